@@ -1,0 +1,1 @@
+"""The neural posterior, in torch and sbi."""

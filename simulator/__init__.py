@@ -1,0 +1,1 @@
+"""The model description, the catalogue, and the generation of mock catalogues."""

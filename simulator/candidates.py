@@ -1,0 +1,205 @@
+"""Candidate stars of one campaign: draw them, and apply the cuts."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+
+from simulator import physics
+from simulator.catalogue import Stars
+from simulator.design import Sample, brightness_factor
+from simulator.dust import load_dust
+from simulator.errors import InputError
+from simulator.model import Gate, Model
+from simulator.physics import Array, Values
+from simulator.positions import Envelope
+from simulator.sections import SkyBox
+
+
+class PerStar(Mapping[str, Array]):
+    """Per-catalogue values, spread over the stars on demand."""
+
+    def __init__(self, values: Values, row: np.ndarray) -> None:
+        self._values, self._row = values, row
+
+    def __getitem__(self, name: str) -> Array:
+        value = self._values[name]
+        return value[self._row] if np.ndim(value) else value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def passes(gate: Gate, quantity: Array, values: Values, rng: np.random.Generator) -> np.ndarray:
+    """A smooth cut is a sharp one whose threshold jitters by its width."""
+    jitter = values[gate.width] * rng.standard_normal(len(quantity))
+    return gate.sign * (quantity - values[gate.at]) > jitter
+
+
+def noise_given_margin(sd: Array, width: Array, score: Array, rng: np.random.Generator) -> Array:
+    """The noise of a quantity, given the standard score of noise minus the cut's jitter."""
+    return sd * (sd * score + width * rng.standard_normal(np.shape(score))) / np.sqrt(sd**2 + width**2)
+
+
+def draw_periods(name: str, gate: Gate | None, values: Values, row: np.ndarray, rng: np.random.Generator) -> Array:
+    """log P from the population, conditioned on passing `gate` however far into the tail that lies."""
+    mu, sigma = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"]
+    if gate is None:
+        star = PerStar({"mu": mu, "sigma": sigma}, row)
+        return star["mu"] + star["sigma"] * rng.standard_normal(len(row))
+    log_share = log_ndtr(gate.sign * (mu - values[gate.at]) / np.hypot(sigma, values[gate.width]))
+    star = PerStar({"mu": mu, "sigma": sigma, "width": values[gate.width], "log_share": log_share}, row)
+    score = -ndtri_exp(star["log_share"] - rng.standard_exponential(len(row)))
+    return star["mu"] + gate.sign * noise_given_margin(star["sigma"], star["width"], score, rng)
+
+
+def observe_linear_terms(model: Model, name: str, stars: Stars, values: Values, rng: np.random.Generator) -> Array:
+    """Add the measured metallicity and covariates to `stars`; return their true effect on the magnitude."""
+    shape, magnitude = stars["logP"].shape, 0.0
+    for term in model.linear_terms(name):
+        true = values[term.mu] + values[term.sigma] * rng.standard_normal(shape)
+        magnitude = magnitude + values[term.coefficient] * true
+        if term.measured == "noisy":
+            true = true + stars.get(f"{term.column}_err", term.error) * rng.standard_normal(shape)
+        stars[term.column] = true
+    return magnitude
+
+
+def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:
+    inside = np.zeros(len(l), bool)
+    for box in boxes:
+        span = (box.l[1] - box.l[0]) % 360 or 360
+        inside |= ((l - box.l[0]) % 360 <= span) & (box.b[0] <= b) & (b <= box.b[1])
+    return inside
+
+
+def _keep(stars: Stars, kept: np.ndarray) -> Stars:
+    rows = np.flatnonzero(kept)
+    return {key: column[rows] for key, column in stars.items()}
+
+
+class CandidateSource:
+    """Draws one campaign's stars for many parameter sets at once.
+
+    With `shortcuts`, the period is drawn already past its first cut, and pairs of distance and parallax
+    noise that are sure to fail the lower parallax cut are never drawn. Neither changes the selected stars.
+    """
+
+    def __init__(self, model: Model, name: str, sample: Sample, values: Values, rows: int, shortcuts: bool) -> None:
+        self.model, self.name, self.sample, self.values = model, name, sample, values
+        self.campaign = model.campaigns[name]
+        self.envelope = Envelope(model.galaxy, self.campaign.distance)
+        self.period_gate = next(iter(model.gates(name, "logP")), None) if shortcuts else None
+        bounded_errors = shortcuts and not self.campaign.parallax_err.slope
+        lower = [gate for gate in model.gates(name, "parallax") if gate.sign > 0 and bounded_errors]
+        self.parallax_gate = next(iter(lower), None)
+        self.reach = np.broadcast_to(self._parallax_reach(), (rows, len(self.envelope.weights)))
+        cumulative = np.cumsum(self.envelope.weights * self.reach, axis=1)
+        self.shell_table = (cumulative / cumulative[:, -1:] + np.arange(rows)[:, None]).ravel()
+
+    def _parallax_reach(self) -> Array:
+        """For each catalogue and shell, a share of the noise that holds every star able to pass the cut."""
+        if (gate := self.parallax_gate) is None:
+            return 1.0
+        values = {key: np.reshape(value, (-1, 1)) for key, value in self.values.items()}
+        margin = physics.observed_parallax(values, 1 / self.envelope.edges[:-1]) - values[gate.at]
+        errors = self.sample.errors["parallax_err"]
+        error = np.where(margin > 0, errors.min(), errors.max()) * values["parallax_err scale"]
+        return ndtr(np.maximum(margin / np.hypot(error * values["f_parallax"], values[gate.width]), -30))
+
+    def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        """Those of one candidate for each entry of `row` that pass every cut."""
+        stars = self._cut(self._observe(row, rng), rng, early=True)
+        return self._cut(self._place(stars, rng), rng, early=False)
+
+    def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        """Real stars among one candidate for each entry of `row`, before any cut."""
+        return self._place(self._observe(row, rng), rng)
+
+    def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:
+        return self._cut(self._cut(parent, rng, early=True), rng, early=False)
+
+    def _observe(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        count, values = len(row), PerStar(self.values, row)
+        shells = self.reach.shape[1]
+        cell = np.searchsorted(self.shell_table, row + rng.random(count), side="right")
+        shell = np.minimum(cell - row * shells, shells - 1)
+        distance = self.envelope.draw_distances(shell, rng)
+        stars = {"row": row, "shell": shell, "distance": distance}
+        for key, errors in self.sample.errors.items():
+            stars[key] = errors[rng.integers(len(errors), size=count)] * values[f"{key} scale"]
+        stars["logP"] = draw_periods(self.name, self.period_gate, self.values, row, rng)
+        stars["scatter"] = rng.standard_normal(count)
+        stars["true_mW"] = (
+            physics.period_luminosity(values, stars["logP"])
+            + observe_linear_terms(self.model, self.name, stars, values, rng)
+            + physics.distance_modulus(np.log(distance))
+            + values[f"{self.name}.sigma_int"] * stars["scatter"]
+        )
+        stars["mW"] = stars["true_mW"] + stars["mW_err"] * rng.standard_normal(count)
+        stars["parallax_err"] *= brightness_factor(self.campaign.parallax_err, stars["mW"])
+        return stars
+
+    def _observe_parallax(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        values, count = PerStar(self.values, stars["row"]), len(stars["row"])
+        expected = physics.observed_parallax(values, 1 / stars["distance"])
+        error = stars["parallax_err"] * values["f_parallax"]
+        if (gate := self.parallax_gate) is None:
+            return stars | {"parallax": expected + error * rng.standard_normal(count)}
+        width = values[gate.width]
+        score = -ndtri(self.reach[stars["row"], stars["shell"]] * rng.uniform(1e-16, 1, count))
+        stars = stars | {"parallax": expected + noise_given_margin(error, width, score, rng)}
+        return stars | {"passed": expected + score * np.sqrt(error**2 + width**2) > values[gate.at]}
+
+    def _place(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        values = PerStar(self.values, stars["row"])
+        stars = self._observe_parallax(stars, rng)
+        stars["l"], stars["b"], real = self.envelope.draw_sky(stars["shell"], stars["distance"], values, rng)
+        return _keep(stars, real & stars.pop("passed", True))
+
+    def _cut(self, stars: Stars, rng: np.random.Generator, *, early: bool) -> Stars:
+        """Early cuts need neither parallax nor sky, which are then drawn for fewer stars."""
+        values, kept = PerStar(self.values, stars["row"]), np.ones(len(stars["row"]), bool)
+        quantities = stars if early else stars | self._derived(stars, rng)
+        for gate in self.model.gates(self.name):
+            if (gate.quantity in ("mW", "logP")) == early and gate not in (self.period_gate, self.parallax_gate):
+                kept &= passes(gate, quantities[gate.quantity], values, rng)
+        if not early and self.campaign.footprint:
+            kept &= in_footprint(self.campaign.footprint, stars["l"], stars["b"])
+        for rule in () if early else self.campaign.rules:
+            kept &= rng.random(len(kept)) < self._rule_probability(rule, quantities, values)
+        return stars if kept.all() else _keep(stars, kept)
+
+    def _derived(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        """What a survey may select on beyond the catalogue's columns."""
+        parallax, model = stars["parallax"], self.model
+        with np.errstate(divide="ignore"):
+            derived = {"fractional_parallax_error": stars["parallax_err"] / np.maximum(parallax, 0)}
+        if relation := model.fiducial_relation:
+            absolute = physics.period_luminosity(dict(relation), stars["logP"])
+            absolute += relation.Z_W * (stars["OH"] - physics.OH_MINUS_FEH)
+            derived["photometric_parallax"] = np.exp(-physics.ln_distance_of(stars["mW"] - absolute))
+        if model.dust:
+            derived["extinction"] = load_dust(model.dust).extinction(stars["l"], stars["b"], stars["distance"])
+        if model.dust and (colour := model.colour):
+            own = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(parallax))
+            intrinsic = colour.zero_point + colour.slope * (stars["logP"] - 1)
+            intrinsic += colour.scatter * (colour.correlation * stars["scatter"] + own)
+            derived["V"] = stars["true_mW"] + intrinsic + colour.extinction_ratio * derived["extinction"]
+        return derived
+
+    def _rule_probability(self, rule: str, quantities: Stars, values: Values) -> Array:
+        if rule not in self.model.functions:
+            raise InputError(
+                f"Simulating {self.name} needs the Python function '{rule}', which is never stored in a file. "
+                f"Pass rules=[{rule}] to load_network or load_result, or call Model.with_rule."
+            )
+        visible = {k: v.copy() for k, v in quantities.items() if k not in ("row", "shell", "scatter", "true_mW")}
+        parameters = {key: values[f"{self.name}.{key}"] for key in self.campaign.rules[rule]}
+        probability = np.asarray(self.model.functions[rule](visible, **parameters), float)
+        if probability.shape not in ((), visible["mW"].shape) or not np.all((probability >= 0) & (probability <= 1)):
+            raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
+        return probability

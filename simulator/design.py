@@ -1,0 +1,105 @@
+"""A survey's design: how many stars each population has, and how well they are measured."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from simulator.catalogue import Catalogue, covariance, stars_of
+from simulator.errors import MAX_STARS, InputError, check_count, suggest
+from simulator.model import Model
+from simulator.physics import Array
+from simulator.sections import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
+
+_ERROR_QUANTILES = 256
+
+StarCounts = Mapping[str, int | tuple[int, int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One population's design.
+
+    A campaign's mock stars draw each error independently from `errors`; an anchor's keep theirs, row by
+    row. Ranges of `stars` and `error_scale` are drawn from log-uniformly, once for each catalogue.
+    """
+
+    stars: tuple[int, int]
+    errors: Mapping[str, np.ndarray]
+    parent: int | None = None
+    error_scale: tuple[float, float] = (1.0, 1.0)
+    correlation: float | np.ndarray = 0.0
+
+    @cached_property
+    def eigensystem(self) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues and eigenvectors of an anchor's covariance."""
+        return np.linalg.eigh(covariance(self.errors["mW_err"], self.correlation))
+
+
+Design = dict[str, Sample]
+
+
+def brightness_factor(law: ParallaxErrorLaw, mW: Array) -> Array:
+    """How much larger a faint star's parallax error is than a bright one's."""
+    return 10 ** (law.slope * np.clip(mW - law.knee, 0, 20)) if law.slope else 1.0
+
+
+def _quantiles(law: ErrorLaw, count: int) -> np.ndarray:
+    return law.median * np.exp(law.spread * ndtri((np.arange(count) + 0.5) / count))
+
+
+def _stated_sample(model: Model, name: str, stars: int | None) -> Sample:
+    population = model.populations[name]
+    count = stars or population.stars
+    size = count if isinstance(population, Anchor) else _ERROR_QUANTILES
+    errors = {"mW_err": _quantiles(population.mW_err, size)}
+    errors |= {f"{term.column}_err": np.full(size, term.error) for term in model.linear_terms(name)[1:]}
+    if isinstance(population, Campaign):
+        errors["parallax_err"] = _quantiles(population.parallax_err, size)
+        return Sample((count, count), errors, parent=population.parent)
+    assert isinstance(population, Anchor)
+    return Sample((count, count), errors, correlation=population.correlation)
+
+
+def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
+    stars = stars_of(catalogue, name)
+    count = len(stars["mW"])
+    errors = {"mW_err": stars["mW_err"]}
+    errors |= {f"{term.column}_err": stars[f"{term.column}_err"] for term in model.linear_terms(name)[1:]}
+    if name in model.campaigns:
+        factor = brightness_factor(model.campaigns[name].parallax_err, stars["mW"])
+        errors["parallax_err"] = stars["parallax_err"] / factor
+    return Sample((count, count), errors, correlation=catalogue.correlations.get(name, 0.0))
+
+
+def make_design(
+    model: Model,
+    catalogue: Catalogue | None = None,
+    stars: StarCounts | None = None,
+    error_scale: tuple[float, float] = (1.0, 1.0),
+) -> Design:
+    """The design of a catalogue, or the one that the model states, with `stars` overriding the counts."""
+    if not 0 < error_scale[0] <= error_scale[1] < np.inf:
+        raise InputError(f"The error scale {error_scale} must be a range of positive factors, such as 0.5:2.")
+    ranges = {name: (n[0], n[1]) if isinstance(n, tuple | list) else (n, n) for name, n in (stars or {}).items()}
+    for name, (low, high) in ranges.items():
+        if name not in model.populations:
+            raise InputError(f"The model has no population '{name}'. {suggest(name, model.populations)}")
+        check_count(f"The number of {name} stars", low, 1, MAX_STARS)
+        check_count(f"The number of {name} stars", high, low, MAX_STARS)
+        if name in model.anchors and (catalogue is not None or low != high):
+            raise InputError(f"The anchor {name} takes one star count, and none beside a catalogue.")
+        if name in model.anchors:
+            model.replace({"anchors": {name: {"stars": high}}})  # holds the count to an anchor's limit
+    design = {}
+    for name in model.populations:
+        if catalogue is None:
+            sample = _stated_sample(model, name, ranges[name][1] if name in ranges else None)
+        else:
+            sample = _observed_sample(model, name, catalogue)
+        if name in ranges:
+            sample = replace(sample, stars=ranges[name], parent=None)
+        design[name] = replace(sample, error_scale=error_scale) if name in model.campaigns else sample
+    return design

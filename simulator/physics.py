@@ -1,0 +1,43 @@
+"""Equations that the simulator and both engines share. They take numpy and JAX arrays alike."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Array = Any  # a float, a numpy array or a JAX array
+Values = Mapping[str, Array]
+
+LN_DISTANCE_PER_MAG = 0.2 * math.log(10)
+MAS_PER_MICROARCSEC = 1e-3
+OH_MINUS_FEH = 0.06
+
+
+def distance_modulus(ln_distance: Array) -> Array:
+    """μ = 5 log10(d / kpc) + 10, from ln(d / kpc)."""
+    return ln_distance / LN_DISTANCE_PER_MAG + 10
+
+
+def ln_distance_of(modulus: Array) -> Array:
+    """ln(d / kpc) of a distance modulus."""
+    return (modulus - 10) * LN_DISTANCE_PER_MAG
+
+
+def period_luminosity(values: Values, logP: Array) -> Array:
+    """M_W + b_W (log P − 1): the absolute magnitude before metallicity and other covariates."""
+    return values["M_W"] + values["b_W"] * (logP - 1)
+
+
+def observed_parallax(values: Values, true_parallax: Array) -> Array:
+    """The noiseless catalogue parallax in mas: 1/d − offset."""
+    return true_parallax - values["parallax_offset"] * MAS_PER_MICROARCSEC
+
+
+def period_ridge(mu: Array, mean: Array, variance: Array, cut: Array, width: Array) -> Array:
+    """The σ for which N(μ, σ²), after a smooth cut, has this mean and variance.
+
+    Solves σ² [1 + (mean − μ)(cut − μ) / (σ² + width²)] = variance + (mean − μ)². The posterior of a
+    truncated period distribution lies along this curve, so both engines measure σ from it.
+    """
+    second_moment = variance + (mean - mu) ** 2
+    half = (second_moment - width**2 - (mean - mu) * (cut - mu)) / 2
+    return (half + (half**2 + second_moment * width**2) ** 0.5) ** 0.5

@@ -1,0 +1,1 @@
+"""Checks of the two engines: cross-check, coverage, mock bias, predictive checks, the paper."""
