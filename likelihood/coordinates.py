@@ -1,0 +1,86 @@
+"""Unbounded coordinates for the sampler, in which the period posterior's ridge is straight."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logit
+
+from simulator import physics
+from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.model import Model
+from simulator.physics import Array
+from simulator.priors import Prior
+
+
+class Coordinates:
+    """Maps a vector x in Rⁿ to the parameters: linearly, exponentially or logistically, by their bounds."""
+
+    def __init__(self, model: Model, priors: dict[str, Prior]) -> None:
+        self.model, self.priors, self.names = model, priors, list(priors)
+        self.walls = [  # inferred sharp cuts, which cannot lie beyond the last star
+            (name, gate)
+            for name in model.populations
+            for gate in model.gates(name)
+            if model.source_of(gate.at) in priors and model.range_of(gate.width)[1] == 0
+        ]
+        self.has_low, self.has_high = np.isfinite([prior.bounds for prior in priors.values()]).T
+        for _, gate in self.walls:
+            (self.has_high if gate.sign > 0 else self.has_low)[self.names.index(model.source_of(gate.at))] = True
+        self.ridges = [
+            name
+            for name in model.populations
+            if model.gates(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
+        ]
+        self.mean = np.array([prior.normal[0] if prior.normal else 0 for prior in priors.values()])
+        self.precision = np.array([prior.normal[1] ** -2 if prior.normal else 0 for prior in priors.values()])
+
+    def frame(self, catalogue: Catalogue) -> Stars:
+        """What the map takes from a catalogue: the bounds, and the moments of each truncated period sample."""
+        low, high = np.array([prior.bounds for prior in self.priors.values()]).T
+        for name, gate in self.walls:
+            index, observed = self.names.index(self.model.source_of(gate.at)), stars_of(catalogue, name)[gate.quantity]
+            if gate.sign > 0:
+                high[index] = min(high[index], observed.min())
+            else:
+                low[index] = max(low[index], observed.max())
+        values, ridges = self.model.values({}), []
+        for name in self.ridges:
+            logP, gate = stars_of(catalogue, name)["logP"], self.model.gates(name, "logP")[0]
+            inferred = self.model.source_of(gate.at) in self.priors
+            cut = gate.sign * np.min(gate.sign * logP) if inferred else values[gate.at]
+            ridges.append([logP.mean(), logP.var() + 1e-6, cut, values[gate.width] + 1e-3])
+        bounds = {"low": np.where(self.has_low, low, 0), "high": np.where(self.has_high, high, 0)}
+        return bounds | {"ridges": np.array(ridges)}
+
+    def _link(self, x: Array, frame: Stars) -> tuple[Array, Array]:
+        both, one = self.has_low & self.has_high, self.has_low ^ self.has_high
+        growth = jnp.exp(jnp.clip(x, -200, 200))
+        span = jnp.where(both, frame["high"] - frame["low"], 1)
+        one_sided = jnp.where(self.has_low, frame["low"] + growth, frame["high"] - growth)
+        vector = jnp.where(both, frame["low"] + span * growth / (1 + growth), jnp.where(one, one_sided, x))
+        return vector, jnp.where(both, jnp.log(span / (1 + growth) ** 2) + x, x * one)
+
+    def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
+        """The parameters, and the log of the prior density of x up to a constant."""
+        plain = self._link(x, frame)[0]
+        for row, name in enumerate(self.ridges):
+            mu, is_sigma = plain[self.names.index(f"{name}.mu_logP")], np.array(self.names) == f"{name}.sigma_logP"
+            x = x + is_sigma * jnp.log(physics.period_ridge(mu, *jnp.unstack(frame["ridges"][row])))
+        vector, log_slope = self._link(x, frame)
+        return vector, jnp.sum(log_slope - self.precision * (vector - self.mean) ** 2 / 2)
+
+    def start(self, catalogue: Catalogue, frame: Stars) -> np.ndarray:
+        """A point to look for the mode from: the samples' moments, and else the middle of each prior."""
+        guess = {name: float(prior.from_normal(0.0)) for name, prior in self.priors.items()}
+        for name in self.model.populations:
+            stars = stars_of(catalogue, name)
+            for column in ["logP", *(t.column for t in self.model.linear_terms(name) if t.measured == "noisy")]:
+                guess[f"{name}.mu_{column}"] = stars[column].mean()
+                guess[f"{name}.sigma_{column}"] = 1.0 if column == "logP" and name in self.ridges else stars[column].std()
+        value = np.array([guess[name] for name in self.names])
+        above, below = value - frame["low"], frame["high"] - value
+        with np.errstate(divide="ignore", invalid="ignore"):
+            two_sided = logit(np.clip(above / (above + below), 0.02, 0.98))
+        one_sided = np.log(np.maximum(np.where(self.has_low, above, below), 0.01))
+        x = np.where(self.has_low & self.has_high, two_sided, np.where(self.has_low | self.has_high, one_sided, value))
+        x[[self.names.index(f"{name}.sigma_logP") for name in self.ridges]] = 0  # on the ridge
+        return x

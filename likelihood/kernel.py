@@ -1,0 +1,61 @@
+"""NUTS transitions as one compiled function of the data. The only module that touches numpyro's sampler."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging, euclidean_kinetic_energy, velocity_verlet
+
+from simulator.physics import Array
+
+BLOCK = 250  # the most transitions in one call
+MAX_DEPTH = 10
+
+
+class Trace(NamedTuple):
+    """Where a call left the chain, and a row for each transition."""
+
+    z: Array
+    potential: Array
+    gradient: Array
+    step_size: Array
+    positions: Array
+    steps: Array
+    diverging: Array
+
+
+def transitions(potential: Callable[[Array, Any], Array]) -> Callable[..., Trace]:
+    """Make `advance(z, arguments, key, count, step_size, depth, target)` for `potential(z, arguments)`.
+
+    A `target` acceptance rate above zero adapts the step size. With `count = 0` it only evaluates.
+    """
+
+    def advance(z: Array, arguments: Any, key: Array, count: Array, step_size: Array, depth: Array, target: Array) -> Trace:
+        _, leapfrog = velocity_verlet(lambda point: potential(point, arguments), euclidean_kinetic_energy)
+        start_tuning, tune = dual_averaging(gamma=0.1)
+        momenta = jax.random.normal(key, (BLOCK + 1, len(z)))
+
+        def transition(index: Array, carry: tuple[Trace, Any]) -> tuple[Trace, Any]:
+            trace, tuning = carry
+            # Transition 0 takes one step of length zero. It gets the first gradient from the tree's own
+            # copy of the potential, so that only one copy is compiled.
+            real, adapting = index > 0, (index > 0) & (target > 0)
+            size = real * jnp.where(adapting & (index > 1), jnp.exp(tuning[0]), step_size)
+            state = IntegratorState(trace.z, momenta[index], trace.potential, trace.gradient)
+            tree = build_tree(
+                leapfrog, euclidean_kinetic_energy, state, jnp.ones(len(z)), size, jax.random.fold_in(key, index),
+                max_tree_depth=(jnp.where(real, depth, 1), MAX_DEPTH),
+            )  # fmt: skip
+            tuned = tune(target - tree.sum_accept_probs / tree.num_proposals, tuning)
+            tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, tuning)
+            rows = zip(trace[4:], (tree.z_proposal, tree.num_proposals, tree.diverging), strict=True)
+            now = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
+            size = jnp.where(adapting, jnp.exp(tuning[1]), step_size)
+            return Trace(*now, size, *(table.at[index - 1].set(row) for table, row in rows)), tuning
+
+        tables = jnp.zeros((BLOCK, len(z))), jnp.zeros(BLOCK, int), jnp.zeros(BLOCK, bool)
+        trace = Trace(z, jnp.array(1e300), jnp.zeros(len(z)), step_size, *tables)
+        return jax.lax.fori_loop(0, count + 1, transition, (trace, start_tuning(jnp.log(step_size))))[0]
+
+    return advance

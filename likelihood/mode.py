@@ -1,0 +1,30 @@
+"""The Gaussian approximation at a posterior's mode, from gradients alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]  # −log density and its gradient
+
+_FLATTEST = 1e-4  # curvature that bounds the steps and widths along a flat direction
+
+
+def laplace(potential: Potential, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode and the inverse curvature there, by damped Newton steps with finite-difference Hessians."""
+    x, (value, gradient) = start, potential(start)
+    for _ in range(50):
+        hessian = np.array([potential(x + 1e-5 * unit)[1] - gradient for unit in np.eye(len(x))]) / 1e-5
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
+        curvatures = np.maximum(np.abs(curvatures), max(_FLATTEST, 1e-13 * curvatures.max()))
+        along = axes.T @ gradient
+        if np.sum(along**2 / curvatures) < 0.05:
+            break
+        for damping in (0, *np.geomspace(0.1, 1e9, 21)):
+            trial = x - axes @ (along / (curvatures + damping))
+            trial_value, trial_gradient = potential(trial)
+            if trial_value < value and np.isfinite(trial_gradient).all():
+                x, value, gradient = trial, trial_value, trial_gradient
+                break
+        else:
+            break
+    return x, (axes / curvatures) @ axes.T
