@@ -47,7 +47,9 @@ class Coordinates:
             logP, gate = stars_of(catalogue, name)["logP"], self.model.gates(name, "logP")[0]
             inferred = self.model.source_of(gate.at) in self.priors
             cut = gate.sign * np.min(gate.sign * logP) if inferred else values[gate.at]
-            ridges.append([logP.mean(), logP.var() + 1e-6, cut, values[gate.width] + 1e-3])
+            ridges.append([logP.mean(), logP.var() + 1e-6, cut, values[gate.width] + 1e-3, logP.std() / 2 + 1e-3])
+            index = self.names.index(f"{name}.mu_logP")
+            low[index], high[index] = np.arcsinh((np.array([low[index], high[index]]) - logP.mean()) / ridges[-1][4])
         bounds = {"low": np.where(self.has_low, low, 0), "high": np.where(self.has_high, high, 0)}
         return bounds | {"ridges": np.array(ridges)}
 
@@ -61,12 +63,20 @@ class Coordinates:
 
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """The parameters, and the log of the prior density of x up to a constant."""
-        plain = self._link(x, frame)[0]
+        plain, stretched, log_stretch = self._link(x, frame)[0], {}, 0.0
         for row, name in enumerate(self.ridges):
-            mu, is_sigma = plain[self.names.index(f"{name}.mu_logP")], np.array(self.names) == f"{name}.sigma_logP"
-            x = x + is_sigma * jnp.log(physics.period_ridge(mu, *jnp.unstack(frame["ridges"][row])))
+            # The mean has a wall near the sample's and a long tail beyond the cut; a sinh evens them out.
+            *moments, unit = jnp.unstack(frame["ridges"][row])
+            index = self.names.index(f"{name}.mu_logP")
+            growth = jnp.exp(plain[index])
+            stretched[index] = moments[0] + unit * (growth - 1 / growth) / 2
+            log_stretch += jnp.log(growth + 1 / growth)
+            is_sigma = np.array(self.names) == f"{name}.sigma_logP"
+            x = x + is_sigma * jnp.log(physics.period_ridge(stretched[index], *moments))
         vector, log_slope = self._link(x, frame)
-        return vector, jnp.sum(log_slope - self.precision * (vector - self.mean) ** 2 / 2)
+        for index, mu in stretched.items():
+            vector = jnp.where(np.arange(len(self.names)) == index, mu, vector)
+        return vector, log_stretch + jnp.sum(log_slope - self.precision * (vector - self.mean) ** 2 / 2)
 
     def start(self, catalogue: Catalogue, frame: Stars) -> np.ndarray:
         """A point to look for the mode from: the samples' moments, and else the middle of each prior."""
@@ -75,7 +85,8 @@ class Coordinates:
             stars = stars_of(catalogue, name)
             for column in ["logP", *(t.column for t in self.model.linear_terms(name) if t.measured == "noisy")]:
                 guess[f"{name}.mu_{column}"] = stars[column].mean()
-                guess[f"{name}.sigma_{column}"] = 1.0 if column == "logP" and name in self.ridges else stars[column].std()
+                guess[f"{name}.sigma_{column}"] = stars[column].std()
+        guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])
         above, below = value - frame["low"], frame["high"] - value
         with np.errstate(divide="ignore", invalid="ignore"):

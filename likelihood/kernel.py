@@ -34,6 +34,8 @@ def transitions(potential: Callable[[Array, Any], Array]) -> Callable[..., Trace
     def advance(z: Array, arguments: Any, key: Array, count: Array, step_size: Array, depth: Array, target: Array) -> Trace:
         _, leapfrog = velocity_verlet(lambda point: potential(point, arguments), euclidean_kinetic_energy)
         start_tuning, tune = dual_averaging(gamma=0.1)
+        # Counter-based keys that need no loop to split: numpyro splits one at every leapfrog step.
+        key = jax.random.wrap_key_data(key, impl="philox4x32")
         momenta = jax.random.normal(key, (BLOCK + 1, len(z)))
 
         def transition(index: Array, carry: tuple[Trace, Any]) -> tuple[Trace, Any]:

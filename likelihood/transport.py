@@ -1,6 +1,6 @@
 """A triangular map, learnt during warm-up, from a standard normal to the posterior.
 
-x_i = location_i(z_<i) + scale_i(z_<i) × sinh((asinh z_i + skew_i) × tail_i). A mass matrix removes linear
+x_i = warp_i(location_i(z_<i) + scale_i(z_<i) z_i), with a monotone warp. A mass matrix removes linear
 correlations only; this also removes the curves, funnels and plateaus that make trajectories long. The map
 is fixed before sampling starts, so a poor one costs time and never correctness.
 """
@@ -9,53 +9,61 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from simulator.physics import Array
 
 _SIGNIFICANT = 12.0  # the drop in χ² that earns a term its place
-_LEVELS = np.array([0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99])
-_SHAPES = np.array([(skew, tail) for skew in np.linspace(-1, 1, 21) for tail in (0.8, 0.9, 1.0, 1.15, 1.3, 1.5)])
+_KNOTS, _BLUR = np.linspace(-2, 2, 7), 0.2  # where a warp's slope changes, and over what distance
+_SCORES, _GRID = np.linspace(-2.6, 2.6, 27), np.linspace(-12, 12, 1201)
 
 
 class Transport(NamedTuple):
-    centre: Array
-    location: Array  # (n, 3n), on the features
-    log_scale: Array
-    scale_slope: Array  # (n, 3n), on the bounded features only
-    skew: Array
-    tail: Array
+    location: Array  # (n, 1 + 3n), on the features
+    log_scale: Array  # the same, on the bounded features only
+    slopes: Array  # (n, knots + 1), of the warp between its knots
+    shift: Array  # of the warp
 
 
 def _features(z: Array, xp: Any) -> Array:
-    """Each coordinate, a bounded step in it, and a bounded bump."""
+    """A constant; then each coordinate, a bounded step in it, and a bounded bump."""
     bump = 1 / (1 + z**2 / 2)
-    return xp.concatenate([z, z * xp.sqrt(bump), bump], axis=-1)
+    return xp.concatenate([xp.ones((*z.shape[:-1], 1)), z, z * xp.sqrt(bump), bump], axis=-1)
+
+
+def _warp(slopes: Array, z: Array, xp: Any) -> tuple[Array, Array]:
+    """A line whose slope steps smoothly at each knot, and its derivative."""
+    beyond = (z[..., None] - _KNOTS) / _BLUR
+    decay, steps = xp.exp(-xp.abs(beyond)), slopes[..., 1:] - slopes[..., :-1]
+    ramps = _BLUR * (xp.maximum(beyond, 0) + xp.log(1 + decay))
+    rises = xp.where(beyond > 0, 1, decay) / (1 + decay)
+    return slopes[..., 0] * z + xp.sum(steps * ramps, axis=-1), slopes[..., 0] + xp.sum(steps * rises, axis=-1)
 
 
 def push(transport: Transport, z: Array) -> tuple[Array, Array]:
     """x and log |dx/dz|."""
-    features, root = _features(z, jnp), jnp.sqrt(1 + z**2)
-    log_scale = transport.log_scale + transport.scale_slope @ features
-    growth = jnp.exp((jnp.log(z + root) + transport.skew) * transport.tail)
-    x = transport.centre + transport.location @ features + jnp.exp(log_scale) * (growth - 1 / growth) / 2
-    return x, jnp.sum(log_scale + jnp.log((growth + 1 / growth) / root))
+    features = _features(z, jnp)
+    log_scale = transport.log_scale @ features
+    warped, slope = _warp(transport.slopes, transport.location @ features + jnp.exp(log_scale) * z, jnp)
+    return transport.shift + warped, jnp.sum(log_scale + jnp.log(slope))
 
 
 def linear(centre: np.ndarray, covariance: np.ndarray) -> Transport:
-    size, factor = len(centre), np.linalg.cholesky(covariance)
-    location = np.pad(np.tril(factor, -1), ((0, 0), (0, 2 * size)))
-    return Transport(centre, location, np.log(np.diag(factor)), 0 * location, np.zeros(size), np.ones(size))
+    size, widths = len(centre), np.sqrt(np.diag(covariance))
+    factor = np.linalg.cholesky(covariance / np.outer(widths, widths))
+    location = np.pad(np.tril(factor, -1), ((0, 0), (1, 2 * size)))
+    log_scale = np.pad(np.log(np.diag(factor))[:, None], ((0, 0), (0, 3 * size)))
+    return Transport(location, log_scale, np.repeat(widths[:, None], len(_KNOTS) + 1, axis=1), centre)
 
 
 def _stepwise(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weighted least squares without an intercept, on the features that prove significant."""
+    """Weighted least squares on the constant, which comes first, and the features that prove significant."""
     mean = weights / weights.sum()
     columns, residual = (features - mean @ features) * weights[:, None] ** 0.5, (target - mean @ target) * weights**0.5
     gram, overlap, total = columns.T @ columns, columns.T @ residual, residual @ residual
     left_gram, left_overlap, chosen = gram.copy(), overlap.copy(), []
     for _ in range(min(features.shape[1], len(target) // 10)):
-        gains = left_overlap**2 / (np.diag(left_gram) + 1e-6 * np.diag(gram) + 1e-300)
+        gains = left_overlap**2 / (np.diag(left_gram) + 1e-6 * np.diag(gram) + 1e-9 * weights.sum())
         best = int(np.argmax(gains))
         if gains[best] <= _SIGNIFICANT * total / len(target):
             break
@@ -65,18 +73,20 @@ def _stepwise(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> 
         left_gram = left_gram - np.outer(pivot, left_gram[best])
     coefficients = np.zeros(features.shape[1])
     coefficients[chosen] = np.linalg.solve(gram[np.ix_(chosen, chosen)], overlap[chosen])
+    coefficients[0] = mean @ (target - features @ coefficients)
     return coefficients
 
 
-def _shape(residual: np.ndarray) -> tuple[float, float, float, float]:
-    """The shift, scale, skew and tail whose quantiles best match the residuals'."""
-    quantiles = np.quantile(residual, _LEVELS)
-    curves = np.sinh((np.arcsinh(ndtri(_LEVELS)) + _SHAPES[:, :1]) * _SHAPES[:, 1:])
-    centred = curves - curves.mean(axis=1, keepdims=True)
-    scales = centred @ quantiles / np.sum(centred**2, axis=1)
-    best = np.argmax(scales * (centred @ quantiles))
-    skew, tail = _SHAPES[best]
-    return quantiles.mean() - scales[best] * curves[best].mean(), max(scales[best], 1e-9), skew, tail
+def _fit_warp(x: np.ndarray) -> tuple[np.ndarray, float]:
+    """The slopes and shift that carry normal quantiles to those of the draws."""
+    quantiles = np.quantile(x, ndtr(_SCORES))
+    # Matching rises in relative terms keeps the small slope at a steep wall from being swamped.
+    rises = np.convolve(np.pad(np.diff(quantiles), 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
+    rises = np.maximum(rises, 1e-3 * rises.mean() + 1e-12) / (_SCORES[1] - _SCORES[0])
+    between = np.concatenate([[_KNOTS[0] - 0.33], _KNOTS + 0.33])
+    pull = np.exp(-(((_SCORES[1:] + _SCORES[:-1]) / 2 - between[:, None]) ** 2) / (2 * 0.25**2))
+    slopes = np.exp(pull @ np.log(rises) / pull.sum(axis=1))
+    return slopes, np.average(quantiles - _warp(slopes, _SCORES, np)[0], weights=np.interp(_SCORES, between, slopes) ** -2)
 
 
 def learn(x: np.ndarray) -> tuple[Transport, np.ndarray]:
@@ -84,23 +94,18 @@ def learn(x: np.ndarray) -> tuple[Transport, np.ndarray]:
     count, size = x.shape
     fitted, z = linear(np.zeros(size), np.eye(size)), np.zeros_like(x)
     for i in range(size):
-        earlier = np.flatnonzero(np.arange(3 * size) % size < i)
-        features, bounded = _features(z[:, :i], np), slice(i, None)
-        log_scale = np.zeros(count)
+        fitted.slopes[i], fitted.shift[i] = _fit_warp(x[:, i])
+        unwarped = np.interp(x[:, i] - fitted.shift[i], _warp(fitted.slopes[i], _GRID, np)[0], _GRID)
+        features, log_scale = _features(z[:, :i], np), np.zeros(count)
+        bounded = features * (np.arange(1 + 3 * i) > i) + (np.arange(1 + 3 * i) == 0)
         for _ in range(2):
-            weights = np.exp(-2 * log_scale)
-            location = _stepwise(features, x[:, i], weights)
-            residual = x[:, i] - features @ location
-            residual -= (centre := np.average(residual, weights=weights))
+            location = _stepwise(features, unwarped, np.exp(-2 * log_scale))
+            residual = unwarped - features @ location
             size_of = np.abs(residual) * np.exp(-log_scale)
-            slope = _stepwise(features[:, bounded], log_scale + size_of / (size_of.mean() + 1e-300), np.ones(count))
-            log_scale = features[:, bounded] @ slope
-        residual *= np.exp(-log_scale)
-        shift, scale, fitted.skew[i], fitted.tail[i] = _shape(residual)
-        # The shift belongs inside the scale; outside it is a slightly different, equally valid map.
-        fitted.centre[i] = centre + shift * np.exp(log_scale.mean())
-        fitted.location[i, earlier], fitted.scale_slope[i, earlier[bounded]] = location, slope
-        fitted.log_scale[i] = np.log(scale)
-        standard = (x[:, i] - features @ location - fitted.centre[i]) / (scale * np.exp(log_scale))
-        z[:, i] = np.sinh(np.arcsinh(standard) / fitted.tail[i] - fitted.skew[i])
+            slope = _stepwise(bounded, log_scale + size_of / (size_of.mean() + 1e-300), np.ones(count))
+            slope[0] += np.log(np.std(residual * np.exp(-features @ slope)) + 1e-9)
+            log_scale = features @ slope
+        earlier = np.flatnonzero(np.append(True, np.arange(3 * size) % size < i))
+        fitted.location[i, earlier], fitted.log_scale[i, earlier] = location, slope
+        z[:, i] = residual * np.exp(-log_scale)
     return fitted, z
