@@ -33,7 +33,11 @@ def find_device(name: str) -> Any:
 
 def compiled(function: Callable[..., Any], device: Any) -> Callable[..., Any]:
     """`jax.jit`, tuned for many operations on small arrays, whose sums XLA would otherwise split in stages."""
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    }
     return jax.jit(function, compiler_options=options if device.platform == "cpu" else None)
 
 

@@ -29,6 +29,13 @@ class Mocks:
     filled: np.ndarray
     design: Design
 
+    def only_filled(self) -> "Mocks":
+        if self.filled.all():
+            return self
+        stars = {name: {key: column[self.filled] for key, column in s.items()} for name, s in self.stars.items()}
+        values = {name: value[self.filled] for name, value in self.values.items()}
+        return Mocks(stars, values, self.filled[self.filled], self.design)
+
     def catalogue(self, row: int) -> Catalogue:
         populations = {
             name: {key: column[row, stars["valid"][row]] for key, column in stars.items() if key != "valid"}
@@ -129,6 +136,8 @@ def _fill(draw: Draw, wanted: np.ndarray, columns: list[str] | None, rng: np.ran
                 stars[key] = np.ones(rows * width + 1, survivors[key].dtype)
             stars[key][cell] = survivors[key]
         found, tried = found + counts, tried + request
+        hopeless = (found + 3 * np.sqrt(found) + 5) * budget < wanted * tried
+        budget = np.where(hopeless, tried, budget)
     valid = np.arange(width) < np.minimum(found, wanted)[:, None]
     return {key: column[:-1].reshape(rows, width) for key, column in stars.items()} | {"valid": valid}
 

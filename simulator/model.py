@@ -1,6 +1,7 @@
 """The model: one frozen description that the simulator, the likelihood and the network all read."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import Field, ValidationError, model_validator
@@ -115,8 +116,8 @@ class Model(Section):
         return self
 
     def _check_settings(self) -> None:
-        names = [name for name, _ in self._quantities()]
-        for name, (setting, _, low, high) in self._quantities():
+        names = [name for name, _ in self._quantities]
+        for name, (setting, _, low, high) in self._quantities:
             if names.count(name) > 1:
                 raise ValueError(f"two parameters are called '{name}'; rename one.")
             if isinstance(setting, str) and isinstance(self.shared.get(setting, ""), str):
@@ -127,12 +128,16 @@ class Model(Section):
                 raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
             if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax")):
                 raise ValueError(f"{name} must be positive.")
-        used = {quantity.setting for _, quantity in self._quantities() if isinstance(quantity.setting, str)}
+        used = {quantity.setting for _, quantity in self._quantities if isinstance(quantity.setting, str)}
         for name in self.shared.keys() - used:
             raise ValueError(f"nothing refers to shared.{name}; use it or remove it.")
 
-    def _quantities(self) -> Iterator[tuple[str, Quantity]]:
+    @cached_property
+    def _quantities(self) -> list[tuple[str, Quantity]]:
         """Every number of the model that could be inferred, in the order of results."""
+        return list(self._list_quantities())
+
+    def _list_quantities(self) -> Iterator[tuple[str, Quantity]]:
         for name, unit in zip(SHARED, ("mag", "mag/dex", "mag/dex", "µas"), strict=True):
             yield name, Quantity(getattr(self.relation, name), unit)
         for covariate in self.covariates.values():
@@ -175,16 +180,16 @@ class Model(Section):
     @property
     def parameters(self) -> dict[str, Prior]:
         """The free parameters and their priors."""
-        return {name: q.setting for name, q in self._quantities() if isinstance(q.setting, Prior)}
+        return {name: q.setting for name, q in self._quantities if isinstance(q.setting, Prior)}
 
     @property
     def settings(self) -> dict[str, Setting]:
-        return {name: quantity.setting for name, quantity in self._quantities()}
+        return {name: quantity.setting for name, quantity in self._quantities}
 
     @property
     def units(self) -> dict[str, str]:
-        shared = {q.setting: q.unit for _, q in self._quantities() if isinstance(q.setting, str)}
-        return {name: quantity.unit for name, quantity in self._quantities()} | shared
+        shared = {q.setting: q.unit for _, q in self._quantities if isinstance(q.setting, str)}
+        return {name: quantity.unit for name, quantity in self._quantities} | shared
 
     def source_of(self, name: str) -> str:
         """The shared parameter that `name` refers to, or `name` itself."""
@@ -197,7 +202,7 @@ class Model(Section):
         return setting.bounds if isinstance(setting, Prior) else (setting, setting)
 
     def physical_range(self, name: str) -> tuple[float, float]:
-        quantity = dict(self._quantities())[name]
+        quantity = dict(self._quantities)[name]
         return quantity.low, quantity.high
 
     def values(self, given: Values) -> dict[str, Array]:

@@ -39,5 +39,5 @@ def period_ridge(mu: Array, mean: Array, variance: Array, cut: Array, width: Arr
     truncated period distribution lies along this curve, so both engines measure σ from it.
     """
     second_moment = variance + (mean - mu) ** 2
-    half = (second_moment - width**2 - (mean - mu) * (cut - mu)) / 2
+    half = (variance + (mean - mu) * (mean - cut) - width**2) / 2
     return (half + (half**2 + second_moment * width**2) ** 0.5) ** 0.5

@@ -1,0 +1,123 @@
+"""The density estimator: each target is a mixture of Gaussians given the summaries and the earlier targets."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from sbi.neural_nets.estimators import ConditionalDensityEstimator
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+_COMPONENTS = 5
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The estimator's shape. Each block is a run of targets, with the summary columns that it reads."""
+
+    columns: int
+    blocks: list[tuple[int, list[int]]]
+    linear: list[int]  # the targets that the responses act on
+    responses: int
+    width: int
+
+    @property
+    def targets(self) -> int:
+        return sum(size for size, _ in self.blocks)
+
+
+def _mlp(inputs: int, width: int, outputs: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs))
+
+
+class _PerTarget(nn.Module):
+    """A separate linear layer for each target, on (targets, batch, inputs)."""
+
+    def __init__(self, targets: int, inputs: int, outputs: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(gain * torch.randn(targets, inputs, outputs) / math.sqrt(inputs))
+        self.bias = nn.Parameter(torch.zeros(targets, 1, outputs))
+
+    def forward(self, x: Tensor, which: slice) -> Tensor:
+        return torch.baddbmm(self.bias[which], x, self.weight[which])
+
+
+class Estimator(ConditionalDensityEstimator):
+    median: Tensor
+    spread: Tensor
+    earlier: Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        targets, width = layout.targets, layout.width
+        blocks = nn.ModuleList(_mlp(len(columns), 2 * width, size * width) for size, columns in layout.blocks)
+        super().__init__(blocks, torch.Size([targets]), torch.Size([layout.columns]))
+        self.layout = layout
+        self.strengths = _mlp(len(layout.blocks[0][1]), width, max(layout.responses, 1))
+        self.from_earlier = nn.Linear(2 * targets, targets * width, bias=False)
+        self.hidden = nn.ModuleList(_PerTarget(targets, width, width, 0.5) for _ in range(2))
+        self.mixture = _PerTarget(targets, width, 3 * _COMPONENTS, 0.05)
+        self.mixture.bias.data[..., :_COMPONENTS] = torch.linspace(-1, 1, _COMPONENTS)
+        self.register_buffer("median", torch.zeros(layout.columns))
+        self.register_buffer("spread", torch.ones(layout.columns))
+        mask = torch.ones(targets, targets).tril(-1).repeat_interleave(width, 0).repeat(1, 2)
+        self.register_buffer("earlier", mask, persistent=False)
+
+    def standardise_by(self, table: Tensor) -> None:
+        low, self.median, high = torch.quantile(table[:50_000], torch.tensor([0.16, 0.5, 0.84]), dim=0)
+        self.spread = torch.where(high - low > 1e-6, (high - low) / 2, 1.0)
+
+    def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Each target's context (batch, targets × width), and the selection shift (batch, targets)."""
+        layout, inputs = self.layout, torch.asinh((table - self.median) / self.spread)
+        context = torch.cat([block(inputs[:, c]) for block, (_, c) in zip(self.net, layout.blocks, strict=True)], dim=1)
+        shift = table.new_zeros(len(table), layout.targets)
+        if layout.responses and layout.linear:
+            responses = table[:, 2 * layout.targets :][:, : layout.responses * len(layout.linear)]
+            strengths = self.strengths(inputs[:, layout.blocks[0][1]])
+            shift[:, layout.linear] = (responses.unflatten(1, (layout.responses, -1)) * strengths[..., None]).sum(1)
+        return context, shift
+
+    def _mixtures(self, offsets: Tensor, table: Tensor, context: Tensor, which: slice) -> tuple[Tensor, ...]:
+        """Means, log sds and log weights of the targets `which`, each (targets, components, batch)."""
+        targets, width = self.layout.targets, self.layout.width
+        scores = table[:, :targets] + table[:, targets : 2 * targets].exp() * offsets
+        units = slice(which.start * width, which.stop * width)
+        earlier = torch.cat([2 * torch.asinh(offsets / 2), scores], dim=1)
+        x = context[:, units] + earlier @ (self.from_earlier.weight[units] * self.earlier[units]).T
+        x = x.unflatten(1, (-1, width)).transpose(0, 1).contiguous()
+        for layer in self.hidden:
+            x = x + layer(silu(x), which)
+        mean, log_sd, weight = self.mixture(silu(x), which).mT.contiguous().chunk(3, dim=1)
+        return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
+
+    def _log_density(self, offsets: Tensor, table: Tensor, context: Tensor) -> Tensor:
+        mean, log_sd, log_weight = self._mixtures(offsets, table, context, slice(0, self.layout.targets))
+        terms = log_weight - log_sd - ((offsets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
+        return terms.logsumexp(1).sum(0) - self.layout.targets * math.log(2 * math.pi) / 2
+
+    def log_prob(self, input: Tensor, condition: Tensor, **_: Any) -> Tensor:
+        """For targets (draws, batch, targets) and summaries (batch, columns)."""
+        draws, batch = len(input), max(input.shape[1], len(condition))
+        condition = condition.expand(batch, -1)
+        context, shift = self._read(condition)
+        if draws > 1:
+            condition, context = condition.repeat(draws, 1), context.repeat(draws, 1)
+        return self._log_density((input - shift).flatten(0, 1), condition, context).reshape(draws, batch)
+
+    def loss(self, input: Tensor, condition: Tensor, **_: Any) -> Tensor:
+        return -self.log_prob(input[None], condition)[0]
+
+    def sample(self, sample_shape: torch.Size, condition: Tensor, **options: Any) -> Tensor:
+        """Targets (draws, batch, targets), from the torch `generator` among the options."""
+        (draws,), targets = sample_shape, self.layout.targets
+        context, shift = self._read(condition)
+        table, context = condition.repeat(draws, 1), context.repeat(draws, 1)
+        normal = torch.randn(targets, len(table), generator=options.get("generator")).to(table)
+        uniform = torch.rand(targets, len(table), generator=options.get("generator")).to(table)
+        offsets = table.new_zeros(len(table), targets)
+        for i in range(targets):
+            mean, log_sd, log_weight = (part[0] for part in self._mixtures(offsets, table, context, slice(i, i + 1)))
+            chosen = (log_weight.exp().cumsum(0)[:-1] < uniform[i]).sum(0, keepdim=True)
+            offsets[:, i] = (mean + log_sd.exp() * normal[i]).gather(0, chosen)[0]
+        return offsets.unflatten(0, (draws, -1)) + shift

@@ -1,0 +1,127 @@
+"""A trained neural posterior: the estimator, with the model and the design that it belongs to."""
+
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_pipeline.alarm import Alarm
+from sbi_pipeline.estimator import Estimator, Layout
+from sbi_pipeline.simulations import summarise_prior_draws, training_set
+from sbi_pipeline.summaries import Summaries
+from sbi_pipeline.training import Checkpoint, fit_estimator
+from simulator.catalogue import Batch, Catalogue
+from simulator.design import Design, make_design
+from simulator.errors import InputError
+from simulator.model import Model
+from simulator.physics import Values
+from simulator.tasks import ChunkRunner, Progress, chunk_sizes, no_progress, run_serially, stream
+
+_ROWS_PER_CALL = 4096
+
+
+def find_device(name: str) -> str:
+    device = name.replace("gpu", "cuda")
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise InputError(f"torch has no device '{name}' here. Use --device cpu.") from None
+    return device
+
+
+def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
+    """The shared parameters read every summary; a population's read its own and the shared ones."""
+    names = list(model.parameters)
+    owners = [next((p for p in model.populations if name.rpartition(".")[0] == p), "") for name in names]
+    responses = [None] * (summaries.responses * len(summaries.whitening.linear))
+    columns = [*owners, *owners, *responses, *(feature.population for feature in summaries.features)]
+    blocks = []
+    for owner, run in groupby(owners):
+        read = [i for i, column in enumerate(columns) if column is not None and (not owner or column in ("", owner))]
+        blocks.append((len(list(run)), read))
+    return Layout(len(columns), blocks, summaries.whitening.linear, summaries.responses, width)
+
+
+def _watched(summaries: Summaries, table: np.ndarray) -> np.ndarray:
+    return table[:, -len(summaries.features) :][:, [feature.watched for feature in summaries.features]]
+
+
+@dataclass(frozen=True, eq=False)
+class NeuralPosterior:
+    """`model` has the training prior."""
+
+    model: Model
+    design: Design
+    estimator: Estimator
+    alarm: Alarm
+    record: dict[str, Any]
+
+    def check_design(self, catalogue: Catalogue) -> None:
+        """Refuse other star counts or anchors. Other error levels are for the alarm to find."""
+        for name, found in make_design(self.model, catalogue).items():
+            (low, high), count, trained = self.design[name].stars, found.stars[0], self.design[name]
+            if trained.parent:
+                low, high = 1, trained.parent
+            if not low <= count <= high:
+                raise InputError(
+                    f"The network is for another design: it takes {low if low == high else f'{low} to {high}'} "
+                    f"{name} stars, and this catalogue has {count}. Train one on this catalogue, or over a range "
+                    f"of counts with --stars {name}=10:500."
+                )
+            if name in self.model.anchors and not (
+                np.allclose(np.sort(found.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
+                and np.isclose(np.mean(found.correlation), np.mean(trained.correlation), rtol=1e-4)
+            ):
+                raise InputError(f"The network is for another design: {name} has other errors. Train one on this catalogue.")
+
+    def summarise(self, batch: Batch, design: Design | None = None) -> Summaries:
+        return Summaries(self.model, design or self.design, batch)
+
+    def misfit(self, summaries: Summaries) -> tuple[float, list[str]]:
+        names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.watched]
+        return self.alarm.explain(_watched(summaries, summaries.table), names)
+
+    def misfit_p_values(self, summaries: Summaries) -> np.ndarray:
+        return self.alarm.p_values(self.alarm.scores(_watched(summaries, summaries.table))).min(axis=(0, 2))
+
+    def _tensor(self, array: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(array, dtype=torch.float32, device=self.estimator.median.device)
+
+    @torch.no_grad()
+    def sample(self, summaries: Summaries, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws as (count, catalogues)."""
+        generator, table = torch.Generator().manual_seed(int(rng.integers(2**62))), self._tensor(summaries.table)
+        sizes = chunk_sizes(count, max(_ROWS_PER_CALL // len(table), 1))
+        targets = [self.estimator.sample(torch.Size([size]), table, generator=generator) for size in sizes]
+        return summaries.whitening.from_targets(torch.cat(targets).cpu().numpy())[0]
+
+    @torch.no_grad()
+    def log_density(self, summaries: Summaries, values: Values) -> np.ndarray:
+        """At parameters (draws, catalogues)."""
+        targets, table = summaries.whitening.to_targets(values), self._tensor(summaries.table)
+        blocks = self._tensor(targets).split(max(_ROWS_PER_CALL // len(table), 1))
+        learnt = torch.cat([self.estimator.log_prob(block, table) for block in blocks]).cpu().numpy()
+        return learnt + summaries.whitening.from_targets(targets)[1]
+
+
+def train(
+    model: Model, design: Design, *, simulations: int, epochs: int, seed: int, device: str = "cpu",
+    run: ChunkRunner = run_serially, checkpoint: Checkpoint | None = None, progress: Progress = no_progress,
+) -> NeuralPosterior:  # fmt: skip
+    model, device = model.for_training(), find_device(device)
+    if not model.parameters:
+        raise InputError("The model has no free parameter. Give at least one a prior.")
+    example, _ = summarise_prior_draws(model, design, 32, stream(seed, "example"))
+    rows = training_set(model, design, simulations, seed, run)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        estimator = Estimator(layout_for(model, example, width=48 if simulations <= 1_000_000 else 64))
+        loss = fit_estimator(
+            estimator, rows["targets"], rows["table"], epochs=epochs, seed=seed, device=device,
+            checkpoint=checkpoint or Checkpoint(), progress=progress,
+        )  # fmt: skip
+    unfilled = simulations - len(rows["table"])
+    record = {"simulations": simulations, "unfilled": unfilled, "epochs": epochs, "seed": seed, "validation_loss": loss}
+    return NeuralPosterior(model, design, estimator.eval(), Alarm.learn(_watched(example, rows["table"][:100_000])), record)

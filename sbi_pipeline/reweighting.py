@@ -1,0 +1,39 @@
+"""Importance reweighting of draws by any log-density."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import genpareto
+
+from simulator.physics import Values
+
+MAX_PARETO_K = 0.7
+
+
+class Reweighting(NamedTuple):
+    weights: np.ndarray  # sum to one
+    efficiency: float  # effective draws per draw
+    pareto_k: float  # of the largest weights; above 0.7 their mean cannot be trusted
+    log_evidence: float
+    log_evidence_err: float
+
+    def resample(self, rng: np.random.Generator) -> np.ndarray:
+        """Rows for about as many equally weighted draws as there are effective ones."""
+        count = max(int(self.efficiency * len(self.weights)), 100)
+        rows = np.searchsorted(np.cumsum(self.weights), (np.arange(count) + rng.random()) / count)
+        return rng.permutation(np.minimum(rows, len(self.weights) - 1))
+
+
+def reweight(draws: Values, log_proposal: np.ndarray, log_density: Callable[[Values], np.ndarray]) -> Reweighting:
+    log_weights = np.nan_to_num(log_density(draws) - log_proposal, nan=-1e300, neginf=-1e300)
+    count, total = len(log_weights), logsumexp(log_weights)
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    efficiency = 1 / (count * np.sum(weights**2))
+    tail = np.sort(weights)[-int(min(count / 5, 3 * np.sqrt(count))) - 1 :]
+    excess = tail[1:] - tail[0]
+    pareto_k = genpareto.fit(excess / np.median(excess), floc=0)[0] if np.median(excess) > 1e-100 else 10.0
+    error = np.sqrt(max(1 / efficiency - 1, 0) / count)
+    return Reweighting(weights, float(efficiency), float(pareto_k), float(total - np.log(count)), float(error))

@@ -1,0 +1,135 @@
+"""What the network is shown of a catalogue. No summary depends on the order of the stars."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from sbi_pipeline import moments
+from sbi_pipeline.regression import Regression
+from sbi_pipeline.whitening import Whitening
+from simulator import galaxy
+from simulator.catalogue import Batch, Stars
+from simulator.design import Design
+from simulator.model import Model
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC
+
+Named = Iterator[tuple[str, np.ndarray]]
+
+_TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred threshold is tried
+
+
+class Feature(NamedTuple):
+    population: str  # empty for the fit as a whole
+    name: str
+    watched: bool  # by the misfit alarm
+
+
+class Summaries:
+    """`table` is (catalogues, columns): centres, log scales, responses, then the `features`."""
+
+    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
+        batch = {name: batch[name] for name in model.populations}
+        fit = Regression(model, design, batch)
+        self.whitening = Whitening(model, batch, fit)
+        columns = {Feature("", f"fitted {name}", True): fit.estimate[:, i] for i, name in enumerate(fit.linear)}
+        for i, j in zip(*np.tril_indices(len(fit.linear), -1), strict=True):
+            columns[Feature("", f"correlation {i} {j}", False)] = self.whitening.factor[:, i, j]
+        for name, stars in batch.items():
+            columns |= {Feature(name, key, True): value for key, value in _observed(model, name, stars, fit)}
+            columns |= {Feature(name, key, False): value for key, value in _likelihood_like(model, name, stars, fit)}
+        responses = [response for name in model.campaigns for response in _responses(model, name, batch[name], fit)]
+        self.features, self.responses = list(columns), len(responses)
+        parts = [self.whitening.centre, np.log(self.whitening.scale), *responses, *columns.values()]
+        self.table = np.column_stack(parts).astype(np.float32)
+
+
+def _shape(stars: Stars, label: str, column: np.ndarray) -> Named:
+    centre, sd = moments.mean_and_sd(stars, column)
+    standard = (column - centre[:, None]) / sd[:, None]
+    yield from {f"mean {label}": centre, f"spread of {label}": np.log(sd)}.items()
+    yield f"skew of {label}", moments.mean(stars, standard * standard * standard)
+    yield from zip((f"smallest {label}", f"largest {label}"), moments.extremes(stars, column), strict=True)
+
+
+def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+    """Plain descriptions of a population, which the alarm can name to a user."""
+    rows, values = fit.rows[name], model.values({})
+    yield from _shape(stars, "log P", stars["logP"])
+    yield "χ² per star about the relation", np.log(moments.mean(stars, rows.residual**2 * rows.weight) + 1e-6)
+    for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+        centre, sd = moments.mean_and_sd(stars, stars[term.column])
+        yield from {f"mean {term.column}": centre, f"spread of {term.column}": np.log(sd)}.items()
+    for gate in model.gates(name):
+        if gate.quantity in stars and model.source_of(gate.at) not in model.parameters:
+            beyond = gate.sign * (values[gate.at] - stars[gate.quantity]) / (values[gate.width] + 1e-3)
+            yield f"stars beyond {gate.at}", np.log(moments.mean(stars, np.logaddexp(0, beyond)) + 1e-3)
+    if name in model.anchors:
+        return
+    parallax = fit.populations[name].parallax
+    yield from _shape(stars, "magnitude", stars["mW"])
+    yield from _shape(stars, "parallax", np.arcsinh(stars["parallax"] / 0.1))
+    for key in ("mW_err", "parallax_err"):
+        yield f"typical {key}", moments.mean(stars, np.log(stars[key]))
+    (period, period_sd), (near, near_sd) = (moments.mean_and_sd(stars, x) for x in (stars["logP"], np.log(parallax)))
+    together = moments.mean(stars, stars["logP"] * np.log(parallax)) - period * near
+    yield "correlation of period and distance", -together / (period_sd * near_sd)
+    campaign = model.campaigns[name]
+    if model.galaxy.use_positions and (model.dust or campaign.footprint or campaign.rules) and _placed(model):
+        l, b = np.radians(stars["l"]), np.radians(stars["b"])
+        sky = {"cos l": np.cos(l), "sin l": np.sin(l), "sin b": np.sin(b), "height": np.abs(np.sin(b)) / parallax}
+        yield from ((f"mean {key}", moments.mean(stars, value)) for key, value in sky.items())
+
+
+def _placed(model: Model) -> bool:
+    return model.galaxy.geometry == "disc" and model.galaxy.use_positions
+
+
+def _likelihood_like(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+    """The parts of a likelihood that need no detection probability, at a few trial values."""
+    rows, priors, values = fit.rows[name], model.parameters, model.values({})
+    yield "stars", np.log(moments.count(stars))
+    for key, by in rows.noise.items():
+        if (source := model.source_of(key)) in priors:
+            now = priors[source].from_normal(fit.noise[source][0])[:, None]
+            for factor in (0.3, 1.0, 3.0):
+                variance = np.maximum(rows.variance + (factor - 1) * by * now**2, rows.variance / 10)
+                score, information = rows.score(by, stars["valid"] / variance)
+                yield f"score of {key} × {factor}", score / np.sqrt(information)
+    for gate in model.gates(name):
+        if gate.quantity in stars and (source := model.source_of(gate.at)) in priors:
+            for trial in _TRIAL_SCORES:
+                margin = gate.sign * (stars[gate.quantity] - priors[source].from_normal(trial))
+                cost = -moments.mean(stars, log_ndtr(margin / (values[gate.width] + 1e-3)))
+                yield f"wall of {gate.at} at {trial}", np.log(cost + 0.1 / moments.count(stars))
+    if model.galaxy.arms and name in model.campaigns:
+        distance, angles = 1 / fit.populations[name].parallax, np.radians([stars["l"], stars["b"]])
+        gaps = galaxy.squared_arm_distances(*galaxy.galactocentric(model.galaxy, distance, *angles))
+        for width in (0.05, 0.1, 0.2, 0.4, 0.8):
+            profile = galaxy.arm_profile(gaps, width)
+            yield f"arms at {width}", moments.mean(stars, profile)
+            yield f"log arms at {width}", moments.mean(stars, np.log(0.1 + profile))
+
+
+def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[np.ndarray]:
+    """How far, in target units, four kinds of selection effect would move the linear parameters.
+
+    They are the Malmquist and Lutz–Kelker biases, the offset's effect on a parallax limit, and the disc's
+    gradient along each sightline. The network learns how much of each a catalogue has.
+    """
+    rows, population = fit.rows[name], fit.populations[name]
+    parallax = population.parallax
+    malmquist = LN_DISTANCE_PER_MAG**2 * population.magnitude_variance * parallax
+    gradient = np.zeros_like(parallax)
+    if _placed(model):
+        l, b = np.radians(stars["l"]), np.radians(stars["b"])
+        sightline = np.cos(l) * np.cos(b), np.sin(b)
+        near, far = (galaxy.log_disc_density(model.galaxy, step / parallax, *sightline) for step in (0.99, 1.01))
+        gradient = (far - near) / 0.02
+    nudges = [malmquist, (rows.variance - malmquist * parallax) / parallax, malmquist * gradient]
+    forces = [np.einsum("bkn,bn->bk", rows.jacobian, rows.weight * nudge) for nudge in nudges]
+    is_offset = np.array(fit.linear) == model.source_of("parallax_offset")
+    forces.append(np.outer(np.sum(stars["valid"] / parallax, axis=1) * MAS_PER_MICROARCSEC, is_offset))
+    factor = np.linalg.cholesky(fit.covariance)
+    return [np.einsum("bkj,bk->bj", factor, force) for force in forces]

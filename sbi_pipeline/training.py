@@ -1,0 +1,116 @@
+"""Fitting the estimator with sbi's NPE trainer. The only module that drives that trainer."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from sbi.inference import NPE
+from torch import Tensor
+
+from sbi_pipeline.estimator import Estimator
+from simulator.tasks import Chunk, Progress, stream
+
+_BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 4e-3, 0.05
+
+
+class Checkpoint(NamedTuple):
+    """Where an interrupted training left off, and how to record where this one is."""
+
+    last: Chunk | None = None
+    save: Callable[[Chunk], None] = lambda state: None
+
+
+class _Silent:
+    """Takes sbi's logging calls, which would otherwise create a folder."""
+
+    log_dir = None
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        return lambda *args, **options: None
+
+
+class _Batches:
+    """Stands in for a DataLoader, whose row-by-row collation costs more than the network does."""
+
+    def __init__(self, rows: int, batch_size: int, epoch: Callable[[], Iterator[tuple[Tensor, ...]]]) -> None:
+        self.batch_size, self._count, self._epoch = batch_size, rows // batch_size, epoch
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
+        return self._epoch()
+
+
+class _Trainer(NPE):
+    """NPE with a cosine learning rate, seeded batches, and a checkpoint before each epoch."""
+
+    def __init__(self, estimator: Estimator, epochs: int, seed: int, device: str, checkpoint: Checkpoint, progress: Progress) -> None:
+        # The targets range over all of Rⁿ, and sbi needs no more than that of a prior in one round.
+        zeros = torch.zeros(estimator.layout.targets, device=device)
+        prior = torch.distributions.Independent(torch.distributions.Normal(zeros, 1.0), 1)
+        super().__init__(prior, lambda *_: estimator, device, tracker=_Silent(), show_progress_bars=False)
+        self.estimator, self.epochs, self.seed, self.checkpoint, self.progress = estimator, epochs, seed, checkpoint, progress
+        self.first_epoch = int(checkpoint.last["epoch"]) if checkpoint.last else 0
+
+    def get_dataloaders(self, *_: Any, **__: Any) -> Any:
+        self.data = [part.to(self._device) for part in self.get_simulations()]
+        rows = len(self.data[0])
+        held_out = min(rows // 20, 10_000)
+        self.train_indices, self.val_indices = torch.arange(2), torch.arange(2)  # sbi only probes shapes with them
+        self.rows, self.batch = rows - held_out, min(_BATCH, rows // 20)
+        validation = tuple(part[self.rows :] for part in self.data)
+        return _Batches(self.rows, self.batch, self._one_epoch), _Batches(held_out, held_out, lambda: iter([validation]))
+
+    def _one_epoch(self) -> Iterator[tuple[Tensor, ...]]:
+        epoch, steps = self.first_epoch + self.epoch, self.rows // self.batch
+        if self.epoch == 0:
+            self.optimizer.param_groups[0].update(weight_decay=_WEIGHT_DECAY, decoupled_weight_decay=True, fused=True, betas=(0.9, 0.99))
+            self._restore()
+        else:
+            self.checkpoint.save(self._state(epoch))
+        order = torch.from_numpy(stream(self.seed, "batches", epoch).permutation(self.rows))
+        for step in range(steps):
+            done = (epoch * steps + step + 1) / (self.epochs * steps)
+            self.optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(done / 0.02, (1 + math.cos(math.pi * done)) / 2)
+            rows = order[step * self.batch : (step + 1) * self.batch]
+            yield tuple(part[rows] for part in self.data)
+            self.progress("Training", epoch * steps + step + 1, self.epochs * steps)
+
+    def _state(self, epoch: int) -> Chunk:
+        tensors = {f"weights {key}": value for key, value in self.estimator.state_dict().items()}
+        for index, moments in self.optimizer.state_dict()["state"].items():
+            tensors |= {f"adam {index} {key}": value for key, value in moments.items()}
+        return {key: value.cpu().numpy().copy() for key, value in tensors.items()} | {"epoch": np.array(epoch)}
+
+    def _restore(self) -> None:
+        if not self.checkpoint.last:
+            return
+        weights, adam = {}, self.optimizer.state_dict()
+        for key, value in self.checkpoint.last.items():
+            match key.split(" "):
+                case ["weights", name]:
+                    weights[name] = torch.tensor(value)
+                case ["adam", index, name]:
+                    adam["state"].setdefault(int(index), {})[name] = torch.tensor(value)
+        self.estimator.load_state_dict(weights)
+        self.optimizer.load_state_dict(adam)
+
+
+def fit_estimator(
+    estimator: Estimator, targets: np.ndarray, table: np.ndarray, *, epochs: int, seed: int, device: str,
+    checkpoint: Checkpoint, progress: Progress,
+) -> float:  # fmt: skip
+    """Train in place on every row given; returns the loss on the rows held out."""
+    theta, x = (torch.as_tensor(part, dtype=torch.float32) for part in (targets, table))
+    if not (theta.isfinite().all() and x.isfinite().all()):
+        raise ValueError("A training row is not finite; sbi would drop it without telling.")
+    estimator.standardise_by(x)
+    trainer = _Trainer(estimator, epochs, seed, device, checkpoint, progress)
+    with warnings.catch_warnings(action="ignore"):  # of its own z-scoring and early stopping, both unused here
+        trainer.append_simulations(theta, x, exclude_invalid_x=False, data_device="cpu")
+        trainer.train(max_num_epochs=epochs - trainer.first_epoch - 1, stop_after_epochs=epochs + 1, clip_max_norm=5.0)
+    return float(trainer.summary["best_validation_loss"][-1])
