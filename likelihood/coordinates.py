@@ -31,6 +31,7 @@ class Coordinates:
             if model.gates(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
         ]
         self.mean = np.array([prior.normal[0] if prior.normal else 0 for prior in priors.values()])
+        self.unit = np.array([prior.normal[1] if prior.normal else 1 for prior in priors.values()])
         self.precision = np.array([prior.normal[1] ** -2 if prior.normal else 0 for prior in priors.values()])
 
     def frame(self, catalogue: Catalogue) -> Stars:
@@ -42,24 +43,26 @@ class Coordinates:
                 high[index] = min(high[index], observed.min())
             else:
                 low[index] = max(low[index], observed.max())
-        values, ridges = self.model.values({}), []
+        values, ridges, centre = self.model.values({}), [], self.mean.astype(float)
         for name in self.ridges:
             logP, gate = stars_of(catalogue, name)["logP"], self.model.gates(name, "logP")[0]
             inferred = self.model.source_of(gate.at) in self.priors
             cut = gate.sign * np.min(gate.sign * logP) if inferred else values[gate.at]
             ridges.append([logP.mean(), logP.var() + 1e-6, cut, values[gate.width] + 1e-3, logP.std() / 2 + 1e-3])
             index = self.names.index(f"{name}.mu_logP")
+            centre[index] = 0
             low[index], high[index] = np.arcsinh((np.array([low[index], high[index]]) - logP.mean()) / ridges[-1][4])
         bounds = {"low": np.where(self.has_low, low, 0), "high": np.where(self.has_high, high, 0)}
-        return bounds | {"ridges": np.array(ridges)}
+        return bounds | {"ridges": np.array(ridges), "centre": centre}
 
     def _link(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         both, one = self.has_low & self.has_high, self.has_low ^ self.has_high
-        growth = jnp.exp(jnp.clip(x, -200, 200))
+        growth, beyond = jnp.exp(jnp.clip(x, -100, 100)), jnp.maximum(jnp.abs(x) - 100, 0)
+        linear = frame["centre"] + self.unit * x
         span = jnp.where(both, frame["high"] - frame["low"], 1)
         one_sided = jnp.where(self.has_low, frame["low"] + growth, frame["high"] - growth)
-        vector = jnp.where(both, frame["low"] + span * growth / (1 + growth), jnp.where(one, one_sided, x))
-        return vector, jnp.where(both, jnp.log(span / (1 + growth) ** 2) + x, x * one)
+        vector = jnp.where(both, frame["low"] + span * growth / (1 + growth), jnp.where(one, one_sided, linear))
+        return vector, jnp.where(both, jnp.log(span * growth / (1 + growth) ** 2), x * one) - jnp.where(both, beyond, 0)
 
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """The parameters, and the log of the prior density of x up to a constant."""
@@ -92,6 +95,7 @@ class Coordinates:
         with np.errstate(divide="ignore", invalid="ignore"):
             two_sided = logit(np.clip(above / (above + below), 0.02, 0.98))
         one_sided = np.log(np.maximum(np.where(self.has_low, above, below), 0.01))
-        x = np.where(self.has_low & self.has_high, two_sided, np.where(self.has_low | self.has_high, one_sided, value))
+        linear = (value - frame["centre"]) / self.unit
+        x = np.where(self.has_low & self.has_high, two_sided, np.where(self.has_low | self.has_high, one_sided, linear))
         x[[self.names.index(f"{name}.sigma_logP") for name in self.ridges]] = 0  # on the ridge
         return x

@@ -22,6 +22,11 @@ Data = dict[str, Stars]
 _BLOCK = 250  # parameter sets in one compiled call
 
 
+def padded_size(count: int) -> int:
+    """One of a few sizes, so that catalogues of varying size need few compilations."""
+    return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
+
+
 def find_device(name: str) -> Any:
     platform, _, index = name.partition(":")
     try:
@@ -63,8 +68,8 @@ class Likelihood:
         self.detections = {name: Detection.sized_for(model, name, dict(design[name].errors)) for name in campaigns}
 
     @in_float64
-    def prepare(self, catalogue: Catalogue, padded: bool = False) -> Data:
-        """A catalogue as arrays. `padded` rounds the sizes up, so that mocks of varying size share shapes."""
+    def prepare(self, catalogue: Catalogue) -> Data:
+        """A catalogue as arrays. A campaign is padded if the design lets its size vary."""
         data, design = {}, make_design(self.model, catalogue)
         for name, sample in design.items():
             stars = stars_of(catalogue, name)
@@ -76,12 +81,12 @@ class Likelihood:
                 same = same and np.array_equal(known.correlation, sample.correlation)
                 data[name] = prepare_anchor(self.model, name, stars, known if same else sample)
             else:
-                data[name] = self._prepare_campaign(name, stars, padded)
+                data[name] = self._prepare_campaign(name, stars)
         return jax.device_put(data, self.device)
 
-    def _prepare_campaign(self, name: str, stars: Stars, padded: bool) -> Stars:
-        count = len(stars["mW"])
-        slots = np.arange(max(40, 5 * 2 ** int(np.ceil(np.log2(count / 5)))) if padded else count)
+    def _prepare_campaign(self, name: str, stars: Stars) -> Stars:
+        count, sample = len(stars["mW"]), self.design[name]
+        slots = np.arange(padded_size(count) if sample.parent or sample.stars[0] < sample.stars[1] else count)
         prepared = {key: column[slots % count] for key, column in stars.items()} | {"valid": 1.0 * (slots < count)}
         l, b = prepared.pop("l"), prepared.pop("b")
         if detection := self.detections.get(name):

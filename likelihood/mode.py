@@ -6,7 +6,8 @@ import numpy as np
 
 Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]  # −log density and its gradient
 
-_FLATTEST = 1e-4  # curvature that bounds the steps and widths along a flat direction
+_FLATTEST = 0.2  # the least curvature that a prior gives, in coordinates scaled by it
+_LONGEST_STEP = 2.0
 
 
 def laplace(potential: Potential, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -20,7 +21,8 @@ def laplace(potential: Potential, start: np.ndarray) -> tuple[np.ndarray, np.nda
         if np.sum(along**2 / curvatures) < 0.05:
             break
         for damping in (0, *np.geomspace(0.1, 1e9, 21)):
-            trial = x - axes @ (along / (curvatures + damping))
+            step = axes @ (along / (curvatures + damping))
+            trial = x - step / max(1, np.abs(step).max() / _LONGEST_STEP)
             trial_value, trial_gradient = potential(trial)
             if trial_value < value and np.isfinite(trial_gradient).all():
                 x, value, gradient = trial, trial_value, trial_gradient

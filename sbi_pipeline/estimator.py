@@ -31,6 +31,11 @@ def _mlp(inputs: int, width: int, outputs: int) -> nn.Module:
     return nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs))
 
 
+def _compress(x: Tensor) -> Tensor:
+    """Linear near zero and a square root far out, so that no summary swamps the others."""
+    return x * (1 + x.abs() / 2).rsqrt()
+
+
 class _PerTarget(nn.Module):
     """A separate linear layer for each target, on (targets, batch, inputs)."""
 
@@ -55,7 +60,7 @@ class Estimator(ConditionalDensityEstimator):
         self.layout = layout
         self.strengths = _mlp(len(layout.blocks[0][1]), width, max(layout.responses, 1))
         self.from_earlier = nn.Linear(2 * targets, targets * width, bias=False)
-        self.hidden = nn.ModuleList(_PerTarget(targets, width, width, 0.5) for _ in range(2))
+        self.hidden = _PerTarget(targets, width, width)
         self.mixture = _PerTarget(targets, width, 3 * _COMPONENTS, 0.05)
         self.mixture.bias.data[..., :_COMPONENTS] = torch.linspace(-1, 1, _COMPONENTS)
         self.register_buffer("median", torch.zeros(layout.columns))
@@ -69,7 +74,7 @@ class Estimator(ConditionalDensityEstimator):
 
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Each target's context (batch, targets × width), and the selection shift (batch, targets)."""
-        layout, inputs = self.layout, torch.asinh((table - self.median) / self.spread)
+        layout, inputs = self.layout, _compress((table - self.median) / self.spread)
         context = torch.cat([block(inputs[:, c]) for block, (_, c) in zip(self.net, layout.blocks, strict=True)], dim=1)
         shift = table.new_zeros(len(table), layout.targets)
         if layout.responses and layout.linear:
@@ -83,11 +88,11 @@ class Estimator(ConditionalDensityEstimator):
         targets, width = self.layout.targets, self.layout.width
         scores = table[:, :targets] + table[:, targets : 2 * targets].exp() * offsets
         units = slice(which.start * width, which.stop * width)
-        earlier = torch.cat([2 * torch.asinh(offsets / 2), scores], dim=1)
-        x = context[:, units] + earlier @ (self.from_earlier.weight[units] * self.earlier[units]).T
+        earlier = torch.cat([offsets.clamp(-15, 15), scores], dim=1)
+        own = context if len(self.earlier[units]) == context.shape[1] else context[:, units]
+        x = torch.addmm(own, earlier, (self.from_earlier.weight[units] * self.earlier[units]).T)
         x = x.unflatten(1, (-1, width)).transpose(0, 1).contiguous()
-        for layer in self.hidden:
-            x = x + layer(silu(x), which)
+        x = self.hidden(silu(x), which)
         mean, log_sd, weight = self.mixture(silu(x), which).mT.contiguous().chunk(3, dim=1)
         return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
 

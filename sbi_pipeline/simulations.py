@@ -16,9 +16,9 @@ _MOST_UNFILLED = 0.5
 def summarise_prior_draws(model: Model, design: Design, count: int, rng: np.random.Generator) -> tuple[Summaries, np.ndarray]:
     """Summaries and targets for those of `count` prior draws that fill their catalogues."""
     mocks = simulate(model, design, draw_from_prior(model, count, rng), rng).only_filled()
-    if len(mocks.filled) < (1 - _MOST_UNFILLED) * count - 3 * np.sqrt(count) or not len(mocks.filled):
+    if len(mocks) < (1 - _MOST_UNFILLED) * count - 3 * np.sqrt(count) or not len(mocks):
         raise InputError(
-            f"Only {len(mocks.filled)} of {count} draws from the prior could fill a catalogue. Loosen the cuts, or "
+            f"Only {len(mocks)} of {count} draws from the prior could fill a catalogue. Loosen the cuts, or "
             "give the responsible priors a narrower range, as in { uniform = [0, 2], training = [0.5, 1.5] }."
         )
     summaries = Summaries(model, design, mocks.stars)

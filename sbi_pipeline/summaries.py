@@ -113,23 +113,28 @@ def _likelihood_like(model: Model, name: str, stars: Stars, fit: Regression) -> 
 
 
 def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[np.ndarray]:
-    """How far, in target units, four kinds of selection effect would move the linear parameters.
+    """How far, in target units, each kind of prior or selection effect would move the linear parameters.
 
-    They are the Malmquist and Lutz–Kelker biases, the offset's effect on a parallax limit, and the disc's
-    gradient along each sightline. The network learns how much of each a catalogue has.
+    The network learns how much of each kind a catalogue has, which is far easier than learning the shifts.
     """
     rows, population = fit.rows[name], fit.populations[name]
     parallax = population.parallax
+    is_offset = np.array(fit.linear) == model.source_of("parallax_offset")
     malmquist = LN_DISTANCE_PER_MAG**2 * population.magnitude_variance * parallax
-    gradient = np.zeros_like(parallax)
+    lutz_kelker = rows.variance / parallax - malmquist
+
+    def of_bias(bias: np.ndarray) -> np.ndarray:
+        return np.matvec(rows.jacobian, rows.weight * bias)
+
+    def of_offset(pull: np.ndarray) -> np.ndarray:
+        return np.outer(np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC, is_offset)
+
+    forces = [of_bias(malmquist), of_bias(lutz_kelker), of_offset(1 / parallax), of_offset(np.ones(1))]
     if _placed(model):
         l, b = np.radians(stars["l"]), np.radians(stars["b"])
         sightline = np.cos(l) * np.cos(b), np.sin(b)
         near, far = (galaxy.log_disc_density(model.galaxy, step / parallax, *sightline) for step in (0.99, 1.01))
-        gradient = (far - near) / 0.02
-    nudges = [malmquist, (rows.variance - malmquist * parallax) / parallax, malmquist * gradient]
-    forces = [np.einsum("bkn,bn->bk", rows.jacobian, rows.weight * nudge) for nudge in nudges]
-    is_offset = np.array(fit.linear) == model.source_of("parallax_offset")
-    forces.append(np.outer(np.sum(stars["valid"] / parallax, axis=1) * MAS_PER_MICROARCSEC, is_offset))
+        gradient = (far - near) / 0.02 + 1  # d ln density / d ln d, which averages about −1 over a thin disc
+        forces.append(-of_bias(lutz_kelker * gradient) - of_offset(gradient / parallax))
     factor = np.linalg.cholesky(fit.covariance)
-    return [np.einsum("bkj,bk->bj", factor, force) for force in forces]
+    return [np.vecmat(force, factor) for force in forces]

@@ -29,12 +29,15 @@ class Mocks:
     filled: np.ndarray
     design: Design
 
+    def __len__(self) -> int:
+        return len(self.filled)
+
+    def select(self, rows: Array) -> "Mocks":
+        stars = {name: {key: column[rows] for key, column in s.items()} for name, s in self.stars.items()}
+        return Mocks(stars, {name: value[rows] for name, value in self.values.items()}, self.filled[rows], self.design)
+
     def only_filled(self) -> "Mocks":
-        if self.filled.all():
-            return self
-        stars = {name: {key: column[self.filled] for key, column in s.items()} for name, s in self.stars.items()}
-        values = {name: value[self.filled] for name, value in self.values.items()}
-        return Mocks(stars, values, self.filled[self.filled], self.design)
+        return self if self.filled.all() else self.select(self.filled)
 
     def catalogue(self, row: int) -> Catalogue:
         populations = {

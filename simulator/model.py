@@ -128,14 +128,13 @@ class Model(Section):
                 raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
             if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax")):
                 raise ValueError(f"{name} must be positive.")
-        used = {quantity.setting for _, quantity in self._quantities if isinstance(quantity.setting, str)}
-        for name in self.shared.keys() - used:
-            raise ValueError(f"nothing refers to shared.{name}; use it or remove it.")
 
     @cached_property
     def _quantities(self) -> list[tuple[str, Quantity]]:
         """Every number of the model that could be inferred, in the order of results."""
-        return list(self._list_quantities())
+        listed = list(self._list_quantities())
+        used = {quantity.setting for _, quantity in listed if isinstance(quantity.setting, str)}
+        return [(name, quantity) for name, quantity in listed if name in used or name not in self.shared]
 
     def _list_quantities(self) -> Iterator[tuple[str, Quantity]]:
         for name, unit in zip(SHARED, ("mag", "mag/dex", "mag/dex", "µas"), strict=True):

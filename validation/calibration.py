@@ -1,0 +1,50 @@
+"""Rank statistics: for a calibrated posterior the truth is just one more draw (SBC, TARP, coverage)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from sbi_pipeline.diagnostics import tarp_p_value
+
+FALSE_FAILURE_RATE = 0.01
+TARP = "TARP"
+
+
+def fractional_ranks(pooled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The rank of the truth, entry 0 along axis 1, among the draws; exactly uniform on (0, 1) if calibrated.
+
+    A mock with no draws gets rank 0, a miss.
+    """
+    truth, draws = pooled[:, :1], pooled[:, 1:]
+    below, ties = np.sum(draws < truth, axis=1), np.sum(draws == truth, axis=1)
+    return (below + (ties + 1) * rng.random(below.shape)) / pooled.shape[1]
+
+
+def tarp_distances(pooled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Distances to a random point near each posterior (Lemos et al. 2023), which treats truth and draws alike."""
+    standard = (pooled - pooled.mean(axis=1, keepdims=True)) / (pooled.std(axis=1, keepdims=True) + 1e-300)
+    return np.linalg.norm(standard - rng.standard_normal(standard[:, :1].shape), axis=-1)
+
+
+class Verdict(NamedTuple):
+    statistics: dict[str, dict[str, float]]
+    p_value: float  # the smallest of all the tests, times their number (Bonferroni)
+    problems: list[str]
+
+
+def judge(ranks: np.ndarray, names: list[str]) -> Verdict:
+    """Test ranks (mocks, names) for uniformity, and their central 68% and 95% for coverage."""
+    statistics, tests = {}, {}
+    for name, column in zip(names, ranks.T, strict=True):
+        p_value = tarp_p_value(column) if name == TARP else float(stats.kstest(column, "uniform").pvalue)
+        statistics[name] = {"sbc_p": p_value}
+        tests[f"The ranks of {name} are not uniform"] = p_value
+        for percent in (68, 95):
+            inside = int(np.sum(np.abs(column - 0.5) < percent / 200))
+            statistics[name][f"coverage_{percent}"] = inside / len(column)
+            claim = f"The {percent}% intervals of {name} hold the truth {inside / len(column):.1%} of the time"
+            tests[claim] = stats.binomtest(inside, len(column), percent / 100).pvalue
+    corrected = {claim: min(p_value * len(tests), 1.0) for claim, p_value in sorted(tests.items(), key=lambda t: t[1])}
+    problems = [f"{claim} (corrected p = {p:.1g})." for claim, p in corrected.items() if p < FALSE_FAILURE_RATE]
+    return Verdict(statistics, float(min(corrected.values())), problems)
