@@ -1,5 +1,6 @@
 """A trained neural posterior: the estimator, with the model and the design that it belongs to."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -58,18 +59,22 @@ class NeuralPosterior:
     alarm: Alarm
     record: dict[str, Any]
 
-    def check_design(self, catalogue: Catalogue) -> None:
-        """Refuse other star counts or anchors. Other error levels are for the alarm to find."""
-        for name, found in make_design(self.model, catalogue).items():
-            (low, high), count, trained = self.design[name].stars, found.stars[0], self.design[name]
-            if trained.parent:
-                low, high = 1, trained.parent
-            if not low <= count <= high:
+    def check_counts(self, counts: Mapping[str, tuple[int, int]]) -> None:
+        for name, (fewest, most) in counts.items():
+            low, high = (1, parent) if (parent := self.design[name].parent) else self.design[name].stars
+            if fewest < low or most > high:
                 raise InputError(
                     f"The network is for another design: it takes {low if low == high else f'{low} to {high}'} "
-                    f"{name} stars, and this catalogue has {count}. Train one on this catalogue, or over a range "
-                    f"of counts with --stars {name}=10:500."
+                    f"{name} stars, not {fewest if fewest < low else most}. Train one on this catalogue, or over a "
+                    f"range of counts with --stars {name}=10:500."
                 )
+
+    def check_design(self, catalogue: Catalogue) -> None:
+        """Refuse other star counts or anchors. Other error levels are for the alarm to find."""
+        design = make_design(self.model, catalogue)
+        self.check_counts({name: sample.stars for name, sample in design.items()})
+        for name, found in design.items():
+            trained = self.design[name]
             if name in self.model.anchors and not (
                 np.allclose(np.sort(found.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
                 and np.isclose(np.mean(found.correlation), np.mean(trained.correlation), rtol=1e-4)

@@ -147,6 +147,16 @@ class Regression:
                 rows.leverage = np.einsum("bkn,bkn->bn", self.covariance @ rows.jacobian, rows.jacobian) * rows.weight
             self.populations[name].follow(rows, steps)
 
+    def drift(self, name: str) -> np.ndarray:
+        """d estimate / d (a noise parameter²): reweighting the stars moves the fit."""
+        forces = [
+            np.matvec(rows.jacobian, by * rows.weight**2 * rows.residual)
+            for rows in self.rows.values()
+            for key, by in rows.noise.items()
+            if self.sources[key] == name
+        ]
+        return -np.matvec(self.covariance, np.sum(forces, axis=0))
+
     def _step_noise(self, name: str, prior: Prior, value: np.ndarray) -> None:
         terms = [r.score(by, r.weight) for r in self.rows.values() for key, by in r.noise.items() if self.sources[key] == name]
         score, information = np.sum(terms, axis=0)

@@ -90,6 +90,13 @@ def _likelihood_like(model: Model, name: str, stars: Stars, fit: Regression) -> 
     """The parts of a likelihood that need no detection probability, at a few trial values."""
     rows, priors, values = fit.rows[name], model.parameters, model.values({})
     yield "stars", np.log(moments.count(stars))
+    pull, estimates = rows.slopes["M_W"] * rows.weight, model.values(dict(zip(fit.linear, fit.estimate.T, strict=True)))
+    score = np.sum(pull * rows.residual, axis=1)
+    yield "score of the zero-point", score / np.sqrt(np.sum(pull * rows.slopes["M_W"], axis=1))
+    for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+        _, sd, true_sd = moments.deconvolved(stars, term)
+        borrowed = np.maximum(1 - (true_sd / sd) ** 2, 0)  # the population mean's share in each star's true value
+        yield f"score of {term.mu}", score * estimates[term.coefficient] * borrowed * sd / np.sqrt(moments.count(stars))
     for key, by in rows.noise.items():
         if (source := model.source_of(key)) in priors:
             now = priors[source].from_normal(fit.noise[source][0])[:, None]

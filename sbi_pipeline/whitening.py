@@ -100,6 +100,10 @@ class Whitening:
         self.centre, self.scale = np.transpose([scores.get(name, unknown) for name in self.names], (1, 2, 0))
         self.linear = [self.names.index(name) for name in fit.linear]
         self.factor = np.linalg.cholesky(fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear)))
+        self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with each scatter's target
+        for name, (centre, scale) in fit.noise.items():
+            step = np.diff(self.priors[name].from_normal(centre + scale * np.array([[-1], [1]])) ** 2, axis=0).T / 2
+            self.drift[..., self.names.index(name)] = fit.drift(name) * step / errors
 
     def _on_ridge(self, mu: str, sigma: str, mu_score: Array) -> tuple[Array, Array]:
         ridge = self.ridges[mu, sigma]
@@ -120,7 +124,8 @@ class Whitening:
         centre, scale = self._frame(scores)
         offsets = (scores - centre) / scale
         targets = _CORE * np.arcsinh(offsets / _CORE)
-        targets[..., self.linear] = np.einsum("bkj,...bj->...bk", np.linalg.inv(self.factor), offsets[..., self.linear])
+        linear = offsets[..., self.linear] - np.matvec(self.drift, targets)
+        targets[..., self.linear] = np.matvec(np.linalg.inv(self.factor), linear)
         return targets
 
     def from_targets(self, targets: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -128,7 +133,7 @@ class Whitening:
         compressed = np.clip(targets.astype(float) / _CORE, -30, 30)
         compressed[..., self.linear] = 0
         offsets = _CORE * np.sinh(compressed)
-        offsets[..., self.linear] = np.einsum("bkj,...bj->...bk", self.factor, targets[..., self.linear])
+        offsets[..., self.linear] = np.matvec(self.factor, targets[..., self.linear]) + np.matvec(self.drift, targets)
         centre, scale = self._frame(self.centre + self.scale * offsets)
         scores = centre + scale * offsets
         values = {name: prior.from_normal(scores[..., i]) for i, (name, prior) in enumerate(self.priors.items())}

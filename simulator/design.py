@@ -50,9 +50,9 @@ def _quantiles(law: ErrorLaw, count: int) -> np.ndarray:
     return law.median * np.exp(law.spread * ndtri((np.arange(count) + 0.5) / count))
 
 
-def _stated_sample(model: Model, name: str, stars: int | None) -> Sample:
+def _stated_sample(model: Model, name: str) -> Sample:
     population = model.populations[name]
-    count = stars or population.stars
+    count = population.stars
     size = count if isinstance(population, Anchor) else _ERROR_QUANTILES
     errors = {"mW_err": _quantiles(population.mW_err, size)}
     errors |= {f"{term.column}_err": np.full(size, term.error) for term in model.linear_terms(name)[1:]}
@@ -74,6 +74,21 @@ def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
     return Sample((count, count), errors, correlation=catalogue.correlations.get(name, 0.0))
 
 
+def with_counts(model: Model, design: Design, stars: StarCounts | None) -> Design:
+    """The design with other numbers, or ranges of numbers, of selected stars."""
+    design = dict(design)
+    for name, wanted in (stars or {}).items():
+        if name not in design:
+            raise InputError(f"The model has no population '{name}'. {suggest(name, design)}")
+        low, high = wanted if isinstance(wanted, tuple | list) else (wanted, wanted)
+        check_count(f"The number of {name} stars", low, 1, MAX_STARS)
+        check_count(f"The number of {name} stars", high, low, MAX_STARS)
+        if name in model.anchors and (low, high) != design[name].stars:
+            raise InputError(f"The anchor {name} has {design[name].stars[0]} stars. Its count is set in the model file.")
+        design[name] = replace(design[name], stars=(low, high), parent=None)
+    return design
+
+
 def make_design(
     model: Model,
     catalogue: Catalogue | None = None,
@@ -83,23 +98,11 @@ def make_design(
     """The design of a catalogue, or the one that the model states, with `stars` overriding the counts."""
     if not 0 < error_scale[0] <= error_scale[1] < np.inf:
         raise InputError(f"The error scale {error_scale} must be a range of positive factors, such as 0.5:2.")
-    ranges = {name: (n[0], n[1]) if isinstance(n, tuple | list) else (n, n) for name, n in (stars or {}).items()}
-    for name, (low, high) in ranges.items():
-        if name not in model.populations:
-            raise InputError(f"The model has no population '{name}'. {suggest(name, model.populations)}")
-        check_count(f"The number of {name} stars", low, 1, MAX_STARS)
-        check_count(f"The number of {name} stars", high, low, MAX_STARS)
-        if name in model.anchors and (catalogue is not None or low != high):
-            raise InputError(f"The anchor {name} takes one star count, and none beside a catalogue.")
-        if name in model.anchors:
-            model.replace({"anchors": {name: {"stars": high}}})  # holds the count to an anchor's limit
+    if catalogue is None:
+        counts = {name: {"stars": int(np.max(n))} for name, n in (stars or {}).items() if name in model.anchors}
+        model = model.replace({"anchors": counts}) if counts else model
     design = {}
     for name in model.populations:
-        if catalogue is None:
-            sample = _stated_sample(model, name, ranges[name][1] if name in ranges else None)
-        else:
-            sample = _observed_sample(model, name, catalogue)
-        if name in ranges:
-            sample = replace(sample, stars=ranges[name], parent=None)
+        sample = _stated_sample(model, name) if catalogue is None else _observed_sample(model, name, catalogue)
         design[name] = replace(sample, error_scale=error_scale) if name in model.campaigns else sample
-    return design
+    return with_counts(model, design, stars)

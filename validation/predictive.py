@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import stats
+from scipy.special import kolmogorov
 
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
@@ -22,6 +22,14 @@ _MOST_POOLED = 100_000
 def _distributions(stars: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """Each row's empirical distribution function on the grid."""
     return np.array([np.searchsorted(row, grid, side="right") for row in np.sort(stars, axis=1)]) / stars.shape[1]
+
+
+def _kolmogorov_smirnov(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """The two-sample statistic, and its p-value with Stephens's correction. scipy.stats takes a second to import."""
+    grid = np.concatenate([first, np.nextafter(first, -np.inf)])
+    distance = float(np.abs(_distributions(first[None], grid) - _distributions(second[None], grid)).max())
+    root = (1 / len(first) + 1 / len(second)) ** -0.5
+    return distance, float(kolmogorov((root + 0.12 + 0.11 / root) * distance))
 
 
 def check_predictive(
@@ -55,9 +63,9 @@ def check_predictive(
     for key, values in observed.items():
         every = np.concatenate([_distributions(values[None], grids[key]), *curves[key]])
         distances = np.abs(every - every.mean(axis=0)).max(axis=1)
-        test = stats.ks_2samp(values, predicted[key], method="asymp")
+        ks, ks_p = _kolmogorov_smirnov(values, predicted[key])
         p_value = float(np.mean(distances >= distances[0]))
-        parameters[".".join(key)] = {"ks": float(test.statistic), "ks_p": float(test.pvalue), "p_value": p_value}
+        parameters[".".join(key)] = {"ks": ks, "ks_p": ks_p, "p_value": p_value}
         if p_value * len(observed) < FALSE_FAILURE_RATE:
-            problems.append(f"The model does not reproduce {key[1]} in {key[0]} (KS {test.statistic:.2f}, p = {p_value:.1g}).")
+            problems.append(f"The model does not reproduce {key[1]} in {key[0]} (KS {ks:.2f}, p = {p_value:.1g}).")
     return Outcome(parameters, {"replicates": made}, problems, notes, {"observed": observed, "predicted": predicted})

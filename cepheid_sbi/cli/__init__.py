@@ -1,0 +1,44 @@
+"""The command line. Each command imports what it needs when it runs, so that --help is instant."""
+
+import os
+import sys
+
+import click
+
+from cepheid_sbi import __version__
+from cepheid_sbi.cli import catalogues, checks, posteriors
+from simulator.errors import InputError
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
+    epilog="DATA is 'sh0es' (the real sample) or a catalogue file. Exit status: 0 done, 1 a check failed or the "
+    "result is untrustworthy (files are still written), 2 bad input.",
+)
+@click.version_option(__version__, prog_name="cepheid-sbi")
+def cli() -> None:
+    """Calibrate the Cepheid period-luminosity relation, with selection effects modelled."""
+
+
+for _command in (*posteriors.COMMANDS, *checks.COMMANDS, *catalogues.COMMANDS):
+    cli.add_command(_command)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        status = cli(standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = 2
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        status = 2
+    except (OSError, MemoryError) as error:
+        click.echo(f"Error: {error or 'out of memory'}. Earlier results are untouched.", err=True)
+        status = 2
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Interrupted. Earlier results are untouched; the same command resumes from what was finished.", err=True)
+        os._exit(130)  # without waiting for the threads that are still computing
+    sys.exit(status or 0)

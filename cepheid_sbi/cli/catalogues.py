@@ -1,0 +1,101 @@
+"""The commands for catalogues and model files."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import cepheid_sbi as api
+from cepheid_sbi.cli import options
+
+
+@click.command()
+@options.together(options.model(), options.stars, options.truth, options.like, options.seed, options.output("mock.ecsv"))
+@options.reading
+def simulate(model: str, as_published: bool, like: str | None, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any) -> None:
+    """One mock catalogue, with its truth in the header."""
+    from cepheid_sbi.folders import check_writable
+
+    check_writable(out, overwrite, folder=False)
+    chosen = api.load_model(model, as_published=as_published)
+    catalogue = api.simulate(chosen, like=options.read(like, chosen, reading), **rest)
+    api.write_catalogue(catalogue, out, overwrite=overwrite)
+    click.echo("\n".join([*catalogue.notes, f"Wrote {out}: {_counts(catalogue)}."]))
+
+
+def _counts(catalogue: Any) -> str:
+    return ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.option("--from", "data", metavar="DATA", help="Propose a model for this catalogue.")
+@click.option("--as-published", is_flag=True, help="Print the model with the paper's approximations.")
+@options.output(None, "standard output")
+@options.reading
+def model(name: str | None, data: str | None, as_published: bool, out: str | None, overwrite: bool, reading: dict[str, Any]) -> None:
+    """List the presets, print one as TOML to edit, or propose a model for a catalogue."""
+    from cepheid_sbi.folders import check_writable
+    from simulator.model_file import preset_names, to_toml
+    from simulator.storage import write_atomically
+
+    if name and data:
+        raise click.UsageError("Give a preset's NAME or --from DATA, not both.")
+    if data:
+        text = api.propose_model(api.read_catalogue(data, **reading))
+    elif name:
+        text = to_toml(api.load_model(name, as_published=as_published))
+    else:
+        text = "".join(f"{preset:28}{api.load_model(preset).description}\n" for preset in preset_names())
+    if out:
+        check_writable(out, overwrite, folder=False)
+        write_atomically(Path(out), text.encode())
+    click.echo(f"Wrote {out}." + " Check the lines marked REVIEW." * bool(data) if out else text.rstrip())
+
+
+@click.group()
+def data() -> None:
+    """Fetch the real sample, or show how a catalogue is read."""
+
+
+@data.command()
+@click.option("--covariance/--no-covariance", default=True, help="Also the full SH0ES covariance (49 MB).")
+def fetch(covariance: bool) -> None:
+    """Download the real sample's files, once."""
+    import os
+
+    from cepheid_sbi.downloads import full_covariance_file
+
+    # A folder of the user's own is never downloaded into, so it can only be checked.
+    folder = api.fetch_data(covariance=covariance and not os.environ.get("CEPHEID_SBI_DATA"))
+    absent = " The full covariance is not there, so the approximate one will be used." * (not full_covariance_file())
+    click.echo(f"The real sample's files are in {folder}, with the right checksums.{absent}")
+
+
+@data.command()
+@click.argument("source", metavar="DATA")
+@click.option("--covariate", "covariates", multiple=True, metavar="NAME", help="Keep this further column, and its error.")
+@options.output(None, "nowhere")
+@options.reading
+def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: bool, reading: dict[str, Any]) -> None:
+    """What was read, and what was left out and why."""
+    import numpy as np
+
+    from cepheid_sbi.reading import load, rows
+    from cepheid_sbi.report.tables import Table, aligned
+    from simulator.catalogue import UNITS
+
+    catalogue, origins = load(source, None, covariates=covariates, **reading)
+    rows.refuse_wrong_units(catalogue, source)
+    lines = []
+    for key in list(catalogue.columns)[2:]:
+        values = catalogue[key][~np.isnan(catalogue[key])]
+        lines.append([key, UNITS.get(key, ""), len(values), *(np.quantile(values, [0, 0.5, 1]).tolist() if len(values) else [None] * 3)])
+    click.echo("\n".join([f"Read {_counts(catalogue)}.", "", *aligned(Table(["Column", "Unit", "Values", "Least", "Median", "Most"], lines)), ""]))
+    click.echo("\n".join([*(f"{key} is from {origin}." for key, origin in origins.items() if key != origin), *catalogue.notes]))
+    if out:
+        api.write_catalogue(catalogue, out, overwrite=overwrite)
+        click.echo(f"Wrote {out}")
+
+
+COMMANDS = [simulate, model, data]

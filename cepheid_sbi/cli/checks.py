@@ -1,0 +1,107 @@
+"""The commands that check and compare."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import cepheid_sbi as api
+from cepheid_sbi.cli import options
+
+_network = click.option("--network", metavar="DIR", help="From `train`; it brings its model and design.")
+_on_mocks = options.together(
+    options.model(None),
+    _network,
+    click.option("--mocks", default=200, help="Number of mocks."),
+    click.option("--fit-model", metavar="NAME|FILE", help="Fit with this model, not the one that makes the mocks."),
+    options.like,
+    options.stars,
+    options.seed,
+    options.workers,
+    options.device,
+    options.reading,
+)
+
+
+def _check_mocks(
+    name: str, model: str | None, as_published: bool, like: str | None, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+) -> int:
+    def work(kept: Path) -> Any:
+        network = rest["network"] and api.load_network(rest["network"], device=rest["device"])
+        chosen = api.load_model(model or (network.model if network else "baseline"), as_published=as_published)
+        check: Callable[..., Any] = getattr(api, name)
+        return check(chosen, like=options.read(like, chosen, reading), checkpoint=kept, **rest | {"network": network})
+
+    return options.deliver(work, out, overwrite)
+
+
+@click.group()
+def validate() -> None:
+    """Check coverage, mock bias, or posterior predictions."""
+
+
+@validate.command()
+@click.option("--engine", type=click.Choice(["nuts", "npe"]), help="[default: npe with --network, else nuts]")
+@options.output("results/coverage")
+@_on_mocks
+def coverage(**given: Any) -> int:
+    """SBC, TARP and interval coverage on mocks drawn from the prior."""
+    return _check_mocks("validate_coverage", **given)
+
+
+@validate.command()
+@click.option("--method", type=click.Choice(["forward", "chi2", "linearised", "npe"]), help="[default: npe with --network, else the model's]")
+@options.together(options.truth, options.output("results/bias"))
+@_on_mocks
+def bias(**given: Any) -> int:
+    """Pulls on mocks at one truth."""
+    return _check_mocks("validate_bias", **given)
+
+
+def _inside(result: str, name: str, out: str | None, overwrite: bool) -> tuple[str, bool]:
+    """A quick check of a result goes inside it by default, where running it again may replace it."""
+    return (out, overwrite) if out else (str(Path(result, name)), True)
+
+
+@validate.command()
+@click.argument("result", metavar="DIR")
+@options.together(options.seed, options.output(None, "DIR/predictive"))
+def predictive(result: str, seed: int, out: str | None, overwrite: bool) -> int:
+    """Posterior predictive check of a result."""
+    return options.deliver(lambda _: api.validate_predictive(result, seed=seed), *_inside(result, "predictive", out, overwrite))
+
+
+@click.command()
+@click.argument("results", nargs=-1, metavar="[DIR DIR]")
+@_network
+@click.option("--mocks", default=50, help="With --network: the number of mocks.")
+@options.together(options.truth, options.stars, options.seed, options.output(None, "second DIR/compare, or results/compare"), options.workers, options.device)
+def compare(results: tuple[str, ...], network: str | None, seed: int, out: str | None, overwrite: bool, **rest: Any) -> int:
+    """Compare two results, or a network with NUTS over mocks."""
+    if len(results) != (0 if network else 2):
+        raise click.UsageError("Give two result folders, or --network DIR.")
+    if network:
+        return options.deliver(lambda kept: api.compare_on_mocks(network, seed=seed, checkpoint=kept, **rest), out or "results/compare", overwrite)
+    return options.deliver(lambda _: api.compare(results[0], results[1], seed=seed), *_inside(results[1], "compare", out, overwrite))
+
+
+@click.command()
+@click.argument("result", metavar="[DIR]", required=False)
+@click.option("--drop-hst", is_flag=True, help="Also drop the ladder's HST parallax constraint.")
+@options.output(None, "DIR/h0")
+def h0(result: str | None, drop_hst: bool, out: str | None, overwrite: bool) -> int:
+    """H0 with a result's zero-point in the SH0ES ladder. Without DIR, with the ladder's own Gaia constraint."""
+    return options.deliver(lambda _: api.h0(result, drop_hst=drop_hst), *_inside(result or "results", "h0", out, overwrite))
+
+
+@click.command()
+@click.option("--row", "rows", multiple=True, metavar="PRESET", help="Only this row; may be repeated.")
+@click.option("--as-published", is_flag=True, expose_value=False, help="Accepted for symmetry: both forms are always fitted.")
+@options.together(options.seed, options.output("results/reproduce"), options.device)
+def reproduce(rows: tuple[str, ...], out: str, overwrite: bool, **rest: Any) -> int:
+    """The paper's tables and figures, beside ours."""
+    return options.deliver(lambda kept: api.reproduce(rows, checkpoint=kept, **rest), out, overwrite)
+
+
+COMMANDS = [validate, compare, h0, reproduce]

@@ -1,0 +1,54 @@
+"""An anchor's covariance from a user's file."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simulator.catalogue import Catalogue
+from simulator.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
+
+
+def _load(source: Any) -> np.ndarray:
+    if not isinstance(source, str | Path):
+        return np.array(source, float)
+    try:
+        if ".fits" in Path(source).suffixes:
+            from astropy.io import fits
+
+            return np.array(fits.getdata(source), float)
+        if Path(source).suffix == ".npy":
+            return np.load(source).astype(float)
+        return np.loadtxt(Path(source).read_text("utf-8-sig").replace(",", " ").splitlines(), ndmin=2)
+    except (OSError, ValueError, IndexError, EOFError) as error:
+        raise InputError(f"The covariance {source} is not a matrix in .npy, FITS or plain text: {error}") from None
+
+
+def attach(catalogue: Catalogue, covariances: Mapping[str, Any]) -> Catalogue:
+    """Each matrix is over a population's rows as the table has them; its diagonal replaces `mW_err`."""
+    errors, correlations = catalogue["mW_err"].copy(), dict(catalogue.correlations)
+    for name, source in covariances.items():
+        if name not in catalogue.counts:
+            raise InputError(f"No population '{name}' for the covariance. {suggest(name, catalogue.counts)}")
+        matrix, count = _load(source), catalogue.counts[name]
+        if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=1e-12):
+            raise InputError(f"The covariance of {name} must be symmetric and {count} × {count}; it is {matrix.shape}.")
+        if np.any(np.diag(matrix) <= 0):
+            raise InputError(f"The covariance of {name} is not positive definite: its diagonal is not positive.")
+        errors[catalogue["population"] == name] = sd = np.sqrt(np.diag(matrix))
+        correlations[name] = (matrix + matrix.T) / (2 * np.outer(sd, sd))
+    return replace(catalogue, columns={**catalogue.columns, "mW_err": errors}, correlations=correlations)
+
+
+def refuse_indefinite(catalogue: Catalogue) -> None:
+    for name, correlation in catalogue.correlations.items():
+        count = catalogue.counts[name]
+        check_count(f"The number of stars in the anchor {name}", count, 1, MAX_ANCHOR_STARS)
+        if isinstance(correlation, np.ndarray):
+            least = np.linalg.eigvalsh(correlation)[0]
+        else:
+            least = min(1 - correlation, 1 + (count - 1) * correlation)
+        if not least > 1e-12:
+            raise InputError(f"The covariance of {name} is not positive definite (eigenvalue {least:.2g} as a correlation).")

@@ -1,0 +1,86 @@
+"""Figures of the checks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import kolmogi, ndtri
+
+from cepheid_sbi.report import style
+from cepheid_sbi.report.labels import plot_label, plot_text
+from cepheid_sbi.report.star_figures import UNITS
+
+_BAND = 0.99
+
+
+def _grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
+    columns = min(count, 4)
+    rows = -(-count // columns)
+    figure, axes = style.panels(rows, columns, max(style.COLUMN, style.PAGE * columns / 4), 1.35 * rows + 0.5, **options)
+    for panel in axes.ravel()[count:]:
+        panel.remove()
+    return figure, list(axes.ravel()[:count])
+
+
+def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Figure:
+    """Each rank distribution minus the uniform one, in the band that holds a whole calibrated curve 99% of the time."""
+    figure, axes = _grid(len(ranks), sharey=True)
+    levels = np.linspace(0, 1, 201)
+    for panel, (name, values) in zip(axes, ranks.items(), strict=True):
+        half = kolmogi(1 - _BAND) / len(values) ** 0.5
+        panel.fill_between([0, 1], -half, half, color=style.GREY, alpha=0.3, linewidth=0)
+        panel.plot(levels, np.searchsorted(np.sort(values), levels) / len(values) - levels, color=style.colour(0))
+        panel.set(title=plot_label(name), xlim=(0, 1), xticks=[0, 0.5, 1])
+    figure.supxlabel("Fractional rank of the truth", fontsize=8)
+    figure.supylabel("ECDF − uniform", fontsize=8)
+    return figure
+
+
+def coverage(ranks: Mapping[str, np.ndarray]) -> Figure:
+    """Coverage of central intervals minus their credibility, in a pointwise 99% binomial band."""
+    figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 3.0)
+    levels, count = np.linspace(0.01, 0.99, 50), len(next(iter(ranks.values())))
+    half = ndtri((1 + _BAND) / 2) * np.sqrt(levels * (1 - levels) / count)
+    panel.fill_between(levels, -half, half, color=style.GREY, alpha=0.3, linewidth=0)
+    for index, (name, values) in enumerate(ranks.items()):
+        covered = np.mean(np.abs(values - 0.5) < levels[:, None] / 2, axis=1)
+        panel.plot(levels, covered - levels, label=plot_label(name), **style.line(index))
+    panel.set(xlabel="Credibility", ylabel="Coverage − credibility", xlim=(0, 1))
+    figure.legend(loc="outside upper center", ncols=4)
+    return figure
+
+
+def pulls(by_name: Mapping[str, np.ndarray]) -> Figure:
+    figure, axes = _grid(len(by_name), sharey=True)
+    for panel, (name, values) in zip(axes, by_name.items(), strict=True):
+        reach = float(np.clip(np.nanquantile(np.abs(values), 0.99), 4, 50))
+        edges = np.linspace(-reach, reach, 33)
+        panel.hist(np.clip(values[np.isfinite(values)], -reach, reach), edges, density=True, color=style.colour(0), alpha=0.6)
+        panel.plot(fine := np.linspace(-reach, reach, 200), np.exp(-(fine**2) / 2) / (2 * np.pi) ** 0.5, "k--", linewidth=0.9)
+        panel.set_title(f"{plot_label(name)}: {np.nanmean(values):+.2f}, sd {np.nanstd(values):.2f}")
+    figure.supxlabel("(Posterior mean − truth) / posterior sd; dashed: N(0, 1)", fontsize=8)
+    return figure
+
+
+def predictive(observed: Mapping[tuple[str, str], np.ndarray], models: Mapping[str, Mapping[tuple[str, str], np.ndarray]]) -> Figure:
+    """Observed histograms under each model's predicted ones, and parallax against magnitude for the first model."""
+    groups = list(dict.fromkeys(group for group, _ in observed))
+    figure, axes = style.panels(len(groups), 4, style.PAGE, 1.45 * len(groups) + 0.5)
+    for row, group in zip(axes, groups, strict=True):
+        for panel, key in zip(row, ("mW", "parallax", "logP"), strict=False):
+            values = observed[group, key]
+            ends = [values.min(), values.max(), *(q for m in models.values() for q in np.quantile(m[group, key], [0.005, 0.995]))]
+            edges = np.linspace(min(ends), max(ends), int(np.clip(2 * len(values) ** 0.5, 10, 40)))
+            panel.hist(values, edges, density=True, histtype="stepfilled", color=style.GREY, alpha=0.6, label="Observed")
+            for index, (label, predicted) in enumerate(models.items()):
+                panel.hist(predicted[group, key], edges, density=True, histtype="step", label=plot_text(label), **style.line(index))
+            panel.set(xlabel=plot_label(key, UNITS[key]) * (group == groups[-1]), yticks=[])
+        first = next(iter(models.values()))
+        step = 1 + len(first[group, "mW"]) // 2000
+        row[3].plot(first[group, "mW"][::step], first[group, "parallax"][::step], ".", color=style.colour(0), markersize=1, alpha=0.3, rasterized=True)
+        row[3].plot(observed[group, "mW"][:2000], observed[group, "parallax"][:2000], "k.", markersize=2)
+        row[3].set(xlabel=plot_label("mW", "mag") * (group == groups[-1]), ylabel=plot_label("parallax", "mas"))
+        row[0].set_ylabel(plot_text(group))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure

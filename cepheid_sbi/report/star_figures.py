@@ -1,0 +1,104 @@
+"""Figures of the stars themselves."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from cepheid_sbi.report import style
+from cepheid_sbi.report.labels import plot_label, plot_text
+from simulator import galaxy, physics
+from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.model import Model
+from simulator.physics import Values
+
+UNITS = {"mW": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
+
+
+def _without_covariates(model: Model, name: str, stars: Stars, values: Values) -> np.ndarray:
+    terms = model.linear_terms(name)
+    return stars["mW"] - sum(values[t.coefficient] * (values[t.mu] if t.measured == "absent" else stars[t.column]) for t in terms)
+
+
+def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
+    """Absolute magnitudes from parallaxes and geometric distances, for stars with a parallax good to 20%."""
+    figure, ((top,), (bottom,)) = style.panels(2, 1, style.COLUMN, 4.0, sharex=True, height_ratios=[2, 1])
+    for index, name in enumerate(model.populations):
+        stars = stars_of(catalogue, name)
+        if name in model.anchors:
+            modulus, error = values[f"{name}.mu"] + model.pivot_offset(name, values), stars["mW_err"]
+        else:
+            parallax = stars["parallax"] - physics.observed_parallax(values, 0.0)
+            parallax = np.where(parallax > 5 * stars["parallax_err"], parallax, np.nan)
+            modulus = physics.distance_modulus(-np.log(parallax))
+            error = np.hypot(stars["mW_err"], stars["parallax_err"] / parallax / physics.LN_DISTANCE_PER_MAG)
+        absolute, count = _without_covariates(model, name, stars, values) - modulus, len(error)
+        look = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
+        hidden = int(np.isnan(absolute).sum())
+        top.plot(stars["logP"], absolute, label=plot_text(name) + f" ({hidden} not shown)" * bool(hidden), **look)
+        residual = absolute - physics.period_luminosity(values, stars["logP"])
+        bottom.errorbar(stars["logP"], residual, error if count < 200 else None, elinewidth=0.4, **look)
+    span = np.array([catalogue["logP"].min(), catalogue["logP"].max()])
+    top.plot(span, physics.period_luminosity(values, span), color="black", linewidth=0.8, zorder=4)
+    bottom.axhline(0, color="black", linewidth=0.8, zorder=4)
+    top.set(ylabel="$M^W$ at [O/H] = 0 [mag]")
+    bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
+    top.invert_yaxis()
+    bottom.invert_yaxis()
+    top.legend(loc="upper left")
+    return figure
+
+
+def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
+    """At the fitted distances, or the photometric ones where a result has none."""
+    figure, ((face,), (edge,)) = style.panels(2, 1, style.COLUMN, 4.3, sharex=True, height_ratios=[3, 1])
+    sun, reach = model.galaxy.sun_radius, 1.0
+    for index, name in enumerate(model.campaigns):
+        stars = stars_of(catalogue, name)
+        modulus = _without_covariates(model, name, stars, values) - physics.period_luminosity(values, stars["logP"])
+        distance = np.exp(physics.ln_distance_of(modulus))
+        distance = distance if distances is None else distances["distance"][distances["population"] == name].value
+        x, y = galaxy.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))
+        face.plot(x, y, label=plot_text(name), **style.points(index, len(x)))
+        edge.plot(x, distance * np.sin(np.radians(stars["b"])), **style.points(index, len(x)))
+        reach = max(reach, 1.15 * np.quantile(distance, 0.99))
+    for number, arm in enumerate(galaxy.ARMS):
+        trace = galaxy.arm_trace(arm, np.linspace(*galaxy.ARM_AZIMUTHS, 200))
+        face.plot(*trace, color=style.GREY, linewidth=2, alpha=0.5, zorder=0, label=None if number else "Spiral arms")
+    face.plot(-sun, 0, "*", color="black", markersize=7, label="Sun")
+    face.set(xlim=(-sun - reach, -sun + reach), ylim=(-reach, reach), ylabel="$y$ [kpc]")
+    edge.set(xlabel="Galactocentric $x$ [kpc]", ylabel="$z$ [kpc]")
+    figure.legend(loc="outside upper center", ncols=4, columnspacing=1, handletextpad=0.3)
+    return figure
+
+
+def distributions(catalogue: Catalogue, campaigns: list[str]) -> Figure:
+    figure, axes = style.panels(1, 4, style.PAGE, 2.0)
+    for panel, key in zip(axes[0], ("logP", "OH", "parallax", "mW"), strict=True):
+        edges = np.histogram_bin_edges(catalogue[key][np.isin(catalogue["population"], campaigns)], 14)
+        for index, name in enumerate(campaigns):
+            panel.hist(stars_of(catalogue, name)[key], edges, histtype="step", label=plot_text(name), **style.line(index))
+        panel.set_xlabel(plot_label("[O/H]" if key == "OH" else key, UNITS[key]))
+    axes[0, 0].set_ylabel("Stars")
+    axes[0, 0].legend()
+    return figure
+
+
+def distance_residuals(tables: Mapping[str, Table]) -> Figure:
+    """Each star's distance modulus against the SH0ES relation's, and the first table's histogram by campaign."""
+    figure, ((each, spread),) = style.panels(1, 2, style.PAGE, 3.0, width_ratios=[6, 1], sharey=True)
+    first = next(iter(tables.values()))
+    order = np.argsort(first["name"])
+    for index, (label, table) in enumerate(tables.items()):
+        at, look = np.arange(len(table)) + 0.3 * index, style.points(index, len(table))
+        each.errorbar(at, table["sh0es_residual"][order], table["modulus_err"][order], elinewidth=0.5, label=plot_text(label), **look)
+    for index, name in enumerate(dict.fromkeys(first["population"]), 2):
+        residuals = first["sh0es_residual"][first["population"] == name]
+        spread.hist(residuals, np.linspace(-0.15, 0.15, 16), histtype="step", orientation="horizontal", label=plot_text(name), **style.line(index))
+    each.axhline(0, color="black", linewidth=0.6)
+    each.set_xticks(np.arange(len(first)), [plot_text(name) for name in first["name"][order]], rotation=90, fontsize=5)
+    each.set(ylabel=r"$\mu - \mu_\mathrm{SH0ES}$ [mag]", xlim=(-1, len(first)))
+    spread.set_xlabel("Stars")
+    figure.legend(loc="outside upper center", ncols=4)
+    return figure

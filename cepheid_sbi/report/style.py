@@ -1,0 +1,35 @@
+"""The look of every figure: journal widths, and the Okabe–Ito colours, which colour-blind readers can tell apart."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+COLUMN, PAGE = 3.4, 7.0  # inches
+_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
+_LINES = ["-", "--", "-.", ":"]
+GREY = "#999999"
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": colour(index), "linestyle": _LINES[index % len(_LINES)]}
+
+
+def points(index: int, count: int) -> dict[str, Any]:
+    size = 3 if count < 200 else 1.5
+    return {"color": colour(index), "marker": "o^sDvP"[index % 6], "markersize": size, "linestyle": "", "rasterized": count > 2000}
+
+
+def journal_style() -> AbstractContextManager[None]:
+    sizes = dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7) | {"font.size": 8, "axes.titlesize": 8}
+    return matplotlib.rc_context(sizes | {"text.usetex": False, "legend.frameon": False, "lines.linewidth": 1.2, "pdf.fonttype": 42})
+
+
+def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
