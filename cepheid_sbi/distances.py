@@ -20,7 +20,7 @@ def distance_table(
     """None for the simpler likelihoods, which have no distances."""
     if not likelihood.detections:
         return None
-    count = int(np.clip(1_000_000 // len(catalogue), 100, 2000))
+    count = int(np.clip(1_000_000 // len(catalogue), 100, 1000))
     rows = rng.integers(len(next(iter(draws.values()))), size=count)
     parts = []
     for name, distance in likelihood.draw_distances({k: v[rows] for k, v in draws.items()}, data, rng).items():

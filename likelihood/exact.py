@@ -151,5 +151,5 @@ class Likelihood:
             values = self.values(vector)
             return {n: per_star.draw_ln_distances(self.model, n, values, data[n], u) for n, u in uniform.items()}
 
-        every = jax.jit(lambda inputs, data: jax.lax.map(lambda pair: draw(pair[0], pair[1], data), inputs))
+        every = compiled(lambda inputs, data: jax.lax.map(lambda pair: draw(pair[0], pair[1], data), inputs), self.device)
         return {name: np.exp(ln_d) for name, ln_d in every((vectors, uniforms), data).items()}

@@ -122,7 +122,7 @@ def train(
     rows = training_set(model, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        estimator = Estimator(layout_for(model, example, width=48 if simulations <= 1_000_000 else 64))
+        estimator = Estimator(layout_for(model, example, width=32 if simulations <= 500_000 else 48))
         loss = fit_estimator(
             estimator, rows["targets"], rows["table"], epochs=epochs, seed=seed, device=device,
             checkpoint=checkpoint or Checkpoint(), progress=progress,

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that --help is instant."""
 
+import gc
 import os
 import sys
 
@@ -41,4 +42,5 @@ def main() -> None:
     except (click.Abort, KeyboardInterrupt):
         click.echo("Interrupted. Earlier results are untouched; the same command resumes from what was finished.", err=True)
         os._exit(130)  # without waiting for the threads that are still computing
+    gc.freeze()  # spares a last collection over everything that was imported
     sys.exit(status or 0)

@@ -59,9 +59,16 @@ def bias(**given: Any) -> int:
     return _check_mocks("validate_bias", **given)
 
 
-def _inside(result: str, name: str, out: str | None, overwrite: bool) -> tuple[str, bool]:
-    """A quick check of a result goes inside it by default, where running it again may replace it."""
-    return (out, overwrite) if out else (str(Path(result, name)), True)
+def _check_result(work: Callable[[], Any], result: str, name: str, out: str | None, overwrite: bool) -> int:
+    """A quick check goes inside its result by default, and onto its page. Running it again replaces it."""
+    if out:
+        return options.deliver(lambda _: work(), out, overwrite)
+    from cepheid_sbi.report.page import append_check
+
+    status = options.deliver(lambda _: work(), str(Path(result, name)), overwrite=True)
+    if Path(result, "report.html").is_file():
+        append_check(Path(result, name))
+    return status
 
 
 @validate.command()
@@ -69,7 +76,7 @@ def _inside(result: str, name: str, out: str | None, overwrite: bool) -> tuple[s
 @options.together(options.seed, options.output(None, "DIR/predictive"))
 def predictive(result: str, seed: int, out: str | None, overwrite: bool) -> int:
     """Posterior predictive check of a result."""
-    return options.deliver(lambda _: api.validate_predictive(result, seed=seed), *_inside(result, "predictive", out, overwrite))
+    return _check_result(lambda: api.validate_predictive(result, seed=seed), result, "predictive", out, overwrite)
 
 
 @click.command()
@@ -83,7 +90,7 @@ def compare(results: tuple[str, ...], network: str | None, seed: int, out: str |
         raise click.UsageError("Give two result folders, or --network DIR.")
     if network:
         return options.deliver(lambda kept: api.compare_on_mocks(network, seed=seed, checkpoint=kept, **rest), out or "results/compare", overwrite)
-    return options.deliver(lambda _: api.compare(results[0], results[1], seed=seed), *_inside(results[1], "compare", out, overwrite))
+    return _check_result(lambda: api.compare(results[0], results[1], seed=seed), results[1], "compare", out, overwrite)
 
 
 @click.command()
@@ -92,7 +99,7 @@ def compare(results: tuple[str, ...], network: str | None, seed: int, out: str |
 @options.output(None, "DIR/h0")
 def h0(result: str | None, drop_hst: bool, out: str | None, overwrite: bool) -> int:
     """H0 with a result's zero-point in the SH0ES ladder. Without DIR, with the ladder's own Gaia constraint."""
-    return options.deliver(lambda _: api.h0(result, drop_hst=drop_hst), *_inside(result or "results", "h0", out, overwrite))
+    return _check_result(lambda: api.h0(result, drop_hst=drop_hst), result or "results", "h0", out, overwrite)
 
 
 @click.command()

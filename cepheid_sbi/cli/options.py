@@ -1,6 +1,5 @@
 """Options that several commands share, and what every command does with its output."""
 
-import os
 import shutil
 from collections.abc import Callable
 from functools import wraps
@@ -78,7 +77,7 @@ workers = together(
     click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
 )
 budget = together(
-    click.option("--simulations", type=int, help="Training simulations. [default: 400,000; 200,000 with anchors]"),
+    click.option("--simulations", type=int, help="Training simulations. [default: 300,000; 200,000 with anchors]"),
     click.option("--epochs", default=10, help="Passes over them."),
 )
 
@@ -119,25 +118,13 @@ def read(data: str | None, model: Any, reading: dict[str, Any]) -> Any:
     return load(data, model, **reading)[0]
 
 
-def _cache_compilations() -> None:
-    """Let JAX keep what it compiles, unless the user has a cache of their own or ours cannot be written."""
-    from simulator.storage import cache_folder
-
-    try:
-        (folder := cache_folder() / "jax").mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-
-
 def deliver(work: Callable[[Path], Any], out: str, overwrite: bool) -> int:
     """Check the output first, do the work with a folder to resume from, then show and save it."""
+    from cepheid_sbi.cli.tuning import tune_process
     from cepheid_sbi.folders import check_writable, partial_folder
 
     check_writable(out, overwrite)
-    _cache_compilations()
+    tune_process()
     made = work(partial_folder(out))
     click.echo(repr(made))
     made.save(out, overwrite=overwrite)

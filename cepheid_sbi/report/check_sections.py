@@ -30,12 +30,11 @@ def model_listing(model: Model) -> Section:
     return Section("Model", model.description, listing=to_toml(model))
 
 
-def predictive(outcome: Outcome, with_table: bool = False) -> Section:
+def predictive(outcome: Outcome) -> Section:
     verdict = " ".join(outcome.problems) or "Catalogues simulated from the posterior match the data."
     arrays = outcome.arrays
     figures = {"predictive": lambda: check_figures.predictive(arrays["observed"], {"Predicted": arrays["predicted"]})}
-    table = tables.statistics({"parameters": outcome.parameters, "diagnostics": {}}) if with_table else None
-    return Section("Posterior predictive check", verdict, table, figures if arrays else {})
+    return Section("Observed and predicted", verdict, figures=figures if arrays else {})
 
 
 def coverage(outcome: Outcome, model: Model) -> list[Section]:

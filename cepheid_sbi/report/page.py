@@ -1,6 +1,7 @@
 """One self-contained page, with its table and figures also saved as files."""
 
 import base64
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cepheid_sbi.report import tables
+from simulator.storage import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,3 +53,11 @@ def write(folder: Path, title: str, summary: Mapping[str, Any], table: tables.Ta
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
     html = template.render(title=title, summary=summary, table=table, headline=tables.headline(summary), sections=drawn)
     (folder / "report.html").write_text(html, "utf-8")
+
+
+def append_check(check: Path) -> None:
+    """Show a check on the page of the result whose folder it lies in, in place of an earlier run of it."""
+    target = check.parent / "report.html"
+    content = (check / "report.html").read_text("utf-8").partition("<main>")[2].partition("</main>")[0]
+    html = re.sub(f'<aside id="{check.name}">.*?</aside>', "", target.read_text("utf-8"), flags=re.DOTALL)
+    write_atomically(target, html.replace("<footer>", f'<aside id="{check.name}">{content}</aside><footer>').encode())

@@ -7,15 +7,12 @@ import numpy as np
 
 from cepheid_sbi.report import check_sections, star_figures, tables
 from cepheid_sbi.report.page import Section
-from simulator.tasks import stream
 from validation.paper import CITATION
-from validation.predictive import check_predictive
 
 if TYPE_CHECKING:
     from cepheid_sbi.results import Result
 
 _MOST_STARS_LISTED = 500
-_MOST_STARS_REPLICATED = 10_000
 
 
 def _sources(result: "Result") -> list[str]:
@@ -48,10 +45,6 @@ def of_result(result: "Result", corner: bool = True) -> Iterator[Section]:
     facts = [f"{key}: {tables.cell_text(value)}" for key, value in summary["diagnostics"].items() if not isinstance(value, list)]
     keys = tuple(key for key in ("mean", "sd", "q16", "median", "q84", "ess", "r_hat", "truth") if any(key in p for p in summary["parameters"].values()))
     yield Section("Diagnostics", "; ".join(facts) + ".", tables.statistics(summary, keys))
-    can_simulate = all(rule in model.functions for campaign in model.campaigns.values() for rule in campaign.rules)
-    if result.passed and model.likelihood == "forward" and model.campaigns and can_simulate and len(catalogue) <= _MOST_STARS_REPLICATED:
-        outcome = check_predictive(model, catalogue, result.draws, stream(summary["seed"], "predictive"))
-        yield check_sections.predictive(outcome, with_table=True)
     yield from _distances(result)
     yield check_sections.model_listing(model)
     yield Section("Sources to cite", items=_sources(result))
