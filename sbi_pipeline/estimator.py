@@ -18,8 +18,9 @@ class Layout:
 
     columns: int
     blocks: list[tuple[int, list[int]]]
+    strengths: list[tuple[int, list[int]]]  # the same for each campaign's run of responses
     linear: list[int]  # the targets that the responses act on
-    responses: int
+    families: list[int]  # each target's population; it depends on earlier ones of its own and of family 0
     width: int
 
     @property
@@ -58,14 +59,15 @@ class Estimator(ConditionalDensityEstimator):
         blocks = nn.ModuleList(_mlp(len(columns), 2 * width, size * width) for size, columns in layout.blocks)
         super().__init__(blocks, torch.Size([targets]), torch.Size([layout.columns]))
         self.layout = layout
-        self.strengths = _mlp(len(layout.blocks[0][1]), width, max(layout.responses, 1))
+        self.strengths = nn.ModuleList(_mlp(len(columns), width, count) for count, columns in layout.strengths)
         self.from_earlier = nn.Linear(2 * targets, targets * width, bias=False)
         self.hidden = _PerTarget(targets, width, width)
         self.mixture = _PerTarget(targets, width, 3 * _COMPONENTS, 0.05)
         self.mixture.bias.data[..., :_COMPONENTS] = torch.linspace(-1, 1, _COMPONENTS)
         self.register_buffer("median", torch.zeros(layout.columns))
         self.register_buffer("spread", torch.ones(layout.columns))
-        mask = torch.ones(targets, targets).tril(-1).repeat_interleave(width, 0).repeat(1, 2)
+        family = torch.tensor(layout.families)
+        mask = ((family == family[:, None]) | (family == 0)).float().tril(-1).repeat_interleave(width, 0).repeat(1, 2)
         self.register_buffer("earlier", mask, persistent=False)
 
     def standardise_by(self, table: Tensor) -> None:
@@ -75,12 +77,15 @@ class Estimator(ConditionalDensityEstimator):
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Each target's context (batch, targets × width), and the selection shift (batch, targets)."""
         layout, inputs = self.layout, _compress((table - self.median) / self.spread)
-        context = torch.cat([block(inputs[:, c]) for block, (_, c) in zip(self.net, layout.blocks, strict=True)], dim=1)
-        shift = table.new_zeros(len(table), layout.targets)
-        if layout.responses and layout.linear:
-            responses = table[:, 2 * layout.targets :][:, : layout.responses * len(layout.linear)]
-            strengths = self.strengths(inputs[:, layout.blocks[0][1]])
-            shift[:, layout.linear] = (responses.unflatten(1, (layout.responses, -1)) * strengths[..., None]).sum(1)
+
+        def apply(nets: Any, blocks: list[tuple[int, list[int]]]) -> Tensor:
+            return torch.cat([net(inputs[:, columns]) for net, (_, columns) in zip(nets, blocks, strict=True)], dim=1)
+
+        context, shift = apply(self.net, layout.blocks), table.new_zeros(len(table), layout.targets)
+        if layout.strengths and layout.linear:
+            strengths = apply(self.strengths, layout.strengths)
+            responses = table[:, 2 * layout.targets :][:, : strengths.shape[1] * len(layout.linear)]
+            shift[:, layout.linear] = (responses.unflatten(1, (strengths.shape[1], -1)) * strengths[..., None]).sum(1)
         return context, shift
 
     def _mixtures(self, offsets: Tensor, table: Tensor, context: Tensor, which: slice) -> tuple[Tensor, ...]:

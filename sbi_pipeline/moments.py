@@ -25,8 +25,12 @@ def extremes(stars: Stars, column: Array) -> tuple[np.ndarray, np.ndarray]:
     return filled.min(axis=1), filled.max(axis=1)
 
 
+def error_variance(stars: Stars, term: LinearTerm) -> np.ndarray:
+    return mean(stars, stars.get(f"{term.column}_err", term.error) ** 2)
+
+
 def deconvolved(stars: Stars, term: LinearTerm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A noisy column's mean, its sd, and the sd of the true values, which is kept above its own error."""
     centre, sd = mean_and_sd(stars, stars[term.column])
-    excess = sd**2 - mean(stars, stars.get(f"{term.column}_err", term.error) ** 2)
+    excess = sd**2 - error_variance(stars, term)
     return centre, sd, np.sqrt((excess + np.sqrt(excess**2 + 2 * sd**4 / count(stars))) / 2)

@@ -11,7 +11,7 @@ import torch
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.estimator import Estimator, Layout
 from sbi_pipeline.simulations import summarise_prior_draws, training_set
-from sbi_pipeline.summaries import Summaries
+from sbi_pipeline.summaries import Feature, Summaries
 from sbi_pipeline.training import Checkpoint, fit_estimator
 from simulator.catalogue import Batch, Catalogue
 from simulator.design import Design, make_design
@@ -33,20 +33,35 @@ def find_device(name: str) -> str:
 
 
 def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
-    """The shared parameters read every summary; a population's read its own and the shared ones."""
-    names = list(model.parameters)
-    owners = [next((p for p in model.populations if name.rpartition(".")[0] == p), "") for name in names]
-    responses = [None] * (summaries.responses * len(summaries.whitening.linear))
-    columns = [*owners, *owners, *responses, *(feature.population for feature in summaries.features)]
-    blocks = []
-    for owner, run in groupby(owners):
-        read = [i for i, column in enumerate(columns) if column is not None and (not owner or column in ("", owner))]
-        blocks.append((len(list(run)), read))
-    return Layout(len(columns), blocks, summaries.whitening.linear, summaries.responses, width)
+    """Each part of the estimator reads only the summaries that can bear on it.
+
+    A real catalogue is unlike the simulations in small ways, and an input that should not matter would
+    turn those into noise in the posterior.
+    """
+    names, linear = list(model.parameters), summaries.whitening.linear
+    owners = [next((p for p in model.populations if name.startswith(f"{p}.")), "") for name in names]
+    frames = [
+        Feature(owner, name, "weights" if name in summaries.scatters or (i in linear and prior.uniform) else "frame")
+        for i, (owner, (name, prior)) in enumerate(zip(owners, model.parameters.items(), strict=True))
+    ]
+    responses = [Feature("", "", "frame")] * (sum(summaries.responses.values()) * len(linear))
+    columns = list(enumerate([*frames, *frames, *responses, *summaries.features]))
+
+    def read_by(owner: str | None) -> list[int]:
+        if owner is None:  # the relation's coefficients, whose shifts come through the responses
+            return [i for i, column in columns if column.role == "weights" or column.name == "fitted Z_W"]
+        general = [(i, column) for i, column in columns if column.population or column.role != "frame"]
+        return [i for i, column in general if not owner or column.population in ("", owner)]
+
+    readers = [None if i in linear and not owner else owner for i, owner in enumerate(owners)]
+    blocks = [(len(list(run)), read_by(reader)) for reader, run in groupby(readers)]
+    strengths = [(count, read_by(name)) for name, count in summaries.responses.items()]
+    families = [0 if not owner else 1 + list(model.populations).index(owner) for owner in owners]
+    return Layout(len(columns), blocks, strengths, linear, families, width)
 
 
 def _watched(summaries: Summaries, table: np.ndarray) -> np.ndarray:
-    return table[:, -len(summaries.features) :][:, [feature.watched for feature in summaries.features]]
+    return table[:, -len(summaries.features) :][:, [feature.role == "observed" for feature in summaries.features]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +100,7 @@ class NeuralPosterior:
         return Summaries(self.model, design or self.design, batch)
 
     def misfit(self, summaries: Summaries) -> tuple[float, list[str]]:
-        names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.watched]
+        names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
         return self.alarm.explain(_watched(summaries, summaries.table), names)
 
     def misfit_p_values(self, summaries: Summaries) -> np.ndarray:

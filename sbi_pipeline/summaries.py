@@ -23,7 +23,7 @@ _TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred th
 class Feature(NamedTuple):
     population: str  # empty for the fit as a whole
     name: str
-    watched: bool  # by the misfit alarm
+    role: str  # "observed" ones are watched by the alarm; "weights" bear on the relation's errors; or "walls"
 
 
 class Summaries:
@@ -33,14 +33,14 @@ class Summaries:
         batch = {name: batch[name] for name in model.populations}
         fit = Regression(model, design, batch)
         self.whitening = Whitening(model, batch, fit)
-        columns = {Feature("", f"fitted {name}", True): fit.estimate[:, i] for i, name in enumerate(fit.linear)}
-        for i, j in zip(*np.tril_indices(len(fit.linear), -1), strict=True):
-            columns[Feature("", f"correlation {i} {j}", False)] = self.whitening.factor[:, i, j]
+        columns = {Feature("", f"fitted {name}", "observed"): fit.estimate[:, i] for i, name in enumerate(fit.linear)}
         for name, stars in batch.items():
-            columns |= {Feature(name, key, True): value for key, value in _observed(model, name, stars, fit)}
-            columns |= {Feature(name, key, False): value for key, value in _likelihood_like(model, name, stars, fit)}
-        responses = [response for name in model.campaigns for response in _responses(model, name, batch[name], fit)]
-        self.features, self.responses = list(columns), len(responses)
+            for role, describe in {"observed": _observed, "weights": _weights, "walls": _walls}.items():
+                columns |= {Feature(name, key, role): value for key, value in describe(model, name, stars, fit)}
+        by_campaign = {name: _responses(model, name, batch[name], fit) for name in model.campaigns}
+        responses = [response for own in by_campaign.values() for response in own]
+        self.features, self.scatters = list(columns), list(fit.noise)
+        self.responses = {name: len(own) for name, own in by_campaign.items()}
         parts = [self.whitening.centre, np.log(self.whitening.scale), *responses, *columns.values()]
         self.table = np.column_stack(parts).astype(np.float32)
 
@@ -86,9 +86,9 @@ def _placed(model: Model) -> bool:
     return model.galaxy.geometry == "disc" and model.galaxy.use_positions
 
 
-def _likelihood_like(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
-    """The parts of a likelihood that need no detection probability, at a few trial values."""
-    rows, priors, values = fit.rows[name], model.parameters, model.values({})
+def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+    """What a population says of how much its stars should count in the fit."""
+    rows, priors = fit.rows[name], model.parameters
     yield "stars", np.log(moments.count(stars))
     pull, estimates = rows.slopes["M_W"] * rows.weight, model.values(dict(zip(fit.linear, fit.estimate.T, strict=True)))
     score = np.sum(pull * rows.residual, axis=1)
@@ -96,6 +96,7 @@ def _likelihood_like(model: Model, name: str, stars: Stars, fit: Regression) -> 
     for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
         _, sd, true_sd = moments.deconvolved(stars, term)
         borrowed = np.maximum(1 - (true_sd / sd) ** 2, 0)  # the population mean's share in each star's true value
+        yield f"borrowed {term.column}", borrowed
         yield f"score of {term.mu}", score * estimates[term.coefficient] * borrowed * sd / np.sqrt(moments.count(stars))
     for key, by in rows.noise.items():
         if (source := model.source_of(key)) in priors:
@@ -104,6 +105,11 @@ def _likelihood_like(model: Model, name: str, stars: Stars, fit: Regression) -> 
                 variance = np.maximum(rows.variance + (factor - 1) * by * now**2, rows.variance / 10)
                 score, information = rows.score(by, stars["valid"] / variance)
                 yield f"score of {key} × {factor}", score / np.sqrt(information)
+
+
+def _walls(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+    """How hard the stars push against each inferred cut, and how near the arms they lie, at a few trial values."""
+    priors, values = model.parameters, model.values({})
     for gate in model.gates(name):
         if gate.quantity in stars and (source := model.source_of(gate.at)) in priors:
             for trial in _TRIAL_SCORES:
@@ -137,6 +143,10 @@ def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[n
         return np.outer(np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC, is_offset)
 
     forces = [of_bias(malmquist), of_bias(lutz_kelker), of_offset(1 / parallax), of_offset(np.ones(1))]
+    for key, column in population.columns.items():  # a cut on magnitude also tilts each slope
+        if key != "M_W":
+            spread = moments.count(stars) * np.minimum(moments.mean_and_sd(stars, column)[1], 0.3) ** 2
+            forces.append(np.outer(spread * LN_DISTANCE_PER_MAG, np.array(fit.linear) == model.source_of(key)))
     if _placed(model):
         l, b = np.radians(stars["l"]), np.radians(stars["b"])
         sightline = np.cos(l) * np.cos(b), np.sin(b)

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr, softmax
 from sbi_pipeline import moments
 from sbi_pipeline.regression import Regression
 from simulator.catalogue import Batch, Stars
-from simulator.model import Model
+from simulator.model import LinearTerm, Model
 from simulator.physics import Array, Values, period_ridge
 from simulator.priors import Prior
 
@@ -25,6 +25,23 @@ def _as_score(prior: Prior, estimate: Array, error: Array) -> tuple[Array, Array
     margin = np.minimum(error, (high - low) / 2)
     centre = np.clip(prior.to_normal(np.clip(estimate, low + margin, high - margin)), -7, 7)
     return centre, (1 + (prior.slope(centre) / error) ** 2) ** -0.5
+
+
+def _grid_moments(score: Array, log_weight: Array, floor: Array) -> tuple[Array, Array]:
+    weight = softmax(log_weight, axis=0)
+    centre = np.sum(weight * score, axis=0)
+    return centre, np.sqrt(np.sum(weight * (score - centre) ** 2, axis=0) + floor**2)
+
+
+def _spread_score(prior: Prior, stars: Stars, term: LinearTerm) -> tuple[Array, Array]:
+    """The score of a noisy column's true spread, on a grid, because errors can hide the spread altogether."""
+    count, (_, sd, true_sd) = moments.count(stars), moments.deconvolved(stars, term)
+    centre, scale = _as_score(prior, true_sd, sd**2 / true_sd / np.sqrt(2 * count))
+    steps = np.linspace(-3.5, 2.5, 24)[:, None]
+    score = centre + scale * np.sinh(steps)
+    variance = prior.from_normal(np.clip(score, -8, 8)) ** 2 + moments.error_variance(stars, term)
+    log_weight = np.log(np.cosh(steps)) - (score**2 + (count - 1) * np.log(variance) + count * sd**2 / variance) / 2
+    return _grid_moments(score, log_weight, scale / 10)
 
 
 @dataclass(frozen=True)
@@ -67,9 +84,7 @@ class _Ridge:
         log_weight = -self.count * (np.log(sigma) + (self.sd**2 + (self.mean - mu) ** 2) / (2 * sigma**2) + log_passed)
         log_weight += np.log(sigma * np.cosh(steps)) + prior.log_density(mu)
         log_weight += np.maximum(sigma_prior.log_density(sigma), -30) if sigma_prior else 0
-        weight, score = softmax(log_weight, axis=0), prior.to_normal(mu)
-        centre = np.sum(weight * score, axis=0)
-        return centre, np.sqrt(np.sum(weight * (score - centre) ** 2, axis=0) + plain[1] ** 2 / 4)
+        return _grid_moments(prior.to_normal(mu), log_weight, plain[1] / 2)
 
 
 class Whitening:
@@ -89,9 +104,12 @@ class Whitening:
                 self.ridges[mu, sigma] = ridge
                 scores[sigma] = self._on_ridge(mu, sigma, scores[mu][0])
             for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
-                centre, sd, true_sd = moments.deconvolved(stars, term)
-                rough = {term.mu: (centre, sd / root_count), term.sigma: (true_sd, sd**2 / true_sd / root_count / 2**0.5)}
-                scores |= {key: _as_score(self.priors[key], *pair) for key, pair in rough.items() if key in self.priors}
+                if term.mu in self.priors:
+                    centre, sd = moments.mean_and_sd(stars, stars[term.column])
+                    error = np.sqrt(np.maximum(sd**2, moments.error_variance(stars, term))) / root_count
+                    scores[term.mu] = _as_score(self.priors[term.mu], centre, error)
+                if term.sigma in self.priors:
+                    scores[term.sigma] = _spread_score(self.priors[term.sigma], stars, term)
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
         for i, name in enumerate(fit.linear):
             centre, scale = _as_score(self.priors[name], fit.estimate[:, i], errors[:, i])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cepheid_sbi import sh0es
+from cepheid_sbi import downloads, sh0es
 from cepheid_sbi.reading import covariances as anchor_covariances
 from cepheid_sbi.reading import formats, matching, rows
 from cepheid_sbi.reading.columns import Columns
@@ -63,8 +63,10 @@ def _raw_table(source: Any, model: Model | None, include: list[str], encoding: s
     if include and not is_real:
         raise InputError(f"--include puts stars back into '{REAL_SAMPLE}', and applies to no other data.")
     if is_real:
+        with_anchors = model is None or bool(model.anchors)
+        downloads.locate(["stars", "positions", *["y", "L", "errors"] * with_anchors])  # names all that are missing at once
         source = sh0es.milky_way_stars(include)
-        if model is None or model.anchors:
+        if with_anchors:
             source = join(source, sh0es.anchor_stars())
         if model and np.any(wanted := np.isin(source["population"], list(model.populations))):
             source = source.select(wanted)
