@@ -11,11 +11,11 @@ from cepheid_sbi.shadowing import refuse_shadowed_packages as _refuse_shadowed_p
 if TYPE_CHECKING:
     from cepheid_sbi.catalogue_file import write_catalogue
     from cepheid_sbi.checks import compare, h0, validate_predictive
-    from cepheid_sbi.mock_checks import compare_on_mocks, validate_bias, validate_coverage
     from cepheid_sbi.downloads import fetch_data
     from cepheid_sbi.fitting import fit
     from cepheid_sbi.inference import infer
     from cepheid_sbi.mock import simulate
+    from cepheid_sbi.mock_checks import compare_on_mocks, validate_bias, validate_coverage
     from cepheid_sbi.networks import Network, load_network, train
     from cepheid_sbi.pipeline import run
     from cepheid_sbi.reading import read_catalogue

@@ -67,7 +67,9 @@ def details_of(header: Mapping[str, Any], source: str) -> dict[str, Any]:
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, zlib.error):
-        raise InputError(f"The '{HEADER_KEY}' entry in the header of {source} is damaged. Remove it, or write the file again.") from None
+        raise InputError(
+            f"The '{HEADER_KEY}' entry in the header of {source} is damaged. Remove it, or write the file again."
+        ) from None
 
 
 def as_ecsv(columns: Mapping[str, np.ndarray], units: Mapping[str, str], header: Mapping[str, Any]) -> bytes:
@@ -78,14 +80,18 @@ def as_ecsv(columns: Mapping[str, np.ndarray], units: Mapping[str, str], header:
     text = io.StringIO()
     empty.write(text, format="ascii.ecsv")
     cells = (["" if cell != cell else cell for cell in column.tolist()] for column in columns.values())
-    csv.writer(text, delimiter=" ", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(zip(*cells, strict=True))
+    csv.writer(text, delimiter=" ", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows(
+        zip(*cells, strict=True)
+    )
     return text.getvalue().encode()
 
 
 def write_catalogue(catalogue: Catalogue, path: str | Path, *, overwrite: bool = False) -> None:
     """Save a catalogue as ECSV, which `read_catalogue` and astropy read back exactly."""
     if Path(path).suffix != ".ecsv":
-        raise InputError(f"Catalogues are written as ECSV, which keeps their header. Use {Path(path).with_suffix('.ecsv')}.")
+        raise InputError(
+            f"Catalogues are written as ECSV, which keeps their header. Use {Path(path).with_suffix('.ecsv')}."
+        )
     check_writable(path, overwrite, folder=False)
     write_atomically(Path(path), as_ecsv(catalogue.columns, UNITS, header_of(catalogue)))
 

@@ -23,7 +23,11 @@ def compare(reference: str | Path | Result, other: str | Path | Result, *, seed:
     outcome = compare_draws(first.draws, second.draws, stream(seed, "compare"), within)
     if first.summary["inputs"]["catalogue"] != second.summary["inputs"]["catalogue"]:
         outcome.notes.append("The two results are of different catalogues.")
-    outcome.notes.extend(f"The {which} result did not pass its own checks." for which, r in (("first", first), ("second", second)) if not r.passed)
+    outcome.notes.extend(
+        f"The {which} result did not pass its own checks."
+        for which, r in (("first", first), ("second", second))
+        if not r.passed
+    )
     summary = summary_of(outcome, check="compare", seed=seed)
     results = {f"{i}: {ENGINE_NAMES[r.summary['engine']]}": r for i, r in enumerate((first, second), 1)}
     return Check(summary, "Comparison", tables.statistics(summary), lambda: [check_sections.overlay(results)])
@@ -32,10 +36,16 @@ def compare(reference: str | Path | Result, other: str | Path | Result, *, seed:
 def validate_predictive(result: str | Path | Result, *, seed: int = 0, progress: bool = True) -> Check:
     """Do catalogues simulated from the posterior match the real magnitudes, parallaxes and periods?"""
     result = load_result(result)
-    outcome = check_predictive(result.model, result.catalogue, result.draws, stream(seed, "predictive"), display(progress))
+    outcome = check_predictive(
+        result.model, result.catalogue, result.draws, stream(seed, "predictive"), display(progress)
+    )
     outcome.notes.extend(result.catalogue.notes)
-    summary = summary_of(outcome, check="predictive", seed=seed, stars=result.summary["stars"], inputs=result.summary["inputs"])
-    return Check(summary, "Posterior predictive check", tables.statistics(summary), lambda: [check_sections.predictive(outcome)])
+    summary = summary_of(
+        outcome, check="predictive", seed=seed, stars=result.summary["stars"], inputs=result.summary["inputs"]
+    )
+    return Check(
+        summary, "Posterior predictive check", tables.statistics(summary), lambda: [check_sections.predictive(outcome)]
+    )
 
 
 def _zero_point(result: Result) -> hubble.Gaussian:
@@ -59,7 +69,10 @@ def h0(result: str | Path | Result | None = None, *, drop_hst: bool = False) -> 
     else:
         method, value = "gaussian-summary", hubble.from_summary(zero_point, drop_hst)
         note = "From the Gaussian summary of the SH0ES ladder, as its full covariance is absent (`cepheid-sbi data fetch`)."
-    notes = [note, f"The zero-point is M_W = {zero_point.mean:.3f} ± {zero_point.sd:.3f}, taken to be in the HST H-band Wesenheit system."]
+    notes = [
+        note,
+        f"The zero-point is M_W = {zero_point.mean:.3f} ± {zero_point.sd:.3f}, taken to be in the HST H-band Wesenheit system.",
+    ]
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
     problems = ["The result behind the zero-point did not pass its own checks."] * bool(loaded and not loaded.passed)
     outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, {}, problems, notes)

@@ -35,11 +35,15 @@ def on_dask(
         try:
             client = stack.enter_context(Client(address, timeout=_PATIENCE, set_as_default=False))
         except (OSError, ValueError):
-            raise InputError(f"No Dask scheduler answers at {scheduler}. Check the address, as in tcp://host:8786.") from None
+            raise InputError(
+                f"No Dask scheduler answers at {scheduler}. Check the address, as in tcp://host:8786."
+            ) from None
         waiting = dict(zip(client.map(function, numbers, pure=False), numbers, strict=True))
         for future in as_completed(list(waiting), loop=client.loop):
             try:
                 yield waiting.pop(future), future.result()
             except KilledWorker:
-                raise InputError("One chunk killed several workers in turn. Give each more memory, and run again.") from None
+                raise InputError(
+                    "One chunk killed several workers in turn. Give each more memory, and run again."
+                ) from None
             future.release()

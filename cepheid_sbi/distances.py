@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 def distance_table(
-    likelihood: "Likelihood", data: "Data", catalogue: Catalogue, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    likelihood: "Likelihood",
+    data: "Data",
+    catalogue: Catalogue,
+    draws: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
 ) -> Table | None:
     """None for the simpler likelihoods, which have no distances."""
     if not likelihood.detections:
@@ -26,7 +30,10 @@ def distance_table(
     for name, distance in likelihood.draw_distances({k: v[rows] for k, v in draws.items()}, data, rng).items():
         stars = catalogue.select(catalogue["population"] == name)
         distance = distance[:, : len(stars)]
-        modulus, (low, median, high) = distance_modulus(np.log(distance)), np.quantile(distance, [0.16, 0.5, 0.84], axis=0)
+        modulus, (low, median, high) = (
+            distance_modulus(np.log(distance)),
+            np.quantile(distance, [0.16, 0.5, 0.84], axis=0),
+        )
         columns = {"distance": median, "distance_q16": low, "distance_q84": high}
         columns |= {"modulus": modulus.mean(axis=0), "modulus_err": modulus.std(axis=0)}
         columns["sh0es_residual"] = columns["modulus"] - sh0es_modulus(dict(stars.columns))
@@ -39,5 +46,8 @@ def residual_summary(distances: Table | None) -> dict[str, Any]:
     """The mean and scatter, in each campaign, of the moduli against the SH0ES relation's."""
     if distances is None or np.isnan(distances["sh0es_residual"]).all():
         return {}
-    by_campaign = {name: distances["sh0es_residual"][distances["population"] == name] for name in dict.fromkeys(distances["population"])}
+    by_campaign = {
+        name: distances["sh0es_residual"][distances["population"] == name]
+        for name in dict.fromkeys(distances["population"])
+    }
     return {"distance_residuals": {name: {"mean": np.mean(r), "sd": np.std(r)} for name, r in by_campaign.items()}}

@@ -36,7 +36,9 @@ FILES = {
     ),
     "y": Upstream(f"{_RAW}/{_SH0ES}/ally{_MATRIX}", "10bb034ca3fff53f6625c9fe47ebd054b37ef45d1140af1c766831cfa6871433"),
     "L": Upstream(f"{_RAW}/{_SH0ES}/alll{_MATRIX}", "9a2ce872dd20ed4fdf5005ce62a805d3eefbbb0b20b0c614013e7c0094009db8"),
-    "errors": Upstream(f"{_RAW}/{_SH0ES}/table2.tex", "d4b9af2b5d65118f7ac44a41b7e8cd662dfd42a63b5c359ca402d8be3b4dbba4"),
+    "errors": Upstream(
+        f"{_RAW}/{_SH0ES}/table2.tex", "d4b9af2b5d65118f7ac44a41b7e8cd662dfd42a63b5c359ca402d8be3b4dbba4"
+    ),
     "C": Upstream(
         f"https://media.githubusercontent.com/media/{_SH0ES}/allc{_MATRIX}",
         "a42778672d25df7a559bd2949b1e412b99b2e35dd9a36895f6b38828be019172",

@@ -51,7 +51,9 @@ def _on_threads(function: Callable[[int], Chunk], numbers: list[int]) -> Generat
 class Runner:
     """A ChunkRunner on threads or on Dask. With a `checkpoint` folder it keeps each chunk under the job's key."""
 
-    def __init__(self, key: str, jobs: int, scheduler: str | None, checkpoint: str | Path | None, progress: Progress) -> None:
+    def __init__(
+        self, key: str, jobs: int, scheduler: str | None, checkpoint: str | Path | None, progress: Progress
+    ) -> None:
         check_count("The number of jobs", jobs, 1, 1024)
         if scheduler and jobs > 1:
             raise InputError("Give either --jobs or --scheduler, not both.")
@@ -71,7 +73,11 @@ class Runner:
         self.progress(label, len(done), count)
         if missing := [number for number in range(count) if number not in done]:
             on_dask = self.scheduler or self.jobs > 1
-            results = cluster.on_dask(function, missing, self.jobs, self.scheduler) if on_dask else _on_threads(function, missing)
+            results = (
+                cluster.on_dask(function, missing, self.jobs, self.scheduler)
+                if on_dask
+                else _on_threads(function, missing)
+            )
             with closing(results):
                 for number, chunk in results:
                     self.keep(f"chunk-{number}", chunk)

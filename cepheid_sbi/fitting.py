@@ -50,6 +50,10 @@ def fit(
     diagnostics = {"divergences": run.diverging.sum(), "chains": chains, "draws": run.steps.shape[1]}
     diagnostics |= {"leapfrog_steps": run.steps.mean(), "target_acceptance": run.acceptance}
     outcome = Outcome(parameters, diagnostics, run.problems(), [*catalogue.notes, *model_notes(model)])
-    summary = summary_of(outcome, engine="nuts", seed=seed, **provenance(model, catalogue), **residual_summary(distances))
-    statistics = xr.Dataset({"diverging": (("chain", "draw"), run.diverging), "n_steps": (("chain", "draw"), run.steps)})
+    summary = summary_of(
+        outcome, engine="nuts", seed=seed, **provenance(model, catalogue), **residual_summary(distances)
+    )
+    statistics = xr.Dataset(
+        {"diverging": (("chain", "draw"), run.diverging), "n_steps": (("chain", "draw"), run.steps)}
+    )
     return Result(summary, run.posterior, model, catalogue, distances, statistics)

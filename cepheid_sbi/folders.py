@@ -110,7 +110,9 @@ def _checksum(manifest: Mapping[str, Any]) -> str:
 def write_manifest(path: Path, content: Mapping[str, Any], files: list[str]) -> None:
     """Written last, with a checksum of itself and of each file that is read back."""
     manifest = plain({"format": FORMAT, **content, "files": {name: sha256(path.parent / name) for name in files}})
-    path.write_text(json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    path.write_text(
+        json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1, ensure_ascii=False) + "\n", "utf-8"
+    )
 
 
 def read_manifest(path: Path, what: str) -> dict[str, Any]:

@@ -29,7 +29,13 @@ def _dataset(draws: Mapping[str, np.ndarray]) -> xr.Dataset:
 
 
 def infer(
-    data: Any, network: str | Path | Network, *, reweight: bool = True, draws: int = 20_000, seed: int = 0, device: str = "cpu"
+    data: Any,
+    network: str | Path | Network,
+    *,
+    reweight: bool = True,
+    draws: int = 20_000,
+    seed: int = 0,
+    device: str = "cpu",
 ) -> Result:
     """The network's posterior, reweighted if the model has an exact likelihood. It fails if the misfit alarm fires."""
     check_count("The number of draws", draws, 100, MAX_DRAWS)
@@ -46,12 +52,19 @@ def infer(
         f"Misfit alarm (p = {misfit_p:.1g}): the catalogue is unlike the training simulations, so do not trust this "
         f"posterior. Check its units, populations and cuts. {'; '.join(odd[:8])}."
     )
-    outcome = Outcome(marginals(flat, model, catalogue), diagnostics, [alarm] * bool(odd), [*catalogue.notes, *network.summary["notes"]])
+    outcome = Outcome(
+        marginals(flat, model, catalogue),
+        diagnostics,
+        [alarm] * bool(odd),
+        [*catalogue.notes, *network.summary["notes"]],
+    )
     context = {"seed": seed, **provenance(model, catalogue), "likelihood": "forward"}
     if reweight and (odd or obstacles(model.replace({"likelihood": "forward"}))):
         outcome.notes.append(f"Not reweighted: {'the alarm fired' if odd else 'the model has no exact likelihood'}.")
     elif reweight:
-        return _reweighted(network, catalogue, flat, posterior.log_density(summaries, drawn)[:, 0], outcome, context, device)
+        return _reweighted(
+            network, catalogue, flat, posterior.log_density(summaries, drawn)[:, 0], outcome, context, device
+        )
     for described in outcome.parameters.values():
         described["ess"] = draws
     return Result(summary_of(outcome, engine="npe", **context), _dataset(flat), model, catalogue)

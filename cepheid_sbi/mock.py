@@ -15,7 +15,9 @@ from simulator.model_file import load_model
 from simulator.tasks import stream
 
 
-def design_like(model: Model, data: Any, stars: StarCounts | None, error_scale: tuple[float, float] = (1.0, 1.0)) -> Design:
+def design_like(
+    model: Model, data: Any, stars: StarCounts | None, error_scale: tuple[float, float] = (1.0, 1.0)
+) -> Design:
     """The design of `data` if there is any, and else the one that the model states."""
     return make_design(model, None if data is None else for_model(data, model), stars, error_scale)
 

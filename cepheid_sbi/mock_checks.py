@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     from cepheid_sbi.networks import Network
 
 
-def _survey(model: Any, network: Any, like: Any, stars: StarCounts | None, device: str) -> tuple[Model, Design, "Network | None"]:
+def _survey(
+    model: Any, network: Any, like: Any, stars: StarCounts | None, device: str
+) -> tuple[Model, Design, "Network | None"]:
     """The model and design to make mocks with. A network brings its own, which `model` and `like` override."""
     if network is None:
         model = load_model(model or "baseline")
@@ -33,7 +35,9 @@ def _survey(model: Any, network: Any, like: Any, stars: StarCounts | None, devic
     network = load_network(network, device=device)
     model = load_model(model or network.model)
     if list(model.populations) != list(network.model.populations):
-        raise InputError(f"The network is for another design: its populations are {', '.join(network.model.populations)}.")
+        raise InputError(
+            f"The network is for another design: its populations are {', '.join(network.model.populations)}."
+        )
     design = with_counts(model, network._posterior.design, stars) if like is None else design_like(model, like, stars)
     network._posterior.check_counts({name: sample.stars for name, sample in design.items()})
     return model, design, network
@@ -53,8 +57,14 @@ def _key(what: str, mocks: MockSet, network: "Network | None", *others: Any) -> 
 def _summary(outcome: Outcome, mocks: MockSet, **context: Any) -> dict[str, Any]:
     model = mocks.model
     outcome.notes.extend([f"The mocks' dust is '{model.dust.map}'."] if model.dust else [])
-    stars = {name: sample.stars[0] if len(set(sample.stars)) == 1 else sample.stars for name, sample in mocks.design.items()}
-    truth = {} if mocks.truth is None else {"truth": {name: p.fiducial for name, p in model.parameters.items()} | dict(mocks.truth)}
+    stars = {
+        name: sample.stars[0] if len(set(sample.stars)) == 1 else sample.stars for name, sample in mocks.design.items()
+    }
+    truth = (
+        {}
+        if mocks.truth is None
+        else {"truth": {name: p.fiducial for name, p in model.parameters.items()} | dict(mocks.truth)}
+    )
     return summary_of(outcome, **context, seed=mocks.seed, stars=stars, **truth)
 
 
@@ -77,9 +87,16 @@ def validate_coverage(
     fitter: Engine = _neural_engine(loaded) if engine == "npe" else ExactEngine(fitted, design, device, thin=3)
     runner = Runner(_key("coverage", mock_set, loaded, engine, fitted), jobs, scheduler, checkpoint, display(progress))
     outcome = check_coverage(mock_set, fitter, runner, device)
-    outcome.notes.extend(f"The mocks' prior narrows {n} to {list(p.training)}." for n, p in model.parameters.items() if p.training)
+    outcome.notes.extend(
+        f"The mocks' prior narrows {n} to {list(p.training)}." for n, p in model.parameters.items() if p.training
+    )
     summary = _summary(outcome, mock_set, check="coverage", engine=engine)
-    return Check(summary, f"Coverage of {engine.upper()}", tables.statistics(summary), lambda: check_sections.coverage(outcome, model))
+    return Check(
+        summary,
+        f"Coverage of {engine.upper()}",
+        tables.statistics(summary),
+        lambda: check_sections.coverage(outcome, model),
+    )
 
 
 def validate_bias(
@@ -90,7 +107,10 @@ def validate_bias(
 ) -> Check:  # fmt: skip
     """Pulls at one truth, for the `method` "forward", "chi2", "linearised" or "npe"."""
     model, design, loaded = _survey(model, network, like, stars, device)
-    fitted, mock_set = load_model(fit_model or model), MockSet(model, design, mocks, seed, expand_truth(model, truth or {}))
+    fitted, mock_set = (
+        load_model(fit_model or model),
+        MockSet(model, design, mocks, seed, expand_truth(model, truth or {})),
+    )
     method = method or (fitted.likelihood if network is None else "npe")
     fitted = loaded.model if loaded and method == "npe" else fitted
     fitter: Engine
@@ -103,7 +123,12 @@ def validate_bias(
     outcome = check_bias(mock_set, fitter, fitted, runner)
     sampler = "network" if method == "npe" else "importance" if getattr(fitter, "by_importance", False) else "nuts"
     summary = _summary(outcome, mock_set, check="bias", method=method, sampler=sampler)
-    return Check(summary, f"Mock bias of the {method} method", tables.statistics(summary), lambda: check_sections.bias(outcome, model))
+    return Check(
+        summary,
+        f"Mock bias of the {method} method",
+        tables.statistics(summary),
+        lambda: check_sections.bias(outcome, model),
+    )
 
 
 def compare_on_mocks(

@@ -57,8 +57,15 @@ class Network:
 
     def __repr__(self) -> str:
         summary = self.summary
-        stars = ", ".join(f"{name} {low}" + f" to {high}" * (high > low) for name, (low, high) in summary["stars"].items())
-        return "\n".join([f"A network trained on {summary['training']['simulations']:,} simulations of {stars} stars.", *summary["notes"]])
+        stars = ", ".join(
+            f"{name} {low}" + f" to {high}" * (high > low) for name, (low, high) in summary["stars"].items()
+        )
+        return "\n".join(
+            [
+                f"A network trained on {summary['training']['simulations']:,} simulations of {stars} stars.",
+                *summary["notes"],
+            ]
+        )
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
         posterior, design = self._posterior, []
@@ -67,33 +74,57 @@ class Network:
         for i, (name, sample) in enumerate(posterior.design.items()):
             arrays |= {f"errors {i}/{key}": value for key, value in sample.errors.items()}
             arrays[f"correlation/{i}"] = np.atleast_1d(sample.correlation)
-            design.append({"name": name, "errors": list(sample.errors), "parent": sample.parent, "error_scale": sample.error_scale})
+            design.append(
+                {
+                    "name": name,
+                    "errors": list(sample.errors),
+                    "parent": sample.parent,
+                    "error_scale": sample.error_scale,
+                }
+            )
         details = {"model": to_toml(self.model), "design": design, "layout": asdict(posterior.estimator.layout)}
         with folders.staged(out, overwrite) as folder:
-            (folder / _WEIGHTS).write_bytes(safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()}))
-            folders.write_manifest(folder / folders.NETWORK, self.summary | details | {"versions": folders.versions()}, [_WEIGHTS])
+            (folder / _WEIGHTS).write_bytes(
+                safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()})
+            )
+            folders.write_manifest(
+                folder / folders.NETWORK, self.summary | details | {"versions": folders.versions()}, [_WEIGHTS]
+            )
 
 
-def load_network(folder: str | Path | Network, *, rules: Iterable[Callable[..., Any]] = (), device: str = "cpu") -> Network:
+def load_network(
+    folder: str | Path | Network, *, rules: Iterable[Callable[..., Any]] = (), device: str = "cpu"
+) -> Network:
     """Open a network. `rules` are the functions in `summary["needs_functions"]`, needed to simulate but not to infer."""
     if isinstance(folder, Network):
         return folder
-    manifest, device = folders.read_manifest(Path(folder, folders.NETWORK), "network"), neural_posterior.find_device(device)
+    manifest, device = (
+        folders.read_manifest(Path(folder, folders.NETWORK), "network"),
+        neural_posterior.find_device(device),
+    )
     groups: dict[str, dict[str, np.ndarray]] = {}
     for name, array in safetensors.numpy.load_file(Path(folder, _WEIGHTS)).items():
         group, _, key = name.partition("/")
         groups.setdefault(group, {})[key] = array
     design = {}
     for i, entry in enumerate(manifest["design"]):
-        errors, correlation = {key: groups[f"errors {i}"][key] for key in entry["errors"]}, groups["correlation"][str(i)]
-        stars, correlation = tuple(manifest["stars"][entry["name"]]), correlation if correlation.ndim == 2 else correlation.item()
+        errors, correlation = (
+            {key: groups[f"errors {i}"][key] for key in entry["errors"]},
+            groups["correlation"][str(i)],
+        )
+        stars, correlation = (
+            tuple(manifest["stars"][entry["name"]]),
+            correlation if correlation.ndim == 2 else correlation.item(),
+        )
         design[entry["name"]] = Sample(stars, errors, entry["parent"], tuple(entry["error_scale"]), correlation)
     with torch.random.fork_rng(devices=[]):
         estimator = Estimator(Layout(**manifest["layout"]))
     estimator.load_state_dict({key: torch.tensor(value) for key, value in groups["estimator"].items()})
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
     alarm = Alarm(**groups["alarm"])
-    return Network(model, NeuralPosterior(model.for_training(), design, estimator.to(device).eval(), alarm, manifest["training"]))
+    return Network(
+        model, NeuralPosterior(model.for_training(), design, estimator.to(device).eval(), alarm, manifest["training"])
+    )
 
 
 def train(

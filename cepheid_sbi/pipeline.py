@@ -30,7 +30,9 @@ def run(
     """Without `data` it makes a mock. The parts are `["nuts"]`, `["npe"]`, `["npe-reweighted"]` and `["network"]`."""
     model = load_model(model)
     if model.likelihood != "forward":
-        raise InputError(f"`run` checks a network against the forward model. Use `fit` for the {model.likelihood} likelihood.")
+        raise InputError(
+            f"`run` checks a network against the forward model. Use `fit` for the {model.likelihood} likelihood."
+        )
     find_device(device)
     catalogue = for_model(simulate(model, seed=seed) if data is None else data, model)
     common: dict[str, Any] = {"seed": seed, "device": device}
@@ -41,20 +43,29 @@ def run(
         name, check = "coverage", validate_coverage(network=network, mocks=_COVERAGE_MOCKS, **scale)
     else:
         results = {"nuts": fit(catalogue, model, progress=progress, **common), **results}
-        results |= {"npe-reweighted": infer(catalogue, network, draws=40_000, **common)} if results["npe"].passed else {}
+        results |= (
+            {"npe-reweighted": infer(catalogue, network, draws=40_000, **common)} if results["npe"].passed else {}
+        )
         name, check = "compare", compare(results["nuts"], results["npe"], seed=seed)
     named = {ENGINE_NAMES[key]: result for key, result in results.items()}
     best, judged = next(iter(results.values())), {**named, check._title: check}
     problems = [f"{label}: {problem}" for label, part in judged.items() for problem in part.summary["problems"]]
     notes = [note for part in judged.values() for note in part.summary["notes"]]
     notes += [f"The cut {cuts[0]} leaves no exact likelihood, so the network was checked by coverage."] if cuts else []
-    diagnostics = {key: value for part in (*results.values(), check) for key, value in part.summary["diagnostics"].items()}
+    diagnostics = {
+        key: value for part in (*results.values(), check) for key, value in part.summary["diagnostics"].items()
+    }
     outcome = Outcome(best.summary["parameters"], diagnostics, problems, notes)
     summary = summary_of(outcome, check="run", seed=seed, **provenance(model, catalogue))
 
     def sections() -> list[Section]:
         cross_check = Section(check._title + " of the raw network with NUTS" * (not cuts), table=check._table)
-        return [check_sections.overlay(named), cross_check, *(check._sections() if cuts else ()), *result_sections.of_result(best, corner=False)]
+        return [
+            check_sections.overlay(named),
+            cross_check,
+            *(check._sections() if cuts else ()),
+            *result_sections.of_result(best, corner=False),
+        ]
 
     table = tables.posteriors({label: result.summary for label, result in named.items()})
     return Check(summary, "Cepheid calibration", table, sections, {**results, "network": network, name: check})

@@ -26,7 +26,9 @@ class _Display:
         from tqdm import tqdm
 
         if self.bar is None or self.bar.disable or label != self.label:
-            self.bar = tqdm(desc=label, total=total, initial=done, leave=False, bar_format="{l_bar}{bar}| {remaining} left")
+            self.bar = tqdm(
+                desc=label, total=total, initial=done, leave=False, bar_format="{l_bar}{bar}| {remaining} left"
+            )
         self.bar.total = total
         self.bar.update(done - self.bar.n)
         if done >= total:

@@ -31,7 +31,12 @@ def _fit_once(preset: str, as_published: bool, seed: int, device: str, checkpoin
 
 
 def reproduce(
-    rows: Sequence[str] = (), *, seed: int = 0, checkpoint: str | Path | None = None, device: str = "cpu", progress: bool = True
+    rows: Sequence[str] = (),
+    *,
+    seed: int = 0,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
 ) -> Check:
     """Fit each row, named by its preset, as published and with one pivot. With a `checkpoint` folder it resumes."""
     for preset in (preset for preset in rows if preset not in PUBLISHED):
@@ -42,13 +47,24 @@ def reproduce(
         show("Fitting the paper's rows", done, len(presets))
         published[preset], ours = (_fit_once(preset, flag, seed, device, checkpoint) for flag in (True, False))
         compared[preset] = against_paper(preset, published[preset].summary["parameters"], bool(ours.model.anchors))
-        problems += [f"{preset}: {problem}" for result in (published[preset], ours) for problem in result.summary["problems"]]
+        problems += [
+            f"{preset}: {problem}" for result in (published[preset], ours) for problem in result.summary["problems"]
+        ]
         for name, row in compared[preset].items():
             row |= {f"one_pivot_{key}": ours.summary["parameters"][name][key] for key in ("mean", "sd")}
             if not row["agrees"]:
-                problems.append(f"{preset}: {name} differs from the paper by {row['shift']:+.2f}σ, and {row['width_ratio']:.2f} in width.")
+                problems.append(
+                    f"{preset}: {name} differs from the paper by {row['shift']:+.2f}σ, and {row['width_ratio']:.2f} in width."
+                )
     show("Fitting the paper's rows", len(presets), len(presets))
     notes = [note for result in published.values() for note in result.summary["notes"]]
     residuals = published["baseline"].summary["distance_residuals"] if "baseline" in published else {}
-    summary = summary_of(Outcome({}, {}, problems, notes), check="reproduce", seed=seed, rows=compared, distance_residuals=residuals)
-    return Check(summary, "The paper, reproduced", tables.reproduction(compared), lambda: paper_sections.of_results(published, seed))
+    summary = summary_of(
+        Outcome({}, {}, problems, notes), check="reproduce", seed=seed, rows=compared, distance_residuals=residuals
+    )
+    return Check(
+        summary,
+        "The paper, reproduced",
+        tables.reproduction(compared),
+        lambda: paper_sections.of_results(published, seed),
+    )

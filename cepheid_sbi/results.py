@@ -114,14 +114,23 @@ class Check:
 
 
 def summary_of(outcome: Outcome, **context: Any) -> dict[str, Any]:
-    verdict = {"passed": not outcome.problems, "problems": outcome.problems, "notes": list(dict.fromkeys(outcome.notes))}
+    verdict = {
+        "passed": not outcome.problems,
+        "problems": outcome.problems,
+        "notes": list(dict.fromkeys(outcome.notes)),
+    }
     findings = {"parameters": outcome.parameters, "diagnostics": outcome.diagnostics}
     return folders.plain({"format": folders.FORMAT, **context, **findings, **verdict, "versions": folders.versions()})
 
 
 def provenance(model: Model, catalogue: Catalogue) -> dict[str, Any]:
     inputs = {**catalogue.hashes, "catalogue": fingerprint(catalogue)}
-    return {"stars": catalogue.counts, "likelihood": model.likelihood, "as_published": model.as_published, "inputs": inputs}
+    return {
+        "stars": catalogue.counts,
+        "likelihood": model.likelihood,
+        "as_published": model.as_published,
+        "inputs": inputs,
+    }
 
 
 def marginals(

@@ -53,7 +53,11 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
         l, b = positions[star_key(name)]
         rows["C22" if number < _C22_ROWS else "C27"].append(
             {"name": name, "l": l, "b": b, "logP": row["logP"], "mW": row["m_W"], "mW_err": row["sig_m_W"]}
-            | {"OH": float(row["[Fe/H]"]) + OH_MINUS_FEH, "parallax": row["pi_EDR3"], "parallax_err": row["sig_pi_EDR3"]}
+            | {
+                "OH": float(row["[Fe/H]"]) + OH_MINUS_FEH,
+                "parallax": row["pi_EDR3"],
+                "parallax_err": row["sig_pi_EDR3"],
+            }
         )
     return catalogue_of(
         {name: {key: [star[key] for star in stars] for key in stars[0]} for name, stars in rows.items()},
@@ -103,7 +107,9 @@ def anchor_stars() -> Catalogue:
     y, design = ladder()
     if full := ladder_covariance():
         errors, note = np.sqrt(np.abs(np.diag(full[0]))), f"The anchors use {full[1]}."
-        blocks = {name: full[0][rows, rows] / np.outer(errors[rows], errors[rows]) for name, (rows, _) in _ANCHORS.items()}
+        blocks = {
+            name: full[0][rows, rows] / np.outer(errors[rows], errors[rows]) for name, (rows, _) in _ANCHORS.items()
+        }
         correlations: dict[str, float | np.ndarray] = {name: (b + b.T) / 2 for name, b in blocks.items()}
         paths["C"] = downloads.data_folder() / downloads.FILES["C"].name
     else:

@@ -10,4 +10,6 @@ def refuse_shadowed_packages() -> None:
         spec = find_spec(package)
         found = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
         if found and Path(found).resolve() != (ours / package / "__init__.py").resolve():
-            raise ImportError(f"{found} shadows cepheid-sbi's own '{package}' package. Rename it, or run from another folder.")
+            raise ImportError(
+                f"{found} shadows cepheid-sbi's own '{package}' package. Rename it, or run from another folder."
+            )

@@ -25,7 +25,9 @@ def _rounded(*values: float) -> list[float]:
 
 
 def _error_law(errors: np.ndarray) -> dict[str, float]:
-    return dict(zip(("median", "spread"), _rounded(np.median(errors), min(np.log(errors).std().round(2), 3)), strict=True))
+    return dict(
+        zip(("median", "spread"), _rounded(np.median(errors), min(np.log(errors).std().round(2), 3)), strict=True)
+    )
 
 
 def _population(stars: Stars) -> dict[str, Any]:
@@ -66,10 +68,17 @@ def propose_model(data: Any) -> str:
     """A model file for the catalogue, as TOML text. The lines marked REVIEW are guesses from the data."""
     catalogue = data if isinstance(data, Catalogue) else read_catalogue(data)
     paper = load_model("mw")
-    relation: dict[str, Any] = {name: {"normal": prior.normal} for name, prior in paper.parameters.items() if "." not in name}
+    relation: dict[str, Any] = {
+        name: {"normal": prior.normal} for name, prior in paper.parameters.items() if "." not in name
+    }
     if np.isnan(catalogue["OH"]).all():
         relation["Z_W"] = 0.0
-    tables: dict[str, Any] = {"description": "Proposed from a catalogue", "relation": relation, "campaigns": {}, "anchors": {}}
+    tables: dict[str, Any] = {
+        "description": "Proposed from a catalogue",
+        "relation": relation,
+        "campaigns": {},
+        "anchors": {},
+    }
     for name in catalogue.counts:
         stars = stars_of(catalogue, name)
         photometric = np.exp(ln_distance_of(stars["mW"] - period_luminosity(paper.values({}), stars["logP"])))
@@ -80,6 +89,11 @@ def propose_model(data: Any) -> str:
             tables["campaigns"][name] = _campaign(stars, photometric)
             if np.isnan(stars["l"] + stars["b"]).any():
                 tables["galaxy"] = {"use_positions": False}
-    comments = {f"{kind}.{name}.{key}": text for kind in ("campaigns", "anchors") for name in tables[kind] for key, text in _REVIEW.items()}
+    comments = {
+        f"{kind}.{name}.{key}": text
+        for kind in ("campaigns", "anchors")
+        for name in tables[kind]
+        for key, text in _REVIEW.items()
+    }
     comments["relation.M_W"] = "REVIEW: these four priors are the paper's, for the HST H-band Wesenheit magnitude"
     return to_toml(load_model(tables), comments)

@@ -1,6 +1,7 @@
 """The detection probability: the share of a parent population that passes its cuts."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from simulator.catalogue import Stars
 from simulator.model import Gate, Model
 from simulator.physics import Array, Values
 
-SHARP = 1e-6  # stands for a width of zero, so that a sharp cut keeps finite gradients
+SHARP = 1e-10  # stands for a width of zero, so that a sharp cut keeps finite gradients
 
 
 def width_of(gate: Gate, values: Values) -> Array:
@@ -114,9 +115,13 @@ class Detection:
 
     @property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = np.log(self.model.campaigns[self.name].distance)
-        at, weights = gauss_legendre(self.distance_nodes)
-        return low + (high - low) * at, (high - low) * weights
+        """Nodes in ln d and their weights, with a break where the shells cross the Galactic centre's cusp."""
+        (low, high), centre = np.log(self.model.campaigns[self.name].distance), np.log(self.model.galaxy.sun_radius)
+        panels = [(low, high, self.distance_nodes)]
+        if self.model.galaxy.geometry == "disc" and low < centre < high:
+            beyond = int(self.distance_nodes * (high - centre) / (high - low))
+            panels = [(low, centre, max(self.distance_nodes - beyond, 8)), (centre, high, beyond + 8)]
+        return _panel_rule(panels, np)
 
     def tables(self, errors: Stars) -> dict[str, np.ndarray]:
         """The arrays that `log_selected` needs, for a campaign with these errors."""
@@ -168,6 +173,12 @@ class Detection:
         return log_sum(log_pass_gaussians(values, cuts, values["b_W"] * variance_P, nodes), weights)
 
 
+def _panel_rule(panels: list[tuple[Array, Array, int]], xp: Any) -> tuple[Array, Array]:
+    """Gauss–Legendre nodes and weights over each (start, stop, count)."""
+    nodes = xp.concatenate([a + (b - a) * gauss_legendre(count)[0] for a, b, count in panels])
+    return nodes, xp.concatenate([(b - a) * gauss_legendre(count)[1] for a, b, count in panels])
+
+
 def _period_nodes(gates: list[Gate], values: Values, mu: Array, sigma: Array) -> tuple[Array, Array]:
     """Nodes and log weights for ∫ N(log P) S(log P), with a panel of its own for the edge of each cut."""
     mode = mu
@@ -183,8 +194,7 @@ def _period_nodes(gates: list[Gate], values: Values, mu: Array, sigma: Array) ->
     low = jnp.clip(shoulders.get(1, ends[1]), ends[1], ends[-1])
     high = jnp.clip(shoulders.get(-1, ends[-1]), low, ends[-1])
     panels = [(low, high, 32)] + [(ends[1], low, 16) if gate.sign > 0 else (high, ends[-1], 16) for gate in gates]
-    logP = jnp.concatenate([a + (b - a) * gauss_legendre(count)[0] for a, b, count in panels])
-    widths = jnp.concatenate([(b - a) * gauss_legendre(count)[1] for a, b, count in panels])
+    logP, widths = _panel_rule(panels, jnp)
     log_density = log_normal(logP - mu, sigma**2) + log_pass_observed(gates, {"logP": logP}, values)
     return logP, log_density + jnp.log(widths + 1e-200)  # a panel may be empty
 

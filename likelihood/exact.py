@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from likelihood import parallax_space, sky, stars as per_star
+from likelihood import parallax_space, sky
+from likelihood import stars as per_star
 from likelihood.anchors import log_anchor, prepare_anchor
 from likelihood.detection import Detection, log_pass_observed
 from likelihood.support import fitted_parameters, require_likelihood
@@ -126,7 +127,9 @@ class Likelihood:
     def evaluate(self, draws: Values, data: Data) -> np.ndarray:
         """The log-likelihood at each entry of the arrays in `draws`."""
         vectors = np.column_stack([draws[name] for name in self.priors]).astype(float)
-        blocks = np.pad(vectors, ((0, -len(vectors) % _BLOCK), (0, 0)), mode="edge").reshape(-1, _BLOCK, len(self.priors))
+        blocks = np.pad(vectors, ((0, -len(vectors) % _BLOCK), (0, 0)), mode="edge").reshape(
+            -1, _BLOCK, len(self.priors)
+        )
         return np.concatenate([self._over_block(block, data) for block in blocks])[: len(vectors)]
 
     def log_posterior(self, draws: Values, data: Data) -> np.ndarray:
@@ -151,5 +154,7 @@ class Likelihood:
             values = self.values(vector)
             return {n: per_star.draw_ln_distances(self.model, n, values, data[n], u) for n, u in uniform.items()}
 
-        every = compiled(lambda inputs, data: jax.lax.map(lambda pair: draw(pair[0], pair[1], data), inputs), self.device)
+        every = compiled(
+            lambda inputs, data: jax.lax.map(lambda pair: draw(pair[0], pair[1], data), inputs), self.device
+        )
         return {name: np.exp(ln_d) for name, ln_d in every((vectors, uniforms), data).items()}

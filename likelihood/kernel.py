@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from numpyro.infer.hmc_util import IntegratorState, build_tree, dual_averaging, euclidean_kinetic_energy, velocity_verlet
+from numpyro.infer.hmc_util import (
+    IntegratorState,
+    build_tree,
+    dual_averaging,
+    euclidean_kinetic_energy,
+    velocity_verlet,
+)
 
 from simulator.physics import Array
 
@@ -31,7 +37,9 @@ def transitions(potential: Callable[[Array, Any], Array]) -> Callable[..., Trace
     A `target` acceptance rate above zero adapts the step size. With `count = 0` it only evaluates.
     """
 
-    def advance(z: Array, arguments: Any, key: Array, count: Array, step_size: Array, depth: Array, target: Array) -> Trace:
+    def advance(
+        z: Array, arguments: Any, key: Array, count: Array, step_size: Array, depth: Array, target: Array
+    ) -> Trace:
         _, leapfrog = velocity_verlet(lambda point: potential(point, arguments), euclidean_kinetic_energy)
         start_tuning, tune = dual_averaging(gamma=0.1)
         # Counter-based keys that need no loop to split: numpyro splits one at every leapfrog step.

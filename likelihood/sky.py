@@ -29,7 +29,7 @@ def radial_profile(
     galaxy: Galaxy, extinction: Extinction | None, distances: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """∫ dΩ ϱ per unit ln d at each distance, and the mean of the arms' profile there for each arm width."""
-    count = 720 if galaxy.arms or extinction else 96
+    count = 720  # the disc has a cusp at the Galactic centre, and the dust grid as many cells
     l = (np.arange(count)[:, None] + 0.5) * 2 * np.pi / count
     at, weights = gauss_legendre(48 if extinction else 20)
     vertical = milky_way.inverse_scales(galaxy)[1]

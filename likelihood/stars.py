@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood import sky
-from likelihood.normal import LOG_SQRT_2PI, gauss_legendre, log_normal, log_sum
+from likelihood.normal import LOG_SQRT_2PI, gauss_legendre, log_normal
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.galaxy import log_disc_density

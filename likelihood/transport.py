@@ -86,7 +86,9 @@ def _fit_warp(x: np.ndarray) -> tuple[np.ndarray, float]:
     between = np.concatenate([[_KNOTS[0] - 0.33], _KNOTS + 0.33])
     pull = np.exp(-(((_SCORES[1:] + _SCORES[:-1]) / 2 - between[:, None]) ** 2) / (2 * 0.25**2))
     slopes = np.exp(pull @ np.log(rises) / pull.sum(axis=1))
-    return slopes, np.average(quantiles - _warp(slopes, _SCORES, np)[0], weights=np.interp(_SCORES, between, slopes) ** -2)
+    return slopes, np.average(
+        quantiles - _warp(slopes, _SCORES, np)[0], weights=np.interp(_SCORES, between, slopes) ** -2
+    )
 
 
 def learn(x: np.ndarray) -> tuple[Transport, np.ndarray]:

@@ -19,4 +19,6 @@ def classifier_accuracy(first: np.ndarray, second: np.ndarray, seed: int) -> flo
     """C2ST: how well a small network tells two equal sets of draws apart; 0.5 is not at all."""
     options = {"hidden_layer_sizes": (40, 40), "early_stopping": True, "learning_rate_init": 5e-3, "max_iter": 100}
     with warnings.catch_warnings(action="ignore"):  # that a classifier with nothing to learn has not converged
-        return float(c2st(torch.tensor(first), torch.tensor(second), seed, 3, classifier="mlp", classifier_kwargs=options))
+        return float(
+            c2st(torch.tensor(first), torch.tensor(second), seed, 3, classifier="mlp", classifier_kwargs=options)
+        )

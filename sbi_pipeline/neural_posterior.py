@@ -94,17 +94,21 @@ class NeuralPosterior:
                 np.allclose(np.sort(found.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
                 and np.isclose(np.mean(found.correlation), np.mean(trained.correlation), rtol=1e-4)
             ):
-                raise InputError(f"The network is for another design: {name} has other errors. Train one on this catalogue.")
+                raise InputError(
+                    f"The network is for another design: {name} has other errors. Train one on this catalogue."
+                )
 
     def summarise(self, batch: Batch, design: Design | None = None) -> Summaries:
         return Summaries(self.model, design or self.design, batch)
 
     def misfit(self, summaries: Summaries) -> tuple[float, list[str]]:
         names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
-        return self.alarm.explain(_watched(summaries, summaries.table), names)
+        return float(self.misfit_p_values(summaries)[0]), self.alarm.culprits(
+            _watched(summaries, summaries.table), names
+        )
 
     def misfit_p_values(self, summaries: Summaries) -> np.ndarray:
-        return self.alarm.p_values(self.alarm.scores(_watched(summaries, summaries.table))).min(axis=(0, 2))
+        return self.alarm.p_values(_watched(summaries, summaries.table))
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, dtype=torch.float32, device=self.estimator.median.device)
@@ -144,4 +148,8 @@ def train(
         )  # fmt: skip
     unfilled = simulations - len(rows["table"])
     record = {"simulations": simulations, "unfilled": unfilled, "epochs": epochs, "seed": seed, "validation_loss": loss}
-    return NeuralPosterior(model, design, estimator.eval(), Alarm.learn(_watched(example, rows["table"][:100_000])), record)
+    owners = [feature.population for feature in example.features if feature.role == "observed"]
+    groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations]
+    return NeuralPosterior(
+        model, design, estimator.eval(), Alarm.learn(_watched(example, rows["table"][:100_000]), groups, seed), record
+    )

@@ -82,8 +82,12 @@ class _Population:
         photometric = self.parallax * (1 + self.ln_photometric - np.log(self.parallax))
         residual = self.stars["parallax"] - physics.observed_parallax(values, photometric)
         variance = lever**2 * variance + (values["f_parallax"] * error) ** 2
-        slopes = {key: lever * column for key, column in self.columns.items()} | {"parallax_offset": -MAS_PER_MICROARCSEC}
-        return Rows(residual, variance, self.stars["valid"] / variance, slopes, {scatter: lever**2, "f_parallax": error**2})
+        slopes = {key: lever * column for key, column in self.columns.items()} | {
+            "parallax_offset": -MAS_PER_MICROARCSEC
+        }
+        return Rows(
+            residual, variance, self.stars["valid"] / variance, slopes, {scatter: lever**2, "f_parallax": error**2}
+        )
 
     def follow(self, rows: Rows, step: Values) -> None:
         """Move the guessed parallaxes after a step in the linear parameters."""
@@ -140,7 +144,9 @@ class Regression:
         self.covariance = (inverse + inverse.mT) / 2
         step = np.matvec(self.covariance, gradient)
         self.estimate = self.estimate + step
-        steps = {key: step[:, [self.linear.index(source)]] for key, source in self.sources.items() if source in self.linear}
+        steps = {
+            key: step[:, [self.linear.index(source)]] for key, source in self.sources.items() if source in self.linear
+        }
         for name, rows in self.rows.items():
             rows.residual = rows.residual - np.vecmat(step, rows.jacobian)
             if any(self.sources[key] in self.noise for key in rows.noise):
@@ -158,7 +164,12 @@ class Regression:
         return -np.matvec(self.covariance, np.sum(forces, axis=0))
 
     def _step_noise(self, name: str, prior: Prior, value: np.ndarray) -> None:
-        terms = [r.score(by, r.weight) for r in self.rows.values() for key, by in r.noise.items() if self.sources[key] == name]
+        terms = [
+            r.score(by, r.weight)
+            for r in self.rows.values()
+            for key, by in r.noise.items()
+            if self.sources[key] == name
+        ]
         score, information = np.sum(terms, axis=0)
         centre = self.noise[name][0]
         chain = 2 * value * prior.slope(centre)

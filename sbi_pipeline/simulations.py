@@ -13,7 +13,9 @@ _BATCHES_PER_CHUNK = 10
 _MOST_UNFILLED = 0.5
 
 
-def summarise_prior_draws(model: Model, design: Design, count: int, rng: np.random.Generator) -> tuple[Summaries, np.ndarray]:
+def summarise_prior_draws(
+    model: Model, design: Design, count: int, rng: np.random.Generator
+) -> tuple[Summaries, np.ndarray]:
     """Summaries and targets for those of `count` prior draws that fill their catalogues."""
     mocks = simulate(model, design, draw_from_prior(model, count, rng), rng).only_filled()
     if len(mocks) < (1 - _MOST_UNFILLED) * count - 3 * np.sqrt(count) or not len(mocks):

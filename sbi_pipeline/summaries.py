@@ -65,6 +65,7 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
         if gate.quantity in stars and model.source_of(gate.at) not in model.parameters:
             beyond = gate.sign * (values[gate.at] - stars[gate.quantity]) / (values[gate.width] + 1e-3)
             yield f"stars beyond {gate.at}", np.log(moments.mean(stars, np.logaddexp(0, beyond)) + 1e-3)
+            yield f"softness of {gate.at}", np.log(moments.mean_and_sd(stars, np.logaddexp(0, beyond))[1] + 1e-3)
     if name in model.anchors:
         return
     parallax = fit.populations[name].parallax
@@ -75,7 +76,18 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
     (period, period_sd), (near, near_sd) = (moments.mean_and_sd(stars, x) for x in (stars["logP"], np.log(parallax)))
     together = moments.mean(stars, stars["logP"] * np.log(parallax)) - period * near
     yield "correlation of period and distance", -together / (period_sd * near_sd)
-    campaign = model.campaigns[name]
+    campaign, least_parallax = model.campaigns[name], np.maximum(moments.extremes(stars, stars["parallax"])[0], 1e-3)
+    # A sample reaches out to whichever limit stops it first, so some limit must be near its last star.
+    room = [np.log(least_parallax * campaign.distance[1])]
+    if "parallax_min" in campaign.cuts:
+        room.append(np.log(least_parallax / np.clip(model.range_of(f"{name}.parallax_min")[1], 1e-3, 1e3)))
+    if "mW_max" in campaign.cuts:
+        room.append(
+            (
+                LN_DISTANCE_PER_MAG * (model.range_of(f"{name}.mW_max")[0] - moments.extremes(stars, stars["mW"])[1])
+            ).clip(-9)
+        )
+    yield "gap between the farthest star and the cuts", np.min(room, axis=0)
     if model.galaxy.use_positions and (model.dust or campaign.footprint or campaign.rules) and _placed(model):
         l, b = np.radians(stars["l"]), np.radians(stars["b"])
         sky = {"cos l": np.cos(l), "sin l": np.sin(l), "sin b": np.sin(b), "height": np.abs(np.sin(b)) / parallax}

@@ -48,12 +48,20 @@ class _Batches:
 class _Trainer(NPE):
     """NPE with a cosine learning rate, seeded batches, and a checkpoint before each epoch."""
 
-    def __init__(self, estimator: Estimator, epochs: int, seed: int, device: str, checkpoint: Checkpoint, progress: Progress) -> None:
+    def __init__(
+        self, estimator: Estimator, epochs: int, seed: int, device: str, checkpoint: Checkpoint, progress: Progress
+    ) -> None:
         # The targets range over all of Rⁿ, and sbi needs no more than that of a prior in one round.
         zeros = torch.zeros(estimator.layout.targets, device=device)
         prior = torch.distributions.Independent(torch.distributions.Normal(zeros, 1.0), 1)
         super().__init__(prior, lambda *_: estimator, device, tracker=_Silent(), show_progress_bars=False)
-        self.estimator, self.epochs, self.seed, self.checkpoint, self.progress = estimator, epochs, seed, checkpoint, progress
+        self.estimator, self.epochs, self.seed, self.checkpoint, self.progress = (
+            estimator,
+            epochs,
+            seed,
+            checkpoint,
+            progress,
+        )
         self.first_epoch = int(checkpoint.last["epoch"]) if checkpoint.last else 0
 
     def get_dataloaders(self, *_: Any, **__: Any) -> Any:
@@ -61,14 +69,20 @@ class _Trainer(NPE):
         rows = len(self.data[0])
         held_out = min(rows // 20, 10_000)
         self.train_indices, self.val_indices = torch.arange(2), torch.arange(2)  # sbi only probes shapes with them
-        self.rows, self.batch = rows - held_out, min(_BATCH, rows // 20)
+        self.rows, self.batch = rows - held_out, int(np.clip(rows // 150, 8, _BATCH))
         validation = tuple(part[self.rows :] for part in self.data)
-        return _Batches(self.rows, self.batch, self._one_epoch), _Batches(held_out, held_out, lambda: iter([validation]))
+        return _Batches(self.rows, self.batch, self._one_epoch), _Batches(
+            held_out, held_out, lambda: iter([validation])
+        )
 
     def _one_epoch(self) -> Iterator[tuple[Tensor, ...]]:
         epoch, steps = self.first_epoch + self.epoch, self.rows // self.batch
+        if epoch == self.epochs:  # sbi counts one epoch more than it is asked for
+            return
         if self.epoch == 0:
-            self.optimizer.param_groups[0].update(weight_decay=_WEIGHT_DECAY, decoupled_weight_decay=True, fused=True, betas=(0.9, 0.99))
+            self.optimizer.param_groups[0].update(
+                weight_decay=_WEIGHT_DECAY, decoupled_weight_decay=True, fused=True, betas=(0.9, 0.99)
+            )
             self._restore()
         else:
             self.checkpoint.save(self._state(epoch))
@@ -112,5 +126,5 @@ def fit_estimator(
     trainer = _Trainer(estimator, epochs, seed, device, checkpoint, progress)
     with warnings.catch_warnings(action="ignore"):  # of its own z-scoring and early stopping, both unused here
         trainer.append_simulations(theta, x, exclude_invalid_x=False, data_device="cpu")
-        trainer.train(max_num_epochs=epochs - trainer.first_epoch - 1, stop_after_epochs=epochs + 1, clip_max_norm=5.0)
+        trainer.train(max_num_epochs=epochs - trainer.first_epoch, stop_after_epochs=epochs + 2, clip_max_norm=5.0)
     return float(trainer.summary["best_validation_loss"][-1])

@@ -113,11 +113,16 @@ class Whitening:
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
         for i, name in enumerate(fit.linear):
             centre, scale = _as_score(self.priors[name], fit.estimate[:, i], errors[:, i])
-            scores[name] = centre, (errors[:, i] / self.priors[name].slope(centre) if self.priors[name].normal else scale)
+            scores[name] = (
+                centre,
+                (errors[:, i] / self.priors[name].slope(centre) if self.priors[name].normal else scale),
+            )
         unknown = np.zeros(len(errors)), np.ones(len(errors))
         self.centre, self.scale = np.transpose([scores.get(name, unknown) for name in self.names], (1, 2, 0))
         self.linear = [self.names.index(name) for name in fit.linear]
-        self.factor = np.linalg.cholesky(fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear)))
+        self.factor = np.linalg.cholesky(
+            fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear))
+        )
         self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with each scatter's target
         for name, (centre, scale) in fit.noise.items():
             step = np.diff(self.priors[name].from_normal(centre + scale * np.array([[-1], [1]])) ** 2, axis=0).T / 2

@@ -84,7 +84,9 @@ def with_counts(model: Model, design: Design, stars: StarCounts | None) -> Desig
         check_count(f"The number of {name} stars", low, 1, MAX_STARS)
         check_count(f"The number of {name} stars", high, low, MAX_STARS)
         if name in model.anchors and (low, high) != design[name].stars:
-            raise InputError(f"The anchor {name} has {design[name].stars[0]} stars. Its count is set in the model file.")
+            raise InputError(
+                f"The anchor {name} has {design[name].stars[0]} stars. Its count is set in the model file."
+            )
         design[name] = replace(design[name], stars=(low, high), parent=None)
     return design
 

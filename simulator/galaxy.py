@@ -13,7 +13,7 @@ ARMS = {
     "Perseus": (21.45, 2.4680),
 }
 ARM_AZIMUTHS = np.radians([-120.0, 60.0])
-ARM_SEPARATION = 1.0  # no two traces come closer than this
+ARM_SEPARATION = 0.7  # no two traces come closer than this
 
 
 def inverse_scales(galaxy: Galaxy) -> tuple[float, float]:

@@ -15,16 +15,20 @@ _SHELLS = 64
 
 
 class Envelope:
-    """In each thin shell, a constant × exp(κ cos l − λ |sin b|), from R ≥ R_sun − d cos l cos b."""
+    """In each thin shell, a constant × exp(κ cos l − λ |sin b|).
+
+    With r = d cos b, it follows from R ≥ R_sun − r cos l or, beyond the Galactic centre, R ≥ r − R_sun cos l.
+    """
 
     def __init__(self, galaxy: Galaxy, limits: tuple[float, float]) -> None:
         radial, vertical = milky_way.inverse_scales(galaxy)
         self.galaxy = galaxy
         self.edges = np.geomspace(*limits, _SHELLS + 1)
         near, far = self.edges[:-1], self.edges[1:]
-        self.kappa = far * radial
+        inside = far < galaxy.sun_radius
+        self.kappa = np.where(inside, far, galaxy.sun_radius) * radial
         self.decay = near * (vertical - radial) + 1e-9
-        self.log_height = (far - near - galaxy.sun_radius) * radial
+        self.log_height = (np.where(inside, far - galaxy.sun_radius, 0) - near) * radial
         solid_angle = i0e(self.kappa) * -np.expm1(-self.decay) / self.decay
         self.weights = (far**3 - near**3) * solid_angle * np.exp(self.log_height + self.kappa)
 

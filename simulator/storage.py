@@ -35,7 +35,6 @@ def write_atomically(path: Path, content: bytes | Mapping[str, Any]) -> None:
 def read_cached_arrays(path: Path) -> dict[str, np.ndarray] | None:
     """The arrays of an .npz file, or None if it is missing or damaged and must be made again."""
 
-
     try:
         with path.open("rb") as file, np.load(file) as arrays:
             return dict(arrays)

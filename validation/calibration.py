@@ -22,9 +22,12 @@ def fractional_ranks(pooled: np.ndarray, rng: np.random.Generator) -> np.ndarray
 
 
 def tarp_distances(pooled: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Distances to a random point near each posterior (Lemos et al. 2023), which treats truth and draws alike."""
+    """Distances to a random point near each posterior (Lemos et al. 2023), which treats truth and draws alike.
+
+    The points lie off centre, since distances to centred ones feel a shift only at second order.
+    """
     standard = (pooled - pooled.mean(axis=1, keepdims=True)) / (pooled.std(axis=1, keepdims=True) + 1e-300)
-    return np.linalg.norm(standard - rng.standard_normal(standard[:, :1].shape), axis=-1)
+    return np.linalg.norm(standard - rng.normal(0.5, 1, standard[:, :1].shape), axis=-1)
 
 
 class Verdict(NamedTuple):

@@ -54,13 +54,17 @@ def compare_draws(reference: Draws, other: Draws, rng: np.random.Generator, with
     """Shifts are in units of the reference's sd. `within` is the training prior, if `other` has one."""
     if not (names := [name for name in reference if name in other]):
         raise InputError("The two results have no parameter in common.")
-    parameters = {name: dict(zip(MEASURES, map(float, _measures(reference[name], other[name])), strict=True)) for name in names}
+    parameters = {
+        name: dict(zip(MEASURES, map(float, _measures(reference[name], other[name])), strict=True)) for name in names
+    }
     diagnostics, problems = {"c2st": _c2st(reference, other, names, rng)}, _disagreements(parameters)
     if within:
         outside = np.any([np.isinf(within[name].log_density(reference[name])) for name in names], axis=0).mean()
         diagnostics["outside_training_prior"] = float(outside)
         if outside >= MAX_OUTSIDE:
-            problems.append(f"{outside:.1%} of the reference's draws lie outside the network's training prior; widen it.")
+            problems.append(
+                f"{outside:.1%} of the reference's draws lie outside the network's training prior; widen it."
+            )
     return Outcome(parameters, diagnostics, problems)
 
 
@@ -78,16 +82,23 @@ def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRu
         return {
             "measures": np.array([[_measures(reference[name], neural[name]) for name in names]]),
             "c2st": np.array([_c2st(reference, neural, names, rng) if fitted else np.nan]),
-            "efficiency": np.array([reweight(neural, posterior.log_density(summaries, drawn)[:, 0], density).efficiency]),
+            "efficiency": np.array(
+                [reweight(neural, posterior.log_density(summaries, drawn)[:, 0], density).efficiency]
+            ),
             "failed": fits.failed,
         }
 
     measured = mock_set.measure(
-        "Comparing on mocks", lambda mocks, rng: concatenate(measure_one(mocks.select([i]), rng) for i in range(len(mocks))), run
+        "Comparing on mocks",
+        lambda mocks, rng: concatenate(measure_one(mocks.select([i]), rng) for i in range(len(mocks))),
+        run,
     )
     shift, ratio, divergence = measured["measures"].T
     medians = np.nanmedian([np.abs(shift), ratio, divergence, np.abs(ratio - 1)], axis=-1).T
-    parameters = {n: dict(zip((*MEASURES, "width_error"), row.tolist(), strict=True)) for n, row in zip(names, medians, strict=True)}
+    parameters = {
+        n: dict(zip((*MEASURES, "width_error"), row.tolist(), strict=True))
+        for n, row in zip(names, medians, strict=True)
+    }
     counts, problems, notes = mock_set.account(measured)
     diagnostics = {key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")} | counts
     return Outcome(parameters, diagnostics, problems + _disagreements(parameters, "typically "), notes)

@@ -31,12 +31,16 @@ def _log_likelihoods(mocks: Mocks, given: Chunk, mock_set: MockSet, exact: Exact
     """At parameters (mocks, draws). It is the one ranked quantity that depends on the data, and so exposes the prior."""
     values = {name: np.nan_to_num(value) for name, value in given.items()}
     shape = next(iter(values.values())).shape
-    truths = {name: np.broadcast_to(np.reshape(v, (-1, 1)), shape) for name, v in mock_set.model.values(mocks.values).items()}
+    truths = {
+        name: np.broadcast_to(np.reshape(v, (-1, 1)), shape) for name, v in mock_set.model.values(mocks.values).items()
+    }
     values = truths | values
     if exact:
         likelihood = exact.likelihood
         rows = ({name: value[row] for name, value in values.items()} for row in range(len(mocks)))
-        return np.array([likelihood.evaluate(row, likelihood.prepare(mocks.catalogue(i))) for i, row in enumerate(rows)])
+        return np.array(
+            [likelihood.evaluate(row, likelihood.prepare(mocks.catalogue(i))) for i, row in enumerate(rows)]
+        )
     fit = Regression(mock_set.model, mocks.design, mocks.stars)
     offsets = np.stack([values[name] for name in fit.linear], axis=-1) - fit.estimate[:, None]
     return -np.sum(offsets @ np.linalg.inv(fit.covariance) * offsets, axis=-1) / 2
@@ -52,7 +56,10 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
         fits = engine.fit(mocks, DRAWS, rng)
         pooled = np.concatenate([mock_set.truths(mocks, list(priors))[:, None], fits.draws[..., columns]], axis=1)
         scores = np.stack([prior.to_normal(pooled[..., i]) for i, prior in enumerate(priors.values())], axis=-1)
-        variants = [scores, *(np.concatenate([scores[:, :1], spoil(scores[:, 1:], rng)], axis=1) for spoil in CONTROLS.values())]
+        variants = [
+            scores,
+            *(np.concatenate([scores[:, :1], spoil(scores[:, 1:], rng)], axis=1) for spoil in CONTROLS.values()),
+        ]
         joined = np.concatenate(variants, axis=1)
         values = {name: prior.from_normal(joined[..., i]) for i, (name, prior) in enumerate(priors.items())}
         log_likelihoods = np.where(np.isnan(joined[..., 0]), np.nan, _log_likelihoods(mocks, values, mock_set, exact))
@@ -66,9 +73,13 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
     names = [*priors, LOG_LIKELIHOOD, TARP]
     verdict, *spoilt = (judge(ranks, names) for ranks in measured["ranks"].swapaxes(0, 1))
     contraction = 1 - np.nanmean(measured["variance"], axis=0)
-    parameters = {name: verdict.statistics[name] | {"contraction": float(c)} for name, c in zip(priors, contraction, strict=True)}
+    parameters = {
+        name: verdict.statistics[name] | {"contraction": float(c)} for name, c in zip(priors, contraction, strict=True)
+    }
     counts, problems, notes = mock_set.account(measured)
-    controls = {name: {"p_value": v.p_value, "failed": bool(v.problems)} for name, v in zip(CONTROLS, spoilt, strict=True)}
+    controls = {
+        name: {"p_value": v.p_value, "failed": bool(v.problems)} for name, v in zip(CONTROLS, spoilt, strict=True)
+    }
     if missed := [name for name, control in controls.items() if not control["failed"]]:
         notes.append(f"This many mocks cannot expose the control posteriors: {', '.join(missed)}. Use more mocks.")
     if exact is None:

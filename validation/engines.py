@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _compiled: dict[tuple[str, str], Any] = {}  # by engine, so that a worker compiles once for all its chunks
 _compiling = threading.RLock()
 _MOST_COMPILED = 8
+_LEAST_EFFICIENCY = 0.2  # of importance sampling; below it NUTS takes the mock over
 
 
 class Fits(NamedTuple):
@@ -38,7 +39,9 @@ class Engine(Protocol):
 class ExactEngine:
     """A short NUTS run for each mock or, where it applies and is allowed, batched importance sampling."""
 
-    def __init__(self, model: Model, design: Design, device: str = "cpu", *, thin: int = 1, shortcut: bool = False) -> None:
+    def __init__(
+        self, model: Model, design: Design, device: str = "cpu", *, thin: int = 1, shortcut: bool = False
+    ) -> None:
         require_likelihood(model)
         self.model, self.design, self.device, self.thin = model, design, device, thin
         self.by_importance = shortcut and importance.applies_to(model)
@@ -57,13 +60,13 @@ class ExactEngine:
         return self._once("likelihood", lambda: Likelihood(self.model, self.design, self.device))
 
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
+        fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
         if self.by_importance:
             batched = self._once("importance", lambda: importance.ImportanceSampler(self.likelihood))
             draws, efficiency = batched.sample(mocks.stars, count, rng)
-            return Fits(draws, efficiency < 0.1)
-        sampler = self._once("nuts", lambda: Sampler(self.likelihood))
-        fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
-        for row, own in enumerate(rng.spawn(len(mocks))):
+            fits = Fits(draws, efficiency < _LEAST_EFFICIENCY)
+        for row, own in zip(np.flatnonzero(fits.failed), rng.spawn(len(mocks)), strict=False):
+            sampler = self._once("nuts", lambda: Sampler(self.likelihood))
             catalogue = mocks.catalogue(row)
             data = self.likelihood.prepare(catalogue)
             quick = Plan(1, count * self.thin, (50, 150, 40), (0.85,))

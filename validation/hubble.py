@@ -33,7 +33,9 @@ def from_summary(zero_point: Gaussian, drop_hst: bool) -> Gaussian:
     return _hubble_constant(_FIVE_LOG_H0.mean + _SLOPE * (mean - _ZERO_POINT.mean), variance)
 
 
-def from_ladder(y: np.ndarray, design: np.ndarray, covariance: np.ndarray, zero_point: Gaussian, drop_hst: bool) -> Gaussian:
+def from_ladder(
+    y: np.ndarray, design: np.ndarray, covariance: np.ndarray, zero_point: Gaussian, drop_hst: bool
+) -> Gaussian:
     """Generalised least squares on y = design × parameters."""
     rows = np.setdiff1d(np.arange(len(y)), [_GAIA_ROW, _HST_ROW] if drop_hst else [_GAIA_ROW])
     try:

@@ -40,7 +40,11 @@ class MockSet:
 
         def chunk(number: int) -> Chunk:
             rng, size = stream(self.seed, "mocks", number), _MOCKS_PER_CHUNK
-            values = draw_from_prior(self.model, size, rng) if self.truth is None else at_truth(self.model, self.truth, size, rng)
+            values = (
+                draw_from_prior(self.model, size, rng)
+                if self.truth is None
+                else at_truth(self.model, self.truth, size, rng)
+            )
             mocks = simulate(self.model, self.design, values, rng)
             rows = np.flatnonzero(mocks.filled[: sizes[number]])
             if not len(rows):

@@ -37,7 +37,11 @@ _COLUMNS = (*SHARED, "C22.sigma_int", "C27.sigma_int")
 PUBLISHED = {preset: dict(zip(_COLUMNS, row.split(), strict=False)) for preset, row in _ROWS.items()}
 # These come from the paper's text.
 PUBLISHED["mw-shared-scatter"] |= {"sigma_int": "0.039±0.016", "f_parallax": "1.23±0.16"}
-PUBLISHED["anchor-scatter"] = {"sigma_int_anchors": "0.070±0.010", "C22.sigma_int": "0.071±0.022", "C27.sigma_int": "0.041±0.015"}
+PUBLISHED["anchor-scatter"] = {
+    "sigma_int_anchors": "0.070±0.010",
+    "C22.sigma_int": "0.071±0.022",
+    "C27.sigma_int": "0.041±0.015",
+}
 PUBLISHED["one-scatter"] = {"sigma_int": "0.063±0.009"}
 
 MAX_WIDTH_ERROR = 0.12

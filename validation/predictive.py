@@ -41,7 +41,11 @@ def check_predictive(
         raise InputError("A predictive check needs a forward-model result with a Milky Way campaign.")
     design = {name: sample for name, sample in make_design(model, catalogue).items() if name in model.campaigns}
     groups = {name: [name] for name in design} | ({JOINT: list(design)} if len(design) > 1 else {})
-    observed = {(g, key): catalogue[key][np.isin(catalogue["population"], names)] for g, names in groups.items() for key in OBSERVABLES}
+    observed = {
+        (g, key): catalogue[key][np.isin(catalogue["population"], names)]
+        for g, names in groups.items()
+        for key in OBSERVABLES
+    }
     grids: dict[tuple[str, str], np.ndarray] = {}
     wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(observed) + 100, 1000))
     curves, pooled = ({key: [] for key in observed} for _ in range(2))  # type: ignore[var-annotated]

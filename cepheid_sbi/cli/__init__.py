@@ -40,7 +40,9 @@ def main() -> None:
         click.echo(f"Error: {error or 'out of memory'}. Earlier results are untouched.", err=True)
         status = 2
     except (click.Abort, KeyboardInterrupt):
-        click.echo("Interrupted. Earlier results are untouched; the same command resumes from what was finished.", err=True)
+        click.echo(
+            "Interrupted. Earlier results are untouched; the same command resumes from what was finished.", err=True
+        )
         os._exit(130)  # without waiting for the threads that are still computing
     gc.freeze()  # spares a last collection over everything that was imported
     sys.exit(status or 0)

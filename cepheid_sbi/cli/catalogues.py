@@ -10,9 +10,13 @@ from cepheid_sbi.cli import options
 
 
 @click.command()
-@options.together(options.model(), options.stars, options.truth, options.like, options.seed, options.output("mock.ecsv"))
+@options.together(
+    options.model(), options.stars, options.truth, options.like, options.seed, options.output("mock.ecsv")
+)
 @options.reading
-def simulate(model: str, as_published: bool, like: str | None, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any) -> None:
+def simulate(
+    model: str, as_published: bool, like: str | None, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+) -> None:
     """One mock catalogue, with its truth in the header."""
     from cepheid_sbi.folders import check_writable
 
@@ -33,7 +37,9 @@ def _counts(catalogue: Any) -> str:
 @click.option("--as-published", is_flag=True, help="Print the model with the paper's approximations.")
 @options.output(None, "standard output")
 @options.reading
-def model(name: str | None, data: str | None, as_published: bool, out: str | None, overwrite: bool, reading: dict[str, Any]) -> None:
+def model(
+    name: str | None, data: str | None, as_published: bool, out: str | None, overwrite: bool, reading: dict[str, Any]
+) -> None:
     """List the presets, print one as TOML to edit, or propose a model for a catalogue."""
     from cepheid_sbi.folders import check_writable
     from simulator.model_file import preset_names, to_toml
@@ -74,7 +80,9 @@ def fetch(covariance: bool) -> None:
 
 @data.command()
 @click.argument("source", metavar="DATA")
-@click.option("--covariate", "covariates", multiple=True, metavar="NAME", help="Keep this further column, and its error.")
+@click.option(
+    "--covariate", "covariates", multiple=True, metavar="NAME", help="Keep this further column, and its error."
+)
 @options.output(None, "nowhere")
 @options.reading
 def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: bool, reading: dict[str, Any]) -> None:
@@ -90,9 +98,27 @@ def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: b
     lines = []
     for key in list(catalogue.columns)[2:]:
         values = catalogue[key][~np.isnan(catalogue[key])]
-        lines.append([key, UNITS.get(key, ""), len(values), *(np.quantile(values, [0, 0.5, 1]).tolist() if len(values) else [None] * 3)])
-    click.echo("\n".join([f"Read {_counts(catalogue)}.", "", *aligned(Table(["Column", "Unit", "Values", "Least", "Median", "Most"], lines)), ""]))
-    click.echo("\n".join([*(f"{key} is from {origin}." for key, origin in origins.items() if key != origin), *catalogue.notes]))
+        lines.append(
+            [
+                key,
+                UNITS.get(key, ""),
+                len(values),
+                *(np.quantile(values, [0, 0.5, 1]).tolist() if len(values) else [None] * 3),
+            ]
+        )
+    click.echo(
+        "\n".join(
+            [
+                f"Read {_counts(catalogue)}.",
+                "",
+                *aligned(Table(["Column", "Unit", "Values", "Least", "Median", "Most"], lines)),
+                "",
+            ]
+        )
+    )
+    click.echo(
+        "\n".join([*(f"{key} is from {origin}." for key, origin in origins.items() if key != origin), *catalogue.notes])
+    )
     if out:
         api.write_catalogue(catalogue, out, overwrite=overwrite)
         click.echo(f"Wrote {out}")

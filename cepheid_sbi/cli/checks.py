@@ -25,7 +25,14 @@ _on_mocks = options.together(
 
 
 def _check_mocks(
-    name: str, model: str | None, as_published: bool, like: str | None, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+    name: str,
+    model: str | None,
+    as_published: bool,
+    like: str | None,
+    out: str,
+    overwrite: bool,
+    reading: dict[str, Any],
+    **rest: Any,
 ) -> int:
     def work(kept: Path) -> Any:
         network = rest["network"] and api.load_network(rest["network"], device=rest["device"])
@@ -51,7 +58,11 @@ def coverage(**given: Any) -> int:
 
 
 @validate.command()
-@click.option("--method", type=click.Choice(["forward", "chi2", "linearised", "npe"]), help="[default: npe with --network, else the model's]")
+@click.option(
+    "--method",
+    type=click.Choice(["forward", "chi2", "linearised", "npe"]),
+    help="[default: npe with --network, else the model's]",
+)
 @options.together(options.truth, options.output("results/bias"))
 @_on_mocks
 def bias(**given: Any) -> int:
@@ -83,13 +94,26 @@ def predictive(result: str, seed: int, out: str | None, overwrite: bool) -> int:
 @click.argument("results", nargs=-1, metavar="[DIR DIR]")
 @_network
 @click.option("--mocks", default=50, help="With --network: the number of mocks.")
-@options.together(options.truth, options.stars, options.seed, options.output(None, "second DIR/compare, or results/compare"), options.workers, options.device)
-def compare(results: tuple[str, ...], network: str | None, seed: int, out: str | None, overwrite: bool, **rest: Any) -> int:
+@options.together(
+    options.truth,
+    options.stars,
+    options.seed,
+    options.output(None, "second DIR/compare, or results/compare"),
+    options.workers,
+    options.device,
+)
+def compare(
+    results: tuple[str, ...], network: str | None, seed: int, out: str | None, overwrite: bool, **rest: Any
+) -> int:
     """Compare two results, or a network with NUTS over mocks."""
     if len(results) != (0 if network else 2):
         raise click.UsageError("Give two result folders, or --network DIR.")
     if network:
-        return options.deliver(lambda kept: api.compare_on_mocks(network, seed=seed, checkpoint=kept, **rest), out or "results/compare", overwrite)
+        return options.deliver(
+            lambda kept: api.compare_on_mocks(network, seed=seed, checkpoint=kept, **rest),
+            out or "results/compare",
+            overwrite,
+        )
     return _check_result(lambda: api.compare(results[0], results[1], seed=seed), results[1], "compare", out, overwrite)
 
 
@@ -104,7 +128,9 @@ def h0(result: str | None, drop_hst: bool, out: str | None, overwrite: bool) -> 
 
 @click.command()
 @click.option("--row", "rows", multiple=True, metavar="PRESET", help="Only this row; may be repeated.")
-@click.option("--as-published", is_flag=True, expose_value=False, help="Accepted for symmetry: both forms are always fitted.")
+@click.option(
+    "--as-published", is_flag=True, expose_value=False, help="Accepted for symmetry: both forms are always fitted."
+)
 @options.together(options.seed, options.output("results/reproduce"), options.device)
 def reproduce(rows: tuple[str, ...], out: str, overwrite: bool, **rest: Any) -> int:
     """The paper's tables and figures, beside ours."""

@@ -55,7 +55,12 @@ def together(*decorators: Decorator) -> Decorator:
 
 def model(default: str | None = "baseline") -> Decorator:
     return together(
-        click.option("--model", default=default, metavar="NAME|FILE", help="A preset or a TOML file." + " [default: the network's, or baseline]" * (not default)),
+        click.option(
+            "--model",
+            default=default,
+            metavar="NAME|FILE",
+            help="A preset or a TOML file." + " [default: the network's, or baseline]" * (not default),
+        ),
         click.option("--as-published", is_flag=True, help="Use the paper's median errors and anchor pivot offset."),
     )
 
@@ -69,8 +74,16 @@ def output(default: str | None, shown: str | bool = True) -> Decorator:
 
 seed = click.option("--seed", default=0, type=click.IntRange(0, 2**63 - 1), metavar="N", help="Random seed.")
 device = click.option("--device", default="cpu", help="cpu, or a GPU such as cuda:0 (untested).")
-stars = pairs_option("--stars", kind=Pairs(span(int), "C22=42,C27=10:500"), help="Star counts, as C22=42,C27=22, or ranges as C22=10:500.")
-truth = pairs_option("--truth", kind=Pairs(float, "M_W=-5.9,sigma_int=0.15"), help="True values, as M_W=-5.9,sigma_int=0.15, or 'fiducial'.")
+stars = pairs_option(
+    "--stars",
+    kind=Pairs(span(int), "C22=42,C27=10:500"),
+    help="Star counts, as C22=42,C27=22, or ranges as C22=10:500.",
+)
+truth = pairs_option(
+    "--truth",
+    kind=Pairs(float, "M_W=-5.9,sigma_int=0.15"),
+    help="True values, as M_W=-5.9,sigma_int=0.15, or 'fiducial'.",
+)
 like = click.option("--like", metavar="DATA", help="Take star counts and errors from this catalogue.")
 workers = together(
     click.option("--jobs", default=1, help="Worker processes of a local Dask cluster; 1 needs no cluster."),
@@ -82,15 +95,33 @@ budget = together(
 )
 
 _READING = {
-    "columns": pairs_option("--column", "columns", kind=Pairs(str, "mW=mh", True), help="Ours=yours, as mW=mh, or a constant, as mW_err=0.02."),
+    "columns": pairs_option(
+        "--column",
+        "columns",
+        kind=Pairs(str, "mW=mh", True),
+        help="Ours=yours, as mW=mh, or a constant, as mW_err=0.02.",
+    ),
     "units": pairs_option("--unit", "units", kind=Pairs(str, "parallax=uas"), help="A column's unit, as parallax=uas."),
-    "wesenheit": click.option("--wesenheit", metavar="BAND,R,BLUE[,RED]", help="Build mW from bands, or from a band and a colour."),
-    "where": click.option("--where", multiple=True, metavar="CONDITION", help="Keep rows such as Mode=DCEP_F or 'RUWE<1.4'."),
-    "exclude": click.option("--exclude", multiple=True, metavar="STARS", help="Stars to leave out, separated by commas."),
-    "include": click.option("--include", multiple=True, metavar="STARS", help="Put S Vul, SV Vul or AG Cru back into sh0es."),
+    "wesenheit": click.option(
+        "--wesenheit", metavar="BAND,R,BLUE[,RED]", help="Build mW from bands, or from a band and a colour."
+    ),
+    "where": click.option(
+        "--where", multiple=True, metavar="CONDITION", help="Keep rows such as Mode=DCEP_F or 'RUWE<1.4'."
+    ),
+    "exclude": click.option(
+        "--exclude", multiple=True, metavar="STARS", help="Stars to leave out, separated by commas."
+    ),
+    "include": click.option(
+        "--include", multiple=True, metavar="STARS", help="Put S Vul, SV Vul or AG Cru back into sh0es."
+    ),
     "population": click.option("--population", metavar="NAME", help="The population of every row."),
     "anchors": click.option("--anchors", type=click.Choice(["sh0es"]), help="Join the real LMC and NGC 4258 stars."),
-    "covariances": pairs_option("--covariance", "covariances", kind=Pairs(str, "LMC=cov.npy", True), help="An anchor's covariance, as LMC=cov.npy."),
+    "covariances": pairs_option(
+        "--covariance",
+        "covariances",
+        kind=Pairs(str, "LMC=cov.npy", True),
+        help="An anchor's covariance, as LMC=cov.npy.",
+    ),
     "encoding": click.option("--encoding", metavar="NAME", help="Of a text file, if it is not Unicode."),
 }
 

@@ -11,12 +11,18 @@ from cepheid_sbi.cli import options
 
 @click.command()
 @click.argument("data", required=False)
-@options.together(options.model(), options.budget, options.seed, options.output("results/run"), options.workers, options.device)
+@options.together(
+    options.model(), options.budget, options.seed, options.output("results/run"), options.workers, options.device
+)
 @options.reading
-def run(data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any) -> int:
+def run(
+    data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+) -> int:
     """Simulate, train, infer, run NUTS, compare and report. Without DATA, on a mock."""
     chosen = api.load_model(model, as_published=as_published)
-    return options.deliver(lambda kept: api.run(options.read(data, chosen, reading), chosen, checkpoint=kept, **rest), out, overwrite)
+    return options.deliver(
+        lambda kept: api.run(options.read(data, chosen, reading), chosen, checkpoint=kept, **rest), out, overwrite
+    )
 
 
 @click.command()
@@ -26,7 +32,9 @@ def run(data: str | None, model: str, as_published: bool, out: str, overwrite: b
 @click.option("--draws", type=int, help="Draws a chain. [default: until converged]")
 @options.together(options.seed, options.output("results/fit"), options.device)
 @options.reading
-def fit(data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any) -> int:
+def fit(
+    data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+) -> int:
     """Sample the exact posterior with NUTS."""
     chosen = api.load_model(model, as_published=as_published)
 
@@ -42,13 +50,23 @@ def fit(data: str, model: str, as_published: bool, out: str, overwrite: bool, re
 @click.command()
 @click.argument("data", required=False)
 @options.together(options.model(), options.budget, options.stars)
-@click.option("--error-scale", default="1", type=options.span(float), metavar="LOW:HIGH", help="Train over this range of factors on the errors.")
+@click.option(
+    "--error-scale",
+    default="1",
+    type=options.span(float),
+    metavar="LOW:HIGH",
+    help="Train over this range of factors on the errors.",
+)
 @options.together(options.seed, options.output("results/network"), options.workers, options.device)
 @options.reading
-def train(data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any) -> int:
+def train(
+    data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+) -> int:
     """Train a network for the design of DATA, or of the model."""
     chosen = api.load_model(model, as_published=as_published)
-    return options.deliver(lambda kept: api.train(options.read(data, chosen, reading), chosen, checkpoint=kept, **rest), out, overwrite)
+    return options.deliver(
+        lambda kept: api.train(options.read(data, chosen, reading), chosen, checkpoint=kept, **rest), out, overwrite
+    )
 
 
 @click.command()
@@ -59,13 +77,24 @@ def train(data: str | None, model: str, as_published: bool, out: str, overwrite:
 @click.option("--draws", default=20_000, help="Draws from the network.")
 @options.together(options.seed, options.output("results/infer"), options.device)
 @options.reading
-def infer(data: str, network: str, model: str | None, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any) -> int:
+def infer(
+    data: str,
+    network: str,
+    model: str | None,
+    as_published: bool,
+    out: str,
+    overwrite: bool,
+    reading: dict[str, Any],
+    **rest: Any,
+) -> int:
     """Draw the neural posterior, with the misfit alarm."""
 
     def work(_: Path) -> Any:
         loaded = api.load_network(network, device=rest["device"])
         if (model or as_published) and api.load_model(model or loaded.model, as_published=as_published) != loaded.model:
-            raise api.InputError(f"{network} was trained for another model. Leave out --model and --as-published, or train again.")
+            raise api.InputError(
+                f"{network} was trained for another model. Leave out --model and --as-published, or train again."
+            )
         return api.infer(options.read(data, loaded.model, reading), loaded, **rest)
 
     return options.deliver(work, out, overwrite)

@@ -64,7 +64,9 @@ def _raw_table(source: Any, model: Model | None, include: list[str], encoding: s
         raise InputError(f"--include puts stars back into '{REAL_SAMPLE}', and applies to no other data.")
     if is_real:
         with_anchors = model is None or bool(model.anchors)
-        downloads.locate(["stars", "positions", *["y", "L", "errors"] * with_anchors])  # names all that are missing at once
+        downloads.locate(
+            ["stars", "positions", *["y", "L", "errors"] * with_anchors]
+        )  # names all that are missing at once
         source = sh0es.milky_way_stars(include)
         if with_anchors:
             source = join(source, sh0es.anchor_stars())
@@ -73,13 +75,23 @@ def _raw_table(source: Any, model: Model | None, include: list[str], encoding: s
     if isinstance(source, Catalogue):
         details = {key: getattr(source, key) for key in ("correlations", "truth", "notes", "sources", "hashes")}
         names, label = list(source.columns), REAL_SAMPLE if is_real else "the catalogue"
-        return RawTable(label, names, list(source.columns.values()), [""] * len(names), np.arange(len(source)) + 1, details=details)
-    return formats.read_file(Path(source), encoding) if isinstance(source, str | Path) else formats.from_table(source, describe(source))
+        return RawTable(
+            label, names, list(source.columns.values()), [""] * len(names), np.arange(len(source)) + 1, details=details
+        )
+    return (
+        formats.read_file(Path(source), encoding)
+        if isinstance(source, str | Path)
+        else formats.from_table(source, describe(source))
+    )
 
 
 def _covariates(raw: RawTable, model: Model | None, asked: list[str]) -> list[str]:
     """Those asked for, the model's, and any that one of our own catalogues carries."""
-    carried = [name for name in raw.names if f"{name}_err" in raw.names and name not in UNITS] if "truth" in raw.details else []
+    carried = (
+        [name for name in raw.names if f"{name}_err" in raw.names and name not in UNITS]
+        if "truth" in raw.details
+        else []
+    )
     return list(dict.fromkeys([*asked, *(model.covariates if model else ()), *carried]))
 
 
@@ -105,7 +117,9 @@ def _wanted_rows(raw: RawTable, found: Columns, where: list[str], exclude: list[
 
 def load(source: Any, model: Model | None, **options: Any) -> tuple[Catalogue, dict[str, str]]:
     """The catalogue, and where each column came from. A model supplies defaults, and is not yet matched."""
-    where, exclude, include, asked = (_listed(options.get(key, ())) for key in ("where", "exclude", "include", "covariates"))
+    where, exclude, include, asked = (
+        _listed(options.get(key, ())) for key in ("where", "exclude", "include", "covariates")
+    )
     raw = _raw_table(source, model, include, options.get("encoding"))
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if (written := raw.details.pop("written", len(raw))) != len(raw):
@@ -113,10 +127,14 @@ def load(source: Any, model: Model | None, **options: Any) -> tuple[Catalogue, d
     found = Columns(raw, options.get("columns") or {}, options.get("units") or {}, _covariates(raw, model, asked))
     populations = _populations(found, model, options.get("population"))
     names, wanted = _wanted_rows(raw, found, where, exclude)
-    everything = Catalogue({"name": names, "population": populations, "mW_err": np.full(len(raw), np.nan)}, **raw.details)
+    everything = Catalogue(
+        {"name": names, "population": populations, "mW_err": np.full(len(raw), np.nan)}, **raw.details
+    )
     for name, matrix in everything.correlations.items():
         if np.ndim(matrix) and np.shape(matrix)[0] != np.sum(populations == name):
-            raise InputError(f"The covariance of {name} in {raw.source} no longer fits its rows. Restore them, and use --exclude.")
+            raise InputError(
+                f"The covariance of {name} in {raw.source} no longer fits its rows. Restore them, and use --exclude."
+            )
     catalogue = anchor_covariances.attach(everything, options.get("covariances") or {}).select(wanted)
     raw.keep(wanted)
     measured = found.measurements(options.get("wesenheit"))
@@ -126,7 +144,9 @@ def load(source: Any, model: Model | None, **options: Any) -> tuple[Catalogue, d
         if np.isnan(measured[key]).all() and (key in _MENDS or not np.isnan(measured["parallax"]).all()):
             raise InputError(f"{raw.source} has no {key}. Its columns are {', '.join(raw.names)}. Give {mend}")
     notes = (*catalogue.notes, *raw.notes, *rows.overtone_warnings(raw))
-    catalogue = replace(catalogue, columns={"name": catalogue["name"], "population": catalogue["population"]} | measured, notes=notes)
+    catalogue = replace(
+        catalogue, columns={"name": catalogue["name"], "population": catalogue["population"]} | measured, notes=notes
+    )
     blanks, labels = rows.blanks(catalogue), lambda row: f"{names[wanted][row]} ({raw.where(row)})"
     usable = np.flatnonzero(~np.any(list(blanks.values()), axis=0))
     catalogue = rows.without(catalogue, blanks, labels)
@@ -140,7 +160,9 @@ def _with_anchors(catalogue: Catalogue, anchors: str | None) -> Catalogue:
     if anchors is None:
         return catalogue
     if anchors != REAL_SAMPLE:
-        raise InputError(f"--anchors takes '{REAL_SAMPLE}'. Your own anchors go in the catalogue, as rows without a parallax.")
+        raise InputError(
+            f"--anchors takes '{REAL_SAMPLE}'. Your own anchors go in the catalogue, as rows without a parallax."
+        )
     real = sh0es.anchor_stars()
     if twice := real.counts.keys() & catalogue.counts.keys():
         raise InputError(f"The catalogue already has {', '.join(sorted(twice))}. Leave out --anchors.")

@@ -17,7 +17,9 @@ _SEXAGESIMAL = re.compile(r"([-+−]?)(\d+)[:\shd]+(\d+)[:\sm]+([\d.,]+)s?")
 class Columns:
     """`chosen` maps our names to the table's, or to constants; `origins` records what was used."""
 
-    def __init__(self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str], extra: Sequence[str]) -> None:
+    def __init__(
+        self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str], extra: Sequence[str]
+    ) -> None:
         self.raw, self.extra, self.origins = raw, list(extra), {}  # type: ignore[var-annotated]
         known = [*ALIASES, "mW_err", "parallax_err", *extra, *(f"{name}_err" for name in extra)]
         for key in (*chosen, *units):
@@ -35,7 +37,9 @@ class Columns:
         value = key.removesuffix("_err")
         aliases = ALIASES.get(value, simplify(value)).split()
         # An error column goes with its value's column first: sig_pi_EDR3 with pi_EDR3.
-        tiers = [set(aliases)] if key == value else [error_names([self.origins.get(value, value)]), error_names(aliases)]
+        tiers = (
+            [set(aliases)] if key == value else [error_names([self.origins.get(value, value)]), error_names(aliases)]
+        )
         tiers = [{"name"}, *tiers] if key == "name" else tiers
         free = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
         return next((found for tier in tiers if (found := [i for i, name in free.items() if name in tier])), [])
@@ -48,7 +52,9 @@ class Columns:
         if others:
             names = [self.raw.names[i] for i in (first, *others)]
             example = names[0] + "#1" * (names.count(names[0]) > 1)
-            raise InputError(f"{self.raw.source}: which column is {key}: {' or '.join(names)}? Say so, as in --column {key}={example}")
+            raise InputError(
+                f"{self.raw.source}: which column is {key}: {' or '.join(names)}? Say so, as in --column {key}={example}"
+            )
         self.origins[key] = self.raw.names[first]
         return first
 
@@ -85,22 +91,33 @@ class Columns:
         matches = [_SEXAGESIMAL.fullmatch(cell) for cell in cells]
         if not any(matches) or not all(match or is_null(cell) for match, cell in zip(matches, cells, strict=True)):
             return None
-        signed = [(-1 if m[1] in ("-", "−") else 1) * (int(m[2]) + int(m[3]) / 60 + to_number(m[4]) / 3600) if m else np.nan for m in matches]
+        signed = [
+            (-1 if m[1] in ("-", "−") else 1) * (int(m[2]) + int(m[3]) / 60 + to_number(m[4]) / 3600) if m else np.nan
+            for m in matches
+        ]
         return degrees_per_unit * np.array(signed)
 
     def _either(self, key: str, other: str, converted: np.ndarray | None = None) -> str:
         """Which of two forms of one quantity to read: the one asked for, the only one, or `key` if they agree."""
         asked = [name for name in (key, other) if name in self.chosen]
         present = asked or [name for name in (key, other) if self.has(name)]
-        if len(present) == 2 and not (converted is not None and np.allclose(self.numbers(key), converted, atol=0.006, equal_nan=True)):
-            first, second = (self.raw.names[c[0]] if (c := self._candidates(name)) else self.chosen[name] for name in present)
-            raise InputError(f"{self.raw.source}: use {first} or {second}? Say one of --column {key}={first} and --column {other}={second}")
+        if len(present) == 2 and not (
+            converted is not None and np.allclose(self.numbers(key), converted, atol=0.006, equal_nan=True)
+        ):
+            first, second = (
+                self.raw.names[c[0]] if (c := self._candidates(name)) else self.chosen[name] for name in present
+            )
+            raise InputError(
+                f"{self.raw.source}: use {first} or {second}? Say one of --column {key}={first} and --column {other}={second}"
+            )
         return present[0] if present else key
 
     def log_period(self) -> np.ndarray:
         period = self.numbers("period") if "logP" not in self.chosen else np.full(len(self.raw), np.nan)
         for row in np.flatnonzero(period <= 0)[:1]:
-            raise InputError(f"{self.raw.where(row)}: the period {period[row]:g} is not positive. For log P, give --column logP=...")
+            raise InputError(
+                f"{self.raw.where(row)}: the period {period[row]:g} is not positive. For log P, give --column logP=..."
+            )
         return self.numbers("logP") if self._either("logP", "period", np.log10(period)) == "logP" else np.log10(period)
 
     def metallicity(self) -> np.ndarray:
@@ -140,6 +157,12 @@ class Columns:
     def measurements(self, wesenheit: str | None) -> dict[str, np.ndarray]:
         l, b = self.sky()
         found = {"l": l, "b": b, "logP": self.log_period()}
-        found["mW"], found["mW_err"] = self.wesenheit(wesenheit) if wesenheit else (self.numbers("mW"), self.numbers("mW_err"))
-        found |= {"OH": self.metallicity(), "parallax": self.numbers("parallax"), "parallax_err": self.numbers("parallax_err")}
+        found["mW"], found["mW_err"] = (
+            self.wesenheit(wesenheit) if wesenheit else (self.numbers("mW"), self.numbers("mW_err"))
+        )
+        found |= {
+            "OH": self.metallicity(),
+            "parallax": self.numbers("parallax"),
+            "parallax_err": self.numbers("parallax_err"),
+        }
         return found | {key: self.numbers(key) for name in self.extra for key in (name, f"{name}_err")}

@@ -51,4 +51,6 @@ def refuse_indefinite(catalogue: Catalogue) -> None:
         else:
             least = min(1 - correlation, 1 + (count - 1) * correlation)
         if not least > 1e-12:
-            raise InputError(f"The covariance of {name} is not positive definite (eigenvalue {least:.2g} as a correlation).")
+            raise InputError(
+                f"The covariance of {name} is not positive definite (eigenvalue {least:.2g} as a correlation)."
+            )

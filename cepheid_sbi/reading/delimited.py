@@ -47,7 +47,9 @@ def read_delimited(text: str, source: str) -> RawTable:
     lines = [(number, line) for number, line in lines if not line.lstrip(" ").startswith("#")]
     try:
         if not (delimiter := _delimiter(lines[:_LOOKAHEAD])):
-            raise InputError(f"{source} has no rows of numbers. It should be a table with a header and a row for each star.")
+            raise InputError(
+                f"{source} has no rows of numbers. It should be a table with a header and a row for each star."
+            )
         rows = [row for row in _split(lines, delimiter) if not all(map(is_null, row[1]))]
         commented = [row for line in comments for row in _split([line], delimiter)]
     except csv.Error as error:

@@ -19,7 +19,12 @@ from cepheid_sbi.reading.raw import RawTable
 from simulator.errors import InputError
 
 _MOST_BYTES = 2**31
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
@@ -37,7 +42,9 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list
         notes.append(f"{source} is not UTF-8 and was read as Windows-1252. If names look wrong, give its --encoding.")
     text = re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{source} is not a table in a format that can be read. Save it as CSV, ECSV, FITS or VOTable.")
+        raise InputError(
+            f"{source} is not a table in a format that can be read. Save it as CSV, ECSV, FITS or VOTable."
+        )
     return text.replace("\xa0", " "), notes
 
 
@@ -47,9 +54,13 @@ def from_table(table: Any, source: str) -> RawTable:
         if not hasattr(table, "to_records"):
             raise InputError(f"Expected a file, 'sh0es', a Table or a DataFrame, not a {type(table).__name__}.")
         frame = table.reset_index() if table.index.name else table
-        cells = [frame.iloc[:, i].astype(object).where(frame.iloc[:, i].notna(), "").map(str) for i in range(frame.shape[1])]
+        cells = [
+            frame.iloc[:, i].astype(object).where(frame.iloc[:, i].notna(), "").map(str) for i in range(frame.shape[1])
+        ]
         columns = [np.array(column.tolist(), object) for column in cells]
-        return RawTable(source, list(map(str, frame.columns)), columns, [""] * len(columns), np.arange(1, len(frame) + 1))
+        return RawTable(
+            source, list(map(str, frame.columns)), columns, [""] * len(columns), np.arange(1, len(frame) + 1)
+        )
     names, columns, units = [], [], []
     for name in (name for name in table.colnames if np.ndim(table[name]) == 1):
         column = getattr(table[name], "value", table[name])
@@ -58,7 +69,9 @@ def from_table(table: Any, source: str) -> RawTable:
             exact = values.astype(str) if values.dtype.itemsize < 8 else values  # 0.1f is 0.1, not 0.10000000149
             columns.append(np.where(blank, np.nan, exact.astype(float)))
         else:
-            text = [cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell) for cell in values.tolist()]
+            text = [
+                cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell) for cell in values.tolist()
+            ]
             columns.append(np.where(blank, "", np.array(text, object)))
         names.append(name)
         units.append(str(getattr(table[name], "unit", None) or ""))
@@ -71,12 +84,16 @@ def _through_astropy(content: Any, kind: str, source: str, **options: Any) -> Ra
             table = Table.read(content, format=kind, **options)
     except Exception as error:  # its many parsers raise anything
         reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-        raise InputError(f"{source} looks like {kind.removeprefix('ascii.').upper()}, but is damaged: {reason}") from None
+        raise InputError(
+            f"{source} looks like {kind.removeprefix('ascii.').upper()}, but is damaged: {reason}"
+        ) from None
     return from_table(table, source)
 
 
 def _from_latex(text: str, source: str) -> RawTable:
-    text = re.sub(r"\\(?:top|mid|bottom)rule|\\hline|\\tableline|\\phn|\\phs|(?<!\\)\$|\\tablenotemark\{\w*\}", "", text)
+    text = re.sub(
+        r"\\(?:top|mid|bottom)rule|\\hline|\\tableline|\\phn|\\phs|(?<!\\)\$|\\tablenotemark\{\w*\}", "", text
+    )
     text = re.sub(r"\\(?:textbf|textit|mathrm|text|rm)\{([^{}]*)\}", r"\1", text).replace("~", " ")
     if r"\startdata" in text:
         head = text.partition(r"\tablehead")[2].partition(r"\startdata")[0].strip()[1:].rpartition("}")[0]

@@ -18,7 +18,10 @@ _IMPOSSIBLE = 6.0  # standard deviations
 def _needs(model: Model, name: str) -> dict[str, str]:
     """The columns that a population must have, each with the way to do without."""
     table = f"[{'anchors' if name in model.anchors else 'campaigns'}.{name}]"
-    needs = {term.column: f"leave {name} out of [covariates.{term.column}] populations" for term in model.linear_terms(name)[1:]}
+    needs = {
+        term.column: f"leave {name} out of [covariates.{term.column}] populations"
+        for term in model.linear_terms(name)[1:]
+    }
     if model.populations[name].metallicity != "absent":
         needs["OH"] = f'set metallicity = "absent" under {table} in the model file'
     if name in model.campaigns:
@@ -39,7 +42,11 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
         )
     for name in model.populations:
         if name not in counts:
-            mend = "Add --anchors sh0es, or use --model mw." if name in model.anchors else f"Set campaigns.{name} = false in a model file."
+            mend = (
+                "Add --anchors sh0es, or use --model mw."
+                if name in model.anchors
+                else f"Set campaigns.{name} = false in a model file."
+            )
             raise InputError(f"The model has the population {name}, and the catalogue has no usable star in it. {mend}")
         if name in model.anchors:
             check_count(f"The number of stars in the anchor {name}", counts[name], 1, MAX_ANCHOR_STARS)
@@ -66,7 +73,9 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
                 notes.append(f"{blank.sum()} {name} stars take the model's error on {term.column}, {term.error:g}.")
             columns[f"{term.column}_err"] = errors = np.where(blank, term.error, errors)
             if name in model.anchors and np.ptp(errors[member]) > 0:
-                raise InputError(f"The stars of the anchor {name} must share one error: --column {term.column}_err=NUMBER")
+                raise InputError(
+                    f"The stars of the anchor {name} must share one error: --column {term.column}_err=NUMBER"
+                )
     if model.dust:
         notes.append(describe_dust(model.dust, catalogue["l"], catalogue["b"]))
     catalogue = replace(catalogue, columns=columns, notes=tuple(dict.fromkeys((*catalogue.notes, *notes))))

@@ -13,7 +13,15 @@ from cepheid_sbi.sh0es import star_key
 from simulator.catalogue import Catalogue
 from simulator.errors import InputError, suggest
 
-_TESTS = {"!=": operator.ne, "<=": operator.le, ">=": operator.ge, "==": operator.eq, "=": operator.eq, "<": operator.lt, ">": operator.gt}
+_TESTS = {
+    "!=": operator.ne,
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "=": operator.eq,
+    "<": operator.lt,
+    ">": operator.gt,
+}
 _OVERTONE = re.compile(r"(?<![0-9A-Z])F?([123]O)+(?![A-Z])|^FO$|DCEPS|OVERTONE|MULTI")
 _MOST_LISTED = 200
 
@@ -34,7 +42,9 @@ def meeting(raw: RawTable, conditions: Sequence[str]) -> np.ndarray:
         else:
             raise InputError(f"--where '{condition}' needs a number after {match[2]}.")
         if not kept.any():
-            raise InputError(f"No row of {raw.source} is left after --where '{condition}'. {suggest(value, np.unique(text))}")
+            raise InputError(
+                f"No row of {raw.source} is left after --where '{condition}'. {suggest(value, np.unique(text))}"
+            )
     return kept
 
 
@@ -61,7 +71,10 @@ def overtone_warnings(raw: RawTable) -> list[str]:
 def without(catalogue: Catalogue, reasons: dict[str, np.ndarray], label: Callable[[int], str]) -> Catalogue:
     """Drop the rows that any of the masks marks, and list each in the notes."""
     dropped = np.flatnonzero(np.any(list(reasons.values()), axis=0))
-    notes = [f"Left out {label(row)}: {', '.join(why for why, mask in reasons.items() if mask[row])}." for row in dropped[:_MOST_LISTED]]
+    notes = [
+        f"Left out {label(row)}: {', '.join(why for why, mask in reasons.items() if mask[row])}."
+        for row in dropped[:_MOST_LISTED]
+    ]
     if len(dropped) > _MOST_LISTED:
         totals = ", ".join(f"{why} ({mask.sum()})" for why, mask in reasons.items() if mask.any())
         notes.append(f"Left out {len(dropped)} rows in all: {totals}.")
@@ -88,7 +101,9 @@ def refuse_wrong_rows(catalogue: Catalogue, label: Callable[[int], str]) -> None
         faults["looks like a placeholder for a blank"] = (np.abs(column) >= 90) & (key in ("mW", "mW_err", "OH"))
         for fault, rows in faults.items():
             for row in np.flatnonzero(rows)[:1]:
-                raise InputError(f"{label(row)}: {key} = {column[row]:g} {fault}. Correct it, blank it, or --exclude the star.")
+                raise InputError(
+                    f"{label(row)}: {key} = {column[row]:g} {fault}. Correct it, blank it, or --exclude the star."
+                )
     seen: dict[str, int] = {}
     for row, name in enumerate(catalogue["name"].tolist()):
         if seen.setdefault(name, row) != row:
@@ -102,10 +117,14 @@ def refuse_wrong_units(catalogue: Catalogue, source: str) -> None:
 
     for key, most in (("parallax", 30), ("parallax_err", 2)):
         if typical(key) > most:
-            raise InputError(f"{source}: {key} is typically {typical(key):g}, which looks like µas, not mas. Give --unit {key}=uas")
+            raise InputError(
+                f"{source}: {key} is typically {typical(key):g}, which looks like µas, not mas. Give --unit {key}=uas"
+            )
     if typical("parallax_err") < 2e-4:
         raise InputError(f"{source}: the parallaxes look like arcseconds, not mas. Give --unit parallax=arcsec")
     if np.median(catalogue["logP"]) > 2.8 or np.mean(catalogue["logP"] > 4) > 0.5:
-        raise InputError(f"{source}: logP is typically {typical('logP'):g}, which looks like P in days. Give --column period=...")
+        raise InputError(
+            f"{source}: logP is typically {typical('logP'):g}, which looks like P in days. Give --column period=..."
+        )
     if typical("OH") > 6:
         raise InputError(f"{source}: OH looks like 12 + log(O/H). Subtract the Sun's 8.69 to get [O/H].")

@@ -17,7 +17,9 @@ _BAND = 0.99
 def _grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
     columns = min(count, 4)
     rows = -(-count // columns)
-    figure, axes = style.panels(rows, columns, max(style.COLUMN, style.PAGE * columns / 4), 1.35 * rows + 0.5, **options)
+    figure, axes = style.panels(
+        rows, columns, max(style.COLUMN, style.PAGE * columns / 4), 1.35 * rows + 0.5, **options
+    )
     for panel in axes.ravel()[count:]:
         panel.remove()
     return figure, list(axes.ravel()[:count])
@@ -56,29 +58,56 @@ def pulls(by_name: Mapping[str, np.ndarray]) -> Figure:
     for panel, (name, values) in zip(axes, by_name.items(), strict=True):
         reach = float(np.clip(np.nanquantile(np.abs(values), 0.99), 4, 50))
         edges = np.linspace(-reach, reach, 33)
-        panel.hist(np.clip(values[np.isfinite(values)], -reach, reach), edges, density=True, color=style.colour(0), alpha=0.6)
-        panel.plot(fine := np.linspace(-reach, reach, 200), np.exp(-(fine**2) / 2) / (2 * np.pi) ** 0.5, "k--", linewidth=0.9)
+        panel.hist(
+            np.clip(values[np.isfinite(values)], -reach, reach), edges, density=True, color=style.colour(0), alpha=0.6
+        )
+        panel.plot(
+            fine := np.linspace(-reach, reach, 200), np.exp(-(fine**2) / 2) / (2 * np.pi) ** 0.5, "k--", linewidth=0.9
+        )
         panel.set_title(f"{plot_label(name)}: {np.nanmean(values):+.2f}, sd {np.nanstd(values):.2f}")
     figure.supxlabel("(Posterior mean − truth) / posterior sd; dashed: N(0, 1)", fontsize=8)
     return figure
 
 
-def predictive(observed: Mapping[tuple[str, str], np.ndarray], models: Mapping[str, Mapping[tuple[str, str], np.ndarray]]) -> Figure:
+def predictive(
+    observed: Mapping[tuple[str, str], np.ndarray], models: Mapping[str, Mapping[tuple[str, str], np.ndarray]]
+) -> Figure:
     """Observed histograms under each model's predicted ones, and parallax against magnitude for the first model."""
     groups = list(dict.fromkeys(group for group, _ in observed))
     figure, axes = style.panels(len(groups), 4, style.PAGE, 1.45 * len(groups) + 0.5)
     for row, group in zip(axes, groups, strict=True):
         for panel, key in zip(row, ("mW", "parallax", "logP"), strict=False):
             values = observed[group, key]
-            ends = [values.min(), values.max(), *(q for m in models.values() for q in np.quantile(m[group, key], [0.005, 0.995]))]
+            ends = [
+                values.min(),
+                values.max(),
+                *(q for m in models.values() for q in np.quantile(m[group, key], [0.005, 0.995])),
+            ]
             edges = np.linspace(min(ends), max(ends), int(np.clip(2 * len(values) ** 0.5, 10, 40)))
-            panel.hist(values, edges, density=True, histtype="stepfilled", color=style.GREY, alpha=0.6, label="Observed")
+            panel.hist(
+                values, edges, density=True, histtype="stepfilled", color=style.GREY, alpha=0.6, label="Observed"
+            )
             for index, (label, predicted) in enumerate(models.items()):
-                panel.hist(predicted[group, key], edges, density=True, histtype="step", label=plot_text(label), **style.line(index))
+                panel.hist(
+                    predicted[group, key],
+                    edges,
+                    density=True,
+                    histtype="step",
+                    label=plot_text(label),
+                    **style.line(index),
+                )
             panel.set(xlabel=plot_label(key, UNITS[key]) * (group == groups[-1]), yticks=[])
         first = next(iter(models.values()))
         step = 1 + len(first[group, "mW"]) // 2000
-        row[3].plot(first[group, "mW"][::step], first[group, "parallax"][::step], ".", color=style.colour(0), markersize=1, alpha=0.3, rasterized=True)
+        row[3].plot(
+            first[group, "mW"][::step],
+            first[group, "parallax"][::step],
+            ".",
+            color=style.colour(0),
+            markersize=1,
+            alpha=0.3,
+            rasterized=True,
+        )
         row[3].plot(observed[group, "mW"][:2000], observed[group, "parallax"][:2000], "k.", markersize=2)
         row[3].set(xlabel=plot_label("mW", "mag") * (group == groups[-1]), ylabel=plot_label("parallax", "mas"))
         row[0].set_ylabel(plot_text(group))

@@ -18,7 +18,9 @@ def leading(names: Sequence[str]) -> list[str]:
     return [name for name in names if name in SHARED] or list(names[:4])
 
 
-def overlay(results: Mapping[str, "Result"], name: str = "corner", names: Sequence[str] = (), title: str = "Posterior") -> Section:
+def overlay(
+    results: Mapping[str, "Result"], name: str = "corner", names: Sequence[str] = (), title: str = "Posterior"
+) -> Section:
     first = next(iter(results.values()))
     posteriors = {label: (result.draws, result.model) for label, result in results.items()}
     shown, truth = list(names or leading(list(first.draws))), first.catalogue.truth
@@ -42,13 +44,28 @@ def coverage(outcome: Outcome, model: Model) -> list[Section]:
     shared = {name: ranks[name] for name in leading(list(ranks))}
     rows = [[name, control["p_value"], "yes" if control["failed"] else "no"] for name, control in controls.items()]
     return [
-        Section("Coverage", "The grey band holds 99% of calibrated results at each level.", figures={"coverage": lambda: check_figures.coverage(shared)}),
-        Section("Ranks", "A calibrated curve stays inside its band 99% of the time.", figures={"ranks": lambda: check_figures.rank_ecdfs(ranks)}),
-        Section("Controls", "The same posteriors, spoilt on purpose.", tables.Table(["Posterior", "Corrected p", "Rejected"], rows)),
+        Section(
+            "Coverage",
+            "The grey band holds 99% of calibrated results at each level.",
+            figures={"coverage": lambda: check_figures.coverage(shared)},
+        ),
+        Section(
+            "Ranks",
+            "A calibrated curve stays inside its band 99% of the time.",
+            figures={"ranks": lambda: check_figures.rank_ecdfs(ranks)},
+        ),
+        Section(
+            "Controls",
+            "The same posteriors, spoilt on purpose.",
+            tables.Table(["Posterior", "Corrected p", "Rejected"], rows),
+        ),
         model_listing(model),
     ]
 
 
 def bias(outcome: Outcome, model: Model) -> list[Section]:
     text = "Only the shared parameters decide the verdict; skewed posteriors give the others pulls that are not normal."
-    return [Section("Pulls", text, figures={"pulls": lambda: check_figures.pulls(outcome.arrays["pulls"])}), model_listing(model)]
+    return [
+        Section("Pulls", text, figures={"pulls": lambda: check_figures.pulls(outcome.arrays["pulls"])}),
+        model_listing(model),
+    ]

@@ -42,7 +42,9 @@ def _save_figure(draw: Callable[[], "Figure"], stem: Path) -> dict[str, Any]:
     return {"name": stem.name, "data": data, "width": round(130 * figure.get_figwidth())}
 
 
-def write(folder: Path, title: str, summary: Mapping[str, Any], table: tables.Table, sections: Iterable[Section]) -> None:
+def write(
+    folder: Path, title: str, summary: Mapping[str, Any], table: tables.Table, sections: Iterable[Section]
+) -> None:
     import jinja2
 
     (folder / "table.tex").write_text(tables.as_latex(table), "utf-8")

@@ -29,8 +29,13 @@ def of_results(results: Mapping[str, "Result"], seed: int) -> Iterator[Section]:
         if among(*presets):
             yield check_sections.overlay(among(*presets), name, title=title)
     fits = among("baseline", "mw", "mw-shared-scatter", "one-scatter")
-    if curves := {f"{preset}: {key}": d for preset, r in fits.items() for key, d in r.draws.items() if "sigma_int" in key}:
-        yield Section("Intrinsic scatter", figures={"scatter": lambda: posterior_figures.marginals(curves, plot_label("sigma_int", "mag"))})
+    if curves := {
+        f"{preset}: {key}": d for preset, r in fits.items() for key, d in r.draws.items() if "sigma_int" in key
+    }:
+        yield Section(
+            "Intrinsic scatter",
+            figures={"scatter": lambda: posterior_figures.marginals(curves, plot_label("sigma_int", "mag"))},
+        )
     if main := among("baseline", "mw"):
         yield from _of_main(main, among("volume-no-selection"), seed)
     yield Section("Sources to cite", items=[CITATION, *next(iter(results.values())).catalogue.sources])
@@ -46,12 +51,31 @@ def _of_main(main: dict[str, "Result"], misspecified: dict[str, "Result"], seed:
     yield Section("The sample", figures=figures)
     thresholds = [name for name in result.draws if name.endswith(("_min", "_max"))]
     yield check_sections.overlay({preset: result}, "thresholds", [*SHARED, *thresholds], "Selection thresholds")
-    checks = {p: check_predictive(r.model, r.catalogue, r.draws, stream(seed, "predictive")) for p, r in ({preset: result} | misspecified).items()}
-    observed, predicted = checks[preset].arrays["observed"], {p: check.arrays["predicted"] for p, check in checks.items()}
-    rows = [[p, name, row["ks_p"], row["p_value"]] for p, check in checks.items() for name, row in check.parameters.items()]
+    checks = {
+        p: check_predictive(r.model, r.catalogue, r.draws, stream(seed, "predictive"))
+        for p, r in ({preset: result} | misspecified).items()
+    }
+    observed, predicted = (
+        checks[preset].arrays["observed"],
+        {p: check.arrays["predicted"] for p, check in checks.items()},
+    )
+    rows = [
+        [p, name, row["ks_p"], row["p_value"]] for p, check in checks.items() for name, row in check.parameters.items()
+    ]
     table = tables.Table(["Model", "Quantity", "KS p", "Posterior predictive p"], rows)
-    yield Section("Posterior predictive checks", table=table, figures={"predictive": lambda: check_figures.predictive(observed, predicted)})
-    rows = [[name, *DISTANCE_RESIDUALS[name], ours["mean"], ours["sd"]] for name, ours in result.summary["distance_residuals"].items()]
+    yield Section(
+        "Posterior predictive checks",
+        table=table,
+        figures={"predictive": lambda: check_figures.predictive(observed, predicted)},
+    )
+    rows = [
+        [name, *DISTANCE_RESIDUALS[name], ours["mean"], ours["sd"]]
+        for name, ours in result.summary["distance_residuals"].items()
+    ]
     table = tables.Table(["Campaign", "Published mean", "Published scatter", "Our mean", "Our scatter"], rows)
     distances = {p: r.distances for p, r in main.items()}
-    yield Section("Distances against the SH0ES relation", table=table, figures={"distance-residuals": lambda: star_figures.distance_residuals(distances)})
+    yield Section(
+        "Distances against the SH0ES relation",
+        table=table,
+        figures={"distance-residuals": lambda: star_figures.distance_residuals(distances)},
+    )

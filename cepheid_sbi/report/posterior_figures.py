@@ -23,11 +23,18 @@ def _densities(draws: Draws, names: Sequence[str], model: Model) -> Any:
     ranges = {f"p{i}": [b if np.isfinite(b) else None for b in model.range_of(name)] for i, name in enumerate(names)}
     settings = {"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4, "fine_bins_2D": 96, "fine_bins": 256}
     with contextlib.redirect_stdout(io.StringIO()):  # it announces that it removed no burn-in
-        return MCSamples(samples=np.column_stack([draws[name] for name in names]), names=list(ranges), ranges=ranges, settings=settings)
+        return MCSamples(
+            samples=np.column_stack([draws[name] for name in names]),
+            names=list(ranges),
+            ranges=ranges,
+            settings=settings,
+        )
 
 
 def _drawable(draws: Draws, names: Sequence[str]) -> list[str]:
-    return [name for name in names if name in draws and len(np.unique(draws[name])) > 20 and np.isfinite(draws[name]).all()]
+    return [
+        name for name in names if name in draws and len(np.unique(draws[name])) > 20 and np.isfinite(draws[name]).all()
+    ]
 
 
 def _draw_posterior(axes: Any, index: int, label: str, draws: Draws, names: Sequence[str], model: Model) -> None:
@@ -42,7 +49,9 @@ def _draw_posterior(axes: Any, index: int, label: str, draws: Draws, names: Sequ
             levels = np.unique([*grid.getContourLevels([0.95, 0.68]), 2 * grid.P.max()])
             if index == 0:
                 panel.contourf(grid.x, grid.y, grid.P, levels, colors=[look["color"] + alpha for alpha in ("30", "70")])
-            panel.contour(grid.x, grid.y, grid.P, levels[:-1], colors=look["color"], linestyles=look["linestyle"], linewidths=0.9)
+            panel.contour(
+                grid.x, grid.y, grid.P, levels[:-1], colors=look["color"], linestyles=look["linestyle"], linewidths=0.9
+            )
 
 
 def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], truth: Mapping[str, float]) -> Figure:

@@ -18,7 +18,11 @@ _MOST_STARS_LISTED = 500
 def _sources(result: "Result") -> list[str]:
     model, engine = result.model, result.summary["engine"]
     sources = [CITATION, *result.catalogue.sources]
-    sources += ["Phan, Pradhan & Jankowiak 2019 (NumPyro)", "Hoffman & Gelman 2014 (NUTS)"] if engine == "nuts" else ["Tejero-Cantero et al. 2020 (sbi)"]
+    sources += (
+        ["Phan, Pradhan & Jankowiak 2019 (NumPyro)", "Hoffman & Gelman 2014 (NUTS)"]
+        if engine == "nuts"
+        else ["Tejero-Cantero et al. 2020 (sbi)"]
+    )
     sources += ["Drimmel et al. 2025 (spiral arms)", "Lewis 2019 (GetDist)"]
     if model.dust and model.dust.map != "smooth-disc":
         sources += ["Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)"]
@@ -28,7 +32,10 @@ def _sources(result: "Result") -> list[str]:
 def _distances(result: "Result") -> Iterator[Section]:
     if result.distances is not None:
         keys = ["name", "population", "distance", "distance_q16", "distance_q84", "sh0es_residual"]
-        rows = [[cell if cell == cell else None for cell in row] for row in zip(*(result.distances[k][:_MOST_STARS_LISTED].tolist() for k in keys), strict=True)]
+        rows = [
+            [cell if cell == cell else None for cell in row]
+            for row in zip(*(result.distances[k][:_MOST_STARS_LISTED].tolist() for k in keys), strict=True)
+        ]
         text = "Medians and 68% intervals in kpc, and the modulus minus the SH0ES relation's in mag. All are in distances.ecsv."
         yield Section("Distances", text, tables.Table(keys, rows), folded=True)
 
@@ -41,9 +48,21 @@ def of_result(result: "Result", corner: bool = True) -> Iterator[Section]:
     figures = {"relation": lambda: star_figures.relation(catalogue, model, values)}
     if np.isfinite(catalogue["l"]).any():
         figures["map"] = lambda: star_figures.galactic_map(catalogue, model, values, result.distances)
-    yield Section("The relation and its stars", "Milky Way stars appear in the relation if their parallax is good to 20%.", figures=figures)
-    facts = [f"{key}: {tables.cell_text(value)}" for key, value in summary["diagnostics"].items() if not isinstance(value, list)]
-    keys = tuple(key for key in ("mean", "sd", "q16", "median", "q84", "ess", "r_hat", "truth") if any(key in p for p in summary["parameters"].values()))
+    yield Section(
+        "The relation and its stars",
+        "Milky Way stars appear in the relation if their parallax is good to 20%.",
+        figures=figures,
+    )
+    facts = [
+        f"{key}: {tables.cell_text(value)}"
+        for key, value in summary["diagnostics"].items()
+        if not isinstance(value, list)
+    ]
+    keys = tuple(
+        key
+        for key in ("mean", "sd", "q16", "median", "q84", "ess", "r_hat", "truth")
+        if any(key in p for p in summary["parameters"].values())
+    )
     yield Section("Diagnostics", "; ".join(facts) + ".", tables.statistics(summary, keys))
     yield from _distances(result)
     yield check_sections.model_listing(model)

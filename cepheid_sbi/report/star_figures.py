@@ -18,7 +18,9 @@ UNITS = {"mW": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
 
 def _without_covariates(model: Model, name: str, stars: Stars, values: Values) -> np.ndarray:
     terms = model.linear_terms(name)
-    return stars["mW"] - sum(values[t.coefficient] * (values[t.mu] if t.measured == "absent" else stars[t.column]) for t in terms)
+    return stars["mW"] - sum(
+        values[t.coefficient] * (values[t.mu] if t.measured == "absent" else stars[t.column]) for t in terms
+    )
 
 
 def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
@@ -78,7 +80,9 @@ def distributions(catalogue: Catalogue, campaigns: list[str]) -> Figure:
     for panel, key in zip(axes[0], ("logP", "OH", "parallax", "mW"), strict=True):
         edges = np.histogram_bin_edges(catalogue[key][np.isin(catalogue["population"], campaigns)], 14)
         for index, name in enumerate(campaigns):
-            panel.hist(stars_of(catalogue, name)[key], edges, histtype="step", label=plot_text(name), **style.line(index))
+            panel.hist(
+                stars_of(catalogue, name)[key], edges, histtype="step", label=plot_text(name), **style.line(index)
+            )
         panel.set_xlabel(plot_label("[O/H]" if key == "OH" else key, UNITS[key]))
     axes[0, 0].set_ylabel("Stars")
     axes[0, 0].legend()
@@ -92,10 +96,24 @@ def distance_residuals(tables: Mapping[str, Table]) -> Figure:
     order = np.argsort(first["name"])
     for index, (label, table) in enumerate(tables.items()):
         at, look = np.arange(len(table)) + 0.3 * index, style.points(index, len(table))
-        each.errorbar(at, table["sh0es_residual"][order], table["modulus_err"][order], elinewidth=0.5, label=plot_text(label), **look)
+        each.errorbar(
+            at,
+            table["sh0es_residual"][order],
+            table["modulus_err"][order],
+            elinewidth=0.5,
+            label=plot_text(label),
+            **look,
+        )
     for index, name in enumerate(dict.fromkeys(first["population"]), 2):
         residuals = first["sh0es_residual"][first["population"] == name]
-        spread.hist(residuals, np.linspace(-0.15, 0.15, 16), histtype="step", orientation="horizontal", label=plot_text(name), **style.line(index))
+        spread.hist(
+            residuals,
+            np.linspace(-0.15, 0.15, 16),
+            histtype="step",
+            orientation="horizontal",
+            label=plot_text(name),
+            **style.line(index),
+        )
     each.axhline(0, color="black", linewidth=0.6)
     each.set_xticks(np.arange(len(first)), [plot_text(name) for name in first["name"][order]], rotation=90, fontsize=5)
     each.set(ylabel=r"$\mu - \mu_\mathrm{SH0ES}$ [mag]", xlim=(-1, len(first)))

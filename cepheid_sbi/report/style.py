@@ -22,12 +22,23 @@ def line(index: int) -> dict[str, Any]:
 
 def points(index: int, count: int) -> dict[str, Any]:
     size = 3 if count < 200 else 1.5
-    return {"color": colour(index), "marker": "o^sDvP"[index % 6], "markersize": size, "linestyle": "", "rasterized": count > 2000}
+    return {
+        "color": colour(index),
+        "marker": "o^sDvP"[index % 6],
+        "markersize": size,
+        "linestyle": "",
+        "rasterized": count > 2000,
+    }
 
 
 def journal_style() -> AbstractContextManager[None]:
-    sizes = dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7) | {"font.size": 8, "axes.titlesize": 8}
-    return matplotlib.rc_context(sizes | {"text.usetex": False, "legend.frameon": False, "lines.linewidth": 1.2, "pdf.fonttype": 42})
+    sizes = dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7) | {
+        "font.size": 8,
+        "axes.titlesize": 8,
+    }
+    return matplotlib.rc_context(
+        sizes | {"text.usetex": False, "legend.frameon": False, "lines.linewidth": 1.2, "pdf.fonttype": 42}
+    )
 
 
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:

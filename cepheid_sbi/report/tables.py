@@ -10,7 +10,17 @@ from typing import Any, NamedTuple
 
 from cepheid_sbi.report.labels import latex_name, latex_text
 
-_HEADLINE = ("mocks", "p_value", "divergences", "efficiency", "pareto_k", "log_evidence", "misfit_p", "c2st", "outside_training_prior")
+_HEADLINE = (
+    "mocks",
+    "p_value",
+    "divergences",
+    "efficiency",
+    "pareto_k",
+    "log_evidence",
+    "misfit_p",
+    "c2st",
+    "outside_training_prior",
+)
 _MOST_LINES = 12
 
 
@@ -31,7 +41,9 @@ class Table(NamedTuple):
 
 def cell_text(cell: Any) -> str:
     if isinstance(cell, float):
-        return f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:.3f}" if abs(cell) >= 5e-4 or not cell else f"{cell:.0e}"
+        return (
+            f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:.3f}" if abs(cell) >= 5e-4 or not cell else f"{cell:.0e}"
+        )
     return "" if cell is None else str(cell)
 
 
@@ -54,14 +66,23 @@ def posteriors(summaries: Mapping[str, Mapping[str, Any]]) -> Table:
 
 def statistics(summary: Mapping[str, Any], keys: tuple[str, ...] | None = None) -> Table:
     rows = dict(summary["parameters"])
-    rows |= {name: summary["diagnostics"][name] for name in ("log_likelihood", "tarp") if name in summary["diagnostics"]}
+    rows |= {
+        name: summary["diagnostics"][name] for name in ("log_likelihood", "tarp") if name in summary["diagnostics"]
+    }
     keys = keys or tuple(dict.fromkeys(key for row in rows.values() for key in row))
     return Table(["Quantity", *keys], [[name, *(row.get(key) for key in keys)] for name, row in rows.items()])
 
 
 def reproduction(compared: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Table:
     rows = [
-        [preset, name, _estimate(row, "published_"), _estimate(row), round(row["shift"], 2), _estimate(row, "one_pivot_")]
+        [
+            preset,
+            name,
+            _estimate(row, "published_"),
+            _estimate(row),
+            round(row["shift"], 2),
+            _estimate(row, "one_pivot_"),
+        ]
         for preset, parameters in compared.items()
         for name, row in parameters.items()
     ]
@@ -76,19 +97,27 @@ def aligned(table: Table) -> list[str]:
     cells = [table.header, *([cell_text(cell) for cell in row] for row in table.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     words = [all(isinstance(row[i], str) for row in table.rows) for i in range(len(widths))]
-    lines = ["  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words, strict=True)) for row in cells]
+    lines = [
+        "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words, strict=True))
+        for row in cells
+    ]
     return [lines[0], "-" * len(lines[0]), *lines[1:]]
 
 
 def _listed(label: str, lines: list[str]) -> list[str]:
     more = [f"... and {len(lines) - _MOST_LINES} more, in summary.json."] * (len(lines) > _MOST_LINES)
-    return [textwrap.fill(f"{label}: {line}", 110, subsequent_indent="  ", break_on_hyphens=False) for line in lines[:_MOST_LINES] + more]
+    return [
+        textwrap.fill(f"{label}: {line}", 110, subsequent_indent="  ", break_on_hyphens=False)
+        for line in lines[:_MOST_LINES] + more
+    ]
 
 
 def as_text(table: Table, summary: Mapping[str, Any]) -> str:
     diagnostics = ", ".join(f"{key} {value}" for key, value in headline(summary))
     verdict = ["Passed."] if summary["passed"] else _listed("FAILED", summary["problems"])
-    return "\n".join([*aligned(table), "", *[diagnostics] * bool(diagnostics), *_listed("Note", summary["notes"]), *verdict])
+    return "\n".join(
+        [*aligned(table), "", *[diagnostics] * bool(diagnostics), *_listed("Note", summary["notes"]), *verdict]
+    )
 
 
 def as_latex(table: Table) -> str:
@@ -106,9 +135,18 @@ def as_latex(table: Table) -> str:
 def as_csv(table: Table) -> str:
     """An estimate takes two columns. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     paired = [any(isinstance(row[i], Estimate) for row in table.rows) for i in range(len(table.header))]
-    header = [Estimate(f"{name} mean", f"{name} sd") if pair else name for name, pair in zip(table.header, paired, strict=True)]  # type: ignore[arg-type]
+    header = [
+        Estimate(f"{name} mean", f"{name} sd") if pair else name
+        for name, pair in zip(table.header, paired, strict=True)
+    ]  # type: ignore[arg-type]
     text = io.StringIO()
     for row in (header, *table.rows):
-        cells = [part for cell, pair in zip(row, paired, strict=True) for part in ((cell or (None, None)) if pair else (cell,))]
-        csv.writer(text, lineterminator="\n").writerow(re.sub(r"^(?=[-=+@\t\r])", "'", c) if isinstance(c, str) else c for c in cells)
+        cells = [
+            part
+            for cell, pair in zip(row, paired, strict=True)
+            for part in ((cell or (None, None)) if pair else (cell,))
+        ]
+        csv.writer(text, lineterminator="\n").writerow(
+            re.sub(r"^(?=[-=+@\t\r])", "'", c) if isinstance(c, str) else c for c in cells
+        )
     return text.getvalue()

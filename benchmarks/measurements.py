@@ -1,0 +1,145 @@
+"""Single measurements. Each runs in a process of its own, so that its time and peak memory are its own."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import cepheid_sbi as cs
+from simulator import mocks
+from simulator.design import make_design
+from simulator.model import SHARED
+
+
+def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The median."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def gradients() -> dict[str, float]:
+    """Seconds a gradient, inside a compiled loop as a sampler has it."""
+    import jax
+    from jax.flatten_util import ravel_pytree
+    from numpyro.infer.util import init_to_value, initialize_model
+
+    from benchmarks import recipe
+    from likelihood.exact import Likelihood, compiled
+
+    jax.config.update("jax_enable_x64", True)
+    model, catalogue = cs.load_model("mw"), cs.read_catalogue("sh0es")
+    likelihood, data = Likelihood(model, make_design(model, catalogue)), recipe.prepare(catalogue)
+    plain = initialize_model(
+        jax.random.key(0),
+        recipe.model,
+        model_args=(data,),
+        dynamic_args=True,
+        init_strategy=init_to_value(values=recipe.start(data)),
+    )
+    point, unravel = ravel_pytree(plain.param_info.z)
+
+    def looped(function: Callable[..., Any], x: Any, arrays: Any, count: int) -> Callable[[], Any]:
+        def loop(x: Any, arrays: Any) -> Any:
+            return jax.lax.fori_loop(
+                0, count, lambda _, last: jax.value_and_grad(function)(x + 1e-15 * last[1], arrays), (0.0, x)
+            )
+
+        run = compiled(loop, likelihood.device)
+        jax.block_until_ready(run(x, arrays))
+        return lambda: jax.block_until_ready(run(x, arrays))
+
+    ours = looped(
+        likelihood.log_likelihood,
+        np.array([p.fiducial for p in likelihood.priors.values()]),
+        likelihood.prepare(catalogue),
+        2000,
+    )
+    theirs = looped(lambda x, arrays: plain.potential_fn(arrays)(unravel(x)), point, data, 20)
+    pairs = np.median([(_seconds(ours) / 2000, _seconds(theirs) / 20) for _ in range(15)], axis=0)
+    return {"ours": pairs[0], "recipe": pairs[1]}
+
+
+def recipe_posterior(draws: str) -> dict[str, Any]:
+    import jax
+    import numpyro
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    from benchmarks import recipe
+
+    numpyro.set_host_device_count(2)
+    numpyro.enable_x64()
+    data = recipe.prepare(cs.read_catalogue("sh0es"))
+    kernel = NUTS(recipe.model, init_strategy=init_to_value(values=recipe.start(data)))
+    run = MCMC(kernel, num_warmup=int(draws), num_samples=int(draws), num_chains=2, progress_bar=False)
+    seconds = _seconds(lambda: (run.run(jax.random.key(0), data), jax.block_until_ready(run.get_samples())))
+    chains = {name: np.asarray(run.get_samples(group_by_chain=True)[name]) for name in SHARED}
+    return {
+        "seconds": seconds,
+        "parameters": {
+            n: {"mean": c.mean(), "sd": c.std(), "ess": effective_sample_size(c)} for n, c in chains.items()
+        },
+    }
+
+
+def our_posterior(model: str) -> dict[str, Any]:
+    """With compilation, without imports, as for the recipe."""
+    fit, catalogue, found = cs.fit, cs.read_catalogue("sh0es", where=["parallax>0"] * model.startswith("mw")), {}
+    seconds = _seconds(lambda: found.update(fit(catalogue, model, progress=False).summary))
+    return found | {"seconds": seconds}
+
+
+def simulator() -> dict[str, float]:
+    """Catalogues of 64 stars a second, with sky positions, on the same threads."""
+    from cepheid_sbi.cli.tuning import tune_process
+    from cepheid_sbi.execution import Runner
+    from simulator.tasks import no_progress, stream
+    from tests.support.brute_force import brute_force
+
+    tune_process()
+    model = cs.load_model("mw").for_training()
+    design, values, run = make_design(model), model.values({}), Runner("", 1, None, None, no_progress)
+
+    def ours(from_prior: bool) -> Callable[[int], Any]:
+        def chunk(number: int) -> Any:
+            rng = stream(0, "benchmark", number)
+            given = mocks.draw_from_prior(model, 1000, rng) if from_prior else mocks.at_truth(model, {}, 1000, rng)
+            return {"filled": mocks.simulate(model, design, given, rng).filled}
+
+        return chunk
+
+    def plain(number: int) -> Any:
+        rng = stream(0, "plain", number)
+        for name, sample in design.items():
+            found = 0
+            while found < 100 * sample.stars[0]:
+                found += len(
+                    brute_force(model, name, sample.errors, values, 10_000 if name == "C27" else 100_000, rng)[0]["l"]
+                )
+        return {}
+
+    rates = {
+        name: 40_000 / _seconds(lambda f=function: run("", f, 40), 3)
+        for name, function in (("fiducial", ours(False)), ("prior", ours(True)))
+    }
+    return rates | {"plain": 400 / _seconds(lambda: run("", plain, 4), 3)}
+
+
+def loaded_infer(network: str, catalogue: str) -> dict[str, float]:
+    loaded, stars = cs.load_network(network), cs.read_catalogue(catalogue)
+    return {"seconds": _seconds(lambda: cs.infer(stars, loaded, reweight=False), 3)}
+
+
+def training_set(count: str) -> dict[str, float]:
+    return {"seconds": _seconds(lambda: cs.train(None, "mw", simulations=int(count), epochs=1, progress=False))}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:]), default=float))

@@ -1,0 +1,57 @@
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ["CEPHEID_SBI_CACHE"] = tempfile.mkdtemp(prefix="cepheid-sbi-tests-")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run in parallel
+
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def _needs(folder, what):
+    if folder is None or not folder.is_dir():
+        reason = f"needs {what}; see docs/contributing.md"
+        pytest.fail(reason) if os.environ.get("CEPHEID_SBI_REQUIRE_DATA") else pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("CEPHEID_SBI_DATA")
+    return _needs(Path(folder) if folder else None, "the real sample's files in CEPHEID_SBI_DATA")
+
+
+@pytest.fixture(scope="session")
+def samples(real_data):
+    return _needs(real_data.parent / "samples", "other people's catalogues in samples/, beside CEPHEID_SBI_DATA")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder; returns its exit status and all that it printed."""
+    from cepheid_sbi.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["cepheid-sbi", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, " ".join("".join(capsys.readouterr()).split())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def network():
+    """Really trained, on a small budget. Its tests share the xdist group "network"."""
+    import cepheid_sbi
+
+    return cepheid_sbi.train(None, "mw", simulations=80_000, epochs=8, progress=False)

@@ -1,0 +1,193 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import cepheid_sbi as cs
+from sbi_pipeline import training
+from sbi_pipeline.alarm import FALSE_ALARM_RATE
+from sbi_pipeline.reweighting import reweight
+from sbi_pipeline.summaries import Summaries
+from simulator.catalogue import as_batch
+from simulator.design import make_design
+from simulator.mocks import draw_from_prior, simulate
+from tests.support.models import quick
+
+on_network = pytest.mark.xdist_group("network")
+
+
+def changed(catalogue, **columns):
+    return replace(catalogue, columns={**catalogue.columns, **columns})
+
+
+@pytest.mark.parametrize("preset", ["one-scatter", "spiral", "mw-q-colour", "mock-c27"])
+def test_whitening_is_invertible_with_the_stated_jacobian(preset):
+    model = cs.load_model(preset)
+    catalogue = cs.simulate(model)
+    whitening = Summaries(model, make_design(model), as_batch(catalogue)).whitening
+    targets = whitening.to_targets({name: np.array([value]) for name, value in catalogue.truth.items()})
+    values, log_slope = whitening.from_targets(targets)
+    assert {name: value.item() for name, value in values.items()} == pytest.approx(catalogue.truth, abs=1e-8)
+    assert np.abs(targets).max() < 6
+    nudged = whitening.from_targets(targets + 1e-6 * np.eye(targets.shape[1])[:, None])[0]
+    jacobian = np.column_stack([(nudged[name] - values[name]) / 1e-6 for name in values])
+    assert log_slope[0] == pytest.approx(-np.linalg.slogdet(jacobian)[1], abs=1e-3)
+
+
+def test_summaries_ignore_order_and_padding():
+    model, rng = cs.load_model("mw"), np.random.default_rng(0)
+    design = make_design(model, stars={"C22": (10, 200), "C27": (10, 200)})
+    mocks = simulate(model, design, {"M_W": np.full(4, -5.9)}, rng)
+    together = Summaries(model, design, mocks.stars).table
+    for row in range(4):
+        shuffled = (catalogue := mocks.catalogue(row)).select(rng.permutation(len(catalogue)))
+        np.testing.assert_allclose(
+            Summaries(model, design, as_batch(shuffled)).table[0], together[row], rtol=1e-4, atol=1e-5
+        )
+
+
+def test_reweighting_recovers_a_known_evidence_and_sees_a_narrow_proposal():
+    x, target = np.random.default_rng(0).standard_normal(20_000), stats.norm(0.3, 0.8)
+    good = reweight({"x": x}, stats.norm.logpdf(x), lambda draws: target.logpdf(draws["x"]) + 5)
+    assert abs(good.log_evidence - 5) < 4 * good.log_evidence_err and good.pareto_k < 0.5
+    assert abs(x[good.resample(np.random.default_rng(1))].mean() - 0.3) < 4 * 0.8 / (good.efficiency * len(x)) ** 0.5
+    assert reweight({"x": x}, stats.norm.logpdf(x), lambda draws: stats.norm.logpdf(draws["x"], 0, 6)).pareto_k > 0.7
+
+
+def test_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
+    def train(**options):
+        return cs.train(
+            None, quick(), simulations=2000, epochs=4, progress=False, **options
+        )._posterior.estimator.state_dict()
+
+    whole, epochs, original = train(), [], training._Trainer._one_epoch
+
+    def failing(self):
+        epochs.append(self.first_epoch + self.epoch)
+        for batch in original(self):
+            if epochs == [0, 1, 2]:
+                raise KeyboardInterrupt
+            yield batch
+
+    monkeypatch.setattr(training._Trainer, "_one_epoch", failing)
+    with pytest.raises(KeyboardInterrupt):
+        train(checkpoint=tmp_path)
+    resumed = train(checkpoint=tmp_path)
+    assert epochs[:5] == [0, 1, 2, 2, 3]
+    assert all(torch.allclose(resumed[key], whole[key], atol=1e-5) for key in whole)
+
+
+def test_a_row_that_sbi_would_drop_stops_training():
+    with pytest.raises(ValueError, match="not finite"):
+        training.fit_estimator(
+            None,
+            np.zeros((3, 1)),
+            np.full((3, 1), np.nan),
+            epochs=1,
+            seed=0,
+            device="cpu",
+            checkpoint=None,
+            progress=None,
+        )
+
+
+def test_one_network_serves_a_range_of_sizes_and_errors():
+    network = cs.train(
+        None, quick(), stars={"C27": (10, 300)}, error_scale=(0.5, 2), simulations=8000, epochs=6, progress=False
+    )
+    for count in (12, 280):
+        catalogue = cs.simulate(quick(), stars={"C27": count})
+        exact = cs.infer(catalogue, network).summary["parameters"]["b_W"]
+        assert (
+            abs(exact["raw_mean"] - exact["mean"]) < 0.25 * exact["sd"]
+            and abs(exact["raw_sd"] / exact["sd"] - 1) < 0.15
+        )
+    with pytest.raises(cs.InputError, match="takes 10 to 300 C27 stars, not 301"):
+        cs.infer(cs.simulate(quick(), stars={"C27": 301}), network)
+
+
+def test_a_rule_is_recorded_but_never_stored(tmp_path):
+    def bright(stars, limit):
+        return stars["mW"] < limit
+
+    model = quick().with_rule("C27", bright, limit={"uniform": [4.5, 6.5]})
+    cs.train(None, model, simulations=8000, epochs=8, progress=False).save(tmp_path / "network")
+    bare, catalogue = cs.load_network(tmp_path / "network"), cs.simulate(model, truth={"limit": 5.0})
+    assert bare.summary["needs_functions"] == ["bright"] and not bare.model.functions
+    limit = cs.infer(catalogue, bare).summary["parameters"]["C27.limit"]
+    assert abs(limit["mean"] - 5.0) < 3 * limit["sd"] < 0.5
+    with pytest.raises(cs.InputError, match="needs the Python function 'bright'"):
+        cs.validate_bias(network=bare, mocks=10, progress=False)
+    assert cs.validate_bias(
+        network=cs.load_network(tmp_path / "network", rules=[bright]), mocks=10, progress=False
+    ).passed
+    with pytest.raises(cs.InputError, match=r"C27\.rules\.bright.*train"):
+        cs.fit(catalogue, model)
+
+
+@on_network
+def test_the_network_agrees_with_nuts_and_reweighting_closes_the_gap(network):
+    catalogue = cs.simulate("mw")
+    exact, raw, weighted = (
+        cs.fit(catalogue, "mw", progress=False),
+        cs.infer(catalogue, network, reweight=False),
+        cs.infer(catalogue, network),
+    )
+    assert cs.compare(exact, raw).passed and weighted.passed and weighted.summary["diagnostics"]["efficiency"] > 0.1
+    for name, nuts in exact.summary["parameters"].items():
+        ours = weighted.summary["parameters"][name]
+        assert abs(ours["mean"] - nuts["mean"]) < 4 * nuts["sd"] * (1 / ours["ess"] + 1 / nuts["ess"]) ** 0.5, name
+    other = cs.compare(exact, cs.infer(cs.simulate("mw", truth={"M_W": -5.7}), network, reweight=False))
+    assert not other.passed and other.summary["diagnostics"]["c2st"] > 0.7
+
+
+@on_network
+def test_false_alarms_come_at_the_stated_rate(network):
+    posterior, rng = network._posterior, np.random.default_rng(5)
+    mocks = simulate(posterior.model, posterior.design, draw_from_prior(posterior.model, 4000, rng), rng).only_filled()
+    alarms = int(np.sum(posterior.misfit_p_values(posterior.summarise(mocks.stars)) <= FALSE_ALARM_RATE))
+    assert stats.binomtest(alarms, len(mocks), FALSE_ALARM_RATE).pvalue > 0.001
+
+
+def swapped():
+    catalogue = cs.simulate("mw", stars={"C22": 22, "C27": 42})
+    return changed(catalogue, population=np.where(catalogue["population"] == "C22", "C27", "C22"))
+
+
+def scaled(factor):
+    catalogue = cs.simulate("mw")
+    return changed(catalogue, parallax=factor * catalogue["parallax"], parallax_err=factor * catalogue["parallax_err"])
+
+
+def recut(name, **cuts):
+    return cs.simulate(cs.load_model("mw").replace({"campaigns": {name: {"cuts": cuts}}}))
+
+
+@on_network
+@pytest.mark.parametrize(
+    ("catalogue", "feature"),
+    [
+        (scaled(1000), "parallax"),
+        (scaled(0.001), "parallax"),
+        (swapped(), "C27"),
+        (recut("C27", parallax_min={"at": 1.6}), "C27"),
+        (recut("C22", logP_min=False), "C22"),
+        (recut("C22", parallax_min={"at": 1.5}), "C22"),
+    ],
+)
+def test_the_alarm_names_what_is_wrong_and_exits_1(network, cli, catalogue, feature):
+    network.save("network")
+    cs.write_catalogue(catalogue, "odd.ecsv")
+    status, printed = cli("infer", "odd.ecsv", "--network", "network", "--draws", 500)
+    assert status == 1 and "Misfit alarm" in printed
+    assert feature in " ".join(cs.load_result("results/infer").summary["diagnostics"]["misfit_features"])
+
+
+@on_network
+def test_another_design_is_refused(network):
+    with pytest.raises(cs.InputError, match="another design: it takes 42 C22 stars, not 41"):
+        cs.infer(cs.simulate("mw", stars={"C22": 41}), network)
+    with pytest.raises(cs.InputError, match="Unknown population 'LMC'"):
+        cs.infer(cs.simulate("baseline"), network)
