@@ -52,7 +52,8 @@ def measure(*arguments: Any) -> dict[str, Any]:
 def gradient() -> None:
     found = measure("gradients")
     print(
-        f"Gradient: ours {found['ours'] * 1e6:.1f} µs, recipe {found['recipe'] * 1e3:.2f} ms, {found['recipe'] / found['ours']:.0f} ×"
+        f"Gradient: ours {found['ours'] * 1e6:.1f} µs, recipe {found['recipe'] * 1e3:.2f} ms, "
+        f"{found['recipe'] / found['ours']:.0f} ×"
     )
 
 
@@ -66,10 +67,12 @@ def sampling() -> None:
             f"{run['parameters'][name]['mean']:.3f} ± {run['parameters'][name]['sd']:.3f}" for name in SHARED
         )
         print(
-            f"{label}: {rates[label]:.2f} effective samples a second, {run['seconds']:.0f} s, {run['memory']}; {posterior}"
+            f"{label}: {rates[label]:.2f} effective samples a second, {run['seconds']:.0f} s, "
+            f"{run['memory']}; {posterior}"
         )
     print(
-        f"Ratio {rates['ours'] / rates['recipe']:.0f} ×; {runs['ours']['diagnostics']['leapfrog_steps']:.1f} leapfrog steps a draw"
+        f"Ratio {rates['ours'] / rates['recipe']:.0f} ×; "
+        f"{runs['ours']['diagnostics']['leapfrog_steps']:.1f} leapfrog steps a draw"
     )
 
 
@@ -86,7 +89,8 @@ def commands() -> None:
 def simulator() -> None:
     found = measure("simulator")
     print(
-        f"Catalogues a second: {found['fiducial']:,.0f} at the fiducial point, {found['prior']:,.0f} over the prior, {found['memory']}"
+        f"Catalogues a second: {found['fiducial']:,.0f} at the fiducial point, {found['prior']:,.0f} "
+        f"over the prior, {found['memory']}"
     )
     print(f"Plain rejection at the fiducial point: {found['plain']:,.0f}, {found['fiducial'] / found['plain']:.0f} ×")
 

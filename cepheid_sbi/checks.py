@@ -60,7 +60,7 @@ def _zero_point(result: Result) -> hubble.Gaussian:
 
 
 def h0(result: str | Path | Result | None = None, *, drop_hst: bool = False) -> Check:
-    """H0 from the SH0ES ladder with a result's zero-point in place of the Gaia constraint, or with that constraint kept."""
+    """H0 from the SH0ES ladder with a result's zero-point in place of the Gaia constraint, or with that kept."""
     loaded = None if result is None else load_result(result)
     zero_point = _zero_point(loaded) if loaded else hubble.GAIA
     if full := sh0es.ladder_covariance():
@@ -68,10 +68,14 @@ def h0(result: str | Path | Result | None = None, *, drop_hst: bool = False) -> 
         value = hubble.from_ladder(*sh0es.ladder(), full[0], zero_point, drop_hst)
     else:
         method, value = "gaussian-summary", hubble.from_summary(zero_point, drop_hst)
-        note = "From the Gaussian summary of the SH0ES ladder, as its full covariance is absent (`cepheid-sbi data fetch`)."
+        note = (
+            "From the Gaussian summary of the SH0ES ladder, as its full covariance is absent "
+            "(`cepheid-sbi data fetch`)."
+        )
     notes = [
         note,
-        f"The zero-point is M_W = {zero_point.mean:.3f} ± {zero_point.sd:.3f}, taken to be in the HST H-band Wesenheit system.",
+        f"The zero-point is M_W = {zero_point.mean:.3f} ± {zero_point.sd:.3f}, taken to be in the HST "
+        "H-band Wesenheit system.",
     ]
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
     problems = ["The result behind the zero-point did not pass its own checks."] * bool(loaded and not loaded.passed)

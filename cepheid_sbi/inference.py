@@ -87,7 +87,8 @@ def _reweighted(
     problems = []
     if weighted.pareto_k > reweighting.MAX_PARETO_K or effective < _FEWEST_EFFECTIVE:
         problems.append(
-            f"The importance weights are unreliable (Pareto k {weighted.pareto_k:.2f}, {effective:.0f} effective draws). "
+            f"The importance weights are unreliable (Pareto k {weighted.pareto_k:.2f}, "
+            f"{effective:.0f} effective draws). "
             "Train on more simulations, or use `fit`."
         )
     diagnostics = {key: value for key, value in weighted._asdict().items() if key != "weights"} | raw.diagnostics

@@ -136,7 +136,7 @@ def compare_on_mocks(
     stars: StarCounts | None = None, seed: int = 0, jobs: int = 1, scheduler: str | None = None,
     checkpoint: str | Path | None = None, device: str = "cpu", progress: bool = True,
 ) -> Check:  # fmt: skip
-    """The raw network against NUTS, as medians over mocks from the training prior, or at `truth` (`{}` is the fiducial one)."""
+    """The raw network against NUTS, as medians over mocks from the training prior or at `truth` (`{}`: fiducial)."""
     from validation import comparison
 
     model, design, loaded = _survey(None, network, None, stars, device)

@@ -95,7 +95,7 @@ class Network:
 def load_network(
     folder: str | Path | Network, *, rules: Iterable[Callable[..., Any]] = (), device: str = "cpu"
 ) -> Network:
-    """Open a network. `rules` are the functions in `summary["needs_functions"]`, needed to simulate but not to infer."""
+    """Open a network. `rules` are the functions in `summary["needs_functions"]`, needed only to simulate."""
     if isinstance(folder, Network):
         return folder
     manifest, device = (

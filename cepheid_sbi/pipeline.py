@@ -12,7 +12,7 @@ from cepheid_sbi.networks import train
 from cepheid_sbi.reading import for_model
 from cepheid_sbi.report import check_sections, result_sections, tables
 from cepheid_sbi.report.page import Section
-from cepheid_sbi.results import ENGINE_NAMES, Check, provenance, summary_of
+from cepheid_sbi.results import ENGINE_NAMES, Check, Result, provenance, summary_of
 from likelihood.exact import find_device
 from likelihood.support import obstacles
 from simulator.errors import InputError
@@ -36,7 +36,12 @@ def run(
     find_device(device)
     catalogue = for_model(simulate(model, seed=seed) if data is None else data, model)
     common: dict[str, Any] = {"seed": seed, "device": device}
-    scale = common | {"jobs": jobs, "scheduler": scheduler, "checkpoint": checkpoint, "progress": progress}
+    scale: dict[str, Any] = common | {
+        "jobs": jobs,
+        "scheduler": scheduler,
+        "checkpoint": checkpoint,
+        "progress": progress,
+    }
     network = train(catalogue, model, simulations=simulations, epochs=epochs, **scale)
     results = {"npe": infer(catalogue, network, reweight=False, **common)}
     if cuts := obstacles(model):
@@ -48,13 +53,12 @@ def run(
         )
         name, check = "compare", compare(results["nuts"], results["npe"], seed=seed)
     named = {ENGINE_NAMES[key]: result for key, result in results.items()}
-    best, judged = next(iter(results.values())), {**named, check._title: check}
+    best = next(iter(results.values()))
+    judged: dict[str, Result | Check] = {**named, check._title: check}
     problems = [f"{label}: {problem}" for label, part in judged.items() for problem in part.summary["problems"]]
     notes = [note for part in judged.values() for note in part.summary["notes"]]
     notes += [f"The cut {cuts[0]} leaves no exact likelihood, so the network was checked by coverage."] if cuts else []
-    diagnostics = {
-        key: value for part in (*results.values(), check) for key, value in part.summary["diagnostics"].items()
-    }
+    diagnostics = {key: value for part in judged.values() for key, value in part.summary["diagnostics"].items()}
     outcome = Outcome(best.summary["parameters"], diagnostics, problems, notes)
     summary = summary_of(outcome, check="run", seed=seed, **provenance(model, catalogue))
 

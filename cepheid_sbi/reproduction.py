@@ -54,7 +54,8 @@ def reproduce(
             row |= {f"one_pivot_{key}": ours.summary["parameters"][name][key] for key in ("mean", "sd")}
             if not row["agrees"]:
                 problems.append(
-                    f"{preset}: {name} differs from the paper by {row['shift']:+.2f}σ, and {row['width_ratio']:.2f} in width."
+                    f"{preset}: {name} differs from the paper by {row['shift']:+.2f}σ, and "
+                    f"{row['width_ratio']:.2f} in width."
                 )
     show("Fitting the paper's rows", len(presets), len(presets))
     notes = [note for result in published.values() for note in result.summary["notes"]]

@@ -66,7 +66,7 @@ class Coordinates:
 
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """The parameters, and the log of the prior density of x up to a constant."""
-        plain, stretched, log_stretch = self._link(x, frame)[0], {}, 0.0
+        plain, stretched, log_stretch = self._link(x, frame)[0], {}, jnp.zeros(())
         for row, name in enumerate(self.ridges):
             # The mean has a wall near the sample's and a long tail beyond the cut; a sinh evens them out.
             *moments, unit = jnp.unstack(frame["ridges"][row])

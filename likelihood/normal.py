@@ -37,7 +37,7 @@ def log_sum(log_terms: Array, weights: Array = 1.0) -> Array:
 def _erfcx_polynomial() -> np.ndarray:
     """(1 + 2x) erfcx(x) is smooth in t = (x − k) / (x + k) over all x ≥ 0; degree 16 gives 1e-12."""
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Array) -> Array:
         x = _KNEE * (1 + t) / (1 - t)
         return (1 + 2 * x) * erfcx(x)
 
@@ -48,7 +48,7 @@ def _erfcx_polynomial() -> np.ndarray:
 def log_cdf(h: Array) -> Array:
     """log Φ(h). JAX's own evaluates three branches and takes four times as long."""
     x = jnp.abs(h) / math.sqrt(2)
-    t, series = (x - _KNEE) / (x + _KNEE), 0.0
+    t, series = (x - _KNEE) / (x + _KNEE), jnp.zeros(())
     for coefficient in _erfcx_polynomial()[::-1]:
         series = series * t + float(coefficient)
     scaled_tail = series / (2 + 4 * x)

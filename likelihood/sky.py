@@ -8,6 +8,7 @@ from scipy.special import log_ndtr
 from likelihood.normal import gauss_legendre
 from simulator import galaxy as milky_way
 from simulator.dust import load_dust
+from simulator.physics import Array
 from simulator.sections import Dust, Galaxy
 
 Extinction = tuple[Dust, tuple[tuple[int, float, float], ...]]  # the dust, and each cut's (sign, at, width)
@@ -16,7 +17,7 @@ ARM_WIDTHS = np.geomspace(0.005, 5.0, 48)  # kpc; the arms' profile is tabulated
 _SHARPEST_EXTINCTION_CUT = 0.005  # mag; keeps the logarithm of a sharp cut finite
 
 
-def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, distance: np.ndarray) -> np.ndarray:
+def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, distance: Array) -> np.ndarray:
     """The log of the chance to pass the extinction cuts; angles in degrees."""
     dust, cuts = extinction
     A_H = load_dust(dust).extinction(l, b, distance)
@@ -64,7 +65,7 @@ def averaged_density_series(galaxy: Galaxy, limits: tuple[float, float]) -> np.n
     """Polynomial coefficients, highest first, of the log radial profile in ln d scaled to [−1, 1]."""
     low, high = np.log(limits)
 
-    def log_profile(x: np.ndarray) -> np.ndarray:
+    def log_profile(x: Array) -> Array:
         return np.log(radial_profile(galaxy, None, tuple(np.exp(low + (high - low) * (x + 1) / 2)))[0])
 
     return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(log_profile, 24))[::-1]

@@ -50,12 +50,12 @@ class DustGrid:
         return float((~self.covered).mean(axis=0) @ np.diff(np.sin(np.radians(_LATITUDE_EDGES))) / 2)
 
 
-def _cell(l: Array, b: Array) -> tuple[np.ndarray, np.ndarray]:
+def _cell(l: Array, b: Array) -> tuple[Array, Array]:
     column = np.floor(np.asarray(l) / _LONGITUDE_STEP).astype(int) % round(360 / _LONGITUDE_STEP)
     return column, np.searchsorted(_LATITUDE_EDGES[1:-1], b, side="right")
 
 
-def _cell_centres() -> tuple[np.ndarray, ...]:
+def _cell_centres() -> tuple[np.ndarray, np.ndarray]:
     longitudes = np.arange(_LONGITUDE_STEP / 2, 360, _LONGITUDE_STEP)
     return np.meshgrid(longitudes, (_LATITUDE_EDGES[1:] + _LATITUDE_EDGES[:-1]) / 2, indexing="ij")
 

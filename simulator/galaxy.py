@@ -1,5 +1,7 @@
 """Where Cepheids lie: an exponential disc and four spiral arms. Lengths in kpc, angles in radians."""
 
+import math
+
 import numpy as np
 
 from simulator.physics import Array
@@ -12,7 +14,7 @@ ARMS = {
     "Local": (15.80, 2.2470),
     "Perseus": (21.45, 2.4680),
 }
-ARM_AZIMUTHS = np.radians([-120.0, 60.0])
+ARM_AZIMUTHS = (math.radians(-120), math.radians(60))
 ARM_SEPARATION = 0.7  # no two traces come closer than this
 
 
@@ -43,7 +45,7 @@ def arm_trace(arm: str, azimuth: Array) -> tuple[Array, Array]:
 
 def squared_arm_distances(x: Array, y: Array) -> np.ndarray:
     """Δ² from each point to each arm's trace, with the arms along a new first axis."""
-    middle = ARM_AZIMUTHS.mean()
+    middle = sum(ARM_AZIMUTHS) / 2
     azimuth = (np.arctan2(y, -x) - middle + np.pi) % (2 * np.pi) - np.pi + middle
     radius = np.hypot(x, y) + 1e-9
     distances = []

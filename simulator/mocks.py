@@ -148,11 +148,11 @@ def _fill(draw: Draw, wanted: np.ndarray, columns: list[str] | None, rng: np.ran
 def _anchor(
     model: Model, name: str, sample: Sample, values: Values, wanted: np.ndarray, rng: np.random.Generator
 ) -> Stars:
-    first, *others = model.gates(name) or [None]
+    gates = model.gates(name)
 
     def draw(row: np.ndarray, rng: np.random.Generator) -> Stars:
-        logP = draw_periods(name, first, values, row, rng)
-        kept = passes(others[0], logP, PerStar(values, row), rng) if others and others[0] else slice(None)
+        logP = draw_periods(name, gates[0] if gates else None, values, row, rng)
+        kept = passes(gates[1], logP, PerStar(values, row), rng) if len(gates) > 1 else slice(None)
         return {"row": row[kept], "logP": logP[kept]}
 
     stars = _fill(draw, wanted, ["logP"], rng)

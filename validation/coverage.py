@@ -28,7 +28,7 @@ CONTROLS: dict[str, Spoiler] = {
 
 
 def _log_likelihoods(mocks: Mocks, given: Chunk, mock_set: MockSet, exact: ExactEngine | None) -> np.ndarray:
-    """At parameters (mocks, draws). It is the one ranked quantity that depends on the data, and so exposes the prior."""
+    """At parameters (mocks, draws). It depends on the data, so its ranks expose a posterior that is the prior."""
     values = {name: np.nan_to_num(value) for name, value in given.items()}
     shape = next(iter(values.values())).shape
     truths = {

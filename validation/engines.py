@@ -65,7 +65,7 @@ class ExactEngine:
             batched = self._once("importance", lambda: importance.ImportanceSampler(self.likelihood))
             draws, efficiency = batched.sample(mocks.stars, count, rng)
             fits = Fits(draws, efficiency < _LEAST_EFFICIENCY)
-        for row, own in zip(np.flatnonzero(fits.failed), rng.spawn(len(mocks)), strict=False):
+        for row, own in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
             sampler = self._once("nuts", lambda: Sampler(self.likelihood))
             catalogue = mocks.catalogue(row)
             data = self.likelihood.prepare(catalogue)

@@ -1,5 +1,6 @@
 """Posterior predictive check: do catalogues simulated from the posterior look like the real one?"""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -48,7 +49,7 @@ def check_predictive(
     }
     grids: dict[tuple[str, str], np.ndarray] = {}
     wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(observed) + 100, 1000))
-    curves, pooled = ({key: [] for key in observed} for _ in range(2))  # type: ignore[var-annotated]
+    curves, pooled = defaultdict(list), defaultdict(list)
     sizes, made = chunk_sizes(wanted, batch_size(design)), 0
     for number, size in enumerate(sizes):
         rows = rng.integers(len(next(iter(draws.values()))), size=size)
@@ -64,12 +65,12 @@ def check_predictive(
     if made < wanted / 2:
         return Outcome({}, {"replicates": made}, ["Most posterior draws cannot fill a catalogue."], notes)
     parameters, problems, predicted = {}, [], {key: np.concatenate(parts) for key, parts in pooled.items()}
-    for key, values in observed.items():
-        every = np.concatenate([_distributions(values[None], grids[key]), *curves[key]])
+    for (group, key), values in observed.items():
+        every = np.concatenate([_distributions(values[None], grids[group, key]), *curves[group, key]])
         distances = np.abs(every - every.mean(axis=0)).max(axis=1)
-        ks, ks_p = _kolmogorov_smirnov(values, predicted[key])
+        ks, ks_p = _kolmogorov_smirnov(values, predicted[group, key])
         p_value = float(np.mean(distances >= distances[0]))
-        parameters[".".join(key)] = {"ks": ks, "ks_p": ks_p, "p_value": p_value}
+        parameters[f"{group}.{key}"] = {"ks": ks, "ks_p": ks_p, "p_value": p_value}
         if p_value * len(observed) < FALSE_FAILURE_RATE:
-            problems.append(f"The model does not reproduce {key[1]} in {key[0]} (KS {ks:.2f}, p = {p_value:.1g}).")
+            problems.append(f"The model does not reproduce {key} in {group} (KS {ks:.2f}, p = {p_value:.1g}).")
     return Outcome(parameters, {"replicates": made}, problems, notes, {"observed": observed, "predicted": predicted})

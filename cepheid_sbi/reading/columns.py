@@ -20,7 +20,8 @@ class Columns:
     def __init__(
         self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str], extra: Sequence[str]
     ) -> None:
-        self.raw, self.extra, self.origins = raw, list(extra), {}  # type: ignore[var-annotated]
+        self.raw, self.extra = raw, list(extra)
+        self.origins: dict[str, str] = {}
         known = [*ALIASES, "mW_err", "parallax_err", *extra, *(f"{name}_err" for name in extra)]
         for key in (*chosen, *units):
             if key not in known:
@@ -53,7 +54,8 @@ class Columns:
             names = [self.raw.names[i] for i in (first, *others)]
             example = names[0] + "#1" * (names.count(names[0]) > 1)
             raise InputError(
-                f"{self.raw.source}: which column is {key}: {' or '.join(names)}? Say so, as in --column {key}={example}"
+                f"{self.raw.source}: which column is {key}: {' or '.join(names)}? Say so, as in "
+                f"--column {key}={example}"
             )
         self.origins[key] = self.raw.names[first]
         return first
@@ -108,7 +110,8 @@ class Columns:
                 self.raw.names[c[0]] if (c := self._candidates(name)) else self.chosen[name] for name in present
             )
             raise InputError(
-                f"{self.raw.source}: use {first} or {second}? Say one of --column {key}={first} and --column {other}={second}"
+                f"{self.raw.source}: use {first} or {second}? Say one of --column {key}={first} and "
+                f"--column {other}={second}"
             )
         return present[0] if present else key
 

@@ -36,8 +36,10 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
     counts = catalogue.counts
     for name in (name for name in counts if name not in model.populations):
         raise InputError(
-            f"Unknown population '{name}' (star {catalogue['name'][catalogue['population'] == name][0]}): the model has "
-            f"{', '.join(model.populations)}. {suggest(name, model.populations)} Name it with --population, leave it out "
+            f"Unknown population '{name}' (star "
+            f"{catalogue['name'][catalogue['population'] == name][0]}): the model has "
+            f"{', '.join(model.populations)}. {suggest(name, model.populations)} Name it with "
+            "--population, leave it out "
             f"with --where 'population!={name}', or write a model for it with `cepheid-sbi model --from DATA`."
         )
     for name in model.populations:
@@ -104,5 +106,6 @@ def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
             for row in np.flatnonzero(rows)[:1]:
                 raise InputError(
                     f"{stars['name'][row]} ({name}, {key} = {stars[key][row]:g}) is impossible under {limit}"
-                    f"{f', as are {rows.sum() - 1} more stars' * int(rows.sum() > 1)}. Change the model, or --exclude it."
+                    f"{f', as are {rows.sum() - 1} more stars' * int(rows.sum() > 1)}. Change the "
+                    "model, or --exclude it."
                 )

@@ -23,6 +23,7 @@ _TESTS = {
     ">": operator.gt,
 }
 _OVERTONE = re.compile(r"(?<![0-9A-Z])F?([123]O)+(?![A-Z])|^FO$|DCEPS|OVERTONE|MULTI")
+_MODE_COLUMNS = ("mode", "modes", "type", "vartype", "class", "pulsationmode", "modebestclassification")
 _MOST_LISTED = 200
 
 
@@ -57,15 +58,14 @@ def not_excluded(names: np.ndarray, excluded: Collection[str], source: str) -> n
 
 
 def overtone_warnings(raw: RawTable) -> list[str]:
-    warnings = []
-    for column, name in enumerate(raw.names):
-        if simplify(name) in ("mode", "modes", "type", "vartype", "class", "pulsationmode", "modebestclassification"):
-            if count := sum(bool(_OVERTONE.search(cell.upper())) for cell in raw.text(column)):
-                warnings.append(
-                    f"Warning: the column '{name}' marks {count} stars as overtone or multi-mode pulsators, which "
-                    f"follow another relation. Keep the fundamental mode with --where {name}=..."
-                )
-    return warnings
+    modes = [column for column, name in enumerate(raw.names) if simplify(name) in _MODE_COLUMNS]
+    counts = {raw.names[i]: sum(bool(_OVERTONE.search(cell.upper())) for cell in raw.text(i)) for i in modes}
+    return [
+        f"Warning: the column '{name}' marks {count} stars as overtone or multi-mode pulsators, which "
+        f"follow another relation. Keep the fundamental mode with --where {name}=..."
+        for name, count in counts.items()
+        if count
+    ]
 
 
 def without(catalogue: Catalogue, reasons: dict[str, np.ndarray], label: Callable[[int], str]) -> Catalogue:

@@ -39,13 +39,13 @@ def _drawable(draws: Draws, names: Sequence[str]) -> list[str]:
 
 def _draw_posterior(axes: Any, index: int, label: str, draws: Draws, names: Sequence[str], model: Model) -> None:
     own, look = _drawable(draws, names), style.line(index)
-    densities = _densities(draws, own, model) if own else None
+    densities: Any = _densities(draws, own, model) if own else None
     axes[0, 0].plot([], [], label=plot_text(label), **look)
     for i, y in enumerate(own):
-        curve = densities.get1DDensity(f"p{i}")  # type: ignore[union-attr]
+        curve = densities.get1DDensity(f"p{i}")
         axes[names.index(y), names.index(y)].plot(curve.x, curve.P, **look)
         for j, x in enumerate(own[:i]):
-            grid, panel = densities.get2DDensity(f"p{j}", f"p{i}"), axes[names.index(y), names.index(x)]  # type: ignore[union-attr]
+            grid, panel = densities.get2DDensity(f"p{j}", f"p{i}"), axes[names.index(y), names.index(x)]
             levels = np.unique([*grid.getContourLevels([0.95, 0.68]), 2 * grid.P.max()])
             if index == 0:
                 panel.contourf(grid.x, grid.y, grid.P, levels, colors=[look["color"] + alpha for alpha in ("30", "70")])
@@ -80,7 +80,10 @@ def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], 
         panel.set(xlim=limits[x], ylim=limits[y] if i > j else (0, 1.1))
         panel.xaxis.set_major_locator(MaxNLocator(3, prune="both"))
         panel.yaxis.set_major_locator(MaxNLocator(3, prune="both"))
-        panel.set(**({"yticks": []} if i == j else {"ylabel": plot_label(y, units[y])} if j == 0 else {}))
+        if i == j:
+            panel.set_yticks([])
+        elif j == 0:
+            panel.set_ylabel(plot_label(y, units[y]))
         panel.set_xlabel(plot_label(x, units[x]) * (i == count - 1))
         panel.tick_params(labelbottom=i == count - 1, labelleft=j == 0, length=2)
         panel.tick_params("x", rotation=45)

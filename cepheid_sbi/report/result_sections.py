@@ -36,7 +36,10 @@ def _distances(result: "Result") -> Iterator[Section]:
             [cell if cell == cell else None for cell in row]
             for row in zip(*(result.distances[k][:_MOST_STARS_LISTED].tolist() for k in keys), strict=True)
         ]
-        text = "Medians and 68% intervals in kpc, and the modulus minus the SH0ES relation's in mag. All are in distances.ecsv."
+        text = (
+            "Medians and 68% intervals in kpc, and the modulus minus the SH0ES relation's in mag. All "
+            "are in distances.ecsv."
+        )
         yield Section("Distances", text, tables.Table(keys, rows), folded=True)
 
 

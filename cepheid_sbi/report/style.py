@@ -32,7 +32,7 @@ def points(index: int, count: int) -> dict[str, Any]:
 
 
 def journal_style() -> AbstractContextManager[None]:
-    sizes = dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7) | {
+    sizes: Any = dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7) | {
         "font.size": 8,
         "axes.titlesize": 8,
     }

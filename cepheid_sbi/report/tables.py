@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 from cepheid_sbi.report.labels import latex_name, latex_text
 
-_HEADLINE = (
-    "mocks",
-    "p_value",
-    "divergences",
-    "efficiency",
-    "pareto_k",
-    "log_evidence",
-    "misfit_p",
-    "c2st",
-    "outside_training_prior",
-)
+_HEADLINE = {
+    "mocks": "mocks",
+    "p_value": "corrected p",
+    "divergences": "divergences",
+    "efficiency": "importance efficiency",
+    "pareto_k": "Pareto k",
+    "log_evidence": "log evidence",
+    "misfit_p": "misfit p",
+    "c2st": "C2ST",
+    "outside_training_prior": "share outside the training prior",
+}
 _MOST_LINES = 12
 
 
@@ -90,7 +90,8 @@ def reproduction(compared: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Tab
 
 
 def headline(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    return [(key, cell_text(summary["diagnostics"][key])) for key in _HEADLINE if key in summary["diagnostics"]]
+    found = summary["diagnostics"]
+    return [(words, cell_text(found[key])) for key, words in _HEADLINE.items() if key in found]
 
 
 def aligned(table: Table) -> list[str]:
@@ -129,24 +130,25 @@ def as_latex(table: Table) -> str:
     head = " & ".join(map(latex_text, table.header))
     # The braces keep a name that starts with [ or * from becoming an argument of the line break before it.
     body = "".join("{}" + " & ".join(map(cell, row)) + " \\\\\n" for row in table.rows)
-    return f"\\begin{{tabular}}{{l{'c' * (len(table.header) - 1)}}}\n\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n\\end{{tabular}}\n"
+    columns = "l" + "c" * (len(table.header) - 1)
+    return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n\\end{{tabular}}\n"
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return re.sub(r"^(?=[-=+@\t\r])", "'", cell) if isinstance(cell, str) else cell
 
 
 def as_csv(table: Table) -> str:
-    """An estimate takes two columns. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    paired = [any(isinstance(row[i], Estimate) for row in table.rows) for i in range(len(table.header))]
-    header = [
-        Estimate(f"{name} mean", f"{name} sd") if pair else name
-        for name, pair in zip(table.header, paired, strict=True)
-    ]  # type: ignore[arg-type]
+    """An estimate takes two columns."""
+    columns = []
+    for name, *cells in zip(table.header, *table.rows, strict=True):
+        if any(isinstance(cell, Estimate) for cell in cells):
+            columns += [
+                [f"{name} {part}", *(cell and getattr(cell, part) for cell in cells)] for part in Estimate._fields
+            ]
+        else:
+            columns.append([name, *cells])
     text = io.StringIO()
-    for row in (header, *table.rows):
-        cells = [
-            part
-            for cell, pair in zip(row, paired, strict=True)
-            for part in ((cell or (None, None)) if pair else (cell,))
-        ]
-        csv.writer(text, lineterminator="\n").writerow(
-            re.sub(r"^(?=[-=+@\t\r])", "'", c) if isinstance(c, str) else c for c in cells
-        )
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in zip(*columns, strict=True))
     return text.getvalue()

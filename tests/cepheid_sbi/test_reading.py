@@ -119,7 +119,10 @@ def test_nulls(null):
 
 
 def test_a_vizier_table_with_units_dashes_and_a_blank_in_the_middle():
-    text = "#\n#Title: x\n\nName\tGLON\tGLAT\tPer\tWmag\te_Wmag\tPlx\te_Plx\t[Fe/H]\n \tdeg\tdeg\td\tmag\tmag\tuas\tuas\t[Sun]\n"
+    text = (
+        "#\n#Title: x\n\nName\tGLON\tGLAT\tPer\tWmag\te_Wmag\tPlx\te_Plx\t[Fe/H]\n \tdeg\tdeg\td\tmag\t"
+        "mag\tuas\tuas\t[Sun]\n"
+    )
     text += (
         "----\t" * 8
         + "---\nA\t1\t2\t10\t5\t0.1\t900\t20\t0.1\nB\t1\t2\t10\t5\t0.1\t   \t20\t0.1\nC\t1\t2\t100\t5\t0.1\t800\t20\n"

@@ -25,9 +25,23 @@ def test_any_name_and_prior_survive_the_round_trip(name, mean, sd):
 
 
 @given(
-    st.sampled_from(["relation.M_W", "galaxy", "campaigns", "campaigns.C22.cuts", "campaigns.C22.distance", "extends", "format", "shared"]),
-    st.recursive(st.floats() | st.booleans() | st.text(max_size=3), lambda x: st.lists(x, max_size=2) | st.dictionaries(st.sampled_from(["normal", "at", "low"]), x)),
-)  # fmt: skip
+    st.sampled_from(
+        [
+            "relation.M_W",
+            "galaxy",
+            "campaigns",
+            "campaigns.C22.cuts",
+            "campaigns.C22.distance",
+            "extends",
+            "format",
+            "shared",
+        ]
+    ),
+    st.recursive(
+        st.floats() | st.booleans() | st.text(max_size=3),
+        lambda x: st.lists(x, max_size=2) | st.dictionaries(st.sampled_from(["normal", "at", "low"]), x),
+    ),
+)
 def test_any_value_gives_a_model_or_a_clear_error(path, value):
     for key in reversed(path.split(".")):
         value = {key: value}

@@ -21,14 +21,23 @@ def inferred(low, high):
 
 
 VARIANTS = {
-    "sharp": c22_with(cuts={"mW_max": {"at": 7.0, "width": 0}, "parallax_min": {"at": 0.3, "width": 0}, "logP_min": {"width": 0}}),
-    "upper": c22_with(cuts={"logP_min": False, "logP_max": {"at": 1.0, "width": 0.05}, "parallax_max": {"at": 0.6, "width": 0.1}}),
-    "two-sided": c22_with(cuts={"mW_min": {"at": inferred(4, 5), "width": 0.3}, "logP_max": {"at": inferred(1.2, 1.4), "width": 0.05}}),
-    "widths": c27_with(cuts={"mW_min": {"at": 4.5, "width": inferred(0.1, 0.5)}, "parallax_min": {"width": inferred(0.03, 0.1)}}),
+    "sharp": c22_with(
+        cuts={"mW_max": {"at": 7.0, "width": 0}, "parallax_min": {"at": 0.3, "width": 0}, "logP_min": {"width": 0}}
+    ),
+    "upper": c22_with(
+        cuts={"logP_min": False, "logP_max": {"at": 1.0, "width": 0.05}, "parallax_max": {"at": 0.6, "width": 0.1}}
+    ),
+    "two-sided": c22_with(
+        cuts={"mW_min": {"at": inferred(4, 5), "width": 0.3}, "logP_max": {"at": inferred(1.2, 1.4), "width": 0.05}}
+    ),
+    "widths": c27_with(
+        cuts={"mW_min": {"at": 4.5, "width": inferred(0.1, 0.5)}, "parallax_min": {"width": inferred(0.03, 0.1)}}
+    ),
     "no-positions": c22_with().replace({"galaxy": {"use_positions": False}}),
     "no-metallicity": c22_with(metallicity="absent", mu_OH=0.1, sigma_OH=0.2),
     "faint": c22_with(
-        distance=[0.3, 20], parallax_err={"median": 0.02, "spread": 0.6, "slope": 0.2, "knee": 8},
+        distance=[0.3, 20],
+        parallax_err={"median": 0.02, "spread": 0.6, "slope": 0.2, "knee": 8},
         cuts={"parallax_min": False, "mW_max": {"at": 11.0}},
     ),
-}  # fmt: skip
+}
