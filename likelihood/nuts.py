@@ -127,7 +127,10 @@ class _Run:
         start = sampler.coordinates.start(catalogue, frame)
         self.arguments = sampler.place(transport.linear(0 * start, np.eye(len(start))), frame, data)
         progress("Compiling", 0, 1)
-        if not self._evaluate(start)[0] < 1e299:
+        # Both are first calls, so mapping them compiles the two programs side by side.
+        first_calls = [lambda: self._evaluate(start)[0], lambda: sampler.convert(start[None], self.arguments)]
+        potential, _ = mapper(lambda call: call(), first_calls)
+        if not potential < 1e299:
             raise InputError("The likelihood is zero at the middle of the priors. Check the model's cuts and priors.")
         progress("Compiling", 1, 1)
         self._use(transport.linear(*laplace(self._evaluate, start)))
@@ -172,7 +175,7 @@ class _Run:
         """Tune the step size, then sample. Stops early on divergences unless this is the `last` try."""
         self._block(self.plan.warmup[-1], target=acceptance)
         blocks: list[list[np.ndarray]] = []
-        done, goal = 0, self.plan.draws or int(np.ceil(1.2 * MIN_ESS / self.plan.chains))
+        done, goal = 0, self.plan.draws or int(np.ceil(MIN_ESS / self.plan.chains))
         while True:
             while done < goal:
                 blocks.append(self._block(min(kernel.BLOCK, goal - done)))

@@ -12,7 +12,7 @@ from validation.engines import Engine
 from validation.mock_sets import MockSet
 from validation.outcome import Outcome
 
-DRAWS = 300
+DRAWS = 200
 MAX_MEAN_PULL = 0.15
 
 

@@ -69,7 +69,7 @@ class ExactEngine:
             sampler = self._once("nuts", lambda: Sampler(self.likelihood))
             catalogue = mocks.catalogue(row)
             data = self.likelihood.prepare(catalogue)
-            quick = Plan(1, count * self.thin, (50, 150, 40), (0.85,))
+            quick = Plan(1, count * self.thin, (50, 150, 40) if count < 1000 else (50, 150, 250, 50), (0.85,))
             for plan in (quick, Plan(2, count * self.thin, acceptance=(0.97,))):
                 try:
                     chains = sampler.sample(catalogue, data, plan, own)

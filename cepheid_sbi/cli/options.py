@@ -149,7 +149,7 @@ def read(data: str | None, model: Any, reading: dict[str, Any]) -> Any:
     return load(data, model, **reading)[0]
 
 
-def deliver(work: Callable[[Path], Any], out: str, overwrite: bool) -> int:
+def deliver(work: Callable[[Path], Any], out: str, overwrite: bool, save: Callable[..., None] | None = None) -> int:
     """Check the output first, do the work with a folder to resume from, then show and save it."""
     from cepheid_sbi.cli.tuning import tune_process
     from cepheid_sbi.folders import check_writable, partial_folder
@@ -158,7 +158,7 @@ def deliver(work: Callable[[Path], Any], out: str, overwrite: bool) -> int:
     tune_process()
     made = work(partial_folder(out))
     click.echo(repr(made))
-    made.save(out, overwrite=overwrite)
+    (save or type(made).save)(made, out, overwrite=overwrite)
     shutil.rmtree(partial_folder(out), ignore_errors=True)
     report = Path(out, "report.html")
     click.echo(f"Wrote {report if report.exists() else out}")

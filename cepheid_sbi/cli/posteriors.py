@@ -7,6 +7,7 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
+from cepheid_sbi.cli.scribe import scribe
 
 
 @click.command()
@@ -44,7 +45,8 @@ def fit(
         require_likelihood(chosen)
         return api.fit(options.read(data, chosen, reading), chosen, **rest)
 
-    return options.deliver(work, out, overwrite)
+    with scribe() as save:
+        return options.deliver(work, out, overwrite, save)
 
 
 @click.command()

@@ -148,7 +148,14 @@ class Columns:
             raise InputError(f"--wesenheit takes BAND,COEFFICIENT,BLUE,RED or BAND,COEFFICIENT,COLOUR, not '{recipe}'.")
         magnitude, variance, coefficient = np.zeros(len(self.raw)), np.zeros(len(self.raw)), to_number(parts[1])
         for band, weight in zip([parts[0], *parts[2:]], (1, -coefficient, coefficient), strict=False):
-            magnitude += weight * self.raw.numbers(self.raw.find(band))
+            values = self.raw.numbers(self.raw.find(band))
+            magnitude += weight * values
+            if np.any(values == 0):
+                self.raw.notes.append(
+                    f"Warning: {band} is exactly 0 in {self.raw.place_word} "
+                    f"{', '.join(map(str, self.raw.places[values == 0][:20]))}, which may stand for a blank. "
+                    f"If so, add --where '{band}!=0'"
+                )
             errors = [i for i, name in enumerate(self.raw.names) if simplify(name) in error_names([band])]
             variance += (weight * self.raw.numbers(errors[0])) ** 2 if len(errors) == 1 else np.nan
         self.origins["mW"] = f"{parts[0]} − {parts[1]} ({' − '.join(parts[2:])})"

@@ -38,7 +38,9 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
             raise InputError(f"{source} cannot be read as {encoding} ({error}). Give its --encoding.") from None
-        text = content.decode("cp1252", "replace")
+        # Only the stray bytes, since a file may have been edited in two programs.
+        escaped = content.decode("utf-8", "surrogateescape")
+        text = re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
         notes.append(f"{source} is not UTF-8 and was read as Windows-1252. If names look wrong, give its --encoding.")
     text = re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
     if "\0" in text:

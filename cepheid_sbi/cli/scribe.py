@@ -1,0 +1,54 @@
+"""Saving a result from a second process.
+
+The plotting and file libraries take seconds to load. The scribe loads them on another core while the fit
+is still importing and compiling, then waits for the result on its standard input.
+"""
+
+import gc
+import io
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+
+@contextmanager
+def scribe() -> Iterator[Callable[..., None]]:
+    """Gives `save(result, out, overwrite)`."""
+    command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+
+        def save(result: Any, out: str, overwrite: bool) -> None:
+            with suppress(BrokenPipeError):
+                process.communicate(pickle.dumps((result, out, overwrite)))
+            if process.wait():  # whatever went wrong happens again here, where it can be reported
+                result.save(out, overwrite=overwrite)
+
+        try:
+            yield save
+        finally:
+            process.kill()
+
+
+def _serve() -> None:
+    from cepheid_sbi.cli.tuning import tune_process
+
+    tune_process()
+    for module in ("cepheid_sbi.results", "cepheid_sbi.report.result_sections", "getdist", "h5netcdf", "jinja2"):
+        __import__(module)
+    from cepheid_sbi.report import style
+
+    with style.journal_style():  # loads the fonts, the two backends and the parser of mathematics
+        figure, _ = style.panels(1, 1, 1, 1)
+        figure.suptitle(r"$\delta_\varpi$")
+        for kind in ("png", "pdf"):
+            figure.savefig(io.BytesIO(), format=kind)
+    result, out, overwrite = pickle.load(sys.stdin.buffer)
+    result.save(out, overwrite=overwrite)
+    gc.freeze()
+
+
+if __name__ == "__main__":
+    _serve()
