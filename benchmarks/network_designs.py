@@ -66,10 +66,13 @@ def chunk(number: int) -> Chunk:
         axis=1
     )
     return {
-        "table": summaries.table, "stars": stars.reshape(len(stars), -1).astype(np.float32),
-        "targets": targets, "slope": summaries.whitening.from_targets(targets)[1],
-        "plain targets": np.column_stack([targets[:, :4], scores[:, 4:]]), "plain slope": to_scores - linear,
-    }  # fmt: skip
+        "table": summaries.table,
+        "stars": stars.reshape(len(stars), -1).astype(np.float32),
+        "targets": targets,
+        "slope": summaries.whitening.from_targets(targets)[1],
+        "plain targets": np.column_stack([targets[:, :4], scores[:, 4:]]),
+        "plain slope": to_scores - linear,
+    }
 
 
 def score(

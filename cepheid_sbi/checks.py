@@ -78,7 +78,7 @@ def h0(result: str | Path | Result | None = None, *, drop_hst: bool = False) -> 
         "H-band Wesenheit system.",
     ]
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
-    problems = ["The result behind the zero-point did not pass its own checks."] * bool(loaded and not loaded.passed)
+    problems = ["The result behind the zero-point did not pass its own checks."] if loaded and not loaded.passed else []
     outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, {}, problems, notes)
     summary = summary_of(outcome, check="h0", method=method, drop_hst=drop_hst, zero_point=zero_point._asdict())
     return Check(summary, "Hubble constant", tables.posteriors({"Ladder": summary}))

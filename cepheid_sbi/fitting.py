@@ -30,9 +30,15 @@ def model_notes(model: Model) -> list[str]:
 
 
 def fit(
-    data: Any, model: Any = "baseline", *, chains: int = 4, draws: int | None = None, seed: int = 0,
-    device: str = "cpu", progress: bool = True,
-) -> Result:  # fmt: skip
+    data: Any,
+    model: Any = "baseline",
+    *,
+    chains: int = 4,
+    draws: int | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Result:
     """Sample the model's posterior with NUTS. Without `draws` (a chain), it runs until it has converged."""
     model = load_model(model)
     require_likelihood(model)

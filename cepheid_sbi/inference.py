@@ -55,7 +55,7 @@ def infer(
     outcome = Outcome(
         marginals(flat, model, catalogue),
         diagnostics,
-        [alarm] * bool(odd),
+        ([alarm] if odd else []),
         [*catalogue.notes, *network.summary["notes"]],
     )
     context = {"seed": seed, **provenance(model, catalogue), "likelihood": "forward"}
@@ -71,9 +71,14 @@ def infer(
 
 
 def _reweighted(
-    network: Network, catalogue: Catalogue, draws: dict[str, np.ndarray], log_proposal: np.ndarray, raw: Outcome,
-    context: dict[str, Any], device: str,
-) -> Result:  # fmt: skip
+    network: Network,
+    catalogue: Catalogue,
+    draws: dict[str, np.ndarray],
+    log_proposal: np.ndarray,
+    raw: Outcome,
+    context: dict[str, Any],
+    device: str,
+) -> Result:
     from likelihood.exact import Likelihood
 
     model, rng = network.model.replace({"likelihood": "forward"}), stream(context["seed"], "reweight")

@@ -23,9 +23,13 @@ def design_like(
 
 
 def simulate(
-    model: Any = "baseline", *, stars: Mapping[str, int] | None = None, truth: Mapping[str, float] | None = None,
-    like: Any = None, seed: int = 0,
-) -> Catalogue:  # fmt: skip
+    model: Any = "baseline",
+    *,
+    stars: Mapping[str, int] | None = None,
+    truth: Mapping[str, float] | None = None,
+    like: Any = None,
+    seed: int = 0,
+) -> Catalogue:
     """A mock at the model's fiducial values, overridden by `truth`. `like` lends its star counts and errors."""
     model, rng = load_model(model), stream(seed, "mock")
     design = design_like(model, like, stars)

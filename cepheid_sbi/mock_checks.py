@@ -69,10 +69,21 @@ def _summary(outcome: Outcome, mocks: MockSet, **context: Any) -> dict[str, Any]
 
 
 def validate_coverage(
-    model: Any = None, *, engine: str | None = None, network: "str | Path | Network | None" = None, mocks: int = 200,
-    fit_model: Any = None, like: Any = None, stars: StarCounts | None = None, seed: int = 0, jobs: int = 1,
-    scheduler: str | None = None, checkpoint: str | Path | None = None, device: str = "cpu", progress: bool = True,
-) -> Check:  # fmt: skip
+    model: Any = None,
+    *,
+    engine: str | None = None,
+    network: "str | Path | Network | None" = None,
+    mocks: int = 200,
+    fit_model: Any = None,
+    like: Any = None,
+    stars: StarCounts | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Check:
     """SBC, TARP and interval coverage of `engine`, "nuts" or "npe", on mocks drawn from the training prior.
 
     `fit_model` makes NUTS assume another model than the one behind the mocks.
@@ -100,11 +111,22 @@ def validate_coverage(
 
 
 def validate_bias(
-    model: Any = None, *, method: str | None = None, network: "str | Path | Network | None" = None, mocks: int = 200,
-    truth: Mapping[str, float] | None = None, fit_model: Any = None, like: Any = None, stars: StarCounts | None = None,
-    seed: int = 0, jobs: int = 1, scheduler: str | None = None, checkpoint: str | Path | None = None,
-    device: str = "cpu", progress: bool = True,
-) -> Check:  # fmt: skip
+    model: Any = None,
+    *,
+    method: str | None = None,
+    network: "str | Path | Network | None" = None,
+    mocks: int = 200,
+    truth: Mapping[str, float] | None = None,
+    fit_model: Any = None,
+    like: Any = None,
+    stars: StarCounts | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Check:
     """Pulls at one truth, for the `method` "forward", "chi2", "linearised" or "npe"."""
     model, design, loaded = _survey(model, network, like, stars, device)
     fitted, mock_set = (
@@ -132,10 +154,18 @@ def validate_bias(
 
 
 def compare_on_mocks(
-    network: "str | Path | Network", *, mocks: int = 50, truth: Mapping[str, float] | None = None,
-    stars: StarCounts | None = None, seed: int = 0, jobs: int = 1, scheduler: str | None = None,
-    checkpoint: str | Path | None = None, device: str = "cpu", progress: bool = True,
-) -> Check:  # fmt: skip
+    network: "str | Path | Network",
+    *,
+    mocks: int = 50,
+    truth: Mapping[str, float] | None = None,
+    stars: StarCounts | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Check:
     """The raw network against NUTS, as medians over mocks from the training prior or at `truth` (`{}`: fiducial)."""
     from validation import comparison
 

@@ -58,7 +58,7 @@ class Network:
     def __repr__(self) -> str:
         summary = self.summary
         stars = ", ".join(
-            f"{name} {low}" + f" to {high}" * (high > low) for name, (low, high) in summary["stars"].items()
+            f"{name} {low}" + (f" to {high}" if high > low else "") for name, (low, high) in summary["stars"].items()
         )
         return "\n".join(
             [
@@ -128,10 +128,20 @@ def load_network(
 
 
 def train(
-    data: Any = None, model: Any = "baseline", *, simulations: int | None = None, epochs: int = 10,
-    stars: StarCounts | None = None, error_scale: tuple[float, float] = (1.0, 1.0), seed: int = 0, jobs: int = 1,
-    scheduler: str | None = None, checkpoint: str | Path | None = None, device: str = "cpu", progress: bool = True,
-) -> Network:  # fmt: skip
+    data: Any = None,
+    model: Any = "baseline",
+    *,
+    simulations: int | None = None,
+    epochs: int = 10,
+    stars: StarCounts | None = None,
+    error_scale: tuple[float, float] = (1.0, 1.0),
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Network:
     """Train a network for the design of `data`, or without it for the design that the model states.
 
     A range in `stars`, such as `{"C22": (10, 500)}`, or in `error_scale` makes one network serve many
@@ -146,7 +156,14 @@ def train(
     runner = Runner(job_key("train", model, design, simulations, seed), jobs, scheduler, checkpoint, show)
     state = f"training-{epochs}"
     posterior = neural_posterior.train(
-        model, design, simulations=simulations, epochs=epochs, seed=seed, device=device, run=runner,
-        checkpoint=Checkpoint(runner.load(state), lambda chunk: runner.keep(state, chunk)), progress=show,
-    )  # fmt: skip
+        model,
+        design,
+        simulations=simulations,
+        epochs=epochs,
+        seed=seed,
+        device=device,
+        run=runner,
+        checkpoint=Checkpoint(runner.load(state), lambda chunk: runner.keep(state, chunk)),
+        progress=show,
+    )
     return Network(model, posterior)

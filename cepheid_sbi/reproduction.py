@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from cepheid_sbi import folders
+from cepheid_sbi import folders, sh0es
 from cepheid_sbi.execution import job_key
 from cepheid_sbi.fitting import fit
 from cepheid_sbi.progress import display
-from cepheid_sbi.reading import REAL_SAMPLE, for_model
+from cepheid_sbi.reading import for_model
 from cepheid_sbi.report import paper_sections, tables
 from cepheid_sbi.results import Check, Result, load_result, summary_of
 from simulator.catalogue import fingerprint
@@ -19,7 +19,7 @@ from validation.paper import PUBLISHED, against_paper
 
 def _fit_once(preset: str, as_published: bool, seed: int, device: str, checkpoint: str | Path | None) -> Result:
     model = load_model(preset, as_published=as_published)
-    catalogue = for_model(REAL_SAMPLE, model)
+    catalogue = for_model(sh0es.NAME, model)
     kept = Path(checkpoint, job_key(model, fingerprint(catalogue), seed)) if checkpoint else None
     if kept and (kept / folders.SUMMARY).exists():
         return load_result(kept)

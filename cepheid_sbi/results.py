@@ -159,7 +159,7 @@ def load_result(folder: str | Path | Result, *, rules: Iterable[Callable[..., An
     summary = folders.read_manifest(folder / folders.SUMMARY, "result")
     if "engine" not in summary or "check" in summary:
         inner = [str(path.parent) for path in sorted(folder.glob("*/posterior.nc"))]
-        raise InputError(f"{folder} holds no posterior." + f" Use one of: {', '.join(inner[:5])}" * bool(inner))
+        raise InputError(f"{folder} holds no posterior." + (f" Use one of: {', '.join(inner[:5])}" if inner else ""))
     model = with_functions(load_model(folder / "model.toml"), rules)
     catalogue = read_own_catalogue(folder / "catalogue.ecsv")
     distances = read_own_table(folder / "distances.ecsv") if (folder / "distances.ecsv").exists() else None

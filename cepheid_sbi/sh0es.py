@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from cepheid_sbi import downloads
-from simulator.catalogue import Catalogue, catalogue_of
+from simulator.catalogue import Catalogue, catalogue_of, join
 from simulator.errors import InputError, suggest
 from simulator.physics import OH_MINUS_FEH
 
+NAME = "sh0es"
 _C22_ROWS = 49
 _LEFT_OUT = {"S Vul": "an outlier", "SV Vul": "an outlier", "AG Cru": "under the C27 parallax cut"}
 # Rows of the SH0ES matrices, and the distance modulus that was subtracted from them.
@@ -31,6 +32,13 @@ def star_key(name: str) -> str:
 def _plain_name(raw: str) -> str:
     *letters, constellation = raw.rstrip("fgh").split("-")  # those letters are footnote marks
     return f"{star_key(''.join(letters))} {'CMa' if constellation == 'CMA' else constellation.title()}"
+
+
+def sample(include: Collection[str], with_anchors: bool) -> Catalogue:
+    # One call, so that an error names every missing file at once.
+    downloads.locate(["stars", "positions", *(("y", "L", "errors") if with_anchors else ())])
+    stars = milky_way_stars(include)
+    return join(stars, anchor_stars()) if with_anchors else stars
 
 
 def milky_way_stars(include: Collection[str] = ()) -> Catalogue:

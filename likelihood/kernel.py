@@ -54,9 +54,14 @@ def transitions(potential: Callable[[Array, Any], Array]) -> Callable[..., Trace
             size = real * jnp.where(adapting & (index > 1), jnp.exp(tuning[0]), step_size)
             state = IntegratorState(trace.z, momenta[index], trace.potential, trace.gradient)
             tree = build_tree(
-                leapfrog, euclidean_kinetic_energy, state, jnp.ones(len(z)), size, jax.random.fold_in(key, index),
+                leapfrog,
+                euclidean_kinetic_energy,
+                state,
+                jnp.ones(len(z)),
+                size,
+                jax.random.fold_in(key, index),
                 max_tree_depth=(jnp.where(real, depth, 1), MAX_DEPTH),
-            )  # fmt: skip
+            )
             tuned = tune(target - tree.sum_accept_probs / tree.num_proposals, tuning)
             tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, tuning)
             rows = zip(trace[4:], (tree.z_proposal, tree.num_proposals, tree.diverging), strict=True)

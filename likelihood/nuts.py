@@ -119,9 +119,15 @@ class _Run:
     """The chains of one catalogue."""
 
     def __init__(
-        self, sampler: Sampler, catalogue: Catalogue, data: Data, plan: Plan, rng: np.random.Generator,
-        mapper: Callable[..., Any], progress: Progress,
-    ) -> None:  # fmt: skip
+        self,
+        sampler: Sampler,
+        catalogue: Catalogue,
+        data: Data,
+        plan: Plan,
+        rng: np.random.Generator,
+        mapper: Callable[..., Any],
+        progress: Progress,
+    ) -> None:
         self.sampler, self.plan, self.rng, self.map, self.progress = sampler, plan, rng, mapper, progress
         frame = sampler.coordinates.frame(catalogue)
         start = sampler.coordinates.start(catalogue, frame)

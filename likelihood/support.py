@@ -19,7 +19,7 @@ def obstacles(model: Model) -> list[str]:
                 found.append(f"{gate.at} without sky positions")
             elif gate.quantity == "parallax" and campaign.parallax_err.slope:
                 found.append(f"{gate.at} with errors that depend on brightness")
-        found += [f"{name}.footprint"] * bool(campaign.footprint)
+        found += [f"{name}.footprint"] if campaign.footprint else []
         found += [f"{name}.rules.{rule}" for rule in campaign.rules]
     return found
 

@@ -131,9 +131,17 @@ class NeuralPosterior:
 
 
 def train(
-    model: Model, design: Design, *, simulations: int, epochs: int, seed: int, device: str = "cpu",
-    run: ChunkRunner = run_serially, checkpoint: Checkpoint | None = None, progress: Progress = no_progress,
-) -> NeuralPosterior:  # fmt: skip
+    model: Model,
+    design: Design,
+    *,
+    simulations: int,
+    epochs: int,
+    seed: int,
+    device: str = "cpu",
+    run: ChunkRunner = run_serially,
+    checkpoint: Checkpoint | None = None,
+    progress: Progress = no_progress,
+) -> NeuralPosterior:
     model, device = model.for_training(), find_device(device)
     if not model.parameters:
         raise InputError("The model has no free parameter. Give at least one a prior.")
@@ -143,9 +151,15 @@ def train(
         torch.manual_seed(seed)
         estimator = Estimator(layout_for(model, example, width=32 if simulations <= 500_000 else 48))
         loss = fit_estimator(
-            estimator, rows["targets"], rows["table"], epochs=epochs, seed=seed, device=device,
-            checkpoint=checkpoint or Checkpoint(), progress=progress,
-        )  # fmt: skip
+            estimator,
+            rows["targets"],
+            rows["table"],
+            epochs=epochs,
+            seed=seed,
+            device=device,
+            checkpoint=checkpoint or Checkpoint(),
+            progress=progress,
+        )
     unfilled = simulations - len(rows["table"])
     record = {"simulations": simulations, "unfilled": unfilled, "epochs": epochs, "seed": seed, "validation_loss": loss}
     owners = [feature.population for feature in example.features if feature.role == "observed"]

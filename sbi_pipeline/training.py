@@ -115,9 +115,16 @@ class _Trainer(NPE):
 
 
 def fit_estimator(
-    estimator: Estimator, targets: np.ndarray, table: np.ndarray, *, epochs: int, seed: int, device: str,
-    checkpoint: Checkpoint, progress: Progress,
-) -> float:  # fmt: skip
+    estimator: Estimator,
+    targets: np.ndarray,
+    table: np.ndarray,
+    *,
+    epochs: int,
+    seed: int,
+    device: str,
+    checkpoint: Checkpoint,
+    progress: Progress,
+) -> float:
     """Train in place on every row given; returns the loss on the rows held out."""
     theta, x = (torch.as_tensor(part, dtype=torch.float32) for part in (targets, table))
     if not (theta.isfinite().all() and x.isfinite().all()):

@@ -52,7 +52,9 @@ def draw_periods(name: str, gate: Gate | None, values: Values, row: np.ndarray, 
         return star["mu"] + star["sigma"] * rng.standard_normal(len(row))
     log_share = log_ndtr(gate.sign * (mu - values[gate.at]) / np.hypot(sigma, values[gate.width]))
     star = PerStar({"mu": mu, "sigma": sigma, "width": values[gate.width], "log_share": log_share}, row)
-    score = -ndtri_exp(star["log_share"] - rng.standard_exponential(len(row)))
+    log_level = star["log_share"] - rng.standard_exponential(len(row))
+    score = -ndtri(np.exp(log_level))
+    score[log_level < -600] = -ndtri_exp(log_level[log_level < -600])  # slower, but it does not underflow
     return star["mu"] + gate.sign * noise_given_margin(star["sigma"], star["width"], score, rng)
 
 
@@ -74,6 +76,15 @@ def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.
         span = (box.l[1] - box.l[0]) % 360 or 360
         inside |= ((l - box.l[0]) % 360 <= span) & (box.b[0] <= b) & (b <= box.b[1])
     return inside
+
+
+def _search_rows(table: np.ndarray, row: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """`searchsorted` within a row of `table` for each level. The rows' length is a power of two."""
+    start = row * table.shape[1]
+    cell, step = start.copy(), table.shape[1]
+    while step := step // 2:
+        cell += step * (table.ravel()[step - 1 :].take(cell) <= levels)
+    return cell - start
 
 
 def _keep(stars: Stars, kept: np.ndarray) -> Stars:
@@ -98,7 +109,7 @@ class CandidateSource:
         self.parallax_gate = next(iter(lower), None)
         self.reach = np.broadcast_to(self._parallax_reach(), (rows, len(self.envelope.weights)))
         cumulative = np.cumsum(self.envelope.weights * self.reach, axis=1)
-        self.shell_table = (cumulative / cumulative[:, -1:] + np.arange(rows)[:, None]).ravel()
+        self.shell_table = cumulative / cumulative[:, -1:]
 
     def _parallax_reach(self) -> Array:
         """For each catalogue and shell, a share of the noise that holds every star able to pass the cut."""
@@ -124,9 +135,7 @@ class CandidateSource:
 
     def _observe(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         count, values = len(row), PerStar(self.values, row)
-        shells = self.reach.shape[1]
-        cell = np.searchsorted(self.shell_table, row + rng.random(count), side="right")
-        shell = np.minimum(cell - row * shells, shells - 1)
+        shell = _search_rows(self.shell_table, row, rng.random(count))
         distance = self.envelope.draw_distances(shell, rng)
         stars = {"row": row, "shell": shell, "distance": distance}
         for key, errors in self.sample.errors.items():

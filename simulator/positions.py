@@ -11,7 +11,7 @@ from simulator import galaxy as milky_way
 from simulator.physics import Array, Values
 from simulator.sections import Galaxy
 
-_SHELLS = 64
+_SHELLS = 2**6
 
 
 class Envelope:

@@ -60,8 +60,8 @@ class MockSet:
         """What became of every mock: the counts, any problem, and the notes."""
         failed, unfilled = measured["mock"][measured["failed"]].tolist(), self.count - len(measured["mock"])
         counts = {"mocks": self.count, "unfilled": unfilled, "failed": len(failed), "failed_mocks": failed}
-        notes = [f"{unfilled} of {self.count} parameter draws could not fill a catalogue."] * bool(unfilled)
+        notes = [f"{unfilled} of {self.count} parameter draws could not fill a catalogue."] if unfilled else []
         if failed:
             notes.append(f"The fit failed on {len(failed)} mocks, which stay in the figures: {str(failed[:30])[1:-1]}.")
         too_many = len(failed) > MOST_FAILED * self.count + 1
-        return counts, [f"More than {MOST_FAILED:.0%} of the fits failed."] * too_many, notes
+        return counts, ([f"More than {MOST_FAILED:.0%} of the fits failed."] if too_many else []), notes

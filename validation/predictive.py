@@ -34,9 +34,12 @@ def _kolmogorov_smirnov(first: np.ndarray, second: np.ndarray) -> tuple[float, f
 
 
 def check_predictive(
-    model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray], rng: np.random.Generator,
+    model: Model,
+    catalogue: Catalogue,
+    draws: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
     progress: Progress = no_progress,
-) -> Outcome:  # fmt: skip
+) -> Outcome:
     """The discrepancy is the KS distance to the pooled replicates; `p_value` ranks it among the replicates' own."""
     if model.likelihood != "forward" or not model.campaigns:
         raise InputError("A predictive check needs a forward-model result with a Milky Way campaign.")
@@ -61,7 +64,7 @@ def check_predictive(
             curves[group, key].append(_distributions(stars, grid))
             pooled[group, key].append(stars.ravel()[:: 1 + wanted * stars.shape[1] // _MOST_POOLED])
         progress("Replicating", number + 1, len(sizes))
-    notes = [f"{wanted - made} of {wanted} posterior draws could not fill a catalogue."] * (made < wanted)
+    notes = [f"{wanted - made} of {wanted} posterior draws could not fill a catalogue."] if made < wanted else []
     if made < wanted / 2:
         return Outcome({}, {"replicates": made}, ["Most posterior draws cannot fill a catalogue."], notes)
     parameters, problems, predicted = {}, [], {key: np.concatenate(parts) for key, parts in pooled.items()}

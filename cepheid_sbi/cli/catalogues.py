@@ -56,7 +56,7 @@ def model(
     if out:
         check_writable(out, overwrite, folder=False)
         write_atomically(Path(out), text.encode())
-    click.echo(f"Wrote {out}." + " Check the lines marked REVIEW." * bool(data) if out else text.rstrip())
+    click.echo(f"Wrote {out}." + (" Check the lines marked REVIEW." if data else "") if out else text.rstrip())
 
 
 @click.group()
@@ -74,7 +74,9 @@ def fetch(covariance: bool) -> None:
 
     # A folder of the user's own is never downloaded into, so it can only be checked.
     folder = api.fetch_data(covariance=covariance and not os.environ.get("CEPHEID_SBI_DATA"))
-    absent = " The full covariance is not there, so the approximate one will be used." * (not full_covariance_file())
+    absent = (
+        " The full covariance is not there, so the approximate one will be used." if not full_covariance_file() else ""
+    )
     click.echo(f"The real sample's files are in {folder}, with the right checksums.{absent}")
 
 
@@ -89,11 +91,12 @@ def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: b
     """What was read, and what was left out and why."""
     import numpy as np
 
-    from cepheid_sbi.reading import load, rows
+    from cepheid_sbi.reading import rows
+    from cepheid_sbi.reading.loading import Options, load
     from cepheid_sbi.report.tables import Table, aligned
     from simulator.catalogue import UNITS
 
-    catalogue, origins = load(source, None, covariates=covariates, **reading)
+    catalogue, origins = load(source, None, Options(covariates=covariates, **reading))
     rows.refuse_wrong_units(catalogue, source)
     lines = []
     for key in list(catalogue.columns)[2:]:

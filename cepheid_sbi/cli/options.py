@@ -59,7 +59,7 @@ def model(default: str | None = "baseline") -> Decorator:
             "--model",
             default=default,
             metavar="NAME|FILE",
-            help="A preset or a TOML file." + " [default: the network's, or baseline]" * (not default),
+            help="A preset or a TOML file." + (" [default: the network's, or baseline]" if not default else ""),
         ),
         click.option("--as-published", is_flag=True, help="Use the paper's median errors and anchor pivot offset."),
     )
@@ -144,9 +144,9 @@ def read(data: str | None, model: Any, reading: dict[str, Any]) -> Any:
         if reading:
             raise click.UsageError("Options for reading a catalogue were given, but no catalogue.")
         return None
-    from cepheid_sbi.reading import load
+    from cepheid_sbi.reading.loading import Options, load
 
-    return load(data, model, **reading)[0]
+    return load(data, model, Options(**reading))[0]
 
 
 def deliver(work: Callable[[Path], Any], out: str, overwrite: bool, save: Callable[..., None] | None = None) -> int:

@@ -52,7 +52,7 @@ class Columns:
         first, *others = self._candidates(key)
         if others:
             names = [self.raw.names[i] for i in (first, *others)]
-            example = names[0] + "#1" * (names.count(names[0]) > 1)
+            example = names[0] + ("#1" if names.count(names[0]) > 1 else "")
             raise InputError(
                 f"{self.raw.source}: which column is {key}: {' or '.join(names)}? Say so, as in "
                 f"--column {key}={example}"

@@ -27,8 +27,13 @@ def _load(source: Any) -> np.ndarray:
 
 
 def attach(catalogue: Catalogue, covariances: Mapping[str, Any]) -> Catalogue:
-    """Each matrix is over a population's rows as the table has them; its diagonal replaces `mW_err`."""
-    errors, correlations = catalogue["mW_err"].copy(), dict(catalogue.correlations)
+    """Each matrix is over a population's rows as the table has them; its diagonal gives `mW_err`."""
+    errors, correlations = np.full(len(catalogue), np.nan), dict(catalogue.correlations)
+    for name, stored in correlations.items():
+        if np.ndim(stored) and np.shape(stored)[0] != catalogue.counts.get(name):
+            raise InputError(
+                f"The stored covariance of {name} no longer fits its rows. Restore them, and use --exclude."
+            )
     for name, source in covariances.items():
         if name not in catalogue.counts:
             raise InputError(f"No population '{name}' for the covariance. {suggest(name, catalogue.counts)}")

@@ -16,6 +16,7 @@ from astropy.table import Table
 from cepheid_sbi.catalogue_file import details_of
 from cepheid_sbi.reading.delimited import read_delimited
 from cepheid_sbi.reading.raw import RawTable
+from simulator.catalogue import Catalogue
 from simulator.errors import InputError
 
 _MOST_BYTES = 2**31
@@ -48,6 +49,12 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list
             f"{source} is not a table in a format that can be read. Save it as CSV, ECSV, FITS or VOTable."
         )
     return text.replace("\xa0", " "), notes
+
+
+def from_catalogue(catalogue: Catalogue, source: str) -> RawTable:
+    details = {key: getattr(catalogue, key) for key in ("correlations", "truth", "notes", "sources", "hashes")}
+    names, cells = list(catalogue.columns), list(catalogue.columns.values())
+    return RawTable(source, names, cells, [""] * len(names), np.arange(len(catalogue)) + 1, details=details)
 
 
 def from_table(table: Any, source: str) -> RawTable:

@@ -96,7 +96,7 @@ def predictive(
                     label=plot_text(label),
                     **style.line(index),
                 )
-            panel.set(xlabel=plot_label(key, UNITS[key]) * (group == groups[-1]), yticks=[])
+            panel.set(xlabel=(plot_label(key, UNITS[key]) if group == groups[-1] else ""), yticks=[])
         first = next(iter(models.values()))
         step = 1 + len(first[group, "mW"]) // 2000
         row[3].plot(
@@ -109,7 +109,9 @@ def predictive(
             rasterized=True,
         )
         row[3].plot(observed[group, "mW"][:2000], observed[group, "parallax"][:2000], "k.", markersize=2)
-        row[3].set(xlabel=plot_label("mW", "mag") * (group == groups[-1]), ylabel=plot_label("parallax", "mas"))
+        row[3].set(
+            xlabel=(plot_label("mW", "mag") if group == groups[-1] else ""), ylabel=plot_label("parallax", "mas")
+        )
         row[0].set_ylabel(plot_text(group))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure

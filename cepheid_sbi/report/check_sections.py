@@ -24,7 +24,7 @@ def overlay(
     first = next(iter(results.values()))
     posteriors = {label: (result.draws, result.model) for label, result in results.items()}
     shown, truth = list(names or leading(list(first.draws))), first.catalogue.truth
-    text = "68% and 95% contours." + " Dotted lines mark the truth." * bool(truth)
+    text = "68% and 95% contours." + (" Dotted lines mark the truth." if truth else "")
     return Section(title, text, figures={name: lambda: posterior_figures.corner(posteriors, shown, truth)})
 
 

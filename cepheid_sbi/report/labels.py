@@ -42,12 +42,12 @@ def plot_text(text: str) -> str:
 def _parts(name: str) -> tuple[str, str]:
     """The words and the symbol of a name such as `C22.sigma_int`."""
     owner, _, key = name.rpartition(".")
-    return (f"{owner} " * bool(owner), f"${_SYMBOLS[key]}$") if key in _SYMBOLS else (name, "")
+    return ((f"{owner} " if owner else ""), f"${_SYMBOLS[key]}$") if key in _SYMBOLS else (name, "")
 
 
 def plot_label(name: str, unit: str = "") -> str:
     words, symbol = _parts(name)
-    return plot_text(words) + symbol + f" [{unit}]" * bool(unit)
+    return plot_text(words) + symbol + (f" [{unit}]" if unit else "")
 
 
 def latex_name(name: str) -> str:
@@ -60,4 +60,4 @@ def latex_label(name: str, unit: str) -> str:
     words, symbol = _parts(name)
     words = re.sub(r"[^A-Za-z0-9.]", r"\\,", words)
     units = r"\,[\mathrm{" + unit.replace("µ", r"\mu ") + "}]" if unit else ""
-    return rf"\mathrm{{{words}}}" * bool(words) + symbol.strip("$") + units
+    return (rf"\mathrm{{{words}}}" if words else "") + symbol.strip("$") + units

@@ -84,7 +84,7 @@ def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], 
             panel.set_yticks([])
         elif j == 0:
             panel.set_ylabel(plot_label(y, units[y]))
-        panel.set_xlabel(plot_label(x, units[x]) * (i == count - 1))
+        panel.set_xlabel(plot_label(x, units[x]) if i == count - 1 else "")
         panel.tick_params(labelbottom=i == count - 1, labelleft=j == 0, length=2)
         panel.tick_params("x", rotation=45)
         for mark, name in [(panel.axvline, x), (panel.axhline, y)][: 1 + (i > j)]:

@@ -26,7 +26,7 @@ def _sources(result: "Result") -> list[str]:
     sources += ["Drimmel et al. 2025 (spiral arms)", "Lewis 2019 (GetDist)"]
     if model.dust and model.dust.map != "smooth-disc":
         sources += ["Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)"]
-    return sources + ["Skowron et al. 2019 (extinctions behind the smooth dust disc)"] * bool(model.dust)
+    return sources + (["Skowron et al. 2019 (extinctions behind the smooth dust disc)"] if model.dust else [])
 
 
 def _distances(result: "Result") -> Iterator[Section]:

@@ -38,7 +38,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         absolute, count = _without_covariates(model, name, stars, values) - modulus, len(error)
         look = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
         hidden = int(np.isnan(absolute).sum())
-        top.plot(stars["logP"], absolute, label=plot_text(name) + f" ({hidden} not shown)" * bool(hidden), **look)
+        top.plot(stars["logP"], absolute, label=plot_text(name) + (f" ({hidden} not shown)" if hidden else ""), **look)
         residual = absolute - physics.period_luminosity(values, stars["logP"])
         bottom.errorbar(stars["logP"], residual, error if count < 200 else None, elinewidth=0.4, **look)
     span = np.array([catalogue["logP"].min(), catalogue["logP"].max()])

@@ -106,7 +106,7 @@ def aligned(table: Table) -> list[str]:
 
 
 def _listed(label: str, lines: list[str]) -> list[str]:
-    more = [f"... and {len(lines) - _MOST_LINES} more, in summary.json."] * (len(lines) > _MOST_LINES)
+    more = [f"... and {len(lines) - _MOST_LINES} more, in summary.json."] if len(lines) > _MOST_LINES else []
     return [
         textwrap.fill(f"{label}: {line}", 110, subsequent_indent="  ", break_on_hyphens=False)
         for line in lines[:_MOST_LINES] + more
@@ -117,7 +117,7 @@ def as_text(table: Table, summary: Mapping[str, Any]) -> str:
     diagnostics = ", ".join(f"{key} {value}" for key, value in headline(summary))
     verdict = ["Passed."] if summary["passed"] else _listed("FAILED", summary["problems"])
     return "\n".join(
-        [*aligned(table), "", *[diagnostics] * bool(diagnostics), *_listed("Note", summary["notes"]), *verdict]
+        [*aligned(table), "", *([diagnostics] if diagnostics else []), *_listed("Note", summary["notes"]), *verdict]
     )
 
 
