@@ -37,7 +37,7 @@ def log_linearised(model: Model, name: str, values: Values, stars: Stars) -> Arr
     cuts, volume = model.campaigns[name].cuts, 3 * ln_distance
     if "parallax_min" in cuts:
         limit = values[f"{name}.parallax_min"] - physics.observed_parallax(values, 0.0)
-        volume += 3 * jnp.log(jnp.maximum(limit, 1 / model.campaigns[name].distance[1]))
+        volume += 3 * jnp.log(jnp.maximum(limit, 1e-6))
     elif "mW_max" in cuts:
         volume = 0.0
     return log_normal(residual, variance) + volume

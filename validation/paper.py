@@ -63,7 +63,13 @@ def against_paper(preset: str, ours: Mapping[str, Mapping[str, Any]], anchored: 
         difference, width = ours[name]["mean"] - mean, ours[name]["sd"]
         close = abs(difference) <= _allowed_shift(name, anchored) * sd + rounding
         alike = (1 - MAX_WIDTH_ERROR) * (sd - rounding) <= width <= (1 + MAX_WIDTH_ERROR) * (sd + rounding)
-        rows[name] = {"published_mean": mean, "published_sd": sd, "mean": ours[name]["mean"], "sd": width}
+        rows[name] = {
+            "published_mean": mean,
+            "published_sd": sd,
+            "published_text": printed.replace("±", " ± "),
+            "mean": ours[name]["mean"],
+            "sd": width,
+        }
         rows[name] |= {"shift": difference / sd, "width_ratio": width / sd, "agrees": bool(close and alike)}
     return rows
 

@@ -112,6 +112,7 @@ def predictive(
         row[3].set(
             xlabel=(plot_label("mW", "mag") if group == groups[-1] else ""), ylabel=plot_label("parallax", "mas")
         )
+        row[3].set_ylim(row[1].get_xlim())
         row[0].set_ylabel(plot_text(group))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure

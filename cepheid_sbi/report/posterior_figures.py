@@ -71,7 +71,7 @@ def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], 
     finally:
         logging.disable(logging.NOTSET)
     units = {name: unit for _, model in posteriors.values() for name, unit in model.units.items()}
-    limits = {}
+    limits, font = {}, 8 if count < 6 else 6.5
     for name in names:
         ends = [np.nanquantile(draws[name], [0.0005, 0.9995]) for draws, _ in posteriors.values() if name in draws]
         limits[name] = np.min(ends) - 1e-9, np.max(ends) + 1e-9
@@ -83,8 +83,8 @@ def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], 
         if i == j:
             panel.set_yticks([])
         elif j == 0:
-            panel.set_ylabel(plot_label(y, units[y]))
-        panel.set_xlabel(plot_label(x, units[x]) if i == count - 1 else "")
+            panel.set_ylabel(plot_label(y, units[y]), fontsize=font)
+        panel.set_xlabel(plot_label(x, units[x]) if i == count - 1 else "", fontsize=font)
         panel.tick_params(labelbottom=i == count - 1, labelleft=j == 0, length=2)
         panel.tick_params("x", rotation=45)
         for mark, name in [(panel.axvline, x), (panel.axhline, y)][: 1 + (i > j)]:
@@ -95,10 +95,10 @@ def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], 
 
 
 def marginals(curves: Mapping[str, np.ndarray], label: str) -> Figure:
-    figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 2.6)
+    figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 3.0)
     for index, (name, draws) in enumerate(curves.items()):
         density, edges = np.histogram(draws, 30, density=True)
         panel.plot((edges[1:] + edges[:-1]) / 2, density, label=plot_text(name), **style.line(index))
     panel.set(xlabel=label, ylabel="Posterior density", ylim=(0, None))
-    panel.legend()
+    figure.legend(loc="outside upper center", ncols=2, fontsize=6, columnspacing=1)
     return figure

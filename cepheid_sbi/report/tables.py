@@ -27,11 +27,12 @@ _MOST_LINES = 12
 class Estimate(NamedTuple):
     mean: float
     sd: float
+    printed: str = ""  # how its source rounded it
 
     def __str__(self) -> str:
         """To two figures of the error."""
         decimals = min(max(1 - math.floor(math.log10(self.sd)), 0), 12) if self.sd > 0 else 3
-        return f"{self.mean:.{decimals}f} ± {self.sd:.{decimals}f}"
+        return self.printed or f"{self.mean:.{decimals}f} ± {self.sd:.{decimals}f}"
 
 
 class Table(NamedTuple):
@@ -49,7 +50,7 @@ def cell_text(cell: Any) -> str:
 
 def _estimate(described: Mapping[str, Any], prefix: str = "") -> Estimate | None:
     mean, sd = described.get(f"{prefix}mean"), described.get(f"{prefix}sd")
-    return None if mean is None or sd is None else Estimate(mean, sd)
+    return None if mean is None or sd is None else Estimate(mean, sd, described.get(f"{prefix}text", ""))
 
 
 def posteriors(summaries: Mapping[str, Mapping[str, Any]]) -> Table:
@@ -145,7 +146,7 @@ def as_csv(table: Table) -> str:
     for name, *cells in zip(table.header, *table.rows, strict=True):
         if any(isinstance(cell, Estimate) for cell in cells):
             columns += [
-                [f"{name} {part}", *(cell and getattr(cell, part) for cell in cells)] for part in Estimate._fields
+                [f"{name} {part}", *(cell and getattr(cell, part) for cell in cells)] for part in ("mean", "sd")
             ]
         else:
             columns.append([name, *cells])
