@@ -32,6 +32,22 @@ def find_device(name: str) -> str:
     return device
 
 
+def _is_stand_in(model: Model, feature: Feature) -> bool:
+    """Under soft cuts of fixed width on the catalogue's own columns, the walls and a few moments are sufficient.
+
+    The shapes of the magnitudes and parallaxes then add nothing. They are easier to learn from, though, and
+    a network that leans on them goes wrong on a real sample, whose shapes are never quite the model's.
+    """
+    if (campaign := model.campaigns.get(feature.population)) is None or feature.role != "observed":
+        return False
+    gates = model.gates(feature.population)
+    plain = all(
+        g.quantity in ("mW", "parallax", "logP") and 0 < min(w := model.range_of(g.width)) == max(w) for g in gates
+    )
+    about_shape = feature.name.endswith((" magnitude", " parallax", " distance", " cuts"))
+    return plain and about_shape and not (campaign.rules or campaign.footprint)
+
+
 def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
     """Each part of the estimator reads only the summaries that can bear on it.
 
@@ -54,7 +70,8 @@ def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
         return [i for i, column in general if not owner or column.population in ("", owner)]
 
     readers = [None if i in linear and not owner else owner for i, owner in enumerate(owners)]
-    blocks = [(len(list(run)), read_by(reader)) for reader, run in groupby(readers)]
+    stand_ins = {i for i, column in columns if _is_stand_in(model, column)}
+    blocks = [(len(list(run)), [i for i in read_by(key) if i not in stand_ins]) for key, run in groupby(readers)]
     strengths = [(count, read_by(name)) for name, count in summaries.responses.items()]
     families = [0 if not owner else 1 + list(model.populations).index(owner) for owner in owners]
     return Layout(len(columns), blocks, strengths, linear, families, width)

@@ -55,25 +55,22 @@ class _Trainer(NPE):
         zeros = torch.zeros(estimator.layout.targets, device=device)
         prior = torch.distributions.Independent(torch.distributions.Normal(zeros, 1.0), 1)
         super().__init__(prior, lambda *_: estimator, device, tracker=_Silent(), show_progress_bars=False)
-        self.estimator, self.epochs, self.seed, self.checkpoint, self.progress = (
-            estimator,
-            epochs,
-            seed,
-            checkpoint,
-            progress,
-        )
+        self.estimator, self.epochs, self.seed = estimator, epochs, seed
+        self.checkpoint, self.progress = checkpoint, progress
         self.first_epoch = int(checkpoint.last["epoch"]) if checkpoint.last else 0
 
+    def give(self, targets: Tensor, table: Tensor) -> None:
+        """sbi would copy the rows three times, so it gets a few to probe shapes with and the batches read the rest."""
+        self.data = [part.to(self._device) for part in (targets, table, torch.ones(len(table), 1, dtype=torch.bool))]
+        self.append_simulations(targets[:100], table[:100], exclude_invalid_x=False, data_device="cpu")
+        self.train_indices = self.val_indices = torch.arange(2)
+
     def get_dataloaders(self, *_: Any, **__: Any) -> Any:
-        self.data = [part.to(self._device) for part in self.get_simulations()]
-        rows = len(self.data[0])
-        held_out = min(rows // 20, 10_000)
-        self.train_indices, self.val_indices = torch.arange(2), torch.arange(2)  # sbi only probes shapes with them
-        self.rows, self.batch = rows - held_out, int(np.clip(rows // 150, 8, _BATCH))
-        validation = tuple(part[self.rows :] for part in self.data)
-        return _Batches(self.rows, self.batch, self._one_epoch), _Batches(
-            held_out, held_out, lambda: iter([validation])
-        )
+        total = len(self.data[0])
+        held_out = min(total // 20, 10_000)
+        self.rows, self.batch = total - held_out, int(np.clip(total // 150, 8, _BATCH))
+        validation = [tuple(part[self.rows :] for part in self.data)]
+        return _Batches(self.rows, self.batch, self._one_epoch), _Batches(held_out, held_out, validation.__iter__)
 
     def _one_epoch(self) -> Iterator[tuple[Tensor, ...]]:
         epoch, steps = self.first_epoch + self.epoch, self.rows // self.batch
@@ -127,11 +124,11 @@ def fit_estimator(
 ) -> float:
     """Train in place on every row given; returns the loss on the rows held out."""
     theta, x = (torch.as_tensor(part, dtype=torch.float32) for part in (targets, table))
-    if not (theta.isfinite().all() and x.isfinite().all()):
-        raise ValueError("A training row is not finite; sbi would drop it without telling.")
+    if not (np.isfinite(targets).all() and np.isfinite(table).all()):
+        raise ValueError("A training row is not finite, and dropping it would change the prior.")
     estimator.standardise_by(x)
     trainer = _Trainer(estimator, epochs, seed, device, checkpoint, progress)
     with warnings.catch_warnings(action="ignore"):  # of its own z-scoring and early stopping, both unused here
-        trainer.append_simulations(theta, x, exclude_invalid_x=False, data_device="cpu")
+        trainer.give(theta, x)
         trainer.train(max_num_epochs=epochs - trainer.first_epoch, stop_after_epochs=epochs + 2, clip_max_norm=5.0)
     return float(trainer.summary["best_validation_loss"][-1])
