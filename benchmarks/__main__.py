@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from simulator.model import SHARED
 
-RECIPE_DRAWS = 250  # a chain, after as many of warm-up
+RECIPE_DRAWS = 200  # a chain, after as many of warm-up
 HERE = Path(__file__).parent
 
 
@@ -25,7 +25,7 @@ class Run(NamedTuple):
         return f"{self.seconds:.2f} s, {self.gigabytes:.2f} GB"
 
 
-def python(*arguments: Any) -> Run:
+def python(*arguments: Any, fails: bool = False) -> Run:
     start = time.perf_counter()
     with tempfile.TemporaryFile("w+") as errors:
         process = subprocess.Popen(
@@ -35,13 +35,13 @@ def python(*arguments: Any) -> Run:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         errors.seek(0)
-        if status:
+        if os.waitstatus_to_exitcode(status) != fails:
             print(f"  exit {os.waitstatus_to_exitcode(status)}: {arguments}\n{output[-600:]}{errors.read()[-600:]}")
     return Run(time.perf_counter() - start, usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6), output)
 
 
-def command(*arguments: Any) -> Run:
-    return python("-m", "cepheid_sbi", *arguments)
+def command(*arguments: Any, fails: bool = False) -> Run:
+    return python("-m", "cepheid_sbi", *arguments, fails=fails)
 
 
 def measure(*arguments: Any) -> dict[str, Any]:
@@ -96,14 +96,15 @@ def simulator() -> None:
 
 
 def scale() -> None:
-    model = ["--model", "mock-gaia"]
-    command("train", *model, "--stars", "MW=640:64000", "--simulations", 500, "--epochs", 1, "--out", "network")
+    model, short = ["--model", "mock-gaia"], ["--chains", 2, "--draws", 100]  # the same short run at every size
+    command("train", *model, "--stars", "MW=10:64000", "--simulations", 500, "--epochs", 1, "--out", "network")
     for stars in (640, 6400, 64_000):
         catalogue = f"{stars}.ecsv"
         print(f"{stars:,} stars. simulate:", command("simulate", *model, "--stars", f"MW={stars}", "--out", catalogue))
         print("  read:", command("data", "show", catalogue))
         print("  infer, once loaded: {seconds:.2f} s, {memory}".format(**measure("loaded_infer", "network", catalogue)))
-        print("  fit:", command("fit", catalogue, *model, "--overwrite"))
+        print("  fit:", command("fit", catalogue, *model, *short, "--overwrite", fails=True))
+    print("fit to convergence, 6,400 stars:", command("fit", "6400.ecsv", *model, "--overwrite"))
 
 
 def main_job() -> None:
