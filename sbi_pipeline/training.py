@@ -1,5 +1,6 @@
 """Fitting the estimator with sbi's NPE trainer. The only module that drives that trainer."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -75,6 +76,7 @@ class _Trainer(NPE):
     def _one_epoch(self) -> Iterator[tuple[Tensor, ...]]:
         epoch, steps = self.first_epoch + self.epoch, self.rows // self.batch
         if epoch == self.epochs:  # sbi counts one epoch more than it is asked for
+            self.final_weights = copy.deepcopy(self.estimator.state_dict())
             return
         if self.epoch == 0:
             self.optimizer.param_groups[0].update(
@@ -131,4 +133,6 @@ def fit_estimator(
     with warnings.catch_warnings(action="ignore"):  # of its own z-scoring and early stopping, both unused here
         trainer.give(theta, x)
         trainer.train(max_num_epochs=epochs - trainer.first_epoch, stop_after_epochs=epochs + 2, clip_max_norm=5.0)
-    return float(trainer.summary["best_validation_loss"][-1])
+    # sbi goes back to the best epoch that it saw, which would depend on where a run was interrupted.
+    estimator.load_state_dict(trainer.final_weights)
+    return float(trainer.summary["validation_loss"][-1])
