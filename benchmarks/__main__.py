@@ -108,7 +108,9 @@ def scale() -> None:
 
 
 def main_job() -> None:
-    print("run sh0es:", command("run", "sh0es"))
+    run = command("run", "sh0es")
+    print(f"run sh0es: {run}\n{run.output}")
+    print(Path("results/run/compare/table.csv").read_text())
 
 
 def memory() -> None:
