@@ -1,73 +1,26 @@
 """Candidate stars of one campaign: draw them, and apply the cuts."""
 
-from collections.abc import Iterator, Mapping
-
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
+from scipy.special import ndtr, ndtri
 
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.design import Sample, brightness_factor
+from simulator.draws import (
+    PerStar,
+    draw_periods,
+    noise_given_margin,
+    observe_linear_terms,
+    passes,
+    per_star,
+    scores_given_sum,
+)
 from simulator.dust import load_dust
 from simulator.errors import InputError
-from simulator.model import Gate, Model
+from simulator.model import Model
 from simulator.physics import Array, Values
 from simulator.positions import Envelope
 from simulator.sections import SkyBox
-
-
-class PerStar(Mapping[str, Array]):
-    """Per-catalogue values, spread over the stars on demand."""
-
-    def __init__(self, values: Values, row: np.ndarray) -> None:
-        self._values, self._row = values, row
-
-    def __getitem__(self, name: str) -> Array:
-        value = self._values[name]
-        return value[self._row] if np.ndim(value) else value
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-
-def passes(gate: Gate, quantity: Array, values: Values, rng: np.random.Generator) -> np.ndarray:
-    """A smooth cut is a sharp one whose threshold jitters by its width."""
-    jitter = values[gate.width] * rng.standard_normal(len(quantity))
-    return gate.sign * (quantity - values[gate.at]) > jitter
-
-
-def noise_given_margin(sd: Array, width: Array, score: Array, rng: np.random.Generator) -> Array:
-    """The noise of a quantity, given the standard score of noise minus the cut's jitter."""
-    return sd * (sd * score + width * rng.standard_normal(np.shape(score))) / np.sqrt(sd**2 + width**2)
-
-
-def draw_periods(name: str, gate: Gate | None, values: Values, row: np.ndarray, rng: np.random.Generator) -> Array:
-    """log P from the population, conditioned on passing `gate` however far into the tail that lies."""
-    mu, sigma = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"]
-    if gate is None:
-        star = PerStar({"mu": mu, "sigma": sigma}, row)
-        return star["mu"] + star["sigma"] * rng.standard_normal(len(row))
-    log_share = log_ndtr(gate.sign * (mu - values[gate.at]) / np.hypot(sigma, values[gate.width]))
-    star = PerStar({"mu": mu, "sigma": sigma, "width": values[gate.width], "log_share": log_share}, row)
-    log_level = star["log_share"] - rng.standard_exponential(len(row))
-    score = -ndtri(np.exp(log_level))
-    score[log_level < -600] = -ndtri_exp(log_level[log_level < -600])  # slower, but it does not underflow
-    return star["mu"] + gate.sign * noise_given_margin(star["sigma"], star["width"], score, rng)
-
-
-def observe_linear_terms(model: Model, name: str, stars: Stars, values: Values, rng: np.random.Generator) -> Array:
-    """Add the measured metallicity and covariates to `stars`; return their true effect on the magnitude."""
-    shape, magnitude = stars["logP"].shape, 0.0
-    for term in model.linear_terms(name):
-        true = values[term.mu] + values[term.sigma] * rng.standard_normal(shape)
-        magnitude = magnitude + values[term.coefficient] * true
-        if term.measured == "noisy":
-            true = true + stars.get(f"{term.column}_err", term.error) * rng.standard_normal(shape)
-        stars[term.column] = true
-    return magnitude
 
 
 def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -95,15 +48,17 @@ def _keep(stars: Stars, kept: np.ndarray) -> Stars:
 class CandidateSource:
     """Draws one campaign's stars for many parameter sets at once.
 
-    With `shortcuts`, the period is drawn already past its first cut, and pairs of distance and parallax
-    noise that are sure to fail the lower parallax cut are never drawn. Neither changes the selected stars.
+    With `shortcuts`, the period is drawn already past its first cut, the first magnitude cut sees only the sum of
+    the magnitude's noise, and pairs of distance and parallax noise that are sure to fail the lower parallax cut
+    are never drawn. None of these changes the selected stars.
     """
 
     def __init__(self, model: Model, name: str, sample: Sample, values: Values, rows: int, shortcuts: bool) -> None:
         self.model, self.name, self.sample, self.values = model, name, sample, values
-        self.campaign = model.campaigns[name]
+        self.campaign, self.terms = model.campaigns[name], model.linear_terms(name)
         self.envelope = Envelope(model.galaxy, self.campaign.distance)
         self.period_gate = next(iter(model.gates(name, "logP")), None) if shortcuts else None
+        self.magnitude_gate = next(iter(model.gates(name, "mW")), None) if shortcuts else None
         bounded_errors = shortcuts and not self.campaign.parallax_err.slope
         lower = [gate for gate in model.gates(name, "parallax") if gate.sign > 0 and bounded_errors]
         self.parallax_gate = next(iter(lower), None)
@@ -134,23 +89,38 @@ class CandidateSource:
         return self._cut(self._cut(parent, rng, early=True), rng, early=False)
 
     def _observe(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        count, values = len(row), PerStar(self.values, row)
-        shell = _search_rows(self.shell_table, row, rng.random(count))
-        distance = self.envelope.draw_distances(shell, rng)
-        stars = {"row": row, "shell": shell, "distance": distance}
-        for key, errors in self.sample.errors.items():
-            stars[key] = errors[rng.integers(len(errors), size=count)] * values[f"{key} scale"]
+        shell = _search_rows(self.shell_table, row, rng.random(len(row)))
+        stars = {"row": row, "shell": shell, "distance": self.envelope.draw_distances(shell, rng)}
         stars["logP"] = draw_periods(self.name, self.period_gate, self.values, row, rng)
-        stars["scatter"] = rng.standard_normal(count)
-        stars["true_mW"] = (
-            physics.period_luminosity(values, stars["logP"])
-            + observe_linear_terms(self.model, self.name, stars, values, rng)
-            + physics.distance_modulus(np.log(distance))
-            + values[f"{self.name}.sigma_int"] * stars["scatter"]
-        )
-        stars["mW"] = stars["true_mW"] + stars["mW_err"] * rng.standard_normal(count)
+        stars["mW_err"] = self._draw_errors("mW_err", row, rng)
+        relation = physics.period_luminosity(PerStar(self.values, row), stars["logP"])
+        stars["true_mW"] = relation + physics.distance_modulus(np.log(stars["distance"]))
+        stars, (noise, scatter, *scores) = self._magnitude_scores(stars, rng)
+        values = PerStar(self.values, stars["row"])
+        stars |= {key: self._draw_errors(key, stars["row"], rng) for key in self.sample.errors if key != "mW_err"}
+        stars["true_mW"] += observe_linear_terms(self.terms, scores, stars, values, rng)
+        stars["true_mW"] += values[f"{self.name}.sigma_int"] * scatter
+        stars["mW"] = stars["true_mW"] + stars["mW_err"] * noise
         stars["parallax_err"] *= brightness_factor(self.campaign.parallax_err, stars["mW"])
-        return stars
+        return stars | {"scatter": scatter}
+
+    def _draw_errors(self, key: str, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        errors = self.sample.errors[key]
+        return errors[rng.integers(len(errors), size=len(row))] * PerStar(self.values, row)[f"{key} scale"]
+
+    def _magnitude_scores(self, stars: Stars, rng: np.random.Generator) -> tuple[Stars, Array]:
+        """Those that pass the magnitude gate, and the standard scores of their error, scatter and linear terms."""
+        if (gate := self.magnitude_gate) is None:
+            return stars, rng.standard_normal((2 + len(self.terms), len(stars["row"])))
+        values, row = self.values, stars["row"]
+        sds = [values[f"{self.name}.sigma_int"], *(values[t.coefficient] * values[t.sigma] for t in self.terms)]
+        sds.append(values[gate.width])  # the cut's jitter
+        limit = values[gate.at] - sum(values[term.coefficient] * values[term.mu] for term in self.terms)
+        score = rng.standard_normal(len(row))
+        noise = score * np.sqrt(stars["mW_err"] ** 2 + per_star(sum(sd**2 for sd in sds), row))
+        stars = _keep(stars | {"score": score}, gate.sign * (stars["true_mW"] + noise - per_star(limit, row)) > 0)
+        sds = [stars["mW_err"], *(per_star(sd, stars["row"]) for sd in sds)]
+        return stars, scores_given_sum(sds, stars.pop("score"), rng)[:-1]
 
     def _observe_parallax(self, stars: Stars, rng: np.random.Generator) -> Stars:
         values, count = PerStar(self.values, stars["row"]), len(stars["row"])
@@ -164,17 +134,20 @@ class CandidateSource:
         return stars | {"passed": expected + score * np.sqrt(error**2 + width**2) > values[gate.at]}
 
     def _place(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        values = PerStar(self.values, stars["row"])
         stars = self._observe_parallax(stars, rng)
-        stars["l"], stars["b"], real = self.envelope.draw_sky(stars["shell"], stars["distance"], values, rng)
-        return _keep(stars, real & stars.pop("passed", True))
+        rows = np.flatnonzero(stars.pop("passed", np.ones(len(stars["row"]), bool)))
+        values = PerStar(self.values, stars["row"][rows])
+        l, b, real = self.envelope.draw_sky(stars["shell"][rows], stars["distance"][rows], values, rng)
+        rows = rows[real]
+        return {key: column[rows] for key, column in stars.items()} | {"l": l[real], "b": b[real]}
 
     def _cut(self, stars: Stars, rng: np.random.Generator, *, early: bool) -> Stars:
         """Early cuts need neither parallax nor sky, which are then drawn for fewer stars."""
         values, kept = PerStar(self.values, stars["row"]), np.ones(len(stars["row"]), bool)
         quantities = stars if early else stars | self._derived(stars, rng)
+        passed = (self.period_gate, self.magnitude_gate, self.parallax_gate)
         for gate in self.model.gates(self.name):
-            if (gate.quantity in ("mW", "logP")) == early and gate not in (self.period_gate, self.parallax_gate):
+            if (gate.quantity in ("mW", "logP")) == early and gate not in passed:
                 kept &= passes(gate, quantities[gate.quantity], values, rng)
         if not early and self.campaign.footprint:
             kept &= in_footprint(self.campaign.footprint, stars["l"], stars["b"])

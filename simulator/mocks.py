@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from simulator import physics
-from simulator.candidates import CandidateSource, PerStar, draw_periods, observe_linear_terms, passes
+from simulator.candidates import CandidateSource
 from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of
 from simulator.design import Design, Sample
+from simulator.draws import PerStar, draw_periods, observe_linear_terms, passes
 from simulator.errors import InputError, suggest
 from simulator.model import Model
 from simulator.physics import Array, Values
@@ -156,7 +157,7 @@ def _anchor(
         return {"row": row[kept], "logP": logP[kept]}
 
     stars = _fill(draw, wanted, ["logP"], rng)
-    shape = stars["logP"].shape
+    shape, terms = stars["logP"].shape, model.linear_terms(name)
     stars |= {key: np.broadcast_to(errors, shape) for key, errors in sample.errors.items()}
     value = {key: np.reshape(item, (-1, 1)) for key, item in values.items()}
     eigenvalues, eigenvectors = sample.eigensystem
@@ -165,7 +166,7 @@ def _anchor(
         raise InputError(f"The errors of {name} are too small to include its scatter_in_errors; lower that.")
     stars["mW"] = (
         physics.period_luminosity(value, stars["logP"])
-        + observe_linear_terms(model, name, stars, value, rng)
+        + observe_linear_terms(terms, rng.standard_normal((len(terms), *shape)), stars, value, rng)
         + value[f"{name}.mu"]
         + model.pivot_offset(name, value)
         + (np.sqrt(variances) * rng.standard_normal(shape)) @ eigenvectors.T
