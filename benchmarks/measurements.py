@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,8 @@ def gradients() -> dict[str, float]:
     from numpyro.infer.util import init_to_value, initialize_model
 
     from benchmarks import recipe
-    from likelihood.exact import Likelihood, compiled
+    from likelihood.compilation import compiled
+    from likelihood.exact import Likelihood
 
     jax.config.update("jax_enable_x64", True)
     model, catalogue = cs.load_model("mw"), cs.read_catalogue("sh0es")
@@ -45,25 +47,27 @@ def gradients() -> dict[str, float]:
     )
     point, unravel = ravel_pytree(plain.param_info.z)
 
-    def looped(function: Callable[..., Any], x: Any, arrays: Any, count: int) -> Callable[[], Any]:
+    def looped(function: Callable[..., Any], x: Any, arrays: Any, count: int, jit: Any) -> Callable[[], float]:
         def loop(x: Any, arrays: Any) -> Any:
-            return jax.lax.fori_loop(
-                0, count, lambda _, last: jax.value_and_grad(function)(x + 1e-15 * last[1], arrays), (0.0, x)
-            )
+            # Each point depends on the last gradient, so that no evaluation can be skipped.
+            gradient = jax.value_and_grad(function)
+            return jax.lax.fori_loop(0, count, lambda _, last: gradient(x + 1e-15 * last[1], arrays), (0.0, x))
 
-        run = compiled(loop, likelihood.device)
-        jax.block_until_ready(run(x, arrays))
-        return lambda: jax.block_until_ready(run(x, arrays))
+        run, arrays = jit(loop), jax.device_put(arrays)
+        assert np.isfinite(run(x, arrays)[0])
+        return lambda: _seconds(lambda: jax.block_until_ready(run(x, arrays))) / count
 
-    ours = looped(
-        likelihood.log_likelihood,
-        np.array([p.fiducial for p in likelihood.priors.values()]),
-        likelihood.prepare(catalogue),
-        2000,
-    )
-    theirs = looped(lambda x, arrays: plain.potential_fn(arrays)(unravel(x)), point, data, 20)
-    pairs = np.median([(_seconds(ours) / 2000, _seconds(theirs) / 20) for _ in range(15)], axis=0)
-    return {"ours": pairs[0], "recipe": pairs[1]}
+    def theirs(x: Any, arrays: Any) -> Any:
+        return plain.potential_fn(arrays)(unravel(x))
+
+    fiducial = np.array([prior.fiducial for prior in likelihood.priors.values()])
+    ours, arrays = partial(compiled, device=likelihood.device), likelihood.prepare(catalogue)
+    timers = {
+        "ours": looped(likelihood.log_likelihood, fiducial, arrays, 4000, ours),
+        "recipe": looped(theirs, point, data, 20, jax.jit),
+        "tuned recipe": looped(theirs, point, data, 20, partial(jax.jit, compiler_options=recipe.FASTEST_SETTINGS)),
+    }
+    return dict(zip(timers, np.median([[timer() for timer in timers.values()] for _ in range(31)], 0), strict=True))
 
 
 def recipe_posterior(draws: str) -> dict[str, Any]:

@@ -17,6 +17,11 @@ from simulator.catalogue import Catalogue, stars_of
 
 SIGHTLINES = 5000
 GRIDS = {"C22": np.linspace(0.1, 8.5, 169), "C27": np.linspace(0.1, 2.0, 191)}  # steps of 0.05 and 0.01 kpc
+FASTEST_SETTINGS = {  # of those that we tried on it
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 
 def log_disc(d: Any, l: Any, b: Any) -> Any:
@@ -32,7 +37,8 @@ def prepare(catalogue: Catalogue) -> dict[str, Any]:
         column = np.exp(logsumexp(log_disc(grid[::4], l[:, None], b[:, None]), axis=1))
         chosen = rng.choice(len(l), SIGHTLINES, p=column / column.sum())
         weights = log_disc(grid, l[chosen, None], b[chosen, None]) + simpson - np.log(column[chosen, None])
-        data[name] = stars_of(catalogue, name) | {"sightlines": weights}
+        stars = stars_of(catalogue, name)
+        data[name] = stars | {"sightlines": weights, "median": {key: np.median(stars[key]) for key in stars}}
     return data
 
 
@@ -70,7 +76,7 @@ def campaign(
     total += dist.Normal(mu_OH, jnp.hypot(0.06, sigma_OH)).log_prob(stars["OH"])
     total += log_disc(d, jnp.radians(stars["l"]), jnp.radians(stars["b"]))
     mean = M + slope * (mu_P - 1) + Z * mu_OH + 5 * np.log10(grid) + 10
-    variance = jnp.median(stars["mW_err"]) ** 2 + scatter**2 + (Z * sigma_OH) ** 2 + (slope * sigma_P) ** 2
+    variance = stars["median"]["mW_err"] ** 2 + scatter**2 + (Z * sigma_OH) ** 2 + (slope * sigma_P) ** 2
     if name == "C22":
         faint, limit, width = sample("mW_max", dist.Uniform(6, 10)), sample("parallax_min", dist.Uniform(0.1, 0.6)), 0.1
         total += log_ndtr((faint - m) / 0.5) + log_ndtr((logP - 0.9) / 0.01)
@@ -84,7 +90,7 @@ def campaign(
         total += log_ndtr((m - bright) / 0.1)
         passed = log_ndtr((mean - bright) / jnp.sqrt(0.1**2 + variance))
     total += log_ndtr((parallax - limit) / width)
-    passed += log_ndtr((1 / grid - offset - limit) / jnp.hypot(width, jnp.median(stars["parallax_err"])))
+    passed += log_ndtr((1 / grid - offset - limit) / jnp.hypot(width, stars["median"]["parallax_err"]))
     numpyro.factor(name, jnp.sum(total - logsumexp(stars["sightlines"] + passed)))
 
 

@@ -29,7 +29,6 @@ def distance_table(
     parts = []
     for name, distance in likelihood.draw_distances({k: v[rows] for k, v in draws.items()}, data, rng).items():
         stars = catalogue.select(catalogue["population"] == name)
-        distance = distance[:, : len(stars)]
         modulus, (low, median, high) = (
             distance_modulus(np.log(distance)),
             np.quantile(distance, [0.16, 0.5, 0.84], axis=0),

@@ -1,7 +1,6 @@
 """Where chunks of work run, and where finished ones are kept so that an interrupted job resumes."""
 
 import hashlib
-import os
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
@@ -17,7 +16,7 @@ from simulator.errors import InputError, check_count
 from simulator.model import Model
 from simulator.model_file import to_toml
 from simulator.storage import read_cached_arrays, write_atomically
-from simulator.tasks import Chunk, Progress
+from simulator.tasks import Chunk, Progress, usable_cores
 
 
 def _identity(part: Any) -> bytes:
@@ -37,8 +36,7 @@ def job_key(*parts: Any) -> str:
 
 def _on_threads(function: Callable[[int], Chunk], numbers: list[int]) -> Generator[tuple[int, Chunk], None, None]:
     """numpy and JAX release the interpreter lock, so one process can use a few cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(min(cores, 4))
+    pool = ThreadPoolExecutor(min(usable_cores(), 4))
     try:
         with threadpool_limits(1, "blas"):
             futures = {pool.submit(function, number): number for number in numbers}

@@ -14,7 +14,7 @@ from cepheid_sbi.reading import for_model
 from cepheid_sbi.report import check_sections, result_sections, tables
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.results import ENGINE_NAMES, Check, Result, provenance, summary_of
-from likelihood.exact import find_device
+from likelihood.compilation import find_device
 from likelihood.support import obstacles
 from simulator.errors import InputError
 from simulator.model_file import load_model

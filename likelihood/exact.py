@@ -1,8 +1,7 @@
 """The likelihood of a whole catalogue. Its data are arguments, so one compilation serves many catalogues."""
 
 from collections.abc import Callable
-from functools import cached_property, wraps
-from typing import Any
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,11 @@ import numpy as np
 from likelihood import parallax_space, sky
 from likelihood import stars as per_star
 from likelihood.anchors import log_anchor, prepare_anchor
+from likelihood.compilation import VECTOR, compiled, find_device, in_float64
 from likelihood.detection import Detection, log_pass_observed
 from likelihood.support import fitted_parameters, require_likelihood
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.design import Design, make_design
-from simulator.errors import InputError
 from simulator.model import Model
 from simulator.physics import Array, Values
 
@@ -26,36 +25,6 @@ _BLOCK = 250  # parameter sets in one compiled call
 def padded_size(count: int) -> int:
     """One of a few sizes, so that catalogues of varying size need few compilations."""
     return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
-
-
-def find_device(name: str) -> Any:
-    platform, _, index = name.partition(":")
-    try:
-        return jax.devices(platform)[int(index or 0)]
-    except (RuntimeError, IndexError, ValueError):
-        present = ", ".join(sorted({"cpu", jax.default_backend()}))
-        raise InputError(f"JAX has no device '{name}' here. It has: {present}.") from None
-
-
-def compiled(function: Callable[..., Any], device: Any) -> Callable[..., Any]:
-    """`jax.jit`, tuned for many operations on small arrays, whose sums XLA would otherwise split in stages."""
-    options = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    }
-    return jax.jit(function, compiler_options=options if device.platform == "cpu" else None)
-
-
-def in_float64(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Run a method in double precision on its object's device, leaving the caller's JAX as it was."""
-
-    @wraps(method)
-    def wrapped(self: Any, *args: Any, **options: Any) -> Any:
-        with jax.enable_x64(True), jax.default_device(self.device):
-            return method(self, *args, **options)
-
-    return wrapped
 
 
 class Likelihood:
@@ -70,7 +39,7 @@ class Likelihood:
 
     @in_float64
     def prepare(self, catalogue: Catalogue) -> Data:
-        """A catalogue as arrays. A campaign is padded if the design lets its size vary."""
+        """A catalogue as arrays. A campaign is padded to whole vectors, and further if its size may vary."""
         data, design = {}, make_design(self.model, catalogue)
         for name, sample in design.items():
             stars = stars_of(catalogue, name)
@@ -87,7 +56,8 @@ class Likelihood:
 
     def _prepare_campaign(self, name: str, stars: Stars) -> Stars:
         count, sample = len(stars["mW"]), self.design[name]
-        slots = np.arange(padded_size(count) if sample.parent or sample.stars[0] < sample.stars[1] else count)
+        varies = sample.parent or sample.stars[0] < sample.stars[1]
+        slots = np.arange(padded_size(count) if varies else count + -count % VECTOR)
         prepared = {key: column[slots % count] for key, column in stars.items()} | {"valid": 1.0 * (slots < count)}
         l, b = prepared.pop("l"), prepared.pop("b")
         if detection := self.detections.get(name):
@@ -157,4 +127,5 @@ class Likelihood:
         every = compiled(
             lambda inputs, data: jax.lax.map(lambda pair: draw(pair[0], pair[1], data), inputs), self.device
         )
-        return {name: np.exp(ln_d) for name, ln_d in every((vectors, uniforms), data).items()}
+        drawn = every((vectors, uniforms), data)
+        return {name: np.exp(ln_d)[:, np.asarray(data[name]["valid"]) > 0] for name, ln_d in drawn.items()}

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
-from likelihood.exact import Data, Likelihood, in_float64, padded_size
+from likelihood.compilation import in_float64
+from likelihood.exact import Data, Likelihood, padded_size
 from likelihood.support import fitted_parameters
 from simulator.catalogue import Batch
 from simulator.model import SHARED, Model

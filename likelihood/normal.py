@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import erfcx
 
+from likelihood.elementary import exp, horner, log
 from simulator.physics import Array
 
-LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
-_KNEE = 3.75
+SQRT_2PI = math.sqrt(2 * math.pi)
+LOG_SQRT_2PI = math.log(SQRT_2PI)
+_KNEE = 5.0
 
 
 @cache
@@ -21,45 +23,57 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
+def exp_both_ways(low: Array, high: Array, at: Array) -> tuple[Array, Array]:
+    """e^x and e^−x at x = low + (high − low) × at. The nodes `at` are symmetric, so one mirrors the other."""
+    rising = exp(low + (high - low) * at)
+    return rising, rising[::-1] * exp(-low - high)
+
+
 def log_normal(residual: Array, variance: Array) -> Array:
-    return -0.5 * (residual**2 / variance + jnp.log(variance)) - LOG_SQRT_2PI
+    return -0.5 * (residual**2 / variance + log(variance)) - LOG_SQRT_2PI
 
 
 def log_sum(log_terms: Array, weights: Array = 1.0) -> Array:
     """log Σ weights × exp(log_terms) over the first axis."""
     if len(log_terms) == 1:
-        return (log_terms + jnp.log(weights))[0]
+        return (log_terms + log(weights))[0]
     peak = jax.lax.stop_gradient(jnp.max(log_terms, axis=0))
-    return peak + jnp.log(jnp.sum(weights * jnp.exp(log_terms - peak), axis=0))
+    return peak + log(jnp.sum(weights * exp(log_terms - peak), axis=0))
 
 
 @cache
-def _erfcx_polynomial() -> np.ndarray:
-    """(1 + 2x) erfcx(x) is smooth in t = (x − k) / (x + k) over all x ≥ 0; degree 16 gives 1e-12."""
+def _tail_polynomial() -> np.ndarray:
+    """(x + k) Φ(−x) exp(x²/2) is smooth in t = (x − k) / (x + k) over all x ≥ 0; degree 15 gives 1e-11."""
 
     def scaled(t: Array) -> Array:
         x = _KNEE * (1 + t) / (1 - t)
-        return (1 + 2 * x) * erfcx(x)
+        return (x + _KNEE) * erfcx(x / math.sqrt(2)) / 2
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(scaled, 16))
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(scaled, 15))[::-1]
+
+
+def _scaled_tail(h: Array) -> Array:
+    """Φ(−|h|) exp(h²/2)."""
+    beyond = jnp.abs(h) + _KNEE
+    return horner(_tail_polynomial(), 1 - 2 * _KNEE / beyond) / beyond
+
+
+def _log_cdf_and_slope(h: Array) -> tuple[Array, Array]:
+    tail, bell = _scaled_tail(h), exp(-(h**2) / 2)
+    scaled = jnp.where(h < 0, tail, 1 - tail * bell)
+    return log(scaled) - jnp.where(h < 0, h**2 / 2, 0), jnp.where(h < 0, 1, bell) / (SQRT_2PI * scaled)
 
 
 @jax.custom_jvp
 def log_cdf(h: Array) -> Array:
     """log Φ(h). JAX's own evaluates three branches and takes four times as long."""
-    x = jnp.abs(h) / math.sqrt(2)
-    t, series = (x - _KNEE) / (x + _KNEE), jnp.zeros(())
-    for coefficient in _erfcx_polynomial()[::-1]:
-        series = series * t + float(coefficient)
-    scaled_tail = series / (2 + 4 * x)
-    return jnp.log(jnp.where(h < 0, scaled_tail, 1 - scaled_tail * jnp.exp(-(x**2)))) - jnp.where(h < 0, x**2, 0)
+    return _log_cdf_and_slope(h)[0]
 
 
 @log_cdf.defjvp
 def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (h,), value = primals, log_cdf(*primals)
-    # Far out, the exponent is a difference of huge numbers, while the slope is simply −h.
-    return value, tangents[0] * jnp.where(h < -1e4, -h, jnp.exp(-(h**2) / 2 - LOG_SQRT_2PI - value))
+    value, slope = _log_cdf_and_slope(*primals)
+    return value, tangents[0] * slope
 
 
 def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
@@ -74,16 +88,16 @@ def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
     peak = jnp.clip(jnp.sqrt(b / a), start, stop)
     least = a * peak + b / peak
     root = least + 15 + jnp.sqrt(jnp.maximum((least + 15) ** 2 - 4 * a * b, 0))
-    low, high = jnp.log(jnp.maximum(start, 2 * b / root)) / 2, jnp.log(jnp.minimum(stop, root / (2 * a))) / 2
-    at, weights = gauss_legendre(nodes)
-    growth = jnp.exp(low + (high - low) * at.reshape((-1,) + (1,) * jnp.ndim(low)))
-    terms = jnp.exp(least - a * growth**2 - b / growth**2) * growth / (1 + growth**2)
-    integral = jnp.maximum((high - low) * jnp.tensordot(weights, terms, 1) / math.pi, 1e-300)
+    low, high = log(jnp.maximum(start, 2 * b / root)) / 2, log(jnp.minimum(stop, root / (2 * a))) / 2
+    at, weights = (part.reshape((-1,) + (1,) * jnp.ndim(low)) for part in gauss_legendre(nodes))
+    growth, decay = exp_both_ways(low, high, at)
+    terms = exp(least - a * growth**2 - b * decay**2) / (growth + decay)
+    integral = jnp.maximum((high - low) * jnp.sum(weights * terms, axis=0) / math.pi, 1e-300)
     smaller, larger = jnp.minimum(h, k), jnp.maximum(h, k)
     first, second = log_cdf(smaller), log_cdf(jnp.where(rho > 0, larger, -larger))
-    at_minus_one = jnp.log(jnp.maximum(-jnp.expm1(second - first), 0))
-    base = first + jnp.where(rho > 0, second, at_minus_one)
-    return jnp.logaddexp(base, jnp.log(integral) - least - (h**2 + k**2) / 4)
+    at_minus_one = jnp.where(second < first, log(jnp.maximum(1 - exp(second - first), 0)), -jnp.inf)
+    base, rest = first + jnp.where(rho > 0, second, at_minus_one), log(integral) - least - (h**2 + k**2) / 4
+    return jnp.maximum(base, rest) + log(1 + exp(-jnp.abs(base - rest)))
 
 
 log_cdf2 = jax.custom_jvp(_log_cdf2, nondiff_argnums=(3,))
@@ -96,7 +110,7 @@ def _log_cdf2_jvp(nodes: int, primals: tuple[Array, ...], tangents: tuple[Array,
     value, spread = log_cdf2(h, k, rho, nodes), jnp.sqrt(1 - rho**2)
 
     def relative(log_derivative: Array) -> Array:
-        return jnp.exp(jnp.minimum(log_derivative - LOG_SQRT_2PI - value, 50))  # rounding must not overflow
+        return exp(jnp.minimum(log_derivative - LOG_SQRT_2PI - value, 50))  # rounding must not overflow
 
     k_given_h, h_given_k = (k - rho * h) / spread, (h - rho * k) / spread
     return value, (

@@ -1,6 +1,5 @@
 """Sampling the exact posterior: find the mode, learn the posterior's shape, then run NUTS."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -11,15 +10,16 @@ import numpy as np
 import xarray as xr
 
 from likelihood import kernel, transport
+from likelihood.compilation import compiled, in_float64
 from likelihood.coordinates import Coordinates
 from likelihood.diagnostics import convergence
-from likelihood.exact import Data, Likelihood, compiled, in_float64
+from likelihood.exact import Data, Likelihood
 from likelihood.mode import laplace
 from simulator.catalogue import Catalogue
 from simulator.errors import InputError
 from simulator.model import SHARED
 from simulator.physics import Array
-from simulator.tasks import Progress, no_progress
+from simulator.tasks import Progress, no_progress, usable_cores
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 5000, 0.001
 _MOST_DRAWS = 20_000  # a chain, when the sampler chooses
@@ -105,7 +105,7 @@ class Sampler:
     def sample(
         self, catalogue: Catalogue, data: Data, plan: Plan, rng: np.random.Generator, progress: Progress = no_progress
     ) -> Chains:
-        with ThreadPoolExecutor(min(plan.chains, os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(min(plan.chains, usable_cores())) as pool:
             run = _Run(self, catalogue, data, plan, rng, pool.map if plan.chains > 1 else map, progress)
             run.warm_up()
             for acceptance in plan.acceptance:

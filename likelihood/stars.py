@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood import sky
-from likelihood.normal import LOG_SQRT_2PI, gauss_legendre, log_normal
+from likelihood.elementary import exp, log
+from likelihood.normal import LOG_SQRT_2PI, exp_both_ways, gauss_legendre, log_normal
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.galaxy import log_disc_density
@@ -48,10 +49,10 @@ def photometric_distance(model: Model, name: str, values: Values, stars: Stars) 
 def _window(mean: Array, variance: Array, parallax: Array, error: Array, limits: Array) -> tuple[Array, Array]:
     """The stretch of ln d, within the limits, that holds the product of the two measurements."""
     weight = variance * (jnp.maximum(parallax, 0) / error) ** 2
-    point = (mean - weight * jnp.log(jnp.maximum(parallax, 1e-9))) / (1 + weight)
+    point = (mean - weight * log(jnp.maximum(parallax, 1e-9))) / (1 + weight)
     for _ in range(4):  # Newton steps
         nearest = jnp.clip(point, *limits)
-        model = jnp.exp(-nearest)
+        model = exp(-nearest)
         slope = (nearest - mean) / variance - model * (model - parallax) / error**2
         curvature = 1 / variance + model**2 / error**2
         curvature = jnp.maximum(curvature + model * (model - parallax) / error**2, curvature / 2)
@@ -78,8 +79,8 @@ def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at
     # The integral does not depend on where its nodes lie, so neither need its gradient.
     low, high = _window(*jax.lax.stop_gradient((mean, variance, parallax, error)), ln_limits)
     ln_d = low + (high - low) * at[:, None]
-    distance, fraction = jnp.exp(ln_d), (ln_d - ln_limits[0]) / np.ptp(ln_limits)
-    terms = -0.5 * ((ln_d - mean) ** 2 * (1 / variance) + (1 / distance - parallax) ** 2 * (1 / error**2))
+    (distance, inverse), fraction = exp_both_ways(low, high, at[:, None]), (ln_d - ln_limits[0]) / np.ptp(ln_limits)
+    terms = -0.5 * ((ln_d - mean) ** 2 * (1 / variance) + (inverse - parallax) ** 2 * (1 / error**2))
     if galaxy.geometry == "volume":
         terms += 3 * ln_d
     elif galaxy.use_positions:
@@ -90,10 +91,10 @@ def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at
         terms += _along_sightline(stars["log_clear"], fraction)
     if galaxy.arms:
         gaps = _along_sightline(stars["arm_gaps"], fraction)
-        arms = jnp.exp(gaps * (-0.5 / values["sigma_arm"] ** 2)).sum(axis=0)
-        terms += jnp.log(1 - values["f_arm"] + values["f_arm"] * arms + 1e-300)
+        arms = exp(gaps * (-0.5 / values["sigma_arm"] ** 2)).sum(axis=0)
+        terms += log(1 - values["f_arm"] + values["f_arm"] * arms + 1e-300)
     scale = (high - low) * LN_DISTANCE_PER_MAG / (jnp.sqrt(variance) * error)
-    return ln_d, terms, jnp.log(scale) - 2 * LOG_SQRT_2PI
+    return ln_d, terms, log(scale) - 2 * LOG_SQRT_2PI
 
 
 def log_measurements(model: Model, name: str, values: Values, stars: Stars) -> Array:
@@ -101,7 +102,7 @@ def log_measurements(model: Model, name: str, values: Values, stars: Stars) -> A
     at, weights = gauss_legendre(24 if model.galaxy.arms or "log_clear" in stars else 16)
     _, terms, log_scale = distance_integrand(model, name, values, stars, at)
     peak = jax.lax.stop_gradient(jnp.max(terms, axis=0))
-    return jnp.log(weights @ jnp.exp(terms - peak)) + peak + log_scale
+    return log(jnp.sum(weights[:, None] * exp(terms - peak), axis=0)) + peak + log_scale
 
 
 def draw_ln_distances(model: Model, name: str, values: Values, stars: Stars, uniform: Array) -> Array:

@@ -1,5 +1,6 @@
 """How long work is split up. The engines ask for chunks; the caller decides where they run and are kept."""
 
+import os
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -9,6 +10,11 @@ Chunk = dict[str, np.ndarray]
 ChunkRunner = Callable[[str, Callable[[int], Chunk], int], Iterable[Chunk]]
 # (what the work is, steps done, steps in all)
 Progress = Callable[[str, int, int], None]
+
+
+def usable_cores() -> int:
+    """A batch job is often confined to fewer cores than its machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_serially(label: str, function: Callable[[int], Chunk], count: int) -> Iterable[Chunk]:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cepheid_sbi as cs
+from likelihood.compilation import compiled
 from likelihood.exact import Likelihood
 from simulator.design import make_design
 from simulator.mocks import draw_from_prior
@@ -42,8 +43,10 @@ def test_negative_parallaxes_and_stars_at_a_distance_limit():
         mW_err={"spread": 0},
     )
     catalogue = cs.simulate(model, stars={"C22": 60}, truth={"sigma_int": 0.1})
-    catalogue = with_columns(catalogue, parallax=np.where(np.arange(60) == 0, 0, catalogue["parallax"]))
-    assert (catalogue["parallax"] < 0).sum() > 3
+    parallax = catalogue["parallax"].copy()
+    faintest = np.argsort(-catalogue["mW"])[:5]
+    parallax[faintest] = -np.arange(5) / 2 * catalogue["parallax_err"][faintest]  # from zero to −2σ
+    catalogue = with_columns(catalogue, parallax=parallax)
     draws = {name: np.full(3, prior.fiducial) for name, prior in model.parameters.items()} | {
         "M_W": np.array([-5.9, -6.3, -6.9])
     }
@@ -58,7 +61,8 @@ def test_values_and_gradients_are_finite_at_the_corners_of_the_prior(model):
     likelihood = Likelihood(model, make_design(model, catalogue))
     corners = np.column_stack([prior.from_normal(rng.choice([-4.0, 4.0], 100)) for prior in likelihood.priors.values()])
     with jax.enable_x64(True):
-        both, data = jax.jit(jax.value_and_grad(likelihood.log_likelihood)), likelihood.prepare(catalogue)
+        both = compiled(jax.value_and_grad(likelihood.log_likelihood), likelihood.device)
+        data = likelihood.prepare(catalogue)
         assert all(np.isfinite(np.append(*both(corner, data))).all() for corner in corners)
 
 
@@ -101,3 +105,17 @@ def test_distances_follow_their_conditional_distribution():
     sd = np.average((d - mean) ** 2, axis=0, weights=weights) ** 0.5
     assert np.abs((ours.mean(axis=0) - mean) / sd).max() < 4 / 4000**0.5
     assert np.abs(ours.std(axis=0) / sd - 1).max() < 4 / 8000**0.5 + 0.005  # the last term is the cells' width
+
+
+@pytest.mark.parametrize("preset", ["baseline", "spiral"])
+def test_the_gradient_matches_finite_differences(preset):
+    model, catalogue = cs.load_model(preset), cs.simulate(preset)
+    likelihood = Likelihood(model, make_design(model, catalogue))
+    data, point = likelihood.prepare(catalogue), np.array([prior.fiducial for prior in likelihood.priors.values()])
+    with jax.enable_x64(True):
+        gradient = compiled(jax.grad(likelihood.log_likelihood), likelihood.device)(point, data)
+    steps = 1e-5 * np.eye(len(point))
+    shifted = dict(zip(likelihood.priors, np.vstack([point + steps, point - steps]).T, strict=True))
+    up, down = np.split(likelihood.evaluate(shifted, data), 2)
+    # The gradient holds each star's nodes fixed, so the two differ by the quadrature's error.
+    np.testing.assert_allclose(gradient, (up - down) / 2e-5, rtol=1e-3, atol=1e-3)

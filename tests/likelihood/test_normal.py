@@ -5,6 +5,7 @@ from scipy.special import log_ndtr, logsumexp
 from scipy.stats import norm
 
 from likelihood.detection import error_rule
+from likelihood.elementary import exp, log
 from likelihood.normal import log_cdf, log_cdf2
 from tests.support.quadrature import panels
 
@@ -49,3 +50,13 @@ def test_the_bivariate_gradient(point):
 def test_a_few_nodes_average_over_all_the_errors(errors):
     variances, weights = error_rule(errors, 0.0, 12)
     assert weights @ norm.cdf(-0.05 / np.sqrt(variances)) == pytest.approx(norm.cdf(-0.05 / errors).mean(), rel=1e-6)
+
+
+def test_exp_and_log_match_numpy_and_keep_a_nan():
+    x = np.concatenate([np.linspace(-690, 690, 20_001), np.linspace(-1, 1, 2001)])
+    np.testing.assert_allclose(exp(x), np.exp(x), rtol=2e-13)  # n ln 2 is rounded
+    np.testing.assert_allclose(log(np.exp(x)), np.log(np.exp(x)), rtol=1e-14, atol=1e-15)
+    beyond = np.array([-np.inf, -1e9, 1e9, np.inf, np.nan])
+    np.testing.assert_allclose(exp(beyond), np.exp(beyond.clip(-690, 690)))
+    assert np.isnan(log(np.array([-1.0, np.inf, np.nan]))).all() and -710 < log(0.0) < -709
+    assert jax.grad(jax.grad(lambda x: exp(2 * log(x))))(3.0) == pytest.approx(2)
