@@ -1,5 +1,6 @@
 """The exact posterior of one catalogue."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import xarray as xr
@@ -47,7 +48,10 @@ def fit(
     catalogue = for_model(data, model)
     likelihood, rng = Likelihood(model, make_design(model, catalogue), device), stream(seed, "fit")
     arrays = likelihood.prepare(catalogue)
-    run = Sampler(likelihood).sample(catalogue, arrays, Plan(chains, draws), rng, display(progress))
+    with ThreadPoolExecutor(1) as spare_core:
+        # One unused draw, so that the code for the distances is compiled while the sampler's is.
+        spare_core.submit(likelihood.draw_distances, model.values({}), arrays, stream(seed, "unused"))
+        run = Sampler(likelihood).sample(catalogue, arrays, Plan(chains, draws), rng, display(progress))
     flat = {name: run.draws[..., i].ravel() for i, name in enumerate(run.names)}
     parameters = marginals(flat, model, catalogue)
     for name, r_hat, ess in zip(run.names, run.r_hat, run.ess, strict=True):

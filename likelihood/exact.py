@@ -114,18 +114,20 @@ class Likelihood:
         selected, parent = (d.log_selected(values, d.tables(errors)) for d in (self.detections[name], bare))
         return float(jnp.exp(selected - parent))
 
+    @cached_property
+    def _draw_ln_distances(self) -> Callable[..., dict[str, Array]]:
+        def draw(vector: Array, uniforms: Values, data: Data) -> dict[str, Array]:
+            values = self.values(vector)
+            return {n: per_star.draw_ln_distances(self.model, n, values, data[n], u) for n, u in uniforms.items()}
+
+        return compiled(draw, self.device)
+
     @in_float64
     def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """For each campaign, one distance [kpc] for each draw and star."""
-        vectors = np.column_stack([draws[name] for name in self.priors])
-        uniforms = {name: rng.random((len(vectors), len(data[name]["mW"]))) for name in self.detections}
-
-        def draw(vector: Array, uniform: Values, data: Data) -> dict[str, Array]:
-            values = self.values(vector)
-            return {n: per_star.draw_ln_distances(self.model, n, values, data[n], u) for n, u in uniform.items()}
-
-        every = compiled(
-            lambda inputs, data: jax.lax.map(lambda pair: draw(pair[0], pair[1], data), inputs), self.device
-        )
-        drawn = every((vectors, uniforms), data)
-        return {name: np.exp(ln_d)[:, np.asarray(data[name]["valid"]) > 0] for name, ln_d in drawn.items()}
+        valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.detections}
+        drawn = [
+            self._draw_ln_distances(vector, {name: rng.random(len(slots)) for name, slots in valid.items()}, data)
+            for vector in np.column_stack([draws[name] for name in self.priors]).astype(float)
+        ]
+        return {name: np.exp([np.asarray(row[name])[slots] for row in drawn]) for name, slots in valid.items()}

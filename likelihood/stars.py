@@ -48,15 +48,19 @@ def photometric_distance(model: Model, name: str, values: Values, stars: Stars) 
 
 def _window(mean: Array, variance: Array, parallax: Array, error: Array, limits: Array) -> tuple[Array, Array]:
     """The stretch of ln d, within the limits, that holds the product of the two measurements."""
-    weight = variance * (jnp.maximum(parallax, 0) / error) ** 2
-    point = (mean - weight * log(jnp.maximum(parallax, 1e-9))) / (1 + weight)
-    for _ in range(4):  # Newton steps
-        nearest = jnp.clip(point, *limits)
+    by_magnitude, by_parallax = 1 / variance, 1 / error**2
+
+    def newton_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        nearest = jnp.clip(state[0], *limits)
         model = exp(-nearest)
-        slope = (nearest - mean) / variance - model * (model - parallax) / error**2
-        curvature = 1 / variance + model**2 / error**2
-        curvature = jnp.maximum(curvature + model * (model - parallax) / error**2, curvature / 2)
-        point = nearest - slope / curvature
+        pull = model * (model - parallax) * by_parallax
+        curvature = by_magnitude + model**2 * by_parallax
+        curvature = jnp.maximum(curvature + pull, curvature / 2)
+        return nearest - ((nearest - mean) * by_magnitude - pull) / curvature, curvature
+
+    weight = variance * jnp.maximum(parallax, 0) ** 2 * by_parallax
+    start = (mean - weight * log(jnp.maximum(parallax, 1e-9))) / (1 + weight)
+    point, curvature = jax.lax.fori_loop(0, 4, newton_step, (start, by_parallax))
     reach = jnp.sqrt((point - jnp.clip(point, *limits)) ** 2 + _WINDOW**2 / curvature)
     return jnp.maximum(point - reach, limits[0]), jnp.minimum(point + reach, limits[1])
 
