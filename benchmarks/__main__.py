@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 from simulator.model import SHARED
 
-RECIPE_DRAWS = 200  # a chain, after as many of warm-up
+RECIPE_DRAWS = 1000  # a chain, after as many of warm-up
+MODELS = ("baseline", "spiral", "extinction-smooth")
 HERE = Path(__file__).parent
 
 
@@ -49,41 +50,54 @@ def measure(*arguments: Any) -> dict[str, Any]:
     return json.loads(run.output) | {"memory": f"{run.gigabytes:.2f} GB"}
 
 
+def forget_compilations() -> None:
+    shutil.rmtree(Path(os.environ["CEPHEID_SBI_CACHE"], "jax"), ignore_errors=True)
+
+
 def gradient() -> None:
-    found = measure("gradients")
-    print(
-        f"Gradient: ours {found['ours'] * 1e6:.1f} µs, recipe {found['recipe'] * 1e3:.2f} ms, "
-        f"{found['recipe'] / found['ours']:.0f} ×"
-    )
+    found = measure("gradients", *MODELS)
+    ours = found["ours"]
+    print(f"Gradient of mw: {ours * 1e6:.1f} µs; {found['memory']} with the recipe's")
+    for label in ("recipe", "tuned recipe"):
+        print(f"  {label}: {found[label] * 1e3:.2f} ms, {found[label] / ours:.0f} × ours")
+    print(f"Gradient of baseline: {found['baseline'] * 1e6:.1f} µs")
+    for model in MODELS[1:]:
+        print(f"  {model}: {found[model] / found['baseline']:.1f} × that")
 
 
 def sampling() -> None:
     runs = {"ours": measure("our_posterior", "mw"), "recipe": measure("recipe_posterior", RECIPE_DRAWS)}
-    rates = {
-        label: min(run["parameters"][name]["ess"] for name in SHARED) / run["seconds"] for label, run in runs.items()
-    }
+    rates = {}
     for label, run in runs.items():
-        posterior = ", ".join(
-            f"{run['parameters'][name]['mean']:.3f} ± {run['parameters'][name]['sd']:.3f}" for name in SHARED
-        )
+        effective = min(run["parameters"][name]["ess"] for name in SHARED)
+        rates[label] = effective / run["seconds"]
         print(
-            f"{label}: {rates[label]:.2f} effective samples a second, {run['seconds']:.0f} s, "
-            f"{run['memory']}; {posterior}"
+            f"{label}: {effective:,.0f} effective samples in {run['seconds']:.1f} s, {rates[label]:.2f} a second; "
+            f"{run['diagnostics']['leapfrog_steps']:.1f} leapfrog steps a draw; {run['memory']}"
         )
-    print(
-        f"Ratio {rates['ours'] / rates['recipe']:.0f} ×; "
-        f"{runs['ours']['diagnostics']['leapfrog_steps']:.1f} leapfrog steps a draw"
-    )
+    print(f"Ratio {rates['ours'] / rates['recipe']:,.0f} ×")
+    for name in SHARED:
+        ours, theirs = (run["parameters"][name] for run in runs.values())
+        print(
+            f"  {name}: ours {ours['mean']:.3f} ± {ours['sd']:.3f}, recipe {theirs['mean']:.3f} ± {theirs['sd']:.3f}, "
+            f"shift ({(theirs['mean'] - ours['mean']) / ours['sd']:+.2f} ± {theirs['ess'] ** -0.5:.2f})σ"
+        )
 
 
 def commands() -> None:
     print("--help:", min(command("--help") for _ in range(3)))
-    shutil.rmtree(Path(os.environ["CEPHEID_SBI_CACHE"], "jax"), ignore_errors=True)
-    first, again = (command("fit", "sh0es", "--overwrite") for _ in range(2))
-    print(f"fit sh0es: {first}; again: {again}")
-    for model in ("spiral", "extinction-smooth"):
-        run = command("fit", "sh0es", "--model", model, "--overwrite")
-        print(f"fit sh0es --model {model}: {run}, {run.seconds / first.seconds:.2f} × the baseline")
+    rounds = []
+    for _ in range(3):
+        forget_compilations()
+        rounds.append(
+            [command("fit", "sh0es", "--model", m, "--overwrite") for m in MODELS for _ in ("first", "again")]
+        )
+    medians = [sorted(runs)[1] for runs in zip(*rounds, strict=True)]
+    for model, first, again in zip(MODELS, medians[::2], medians[1::2], strict=True):
+        print(
+            f"fit sh0es --model {model}: {first} ({first.seconds / medians[0].seconds:.2f} ×); "
+            f"again: {again} ({again.seconds / medians[1].seconds:.2f} ×)"
+        )
 
 
 def simulator() -> None:

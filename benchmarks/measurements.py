@@ -25,8 +25,8 @@ def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return float(np.median(times))
 
 
-def gradients() -> dict[str, float]:
-    """Seconds a gradient, inside a compiled loop as a sampler has it."""
+def gradients(*other_models: str) -> dict[str, float]:
+    """Seconds a gradient, inside a compiled loop as a sampler has it. All take turns, so that all share the noise."""
     import jax
     from jax.flatten_util import ravel_pytree
     from numpyro.infer.util import init_to_value, initialize_model
@@ -36,16 +36,7 @@ def gradients() -> dict[str, float]:
     from likelihood.exact import Likelihood
 
     jax.config.update("jax_enable_x64", True)
-    model, catalogue = cs.load_model("mw"), cs.read_catalogue("sh0es")
-    likelihood, data = Likelihood(model, make_design(model, catalogue)), recipe.prepare(catalogue)
-    plain = initialize_model(
-        jax.random.key(0),
-        recipe.model,
-        model_args=(data,),
-        dynamic_args=True,
-        init_strategy=init_to_value(values=recipe.start(data)),
-    )
-    point, unravel = ravel_pytree(plain.param_info.z)
+    catalogue = cs.read_catalogue("sh0es")
 
     def looped(function: Callable[..., Any], x: Any, arrays: Any, count: int, jit: Any) -> Callable[[], float]:
         def loop(x: Any, arrays: Any) -> Any:
@@ -57,16 +48,24 @@ def gradients() -> dict[str, float]:
         assert np.isfinite(run(x, arrays)[0])
         return lambda: _seconds(lambda: jax.block_until_ready(run(x, arrays))) / count
 
-    def theirs(x: Any, arrays: Any) -> Any:
-        return plain.potential_fn(arrays)(unravel(x))
+    def ours(preset: str) -> Callable[[], float]:
+        model = cs.load_model(preset)
+        likelihood = Likelihood(model, make_design(model, catalogue))
+        point = np.array([prior.fiducial for prior in likelihood.priors.values()])
+        jit = partial(compiled, device=likelihood.device)
+        return looped(likelihood.log_likelihood, point, likelihood.prepare(catalogue), 3000, jit)
 
-    fiducial = np.array([prior.fiducial for prior in likelihood.priors.values()])
-    ours, arrays = partial(compiled, device=likelihood.device), likelihood.prepare(catalogue)
-    timers = {
-        "ours": looped(likelihood.log_likelihood, fiducial, arrays, 4000, ours),
-        "recipe": looped(theirs, point, data, 20, jax.jit),
-        "tuned recipe": looped(theirs, point, data, 20, partial(jax.jit, compiler_options=recipe.FASTEST_SETTINGS)),
-    }
+    def theirs(settings: dict[str, Any] | None) -> Callable[[], float]:
+        data = recipe.prepare(catalogue)
+        start = init_to_value(values=recipe.start(data))
+        plain = initialize_model(
+            jax.random.key(0), recipe.model, model_args=(data,), dynamic_args=True, init_strategy=start
+        )
+        (point, unravel), jit = ravel_pytree(plain.param_info.z), partial(jax.jit, compiler_options=settings)
+        return looped(lambda x, arrays: plain.potential_fn(arrays)(unravel(x)), point, data, 20, jit)
+
+    timers = {"ours": ours("mw"), "recipe": theirs(None), "tuned recipe": theirs(recipe.FASTEST_SETTINGS)}
+    timers |= {preset: ours(preset) for preset in other_models}
     return dict(zip(timers, np.median([[timer() for timer in timers.values()] for _ in range(31)], 0), strict=True))
 
 
@@ -83,10 +82,13 @@ def recipe_posterior(draws: str) -> dict[str, Any]:
     data = recipe.prepare(cs.read_catalogue("sh0es"))
     kernel = NUTS(recipe.model, init_strategy=init_to_value(values=recipe.start(data)))
     run = MCMC(kernel, num_warmup=int(draws), num_samples=int(draws), num_chains=2, progress_bar=False)
-    seconds = _seconds(lambda: (run.run(jax.random.key(0), data), jax.block_until_ready(run.get_samples())))
+    seconds = _seconds(
+        lambda: (run.run(jax.random.key(0), data, extra_fields=["num_steps"]), jax.block_until_ready(run.get_samples()))
+    )
     chains = {name: np.asarray(run.get_samples(group_by_chain=True)[name]) for name in SHARED}
     return {
         "seconds": seconds,
+        "diagnostics": {"leapfrog_steps": run.get_extra_fields()["num_steps"].mean()},
         "parameters": {
             n: {"mean": c.mean(), "sd": c.std(), "ess": effective_sample_size(c)} for n, c in chains.items()
         },
@@ -95,7 +97,7 @@ def recipe_posterior(draws: str) -> dict[str, Any]:
 
 def our_posterior(model: str) -> dict[str, Any]:
     """With compilation, without imports, as for the recipe."""
-    fit, catalogue, found = cs.fit, cs.read_catalogue("sh0es", where=["parallax>0"] * model.startswith("mw")), {}
+    fit, catalogue, found = cs.fit, cs.read_catalogue("sh0es", where="parallax>0"), {}
     seconds = _seconds(lambda: found.update(fit(catalogue, model, progress=False).summary))
     return found | {"seconds": seconds}
 

@@ -14,6 +14,7 @@ from simulator.physics import Array
 VECTOR = 8  # float64 numbers in the widest instruction; an array's remainder is done one number at a time
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 64 * VECTOR,
+    "xla_backend_optimization_level": 1,  # nearly as fast a kernel as level 3 gives, a fifth sooner
     # The first would split each short sum into stages. The second takes longer than it saves.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
     "xla_cpu_experimental_ynn_fusion_type": "",  # a library call cannot be part of a kernel

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from likelihood import sky
+from likelihood.elementary import log
 from likelihood.normal import gauss_legendre, log_cdf, log_cdf2, log_normal, log_sum
 from simulator import physics
 from simulator.catalogue import Stars
@@ -143,7 +145,7 @@ class Detection:
             mean = physics.observed_parallax(values, np.exp(-ln_distance))
             terms += log_sum(log_pass_gaussian(gates, values, mean, variances * values["f_parallax"] ** 2), weights)
         if self.model.galaxy.arms:
-            terms += jnp.log(1 - values["f_arm"] + values["f_arm"] * _at_width(tables["arms"], values["sigma_arm"]))
+            terms += log(1 - values["f_arm"] + values["f_arm"] * _at_width(tables["arms"], values["sigma_arm"]))
         return log_sum(terms)
 
     def _log_pass_photometry(self, values: Values, tables: Stars, modulus: Array) -> Array:
@@ -203,6 +205,7 @@ def _at_width(table: Array, sigma_arm: Array) -> Array:
     """Cubic interpolation of the arms' table in ln σ_arm."""
     widths = np.log(sky.ARM_WIDTHS)
     position = jnp.clip((jnp.log(sigma_arm) - widths[0]) / (widths[1] - widths[0]), 1, len(widths) - 2)
-    x = jnp.abs(position - np.arange(len(widths)))
-    kernel = jnp.where(x < 1, (x**2 - 1) * (x - 2) / 2, jnp.where(x < 2, (1 - x) * (x - 2) * (x - 3) / 6, 0))
-    return jnp.maximum(jnp.sum(kernel[:, None] * table, axis=0), 0)
+    first = jnp.clip(position.astype(int), 1, len(widths) - 3) - 1
+    x = jnp.abs(position - first - np.arange(4))
+    kernel = jnp.where(x < 1, (x**2 - 1) * (x - 2) / 2, (1 - x) * (x - 2) * (x - 3) / 6)
+    return jnp.maximum(jnp.sum(kernel[:, None] * jax.lax.dynamic_slice_in_dim(table, first, 4), axis=0), 0)

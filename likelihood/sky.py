@@ -74,11 +74,11 @@ def averaged_density_series(galaxy: Galaxy, limits: tuple[float, float]) -> np.n
 def sightline_tables(
     galaxy: Galaxy, extinction: Extinction | None, limits: tuple[float, float], l: np.ndarray, b: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Arm distances and extinction weights on a grid even in ln d, as (..., grid, stars)."""
+    """Arm distances and extinction weights on a grid even in ln d, as (stars, grid, columns)."""
     tables, distance = {}, np.geomspace(*limits, 2048 if len(l) <= 1000 else 256)[:, None]
     if galaxy.arms:
         place = milky_way.galactocentric(galaxy, distance, np.radians(l), np.radians(b))
-        tables["arm_gaps"] = milky_way.squared_arm_distances(*place)
+        tables["arm_gaps"] = milky_way.squared_arm_distances(*place).T
     if extinction:
-        tables["log_clear"] = log_extinction_weight(extinction, l, b, distance)
+        tables["log_clear"] = log_extinction_weight(extinction, l, b, distance).T[..., None]
     return tables

@@ -66,11 +66,14 @@ def _window(mean: Array, variance: Array, parallax: Array, error: Array, limits:
 
 
 def _along_sightline(table: Array, fraction: Array) -> Array:
-    """Interpolate (..., grid, stars) at (nodes, stars) fractions of the grid."""
-    position = fraction * (table.shape[-2] - 1)
-    index, star = jnp.minimum(position.astype(jnp.int32), table.shape[-2] - 2), np.arange(table.shape[-1])
-    below, above = (table.at[..., index + step, star].get(mode="promise_in_bounds") for step in (0, 1))
-    return below + (above - below) * (position - index)
+    """Interpolate (stars, grid, columns) at (nodes, stars) fractions of the grid; gives (nodes, stars, columns)."""
+    stars, grid, columns = table.shape
+    position = fraction * (grid - 1)
+    cell = jnp.clip(position.astype(jnp.int32), 0, grid - 2)
+    first = (cell + grid * np.arange(stars, dtype=np.int32)).ravel()
+    rows = table.reshape(-1, columns)
+    below, above = (rows.at[first + step].get(mode="promise_in_bounds", wrap_negative_indices=False) for step in (0, 1))
+    return (below + (above - below) * (position - cell).reshape(-1, 1)).reshape(-1, stars, columns)
 
 
 def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at: np.ndarray) -> tuple[Array, ...]:
@@ -92,10 +95,10 @@ def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at
     else:
         terms += jnp.polyval(sky.averaged_density_series(galaxy, limits), 2 * fraction - 1, unroll=32)
     if "log_clear" in stars:
-        terms += _along_sightline(stars["log_clear"], fraction)
+        terms += _along_sightline(stars["log_clear"], fraction)[..., 0]
     if galaxy.arms:
         gaps = _along_sightline(stars["arm_gaps"], fraction)
-        arms = exp(gaps * (-0.5 / values["sigma_arm"] ** 2)).sum(axis=0)
+        arms = exp(gaps * (-0.5 / values["sigma_arm"] ** 2)).sum(axis=-1)
         terms += log(1 - values["f_arm"] + values["f_arm"] * arms + 1e-300)
     scale = (high - low) * LN_DISTANCE_PER_MAG / (jnp.sqrt(variance) * error)
     return ln_d, terms, log(scale) - 2 * LOG_SQRT_2PI
