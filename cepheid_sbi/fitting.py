@@ -3,8 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import xarray as xr
-
 from cepheid_sbi.distances import distance_table, residual_summary
 from cepheid_sbi.progress import display
 from cepheid_sbi.reading import for_model
@@ -14,6 +12,7 @@ from likelihood.nuts import Plan, Sampler
 from likelihood.support import require_likelihood
 from simulator.design import make_design
 from simulator.errors import MAX_DRAWS, check_count
+from simulator.labelled import by_chain_and_draw
 from simulator.model import Model
 from simulator.model_file import load_model
 from simulator.tasks import stream
@@ -63,7 +62,5 @@ def fit(
     summary = summary_of(
         outcome, engine="nuts", seed=seed, **provenance(model, catalogue), **residual_summary(distances)
     )
-    statistics = xr.Dataset(
-        {"diverging": (("chain", "draw"), run.diverging), "n_steps": (("chain", "draw"), run.steps)}
-    )
+    statistics = by_chain_and_draw({"diverging": run.diverging, "n_steps": run.steps})
     return Result(summary, run.posterior, model, catalogue, distances, statistics)

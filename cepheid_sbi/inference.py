@@ -18,6 +18,7 @@ from sbi_pipeline.alarm import FALSE_ALARM_RATE
 from simulator.catalogue import Catalogue, as_batch
 from simulator.design import make_design
 from simulator.errors import MAX_DRAWS, check_count
+from simulator.labelled import by_chain_and_draw
 from simulator.tasks import stream
 from validation.outcome import Outcome
 
@@ -25,7 +26,7 @@ _FEWEST_EFFECTIVE = 200
 
 
 def _dataset(draws: Mapping[str, np.ndarray]) -> xr.Dataset:
-    return xr.Dataset({name: (("chain", "draw"), values[None]) for name, values in draws.items()})
+    return by_chain_and_draw({name: values[None] for name, values in draws.items()})
 
 
 def infer(

@@ -42,7 +42,7 @@ class Result:
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Equally weighted draws of each parameter, with the chains joined."""
-        return {str(name): values.to_numpy().ravel() for name, values in self.posterior.items()}
+        return {str(name): values.values.ravel() for name, values in self.posterior.items()}
 
     @property
     def _table(self) -> tables.Table:

@@ -17,6 +17,7 @@ from likelihood.exact import Data, Likelihood
 from likelihood.mode import laplace
 from simulator.catalogue import Catalogue
 from simulator.errors import InputError
+from simulator.labelled import by_chain_and_draw
 from simulator.model import SHARED
 from simulator.physics import Array
 from simulator.tasks import Progress, no_progress, usable_cores
@@ -49,7 +50,7 @@ class Chains:
 
     @property
     def posterior(self) -> xr.Dataset:
-        return xr.Dataset({name: (("chain", "draw"), self.draws[..., i]) for i, name in enumerate(self.names)})
+        return by_chain_and_draw({name: self.draws[..., i] for i, name in enumerate(self.names)})
 
     @property
     def too_divergent(self) -> bool:

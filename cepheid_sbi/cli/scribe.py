@@ -13,6 +13,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+_NEEDED_TO_SAVE = (
+    *("cepheid_sbi.results", "cepheid_sbi.report.result_sections", "contourpy", "getdist", "jinja2"),
+    *("h5netcdf", "h5py", "dask.array", "distributed"),  # xarray imports all four to write a file
+)
+
 
 @contextmanager
 def scribe() -> Iterator[Callable[..., None]]:
@@ -36,7 +41,7 @@ def _serve() -> None:
     from cepheid_sbi.cli.tuning import tune_process
 
     tune_process()
-    for module in ("cepheid_sbi.results", "cepheid_sbi.report.result_sections", "getdist", "h5netcdf", "jinja2"):
+    for module in _NEEDED_TO_SAVE:
         __import__(module)
     from cepheid_sbi.report import style
 
