@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from simulator.model import SHARED
 
-RECIPE_DRAWS = 1000  # a chain, after as many of warm-up
+RECIPE_DRAWS = 500  # a chain, after as many of warm-up
 MODELS = ("baseline", "spiral", "extinction-smooth")
 HERE = Path(__file__).parent
 

@@ -23,12 +23,6 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def exp_both_ways(low: Array, high: Array, at: Array) -> tuple[Array, Array]:
-    """e^x and e^−x at x = low + (high − low) × at. The nodes `at` are symmetric, so one mirrors the other."""
-    rising = exp(low + (high - low) * at)
-    return rising, rising[::-1] * exp(-low - high)
-
-
 def log_normal(residual: Array, variance: Array) -> Array:
     return -0.5 * (residual**2 / variance + log(variance)) - LOG_SQRT_2PI
 
@@ -89,10 +83,15 @@ def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
     least = a * peak + b / peak
     root = least + 15 + jnp.sqrt(jnp.maximum((least + 15) ** 2 - 4 * a * b, 0))
     low, high = log(jnp.maximum(start, 2 * b / root)) / 2, log(jnp.minimum(stop, root / (2 * a))) / 2
-    at, weights = (part.reshape((-1,) + (1,) * jnp.ndim(low)) for part in gauss_legendre(nodes))
-    growth, decay = exp_both_ways(low, high, at)
-    terms = exp(least - a * growth**2 - b * decay**2) / (growth + decay)
-    integral = jnp.maximum((high - low) * jnp.sum(weights * terms, axis=0) / math.pi, 1e-300)
+
+    def add_node(total: Array, node: Array) -> tuple[Array, None]:
+        at, weight = node
+        growth = exp(low + (high - low) * at)
+        decay = 1 / growth
+        return total + exp(least - a * growth**2 - b * decay**2) * weight / (growth + decay), None
+
+    total, _ = jax.lax.scan(add_node, jnp.zeros_like(low), gauss_legendre(nodes))
+    integral = jnp.maximum((high - low) * total / math.pi, 1e-300)
     smaller, larger = jnp.minimum(h, k), jnp.maximum(h, k)
     first, second = log_cdf(smaller), log_cdf(jnp.where(rho > 0, larger, -larger))
     at_minus_one = jnp.where(second < first, log(jnp.maximum(1 - exp(second - first), 0)), -jnp.inf)

@@ -6,7 +6,7 @@ import numpy as np
 
 from likelihood import sky
 from likelihood.elementary import exp, log
-from likelihood.normal import LOG_SQRT_2PI, exp_both_ways, gauss_legendre, log_normal
+from likelihood.normal import LOG_SQRT_2PI, gauss_legendre, log_normal
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.galaxy import log_disc_density
@@ -86,7 +86,8 @@ def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at
     # The integral does not depend on where its nodes lie, so neither need its gradient.
     low, high = _window(*jax.lax.stop_gradient((mean, variance, parallax, error)), ln_limits)
     ln_d = low + (high - low) * at[:, None]
-    (distance, inverse), fraction = exp_both_ways(low, high, at[:, None]), (ln_d - ln_limits[0]) / np.ptp(ln_limits)
+    distance, fraction = exp(ln_d), (ln_d - ln_limits[0]) / np.ptp(ln_limits)
+    inverse = distance[::-1] * exp(-low - high)  # the nodes are symmetric, which saves a division at each
     terms = -0.5 * ((ln_d - mean) ** 2 * (1 / variance) + (inverse - parallax) ** 2 * (1 / error**2))
     if galaxy.geometry == "volume":
         terms += 3 * ln_d

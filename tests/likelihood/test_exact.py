@@ -53,10 +53,9 @@ def test_negative_parallaxes_and_stars_at_a_distance_limit():
     assert errors_against_quadrature(model, catalogue, draws).max() < 1e-3
 
 
-@pytest.mark.parametrize(
-    "model", [cs.load_model("spiral"), cs.load_model("mw-no-selection"), VARIANTS["sharp"], VARIANTS["two-sided"]]
-)
-def test_values_and_gradients_are_finite_at_the_corners_of_the_prior(model):
+@pytest.mark.parametrize("name", ["spiral", "extinction-smooth", "mw-no-selection", *VARIANTS])
+def test_values_and_gradients_are_finite_at_the_corners_of_the_prior(name):
+    model = VARIANTS.get(name) or cs.load_model(name)
     catalogue, rng = cs.simulate(model), np.random.default_rng(0)
     likelihood = Likelihood(model, make_design(model, catalogue))
     corners = np.column_stack([prior.from_normal(rng.choice([-4.0, 4.0], 100)) for prior in likelihood.priors.values()])
