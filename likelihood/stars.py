@@ -77,7 +77,7 @@ def _along_sightline(table: Array, fraction: Array) -> Array:
 
 
 def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at: np.ndarray) -> tuple[Array, ...]:
-    """ln d and the log integrand at the fractions `at` of each star's window, and the log of its scale."""
+    """ln d and the log integrand at the symmetric fractions `at` of each star's window, and its log scale."""
     galaxy, limits = model.galaxy, model.campaigns[name].distance
     ln_limits = np.log(limits)
     mean, variance = photometric_distance(model, name, values, stars)
