@@ -8,15 +8,13 @@ from simulator.catalogue import Stars
 from simulator.design import Sample, brightness_factor
 from simulator.draws import (
     PerStar,
-    draw_periods,
+    keep,
     noise_given_margin,
-    observe_linear_terms,
     passes,
-    per_star,
-    scores_given_sum,
 )
 from simulator.dust import load_dust
 from simulator.errors import InputError
+from simulator.magnitudes import Magnitudes
 from simulator.model import Model
 from simulator.physics import Array, Values
 from simulator.positions import Envelope
@@ -40,31 +38,32 @@ def _search_rows(table: np.ndarray, row: np.ndarray, levels: np.ndarray) -> np.n
     return cell - start
 
 
-def _keep(stars: Stars, kept: np.ndarray) -> Stars:
-    rows = np.flatnonzero(kept)
-    return {key: column[rows] for key, column in stars.items()}
-
-
 class CandidateSource:
     """Draws one campaign's stars for many parameter sets at once.
 
-    With `shortcuts`, the period is drawn already past its first cut, the first magnitude cut sees only the sum of
-    the magnitude's noise, and pairs of distance and parallax noise that are sure to fail the lower parallax cut
-    are never drawn. None of these changes the selected stars.
+    With `shortcuts`, the period and magnitude are drawn already past their first cuts, and pairs of distance and
+    noise that are sure to fail a cut are never drawn. Neither changes the selected stars.
     """
 
     def __init__(self, model: Model, name: str, sample: Sample, values: Values, rows: int, shortcuts: bool) -> None:
         self.model, self.name, self.sample, self.values = model, name, sample, values
-        self.campaign, self.terms = model.campaigns[name], model.linear_terms(name)
+        self.campaign = model.campaigns[name]
         self.envelope = Envelope(model.galaxy, self.campaign.distance)
         self.period_gate = next(iter(model.gates(name, "logP")), None) if shortcuts else None
         self.magnitude_gate = next(iter(model.gates(name, "mW")), None) if shortcuts else None
         bounded_errors = shortcuts and not self.campaign.parallax_err.slope
         lower = [gate for gate in model.gates(name, "parallax") if gate.sign > 0 and bounded_errors]
         self.parallax_gate = next(iter(lower), None)
-        self.reach = np.broadcast_to(self._parallax_reach(), (rows, len(self.envelope.weights)))
-        cumulative = np.cumsum(self.envelope.weights * self.reach, axis=1)
+        self.magnitudes = Magnitudes(model, name, values, self.period_gate, self.magnitude_gate)
+        shape = rows, len(self.envelope.weights)
+        self.parallax_reach = np.broadcast_to(self._parallax_reach(), shape)
+        self.magnitude_reach = np.broadcast_to(
+            self.magnitudes.reach(self.envelope.edges, sample.errors["mW_err"]), shape
+        )
+        weights = self.envelope.weights * self.parallax_reach
+        cumulative = np.cumsum(weights * self.magnitude_reach, axis=1) + 1e-300
         self.shell_table = cumulative / cumulative[:, -1:]
+        self.most_passing = cumulative[:, -1] / weights.sum(axis=1)  # a bound on the share past the magnitude cut
 
     def _parallax_reach(self) -> Array:
         """For each catalogue and shell, a share of the noise that holds every star able to pass the cut."""
@@ -91,36 +90,16 @@ class CandidateSource:
     def _observe(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         shell = _search_rows(self.shell_table, row, rng.random(len(row)))
         stars = {"row": row, "shell": shell, "distance": self.envelope.draw_distances(shell, rng)}
-        stars["logP"] = draw_periods(self.name, self.period_gate, self.values, row, rng)
         stars["mW_err"] = self._draw_errors("mW_err", row, rng)
-        relation = physics.period_luminosity(PerStar(self.values, row), stars["logP"])
-        stars["true_mW"] = relation + physics.distance_modulus(np.log(stars["distance"]))
-        stars, (noise, scatter, *scores) = self._magnitude_scores(stars, rng)
-        values = PerStar(self.values, stars["row"])
+        stars, scores = self.magnitudes.draw(stars, self.magnitude_reach, rng)
         stars |= {key: self._draw_errors(key, stars["row"], rng) for key in self.sample.errors if key != "mW_err"}
-        stars["true_mW"] += observe_linear_terms(self.terms, scores, stars, values, rng)
-        stars["true_mW"] += values[f"{self.name}.sigma_int"] * scatter
-        stars["mW"] = stars["true_mW"] + stars["mW_err"] * noise
+        stars = self.magnitudes.complete(stars, scores, rng)
         stars["parallax_err"] *= brightness_factor(self.campaign.parallax_err, stars["mW"])
-        return stars | {"scatter": scatter}
+        return stars
 
     def _draw_errors(self, key: str, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         errors = self.sample.errors[key]
         return errors[rng.integers(len(errors), size=len(row))] * PerStar(self.values, row)[f"{key} scale"]
-
-    def _magnitude_scores(self, stars: Stars, rng: np.random.Generator) -> tuple[Stars, Array]:
-        """Those that pass the magnitude gate, and the standard scores of their error, scatter and linear terms."""
-        if (gate := self.magnitude_gate) is None:
-            return stars, rng.standard_normal((2 + len(self.terms), len(stars["row"])))
-        values, row = self.values, stars["row"]
-        sds = [values[f"{self.name}.sigma_int"], *(values[t.coefficient] * values[t.sigma] for t in self.terms)]
-        sds.append(values[gate.width])  # the cut's jitter
-        limit = values[gate.at] - sum(values[term.coefficient] * values[term.mu] for term in self.terms)
-        score = rng.standard_normal(len(row))
-        noise = score * np.sqrt(stars["mW_err"] ** 2 + per_star(sum(sd**2 for sd in sds), row))
-        stars = _keep(stars | {"score": score}, gate.sign * (stars["true_mW"] + noise - per_star(limit, row)) > 0)
-        sds = [stars["mW_err"], *(per_star(sd, stars["row"]) for sd in sds)]
-        return stars, scores_given_sum(sds, stars.pop("score"), rng)[:-1]
 
     def _observe_parallax(self, stars: Stars, rng: np.random.Generator) -> Stars:
         values, count = PerStar(self.values, stars["row"]), len(stars["row"])
@@ -129,7 +108,7 @@ class CandidateSource:
         if (gate := self.parallax_gate) is None:
             return stars | {"parallax": expected + error * rng.standard_normal(count)}
         width = values[gate.width]
-        score = -ndtri(self.reach[stars["row"], stars["shell"]] * rng.uniform(1e-16, 1, count))
+        score = -ndtri(self.parallax_reach[stars["row"], stars["shell"]] * rng.uniform(1e-16, 1, count))
         stars = stars | {"parallax": expected + noise_given_margin(error, width, score, rng)}
         return stars | {"passed": expected + score * np.sqrt(error**2 + width**2) > values[gate.at]}
 
@@ -153,7 +132,7 @@ class CandidateSource:
             kept &= in_footprint(self.campaign.footprint, stars["l"], stars["b"])
         for rule in () if early else self.campaign.rules:
             kept &= rng.random(len(kept)) < self._rule_probability(rule, quantities, values)
-        return stars if kept.all() else _keep(stars, kept)
+        return stars if kept.all() else keep(stars, kept)
 
     def _derived(self, stars: Stars, rng: np.random.Generator) -> Stars:
         """What a survey may select on beyond the catalogue's columns."""

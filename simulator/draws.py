@@ -30,6 +30,11 @@ class PerStar(Mapping[str, Array]):
         return len(self._values)
 
 
+def keep(stars: Stars, kept: np.ndarray) -> Stars:
+    rows = np.flatnonzero(kept)
+    return {key: column[rows] for key, column in stars.items()}
+
+
 def passes(gate: Gate, quantity: Array, values: Values, rng: np.random.Generator) -> np.ndarray:
     """A smooth cut is a sharp one whose threshold jitters by its width."""
     jitter = values[gate.width] * rng.standard_normal(len(quantity))

@@ -108,7 +108,8 @@ def _campaign(
     measured = [term.column for term in model.linear_terms(name) if term.measured != "absent"]
     columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors]
     if not sample.parent:
-        return _fill(source.selected, wanted, columns, rng)
+        # Stars from further into a tail would be nearly all noise, and unlike any real catalogue.
+        return _fill(source.selected, wanted * (source.most_passing * MAX_CANDIDATES_PER_STAR > 1), columns, rng)
     parent = _fill(source.parent, np.full(rows, sample.parent), None, rng)
     valid = parent.pop("valid")
     selected = source.select_from({key: column[valid] for key, column in parent.items()}, rng)

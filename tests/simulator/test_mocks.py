@@ -13,6 +13,8 @@ from tests.support.models import VARIANTS, c22_with, c27_with
 CASES = {
     "C22": (c22_with(), {}),
     "C27": (c27_with(), {}),
+    "mostly too bright": (c27_with(), {"C27.mu_logP": 1.3, "C27.sigma_logP": 0.15, "C27.sigma_int": 0.2}),
+    "mostly too faint": (c22_with(cuts={"logP_min": False}, mW_err={"median": 0.2}), {"C22.mW_max": 6.0}),
     "noisy": (c27_with(parallax_err={"median": 0.1, "spread": 0.6}), {"f_parallax": 1.5, "parallax_offset": 60}),
     "spiral": (c22_with().replace({"galaxy": {"arms": {"f_arm": 0.9, "sigma_arm": 0.25}}}), {}),
     "volume": (cs.load_model("mock-c22"), {}),

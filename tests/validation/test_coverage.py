@@ -62,10 +62,10 @@ def test_importance_sampling_agrees_with_nuts_on_100_mocks():
     model, design = with_likelihood(truth, "chi2", {"C22.sigma_int": 0.15}), make_design(truth)
     mocks = simulate(truth, design, at_truth(truth, {"sigma_int": 0.15}, 100, rng), rng)
     fast, slow = (
-        ExactEngine(model, design, shortcut=shortcut).fit(mocks, draws, rng).draws for shortcut in (True, False)
+        ExactEngine(model, design, thin=8, shortcut=shortcut).fit(mocks, draws, rng).draws for shortcut in (True, False)
     )
     shifts, ratios = (fast.mean(axis=1) - slow.mean(axis=1)) / slow.std(axis=1), fast.std(axis=1) / slow.std(axis=1)
-    error = (3 / draws) ** 0.5  # NUTS's draws are worth at least half their number
+    error = (3 / draws) ** 0.5  # once thinned, NUTS's draws are worth at least half their number
     assert shifts.std(axis=0).max() < 1.3 * error
     assert np.abs(shifts.mean(axis=0)).max() < 4 * error / 10 and np.abs(ratios.mean(axis=0) - 1).max() < 4 * error / 10
 
