@@ -10,6 +10,7 @@ from simulator.tasks import run_serially
 from tests.support.models import c27_with, quick
 from validation.bias import check_bias, with_likelihood
 from validation.calibration import TARP, fractional_ranks, judge, tarp_distances
+from validation.comparison import compare_draws
 from validation.engines import ExactEngine, Fits
 from validation.mock_sets import MockSet
 
@@ -91,3 +92,11 @@ def test_failed_fits_are_counted_shown_and_kept():
     outcome = check_bias(MockSet(quick(), make_design(quick()), 30, 0, {}), Flaky(), quick(), run_serially)
     assert outcome.diagnostics["failed_mocks"] == [0, 10, 20] and len(outcome.arrays["pulls"]["M_W"]) == 30
     assert "fits failed" in outcome.problems[0]
+
+
+@pytest.mark.parametrize(("high", "passes"), [(1.5, True), (1.1, False)])
+def test_a_comparison_fails_if_the_training_prior_cuts_off_the_posterior(high, passes):
+    within = c27_with(mu_logP={"uniform": [-2.5, 2.5], "training": [-2.5, high]}).for_training().parameters
+    rng = np.random.default_rng(0)
+    draws = {"C27.mu_logP": rng.normal(0.9, 0.1, 2000)}  # 2% lie above 1.1
+    assert (not compare_draws(draws, draws, rng, within).problems) == passes
