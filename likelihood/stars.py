@@ -107,7 +107,9 @@ def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at
 
 def log_measurements(model: Model, name: str, values: Values, stars: Stars) -> Array:
     """log ∫ dd ϱ(d, Ω) N(mW | d) N(parallax | d) for each star."""
-    at, weights = gauss_legendre(24 if model.galaxy.arms or "log_clear" in stars else 16)
+    galaxy, far = model.galaxy, model.campaigns[name].distance[1]
+    meets_cusp = galaxy.geometry == "disc" and far > galaxy.sun_radius  # of the density, at the Galactic centre
+    at, weights = gauss_legendre(24 if meets_cusp or galaxy.arms or "log_clear" in stars else 16)
     _, terms, log_scale = distance_integrand(model, name, values, stars, at)
     peak = jax.lax.stop_gradient(jnp.max(terms, axis=0))
     return log(jnp.sum(weights[:, None] * exp(terms - peak), axis=0)) + peak + log_scale
