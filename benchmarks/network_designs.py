@@ -24,7 +24,7 @@ from simulator.mocks import draw_from_prior, simulate
 from simulator.tasks import Chunk, concatenate, no_progress, stream
 
 TRAINING, TESTING, EPOCHS = 60_000, 10_000, 5
-MODEL = load_model("mw").for_training()
+MODEL = load_model("mw-narrowed").for_training()
 DESIGN = make_design(MODEL)
 STAR_COLUMNS = ("logP", "mW", "OH", "parallax", "mW_err", "parallax_err")
 
