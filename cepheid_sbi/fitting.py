@@ -48,8 +48,8 @@ def fit(
     likelihood, rng = Likelihood(model, make_design(model, catalogue), device), stream(seed, "fit")
     arrays = likelihood.prepare(catalogue)
     with ThreadPoolExecutor(1) as spare_core:
-        # One unused draw, so that the code for the distances is compiled while the sampler's is.
-        spare_core.submit(likelihood.draw_distances, model.values({}), arrays, stream(seed, "unused"))
+        if likelihood.detections:  # one unused draw, so that the distances' code is compiled while the sampler's is
+            spare_core.submit(likelihood.draw_distances, model.values({}), arrays, stream(seed, "unused"))
         run = Sampler(likelihood).sample(catalogue, arrays, Plan(chains, draws), rng, display(progress))
     flat = {name: run.draws[..., i].ravel() for i, name in enumerate(run.names)}
     parameters = marginals(flat, model, catalogue)

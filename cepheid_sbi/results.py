@@ -42,6 +42,7 @@ class Result:
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Equally weighted draws of each parameter, with the chains joined."""
+        # Unlike to_numpy(), .values does not import Dask.
         return {str(name): values.values.ravel() for name, values in self.posterior.items()}
 
     @property

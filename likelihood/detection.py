@@ -12,6 +12,7 @@ from likelihood.elementary import log
 from likelihood.normal import gauss_legendre, log_cdf, log_cdf2, log_normal, log_sum
 from simulator import physics
 from simulator.catalogue import Stars
+from simulator.galaxy import with_arms
 from simulator.model import Gate, Model
 from simulator.physics import Array, Values
 
@@ -145,7 +146,7 @@ class Detection:
             mean = physics.observed_parallax(values, np.exp(-ln_distance))
             terms += log_sum(log_pass_gaussian(gates, values, mean, variances * values["f_parallax"] ** 2), weights)
         if self.model.galaxy.arms:
-            terms += log(1 - values["f_arm"] + values["f_arm"] * _at_width(tables["arms"], values["sigma_arm"]))
+            terms += log(with_arms(values["f_arm"], _at_width(tables["arms"], values["sigma_arm"])))
         return log_sum(terms)
 
     def _log_pass_photometry(self, values: Values, tables: Stars, modulus: Array) -> Array:

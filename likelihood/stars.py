@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood import sky
-from likelihood.elementary import exp, log
-from likelihood.normal import LOG_SQRT_2PI, gauss_legendre, log_normal
+from likelihood.elementary import exp, horner, log
+from likelihood.normal import LOG_SQRT_2PI, gauss_legendre, log_normal, log_sum
 from simulator import physics
 from simulator.catalogue import Stars
-from simulator.galaxy import log_disc_density
+from simulator.galaxy import log_disc_density, with_arms
 from simulator.model import LinearTerm, Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
@@ -94,13 +94,13 @@ def distance_integrand(model: Model, name: str, values: Values, stars: Stars, at
     elif galaxy.use_positions:
         terms += 3 * ln_d + log_disc_density(galaxy, distance, stars["towards_centre"], stars["sin_b"])
     else:
-        terms += jnp.polyval(sky.averaged_density_series(galaxy, limits), 2 * fraction - 1, unroll=32)
+        terms += horner(sky.averaged_density_series(galaxy, limits), 2 * fraction - 1)
     if "log_clear" in stars:
         terms += _along_sightline(stars["log_clear"], fraction)[..., 0]
     if galaxy.arms:
         gaps = _along_sightline(stars["arm_gaps"], fraction)
         arms = exp(gaps * (-0.5 / values["sigma_arm"] ** 2)).sum(axis=-1)
-        terms += log(1 - values["f_arm"] + values["f_arm"] * arms + 1e-300)
+        terms += log(with_arms(values["f_arm"], arms) + 1e-300)
     scale = (high - low) * LN_DISTANCE_PER_MAG / (jnp.sqrt(variance) * error)
     return ln_d, terms, log(scale) - 2 * LOG_SQRT_2PI
 
@@ -111,8 +111,7 @@ def log_measurements(model: Model, name: str, values: Values, stars: Stars) -> A
     meets_cusp = galaxy.geometry == "disc" and far > galaxy.sun_radius  # of the density, at the Galactic centre
     at, weights = gauss_legendre(24 if meets_cusp or galaxy.arms or "log_clear" in stars else 16)
     _, terms, log_scale = distance_integrand(model, name, values, stars, at)
-    peak = jax.lax.stop_gradient(jnp.max(terms, axis=0))
-    return log(jnp.sum(weights[:, None] * exp(terms - peak), axis=0)) + peak + log_scale
+    return log_sum(terms, weights[:, None]) + log_scale
 
 
 def draw_ln_distances(model: Model, name: str, values: Values, stars: Stars, uniform: Array) -> Array:

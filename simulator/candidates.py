@@ -1,17 +1,12 @@
 """Candidate stars of one campaign: draw them, and apply the cuts."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.design import Sample, brightness_factor
-from simulator.draws import (
-    PerStar,
-    keep,
-    noise_given_margin,
-    passes,
-)
+from simulator.draws import PerStar, best_chance, keep, noise_given_margin, passes, per_star
 from simulator.dust import load_dust
 from simulator.errors import InputError
 from simulator.magnitudes import Magnitudes
@@ -71,9 +66,8 @@ class CandidateSource:
             return 1.0
         values = {key: np.reshape(value, (-1, 1)) for key, value in self.values.items()}
         margin = physics.observed_parallax(values, 1 / self.envelope.edges[:-1]) - values[gate.at]
-        errors = self.sample.errors["parallax_err"]
-        error = np.where(margin > 0, errors.min(), errors.max()) * values["parallax_err scale"]
-        return ndtr(np.maximum(margin / np.hypot(error * values["f_parallax"], values[gate.width]), -30))
+        scale = values["parallax_err scale"] * values["f_parallax"]
+        return best_chance(margin, self.sample.errors["parallax_err"], scale, values[gate.width] ** 2)
 
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         """Those of one candidate for each entry of `row` that pass every cut."""
@@ -99,7 +93,7 @@ class CandidateSource:
 
     def _draw_errors(self, key: str, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         errors = self.sample.errors[key]
-        return errors[rng.integers(len(errors), size=len(row))] * PerStar(self.values, row)[f"{key} scale"]
+        return errors[rng.integers(len(errors), size=len(row))] * per_star(self.values[f"{key} scale"], row)
 
     def _observe_parallax(self, stars: Stars, rng: np.random.Generator) -> Stars:
         values, count = PerStar(self.values, stars["row"]), len(stars["row"])

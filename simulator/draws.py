@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from simulator.catalogue import Stars
 from simulator.model import Gate, LinearTerm
@@ -39,6 +39,12 @@ def passes(gate: Gate, quantity: Array, values: Values, rng: np.random.Generator
     """A smooth cut is a sharp one whose threshold jitters by its width."""
     jitter = values[gate.width] * rng.standard_normal(len(quantity))
     return gate.sign * (quantity - values[gate.at]) > jitter
+
+
+def best_chance(margin: np.ndarray, errors: np.ndarray, scale: Array, variance: Array) -> np.ndarray:
+    """The largest chance to pass a cut, over `errors` × `scale`, at this margin and with this further variance."""
+    error = np.where(margin > 0, errors.min(), errors.max()) * scale
+    return ndtr(np.maximum(margin / np.sqrt(variance + error**2), -30))
 
 
 def noise_given_margin(sd: Array, width: Array, score: Array, rng: np.random.Generator) -> Array:

@@ -64,3 +64,8 @@ def squared_arm_distances(x: Array, y: Array) -> np.ndarray:
 def arm_profile(squared_distances: np.ndarray, sigma_arm: Array) -> np.ndarray:
     """Σ_k exp(−Δ_k² / 2σ²). The disc's density is multiplied by 1 − f_arm + f_arm × this."""
     return np.exp(-squared_distances / (2 * sigma_arm**2)).sum(axis=0)
+
+
+def with_arms(f_arm: Array, profile: Array) -> Array:
+    """The factor on the disc's density where the arms have this profile."""
+    return 1 - f_arm + f_arm * profile

@@ -4,11 +4,11 @@ A magnitude cut sees only the parts' sum. That is drawn first, and split into th
 """
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from simulator import physics
 from simulator.catalogue import Stars
-from simulator.draws import PerStar, draw_periods, keep, observe_linear_terms, per_star, scores_given_sum
+from simulator.draws import PerStar, best_chance, draw_periods, keep, observe_linear_terms, per_star, scores_given_sum
 from simulator.model import Gate, Model
 from simulator.physics import Array, Values
 
@@ -37,8 +37,7 @@ class Magnitudes:
             for value in (self.mean, self.variance, self.values[gate.at], self.values["mW_err scale"])
         )
         margin = gate.sign * (mean + physics.distance_modulus(np.log(edges[1:] if gate.sign > 0 else edges[:-1])) - at)
-        error = np.where(margin > 0, errors.min(), errors.max()) * scale
-        return ndtr(np.maximum(margin / np.sqrt(variance + error**2), -30))
+        return best_chance(margin, errors, scale, variance)
 
     def draw(self, stars: Stars, reach: np.ndarray, rng: np.random.Generator) -> tuple[Stars, Array]:
         """Those that pass, and the standard scores of their parts. `reach` is by catalogue and shell."""

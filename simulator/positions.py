@@ -55,4 +55,4 @@ class Envelope:
         gaps = milky_way.squared_arm_distances(*milky_way.galactocentric(self.galaxy, distance, l, b))
         # Every arm but the nearest is at least half the smallest separation away.
         ceiling = 1 + 3 * np.exp(-((milky_way.ARM_SEPARATION / sigma_arm) ** 2) / 8)
-        return (1 - f_arm + f_arm * milky_way.arm_profile(gaps, sigma_arm)) / (1 - f_arm + f_arm * ceiling)
+        return milky_way.with_arms(f_arm, milky_way.arm_profile(gaps, sigma_arm)) / milky_way.with_arms(f_arm, ceiling)
