@@ -15,7 +15,7 @@ from cepheid_sbi import load_model
 from cepheid_sbi.cli.tuning import tune_process
 from cepheid_sbi.execution import Runner
 from sbi_pipeline.estimator import Estimator, Layout
-from sbi_pipeline.neural_posterior import layout_for
+from sbi_pipeline.layout import layout_for
 from sbi_pipeline.simulations import summarise_prior_draws
 from sbi_pipeline.summaries import Summaries
 from sbi_pipeline.training import Checkpoint, fit_estimator
@@ -24,7 +24,7 @@ from simulator.mocks import draw_from_prior, simulate
 from simulator.tasks import Chunk, concatenate, no_progress, stream
 
 TRAINING, TESTING, EPOCHS = 60_000, 10_000, 5
-MODEL = load_model("mw-narrowed").for_training()
+MODEL = load_model("mw")
 DESIGN = make_design(MODEL)
 STAR_COLUMNS = ("logP", "mW", "OH", "parallax", "mW_err", "parallax_err")
 
@@ -41,10 +41,17 @@ class WithSetEmbedding(Estimator):
         self.to_context = nn.Linear(24 * len(DESIGN), layout.targets * layout.width)
 
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        context, shift = super()._read(table)
+        inputs, context = super()._read(table)
         campaigns = table[:, self.summaries :].unflatten(1, (-1, 6)).split([s.stars[0] for s in DESIGN.values()], dim=1)
         pooled = [net(stars).mean(dim=1) for net, stars in zip(self.per_star, campaigns, strict=True)]
-        return context + self.to_context(torch.cat(pooled, dim=1)), shift
+        return inputs, context + self.to_context(torch.cat(pooled, dim=1))
+
+
+def widened(layout: Layout, table: np.ndarray) -> Layout:
+    """The layout for a table with further columns, past which the targets now stand."""
+    added = table.shape[1] - layout.columns
+    strengths = [(count, [c + added * (c >= layout.columns) for c in columns]) for count, columns in layout.strengths]
+    return replace(layout, columns=table.shape[1], strengths=strengths)
 
 
 def chunk(number: int) -> Chunk:
@@ -122,7 +129,7 @@ def main() -> None:
     ]
     score(
         "Nuisance parameters not whitened",
-        Estimator(replace(layout, columns=unframed.shape[1], blocks=moved)),
+        Estimator(replace(widened(layout, unframed), blocks=moved)),
         rows,
         unframed,
         "plain ",
@@ -130,7 +137,7 @@ def main() -> None:
     with_stars = np.column_stack([table, rows["stars"]])
     score(
         "With a learnt set embedding",
-        WithSetEmbedding(replace(layout, columns=with_stars.shape[1]), table.shape[1]),
+        WithSetEmbedding(widened(layout, with_stars), table.shape[1]),
         rows,
         with_stars,
     )

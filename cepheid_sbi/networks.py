@@ -26,7 +26,7 @@ from simulator.model import Model
 from simulator.model_file import load_model, to_toml
 
 _WEIGHTS = "weights.safetensors"
-_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS = 300_000, 200_000
+_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS = 400_000, 250_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ def train(
     model: Any = "baseline",
     *,
     simulations: int | None = None,
-    epochs: int = 10,
+    epochs: int = 5,
     stars: StarCounts | None = None,
     error_scale: tuple[float, float] = (1.0, 1.0),
     seed: int = 0,

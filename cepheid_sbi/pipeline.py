@@ -28,7 +28,7 @@ def run(
     model: Any = "baseline",
     *,
     simulations: int | None = None,
-    epochs: int = 10,
+    epochs: int = 5,
     seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,

@@ -1,4 +1,8 @@
-"""The density estimator: each target is a mixture of Gaussians given the summaries and the earlier targets."""
+"""The density estimator: each target is a mixture of Gaussians given the summaries and the earlier targets.
+
+The linear targets come last. How far selection shifts them depends on the cuts and the populations, and is far
+easier to learn from those parameters than from a sample that only hints at them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,9 +22,9 @@ class Layout:
 
     columns: int
     blocks: list[tuple[int, list[int]]]
-    strengths: list[tuple[int, list[int]]]  # the same for each campaign's run of responses
+    strengths: list[tuple[int, list[int]]]  # the same for each campaign's responses; later columns are targets
     linear: list[int]  # the targets that the responses act on
-    families: list[int]  # each target's population; it depends on earlier ones of its own and of family 0
+    parents: list[list[int]]  # for each target, the earlier ones that it depends on
     width: int
 
     @property
@@ -32,6 +36,10 @@ def _mlp(inputs: int, width: int, outputs: int) -> nn.Module:
     return nn.Sequential(
         nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs)
     )
+
+
+def _apply(nets: Any, blocks: list[tuple[int, list[int]]], inputs: Tensor) -> Tensor:
+    return torch.cat([net(inputs[:, columns]) for net, (_, columns) in zip(nets, blocks, strict=True)], dim=1)
 
 
 def _compress(x: Tensor) -> Tensor:
@@ -68,68 +76,71 @@ class Estimator(ConditionalDensityEstimator):
         self.mixture.bias.data[..., :_COMPONENTS] = torch.linspace(-1, 1, _COMPONENTS)
         self.register_buffer("median", torch.zeros(layout.columns))
         self.register_buffer("spread", torch.ones(layout.columns))
-        family = torch.tensor(layout.families)
-        mask = ((family == family[:, None]) | (family == 0)).float().tril(-1).repeat_interleave(width, 0).repeat(1, 2)
-        self.register_buffer("earlier", mask, persistent=False)
+        mask = torch.tensor([[float(i in parents) for i in range(targets)] for parents in layout.parents])
+        self.register_buffer("earlier", mask.repeat_interleave(width, 0).repeat(1, 2), persistent=False)
 
     def standardise_by(self, table: Tensor) -> None:
         low, self.median, high = torch.quantile(table[:50_000], torch.tensor([0.16, 0.5, 0.84]), dim=0)
         self.spread = torch.where(high - low > 1e-6, (high - low) / 2, 1.0)
 
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        """Each target's context (batch, targets × width), and the selection shift (batch, targets)."""
-        layout, inputs = self.layout, _compress((table - self.median) / self.spread)
+        """The standardised summaries, and each target's context (batch, targets × width)."""
+        inputs = _compress((table - self.median) / self.spread)
+        return inputs, _apply(self.net, self.layout.blocks, inputs)
 
-        def apply(nets: Any, blocks: list[tuple[int, list[int]]]) -> Tensor:
-            return torch.cat([net(inputs[:, columns]) for net, (_, columns) in zip(nets, blocks, strict=True)], dim=1)
+    def _views(self, offsets: Tensor, table: Tensor) -> Tensor:
+        """The targets as others see them: as they are, and roughly as normal scores of their priors."""
+        targets = self.layout.targets
+        return torch.cat(
+            [offsets.clamp(-15, 15), table[:, :targets] + table[:, targets : 2 * targets].exp() * offsets], 1
+        )
 
-        context, shift = apply(self.net, layout.blocks), table.new_zeros(len(table), layout.targets)
+    def _shift(self, targets: Tensor, table: Tensor, inputs: Tensor) -> Tensor:
+        """How far selection moves the linear targets, given the others."""
+        layout, shift = self.layout, torch.zeros_like(targets)
         if layout.strengths and layout.linear:
-            strengths = apply(self.strengths, layout.strengths)
+            strengths = 1 + _apply(
+                self.strengths, layout.strengths, torch.cat([inputs, self._views(targets, table)], 1)
+            )
             responses = table[:, 2 * layout.targets :][:, : strengths.shape[1] * len(layout.linear)]
             shift[:, layout.linear] = (responses.unflatten(1, (strengths.shape[1], -1)) * strengths[..., None]).sum(1)
-        return context, shift
+        return shift
 
     def _mixtures(self, offsets: Tensor, table: Tensor, context: Tensor, which: slice) -> tuple[Tensor, ...]:
         """Means, log sds and log weights of the targets `which`, each (targets, components, batch)."""
-        targets, width = self.layout.targets, self.layout.width
-        scores = table[:, :targets] + table[:, targets : 2 * targets].exp() * offsets
+        width = self.layout.width
         units = slice(which.start * width, which.stop * width)
-        earlier = torch.cat([offsets.clamp(-15, 15), scores], dim=1)
         own = context if len(self.earlier[units]) == context.shape[1] else context[:, units]
-        x = torch.addmm(own, earlier, (self.from_earlier.weight[units] * self.earlier[units]).T)
+        x = torch.addmm(own, self._views(offsets, table), (self.from_earlier.weight[units] * self.earlier[units]).T)
         x = x.unflatten(1, (-1, width)).transpose(0, 1).contiguous()
         x = self.hidden(silu(x), which)
         mean, log_sd, weight = self.mixture(silu(x), which).mT.contiguous().chunk(3, dim=1)
         return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
 
-    def _log_density(self, offsets: Tensor, table: Tensor, context: Tensor) -> Tensor:
-        mean, log_sd, log_weight = self._mixtures(offsets, table, context, slice(0, self.layout.targets))
-        terms = log_weight - log_sd - ((offsets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
-        return terms.logsumexp(1).sum(0) - self.layout.targets * math.log(2 * math.pi) / 2
-
     def log_prob(self, input: Tensor, condition: Tensor, **_: Any) -> Tensor:
         """For targets (draws, batch, targets) and summaries (batch, columns)."""
-        draws, batch = len(input), max(input.shape[1], len(condition))
-        condition = condition.expand(batch, -1)
-        context, shift = self._read(condition)
+        draws, batch, count = len(input), max(input.shape[1], len(condition)), self.layout.targets
+        table, targets = condition.expand(batch, -1), input.expand(-1, batch, -1).flatten(0, 1)
+        inputs, context = self._read(table)
         if draws > 1:
-            condition, context = condition.repeat(draws, 1), context.repeat(draws, 1)
-        return self._log_density((input - shift).flatten(0, 1), condition, context).reshape(draws, batch)
+            table, inputs, context = (part.repeat(draws, 1) for part in (table, inputs, context))
+        offsets = targets - self._shift(targets, table, inputs)
+        mean, log_sd, log_weight = self._mixtures(offsets, table, context, slice(0, count))
+        terms = log_weight - log_sd - ((offsets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
+        return terms.logsumexp(1).sum(0).reshape(draws, batch) - count * math.log(2 * math.pi) / 2
 
     def loss(self, input: Tensor, condition: Tensor, **_: Any) -> Tensor:
         return -self.log_prob(input[None], condition)[0]
 
     def sample(self, sample_shape: torch.Size, condition: Tensor, **options: Any) -> Tensor:
         """Targets (draws, batch, targets), from the torch `generator` among the options."""
-        (draws,), targets = sample_shape, self.layout.targets
-        context, shift = self._read(condition)
-        table, context = condition.repeat(draws, 1), context.repeat(draws, 1)
-        normal = torch.randn(targets, len(table), generator=options.get("generator")).to(table)
-        uniform = torch.rand(targets, len(table), generator=options.get("generator")).to(table)
-        offsets = table.new_zeros(len(table), targets)
-        for i in range(targets):
+        (draws,), count = sample_shape, self.layout.targets
+        table, inputs, context = (part.repeat(draws, 1) for part in (condition, *self._read(condition)))
+        normal = torch.randn(count, len(table), generator=options.get("generator")).to(table)
+        uniform = torch.rand(count, len(table), generator=options.get("generator")).to(table)
+        offsets = table.new_zeros(len(table), count)
+        for i in sorted(range(count), key=self.layout.linear.__contains__):
             mean, log_sd, log_weight = (part[0] for part in self._mixtures(offsets, table, context, slice(i, i + 1)))
             chosen = (log_weight.exp().cumsum(0)[:-1] < uniform[i]).sum(0, keepdim=True)
             offsets[:, i] = (mean + log_sd.exp() * normal[i]).gather(0, chosen)[0]
-        return offsets.unflatten(0, (draws, -1)) + shift
+        return (offsets + self._shift(offsets, table, inputs)).unflatten(0, (draws, -1))

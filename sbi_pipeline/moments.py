@@ -1,6 +1,7 @@
 """Statistics over the stars of padded catalogues, each (catalogues, stars) with the mask "valid"."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from simulator.catalogue import Stars
 from simulator.model import LinearTerm
@@ -12,7 +13,10 @@ def count(stars: Stars) -> np.ndarray:
 
 
 def mean(stars: Stars, column: Array) -> np.ndarray:
-    return np.sum(column * stars["valid"], axis=1) / count(stars)
+    valid = stars["valid"]
+    if valid.all():  # much the faster
+        return np.broadcast_to(column, valid.shape).mean(axis=1)
+    return np.sum(column * valid, axis=1) / count(stars)
 
 
 def mean_and_sd(stars: Stars, column: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -34,3 +38,8 @@ def deconvolved(stars: Stars, term: LinearTerm) -> tuple[np.ndarray, np.ndarray,
     centre, sd = mean_and_sd(stars, stars[term.column])
     excess = sd**2 - error_variance(stars, term)
     return centre, sd, np.sqrt((excess + np.sqrt(excess**2 + 2 * sd**4 / count(stars))) / 2)
+
+
+def hazard(score: np.ndarray) -> np.ndarray:
+    """How far a cut `score` standard deviations below its mean raises the mean of a unit normal."""
+    return np.exp(-(score**2) / 2) / (np.sqrt(2 * np.pi) * ndtr(score))

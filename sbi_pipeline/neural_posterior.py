@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import torch
 
 from sbi_pipeline.alarm import Alarm
-from sbi_pipeline.estimator import Estimator, Layout
+from sbi_pipeline.estimator import Estimator
+from sbi_pipeline.layout import layout_for
 from sbi_pipeline.simulations import summarise_prior_draws, training_set
-from sbi_pipeline.summaries import Feature, Summaries
+from sbi_pipeline.summaries import Summaries
 from sbi_pipeline.training import Checkpoint, fit_estimator
 from simulator.catalogue import Batch, Catalogue
 from simulator.design import Design, make_design
@@ -30,51 +30,6 @@ def find_device(name: str) -> str:
     except (RuntimeError, AssertionError, ImportError):
         raise InputError(f"torch has no device '{name}' here. Use --device cpu.") from None
     return device
-
-
-def _is_stand_in(model: Model, feature: Feature) -> bool:
-    """Under soft cuts of fixed width on the catalogue's own columns, the walls and a few moments are sufficient.
-
-    The shapes of the magnitudes and parallaxes then add nothing. They are easier to learn from, though, and
-    a network that leans on them goes wrong on a real sample, whose shapes are never quite the model's.
-    """
-    if (campaign := model.campaigns.get(feature.population)) is None or feature.role != "observed":
-        return False
-    gates = model.gates(feature.population)
-    plain = all(
-        g.quantity in ("mW", "parallax", "logP") and 0 < min(w := model.range_of(g.width)) == max(w) for g in gates
-    )
-    about_shape = feature.name.endswith((" magnitude", " parallax", " distance", " cuts"))
-    return plain and about_shape and not (campaign.rules or campaign.footprint)
-
-
-def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
-    """Each part of the estimator reads only the summaries that can bear on it.
-
-    A real catalogue is unlike the simulations in small ways, and an input that should not matter would
-    turn those into noise in the posterior.
-    """
-    names, linear = list(model.parameters), summaries.whitening.linear
-    owners = [next((p for p in model.populations if name.startswith(f"{p}.")), "") for name in names]
-    frames = [
-        Feature(owner, name, "weights" if name in summaries.scatters or (i in linear and prior.uniform) else "frame")
-        for i, (owner, (name, prior)) in enumerate(zip(owners, model.parameters.items(), strict=True))
-    ]
-    responses = [Feature("", "", "frame")] * (sum(summaries.responses.values()) * len(linear))
-    columns = list(enumerate([*frames, *frames, *responses, *summaries.features]))
-
-    def read_by(owner: str | None) -> list[int]:
-        if owner is None:  # the relation's coefficients, whose shifts come through the responses
-            return [i for i, column in columns if column.role == "weights" or column.name == "fitted Z_W"]
-        general = [(i, column) for i, column in columns if column.population or column.role != "frame"]
-        return [i for i, column in general if not owner or column.population in ("", owner)]
-
-    readers = [None if i in linear and not owner else owner for i, owner in enumerate(owners)]
-    stand_ins = {i for i, column in columns if _is_stand_in(model, column)}
-    blocks = [(len(list(run)), [i for i in read_by(key) if i not in stand_ins]) for key, run in groupby(readers)]
-    strengths = [(count, read_by(name)) for name, count in summaries.responses.items()]
-    families = [0 if not owner else 1 + list(model.populations).index(owner) for owner in owners]
-    return Layout(len(columns), blocks, strengths, linear, families, width)
 
 
 def _watched(summaries: Summaries, table: np.ndarray) -> np.ndarray:

@@ -4,20 +4,21 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from sbi_pipeline import moments
 from sbi_pipeline.regression import Regression
+from sbi_pipeline.walls import Wall
 from sbi_pipeline.whitening import Whitening
 from simulator import galaxy
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.model import Model
-from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, distance_modulus
 
 Named = Iterator[tuple[str, np.ndarray]]
 
 _TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred threshold is tried
+_TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and how hard the stars are made to push against it
 
 
 class Feature(NamedTuple):
@@ -35,8 +36,12 @@ class Summaries:
         self.whitening = Whitening(model, batch, fit)
         columns = {Feature("", f"fitted {name}", "observed"): fit.estimate[:, i] for i, name in enumerate(fit.linear)}
         for name, stars in batch.items():
-            for role, describe in {"observed": _observed, "weights": _weights, "walls": _walls}.items():
-                columns |= {Feature(name, key, role): value for key, value in describe(model, name, stars, fit)}
+            described = {
+                "observed": _observed(model, name, stars, fit),
+                "weights": _weights(model, name, stars, fit),
+                "walls": _walls(model, name, stars, fit, self.whitening.walls[name]),
+            }
+            columns |= {Feature(name, key, role): value for role, own in described.items() for key, value in own}
         by_campaign = {name: _responses(model, name, batch[name], fit) for name in model.campaigns}
         responses = [response for own in by_campaign.values() for response in own]
         self.features, self.scatters = list(columns), list(fit.noise)
@@ -68,7 +73,7 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
             yield f"softness of {gate.at}", np.log(moments.mean_and_sd(stars, np.logaddexp(0, beyond))[1] + 1e-3)
     if name in model.anchors:
         return
-    parallax = fit.populations[name].parallax
+    parallax = fit.campaigns[name].parallax
     yield from _shape(stars, "magnitude", stars["mW"])
     yield from _shape(stars, "parallax", np.arcsinh(stars["parallax"] / 0.1))
     for key in ("mW_err", "parallax_err"):
@@ -88,14 +93,11 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
             ).clip(-9)
         )
     yield "gap between the farthest star and the cuts", np.min(room, axis=0)
-    if model.galaxy.use_positions and (model.dust or campaign.footprint or campaign.rules) and _placed(model):
+    placed = model.galaxy.geometry == "disc" and model.galaxy.use_positions
+    if placed and (model.dust or campaign.footprint or campaign.rules):
         l, b = np.radians(stars["l"]), np.radians(stars["b"])
         sky = {"cos l": np.cos(l), "sin l": np.sin(l), "sin b": np.sin(b), "height": np.abs(np.sin(b)) / parallax}
         yield from ((f"mean {key}", moments.mean(stars, value)) for key, value in sky.items())
-
-
-def _placed(model: Model) -> bool:
-    return model.galaxy.geometry == "disc" and model.galaxy.use_positions
 
 
 def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
@@ -119,17 +121,24 @@ def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
                 yield f"score of {key} × {factor}", score / np.sqrt(information)
 
 
-def _walls(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[Wall]) -> Named:
     """How hard the stars push against each inferred cut, and how near the arms they lie, at a few trial values."""
-    priors, values = model.parameters, model.values({})
-    for gate in model.gates(name):
-        if gate.quantity in stars and (source := model.source_of(gate.at)) in priors:
-            for trial in _TRIAL_SCORES:
-                margin = gate.sign * (stars[gate.quantity] - priors[source].from_normal(trial))
-                cost = -moments.mean(stars, log_ndtr(margin / (values[gate.width] + 1e-3)))
-                yield f"wall of {gate.at} at {trial}", np.log(cost + 0.1 / moments.count(stars))
+    for wall in walls:
+        trials = model.parameters[wall.parameter].from_normal(np.array(_TRIAL_SCORES))
+        low, high = trials[0], trials[-1]
+        for score, at in zip(_TRIAL_SCORES, trials, strict=True):
+            yield f"push on {wall.gate.at} at {score}", np.log(wall.push(at) + 0.1 / moments.count(stars))
+        for push in _TRIAL_PUSHES:
+            yield f"place of {wall.gate.at} at {push}", np.arcsinh((2 * wall.place(push) - low - high) / (high - low))
+        if wall.gate.quantity == "mW":
+            # How much the cut removes turns on the distance at which a typical star meets it.
+            absolute, spread = moments.mean_and_sd(stars, fit.campaigns[name].absolute)
+            farthest = absolute + distance_modulus(np.log(model.campaigns[name].distance[1]))
+            yield f"spread of luminosity for {wall.gate.at}", np.log(np.hypot(spread, 0.2))
+            for label, at in {"its wall": np.clip(wall.place(), low, high), "least": low, "most": high}.items():
+                yield f"reach of {wall.gate.at} at {label}", np.arcsinh((at - farthest) / 3)
     if model.galaxy.arms and name in model.campaigns:
-        distance, angles = 1 / fit.populations[name].parallax, np.radians([stars["l"], stars["b"]])
+        distance, angles = 1 / fit.campaigns[name].parallax, np.radians([stars["l"], stars["b"]])
         gaps = galaxy.squared_arm_distances(*galaxy.galactocentric(model.galaxy, distance, *angles))
         for width in (0.05, 0.1, 0.2, 0.4, 0.8):
             profile = galaxy.arm_profile(gaps, width)
@@ -142,28 +151,24 @@ def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[n
 
     The network learns how much of each kind a catalogue has, which is far easier than learning the shifts.
     """
-    rows, population = fit.rows[name], fit.populations[name]
-    parallax = population.parallax
-    is_offset = np.array(fit.linear) == model.source_of("parallax_offset")
-    malmquist = LN_DISTANCE_PER_MAG**2 * population.magnitude_variance * parallax
-    lutz_kelker = rows.variance / parallax - malmquist
+    rows, campaign = fit.rows[name], fit.campaigns[name]
+    parallax, share = campaign.parallax, campaign.measured_share
+
+    def on(key: str, force: np.ndarray) -> np.ndarray:
+        return np.outer(force, np.array(fit.linear) == model.source_of(key))
 
     def of_bias(bias: np.ndarray) -> np.ndarray:
         return np.matvec(rows.jacobian, rows.weight * bias)
 
-    def of_offset(pull: np.ndarray) -> np.ndarray:
-        return np.outer(np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC, is_offset)
+    def of_offset(pull: Array) -> np.ndarray:
+        return on("parallax_offset", np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC)
 
-    forces = [of_bias(malmquist), of_bias(lutz_kelker), of_offset(1 / parallax), of_offset(np.ones(1))]
-    for key, column in population.columns.items():  # a cut on magnitude also tilts each slope
+    volume = -of_bias(rows.bias) - of_offset(share * (campaign.volume_slope - campaign.magnitude_share / 2) / parallax)
+    magnitude_cut = of_bias(rows.variance / parallax) + of_offset(share / parallax)
+    forces = [volume, magnitude_cut, of_offset(1 / parallax), of_offset(1.0)]  # the last two for a cut on parallax
+    for key, column in campaign.columns.items():  # a cut on magnitude also tilts each slope
         if key != "M_W":
-            spread = moments.count(stars) * np.minimum(moments.mean_and_sd(stars, column)[1], 0.3) ** 2
-            forces.append(np.outer(spread * LN_DISTANCE_PER_MAG, np.array(fit.linear) == model.source_of(key)))
-    if _placed(model):
-        l, b = np.radians(stars["l"]), np.radians(stars["b"])
-        sightline = np.cos(l) * np.cos(b), np.sin(b)
-        near, far = (galaxy.log_disc_density(model.galaxy, step / parallax, *sightline) for step in (0.99, 1.01))
-        gradient = (far - near) / 0.02 + 1  # d ln density / d ln d, which averages about −1 over a thin disc
-        forces.append(-of_bias(lutz_kelker * gradient) - of_offset(gradient / parallax))
+            spread = np.minimum(moments.mean_and_sd(stars, column)[1], 0.3) ** 2
+            forces.append(on(key, moments.count(stars) * spread * LN_DISTANCE_PER_MAG))
     factor = np.linalg.cholesky(fit.covariance)
     return [np.vecmat(force, factor) for force in forces]

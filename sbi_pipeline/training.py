@@ -14,7 +14,14 @@ from torch import Tensor
 from sbi_pipeline.estimator import Estimator
 from simulator.tasks import Chunk, Progress, stream
 
-_BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 4e-3, 0.05
+_LEARNING_RATE, _WARM_UP_STEPS = 0.014, 20
+# SOAP (Vyas et al. 2024) needs far fewer passes than Adam on these small, ill-conditioned layers.
+_SOAP: dict[str, Any] = {
+    "betas": (0.9, 0.99),
+    "weight_decay": 0.02,
+    "precondition_frequency": 20,
+    "max_precondition_dim": 128,
+}
 
 
 class Checkpoint(NamedTuple):
@@ -47,7 +54,7 @@ class _Batches:
 
 
 class _Trainer(NPE):
-    """NPE with a cosine learning rate, seeded batches, and a checkpoint before each epoch."""
+    """NPE with SOAP, a cosine learning rate, seeded batches, and a checkpoint before each epoch."""
 
     def __init__(
         self, estimator: Estimator, epochs: int, seed: int, device: str, checkpoint: Checkpoint, progress: Progress
@@ -59,6 +66,8 @@ class _Trainer(NPE):
         self.estimator, self.epochs, self.seed = estimator, epochs, seed
         self.checkpoint, self.progress = checkpoint, progress
         self.first_epoch = int(checkpoint.last["epoch"]) if checkpoint.last else 0
+        if checkpoint.last:
+            estimator.load_state_dict({key: torch.tensor(checkpoint.last[key]) for key in estimator.state_dict()})
 
     def give(self, targets: Tensor, table: Tensor) -> None:
         """sbi would copy the rows three times, so it gets a few to probe shapes with and the batches read the rest."""
@@ -69,48 +78,30 @@ class _Trainer(NPE):
     def get_dataloaders(self, *_: Any, **__: Any) -> Any:
         total = len(self.data[0])
         held_out = min(total // 20, 10_000)
-        self.rows, self.batch = total - held_out, int(np.clip(total // 150, 8, _BATCH))
+        self.rows, self.batch = total - held_out, math.isqrt(total)
         validation = [tuple(part[self.rows :] for part in self.data)]
         return _Batches(self.rows, self.batch, self._one_epoch), _Batches(held_out, held_out, validation.__iter__)
 
     def _one_epoch(self) -> Iterator[tuple[Tensor, ...]]:
+        from pytorch_optimizer import SOAP  # takes a second, which inference need not wait for
+
         epoch, steps = self.first_epoch + self.epoch, self.rows // self.batch
         if epoch == self.epochs:  # sbi counts one epoch more than it is asked for
             self.final_weights = copy.deepcopy(self.estimator.state_dict())
             return
-        if self.epoch == 0:
-            self.optimizer.param_groups[0].update(
-                weight_decay=_WEIGHT_DECAY, decoupled_weight_decay=True, fused=True, betas=(0.9, 0.99)
-            )
-            self._restore()
-        else:
-            self.checkpoint.save(self._state(epoch))
+        if self.epoch:
+            weights = {key: value.cpu().numpy().copy() for key, value in self.estimator.state_dict().items()}
+            self.checkpoint.save(weights | {"epoch": np.array(epoch)})
+        # A new optimiser for each epoch, so that the weights are all that a checkpoint needs.
+        self.optimizer = SOAP(self.estimator.parameters(), **_SOAP)
         order = torch.from_numpy(stream(self.seed, "batches", epoch).permutation(self.rows))
         for step in range(steps):
-            done = (epoch * steps + step + 1) / (self.epochs * steps)
-            self.optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(done / 0.02, (1 + math.cos(math.pi * done)) / 2)
+            done = epoch * steps + step + 1
+            schedule = min((step + 1) / _WARM_UP_STEPS, 1) * (1 + math.cos(math.pi * done / (self.epochs * steps))) / 2
+            self.optimizer.param_groups[0]["lr"] = _LEARNING_RATE * schedule
             rows = order[step * self.batch : (step + 1) * self.batch]
             yield tuple(part[rows] for part in self.data)
-            self.progress("Training", epoch * steps + step + 1, self.epochs * steps)
-
-    def _state(self, epoch: int) -> Chunk:
-        tensors = {f"weights {key}": value for key, value in self.estimator.state_dict().items()}
-        for index, moments in self.optimizer.state_dict()["state"].items():
-            tensors |= {f"adam {index} {key}": value for key, value in moments.items()}
-        return {key: value.cpu().numpy().copy() for key, value in tensors.items()} | {"epoch": np.array(epoch)}
-
-    def _restore(self) -> None:
-        if not self.checkpoint.last:
-            return
-        weights, adam = {}, self.optimizer.state_dict()
-        for key, value in self.checkpoint.last.items():
-            match key.split(" "):
-                case ["weights", name]:
-                    weights[name] = torch.tensor(value)
-                case ["adam", index, name]:
-                    adam["state"].setdefault(int(index), {})[name] = torch.tensor(value)
-        self.estimator.load_state_dict(weights)
-        self.optimizer.load_state_dict(adam)
+            self.progress("Training", done, self.epochs * steps)
 
 
 def fit_estimator(

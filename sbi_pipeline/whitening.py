@@ -11,6 +11,7 @@ from scipy.special import log_ndtr, softmax
 
 from sbi_pipeline import moments
 from sbi_pipeline.regression import Regression
+from sbi_pipeline.walls import walls_of
 from simulator.catalogue import Batch, Stars
 from simulator.model import LinearTerm, Model
 from simulator.physics import Array, Values, period_ridge
@@ -52,24 +53,38 @@ class _Ridge:
     mean: np.ndarray
     sd: np.ndarray
     cut: Array
-    width: float
+    width: Array
     sign: int  # of the cut; 0 without one
 
     @classmethod
     def of(cls, model: Model, name: str, stars: Stars) -> "_Ridge":
         sample = (moments.count(stars), *moments.mean_and_sd(stars, stars["logP"]))
-        if not (gates := model.gates(name, "logP")):
+        values = model.values({})
+        if not (gates := model.gates(name, "logP") or (values["b_W"] and model.gates(name, "mW"))):
             return cls(*sample, cut=0.0, width=1e3, sign=0)  # a cut this soft cuts nothing
-        values, gate = model.values({}), gates[0]
-        inferred = model.source_of(gate.at) in model.parameters
-        cut = moments.extremes(stars, stars["logP"])[int(gate.sign < 0)] if inferred else values[gate.at]
-        return cls(*sample, cut=cut, width=values[gate.width], sign=gate.sign)
+        gate = gates[0]
+        column = stars[gate.quantity]
+        at = np.clip(moments.extremes(stars, column)[int(gate.sign < 0)], *model.range_of(gate.at))
+        if gate.quantity == "logP":
+            return cls(*sample, cut=at, width=values[gate.width], sign=gate.sign)
+        # At each star's distance, a cut on magnitude is one on period. The distances' spread blurs it.
+        cut, blur = moments.mean_and_sd(stars, stars["logP"] + (at[:, None] - column) / values["b_W"])
+        width = np.hypot(blur, values[gate.width] / values["b_W"])
+        return cls(*sample, cut=cut, width=width, sign=gate.sign * int(np.sign(values["b_W"])))
 
     def sigma(self, mu: Array) -> Array:
-        return period_ridge(mu, self.mean, self.sd**2, self.cut, self.width) + 1e-9
+        """The most likely σ_logP. The ridge holds beyond the cut, but is noisy where little is cut off."""
+        second_moment = variance = self.sd**2 + (self.mean - mu) ** 2
+        inside = np.maximum(self.sign * (mu - self.cut), 0)
+        for _ in range(3):
+            blurred = variance + self.width**2
+            score = inside / np.sqrt(blurred)
+            variance = second_moment / (1 - score * moments.hazard(score) * variance / blurred)
+        beyond = period_ridge(mu, self.mean, self.sd**2, self.cut, self.width)
+        return np.where(self.sign * (mu - self.cut) < 0, beyond, np.sqrt(variance)) + 1e-9
 
     def mu_score(self, prior: Prior, sigma_prior: Prior | None) -> tuple[Array, Array]:
-        """The mean and sd of μ_logP's score along the ridge, for a sample cut in period alone."""
+        """The mean and sd of μ_logP's score along the ridge, as if this were the only cut."""
         error = self.sd / np.sqrt(self.count)
         plain = _as_score(prior, self.mean, error)
         if not self.sign:
@@ -93,6 +108,11 @@ class Whitening:
     def __init__(self, model: Model, batch: Batch, fit: Regression) -> None:
         self.priors, self.names = model.parameters, list(model.parameters)
         scores, self.ridges = dict(fit.noise), {}
+        self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
+        for wall in (wall for own in self.walls.values() for wall in own):
+            # Measured from the wall, the posterior's sharp edge is always in one place.
+            centre, _ = _as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)
+            scores[wall.parameter] = centre, np.ones_like(centre)
         for name, stars in batch.items():
             ridge, root_count = _Ridge.of(model, name, stars), np.sqrt(moments.count(stars))
             mu, sigma = f"{name}.mu_logP", f"{name}.sigma_logP"

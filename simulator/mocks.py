@@ -16,7 +16,7 @@ from simulator.physics import Array, Values
 
 MAX_CANDIDATES_PER_STAR = 5000  # bounds the cost of any one catalogue
 _CANDIDATES_PER_CALL = 60_000  # small enough to stay in the processor's cache
-_STARS_PER_BATCH = 64_000
+_STARS_PER_BATCH = 256_000  # with fewer, threads mostly wait for the interpreter lock
 
 Draw = Callable[[np.ndarray, np.random.Generator], Stars]
 

@@ -54,4 +54,4 @@ def network():
     """Really trained, on a small budget. Its tests share the xdist group "network"."""
     import cepheid_sbi
 
-    return cepheid_sbi.train(None, "mw", simulations=80_000, epochs=8, progress=False)
+    return cepheid_sbi.train(None, "mw", simulations=80_000, progress=False)

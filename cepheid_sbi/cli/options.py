@@ -90,8 +90,8 @@ workers = together(
     click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
 )
 budget = together(
-    click.option("--simulations", type=int, help="Training simulations. [default: 300,000; 200,000 with anchors]"),
-    click.option("--epochs", default=10, help="Passes over them."),
+    click.option("--simulations", type=int, help="Training simulations. [default: 400,000; 250,000 with anchors]"),
+    click.option("--epochs", default=5, help="Passes over them."),
 )
 
 _READING = {
