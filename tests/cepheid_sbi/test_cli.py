@@ -13,9 +13,8 @@ def summary(folder):
 
 
 def test_run_on_a_mock_writes_every_part(cli):
-    # Without a cut the stars pile up at the distance limit, which a network follows only roughly.
-    model = quick().replace({"campaigns": {"C27": {"cuts": {"parallax_min": {"at": 0.8, "width": 0.05}}}}})
-    Path("quick.toml").write_text(to_toml(model), "utf-8")
+    # Without a cut the stars pile up at the distance limit, the hard case for the network's rough fit.
+    Path("quick.toml").write_text(to_toml(quick()), "utf-8")
     status, printed = cli("run", "--model", "quick.toml", "--simulations", 20_000, "--out", "out")
     assert status == 0 and "NUTS NPE (raw) NPE (reweighted) Truth" in printed
     assert {"mean", "sd", "ess", "r_hat", "unit"} <= summary("out/nuts")["parameters"]["M_W"].keys()
