@@ -24,7 +24,7 @@ class Layout:
     blocks: list[tuple[int, list[int]]]
     strengths: list[tuple[int, list[int]]]  # the same for each campaign's responses; later columns are targets
     linear: list[int]  # the targets that the responses act on
-    parents: list[list[int]]  # for each target, the earlier ones that it depends on
+    parents: list[list[int]]  # for each target, the ones drawn before it that it depends on
     width: int
 
     @property
@@ -91,17 +91,15 @@ class Estimator(ConditionalDensityEstimator):
     def _views(self, offsets: Tensor, table: Tensor) -> Tensor:
         """The targets as others see them: as they are, and roughly as normal scores of their priors."""
         targets = self.layout.targets
-        return torch.cat(
-            [offsets.clamp(-15, 15), table[:, :targets] + table[:, targets : 2 * targets].exp() * offsets], 1
-        )
+        scores = table[:, :targets] + table[:, targets : 2 * targets].exp() * offsets
+        return torch.cat([offsets.clamp(-15, 15), scores], dim=1)
 
     def _shift(self, targets: Tensor, table: Tensor, inputs: Tensor) -> Tensor:
         """How far selection moves the linear targets, given the others."""
         layout, shift = self.layout, torch.zeros_like(targets)
         if layout.strengths and layout.linear:
-            strengths = 1 + _apply(
-                self.strengths, layout.strengths, torch.cat([inputs, self._views(targets, table)], 1)
-            )
+            inputs = torch.cat([inputs, self._views(targets, table)], dim=1)
+            strengths = 1 + _apply(self.strengths, layout.strengths, inputs)
             responses = table[:, 2 * layout.targets :][:, : strengths.shape[1] * len(layout.linear)]
             shift[:, layout.linear] = (responses.unflatten(1, (strengths.shape[1], -1)) * strengths[..., None]).sum(1)
         return shift

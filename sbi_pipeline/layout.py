@@ -55,9 +55,8 @@ def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
 
     def parents(i: int) -> list[int]:
         if i in linear:
-            return [j for j in linear if j < i] + [
-                j for j in others if names[j] in in_the_fit or owners[j] == owners[i]
-            ]
+            bearing = [j for j in others if names[j] in in_the_fit or owners[j] == owners[i]]
+            return bearing + [j for j in linear if j < i]
         return [j for j in others if j < i and owners[j] in ("", owners[i])]
 
     readers = [None if i in linear and not owner else owner for i, owner in enumerate(owners)]
