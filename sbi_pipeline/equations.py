@@ -9,7 +9,7 @@ from sbi_pipeline.distance_prior import DistancePrior
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.design import Sample
-from simulator.model import Model
+from simulator.model import LinearTerm, Model
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Values
 
 
@@ -33,6 +33,13 @@ class Rows:
         return np.sum(pull * excess, axis=1) / 2, np.sum(pull**2, axis=1) / 2
 
 
+def true_column(stars: Stars, term: LinearTerm, mu: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of a noisy column's true values, in a population of this mean and spread."""
+    mu, variance = mu[:, None], sigma[:, None] ** 2
+    gain = variance / (variance + stars.get(f"{term.column}_err", term.error) ** 2)
+    return mu + gain * (stars[term.column] - mu), (1 - gain) * variance
+
+
 class _Equations:
     """What stays the same between the fit's iterations."""
 
@@ -43,10 +50,8 @@ class _Equations:
         self.blur, fiducial = {}, model.values({})  # the variance of each column's true values
         for term in model.linear_terms(name):
             if term.measured == "noisy":
-                centre, _, true_sd = (part[:, None] for part in moments.deconvolved(stars, term))
-                gain = true_sd**2 / (true_sd**2 + stars.get(f"{term.column}_err", term.error) ** 2)
-                self.columns[term.coefficient] = centre + gain * (stars[term.column] - centre)
-                self.blur[term.coefficient] = (1 - gain) * true_sd**2
+                centre, _, true_sd = moments.deconvolved(stars, term)
+                self.columns[term.coefficient], self.blur[term.coefficient] = true_column(stars, term, centre, true_sd)
             elif term.measured == "exact":
                 self.columns[term.coefficient] = stars[term.column]
             else:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sbi_pipeline.equations import AnchorEquations, CampaignEquations, Rows
+from sbi_pipeline.equations import AnchorEquations, CampaignEquations, Rows, true_column
 from simulator.catalogue import Batch
 from simulator.design import Design
-from simulator.model import SHARED, Model
+from simulator.model import SHARED, LinearTerm, Model
 from simulator.priors import Prior
 
 _ITERATIONS = 4
@@ -37,7 +37,7 @@ class Regression:
         for _ in range(_ITERATIONS):
             given = dict(zip(self.linear, self.estimate.T, strict=True))
             given |= {name: priors[name].from_normal(score) for name, (score, _) in self.noise.items()}
-            values = model.values({name: value[:, None] for name, value in given.items()})
+            self.values = values = model.values({name: value[:, None] for name, value in given.items()})
             self.rows = {name: equations.rows(values) for name, equations in (self.campaigns | anchors).items()}
             for name, rows in self.rows.items():
                 if name in model.campaigns or name not in jacobians:  # an anchor's never changes
@@ -88,6 +88,20 @@ class Regression:
             if self.sources[key] == name
         ]
         return -np.matvec(self.covariance, np.sum(forces, axis=0))
+
+    def moved_by(self, name: str, term: LinearTerm, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """The change in the estimate if a campaign's noisy column has this true mean and spread."""
+        campaign, rows, key = self.campaigns[name], self.rows[name], term.coefficient
+        column, blur = true_column(campaign.stars, term, mu, sigma)
+        lever, coefficient = rows.slopes["M_W"], self.values[key]
+        slope, pull = lever * (column - campaign.columns[key]), rows.weight * (rows.residual - rows.bias)
+        variance = (lever * coefficient) ** 2 * (blur - campaign.blur[key])
+        force = -np.matvec(rows.jacobian, rows.weight * (coefficient * slope + variance * pull))
+        return np.matvec(self.covariance, force + self.force_on(key, np.sum(pull * slope, axis=1)))
+
+    def force_on(self, key: str, force: np.ndarray) -> np.ndarray:
+        """A force on one parameter, as a vector over the linear ones; zero if that one is fixed."""
+        return np.outer(force, np.array(self.linear) == self.sources[key])
 
     def _step_noise(self, name: str, prior: Prior, value: np.ndarray) -> None:
         terms = [

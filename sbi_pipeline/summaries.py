@@ -154,14 +154,11 @@ def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[n
     rows, campaign = fit.rows[name], fit.campaigns[name]
     parallax, share = campaign.parallax, campaign.measured_share
 
-    def on(key: str, force: np.ndarray) -> np.ndarray:
-        return np.outer(force, np.array(fit.linear) == model.source_of(key))
-
     def of_bias(bias: np.ndarray) -> np.ndarray:
         return np.matvec(rows.jacobian, rows.weight * bias)
 
     def of_offset(pull: Array) -> np.ndarray:
-        return on("parallax_offset", np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC)
+        return fit.force_on("parallax_offset", np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC)
 
     volume = -of_bias(rows.bias) - of_offset(share * (campaign.volume_slope - campaign.magnitude_share / 2) / parallax)
     magnitude_cut = of_bias(rows.variance / parallax) + of_offset(share / parallax)
@@ -169,6 +166,6 @@ def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[n
     for key, column in campaign.columns.items():  # a cut on magnitude also tilts each slope
         if key != "M_W":
             spread = np.minimum(moments.mean_and_sd(stars, column)[1], 0.3) ** 2
-            forces.append(on(key, moments.count(stars) * spread * LN_DISTANCE_PER_MAG))
+            forces.append(fit.force_on(key, moments.count(stars) * spread * LN_DISTANCE_PER_MAG))
     factor = np.linalg.cholesky(fit.covariance)
     return [np.vecmat(force, factor) for force in forces]

@@ -4,6 +4,7 @@ Each parameter first becomes the normal score of its prior, so no draw can leave
 depends on the catalogue alone, so a density learnt for the targets is still a posterior.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,6 +103,25 @@ class _Ridge:
         return _grid_moments(prior.to_normal(mu), log_weight, plain[1] / 2)
 
 
+def _moves(model: Model, batch: Batch, fit: Regression, scores: Values) -> Iterator[tuple[str, list[np.ndarray]]]:
+    """For each parameter that the fit holds still, how far the fit would move at targets of −1 and +1."""
+
+    def either_side(name: str) -> np.ndarray:
+        centre, scale = scores[name]
+        return model.parameters[name].from_normal(centre + scale * np.array([[-1], [1]]))
+
+    for name in fit.noise:
+        step = fit.drift(name) * np.diff(either_side(name) ** 2, axis=0).T / 2
+        yield name, [-step, step]
+    for campaign in model.campaigns:
+        for term in (term for term in model.linear_terms(campaign) if term.measured == "noisy"):
+            mu, _, sigma = moments.deconvolved(batch[campaign], term)
+            if term.mu in scores:
+                yield term.mu, [fit.moved_by(campaign, term, side, sigma) for side in either_side(term.mu)]
+            if term.sigma in scores:
+                yield term.sigma, [fit.moved_by(campaign, term, mu, side) for side in either_side(term.sigma)]
+
+
 class Whitening:
     """For each catalogue of a batch, an invertible map between parameters and targets."""
 
@@ -131,8 +151,13 @@ class Whitening:
                 if term.sigma in self.priors:
                     scores[term.sigma] = _spread_score(self.priors[term.sigma], stars, term)
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
+        estimate = fit.estimate
+        self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with the other targets
+        for name, (below, above) in _moves(model, batch, fit, scores):
+            estimate = estimate + (above + below) / 2
+            self.drift[..., self.names.index(name)] += (above - below) / 2 / errors
         for i, name in enumerate(fit.linear):
-            centre, scale = _as_score(self.priors[name], fit.estimate[:, i], errors[:, i])
+            centre, scale = _as_score(self.priors[name], estimate[:, i], errors[:, i])
             scores[name] = (
                 centre,
                 (errors[:, i] / self.priors[name].slope(centre) if self.priors[name].normal else scale),
@@ -143,10 +168,6 @@ class Whitening:
         self.factor = np.linalg.cholesky(
             fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear))
         )
-        self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with each scatter's target
-        for name, (centre, scale) in fit.noise.items():
-            step = np.diff(self.priors[name].from_normal(centre + scale * np.array([[-1], [1]])) ** 2, axis=0).T / 2
-            self.drift[..., self.names.index(name)] = fit.drift(name) * step / errors
 
     def _on_ridge(self, mu: str, sigma: str, mu_score: Array) -> tuple[Array, Array]:
         ridge = self.ridges[mu, sigma]

@@ -5,7 +5,9 @@ import pytest
 from scipy import optimize, stats
 
 import cepheid_sbi as cs
+from sbi_pipeline import moments
 from sbi_pipeline.distance_prior import DistancePrior
+from sbi_pipeline.regression import Regression
 from sbi_pipeline.simulations import summarise_prior_draws
 from sbi_pipeline.summaries import Summaries
 from sbi_pipeline.walls import walls_of
@@ -52,6 +54,17 @@ def test_the_period_spread_is_the_most_likely_one_even_far_from_the_cut():
     error = best / np.sqrt(2 * len(logP))
     assert abs(ridge.sigma(mu) - best) < error / 10
     assert abs(period_ridge(mu, logP.mean(), logP.var(), cut, 0.0) - best) > error
+
+
+def test_the_fit_moves_with_the_metallicities_spread_as_a_new_fit_does(monkeypatch):
+    model = quick().replace({"campaigns": {"C27": {"sigma_int": 0.06, "sigma_OH": 0.06, "stars": 200}}})
+    design, batch, (term,) = make_design(model), as_batch(cs.simulate(model)), model.linear_terms("C27")
+    fit, (mu, sd, sigma) = Regression(model, design, batch), moments.deconvolved(batch["C27"], term)
+    monkeypatch.setattr(moments, "deconvolved", lambda *_: (mu, sd, 1.05 * sigma))
+    i = fit.linear.index("Z_W")
+    moved = (Regression(model, design, batch).estimate - fit.estimate)[0, i]
+    # Right to first order in the step, but for the small pull of the blur on Z_W.
+    assert fit.moved_by("C27", term, mu, 1.05 * sigma)[0, i] == pytest.approx(moved, rel=0.15)
 
 
 def test_a_walls_place_is_where_the_stars_push_that_hard():
