@@ -26,7 +26,7 @@ from simulator.model import Model
 from simulator.model_file import load_model, to_toml
 
 _WEIGHTS = "weights.safetensors"
-_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS = 400_000, 250_000
+_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS = 300_000, 180_000
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,7 +90,7 @@ workers = together(
     click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
 )
 budget = together(
-    click.option("--simulations", type=int, help="Training simulations. [default: 400,000; 250,000 with anchors]"),
+    click.option("--simulations", type=int, help="Training simulations. [default: 300,000; 180,000 with anchors]"),
     click.option("--epochs", default=5, help="Passes over them."),
 )
 
