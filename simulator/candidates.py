@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.design import Sample, brightness_factor
-from simulator.draws import PerStar, best_chance, keep, noise_given_margin, passes, per_star
+from simulator.draws import Choices, PerStar, best_chance, keep, noise_given_margin, passes, per_star
 from simulator.dust import load_dust
 from simulator.errors import InputError
 from simulator.magnitudes import Magnitudes
@@ -22,15 +22,6 @@ def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.
         span = (box.l[1] - box.l[0]) % 360 or 360
         inside |= ((l - box.l[0]) % 360 <= span) & (box.b[0] <= b) & (b <= box.b[1])
     return inside
-
-
-def _search_rows(table: np.ndarray, row: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """`searchsorted` within a row of `table` for each level. The rows' length is a power of two."""
-    start = row * table.shape[1]
-    cell, step = start.copy(), table.shape[1]
-    while step := step // 2:
-        cell += step * (table.ravel()[step - 1 :].take(cell) <= levels)
-    return cell - start
 
 
 class CandidateSource:
@@ -56,9 +47,8 @@ class CandidateSource:
             self.magnitudes.reach(self.envelope.edges, sample.errors["mW_err"]), shape
         )
         weights = self.envelope.weights * self.parallax_reach
-        cumulative = np.cumsum(weights * self.magnitude_reach, axis=1) + 1e-300
-        self.shell_table = cumulative / cumulative[:, -1:]
-        self.most_passing = cumulative[:, -1] / weights.sum(axis=1)  # a bound on the share past the magnitude cut
+        self.shells = Choices(weights * self.magnitude_reach)
+        self.most_passing = self.shells.totals / weights.sum(axis=1)  # a bound on the share past the magnitude cut
 
     def _parallax_reach(self) -> Array:
         """For each catalogue and shell, a share of the noise that holds every star able to pass the cut."""
@@ -82,7 +72,7 @@ class CandidateSource:
         return self._cut(self._cut(parent, rng, early=True), rng, early=False)
 
     def _observe(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        shell = _search_rows(self.shell_table, row, rng.random(len(row)))
+        shell = self.shells.draw(row, rng)
         stars = {"row": row, "shell": shell, "distance": self.envelope.draw_distances(shell, rng)}
         stars["mW_err"] = self._draw_errors("mW_err", row, rng)
         stars, scores = self.magnitudes.draw(stars, self.magnitude_reach, rng)

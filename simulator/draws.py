@@ -30,6 +30,23 @@ class PerStar(Mapping[str, Array]):
         return len(self._values)
 
 
+class Choices:
+    """A table of weights to draw columns from, each row by its own. The rows' length is a power of two."""
+
+    def __init__(self, weights: np.ndarray) -> None:
+        cumulative = np.cumsum(weights, axis=1) + 1e-300
+        self.totals, self._table = cumulative[:, -1], cumulative / cumulative[:, -1:]
+
+    def draw(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One column for each entry of `row`, by bisection."""
+        levels, step = rng.random(len(row)), self._table.shape[1]
+        start = row * step
+        cell = start.copy()
+        while step := step // 2:
+            cell += step * (self._table.ravel()[step - 1 :].take(cell) <= levels)
+        return cell - start
+
+
 def keep(stars: Stars, kept: np.ndarray) -> Stars:
     rows = np.flatnonzero(kept)
     return {key: column[rows] for key, column in stars.items()}

@@ -7,6 +7,7 @@ from simulator import galaxy, mocks
 from simulator.candidates import CandidateSource
 from simulator.design import make_design
 from simulator.dust import load_dust
+from simulator.positions import Envelope
 from tests.support.brute_force import arm_gaps, brute_force
 from tests.support.models import VARIANTS, c22_with, c27_with
 
@@ -49,6 +50,18 @@ def test_samples_match_brute_force_rejection(case):
 
 def test_brute_force_exposes_a_small_change():
     assert smallest_p_value(c27_with(), {}, {"M_W": -5.89}) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [{}, {"scale_length": 0.8, "scale_height": 0.7}, {"geometry": "volume"}])
+def test_the_envelope_lies_above_the_density_even_past_the_galactic_centre(shape):
+    disc, rng = c22_with().replace({"galaxy": shape}).galaxy, np.random.default_rng(0)
+    envelope = Envelope(disc, (0.1, 20))
+    shell, sector = (rng.integers(size, size=500_000) for size in envelope.log_peak.shape)
+    l = 2 * np.pi * (sector + rng.random(len(shell))) / envelope.log_peak.shape[1]
+    b = np.pi / 2 * rng.uniform(-1, 1, len(shell)) ** 5  # mostly near the plane, where the two are closest
+    density = galaxy.log_disc_density(disc, envelope.draw_distances(shell, rng), np.cos(l) * np.cos(b), np.sin(b))
+    room = envelope.log_peak[shell, sector] - envelope.decay[shell] * abs(np.sin(b)) - density
+    assert -1e-8 < room.min() < 1e-3
 
 
 def test_each_catalogue_of_a_batch_follows_its_own_parameters():
