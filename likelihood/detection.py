@@ -29,7 +29,7 @@ def log_pass_observed(gates: list[Gate], stars: Stars, values: Values) -> Array:
 
 
 def log_pass_gaussians(
-    values: Values, cuts: list[tuple[Gate, Array, Array]], covariance: Array = None, nodes: int = 48
+    values: Values, cuts: list[tuple[Gate, Array, Array]], covariance: Array = None, nodes: int = 24
 ) -> Array:
     """The log chance to pass up to two cuts, each given with the mean and variance of its quantity."""
     spreads = [jnp.sqrt(variance + width_of(gate, values) ** 2) for gate, _, variance in cuts]
@@ -172,7 +172,7 @@ class Detection:
             return log_sum(log_pass_gaussian(magnitude_gates, values, mean, variances), weights)
         cuts = [(magnitude_gates[0], mean, variances), (period_gates[0], mu, variance_P)]
         # Cuts that favour the same stars are positively correlated, the easier integral.
-        nodes = 16 if magnitude_gates[0].sign != period_gates[0].sign else 48
+        nodes = 16 if magnitude_gates[0].sign != period_gates[0].sign else 24
         return log_sum(log_pass_gaussians(values, cuts, values["b_W"] * variance_P, nodes), weights)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
+from threadpoolctl import threadpool_limits
 
 FALSE_ALARM_RATE = 0.01
 _SCORES = np.linspace(-3, 3, 25)
@@ -52,7 +53,8 @@ class Alarm(NamedTuple):
             mixture = GaussianMixture(
                 shape[1], reg_covar=1e-2, max_iter=10, init_params="k-means++", random_state=seed % 2**32
             )
-            with warnings.catch_warnings(action="ignore"):  # it need not converge
+            # It need not converge, and its matrices are so small that more threads would slow it.
+            with warnings.catch_warnings(action="ignore"), threadpool_limits(1, "blas"):
                 mixture.fit(scores[:, group])
             root = mixture.precisions_cholesky_
             log_weights[i] = np.log(mixture.weights_) + np.linalg.slogdet(root)[1]

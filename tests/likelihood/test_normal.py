@@ -31,7 +31,7 @@ def dense(h, k, rho):
 
 
 @pytest.mark.parametrize(
-    ("rho", "nodes"), [(0.02, 16), (0.7, 16), (0.98, 16), (0.9995, 48), (-0.3, 48), (-0.98, 48), (-0.9995, 48)]
+    ("rho", "nodes"), [(0.02, 16), (0.7, 16), (0.98, 16), (0.9995, 24), (-0.3, 24), (-0.98, 24), (-0.9995, 24)]
 )
 def test_the_bivariate_cdf_is_accurate_in_relative_terms(rho, nodes):
     h, k = np.random.default_rng(0).normal(-1, [[0.5] * 20 + [3] * 20 + [10] * 20] * 2)
@@ -43,7 +43,7 @@ def test_the_bivariate_cdf_is_accurate_in_relative_terms(rho, nodes):
 @pytest.mark.parametrize("point", [(0.3, -1.0, 0.9), (-6.0, -8.0, 0.5), (1.0, -0.5, -0.8)])
 def test_the_bivariate_gradient(point):
     differences = [(dense(*(point + step)) - dense(*(point - step))) / 2e-5 for step in 1e-5 * np.eye(3)]
-    np.testing.assert_allclose(jax.grad(log_cdf2, (0, 1, 2))(*point, 48), differences, rtol=1e-4)
+    np.testing.assert_allclose(jax.grad(log_cdf2, (0, 1, 2))(*point, 24), differences, rtol=1e-4)
 
 
 @pytest.mark.parametrize("errors", [np.full(5, 0.02), np.array([0.01, 0.03, 0.03]), np.geomspace(0.01, 0.1, 300)])
