@@ -1,6 +1,5 @@
 """The exact posterior of one catalogue."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from cepheid_sbi.distances import distance_table, residual_summary
@@ -47,10 +46,12 @@ def fit(
     catalogue = for_model(data, model)
     likelihood, rng = Likelihood(model, make_design(model, catalogue), device), stream(seed, "fit")
     arrays = likelihood.prepare(catalogue)
-    with ThreadPoolExecutor(1) as spare_core:
-        if likelihood.detections:  # one unused draw, so that the distances' code is compiled while the sampler's is
-            spare_core.submit(likelihood.draw_distances, model.values({}), arrays, stream(seed, "unused"))
-        run = Sampler(likelihood).sample(catalogue, arrays, Plan(chains, draws), rng, display(progress))
+
+    def compile_distances() -> None:
+        if likelihood.detections:
+            likelihood.draw_distances(model.values({}), arrays, stream(seed, "unused"))
+
+    run = Sampler(likelihood).sample(catalogue, arrays, Plan(chains, draws), rng, display(progress), compile_distances)
     flat = {name: run.draws[..., i].ravel() for i, name in enumerate(run.names)}
     parameters = marginals(flat, model, catalogue)
     for name, r_hat, ess in zip(run.names, run.r_hat, run.ess, strict=True):

@@ -53,12 +53,17 @@ def as_one_kernel(function: Callable[..., Any]) -> Any:
     return jax.jit(call, compiler_options=_CPU_OPTIONS)
 
 
-def compiled(function: Callable[..., Any], device: Any) -> Callable[..., Any]:
+class _WithoutByProduct:
+    def __init__(self, kernel: Any) -> None:
+        self.kernel, self.lower = kernel, kernel.lower
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.kernel(*arguments)[0]
+
+
+def compiled(function: Callable[..., Any], device: Any) -> Any:
     """`jax.jit`, tuned for many operations on small arrays."""
-    if device.platform != "cpu":
-        return jax.jit(function)
-    kernel = as_one_kernel(function)
-    return lambda *arguments: kernel(*arguments)[0]
+    return _WithoutByProduct(as_one_kernel(function)) if device.platform == "cpu" else jax.jit(function)
 
 
 def in_float64(method: Callable[..., Any]) -> Callable[..., Any]:

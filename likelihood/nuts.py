@@ -24,6 +24,7 @@ from simulator.tasks import Progress, no_progress, usable_cores
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 5000, 0.001
 _MOST_DRAWS = 20_000  # a chain, when the sampler chooses
+_NO_KEY = np.zeros(2, np.uint32)
 
 
 class Plan(NamedTuple):
@@ -94,6 +95,11 @@ class Sampler:
         return kernel.Trace(*map(np.asarray, trace[:4]), *(np.asarray(table)[: int(count)] for table in trace[4:]))
 
     @in_float64
+    def lower(self, z: Array, arguments: Any) -> None:
+        """Do the Python part of compiling `advance`, which JAX then remembers."""
+        self._advance.lower(z, arguments, _NO_KEY, 0, 1.0, 1, 0.0)
+
+    @in_float64
     def convert(self, z: np.ndarray, arguments: Any) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates x and the parameters of up to one block of draws."""
         x, vector, _ = self._convert(np.pad(z, ((0, kernel.BLOCK - len(z)), (0, 0))), *arguments[:2])
@@ -104,10 +110,18 @@ class Sampler:
         return jax.device_put(arguments, self.device)
 
     def sample(
-        self, catalogue: Catalogue, data: Data, plan: Plan, rng: np.random.Generator, progress: Progress = no_progress
+        self,
+        catalogue: Catalogue,
+        data: Data,
+        plan: Plan,
+        rng: np.random.Generator,
+        progress: Progress = no_progress,
+        meanwhile: Callable[[], Any] = lambda: None,
     ) -> Chains:
+        """`meanwhile` runs on a spare core while the sampler compiles."""
         with ThreadPoolExecutor(min(plan.chains, usable_cores())) as pool:
             run = _Run(self, catalogue, data, plan, rng, pool.map if plan.chains > 1 else map, progress)
+            run.compile(meanwhile)
             run.warm_up()
             for acceptance in plan.acceptance:
                 chains = run.draw(acceptance, last=acceptance == plan.acceptance[-1])
@@ -131,20 +145,28 @@ class _Run:
     ) -> None:
         self.sampler, self.plan, self.rng, self.map, self.progress = sampler, plan, rng, mapper, progress
         frame = sampler.coordinates.frame(catalogue)
-        start = sampler.coordinates.start(catalogue, frame)
-        self.arguments = sampler.place(transport.linear(0 * start, np.eye(len(start))), frame, data)
-        progress("Compiling", 0, 1)
-        # Both are first calls, so mapping them compiles the two programs side by side.
-        first_calls = [lambda: self._evaluate(start)[0], lambda: sampler.convert(start[None], self.arguments)]
-        potential, _ = mapper(lambda call: call(), first_calls)
+        self.start = sampler.coordinates.start(catalogue, frame)
+        size = len(self.start)
+        self.arguments = sampler.place(transport.linear(np.zeros(size), np.eye(size)), frame, data)
+        self.z, self.step_size = 0.5 * rng.standard_normal((plan.chains, size)), 0.3
+
+    def compile(self, meanwhile: Callable[[], Any]) -> None:
+        """Make the first calls side by side. The longest is lowered alone, since that holds the interpreter lock."""
+        self.progress("Compiling", 0, 1)
+        sampler, start = self.sampler, self.start
+        sampler.lower(start, self.arguments)
+        first_calls = [
+            lambda: self._evaluate(start)[0],
+            lambda: sampler.convert(start[None], self.arguments),
+            meanwhile,
+        ]
+        potential, *_ = self.map(lambda call: call(), first_calls)
         if not potential < 1e299:
             raise InputError("The likelihood is zero at the middle of the priors. Check the model's cuts and priors.")
-        progress("Compiling", 1, 1)
-        self._use(transport.linear(*laplace(self._evaluate, start)))
-        self.z, self.step_size = 0.5 * rng.standard_normal((plan.chains, len(start))), 0.3
+        self.progress("Compiling", 1, 1)
 
     def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        trace = self.sampler.advance(x, self.arguments, np.zeros(2, np.uint32), 0, 1, 1, 0)
+        trace = self.sampler.advance(x, self.arguments, _NO_KEY, 0, 1, 1, 0)
         return float(trace.potential), trace.gradient
 
     def _use(self, shape: transport.Transport) -> None:
@@ -164,6 +186,7 @@ class _Run:
         return tables
 
     def warm_up(self) -> None:
+        self._use(transport.linear(*laplace(self._evaluate, self.start)))
         history: list[np.ndarray] = []
         for stage, count in enumerate(self.plan.warmup[:-1]):
             self.progress("Warming up", stage, len(self.plan.warmup) - 1)
