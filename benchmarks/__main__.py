@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from simulator.model import SHARED
+from simulator.model.description import SHARED
 
 RECIPE_DRAWS = 500  # a chain, after as many of warm-up
 MODELS = ("baseline", "spiral", "extinction-smooth")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import cepheid_sbi as cs
-from simulator import mocks
 from simulator.design import make_design
-from simulator.model import SHARED
+from simulator.generation import mocks
+from simulator.model.description import SHARED
 
 
 def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -32,8 +32,8 @@ def gradients(*other_models: str) -> dict[str, float]:
     from numpyro.infer.util import init_to_value, initialize_model
 
     from benchmarks import recipe
-    from likelihood.compilation import compiled
-    from likelihood.exact import Likelihood
+    from likelihood.density.exact import Likelihood
+    from likelihood.numerics.compilation import compiled
 
     jax.config.update("jax_enable_x64", True)
     catalogue = cs.read_catalogue("sh0es")
@@ -105,8 +105,8 @@ def our_posterior(model: str) -> dict[str, Any]:
 def simulator() -> dict[str, float]:
     """Catalogues of 64 stars a second, with sky positions, on the same threads."""
     from cepheid_sbi.cli.tuning import tune_process
-    from cepheid_sbi.execution import Runner
-    from simulator.tasks import no_progress, stream
+    from cepheid_sbi.execution.runner import Runner
+    from simulator.support.tasks import no_progress, stream
     from tests.support.brute_force import brute_force
 
     tune_process()

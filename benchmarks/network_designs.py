@@ -13,15 +13,15 @@ from torch import Tensor, nn
 
 from cepheid_sbi import load_model
 from cepheid_sbi.cli.tuning import tune_process
-from cepheid_sbi.execution import Runner
-from sbi_pipeline.estimator import Estimator, Layout
-from sbi_pipeline.layout import layout_for
+from cepheid_sbi.execution.runner import Runner
+from sbi_pipeline.compression.summaries import Summaries
+from sbi_pipeline.network.estimator import Estimator, Layout
+from sbi_pipeline.network.layout import layout_for
+from sbi_pipeline.network.training import Checkpoint, fit_estimator
 from sbi_pipeline.simulations import summarise_prior_draws
-from sbi_pipeline.summaries import Summaries
-from sbi_pipeline.training import Checkpoint, fit_estimator
 from simulator.design import make_design
-from simulator.mocks import draw_from_prior, simulate
-from simulator.tasks import Chunk, concatenate, no_progress, stream
+from simulator.generation.mocks import draw_from_prior, simulate
+from simulator.support.tasks import Chunk, concatenate, no_progress, stream
 
 TRAINING, TESTING, EPOCHS = 60_000, 10_000, 5
 MODEL = load_model("mw")

@@ -7,27 +7,28 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from cepheid_sbi.shadowing import refuse_shadowed_packages as _refuse_shadowed_packages
+from cepheid_sbi.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from cepheid_sbi.catalogue_file import write_catalogue
-    from cepheid_sbi.checks import compare, h0, validate_predictive
-    from cepheid_sbi.downloads import fetch_data
-    from cepheid_sbi.fitting import fit
-    from cepheid_sbi.inference import infer
-    from cepheid_sbi.mock import simulate
-    from cepheid_sbi.mock_checks import compare_on_mocks, validate_bias, validate_coverage
+    from cepheid_sbi.data.downloads import fetch_data
+    from cepheid_sbi.jobs.checks import compare, h0, validate_predictive
+    from cepheid_sbi.jobs.fit import fit
+    from cepheid_sbi.jobs.infer import infer
+    from cepheid_sbi.jobs.mock_checks import compare_on_mocks, validate_bias, validate_coverage
+    from cepheid_sbi.jobs.propose import propose_model
+    from cepheid_sbi.jobs.reproduce import reproduce
+    from cepheid_sbi.jobs.run import run
+    from cepheid_sbi.jobs.simulate import simulate
     from cepheid_sbi.networks import Network, load_network, train
-    from cepheid_sbi.pipeline import run
     from cepheid_sbi.reading import read_catalogue
-    from cepheid_sbi.reproduction import reproduce
     from cepheid_sbi.results import Check, Result, load_result
-    from cepheid_sbi.starter import propose_model
+    from cepheid_sbi.storage.catalogue_file import write_catalogue
     from simulator.catalogue import Catalogue
-    from simulator.errors import InputError
-    from simulator.model import Model
-    from simulator.model_file import load_model
+    from simulator.model.description import Model
+    from simulator.model.file import load_model
+    from simulator.support.errors import InputError
 
-__version__ = "0.1.0"
+
 __all__ = [
     "Catalogue", "Check", "InputError", "Model", "Network", "Result", "compare", "compare_on_mocks", "fetch_data",
     "fit", "h0", "infer", "load_model", "load_network", "load_result", "propose_model", "read_catalogue",
@@ -36,23 +37,23 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
-    "cepheid_sbi.catalogue_file": "write_catalogue",
-    "cepheid_sbi.checks": "compare h0 validate_predictive",
-    "cepheid_sbi.mock_checks": "compare_on_mocks validate_bias validate_coverage",
-    "cepheid_sbi.downloads": "fetch_data",
-    "cepheid_sbi.fitting": "fit",
-    "cepheid_sbi.inference": "infer",
-    "cepheid_sbi.mock": "simulate",
+    "cepheid_sbi.storage.catalogue_file": "write_catalogue",
+    "cepheid_sbi.jobs.checks": "compare h0 validate_predictive",
+    "cepheid_sbi.jobs.mock_checks": "compare_on_mocks validate_bias validate_coverage",
+    "cepheid_sbi.data.downloads": "fetch_data",
+    "cepheid_sbi.jobs.fit": "fit",
+    "cepheid_sbi.jobs.infer": "infer",
+    "cepheid_sbi.jobs.simulate": "simulate",
     "cepheid_sbi.networks": "Network load_network train",
-    "cepheid_sbi.pipeline": "run",
+    "cepheid_sbi.jobs.run": "run",
     "cepheid_sbi.reading": "read_catalogue",
-    "cepheid_sbi.reproduction": "reproduce",
+    "cepheid_sbi.jobs.reproduce": "reproduce",
     "cepheid_sbi.results": "Check Result load_result",
-    "cepheid_sbi.starter": "propose_model",
+    "cepheid_sbi.jobs.propose": "propose_model",
     "simulator.catalogue": "Catalogue",
-    "simulator.errors": "InputError",
-    "simulator.model": "Model",
-    "simulator.model_file": "load_model",
+    "simulator.support.errors": "InputError",
+    "simulator.model.description": "Model",
+    "simulator.model.file": "load_model",
 }
 
 

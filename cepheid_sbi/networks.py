@@ -10,20 +10,20 @@ import numpy as np
 import safetensors.numpy
 import torch
 
-from cepheid_sbi import folders
-from cepheid_sbi.execution import Runner, job_key
-from cepheid_sbi.mock import design_like
-from cepheid_sbi.progress import display
+from cepheid_sbi.execution.progress import display
+from cepheid_sbi.execution.runner import Runner, job_key
+from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.results import with_functions
+from cepheid_sbi.storage import folders
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
-from sbi_pipeline.estimator import Estimator, Layout
+from sbi_pipeline.network.estimator import Estimator, Layout
+from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
-from sbi_pipeline.training import Checkpoint
 from simulator.design import Sample, StarCounts
-from simulator.errors import MAX_SIMULATIONS, check_count
-from simulator.model import Model
-from simulator.model_file import load_model, to_toml
+from simulator.model.description import Model
+from simulator.model.file import load_model, to_toml
+from simulator.support.errors import MAX_SIMULATIONS, check_count
 
 _WEIGHTS = "weights.safetensors"
 _DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS = 300_000, 180_000

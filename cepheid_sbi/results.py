@@ -11,13 +11,13 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table
 
-from cepheid_sbi import folders, posterior_file
-from cepheid_sbi.catalogue_file import as_ecsv, read_own_catalogue, read_own_table, write_catalogue
 from cepheid_sbi.report import page, tables
+from cepheid_sbi.storage import folders, posterior_file
+from cepheid_sbi.storage.catalogue_file import as_ecsv, read_own_catalogue, read_own_table, write_catalogue
 from simulator.catalogue import Catalogue, fingerprint
-from simulator.errors import InputError
-from simulator.model import Model
-from simulator.model_file import load_model, to_toml
+from simulator.model.description import Model
+from simulator.model.file import load_model, to_toml
+from simulator.support.errors import InputError
 from validation.outcome import Outcome
 
 ENGINE_NAMES = {"nuts": "NUTS", "npe": "NPE (raw)", "npe-reweighted": "NPE (reweighted)"}

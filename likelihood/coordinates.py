@@ -6,9 +6,9 @@ from scipy.special import logit
 
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
-from simulator.model import Model
+from simulator.model.description import Model
+from simulator.model.priors import Prior
 from simulator.physics import Array
-from simulator.priors import Prior
 
 
 class Coordinates:

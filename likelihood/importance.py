@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
-from likelihood.compilation import in_float64
-from likelihood.exact import Data, Likelihood, padded_size
-from likelihood.support import fitted_parameters
+from likelihood.density.exact import Data, Likelihood, padded_size
+from likelihood.density.support import fitted_parameters
+from likelihood.numerics.compilation import in_float64
 from simulator.catalogue import Batch
-from simulator.model import SHARED, Model
+from simulator.model.description import SHARED, Model
 from simulator.physics import Array
 
 _PROPOSALS, _DEGREES_OF_FREEDOM = 1000, 12

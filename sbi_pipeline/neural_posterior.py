@@ -8,17 +8,17 @@ import numpy as np
 import torch
 
 from sbi_pipeline.alarm import Alarm
-from sbi_pipeline.estimator import Estimator
-from sbi_pipeline.layout import layout_for
+from sbi_pipeline.compression.summaries import Summaries
+from sbi_pipeline.network.estimator import Estimator
+from sbi_pipeline.network.layout import layout_for
+from sbi_pipeline.network.training import Checkpoint, fit_estimator
 from sbi_pipeline.simulations import summarise_prior_draws, training_set
-from sbi_pipeline.summaries import Summaries
-from sbi_pipeline.training import Checkpoint, fit_estimator
 from simulator.catalogue import Batch, Catalogue
 from simulator.design import Design, make_design
-from simulator.errors import InputError
-from simulator.model import Model
+from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.tasks import ChunkRunner, Progress, chunk_sizes, no_progress, run_serially, stream
+from simulator.support.errors import InputError
+from simulator.support.tasks import ChunkRunner, Progress, chunk_sizes, no_progress, run_serially, stream
 
 _ROWS_PER_CALL = 4096
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sbi_pipeline.summaries import Summaries
+from sbi_pipeline.compression.summaries import Summaries
 from simulator.design import Design
-from simulator.errors import InputError
-from simulator.mocks import batch_size, draw_from_prior, simulate
-from simulator.model import Model
-from simulator.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
+from simulator.generation.mocks import batch_size, draw_from_prior, simulate
+from simulator.model.description import Model
+from simulator.support.errors import InputError
+from simulator.support.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
 
 _BATCHES_PER_CHUNK = 10
 _MOST_UNFILLED = 0.5

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from simulator.catalogue import Catalogue, covariance, stars_of
-from simulator.errors import MAX_STARS, InputError, check_count, suggest
-from simulator.model import Model
+from simulator.model.description import Model
+from simulator.model.sections import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
 from simulator.physics import Array
-from simulator.sections import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
+from simulator.support.errors import MAX_STARS, InputError, check_count, suggest
 
 _ERROR_QUANTILES = 256
 

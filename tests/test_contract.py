@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from likelihood.exact import Likelihood
-from likelihood.support import obstacles
-from simulator.candidates import CandidateSource
+from likelihood.density.exact import Likelihood
+from likelihood.density.support import obstacles
 from simulator.design import make_design
-from simulator.mocks import at_truth, draw_from_prior, simulate
-from simulator.model_file import load_model, preset_names
+from simulator.generation.candidates import CandidateSource
+from simulator.generation.mocks import at_truth, draw_from_prior, simulate
+from simulator.model.file import load_model, preset_names
 from tests.support.dust_files import write_dust_files
 from tests.support.models import VARIANTS
 

@@ -6,9 +6,9 @@ import sys
 
 import click
 
-from cepheid_sbi import __version__
 from cepheid_sbi.cli import catalogues, checks, posteriors
-from simulator.errors import InputError
+from cepheid_sbi.version import __version__
+from simulator.support.errors import InputError
 
 
 @click.group(

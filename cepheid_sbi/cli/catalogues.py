@@ -18,7 +18,7 @@ def simulate(
     model: str, as_published: bool, like: str | None, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
 ) -> None:
     """One mock catalogue, with its truth in the header."""
-    from cepheid_sbi.folders import check_writable
+    from cepheid_sbi.storage.folders import check_writable
 
     check_writable(out, overwrite, folder=False)
     chosen = api.load_model(model, as_published=as_published)
@@ -41,9 +41,9 @@ def model(
     name: str | None, data: str | None, as_published: bool, out: str | None, overwrite: bool, reading: dict[str, Any]
 ) -> None:
     """List the presets, print one as TOML to edit, or propose a model for a catalogue."""
-    from cepheid_sbi.folders import check_writable
-    from simulator.model_file import preset_names, to_toml
-    from simulator.storage import write_atomically
+    from cepheid_sbi.storage.folders import check_writable
+    from simulator.model.file import preset_names, to_toml
+    from simulator.support.storage import write_atomically
 
     if name and data:
         raise click.UsageError("Give a preset's NAME or --from DATA, not both.")
@@ -70,7 +70,7 @@ def fetch(covariance: bool) -> None:
     """Download the real sample's files, once."""
     import os
 
-    from cepheid_sbi.downloads import full_covariance_file
+    from cepheid_sbi.data.downloads import full_covariance_file
 
     # A folder of the user's own is never downloaded into, so it can only be checked.
     folder = api.fetch_data(covariance=covariance and not os.environ.get("CEPHEID_SBI_DATA"))

@@ -152,7 +152,7 @@ def read(data: str | None, model: Any, reading: dict[str, Any]) -> Any:
 def deliver(work: Callable[[Path], Any], out: str, overwrite: bool, save: Callable[..., None] | None = None) -> int:
     """Check the output first, do the work with a folder to resume from, then show and save it."""
     from cepheid_sbi.cli.tuning import tune_process
-    from cepheid_sbi.folders import check_writable, partial_folder
+    from cepheid_sbi.storage.folders import check_writable, partial_folder
 
     check_writable(out, overwrite)
     tune_process()

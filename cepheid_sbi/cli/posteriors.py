@@ -40,7 +40,7 @@ def fit(
     chosen = api.load_model(model, as_published=as_published)
 
     def work(_: Path) -> Any:
-        from likelihood.support import require_likelihood
+        from likelihood.density.support import require_likelihood
 
         require_likelihood(chosen)
         return api.fit(options.read(data, chosen, reading), chosen, **rest)

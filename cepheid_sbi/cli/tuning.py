@@ -5,7 +5,7 @@ import gc
 import os
 import platform
 
-from simulator.storage import cache_folder
+from simulator.support.storage import cache_folder
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 

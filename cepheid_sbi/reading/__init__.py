@@ -6,7 +6,7 @@ from typing import Any
 from cepheid_sbi.reading import matching, rows
 from cepheid_sbi.reading.loading import Options, describe, load
 from simulator.catalogue import Catalogue
-from simulator.model import Model
+from simulator.model.description import Model
 
 
 def read_catalogue(

@@ -7,8 +7,8 @@ import numpy as np
 
 from cepheid_sbi.reading.names import ALIASES, error_names, factor_to, simplify, split_unit
 from cepheid_sbi.reading.raw import RawTable, is_null, is_number, to_number
-from simulator.errors import InputError, suggest
 from simulator.physics import OH_MINUS_FEH
+from simulator.support.errors import InputError, suggest
 
 _UNITS = {"l": "deg", "b": "deg", "ra": "deg", "dec": "deg", "period": "d", "mW": "mag", "parallax": "mas"}
 _SEXAGESIMAL = re.compile(r"([-+−]?)(\d+)[:\shd]+(\d+)[:\sm]+([\d.,]+)s?")

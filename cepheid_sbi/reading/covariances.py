@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from simulator.catalogue import Catalogue
-from simulator.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
+from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
 
 
 def _load(source: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cepheid_sbi.reading.names import is_known, is_unit
 from cepheid_sbi.reading.raw import RawTable, is_null, is_number
-from simulator.errors import InputError
+from simulator.support.errors import InputError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference: a comma may be a decimal mark
 _LOOKAHEAD = 200

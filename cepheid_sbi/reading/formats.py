@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from cepheid_sbi.catalogue_file import details_of
 from cepheid_sbi.reading.delimited import read_delimited
 from cepheid_sbi.reading.raw import RawTable
+from cepheid_sbi.storage.catalogue_file import details_of
 from simulator.catalogue import Catalogue
-from simulator.errors import InputError
+from simulator.support.errors import InputError
 
 _MOST_BYTES = 2**31
 _MARKS = {

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cepheid_sbi import sh0es
+from cepheid_sbi.data import sh0es
 from cepheid_sbi.reading import covariances, formats, rows
 from cepheid_sbi.reading.columns import Columns
 from cepheid_sbi.reading.raw import RawTable
 from simulator.catalogue import UNITS, Catalogue, join
-from simulator.errors import MAX_STARS, InputError, check_count
-from simulator.model import Model
+from simulator.model.description import Model
+from simulator.support.errors import MAX_STARS, InputError, check_count
 
 DEFAULT_POPULATION = "MW"
 _MENDS = {

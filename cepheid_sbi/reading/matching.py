@@ -6,11 +6,11 @@ import numpy as np
 
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue
-from simulator.dust import describe_dust
-from simulator.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
-from simulator.model import Model
+from simulator.galaxy.dust import describe_dust
+from simulator.model.description import Model
+from simulator.model.priors import Prior
 from simulator.physics import MAS_PER_MICROARCSEC
-from simulator.priors import Prior
+from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
 
 _IMPOSSIBLE = 6.0  # standard deviations
 

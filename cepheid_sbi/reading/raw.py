@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simulator.errors import InputError, suggest
+from simulator.support.errors import InputError, suggest
 
 _NULL = re.compile(r"[-.⋯…–—_?*\s]*|nan|n/?a|null|none|#n/a|\\nodata|\\[cl]?dots|<na>", re.IGNORECASE)
 _PLAIN = re.compile(r"-?\d+\.?\d*")

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cepheid_sbi.data.sh0es import star_key
 from cepheid_sbi.reading.names import simplify
 from cepheid_sbi.reading.raw import RawTable, is_number, to_number
-from cepheid_sbi.sh0es import star_key
 from simulator.catalogue import Catalogue
-from simulator.errors import InputError, suggest
+from simulator.support.errors import InputError, suggest
 
 _TESTS = {
     "!=": operator.ne,

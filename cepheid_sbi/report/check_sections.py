@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from cepheid_sbi.report import check_figures, posterior_figures, tables
 from cepheid_sbi.report.page import Section
-from simulator.model import SHARED, Model
-from simulator.model_file import to_toml
+from simulator.model.description import SHARED, Model
+from simulator.model.file import to_toml
 from validation.outcome import Outcome
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cepheid_sbi.report import tables
-from simulator.storage import write_atomically
+from simulator.support.storage import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

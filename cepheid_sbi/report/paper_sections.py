@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 from cepheid_sbi.report import check_figures, check_sections, posterior_figures, star_figures, tables
 from cepheid_sbi.report.labels import plot_label
 from cepheid_sbi.report.page import Section
-from simulator.model import SHARED
-from simulator.tasks import stream
-from validation.paper import CITATION, DISTANCE_RESIDUALS
-from validation.predictive import check_predictive
+from simulator.model.description import SHARED
+from simulator.support.tasks import stream
+from validation.of_fits.predictive import check_predictive
+from validation.published.paper import CITATION, DISTANCE_RESIDUALS
 
 if TYPE_CHECKING:
     from cepheid_sbi.results import Result

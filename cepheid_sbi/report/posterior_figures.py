@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cepheid_sbi.report import style
 from cepheid_sbi.report.labels import plot_label, plot_text
-from simulator.model import Model
+from simulator.model.description import Model
 
 Draws = Mapping[str, np.ndarray]
 

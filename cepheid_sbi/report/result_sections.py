@@ -7,7 +7,7 @@ import numpy as np
 
 from cepheid_sbi.report import check_sections, star_figures, tables
 from cepheid_sbi.report.page import Section
-from validation.paper import CITATION
+from validation.published.paper import CITATION
 
 if TYPE_CHECKING:
     from cepheid_sbi.results import Result

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from cepheid_sbi.report import style
 from cepheid_sbi.report.labels import plot_label, plot_text
-from simulator import galaxy, physics
+from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
-from simulator.model import Model
+from simulator.galaxy import disc
+from simulator.model.description import Model
 from simulator.physics import Values
 
 UNITS = {"mW": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
@@ -61,12 +62,12 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
         modulus = _without_covariates(model, name, stars, values) - physics.period_luminosity(values, stars["logP"])
         distance = np.exp(physics.ln_distance_of(modulus))
         distance = distance if distances is None else distances["distance"][distances["population"] == name].value
-        x, y = galaxy.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))
+        x, y = disc.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))
         face.plot(x, y, label=plot_text(name), **style.points(index, len(x)))
         edge.plot(x, distance * np.sin(np.radians(stars["b"])), **style.points(index, len(x)))
         reach = max(reach, 1.15 * np.quantile(distance, 0.99))
-    for number, arm in enumerate(galaxy.ARMS):
-        trace = galaxy.arm_trace(arm, np.linspace(*galaxy.ARM_AZIMUTHS, 200))
+    for number, arm in enumerate(disc.ARMS):
+        trace = disc.arm_trace(arm, np.linspace(*disc.ARM_AZIMUTHS, 200))
         face.plot(*trace, color=style.GREY, linewidth=2, alpha=0.5, zorder=0, label=None if number else "Spiral arms")
     face.plot(-sun, 0, "*", color="black", markersize=7, label="Sun")
     face.set(xlim=(-sun - reach, -sun + reach), ylim=(-reach, reach), ylabel="$y$ [kpc]")

@@ -6,13 +6,13 @@ import torch
 from scipy import stats
 
 import cepheid_sbi as cs
-from sbi_pipeline import training
 from sbi_pipeline.alarm import FALSE_ALARM_RATE
+from sbi_pipeline.compression.summaries import Summaries
+from sbi_pipeline.network import training
 from sbi_pipeline.reweighting import reweight
-from sbi_pipeline.summaries import Summaries
 from simulator.catalogue import as_batch
 from simulator.design import make_design
-from simulator.mocks import draw_from_prior, simulate
+from simulator.generation.mocks import draw_from_prior, simulate
 from tests.support.models import quick
 
 on_network = pytest.mark.xdist_group("network")

@@ -1,6 +1,6 @@
 """Models that the presets do not cover."""
 
-from simulator.model_file import load_model
+from simulator.model.file import load_model
 
 
 def c27_with(**changes):

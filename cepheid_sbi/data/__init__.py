@@ -1,0 +1,1 @@
+"""The real sample and its downloads."""

@@ -1,0 +1,1 @@
+"""Where long work runs, how it resumes, and how it shows progress."""

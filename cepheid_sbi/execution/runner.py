@@ -1,0 +1,85 @@
+"""Where chunks of work run, and where finished ones are kept so that an interrupted job resumes."""
+
+import hashlib
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cepheid_sbi.execution import cluster
+from cepheid_sbi.version import __version__
+from simulator.design import Sample
+from simulator.model.description import Model
+from simulator.model.file import to_toml
+from simulator.support.errors import InputError, check_count
+from simulator.support.storage import read_cached_arrays, write_atomically
+from simulator.support.tasks import Chunk, Progress, usable_cores
+
+
+def _identity(part: Any) -> bytes:
+    if isinstance(part, Model):
+        return to_toml(part).encode() + b"".join(map(cluster.serialise, part.functions.values()))
+    if isinstance(part, Sample):
+        return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation])
+    if isinstance(part, dict | list | tuple):
+        return b"[" + b",".join(map(_identity, part.items() if isinstance(part, dict) else part)) + b"]"
+    return part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
+
+
+def job_key(*parts: Any) -> str:
+    """Changes whenever anything that a job's result depends on does."""
+    return hashlib.sha256(_identity([__version__, *parts])).hexdigest()[:16]
+
+
+def _on_threads(function: Callable[[int], Chunk], numbers: list[int]) -> Generator[tuple[int, Chunk], None, None]:
+    """numpy and JAX release the interpreter lock, so one process can use a few cores."""
+    pool = ThreadPoolExecutor(min(usable_cores(), 4))
+    try:
+        with threadpool_limits(1, "blas"):
+            futures = {pool.submit(function, number): number for number in numbers}
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Runner:
+    """A ChunkRunner on threads or on Dask. With a `checkpoint` folder it keeps each chunk under the job's key."""
+
+    def __init__(
+        self, key: str, jobs: int, scheduler: str | None, checkpoint: str | Path | None, progress: Progress
+    ) -> None:
+        check_count("The number of jobs", jobs, 1, 1024)
+        if scheduler and jobs > 1:
+            raise InputError("Give either --jobs or --scheduler, not both.")
+        self.jobs, self.scheduler, self.progress = jobs, scheduler, progress
+        self.folder = Path(checkpoint, key) if checkpoint else None
+
+    def load(self, name: str) -> Chunk | None:
+        return read_cached_arrays(self.folder / f"{name}.npz") if self.folder else None
+
+    def keep(self, name: str, chunk: Chunk) -> None:
+        if self.folder:
+            write_atomically(self.folder / f"{name}.npz", chunk)
+
+    def __call__(self, label: str, function: Callable[[int], Chunk], count: int) -> list[Chunk]:
+        done = {number: chunk for number in range(count) if (chunk := self.load(f"chunk-{number}")) is not None}
+        label = f"{label} (resumed)" if done else label
+        self.progress(label, len(done), count)
+        if missing := [number for number in range(count) if number not in done]:
+            on_dask = self.scheduler or self.jobs > 1
+            results = (
+                cluster.on_dask(function, missing, self.jobs, self.scheduler)
+                if on_dask
+                else _on_threads(function, missing)
+            )
+            with closing(results):
+                for number, chunk in results:
+                    self.keep(f"chunk-{number}", chunk)
+                    done[number] = chunk
+                    self.progress(label, len(done), count)
+        return [done[number] for number in range(count)]

@@ -1,0 +1,1 @@
+"""Files and folders that are whole or absent, each with its format version."""

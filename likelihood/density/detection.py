@@ -1,0 +1,212 @@
+"""The detection probability: the share of a parent population that passes its cuts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from likelihood.density import sky
+from likelihood.numerics.elementary import log
+from likelihood.numerics.normal import gauss_legendre, log_cdf, log_cdf2, log_normal, log_sum
+from simulator import physics
+from simulator.catalogue import Stars
+from simulator.galaxy.disc import with_arms
+from simulator.model.description import Gate, Model
+from simulator.physics import Array, Values
+
+SHARP = 1e-10  # stands for a width of zero, so that a sharp cut keeps finite gradients
+
+
+def width_of(gate: Gate, values: Values) -> Array:
+    return jnp.maximum(values[gate.width], SHARP)
+
+
+def log_pass_observed(gates: list[Gate], stars: Stars, values: Values) -> Array:
+    """log S: the chance that stars with these observed values were selected."""
+    return sum(log_cdf(g.sign * (stars[g.quantity] - values[g.at]) / width_of(g, values)) for g in gates)
+
+
+def log_pass_gaussians(
+    values: Values, cuts: list[tuple[Gate, Array, Array]], covariance: Array = None, nodes: int = 24
+) -> Array:
+    """The log chance to pass up to two cuts, each given with the mean and variance of its quantity."""
+    spreads = [jnp.sqrt(variance + width_of(gate, values) ** 2) for gate, _, variance in cuts]
+    scores = [g.sign * (mean - values[g.at]) / sd for (g, mean, _), sd in zip(cuts, spreads, strict=True)]
+    if len(cuts) < 2:
+        return log_cdf(scores[0]) if cuts else 0.0
+    rho = cuts[0][0].sign * cuts[1][0].sign * covariance / (spreads[0] * spreads[1])
+    h, k, rho = scores[0], scores[1], jnp.clip(rho, -1 + 1e-10, 1 - 1e-10)
+    return log_cdf2(h, k, rho, nodes)
+
+
+def log_pass_gaussian(gates: list[Gate], values: Values, mean: Array, variance: Array) -> Array:
+    """The log chance that one Gaussian quantity passes its lower and upper cuts."""
+    return log_pass_gaussians(values, [(gate, mean, variance) for gate in gates], variance)
+
+
+def error_rule(errors: np.ndarray, floor: float, count: int) -> np.ndarray:
+    """Gauss quadrature over a sample of errors: `count` variances, and their weights.
+
+    The rule is built in ln(floor + error²), in which a cut of squared width `floor` responds smoothly.
+    """
+    x = np.log(floor + errors**2)
+    basis, jacobi = [np.full(len(x), len(x) ** -0.5)], np.zeros((count, count))
+    for order in range(count):  # Lanczos, with full reorthogonalisation
+        vector = x * basis[-1]
+        jacobi[order, order] = vector @ basis[-1]
+        for _ in range(2):
+            vector = vector - (np.array(basis) @ vector) @ np.array(basis)
+        if order + 1 == count or (norm := np.linalg.norm(vector)) < 1e-7:
+            break
+        jacobi[order + 1, order] = norm
+        basis.append(vector / norm)
+    nodes, vectors = np.linalg.eigh(jacobi[: len(basis), : len(basis)])
+    spare = count - len(basis)  # fewer distinct errors than nodes
+    variances = np.maximum(np.exp(np.pad(nodes, (0, spare), mode="edge")) - floor, 0)
+    return np.array([variances, np.pad(vectors[0] ** 2, (0, spare))])
+
+
+def _averages(model: Model) -> bool:
+    return model.detection_errors == "all" and not model.as_published
+
+
+@dataclass(frozen=True)
+class Detection:
+    """One campaign's quadrature. Its size follows from the sharpest cut that the priors allow."""
+
+    model: Model
+    name: str
+    distance_nodes: int
+    error_nodes: dict[str, int]
+
+    @classmethod
+    def sized_for(cls, model: Model, name: str, errors: Stars) -> "Detection":
+        sharpest, error_nodes = 0.25, {}
+        for quantity in ("mW", "parallax"):
+            if not (gates := model.gates(name, quantity)):
+                continue
+            variances = cls._floor(model, name, quantity) + errors[f"{quantity}_err"] ** 2
+            spread = float(np.ptp(np.log(variances)))
+            error_nodes[quantity] = min(int(1.6 + 5 * spread**0.6), 16) if _averages(model) else 1
+            width = float(np.sqrt(variances.min()))
+            if quantity == "mW":
+                sharpest = min(sharpest, width * physics.LN_DISTANCE_PER_MAG)
+            else:
+                width *= max(model.range_of("f_parallax")[0], 0.1)
+                highest = min(max(model.range_of(g.at)[1] for g in gates), 1 / model.campaigns[name].distance[0])
+                sharpest = min(sharpest, width / (max(highest, 0) + width))
+        near, far = model.campaigns[name].distance
+        structured = model.galaxy.arms or model.gates(name, "extinction")
+        count = np.clip(1.25 * np.log(far / near) / sharpest + 8, 64 if structured else 32, 1024)
+        return cls(model, name, 8 * int(np.ceil(count / 8)), error_nodes)
+
+    @staticmethod
+    def _floor(model: Model, name: str, quantity: str) -> float:
+        """The least variance, in units of the catalogue's errors, that blurs a cut beside those errors."""
+        width = min(model.range_of(gate.width)[0] for gate in model.gates(name, quantity))
+        if quantity == "mW":
+            return width**2 + model.range_of(f"{name}.sigma_int")[0] ** 2
+        return (width / max(model.range_of("f_parallax")[0], 0.1)) ** 2
+
+    @property
+    def extinction(self) -> sky.Extinction | None:
+        values = self.model.values({})
+        cuts = tuple((g.sign, values[g.at], values[g.width]) for g in self.model.gates(self.name, "extinction"))
+        return (self.model.dust, cuts) if cuts and self.model.dust else None
+
+    @property
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes in ln d and their weights, with a break where the shells cross the Galactic centre's cusp."""
+        (low, high), centre = np.log(self.model.campaigns[self.name].distance), np.log(self.model.galaxy.sun_radius)
+        panels = [(low, high, self.distance_nodes)]
+        if self.model.galaxy.geometry == "disc" and low < centre < high:
+            beyond = int(self.distance_nodes * (high - centre) / (high - low))
+            panels = [(low, centre, max(self.distance_nodes - beyond, 8)), (centre, high, beyond + 8)]
+        return _panel_rule(panels, np)
+
+    def tables(self, errors: Stars) -> dict[str, np.ndarray]:
+        """The arrays that `log_selected` needs, for a campaign with these errors."""
+        ln_distance, weights = self._grid
+        profile, arms = sky.radial_profile(self.model.galaxy, self.extinction, tuple(np.exp(ln_distance)))
+        tables = {"log_mass": np.log(profile * weights)} | ({"arms": arms} if self.model.galaxy.arms else {})
+        for quantity, count in self.error_nodes.items():
+            sample = errors[f"{quantity}_err"]
+            sample = sample if _averages(self.model) else np.median(sample, keepdims=True)
+            tables[quantity] = error_rule(sample, self._floor(self.model, self.name, quantity), count)
+        return tables
+
+    def log_selected(self, values: Values, tables: Stars) -> Array:
+        """log ∫ dd dΩ ϱ P(pass | d, Ω). Dividing by ∫ ϱ, which cancels in the posterior, gives p(S = 1)."""
+        ln_distance = self._grid[0]
+        terms = tables["log_mass"] + self._log_pass_photometry(values, tables, physics.distance_modulus(ln_distance))
+        if gates := self.model.gates(self.name, "parallax"):
+            variances, weights = tables["parallax"][..., None]
+            mean = physics.observed_parallax(values, np.exp(-ln_distance))
+            terms += log_sum(log_pass_gaussian(gates, values, mean, variances * values["f_parallax"] ** 2), weights)
+        if self.model.galaxy.arms:
+            terms += log(with_arms(values["f_arm"], _at_width(tables["arms"], values["sigma_arm"])))
+        return log_sum(terms)
+
+    def _log_pass_photometry(self, values: Values, tables: Stars, modulus: Array) -> Array:
+        """The magnitude and period cuts together, since the period sets the magnitude."""
+        name, model = self.name, self.model
+        magnitude_gates, period_gates = model.gates(name, "mW"), model.gates(name, "logP")
+        mu, variance_P = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2
+        if not magnitude_gates:
+            return log_pass_gaussian(period_gates, values, mu, variance_P)
+        variances, weights = tables["mW"][..., None]
+        variances = variances + values[f"{name}.sigma_int"] ** 2
+        for term in model.linear_terms(name):
+            modulus = modulus + values[term.coefficient] * values[term.mu]
+            variances = variances + (values[term.coefficient] * values[term.sigma]) ** 2
+        if len(magnitude_gates) + len(period_gates) > 2:
+            logP, log_weights = _period_nodes(period_gates, values, mu, jnp.sqrt(variance_P))
+            mean = physics.period_luminosity(values, logP)[:, None, None] + modulus
+            by_period = log_pass_gaussian(magnitude_gates, values, mean, variances)
+            return log_sum(log_sum(by_period + log_weights[:, None, None]), weights)
+        mean = physics.period_luminosity(values, mu) + modulus
+        variances = variances + values["b_W"] ** 2 * variance_P
+        if not period_gates:
+            return log_sum(log_pass_gaussian(magnitude_gates, values, mean, variances), weights)
+        cuts = [(magnitude_gates[0], mean, variances), (period_gates[0], mu, variance_P)]
+        # Cuts that favour the same stars are positively correlated, the easier integral.
+        nodes = 16 if magnitude_gates[0].sign != period_gates[0].sign else 24
+        return log_sum(log_pass_gaussians(values, cuts, values["b_W"] * variance_P, nodes), weights)
+
+
+def _panel_rule(panels: list[tuple[Array, Array, int]], xp: Any) -> tuple[Array, Array]:
+    """Gauss–Legendre nodes and weights over each (start, stop, count)."""
+    nodes = xp.concatenate([a + (b - a) * gauss_legendre(count)[0] for a, b, count in panels])
+    return nodes, xp.concatenate([(b - a) * gauss_legendre(count)[1] for a, b, count in panels])
+
+
+def _period_nodes(gates: list[Gate], values: Values, mu: Array, sigma: Array) -> tuple[Array, Array]:
+    """Nodes and log weights for ∫ N(log P) S(log P), with a panel of its own for the edge of each cut."""
+    mode = mu
+    for gate in gates:
+        at, width = values[gate.at], width_of(gate, values)
+        mode = jnp.where(gate.sign * (mu - at) < 0, (mu * width**2 + at * sigma**2) / (width**2 + sigma**2), mode)
+    reach = jnp.sqrt((mode - mu) ** 2 + 36 * sigma**2)
+    ends, shoulders = {1: mu - reach, -1: mu + reach}, {}
+    for gate in gates:
+        at, width, sign = values[gate.at], width_of(gate, values), gate.sign
+        ends[sign] = sign * jnp.maximum(sign * ends[sign], jnp.minimum(sign * mode, sign * at) - 6 * width)
+        shoulders[sign] = at + sign * 5 * width
+    low = jnp.clip(shoulders.get(1, ends[1]), ends[1], ends[-1])
+    high = jnp.clip(shoulders.get(-1, ends[-1]), low, ends[-1])
+    panels = [(low, high, 32)] + [(ends[1], low, 16) if gate.sign > 0 else (high, ends[-1], 16) for gate in gates]
+    logP, widths = _panel_rule(panels, jnp)
+    log_density = log_normal(logP - mu, sigma**2) + log_pass_observed(gates, {"logP": logP}, values)
+    return logP, log_density + jnp.log(widths + 1e-200)  # a panel may be empty
+
+
+def _at_width(table: Array, sigma_arm: Array) -> Array:
+    """Cubic interpolation of the arms' table in ln σ_arm."""
+    widths = np.log(sky.ARM_WIDTHS)
+    position = jnp.clip((jnp.log(sigma_arm) - widths[0]) / (widths[1] - widths[0]), 1, len(widths) - 2)
+    first = jnp.clip(position.astype(int), 1, len(widths) - 3) - 1
+    x = jnp.abs(position - first - np.arange(4))
+    kernel = jnp.where(x < 1, (x**2 - 1) * (x - 2) / 2, (1 - x) * (x - 2) * (x - 3) / 6)
+    return jnp.maximum(jnp.sum(kernel[:, None] * jax.lax.dynamic_slice_in_dim(table, first, 4), axis=0), 0)

@@ -1,0 +1,84 @@
+"""The sky integrated once: a radial profile for each campaign, and tables along each star's sightline."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from likelihood.numerics.normal import gauss_legendre
+from simulator.galaxy import disc
+from simulator.galaxy.dust import load_dust
+from simulator.model.sections import Dust, Galaxy
+from simulator.physics import Array
+
+Extinction = tuple[Dust, tuple[tuple[int, float, float], ...]]  # the dust, and each cut's (sign, at, width)
+
+ARM_WIDTHS = np.geomspace(0.005, 5.0, 48)  # kpc; the arms' profile is tabulated at these
+_SHARPEST_EXTINCTION_CUT = 0.005  # mag; keeps the logarithm of a sharp cut finite
+
+
+def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, distance: Array) -> np.ndarray:
+    """The log of the chance to pass the extinction cuts; angles in degrees."""
+    dust, cuts = extinction
+    A_H = load_dust(dust).extinction(l, b, distance)
+    scores = [sign * (A_H - at) / max(width, _SHARPEST_EXTINCTION_CUT) for sign, at, width in cuts]
+    return log_ndtr(scores).sum(axis=0)
+
+
+@lru_cache(maxsize=32)
+def radial_profile(
+    galaxy: Galaxy, extinction: Extinction | None, distances: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """∫ dΩ ϱ per unit ln d at each distance, and the mean of the arms' profile there for each arm width."""
+    count = 720  # the disc has a cusp at the Galactic centre, and the dust grid as many cells
+    l = (np.arange(count)[:, None] + 0.5) * 2 * np.pi / count
+    at, weights = gauss_legendre(48 if extinction else 20)
+    vertical = disc.inverse_scales(galaxy)[1]
+    totals, arms = np.empty(len(distances)), np.ones((len(ARM_WIDTHS), len(distances)))
+    for shell, distance in enumerate(distances):
+        top = np.arcsin(20 / max(20, distance * vertical))  # twenty scale heights
+        b = top * at
+        density = np.exp(disc.log_disc_density(galaxy, distance, np.cos(l) * np.cos(b), np.sin(b)))
+        mass = density * np.cos(b) * weights * top * 4 * np.pi / count * distance**3
+        if extinction:
+            sides = (log_extinction_weight(extinction, np.degrees(l), np.degrees(s), distance) for s in (b, -b))
+            mass *= sum(np.exp(np.maximum(side, -600)) for side in sides) / 2
+        totals[shell] = mass.sum()
+        if galaxy.arms:
+            arms[:, shell] = _mean_arm_profile(galaxy, distance, l, b, mass / totals[shell])
+    return totals, arms
+
+
+def _mean_arm_profile(galaxy: Galaxy, distance: float, l: np.ndarray, b: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Binning ln Δ² first makes the cost independent of the number of widths."""
+    gaps = disc.squared_arm_distances(*disc.galactocentric(galaxy, distance, l, b))
+    step, lowest = 0.01, -18.0
+    position = (np.log(gaps + np.exp(lowest)) - lowest).ravel() / step
+    index, weight = np.maximum(position, 0).astype(int), np.broadcast_to(share, gaps.shape).ravel()
+    upper = weight * (position - index)
+    histogram = np.bincount(np.concatenate([index, index + 1]), np.concatenate([weight - upper, upper]))
+    squared = np.exp(lowest + step * np.arange(len(histogram)))
+    return disc.arm_profile(squared[None, None], ARM_WIDTHS[:, None]) @ histogram
+
+
+def averaged_density_series(galaxy: Galaxy, limits: tuple[float, float]) -> np.ndarray:
+    """Polynomial coefficients, highest first, of the log radial profile in ln d scaled to [−1, 1]."""
+    low, high = np.log(limits)
+
+    def log_profile(x: Array) -> Array:
+        return np.log(radial_profile(galaxy, None, tuple(np.exp(low + (high - low) * (x + 1) / 2)))[0])
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(log_profile, 24))[::-1]
+
+
+def sightline_tables(
+    galaxy: Galaxy, extinction: Extinction | None, limits: tuple[float, float], l: np.ndarray, b: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Arm distances and extinction weights on a grid even in ln d, as (stars, grid, columns)."""
+    tables, distance = {}, np.geomspace(*limits, 2048 if len(l) <= 1000 else 256)[:, None]
+    if galaxy.arms:
+        place = disc.galactocentric(galaxy, distance, np.radians(l), np.radians(b))
+        tables["arm_gaps"] = disc.squared_arm_distances(*place).T
+    if extinction:
+        tables["log_clear"] = log_extinction_weight(extinction, l, b, distance).T[..., None]
+    return tables

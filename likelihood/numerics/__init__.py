@@ -1,0 +1,1 @@
+"""Normal integrals, quadrature, exp and log, and how JAX compiles them."""

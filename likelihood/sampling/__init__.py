@@ -1,0 +1,1 @@
+"""NUTS for any log density. Nothing here knows any astronomy."""

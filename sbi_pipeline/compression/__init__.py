@@ -1,0 +1,1 @@
+"""From a catalogue to the network's summaries and whitened targets."""

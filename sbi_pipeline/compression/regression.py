@@ -1,0 +1,122 @@
+"""A quick least-squares fit of every catalogue in a batch. It ignores selection; the network learns that."""
+
+import numpy as np
+
+from sbi_pipeline.compression.equations import AnchorEquations, CampaignEquations, Rows, true_column
+from simulator.catalogue import Batch
+from simulator.design import Design
+from simulator.model.description import SHARED, LinearTerm, Model
+from simulator.model.priors import Prior
+
+_ITERATIONS = 4
+
+
+def linear_parameters(model: Model) -> list[str]:
+    names = [*SHARED, *(c.name for c in model.covariates.values()), *(f"{name}.mu" for name in model.anchors)]
+    return list(dict.fromkeys(source for name in names if (source := model.source_of(name)) in model.parameters))
+
+
+class Regression:
+    """Gauss–Newton steps in the linear parameters, and Fisher scoring in the scatters.
+
+    `estimate` and `covariance` follow the order of `linear`. `noise` gives each free scatter's centre and
+    width as a normal score of its prior.
+    """
+
+    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
+        self.campaigns = {name: CampaignEquations(model, name, batch[name]) for name in model.campaigns}
+        anchors = {name: AnchorEquations(model, name, batch[name], design[name]) for name in model.anchors}
+        self.linear, priors = linear_parameters(model), model.parameters
+        self.sources = {key: model.source_of(key) for key in model.settings}
+        size = len(next(iter(batch.values()))["mW"])
+        noisy = [self.sources[key] for key in ("f_parallax", *(f"{name}.sigma_int" for name in model.populations))]
+        self.noise = {name: (np.zeros(size), np.ones(size)) for name in noisy if name in priors}
+        prior_mean, prior_sd = np.reshape([_gaussian_stand_in(priors[name]) for name in self.linear], (-1, 2)).T
+        self.estimate = np.tile(prior_mean, (size, 1))
+        jacobians: dict[str, np.ndarray] = {}
+        for _ in range(_ITERATIONS):
+            given = dict(zip(self.linear, self.estimate.T, strict=True))
+            given |= {name: priors[name].from_normal(score) for name, (score, _) in self.noise.items()}
+            self.values = values = model.values({name: value[:, None] for name, value in given.items()})
+            self.rows = {name: equations.rows(values) for name, equations in (self.campaigns | anchors).items()}
+            for name, rows in self.rows.items():
+                if name in model.campaigns or name not in jacobians:  # an anchor's never changes
+                    jacobians[name] = self._jacobian(rows)
+                rows.jacobian = jacobians[name]
+            self._step_linear(prior_mean, prior_sd**-2)
+            for name in self.noise:
+                self._step_noise(name, priors[name], given[name])
+
+    def _jacobian(self, rows: Rows) -> np.ndarray:
+        jacobian = np.zeros((len(rows.residual), len(self.linear), rows.residual.shape[1]))
+        for key, slope in rows.slopes.items():
+            if self.sources[key] in self.linear:
+                jacobian[:, self.linear.index(self.sources[key])] += slope
+        return jacobian
+
+    def _step_linear(self, prior_mean: np.ndarray, prior_precision: np.ndarray) -> None:
+        precision, gradient = np.diag(prior_precision), prior_precision * (prior_mean - self.estimate)
+        for rows in self.rows.values():
+            weighted = rows.jacobian * rows.weight[:, None]
+            precision = precision + weighted @ rows.jacobian.mT
+            gradient = gradient + np.matvec(weighted, rows.residual)
+            for key, (score, information) in rows.besides.items():
+                if self.sources[key] in self.linear:
+                    i = self.linear.index(self.sources[key])
+                    gradient[:, i] += score
+                    precision[:, i, i] += information
+        inverse = np.linalg.inv(precision)
+        self.covariance = (inverse + inverse.mT) / 2
+        step = np.matvec(self.covariance, gradient)
+        self.estimate = self.estimate + step
+        steps = {
+            key: step[:, [self.linear.index(source)]] for key, source in self.sources.items() if source in self.linear
+        }
+        for rows in self.rows.values():
+            rows.residual = rows.residual - np.vecmat(step, rows.jacobian)
+            if any(self.sources[key] in self.noise for key in rows.noise):
+                rows.leverage = np.einsum("bkn,bkn->bn", self.covariance @ rows.jacobian, rows.jacobian) * rows.weight
+        for name, equations in self.campaigns.items():
+            equations.follow(self.rows[name], steps)
+
+    def drift(self, name: str) -> np.ndarray:
+        """d estimate / d (a noise parameter²): reweighting the stars moves the fit."""
+        forces = [
+            np.matvec(rows.jacobian, by * rows.weight**2 * (rows.residual - rows.bias))
+            for rows in self.rows.values()
+            for key, by in rows.noise.items()
+            if self.sources[key] == name
+        ]
+        return -np.matvec(self.covariance, np.sum(forces, axis=0))
+
+    def moved_by(self, name: str, term: LinearTerm, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """The change in the estimate if a campaign's noisy column has this true mean and spread."""
+        campaign, rows, key = self.campaigns[name], self.rows[name], term.coefficient
+        column, blur = true_column(campaign.stars, term, mu, sigma)
+        lever, coefficient = rows.slopes["M_W"], self.values[key]
+        slope, pull = lever * (column - campaign.columns[key]), rows.weight * (rows.residual - rows.bias)
+        variance = (lever * coefficient) ** 2 * (blur - campaign.blur[key])
+        force = -np.matvec(rows.jacobian, rows.weight * (coefficient * slope + variance * pull))
+        return np.matvec(self.covariance, force + self.force_on(key, np.sum(pull * slope, axis=1)))
+
+    def force_on(self, key: str, force: np.ndarray) -> np.ndarray:
+        """A force on one parameter, as a vector over the linear ones; zero if that one is fixed."""
+        return np.outer(force, np.array(self.linear) == self.sources[key])
+
+    def _step_noise(self, name: str, prior: Prior, value: np.ndarray) -> None:
+        terms = [
+            r.score(by, r.weight)
+            for r in self.rows.values()
+            for key, by in r.noise.items()
+            if self.sources[key] == name
+        ]
+        score, information = np.sum(terms, axis=0)
+        centre = self.noise[name][0]
+        chain = 2 * value * prior.slope(centre)
+        precision = 1 + information * chain**2
+        self.noise[name] = (centre + np.clip((score * chain - centre) / precision, -1, 1), precision**-0.5)
+
+
+def _gaussian_stand_in(prior: Prior) -> tuple[float, float]:
+    low, high = prior.bounds
+    return prior.normal or ((low + high) / 2, (high - low) / 2)

@@ -1,0 +1,171 @@
+"""What the network is shown of a catalogue. No summary depends on the order of the stars."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_pipeline.compression import moments
+from sbi_pipeline.compression.regression import Regression
+from sbi_pipeline.compression.walls import Wall
+from sbi_pipeline.compression.whitening import Whitening
+from simulator.catalogue import Batch, Stars
+from simulator.design import Design
+from simulator.galaxy import disc
+from simulator.model.description import Model
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, distance_modulus
+
+Named = Iterator[tuple[str, np.ndarray]]
+
+_TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred threshold is tried
+_TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and how hard the stars are made to push against it
+
+
+class Feature(NamedTuple):
+    population: str  # empty for the fit as a whole
+    name: str
+    role: str  # "observed" ones are watched by the alarm; "weights" bear on the relation's errors; or "walls"
+
+
+class Summaries:
+    """`table` is (catalogues, columns): centres, log scales, responses, then the `features`."""
+
+    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
+        batch = {name: batch[name] for name in model.populations}
+        fit = Regression(model, design, batch)
+        self.whitening = Whitening(model, batch, fit)
+        columns = {Feature("", f"fitted {name}", "observed"): fit.estimate[:, i] for i, name in enumerate(fit.linear)}
+        for name, stars in batch.items():
+            described = {
+                "observed": _observed(model, name, stars, fit),
+                "weights": _weights(model, name, stars, fit),
+                "walls": _walls(model, name, stars, fit, self.whitening.walls[name]),
+            }
+            columns |= {Feature(name, key, role): value for role, own in described.items() for key, value in own}
+        by_campaign = {name: _responses(model, name, batch[name], fit) for name in model.campaigns}
+        responses = [response for own in by_campaign.values() for response in own]
+        self.features, self.scatters = list(columns), list(fit.noise)
+        self.responses = {name: len(own) for name, own in by_campaign.items()}
+        parts = [self.whitening.centre, np.log(self.whitening.scale), *responses, *columns.values()]
+        self.table = np.column_stack(parts).astype(np.float32)
+
+
+def _shape(stars: Stars, label: str, column: np.ndarray) -> Named:
+    centre, sd = moments.mean_and_sd(stars, column)
+    standard = (column - centre[:, None]) / sd[:, None]
+    yield from {f"mean {label}": centre, f"spread of {label}": np.log(sd)}.items()
+    yield f"skew of {label}", moments.mean(stars, standard * standard * standard)
+    yield from zip((f"smallest {label}", f"largest {label}"), moments.extremes(stars, column), strict=True)
+
+
+def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+    """Plain descriptions of a population, which the alarm can name to a user."""
+    rows, values = fit.rows[name], model.values({})
+    yield from _shape(stars, "log P", stars["logP"])
+    yield "χ² per star about the relation", np.log(moments.mean(stars, rows.residual**2 * rows.weight) + 1e-6)
+    for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+        centre, sd = moments.mean_and_sd(stars, stars[term.column])
+        yield from {f"mean {term.column}": centre, f"spread of {term.column}": np.log(sd)}.items()
+    for gate in model.gates(name):
+        if gate.quantity in stars and model.source_of(gate.at) not in model.parameters:
+            beyond = gate.sign * (values[gate.at] - stars[gate.quantity]) / (values[gate.width] + 1e-3)
+            yield f"stars beyond {gate.at}", np.log(moments.mean(stars, np.logaddexp(0, beyond)) + 1e-3)
+            yield f"softness of {gate.at}", np.log(moments.mean_and_sd(stars, np.logaddexp(0, beyond))[1] + 1e-3)
+    if name in model.anchors:
+        return
+    parallax = fit.campaigns[name].parallax
+    yield from _shape(stars, "magnitude", stars["mW"])
+    yield from _shape(stars, "parallax", np.arcsinh(stars["parallax"] / 0.1))
+    for key in ("mW_err", "parallax_err"):
+        yield f"typical {key}", moments.mean(stars, np.log(stars[key]))
+    (period, period_sd), (near, near_sd) = (moments.mean_and_sd(stars, x) for x in (stars["logP"], np.log(parallax)))
+    together = moments.mean(stars, stars["logP"] * np.log(parallax)) - period * near
+    yield "correlation of period and distance", -together / (period_sd * near_sd)
+    campaign, least_parallax = model.campaigns[name], np.maximum(moments.extremes(stars, stars["parallax"])[0], 1e-3)
+    # A sample reaches out to whichever limit stops it first, so some limit must be near its last star.
+    room = [np.log(least_parallax * campaign.distance[1])]
+    if "parallax_min" in campaign.cuts:
+        room.append(np.log(least_parallax / np.clip(model.range_of(f"{name}.parallax_min")[1], 1e-3, 1e3)))
+    if "mW_max" in campaign.cuts:
+        room.append(
+            (
+                LN_DISTANCE_PER_MAG * (model.range_of(f"{name}.mW_max")[0] - moments.extremes(stars, stars["mW"])[1])
+            ).clip(-9)
+        )
+    yield "gap between the farthest star and the cuts", np.min(room, axis=0)
+    placed = model.galaxy.geometry == "disc" and model.galaxy.use_positions
+    if placed and (model.dust or campaign.footprint or campaign.rules):
+        l, b = np.radians(stars["l"]), np.radians(stars["b"])
+        sky = {"cos l": np.cos(l), "sin l": np.sin(l), "sin b": np.sin(b), "height": np.abs(np.sin(b)) / parallax}
+        yield from ((f"mean {key}", moments.mean(stars, value)) for key, value in sky.items())
+
+
+def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+    """What a population says of how much its stars should count in the fit."""
+    rows, priors = fit.rows[name], model.parameters
+    yield "stars", np.log(moments.count(stars))
+    pull, estimates = rows.slopes["M_W"] * rows.weight, model.values(dict(zip(fit.linear, fit.estimate.T, strict=True)))
+    score = np.sum(pull * rows.residual, axis=1)
+    yield "score of the zero-point", score / np.sqrt(np.sum(pull * rows.slopes["M_W"], axis=1))
+    for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+        _, sd, true_sd = moments.deconvolved(stars, term)
+        borrowed = np.maximum(1 - (true_sd / sd) ** 2, 0)  # the population mean's share in each star's true value
+        yield f"borrowed {term.column}", borrowed
+        yield f"score of {term.mu}", score * estimates[term.coefficient] * borrowed * sd / np.sqrt(moments.count(stars))
+    for key, by in rows.noise.items():
+        if (source := model.source_of(key)) in priors:
+            now = priors[source].from_normal(fit.noise[source][0])[:, None]
+            for factor in (0.3, 1.0, 3.0):
+                variance = np.maximum(rows.variance + (factor - 1) * by * now**2, rows.variance / 10)
+                score, information = rows.score(by, stars["valid"] / variance)
+                yield f"score of {key} × {factor}", score / np.sqrt(information)
+
+
+def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[Wall]) -> Named:
+    """How hard the stars push against each inferred cut, and how near the arms they lie, at a few trial values."""
+    for wall in walls:
+        trials = model.parameters[wall.parameter].from_normal(np.array(_TRIAL_SCORES))
+        low, high = trials[0], trials[-1]
+        for score, at in zip(_TRIAL_SCORES, trials, strict=True):
+            yield f"push on {wall.gate.at} at {score}", np.log(wall.push(at) + 0.1 / moments.count(stars))
+        for push in _TRIAL_PUSHES:
+            yield f"place of {wall.gate.at} at {push}", np.arcsinh((2 * wall.place(push) - low - high) / (high - low))
+        if wall.gate.quantity == "mW":
+            # How much the cut removes turns on the distance at which a typical star meets it.
+            absolute, spread = moments.mean_and_sd(stars, fit.campaigns[name].absolute)
+            farthest = absolute + distance_modulus(np.log(model.campaigns[name].distance[1]))
+            yield f"spread of luminosity for {wall.gate.at}", np.log(np.hypot(spread, 0.2))
+            for label, at in {"its wall": np.clip(wall.place(), low, high), "least": low, "most": high}.items():
+                yield f"reach of {wall.gate.at} at {label}", np.arcsinh((at - farthest) / 3)
+    if model.galaxy.arms and name in model.campaigns:
+        distance, angles = 1 / fit.campaigns[name].parallax, np.radians([stars["l"], stars["b"]])
+        gaps = disc.squared_arm_distances(*disc.galactocentric(model.galaxy, distance, *angles))
+        for width in (0.05, 0.1, 0.2, 0.4, 0.8):
+            profile = disc.arm_profile(gaps, width)
+            yield f"arms at {width}", moments.mean(stars, profile)
+            yield f"log arms at {width}", moments.mean(stars, np.log(0.1 + profile))
+
+
+def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[np.ndarray]:
+    """How far, in target units, each kind of prior or selection effect would move the linear parameters.
+
+    The network learns how much of each kind a catalogue has, which is far easier than learning the shifts.
+    """
+    rows, campaign = fit.rows[name], fit.campaigns[name]
+    parallax, share = campaign.parallax, campaign.measured_share
+
+    def of_bias(bias: np.ndarray) -> np.ndarray:
+        return np.matvec(rows.jacobian, rows.weight * bias)
+
+    def of_offset(pull: Array) -> np.ndarray:
+        return fit.force_on("parallax_offset", np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC)
+
+    volume = -of_bias(rows.bias) - of_offset(share * (campaign.volume_slope - campaign.magnitude_share / 2) / parallax)
+    magnitude_cut = of_bias(rows.variance / parallax) + of_offset(share / parallax)
+    forces = [volume, magnitude_cut, of_offset(1 / parallax), of_offset(1.0)]  # the last two for a cut on parallax
+    for key, column in campaign.columns.items():  # a cut on magnitude also tilts each slope
+        if key != "M_W":
+            spread = np.minimum(moments.mean_and_sd(stars, column)[1], 0.3) ** 2
+            forces.append(fit.force_on(key, moments.count(stars) * spread * LN_DISTANCE_PER_MAG))
+    factor = np.linalg.cholesky(fit.covariance)
+    return [np.vecmat(force, factor) for force in forces]

@@ -1,0 +1,38 @@
+"""How hard the stars push against a cut whose threshold is inferred.
+
+The likelihood peaks where that push balances the gain from passing fewer stars, so the places at which it reaches
+a few trial strengths say nearly all that the stars do about the threshold.
+"""
+
+import numpy as np
+
+from sbi_pipeline.compression import moments
+from simulator.catalogue import Stars
+from simulator.model.description import Gate, Model
+from simulator.physics import Array
+
+_STEPS = np.linspace(-2.5, 4.25, 10)[:, None]  # thresholds to try, in widths past the last star
+
+
+class Wall:
+    def __init__(self, model: Model, gate: Gate, stars: Stars) -> None:
+        self.gate, self.stars, self.width = gate, stars, model.values({})[gate.width] + 1e-3
+        self.parameter = model.source_of(gate.at)
+        last_star = moments.extremes(stars, stars[gate.quantity])[int(gate.sign < 0)]
+        self._places = last_star + gate.sign * self.width * _STEPS
+        self._log_pushes = np.log([self.push(at[:, None]) for at in self._places])
+
+    def push(self, at: Array) -> np.ndarray:
+        """The fall in a star's log chance to pass as the threshold tightens by one width, averaged over the stars."""
+        score = self.gate.sign * (self.stars[self.gate.quantity] - at) / self.width
+        return moments.mean(self.stars, moments.hazard(np.maximum(score, -30)))
+
+    def place(self, push: float = 0.2) -> np.ndarray:
+        """The threshold against which the stars push this hard. By default, where they begin to."""
+        reached = np.clip((np.log(push) - self._log_pushes[:-1]) / np.diff(self._log_pushes, axis=0), 0, 1)
+        return self._places[0] + np.sum(reached * np.diff(self._places, axis=0), axis=0)
+
+
+def walls_of(model: Model, name: str, stars: Stars) -> list[Wall]:
+    inferred = [gate for gate in model.gates(name) if model.source_of(gate.at) in model.parameters]
+    return [Wall(model, gate, stars) for gate in inferred if gate.quantity in stars]

@@ -1,0 +1,206 @@
+"""The network's targets: parameters measured from a rough estimate, in units of its rough error.
+
+Each parameter first becomes the normal score of its prior, so no draw can leave the prior. The map then
+depends on the catalogue alone, so a density learnt for the targets is still a posterior.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, softmax
+
+from sbi_pipeline.compression import moments
+from sbi_pipeline.compression.regression import Regression
+from sbi_pipeline.compression.walls import walls_of
+from simulator.catalogue import Batch, Stars
+from simulator.model.description import LinearTerm, Model
+from simulator.model.priors import Prior
+from simulator.physics import Array, Values, period_ridge
+
+_CORE = 4.0  # beyond about this, targets are compressed, so that a wild estimate cannot upset training
+
+
+def _as_score(prior: Prior, estimate: Array, error: Array) -> tuple[Array, Array]:
+    """An estimate and its error as a normal score of the prior, held just inside the bounds."""
+    low, high = prior.bounds
+    margin = np.minimum(error, (high - low) / 2)
+    centre = np.clip(prior.to_normal(np.clip(estimate, low + margin, high - margin)), -7, 7)
+    return centre, (1 + (prior.slope(centre) / error) ** 2) ** -0.5
+
+
+def _grid_moments(score: Array, log_weight: Array, floor: Array) -> tuple[Array, Array]:
+    weight = softmax(log_weight, axis=0)
+    centre = np.sum(weight * score, axis=0)
+    return centre, np.sqrt(np.sum(weight * (score - centre) ** 2, axis=0) + floor**2)
+
+
+def _spread_score(prior: Prior, stars: Stars, term: LinearTerm) -> tuple[Array, Array]:
+    """The score of a noisy column's true spread, on a grid, because errors can hide the spread altogether."""
+    count, (_, sd, true_sd) = moments.count(stars), moments.deconvolved(stars, term)
+    centre, scale = _as_score(prior, true_sd, sd**2 / true_sd / np.sqrt(2 * count))
+    steps = np.linspace(-3.5, 2.5, 24)[:, None]
+    score = centre + scale * np.sinh(steps)
+    variance = prior.from_normal(np.clip(score, -8, 8)) ** 2 + moments.error_variance(stars, term)
+    log_weight = np.log(np.cosh(steps)) - (score**2 + (count - 1) * np.log(variance) + count * sd**2 / variance) / 2
+    return _grid_moments(score, log_weight, scale / 10)
+
+
+@dataclass(frozen=True)
+class _Ridge:
+    """The moments of a period sample, from which σ_logP follows for any μ_logP."""
+
+    count: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    cut: Array
+    width: Array
+    sign: int  # of the cut; 0 without one
+
+    @classmethod
+    def of(cls, model: Model, name: str, stars: Stars) -> "_Ridge":
+        sample = (moments.count(stars), *moments.mean_and_sd(stars, stars["logP"]))
+        values = model.values({})
+        if not (gates := model.gates(name, "logP") or (values["b_W"] and model.gates(name, "mW"))):
+            return cls(*sample, cut=0.0, width=1e3, sign=0)  # a cut this soft cuts nothing
+        gate = gates[0]
+        column = stars[gate.quantity]
+        at = np.clip(moments.extremes(stars, column)[int(gate.sign < 0)], *model.range_of(gate.at))
+        if gate.quantity == "logP":
+            return cls(*sample, cut=at, width=values[gate.width], sign=gate.sign)
+        # At each star's distance, a cut on magnitude is one on period. The distances' spread blurs it.
+        cut, blur = moments.mean_and_sd(stars, stars["logP"] + (at[:, None] - column) / values["b_W"])
+        width = np.hypot(blur, values[gate.width] / values["b_W"])
+        return cls(*sample, cut=cut, width=width, sign=gate.sign * int(np.sign(values["b_W"])))
+
+    def sigma(self, mu: Array) -> Array:
+        """The most likely σ_logP. The ridge holds beyond the cut, but is noisy where little is cut off."""
+        second_moment = variance = self.sd**2 + (self.mean - mu) ** 2
+        inside = np.maximum(self.sign * (mu - self.cut), 0)
+        for _ in range(3):
+            blurred = variance + self.width**2
+            score = inside / np.sqrt(blurred)
+            variance = second_moment / (1 - score * moments.hazard(score) * variance / blurred)
+        beyond = period_ridge(mu, self.mean, self.sd**2, self.cut, self.width)
+        return np.where(self.sign * (mu - self.cut) < 0, beyond, np.sqrt(variance)) + 1e-9
+
+    def mu_score(self, prior: Prior, sigma_prior: Prior | None) -> tuple[Array, Array]:
+        """The mean and sd of μ_logP's score along the ridge, as if this were the only cut."""
+        error = self.sd / np.sqrt(self.count)
+        plain = _as_score(prior, self.mean, error)
+        if not self.sign:
+            return plain
+        low, high = prior.from_normal(np.array([-5.0, 5.0]))
+        ends = [np.arcsinh(self.sign * (self.mean - bound) / error) for bound in (high, low)[:: self.sign]]
+        start = np.maximum(ends[0], np.minimum(-2.2, ends[1] - 1))
+        steps = start + (ends[1] - start) * (np.arange(48)[:, None] + 0.5) / 48
+        mu = self.mean - self.sign * error * np.sinh(steps)
+        sigma = self.sigma(mu)
+        log_passed = log_ndtr(self.sign * (mu - self.cut) / np.hypot(sigma, self.width))
+        log_weight = -self.count * (np.log(sigma) + (self.sd**2 + (self.mean - mu) ** 2) / (2 * sigma**2) + log_passed)
+        log_weight += np.log(sigma * np.cosh(steps)) + prior.log_density(mu)
+        log_weight += np.maximum(sigma_prior.log_density(sigma), -30) if sigma_prior else 0
+        return _grid_moments(prior.to_normal(mu), log_weight, plain[1] / 2)
+
+
+def _moves(model: Model, batch: Batch, fit: Regression, scores: Values) -> Iterator[tuple[str, list[np.ndarray]]]:
+    """For each parameter that the fit holds still, how far the fit would move at targets of −1 and +1."""
+
+    def either_side(name: str) -> np.ndarray:
+        centre, scale = scores[name]
+        return model.parameters[name].from_normal(centre + scale * np.array([[-1], [1]]))
+
+    for name in fit.noise:
+        step = fit.drift(name) * np.diff(either_side(name) ** 2, axis=0).T / 2
+        yield name, [-step, step]
+    for campaign in model.campaigns:
+        for term in (term for term in model.linear_terms(campaign) if term.measured == "noisy"):
+            mu, _, sigma = moments.deconvolved(batch[campaign], term)
+            if term.mu in scores:
+                yield term.mu, [fit.moved_by(campaign, term, side, sigma) for side in either_side(term.mu)]
+            if term.sigma in scores:
+                yield term.sigma, [fit.moved_by(campaign, term, mu, side) for side in either_side(term.sigma)]
+
+
+class Whitening:
+    """For each catalogue of a batch, an invertible map between parameters and targets."""
+
+    def __init__(self, model: Model, batch: Batch, fit: Regression) -> None:
+        self.priors, self.names = model.parameters, list(model.parameters)
+        scores, self.ridges = dict(fit.noise), {}
+        self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
+        for wall in (wall for own in self.walls.values() for wall in own):
+            # Measured from the wall, the posterior's sharp edge is always in one place.
+            centre, _ = _as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)
+            scores[wall.parameter] = centre, np.ones_like(centre)
+        for name, stars in batch.items():
+            ridge, root_count = _Ridge.of(model, name, stars), np.sqrt(moments.count(stars))
+            mu, sigma = f"{name}.mu_logP", f"{name}.sigma_logP"
+            if mu in self.priors:
+                scores[mu] = ridge.mu_score(self.priors[mu], self.priors.get(sigma))
+            if sigma in self.priors:
+                scores[sigma] = _as_score(self.priors[sigma], ridge.sd, ridge.sd / root_count)
+            if mu in self.priors and sigma in self.priors:
+                self.ridges[mu, sigma] = ridge
+                scores[sigma] = self._on_ridge(mu, sigma, scores[mu][0])
+            for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+                if term.mu in self.priors:
+                    centre, sd = moments.mean_and_sd(stars, stars[term.column])
+                    error = np.sqrt(np.maximum(sd**2, moments.error_variance(stars, term))) / root_count
+                    scores[term.mu] = _as_score(self.priors[term.mu], centre, error)
+                if term.sigma in self.priors:
+                    scores[term.sigma] = _spread_score(self.priors[term.sigma], stars, term)
+        errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
+        estimate = fit.estimate
+        self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with the other targets
+        for name, (below, above) in _moves(model, batch, fit, scores):
+            estimate = estimate + (above + below) / 2
+            self.drift[..., self.names.index(name)] += (above - below) / 2 / errors
+        for i, name in enumerate(fit.linear):
+            centre, scale = _as_score(self.priors[name], estimate[:, i], errors[:, i])
+            scores[name] = (
+                centre,
+                (errors[:, i] / self.priors[name].slope(centre) if self.priors[name].normal else scale),
+            )
+        unknown = np.zeros(len(errors)), np.ones(len(errors))
+        self.centre, self.scale = np.transpose([scores.get(name, unknown) for name in self.names], (1, 2, 0))
+        self.linear = [self.names.index(name) for name in fit.linear]
+        self.factor = np.linalg.cholesky(
+            fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear))
+        )
+
+    def _on_ridge(self, mu: str, sigma: str, mu_score: Array) -> tuple[Array, Array]:
+        ridge = self.ridges[mu, sigma]
+        estimate = ridge.sigma(self.priors[mu].from_normal(mu_score))
+        return _as_score(self.priors[sigma], estimate, estimate / np.sqrt(2 * ridge.count))
+
+    def _frame(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centres and scales, with each σ_logP's moved to where its μ_logP puts the ridge."""
+        centre, scale = (np.broadcast_to(part, scores.shape).copy() for part in (self.centre, self.scale))
+        for mu, sigma in self.ridges:
+            i = self.names.index(sigma)
+            centre[..., i], scale[..., i] = self._on_ridge(mu, sigma, scores[..., self.names.index(mu)])
+        return centre, scale
+
+    def to_targets(self, values: Values) -> np.ndarray:
+        """From parameters (..., catalogues) to targets (..., catalogues, parameters)."""
+        scores = np.stack([prior.to_normal(values[name]) for name, prior in self.priors.items()], axis=-1)
+        centre, scale = self._frame(scores)
+        offsets = (scores - centre) / scale
+        targets = _CORE * np.arcsinh(offsets / _CORE)
+        linear = offsets[..., self.linear] - np.matvec(self.drift, targets)
+        targets[..., self.linear] = np.matvec(np.linalg.inv(self.factor), linear)
+        return targets
+
+    def from_targets(self, targets: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The parameters, and log |d targets / d parameters|."""
+        compressed = np.clip(targets.astype(float) / _CORE, -30, 30)
+        compressed[..., self.linear] = 0
+        offsets = _CORE * np.sinh(compressed)
+        offsets[..., self.linear] = np.matvec(self.factor, targets[..., self.linear]) + np.matvec(self.drift, targets)
+        centre, scale = self._frame(self.centre + self.scale * offsets)
+        scores = centre + scale * offsets
+        values = {name: prior.from_normal(scores[..., i]) for i, (name, prior) in enumerate(self.priors.items())}
+        log_slope = np.sum(scores**2 / 2 + np.log(2 * np.pi) / 2 - np.log(scale * np.cosh(compressed)), axis=-1)
+        log_slope += sum(prior.log_density(values[name]) for name, prior in self.priors.items())
+        return values, log_slope - np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(axis=-1)

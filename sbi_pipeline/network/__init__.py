@@ -1,0 +1,1 @@
+"""The density estimator, its layout and its training."""

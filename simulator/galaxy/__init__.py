@@ -1,0 +1,1 @@
+"""The Milky Way: its disc, arms and dust."""

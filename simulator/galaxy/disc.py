@@ -1,0 +1,71 @@
+"""Where Cepheids lie: an exponential disc and four spiral arms. Lengths in kpc, angles in radians."""
+
+import math
+
+import numpy as np
+
+from simulator.model.sections import Galaxy
+from simulator.physics import Array
+
+# Pitch angle [deg] and ln(R0 / kpc) of ln R = ln R0 − φ tan ψ (Drimmel et al. 2025).
+ARMS = {
+    "Scutum": (10.40, 1.5540),
+    "Sagittarius–Carina": (14.65, 1.9965),
+    "Local": (15.80, 2.2470),
+    "Perseus": (21.45, 2.4680),
+}
+ARM_AZIMUTHS = (math.radians(-120), math.radians(60))
+ARM_SEPARATION = 0.7  # no two traces come closer than this
+
+
+def inverse_scales(galaxy: Galaxy) -> tuple[float, float]:
+    """1 / scale length and 1 / scale height; zero for a population uniform in volume."""
+    return (1 / galaxy.scale_length, 1 / galaxy.scale_height) if galaxy.geometry == "disc" else (0.0, 0.0)
+
+
+def log_disc_density(galaxy: Galaxy, distance: Array, towards_centre: Array, sin_b: Array) -> Array:
+    """−R / R_d − |z| / z_d, the log of the stars per unit volume. `towards_centre` is cos l cos b."""
+    radial, vertical = inverse_scales(galaxy)
+    sun = galaxy.sun_radius
+    radius = abs(sun**2 + distance**2 * (1 - sin_b**2) - 2 * sun * distance * towards_centre) ** 0.5
+    return -radius * radial - distance * abs(sin_b) * vertical
+
+
+def galactocentric(galaxy: Galaxy, distance: Array, l: Array, b: Array) -> tuple[Array, Array]:
+    """x and y, with the Sun at negative x and y towards l = 90°."""
+    in_plane = distance * np.cos(b)
+    return in_plane * np.cos(l) - galaxy.sun_radius, in_plane * np.sin(l)
+
+
+def arm_trace(arm: str, azimuth: Array) -> tuple[Array, Array]:
+    pitch, ln_radius = ARMS[arm]
+    radius = np.exp(ln_radius - azimuth * np.tan(np.radians(pitch)))
+    return -radius * np.cos(azimuth), radius * np.sin(azimuth)
+
+
+def squared_arm_distances(x: Array, y: Array) -> np.ndarray:
+    """Δ² from each point to each arm's trace, with the arms along a new first axis."""
+    middle = sum(ARM_AZIMUTHS) / 2
+    azimuth = (np.arctan2(y, -x) - middle + np.pi) % (2 * np.pi) - np.pi + middle
+    radius = np.hypot(x, y) + 1e-9
+    distances = []
+    for arm, (pitch_degrees, ln_radius) in ARMS.items():
+        pitch = np.radians(pitch_degrees)
+        # The foot of the perpendicular obeys sin(φ' − φ + ψ) = r(φ') sin ψ / R, a fast contraction.
+        foot = azimuth
+        for _ in range(4):
+            sine = np.exp(ln_radius - foot * np.tan(pitch)) * np.sin(pitch) / radius
+            foot = azimuth - pitch + np.arcsin(np.minimum(sine, 1))
+        points = [arm_trace(arm, at) for at in (np.clip(foot, *ARM_AZIMUTHS), *ARM_AZIMUTHS)]
+        distances.append(np.min([(x - px) ** 2 + (y - py) ** 2 for px, py in points], axis=0))
+    return np.array(distances)
+
+
+def arm_profile(squared_distances: np.ndarray, sigma_arm: Array) -> np.ndarray:
+    """Σ_k exp(−Δ_k² / 2σ²). The disc's density is multiplied by 1 − f_arm + f_arm × this."""
+    return np.exp(-squared_distances / (2 * sigma_arm**2)).sum(axis=0)
+
+
+def with_arms(f_arm: Array, profile: Array) -> Array:
+    """The factor on the disc's density where the arms have this profile."""
+    return 1 - f_arm + f_arm * profile

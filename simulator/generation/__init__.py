@@ -1,0 +1,1 @@
+"""Drawing mock catalogues."""

@@ -1,0 +1,1 @@
+"""The model's description: its tables, priors, TOML files and presets."""

@@ -1,0 +1,282 @@
+"""The model: one frozen description that the simulator, the likelihood and the network all read."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from simulator.model.priors import Prior, Section
+from simulator.model.sections import (
+    CUT_UNITS,
+    Anchor,
+    Campaign,
+    Colour,
+    Covariate,
+    Dust,
+    FiducialRelation,
+    Galaxy,
+    Population,
+    Relation,
+    Setting,
+    about,
+)
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
+from simulator.support.errors import InputError, suggest
+
+SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
+_CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *CUT_UNITS}
+
+
+class Quantity(NamedTuple):
+    setting: Setting
+    unit: str = ""
+    low: float = float("-inf")  # the physical range
+    high: float = float("inf")
+
+
+class Gate(NamedTuple):
+    """A cut, passed with probability Φ(sign (quantity − at) / width). `at` and `width` name values."""
+
+    quantity: str
+    sign: int
+    at: str
+    width: str
+
+
+class LinearTerm(NamedTuple):
+    """A term coefficient × column of the relation. `coefficient`, `mu` and `sigma` name values."""
+
+    column: str
+    coefficient: str
+    mu: str
+    sigma: str
+    error: float
+    measured: str  # "noisy", "exact" or "absent"
+
+
+class Model(Section):
+    """Populations, priors, cuts and geometry. Make one with `load_model`, and vary it with `replace`."""
+
+    description: str = ""
+    likelihood: Literal["forward", "chi2", "linearised"] = about("'forward', 'chi2' or 'linearised'", "forward")
+    detection_errors: Literal["all", "median"] = about(
+        "the detection probability averages over 'all' errors, or takes their 'median'", "all"
+    )
+    as_published: bool = about("median errors, and the paper's pivot offset for the anchors", False)
+    relation: Relation
+    shared: dict[str, Setting] = about("parameters that other entries refer to by name", {})
+    galaxy: Galaxy = Field(default_factory=Galaxy)
+    dust: Dust | None = None
+    colour: Colour | None = None
+    fiducial_relation: FiducialRelation | None = None
+    covariates: dict[str, Covariate] = Field(default_factory=dict)
+    campaigns: dict[str, Campaign] = Field(default_factory=dict)
+    anchors: dict[str, Anchor] = Field(default_factory=dict)
+    functions: dict[str, Callable[..., Any]] = Field(default_factory=dict, exclude=True, repr=False)
+
+    def replace(self, changes: Mapping[str, Any]) -> "Model":
+        """A copy with `changes`, nested as in the model file, laid over it. `False` removes a table."""
+        return build_model(overlay(self._tables(), changes) | {"functions": self.functions})
+
+    def with_rule(self, campaign: str, function: Callable[..., Any], **parameters: Any) -> "Model":
+        """A copy in which `campaign` is also selected by `function(stars, **parameters)`.
+
+        The function maps a dict of the candidates' arrays to their pass probabilities. Each parameter is
+        a number, or a prior such as `{"uniform": [0, 1]}`, which is then inferred.
+        """
+        if campaign not in self.campaigns:
+            raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, self.campaigns)}")
+        name = function.__name__
+        if self.functions.get(name, function) is not function and name not in self.campaigns[campaign].rules:
+            raise InputError(f"The model has another rule called '{name}'. Give each function its own name.")
+        changed = self.replace({"campaigns": {campaign: {"rules": {name: parameters}}}})
+        return changed.model_copy(update={"functions": self.functions | {name: function}})
+
+    def _tables(self) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.populations:
+            raise ValueError("add at least one table under [campaigns] or [anchors].")
+        if both := self.campaigns.keys() & self.anchors.keys():
+            raise ValueError(f"'{min(both)}' is both a campaign and an anchor; rename one.")
+        for column, covariate in self.covariates.items():
+            if column in _CATALOGUE_COLUMNS:
+                raise ValueError(f"covariates.{column}: that column has another use; rename it.")
+            for name in set(covariate.populations or ()) - self.populations.keys():
+                raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, self.populations)}")
+        self._check_settings()
+        needs = {"V": ("colour", "dust"), "extinction": ("dust",), "photometric_parallax": ("fiducial_relation",)}
+        for gate in (gate for name in self.campaigns for gate in self.gates(name)):
+            for table in needs.get(gate.quantity, ()):
+                if getattr(self, table) is None:
+                    raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
+        return self
+
+    def _check_settings(self) -> None:
+        names = [name for name, _ in self._quantities]
+        for name, (setting, _, low, high) in self._quantities:
+            if names.count(name) > 1:
+                raise ValueError(f"two parameters are called '{name}'; rename one.")
+            if isinstance(setting, str) and isinstance(self.shared.get(setting, ""), str):
+                hint = suggest(setting, self.shared) if self.shared else "Give a number or a prior."
+                raise ValueError(f"{name} refers to '{setting}', which [shared] does not define. {hint}")
+            least, most = self.range_of(name)
+            if least < low or most > high:
+                raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
+            if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax")):
+                raise ValueError(f"{name} must be positive.")
+
+    @cached_property
+    def _quantities(self) -> list[tuple[str, Quantity]]:
+        """Every number of the model that could be inferred, in the order of results."""
+        listed = list(self._list_quantities())
+        used = {quantity.setting for _, quantity in listed if isinstance(quantity.setting, str)}
+        return [(name, quantity) for name, quantity in listed if name in used or name not in self.shared]
+
+    def _list_quantities(self) -> Iterator[tuple[str, Quantity]]:
+        for name, unit in zip(SHARED, ("mag", "mag/dex", "mag/dex", "µas"), strict=True):
+            yield name, Quantity(getattr(self.relation, name), unit)
+        for covariate in self.covariates.values():
+            yield covariate.name, Quantity(covariate.coefficient, "mag")
+        yield "f_parallax", Quantity(self.relation.f_parallax, low=0)
+        for name, setting in self.shared.items():
+            yield name, Quantity(setting)
+        if arms := self.galaxy.arms:
+            yield "f_arm", Quantity(arms.f_arm, low=0, high=1)
+            yield "sigma_arm", Quantity(arms.sigma_arm, "kpc", low=0)
+        for name in self.populations:
+            for key, quantity in self._population_quantities(name):
+                yield f"{name}.{key}", quantity
+
+    def _population_quantities(self, name: str) -> Iterator[tuple[str, Quantity]]:
+        population = self.populations[name]
+        if isinstance(population, Anchor):
+            # A uniform-in-volume prior times the geometric measurement is a shifted Gaussian in μ.
+            mean = population.modulus + 3 * LN_DISTANCE_PER_MAG * population.modulus_err**2
+            yield "mu", Quantity(Prior(normal=(mean, population.modulus_err)), "mag")
+        yield "sigma_int", Quantity(population.sigma_int, "mag", low=0)
+        for key, cut in sorted(population.cuts.items()):
+            unit = CUT_UNITS[key[:-4]]
+            yield key, Quantity(cut.at, unit)
+            yield f"{key}_width", Quantity(cut.width, unit, low=0)
+        for parameters in getattr(population, "rules", {}).values():
+            yield from ((key, Quantity(setting)) for key, setting in parameters.items())
+        yield "mu_logP", Quantity(population.mu_logP, "dex")
+        yield "sigma_logP", Quantity(population.sigma_logP, "dex", low=0)
+        yield "mu_OH", Quantity(population.mu_OH, "dex")
+        yield "sigma_OH", Quantity(population.sigma_OH, "dex", low=0)
+        for term in self.linear_terms(name)[1:]:
+            yield f"mu_{term.column}", Quantity(self.covariates[term.column].mu)
+            yield f"sigma_{term.column}", Quantity(self.covariates[term.column].sigma, low=0)
+
+    @property
+    def populations(self) -> dict[str, Population]:
+        return {**self.campaigns, **self.anchors}
+
+    @property
+    def parameters(self) -> dict[str, Prior]:
+        """The free parameters and their priors."""
+        return {name: q.setting for name, q in self._quantities if isinstance(q.setting, Prior)}
+
+    @property
+    def settings(self) -> dict[str, Setting]:
+        return {name: quantity.setting for name, quantity in self._quantities}
+
+    @property
+    def units(self) -> dict[str, str]:
+        shared = {q.setting: q.unit for _, q in self._quantities if isinstance(q.setting, str)}
+        return {name: quantity.unit for name, quantity in self._quantities} | shared
+
+    def source_of(self, name: str) -> str:
+        """The shared parameter that `name` refers to, or `name` itself."""
+        setting = self.settings[name]
+        return setting if isinstance(setting, str) else name
+
+    def range_of(self, name: str) -> tuple[float, float]:
+        setting = self.settings[self.source_of(name)]
+        assert not isinstance(setting, str)
+        return setting.bounds if isinstance(setting, Prior) else (setting, setting)
+
+    def physical_range(self, name: str) -> tuple[float, float]:
+        quantity = dict(self._quantities)[name]
+        return quantity.low, quantity.high
+
+    def values(self, given: Values) -> dict[str, Array]:
+        """Every named value: as given, or else fixed, shared, or the prior's fiducial value."""
+        values = dict(given)
+        for name, setting in sorted(self.settings.items(), key=lambda item: isinstance(item[1], str)):
+            if name not in values and isinstance(setting, str):
+                values[name] = values[setting]
+            elif name not in values:
+                values[name] = setting.fiducial if isinstance(setting, Prior) else setting
+        return values
+
+    def gates(self, population: str, quantity: str | None = None) -> list[Gate]:
+        """A population's cuts, all or on one quantity; lower cuts come first."""
+        return [
+            Gate(key[:-4], 1 if key.endswith("_min") else -1, f"{population}.{key}", f"{population}.{key}_width")
+            for key in sorted(self.populations[population].cuts, reverse=True)
+            if quantity in (None, key[:-4])
+        ]
+
+    def linear_terms(self, name: str) -> list[LinearTerm]:
+        """Metallicity, then each covariate that applies to the population."""
+        population = self.populations[name]
+        terms = [("OH", "Z_W", population.OH_err, str(population.metallicity))]
+        for column, covariate in self.covariates.items():
+            if name in (covariate.populations or self.campaigns):
+                terms.append((column, covariate.name, covariate.error, "noisy"))
+        return [
+            LinearTerm(column, coefficient, f"{name}.mu_{column}", f"{name}.sigma_{column}", error, measured)
+            for column, coefficient, error, measured in terms
+        ]
+
+    def pivot_offset(self, anchor: str, values: Values) -> Array:
+        """What the published analysis adds to an anchor's magnitudes; zero unless `as_published`."""
+        slope = self.anchors[anchor].reference_slope
+        return slope - values["b_W"] if self.as_published and slope is not None else 0.0
+
+    def for_training(self) -> "Model":
+        """The model with each prior narrowed to its `training` range."""
+
+        def narrowed(node: Any) -> Any:
+            if not isinstance(node, dict):
+                return node
+            if is_prior(node):
+                return Prior(**node).for_training()
+            return {key: narrowed(value) for key, value in node.items()}
+
+        return build_model(narrowed(self._tables()) | {"functions": self.functions})
+
+
+def is_prior(node: Any) -> bool:
+    return isinstance(node, Mapping) and any(isinstance(node.get(key), list | tuple) for key in ("normal", "uniform"))
+
+
+def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge tables key by key. A prior is replaced whole, and `false` in place of a table removes it."""
+    merged = dict(base)
+    for key, change in changes.items():
+        old = merged.get(key)
+        if change is False and isinstance(old, Mapping | list | tuple):
+            del merged[key]
+        elif isinstance(change, Mapping) and isinstance(old, Mapping) and not is_prior(change):
+            merged[key] = overlay(old, change)
+        else:
+            merged[key] = change
+    return merged
+
+
+def build_model(tables: Mapping[str, Any], source: str = "The model") -> Model:
+    try:
+        return Model.model_validate(tables)
+    except ValidationError as error:
+        problems = []
+        for problem in error.errors():
+            key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("("))
+            message = problem["msg"].removeprefix("Value error, ")
+            problems.append(f"{key}: {message}" if key else message)
+        raise InputError(f"{source}: " + "\n  ".join(problems)) from None

@@ -1,0 +1,122 @@
+"""Priors, and the base class of every table in a model file."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, model_validator
+from scipy.special import ndtr, ndtri
+
+from simulator.physics import Array
+from simulator.support.errors import suggest
+
+
+class Section(BaseModel):
+    """A frozen table that rejects unknown keys and suggests the right one."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+        return given
+
+
+class Prior(Section):
+    """`normal = [mean, sd]`, optionally cut at `low` and `high`, or `uniform = [low, high]`.
+
+    `truth` is the value that mocks take by default. `training` is the narrower range to draw from
+    where the prior's own cannot yield a catalogue.
+    """
+
+    normal: tuple[float, float] | None = None
+    uniform: tuple[float, float] | None = None
+    low: float | None = None
+    high: float | None = None
+    truth: float | None = None
+    training: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _proper(self) -> Self:
+        low, high = self.bounds
+        if (self.normal is None) == (self.uniform is None):
+            raise ValueError("give either normal = [mean, sd] or uniform = [low, high].")
+        if self.uniform and (self.low is not None or self.high is not None):
+            raise ValueError("a uniform prior takes its bounds as uniform = [low, high].")
+        if self.normal and self.normal[1] <= 0:
+            raise ValueError("the sd of a normal prior must be positive; a plain number fixes the parameter.")
+        if low >= high:
+            raise ValueError("the lower bound must be below the upper bound.")
+        if self.normal and self._tails()[1] < 1e-9:
+            raise ValueError("the bounds leave none of the normal prior; move its mean between them.")
+        if self.training and not low <= self.training[0] < self.training[1] <= high:
+            raise ValueError("training = [low, high] must lie within the prior.")
+        return self
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.uniform or (
+            -math.inf if self.low is None else self.low,
+            math.inf if self.high is None else self.high,
+        )
+
+    @property
+    def fiducial(self) -> float:
+        return float(self.from_normal(0.0)) if self.truth is None else self.truth
+
+    def for_training(self) -> "Prior":
+        if self.training is None:
+            return self
+        if self.uniform:
+            return Prior(uniform=self.training, truth=self.truth)
+        return Prior(normal=self.normal, low=self.training[0], high=self.training[1], truth=self.truth)
+
+    def _tails(self) -> tuple[float, float, float]:
+        """The untruncated normal's mass below, between and above the bounds."""
+        assert self.normal
+        low, high = ((bound - self.normal[0]) / self.normal[1] for bound in self.bounds)
+        return ndtr(low), ndtr(high) - ndtr(low), ndtr(-high)
+
+    def from_normal(self, score: Array) -> Array:
+        """The value at the same quantile as a standard normal score."""
+        low, high = self.bounds
+        if not self.normal:
+            return low + (high - low) * ndtr(score)
+        mean, sd = self.normal
+        if self.low is None and self.high is None:
+            return mean + sd * score
+        below, inside, above = self._tails()
+        tail = ndtri(np.where(score < 0, below, above) + inside * ndtr(-np.abs(score)))
+        return np.clip(mean + sd * np.where(score < 0, tail, -tail), low, high)
+
+    def to_normal(self, value: Array) -> Array:
+        """The inverse of `from_normal`. Values at or beyond a bound get a score of ±8."""
+        low, high = self.bounds
+        if not self.normal:
+            left, right = (value - low) / (high - low), (high - value) / (high - low)
+        else:
+            z = (value - self.normal[0]) / self.normal[1]
+            if self.low is None and self.high is None:
+                return z
+            below, inside, above = self._tails()
+            left, right = (ndtr(z) - below) / inside, (ndtr(-z) - above) / inside
+        tail = ndtri(np.maximum(np.minimum(left, right), ndtr(-8)))
+        return np.where(left < right, tail, -tail)
+
+    @property
+    def log_normalisation(self) -> float:
+        if self.normal:
+            return math.log(self.normal[1] * self._tails()[1] * math.sqrt(2 * math.pi))
+        return math.log(self.bounds[1] - self.bounds[0])
+
+    def log_density(self, value: Array) -> Array:
+        low, high = self.bounds
+        exponent = ((value - self.normal[0]) / self.normal[1]) ** 2 / 2 if self.normal else 0
+        return np.where((low <= value) & (value <= high), -exponent - self.log_normalisation, -np.inf)
+
+    def slope(self, score: Array) -> Array:
+        """d value / d score of `from_normal`."""
+        return np.exp(-(score**2) / 2 - self.log_density(self.from_normal(score))) / math.sqrt(2 * math.pi)

@@ -1,0 +1,172 @@
+"""The tables of a model file. The descriptions here become the comments of a printed model."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from simulator.model.priors import Prior, Section
+from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, suggest
+
+
+def _kind_of_setting(given: Any) -> str:
+    return "(prior)" if isinstance(given, dict | Prior) else "(name)" if isinstance(given, str) else "(number)"
+
+
+# A fixed number, a prior, or the name of an entry in [shared].
+Setting = Annotated[
+    Annotated[float, Field(strict=True), Tag("(number)")]
+    | Annotated[Prior, Tag("(prior)")]
+    | Annotated[str, Tag("(name)")],
+    Discriminator(_kind_of_setting),
+]
+
+CUT_UNITS = {
+    "mW": "mag",
+    "parallax": "mas",
+    "logP": "dex",
+    "extinction": "mag",
+    "V": "mag",
+    "photometric_parallax": "mas",
+    "fractional_parallax_error": "",
+}
+
+
+def about(text: str, default: Any = ..., **limits: Any) -> Any:
+    return Field(default, description=text, **limits)
+
+
+class Relation(Section):
+    M_W: Setting = about("zero-point at log P = 1 [mag]")
+    b_W: Setting = about("slope [mag/dex]")
+    Z_W: Setting = about("metallicity coefficient [mag/dex]")
+    parallax_offset: Setting = about("[µas]; observed parallax = 1/d − offset")
+    f_parallax: Setting = about("factor on the catalogue's parallax errors", 1.0)
+
+
+class Arms(Section):
+    f_arm: Setting = about("weight of the spiral arms, 0 to 1")
+    sigma_arm: Setting = about("Gaussian width of an arm [kpc]")
+
+
+class Galaxy(Section):
+    geometry: Literal["disc", "volume"] = about("'disc', or 'volume' for uniform in volume", "disc")
+    use_positions: bool = about("false averages the disc over the sky, for stars without l and b", True)
+    scale_length: float = about("[kpc]", 2.5, gt=0)
+    scale_height: float = about("[kpc]", 0.1, gt=0)
+    sun_radius: float = about("[kpc]", 8.122, gt=0)
+    arms: Arms | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.scale_height >= self.scale_length:
+            raise ValueError("scale_height must be smaller than scale_length.")
+        if self.arms and (self.geometry != "disc" or not self.use_positions):
+            raise ValueError('spiral arms need geometry = "disc" and use_positions = true.')
+        return self
+
+
+class Dust(Section):
+    map: Literal["bayestar-marshall", "smooth-disc"] = about("'bayestar-marshall' or 'smooth-disc'")
+    uncovered: Literal["smooth-disc", "clear", "opaque"] = about(
+        "sky that no map covers: 'smooth-disc', 'clear' or 'opaque'", "smooth-disc"
+    )
+    bayestar_file: str | None = about("default: where dustmaps keeps it", None)
+    marshall_file: str | None = about("default: where dustmaps keeps it", None)
+
+
+class Colour(Section):
+    zero_point: float = about("dust-free V − mW at log P = 1 [mag]")
+    slope: float = about("[mag/dex]")
+    scatter: float = about("[mag]", ge=0)
+    correlation: float = about("of the colour's scatter with the Wesenheit scatter", 0.0, ge=-1, le=1)
+    extinction_ratio: float = about("A_V / A_H", gt=0)
+
+
+class FiducialRelation(Section):
+    M_W: float = about("the fixed relation behind a photometric-parallax cut [mag]")
+    b_W: float = about("[mag/dex]")
+    Z_W: float = about("[mag/dex], on [Fe/H]", 0.0)
+
+
+class Covariate(Section):
+    name: str = about("the coefficient's name in results", min_length=1)
+    coefficient: Setting = about("[mag per unit]")
+    mu: Setting = about("mean of the true values, in each population")
+    sigma: Setting = about("their standard deviation")
+    error: float = about("measurement error, where the catalogue has no error column", gt=0)
+    populations: tuple[str, ...] | None = about("default: every campaign", None)
+
+
+class ErrorLaw(Section):
+    """Log-normal errors, for mocks that have no catalogue to resample."""
+
+    median: float = Field(gt=0)
+    spread: float = Field(0.0, ge=0, le=3)
+
+
+class ParallaxErrorLaw(ErrorLaw):
+    """Stars fainter than `knee` have errors larger by `slope` dex for each magnitude."""
+
+    slope: float = Field(0.0, ge=0)
+    knee: float = 0.0
+
+
+class Cut(Section):
+    at: Setting
+    width: Setting = 0.0
+
+
+class SkyBox(Section):
+    """Degrees. Longitude runs upwards from the first value to the second, through 360 if need be."""
+
+    l: tuple[float, float] = (0.0, 360.0)
+    b: tuple[float, float] = (-90.0, 90.0)
+
+
+class Population(Section):
+    stars: int = about("selected stars in a mock", ge=1, le=MAX_STARS)
+    sigma_int: Setting = about("intrinsic scatter [mag]")
+    mu_logP: Setting = about("mean of log P before selection")
+    sigma_logP: Setting = about("its standard deviation")
+    metallicity: Literal["noisy", "exact", "absent"] = about(
+        "the catalogue's values are 'noisy', 'exact' or 'absent'", "noisy"
+    )
+    mu_OH: Setting = about("mean of [O/H]")
+    sigma_OH: Setting = about("its standard deviation")
+    OH_err: float = about("measurement error of [O/H] [dex]", 0.06, gt=0)
+    mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
+    cuts: dict[str, Cut] = about("<quantity>_min or _max; a width of 0 is sharp", {})
+
+    @field_validator("cuts")
+    @classmethod
+    def _known_cuts(cls, cuts: dict[str, Cut]) -> dict[str, Cut]:
+        quantities = ["logP"] if cls is Anchor else CUT_UNITS
+        known = [f"{quantity}_{side}" for quantity in quantities for side in ("min", "max")]
+        for key in cuts:
+            if key not in known:
+                raise ValueError(f"unknown cut '{key}'. {suggest(key, known)}")
+        return cuts
+
+
+class Campaign(Population):
+    parent: int | None = about("stars before selection; if set, the number selected varies", None, ge=1, le=MAX_STARS)
+    distance: tuple[float, float] = about("range of the parent population [kpc]")
+    parallax_err: ParallaxErrorLaw = about("the same for parallaxes [mas]")
+    footprint: tuple[SkyBox, ...] = about("boxes in l and b [deg]; default: the whole sky", ())
+    rules: dict[str, dict[str, Setting]] = about("selection functions given in Python, with parameters", {})
+
+    @field_validator("distance")
+    @classmethod
+    def _ordered(cls, distance: tuple[float, float]) -> tuple[float, float]:
+        if not 0 < distance[0] < distance[1] <= 200:
+            raise ValueError("give [nearest, farthest] in kpc, with 0 < nearest < farthest ≤ 200.")
+        return distance
+
+
+class Anchor(Population):
+    stars: int = about("stars in a mock", ge=1, le=MAX_ANCHOR_STARS)
+    modulus: float = about("geometric distance modulus [mag]")
+    modulus_err: float = about("[mag]", gt=0)
+    scatter_in_errors: float = about("intrinsic scatter that the catalogue's errors include [mag]", 0.0, ge=0)
+    correlation: float = about("between every pair of stars, in mocks made without a catalogue", 0.0, ge=0, lt=1)
+    reference_slope: float | None = about("as_published adds this minus b_W to each magnitude", None)

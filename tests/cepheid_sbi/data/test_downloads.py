@@ -1,0 +1,62 @@
+import hashlib
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import pytest
+
+import cepheid_sbi as cs
+from cepheid_sbi.data import downloads
+
+
+@pytest.fixture
+def upstream(tmp_path, monkeypatch):
+    """A server of our own on loopback, standing in for every upstream file."""
+    (served := tmp_path / "served").mkdir()
+    server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=served))
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    for key in downloads.FILES:
+        (served / key).write_text(key)
+        url = f"http://127.0.0.1:{server.server_port}/{key}"
+        monkeypatch.setitem(downloads.FILES, key, downloads.Upstream(url, hashlib.sha256(key.encode()).hexdigest()))
+    monkeypatch.delenv("CEPHEID_SBI_DATA", raising=False)
+    monkeypatch.setenv("CEPHEID_SBI_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+    def stop():
+        server.shutdown()
+        server.server_close()
+
+    yield served, stop
+    stop()
+
+
+def test_files_are_downloaded_once(upstream, cli):
+    assert cli("data", "fetch")[0] == 0
+    upstream[1]()
+    assert {path.name for path in cs.fetch_data().iterdir()} == set(downloads.FILES)
+
+
+def test_a_wrong_download_is_refused_and_not_kept(upstream):
+    (upstream[0] / "stars").write_text("something else")
+    with pytest.raises(cs.InputError, match="failed its checksum"):
+        cs.fetch_data()
+    assert not list(downloads.data_folder().iterdir())
+
+
+def test_without_a_network_it_says_which_files_go_where(upstream, cli):
+    upstream[1]()
+    status, printed = cli("fit", "sh0es")
+    assert status == 2 and str(downloads.data_folder()) in printed
+    assert all(file.url in printed for key, file in downloads.FILES.items() if key != "C")
+
+
+def test_a_users_folder_is_checked_and_never_written_to(upstream, tmp_path, monkeypatch):
+    (own := tmp_path / "own").mkdir()
+    monkeypatch.setenv("CEPHEID_SBI_DATA", str(own))
+    with pytest.raises(cs.InputError, match="nothing is downloaded"):
+        cs.fetch_data()
+    assert not list(own.iterdir())
+    (own / "stars").write_text("altered")
+    with pytest.raises(cs.InputError, match="fails its checksum"):
+        downloads.locate(["stars"])

@@ -1,0 +1,89 @@
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import cepheid_sbi as cs
+from likelihood.coordinates import Coordinates
+from likelihood.sampling import transport
+from likelihood.sampling.diagnostics import convergence
+from simulator.design import make_design
+from simulator.generation.mocks import at_truth, simulate
+from tests.support.models import c22_with, c27_with, inferred, quick
+from validation.on_mocks.engines import ExactEngine
+
+
+def test_the_learnt_map_inverts_its_draws_and_reports_its_jacobian():
+    normal = np.random.default_rng(0).standard_normal((3, 2000))
+    x = np.column_stack([np.exp(normal[0]), normal[0] ** 2 + 0.3 * normal[1], np.exp(normal[0] / 2) * normal[2]])
+    shape, z = transport.learn(x)
+    assert np.abs(np.corrcoef(np.abs(z).T) - np.eye(3)).max() < 0.2 < np.corrcoef(np.abs(x).T)[0, 2]
+    with jax.enable_x64(True):
+        for row in range(5):
+            pushed, log_slope = transport.push(shape, z[row])
+            np.testing.assert_allclose(pushed, x[row], atol=1e-3)
+            assert log_slope == pytest.approx(
+                np.linalg.slogdet(jax.jacfwd(lambda z: transport.push(shape, z)[0])(z[row]))[1]
+            )
+
+
+@pytest.mark.parametrize(
+    "model", [cs.load_model("baseline"), c22_with(mu_logP={"normal": [1, 1]}, cuts={"mW_max": {"width": 0}})]
+)
+def test_the_coordinates_carry_the_prior_with_its_jacobian(model):
+    coordinates = Coordinates(model, model.parameters)
+    frame, constants = coordinates.frame(cs.simulate(model)), []
+    with jax.enable_x64(True):
+        jacobian = jax.jit(jax.jacfwd(lambda x: coordinates.to_parameters(x, frame)[0]))
+        for x in np.random.default_rng(0).standard_normal((4, len(model.parameters))):
+            vector, log_prior = coordinates.to_parameters(x, frame)
+            prior = sum(
+                p.log_density(value) for p, value in zip(model.parameters.values(), np.array(vector), strict=True)
+            )
+            constants.append(log_prior - prior - np.linalg.slogdet(jacobian(x))[1])
+    assert np.ptp(constants) < 1e-8
+
+
+def test_diagnostics_match_arviz_and_see_a_stray_chain():
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+    draws = np.random.default_rng(0).standard_normal((4, 2001)).cumsum(axis=1)
+    draws = draws[:, 5:] - draws[:, :-5]
+    (r_hat,), (ess,) = convergence(draws[..., None])
+    assert r_hat == pytest.approx(float(arviz.rhat(draws)), abs=1e-4) and ess == pytest.approx(
+        float(arviz.ess(draws)), rel=0.03
+    )
+    assert convergence((draws + np.array([[2], [0], [0], [0]]))[..., None])[0] > 1.05
+
+
+def test_too_few_draws_fail_and_say_so():
+    result = cs.fit(cs.simulate(quick()), quick(), draws=200, progress=False)
+    assert not result.passed and "effective samples" in " ".join(result.summary["problems"])
+
+
+def test_a_sharp_inferred_cut_is_sampled_up_to_the_last_star():
+    model = c27_with(cuts={"mW_min": False, "parallax_min": {"at": inferred(0.6, 1.0), "width": 0}})
+    catalogue = cs.simulate(model)
+    result = cs.fit(catalogue, model, progress=False)
+    assert result.passed and 0 < catalogue["parallax"].min() - result.draws["C27.parallax_min"].max() < 1e-3
+
+
+def test_many_mocks_share_one_compilation_and_give_different_answers(monkeypatch):
+    from likelihood.density.exact import Likelihood
+
+    traces, original = [], Likelihood.log_likelihood
+    monkeypatch.setattr(Likelihood, "log_likelihood", lambda *given: traces.append(1) or original(*given))
+    model, rng = cs.load_model("mock-c27"), np.random.default_rng(0)
+    mocks = simulate(model, design := make_design(model), at_truth(model, {}, 6, rng), rng)
+    fits = ExactEngine(model, design).fit(mocks, 200, rng)
+    assert len(set(mocks.stars["C27"]["valid"].sum(axis=1))) > 2 and len(traces) == 1
+    assert fits.draws[..., 0].mean(axis=1).std() > 0.3 * fits.draws[..., 0].std(axis=1).mean()
+
+
+def test_a_covariates_coefficient_is_recovered():
+    model = cs.load_model("mw-q-colour").replace({"campaigns": {"C22": False}})
+    result = cs.fit(cs.simulate(model, stars={"C27": 300}, truth={"c_W": 0.5}), model, draws=500, progress=False)
+    found = result.summary["parameters"]["c_W"]
+    assert abs(found["mean"] - 0.5) < 3 * found["sd"] < 0.25

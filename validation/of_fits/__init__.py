@@ -1,0 +1,1 @@
+"""Checks of one fit: does its model describe its catalogue?"""

@@ -1,0 +1,1 @@
+"""Checks that fit many mocks: coverage, bias, and one engine against the other."""

@@ -1,0 +1,104 @@
+"""How far apart two posteriors are, for one catalogue or over a set of mocks."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+from scipy.spatial.distance import jensenshannon
+
+from sbi_pipeline.diagnostics import classifier_accuracy
+from sbi_pipeline.neural_posterior import NeuralPosterior
+from sbi_pipeline.reweighting import reweight
+from simulator.generation.mocks import Mocks
+from simulator.model.description import SHARED
+from simulator.model.priors import Prior
+from simulator.support.errors import InputError
+from simulator.support.tasks import Chunk, ChunkRunner, concatenate
+from validation.on_mocks.engines import ExactEngine
+from validation.on_mocks.mock_sets import MockSet
+from validation.outcome import Outcome
+
+MAX_SHIFT, MAX_WIDTH_ERROR, MAX_OUTSIDE = 0.25, 0.10, 0.01
+MEASURES = ("shift", "width_ratio", "jensen_shannon")
+_DRAWS = 4000  # for the classifier, and for each mock
+
+Draws = Mapping[str, np.ndarray]
+
+
+def _measures(reference: np.ndarray, other: np.ndarray) -> list[float]:
+    edges = np.quantile(np.concatenate([reference, other]), np.linspace(0, 1, 21)[1:-1])
+    shares = (np.bincount(np.searchsorted(edges, draws), minlength=20) for draws in (reference, other))
+    sd = reference.std() + 1e-300
+    return [(other.mean() - reference.mean()) / sd, other.std() / sd, jensenshannon(*shares, base=2) ** 2]
+
+
+def _c2st(reference: Draws, other: Draws, names: list[str], rng: np.random.Generator) -> float:
+    names = [name for name in names if name in SHARED] or names
+    first, second = (rng.permutation(np.column_stack([draws[name] for name in names])) for draws in (reference, other))
+    count = min(len(first), len(second), _DRAWS)
+    return classifier_accuracy(first[:count], second[:count], int(rng.integers(2**31)))
+
+
+def _disagreements(parameters: Mapping[str, Mapping[str, float]], typically: str = "") -> list[str]:
+    found = []
+    for name in (name for name in SHARED if name in parameters):
+        shift, ratio = parameters[name]["shift"], parameters[name]["width_ratio"]
+        if not abs(shift) <= MAX_SHIFT:
+            found.append(f"{name} {typically}differs by {shift:+.2f}σ, more than {MAX_SHIFT}σ.")
+        if not (error := parameters[name].get("width_error", abs(ratio - 1))) <= MAX_WIDTH_ERROR:
+            found.append(f"The width of {name} {typically}differs by {error:.0%}, more than {MAX_WIDTH_ERROR:.0%}.")
+    return found
+
+
+def compare_draws(reference: Draws, other: Draws, rng: np.random.Generator, within: Mapping[str, Prior]) -> Outcome:
+    """Shifts are in units of the reference's sd. `within` is the training prior, if `other` has one."""
+    if not (names := [name for name in reference if name in other]):
+        raise InputError("The two results have no parameter in common.")
+    parameters = {
+        name: dict(zip(MEASURES, map(float, _measures(reference[name], other[name])), strict=True)) for name in names
+    }
+    diagnostics, problems = {"c2st": _c2st(reference, other, names, rng)}, _disagreements(parameters)
+    if within:
+        outside = np.any([np.isinf(within[name].log_density(reference[name])) for name in names], axis=0).mean()
+        diagnostics["outside_training_prior"] = float(outside)
+        if outside >= MAX_OUTSIDE:
+            problems.append(
+                f"{outside:.1%} of the reference's draws lie outside the network's training prior; widen it."
+            )
+    return Outcome(parameters, diagnostics, problems)
+
+
+def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRunner, device: str = "cpu") -> Outcome:
+    """The raw network against NUTS, as medians over mocks; `shift` is the median of its size."""
+    exact = ExactEngine(posterior.model.replace({"likelihood": "forward"}), mock_set.design, device)
+    names = exact.names
+
+    def measure_one(mock: Mocks, rng: np.random.Generator) -> Chunk:
+        fits, summaries = exact.fit(mock, _DRAWS, rng), posterior.summarise(mock.stars, mock.design)
+        reference, drawn = dict(zip(names, fits.draws[0].T, strict=True)), posterior.sample(summaries, 2 * _DRAWS, rng)
+        neural = {name: value[:, 0] for name, value in drawn.items()}
+        density = partial(exact.likelihood.log_posterior, data=exact.likelihood.prepare(mock.catalogue(0)))
+        fitted = np.isfinite(fits.draws).all()
+        return {
+            "measures": np.array([[_measures(reference[name], neural[name]) for name in names]]),
+            "c2st": np.array([_c2st(reference, neural, names, rng) if fitted else np.nan]),
+            "efficiency": np.array(
+                [reweight(neural, posterior.log_density(summaries, drawn)[:, 0], density).efficiency]
+            ),
+            "failed": fits.failed,
+        }
+
+    measured = mock_set.measure(
+        "Comparing on mocks",
+        lambda mocks, rng: concatenate(measure_one(mocks.select([i]), rng) for i in range(len(mocks))),
+        run,
+    )
+    shift, ratio, divergence = measured["measures"].T
+    medians = np.nanmedian([np.abs(shift), ratio, divergence, np.abs(ratio - 1)], axis=-1).T
+    parameters = {
+        n: dict(zip((*MEASURES, "width_error"), row.tolist(), strict=True))
+        for n, row in zip(names, medians, strict=True)
+    }
+    counts, problems, notes = mock_set.account(measured)
+    diagnostics = {key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")} | counts
+    return Outcome(parameters, diagnostics, problems + _disagreements(parameters, "typically "), notes)

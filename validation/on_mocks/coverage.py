@@ -1,0 +1,90 @@
+"""Coverage: are an engine's error bars right, over mocks drawn from the prior?"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from likelihood.density.support import fitted_parameters, obstacles
+from sbi_pipeline.compression.regression import Regression
+from simulator.generation.mocks import Mocks
+from simulator.model.priors import Prior
+from simulator.support.tasks import Chunk, ChunkRunner
+from validation.on_mocks.calibration import TARP, fractional_ranks, judge, tarp_distances
+from validation.on_mocks.engines import Engine, ExactEngine
+from validation.on_mocks.mock_sets import MockSet
+from validation.outcome import Outcome
+
+DRAWS = 200
+LOG_LIKELIHOOD = "log_likelihood"
+
+Spoiler = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+# Wrong posteriors made from the right one's normal scores (mocks, draws, parameters). Each must fail.
+CONTROLS: dict[str, Spoiler] = {
+    "narrow": lambda scores, rng: 0.8 * scores + 0.2 * scores.mean(axis=1, keepdims=True),
+    "shifted": lambda scores, rng: scores + 0.3 * scores.std(axis=1, keepdims=True),
+    "prior": lambda scores, rng: rng.standard_normal(scores.shape),
+}
+
+
+def _log_likelihoods(mocks: Mocks, given: Chunk, mock_set: MockSet, exact: ExactEngine | None) -> np.ndarray:
+    """At parameters (mocks, draws). It depends on the data, so its ranks expose a posterior that is the prior."""
+    values = {name: np.nan_to_num(value) for name, value in given.items()}
+    shape = next(iter(values.values())).shape
+    truths = {
+        name: np.broadcast_to(np.reshape(v, (-1, 1)), shape) for name, v in mock_set.model.values(mocks.values).items()
+    }
+    values = truths | values
+    if exact:
+        likelihood = exact.likelihood
+        rows = ({name: value[row] for name, value in values.items()} for row in range(len(mocks)))
+        return np.array(
+            [likelihood.evaluate(row, likelihood.prepare(mocks.catalogue(i))) for i, row in enumerate(rows)]
+        )
+    fit = Regression(mock_set.model, mocks.design, mocks.stars)
+    offsets = np.stack([values[name] for name in fit.linear], axis=-1) - fit.estimate[:, None]
+    return -np.sum(offsets @ np.linalg.inv(fit.covariance) * offsets, axis=-1) / 2
+
+
+def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: str = "cpu") -> Outcome:
+    model = mock_set.model
+    priors: dict[str, Prior] = {name: prior for name, prior in model.parameters.items() if name in engine.names}
+    columns = [engine.names.index(name) for name in priors]
+    exact = None if obstacles(model) or not fitted_parameters(model) else ExactEngine(model, mock_set.design, device)
+
+    def measure(mocks: Mocks, rng: np.random.Generator) -> Chunk:
+        fits = engine.fit(mocks, DRAWS, rng)
+        pooled = np.concatenate([mock_set.truths(mocks, list(priors))[:, None], fits.draws[..., columns]], axis=1)
+        scores = np.stack([prior.to_normal(pooled[..., i]) for i, prior in enumerate(priors.values())], axis=-1)
+        variants = [
+            scores,
+            *(np.concatenate([scores[:, :1], spoil(scores[:, 1:], rng)], axis=1) for spoil in CONTROLS.values()),
+        ]
+        joined = np.concatenate(variants, axis=1)
+        values = {name: prior.from_normal(joined[..., i]) for i, (name, prior) in enumerate(priors.items())}
+        log_likelihoods = np.where(np.isnan(joined[..., 0]), np.nan, _log_likelihoods(mocks, values, mock_set, exact))
+        ranks = [
+            fractional_ranks(np.dstack([variant, log_likelihood, tarp_distances(variant, rng)]), rng)
+            for variant, log_likelihood in zip(variants, np.split(log_likelihoods, len(variants), axis=1), strict=True)
+        ]
+        return {"ranks": np.stack(ranks, axis=1), "variance": scores[:, 1:].var(axis=1), "failed": fits.failed}
+
+    measured = mock_set.measure("Fitting mocks", measure, run)
+    names = [*priors, LOG_LIKELIHOOD, TARP]
+    verdict, *spoilt = (judge(ranks, names) for ranks in measured["ranks"].swapaxes(0, 1))
+    contraction = 1 - np.nanmean(measured["variance"], axis=0)
+    parameters = {
+        name: verdict.statistics[name] | {"contraction": float(c)} for name, c in zip(priors, contraction, strict=True)
+    }
+    counts, problems, notes = mock_set.account(measured)
+    controls = {
+        name: {"p_value": v.p_value, "failed": bool(v.problems)} for name, v in zip(CONTROLS, spoilt, strict=True)
+    }
+    if missed := [name for name, control in controls.items() if not control["failed"]]:
+        notes.append(f"This many mocks cannot expose the control posteriors: {', '.join(missed)}. Use more mocks.")
+    if exact is None:
+        notes.append("The model has no exact likelihood, so the log-likelihood ranked is the least-squares one.")
+    diagnostics = {"p_value": verdict.p_value, "controls": controls, **counts}
+    diagnostics |= {LOG_LIKELIHOOD: verdict.statistics[LOG_LIKELIHOOD], "tarp": verdict.statistics[TARP]}
+    ranks = dict(zip(names, measured["ranks"][:, 0].T, strict=True))
+    return Outcome(parameters, diagnostics, problems + verdict.problems, notes, {"ranks": ranks})

@@ -1,0 +1,94 @@
+"""The ways to get a posterior for each of many mocks, behind one call. They can be sent to workers."""
+
+import threading
+import uuid
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from likelihood import importance
+from likelihood.density.exact import Likelihood
+from likelihood.density.support import fitted_parameters, require_likelihood
+from likelihood.sampling.nuts import Plan, Sampler
+from simulator.design import Design
+from simulator.generation.mocks import Mocks
+from simulator.model.description import Model
+from simulator.support.errors import InputError
+
+if TYPE_CHECKING:
+    from sbi_pipeline.neural_posterior import NeuralPosterior
+
+_compiled: dict[tuple[str, str], Any] = {}  # by engine, so that a worker compiles once for all its chunks
+_compiling = threading.RLock()
+_MOST_COMPILED = 8
+_LEAST_EFFICIENCY = 0.2  # of importance sampling; below it NUTS takes the mock over
+
+
+class Fits(NamedTuple):
+    draws: np.ndarray  # (mocks, draws, parameters); NaN where there was no fit at all
+    failed: np.ndarray
+
+
+class Engine(Protocol):
+    names: list[str]
+
+    def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits: ...
+
+
+class ExactEngine:
+    """A short NUTS run for each mock or, where it applies and is allowed, batched importance sampling."""
+
+    def __init__(
+        self, model: Model, design: Design, device: str = "cpu", *, thin: int = 1, shortcut: bool = False
+    ) -> None:
+        require_likelihood(model)
+        self.model, self.design, self.device, self.thin = model, design, device, thin
+        self.by_importance = shortcut and importance.applies_to(model)
+        self.names, self._token = list(fitted_parameters(model)), uuid.uuid4().hex
+
+    def _once(self, what: str, build: Callable[[], Any]) -> Any:
+        with _compiling:
+            if (self._token, what) not in _compiled:
+                if len(_compiled) >= _MOST_COMPILED:
+                    del _compiled[next(iter(_compiled))]
+                _compiled[self._token, what] = build()
+            return _compiled[self._token, what]
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self._once("likelihood", lambda: Likelihood(self.model, self.design, self.device))
+
+    def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
+        fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
+        if self.by_importance:
+            batched = self._once("importance", lambda: importance.ImportanceSampler(self.likelihood))
+            draws, efficiency = batched.sample(mocks.stars, count, rng)
+            fits = Fits(draws, efficiency < _LEAST_EFFICIENCY)
+        for row, own in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
+            sampler = self._once("nuts", lambda: Sampler(self.likelihood))
+            catalogue = mocks.catalogue(row)
+            data = self.likelihood.prepare(catalogue)
+            quick = Plan(1, count * self.thin, (50, 150, 40) if count < 1000 else (50, 150, 250, 50), (0.85,))
+            for plan in (quick, Plan(2, count * self.thin, acceptance=(0.97,))):
+                try:
+                    chains = sampler.sample(catalogue, data, plan, own)
+                except InputError:  # the mock is impossible under this model
+                    break
+                fits.draws[row] = chains.draws.reshape(-1, len(self.names))[:: self.thin * plan.chains]
+                fits.failed[row] = not (chains.r_hat.max() < 1.1 and chains.diverging.mean() < 0.02)
+                if not fits.failed[row]:
+                    break
+        return fits
+
+
+class NeuralEngine:
+    """The raw network."""
+
+    def __init__(self, posterior: "NeuralPosterior") -> None:
+        self.posterior, self.names = posterior, list(posterior.model.parameters)
+
+    def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
+        values = self.posterior.sample(self.posterior.summarise(mocks.stars, mocks.design), count, rng)
+        draws = np.stack([values[name].T for name in self.names], axis=-1)
+        return Fits(draws, ~np.isfinite(draws).all(axis=(1, 2)))

@@ -1,0 +1,1 @@
+"""Published numbers: the paper's tables, and the SH0ES ladder."""

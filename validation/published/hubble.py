@@ -1,0 +1,50 @@
+"""H0 from the SH0ES ladder, with its constraints on the Cepheid zero-point exchanged."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from simulator.support.errors import InputError
+
+
+class Gaussian(NamedTuple):
+    mean: float
+    sd: float
+
+
+HST, GAIA = Gaussian(-5.8039, 0.08194), Gaussian(-5.9034, 0.025)
+_HST_ROW, _GAIA_ROW, _ZERO_POINT_COLUMN, _H0_COLUMN = 3207, 3208, 38, 46
+# The full fit (Riess et al. 2022), and d(5 log H0) / dM_W within it.
+_ZERO_POINT, _FIVE_LOG_H0, _SLOPE = Gaussian(-5.8935, 0.01805), Gaussian(9.31789, 0.02994), 0.917
+
+
+def _hubble_constant(five_log: float, variance: float) -> Gaussian:
+    value = 10 ** (five_log / 5)
+    return Gaussian(float(value), float(value * np.log(10) / 5 * np.sqrt(variance)))
+
+
+def from_summary(zero_point: Gaussian, drop_hst: bool) -> Gaussian:
+    """The ladder is linear and Gaussian, so the joint Gaussian of M_W and 5 log H0 is all that a swap needs."""
+    factors = [(1, _ZERO_POINT), (-1, GAIA), (1, zero_point), (-drop_hst, HST)]
+    precision = sum(sign / factor.sd**2 for sign, factor in factors)
+    mean = sum(sign * factor.mean / factor.sd**2 for sign, factor in factors) / precision
+    variance = _FIVE_LOG_H0.sd**2 + _SLOPE**2 * (1 / precision - _ZERO_POINT.sd**2)
+    return _hubble_constant(_FIVE_LOG_H0.mean + _SLOPE * (mean - _ZERO_POINT.mean), variance)
+
+
+def from_ladder(
+    y: np.ndarray, design: np.ndarray, covariance: np.ndarray, zero_point: Gaussian, drop_hst: bool
+) -> Gaussian:
+    """Generalised least squares on y = design × parameters."""
+    rows = np.setdiff1d(np.arange(len(y)), [_GAIA_ROW, _HST_ROW] if drop_hst else [_GAIA_ROW])
+    try:
+        factor = linalg.cholesky(covariance[np.ix_(rows, rows)], lower=True)
+    except linalg.LinAlgError:
+        raise InputError("The ladder's covariance is not positive definite. Fetch it again.") from None
+    whitened = linalg.solve_triangular(factor, np.column_stack([design[rows], y[rows]]), lower=True)
+    constraint = np.zeros(whitened.shape[1])
+    constraint[[_ZERO_POINT_COLUMN, -1]] = 1 / zero_point.sd, zero_point.mean / zero_point.sd
+    whitened = np.vstack([whitened, constraint])
+    inverse = np.linalg.pinv(whitened[:, :-1])[_H0_COLUMN]
+    return _hubble_constant(inverse @ whitened[:, -1], inverse @ inverse)
