@@ -11,15 +11,19 @@ from cepheid_sbi.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cepheid_sbi.data.downloads import fetch_data
-    from cepheid_sbi.jobs.checks import compare, h0, validate_predictive
+    from cepheid_sbi.jobs.checks.compare import compare
+    from cepheid_sbi.jobs.checks.hubble import h0
+    from cepheid_sbi.jobs.checks.on_mocks import compare_on_mocks, validate_bias, validate_coverage
+    from cepheid_sbi.jobs.checks.predictive import validate_predictive
+    from cepheid_sbi.jobs.checks.robustness import validate_robustness
     from cepheid_sbi.jobs.fit import fit
     from cepheid_sbi.jobs.infer import infer
-    from cepheid_sbi.jobs.mock_checks import compare_on_mocks, validate_bias, validate_coverage
     from cepheid_sbi.jobs.propose import propose_model
     from cepheid_sbi.jobs.reproduce import reproduce
     from cepheid_sbi.jobs.run import run
     from cepheid_sbi.jobs.simulate import simulate
-    from cepheid_sbi.networks import Network, load_network, train
+    from cepheid_sbi.jobs.train import train
+    from cepheid_sbi.networks import Network, load_network
     from cepheid_sbi.reading import read_catalogue
     from cepheid_sbi.results import Check, Result, load_result
     from cepheid_sbi.storage.catalogue_file import write_catalogue
@@ -33,18 +37,22 @@ __all__ = [
     "Catalogue", "Check", "InputError", "Model", "Network", "Result", "compare", "compare_on_mocks", "fetch_data",
     "fit", "h0", "infer", "load_model", "load_network", "load_result", "propose_model", "read_catalogue",
     "reproduce", "run", "simulate", "train", "validate_bias", "validate_coverage", "validate_predictive",
-    "write_catalogue",
+    "validate_robustness", "write_catalogue",
 ]  # fmt: skip
 
 _HOMES = {
     "cepheid_sbi.storage.catalogue_file": "write_catalogue",
-    "cepheid_sbi.jobs.checks": "compare h0 validate_predictive",
-    "cepheid_sbi.jobs.mock_checks": "compare_on_mocks validate_bias validate_coverage",
+    "cepheid_sbi.jobs.checks.compare": "compare",
+    "cepheid_sbi.jobs.checks.hubble": "h0",
+    "cepheid_sbi.jobs.checks.on_mocks": "compare_on_mocks validate_bias validate_coverage",
+    "cepheid_sbi.jobs.checks.predictive": "validate_predictive",
+    "cepheid_sbi.jobs.checks.robustness": "validate_robustness",
     "cepheid_sbi.data.downloads": "fetch_data",
     "cepheid_sbi.jobs.fit": "fit",
     "cepheid_sbi.jobs.infer": "infer",
     "cepheid_sbi.jobs.simulate": "simulate",
-    "cepheid_sbi.networks": "Network load_network train",
+    "cepheid_sbi.networks": "Network load_network",
+    "cepheid_sbi.jobs.train": "train",
     "cepheid_sbi.jobs.run": "run",
     "cepheid_sbi.reading": "read_catalogue",
     "cepheid_sbi.jobs.reproduce": "reproduce",

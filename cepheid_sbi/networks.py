@@ -1,43 +1,47 @@
-"""Training a network, and keeping it as safetensors and JSON. Loading one never runs code from a file."""
+"""The network that users hold, kept as safetensors and JSON. Loading one never runs code from a file."""
 
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import safetensors.numpy
 import torch
 
-from cepheid_sbi.execution.progress import display
-from cepheid_sbi.execution.runner import Runner, job_key
-from cepheid_sbi.jobs.simulate import design_like
-from cepheid_sbi.results import with_functions
-from cepheid_sbi.storage import folders
+from cepheid_sbi.storage import folders, manifests
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.network.estimator import Estimator, Layout
-from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
-from simulator.design import Sample, StarCounts
-from simulator.model.description import Model
+from simulator.design import Sample
+from simulator.model.description import Model, Rule, with_functions
 from simulator.model.file import load_model, to_toml
-from simulator.support.errors import MAX_SIMULATIONS, check_count
-
-_WEIGHTS = "weights.safetensors"
-_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS = 300_000, 180_000
+from validation.outcome import Json
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A neural posterior for one model and survey design."""
+    """A neural posterior for one model and one survey design. Get one from `train` or `load_network`.
+
+    Attributes
+    ----------
+    model : Model
+        What it was trained for.
+    summary : dict
+        Its star counts, its training record, the selection functions that it needs, and notes.
+
+    Examples
+    --------
+    >>> network.summary["stars"]
+    {'C27': [22, 22]}
+    """
 
     model: Model
     _posterior: NeuralPosterior
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Json:
         """The content of network.json that describes it."""
         posterior = self._posterior
         narrowed = {name: p.training for name, p in self.model.parameters.items() if p.training}
@@ -48,7 +52,7 @@ class Network:
                 "so the network's prior lacks the points where almost no star passes the cuts."
             )
         return {
-            "format": folders.FORMAT,
+            "format": posterior.format,
             "stars": {name: list(sample.stars) for name, sample in posterior.design.items()},
             "training": posterior.record,
             "needs_functions": sorted({rule for campaign in self.model.campaigns.values() for rule in campaign.rules}),
@@ -68,6 +72,24 @@ class Network:
         )
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
+        """Write the network's folder. No code is stored in it.
+
+        Parameters
+        ----------
+        out : str or path
+            The folder to write. It appears whole or not at all.
+        overwrite : bool, default False
+            Replace an earlier output there. Files that you added to it are kept.
+
+        Raises
+        ------
+        InputError
+            If the folder exists and may not be replaced, or cannot be written.
+
+        Examples
+        --------
+        >>> network.save("network")
+        """
         posterior, design = self._posterior, []
         arrays = {f"estimator/{key}": value.cpu().numpy() for key, value in posterior.estimator.state_dict().items()}
         arrays |= {f"alarm/{key}": value for key, value in posterior.alarm._asdict().items()}
@@ -84,26 +106,53 @@ class Network:
             )
         details = {"model": to_toml(self.model), "design": design, "layout": asdict(posterior.estimator.layout)}
         with folders.staged(out, overwrite) as folder:
-            (folder / _WEIGHTS).write_bytes(
+            (folder / manifests.WEIGHTS).write_bytes(
                 safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()})
             )
-            folders.write_manifest(
-                folder / folders.NETWORK, self.summary | details | {"versions": folders.versions()}, [_WEIGHTS]
+            manifests.write(
+                folder / manifests.NETWORK,
+                self.summary | details | {"versions": manifests.versions()},
+                [manifests.WEIGHTS],
             )
 
 
-def load_network(
-    folder: str | Path | Network, *, rules: Iterable[Callable[..., Any]] = (), device: str = "cpu"
-) -> Network:
-    """Open a network. `rules` are the functions in `summary["needs_functions"]`, needed only to simulate."""
+NetworkLike = str | Path | Network
+
+
+def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str = "cpu") -> Network:
+    """Open a network that was saved. Loading never runs code from a file.
+
+    Parameters
+    ----------
+    folder : str, path or Network
+        Its folder. A Network is returned as it is.
+    rules : iterable of functions, default none
+        The functions named in `summary["needs_functions"]`, needed only to simulate.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+
+    Returns
+    -------
+    Network
+
+    Raises
+    ------
+    InputError
+        If the folder holds no network, was altered, or is of a newer format.
+
+    Examples
+    --------
+    >>> network.save("stored")
+    >>> cs.load_network("stored").model == network.model
+    True
+    """
     if isinstance(folder, Network):
         return folder
-    manifest, device = (
-        folders.read_manifest(Path(folder, folders.NETWORK), "network"),
-        neural_posterior.find_device(device),
-    )
+    folders.recover(Path(folder))
+    manifest = manifests.read(Path(folder, manifests.NETWORK), "network", neural_posterior.FORMAT)
+    device = neural_posterior.find_device(device)
     groups: dict[str, dict[str, np.ndarray]] = {}
-    for name, array in safetensors.numpy.load_file(Path(folder, _WEIGHTS)).items():
+    for name, array in safetensors.numpy.load_file(Path(folder, manifests.WEIGHTS)).items():
         group, _, key = name.partition("/")
         groups.setdefault(group, {})[key] = array
     design = {}
@@ -123,47 +172,8 @@ def load_network(
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
     alarm = Alarm(**groups["alarm"])
     return Network(
-        model, NeuralPosterior(model.for_training(), design, estimator.to(device).eval(), alarm, manifest["training"])
-    )
-
-
-def train(
-    data: Any = None,
-    model: Any = "baseline",
-    *,
-    simulations: int | None = None,
-    epochs: int = 5,
-    stars: StarCounts | None = None,
-    error_scale: tuple[float, float] = (1.0, 1.0),
-    seed: int = 0,
-    jobs: int = 1,
-    scheduler: str | None = None,
-    checkpoint: str | Path | None = None,
-    device: str = "cpu",
-    progress: bool = True,
-) -> Network:
-    """Train a network for the design of `data`, or without it for the design that the model states.
-
-    A range in `stars`, such as `{"C22": (10, 500)}`, or in `error_scale` makes one network serve many
-    catalogues. With a `checkpoint` folder, an interrupted call resumes.
-    """
-    model, show = load_model(model), display(progress)
-    if simulations is None:
-        simulations = _DEFAULT_WITH_ANCHORS if model.anchors else _DEFAULT_SIMULATIONS
-    check_count("The number of simulations", simulations, 500, MAX_SIMULATIONS)
-    check_count("The number of epochs", epochs, 1, 10_000)
-    design = design_like(model, data, stars, error_scale)
-    runner = Runner(job_key("train", model, design, simulations, seed), jobs, scheduler, checkpoint, show)
-    state = f"training-{epochs}"
-    posterior = neural_posterior.train(
         model,
-        design,
-        simulations=simulations,
-        epochs=epochs,
-        seed=seed,
-        device=device,
-        run=runner,
-        checkpoint=Checkpoint(runner.load(state), lambda chunk: runner.keep(state, chunk)),
-        progress=show,
+        NeuralPosterior(
+            model.for_training(), design, estimator.to(device).eval(), alarm, manifest["training"], manifest["format"]
+        ),
     )
-    return Network(model, posterior)

@@ -1,49 +1,50 @@
-"""Results and checks, in memory and as folders."""
+"""The results and checks that users hold: their records, with the means to show, save and load them."""
 
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
-import xarray as xr
-from astropy.table import Table
-
-from cepheid_sbi.report import page, tables
-from cepheid_sbi.storage import folders, posterior_file
-from cepheid_sbi.storage.catalogue_file import as_ecsv, read_own_catalogue, read_own_table, write_catalogue
-from simulator.catalogue import Catalogue, fingerprint
-from simulator.model.description import Model
-from simulator.model.file import load_model, to_toml
-from simulator.support.errors import InputError
-from validation.outcome import Outcome
-
-ENGINE_NAMES = {"nuts": "NUTS", "npe": "NPE (raw)", "npe-reweighted": "NPE (reweighted)"}
+from cepheid_sbi.records import ENGINE_NAMES, Fitted
+from cepheid_sbi.report import page, result_sections, tables
+from cepheid_sbi.report.labels import latex_label
+from cepheid_sbi.storage import getdist_files, manifests, posterior_file, result_folder
+from cepheid_sbi.storage.folders import staged
+from simulator.model.description import Rule
+from validation.outcome import Json
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
-    """A posterior, with the model and the catalogue behind it. `summary` is the content of summary.json."""
+class Output(Protocol):
+    """Whatever a command writes as a folder."""
 
-    summary: dict[str, Any]
-    posterior: xr.Dataset
-    model: Model
-    catalogue: Catalogue
-    distances: Table | None = None
-    _sample_stats: xr.Dataset | None = None
+    def save(self, out: str | Path, *, overwrite: bool = False) -> None: ...
 
-    @property
-    def passed(self) -> bool:
-        """False if the result should not be trusted; `summary["problems"]` says why."""
-        return bool(self.summary["passed"])
 
-    @property
-    def draws(self) -> dict[str, np.ndarray]:
-        """Equally weighted draws of each parameter, with the chains joined."""
-        # Unlike to_numpy(), .values does not import Dask.
-        return {str(name): values.values.ravel() for name, values in self.posterior.items()}
+class Result(Fitted):
+    """A posterior, with the model and the catalogue behind it. Printing it shows its table and its verdict.
+
+    Attributes
+    ----------
+    summary : dict
+        The content of summary.json, as docs/formats.md describes it.
+    passed : bool
+        False if the result should not be trusted; `summary["problems"]` says why.
+    draws : dict of arrays
+        Equally weighted draws of each parameter, with the chains joined.
+    posterior : xarray.Dataset
+        The same by chain and draw.
+    distances : astropy.table.Table or None
+        Each Milky Way star's distance in kpc and modulus in mag. The raw network and the χ² give none.
+    model, catalogue
+        What was fitted.
+
+    Examples
+    --------
+    >>> result.passed, result.summary["parameters"]["M_W"]["unit"], len(result.distances)
+    (True, 'mag', 22)
+    """
 
     @property
     def _table(self) -> tables.Table:
@@ -53,116 +54,145 @@ class Result:
         return tables.as_text(self._table, self.summary)
 
     def to_arviz(self) -> Any:
-        """The draws as the installed ArviZ's own container."""
-        with warnings.catch_warnings(action="ignore", category=FutureWarning), tempfile.TemporaryDirectory() as folder:
+        """Hand the draws to ArviZ.
+
+        Returns
+        -------
+        arviz.InferenceData, or xarray.DataTree from ArviZ 1
+            The groups `posterior`, `sample_stats` (with `lp` and `energy`), `observed_data` and, if the fit
+            kept it, `log_likelihood`.
+
+        Examples
+        --------
+        >>> result.to_arviz().posterior["M_W"].dims
+        ('chain', 'draw')
+        """
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of its next major version
             import arviz
 
-            posterior_file.write(path := Path(folder, "posterior.nc"), self.posterior, self._sample_stats)
+        with tempfile.TemporaryDirectory() as folder:
+            groups = posterior_file.write(path := Path(folder, "posterior.nc"), self)
             data = arviz.from_netcdf(path)
-            for group in ("posterior", "sample_stats")[: 1 + (self._sample_stats is not None)]:
+            for group in groups:
                 data[group].load().close()
             return data
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
-        """Write the result folder, with its tables, figures and report.html."""
-        from cepheid_sbi.report import result_sections
+        """Write the result folder, with its draws, tables, figures and report.html.
 
-        with folders.staged(out, overwrite) as folder:
-            posterior_file.write_getdist(folder / "chains", self.draws, self.model.units)
+        Parameters
+        ----------
+        out : str or path
+            The folder to write. It appears whole or not at all.
+        overwrite : bool, default False
+            Replace an earlier output there. Files that you added to it are kept.
+
+        Raises
+        ------
+        InputError
+            If the folder exists and may not be replaced, or cannot be written.
+
+        Examples
+        --------
+        >>> result.save("mine")
+        """
+        with staged(out, overwrite) as folder:
+            units = self.model.units
+            getdist_files.write(folder / "chains", self, {name: latex_label(name, units[name]) for name in self.draws})
             page.write(folder, "Cepheid calibration", self.summary, self._table, result_sections.of_result(self))
-            self._write_data(folder)
-
-    def _write_data(self, folder: Path) -> None:
-        """All that `load_result` reads."""
-        posterior_file.write(folder / "posterior.nc", self.posterior, self._sample_stats)
-        (folder / "model.toml").write_text(to_toml(self.model), "utf-8")
-        write_catalogue(self.catalogue, folder / "catalogue.ecsv")
-        files = ["posterior.nc", "model.toml", "catalogue.ecsv"]
-        if (distances := self.distances) is not None:
-            units = {key: str(distances[key].unit or "") for key in distances.colnames}
-            (folder / "distances.ecsv").write_bytes(as_ecsv({key: distances[key].value for key in units}, units, {}))
-            files.append("distances.ecsv")
-        folders.write_manifest(folder / folders.SUMMARY, self.summary, files)
+            result_folder.write(folder, self)
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """The outcome of a check, or of a whole run. `summary` is the content of summary.json."""
+    """The outcome of a check, or of a whole run. Printing it shows its table and its verdict.
 
-    summary: dict[str, Any]
+    A run's parts are there by the names of their folders, as in `check["nuts"]` and `check["network"]`.
+
+    Attributes
+    ----------
+    summary : dict
+        The content of summary.json, as docs/formats.md describes it.
+    passed : bool
+        False if the check failed; `summary["problems"]` says why. A check on too few mocks can pass and
+        still be `summary["inconclusive"]`.
+
+    Examples
+    --------
+    >>> check = cs.validate_predictive(result, progress=False)
+    >>> check.passed, check.summary["check"]
+    (True, 'predictive')
+    """
+
+    summary: Json
     _title: str
     _table: tables.Table
     _sections: Callable[[], Iterable[page.Section]] = tuple
-    _parts: Mapping[str, Any] = field(default_factory=dict)
+    _parts: Mapping[str, Output] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
+        """False if the check failed; `summary["problems"]` says why."""
         return bool(self.summary["passed"])
 
     def __getitem__(self, name: str) -> Any:
-        """A result or network that is part of this one, by the name of its folder."""
         return self._parts[name]
 
     def __repr__(self) -> str:
         return tables.as_text(self._table, self.summary)
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
-        with folders.staged(out, overwrite) as folder:
+        """Write the check's folder, with its tables, figures and report.html.
+
+        Parameters
+        ----------
+        out : str or path
+            The folder to write. It appears whole or not at all.
+        overwrite : bool, default False
+            Replace an earlier output there. Files that you added to it are kept.
+
+        Raises
+        ------
+        InputError
+            If the folder exists and may not be replaced, or cannot be written.
+
+        Examples
+        --------
+        >>> cs.validate_predictive(result, progress=False).save("predictive")
+        """
+        with staged(out, overwrite) as folder:
             for name, part in self._parts.items():
                 part.save(folder / name)
             page.write(folder, self._title, self.summary, self._table, self._sections())
-            folders.write_manifest(folder / folders.SUMMARY, self.summary, [])
+            manifests.write(folder / manifests.SUMMARY, self.summary, [])
 
 
-def summary_of(outcome: Outcome, **context: Any) -> dict[str, Any]:
-    verdict = {
-        "passed": not outcome.problems,
-        "problems": outcome.problems,
-        "notes": list(dict.fromkeys(outcome.notes)),
-    }
-    findings = {"parameters": outcome.parameters, "diagnostics": outcome.diagnostics}
-    return folders.plain({"format": folders.FORMAT, **context, **findings, **verdict, "versions": folders.versions()})
+ResultLike = str | Path | Result
 
 
-def provenance(model: Model, catalogue: Catalogue) -> dict[str, Any]:
-    inputs = {**catalogue.hashes, "catalogue": fingerprint(catalogue)}
-    return {
-        "stars": catalogue.counts,
-        "likelihood": model.likelihood,
-        "as_published": model.as_published,
-        "inputs": inputs,
-    }
+def load_result(folder: ResultLike, *, rules: Iterable[Rule] = ()) -> Result:
+    """Open a result that was saved.
 
+    Parameters
+    ----------
+    folder : str, path or Result
+        Its folder. A Result is returned as it is.
+    rules : iterable of functions, default none
+        The model's own selection functions, needed only to simulate from it.
 
-def marginals(
-    draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
-) -> dict[str, dict[str, Any]]:
-    described, units = {}, model.units
-    for name, values in draws.items():
-        mean = np.average(values, weights=weights)
-        quantiles = np.quantile(values, [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf")
-        described[name] = {"mean": mean, "sd": np.average((values - mean) ** 2, weights=weights) ** 0.5}
-        described[name] |= dict(zip(("q16", "median", "q84"), quantiles, strict=True)) | {"unit": units[name]}
-        if name in catalogue.truth:
-            described[name]["truth"] = catalogue.truth[name]
-    return described
+    Returns
+    -------
+    Result
 
+    Raises
+    ------
+    InputError
+        If the folder holds no posterior, was altered, or is of a newer format.
 
-def with_functions(model: Model, rules: Iterable[Callable[..., Any]]) -> Model:
-    return model.model_copy(update={"functions": {rule.__name__: rule for rule in rules}})
-
-
-def load_result(folder: str | Path | Result, *, rules: Iterable[Callable[..., Any]] = ()) -> Result:
-    """Open a result folder. `rules` are the model's selection functions, needed only to simulate from it."""
-    if isinstance(folder, Result):
-        return folder
-    folder = Path(folder)
-    summary = folders.read_manifest(folder / folders.SUMMARY, "result")
-    if "engine" not in summary or "check" in summary:
-        inner = [str(path.parent) for path in sorted(folder.glob("*/posterior.nc"))]
-        raise InputError(f"{folder} holds no posterior." + (f" Use one of: {', '.join(inner[:5])}" if inner else ""))
-    model = with_functions(load_model(folder / "model.toml"), rules)
-    catalogue = read_own_catalogue(folder / "catalogue.ecsv")
-    distances = read_own_table(folder / "distances.ecsv") if (folder / "distances.ecsv").exists() else None
-    posterior, sample_stats = posterior_file.read(folder / "posterior.nc")
-    return Result(summary, posterior, model, catalogue, distances, sample_stats)
+    Examples
+    --------
+    >>> result.save("kept")
+    >>> cs.load_result("kept").summary == result.summary
+    True
+    """
+    return folder if isinstance(folder, Result) else Result(**vars(result_folder.read(Path(folder), rules)))

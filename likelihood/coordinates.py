@@ -4,11 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logit
 
+from likelihood.rough import rough_relation
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.physics import Array
+from simulator.pieces.relation import relation_of
 
 
 class Coordinates:
@@ -81,14 +83,25 @@ class Coordinates:
             vector = jnp.where(np.arange(len(self.names)) == index, mu, vector)
         return vector, log_stretch + jnp.sum(log_slope - self.precision * (vector - self.mean) ** 2 / 2)
 
+    def _rough_relations(self, catalogue: Catalogue) -> dict[str, float]:
+        """From a poor start every star looks like an outlier, and that is a mode of its own."""
+        guess: dict[str, float] = {}
+        for name in sorted(self.model.campaigns, key=catalogue.counts.__getitem__):  # the largest has the last word
+            stars, relation = stars_of(catalogue, name), relation_of(self.model, name)
+            rough = rough_relation(relation.from_pivot(stars["logP"]), stars)
+            guess |= dict(zip((relation.zero_point, relation.slope, "parallax_offset"), rough, strict=True))
+        return guess
+
     def start(self, catalogue: Catalogue, frame: Stars) -> np.ndarray:
         """A point to look for the mode from: the samples' moments, and else the middle of each prior."""
-        guess = {name: float(prior.from_normal(0.0)) for name, prior in self.priors.items()}
+        guess = {name: prior.median for name, prior in self.priors.items()}
         for name in self.model.populations:
             stars = stars_of(catalogue, name)
-            for column in ["logP", *(t.column for t in self.model.linear_terms(name) if t.measured == "noisy")]:
-                guess[f"{name}.mu_{column}"] = stars[column].mean()
-                guess[f"{name}.sigma_{column}"] = stars[column].std()
+            for column in ["logP", *(t.column for t in self.model.linear_terms(name) if t.measured != "absent")]:
+                guess[f"{name}.mu_{column}"] = float(np.nanmean(stars[column]))
+                guess[f"{name}.sigma_{column}"] = float(np.nanstd(stars[column]))
+        if self.model.likelihood == "conditional" or self.model.outliers:
+            guess |= self._rough_relations(catalogue)
         guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])
         above, below = value - frame["low"], frame["high"] - value

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from likelihood.density.exact import Data, Likelihood, padded_size
-from likelihood.density.support import fitted_parameters
+from likelihood.density.support import fitted_parameters, is_simple
 from likelihood.numerics.compilation import in_float64
 from simulator.catalogue import Batch
 from simulator.model.description import SHARED, Model
@@ -19,7 +19,8 @@ _PROPOSALS, _DEGREES_OF_FREEDOM = 1000, 12
 
 
 def applies_to(model: Model) -> bool:
-    return model.likelihood != "forward" and not model.anchors and set(fitted_parameters(model)) <= set(SHARED)
+    plain = is_simple(model) and not model.anchors and all(c.OH_gradient is None for c in model.campaigns.values())
+    return plain and set(fitted_parameters(model)) <= set(SHARED)
 
 
 class ImportanceSampler:

@@ -5,7 +5,6 @@ mixture. The largest score is ranked among those of simulations set aside for th
 false alarms on the training distribution is exact however well the mixtures fit.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -51,10 +50,9 @@ class Alarm(NamedTuple):
         log_weights, means, roots = np.zeros(shape), np.zeros((*shape, size)), np.zeros((*shape, size, size))
         for i, group in enumerate(groups):
             mixture = GaussianMixture(
-                shape[1], reg_covar=1e-2, max_iter=10, init_params="k-means++", random_state=seed % 2**32
+                shape[1], reg_covar=1e-2, max_iter=100, tol=0.02, init_params="k-means++", random_state=seed % 2**32
             )
-            # It need not converge, and its matrices are so small that more threads would slow it.
-            with warnings.catch_warnings(action="ignore"), threadpool_limits(1, "blas"):
+            with threadpool_limits(1, "blas"):  # its matrices are so small that more threads would slow it
                 mixture.fit(scores[:, group])
             root = mixture.precisions_cholesky_
             log_weights[i] = np.log(mixture.weights_) + np.linalg.slogdet(root)[1]

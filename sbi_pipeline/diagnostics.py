@@ -1,7 +1,5 @@
 """The diagnostics that come from sbi."""
 
-import warnings
-
 import numpy as np
 import torch
 from sbi.diagnostics import check_tarp
@@ -17,8 +15,6 @@ def tarp_p_value(ranks: np.ndarray) -> float:
 
 def classifier_accuracy(first: np.ndarray, second: np.ndarray, seed: int) -> float:
     """C2ST: how well a small network tells two equal sets of draws apart; 0.5 is not at all."""
-    options = {"hidden_layer_sizes": (40, 40), "early_stopping": True, "learning_rate_init": 5e-3, "max_iter": 100}
-    with warnings.catch_warnings(action="ignore"):  # that a classifier with nothing to learn has not converged
-        return float(
-            c2st(torch.tensor(first), torch.tensor(second), seed, 3, classifier="mlp", classifier_kwargs=options)
-        )
+    # Early stopping ends the fit long before `max_iter`, which is high so that no warning need be silenced.
+    options = {"hidden_layer_sizes": (40, 40), "early_stopping": True, "learning_rate_init": 5e-3, "max_iter": 5000}
+    return float(c2st(torch.tensor(first), torch.tensor(second), seed, 3, classifier="mlp", classifier_kwargs=options))

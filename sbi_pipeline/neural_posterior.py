@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TypedDict
 
 import numpy as np
 import torch
 
 from sbi_pipeline.alarm import Alarm
-from sbi_pipeline.compression.summaries import Summaries
+from sbi_pipeline.compression.summaries import Summaries, as_summarised
 from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import Checkpoint, fit_estimator
@@ -18,8 +19,10 @@ from simulator.design import Design, make_design
 from simulator.model.description import Model
 from simulator.physics import Values
 from simulator.support.errors import InputError
+from simulator.support.spelling import option
 from simulator.support.tasks import ChunkRunner, Progress, chunk_sizes, no_progress, run_serially, stream
 
+FORMAT = 2
 _ROWS_PER_CALL = 4096
 
 
@@ -28,7 +31,7 @@ def find_device(name: str) -> str:
     try:
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError):
-        raise InputError(f"torch has no device '{name}' here. Use --device cpu.") from None
+        raise InputError(f"torch has no device '{name}' here. Use {option('device', 'cpu')}.") from None
     return device
 
 
@@ -36,15 +39,28 @@ def _watched(summaries: Summaries, table: np.ndarray) -> np.ndarray:
     return table[:, -len(summaries.features) :][:, [feature.role == "observed" for feature in summaries.features]]
 
 
+class TrainingRecord(TypedDict):
+    simulations: int
+    unfilled: int
+    epochs: int
+    seed: int
+    validation_loss: float
+
+
 @dataclass(frozen=True, eq=False)
 class NeuralPosterior:
-    """`model` has the training prior."""
+    """`model` has the training prior. `format` is that of the stored network, which fixes its summaries."""
 
     model: Model
     design: Design
     estimator: Estimator
     alarm: Alarm
-    record: dict[str, Any]
+    record: TrainingRecord
+    format: int = FORMAT
+
+    @cached_property
+    def _seen(self) -> Model:
+        return self.model if self.format == 1 else as_summarised(self.model)
 
     def check_counts(self, counts: Mapping[str, tuple[int, int]]) -> None:
         for name, (fewest, most) in counts.items():
@@ -53,7 +69,7 @@ class NeuralPosterior:
                 raise InputError(
                     f"The network is for another design: it takes {low if low == high else f'{low} to {high}'} "
                     f"{name} stars, not {fewest if fewest < low else most}. Train one on this catalogue, or over a "
-                    f"range of counts with --stars {name}=10:500."
+                    f"range of counts with {option('stars', f'{name}=10:500')}."
                 )
 
     def check_design(self, catalogue: Catalogue) -> None:
@@ -71,7 +87,12 @@ class NeuralPosterior:
                 )
 
     def summarise(self, batch: Batch, design: Design | None = None) -> Summaries:
-        return Summaries(self.model, design or self.design, batch)
+        """A network trained with one error for all metallicities keeps to it, whatever the stars' own are."""
+        batch = {
+            name: {key: column for key, column in stars.items() if key != "OH_err" or key in self.design[name].errors}
+            for name, stars in batch.items()
+        }
+        return Summaries(self._seen, design or self.design, batch)
 
     def misfit(self, summaries: Summaries) -> tuple[float, list[str]]:
         names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
@@ -102,6 +123,13 @@ class NeuralPosterior:
         return learnt + summaries.whitening.from_targets(targets)[1]
 
 
+def summaries_are_those_of_format_1(model: Model, design: Design) -> bool:
+    """If so, the simulations of an interrupted training are still good, whichever format they were made for."""
+    model = model.for_training()
+    first, second = (summarise_prior_draws(model, design, 32, stream(0, "example"), seen) for seen in (model, None))
+    return np.array_equal(first[0].table, second[0].table) and np.array_equal(first[1], second[1])
+
+
 def train(
     model: Model,
     design: Design,
@@ -121,7 +149,7 @@ def train(
     rows = training_set(model, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        estimator = Estimator(layout_for(model, example, width=32 if simulations <= 500_000 else 48))
+        estimator = Estimator(layout_for(as_summarised(model), example, width=32 if simulations <= 500_000 else 48))
         loss = fit_estimator(
             estimator,
             rows["targets"],
@@ -133,7 +161,7 @@ def train(
             progress=progress,
         )
     unfilled = simulations - len(rows["table"])
-    record = {"simulations": simulations, "unfilled": unfilled, "epochs": epochs, "seed": seed, "validation_loss": loss}
+    record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
     groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations]
     return NeuralPosterior(

@@ -1,9 +1,9 @@
 """A catalogue of stars, and its padded form for work on many catalogues at once."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -26,10 +26,32 @@ Batch = dict[str, Stars]  # by population
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Stars as columns: `name`, `population`, and float64 numbers with NaN for a blank.
+    """Stars as columns. Get one from `read_catalogue` or `simulate`; `catalogue["mW"]` is a column.
 
-    `correlations` gives, for an anchor, the correlation of its magnitude errors: one number for every
-    pair, or a matrix. `notes` lists what was approximated or left out, and `truth` what a mock was made with.
+    Attributes
+    ----------
+    columns : dict of arrays
+        `name`, `population` and perhaps `mode` are text. The others are float64, with NaN for a blank: `l` and
+        `b` in degrees, `logP` with P in days, `mW` and `mW_err` in mag, `OH` and perhaps `OH_err` in dex,
+        `parallax` and `parallax_err` in mas, and any covariates.
+    correlations : dict
+        For an anchor, the correlation of its magnitude errors: one number for every pair, or a matrix.
+    truth : dict
+        The parameters that a mock was made with.
+    notes : tuple of str
+        What was approximated or left out.
+    sources, hashes
+        The publications to cite, and the SHA-256 of each file that was read.
+    warnings : tuple of str
+        What may make a result wrong. Each is among the notes too.
+    gaia_zero_point : {"unknown", "raw", "applied"}
+        Whether Lindegren's correction was applied when the parallaxes were read, or they look as if it never was.
+
+    Examples
+    --------
+    >>> catalogue = cs.simulate("mw")
+    >>> len(catalogue), catalogue.counts, catalogue["parallax"].shape
+    (64, {'C22': 42, 'C27': 22}, (64,))
     """
 
     columns: Mapping[str, np.ndarray]
@@ -38,6 +60,9 @@ class Catalogue:
     notes: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()
     hashes: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    gaia_zero_point: Literal["unknown", "raw", "applied"] = "unknown"
+    _overtone_periods: bool = False  # the file kept overtones' periods apart, so they cannot have been converted
 
     def __len__(self) -> int:
         return len(self.columns["name"])
@@ -54,8 +79,24 @@ class Catalogue:
         names, first, counts = np.unique(self["population"], return_index=True, return_counts=True)
         return {str(names[i]): int(counts[i]) for i in np.argsort(first)}
 
-    def select(self, rows: Any) -> "Catalogue":
-        """The stars picked by a mask, a slice or row numbers."""
+    def select(self, rows: np.ndarray | slice | Sequence[int]) -> "Catalogue":
+        """Pick some of the stars. An anchor's covariance follows them.
+
+        Parameters
+        ----------
+        rows : array of bool, array of int, or slice
+            The stars to keep.
+
+        Returns
+        -------
+        Catalogue
+
+        Examples
+        --------
+        >>> catalogue = cs.simulate("mw")
+        >>> catalogue.select(catalogue["population"] == "C27").counts
+        {'C27': 22}
+        """
         rows = np.arange(len(self))[rows]
         correlations = {}
         for name, correlation in self.correlations.items():
@@ -81,7 +122,7 @@ def as_batch(catalogue: Catalogue) -> Batch:
     }
 
 
-def catalogue_of(populations: Mapping[str, Stars], **details: Any) -> Catalogue:
+def catalogue_of(populations: Mapping[str, Stars]) -> Catalogue:
     """Join populations' columns; stars without a name are numbered."""
     keys = dict.fromkeys([*UNITS, *(key for stars in populations.values() for key in stars if key != "name")])
     parts = []
@@ -90,18 +131,33 @@ def catalogue_of(populations: Mapping[str, Stars], **details: Any) -> Catalogue:
         names = stars["name"] if "name" in stars else [f"{name}-{row + 1}" for row in range(count)]
         numbers = {key: np.asarray(stars.get(key, np.full(count, np.nan)), float) for key in keys}
         parts.append({"name": np.array(names, str), "population": np.full(count, name), **numbers})
-    return Catalogue({key: np.concatenate([part[key] for part in parts]) for key in parts[0]}, **details)
+    return Catalogue({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+
+
+def with_notes(catalogue: Catalogue, *notes: str) -> Catalogue:
+    return replace(catalogue, notes=tuple(dict.fromkeys((*catalogue.notes, *notes))))
+
+
+def with_warnings(catalogue: Catalogue, *warnings: str) -> Catalogue:
+    marked = replace(catalogue, warnings=tuple(dict.fromkeys((*catalogue.warnings, *warnings))))
+    return with_notes(marked, *map(as_note, warnings))
+
+
+def as_note(warning: str) -> str:
+    return f"Warning: {warning}"
 
 
 def join(first: Catalogue, second: Catalogue) -> Catalogue:
-    columns = {
-        key: np.concatenate([part.columns.get(key, np.full(len(part), np.nan)) for part in (first, second)])
-        for key in {**first.columns, **second.columns}
-    }
-    return Catalogue(
-        columns,
+    def column(key: str, part: Catalogue, like: np.ndarray) -> np.ndarray:
+        return part.columns.get(key, np.full(len(part), np.nan if like.dtype.kind == "f" else ""))
+
+    return replace(
+        first,
+        columns={
+            key: np.concatenate([column(key, part, like) for part in (first, second)])
+            for key, like in {**first.columns, **second.columns}.items()
+        },
         correlations={**first.correlations, **second.correlations},
-        truth=first.truth,
         notes=first.notes + second.notes,
         sources=tuple(dict.fromkeys(first.sources + second.sources)),
         hashes={**first.hashes, **second.hashes},

@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from simulator.catalogue import Catalogue, covariance, stars_of
+from simulator.catalogue import Catalogue, Stars, covariance, stars_of
 from simulator.model.description import Model
 from simulator.model.sections import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
 from simulator.physics import Array
+from simulator.pieces.photometry import local_density
 from simulator.support.errors import MAX_STARS, InputError, check_count, suggest
+from simulator.support.spelling import option
 
 _ERROR_QUANTILES = 256
 
@@ -24,6 +26,7 @@ class Sample:
 
     A campaign's mock stars draw each error independently from `errors`; an anchor's keep theirs, row by
     row. Ranges of `stars` and `error_scale` are drawn from log-uniformly, once for each catalogue.
+    Under the conditional likelihood, mocks keep the stars of `template` and draw only their parallaxes.
     """
 
     stars: tuple[int, int]
@@ -31,6 +34,7 @@ class Sample:
     parent: int | None = None
     error_scale: tuple[float, float] = (1.0, 1.0)
     correlation: float | np.ndarray = 0.0
+    template: Stars | None = None
 
     @cached_property
     def eigensystem(self) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +59,7 @@ def _stated_sample(model: Model, name: str) -> Sample:
     count = population.stars
     size = count if isinstance(population, Anchor) else _ERROR_QUANTILES
     errors = {"mW_err": _quantiles(population.mW_err, size)}
-    errors |= {f"{term.column}_err": np.full(size, term.error) for term in model.linear_terms(name)[1:]}
+    errors |= {term.errors: np.full(size, term.error) for term in model.linear_terms(name)[1:]}
     if isinstance(population, Campaign):
         errors["parallax_err"] = _quantiles(population.parallax_err, size)
         return Sample((count, count), errors, parent=population.parent)
@@ -67,10 +71,16 @@ def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
     stars = stars_of(catalogue, name)
     count = len(stars["mW"])
     errors = {"mW_err": stars["mW_err"]}
-    errors |= {f"{term.column}_err": stars[f"{term.column}_err"] for term in model.linear_terms(name)[1:]}
+    metallicity, *covariates = model.linear_terms(name)
+    errors |= {term.errors: stars[term.errors] for term in covariates}
+    if metallicity.measured == "noisy" and ("OH_err" in stars or np.isnan(stars["OH"]).any()):
+        # A blank error gives a mock star a blank metallicity, so mocks have the catalogue's share of those.
+        errors["OH_err"] = np.where(np.isnan(stars["OH"]), np.nan, stars.get("OH_err", metallicity.error))
     if name in model.campaigns:
         factor = brightness_factor(model.campaigns[name].parallax_err, stars["mW"])
         errors["parallax_err"] = stars["parallax_err"] / factor
+        if model.likelihood == "conditional":
+            return Sample((count, count), errors, template=stars | local_density(model, name, stars))
     return Sample((count, count), errors, correlation=catalogue.correlations.get(name, 0.0))
 
 
@@ -86,6 +96,11 @@ def with_counts(model: Model, design: Design, stars: StarCounts | None) -> Desig
         if name in model.anchors and (low, high) != design[name].stars:
             raise InputError(
                 f"The anchor {name} has {design[name].stars[0]} stars. Its count is set in the model file."
+            )
+        if design[name].template is not None and (low, high) != design[name].stars:
+            raise InputError(
+                f"Mocks of the conditional likelihood keep the catalogue's {design[name].stars[0]} {name} stars. "
+                f"Leave out {option('stars')}, or leave out the catalogue to draw new stars."
             )
         design[name] = replace(design[name], stars=(low, high), parent=None)
     return design

@@ -1,4 +1,4 @@
-"""Equations that the simulator and both engines share. They take numpy and JAX arrays alike."""
+"""Constants and conversions that every layer shares. The functions take numpy and JAX arrays alike."""
 
 import math
 from collections.abc import Mapping
@@ -22,14 +22,9 @@ def ln_distance_of(modulus: Array) -> Array:
     return (modulus - 10) * LN_DISTANCE_PER_MAG
 
 
-def period_luminosity(values: Values, logP: Array) -> Array:
-    """M_W + b_W (log P − 1): the absolute magnitude before metallicity and other covariates."""
-    return values["M_W"] + values["b_W"] * (logP - 1)
-
-
-def observed_parallax(values: Values, true_parallax: Array) -> Array:
-    """The noiseless catalogue parallax in mas: 1/d − offset."""
-    return true_parallax - values["parallax_offset"] * MAS_PER_MICROARCSEC
+def positive_part(x: Array) -> Array:
+    """max(x, 0), written so that neither numpy nor JAX need be named."""
+    return (x + abs(x)) / 2
 
 
 def period_ridge(mu: Array, mean: Array, variance: Array, cut: Array, width: Array) -> Array:

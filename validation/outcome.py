@@ -3,13 +3,35 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+Json = dict[str, Any]  # as it stands in summary.json
+
 
 @dataclass(frozen=True)
 class Outcome:
-    """`parameters` and `diagnostics` go into summary.json; `arrays` are what the figures need."""
+    """A problem fails the verdict, a warning qualifies it, and a note only informs."""
 
-    parameters: dict[str, dict[str, Any]]
-    diagnostics: dict[str, Any] = field(default_factory=dict)
+    parameters: dict[str, Json]
+    diagnostics: Json = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    arrays: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def joined(self, other: "Outcome") -> "Outcome":
+        """With the other's findings too; its parameters take the place of those of the same name."""
+        return Outcome(
+            self.parameters | other.parameters,
+            self.diagnostics | other.diagnostics,
+            self.problems + other.problems,
+            self.notes + other.notes,
+            self.warnings + other.warnings,
+        )
+
+
+@dataclass(frozen=True)
+class MockOutcome(Outcome):
+    """`by_mock` holds each quantity's ranks or pulls. `mocks_needed` is set if there were too few to tell."""
+
+    by_mock: dict[str, np.ndarray] = field(default_factory=dict)
+    mocks_needed: int | None = None

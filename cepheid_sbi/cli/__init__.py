@@ -9,6 +9,7 @@ import click
 from cepheid_sbi.cli import catalogues, checks, posteriors
 from cepheid_sbi.version import __version__
 from simulator.support.errors import InputError
+from simulator.support.spelling import command_line
 
 
 @click.group(
@@ -29,7 +30,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
-        status = cli(standalone_mode=False)
+        with command_line():
+            status = cli(standalone_mode=False)
     except click.ClickException as error:
         error.show()
         status = 2

@@ -1,6 +1,5 @@
 """The commands for catalogues and model files."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -15,47 +14,58 @@ from cepheid_sbi.cli import options
 )
 @options.reading
 def simulate(
-    model: str, as_published: bool, like: str | None, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+    model: str, as_published: bool, like: str | None, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> None:
     """One mock catalogue, with its truth in the header."""
     from cepheid_sbi.storage.folders import check_writable
 
     check_writable(out, overwrite, folder=False)
     chosen = api.load_model(model, as_published=as_published)
-    catalogue = api.simulate(chosen, like=options.read(like, chosen, reading), **rest)
+    catalogue = api.simulate(chosen, like=options.read_if_given(like, chosen, reading), **rest)
     api.write_catalogue(catalogue, out, overwrite=overwrite)
     click.echo("\n".join([*catalogue.notes, f"Wrote {out}: {_counts(catalogue)}."]))
 
 
-def _counts(catalogue: Any) -> str:
+def _counts(catalogue: "api.Catalogue") -> str:
     return ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"
 
 
 @click.command()
 @click.argument("name", required=False)
 @click.option("--from", "data", metavar="DATA", help="Propose a model for this catalogue.")
+@click.option(
+    "--likelihood",
+    type=click.Choice(["conditional", "forward"]),
+    help="Of the proposed model; forward guesses the cuts. [default: conditional]",
+)
 @click.option("--as-published", is_flag=True, help="Print the model with the paper's approximations.")
 @options.output(None, "standard output")
 @options.reading
 def model(
-    name: str | None, data: str | None, as_published: bool, out: str | None, overwrite: bool, reading: dict[str, Any]
+    name: str | None,
+    data: str | None,
+    likelihood: str | None,
+    as_published: bool,
+    out: str | None,
+    overwrite: bool,
+    reading: options.Given,
 ) -> None:
     """List the presets, print one as TOML to edit, or propose a model for a catalogue."""
-    from cepheid_sbi.storage.folders import check_writable
+    from cepheid_sbi.storage.folders import write_file
     from simulator.model.file import preset_names, to_toml
-    from simulator.support.storage import write_atomically
 
     if name and data:
         raise click.UsageError("Give a preset's NAME or --from DATA, not both.")
+    if likelihood and not data:
+        raise click.UsageError("--likelihood goes with --from DATA.")
     if data:
-        text = api.propose_model(api.read_catalogue(data, **reading))
+        text = api.propose_model(api.read_catalogue(data, **reading), likelihood=likelihood or "conditional")
     elif name:
         text = to_toml(api.load_model(name, as_published=as_published))
     else:
         text = "".join(f"{preset:28}{api.load_model(preset).description}\n" for preset in preset_names())
     if out:
-        check_writable(out, overwrite, folder=False)
-        write_atomically(Path(out), text.encode())
+        write_file(out, text.encode(), overwrite)
     click.echo(f"Wrote {out}." + (" Check the lines marked REVIEW." if data else "") if out else text.rstrip())
 
 
@@ -87,41 +97,19 @@ def fetch(covariance: bool) -> None:
 )
 @options.output(None, "nowhere")
 @options.reading
-def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: bool, reading: dict[str, Any]) -> None:
+def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: bool, reading: options.Given) -> None:
     """What was read, and what was left out and why."""
-    import numpy as np
-
     from cepheid_sbi.reading import rows
-    from cepheid_sbi.reading.loading import Options, load
-    from cepheid_sbi.report.tables import Table, aligned
-    from simulator.catalogue import UNITS
+    from cepheid_sbi.reading.loading import load
+    from cepheid_sbi.reading.options import Options
+    from cepheid_sbi.report import tables
 
-    catalogue, origins = load(source, None, Options(covariates=covariates, **reading))
+    catalogue, origins, unused = load(source, None, Options(covariates=covariates, **reading))
     rows.refuse_wrong_units(catalogue, source)
-    lines = []
-    for key in list(catalogue.columns)[2:]:
-        values = catalogue[key][~np.isnan(catalogue[key])]
-        lines.append(
-            [
-                key,
-                UNITS.get(key, ""),
-                len(values),
-                *(np.quantile(values, [0, 0.5, 1]).tolist() if len(values) else [None] * 3),
-            ]
-        )
-    click.echo(
-        "\n".join(
-            [
-                f"Read {_counts(catalogue)}.",
-                "",
-                *aligned(Table(["Column", "Unit", "Values", "Least", "Median", "Most"], lines)),
-                "",
-            ]
-        )
-    )
-    click.echo(
-        "\n".join([*(f"{key} is from {origin}." for key, origin in origins.items() if key != origin), *catalogue.notes])
-    )
+    lines = [f"Read {_counts(catalogue)}.", "", *tables.aligned(tables.columns_of(catalogue)), ""]
+    lines += [f"{key} is from {origin}." for key, origin in origins.items() if key != origin]
+    lines += [f"Columns that were not used: {', '.join(unused)}."] if unused else []
+    click.echo("\n".join([*lines, *catalogue.notes]))
     if out:
         api.write_catalogue(catalogue, out, overwrite=overwrite)
         click.echo(f"Wrote {out}")

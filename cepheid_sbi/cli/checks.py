@@ -8,6 +8,7 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
+from cepheid_sbi.cli.delivery import deliver
 
 _network = click.option("--network", metavar="DIR", help="From `train`; it brings its model and design.")
 _on_mocks = options.together(
@@ -31,21 +32,23 @@ def _check_mocks(
     like: str | None,
     out: str,
     overwrite: bool,
-    reading: dict[str, Any],
+    reading: options.Given,
     **rest: Any,
 ) -> int:
-    def work(kept: Path) -> Any:
+    def work(kept: Path) -> "api.Check":
         network = rest["network"] and api.load_network(rest["network"], device=rest["device"])
         chosen = api.load_model(model or (network.model if network else "baseline"), as_published=as_published)
-        check: Callable[..., Any] = getattr(api, name)
-        return check(chosen, like=options.read(like, chosen, reading), checkpoint=kept, **rest | {"network": network})
+        check: Callable[..., api.Check] = getattr(api, name)
+        return check(
+            chosen, like=options.read_if_given(like, chosen, reading), checkpoint=kept, **rest | {"network": network}
+        )
 
-    return options.deliver(work, out, overwrite)
+    return deliver(work, out, overwrite)
 
 
 @click.group()
 def validate() -> None:
-    """Check coverage, mock bias, or posterior predictions."""
+    """Check coverage, mock bias, posterior predictions or robustness."""
 
 
 @validate.command()
@@ -60,7 +63,7 @@ def coverage(**given: Any) -> int:
 @validate.command()
 @click.option(
     "--method",
-    type=click.Choice(["forward", "chi2", "linearised", "npe"]),
+    type=click.Choice(["forward", "conditional", "chi2", "linearised", "npe"]),
     help="[default: npe with --network, else the model's]",
 )
 @options.together(options.truth, options.output("results/bias"))
@@ -70,14 +73,15 @@ def bias(**given: Any) -> int:
     return _check_mocks("validate_bias", **given)
 
 
-def _check_result(work: Callable[[], Any], result: str, name: str, out: str | None, overwrite: bool) -> int:
-    """A quick check goes inside its result by default, and onto its page. Running it again replaces it."""
+def _check_result(work: Callable[[Path], "api.Check"], result: str, name: str, out: str | None, overwrite: bool) -> int:
+    """A check of a result goes inside its result by default, and onto its page. Running it again replaces it."""
     if out:
-        return options.deliver(lambda _: work(), out, overwrite)
+        return deliver(work, out, overwrite)
     from cepheid_sbi.report.page import append_check
+    from cepheid_sbi.storage.ownership import is_ours
 
-    status = options.deliver(lambda _: work(), str(Path(result, name)), overwrite=True)
-    if Path(result, "report.html").is_file():
+    status = deliver(work, str(Path(result, name)), overwrite=True)
+    if Path(result, "report.html").is_file() and is_ours(Path(result)):
         append_check(Path(result, name))
     return status
 
@@ -87,7 +91,17 @@ def _check_result(work: Callable[[], Any], result: str, name: str, out: str | No
 @options.together(options.seed, options.output(None, "DIR/predictive"))
 def predictive(result: str, seed: int, out: str | None, overwrite: bool) -> int:
     """Posterior predictive check of a result."""
-    return _check_result(lambda: api.validate_predictive(result, seed=seed), result, "predictive", out, overwrite)
+    return _check_result(lambda _: api.validate_predictive(result, seed=seed), result, "predictive", out, overwrite)
+
+
+@validate.command()
+@click.argument("result", metavar="DIR")
+@options.together(options.seed, options.output(None, "DIR/robustness"), options.workers, options.device)
+def robustness(result: str, out: str | None, overwrite: bool, **rest: Any) -> int:
+    """Fit a result again in parts and under other choices, and judge each shift."""
+    return _check_result(
+        lambda kept: api.validate_robustness(result, checkpoint=kept, **rest), result, "robustness", out, overwrite
+    )
 
 
 @click.command()
@@ -109,12 +123,14 @@ def compare(
     if len(results) != (0 if network else 2):
         raise click.UsageError("Give two result folders, or --network DIR.")
     if network:
-        return options.deliver(
+        return deliver(
             lambda kept: api.compare_on_mocks(network, seed=seed, checkpoint=kept, **rest),
             out or "results/compare",
             overwrite,
         )
-    return _check_result(lambda: api.compare(results[0], results[1], seed=seed), results[1], "compare", out, overwrite)
+    return _check_result(
+        lambda _: api.compare(results[0], results[1], seed=seed), results[1], "compare", out, overwrite
+    )
 
 
 @click.command()
@@ -123,7 +139,7 @@ def compare(
 @options.output(None, "DIR/h0")
 def h0(result: str | None, drop_hst: bool, out: str | None, overwrite: bool) -> int:
     """H0 with a result's zero-point in the SH0ES ladder. Without DIR, with the ladder's own Gaia constraint."""
-    return _check_result(lambda: api.h0(result, drop_hst=drop_hst), result or "results", "h0", out, overwrite)
+    return _check_result(lambda _: api.h0(result, drop_hst=drop_hst), result or "results", "h0", out, overwrite)
 
 
 @click.command()
@@ -134,7 +150,7 @@ def h0(result: str | None, drop_hst: bool, out: str | None, overwrite: bool) -> 
 @options.together(options.seed, options.output("results/reproduce"), options.device)
 def reproduce(rows: tuple[str, ...], out: str, overwrite: bool, **rest: Any) -> int:
     """The paper's tables and figures, beside ours."""
-    return options.deliver(lambda kept: api.reproduce(rows, checkpoint=kept, **rest), out, overwrite)
+    return deliver(lambda kept: api.reproduce(rows, checkpoint=kept, **rest), out, overwrite)
 
 
 COMMANDS = [validate, compare, h0, reproduce]

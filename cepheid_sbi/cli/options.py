@@ -1,14 +1,18 @@
-"""Options that several commands share, and what every command does with its output."""
+"""Options that several commands share."""
 
-import shutil
 from collections.abc import Callable
 from functools import wraps
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+if TYPE_CHECKING:
+    from cepheid_sbi import Catalogue, Model
+
+Command = Callable[..., object]
+Decorator = Callable[[Command], Command]
+Given = dict[str, Any]  # options by name, as click has converted them
+_Number = TypeVar("_Number", int, float)
 
 
 class Pairs(click.ParamType):
@@ -16,10 +20,10 @@ class Pairs(click.ParamType):
 
     name = "NAME=VALUE"
 
-    def __init__(self, convert: Callable[[str], Any], example: str, whole: bool = False) -> None:
+    def __init__(self, convert: Callable[[str], object], example: str, whole: bool = False) -> None:
         self.value_of, self.example, self.whole = convert, example, whole
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> list[tuple[str, object]]:
         try:
             pairs = [item.split("=", 1) for item in ([value] if self.whole else value.split(",")) if item != "fiducial"]
             return [(name.strip(), self.value_of(text.strip())) for name, text in pairs]
@@ -30,14 +34,14 @@ class Pairs(click.ParamType):
 def pairs_option(*names: str, kind: Pairs, help: str) -> Decorator:
     """Gives a dict, or None if the option is absent."""
 
-    def merge(ctx: click.Context, param: click.Parameter, given: Any) -> dict[str, Any] | None:
+    def merge(ctx: click.Context, param: click.Parameter, given: list[list[tuple[str, object]]]) -> Given | None:
         return {name: value for pairs in given for name, value in pairs} if given else None
 
     return click.option(*names, type=kind, multiple=True, callback=merge, help=help)
 
 
-def span(convert: Callable[[str], Any]) -> Callable[[str], tuple[Any, Any]]:
-    def parse(text: str) -> tuple[Any, Any]:
+def span(convert: Callable[[str], _Number]) -> Callable[[str], tuple[_Number, _Number]]:
+    def parse(text: str) -> tuple[_Number, _Number]:
         low, colon, high = text.partition(":")
         return convert(low), convert(high if colon else low)
 
@@ -45,7 +49,7 @@ def span(convert: Callable[[str], Any]) -> Callable[[str], tuple[Any, Any]]:
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+    def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -68,7 +72,9 @@ def model(default: str | None = "baseline") -> Decorator:
 def output(default: str | None, shown: str | bool = True) -> Decorator:
     return together(
         click.option("--out", default=default, metavar="PATH", show_default=shown, help="Where to write."),
-        click.option("--overwrite", is_flag=True, help="Replace a finished output."),
+        click.option(
+            "--overwrite", is_flag=True, help="Replace a finished output. Files that you added to it are kept."
+        ),
     )
 
 
@@ -84,7 +90,15 @@ truth = pairs_option(
     kind=Pairs(float, "M_W=-5.9,sigma_int=0.15"),
     help="True values, as M_W=-5.9,sigma_int=0.15, or 'fiducial'.",
 )
-like = click.option("--like", metavar="DATA", help="Take star counts and errors from this catalogue.")
+like = click.option(
+    "--like", metavar="DATA", help="Take star counts and errors from this catalogue; if conditional, its stars too."
+)
+check = click.option("--check/--no-check", default=True, help="Test whether the model describes the catalogue.")
+log_likelihood = click.option(
+    "--log-likelihood/--no-log-likelihood",
+    default=None,
+    help="Keep each star's log-likelihood, for ArviZ's loo. [default: if it takes under 20 MB]",
+)
 workers = together(
     click.option("--jobs", default=1, help="Worker processes of a local Dask cluster; 1 needs no cluster."),
     click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
@@ -123,43 +137,37 @@ _READING = {
         help="An anchor's covariance, as LMC=cov.npy.",
     ),
     "encoding": click.option("--encoding", metavar="NAME", help="Of a text file, if it is not Unicode."),
+    "null": click.option("--null", multiple=True, metavar="[COLUMN=]VALUE", help="A value that stands for a blank."),
+    "table": click.option("--table", metavar="N|NAME", help="Which of a file's tables; 1,2 joins two."),
+    "readme": click.option("--readme", metavar="PATH", help="The ReadMe of a CDS table, if it is not beside it."),
+    "names": click.option("--names", multiple=True, metavar="A,B,...", help="The columns of a table without a header."),
+    "gaia_zero_point": click.option(
+        "--gaia-zero-point", is_flag=True, help="Apply Lindegren's correction to raw parallaxes from the Gaia archive."
+    ),
 }
 
 
-def reading(command: Callable[..., Any]) -> Callable[..., Any]:
+def reading(command: Command) -> Command:
     """Adds the reader's options, which the command gets as the one argument `reading`."""
 
     @wraps(command)
-    def gathered(**given: Any) -> Any:
+    def gathered(**given: Any) -> object:
         chosen = {key: value for key in _READING if (value := given.pop(key))}
-        for key in chosen.keys() & {"exclude", "include"}:
+        for key in chosen.keys() & {"exclude", "include", "names"}:
             chosen[key] = [name.strip() for names in chosen[key] for name in names.split(",")]
         return command(reading=chosen, **given)
 
     return together(*_READING.values())(gathered)
 
 
-def read(data: str | None, model: Any, reading: dict[str, Any]) -> Any:
-    if data is None:
-        if reading:
-            raise click.UsageError("Options for reading a catalogue were given, but no catalogue.")
-        return None
-    from cepheid_sbi.reading.loading import Options, load
+def read(data: str, model: "Model", reading: Given) -> "Catalogue":
+    from cepheid_sbi.reading.loading import load
+    from cepheid_sbi.reading.options import Options
 
-    return load(data, model, Options(**reading))[0]
+    return load(data, model, Options(**reading)).catalogue
 
 
-def deliver(work: Callable[[Path], Any], out: str, overwrite: bool, save: Callable[..., None] | None = None) -> int:
-    """Check the output first, do the work with a folder to resume from, then show and save it."""
-    from cepheid_sbi.cli.tuning import tune_process
-    from cepheid_sbi.storage.folders import check_writable, partial_folder
-
-    check_writable(out, overwrite)
-    tune_process()
-    made = work(partial_folder(out))
-    click.echo(repr(made))
-    (save or type(made).save)(made, out, overwrite=overwrite)
-    shutil.rmtree(partial_folder(out), ignore_errors=True)
-    report = Path(out, "report.html")
-    click.echo(f"Wrote {report if report.exists() else out}")
-    return 0 if getattr(made, "passed", True) else 1
+def read_if_given(data: str | None, model: "Model", reading: Given) -> "Catalogue | None":
+    if data is None and reading:
+        raise click.UsageError("Options for reading a catalogue were given, but no catalogue.")
+    return None if data is None else read(data, model, reading)

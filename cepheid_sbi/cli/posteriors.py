@@ -7,22 +7,31 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
+from cepheid_sbi.cli.delivery import deliver
 from cepheid_sbi.cli.scribe import scribe
 
 
 @click.command()
 @click.argument("data", required=False)
 @options.together(
-    options.model(), options.budget, options.seed, options.output("results/run"), options.workers, options.device
+    options.model(),
+    options.budget,
+    options.check,
+    options.seed,
+    options.output("results/run"),
+    options.workers,
+    options.device,
 )
 @options.reading
 def run(
-    data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+    data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
     """Simulate, train, infer, run NUTS, compare and report. Without DATA, on a mock."""
     chosen = api.load_model(model, as_published=as_published)
-    return options.deliver(
-        lambda kept: api.run(options.read(data, chosen, reading), chosen, checkpoint=kept, **rest), out, overwrite
+    return deliver(
+        lambda kept: api.run(options.read_if_given(data, chosen, reading), chosen, checkpoint=kept, **rest),
+        out,
+        overwrite,
     )
 
 
@@ -31,22 +40,22 @@ def run(
 @options.model()
 @click.option("--chains", default=4, help="Number of chains.")
 @click.option("--draws", type=int, help="Draws a chain. [default: until converged]")
-@options.together(options.seed, options.output("results/fit"), options.device)
+@options.together(options.check, options.log_likelihood, options.seed, options.output("results/fit"), options.device)
 @options.reading
 def fit(
-    data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+    data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
-    """Sample the exact posterior with NUTS."""
+    """Sample the exact posterior with NUTS, and check the model."""
     chosen = api.load_model(model, as_published=as_published)
 
-    def work(_: Path) -> Any:
+    def work(_: Path) -> "api.Result":
         from likelihood.density.support import require_likelihood
 
         require_likelihood(chosen)
         return api.fit(options.read(data, chosen, reading), chosen, **rest)
 
     with scribe() as save:
-        return options.deliver(work, out, overwrite, save)
+        return deliver(work, out, overwrite, save)
 
 
 @click.command()
@@ -62,12 +71,14 @@ def fit(
 @options.together(options.seed, options.output("results/network"), options.workers, options.device)
 @options.reading
 def train(
-    data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: dict[str, Any], **rest: Any
+    data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
     """Train a network for the design of DATA, or of the model."""
     chosen = api.load_model(model, as_published=as_published)
-    return options.deliver(
-        lambda kept: api.train(options.read(data, chosen, reading), chosen, checkpoint=kept, **rest), out, overwrite
+    return deliver(
+        lambda kept: api.train(options.read_if_given(data, chosen, reading), chosen, checkpoint=kept, **rest),
+        out,
+        overwrite,
     )
 
 
@@ -77,7 +88,7 @@ def train(
 @options.model(None)
 @click.option("--reweight/--no-reweight", default=True, help="Correct the draws by the exact density, if there is one.")
 @click.option("--draws", default=20_000, help="Draws from the network.")
-@options.together(options.seed, options.output("results/infer"), options.device)
+@options.together(options.check, options.log_likelihood, options.seed, options.output("results/infer"), options.device)
 @options.reading
 def infer(
     data: str,
@@ -86,12 +97,12 @@ def infer(
     as_published: bool,
     out: str,
     overwrite: bool,
-    reading: dict[str, Any],
+    reading: options.Given,
     **rest: Any,
 ) -> int:
     """Draw the neural posterior, with the misfit alarm."""
 
-    def work(_: Path) -> Any:
+    def work(_: Path) -> "api.Result":
         loaded = api.load_network(network, device=rest["device"])
         if (model or as_published) and api.load_model(model or loaded.model, as_published=as_published) != loaded.model:
             raise api.InputError(
@@ -99,7 +110,7 @@ def infer(
             )
         return api.infer(options.read(data, loaded.model, reading), loaded, **rest)
 
-    return options.deliver(work, out, overwrite)
+    return deliver(work, out, overwrite)
 
 
 COMMANDS = [run, fit, train, infer]

@@ -11,10 +11,13 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cepheid_sbi.results import Output
 
 _NEEDED_TO_SAVE = (
-    *("cepheid_sbi.results", "cepheid_sbi.report.result_sections", "contourpy", "getdist", "jinja2"),
+    *("cepheid_sbi.results", "contourpy", "getdist", "jinja2"),
     *("h5netcdf", "h5py", "dask.array", "distributed"),  # xarray imports all four to write a file
 )
 
@@ -25,7 +28,7 @@ def scribe() -> Iterator[Callable[..., None]]:
     command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
 
-        def save(result: Any, out: str, overwrite: bool) -> None:
+        def save(result: "Output", out: str, overwrite: bool) -> None:
             with suppress(BrokenPipeError):
                 process.communicate(pickle.dumps((result, out, overwrite)))
             if process.wait():  # whatever went wrong happens again here, where it can be reported

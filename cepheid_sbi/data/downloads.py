@@ -1,14 +1,15 @@
 """The real sample's upstream files. They carry no licence to redistribute, so they are fetched once."""
 
-import hashlib
 import os
 import sys
+import tempfile
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from simulator.support.errors import InputError
-from simulator.support.storage import cache_folder
+from simulator.support.storage import cache_folder, sha256, write_atomically
 
 
 class Upstream(NamedTuple):
@@ -45,15 +46,11 @@ FILES = {
     ),
 }
 OPTIONAL = "C"  # 49 MB, fetched only on request
+_PAUSES = (0.5, 1.5, 4.0)  # seconds between tries
 
 
 def data_folder() -> Path:
     return Path(os.environ.get("CEPHEID_SBI_DATA") or cache_folder() / "data").expanduser()
-
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def full_covariance_file() -> Path | None:
@@ -79,20 +76,53 @@ def locate(keys: Iterable[str]) -> dict[str, Path]:
 
 
 def _download(file: Upstream) -> str:
-    """Returns why it failed, or nothing."""
+    """Returns why it failed, or nothing. A fault that may pass is tried again, after longer and longer pauses."""
     import pooch
 
     downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=(4, 30))
-    try:
-        pooch.retrieve(file.url, f"sha256:{file.sha256}", file.name, data_folder(), downloader=downloader)
-    except ValueError:
-        return f"the download of {file.name} failed its checksum"
-    except OSError as error:
-        return f"the download of {file.name} failed: {type(error).__name__}"
-    return ""
+    data_folder().mkdir(parents=True, exist_ok=True)
+    for pause in (*_PAUSES, None):
+        try:
+            with tempfile.TemporaryDirectory() as folder:
+                fetched = pooch.retrieve(file.url, f"sha256:{file.sha256}", file.name, folder, downloader=downloader)
+                # pooch's own file can be read by its owner alone; ours follows the umask.
+                write_atomically(data_folder() / file.name, Path(fetched).read_bytes())
+            return ""
+        except OSError as error:
+            status = getattr(getattr(error, "response", None), "status_code", None)
+            reason = f"the download of {file.name} failed: {status or type(error).__name__}"
+            if status in (401, 403, 404, 410):
+                break
+        except ValueError:
+            reason = f"the download of {file.name} failed its checksum"
+        if pause:
+            print(f"Trying again in {pause:g} s, since {reason}.", file=sys.stderr)
+            time.sleep(pause)
+    return reason
 
 
 def fetch_data(*, covariance: bool = True) -> Path:
-    """Download the real sample's files, with the 49 MB covariance unless told not to. Returns their folder."""
+    """Download the files behind the real sample, "sh0es", unless they are here already.
+
+    Parameters
+    ----------
+    covariance : bool, default True
+        Also the full SH0ES covariance, which takes 49 MB.
+
+    Returns
+    -------
+    pathlib.Path
+        Their folder: the one that `CEPHEID_SBI_DATA` names, which is only checked, or else one in the cache.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be had or fails its checksum. The message lists the addresses.
+
+    Examples
+    --------
+    >>> (cs.fetch_data(covariance=False) / "table2.tex").is_file()
+    True
+    """
     locate(key for key in FILES if covariance or key != OPTIONAL)
     return data_folder()

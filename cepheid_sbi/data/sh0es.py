@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from cepheid_sbi.data import downloads
 from simulator.catalogue import Catalogue, catalogue_of, join
 from simulator.physics import OH_MINUS_FEH
 from simulator.support.errors import InputError, suggest
+from simulator.support.storage import sha256
 
 NAME = "sh0es"
 _C22_ROWS = 49
@@ -67,8 +69,8 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
                 "parallax_err": row["sig_pi_EDR3"],
             }
         )
-    return catalogue_of(
-        {name: {key: [star[key] for star in stars] for key in stars[0]} for name, stars in rows.items()},
+    return replace(
+        catalogue_of({name: {key: [star[key] for star in stars] for key in stars[0]} for name, stars in rows.items()}),
         notes=(f"Left out of the sample: {', '.join(left_out)}.",),
         sources=(
             "Riess et al. 2021, ApJL 908, L6, table 1, as transcribed by B. Lengen",
@@ -78,8 +80,15 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
     )
 
 
+def populations_in(catalogue: Catalogue) -> set[str]:
+    """Those of a catalogue's populations that came from the real sample's files."""
+    own = {"stars": ("C22", "C27"), "y": tuple(_ANCHORS)}
+    read = (key for key in own if downloads.FILES[key].sha256 in catalogue.hashes.values())
+    return {name for key in read for name in own[key]} & catalogue.counts.keys()
+
+
 def _hashes(paths: dict[str, Path]) -> dict[str, str]:
-    return {path.name: downloads.sha256(path) for path in paths.values()}
+    return {path.name: sha256(path) for path in paths.values()}
 
 
 def _read_matrix(path: Path) -> np.ndarray:
@@ -105,7 +114,7 @@ def ladder_covariance() -> tuple[np.ndarray, str] | None:
     if matrix.shape != (LADDER_ROWS, LADDER_ROWS) or not np.all(np.isfinite(matrix)):
         url = downloads.FILES["C"].url
         raise InputError(f"{path} is not the {LADDER_ROWS} × {LADDER_ROWS} covariance. Replace it with {url}")
-    published = downloads.sha256(path) == downloads.FILES["C"].sha256
+    published = sha256(path) == downloads.FILES["C"].sha256
     return matrix, f"the full covariance in {path.name}" + ("" if published else ", which is NOT the published file")
 
 
@@ -138,4 +147,6 @@ def anchor_stars() -> Catalogue:
         for name, (rows, modulus) in _ANCHORS.items()
     }
     sources = (LADDER_SOURCE, "Pietrzyński et al. 2019 (LMC distance)", "Reid et al. 2019 (NGC 4258 distance)")
-    return catalogue_of(populations, correlations=correlations, notes=(note,), sources=sources, hashes=_hashes(paths))
+    return replace(
+        catalogue_of(populations), correlations=correlations, notes=(note,), sources=sources, hashes=_hashes(paths)
+    )

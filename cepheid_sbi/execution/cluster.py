@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Generator
 from contextlib import ExitStack
-from typing import Any
 
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk
@@ -11,7 +10,7 @@ from simulator.support.tasks import Chunk
 _PATIENCE = 10  # seconds to wait for a scheduler
 
 
-def serialise(function: Callable[..., Any]) -> bytes:
+def serialise(function: Callable[..., object]) -> bytes:
     """A user's function as it would be sent to a worker, to tell one version of it from another."""
     import cloudpickle
 

@@ -2,9 +2,12 @@
 
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 from simulator.support.tasks import Progress, no_progress
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _SECONDS_BETWEEN_LINES = 15
 
@@ -12,7 +15,7 @@ _SECONDS_BETWEEN_LINES = 15
 class _Display:
     def __init__(self) -> None:
         self.label, self.shown = "", 0.0
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def __call__(self, label: str, done: int, total: int) -> None:
         if sys.stderr.isatty() or "ipykernel" in sys.modules:

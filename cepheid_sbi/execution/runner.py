@@ -4,33 +4,39 @@ import hashlib
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cepheid_sbi.execution import cluster
+from cepheid_sbi.execution.progress import display
 from cepheid_sbi.version import __version__
 from simulator.design import Sample
 from simulator.model.description import Model
 from simulator.model.file import to_toml
 from simulator.support.errors import InputError, check_count
+from simulator.support.spelling import option
 from simulator.support.storage import read_cached_arrays, write_atomically
-from simulator.support.tasks import Chunk, Progress, usable_cores
+from simulator.support.tasks import Chunk, Progress, stream, usable_cores
 
 
-def _identity(part: Any) -> bytes:
+def _identity(part: object) -> bytes:
     if isinstance(part, Model):
-        return to_toml(part).encode() + b"".join(map(cluster.serialise, part.functions.values()))
+        return to_toml(part.replace({"misfit": "fail"})).encode() + b"".join(
+            map(cluster.serialise, part.functions.values())
+        )
     if isinstance(part, Sample):
-        return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation])
+        kept = [] if part.template is None else [part.template]
+        return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation, *kept])
     if isinstance(part, dict | list | tuple):
         return b"[" + b",".join(map(_identity, part.items() if isinstance(part, dict) else part)) + b"]"
     return part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
 
 
-def job_key(*parts: Any) -> str:
+def job_key(*parts: object) -> str:
     """Changes whenever anything that a job's result depends on does."""
     return hashlib.sha256(_identity([__version__, *parts])).hexdigest()[:16]
 
@@ -47,15 +53,40 @@ def _on_threads(function: Callable[[int], Chunk], numbers: list[int]) -> Generat
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+@dataclass(frozen=True)
+class Job:
+    """The arguments that every long job takes."""
+
+    seed: int = 0
+    jobs: int = 1
+    scheduler: str | None = None
+    checkpoint: str | Path | None = None
+    device: str = "cpu"
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("The number of jobs", self.jobs, 1, 1024)
+        if self.scheduler and self.jobs > 1:
+            raise InputError(f"Give either {option('jobs')} or {option('scheduler')}, not both.")
+
+    @cached_property
+    def show(self) -> Progress:
+        return display(self.progress)
+
+    def stream(self, purpose: str) -> np.random.Generator:
+        return stream(self.seed, purpose)
+
+    def runner(self, *identity: object) -> "Runner":
+        """`identity` is everything that the work's result depends on."""
+        return Runner(job_key(*identity), self.jobs, self.scheduler, self.checkpoint, self.show)
+
+
 class Runner:
     """A ChunkRunner on threads or on Dask. With a `checkpoint` folder it keeps each chunk under the job's key."""
 
     def __init__(
         self, key: str, jobs: int, scheduler: str | None, checkpoint: str | Path | None, progress: Progress
     ) -> None:
-        check_count("The number of jobs", jobs, 1, 1024)
-        if scheduler and jobs > 1:
-            raise InputError("Give either --jobs or --scheduler, not both.")
         self.jobs, self.scheduler, self.progress = jobs, scheduler, progress
         self.folder = Path(checkpoint, key) if checkpoint else None
 

@@ -1,67 +1,130 @@
 """The exact posterior of one catalogue."""
 
-from typing import Any
+import numpy as np
 
-from cepheid_sbi.execution.progress import display
-from cepheid_sbi.jobs.distances import distance_table, residual_summary
-from cepheid_sbi.reading import for_model
-from cepheid_sbi.results import Result, marginals, provenance, summary_of
-from likelihood.density.exact import Likelihood
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
+from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.summary import marginals
+from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
+from cepheid_sbi.reading import DataLike, for_model
+from cepheid_sbi.results import Result
 from likelihood.density.support import require_likelihood
-from likelihood.sampling.nuts import Plan, Sampler
-from simulator.design import make_design
-from simulator.model.description import Model
-from simulator.model.file import load_model
+from likelihood.posterior import ExactPosterior
+from likelihood.sampling.nuts import MIN_ESS, Chains, Plan
+from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
 from simulator.support.labelled import by_chain_and_draw
-from simulator.support.tasks import stream
+from validation.of_fits.reliability import check_reliability
 from validation.outcome import Outcome
 
-
-def model_notes(model: Model) -> list[str]:
-    """The approximations that a model asks for."""
-    notes = []
-    if model.likelihood == "forward" and (model.as_published or model.detection_errors == "median"):
-        notes.append("The detection probability uses each campaign's median errors, as the paper does.")
-    if model.as_published and any(anchor.reference_slope is not None for anchor in model.anchors.values()):
-        notes.append("As published: the anchors' magnitudes carry the paper's pivot offset.")
-    return notes
+_FEW_EFFECTIVE = 400  # for a parameter that does not decide the verdict
 
 
 def fit(
-    data: Any,
-    model: Any = "baseline",
+    data: DataLike,
+    model: ModelLike = "baseline",
     *,
     chains: int = 4,
     draws: int | None = None,
+    check: bool = True,
+    log_likelihood: bool | None = None,
     seed: int = 0,
     device: str = "cpu",
     progress: bool = True,
 ) -> Result:
-    """Sample the model's posterior with NUTS. Without `draws` (a chain), it runs until it has converged."""
-    model = load_model(model)
+    """Sample a model's exact posterior with NUTS, and check the model against the catalogue.
+
+    Parameters
+    ----------
+    data : Catalogue, str, path, Table or DataFrame
+        The stars, or "sh0es" for the real sample.
+    model : Model, str, path or dict, default "baseline"
+        Whatever `load_model` takes.
+    chains : int, default 4
+        They run on threads.
+    draws : int, optional
+        For each chain. By default it samples until every coefficient has 5,000 effective samples.
+    check : bool, default True
+        Also test whether the model describes the catalogue. A gross misfit fails the result.
+    log_likelihood : bool, optional
+        Keep each star's log-likelihood at each draw, for ArviZ's `loo`. By default it is kept if it takes under 20 MB.
+    seed : int, default 0
+        The same seed gives the same answer.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    Result
+        Look at `passed` before you quote it.
+
+    Raises
+    ------
+    InputError
+        If the catalogue cannot be read or does not suit the model, or the model has no exact likelihood.
+
+    Examples
+    --------
+    >>> mock = cs.simulate(model, truth={"M_W": -6.0})
+    >>> zero_point = cs.fit(mock, model, progress=False).summary["parameters"]["M_W"]
+    >>> abs(zero_point["mean"] + 6.0) < 3 * zero_point["sd"]
+    True
+    """
+    model, job = load_model(model), Job(seed, device=device, progress=progress)
     require_likelihood(model)
     check_count("The number of chains", chains, 1, 256)
     check_count("The number of draws", 1000 if draws is None else draws, 10, MAX_DRAWS)
-    catalogue = for_model(data, model)
-    likelihood, rng = Likelihood(model, make_design(model, catalogue), device), stream(seed, "fit")
-    arrays = likelihood.prepare(catalogue)
+    return sample(Exact(model, for_model(data, model), device), Plan(chains, draws), job, check, log_likelihood)
 
-    def compile_distances() -> None:
-        if likelihood.detections:
-            likelihood.draw_distances(model.values({}), arrays, stream(seed, "unused"))
 
-    run = Sampler(likelihood).sample(catalogue, arrays, Plan(chains, draws), rng, display(progress), compile_distances)
-    flat = {name: run.draws[..., i].ravel() for i, name in enumerate(run.names)}
-    parameters = marginals(flat, model, catalogue)
+def _convergence(exact: Exact, run: Chains) -> Outcome:
+    named = {name: run.draws[..., i].ravel() for i, name in enumerate(run.names)}
+    parameters, (chains, draws) = marginals(named, exact.model, exact.catalogue), run.rows.steps.shape
     for name, r_hat, ess in zip(run.names, run.r_hat, run.ess, strict=True):
         parameters[name] |= {"ess": ess, "r_hat": r_hat}
-    distances = distance_table(likelihood, arrays, catalogue, flat, rng)
-    diagnostics = {"divergences": run.diverging.sum(), "chains": chains, "draws": run.steps.shape[1]}
-    diagnostics |= {"leapfrog_steps": run.steps.mean(), "target_acceptance": run.acceptance}
-    outcome = Outcome(parameters, diagnostics, run.problems(), [*catalogue.notes, *model_notes(model)])
-    summary = summary_of(
-        outcome, engine="nuts", seed=seed, **provenance(model, catalogue), **residual_summary(distances)
+    diagnostics = {"divergences": run.rows.diverging.sum(), "chains": chains, "draws": draws}
+    diagnostics |= {"leapfrog_steps": run.rows.steps.mean(), "target_acceptance": run.acceptance}
+    rough = [name for name in run.names if name not in run.judged and not parameters[name]["ess"] >= _FEW_EFFECTIVE]
+    warnings = [f"These have fewer than {_FEW_EFFECTIVE} effective samples: {', '.join(rough)}."] if rough else []
+    return Outcome(parameters, diagnostics, run.problems(), warnings=warnings)
+
+
+def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None) -> Result:
+    model, catalogue, likelihood, rng = exact.model, exact.catalogue, exact.likelihood, job.stream("fit")
+    pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else MIN_ESS, log_likelihood)
+    weighs_density = model.likelihood == "conditional" and bool(model.campaigns)
+
+    def compile_the_rest() -> None:
+        point = {name: np.array([prior.median]) for name, prior in likelihood.priors.items()}
+        if likelihood.with_distances:
+            likelihood.draw_distances(point, exact.data, job.stream("unused"))
+        if pointwise:
+            exact.pointwise(point, 1)
+        if weighs_density:
+            likelihood.evaluate(point, exact.data)
+
+    posterior = ExactPosterior(likelihood)
+    run = posterior.sample(catalogue, exact.data, plan, rng, job.show, compile_the_rest)
+    every, outcome, rows = posterior.by_name(run), _convergence(exact, run), run.rows
+    distances = distance_table(exact, every, rng)
+    if weighs_density:
+        outcome = outcome.joined(check_reliability(likelihood, exact.data, catalogue, every))
+    checked = model_check(model, catalogue, {name: every[name] for name in run.names}, job, check)
+    summary = judged_summary(
+        outcome, checked, model, catalogue, engine="nuts", seed=job.seed, **residual_summary(distances)
     )
-    statistics = by_chain_and_draw({"diverging": run.diverging, "n_steps": run.steps})
-    return Result(summary, run.posterior, model, catalogue, distances, statistics)
+    log_prior = likelihood.log_prior(every) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2
+    statistics = {"diverging": rows.diverging, "n_steps": rows.steps, "energy": rows.energy}
+    statistics["lp"] = rows.log_likelihood + log_prior.reshape(plan.chains, -1)
+    return Result(
+        summary,
+        by_chain_and_draw({name: run.draws[..., i] for i, name in enumerate(run.names)}),
+        model,
+        catalogue,
+        distances,
+        by_chain_and_draw(statistics),
+        exact.pointwise(every, plan.chains) if pointwise else None,
+    )

@@ -1,99 +1,45 @@
-"""A starting model for a catalogue, with its ranges and cuts proposed from the data."""
-
-from typing import Any
+"""A starting model for a catalogue."""
 
 import numpy as np
 
-from cepheid_sbi.reading import read_catalogue
-from simulator.catalogue import Catalogue, Stars, stars_of
+from cepheid_sbi.jobs.proposals import conditional, forward
+from cepheid_sbi.reading import DataLike, read_catalogue
+from simulator.catalogue import Catalogue
 from simulator.model.file import load_model, to_toml
-from simulator.physics import distance_modulus, ln_distance_of, period_luminosity
+from simulator.support.errors import InputError, suggest
 
-_REVIEW = {
-    "distance": "REVIEW: must reach beyond the nearest and farthest stars that could have been selected [kpc]",
-    "cuts.mW_max": "REVIEW: a soft faint limit, inferred; replace it by the survey's own if you know it",
-    "cuts.parallax_min": "REVIEW: a soft distance limit, inferred",
-    "cuts.logP_min": "REVIEW: the periods seem to stop abruptly here",
-    "modulus": "REVIEW: a placeholder; put the geometric distance modulus here",
-    "modulus_err": "REVIEW: a placeholder; put its error here",
-    "metallicity": "REVIEW: 'noisy', 'exact' or 'absent'; if absent, mu_OH and sigma_OH are assumptions",
-}
+_PROPOSALS = {"conditional": conditional.proposal, "forward": forward.proposal}
 
 
-def _rounded(*values: float) -> list[float]:
-    return [float(f"{value:.3g}") for value in values]
+def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
+    """Write a starting model for a catalogue. The lines marked REVIEW are guesses for you to check.
 
+    Parameters
+    ----------
+    data : Catalogue, str, path, Table or DataFrame
+        The stars, or "sh0es" for the real sample.
+    likelihood : {"conditional", "forward"}, default "conditional"
+        The first needs no knowledge of how the stars were selected. The second guesses the cuts from the data.
 
-def _error_law(errors: np.ndarray) -> dict[str, float]:
-    return dict(
-        zip(("median", "spread"), _rounded(np.median(errors), min(np.log(errors).std().round(2), 3)), strict=True)
-    )
+    Returns
+    -------
+    str
+        A model file, as TOML.
 
+    Raises
+    ------
+    InputError
+        If the catalogue cannot be read.
 
-def _population(stars: Stars) -> dict[str, Any]:
-    logP, metals = stars["logP"], stars["OH"][~np.isnan(stars["OH"])]
-    table: dict[str, Any] = {
-        "stars": len(logP),
-        "sigma_int": {"normal": [0.08, 0.1], "low": 0.01},
-        "mu_logP": {"uniform": [-0.5, 2.0], "truth": _rounded(logP.mean())[0]},
-        "sigma_logP": {"normal": [0.3, 0.3], "low": 0.05},
-        "mu_OH": {"uniform": [-1, 0.6], "truth": _rounded(metals.mean())[0] if len(metals) else None},
-        "sigma_OH": {"normal": [0, 0.3], "low": 0},
-        "mW_err": _error_law(stars["mW_err"]),
-        "cuts": {},
-    }
-    if not len(metals):
-        table |= {"metallicity": "absent", "mu_OH": 0.0, "sigma_OH": 0.0}
-    elif np.ptp(metals) == 0:
-        table |= {"metallicity": "exact", "mu_OH": float(metals[0]), "sigma_OH": 0.0}
-    if len(logP) >= 15 and logP.mean() - logP.min() < 1.6 * logP.std():
-        table["cuts"]["logP_min"] = {"at": float(np.floor(100 * logP.min()) / 100), "width": 0.01}
-    return table
-
-
-def _campaign(stars: Stars, photometric: np.ndarray) -> dict[str, Any]:
-    table, parallax, error = _population(stars), stars["parallax"], stars["parallax_err"]
-    nearest, farthest = 1 / np.max(np.abs(parallax) + 3 * error), min(np.quantile(photometric, 0.995), 60)
-    table |= {"distance": _rounded(nearest / 2, 1.6 * max(farthest, 1 / np.min(np.abs(parallax) + 3 * error)))}
-    table["parallax_err"] = _error_law(error)
-    middle, faintest = np.quantile(stars["mW"], [0.25, 1])
-    table["cuts"]["mW_max"] = {"at": {"uniform": _rounded(middle - 3, faintest + 2)}, "width": {"uniform": [0.2, 2.5]}}
-    if np.min(parallax / error) > 5:
-        low, high, width = _rounded(parallax.min() / 3, np.median(parallax), parallax.min() / 4)
-        table["cuts"]["parallax_min"] = {"at": {"uniform": [low, high]}, "width": width}
-    return table
-
-
-def propose_model(data: Any) -> str:
-    """A model file for the catalogue, as TOML text. The lines marked REVIEW are guesses from the data."""
+    Examples
+    --------
+    >>> import tomllib
+    >>> cs.load_model(tomllib.loads(cs.propose_model(cs.simulate("mw")))).likelihood
+    'conditional'
+    """
+    if likelihood not in _PROPOSALS:
+        raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _PROPOSALS)}")
     catalogue = data if isinstance(data, Catalogue) else read_catalogue(data)
-    paper = load_model("mw")
-    relation: dict[str, Any] = {
-        name: {"normal": prior.normal} for name, prior in paper.parameters.items() if "." not in name
-    }
-    if np.isnan(catalogue["OH"]).all():
-        relation["Z_W"] = 0.0
-    tables: dict[str, Any] = {
-        "description": "Proposed from a catalogue",
-        "relation": relation,
-        "campaigns": {},
-        "anchors": {},
-    }
-    for name in catalogue.counts:
-        stars = stars_of(catalogue, name)
-        photometric = np.exp(ln_distance_of(stars["mW"] - period_luminosity(paper.values({}), stars["logP"])))
-        if np.isnan(stars["parallax"]).all():
-            modulus = round(float(np.median(distance_modulus(np.log(photometric)))), 1)
-            tables["anchors"][name] = _population(stars) | {"modulus": modulus, "modulus_err": 1.0}
-        else:
-            tables["campaigns"][name] = _campaign(stars, photometric)
-            if np.isnan(stars["l"] + stars["b"]).any():
-                tables["galaxy"] = {"use_positions": False}
-    comments = {
-        f"{kind}.{name}.{key}": text
-        for kind in ("campaigns", "anchors")
-        for name in tables[kind]
-        for key, text in _REVIEW.items()
-    }
-    comments["relation.M_W"] = "REVIEW: these four priors are the paper's, for the HST H-band Wesenheit magnitude"
+    only_anchors = np.isnan(catalogue["parallax"]).all()
+    tables, comments = _PROPOSALS["forward" if only_anchors else likelihood](catalogue)
     return to_toml(load_model(tables), comments)

@@ -1,16 +1,19 @@
 """Every fitted row of the paper's tables, beside ours."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from cepheid_sbi.data import sh0es
-from cepheid_sbi.execution.progress import display
-from cepheid_sbi.execution.runner import job_key
-from cepheid_sbi.jobs.fit import fit
+from cepheid_sbi.execution.runner import Job, job_key
+from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.summary import summary_of
+from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
 from cepheid_sbi.report import paper_sections, tables
-from cepheid_sbi.results import Check, Result, load_result, summary_of
-from cepheid_sbi.storage import folders
+from cepheid_sbi.results import Check, Result, load_result
+from cepheid_sbi.storage import folders, manifests, result_folder
+from likelihood.sampling.nuts import Plan
 from simulator.catalogue import fingerprint
 from simulator.model.file import load_model
 from simulator.support.errors import InputError, suggest
@@ -18,16 +21,16 @@ from validation.outcome import Outcome
 from validation.published.paper import PUBLISHED, against_paper
 
 
-def _fit_once(preset: str, as_published: bool, seed: int, device: str, checkpoint: str | Path | None) -> Result:
+def _fit_once(preset: str, as_published: bool, job: Job) -> Result:
     model = load_model(preset, as_published=as_published)
     catalogue = for_model(sh0es.NAME, model)
-    kept = Path(checkpoint, job_key(model, fingerprint(catalogue), seed)) if checkpoint else None
-    if kept and (kept / folders.SUMMARY).exists():
+    kept = Path(job.checkpoint, job_key(model, fingerprint(catalogue), job.seed)) if job.checkpoint else None
+    if kept and (kept / manifests.SUMMARY).exists():
         return load_result(kept)
-    result = fit(catalogue, model, seed=seed, device=device, progress=False)
+    result = sample(Exact(model, catalogue, job.device), Plan(), replace(job, progress=False), log_likelihood=False)
     if kept:
         with folders.staged(kept, overwrite=False) as folder:
-            result._write_data(folder)
+            result_folder.write(folder, result)
     return result
 
 
@@ -39,14 +42,44 @@ def reproduce(
     device: str = "cpu",
     progress: bool = True,
 ) -> Check:
-    """Fit each row, named by its preset, as published and with one pivot. With a `checkpoint` folder it resumes."""
+    """Fit the rows of the paper's results tables, both as published and with one pivot, and compare.
+
+    Parameters
+    ----------
+    rows : sequence of str, default all
+        The presets of the rows to fit.
+    seed : int, default 0
+        The same seed gives the same answer.
+    checkpoint : str or path, optional
+        A folder in which finished fits are kept, so that an interrupted call resumes.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    Check
+        With the published values beside ours in `summary["rows"]`.
+
+    Raises
+    ------
+    InputError
+        If the paper has no such row, or the real sample cannot be had.
+
+    Examples
+    --------
+    >>> cs.reproduce(["mw-chi2"], progress=False).summary["rows"]["mw-chi2"]["M_W"]["agrees"]
+    True
+    """
     for preset in (preset for preset in rows if preset not in PUBLISHED):
         raise InputError(f"The paper has no row '{preset}'. {suggest(preset, PUBLISHED)}")
-    presets, show = list(dict.fromkeys(rows or PUBLISHED)), display(progress)
+    job = Job(seed, checkpoint=checkpoint, device=device, progress=progress)
+    presets, show = list(dict.fromkeys(rows or PUBLISHED)), job.show
     published, compared, problems = {}, {}, []
     for done, preset in enumerate(presets):
         show("Fitting the paper's rows", done, len(presets))
-        published[preset], ours = (_fit_once(preset, flag, seed, device, checkpoint) for flag in (True, False))
+        published[preset], ours = (_fit_once(preset, flag, job) for flag in (True, False))
         compared[preset] = against_paper(preset, published[preset].summary["parameters"], bool(ours.model.anchors))
         problems += [
             f"{preset}: {problem}" for result in (published[preset], ours) for problem in result.summary["problems"]
@@ -60,9 +93,14 @@ def reproduce(
                 )
     show("Fitting the paper's rows", len(presets), len(presets))
     notes = [note for result in published.values() for note in result.summary["notes"]]
+    warnings = [f"{preset}: {text}" for preset, r in published.items() for text in r.summary.get("warnings", ())]
     residuals = published["baseline"].summary["distance_residuals"] if "baseline" in published else {}
     summary = summary_of(
-        Outcome({}, {}, problems, notes), check="reproduce", seed=seed, rows=compared, distance_residuals=residuals
+        Outcome({}, {}, problems, notes, warnings),
+        check="reproduce",
+        seed=seed,
+        rows=compared,
+        distance_residuals=residuals,
     )
     return Check(
         summary,

@@ -2,21 +2,26 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from cepheid_sbi.jobs.checks import compare
-from cepheid_sbi.jobs.fit import fit
-from cepheid_sbi.jobs.infer import infer
-from cepheid_sbi.jobs.mock_checks import validate_coverage
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs import fit, infer
+from cepheid_sbi.jobs.checks.compare import compare
+from cepheid_sbi.jobs.checks.on_mocks import Survey, coverage_of
+from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.jobs.simulate import simulate
-from cepheid_sbi.networks import Network, train
-from cepheid_sbi.reading import for_model
+from cepheid_sbi.jobs.train import train_for
+from cepheid_sbi.networks import Network
+from cepheid_sbi.reading import DataLike, for_model
+from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report import check_sections, result_sections, tables
 from cepheid_sbi.report.page import Section
-from cepheid_sbi.results import ENGINE_NAMES, Check, Result, provenance, summary_of
-from likelihood.density.support import obstacles
+from cepheid_sbi.results import Check, Result
+from likelihood.density.support import is_simple, obstacles
 from likelihood.numerics.compilation import find_device
-from simulator.model.file import load_model
+from likelihood.sampling.nuts import Plan
+from simulator.design import make_design
+from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import InputError
 from validation.outcome import Outcome
 
@@ -24,11 +29,12 @@ _COVERAGE_MOCKS = 1000
 
 
 def run(
-    data: Any = None,
-    model: Any = "baseline",
+    data: DataLike | None = None,
+    model: ModelLike = "baseline",
     *,
     simulations: int | None = None,
     epochs: int = 5,
+    check: bool = True,
     seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -36,38 +42,86 @@ def run(
     device: str = "cpu",
     progress: bool = True,
 ) -> Check:
-    """Without `data` it makes a mock. The parts are `["nuts"]`, `["npe"]`, `["npe-reweighted"]` and `["network"]`."""
-    model = load_model(model)
-    if model.likelihood != "forward":
+    """Train a network, infer with it, sample the exact posterior, and compare the two.
+
+    A model with no exact likelihood has its network checked by coverage instead.
+
+    Parameters
+    ----------
+    data : Catalogue, str, path, Table or DataFrame, optional
+        The stars, or "sh0es" for the real sample. Without it, a mock is made.
+    model : Model, str, path or dict, default "baseline"
+        Whatever `load_model` takes.
+    simulations : int, optional
+        To train on. The default is 300,000, or 180,000 with anchors.
+    epochs : int, default 5
+        Passes over the simulations.
+    check : bool, default True
+        Also test whether the model describes the catalogue. A gross misfit fails the result.
+    seed : int, default 0
+        The same seed gives the same answer.
+    jobs : int, default 1
+        Worker processes of a local Dask cluster. 1 uses threads and no cluster.
+    scheduler : str, optional
+        The address of your own Dask cluster.
+    checkpoint : str or path, optional
+        A folder in which finished work is kept, so that an interrupted call resumes.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    Check
+        One verdict over its parts, which are `["nuts"]`, `["npe"]`, `["npe-reweighted"]`, `["network"]`, and
+        `["compare"]` or `["coverage"]`.
+
+    Raises
+    ------
+    InputError
+        If the catalogue does not suit the model, or the likelihood is one of the two simpler ones.
+
+    Examples
+    --------
+    >>> done = cs.run(None, model, simulations=2000, epochs=2, progress=False)
+    >>> done["nuts"].summary["engine"], done["network"].model == model
+    ('nuts', True)
+    """
+    model, job = load_model(model), Job(seed, jobs, scheduler, checkpoint, device, progress)
+    if is_simple(model):
         raise InputError(
-            f"`run` checks a network against the forward model. Use `fit` for the {model.likelihood} likelihood."
+            f"`run` checks a network against a full model. Use `fit` for the {model.likelihood} likelihood."
         )
     find_device(device)
     catalogue = for_model(simulate(model, seed=seed) if data is None else data, model)
-    workers: dict[str, Any] = {"jobs": jobs, "scheduler": scheduler, "checkpoint": checkpoint, "progress": progress}
-    network = train(catalogue, model, simulations=simulations, epochs=epochs, seed=seed, device=device, **workers)
-    raw = infer(catalogue, network, reweight=False, seed=seed, device=device)
-    if cuts := obstacles(model):
-        check = validate_coverage(network=network, mocks=_COVERAGE_MOCKS, seed=seed, device=device, **workers)
-        note = f"The cut {cuts[0]} leaves no exact likelihood, so the network was checked by coverage."
-        return _gathered({"npe": raw}, network, check, [note])
-    results = {"nuts": fit(catalogue, model, seed=seed, device=device, progress=progress), "npe": raw}
-    if raw.passed:
-        results["npe-reweighted"] = infer(catalogue, network, draws=40_000, seed=seed, device=device)
+    exact = None if obstacles(model) else Exact(model, catalogue, device)
+    design = make_design(model, catalogue)
+    network = train_for(model, design, simulations, epochs, job)
+    drawn = infer.Drawn(catalogue, network, infer.DRAWS, job)
+    raw = drawn.raw(check, [])
+    if exact is None:
+        coverage = coverage_of(Survey(model, design, network), "npe", model, _COVERAGE_MOCKS, job)
+        note = f"The cut {obstacles(model)[0]} leaves no exact likelihood, so the network was checked by coverage."
+        return _gathered({"npe": raw}, network, coverage, [note])
+    results = {"nuts": fit.sample(exact, Plan(), job, check), "npe": raw}
+    if not drawn.why_not_reweighted:
+        results["npe-reweighted"] = infer.Drawn(catalogue, network, 2 * infer.DRAWS, job).reweighted(exact, check)
     return _gathered(results, network, compare(results["nuts"], raw, seed=seed), [])
 
 
 def _gathered(results: dict[str, Result], network: Network, check: Check, notes: list[str]) -> Check:
-    """One verdict and one page over all the parts. The first result is the one to quote."""
+    """One verdict and one page over all the parts. The first result is the one to quote, and to check the model by."""
     named, best = {ENGINE_NAMES[key]: result for key, result in results.items()}, next(iter(results.values()))
-    judged = {label: result.summary for label, result in named.items()} | {check._title: check.summary}
-    outcome = Outcome(
-        best.summary["parameters"],
-        {key: value for part in judged.values() for key, value in part["diagnostics"].items()},
-        [f"{label}: {problem}" for label, part in judged.items() for problem in part["problems"]],
-        [*(note for part in judged.values() for note in part["notes"]), *notes],
-    )
-    summary = summary_of(outcome, check="run", seed=best.summary["seed"], **provenance(best.model, best.catalogue))
+    outcome = Outcome(best.summary["parameters"], notes=notes)
+    of_the_model = {result.summary["model_check"]["message"] for result in results.values()}
+    for label, part in [*((label, result.summary) for label, result in named.items()), (check._title, check.summary)]:
+        skipped = set() if part is best.summary else of_the_model
+        problems, warnings = ([text for text in part[key] if text not in skipped] for key in ("problems", "warnings"))
+        problems = [f"{label}: {problem}" for problem in problems]
+        outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, part["notes"], warnings))
+    context = provenance(best.model, best.catalogue) | {"model_check": best.summary["model_check"]}
+    summary = summary_of(outcome, check="run", seed=best.summary["seed"], **context)
 
     def sections() -> Iterator[Section]:
         yield check_sections.overlay(named)

@@ -2,42 +2,91 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
-from cepheid_sbi.reading import for_model
+import numpy as np
+
+from cepheid_sbi.reading import DataLike, for_model
 from simulator.catalogue import Catalogue
 from simulator.design import Design, StarCounts, make_design
 from simulator.galaxy.dust import describe_dust
 from simulator.generation import mocks
+from simulator.generation.conditional import populations_of
 from simulator.model.description import Model
-from simulator.model.file import load_model
+from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import InputError
+from simulator.support.spelling import option
 from simulator.support.tasks import stream
 
 
 def design_like(
-    model: Model, data: Any, stars: StarCounts | None, error_scale: tuple[float, float] = (1.0, 1.0)
+    model: Model, data: DataLike | None, stars: StarCounts | None, error_scale: tuple[float, float] = (1.0, 1.0)
 ) -> Design:
     """The design of `data` if there is any, and else the one that the model states."""
     return make_design(model, None if data is None else for_model(data, model), stars, error_scale)
 
 
 def simulate(
-    model: Any = "baseline",
+    model: ModelLike = "baseline",
     *,
     stars: Mapping[str, int] | None = None,
     truth: Mapping[str, float] | None = None,
-    like: Any = None,
+    like: DataLike | None = None,
     seed: int = 0,
 ) -> Catalogue:
-    """A mock at the model's fiducial values, overridden by `truth`. `like` lends its star counts and errors."""
+    """Make one mock catalogue.
+
+    Parameters
+    ----------
+    model : Model, str, path or dict, default "baseline"
+        Whatever `load_model` takes.
+    stars : dict, optional
+        The number of selected stars by population, in place of the model's.
+    truth : dict, optional
+        True values by name, in the units of results. The others take their prior's `truth`, or else its median.
+        A bare name such as "sigma_int" applies to every campaign.
+    like : Catalogue, str, path, Table or DataFrame, optional
+        A catalogue that lends its star counts and errors. Under the conditional likelihood the mock keeps its
+        Milky Way stars, and draws only their parallaxes again.
+    seed : int, default 0
+        The same seed gives the same answer.
+
+    Returns
+    -------
+    Catalogue
+        With the parameters in `truth`.
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, or almost no star passes the cuts.
+
+    Examples
+    --------
+    >>> mock = cs.simulate("mw", stars={"C22": 100}, truth={"M_W": -6.0})
+    >>> mock.counts, mock.truth["M_W"]
+    ({'C22': 100, 'C27': 22}, -6.0)
+    """
     model, rng = load_model(model), stream(seed, "mock")
-    design = design_like(model, like, stars)
-    made = mocks.simulate(model, design, mocks.at_truth(model, truth or {}, 1, rng), rng, count=1)
+    template = None if like is None else for_model(like, model)
+    design = make_design(model, template, stars)
+    values = mocks.at_truth(model, populations_of(model, design) | dict(truth or {}), 1, rng)
+    made = mocks.simulate(model, design, values, rng, count=1)
     if not made.filled[0]:
         found = ", ".join(f"{stars['valid'].sum()} in {name}" for name, stars in made.stars.items())
-        raise InputError(f"At this truth almost no star passes the cuts (found {found}). Change --truth or the cuts.")
-    catalogue = made.catalogue(0)
-    notes = [f"A mock catalogue, made with seed {seed}."]
+        raise InputError(
+            f"At this truth almost no star passes the cuts (found {found}). Change {option('truth')} or the cuts."
+        )
+    catalogue, notes = made.catalogue(0), [f"A mock catalogue, made with seed {seed}."]
+    if template is not None and model.likelihood == "conditional":
+        catalogue = _as_the_same_stars(catalogue, template, model)
+        notes.append("It keeps a catalogue's Milky Way stars, with their parallaxes drawn again.")
     notes += [describe_dust(model.dust, catalogue["l"], catalogue["b"])] if model.dust else []
     return replace(catalogue, notes=tuple(notes))
+
+
+def _as_the_same_stars(mock: Catalogue, template: Catalogue, model: Model) -> Catalogue:
+    """With the template's names and modes, and in its order."""
+    rows = np.concatenate([np.flatnonzero(template["population"] == name) for name in model.populations])
+    text = {key: column for key, column in template.columns.items() if column.dtype.kind != "f"}
+    ordered = mock.select(np.argsort(rows))
+    return replace(ordered, columns={**ordered.columns, **text})

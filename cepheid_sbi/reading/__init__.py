@@ -1,16 +1,22 @@
-"""Reading a catalogue from whatever it was saved in."""
+"""Reading a catalogue from whatever it was saved in. This is the door: what passes it is a checked Catalogue."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
 
+import numpy as np
+
+from cepheid_sbi.reading import covariances as anchor_covariances
 from cepheid_sbi.reading import matching, rows
-from cepheid_sbi.reading.loading import Options, describe, load
-from simulator.catalogue import Catalogue
+from cepheid_sbi.reading.loading import DataLike, describe, load
+from cepheid_sbi.reading.options import Matrix, Options
+from simulator.catalogue import UNITS, Catalogue
 from simulator.model.description import Model
+
+__all__ = ["DataLike", "for_model", "read_catalogue"]
 
 
 def read_catalogue(
-    source: Any,
+    source: DataLike,
     *,
     columns: Mapping[str, str | float] | None = None,
     units: Mapping[str, str] | None = None,
@@ -20,28 +26,114 @@ def read_catalogue(
     include: str | Sequence[str] = (),
     population: str | None = None,
     anchors: str | None = None,
-    covariances: Mapping[str, Any] | None = None,
+    covariances: Mapping[str, Matrix] | None = None,
     covariates: str | Sequence[str] = (),
     encoding: str | None = None,
+    null: str | float | Sequence[str | float] = (),
+    table: str | int | None = None,
+    readme: str | Path | None = None,
+    names: str | Sequence[str] = (),
+    gaia_zero_point: bool = False,
 ) -> Catalogue:
-    """Read a file, an astropy Table, a pandas DataFrame, or `"sh0es"`, the real sample.
+    """Read a table of Cepheids. Its format is told from its content, and its columns from their names.
 
-    The options are the command line's; see docs/catalogues.md. What was left out, and why, is in `notes`.
+    Parameters
+    ----------
+    source : str, path, astropy Table, pandas DataFrame or Catalogue
+        Or "sh0es" for the real sample.
+    columns : dict, optional
+        Which column is which, as in `{"mW": "mh"}`, or a constant, as in `{"mW_err": 0.02}`.
+    units : dict, optional
+        Units that the table does not state, as in `{"parallax": "uas"}`. The defaults are mas, mag, days and degrees.
+    wesenheit : str, optional
+        Build mW from bands: "H,0.386,V,I" is H − 0.386 (V − I), and "G,1.9,BP-RP" takes a colour column.
+    where : str or sequence of str, default none
+        Conditions that a row must meet, such as "RUWE<1.4".
+    exclude : str or sequence of str, default none
+        Stars to leave out, by name.
+    include : str or sequence of str, default none
+        Put "S Vul", "SV Vul" or "AG Cru" back into "sh0es".
+    population : str, optional
+        The population of every row. The default is the table's column, or else "MW".
+    anchors : {"sh0es"}, optional
+        Join the real LMC and NGC 4258 stars.
+    covariances : dict, optional
+        By anchor, the covariance of its magnitudes in mag²: an array, or a .npy, FITS or text file.
+    covariates : str or sequence of str, default none
+        Further columns to keep, with their errors.
+    encoding : str, optional
+        Of a text file that is not Unicode.
+    null : str, float or a sequence of them, default none
+        Values that stand for a blank: in every column, or in one if written as "COLUMN=VALUE".
+    table : str or int, optional
+        Which of a file's tables, by number or name. "1,2" joins two that have the same columns.
+    readme : str or path, optional
+        The ReadMe of a CDS table, if it is not beside the file.
+    names : str or sequence of str, default none
+        The columns' names, for a table without a header.
+    gaia_zero_point : bool, default False
+        Apply the correction of Lindegren et al. (2021) to raw parallaxes from the Gaia archive.
+
+    Returns
+    -------
+    Catalogue
+        What was guessed or left out, and why, is in its `notes`.
+
+    Raises
+    ------
+    InputError
+        If the table is damaged or ambiguous. The message names the place, and the argument that settles it.
+
+    Examples
+    --------
+    >>> from astropy.table import Table
+    >>> stars = Table({"Per": [10.0, 5.5], "mh": [5.1, 6.3], "Plx": [0.61, 0.55], "e_Plx": [0.02, 0.02]})
+    >>> cs.read_catalogue(stars, columns={"mW": "mh", "mW_err": 0.02})["logP"].round(2)
+    array([1.  , 0.74])
     """
     where, exclude, include, covariates = (
         [x] if isinstance(x, str) else x for x in (where, exclude, include, covariates)
     )
     options = Options(
-        columns, units, wesenheit, where, exclude, include, population, anchors, covariances, covariates, encoding
+        columns=columns,
+        units=units,
+        wesenheit=wesenheit,
+        where=where,
+        exclude=exclude,
+        include=include,
+        population=population,
+        anchors=anchors,
+        covariances=covariances,
+        covariates=covariates,
+        encoding=encoding,
+        null=[str(value) for value in ([null] if isinstance(null, str | float | int) else null)],
+        table=table,
+        readme=readme,
+        names=[name.strip() for name in (names.split(",") if isinstance(names, str) else names)],
+        gaia_zero_point=gaia_zero_point,
     )
-    catalogue = load(source, None, options)[0]
+    catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))
     return catalogue
 
 
-def for_model(data: Any, model: Model, *, strict: bool = True) -> Catalogue:
+def _is_as_read(catalogue: Catalogue) -> bool:
+    """Whether it has our columns, in our types. One made by hand from other arrays is read as any table is."""
+    kinds = {key: getattr(column, "dtype", None) for key, column in catalogue.columns.items()}
+    text = {key for key, kind in kinds.items() if kind is not None and kind.kind == "U"}
+    numbers = {key for key, kind in kinds.items() if kind == np.dtype(float)}
+    return {"name", "population"} <= text and UNITS.keys() <= numbers and text | numbers == kinds.keys()
+
+
+def for_model(data: DataLike, model: Model, *, strict: bool = True) -> Catalogue:
     """The stars of `data` that the model can use. Without `strict`, implausible ones are left for the misfit alarm."""
-    catalogue = matching.match(load(data, model, Options())[0], model)
+    if isinstance(data, Catalogue) and len(data) and _is_as_read(data):
+        # Its arrays are the caller's to change, so their values are looked at again.
+        catalogue = rows.usable(data, lambda row: f"{data['name'][row]} (row {row + 1})")
+        anchor_covariances.refuse_indefinite(catalogue)
+    else:
+        catalogue = load(data, model, Options()).catalogue
+    catalogue = matching.match(catalogue, model)
     if strict:
         rows.refuse_wrong_units(catalogue, describe(data))
         matching.refuse_impossible_stars(catalogue, model)

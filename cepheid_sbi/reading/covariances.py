@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from cepheid_sbi.reading.options import Matrix
 from simulator.catalogue import Catalogue
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
+from simulator.support.spelling import option
 
 
-def _load(source: Any) -> np.ndarray:
+def _load(source: Matrix) -> np.ndarray:
     if not isinstance(source, str | Path):
         return np.array(source, float)
     try:
@@ -26,13 +27,13 @@ def _load(source: Any) -> np.ndarray:
         raise InputError(f"The covariance {source} is not a matrix in .npy, FITS or plain text: {error}") from None
 
 
-def attach(catalogue: Catalogue, covariances: Mapping[str, Any]) -> Catalogue:
+def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue:
     """Each matrix is over a population's rows as the table has them; its diagonal gives `mW_err`."""
     errors, correlations = np.full(len(catalogue), np.nan), dict(catalogue.correlations)
     for name, stored in correlations.items():
         if np.ndim(stored) and np.shape(stored)[0] != catalogue.counts.get(name):
             raise InputError(
-                f"The stored covariance of {name} no longer fits its rows. Restore them, and use --exclude."
+                f"The stored covariance of {name} no longer fits its rows. Restore them, and use {option('exclude')}."
             )
     for name, source in covariances.items():
         if name not in catalogue.counts:

@@ -4,15 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from cepheid_sbi.data import sh0es
+from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
-from simulator.catalogue import Catalogue
+from likelihood.density.support import is_simple
+from simulator.catalogue import Catalogue, with_notes
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.physics import MAS_PER_MICROARCSEC
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
+from simulator.support.spelling import either, option
 
 _IMPOSSIBLE = 6.0  # standard deviations
+
+
+def _needs_positions(model: Model, name: str) -> bool:
+    in_a_disc = model.galaxy.geometry == "disc"
+    if model.likelihood == "forward":
+        for_density = in_a_disc or bool(model.gates(name, "extinction"))
+    else:
+        for_density = in_a_disc and not is_simple(model)
+    return model.galaxy.use_positions and bool(for_density or model.sky_errors or model.linear_terms(name)[0].gradient)
 
 
 def _needs(model: Model, name: str) -> dict[str, str]:
@@ -22,12 +35,12 @@ def _needs(model: Model, name: str) -> dict[str, str]:
         term.column: f"leave {name} out of [covariates.{term.column}] populations"
         for term in model.linear_terms(name)[1:]
     }
-    if model.populations[name].metallicity != "absent":
+    metallicity = model.linear_terms(name)[0]
+    if metallicity.measured != "absent" and (is_simple(model) or not metallicity.gradient):
         needs["OH"] = f'set metallicity = "absent" under {table} in the model file'
     if name in model.campaigns:
         needs["parallax"] = "describe it under [anchors]"
-        placed = model.galaxy.use_positions and (model.galaxy.geometry == "disc" or model.gates(name, "extinction"))
-        if model.likelihood == "forward" and placed:
+        if _needs_positions(model, name):
             needs |= dict.fromkeys("lb", "set use_positions = false under [galaxy] in the model file")
     return needs
 
@@ -39,13 +52,13 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
             f"Unknown population '{name}' (star "
             f"{catalogue['name'][catalogue['population'] == name][0]}): the model has "
             f"{', '.join(model.populations)}. {suggest(name, model.populations)} Name it with "
-            "--population, leave it out "
-            f"with --where 'population!={name}', or write a model for it with `cepheid-sbi model --from DATA`."
+            f"{option('population')}, leave it out with {option('where', f'population!={name}')}, or write a model "
+            f"for it with {either('`cepheid-sbi model --from DATA`', 'propose_model')}."
         )
     for name in model.populations:
         if name not in counts:
             mend = (
-                "Add --anchors sh0es, or use --model mw."
+                f"Add {option('anchors', 'sh0es')}, or use {option('model', 'mw')}."
                 if name in model.anchors
                 else f"Set campaigns.{name} = false in a model file."
             )
@@ -56,8 +69,33 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
             raise InputError(f"{name} has a covariance, which only an anchor can have.")
 
 
+def _without_other_real_populations(catalogue: Catalogue, model: Model) -> Catalogue:
+    """A model takes what it needs of the real sample, as it does when given "sh0es" by name."""
+    others = sorted(sh0es.populations_in(catalogue) - model.populations.keys())
+    if not others or not catalogue.counts.keys() & model.populations.keys():
+        return catalogue
+    kept = catalogue.select(~np.isin(catalogue["population"], others))
+    return with_notes(kept, f"Left out the real sample's {', '.join(others)}, which the model does not have.")
+
+
+def _metallicity_errors(
+    catalogue: Catalogue, model: Model, name: str, errors: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """With the model's error where a star has none of its own."""
+    member, term = catalogue["population"] == name, model.linear_terms(name)[0]
+    blank, notes = member & np.isnan(errors) & ~np.isnan(catalogue["OH"]), []
+    if term.measured == "noisy" and blank.any() and not np.isnan(errors[member]).all():
+        notes.append(f"{blank.sum()} {name} stars take the model's error on OH, {term.error:g}.")
+    if (term.measured == "exact" or (is_simple(model) and name in model.campaigns)) and not np.isnan(
+        errors[member]
+    ).all():
+        notes.append(f"The metallicities of {name} are taken as exact, so their errors are not used.")
+    return np.where(blank, term.error, errors), notes
+
+
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """The stars that the model can use, with notes on what was left out or approximated."""
+    catalogue = for_modes_of(model, _without_other_real_populations(catalogue, model))
     _check_populations(catalogue, model)
     columns, notes = dict(catalogue.columns), []
     reasons: dict[str, np.ndarray] = {}
@@ -67,8 +105,19 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             blank = np.isnan(columns.get(key, np.nan)) & member
             if blank.sum() == member.sum():
                 what = {"l": "sky positions", "OH": "metallicities"}.get(key, f"column {key}")
-                raise InputError(f"The catalogue has no {what} for {name}. Point to them with --column, or {mend}.")
+                raise InputError(
+                    f"The catalogue has no {what} for {name}. Point to them with {option('column')}, or {mend}."
+                )
             reasons[f"no {key}"] = reasons.get(f"no {key}", False) | blank
+        if "OH_err" in columns:
+            columns["OH_err"], said = _metallicity_errors(catalogue, model, name, columns["OH_err"])
+            notes += said
+        if "OH" not in _needs(model, name) and model.populations[name].metallicity != "absent":
+            if (unknown := member & np.isnan(catalogue["OH"])).sum() == member.sum():
+                raise InputError(f'The catalogue has no metallicities for {name}. Set metallicity = "absent" for it.')
+            notes += [f"{unknown.sum()} {name} stars have no metallicity, and take the gradient's."] * bool(
+                unknown.any()
+            )
         for term in model.linear_terms(name)[1:]:
             errors = columns.get(f"{term.column}_err", np.full(len(catalogue), np.nan))
             if (blank := member & np.isnan(errors)).any():
@@ -76,7 +125,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             columns[f"{term.column}_err"] = errors = np.where(blank, term.error, errors)
             if name in model.anchors and np.ptp(errors[member]) > 0:
                 raise InputError(
-                    f"The stars of the anchor {name} must share one error: --column {term.column}_err=NUMBER"
+                    f"The stars of the anchor {name} must share one error: {option('column', f'{term.errors}=0.05')}"
                 )
     if model.dust:
         notes.append(describe_dust(model.dust, catalogue["l"], catalogue["b"]))
@@ -90,13 +139,19 @@ def _likely_range(model: Model, name: str) -> tuple[float, float]:
 
 
 def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
-    for name in model.populations if model.likelihood == "forward" else model.anchors:
+    for name in model.anchors if is_simple(model) else model.populations:
         stars, faults = catalogue.select(catalogue["population"] == name), {}
-        for gate in (gate for gate in model.gates(name) if gate.quantity in stars.columns):
+        cancels = model.likelihood == "conditional" and name in model.campaigns
+        with np.errstate(divide="ignore"):
+            seen = {
+                **stars.columns,
+                "fractional_parallax_error": stars["parallax_err"] / np.maximum(stars["parallax"], 0),
+            }
+        for gate in (g for g in model.gates(name) if (g.on.kind == "parallax" if cancels else g.on.is_column)):
             lenient = model.range_of(gate.at)[gate.sign < 0]
-            beyond = gate.sign * (lenient - stars[gate.quantity]) > _IMPOSSIBLE * _likely_range(model, gate.width)[1]
+            beyond = gate.sign * (lenient - seen[gate.quantity]) > _IMPOSSIBLE * _likely_range(model, gate.width)[1]
             faults[gate.quantity, f"the cut {gate.at} = {lenient:g}"] = beyond
-        if name in model.campaigns:
+        if name in model.campaigns and not cancels:
             near, far = model.campaigns[name].distance
             low, high = (offset * MAS_PER_MICROARCSEC for offset in _likely_range(model, "parallax_offset"))
             slack = _IMPOSSIBLE * _likely_range(model, "f_parallax")[1] * stars["parallax_err"]
@@ -105,7 +160,7 @@ def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
         for (key, limit), rows in faults.items():
             for row in np.flatnonzero(rows)[:1]:
                 raise InputError(
-                    f"{stars['name'][row]} ({name}, {key} = {stars[key][row]:g}) is impossible under {limit}"
+                    f"{stars['name'][row]} ({name}, {key} = {seen[key][row]:g}) is impossible under {limit}"
                     f"{f', as are {rows.sum() - 1} more stars' * int(rows.sum() > 1)}. Change the "
-                    "model, or --exclude it."
+                    f"model, or leave it out with {option('exclude')}."
                 )

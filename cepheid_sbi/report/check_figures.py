@@ -1,24 +1,25 @@
 """Figures of the checks."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import kolmogi, ndtri
 
 from cepheid_sbi.report import style
 from cepheid_sbi.report.labels import plot_label, plot_text
 from cepheid_sbi.report.star_figures import UNITS
+from validation.outcome import Json
 
 _BAND = 0.99
 
 
-def _grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
+def _grid(count: int) -> tuple[Figure, list[Axes]]:
     columns = min(count, 4)
     rows = -(-count // columns)
     figure, axes = style.panels(
-        rows, columns, max(style.COLUMN, style.PAGE * columns / 4), 1.35 * rows + 0.5, **options
+        rows, columns, max(style.COLUMN, style.PAGE * columns / 4), 1.35 * rows + 0.5, sharey=True
     )
     for panel in axes.ravel()[count:]:
         panel.remove()
@@ -27,7 +28,7 @@ def _grid(count: int, **options: Any) -> tuple[Figure, list[Any]]:
 
 def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Figure:
     """Each rank distribution minus the uniform one, in the band that holds a whole calibrated curve 99% of the time."""
-    figure, axes = _grid(len(ranks), sharey=True)
+    figure, axes = _grid(len(ranks))
     levels = np.linspace(0, 1, 201)
     for panel, (name, values) in zip(axes, ranks.items(), strict=True):
         half = kolmogi(1 - _BAND) / len(values) ** 0.5
@@ -54,10 +55,10 @@ def coverage(ranks: Mapping[str, np.ndarray]) -> Figure:
 
 
 def pulls(by_name: Mapping[str, np.ndarray]) -> Figure:
-    figure, axes = _grid(len(by_name), sharey=True)
+    figure, axes = _grid(len(by_name))
     for panel, (name, values) in zip(axes, by_name.items(), strict=True):
         reach = float(np.clip(np.nanquantile(np.abs(values), 0.99), 4, 50))
-        edges = np.linspace(-reach, reach, 33)
+        edges = np.linspace(-reach, reach, 33).tolist()
         panel.hist(
             np.clip(values[np.isfinite(values)], -reach, reach), edges, density=True, color=style.colour(0), alpha=0.6
         )
@@ -73,10 +74,11 @@ def predictive(
     observed: Mapping[tuple[str, str], np.ndarray], models: Mapping[str, Mapping[tuple[str, str], np.ndarray]]
 ) -> Figure:
     """Observed histograms under each model's predicted ones, and parallax against magnitude for the first model."""
-    groups = list(dict.fromkeys(group for group, _ in observed))
-    figure, axes = style.panels(len(groups), 4, style.PAGE, 1.45 * len(groups) + 0.5)
+    groups, keys = (list(dict.fromkeys(part)) for part in zip(*observed, strict=True))
+    columns, width = (len(keys) + 1, style.PAGE) if "mW" in keys else (len(keys), style.COLUMN)
+    figure, axes = style.panels(len(groups), columns, width, 1.45 * len(groups) + 0.5)
     for row, group in zip(axes, groups, strict=True):
-        for panel, key in zip(row, ("mW", "parallax", "logP"), strict=False):
+        for panel, key in zip(row, keys, strict=False):
             values = observed[group, key]
             ends = [
                 values.min(),
@@ -97,6 +99,9 @@ def predictive(
                     **style.line(index),
                 )
             panel.set(xlabel=(plot_label(key, UNITS[key]) if group == groups[-1] else ""), yticks=[])
+        row[0].set_ylabel(plot_text(group))
+        if "mW" not in keys:
+            continue
         first = next(iter(models.values()))
         step = 1 + len(first[group, "mW"]) // 2000
         row[3].plot(
@@ -113,6 +118,24 @@ def predictive(
             xlabel=(plot_label("mW", "mag") if group == groups[-1] else ""), ylabel=plot_label("parallax", "mas")
         )
         row[3].set_ylim(row[1].get_xlim())
-        row[0].set_ylabel(plot_text(group))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+def robustness(variants: Mapping[str, Json]) -> Figure:
+    """A row for each variant, and a panel for each coefficient."""
+    names = list(next(iter(variants.values()))["parameters"])[:6]
+    figure, (axes,) = style.panels(1, len(names), style.PAGE, 0.22 * len(variants) + 0.9, sharey=True)
+    for panel, name in zip(axes, names, strict=True):
+        panel.axvspan(-1, 1, color=style.GREY, alpha=0.25, linewidth=0)
+        panel.axvline(0, color="black", linewidth=0.6)
+        for row, variant in enumerate(variants.values()):
+            if (found := variant["parameters"].get(name)) and found["shift"] is not None:
+                look = style.points(int(name in variant["moved"]), 1)
+                panel.errorbar(found["shift"], row, xerr=found["chance"], elinewidth=0.8, **look)
+        reach = max(2.5, *np.abs(panel.get_xlim()))
+        panel.set(title=plot_label(name), xlim=(-reach, reach))
+    axes[0].set_yticks(range(len(variants)), [plot_text(label) for label in variants])
+    axes[0].set_ylim(len(variants) - 0.5, -0.5)
+    figure.supxlabel("Shift, in standard deviations of the result", fontsize=8)
     return figure

@@ -1,29 +1,28 @@
 """What the checks put on a page."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
+from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import check_figures, posterior_figures, tables
 from cepheid_sbi.report.page import Section
-from simulator.model.description import SHARED, Model
+from simulator.model.description import Model
 from simulator.model.file import to_toml
-from validation.outcome import Outcome
-
-if TYPE_CHECKING:
-    from cepheid_sbi.results import Result
+from validation.of_fits.predictive import Prediction
+from validation.outcome import Json, MockOutcome
 
 
-def leading(names: Sequence[str]) -> list[str]:
-    """The shared parameters, or the first few if those are all fixed."""
-    return [name for name in names if name in SHARED] or list(names[:4])
+def leading(names: Sequence[str], model: Model) -> list[str]:
+    """The first few of those that decide a verdict."""
+    judged = model.judged_among(names)
+    return judged[: 6 if judged[0] in model.coefficients else 4]
 
 
 def overlay(
-    results: Mapping[str, "Result"], name: str = "corner", names: Sequence[str] = (), title: str = "Posterior"
+    results: Mapping[str, Fitted], name: str = "corner", names: Sequence[str] = (), title: str = "Posterior"
 ) -> Section:
     first = next(iter(results.values()))
     posteriors = {label: (result.draws, result.model) for label, result in results.items()}
-    shown, truth = list(names or leading(list(first.draws))), first.catalogue.truth
+    shown, truth = list(names or leading(list(first.draws), first.model)), first.catalogue.truth
     text = "68% and 95% contours." + (" Dotted lines mark the truth." if truth else "")
     return Section(title, text, figures={name: lambda: posterior_figures.corner(posteriors, shown, truth)})
 
@@ -32,16 +31,15 @@ def model_listing(model: Model) -> Section:
     return Section("Model", model.description, listing=to_toml(model))
 
 
-def predictive(outcome: Outcome) -> Section:
+def predictive(outcome: Prediction) -> Section:
     verdict = " ".join(outcome.problems) or "Catalogues simulated from the posterior match the data."
-    arrays = outcome.arrays
-    figures = {"predictive": lambda: check_figures.predictive(arrays["observed"], {"Predicted": arrays["predicted"]})}
-    return Section("Observed and predicted", verdict, figures=figures if arrays else {})
+    figures = {"predictive": lambda: check_figures.predictive(outcome.observed, {"Predicted": outcome.predicted})}
+    return Section("Observed and predicted", verdict, figures=figures if outcome.observed else {})
 
 
-def coverage(outcome: Outcome, model: Model) -> list[Section]:
-    ranks, controls = outcome.arrays["ranks"], outcome.diagnostics["controls"]
-    shared = {name: ranks[name] for name in leading(list(ranks))}
+def coverage(outcome: MockOutcome, model: Model) -> list[Section]:
+    ranks, controls = outcome.by_mock, outcome.diagnostics["controls"]
+    shared = {name: ranks[name] for name in leading(list(ranks), model)}
     rows = [[name, control["p_value"], "yes" if control["failed"] else "no"] for name, control in controls.items()]
     return [
         Section(
@@ -63,9 +61,19 @@ def coverage(outcome: Outcome, model: Model) -> list[Section]:
     ]
 
 
-def bias(outcome: Outcome, model: Model) -> list[Section]:
-    text = "Only the shared parameters decide the verdict; skewed posteriors give the others pulls that are not normal."
+def bias(outcome: MockOutcome, model: Model) -> list[Section]:
+    text = (
+        "The relation's coefficients decide the verdict. Skewed posteriors give the others pulls that are not normal."
+    )
     return [
-        Section("Pulls", text, figures={"pulls": lambda: check_figures.pulls(outcome.arrays["pulls"])}),
+        Section("Pulls", text, figures={"pulls": lambda: check_figures.pulls(outcome.by_mock)}),
         model_listing(model),
     ]
+
+
+def robustness(summary: Json) -> Section:
+    text = (
+        "Each point is a fit's shift from the result, and each bar is the shift that chance alone gives 68% of the "
+        f"time. A fit fails the check if it moves by more than 1σ (grey), and by more than {summary['limit']:.1f} bars."
+    )
+    return Section("Shifts", text, figures={"robustness": lambda: check_figures.robustness(summary["variants"])})

@@ -1,11 +1,17 @@
 """Parameters' symbols, and users' words made safe for LaTeX and for plots."""
 
 import re
+import unicodedata
 
 _SYMBOLS = {
     "M_W": r"M^W_{H,1}",
     "b_W": "b_W",
     "Z_W": "Z_W",
+    "M_W_1O": r"M^W_\mathrm{1O}",
+    "b_W_1O": r"b_{W,\mathrm{1O}}",
+    "outlier_share": r"f_\mathrm{out}",
+    "outlier_scatter": r"\sigma_\mathrm{out}",
+    "OH_gradient": r"\nabla_R\mathrm{[O/H]}",
     "c_W": "c_W",
     "H0": "H_0",
     "parallax_offset": r"\delta_\varpi",
@@ -28,10 +34,46 @@ _SYMBOLS = {
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
 _LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "µ": r"$\mu$", "σ": r"$\sigma$", "−": "$-$"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+_LATEX |= {
+    "–": "--",
+    "—": "---",
+    "’": "'",
+    "‘": "`",
+    "°": r"$^\circ$",
+    "×": r"$\times$",
+    "ß": r"\ss{}",
+    "ϖ": r"$\varpi$",
+}
+_LATEX |= {
+    letter: f"\\{name}{{}}"
+    for letter, name in zip("øØæÆœŒłŁ", ["o", "O", "ae", "AE", "oe", "OE", "l", "L"], strict=True)
+}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
+)
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma sigma tau "
+    "upsilon phi chi psi omega"
+)
+_LATEX |= {chr(0x3B1 + i): f"$\\{name}$" if name != "o" else "$o$" for i, name in enumerate(_GREEK.split())}
+_LATEX |= {c: f"$\\{unicodedata.name(c).split()[-1].title().replace('Lamda', 'Lambda')}$" for c in "ΓΔΘΛΞΠΣΥΦΨΩ"}
+_LATEX |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True))
+
+
+def _latex_character(character: str) -> str:
+    """What plain pdflatex can set. A character that it has no way to is given by its code point."""
+    if character in _LATEX or (character.isascii() and character.isprintable()):
+        return _LATEX.get(character, character)
+    letter, *marks = list(unicodedata.normalize("NFKD", character))
+    if letter != character and not marks:
+        return _latex_character(letter)
+    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    return " " if character.isspace() else f"(U+{ord(character):04X})"
 
 
 def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
 
 
 def plot_text(text: str) -> str:

@@ -6,10 +6,11 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from cepheid_sbi.report import tables
 from simulator.support.storage import write_atomically
+from validation.outcome import Json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,13 @@ class Section:
     folded: bool = False  # the table opens on a click
 
 
-def _save_figure(draw: Callable[[], "Figure"], stem: Path) -> dict[str, Any]:
+class _Picture(NamedTuple):
+    name: str
+    data: str  # a PNG in base64
+    width: int
+
+
+def _save_figure(draw: Callable[[], "Figure"], stem: Path) -> _Picture:
     from cepheid_sbi.report.style import journal_style
 
     stem.parent.mkdir(exist_ok=True)
@@ -39,12 +46,10 @@ def _save_figure(draw: Callable[[], "Figure"], stem: Path) -> dict[str, Any]:
         figure.set_layout_engine("none")  # it is laid out now
         figure.savefig(stem.with_suffix(".pdf"))
     data = base64.b64encode(stem.with_suffix(".png").read_bytes()).decode()
-    return {"name": stem.name, "data": data, "width": round(130 * figure.get_figwidth())}
+    return _Picture(stem.name, data, round(130 * figure.get_figwidth()))
 
 
-def write(
-    folder: Path, title: str, summary: Mapping[str, Any], table: tables.Table, sections: Iterable[Section]
-) -> None:
+def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
     import jinja2
 
     (folder / "table.tex").write_text(tables.as_latex(table), "utf-8")
@@ -53,7 +58,7 @@ def write(
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = tables.cell_text
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
-    html = template.render(title=title, summary=summary, table=table, headline=tables.headline(summary), sections=drawn)
+    html = template.render(title=title, summary=summary, table=table, tables=tables, sections=drawn)
     (folder / "report.html").write_text(html, "utf-8")
 
 

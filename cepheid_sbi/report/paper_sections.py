@@ -1,8 +1,8 @@
 """The paper's figures, drawn from whichever of its rows were fitted."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
+from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import check_figures, check_sections, posterior_figures, star_figures, tables
 from cepheid_sbi.report.labels import plot_label
 from cepheid_sbi.report.page import Section
@@ -11,9 +11,6 @@ from simulator.support.tasks import stream
 from validation.of_fits.predictive import check_predictive
 from validation.published.paper import CITATION, DISTANCE_RESIDUALS
 
-if TYPE_CHECKING:
-    from cepheid_sbi.results import Result
-
 _CORNERS = {
     "corner": ("Main results", ["baseline", "mw", "volume-no-selection-wide", "mw-chi2"]),
     "corner-campaigns": ("Each campaign with the anchors", ["c22", "c27", "c22-chi2", "c27-chi2"]),
@@ -21,8 +18,8 @@ _CORNERS = {
 }
 
 
-def of_results(results: Mapping[str, "Result"], seed: int) -> Iterator[Section]:
-    def among(*presets: str) -> dict[str, "Result"]:
+def of_results(results: Mapping[str, Fitted], seed: int) -> Iterator[Section]:
+    def among(*presets: str) -> dict[str, Fitted]:
         return {preset: results[preset] for preset in presets if preset in results}
 
     for name, (title, presets) in _CORNERS.items():
@@ -41,7 +38,7 @@ def of_results(results: Mapping[str, "Result"], seed: int) -> Iterator[Section]:
     yield Section("Sources to cite", items=[CITATION, *next(iter(results.values())).catalogue.sources])
 
 
-def _of_main(main: dict[str, "Result"], misspecified: dict[str, "Result"], seed: int) -> Iterator[Section]:
+def _of_main(main: dict[str, Fitted], misspecified: dict[str, Fitted], seed: int) -> Iterator[Section]:
     preset, result = next(iter(main.items()))
     model, catalogue = result.model, result.catalogue
     figures = {
@@ -56,8 +53,8 @@ def _of_main(main: dict[str, "Result"], misspecified: dict[str, "Result"], seed:
         for p, r in ({preset: result} | misspecified).items()
     }
     observed, predicted = (
-        checks[preset].arrays["observed"],
-        {p: check.arrays["predicted"] for p, check in checks.items()},
+        checks[preset].observed,
+        {p: check.predicted for p, check in checks.items()},
     )
     rows = [
         [p, name, row["ks_p"], row["p_value"]] for p, check in checks.items() for name, row in check.parameters.items()

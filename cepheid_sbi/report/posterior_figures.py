@@ -4,7 +4,7 @@ import contextlib
 import io
 import logging
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,10 +14,13 @@ from cepheid_sbi.report import style
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator.model.description import Model
 
+if TYPE_CHECKING:
+    from getdist import MCSamples
+
 Draws = Mapping[str, np.ndarray]
 
 
-def _densities(draws: Draws, names: Sequence[str], model: Model) -> Any:
+def _densities(draws: Draws, names: Sequence[str], model: Model) -> "MCSamples":
     from getdist import MCSamples
 
     ranges = {f"p{i}": [b if np.isfinite(b) else None for b in model.range_of(name)] for i, name in enumerate(names)}
@@ -37,10 +40,12 @@ def _drawable(draws: Draws, names: Sequence[str]) -> list[str]:
     ]
 
 
-def _draw_posterior(axes: Any, index: int, label: str, draws: Draws, names: Sequence[str], model: Model) -> None:
+def _draw_posterior(axes: np.ndarray, index: int, label: str, draws: Draws, names: Sequence[str], model: Model) -> None:
     own, look = _drawable(draws, names), style.line(index)
-    densities: Any = _densities(draws, own, model) if own else None
     axes[0, 0].plot([], [], label=plot_text(label), **look)
+    if not own:
+        return
+    densities = _densities(draws, own, model)
     for i, y in enumerate(own):
         curve = densities.get1DDensity(f"p{i}")
         axes[names.index(y), names.index(y)].plot(curve.x, curve.P, **look)

@@ -1,21 +1,18 @@
 """What a result puts on its page."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import check_sections, star_figures, tables
 from cepheid_sbi.report.page import Section
 from validation.published.paper import CITATION
 
-if TYPE_CHECKING:
-    from cepheid_sbi.results import Result
-
 _MOST_STARS_LISTED = 500
 
 
-def _sources(result: "Result") -> list[str]:
+def _sources(result: Fitted) -> list[str]:
     model, engine = result.model, result.summary["engine"]
     sources = [CITATION, *result.catalogue.sources]
     sources += (
@@ -24,12 +21,17 @@ def _sources(result: "Result") -> list[str]:
         else ["Tejero-Cantero et al. 2020 (sbi)"]
     )
     sources += ["Drimmel et al. 2025 (spiral arms)", "Lewis 2019 (GetDist)"]
+    if model.sky_errors:
+        papers = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
+        sources.append(f"{papers[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)")
+    if model.overtones and model.overtones.relation == "converted" and any(map(model.is_overtone, model.populations)):
+        sources.append("Feast & Catchpole 1997 (overtone periods)")
     if model.dust and model.dust.map != "smooth-disc":
         sources += ["Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)"]
     return sources + (["Skowron et al. 2019 (extinctions behind the smooth dust disc)"] if model.dust else [])
 
 
-def _distances(result: "Result") -> Iterator[Section]:
+def _distances(result: Fitted) -> Iterator[Section]:
     if result.distances is not None:
         keys = ["name", "population", "distance", "distance_q16", "distance_q84", "sh0es_residual"]
         rows = [
@@ -43,7 +45,19 @@ def _distances(result: "Result") -> Iterator[Section]:
         yield Section("Distances", text, tables.Table(keys, rows), folded=True)
 
 
-def of_result(result: "Result", corner: bool = True) -> Iterator[Section]:
+def _outliers(result: Fitted) -> Iterator[Section]:
+    if result.distances is not None and "outlier_probability" in result.distances.colnames:
+        keys, chance = ["name", "population", "outlier_probability"], result.distances["outlier_probability"]
+        likely = result.distances[np.argsort(-chance)[: min(np.sum(chance > 0.5), _MOST_STARS_LISTED)]]
+        text = (
+            f"{np.sum(chance > 0.5)} stars are more likely than not to be outliers. None was removed: each counts for "
+            "less, in proportion. Every star's probability is in distances.ecsv."
+        )
+        rows = [list(row) for row in zip(*(likely[key].tolist() for key in keys), strict=True)]
+        yield Section("Likely outliers", text, tables.Table(keys, rows) if rows else None, folded=len(rows) > 15)
+
+
+def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
     model, catalogue, summary = result.model, result.catalogue, result.summary
     values = model.values({name: float(np.mean(draws)) for name, draws in result.draws.items()})
     if corner:
@@ -56,10 +70,11 @@ def of_result(result: "Result", corner: bool = True) -> Iterator[Section]:
         "Milky Way stars appear in the relation if their parallax is good to 20%.",
         figures=figures,
     )
+    yield from _outliers(result)
     facts = [
         f"{key}: {tables.cell_text(value)}"
         for key, value in summary["diagnostics"].items()
-        if not isinstance(value, list)
+        if not isinstance(value, list | dict)
     ]
     keys = tuple(
         key

@@ -13,15 +13,15 @@ from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.galaxy import disc
 from simulator.model.description import Model
 from simulator.physics import Values
+from simulator.pieces.astrometry import corrected_parallax
+from simulator.pieces.photometry import in_context
+from simulator.pieces.relation import covariates_at_face_value, relation_of
 
 UNITS = {"mW": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
 
 
 def _without_covariates(model: Model, name: str, stars: Stars, values: Values) -> np.ndarray:
-    terms = model.linear_terms(name)
-    return stars["mW"] - sum(
-        values[t.coefficient] * (values[t.mu] if t.measured == "absent" else stars[t.column]) for t in terms
-    )
+    return stars["mW"] - covariates_at_face_value(model, name, values, in_context(model, name, stars))
 
 
 def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
@@ -32,7 +32,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         if name in model.anchors:
             modulus, error = values[f"{name}.mu"] + model.pivot_offset(name, values), stars["mW_err"]
         else:
-            parallax = stars["parallax"] - physics.observed_parallax(values, 0.0)
+            parallax = corrected_parallax(values, stars)
             parallax = np.where(parallax > 5 * stars["parallax_err"], parallax, np.nan)
             modulus = physics.distance_modulus(-np.log(parallax))
             error = np.hypot(stars["mW_err"], stars["parallax_err"] / parallax / physics.LN_DISTANCE_PER_MAG)
@@ -40,10 +40,10 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         look = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
         hidden = int(np.isnan(absolute).sum())
         top.plot(stars["logP"], absolute, label=plot_text(name) + (f" ({hidden} not shown)" if hidden else ""), **look)
-        residual = absolute - physics.period_luminosity(values, stars["logP"])
+        residual = absolute - relation_of(model, name).at(values, stars["logP"])
         bottom.errorbar(stars["logP"], residual, error if count < 200 else None, elinewidth=0.4, **look)
-    span = np.array([catalogue["logP"].min(), catalogue["logP"].max()])
-    top.plot(span, physics.period_luminosity(values, span), color="black", linewidth=0.8, zorder=4)
+        span = np.array([stars["logP"].min(), stars["logP"].max()])
+        top.plot(span, relation_of(model, name).at(values, span), color="black", linewidth=0.8, zorder=4)
     bottom.axhline(0, color="black", linewidth=0.8, zorder=4)
     top.set(ylabel="$M^W$ at [O/H] = 0 [mag]")
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
@@ -59,13 +59,13 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
     sun, reach = model.galaxy.sun_radius, 1.0
     for index, name in enumerate(model.campaigns):
         stars = stars_of(catalogue, name)
-        modulus = _without_covariates(model, name, stars, values) - physics.period_luminosity(values, stars["logP"])
+        modulus = _without_covariates(model, name, stars, values) - relation_of(model, name).at(values, stars["logP"])
         distance = np.exp(physics.ln_distance_of(modulus))
         distance = distance if distances is None else distances["distance"][distances["population"] == name].value
         x, y = disc.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))
         face.plot(x, y, label=plot_text(name), **style.points(index, len(x)))
         edge.plot(x, distance * np.sin(np.radians(stars["b"])), **style.points(index, len(x)))
-        reach = max(reach, 1.15 * np.quantile(distance, 0.99))
+        reach = max(reach, 1.15 * np.nanquantile(distance, 0.99))
     for number, arm in enumerate(disc.ARMS):
         trace = disc.arm_trace(arm, np.linspace(*disc.ARM_AZIMUTHS, 200))
         face.plot(*trace, color=style.GREY, linewidth=2, alpha=0.5, zorder=0, label=None if number else "Spiral arms")

@@ -1,22 +1,28 @@
 """The look of every figure: journal widths, and the Okabe–Ito colours, which colour-blind readers can tell apart."""
 
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 COLUMN, PAGE = 3.4, 7.0  # inches
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
-_LINES = ["-", "--", "-.", ":"]
+_LINES: list[Literal["-", "--", "-.", ":"]] = ["-", "--", "-.", ":"]
 GREY = "#999999"
+
+
+class Line(TypedDict):
+    color: str
+    linestyle: Literal["-", "--", "-.", ":"]
 
 
 def colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int) -> Line:
     return {"color": colour(index), "linestyle": _LINES[index % len(_LINES)]}
 
 
@@ -41,6 +47,6 @@ def journal_style() -> AbstractContextManager[None]:
     )
 
 
-def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
     figure = Figure((width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)

@@ -6,9 +6,14 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from cepheid_sbi.report.labels import latex_name, latex_text
+import numpy as np
+
+from cepheid_sbi.records import ENGINE_NAMES
+from cepheid_sbi.report.labels import latex_name
+from simulator.catalogue import UNITS, Catalogue, as_note
+from validation.outcome import Json
 
 _HEADLINE = {
     "mocks": "mocks",
@@ -35,12 +40,15 @@ class Estimate(NamedTuple):
         return self.printed or f"{self.mean:.{decimals}f} ± {self.sd:.{decimals}f}"
 
 
+Cell = str | float | Estimate | None
+
+
 class Table(NamedTuple):
     header: list[str]
-    rows: list[list[Any]]  # of text, numbers, estimates and None
+    rows: list[list[Cell]]
 
 
-def cell_text(cell: Any) -> str:
+def cell_text(cell: Cell) -> str:
     if isinstance(cell, float):
         return (
             f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:.3f}" if abs(cell) >= 5e-4 or not cell else f"{cell:.0e}"
@@ -48,24 +56,35 @@ def cell_text(cell: Any) -> str:
     return "" if cell is None else str(cell)
 
 
-def _estimate(described: Mapping[str, Any], prefix: str = "") -> Estimate | None:
+def _estimate(described: Json, prefix: str = "") -> Estimate | None:
     mean, sd = described.get(f"{prefix}mean"), described.get(f"{prefix}sd")
     return None if mean is None or sd is None else Estimate(mean, sd, described.get(f"{prefix}text", ""))
 
 
-def posteriors(summaries: Mapping[str, Mapping[str, Any]]) -> Table:
+def posteriors(summaries: Mapping[str, Json]) -> Table:
     """A column for each result. It lists the relation's parameters and the scatters."""
     first = next(iter(summaries.values()))["parameters"]
     names = [name for name in first if "." not in name or name.endswith(".sigma_int")] or list(first)
+    columns: dict[str, list[Cell]]
     columns = {label: [_estimate(s["parameters"].get(name, {})) for name in names] for label, s in summaries.items()}
-    extra: dict[str, list[Any]] = {"NPE (raw)": [_estimate(first[name], "raw_") for name in names]}
+    extra: dict[str, list[Cell]] = {ENGINE_NAMES["npe"]: [_estimate(first[name], "raw_") for name in names]}
     extra["Truth"] = [first[name].get("truth") for name in names]
     columns |= {label: cells for label, cells in extra.items() if any(cell is not None for cell in cells)}
     rows = [[name, first[name]["unit"], *cells] for name, *cells in zip(names, *columns.values(), strict=True)]
     return Table(["Parameter", "Unit", *columns], rows)
 
 
-def statistics(summary: Mapping[str, Any], keys: tuple[str, ...] | None = None) -> Table:
+def columns_of(catalogue: Catalogue) -> Table:
+    rows: list[list[Cell]] = []
+    for key, column in catalogue.columns.items():
+        if column.dtype.kind == "f":
+            values = column[~np.isnan(column)]
+            span = np.quantile(values, [0, 0.5, 1]).tolist() if len(values) else [None] * 3
+            rows.append([key, UNITS.get(key, ""), len(values), *span])
+    return Table(["Column", "Unit", "Values", "Least", "Median", "Most"], rows)
+
+
+def statistics(summary: Json, keys: tuple[str, ...] | None = None) -> Table:
     rows = dict(summary["parameters"])
     rows |= {
         name: summary["diagnostics"][name] for name in ("log_likelihood", "tarp") if name in summary["diagnostics"]
@@ -74,8 +93,8 @@ def statistics(summary: Mapping[str, Any], keys: tuple[str, ...] | None = None) 
     return Table(["Quantity", *keys], [[name, *(row.get(key) for key in keys)] for name, row in rows.items()])
 
 
-def reproduction(compared: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Table:
-    rows = [
+def reproduction(compared: Mapping[str, Mapping[str, Json]]) -> Table:
+    rows: list[list[Cell]] = [
         [
             preset,
             name,
@@ -90,7 +109,40 @@ def reproduction(compared: Mapping[str, Mapping[str, Mapping[str, Any]]]) -> Tab
     return Table(["Model", "Parameter", "Published", "Ours, as published", "Difference in σ", "Ours, one pivot"], rows)
 
 
-def headline(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+def robustness(summary: Json) -> Table:
+    """Each variant's estimates, and its largest shift beside what chance allows, both in the result's σ."""
+    names = list(summary["parameters"])[:4]
+    rows: list[list[Cell]] = [
+        ["As fitted", None, *(_estimate(summary["parameters"][n]) for n in names), None, None, None]
+    ]
+    for label, variant in summary["variants"].items():
+        found = {name: row for name, row in variant["parameters"].items() if row["shift"] is not None}
+        row: list[Cell] = [label, variant["stars"], *(_estimate(found.get(name, {})) for name in names)]
+        worst = max(found, key=lambda name: abs(found[name]["significance"]), default=None)
+        rows.append(
+            row + ([worst, round(found[worst]["shift"], 2), round(found[worst]["chance"], 2)] if worst else [None] * 3)
+        )
+    return Table(["Fit", "Stars", *names, "Moves most", "By σ", "Chance"], rows)
+
+
+def verdict(summary: Json) -> str:
+    """In a sentence. The problems and warnings give the reasons."""
+    if not summary["passed"]:
+        return "Failed."
+    if summary.get("inconclusive"):
+        mocks, needed = summary["diagnostics"]["mocks"], summary["mocks_needed"]
+        return f"The check is inconclusive: {mocks:,} mocks are too few to tell. Use at least {needed:,}."
+    if summary.get("model_check", {}).get("status") == "not checked":
+        return "Passed, but the model was not checked."
+    return "Passed, with warnings." if summary.get("warnings") else "Passed."
+
+
+def routine_notes(summary: Json) -> list[str]:
+    shown = set(map(as_note, summary.get("warnings", ())))
+    return [note for note in summary["notes"] if note not in shown]
+
+
+def headline(summary: Json) -> list[tuple[str, str]]:
     found = summary["diagnostics"]
     return [(words, cell_text(found[key])) for key, words in _HEADLINE.items() if key in found]
 
@@ -114,28 +166,27 @@ def _listed(label: str, lines: list[str]) -> list[str]:
     ]
 
 
-def as_text(table: Table, summary: Mapping[str, Any]) -> str:
+def as_text(table: Table, summary: Json) -> str:
     diagnostics = ", ".join(f"{key} {value}" for key, value in headline(summary))
-    verdict = ["Passed."] if summary["passed"] else _listed("FAILED", summary["problems"])
-    return "\n".join(
-        [*aligned(table), "", *([diagnostics] if diagnostics else []), *_listed("Note", summary["notes"]), *verdict]
-    )
+    remarks = [*_listed("Note", routine_notes(summary)), *_listed("Warning", summary.get("warnings", []))]
+    last = [verdict(summary)] if summary["passed"] else _listed("FAILED", summary["problems"])
+    return "\n".join([*aligned(table), "", *([diagnostics] if diagnostics else []), *remarks, *last])
 
 
 def as_latex(table: Table) -> str:
-    def cell(value: Any) -> str:
+    def cell(value: Cell) -> str:
         if isinstance(value, str) or value is None:
             return latex_name(value or "")
         return "$" + cell_text(value).replace("±", r"\pm").replace(",", r"\,") + "$"
 
-    head = " & ".join(map(latex_text, table.header))
+    head = " & ".join(map(latex_name, table.header))
     # The braces keep a name that starts with [ or * from becoming an argument of the line break before it.
     body = "".join("{}" + " & ".join(map(cell, row)) + " \\\\\n" for row in table.rows)
     columns = "l" + "c" * (len(table.header) - 1)
     return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n\\end{{tabular}}\n"
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: Cell) -> Cell:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     return re.sub(r"^(?=[-=+@\t\r])", "'", cell) if isinstance(cell, str) else cell
 

@@ -5,16 +5,16 @@ import csv
 import io
 import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from cepheid_sbi.storage.folders import check_writable
+from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import UNITS, Catalogue
-from simulator.support.errors import InputError, check_format
-from simulator.support.storage import write_atomically
+from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
+from validation.outcome import Json
 
 FORMAT = 1
 HEADER_KEY = "cepheid_sbi"
@@ -27,18 +27,32 @@ def _pack(correlation: float | np.ndarray) -> float | str:
     return base64.b64encode(zlib.compress(triangle.tobytes())).decode()
 
 
-def _unpack(packed: float | str) -> float | np.ndarray:
+def _sentences(listed: list[str]) -> tuple[str, ...]:
+    return tuple(map(str.strip, listed))  # which refuses anything but text
+
+
+def _unpack(packed: float | str, stars: int) -> float | np.ndarray:
     if not isinstance(packed, str):
         return float(packed)
-    triangle = np.frombuffer(zlib.decompress(base64.b64decode(packed)), "<f8")
+    triangle = np.frombuffer(
+        zlib.decompressobj().decompress(base64.b64decode(packed), 8 + 4 * min(stars, MAX_ANCHOR_STARS) ** 2), "<f8"
+    )
     matrix = np.eye(round((1 + (1 + 8 * len(triangle)) ** 0.5) / 2))
     rows, columns = np.tril_indices(len(matrix), -1)
     matrix[rows, columns] = matrix[columns, rows] = triangle
     return matrix
 
 
-def header_of(catalogue: Catalogue) -> dict[str, Any]:
-    details = {
+@dataclass(frozen=True)
+class Header:
+    """What one of our own files says of itself: a Catalogue without columns, and how many stars it was written with."""
+
+    details: Catalogue
+    stars: int
+
+
+def header_of(catalogue: Catalogue) -> Json:
+    details: Json = {
         "format": FORMAT,
         "stars": len(catalogue),
         "correlations": {name: _pack(correlation) for name, correlation in catalogue.correlations.items()},
@@ -46,33 +60,42 @@ def header_of(catalogue: Catalogue) -> dict[str, Any]:
         "sources": list(catalogue.sources),
         "hashes": dict(catalogue.hashes),
     }
+    details |= {"warnings": list(catalogue.warnings)} if catalogue.warnings else {}
+    details |= {"gaia_zero_point": catalogue.gaia_zero_point} if catalogue.gaia_zero_point != "unknown" else {}
+    details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
     return {"truth": dict(catalogue.truth), HEADER_KEY: details}
 
 
-def details_of(header: Mapping[str, Any], source: str) -> dict[str, Any]:
-    """The Catalogue fields that one of our headers holds; nothing for anyone else's."""
+def read_header(header: Json, source: str) -> Header | None:
+    """None for anyone else's file."""
     if HEADER_KEY not in header:
-        return {}
+        return None
     try:
         details = header[HEADER_KEY]
         check_format(source, details["format"], FORMAT)
-        return {
-            "truth": {str(name): float(value) for name, value in header.get("truth", {}).items()},
-            "correlations": {name: _unpack(packed) for name, packed in details["correlations"].items()},
-            "notes": tuple(details["notes"]),
-            "sources": tuple(details["sources"]),
-            "hashes": dict(details["hashes"]),
-            "written": int(details["stars"]),
-        }
+        described = Catalogue(
+            {},
+            truth={str(name): float(value) for name, value in header.get("truth", {}).items()},
+            correlations={
+                name: _unpack(packed, int(details["stars"])) for name, packed in details["correlations"].items()
+            },
+            notes=_sentences(details["notes"]),
+            sources=_sentences(details["sources"]),
+            hashes=dict(details["hashes"]),
+            warnings=_sentences(details.get("warnings", ())),
+            gaia_zero_point=details.get("gaia_zero_point", "unknown"),
+            _overtone_periods=details.get("overtone_periods") is True,
+        )
+        return Header(described, int(details["stars"]))
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, AttributeError, zlib.error):
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, zlib.error):
         raise InputError(
             f"The '{HEADER_KEY}' entry in the header of {source} is damaged. Remove it, or write the file again."
         ) from None
 
 
-def as_ecsv(columns: Mapping[str, np.ndarray], units: Mapping[str, str], header: Mapping[str, Any]) -> bytes:
+def as_ecsv(columns: Mapping[str, np.ndarray], units: Mapping[str, str], header: Json) -> bytes:
     """Text is always quoted: astropy would write a name such as `#1` as a comment."""
     empty = Table({key: column[:0] for key, column in columns.items()}, meta=dict(header))
     for key in empty.colnames:
@@ -87,21 +110,45 @@ def as_ecsv(columns: Mapping[str, np.ndarray], units: Mapping[str, str], header:
 
 
 def write_catalogue(catalogue: Catalogue, path: str | Path, *, overwrite: bool = False) -> None:
-    """Save a catalogue as ECSV, which `read_catalogue` and astropy read back exactly."""
+    """Save a catalogue as ECSV, which `read_catalogue` and astropy read back exactly.
+
+    Parameters
+    ----------
+    catalogue : Catalogue
+        The stars. Their truth, notes and covariances go into the header.
+    path : str or path
+        It must end in `.ecsv`.
+    overwrite : bool, default False
+        Replace a file that is there.
+
+    Raises
+    ------
+    InputError
+        If the file exists and may not be replaced, or has another ending.
+
+    Examples
+    --------
+    >>> cs.write_catalogue(cs.simulate("mw"), "mock.ecsv")
+    >>> len(cs.read_catalogue("mock.ecsv"))
+    64
+    """
     if Path(path).suffix != ".ecsv":
         raise InputError(
             f"Catalogues are written as ECSV, which keeps their header. Use {Path(path).with_suffix('.ecsv')}."
         )
-    check_writable(path, overwrite, folder=False)
-    write_atomically(Path(path), as_ecsv(catalogue.columns, UNITS, header_of(catalogue)))
+    write_file(path, as_ecsv(catalogue.columns, UNITS, header_of(catalogue)), overwrite)
 
 
 def read_own_table(path: Path) -> Table:
-    return Table.read(path.read_text("utf-8").split("\n"), format="ascii.ecsv").filled(np.nan)
+    table = Table.read(path.read_text("utf-8").split("\n"), format="ascii.ecsv")
+    for key in (key for key in table.colnames if hasattr(table[key], "mask")):
+        table[key] = table[key].filled(np.nan if table[key].dtype.kind == "f" else "")
+    return table
 
 
 def read_own_catalogue(path: Path) -> Catalogue:
     """A file known to be as `write_catalogue` left it, which needs none of the reader's checks."""
     table = read_own_table(path)
-    details = {key: value for key, value in details_of(table.meta, str(path)).items() if key != "written"}
-    return Catalogue({key: np.array(table[key]) for key in table.colnames}, **details)
+    header = read_header(table.meta, str(path))
+    assert header
+    return replace(header.details, columns={key: np.array(table[key]) for key in table.colnames})

@@ -1,49 +1,26 @@
 """The detection probability: the share of a parent population that passes its cuts."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density import sky
+from likelihood.density.cuts import log_pass_gaussian, log_pass_gaussians, log_pass_observed, width_of
 from likelihood.numerics.elementary import log
-from likelihood.numerics.normal import gauss_legendre, log_cdf, log_cdf2, log_normal, log_sum
+from likelihood.numerics.normal import log_mixture, log_normal, log_sum
+from likelihood.numerics.quadrature import panel_rule, rule_for_sample
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.galaxy.disc import with_arms
-from simulator.model.description import Gate, Model
+from simulator.model.description import Model
+from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
+from simulator.pieces import astrometry, metallicity, scatter
+from simulator.pieces.relation import relation_of
 
-SHARP = 1e-10  # stands for a width of zero, so that a sharp cut keeps finite gradients
-
-
-def width_of(gate: Gate, values: Values) -> Array:
-    return jnp.maximum(values[gate.width], SHARP)
-
-
-def log_pass_observed(gates: list[Gate], stars: Stars, values: Values) -> Array:
-    """log S: the chance that stars with these observed values were selected."""
-    return sum(log_cdf(g.sign * (stars[g.quantity] - values[g.at]) / width_of(g, values)) for g in gates)
-
-
-def log_pass_gaussians(
-    values: Values, cuts: list[tuple[Gate, Array, Array]], covariance: Array = None, nodes: int = 24
-) -> Array:
-    """The log chance to pass up to two cuts, each given with the mean and variance of its quantity."""
-    spreads = [jnp.sqrt(variance + width_of(gate, values) ** 2) for gate, _, variance in cuts]
-    scores = [g.sign * (mean - values[g.at]) / sd for (g, mean, _), sd in zip(cuts, spreads, strict=True)]
-    if len(cuts) < 2:
-        return log_cdf(scores[0]) if cuts else 0.0
-    rho = cuts[0][0].sign * cuts[1][0].sign * covariance / (spreads[0] * spreads[1])
-    h, k, rho = scores[0], scores[1], jnp.clip(rho, -1 + 1e-10, 1 - 1e-10)
-    return log_cdf2(h, k, rho, nodes)
-
-
-def log_pass_gaussian(gates: list[Gate], values: Values, mean: Array, variance: Array) -> Array:
-    """The log chance that one Gaussian quantity passes its lower and upper cuts."""
-    return log_pass_gaussians(values, [(gate, mean, variance) for gate in gates], variance)
+_RADIUS_NODES = 3
 
 
 def error_rule(errors: np.ndarray, floor: float, count: int) -> np.ndarray:
@@ -51,21 +28,8 @@ def error_rule(errors: np.ndarray, floor: float, count: int) -> np.ndarray:
 
     The rule is built in ln(floor + error²), in which a cut of squared width `floor` responds smoothly.
     """
-    x = np.log(floor + errors**2)
-    basis, jacobi = [np.full(len(x), len(x) ** -0.5)], np.zeros((count, count))
-    for order in range(count):  # Lanczos, with full reorthogonalisation
-        vector = x * basis[-1]
-        jacobi[order, order] = vector @ basis[-1]
-        for _ in range(2):
-            vector = vector - (np.array(basis) @ vector) @ np.array(basis)
-        if order + 1 == count or (norm := np.linalg.norm(vector)) < 1e-7:
-            break
-        jacobi[order + 1, order] = norm
-        basis.append(vector / norm)
-    nodes, vectors = np.linalg.eigh(jacobi[: len(basis), : len(basis)])
-    spare = count - len(basis)  # fewer distinct errors than nodes
-    variances = np.maximum(np.exp(np.pad(nodes, (0, spare), mode="edge")) - floor, 0)
-    return np.array([variances, np.pad(vectors[0] ** 2, (0, spare))])
+    nodes, weights = rule_for_sample(np.log(floor + errors**2), np.ones(len(errors)), count)
+    return np.array([np.maximum(np.exp(nodes) - floor, 0), weights])
 
 
 def _averages(model: Model) -> bool:
@@ -117,6 +81,11 @@ class Detection:
         return (self.model.dust, cuts) if cuts and self.model.dust else None
 
     @property
+    def _follows_radius(self) -> bool:
+        """Through a metallicity gradient, the chance to pass a magnitude cut varies over a shell."""
+        return bool(self.model.linear_terms(self.name)[0].gradient and self.model.gates(self.name, "mW"))
+
+    @property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
         """Nodes in ln d and their weights, with a break where the shells cross the Galactic centre's cusp."""
         (low, high), centre = np.log(self.model.campaigns[self.name].distance), np.log(self.model.galaxy.sun_radius)
@@ -124,13 +93,16 @@ class Detection:
         if self.model.galaxy.geometry == "disc" and low < centre < high:
             beyond = int(self.distance_nodes * (high - centre) / (high - low))
             panels = [(low, centre, max(self.distance_nodes - beyond, 8)), (centre, high, beyond + 8)]
-        return _panel_rule(panels, np)
+        return panel_rule(panels, np)
 
     def tables(self, errors: Stars) -> dict[str, np.ndarray]:
         """The arrays that `log_selected` needs, for a campaign with these errors."""
         ln_distance, weights = self._grid
         profile, arms = sky.radial_profile(self.model.galaxy, self.extinction, tuple(np.exp(ln_distance)))
         tables = {"log_mass": np.log(profile * weights)} | ({"arms": arms} if self.model.galaxy.arms else {})
+        if self._follows_radius:
+            distances = tuple(np.exp(ln_distance))
+            tables["radii"] = sky.radii_of_shells(self.model.galaxy, self.extinction, distances, _RADIUS_NODES)
         for quantity, count in self.error_nodes.items():
             sample = errors[f"{quantity}_err"]
             sample = sample if _averages(self.model) else np.median(sample, keepdims=True)
@@ -143,43 +115,48 @@ class Detection:
         terms = tables["log_mass"] + self._log_pass_photometry(values, tables, physics.distance_modulus(ln_distance))
         if gates := self.model.gates(self.name, "parallax"):
             variances, weights = tables["parallax"][..., None]
-            mean = physics.observed_parallax(values, np.exp(-ln_distance))
+            mean = astrometry.expected_parallax(values, np.exp(-ln_distance))
             terms += log_sum(log_pass_gaussian(gates, values, mean, variances * values["f_parallax"] ** 2), weights)
         if self.model.galaxy.arms:
             terms += log(with_arms(values["f_arm"], _at_width(tables["arms"], values["sigma_arm"])))
         return log_sum(terms)
 
     def _log_pass_photometry(self, values: Values, tables: Stars, modulus: Array) -> Array:
-        """The magnitude and period cuts together, since the period sets the magnitude."""
+        """The magnitude and period cuts, averaged over the scatter's components and each shell's radii."""
         name, model = self.name, self.model
+        if not model.gates(name, "mW"):
+            mu, sigma = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"]
+            return log_pass_gaussian(model.gates(name, "logP"), values, mu, sigma**2)
+        terms, chances, weights = model.linear_terms(name), [], []
+        blur = sum((values[term.coefficient] * values[term.sigma]) ** 2 for term in terms)
+        for beyond_sun, share in tables["radii"] if self._follows_radius else [(0.0, 1.0)]:
+            place = {"beyond_sun": beyond_sun}
+            mean = modulus + sum(values[t.coefficient] * metallicity.parent_mean(t, values, place) for t in terms)
+            for part in scatter.components(model, name, values):
+                chances.append(self._log_pass_together(values, tables, mean, blur + part.variance))
+                weights.append(share * part.weight)
+        return log_mixture(chances, weights)
+
+    def _log_pass_together(self, values: Values, tables: Stars, modulus: Array, variance: Array) -> Array:
+        """The period sets the magnitude, to which the rest of the model adds N(modulus, variance)."""
+        name, model, relation = self.name, self.model, relation_of(self.model, self.name)
         magnitude_gates, period_gates = model.gates(name, "mW"), model.gates(name, "logP")
         mu, variance_P = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2
-        if not magnitude_gates:
-            return log_pass_gaussian(period_gates, values, mu, variance_P)
         variances, weights = tables["mW"][..., None]
-        variances = variances + values[f"{name}.sigma_int"] ** 2
-        for term in model.linear_terms(name):
-            modulus = modulus + values[term.coefficient] * values[term.mu]
-            variances = variances + (values[term.coefficient] * values[term.sigma]) ** 2
+        variances = variances + variance
         if len(magnitude_gates) + len(period_gates) > 2:
             logP, log_weights = _period_nodes(period_gates, values, mu, jnp.sqrt(variance_P))
-            mean = physics.period_luminosity(values, logP)[:, None, None] + modulus
+            mean = relation.at(values, logP)[:, None, None] + modulus
             by_period = log_pass_gaussian(magnitude_gates, values, mean, variances)
             return log_sum(log_sum(by_period + log_weights[:, None, None]), weights)
-        mean = physics.period_luminosity(values, mu) + modulus
-        variances = variances + values["b_W"] ** 2 * variance_P
+        mean = relation.at(values, mu) + modulus
+        variances = variances + relation.per_dex(values) ** 2 * variance_P
         if not period_gates:
             return log_sum(log_pass_gaussian(magnitude_gates, values, mean, variances), weights)
         cuts = [(magnitude_gates[0], mean, variances), (period_gates[0], mu, variance_P)]
         # Cuts that favour the same stars are positively correlated, the easier integral.
         nodes = 16 if magnitude_gates[0].sign != period_gates[0].sign else 24
-        return log_sum(log_pass_gaussians(values, cuts, values["b_W"] * variance_P, nodes), weights)
-
-
-def _panel_rule(panels: list[tuple[Array, Array, int]], xp: Any) -> tuple[Array, Array]:
-    """Gauss–Legendre nodes and weights over each (start, stop, count)."""
-    nodes = xp.concatenate([a + (b - a) * gauss_legendre(count)[0] for a, b, count in panels])
-    return nodes, xp.concatenate([(b - a) * gauss_legendre(count)[1] for a, b, count in panels])
+        return log_sum(log_pass_gaussians(values, cuts, relation.per_dex(values) * variance_P, nodes), weights)
 
 
 def _period_nodes(gates: list[Gate], values: Values, mu: Array, sigma: Array) -> tuple[Array, Array]:
@@ -197,7 +174,7 @@ def _period_nodes(gates: list[Gate], values: Values, mu: Array, sigma: Array) ->
     low = jnp.clip(shoulders.get(1, ends[1]), ends[1], ends[-1])
     high = jnp.clip(shoulders.get(-1, ends[-1]), low, ends[-1])
     panels = [(low, high, 32)] + [(ends[1], low, 16) if gate.sign > 0 else (high, ends[-1], 16) for gate in gates]
-    logP, widths = _panel_rule(panels, jnp)
+    logP, widths = panel_rule(panels, jnp)
     log_density = log_normal(logP - mu, sigma**2) + log_pass_observed(gates, {"logP": logP}, values)
     return logP, log_density + jnp.log(widths + 1e-200)  # a panel may be empty
 

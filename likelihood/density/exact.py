@@ -1,25 +1,38 @@
 """The likelihood of a whole catalogue. Its data are arguments, so one compilation serves many catalogues."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from likelihood.density import parallax_space, sky
-from likelihood.density import stars as per_star
-from likelihood.density.anchors import log_anchor, prepare_anchor
-from likelihood.density.detection import Detection, log_pass_observed
+from likelihood.density import anchors
+from likelihood.density.campaign import CampaignLikelihood, WithDistances
+from likelihood.density.conditional import Conditional
+from likelihood.density.detection import Detection
+from likelihood.density.forward import Forward
+from likelihood.density.parallax_space import ChiSquared, Linearised
 from likelihood.density.support import fitted_parameters, require_likelihood
-from likelihood.numerics.compilation import VECTOR, compiled, find_device, in_float64
+from likelihood.numerics.compilation import VECTOR, Compiled, Tree, compiled, find_device, in_float64
 from simulator.catalogue import Catalogue, Stars, stars_of
-from simulator.design import Design, make_design
+from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
 from simulator.physics import Array, Values
+from simulator.pieces import sky_errors
+from simulator.pieces.astrometry import SKY_AMPLITUDES
+from simulator.pieces.photometry import in_context
 
 Data = dict[str, Stars]
 _BLOCK = 250  # parameter sets in one compiled call
+
+
+class Distances(NamedTuple):
+    """Of one campaign."""
+
+    draws: np.ndarray  # (draws, stars), in kpc
+    outlier_probability: np.ndarray
 
 
 def padded_size(count: int) -> int:
@@ -27,107 +40,168 @@ def padded_size(count: int) -> int:
     return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
 
 
+def _campaign_likelihood(model: Model, name: str, sample: Sample) -> CampaignLikelihood:
+    if model.likelihood == "forward":
+        return Forward(model, name, sample)
+    kinds: dict[str, Callable[[Model, str], CampaignLikelihood]]
+    kinds = {"conditional": Conditional, "chi2": ChiSquared, "linearised": Linearised}
+    return kinds[model.likelihood](model, name)
+
+
 class Likelihood:
-    """A model's likelihood for catalogues of one design."""
+    """A model's likelihood for catalogues of one design.
+
+    A vector of parameters is in the order of `priors`, followed by the amplitudes of `sky_modes` patterns on the sky.
+    """
 
     def __init__(self, model: Model, design: Design, device: str = "cpu") -> None:
         require_likelihood(model)
-        self.model, self.design, self.device = model, design, find_device(device)
+        self.model, self.design, self.device = model.without_truths(), design, find_device(device)
         self.priors = fitted_parameters(model)
-        campaigns = model.campaigns if model.likelihood == "forward" else ()
-        self.detections = {name: Detection.sized_for(model, name, dict(design[name].errors)) for name in campaigns}
+        self.sky_modes = model.sky_errors.modes if model.sky_errors and model.campaigns else 0
+        self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
+        self.with_distances = {name: own for name, own in self.campaigns.items() if isinstance(own, WithDistances)}
 
     @in_float64
-    def prepare(self, catalogue: Catalogue) -> Data:
-        """A catalogue as arrays. A campaign is padded to whole vectors, and further if its size may vary."""
-        data, design = {}, make_design(self.model, catalogue)
-        for name, sample in design.items():
-            stars = stars_of(catalogue, name)
-            if self.model.populations[name].metallicity == "absent":
-                stars["OH"] = np.zeros(len(stars["mW"]))
-            if name in self.model.anchors:
-                known = self.design[name]
-                same = np.array_equal(known.errors["mW_err"], sample.errors["mW_err"])
-                same = same and np.array_equal(known.correlation, sample.correlation)
-                data[name] = prepare_anchor(self.model, name, stars, known if same else sample)
+    def prepare(self, catalogue: Catalogue, counted: np.ndarray | None = None) -> Data:
+        """A catalogue as arrays. Campaign stars that the mask `counted` leaves out still shape the density."""
+        model, data, sky = self.model, {}, self._sky_columns(catalogue)
+        for name in model.populations:
+            stars, member = stars_of(catalogue, name), catalogue["population"] == name
+            if name in model.anchors:
+                sample = self._sample_of(name, make_design(model, catalogue)[name])
+                data[name] = anchors.prepare_anchor(model, name, in_context(model, name, stars), sample)
             else:
+                stars = in_context(model, name, stars) | {key: column[member] for key, column in sky.items()}
+                stars["valid"] = np.ones(member.sum()) if counted is None else 1.0 * counted[member]
                 data[name] = self._prepare_campaign(name, stars)
         return jax.device_put(data, self.device)
 
+    def _sample_of(self, anchor: str, found: Sample) -> Sample:
+        """The design's own if it is the same, since that has its eigensystem already."""
+        known = self.design[anchor]
+        same = found.errors.keys() == known.errors.keys() and np.array_equal(known.correlation, found.correlation)
+        return known if same and np.array_equal(known.errors["mW_err"], found.errors["mW_err"]) else found
+
+    def _sky_columns(self, catalogue: Catalogue) -> Stars:
+        """The modes belong to all the campaigns together, which share one sky."""
+        if not (self.sky_modes and self.model.sky_errors):
+            return {}
+        member = np.isin(catalogue["population"], list(self.campaigns))
+        modes, variance = np.zeros((len(catalogue), self.sky_modes)), np.zeros(len(catalogue))
+        l, b = catalogue["l"][member], catalogue["b"][member]
+        modes.T[:, member], variance[member] = sky_errors.strongest_modes(self.model.sky_errors, l, b)
+        return {"sky_modes": modes, "sky_variance": variance}
+
     def _prepare_campaign(self, name: str, stars: Stars) -> Stars:
-        count, sample = len(stars["mW"]), self.design[name]
+        """Padded to whole vectors, and further if the campaign's size may vary."""
+        count, sample, campaign = len(stars["mW"]), self.design[name], self.campaigns[name]
         varies = sample.parent or sample.stars[0] < sample.stars[1]
         slots = np.arange(padded_size(count) if varies else count + -count % VECTOR)
-        prepared = {key: column[slots % count] for key, column in stars.items()} | {"valid": 1.0 * (slots < count)}
-        l, b = prepared.pop("l"), prepared.pop("b")
-        if detection := self.detections.get(name):
-            limits = self.model.campaigns[name].distance
-            prepared |= sky.sightline_tables(self.model.galaxy, detection.extinction, limits, l, b)
-            prepared["towards_centre"] = np.cos(np.radians(l)) * np.cos(np.radians(b))
-            prepared |= {"sin_b": np.sin(np.radians(b)), "detection": detection.tables(stars)}
-        return prepared
+        columns = stars | campaign.columns(stars)
+        prepared = {key: column[slots % count] for key, column in columns.items() if key not in ("l", "b")}
+        prepared["valid"] *= slots < count
+        if self.sky_modes:
+            prepared["sky_modes"] = prepared["sky_modes"].T.copy()
+        return prepared | campaign.tables(stars)
 
     def values(self, vector: Array) -> Values:
-        return self.model.values(dict(zip(self.priors, jnp.unstack(vector), strict=True)))
+        named = len(self.priors)
+        given = dict(zip(self.priors, jnp.unstack(vector[:named]), strict=True))
+        return self.model.values(given | {SKY_AMPLITUDES: vector[named:]})
+
+    def vectors(self, draws: Values) -> np.ndarray:
+        """Named arrays as (draws, parameters). The sky's amplitudes are zero unless they are among them."""
+        named = np.column_stack([draws[name] for name in self.priors]).astype(float)
+        return np.hstack([named, draws.get(SKY_AMPLITUDES, np.zeros((len(named), self.sky_modes)))])
 
     def log_likelihood(self, vector: Array, data: Data) -> Array:
-        """Traceable, for parameters in the order of `priors`."""
+        """For JAX to trace."""
         model, values = self.model, self.values(vector)
-        total = sum(log_anchor(model, name, values, data[name]) for name in model.anchors)
-        return total + sum(self._log_campaign(name, values, data[name]) for name in model.campaigns)
+        total = sum(anchors.log_anchor(model, name, values, data[name]) for name in model.anchors)
+        for name, campaign in self.campaigns.items():
+            total += jnp.sum(data[name]["valid"] * campaign.log_stars(values, data[name]))
+        return total
 
-    def _log_campaign(self, name: str, values: Values, stars: Stars) -> Array:
-        model = self.model
-        if model.likelihood != "forward":
-            simple = parallax_space.log_chi2 if model.likelihood == "chi2" else parallax_space.log_linearised
-            return jnp.sum(stars["valid"] * simple(model, name, values, stars))
-        terms = (
-            per_star.log_measurements(model, name, values, stars)
-            + per_star.log_population(model, name, values, stars)
-            + log_pass_observed([g for g in model.gates(name) if g.quantity != "extinction"], stars, values)
-            - self.detections[name].log_selected(values, stars["detection"])
-        )
-        return jnp.sum(stars["valid"] * terms)
+    def _over_block(self, function: Callable[[Array, Data], Tree]) -> Compiled:
+        return compiled(lambda block, data: jax.lax.map(lambda vector: function(vector, data), block), self.device)
+
+    def _blocks(self, draws: Values) -> Iterator[tuple[np.ndarray, int]]:
+        """Vectors padded to one shape, and how many of them are real."""
+        vectors = self.vectors(draws)
+        for start in range(0, len(vectors), _BLOCK):
+            block = vectors[start : start + _BLOCK]
+            yield np.pad(block, ((0, _BLOCK - len(block)), (0, 0)), mode="edge"), len(block)
 
     @cached_property
-    def _over_block(self) -> Callable[..., Array]:
-        return compiled(lambda block, data: jax.lax.map(lambda v: self.log_likelihood(v, data), block), self.device)
+    def _totals(self) -> Compiled:
+        return self._over_block(self.log_likelihood)
 
     @in_float64
     def evaluate(self, draws: Values, data: Data) -> np.ndarray:
         """The log-likelihood at each entry of the arrays in `draws`."""
-        vectors = np.column_stack([draws[name] for name in self.priors]).astype(float)
-        blocks = np.pad(vectors, ((0, -len(vectors) % _BLOCK), (0, 0)), mode="edge").reshape(
-            -1, _BLOCK, len(self.priors)
-        )
-        return np.concatenate([self._over_block(block, data) for block in blocks])[: len(vectors)]
+        return np.concatenate([np.asarray(self._totals(block, data))[:real] for block, real in self._blocks(draws)])
+
+    def log_prior(self, draws: Values) -> np.ndarray:
+        return np.sum([prior.log_density(draws[name]) for name, prior in self.priors.items()], axis=0)
 
     def log_posterior(self, draws: Values, data: Data) -> np.ndarray:
         """Prior times likelihood; its integral is the evidence."""
-        return self.evaluate(draws, data) + sum(p.log_density(draws[name]) for name, p in self.priors.items())
+        return self.evaluate(draws, data) + self.log_prior(draws)
+
+    @cached_property
+    def _by_star(self) -> Compiled:
+        def terms(vector: Array, data: Data) -> Tree:
+            model, values = self.model, self.values(vector)
+            found = {name: campaign.log_stars(values, data[name]) for name, campaign in self.campaigns.items()}
+            for name in model.anchors:
+                own = model, name, values, data[name]
+                found[name] = anchors.log_population(*own), *anchors.residuals(*own)
+            return found
+
+        return self._over_block(terms)
+
+    @in_float64
+    def pointwise(self, draws: Values, data: Data, catalogue: Catalogue) -> np.ndarray:
+        """Each star's log-likelihood given the other stars, as (draws, stars) in the catalogue's order."""
+        rows, counts = [], catalogue.counts
+        for block, real in self._blocks(draws):
+            rows.append(row := np.empty((real, len(catalogue)), np.float32))
+            for name, terms in jax.tree.map(np.asarray, self._by_star(block, data)).items():
+                if name in self.model.anchors:
+                    terms = terms[0] + anchors.log_given_the_others(terms[1], terms[2], self.design[name])
+                row[:, catalogue["population"] == name] = terms[:real, : counts[name]]
+        return np.concatenate(rows)
 
     @in_float64
     def detection_probability(self, name: str, given: Values) -> float:
         """p(S = 1) of a campaign at one set of parameter values."""
+        errors, values = dict(self.design[name].errors), self.model.values(given)
         bare = Detection(self.model.replace({"campaigns": {name: {"cuts": False}}}), name, 128, {})
-        values, errors = self.model.values(given), dict(self.design[name].errors)
-        selected, parent = (d.log_selected(values, d.tables(errors)) for d in (self.detections[name], bare))
+        selected, parent = (
+            detection.log_selected(values, detection.tables(errors))
+            for detection in (Detection.sized_for(self.model, name, errors), bare)
+        )
         return float(jnp.exp(selected - parent))
 
     @cached_property
-    def _draw_ln_distances(self) -> Callable[..., dict[str, Array]]:
-        def draw(vector: Array, uniforms: Values, data: Data) -> dict[str, Array]:
+    def _draw_ln_distances(self) -> Compiled:
+        def draw(vector: Array, uniforms: Values, data: Data) -> Tree:
             values = self.values(vector)
-            return {n: per_star.draw_ln_distances(self.model, n, values, data[n], u) for n, u in uniforms.items()}
+            return {n: own.draw_ln_distances(values, data[n], uniforms[n]) for n, own in self.with_distances.items()}
 
         return compiled(draw, self.device)
 
     @in_float64
-    def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """For each campaign, one distance [kpc] for each draw and star."""
-        valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.detections}
+    def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, Distances]:
+        """For each campaign, one distance for each draw and star."""
+        valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.with_distances}
         drawn = [
             self._draw_ln_distances(vector, {name: rng.random(len(slots)) for name, slots in valid.items()}, data)
-            for vector in np.column_stack([draws[name] for name in self.priors]).astype(float)
+            for vector in self.vectors(draws)
         ]
-        return {name: np.exp([np.asarray(row[name])[slots] for row in drawn]) for name, slots in valid.items()}
+        found = {}
+        for name, slots in valid.items():
+            ln_distances, chances = (np.array([np.asarray(row[name][i])[slots] for row in drawn]) for i in (0, 1))
+            found[name] = Distances(np.exp(ln_distances), chances.mean(axis=0))
+        return found

@@ -5,11 +5,12 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import log_ndtr
 
-from likelihood.numerics.normal import gauss_legendre
+from likelihood.numerics.quadrature import rule_for_sample
 from simulator.galaxy import disc
 from simulator.galaxy.dust import load_dust
 from simulator.model.sections import Dust, Galaxy
 from simulator.physics import Array
+from simulator.pieces import density
 
 Extinction = tuple[Dust, tuple[tuple[int, float, float], ...]]  # the dust, and each cut's (sign, at, width)
 
@@ -25,24 +26,37 @@ def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, 
     return log_ndtr(scores).sum(axis=0)
 
 
+def _shell(galaxy: Galaxy, extinction: Extinction | None, distance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """l and b in radians, and the stars per unit ln d there that pass the extinction cuts."""
+    l, b, mass = density.shell_of(galaxy, distance, 48 if extinction else 20)
+    if extinction:
+        mass *= np.exp(np.maximum(log_extinction_weight(extinction, np.degrees(l), np.degrees(b), distance), -600))
+    if not galaxy.warp:  # all else is the same north and south of the plane
+        b, mass = np.hsplit(b, 2)[0], np.add(*np.hsplit(mass, 2))
+    return l, b, mass * distance**3
+
+
+@lru_cache(maxsize=32)
+def radii_of_shells(
+    galaxy: Galaxy, extinction: Extinction | None, distances: tuple[float, ...], count: int
+) -> np.ndarray:
+    """A quadrature over R − R_sun in each shell, as (count, 2, shells): the nodes, and their weights."""
+    rules = []
+    for distance in distances:
+        l, b, mass = _shell(galaxy, extinction, distance)
+        radius = density.beyond_sun(galaxy, distance, density.sightlines(np.degrees(l), np.degrees(b)))
+        rules.append(rule_for_sample(radius.ravel(), mass.ravel(), count))
+    return np.transpose(rules)
+
+
 @lru_cache(maxsize=32)
 def radial_profile(
     galaxy: Galaxy, extinction: Extinction | None, distances: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """∫ dΩ ϱ per unit ln d at each distance, and the mean of the arms' profile there for each arm width."""
-    count = 720  # the disc has a cusp at the Galactic centre, and the dust grid as many cells
-    l = (np.arange(count)[:, None] + 0.5) * 2 * np.pi / count
-    at, weights = gauss_legendre(48 if extinction else 20)
-    vertical = disc.inverse_scales(galaxy)[1]
     totals, arms = np.empty(len(distances)), np.ones((len(ARM_WIDTHS), len(distances)))
     for shell, distance in enumerate(distances):
-        top = np.arcsin(20 / max(20, distance * vertical))  # twenty scale heights
-        b = top * at
-        density = np.exp(disc.log_disc_density(galaxy, distance, np.cos(l) * np.cos(b), np.sin(b)))
-        mass = density * np.cos(b) * weights * top * 4 * np.pi / count * distance**3
-        if extinction:
-            sides = (log_extinction_weight(extinction, np.degrees(l), np.degrees(s), distance) for s in (b, -b))
-            mass *= sum(np.exp(np.maximum(side, -600)) for side in sides) / 2
+        l, b, mass = _shell(galaxy, extinction, distance)
         totals[shell] = mass.sum()
         if galaxy.arms:
             arms[:, shell] = _mean_arm_profile(galaxy, distance, l, b, mass / totals[shell])

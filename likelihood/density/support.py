@@ -1,49 +1,106 @@
 """Which models have an exact likelihood, and which of their parameters a likelihood constrains."""
 
+from collections.abc import Iterator
+
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.support.errors import InputError
+from simulator.support.spelling import either
+
+
+def is_simple(model: Model) -> bool:
+    """Whether its likelihood is one of the two that compare parallaxes and integrate over no distance."""
+    return model.likelihood in ("chi2", "linearised")
+
+
+def _forward_obstacles(model: Model, name: str) -> Iterator[str]:
+    campaign = model.campaigns[name]
+    for gate in model.gates(name):
+        if not gate.on.in_forward_likelihood:
+            yield gate.at
+        elif gate.on.kind == "distance" and (model.is_free(gate.at) or model.is_free(gate.width)):
+            yield f"{gate.at} with an inferred threshold or width"
+        elif gate.on.kind == "distance" and not model.galaxy.use_positions:
+            yield f"{gate.at} without sky positions"
+        elif gate.on.kind == "parallax" and campaign.parallax_err.slope:
+            yield f"{gate.at} with errors that depend on brightness"
+        elif gate.on.kind == "parallax" and model.sky_errors:
+            yield f"{gate.at} with errors that are shared on the sky"
+        elif gate.quantity == "mW" and model.galaxy.arms and campaign.OH_gradient is not None:
+            yield f"{gate.at} with both spiral arms and a metallicity gradient"
+    if campaign.footprint:
+        yield f"{name}.footprint"
+
+
+def _conditional_obstacles(model: Model, name: str) -> Iterator[str]:
+    for gate in model.gates(name, "fractional_parallax_error"):
+        if gate.sign > 0 or model.is_free(gate.at) or model.range_of(gate.width)[1] > 0:
+            yield f"{gate.at}, which would have to be a sharp upper limit at a fixed value"
+    if len(gates := [gate.at for gate in model.gates(name) if gate.on.kind == "parallax"]) > 2:
+        yield f"{gates[0]} beside two others on the parallax"
 
 
 def obstacles(model: Model) -> list[str]:
     """The cuts that leave a model without a closed-form detection probability."""
-    found = []
-    for name, campaign in model.campaigns.items() if model.likelihood == "forward" else ():
-        for gate in model.gates(name):
-            inferred = any(model.source_of(key) in model.parameters for key in (gate.at, gate.width))
-            if gate.quantity not in ("mW", "parallax", "logP", "extinction"):
-                found.append(gate.at)
-            elif gate.quantity == "extinction" and inferred:
-                found.append(f"{gate.at} with an inferred threshold or width")
-            elif gate.quantity == "extinction" and not model.galaxy.use_positions:
-                found.append(f"{gate.at} without sky positions")
-            elif gate.quantity == "parallax" and campaign.parallax_err.slope:
-                found.append(f"{gate.at} with errors that depend on brightness")
-        found += [f"{name}.footprint"] if campaign.footprint else []
+    found: list[str] = []
+    for name, campaign in {} if is_simple(model) else model.campaigns.items():
+        found += (_forward_obstacles if model.likelihood == "forward" else _conditional_obstacles)(model, name)
         found += [f"{name}.rules.{rule}" for rule in campaign.rules]
     return found
 
 
 def require_likelihood(model: Model) -> None:
     if found := obstacles(model):
+        mend = either("`cepheid-sbi train` and `infer` (or `run`)", "train and infer (or run)")
         raise InputError(
             f"The model has no exact likelihood, because of the cut {', '.join(found)}. "
-            "Use `cepheid-sbi train` and `infer` (or `run`), which need only the simulator."
+            f"Use {mend}, which need only the simulator."
         )
-    if model.likelihood == "chi2":
-        for name in ("f_parallax", *(f"{campaign}.sigma_int" for campaign in model.campaigns)):
-            if model.source_of(name) in model.parameters:
-                raise InputError(f"The χ² has no log-variance term, so it cannot infer {name}. Fix it to a number.")
+    if is_simple(model):
+        _require_simple(model)
+    for name in model.campaigns if model.likelihood == "forward" else ():
+        term = model.linear_terms(name)[0]
+        unmeasured = term.measured == "exact" and model.range_of(term.sigma)[1] == 0 and model.is_free(term.mu)
+        if unmeasured and model.gates(name, "mW"):
+            raise InputError(
+                f"With exact metallicities and no spread, {term.mu} is the stars' own value. Fix it to that."
+            )
     if not fitted_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
 
 
+def _require_simple(model: Model) -> None:
+    for table in (table for table in ("outliers", "sky_errors") if getattr(model, table)):
+        raise InputError(f'The {model.likelihood} likelihood has no [{table}]. Remove it, or use "conditional".')
+    if model.likelihood == "chi2":
+        for name in filter(model.is_free, ("f_parallax", *(f"{name}.sigma_int" for name in model.campaigns))):
+            raise InputError(f"The χ² has no log-variance term, so it cannot infer {name}. Fix it to a number.")
+        return
+    for name, campaign in model.campaigns.items():
+        if "parallax_min" in campaign.cuts and model.is_free(f"{name}.parallax_min"):
+            raise InputError(
+                f"The linearised likelihood needs the threshold {name}.parallax_min and cannot infer it. Fix it to "
+                f"a number, as in campaigns.{name}.cuts.parallax_min.at = 0.35"
+            )
+
+
+def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
+    """The campaign's own values that the conditional or a simpler likelihood reads."""
+    yield f"{name}.sigma_int"
+    for term in model.linear_terms(name):
+        if not is_simple(model) or term.measured == "absent":
+            yield from filter(None, (term.mu, term.gradient, not is_simple(model) and term.sigma))
+    for gate in () if is_simple(model) else model.gates(name, "parallax"):
+        yield from (gate.at, gate.width)
+
+
 def fitted_parameters(model: Model) -> dict[str, Prior]:
-    """The free parameters, less those of the campaigns that the simpler likelihoods ignore."""
+    """The free parameters, less those that the model's likelihood never reads."""
     if model.likelihood == "forward":
         return model.parameters
     ignored = {"f_arm", "sigma_arm"}
     for name in model.campaigns:
-        ignored |= {key for key in model.settings if key.startswith(f"{name}.")} - {f"{name}.sigma_int"}
+        ignored |= {key for key in model.settings if key.startswith(f"{name}.")}
+    ignored -= {key for name in model.campaigns for key in _used_by_campaign(model, name)}
     used = {model.source_of(key) for key in model.settings if key not in ignored and key not in model.shared}
     return {key: prior for key, prior in model.parameters.items() if key in used}

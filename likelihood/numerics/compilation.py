@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -21,7 +21,23 @@ _CPU_OPTIONS = {
 }
 
 
-def find_device(name: str) -> Any:
+class _OnDevice(Protocol):
+    device: jax.Device
+
+
+_Owner = TypeVar("_Owner", bound=_OnDevice)
+_Returned = TypeVar("_Returned")
+_Arguments = ParamSpec("_Arguments")
+Tree = Any  # arrays, in any nest of tuples and dicts
+
+
+class Compiled(Protocol):
+    def __call__(self, *arguments: Tree) -> Tree: ...
+
+    def lower(self, *arguments: Tree) -> object: ...
+
+
+def find_device(name: str) -> jax.Device:
     platform, _, index = name.partition(":")
     try:
         return jax.devices(platform)[int(index or 0)]
@@ -30,17 +46,17 @@ def find_device(name: str) -> Any:
         raise InputError(f"JAX has no device '{name}' here. It has: {present}.") from None
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Any:
+def as_one_kernel(function: Callable[..., Tree]) -> Compiled:
     """Compile for a CPU as XLA does its own small loops. It returns the function's result and a by-product.
 
     XLA's scheduler otherwise hands out the operations one by one, which takes longer than doing them.
     A kernel cannot sort, scatter or call LAPACK.
     """
 
-    def call(*arguments: Any) -> tuple[Any, Array]:
+    def call(*arguments: Tree) -> tuple[Tree, Array]:
         leaves, structure = jax.tree.flatten(arguments)
 
-        def kernel(*given: Array) -> tuple[Any, Array]:
+        def kernel(*given: Array) -> tuple[Tree, Array]:
             # XLA aborts on a kernel that ignores an argument, so empty ones stay outside and the rest are touched.
             rest = iter(given)
             whole = [next(rest) if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -54,23 +70,28 @@ def as_one_kernel(function: Callable[..., Any]) -> Any:
 
 
 class _WithoutByProduct:
-    def __init__(self, kernel: Any) -> None:
-        self.kernel, self.lower = kernel, kernel.lower
+    def __init__(self, kernel: Compiled) -> None:
+        self.kernel = kernel
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Tree) -> Tree:
         return self.kernel(*arguments)[0]
 
+    def lower(self, *arguments: Tree) -> object:
+        return self.kernel.lower(*arguments)
 
-def compiled(function: Callable[..., Any], device: Any) -> Any:
+
+def compiled(function: Callable[..., Tree], device: jax.Device) -> Compiled:
     """`jax.jit`, tuned for many operations on small arrays."""
     return _WithoutByProduct(as_one_kernel(function)) if device.platform == "cpu" else jax.jit(function)
 
 
-def in_float64(method: Callable[..., Any]) -> Callable[..., Any]:
+def in_float64(
+    method: Callable[Concatenate[_Owner, _Arguments], _Returned],
+) -> Callable[Concatenate[_Owner, _Arguments], _Returned]:
     """Run a method in double precision on its object's device, leaving the caller's JAX as it was."""
 
     @wraps(method)
-    def wrapped(self: Any, *args: Any, **options: Any) -> Any:
+    def wrapped(self: _Owner, /, *args: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
         with jax.enable_x64(True), jax.default_device(self.device):
             return method(self, *args, **options)
 

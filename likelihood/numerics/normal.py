@@ -1,7 +1,7 @@
 """Normal distribution functions in log space, accurate in relative terms however far into the tail."""
 
 import math
-from functools import cache
+from functools import cache, reduce
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,12 @@ import numpy as np
 from scipy.special import erfcx
 
 from likelihood.numerics.elementary import exp, horner, log
+from likelihood.numerics.quadrature import gauss_legendre
 from simulator.physics import Array
 
 SQRT_2PI = math.sqrt(2 * math.pi)
 LOG_SQRT_2PI = math.log(SQRT_2PI)
 _KNEE = 5.0
-
-
-@cache
-def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
 
 
 def log_normal(residual: Array, variance: Array) -> Array:
@@ -33,6 +27,14 @@ def log_sum(log_terms: Array, weights: Array = 1.0) -> Array:
         return (log_terms + log(weights))[0]
     peak = jax.lax.stop_gradient(jnp.max(log_terms, axis=0))
     return peak + log(jnp.sum(weights * exp(log_terms - peak), axis=0))
+
+
+def log_mixture(log_terms: list[Array], weights: list[Array]) -> Array:
+    """log Σ_k weights[k] × exp(log_terms[k]), for weights that sum to one."""
+    if len(log_terms) == 1:
+        return log_terms[0]
+    peak = jax.lax.stop_gradient(reduce(jnp.maximum, log_terms))
+    return peak + log(sum(weight * exp(term - peak) for term, weight in zip(log_terms, weights, strict=True)))
 
 
 @cache

@@ -1,4 +1,7 @@
-"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021)."""
+"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021).
+
+The statistics are numpyro's, on ranks taken here. ArviZ gives the same answers, but takes 2 s to import.
+"""
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin

@@ -1,7 +1,7 @@
 """NUTS transitions as one compiled function of the data. The only module that touches numpyro's sampler."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from numpyro.infer.hmc_util import (
     velocity_verlet,
 )
 
+from likelihood.numerics.compilation import Tree
 from simulator.physics import Array
 
 BLOCK = 250  # the most transitions in one call
@@ -29,16 +30,18 @@ class Trace(NamedTuple):
     positions: Array
     steps: Array
     diverging: Array
+    potentials: Array
+    energies: Array
 
 
-def transitions(potential: Callable[[Array, Any], Array]) -> Callable[..., Trace]:
+def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trace]:
     """Make `advance(z, arguments, key, count, step_size, depth, target)` for `potential(z, arguments)`.
 
     A `target` acceptance rate above zero adapts the step size. With `count = 0` it only evaluates.
     """
 
     def advance(
-        z: Array, arguments: Any, key: Array, count: Array, step_size: Array, depth: Array, target: Array
+        z: Array, arguments: Tree, key: Array, count: Array, step_size: Array, depth: Array, target: Array
     ) -> Trace:
         _, leapfrog = velocity_verlet(lambda point: potential(point, arguments), euclidean_kinetic_energy)
         start_tuning, tune = dual_averaging(gamma=0.1)
@@ -46,7 +49,7 @@ def transitions(potential: Callable[[Array, Any], Array]) -> Callable[..., Trace
         key = jax.random.wrap_key_data(key, impl="philox4x32")
         momenta = jax.random.normal(key, (BLOCK + 1, len(z)))
 
-        def transition(index: Array, carry: tuple[Trace, Any]) -> tuple[Trace, Any]:
+        def transition(index: Array, carry: tuple[Trace, Tree]) -> tuple[Trace, Tree]:
             trace, tuning = carry
             # Transition 0 takes one step of length zero. It gets the first gradient from the tree's own
             # copy of the potential, so that only one copy is compiled.
@@ -64,12 +67,13 @@ def transitions(potential: Callable[[Array, Any], Array]) -> Callable[..., Trace
             )
             tuned = tune(target - tree.sum_accept_probs / tree.num_proposals, tuning)
             tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, tuning)
-            rows = zip(trace[4:], (tree.z_proposal, tree.num_proposals, tree.diverging), strict=True)
+            new = tree.z_proposal, tree.num_proposals, tree.diverging, tree.z_proposal_pe, tree.z_proposal_energy
+            rows = zip(trace[4:], new, strict=True)
             now = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
             size = jnp.where(adapting, jnp.exp(tuning[1]), step_size)
             return Trace(*now, size, *(table.at[index - 1].set(row) for table, row in rows)), tuning
 
-        tables = jnp.zeros((BLOCK, len(z))), jnp.zeros(BLOCK, int), jnp.zeros(BLOCK, bool)
+        tables = jnp.zeros((BLOCK, len(z))), jnp.zeros(BLOCK, int), jnp.zeros(BLOCK, bool), *jnp.zeros((2, BLOCK))
         trace = Trace(z, jnp.array(1e300), jnp.zeros(len(z)), step_size, *tables)
         return jax.lax.fori_loop(0, count + 1, transition, (trace, start_tuning(jnp.log(step_size))))[0]
 

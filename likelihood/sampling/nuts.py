@@ -1,30 +1,57 @@
-"""Sampling the exact posterior: find the mode, learn the posterior's shape, then run NUTS."""
+"""Sampling a posterior: find the mode, learn the posterior's shape, then run NUTS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
-import xarray as xr
 
-from likelihood.coordinates import Coordinates
-from likelihood.density.exact import Data, Likelihood
-from likelihood.numerics.compilation import compiled, in_float64
+from likelihood.numerics.compilation import Tree, compiled, in_float64
 from likelihood.sampling import kernel, transport
 from likelihood.sampling.diagnostics import convergence
 from likelihood.sampling.mode import laplace
-from simulator.catalogue import Catalogue
-from simulator.model.description import SHARED
 from simulator.physics import Array
 from simulator.support.errors import InputError
-from simulator.support.labelled import by_chain_and_draw
 from simulator.support.tasks import Progress, no_progress, usable_cores
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 5000, 0.001
 _MOST_DRAWS = 20_000  # a chain, when the sampler chooses
 _NO_KEY = np.zeros(2, np.uint32)
+
+
+class Target(Protocol):
+    """A posterior in unbounded coordinates x. Its vectors hold the parameters `names`, then `latents` more."""
+
+    device: jax.Device
+    names: list[str]
+    judged: list[str]  # the names that need MIN_ESS effective samples
+    latents: int
+
+    def to_parameters(self, x: Array, frame: Tree) -> tuple[Array, Array]:
+        """The vector, and the log of the prior density of x."""
+
+    def log_likelihood(self, vector: Array, data: Tree) -> Array: ...
+
+
+class Problem(NamedTuple):
+    """What one posterior adds to its Target: a point x to start from, and the arrays that the Target reads."""
+
+    start: np.ndarray
+    frame: Tree
+    data: Tree
+
+
+class Block(NamedTuple):
+    """A row for each transition, as (chains, transitions, ...)."""
+
+    x: np.ndarray
+    vectors: np.ndarray
+    log_likelihood: np.ndarray
+    steps: np.ndarray
+    diverging: np.ndarray
+    energy: np.ndarray
 
 
 class Plan(NamedTuple):
@@ -39,9 +66,8 @@ class Plan(NamedTuple):
 @dataclass
 class Chains:
     names: list[str]
-    draws: np.ndarray  # (chains, draws, parameters)
-    steps: np.ndarray
-    diverging: np.ndarray
+    judged: list[str]
+    rows: Block
     acceptance: float
     r_hat: np.ndarray = field(init=False)
     ess: np.ndarray = field(init=False)
@@ -50,12 +76,13 @@ class Chains:
         self.r_hat, self.ess = convergence(self.draws)
 
     @property
-    def posterior(self) -> xr.Dataset:
-        return by_chain_and_draw({name: self.draws[..., i] for i, name in enumerate(self.names)})
+    def draws(self) -> np.ndarray:
+        """(chains, draws, named parameters)."""
+        return self.rows.vectors[..., : len(self.names)]
 
     @property
     def too_divergent(self) -> bool:
-        return bool(self.diverging.mean() >= MAX_DIVERGENT)
+        return bool(self.rows.diverging.mean() >= MAX_DIVERGENT)
 
     def problems(self) -> list[str]:
         """Each convergence target that was missed."""
@@ -63,64 +90,62 @@ class Chains:
         for name, r_hat, ess in zip(self.names, self.r_hat, self.ess, strict=True):
             if not r_hat < MAX_R_HAT:
                 found.append(f"{name} has R-hat {r_hat:.3f}, not under {MAX_R_HAT}.")
-            if name in SHARED and not ess >= MIN_ESS:
+            if name in self.judged and not ess >= MIN_ESS:
                 found.append(f"{name} has {ess:,.0f} effective samples, fewer than {MIN_ESS:,}.")
         if self.too_divergent:
-            found.append(f"{self.diverging.mean():.2%} of the draws diverged, not under {MAX_DIVERGENT:.1%}.")
+            found.append(f"{self.rows.diverging.mean():.2%} of the draws diverged, not under {MAX_DIVERGENT:.1%}.")
         return found
 
 
 class Sampler:
-    """Compiles once for each shape of catalogue. Chains run on threads, which need no global JAX setting."""
+    """Compiles once for each shape of data. Chains run on threads, which need no global JAX setting."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.device = likelihood, likelihood.device
-        self.coordinates = Coordinates(likelihood.model, likelihood.priors)
+    def __init__(self, target: Target) -> None:
+        self.target, self.device = target, target.device
         self._advance = compiled(kernel.transitions(self._potential), self.device)
         self._convert = compiled(jax.vmap(self._push, (0, None, None)), self.device)
 
-    def _push(self, z: Array, shape: transport.Transport, frame: Any) -> tuple[Array, Array, Array]:
+    def _push(self, z: Array, shape: transport.Transport, frame: Tree) -> tuple[Array, Array, Array]:
         x, log_slope = transport.push(shape, z)
-        vector, log_prior = self.coordinates.to_parameters(x, frame)
+        vector, log_prior = self.target.to_parameters(x, frame)
         return x, vector, log_slope + log_prior
 
-    def _potential(self, z: Array, arguments: tuple[transport.Transport, Any, Data]) -> Array:
+    def _potential(self, z: Array, arguments: tuple[transport.Transport, Tree, Tree]) -> Array:
         _, vector, log_prior = self._push(z, *arguments[:2])
-        return -log_prior - self.likelihood.log_likelihood(vector, arguments[2])
+        return -log_prior - self.target.log_likelihood(vector, arguments[2])
 
     @in_float64
-    def advance(self, z: Array, arguments: Any, key: Array, *settings: float) -> kernel.Trace:
+    def advance(self, z: Array, arguments: Tree, key: Array, *settings: float) -> kernel.Trace:
         count, step_size, depth, target = settings
         trace = self._advance(z, arguments, key, int(count), float(step_size), int(depth), float(target))
         return kernel.Trace(*map(np.asarray, trace[:4]), *(np.asarray(table)[: int(count)] for table in trace[4:]))
 
     @in_float64
-    def lower(self, z: Array, arguments: Any) -> None:
+    def lower(self, z: Array, arguments: Tree) -> None:
         """Do the Python part of compiling `advance`, which JAX then remembers."""
         self._advance.lower(z, arguments, _NO_KEY, 0, 1.0, 1, 0.0)
 
     @in_float64
-    def convert(self, z: np.ndarray, arguments: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates x and the parameters of up to one block of draws."""
-        x, vector, _ = self._convert(np.pad(z, ((0, kernel.BLOCK - len(z)), (0, 0))), *arguments[:2])
-        return np.asarray(x)[: len(z)], np.asarray(vector)[: len(z)]
+    def convert(self, z: np.ndarray, arguments: Tree) -> list[np.ndarray]:
+        """The coordinates x, the parameters and the log prior of z, for up to one block of draws."""
+        converted = self._convert(np.pad(z, ((0, kernel.BLOCK - len(z)), (0, 0))), *arguments[:2])
+        return [np.asarray(part)[: len(z)] for part in converted]
 
     @in_float64
-    def place(self, *arguments: Any) -> Any:
+    def place(self, *arguments: Tree) -> Tree:
         return jax.device_put(arguments, self.device)
 
     def sample(
         self,
-        catalogue: Catalogue,
-        data: Data,
+        problem: Problem,
         plan: Plan,
         rng: np.random.Generator,
         progress: Progress = no_progress,
-        meanwhile: Callable[[], Any] = lambda: None,
+        meanwhile: Callable[[], object] = lambda: None,
     ) -> Chains:
         """`meanwhile` runs on a spare core while the sampler compiles."""
         with ThreadPoolExecutor(min(plan.chains, usable_cores())) as pool:
-            run = _Run(self, catalogue, data, plan, rng, pool.map if plan.chains > 1 else map, progress)
+            run = _Run(self, problem, plan, rng, pool.map if plan.chains > 1 else map, progress)
             run.compile(meanwhile)
             run.warm_up()
             for acceptance in plan.acceptance:
@@ -131,26 +156,24 @@ class Sampler:
 
 
 class _Run:
-    """The chains of one catalogue."""
+    """The chains of one problem."""
 
     def __init__(
         self,
         sampler: Sampler,
-        catalogue: Catalogue,
-        data: Data,
+        problem: Problem,
         plan: Plan,
         rng: np.random.Generator,
-        mapper: Callable[..., Any],
+        mapper: Callable[..., Iterable[Tree]],
         progress: Progress,
     ) -> None:
         self.sampler, self.plan, self.rng, self.map, self.progress = sampler, plan, rng, mapper, progress
-        frame = sampler.coordinates.frame(catalogue)
-        self.start = sampler.coordinates.start(catalogue, frame)
-        size = len(self.start)
-        self.arguments = sampler.place(transport.linear(np.zeros(size), np.eye(size)), frame, data)
+        self.start, size, self.latents = problem.start, len(problem.start), sampler.target.latents
+        identity = transport.linear(np.zeros(size), np.eye(size), self.latents)
+        self.arguments = sampler.place(identity, problem.frame, problem.data)
         self.z, self.step_size = 0.5 * rng.standard_normal((plan.chains, size)), 0.3
 
-    def compile(self, meanwhile: Callable[[], Any]) -> None:
+    def compile(self, meanwhile: Callable[[], object]) -> None:
         """Make the first calls side by side. The longest is lowered alone, since that holds the interpreter lock."""
         self.progress("Compiling", 0, 1)
         sampler, start = self.sampler, self.start
@@ -172,49 +195,52 @@ class _Run:
     def _use(self, shape: transport.Transport) -> None:
         self.arguments = (*self.sampler.place(shape), *self.arguments[1:])
 
-    def _block(self, count: int, target: float = 0, depth: int = kernel.MAX_DEPTH) -> list[np.ndarray]:
-        """Advance every chain. Returns x, parameters, steps and divergences, each as (chains, count, ...)."""
+    def _block(self, count: int, target: float = 0, depth: int = kernel.MAX_DEPTH) -> Block:
+        """Advance every chain."""
 
-        def one_chain(z: np.ndarray, key: np.ndarray) -> tuple[Any, ...]:
+        def one_chain(z: np.ndarray, key: np.ndarray) -> tuple[np.ndarray, ...]:
             trace = self.sampler.advance(z, self.arguments, key, count, self.step_size, depth, target)
-            converted = self.sampler.convert(trace.positions, self.arguments)
-            return trace.z, trace.step_size, *converted, trace.steps, trace.diverging
+            x, vectors, log_prior = self.sampler.convert(trace.positions, self.arguments)
+            rows = Block(x, vectors, -trace.potentials - log_prior, trace.steps, trace.diverging, trace.energies)
+            return trace.z, trace.step_size, *rows
 
         keys = self.rng.integers(2**32, size=(len(self.z), 2), dtype=np.uint32)
         self.z, step_sizes, *tables = map(np.array, zip(*self.map(one_chain, self.z, keys), strict=True))
         self.step_size = float(np.exp(np.log(step_sizes).mean()))
-        return tables
+        return Block(*tables)
 
     def warm_up(self) -> None:
-        self._use(transport.linear(*laplace(self._evaluate, self.start)))
+        self._use(transport.linear(*laplace(self._evaluate, self.start), self.latents))
         history: list[np.ndarray] = []
         for stage, count in enumerate(self.plan.warmup[:-1]):
             self.progress("Warming up", stage, len(self.plan.warmup) - 1)
-            history = [*history[-1:], self._block(count, target=0.8, depth=5 + 2 * stage)[0]]
+            history = [*history[-1:], self._block(count, target=0.8, depth=5 + 2 * stage).x]
             self._learn(np.concatenate(history, axis=1))
         self.progress("Warming up", stage + 1, stage + 1)
 
     def _learn(self, x: np.ndarray) -> None:
         flat = x.reshape(-1, x.shape[-1])
-        if len(np.unique(flat[:, 0])) >= 5 * x.shape[-1]:  # fewer draws cannot improve on the present map
-            shape, z = transport.learn(flat)
+        if len(np.unique(flat[:, 0])) >= 5 * (
+            x.shape[-1] - self.latents
+        ):  # fewer draws cannot improve on the present map
+            shape, z = transport.learn(flat, self.arguments[0])
             self._use(shape)
             self.z = z.reshape(x.shape)[:, -1]
 
     def draw(self, acceptance: float, last: bool) -> Chains:
         """Tune the step size, then sample. Stops early on divergences unless this is the `last` try."""
         self._block(self.plan.warmup[-1], target=acceptance)
-        blocks: list[list[np.ndarray]] = []
+        blocks: list[Block] = []
         done, goal = 0, self.plan.draws or int(np.ceil(MIN_ESS / self.plan.chains))
         while True:
             while done < goal:
                 blocks.append(self._block(min(kernel.BLOCK, goal - done)))
-                done += blocks[-1][0].shape[1]
+                done += blocks[-1].x.shape[1]
                 self.progress("Sampling", done, goal)
-            x, draws, steps, diverging = (np.concatenate(part, axis=1) for part in zip(*blocks, strict=True))
-            chains = Chains(self.sampler.coordinates.names, draws, steps, diverging, acceptance)
+            rows = Block(*(np.concatenate(part, axis=1) for part in zip(*blocks, strict=True)))
+            chains = Chains(self.sampler.target.names, self.sampler.target.judged, rows, acceptance)
             if chains.too_divergent and not last:
-                self._learn(x)
+                self._learn(rows.x)
                 return chains
             if self.plan.draws or done >= _MOST_DRAWS or len(chains.problems()) == chains.too_divergent:
                 return chains

@@ -3,9 +3,13 @@
 x_i = warp_i(location_i(z_<i) + scale_i(z_<i) z_i), with a monotone warp. A mass matrix removes linear
 correlations only; this also removes the curves, funnels and plateaus that make trajectories long. The map
 is fixed before sampling starts, so a poor one costs time and never correctness.
+
+The last coordinates may be latent: many, and nearly Gaussian given the others. They keep the linear map that the
+curvature at the mode gives, which is better than any that the warm-up's few draws could teach.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,15 +27,16 @@ class Transport(NamedTuple):
     log_scale: Array  # the same, on the bounded features only
     slopes: Array  # (n, knots + 1), of the warp between its knots
     shift: Array  # of the warp
+    latent: Array  # (m, 1 + n + m), on a constant, the other x, and the latent coordinates' own z
 
 
-def _features(z: Array, xp: Any) -> Array:
+def _features(z: Array, xp: ModuleType) -> Array:
     """A constant; then each coordinate, a bounded step in it, and a bounded bump."""
     bump = 1 / (1 + z**2 / 2)
     return xp.concatenate([xp.ones((*z.shape[:-1], 1)), z, z * xp.sqrt(bump), bump], axis=-1)
 
 
-def _warp(slopes: Array, z: Array, xp: Any) -> tuple[Array, Array]:
+def _warp(slopes: Array, z: Array, xp: ModuleType) -> tuple[Array, Array]:
     """A line whose slope steps smoothly at each knot, and its derivative."""
     beyond = (z[..., None] - _KNOTS) / _BLUR
     decay, steps = xp.exp(-xp.abs(beyond)), slopes[..., 1:] - slopes[..., :-1]
@@ -41,19 +46,28 @@ def _warp(slopes: Array, z: Array, xp: Any) -> tuple[Array, Array]:
 
 
 def push(transport: Transport, z: Array) -> tuple[Array, Array]:
-    """x and log |dx/dz|."""
+    """x and log |dx/dz|, less the constant part that the latent coordinates add."""
+    z, latent = jnp.split(z, [len(transport.shift)])
     features = _features(z, jnp)
     log_scale = transport.log_scale @ features
     warped, slope = _warp(transport.slopes, transport.location @ features + jnp.exp(log_scale) * z, jnp)
-    return transport.shift + warped, jnp.sum(log_scale + jnp.log(slope))
+    x = transport.shift + warped
+    if len(latent):
+        x = jnp.concatenate([x, transport.latent @ jnp.concatenate([jnp.ones(1), x, latent])])
+    return x, jnp.sum(log_scale + jnp.log(slope))
 
 
-def linear(centre: np.ndarray, covariance: np.ndarray) -> Transport:
-    size, widths = len(centre), np.sqrt(np.diag(covariance))
+def linear(centre: np.ndarray, covariance: np.ndarray, latents: int = 0) -> Transport:
+    size = len(centre) - latents
+    gain = np.linalg.solve(covariance[:size, :size], covariance[:size, size:]).T
+    root = np.linalg.cholesky(covariance[size:, size:] - gain @ covariance[:size, size:])
+    latent = np.column_stack([centre[size:] - gain @ centre[:size], gain, root])
+    centre, covariance = centre[:size], covariance[:size, :size]
+    widths = np.sqrt(np.diag(covariance))
     factor = np.linalg.cholesky(covariance / np.outer(widths, widths))
     location = np.pad(np.tril(factor, -1), ((0, 0), (1, 2 * size)))
     log_scale = np.pad(np.log(np.diag(factor))[:, None], ((0, 0), (0, 3 * size)))
-    return Transport(location, log_scale, np.repeat(widths[:, None], len(_KNOTS) + 1, axis=1), centre)
+    return Transport(location, log_scale, np.repeat(widths[:, None], len(_KNOTS) + 1, axis=1), centre, latent)
 
 
 def _stepwise(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -91,8 +105,18 @@ def _fit_warp(x: np.ndarray) -> tuple[np.ndarray, float]:
     )
 
 
-def learn(x: np.ndarray) -> tuple[Transport, np.ndarray]:
-    """Fit the map to draws (draws, n), one coordinate at a time. Also returns the draws' z."""
+def learn(x: np.ndarray, earlier: Transport | None = None) -> tuple[Transport, np.ndarray]:
+    """Fit the map to draws (draws, n + m), keeping an `earlier` one's latent part. Also returns the draws' z."""
+    if earlier is None or not len(earlier.latent):
+        return _learn(x)
+    size, latent = len(earlier.shift), np.asarray(earlier.latent)
+    fitted, z = _learn(x[:, :size])
+    own = x[:, size:] - latent[:, 0] - x[:, :size] @ latent[:, 1 : 1 + size].T
+    return fitted._replace(latent=latent), np.hstack([z, np.linalg.solve(latent[:, 1 + size :], own.T).T])
+
+
+def _learn(x: np.ndarray) -> tuple[Transport, np.ndarray]:
+    """One coordinate at a time."""
     count, size = x.shape
     fitted, z = linear(np.zeros(size), np.eye(size)), np.zeros_like(x)
     for i in range(size):

@@ -11,6 +11,8 @@ from simulator.catalogue import Stars
 from simulator.design import Sample
 from simulator.model.description import LinearTerm, Model
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Values
+from simulator.pieces import astrometry, metallicity
+from simulator.pieces.relation import relation_of
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Rows:
     noise: dict[str, Array]  # d variance / d (noise parameter²)
     bias: Array = 0.0  # the Lutz–Kelker bias of each residual
     besides: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # a linear parameter's further score
+    zero_point: str = "M_W"  # the name of the population's own
     jacobian: Array = None  # the slopes as (catalogues, free linear parameters, stars)
     leverage: Array = 0.0
 
@@ -35,9 +38,8 @@ class Rows:
 
 def true_column(stars: Stars, term: LinearTerm, mu: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of a noisy column's true values, in a population of this mean and spread."""
-    mu, variance = mu[:, None], sigma[:, None] ** 2
-    gain = variance / (variance + stars.get(f"{term.column}_err", term.error) ** 2)
-    return mu + gain * (stars[term.column] - mu), (1 - gain) * variance
+    population = {term.mu: mu[:, None], term.sigma: sigma[:, None]}
+    return metallicity.true_value(term._replace(gradient=None), population, stars)
 
 
 class _Equations:
@@ -46,7 +48,11 @@ class _Equations:
     def __init__(self, model: Model, name: str, stars: Stars) -> None:
         self.stars, self.scatter = stars, f"{name}.sigma_int"
         self.mW, self.variance = stars["mW"], stars["mW_err"] ** 2
-        self.columns = {"M_W": np.ones_like(stars["logP"]), "b_W": stars["logP"] - 1}
+        self.relation = relation = relation_of(model, name)
+        self.columns = {
+            relation.zero_point: np.ones_like(stars["logP"]),
+            relation.slope: relation.from_pivot(stars["logP"]),
+        }
         self.blur, fiducial = {}, model.values({})  # the variance of each column's true values
         for term in model.linear_terms(name):
             if term.measured == "noisy":
@@ -55,7 +61,7 @@ class _Equations:
             elif term.measured == "exact":
                 self.columns[term.coefficient] = stars[term.column]
             else:
-                self.columns[term.coefficient] = self.columns["M_W"] * fiducial[term.mu]
+                self.columns[term.coefficient] = self.columns[self.relation.zero_point] * fiducial[term.mu]
                 self.blur[term.coefficient] = fiducial[term.sigma] ** 2
 
     def _excess(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -73,15 +79,19 @@ class AnchorEquations(_Equations):
         eigenvalues, eigenvectors = sample.eigensystem
         self.variance = eigenvalues - model.anchors[name].scatter_in_errors ** 2
         self.columns = {key: column @ eigenvectors for key, column in self.columns.items()}
-        self.mW, self.columns[f"{name}.mu"] = self.mW @ eigenvectors, self.columns["M_W"]
+        self.mW, self.columns[f"{name}.mu"] = self.mW @ eigenvectors, self.columns[self.relation.zero_point]
         if at_zero_slope := model.pivot_offset(name, {"b_W": 0.0}):
-            self.mW = self.mW - at_zero_slope * self.columns["M_W"]
-            self.columns["b_W"] = self.columns["b_W"] - self.columns["M_W"]
+            self.mW = self.mW - at_zero_slope * self.columns[self.relation.zero_point]
+            self.columns[self.relation.slope] = (
+                self.columns[self.relation.slope] - self.columns[self.relation.zero_point]
+            )
 
     def rows(self, values: Values) -> Rows:
         excess, variance = self._excess(values)
         variance = np.broadcast_to(np.maximum(variance, 1e-8), excess.shape)
-        return Rows(excess, variance, 1 / variance, self.columns, {self.scatter: 1.0})
+        return Rows(
+            excess, variance, 1 / variance, self.columns, {self.scatter: 1.0}, zero_point=self.relation.zero_point
+        )
 
 
 class CampaignEquations(_Equations):
@@ -99,7 +109,7 @@ class CampaignEquations(_Equations):
         lever, error, valid = LN_DISTANCE_PER_MAG * self.parallax, self.stars["parallax_err"], self.stars["valid"]
         self.absolute, self.ln_photometric = self.mW - excess, -physics.ln_distance_of(excess)
         photometric = self.parallax * (1 + self.ln_photometric - np.log(self.parallax))
-        measured = self.stars["parallax"] - physics.observed_parallax(values, 0.0)
+        measured = self.stars["parallax"] - astrometry.expected_parallax(values, 0.0)
         by_magnitude, by_parallax = 1 / (lever**2 * magnitude_variance), (values["f_parallax"] * error) ** -2
         both = 1 / (by_magnitude + by_parallax)
         mean = (photometric * by_magnitude + measured * by_parallax) * both
@@ -117,6 +127,7 @@ class CampaignEquations(_Equations):
             | {"parallax_offset": -MAS_PER_MICROARCSEC * share},
             noise={self.scatter: lever**2, "f_parallax": (share * error) ** 2},
             bias=self.volume_slope * share / (by_parallax * self.parallax),
+            zero_point=self.relation.zero_point,
         )
         if self.settled:
             # A coefficient also sets how much its column blurs the magnitudes, and the prior also weighs the offset.

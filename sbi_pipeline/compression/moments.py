@@ -6,6 +6,7 @@ from scipy.special import ndtr
 from simulator.catalogue import Stars
 from simulator.model.description import LinearTerm
 from simulator.physics import Array
+from simulator.pieces import metallicity
 
 
 def count(stars: Stars) -> np.ndarray:
@@ -30,7 +31,7 @@ def extremes(stars: Stars, column: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def error_variance(stars: Stars, term: LinearTerm) -> np.ndarray:
-    return mean(stars, stars.get(f"{term.column}_err", term.error) ** 2)
+    return mean(stars, metallicity.error_of(term, stars) ** 2)
 
 
 def deconvolved(stars: Stars, term: LinearTerm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,15 +5,14 @@ import numpy as np
 from sbi_pipeline.compression.equations import AnchorEquations, CampaignEquations, Rows, true_column
 from simulator.catalogue import Batch
 from simulator.design import Design
-from simulator.model.description import SHARED, LinearTerm, Model
+from simulator.model.description import LinearTerm, Model
 from simulator.model.priors import Prior
 
 _ITERATIONS = 4
 
 
 def linear_parameters(model: Model) -> list[str]:
-    names = [*SHARED, *(c.name for c in model.covariates.values()), *(f"{name}.mu" for name in model.anchors)]
-    return list(dict.fromkeys(source for name in names if (source := model.source_of(name)) in model.parameters))
+    return [*model.coefficients, *(f"{name}.mu" for name in model.anchors)]
 
 
 class Regression:
@@ -93,7 +92,7 @@ class Regression:
         """The change in the estimate if a campaign's noisy column has this true mean and spread."""
         campaign, rows, key = self.campaigns[name], self.rows[name], term.coefficient
         column, blur = true_column(campaign.stars, term, mu, sigma)
-        lever, coefficient = rows.slopes["M_W"], self.values[key]
+        lever, coefficient = rows.slopes[rows.zero_point], self.values[key]
         slope, pull = lever * (column - campaign.columns[key]), rows.weight * (rows.residual - rows.bias)
         variance = (lever * coefficient) ** 2 * (blur - campaign.blur[key])
         force = -np.matvec(rows.jacobian, rows.weight * (coefficient * slope + variance * pull))

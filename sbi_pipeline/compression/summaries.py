@@ -1,7 +1,7 @@
 """What the network is shown of a catalogue. No summary depends on the order of the stars."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,44 @@ from sbi_pipeline.compression.whitening import Whitening
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.galaxy import disc
-from simulator.model.description import Model
+from simulator.model.description import Model, Tables
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, distance_modulus
 
 Named = Iterator[tuple[str, np.ndarray]]
 
 _TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred threshold is tried
-_TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and how hard the stars are made to push against it
+_TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and the pushes, as `walls` defines them, at which it is located
 
 
 class Feature(NamedTuple):
     population: str  # empty for the fit as a whole
     name: str
-    role: str  # "observed" ones are watched by the alarm; "weights" bear on the relation's errors; or "walls"
+    # The alarm watches the "observed" ones, "weights" bear on the relation's errors, and "walls" on inferred cuts.
+    role: Literal["observed", "weights", "walls", "frame"]
+    sets_detection: bool = False  # it bears on the share of stars that pass even the plainest cuts
+    parameter: str = ""  # of which it is the rough estimate
+
+
+class OfDetection(NamedTuple):
+    """A summary that `sets_detection`."""
+
+    name: str
+    values: np.ndarray
+
+
+def as_summarised(model: Model) -> Model:
+    """The model as the summaries of a format 2 network see it.
+
+    No `truth` may reach them. Exact metallicities count as very precise ones, so that their mean and spread are shown.
+    """
+    changes: dict[str, dict[str, Tables]] = {"campaigns": {}, "anchors": {}}
+    for name, population in model.populations.items():
+        if population.metallicity == "exact" and any(model.is_free(f"{name}.{key}") for key in ("mu_OH", "sigma_OH")):
+            changes["anchors" if name in model.anchors else "campaigns"][name] = {
+                "metallicity": "noisy",
+                "OH_err": 1e-3,
+            }
+    return model.replace(changes).without_truths()
 
 
 class Summaries:
@@ -34,14 +59,18 @@ class Summaries:
         batch = {name: batch[name] for name in model.populations}
         fit = Regression(model, design, batch)
         self.whitening = Whitening(model, batch, fit)
-        columns = {Feature("", f"fitted {name}", "observed"): fit.estimate[:, i] for i, name in enumerate(fit.linear)}
+        columns = {
+            Feature("", f"fitted {name}", "observed", True, name): fit.estimate[:, i]
+            for i, name in enumerate(fit.linear)
+        }
         for name, stars in batch.items():
-            described = {
+            described: dict[Literal["observed", "weights", "walls"], Named] = {
                 "observed": _observed(model, name, stars, fit),
                 "weights": _weights(model, name, stars, fit),
                 "walls": _walls(model, name, stars, fit, self.whitening.walls[name]),
             }
-            columns |= {Feature(name, key, role): value for role, own in described.items() for key, value in own}
+            for role, own in described.items():
+                columns |= {Feature(name, item[0], role, isinstance(item, OfDetection)): item[1] for item in own}
         by_campaign = {name: _responses(model, name, batch[name], fit) for name in model.campaigns}
         responses = [response for own in by_campaign.values() for response in own]
         self.features, self.scatters = list(columns), list(fit.noise)
@@ -50,10 +79,11 @@ class Summaries:
         self.table = np.column_stack(parts).astype(np.float32)
 
 
-def _shape(stars: Stars, label: str, column: np.ndarray) -> Named:
+def _shape(stars: Stars, label: str, column: np.ndarray, sets_detection: bool = False) -> Named:
     centre, sd = moments.mean_and_sd(stars, column)
     standard = (column - centre[:, None]) / sd[:, None]
-    yield from {f"mean {label}": centre, f"spread of {label}": np.log(sd)}.items()
+    for item in (f"mean {label}", centre), (f"spread of {label}", np.log(sd)):
+        yield OfDetection(*item) if sets_detection else item
     yield f"skew of {label}", moments.mean(stars, standard * standard * standard)
     yield from zip((f"smallest {label}", f"largest {label}"), moments.extremes(stars, column), strict=True)
 
@@ -61,7 +91,7 @@ def _shape(stars: Stars, label: str, column: np.ndarray) -> Named:
 def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
     """Plain descriptions of a population, which the alarm can name to a user."""
     rows, values = fit.rows[name], model.values({})
-    yield from _shape(stars, "log P", stars["logP"])
+    yield from _shape(stars, "log P", stars["logP"], sets_detection=True)
     yield "χ² per star about the relation", np.log(moments.mean(stars, rows.residual**2 * rows.weight) + 1e-6)
     for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
         centre, sd = moments.mean_and_sd(stars, stars[term.column])
@@ -77,7 +107,7 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
     yield from _shape(stars, "magnitude", stars["mW"])
     yield from _shape(stars, "parallax", np.arcsinh(stars["parallax"] / 0.1))
     for key in ("mW_err", "parallax_err"):
-        yield f"typical {key}", moments.mean(stars, np.log(stars[key]))
+        yield OfDetection(f"typical {key}", moments.mean(stars, np.log(stars[key])))
     (period, period_sd), (near, near_sd) = (moments.mean_and_sd(stars, x) for x in (stars["logP"], np.log(parallax)))
     together = moments.mean(stars, stars["logP"] * np.log(parallax)) - period * near
     yield "correlation of period and distance", -together / (period_sd * near_sd)
@@ -103,10 +133,13 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
 def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
     """What a population says of how much its stars should count in the fit."""
     rows, priors = fit.rows[name], model.parameters
-    yield "stars", np.log(moments.count(stars))
-    pull, estimates = rows.slopes["M_W"] * rows.weight, model.values(dict(zip(fit.linear, fit.estimate.T, strict=True)))
+    yield OfDetection("stars", np.log(moments.count(stars)))
+    pull, estimates = (
+        rows.slopes[rows.zero_point] * rows.weight,
+        model.values(dict(zip(fit.linear, fit.estimate.T, strict=True))),
+    )
     score = np.sum(pull * rows.residual, axis=1)
-    yield "score of the zero-point", score / np.sqrt(np.sum(pull * rows.slopes["M_W"], axis=1))
+    yield "score of the zero-point", score / np.sqrt(np.sum(pull * rows.slopes[rows.zero_point], axis=1))
     for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
         _, sd, true_sd = moments.deconvolved(stars, term)
         borrowed = np.maximum(1 - (true_sd / sd) ** 2, 0)  # the population mean's share in each star's true value
@@ -134,9 +167,9 @@ def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[W
             # How much the cut removes turns on the distance at which a typical star meets it.
             absolute, spread = moments.mean_and_sd(stars, fit.campaigns[name].absolute)
             farthest = absolute + distance_modulus(np.log(model.campaigns[name].distance[1]))
-            yield f"spread of luminosity for {wall.gate.at}", np.log(np.hypot(spread, 0.2))
+            yield OfDetection(f"spread of luminosity for {wall.gate.at}", np.log(np.hypot(spread, 0.2)))
             for label, at in {"its wall": np.clip(wall.place(), low, high), "least": low, "most": high}.items():
-                yield f"reach of {wall.gate.at} at {label}", np.arcsinh((at - farthest) / 3)
+                yield OfDetection(f"reach of {wall.gate.at} at {label}", np.arcsinh((at - farthest) / 3))
     if model.galaxy.arms and name in model.campaigns:
         distance, angles = 1 / fit.campaigns[name].parallax, np.radians([stars["l"], stars["b"]])
         gaps = disc.squared_arm_distances(*disc.galactocentric(model.galaxy, distance, *angles))
@@ -164,7 +197,7 @@ def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[n
     magnitude_cut = of_bias(rows.variance / parallax) + of_offset(share / parallax)
     forces = [volume, magnitude_cut, of_offset(1 / parallax), of_offset(1.0)]  # the last two for a cut on parallax
     for key, column in campaign.columns.items():  # a cut on magnitude also tilts each slope
-        if key != "M_W":
+        if key != rows.zero_point:
             spread = np.minimum(moments.mean_and_sd(stars, column)[1], 0.3) ** 2
             forces.append(fit.force_on(key, moments.count(stars) * spread * LN_DISTANCE_PER_MAG))
     factor = np.linalg.cholesky(fit.covariance)

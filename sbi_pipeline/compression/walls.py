@@ -1,7 +1,8 @@
-"""How hard the stars push against a cut whose threshold is inferred.
+"""What the stars nearest a cut say about its threshold, where that is inferred.
 
-The likelihood peaks where that push balances the gain from passing fewer stars, so the places at which it reaches
-a few trial strengths say nearly all that the stars do about the threshold.
+Tightening a threshold raises the likelihood, since fewer stars would have passed, until it starts to exclude stars
+that were observed. The rate at which it excludes them is here called their push. The thresholds at which the push
+reaches a few trial values hold nearly all that the stars know about the cut.
 """
 
 import numpy as np

@@ -17,6 +17,7 @@ from simulator.catalogue import Batch, Stars
 from simulator.model.description import LinearTerm, Model
 from simulator.model.priors import Prior
 from simulator.physics import Array, Values, period_ridge
+from simulator.pieces.relation import relation_of
 
 _CORE = 4.0  # beyond about this, targets are compressed, so that a wild estimate cannot upset training
 
@@ -61,7 +62,8 @@ class _Ridge:
     def of(cls, model: Model, name: str, stars: Stars) -> "_Ridge":
         sample = (moments.count(stars), *moments.mean_and_sd(stars, stars["logP"]))
         values = model.values({})
-        if not (gates := model.gates(name, "logP") or (values["b_W"] and model.gates(name, "mW"))):
+        slope = relation_of(model, name).per_dex(values)
+        if not (gates := model.gates(name, "logP") or (slope and model.gates(name, "mW"))):
             return cls(*sample, cut=0.0, width=1e3, sign=0)  # a cut this soft cuts nothing
         gate = gates[0]
         column = stars[gate.quantity]
@@ -69,9 +71,9 @@ class _Ridge:
         if gate.quantity == "logP":
             return cls(*sample, cut=at, width=values[gate.width], sign=gate.sign)
         # At each star's distance, a cut on magnitude is one on period. The distances' spread blurs it.
-        cut, blur = moments.mean_and_sd(stars, stars["logP"] + (at[:, None] - column) / values["b_W"])
-        width = np.hypot(blur, values[gate.width] / values["b_W"])
-        return cls(*sample, cut=cut, width=width, sign=gate.sign * int(np.sign(values["b_W"])))
+        cut, blur = moments.mean_and_sd(stars, stars["logP"] + (at[:, None] - column) / slope)
+        width = np.hypot(blur, values[gate.width] / slope)
+        return cls(*sample, cut=cut, width=width, sign=gate.sign * int(np.sign(slope)))
 
     def sigma(self, mu: Array) -> Array:
         """The most likely σ_logP. The ridge holds beyond the cut, but is noisy where little is cut off."""
@@ -130,7 +132,7 @@ class Whitening:
         scores, self.ridges = dict(fit.noise), {}
         self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
         for wall in (wall for own in self.walls.values() for wall in own):
-            # Measured from the wall, the posterior's sharp edge is always in one place.
+            # The most extreme stars bound a threshold. Measured from them, its posterior's edge is always in one place.
             centre, _ = _as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)
             scores[wall.parameter] = centre, np.ones_like(centre)
         for name, stars in batch.items():

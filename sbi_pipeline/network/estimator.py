@@ -6,7 +6,6 @@ easier to learn from those parameters than from a sample that only hints at them
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from sbi.neural_nets.estimators import ConditionalDensityEstimator
@@ -38,8 +37,10 @@ def _mlp(inputs: int, width: int, outputs: int) -> nn.Module:
     )
 
 
-def _apply(nets: Any, blocks: list[tuple[int, list[int]]], inputs: Tensor) -> Tensor:
-    return torch.cat([net(inputs[:, columns]) for net, (_, columns) in zip(nets, blocks, strict=True)], dim=1)
+def _apply(nets: nn.Module, blocks: list[tuple[int, list[int]]], inputs: Tensor) -> Tensor:
+    return torch.cat(
+        [net(inputs[:, columns]) for net, (_, columns) in zip(nets.children(), blocks, strict=True)], dim=1
+    )
 
 
 def _compress(x: Tensor) -> Tensor:
@@ -115,7 +116,7 @@ class Estimator(ConditionalDensityEstimator):
         mean, log_sd, weight = self.mixture(silu(x), which).mT.contiguous().chunk(3, dim=1)
         return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
 
-    def log_prob(self, input: Tensor, condition: Tensor, **_: Any) -> Tensor:
+    def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
         """For targets (draws, batch, targets) and summaries (batch, columns)."""
         draws, batch, count = len(input), max(input.shape[1], len(condition)), self.layout.targets
         table, targets = condition.expand(batch, -1), input.expand(-1, batch, -1).flatten(0, 1)
@@ -127,15 +128,17 @@ class Estimator(ConditionalDensityEstimator):
         terms = log_weight - log_sd - ((offsets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
         return terms.logsumexp(1).sum(0).reshape(draws, batch) - count * math.log(2 * math.pi) / 2
 
-    def loss(self, input: Tensor, condition: Tensor, **_: Any) -> Tensor:
+    def loss(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
         return -self.log_prob(input[None], condition)[0]
 
-    def sample(self, sample_shape: torch.Size, condition: Tensor, **options: Any) -> Tensor:
-        """Targets (draws, batch, targets), from the torch `generator` among the options."""
+    def sample(
+        self, sample_shape: torch.Size, condition: Tensor, generator: torch.Generator | None = None, **_: object
+    ) -> Tensor:
+        """Targets (draws, batch, targets)."""
         (draws,), count = sample_shape, self.layout.targets
         table, inputs, context = (part.repeat(draws, 1) for part in (condition, *self._read(condition)))
-        normal = torch.randn(count, len(table), generator=options.get("generator")).to(table)
-        uniform = torch.rand(count, len(table), generator=options.get("generator")).to(table)
+        normal = torch.randn(count, len(table), generator=generator).to(table)
+        uniform = torch.rand(count, len(table), generator=generator).to(table)
         offsets = table.new_zeros(len(table), count)
         for i in sorted(range(count), key=self.layout.linear.__contains__):
             mean, log_sd, log_weight = (part[0] for part in self._mixtures(offsets, table, context, slice(i, i + 1)))

@@ -15,15 +15,13 @@ def _has_plain_cuts(model: Model, name: str) -> bool:
     """Whether a campaign has only soft cuts of fixed width, on the catalogue's own columns."""
     campaign = model.campaigns[name]
     return not (campaign.rules or campaign.footprint) and all(
-        gate.quantity in ("mW", "parallax", "logP") and 0 < min(width := model.range_of(gate.width)) == max(width)
-        for gate in model.gates(name)
+        gate.on.is_column and 0 < min(width := model.range_of(gate.width)) == max(width) for gate in model.gates(name)
     )
 
 
 def _bears_on_detection(model: Model, name: str, feature: Feature) -> bool:
     """Under plain cuts, the share of stars that pass follows from the parameters and the errors alone."""
-    always = ("fitted", "typical", "mean log P", "spread of log P", "spread of luminosity", "reach of")
-    if feature.name == "stars" or feature.name.startswith(always):
+    if feature.sets_detection:
         return True
     return feature.role == "observed" and not _has_plain_cuts(model, name)
 
@@ -43,7 +41,7 @@ def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
 
     def read_by(owner: str | None) -> list[int]:
         if owner is None:  # the relation's coefficients, whose shifts come through the responses
-            return [i for i, column in enumerate(columns) if column.role == "weights" or column.name == "fitted Z_W"]
+            return [i for i, column in enumerate(columns) if column.role == "weights" or column.parameter == "Z_W"]
         general = [(i, column) for i, column in enumerate(columns) if column.population or column.role != "frame"]
         return [i for i, column in general if not owner or column.population in ("", owner)]
 

@@ -1,11 +1,11 @@
-"""Where Cepheids lie: an exponential disc and four spiral arms. Lengths in kpc, angles in radians."""
+"""Where Cepheids lie: an exponential disc, its warp, and four spiral arms. Lengths in kpc, angles in radians."""
 
 import math
 
 import numpy as np
 
-from simulator.model.sections import Galaxy
-from simulator.physics import Array
+from simulator.model.sections import Galaxy, Warp
+from simulator.physics import Array, positive_part
 
 # Pitch angle [deg] and ln(R0 / kpc) of ln R = ln R0 − φ tan ψ (Drimmel et al. 2025).
 ARMS = {
@@ -16,6 +16,7 @@ ARMS = {
 }
 ARM_AZIMUTHS = (math.radians(-120), math.radians(60))
 ARM_SEPARATION = 0.7  # no two traces come closer than this
+_WARP_RADIUS = 15.0  # at which a model states the warp's height
 
 
 def inverse_scales(galaxy: Galaxy) -> tuple[float, float]:
@@ -24,11 +25,25 @@ def inverse_scales(galaxy: Galaxy) -> tuple[float, float]:
 
 
 def log_disc_density(galaxy: Galaxy, distance: Array, towards_centre: Array, sin_b: Array) -> Array:
-    """−R / R_d − |z| / z_d, the log of the stars per unit volume. `towards_centre` is cos l cos b."""
+    """−R / R_d − |z| / z_d, the log of the stars per unit volume of a flat disc. `towards_centre` is cos l cos b."""
     radial, vertical = inverse_scales(galaxy)
+    return -radius_at(galaxy, distance, towards_centre, sin_b) * radial - distance * abs(sin_b) * vertical
+
+
+def radius_at(galaxy: Galaxy, distance: Array, towards_centre: Array, sin_b: Array) -> Array:
+    """R = [R_sun² + d² cos² b − 2 R_sun d cos l cos b]^½, the distance from the Galaxy's axis."""
     sun = galaxy.sun_radius
-    radius = abs(sun**2 + distance**2 * (1 - sin_b**2) - 2 * sun * distance * towards_centre) ** 0.5
-    return -radius * radial - distance * abs(sin_b) * vertical
+    return abs(sun**2 + distance**2 * (1 - sin_b**2) - 2 * sun * distance * towards_centre) ** 0.5
+
+
+def warp_at(warp: Warp, x: Array, y: Array) -> tuple[Array, Array]:
+    """The height of the disc's middle, and the log of the factor by which it is thicker than at the Sun.
+
+    Beyond the onset R_w these are h [(R − R_w) / (15 − R_w)]² sin(φ − φ_w) and (R − R_w) / flare_length.
+    """
+    radius, nodes = (x**2 + y**2 + 1e-12) ** 0.5, math.radians(warp.line_of_nodes)
+    beyond, sine = positive_part(radius - warp.onset), (y * math.cos(nodes) + x * math.sin(nodes)) / radius
+    return warp.height * (beyond / (_WARP_RADIUS - warp.onset)) ** 2 * sine, beyond / warp.flare_length
 
 
 def galactocentric(galaxy: Galaxy, distance: Array, l: Array, b: Array) -> tuple[Array, Array]:

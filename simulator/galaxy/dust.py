@@ -1,6 +1,7 @@
 """H-band extinction, tabulated once on a grid that the simulator and the likelihood both read."""
 
 import hashlib
+import threading
 from dataclasses import dataclass
 from functools import cache
 
@@ -24,6 +25,7 @@ _LATITUDE_EDGES = np.concatenate([-_NORTH[:0:-1], _NORTH])
 _FARTHEST, _STEPS = 30.0, 64
 _DISTANCES = _FARTHEST * np.linspace(0, 1, _STEPS + 1) ** 2
 _CACHE_FORMAT = 1
+_loading = threading.Lock()  # the real maps take gigabytes, so one thread reads them for all
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +73,29 @@ def _smooth_table() -> np.ndarray:
 
 def _mapped_table(dust: Dust) -> np.ndarray:
     """The real maps on the grid, NaN where neither has coverage; cached for as long as their files last."""
+    from filelock import FileLock
+
     files = dust_maps.locate(dust)
     identity = [_CACHE_FORMAT, *((str(f.resolve()), f.stat().st_size, f.stat().st_mtime_ns) for f in files)]
     path = cache_folder() / f"dust-{hashlib.sha256(repr(identity).encode()).hexdigest()[:16]}.npz"
     if cached := read_cached_arrays(path):
         return cached["table"]
-    table = np.pad(dust_maps.query(files, *_cell_centres(), _DISTANCES[1:]), ((0, 0), (0, 0), (1, 0)))
-    write_atomically(path, {"table": table})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):  # and one process for all the workers
+        if cached := read_cached_arrays(path):
+            return cached["table"]
+        table = np.pad(dust_maps.query(files, *_cell_centres(), _DISTANCES[1:]), ((0, 0), (0, 0), (1, 0)))
+        write_atomically(path, {"table": table})
     return table
 
 
-@cache
 def load_dust(dust: Dust) -> DustGrid:
+    with _loading:
+        return _grid_of(dust)
+
+
+@cache
+def _grid_of(dust: Dust) -> DustGrid:
     if dust.map == "smooth-disc":
         table = _smooth_table()
         return DustGrid(table, np.ones(table.shape[:2], bool))

@@ -1,8 +1,6 @@
 """The only module that touches dustmaps."""
 
-import contextlib
-import io
-import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +14,12 @@ H_PER_KS = 1.55
 
 def locate(dust: Dust) -> tuple[Path, Path]:
     """The Bayestar19 and Marshall files."""
-    with warnings.catch_warnings(action="ignore"):  # dustmaps warns when it has no configuration file
-        from dustmaps.std_paths import data_dir
+    if find_spec("dustmaps") is None:
+        raise InputError(
+            "The real dust maps need the package dustmaps, which is not installed; on Windows it cannot be, as its "
+            'healpy has no build there. Use Linux, macOS or WSL, or the approximate map = "smooth-disc" under [dust].'
+        )
+    from dustmaps.std_paths import data_dir
 
     bayestar = Path(dust.bayestar_file or Path(data_dir(), "bayestar", "bayestar2019.h5")).expanduser()
     marshall = Path(dust.marshall_file or Path(data_dir(), "marshall", "marshall.h5")).expanduser()
@@ -25,7 +27,9 @@ def locate(dust: Dust) -> tuple[Path, Path]:
         raise InputError(
             f"Missing dust maps: {', '.join(missing)}. Fetch them once with\n"
             '  python -c "from dustmaps import bayestar, marshall; bayestar.fetch(); marshall.fetch()"\n'
-            'or set bayestar_file and marshall_file under [dust], or use the approximate map = "smooth-disc".'
+            "If that fails for Bayestar, download bayestar2019.h5 from https://doi.org/10.7910/DVN/2EJ9TX "
+            f"and save it as {bayestar}.\n"
+            'Or set bayestar_file and marshall_file under [dust], or use the approximate map = "smooth-disc".'
         )
     return bayestar, marshall
 
@@ -38,8 +42,7 @@ def query(files: tuple[Path, Path], l: np.ndarray, b: np.ndarray, distances: np.
     from dustmaps.marshall import MarshallQuery
 
     try:
-        with contextlib.redirect_stdout(io.StringIO()):  # it prints its loading times
-            bayestar = BayestarQuery(map_fname=str(files[0]), max_samples=1)
+        bayestar = BayestarQuery(map_fname=str(files[0]), max_samples=0)  # only the best fit is used
         marshall = MarshallQuery(map_fname=str(files[1]))
     except (OSError, KeyError) as error:
         raise InputError(f"{files[0]} or {files[1]} is not a whole dust map ({error}). Fetch it again.") from None

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from simulator.catalogue import Stars
-from simulator.model.description import Gate, LinearTerm
+from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
 
 
@@ -87,17 +87,3 @@ def scores_given_sum(sds: list[Array], score: Array, rng: np.random.Generator) -
     free = rng.standard_normal((len(sds), len(score)))
     gap = (score - sum(sd * part for sd, part in zip(sds, free, strict=True)) / total) / total
     return [part + sd * gap for sd, part in zip(sds, free, strict=True)]
-
-
-def observe_linear_terms(
-    terms: list[LinearTerm], scores: Array, stars: Stars, values: Values, rng: np.random.Generator
-) -> Array:
-    """Add the measured metallicity and covariates to `stars`; return their true effect on the magnitude."""
-    magnitude = 0.0
-    for term, score in zip(terms, scores, strict=True):
-        true = values[term.mu] + values[term.sigma] * score
-        magnitude = magnitude + values[term.coefficient] * true
-        if term.measured == "noisy":
-            true = true + stars.get(f"{term.column}_err", term.error) * rng.standard_normal(score.shape)
-        stars[term.column] = true
-    return magnitude

@@ -13,12 +13,14 @@ from simulator.generation.draws import (
     best_chance,
     draw_periods,
     keep,
-    observe_linear_terms,
     per_star,
     scores_given_sum,
 )
-from simulator.model.description import Gate, Model
+from simulator.model.description import Model
+from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
+from simulator.pieces import metallicity
+from simulator.pieces.relation import relation_of
 
 
 class Magnitudes:
@@ -26,18 +28,18 @@ class Magnitudes:
 
     def __init__(self, model: Model, name: str, values: Values, period_gate: Gate | None, gate: Gate | None) -> None:
         self.name, self.values, self.period_gate, self.gate = name, values, period_gate, gate
-        self.terms = model.linear_terms(name)
+        self.relation, self.terms = relation_of(model, name), model.linear_terms(name)
         self.period_is_a_part = gate is not None and period_gate is None  # a cut period is not Gaussian
         self.mean = sum(values[term.coefficient] * values[term.mu] for term in self.terms)
         self.sds = [values[f"{name}.sigma_int"], *(values[t.coefficient] * values[t.sigma] for t in self.terms)]
         if self.period_is_a_part:
-            self.mean = self.mean + physics.period_luminosity(values, values[f"{name}.mu_logP"])
-            self.sds.append(values["b_W"] * values[f"{name}.sigma_logP"])
+            self.mean = self.mean + self.relation.at(values, values[f"{name}.mu_logP"])
+            self.sds.append(self.relation.per_dex(values) * values[f"{name}.sigma_logP"])
         self.sds += [values[gate.width]] if gate else []  # the cut's jitter
         self.variance = sum(sd**2 for sd in self.sds)
 
     def reach(self, edges: np.ndarray, errors: np.ndarray) -> Array:
-        """For each catalogue and shell, a share of the sum that holds every star able to pass the cut."""
+        """For each catalogue and shell, the tail probability of the sum beyond which a star could pass the cut."""
         if (gate := self.gate) is None or not self.period_is_a_part:
             return 1.0
         mean, variance, at, scale = (
@@ -64,7 +66,7 @@ class Magnitudes:
             score = -gate.sign * ndtri(reach[row, stars["shell"]] * rng.uniform(1e-16, 1, len(row)))
         else:
             score = rng.standard_normal(len(row))
-            magnitude += physics.period_luminosity(values, stars["logP"])
+            magnitude += self.relation.at(values, stars["logP"])
         magnitude += score * np.sqrt(stars["mW_err"] ** 2 + per_star(self.variance, row))
         return keep(stars | {"score": score}, gate.sign * (magnitude - values[gate.at]) > 0)
 
@@ -74,8 +76,8 @@ class Magnitudes:
         if self.period_is_a_part:
             stars["logP"] = values[f"{name}.mu_logP"] + values[f"{name}.sigma_logP"] * others[len(self.terms)]
         true = (
-            physics.period_luminosity(values, stars["logP"])
-            + observe_linear_terms(self.terms, others[: len(self.terms)], stars, values, rng)
+            self.relation.at(values, stars["logP"])
+            + metallicity.observe(self.terms, others[: len(self.terms)], stars, values, rng)
             + physics.distance_modulus(np.log(stars["distance"]))
             + values[f"{name}.sigma_int"] * scatter
         )

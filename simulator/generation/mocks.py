@@ -1,17 +1,19 @@
 """Mock catalogues, vectorised over stars and over parameter sets."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simulator import physics
 from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of
 from simulator.design import Design, Sample
+from simulator.generation import conditional, plain
 from simulator.generation.candidates import CandidateSource
-from simulator.generation.draws import PerStar, draw_periods, observe_linear_terms, passes
+from simulator.generation.draws import PerStar, draw_periods, passes
 from simulator.model.description import Model
 from simulator.physics import Array, Values
+from simulator.pieces import metallicity, sky_errors
+from simulator.pieces.relation import relation_of
 from simulator.support.errors import InputError, suggest
 
 MAX_CANDIDATES_PER_STAR = 5000  # bounds the cost of any one catalogue
@@ -47,7 +49,7 @@ class Mocks:
         }
         correlations = {name: s.correlation for name, s in self.design.items() if np.any(s.correlation)}
         truth = {name: float(value[row]) for name, value in self.values.items()}
-        return catalogue_of(populations, correlations=correlations, truth=truth)
+        return replace(catalogue_of(populations), correlations=correlations, truth=truth)
 
 
 def batch_size(design: Design) -> int:
@@ -82,15 +84,33 @@ def at_truth(model: Model, truth: Mapping[str, float], count: int, rng: np.rando
     return values | {name: np.full(count, value) for name, value in expand_truth(model, truth).items()}
 
 
-def simulate(model: Model, design: Design, given: Values, rng: np.random.Generator, count: int | None = None) -> Mocks:
-    """One catalogue for each entry of the arrays in `given`."""
+def simulate(
+    model: Model,
+    design: Design,
+    given: Values,
+    rng: np.random.Generator,
+    count: int | None = None,
+    *,
+    covariates: bool = False,
+) -> Mocks:
+    """One catalogue for each entry of the arrays in `given`.
+
+    With `covariates`, mocks that keep a catalogue's stars draw their metallicities and covariates again as well.
+    """
     rows = count or len(next(iter(given.values())))
     values = model.values(given)
     batch, filled = {}, np.ones(rows, bool)
+    field = sky_errors.draw_field(model.sky_errors, rows, rng) if model.sky_errors else None
     for name, sample in design.items():
         wanted = np.minimum(_log_uniform(sample.stars[0], sample.stars[1] + 1, rows, rng), sample.stars[1]).astype(int)
-        simulate_population = _campaign if name in model.campaigns else _anchor
-        batch[name] = simulate_population(model, name, sample, values, wanted, rng)
+        if sample.template is not None:
+            batch[name] = conditional.redraw(
+                model, name, sample.template, values, rows, field, rng, covariates=covariates
+            )
+        elif name in model.campaigns:
+            batch[name] = _campaign(model, name, sample, values, wanted, field, rng)
+        else:
+            batch[name] = _anchor(model, name, sample, values, wanted, rng)
         filled &= batch[name]["valid"].sum(axis=1) >= (1 if sample.parent else wanted)
     return Mocks(batch, {name: np.asarray(value) for name, value in given.items()}, filled, design)
 
@@ -99,12 +119,26 @@ def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -
     return low * (high / low) ** rng.random(rows)
 
 
+def source_of_stars(
+    model: Model, name: str, sample: Sample, values: Values, rows: int, field: np.ndarray | None = None
+) -> CandidateSource | plain.PlainSource:
+    if plain.is_needed(model, name):
+        return plain.PlainSource(model, name, sample, values, field)
+    return CandidateSource(model, name, sample, values, rows, shortcuts=not sample.parent)
+
+
 def _campaign(
-    model: Model, name: str, sample: Sample, values: Values, wanted: np.ndarray, rng: np.random.Generator
+    model: Model,
+    name: str,
+    sample: Sample,
+    values: Values,
+    wanted: np.ndarray,
+    field: np.ndarray | None,
+    rng: np.random.Generator,
 ) -> Stars:
     rows, (low, high) = len(wanted), sample.error_scale
     scales = {f"{key} scale": _log_uniform(low, high, rows, rng) if low < high else low for key in sample.errors}
-    source = CandidateSource(model, name, sample, {**values, **scales}, rows, shortcuts=not sample.parent)
+    source = source_of_stars(model, name, sample, {**values, **scales}, rows, field)
     measured = [term.column for term in model.linear_terms(name) if term.measured != "absent"]
     columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors]
     if not sample.parent:
@@ -166,8 +200,8 @@ def _anchor(
     if np.any(variances < 0):
         raise InputError(f"The errors of {name} are too small to include its scatter_in_errors; lower that.")
     stars["mW"] = (
-        physics.period_luminosity(value, stars["logP"])
-        + observe_linear_terms(terms, rng.standard_normal((len(terms), *shape)), stars, value, rng)
+        relation_of(model, name).at(value, stars["logP"])
+        + metallicity.observe(terms, rng.standard_normal((len(terms), *shape)), stars, value, rng)
         + value[f"{name}.mu"]
         + model.pivot_offset(name, value)
         + (np.sqrt(variances) * rng.standard_normal(shape)) @ eigenvectors.T

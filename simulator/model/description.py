@@ -1,14 +1,14 @@
 """The model: one frozen description that the simulator, the likelihood and the network all read."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import Field, ValidationError, model_validator
 
 from simulator.model.priors import Prior, Section
+from simulator.model.quantities import CUTTABLE, Gate
 from simulator.model.sections import (
-    CUT_UNITS,
     Anchor,
     Campaign,
     Colour,
@@ -16,16 +16,26 @@ from simulator.model.sections import (
     Dust,
     FiducialRelation,
     Galaxy,
+    Outliers,
+    Overtones,
     Population,
     Relation,
     Setting,
+    SkyErrors,
     about,
 )
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.support.errors import InputError, suggest
 
 SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
-_CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *CUT_UNITS}
+_CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *CUTTABLE}
+OVERTONE_SUFFIX = "_1O"  # ends the name of a population of first overtones, and of their own coefficients
+MAX_DEPTH = 32  # of tables and lists inside one another
+
+Tables = Mapping[str, Any]  # laid out as in a model file
+Rule = Callable[..., Array]  # a user's selection function
+LikelihoodName = Literal["forward", "conditional", "chi2", "linearised"]
+DensityName = Literal["sample", "galaxy", "flat"]
 
 
 class Quantity(NamedTuple):
@@ -35,17 +45,8 @@ class Quantity(NamedTuple):
     high: float = float("inf")
 
 
-class Gate(NamedTuple):
-    """A cut, passed with probability Φ(sign (quantity − at) / width). `at` and `width` name values."""
-
-    quantity: str
-    sign: int
-    at: str
-    width: str
-
-
 class LinearTerm(NamedTuple):
-    """A term coefficient × column of the relation. `coefficient`, `mu` and `sigma` name values."""
+    """A term coefficient × column of the relation. `coefficient`, `mu`, `sigma` and `gradient` name values."""
 
     column: str
     coefficient: str
@@ -53,13 +54,37 @@ class LinearTerm(NamedTuple):
     sigma: str
     error: float
     measured: str  # "noisy", "exact" or "absent"
+    gradient: str | None = None  # of the mean, in Galactocentric radius
+
+    @property
+    def errors(self) -> str:
+        """The name of the column that holds each star's own error."""
+        return f"{self.column}_err"
 
 
 class Model(Section):
-    """Populations, priors, cuts and geometry. Make one with `load_model`, and vary it with `replace`."""
+    """Populations, priors, cuts and geometry. Make one with `load_model`, and vary it with `replace`.
+
+    Attributes
+    ----------
+    parameters : dict
+        The free parameters by name. Each is a prior, with its `bounds`.
+    relation, galaxy, campaigns, anchors
+        These and every other key of the model file, as docs/model-file.md lists them.
+
+    Examples
+    --------
+    >>> model = cs.load_model("mw")
+    >>> list(model.campaigns), model.parameters["parallax_offset"].bounds
+    (['C22', 'C27'], (-100.0, 100.0))
+    """
 
     description: str = ""
-    likelihood: Literal["forward", "chi2", "linearised"] = about("'forward', 'chi2' or 'linearised'", "forward")
+    likelihood: LikelihoodName = about("'forward', 'chi2' or 'linearised'", "forward")
+    distance_density: DensityName = about(
+        "of the conditional likelihood: the 'sample' itself, the 'galaxy', or 'flat' in ln d", "sample"
+    )
+    misfit: Literal["fail", "warn"] = about("'warn' lets a fit pass that the model check rejects", "fail")
     detection_errors: Literal["all", "median"] = about(
         "the detection probability averages over 'all' errors, or takes their 'median'", "all"
     )
@@ -70,20 +95,67 @@ class Model(Section):
     dust: Dust | None = None
     colour: Colour | None = None
     fiducial_relation: FiducialRelation | None = None
+    outliers: Outliers | None = None
+    sky_errors: SkyErrors | None = None
+    overtones: Overtones | None = None
     covariates: dict[str, Covariate] = Field(default_factory=dict)
     campaigns: dict[str, Campaign] = Field(default_factory=dict)
     anchors: dict[str, Anchor] = Field(default_factory=dict)
-    functions: dict[str, Callable[..., Any]] = Field(default_factory=dict, exclude=True, repr=False)
+    functions: dict[str, Rule] = Field(default_factory=dict, exclude=True, repr=False)
 
-    def replace(self, changes: Mapping[str, Any]) -> "Model":
-        """A copy with `changes`, nested as in the model file, laid over it. `False` removes a table."""
+    def replace(self, changes: Tables) -> "Model":
+        """Lay changes over a copy of the model.
+
+        Parameters
+        ----------
+        changes : dict
+            Nested as in the model file. Tables merge key by key, a prior is replaced whole, and `False`
+            in place of a table removes it.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            If a key is unknown, or the changed model is not valid.
+
+        Examples
+        --------
+        >>> list(cs.load_model("mw").replace({"campaigns": {"C27": False}}).campaigns)
+        ['C22']
+        """
+        check_depth(changes, "The change to the model")
         return build_model(overlay(self._tables(), changes) | {"functions": self.functions})
 
-    def with_rule(self, campaign: str, function: Callable[..., Any], **parameters: Any) -> "Model":
-        """A copy in which `campaign` is also selected by `function(stars, **parameters)`.
+    def with_rule(self, campaign: str, function: Rule, **parameters: float | str | Tables) -> "Model":
+        """Add a selection function of your own to a copy of the model.
 
-        The function maps a dict of the candidates' arrays to their pass probabilities. Each parameter is
-        a number, or a prior such as `{"uniform": [0, 1]}`, which is then inferred.
+        Parameters
+        ----------
+        campaign : str
+            The campaign that it selects.
+        function : callable
+            `function(stars, **parameters)` maps a dict of the candidates' arrays to their chances of passing.
+        **parameters : float or dict
+            Each is a number, or a prior such as `{"uniform": [0, 1]}`, which is then inferred.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            If there is no such campaign, or another rule has the function's name.
+
+        Examples
+        --------
+        >>> def northern(stars, edge):
+        ...     return stars["b"] > edge
+        >>> "C27.edge" in cs.load_model("mw").with_rule("C27", northern, edge={"uniform": [-5, 5]}).parameters
+        True
         """
         if campaign not in self.campaigns:
             raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, self.campaigns)}")
@@ -93,7 +165,7 @@ class Model(Section):
         changed = self.replace({"campaigns": {campaign: {"rules": {name: parameters}}}})
         return changed.model_copy(update={"functions": self.functions | {name: function}})
 
-    def _tables(self) -> dict[str, Any]:
+    def _tables(self) -> Tables:
         return self.model_dump(exclude_none=True)
 
     @model_validator(mode="after")
@@ -108,9 +180,15 @@ class Model(Section):
             for name in set(covariate.populations or ()) - self.populations.keys():
                 raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, self.populations)}")
         self._check_settings()
-        needs = {"V": ("colour", "dust"), "extinction": ("dust",), "photometric_parallax": ("fiducial_relation",)}
+        if self.sky_errors and not self.galaxy.use_positions:
+            raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
+        for name in self.campaigns if not self.galaxy.use_positions else ():
+            if (gradient := self.linear_terms(name)[0].gradient) and self.range_of(gradient) != (0, 0):
+                raise ValueError(
+                    f"{gradient} needs use_positions = true under [galaxy]. Without positions, set it to 0."
+                )
         for gate in (gate for name in self.campaigns for gate in self.gates(name)):
-            for table in needs.get(gate.quantity, ()):
+            for table in gate.on.needs:
                 if getattr(self, table) is None:
                     raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
         return self
@@ -141,7 +219,13 @@ class Model(Section):
             yield name, Quantity(getattr(self.relation, name), unit)
         for covariate in self.covariates.values():
             yield covariate.name, Quantity(covariate.coefficient, "mag")
+        if self.overtones and self.overtones.M_W is not None and self.overtones.b_W is not None:
+            yield f"M_W{OVERTONE_SUFFIX}", Quantity(self.overtones.M_W, "mag")
+            yield f"b_W{OVERTONE_SUFFIX}", Quantity(self.overtones.b_W, "mag/dex")
         yield "f_parallax", Quantity(self.relation.f_parallax, low=0)
+        if self.outliers:
+            yield "outlier_share", Quantity(self.outliers.share, low=0, high=1)
+            yield "outlier_scatter", Quantity(self.outliers.scatter, "mag", low=0)
         for name, setting in self.shared.items():
             yield name, Quantity(setting)
         if arms := self.galaxy.arms:
@@ -159,7 +243,7 @@ class Model(Section):
             yield "mu", Quantity(Prior(normal=(mean, population.modulus_err)), "mag")
         yield "sigma_int", Quantity(population.sigma_int, "mag", low=0)
         for key, cut in sorted(population.cuts.items()):
-            unit = CUT_UNITS[key[:-4]]
+            unit = CUTTABLE[key[:-4]].unit
             yield key, Quantity(cut.at, unit)
             yield f"{key}_width", Quantity(cut.width, unit, low=0)
         for parameters in getattr(population, "rules", {}).values():
@@ -168,6 +252,8 @@ class Model(Section):
         yield "sigma_logP", Quantity(population.sigma_logP, "dex", low=0)
         yield "mu_OH", Quantity(population.mu_OH, "dex")
         yield "sigma_OH", Quantity(population.sigma_OH, "dex", low=0)
+        if isinstance(population, Campaign) and population.OH_gradient is not None:
+            yield "OH_gradient", Quantity(population.OH_gradient, "dex/kpc")
         for term in self.linear_terms(name)[1:]:
             yield f"mu_{term.column}", Quantity(self.covariates[term.column].mu)
             yield f"sigma_{term.column}", Quantity(self.covariates[term.column].sigma, low=0)
@@ -182,6 +268,18 @@ class Model(Section):
         return {name: q.setting for name, q in self._quantities if isinstance(q.setting, Prior)}
 
     @property
+    def coefficients(self) -> list[str]:
+        """The free parameters that users quote: every coefficient of the relation, and the parallax offset."""
+        own = [f"{name}{OVERTONE_SUFFIX}" for name in SHARED[:2] if self.overtones and self.overtones.M_W is not None]
+        sources = map(self.source_of, [*SHARED, *(covariate.name for covariate in self.covariates.values()), *own])
+        return list(dict.fromkeys(source for source in sources if source in self.parameters))
+
+    def judged_among(self, names: Sequence[str]) -> list[str]:
+        """Those of `names` that decide a verdict: the coefficients or, if there is none, all of them."""
+        coefficients = self.coefficients
+        return [name for name in names if name in coefficients] or list(names)
+
+    @property
     def settings(self) -> dict[str, Setting]:
         return {name: quantity.setting for name, quantity in self._quantities}
 
@@ -194,6 +292,12 @@ class Model(Section):
         """The shared parameter that `name` refers to, or `name` itself."""
         setting = self.settings[name]
         return setting if isinstance(setting, str) else name
+
+    def is_free(self, name: str) -> bool:
+        return isinstance(self.settings[self.source_of(name)], Prior)
+
+    def is_overtone(self, population: str) -> bool:
+        return self.overtones is not None and population.endswith(OVERTONE_SUFFIX)
 
     def range_of(self, name: str) -> tuple[float, float]:
         setting = self.settings[self.source_of(name)]
@@ -225,13 +329,17 @@ class Model(Section):
     def linear_terms(self, name: str) -> list[LinearTerm]:
         """Metallicity, then each covariate that applies to the population."""
         population = self.populations[name]
-        terms = [("OH", "Z_W", population.OH_err, str(population.metallicity))]
-        for column, covariate in self.covariates.items():
-            if name in (covariate.populations or self.campaigns):
-                terms.append((column, covariate.name, covariate.error, "noisy"))
-        return [
-            LinearTerm(column, coefficient, f"{name}.mu_{column}", f"{name}.sigma_{column}", error, measured)
-            for column, coefficient, error, measured in terms
+
+        def term(column: str, coefficient: str, error: float, measured: str) -> LinearTerm:
+            return LinearTerm(column, coefficient, f"{name}.mu_{column}", f"{name}.sigma_{column}", error, measured)
+
+        metallicity = term("OH", "Z_W", population.OH_err, population.metallicity)
+        if isinstance(population, Campaign) and population.OH_gradient is not None:
+            metallicity = metallicity._replace(gradient=f"{name}.OH_gradient")
+        return [metallicity] + [
+            term(column, covariate.name, covariate.error, "noisy")
+            for column, covariate in self.covariates.items()
+            if name in (covariate.populations or self.campaigns)
         ]
 
     def pivot_offset(self, anchor: str, values: Values) -> Array:
@@ -241,22 +349,42 @@ class Model(Section):
 
     def for_training(self) -> "Model":
         """The model with each prior narrowed to its `training` range."""
+        return self._with_priors(Prior.for_training)
 
-        def narrowed(node: Any) -> Any:
-            if not isinstance(node, dict):
-                return node
-            if is_prior(node):
-                return Prior(**node).for_training()
-            return {key: narrowed(value) for key, value in node.items()}
+    def without_truths(self) -> "Model":
+        """The model as a fit sees it. A `truth` is for mocks, so here `values` falls back on each prior's median."""
+        return self._with_priors(Prior.without_truth)
 
-        return build_model(narrowed(self._tables()) | {"functions": self.functions})
+    def _with_priors(self, change: Callable[[Prior], Prior]) -> "Model":
+        def changed(tables: Tables) -> Tables:
+            return {
+                key: change(Prior(**node)) if is_prior(node) else changed(node) if isinstance(node, dict) else node
+                for key, node in tables.items()
+            }
+
+        return build_model({**changed(self._tables()), "functions": self.functions})
 
 
-def is_prior(node: Any) -> bool:
+def with_functions(model: Model, rules: Iterable[Rule]) -> Model:
+    """A stored model with the selection functions that no file holds."""
+    return model.model_copy(update={"functions": {rule.__name__: rule for rule in rules}})
+
+
+def check_depth(tables: Tables, source: str) -> None:
+    level: list[object] = [tables]
+    for _ in range(MAX_DEPTH):
+        inside = [node.values() if isinstance(node, Mapping) else node for node in level]
+        nested = (item for node in inside if isinstance(node, Iterable) for item in node)
+        level = list({id(item): item for item in nested if isinstance(item, Mapping | list | tuple)}.values())
+    if level:
+        raise InputError(f"{source} nests tables or lists more than {MAX_DEPTH} deep. A model needs no more than 6.")
+
+
+def is_prior(node: object) -> bool:
     return isinstance(node, Mapping) and any(isinstance(node.get(key), list | tuple) for key in ("normal", "uniform"))
 
 
-def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def overlay(base: Tables, changes: Tables) -> dict[str, Any]:
     """Merge tables key by key. A prior is replaced whole, and `false` in place of a table removes it."""
     merged = dict(base)
     for key, change in changes.items():
@@ -270,7 +398,7 @@ def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     return merged
 
 
-def build_model(tables: Mapping[str, Any], source: str = "The model") -> Model:
+def build_model(tables: Tables, source: str = "The model") -> Model:
     try:
         return Model.model_validate(tables)
     except ValidationError as error:

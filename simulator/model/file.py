@@ -4,10 +4,10 @@ import json
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from itertools import accumulate
 from pathlib import Path
-from typing import Any
 
-from simulator.model.description import Model, build_model, overlay
+from simulator.model.description import MAX_DEPTH, Model, Tables, build_model, check_depth, overlay
 from simulator.model.priors import Prior, Section
 from simulator.model.sections import Cut, ErrorLaw, SkyBox
 from simulator.support.errors import InputError, check_format, suggest
@@ -15,18 +15,50 @@ from simulator.support.errors import InputError, check_format, suggest
 FORMAT = 1
 _PRESETS = Path(__file__).with_name("presets")
 _INLINE = (Prior, Cut, ErrorLaw, SkyBox)
+# Printed only when set, so that a model that leaves them alone is the same text, and resumes the same jobs.
+_QUIET_KEYS = ("distance_density", "misfit")
+_MOST_BYTES = 256_000
+_STRINGS_AND_COMMENTS = re.compile(
+    r""" "{3}.*?(?:"{3}|\Z) | '{3}.*?(?:'{3}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'? | \#[^\n]* """, re.S | re.X
+)
+
+ModelLike = str | Path | Tables | Model
 
 
 def preset_names() -> list[str]:
     return sorted(path.stem for path in _PRESETS.glob("*.toml"))
 
 
-def load_model(source: str | Path | Mapping[str, Any] | Model = "baseline", *, as_published: bool = False) -> Model:
-    """A model from a preset's name, a TOML file, or a dict laid out like one."""
+def load_model(source: ModelLike = "baseline", *, as_published: bool = False) -> Model:
+    """Load a model.
+
+    Parameters
+    ----------
+    source : str, path, dict or Model, default "baseline"
+        A preset's name, a TOML file, or a dict laid out like one.
+    as_published : bool, default False
+        Use the paper's median errors, and its pivot offset for the anchors.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If there is no such preset or file, or a key is unknown or out of range.
+
+    Examples
+    --------
+    >>> model = cs.load_model({"extends": "mw", "relation": {"Z_W": -0.2}})
+    >>> "Z_W" in model.parameters
+    False
+    """
     if isinstance(source, Model):
         model = source
     elif isinstance(source, Mapping):
-        model = build_model(_extended(dict(source), "The model", Path(), ()))
+        check_depth(source, "The model")
+        model = build_model(_extended(source, "The model", Path(), ()))
     else:
         model = build_model(_read(_locate(source, Path()), ()), str(source))
     return model.replace({"as_published": True}) if as_published else model
@@ -42,17 +74,36 @@ def _locate(source: str | Path, folder: Path) -> Path:
     raise InputError(f"'{source}' is neither a preset nor a file. {suggest(str(source), preset_names())}")
 
 
-def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+def _text_of(path: Path) -> str:
+    """The parser recurses on brackets and is quadratic in a dotted key's parts, so those are counted first."""
+    if path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"{path} is larger than {_MOST_BYTES // 1000} kB, the most for a model file. Is it one?")
+    text = path.read_text(encoding="utf-8-sig")
+    bare = _STRINGS_AND_COMMENTS.sub("x", text)
+    brackets = accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    dots = (key.count(".") for key in re.split(r"[=,\n]", bare))
+    if max(*brackets, *dots, 0) > MAX_DEPTH:
+        raise InputError(f"{path} nests tables or lists more than {MAX_DEPTH} deep. A model needs no more than 6.")
+    return text
+
+
+def _read(path: Path, children: tuple[Path, ...]) -> Tables:
     if path in children:
         raise InputError(f"{path} extends itself, directly or through another file.")
+    if len(children) > MAX_DEPTH:
+        raise InputError(f"{children[0]} extends a chain of more than {MAX_DEPTH} files. Merge some of them.")
     try:
-        tables = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        tables = tomllib.loads(_text_of(path))
+    except InputError:
+        raise
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    check_depth(tables, str(path))
     return _extended(tables, str(path), path.parent, (*children, path))
 
 
-def _extended(tables: dict[str, Any], source: str, folder: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+def _extended(given: Tables, source: str, folder: Path, children: tuple[Path, ...]) -> Tables:
+    tables = dict(given)
     check_format(source, tables.pop("format", FORMAT), FORMAT)
     known = ["extends", "format", *(key for key in Model.model_fields if key != "functions")]
     for key in tables:
@@ -67,11 +118,13 @@ def to_toml(model: Model, comments: Mapping[str, str] | None = None) -> str:
     return "\n".join([f"format = {FORMAT}", *_table(model, (), comments or {})]) + "\n"
 
 
-def _table(node: Section | dict[str, Any], path: tuple[str, ...], comments: Mapping[str, str]) -> Iterator[str]:
+def _table(node: Section | Tables, path: tuple[str, ...], comments: Mapping[str, str]) -> Iterator[str]:
     fields = type(node).model_fields if isinstance(node, Section) else {}
     entries = {key: value for key, value in dict(node).items() if value not in (None, ())}
     if not path:
         del entries["functions"]
+        for key in (key for key in _QUIET_KEYS if entries[key] == fields[key].default and key not in comments):
+            del entries[key]
     tables = {k: v for k, v in entries.items() if isinstance(v, Section | dict) and not isinstance(v, _INLINE)}
     if path and (len(entries) > len(tables) or not entries):
         yield f"\n[{'.'.join(map(_key, path))}]"
@@ -88,7 +141,7 @@ def _key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     if isinstance(value, Section):
         fields = type(value).model_fields
         pairs = (f"{key} = {_value(item)}" for key, item in value if item != fields[key].default)

@@ -1,7 +1,7 @@
 """Priors, and the base class of every table in a model file."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -18,7 +18,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
+    def _known_keys(cls, given: object) -> object:
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
@@ -64,8 +64,12 @@ class Prior(Section):
         )
 
     @property
+    def median(self) -> float:
+        return float(self.from_normal(0.0))
+
+    @property
     def fiducial(self) -> float:
-        return float(self.from_normal(0.0)) if self.truth is None else self.truth
+        return self.median if self.truth is None else self.truth
 
     def for_training(self) -> "Prior":
         if self.training is None:
@@ -73,6 +77,9 @@ class Prior(Section):
         if self.uniform:
             return Prior(uniform=self.training, truth=self.truth)
         return Prior(normal=self.normal, low=self.training[0], high=self.training[1], truth=self.truth)
+
+    def without_truth(self) -> "Prior":
+        return self.model_copy(update={"truth": None})
 
     def _tails(self) -> tuple[float, float, float]:
         """The untruncated normal's mass below, between and above the bounds."""

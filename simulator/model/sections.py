@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
 from simulator.model.priors import Prior, Section
+from simulator.model.quantities import CUTTABLE
 from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, suggest
 
 
-def _kind_of_setting(given: Any) -> str:
+def _kind_of_setting(given: object) -> str:
     return "(prior)" if isinstance(given, dict | Prior) else "(name)" if isinstance(given, str) else "(number)"
 
 
@@ -20,18 +21,9 @@ Setting = Annotated[
     Discriminator(_kind_of_setting),
 ]
 
-CUT_UNITS = {
-    "mW": "mag",
-    "parallax": "mas",
-    "logP": "dex",
-    "extinction": "mag",
-    "V": "mag",
-    "photometric_parallax": "mas",
-    "fractional_parallax_error": "",
-}
 
-
-def about(text: str, default: Any = ..., **limits: Any) -> Any:
+def about(text: str, default: object = ..., **limits: Any) -> Any:
+    """A key of the model file, with the comment that a printed model gives it."""
     return Field(default, description=text, **limits)
 
 
@@ -48,6 +40,13 @@ class Arms(Section):
     sigma_arm: Setting = about("Gaussian width of an arm [kpc]")
 
 
+class Warp(Section):
+    onset: float = about("the disc is flat and of constant thickness inside this radius [kpc]", 8.5, gt=0, lt=15)
+    height: float = about("the warp's greatest height at a radius of 15 kpc [kpc]", 0.6, ge=0, le=3)
+    line_of_nodes: float = about("azimuth from the Sun, towards l = 90°, at which the warp starts to rise [deg]", 0.0)
+    flare_length: float = about("beyond the onset the scale height grows by a factor e in this [kpc]", 6.0, ge=2)
+
+
 class Galaxy(Section):
     geometry: Literal["disc", "volume"] = about("'disc', or 'volume' for uniform in volume", "disc")
     use_positions: bool = about("false averages the disc over the sky, for stars without l and b", True)
@@ -55,6 +54,7 @@ class Galaxy(Section):
     scale_height: float = about("[kpc]", 0.1, gt=0)
     sun_radius: float = about("[kpc]", 8.122, gt=0)
     arms: Arms | None = None
+    warp: Warp | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -62,6 +62,8 @@ class Galaxy(Section):
             raise ValueError("scale_height must be smaller than scale_length.")
         if self.arms and (self.geometry != "disc" or not self.use_positions):
             raise ValueError('spiral arms need geometry = "disc" and use_positions = true.')
+        if self.warp and self.geometry != "disc":
+            raise ValueError('a warp needs geometry = "disc".')
         return self
 
 
@@ -86,6 +88,32 @@ class FiducialRelation(Section):
     M_W: float = about("the fixed relation behind a photometric-parallax cut [mag]")
     b_W: float = about("[mag/dex]")
     Z_W: float = about("[mag/dex], on [Fe/H]", 0.0)
+
+
+class Outliers(Section):
+    share: Setting = about("of the campaigns' stars that are outliers, 0 to 1")
+    scatter: Setting = about("their further scatter, added in quadrature [mag]")
+
+
+class SkyErrors(Section):
+    covariance: Literal["lindegren", "vasiliev-baumgardt"] = about(
+        "of Gaia's parallax errors on the sky: 'lindegren' or 'vasiliev-baumgardt'", "lindegren"
+    )
+    modes: int = about("the strongest patterns on the sky, which are inferred", 40, ge=1, le=200)
+
+
+class Overtones(Section):
+    relation: Literal["own", "converted"] = about(
+        "first overtones have their 'own' zero-point and slope, or their periods are 'converted'", "converted"
+    )
+    M_W: Setting | None = about("their own zero-point, at an overtone period of 10 days [mag]", None)
+    b_W: Setting | None = about("their own slope [mag/dex]", None)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if {self.M_W is not None, self.b_W is not None} != {self.relation == "own"}:
+            raise ValueError('give M_W and b_W with relation = "own", and neither with relation = "converted".')
+        return self
 
 
 class Covariate(Section):
@@ -140,7 +168,7 @@ class Population(Section):
     @field_validator("cuts")
     @classmethod
     def _known_cuts(cls, cuts: dict[str, Cut]) -> dict[str, Cut]:
-        quantities = ["logP"] if cls is Anchor else CUT_UNITS
+        quantities = ["logP"] if cls is Anchor else CUTTABLE
         known = [f"{quantity}_{side}" for quantity in quantities for side in ("min", "max")]
         for key in cuts:
             if key not in known:
@@ -152,6 +180,9 @@ class Campaign(Population):
     parent: int | None = about("stars before selection; if set, the number selected varies", None, ge=1, le=MAX_STARS)
     distance: tuple[float, float] = about("range of the parent population [kpc]")
     parallax_err: ParallaxErrorLaw = about("the same for parallaxes [mas]")
+    OH_gradient: Setting | None = about(
+        "of [O/H] in Galactocentric radius [dex/kpc]; mu_OH is then its mean at the Sun's radius", None
+    )
     footprint: tuple[SkyBox, ...] = about("boxes in l and b [deg]; default: the whole sky", ())
     rules: dict[str, dict[str, Setting]] = about("selection functions given in Python, with parameters", {})
 

@@ -11,7 +11,16 @@ MAX_DRAWS = 1_000_000
 
 
 class InputError(ValueError):
-    """Something the user can mend. The message says what and how."""
+    """Bad input, which the caller can mend. The message says what is wrong and how to fix it.
+
+    Examples
+    --------
+    >>> try:
+    ...     cs.load_model("basline")
+    ... except cs.InputError as error:
+    ...     print(error)
+    'basline' is neither a preset nor a file. Did you mean 'baseline'?
+    """
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

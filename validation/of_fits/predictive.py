@@ -1,14 +1,17 @@
 """Posterior predictive check: do catalogues simulated from the posterior look like the real one?"""
 
+import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import kolmogorov
 
+from likelihood.density.support import is_simple
 from simulator.catalogue import Catalogue
-from simulator.design import make_design
-from simulator.generation.mocks import batch_size, simulate
+from simulator.design import Design, make_design
+from simulator.generation.mocks import Mocks, batch_size, simulate
 from simulator.model.description import Model
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, chunk_sizes, no_progress
@@ -18,6 +21,14 @@ OBSERVABLES = ("mW", "parallax", "logP")
 JOINT = "joint"
 FALSE_FAILURE_RATE = 0.05
 _MOST_POOLED = 100_000
+
+Pools = dict[tuple[str, str], np.ndarray]  # by group of campaigns and observable
+
+
+@dataclass(frozen=True)
+class Prediction(Outcome):
+    observed: Pools = field(default_factory=dict)
+    predicted: Pools = field(default_factory=dict)
 
 
 def _distributions(stars: np.ndarray, grid: np.ndarray) -> np.ndarray:
@@ -33,47 +44,87 @@ def _kolmogorov_smirnov(first: np.ndarray, second: np.ndarray) -> tuple[float, f
     return distance, float(kolmogorov((root + 0.12 + 0.11 / root) * distance))
 
 
+def replicates(
+    model: Model,
+    design: Design,
+    draws: Mapping[str, np.ndarray],
+    count: int,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Iterator[Mocks]:
+    """Batches of catalogues, each simulated at a draw from the posterior. Those that did not fill are left out."""
+    sizes = chunk_sizes(count, batch_size(design))
+    for number, size in enumerate(sizes):
+        rows = rng.integers(len(next(iter(draws.values()))), size=size)
+        mocks = simulate(model, design, {name: value[rows] for name, value in draws.items()}, rng).only_filled()
+        if len(mocks):
+            yield mocks
+        progress("Checking the model", number + 1, len(sizes))
+
+
+class Marginals:
+    """The distributions of magnitude, parallax and period, in a catalogue and in its replicates."""
+
+    def __init__(self, model: Model, catalogue: Catalogue, groups: Mapping[str, list[str]]) -> None:
+        self.groups, self.same_stars = groups, model.likelihood == "conditional"
+        self.observed = {
+            (group, key): catalogue[key][np.isin(catalogue["population"], names)]
+            for group, names in groups.items()
+            for key in (("parallax",) if self.same_stars else OBSERVABLES)
+        }
+        self._grids: Pools = {}
+        self._curves: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
+        self._pooled: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
+
+    def add(self, mocks: Mocks, in_all: int) -> None:
+        for group, key in self.observed:
+            stars = np.hstack([mocks.stars[name][key] for name in self.groups[group]])
+            if (group, key) not in self._grids:
+                self._grids[group, key] = np.quantile(stars, np.linspace(0, 1, 201))
+            self._curves[group, key].append(_distributions(stars, self._grids[group, key]))
+            step = 1 + in_all * stars.shape[1] // _MOST_POOLED
+            while self.same_stars and math.gcd(step, stars.shape[1]) > 1:  # or it would always skip the same ones
+                step += 1
+            self._pooled[group, key].append(stars.ravel()[::step])
+
+    @property
+    def predicted(self) -> Pools:
+        return {key: np.concatenate(parts) for key, parts in self._pooled.items()}
+
+    def compared(self) -> Iterator[tuple[str, str, dict[str, float]]]:
+        """`ks` is the distance to the pooled replicates, and `p_value` ranks it among the replicates' own."""
+        for (group, key), predicted in self.predicted.items():
+            values = self.observed[group, key]
+            every = np.concatenate([_distributions(values[None], self._grids[group, key]), *self._curves[group, key]])
+            distances = np.abs(every - every.mean(axis=0)).max(axis=1)
+            ks, ks_p = _kolmogorov_smirnov(values, predicted)
+            yield group, key, {"ks": ks, "ks_p": ks_p, "p_value": float(np.mean(distances >= distances[0]))}
+
+
 def check_predictive(
     model: Model,
     catalogue: Catalogue,
     draws: Mapping[str, np.ndarray],
     rng: np.random.Generator,
     progress: Progress = no_progress,
-) -> Outcome:
-    """The discrepancy is the KS distance to the pooled replicates; `p_value` ranks it among the replicates' own."""
-    if model.likelihood != "forward" or not model.campaigns:
-        raise InputError("A predictive check needs a forward-model result with a Milky Way campaign.")
+) -> Prediction:
+    if is_simple(model) or not model.campaigns:
+        raise InputError("A predictive check needs a forward or conditional result with a Milky Way campaign.")
     design = {name: sample for name, sample in make_design(model, catalogue).items() if name in model.campaigns}
     groups = {name: [name] for name in design} | ({JOINT: list(design)} if len(design) > 1 else {})
-    observed = {
-        (g, key): catalogue[key][np.isin(catalogue["population"], names)]
-        for g, names in groups.items()
-        for key in OBSERVABLES
-    }
-    grids: dict[tuple[str, str], np.ndarray] = {}
-    wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(observed) + 100, 1000))
-    curves, pooled = defaultdict(list), defaultdict(list)
-    sizes, made = chunk_sizes(wanted, batch_size(design)), 0
-    for number, size in enumerate(sizes):
-        rows = rng.integers(len(next(iter(draws.values()))), size=size)
-        mocks = simulate(model, design, {name: value[rows] for name, value in draws.items()}, rng).only_filled()
+    marginals, made = Marginals(model, catalogue, groups), 0
+    wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(marginals.observed) + 100, 1000))
+    for mocks in replicates(model, design, draws, wanted, rng, progress):
+        marginals.add(mocks, wanted)
         made += len(mocks)
-        for group, key in observed if len(mocks) else ():
-            stars = np.hstack([mocks.stars[name][key] for name in groups[group]])
-            grid = grids.setdefault((group, key), np.quantile(stars, np.linspace(0, 1, 201)))
-            curves[group, key].append(_distributions(stars, grid))
-            pooled[group, key].append(stars.ravel()[:: 1 + wanted * stars.shape[1] // _MOST_POOLED])
-        progress("Replicating", number + 1, len(sizes))
     notes = [f"{wanted - made} of {wanted} posterior draws could not fill a catalogue."] if made < wanted else []
     if made < wanted / 2:
-        return Outcome({}, {"replicates": made}, ["Most posterior draws cannot fill a catalogue."], notes)
-    parameters, problems, predicted = {}, [], {key: np.concatenate(parts) for key, parts in pooled.items()}
-    for (group, key), values in observed.items():
-        every = np.concatenate([_distributions(values[None], grids[group, key]), *curves[group, key]])
-        distances = np.abs(every - every.mean(axis=0)).max(axis=1)
-        ks, ks_p = _kolmogorov_smirnov(values, predicted[group, key])
-        p_value = float(np.mean(distances >= distances[0]))
-        parameters[f"{group}.{key}"] = {"ks": ks, "ks_p": ks_p, "p_value": p_value}
-        if p_value * len(observed) < FALSE_FAILURE_RATE:
-            problems.append(f"The model does not reproduce {key} in {group} (KS {ks:.2f}, p = {p_value:.1g}).")
-    return Outcome(parameters, {"replicates": made}, problems, notes, {"observed": observed, "predicted": predicted})
+        return Prediction({}, {"replicates": made}, ["Most posterior draws cannot fill a catalogue."], notes)
+    parameters, problems = {}, []
+    for group, key, row in marginals.compared():
+        parameters[f"{group}.{key}"] = row
+        if row["p_value"] * len(marginals.observed) < FALSE_FAILURE_RATE:
+            problems.append(
+                f"The model does not reproduce {key} in {group} (KS {row['ks']:.2f}, p = {row['p_value']:.1g})."
+            )
+    return Prediction(parameters, {"replicates": made}, problems, notes, [], marginals.observed, marginals.predicted)

@@ -1,36 +1,54 @@
 """Mock bias: pulls, (posterior mean − truth) / posterior sd, over mocks at one truth."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from likelihood.density.support import is_simple
 from simulator.generation.mocks import Mocks
-from simulator.model.description import SHARED, Model
+from simulator.model.description import Model
+from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
-from validation.on_mocks.engines import Engine
+from validation.engines import Engine
 from validation.on_mocks.mock_sets import MockSet
-from validation.outcome import Outcome
+from validation.outcome import MockOutcome
 
 DRAWS = 200
 MAX_MEAN_PULL = 0.15
+BIAS_TO_SEE = 0.5  # in σ; a run whose limit lies above this is inconclusive
 
 
 def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, float]) -> Model:
-    """The model under another likelihood. A simpler one is told the true scatter and error factor."""
-    changes: dict[str, Any] = {"likelihood": likelihood}
-    if likelihood not in ("forward", model.likelihood):
-        values = model.values({key: value for key, value in truth.items() if key in model.settings})
-        changes["relation"] = {"f_parallax": values["f_parallax"]}
-        changes["campaigns"] = {name: {"sigma_int": values[f"{name}.sigma_int"]} for name in model.campaigns}
-    return model.replace(changes)
+    """The model under another likelihood. A simpler one is told those true values that it needs and cannot infer."""
+    changed, values = (
+        model.replace({"likelihood": likelihood}),
+        model.values({k: truth[k] for k in truth.keys() & model.settings}),
+    )
+    if not is_simple(changed):
+        return changed
+    if likelihood == "linearised":
+        cut = (name for name, campaign in model.campaigns.items() if "parallax_min" in campaign.cuts)
+        changed = changed.replace(
+            {"campaigns": {name: {"cuts": {"parallax_min": {"at": values[f"{name}.parallax_min"]}}} for name in cut}}
+        )
+    if likelihood == model.likelihood:
+        return changed
+    return changed.replace(
+        {table: False for table in ("outliers", "sky_errors") if getattr(model, table)}
+        | {"relation": {"f_parallax": values["f_parallax"]}}
+        | {"campaigns": {name: {"sigma_int": values[f"{name}.sigma_int"]} for name in model.campaigns}}
+    )
 
 
-def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunner) -> Outcome:
+def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunner) -> MockOutcome:
     """`fitted` is the model that the engine assumes."""
     names = [name for name in engine.names if name in mock_set.model.settings]
+    if not names:
+        raise InputError("The fitted model has no free parameter in common with the mocks' model, so none has a truth.")
+    judged = fitted.judged_among(names)
     columns = [engine.names.index(name) for name in names]
-    normal = [fitted.parameters[name].normal if name in SHARED else None for name in names]
+    normal = [fitted.parameters[name].normal if name in fitted.coefficients else None for name in names]
     prior_mean, prior_sd = np.transpose([pair or (0, np.inf) for pair in normal])
 
     def measure(mocks: Mocks, rng: np.random.Generator) -> Chunk:
@@ -45,13 +63,19 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
     measured = mock_set.measure("Fitting mocks", measure, run)
     counts, problems, notes = mock_set.account(measured)
     pulls = dict(zip(names, measured["pulls"].T, strict=True))
-    parameters = {}
+    warnings: list[str] = []
+    parameters, widest = {}, 1.0
     for (name, pull), by_prior in zip(pulls.items(), np.nanmean(measured["by_prior"], axis=0), strict=True):
         mean, sd = float(np.nanmean(pull)), float(np.nanstd(pull, ddof=1))
         error = sd / len(pull) ** 0.5
         parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(by_prior)}
-        if name in SHARED and not abs(mean - by_prior) < MAX_MEAN_PULL + 3 * error:
-            problems.append(f"{name} is biased by {mean - by_prior:+.2f} ± {error:.2f}σ, beyond the pull of its prior.")
+        widest = max(widest, sd if name in judged else 0)
+        if not abs(mean - by_prior) < MAX_MEAN_PULL + 3 * error:
+            finding = f"{name} is biased by {mean - by_prior:+.2f} ± {error:.2f}σ, beyond the pull of its prior."
+            (problems if name in judged else warnings).append(finding)
     if without := int(np.isnan(measured["pulls"][:, 0]).sum()):
         problems.append(f"{without} mocks are impossible under the fitted model, and have no pull.")
-    return Outcome(parameters, counts, problems, notes, {"pulls": pulls})
+    needed = math.ceil((3 * widest / (BIAS_TO_SEE - MAX_MEAN_PULL)) ** 2)
+    too_few = not problems and len(measured["mock"]) < needed
+    needed = math.ceil(needed * mock_set.count / len(measured["mock"]))  # some draws fill no catalogue
+    return MockOutcome(parameters, counts, problems, notes, warnings, pulls, needed if too_few else None)

@@ -1,6 +1,6 @@
 """How far apart two posteriors are, for one catalogue or over a set of mocks."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,10 @@ from sbi_pipeline.diagnostics import classifier_accuracy
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.reweighting import reweight
 from simulator.generation.mocks import Mocks
-from simulator.model.description import SHARED
 from simulator.model.priors import Prior
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, concatenate
-from validation.on_mocks.engines import ExactEngine
+from validation.engines import ExactEngine
 from validation.on_mocks.mock_sets import MockSet
 from validation.outcome import Outcome
 
@@ -33,15 +32,14 @@ def _measures(reference: np.ndarray, other: np.ndarray) -> list[float]:
 
 
 def _c2st(reference: Draws, other: Draws, names: list[str], rng: np.random.Generator) -> float:
-    names = [name for name in names if name in SHARED] or names
     first, second = (rng.permutation(np.column_stack([draws[name] for name in names])) for draws in (reference, other))
     count = min(len(first), len(second), _DRAWS)
     return classifier_accuracy(first[:count], second[:count], int(rng.integers(2**31)))
 
 
-def _disagreements(parameters: Mapping[str, Mapping[str, float]], typically: str = "") -> list[str]:
+def _disagreements(parameters: Mapping[str, Mapping[str, float]], names: list[str], typically: str = "") -> list[str]:
     found = []
-    for name in (name for name in SHARED if name in parameters):
+    for name in names:
         shift, ratio = parameters[name]["shift"], parameters[name]["width_ratio"]
         if not abs(shift) <= MAX_SHIFT:
             found.append(f"{name} {typically}differs by {shift:+.2f}σ, more than {MAX_SHIFT}σ.")
@@ -50,14 +48,27 @@ def _disagreements(parameters: Mapping[str, Mapping[str, float]], typically: str
     return found
 
 
-def compare_draws(reference: Draws, other: Draws, rng: np.random.Generator, within: Mapping[str, Prior]) -> Outcome:
-    """Shifts are in units of the reference's sd. `within` is the training prior, if `other` has one."""
+def _others_differ(parameters: Mapping[str, Mapping[str, float]], judged: list[str]) -> list[str]:
+    if differing := [name for name in parameters if name not in judged and _disagreements(parameters, [name])]:
+        limits = f"{MAX_SHIFT}σ, or {MAX_WIDTH_ERROR:.0%} in width"
+        return [f"These do not decide the verdict, but differ by more than {limits}: {', '.join(differing)}."]
+    return []
+
+
+def compare_draws(
+    reference: Draws, other: Draws, rng: np.random.Generator, within: Mapping[str, Prior], coefficients: Collection[str]
+) -> Outcome:
+    """Shifts are in units of the reference's sd. `within` is the training prior, if `other` has one.
+
+    The `coefficients` decide the verdict. If the two share none, all their common parameters do.
+    """
     if not (names := [name for name in reference if name in other]):
         raise InputError("The two results have no parameter in common.")
     parameters = {
         name: dict(zip(MEASURES, map(float, _measures(reference[name], other[name])), strict=True)) for name in names
     }
-    diagnostics, problems = {"c2st": _c2st(reference, other, names, rng)}, _disagreements(parameters)
+    judged = [name for name in names if name in coefficients] or names
+    diagnostics, problems = {"c2st": _c2st(reference, other, judged, rng)}, _disagreements(parameters, judged)
     if within:
         outside = np.any([np.isinf(within[name].log_density(reference[name])) for name in names], axis=0).mean()
         diagnostics["outside_training_prior"] = float(outside)
@@ -65,13 +76,13 @@ def compare_draws(reference: Draws, other: Draws, rng: np.random.Generator, with
             problems.append(
                 f"{outside:.1%} of the reference's draws lie outside the network's training prior; widen it."
             )
-    return Outcome(parameters, diagnostics, problems)
+    return Outcome(parameters, diagnostics, problems, warnings=_others_differ(parameters, judged))
 
 
 def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRunner, device: str = "cpu") -> Outcome:
     """The raw network against NUTS, as medians over mocks; `shift` is the median of its size."""
     exact = ExactEngine(posterior.model.replace({"likelihood": "forward"}), mock_set.design, device)
-    names = exact.names
+    names, judged = exact.names, posterior.model.judged_among(exact.names)
 
     def measure_one(mock: Mocks, rng: np.random.Generator) -> Chunk:
         fits, summaries = exact.fit(mock, _DRAWS, rng), posterior.summarise(mock.stars, mock.design)
@@ -81,7 +92,7 @@ def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRu
         fitted = np.isfinite(fits.draws).all()
         return {
             "measures": np.array([[_measures(reference[name], neural[name]) for name in names]]),
-            "c2st": np.array([_c2st(reference, neural, names, rng) if fitted else np.nan]),
+            "c2st": np.array([_c2st(reference, neural, judged, rng) if fitted else np.nan]),
             "efficiency": np.array(
                 [reweight(neural, posterior.log_density(summaries, drawn)[:, 0], density).efficiency]
             ),
@@ -101,4 +112,5 @@ def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRu
     }
     counts, problems, notes = mock_set.account(measured)
     diagnostics = {key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")} | counts
-    return Outcome(parameters, diagnostics, problems + _disagreements(parameters, "typically "), notes)
+    problems += _disagreements(parameters, judged, "typically ")
+    return Outcome(parameters, diagnostics, problems, notes, _others_differ(parameters, judged))

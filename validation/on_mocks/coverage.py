@@ -1,20 +1,24 @@
 """Coverage: are an engine's error bars right, over mocks drawn from the prior?"""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtr
 
 from likelihood.density.support import fitted_parameters, obstacles
 from sbi_pipeline.compression.regression import Regression
 from simulator.generation.mocks import Mocks
 from simulator.model.priors import Prior
+from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
-from validation.on_mocks.calibration import TARP, fractional_ranks, judge, tarp_distances
-from validation.on_mocks.engines import Engine, ExactEngine
+from validation.engines import Engine, ExactEngine
+from validation.on_mocks.calibration import FALSE_FAILURE_RATE, TARP, fractional_ranks, judge, tarp_distances
 from validation.on_mocks.mock_sets import MockSet
-from validation.outcome import Outcome
+from validation.outcome import MockOutcome
 
 DRAWS = 200
+_SHIFT = 0.3
 LOG_LIKELIHOOD = "log_likelihood"
 
 Spoiler = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -22,7 +26,7 @@ Spoiler = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 # Wrong posteriors made from the right one's normal scores (mocks, draws, parameters). Each must fail.
 CONTROLS: dict[str, Spoiler] = {
     "narrow": lambda scores, rng: 0.8 * scores + 0.2 * scores.mean(axis=1, keepdims=True),
-    "shifted": lambda scores, rng: scores + 0.3 * scores.std(axis=1, keepdims=True),
+    "shifted": lambda scores, rng: scores + _SHIFT * scores.std(axis=1, keepdims=True),
     "prior": lambda scores, rng: rng.standard_normal(scores.shape),
 }
 
@@ -46,9 +50,11 @@ def _log_likelihoods(mocks: Mocks, given: Chunk, mock_set: MockSet, exact: Exact
     return -np.sum(offsets @ np.linalg.inv(fit.covariance) * offsets, axis=-1) / 2
 
 
-def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: str = "cpu") -> Outcome:
+def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: str = "cpu") -> MockOutcome:
     model = mock_set.model
     priors: dict[str, Prior] = {name: prior for name, prior in model.parameters.items() if name in engine.names}
+    if not priors:
+        raise InputError("The fit has no free parameter that the mocks draw from a prior, so there is nothing to rank.")
     columns = [engine.names.index(name) for name in priors]
     exact = None if obstacles(model) or not fitted_parameters(model) else ExactEngine(model, mock_set.design, device)
 
@@ -81,10 +87,19 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
         name: {"p_value": v.p_value, "failed": bool(v.problems)} for name, v in zip(CONTROLS, spoilt, strict=True)
     }
     if missed := [name for name, control in controls.items() if not control["failed"]]:
-        notes.append(f"This many mocks cannot expose the control posteriors: {', '.join(missed)}. Use more mocks.")
+        notes.append(f"This many mocks cannot expose the control posteriors: {', '.join(missed)}.")
     if exact is None:
         notes.append("The model has no exact likelihood, so the log-likelihood ranked is the least-squares one.")
     diagnostics = {"p_value": verdict.p_value, "controls": controls, **counts}
     diagnostics |= {LOG_LIKELIHOOD: verdict.statistics[LOG_LIKELIHOOD], "tarp": verdict.statistics[TARP]}
     ranks = dict(zip(names, measured["ranks"][:, 0].T, strict=True))
-    return Outcome(parameters, diagnostics, problems + verdict.problems, notes, {"ranks": ranks})
+    problems += verdict.problems
+    needed = _mocks_needed(len(names), mock_set.count) if missed and not problems else None
+    return MockOutcome(parameters, diagnostics, problems, notes, [], ranks, needed)
+
+
+def _mocks_needed(quantities: int, tried: int) -> int:
+    """Enough for the KS test of one parameter to reject the shifted control, or twice what did not suffice."""
+    distance = 2 * ndtr(_SHIFT / 2) - 1
+    enough = math.log(2 * 3 * quantities / FALSE_FAILURE_RATE) / (2 * distance**2)  # each quantity has three tests
+    return 50 * math.ceil(max(enough, 2 * tried) / 50)

@@ -45,7 +45,7 @@ class MockSet:
                 if self.truth is None
                 else at_truth(self.model, self.truth, size, rng)
             )
-            mocks = simulate(self.model, self.design, values, rng)
+            mocks = simulate(self.model, self.design, values, rng, covariates=True)
             rows = np.flatnonzero(mocks.filled[: sizes[number]])
             if not len(rows):
                 return {}
@@ -61,6 +61,8 @@ class MockSet:
         failed, unfilled = measured["mock"][measured["failed"]].tolist(), self.count - len(measured["mock"])
         counts = {"mocks": self.count, "unfilled": unfilled, "failed": len(failed), "failed_mocks": failed}
         notes = [f"{unfilled} of {self.count} parameter draws could not fill a catalogue."] if unfilled else []
+        if any(sample.template is not None for sample in self.design.values()):
+            notes.append("The mocks keep the catalogue's stars, and draw their parallaxes and metallicities again.")
         if failed:
             notes.append(f"The fit failed on {len(failed)} mocks, which stay in the figures: {str(failed[:30])[1:-1]}.")
         too_many = len(failed) > MOST_FAILED * self.count + 1

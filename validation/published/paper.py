@@ -1,12 +1,13 @@
 """The fitted rows of Stiskalek et al. (2026), by the preset that redoes each, and how ours must agree."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from simulator.catalogue import Stars
 from simulator.model.description import SHARED
+from simulator.pieces.relation import FUNDAMENTAL
+from validation.outcome import Json
 
 CITATION = "Stiskalek, Riess, Desmond, Lavaux & Scolnic 2026, Forward-modelling Milky Way Cepheids"
 SH0ES_RELATION = {"M_W": -5.894, "b_W": -3.299, "Z_W": -0.217}  # Riess et al. 2022
@@ -54,7 +55,7 @@ def _allowed_shift(name: str, anchored: bool) -> float:
     return {"b_W": 0.6, "Z_W": 0.6, "sigma_int_anchors": 0.5, "sigma_int": 0.5}.get(name, 0.3)
 
 
-def against_paper(preset: str, ours: Mapping[str, Mapping[str, Any]], anchored: bool) -> dict[str, dict[str, Any]]:
+def against_paper(preset: str, ours: Mapping[str, Json], anchored: bool) -> dict[str, Json]:
     """For each published value: our shift and width ratio, and whether they agree given the paper's rounding."""
     rows = {}
     for name, printed in PUBLISHED[preset].items():
@@ -76,5 +77,4 @@ def against_paper(preset: str, ours: Mapping[str, Mapping[str, Any]], anchored: 
 
 def sh0es_modulus(stars: Stars) -> np.ndarray:
     """Photometric distance moduli from the SH0ES relation."""
-    relation = SH0ES_RELATION
-    return stars["mW"] - relation["M_W"] - relation["b_W"] * (stars["logP"] - 1) - relation["Z_W"] * stars["OH"]
+    return stars["mW"] - FUNDAMENTAL.at(SH0ES_RELATION, stars["logP"]) - SH0ES_RELATION["Z_W"] * stars["OH"]

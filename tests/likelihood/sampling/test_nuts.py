@@ -11,7 +11,7 @@ from likelihood.sampling.diagnostics import convergence
 from simulator.design import make_design
 from simulator.generation.mocks import at_truth, simulate
 from tests.support.models import c22_with, c27_with, inferred, quick
-from validation.on_mocks.engines import ExactEngine
+from validation.engines import ExactEngine
 
 
 def test_the_learnt_map_inverts_its_draws_and_reports_its_jacobian():

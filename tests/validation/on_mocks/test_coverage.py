@@ -8,10 +8,10 @@ from simulator.design import make_design
 from simulator.generation.mocks import at_truth, simulate
 from simulator.support.tasks import run_serially
 from tests.support.models import c27_with, quick
+from validation.engines import ExactEngine, Fits
 from validation.on_mocks.bias import check_bias, with_likelihood
 from validation.on_mocks.calibration import TARP, fractional_ranks, judge, tarp_distances
 from validation.on_mocks.comparison import compare_draws
-from validation.on_mocks.engines import ExactEngine, Fits
 from validation.on_mocks.mock_sets import MockSet
 
 on_network = pytest.mark.xdist_group("network")

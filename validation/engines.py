@@ -3,14 +3,16 @@
 import threading
 import uuid
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
 from likelihood import importance
-from likelihood.density.exact import Likelihood
+from likelihood.density.exact import Data, Likelihood
 from likelihood.density.support import fitted_parameters, require_likelihood
-from likelihood.sampling.nuts import Plan, Sampler
+from likelihood.posterior import ExactPosterior
+from likelihood.sampling.nuts import Plan
+from simulator.catalogue import Catalogue
 from simulator.design import Design
 from simulator.generation.mocks import Mocks
 from simulator.model.description import Model
@@ -19,7 +21,8 @@ from simulator.support.errors import InputError
 if TYPE_CHECKING:
     from sbi_pipeline.neural_posterior import NeuralPosterior
 
-_compiled: dict[tuple[str, str], Any] = {}  # by engine, so that a worker compiles once for all its chunks
+_Built = TypeVar("_Built")
+_compiled: dict[tuple[str, str], object] = {}  # by engine, so that a worker compiles once for all its chunks
 _compiling = threading.RLock()
 _MOST_COMPILED = 8
 _LEAST_EFFICIENCY = 0.2  # of importance sampling; below it NUTS takes the mock over
@@ -47,13 +50,13 @@ class ExactEngine:
         self.by_importance = shortcut and importance.applies_to(model)
         self.names, self._token = list(fitted_parameters(model)), uuid.uuid4().hex
 
-    def _once(self, what: str, build: Callable[[], Any]) -> Any:
+    def _once(self, what: str, build: Callable[[], _Built]) -> _Built:
         with _compiling:
             if (self._token, what) not in _compiled:
                 if len(_compiled) >= _MOST_COMPILED:
                     del _compiled[next(iter(_compiled))]
                 _compiled[self._token, what] = build()
-            return _compiled[self._token, what]
+            return cast(_Built, _compiled[self._token, what])
 
     @property
     def likelihood(self) -> Likelihood:
@@ -66,20 +69,27 @@ class ExactEngine:
             draws, efficiency = batched.sample(mocks.stars, count, rng)
             fits = Fits(draws, efficiency < _LEAST_EFFICIENCY)
         for row, own in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
-            sampler = self._once("nuts", lambda: Sampler(self.likelihood))
             catalogue = mocks.catalogue(row)
-            data = self.likelihood.prepare(catalogue)
-            quick = Plan(1, count * self.thin, (50, 150, 40) if count < 1000 else (50, 150, 250, 50), (0.85,))
-            for plan in (quick, Plan(2, count * self.thin, acceptance=(0.97,))):
-                try:
-                    chains = sampler.sample(catalogue, data, plan, own)
-                except InputError:  # the mock is impossible under this model
-                    break
-                fits.draws[row] = chains.draws.reshape(-1, len(self.names))[:: self.thin * plan.chains]
-                fits.failed[row] = not (chains.r_hat.max() < 1.1 and chains.diverging.mean() < 0.02)
-                if not fits.failed[row]:
-                    break
+            draws, failed = self.fit_one(catalogue, self.likelihood.prepare(catalogue), count, own)
+            fits.draws[row], fits.failed[row] = draws, failed
         return fits
+
+    def fit_one(
+        self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, bool]:
+        """Draws (count, parameters), and whether even a second, more careful run failed to converge."""
+        posterior = self._once("nuts", lambda: ExactPosterior(self.likelihood))
+        quick = Plan(1, count * self.thin, (50, 150, 40) if count < 1000 else (50, 150, 250, 50), (0.85,))
+        draws = np.full((count, len(self.names)), np.nan)
+        for plan in (quick, Plan(2, count * self.thin, acceptance=(0.97,))):
+            try:
+                chains = posterior.sample(catalogue, data, plan, rng)
+            except InputError:  # the catalogue is impossible under this model
+                break
+            draws = chains.draws.reshape(-1, len(self.names))[:: self.thin * plan.chains]
+            if chains.r_hat.max() < 1.1 and chains.rows.diverging.mean() < 0.02:
+                return draws, False
+        return draws, True
 
 
 class NeuralEngine:

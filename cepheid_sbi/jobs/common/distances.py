@@ -1,33 +1,27 @@
 """Each Milky Way star's distance, drawn after the fit from its distribution given the parameters."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Table, vstack
 
-from simulator.catalogue import Catalogue
+from cepheid_sbi.jobs.common.exact import Exact
 from simulator.physics import distance_modulus
+from validation.outcome import Json
 from validation.published.paper import sh0es_modulus
 
-if TYPE_CHECKING:
-    from likelihood.density.exact import Data, Likelihood
 
-
-def distance_table(
-    likelihood: "Likelihood",
-    data: "Data",
-    catalogue: Catalogue,
-    draws: Mapping[str, np.ndarray],
-    rng: np.random.Generator,
-) -> Table | None:
+def distance_table(exact: Exact, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Table | None:
     """None for the simpler likelihoods, which have no distances."""
-    if not likelihood.detections:
+    likelihood, data, catalogue = exact.likelihood, exact.data, exact.catalogue
+    if not likelihood.with_distances:
         return None
     count = int(np.clip(1_000_000 // len(catalogue), 100, 1000))
     rows = rng.integers(len(next(iter(draws.values()))), size=count)
     parts = []
-    for name, distance in likelihood.draw_distances({k: v[rows] for k, v in draws.items()}, data, rng).items():
+    for name, (distance, outlier_probability) in likelihood.draw_distances(
+        {k: v[rows] for k, v in draws.items()}, data, rng
+    ).items():
         stars = catalogue.select(catalogue["population"] == name)
         modulus, (low, median, high) = (
             distance_modulus(np.log(distance)),
@@ -37,16 +31,19 @@ def distance_table(
         columns |= {"modulus": modulus.mean(axis=0), "modulus_err": modulus.std(axis=0)}
         columns["sh0es_residual"] = columns["modulus"] - sh0es_modulus(dict(stars.columns))
         units = {key: "kpc" if key.startswith("distance") else "mag" for key in columns}
+        columns |= {"outlier_probability": outlier_probability} if exact.model.outliers else {}
         parts.append(Table({"name": stars["name"], "population": stars["population"], **columns}, units=units))
     return vstack(parts)
 
 
-def residual_summary(distances: Table | None) -> dict[str, Any]:
+def residual_summary(distances: Table | None) -> Json:
     """The mean and scatter, in each campaign, of the moduli against the SH0ES relation's."""
     if distances is None or np.isnan(distances["sh0es_residual"]).all():
         return {}
     by_campaign = {
         name: distances["sh0es_residual"][distances["population"] == name]
-        for name in dict.fromkeys(distances["population"])
+        for name in dict.fromkeys(distances["population"][~np.isnan(distances["sh0es_residual"])])
     }
-    return {"distance_residuals": {name: {"mean": np.mean(r), "sd": np.std(r)} for name, r in by_campaign.items()}}
+    return {
+        "distance_residuals": {name: {"mean": np.nanmean(r), "sd": np.nanstd(r)} for name, r in by_campaign.items()}
+    }

@@ -2,26 +2,33 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from astropy import units
 
-# In the form that `simplify` gives.
+# In the form that `simplify` gives. Those after a bar count only if the table has none of those before it.
 ALIASES = {
-    "name": "name star starname cepheid object target id source",
+    "name": "name | star starname cepheid object target | id | source | sourceid gaiadr3 gaiaedr3 gaiaid designation",
     "population": "population pop campaign sample",
-    "l": "l glon gall gl",
-    "b": "b glat galb gb",
-    "ra": "ra raj2000 raicrs radeg ra2000",
-    "dec": "dec de dej2000 decj2000 deicrs decicrs dedeg decdeg dec2000",
+    "l": "glon gall gl | l",
+    "b": "glat galb gb | b",
+    "ra": "ra raj2000 raicrs radeg ra2000 | rightascension",
+    "dec": "dec de decl dej2000 decj2000 declj2000 deicrs decicrs dedeg decdeg dec2000 | declination",
     "logP": "logp logper logperiod log10p log10period",
     "period": "period per p pf perioddays",
+    "overtone_period": "p1o",
     "mW": "mw mwh mhw w wh wg wmag whmag wesenheit",
     "OH": "oh",
-    "FeH": "feh",
+    "FeH": "feh | metallicity",
     "parallax": "parallax plx varpi pi plxcorr parallaxcorr piedr3 pidr3 pir16 plxedr3 plxdr3",
+    "parallax_correction": "",
+    "mode": "mode modes pulsationmode pulsmode modebestclassification",
+    "type": "typebestclassification | type vartype class",
+    "host": "host galaxy | field",
 }
 _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "sig{}", "sigma{}", "{}unc", "{}uncertainty", "{}e", "d{}")
 _SPELLINGS = {"days": "d", "day": "d", "degrees": "deg", "degree": "deg", "microarcsec": "uas", "muas": "uas"}
+_SPELLINGS |= dict.fromkeys(("hr", "hrs", "hour", "hours", "hourangle"), "h")
 _PLAIN_UNITS = {"mas", "uas", "arcsec", "deg", "rad", "mag", "mmag", "d", "h", "yr", "dex", "Sun", "h:m:s", "d:m:s"}
 
 
@@ -37,11 +44,12 @@ def is_unit(text: str) -> bool:
 
 def split_unit(name: str) -> tuple[str, str]:
     """`Plx (mas)` and `plx_mas` as the name and the unit."""
-    match = re.fullmatch(r"(.+?)\s*([(\[][^()\[\]]+[)\]])|(.+)_(mas|uas|arcsec|deg|mag|days)", name)
+    match = re.fullmatch(r"(.+?)\s*([(\[][^()\[\]]+[)\]])|(.+)_(mas|uas|arcsec|deg|mag|days|hours|hr)", name[:100])
     bare, unit = [part for part in match.groups() if part] if match else (name, "")
     return (bare, unit) if is_unit(unit) else (name, "")
 
 
+@lru_cache(maxsize=4096)
 def simplify(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", split_unit(name)[0].lower().replace("ϖ", "varpi").replace("σ", "sig"))
 
@@ -50,7 +58,8 @@ def error_names(names: list[str]) -> set[str]:
     return {form.format(simplify(name)) for name in names for form in _ERROR_FORMS}
 
 
-_KNOWN = {alias for aliases in ALIASES.values() for alias in aliases.split()}
+_TELLING = ("name", "population", "l", "b", "ra", "dec", "logP", "period", "mW", "OH", "FeH", "parallax")  # of a header
+_KNOWN = {alias for key in _TELLING for alias in ALIASES[key].split()} - {"|"}
 _KNOWN |= error_names(ALIASES["mW"].split() + ALIASES["parallax"].split())
 
 
@@ -60,4 +69,11 @@ def is_known(name: str) -> bool:
 
 def factor_to(unit: str, wanted: str) -> float:
     """ValueError if `unit` is not of the same kind."""
-    return float(units.Unit(unit_text(unit)).to(wanted)) if unit_text(unit).strip("-") else 1.0
+    if not (text := unit_text(unit)).strip("-"):
+        return 1.0
+    if text == "h" and wanted == "deg":
+        return 15.0
+    try:
+        return float(units.Unit(text[:40]).to(wanted))
+    except (ValueError, TypeError, ArithmeticError):
+        return float(units.Unit(text[:40], format="cds").to(wanted))

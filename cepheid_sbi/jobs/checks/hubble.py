@@ -1,0 +1,69 @@
+"""H0 from a result's zero-point."""
+
+from cepheid_sbi.data import sh0es
+from cepheid_sbi.jobs.common.summary import summary_of
+from cepheid_sbi.report import tables
+from cepheid_sbi.results import Check, Result, ResultLike, load_result
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+from validation.outcome import Outcome
+from validation.published import hubble
+
+
+def _zero_point(result: Result) -> hubble.Gaussian:
+    if result.model.anchors:
+        raise InputError(
+            f"This result was fitted with the anchors {', '.join(result.model.anchors)}. The ladder holds the anchors "
+            f"already, so its zero-point would count them twice. Fit the Milky Way alone, with {option('model', 'mw')}."
+        )
+    if "M_W" not in result.summary["parameters"]:
+        raise InputError("This result has M_W fixed, so it has no zero-point to give. Give M_W a prior.")
+    return hubble.Gaussian(*(result.summary["parameters"]["M_W"][key] for key in ("mean", "sd")))
+
+
+def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
+    """Put a result's zero-point into the SH0ES distance ladder, in place of its Gaia constraint.
+
+    Parameters
+    ----------
+    result : Result, str or path, optional
+        A fit of the Milky Way alone, in the HST H-band Wesenheit magnitude. Without it the Gaia constraint is kept.
+    drop_hst : bool, default False
+        Also drop the ladder's constraint from HST parallaxes.
+
+    Returns
+    -------
+    Check
+        With `summary["parameters"]["H0"]` in km/s/Mpc.
+
+    Raises
+    ------
+    InputError
+        If the result was fitted with anchors, which the ladder would count twice, or has M_W fixed.
+
+    Examples
+    --------
+    >>> round(cs.h0(drop_hst=True).summary["parameters"]["H0"]["mean"], 1)
+    72.9
+    """
+    loaded = None if result is None else load_result(result)
+    zero_point = _zero_point(loaded) if loaded else hubble.GAIA
+    if full := sh0es.ladder_covariance():
+        method, note = "gls", f"Generalised least squares on the SH0ES ladder, with {full[1]}."
+        value = hubble.from_ladder(*sh0es.ladder(), full[0], zero_point, drop_hst)
+    else:
+        method, value = "gaussian-summary", hubble.from_summary(zero_point, drop_hst)
+        note = (
+            "From the Gaussian summary of the SH0ES ladder, as its full covariance is absent "
+            "(`cepheid-sbi data fetch`)."
+        )
+    notes = [
+        note,
+        f"The zero-point is M_W = {zero_point.mean:.3f} ± {zero_point.sd:.3f}, taken to be in the HST "
+        "H-band Wesenheit system.",
+    ]
+    notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
+    problems = ["The result behind the zero-point did not pass its own checks."] if loaded and not loaded.passed else []
+    outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, {}, problems, notes)
+    summary = summary_of(outcome, check="h0", method=method, drop_hst=drop_hst, zero_point=zero_point._asdict())
+    return Check(summary, "Hubble constant", tables.posteriors({"Ladder": summary}))

@@ -1,0 +1,311 @@
+"""The checks that fit many mocks: coverage, bias, and the network against NUTS."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from cepheid_sbi.execution.runner import Job, Runner
+from cepheid_sbi.jobs.common.summary import summary_of
+from cepheid_sbi.jobs.simulate import design_like
+from cepheid_sbi.reading import DataLike
+from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.results import Check
+from simulator.design import Design, StarCounts, with_counts
+from simulator.generation.mocks import expand_truth
+from simulator.model.description import Model
+from simulator.model.file import ModelLike, load_model
+from simulator.support.errors import InputError, suggest
+from simulator.support.spelling import either
+from validation.engines import Engine, ExactEngine, NeuralEngine
+from validation.on_mocks.bias import check_bias, with_likelihood
+from validation.on_mocks.mock_sets import MockSet
+from validation.outcome import Json, Outcome
+
+if TYPE_CHECKING:  # networks load torch, which a check of NUTS does without
+    from cepheid_sbi.networks import Network, NetworkLike
+
+
+class Survey(NamedTuple):
+    """What mocks are made with, and the network to try on them if there is one."""
+
+    model: Model
+    design: Design
+    network: "Network | None"
+
+    @property
+    def neural_engine(self) -> NeuralEngine:
+        if self.network is None:
+            mend = either("--network DIR. Make one with `cepheid-sbi train`", "network=. Make one with train")
+            raise InputError(f"The npe engine needs {mend}.")
+        return NeuralEngine(self.network._posterior)
+
+    def runner(self, job: Job, what: str, mocks: MockSet, *others: object) -> Runner:
+        weights = self.network._posterior.estimator.state_dict().values() if self.network else ()
+        arrays = [value.cpu().numpy() for value in weights]
+        return job.runner(what, mocks.model, mocks.design, mocks.count, mocks.seed, mocks.truth, arrays, others)
+
+
+def _survey(
+    model: ModelLike | None, network: "NetworkLike | None", like: DataLike | None, stars: StarCounts | None, job: Job
+) -> Survey:
+    """A network brings its own model and design, which `model` and `like` override."""
+    if network is None:
+        model = load_model(model or "baseline")
+        return Survey(model, design_like(model, like, stars), None)
+    from cepheid_sbi.networks import load_network
+
+    network = load_network(network, device=job.device)
+    model = load_model(model or network.model)
+    if list(model.populations) != list(network.model.populations):
+        raise InputError(
+            f"The network is for another design: its populations are {', '.join(network.model.populations)}."
+        )
+    design = with_counts(model, network._posterior.design, stars) if like is None else design_like(model, like, stars)
+    network._posterior.check_counts({name: sample.stars for name, sample in design.items()})
+    return Survey(model, design, network)
+
+
+def _summary(outcome: Outcome, mocks: MockSet, **context: object) -> Json:
+    model = mocks.model
+    outcome.notes.extend([f"The mocks' dust is '{model.dust.map}'."] if model.dust else [])
+    stars = {name: s.stars[0] if len(set(s.stars)) == 1 else s.stars for name, s in mocks.design.items()}
+    if mocks.truth is not None:
+        context["truth"] = {name: prior.fiducial for name, prior in model.parameters.items()} | dict(mocks.truth)
+    return summary_of(outcome, **context, seed=mocks.seed, stars=stars)
+
+
+def validate_coverage(
+    model: ModelLike | None = None,
+    *,
+    engine: str | None = None,
+    network: "NetworkLike | None" = None,
+    mocks: int = 200,
+    fit_model: ModelLike | None = None,
+    like: DataLike | None = None,
+    stars: StarCounts | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Check:
+    """Test an engine's error bars on mocks drawn from the prior: do its intervals hold the truth as often as they say?
+
+    Parameters
+    ----------
+    model : Model, str, path or dict, optional
+        What makes the mocks. The default is the network's, or else "baseline".
+    engine : {"nuts", "npe"}, optional
+        The default is "npe" with a network, and else "nuts".
+    network : Network, str or path, optional
+        From `train`. It brings its model and design.
+    mocks : int, default 200
+        How many to fit.
+    fit_model : Model, str, path or dict, optional
+        Fit with this model, and not with the one that makes the mocks.
+    like : Catalogue, str, path, Table or DataFrame, optional
+        A catalogue that lends its star counts and errors or, under the conditional likelihood, its stars.
+    stars : dict, optional
+        Star counts by population.
+    seed : int, default 0
+        The same seed gives the same answer.
+    jobs : int, default 1
+        Worker processes of a local Dask cluster. 1 uses threads and no cluster.
+    scheduler : str, optional
+        The address of your own Dask cluster.
+    checkpoint : str or path, optional
+        A folder in which finished work is kept, so that an interrupted call resumes.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    Check
+        If the mocks were too few to expose posteriors spoilt on purpose, `summary["inconclusive"]` is true.
+
+    Raises
+    ------
+    InputError
+        If the engine cannot fit the model, or the cuts leave the mocks without stars.
+
+    Examples
+    --------
+    >>> cs.validate_coverage(model, mocks=5, progress=False).summary["inconclusive"]
+    True
+    """
+    job, engine = (
+        Job(seed, jobs, scheduler, checkpoint, device, progress),
+        engine or ("nuts" if network is None else "npe"),
+    )
+    if engine not in ("nuts", "npe"):
+        raise InputError(f"There is no engine '{engine}'. {suggest(engine, ['nuts', 'npe'])}")
+    survey = _survey(model, network, like, stars, job)
+    return coverage_of(survey, engine, load_model(fit_model or survey.model), mocks, job)
+
+
+def coverage_of(survey: Survey, engine: str, fitted: Model, mocks: int, job: Job) -> Check:
+    from validation.on_mocks.coverage import check_coverage  # loads torch
+
+    model, design, fitted = survey.model, survey.design, fitted.for_training()
+    mock_set = MockSet(model.for_training(), design, mocks, job.seed)
+    fitter: Engine = survey.neural_engine if engine == "npe" else ExactEngine(fitted, design, job.device, thin=3)
+    outcome = check_coverage(mock_set, fitter, survey.runner(job, "coverage", mock_set, engine, fitted), job.device)
+    outcome.notes.extend(
+        f"The mocks' prior narrows {n} to {list(p.training)}." for n, p in model.parameters.items() if p.training
+    )
+    summary = _summary(outcome, mock_set, check="coverage", engine=engine)
+    title = f"Coverage of {engine.upper()}"
+    return Check(summary, title, tables.statistics(summary), lambda: check_sections.coverage(outcome, model))
+
+
+def validate_bias(
+    model: ModelLike | None = None,
+    *,
+    method: str | None = None,
+    network: "NetworkLike | None" = None,
+    mocks: int = 200,
+    truth: Mapping[str, float] | None = None,
+    fit_model: ModelLike | None = None,
+    like: DataLike | None = None,
+    stars: StarCounts | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Check:
+    """Measure a method's pulls, (posterior mean − truth) / posterior sd, on mocks made at one truth.
+
+    Parameters
+    ----------
+    model : Model, str, path or dict, optional
+        What makes the mocks. The default is the network's, or else "baseline".
+    method : {"forward", "conditional", "chi2", "linearised", "npe"}, optional
+        The default is "npe" with a network, and else the model's likelihood.
+    network : Network, str or path, optional
+        From `train`. It brings its model and design.
+    mocks : int, default 200
+        How many to fit.
+    truth : dict, optional
+        True values by name, as `simulate` takes them.
+    fit_model : Model, str, path or dict, optional
+        Fit with this model, and not with the one that makes the mocks.
+    like : Catalogue, str, path, Table or DataFrame, optional
+        A catalogue that lends its star counts and errors or, under the conditional likelihood, its stars.
+    stars : dict, optional
+        Star counts by population.
+    seed : int, default 0
+        The same seed gives the same answer.
+    jobs : int, default 1
+        Worker processes of a local Dask cluster. 1 uses threads and no cluster.
+    scheduler : str, optional
+        The address of your own Dask cluster.
+    checkpoint : str or path, optional
+        A folder in which finished work is kept, so that an interrupted call resumes.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    Check
+        It fails if a coefficient of the relation is biased. If the mocks were too few to see a bias of 0.5σ,
+        `summary["inconclusive"]` is true.
+
+    Raises
+    ------
+    InputError
+        If the method cannot fit the model, or the cuts leave the mocks without stars.
+
+    Examples
+    --------
+    >>> cs.validate_bias("mock-c22", method="chi2", truth={"sigma_int": 0.15}, progress=False).passed
+    False
+    """
+    job = Job(seed, jobs, scheduler, checkpoint, device, progress)
+    survey = _survey(model, network, like, stars, job)
+    mock_set = MockSet(survey.model, survey.design, mocks, seed, expand_truth(survey.model, truth or {}))
+    fitted = load_model(fit_model or survey.model)
+    method = method or (fitted.likelihood if network is None else "npe")
+    fitter: Engine
+    if method == "npe":
+        fitter, sampler, fitted = survey.neural_engine, "network", survey.network.model if survey.network else fitted
+    else:
+        fitted = with_likelihood(fitted, method, survey.model.values(mock_set.truth or {}))
+        fitter = exact = ExactEngine(fitted, survey.design, device, shortcut=True)
+        sampler = "importance" if exact.by_importance else "nuts"
+    outcome = check_bias(mock_set, fitter, fitted, survey.runner(job, "bias", mock_set, method, fitted))
+    summary = _summary(outcome, mock_set, check="bias", method=method, sampler=sampler)
+    title = f"Mock bias of the {method} method"
+    return Check(summary, title, tables.statistics(summary), lambda: check_sections.bias(outcome, survey.model))
+
+
+def compare_on_mocks(
+    network: "NetworkLike",
+    *,
+    mocks: int = 50,
+    truth: Mapping[str, float] | None = None,
+    stars: StarCounts | None = None,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Check:
+    """Hold a raw network against NUTS on many mocks.
+
+    Parameters
+    ----------
+    network : Network, str or path
+        From `train`. It brings its model and design.
+    mocks : int, default 50
+        How many to fit.
+    truth : dict, optional
+        Make the mocks at this truth, and not from the training prior. `{}` takes every prior's own `truth`.
+    stars : dict, optional
+        Star counts by population, within the network's ranges.
+    seed : int, default 0
+        The same seed gives the same answer.
+    jobs : int, default 1
+        Worker processes of a local Dask cluster. 1 uses threads and no cluster.
+    scheduler : str, optional
+        The address of your own Dask cluster.
+    checkpoint : str or path, optional
+        A folder in which finished work is kept, so that an interrupted call resumes.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    Check
+        With the medians over the mocks of what `compare` measures.
+
+    Raises
+    ------
+    InputError
+        If the model has no exact likelihood.
+
+    Examples
+    --------
+    >>> cs.compare_on_mocks(network, mocks=2, progress=False).summary["diagnostics"]["mocks"]
+    2
+    """
+    from validation.on_mocks import comparison  # loads torch
+
+    job = Job(seed, jobs, scheduler, checkpoint, device, progress)
+    survey = _survey(None, network, None, stars, job)
+    at = None if truth is None else expand_truth(survey.model, truth)
+    mock_set = MockSet(survey.model.for_training(), survey.design, mocks, seed, at)
+    runner = survey.runner(job, "compare", mock_set)
+    summary = _summary(
+        comparison.compare_on_mocks(mock_set, survey.neural_engine.posterior, runner, device), mock_set, check="compare"
+    )
+    return Check(summary, "The network against NUTS, as medians over mocks", tables.statistics(summary))

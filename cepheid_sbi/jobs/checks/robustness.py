@@ -1,0 +1,79 @@
+"""The table that a referee asks for: does the answer rest on a part of the sample, or on a choice?"""
+
+from pathlib import Path
+
+import numpy as np
+
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.common.summary import summary_of
+from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.results import Check, Result, ResultLike, load_result
+from simulator.catalogue import fingerprint
+from simulator.support.errors import InputError
+from validation.of_fits.robustness import check_robustness, far_from_the_relation
+
+
+def validate_robustness(
+    result: ResultLike,
+    *,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    device: str = "cpu",
+    progress: bool = True,
+) -> Check:
+    """Fit a result's catalogue again in parts, and under other densities, offset priors and error models.
+
+    Parameters
+    ----------
+    result : Result, str or path
+        A result, or its folder.
+    seed : int, default 0
+        The same seed gives the same answer.
+    jobs : int, default 1
+        Worker processes of a local Dask cluster. 1 uses threads and no cluster.
+    scheduler : str, optional
+        The address of your own Dask cluster.
+    checkpoint : str or path, optional
+        A folder in which finished work is kept, so that an interrupted call resumes.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    Check
+        With each fit in `summary["variants"]`. It fails if a coefficient moves by more than 1σ, and by more than
+        chance allows.
+
+    Raises
+    ------
+    InputError
+        If the result has no Milky Way campaign, or its model has no conditional likelihood.
+
+    Examples
+    --------
+    >>> check = cs.validate_robustness(result, progress=False)
+    >>> check.summary["variants"]["Near half"]["stars"]
+    11
+    """
+    result, job = load_result(result), Job(seed, jobs, scheduler, checkpoint, device, progress)
+    model, catalogue, outlying = result.model, result.catalogue, _outlying(result)
+    if not model.campaigns:
+        raise InputError("A robustness check needs a result with a Milky Way campaign.")
+    runner = job.runner("robustness", model, fingerprint(catalogue), outlying, seed)
+    outcome = check_robustness(model, catalogue, result.summary["parameters"], outlying, seed, runner, device)
+    outcome.warnings.extend([] if result.passed else ["The result did not pass its own checks."])
+    context = {key: result.summary[key] for key in ("stars", "inputs")}
+    summary = summary_of(
+        outcome, check="robustness", seed=seed, variants=outcome.variants, limit=outcome.limit, **context
+    )
+    return Check(summary, "Robustness", tables.robustness(summary), lambda: [check_sections.robustness(summary)])
+
+
+def _outlying(result: Result) -> np.ndarray:
+    if (distances := result.distances) is None or "outlier_probability" not in distances.colnames:
+        return far_from_the_relation(result.model, result.catalogue, result.draws)
+    return np.isin(result.catalogue["name"], distances["name"][distances["outlier_probability"] > 0.5])

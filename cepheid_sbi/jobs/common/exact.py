@@ -1,0 +1,26 @@
+"""One catalogue's exact likelihood, built and compiled once however many engines read it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from likelihood.density.exact import Likelihood
+from simulator.catalogue import Catalogue
+from simulator.design import make_design
+from simulator.model.description import Model
+
+_MOST_POINTWISE = 5_000_000  # numbers, of 4 bytes each, that are kept without being asked for
+
+
+class Exact:
+    def __init__(self, model: Model, catalogue: Catalogue, device: str) -> None:
+        self.model, self.catalogue = model, catalogue
+        self.likelihood = Likelihood(model, make_design(model, catalogue), device)
+        self.data = self.likelihood.prepare(catalogue)
+
+    def keeps_pointwise(self, draws: int, wanted: bool | None) -> bool:
+        return draws * len(self.catalogue) <= _MOST_POINTWISE if wanted is None else wanted
+
+    def pointwise(self, draws: Mapping[str, np.ndarray], chains: int) -> np.ndarray:
+        """Each star's log-likelihood, as (chains, draws, stars)."""
+        return self.likelihood.pointwise(draws, self.data, self.catalogue).reshape(chains, -1, len(self.catalogue))

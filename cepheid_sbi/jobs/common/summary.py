@@ -1,0 +1,44 @@
+"""The content of summary.json."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from cepheid_sbi.storage import manifests
+from simulator.catalogue import Catalogue, fingerprint
+from simulator.model.description import Model
+from validation.outcome import Json, MockOutcome, Outcome
+
+
+def summary_of(outcome: Outcome, **context: object) -> Json:
+    verdict: Json = {"passed": not outcome.problems, "problems": outcome.problems}
+    verdict |= {"warnings": list(dict.fromkeys(outcome.warnings)), "notes": list(dict.fromkeys(outcome.notes))}
+    if isinstance(outcome, MockOutcome):
+        verdict |= {"inconclusive": outcome.mocks_needed is not None, "mocks_needed": outcome.mocks_needed}
+    findings = {"parameters": outcome.parameters, "diagnostics": outcome.diagnostics}
+    return manifests.plain(
+        {"format": manifests.FORMAT, **context, **findings, **verdict, "versions": manifests.versions()}
+    )
+
+
+def provenance(model: Model, catalogue: Catalogue) -> Json:
+    return {
+        "stars": catalogue.counts,
+        "likelihood": model.likelihood,
+        "as_published": model.as_published,
+        "inputs": {**catalogue.hashes, "catalogue": fingerprint(catalogue)},
+    }
+
+
+def marginals(
+    draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
+) -> dict[str, Json]:
+    described, units = {}, model.units
+    for name, values in draws.items():
+        mean = np.average(values, weights=weights)
+        quantiles = np.quantile(values, [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf")
+        described[name] = {"mean": mean, "sd": np.average((values - mean) ** 2, weights=weights) ** 0.5}
+        described[name] |= dict(zip(("q16", "median", "q84"), quantiles, strict=True)) | {"unit": units[name]}
+        if name in catalogue.truth:
+            described[name]["truth"] = catalogue.truth[name]
+    return described

@@ -1,0 +1,1 @@
+"""Starting models for a catalogue, one for each likelihood."""

@@ -1,0 +1,110 @@
+"""A starting model for a sample whose selection is unknown, with the parts that its size and columns support."""
+
+import numpy as np
+
+from cepheid_sbi.jobs.proposals import forward
+from cepheid_sbi.jobs.proposals.forward import rounded
+from cepheid_sbi.reading.quantities.modes import FIRST_OVERTONE, by_mode, is_fundamental
+from likelihood.rough import rough_relation
+from simulator import physics
+from simulator.catalogue import Catalogue, stars_of
+from simulator.model.description import OVERTONE_SUFFIX
+from simulator.model.sections import Galaxy
+from simulator.pieces import density, metallicity
+from simulator.pieces.relation import CONVERTED_OVERTONE, FUNDAMENTAL
+from validation.outcome import Json
+
+# The fewest Milky Way stars from which each part can be learnt.
+_FOR_GRADIENT, _FOR_ERROR_FACTOR, _FOR_OUTLIERS, _FOR_SKY_ERRORS, _FOR_OWN_RELATION = 30, 30, 50, 50, 10
+_MOST_UNPLACED = 0.1  # of the stars; these are left out rather than give up the positions of all
+_ZERO_POINT, _SLOPE = {"normal": [-5.5, 2.0]}, {"normal": [-3.2, 1.0]}  # wide enough for any band from B to 8 µm
+_COMMENTS = {
+    "likelihood": "each parallax given the star's photometry, so that selection on anything else cancels",
+    "distance_density": "REVIEW: the 'sample' itself, the 'galaxy', or 'flat' in ln d; the fit says if it matters",
+    "relation.M_W": "REVIEW: wide enough for any band. Each truth is a rough fit, used only for mocks [mag]",
+    "relation.parallax_offset": "REVIEW: wide enough for raw and for corrected Gaia parallaxes [µas]",
+    "sky_errors.covariance": (
+        "REVIEW: Gaia DR3's; remove this table if the parallaxes are not those of single Gaia stars"
+    ),
+    "fiducial_relation.M_W": "a rough fit, which only places the stars in the Galaxy [mag]",
+    "overtones.relation": "REVIEW: first overtones have their 'own' relation, or their periods are 'converted'",
+}
+_OF_A_CAMPAIGN = {
+    "stars": "REVIEW: if the sample was cut on parallax, add cuts.parallax_min or cuts.fractional_parallax_error_max",
+    **dict.fromkeys(("distance", "mu_logP", "sigma_logP"), "only for mocks made without a catalogue"),
+}
+
+
+def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
+    """The model's tables, and the comments on its keys."""
+    has_modes = "mode" in catalogue.columns and not is_fundamental(catalogue).all()
+    if has_modes:
+        overtones = catalogue["population"][(catalogue["mode"] == FIRST_OVERTONE) & ~np.isnan(catalogue["parallax"])]
+        names = [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in np.unique(overtones)]
+        catalogue = by_mode(catalogue, names)
+    tables, comments = forward.proposal(catalogue)
+    stars = catalogue.select(np.isin(catalogue["population"], list(tables["campaigns"])))
+    placed = np.isnan(stars["l"] + stars["b"]).mean() <= _MOST_UNPLACED
+    tables |= {"likelihood": "conditional", "galaxy": {"use_positions": bool(placed), "warp": {} if placed else None}}
+    tables |= _relations(stars, has_modes)
+    if np.isnan(catalogue["OH"]).all():
+        tables["relation"]["Z_W"] = 0.0
+    if len(stars) >= _FOR_ERROR_FACTOR:
+        tables["relation"]["f_parallax"] = {"normal": [1.2, 0.5], "low": 0.5}
+    if len(stars) >= _FOR_OUTLIERS:
+        scatter = {"normal": [0.5, 0.4], "low": 0.2, "truth": 0.5}
+        tables["outliers"] = {"share": {"uniform": [0, 0.3], "truth": 0.05}, "scatter": scatter}
+    if placed and len(stars) >= _FOR_SKY_ERRORS:
+        tables["sky_errors"] = {}
+    for name, campaign in tables["campaigns"].items():
+        logP = stars_of(stars, name)["logP"]
+        campaign |= dict(zip(("mu_logP", "sigma_logP"), rounded(logP.mean(), max(logP.std(), 0.05)), strict=True))
+        campaign |= {"cuts": {}, "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1}}
+        comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
+    _add_gradient(tables, stars, placed)
+    return tables, comments | _COMMENTS
+
+
+def _from_pivot(stars: Catalogue) -> np.ndarray:
+    overtone = np.char.endswith(stars["population"], OVERTONE_SUFFIX)
+    return np.asarray(np.where(overtone, *(r.from_pivot(stars["logP"]) for r in (CONVERTED_OVERTONE, FUNDAMENTAL))))
+
+
+def _relations(stars: Catalogue, has_modes: bool) -> Json:
+    M_W, b_W, offset = rounded(*rough_relation(_from_pivot(stars), dict(stars.columns)))
+    relation = {"M_W": _ZERO_POINT | {"truth": M_W}, "b_W": _SLOPE | {"truth": b_W}, "Z_W": {"normal": [-0.2, 1.0]}}
+    tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W}}
+    tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
+    overtones = int(np.char.endswith(stars["population"], OVERTONE_SUFFIX).sum())
+    if min(overtones, len(stars) - overtones) >= _FOR_OWN_RELATION:
+        at_ten_days, slope = rounded(M_W + b_W * CONVERTED_OVERTONE.from_pivot(1.0), b_W * CONVERTED_OVERTONE.stretch)
+        own = {"M_W": _ZERO_POINT | {"truth": at_ten_days}, "b_W": _SLOPE | {"truth": slope}}
+        tables["overtones"] = {"relation": "own", **own}
+    elif overtones or has_modes:
+        tables["overtones"] = {"relation": "converted"}
+    return tables
+
+
+def _add_gradient(tables: Json, stars: Catalogue, placed: bool) -> None:
+    """One line for all the campaigns, which lie in one Galaxy. A gradient of 0 still keeps stars without [O/H]."""
+    campaigns = [table for table in tables["campaigns"].values() if table.get("metallicity") != "exact"]
+    known = ~np.isnan(stars["OH"] + stars["l"] + stars["b"])
+    if not (placed and known.sum() >= _FOR_GRADIENT and np.ptp(stars["OH"][known]) > 0):
+        for campaign in campaigns if np.isnan(stars["OH"]).any() else ():
+            campaign |= {} if campaign.get("metallicity") == "absent" else {"OH_gradient": 0.0}
+        return
+    stars, rough = stars.select(known), tables["fiducial_relation"]
+    ln_distance = physics.ln_distance_of(stars["mW"] - rough["M_W"] - rough["b_W"] * _from_pivot(stars))
+    radius = density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"])
+    errors = np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
+    mean, gradient, spread = rounded(*metallicity.line_through(stars["OH"], errors, radius))
+    line: Json = {
+        "mu_OH": {"normal": [0, 0.5], "truth": mean},
+        "sigma_OH": {"normal": [0, 0.3], "low": 0, "truth": spread},
+        "OH_gradient": {"normal": [0, 0.1], "truth": gradient},
+    }
+    if len(tables["campaigns"]) > 1:
+        tables["shared"], line = line, {key: key for key in line}
+        campaigns = list(tables["campaigns"].values())
+    for campaign in campaigns:
+        campaign |= line

@@ -1,0 +1,172 @@
+"""Which of a table's columns is which, and their values in our units. Two candidates are a question, never a guess."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cepheid_sbi.reading.quantities import placeholders
+from cepheid_sbi.reading.tables.cells import is_number, to_number
+from cepheid_sbi.reading.tables.names import ALIASES, error_names, factor_to, simplify, split_unit
+from cepheid_sbi.reading.tables.raw import RawTable
+from simulator.physics import OH_MINUS_FEH
+from simulator.support.errors import InputError, suggest
+from simulator.support.spelling import option
+
+_UNITS = dict.fromkeys(("l", "b", "ra", "dec"), "deg") | {"period": "d", "overtone_period": "d", "mW": "mag"}
+_UNITS |= {"parallax": "mas", "parallax_correction": "mas"}
+_CITATION = re.compile(
+    r"et al|[a-z+.] ?\(?(?:19|20)\d\d[a-z]?\)?$|^(?:19|20)\d\d[A-Za-z&]{2,}\.|this work", re.IGNORECASE
+)
+
+
+class Columns:
+    """`chosen` maps our names to the table's, or to constants; `origins` records what was used."""
+
+    def __init__(
+        self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str], extra: Sequence[str]
+    ) -> None:
+        self.raw, self.extra = raw, list(extra)
+        self.origins: dict[str, str] = {}
+        known = [*ALIASES, *extra, *(f"{name}_err" for name in ("mW", "parallax", "OH", "FeH", *extra))]
+        for key in (*chosen, *units):
+            if key not in known:
+                raise InputError(f"'{key}' is not a catalogue column. {suggest(key, known)}")
+        self.chosen, self.units = {key: str(value) for key, value in chosen.items()}, units
+        self.taken = {raw.find(value) for value in self.chosen.values() if not self._is_constant(value)}
+
+    def _is_constant(self, value: str) -> bool:
+        return value not in self.raw.names and is_number(value)
+
+    def candidates(self, key: str) -> list[int]:
+        if key in self.chosen:
+            return [] if self._is_constant(self.chosen[key]) else [self.raw.find(self.chosen[key])]
+        value = key.removesuffix("_err")
+        aliases = ALIASES.get(value, simplify(value))
+        if key == value:
+            tiers = [set(tier.split()) for tier in aliases.split("|")]
+        else:  # an error column goes with its value's column first: sig_pi_EDR3 with pi_EDR3
+            tiers = [error_names([self.origins.get(value, value)]), error_names(aliases.replace("|", "").split())]
+        free = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
+        by_tier = ([i for i, name in free.items() if name in tier and self._suits(key, i)] for tier in tiers)
+        return next(filter(None, by_tier), [])
+
+    def _suits(self, key: str, column: int) -> bool:
+        """Against columns that only share a name with ours."""
+        name, simple = self.raw.names[column], simplify(self.raw.names[column])
+        if key in ("l", "b"):  # and not the L and B bands
+            return self.unit_of(column) != "mag" and (name != key.upper() or key not in self.raw.names)
+        if key == "name" and simple == "source":  # and not the source of the data
+            cells = self.raw.text(column)
+            return len(set(cells)) > 0.6 * len(cells) and sum(bool(_CITATION.search(c)) for c in cells) < len(cells) / 2
+        if simple == "metallicity":
+            return not self.has("OH") and any(map(is_number, self.raw.text(column)))
+        return True
+
+    def has(self, key: str) -> bool:
+        return key in self.chosen or bool(self.candidates(key))
+
+    def one(self, key: str) -> int:
+        first, *others = self.candidates(key)
+        if others:
+            names = [self.raw.names[i] for i in (first, *others)]
+            example = names[0] + ("#1" if names.count(names[0]) > 1 else "")
+            raise InputError(
+                f"{self.raw.source}: which column is {key}: {' or '.join(names)}? Say so, as in "
+                f"{option('column', f'{key}={example}')}"
+            )
+        self.origins[key] = self.raw.names[first]
+        self.raw.used.add(first)
+        return first
+
+    def text(self, key: str) -> np.ndarray | None:
+        return self.raw.text(self.one(key)) if self.candidates(key) else None
+
+    def unit_of(self, column: int) -> str:
+        return self.raw.units[column].strip("-") or split_unit(self.raw.names[column])[1]
+
+    def numbers(self, key: str) -> np.ndarray:
+        """In our units; NaN throughout if there is no such column."""
+        value = key.removesuffix("_err")
+        has_value = key != value and value in self.origins and bool(self.candidates(value))
+        if self.candidates(key):
+            column = self.one(key)
+            numbers = self.raw.numbers(column)
+        elif key not in self.chosen and has_value:
+            column = self.one(value)
+            numbers = self.raw.measured(column).errors
+            self.origins |= {} if np.isnan(numbers).all() else {key: f"the cells of {self.origins[value]}"}
+        else:
+            self.origins |= {key: self.chosen[key]} if key in self.chosen else {}
+            return np.full(len(self.raw), to_number(self.chosen.get(key, "")))
+        in_its_cells = has_value and column == self.one(value)
+        unit = self.units.get(key) or (self.units.get(value) if in_its_cells else "") or self.unit_of(column)
+        unit = unit or self.units.get(value) or (self.unit_of(self.one(value)) if has_value else "")
+        if key == "period" and (unit.startswith("dex") or self.raw.units[column] == "[d]"):
+            return 10 ** np.minimum(self.without_placeholders(column, "logP", numbers), 300)
+        try:
+            factor = factor_to(unit, _UNITS[value]) if value in _UNITS else 1.0
+        except (ValueError, TypeError, ArithmeticError):
+            raise InputError(
+                f"{self.raw.source}: the column '{self.raw.names[column]}' is in '{unit}', which does not convert "
+                f"to {_UNITS[value]}. Choose another column, or give its true unit with {option('unit', f'{key}=UNIT')}"
+            ) from None
+        kind = "error" if key != value else key.removeprefix("overtone_")
+        return factor * self.without_placeholders(column, kind, numbers, factor)
+
+    def without_placeholders(self, column: int, kind: str, numbers: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        """Our own files have none."""
+        if self.raw.header or not (blank := placeholders.among(kind, numbers, factor)).any():
+            return numbers
+        values = " or ".join(f"{value:g}" for value in np.unique(numbers[blank])[:5])
+        self.raw.notes.append(f"{self.raw.names[column]} is {values} in {self.raw.listed(blank)}, taken as a blank.")
+        return np.where(blank, np.nan, numbers)
+
+    def _either(self, key: str, other: str, converted: np.ndarray | None = None) -> str:
+        """Which of two forms of one quantity to read: the one asked for, the only one, or `key` if they agree."""
+        asked = [name for name in (key, other) if name in self.chosen]
+        present = asked or [name for name in (key, other) if self.has(name)]
+        if len(present) == 2 and not (
+            converted is not None and np.allclose(self.numbers(key), converted, atol=0.006, equal_nan=True)
+        ):
+            first, second = (self.raw.names[c[0]] if (c := self.candidates(n)) else self.chosen[n] for n in present)
+            raise InputError(
+                f"{self.raw.source}: use {first} or {second}? Say one of {option('column', f'{key}={first}')} and "
+                f"{option('column', f'{other}={second}')}"
+            )
+        return present[0] if present else key
+
+    @property
+    def has_overtone_periods(self) -> bool:
+        """As in the Gaia archive, where a first overtone has `p1_o` and no `pf`."""
+        automatic = not (self.has("logP") or "period" in self.chosen)
+        return self.has("overtone_period") and (automatic or "overtone_period" in self.chosen)
+
+    def log_period(self) -> np.ndarray:
+        period = self.numbers("period") if "logP" not in self.chosen else np.full(len(self.raw), np.nan)
+        if self.has_overtone_periods:
+            period = np.where(np.isnan(period), self.numbers("overtone_period"), period)
+        for row in np.flatnonzero(period <= 0)[:1]:
+            raise InputError(
+                f"{self.raw.where(row)}: the period {period[row]:g} is not positive. "
+                f"For log P, give {option('column', 'logP=NAME')}"
+            )
+        as_log = self.has("logP") and self._either("logP", "period", np.log10(period)) == "logP"
+        return self.numbers("logP") if as_log else np.log10(period)
+
+    def metallicity(self) -> dict[str, np.ndarray]:
+        """[O/H], and its errors if the table has them."""
+        from_iron = self.numbers("FeH") + OH_MINUS_FEH if "OH" not in self.chosen else None
+        is_oxygen = from_iron is None or self._either("OH", "FeH", from_iron) == "OH"
+        values = self.numbers("OH") if is_oxygen or from_iron is None else from_iron
+        for key in sorted(
+            ("OH_err", "FeH_err"), key=lambda key: (key not in self.chosen, (key == "OH_err") != is_oxygen)
+        ):
+            errors = np.where(np.isnan(values), np.nan, self.numbers(key))
+            if (useless := (errors <= 0) | np.isinf(errors)).any():
+                self.raw.notes.append(
+                    f"{self.origins[key]} is not positive in {self.raw.listed(useless)}, taken as a blank."
+                )
+            if not np.isnan(errors := np.where(useless, np.nan, errors)).all():
+                return {"OH": values, "OH_err": errors}
+        return {"OH": values}

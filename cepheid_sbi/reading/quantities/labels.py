@@ -1,0 +1,58 @@
+"""Each star's name and population."""
+
+import numpy as np
+
+from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.tables.cells import without_mark
+from simulator.model.description import Model
+from simulator.support.spelling import option
+
+DEFAULT_POPULATION = "MW"
+
+
+def populations(found: Columns, model: Model | None, given: str | None) -> np.ndarray:
+    if not given and (column := found.text("population")) is not None:
+        return column
+    campaigns = [name for name in model.campaigns if not model.is_overtone(name)] if model else []
+    only = campaigns[0] if len(campaigns) == 1 else DEFAULT_POPULATION
+    return np.full(len(found.raw), " ".join((given or only).split()))
+
+
+def names(found: Columns, population: np.ndarray) -> np.ndarray:
+    raw, written = found.raw, found.text("name")
+    numbered = np.char.add("star-", (np.arange(len(raw)) + 1).astype(str))
+    if written is None:
+        return numbered
+    if not raw.header:
+        written = _within_hosts(found, _unmarked(found, written), population)
+        if np.any(np.char.find(written, "e+1") > 0):
+            raw.warnings.append(f"{found.origins['name']} was saved as floating-point numbers, and has lost digits.")
+    return np.where(written == "", numbered, written)
+
+
+def _unmarked(found: Columns, written: np.ndarray) -> np.ndarray:
+    plain = np.array(
+        [name if name[-1:].isdigit() and "^" not in name else without_mark(name) for name in written.tolist()], str
+    )
+    if not (marked := plain != written).any() or len(set(plain)) < len(set(written)):
+        return written
+    found.raw.notes.append(f"A footnote mark was taken off the name in {found.raw.listed(marked)}.")
+    return plain
+
+
+def _within_hosts(found: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray:
+    """Numbers that start again in each galaxy get its name in front. A named star that comes twice stays an error."""
+    raw, given = found.raw, written != ""
+    if len(set(written[given].tolist())) == given.sum():
+        return written
+    may_restart = not found.has("parallax") or np.char.isdigit(written[given]).all()
+    hosts = [(raw.names[column], raw.text(column)) for column in found.candidates("host")[:1]]
+    for column, host in [*([("", population)] if may_restart else []), *hosts]:
+        whole = np.char.add(np.char.add(host, " "), written)
+        if len(set(whole[given].tolist())) == given.sum():
+            raw.notes.append("The names repeat from one host to the next, so each has its host's in front.")
+            if column and len(set(population)) == 1:
+                mend = option("column", f"population={column}")
+                raw.warnings.append(f"The stars of every {column} are in one population. To part them, give {mend}")
+            return np.where(given, whole, "")
+    return written

@@ -1,0 +1,42 @@
+"""Numbers that stand for a blank: those that are impossible for their column, such as a magnitude of −99.99."""
+
+import numpy as np
+
+_NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(1, 7) for decimals in range(8)]
+
+
+def _nines(values: np.ndarray) -> np.ndarray:
+    return np.isin(np.abs(values), _NINES)
+
+
+def _typical(sizes: np.ndarray) -> float:
+    return float(np.median(sizes)) if len(sizes := sizes[~np.isnan(sizes) & ~_nines(sizes)]) else 0.0
+
+
+def among(kind: str, values: np.ndarray, factor: float = 1.0) -> np.ndarray:
+    """Which of a column's values they are. `factor` takes the values, which are as printed, to our units."""
+    nines, size = _nines(values), np.where(np.isinf(values), np.nan, np.abs(values * factor))
+    minus_whole = (values < 0) & (values == np.round(values))
+    match kind:
+        case "mW" | "band":  # a very near star's Wesenheit magnitude can be negative, but not a round number
+            return (size >= 50) | (values == 0) | minus_whole | (nines & (values < 0))
+        case "colour":
+            return size >= 9
+        case "OH" | "FeH":  # unless all are on the scale 12 + log(O/H), which has its own message
+            return (nines & (size != 9) & (size != 9.9)) | (size >= 20) | ((size > 5) & (_typical(size) < 5))
+        case "parallax":  # the nearest Cepheid has 7.5 mas; a whole column in µas has its own message
+            in_mas = _typical(size) < 30
+            return (in_mas & ((size > 50) | (nines & (size >= 9)))) | (nines & ((values <= -999) | (values >= 9999)))
+        case "period":
+            return (values == 0) | minus_whole | (nines & ((values < 0) | (size >= 999)))
+        case "logP":
+            return nines & ((size > 90) | (_typical(size) < 2.8))
+        case "b" | "dec":
+            return nines & (size > 90)
+        case "l" | "ra":
+            return nines & ((size > 360) | ((values < 0) & (kind == "ra")))
+        case "error":
+            return (
+                minus_whole | (nines & (values < 0)) | (((nines & (size >= 9)) | (size >= 90)) & (_typical(size) < 2))
+            )
+    return nines & (size >= 99) & (_typical(size) < 10)

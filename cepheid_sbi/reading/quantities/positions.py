@@ -1,0 +1,116 @@
+"""Galactic longitudes and latitudes, from however a table gives its stars' positions."""
+
+import re
+
+import numpy as np
+
+from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.tables.cells import is_null, to_number
+from cepheid_sbi.reading.tables.names import simplify, unit_text
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+
+_SEXAGESIMAL = re.compile(r"([-+−–]?) ?(\d{1,3})[:\shd°]{1,2}(\d\d?)[:\sm'′]{1,2}(\d\d?(?:[.,]\d*)?)[s\"″]?")
+_IN_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("ded decd", "dem decm", "des decs")}
+_SIGN_COLUMNS = ("de-", "dec-", "de_", "design", "decsign", "de_sign", "dec_sign")
+
+
+def galactic(found: Columns, has_parallaxes: bool) -> tuple[np.ndarray, np.ndarray]:
+    """In degrees; NaN if the table has no positions."""
+    if found.has("l") and found.has("b") and not {"ra", "dec"} & found.chosen.keys() and not _are_bands(found):
+        return found.numbers("l"), found.numbers("b")
+    raw, ra, dec = found.raw, _angle(found, "ra"), _angle(found, "dec")
+    if ra is None or dec is None:
+        return np.full(len(raw), np.nan), np.full(len(raw), np.nan)
+    for row in np.flatnonzero(np.abs(dec) > 90)[:1]:
+        raise InputError(f"{raw.where(row)}: the declination {dec[row]:g} is beyond ±90°.")
+    if has_parallaxes and np.isfinite(ra + dec).any() and np.nanmax(ra) <= 24 and _unit_is_assumed(found):
+        _doubt_degrees(found, ra, dec)
+    return _converted(ra, dec)
+
+
+def _converted(ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from astropy.coordinates import SkyCoord
+
+    with np.errstate(invalid="ignore"):
+        place = SkyCoord(np.where(np.isinf(ra), np.nan, ra), dec, unit="deg").galactic
+    return place.l.deg, place.b.deg
+
+
+def _are_bands(found: Columns) -> bool:
+    """Columns called L and B are magnitudes if RA and Dec say otherwise or, without those, if they look it."""
+    raw, columns = found.raw, [found.candidates(key)[0] for key in "lb"]
+    if {"l", "b"} & found.chosen.keys() or not {raw.names[column] for column in columns} & {"L", "B"}:
+        return False
+    l, b = (raw.numbers(column) for column in columns)
+    ra, dec = _angle(found, "ra"), _angle(found, "dec")
+    if ra is not None and dec is not None and not np.any(np.abs(dec) > 90):
+        are_bands = np.mean(np.abs(_converted(ra, dec)[1] - b) < 0.5) < 0.5
+    else:
+        are_bands = np.mean((b > 2) & (b < 30) & (l > 0) & (l < b)) > 0.7
+    if are_bands:
+        raw.used -= set(columns)
+        raw.notes.append(f"L and B are taken for magnitudes. If they are positions, give {option('column', 'l=L')}")
+    return bool(are_bands)
+
+
+def _unit_is_assumed(found: Columns) -> bool:
+    if "ra" in found.units or not (columns := found.candidates("ra")):
+        return False
+    stated = found.unit_of(columns[0]) or "deg" in simplify(found.raw.names[columns[0]])
+    return not stated and _sexagesimal(found.raw.text(columns[0])) is None
+
+
+def _doubt_degrees(found: Columns, ra: np.ndarray, dec: np.ndarray) -> None:
+    """Cepheids lie in the plane, so the reading that puts them nearer to it is the likelier."""
+    as_degrees, as_hours = (np.nanmedian(np.abs(_converted(factor * ra, dec)[1])) for factor in (1, 15))
+    doubt = (
+        f"every {found.origins['ra']} is below 24, so it may be in hours. Say {option('unit', 'ra=h')} or "
+        f"{option('unit', 'ra=deg')}"
+    )
+    if as_hours < as_degrees:
+        raise InputError(f"{found.raw.source}: {doubt}")
+    if as_degrees > 10:
+        found.raw.warnings.append(f"Positions were read in degrees, but {doubt}")
+
+
+def _angle(found: Columns, key: str) -> np.ndarray | None:
+    """RA or Dec in degrees. A sexagesimal RA is in hours unless it is said to be in degrees."""
+    per_unit = 15 if key == "ra" and unit_text(found.units.get(key, "")) != "deg" else 1
+    candidates = [i for i in found.candidates(key) if found.raw.names[i].lower() not in _SIGN_COLUMNS]
+    if len(candidates) < len(found.candidates(key)):
+        found.taken |= set(found.candidates(key)) - set(candidates)
+    if not found.has(key):
+        parts = _from_parts(found, key)
+        return None if parts is None else per_unit * parts
+    cells = found.text(key)
+    whole = None if cells is None else _sexagesimal(cells)
+    return found.numbers(key) if whole is None else per_unit * whole
+
+
+def _sexagesimal(cells: np.ndarray) -> np.ndarray | None:
+    matches = []
+    for cell in cells.tolist():
+        matches.append(match := _SEXAGESIMAL.fullmatch(cell))
+        if not (match or is_null(cell)):
+            return None
+    signed = [
+        (1 if m[1] in "+" else -1) * (int(m[2]) + int(m[3]) / 60 + to_number(m[4]) / 3600) if m else np.nan
+        for m in matches
+    ]
+    return np.array(signed) if any(matches) else None
+
+
+def _from_parts(found: Columns, key: str) -> np.ndarray | None:
+    """From CDS's columns RAh, RAm and RAs, or DE-, DEd, DEm and DEs. The sign is read as text, for −00°."""
+    raw = found.raw
+    parts = [[i for i, name in enumerate(raw.names) if simplify(name) in names.split()] for names in _IN_PARTS[key]]
+    if not (parts[0] and parts[1]):
+        return None
+    columns = [own[0] for own in parts if own]
+    signs = [i for i, name in enumerate(raw.names) if name.lower() in _SIGN_COLUMNS and key == "dec"][:1]
+    size = sum(np.abs(raw.numbers(column)) / 60**power for power, column in enumerate(columns))
+    is_south = np.any([[cell[:1] in ("-", "−", "–") for cell in raw.text(i)] for i in (*signs, columns[0])], axis=0)
+    raw.used |= set(signs)
+    found.origins[key] = ", ".join(raw.names[i] for i in (*signs, *columns))
+    return np.where(is_south, -size, size)

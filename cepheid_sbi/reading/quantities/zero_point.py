@@ -1,0 +1,123 @@
+"""Gaia's parallax zero-point (Lindegren et al. 2021). The only module that touches gaiadr3-zeropoint."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.tables.names import simplify
+from simulator.catalogue import Catalogue
+from simulator.model.description import Model
+from simulator.model.priors import Prior
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+from validation.outcome import Json
+
+State = Literal["unknown", "raw", "applied"]
+
+SOURCE = "Lindegren et al. 2021, A&A 649, A4 (parallax zero-point)"
+# By the archive's name: VizieR's, and the range over which the correction was derived.
+_INPUTS = {
+    "phot_g_mean_mag": ("Gmag", 6.0, 21.0),
+    "nu_eff_used_in_astrometry": ("nueff", 1.1, 1.9),
+    "pseudocolour": ("pscol", 1.24, 1.72),
+    "ecl_lat": ("ELAT", -90.1, 90.1),
+    "astrometric_params_solved": ("Solved", 0, 100),
+}
+_FIVE_PARAMETERS, _SIX_PARAMETERS = 31, 95
+_SIGNS_OF_GAIA = {
+    "sourceid",
+    "ruwe",
+    "gaiadr3",
+    "gaiaedr3",
+    "photgmeanmag",
+    "intaverageg",
+    "nueffusedinastrometry",
+    "nueff",
+}
+_RAW_OFFSET = 25.0  # µas; about what Cepheids' raw parallaxes lack
+_MOST_NAMED = 20
+
+
+def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: bool) -> tuple[np.ndarray, State]:
+    """The parallaxes less Lindegren's correction if it is `wanted`, or less the table's own column of corrections."""
+    raw, flag = found.raw, option("gaia-zero-point", True)
+    state: State = raw.header.details.gaia_zero_point if raw.header else "unknown"
+    origin, own = simplify(found.origins.get("parallax", "")), "parallax_correction" in found.chosen
+    if state == "applied" and (wanted or own):
+        raw.notes.append("Gaia's zero-point correction had been applied already, and was not applied again.")
+        return parallax, state
+    if wanted and (own or "corr" in origin):
+        raise InputError(
+            f"{raw.source}: these parallaxes seem to be corrected already. Choose the raw ones, or leave out {flag}."
+        )
+    if own:
+        raw.notes.append(f"The correction in {found.chosen['parallax_correction']} was subtracted from the parallaxes.")
+        return parallax - found.numbers("parallax_correction"), "applied"
+    if wanted:
+        return parallax - _correction(found, names, ~np.isnan(parallax)), "applied"
+    is_raw = origin in ("parallax", "plx") and not raw.header and _SIGNS_OF_GAIA & set(map(simplify, raw.names))
+    return parallax, "raw" if is_raw else state
+
+
+def _inputs(found: Columns) -> dict[str, np.ndarray]:
+    raw, columns = found.raw, {}
+    by_name = {simplify(name): column for column, name in enumerate(raw.names)}
+    for key, (other, *_) in _INPUTS.items():
+        if (column := by_name.get(simplify(key), by_name.get(simplify(other)))) is not None:
+            columns[key] = raw.numbers(column)
+    if missing := [key for key in _INPUTS if key not in columns]:
+        raise InputError(
+            f"{option('gaia-zero-point', True)} needs the columns {', '.join(missing)}, which {raw.source} lacks. "
+            "Add them to your query of gaiadr3.gaia_source. Parallaxes that are corrected already need no option."
+        )
+    return columns
+
+
+def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> np.ndarray:
+    """In mas; NaN where a star lacks what it takes."""
+    from zero_point import zpt
+
+    def named(rows: np.ndarray) -> str:
+        return ", ".join(names[rows][:_MOST_NAMED]) + (", ..." if rows.sum() > _MOST_NAMED else "")
+
+    inputs, raw = _inputs(found), found.raw
+    solved = inputs["astrometric_params_solved"]
+    unread = {"nu_eff_used_in_astrometry": solved != _FIVE_PARAMETERS, "pseudocolour": solved != _SIX_PARAMETERS}
+    inputs = {key: np.where(unread[key], 1.5, column) if key in unread else column for key, column in inputs.items()}
+    usable = np.isin(solved, (_FIVE_PARAMETERS, _SIX_PARAMETERS)) & np.isfinite(list(inputs.values())).all(axis=0)
+    inside = {key: np.clip(inputs[key], low + 1e-9, high - 1e-9) for key, (_, low, high) in _INPUTS.items()}
+    correction = np.full(len(raw), np.nan)
+    if usable.any():
+        zpt.load_tables()
+        correction[usable] = zpt.get_zpt(*(column[usable] for column in inside.values()))
+        raw.notes.append(
+            f"Lindegren's correction was applied, with a median of {1000 * np.nanmedian(correction):.0f} µas."
+        )
+    if (lacking := has_parallax & ~usable).any():
+        raw.notes.append(
+            f"{lacking.sum()} stars lack what the correction needs, and so have no parallax: {named(lacking)}."
+        )
+    for key, (_, low, high) in _INPUTS.items():
+        if (outside := has_parallax & usable & (inside[key] != inputs[key])).any():
+            raw.warnings.append(
+                f"{outside.sum()} stars have {key} outside the zero-point correction's range, {low:g} to {high:g}, and "
+                f"take its value at the nearest edge: {named(outside)}."
+            )
+    return correction
+
+
+def offset_warnings(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]) -> list[str]:
+    """If the parallaxes look raw, by their columns or by the fit, and the offset's prior is meant for corrected ones."""
+    name = model.source_of("parallax_offset")
+    prior, mean = model.settings[name], fitted.get(name, {}).get("mean", np.nan)
+    most = float(prior.from_normal(2.0)) if isinstance(prior, Prior) else model.range_of(name)[1]
+    is_pushed = catalogue.gaia_zero_point == "unknown" and not catalogue.truth and mean > most > 0
+    if not model.campaigns or most >= _RAW_OFFSET or not (catalogue.gaia_zero_point == "raw" or is_pushed):
+        return []
+    return [
+        f"The parallaxes look like Gaia's raw ones, which lack about {_RAW_OFFSET:.0f} µas, but the prior on "
+        f"parallax_offset assumes corrected ones. Read them with {option('gaia-zero-point', True)}, or widen that "
+        "prior."
+    ]

@@ -1,0 +1,71 @@
+"""CDS and AAS machine-readable tables, whose columns are described byte by byte.
+
+astropy's reader stops at a repeated label or at dashes in any column, and loses the sign of −00°. Here the cells
+stay text until they are needed.
+"""
+
+import fnmatch
+import re
+from typing import NamedTuple
+
+from cepheid_sbi.reading.tables.raw import RawTable, of_text
+from simulator.support.errors import InputError
+
+_TITLE = re.compile(r"^[ \t]*+Byte-by-byte Description(?: of(?: files?)?)?:?(.*)", re.MULTILINE | re.IGNORECASE)
+_COLUMN = re.compile(r" *+(\d{1,5})(?: *+- *+(\d{1,5}))? ++\d*+[AIFED]\d[\d.]*+ ++(\S++) ++(\S++)(.*)")
+_RULE = ("------", "======")
+_MOST_CELLS = 100_000_000
+
+
+class _Column(NamedTuple):
+    start: int
+    stop: int
+    unit: str
+    label: str
+    explanation: str
+
+
+def has_description(text: str) -> bool:
+    return _TITLE.search(text) is not None
+
+
+def _columns(lines: list[str], source: str) -> list[_Column]:
+    columns: list[_Column] = []
+    for line in lines:
+        if found := _COLUMN.fullmatch(line):
+            unit = "dex(d)" if found[3] == "[d]" else found[3]
+            columns.append(_Column(int(found[1]) - 1, int(found[2] or found[1]), unit, found[4], found[5]))
+        elif columns and line.startswith(_RULE):
+            break
+    if not columns:
+        raise InputError(f"{source} looks like a CDS table, but its byte-by-byte description lists no column.")
+    return columns
+
+
+def _table(columns: list[_Column], lines: list[str], first_line: int, source: str) -> RawTable:
+    if len(columns) * len(lines) > _MOST_CELLS:
+        raise InputError(f"{source} has {len(columns):,} columns, which is too many. Keep those that are needed.")
+    numbered = ((number, line) for number, line in enumerate(lines, first_line) if line.strip())
+    rows = [(number, [line[c.start : c.stop].strip() for c in columns]) for number, line in numbered]
+    raw = of_text(source, [c.label for c in columns], rows, [c.unit for c in columns])
+    for index, column in enumerate(columns):
+        if null := re.match(r"""\s*+\*?(?:[][][^][]*+[][])?\s?\?\s?=\s?("[^"]*+"|'[^']*+'|\S++)""", column.explanation):
+            raw.nulls[index] = [null[1].strip("\"' ")]
+    return raw
+
+
+def read_with_description(text: str, source: str) -> RawTable:
+    """The rows follow the last ruled line."""
+    title, lines = _TITLE.search(text), text.split("\n")
+    assert title
+    last_rule = max((i for i, line in enumerate(lines) if line.startswith(_RULE)), default=len(lines))
+    return _table(_columns(text[title.end() :].split("\n"), source), lines[last_rule + 1 :], last_rule + 2, source)
+
+
+def read_by_readme(text: str, name: str, readme: str, source: str, *, insist: bool) -> RawTable | None:
+    """None if the ReadMe describes no file of this name. With `insist`, its only description is taken all the same."""
+    titles = list(_TITLE.finditer(readme))
+    own = [title for title in titles if any(fnmatch.fnmatch(name, word[:80]) for word in re.split(r"[\s,]+", title[1]))]
+    if not (own := own or (titles if insist and len(titles) == 1 else [])):
+        return None
+    return _table(_columns(readme[own[0].end() :].split("\n"), source), text.split("\n"), 1, source)

@@ -1,0 +1,86 @@
+"""A table's cell as a number, however a paper printed it."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+_NULL = re.compile(r"[-.⋯…–—_?*\s]*|nan|n/?a|null|none|#n/a|\\nodata|\\[cl]?dots|<na>", re.IGNORECASE)
+_PLAIN = re.compile(r"-?[0-9]++\.?[0-9]*+")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "‐": "-", "‑": "-", "$": None, "\u200b": None, "\ufeff": None})
+_LONGEST = 200  # characters; nothing longer is a number
+_SIZE = r"((?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+]?\d+)?)"
+_NUMBER = re.compile(rf"([-+]?){_SIZE}")
+_PLUS_OR_MINUS = re.compile(rf"(?:±|\\pm|\+/?-)\{{?{_SIZE}\}}?")
+_IN_BRACKETS = re.compile(rf"\((?:±|\\pm)?{_SIZE}\)")
+_ONE_SIDE = rf"[\^_]?[{{(]?([-+]){_SIZE}[}})]?"
+_TWO_SIDED = re.compile(rf"{_ONE_SIDE}[/,;]?{_ONE_SIDE}")
+_SPACING = re.compile(r"\s+|\\[,;:! ]|\{\}")
+_SUPERSCRIPT = r"\^\{[\w,*\\ †‡]{1,12}\}|\^[\w*†‡]|\^\\[a-z]{3,8}|[*†‡§¶ᵃᵇᶜᵈᵉᶠᵍʰ]"
+_NUMBERS_MARK = re.compile(rf"(?:{_SUPERSCRIPT}|[:?#]|\([a-z]\)|\[[a-z]\])$")
+_NAMES_MARK = re.compile(rf"(?<=\S) ?\$?(?:{_SUPERSCRIPT}){{1,3}}\$?$")
+
+
+class Cell(NamedTuple):
+    value: float
+    error: float = np.nan
+    marked: bool = False  # by a footnote or a flag
+    lopsided: bool = False  # its error is the mean of two
+
+
+def is_null(cell: str) -> bool:
+    return _NULL.fullmatch(cell.translate(_SIGNS)) is not None
+
+
+def _float(text: str) -> float:
+    return float(text.replace(",", ".").lower().replace("d", "e"))
+
+
+def parse(cell: str) -> Cell:
+    """`6.412`, `6.412 ± 0.021`, `6.412(21)` or `6.412^{+0.02}_{-0.03}`. NaN for a blank; else ValueError."""
+    if is_null(cell):
+        return Cell(np.nan)
+    text = cell.translate(_SIGNS).strip()
+    if text.lower().lstrip("+-") in ("inf", "infinity", "nan"):
+        return Cell(float(text))
+    if (
+        len(text) > _LONGEST
+        or re.search(r"[\d.]\s+[\d.]", text)
+        or not (number := _NUMBER.match(text := _SPACING.sub("", text)))
+    ):
+        raise ValueError(cell)
+    value, rest, marked = _float(number[0]), text[number.end() :], False
+    while (mark := _NUMBERS_MARK.search(rest)) and not (number[2] == "10" and re.search(r"\d", mark[0])):
+        rest, marked = rest[: mark.start()], True
+    if not rest:
+        return Cell(value, marked=marked)
+    if error := _PLUS_OR_MINUS.fullmatch(rest):
+        return Cell(value, _float(error[1]), marked)
+    if (error := _IN_BRACKETS.fullmatch(rest)) and "e" not in number[2].lower():
+        decimals = len(number[2].replace(",", ".").partition(".")[2]) if error[1].isdigit() else 0
+        return Cell(value, _float(error[1]) / 10**decimals, marked)
+    if (sides := _TWO_SIDED.fullmatch(rest)) and sides[1] != sides[3]:
+        first, second = _float(sides[2]), _float(sides[4])
+        return Cell(value, (first + second) / 2, marked, first != second)
+    raise ValueError(cell)
+
+
+def is_plain(cell: str) -> bool:
+    return _PLAIN.fullmatch(cell) is not None
+
+
+def to_number(cell: str) -> float:
+    """NaN for a blank; ValueError for anything else that is not a number."""
+    return float(cell) if is_plain(cell) else parse(cell).value
+
+
+def is_number(cell: str) -> bool:
+    try:
+        return not np.isnan(to_number(cell))
+    except ValueError:
+        return False
+
+
+def without_mark(name: str) -> str:
+    """A name less the footnote mark at its end."""
+    return name[:-40] + _NAMES_MARK.sub("", name[-40:])

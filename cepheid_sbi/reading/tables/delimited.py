@@ -1,0 +1,112 @@
+"""Tables of text with any delimiter. astropy's guesser can shift values into a blank cell, so this does not guess."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from cepheid_sbi.reading.tables import aligned
+from cepheid_sbi.reading.tables.cells import is_null, is_number
+from cepheid_sbi.reading.tables.names import is_known, is_unit
+from cepheid_sbi.reading.tables.raw import RawTable, of_text
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference: a comma may be a decimal mark
+_LOOKAHEAD = 200
+_MOST_COLUMNS, _MOST_CELLS = 5000, 100_000_000
+
+Line = tuple[int, str]  # with its number
+Row = tuple[int, list[str]]  # a line number, and its cells
+
+
+class NoHeader(InputError):
+    def __init__(self, source: str, line: int) -> None:
+        mend = f"Add a line of column names, or give {option('names', 'name,P,mW,...')}"
+        super().__init__(f"{source} has no header above line {line}. {mend}; for a CDS table, give {option('readme')}.")
+
+
+def _with_errors_joined(line: str) -> str:
+    """So that `6.412 ± 0.021` stays one cell."""
+    return re.sub(r"(?<=\d) {0,3}(?:±|\+/-) {0,3}(?=[\d.])", "±", line) if "±" in line or "+/-" in line else line
+
+
+def _split(lines: list[Line], delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        lines = [(number, _with_errors_joined(line.replace("\t", " ").strip()) + "\n") for number, line in lines]
+    reader, rows, start = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True), [], 0
+    for cells in reader:
+        rows.append((lines[start][0], [cell.strip() for cell in cells]))
+        start = reader.line_num
+    return rows
+
+
+def _is_data(cells: list[str]) -> bool:
+    numbers = sum(map(is_number, cells))
+    return numbers >= 2 and sum(map(is_known, cells)) < 3
+
+
+def _delimiter(lines: list[Line]) -> str | None:
+    """The first that cuts most lines into the same number of cells, some of them numbers."""
+    shares = {}
+    for delimiter in _DELIMITERS:
+        widths = Counter(len(cells) for _, cells in _split(lines, delimiter) if _is_data(cells))
+        shares[delimiter] = widths.total()
+    most = max(shares.values())
+    return next(d for d in _DELIMITERS if shares[d] >= 0.5 * most) if most else None
+
+
+def read_delimited(text: str, source: str, names: Sequence[str] = (), delimiter: str | None = None) -> RawTable:
+    """`names` are the columns', in place of any header."""
+    every = [(number, line + "\n") for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    try:
+        if not (delimiter := delimiter or _delimiter([line for line in every if not _is_comment(line)][:_LOOKAHEAD])):
+            raise _no_rows(source)
+        try:
+            return _table(every, delimiter, source, names)
+        except InputError:
+            # A space may belong to a name. Only a layout that suits every row is taken.
+            for tabbed in aligned.as_tab_separated(every, _is_data, len(names)) if delimiter == " " else ():
+                return _table(tabbed, "\t", source, names)
+            raise
+    except csv.Error as error:
+        raise InputError(f"{source} is not a readable table ({error}). Look for an unclosed quotation mark.") from None
+
+
+def _no_rows(source: str) -> InputError:
+    return InputError(f"{source} has no rows of numbers. It should be a table with a header and a row for each star.")
+
+
+def _is_comment(line: Line) -> bool:
+    return line[1].lstrip(" ").startswith("#")
+
+
+def _table(every: list[Line], delimiter: str, source: str, given: Sequence[str]) -> RawTable:
+    lines = [line for line in every if not _is_comment(line)]
+    rows = [row for row in _split(lines, delimiter) if not all(map(is_null, row[1]))]
+    commented = [row for n, line in filter(_is_comment, every) for row in _split([(n, line.lstrip(" #"))], delimiter)]
+    if (first := next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)) is None:
+        raise _no_rows(source)
+    above = rows[:first] + [row for row in commented if row[0] < rows[first][0] and len(row[1]) == len(rows[first][1])]
+    if not (above or given):
+        raise NoHeader(source, rows[first][0])
+    line, names = max(above, key=lambda row: (sum(map(is_known, row[1])), sum(map(bool, row[1]))), default=(0, []))
+    line, repeated, names = (rows[first][0] - 1, names, list(given)) if given else (line, names, names)
+    if len(names) > _MOST_COLUMNS or len(names) * len(rows) > _MOST_CELLS:
+        raise InputError(f"{source} has {len(names):,} columns, which is too many. Keep those that are needed.")
+    body, units = [row for row in rows if row[0] > line and row[1] != repeated], [""] * len(names)
+    if body and not _is_data(body[0][1]) and any(map(is_unit, body[0][1])) and len(body[0][1]) <= len(names):
+        units = (body.pop(0)[1] + units)[: len(names)]
+    notes = [f"Skipped line {n}, which is commented out." for n, cells in commented if n > line and _is_data(cells)]
+    table = []
+    for number, cells in body:
+        if sum(map(bool, cells)) == 1 or not (any(map(is_number, cells)) or len(cells) == len(names)):
+            notes.append(f"Skipped line {number}, which holds no measurement: {' '.join(cells).strip()[:60]}")
+        elif any(cells[len(names) :]) or (len(cells) < len(names) and delimiter != "\t"):
+            mend = "Quote names with spaces, and mark blanks with ---." if delimiter == " " else "Mend the line."
+            raise InputError(f"{source}, line {number}: {len(cells)} cells under a header of {len(names)}. {mend}")
+        else:
+            table.append((number, cells + [""] * (len(names) - len(cells))))
+    raw = of_text(source, [" ".join(name.split()) for name in names], table, units)
+    raw.notes += notes
+    return raw

@@ -1,0 +1,75 @@
+"""LaTeX tables, turned into tab-separated text."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from cepheid_sbi.reading.tables.delimited import NoHeader, read_delimited
+from cepheid_sbi.reading.tables.raw import RawTable
+from cepheid_sbi.reading.tables.several import joined
+from simulator.support.errors import InputError
+
+_GROUP = (
+    r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]{0,200}+\}){0,200}+\}){0,2000}+)\}"  # braces, with up to two more levels inside
+)
+_RULES = re.compile(
+    r"\\(?:top|mid|bottom)rule|\\hline|\\tableline|\\ph[nsd]|\\end(?:first)?head|\\end(?:last)?foot|(?<!\\)\$"
+    rf"|\\(?:noalign|cline|label|caption|phantom|[vh]space\*?|cmidrule(?:\(\w*\))?){_GROUP}|\\addlinespace(?:\[\w*\])?"
+)
+_OPENING = re.compile(
+    rf"\\startdata|\\begin\{{(?:tabular[x*]?|longtable\*?|supertabular)\}}(?:\[\w*\])?(?:{_GROUP}){{0,2}}"
+)
+_CONTINUED = re.compile(r"continued|cont(?:'?d|\.)|\\addtocounter\{table\}\{-1\}|\\contcaption", re.IGNORECASE)
+_MOST_BLOCKS = 200
+
+
+def is_latex(text: str) -> bool:
+    return _OPENING.search(text) is not None
+
+
+def _blocks(text: str) -> Iterator[tuple[str, str]]:
+    """Each table's rows, and the text that leads up to it."""
+    end = 0
+    for _ in range(_MOST_BLOCKS):
+        if not (opening := _OPENING.search(text, end)):
+            return
+        lead, is_deluxe = text[end : opening.start()], opening[0] == r"\startdata"
+        end = stop if (stop := text.find(r"\enddata" if is_deluxe else r"\end{", opening.end())) >= 0 else len(text)
+        head = lead.partition(r"\tablehead")[2].strip()[1:].rpartition("}")[0] + "\\\\" if is_deluxe else ""
+        yield head + text[opening.end() : end], lead
+    if _OPENING.search(text, end):
+        raise InputError(f"The LaTeX file has more than {_MOST_BLOCKS} tables. Keep only the one that is needed.")
+
+
+def _tab_separated(block: str) -> str:
+    block = re.sub(rf"\\(?:tablenotemark|tablefootmark|textsuperscript|tnote){_GROUP}", r"^{\1}", _RULES.sub("", block))
+    block = re.sub(rf"\\multicolumn\{{(\d\d?)\}}{_GROUP}{_GROUP}", lambda m: m[3] + "&" * (int(m[1]) - 1), block)
+    block = re.sub(rf"\\(?:colhead|object){_GROUP}", r"\1", block)
+    block = re.sub(r"\\(?:textbf|textit|mathrm|text|rm)\{([^{}]*)\}", r"\1", block).replace("~", " ")
+    lines = re.split(r"\\\\\*?(?:\s?\[\s?-?[\d.]*\s?(?:pt|ex|em|mm|cm|in)\])?|\\tabularnewline|\\cr\b", block)
+    rows = (re.split(r"(?<!\\)&", " ".join(line.split())) for line in lines)
+    return "\n".join(re.sub(r"\\([&%_#$])", r"\1", "\t".join(row)) for row in rows)
+
+
+def read_latex(text: str, source: str, names: Sequence[str]) -> list[RawTable]:
+    """A block that says it continues the one before, or that has no header of its own, is joined to that one."""
+    tables: list[RawTable] = []
+    blocks = list(_blocks(re.sub(r"(?<!\\)%.*", "", text)))
+    for block, lead in blocks:
+        rows, continues = _tab_separated(block), bool(_CONTINUED.search(lead))
+        if len(blocks) > 1 and not re.search(r"\d[^\t\n]{0,40}\t[^\n]{0,400}\d", rows):
+            continue  # words, laid out as a table
+        try:
+            raw = read_delimited(rows, source, names, "\t")
+        except NoHeader:
+            if not tables:
+                raise
+            raw, continues = read_delimited(rows, source, tables[-1].names, "\t"), True
+        raw.names = [re.sub(r"\^\{[a-g*]\}$", "", name) for name in raw.names]
+        raw.place_word, raw.number = "table line", len(tables) + 1
+        if continues and tables:
+            with suppress(InputError):  # if its columns differ, it is a table of its own after all
+                tables[-1] = joined([tables[-1], raw])
+                continue
+        tables.append(raw)
+    return tables

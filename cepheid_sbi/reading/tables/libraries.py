@@ -1,0 +1,225 @@
+"""The formats that a library parses: FITS, VOTable, ECSV, IPAC, HDF5, Parquet and xlsx, and tables in memory."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import numpy as np
+from astropy.table import Table
+
+from cepheid_sbi.reading.tables.cells import is_number, to_number
+from cepheid_sbi.reading.tables.delimited import read_delimited
+from cepheid_sbi.reading.tables.raw import RawTable
+from cepheid_sbi.storage.catalogue_file import read_header
+from simulator.support.errors import MAX_STARS, InputError, check_count
+
+if TYPE_CHECKING:
+    from astropy.io import fits
+    from pandas import DataFrame
+
+_MOST_TABLES, _MOST_FIELDS = 200, 999
+
+
+def check_expansion(source: str, expanded: int, stored: int) -> None:
+    """No table compresses a hundredfold, so a file that does is not unpacked."""
+    if expanded > most_expanded(stored):
+        raise InputError(f"{source} expands to more than {most_expanded(stored) // 10**6:,} MB. Is it a catalogue?")
+
+
+def most_expanded(stored: int) -> int:
+    return min(max(100 * stored, 20_000_000), 2**31)
+
+
+@contextmanager
+def parsing(kind: str, source: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of departures from a standard that do not concern us
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # the libraries' many parsers raise anything
+        reason = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        raise InputError(f"{source} looks like {kind}, but is damaged: {reason}") from None
+
+
+def _cells(column: np.ndarray) -> np.ndarray:
+    """Masked cells become NaN or empty text, and FITS's big-endian numbers become native."""
+    column = getattr(column, "value", column)
+    blank, values = np.array(getattr(column, "mask", False)), np.asarray(getattr(column, "unmasked", column))
+    if values.dtype.kind == "f":
+        exact = values.astype(str) if values.dtype.itemsize < 8 else values  # 0.1f is 0.1, not 0.10000000149
+        return np.where(blank, np.nan, exact.astype(float))
+    text = [
+        c.decode("utf-8", "replace") if isinstance(c, bytes) else "" if c is None else str(c) for c in values.tolist()
+    ]
+    return np.where(blank, "", np.array(text, object))
+
+
+def from_columns(source: str, names: Sequence[str], columns: Sequence[np.ndarray], units: Sequence[object]) -> RawTable:
+    """Columns that hold an array in each cell are left out."""
+    kept = [i for i, column in enumerate(columns) if np.ndim(column) == 1 and not getattr(column.dtype, "names", None)]
+    cells, places = [_cells(columns[i]) for i in kept], np.arange(len(columns[kept[0]]) if kept else 0) + 1
+    return RawTable(source, [str(names[i]) for i in kept], cells, [str(units[i] or "") for i in kept], places)
+
+
+def from_table(table: Table, source: str) -> RawTable:
+    names = [name for name in table.colnames if hasattr(table[name], "dtype")]
+    raw = from_columns(source, names, [table[n] for n in names], [getattr(table[n], "unit", None) for n in names])
+    raw.header = read_header(table.meta, source)
+    return raw
+
+
+def from_data_frame(frame: "DataFrame", source: str) -> RawTable:
+    frame = frame.reset_index() if frame.index.name else frame
+    series = (frame.iloc[:, i] for i in range(frame.shape[1]))
+    columns = [np.array(one.astype(object).where(one.notna(), "").map(str).tolist(), object) for one in series]
+    return RawTable(source, list(map(str, frame.columns)), columns, [""] * len(columns), np.arange(len(frame)) + 1)
+
+
+def read_ascii(text: str, kind: str, source: str) -> RawTable:
+    with parsing(kind.upper(), source):
+        return from_table(Table.read(text.split("\n"), format=f"ascii.{kind}", guess=False), source)
+
+
+def _fits_text(hdu: "fits.TableHDU", content: bytes, index: int) -> np.ndarray:
+    """An ASCII column as it is written, since astropy gives up on a table with dashes in any of them."""
+    header, size = hdu.header, re.search(r"\d+", hdu.header[f"TFORM{index}"])
+    start, width, stride = header[f"TBCOL{index}"] - 1, int(size[0] if size else 1), header["NAXIS1"]
+    if not 0 <= start < start + width <= stride:
+        raise ValueError(f"column {index} lies outside its row")
+    rows = range(first := hdu.fileinfo()["datLoc"] + start, first + stride * header["NAXIS2"], stride)
+    cells = [content[at : at + width].decode("utf-8", "replace").strip(" \0") for at in rows]
+    scale, zero, null = header.get(f"TSCAL{index}", 1), header.get(f"TZERO{index}", 0), header.get(f"TNULL{index}", "")
+    if (scale, zero) != (1, 0):
+        cells = [repr(zero + scale * to_number(c)) if is_number(c) and c != str(null).strip() else c for c in cells]
+    return np.array(cells, object)
+
+
+def _fits_table(hdu: "fits.TableHDU | fits.BinTableHDU", content: bytes, source: str) -> RawTable:
+    header = hdu.header
+    check_count(f"The number of rows in {source}", header["NAXIS2"], 0, MAX_STARS)
+    if not 0 <= header["TFIELDS"] <= _MOST_FIELDS or hdu.fileinfo()["datLoc"] + hdu.size > len(content):
+        raise ValueError("it is cut short")
+    fields = range(1, header["TFIELDS"] + 1)
+    names, units = ([str(header.get(f"{key}{i}", "")).strip() for i in fields] for key in ("TTYPE", "TUNIT"))
+    if header["XTENSION"].strip() == "TABLE":
+        raw = from_columns(source, names, [_fits_text(hdu, content, i) for i in fields], units)
+        raw.nulls = {i - 1: [str(header[f"TNULL{i}"]).strip()] for i in fields if f"TNULL{i}" in header}
+        return raw
+    for i in fields:  # astropy needs names that differ, and would stumble on units that we may never use
+        header[f"TTYPE{i}"] = f"column{i}"
+        header.remove(f"TUNIT{i}", ignore_missing=True)
+    table = Table.read(hdu)
+    return from_columns(source, names, [table[f"column{i}"] for i in fields], units)
+
+
+def read_fits(content: bytes, source: str) -> list[RawTable]:
+    from astropy.io import fits
+
+    tables = []
+    with parsing("FITS", source), fits.open(io.BytesIO(content), disable_image_compression=True) as file:
+        for number, hdu in enumerate(islice(file, _MOST_TABLES)):
+            if isinstance(hdu, fits.TableHDU | fits.BinTableHDU):
+                tables.append(raw := _fits_table(hdu, content, source))
+                raw.number, raw.title = number, hdu.name
+    return tables
+
+
+def read_votable(content: bytes, source: str) -> list[RawTable]:
+    from astropy.io import votable
+
+    if re.search(rb"<!ENTITY|STREAM[^<>]{0,500}href", content):
+        raise InputError(f"{source} points to data outside itself, which is not fetched. Save it with its rows inside.")
+    for size in re.findall(rb"""(?:nrows|arraysize)\s*=\s*["']([\dx]{1,60})""", content):
+        check_expansion(source, 100 * int(np.prod([float(part or 1) for part in size.split(b"x")])), 10 * len(content))
+    tables = []
+    with parsing("a VOTable", source):
+        file = votable.parse(io.BytesIO(content), verify="ignore", invalid="mask")
+        for number, table in enumerate(islice(file.iter_tables(), _MOST_TABLES), 1):
+            names, units = [field.name for field in table.fields], [field.unit for field in table.fields]
+            tables.append(
+                raw := from_columns(source, names, [table.array[key] for key in table.array.dtype.names], units)
+            )
+            raw.number, raw.title = number, table.name or ""
+    return tables
+
+
+def read_hdf5(content: bytes, source: str) -> list[RawTable]:
+    """A table is a dataset with named fields, or a group of datasets of one length."""
+    import h5py
+
+    tables = []
+    with parsing("HDF5", source), h5py.File(io.BytesIO(content)) as file:
+        found: dict[str, object] = {}
+        file.visititems(found.__setitem__)
+        sets = {path: s for path, s in found.items() if isinstance(s, h5py.Dataset) and s.ndim == 1}
+        sets = {
+            path: s for path, s in sets.items() if not (s.external or s.is_virtual or "__table_column_meta__" in path)
+        }
+        check_expansion(source, sum(dataset.nbytes for dataset in sets.values()), len(content))
+        groups: dict[tuple[str, int], dict[str, np.ndarray]] = {}
+        for path, dataset in sets.items():
+            if dataset.dtype.names:
+                tables.append(raw := from_table(Table.read(file, path=path, format="hdf5"), source))
+                raw.title = path
+            else:
+                group, _, name = path.rpartition("/")
+                groups.setdefault((group, len(dataset)), {})[name] = dataset
+        for (group, _), columns in groups.items():
+            units = [getattr(column, "attrs", {}).get("unit") for column in columns.values()]
+            tables.append(raw := from_columns(source, list(columns), [c[:] for c in columns.values()], units))
+            raw.title = group
+    for number, raw in enumerate(tables, 1):
+        raw.number = number
+    return tables
+
+
+def read_parquet(content: bytes, source: str) -> RawTable:
+    from pyarrow import parquet
+
+    with parsing("Parquet", source):
+        file = parquet.ParquetFile(io.BytesIO(content))
+        about = file.metadata
+        check_count(f"The number of rows in {source}", about.num_rows, 0, MAX_STARS)
+        declared = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        check_expansion(source, max(declared, about.num_rows * about.num_columns), len(content))
+        if b"table_meta_yaml" in (file.schema_arrow.metadata or {}):  # astropy's, with units and masks
+            return from_table(Table.read(io.BytesIO(content), format="parquet"), source)
+        table = file.read(use_threads=False)
+        columns = [
+            column.to_numpy() if str(column.type) in ("float", "double") else np.fromiter(column.to_pylist(), object)
+            for column in table.columns
+        ]
+        return from_columns(source, table.column_names, columns, [""] * len(columns))
+
+
+def read_xlsx(content: bytes, source: str, names: Sequence[str]) -> list[RawTable]:
+    """Each sheet is read as tab-separated text, so it may have a title and a row of units."""
+    import openpyxl
+
+    sheets = {}
+    with parsing("an Excel workbook", source):
+        check_expansion(
+            source, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()), len(content)
+        )
+        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets[
+            :_MOST_TABLES
+        ]:
+            sheet.reset_dimensions()  # the stated ones may be the whole grid
+            rows = islice(sheet.iter_rows(values_only=True), 2 * MAX_STARS)
+            sheets[sheet.title] = "\n".join("\t".join(map(_sheet_text, row[:_MOST_FIELDS])) for row in rows)
+    tables = []
+    for number, (title, text) in enumerate(sheets.items(), 1):
+        with suppress(*([InputError] if len(sheets) > 1 and not re.search(r"\d\t-?\d", text) else [])):
+            tables.append(raw := read_delimited(text, source, names, "\t"))
+            raw.number, raw.title, raw.place_word = number, title, "row"
+    return tables
+
+
+def _sheet_text(cell: object) -> str:
+    return "" if cell is None else " ".join(str(cell).replace('"', "'").split())

@@ -1,0 +1,34 @@
+"""Draws as text for GetDist: `posterior` has all of them in one file, and `by_chain` has a file for each chain.
+
+They are two roots because GetDist would read `posterior.txt` as one more chain beside `posterior_1.txt`.
+"""
+
+import io
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from cepheid_sbi.records import Fitted
+
+NAMES = re.compile(r"(posterior|by_chain)\.(paramnames|ranges)|posterior\.txt|by_chain_\d+\.txt")
+
+
+def write(folder: Path, fitted: Fitted, labels: Mapping[str, str]) -> None:
+    folder.mkdir()
+    values, stats, text = np.column_stack(list(fitted.draws.values())), fitted._sample_stats, io.StringIO()
+    minus_log_posterior = -stats["lp"].values.ravel() if stats is not None and "lp" in stats else np.zeros(len(values))
+    np.savetxt(text, np.column_stack([np.ones(len(values)), minus_log_posterior, values]), "%.9g")
+    (folder / "posterior.txt").write_text(text.getvalue())
+    lines, length = text.getvalue().splitlines(keepends=True), fitted.posterior.sizes["draw"]
+    for chain, start in enumerate(range(0, len(lines), length), 1):
+        (folder / f"by_chain_{chain}.txt").write_text("".join(lines[start : start + length]))
+    names: dict[str, str] = {}
+    for name in labels:
+        key = re.sub(r"[^A-Za-z0-9_.]", "_", name)
+        names[key if key not in names else f"{key}_{len(names)}"] = name
+    bounds = {key: [f"{b!r}" if np.isfinite(b) else "N" for b in fitted.model.range_of(n)] for key, n in names.items()}
+    for root in ("posterior", "by_chain"):
+        (folder / f"{root}.paramnames").write_text("".join(f"{k}\t{labels[n]}\n" for k, n in names.items()), "utf-8")
+        (folder / f"{root}.ranges").write_text("".join(f"{key} {low} {high}\n" for key, (low, high) in bounds.items()))

@@ -1,0 +1,80 @@
+"""Which files we can show that we wrote. Nothing else is ever removed."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from cepheid_sbi.storage import getdist_files
+from cepheid_sbi.storage.manifests import NETWORK, SUMMARY, WEIGHTS
+
+_PAGE_FILES = ("report.html", "table.tex", "table.csv")
+_RESULT_FILES = ("posterior.nc", "model.toml", "catalogue.ecsv", "distances.ecsv")
+# Subfolders that are made from a result, or are parts of a run, and so go with it.
+_PARTS = ("nuts", "npe", "npe-reweighted", "network", "compare", "coverage", "predictive", "robustness", "h0")
+_JOB, _CHUNK = re.compile(r"[0-9a-f]{16}"), re.compile(r"\.?(chunk|training)-\d+\.npz(\.[0-9a-f]{32}\.tmp)?")
+
+
+def _content(path: Path) -> bytes:
+    return path.read_bytes() if path.is_file() else b""
+
+
+def _manifest(path: Path) -> dict[str, object]:
+    """Empty unless it is one of ours."""
+    with suppress(ValueError, TypeError, KeyError, RecursionError):
+        if "cepheid-sbi" in (manifest := json.loads(_content(path)))["versions"] and "checksum" in manifest:
+            return manifest
+    return {}
+
+
+def _page(folder: Path) -> str:
+    """Its report, if that is one of ours."""
+    page = _content(folder / "report.html").decode("utf-8", "replace")
+    return page if re.search(r"<footer><p>[^<]*cepheid-sbi \d", page) else ""
+
+
+def _is_network(folder: Path) -> bool:
+    return bool(_manifest(folder / NETWORK)) or (b'"estimator/median"' in _content(folder / WEIGHTS))
+
+
+def is_ours(folder: Path) -> bool:
+    """Even if one of its files is damaged."""
+    return bool(_manifest(folder / SUMMARY) or _page(folder)) or _is_network(folder)
+
+
+def our_files(folder: Path) -> Iterator[Path]:
+    manifest, page = _manifest(folder / SUMMARY), _page(folder)
+    if manifest or page:
+        listed = manifest.get("files", _RESULT_FILES if (folder / "posterior.nc").exists() else ())
+        read_back = [name for name in _RESULT_FILES if isinstance(listed, dict | tuple) and name in listed]
+        yield from (folder / name for name in (SUMMARY, *_PAGE_FILES, *read_back))
+        own_page = re.sub(r"<aside .*</aside>", "", page, flags=re.DOTALL)
+        for name in re.findall(r'<img alt="[^"]*: ([\w-]+)"', own_page):
+            yield from (folder / "figures" / f"{name}.{kind}" for kind in ("png", "pdf"))
+        if read_back:
+            yield from (path for path in folder.glob("chains/*") if getdist_files.NAMES.fullmatch(path.name))
+        for part in (folder / name for name in _PARTS if not (folder / name).is_symlink()):
+            if "check" in manifest or "check" in _manifest(part / SUMMARY):
+                yield from our_files(part)
+    elif _is_network(folder):
+        yield from (folder / NETWORK, folder / WEIGHTS)
+
+
+def checkpoint_files(folder: Path) -> Iterator[Path]:
+    """What an unfinished job keeps: under each job's key, its chunks or a finished fit."""
+    for job in (path for path in folder.glob("*") if _JOB.fullmatch(path.name) and not path.is_symlink()):
+        yield from (path for path in job.glob("*") if _CHUNK.fullmatch(path.name))
+        yield from our_files(job)
+
+
+def remove(files: list[Path], within: Path) -> None:
+    """Those files, and the folders inside `within` that this leaves empty."""
+    for file in files:
+        with suppress(OSError):
+            file.unlink()
+    for parent in sorted(
+        {parent for file in files for parent in file.parents if within in parent.parents}, reverse=True
+    ):
+        with suppress(OSError):
+            parent.rmdir()

@@ -1,0 +1,37 @@
+"""The files of a result that are read back."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from cepheid_sbi.records import Fitted
+from cepheid_sbi.storage import manifests, posterior_file
+from cepheid_sbi.storage.catalogue_file import as_ecsv, read_own_catalogue, read_own_table, write_catalogue
+from cepheid_sbi.storage.folders import recover
+from simulator.model.description import Rule, with_functions
+from simulator.model.file import load_model, to_toml
+from simulator.support.errors import InputError
+
+
+def write(folder: Path, fitted: Fitted) -> None:
+    posterior_file.write(folder / "posterior.nc", fitted)
+    (folder / "model.toml").write_text(to_toml(fitted.model), "utf-8")
+    write_catalogue(fitted.catalogue, folder / "catalogue.ecsv")
+    files = ["posterior.nc", "model.toml", "catalogue.ecsv"]
+    if (distances := fitted.distances) is not None:
+        units = {key: str(distances[key].unit or "") for key in distances.colnames}
+        (folder / "distances.ecsv").write_bytes(as_ecsv({key: distances[key].value for key in units}, units, {}))
+        files.append("distances.ecsv")
+    manifests.write(folder / manifests.SUMMARY, fitted.summary, files)
+
+
+def read(folder: Path, rules: Iterable[Rule]) -> Fitted:
+    recover(folder)
+    summary = manifests.read(folder / manifests.SUMMARY, "result")
+    if "engine" not in summary or "check" in summary:
+        inner = [str(path.parent) for path in sorted(folder.glob("*/posterior.nc"))]
+        raise InputError(f"{folder} holds no posterior." + (f" Use one of: {', '.join(inner[:5])}" if inner else ""))
+    model = with_functions(load_model(folder / "model.toml"), rules)
+    catalogue = read_own_catalogue(folder / "catalogue.ecsv")
+    distances = read_own_table(folder / "distances.ecsv") if (folder / "distances.ecsv").exists() else None
+    posterior, sample_stats, log_likelihood = posterior_file.read(folder / "posterior.nc")
+    return Fitted(summary, posterior, model, catalogue, distances, sample_stats, log_likelihood)

@@ -1,0 +1,95 @@
+"""The conditional likelihood: a star's parallax, given its photometry, period, metallicity and position.
+
+L = N([O/H]) S(ϖ) ∫ p(ln d | photometry) N(ϖ | d) / ∫ p(ln d | photometry) P(pass | d)
+
+Selection on anything but the parallax cancels. S and P belong to the declared cuts on parallax, if there are any.
+"""
+
+from itertools import accumulate, pairwise
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from likelihood.density.campaign import Integrand, WithDistances
+from likelihood.density.cuts import log_pass_gaussian, log_pass_observed, width_of
+from likelihood.density.stars import WINDOW, log_covariates, log_product, peak, window
+from likelihood.numerics.elementary import exp, log
+from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
+from likelihood.numerics.quadrature import gauss_hermite, panel_rule
+from simulator.catalogue import Stars
+from simulator.model.quantities import Gate
+from simulator.physics import Array, Values
+from simulator.pieces import astrometry
+from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, local_density
+
+_ANYWHERE = (-12.0, 12.0)  # in ln d
+_NODES = (7, 13)  # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
+_NODES_A_PANEL = 16
+
+
+class Conditional(WithDistances):
+    def columns(self, stars: Stars) -> Stars:
+        return local_density(self.model, self.name, stars)
+
+    def log_stars(self, values: Values, stars: Stars) -> Array:
+        parallax, error = astrometry.corrected_parallax(values, stars), astrometry.parallax_error(values, stars)
+        estimates = distance_given_photometry(self.model, self.name, values, stars)
+        weights = [estimate.weight for estimate in estimates]
+        integrals = [
+            _log_parallax(part, parallax, error, nodes) for part, nodes in zip(estimates, _NODES, strict=False)
+        ]
+        total = log_mixture(integrals, weights) + log_covariates(self.model, self.name, values, stars)
+        gates, values = self._cuts(values, stars)
+        if not gates:
+            return total
+        passing = [_log_passing(part, gates, values, stars["parallax"] - parallax, error) for part in estimates]
+        return total + log_pass_observed(gates, stars, values) - log_mixture(passing, weights)
+
+    def _cuts(self, values: Values, stars: Stars) -> tuple[list[Gate], Values]:
+        """The cuts on parallax. One on the fractional error is a least parallax that differs from star to star."""
+        gates = self.model.gates(self.name, "parallax")
+        for gate in self.model.gates(self.name, "fractional_parallax_error"):
+            values = {**values, gate.at: stars["parallax_err"] / values[gate.at]}
+            gates.insert(0, gate._replace(quantity="parallax", sign=1))
+        return gates, values
+
+    def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
+        parallax, error = astrometry.corrected_parallax(values, stars), astrometry.parallax_error(values, stars)
+        found = []
+        for estimate in distance_given_photometry(self.model, self.name, values, stars):
+            low, high = window(estimate, parallax, error, _ANYWHERE)
+            ln_distance = low + (high - low) * at[:, None]
+            terms = log_product(estimate, parallax, error, ln_distance, exp(-ln_distance))
+            found.append(
+                Integrand(estimate.weight, log((high - low) / jnp.sqrt(estimate.variance)), ln_distance, terms)
+            )
+        return found
+
+
+def _log_parallax(estimate: DistanceEstimate, parallax: Array, error: Array, nodes: int) -> Array:
+    """ln ∫ N(ln d) N(ϖ | 1/d), with the nodes centred on the product, however sharp either factor is."""
+    at, weights = gauss_hermite(nodes)
+    point, curvature = peak(estimate, parallax, error, _ANYWHERE)
+    spread = 1 / jnp.sqrt(curvature)
+    ln_distance = point + spread * at[:, None]
+    terms = log_product(estimate, parallax, error, ln_distance, exp(-ln_distance))
+    return log_sum(terms, weights[:, None]) + log(spread / (jnp.sqrt(estimate.variance) * error)) - 2 * LOG_SQRT_2PI
+
+
+def _log_passing(estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array) -> Array:
+    """ln ∫ N(ln d) P(pass | d), where a star at infinity has the parallax `zero`. Each cut's edge gets a panel."""
+    mean, beyond, marks = estimate.mean, jnp.zeros(()), []
+    for gate in gates[::-1]:  # upper limits on parallax come first in distance
+        threshold, blur = values[gate.at] - zero, jnp.sqrt(error**2 + width_of(gate, values) ** 2)
+        marks += [-log(jnp.maximum(threshold + side * WINDOW * blur, 1e-5)) for side in (1, -1)]
+        # A star that the photometry puts outside the cut passes only from the tail that reaches towards it.
+        edge = peak(estimate, threshold, blur, _ANYWHERE)[0]
+        beyond = jnp.maximum(beyond, gate.sign * (mean - edge))
+    reach = jnp.sqrt(beyond**2 + WINDOW**2 * estimate.variance)
+    low, high = mean - reach, mean + reach
+    edges = jax.lax.stop_gradient([*accumulate([low, *(jnp.minimum(mark, high) for mark in marks)], jnp.maximum), high])
+    ln_distance, widths = panel_rule([(start, stop, _NODES_A_PANEL) for start, stop in pairwise(edges)], jnp)
+    terms = log_normal(ln_distance - mean, estimate.variance)
+    terms += log_pass_gaussian(gates, values, exp(-ln_distance) + zero, error**2)
+    return log_sum(terms, widths + 1e-200)  # a panel may be empty

@@ -1,0 +1,49 @@
+"""Rules for one-dimensional integrals."""
+
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+
+from simulator.physics import Array
+
+
+@cache
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@cache
+def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for ∫ f(x) dx over the whole line, where f is close to a unit normal in shape."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights * np.exp(nodes**2 / 2)
+
+
+def panel_rule(panels: list[tuple[Array, Array, int]], xp: ModuleType) -> tuple[Array, Array]:
+    """Gauss–Legendre nodes and weights over each (start, stop, count), along a new first axis."""
+    nodes, weights = [], []
+    for start, stop, count in panels:
+        at, weight = (part.reshape(-1, *[1] * np.ndim(stop - start)) for part in gauss_legendre(count))
+        nodes.append(start + (stop - start) * at)
+        weights.append((stop - start) * weight)
+    return xp.concatenate(nodes), xp.concatenate(weights)
+
+
+def rule_for_sample(x: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` nodes and weights that have the same first 2 `count` moments as a weighted sample."""
+    basis, jacobi = [np.sqrt(shares / shares.sum())], np.zeros((count, count))
+    for order in range(count):  # Lanczos, with full reorthogonalisation
+        vector = x * basis[-1]
+        jacobi[order, order] = vector @ basis[-1]
+        for _ in range(2):
+            vector = vector - (np.array(basis) @ vector) @ np.array(basis)
+        if order + 1 == count or (norm := np.linalg.norm(vector)) < 1e-7:
+            break
+        jacobi[order + 1, order] = norm
+        basis.append(vector / norm)
+    nodes, vectors = np.linalg.eigh(jacobi[: len(basis), : len(basis)])
+    spare = count - len(basis)  # fewer distinct values than nodes
+    return np.pad(nodes, (0, spare), mode="edge"), np.pad(vectors[0] ** 2, (0, spare))

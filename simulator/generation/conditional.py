@@ -1,0 +1,96 @@
+"""Mocks of the conditional likelihood: a catalogue's own stars, with their parallaxes drawn again."""
+
+import numpy as np
+
+from simulator.catalogue import Stars
+from simulator.design import Design
+from simulator.generation.draws import PerStar, passes
+from simulator.model.description import Model
+from simulator.physics import Values
+from simulator.pieces import astrometry, metallicity, scatter, sky_errors
+from simulator.pieces.photometry import distance_given_photometry, in_context
+
+_MOST_TRIES = 20_000  # for one star to pass a cut on parallax
+_TRIES_AT_ONCE = 200_000
+
+
+def populations_of(model: Model, design: Design) -> dict[str, float]:
+    """The free parameters that describe the kept stars' metallicities and covariates, measured from those stars."""
+    found = {}
+    for name, sample in sorted(design.items(), key=lambda item: item[1].stars):  # the largest has the last word
+        if (stars := sample.template) is not None:
+            for term in (term for term in model.linear_terms(name) if term.measured != "absent"):
+                radius = in_context(model, name, stars)["beyond_sun"] if term.gradient else 0.0
+                line = metallicity.line_through(stars[term.column], metallicity.error_of(term, stars), radius)
+                for key, value in zip((term.mu, term.gradient, term.sigma), line, strict=True):
+                    if key and model.is_free(key):
+                        found[model.source_of(key)] = float(np.clip(value, *model.range_of(key)))
+    return found
+
+
+def redraw(
+    model: Model,
+    name: str,
+    template: Stars,
+    values: Values,
+    rows: int,
+    field: np.ndarray | None,
+    rng: np.random.Generator,
+    *,
+    covariates: bool,
+) -> Stars:
+    """As (catalogues, stars). With `covariates` the measured metallicities and covariates are drawn again too."""
+    shape, by_row = (rows, len(template["mW"])), {key: np.reshape(value, (-1, 1)) for key, value in values.items()}
+    kept = {key: np.broadcast_to(column, shape) for key, column in template.items() if not key.startswith("density_")}
+    stars = in_context(model, name, template)
+    if covariates:
+        terms = [term for term in model.linear_terms(name) if term.measured != "absent"]
+        metallicity.observe(terms, rng.standard_normal((len(terms), *shape)), stars, by_row, rng)
+        kept |= {term.column: np.where(np.isnan(kept[term.column]), np.nan, stars[term.column]) for term in terms}
+    shared = np.zeros(shape)
+    if model.sky_errors and field is not None:
+        shared = field[:, sky_errors.cell_of(stars["l"], stars["b"])]
+        stars["sky_variance"] = sky_errors.unshared_variance(model.sky_errors)
+    columns = {
+        "row": np.arange(rows)[:, None],
+        "zero": astrometry.expected_parallax(by_row, shared),
+        "error": astrometry.parallax_error(by_row, stars),
+        "parallax_err": stars["parallax_err"],
+    }
+    parts = distance_given_photometry(model, name, by_row, stars)
+    columns |= {f"{key} {k}": value for k, part in enumerate(parts) for key, value in part._asdict().items()}
+    flat = {key: np.broadcast_to(column, shape).ravel() for key, column in columns.items()}
+    parallax = _until_passed(model, name, flat, len(parts), values, rng).reshape(shape)
+    return kept | {"parallax": np.nan_to_num(parallax), "valid": ~np.isnan(parallax)}
+
+
+def _draw(stars: Stars, components: int, rng: np.random.Generator) -> np.ndarray:
+    count, numbers = len(stars["row"]), range(components)
+    parts = [scatter.Component(stars[f"weight {k}"], stars[f"variance {k}"]) for k in numbers]
+    chosen = scatter.draw_component(parts, (count,), rng)
+    mean, variance = (np.choose(chosen, [stars[f"{key} {k}"] for k in numbers]) for key in ("mean", "variance"))
+    ln_distance = mean + np.sqrt(variance) * rng.standard_normal(count)
+    return np.exp(-ln_distance) + stars["zero"] + stars["error"] * rng.standard_normal(count)
+
+
+def _until_passed(
+    model: Model, name: str, stars: Stars, components: int, values: Values, rng: np.random.Generator
+) -> np.ndarray:
+    """Each star's first draw that passes the cuts on parallax; NaN if none does."""
+    if not (gates := [gate for gate in model.gates(name) if gate.on.kind == "parallax"]):
+        return _draw(stars, components, rng)
+    found, tried = np.full(len(stars["row"]), np.nan), 0
+    while len(waiting := np.flatnonzero(np.isnan(found))) and tried < _MOST_TRIES:
+        repeats = int(np.clip(_TRIES_AT_ONCE // len(waiting), 1, tried + 1))
+        which = np.repeat(waiting, repeats)
+        trial = {key: column[which] for key, column in stars.items()}
+        parallax = _draw(trial, components, rng)
+        with np.errstate(divide="ignore"):
+            seen = {"parallax": parallax, "fractional_parallax_error": trial["parallax_err"] / np.maximum(parallax, 0)}
+        passed = np.all(
+            [passes(gate, seen[gate.quantity], PerStar(values, trial["row"]), rng) for gate in gates], axis=0
+        )
+        found[which[passed]] = parallax[passed]
+        # Many stars still waiting after many tries show parameters at which no catalogue will fill.
+        tried += repeats if tried < 100 else max(repeats, len(waiting) // 100)
+    return found

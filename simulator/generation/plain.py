@@ -1,0 +1,86 @@
+"""Candidate stars drawn whole, each from its position onwards, and only then cut.
+
+This is slower than `candidates`, whose shortcuts need a Gaussian magnitude and parallax that ignore the sky.
+"""
+
+import numpy as np
+
+from simulator import physics
+from simulator.catalogue import Stars
+from simulator.design import Sample, brightness_factor
+from simulator.galaxy import disc
+from simulator.generation.candidates import draw_errors
+from simulator.generation.draws import Choices, PerStar, draw_periods, keep
+from simulator.generation.positions import Envelope
+from simulator.generation.selection import Selection
+from simulator.model.description import Model
+from simulator.physics import Values
+from simulator.pieces import astrometry, density, metallicity, scatter, sky_errors
+from simulator.pieces.relation import relation_of
+
+
+def is_needed(model: Model, name: str) -> bool:
+    return bool(model.outliers or model.sky_errors or model.galaxy.warp or model.linear_terms(name)[0].gradient)
+
+
+class PlainSource:
+    """Draws one campaign's stars for many parameter sets at once. `field` is each catalogue's errors on the sky."""
+
+    most_passing = 1.0
+
+    def __init__(self, model: Model, name: str, sample: Sample, values: Values, field: np.ndarray | None) -> None:
+        self.model, self.name, self.sample, self.values, self.field = model, name, sample, values, field
+        near, far = self.limits = model.campaigns[name].distance
+        if model.galaxy.warp:  # which moves stars across the limits, both ways
+            near, far = near / 10, float(np.hypot(far, 15 * model.galaxy.scale_height))
+        self.envelope, self.selection = Envelope(model.galaxy, (near, far)), Selection(model, name, values)
+        self.shells = Choices(self.envelope.weights[None])
+
+    def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        return self.select_from(self.parent(row, rng), rng)
+
+    def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:
+        return self.selection.late(self.selection.early(parent, rng), rng)
+
+    def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        stars = self._placed(row, rng)
+        stars |= {key: draw_errors(self.sample, key, self.values, stars["row"], rng) for key in self.sample.errors}
+        stars = self._with_magnitudes(stars, rng)
+        stars["parallax_err"] *= brightness_factor(self.model.campaigns[self.name].parallax_err, stars["mW"])
+        return stars | {"parallax": self._parallaxes(stars, rng)}
+
+    def _placed(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        galaxy, shell = self.model.galaxy, self.shells.draw(np.zeros_like(row), rng)
+        distance = self.envelope.draw_distances(shell, rng)
+        l, b, real = self.envelope.draw_sky(shell, distance, PerStar(self.values, row), rng)
+        if galaxy.warp:  # lift and stretch the flat disc's heights, which keeps its surface density
+            middle, flare = disc.warp_at(galaxy.warp, *disc.galactocentric(galaxy, distance, *np.radians([l, b])))
+            in_plane, height = distance * np.cos(np.radians(b)), distance * np.sin(np.radians(b))
+            height = middle + height * np.exp(flare)
+            distance, b = np.hypot(in_plane, height), np.degrees(np.arctan2(height, in_plane))
+            real &= (self.limits[0] < distance) & (distance < self.limits[1])
+        stars = keep({"row": row, "distance": distance, "l": l, "b": b}, real)
+        sight = density.sightlines(stars["l"], stars["b"])
+        return stars | {"beyond_sun": density.beyond_sun(galaxy, stars["distance"], sight)}
+
+    def _with_magnitudes(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        model, name, values, count = self.model, self.name, PerStar(self.values, stars["row"]), len(stars["row"])
+        terms, parts = model.linear_terms(name), scatter.components(model, name, values)
+        stars["logP"] = draw_periods(name, None, self.values, stars["row"], rng)
+        noise, score, *others = rng.standard_normal((2 + len(terms), count))
+        variance = np.choose(scatter.draw_component(parts, (count,), rng), [part.variance for part in parts])
+        true = (
+            relation_of(model, name).at(values, stars["logP"])
+            + metallicity.observe(terms, others, stars, values, rng)
+            + physics.distance_modulus(np.log(stars["distance"]))
+            + np.sqrt(variance) * score
+        )
+        return stars | {"scatter": score, "true_mW": true, "mW": true + stars["mW_err"] * noise}
+
+    def _parallaxes(self, stars: Stars, rng: np.random.Generator) -> np.ndarray:
+        values = PerStar(self.values, stars["row"])
+        expected = astrometry.expected_parallax(values, 1 / stars["distance"])
+        if self.model.sky_errors and self.field is not None:
+            expected += self.field[stars["row"], sky_errors.cell_of(stars["l"], stars["b"])]
+            stars = stars | {"sky_variance": sky_errors.unshared_variance(self.model.sky_errors)}
+        return expected + astrometry.parallax_error(values, stars) * rng.standard_normal(len(expected))

@@ -1,0 +1,88 @@
+"""A campaign's selection: its cuts, its footprint and the user's own rules."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from simulator import physics
+from simulator.catalogue import Stars
+from simulator.galaxy.dust import load_dust
+from simulator.generation.draws import PerStar, keep, passes
+from simulator.model.description import Model
+from simulator.model.quantities import Gate
+from simulator.model.sections import SkyBox
+from simulator.physics import Array, Values
+from simulator.pieces.relation import FUNDAMENTAL
+from simulator.support.errors import InputError
+
+_HIDDEN_FROM_RULES = ("row", "shell", "scatter", "true_mW", "beyond_sun")
+
+
+def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:
+    inside = np.zeros(len(l), bool)
+    for box in boxes:
+        span = (box.l[1] - box.l[0]) % 360 or 360
+        inside |= ((l - box.l[0]) % 360 <= span) & (box.b[0] <= b) & (b <= box.b[1])
+    return inside
+
+
+class Selection:
+    """`passed` are the cuts that every candidate was drawn to pass, which are not applied again."""
+
+    def __init__(self, model: Model, name: str, values: Values, passed: Collection[Gate | None] = ()) -> None:
+        self.model, self.name, self.values, self.campaign = model, name, values, model.campaigns[name]
+        gates = [gate for gate in model.gates(name) if gate not in passed]
+        self.early_gates = [gate for gate in gates if gate.on.is_column and gate.on.kind == "photometry"]
+        self.late_gates = [gate for gate in gates if gate not in self.early_gates]
+
+    def early(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        """The cuts that need neither parallax nor sky, which can then be drawn for fewer stars."""
+        kept = self._passing(self.early_gates, stars, rng)
+        return stars if kept.all() else keep(stars, kept)
+
+    def late(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        quantities = stars | self._derived(stars, rng)
+        kept = self._passing(self.late_gates, quantities, rng)
+        if self.campaign.footprint:
+            kept &= in_footprint(self.campaign.footprint, stars["l"], stars["b"])
+        for rule in self.campaign.rules:
+            kept &= rng.random(len(kept)) < self._rule_probability(rule, quantities)
+        return stars if kept.all() else keep(stars, kept)
+
+    def _passing(self, gates: list[Gate], quantities: Stars, rng: np.random.Generator) -> np.ndarray:
+        values, kept = PerStar(self.values, quantities["row"]), np.ones(len(quantities["row"]), bool)
+        for gate in gates:
+            kept &= passes(gate, quantities[gate.quantity], values, rng)
+        return kept
+
+    def _derived(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        """What a survey may select on beyond the catalogue's columns."""
+        parallax, model = stars["parallax"], self.model
+        with np.errstate(divide="ignore"):
+            derived = {"fractional_parallax_error": stars["parallax_err"] / np.maximum(parallax, 0)}
+        if relation := model.fiducial_relation:
+            absolute = FUNDAMENTAL.at(dict(relation), stars["logP"])
+            absolute += relation.Z_W * np.nan_to_num(stars["OH"] - physics.OH_MINUS_FEH)
+            derived["photometric_parallax"] = np.exp(-physics.ln_distance_of(stars["mW"] - absolute))
+        if model.dust:
+            derived["extinction"] = load_dust(model.dust).extinction(stars["l"], stars["b"], stars["distance"])
+        if model.dust and (colour := model.colour):
+            own = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(parallax))
+            intrinsic = colour.zero_point + colour.slope * (stars["logP"] - 1)
+            intrinsic += colour.scatter * (colour.correlation * stars["scatter"] + own)
+            derived["V"] = stars["true_mW"] + intrinsic + colour.extinction_ratio * derived["extinction"]
+        return derived
+
+    def _rule_probability(self, rule: str, quantities: Stars) -> Array:
+        if rule not in self.model.functions:
+            raise InputError(
+                f"Simulating {self.name} needs the Python function '{rule}', which is never stored in a file. "
+                f"Pass rules=[{rule}] to load_network or load_result, or call Model.with_rule."
+            )
+        visible = {key: column.copy() for key, column in quantities.items() if key not in _HIDDEN_FROM_RULES}
+        values = PerStar(self.values, quantities["row"])
+        parameters = {key: values[f"{self.name}.{key}"] for key in self.campaign.rules[rule]}
+        probability = np.asarray(self.model.functions[rule](visible, **parameters), float)
+        if probability.shape not in ((), visible["mW"].shape) or not np.all((probability >= 0) & (probability <= 1)):
+            raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
+        return probability

@@ -1,0 +1,76 @@
+"""Samples with the faults of real Gaia ones, drawn without any of the product's code.
+
+The disc is warped and flared. The survey has soft limits in a dust-dimmed G, and goes deeper over part of the sky.
+Metallicities follow a gradient, with errors that differ by star. 6% of the stars are outliers. The parallax errors
+are 1.3 times the stated ones, and correlated on the sky as Lindegren et al. (2021) found.
+"""
+
+import numpy as np
+from astropy.table import Table
+from scipy.special import expit
+
+TRUTH = {"M_W": -6.0, "b_W": -3.3, "Z_W": -0.42, "parallax_offset": -14.0}
+
+
+def places(count, rng):
+    radius, azimuth = rng.gamma(2, 3.0, count), rng.uniform(-np.pi, np.pi, count)
+    warp = 0.6 * (np.maximum(radius - 8.5, 0) / 6.5) ** 1.5 * np.sin(azimuth - 0.35)
+    z = warp + rng.laplace(0, 0.06 + 0.02 * np.maximum(radius - 8, 0))
+    x, y = 8.122 - radius * np.cos(azimuth), radius * np.sin(azimuth)
+    kept = (radius > 3.5) & (radius < 20) & (np.hypot(x, y) > 0.2)
+    x, y, z, radius = x[kept], y[kept], z[kept], radius[kept]
+    distance = np.sqrt(x**2 + y**2 + z**2)
+    return distance, np.arctan2(y, x) % (2 * np.pi), np.arcsin(z / distance), radius
+
+
+def dust(distance, l, b, rng):
+    """A_G through an exponential disc, with clumps."""
+    path = distance * (np.arange(8)[:, None] + 0.5) / 8
+    radius = np.hypot(8.122 - path * np.cos(b) * np.cos(l), path * np.cos(b) * np.sin(l))
+    column = np.exp((8.122 - radius) / 4.4 - np.abs(path * np.sin(b)) / 0.16).mean(axis=0) * distance
+    return 0.8 * column * rng.lognormal(0, 0.3, len(distance))
+
+
+def shared_errors(l, b, rng):
+    """In mas, from the full covariance. Large samples share them in cells of half a degree."""
+    cell = np.arange(len(l))
+    if len(l) > 4000:
+        (l, b), cell = np.unique([np.round(l * 115) / 115, np.round(b * 10) / 10], axis=1, return_inverse=True)
+    cosine = np.outer(np.sin(b), np.sin(b)) + np.outer(np.cos(b), np.cos(b)) * np.cos(l[:, None] - l)
+    covariance = 142 * np.exp(-np.degrees(np.arccos(np.clip(cosine, -1, 1))) / 16) + 1e-3 * np.eye(len(l))
+    return (np.linalg.cholesky(covariance) @ rng.standard_normal(len(l)))[cell] / 1000
+
+
+def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with_g=0.5):
+    """A table of `count` stars. `shared_with_g` is the part of a star's own scatter that G has too."""
+    distance, l, b, radius = places(40 * count + 2000, rng)
+    size = len(distance)
+    is_overtone = rng.random(size) < overtones
+    logP = np.where(is_overtone, rng.normal(0.45, 0.15, size), rng.normal(0.8, 0.25, size))
+    fundamental = np.where(is_overtone, logP - np.log10(0.716 - 0.027 * logP), logP)
+    OH = 0.1 - 0.055 * (radius - 8.122) + rng.normal(0, 0.07, size)
+    excess = (rng.random(size) < 0.06) * rng.normal(0, 0.5, size)
+    own, modulus = rng.normal(0, scatter, size), 5 * np.log10(distance) + 10
+    mW = TRUTH["M_W"] + TRUTH["b_W"] * (fundamental - 1) + TRUTH["Z_W"] * OH + modulus + own + excess
+    G = -4.3 - 2.8 * (fundamental - 1) + modulus + dust(distance, l, b, rng)
+    G += shared_with_g * own + excess + rng.normal(0, 0.2, size)
+    limit = depth + 2.5 * ((l > np.radians(150)) & (l < np.radians(260)))
+    rows = np.flatnonzero(rng.random(size) < expit((limit - G) / 0.7) * expit((G - 5.5) / 0.3))[:count]
+    assert len(rows) == count
+    parallax_err = 0.015 * rng.lognormal(0, 0.2, count) * 10 ** (0.15 * np.maximum(np.abs(G[rows] - 11) - 2.5, 0))
+    OH_err = rng.uniform(0.06, 0.2, count)
+    parallax = 1 / distance[rows] - TRUTH["parallax_offset"] / 1000 + shared_errors(l[rows], b[rows], rng)
+    return Table(
+        {
+            "l": np.degrees(l[rows]),
+            "b": np.degrees(b[rows]),
+            "logP": logP[rows],
+            "mW": rng.normal(mW[rows], 0.02),
+            "mW_err": np.full(count, 0.02),
+            "OH": rng.normal(OH[rows], OH_err),
+            "OH_err": OH_err,
+            "parallax": rng.normal(parallax, 1.3 * parallax_err),
+            "parallax_err": parallax_err,
+            "mode": np.where(is_overtone[rows], "DCEP_1O", "DCEP_F"),
+        }
+    )

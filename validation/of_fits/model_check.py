@@ -1,0 +1,129 @@
+"""Does a fit's model describe its catalogue? The predictive check and the stars' residuals, under one verdict."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from likelihood.density.support import is_simple
+from simulator.catalogue import Catalogue, stars_of
+from simulator.design import make_design
+from simulator.model.description import Model
+from simulator.support.spelling import either
+from simulator.support.tasks import Progress, no_progress
+from validation.of_fits.predictive import Marginals, replicates
+from validation.of_fits.residuals import Residuals, at_the_mean
+from validation.outcome import Json
+
+GROSS, MILD = 0.001, 0.05  # limits on the smallest p-value times the number of tests
+_FINDINGS = {
+    "mW": "the magnitudes are not distributed as the model predicts",
+    "parallax": "the parallaxes are not distributed as the model predicts",
+    "logP": "the periods are not distributed as the model predicts",
+    "tails": "stars lie further from the relation than the model allows",
+    "scatter": "the residuals are larger than the errors and the scatter allow",
+    "cut": "small parallaxes are missing, as if the sample had been cut on parallax or its signal-to-noise",
+    **{axis: f"the residuals trend with {axis}" for axis in ("distance", "period", "metallicity", "position")},
+}
+_MOST_NAMED = 5
+
+
+class Test(NamedTuple):
+    population: str
+    kind: str  # a key of _FINDINGS
+    p_value: float
+
+
+@dataclass(frozen=True)
+class ModelCheck:
+    status: Literal["passed", "mild misfit", "gross misfit", "not checked"]
+    message: str = ""
+    tests: list[Test] = field(default_factory=list)
+    worst_stars: dict[str, float] = field(default_factory=dict)  # their residuals, in σ
+
+    @property
+    def p_value(self) -> float:
+        return min([test.p_value * len(self.tests) for test in self.tests] + [1.0])
+
+    def as_json(self) -> Json:
+        found = {"p_value": self.p_value, "worst_stars": self.worst_stars} if self.tests else {}
+        tests = {f"{test.population}.{test.kind}": test.p_value for test in self.tests}
+        return {"status": self.status, "message": self.message, **found, "tests": tests}
+
+
+def not_checked(reason: str) -> ModelCheck:
+    return ModelCheck("not checked", f"The model was not checked against the catalogue: {reason}.")
+
+
+def check_model(
+    model: Model,
+    catalogue: Catalogue,
+    draws: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+    progress: Progress = no_progress,
+) -> ModelCheck:
+    if is_simple(model) and model.campaigns:
+        return not_checked(f"the {model.likelihood} likelihood has no check")
+    if lacking := {rule for campaign in model.campaigns.values() for rule in campaign.rules} - model.functions.keys():
+        return not_checked(f"simulating it needs the Python function '{min(lacking)}'")
+    if not all(np.isfinite(values).all() for values in draws.values()):
+        return not_checked("the posterior's draws are not finite")
+    model, made = model.without_truths(), 0
+    values, wanted = at_the_mean(model, draws), int(np.clip(600_000 // len(catalogue), 100, 1000))
+    marginals = Marginals(model, catalogue, {name: [name] for name in model.campaigns})
+    by_population = {name: Residuals(model, name, values, stars_of(catalogue, name)) for name in model.populations}
+    for mocks in replicates(model, make_design(model, catalogue), draws, wanted, rng, progress):
+        marginals.add(mocks, wanted)
+        for name, residuals in by_population.items():
+            residuals.add(model.values(mocks.values), mocks.stars[name])
+        made += len(mocks)
+    if made < wanted / 2:
+        reason = f"only {made} of {wanted} draws from the posterior let enough stars through the cuts"
+        return ModelCheck("gross misfit", f"The model does not describe this catalogue: {reason}. Check the cuts.")
+    tests = [Test(name, *found) for name, residuals in by_population.items() for found in residuals.p_values()]
+    for name, key, row in marginals.compared():
+        # A rank cannot say how far beyond every replicate the catalogue lies; the KS p-value can.
+        beyond_all = row["p_value"] * (made + 1) < 1.5
+        tests.append(Test(name, key, min(row["p_value"], row["ks_p"]) if beyond_all else row["p_value"]))
+    return _verdict(model, tests, _worst_stars(catalogue, by_population))
+
+
+def _worst_stars(catalogue: Catalogue, by_population: Mapping[str, Residuals]) -> dict[str, float]:
+    every = np.empty(len(catalogue))
+    for name, residuals in by_population.items():
+        every[catalogue["population"] == name] = residuals.observed
+    return {str(catalogue["name"][row]): float(every[row]) for row in np.argsort(-np.abs(every))[:_MOST_NAMED]}
+
+
+def _verdict(model: Model, tests: list[Test], worst: dict[str, float]) -> ModelCheck:
+    found = sorted((test for test in tests if not test.p_value * len(tests) >= MILD), key=lambda test: test.p_value)
+    if not found:
+        return ModelCheck("passed", "", tests, worst)
+    gross = not found[0].p_value * len(tests) >= GROSS
+    findings = [
+        f"in {t.population}, {_FINDINGS[t.kind]} (p = {max(t.p_value, 1e-99):.0e})" for t in found[:_MOST_NAMED]
+    ]
+    stars = ", ".join(f"{name} ({residual:+.1f}σ)" for name, residual in worst.items())
+    message = (
+        f"The model {'does not' if gross else 'may not'} describe this catalogue: {'; '.join(findings)}. "
+        f"Furthest from the relation are {stars}. {' '.join(_advice(model, {test.kind for test in found}))}"
+    )
+    return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst)
+
+
+def _advice(model: Model, kinds: set[str]) -> list[str]:
+    advice = []
+    if "cut" in kinds:
+        advice.append(
+            "If the sample was cut on parallax, declare cuts.parallax_min or cuts.fractional_parallax_error_max."
+        )
+    if kinds & {"tails", "scatter"}:
+        more = "or free f_parallax" if model.outliers else "free f_parallax, or add an [outliers] table"
+        advice.append(f"Check those stars' types, modes and photometry, {more}.")
+    if model.likelihood == "forward" and model.campaigns:
+        propose = either("`cepheid-sbi model --from DATA`", "propose_model")
+        advice.append(f'Check the cuts; if you do not know them, use likelihood = "conditional", as {propose} does.')
+    elif kinds - {"cut", "tails", "scatter"}:
+        advice.append("Check the units, the modes and the reddening, and fit parts of the sample to see which differ.")
+    return advice
