@@ -122,12 +122,12 @@ def predictive(
     return figure
 
 
-def robustness(variants: Mapping[str, Json]) -> Figure:
+def robustness(variants: Mapping[str, Json], material: float) -> Figure:
     """A row for each variant, and a panel for each coefficient."""
     names = list(next(iter(variants.values()))["parameters"])[:6]
     figure, (axes,) = style.panels(1, len(names), style.PAGE, 0.22 * len(variants) + 0.9, sharey=True)
     for panel, name in zip(axes, names, strict=True):
-        panel.axvspan(-1, 1, color=style.GREY, alpha=0.25, linewidth=0)
+        panel.axvspan(-material, material, color=style.GREY, alpha=0.25, linewidth=0)
         panel.axvline(0, color="black", linewidth=0.6)
         for row, variant in enumerate(variants.values()):
             if (found := variant["parameters"].get(name)) and found["shift"] is not None:

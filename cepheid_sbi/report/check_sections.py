@@ -74,6 +74,11 @@ def bias(outcome: MockOutcome, model: Model) -> list[Section]:
 def robustness(summary: Json) -> Section:
     text = (
         "Each point is a fit's shift from the result, and each bar is the shift that chance alone gives 68% of the "
-        f"time. A fit fails the check if it moves by more than 1σ (grey), and by more than {summary['limit']:.1f} bars."
+        f"time. A fit fails the check if it moves by more than {summary['material']}σ (grey), and by more than "
+        f"{summary['limit']:.1f} bars."
     )
-    return Section("Shifts", text, figures={"robustness": lambda: check_figures.robustness(summary["variants"])})
+    return Section(
+        "Shifts",
+        text,
+        figures={"robustness": lambda: check_figures.robustness(summary["variants"], summary["material"])},
+    )

@@ -13,6 +13,9 @@ from simulator.physics import Array
 _SMOOTHING = 0.15  # in ln d, between the scatter of ordinary stars and that of outliers
 _STEEPEST, _MOST_CURVED = 8.0, 10.0  # beyond these, a density rests on too few stars or on too thin a disc
 _EDGE_OF_DISC = 20.0  # radius
+_STEEPEST_FALL = (
+    4.0  # that the disc and its dust can give a sample; a steeper one is a limit in magnitude, which cancels
+)
 _PRIOR_STARS = 5.0  # the weight that pulls a sample's local density towards one Gaussian
 
 
@@ -68,14 +71,17 @@ def of_galaxy(galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndar
     return _bounded(3 + slope, curvature)
 
 
-def of_sample(ln_distance: np.ndarray) -> LocalDensity:
-    """A local parabola through the log of the sample's own density in ln d.
+def of_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:
+    """A local parabola through the log of the sample's own density in ln d, at each star's period.
 
     Under a Gaussian window, the stars' mean and variance give the slope and the curvature, without the flattening
     that smoothing a histogram would cause. The stars are binned, so the cost is linear in their number.
     """
+    # Long periods are seen further, so the density is one shape that slides with log P.
+    period = logP - logP.mean()
+    ln_distance = ln_distance - period * (period @ ln_distance) / (period @ period + 0.5)
     centre, spread = ln_distance.mean(), max(ln_distance.std(), 0.2)
-    window = 2 * spread * len(ln_distance) ** (-1 / 7)
+    window = 1.4 * spread * len(ln_distance) ** (-1 / 7)
     counts, edges = np.histogram(ln_distance, 256)
     places = (edges[1:] + edges[:-1]) / 2
     wider = centre + spread * np.linspace(-6, 6, 97)  # a few stars' worth of one Gaussian, for the sparse ends
@@ -86,7 +92,8 @@ def of_sample(ln_distance: np.ndarray) -> LocalDensity:
     )
     mean = np.average(gaps, axis=1, weights=mass)
     variance = np.average((gaps - mean[:, None]) ** 2, axis=1, weights=mass) + 1e-6
-    return _bounded(*(np.interp(ln_distance, places, part) for part in (mean / variance, 1 / variance - window**-2)))
+    slope, curvature = np.maximum(mean / variance, -_STEEPEST_FALL), 1 / variance - window**-2
+    return _bounded(np.interp(ln_distance, places, slope), np.interp(ln_distance, places, curvature))
 
 
 def shell_of(galaxy: Galaxy, distance: float, latitudes: int = 20) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

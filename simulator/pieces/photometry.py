@@ -38,7 +38,7 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
     ln_distance = fiducial_ln_distance(model, name, stars)
     local = density.LocalDensity(*np.zeros((2, len(ln_distance))))
     if model.distance_density == "sample":
-        local = density.of_sample(ln_distance)
+        local = density.of_sample(ln_distance, stars["logP"])
     elif model.distance_density == "galaxy":
         local = density.of_galaxy(model.galaxy, ln_distance, stars["l"], stars["b"])
     return {"density_slope": local.slope, "density_curvature": local.curvature}

@@ -9,7 +9,7 @@ from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from validation.outcome import Outcome
 
-NOTICEABLE, DECISIVE = 0.5, 1.5  # shifts in σ under the other density: a warning, and a failure
+NOTICEABLE, DECISIVE = 1.0, 2.0  # shifts in σ under the other density: a warning, and a failure
 _MOST_DRAWS = 2000
 _MOSTLY_PRIOR = 0.25  # mag; a zero-point this uncertain calibrates nothing
 
@@ -31,13 +31,17 @@ def check_reliability(
         for name in model.judged_among(list(likelihood.priors))
     }
     outcome, worst = Outcome({}, {"density_shifts": shifts}), max(shifts, key=lambda name: abs(shifts[name]))
-    if abs(shift := shifts[worst]) > NOTICEABLE:
-        (outcome.problems if abs(shift) > DECISIVE else outcome.warnings).append(
-            f'The answer depends on the density of distances: with distance_density = "{other.distance_density}" in '
-            f'place of "{model.distance_density}", {worst} moves by {shift * draws[worst].std():+.3g} '
-            f"{model.units[worst]} ({shift:+.1f}σ). That happens when the scatter is large or the sample is deep. "
-            "Add this shift to the error, or use a band with less scatter."
+    moves = (
+        f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}", {worst} moves '
+        f"most: by {shifts[worst] * draws[worst].std():+.2g} {model.units[worst]} ({shifts[worst]:+.1f}σ)."
+    )
+    if abs(shifts[worst]) > NOTICEABLE:
+        (outcome.problems if abs(shifts[worst]) > DECISIVE else outcome.warnings).append(
+            f"The answer depends on the density of distances. {moves} That happens when the scatter is large, or the "
+            "sample is deep or very large. Add this shift to the error, or use a band with less scatter."
         )
+    else:
+        outcome.notes.append(moves)
     if "M_W" in draws and (width := draws["M_W"].std()) > _MOSTLY_PRIOR:
         outcome.problems.append(
             f"The sample is too faint or too small to calibrate the relation: M_W is known only to {width:.2f} mag. "

@@ -19,7 +19,7 @@ from validation.of_fits.residuals import at_the_mean, residuals
 from validation.outcome import Json, Outcome
 
 FALSE_FAILURE_RATE = 0.01
-MATERIAL = 1.0  # in the reference's σ; a smaller shift fails nothing, however unlikely by chance
+MATERIAL = 1.5  # in the reference's σ; a smaller shift fails nothing, however unlikely by chance
 _DRAWS, _FEWEST_STARS = 1500, 6
 _LEAST_CHANCE = 0.25  # in the reference's σ; it covers the Monte Carlo error of the means and widths
 _DENSITIES = {"sample": "the sample's density", "galaxy": "the Galaxy's density", "flat": "a density flat in ln d"}

@@ -10,7 +10,7 @@ from cepheid_sbi.report import check_sections, tables
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
-from validation.of_fits.robustness import check_robustness, far_from_the_relation
+from validation.of_fits.robustness import MATERIAL, check_robustness, far_from_the_relation
 
 
 def validate_robustness(
@@ -45,7 +45,7 @@ def validate_robustness(
     Returns
     -------
     Check
-        With each fit in `summary["variants"]`. It fails if a coefficient moves by more than 1σ, and by more than
+        With each fit in `summary["variants"]`. It fails if a coefficient moves by more than 1.5σ, and by more than
         chance allows.
 
     Raises
@@ -68,7 +68,13 @@ def validate_robustness(
     outcome.warnings.extend([] if result.passed else ["The result did not pass its own checks."])
     context = {key: result.summary[key] for key in ("stars", "inputs")}
     summary = summary_of(
-        outcome, check="robustness", seed=seed, variants=outcome.variants, limit=outcome.limit, **context
+        outcome,
+        check="robustness",
+        seed=seed,
+        variants=outcome.variants,
+        limit=outcome.limit,
+        material=MATERIAL,
+        **context,
     )
     return Check(summary, "Robustness", tables.robustness(summary), lambda: [check_sections.robustness(summary)])
 
