@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import platform
+import warnings
 
 from simulator.support.storage import cache_folder
 
@@ -17,6 +18,7 @@ def tune_process() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**27)
+    warnings.filterwarnings("ignore", module="dustmaps.config")  # that it has no configuration file, which is fine
     _cache_compilations()
 
 

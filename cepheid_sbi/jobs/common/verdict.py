@@ -45,7 +45,8 @@ def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue:
     outcome = replace(
         outcome,
         problems=[*(found if fails else []), *outcome.problems],
-        warnings=warnings + offset_warnings(model, catalogue, outcome.parameters),
+        warnings=warnings
+        + offset_warnings(model, catalogue, {} if check.status == "gross misfit" else outcome.parameters),
         notes=[*catalogue.notes, *outcome.notes, *_approximations(model, catalogue)],
     )
     return summary_of(outcome, **context, **provenance(model, catalogue), model_check=check.as_json())

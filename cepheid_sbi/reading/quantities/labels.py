@@ -3,7 +3,7 @@
 import numpy as np
 
 from cepheid_sbi.reading.quantities.columns import Columns
-from cepheid_sbi.reading.tables.cells import without_mark
+from cepheid_sbi.reading.tables.cells import is_null, without_mark
 from simulator.model.description import Model
 from simulator.support.spelling import option
 
@@ -31,6 +31,8 @@ def names(found: Columns, population: np.ndarray) -> np.ndarray:
 
 
 def _unmarked(found: Columns, written: np.ndarray) -> np.ndarray:
+    """Without footnote marks, and empty where a cell says that there is no name."""
+    written = np.where([not name[-1:].isdigit() and is_null(name) for name in written.tolist()], "", written)
     plain = np.array(
         [name if name[-1:].isdigit() and "^" not in name else without_mark(name) for name in written.tolist()], str
     )

@@ -92,7 +92,7 @@ def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> 
     if usable.any():
         zpt.load_tables()
         correction[usable] = zpt.get_zpt(*(column[usable] for column in inside.values()))
-        raw.notes.append(f"Lindegren's correction was applied, at a median {1000 * np.nanmedian(correction):.0f} µas.")
+        raw.notes.append(f"Lindegren's correction was applied: median {1000 * np.nanmedian(correction):.0f} µas.")
     if (lacking := has_parallax & ~usable).any():
         raw.notes.append(
             f"{lacking.sum()} stars lack what the correction needs, and so have no parallax: {named(lacking)}."
