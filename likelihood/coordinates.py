@@ -89,7 +89,7 @@ class Coordinates:
         for name in sorted(self.model.campaigns, key=catalogue.counts.__getitem__):  # the largest has the last word
             stars, relation = stars_of(catalogue, name), relation_of(self.model, name)
             rough = rough_relation(relation.from_pivot(stars["logP"]), stars)
-            guess |= dict(zip((relation.zero_point, relation.slope, "parallax_offset"), rough, strict=True))
+            guess |= dict(zip((relation.zero_point, relation.slope, "Z_W", "parallax_offset"), rough, strict=True))
         return guess
 
     def start(self, catalogue: Catalogue, frame: Stars) -> np.ndarray:

@@ -1,44 +1,52 @@
 import ast
+import re
+import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
-import pytest
-
-import cepheid_sbi
-
 ROOT = Path(__file__).parents[1]
-LEVELS = {"simulator": 0, "likelihood": 1, "sbi_pipeline": 1, "validation": 2, "cepheid_sbi": 3}
-
-
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            yield from (
-                name.split(".")[0]
-                for name in ([node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names])
-            )
+PACKAGES = ("simulator", "likelihood", "sbi_pipeline", "validation", "cepheid_sbi")
+SOURCES = [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
 
 
 def python(code, folder):
     return subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("package", LEVELS)
-def test_imports_point_down(package):
-    imported = {name for path in (ROOT / package).rglob("*.py") for name in imports_of(path)}
-    assert "numpy" in imported
-    assert all(LEVELS[name] < LEVELS[package] for name in imported & LEVELS.keys() - {package})
+def lint_imports(folder):
+    return python("from importlinter.cli import lint_imports_command as run; run(['--no-cache'])", folder)
 
 
-def test_the_public_names_are_the_released_ones():
-    released = (
-        "Catalogue Check InputError Model Network Result compare compare_on_mocks fetch_data fit h0 infer load_model "
-        "load_network load_result propose_model read_catalogue reproduce run simulate train validate_bias "
-        "validate_coverage validate_predictive write_catalogue"
-    )
-    assert set(released.split()) == set(cepheid_sbi.__all__)
-    assert all(getattr(cepheid_sbi, name).__doc__ for name in cepheid_sbi.__all__)
+def test_imports_point_down_between_packages_and_between_their_folders(tmp_path):
+    assert (done := lint_imports(ROOT)).returncode == 0, done.stdout
+    for package in PACKAGES:
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    (tmp_path / "cepheid_sbi/report/circle.py").write_text("def hidden():\n    import cepheid_sbi.results")
+    assert "cepheid_sbi.report.circle -> cepheid_sbi.results" in lint_imports(tmp_path).stdout
+
+
+def test_no_folder_is_a_pile_and_few_types_are_any():
+    assert max(Counter(path.parent for path in SOURCES if path.name != "__init__.py").values()) <= 12
+    assert sum(len(re.findall(r"\bAny\b", path.read_text("utf-8"))) for path in SOURCES) <= 40
+
+
+def test_the_engines_change_nothing_that_threads_share():
+    engines = [path for path in SOURCES if "cepheid_sbi" not in path.relative_to(ROOT).parts]
+    assert engines and not [p for p in engines if re.search(r"catch_warnings|redirect_std", p.read_text("utf-8"))]
+
+
+def test_no_message_names_a_flag_to_a_caller_in_python():
+    """A flag reaches a message only through `simulator.support.spelling`."""
+    for path in (path for path in SOURCES if "cli" not in path.parts and path.name != "spelling.py"):
+        tree = ast.parse(path.read_text("utf-8"))
+        spelt = {
+            id(call.args[0]) for call in ast.walk(tree) if getattr(getattr(call, "func", None), "id", "") == "either"
+        }
+        texts = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant) and id(node) not in spelt)
+        assert not [text for text in texts if isinstance(text, str) and re.search(r"(?<!-)--[a-z]{3}", text)], path
 
 
 def test_importing_loads_no_engine(tmp_path):

@@ -8,11 +8,12 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.galaxy import disc
 from simulator.model.sections import Galaxy
-from simulator.physics import Array
+from simulator.physics import LN_DISTANCE_PER_MAG, Array
 
 _SMOOTHING = 0.15  # in ln d, between the scatter of ordinary stars and that of outliers
 _STEEPEST, _MOST_CURVED = 8.0, 10.0  # beyond these, a density rests on too few stars or on too thin a disc
 _EDGE_OF_DISC = 20.0  # radius
+_USUAL_GRADIENT = -0.055  # dex/kpc
 _STEEPEST_FALL = (
     4.0  # that the disc and its dust can give a sample; a steeper one is a limit in magnitude, which cancels
 )
@@ -30,9 +31,17 @@ def beyond_sun(galaxy: Galaxy, distance: Array, sight: Stars) -> Array:
     return disc.radius_at(galaxy, distance, sight["towards_centre"], sight["sin_b"]) - galaxy.sun_radius
 
 
-def rough_beyond_sun(galaxy: Galaxy, ln_distance: Array, l: Array, b: Array) -> Array:
-    """R − R_sun at a photometric distance, held within the disc so that one wrong magnitude cannot tilt a gradient."""
-    return np.minimum(beyond_sun(galaxy, np.exp(ln_distance), sightlines(l, b)), _EDGE_OF_DISC - galaxy.sun_radius)
+def rough_beyond_sun(galaxy: Galaxy, ln_distance: Array, l: Array, b: Array, Z_W: float) -> Array:
+    """R − R_sun, for a photometric distance that took [Fe/H] as zero.
+
+    That distance is corrected for the metallicity usual at the star's radius; its own would tie the radius to its
+    noise. The radius is held within the disc, so that one wrong magnitude cannot tilt a gradient.
+    """
+    sight, radius = sightlines(l, b), 0.0
+    for _ in range(3):
+        distance = np.exp(ln_distance - LN_DISTANCE_PER_MAG * Z_W * _USUAL_GRADIENT * radius)
+        radius = np.minimum(beyond_sun(galaxy, distance, sight), _EDGE_OF_DISC - galaxy.sun_radius)
+    return radius
 
 
 def log_density(galaxy: Galaxy, distance: Array, sight: Stars) -> Array:

@@ -56,7 +56,8 @@ def face_value(term: LinearTerm, values: Values, stars: Stars) -> Array:
     """The measurement as it stands, or the population's mean where there is none."""
     if term.measured == "absent":
         return parent_mean(term, values, stars)
-    known = is_known(term, stars)
+    if (known := stars.get(f"{term.column}_known")) is None:
+        return stars[term.column]
     return known * stars[term.column] + (1 - known) * parent_mean(term, values, stars)
 
 

@@ -10,7 +10,7 @@ from simulator.catalogue import Stars
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.pieces import density, metallicity, scatter
-from simulator.pieces.relation import absolute_magnitude, fiducial_ln_distance
+from simulator.pieces.relation import absolute_magnitude, fiducial, fiducial_ln_distance
 
 
 class DistanceEstimate(NamedTuple):
@@ -30,7 +30,11 @@ def in_context(model: Model, name: str, stars: Stars) -> Stars:
     if not model.galaxy.use_positions:
         return stars | {"beyond_sun": np.zeros_like(stars["mW"])}
     ln_distance = fiducial_ln_distance(model, name, stars)
-    return stars | {"beyond_sun": density.rough_beyond_sun(model.galaxy, ln_distance, stars["l"], stars["b"])}
+    return stars | {
+        "beyond_sun": density.rough_beyond_sun(
+            model.galaxy, ln_distance, stars["l"], stars["b"], fiducial(model)["Z_W"]
+        )
+    }
 
 
 def local_density(model: Model, name: str, stars: Stars) -> Stars:

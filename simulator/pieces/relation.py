@@ -58,11 +58,12 @@ def covariates_at_face_value(model: Model, name: str, values: Values, stars: Sta
     return sum(values[term.coefficient] * metallicity.face_value(term, values, stars) for term in terms)
 
 
-def fiducial_ln_distance(model: Model, name: str, stars: Stars) -> Array:
-    """A rough ln(d / kpc) from magnitude and period alone, which no parameter of a fit can move.
+def fiducial(model: Model) -> Values:
+    """A rough relation that no parameter of a fit can move: [fiducial_relation], or else the medians of the priors."""
+    return dict(model.fiducial_relation) if model.fiducial_relation else model.without_truths().values({})
 
-    It places a star in the Galaxy. The relation is [fiducial_relation], or else the medians of the priors.
-    """
-    values = dict(model.fiducial_relation) if model.fiducial_relation else model.without_truths().values({})
+
+def fiducial_ln_distance(model: Model, name: str, stars: Stars) -> Array:
+    """A rough ln(d / kpc) from magnitude and period alone, which places a star in the Galaxy."""
     relation = CONVERTED_OVERTONE if model.is_overtone(name) else FUNDAMENTAL
-    return physics.ln_distance_of(stars["mW"] - relation.at(values, stars["logP"]))
+    return physics.ln_distance_of(stars["mW"] - relation.at(fiducial(model), stars["logP"]))

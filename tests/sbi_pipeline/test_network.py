@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import cepheid_sbi as cs
 from sbi_pipeline.alarm import FALSE_ALARM_RATE
 from sbi_pipeline.compression.summaries import Summaries
 from sbi_pipeline.network import training
+from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.reweighting import reweight
 from simulator.catalogue import as_batch
 from simulator.design import make_design
@@ -56,22 +58,56 @@ def test_reweighting_recovers_a_known_evidence_and_sees_a_narrow_proposal():
     assert reweight({"x": x}, stats.norm.logpdf(x), lambda draws: stats.norm.logpdf(draws["x"], 0, 6)).pareto_k > 0.7
 
 
+@pytest.mark.parametrize("width", [1.2, 1.6, 3.0])
+def test_pareto_k_is_arvizs(width):
+    x = np.random.default_rng(0).standard_normal(20_000)
+    ours = reweight({"x": x}, stats.norm.logpdf(x), lambda draws: stats.norm.logpdf(draws["x"], 0, width)).pareto_k
+    with warnings.catch_warnings(action="ignore"):
+        from arviz import psislw
+
+        theirs = psislw(stats.norm.logpdf(x, 0, width) - stats.norm.logpdf(x))[1]
+    assert ours == pytest.approx(float(theirs), abs=0.03)  # ArviZ's prior pulls it by up to 10 / 424 towards 0.5
+
+
+def test_the_estimators_density_is_torchs_mixture():
+    layout = Layout(columns=4, blocks=[(1, [0, 1, 2, 3])], strengths=[], linear=[], parents=[[]], width=8)
+    torch.manual_seed(0)
+    estimator, table, targets = Estimator(layout), torch.randn(1, 4), torch.linspace(-3, 3, 7)
+    mean, log_sd, log_weight = (
+        part[0, :, 0] for part in estimator._mixtures(torch.zeros(1, 1), table, estimator._read(table)[1], slice(0, 1))
+    )
+    laws = torch.distributions
+    theirs = laws.MixtureSameFamily(laws.Categorical(logits=log_weight), laws.Normal(mean, log_sd.exp()))
+    torch.testing.assert_close(estimator.log_prob(targets[:, None, None], table)[:, 0], theirs.log_prob(targets))
+
+
+def test_a_new_network_uses_each_stars_metallicity_error_and_an_old_one_says_that_it_does_not(tmp_path):
+    model = quick().replace({"campaigns": {"C27": {"sigma_OH": {"uniform": [0.05, 0.3]}}}})
+    plain = cs.simulate(model)
+    own = changed(plain, OH_err=np.resize([0.15, 0.3], 22))
+    assert set(cs.simulate(model, like=own)["OH_err"]) == {0.15, 0.3}
+    cs.train(own, model, simulations=4000, progress=False).save(tmp_path / "network")
+    new, old = cs.load_network(tmp_path / "network"), cs.train(plain, model, simulations=600, epochs=1, progress=False)
+    tables = [[net._posterior.summarise(as_batch(stars)).table for stars in (plain, own)] for net in (new, old)]
+    assert not np.array_equal(*tables[0]) and np.array_equal(*tables[1])
+    assert "ignores the stars' own" in " ".join(cs.infer(own, old, reweight=False).summary["warnings"])
+
+
 def test_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
     def train(**options):
         return cs.train(
             None, quick(), simulations=2000, epochs=4, progress=False, **options
         )._posterior.estimator.state_dict()
 
-    whole, epochs, original = train(), [], training._Trainer._one_epoch
+    whole, epochs, original = train(), [], training._one_epoch
 
-    def failing(self):
-        epochs.append(self.first_epoch + self.epoch)
-        for batch in original(self):
-            if epochs == [0, 1, 2]:
-                raise KeyboardInterrupt
-            yield batch
+    def failing(*given):
+        epochs.append(given[4])
+        original(*given)
+        if epochs == [0, 1, 2]:
+            raise KeyboardInterrupt
 
-    monkeypatch.setattr(training._Trainer, "_one_epoch", failing)
+    monkeypatch.setattr(training, "_one_epoch", failing)
     with pytest.raises(KeyboardInterrupt):
         train(checkpoint=tmp_path)
     resumed = train(checkpoint=tmp_path)
@@ -79,7 +115,7 @@ def test_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch)
     assert all(torch.allclose(resumed[key], whole[key], atol=1e-5) for key in whole)
 
 
-def test_a_row_that_sbi_would_drop_stops_training():
+def test_a_row_that_is_not_finite_stops_training():
     with pytest.raises(ValueError, match="not finite"):
         training.fit_estimator(
             None,
@@ -120,9 +156,11 @@ def test_a_rule_is_recorded_but_never_stored(tmp_path):
     assert abs(limit["mean"] - 5.0) < 3 * limit["sd"] < 0.5
     with pytest.raises(cs.InputError, match="needs the Python function 'bright'"):
         cs.validate_bias(network=bare, mocks=10, progress=False)
-    assert cs.validate_bias(
-        network=cs.load_network(tmp_path / "network", rules=[bright]), mocks=10, progress=False
-    ).passed
+    whole = cs.load_network(tmp_path / "network", rules=[bright])
+    right, wrong = (
+        cs.validate_bias(network=whole, mocks=200, truth=truth, progress=False) for truth in ({}, {"f_parallax": 4.0})
+    )
+    assert right.passed and not right.summary["inconclusive"] and not wrong.passed
     with pytest.raises(cs.InputError, match=r"C27\.rules\.bright.*train"):
         cs.fit(catalogue, model)
 

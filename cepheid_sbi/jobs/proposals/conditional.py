@@ -71,9 +71,13 @@ def _from_pivot(stars: Catalogue) -> np.ndarray:
 
 
 def _relations(stars: Catalogue, has_modes: bool) -> Json:
-    M_W, b_W, offset = rounded(*rough_relation(_from_pivot(stars), dict(stars.columns)))
-    relation = {"M_W": _ZERO_POINT | {"truth": M_W}, "b_W": _SLOPE | {"truth": b_W}, "Z_W": {"normal": [-0.2, 1.0]}}
-    tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W}}
+    M_W, b_W, Z_W, offset = rounded(*rough_relation(_from_pivot(stars), dict(stars.columns)))
+    relation = {
+        "M_W": _ZERO_POINT | {"truth": M_W},
+        "b_W": _SLOPE | {"truth": b_W},
+        "Z_W": {"normal": [-0.2, 1.0], "truth": Z_W},
+    }
+    tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W, "Z_W": Z_W}}
     tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
     overtones = int(np.char.endswith(stars["population"], OVERTONE_SUFFIX).sum())
     if min(overtones, len(stars) - overtones) >= _FOR_OWN_RELATION:
@@ -95,7 +99,7 @@ def _add_gradient(tables: Json, stars: Catalogue, placed: bool) -> None:
         return
     stars, rough = stars.select(known), tables["fiducial_relation"]
     ln_distance = physics.ln_distance_of(stars["mW"] - rough["M_W"] - rough["b_W"] * _from_pivot(stars))
-    radius = density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"])
+    radius = density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
     errors = np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
     mean, gradient, spread = rounded(*metallicity.line_through(stars["OH"], errors, radius))
     line: Json = {

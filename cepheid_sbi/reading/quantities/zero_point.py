@@ -107,7 +107,7 @@ def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> 
 
 
 def offset_warnings(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]) -> list[str]:
-    """If the parallaxes look raw, by their columns or by the fit, and the offset's prior is meant for corrected ones."""
+    """If the parallaxes look raw, by their columns or by the fit, and the offset's prior assumes corrected ones."""
     name = model.source_of("parallax_offset")
     prior, mean = model.settings[name], fitted.get(name, {}).get("mean", np.nan)
     most = float(prior.from_normal(2.0)) if isinstance(prior, Prior) else model.range_of(name)[1]

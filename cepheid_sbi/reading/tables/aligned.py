@@ -55,7 +55,9 @@ def _at_gutters(lines: list[str], has_header: bool) -> list[list[str]]:
         starts = [start for start, stop in pieces if (name := lines[0][start:stop].strip()) and not _is_only_unit(name)]
     else:  # the words of a name are one space apart, and are not both numbers
         starts = [
-            s for s, stop in pieces if not filled[s - 2] or all(_is_numeric(line[s:stop]) for line in lines[:200])
+            s
+            for s, stop in pieces
+            if s == starts[0] or not filled[s - 2] or all(_is_numeric(line[s:stop]) for line in lines[:200])
         ]
     starts = [0, *starts[1:]]
     return [

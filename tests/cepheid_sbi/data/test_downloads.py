@@ -1,7 +1,10 @@
 import hashlib
+import os
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -9,11 +12,29 @@ import cepheid_sbi as cs
 from cepheid_sbi.data import downloads
 
 
+class Handler(SimpleHTTPRequestHandler):
+    """It is busy for as many requests as there are files called busy-*."""
+
+    def do_GET(self):
+        if busy := next(Path(self.directory).glob("busy-*"), None):
+            busy.unlink()
+            self.send_error(503)
+        else:
+            super().do_GET()
+
+
 @pytest.fixture
-def upstream(tmp_path, monkeypatch):
+def pauses(monkeypatch):
+    taken = []
+    monkeypatch.setattr(downloads, "time", SimpleNamespace(sleep=taken.append))
+    return taken
+
+
+@pytest.fixture
+def upstream(tmp_path, monkeypatch, pauses):
     """A server of our own on loopback, standing in for every upstream file."""
     (served := tmp_path / "served").mkdir()
-    server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=served))
+    server = HTTPServer(("127.0.0.1", 0), partial(Handler, directory=served))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     for key in downloads.FILES:
         (served / key).write_text(key)
@@ -35,6 +56,25 @@ def test_files_are_downloaded_once(upstream, cli):
     assert cli("data", "fetch")[0] == 0
     upstream[1]()
     assert {path.name for path in cs.fetch_data().iterdir()} == set(downloads.FILES)
+
+
+def test_a_busy_server_is_tried_again_after_longer_pauses_and_a_missing_file_is_not(upstream, pauses):
+    for number in range(2):
+        (upstream[0] / f"busy-{number}").touch()
+    assert downloads.locate(["stars"])["stars"].read_text() == "stars" and 0 < pauses[0] < pauses[1]
+    (upstream[0] / "y").unlink()
+    with pytest.raises(cs.InputError, match="404"):
+        downloads.locate(["y"])
+    assert len(pauses) == 2
+
+
+@pytest.mark.parametrize(("umask", "mode"), [(0o002, 0o664), (0o077, 0o600)])
+def test_a_download_follows_the_umask(upstream, umask, mode):
+    before = os.umask(umask)
+    try:
+        assert downloads.locate(["stars"])["stars"].stat().st_mode & 0o777 == mode
+    finally:
+        os.umask(before)
 
 
 def test_a_wrong_download_is_refused_and_not_kept(upstream):

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -14,8 +15,11 @@ import numpy as np
 import pytest
 
 import cepheid_sbi as cs
-from cepheid_sbi.storage import folders, posterior_file
+from cepheid_sbi.report import tables
+from cepheid_sbi.storage import folders, getdist_files
+from likelihood.density.exact import Likelihood
 from simulator.catalogue import as_batch
+from simulator.design import make_design
 from tests.support.models import quick
 
 pytestmark = pytest.mark.xdist_group("storage")
@@ -54,6 +58,49 @@ def test_arviz_and_getdist_open_the_draws(result, saved):
     assert getdist.loadMCSamples(str(saved / "chains" / "posterior"), no_cache=True).mean("M_W") == pytest.approx(mean)
 
 
+def test_getdist_finds_the_best_fit_the_priors_edges_and_the_chains(result, saved):
+    import getdist
+
+    merged, apart = (
+        getdist.loadMCSamples(str(saved / "chains" / root), no_cache=True) for root in ("posterior", "by_chain")
+    )
+    likelihood = Likelihood(result.model, make_design(result.model, result.catalogue))
+    expected = -likelihood.log_posterior(result.draws, likelihood.prepare(result.catalogue))
+    np.testing.assert_allclose(merged.loglikes, expected, atol=1e-5)
+    assert merged.getLikeStats().parWithName("M_W").bestfit_sample == pytest.approx(
+        result.draws["M_W"][expected.argmin()]
+    )
+    assert merged.getLower(merged.paramNames.names[-1].name) == 0.01 and merged.getUpper("parallax_offset") == 100
+    assert merged.getUpper("M_W") is None and apart.numrows == merged.numrows and apart.getGelmanRubin() < 0.02
+
+
+def test_arviz_gives_loo_and_bfmi_from_memory_and_from_the_file(result, saved):
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        for data in (cs.load_result(saved).to_arviz(), arviz.from_netcdf(saved / "posterior.nc")):
+            assert 1 < arviz.loo(data).p_loo < 8  # five parameters
+            assert (
+                np.all(arviz.bfmi(data) > 0.5)
+                and data.observed_data["parallax"].sel(star="#1") == result.catalogue["parallax"][0]
+            )
+            prior = sum(
+                p.log_density(data.posterior[n.replace("/", "∕")].values) for n, p in result.model.parameters.items()
+            )
+            np.testing.assert_allclose(
+                data.log_likelihood["stars"].sum("star") + prior, data.sample_stats["lp"], atol=1e-3
+            )
+
+
+def test_any_name_gives_a_table_that_plain_latex_sets(tmp_path):
+    names = ["δCep.sigma_int", "ΩΛ ζ Gem", "Añ Škoda ø", "仙王座", HOSTILE, "µ±°"]
+    text = tables.as_latex(tables.Table(["Parameter", "By σ"], [[name, tables.Estimate(1.0, 0.1)] for name in names]))
+    assert text.isascii() and r"$\delta$Cep" in text and r"\v{S}koda" in text
+    if shutil.which("pdflatex"):
+        (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{text}\end{{document}}")
+        assert subprocess.run(["pdflatex", "-halt-on-error", "t"], cwd=tmp_path, capture_output=True).returncode == 0
+
+
 def test_names_stay_text_and_the_page_needs_no_network(saved):
     tags, texts, parser = [], [], HTMLParser()
     parser.handle_starttag, parser.handle_data = (
@@ -75,7 +122,7 @@ def test_a_failed_overwrite_leaves_the_earlier_result(result, saved, monkeypatch
         raise failure
 
     before = (saved / "summary.json").stat().st_mtime_ns
-    monkeypatch.setattr(posterior_file, "write_getdist", fail)
+    monkeypatch.setattr(getdist_files, "write", fail)
     with pytest.raises(type(failure)):
         result.save(saved, overwrite=True)
     assert cs.load_result(saved).passed and (saved / "summary.json").stat().st_mtime_ns == before
@@ -100,7 +147,7 @@ with staged('result', True) as draft:
 def test_only_our_own_finished_folders_are_replaced_and_only_on_request(saved, tmp_path):
     (tmp_path / "thesis.tex").write_text("years of work")
     for out, overwrite, message in [
-        (saved, False, "--overwrite"),
+        (saved, False, "overwrite=True"),
         (tmp_path, True, "not a cepheid-sbi result"),
         (tmp_path / "thesis.tex" / "x", True, "Cannot write"),
     ]:

@@ -92,7 +92,7 @@ def test_distances_follow_their_conditional_distribution():
     stars, rng = cs.simulate(model), np.random.default_rng(0)
     likelihood, values = Likelihood(model, make_design(model, stars)), model.values({})
     draws = {name: np.full(4000, values[name]) for name in likelihood.priors}
-    ours = likelihood.draw_distances(draws, likelihood.prepare(stars), rng)["C22"]
+    ours = likelihood.draw_distances(draws, likelihood.prepare(stars), rng)["C22"].draws
     d = np.linspace(0.1, 8.5, 20_000)[:, None]
     residual = stars["mW"] + 5.9 + 3.3 * (stars["logP"] - 1) + 0.22 * stars["OH"] - 5 * np.log10(d) - 10
     chi2 = (

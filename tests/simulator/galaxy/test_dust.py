@@ -1,3 +1,6 @@
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -33,8 +36,28 @@ def test_uncovered_sky_follows_its_policy_is_counted_and_needs_no_second_query(f
 
 
 def test_missing_maps_say_how_to_fetch_them(tmp_path):
-    with pytest.raises(InputError, match=r"bayestar\.fetch\(\)"):
+    with pytest.raises(InputError, match=r"(?s)bayestar\.fetch\(\).*10\.7910/DVN/2EJ9TX and save it as .*none\.h5"):
         dust.load_dust(Dust(map="bayestar-marshall", bayestar_file=str(tmp_path / "none.h5")))
+
+
+def test_without_dustmaps_a_real_map_is_refused_and_the_smooth_one_works(monkeypatch):
+    monkeypatch.setattr(dust_maps, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"Windows.*smooth-disc"):
+        dust.load_dust(Dust(map="bayestar-marshall"))
+    assert dust.load_dust(Dust(map="smooth-disc")).extinction(*NORTH, 1.0) > 0
+
+
+def test_threads_load_the_maps_once_without_their_samples_and_leave_the_process_alone(tmp_path, monkeypatch):
+    from dustmaps import bayestar
+
+    loads, original, stdout = [], bayestar.BayestarQuery, sys.stdout
+    monkeypatch.setattr(
+        bayestar, "BayestarQuery", lambda **given: loads.append((given, sys.stdout)) or original(**given)
+    )
+    maps = Dust(map="bayestar-marshall", **write_dust_files(tmp_path))
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(map(id, pool.map(dust.load_dust, [maps] * 4)))) == 1
+    assert [(given["max_samples"], stream) for given, stream in loads] == [(0, stdout)]
 
 
 def test_the_smooth_disc_is_the_fit_to_skowron_2019(samples):

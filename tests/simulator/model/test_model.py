@@ -64,12 +64,26 @@ def test_any_value_gives_a_model_or_a_clear_error(path, value):
         ("relation.b_W = { uniform = [1, 0] }", "lower bound"),
         ("format = 2", "newer than this release"),
         ("oops", "not valid TOML"),
+        pytest.param("x = " + "[" * 3000 + "]" * 3000, "more than 32 deep", id="brackets"),
+        pytest.param("x = " + "{a = " * 3000, "more than 32 deep", id="braces"),
+        pytest.param("a." * 100_000 + "a = 1", "more than 32 deep", id="dots"),
+        pytest.param("#" * 300_000, "larger than 256 kB", id="size"),
+        pytest.param("x = " + "9" * 5000, "not valid TOML", id="digits"),
     ],
 )
 def test_mistakes_are_named(tmp_path, line, message):
     (tmp_path / "m.toml").write_text(f'extends = "mw"\n{line}\n')
     with pytest.raises(InputError, match=message):
         load_model(tmp_path / "m.toml")
+
+
+def test_a_dict_that_holds_itself_is_refused_and_brackets_in_text_are_not_counted(tmp_path):
+    tables = {"extends": "mw"}
+    tables["galaxy"] = tables
+    with pytest.raises(InputError, match="more than 32 deep"):
+        load_model(tables)
+    (tmp_path / "m.toml").write_text(f'extends = "mw"\ndescription = "{"[." * 50}"  # {"{" * 50}')
+    assert load_model(tmp_path / "m.toml").description == "[." * 50
 
 
 def test_a_file_cannot_extend_itself(tmp_path):

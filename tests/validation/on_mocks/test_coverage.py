@@ -1,12 +1,20 @@
 """Seeded coverage and mock-bias tests of both engines, each with a control that must fail."""
 
+import json
+import tomllib
+from pathlib import Path
+
 import numpy as np
 import pytest
+import torch
+from sbi.diagnostics import run_sbc, run_tarp
 
 import cepheid_sbi as cs
+from likelihood.sampling.nuts import Block, Chains
 from simulator.design import make_design
 from simulator.generation.mocks import at_truth, simulate
 from simulator.support.tasks import run_serially
+from tests.support.gaia_like import gaia_like
 from tests.support.models import c27_with, quick
 from validation.engines import ExactEngine, Fits
 from validation.on_mocks.bias import check_bias, with_likelihood
@@ -18,7 +26,7 @@ on_network = pytest.mark.xdist_group("network")
 
 
 def assert_calibrated_with_working_controls(check):
-    assert check.passed, check
+    assert check.passed and not check.summary["inconclusive"], check
     assert all(control["failed"] for control in check.summary["diagnostics"]["controls"].values()), check
     assert check.summary["parameters"]["M_W"]["contraction"] > 0.5  # the prior has 0
 
@@ -90,7 +98,7 @@ def test_failed_fits_are_counted_shown_and_kept():
             return Fits(draws, np.arange(len(mocks)) == 0)
 
     outcome = check_bias(MockSet(quick(), make_design(quick()), 30, 0, {}), Flaky(), quick(), run_serially)
-    assert outcome.diagnostics["failed_mocks"] == [0, 10, 20] and len(outcome.arrays["pulls"]["M_W"]) == 30
+    assert outcome.diagnostics["failed_mocks"] == [0, 10, 20] and len(outcome.by_mock["M_W"]) == 30
     assert "fits failed" in outcome.problems[0]
 
 
@@ -99,4 +107,78 @@ def test_a_comparison_fails_if_the_training_prior_cuts_off_the_posterior(high, p
     within = c27_with(mu_logP={"uniform": [-2.5, 2.5], "training": [-2.5, high]}).for_training().parameters
     rng = np.random.default_rng(0)
     draws = {"C27.mu_logP": rng.normal(0.9, 0.1, 2000)}  # 2% lie above 1.1
-    assert (not compare_draws(draws, draws, rng, within).problems) == passes
+    assert (not compare_draws(draws, draws, rng, within, ()).problems) == passes
+
+
+@pytest.mark.parametrize("check", ["coverage", "bias"])
+def test_too_few_mocks_are_inconclusive_and_still_exit_0(cli, check):
+    status, printed = cli("validate", check, "--model", "mock-c27", "--mocks", 5, "--out", "out")
+    summary = json.loads(Path("out/summary.json").read_text("utf-8"))
+    assert status == 0 and summary["inconclusive"] and "Passed" not in printed and "inconclusive" in printed
+    assert summary["mocks_needed"] > 50 and f"at least {summary['mocks_needed']}" in printed
+    assert "inconclusive" in Path("out/report.html").read_text("utf-8")
+
+
+class Shifted:
+    """An engine that is right but for a shift in one parameter."""
+
+    def __init__(self, model, name):
+        self.names, self.name = list(model.parameters), name
+
+    def fit(self, mocks, count, rng):
+        truth = np.column_stack([mocks.values[name] for name in self.names])
+        centre = rng.normal(truth + 0.002 * (np.array(self.names) == self.name), 0.001)
+        return Fits(
+            rng.normal(centre[:, None], 0.001, (len(mocks), count, len(self.names))), np.zeros(len(mocks), bool)
+        )
+
+
+FIXED = {"relation": {"M_W": -5.9, "b_W": -3.3, "Z_W": -0.2, "parallax_offset": 0.0}}
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "fails"),
+    [
+        (cs.load_model("mw-q-colour"), "c_W", True),
+        (cs.load_model("mw-q-colour"), "C22.sigma_int", False),
+        (quick().replace(FIXED), "C27.sigma_int", True),
+        (quick().replace({"shared": {"zero": {"uniform": [-6, -5.8]}}, "relation": {"M_W": "zero"}}), "zero", True),
+    ],
+)
+def test_every_coefficient_is_judged_the_others_are_warned_of_and_no_set_is_empty(model, name, fails):
+    rng, engine = np.random.default_rng(0), Shifted(model, name)
+    right = {key: rng.standard_normal(4000) for key in model.parameters}
+    compared = compare_draws(right, right | {name: right[name] + 1}, rng, {}, model.coefficients)
+    biased = check_bias(MockSet(model, make_design(model), 100, 0, {}), engine, model, run_serially)
+    for outcome in (compared, biased):
+        assert name in " ".join(outcome.problems if fails else outcome.warnings) and bool(outcome.problems) == fails
+    rows = Block(None, rng.standard_normal((4, 500, len(right))), None, None, np.zeros(1), None)
+    short = Chains(engine.names, model.judged_among(engine.names), rows, 0.8).problems()
+    assert any(problem.startswith(f"{name} has") and "effective" in problem for problem in short) == fails
+
+
+def test_the_conditional_model_is_calibrated_on_its_own_mocks():
+    stars = cs.read_catalogue(gaia_like(150, np.random.default_rng(0)))
+    model = cs.load_model(tomllib.loads(cs.propose_model(stars)))
+    assert model.outliers and model.sky_errors and "MW.OH_gradient" in model.parameters
+    assert_calibrated_with_working_controls(cs.validate_coverage(model, like=stars, mocks=120, progress=False))
+
+
+def test_our_ranks_and_their_tests_give_sbis_answers():
+    """We rank in numpy, since sbi's functions draw from a torch posterior, which NUTS is not."""
+    rng = np.random.default_rng(0)
+    pooled = rng.standard_normal((300, 201, 3))
+
+    class Stored:
+        def sample_batched(self, shape, x, **_):
+            return torch.tensor(pooled[x[:, 0].long(), 1:]).transpose(0, 1).float()
+
+    truths, x = torch.tensor(pooled[:, 0]).float(), torch.arange(300.0)[:, None]
+    ranks, _ = run_sbc(truths, x, Stored(), num_posterior_samples=200, show_progress_bar=False)
+    np.testing.assert_array_equal(np.floor(201 * fractional_ranks(pooled, rng)), ranks)
+    points = rng.normal(0.5, 1, (300, 3))
+    coverage, levels = run_tarp(
+        truths, x, Stored(), torch.tensor(points).float(), 200, z_score_theta=False, show_progress_bar=False
+    )
+    ours = fractional_ranks(np.linalg.norm(pooled - points[:, None], axis=-1), rng)
+    assert np.abs(np.mean(ours <= levels.numpy()[:, None], axis=1) - coverage.numpy()).max() < 0.02  # 1 rank in 200

@@ -11,6 +11,9 @@ from astropy.io import fits
 import cepheid_sbi as cs
 from cepheid_sbi.data import downloads, sh0es
 from cepheid_sbi.jobs import reproduce as reproduction
+from cepheid_sbi.jobs.fit import sample
+from cepheid_sbi.reading import for_model
+from simulator.catalogue import fingerprint
 from validation.published import hubble
 
 pytestmark = [pytest.mark.usefixtures("real_data"), pytest.mark.xdist_group("real")]
@@ -56,20 +59,53 @@ def test_the_baseline_matches_an_independent_implementation(baseline):
 
 def test_the_predictive_check_passes_the_baseline_and_fails_a_model_without_selection(baseline):
     assert cs.validate_predictive(baseline, progress=False).passed
-    assert not cs.validate_predictive(cs.fit("sh0es", "mw-volume-no-selection", progress=False), progress=False).passed
+    wrong = cs.fit("sh0es", "mw-volume-no-selection", progress=False)
+    assert not cs.validate_predictive(wrong, progress=False).passed
+    # That preset is wrong on purpose, so its own check of the model only warns.
+    assert wrong.passed and "does not describe" in wrong.summary["warnings"][0]
+    assert baseline.summary["model_check"]["status"] == "passed" and not baseline.summary["warnings"]
+
+
+def test_the_real_sample_once_read_suits_a_model_of_part_of_it():
+    by_name, once_read = (for_model(data, cs.load_model("mw")) for data in ("sh0es", cs.read_catalogue("sh0es")))
+    assert fingerprint(once_read) == fingerprint(by_name) and "LMC, N4258" in once_read.notes[-1]
+
+
+def test_the_conditional_likelihood_matches_an_independent_prototype():
+    ours = cs.fit("sh0es", {"extends": "mw-conditional", "distance_density": "galaxy"}, progress=False)
+    prototype = {"M_W": (-5.909, 0.036), "b_W": (-3.292, 0.059), "Z_W": (-0.22, 0.15), "parallax_offset": (-16.3, 5.8)}
+    assert ours.passed
+    assert all(
+        abs(ours.summary["parameters"][name]["mean"] - mean) < 0.7 * sd for name, (mean, sd) in prototype.items()
+    )
+
+
+def test_the_three_steps_calibrate_ripepis_stars_and_the_forward_model_says_that_it_cannot(cli, samples):
+    reading = "--where Mode=DCEP_F --wesenheit Gmag,1.90,GBP-GRP --column parallax=plxcorr --column mW_err=0.02"
+    assert cli("data", "show", samples / "ripepi2022.fit", *reading.split(), "--out", "gaia.ecsv")[0] == 0
+    assert cli("model", "--from", "gaia.ecsv", "--likelihood", "forward", "--out", "forward.toml")[0] == 0
+    status, printed = cli("fit", "gaia.ecsv", "--model", "forward.toml", "--out", "forward")
+    assert status == 1 and "does not describe" in printed and "RX Cam" in printed and "conditional" in printed
+    assert not cs.load_result("forward").passed
+    assert cli("model", "--from", "gaia.ecsv", "--out", "gaia.toml")[0] == 0
+    assert cli("fit", "gaia.ecsv", "--model", "gaia.toml", "--out", "gaia")[0] == 0
+    draws = cs.load_result("gaia").draws
+    at_solar_iron = draws["M_W"] + 0.06 * draws["Z_W"]
+    assert abs(at_solar_iron.mean() + 5.988) < 2 * at_solar_iron.std() < 0.1  # Ripepi et al. 2022
+    assert "RX Cam" in Path("gaia/report.html").read_text("utf-8").partition("Likely outliers")[2].partition("<h2")[0]
 
 
 def test_reproduce_resumes_and_h0_takes_its_zero_point(cli, monkeypatch):
     fitted = []
 
-    def interrupted_once(catalogue, model, **options):
+    def interrupted_once(*given, **options):
         if len(fitted) == 1 and fitted[0] is not None:
             fitted.append(None)
             raise OSError("No space left on device")
-        fitted.append(cs.fit(catalogue, model, **options))
+        fitted.append(sample(*given, **options))
         return fitted[-1]
 
-    monkeypatch.setattr(reproduction, "fit", interrupted_once)
+    monkeypatch.setattr(reproduction, "sample", interrupted_once)
     assert cli("reproduce", "--row", "mw")[0] == 2 and not Path("results/reproduce").exists()
     assert cli("reproduce", "--row", "mw")[0] == 0 and len(fitted) == 3
     assert all(
@@ -82,9 +118,26 @@ def test_reproduce_resumes_and_h0_takes_its_zero_point(cli, monkeypatch):
 
 
 def test_h0_from_the_summary_gives_the_papers_values():
-    assert hubble.from_summary(hubble.GAIA, False) == pytest.approx((73.04, 1.01), abs=0.01)
     assert hubble.from_summary(hubble.GAIA, True) == pytest.approx((72.91, 1.01), abs=0.05)
     assert hubble.from_summary(hubble.Gaussian(-5.889, 0.040), True) == pytest.approx((73.12, 1.08), abs=0.05)
+
+
+@pytest.mark.parametrize("drop_hst", [False, True])
+def test_h0_from_the_summary_swaps_a_constraint_as_the_whole_ladder_does(made_up_covariance, monkeypatch, drop_hst):
+    """On a covariance of our own, whose summary is worked out here, with a zero-point far from the ladder's."""
+    (y, design), covariance = sh0es.ladder(), made_up_covariance.copy()
+    for row, constraint in ((3207, hubble.HST), (3208, hubble.GAIA)):
+        covariance[row], covariance[:, row], covariance[row, row], y[row] = 0, 0, constraint.sd**2, constraint.mean
+    weighted = np.linalg.solve(covariance, design)
+    variance = np.linalg.inv(design.T @ weighted)
+    mean = variance @ weighted.T @ y
+    for name, column in (("_ZERO_POINT", 38), ("_FIVE_LOG_H0", 46)):
+        monkeypatch.setattr(hubble, name, hubble.Gaussian(mean[column], variance[column, column] ** 0.5))
+    monkeypatch.setattr(hubble, "_SLOPE", variance[38, 46] / variance[38, 38])
+    other = hubble.Gaussian(-5.7, 0.03)
+    swapped = hubble.from_summary(other, drop_hst)
+    assert swapped == pytest.approx(hubble.from_ladder(y, design, covariance, other, drop_hst), rel=1e-6)
+    assert abs(swapped.mean - 10 ** (mean[46] / 5)) > 1
 
 
 def test_h0_refuses_to_count_the_anchors_twice(baseline):

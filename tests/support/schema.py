@@ -1,0 +1,116 @@
+"""Every value of every option of the model file, found by walking its schema, each as a model that uses it.
+
+A choice between words, or a switch, gives its cases by itself. Any other option that is off by default needs an
+entry in EXAMPLES, and `options` fails until it has one.
+"""
+
+from typing import Literal, get_args, get_origin
+
+from simulator.model.description import Model, overlay
+from simulator.model.file import load_model
+from simulator.model.priors import Prior, Section
+from simulator.model.quantities import CUTTABLE
+from simulator.model.sections import Anchor, Campaign
+from tests.support.models import inferred
+
+_CAMPAIGN = load_model("mw").campaigns["C22"].model_dump(exclude_none=True) | {"distance": [0.1, 30.0]}
+_LITERAL = load_model("mw-literal-cuts").model_dump(include={"dust", "colour", "fiducial_relation"}, exclude_none=True)
+_OVERTONES = {"campaigns": {"C22_1O": overlay(_CAMPAIGN, {"mu_logP": inferred(0.3, 0.7), "cuts": {"logP_min": False}})}}
+_NO_PARALLAX_CUT = {"campaigns": {"C22": {"cuts": {"parallax_min": False}}}}
+BASE = load_model("c22").replace(
+    {
+        "campaigns": {"C22": _CAMPAIGN | {"sigma_OH": {"uniform": [0.1, 0.5]}}},
+        "anchors": {"LMC": False, "N4258": {"sigma_OH": inferred(0.1, 0.5), "mW_err": {"median": 0.15, "spread": 0.1}}},
+    }
+)
+_THRESHOLDS = {  # a lower and an upper one, each of which cuts into BASE's stars, and a width
+    "mW": (5.0, 7.5, 0.3),
+    "parallax": (0.3, 0.7, 0.03),
+    "logP": (0.9, 1.3, 0.03),
+    "extinction": (0.2, 0.5, 0.1),
+    "V": (8, 12, 0.0),
+    "photometric_parallax": (0.3, 0.7, 0.0),
+    "fractional_parallax_error": (0.03, 0.07, 0.0),
+}
+EXAMPLES = {
+    "galaxy.arms": {"galaxy": {"arms": {"f_arm": inferred(0.5, 1), "sigma_arm": inferred(0.3, 0.5)}}},
+    "galaxy.warp": {"galaxy": {"warp": {"onset": 7.0, "height": 2.0, "line_of_nodes": 20.0}}},
+    "dust": _LITERAL | {"campaigns": {"C22": {"cuts": {"extinction_max": {"at": 0.4, "width": 0.1}}}}},
+    "colour": _LITERAL | {"campaigns": {"C22": {"cuts": {"V_max": {"at": 12.0}}}}},
+    "fiducial_relation": {"fiducial_relation": _LITERAL["fiducial_relation"]},
+    "outliers": {"outliers": {"share": inferred(0.05, 0.15), "scatter": inferred(0.3, 0.7)}},
+    "sky_errors": {"sky_errors": {"modes": 200}} | _NO_PARALLAX_CUT,
+    "overtones": {"overtones": {}} | _OVERTONES,
+    **dict.fromkeys(
+        ("overtones.M_W", "overtones.b_W", "overtones.relation=own"),
+        {"overtones": {"relation": "own", "M_W": inferred(-7, -6), "b_W": inferred(-3.8, -3)}} | _OVERTONES,
+    ),
+    "shared": {"shared": {"both": inferred(0.05, 0.15)}}
+    | {"campaigns": {"C22": {"sigma_int": "both"}}, "anchors": {"N4258": {"sigma_int": "both"}}},
+    **{
+        key: {"covariates": {"Q": {"name": "c_W", "coefficient": inferred(0, 1), "mu": inferred(0, 0.4)} | own}}
+        for key, own in {
+            "covariates": {"sigma": inferred(0.1, 0.3), "error": 0.1},
+            "covariates.Q.populations": {"sigma": inferred(0.1, 0.3), "error": 0.1, "populations": ["C22", "N4258"]},
+        }.items()
+    },
+    "campaigns.C22.OH_gradient": {"campaigns": {"C22": {"OH_gradient": inferred(-0.1, -0.02)}}},
+    "campaigns.C22.parent": {"campaigns": {"C22": {"parent": 100_000}}},
+    "campaigns.C22.footprint": {"campaigns": {"C22": {"footprint": [{"l": [100, 300]}]}}},
+    "campaigns.C22.parallax_err.slope": overlay(
+        _NO_PARALLAX_CUT, {"campaigns": {"C22": {"parallax_err": {"slope": 0.2, "knee": 6.0}}}}
+    ),
+    "anchors.N4258.reference_slope": {"as_published": True},
+    **{
+        f"{kind}.{name}.cuts.{quantity}_{side}": _LITERAL
+        | {kind: {name: {"cuts": {f"{quantity}_{side}": {"at": float(at), "width": thresholds[2]}}}}}
+        for kind, name, quantities in (("campaigns", "C22", _THRESHOLDS), ("anchors", "N4258", ["logP"]))
+        for quantity, thresholds in ((quantity, _THRESHOLDS[quantity]) for quantity in quantities)
+        for side, at in zip(("min", "max"), thresholds, strict=False)
+    },
+}
+# With the tests that cover them instead.
+ELSEWHERE = {
+    "functions": "test_a_users_rule_selects_and_is_checked",
+    "campaigns.C22.rules": "test_a_users_rule_selects_and_is_checked",
+    **dict.fromkeys(
+        ("likelihood=chi2", "likelihood=linearised"), "test_the_simpler_likelihoods_are_the_papers_equations"
+    ),
+    **dict.fromkeys(("dust.bayestar_file", "dust.marshall_file"), "test_the_maps_are_read_in_h_band_near_and_far"),
+}
+
+
+def _section_in(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, Section) and annotation is not Prior:
+        return annotation
+    return next(filter(None, map(_section_in, get_args(annotation))), None)
+
+
+def _nested(path, value):
+    for key in reversed(path):
+        value = {key: value}
+    return value
+
+
+def options(section=Model, path=(), enabling=None):
+    """Pairs of an option's name and the change to BASE that turns it on."""
+    for key, field in section.model_fields.items():
+        own, annotation = (*path, key), field.annotation
+        name, inner, default = ".".join(own), _section_in(annotation), field.get_default(call_default_factory=True)
+        if key == "cuts":
+            quantities = ["logP"] if section is Anchor else CUTTABLE
+            yield from ((cut, EXAMPLES[cut]) for q in quantities for cut in (f"{name}.{q}_min", f"{name}.{q}_max"))
+        elif get_origin(annotation) is Literal or annotation is bool:
+            for value in get_args(annotation) or (False, True):
+                if (case := f"{name}={value}") not in ELSEWHERE:
+                    yield case, EXAMPLES.get(case) or overlay(enabling or {}, _nested(own, value))
+        elif inner in (Campaign, Anchor):
+            yield from options(inner, (*own, "C22" if inner is Campaign else "N4258"))
+        elif name not in ELSEWHERE:
+            is_off = default is None or default in ((), {}) or (key == "slope" and default == 0)
+            if is_off:
+                yield name, EXAMPLES[name]
+            if inner:
+                yield from options(
+                    inner, (*own, "Q") if key == "covariates" else own, EXAMPLES[name] if is_off else enabling
+                )
