@@ -10,6 +10,7 @@ from cepheid_sbi.shadowing import refuse_shadowed_packages as _refuse_shadowed_p
 from cepheid_sbi.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from cepheid_sbi.batches import MockBatch, load_batch
     from cepheid_sbi.data.downloads import fetch_data
     from cepheid_sbi.jobs.checks.compare import compare
     from cepheid_sbi.jobs.checks.hubble import h0
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from cepheid_sbi.jobs.checks.robustness import validate_robustness
     from cepheid_sbi.jobs.fit import fit
     from cepheid_sbi.jobs.infer import infer
+    from cepheid_sbi.jobs.interfaces.log_posterior import LogPosterior, log_posterior, to_numpyro
+    from cepheid_sbi.jobs.interfaces.sbi_problem import SbiProblem, sbi_problem
+    from cepheid_sbi.jobs.interfaces.simulate_many import simulate_many
     from cepheid_sbi.jobs.propose import propose_model
     from cepheid_sbi.jobs.reproduce import reproduce
     from cepheid_sbi.jobs.run import run
@@ -34,9 +38,10 @@ if TYPE_CHECKING:
 
 
 __all__ = [
-    "Catalogue", "Check", "InputError", "Model", "Network", "Result", "compare", "compare_on_mocks", "fetch_data",
-    "fit", "h0", "infer", "load_model", "load_network", "load_result", "propose_model", "read_catalogue",
-    "reproduce", "run", "simulate", "train", "validate_bias", "validate_coverage", "validate_predictive",
+    "Catalogue", "Check", "InputError", "LogPosterior", "MockBatch", "Model", "Network", "Result", "SbiProblem",
+    "compare", "compare_on_mocks", "fetch_data", "fit", "h0", "infer", "load_batch", "load_model", "load_network",
+    "load_result", "log_posterior", "propose_model", "read_catalogue", "reproduce", "run", "sbi_problem", "simulate",
+    "simulate_many", "to_numpyro", "train", "validate_bias", "validate_coverage", "validate_predictive",
     "validate_robustness", "write_catalogue",
 ]  # fmt: skip
 
@@ -48,6 +53,10 @@ _HOMES = {
     "cepheid_sbi.jobs.checks.predictive": "validate_predictive",
     "cepheid_sbi.jobs.checks.robustness": "validate_robustness",
     "cepheid_sbi.data.downloads": "fetch_data",
+    "cepheid_sbi.batches": "MockBatch load_batch",
+    "cepheid_sbi.jobs.interfaces.log_posterior": "LogPosterior log_posterior to_numpyro",
+    "cepheid_sbi.jobs.interfaces.sbi_problem": "SbiProblem sbi_problem",
+    "cepheid_sbi.jobs.interfaces.simulate_many": "simulate_many",
     "cepheid_sbi.jobs.fit": "fit",
     "cepheid_sbi.jobs.infer": "infer",
     "cepheid_sbi.jobs.simulate": "simulate",

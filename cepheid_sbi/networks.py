@@ -2,20 +2,22 @@
 
 import tomllib
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
 import safetensors.numpy
 import torch
+from sbi.inference.posteriors import DirectPosterior
 
 from cepheid_sbi.storage import folders, manifests
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
+from sbi_pipeline.bridge import as_sbi_posterior
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from simulator.design import Sample
-from simulator.model.description import Model, Rule, with_functions
+from simulator.model.description import Model, Region, Rule, with_functions
 from simulator.model.file import load_model, to_toml
 from validation.outcome import Json
 
@@ -39,6 +41,7 @@ class Network:
 
     model: Model
     _posterior: NeuralPosterior
+    _region: Region = field(default_factory=dict)  # to which a second round narrowed the prior
 
     @property
     def summary(self) -> Json:
@@ -46,6 +49,9 @@ class Network:
         posterior = self._posterior
         narrowed = {name: p.training for name, p in self.model.parameters.items() if p.training}
         notes = [f"The training prior narrows {name} to [{low:g}, {high:g}]." for name, (low, high) in narrowed.items()]
+        if self._region:
+            ranges = "; ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in self._region.items())
+            notes.append(f"The network's second round was for one catalogue, and it knows only this region: {ranges}.")
         if unfilled := posterior.record["unfilled"]:
             notes.append(
                 f"{unfilled:,} of {posterior.record['simulations']:,} training simulations could not fill a catalogue, "
@@ -57,6 +63,7 @@ class Network:
             "training": posterior.record,
             "needs_functions": sorted({rule for campaign in self.model.campaigns.values() for rule in campaign.rules}),
             "notes": notes,
+            **({"region": {name: list(ends) for name, ends in self._region.items()}} if self._region else {}),
         }
 
     def __repr__(self) -> str:
@@ -70,6 +77,22 @@ class Network:
                 *summary["notes"],
             ]
         )
+
+    def to_sbi(self) -> DirectPosterior:
+        """Give the raw network as one of sbi's posteriors, for its diagnostics and plots.
+
+        Returns
+        -------
+        sbi.inference.DirectPosterior
+            Over the parameters and summaries of `sbi_problem(network)`. It has no gradient, and so no `map`.
+
+        Examples
+        --------
+        >>> x = cs.sbi_problem(network).observation(cs.simulate(model))
+        >>> network.to_sbi().sample((100,), x=x, show_progress_bars=False).shape
+        torch.Size([100, 5])
+        """
+        return as_sbi_posterior(self._posterior)
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
         """Write the network's folder. No code is stored in it.
@@ -95,6 +118,7 @@ class Network:
         arrays |= {f"alarm/{key}": value for key, value in posterior.alarm._asdict().items()}
         for i, (name, sample) in enumerate(posterior.design.items()):
             arrays |= {f"errors {i}/{key}": value for key, value in sample.errors.items()}
+            arrays |= {f"template {i}/{key}": value for key, value in (sample.template or {}).items()}
             arrays[f"correlation/{i}"] = np.atleast_1d(sample.correlation)
             design.append(
                 {
@@ -165,15 +189,16 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
             tuple(manifest["stars"][entry["name"]]),
             correlation if correlation.ndim == 2 else correlation.item(),
         )
-        design[entry["name"]] = Sample(stars, errors, entry["parent"], tuple(entry["error_scale"]), correlation)
+        design[entry["name"]] = Sample(
+            stars, errors, entry["parent"], tuple(entry["error_scale"]), correlation, groups.get(f"template {i}")
+        )
     with torch.random.fork_rng(devices=[]):
         estimator = Estimator(Layout(**manifest["layout"]))
     estimator.load_state_dict({key: torch.tensor(value) for key, value in groups["estimator"].items()})
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
-    alarm = Alarm(**groups["alarm"])
-    return Network(
-        model,
-        NeuralPosterior(
-            model.for_training(), design, estimator.to(device).eval(), alarm, manifest["training"], manifest["format"]
-        ),
+    region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}
+    trained, alarm = model.narrowed_to(region).for_training(), Alarm(**groups["alarm"])
+    posterior = NeuralPosterior(
+        trained, design, estimator.to(device).eval(), alarm, manifest["training"], manifest["format"]
     )
+    return Network(model, posterior, region)

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import softmax
 
 from likelihood.density.exact import Data, Likelihood, padded_size
-from likelihood.density.support import fitted_parameters, is_simple
 from likelihood.numerics.compilation import in_float64
 from simulator.catalogue import Batch
 from simulator.model.description import SHARED, Model
+from simulator.model.usage import fitted_parameters, is_simple
 from simulator.physics import Array
 
 _PROPOSALS, _DEGREES_OF_FREEDOM = 1000, 12

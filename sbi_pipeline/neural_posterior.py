@@ -1,22 +1,25 @@
 """A trained neural posterior: the estimator, with the model and the design that it belongs to."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypedDict
+from typing import Protocol, TypedDict
 
 import numpy as np
 import torch
 
 from sbi_pipeline.alarm import Alarm
-from sbi_pipeline.compression.summaries import Summaries, as_summarised
+from sbi_pipeline.compression.conditional import JointWhitening
+from sbi_pipeline.compression.summaries import as_summarised
+from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import Checkpoint, fit_estimator
-from sbi_pipeline.simulations import summarise_prior_draws, training_set
-from simulator.catalogue import Batch, Catalogue
-from simulator.design import Design, make_design
+from sbi_pipeline.simulations import AnySummaries, summarise, summarise_prior_draws, training_set
+from simulator.catalogue import Batch
+from simulator.design import Design
 from simulator.model.description import Model
+from simulator.model.priors import Prior
+from simulator.model.usage import simulated_parameters
 from simulator.physics import Values
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
@@ -35,8 +38,18 @@ def find_device(name: str) -> str:
     return device
 
 
-def _watched(summaries: Summaries, table: np.ndarray) -> np.ndarray:
+def _watched(summaries: AnySummaries, table: np.ndarray) -> np.ndarray:
     return table[:, -len(summaries.features) :][:, [feature.role == "observed" for feature in summaries.features]]
+
+
+class Summarised(Protocol):
+    """What drawing needs of some catalogues."""
+
+    @property
+    def table(self) -> np.ndarray: ...
+
+    @property
+    def whitening(self) -> Whitening | JointWhitening: ...
 
 
 class TrainingRecord(TypedDict):
@@ -58,56 +71,36 @@ class NeuralPosterior:
     record: TrainingRecord
     format: int = FORMAT
 
+    @property
+    def priors(self) -> dict[str, Prior]:
+        return simulated_parameters(self.model)
+
     @cached_property
-    def _seen(self) -> Model:
+    def seen(self) -> Model:
         return self.model if self.format == 1 else as_summarised(self.model)
 
-    def check_counts(self, counts: Mapping[str, tuple[int, int]]) -> None:
-        for name, (fewest, most) in counts.items():
-            low, high = (1, parent) if (parent := self.design[name].parent) else self.design[name].stars
-            if fewest < low or most > high:
-                raise InputError(
-                    f"The network is for another design: it takes {low if low == high else f'{low} to {high}'} "
-                    f"{name} stars, not {fewest if fewest < low else most}. Train one on this catalogue, or over a "
-                    f"range of counts with {option('stars', f'{name}=10:500')}."
-                )
-
-    def check_design(self, catalogue: Catalogue) -> None:
-        """Refuse other star counts or anchors. Other error levels are for the alarm to find."""
-        design = make_design(self.model, catalogue)
-        self.check_counts({name: sample.stars for name, sample in design.items()})
-        for name, found in design.items():
-            trained = self.design[name]
-            if name in self.model.anchors and not (
-                np.allclose(np.sort(found.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
-                and np.isclose(np.mean(found.correlation), np.mean(trained.correlation), rtol=1e-4)
-            ):
-                raise InputError(
-                    f"The network is for another design: {name} has other errors. Train one on this catalogue."
-                )
-
-    def summarise(self, batch: Batch, design: Design | None = None) -> Summaries:
+    def summarise(self, batch: Batch, design: Design | None = None) -> AnySummaries:
         """A network trained with one error for all metallicities keeps to it, whatever the stars' own are."""
         batch = {
             name: {key: column for key, column in stars.items() if key != "OH_err" or key in self.design[name].errors}
             for name, stars in batch.items()
         }
-        return Summaries(self._seen, design or self.design, batch)
+        return summarise(self.seen, design or self.design, batch)
 
-    def misfit(self, summaries: Summaries) -> tuple[float, list[str]]:
+    def misfit(self, summaries: AnySummaries) -> tuple[float, list[str]]:
         names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
         return float(self.misfit_p_values(summaries)[0]), self.alarm.culprits(
             _watched(summaries, summaries.table), names
         )
 
-    def misfit_p_values(self, summaries: Summaries) -> np.ndarray:
+    def misfit_p_values(self, summaries: AnySummaries) -> np.ndarray:
         return self.alarm.p_values(_watched(summaries, summaries.table))
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, dtype=torch.float32, device=self.estimator.median.device)
 
     @torch.no_grad()
-    def sample(self, summaries: Summaries, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def sample(self, summaries: Summarised, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draws as (count, catalogues)."""
         generator, table = torch.Generator().manual_seed(int(rng.integers(2**62))), self._tensor(summaries.table)
         sizes = chunk_sizes(count, max(_ROWS_PER_CALL // len(table), 1))
@@ -115,7 +108,7 @@ class NeuralPosterior:
         return summaries.whitening.from_targets(torch.cat(targets).cpu().numpy())[0]
 
     @torch.no_grad()
-    def log_density(self, summaries: Summaries, values: Values) -> np.ndarray:
+    def log_density(self, summaries: Summarised, values: Values) -> np.ndarray:
         """At parameters (draws, catalogues)."""
         targets, table = summaries.whitening.to_targets(values), self._tensor(summaries.table)
         blocks = self._tensor(targets).split(max(_ROWS_PER_CALL // len(table), 1))
@@ -143,7 +136,7 @@ def train(
     progress: Progress = no_progress,
 ) -> NeuralPosterior:
     model, device = model.for_training(), find_device(device)
-    if not model.parameters:
+    if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
     example, _ = summarise_prior_draws(model, design, 32, stream(seed, "example"))
     rows = training_set(model, design, simulations, seed, run)

@@ -1,13 +1,10 @@
 """Importance reweighting of draws by any log-density."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import genpareto
-
-from simulator.physics import Values
 
 MAX_PARETO_K = 0.7
 
@@ -26,14 +23,15 @@ class Reweighting(NamedTuple):
         return rng.permutation(np.minimum(rows, len(self.weights) - 1))
 
 
-def reweight(draws: Values, log_proposal: np.ndarray, log_density: Callable[[Values], np.ndarray]) -> Reweighting:
-    log_weights = np.nan_to_num(log_density(draws) - log_proposal, nan=-1e300, neginf=-1e300)
+def reweight(log_proposal: np.ndarray, log_density: np.ndarray) -> Reweighting:
+    log_weights = np.nan_to_num(log_density - log_proposal, nan=-1e300, neginf=-1e300)
     count, total = len(log_weights), logsumexp(log_weights)
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     efficiency = 1 / (count * np.sum(weights**2))
     tail = np.sort(weights)[-int(min(count / 5, 3 * np.sqrt(count))) - 1 :]
     excess = tail[1:] - tail[0]
+    # ArviZ's psislw gives the same k, but it takes 2 s to import.
     pareto_k = genpareto.fit(excess / np.median(excess), floc=0)[0] if np.median(excess) > 1e-100 else 10.0
     error = np.sqrt(max(1 / efficiency - 1, 0) / count)
     return Reweighting(weights, float(efficiency), float(pareto_k), float(total - np.log(count)), float(error))

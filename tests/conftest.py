@@ -51,7 +51,7 @@ def cli(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture(scope="session")
 def network():
-    """Really trained, on a small budget. Its tests share the xdist group "network"."""
+    """Really trained, on the default budget. Its tests share the xdist group "network"."""
     import cepheid_sbi
 
-    return cepheid_sbi.train(None, "mw", simulations=80_000, progress=False)
+    return cepheid_sbi.train(None, "mw", progress=False)

@@ -9,13 +9,14 @@ import numpy as np
 
 from likelihood import importance
 from likelihood.density.exact import Data, Likelihood
-from likelihood.density.support import fitted_parameters, require_likelihood
+from likelihood.density.support import require_likelihood
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue
 from simulator.design import Design
 from simulator.generation.mocks import Mocks
 from simulator.model.description import Model
+from simulator.model.usage import fitted_parameters
 from simulator.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ class NeuralEngine:
     """The raw network."""
 
     def __init__(self, posterior: "NeuralPosterior") -> None:
-        self.posterior, self.names = posterior, list(posterior.model.parameters)
+        self.posterior, self.names = posterior, list(posterior.priors)
 
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
         values = self.posterior.sample(self.posterior.summarise(mocks.stars, mocks.design), count, rng)

@@ -6,24 +6,49 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
+from cepheid_sbi.cli.delivery import deliver
+
+_ONE_MOCK = "mock.ecsv"
 
 
 @click.command()
-@options.together(
-    options.model(), options.stars, options.truth, options.like, options.seed, options.output("mock.ecsv")
-)
-@options.reading
+@options.together(options.model(), options.stars, options.truth, options.like, options.seed, options.output(_ONE_MOCK))
+@click.option("--count", type=int, help="Write this many to one .npz file, from the prior unless --truth is given.")
+@options.together(options.workers, options.reading)
 def simulate(
-    model: str, as_published: bool, like: str | None, out: str, overwrite: bool, reading: options.Given, **rest: Any
-) -> None:
-    """One mock catalogue, with its truth in the header."""
+    model: str,
+    as_published: bool,
+    like: str | None,
+    count: int | None,
+    jobs: int,
+    scheduler: str | None,
+    out: str,
+    overwrite: bool,
+    reading: options.Given,
+    **rest: Any,
+) -> int:
+    """One mock catalogue, with its truth in the header, or a batch of them."""
     from cepheid_sbi.storage.folders import check_writable
 
+    if count is not None:
+        chosen, truth = api.load_model(model, as_published=as_published), rest.pop("truth")
+        lent, out = options.read_if_given(like, chosen, reading), "mocks.npz" if out == _ONE_MOCK else out
+        if not out.endswith(".npz"):
+            raise click.UsageError("A batch is written as .npz. Give --out a name with that ending.")
+        return deliver(
+            lambda kept: api.simulate_many(
+                chosen, count, truth, lent, jobs=jobs, scheduler=scheduler, checkpoint=kept, **rest
+            ),
+            out,
+            overwrite,
+            folder=False,
+        )
     check_writable(out, overwrite, folder=False)
     chosen = api.load_model(model, as_published=as_published)
     catalogue = api.simulate(chosen, like=options.read_if_given(like, chosen, reading), **rest)
     api.write_catalogue(catalogue, out, overwrite=overwrite)
     click.echo("\n".join([*catalogue.notes, f"Wrote {out}: {_counts(catalogue)}."]))
+    return 0
 
 
 def _counts(catalogue: "api.Catalogue") -> str:

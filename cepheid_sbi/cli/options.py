@@ -103,8 +103,20 @@ workers = together(
     click.option("--jobs", default=1, help="Worker processes of a local Dask cluster; 1 needs no cluster."),
     click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
 )
+
+
+def rounds(default: int | None) -> Decorator:
+    return click.option(
+        "--rounds",
+        type=click.IntRange(1, 2),
+        default=default,
+        help="2 trains only on this catalogue's part of the prior."
+        + (" [default: 2 if real and forward]" * (not default)),
+    )
+
+
 budget = together(
-    click.option("--simulations", type=int, help="Training simulations. [default: 300,000; 180,000 with anchors]"),
+    click.option("--simulations", type=int, help="Training simulations. [default: 300,000, or fewer if costly]"),
     click.option("--epochs", default=5, help="Passes over them."),
 )
 

@@ -16,6 +16,7 @@ from cepheid_sbi.cli.scribe import scribe
 @options.together(
     options.model(),
     options.budget,
+    options.rounds(None),
     options.check,
     options.seed,
     options.output("results/run"),
@@ -60,7 +61,7 @@ def fit(
 
 @click.command()
 @click.argument("data", required=False)
-@options.together(options.model(), options.budget, options.stars)
+@options.together(options.model(), options.budget, options.rounds(1), options.stars)
 @click.option(
     "--error-scale",
     default="1",
@@ -88,6 +89,7 @@ def train(
 @options.model(None)
 @click.option("--reweight/--no-reweight", default=True, help="Correct the draws by the exact density, if there is one.")
 @click.option("--draws", default=20_000, help="Draws from the network.")
+@click.option("--effective", type=int, metavar="N", help="Go on drawing until there are N effective samples.")
 @options.together(options.check, options.log_likelihood, options.seed, options.output("results/infer"), options.device)
 @options.reading
 def infer(

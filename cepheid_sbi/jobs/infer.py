@@ -1,7 +1,6 @@
 """The neural posterior of one catalogue, raw or reweighted by the exact density."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -15,15 +14,20 @@ from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
 from likelihood.density.support import obstacles
+from likelihood.marginal import over_the_sky
 from sbi_pipeline import reweighting
 from sbi_pipeline.alarm import FALSE_ALARM_RATE
+from sbi_pipeline.reweighting import Reweighting
+from sbi_pipeline.rounds import outside
+from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Catalogue, as_batch
 from simulator.design import make_design
-from simulator.model.description import Model
-from simulator.support.errors import MAX_DRAWS, check_count
+from simulator.model.usage import as_simulated
+from simulator.support.errors import MAX_DRAWS, InputError, check_count
 from simulator.support.labelled import by_chain_and_draw
+from simulator.support.spelling import option
 from validation.of_fits.model_check import not_checked
-from validation.outcome import Outcome
+from validation.outcome import Json, Outcome
 
 DRAWS = 20_000
 _FEWEST_EFFECTIVE = 200
@@ -35,6 +39,7 @@ def infer(
     *,
     reweight: bool = True,
     draws: int = DRAWS,
+    effective: int | None = None,
     check: bool = True,
     log_likelihood: bool | None = None,
     seed: int = 0,
@@ -52,6 +57,9 @@ def infer(
         Correct the draws by the exact posterior density, if the model has one.
     draws : int, default 20,000
         From the network.
+    effective : int, optional
+        Go on drawing until there are this many effective samples. If 1,000,000 draws cannot give them, the result
+        says so and fails.
     check : bool, default True
         Also test whether the model describes the catalogue. A gross misfit fails the result.
     log_likelihood : bool, optional
@@ -69,7 +77,7 @@ def infer(
     Raises
     ------
     InputError
-        If the network was trained for other populations, star counts or anchors.
+        If the network was trained for other populations, star counts or anchors, or for another part of the prior.
 
     Examples
     --------
@@ -78,9 +86,12 @@ def infer(
     """
     check_count("The number of draws", draws, 100, MAX_DRAWS)
     network, job = load_network(network, device=device), Job(seed, device=device, progress=False)
-    drawn = Drawn(for_model(data, network.model, strict=False), network, draws, job)
+    check_count("The number of effective samples", effective or 1, 1, MAX_DRAWS)
+    drawn = Drawn(for_model(data, network.model, strict=False), network, max(draws, effective or 0), job)
+    if drawn.outside:
+        raise InputError(drawn.outside)
     if reweight and not drawn.why_not_reweighted:
-        return drawn.reweighted(Exact(drawn.model, drawn.catalogue, device), check, log_likelihood)
+        return drawn.reweighted(Exact(drawn.model, drawn.catalogue, device), check, log_likelihood, effective or 0)
     return drawn.raw(check, [f"Not reweighted: {drawn.why_not_reweighted}."] if reweight else [])
 
 
@@ -93,23 +104,37 @@ class Drawn:
 
     def __init__(self, catalogue: Catalogue, network: Network, count: int, job: Job) -> None:
         self.catalogue, self.network, self.job, posterior = catalogue, network, job, network._posterior
-        self.model: Model = network.model.replace({"likelihood": "forward"})  # as it was simulated
-        posterior.check_design(catalogue)
+        self.model, self.rng = as_simulated(network.model), job.stream("infer")
+        check_design(self.model, posterior.design, catalogue)
         with np.errstate(all="ignore"):  # a catalogue far from the simulations is the alarm's to report
-            design = make_design(self.model, catalogue) if self.model.anchors else None
-            summaries = posterior.summarise(as_batch(catalogue), design)
-            drawn = posterior.sample(summaries, count, job.stream("infer"))
-            self.log_density = posterior.log_density(summaries, drawn)[:, 0]
-            self.draws = {name: values[:, 0] for name, values in drawn.items()}
+            self.summaries = posterior.summarise(as_batch(catalogue), make_design(self.model, catalogue))
+            self.draws, self.log_density = self._draw(count)
             self.parameters = marginals(self.draws, self.model, catalogue)
-        self.misfit_p, self.odd = posterior.misfit(summaries)
+        self.misfit_p, self.odd = posterior.misfit(self.summaries)
+        self.context: Json = {"seed": job.seed} | ({"region": network._region} if network._region else {})
+
+    def _draw(self, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        posterior = self.network._posterior
+        drawn = posterior.sample(self.summaries, count, self.rng)
+        log_density = posterior.log_density(self.summaries, drawn)
+        return {name: values[:, 0] for name, values in drawn.items()}, log_density[:, 0]
+
+    @property
+    def outside(self) -> str:
+        """Why a network that had a second round cannot take this catalogue, if it cannot."""
+        names = outside(self.model, self.network._region, self.draws)
+        if not (names or (self.odd and self.network._region)):
+            return ""
+        return (
+            f"The network was trained for one catalogue's part of the prior, and this catalogue lies outside it "
+            f"({', '.join(names) or '; '.join(self.odd[:3])}). Train one on this catalogue, or with "
+            f"{option('rounds', '1')}."
+        )
 
     @property
     def why_not_reweighted(self) -> str:
         if self.odd:
             return "the alarm fired"
-        if self.model.sky_errors:
-            return "the errors shared on the sky leave no density in the network's parameters alone"
         return "the model has no exact likelihood" if obstacles(self.model) else ""
 
     def _outcome(self) -> Outcome:
@@ -118,7 +143,12 @@ class Drawn:
             f"Misfit alarm (p = {self.misfit_p:.1g}): the catalogue is unlike the training simulations, so do not "
             f"trust this posterior. Check its units, populations and cuts. {'; '.join(self.odd[:8])}."
         )
-        return Outcome(self.parameters, diagnostics, [alarm] if self.odd else [], self.network.summary["notes"])
+        return Outcome(
+            self.parameters,
+            diagnostics,
+            [alarm] if self.odd else list(filter(None, [self.outside])),
+            self.network.summary["notes"],
+        )
 
     def raw(self, check: bool, notes: list[str]) -> Result:
         model, catalogue, outcome = self.model, self.catalogue, self._outcome().joined(Outcome({}, notes=notes))
@@ -135,17 +165,32 @@ class Drawn:
             checked = not_checked("the network's draws cannot be trusted")
         else:
             checked = model_check(model, catalogue, self.draws, self.job, check)
-        summary = judged_summary(outcome, checked, model, catalogue, engine="npe", seed=self.job.seed)
+        summary = judged_summary(outcome, checked, model, catalogue, engine="npe", **self.context)
         return Result(
             summary, _dataset(self.draws), self.network.model, catalogue, None, _dataset({"lp": self.log_density})
         )
 
-    def reweighted(self, exact: Exact, check: bool, log_likelihood: bool | None = None) -> Result:
+    def _weighed(
+        self, exact: Exact, wanted: int, rng: np.random.Generator
+    ) -> tuple[Reweighting, dict[str, np.ndarray], np.ndarray]:
+        """The weights, the draws and their log posterior, with more draws until `wanted` are effective or cannot be."""
+        log_posterior, draws = over_the_sky(exact.likelihood, exact.data, self.draws, rng)
+        log_density = self.log_density
+        while True:
+            weighted, count = reweighting.reweight(log_density, log_posterior), len(log_density)
+            needed = wanted / weighted.efficiency
+            if needed <= count or count >= MAX_DRAWS or needed > 2 * MAX_DRAWS:
+                return weighted, draws, log_posterior
+            more, density = self._draw(min(int(1.1 * needed), MAX_DRAWS) - count)
+            posterior, more = over_the_sky(exact.likelihood, exact.data, more, rng)
+            draws = {name: np.concatenate([values, more[name]]) for name, values in draws.items()}
+            log_posterior, log_density = np.append(log_posterior, posterior), np.append(log_density, density)
+
+    def reweighted(self, exact: Exact, check: bool, log_likelihood: bool | None = None, wanted: int = 0) -> Result:
         model, catalogue, rng = self.model, self.catalogue, self.job.stream("reweight")
-        log_posterior = partial(exact.likelihood.log_posterior, data=exact.data)
-        weighted = reweighting.reweight(self.draws, self.log_density, log_posterior)
-        effective, rows = weighted.efficiency * len(self.log_density), weighted.resample(rng)
-        parameters = marginals(self.draws, model, catalogue, weighted.weights)
+        weighted, every, log_posterior = self._weighed(exact, wanted, rng)
+        effective, rows = weighted.efficiency * len(log_posterior), weighted.resample(rng)
+        parameters = marginals({name: every[name] for name in self.draws}, model, catalogue, weighted.weights)
         for name, raw in self.parameters.items():
             parameters[name] |= {"ess": effective, "raw_mean": raw["mean"], "raw_sd": raw["sd"]}
         outcome = self._outcome().joined(
@@ -156,15 +201,21 @@ class Drawn:
                 f"The importance weights are unreliable (Pareto k {weighted.pareto_k:.2f}, {effective:.0f} effective "
                 "draws). Train on more simulations, or use `fit`."
             )
-        draws = {name: values[rows] for name, values in self.draws.items()}
-        distances, checked = distance_table(exact, draws, rng), model_check(model, catalogue, draws, self.job, check)
-        context = {"engine": "npe-reweighted", "seed": self.job.seed, **residual_summary(distances)}
+        if effective < wanted:
+            outcome.problems.append(
+                f"Only {effective:,.0f} of the {wanted:,} effective samples were reached: at an efficiency of "
+                f"{weighted.efficiency:.1%}, they would take over {MAX_DRAWS:,} draws. Train on more simulations."
+            )
+        every = {name: values[rows] for name, values in every.items()}
+        draws = {name: every[name] for name in self.draws}
+        distances, checked = distance_table(exact, every, rng), model_check(model, catalogue, draws, self.job, check)
+        context = {"engine": "npe-reweighted", **self.context, **residual_summary(distances)}
         return Result(
             judged_summary(outcome, checked, model, catalogue, **context),
             _dataset(draws),
             model,
             catalogue,
             distances,
-            _dataset({"lp": log_posterior(draws)}),
-            exact.pointwise(draws, 1) if exact.keeps_pointwise(len(rows), log_likelihood) else None,
+            _dataset({"lp": log_posterior[rows]}),
+            exact.pointwise(every, 1) if exact.keeps_pointwise(len(rows), log_likelihood) else None,
         )

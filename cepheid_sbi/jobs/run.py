@@ -10,18 +10,19 @@ from cepheid_sbi.jobs.checks.on_mocks import Survey, coverage_of
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.jobs.simulate import simulate
-from cepheid_sbi.jobs.train import train_for
+from cepheid_sbi.jobs.train import Budget, train_for
 from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report import check_sections, result_sections, tables
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.results import Check, Result
-from likelihood.density.support import is_simple, obstacles
+from likelihood.density.support import obstacles
 from likelihood.numerics.compilation import find_device
 from likelihood.sampling.nuts import Plan
 from simulator.design import make_design
 from simulator.model.file import ModelLike, load_model
+from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from validation.outcome import Outcome
 
@@ -34,6 +35,7 @@ def run(
     *,
     simulations: int | None = None,
     epochs: int = 5,
+    rounds: int | None = None,
     check: bool = True,
     seed: int = 0,
     jobs: int = 1,
@@ -53,9 +55,13 @@ def run(
     model : Model, str, path or dict, default "baseline"
         Whatever `load_model` takes.
     simulations : int, optional
-        To train on. The default is 300,000, or 180,000 with anchors.
+        To train on. The default is 300,000: 180,000 with anchors, and 60,000 if conditional.
     epochs : int, default 5
         Passes over the simulations.
+    rounds : {1, 2}, optional
+        With 2, a first and rough network finds the catalogue's part of the prior, and the real one is trained on
+        that part alone. It is more accurate for the same time, and refuses catalogues that lie outside it.
+        The default is 2 if the catalogue is real, the model is a forward one, and NUTS can check the result.
     check : bool, default True
         Also test whether the model describes the catalogue. A gross misfit fails the result.
     seed : int, default 0
@@ -97,11 +103,15 @@ def run(
     catalogue = for_model(simulate(model, seed=seed) if data is None else data, model)
     exact = None if obstacles(model) else Exact(model, catalogue, device)
     design = make_design(model, catalogue)
-    network = train_for(model, design, simulations, epochs, job)
+    if rounds is None:
+        rounds = 2 if exact and not catalogue.truth and model.likelihood == "forward" else 1
+    network = train_for(model, design, catalogue, Budget(simulations, epochs, rounds), job)
     drawn = infer.Drawn(catalogue, network, infer.DRAWS, job)
     raw = drawn.raw(check, [])
     if exact is None:
-        coverage = coverage_of(Survey(model, design, network), "npe", model, _COVERAGE_MOCKS, job)
+        coverage = coverage_of(
+            Survey(model.narrowed_to(network._region), design, network), "npe", model, _COVERAGE_MOCKS, job
+        )
         note = f"The cut {obstacles(model)[0]} leaves no exact likelihood, so the network was checked by coverage."
         return _gathered({"npe": raw}, network, coverage, [note])
     results = {"nuts": fit.sample(exact, Plan(), job, check), "npe": raw}

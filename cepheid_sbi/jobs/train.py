@@ -1,21 +1,32 @@
 """Training a network."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from cepheid_sbi.execution.runner import Job
-from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.networks import Network
-from cepheid_sbi.reading import DataLike
+from cepheid_sbi.reading import DataLike, for_model
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.network.training import Checkpoint
-from simulator.design import Design, StarCounts
+from sbi_pipeline.neural_posterior import NeuralPosterior
+from sbi_pipeline.rounds import FIRST_ROUND_SHARE, region_of
+from simulator.catalogue import Catalogue, as_batch
+from simulator.design import Design, StarCounts, make_design
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
+from simulator.support.spelling import option
 
-_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS = 300_000, 180_000
+_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS, _DEFAULT_IF_CONDITIONAL, _FEWEST = 300_000, 180_000, 60_000, 500
+
+
+class Budget(NamedTuple):
+    simulations: int | None
+    epochs: int
+    rounds: int
 
 
 def train(
@@ -24,6 +35,7 @@ def train(
     *,
     simulations: int | None = None,
     epochs: int = 5,
+    rounds: int = 1,
     stars: StarCounts | None = None,
     error_scale: tuple[float, float] = (1.0, 1.0),
     seed: int = 0,
@@ -38,13 +50,17 @@ def train(
     Parameters
     ----------
     data : Catalogue, str, path, Table or DataFrame, optional
-        It lends its star counts and errors. Without it, those that the model states are used.
+        It lends its star counts and errors. Without it, those that the model states are used. Under the conditional
+        likelihood it is needed, and the network is for its stars.
     model : Model, str, path or dict, default "baseline"
         Whatever `load_model` takes.
     simulations : int, optional
-        To train on. The default is 300,000, or 180,000 with anchors.
+        To train on. The default is 300,000: 180,000 with anchors, and 60,000 if conditional.
     epochs : int, default 5
         Passes over the simulations.
+    rounds : {1, 2}, default 1
+        With 2, a first and rough network finds the catalogue's part of the prior, and the real one is trained on
+        that part alone. It is more accurate for the same time, and refuses catalogues that lie outside it.
     stars : dict, optional
         Counts by population. A range, as in `{"C22": (10, 500)}`, makes one network serve many catalogues.
     error_scale : (float, float), default (1, 1)
@@ -78,20 +94,46 @@ def train(
     1000
     """
     model, job = load_model(model), Job(seed, jobs, scheduler, checkpoint, device, progress)
-    return train_for(model, design_like(model, data, stars, error_scale), simulations, epochs, job)
+    catalogue = None if data is None else for_model(data, model)
+    return train_for(
+        model, make_design(model, catalogue, stars, error_scale), catalogue, Budget(simulations, epochs, rounds), job
+    )
 
 
-def train_for(model: Model, design: Design, simulations: int | None, epochs: int, job: Job) -> Network:
+def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget: Budget, job: Job) -> Network:
+    is_conditional, (simulations, epochs, rounds) = model.likelihood == "conditional", budget
     if simulations is None:
-        simulations = _DEFAULT_WITH_ANCHORS if model.anchors else _DEFAULT_SIMULATIONS
-    check_count("The number of simulations", simulations, 500, MAX_SIMULATIONS)
+        forward = _DEFAULT_WITH_ANCHORS if model.anchors else _DEFAULT_SIMULATIONS
+        simulations = _DEFAULT_IF_CONDITIONAL if is_conditional else forward
+    check_count("The number of simulations", simulations, _FEWEST, MAX_SIMULATIONS)
     check_count("The number of epochs", epochs, 1, 10_000)
-    if model.likelihood == "conditional" or any(np.isnan(e).any() for s in design.values() for e in s.errors.values()):
-        raise InputError("A network needs the forward model, and a metallicity for every star. Use `fit` for this one.")
+    check_count("The number of rounds", rounds, 1, 2)
+    if catalogue is None and (is_conditional or rounds == 2):
+        raise InputError(
+            "Give the catalogue too: a conditional model, or a second round, makes a network for its stars."
+        )
+    if is_conditional and any(sample.error_scale != (1, 1) for sample in design.values()):
+        raise InputError(f"A conditional model keeps its stars' own errors. Leave out {option('error-scale')}.")
+    if not is_conditional and any(np.isnan(e).any() for sample in design.values() for e in sample.errors.values()):
+        raise InputError('A forward network needs a metallicity for every star. Leave those out, or use "conditional".')
+    if rounds == 1 or catalogue is None:
+        return Network(model, _one_round(model, design, simulations, epochs, job))
+    first, region = max(int(FIRST_ROUND_SHARE * simulations), _FEWEST), {}
+    rough = _one_round(model, design, first, epochs, job)
+    summaries = rough.summarise(as_batch(catalogue), make_design(model, catalogue))
+    if not rough.misfit(summaries)[1]:  # of a catalogue that sets off the alarm, its draws say nothing
+        draws = rough.sample(summaries, 50_000, job.stream("first round"))
+        region = dict(region_of(model, {name: values[:, 0] for name, values in draws.items()}))
+    second = _one_round(model.narrowed_to(region), design, max(simulations - first, _FEWEST), epochs, job)
+    # The alarm asks whether the model can make such a catalogue, so it keeps to the whole prior.
+    return Network(model, replace(second, alarm=rough.alarm), region)
+
+
+def _one_round(model: Model, design: Design, simulations: int, epochs: int, job: Job) -> NeuralPosterior:
     changed = job.checkpoint and not neural_posterior.summaries_are_those_of_format_1(model, design)
     runner = job.runner("train", model, design, simulations, job.seed, *([neural_posterior.FORMAT] if changed else []))
     state = f"training-{epochs}"
-    posterior = neural_posterior.train(
+    return neural_posterior.train(
         model,
         design,
         simulations=simulations,
@@ -102,4 +144,3 @@ def train_for(model: Model, design: Design, simulations: int | None, epochs: int
         checkpoint=Checkpoint(runner.load(state), lambda chunk: runner.keep(state, chunk)),
         progress=job.show,
     )
-    return Network(model, posterior)

@@ -3,7 +3,7 @@
 import hashlib
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from astropy.table import Table
@@ -29,7 +29,7 @@ class DataFrame(Protocol):
     def to_records(self) -> np.recarray: ...
 
 
-DataLike = Catalogue | str | Path | Table | DataFrame
+DataLike: TypeAlias = Catalogue | str | Path | Table | DataFrame
 
 
 class Loaded(NamedTuple):

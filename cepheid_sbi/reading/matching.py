@@ -7,11 +7,11 @@ import numpy as np
 from cepheid_sbi.data import sh0es
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
-from likelihood.density.support import is_simple
 from simulator.catalogue import Catalogue, with_notes
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import Model
 from simulator.model.priors import Prior
+from simulator.model.usage import is_simple
 from simulator.physics import MAS_PER_MICROARCSEC
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
 from simulator.support.spelling import either, option

@@ -14,11 +14,12 @@ from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
 from likelihood.density.parallax_space import ChiSquared, Linearised
-from likelihood.density.support import fitted_parameters, require_likelihood
+from likelihood.density.support import require_likelihood
 from likelihood.numerics.compilation import VECTOR, Compiled, Tree, compiled, find_device, in_float64
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
+from simulator.model.usage import fitted_parameters
 from simulator.physics import Array, Values
 from simulator.pieces import sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
@@ -122,6 +123,11 @@ class Likelihood:
         for name, campaign in self.campaigns.items():
             total += jnp.sum(data[name]["valid"] * campaign.log_stars(values, data[name]))
         return total
+
+    @cached_property
+    def value_and_gradient(self) -> Compiled:
+        """Of `log_likelihood`. Call it in double precision."""
+        return compiled(jax.value_and_grad(self.log_likelihood), self.device)
 
     def _over_block(self, function: Callable[[Array, Data], Tree]) -> Compiled:
         return compiled(lambda block, data: jax.lax.map(lambda vector: function(vector, data), block), self.device)

@@ -1,16 +1,11 @@
-"""Which models have an exact likelihood, and which of their parameters a likelihood constrains."""
+"""Which models have an exact likelihood."""
 
 from collections.abc import Iterator
 
 from simulator.model.description import Model
-from simulator.model.priors import Prior
+from simulator.model.usage import fitted_parameters, is_simple
 from simulator.support.errors import InputError
 from simulator.support.spelling import either
-
-
-def is_simple(model: Model) -> bool:
-    """Whether its likelihood is one of the two that compare parallaxes and integrate over no distance."""
-    return model.likelihood in ("chi2", "linearised")
 
 
 def _forward_obstacles(model: Model, name: str) -> Iterator[str]:
@@ -82,25 +77,3 @@ def _require_simple(model: Model) -> None:
                 f"The linearised likelihood needs the threshold {name}.parallax_min and cannot infer it. Fix it to "
                 f"a number, as in campaigns.{name}.cuts.parallax_min.at = 0.35"
             )
-
-
-def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
-    """The campaign's own values that the conditional or a simpler likelihood reads."""
-    yield f"{name}.sigma_int"
-    for term in model.linear_terms(name):
-        if not is_simple(model) or term.measured == "absent":
-            yield from filter(None, (term.mu, term.gradient, not is_simple(model) and term.sigma))
-    for gate in () if is_simple(model) else model.gates(name, "parallax"):
-        yield from (gate.at, gate.width)
-
-
-def fitted_parameters(model: Model) -> dict[str, Prior]:
-    """The free parameters, less those that the model's likelihood never reads."""
-    if model.likelihood == "forward":
-        return model.parameters
-    ignored = {"f_arm", "sigma_arm"}
-    for name in model.campaigns:
-        ignored |= {key for key in model.settings if key.startswith(f"{name}.")}
-    ignored -= {key for name in model.campaigns for key in _used_by_campaign(model, name)}
-    used = {model.source_of(key) for key in model.settings if key not in ignored and key not in model.shared}
-    return {key: prior for key, prior in model.parameters.items() if key in used}

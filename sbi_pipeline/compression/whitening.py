@@ -4,8 +4,9 @@ Each parameter first becomes the normal score of its prior, so no draw can leave
 depends on the catalogue alone, so a density learnt for the targets is still a posterior.
 """
 
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import log_ndtr, softmax
@@ -19,10 +20,11 @@ from simulator.model.priors import Prior
 from simulator.physics import Array, Values, period_ridge
 from simulator.pieces.relation import relation_of
 
-_CORE = 4.0  # beyond about this, targets are compressed, so that a wild estimate cannot upset training
+CORE = 4.0  # beyond about this, targets are compressed, so that a wild estimate cannot upset training
+_RIDGE_STATE = ("count", "mean", "sd", "cut", "width")
 
 
-def _as_score(prior: Prior, estimate: Array, error: Array) -> tuple[Array, Array]:
+def as_score(prior: Prior, estimate: Array, error: Array) -> tuple[Array, Array]:
     """An estimate and its error as a normal score of the prior, held just inside the bounds."""
     low, high = prior.bounds
     margin = np.minimum(error, (high - low) / 2)
@@ -39,7 +41,7 @@ def _grid_moments(score: Array, log_weight: Array, floor: Array) -> tuple[Array,
 def _spread_score(prior: Prior, stars: Stars, term: LinearTerm) -> tuple[Array, Array]:
     """The score of a noisy column's true spread, on a grid, because errors can hide the spread altogether."""
     count, (_, sd, true_sd) = moments.count(stars), moments.deconvolved(stars, term)
-    centre, scale = _as_score(prior, true_sd, sd**2 / true_sd / np.sqrt(2 * count))
+    centre, scale = as_score(prior, true_sd, sd**2 / true_sd / np.sqrt(2 * count))
     steps = np.linspace(-3.5, 2.5, 24)[:, None]
     score = centre + scale * np.sinh(steps)
     variance = prior.from_normal(np.clip(score, -8, 8)) ** 2 + moments.error_variance(stars, term)
@@ -89,7 +91,7 @@ class _Ridge:
     def mu_score(self, prior: Prior, sigma_prior: Prior | None) -> tuple[Array, Array]:
         """The mean and sd of μ_logP's score along the ridge, as if this were the only cut."""
         error = self.sd / np.sqrt(self.count)
-        plain = _as_score(prior, self.mean, error)
+        plain = as_score(prior, self.mean, error)
         if not self.sign:
             return plain
         low, high = prior.from_normal(np.array([-5.0, 5.0]))
@@ -133,7 +135,7 @@ class Whitening:
         self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
         for wall in (wall for own in self.walls.values() for wall in own):
             # The most extreme stars bound a threshold. Measured from them, its posterior's edge is always in one place.
-            centre, _ = _as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)
+            centre, _ = as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)
             scores[wall.parameter] = centre, np.ones_like(centre)
         for name, stars in batch.items():
             ridge, root_count = _Ridge.of(model, name, stars), np.sqrt(moments.count(stars))
@@ -141,7 +143,7 @@ class Whitening:
             if mu in self.priors:
                 scores[mu] = ridge.mu_score(self.priors[mu], self.priors.get(sigma))
             if sigma in self.priors:
-                scores[sigma] = _as_score(self.priors[sigma], ridge.sd, ridge.sd / root_count)
+                scores[sigma] = as_score(self.priors[sigma], ridge.sd, ridge.sd / root_count)
             if mu in self.priors and sigma in self.priors:
                 self.ridges[mu, sigma] = ridge
                 scores[sigma] = self._on_ridge(mu, sigma, scores[mu][0])
@@ -149,7 +151,7 @@ class Whitening:
                 if term.mu in self.priors:
                     centre, sd = moments.mean_and_sd(stars, stars[term.column])
                     error = np.sqrt(np.maximum(sd**2, moments.error_variance(stars, term))) / root_count
-                    scores[term.mu] = _as_score(self.priors[term.mu], centre, error)
+                    scores[term.mu] = as_score(self.priors[term.mu], centre, error)
                 if term.sigma in self.priors:
                     scores[term.sigma] = _spread_score(self.priors[term.sigma], stars, term)
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
@@ -159,7 +161,7 @@ class Whitening:
             estimate = estimate + (above + below) / 2
             self.drift[..., self.names.index(name)] += (above - below) / 2 / errors
         for i, name in enumerate(fit.linear):
-            centre, scale = _as_score(self.priors[name], estimate[:, i], errors[:, i])
+            centre, scale = as_score(self.priors[name], estimate[:, i], errors[:, i])
             scores[name] = (
                 centre,
                 (errors[:, i] / self.priors[name].slope(centre) if self.priors[name].normal else scale),
@@ -171,10 +173,29 @@ class Whitening:
             fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear))
         )
 
+    def state(self) -> np.ndarray:
+        """All that differs between catalogues, as (catalogues, numbers)."""
+        size = len(self.centre)
+        ridges = [np.broadcast_to(getattr(ridge, key), size) for ridge in self.ridges.values() for key in _RIDGE_STATE]
+        arrays = (self.centre, self.scale, self.factor, self.drift, *ridges)
+        return np.hstack([array.reshape(size, -1) for array in arrays])
+
+    def with_state(self, state: np.ndarray) -> "Whitening":
+        shapes = [array.shape[1:] for array in (self.centre, self.scale, self.factor, self.drift)]
+        *arrays, rest = np.split(state, np.cumsum([np.prod(shape, dtype=int) for shape in shapes]), axis=1)
+        other, columns = copy.copy(self), iter(rest.T)
+        other.centre, other.scale, other.factor, other.drift = (
+            array.reshape(len(state), *shape) for array, shape in zip(arrays, shapes, strict=True)
+        )
+        other.ridges = {
+            pair: replace(ridge, **{key: next(columns) for key in _RIDGE_STATE}) for pair, ridge in self.ridges.items()
+        }
+        return other
+
     def _on_ridge(self, mu: str, sigma: str, mu_score: Array) -> tuple[Array, Array]:
         ridge = self.ridges[mu, sigma]
         estimate = ridge.sigma(self.priors[mu].from_normal(mu_score))
-        return _as_score(self.priors[sigma], estimate, estimate / np.sqrt(2 * ridge.count))
+        return as_score(self.priors[sigma], estimate, estimate / np.sqrt(2 * ridge.count))
 
     def _frame(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The centres and scales, with each σ_logP's moved to where its μ_logP puts the ridge."""
@@ -189,16 +210,16 @@ class Whitening:
         scores = np.stack([prior.to_normal(values[name]) for name, prior in self.priors.items()], axis=-1)
         centre, scale = self._frame(scores)
         offsets = (scores - centre) / scale
-        targets = _CORE * np.arcsinh(offsets / _CORE)
+        targets = CORE * np.arcsinh(offsets / CORE)
         linear = offsets[..., self.linear] - np.matvec(self.drift, targets)
         targets[..., self.linear] = np.matvec(np.linalg.inv(self.factor), linear)
         return targets
 
     def from_targets(self, targets: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The parameters, and log |d targets / d parameters|."""
-        compressed = np.clip(targets.astype(float) / _CORE, -30, 30)
+        compressed = np.clip(targets.astype(float) / CORE, -30, 30)
         compressed[..., self.linear] = 0
-        offsets = _CORE * np.sinh(compressed)
+        offsets = CORE * np.sinh(compressed)
         offsets[..., self.linear] = np.matvec(self.factor, targets[..., self.linear]) + np.matvec(self.drift, targets)
         centre, scale = self._frame(self.centre + self.scale * offsets)
         scores = centre + scale * offsets

@@ -6,6 +6,7 @@ into noise in the posterior.
 
 from itertools import groupby
 
+from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries
 from sbi_pipeline.network.estimator import Layout
 from simulator.model.description import Model
@@ -26,7 +27,9 @@ def _bears_on_detection(model: Model, name: str, feature: Feature) -> bool:
     return feature.role == "observed" and not _has_plain_cuts(model, name)
 
 
-def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
+def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width: int) -> Layout:
+    if isinstance(summaries, ConditionalSummaries):
+        return _joint_layout(summaries, width)
     names, linear = list(model.parameters), summaries.whitening.linear
     others = [i for i in range(len(names)) if i not in linear]
     owners = [next((p for p in model.populations if name.startswith(f"{p}.")), "") for name in names]
@@ -61,3 +64,11 @@ def layout_for(model: Model, summaries: Summaries, width: int) -> Layout:
     blocks = [(len(list(run)), read_by(reader)) for reader, run in groupby(readers)]
     strengths = [(count, read_by_strengths(name)) for name, count in summaries.responses.items()]
     return Layout(len(columns), blocks, strengths, linear, [parents(i) for i in range(len(names))], width)
+
+
+def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
+    """The conditional model has few parameters, and all bear on one another. The coefficients are drawn last."""
+    targets, columns, linear = len(summaries.whitening.priors), summaries.table.shape[1], summaries.linear
+    order = sorted(range(targets), key=linear.__contains__)
+    parents = [order[: order.index(target)] for target in range(targets)]
+    return Layout(columns, [(targets, list(range(columns)))], [], linear, parents, width)

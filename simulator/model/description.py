@@ -34,6 +34,7 @@ MAX_DEPTH = 32  # of tables and lists inside one another
 
 Tables = Mapping[str, Any]  # laid out as in a model file
 Rule = Callable[..., Array]  # a user's selection function
+Region = Mapping[str, tuple[float, float]]  # a range for each of some parameters
 LikelihoodName = Literal["forward", "conditional", "chi2", "linearised"]
 DensityName = Literal["sample", "galaxy", "flat"]
 
@@ -80,7 +81,7 @@ class Model(Section):
     """
 
     description: str = ""
-    likelihood: LikelihoodName = about("'forward', 'chi2' or 'linearised'", "forward")
+    likelihood: LikelihoodName = about("'forward', 'conditional', 'chi2' or 'linearised'", "forward")
     distance_density: DensityName = about(
         "of the conditional likelihood: the 'sample' itself, the 'galaxy', or 'flat' in ln d", "sample"
     )
@@ -355,14 +356,28 @@ class Model(Section):
         """The model as a fit sees it. A `truth` is for mocks, so here `values` falls back on each prior's median."""
         return self._with_priors(Prior.without_truth)
 
-    def _with_priors(self, change: Callable[[Prior], Prior]) -> "Model":
-        def changed(tables: Tables) -> Tables:
-            return {
-                key: change(Prior(**node)) if is_prior(node) else changed(node) if isinstance(node, dict) else node
-                for key, node in tables.items()
-            }
+    def narrowed_to(self, region: Region) -> "Model":
+        """With these `training` ranges. A prior that several parameters use gets one that holds all of theirs."""
+        parameters = self.parameters
 
-        return build_model({**changed(self._tables()), "functions": self.functions})
+        def narrowed(prior: Prior) -> Prior:
+            ranges = [region.get(name) for name, own in parameters.items() if own is prior]
+            if not ranges or not all(ranges):
+                return prior
+            lows, highs = zip(*filter(None, ranges), strict=True)
+            return prior.model_copy(update={"training": (min(lows), max(highs))})
+
+        return self._with_priors(narrowed) if region else self
+
+    def _with_priors(self, change: Callable[[Prior], Prior]) -> "Model":
+        def changed(node: object) -> object:
+            if isinstance(node, Prior):
+                return change(node)
+            if isinstance(node, Section | dict):
+                return {key: changed(value) for key, value in dict(node).items()}
+            return node
+
+        return build_model({key: changed(value) for key, value in self})
 
 
 def with_functions(model: Model, rules: Iterable[Rule]) -> Model:

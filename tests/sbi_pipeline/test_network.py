@@ -52,16 +52,16 @@ def test_summaries_ignore_order_and_padding():
 
 def test_reweighting_recovers_a_known_evidence_and_sees_a_narrow_proposal():
     x, target = np.random.default_rng(0).standard_normal(20_000), stats.norm(0.3, 0.8)
-    good = reweight({"x": x}, stats.norm.logpdf(x), lambda draws: target.logpdf(draws["x"]) + 5)
+    good = reweight(stats.norm.logpdf(x), target.logpdf(x) + 5)
     assert abs(good.log_evidence - 5) < 4 * good.log_evidence_err and good.pareto_k < 0.5
     assert abs(x[good.resample(np.random.default_rng(1))].mean() - 0.3) < 4 * 0.8 / (good.efficiency * len(x)) ** 0.5
-    assert reweight({"x": x}, stats.norm.logpdf(x), lambda draws: stats.norm.logpdf(draws["x"], 0, 6)).pareto_k > 0.7
+    assert reweight(stats.norm.logpdf(x), stats.norm.logpdf(x, 0, 6)).pareto_k > 0.7
 
 
 @pytest.mark.parametrize("width", [1.2, 1.6, 3.0])
 def test_pareto_k_is_arvizs(width):
     x = np.random.default_rng(0).standard_normal(20_000)
-    ours = reweight({"x": x}, stats.norm.logpdf(x), lambda draws: stats.norm.logpdf(draws["x"], 0, width)).pareto_k
+    ours = reweight(stats.norm.logpdf(x), stats.norm.logpdf(x, 0, width)).pareto_k
     with warnings.catch_warnings(action="ignore"):
         from arviz import psislw
 

@@ -7,7 +7,10 @@ MEMBERS = {
     "Catalogue": "select",
     "Result": "save to_arviz",
     "Check": "save",
-    "Network": "save",
+    "Network": "save to_sbi",
+    "MockBatch": "save",
+    "SbiProblem": "simulator observation",
+    "LogPosterior": "log_likelihood gradient prior_transform",
 }
 _DOCUMENTED = (
     "parameters columns counts truth notes correlations summary passed draws posterior distances model catalogue"

@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from likelihood.density.support import is_simple
 from simulator.catalogue import Catalogue, stars_of
 from simulator.design import make_design
 from simulator.model.description import Model
+from simulator.model.usage import is_simple
 from simulator.support.spelling import either
 from simulator.support.tasks import Progress, no_progress
 from validation.of_fits.predictive import Marginals, replicates

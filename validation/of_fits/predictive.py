@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import kolmogorov
 
-from likelihood.density.support import is_simple
 from simulator.catalogue import Catalogue
 from simulator.design import Design, make_design
 from simulator.generation.mocks import Mocks, batch_size, simulate
 from simulator.model.description import Model
+from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, chunk_sizes, no_progress
 from validation.outcome import Outcome

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from likelihood.density.support import is_simple
 from simulator.generation.mocks import Mocks
 from simulator.model.description import Model
+from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine

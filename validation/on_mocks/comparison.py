@@ -1,16 +1,17 @@
 """How far apart two posteriors are, for one catalogue or over a set of mocks."""
 
 from collections.abc import Collection, Mapping
-from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import jensenshannon
 
+from likelihood.marginal import over_the_sky
 from sbi_pipeline.diagnostics import classifier_accuracy
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.reweighting import reweight
 from simulator.generation.mocks import Mocks
 from simulator.model.priors import Prior
+from simulator.model.usage import as_simulated
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, concatenate
 from validation.engines import ExactEngine
@@ -81,21 +82,19 @@ def compare_draws(
 
 def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRunner, device: str = "cpu") -> Outcome:
     """The raw network against NUTS, as medians over mocks; `shift` is the median of its size."""
-    exact = ExactEngine(posterior.model.replace({"likelihood": "forward"}), mock_set.design, device)
+    exact = ExactEngine(as_simulated(posterior.model), mock_set.design, device)
     names, judged = exact.names, posterior.model.judged_among(exact.names)
 
     def measure_one(mock: Mocks, rng: np.random.Generator) -> Chunk:
         fits, summaries = exact.fit(mock, _DRAWS, rng), posterior.summarise(mock.stars, mock.design)
         reference, drawn = dict(zip(names, fits.draws[0].T, strict=True)), posterior.sample(summaries, 2 * _DRAWS, rng)
         neural = {name: value[:, 0] for name, value in drawn.items()}
-        density = partial(exact.likelihood.log_posterior, data=exact.likelihood.prepare(mock.catalogue(0)))
+        density = over_the_sky(exact.likelihood, exact.likelihood.prepare(mock.catalogue(0)), neural, rng)[0]
         fitted = np.isfinite(fits.draws).all()
         return {
             "measures": np.array([[_measures(reference[name], neural[name]) for name in names]]),
             "c2st": np.array([_c2st(reference, neural, judged, rng) if fitted else np.nan]),
-            "efficiency": np.array(
-                [reweight(neural, posterior.log_density(summaries, drawn)[:, 0], density).efficiency]
-            ),
+            "efficiency": np.array([reweight(posterior.log_density(summaries, drawn)[:, 0], density).efficiency]),
             "failed": fits.failed,
         }
 

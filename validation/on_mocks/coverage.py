@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from likelihood.density.support import fitted_parameters, obstacles
+from likelihood.density.support import obstacles
 from sbi_pipeline.compression.regression import Regression
 from simulator.generation.mocks import Mocks
 from simulator.model.priors import Prior
+from simulator.model.usage import fitted_parameters
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine, ExactEngine

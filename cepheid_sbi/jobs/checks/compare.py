@@ -36,7 +36,8 @@ def compare(reference: ResultLike, other: ResultLike, *, seed: int = 0) -> Check
     """
     first, second = load_result(reference), load_result(other)
     exact_against_neural = first.summary["engine"] == "nuts" != second.summary["engine"]
-    within = second.model.for_training().parameters if exact_against_neural else {}
+    trained = second.model.narrowed_to(second.summary.get("region", {})).for_training()
+    within = trained.parameters if exact_against_neural else {}
     coefficients = {*first.model.coefficients, *second.model.coefficients}
     outcome = compare_draws(first.draws, second.draws, stream(seed, "compare"), within, coefficients)
     if first.summary["inputs"]["catalogue"] != second.summary["inputs"]["catalogue"]:

@@ -10,6 +10,7 @@ from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.reading import DataLike
 from cepheid_sbi.report import check_sections, tables
 from cepheid_sbi.results import Check
+from sbi_pipeline.suitability import check_counts
 from simulator.design import Design, StarCounts, with_counts
 from simulator.generation.mocks import expand_truth
 from simulator.model.description import Model
@@ -56,12 +57,13 @@ def _survey(
 
     network = load_network(network, device=job.device)
     model = load_model(model or network.model)
+    model = model.narrowed_to(network._region) if model == network.model else model
     if list(model.populations) != list(network.model.populations):
         raise InputError(
             f"The network is for another design: its populations are {', '.join(network.model.populations)}."
         )
     design = with_counts(model, network._posterior.design, stars) if like is None else design_like(model, like, stars)
-    network._posterior.check_counts({name: sample.stars for name, sample in design.items()})
+    check_counts(network._posterior.design, {name: sample.stars for name, sample in design.items()})
     return Survey(model, design, network)
 
 

@@ -31,9 +31,9 @@ def assert_calibrated_with_working_controls(check):
     assert check.summary["parameters"]["M_W"]["contraction"] > 0.5  # the prior has 0
 
 
-def test_the_network_is_calibrated(tmp_path):
-    # One selected campaign: with both, a budget this small shows in the ranks of the log-likelihood.
-    network = cs.train(None, c27_with(), simulations=80_000, epochs=8, progress=False)
+@on_network
+def test_the_network_is_calibrated(network, tmp_path):
+    assert list(network.model.campaigns) == ["C22", "C27"]
     assert_calibrated_with_working_controls(check := cs.validate_coverage(network=network, mocks=400, progress=False))
     check.save(tmp_path / "coverage")
     assert (tmp_path / "coverage/figures/ranks.pdf").exists()

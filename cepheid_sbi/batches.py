@@ -1,0 +1,146 @@
+"""Many mock catalogues as arrays, and their file."""
+
+import io
+import json
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from cepheid_sbi.storage.folders import write_file
+from simulator.catalogue import Catalogue
+from simulator.design import Sample
+from simulator.generation.mocks import Mocks
+from simulator.support.errors import InputError, check_format
+
+FORMAT = 1
+
+
+class MockBatch:
+    """The catalogues that `simulate_many` filled. `len(batch)` is their number, and `batch[i]` is a Catalogue.
+
+    Attributes
+    ----------
+    parameters : dict of arrays
+        Each catalogue's true values, as (catalogues,).
+    columns : dict of arrays
+        Each of a catalogue's numeric columns, as (catalogues, stars). Where sizes vary, NaN fills the rest.
+    population : array of str
+        The population of each of those stars.
+    unfilled : dict of arrays
+        The parameters of the draws at which too few stars passed the cuts to fill a catalogue.
+    notes : tuple of str
+        How many those were, and any approximation.
+
+    Examples
+    --------
+    >>> batch = cs.simulate_many("mw", 50, parameters={"M_W": -6.0}, progress=False)
+    >>> len(batch), batch.columns["parallax"].shape, batch[0].truth["M_W"]
+    (50, (50, 64), -6.0)
+    """
+
+    def __init__(self, mocks: Mocks, unfilled: dict[str, np.ndarray], notes: tuple[str, ...]) -> None:
+        self._mocks, self.parameters, self.unfilled, self.notes = mocks, mocks.values, unfilled, notes
+        self.population = np.repeat(list(mocks.stars), [stars["valid"].shape[1] for stars in mocks.stars.values()])
+
+    def __len__(self) -> int:
+        return len(self._mocks)
+
+    def __getitem__(self, row: int) -> Catalogue:
+        return replace(self._mocks.catalogue(range(len(self))[row]), notes=self.notes)
+
+    def __iter__(self) -> Iterator[Catalogue]:
+        return (self[row] for row in range(len(self)))
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{len(self):,} mock catalogues of {', '.join(self._mocks.stars)}.", *self.notes])
+
+    @cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        populations = self._mocks.stars.values()
+        keys = dict.fromkeys(key for stars in populations for key in stars if key != "valid")
+        return {key: np.hstack([np.where(s["valid"], s.get(key, np.nan), np.nan) for s in populations]) for key in keys}
+
+    def save(self, out: str | Path, *, overwrite: bool = False) -> None:
+        """Write the batch as one .npz file, which `load_batch` and numpy open.
+
+        Parameters
+        ----------
+        out : str or path
+            The file.
+        overwrite : bool, default False
+            Replace a file that is there.
+
+        Raises
+        ------
+        InputError
+            If the file exists and may not be replaced.
+
+        Examples
+        --------
+        >>> cs.simulate_many(model, 10, progress=False).save("mocks.npz")
+        """
+        mocks, file = self._mocks, io.BytesIO()
+        header = {
+            "format": FORMAT,
+            "populations": list(mocks.stars),
+            "parameters": list(mocks.values),
+            "notes": self.notes,
+        }
+        arrays = {"header": np.array(json.dumps(header)), "count": np.array(len(self))}
+        arrays |= {
+            f"{group}/{name}": values
+            for group in ("parameters", "unfilled")
+            for name, values in getattr(self, group).items()
+        }
+        for i, (name, stars) in enumerate(mocks.stars.items()):
+            arrays |= {f"stars {i}/{key}": column for key, column in stars.items()}
+            arrays[f"correlation/{i}"] = np.asarray(mocks.design[name].correlation)
+        np.savez(file, allow_pickle=False, **arrays)
+        write_file(out, file.getvalue(), overwrite)
+
+
+def load_batch(path: str | Path) -> MockBatch:
+    """Open a batch of mocks that was saved.
+
+    Parameters
+    ----------
+    path : str or path
+        Its .npz file.
+
+    Returns
+    -------
+    MockBatch
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or of a newer format.
+
+    Examples
+    --------
+    >>> cs.simulate_many(model, 10, progress=False).save("kept.npz")
+    >>> len(cs.load_batch("kept.npz"))
+    10
+    """
+    try:
+        with Path(path).open("rb") as opened, np.load(opened) as file:
+            arrays = dict(file)
+        header = json.loads(arrays["header"].item())
+        check_format(str(path), header["format"], FORMAT)
+        stars, design = {}, {}
+        for i, name in enumerate(header["populations"]):
+            stars[name] = {key.partition("/")[2]: a for key, a in arrays.items() if key.startswith(f"stars {i}/")}
+            correlation = arrays[f"correlation/{i}"]
+            design[name] = Sample((0, 0), {}, correlation=correlation if correlation.ndim else correlation.item())
+        values, unfilled = (
+            {n: arrays[f"{group}/{n}"] for n in header["parameters"]} for group in ("parameters", "unfilled")
+        )
+        return MockBatch(Mocks(stars, values, np.ones(arrays["count"], bool), design), unfilled, tuple(header["notes"]))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is not a whole batch of mocks ({error}). Simulate it again.") from None

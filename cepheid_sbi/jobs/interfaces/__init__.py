@@ -1,0 +1,1 @@
+"""Our simulator and our posterior, in the forms that other libraries take."""

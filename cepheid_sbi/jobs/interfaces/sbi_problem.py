@@ -1,0 +1,159 @@
+"""Our problem as sbi states one: a prior, a simulator and an observation."""
+
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from cepheid_sbi.jobs.simulate import design_like
+from cepheid_sbi.networks import Network, load_network
+from cepheid_sbi.reading import DataLike, for_model
+from sbi_pipeline import bridge
+from sbi_pipeline.compression.summaries import as_summarised
+from sbi_pipeline.neural_posterior import NeuralPosterior
+from sbi_pipeline.simulations import summarise, summarise_prior_draws
+from sbi_pipeline.suitability import check_design
+from simulator.catalogue import Batch, as_batch
+from simulator.design import Design, StarCounts, make_design
+from simulator.generation.mocks import batch_size, simulate
+from simulator.model.description import Model
+from simulator.model.file import ModelLike, load_model
+from simulator.model.usage import simulated_parameters
+from simulator.support.errors import InputError
+from simulator.support.tasks import stream
+
+
+class SbiProblem:
+    """A prior, a simulator and observations for sbi. Get one from `sbi_problem`.
+
+    Attributes
+    ----------
+    names : list of str
+        The parameters, in the units of results, with M_W, b_W, Z_W and the parallax offset first.
+    prior : torch.distributions.Distribution
+        The training prior.
+
+    Examples
+    --------
+    >>> cs.sbi_problem("mw").names[:4]
+    ['M_W', 'b_W', 'Z_W', 'parallax_offset']
+    """
+
+    def __init__(self, model: Model, design: Design, posterior: NeuralPosterior | None) -> None:
+        self._model, self._design, self._posterior, self._seen = model, design, posterior, as_summarised(model)
+        self.prior = bridge.IndependentPriors(simulated_parameters(model))
+        self.names = list(self.prior.priors)
+        seen = posterior.seen if posterior else None
+        example = summarise_prior_draws(model, design, 32, stream(0, "example"), seen)[0]
+        self._columns = (bridge.with_whitening(example) if posterior else example.table).shape[1]
+
+    def _summaries(self, batch: Batch, design: Design) -> np.ndarray:
+        if self._posterior:
+            return bridge.with_whitening(self._posterior.summarise(batch, design))
+        return summarise(self._seen, design, batch).table
+
+    def simulator(self, theta: Tensor) -> Tensor:
+        """Simulate a catalogue for each row of parameters, and summarise it. `torch.manual_seed` repeats it.
+
+        Parameters
+        ----------
+        theta : tensor
+            (simulations, parameters), in the order of `names`. Large batches are much the faster.
+
+        Returns
+        -------
+        tensor
+            (simulations, summaries), with a row of NaN where too few stars pass the cuts.
+
+        Raises
+        ------
+        InputError
+            If `theta` has another number of columns.
+
+        Examples
+        --------
+        >>> problem = cs.sbi_problem(model)
+        >>> len(problem.simulator(problem.prior.sample((10,))))
+        10
+        """
+        rows = np.atleast_2d(np.asarray(theta.detach().cpu() if isinstance(theta, Tensor) else theta, float))
+        rng = bridge.following_torch()
+        if rows.shape[1:] != (len(self.names),):
+            raise InputError(
+                f"theta has the shape {rows.shape}. It needs a column for each of {', '.join(self.names)}."
+            )
+        x, size = np.full((len(rows), self._columns), np.nan, np.float32), batch_size(self._design)
+        for start in range(0, len(rows), size):
+            values = dict(zip(self.names, rows[start : start + size].T, strict=True))
+            made = simulate(self._model, self._design, values, rng, covariates=True)
+            if made.filled.any():
+                x[start : start + size][made.filled] = self._summaries(made.only_filled().stars, self._design)
+        return bridge.as_tensor(x)
+
+    def observation(self, data: DataLike) -> Tensor:
+        """Summarise a catalogue as the simulator does.
+
+        Parameters
+        ----------
+        data : Catalogue, str, path, Table or DataFrame
+            The stars, or "sh0es" for the real sample.
+
+        Returns
+        -------
+        tensor
+            (1, summaries).
+
+        Raises
+        ------
+        InputError
+            If it has other star counts than the simulations, or under the conditional likelihood other stars.
+
+        Examples
+        --------
+        >>> cs.sbi_problem(model).observation(cs.simulate(model)).ndim
+        2
+        """
+        catalogue = for_model(data, self._model)
+        check_design(self._model, self._design, catalogue)
+        design = make_design(self._model, catalogue)
+        return bridge.as_tensor(self._summaries(as_batch(catalogue), design))
+
+
+def sbi_problem(
+    source: ModelLike | Network, *, like: DataLike | None = None, stars: StarCounts | None = None
+) -> SbiProblem:
+    """State a model, or a network's own problem, in sbi's terms.
+
+    Parameters
+    ----------
+    source : Model, Network, str, path or dict
+        A model, as `load_model` takes it. Or a network or its folder, which brings its prior, design and summaries.
+    like : Catalogue, str, path, Table or DataFrame, optional
+        With a model: a catalogue that lends its star counts and errors. A conditional model needs it.
+    stars : dict, optional
+        With a model: star counts by population.
+
+    Returns
+    -------
+    SbiProblem
+
+    Raises
+    ------
+    InputError
+        If a network is given with `like` or `stars`, or a conditional model without `like`.
+
+    Examples
+    --------
+    >>> problem = cs.sbi_problem(network)
+    >>> problem.prior.sample((3,)).shape
+    torch.Size([3, 5])
+    """
+    if isinstance(source, Network) or (isinstance(source, str | Path) and Path(source, "network.json").is_file()):
+        if like is not None or stars:
+            raise InputError("A network brings its own design. Leave out like= and stars=.")
+        posterior = load_network(source)._posterior  # type: ignore[arg-type]
+        return SbiProblem(posterior.model, posterior.design, posterior)
+    model = load_model(source).for_training()
+    if model.likelihood == "conditional" and like is None:
+        raise InputError("A conditional model simulates the parallaxes of given stars. Pass their catalogue as like=.")
+    return SbiProblem(model, design_like(model, like, stars), None)

@@ -1,0 +1,131 @@
+"""Many mock catalogues at the simulator's full speed."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cepheid_sbi.batches import MockBatch
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.simulate import design_like
+from cepheid_sbi.reading import DataLike
+from simulator.design import Design, StarCounts
+from simulator.generation import mocks
+from simulator.generation.conditional import populations_of
+from simulator.model.description import Model
+from simulator.model.file import ModelLike, load_model
+from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
+from simulator.support.tasks import Chunk, chunk_sizes, stream
+
+_MOST_STARS = 200_000_000  # in all, at about 70 bytes each
+
+
+def simulate_many(
+    model: ModelLike,
+    count: int,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    like: DataLike | None = None,
+    stars: StarCounts | None = None,
+    seed: int = 0,
+    *,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    progress: bool = True,
+) -> MockBatch:
+    """Make many mock catalogues at once, from the prior or at parameters of your own.
+
+    Parameters
+    ----------
+    model : Model, str, path or dict
+        Whatever `load_model` takes.
+    count : int
+        The number of parameter draws. Those that fill no catalogue are in the batch's `unfilled`.
+    parameters : dict, optional
+        By name, one value or `count` of them; the others are then as in `simulate`. By default all are drawn
+        from the prior.
+    like : Catalogue, str, path, Table or DataFrame, optional
+        A catalogue that lends its star counts and errors. Under the conditional likelihood it lends its stars,
+        and draws from the prior draw their metallicities again as well as their parallaxes.
+    stars : dict, optional
+        Star counts by population, or ranges of them.
+    seed : int, default 0
+        The same seed gives the same answer.
+    jobs : int, default 1
+        Worker processes of a local Dask cluster. 1 uses threads and no cluster.
+    scheduler : str, optional
+        The address of your own Dask cluster.
+    checkpoint : str or path, optional
+        A folder in which finished work is kept, so that an interrupted call resumes.
+    progress : bool, default True
+        Show progress on standard error.
+
+    Returns
+    -------
+    MockBatch
+
+    Raises
+    ------
+    InputError
+        If a name is unknown, a value is out of range, or the batch would hold over 200 million stars.
+
+    Examples
+    --------
+    >>> batch = cs.simulate_many("mw", 200, progress=False)
+    >>> len(batch) + len(batch.unfilled["M_W"])
+    200
+    """
+    model, job = load_model(model), Job(seed, jobs, scheduler, checkpoint, progress=progress)
+    design = design_like(model, like, stars)
+    most = min(MAX_SIMULATIONS, _MOST_STARS // sum(sample.parent or sample.stars[1] for sample in design.values()))
+    check_count("The number of catalogues", count, 1, most)
+    given, size = None if parameters is None else _by_name(model, design, parameters, count), mocks.batch_size(design)
+    sizes = chunk_sizes(count, size)
+
+    def chunk(number: int) -> Chunk:
+        rng, rows = stream(seed, "many mocks", number), sizes[number]
+        if given is None:
+            values = mocks.draw_from_prior(model, rows, rng)
+        else:
+            values = mocks.at_truth(model, {}, rows, rng) | {k: v[number * size :][:rows] for k, v in given.items()}
+        made = mocks.simulate(model, design, values, rng, rows, covariates=given is None)
+        columns = {f"{i}/{key}": c for i, stars in enumerate(made.stars.values()) for key, c in stars.items()}
+        return columns | {f"value/{name}": value for name, value in made.values.items()} | {"filled": made.filled}
+
+    chunks = job.runner("many mocks", model, design, count, given, seed)("Simulating", chunk, len(sizes))
+    return _batch(model, design, chunks, seed)
+
+
+def _by_name(model: Model, design: Design, parameters: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
+    given: dict[str, np.ndarray] = {}
+    for key, value in {**populations_of(model, design), **parameters}.items():
+        values = np.asarray(value, float)
+        if values.shape not in ((), (1,), (count,)):
+            raise InputError(f"The parameter {key} has the shape {values.shape}. Give one value, or {count:,}.")
+        mocks.expand_truth(model, {key: values.min()})
+        given |= dict.fromkeys(mocks.expand_truth(model, {key: values.max()}), np.broadcast_to(values, count))
+    return given
+
+
+def _joined(chunks: list[Chunk], key: str) -> np.ndarray:
+    """The rows that filled, padded to the widest chunk. Each chunk's own copy is released."""
+    parts = [chunk.pop(key) if chunk["filled"].all() else chunk.pop(key)[chunk["filled"]] for chunk in chunks]
+    width = max(part.shape[1] for part in parts)
+    return np.concatenate([p if p.shape[1] == width else np.pad(p, ((0, 0), (0, width - p.shape[1]))) for p in parts])
+
+
+def _batch(model: Model, design: Design, chunks: list[Chunk], seed: int) -> MockBatch:
+    filled, keys = np.concatenate([chunk["filled"] for chunk in chunks]), [key.split("/", 1) for key in chunks[0]]
+    values = {key[1]: np.concatenate([c["/".join(key)] for c in chunks]) for key in keys if key[0] == "value"}
+    stars = {
+        name: {key[1]: _joined(chunks, "/".join(key)) for key in keys if key[0] == str(i)}
+        for i, name in enumerate(design)
+    }
+    notes = [f"Mock catalogues, made with seed {seed}."]
+    if model.dust:
+        notes.append(f"Their dust is '{model.dust.map}'.")
+    if not filled.all():
+        notes.append(f"{np.sum(~filled):,} of {len(filled):,} parameter draws could not fill a catalogue.")
+    made = mocks.Mocks(stars, {name: value[filled] for name, value in values.items()}, filled[filled], design)
+    return MockBatch(made, {name: value[~filled] for name, value in values.items()}, tuple(notes))

@@ -1,0 +1,132 @@
+"""Our prior, simulator and network in the forms that sbi takes. Parameters are in physical units."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from sbi.inference.posteriors import DirectPosterior
+from sbi.neural_nets.estimators import ConditionalDensityEstimator
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from sbi_pipeline.compression.conditional import JointWhitening
+from sbi_pipeline.compression.whitening import Whitening
+from sbi_pipeline.neural_posterior import NeuralPosterior
+from sbi_pipeline.simulations import AnySummaries, summarise_prior_draws
+from simulator.model.priors import Prior
+from simulator.support.tasks import stream
+
+_OWN_SHAPE = torch.Size()
+
+
+def as_tensor(array: np.ndarray) -> Tensor:
+    return torch.as_tensor(np.asarray(array), dtype=torch.float32)
+
+
+def following_torch() -> np.random.Generator:
+    """Random numbers that `torch.manual_seed` repeats, as sbi's users expect."""
+    return np.random.default_rng(int(torch.randint(2**62, ())))
+
+
+def _constraint(low: float, high: float) -> constraints.Constraint:
+    if np.isfinite(low) and np.isfinite(high):
+        return constraints.interval(low, high)
+    if np.isfinite(low):
+        return constraints.greater_than_eq(low)
+    return constraints.less_than(high) if np.isfinite(high) else constraints.real
+
+
+def _inside(priors: Mapping[str, Prior], values: Mapping[str, np.ndarray]) -> Tensor:
+    """Stacked in single precision, whose rounding must not carry a value over a bound."""
+    low, high = as_tensor(np.transpose([prior.bounds for prior in priors.values()]))
+    stacked = as_tensor(np.stack([values[name] for name in priors], axis=-1))
+    return stacked.clamp(low.nextafter(high), high.nextafter(low))
+
+
+class IndependentPriors(Distribution):
+    def __init__(self, priors: Mapping[str, Prior]) -> None:
+        self.priors = dict(priors)
+        super().__init__(event_shape=torch.Size([len(priors)]), validate_args=False)
+
+    @property
+    def arg_constraints(self) -> dict[str, constraints.Constraint]:
+        return {}
+
+    @property
+    def support(self) -> constraints.Constraint:
+        each = [_constraint(*prior.bounds) for prior in self.priors.values()]
+        return constraints.independent(constraints.cat(each, dim=-1, lengths=[1] * len(each)), 1)
+
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        scores, weights = np.polynomial.hermite_e.hermegauss(41)
+        return np.array([prior.from_normal(scores) for prior in self.priors.values()]), weights / weights.sum()
+
+    @property
+    def mean(self) -> Tensor:
+        return as_tensor(np.matvec(*self._nodes()))
+
+    @property
+    def variance(self) -> Tensor:
+        values, weights = self._nodes()
+        return as_tensor((values - (values @ weights)[:, None]) ** 2 @ weights)
+
+    def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = _OWN_SHAPE) -> Tensor:
+        scores = torch.randn(len(self.priors), *sample_shape, dtype=torch.float64).numpy()
+        return _inside(
+            self.priors, {n: p.from_normal(s) for (n, p), s in zip(self.priors.items(), scores, strict=True)}
+        )
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """It has a gradient."""
+        normals = [prior.normal or (0.0, np.inf) for prior in self.priors.values()]
+        mean, sd = as_tensor(np.transpose(normals)).to(value)
+        density = -(((value - mean) / sd) ** 2).sum(-1) / 2 - sum(p.log_normalisation for p in self.priors.values())
+        return torch.where(self.support.check(value), density, -torch.inf)
+
+
+def with_whitening(summaries: AnySummaries) -> np.ndarray:
+    """What our network reads, and what turns its targets back into parameters."""
+    return np.hstack([summaries.table, summaries.whitening.state()])
+
+
+class _Unpacked(NamedTuple):
+    table: np.ndarray
+    whitening: Whitening | JointWhitening
+
+
+class _InPhysicalUnits(ConditionalDensityEstimator):
+    """A trained network behind sbi's estimator interface. It works through numpy, so it has no gradient."""
+
+    def __init__(self, posterior: NeuralPosterior) -> None:
+        self.example = summarise_prior_draws(
+            posterior.model, posterior.design, 32, stream(0, "example"), posterior.seen
+        )[0]
+        shapes = torch.Size([len(posterior.priors)]), torch.Size(with_whitening(self.example).shape[1:])
+        super().__init__(posterior.estimator, *shapes)
+        self.posterior = posterior
+
+    def _unpacked(self, condition: Tensor) -> _Unpacked:
+        x = condition.detach().cpu().double().numpy().reshape(-1, *self.condition_shape)
+        table, state = np.split(x, [self.example.table.shape[1]], axis=1)
+        return _Unpacked(table, self.example.whitening.with_state(state))
+
+    def sample(self, sample_shape: torch.Size, condition: Tensor, **_: object) -> Tensor:
+        values = self.posterior.sample(self._unpacked(condition), int(np.prod(sample_shape)), following_torch())
+        return _inside(self.posterior.priors, values).unflatten(0, tuple(sample_shape) or (1,))
+
+    def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
+        theta = input.detach().cpu().double().numpy()
+        theta = theta.reshape(-1, *theta.shape[-2:])
+        condition = condition.reshape(-1, *self.condition_shape)
+        size = max(theta.shape[1], len(condition))
+        columns = np.moveaxis(np.broadcast_to(theta, (len(theta), size, theta.shape[2])), -1, 0)
+        values = dict(zip(self.posterior.priors, columns, strict=True))
+        return as_tensor(self.posterior.log_density(self._unpacked(condition.expand(size, -1)), values))
+
+    def loss(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
+        return -self.log_prob(input[None], condition)[0]
+
+
+def as_sbi_posterior(posterior: NeuralPosterior) -> DirectPosterior:
+    return DirectPosterior(_InPhysicalUnits(posterior), IndependentPriors(posterior.priors))

@@ -1,0 +1,94 @@
+"""What the network is shown of a catalogue under the conditional model, and the targets that it predicts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sbi_pipeline.compression import moments
+from sbi_pipeline.compression.conditional_fit import ConditionalFit
+from sbi_pipeline.compression.summaries import Feature, Named
+from sbi_pipeline.compression.whitening import CORE, as_score
+from simulator.catalogue import Batch, Stars
+from simulator.design import Design
+from simulator.model.description import Model
+from simulator.model.priors import Prior
+from simulator.model.usage import simulated_parameters
+from simulator.physics import Values
+
+
+@dataclass(frozen=True)
+class JointWhitening:
+    """Targets are the priors' normal scores, less the rough fit's, in the axes and units of its covariance."""
+
+    priors: dict[str, Prior]
+    centre: np.ndarray
+    factor: np.ndarray  # the covariance's lower Cholesky factor
+
+    def to_targets(self, values: Values) -> np.ndarray:
+        scores = np.stack([prior.to_normal(values[name]) for name, prior in self.priors.items()], axis=-1)
+        return CORE * np.arcsinh(np.matvec(np.linalg.inv(self.factor), scores - self.centre) / CORE)
+
+    def from_targets(self, targets: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The parameters, and log |d targets / d parameters|."""
+        compressed = np.clip(targets.astype(float) / CORE, -30, 30)
+        scores = np.clip(self.centre + np.matvec(self.factor, CORE * np.sinh(compressed)), -30, 30)
+        values = {name: prior.from_normal(scores[..., i]) for i, (name, prior) in enumerate(self.priors.items())}
+        stretch = np.diagonal(self.factor, axis1=1, axis2=2) * np.cosh(compressed)
+        log_slope = np.sum(scores**2 / 2 + np.log(2 * np.pi) / 2 - np.log(stretch), axis=-1)
+        return values, log_slope + sum(prior.log_density(values[name]) for name, prior in self.priors.items())
+
+    def state(self) -> np.ndarray:
+        """All that differs between catalogues, as (catalogues, numbers)."""
+        return np.hstack([self.centre, self.factor[:, *np.tril_indices(len(self.priors))]])
+
+    def with_state(self, state: np.ndarray) -> "JointWhitening":
+        factor = np.zeros((len(state), size := len(self.priors), size))
+        factor[:, *np.tril_indices(size)] = state[:, size:]
+        return replace(self, centre=state[:, :size], factor=factor)
+
+
+class ConditionalSummaries:
+    """`table` is (catalogues, columns): centres, log scales, then the `features`."""
+
+    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
+        fit, priors = ConditionalFit(model, design, batch), simulated_parameters(model)
+        names, size = list(priors), len(fit.linear.scores)
+        centre, covariance = np.zeros((size, len(names))), np.tile(np.eye(len(names)), (size, 1, 1))
+        for name in model.anchors:
+            mean, sd = moments.mean_and_sd(batch[name], batch[name]["logP"])
+            for key, estimate in ((f"{name}.mu_logP", mean), (f"{name}.sigma_logP", sd)):
+                if key in priors:
+                    at = names.index(key)
+                    centre[:, at], scale = as_score(priors[key], estimate, 2 * sd / np.sqrt(moments.count(batch[name])))
+                    covariance[:, at, at] = scale**2
+        for block in fit.blocks:
+            own = np.array([names.index(name) for name in block.priors], int)
+            centre[:, own], covariance[:, own[:, None], own] = block.scores[:, : len(own)], block.covariance
+        self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
+        self.linear = [names.index(name) for name in fit.linear.priors]
+        scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+        fitted = {name: value for block in fit.blocks for name, value in block.values.items()}
+        columns = {Feature("", f"fitted {name}", "observed"): value[:, 0] for name, value in fitted.items()}
+        for name in model.populations:
+            described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)
+            columns |= {Feature(name, key, "observed"): value for key, value in described}
+        for block in (fit.noise, fit.linear):
+            own = np.array([names.index(name) for name in block.priors], int)
+            for i, j in own[np.transpose(np.tril_indices(len(own), -1))]:
+                correlation = covariance[:, i, j] / (scale[:, i] * scale[:, j])
+                columns[Feature("", f"correlation of {names[i]} and {names[j]}", "weights")] = correlation
+        self.features = list(columns)
+        self.table = np.column_stack([centre, np.log(scale), *columns.values()]).astype(np.float32)
+
+
+def _described(stars: Stars, residual: np.ndarray, has_parallaxes: bool) -> Named:
+    clipped = np.clip(residual, -3, 3)
+    yield "χ² per star about the relation", np.log(np.mean(clipped**2, axis=1) + 1e-6)
+    yield "mean residual", np.mean(clipped, axis=1)
+    yield "share of stars beyond 3σ", np.sqrt(np.mean(np.abs(residual) > 3, axis=1))
+    yield "largest residual", np.log(np.abs(residual).max(axis=1) + 1e-6)
+    if has_parallaxes:
+        yield "smallest parallax", np.arcsinh(stars["parallax"].min(axis=1) / 0.1)
+        yield "smallest signal-to-noise", np.arcsinh((stars["parallax"] / stars["parallax_err"]).min(axis=1))
+    else:
+        yield from zip(("mean log P", "spread of log P"), moments.mean_and_sd(stars, stars["logP"]), strict=True)

@@ -1,0 +1,52 @@
+"""Fisher scoring of a few parameters for every catalogue of a batch at once."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from simulator.model.description import Model
+from simulator.physics import Array
+
+
+class Block:
+    """Those of `keys` that are free, as normal scores of their priors, and then `latents` standard normals."""
+
+    def __init__(self, model: Model, keys: Iterable[str], size: int, latents: int = 0) -> None:
+        self.sources = {key: model.source_of(key) for key in keys if model.is_free(key)}
+        self.priors = {name: prior for name, prior in model.parameters.items() if name in self.sources.values()}
+        self.scores = np.zeros((size, len(self.priors) + latents))
+        self.precision = np.tile(np.eye(self.scores.shape[1]), (size, 1, 1))
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        """Each as (catalogues, 1)."""
+        return {name: prior.from_normal(self.scores[:, [i]]) for i, (name, prior) in enumerate(self.priors.items())}
+
+    def start_at(self, guess: Mapping[str, Array]) -> None:
+        for key in guess.keys() & self.sources:
+            name = self.sources[key]
+            self.scores[:, list(self.priors).index(name)] = np.clip(self.priors[name].to_normal(guess[key]), -4, 4)
+
+    def stacked(self, by_key: Mapping[str, Array], shape: tuple[int, ...]) -> np.ndarray:
+        """Derivatives of each star's term, as (catalogues, parameters, stars)."""
+        rows = np.zeros((shape[0], len(self.priors), shape[1]))
+        for key in (key for key in by_key if key in self.sources):
+            rows[:, list(self.priors).index(self.sources[key])] += by_key[key]
+        return rows
+
+    def step(self, gradient: np.ndarray, information: np.ndarray, longest: float = 1.0) -> None:
+        """From the log-likelihood's gradient and information in the parameters' own units."""
+        chain = np.ones_like(self.scores)
+        for i, prior in enumerate(self.priors.values()):
+            chain[:, i] = prior.slope(self.scores[:, i])
+        self.precision = information * chain[:, None] * chain[..., None] + np.eye(chain.shape[1])
+        step = np.linalg.solve(self.precision, (gradient * chain - self.scores)[..., None])[..., 0]
+        step /= np.maximum(np.abs(step[:, : len(self.priors)]).max(axis=1, keepdims=True, initial=0) / longest, 1)
+        self.scores = np.clip(self.scores + step, -6, 6)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the named parameters' scores."""
+        named = len(self.priors)
+        columns = np.broadcast_to(np.eye(self.scores.shape[1])[:, :named], (*self.scores.shape, named))
+        return np.linalg.solve(self.precision, columns)[:, :named]
