@@ -1,26 +1,31 @@
 """A posterior as plain data, which the report draws and the storage writes."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from astropy.table import Table
 
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from validation.outcome import Json
 
+if TYPE_CHECKING:
+    import xarray
+
+ByChain = dict[str, np.ndarray]  # each as (chains, draws)
 ENGINE_NAMES = {"nuts": "NUTS", "npe": "NPE (raw)", "npe-reweighted": "NPE (reweighted)"}
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     summary: Json
-    posterior: xr.Dataset
+    _by_chain: ByChain
     model: Model
     catalogue: Catalogue
     distances: Table | None = None
-    _sample_stats: xr.Dataset | None = None
+    _sample_stats: ByChain | None = None
     _log_likelihood: np.ndarray | None = None  # (chains, draws, stars)
 
     @property
@@ -31,5 +36,11 @@ class Fitted:
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """Equally weighted draws of each parameter, with the chains joined."""
-        # Unlike to_numpy(), .values does not import Dask.
-        return {str(name): values.values.ravel() for name, values in self.posterior.items()}
+        return {name: values.ravel() for name, values in self._by_chain.items()}
+
+    @cached_property
+    def posterior(self) -> "xarray.Dataset":
+        """The same by chain and draw."""
+        import xarray  # takes half a second, which a fit need not wait for
+
+        return xarray.Dataset({name: (("chain", "draw"), values) for name, values in self._by_chain.items()})

@@ -5,15 +5,19 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from cepheid_sbi.records import ENGINE_NAMES, Fitted
-from cepheid_sbi.report import page, result_sections, tables
+from cepheid_sbi.report import page, tables, verdict
 from cepheid_sbi.report.labels import latex_label
 from cepheid_sbi.storage import getdist_files, manifests, posterior_file, result_folder
 from cepheid_sbi.storage.folders import staged
 from simulator.model.description import Rule
+from simulator.support.errors import InputError
 from validation.outcome import Json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Output(Protocol):
@@ -22,8 +26,15 @@ class Output(Protocol):
     def save(self, out: str | Path, *, overwrite: bool = False) -> None: ...
 
 
+def _figure(sections: Iterable[page.Section], name: str) -> "Figure":
+    by_figure = {key: section for section in sections for key in section.figures}
+    if name not in by_figure:
+        raise InputError(f"There is no figure '{name}'. Choose from: {', '.join(by_figure) or 'none'}.")
+    return page.draw(by_figure[name], name)
+
+
 class Result(Fitted):
-    """A posterior, with the model and the catalogue behind it. Printing it shows its table and its verdict.
+    """A posterior, with the model and the catalogue behind it. Printing it shows its verdict and its table.
 
     Attributes
     ----------
@@ -51,7 +62,38 @@ class Result(Fitted):
         return tables.posteriors({ENGINE_NAMES[self.summary["engine"]]: self.summary})
 
     def __repr__(self) -> str:
-        return tables.as_text(self._table, self.summary)
+        return verdict.as_text(self._table, self.summary)
+
+    def _sections(self) -> Iterable[page.Section]:
+        from cepheid_sbi.report import result_sections  # loads matplotlib, which a fit need not wait for
+
+        return result_sections.of_result(self)
+
+    def _repr_html_(self) -> str:
+        return page.fragment(self.summary, self._table)
+
+    def figure(self, name: str) -> "Figure":
+        """Draw one of the report's figures, to show, change or save.
+
+        Parameters
+        ----------
+        name : str
+            "corner", "relation", "map" or "residuals".
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If there is no such figure. The message lists those that there are.
+
+        Examples
+        --------
+        >>> result.figure("residuals").savefig("residuals.pdf")
+        """
+        return _figure(self._sections(), name)
 
     def to_arviz(self) -> Any:
         """Hand the draws to ArviZ.
@@ -97,15 +139,18 @@ class Result(Fitted):
         >>> result.save("mine")
         """
         with staged(out, overwrite) as folder:
-            units = self.model.units
-            getdist_files.write(folder / "chains", self, {name: latex_label(name, units[name]) for name in self.draws})
-            page.write(folder, "Cepheid calibration", self.summary, self._table, result_sections.of_result(self))
-            result_folder.write(folder, self)
+            labels = {name: latex_label(name, self.model.units[name], self.catalogue.band) for name in self.draws}
+
+            def write_numbers() -> None:
+                getdist_files.write(folder / "chains", self, labels)
+                result_folder.write(folder, self)
+
+            page.write(folder, "Cepheid calibration", self.summary, self._table, self._sections(), write_numbers)
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """The outcome of a check, or of a whole run. Printing it shows its table and its verdict.
+    """The outcome of a check, or of a whole run. Printing it shows its verdict and its table.
 
     A run's parts are there by the names of their folders, as in `check["nuts"]` and `check["network"]`.
 
@@ -139,7 +184,33 @@ class Check:
         return self._parts[name]
 
     def __repr__(self) -> str:
-        return tables.as_text(self._table, self.summary)
+        return verdict.as_text(self._table, self.summary)
+
+    def _repr_html_(self) -> str:
+        return page.fragment(self.summary, self._table)
+
+    def figure(self, name: str) -> "Figure":
+        """Draw one of the report's figures, to show, change or save.
+
+        Parameters
+        ----------
+        name : str
+            That of its file in the folder figures/, such as "coverage", "pulls" or "robustness".
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If there is no such figure. The message lists those that there are.
+
+        Examples
+        --------
+        >>> cs.validate_predictive(result, progress=False).figure("predictive").savefig("predictive.pdf")
+        """
+        return _figure(self._sections(), name)
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
         """Write the check's folder, with its tables, figures and report.html.

@@ -32,12 +32,12 @@ class Coordinates:
             for name in model.populations
             if model.gates(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
         ]
-        self.mean = np.array([prior.normal[0] if prior.normal else 0 for prior in priors.values()])
-        self.unit = np.array([prior.normal[1] if prior.normal else 1 for prior in priors.values()])
-        self.precision = np.array([prior.normal[1] ** -2 if prior.normal else 0 for prior in priors.values()])
+        self.mean = np.array([prior.normal[0] if prior.normal else 0.0 for prior in priors.values()])
+        self.unit = np.array([prior.normal[1] if prior.normal else 1.0 for prior in priors.values()])
+        self.precision = np.array([prior.normal[1] ** -2 if prior.normal else 0.0 for prior in priors.values()])
 
     def frame(self, catalogue: Catalogue) -> Stars:
-        """What the map takes from a catalogue: the bounds, and the moments of each truncated period sample."""
+        """The numbers that the map takes: the priors', and the moments of each truncated period sample."""
         low, high = np.array([prior.bounds for prior in self.priors.values()]).T
         for name, gate in self.walls:
             index, observed = self.names.index(self.model.source_of(gate.at)), stars_of(catalogue, name)[gate.quantity]
@@ -55,12 +55,13 @@ class Coordinates:
             centre[index] = 0
             low[index], high[index] = np.arcsinh((np.array([low[index], high[index]]) - logP.mean()) / ridges[-1][4])
         bounds = {"low": np.where(self.has_low, low, 0), "high": np.where(self.has_high, high, 0)}
-        return bounds | {"ridges": np.array(ridges), "centre": centre}
+        normals = {"mean": self.mean, "unit": self.unit, "precision": self.precision}
+        return bounds | normals | {"ridges": np.array(ridges), "centre": centre}
 
     def _link(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         both, one = self.has_low & self.has_high, self.has_low ^ self.has_high
         growth, beyond = jnp.exp(jnp.clip(x, -100, 100)), jnp.maximum(jnp.abs(x) - 100, 0)
-        linear = frame["centre"] + self.unit * x
+        linear = frame["centre"] + frame["unit"] * x
         span = jnp.where(both, frame["high"] - frame["low"], 1)
         one_sided = jnp.where(self.has_low, frame["low"] + growth, frame["high"] - growth)
         vector = jnp.where(both, frame["low"] + span * growth / (1 + growth), jnp.where(one, one_sided, linear))
@@ -81,7 +82,7 @@ class Coordinates:
         vector, log_slope = self._link(x, frame)
         for index, mu in stretched.items():
             vector = jnp.where(np.arange(len(self.names)) == index, mu, vector)
-        return vector, log_stretch + jnp.sum(log_slope - self.precision * (vector - self.mean) ** 2 / 2)
+        return vector, log_stretch + jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
 
     def _rough_relations(self, catalogue: Catalogue) -> dict[str, float]:
         """From a poor start every star looks like an outlier, and that is a mode of its own."""

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
-from likelihood.density.exact import Data, Likelihood, padded_size
+from likelihood.density.exact import Data, Likelihood
+from likelihood.density.structure import slots_for
 from likelihood.numerics.compilation import in_float64
 from simulator.catalogue import Batch
 from simulator.model.description import SHARED, Model
@@ -57,7 +58,7 @@ class ImportanceSampler:
         data = {}
         for name, stars in batch.items():
             width = stars["valid"].shape[1]
-            padding = ((0, 0), (0, padded_size(width) - width))
+            padding = ((0, 0), (0, slots_for(width, varies=True) - width))
             data[name] = {key: np.pad(column, padding, constant_values=key != "valid") for key, column in stars.items()}
         rows, size, freedom = len(stars["valid"]), len(self.middle), _DEGREES_OF_FREEDOM
         noise = rng.standard_normal((rows, _PROPOSALS, size))

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from simulator.physics import Array
+from simulator.support.notebook import html_table
 
 UNITS = {
     "l": "deg",
@@ -46,6 +47,8 @@ class Catalogue:
         What may make a result wrong. Each is among the notes too.
     gaia_zero_point : {"unknown", "raw", "applied"}
         Whether Lindegren's correction was applied when the parallaxes were read, or they look as if it never was.
+    band : str
+        Of the Wesenheit magnitude, such as "G" or "H", for labels. It is empty if the table did not say.
 
     Examples
     --------
@@ -62,6 +65,7 @@ class Catalogue:
     hashes: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     gaia_zero_point: Literal["unknown", "raw", "applied"] = "unknown"
+    band: str = ""
     _overtone_periods: bool = False  # the file kept overtones' periods apart, so they cannot have been converted
 
     def __len__(self) -> int:
@@ -72,6 +76,13 @@ class Catalogue:
 
     def __repr__(self) -> str:
         return f"Catalogue({self.counts})"
+
+    def _repr_html_(self) -> str:
+        counts = ", ".join(f"{count:,} in {name}" for name, count in self.counts.items())
+        caption = " ".join([f"Stars: {counts}.", *(["The first five:"] if len(self) > 5 else [])])
+        cells = ([f"{x:.4g}" if c.dtype.kind == "f" else x for x in c[:5]] for c in self.columns.values())
+        header = [f"{key} [{UNITS[key]}]" if UNITS.get(key) else key for key in self.columns]
+        return html_table(caption, header, zip(*cells, strict=True))
 
     @property
     def counts(self) -> dict[str, int]:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from validation.findings import Finding
+
 Json = dict[str, Any]  # as it stands in summary.json
 
 
@@ -17,6 +19,7 @@ class Outcome:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list, kw_only=True)  # one for each question that was asked
 
     def joined(self, other: "Outcome") -> "Outcome":
         """With the other's findings too; its parameters take the place of those of the same name."""
@@ -26,6 +29,7 @@ class Outcome:
             self.problems + other.problems,
             self.notes + other.notes,
             self.warnings + other.warnings,
+            findings=self.findings + other.findings,
         )
 
 

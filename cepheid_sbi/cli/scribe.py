@@ -4,8 +4,8 @@ The plotting and file libraries take seconds to load. The scribe loads them on a
 is still importing and compiling, then waits for the result on its standard input.
 """
 
-import gc
 import io
+import os
 import pickle
 import subprocess
 import sys
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from cepheid_sbi.results import Output
 
 _NEEDED_TO_SAVE = (
-    *("cepheid_sbi.results", "contourpy", "getdist", "jinja2"),
-    *("h5netcdf", "h5py", "dask.array", "distributed"),  # xarray imports all four to write a file
+    *("cepheid_sbi.results", "cepheid_sbi.report.result_sections"),
+    *("contourpy", "getdist", "jinja2", "h5netcdf", "h5py"),
 )
 
 
@@ -46,16 +46,17 @@ def _serve() -> None:
     tune_process()
     for module in _NEEDED_TO_SAVE:
         __import__(module)
-    from cepheid_sbi.report import style
+    from cepheid_sbi.report import side_by_side, style
 
     with style.journal_style():  # loads the fonts, the two backends and the parser of mathematics
         figure, _ = style.panels(1, 1, 1, 1)
         figure.suptitle(r"$\delta_\varpi$")
         for kind in ("png", "pdf"):
             figure.savefig(io.BytesIO(), format=kind)
+    side_by_side.allow()
     result, out, overwrite = pickle.load(sys.stdin.buffer)
     result.save(out, overwrite=overwrite)
-    gc.freeze()
+    os._exit(0)  # all is written, and tearing the libraries down takes a while
 
 
 if __name__ == "__main__":

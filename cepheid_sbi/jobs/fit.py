@@ -1,20 +1,23 @@
 """The exact posterior of one catalogue."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+
 import numpy as np
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
-from cepheid_sbi.jobs.common.summary import marginals
+from cepheid_sbi.jobs.common.summary import marginals, relation_summary
 from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
 from likelihood.density.support import require_likelihood
 from likelihood.posterior import ExactPosterior
-from likelihood.sampling.nuts import MIN_ESS, Chains, Plan
+from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, Plan
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
-from simulator.support.labelled import by_chain_and_draw
+from validation.findings import finding
 from validation.of_fits.reliability import check_reliability
 from validation.outcome import Outcome
 
@@ -89,7 +92,15 @@ def _convergence(exact: Exact, run: Chains) -> Outcome:
     diagnostics |= {"leapfrog_steps": run.rows.steps.mean(), "target_acceptance": run.acceptance}
     rough = [name for name in run.names if name not in run.judged and not parameters[name]["ess"] >= _FEW_EFFECTIVE]
     warnings = [f"These have fewer than {_FEW_EFFECTIVE} effective samples: {', '.join(rough)}."] if rough else []
-    return Outcome(parameters, diagnostics, run.problems(), warnings=warnings)
+    r_hat, ess = run.r_hat.max(), np.min([parameters[name]["ess"] for name in run.judged])
+    found = [
+        finding("r_hat", r_hat < MAX_R_HAT, f"R-hat {r_hat:.3f}", f"< {MAX_R_HAT}"),
+        finding("ess", ess >= MIN_ESS, f"{ess:,.0f}", f"≥ {MIN_ESS:,}", doubtful=rough),
+        finding(
+            "divergences", not run.too_divergent, f"{run.rows.diverging.mean():.2%} lost", f"< {MAX_DIVERGENT:.1%}"
+        ),
+    ]
+    return Outcome(parameters, diagnostics, run.problems(), warnings=warnings, findings=found)
 
 
 def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None) -> Result:
@@ -109,22 +120,19 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
     posterior = ExactPosterior(likelihood)
     run = posterior.sample(catalogue, exact.data, plan, rng, job.show, compile_the_rest)
     every, outcome, rows = posterior.by_name(run), _convergence(exact, run), run.rows
-    distances = distance_table(exact, every, rng)
-    if weighs_density:
-        outcome = outcome.joined(check_reliability(likelihood, exact.data, catalogue, every))
-    checked = model_check(model, catalogue, {name: every[name] for name in run.names}, job, check)
-    summary = judged_summary(
-        outcome, checked, model, catalogue, engine="nuts", seed=job.seed, **residual_summary(distances)
-    )
+    draws = {name: every[name] for name in run.names}
+    with ThreadPoolExecutor(1) as spare:
+        checking = spare.submit(copy_context().run, model_check, model, catalogue, draws, job, check)
+        distances, by_star = (
+            distance_table(exact, every, rng),
+            exact.pointwise(every, plan.chains) if pointwise else None,
+        )
+        if weighs_density:
+            outcome = outcome.joined(check_reliability(likelihood, exact.data, catalogue, every))
+    context = {"seed": job.seed, "relation": relation_summary(draws, model, catalogue), **residual_summary(distances)}
+    summary = judged_summary(outcome, checking.result(), model, catalogue, engine="nuts", **context)
     log_prior = likelihood.log_prior(every) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2
     statistics = {"diverging": rows.diverging, "n_steps": rows.steps, "energy": rows.energy}
     statistics["lp"] = rows.log_likelihood + log_prior.reshape(plan.chains, -1)
-    return Result(
-        summary,
-        by_chain_and_draw({name: run.draws[..., i] for i, name in enumerate(run.names)}),
-        model,
-        catalogue,
-        distances,
-        by_chain_and_draw(statistics),
-        exact.pointwise(every, plan.chains) if pointwise else None,
-    )
+    by_chain = {name: run.draws[..., i] for i, name in enumerate(run.names)}
+    return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)

@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
-import xarray as xr
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
-from cepheid_sbi.jobs.common.summary import marginals
+from cepheid_sbi.jobs.common.summary import marginals, relation_summary
 from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
 from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
@@ -24,8 +23,8 @@ from simulator.catalogue import Catalogue, as_batch
 from simulator.design import make_design
 from simulator.model.usage import as_simulated
 from simulator.support.errors import MAX_DRAWS, InputError, check_count
-from simulator.support.labelled import by_chain_and_draw
 from simulator.support.spelling import option
+from validation.findings import Finding, finding
 from validation.of_fits.model_check import not_checked
 from validation.outcome import Json, Outcome
 
@@ -95,8 +94,8 @@ def infer(
     return drawn.raw(check, [f"Not reweighted: {drawn.why_not_reweighted}."] if reweight else [])
 
 
-def _dataset(draws: Mapping[str, np.ndarray]) -> xr.Dataset:
-    return by_chain_and_draw({name: values[None] for name, values in draws.items()})
+def _one_chain(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: values[None] for name, values in draws.items()}
 
 
 class Drawn:
@@ -143,12 +142,10 @@ class Drawn:
             f"Misfit alarm (p = {self.misfit_p:.1g}): the catalogue is unlike the training simulations, so do not "
             f"trust this posterior. Check its units, populations and cuts. {'; '.join(self.odd[:8])}."
         )
-        return Outcome(
-            self.parameters,
-            diagnostics,
-            [alarm] if self.odd else list(filter(None, [self.outside])),
-            self.network.summary["notes"],
-        )
+        found = [finding("alarm", not self.odd, f"p = {self.misfit_p:.1g}", f"> {FALSE_ALARM_RATE}")]
+        found += [finding("region", not self.outside, "", "")] if self.network._region else []
+        problems = [alarm] if self.odd else list(filter(None, [self.outside]))
+        return Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=found)
 
     def raw(self, check: bool, notes: list[str]) -> Result:
         model, catalogue, outcome = self.model, self.catalogue, self._outcome().joined(Outcome({}, notes=notes))
@@ -165,9 +162,11 @@ class Drawn:
             checked = not_checked("the network's draws cannot be trusted")
         else:
             checked = model_check(model, catalogue, self.draws, self.job, check)
-        summary = judged_summary(outcome, checked, model, catalogue, engine="npe", **self.context)
+        outcome.findings.append(Finding("weights", "not run"))
+        relation = relation_summary(self.draws, model, catalogue)
+        summary = judged_summary(outcome, checked, model, catalogue, engine="npe", relation=relation, **self.context)
         return Result(
-            summary, _dataset(self.draws), self.network.model, catalogue, None, _dataset({"lp": self.log_density})
+            summary, _one_chain(self.draws), self.network.model, catalogue, None, _one_chain({"lp": self.log_density})
         )
 
     def _weighed(
@@ -196,6 +195,10 @@ class Drawn:
         outcome = self._outcome().joined(
             Outcome(parameters, {k: v for k, v in weighted._asdict().items() if k != "weights"})
         )
+        k, most, fewest = weighted.pareto_k, reweighting.MAX_PARETO_K, max(wanted, _FEWEST_EFFECTIVE)
+        outcome.findings.append(finding("weights", not k > most, f"Pareto k {k:.2f}", f"≤ {most}"))
+        outcome.findings.append(finding("effective", not effective < fewest, f"{effective:,.0f}", f"≥ {fewest:,}"))
+        relation = relation_summary({name: every[name] for name in self.draws}, model, catalogue, weighted.weights)
         if weighted.pareto_k > reweighting.MAX_PARETO_K or effective < _FEWEST_EFFECTIVE:
             outcome.problems.append(
                 f"The importance weights are unreliable (Pareto k {weighted.pareto_k:.2f}, {effective:.0f} effective "
@@ -209,13 +212,13 @@ class Drawn:
         every = {name: values[rows] for name, values in every.items()}
         draws = {name: every[name] for name in self.draws}
         distances, checked = distance_table(exact, every, rng), model_check(model, catalogue, draws, self.job, check)
-        context = {"engine": "npe-reweighted", **self.context, **residual_summary(distances)}
+        context = {"engine": "npe-reweighted", "relation": relation, **self.context, **residual_summary(distances)}
         return Result(
             judged_summary(outcome, checked, model, catalogue, **context),
-            _dataset(draws),
+            _one_chain(draws),
             model,
             catalogue,
             distances,
-            _dataset({"lp": log_posterior[rows]}),
+            _one_chain({"lp": log_posterior[rows]}),
             exact.pointwise(every, 1) if exact.keeps_pointwise(len(rows), log_likelihood) else None,
         )

@@ -17,6 +17,7 @@ from likelihood.sampling.nuts import Plan
 from simulator.catalogue import fingerprint
 from simulator.model.file import load_model
 from simulator.support.errors import InputError, suggest
+from validation.findings import finding
 from validation.outcome import Outcome
 from validation.published.paper import PUBLISHED, against_paper
 
@@ -95,11 +96,17 @@ def reproduce(
     notes = [note for result in published.values() for note in result.summary["notes"]]
     warnings = [f"{preset}: {text}" for preset, r in published.items() for text in r.summary.get("warnings", ())]
     residuals = published["baseline"].summary["distance_residuals"] if "baseline" in published else {}
+    agreed = [row["agrees"] for rows in compared.values() for row in rows.values()]
+    found = [
+        finding("published", all(agreed), f"{sum(agreed)} of {len(agreed)} values", "all"),
+        finding("source", len(problems) == agreed.count(False), "", ""),
+    ]
     summary = summary_of(
-        Outcome({}, {}, problems, notes, warnings),
+        Outcome({}, {}, problems, notes, warnings, findings=found),
         check="reproduce",
         seed=seed,
         rows=compared,
+        relation={"band": "H"},
         distance_residuals=residuals,
     )
     return Check(

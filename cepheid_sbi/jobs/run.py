@@ -24,6 +24,7 @@ from simulator.design import make_design
 from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
+from validation.findings import Finding
 from validation.outcome import Outcome
 
 _COVERAGE_MOCKS = 1000
@@ -129,8 +130,13 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         skipped = set() if part is best.summary else of_the_model
         problems, warnings = ([text for text in part[key] if text not in skipped] for key in ("problems", "warnings"))
         problems = [f"{label}: {problem}" for problem in problems]
-        outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, part["notes"], warnings))
-    context = provenance(best.model, best.catalogue) | {"model_check": best.summary["model_check"]}
+        found = [
+            Finding(row["name"], row["status"], row["value"], row["limit"], label)
+            for row in part["checks"]
+            if part is best.summary or (row["name"] != "model_check" and row["status"] != "not run")
+        ]
+        outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, part["notes"], warnings, findings=found))
+    context = provenance(best.model, best.catalogue) | {key: best.summary[key] for key in ("model_check", "relation")}
     summary = summary_of(outcome, check="run", seed=best.summary["seed"], **context)
 
     def sections() -> Iterator[Section]:

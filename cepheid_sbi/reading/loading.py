@@ -83,7 +83,7 @@ def _raw_table(source: DataLike, model: Model | None, options: Options) -> tuple
         sample = sh0es.sample(options.include, with_anchors=model is None or bool(model.anchors))
         if model and np.any(wanted := np.isin(sample["population"], list(model.populations))):
             sample = sample.select(wanted)
-        return _from_catalogue(replace(sample, gaia_zero_point="applied"), sh0es.NAME), {}
+        return _from_catalogue(replace(sample, gaia_zero_point="applied", band="H"), sh0es.NAME), {}
     if options.include:
         raise InputError(f"{option('include')} puts stars back into '{sh0es.NAME}', and applies to no other data.")
     hashes = {}
@@ -167,6 +167,7 @@ def _measured(named: Catalogue, found: Columns, options: Options) -> Catalogue:
         columns=columns,
         sources=tuple(dict.fromkeys([*named.sources, *([zero_point.SOURCE] if options.gaia_zero_point else [])])),
         gaia_zero_point=state,
+        band=magnitudes.band_of(found, options.wesenheit) or named.band,
         _overtone_periods=named._overtone_periods or found.has_overtone_periods,
     )
     return with_warnings(with_notes(catalogue, *raw.notes), *raw.warnings)

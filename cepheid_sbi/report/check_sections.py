@@ -24,7 +24,9 @@ def overlay(
     posteriors = {label: (result.draws, result.model) for label, result in results.items()}
     shown, truth = list(names or leading(list(first.draws), first.model)), first.catalogue.truth
     text = "68% and 95% contours." + (" Dotted lines mark the truth." if truth else "")
-    return Section(title, text, figures={name: lambda: posterior_figures.corner(posteriors, shown, truth)})
+    return Section(
+        title, text, figures={name: lambda: posterior_figures.corner(posteriors, shown, truth, first.catalogue.band)}
+    )
 
 
 def model_listing(model: Model) -> Section:

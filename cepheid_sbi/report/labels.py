@@ -3,8 +3,8 @@
 import re
 import unicodedata
 
+AT_SOLAR_IRON = "M_W at [Fe/H] = 0"
 _SYMBOLS = {
-    "M_W": r"M^W_{H,1}",
     "b_W": "b_W",
     "Z_W": "Z_W",
     "M_W_1O": r"M^W_\mathrm{1O}",
@@ -81,25 +81,28 @@ def plot_text(text: str) -> str:
     return re.sub("^_", " _", text.replace("$", r"\$"))
 
 
-def _parts(name: str) -> tuple[str, str]:
+def _parts(name: str, band: str) -> tuple[str, str]:
     """The words and the symbol of a name such as `C22.sigma_int`."""
     owner, _, key = name.rpartition(".")
+    if name in ("M_W", AT_SOLAR_IRON):
+        symbol = f"$M^W_{{{band},1}}$" if band.isascii() and band.isalpha() else "$M^W_1$"
+        return "", symbol + name.removeprefix("M_W")
     return ((f"{owner} " if owner else ""), f"${_SYMBOLS[key]}$") if key in _SYMBOLS else (name, "")
 
 
-def plot_label(name: str, unit: str = "") -> str:
-    words, symbol = _parts(name)
+def plot_label(name: str, unit: str = "", band: str = "") -> str:
+    words, symbol = _parts(name, band)
     return plot_text(words) + symbol + (f" [{unit}]" if unit else "")
 
 
-def latex_name(name: str) -> str:
-    words, symbol = _parts(name)
+def latex_name(name: str, band: str = "") -> str:
+    words, symbol = _parts(name, band)
     return latex_text(words) + symbol
 
 
-def latex_label(name: str, unit: str) -> str:
+def latex_label(name: str, unit: str, band: str) -> str:
     """For GetDist, which sets a whole label as mathematics."""
-    words, symbol = _parts(name)
+    words, symbol = _parts(name, band)
     words = re.sub(r"[^A-Za-z0-9.]", r"\\,", words)
     units = r"\,[\mathrm{" + unit.replace("µ", r"\mu ") + "}]" if unit else ""
     return (rf"\mathrm{{{words}}}" if words else "") + symbol.strip("$") + units

@@ -5,15 +5,19 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import side_by_side, tables, verdict
 from simulator.support.storage import write_atomically
 from validation.outcome import Json
 
 if TYPE_CHECKING:
+    import jinja2
     from matplotlib.figure import Figure
+
+_DOTS_AN_INCH = 200
 
 
 @dataclass(frozen=True)
@@ -35,30 +39,61 @@ class _Picture(NamedTuple):
     width: int
 
 
-def _save_figure(draw: Callable[[], "Figure"], stem: Path) -> _Picture:
+def draw(section: Section, name: str) -> "Figure":
+    from cepheid_sbi.report.style import journal_style
+
+    with journal_style():
+        return section.figures[name]()
+
+
+def _save_figure(section: Section, stem: Path) -> None:
     from cepheid_sbi.report.style import journal_style
 
     stem.parent.mkdir(exist_ok=True)
     with journal_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        figure = draw()
-        figure.savefig(stem.with_suffix(".png"), dpi=200)
+        figure = draw(section, stem.name)
+        figure.savefig(stem.with_suffix(".png"), dpi=_DOTS_AN_INCH, pil_kwargs={"compress_level": 3})
         figure.set_layout_engine("none")  # it is laid out now
-        figure.savefig(stem.with_suffix(".pdf"))
-    data = base64.b64encode(stem.with_suffix(".png").read_bytes()).decode()
-    return _Picture(stem.name, data, round(130 * figure.get_figwidth()))
+        figure.savefig(stem.with_suffix(".pdf"), dpi=_DOTS_AN_INCH)
 
 
-def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
+def _picture(stem: Path) -> _Picture:
+    png = stem.with_suffix(".png").read_bytes()
+    dots = int.from_bytes(png[16:20])  # its width, from the header
+    return _Picture(stem.name, base64.b64encode(png).decode(), round(130 * dots / _DOTS_AN_INCH))
+
+
+@cache
+def _template(name: str) -> "jinja2.Template":
     import jinja2
 
-    (folder / "table.tex").write_text(tables.as_latex(table), "utf-8")
-    (folder / "table.csv").write_text(tables.as_csv(table), "utf-8")
-    drawn = [(s, [_save_figure(draw, folder / "figures" / name) for name, draw in s.figures.items()]) for s in sections]
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = tables.cell_text
-    template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
-    html = template.render(title=title, summary=summary, table=table, tables=tables, sections=drawn)
+    return environment.get_template(name, globals={"tables": tables, "verdict": verdict})
+
+
+def fragment(summary: Json, table: tables.Table) -> str:
+    """The top of the page alone, for a notebook."""
+    return _template("verdict.html").render(summary=summary, table=table)
+
+
+def write(
+    folder: Path,
+    title: str,
+    summary: Json,
+    table: tables.Table,
+    sections: Iterable[Section],
+    meanwhile: Callable[[], object] = lambda: None,
+) -> None:
+    """`meanwhile` may run while the figures are drawn."""
+    (folder / "table.tex").write_text(tables.as_latex(table, tables.band_of(summary)), "utf-8")
+    (folder / "table.csv").write_text(tables.as_csv(table), "utf-8")
+    stems = [(section, [folder / "figures" / name for name in section.figures]) for section in sections]
+    side_by_side.run([*(partial(_save_figure, section, stem) for section, own in stems for stem in own), meanwhile])
+    drawn = [(section, list(map(_picture, own))) for section, own in stems]
+    html = _template("page.html").render(title=title, summary=summary, table=table, sections=drawn)
     (folder / "report.html").write_text(html, "utf-8")
 
 

@@ -59,12 +59,14 @@ def _draw_posterior(axes: np.ndarray, index: int, label: str, draws: Draws, name
             )
 
 
-def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], truth: Mapping[str, float]) -> Figure:
+def corner(
+    posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], truth: Mapping[str, float], band: str = ""
+) -> Figure:
     """68% and 95% contours, overlaid. Dotted lines mark a mock's truth."""
     count = len(names)
     cells = [(i, j) for i in range(count) for j in range(i + 1)]
     size = max(style.COLUMN, min(1.15 * count, style.PAGE))
-    figure = Figure((size, size))
+    figure = style.InlineFigure((size, size))
     margins = {"left": 0.62 / size, "bottom": 0.62 / size, "right": 0.98, "top": 0.98, "wspace": 0.06, "hspace": 0.06}
     grid, axes = figure.add_gridspec(count, count, **margins), np.empty((count, count), object)
     for i, j in cells:
@@ -88,8 +90,8 @@ def corner(posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], 
         if i == j:
             panel.set_yticks([])
         elif j == 0:
-            panel.set_ylabel(plot_label(y, units[y]), fontsize=font)
-        panel.set_xlabel(plot_label(x, units[x]) if i == count - 1 else "", fontsize=font)
+            panel.set_ylabel(plot_label(y, units[y], band), fontsize=font)
+        panel.set_xlabel(plot_label(x, units[x], band) if i == count - 1 else "", fontsize=font)
         panel.tick_params(labelbottom=i == count - 1, labelleft=j == 0, length=2)
         panel.tick_params("x", rotation=45)
         for mark, name in [(panel.axvline, x), (panel.axhline, y)][: 1 + (i > j)]:

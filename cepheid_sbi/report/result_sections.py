@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_sections, star_figures, tables
+from cepheid_sbi.report import check_sections, residual_figures, star_figures, tables
 from cepheid_sbi.report.page import Section
 from validation.published.paper import CITATION
 
@@ -70,6 +70,15 @@ def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
         "Milky Way stars appear in the relation if their parallax is good to 20%.",
         figures=figures,
     )
+    if model.campaigns:
+        yield Section(
+            "Parallax residuals",
+            "Each star's parallax less the one that its magnitude predicts, in units of its total error. The running "
+            "median should be level. It lies a little off zero where stars were selected on parallax or brightness.",
+            figures={
+                "residuals": lambda: residual_figures.parallax_residuals(catalogue, model, values, result.distances)
+            },
+        )
     yield from _outliers(result)
     facts = [
         f"{key}: {tables.cell_text(value)}"

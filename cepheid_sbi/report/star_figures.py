@@ -45,7 +45,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         span = np.array([stars["logP"].min(), stars["logP"].max()])
         top.plot(span, relation_of(model, name).at(values, span), color="black", linewidth=0.8, zorder=4)
     bottom.axhline(0, color="black", linewidth=0.8, zorder=4)
-    top.set(ylabel="$M^W$ at [O/H] = 0 [mag]")
+    top.set(ylabel=f"{plot_text(catalogue.band)} Wesenheit $M^W$ at [O/H] = 0 [mag]".strip())
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
     top.invert_yaxis()
     bottom.invert_yaxis()

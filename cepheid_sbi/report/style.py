@@ -1,5 +1,6 @@
 """The look of every figure: journal widths, and the Okabe–Ito colours, which colour-blind readers can tell apart."""
 
+import io
 from contextlib import AbstractContextManager
 from typing import Any, Literal, TypedDict
 
@@ -47,6 +48,15 @@ def journal_style() -> AbstractContextManager[None]:
     )
 
 
+class InlineFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        with journal_style():
+            self.savefig(picture := io.BytesIO(), format="png", dpi=130)
+        return picture.getvalue()
+
+
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
-    figure = Figure((width, height), layout="constrained")
+    figure = InlineFigure((width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)

@@ -4,15 +4,15 @@ import csv
 import io
 import math
 import re
-import textwrap
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report.labels import latex_name
-from simulator.catalogue import UNITS, Catalogue, as_note
+from cepheid_sbi.report.labels import AT_SOLAR_IRON, latex_name, latex_text
+from simulator.catalogue import UNITS, Catalogue
+from simulator.physics import OH_MINUS_FEH
 from validation.outcome import Json
 
 _HEADLINE = {
@@ -26,7 +26,6 @@ _HEADLINE = {
     "c2st": "C2ST",
     "outside_training_prior": "share outside the training prior",
 }
-_MOST_LINES = 12
 
 
 class Estimate(NamedTuple):
@@ -46,6 +45,7 @@ Cell = str | float | Estimate | None
 class Table(NamedTuple):
     header: list[str]
     rows: list[list[Cell]]
+    caption: str = ""
 
 
 def cell_text(cell: Cell) -> str:
@@ -71,7 +71,21 @@ def posteriors(summaries: Mapping[str, Json]) -> Table:
     extra["Truth"] = [first[name].get("truth") for name in names]
     columns |= {label: cells for label, cells in extra.items() if any(cell is not None for cell in cells)}
     rows = [[name, first[name]["unit"], *cells] for name, *cells in zip(names, *columns.values(), strict=True)]
-    return Table(["Parameter", "Unit", *columns], rows)
+    solar = {label: _estimate(s.get("relation", {}).get("M_W_at_FeH_0", {})) for label, s in summaries.items()}
+    if any(solar.values()):
+        rows.append([AT_SOLAR_IRON, "mag", *map(solar.get, columns)])
+    return Table(
+        ["Parameter", "Unit", *columns], rows, _meaning(next(iter(summaries.values()))) if "M_W" in first else ""
+    )
+
+
+def band_of(summary: Json) -> str:
+    return str(summary.get("relation", {}).get("band", ""))
+
+
+def _meaning(summary: Json) -> str:
+    band = f" in {band_of(summary)}" if band_of(summary) else ""
+    return f"Wesenheit magnitudes{band}; zero-point at P = 10 d and [O/H] = [Fe/H] + {OH_MINUS_FEH} = 0."
 
 
 def columns_of(catalogue: Catalogue) -> Table:
@@ -125,23 +139,6 @@ def robustness(summary: Json) -> Table:
     return Table(["Fit", "Stars", *names, "Moves most", "By σ", "Chance"], rows)
 
 
-def verdict(summary: Json) -> str:
-    """In a sentence. The problems and warnings give the reasons."""
-    if not summary["passed"]:
-        return "Failed."
-    if summary.get("inconclusive"):
-        mocks, needed = summary["diagnostics"]["mocks"], summary["mocks_needed"]
-        return f"The check is inconclusive: {mocks:,} mocks are too few to tell. Use at least {needed:,}."
-    if summary.get("model_check", {}).get("status") == "not checked":
-        return "Passed, but the model was not checked."
-    return "Passed, with warnings." if summary.get("warnings") else "Passed."
-
-
-def routine_notes(summary: Json) -> list[str]:
-    shown = set(map(as_note, summary.get("warnings", ())))
-    return [note for note in summary["notes"] if note not in shown]
-
-
 def headline(summary: Json) -> list[tuple[str, str]]:
     found = summary["diagnostics"]
     return [(words, cell_text(found[key])) for key, words in _HEADLINE.items() if key in found]
@@ -158,32 +155,20 @@ def aligned(table: Table) -> list[str]:
     return [lines[0], "-" * len(lines[0]), *lines[1:]]
 
 
-def _listed(label: str, lines: list[str]) -> list[str]:
-    more = [f"... and {len(lines) - _MOST_LINES} more, in summary.json."] if len(lines) > _MOST_LINES else []
-    return [
-        textwrap.fill(f"{label}: {line}", 110, subsequent_indent="  ", break_on_hyphens=False)
-        for line in lines[:_MOST_LINES] + more
-    ]
-
-
-def as_text(table: Table, summary: Json) -> str:
-    diagnostics = ", ".join(f"{key} {value}" for key, value in headline(summary))
-    remarks = [*_listed("Note", routine_notes(summary)), *_listed("Warning", summary.get("warnings", []))]
-    last = [verdict(summary)] if summary["passed"] else _listed("FAILED", summary["problems"])
-    return "\n".join([*aligned(table), "", *([diagnostics] if diagnostics else []), *remarks, *last])
-
-
-def as_latex(table: Table) -> str:
+def as_latex(table: Table, band: str = "") -> str:
     def cell(value: Cell) -> str:
         if isinstance(value, str) or value is None:
-            return latex_name(value or "")
+            return latex_name(value or "", band)
         return "$" + cell_text(value).replace("±", r"\pm").replace(",", r"\,") + "$"
 
-    head = " & ".join(map(latex_name, table.header))
+    head = " & ".join(map(cell, table.header))
     # The braces keep a name that starts with [ or * from becoming an argument of the line break before it.
     body = "".join("{}" + " & ".join(map(cell, row)) + " \\\\\n" for row in table.rows)
     columns = "l" + "c" * (len(table.header) - 1)
-    return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n\\end{{tabular}}\n"
+    note = (
+        f"\\multicolumn{{{len(columns)}}}{{l}}{{\\footnotesize {latex_text(table.caption)}}}\n" if table.caption else ""
+    )
+    return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n{note}\\end{{tabular}}\n"
 
 
 def _inert(cell: Cell) -> Cell:

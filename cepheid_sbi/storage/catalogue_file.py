@@ -62,6 +62,7 @@ def header_of(catalogue: Catalogue) -> Json:
     }
     details |= {"warnings": list(catalogue.warnings)} if catalogue.warnings else {}
     details |= {"gaia_zero_point": catalogue.gaia_zero_point} if catalogue.gaia_zero_point != "unknown" else {}
+    details |= {"band": catalogue.band} if catalogue.band else {}
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
     return {"truth": dict(catalogue.truth), HEADER_KEY: details}
 
@@ -84,6 +85,7 @@ def read_header(header: Json, source: str) -> Header | None:
             hashes=dict(details["hashes"]),
             warnings=_sentences(details.get("warnings", ())),
             gaia_zero_point=details.get("gaia_zero_point", "unknown"),
+            band=str.strip(details.get("band", "")),
             _overtone_periods=details.get("overtone_periods") is True,
         )
         return Header(described, int(details["stars"]))

@@ -1,37 +1,60 @@
-"""Draws on disk, as netCDF in the layout that every ArviZ opens."""
+"""Draws on disk, as netCDF in the layout that every ArviZ opens.
 
+It is written with h5netcdf, since xarray would first spend a second importing pandas and Dask.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
-from cepheid_sbi.records import Fitted
+from cepheid_sbi.records import ByChain, Fitted
 
-
-def _group(data: xr.Dataset) -> xr.Dataset:
-    # netCDF forbids a slash in a name, so each variable keeps its own as an attribute.
-    renamed = {str(name).replace("/", "∕"): values.assign_attrs(parameter=name) for name, values in data.items()}
-    return xr.Dataset(renamed, {dimension: np.arange(size) for dimension, size in data.sizes.items()})
+_BY_DRAW = ("chain", "draw")
 
 
 def write(path: Path, fitted: Fitted) -> list[str]:
     """Returns the names of the groups."""
-    columns = fitted.catalogue.columns
-    observed = xr.Dataset({key: ("star", column) for key, column in columns.items() if column.dtype.kind == "f"})
-    groups = {"posterior": fitted.posterior, "sample_stats": fitted._sample_stats, "observed_data": observed}
-    if fitted._log_likelihood is not None:
-        groups["log_likelihood"] = xr.Dataset({"stars": (("chain", "draw", "star"), fitted._log_likelihood)})
-    written = {name: _group(data) for name, data in groups.items() if data is not None}
-    for name in written.keys() & {"observed_data", "log_likelihood"}:
-        written[name] = written[name].assign_coords(star=columns["name"])
-    path.write_bytes(xr.DataTree.from_dict(written).to_netcdf(engine="h5netcdf"))
-    return list(written)
+    import h5netcdf
+    import h5py
+
+    columns, pointwise = fitted.catalogue.columns, fitted._log_likelihood
+    groups: dict[str, tuple[tuple[str, ...], Mapping[str, np.ndarray] | None]] = {
+        "posterior": (_BY_DRAW, fitted._by_chain),
+        "sample_stats": (_BY_DRAW, fitted._sample_stats),
+        "observed_data": (("star",), {key: column for key, column in columns.items() if column.dtype.kind == "f"}),
+        "log_likelihood": ((*_BY_DRAW, "star"), None if pointwise is None else {"stars": pointwise}),
+    }
+    with path.open("w+b") as opened, h5netcdf.File(opened, "w") as file:  # by name, HDF5 would need a file lock
+        for title, (dimensions, arrays) in groups.items():
+            if not arrays:
+                continue
+            group = file.create_group(title)
+            group.dimensions = sizes = dict(zip(dimensions, next(iter(arrays.values())).shape, strict=True))
+            for name, size in sizes.items():
+                labels = columns["name"].astype(object) if name == "star" else np.arange(size)
+                group.create_variable(name, (name,), h5py.string_dtype() if name == "star" else int, labels)
+            for name, array in arrays.items():
+                is_flag = array.dtype == bool
+                # netCDF forbids a slash in a name, so each variable keeps its own as an attribute.
+                stored = group.create_variable(
+                    name.replace("/", "∕"), dimensions, data=array.view("i1") if is_flag else array
+                )
+                stored.attrs.update({"parameter": name} | ({"dtype": "bool"} if is_flag else {}))
+        return list(file.groups)
 
 
-def read(path: Path) -> tuple[xr.Dataset, xr.Dataset | None, np.ndarray | None]:
+def read(path: Path) -> tuple[ByChain, ByChain | None, np.ndarray | None]:
     """The posterior, the sampler's statistics and the stars' log-likelihoods."""
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
-        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-    groups = {name: xr.Dataset({v.attrs["parameter"]: v for v in data.values()}) for name, data in groups.items()}
-    pointwise = groups["log_likelihood"]["stars"].values if "log_likelihood" in groups else None
-    return groups["posterior"], groups.get("sample_stats"), pointwise
+    import h5netcdf
+
+    with path.open("rb") as opened, h5netcdf.File(opened, "r") as file:
+        groups = {
+            title: {
+                stored.attrs["parameter"]: stored[...].astype(stored.attrs.get("dtype", stored.dtype))
+                for stored in group.variables.values()
+                if "parameter" in stored.attrs
+            }
+            for title, group in file.groups.items()
+        }
+    return groups["posterior"], groups.get("sample_stats"), groups.get("log_likelihood", {}).get("stars")

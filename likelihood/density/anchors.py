@@ -5,6 +5,7 @@ import numpy as np
 
 from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
 from likelihood.density.stars import log_covariates, log_period
+from likelihood.density.structure import slots_for
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_normal
 from simulator.catalogue import Stars
 from simulator.design import Sample
@@ -30,12 +31,18 @@ def prepare_anchor(model: Model, name: str, stars: Stars, sample: Sample) -> Sta
             "and its smallest sigma_int put in. Lower scatter_in_errors, or raise the bound on sigma_int."
         )
     columns = {key: stars[key] for key in ("mW", "logP", *(term.column for term in model.linear_terms(name)))}
-    prepared = columns | {"variances": variances}
+    slots = np.arange(slots_for(count := len(variances)))
+
+    def padded(columns: Stars) -> Stars:
+        return {key: column[slots % count] for key, column in columns.items()}
+
+    prepared = padded(columns | {"variances": variances}) | {"valid": 1.0 * (slots < count)}
     if any(np.ptp(error) > 0 for error in errors.values()):
-        return prepared | errors | ({"eigenvectors": eigenvectors} if correlated else {})
+        axes = {} if eigenvectors is None else {"eigenvectors": np.pad(eigenvectors, (0, len(slots) - count))}
+        return prepared | padded(errors) | axes
     columns |= {"one": np.ones(len(variances)), "logP": relation_of(model, name).from_pivot(stars["logP"])}
     rotated = {key: column @ eigenvectors if correlated else column for key, column in columns.items()}
-    return prepared | {key: error[0] for key, error in errors.items()} | {"rotated": rotated}
+    return prepared | {key: error[0] for key, error in errors.items()} | {"rotated": padded(rotated)}
 
 
 def residuals(model: Model, name: str, values: Values, stars: Stars) -> tuple[Array, Array]:
@@ -68,13 +75,14 @@ def log_population(model: Model, name: str, values: Values, stars: Stars) -> Arr
 
 
 def log_anchor(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    return jnp.sum(log_normal(*residuals(model, name, values, stars)) + log_population(model, name, values, stars))
+    terms = log_normal(*residuals(model, name, values, stars)) + log_population(model, name, values, stars)
+    return jnp.sum(stars["valid"] * terms)
 
 
 def log_given_the_others(residual: np.ndarray, variance: np.ndarray, sample: Sample) -> np.ndarray:
     """ln p(mW_i | the other stars) as (draws, stars), which is what leaving one star out needs."""
-    pull, precision = residual / variance, 1 / variance
+    pull, precision = (residual / variance).astype(np.float32), 1 / variance.astype(np.float32)  # as it is stored
     if np.any(sample.correlation):
-        axes = sample.eigensystem[1]
+        axes = sample.eigensystem[1].astype(np.float32)
         pull, precision = pull @ axes.T, precision @ (axes**2).T
     return (np.log(precision) - pull**2 / precision) / 2 - LOG_SQRT_2PI

@@ -35,7 +35,16 @@ class CampaignLikelihood(ABC):
 
     @abstractmethod
     def log_stars(self, values: Values, stars: Stars) -> Array:
-        """Each star's log-likelihood."""
+        """Each star's log-likelihood, but for `log_selected`."""
+
+    def log_selected(self, values: Values, stars: Stars) -> Array:
+        """What is taken from that of every star alike."""
+        return 0.0
+
+    @property
+    def sizes(self) -> object:
+        """Whatever shapes the compiled code, beside the model's structure."""
+        return None
 
 
 class WithDistances(CampaignLikelihood):

@@ -2,12 +2,15 @@
 
 import jax.numpy as jnp
 
-from likelihood.numerics.normal import log_cdf, log_cdf2
+from likelihood.numerics.elementary import exp, log
+from likelihood.numerics.normal import log_cdf, log_cdf2, log_normal
+from likelihood.numerics.quadrature import gauss_legendre
 from simulator.catalogue import Stars
 from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
 
 SHARP = 1e-10  # stands for a width of zero, so that a sharp cut keeps finite gradients
+_NODES_A_SIDE = 10
 
 
 def width_of(gate: Gate, values: Values) -> Array:
@@ -35,3 +38,44 @@ def log_pass_gaussians(
 def log_pass_gaussian(gates: list[Gate], values: Values, mean: Array, variance: Array) -> Array:
     """The log chance that one Gaussian quantity passes its lower and upper cuts."""
     return log_pass_gaussians(values, [(gate, mean, variance) for gate in gates], variance)
+
+
+def log_pass_window_and_cut(
+    values: Values, window: tuple[list[Gate], Array, Array], cut: tuple[Gate, Array, Array], covariance: Array
+) -> Array:
+    """The log chance that x passes a lower and an upper cut, and that y, correlated with it, passes a third.
+
+    P(both) = P(passes the nearer edge) − P(fails the farther) + P(fails both), each together with the third cut.
+    The first two are bivariate normal integrals, and the last is small unless soft edges overlap.
+    """
+    (lower, upper), mean, variance = window
+    gate, other, other_variance = cut
+    low, high, low_width, high_width = values[lower.at], values[upper.at], *(width_of(g, values) for g in window[0])
+    spread = jnp.sqrt(other_variance + width_of(gate, values) ** 2)
+    score, slope = gate.sign * (other - values[gate.at]) / spread, gate.sign * covariance / spread
+
+    # From the side on which the selected x lie, both integrals are tails, and their difference keeps its precision.
+    side = jnp.where(mean + slope * jnp.maximum(-score, 0) > (low + high) / 2, -1.0, 1.0)
+
+    def log_beyond(at: Array, width: Array) -> Array:
+        sd = jnp.sqrt(variance + width**2)
+        return log_cdf2(side * (mean - at) / sd, score, jnp.clip(side * slope / sd, -1 + 1e-10, 1 - 1e-10), 24)
+
+    near = log_beyond(jnp.where(side > 0, low, high), jnp.where(side > 0, low_width, high_width))
+    far = log_beyond(jnp.where(side > 0, high, low), jnp.where(side > 0, high_width, low_width))
+
+    # Each soft edge is a sharp one at a random place. Where the two cross, the x between them fail both.
+    apart = jnp.hypot(low_width, high_width)
+    gap, share = (high - low) / apart, (low_width / apart) ** 2
+    reach, blurred = jnp.sqrt(jnp.maximum(gap, 0) ** 2 + 32) - gap, variance + share * high_width**2
+    at, weights = (part.reshape(-1, *[1] * near.ndim) for part in gauss_legendre(_NODES_A_SIDE))
+    log_crossed, both = log_cdf(-gap - reach * at), 0.0
+    for stretch in (share * apart, (share - 1) * apart):
+        offset = low + share * (high - low) + stretch * reach * at - mean
+        third = (score + slope * offset / blurred) / jnp.sqrt(jnp.maximum(1 - slope**2 / blurred, 1e-20))
+        terms = log_crossed + log_normal(offset, blurred) + log_cdf(third) - near
+        both += jnp.abs(stretch) * reach * exp(jnp.minimum(terms, 50))
+    share_left = 1 - exp(jnp.minimum(far - near, 50)) + jnp.sum(weights * both, axis=0)
+    # Far out in a tail the nodes end too soon. There x sits at the nearer edge, and must only pass the farther.
+    is_resolved = jnp.asarray(both)[-1] < 0.05 * share_left
+    return near + jnp.where(is_resolved, log(jnp.maximum(share_left, 1e-300)), log_cdf(gap))

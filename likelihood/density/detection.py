@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density import sky
-from likelihood.density.cuts import log_pass_gaussian, log_pass_gaussians, log_pass_observed, width_of
+from likelihood.density.cuts import (
+    log_pass_gaussian,
+    log_pass_gaussians,
+    log_pass_observed,
+    log_pass_window_and_cut,
+    width_of,
+)
 from likelihood.numerics.elementary import log
 from likelihood.numerics.normal import log_mixture, log_normal, log_sum
 from likelihood.numerics.quadrature import panel_rule, rule_for_sample
@@ -144,7 +150,7 @@ class Detection:
         mu, variance_P = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2
         variances, weights = tables["mW"][..., None]
         variances = variances + variance
-        if len(magnitude_gates) + len(period_gates) > 2:
+        if len(magnitude_gates) + len(period_gates) > 3:
             logP, log_weights = _period_nodes(period_gates, values, mu, jnp.sqrt(variance_P))
             mean = relation.at(values, logP)[:, None, None] + modulus
             by_period = log_pass_gaussian(magnitude_gates, values, mean, variances)
@@ -153,10 +159,16 @@ class Detection:
         variances = variances + relation.per_dex(values) ** 2 * variance_P
         if not period_gates:
             return log_sum(log_pass_gaussian(magnitude_gates, values, mean, variances), weights)
+        covariance = relation.per_dex(values) * variance_P
+        if len(magnitude_gates) + len(period_gates) == 3:
+            window, ((single,), centre, spread) = sorted(
+                [(magnitude_gates, mean, variances), (period_gates, mu, variance_P)], key=lambda own: -len(own[0])
+            )
+            return log_sum(log_pass_window_and_cut(values, window, (single, centre, spread), covariance), weights)
         cuts = [(magnitude_gates[0], mean, variances), (period_gates[0], mu, variance_P)]
         # Cuts that favour the same stars are positively correlated, the easier integral.
         nodes = 16 if magnitude_gates[0].sign != period_gates[0].sign else 24
-        return log_sum(log_pass_gaussians(values, cuts, relation.per_dex(values) * variance_P, nodes), weights)
+        return log_sum(log_pass_gaussians(values, cuts, covariance, nodes), weights)
 
 
 def _period_nodes(gates: list[Gate], values: Values, mu: Array, sigma: Array) -> tuple[Array, Array]:

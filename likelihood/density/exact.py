@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,10 @@ from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
 from likelihood.density.parallax_space import ChiSquared, Linearised
+from likelihood.density.structure import fixed_values, slots_for, structure_of
 from likelihood.density.support import require_likelihood
-from likelihood.numerics.compilation import VECTOR, Compiled, Tree, compiled, find_device, in_float64
+from likelihood.numerics import blocks
+from likelihood.numerics.compilation import Compiled, Tree, find_device, in_float64
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
@@ -26,6 +29,8 @@ from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.pieces.photometry import in_context
 
 Data = dict[str, Stars]
+_FIXED = ""  # among the data, beside the populations: the model's fixed values
+_IN_BLOCKS_FROM = 4096  # stars
 _BLOCK = 250  # parameter sets in one compiled call
 
 
@@ -34,11 +39,6 @@ class Distances(NamedTuple):
 
     draws: np.ndarray  # (draws, stars), in kpc
     outlier_probability: np.ndarray
-
-
-def padded_size(count: int) -> int:
-    """One of a few sizes, so that catalogues of varying size need few compilations."""
-    return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
 
 
 def _campaign_likelihood(model: Model, name: str, sample: Sample) -> CampaignLikelihood:
@@ -62,6 +62,11 @@ class Likelihood:
         self.sky_modes = model.sky_errors.modes if model.sky_errors and model.campaigns else 0
         self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
         self.with_distances = {name: own for name, own in self.campaigns.items() if isinstance(own, WithDistances)}
+        self.structure = structure_of(model) + repr([own.sizes for own in self.campaigns.values()])
+
+    def compiled(self, function: Callable[..., Tree], name: str) -> Compiled:
+        """`name` must tell it from the other functions of this likelihood."""
+        return Compiled(function, self.device, f"{name} {self.structure}")
 
     @in_float64
     def prepare(self, catalogue: Catalogue, counted: np.ndarray | None = None) -> Data:
@@ -76,6 +81,7 @@ class Likelihood:
                 stars = in_context(model, name, stars) | {key: column[member] for key, column in sky.items()}
                 stars["valid"] = np.ones(member.sum()) if counted is None else 1.0 * counted[member]
                 data[name] = self._prepare_campaign(name, stars)
+        data[_FIXED] = {"values": np.array(list(fixed_values(model).values()))}
         return jax.device_put(data, self.device)
 
     def _sample_of(self, anchor: str, found: Sample) -> Sample:
@@ -98,7 +104,7 @@ class Likelihood:
         """Padded to whole vectors, and further if the campaign's size may vary."""
         count, sample, campaign = len(stars["mW"]), self.design[name], self.campaigns[name]
         varies = sample.parent or sample.stars[0] < sample.stars[1]
-        slots = np.arange(padded_size(count) if varies else count + -count % VECTOR)
+        slots = np.arange(slots_for(count, bool(varies)))
         columns = stars | campaign.columns(stars)
         prepared = {key: column[slots % count] for key, column in columns.items() if key not in ("l", "b")}
         prepared["valid"] *= slots < count
@@ -106,9 +112,11 @@ class Likelihood:
             prepared["sky_modes"] = prepared["sky_modes"].T.copy()
         return prepared | campaign.tables(stars)
 
-    def values(self, vector: Array) -> Values:
+    def values(self, vector: Array, data: Data) -> Values:
         named = len(self.priors)
         given = dict(zip(self.priors, jnp.unstack(vector[:named]), strict=True))
+        if _FIXED in data:
+            given |= zip(fixed_values(self.model), jnp.unstack(data[_FIXED]["values"]), strict=True)
         return self.model.values(given | {SKY_AMPLITUDES: vector[named:]})
 
     def vectors(self, draws: Values) -> np.ndarray:
@@ -118,30 +126,42 @@ class Likelihood:
 
     def log_likelihood(self, vector: Array, data: Data) -> Array:
         """For JAX to trace."""
-        model, values = self.model, self.values(vector)
+        model, values = self.model, self.values(vector, data)
         total = sum(anchors.log_anchor(model, name, values, data[name]) for name in model.anchors)
         for name, campaign in self.campaigns.items():
-            total += jnp.sum(data[name]["valid"] * campaign.log_stars(values, data[name]))
+            total += self._log_stars(name, vector, values, data)
+            total -= jnp.sum(data[name]["valid"]) * campaign.log_selected(values, data[name])
         return total
+
+    def _log_stars(self, name: str, vector: Array, values: Values, data: Data) -> Array:
+        campaign, stars = self.campaigns[name], data[name]
+        if len(stars["valid"]) < _IN_BLOCKS_FROM or _FIXED not in data:
+            return jnp.sum(stars["valid"] * campaign.log_stars(values, stars))
+
+        def term(vector: Array, block: Stars) -> Array:
+            return jnp.sum(block["valid"] * campaign.log_stars(self.values(vector, block), block))
+
+        axes = {key: int(key == "sky_modes") for key, column in stars.items() if not isinstance(column, dict)}
+        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: data[_FIXED]}, axes)
 
     @cached_property
     def value_and_gradient(self) -> Compiled:
         """Of `log_likelihood`. Call it in double precision."""
-        return compiled(jax.value_and_grad(self.log_likelihood), self.device)
+        return self.compiled(jax.value_and_grad(self.log_likelihood), "gradient")
 
-    def _over_block(self, function: Callable[[Array, Data], Tree]) -> Compiled:
-        return compiled(lambda block, data: jax.lax.map(lambda vector: function(vector, data), block), self.device)
+    def _over_block(self, function: Callable[[Array, Data], Tree], name: str) -> Compiled:
+        return self.compiled(lambda block, data: jax.lax.map(lambda vector: function(vector, data), block), name)
 
-    def _blocks(self, draws: Values) -> Iterator[tuple[np.ndarray, int]]:
+    def _blocks(self, draws: Values, size: int = _BLOCK) -> Iterator[tuple[np.ndarray, int]]:
         """Vectors padded to one shape, and how many of them are real."""
         vectors = self.vectors(draws)
-        for start in range(0, len(vectors), _BLOCK):
-            block = vectors[start : start + _BLOCK]
-            yield np.pad(block, ((0, _BLOCK - len(block)), (0, 0)), mode="edge"), len(block)
+        for start in range(0, len(vectors), size):
+            block = vectors[start : start + size]
+            yield np.pad(block, ((0, size - len(block)), (0, 0)), mode="edge"), len(block)
 
     @cached_property
     def _totals(self) -> Compiled:
-        return self._over_block(self.log_likelihood)
+        return self._over_block(self.log_likelihood, "totals")
 
     @in_float64
     def evaluate(self, draws: Values, data: Data) -> np.ndarray:
@@ -158,14 +178,17 @@ class Likelihood:
     @cached_property
     def _by_star(self) -> Compiled:
         def terms(vector: Array, data: Data) -> Tree:
-            model, values = self.model, self.values(vector)
-            found = {name: campaign.log_stars(values, data[name]) for name, campaign in self.campaigns.items()}
+            model, values = self.model, self.values(vector, data)
+            found = {
+                name: own.log_stars(values, data[name]) - own.log_selected(values, data[name])
+                for name, own in self.campaigns.items()
+            }
             for name in model.anchors:
                 own = model, name, values, data[name]
                 found[name] = anchors.log_population(*own), *anchors.residuals(*own)
             return found
 
-        return self._over_block(terms)
+        return self._over_block(terms, "by star")
 
     @in_float64
     def pointwise(self, draws: Values, data: Data, catalogue: Catalogue) -> np.ndarray:
@@ -174,9 +197,10 @@ class Likelihood:
         for block, real in self._blocks(draws):
             rows.append(row := np.empty((real, len(catalogue)), np.float32))
             for name, terms in jax.tree.map(np.asarray, self._by_star(block, data)).items():
+                terms = jax.tree.map(itemgetter(np.s_[:real, : counts[name]]), terms)
                 if name in self.model.anchors:
                     terms = terms[0] + anchors.log_given_the_others(terms[1], terms[2], self.design[name])
-                row[:, catalogue["population"] == name] = terms[:real, : counts[name]]
+                row[:, catalogue["population"] == name] = terms
         return np.concatenate(rows)
 
     @in_float64
@@ -193,21 +217,25 @@ class Likelihood:
     @cached_property
     def _draw_ln_distances(self) -> Compiled:
         def draw(vector: Array, uniforms: Values, data: Data) -> Tree:
-            values = self.values(vector)
+            values = self.values(vector, data)
             return {n: own.draw_ln_distances(values, data[n], uniforms[n]) for n, own in self.with_distances.items()}
 
-        return compiled(draw, self.device)
+        def over_block(vectors: Array, uniforms: Values, data: Data) -> Tree:
+            return jax.lax.map(lambda row: draw(row[0], row[1], data), (vectors, uniforms))
+
+        return self.compiled(over_block, "distances")
 
     @in_float64
     def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, Distances]:
         """For each campaign, one distance for each draw and star."""
         valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.with_distances}
-        drawn = [
-            self._draw_ln_distances(vector, {name: rng.random(len(slots)) for name, slots in valid.items()}, data)
-            for vector in self.vectors(draws)
-        ]
-        found = {}
+        drawn, found, size = [], {}, _BLOCK // 10
+        for block, real in self._blocks(draws, size):
+            uniforms = {name: rng.random((size, len(slots))) for name, slots in valid.items()}
+            drawn.append((self._draw_ln_distances(block, uniforms, data), real))
         for name, slots in valid.items():
-            ln_distances, chances = (np.array([np.asarray(row[name][i])[slots] for row in drawn]) for i in (0, 1))
+            ln_distances, chances = (
+                np.concatenate([np.asarray(rows[name][i])[:real, slots] for rows, real in drawn]) for i in (0, 1)
+            )
             found[name] = Distances(np.exp(ln_distances), chances.mean(axis=0))
         return found

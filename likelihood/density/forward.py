@@ -62,8 +62,14 @@ class Forward(WithDistances):
             + log_period(name, values, stars)
             + (0.0 if self.follows_radius else log_covariates(model, name, values, stars))
             + log_pass_observed([gate for gate in model.gates(name) if gate.on.is_column], stars, values)
-            - self.detection.log_selected(values, stars["detection"])
         )
+
+    def log_selected(self, values: Values, stars: Stars) -> Array:
+        return self.detection.log_selected(values, stars["detection"])
+
+    @property
+    def sizes(self) -> object:
+        return self.detection.distance_nodes
 
     def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
         model, name, (near, far) = self.model, self.name, np.log(self.limits)

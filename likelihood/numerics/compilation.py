@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from likelihood.numerics import kept
 from simulator.physics import Array
 from simulator.support.errors import InputError
 
@@ -31,12 +32,6 @@ _Arguments = ParamSpec("_Arguments")
 Tree = Any  # arrays, in any nest of tuples and dicts
 
 
-class Compiled(Protocol):
-    def __call__(self, *arguments: Tree) -> Tree: ...
-
-    def lower(self, *arguments: Tree) -> object: ...
-
-
 def find_device(name: str) -> jax.Device:
     platform, _, index = name.partition(":")
     try:
@@ -46,7 +41,7 @@ def find_device(name: str) -> jax.Device:
         raise InputError(f"JAX has no device '{name}' here. It has: {present}.") from None
 
 
-def as_one_kernel(function: Callable[..., Tree]) -> Compiled:
+def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
     """Compile for a CPU as XLA does its own small loops. It returns the function's result and a by-product.
 
     XLA's scheduler otherwise hands out the operations one by one, which takes longer than doing them.
@@ -69,20 +64,28 @@ def as_one_kernel(function: Callable[..., Tree]) -> Compiled:
     return jax.jit(call, compiler_options=_CPU_OPTIONS)
 
 
-class _WithoutByProduct:
-    def __init__(self, kernel: Compiled) -> None:
-        self.kernel = kernel
+class Compiled:
+    """`jax.jit`, tuned for many operations on small arrays, and reused by every function of the same `program`."""
+
+    def __init__(self, function: Callable[..., Tree], device: jax.Device, program: str) -> None:
+        self.device, self.program = device, program
+        on_cpu = device.platform == "cpu"
+        self._jitted = as_one_kernel(function) if on_cpu else jax.jit(lambda *given: (function(*given), None))
+
+    def _key(self, arguments: Tree) -> kept.Key:
+        leaves, nesting = jax.tree.flatten(arguments)
+        shapes = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
+        return kept.Key(self.program, self.device, (nesting, shapes, jax.dtypes.canonicalize_dtype(float)))
+
+    def lower(self, *arguments: Tree) -> None:
+        """Do the Python part of compiling, which JAX then remembers, unless the code is at hand."""
+        if not kept.find(self._key(arguments)):
+            self._jitted.lower(*arguments)
 
     def __call__(self, *arguments: Tree) -> Tree:
-        return self.kernel(*arguments)[0]
-
-    def lower(self, *arguments: Tree) -> object:
-        return self.kernel.lower(*arguments)
-
-
-def compiled(function: Callable[..., Tree], device: jax.Device) -> Compiled:
-    """`jax.jit`, tuned for many operations on small arrays."""
-    return _WithoutByProduct(as_one_kernel(function)) if device.platform == "cpu" else jax.jit(function)
+        code = kept.find(self._key(arguments), lambda: self._jitted.lower(*arguments).compile())
+        assert code
+        return code(*arguments)[0]
 
 
 def in_float64(

@@ -1,10 +1,9 @@
 """Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021).
 
-The statistics are numpyro's, on ranks taken here. ArviZ gives the same answers, but takes 2 s to import.
+A test holds them to ArviZ's. That takes 1.6 s to import, and numpyro 0.3 s, where a whole fit takes 2 s.
 """
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 
@@ -17,7 +16,28 @@ def _split_scores(draws: np.ndarray) -> np.ndarray:
     return ndtri((ranks - 0.375) / (len(flat) + 0.25)).reshape(split.shape)
 
 
+def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Within the chains, and of the posterior as all of them together estimate it."""
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
+    return within, within * (1 - 1 / draws.shape[1]) + draws.mean(axis=1).var(axis=0, ddof=1)
+
+
+def _r_hat(draws: np.ndarray) -> np.ndarray:
+    within, pooled = _variances(draws)
+    return np.sqrt(pooled / within)
+
+
+def _effective_size(draws: np.ndarray) -> np.ndarray:
+    """Autocorrelations are summed in pairs while those are positive and falling (Geyer 1992)."""
+    (chains, length, _), (within, pooled) = draws.shape, _variances(draws)
+    power = np.abs(np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)) ** 2
+    covariance = np.fft.irfft(power.mean(axis=0), axis=0)[: length - length % 2] / length
+    correlation = np.vstack([np.ones_like(within), 1 - (within - covariance[1:]) / pooled])
+    pairs = np.minimum.accumulate(np.maximum(correlation[::2] + correlation[1::2], 0), axis=0)
+    return chains * length / np.maximum(2 * pairs.sum(axis=0) - 1, 1 / np.log10(chains * length))
+
+
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and effective sample size for each parameter."""
     bulk, tails = _split_scores(draws), _split_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
-    return np.maximum(gelman_rubin(bulk), gelman_rubin(tails)), effective_sample_size(bulk)
+    return np.maximum(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)

@@ -5,13 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from numpyro.infer.hmc_util import (
-    IntegratorState,
-    build_tree,
-    dual_averaging,
-    euclidean_kinetic_energy,
-    velocity_verlet,
-)
 
 from likelihood.numerics.compilation import Tree
 from simulator.physics import Array
@@ -43,6 +36,15 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
     def advance(
         z: Array, arguments: Tree, key: Array, count: Array, step_size: Array, depth: Array, target: Array
     ) -> Trace:
+        # Imported here, so that a fit whose code is already compiled does not wait for it.
+        from numpyro.infer.hmc_util import (
+            IntegratorState,
+            build_tree,
+            dual_averaging,
+            euclidean_kinetic_energy,
+            velocity_verlet,
+        )
+
         _, leapfrog = velocity_verlet(lambda point: potential(point, arguments), euclidean_kinetic_energy)
         start_tuning, tune = dual_averaging(gamma=0.1)
         # Counter-based keys that need no loop to split: numpyro splits one at every leapfrog step.

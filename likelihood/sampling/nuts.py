@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
-from likelihood.numerics.compilation import Tree, compiled, in_float64
+from likelihood.numerics.compilation import Compiled, Tree, in_float64
 from likelihood.sampling import kernel, transport
 from likelihood.sampling.diagnostics import convergence
 from likelihood.sampling.mode import laplace
@@ -28,6 +28,7 @@ class Target(Protocol):
     names: list[str]
     judged: list[str]  # the names that need MIN_ESS effective samples
     latents: int
+    structure: str  # the same for two targets only if their methods compute the same
 
     def to_parameters(self, x: Array, frame: Tree) -> tuple[Array, Array]:
         """The vector, and the log of the prior density of x."""
@@ -102,8 +103,8 @@ class Sampler:
 
     def __init__(self, target: Target) -> None:
         self.target, self.device = target, target.device
-        self._advance = compiled(kernel.transitions(self._potential), self.device)
-        self._convert = compiled(jax.vmap(self._push, (0, None, None)), self.device)
+        self._advance = Compiled(kernel.transitions(self._potential), self.device, f"NUTS {target.structure}")
+        self._convert = Compiled(jax.vmap(self._push, (0, None, None)), self.device, f"push {target.structure}")
 
     def _push(self, z: Array, shape: transport.Transport, frame: Tree) -> tuple[Array, Array, Array]:
         x, log_slope = transport.push(shape, z)
@@ -122,7 +123,6 @@ class Sampler:
 
     @in_float64
     def lower(self, z: Array, arguments: Tree) -> None:
-        """Do the Python part of compiling `advance`, which JAX then remembers."""
         self._advance.lower(z, arguments, _NO_KEY, 0, 1.0, 1, 0.0)
 
     @in_float64
@@ -220,9 +220,7 @@ class _Run:
 
     def _learn(self, x: np.ndarray) -> None:
         flat = x.reshape(-1, x.shape[-1])
-        if len(np.unique(flat[:, 0])) >= 5 * (
-            x.shape[-1] - self.latents
-        ):  # fewer draws cannot improve on the present map
+        if len(np.unique(flat[:, 0])) >= 5 * (x.shape[-1] - self.latents):  # fewer cannot improve on the present map
             shape, z = transport.learn(flat, self.arguments[0])
             self._use(shape)
             self.z = z.reshape(x.shape)[:, -1]

@@ -26,6 +26,7 @@ from simulator.model.sections import (
 )
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.support.errors import InputError, suggest
+from simulator.support.notebook import html_table
 
 SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
 _CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *CUTTABLE}
@@ -165,6 +166,12 @@ class Model(Section):
             raise InputError(f"The model has another rule called '{name}'. Give each function its own name.")
         changed = self.replace({"campaigns": {campaign: {"rules": {name: parameters}}}})
         return changed.model_copy(update={"functions": self.functions | {name: function}})
+
+    def _repr_html_(self) -> str:
+        fixed = ", ".join(f"{name} = {at}" for name, at in self.settings.items() if not isinstance(at, Prior))
+        rows = [[name, self.units[name], prior.in_words()] for name, prior in self.parameters.items()]
+        caption = f"{self.description} The likelihood is {self.likelihood}. Fixed or shared: {fixed or 'nothing'}."
+        return html_table(caption.strip(), ["Parameter", "Unit", "Prior"], rows)
 
     def _tables(self) -> Tables:
         return self.model_dump(exclude_none=True)

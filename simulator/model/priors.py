@@ -71,6 +71,14 @@ class Prior(Section):
     def fiducial(self) -> float:
         return self.median if self.truth is None else self.truth
 
+    def in_words(self) -> str:
+        limits = f"from {self.bounds[0]:g} to {self.bounds[1]:g}".replace("inf", "∞")
+        if not self.normal:
+            return f"uniform {limits}"
+        return f"normal, {self.normal[0]:g} ± {self.normal[1]:g}" + (
+            f", {limits}" if np.isfinite(self.bounds).any() else ""
+        )
+
     def for_training(self) -> "Prior":
         if self.training is None:
             return self

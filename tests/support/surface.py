@@ -5,8 +5,8 @@ import inspect
 MEMBERS = {
     "Model": "replace with_rule",
     "Catalogue": "select",
-    "Result": "save to_arviz",
-    "Check": "save",
+    "Result": "save to_arviz figure",
+    "Check": "save figure",
     "Network": "save to_sbi",
     "MockBatch": "save",
     "SbiProblem": "simulator observation",

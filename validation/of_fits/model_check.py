@@ -12,6 +12,7 @@ from simulator.model.description import Model
 from simulator.model.usage import is_simple
 from simulator.support.spelling import either
 from simulator.support.tasks import Progress, no_progress
+from validation.findings import Finding, finding
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import Residuals, at_the_mean
 from validation.outcome import Json
@@ -45,6 +46,13 @@ class ModelCheck:
     @property
     def p_value(self) -> float:
         return min([test.p_value * len(self.tests) for test in self.tests] + [1.0])
+
+    def finding(self, may_fail: bool = True) -> Finding:
+        if self.status == "not checked":
+            return Finding("model_check", "not run")
+        value = f"p = {max(self.p_value, 1e-99):.1g}" if self.tests else "too few mocks"
+        passed = self.status != "gross misfit" or not may_fail
+        return finding("model_check", passed, value, f"≥ {GROSS}", doubtful=self.status != "passed")
 
     def as_json(self) -> Json:
         found = {"p_value": self.p_value, "worst_stars": self.worst_stars} if self.tests else {}

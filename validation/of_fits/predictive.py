@@ -15,6 +15,7 @@ from simulator.model.description import Model
 from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, chunk_sizes, no_progress
+from validation.findings import finding
 from validation.outcome import Outcome
 
 OBSERVABLES = ("mW", "parallax", "logP")
@@ -127,4 +128,8 @@ def check_predictive(
             problems.append(
                 f"The model does not reproduce {key} in {group} (KS {row['ks']:.2f}, p = {row['p_value']:.1g})."
             )
-    return Prediction(parameters, {"replicates": made}, problems, notes, [], marginals.observed, marginals.predicted)
+    least = min(min(row["p_value"] for row in parameters.values()) * len(parameters), 1)
+    found = finding("predictive", not problems, f"p = {least:.1g}", f"≥ {FALSE_FAILURE_RATE}")
+    return Prediction(
+        parameters, {"replicates": made}, problems, notes, [], marginals.observed, marginals.predicted, findings=[found]
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from likelihood.density.exact import Data, Likelihood
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
+from validation.findings import finding
 from validation.outcome import Outcome
 
 NOTICEABLE, DECISIVE = 1.0, 2.0  # shifts in σ under the other density: a warning, and a failure
@@ -42,7 +43,13 @@ def check_reliability(
         )
     else:
         outcome.notes.append(moves)
-    if "M_W" in draws and (width := draws["M_W"].std()) > _MOSTLY_PRIOR:
+    shift, width = abs(shifts[worst]), draws["M_W"].std() if "M_W" in draws else 0.0
+    outcome.findings.append(
+        finding("density", shift <= DECISIVE, f"{shift:.1f}σ", f"≤ {DECISIVE:g}σ", doubtful=shift > NOTICEABLE)
+    )
+    if width:
+        outcome.findings.append(finding("precision", width <= _MOSTLY_PRIOR, f"±{width:.3f} mag", f"≤ {_MOSTLY_PRIOR}"))
+    if width > _MOSTLY_PRIOR:
         outcome.problems.append(
             f"The sample is too faint or too small to calibrate the relation: M_W is known only to {width:.2f} mag. "
             "Add nearby stars, whose parallaxes tell the zero-point from the parallax offset."

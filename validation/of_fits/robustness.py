@@ -15,6 +15,7 @@ from simulator.model.priors import Prior
 from simulator.pieces.relation import fiducial_ln_distance
 from simulator.support.tasks import Chunk, ChunkRunner, stream
 from validation.engines import ExactEngine
+from validation.findings import finding
 from validation.of_fits.residuals import at_the_mean, residuals
 from validation.outcome import Json, Outcome
 
@@ -161,6 +162,11 @@ def check_robustness(
         if switched and number == 0:
             reference = shifts
             outcome.notes.append("The other rows use the conditional likelihood too, and are measured from its row.")
+    largest = max(abs(s["shift"]) for row in outcome.variants.values() for s in row["parameters"].values())
+    allowed = f"≤ {MATERIAL}σ, or within chance"
+    outcome.findings.append(
+        finding("robustness", not outcome.problems, f"{largest:.1f}σ", allowed, doubtful=outcome.warnings)
+    )
     if not outlying.any():
         outcome.notes.append("No star is a likely outlier, so there is no fit without them.")
     return outcome

@@ -11,6 +11,7 @@ from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine
+from validation.findings import finding
 from validation.on_mocks.mock_sets import MockSet
 from validation.outcome import MockOutcome
 
@@ -61,7 +62,8 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
         return {"pulls": (mean - truth) / sd, "by_prior": by_prior / sd, "failed": fits.failed}
 
     measured = mock_set.measure("Fitting mocks", measure, run)
-    counts, problems, notes = mock_set.account(measured)
+    account = mock_set.account(measured)
+    problems, biases = list(account.problems), []
     pulls = dict(zip(names, measured["pulls"].T, strict=True))
     warnings: list[str] = []
     parameters, widest = {}, 1.0
@@ -70,12 +72,20 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
         error = sd / len(pull) ** 0.5
         parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(by_prior)}
         widest = max(widest, sd if name in judged else 0)
+        biases += [(abs(mean - by_prior), MAX_MEAN_PULL + 3 * error)] if name in judged else []
         if not abs(mean - by_prior) < MAX_MEAN_PULL + 3 * error:
-            finding = f"{name} is biased by {mean - by_prior:+.2f} ± {error:.2f}σ, beyond the pull of its prior."
-            (problems if name in judged else warnings).append(finding)
+            message = f"{name} is biased by {mean - by_prior:+.2f} ± {error:.2f}σ, beyond the pull of its prior."
+            (problems if name in judged else warnings).append(message)
     if without := int(np.isnan(measured["pulls"][:, 0]).sum()):
         problems.append(f"{without} mocks are impossible under the fitted model, and have no pull.")
     needed = math.ceil((3 * widest / (BIAS_TO_SEE - MAX_MEAN_PULL)) ** 2)
     too_few = not problems and len(measured["mock"]) < needed
     needed = math.ceil(needed * mock_set.count / len(measured["mock"]))  # some draws fill no catalogue
-    return MockOutcome(parameters, counts, problems, notes, warnings, pulls, needed if too_few else None)
+    bias, limit = max(biases, key=lambda pair: pair[0] / pair[1])
+    found = [
+        finding("bias", len(problems) == len(account.problems), f"{bias:.2f}σ", f"< {limit:.2f}σ"),
+        finding("power", True, f"{mock_set.count} mocks", f"≥ {needed}", doubtful=too_few),
+        *account.findings,
+    ]
+    more = needed if too_few else None
+    return MockOutcome(parameters, account.diagnostics, problems, account.notes, warnings, pulls, more, findings=found)

@@ -15,6 +15,7 @@ from simulator.model.usage import as_simulated
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, concatenate
 from validation.engines import ExactEngine
+from validation.findings import Finding, finding
 from validation.on_mocks.mock_sets import MockSet
 from validation.outcome import Outcome
 
@@ -49,6 +50,15 @@ def _disagreements(parameters: Mapping[str, Mapping[str, float]], names: list[st
     return found
 
 
+def _findings(parameters: Mapping[str, Mapping[str, float]], names: list[str]) -> list[Finding]:
+    shift = np.max([abs(parameters[name]["shift"]) for name in names])
+    width = np.max([parameters[name].get("width_error", abs(parameters[name]["width_ratio"] - 1)) for name in names])
+    return [
+        finding("shift", shift <= MAX_SHIFT, f"{shift:.2f}σ", f"≤ {MAX_SHIFT}σ"),
+        finding("width", width <= MAX_WIDTH_ERROR, f"{width:.0%}", f"≤ {MAX_WIDTH_ERROR:.0%}"),
+    ]
+
+
 def _others_differ(parameters: Mapping[str, Mapping[str, float]], judged: list[str]) -> list[str]:
     if differing := [name for name in parameters if name not in judged and _disagreements(parameters, [name])]:
         limits = f"{MAX_SHIFT}σ, or {MAX_WIDTH_ERROR:.0%} in width"
@@ -70,14 +80,16 @@ def compare_draws(
     }
     judged = [name for name in names if name in coefficients] or names
     diagnostics, problems = {"c2st": _c2st(reference, other, judged, rng)}, _disagreements(parameters, judged)
+    found = _findings(parameters, judged)
     if within:
         outside = np.any([np.isinf(within[name].log_density(reference[name])) for name in names], axis=0).mean()
         diagnostics["outside_training_prior"] = float(outside)
+        found.append(finding("training_prior", outside < MAX_OUTSIDE, f"{outside:.1%} outside", f"< {MAX_OUTSIDE:.0%}"))
         if outside >= MAX_OUTSIDE:
             problems.append(
                 f"{outside:.1%} of the reference's draws lie outside the network's training prior; widen it."
             )
-    return Outcome(parameters, diagnostics, problems, warnings=_others_differ(parameters, judged))
+    return Outcome(parameters, diagnostics, problems, warnings=_others_differ(parameters, judged), findings=found)
 
 
 def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRunner, device: str = "cpu") -> Outcome:
@@ -109,7 +121,7 @@ def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRu
         n: dict(zip((*MEASURES, "width_error"), row.tolist(), strict=True))
         for n, row in zip(names, medians, strict=True)
     }
-    counts, problems, notes = mock_set.account(measured)
-    diagnostics = {key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")} | counts
-    problems += _disagreements(parameters, judged, "typically ")
-    return Outcome(parameters, diagnostics, problems, notes, _others_differ(parameters, judged))
+    diagnostics = {key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")}
+    problems, warnings = _disagreements(parameters, judged, "typically "), _others_differ(parameters, judged)
+    compared = Outcome(parameters, diagnostics, problems, [], warnings, findings=_findings(parameters, judged))
+    return mock_set.account(measured).joined(compared)

@@ -14,6 +14,7 @@ from simulator.model.usage import fitted_parameters
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine, ExactEngine
+from validation.findings import finding
 from validation.on_mocks.calibration import FALSE_FAILURE_RATE, TARP, fractional_ranks, judge, tarp_distances
 from validation.on_mocks.mock_sets import MockSet
 from validation.outcome import MockOutcome
@@ -83,7 +84,8 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
     parameters = {
         name: verdict.statistics[name] | {"contraction": float(c)} for name, c in zip(priors, contraction, strict=True)
     }
-    counts, problems, notes = mock_set.account(measured)
+    account = mock_set.account(measured)
+    notes, problems = account.notes, account.problems + verdict.problems
     controls = {
         name: {"p_value": v.p_value, "failed": bool(v.problems)} for name, v in zip(CONTROLS, spoilt, strict=True)
     }
@@ -91,12 +93,16 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
         notes.append(f"This many mocks cannot expose the control posteriors: {', '.join(missed)}.")
     if exact is None:
         notes.append("The model has no exact likelihood, so the log-likelihood ranked is the least-squares one.")
-    diagnostics = {"p_value": verdict.p_value, "controls": controls, **counts}
+    diagnostics = {"p_value": verdict.p_value, "controls": controls, **account.diagnostics}
     diagnostics |= {LOG_LIKELIHOOD: verdict.statistics[LOG_LIKELIHOOD], "tarp": verdict.statistics[TARP]}
     ranks = dict(zip(names, measured["ranks"][:, 0].T, strict=True))
-    problems += verdict.problems
     needed = _mocks_needed(len(names), mock_set.count) if missed and not problems else None
-    return MockOutcome(parameters, diagnostics, problems, notes, [], ranks, needed)
+    found = [
+        finding("coverage", not verdict.problems, f"p = {verdict.p_value:.1g}", f"≥ {FALSE_FAILURE_RATE}"),
+        finding("controls", True, f"{len(controls) - len(missed)} of {len(controls)}", "all", doubtful=missed),
+        *account.findings,
+    ]
+    return MockOutcome(parameters, diagnostics, problems, notes, [], ranks, needed, findings=found)
 
 
 def _mocks_needed(quantities: int, tried: int) -> int:

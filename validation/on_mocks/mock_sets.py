@@ -10,6 +10,8 @@ from simulator.generation.mocks import Mocks, at_truth, draw_from_prior, expand_
 from simulator.model.description import Model
 from simulator.support.errors import MAX_MOCKS, InputError, check_count
 from simulator.support.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
+from validation.findings import finding
+from validation.outcome import Outcome
 
 _MOCKS_PER_CHUNK = 10
 MOST_FAILED = 0.02
@@ -56,8 +58,8 @@ class MockSet:
             raise InputError("The cuts leave the mocks without stars. Loosen them, or change the truth or priors.")
         return concatenate(chunks)
 
-    def account(self, measured: Chunk) -> tuple[dict[str, object], list[str], list[str]]:
-        """What became of every mock: the counts, any problem, and the notes."""
+    def account(self, measured: Chunk) -> Outcome:
+        """What became of every mock."""
         failed, unfilled = measured["mock"][measured["failed"]].tolist(), self.count - len(measured["mock"])
         counts = {"mocks": self.count, "unfilled": unfilled, "failed": len(failed), "failed_mocks": failed}
         notes = [f"{unfilled} of {self.count} parameter draws could not fill a catalogue."] if unfilled else []
@@ -65,5 +67,7 @@ class MockSet:
             notes.append("The mocks keep the catalogue's stars, and draw their parallaxes and metallicities again.")
         if failed:
             notes.append(f"The fit failed on {len(failed)} mocks, which stay in the figures: {str(failed[:30])[1:-1]}.")
-        too_many = len(failed) > MOST_FAILED * self.count + 1
-        return counts, ([f"More than {MOST_FAILED:.0%} of the fits failed."] if too_many else []), notes
+        most = int(MOST_FAILED * self.count + 1)
+        problems = [f"More than {MOST_FAILED:.0%} of the fits failed."] if len(failed) > most else []
+        found = finding("mock_fits", not problems, f"{len(failed)} failed", f"≤ {most}")
+        return Outcome({}, counts, problems, notes, findings=[found])

@@ -6,6 +6,7 @@ from cepheid_sbi.report import tables
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from validation.findings import finding
 from validation.outcome import Outcome
 from validation.published import hubble
 
@@ -65,5 +66,9 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
     problems = ["The result behind the zero-point did not pass its own checks."] if loaded and not loaded.passed else []
     outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, {}, problems, notes)
+    if loaded:
+        outcome.findings.append(finding("source", loaded.passed, "", ""))
+        if loaded.catalogue.band not in ("", "H"):
+            outcome.warnings.append(f"The result is in the {loaded.catalogue.band} band, and the ladder is in H.")
     summary = summary_of(outcome, check="h0", method=method, drop_hst=drop_hst, zero_point=zero_point._asdict())
     return Check(summary, "Hubble constant", tables.posteriors({"Ladder": summary}))

@@ -45,6 +45,7 @@ def validate_predictive(result: ResultLike, *, seed: int = 0, progress: bool = T
         (outcome.problems if checked.status == "gross misfit" else outcome.warnings).extend(
             filter(None, [checked.message])
         )
+        outcome.findings.append(checked.finding())
     summary = summary_of(
         outcome, check="predictive", seed=seed, stars=result.summary["stars"], inputs=result.summary["inputs"]
     )

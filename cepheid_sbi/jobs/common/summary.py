@@ -1,12 +1,14 @@
 """The content of summary.json."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.storage import manifests
 from simulator.catalogue import Catalogue, fingerprint
 from simulator.model.description import Model
+from simulator.physics import OH_MINUS_FEH
 from validation.outcome import Json, MockOutcome, Outcome
 
 
@@ -15,9 +17,10 @@ def summary_of(outcome: Outcome, **context: object) -> Json:
     verdict |= {"warnings": list(dict.fromkeys(outcome.warnings)), "notes": list(dict.fromkeys(outcome.notes))}
     if isinstance(outcome, MockOutcome):
         verdict |= {"inconclusive": outcome.mocks_needed is not None, "mocks_needed": outcome.mocks_needed}
-    findings = {"parameters": outcome.parameters, "diagnostics": outcome.diagnostics}
+    verdict["checks"] = [found.as_json() for found in outcome.findings]
+    numbers = {"parameters": outcome.parameters, "diagnostics": outcome.diagnostics}
     return manifests.plain(
-        {"format": manifests.FORMAT, **context, **findings, **verdict, "versions": manifests.versions()}
+        {"format": manifests.FORMAT, **context, **numbers, **verdict, "versions": manifests.versions()}
     )
 
 
@@ -28,6 +31,18 @@ def provenance(model: Model, catalogue: Catalogue) -> Json:
         "as_published": model.as_published,
         "inputs": {**catalogue.hashes, "catalogue": fingerprint(catalogue)},
     }
+
+
+def relation_summary(
+    draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
+) -> Json:
+    """What the coefficients mean, and the zero-point as published relations quote it."""
+    described: Json = {"band": catalogue.band, "pivot_logP": 1.0, "OH_minus_FeH": OH_MINUS_FEH}
+    if model.is_free("M_W"):
+        values = model.values(draws)
+        solar = {"M_W": values["M_W"] + OH_MINUS_FEH * values["Z_W"]}
+        described["M_W_at_FeH_0"] = marginals(solar, model, replace(catalogue, truth={}), weights)["M_W"]
+    return described
 
 
 def marginals(

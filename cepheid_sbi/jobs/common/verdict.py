@@ -11,6 +11,7 @@ from cepheid_sbi.reading.quantities.zero_point import offset_warnings
 from simulator.catalogue import Catalogue, stars_of
 from simulator.model.description import Model
 from simulator.support.spelling import either
+from validation.findings import Finding
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
 from validation.outcome import Json, Outcome
 
@@ -42,11 +43,13 @@ def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue:
     fails = check.status == "gross misfit" and model.misfit == "fail"
     found = [check.message] if check.message else []
     warnings = [*([] if fails else found), *outcome.warnings, *catalogue.warnings]
+    untried = [Finding("robustness", "not run")] if model.campaigns else []
     outcome = replace(
         outcome,
         problems=[*(found if fails else []), *outcome.problems],
         warnings=warnings
         + offset_warnings(model, catalogue, {} if check.status == "gross misfit" else outcome.parameters),
+        findings=[check.finding(model.misfit == "fail"), *outcome.findings, *untried],
         notes=[*catalogue.notes, *outcome.notes, *_approximations(model, catalogue)],
     )
     return summary_of(outcome, **context, **provenance(model, catalogue), model_check=check.as_json())

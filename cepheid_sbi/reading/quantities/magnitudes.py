@@ -1,5 +1,6 @@
 """A Wesenheit magnitude built from a table's bands."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -48,3 +49,12 @@ def wesenheit(found: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
         return magnitude, found.numbers("mW_err")
     found.origins["mW_err"] = "the bands' errors, taken as independent"
     return magnitude, np.sqrt(variance)
+
+
+def band_of(found: Columns, recipe: str | None) -> str:
+    """From the name of the recipe's first band, or of a column such as W_G. Empty if that does not say."""
+    name = simplify(recipe.split(",")[0] if recipe else found.origins.get("mW", ""))
+    name = re.sub("phot|mean|mag|average|int|avg", "", name)
+    if not recipe:
+        name = name.removeprefix("m").replace("w", "", 1)
+    return {"f160w": "H", "f814w": "I", "ks": "Ks"}.get(name, name.upper() if name in list("bvrijhkg") else "")

@@ -6,7 +6,6 @@ from scipy.stats import multivariate_normal, norm
 
 import cepheid_sbi as cs
 from likelihood.density.exact import Likelihood
-from likelihood.numerics.compilation import compiled
 from simulator.design import make_design
 from simulator.model.sections import SkyErrors
 from simulator.pieces import density, sky_errors
@@ -102,7 +101,7 @@ def test_values_and_gradients_are_finite_at_the_corners_of_the_prior():
     corners = np.column_stack([prior.from_normal(rng.choice([-4.0, 4.0], 60)) for prior in likelihood.priors.values()])
     with jax.enable_x64(True):
         both, data = (
-            compiled(jax.value_and_grad(likelihood.log_likelihood), likelihood.device),
+            likelihood.value_and_gradient,
             likelihood.prepare(stars),
         )
         assert all(np.isfinite(np.append(*both(corner, data))).all() for corner in corners)

@@ -1,0 +1,94 @@
+"""The parallax residuals, against all that they should not depend on."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from astropy.table import Table
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from cepheid_sbi.report import style
+from cepheid_sbi.report.labels import plot_text
+from simulator.catalogue import Catalogue, stars_of
+from simulator.model.description import Model
+from simulator.physics import Values
+from simulator.pieces.photometry import in_context, photometric_distance
+from validation.of_fits.residuals import residuals
+
+_EDGE = 6.0  # σ; stars beyond it are drawn on it
+_MOST_SINGLY = 2000  # on the sky
+_LABELS = {"photometric": "Photometric parallax [mas]", "mW": "Wesenheit magnitude [mag]", "OH": "[O/H] [dex]"}
+
+
+def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> dict[str, np.ndarray]:
+    parts = []
+    for number, name in enumerate(model.campaigns):
+        stars, outlying = stars_of(catalogue, name), np.zeros(catalogue.counts[name], bool)
+        if distances is not None and "outlier_probability" in distances.colnames:
+            outlying = np.array(distances["outlier_probability"][distances["population"] == name] > 0.5)
+        residual = residuals(model, name, values, stars)
+        estimate = photometric_distance(model, name, values, in_context(model, name, stars))[0]
+        own = {"residual": residual, "photometric": np.exp(-estimate.mean), "campaign": np.full(len(residual), number)}
+        own["outlier"] = outlying if model.outliers and distances is not None else np.abs(residual) > 3
+        parts.append(own | {key: stars[key] for key in ("mW", "OH", "l", "b")})
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def _trend(panel: Axes, x: np.ndarray, residual: np.ndarray) -> None:
+    """Medians in bins of equal counts, with their errors."""
+    order = np.argsort(x)[: np.isfinite(x).sum()]
+    if len(order) >= 16:
+        bins = np.array_split(order, int(np.clip(len(order) ** 0.5 / 2, 2, 12)))
+        centres, medians = ([np.median(column[rows]) for rows in bins] for column in (x, residual))
+        errors = [1.25 / len(rows) ** 0.5 for rows in bins]
+        panel.errorbar(centres, medians, errors, color="black", linewidth=1, zorder=5, label="Running median")
+
+
+def _ring(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None = None) -> None:
+    size, width = (6, 0.6) if len(x) < 100 else (3, 0.25)
+    look = {"markersize": size, "markeredgewidth": width, "rasterized": len(x) > 500}
+    panel.plot(x, y, "o", color="black", markerfacecolor="none", label=label, zorder=4, **look)  # type: ignore[arg-type]
+
+
+def _sky(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
+    l, b, residual = (stars["l"] + 180) % 360 - 180, stars["b"], np.clip(stars["residual"], -3, 3)
+    shown: Collection
+    if len(l) <= _MOST_SINGLY:
+        size, label = 14 if len(l) < 200 else 5, "Residual [σ]"
+        shown = panel.scatter(l, b, size, residual, cmap="RdBu_r", vmin=-3, vmax=3, linewidths=0.2, edgecolors="grey")
+        _ring(panel, l[stars["outlier"]], b[stars["outlier"]])
+    else:
+        counts, *edges = np.histogram2d(l, b, (36, 16), [(-180, 180), np.nanquantile(b, [0.002, 0.998])])
+        summed = np.histogram2d(l, b, edges, weights=residual)[0] / np.sqrt(np.where(counts, counts, np.nan))
+        shown, label = panel.pcolormesh(*edges, summed.T, cmap="RdBu_r", vmin=-3, vmax=3), "Mean of a cell / its error"
+    panel.set(xlim=(185, -185), xticks=range(180, -181, -90), xlabel="$l$ [deg]", ylabel="$b$ [deg]")
+    figure.colorbar(shown, cax=panel.inset_axes((1.02, 0, 0.03, 1)), label=label, ticks=[-3, 0, 3])
+
+
+def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
+    """Measured less photometric parallax, in units of an ordinary star's total error."""
+    stars, figure = _columns(catalogue, model, values, distances), style.InlineFigure((style.PAGE, 4.7))
+    margins = {"left": 0.08, "right": 0.91, "bottom": 0.09, "top": 0.92, "wspace": 0.24, "hspace": 0.3}
+    *panels, last = figure.subplots(2, 2, gridspec_kw=margins).ravel()
+    shown, outlier = np.clip(stars["residual"], -_EDGE, _EDGE), stars["outlier"]
+    ringed = "Likely outliers" if model.outliers and distances is not None else "Beyond 3σ"
+    for panel, (key, label) in zip(panels, _LABELS.items(), strict=True):
+        for number, name in enumerate(model.campaigns):
+            own, look = stars["campaign"] == number, style.points(number, len(shown))
+            opacity = float(np.clip(20 / len(shown) ** 0.5, 0.15, 1))
+            panel.plot(stars[key][own], shown[own], label=plot_text(name), alpha=opacity, **look)
+        _ring(panel, stars[key][outlier], shown[outlier], f"{ringed} ({outlier.sum()})")
+        _trend(panel, stars[key], stars["residual"])
+        panel.axhline(0, color=style.GREY, linewidth=0.6)
+        reach = 1.08 * max(3.0, np.abs(shown).max())
+        panel.set(xlabel=label, ylabel="Parallax residual [σ]", ylim=(-reach, reach))
+    panels[0].set_xscale("log")
+    panels[0].xaxis.set(major_formatter="{x:g}", minor_formatter="", major_locator=LogLocator(subs=(1, 2, 5)))
+    if np.isfinite(stars["l"] + stars["b"]).all():
+        _sky(figure, last, stars)
+    else:
+        last.set_axis_off()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=6, markerscale=1.3)
+    return figure

@@ -1,0 +1,94 @@
+"""The verdict in words, and the table of checks that it rests on."""
+
+import textwrap
+
+from cepheid_sbi.report import tables
+from simulator.catalogue import as_note
+from validation.findings import Finding
+from validation.outcome import Json
+
+_MOST_LINES = 12
+
+
+def in_brief(summary: Json) -> str:
+    if not summary["passed"]:
+        return "Failed."
+    if summary.get("inconclusive"):
+        mocks, needed = summary["diagnostics"]["mocks"], summary["mocks_needed"]
+        return f"The check is inconclusive: {mocks:,} mocks are too few to tell. Use at least {needed:,}."
+    if _is_a_posterior(summary) and _model_status(summary) == "not checked":
+        return "Passed, but the model was not checked."
+    return "Passed, with warnings." if summary.get("warnings") else "Passed."
+
+
+def _is_a_posterior(summary: Json) -> bool:
+    return "model_check" in summary or ("engine" in summary and "check" not in summary)
+
+
+def _model_status(summary: Json) -> str:
+    return str(summary.get("model_check", {}).get("status", "not checked"))
+
+
+def meaning(summary: Json) -> str:
+    """Whether the numbers can be quoted, and why."""
+    if not _is_a_posterior(summary):
+        return "" if summary["passed"] else "Do not rely on what was checked, for the reasons below."
+    if not summary["passed"]:
+        return "Do not quote these numbers, for the reasons below."
+    if _model_status(summary) == "not checked":
+        return "These numbers are right only if the model is. Check it before you quote them."
+    if _model_status(summary) == "gross misfit":
+        return "The model does not describe these stars, so quote these numbers only to show its bias."
+    if summary.get("engine") == "npe":
+        return (
+            "These are the network's own numbers. Quote them once it has passed a coverage test, or agrees with NUTS."
+        )
+    if summary.get("warnings"):
+        return "These numbers can be quoted, together with the warnings below."
+    return "These numbers can be quoted: the posterior was sampled well, and the model describes the stars."
+
+
+def checks(summary: Json) -> list[Json]:
+    """A result from before summaries listed their checks had no check of its model."""
+    older = [Finding("model_check", "not run").as_json()] if _is_a_posterior(summary) else []
+    return [
+        row | {"asks": f"{row['part']}: {row['asks']}" if row["part"] else row["asks"]}
+        for row in summary.get("checks", older)
+    ]
+
+
+def routine_notes(summary: Json) -> list[str]:
+    shown = set(map(as_note, summary.get("warnings", ())))
+    return [note for note in summary["notes"] if note not in shown]
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, 110, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _listed(label: str, lines: list[str]) -> list[str]:
+    more = [f"... and {len(lines) - _MOST_LINES} more, in summary.json."] if len(lines) > _MOST_LINES else []
+    return [_wrapped(f"{label}: {line}") for line in lines[:_MOST_LINES] + more]
+
+
+def as_text(table: tables.Table, summary: Json) -> str:
+    rows = checks(summary)
+    cells: list[list[tables.Cell]] = [[row[key] for key in ("status", "asks", "value", "limit")] for row in rows]
+    advice = dict.fromkeys(row["advice"] for row in rows if row["status"] == "failed")
+    paragraphs = [
+        [
+            _wrapped(f"{in_brief(summary)} {meaning(summary)}"),
+            *_listed("FAILED", summary["problems"]),
+            *_listed("Warning", summary.get("warnings", [])),
+        ],
+        [*tables.aligned(tables.Table(["Result", "Check", "Value", "Limit"], cells)), *_listed("To do", list(advice))]
+        if rows
+        else [],
+        [*tables.aligned(table), table.caption],
+        [
+            ", ".join(f"{key} {value}" for key, value in tables.headline(summary)),
+            *_listed("Note", routine_notes(summary)),
+        ],
+    ]
+    texts = ("\n".join(line.rstrip() for line in lines if line) for lines in paragraphs)
+    return "\n\n".join(filter(None, texts))

@@ -1,0 +1,44 @@
+"""What compiled code may depend on: a model's structure, and none of the numbers that a user tries out.
+
+Priors, fixed values, thresholds and stars all reach it as arrays, so changing them compiles nothing.
+"""
+
+import numpy as np
+
+from simulator.model.description import Model
+from simulator.model.priors import Prior, Section
+
+_SIMPLIFYING = (0.0, 1.0)  # fixed values that stay in the code: a sharp cut, a term that is off, no factor
+_NOT_IN_THE_CODE = ("description", "misfit", "functions", "shared", "fiducial_relation", "modulus", "modulus_err")
+_STEP = 24  # three vector instructions
+
+
+def fixed_values(model: Model) -> dict[str, float]:
+    """Those that are passed to the code."""
+    return {name: at for name, at in model.settings.items() if isinstance(at, float) and at not in _SIMPLIFYING}
+
+
+def _options(node: object) -> object:
+    """The model's tables without the keys that can hold a prior."""
+    if isinstance(node, Section):
+        fields = type(node).model_fields
+        keys = [key for key in fields if key not in _NOT_IN_THE_CODE and "Prior" not in str(fields[key].annotation)]
+        return [(key, _options(getattr(node, key))) for key in keys]
+    return [(key, _options(value)) for key, value in node.items()] if isinstance(node, dict) else node
+
+
+def structure_of(model: Model) -> str:
+    passed = fixed_values(model)
+    kinds = {
+        name: "free" if isinstance(setting, Prior) else "fixed" if name in passed else setting
+        for name, setting in model.settings.items()
+    }
+    return repr((_options(model), kinds))
+
+
+def slots_for(count: int, varies: bool = False) -> int:
+    """The length to which a population is padded, so that catalogues of nearly one size share their code."""
+    if varies:
+        return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
+    step = max(_STEP, 2 ** count.bit_length() // 32)
+    return count + -count % step

@@ -1,0 +1,39 @@
+"""Sums over many stars, a block at a time, so that the work stays in the processor's cache."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from simulator.catalogue import Stars
+from simulator.physics import Array
+
+BLOCK = 256
+
+
+def sum_in_blocks(term: Callable[[Array, Stars], Array], vector: Array, columns: Stars, axes: dict[str, int]) -> Array:
+    """Σ term(vector, block), differentiable in `vector`. `axes` gives the stars' axis of each column that has one.
+
+    Each block's gradient is taken while the block is at hand. JAX would keep all the blocks for one backward pass.
+    """
+    count = columns["valid"].shape[0] // BLOCK
+
+    def summed(function: Callable[[Array, Stars], Array], vector: Array, columns: Stars, zero: Array) -> Array:
+        def add(number: Array, total: Array) -> Array:
+            block = {
+                k: jax.lax.dynamic_slice_in_dim(columns[k], number * BLOCK, BLOCK, axis) for k, axis in axes.items()
+            }
+            return jax.tree.map(jnp.add, total, function(vector, columns | block))
+
+        return jax.lax.fori_loop(0, count, add, zero)
+
+    @jax.custom_jvp
+    def total(vector: Array, columns: Stars) -> Array:
+        return summed(term, vector, columns, jnp.zeros(()))
+
+    @total.defjvp
+    def _(primals: tuple[Array, Stars], tangents: tuple[Array, Stars]) -> tuple[Array, Array]:
+        value, gradient = summed(jax.value_and_grad(term), *primals, (jnp.zeros(()), jnp.zeros_like(primals[0])))
+        return value, jnp.sum(gradient * tangents[0])
+
+    return total(vector, columns)

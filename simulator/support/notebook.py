@@ -1,0 +1,16 @@
+"""Tables for a notebook to show."""
+
+from collections.abc import Iterable
+from html import escape
+
+
+def html_table(caption: str, header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    def line(tag: str, cells: Iterable[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    # The classes keep a notebook from setting text between dollars as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(caption)}</p>'
+        f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table></div>"
+    )

@@ -1,0 +1,65 @@
+"""Every question that a verdict rests on, in plain words, with what to do if the answer is no."""
+
+from typing import Literal, NamedTuple
+
+Status = Literal["passed", "warning", "failed", "not run"]
+
+
+class Question(NamedTuple):
+    asks: str
+    advice: str
+
+
+_MORE_DRAWS = "Take more draws, or let the sampler choose their number."
+_MORE_TRAINING = "Train on more simulations, or quote `fit`."
+QUESTIONS = {
+    "r_hat": Question("Do the chains agree?", f"{_MORE_DRAWS} If they still differ, narrow the priors."),
+    "ess": Question("Are there enough independent draws?", _MORE_DRAWS),
+    "divergences": Question(
+        "Did the sampler follow the posterior?", "Soften sharp inferred cuts, or narrow the priors."
+    ),
+    "model_check": Question(
+        "Does the model describe these stars?",
+        "Look at the residuals and the stars named; check the cuts and the modes.",
+    ),
+    "density": Question(
+        "Is the answer free of the density of distances?",
+        "Add the shift to the error, or use a band with less scatter.",
+    ),
+    "precision": Question("Does the sample fix the zero-point?", "Add nearby stars."),
+    "alarm": Question("Is the catalogue like the network's simulations?", "Check its units, populations and cuts."),
+    "region": Question("Is it in the network's part of the prior?", "Train a network on this catalogue."),
+    "weights": Question("Can the exact density correct the network?", _MORE_TRAINING),
+    "effective": Question("Are there enough effective draws?", _MORE_TRAINING),
+    "robustness": Question(
+        "Does the answer survive other choices?", "Run `validate robustness`, and quote its shifts."
+    ),
+    "predictive": Question("Do mocks from the posterior look like the data?", "Check the cuts and the populations."),
+    "shift": Question("Do the two posteriors have the same means?", _MORE_TRAINING),
+    "width": Question("Do they have the same widths?", _MORE_TRAINING),
+    "training_prior": Question("Does the training prior hold the posterior?", "Widen the priors' training ranges."),
+    "coverage": Question(
+        "Are the error bars right on mocks?", "Train on more simulations, or fit the mocks' own model."
+    ),
+    "controls": Question("Would wrong error bars have been caught?", "Use more mocks."),
+    "bias": Question("Are the means right on mocks?", "Use a model that includes the selection."),
+    "power": Question("Would a bias of 0.5σ have been caught?", "Use more mocks."),
+    "mock_fits": Question("Did the fits of the mocks converge?", "Fit one of those mocks, and read its verdict."),
+    "published": Question("Do we reproduce the paper's table?", "Fetch the data again, and report the difference."),
+    "source": Question("Did the fits behind this pass?", "Mend them first."),
+}
+
+
+class Finding(NamedTuple):
+    name: str  # a key of QUESTIONS
+    status: Status
+    value: str = ""
+    limit: str = ""
+    part: str = ""  # of a run
+
+    def as_json(self) -> dict[str, str]:
+        return self._asdict() | QUESTIONS[self.name]._asdict()
+
+
+def finding(name: str, passed: object, value: str, limit: str, *, doubtful: object = False) -> Finding:
+    return Finding(name, "failed" if not passed else "warning" if doubtful else "passed", value, limit)
