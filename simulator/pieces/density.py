@@ -14,9 +14,7 @@ _SMOOTHING = 0.15  # in ln d, between the scatter of ordinary stars and that of 
 _STEEPEST, _MOST_CURVED = 8.0, 10.0  # beyond these, a density rests on too few stars or on too thin a disc
 _EDGE_OF_DISC = 20.0  # radius
 _USUAL_GRADIENT = -0.055  # dex/kpc
-_STEEPEST_FALL = (
-    4.0  # that the disc and its dust can give a sample; a steeper one is a limit in magnitude, which cancels
-)
+_STEEPEST_FALL = 4.0  # that the disc and its dust can give; a steeper one is a limit in magnitude, which cancels
 _PRIOR_STARS = 5.0  # the weight that pulls a sample's local density towards one Gaussian
 
 

@@ -30,6 +30,8 @@ VARIANTS = {
     "two-sided": c22_with(
         cuts={"mW_min": {"at": inferred(4, 5), "width": 0.3}, "logP_max": {"at": inferred(1.2, 1.4), "width": 0.05}}
     ),
+    "bright": c22_with(cuts={"mW_min": {"at": inferred(3, 5), "width": 0.3}}),
+    "periods": c22_with(cuts={"logP_max": {"at": inferred(1.3, 1.6), "width": 0.05}}),
     "widths": c27_with(
         cuts={"mW_min": {"at": 4.5, "width": inferred(0.1, 0.5)}, "parallax_min": {"width": inferred(0.03, 0.1)}}
     ),

@@ -195,3 +195,17 @@ def test_files_of_format_1_open_whole():
     density = posterior.log_density(summaries, {name: np.array([[value]]) for name, value in catalogue.truth.items()})
     assert density.item() == pytest.approx(expected["log_density"], abs=1e-3)
     assert posterior.misfit(summaries)[0] == pytest.approx(expected["misfit_p"], abs=0.01)
+
+
+def test_the_later_formats_open_whole():
+    """A conditional result, its network of format 2, and a batch."""
+    folder = RELEASED.with_name("2")
+    expected, result = json.loads((folder / "expected.json").read_text()), cs.load_result(folder / "result")
+    network, batch = cs.load_network(folder / "network"), cs.load_batch(folder / "batch.npz")
+    assert network.model == result.model and network.summary["format"] == 2 and result.catalogue.band == "G"
+    assert result.draws["M_W"].mean() == pytest.approx(result.summary["parameters"]["M_W"]["mean"])
+    assert "outlier_probability" in result.distances.colnames and result._log_likelihood.shape[2] == len(batch[0])
+    assert batch.columns["parallax"].sum() == pytest.approx(expected["parallaxes"])
+    x = cs.sbi_problem(network).observation(result.catalogue)
+    density = network.to_sbi().log_prob(x.new_tensor([expected["point"]]), x, norm_posterior=False)
+    assert density.item() == pytest.approx(expected["log_density"], abs=0.01)

@@ -6,7 +6,6 @@ import pytest
 
 import cepheid_sbi as cs
 from likelihood.density.exact import Likelihood
-from likelihood.numerics.compilation import compiled
 from simulator.design import make_design
 from simulator.generation.mocks import draw_from_prior
 from tests.support import quadrature
@@ -60,7 +59,7 @@ def test_values_and_gradients_are_finite_at_the_corners_of_the_prior(name):
     likelihood = Likelihood(model, make_design(model, catalogue))
     corners = np.column_stack([prior.from_normal(rng.choice([-4.0, 4.0], 100)) for prior in likelihood.priors.values()])
     with jax.enable_x64(True):
-        both = compiled(jax.value_and_grad(likelihood.log_likelihood), likelihood.device)
+        both = likelihood.value_and_gradient
         data = likelihood.prepare(catalogue)
         assert all(np.isfinite(np.append(*both(corner, data))).all() for corner in corners)
 
@@ -112,7 +111,7 @@ def test_the_gradient_matches_finite_differences(preset):
     likelihood = Likelihood(model, make_design(model, catalogue))
     data, point = likelihood.prepare(catalogue), np.array([prior.fiducial for prior in likelihood.priors.values()])
     with jax.enable_x64(True):
-        gradient = compiled(jax.grad(likelihood.log_likelihood), likelihood.device)(point, data)
+        gradient = likelihood.value_and_gradient(point, data)[1]
     steps = 1e-5 * np.eye(len(point))
     shifted = dict(zip(likelihood.priors, np.vstack([point + steps, point - steps]).T, strict=True))
     up, down = np.split(likelihood.evaluate(shifted, data), 2)

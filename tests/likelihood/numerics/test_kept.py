@@ -1,0 +1,121 @@
+"""Only a change of structure compiles again, and what is kept never changes a number."""
+
+import jax
+import numpy as np
+import pytest
+
+import cepheid_sbi as cs
+from likelihood.density import exact
+from likelihood.density.exact import Likelihood
+from likelihood.density.support import obstacles
+from likelihood.numerics import kept
+from likelihood.posterior import ExactPosterior
+from simulator.design import make_design
+from simulator.model.priors import Prior
+from tests.support.models import c27_with, quick
+from tests.support.schema import BASE, options
+
+
+@pytest.fixture
+def compilations(tmp_path, monkeypatch):
+    """With nothing kept so far."""
+    monkeypatch.setenv("CEPHEID_SBI_CACHE", str(tmp_path))
+    kept.forget()
+    made, write = [], kept._write
+    monkeypatch.setattr(kept, "_write", lambda key, code: (made.append(key), write(key, code)))
+    return made
+
+
+def test_other_priors_values_thresholds_and_stars_reuse_the_code_and_get_their_own_answer(compilations):
+    model = cs.load_model("baseline").replace({"campaigns": {"C22": False}, "anchors": {"N4258": False}})
+    mock = cs.simulate(model)
+    first, count = cs.fit(mock, model, progress=False), len(compilations)
+    changes = {"relation": {"Z_W": {"normal": [0.3, 0.01]}}, "anchors": {"LMC": {"sigma_int": 0.07, "modulus": 18.6}}}
+    changed = model.replace(changes | {"campaigns": {"C27": {"cuts": {"parallax_min": {"at": 0.7}}}}})
+    fewer = mock.select(slice(3, -4))
+    reused = cs.fit(fewer, changed, progress=False)
+    assert len(compilations) == count > 0
+    assert abs(reused.draws["Z_W"].mean() - 0.3) < 0.03 < abs(first.draws["Z_W"].mean() - 0.3)
+    cs.log_posterior(mock, model.replace({"relation": {"Z_W": -0.2}})).gradient(np.ones(len(model.parameters) - 1))
+    assert len(compilations) == count + 1
+
+
+def test_code_from_disk_or_from_a_damaged_cache_gives_the_same_draws(compilations, tmp_path):
+    def draws():
+        kept.forget()
+        return cs.fit(cs.simulate(quick()), quick(), draws=100, check=False, progress=False).draws
+
+    fresh, count = draws(), len(compilations)
+    np.testing.assert_equal(draws(), fresh)
+    assert len(compilations) == count
+    first, second, third, *_ = sorted(tmp_path.glob("compiled/*"))
+    first.write_bytes(second.read_bytes())  # whole, but stale
+    third.write_bytes(third.read_bytes()[:-100])
+    np.testing.assert_equal(draws(), fresh)
+    assert len(compilations) == count + 2 and not jax.config.jax_compilation_cache_dir
+
+
+def test_what_is_kept_is_bounded(compilations, tmp_path, monkeypatch):
+    monkeypatch.setattr(kept, "MOST_IN_MEMORY", 3)
+    monkeypatch.setattr(kept, "MOST_ON_DISK", 4)
+    for number in range(6):
+        assert exact.Compiled(lambda x, n=number: x + n, jax.devices()[0], f"adds {number}")(np.ones(1)) == number + 1
+    assert len(kept._slots) == 3 and len(list(tmp_path.glob("compiled/*"))) == 4
+
+
+def with_other_numbers(model):
+    """Every prior, and every fixed value that could have one, a little different."""
+
+    def nudged(node):
+        if isinstance(node, Prior):
+            if node.normal:
+                return node.model_copy(update={"normal": (node.normal[0] + 0.001, 1.01 * node.normal[1])})
+            return node.model_copy(update={"uniform": (node.uniform[0], node.uniform[1] - 1e-6)})
+        if isinstance(node, dict):
+            return {key: nudged(value) for key, value in node.items()}
+        if not hasattr(type(node), "model_fields"):
+            return node
+        changed = {key: nudged(value) for key, value in node}
+        for key, field in type(node).model_fields.items():
+            is_number = "Prior" in str(field.annotation) or key in ("modulus", "modulus_err")
+            if (is_number or type(node).__name__ == "FiducialRelation") and isinstance(changed[key], float):
+                changed[key] *= 1 if changed[key] == 1 else 0.99999
+        return node.model_copy(update=changed)
+
+    return cs.load_model(nudged(model).model_dump(exclude_none=True))
+
+
+def test_no_number_that_the_key_leaves_out_is_in_the_code_under_any_option():
+    models = [cs.load_model(name) for name in ("mw-chi2", "mw-conditional")] + [
+        c27_with().replace({"likelihood": "linearised"})
+    ]
+    models += {repr(model): model for model in (BASE.replace(change) for _, change in options())}.values()
+    for model in (model for model in models if not obstacles(model) and not model.dust):
+        mock, traced = cs.simulate(model), []
+        for own in (model, with_other_numbers(model)):
+            posterior = ExactPosterior(Likelihood(own, make_design(own, mock)))
+
+            def density(x, frame, data, posterior=posterior):
+                vector, log_prior = posterior.to_parameters(x, frame)
+                return log_prior + posterior.log_likelihood(vector, data)
+
+            arguments = posterior.coordinates.frame(mock), posterior.likelihood.prepare(mock)
+            with jax.enable_x64(True):
+                program = jax.make_jaxpr(density)(np.zeros(len(posterior.names) + posterior.latents), *arguments)
+            traced.append((posterior.structure, str(program), [np.asarray(c).tolist() for c in program.consts]))
+        assert own != model and traced[0] == traced[1]
+
+
+@pytest.mark.parametrize("changes", [{}, {"likelihood": "conditional", "sky_errors": {}}])
+def test_blocks_of_stars_give_the_same_density_and_gradient(changes, monkeypatch):
+    model = cs.load_model("mock-gaia").replace(changes)
+    mock, found = cs.simulate("mock-gaia", stars={"MW": 4500}), []
+    for least in (exact._IN_BLOCKS_FROM, 10**6):
+        monkeypatch.setattr(exact, "_IN_BLOCKS_FROM", least)
+        likelihood = Likelihood(model, make_design(model, mock))
+        point = np.array([prior.median for prior in likelihood.priors.values()] + [0.3] * likelihood.sky_modes)
+        with jax.enable_x64(True):
+            found.append(
+                np.hstack(jax.jit(jax.value_and_grad(likelihood.log_likelihood))(point, likelihood.prepare(mock)))
+            )
+    np.testing.assert_allclose(*found, rtol=1e-8)
