@@ -10,7 +10,11 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from benchmarks.measurements import OPTIONS
+from likelihood.density.structure import structure_of
+from likelihood.density.support import obstacles
 from simulator.model.description import SHARED
+from simulator.model.file import load_model, preset_names
 
 RECIPE_DRAWS = 500  # a chain, after as many of warm-up
 MODELS = ("baseline", "spiral", "extinction-smooth")
@@ -51,22 +55,47 @@ def measure(*arguments: Any) -> dict[str, Any]:
 
 
 def forget_compilations() -> None:
-    shutil.rmtree(Path(os.environ["CEPHEID_SBI_CACHE"], "jax"), ignore_errors=True)
+    shutil.rmtree(Path(os.environ["CEPHEID_SBI_CACHE"], "compiled"), ignore_errors=True)
 
 
 def gradient() -> None:
-    found = measure("gradients", *MODELS)
+    presets = [name for name in preset_names() if not obstacles(load_model(name)) and name != "extinction"]
+    distinct = {structure_of(load_model(name)): name for name in presets if name != "mw-q-colour"}
+    found = measure("gradients", *distinct.values(), *OPTIONS)
     ours = found["ours"]
     print(f"Gradient of mw: {ours * 1e6:.1f} µs; {found['memory']} with the recipe's")
     for label in ("recipe", "tuned recipe"):
         print(f"  {label}: {found[label] * 1e3:.2f} ms, {found[label] / ours:.0f} × ours")
-    print(f"Gradient of baseline: {found['baseline'] * 1e6:.1f} µs")
-    for model in MODELS[1:]:
-        print(f"  {model}: {found[model] / found['baseline']:.1f} × that")
+    for name in (*distinct.values(), *OPTIONS):
+        print(f"  {name}: {found[name] / ours:.1f} × that of mw")
 
 
 def sampling() -> None:
-    runs = {"ours": measure("our_posterior", "mw"), "recipe": measure("recipe_posterior", RECIPE_DRAWS)}
+    _side_by_side({"ours": measure("our_posterior", "mw"), "recipe": measure("recipe_posterior", RECIPE_DRAWS)})
+
+
+def conditional() -> None:
+    forget_compilations()
+    _side_by_side({"ours": measure("our_conditional", 900), "recipe": measure("latent_conditional", 900, RECIPE_DRAWS)})
+
+
+def conditional_scale() -> None:
+    for stars in (900, 3000, 30_000):
+        measure("write_gaia", stars)
+        command("model", "--from", catalogue := f"gaia-{stars}.ecsv", "--out", "gaia.toml", "--overwrite")
+        forget_compilations()
+        print(f"{stars:,} stars, as proposed:", command("fit", catalogue, "--model", "gaia.toml", "--overwrite"))
+
+
+def checking() -> None:
+    for stars in (64, 6400):
+        print(
+            f"{stars:,} stars:",
+            "the model check takes {check:.2f} s, and the fit {fit:.1f} s".format(**measure("model_check", stars)),
+        )
+
+
+def _side_by_side(runs: dict[str, dict[str, Any]]) -> None:
     rates = {}
     for label, run in runs.items():
         effective = min(run["parameters"][name]["ess"] for name in SHARED)
@@ -106,6 +135,7 @@ def simulator() -> None:
         f"Catalogues a second: {found['fiducial']:,.0f} at the fiducial point, {found['prior']:,.0f} "
         f"over the prior, {found['memory']}"
     )
+    print(f"simulate_many: {found['public'] / found['prior']:.0%} of the rate over the prior")
     print(f"Plain rejection at the fiducial point: {found['plain']:,.0f}, {found['fiducial'] / found['plain']:.0f} ×")
 
 
@@ -127,11 +157,28 @@ def main_job() -> None:
     print(Path("results/run/compare/table.csv").read_text())
 
 
+def refits() -> None:
+    print("Peak memory in MB, by the number of fits in one process:", measure("refits"))
+
+
 def memory() -> None:
     print("A million simulations and one epoch: {seconds:.0f} s, {memory}".format(**measure("training_set", 1_000_000)))
 
 
-GROUPS = {group.__name__: group for group in (gradient, sampling, commands, simulator, scale, main_job, memory)}
+_GROUPS = (
+    gradient,
+    sampling,
+    conditional,
+    conditional_scale,
+    checking,
+    commands,
+    simulator,
+    scale,
+    main_job,
+    refits,
+    memory,
+)
+GROUPS = {group.__name__: group for group in _GROUPS}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - GROUPS.keys():

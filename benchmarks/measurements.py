@@ -10,9 +10,25 @@ from typing import Any
 import numpy as np
 
 import cepheid_sbi as cs
+from cepheid_sbi.reading import for_model
 from simulator.design import make_design
 from simulator.generation import mocks
 from simulator.model.description import SHARED
+
+_MW, _SOFT = cs.load_model("mw"), {"at": 2.5, "width": 0.3}
+_OUTLIERS = {"outliers": {"share": {"uniform": [0, 0.3]}, "scatter": {"uniform": [0.2, 1]}}}
+_GRADIENT = {"campaigns": {name: {"OH_gradient": {"normal": [0, 0.1]}} for name in _MW.campaigns}}
+_CHANGES = {
+    "a bright cut too": {"campaigns": {"C22": {"cuts": {"mW_min": _SOFT}}}},
+    "outliers": _OUTLIERS,
+    "a gradient": _GRADIENT,
+    "a warp": {"galaxy": {"warp": {}}},
+    "conditional, with its parallax cuts": {"likelihood": "conditional"},
+}
+OPTIONS = {label: _MW.replace(change) for label, change in _CHANGES.items()}
+OPTIONS["conditional, with every option"] = cs.load_model("mw-conditional").replace(
+    _OUTLIERS | _GRADIENT | {"sky_errors": {}}
+)
 
 
 def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -33,7 +49,7 @@ def gradients(*other_models: str) -> dict[str, float]:
 
     from benchmarks import recipe
     from likelihood.density.exact import Likelihood
-    from likelihood.numerics.compilation import compiled
+    from likelihood.numerics.compilation import Compiled
 
     jax.config.update("jax_enable_x64", True)
     catalogue = cs.read_catalogue("sh0es")
@@ -48,12 +64,13 @@ def gradients(*other_models: str) -> dict[str, float]:
         assert np.isfinite(run(x, arrays)[0])
         return lambda: _seconds(lambda: jax.block_until_ready(run(x, arrays))) / count
 
-    def ours(preset: str) -> Callable[[], float]:
-        model = cs.load_model(preset)
-        likelihood = Likelihood(model, make_design(model, catalogue))
-        point = np.array([prior.fiducial for prior in likelihood.priors.values()])
-        jit = partial(compiled, device=likelihood.device)
-        return looped(likelihood.log_likelihood, point, likelihood.prepare(catalogue), 3000, jit)
+    def ours(name: str) -> Callable[[], float]:
+        model, stars = OPTIONS.get(name) or cs.load_model(name), catalogue
+        stars = for_model("sh0es" if model.populations.keys() <= stars.counts.keys() else cs.simulate(model), model)
+        likelihood = Likelihood(model, make_design(model, stars))
+        point = np.pad([prior.fiducial for prior in likelihood.priors.values()], (0, likelihood.sky_modes))
+        jit = partial(Compiled, device=likelihood.device, program=f"a loop of gradients {likelihood.structure}")
+        return looped(likelihood.log_likelihood, point, likelihood.prepare(stars), 1000, jit)
 
     def theirs(settings: dict[str, Any] | None) -> Callable[[], float]:
         data = recipe.prepare(catalogue)
@@ -70,18 +87,23 @@ def gradients(*other_models: str) -> dict[str, float]:
 
 
 def recipe_posterior(draws: str) -> dict[str, Any]:
-    import jax
     import numpyro
-    from numpyro.diagnostics import effective_sample_size
-    from numpyro.infer import MCMC, NUTS, init_to_value
 
     from benchmarks import recipe
 
     numpyro.set_host_device_count(2)
     numpyro.enable_x64()
     data = recipe.prepare(cs.read_catalogue("sh0es"))
-    kernel = NUTS(recipe.model, init_strategy=init_to_value(values=recipe.start(data)))
-    run = MCMC(kernel, num_warmup=int(draws), num_samples=int(draws), num_chains=2, progress_bar=False)
+    return _with_numpyro(recipe.model, data, recipe.start(data), int(draws))
+
+
+def _with_numpyro(model: Callable[..., None], data: Any, start: Any, draws: int) -> dict[str, Any]:
+    import jax
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    kernel = NUTS(model, init_strategy=init_to_value(values=start))
+    run = MCMC(kernel, num_warmup=draws, num_samples=draws, num_chains=2, progress_bar=False)
     seconds = _seconds(
         lambda: (run.run(jax.random.key(0), data, extra_fields=["num_steps"]), jax.block_until_ready(run.get_samples()))
     )
@@ -100,6 +122,63 @@ def our_posterior(model: str) -> dict[str, Any]:
     fit, catalogue, found = cs.fit, cs.read_catalogue("sh0es", where="parallax>0"), {}
     seconds = _seconds(lambda: found.update(fit(catalogue, model, progress=False).summary))
     return found | {"seconds": seconds}
+
+
+def _gaia(stars: str) -> tuple[cs.Catalogue, cs.Model]:
+    from benchmarks.accuracy import proposed
+    from tests.support.gaia_like import gaia_like
+
+    catalogue = cs.read_catalogue(gaia_like(int(stars), np.random.default_rng(0)))
+    return for_model(catalogue, model := proposed(catalogue)), model
+
+
+def write_gaia(stars: str) -> dict[str, float]:
+    catalogue = _gaia(stars)[0]
+    cs.write_catalogue(catalogue, f"gaia-{stars}.ecsv", overwrite=True)
+    return {"stars": len(catalogue)}
+
+
+def our_conditional(stars: str) -> dict[str, Any]:
+    fit, (catalogue, model), found = cs.fit, _gaia(stars), {}
+    seconds = _seconds(lambda: found.update(fit(catalogue, model, progress=False).summary))
+    return found | {"seconds": seconds}
+
+
+def latent_conditional(stars: str, draws: str) -> dict[str, Any]:
+    import numpyro
+
+    from benchmarks import latent_distances
+    from cepheid_sbi.jobs.common.exact import Exact
+
+    numpyro.set_host_device_count(2)
+    numpyro.enable_x64()
+    catalogue, model = _gaia(stars)
+    data = {key: column[..., : len(catalogue)] for key, column in Exact(model, catalogue, "cpu").data["MW"].items()}
+    start = {name: prior.fiducial for name, prior in model.parameters.items()} | {"sky": np.zeros(40)}
+    start["ln_d"] = 0.4605 * (data["mW"] - start["M_W"] - start["b_W"] * (data["logP"] - 1) - 10)
+    return _with_numpyro(partial(latent_distances.model, model.parameters), data, start, int(draws))
+
+
+def model_check(stars: str) -> dict[str, float]:
+    """Beside the fit that it checks."""
+    from validation.of_fits.model_check import check_model
+
+    model = cs.load_model("mw" if stars == "64" else "mock-gaia")
+    mock, found = cs.simulate(model), {}
+    fitting = _seconds(lambda: found.update(cs.fit(mock, model, check=False, progress=False).draws))
+    return {"fit": fitting, "check": _seconds(lambda: check_model(model, mock, found, np.random.default_rng(0)), 3)}
+
+
+def refits() -> dict[str, float]:
+    """The peak memory in MB after ten fits, and after a hundred."""
+    import resource
+
+    peaks, mock = {}, cs.simulate("mock-c27")
+    for number in range(1, 101):
+        model = cs.load_model("mock-c27").replace({"relation": {"Z_W": {"normal": [-0.2, 0.3 + number / 500]}}})
+        cs.fit(mock, model, seed=number, progress=False)
+        peaks[str(number)] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    return {key: peaks[key] for key in ("10", "100")}
 
 
 def simulator() -> dict[str, float]:
@@ -135,6 +214,7 @@ def simulator() -> dict[str, float]:
         name: 40_000 / _seconds(lambda f=function: run("", f, 40), 3)
         for name, function in (("fiducial", ours(False)), ("prior", ours(True)))
     }
+    rates["public"] = 40_000 / _seconds(lambda: cs.simulate_many("mw", 40_000, progress=False), 3)
     return rates | {"plain": 400 / _seconds(lambda: run("", plain, 4), 3)}
 
 

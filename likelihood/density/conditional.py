@@ -24,7 +24,7 @@ from simulator.pieces import astrometry
 from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, local_density
 
 _ANYWHERE = (-12.0, 12.0)  # in ln d
-_NODES = (7, 13)  # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
+_NODES, _NODES_IF_WIDE = 7, 13  # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
 _NODES_A_PANEL = 16
 
 
@@ -37,7 +37,7 @@ class Conditional(WithDistances):
         estimates = distance_given_photometry(self.model, self.name, values, stars)
         weights = [estimate.weight for estimate in estimates]
         integrals = [
-            _log_parallax(part, parallax, error, nodes) for part, nodes in zip(estimates, _NODES, strict=False)
+            _log_parallax(part, parallax, error, _NODES_IF_WIDE if i else _NODES) for i, part in enumerate(estimates)
         ]
         total = log_mixture(integrals, weights) + log_covariates(self.model, self.name, values, stars)
         gates, values = self._cuts(values, stars)

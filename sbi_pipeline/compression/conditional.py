@@ -65,10 +65,10 @@ class ConditionalSummaries:
             own = np.array([names.index(name) for name in block.priors], int)
             centre[:, own], covariance[:, own[:, None], own] = block.scores[:, : len(own)], block.covariance
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
-        self.linear = [names.index(name) for name in fit.linear.priors]
+        self.linear, self.line = ([names.index(name) for name in block.priors] for block in (fit.linear, fit.line))
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         fitted = {name: value for block in fit.blocks for name, value in block.values.items()}
-        columns = {Feature("", f"fitted {name}", "observed"): value[:, 0] for name, value in fitted.items()}
+        columns = {Feature("", f"fitted {name}", "observed", name): value[:, 0] for name, value in fitted.items()}
         for name in model.populations:
             described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)
             columns |= {Feature(name, key, "observed"): value for key, value in described}
@@ -79,6 +79,10 @@ class ConditionalSummaries:
                 columns[Feature("", f"correlation of {names[i]} and {names[j]}", "weights")] = correlation
         self.features = list(columns)
         self.table = np.column_stack([centre, np.log(scale), *columns.values()]).astype(np.float32)
+
+
+# Real catalogues differ from the simulations in these extremes, which bear on no parameter.
+FOR_THE_ALARM_ONLY = ("largest residual", "smallest parallax", "smallest signal-to-noise")
 
 
 def _described(stars: Stars, residual: np.ndarray, has_parallaxes: bool) -> Named:

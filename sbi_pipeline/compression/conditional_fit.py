@@ -81,16 +81,21 @@ class ConditionalFit:
         terms = [
             (term, stars) for term, stars in terms if term.measured != "absent" and line.sources.keys() & set(term)
         ]
-        for _ in range(8 if line.priors else 0):
+        for _ in range(4 if line.priors else 0):
             values, gradient, information = self.values, 0 * line.scores, 0 * line.precision
+            spreads: dict[str, np.ndarray] = {}  # the score and the information of each variance
             for term, stars in terms:
                 residual, variance = metallicity.about_the_mean(term, values, stars)
                 weight = np.broadcast_to(metallicity.is_known(term, stars) / variance, residual.shape)
                 mean = line.stacked({term.mu: 1.0, term.gradient or "": stars.get("beyond_sun", 0)}, residual.shape)
-                spread = line.stacked({term.sigma: values[term.sigma]}, residual.shape)
-                gradient += np.matvec(mean, weight * residual) + np.matvec(spread, weight * (weight * residual**2 - 1))
-                information += mean * weight[:, None] @ mean.mT + 2 * spread * weight[:, None] ** 2 @ spread.mT
-            line.step(gradient, information)
+                gradient += np.matvec(mean, weight * residual)
+                information += mean * weight[:, None] @ mean.mT
+                if name := line.sources.get(term.sigma):
+                    own = np.sum([weight * (weight * residual**2 - 1), weight**2], axis=-1) / 2
+                    spreads[name] = spreads.get(name, 0) + own
+            line.step(gradient, information, longest=6)
+            for name, (score, precision) in spreads.items():
+                line.set_spread(name, values[name][:, 0] ** 2 + score / precision, precision**-0.5)
 
     def _start(self) -> None:
         """Each zero-point from its nearer stars."""

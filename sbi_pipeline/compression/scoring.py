@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from scipy.special import softmax
 
 from simulator.model.description import Model
 from simulator.physics import Array
@@ -43,6 +44,17 @@ class Block:
         step = np.linalg.solve(self.precision, (gradient * chain - self.scores)[..., None])[..., 0]
         step /= np.maximum(np.abs(step[:, : len(self.priors)]).max(axis=1, keepdims=True, initial=0) / longest, 1)
         self.scores = np.clip(self.scores + step, -6, 6)
+
+    def set_spread(self, name: str, variance: np.ndarray, error: np.ndarray) -> None:
+        """A standard deviation's posterior, from an estimate of its square. Near zero, Newton steps would oscillate."""
+        prior, at = self.priors[name], list(self.priors).index(name)
+        ends = np.sqrt([np.maximum(variance - 4 * error, 0), np.maximum(variance, 0) + 4 * error])
+        low, high = np.clip(ends, *prior.from_normal(np.array([-6.0, 6.0])))
+        grid = low + (high - low) * (np.arange(32)[:, None] + 0.5) / 32
+        weight = softmax(prior.log_density(grid) - ((grid**2 - variance) / error) ** 2 / 2, axis=0)
+        scores = prior.to_normal(grid)
+        self.scores[:, at] = np.sum(weight * scores, axis=0)
+        self.precision[:, at, at] = 1 / (np.sum(weight * (scores - self.scores[:, at]) ** 2, axis=0) + 1e-6)
 
     @property
     def covariance(self) -> np.ndarray:

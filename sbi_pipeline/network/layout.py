@@ -6,7 +6,7 @@ into noise in the posterior.
 
 from itertools import groupby
 
-from sbi_pipeline.compression.conditional import ConditionalSummaries
+from sbi_pipeline.compression.conditional import FOR_THE_ALARM_ONLY, ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries
 from sbi_pipeline.network.estimator import Layout
 from simulator.model.description import Model
@@ -67,8 +67,22 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
 
 
 def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
-    """The conditional model has few parameters, and all bear on one another. The coefficients are drawn last."""
-    targets, columns, linear = len(summaries.whitening.priors), summaries.table.shape[1], summaries.linear
-    order = sorted(range(targets), key=linear.__contains__)
-    parents = [order[: order.index(target)] for target in range(targets)]
-    return Layout(columns, [(targets, list(range(columns)))], [], linear, parents, width)
+    """The metallicities' line is measured by itself. The noise comes next, and the coefficients last."""
+    names, linear, line = list(summaries.whitening.priors), summaries.linear, summaries.line
+    size = len(names)
+    features = dict(enumerate(summaries.features, 2 * size))
+
+    def kind(target: int) -> int:
+        return 0 if target in line else 2 if target in linear else 1
+
+    def read_by(own: int) -> list[int]:
+        targets = [i for i in range(size) if kind(i) == own]
+        frames = [size + i for i in targets] + ([] if own == 2 else targets)
+        fitted = [names[i] for i in range(size) if kind(i) == min(own, 1)] + (["Z_W"] if own else [])
+        general = [i for i, f in features.items() if own and not f.parameter and f.name not in FOR_THE_ALARM_ONLY]
+        return frames + general + [i for i, f in features.items() if f.parameter in fitted]
+
+    order = sorted(range(size), key=linear.__contains__)
+    parents = [[j for j in order[: order.index(i)] if kind(i) in (2, kind(j))] for i in range(size)]
+    blocks = [(len(list(run)), read_by(own)) for own, run in groupby(range(size), kind)]
+    return Layout(summaries.table.shape[1], blocks, [], linear, parents, width)

@@ -190,7 +190,7 @@ def log_posterior(data: DataLike, model: ModelLike = "baseline") -> LogPosterior
     return LogPosterior(model, for_model(data, model))
 
 
-def _distribution(prior: Prior) -> distributions.Distribution:
+def as_distribution(prior: Prior) -> distributions.Distribution:
     if not prior.normal:
         return distributions.Uniform(*prior.bounds)
     return distributions.TruncatedNormal(*prior.normal, low=prior.low, high=prior.high)
@@ -228,7 +228,7 @@ def to_numpyro(data: DataLike, model: ModelLike = "baseline") -> Callable[[], di
     density = log_posterior(data, model)
 
     def cepheids() -> dict[str, Array]:
-        values = {name: numpyro.sample(name, _distribution(prior)) for name, prior in density._priors.items()}
+        values = {name: numpyro.sample(name, as_distribution(prior)) for name, prior in density._priors.items()}
         numpyro.factor("log_likelihood", density.log_likelihood(jnp.stack(list(values.values()))))
         return values
 

@@ -1,0 +1,106 @@
+"""Today's speed beside that of an earlier commit, in turns: `python -m benchmarks.against_release COMMIT [GROUP ...]`.
+
+Each side runs in processes of its own, with a cache of its own. The times are medians.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+_REFIT = """
+import time, cepheid_sbi as cs
+for seed in range(4):
+    model = cs.load_model().replace({"relation": {"Z_W": {"normal": [-0.2, 0.5 - 0.05 * seed]}}})
+    start = time.perf_counter()
+    cs.fit("sh0es", model, seed=seed, progress=False)
+    print(time.perf_counter() - start)
+"""
+
+
+class Side(NamedTuple):
+    source: Path
+    folder: Path
+
+    def python(self, *arguments: object) -> str:
+        places = {"PYTHONPATH": str(self.source), "CEPHEID_SBI_CACHE": str(self.folder / "cache")}
+        words = [sys.executable, *map(str, arguments)]
+        done = subprocess.run(words, cwd=self.folder, env=os.environ | places, capture_output=True, text=True)
+        if done.returncode > 1 or "Traceback" in done.stderr:
+            sys.exit(done.stderr)
+        return done.stdout
+
+    def command(self, *arguments: object) -> float:
+        start = time.perf_counter()
+        self.python("-m", "cepheid_sbi", *arguments)
+        return time.perf_counter() - start
+
+    def measure(self, name: str) -> dict[str, float]:
+        return json.loads(self.python("-m", "benchmarks.measurements", name))
+
+
+def refit(side: Side) -> dict[str, float]:
+    return {"A later fit in one process, with another prior": median(map(float, side.python("-c", _REFIT).split()[1:]))}
+
+
+def commands(side: Side) -> dict[str, float]:
+    shutil.rmtree(side.folder / "cache", ignore_errors=True)
+    (side.folder / "other.toml").write_text('extends = "baseline"\nrelation.Z_W = { normal = [-0.2, 0.4] }')
+    models = {"with an empty cache": "baseline", "again": "baseline", "with another prior": "other.toml"}
+    return {f"fit sh0es, {key}": side.command("fit", "sh0es", "--model", m, "--overwrite") for key, m in models.items()}
+
+
+def inner_loops(side: Side) -> dict[str, float]:
+    rates, gradient = side.measure("simulator"), side.measure("gradients")["ours"]
+    return {"A million gradients of mw": 1e6 * gradient, "A million catalogues from the prior": 1e6 / rates["prior"]}
+
+
+def _large(side: Side) -> str:
+    side.command("simulate", "--model", "mock-gaia", "--stars", "MW=64000", "--out", "large.ecsv", "--overwrite")
+    return "large.ecsv"
+
+
+def reading(side: Side) -> dict[str, float]:
+    return {"Reading 64,000 stars": side.command("data", "show", _large(side))}
+
+
+def large_fit(side: Side) -> dict[str, float]:
+    short = ["--model", "mock-gaia", "--chains", 2, "--draws", 100, "--overwrite"]
+    return {"A short fit of 64,000 stars": side.command("fit", _large(side), *short)}
+
+
+def main_job(side: Side) -> dict[str, float]:
+    return {"run sh0es": side.command("run", "sh0es", "--overwrite")}
+
+
+Group = Callable[[Side], dict[str, float]]
+TURNS: dict[Group, int] = {refit: 1, commands: 3, inner_loops: 1, reading: 3, large_fit: 1, main_job: 1}
+
+
+def main(commit: str, *names: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["git", "archive", "--output", f"{folder}/old.tar", commit], cwd=ROOT, check=True)
+        with tarfile.open(f"{folder}/old.tar") as archive:
+            archive.extractall(f"{folder}/source", filter="data")
+        sides = Side(Path(folder, "source"), Path(folder, "old")), Side(ROOT, Path(folder, "new"))
+        for side in sides:
+            side.folder.mkdir()
+            side.python("-m", "compileall", "-q", *side.source.glob("[a-z]*/"))
+        for group in (group for group in TURNS if group.__name__ in names or not names):
+            turns = [[group(side) for side in sides] for _ in range(TURNS[group])]
+            for label in turns[0][0]:
+                old, new = (median(turn[i][label] for turn in turns) for i in (0, 1))
+                print(f"{label}: {old:.2f} s then, {new:.2f} s now, {old / new:.2f} ×", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
