@@ -3,6 +3,7 @@
 It takes each parallax as a mixture of Gaussians, after a transformation that makes its variance constant.
 """
 
+from collections import defaultdict
 from functools import reduce
 from typing import NamedTuple
 
@@ -51,10 +52,15 @@ class ConditionalFit:
         self.noise = Block(model, noise, size)
         self.linear = Block(model, coefficients, size, model.sky_errors.modes if model.sky_errors else 0)
         self.blocks = self.line, self.noise, self.linear
-        self._fit_line({name: in_context(model, name, batch[name]) for name in model.anchors} | self.stars)
+        self.in_context = {name: in_context(model, name, batch[name]) for name in model.anchors} | self.stars
+        self.equations: dict[str, Equations] = {}
+        for _ in range(3 if self.line.priors else 0):
+            self._step_line()
         self._start()
-        for lenience in _LENIENCE:
+        for number, lenience in enumerate(_LENIENCE, 1):
             self._step(lenience)
+            if self.line.priors and len(_LENIENCE) - number in (2, 3):
+                self._step_line()
 
     def _prepared(self, name: str, template: Stars, stars: Stars) -> Stars:
         """What every catalogue shares stays one row."""
@@ -75,27 +81,28 @@ class ConditionalFit:
     def values(self) -> Values:
         return self.model.values({name: value for block in self.blocks for name, value in block.values.items()})
 
-    def _fit_line(self, populations: Batch) -> None:
-        line = self.line
-        terms = [(term, populations[name]) for name in populations for term in self.model.linear_terms(name)]
-        terms = [
-            (term, stars) for term, stars in terms if term.measured != "absent" and line.sources.keys() & set(term)
-        ]
-        for _ in range(4 if line.priors else 0):
-            values, gradient, information = self.values, 0 * line.scores, 0 * line.precision
-            spreads: dict[str, np.ndarray] = {}  # the score and the information of each variance
-            for term, stars in terms:
+    def _step_line(self) -> None:
+        """The parallaxes bear on a spread too, since it sets how much of each star's own measurement is real."""
+        line, values, spreads = self.line, self.values, defaultdict[str, Array](float)
+        gradient, information = 0 * line.scores, 0 * line.precision
+        for name, stars in self.in_context.items():
+            for term in (term for term in self.model.linear_terms(name) if term.measured != "absent"):
+                if not line.sources.keys() & set(term):
+                    continue
                 residual, variance = metallicity.about_the_mean(term, values, stars)
                 weight = np.broadcast_to(metallicity.is_known(term, stars) / variance, residual.shape)
                 mean = line.stacked({term.mu: 1.0, term.gradient or "": stars.get("beyond_sun", 0)}, residual.shape)
                 gradient += np.matvec(mean, weight * residual)
                 information += mean * weight[:, None] @ mean.mT
-                if name := line.sources.get(term.sigma):
-                    own = np.sum([weight * (weight * residual**2 - 1), weight**2], axis=-1) / 2
-                    spreads[name] = spreads.get(name, 0) + own
-            line.step(gradient, information, longest=6)
-            for name, (score, precision) in spreads.items():
-                line.set_spread(name, values[name][:, 0] ** 2 + score / precision, precision**-0.5)
+                if source := line.sources.get(term.sigma):  # the score and the information of its square
+                    spreads[source] += np.sum([weight * (weight * residual**2 - 1), weight**2], axis=-1) / 2
+                if source and name in self.stars and (own := self.equations.get(name)):
+                    lever = own.slopes[relation_of(self.model, name).zero_point] * values[term.coefficient]
+                    slope = lever * residual * (metallicity.error_of(term, stars) * weight) ** 2
+                    spreads[source] += np.sum([own.force * slope, own.weight * slope**2], axis=-1)
+        line.step(gradient, information, longest=6)
+        for source, (score, precision) in spreads.items():
+            line.set_spread(source, values[source][:, 0] ** 2 + score / precision, precision**-0.5)
 
     def _start(self) -> None:
         """Each zero-point from its nearer stars."""
