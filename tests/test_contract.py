@@ -81,7 +81,7 @@ def pass_rate_errors(model, given, rng, detecting=None):
         plain = PlainSource(model, name, sample, values, None)
         source = plain if is_needed(model, name) else CandidateSource(model, name, sample, values, 1, shortcuts=False)
         parent = source.parent(np.zeros(300_000, int), rng)
-        count, expected = len(parent["row"]), min(likelihood.detection_probability(name, given), 1)
+        count, expected = len(parent["row"]), min(likelihood.detection_probability(name, model.values(given)), 1)
         yield (len(source.select_from(parent, rng)["row"]) - count * expected) / np.sqrt(
             count * expected * (1 - expected) + 1
         )

@@ -53,7 +53,7 @@ def test_a_likelihood_infers_every_free_value_that_it_reads_and_is_prepared_with
         found.append([data, frame := coordinates.frame(catalogue), coordinates.start(catalogue, frame)])
     assert all(np.array_equal(*pair, equal_nan=True) for pair in zip(*map(jax.tree.leaves, found), strict=True))
     values = likelihood.values
-    monkeypatch.setattr(likelihood, "values", lambda vector: Recording(values(vector), read))
+    monkeypatch.setattr(likelihood, "values", lambda *given: Recording(values(*given), read))
     with jax.enable_x64(True):
         jax.eval_shape(likelihood.log_likelihood, np.zeros(len(likelihood.priors)), data)
     assert {model.source_of(key) for key in read if model.is_free(key)} == likelihood.priors.keys()

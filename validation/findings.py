@@ -13,7 +13,7 @@ class Question(NamedTuple):
 _MORE_DRAWS = "Take more draws, or let the sampler choose their number."
 _MORE_TRAINING = "Train on more simulations, or quote `fit`."
 QUESTIONS = {
-    "r_hat": Question("Do the chains agree?", f"{_MORE_DRAWS} If they still differ, narrow the priors."),
+    "r_hat": Question("Do the chains agree?", _MORE_DRAWS),
     "ess": Question("Are there enough independent draws?", _MORE_DRAWS),
     "divergences": Question(
         "Did the sampler follow the posterior?", "Soften sharp inferred cuts, or narrow the priors."

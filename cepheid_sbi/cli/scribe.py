@@ -46,7 +46,8 @@ def _serve() -> None:
     tune_process()
     for module in _NEEDED_TO_SAVE:
         __import__(module)
-    from cepheid_sbi.report import side_by_side, style
+    from cepheid_sbi.report import side_by_side
+    from cepheid_sbi.report.figures import style
 
     with style.journal_style():  # loads the fonts, the two backends and the parser of mathematics
         figure, _ = style.panels(1, 1, 1, 1)

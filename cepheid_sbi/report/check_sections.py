@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_figures, posterior_figures, tables
+from cepheid_sbi.report import tables
+from cepheid_sbi.report.figures import check_figures, posterior_figures
 from cepheid_sbi.report.page import Section
 from simulator.model.description import Model
 from simulator.model.file import to_toml

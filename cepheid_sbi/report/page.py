@@ -40,14 +40,14 @@ class _Picture(NamedTuple):
 
 
 def draw(section: Section, name: str) -> "Figure":
-    from cepheid_sbi.report.style import journal_style
+    from cepheid_sbi.report.figures.style import journal_style
 
     with journal_style():
         return section.figures[name]()
 
 
 def _save_figure(section: Section, stem: Path) -> None:
-    from cepheid_sbi.report.style import journal_style
+    from cepheid_sbi.report.figures.style import journal_style
 
     stem.parent.mkdir(exist_ok=True)
     with journal_style(), warnings.catch_warnings():

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_figures, check_sections, posterior_figures, star_figures, tables
+from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report.figures import check_figures, posterior_figures, star_figures
 from cepheid_sbi.report.labels import plot_label
 from cepheid_sbi.report.page import Section
 from simulator.model.description import SHARED

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_sections, residual_figures, star_figures, tables
+from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report.figures import residual_figures, star_figures
 from cepheid_sbi.report.page import Section
 from validation.published.paper import CITATION
 

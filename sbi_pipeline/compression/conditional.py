@@ -64,6 +64,12 @@ class ConditionalSummaries:
         for block in fit.blocks:
             own = np.array([names.index(name) for name in block.priors], int)
             centre[:, own], covariance[:, own[:, None], own] = block.scores[:, : len(own)], block.covariance
+        for name, by_block in fit.drifts.items():
+            drift = np.zeros_like(centre)
+            for block, moves in zip(fit.blocks, by_block, strict=True):
+                drift[:, [names.index(key) for key in block.priors]] = moves[:, : len(block.priors)]
+            covariance[:, names.index(name), names.index(name)] = 0
+            covariance += drift[:, :, None] * drift[:, None]
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
         self.linear, self.line = ([names.index(name) for name in block.priors] for block in (fit.linear, fit.line))
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))

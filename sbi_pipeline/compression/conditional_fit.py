@@ -21,7 +21,7 @@ from simulator.pieces.photometry import distance_given_photometry, in_context
 from simulator.pieces.relation import relation_of
 
 # Further scatter in ln d at each step. While there is any, the fit is still far off and holds the noise fixed.
-_LENIENCE = (0.5, 0.3, 0.15, 0.05, 0, 0, 0, 0, 0)
+_LENIENCE = (0.5, 0.3, 0.15, 0.05, 0, 0, 0, 0)
 
 
 class Equations(NamedTuple):
@@ -59,8 +59,25 @@ class ConditionalFit:
         self._start()
         for number, lenience in enumerate(_LENIENCE, 1):
             self._step(lenience)
-            if self.line.priors and len(_LENIENCE) - number in (2, 3):
+            if self.line.priors and len(_LENIENCE) - number in (1, 2):
                 self._step_line()
+        spreads = dict.fromkeys(self.line.sources[t.sigma] for t in terms if t.sigma in self.line.sources)
+        moved = {name: self._after_raising(name) for name in spreads}
+        self._step(0)
+        # How all the scores move with one standard deviation of each spread, which ties Z_W to it.
+        self.drifts = {
+            name: [m - b.scores for m, b in zip(own, self.blocks, strict=True)] for name, own in moved.items()
+        }
+
+    def _after_raising(self, spread: str) -> list[np.ndarray]:
+        """Each block's scores after the next step, had this parameter been a standard deviation higher."""
+        before, at = [block.scores.copy() for block in self.blocks], list(self.line.priors).index(spread)
+        self.line.scores[:, at] += self.line.precision[:, at, at] ** -0.5
+        self._step(0)
+        after = [block.scores for block in self.blocks]
+        for block, scores in zip(self.blocks, before, strict=True):
+            block.scores = scores
+        return after
 
     def _prepared(self, name: str, template: Stars, stars: Stars) -> Stars:
         """What every catalogue shares stays one row."""

@@ -82,7 +82,7 @@ class Model(Section):
     """
 
     description: str = ""
-    likelihood: LikelihoodName = about("'forward', 'conditional', 'chi2' or 'linearised'", "forward")
+    likelihood: LikelihoodName = about("'forward', 'chi2' or 'linearised'", "forward")
     distance_density: DensityName = about(
         "of the conditional likelihood: the 'sample' itself, the 'galaxy', or 'flat' in ln d", "sample"
     )

@@ -19,7 +19,7 @@ def stars():
 @pytest.fixture(scope="module")
 def network(stars, tmp_path_factory):
     model = cs.load_model(tomllib.loads(cs.propose_model(stars)))
-    assert model.outliers and model.sky_errors and model.overtones and "MW.OH_gradient" in model.parameters
+    assert model.outliers and model.sky_errors and model.overtones and "OH_gradient" in model.parameters
     cs.train(stars, model, progress=False).save(folder := tmp_path_factory.mktemp("stored") / "network")
     return cs.load_network(folder)
 

@@ -34,7 +34,12 @@ _THRESHOLDS = {  # a lower and an upper one, each of which cuts into BASE's star
 }
 EXAMPLES = {
     "galaxy.arms": {"galaxy": {"arms": {"f_arm": inferred(0.5, 1), "sigma_arm": inferred(0.3, 0.5)}}},
-    "galaxy.warp": {"galaxy": {"warp": {"onset": 7.0, "height": 2.0, "line_of_nodes": 20.0}}},
+    "galaxy.warp": {  # in a survey deep enough to reach it
+        "galaxy": {"warp": {"onset": 7.0, "height": 2.0, "line_of_nodes": 20.0}},
+        "campaigns": {
+            "C22": {"sigma_int": inferred(0.1, 0.3), "cuts": {"parallax_min": False, "mW_max": {"at": 10.0}}}
+        },
+    },
     "dust": _LITERAL | {"campaigns": {"C22": {"cuts": {"extinction_max": {"at": 0.4, "width": 0.1}}}}},
     "colour": _LITERAL | {"campaigns": {"C22": {"cuts": {"V_max": {"at": 12.0}}}}},
     "fiducial_relation": {"fiducial_relation": _LITERAL["fiducial_relation"]},

@@ -24,6 +24,7 @@ _FINDINGS = {
     "logP": "the periods are not distributed as the model predicts",
     "tails": "stars lie further from the relation than the model allows",
     "scatter": "the residuals are larger than the errors and the scatter allow",
+    "trends": "the residuals' trends, taken together, are too large",
     "cut": "small parallaxes are missing, as if the sample had been cut on parallax or its signal-to-noise",
     **{axis: f"the residuals trend with {axis}" for axis in ("distance", "period", "metallicity", "position")},
 }

@@ -76,6 +76,8 @@ class Residuals:
                 else:
                     shapes += [rank * (rank * rank - 0.6), *([np.ones_like(rank)] if key == "distance" else [])]
                 found[key] = np.stack([np.mean(clipped * shape, axis=-1) for shape in shapes], axis=-1)
+        if len(found) > 1:  # a wrong relation often shows a little along every axis
+            found["trends"] = np.concatenate(list(found.values()), axis=-1)
         return found | {"scatter": np.cbrt(np.mean(clipped**2, axis=-1))}
 
     def add(self, values: Values, stars: Stars) -> None:
@@ -90,7 +92,7 @@ class Residuals:
             )
 
     def p_values(self) -> Iterator[tuple[str, float]]:
-        """By test: "tails", "scatter", "cut", and a trend with each axis."""
+        """By test: "tails", "scatter", "cut", a trend with each axis, and all the "trends" together."""
         yield "tails", _tails(np.abs(self.observed), np.concatenate(self._sizes))
         for key, observed in self._overlaps(self.observed, self.stars).items():
             simulated = np.concatenate([part[key] for part in self._trends])

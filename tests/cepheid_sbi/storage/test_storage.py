@@ -109,7 +109,7 @@ def test_names_stay_text_and_the_page_needs_no_network(saved):
     )
     parser.feed((saved / "report.html").read_text("utf-8"))
     assert not {"script", "b", "link"} & {tag for tag, _ in tags} and "<script>alert(1)</script>" in texts
-    assert [attributes["src"][:10] for tag, attributes in tags if tag == "img"] == ["data:image"] * 3
+    assert [attributes["src"][:10] for tag, attributes in tags if tag == "img"] == ["data:image"] * 4
     assert r"\textless{}b\textgreater{}\$x\textasciicircum{}\$ \& 50\%\_\textbackslash{}a" in (
         saved / "table.tex"
     ).read_text("utf-8")

@@ -9,7 +9,7 @@ from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from cepheid_sbi.report import style
+from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_text
 from simulator.catalogue import Catalogue, stars_of
 from simulator.model.description import Model
@@ -84,8 +84,9 @@ def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, dista
         panel.axhline(0, color=style.GREY, linewidth=0.6)
         reach = 1.08 * max(3.0, np.abs(shown).max())
         panel.set(xlabel=label, ylabel="Parallax residual [σ]", ylim=(-reach, reach))
-    panels[0].set_xscale("log")
-    panels[0].xaxis.set(major_formatter="{x:g}", minor_formatter="", major_locator=LogLocator(subs=(1, 2, 5)))
+    if np.all((stars["photometric"] > 1e-4) & (stars["photometric"] < 1e4)):  # as they are unless the fit is absurd
+        panels[0].set_xscale("log")
+        panels[0].xaxis.set(major_formatter="{x:g}", minor_formatter="", major_locator=LogLocator(subs=(1, 2, 5)))
     if np.isfinite(stars["l"] + stars["b"]).all():
         _sky(figure, last, stars)
     else:

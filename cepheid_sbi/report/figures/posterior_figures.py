@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cepheid_sbi.report import style
+from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator.model.description import Model
 

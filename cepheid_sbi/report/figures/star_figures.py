@@ -6,7 +6,7 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from cepheid_sbi.report import style
+from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import kolmogi, ndtri
 
-from cepheid_sbi.report import style
+from cepheid_sbi.report.figures import style
+from cepheid_sbi.report.figures.star_figures import UNITS
 from cepheid_sbi.report.labels import plot_label, plot_text
-from cepheid_sbi.report.star_figures import UNITS
 from validation.outcome import Json
 
 _BAND = 0.99
