@@ -32,7 +32,7 @@ QUESTIONS = {
     "weights": Question("Can the exact density correct the network?", _MORE_TRAINING),
     "effective": Question("Are there enough effective draws?", _MORE_TRAINING),
     "robustness": Question(
-        "Does the answer survive other choices?", "Run `validate robustness`, and quote its shifts."
+        "Does the answer survive other choices?", "Quote the shifts that `validate robustness` finds."
     ),
     "predictive": Question("Do mocks from the posterior look like the data?", "Check the cuts and the populations."),
     "shift": Question("Do the two posteriors have the same means?", _MORE_TRAINING),

@@ -48,7 +48,7 @@ class JointWhitening:
 
 
 class ConditionalSummaries:
-    """`table` is (catalogues, columns): centres, log scales, then the `features`."""
+    """`table` is (catalogues, columns): centres, log scales, how each spread moves the coefficients, and `features`."""
 
     def __init__(self, model: Model, design: Design, batch: Batch) -> None:
         fit, priors = ConditionalFit(model, design, batch), simulated_parameters(model)
@@ -64,14 +64,11 @@ class ConditionalSummaries:
         for block in fit.blocks:
             own = np.array([names.index(name) for name in block.priors], int)
             centre[:, own], covariance[:, own[:, None], own] = block.scores[:, : len(own)], block.covariance
-        for name, by_block in fit.drifts.items():
-            drift = np.zeros_like(centre)
-            for block, moves in zip(fit.blocks, by_block, strict=True):
-                drift[:, [names.index(key) for key in block.priors]] = moves[:, : len(block.priors)]
-            covariance[:, names.index(name), names.index(name)] = 0
-            covariance += drift[:, :, None] * drift[:, None]
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
         self.linear, self.line = ([names.index(name) for name in block.priors] for block in (fit.linear, fit.line))
+        self.spreads = [names.index(name) for name in fit.drifts]
+        factor = self.whitening.factor[:, self.linear][..., self.linear]
+        responses = [np.linalg.solve(factor, drift[..., None])[..., 0] for drift in fit.drifts.values()]
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         fitted = {name: value for block in fit.blocks for name, value in block.values.items()}
         columns = {Feature("", f"fitted {name}", "observed", name): value[:, 0] for name, value in fitted.items()}
@@ -84,7 +81,7 @@ class ConditionalSummaries:
                 correlation = covariance[:, i, j] / (scale[:, i] * scale[:, j])
                 columns[Feature("", f"correlation of {names[i]} and {names[j]}", "weights")] = correlation
         self.features = list(columns)
-        self.table = np.column_stack([centre, np.log(scale), *columns.values()]).astype(np.float32)
+        self.table = np.column_stack([centre, np.log(scale), *responses, *columns.values()]).astype(np.float32)
 
 
 # Real catalogues differ from the simulations in these extremes, which bear on no parameter.

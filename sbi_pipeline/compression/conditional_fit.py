@@ -64,17 +64,15 @@ class ConditionalFit:
         spreads = dict.fromkeys(self.line.sources[t.sigma] for t in terms if t.sigma in self.line.sources)
         moved = {name: self._after_raising(name) for name in spreads}
         self._step(0)
-        # How all the scores move with one standard deviation of each spread, which ties Z_W to it.
-        self.drifts = {
-            name: [m - b.scores for m, b in zip(own, self.blocks, strict=True)] for name, own in moved.items()
-        }
+        # How the coefficients' scores move with one standard deviation of each spread, to which Z_W is tied.
+        self.drifts = {name: (own - self.linear.scores)[:, : len(self.linear.priors)] for name, own in moved.items()}
 
-    def _after_raising(self, spread: str) -> list[np.ndarray]:
-        """Each block's scores after the next step, had this parameter been a standard deviation higher."""
+    def _after_raising(self, spread: str) -> np.ndarray:
+        """The coefficients' scores after the next step, had this parameter been a standard deviation higher."""
         before, at = [block.scores.copy() for block in self.blocks], list(self.line.priors).index(spread)
         self.line.scores[:, at] += self.line.precision[:, at, at] ** -0.5
         self._step(0)
-        after = [block.scores for block in self.blocks]
+        after = self.linear.scores
         for block, scores in zip(self.blocks, before, strict=True):
             block.scores = scores
         return after

@@ -70,7 +70,7 @@ def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
     """The metallicities' line is measured by itself. The noise comes next, and the coefficients last."""
     names, linear, line = list(summaries.whitening.priors), summaries.linear, summaries.line
     size = len(names)
-    features = dict(enumerate(summaries.features, 2 * size))
+    features = dict(enumerate(summaries.features, 2 * size + len(summaries.spreads) * len(linear)))
 
     def kind(target: int) -> int:
         return 0 if target in line else 2 if target in linear else 1
@@ -85,4 +85,6 @@ def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
     order = sorted(range(size), key=linear.__contains__)
     parents = [[j for j in order[: order.index(i)] if kind(i) in (2, kind(j))] for i in range(size)]
     blocks = [(len(list(run)), read_by(own)) for own, run in groupby(range(size), kind)]
-    return Layout(summaries.table.shape[1], blocks, [], linear, parents, width)
+    columns = summaries.table.shape[1]  # after which come the targets
+    strengths = [(1, [i, size + i, columns + i]) for i in summaries.spreads]
+    return Layout(columns, blocks, strengths, linear, parents, width)

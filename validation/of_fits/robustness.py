@@ -162,11 +162,8 @@ def check_robustness(
         if switched and number == 0:
             reference = shifts
             outcome.notes.append("The other rows use the conditional likelihood too, and are measured from its row.")
-    largest = max(abs(s["shift"]) for row in outcome.variants.values() for s in row["parameters"].values())
-    allowed = f"≤ {MATERIAL}σ, or within chance"
-    outcome.findings.append(
-        finding("robustness", not outcome.problems, f"{largest:.1f}σ", allowed, doubtful=outcome.warnings)
-    )
+    count = f"{sum(bool(row['moved']) for row in outcome.variants.values())} of {len(variants)} fits move too far"
+    outcome.findings.append(finding("robustness", not outcome.problems, count, "none", doubtful=outcome.warnings))
     if not outlying.any():
         outcome.notes.append("No star is a likely outlier, so there is no fit without them.")
     return outcome
