@@ -48,8 +48,10 @@ class Result(Fitted):
         The same by chain and draw.
     distances : astropy.table.Table or None
         Each Milky Way star's distance in kpc and modulus in mag. The raw network and the χ² give none.
-    model, catalogue
+    model : Model
         What was fitted.
+    catalogue : Catalogue
+        The stars that it was fitted to.
 
     Examples
     --------

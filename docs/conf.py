@@ -1,5 +1,7 @@
 """The manual's site: `make docs`."""
 
+import re
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
@@ -29,7 +31,8 @@ def _unless_public(app: Sphinx, what: str, name: str, member: object, skip: bool
 def _typeset(writer: HTML5Translator, node: nodes.Element) -> None:
     """As MathML, which needs no script and no network."""
     is_block = isinstance(node, nodes.math_block)
-    formula = convert(node.astext(), display="block" if is_block else "inline")
+    spaced = re.sub(r"\\(log|ln) ", r"\\,\\\1\\, ", node.astext())  # browsers leave no room round these
+    formula = convert(spaced, display="block" if is_block else "inline").replace("&#x0007E;</mi>", "∼</mi>")
     writer.body.append(f'<div class="equation">{formula}</div>' if is_block else formula)
     raise nodes.SkipNode
 

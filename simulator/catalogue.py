@@ -41,8 +41,10 @@ class Catalogue:
         The parameters that a mock was made with.
     notes : tuple of str
         What was approximated or left out.
-    sources, hashes
-        The publications to cite, and the SHA-256 of each file that was read.
+    sources : tuple of str
+        The publications to cite.
+    hashes : dict
+        The SHA-256 of each file that was read.
     warnings : tuple of str
         What may make a result wrong. Each is among the notes too.
     gaia_zero_point : {"unknown", "raw", "applied"}

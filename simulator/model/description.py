@@ -71,8 +71,8 @@ class Model(Section):
     ----------
     parameters : dict
         The free parameters by name. Each is a prior, with its `bounds`.
-    relation, galaxy, campaigns, anchors
-        These and every other key of the model file, as docs/model-file.md lists them.
+    campaigns : dict
+        This and every other key of the model file, as docs/model-file.md lists them.
 
     Examples
     --------
@@ -170,8 +170,8 @@ class Model(Section):
     def _repr_html_(self) -> str:
         fixed = ", ".join(f"{name} = {at}" for name, at in self.settings.items() if not isinstance(at, Prior))
         rows = [[name, self.units[name], prior.in_words()] for name, prior in self.parameters.items()]
-        caption = f"{self.description} The likelihood is {self.likelihood}. Fixed or shared: {fixed or 'nothing'}."
-        return html_table(caption.strip(), ["Parameter", "Unit", "Prior"], rows)
+        caption = f"The likelihood is {self.likelihood}. Fixed or shared: {fixed or 'nothing'}."
+        return html_table(caption, ["Parameter", "Unit", "Prior"], rows)
 
     def _tables(self) -> Tables:
         return self.model_dump(exclude_none=True)
