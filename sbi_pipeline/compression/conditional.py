@@ -71,7 +71,7 @@ class ConditionalSummaries:
         responses = [np.linalg.solve(factor, drift[..., None])[..., 0] for drift in fit.drifts.values()]
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         fitted = {name: value for block in fit.blocks for name, value in block.values.items()}
-        columns = {Feature("", f"fitted {name}", "observed", name): value[:, 0] for name, value in fitted.items()}
+        columns = {Feature("", f"fitted {name}", "observed"): value[:, 0] for name, value in fitted.items()}
         for name in model.populations:
             described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)
             columns |= {Feature(name, key, "observed"): value for key, value in described}

@@ -68,8 +68,7 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
 
 def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
     """The metallicities' line is measured by itself. The noise comes next, and the coefficients last."""
-    names, linear, line = list(summaries.whitening.priors), summaries.linear, summaries.line
-    size = len(names)
+    size, linear, line = len(summaries.whitening.priors), summaries.linear, summaries.line
     features = dict(enumerate(summaries.features, 2 * size + len(summaries.spreads) * len(linear)))
 
     def kind(target: int) -> int:
@@ -78,9 +77,7 @@ def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
     def read_by(own: int) -> list[int]:
         targets = [i for i in range(size) if kind(i) == own]
         frames = [size + i for i in targets] + ([] if own == 2 else targets)
-        fitted = [names[i] for i in range(size) if kind(i) == min(own, 1)] + (["Z_W"] if own else [])
-        general = [i for i, f in features.items() if own and not f.parameter and f.name not in FOR_THE_ALARM_ONLY]
-        return frames + general + [i for i, f in features.items() if f.parameter in fitted]
+        return frames + [i for i, feature in features.items() if own and feature.name not in FOR_THE_ALARM_ONLY]
 
     order = sorted(range(size), key=linear.__contains__)
     parents = [[j for j in order[: order.index(i)] if kind(i) in (2, kind(j))] for i in range(size)]
