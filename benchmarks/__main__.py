@@ -76,7 +76,7 @@ def sampling() -> None:
 
 def conditional() -> None:
     forget_compilations()
-    _side_by_side({"ours": measure("our_conditional", 900), "recipe": measure("latent_conditional", 900, RECIPE_DRAWS)})
+    _side_by_side({"ours": measure("our_conditional", 900), "recipe": measure("latent_conditional", 900, 250)})
 
 
 def conditional_scale() -> None:

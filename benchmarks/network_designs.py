@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from sbi.neural_nets import posterior_nn
 from torch import Tensor, nn
 
 from cepheid_sbi import load_model
@@ -135,9 +134,6 @@ def main() -> None:
         unframed,
         "plain ",
     )
-    stock = posterior_nn("maf")(torch.tensor(rows["targets"][:TRAINING]).float(), torch.tensor(table[:TRAINING]))
-    stock.standardise_by = lambda table: None  # sbi has done that
-    score("sbi's default flow, on the same targets and summaries", stock, rows, table)
     with_stars = np.column_stack([table, rows["stars"]])
     score(
         "With a learnt set embedding",

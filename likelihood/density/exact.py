@@ -30,7 +30,6 @@ from simulator.pieces.photometry import in_context
 
 Data = dict[str, Stars]
 _FIXED = ""  # among the data, beside the populations: the model's fixed values
-_IN_BLOCKS_FROM = 4096  # stars
 _BLOCK = 250  # parameter sets in one compiled call
 
 
@@ -135,7 +134,7 @@ class Likelihood:
 
     def _log_stars(self, name: str, vector: Array, values: Values, data: Data) -> Array:
         campaign, stars = self.campaigns[name], data[name]
-        if len(stars["valid"]) < _IN_BLOCKS_FROM or _FIXED not in data:
+        if len(stars["valid"]) <= blocks.MOST_UNBLOCKED or _FIXED not in data:
             return jnp.sum(stars["valid"] * campaign.log_stars(values, stars))
 
         def term(vector: Array, block: Stars) -> Array:

@@ -5,6 +5,7 @@ Priors, fixed values, thresholds and stars all reach it as arrays, so changing t
 
 import numpy as np
 
+from likelihood.numerics.blocks import BLOCK, MOST_UNBLOCKED
 from simulator.model.description import Model
 from simulator.model.priors import Prior, Section
 
@@ -41,5 +42,5 @@ def slots_for(count: int, varies: bool = False) -> int:
     """The length to which a population is padded, so that catalogues of nearly one size share their code."""
     if varies:
         return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
-    step = max(_STEP, 2 ** count.bit_length() // 32)
+    step = max(BLOCK if count > MOST_UNBLOCKED else _STEP, 2 ** count.bit_length() // 32)
     return count + -count % step

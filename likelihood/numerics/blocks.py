@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from simulator.catalogue import Stars
 from simulator.physics import Array
 
-BLOCK = 256
+BLOCK, MOST_UNBLOCKED = 256, 1024  # stars
 
 
 def sum_in_blocks(term: Callable[[Array, Stars], Array], vector: Array, columns: Stars, axes: dict[str, int]) -> Array:

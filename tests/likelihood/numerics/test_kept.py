@@ -8,7 +8,7 @@ import cepheid_sbi as cs
 from likelihood.density import exact
 from likelihood.density.exact import Likelihood
 from likelihood.density.support import obstacles
-from likelihood.numerics import kept
+from likelihood.numerics import blocks, kept
 from likelihood.posterior import ExactPosterior
 from simulator.design import make_design
 from simulator.model.priors import Prior
@@ -109,9 +109,9 @@ def test_no_number_that_the_key_leaves_out_is_in_the_code_under_any_option():
 @pytest.mark.parametrize("changes", [{}, {"likelihood": "conditional", "sky_errors": {}}])
 def test_blocks_of_stars_give_the_same_density_and_gradient(changes, monkeypatch):
     model = cs.load_model("mock-gaia").replace(changes)
-    mock, found = cs.simulate("mock-gaia", stars={"MW": 4500}), []
-    for least in (exact._IN_BLOCKS_FROM, 10**6):
-        monkeypatch.setattr(exact, "_IN_BLOCKS_FROM", least)
+    mock, found = cs.simulate("mock-gaia", stars={"MW": 1500}), []
+    for least in (blocks.MOST_UNBLOCKED, 10**6):
+        monkeypatch.setattr(blocks, "MOST_UNBLOCKED", least)
         likelihood = Likelihood(model, make_design(model, mock))
         point = np.array([prior.median for prior in likelihood.priors.values()] + [0.3] * likelihood.sky_modes)
         with jax.enable_x64(True):
