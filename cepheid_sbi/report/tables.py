@@ -12,6 +12,7 @@ import numpy as np
 from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report.labels import AT_SOLAR_IRON, latex_name, latex_text
 from simulator.catalogue import UNITS, Catalogue
+from simulator.model.description import SHARED
 from simulator.physics import OH_MINUS_FEH
 from validation.outcome import Json
 
@@ -73,7 +74,7 @@ def posteriors(summaries: Mapping[str, Json]) -> Table:
     rows = [[name, first[name]["unit"], *cells] for name, *cells in zip(names, *columns.values(), strict=True)]
     solar = {label: _estimate(s.get("relation", {}).get("M_W_at_FeH_0", {})) for label, s in summaries.items()}
     if any(solar.values()):
-        rows.append([AT_SOLAR_IRON, "mag", *map(solar.get, columns)])
+        rows.insert(sum(name in SHARED for name in names), [AT_SOLAR_IRON, "mag", *map(solar.get, columns)])
     return Table(
         ["Parameter", "Unit", *columns], rows, _meaning(next(iter(summaries.values()))) if "M_W" in first else ""
     )
