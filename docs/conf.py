@@ -13,6 +13,7 @@ project, html_title, html_theme = "cepheid-sbi", f"cepheid-sbi {release}", "furo
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 html_static_path, html_css_files, html_show_copyright = ["_static"], ["manual.css"], False
 default_role, html_math_renderer = "literal", "mathml"
+smartquotes = False  # they would turn the dashes of an option into one
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode, nb_execution_in_temp, nb_execution_timeout = "cache", True, 900
