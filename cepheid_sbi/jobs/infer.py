@@ -1,6 +1,7 @@
 """The neural posterior of one catalogue, raw or reweighted by the exact density."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -105,8 +106,9 @@ class Drawn:
         self.catalogue, self.network, self.job, posterior = catalogue, network, job, network._posterior
         self.model, self.rng = as_simulated(network.model), job.stream("infer")
         check_design(self.model, posterior.design, catalogue)
+        self.design = make_design(self.model, catalogue)
         with np.errstate(all="ignore"):  # a catalogue far from the simulations is the alarm's to report
-            self.summaries = posterior.summarise(as_batch(catalogue), make_design(self.model, catalogue))
+            self.summaries = posterior.summarise(as_batch(catalogue), self.design)
             self.draws, self.log_density = self._draw(count)
             self.parameters = marginals(self.draws, self.model, catalogue)
         self.misfit_p, self.odd = posterior.misfit(self.summaries)
@@ -118,7 +120,7 @@ class Drawn:
         log_density = posterior.log_density(self.summaries, drawn)
         return {name: values[:, 0] for name, values in drawn.items()}, log_density[:, 0]
 
-    @property
+    @cached_property
     def outside(self) -> str:
         """Why a network that had a second round cannot take this catalogue, if it cannot."""
         names = outside(self.model, self.network._region, self.draws)
@@ -150,10 +152,7 @@ class Drawn:
     def raw(self, check: bool, notes: list[str]) -> Result:
         model, catalogue, outcome = self.model, self.catalogue, self._outcome().joined(Outcome({}, notes=notes))
         trained = self.network._posterior.design
-        if any(
-            "OH_err" in own.errors.keys() - trained[name].errors.keys()
-            for name, own in make_design(model, catalogue).items()
-        ):
+        if any("OH_err" in own.errors.keys() - trained[name].errors.keys() for name, own in self.design.items()):
             outcome.warnings.append(
                 "The network was trained with one error for all metallicities, and ignores the stars' own."
             )

@@ -71,10 +71,11 @@ class Likelihood:
     def prepare(self, catalogue: Catalogue, counted: np.ndarray | None = None) -> Data:
         """A catalogue as arrays. Campaign stars that the mask `counted` leaves out still shape the density."""
         model, data, sky = self.model, {}, self._sky_columns(catalogue)
+        found = make_design(model, catalogue) if model.anchors else {}
         for name in model.populations:
             stars, member = stars_of(catalogue, name), catalogue["population"] == name
             if name in model.anchors:
-                sample = self._sample_of(name, make_design(model, catalogue)[name])
+                sample = self._sample_of(name, found[name])
                 data[name] = anchors.prepare_anchor(model, name, in_context(model, name, stars), sample)
             else:
                 stars = in_context(model, name, stars) | {key: column[member] for key, column in sky.items()}

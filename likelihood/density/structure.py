@@ -12,6 +12,7 @@ from simulator.model.priors import Prior, Section
 _SIMPLIFYING = (0.0, 1.0)  # fixed values that stay in the code: a sharp cut, a term that is off, no factor
 _NOT_IN_THE_CODE = {"description", "misfit", "functions", "shared", "fiducial_relation", "modulus", "modulus_err"}
 _NOT_IN_THE_CODE |= {"stars", "mW_err", "parallax_err"}  # which only mocks use
+_NOT_IN_THE_CODE |= {"distance_density"}  # which arrives as two columns of the stars
 _STEP = 24  # three vector instructions
 
 

@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from likelihood.density.exact import Likelihood
 from simulator.catalogue import Catalogue, stars_of
 from simulator.design import make_design
 from simulator.model.description import Model, Tables
@@ -88,16 +87,12 @@ def far_from_the_relation(model: Model, catalogue: Catalogue, draws: Mapping[str
 
 
 def _fit_all(variants: list[Variant], catalogue: Catalogue, seed: int, run: ChunkRunner, device: str) -> list[Chunk]:
-    """Variants that differ only in their stars or density share an engine, and so a compilation."""
     design = make_design(variants[0].model, catalogue)
-    engines: list[ExactEngine] = []
-    for variant in variants:
-        plain = variant.model.replace({"distance_density": "flat"})
-        engines.append(next((e for e in engines if e.model == plain), None) or ExactEngine(plain, design, device))
+    engines = [ExactEngine(variant.model, design, device) for variant in variants]
 
     def fit(number: int) -> Chunk:
         variant, engine = variants[number], engines[number]
-        data = Likelihood(variant.model, design, device).prepare(catalogue, variant.counted)
+        data = engine.likelihood.prepare(catalogue, variant.counted)
         draws, failed = engine.fit_one(catalogue, data, _DRAWS, stream(seed, "robustness", number))
         return {
             "names": np.array(engine.names),
