@@ -16,7 +16,7 @@ from likelihood.density.support import obstacles
 from simulator.model.description import SHARED
 from simulator.model.file import load_model, preset_names
 
-RECIPE_DRAWS = 500  # a chain, after as many of warm-up
+RECIPE_DRAWS, LATENT_DRAWS = 500, 1000  # a chain, after as many of warm-up
 MODELS = ("baseline", "spiral", "extinction-smooth")
 HERE = Path(__file__).parent
 
@@ -76,7 +76,7 @@ def sampling() -> None:
 
 def conditional() -> None:
     forget_compilations()
-    _side_by_side({"ours": measure("our_conditional", 900), "recipe": measure("latent_conditional", 900, 250)})
+    _side_by_side({"ours": measure("our_conditional", 900), "recipe": measure("latent_conditional", 900, LATENT_DRAWS)})
 
 
 def conditional_scale() -> None:
@@ -102,6 +102,7 @@ def _side_by_side(runs: dict[str, dict[str, Any]]) -> None:
         rates[label] = effective / run["seconds"]
         print(
             f"{label}: {effective:,.0f} effective samples in {run['seconds']:.1f} s, {rates[label]:.2f} a second; "
+            f"R-hat {max(run['parameters'][name]['r_hat'] for name in SHARED):.3f}; "
             f"{run['diagnostics']['leapfrog_steps']:.1f} leapfrog steps a draw; {run['memory']}"
         )
     print(f"Ratio {rates['ours'] / rates['recipe']:,.0f} ×")

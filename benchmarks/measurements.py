@@ -99,7 +99,7 @@ def recipe_posterior(draws: str) -> dict[str, Any]:
 
 def _with_numpyro(model: Callable[..., None], data: Any, start: Any, draws: int) -> dict[str, Any]:
     import jax
-    from numpyro.diagnostics import effective_sample_size
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
     from numpyro.infer import MCMC, NUTS, init_to_value
 
     kernel = NUTS(model, init_strategy=init_to_value(values=start))
@@ -112,7 +112,8 @@ def _with_numpyro(model: Callable[..., None], data: Any, start: Any, draws: int)
         "seconds": seconds,
         "diagnostics": {"leapfrog_steps": run.get_extra_fields()["num_steps"].mean()},
         "parameters": {
-            n: {"mean": c.mean(), "sd": c.std(), "ess": effective_sample_size(c)} for n, c in chains.items()
+            n: {"mean": c.mean(), "sd": c.std(), "ess": effective_sample_size(c), "r_hat": split_gelman_rubin(c)}
+            for n, c in chains.items()
         },
     }
 

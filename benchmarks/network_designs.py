@@ -18,7 +18,7 @@ from sbi_pipeline.compression.summaries import Summaries
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import Checkpoint, fit_estimator
-from sbi_pipeline.simulations import summarise_prior_draws
+from sbi_pipeline.simulations import Summariser
 from simulator.design import make_design
 from simulator.generation.mocks import draw_from_prior, simulate
 from simulator.support.tasks import Chunk, concatenate, no_progress, stream
@@ -116,7 +116,7 @@ def main() -> None:
     torch.manual_seed(0)
     rows = concatenate(Runner("", 1, None, None, no_progress)("", chunk, (TRAINING + TESTING) // 1000))
     layout, table = (
-        layout_for(MODEL, summarise_prior_draws(MODEL, DESIGN, 32, stream(0, "example"))[0], 32),
+        layout_for(MODEL, Summariser(MODEL).example(DESIGN), 32),
         rows["table"],
     )
     pair = [score(f"As shipped, seed {seed}", Estimator(layout), rows, table, seed=seed) for seed in (0, 1)]

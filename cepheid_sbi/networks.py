@@ -14,6 +14,7 @@ from cepheid_sbi.storage import folders, manifests
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.bridge import as_sbi_posterior
+from sbi_pipeline.compression.summaries import FORMAT
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from simulator.design import Sample
@@ -173,7 +174,7 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     if isinstance(folder, Network):
         return folder
     folders.recover(Path(folder))
-    manifest = manifests.read(Path(folder, manifests.NETWORK), "network", neural_posterior.FORMAT)
+    manifest = manifests.read(Path(folder, manifests.NETWORK), "network", FORMAT)
     device = neural_posterior.find_device(device)
     groups: dict[str, dict[str, np.ndarray]] = {}
     for name, array in safetensors.numpy.load_file(Path(folder, manifests.WEIGHTS)).items():

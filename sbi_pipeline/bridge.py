@@ -13,9 +13,8 @@ from torch.distributions import Distribution, constraints
 from sbi_pipeline.compression.conditional import JointWhitening
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.neural_posterior import NeuralPosterior
-from sbi_pipeline.simulations import AnySummaries, summarise_prior_draws
+from sbi_pipeline.simulations import AnySummaries
 from simulator.model.priors import Prior
-from simulator.support.tasks import stream
 
 _OWN_SHAPE = torch.Size()
 
@@ -99,9 +98,7 @@ class _InPhysicalUnits(ConditionalDensityEstimator):
     """A trained network behind sbi's estimator interface. It works through numpy, so it has no gradient."""
 
     def __init__(self, posterior: NeuralPosterior) -> None:
-        self.example = summarise_prior_draws(
-            posterior.model, posterior.design, 32, stream(0, "example"), posterior.seen
-        )[0]
+        self.example = posterior.summariser.example(posterior.design)
         shapes = torch.Size([len(posterior.priors)]), torch.Size(with_whitening(self.example).shape[1:])
         super().__init__(posterior.estimator, *shapes)
         self.posterior = posterior

@@ -9,12 +9,12 @@ import torch
 
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.compression.conditional import JointWhitening
-from sbi_pipeline.compression.summaries import as_summarised
+from sbi_pipeline.compression.summaries import FORMAT
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import Checkpoint, fit_estimator
-from sbi_pipeline.simulations import AnySummaries, summarise, summarise_prior_draws, training_set
+from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.model.description import Model
@@ -23,9 +23,8 @@ from simulator.model.usage import simulated_parameters
 from simulator.physics import Values
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
-from simulator.support.tasks import ChunkRunner, Progress, chunk_sizes, no_progress, run_serially, stream
+from simulator.support.tasks import ChunkRunner, Progress, chunk_sizes, no_progress, run_serially
 
-FORMAT = 2
 _ROWS_PER_CALL = 4096
 
 
@@ -76,8 +75,8 @@ class NeuralPosterior:
         return simulated_parameters(self.model)
 
     @cached_property
-    def seen(self) -> Model:
-        return self.model if self.format == 1 else as_summarised(self.model)
+    def summariser(self) -> Summariser:
+        return Summariser(self.model, self.format)
 
     def summarise(self, batch: Batch, design: Design | None = None) -> AnySummaries:
         """A network trained with one error for all metallicities keeps to it, whatever the stars' own are."""
@@ -85,7 +84,7 @@ class NeuralPosterior:
             name: {key: column for key, column in stars.items() if key != "OH_err" or key in self.design[name].errors}
             for name, stars in batch.items()
         }
-        return summarise(self.seen, design or self.design, batch)
+        return self.summariser(design or self.design, batch)
 
     def misfit(self, summaries: AnySummaries) -> tuple[float, list[str]]:
         names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
@@ -116,13 +115,6 @@ class NeuralPosterior:
         return learnt + summaries.whitening.from_targets(targets)[1]
 
 
-def summaries_are_those_of_format_1(model: Model, design: Design) -> bool:
-    """If so, the simulations of an interrupted training are still good, whichever format they were made for."""
-    model = model.for_training()
-    first, second = (summarise_prior_draws(model, design, 32, stream(0, "example"), seen) for seen in (model, None))
-    return np.array_equal(first[0].table, second[0].table) and np.array_equal(first[1], second[1])
-
-
 def train(
     model: Model,
     design: Design,
@@ -134,15 +126,20 @@ def train(
     run: ChunkRunner = run_serially,
     checkpoint: Checkpoint | None = None,
     progress: Progress = no_progress,
+    format: int = FORMAT,
+    alarm: Alarm | None = None,
 ) -> NeuralPosterior:
+    """Without an `alarm`, one is learnt from the same simulations."""
     model, device = model.for_training(), find_device(device)
     if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
-    example, _ = summarise_prior_draws(model, design, 32, stream(seed, "example"))
-    rows = training_set(model, design, simulations, seed, run)
+    summariser = Summariser(model, format)
+    example, rows = summariser.example(design), training_set(summariser, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        estimator = Estimator(layout_for(as_summarised(model), example, width=32 if simulations <= 500_000 else 48))
+        estimator = Estimator(
+            layout_for(summariser.seen, example, 32 if simulations <= 500_000 else 48, by_topic=format > 1)
+        )
         loss = fit_estimator(
             estimator,
             rows["targets"],
@@ -157,6 +154,5 @@ def train(
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
     groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations]
-    return NeuralPosterior(
-        model, design, estimator.eval(), Alarm.learn(_watched(example, rows["table"][:100_000]), groups, seed), record
-    )
+    alarm = alarm or Alarm.learn(_watched(example, rows["table"][:100_000]), groups, seed)
+    return NeuralPosterior(model, design, estimator.eval(), alarm, record, format)

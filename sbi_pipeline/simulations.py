@@ -1,9 +1,11 @@
 """The training set: prior draws, simulated, summarised and whitened, in chunks."""
 
+import math
+
 import numpy as np
 
 from sbi_pipeline.compression.conditional import ConditionalSummaries
-from sbi_pipeline.compression.summaries import Summaries, as_summarised
+from sbi_pipeline.compression.summaries import FORMAT, Summaries, as_summarised
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.generation.mocks import batch_size, draw_from_prior, simulate
@@ -18,36 +20,46 @@ _MOST_UNFILLED = 0.5
 AnySummaries = Summaries | ConditionalSummaries
 
 
-def summarise(model: Model, design: Design, batch: Batch) -> AnySummaries:
-    return (ConditionalSummaries if model.likelihood == "conditional" and model.campaigns else Summaries)(
-        model, design, batch
-    )
+class Summariser:
+    """Summarises a model's catalogues as a network of this `format` reads them."""
+
+    def __init__(self, model: Model, format: int = FORMAT) -> None:
+        self.model, self.format = model, format
+        self.seen = model if format == 1 else as_summarised(model)
+
+    def __call__(self, design: Design, batch: Batch) -> AnySummaries:
+        if self.model.likelihood == "conditional" and self.model.campaigns:
+            return ConditionalSummaries(self.seen, design, batch)
+        return Summaries(self.seen, design, batch, self.format)
+
+    def of_prior_draws(self, design: Design, count: int, rng: np.random.Generator) -> tuple[AnySummaries, np.ndarray]:
+        """Summaries and targets for those of `count` prior draws that fill their catalogues."""
+        given = draw_from_prior(self.model, count, rng)
+        mocks = simulate(self.model, design, given, rng, covariates=True).only_filled()
+        if len(mocks) < (1 - _MOST_UNFILLED) * count - 3 * np.sqrt(count) or not len(mocks):
+            raise InputError(
+                f"Only {len(mocks)} of {count} draws from the prior could fill a catalogue. Loosen the cuts, or "
+                "give the responsible priors a narrower range, as in { uniform = [0, 2], training = [0.5, 1.5] }."
+            )
+        summaries = self(design, mocks.stars)
+        return summaries, summaries.whitening.to_targets(mocks.values).astype(np.float32)
+
+    def example(self, design: Design) -> AnySummaries:
+        """Of a few simulations, to show what the summaries are."""
+        return self.of_prior_draws(design, 32, stream(0, "example"))[0]
 
 
-def summarise_prior_draws(
-    model: Model, design: Design, count: int, rng: np.random.Generator, seen: Model | None = None
-) -> tuple[AnySummaries, np.ndarray]:
-    """Summaries and targets for those of `count` prior draws that fill their catalogues, as the model `seen`."""
-    mocks = simulate(model, design, draw_from_prior(model, count, rng), rng, covariates=True).only_filled()
-    if len(mocks) < (1 - _MOST_UNFILLED) * count - 3 * np.sqrt(count) or not len(mocks):
-        raise InputError(
-            f"Only {len(mocks)} of {count} draws from the prior could fill a catalogue. Loosen the cuts, or "
-            "give the responsible priors a narrower range, as in { uniform = [0, 2], training = [0.5, 1.5] }."
-        )
-    summaries = summarise(seen or as_summarised(model), design, mocks.stars)
-    return summaries, summaries.whitening.to_targets(mocks.values).astype(np.float32)
-
-
-def training_set(model: Model, design: Design, count: int, seed: int, run: ChunkRunner) -> Chunk:
+def training_set(summariser: Summariser, design: Design, count: int, seed: int, run: ChunkRunner) -> Chunk:
     """`targets` and `table`, with a row for each simulation that filled its catalogue."""
-    batch, seen = max(batch_size(design), 8), as_summarised(model)
+    batch = max(batch_size(design), 8)
     sizes = chunk_sizes(count, batch * _BATCHES_PER_CHUNK)
+    if summariser.model.likelihood == "forward" and batch > 100:
+        # These summaries take so many small steps that, with fewer rows, threads would wait for the interpreter lock.
+        batch = math.ceil(batch * _BATCHES_PER_CHUNK / 4)
 
     def chunk(number: int) -> Chunk:
         rng = stream(seed, "training set", number)
-        parts = [
-            summarise_prior_draws(model, design, max(size, 8), rng, seen) for size in chunk_sizes(sizes[number], batch)
-        ]
+        parts = [summariser.of_prior_draws(design, max(size, 8), rng) for size in chunk_sizes(sizes[number], batch)]
         rows = concatenate({"table": summaries.table, "targets": targets} for summaries, targets in parts)
         return {key: value[: sizes[number]] for key, value in rows.items()}
 

@@ -90,6 +90,10 @@ class Runner:
         self.jobs, self.scheduler, self.progress = jobs, scheduler, progress
         self.folder = Path(checkpoint, key) if checkpoint else None
 
+    @property
+    def has_begun(self) -> bool:
+        return self.folder is not None and any(self.folder.glob("*.npz"))
+
     def load(self, name: str) -> Chunk | None:
         return read_cached_arrays(self.folder / f"{name}.npz") if self.folder else None
 

@@ -105,7 +105,7 @@ def _convergence(exact: Exact, run: Chains) -> Outcome:
 
 def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None) -> Result:
     model, catalogue, likelihood, rng = exact.model, exact.catalogue, exact.likelihood, job.stream("fit")
-    pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else MIN_ESS, log_likelihood)
+    pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else plan.fewest, log_likelihood)
     weighs_density = model.likelihood == "conditional" and bool(model.campaigns)
 
     def compile_the_rest() -> None:

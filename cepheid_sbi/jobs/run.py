@@ -28,6 +28,8 @@ from validation.findings import Finding
 from validation.outcome import Outcome
 
 _COVERAGE_MOCKS = 1000
+# The widths of a plain fit have a Monte Carlo error of 2%, which would blur the comparison.
+_REFERENCE_DRAWS, _MOST_STARS_FOR_THOSE = 20_000, 1000
 
 
 def run(
@@ -115,7 +117,8 @@ def run(
         )
         note = f"The cut {obstacles(model)[0]} leaves no exact likelihood, so the network was checked by coverage."
         return _gathered({"npe": raw}, network, coverage, [note])
-    results = {"nuts": fit.sample(exact, Plan(), job, check), "npe": raw}
+    plan = Plan(fewest=_REFERENCE_DRAWS) if len(catalogue) <= _MOST_STARS_FOR_THOSE else Plan()
+    results = {"nuts": fit.sample(exact, plan, job, check), "npe": raw}
     if not drawn.why_not_reweighted:
         results["npe-reweighted"] = infer.Drawn(catalogue, network, 2 * infer.DRAWS, job).reweighted(exact, check)
     return _gathered(results, network, compare(results["nuts"], raw, seed=seed), [])

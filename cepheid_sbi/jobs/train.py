@@ -1,15 +1,16 @@
 """Training a network."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.execution.runner import Job, Runner
 from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from sbi_pipeline import neural_posterior
+from sbi_pipeline.alarm import Alarm
+from sbi_pipeline.compression.summaries import FORMAT
 from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.rounds import FIRST_ROUND_SHARE, region_of
@@ -116,7 +117,7 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
         raise InputError(f"A conditional model keeps its stars' own errors. Leave out {option('error-scale')}.")
     if not is_conditional and any(np.isnan(e).any() for sample in design.values() for e in sample.errors.values()):
         raise InputError('A forward network needs a metallicity for every star. Leave those out, or use "conditional".')
-    if rounds == 1 or catalogue is None:
+    if rounds == 1 or catalogue is None or _left_by_format_1(model, design, simulations, job):
         return Network(model, _one_round(model, design, simulations, epochs, job))
     first, region = max(int(FIRST_ROUND_SHARE * simulations), _FEWEST), {}
     rough = _one_round(model, design, first, epochs, job)
@@ -124,14 +125,22 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
     if not rough.misfit(summaries)[1]:  # of a catalogue that sets off the alarm, its draws say nothing
         draws = rough.sample(summaries, 50_000, job.stream("first round"))
         region = dict(region_of(model, {name: values[:, 0] for name, values in draws.items()}))
-    second = _one_round(model.narrowed_to(region), design, max(simulations - first, _FEWEST), epochs, job)
     # The alarm asks whether the model can make such a catalogue, so it keeps to the whole prior.
-    return Network(model, replace(second, alarm=rough.alarm), region)
+    second = _one_round(model.narrowed_to(region), design, max(simulations - first, _FEWEST), epochs, job, rough.alarm)
+    return Network(model, second, region)
 
 
-def _one_round(model: Model, design: Design, simulations: int, epochs: int, job: Job) -> NeuralPosterior:
-    changed = job.checkpoint and not neural_posterior.summaries_are_those_of_format_1(model, design)
-    runner = job.runner("train", model, design, simulations, job.seed, *([neural_posterior.FORMAT] if changed else []))
+def _left_by_format_1(model: Model, design: Design, simulations: int, job: Job) -> Runner | None:
+    """A training that the first release left unfinished. It is finished as it was begun, in one round."""
+    runner = job.runner("train", model, design, simulations, job.seed)
+    return runner if runner.has_begun else None
+
+
+def _one_round(
+    model: Model, design: Design, simulations: int, epochs: int, job: Job, alarm: Alarm | None = None
+) -> NeuralPosterior:
+    earlier = _left_by_format_1(model, design, simulations, job)
+    runner = earlier or job.runner("train", model, design, simulations, job.seed, FORMAT)
     state = f"training-{epochs}"
     return neural_posterior.train(
         model,
@@ -143,4 +152,6 @@ def _one_round(model: Model, design: Design, simulations: int, epochs: int, job:
         run=runner,
         checkpoint=Checkpoint(runner.load(state), lambda chunk: runner.keep(state, chunk)),
         progress=job.show,
+        format=1 if earlier else FORMAT,
+        alarm=alarm,
     )

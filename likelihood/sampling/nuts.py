@@ -62,6 +62,7 @@ class Plan(NamedTuple):
     draws: int | None = None
     warmup: tuple[int, ...] = (50, 100, 200, 100)  # the map is learnt again between these stages
     acceptance: tuple[float, ...] = (0.85, 0.95, 0.99)  # tried in turn while there are too many divergences
+    fewest: int = MIN_ESS  # draws of all the chains together, when the sampler chooses
 
 
 @dataclass
@@ -229,7 +230,7 @@ class _Run:
         """Tune the step size, then sample. Stops early on divergences unless this is the `last` try."""
         self._block(self.plan.warmup[-1], target=acceptance)
         blocks: list[Block] = []
-        done, goal = 0, self.plan.draws or int(np.ceil(MIN_ESS / self.plan.chains))
+        done, goal = 0, self.plan.draws or int(np.ceil(self.plan.fewest / self.plan.chains))
         while True:
             while done < goal:
                 blocks.append(self._block(min(kernel.BLOCK, goal - done)))

@@ -1,12 +1,13 @@
 """What the network is shown of a catalogue under the conditional model, and the targets that it predicts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.conditional_fit import ConditionalFit
-from sbi_pipeline.compression.summaries import Feature, Named
+from sbi_pipeline.compression.summaries import Feature
 from sbi_pipeline.compression.whitening import CORE, as_score
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
@@ -88,7 +89,7 @@ class ConditionalSummaries:
 FOR_THE_ALARM_ONLY = ("largest residual", "smallest parallax", "smallest signal-to-noise")
 
 
-def _described(stars: Stars, residual: np.ndarray, has_parallaxes: bool) -> Named:
+def _described(stars: Stars, residual: np.ndarray, has_parallaxes: bool) -> Iterator[tuple[str, np.ndarray]]:
     clipped = np.clip(residual, -3, 3)
     yield "χ² per star about the relation", np.log(np.mean(clipped**2, axis=1) + 1e-6)
     yield "mean residual", np.mean(clipped, axis=1)

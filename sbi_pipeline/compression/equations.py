@@ -15,6 +15,35 @@ from simulator.pieces import astrometry, metallicity
 from simulator.pieces.relation import relation_of
 
 
+class Jacobian:
+    """d prediction / d free linear parameter. It keeps only the slopes that a population has, and each of them once."""
+
+    def __init__(self, slopes: dict[str, Array], positions: dict[str, int], size: int, shape: tuple[int, ...]) -> None:
+        """`positions` says where each free slope's parameter stands among the `size` linear ones."""
+        distinct = {id(slopes[key]): slopes[key] for key in slopes if key in positions}
+        self._slopes = np.empty((shape[0], len(distinct), shape[1]))
+        for i, slope in enumerate(distinct.values()):
+            self._slopes[:, i] = slope
+        self._spread = np.zeros((len(distinct), size))  # from the distinct slopes to the parameters
+        for key in slopes.keys() & positions:
+            self._spread[list(distinct).index(id(slopes[key])), positions[key]] += 1
+
+    def force(self, pull: np.ndarray) -> np.ndarray:
+        """Σ slope × pull over the stars, as (catalogues, parameters)."""
+        return np.matvec(self._slopes, pull) @ self._spread
+
+    def information(self, weight: np.ndarray) -> np.ndarray:
+        return self._spread.T @ ((self._slopes * weight[:, None]) @ self._slopes.mT) @ self._spread
+
+    def change(self, step: np.ndarray) -> np.ndarray:
+        """In each star's prediction, after a step in the parameters."""
+        return np.vecmat(step @ self._spread.T, self._slopes)
+
+    def variance(self, covariance: np.ndarray) -> np.ndarray:
+        """Of each star's prediction, given the parameters' covariance."""
+        return np.einsum("bkn,bkn->bn", self._spread @ covariance @ self._spread.T @ self._slopes, self._slopes)
+
+
 @dataclass
 class Rows:
     """Linearised equations, as (catalogues, stars)."""
@@ -27,7 +56,7 @@ class Rows:
     bias: Array = 0.0  # the Lutz–Kelker bias of each residual
     besides: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # a linear parameter's further score
     zero_point: str = "M_W"  # the name of the population's own
-    jacobian: Array = None  # the slopes as (catalogues, free linear parameters, stars)
+    jacobian: Jacobian = field(init=False)
     leverage: Array = 0.0
 
     def score(self, by: Array, weight: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +69,11 @@ def true_column(stars: Stars, term: LinearTerm, mu: np.ndarray, sigma: np.ndarra
     """The mean and variance of a noisy column's true values, in a population of this mean and spread."""
     population = {term.mu: mu[:, None], term.sigma: sigma[:, None]}
     return metallicity.true_value(term._replace(gradient=None), population, stars)
+
+
+def _rotated(column: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """A column that is the same for all of a catalogue's stars needs no product of matrices."""
+    return column[:, :1] * axes.sum(axis=0) if np.all(column == column[:, :1]) else column @ axes
 
 
 class _Equations:
@@ -78,7 +112,7 @@ class AnchorEquations(_Equations):
         super().__init__(model, name, stars)
         eigenvalues, eigenvectors = sample.eigensystem
         self.variance = eigenvalues - model.anchors[name].scatter_in_errors ** 2
-        self.columns = {key: column @ eigenvectors for key, column in self.columns.items()}
+        self.columns = {key: _rotated(column, eigenvectors) for key, column in self.columns.items()}
         self.mW, self.columns[f"{name}.mu"] = self.mW @ eigenvectors, self.columns[self.relation.zero_point]
         if at_zero_slope := model.pivot_offset(name, {"b_W": 0.0}):
             self.mW = self.mW - at_zero_slope * self.columns[self.relation.zero_point]

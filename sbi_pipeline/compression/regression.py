@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbi_pipeline.compression.equations import AnchorEquations, CampaignEquations, Rows, true_column
+from sbi_pipeline.compression.equations import AnchorEquations, CampaignEquations, Jacobian, true_column
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.model.description import LinearTerm, Model
@@ -32,7 +32,8 @@ class Regression:
         self.noise = {name: (np.zeros(size), np.ones(size)) for name in noisy if name in priors}
         prior_mean, prior_sd = np.reshape([_gaussian_stand_in(priors[name]) for name in self.linear], (-1, 2)).T
         self.estimate = np.tile(prior_mean, (size, 1))
-        jacobians: dict[str, np.ndarray] = {}
+        jacobians: dict[str, Jacobian] = {}
+        positions = {key: self.linear.index(source) for key, source in self.sources.items() if source in self.linear}
         for _ in range(_ITERATIONS):
             given = dict(zip(self.linear, self.estimate.T, strict=True))
             given |= {name: priors[name].from_normal(score) for name, (score, _) in self.noise.items()}
@@ -40,25 +41,17 @@ class Regression:
             self.rows = {name: equations.rows(values) for name, equations in (self.campaigns | anchors).items()}
             for name, rows in self.rows.items():
                 if name in model.campaigns or name not in jacobians:  # an anchor's never changes
-                    jacobians[name] = self._jacobian(rows)
+                    jacobians[name] = Jacobian(rows.slopes, positions, len(self.linear), rows.residual.shape)
                 rows.jacobian = jacobians[name]
             self._step_linear(prior_mean, prior_sd**-2)
             for name in self.noise:
                 self._step_noise(name, priors[name], given[name])
 
-    def _jacobian(self, rows: Rows) -> np.ndarray:
-        jacobian = np.zeros((len(rows.residual), len(self.linear), rows.residual.shape[1]))
-        for key, slope in rows.slopes.items():
-            if self.sources[key] in self.linear:
-                jacobian[:, self.linear.index(self.sources[key])] += slope
-        return jacobian
-
     def _step_linear(self, prior_mean: np.ndarray, prior_precision: np.ndarray) -> None:
         precision, gradient = np.diag(prior_precision), prior_precision * (prior_mean - self.estimate)
         for rows in self.rows.values():
-            weighted = rows.jacobian * rows.weight[:, None]
-            precision = precision + weighted @ rows.jacobian.mT
-            gradient = gradient + np.matvec(weighted, rows.residual)
+            precision = precision + rows.jacobian.information(rows.weight)
+            gradient = gradient + rows.jacobian.force(rows.weight * rows.residual)
             for key, (score, information) in rows.besides.items():
                 if self.sources[key] in self.linear:
                     i = self.linear.index(self.sources[key])
@@ -72,16 +65,16 @@ class Regression:
             key: step[:, [self.linear.index(source)]] for key, source in self.sources.items() if source in self.linear
         }
         for rows in self.rows.values():
-            rows.residual = rows.residual - np.vecmat(step, rows.jacobian)
+            rows.residual = rows.residual - rows.jacobian.change(step)
             if any(self.sources[key] in self.noise for key in rows.noise):
-                rows.leverage = np.einsum("bkn,bkn->bn", self.covariance @ rows.jacobian, rows.jacobian) * rows.weight
+                rows.leverage = rows.jacobian.variance(self.covariance) * rows.weight
         for name, equations in self.campaigns.items():
             equations.follow(self.rows[name], steps)
 
     def drift(self, name: str) -> np.ndarray:
         """d estimate / d (a noise parameter²): reweighting the stars moves the fit."""
         forces = [
-            np.matvec(rows.jacobian, by * rows.weight**2 * (rows.residual - rows.bias))
+            rows.jacobian.force(by * rows.weight**2 * (rows.residual - rows.bias))
             for rows in self.rows.values()
             for key, by in rows.noise.items()
             if self.sources[key] == name
@@ -95,7 +88,7 @@ class Regression:
         lever, coefficient = rows.slopes[rows.zero_point], self.values[key]
         slope, pull = lever * (column - campaign.columns[key]), rows.weight * (rows.residual - rows.bias)
         variance = (lever * coefficient) ** 2 * (blur - campaign.blur[key])
-        force = -np.matvec(rows.jacobian, rows.weight * (coefficient * slope + variance * pull))
+        force = -rows.jacobian.force(rows.weight * (coefficient * slope + variance * pull))
         return np.matvec(self.covariance, force + self.force_on(key, np.sum(pull * slope, axis=1)))
 
     def force_on(self, key: str, force: np.ndarray) -> np.ndarray:

@@ -15,10 +15,12 @@ from simulator.galaxy import disc
 from simulator.model.description import Model, Tables
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, distance_modulus
 
-Named = Iterator[tuple[str, np.ndarray]]
-
+FORMAT = 2  # of a stored network; it fixes what the summaries and the targets mean
 _TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred threshold is tried
 _TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and the pushes, as `walls` defines them, at which it is located
+
+# What a summary or a parameter is about. "columns" are metallicity and covariates; "level" is the zero-point.
+Topic = Literal["selection", "scatter", "columns", "level"]
 
 
 class Feature(NamedTuple):
@@ -28,13 +30,16 @@ class Feature(NamedTuple):
     role: Literal["observed", "weights", "walls", "frame"]
     sets_detection: bool = False  # it bears on the share of stars that pass even the plainest cuts
     parameter: str = ""  # of which it is the rough estimate
+    topic: Topic = "selection"
 
 
-class OfDetection(NamedTuple):
-    """A summary that `sets_detection`."""
+class Summary(NamedTuple):
+    """A summary's values, with what its Feature will say of it."""
 
     name: str
     values: np.ndarray
+    topic: Topic = "selection"
+    sets_detection: bool = False
 
 
 def as_summarised(model: Model) -> Model:
@@ -55,22 +60,22 @@ def as_summarised(model: Model) -> Model:
 class Summaries:
     """`table` is (catalogues, columns): centres, log scales, responses, then the `features`."""
 
-    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
+    def __init__(self, model: Model, design: Design, batch: Batch, format: int = FORMAT) -> None:
         batch = {name: batch[name] for name in model.populations}
         fit = Regression(model, design, batch)
-        self.whitening = Whitening(model, batch, fit)
+        self.whitening = Whitening(model, batch, fit, format)
         columns = {
             Feature("", f"fitted {name}", "observed", True, name): fit.estimate[:, i]
             for i, name in enumerate(fit.linear)
         }
         for name, stars in batch.items():
-            described: dict[Literal["observed", "weights", "walls"], Named] = {
+            described: dict[Literal["observed", "weights", "walls"], Iterator[Summary]] = {
                 "observed": _observed(model, name, stars, fit),
                 "weights": _weights(model, name, stars, fit),
                 "walls": _walls(model, name, stars, fit, self.whitening.walls[name]),
             }
             for role, own in described.items():
-                columns |= {Feature(name, item[0], role, isinstance(item, OfDetection)): item[1] for item in own}
+                columns |= {Feature(name, s.name, role, s.sets_detection, topic=s.topic): s.values for s in own}
         by_campaign = {name: _responses(model, name, batch[name], fit) for name in model.campaigns}
         responses = [response for own in by_campaign.values() for response in own]
         self.features, self.scatters = list(columns), list(fit.noise)
@@ -79,38 +84,43 @@ class Summaries:
         self.table = np.column_stack(parts).astype(np.float32)
 
 
-def _shape(stars: Stars, label: str, column: np.ndarray, sets_detection: bool = False) -> Named:
+def _shape(stars: Stars, label: str, column: np.ndarray, sets_detection: bool = False) -> Iterator[Summary]:
     centre, sd = moments.mean_and_sd(stars, column)
     standard = (column - centre[:, None]) / sd[:, None]
-    for item in (f"mean {label}", centre), (f"spread of {label}", np.log(sd)):
-        yield OfDetection(*item) if sets_detection else item
-    yield f"skew of {label}", moments.mean(stars, standard * standard * standard)
-    yield from zip((f"smallest {label}", f"largest {label}"), moments.extremes(stars, column), strict=True)
+    yield Summary(f"mean {label}", centre, sets_detection=sets_detection)
+    yield Summary(f"spread of {label}", np.log(sd), sets_detection=sets_detection)
+    yield Summary(f"skew of {label}", moments.mean(stars, standard * standard * standard))
+    yield from map(Summary, (f"smallest {label}", f"largest {label}"), moments.extremes(stars, column))
 
 
-def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Iterator[Summary]:
     """Plain descriptions of a population, which the alarm can name to a user."""
     rows, values = fit.rows[name], model.values({})
     yield from _shape(stars, "log P", stars["logP"], sets_detection=True)
-    yield "χ² per star about the relation", np.log(moments.mean(stars, rows.residual**2 * rows.weight) + 1e-6)
+    yield Summary(
+        "χ² per star about the relation", np.log(moments.mean(stars, rows.residual**2 * rows.weight) + 1e-6), "scatter"
+    )
     for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
         centre, sd = moments.mean_and_sd(stars, stars[term.column])
-        yield from {f"mean {term.column}": centre, f"spread of {term.column}": np.log(sd)}.items()
+        yield Summary(f"mean {term.column}", centre, "columns")
+        yield Summary(f"spread of {term.column}", np.log(sd), "columns")
     for gate in model.gates(name):
         if gate.quantity in stars and model.source_of(gate.at) not in model.parameters:
             beyond = gate.sign * (values[gate.at] - stars[gate.quantity]) / (values[gate.width] + 1e-3)
-            yield f"stars beyond {gate.at}", np.log(moments.mean(stars, np.logaddexp(0, beyond)) + 1e-3)
-            yield f"softness of {gate.at}", np.log(moments.mean_and_sd(stars, np.logaddexp(0, beyond))[1] + 1e-3)
+            ramp = np.maximum(beyond, 0) + np.log1p(np.exp(-np.minimum(np.abs(beyond), 40)))  # a quicker logaddexp
+            centre, sd = moments.mean_and_sd(stars, ramp)
+            yield Summary(f"stars beyond {gate.at}", np.log(centre + 1e-3))
+            yield Summary(f"softness of {gate.at}", np.log(sd + 1e-3))
     if name in model.anchors:
         return
     parallax = fit.campaigns[name].parallax
     yield from _shape(stars, "magnitude", stars["mW"])
     yield from _shape(stars, "parallax", np.arcsinh(stars["parallax"] / 0.1))
     for key in ("mW_err", "parallax_err"):
-        yield OfDetection(f"typical {key}", moments.mean(stars, np.log(stars[key])))
+        yield Summary(f"typical {key}", moments.mean(stars, np.log(stars[key])), sets_detection=True)
     (period, period_sd), (near, near_sd) = (moments.mean_and_sd(stars, x) for x in (stars["logP"], np.log(parallax)))
     together = moments.mean(stars, stars["logP"] * np.log(parallax)) - period * near
-    yield "correlation of period and distance", -together / (period_sd * near_sd)
+    yield Summary("correlation of period and distance", -together / (period_sd * near_sd))
     campaign, least_parallax = model.campaigns[name], np.maximum(moments.extremes(stars, stars["parallax"])[0], 1e-3)
     # A sample reaches out to whichever limit stops it first, so some limit must be near its last star.
     room = [np.log(least_parallax * campaign.distance[1])]
@@ -122,61 +132,73 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
                 LN_DISTANCE_PER_MAG * (model.range_of(f"{name}.mW_max")[0] - moments.extremes(stars, stars["mW"])[1])
             ).clip(-9)
         )
-    yield "gap between the farthest star and the cuts", np.min(room, axis=0)
+    yield Summary("gap between the farthest star and the cuts", np.min(room, axis=0))
     placed = model.galaxy.geometry == "disc" and model.galaxy.use_positions
     if placed and (model.dust or campaign.footprint or campaign.rules):
         l, b = np.radians(stars["l"]), np.radians(stars["b"])
         sky = {"cos l": np.cos(l), "sin l": np.sin(l), "sin b": np.sin(b), "height": np.abs(np.sin(b)) / parallax}
-        yield from ((f"mean {key}", moments.mean(stars, value)) for key, value in sky.items())
+        yield from (Summary(f"mean {key}", moments.mean(stars, value)) for key, value in sky.items())
 
 
-def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Named:
+def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Iterator[Summary]:
     """What a population says of how much its stars should count in the fit."""
     rows, priors = fit.rows[name], model.parameters
-    yield OfDetection("stars", np.log(moments.count(stars)))
+    yield Summary("stars", np.log(moments.count(stars)), sets_detection=True)
     pull, estimates = (
         rows.slopes[rows.zero_point] * rows.weight,
         model.values(dict(zip(fit.linear, fit.estimate.T, strict=True))),
     )
     score = np.sum(pull * rows.residual, axis=1)
-    yield "score of the zero-point", score / np.sqrt(np.sum(pull * rows.slopes[rows.zero_point], axis=1))
+    yield Summary(
+        "score of the zero-point", score / np.sqrt(np.sum(pull * rows.slopes[rows.zero_point], axis=1)), "level"
+    )
     for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
         _, sd, true_sd = moments.deconvolved(stars, term)
         borrowed = np.maximum(1 - (true_sd / sd) ** 2, 0)  # the population mean's share in each star's true value
-        yield f"borrowed {term.column}", borrowed
-        yield f"score of {term.mu}", score * estimates[term.coefficient] * borrowed * sd / np.sqrt(moments.count(stars))
+        yield Summary(f"borrowed {term.column}", borrowed, "columns")
+        yield Summary(
+            f"score of {term.mu}",
+            score * estimates[term.coefficient] * borrowed * sd / np.sqrt(moments.count(stars)),
+            "columns",
+        )
     for key, by in rows.noise.items():
         if (source := model.source_of(key)) in priors:
             now = priors[source].from_normal(fit.noise[source][0])[:, None]
             for factor in (0.3, 1.0, 3.0):
                 variance = np.maximum(rows.variance + (factor - 1) * by * now**2, rows.variance / 10)
                 score, information = rows.score(by, stars["valid"] / variance)
-                yield f"score of {key} × {factor}", score / np.sqrt(information)
+                yield Summary(f"score of {key} × {factor}", score / np.sqrt(information), "scatter")
 
 
-def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[Wall]) -> Named:
+def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[Wall]) -> Iterator[Summary]:
     """How hard the stars push against each inferred cut, and how near the arms they lie, at a few trial values."""
     for wall in walls:
         trials = model.parameters[wall.parameter].from_normal(np.array(_TRIAL_SCORES))
         low, high = trials[0], trials[-1]
         for score, at in zip(_TRIAL_SCORES, trials, strict=True):
-            yield f"push on {wall.gate.at} at {score}", np.log(wall.push(at) + 0.1 / moments.count(stars))
+            yield Summary(f"push on {wall.gate.at} at {score}", np.log(wall.push(at) + 0.1 / moments.count(stars)))
         for push in _TRIAL_PUSHES:
-            yield f"place of {wall.gate.at} at {push}", np.arcsinh((2 * wall.place(push) - low - high) / (high - low))
+            yield Summary(
+                f"place of {wall.gate.at} at {push}", np.arcsinh((2 * wall.place(push) - low - high) / (high - low))
+            )
         if wall.gate.quantity == "mW":
             # How much the cut removes turns on the distance at which a typical star meets it.
             absolute, spread = moments.mean_and_sd(stars, fit.campaigns[name].absolute)
             farthest = absolute + distance_modulus(np.log(model.campaigns[name].distance[1]))
-            yield OfDetection(f"spread of luminosity for {wall.gate.at}", np.log(np.hypot(spread, 0.2)))
+            yield Summary(
+                f"spread of luminosity for {wall.gate.at}", np.log(np.hypot(spread, 0.2)), sets_detection=True
+            )
             for label, at in {"its wall": np.clip(wall.place(), low, high), "least": low, "most": high}.items():
-                yield OfDetection(f"reach of {wall.gate.at} at {label}", np.arcsinh((at - farthest) / 3))
+                yield Summary(
+                    f"reach of {wall.gate.at} at {label}", np.arcsinh((at - farthest) / 3), sets_detection=True
+                )
     if model.galaxy.arms and name in model.campaigns:
         distance, angles = 1 / fit.campaigns[name].parallax, np.radians([stars["l"], stars["b"]])
         gaps = disc.squared_arm_distances(*disc.galactocentric(model.galaxy, distance, *angles))
         for width in (0.05, 0.1, 0.2, 0.4, 0.8):
             profile = disc.arm_profile(gaps, width)
-            yield f"arms at {width}", moments.mean(stars, profile)
-            yield f"log arms at {width}", moments.mean(stars, np.log(0.1 + profile))
+            yield Summary(f"arms at {width}", moments.mean(stars, profile))
+            yield Summary(f"log arms at {width}", moments.mean(stars, np.log(0.1 + profile)))
 
 
 def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[np.ndarray]:
@@ -188,7 +210,7 @@ def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[n
     parallax, share = campaign.parallax, campaign.measured_share
 
     def of_bias(bias: np.ndarray) -> np.ndarray:
-        return np.matvec(rows.jacobian, rows.weight * bias)
+        return rows.jacobian.force(rows.weight * bias)
 
     def of_offset(pull: Array) -> np.ndarray:
         return fit.force_on("parallax_offset", np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC)

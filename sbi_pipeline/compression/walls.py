@@ -13,6 +13,16 @@ from simulator.model.description import Gate, Model
 from simulator.physics import Array
 
 _STEPS = np.linspace(-2.5, 4.25, 10)[:, None]  # thresholds to try, in widths past the last star
+_SCORES = np.linspace(-30, 8, 38_001)  # beyond the last, a star's push is under 1e-14
+_HAZARDS = moments.hazard(_SCORES)
+_RISES = np.diff(_HAZARDS, append=_HAZARDS[-1])
+
+
+def _hazard(score: np.ndarray) -> np.ndarray:
+    """From a table, which is several times as fast as the function, and good to 1e-7."""
+    place = (np.clip(score, _SCORES[0], _SCORES[-1]) - _SCORES[0]) * (len(_SCORES) - 1) / np.ptp(_SCORES[[0, -1]])
+    cell = place.astype(int)
+    return _HAZARDS.take(cell, mode="clip") + _RISES.take(cell, mode="clip") * (place - cell)
 
 
 class Wall:
@@ -26,7 +36,7 @@ class Wall:
     def push(self, at: Array) -> np.ndarray:
         """The fall in a star's log chance to pass as the threshold tightens by one width, averaged over the stars."""
         score = self.gate.sign * (self.stars[self.gate.quantity] - at) / self.width
-        return moments.mean(self.stars, moments.hazard(np.maximum(score, -30)))
+        return moments.mean(self.stars, _hazard(score))
 
     def place(self, push: float = 0.2) -> np.ndarray:
         """The threshold against which the stars push this hard. By default, where they begin to."""

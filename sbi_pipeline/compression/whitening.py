@@ -107,7 +107,9 @@ class _Ridge:
         return _grid_moments(prior.to_normal(mu), log_weight, plain[1] / 2)
 
 
-def _moves(model: Model, batch: Batch, fit: Regression, scores: Values) -> Iterator[tuple[str, list[np.ndarray]]]:
+def _moves(
+    model: Model, batch: Batch, fit: Regression, scores: Values, format: int
+) -> Iterator[tuple[str, list[np.ndarray]]]:
     """For each parameter that the fit holds still, how far the fit would move at targets of −1 and +1."""
 
     def either_side(name: str) -> np.ndarray:
@@ -115,8 +117,10 @@ def _moves(model: Model, batch: Batch, fit: Regression, scores: Values) -> Itera
         return model.parameters[name].from_normal(centre + scale * np.array([[-1], [1]]))
 
     for name in fit.noise:
-        step = fit.drift(name) * np.diff(either_side(name) ** 2, axis=0).T / 2
-        yield name, [-step, step]
+        changes = either_side(name) ** 2 - model.parameters[name].from_normal(scores[name][0]) ** 2
+        if format == 1:  # which left out that a variance rises more on one side than it falls on the other
+            changes -= changes.mean(axis=0)
+        yield name, [fit.drift(name) * change[:, None] for change in changes]
     for campaign in model.campaigns:
         for term in (term for term in model.linear_terms(campaign) if term.measured == "noisy"):
             mu, _, sigma = moments.deconvolved(batch[campaign], term)
@@ -129,7 +133,7 @@ def _moves(model: Model, batch: Batch, fit: Regression, scores: Values) -> Itera
 class Whitening:
     """For each catalogue of a batch, an invertible map between parameters and targets."""
 
-    def __init__(self, model: Model, batch: Batch, fit: Regression) -> None:
+    def __init__(self, model: Model, batch: Batch, fit: Regression, format: int) -> None:
         self.priors, self.names = model.parameters, list(model.parameters)
         scores, self.ridges = dict(fit.noise), {}
         self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
@@ -157,7 +161,7 @@ class Whitening:
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
         estimate = fit.estimate
         self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with the other targets
-        for name, (below, above) in _moves(model, batch, fit, scores):
+        for name, (below, above) in _moves(model, batch, fit, scores, format):
             estimate = estimate + (above + below) / 2
             self.drift[..., self.names.index(name)] += (above - below) / 2 / errors
         for i, name in enumerate(fit.linear):

@@ -5,7 +5,9 @@ easier to learn from those parameters than from a sample that only hints at them
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from sbi.neural_nets.estimators import ConditionalDensityEstimator
@@ -25,6 +27,7 @@ class Layout:
     linear: list[int]  # the targets that the responses act on
     parents: list[list[int]]  # for each target, the ones drawn before it that it depends on
     width: int
+    shallow: Sequence[int] = ()  # the blocks that need no hidden layers of their own
 
     @property
     def targets(self) -> int:
@@ -67,7 +70,12 @@ class Estimator(ConditionalDensityEstimator):
 
     def __init__(self, layout: Layout) -> None:
         targets, width = layout.targets, layout.width
-        blocks = nn.ModuleList(_mlp(len(columns), 2 * width, size * width) for size, columns in layout.blocks)
+        blocks = nn.ModuleList(
+            nn.Linear(len(columns), size * width)
+            if i in layout.shallow
+            else _mlp(len(columns), 2 * width, size * width)
+            for i, (size, columns) in enumerate(layout.blocks)
+        )
         super().__init__(blocks, torch.Size([targets]), torch.Size([layout.columns]))
         self.layout = layout
         self.strengths = nn.ModuleList(_mlp(len(columns), width, count) for count, columns in layout.strengths)
@@ -83,6 +91,17 @@ class Estimator(ConditionalDensityEstimator):
     def standardise_by(self, table: Tensor) -> None:
         low, self.median, high = torch.quantile(table[:50_000], torch.tensor([0.16, 0.5, 0.84]), dim=0)
         self.spread = torch.where(high - low > 1e-6, (high - low) / 2, 1.0)
+
+    @torch.no_grad()
+    def shrink_linear(self, factor: float) -> None:
+        """Scale the weights that serve the linear targets alone, but not those of the responses' strengths."""
+        for layer in (self.hidden, self.mixture):
+            layer.weight[self.layout.linear] *= factor
+        ends = accumulate(size for size, _ in self.layout.blocks)
+        for block, (size, _), end in zip(self.net.children(), self.layout.blocks, ends, strict=True):
+            if set(range(end - size, end)) <= set(self.layout.linear):
+                for weights in block.parameters():
+                    weights.mul_(factor)
 
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised summaries, and each target's context (batch, targets × width)."""

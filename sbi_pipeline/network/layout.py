@@ -5,11 +5,19 @@ into noise in the posterior.
 """
 
 from itertools import groupby
+from typing import NamedTuple
 
 from sbi_pipeline.compression.conditional import FOR_THE_ALARM_ONLY, ConditionalSummaries
-from sbi_pipeline.compression.summaries import Feature, Summaries
+from sbi_pipeline.compression.summaries import Feature, Summaries, Topic
 from sbi_pipeline.network.estimator import Layout
 from simulator.model.description import Model
+
+
+class _Reader(NamedTuple):
+    """Neighbouring targets with the same reader share a block."""
+
+    owner: str | None  # a population; "" for a parameter of them all; None for a coefficient of the relation
+    topic: Topic | None = None  # without one, it reads all its owner's summaries
 
 
 def _has_plain_cuts(model: Model, name: str) -> bool:
@@ -27,14 +35,37 @@ def _bears_on_detection(model: Model, name: str, feature: Feature) -> bool:
     return feature.role == "observed" and not _has_plain_cuts(model, name)
 
 
-def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width: int) -> Layout:
+def _topic_of(model: Model, population: str, name: str) -> Topic:
+    if name == f"{population}.sigma_int":
+        return "scatter"
+    if name == f"{population}.mu":
+        return "level"
+    terms = model.linear_terms(population) if population else []
+    return "columns" if any(name in (term.mu, term.sigma) for term in terms) else "selection"
+
+
+def _bears_on(topic: Topic, column: Feature) -> bool:
+    """Under plain cuts, a population's selection, scatter and metallicities each have summaries of their own."""
+    if column.topic == topic or column.sets_detection:
+        return True
+    # The scatter comes first, so only the cuts' rough estimates can tell it how the sample was selected.
+    return topic != "selection" and (column.topic == "level" or (topic == "scatter" and column.role == "frame"))
+
+
+def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width: int, by_topic: bool = True) -> Layout:
     if isinstance(summaries, ConditionalSummaries):
         return _joint_layout(summaries, width)
     names, linear = list(model.parameters), summaries.whitening.linear
     others = [i for i in range(len(names)) if i not in linear]
     owners = [next((p for p in model.populations if name.startswith(f"{p}.")), "") for name in names]
+    topics = [_topic_of(model, owner, name) for owner, name in zip(owners, names, strict=True)]
     frames = [
-        Feature(owner, name, "weights" if name in summaries.scatters or (i in linear and prior.uniform) else "frame")
+        Feature(
+            owner,
+            name,
+            "weights" if name in summaries.scatters or (i in linear and prior.uniform) else "frame",
+            topic=topics[i],
+        )
         for i, (owner, (name, prior)) in enumerate(zip(owners, model.parameters.items(), strict=True))
     ]
     responses = [Feature("", "", "frame")] * (sum(summaries.responses.values()) * len(linear))
@@ -42,11 +73,18 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
     terms = [term for name in model.populations for term in model.linear_terms(name)]
     in_the_fit = {*summaries.scatters, *(model.source_of(key) for term in terms for key in (term.mu, term.sigma))}
 
-    def read_by(owner: str | None) -> list[int]:
+    def reader(i: int) -> _Reader:
+        if not owners[i]:
+            return _Reader(None if i in linear else "")
+        is_plain = owners[i] in model.anchors or _has_plain_cuts(model, owners[i])
+        return _Reader(owners[i], topics[i] if by_topic and is_plain else None)
+
+    def read_by(owner: str | None, topic: Topic | None = None) -> list[int]:
         if owner is None:  # the relation's coefficients, whose shifts come through the responses
             return [i for i, column in enumerate(columns) if column.role == "weights" or column.parameter == "Z_W"]
         general = [(i, column) for i, column in enumerate(columns) if column.population or column.role != "frame"]
-        return [i for i, column in general if not owner or column.population in ("", owner)]
+        own = [(i, column) for i, column in general if not owner or column.population in ("", owner)]
+        return [i for i, column in own if not topic or _bears_on(topic, column)]
 
     def read_by_strengths(name: str) -> list[int]:
         """After the table's columns come the targets, and then their scores."""
@@ -60,10 +98,11 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
             return bearing + [j for j in linear if j < i]
         return [j for j in others if j < i and owners[j] in ("", owners[i])]
 
-    readers = [None if i in linear and not owner else owner for i, owner in enumerate(owners)]
-    blocks = [(len(list(run)), read_by(reader)) for reader, run in groupby(readers)]
+    runs = [(own, len(list(run))) for own, run in groupby(map(reader, range(len(names))))]
+    blocks = [(size, read_by(*own)) for own, size in runs]
+    shallow = [i for i, (own, _) in enumerate(runs) if own.topic not in (None, "selection")]
     strengths = [(count, read_by_strengths(name)) for name, count in summaries.responses.items()]
-    return Layout(len(columns), blocks, strengths, linear, [parents(i) for i in range(len(names))], width)
+    return Layout(len(columns), blocks, strengths, linear, [parents(i) for i in range(len(names))], width, shallow)
 
 
 def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:

@@ -14,7 +14,9 @@ from torch import Tensor
 from sbi_pipeline.network.estimator import Estimator
 from simulator.support.tasks import Chunk, Progress, stream
 
-_LEARNING_RATE, _WARM_UP_STEPS, _LARGEST_GRADIENT = 0.014, 20, 5.0
+_LEARNING_RATE, _WARM_UP_STEPS, _LARGEST_GRADIENT = 0.025, 20, 5.0
+_BETAS, _DECAY = (0.9, 0.99), 0.02
+_LINEAR_DECAY = 0.4  # the rough fit leaves those targets nearly unit normals, so most of what moves them is noise
 
 
 class Checkpoint(NamedTuple):
@@ -31,21 +33,21 @@ def _one_epoch(
 
     # SOAP (Vyas et al. 2024) needs far fewer passes than Adam on these small, ill-conditioned layers.
     # Each epoch has a new one, so that the weights are all that a checkpoint needs.
-    optimiser = SOAP(
-        estimator.parameters(),
-        betas=(0.9, 0.99),
-        weight_decay=0.02,
-        precondition_frequency=20,
-        max_precondition_dim=128,
+    matrices, biases = ([p for p in estimator.parameters() if (p.ndim > 1) == kind] for kind in (True, False))
+    optimisers = (
+        SOAP(matrices, betas=_BETAS, weight_decay=_DECAY, precondition_frequency=20, max_precondition_dim=128),
+        torch.optim.AdamW(biases, betas=_BETAS, weight_decay=_DECAY, foreach=True),  # what SOAP would do, but sooner
     )
     for step, rows in enumerate(batches):
         done, total = epoch * len(batches) + step + 1, epochs * len(batches)
         schedule = min((step + 1) / _WARM_UP_STEPS, 1) * (1 + math.cos(math.pi * done / total)) / 2
-        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * schedule
-        optimiser.zero_grad()
+        estimator.zero_grad()
         estimator.loss(targets[rows], table[rows]).mean().backward()
         torch.nn.utils.clip_grad_norm_(estimator.parameters(), _LARGEST_GRADIENT, error_if_nonfinite=True)
-        optimiser.step()
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = _LEARNING_RATE * schedule
+            optimiser.step()
+        estimator.shrink_linear(1 - _LINEAR_DECAY * _LEARNING_RATE * schedule)
         progress("Training", done, total)
 
 
@@ -68,7 +70,7 @@ def fit_estimator(
     if last := checkpoint.last:
         estimator.load_state_dict({key: torch.tensor(last[key]) for key in estimator.state_dict()})
     estimator, theta, x = estimator.to(device), theta.to(device), x.to(device)
-    rows, size = len(x) - min(len(x) // 20, 10_000), math.isqrt(len(x))
+    rows, size = len(x) - min(len(x) // 20, 10_000), math.isqrt(2 * len(x))
     for epoch in range(int(last["epoch"]) if last else 0, epochs):
         order = stream(seed, "batches", epoch).permutation(rows)[: rows - rows % size]
         _one_epoch(estimator, theta, x, torch.from_numpy(order).reshape(-1, size), epoch, epochs, progress)

@@ -9,9 +9,8 @@ from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.networks import Network, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from sbi_pipeline import bridge
-from sbi_pipeline.compression.summaries import as_summarised
 from sbi_pipeline.neural_posterior import NeuralPosterior
-from sbi_pipeline.simulations import summarise, summarise_prior_draws
+from sbi_pipeline.simulations import Summariser
 from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Batch, as_batch
 from simulator.design import Design, StarCounts, make_design
@@ -20,7 +19,6 @@ from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import simulated_parameters
 from simulator.support.errors import InputError
-from simulator.support.tasks import stream
 
 
 class SbiProblem:
@@ -40,17 +38,17 @@ class SbiProblem:
     """
 
     def __init__(self, model: Model, design: Design, posterior: NeuralPosterior | None) -> None:
-        self._model, self._design, self._posterior, self._seen = model, design, posterior, as_summarised(model)
+        self._model, self._design, self._posterior = model, design, posterior
+        self._summariser = posterior.summariser if posterior else Summariser(model)
         self.prior = bridge.IndependentPriors(simulated_parameters(model))
         self.names = list(self.prior.priors)
-        seen = posterior.seen if posterior else None
-        example = summarise_prior_draws(model, design, 32, stream(0, "example"), seen)[0]
+        example = self._summariser.example(design)
         self._columns = (bridge.with_whitening(example) if posterior else example.table).shape[1]
 
     def _summaries(self, batch: Batch, design: Design) -> np.ndarray:
         if self._posterior:
             return bridge.with_whitening(self._posterior.summarise(batch, design))
-        return summarise(self._seen, design, batch).table
+        return self._summariser(design, batch).table
 
     def simulator(self, theta: Tensor) -> Tensor:
         """Simulate a catalogue for each row of parameters, and summarise it. `torch.manual_seed` repeats it.

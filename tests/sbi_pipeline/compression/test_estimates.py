@@ -10,7 +10,7 @@ from sbi_pipeline.compression.distance_prior import DistancePrior
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.summaries import Summaries
 from sbi_pipeline.compression.walls import walls_of
-from sbi_pipeline.simulations import summarise_prior_draws
+from sbi_pipeline.simulations import Summariser
 from simulator.catalogue import as_batch
 from simulator.design import make_design
 from simulator.galaxy.disc import log_disc_density
@@ -21,7 +21,7 @@ from tests.support.models import VARIANTS, quick
 @pytest.mark.parametrize("model", ["baseline", "volume", "mw-shared-scatter", "mw-literal-cuts", *VARIANTS])
 def test_every_summary_and_target_is_finite_across_the_prior(model):
     model = VARIANTS.get(model) or cs.load_model(model)
-    summaries, targets = summarise_prior_draws(model, make_design(model), 200, np.random.default_rng(0))
+    summaries, targets = Summariser(model).of_prior_draws(make_design(model), 200, np.random.default_rng(0))
     assert np.isfinite(summaries.table).all() and np.isfinite(targets).all()
 
 
