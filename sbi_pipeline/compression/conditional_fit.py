@@ -21,7 +21,8 @@ from simulator.pieces.photometry import distance_given_photometry, in_context
 from simulator.pieces.relation import relation_of
 
 # Further scatter in ln d at each step. While there is any, the fit is still far off and holds the noise fixed.
-_LENIENCE = (0.5, 0.3, 0.15, 0.05, 0, 0, 0, 0)
+# The outliers' scatter is the last to settle.
+_LENIENCE = (0.5, 0.3, 0.15, 0.05, *[0.0] * 8)
 
 
 class Equations(NamedTuple):

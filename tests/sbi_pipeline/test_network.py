@@ -7,11 +7,15 @@ import torch
 from scipy import stats
 
 import cepheid_sbi as cs
+from cepheid_sbi.execution.runner import Job
+from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import FALSE_ALARM_RATE
 from sbi_pipeline.compression.summaries import Summaries
 from sbi_pipeline.network import training
 from sbi_pipeline.network.estimator import Estimator, Layout
+from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.reweighting import reweight
+from sbi_pipeline.simulations import Summariser
 from simulator.catalogue import as_batch
 from simulator.design import make_design
 from simulator.generation.mocks import draw_from_prior, simulate
@@ -113,6 +117,33 @@ def test_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch)
     resumed = train(checkpoint=tmp_path)
     assert epochs[:5] == [0, 1, 2, 2, 3]
     assert all(torch.allclose(resumed[key], whole[key], atol=1e-5) for key in whole)
+
+
+def test_a_training_left_by_the_first_release_is_finished_in_its_format(tmp_path):
+    model, mock = quick(), cs.simulate(quick())
+    design = make_design(model, mock)
+    runner = Job(checkpoint=tmp_path, progress=False).runner("train", model, design, 2000, 0)
+    keeping = training.Checkpoint(None, lambda state: state["epoch"] == 1 and runner.keep("training-2", state))
+    whole = neural_posterior.train(
+        model, design, simulations=2000, epochs=2, seed=0, run=runner, checkpoint=keeping, format=1
+    )
+    resumed = cs.train(mock, model, simulations=2000, epochs=2, rounds=2, checkpoint=tmp_path, progress=False)
+    assert resumed.summary["format"] == 1 and list(tmp_path.iterdir()) == [runner.folder]
+    assert resumed.summary["training"] == pytest.approx(whole.record)
+
+
+def test_a_parameter_reads_only_its_topic_unless_a_rule_may_tie_it_to_others():
+    def read_for(model, parameter):
+        summaries = Summariser(model).example(make_design(model))
+        layout, features = layout_for(model, summaries, 8), summaries.features
+        by_target = [columns for size, columns in layout.blocks for _ in range(size)]
+        own, first = by_target[list(model.parameters).index(parameter)], layout.columns - len(features)
+        return {feature.name for i, feature in enumerate(features, first) if i in own}
+
+    model, both = cs.load_model("mw"), {"mean OH", "smallest magnitude"}
+    assert read_for(model, "C27.mu_OH") & both == {"mean OH"}
+    assert read_for(model, "C27.mW_min") & both == {"smallest magnitude"}
+    assert read_for(model.with_rule("C27", lambda stars: 1.0 * (stars["OH"] > -5)), "C27.mW_min") >= both
 
 
 def test_a_row_that_is_not_finite_stops_training():

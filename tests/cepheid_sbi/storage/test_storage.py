@@ -209,3 +209,12 @@ def test_the_later_formats_open_whole():
     x = cs.sbi_problem(network).observation(result.catalogue)
     density = network.to_sbi().log_prob(x.new_tensor([expected["point"]]), x, norm_posterior=False)
     assert density.item() == pytest.approx(expected["log_density"], abs=0.01)
+
+
+def test_a_forward_network_of_format_2_keeps_its_numbers():
+    folder, catalogue = RELEASED.with_name("2"), cs.read_catalogue(RELEASED / "catalogue.ecsv")
+    posterior = cs.load_network(folder / "forward-network")._posterior
+    summaries = posterior.summarise(as_batch(catalogue))
+    density = posterior.log_density(summaries, {name: np.array([[value]]) for name, value in catalogue.truth.items()})
+    expected = json.loads((folder / "expected.json").read_text())["forward_log_density"]
+    assert posterior.format == 2 and density.item() == pytest.approx(expected, abs=1e-3)

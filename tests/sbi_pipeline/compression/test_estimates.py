@@ -75,3 +75,30 @@ def test_a_walls_place_is_where_the_stars_push_that_hard():
         for push in (0.01, 0.2, 0.8):
             # A step of 0.75 widths, and a curvature of at most 1, bound the error of interpolating the log.
             assert np.log(wall.push(wall.place(push)[:, None]) / push) == pytest.approx(0, abs=0.75**2 / 8)
+
+
+def test_a_walls_push_is_the_mean_hazard_of_its_stars():
+    model = cs.load_model("mw")
+    stars = as_batch(cs.simulate(model))["C22"]
+    for wall in walls_of(model, "C22", stars):
+        for at in np.linspace(*model.range_of(wall.parameter), 7):
+            score = wall.gate.sign * (stars[wall.gate.quantity] - at) / wall.width
+            expected = np.exp(stats.norm.logpdf(score) - stats.norm.logcdf(score)).mean()
+            assert wall.push(at) == pytest.approx(expected, abs=1e-7)
+
+
+def test_the_rough_estimate_is_the_mean_of_fits_at_either_side_of_the_scatter():
+    """Format 1 took the fit at the middle, and is the control."""
+
+    def with_scatter(sigma_int):
+        return quick().replace({"campaigns": {"C27": {"sigma_int": sigma_int, "mW_err": {"median": 0.1}}}})
+
+    model = with_scatter({"normal": [0.005, 0.0015], "low": 0})
+    design, batch = make_design(model), as_batch(cs.simulate(model))
+    new, old = (Summaries(model, design, batch, format).whitening for format in (2, 1))
+    i = new.names.index("C27.sigma_int")
+    sides = model.parameters["C27.sigma_int"].from_normal(new.centre[0, i] + new.scale[0, i] * np.array([-1, 0, 1]))
+    below, middle, above = (Regression(with_scatter(float(side)), design, batch).estimate[0, 0] for side in sides)
+    moved = np.diff(model.parameters["M_W"].from_normal(np.array([old.centre[0, 0], new.centre[0, 0]])))[0]
+    # The weights are linear in the scatter's square to within 4 (0.005 / 0.1)², and the fit ignores its smaller terms.
+    assert moved == pytest.approx((below + above) / 2 - middle, rel=0.15) and moved != 0
