@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
-from threadpoolctl import threadpool_limits
+
+from simulator.support.threads import one_blas_thread
 
 FALSE_ALARM_RATE = 0.01
 _SCORES = np.linspace(-3, 3, 25)
@@ -52,7 +53,7 @@ class Alarm(NamedTuple):
             mixture = GaussianMixture(
                 shape[1], reg_covar=1e-2, max_iter=100, tol=0.02, init_params="k-means++", random_state=seed % 2**32
             )
-            with threadpool_limits(1, "blas"):  # its matrices are so small that more threads would slow it
+            with one_blas_thread():
                 mixture.fit(scores[:, group])
             root = mixture.precisions_cholesky_
             log_weights[i] = np.log(mixture.weights_) + np.linalg.slogdet(root)[1]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from cepheid_sbi.results import Output
 
 _NEEDED_TO_SAVE = (
-    *("cepheid_sbi.results", "cepheid_sbi.report.result_sections"),
+    *("astropy.io.misc.yaml", "cepheid_sbi.results", "cepheid_sbi.report.result_sections"),
     *("contourpy", "getdist", "jinja2", "h5netcdf", "h5py"),
 )
 

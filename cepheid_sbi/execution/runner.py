@@ -9,7 +9,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cepheid_sbi.execution import cluster
 from cepheid_sbi.execution.progress import display
@@ -21,6 +20,7 @@ from simulator.support.errors import InputError, check_count
 from simulator.support.spelling import option
 from simulator.support.storage import read_cached_arrays, write_atomically
 from simulator.support.tasks import Chunk, Progress, stream, usable_cores
+from simulator.support.threads import one_blas_thread
 
 
 def _identity(part: object) -> bytes:
@@ -45,7 +45,7 @@ def _on_threads(function: Callable[[int], Chunk], numbers: list[int]) -> Generat
     """numpy and JAX release the interpreter lock, so one process can use a few cores."""
     pool = ThreadPoolExecutor(min(usable_cores(), 4))
     try:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             futures = {pool.submit(function, number): number for number in numbers}
             for future in as_completed(futures):
                 yield futures.pop(future), future.result()

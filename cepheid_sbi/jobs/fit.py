@@ -17,6 +17,7 @@ from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, Plan
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
+from simulator.support.threads import one_blas_thread
 from validation.findings import finding
 from validation.of_fits.reliability import check_reliability
 from validation.outcome import Outcome
@@ -103,6 +104,7 @@ def _convergence(exact: Exact, run: Chains) -> Outcome:
     return Outcome(parameters, diagnostics, run.problems(), warnings=warnings, findings=found)
 
 
+@one_blas_thread()
 def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None) -> Result:
     model, catalogue, likelihood, rng = exact.model, exact.catalogue, exact.likelihood, job.stream("fit")
     pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else plan.fewest, log_likelihood)
@@ -122,7 +124,7 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
     every, outcome, rows = posterior.by_name(run), _convergence(exact, run), run.rows
     draws = {name: every[name] for name in run.names}
     with ThreadPoolExecutor(1) as spare:
-        checking = spare.submit(copy_context().run, model_check, model, catalogue, draws, job, check)
+        checking = spare.submit(copy_context().run, model_check, model, catalogue, draws, job, check, likelihood.design)
         distances, by_star = (
             distance_table(exact, every, rng),
             exact.pointwise(every, plan.chains) if pointwise else None,

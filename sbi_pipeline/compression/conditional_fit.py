@@ -17,12 +17,13 @@ from simulator.design import Design
 from simulator.model.description import SHARED, Model
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Values
 from simulator.pieces import astrometry, metallicity, sky_errors
-from simulator.pieces.photometry import distance_given_photometry, in_context
+from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, in_context
 from simulator.pieces.relation import relation_of
 
 # Further scatter in ln d at each step. While there is any, the fit is still far off and holds the noise fixed.
 # The outliers' scatter is the last to settle.
 _LENIENCE = (0.5, 0.3, 0.15, 0.05, *[0.0] * 8)
+_NUDGE = 1e-5  # mag
 
 
 class Equations(NamedTuple):
@@ -136,14 +137,9 @@ class ConditionalFit:
         measured = astrometry.corrected_parallax(values, stars) - amplitudes @ self.modes[name]
         error = astrometry.parallax_error(values, stars) + 0.3 * lenience**2
         parts = distance_given_photometry(model, name, values, stars)
-        chances, scores, variances, predicted = [], [], [], []
-        for part in parts:
-            spread, photometric = np.sqrt(part.variance + lenience**2), np.exp(-np.clip(part.mean, -8, 8))
-            scale = spread / error
-            scores.append(score := (np.arcsinh(scale * measured) - np.arcsinh(scale * photometric)) / spread)
-            chances.append(part.weight * (np.exp(-(score**2) / 2) + 1e-30) / np.sqrt(1 + (scale * measured) ** 2))
-            variances.append(error**2 + (spread * photometric) ** 2)
-            predicted.append(photometric)
+        chances, scores, variances, predicted = zip(
+            *(_against(part, measured, error, lenience) for part in parts), strict=True
+        )
         total = sum(chances) + 1e-300
         shares = [chance / total for chance in chances]
         force = reduce(np.add, (p * score / np.sqrt(v) for p, score, v in zip(shares, scores, variances, strict=True)))
@@ -152,12 +148,15 @@ class ConditionalFit:
         slopes = {relation.zero_point: lever, relation.slope: lever * relation.from_pivot(stars["logP"])}
         slopes |= {t.coefficient: lever * metallicity.true_value(t, values, stars)[0] for t in model.linear_terms(name)}
         excess = [share * (score**2 - 1) / v for share, score, v in zip(shares, scores, variances, strict=True)]
-        by_scatter = [own * (LN_DISTANCE_PER_MAG * p) ** 2 for own, p in zip(excess, predicted, strict=True)]
-        noise = {f"{name}.sigma_int": values[f"{name}.sigma_int"] * sum(by_scatter)}
-        noise["f_parallax"] = values["f_parallax"] * stars["parallax_err"] ** 2 * sum(excess)
+        noise = {"f_parallax": values["f_parallax"] * stars["parallax_err"] ** 2 * sum(excess)}
+        # Through the density of distances a scatter also moves its stars, so its score is taken by differences.
+        for key in (f"{name}.sigma_int", "outlier_scatter") if not lenience else ():
+            if key in self.noise.sources:
+                nudged = distance_given_photometry(model, name, {**values, key: values[key] + _NUDGE}, stars)
+                after = sum(_against(part, measured, error, 0)[0] for part in nudged) + 1e-300
+                noise[key] = np.log(after / total) / _NUDGE
         if model.outliers:
             share = values["outlier_share"]
-            noise["outlier_scatter"] = values["outlier_scatter"] * by_scatter[1]
             noise["outlier_share"] = (shares[1] - parts[1].weight) / (share * (1 - share) + 1e-12)
         return Equations(force, weight, slopes | {"parallax_offset": -MAS_PER_MICROARCSEC}, noise, scores[0])
 
@@ -188,6 +187,17 @@ class ConditionalFit:
                 [noise.stacked(own.noise, own.force.shape) for own in self.equations.values()], axis=-1
             )
             noise.step(scores.sum(axis=-1), scores @ scores.mT)
+
+
+def _against(
+    part: DistanceEstimate, measured: np.ndarray, error: Array, lenience: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A component's weighted density at the measured parallax, its score and variance, and the parallax predicted."""
+    spread, photometric = np.sqrt(part.variance + lenience**2), np.exp(-np.clip(part.mean, -8, 8))
+    scale = spread / error
+    score = (np.arcsinh(scale * measured) - np.arcsinh(scale * photometric)) / spread
+    chance = part.weight * (np.exp(-(score**2) / 2) + 1e-30) / np.sqrt(1 + (scale * measured) ** 2)
+    return chance, score, error**2 + (spread * photometric) ** 2, photometric
 
 
 def _weighted_products(modes: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from simulator.catalogue import Catalogue, stars_of
-from simulator.design import make_design
+from simulator.design import Design, make_design
 from simulator.model.description import Model
 from simulator.model.usage import is_simple
 from simulator.support.spelling import either
@@ -71,7 +71,9 @@ def check_model(
     draws: Mapping[str, np.ndarray],
     rng: np.random.Generator,
     progress: Progress = no_progress,
+    design: Design | None = None,
 ) -> ModelCheck:
+    """`design` is the catalogue's own, if that is at hand."""
     if is_simple(model) and model.campaigns:
         return not_checked(f"the {model.likelihood} likelihood has no check")
     if lacking := {rule for campaign in model.campaigns.values() for rule in campaign.rules} - model.functions.keys():
@@ -82,7 +84,7 @@ def check_model(
     values, wanted = at_the_mean(model, draws), int(np.clip(600_000 // len(catalogue), 100, 1000))
     marginals = Marginals(model, catalogue, {name: [name] for name in model.campaigns})
     by_population = {name: Residuals(model, name, values, stars_of(catalogue, name)) for name in model.populations}
-    for mocks in replicates(model, make_design(model, catalogue), draws, wanted, rng, progress):
+    for mocks in replicates(model, design or make_design(model, catalogue), draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
         for name, residuals in by_population.items():
             residuals.add(model.values(mocks.values), mocks.stars[name])

@@ -9,6 +9,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
 from simulator.catalogue import Catalogue, stars_of
+from simulator.design import Design
 from simulator.model.description import Model
 from simulator.support.spelling import either
 from validation.findings import Finding
@@ -17,11 +18,16 @@ from validation.outcome import Json, Outcome
 
 
 def model_check(
-    model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray], job: Job, wanted: bool
+    model: Model,
+    catalogue: Catalogue,
+    draws: Mapping[str, np.ndarray],
+    job: Job,
+    wanted: bool,
+    design: Design | None = None,
 ) -> ModelCheck:
     if not wanted:
         return not_checked(f"{either('--no-check', 'check=False')} skipped it")
-    return check_model(model, catalogue, draws, job.stream("model check"), job.show)
+    return check_model(model, catalogue, draws, job.stream("model check"), job.show, design)
 
 
 def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
