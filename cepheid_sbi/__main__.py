@@ -1,4 +1,4 @@
-from cepheid_sbi.cli import main
+from cepheid_sbi.cli import program
 
 if __name__ == "__main__":
-    main()
+    program()

@@ -1,12 +1,14 @@
 """The command line. Each command imports what it needs when it runs, so that --help is instant."""
 
-import gc
+import atexit
 import os
 import sys
+from contextlib import suppress
 
 import click
 
 from cepheid_sbi.cli import catalogues, checks, posteriors
+from cepheid_sbi.cli.tuning import tune_libraries
 from cepheid_sbi.version import __version__
 from simulator.support.errors import InputError
 from simulator.support.spelling import command_line
@@ -46,5 +48,24 @@ def main() -> None:
             "Interrupted. Earlier results are untouched; the same command resumes from what was finished.", err=True
         )
         os._exit(130)  # without waiting for the threads that are still computing
-    gc.freeze()  # spares a last collection over everything that was imported
     sys.exit(status or 0)
+
+
+def program() -> None:
+    """`main` as a process of its own, which need not spend time taking its libraries apart at the end."""
+    ended: list[int] = []
+
+    @atexit.register  # first, so that it runs after every library's own handler
+    def leave() -> None:
+        if ended:
+            with suppress(OSError):  # a reader such as `head` may have gone
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(ended[0])
+
+    tune_libraries()
+    try:
+        main()
+    except SystemExit as stop:
+        ended += [stop.code] if isinstance(stop.code, int) else []
+        raise

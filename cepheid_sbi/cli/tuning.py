@@ -2,10 +2,17 @@
 
 import ctypes
 import gc
+import os
 import platform
 import warnings
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def tune_libraries() -> None:
+    """Before they are imported. Neither setting changes a number."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # its idle threads would spin on the other cores
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # compiled code need not say where it came from
 
 
 def tune_process() -> None:

@@ -79,12 +79,11 @@ class Compiled:
 
     def lower(self, *arguments: Tree) -> None:
         """Do the Python part of compiling, which JAX then remembers, unless the code is at hand."""
-        if not kept.find(self._key(arguments)):
+        if not kept.is_at_hand(self._key(arguments)):
             self._jitted.lower(*arguments)
 
     def __call__(self, *arguments: Tree) -> Tree:
         code = kept.find(self._key(arguments), lambda: self._jitted.lower(*arguments).compile())
-        assert code
         return code(*arguments)[0]
 
 

@@ -98,7 +98,13 @@ def _write(key: Key, code: Compiled) -> None:
             unused.unlink()
 
 
-def find(key: Key, build: Callable[[], Compiled] | None = None) -> Compiled | None:
+def is_at_hand(key: Key) -> bool:
+    """Whether `find` is likely to need no compiling."""
+    slot = _slots.get(key)
+    return bool(slot and slot.code) or os.path.exists(_file(key))
+
+
+def find(key: Key, build: Callable[[], Compiled]) -> Compiled:
     """The code from memory, from disk, or else from `build`, which only one thread calls."""
     with _finding:
         slot = _slots[key] = _slots.pop(key, _Slot())
@@ -108,7 +114,7 @@ def find(key: Key, build: Callable[[], Compiled] | None = None) -> Compiled | No
         on_disk = key.device.platform == "cpu"
         if slot.code is None and on_disk:
             slot.code = _read(key)
-        if slot.code is None and build:
+        if slot.code is None:
             slot.code = build()
             if on_disk:
                 _write(key, slot.code)
