@@ -56,7 +56,7 @@ class Coordinates:
             low[index], high[index] = np.arcsinh((np.array([low[index], high[index]]) - logP.mean()) / ridges[-1][4])
         bounds = {"low": np.where(self.has_low, low, 0), "high": np.where(self.has_high, high, 0)}
         normals = {"mean": self.mean, "unit": self.unit, "precision": self.precision}
-        return bounds | normals | {"ridges": np.array(ridges), "centre": centre}
+        return bounds | normals | {"ridges": np.array(ridges), "centre": centre, "ones": np.ones(len(centre))}
 
     def _link(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         both, one = self.has_low & self.has_high, self.has_low ^ self.has_high
@@ -82,6 +82,7 @@ class Coordinates:
         vector, log_slope = self._link(x, frame)
         for index, mu in stretched.items():
             vector = jnp.where(np.arange(len(self.names)) == index, mu, vector)
+        vector /= frame["ones"]  # XLA would otherwise repeat all the above wherever a parameter is read
         return vector, log_stretch + jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
 
     def _rough_relations(self, catalogue: Catalogue) -> dict[str, float]:

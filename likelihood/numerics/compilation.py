@@ -13,11 +13,16 @@ from simulator.physics import Array
 from simulator.support.errors import InputError
 
 VECTOR = 8  # float64 numbers in the widest instruction; an array's remainder is done one number at a time
+_UNWANTED_PASSES = (
+    "tree_reduction_rewriter",  # it would split each short sum into stages
+    # Inside one kernel, these take longer than they save.
+    *("while-loop-invariant-code-motion", "simplify-while-loops", "small-while-loop-hoisting"),
+    "cpu-parallel-task-assigner",
+)
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 64 * VECTOR,
     "xla_backend_optimization_level": 1,  # nearly as fast a kernel as level 3 gives, a fifth sooner
-    # The first would split each short sum into stages. The second takes longer than it saves.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
     "xla_cpu_experimental_ynn_fusion_type": "",  # a library call cannot be part of a kernel
 }
 

@@ -2,6 +2,7 @@
 
 They are most of a gradient. XLA's own log calls the C library for each element, and its exp takes twice as
 long as this one. Both end in a division, since XLA repeats cheaper arithmetic wherever its result is read.
+A single number takes XLA's own, which is as quick and far less to compile.
 """
 
 import math
@@ -47,6 +48,8 @@ def _log_pade(order: int) -> tuple[Array, Array]:
 @jax.jit
 def log(x: Array) -> Array:
     """ln x = n ln 2 + ln(1 + y) for x = 2ⁿ (1 + y). It is −709 at zero, and NaN unless 0 ≤ x < ∞."""
+    if x.size == 1:
+        return jnp.where((x >= 0) & (x < jnp.inf), jnp.maximum(jnp.log(x), -709.0), jnp.nan)
     n = (_bits(x) - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
     y = _times_power_of_two(x, -n) - 1
     above, below = (horner(coefficients, y) for coefficients in _log_pade(7))
@@ -58,6 +61,8 @@ def log(x: Array) -> Array:
 def exp(x: Array) -> Array:
     """eˣ = 2ⁿ eʳ, with a Padé approximant for eʳ. It levels off at 10^±300, and keeps a NaN."""
     x = jnp.where(x < -_EXP_LIMIT, -_EXP_LIMIT, jnp.where(x > _EXP_LIMIT, _EXP_LIMIT, x))
+    if x.size == 1:
+        return jnp.exp(x)
     n = jnp.floor(x * (1 / _LN_2) + 0.5)
     r = x - n * _LN_2
     even, odd = horner([30, 3360, 30240], r * r), r * horner([1, 420, 15120], r * r)
