@@ -20,6 +20,9 @@ _OUTLIERS = {"outliers": {"share": {"uniform": [0, 0.3]}, "scatter": {"uniform":
 _GRADIENT = {"campaigns": {name: {"OH_gradient": {"normal": [0, 0.1]}} for name in _MW.campaigns}}
 _CHANGES = {
     "a bright cut too": {"campaigns": {"C22": {"cuts": {"mW_min": _SOFT}}}},
+    "two cuts on magnitude and two on period": {
+        "campaigns": {"C22": {"cuts": {"mW_min": _SOFT, "logP_max": {"at": 2.0, "width": 0.05}}}}
+    },
     "outliers": _OUTLIERS,
     "a gradient": _GRADIENT,
     "a warp": {"galaxy": {"warp": {}}},
@@ -66,7 +69,8 @@ def gradients(*other_models: str) -> dict[str, float]:
 
     def ours(name: str) -> Callable[[], float]:
         model, stars = OPTIONS.get(name) or cs.load_model(name), catalogue
-        stars = for_model("sh0es" if model.populations.keys() <= stars.counts.keys() else cs.simulate(model), model)
+        is_real = model.populations.keys() <= stars.counts.keys() and not name.startswith("mock")
+        stars = for_model("sh0es" if is_real else cs.simulate(model), model)
         likelihood = Likelihood(model, make_design(model, stars))
         point = np.pad([prior.fiducial for prior in likelihood.priors.values()], (0, likelihood.sky_modes))
         jit = partial(Compiled, device=likelihood.device, program=f"a loop of gradients {likelihood.structure}")

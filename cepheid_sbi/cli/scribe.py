@@ -4,6 +4,7 @@ The plotting and file libraries take seconds to load. The scribe loads them on a
 is still importing and compiling, then waits for the result on its standard input.
 """
 
+import gc
 import io
 import os
 import pickle
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 _NEEDED_TO_SAVE = (
     *("astropy.io.misc.yaml", "cepheid_sbi.results", "cepheid_sbi.report.result_sections"),
-    *("contourpy", "getdist", "jinja2", "h5netcdf", "h5py"),
+    *("contourpy", "getdist", "h5netcdf", "h5py"),
 )
 
 
@@ -46,15 +47,17 @@ def _serve() -> None:
     tune_process()
     for module in _NEEDED_TO_SAVE:
         __import__(module)
-    from cepheid_sbi.report import side_by_side
+    from cepheid_sbi.report import page, side_by_side
     from cepheid_sbi.report.figures import style
 
     with style.journal_style():  # loads the fonts, the two backends and the parser of mathematics
         figure, _ = style.panels(1, 1, 1, 1)
-        figure.suptitle(r"$\delta_\varpi$")
+        figure.suptitle(r"$\delta_\varpi$ $M^W_{H,1}$ $\log P$")
         for kind in ("png", "pdf"):
             figure.savefig(io.BytesIO(), format=kind)
+    page.load_templates()
     side_by_side.allow()
+    gc.freeze()  # so that the forks need not copy what is loaded
     result, out, overwrite = pickle.load(sys.stdin.buffer)
     result.save(out, overwrite=overwrite)
     os._exit(0)  # all is written, and tearing the libraries down takes a while

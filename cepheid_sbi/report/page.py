@@ -65,18 +65,25 @@ def _picture(stem: Path) -> _Picture:
 
 
 @cache
-def _template(name: str) -> "jinja2.Template":
+def _templates() -> "jinja2.Environment":
     import jinja2
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = tables.cell_text
-    return environment.get_template(name, globals={"tables": tables, "verdict": verdict})
+    environment.globals |= {"tables": tables, "verdict": verdict}
+    return environment
+
+
+def load_templates() -> None:
+    """Compile them now, for a process that has time to spare."""
+    for name in _templates().list_templates(["html"]):
+        _templates().get_template(name)
 
 
 def fragment(summary: Json, table: tables.Table) -> str:
     """The top of the page alone, for a notebook."""
-    return _template("verdict.html").render(summary=summary, table=table)
+    return _templates().get_template("verdict.html").render(summary=summary, table=table)
 
 
 def write(
@@ -93,7 +100,7 @@ def write(
     stems = [(section, [folder / "figures" / name for name in section.figures]) for section in sections]
     side_by_side.run([*(partial(_save_figure, section, stem) for section, own in stems for stem in own), meanwhile])
     drawn = [(section, list(map(_picture, own))) for section, own in stems]
-    html = _template("page.html").render(title=title, summary=summary, table=table, sections=drawn)
+    html = _templates().get_template("page.html").render(title=title, summary=summary, table=table, sections=drawn)
     (folder / "report.html").write_text(html, "utf-8")
 
 

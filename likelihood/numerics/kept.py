@@ -11,6 +11,7 @@ import platform
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -45,6 +46,7 @@ class _Slot:
 
 _slots: OrderedDict[Key, _Slot] = OrderedDict()
 _finding = threading.Lock()
+_writer = ThreadPoolExecutor(1)  # the caller need not wait for the disk; Python does, before it exits
 
 
 def _processor() -> str:
@@ -90,9 +92,9 @@ def _read(key: Key) -> Compiled | None:
         return None
 
 
-def _write(key: Key, code: Compiled) -> None:
+def _write(file: Path, code: Compiled) -> None:
     with contextlib.suppress(OSError):  # a folder that cannot be written only costs time
-        content, file = pickle.dumps(serialize_executable.serialize(code)), _file(key)
+        content = pickle.dumps(serialize_executable.serialize(code))
         write_atomically(file, _seal(file, content) + content)
         for unused in sorted(file.parent.glob("*.xla"), key=os.path.getmtime)[:-MOST_ON_DISK]:
             unused.unlink()
@@ -117,11 +119,12 @@ def find(key: Key, build: Callable[[], Compiled]) -> Compiled:
         if slot.code is None:
             slot.code = build()
             if on_disk:
-                _write(key, slot.code)
+                _writer.submit(_write, _file(key), slot.code)
         return slot.code
 
 
 def forget() -> None:
     """Empty the memory, as if this were a new process."""
+    _writer.submit(int).result()  # after whatever is still being written
     with _finding:
         _slots.clear()

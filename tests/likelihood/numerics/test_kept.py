@@ -1,5 +1,7 @@
 """Only a change of structure compiles again, and what is kept never changes a number."""
 
+from concurrent.futures import Future
+
 import jax
 import numpy as np
 import pytest
@@ -16,13 +18,19 @@ from tests.support.models import c27_with, quick
 from tests.support.schema import BASE, options
 
 
+def at_once(function, *arguments):
+    (done := Future()).set_result(function(*arguments))
+    return done
+
+
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
     """With nothing kept so far."""
     monkeypatch.setenv("CEPHEID_SBI_CACHE", str(tmp_path))
     kept.forget()
     made, write = [], kept._write
-    monkeypatch.setattr(kept, "_write", lambda key, code: (made.append(key), write(key, code)))
+    monkeypatch.setattr(kept._writer, "submit", at_once)
+    monkeypatch.setattr(kept, "_write", lambda file, code: (made.append(file), write(file, code)))
     return made
 
 
