@@ -1,14 +1,17 @@
 import os
 import signal
 import time
+from contextlib import ExitStack
 
 import numpy as np
 import torch
 from distributed import LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import cepheid_sbi as cs
 from cepheid_sbi.execution.runner import Runner, job_key
 from simulator.support.tasks import no_progress, stream
+from simulator.support.threads import one_blas_thread
 from tests.support.models import quick
 
 
@@ -65,3 +68,17 @@ def test_a_job_key_follows_the_model_and_its_rules():
         *(quick().with_rule("C27", rule(limit)) for limit in (5, 6)),
     ]
     assert len({job_key(model) for model in models}) == 4 and job_key(quick()) == job_key(quick())
+
+
+def test_blas_gets_its_threads_back_when_the_last_of_two_overlapping_users_leaves():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = threads(), ExitStack(), ExitStack()
+        first.enter_context(one_blas_thread())
+        second.enter_context(one_blas_thread())
+        first.close()
+        assert threads() == {1}
+        second.close()
+        assert threads() == before != {1}
