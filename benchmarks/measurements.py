@@ -161,6 +161,7 @@ def latent_conditional(stars: str, draws: str) -> dict[str, Any]:
     data = {key: column[..., : len(catalogue)] for key, column in Exact(model, catalogue, "cpu").data["MW"].items()}
     start = {name: prior.fiducial for name, prior in model.parameters.items()} | {"sky": np.zeros(40)}
     start["ln_d"] = 0.4605 * (data["mW"] - start["M_W"] - start["b_W"] * (data["logP"] - 1) - 10)
+    start["ln_d"] += np.random.default_rng(0).normal(0, 0.05, len(catalogue))  # or it starts in a funnel
     return _with_numpyro(partial(latent_distances.model, model.parameters), data, start, int(draws))
 
 

@@ -44,8 +44,15 @@ def _topic_of(model: Model, population: str, name: str) -> Topic:
     return "columns" if any(name in (term.mu, term.sigma) for term in terms) else "selection"
 
 
+def _topics_are_apart(model: Model, population: str) -> bool:
+    """A user's rule may cut on anything, and a gradient ties the metallicities to the distances."""
+    if population in model.anchors:
+        return True
+    return _has_plain_cuts(model, population) and not model.linear_terms(population)[0].gradient
+
+
 def _bears_on(topic: Topic, column: Feature) -> bool:
-    """Under plain cuts, a population's selection, scatter and metallicities each have summaries of their own."""
+    """A population's selection, scatter and metallicities each have summaries of their own."""
     if column.topic == topic or column.sets_detection:
         return True
     # The scatter comes first, so only the cuts' rough estimates can tell it how the sample was selected.
@@ -76,8 +83,7 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
     def reader(i: int) -> _Reader:
         if not owners[i]:
             return _Reader(None if i in linear else "")
-        is_plain = owners[i] in model.anchors or _has_plain_cuts(model, owners[i])
-        return _Reader(owners[i], topics[i] if by_topic and is_plain else None)
+        return _Reader(owners[i], topics[i] if by_topic and _topics_are_apart(model, owners[i]) else None)
 
     def read_by(owner: str | None, topic: Topic | None = None) -> list[int]:
         if owner is None:  # the relation's coefficients, whose shifts come through the responses
