@@ -14,6 +14,7 @@ from sbi.analysis import pairplot
 from sbi.diagnostics import check_sbc, check_tarp, run_sbc, run_tarp
 from sbi.diagnostics.lc2st import LC2ST
 from sbi.utils.user_input_checks import process_prior
+from scipy import stats
 from scipy.integrate import quad
 from scipy.stats import kstest
 
@@ -108,16 +109,22 @@ def test_sbis_rank_tests_pass_the_network_and_fail_shifted_truths(small_network)
 
 
 def test_sbis_local_test_passes_the_network_and_fails_a_shifted_one(small_network, mock):
+    """One run cannot give p under 1/31, so five on separate simulations are combined, and judged at 1%."""
     problem, posterior = cs.sbi_problem(small_network), small_network.to_sbi()
-    (theta, x), observed = simulated(problem, 400), problem.observation(mock)
+    (theta, x), observed = simulated(problem, 2000), problem.observation(mock)
     draws = posterior.sample_batched((1,), x, show_progress_bars=False)[0]
     at_ours = posterior.sample((500,), x=observed, show_progress_bars=False)
-    for shift, right in ((0, True), (1, False)):
-        moved, options = shift * torch.eye(5)[0], {"classifier": "random_forest", "num_trials_null": 30}
-        test = LC2ST(theta, x, draws + moved, classifier_kwargs={"n_estimators": 20, "random_state": 0}, **options)
+    forest = {"classifier": "random_forest", "classifier_kwargs": {"n_estimators": 20, "random_state": 0}}
+
+    def p_value(rows, moved):
+        test = LC2ST(theta[rows], x[rows], draws[rows] + moved, num_trials_null=30, **forest)
         test.train_under_null_hypothesis(verbosity=0)
         test.train_on_observed_data(verbosity=0)
-        assert (test.p_value(at_ours + moved, observed) > 0.05) == right
+        return test.p_value(at_ours + moved, observed)
+
+    for shift, right in ((0, True), (1, False)):
+        found = [p_value(rows, shift * torch.eye(5)[0]) for rows in torch.arange(2000).chunk(5)]
+        assert (stats.combine_pvalues(found).pvalue > 0.01) == right
 
 
 def test_a_network_of_format_1_gives_sbi_its_own_posterior():
