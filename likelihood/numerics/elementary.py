@@ -49,7 +49,7 @@ def _log_pade(order: int) -> tuple[Array, Array]:
 def log(x: Array) -> Array:
     """ln x = n ln 2 + ln(1 + y) for x = 2ⁿ (1 + y). It is −709 at zero, and NaN unless 0 ≤ x < ∞."""
     if x.size == 1:
-        return jnp.where((x >= 0) & (x < jnp.inf), jnp.maximum(jnp.log(x), -709.0), jnp.nan)
+        return jnp.where((x >= 0) & (x < jnp.inf), jnp.maximum(jnp.log(x), -1023 * _LN_2), jnp.nan)
     n = (_bits(x) - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
     y = _times_power_of_two(x, -n) - 1
     above, below = (horner(coefficients, y) for coefficients in _log_pade(7))
