@@ -16,7 +16,7 @@ from likelihood.density.support import obstacles
 from simulator.model.description import SHARED
 from simulator.model.file import load_model, preset_names
 
-RECIPE_DRAWS, LATENT_DRAWS = 500, 1000  # a chain, after as many of warm-up
+RECIPE_DRAWS, LATENT_DRAWS = 500, 8000  # a chain, after as many of warm-up
 MODELS = ("baseline", "spiral", "extinction-smooth")
 HERE = Path(__file__).parent
 

@@ -83,7 +83,7 @@ def main_job(side: Side) -> dict[str, float]:
 
 
 Group = Callable[[Side], dict[str, float]]
-TURNS: dict[Group, int] = {refit: 1, commands: 5, inner_loops: 1, reading: 3, large_fit: 1, main_job: 1}
+TURNS: dict[Group, int] = {refit: 1, commands: 5, inner_loops: 1, reading: 3, large_fit: 3, main_job: 3}
 
 
 def main(commit: str, *names: str) -> None:

@@ -1,6 +1,7 @@
 """The likelihood of a whole catalogue. Its data are arguments, so one compilation serves many catalogues."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
@@ -27,6 +28,7 @@ from simulator.physics import Array, Values
 from simulator.pieces import sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.pieces.photometry import in_context
+from simulator.support.tasks import usable_cores
 
 Data = dict[str, Stars]
 _FIXED = ""  # among the data, beside the populations: the model's fixed values
@@ -226,13 +228,18 @@ class Likelihood:
         return self.compiled(over_block, "distances")
 
     @in_float64
+    def _draw_block(self, vectors: np.ndarray, uniforms: Values, data: Data) -> Tree:
+        return jax.block_until_ready(self._draw_ln_distances(vectors, uniforms, data))
+
     def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, Distances]:
         """For each campaign, one distance for each draw and star."""
         valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.with_distances}
-        drawn, found, size = [], {}, _BLOCK // 10
-        for block, real in self._blocks(draws, size):
-            uniforms = {name: rng.random((size, len(slots))) for name, slots in valid.items()}
-            drawn.append((self._draw_ln_distances(block, uniforms, data), real))
+        pending, found, size = [], {}, _BLOCK // 10
+        with ThreadPoolExecutor(min(usable_cores(), 4)) as pool:
+            for block, real in self._blocks(draws, size):
+                uniforms = {name: rng.random((size, len(slots))) for name, slots in valid.items()}
+                pending.append((pool.submit(self._draw_block, block, uniforms, data), real))
+        drawn = [(rows.result(), real) for rows, real in pending]
         for name, slots in valid.items():
             ln_distances, chances = (
                 np.concatenate([np.asarray(rows[name][i])[:real, slots] for rows, real in drawn]) for i in (0, 1)
