@@ -160,7 +160,7 @@ class Drawn:
         if self.odd:
             checked = not_checked("the network's draws cannot be trusted")
         else:
-            checked = model_check(model, catalogue, self.draws, self.job, check)
+            checked = model_check(model, catalogue, self.draws, self.job, check, self.design)
         outcome.findings.append(Finding("weights", "not run"))
         relation = relation_summary(self.draws, model, catalogue)
         summary = judged_summary(outcome, checked, model, catalogue, engine="npe", relation=relation, **self.context)
@@ -210,7 +210,8 @@ class Drawn:
             )
         every = {name: values[rows] for name, values in every.items()}
         draws = {name: every[name] for name in self.draws}
-        distances, checked = distance_table(exact, every, rng), model_check(model, catalogue, draws, self.job, check)
+        distances = distance_table(exact, every, rng)
+        checked = model_check(model, catalogue, draws, self.job, check, self.design)
         context = {"engine": "npe-reweighted", "relation": relation, **self.context, **residual_summary(distances)}
         return Result(
             judged_summary(outcome, checked, model, catalogue, **context),

@@ -27,13 +27,13 @@ class Regression:
         anchors = {name: AnchorEquations(model, name, batch[name], design[name]) for name in model.anchors}
         self.linear, priors = linear_parameters(model), model.parameters
         self.sources = {key: model.source_of(key) for key in model.settings}
+        self.positions = {key: self.linear.index(own) for key, own in self.sources.items() if own in self.linear}
         size = len(next(iter(batch.values()))["mW"])
         noisy = [self.sources[key] for key in ("f_parallax", *(f"{name}.sigma_int" for name in model.populations))]
         self.noise = {name: (np.zeros(size), np.ones(size)) for name in noisy if name in priors}
         prior_mean, prior_sd = np.reshape([_gaussian_stand_in(priors[name]) for name in self.linear], (-1, 2)).T
         self.estimate = np.tile(prior_mean, (size, 1))
         jacobians: dict[str, Jacobian] = {}
-        positions = {key: self.linear.index(source) for key, source in self.sources.items() if source in self.linear}
         for _ in range(_ITERATIONS):
             given = dict(zip(self.linear, self.estimate.T, strict=True))
             given |= {name: priors[name].from_normal(score) for name, (score, _) in self.noise.items()}
@@ -41,7 +41,7 @@ class Regression:
             self.rows = {name: equations.rows(values) for name, equations in (self.campaigns | anchors).items()}
             for name, rows in self.rows.items():
                 if name in model.campaigns or name not in jacobians:  # an anchor's never changes
-                    jacobians[name] = Jacobian(rows.slopes, positions, len(self.linear), rows.residual.shape)
+                    jacobians[name] = Jacobian(rows.slopes, self.positions, len(self.linear), rows.residual.shape)
                 rows.jacobian = jacobians[name]
             self._step_linear(prior_mean, prior_sd**-2)
             for name in self.noise:
@@ -53,17 +53,14 @@ class Regression:
             precision = precision + rows.jacobian.information(rows.weight)
             gradient = gradient + rows.jacobian.force(rows.weight * rows.residual)
             for key, (score, information) in rows.besides.items():
-                if self.sources[key] in self.linear:
-                    i = self.linear.index(self.sources[key])
+                if (i := self.positions.get(key)) is not None:
                     gradient[:, i] += score
                     precision[:, i, i] += information
         inverse = np.linalg.inv(precision)
         self.covariance = (inverse + inverse.mT) / 2
         step = np.matvec(self.covariance, gradient)
         self.estimate = self.estimate + step
-        steps = {
-            key: step[:, [self.linear.index(source)]] for key, source in self.sources.items() if source in self.linear
-        }
+        steps = {key: step[:, [i]] for key, i in self.positions.items()}
         for rows in self.rows.values():
             rows.residual = rows.residual - rows.jacobian.change(step)
             if any(self.sources[key] in self.noise for key in rows.noise):

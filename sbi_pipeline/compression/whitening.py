@@ -120,7 +120,7 @@ def _moves(
         changes = either_side(name) ** 2 - model.parameters[name].from_normal(scores[name][0]) ** 2
         if format == 1:  # which left out that a variance rises more on one side than it falls on the other
             changes -= changes.mean(axis=0)
-        yield name, [fit.drift(name) * change[:, None] for change in changes]
+        yield name, list(fit.drift(name) * changes[..., None])
     for campaign in model.campaigns:
         for term in (term for term in model.linear_terms(campaign) if term.measured == "noisy"):
             mu, _, sigma = moments.deconvolved(batch[campaign], term)
