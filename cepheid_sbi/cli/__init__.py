@@ -8,7 +8,7 @@ from contextlib import suppress
 import click
 
 from cepheid_sbi.cli import catalogues, checks, posteriors
-from cepheid_sbi.cli.tuning import tune_libraries
+from cepheid_sbi.cli.tuning import tune_libraries, tune_process
 from cepheid_sbi.version import __version__
 from simulator.support.errors import InputError
 from simulator.support.spelling import command_line
@@ -29,6 +29,7 @@ for _command in (*posteriors.COMMANDS, *checks.COMMANDS, *catalogues.COMMANDS):
 
 
 def main() -> None:
+    tune_process()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:

@@ -22,11 +22,9 @@ def deliver(
     work: Callable[[Path], "Output"], out: str, overwrite: bool, save: Save = _save, *, folder: bool = True
 ) -> int:
     """Check the output first, do the work with a folder to resume from, then show and save it."""
-    from cepheid_sbi.cli.tuning import tune_process
     from cepheid_sbi.storage.folders import check_writable, checkpoints
 
     check_writable(out, overwrite, folder=folder)
-    tune_process()
     with checkpoints(out) as kept:
         made = work(kept)
         click.echo(repr(made))

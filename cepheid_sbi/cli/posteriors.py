@@ -29,11 +29,12 @@ def run(
 ) -> int:
     """Simulate, train, infer, run NUTS, compare and report. Without DATA, on a mock."""
     chosen = api.load_model(model, as_published=as_published)
-    return deliver(
-        lambda kept: api.run(options.read_if_given(data, chosen, reading), chosen, checkpoint=kept, **rest),
-        out,
-        overwrite,
-    )
+
+    def work(kept: Path) -> "api.Check":
+        return api.run(options.read_if_given(data, chosen, reading), chosen, checkpoint=kept, **rest)
+
+    with scribe() as save:
+        return deliver(work, out, overwrite, save)
 
 
 @click.command()
@@ -47,7 +48,6 @@ def fit(
     data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
     """Sample the exact posterior with NUTS, and check the model."""
-    chosen = api.load_model(model, as_published=as_published)
 
     def work(_: Path) -> "api.Result":
         from likelihood.density.support import require_likelihood
@@ -56,6 +56,7 @@ def fit(
         return api.fit(options.read(data, chosen, reading), chosen, **rest)
 
     with scribe() as save:
+        chosen = api.load_model(model, as_published=as_published)
         return deliver(work, out, overwrite, save)
 
 

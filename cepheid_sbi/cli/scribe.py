@@ -1,4 +1,4 @@
-"""Saving a result from a second process.
+"""Saving a result or a run from a second process.
 
 The plotting and file libraries take seconds to load. The scribe loads them on another core while the fit
 is still importing and compiling, then waits for the result on its standard input.
@@ -10,8 +10,11 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -23,6 +26,30 @@ _NEEDED_TO_SAVE = (
 )
 
 
+@dataclass(frozen=True)
+class _Written:
+    """Stands in for an output, by the files that it wrote."""
+
+    files: dict[str, bytes]
+
+    def save(self, out: str | Path, *, overwrite: bool = False) -> None:
+        Path(out).mkdir()
+        for name, content in self.files.items():
+            Path(out, name).write_bytes(content)
+
+
+def _without_torch(made: "Output") -> "Output":
+    """A run's network has no figures, and the scribe would take longer to load torch than to draw the rest."""
+    from cepheid_sbi.results import Check
+
+    if not isinstance(made, Check):
+        return made
+    with tempfile.TemporaryDirectory() as scratch:
+        made["network"].save(folder := Path(scratch, "network"))
+        written = _Written({file.name: file.read_bytes() for file in folder.iterdir()})
+    return replace(made, _parts={**made._parts, "network": written})
+
+
 @contextmanager
 def scribe() -> Iterator[Callable[..., None]]:
     """Gives `save(result, out, overwrite)`."""
@@ -30,8 +57,10 @@ def scribe() -> Iterator[Callable[..., None]]:
     with subprocess.Popen(command, stdin=pipe, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
 
         def save(result: "Output", out: str, overwrite: bool) -> None:
+            import cloudpickle  # a run's page is made by closures
+
             with suppress(BrokenPipeError):
-                process.communicate(pickle.dumps((result, out, overwrite)))
+                process.communicate(cloudpickle.dumps((_without_torch(result), out, overwrite)))
             if process.wait():  # whatever went wrong happens again here, where it can be reported
                 result.save(out, overwrite=overwrite)
 
@@ -42,9 +71,10 @@ def scribe() -> Iterator[Callable[..., None]]:
 
 
 def _serve() -> None:
-    from cepheid_sbi.cli.tuning import tune_process
+    from cepheid_sbi.cli.tuning import tune_fonts, tune_process
 
     tune_process()
+    tune_fonts()
     for module in _NEEDED_TO_SAVE:
         __import__(module)
     from cepheid_sbi.report import page, side_by_side

@@ -23,3 +23,10 @@ def tune_process() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
         libc.mallopt(_M_TRIM_THRESHOLD, 2**27)
     warnings.filterwarnings("ignore", module="dustmaps.config")  # that it has no configuration file, which is fine
+
+
+def tune_fonts() -> None:
+    """A PDF places each glyph itself. Trimming a font's tables of kerning and ligatures for it takes half its time."""
+    from fontTools.subset import Options
+
+    getattr(Options, "_drop_tables_default", []).extend(["GDEF", "GPOS", "GSUB", "MATH", "kern"])

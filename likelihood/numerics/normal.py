@@ -54,6 +54,7 @@ def _scaled_tail(h: Array) -> Array:
     return horner(_tail_polynomial(), 1 - 2 * _KNEE / beyond) / beyond
 
 
+@jax.jit  # so that it is traced once for each shape
 def _log_cdf_and_slope(h: Array) -> tuple[Array, Array]:
     tail, bell = _scaled_tail(h), exp(-(h**2) / 2)
     scaled = jnp.where(h < 0, tail, 1 - tail * bell)

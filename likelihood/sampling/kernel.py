@@ -5,12 +5,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from likelihood.numerics.compilation import Tree
 from simulator.physics import Array
 
 BLOCK = 250  # the most transitions in one call
 MAX_DEPTH = 10
+
+
+class Noise(NamedTuple):
+    """All that is random in one call. Row 0 serves the first gradient, and each further row one transition."""
+
+    momenta: Array
+    keys: Array
+
+    @classmethod
+    def none(cls, size: int) -> "Noise":
+        return cls(np.zeros((BLOCK + 1, size)), np.zeros((BLOCK + 1, 2), np.uint32))
+
+    @classmethod
+    def drawn(cls, size: int, rng: np.random.Generator) -> "Noise":
+        return cls(rng.standard_normal((BLOCK + 1, size)), rng.integers(2**32, size=(BLOCK + 1, 2), dtype=np.uint32))
 
 
 class Trace(NamedTuple):
@@ -28,15 +44,15 @@ class Trace(NamedTuple):
 
 
 def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trace]:
-    """Make `advance(z, arguments, key, count, step_size, depth, target)` for `potential(z, arguments)`.
+    """Make `advance(z, arguments, noise, count, step_size, depth, target)` for `potential(z, arguments)`.
 
     A `target` acceptance rate above zero adapts the step size. With `count = 0` it only evaluates.
     """
 
     def advance(
-        z: Array, arguments: Tree, key: Array, count: Array, step_size: Array, depth: Array, target: Array
+        z: Array, arguments: Tree, noise: Noise, count: Array, step_size: Array, depth: Array, target: Array
     ) -> Trace:
-        # Imported here, so that a fit whose code is already compiled does not wait for it.
+        # Imported here, so that a fit whose code is already compiled does not wait for them.
         from numpyro.infer.hmc_util import (
             IntegratorState,
             build_tree,
@@ -45,11 +61,10 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
             velocity_verlet,
         )
 
+        from likelihood.sampling.splitmix import SPLITMIX
+
         _, leapfrog = velocity_verlet(lambda point: potential(point, arguments), euclidean_kinetic_energy)
         start_tuning, tune = dual_averaging(gamma=0.1)
-        # Counter-based keys that need no loop to split: numpyro splits one at every leapfrog step.
-        key = jax.random.wrap_key_data(key, impl="philox4x32")
-        momenta = jax.random.normal(key, (BLOCK + 1, len(z)))
 
         def transition(index: Array, carry: tuple[Trace, Tree]) -> tuple[Trace, Tree]:
             trace, tuning = carry
@@ -57,14 +72,14 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
             # copy of the potential, so that only one copy is compiled.
             real, adapting = index > 0, (index > 0) & (target > 0)
             size = real * jnp.where(adapting & (index > 1), jnp.exp(tuning[0]), step_size)
-            state = IntegratorState(trace.z, momenta[index], trace.potential, trace.gradient)
+            state = IntegratorState(trace.z, noise.momenta[index], trace.potential, trace.gradient)
             tree = build_tree(
                 leapfrog,
                 euclidean_kinetic_energy,
                 state,
                 jnp.ones(len(z)),
                 size,
-                jax.random.fold_in(key, index),
+                jax.random.wrap_key_data(noise.keys[index], impl=SPLITMIX),
                 max_tree_depth=(jnp.where(real, depth, 1), MAX_DEPTH),
             )
             tuned = tune(target - tree.sum_accept_probs / tree.num_proposals, tuning)

@@ -18,7 +18,6 @@ from simulator.support.tasks import Progress, no_progress, usable_cores
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 5000, 0.001
 _MOST_DRAWS = 20_000  # a chain, when the sampler chooses
-_NO_KEY = np.zeros(2, np.uint32)
 
 
 class Target(Protocol):
@@ -117,14 +116,14 @@ class Sampler:
         return -log_prior - self.target.log_likelihood(vector, arguments[2])
 
     @in_float64
-    def advance(self, z: Array, arguments: Tree, key: Array, *settings: float) -> kernel.Trace:
+    def advance(self, z: Array, arguments: Tree, noise: kernel.Noise, *settings: float) -> kernel.Trace:
         count, step_size, depth, target = settings
-        trace = self._advance(z, arguments, key, int(count), float(step_size), int(depth), float(target))
+        trace = self._advance(z, arguments, noise, int(count), float(step_size), int(depth), float(target))
         return kernel.Trace(*map(np.asarray, trace[:4]), *(np.asarray(table)[: int(count)] for table in trace[4:]))
 
     @in_float64
     def lower(self, z: Array, arguments: Tree) -> None:
-        self._advance.lower(z, arguments, _NO_KEY, 0, 1.0, 1, 0.0)
+        self._advance.lower(z, arguments, kernel.Noise.none(len(z)), 0, 1.0, 1, 0.0)
 
     @in_float64
     def convert(self, z: np.ndarray, arguments: Tree) -> list[np.ndarray]:
@@ -190,7 +189,7 @@ class _Run:
         self.progress("Compiling", 1, 1)
 
     def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        trace = self.sampler.advance(x, self.arguments, _NO_KEY, 0, 1, 1, 0)
+        trace = self.sampler.advance(x, self.arguments, kernel.Noise.none(len(x)), 0, 1, 1, 0)
         return float(trace.potential), trace.gradient
 
     def _use(self, shape: transport.Transport) -> None:
@@ -199,14 +198,14 @@ class _Run:
     def _block(self, count: int, target: float = 0, depth: int = kernel.MAX_DEPTH) -> Block:
         """Advance every chain."""
 
-        def one_chain(z: np.ndarray, key: np.ndarray) -> tuple[np.ndarray, ...]:
-            trace = self.sampler.advance(z, self.arguments, key, count, self.step_size, depth, target)
+        def one_chain(z: np.ndarray, noise: kernel.Noise) -> tuple[np.ndarray, ...]:
+            trace = self.sampler.advance(z, self.arguments, noise, count, self.step_size, depth, target)
             x, vectors, log_prior = self.sampler.convert(trace.positions, self.arguments)
             rows = Block(x, vectors, -trace.potentials - log_prior, trace.steps, trace.diverging, trace.energies)
             return trace.z, trace.step_size, *rows
 
-        keys = self.rng.integers(2**32, size=(len(self.z), 2), dtype=np.uint32)
-        self.z, step_sizes, *tables = map(np.array, zip(*self.map(one_chain, self.z, keys), strict=True))
+        noises = [kernel.Noise.drawn(len(z), self.rng) for z in self.z]
+        self.z, step_sizes, *tables = map(np.array, zip(*self.map(one_chain, self.z, noises), strict=True))
         self.step_size = float(np.exp(np.log(step_sizes).mean()))
         return Block(*tables)
 

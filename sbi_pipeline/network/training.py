@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from sbi_pipeline.network.estimator import Estimator
+from sbi_pipeline.network.soap import Soap
 from simulator.support.tasks import Chunk, Progress, stream
 
 _LEARNING_RATE, _WARM_UP_STEPS, _LARGEST_GRADIENT = 0.025, 20, 5.0
-_BETAS, _DECAY = (0.9, 0.99), 0.02
+_DECAY = 0.02
 _LINEAR_DECAY = 0.4  # the rough fit leaves those targets nearly unit normals, so most of what moves them is noise
 
 
@@ -29,24 +30,17 @@ class Checkpoint(NamedTuple):
 def _one_epoch(
     estimator: Estimator, targets: Tensor, table: Tensor, batches: Tensor, epoch: int, epochs: int, progress: Progress
 ) -> None:
-    from pytorch_optimizer import SOAP  # takes a second, which inference need not wait for
-
-    # SOAP (Vyas et al. 2024) needs far fewer passes than Adam on these small, ill-conditioned layers.
-    # Each epoch has a new one, so that the weights are all that a checkpoint needs.
-    matrices, biases = ([p for p in estimator.parameters() if (p.ndim > 1) == kind] for kind in (True, False))
-    optimisers = (
-        SOAP(matrices, betas=_BETAS, weight_decay=_DECAY, precondition_frequency=20, max_precondition_dim=128),
-        torch.optim.AdamW(biases, betas=_BETAS, weight_decay=_DECAY, foreach=True),  # what SOAP would do, but sooner
-    )
+    weights = list(estimator.parameters())
+    optimiser = Soap(weights, _DECAY)  # a new one for each epoch, so that the weights are all that a checkpoint needs
     for step, rows in enumerate(batches):
         done, total = epoch * len(batches) + step + 1, epochs * len(batches)
         schedule = min((step + 1) / _WARM_UP_STEPS, 1) * (1 + math.cos(math.pi * done / total)) / 2
-        estimator.zero_grad()
-        estimator.loss(targets[rows], table[rows]).mean().backward()
-        torch.nn.utils.clip_grad_norm_(estimator.parameters(), _LARGEST_GRADIENT, error_if_nonfinite=True)
-        for optimiser in optimisers:
-            optimiser.param_groups[0]["lr"] = _LEARNING_RATE * schedule
-            optimiser.step()
+        gradients = torch.autograd.grad(
+            estimator.loss(targets[rows], table[rows]).mean(), weights, materialize_grads=True
+        )
+        if (norm := float(torch.nn.utils.get_total_norm(gradients, error_if_nonfinite=True))) > _LARGEST_GRADIENT:
+            gradients = tuple(gradient * (_LARGEST_GRADIENT / norm) for gradient in gradients)
+        optimiser.step(gradients, _LEARNING_RATE * schedule)
         estimator.shrink_linear(1 - _LINEAR_DECAY * _LEARNING_RATE * schedule)
         progress("Training", done, total)
 
