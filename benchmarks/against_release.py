@@ -3,7 +3,6 @@
 Each side runs in processes of its own, with a cache of its own. The times are medians.
 """
 
-import json
 import os
 import shutil
 import subprocess
@@ -12,9 +11,10 @@ import tarfile
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from statistics import median
-from typing import NamedTuple
+from statistics import median, quantiles
 
 ROOT = Path(__file__).resolve().parents[1]
 _REFIT = """
@@ -27,14 +27,18 @@ for seed in range(4):
 """
 
 
-class Side(NamedTuple):
+@dataclass(frozen=True)
+class Side:
     source: Path
     folder: Path
 
+    @property
+    def environment(self) -> dict[str, str]:
+        return os.environ | {"PYTHONPATH": str(self.source), "CEPHEID_SBI_CACHE": str(self.folder / "cache")}
+
     def python(self, *arguments: object) -> str:
-        places = {"PYTHONPATH": str(self.source), "CEPHEID_SBI_CACHE": str(self.folder / "cache")}
         words = [sys.executable, *map(str, arguments)]
-        done = subprocess.run(words, cwd=self.folder, env=os.environ | places, capture_output=True, text=True)
+        done = subprocess.run(words, cwd=self.folder, env=self.environment, capture_output=True, text=True)
         if done.returncode > 1 or "Traceback" in done.stderr:
             sys.exit(done.stderr)
         return done.stdout
@@ -44,8 +48,15 @@ class Side(NamedTuple):
         self.python("-m", "cepheid_sbi", *arguments)
         return time.perf_counter() - start
 
-    def measure(self, name: str) -> dict[str, float]:
-        return json.loads(self.python("-m", "benchmarks.measurements", name))
+    @cached_property
+    def _waiting(self) -> subprocess.Popen[str]:
+        """It ends with this process, when its input closes."""
+        words, pipe = [sys.executable, "-P", ROOT / "benchmarks" / "inner_loops.py"], subprocess.PIPE
+        return subprocess.Popen(words, cwd=self.folder, env=self.environment, stdin=pipe, stdout=pipe, text=True)
+
+    def burst(self, name: str) -> float:
+        print(name, file=self._waiting.stdin, flush=True)
+        return float(self._waiting.stdout.readline())
 
 
 def refit(side: Side) -> dict[str, float]:
@@ -60,8 +71,8 @@ def commands(side: Side) -> dict[str, float]:
 
 
 def inner_loops(side: Side) -> dict[str, float]:
-    rates, gradient = side.measure("simulator"), side.measure("gradients")["ours"]
-    return {"A million gradients of mw": 1e6 * gradient, "A million catalogues from the prior": 1e6 / rates["prior"]}
+    gradient, catalogue = side.burst("gradients") / 3000, side.burst("catalogues") / 1000
+    return {"A million gradients of mw": 1e6 * gradient, "A million catalogues from the prior": 1e6 * catalogue}
 
 
 def _large(side: Side) -> str:
@@ -83,7 +94,7 @@ def main_job(side: Side) -> dict[str, float]:
 
 
 Group = Callable[[Side], dict[str, float]]
-TURNS: dict[Group, int] = {refit: 1, commands: 5, inner_loops: 1, reading: 3, large_fit: 3, main_job: 3}
+TURNS: dict[Group, int] = {refit: 3, commands: 9, inner_loops: 301, reading: 3, large_fit: 3, main_job: 3}
 
 
 def main(commit: str, *names: str) -> None:
@@ -99,7 +110,9 @@ def main(commit: str, *names: str) -> None:
             turns = [[group(side) for side in sides] for _ in range(TURNS[group])]
             for label in turns[0][0]:
                 old, new = (median(turn[i][label] for turn in turns) for i in (0, 1))
-                print(f"{label}: {old:.2f} s then, {new:.2f} s now, {old / new:.2f} ×", flush=True)
+                low, _, high = quantiles([then[label] / now[label] for then, now in turns], method="inclusive")
+                middle = f"half the pairs lie within {low:.2f} to {high:.2f}"
+                print(f"{label}: {old:.2f} s then, {new:.2f} s now, {old / new:.2f} × ({middle})", flush=True)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from simulator.model.file import to_toml
 from simulator.support.errors import InputError, check_count
 from simulator.support.spelling import option
 from simulator.support.storage import read_cached_arrays, write_atomically
-from simulator.support.tasks import Chunk, Progress, stream, usable_cores
+from simulator.support.tasks import Chunk, Progress, stream, working_threads
 from simulator.support.threads import one_blas_thread
 
 
@@ -43,7 +43,7 @@ def job_key(*parts: object) -> str:
 
 def _on_threads(function: Callable[[int], Chunk], numbers: list[int]) -> Generator[tuple[int, Chunk], None, None]:
     """numpy and JAX release the interpreter lock, so one process can use a few cores."""
-    pool = ThreadPoolExecutor(min(usable_cores(), 4))
+    pool = ThreadPoolExecutor(working_threads())
     try:
         with one_blas_thread():
             futures = {pool.submit(function, number): number for number in numbers}

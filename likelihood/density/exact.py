@@ -1,10 +1,10 @@
 """The likelihood of a whole catalogue. Its data are arguments, so one compilation serves many catalogues."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,10 @@ from simulator.physics import Array, Values
 from simulator.pieces import sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.pieces.photometry import in_context
-from simulator.support.tasks import usable_cores
+from simulator.support.tasks import working_threads
 
 Data = dict[str, Stars]
+_Done = TypeVar("_Done")
 _FIXED = ""  # among the data, beside the populations: the model's fixed values
 _BLOCK = 250  # parameter sets in one compiled call
 
@@ -161,14 +162,22 @@ class Likelihood:
             block = vectors[start : start + size]
             yield np.pad(block, ((0, size - len(block)), (0, 0)), mode="edge"), len(block)
 
+    def _on_threads(self, work: Callable[..., _Done], blocks: Iterable[Tree]) -> list[_Done]:
+        """`work(*block)` for each block, in double precision, which every thread has to ask for itself."""
+        task = partial(in_float64(lambda _, block: work(*block)), self)
+        with ThreadPoolExecutor(working_threads()) as pool:
+            return list(pool.map(task, blocks))
+
     @cached_property
     def _totals(self) -> Compiled:
         return self._over_block(self.log_likelihood, "totals")
 
-    @in_float64
     def evaluate(self, draws: Values, data: Data) -> np.ndarray:
         """The log-likelihood at each entry of the arrays in `draws`."""
-        return np.concatenate([np.asarray(self._totals(block, data))[:real] for block, real in self._blocks(draws)])
+        totals = self._totals
+        return np.concatenate(
+            self._on_threads(lambda block, real: np.asarray(totals(block, data))[:real], self._blocks(draws))
+        )
 
     def log_prior(self, draws: Values) -> np.ndarray:
         return np.sum([prior.log_density(draws[name]) for name, prior in self.priors.items()], axis=0)
@@ -192,18 +201,20 @@ class Likelihood:
 
         return self._over_block(terms, "by star")
 
-    @in_float64
     def pointwise(self, draws: Values, data: Data, catalogue: Catalogue) -> np.ndarray:
         """Each star's log-likelihood given the other stars, as (draws, stars) in the catalogue's order."""
-        rows, counts = [], catalogue.counts
-        for block, real in self._blocks(draws):
-            rows.append(row := np.empty((real, len(catalogue)), np.float32))
-            for name, terms in jax.tree.map(np.asarray, self._by_star(block, data)).items():
+        by_star, counts = self._by_star, catalogue.counts
+
+        def of_block(block: np.ndarray, real: int) -> np.ndarray:
+            rows = np.empty((real, len(catalogue)), np.float32)
+            for name, terms in jax.tree.map(np.asarray, by_star(block, data)).items():
                 terms = jax.tree.map(itemgetter(np.s_[:real, : counts[name]]), terms)
                 if name in self.model.anchors:
                     terms = terms[0] + anchors.log_given_the_others(terms[1], terms[2], self.design[name])
-                row[:, catalogue["population"] == name] = terms
-        return np.concatenate(rows)
+                rows[:, catalogue["population"] == name] = terms
+            return rows
+
+        return np.concatenate(self._on_threads(of_block, self._blocks(draws)))
 
     @in_float64
     def detection_probability(self, name: str, given: Values) -> float:
@@ -227,22 +238,19 @@ class Likelihood:
 
         return self.compiled(over_block, "distances")
 
-    @in_float64
-    def _draw_block(self, vectors: np.ndarray, uniforms: Values, data: Data) -> Tree:
-        return jax.block_until_ready(self._draw_ln_distances(vectors, uniforms, data))
-
     def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, Distances]:
         """For each campaign, one distance for each draw and star."""
         valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.with_distances}
-        pending, found, size = [], {}, _BLOCK // 10
-        with ThreadPoolExecutor(min(usable_cores(), 4)) as pool:
-            for block, real in self._blocks(draws, size):
-                uniforms = {name: rng.random((size, len(slots))) for name, slots in valid.items()}
-                pending.append((pool.submit(self._draw_block, block, uniforms, data), real))
-        drawn = [(rows.result(), real) for rows, real in pending]
+        draw, found, size = self._draw_ln_distances, {}, _BLOCK // 10
+
+        def of_block(block: np.ndarray, real: int, uniforms: Values) -> Tree:
+            return jax.tree.map(lambda rows: np.asarray(rows)[:real], draw(block, uniforms, data))
+
+        def uniforms() -> Values:
+            return {name: rng.random((size, len(slots))) for name, slots in valid.items()}
+
+        drawn = self._on_threads(of_block, ((*block, uniforms()) for block in self._blocks(draws, size)))
         for name, slots in valid.items():
-            ln_distances, chances = (
-                np.concatenate([np.asarray(rows[name][i])[:real, slots] for rows, real in drawn]) for i in (0, 1)
-            )
+            ln_distances, chances = (np.concatenate([rows[name][i][:, slots] for rows in drawn]) for i in (0, 1))
             found[name] = Distances(np.exp(ln_distances), chances.mean(axis=0))
         return found

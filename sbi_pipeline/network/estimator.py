@@ -41,9 +41,8 @@ def _mlp(inputs: int, width: int, outputs: int) -> nn.Module:
 
 
 def _apply(nets: nn.Module, blocks: list[tuple[int, list[int]]], inputs: Tensor) -> Tensor:
-    return torch.cat(
-        [net(inputs[:, columns]) for net, (_, columns) in zip(nets.children(), blocks, strict=True)], dim=1
-    )
+    """Each net on its own columns, joined as (outputs, batch)."""
+    return torch.cat([net(inputs[:, columns]).T for net, (_, columns) in zip(nets.children(), blocks, strict=True)])
 
 
 def _compress(x: Tensor) -> Tensor:
@@ -52,7 +51,7 @@ def _compress(x: Tensor) -> Tensor:
 
 
 class _PerTarget(nn.Module):
-    """A separate linear layer for each target, on (targets, batch, inputs)."""
+    """A separate linear layer for each target, on (targets, inputs, batch)."""
 
     def __init__(self, targets: int, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
@@ -60,7 +59,7 @@ class _PerTarget(nn.Module):
         self.bias = nn.Parameter(torch.zeros(targets, 1, outputs))
 
     def forward(self, x: Tensor, which: slice) -> Tensor:
-        return torch.baddbmm(self.bias[which], x, self.weight[which])
+        return torch.baddbmm(self.bias[which].mT, self.weight[which].mT, x)
 
 
 class Estimator(ConditionalDensityEstimator):
@@ -104,7 +103,7 @@ class Estimator(ConditionalDensityEstimator):
                     weights.mul_(factor)
 
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised summaries, and each target's context (batch, targets × width)."""
+        """The standardised summaries, and each target's context (targets × width, batch)."""
         inputs = _compress((table - self.median) / self.spread)
         return inputs, _apply(self.net, self.layout.blocks, inputs)
 
@@ -119,7 +118,7 @@ class Estimator(ConditionalDensityEstimator):
         layout, shift = self.layout, torch.zeros_like(targets)
         if layout.strengths and layout.linear:
             inputs = torch.cat([inputs, self._views(targets, table)], dim=1)
-            strengths = 1 + _apply(self.strengths, layout.strengths, inputs)
+            strengths = 1 + _apply(self.strengths, layout.strengths, inputs).T
             responses = table[:, 2 * layout.targets :][:, : strengths.shape[1] * len(layout.linear)]
             shift[:, layout.linear] = (responses.unflatten(1, (strengths.shape[1], -1)) * strengths[..., None]).sum(1)
         return shift
@@ -128,11 +127,10 @@ class Estimator(ConditionalDensityEstimator):
         """Means, log sds and log weights of the targets `which`, each (targets, components, batch)."""
         width = self.layout.width
         units = slice(which.start * width, which.stop * width)
-        own = context if len(self.earlier[units]) == context.shape[1] else context[:, units]
-        x = torch.addmm(own, self._views(offsets, table), (self.from_earlier.weight[units] * self.earlier[units]).T)
-        x = x.unflatten(1, (-1, width)).transpose(0, 1).contiguous()
-        x = self.hidden(silu(x), which)
-        mean, log_sd, weight = self.mixture(silu(x), which).mT.contiguous().chunk(3, dim=1)
+        own = context if len(self.earlier[units]) == len(context) else context[units]
+        x = torch.addmm(own, self.from_earlier.weight[units] * self.earlier[units], self._views(offsets, table).T)
+        x = self.hidden(silu(x.unflatten(0, (-1, width))), which)
+        mean, log_sd, weight = self.mixture(silu(x), which).chunk(3, dim=1)
         return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
 
     def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
@@ -141,7 +139,7 @@ class Estimator(ConditionalDensityEstimator):
         table, targets = condition.expand(batch, -1), input.expand(-1, batch, -1).flatten(0, 1)
         inputs, context = self._read(table)
         if draws > 1:
-            table, inputs, context = (part.repeat(draws, 1) for part in (table, inputs, context))
+            table, inputs, context = table.repeat(draws, 1), inputs.repeat(draws, 1), context.repeat(1, draws)
         offsets = targets - self._shift(targets, table, inputs)
         mean, log_sd, log_weight = self._mixtures(offsets, table, context, slice(0, count))
         terms = log_weight - log_sd - ((offsets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
@@ -155,7 +153,8 @@ class Estimator(ConditionalDensityEstimator):
     ) -> Tensor:
         """Targets (draws, batch, targets)."""
         (draws,), count = sample_shape, self.layout.targets
-        table, inputs, context = (part.repeat(draws, 1) for part in (condition, *self._read(condition)))
+        inputs, context = self._read(condition)
+        table, inputs, context = condition.repeat(draws, 1), inputs.repeat(draws, 1), context.repeat(1, draws)
         normal = torch.randn(count, len(table), generator=generator).to(table)
         uniform = torch.rand(count, len(table), generator=generator).to(table)
         offsets = table.new_zeros(len(table), count)

@@ -20,6 +20,9 @@ def _rotated(array: Tensor, bases: Sequence[Tensor | None]) -> Tensor:
     """Each index in turn is taken to its basis and moved to the end."""
     if array.ndim == 1:
         return array
+    if array.ndim == 2:  # the same in fewer calls
+        array = array if bases[0] is None else bases[0].T @ array
+        return array if bases[1] is None else array @ bases[1]
     shape = array.shape
     for size, basis in zip(shape, bases, strict=True):
         array = array.reshape(size, -1).T
@@ -71,7 +74,7 @@ class Soap:
         parts = flat.split([weight.numel() for weight in self.weights])
         return [part.view_as(weight) for part, weight in zip(parts, self.weights, strict=True)]
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def step(self, gradients: Sequence[Tensor], rate: float) -> None:
         if not self.frames:
             self.frames = list(map(_Frame, gradients))

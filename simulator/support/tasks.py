@@ -37,3 +37,8 @@ def chunk_sizes(total: int, size: int) -> list[int]:
 def concatenate(chunks: Iterable[Chunk]) -> Chunk:
     parts = list(chunks)
     return {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
+
+
+def working_threads() -> int:
+    """For work in numpy or JAX. More than four would mostly wait for the interpreter lock."""
+    return min(usable_cores(), 4)
