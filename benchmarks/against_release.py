@@ -3,6 +3,7 @@
 Each side runs in processes of its own, with a cache of its own. The times are medians.
 """
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -10,8 +11,8 @@ import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from statistics import median, quantiles
@@ -31,6 +32,7 @@ for seed in range(4):
 class Side:
     source: Path
     folder: Path
+    seeds: Iterator[int] = field(default_factory=itertools.count)
 
     @property
     def environment(self) -> dict[str, str]:
@@ -64,10 +66,12 @@ def refit(side: Side) -> dict[str, float]:
 
 
 def commands(side: Side) -> dict[str, float]:
+    """Each turn has another seed, since one seed in ten needs a longer chain."""
+    rest = "--seed", next(side.seeds), "--overwrite"
     shutil.rmtree(side.folder / "cache", ignore_errors=True)
     (side.folder / "other.toml").write_text('extends = "baseline"\nrelation.Z_W = { normal = [-0.2, 0.4] }')
     models = {"with an empty cache": "baseline", "again": "baseline", "with another prior": "other.toml"}
-    return {f"fit sh0es, {key}": side.command("fit", "sh0es", "--model", m, "--overwrite") for key, m in models.items()}
+    return {f"fit sh0es, {key}": side.command("fit", "sh0es", "--model", m, *rest) for key, m in models.items()}
 
 
 def inner_loops(side: Side) -> dict[str, float]:

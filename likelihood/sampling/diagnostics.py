@@ -11,9 +11,10 @@ def _split_scores(draws: np.ndarray) -> np.ndarray:
     """Halve each chain of (chains, draws, parameters), and replace values by the normal scores of their ranks."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-    flat = split.reshape(-1, split.shape[-1])
-    ranks = np.argsort(np.argsort(flat, axis=0, kind="stable"), axis=0) + 1
-    return ndtri((ranks - 0.375) / (len(flat) + 0.25)).reshape(split.shape)
+    columns = split.reshape(-1, split.shape[-1]).T.copy()
+    by_rank = ndtri((np.arange(1, columns.shape[1] + 1) - 0.375) / (columns.shape[1] + 0.25))
+    np.put_along_axis(columns, np.argsort(columns, kind="stable"), by_rank, axis=1)
+    return columns.T.reshape(split.shape)
 
 
 def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

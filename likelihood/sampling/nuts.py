@@ -85,6 +85,14 @@ class Chains:
     def too_divergent(self) -> bool:
         return bool(self.rows.diverging.mean() >= MAX_DIVERGENT)
 
+    @property
+    def growth_needed(self) -> float:
+        """By what factor to lengthen chains that have missed a target. Only the effective samples can be foreseen."""
+        fewest = np.min(
+            [ess for name, ess in zip(self.names, self.ess, strict=True) if name in self.judged], initial=MIN_ESS
+        )
+        return 1.1 * MIN_ESS / fewest if self.r_hat.max() < MAX_R_HAT and fewest > 0.8 * MIN_ESS else 1.4
+
     def problems(self) -> list[str]:
         """Each convergence target that was missed."""
         found = []
@@ -231,7 +239,8 @@ class _Run:
         blocks: list[Block] = []
         done, goal = 0, self.plan.draws or int(np.ceil(self.plan.fewest / self.plan.chains))
         while True:
-            while done < goal:
+            allowed = np.inf if last else MAX_DIVERGENT * goal * self.plan.chains
+            while done < goal and sum(block.diverging.sum() for block in blocks) < allowed:
                 blocks.append(self._block(min(kernel.BLOCK, goal - done)))
                 done += blocks[-1].x.shape[1]
                 self.progress("Sampling", done, goal)
@@ -242,4 +251,4 @@ class _Run:
                 return chains
             if self.plan.draws or done >= _MOST_DRAWS or len(chains.problems()) == chains.too_divergent:
                 return chains
-            goal = min(int(1.4 * done), _MOST_DRAWS)
+            goal = min(int(chains.growth_needed * done), _MOST_DRAWS)
