@@ -67,23 +67,24 @@ class Coordinates:
         vector = jnp.where(both, frame["low"] + span * growth / (1 + growth), jnp.where(one, one_sided, linear))
         return vector, jnp.where(both, jnp.log(span * growth / (1 + growth) ** 2), x * one) - jnp.where(both, beyond, 0)
 
+    def _places(self, key: str) -> np.ndarray:
+        """(ridges, parameters), with a one where each ridge's own `key` stands."""
+        return np.array([[float(name == f"{ridge}.{key}") for name in self.names] for ridge in self.ridges])
+
+    def _link_along_ridges(self, x: Array, frame: Stars) -> tuple[Array, Array]:
+        """A mean has a wall near the sample's and a long tail beyond the cut; a sinh evens them out."""
+        is_mu, is_sigma = self._places("mu_logP"), self._places("sigma_logP")
+        *moments, unit = jnp.unstack(frame["ridges"], axis=1)
+        growth = jnp.exp(jnp.sum(is_mu * self._link(x, frame)[0], axis=1))
+        mu = moments[0] + unit * (growth - 1 / growth) / 2
+        vector, log_slope = self._link(x + jnp.log(physics.period_ridge(mu, *moments)) @ is_sigma, frame)
+        return jnp.where(is_mu.any(axis=0), mu @ is_mu, vector), log_slope + jnp.log(growth + 1 / growth) @ is_mu
+
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """The parameters, and the log of the prior density of x up to a constant."""
-        plain, stretched, log_stretch = self._link(x, frame)[0], {}, jnp.zeros(())
-        for row, name in enumerate(self.ridges):
-            # The mean has a wall near the sample's and a long tail beyond the cut; a sinh evens them out.
-            *moments, unit = jnp.unstack(frame["ridges"][row])
-            index = self.names.index(f"{name}.mu_logP")
-            growth = jnp.exp(plain[index])
-            stretched[index] = moments[0] + unit * (growth - 1 / growth) / 2
-            log_stretch += jnp.log(growth + 1 / growth)
-            is_sigma = np.array(self.names) == f"{name}.sigma_logP"
-            x = x + is_sigma * jnp.log(physics.period_ridge(stretched[index], *moments))
-        vector, log_slope = self._link(x, frame)
-        for index, mu in stretched.items():
-            vector = jnp.where(np.arange(len(self.names)) == index, mu, vector)
+        vector, log_slope = (self._link_along_ridges if self.ridges else self._link)(x, frame)
         vector /= frame["ones"]  # XLA would otherwise repeat all the above wherever a parameter is read
-        return vector, log_stretch + jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
+        return vector, jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
 
     def _rough_relations(self, catalogue: Catalogue) -> dict[str, float]:
         """From a poor start every star looks like an outlier, and that is a mode of its own."""

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
+from likelihood.numerics import elementary
 from simulator.physics import Array
 
 _SIGNIFICANT = 12.0  # the drop in χ² that earns a term its place
@@ -38,9 +39,10 @@ def _features(z: Array, xp: ModuleType) -> Array:
 
 def _warp(slopes: Array, z: Array, xp: ModuleType) -> tuple[Array, Array]:
     """A line whose slope steps smoothly at each knot, and its derivative."""
+    exp, log = (np.exp, np.log) if xp is np else (elementary.exp, elementary.log)
     beyond = (z[..., None] - _KNOTS) / _BLUR
-    decay, steps = xp.exp(-xp.abs(beyond)), slopes[..., 1:] - slopes[..., :-1]
-    ramps = _BLUR * (xp.maximum(beyond, 0) + xp.log(1 + decay))
+    decay, steps = exp(-xp.abs(beyond)), slopes[..., 1:] - slopes[..., :-1]
+    ramps = _BLUR * (xp.maximum(beyond, 0) + log(1 + decay))
     rises = xp.where(beyond > 0, 1, decay) / (1 + decay)
     return slopes[..., 0] * z + xp.sum(steps * ramps, axis=-1), slopes[..., 0] + xp.sum(steps * rises, axis=-1)
 
