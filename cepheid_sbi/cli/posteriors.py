@@ -48,15 +48,15 @@ def fit(
     data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
     """Sample the exact posterior with NUTS, and check the model."""
-
-    def work(_: Path) -> "api.Result":
-        from likelihood.density.support import require_likelihood
-
-        require_likelihood(chosen)
-        return api.fit(options.read(data, chosen, reading), chosen, **rest)
-
-    with scribe() as save:
+    with scribe() as save:  # first, since it has more to load than a fit has
         chosen = api.load_model(model, as_published=as_published)
+
+        def work(_: Path) -> "api.Result":
+            from likelihood.density.support import require_likelihood
+
+            require_likelihood(chosen)
+            return api.fit(options.read(data, chosen, reading), chosen, **rest)
+
         return deliver(work, out, overwrite, save)
 
 

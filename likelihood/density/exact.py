@@ -174,10 +174,8 @@ class Likelihood:
 
     def evaluate(self, draws: Values, data: Data) -> np.ndarray:
         """The log-likelihood at each entry of the arrays in `draws`."""
-        totals = self._totals
-        return np.concatenate(
-            self._on_threads(lambda block, real: np.asarray(totals(block, data))[:real], self._blocks(draws))
-        )
+        totals, blocks = self._totals, self._blocks(draws)
+        return np.concatenate(self._on_threads(lambda block, real: np.asarray(totals(block, data))[:real], blocks))
 
     def log_prior(self, draws: Values) -> np.ndarray:
         return np.sum([prior.log_density(draws[name]) for name, prior in self.priors.items()], axis=0)

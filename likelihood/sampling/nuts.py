@@ -88,9 +88,7 @@ class Chains:
     @property
     def growth_needed(self) -> float:
         """By what factor to lengthen chains that have missed a target. Only the effective samples can be foreseen."""
-        fewest = np.min(
-            [ess for name, ess in zip(self.names, self.ess, strict=True) if name in self.judged], initial=MIN_ESS
-        )
+        fewest = self.ess[np.isin(self.names, self.judged)].min(initial=MIN_ESS)
         return 1.1 * MIN_ESS / fewest if self.r_hat.max() < MAX_R_HAT and fewest > 0.8 * MIN_ESS else 1.4
 
     def problems(self) -> list[str]:
@@ -239,8 +237,7 @@ class _Run:
         blocks: list[Block] = []
         done, goal = 0, self.plan.draws or int(np.ceil(self.plan.fewest / self.plan.chains))
         while True:
-            allowed = np.inf if last else MAX_DIVERGENT * goal * self.plan.chains
-            while done < goal and sum(block.diverging.sum() for block in blocks) < allowed:
+            while done < goal:
                 blocks.append(self._block(min(kernel.BLOCK, goal - done)))
                 done += blocks[-1].x.shape[1]
                 self.progress("Sampling", done, goal)

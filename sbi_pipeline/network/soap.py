@@ -1,12 +1,13 @@
 """SOAP (Vyas et al. 2024, algorithm 3): Adam, along the principal axes of each weight array's gradients.
 
 It needs far fewer passes than Adam on our small, ill-conditioned layers. With so many small arrays, the time goes in
-calls to torch, so all that acts element by element acts on one flat buffer. The library pytorch_optimizer, which
-takes the arrays one by one, spent longer on a step than the gradient did.
+calls to torch, so all that acts element by element acts on one flat buffer. Training takes a quarter longer with
+the library pytorch_optimizer, which takes the arrays one by one.
 """
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -40,7 +41,7 @@ class _Frame:
         self.inverses = list(self.bases)
         self.record(gradient)
         for axis, covariance in self.covariances.items():
-            self._use(axis, torch.linalg.eigh(covariance.double())[1].flip(1).to(gradient))
+            self._use(axis, torch.linalg.eigh(covariance.cpu().double())[1].flip(1).to(gradient))
 
     def _use(self, axis: int, basis: Tensor) -> None:
         self.bases[axis], self.inverses[axis] = basis, basis.T
@@ -54,8 +55,8 @@ class _Frame:
         """One power iteration on each basis. Adam's two moments follow, in place."""
         unrotated = _rotated(mean.clone(), self.inverses)
         for axis, covariance in self.covariances.items():
-            image = covariance @ self.bases[axis]
-            order = (image * self.bases[axis]).sum(0).argsort(descending=True)
+            image = covariance @ (basis := cast(Tensor, self.bases[axis]))
+            order = (image * basis).sum(0).argsort(descending=True)
             square.copy_(square.index_select(axis, order))
             self._use(axis, torch.linalg.qr(image[:, order])[0])
         mean.copy_(_rotated(unrotated, self.bases))

@@ -15,8 +15,7 @@ from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.soap import Soap
 from simulator.support.tasks import Chunk, Progress, stream
 
-_LEARNING_RATE, _WARM_UP_STEPS, _LARGEST_GRADIENT = 0.025, 20, 5.0
-_DECAY = 0.02
+_LEARNING_RATE, _WARM_UP_STEPS, _LARGEST_GRADIENT, _DECAY = 0.025, 20, 5.0, 0.02
 _LINEAR_DECAY = 0.4  # the rough fit leaves those targets nearly unit normals, so most of what moves them is noise
 
 
@@ -35,9 +34,8 @@ def _one_epoch(
     for step, rows in enumerate(batches):
         done, total = epoch * len(batches) + step + 1, epochs * len(batches)
         schedule = min((step + 1) / _WARM_UP_STEPS, 1) * (1 + math.cos(math.pi * done / total)) / 2
-        gradients = torch.autograd.grad(
-            estimator.loss(targets[rows], table[rows]).mean(), weights, materialize_grads=True
-        )
+        loss = estimator.loss(targets[rows], table[rows]).mean()
+        gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
         if (norm := float(torch.nn.utils.get_total_norm(gradients, error_if_nonfinite=True))) > _LARGEST_GRADIENT:
             gradients = tuple(gradient * (_LARGEST_GRADIENT / norm) for gradient in gradients)
         optimiser.step(gradients, _LEARNING_RATE * schedule)

@@ -8,6 +8,7 @@ import cepheid_sbi as cs
 from likelihood.coordinates import Coordinates
 from likelihood.sampling import transport
 from likelihood.sampling.diagnostics import convergence
+from likelihood.sampling.nuts import Block, Chains
 from simulator.design import make_design
 from simulator.generation.mocks import at_truth, simulate
 from tests.support.models import c22_with, c27_with, inferred, quick
@@ -56,6 +57,16 @@ def test_diagnostics_match_arviz_and_see_a_stray_chain():
         float(arviz.ess(draws)), rel=0.03
     )
     assert convergence((draws + np.array([[2], [0], [0], [0]]))[..., None])[0] > 1.05
+
+
+@pytest.mark.parametrize(
+    ("ess", "r_hat", "growth"), [(4900, 1.0, 1.12), (2000, 1.0, 1.4), (4900, 1.02, 1.4), (np.nan, np.nan, 1.4)]
+)
+def test_chains_that_nearly_suffice_are_lengthened_by_little(ess, r_hat, growth):
+    values = np.random.default_rng(0).standard_normal((4, 100, 2))
+    chains = Chains(["judged", "other"], ["judged"], Block(values, values, *np.zeros((4, 4, 100))), 0.85)
+    chains.ess, chains.r_hat = np.array([ess, 100]), np.array([1.0, r_hat])
+    assert chains.problems() and chains.growth_needed == pytest.approx(growth, abs=0.005)
 
 
 def test_too_few_draws_fail_and_say_so():
