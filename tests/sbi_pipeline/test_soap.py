@@ -1,6 +1,9 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
+from pytorch_optimizer import SOAP
 
 from sbi_pipeline.network.soap import Soap
 
@@ -11,8 +14,10 @@ def soap(weights, decay=0.02):
 
 
 def adam(weights, decay=0.02):
-    optimiser = torch.optim.AdamW([weights], betas=(0.9, 0.99), weight_decay=decay)
+    return stepping(weights, torch.optim.AdamW([weights], betas=(0.9, 0.99), weight_decay=decay))
 
+
+def stepping(weights, optimiser):
     def step(gradient, rate):
         weights.grad, optimiser.param_groups[0]["lr"] = gradient, rate
         optimiser.step()
@@ -35,6 +40,17 @@ def normal(seed, *shape):
 def test_with_no_axis_to_turn_it_is_adam(shape):
     gradients = normal(0, 50, *shape)
     np.testing.assert_allclose(after(gradients, soap), after(gradients[1:], adam), atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (130, 4), (3, 4, 5)])
+def test_it_takes_the_steps_of_an_independent_soap(shape):
+    def theirs(weights):
+        options = {"betas": (0.9, 0.99), "precondition_frequency": 20, "max_precondition_dim": 128}
+        return stepping(weights, SOAP([weights], weight_decay=0, **options))
+
+    gradients = normal(0, 70, *shape)
+    ours, plain, reference = (after(gradients, m) for m in (partial(soap, decay=0), partial(adam, decay=0), theirs))
+    assert (ours - reference).abs().max() < 1e-5 and (plain - reference).abs().max() > 1e-2  # its QR is in float32
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
