@@ -18,6 +18,7 @@ from simulator.support.tasks import Progress, no_progress, usable_cores
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 5000, 0.001
 _MOST_DRAWS = 20_000  # a chain, when the sampler chooses
+_GOOD_MAP = 0.3  # a spread of the mismatch that learning from a few hundred draws would not better
 
 
 class Target(Protocol):
@@ -52,6 +53,7 @@ class Block(NamedTuple):
     steps: np.ndarray
     diverging: np.ndarray
     energy: np.ndarray
+    mismatch: np.ndarray  # ln (a standard normal / the posterior) at z, which a perfect map would make constant
 
 
 class Plan(NamedTuple):
@@ -207,7 +209,10 @@ class _Run:
         def one_chain(z: np.ndarray, noise: kernel.Noise) -> tuple[np.ndarray, ...]:
             trace = self.sampler.advance(z, self.arguments, noise, count, self.step_size, depth, target)
             x, vectors, log_prior = self.sampler.convert(trace.positions, self.arguments)
-            rows = Block(x, vectors, -trace.potentials - log_prior, trace.steps, trace.diverging, trace.energies)
+            mismatch = trace.potentials - np.sum(trace.positions**2, axis=1) / 2
+            rows = Block(
+                x, vectors, -trace.potentials - log_prior, trace.steps, trace.diverging, trace.energies, mismatch
+            )
             return trace.z, trace.step_size, *rows
 
         noises = [kernel.Noise.drawn(len(z), self.rng) for z in self.z]
@@ -218,11 +223,15 @@ class _Run:
     def warm_up(self) -> None:
         self._use(transport.linear(*laplace(self._evaluate, self.start), self.latents))
         history: list[np.ndarray] = []
+        stages = len(self.plan.warmup) - 1
         for stage, count in enumerate(self.plan.warmup[:-1]):
-            self.progress("Warming up", stage, len(self.plan.warmup) - 1)
-            history = [*history[-1:], self._block(count, target=0.8, depth=5 + 2 * stage).x]
+            self.progress("Warming up", stage, stages)
+            rows = self._block(count, target=0.8, depth=5 + 2 * stage)
+            if rows.mismatch.std() < _GOOD_MAP and not rows.diverging.any():
+                break
+            history = [*history[-1:], rows.x]
             self._learn(np.concatenate(history, axis=1))
-        self.progress("Warming up", stage + 1, stage + 1)
+        self.progress("Warming up", stages, stages)
 
     def _learn(self, x: np.ndarray) -> None:
         flat = x.reshape(-1, x.shape[-1])

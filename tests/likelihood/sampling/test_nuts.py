@@ -64,7 +64,7 @@ def test_diagnostics_match_arviz_and_see_a_stray_chain():
 )
 def test_chains_that_nearly_suffice_are_lengthened_by_little(ess, r_hat, growth):
     values = np.random.default_rng(0).standard_normal((4, 100, 2))
-    chains = Chains(["judged", "other"], ["judged"], Block(values, values, *np.zeros((4, 4, 100))), 0.85)
+    chains = Chains(["judged", "other"], ["judged"], Block(values, values, *np.zeros((5, 4, 100))), 0.85)
     chains.ess, chains.r_hat = np.array([ess, 100]), np.array([1.0, r_hat])
     assert chains.problems() and chains.growth_needed == pytest.approx(growth, abs=0.005)
 
@@ -98,3 +98,11 @@ def test_a_covariates_coefficient_is_recovered():
     result = cs.fit(cs.simulate(model, stars={"C27": 300}, truth={"c_W": 0.5}), model, draws=500, progress=False)
     found = result.summary["parameters"]["c_W"]
     assert abs(found["mean"] - 0.5) < 3 * found["sd"] < 0.25
+
+
+@pytest.mark.parametrize(("name", "stars", "learns"), [("mock-gaia", {"MW": 6400}, False), ("mw", None, True)])
+def test_warm_up_learns_no_map_where_the_posterior_is_already_gaussian(monkeypatch, name, stars, learns):
+    learnt, learn = [], transport.learn
+    monkeypatch.setattr(transport, "learn", lambda *given: learnt.append(1) or learn(*given))
+    result = cs.fit(cs.simulate(name, stars=stars), name, chains=2, draws=100, check=False, progress=False)
+    assert bool(learnt) == learns and result.summary["diagnostics"]["leapfrog_steps"] < 16
