@@ -6,12 +6,13 @@ Each side runs in processes of its own, with a cache of its own. The times are m
 import itertools
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -26,6 +27,9 @@ for seed in range(4):
     cs.fit("sh0es", model, seed=seed, progress=False)
     print(time.perf_counter() - start)
 """
+
+Command = list[str]
+Group = Callable[["Side"], dict[str, float] | dict[str, Command]]
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,14 @@ class Side:
         start = time.perf_counter()
         self.python("-m", "cepheid_sbi", *arguments)
         return time.perf_counter() - start
+
+    def start(self, command: Command) -> subprocess.Popen[bytes]:
+        """In a group of its own, so that its children can be stopped with it."""
+        with open(self.folder / "printed.txt", "wb") as log:
+            words = [sys.executable, "-m", "cepheid_sbi", *command]
+            return subprocess.Popen(
+                words, cwd=self.folder, env=self.environment, stdout=log, stderr=log, process_group=0
+            )
 
     @cached_property
     def _waiting(self) -> subprocess.Popen[str]:
@@ -88,16 +100,53 @@ def reading(side: Side) -> dict[str, float]:
     return {"Reading 64,000 stars": side.command("data", "show", _large(side))}
 
 
-def large_fit(side: Side) -> dict[str, float]:
-    short = ["--model", "mock-gaia", "--chains", 2, "--draws", 100, "--overwrite"]
-    return {"A short fit of 64,000 stars": side.command("fit", _large(side), *short)}
+def large_fit(side: Side) -> dict[str, Command]:
+    short = ["--model", "mock-gaia", "--chains", "2", "--draws", "100", "--overwrite"]
+    return {"A short fit of 64,000 stars": ["fit", _large(side), *short]}
 
 
-def main_job(side: Side) -> dict[str, float]:
-    return {"run sh0es": side.command("run", "sh0es", "--overwrite")}
+def main_job(side: Side) -> dict[str, Command]:
+    return {"run sh0es": ["run", "sh0es", "--overwrite"]}
 
 
-Group = Callable[[Side], dict[str, float]]
+def _sharing_the_machine(sides: Sequence[Side], commands: Sequence[Command]) -> list[float]:
+    """The seconds that each command takes, if one is stopped while the other runs, and they swap every second.
+
+    Two long runs one after the other differ by a third through the machine's drift alone.
+    """
+    seconds, running, finished = [0.0] * len(sides), {}, set()
+    try:
+        while len(finished) < len(sides):
+            for i in sorted(set(range(len(sides))) - finished):
+                start = time.perf_counter()
+                running[i] = process = running.get(i) or sides[i].start(commands[i])
+                os.killpg(process.pid, signal.SIGCONT)
+                try:
+                    process.wait(1)
+                    finished.add(i)
+                except subprocess.TimeoutExpired:
+                    os.killpg(process.pid, signal.SIGSTOP)
+                seconds[i] += time.perf_counter() - start
+    finally:
+        for i in running.keys() - finished:
+            os.killpg(running[i].pid, signal.SIGKILL)
+    for i, side in enumerate(sides):
+        if "Wrote" not in (printed := (side.folder / "printed.txt").read_text()):
+            sys.exit(f"{commands[i]} failed:\n{printed}")
+    return seconds
+
+
+def _one_turn(group: Group, sides: Sequence[Side]) -> list[dict[str, float]]:
+    """A group gives either its times, or one long command that is yet to be timed."""
+    found = [group(side) for side in sides]
+    if group not in (large_fit, main_job):
+        return found
+    (label,) = found[0]
+    times = _sharing_the_machine(sides, [own[label] for own in found])
+    print(f"  {times[0]:.1f} s then, {times[1]:.1f} s now", flush=True)
+    return [{label: seconds} for seconds in times]
+
+
 TURNS: dict[Group, int] = {refit: 3, commands: 9, inner_loops: 301, reading: 3, large_fit: 3, main_job: 3}
 
 
@@ -111,7 +160,7 @@ def main(commit: str, *names: str) -> None:
             side.folder.mkdir()
             side.python("-m", "compileall", "-q", *side.source.glob("[a-z]*/"))
         for group in (group for group in TURNS if group.__name__ in names or not names):
-            turns = [[group(side) for side in sides] for _ in range(TURNS[group])]
+            turns = [_one_turn(group, sides) for _ in range(TURNS[group])]
             for label in turns[0][0]:
                 old, new = (median(turn[i][label] for turn in turns) for i in (0, 1))
                 low, _, high = quantiles([then[label] / now[label] for then, now in turns], method="inclusive")
