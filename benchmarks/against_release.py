@@ -78,7 +78,7 @@ def refit(side: Side) -> dict[str, float]:
 
 
 def commands(side: Side) -> dict[str, float]:
-    """Each turn has another seed, since one seed in ten needs a longer chain."""
+    """Each turn has another seed, since some seeds need longer chains."""
     rest = "--seed", next(side.seeds), "--overwrite"
     shutil.rmtree(side.folder / "cache", ignore_errors=True)
     (side.folder / "other.toml").write_text('extends = "baseline"\nrelation.Z_W = { normal = [-0.2, 0.4] }')
