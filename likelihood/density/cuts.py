@@ -4,10 +4,10 @@ import jax.numpy as jnp
 
 from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import log_cdf, log_cdf2, log_normal
-from likelihood.numerics.quadrature import gauss_legendre
 from simulator.catalogue import Stars
 from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
+from simulator.support.quadrature import gauss_legendre
 
 SHARP = 1e-10  # stands for a width of zero, so that a sharp cut keeps finite gradients
 _NODES_A_SIDE = 10

@@ -13,7 +13,6 @@ from likelihood.density.detection import Detection
 from likelihood.density.stars import log_covariates, log_period, log_product, window
 from likelihood.numerics.elementary import exp, horner, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_sum
-from likelihood.numerics.quadrature import gauss_legendre
 from simulator.catalogue import Stars
 from simulator.design import Sample
 from simulator.galaxy.disc import with_arms
@@ -21,6 +20,7 @@ from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.pieces import astrometry, density
 from simulator.pieces.photometry import photometric_distance
+from simulator.support.quadrature import gauss_legendre
 
 
 def _along_sightline(table: Array, fraction: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import erfcx
 
 from likelihood.numerics.elementary import exp, horner, log
-from likelihood.numerics.quadrature import gauss_legendre
 from simulator.physics import Array
+from simulator.support.quadrature import gauss_legendre
 
 SQRT_2PI = math.sqrt(2 * math.pi)
 LOG_SQRT_2PI = math.log(SQRT_2PI)

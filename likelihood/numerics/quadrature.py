@@ -6,13 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from simulator.physics import Array
-
-
-@cache
-def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
+from simulator.support.quadrature import gauss_legendre
 
 
 @cache

@@ -1,7 +1,6 @@
 """ϱ(d, Ω), the number of Cepheids per unit volume, up to a constant. Distances are in kpc."""
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from simulator.catalogue import Stars
 from simulator.galaxy import disc
 from simulator.model.sections import Galaxy
 from simulator.physics import LN_DISTANCE_PER_MAG, Array
+from simulator.support.quadrature import gauss_legendre
 
 _SMOOTHING = 0.15  # in ln d, between the scatter of ordinary stars and that of outliers
 _STEEPEST, _MOST_CURVED = 8.0, 10.0  # beyond these, a density rests on too few stars or on too thin a disc
@@ -104,9 +104,6 @@ def of_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:
     return _bounded(np.interp(ln_distance, places, slope), np.interp(ln_distance, places, curvature))
 
 
-_gauss_legendre = cache(np.polynomial.legendre.leggauss)
-
-
 def shell_of(galaxy: Galaxy, distance: float, latitudes: int = 20) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A quadrature over the sky at one distance: l and b in radians, and ϱ dΩ, as (longitudes, latitudes).
 
@@ -120,8 +117,8 @@ def shell_of(galaxy: Galaxy, distance: float, latitudes: int = 20) -> tuple[np.n
         height, flare = disc.warp_at(galaxy.warp, *disc.galactocentric(galaxy, distance, l, middle))
         middle = np.arcsin(np.clip(height / distance, -0.9, 0.9))
     reach = 20 * np.exp(flare) / (distance * disc.inverse_scales(galaxy)[1] + 1e-30)
-    nodes, weights = _gauss_legendre(latitudes)
+    nodes, weights = gauss_legendre(latitudes)
     spans = [np.arcsin(np.clip(np.sin(middle) + side * reach, -1, 1)) - middle for side in (1, -1)]
-    b = np.hstack([middle + span * (nodes + 1) / 2 for span in spans])
-    area = np.cos(b) * np.hstack([np.abs(span) * weights / 2 for span in spans]) * 2 * np.pi / count
+    b = np.hstack([middle + span * nodes for span in spans])
+    area = np.cos(b) * np.hstack([np.abs(span) * weights for span in spans]) * 2 * np.pi / count
     return l, b, np.exp(log_density(galaxy, distance, sightlines(np.degrees(l), np.degrees(b)))) * area
