@@ -150,12 +150,17 @@ def _one_turn(group: Group, sides: Sequence[Side]) -> list[dict[str, float]]:
 TURNS: dict[Group, int] = {refit: 3, commands: 9, inner_loops: 301, reading: 3, large_fit: 3, main_job: 3}
 
 
+def check_out(commit: str, folder: Path) -> Path:
+    """Returns the folder of its source."""
+    subprocess.run(["git", "archive", "--output", folder / "old.tar", commit], cwd=ROOT, check=True)
+    with tarfile.open(folder / "old.tar") as archive:
+        archive.extractall(folder / "source", filter="data")
+    return folder / "source"
+
+
 def main(commit: str, *names: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["git", "archive", "--output", f"{folder}/old.tar", commit], cwd=ROOT, check=True)
-        with tarfile.open(f"{folder}/old.tar") as archive:
-            archive.extractall(f"{folder}/source", filter="data")
-        sides = Side(Path(folder, "source"), Path(folder, "old")), Side(ROOT, Path(folder, "new"))
+        sides = Side(check_out(commit, Path(folder)), Path(folder, "old")), Side(ROOT, Path(folder, "new"))
         for side in sides:
             side.folder.mkdir()
             side.python("-m", "compileall", "-q", *side.source.glob("[a-z]*/"))

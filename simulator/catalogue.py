@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from simulator.magnitude import Magnitude
 from simulator.physics import Array
 from simulator.support.notebook import html_table
 
@@ -51,6 +52,10 @@ class Catalogue:
         Whether Lindegren's correction was applied when the parallaxes were read, or they look as if it never was.
     band : str
         Of the Wesenheit magnitude, such as "G" or "H", for labels. It is empty if the table did not say.
+    magnitude : str
+        Its whole definition, such as "G − 1.90 (BP − RP)". It is empty if that is not known.
+    parallax_cuts : dict
+        The cuts on parallax that were made when the table was read, as a model file's `cuts` would declare them.
 
     Examples
     --------
@@ -69,6 +74,8 @@ class Catalogue:
     gaia_zero_point: Literal["unknown", "raw", "applied"] = "unknown"
     band: str = ""
     _overtone_periods: bool = False  # the file kept overtones' periods apart, so they cannot have been converted
+    magnitude: str = field(default="", kw_only=True)
+    parallax_cuts: Mapping[str, Mapping[str, float]] = field(default_factory=dict, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.columns["name"])
@@ -120,6 +127,10 @@ class Catalogue:
                 correlations[name] = np.asarray(correlation)[np.ix_(kept, kept)] if is_matrix else correlation
         columns = {key: column[rows] for key, column in self.columns.items()}
         return replace(self, columns=columns, correlations=correlations)
+
+
+def definition_of(catalogue: Catalogue) -> Magnitude:
+    return Magnitude.parse(catalogue.magnitude or catalogue.band)
 
 
 def stars_of(catalogue: Catalogue, population: str) -> Stars:

@@ -33,6 +33,11 @@ def samples(real_data):
     return _needs(real_data.parent / "samples", "other people's catalogues in samples/, beside CEPHEID_SBI_DATA")
 
 
+@pytest.fixture(scope="session")
+def cases(real_data):
+    return _needs(real_data.parent / "cases", "the small tables in cases/, beside CEPHEID_SBI_DATA")
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs a command in an empty folder; returns its exit status and all that it printed."""

@@ -18,7 +18,7 @@ NAME = "sh0es"
 _C22_ROWS = 49
 _LEFT_OUT = {"S Vul": "an outlier", "SV Vul": "an outlier", "AG Cru": "under the C27 parallax cut"}
 # Rows of the SH0ES matrices, and the distance modulus that was subtracted from them.
-_ANCHORS = {"LMC": (slice(3061, 3130), 18.477), "N4258": (slice(2150, 2593), 29.398)}
+ANCHORS = {"LMC": (slice(3061, 3130), 18.477), "N4258": (slice(2150, 2593), 29.398)}
 _PERIOD_COLUMN, _METALLICITY_COLUMN, _SUBTRACTED_SLOPE = 41, 43, -3.285
 _N4258_CORRELATION = 0.01
 LADDER_ROWS = 3492
@@ -82,7 +82,7 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
 
 def populations_in(catalogue: Catalogue) -> set[str]:
     """Those of a catalogue's populations that came from the real sample's files."""
-    own = {"stars": ("C22", "C27"), "y": tuple(_ANCHORS)}
+    own = {"stars": ("C22", "C27"), "y": tuple(ANCHORS)}
     read = (key for key in own if downloads.FILES[key].sha256 in catalogue.hashes.values())
     return {name for key in read for name in own[key]} & catalogue.counts.keys()
 
@@ -125,7 +125,7 @@ def anchor_stars() -> Catalogue:
     if full := ladder_covariance():
         errors, note = np.sqrt(np.abs(np.diag(full[0]))), f"The anchors use {full[1]}."
         blocks = {
-            name: full[0][rows, rows] / np.outer(errors[rows], errors[rows]) for name, (rows, _) in _ANCHORS.items()
+            name: full[0][rows, rows] / np.outer(errors[rows], errors[rows]) for name, (rows, _) in ANCHORS.items()
         }
         correlations: dict[str, float | np.ndarray] = {name: (b + b.T) / 2 for name, b in blocks.items()}
         paths["C"] = downloads.data_folder() / downloads.FILES["C"].name
@@ -144,7 +144,7 @@ def anchor_stars() -> Catalogue:
             "mW_err": errors[rows],
             "OH": design[rows, _METALLICITY_COLUMN],
         }
-        for name, (rows, modulus) in _ANCHORS.items()
+        for name, (rows, modulus) in ANCHORS.items()
     }
     sources = (LADDER_SOURCE, "Pietrzyński et al. 2019 (LMC distance)", "Reid et al. 2019 (NGC 4258 distance)")
     return replace(

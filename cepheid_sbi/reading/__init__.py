@@ -34,6 +34,7 @@ def read_catalogue(
     readme: str | Path | None = None,
     names: str | Sequence[str] = (),
     gaia_zero_point: bool = False,
+    magnitude: str | None = None,
 ) -> Catalogue:
     """Read a table of Cepheids. Its format is told from its content, and its columns from their names.
 
@@ -54,7 +55,7 @@ def read_catalogue(
     include : str or sequence of str, default none
         Put "S Vul", "SV Vul" or "AG Cru" back into "sh0es".
     population : str, optional
-        The population of every row. The default is the table's column, or else "MW".
+        The population of every row. The default is the table's column of populations or galaxies, or else "MW".
     anchors : {"sh0es"}, optional
         Join the real LMC and NGC 4258 stars.
     covariances : dict, optional
@@ -73,6 +74,8 @@ def read_catalogue(
         The columns' names, for a table without a header.
     gaia_zero_point : bool, default False
         Apply the correction of Lindegren et al. (2021) to raw parallaxes from the Gaia archive.
+    magnitude : str, optional
+        What the table's own mW is: its band, as in "G", or its whole definition, written as for `wesenheit`.
 
     Returns
     -------
@@ -111,6 +114,7 @@ def read_catalogue(
         readme=readme,
         names=[name.strip() for name in (names.split(",") if isinstance(names, str) else names)],
         gaia_zero_point=gaia_zero_point,
+        magnitude=magnitude,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

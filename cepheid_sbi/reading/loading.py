@@ -1,6 +1,7 @@
 """The steps from a source to a checked catalogue."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -9,14 +10,16 @@ import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.data import sh0es
-from cepheid_sbi.reading import covariances, rows
+from cepheid_sbi.reading import conditions, covariances, real_sample, rows
+from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.options import Options
-from cepheid_sbi.reading.quantities import labels, magnitudes, modes, positions, zero_point
+from cepheid_sbi.reading.quantities import galaxies, labels, magnitudes, positions, types, zero_point
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables import files, libraries, several
 from cepheid_sbi.reading.tables.raw import RawTable
 from cepheid_sbi.storage.catalogue_file import Header
 from simulator.catalogue import UNITS, Catalogue, join, with_notes, with_warnings
+from simulator.magnitude import SH0ES
 from simulator.model.description import Model
 from simulator.support.errors import MAX_STARS, InputError, check_count
 from simulator.support.spelling import option
@@ -46,24 +49,53 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
         raw.warnings.append(f"{raw.source} was written with {raw.header.stars} stars and now has {len(raw)}.")
     _declare_nulls(raw, options)
     found = Columns(raw, options.columns or {}, options.units or {}, _covariates(raw, model, options))
-    population, details = (
-        labels.populations(found, model, options.population),
-        raw.header.details if raw.header else Catalogue({}),
-    )
+    population = labels.populations(found, model, options.population, list(options.covariances or ()))
+    details = raw.header.details if raw.header else Catalogue({})
     columns = {"name": labels.names(found, population), "population": population}
     # A covariance is over the rows as the table has them, so it comes before any is left out.
     named = covariances.attach(
         replace(details, columns=columns, hashes={**details.hashes, **hashes}), options.covariances or {}
     )
-    wanted = _wanted_rows(raw, named["name"], options)
+    asked = [Condition.parse(text) for text in options.where]
+    on_the_table = [condition for condition in asked if condition.is_about(raw)]
+    wanted = _wanted_rows(raw, named["name"], on_the_table, options.exclude)
     raw.keep(wanted)
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused by row below
-        measured = _measured(named.select(wanted), found, options)
-    catalogue = _with_anchors(
-        rows.usable(measured, lambda row: f"{measured['name'][row]} ({raw.where(row)})"), options.anchors
-    )
+        catalogue = _measured(named.select(wanted), found, options, conditions.limits_among(raw, on_the_table))
+    if not (options.population or options.covariances or found.has("population")):
+        catalogue = galaxies.with_clouds_apart(catalogue, labels.default_population(model))
+    catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
+    catalogue = _checked_by_row(catalogue, raw)
+    catalogue = _with_anchors(catalogue, options.anchors, model)
     covariances.refuse_indefinite(catalogue)
     return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if i not in raw.used])
+
+
+def _meeting_later(catalogue: Catalogue, raw: RawTable, later: list[Condition]) -> Catalogue:
+    """Conditions on columns that the reader has made, such as `population`."""
+    if not later:
+        return catalogue
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {**catalogue.columns, "parallax_over_error": catalogue["parallax"] / catalogue["parallax_err"]}
+    made = libraries.from_columns(raw.source, list(columns), list(columns.values()), [""] * len(columns))
+    for condition in later:
+        if not condition.is_about(made):
+            raw.find(condition.column)  # which refuses it, and suggests one of the table's own
+    met = conditions.meeting(made, later)
+    note = _kept(met, later)
+    raw.keep(met)
+    made.keep(met)
+    catalogue = with_notes(catalogue.select(met), note)
+    return conditions.with_parallax_cuts(catalogue, conditions.limits_among(made, later), catalogue["parallax"])
+
+
+def _checked_by_row(catalogue: Catalogue, raw: RawTable) -> Catalogue:
+    names = catalogue["name"]
+    usable = rows.usable(catalogue, lambda row: f"{names[row]} ({raw.where(row)})")
+    if raw.header:
+        return usable
+    raw.keep(np.isin(names, usable["name"]) & ~np.any(list(rows.blanks(catalogue).values()), axis=0))
+    return rows.without_repeats(usable, raw.stars is not None, raw.listed)
 
 
 def describe(source: DataLike) -> str:
@@ -83,7 +115,9 @@ def _raw_table(source: DataLike, model: Model | None, options: Options) -> tuple
         sample = sh0es.sample(options.include, with_anchors=model is None or bool(model.anchors))
         if model and np.any(wanted := np.isin(sample["population"], list(model.populations))):
             sample = sample.select(wanted)
-        return _from_catalogue(replace(sample, gaia_zero_point="applied", band="H"), sh0es.NAME), {}
+        return _from_catalogue(
+            replace(sample, gaia_zero_point="applied", band="H", magnitude=str(SH0ES)), sh0es.NAME
+        ), {}
     if options.include:
         raise InputError(f"{option('include')} puts stars back into '{sh0es.NAME}', and applies to no other data.")
     hashes = {}
@@ -136,41 +170,52 @@ def _covariates(raw: RawTable, model: Model | None, options: Options) -> list[st
     return list(dict.fromkeys(names))
 
 
-def _wanted_rows(raw: RawTable, names: np.ndarray, options: Options) -> np.ndarray:
-    met, spared = rows.meeting(raw, options.where), rows.not_excluded(names, options.exclude, raw.source)
-    if options.where:
-        raw.notes.append(f"Kept the {met.sum()} of {len(raw)} rows where {' and '.join(options.where)}.")
-    if options.exclude:
+def _kept(met: np.ndarray, asked: list[Condition]) -> str:
+    return f"Kept the {met.sum()} of {len(met)} rows where {' and '.join(map(str, asked))}."
+
+
+def _wanted_rows(raw: RawTable, names: np.ndarray, asked: list[Condition], excluded: Sequence[str]) -> np.ndarray:
+    met = conditions.meeting(raw, asked)
+    spared = rows.not_excluded(names, excluded, raw.source)
+    if asked:
+        raw.notes.append(_kept(met, asked))
+    if excluded:
         raw.notes.append(f"Excluded by name: {', '.join(names[~spared])}.")
     if not np.any(met & spared):
         raise InputError(f"No star of {raw.source} is left.")
     return met & spared
 
 
-def _measured(named: Catalogue, found: Columns, options: Options) -> Catalogue:
+def _measured(named: Catalogue, found: Columns, options: Options, limits: list[conditions.Limit]) -> Catalogue:
     raw, logP = found.raw, found.log_period()
     mW, mW_err = (
         magnitudes.wesenheit(found, options.wesenheit) if options.wesenheit else map(found.numbers, ("mW", "mW_err"))
     )
-    metallicity, parallax, parallax_err = found.metallicity(), found.numbers("parallax"), found.numbers("parallax_err")
-    parallax, state = zero_point.corrected(found, parallax, named["name"], options.gaia_zero_point)
+    metallicity = found.metallicity()
+    tabulated = found.numbers("parallax")
+    parallax_err = found.numbers("parallax_err")
+    if "parallax_err" not in found.with_units and not raw.header:
+        rows.doubt_unstated_errors(tabulated, parallax_err, raw.source)
+    parallax, state = zero_point.corrected(found, tabulated, named["name"], options.gaia_zero_point)
     l, b = positions.galactic(found, not np.isnan(parallax).all())
     columns = {"name": named["name"], "population": named["population"], "l": l, "b": b, "logP": logP, "mW": mW}
     columns |= {"mW_err": np.where(np.isnan(named["mW_err"]), mW_err, named["mW_err"]), "OH": metallicity["OH"]}
     columns |= {"parallax": parallax, "parallax_err": parallax_err, **metallicity}
     columns |= {key: found.numbers(key) for name in found.extra for key in (name, f"{name}_err")}
     _refuse_missing(raw, columns)
-    if (mode := modes.read_modes(found, named["name"])) is not None:
+    magnitudes.refuse_absolute(found, mW, not np.isnan(parallax).all())
+    if (mode := types.read_modes(found, named["name"])) is not None:
         columns["mode"] = mode
     catalogue = replace(
         named,
         columns=columns,
         sources=tuple(dict.fromkeys([*named.sources, *([zero_point.SOURCE] if options.gaia_zero_point else [])])),
         gaia_zero_point=state,
-        band=magnitudes.band_of(found, options.wesenheit) or named.band,
         _overtone_periods=named._overtone_periods or found.has_overtone_periods,
     )
-    return with_warnings(with_notes(catalogue, *raw.notes), *raw.warnings)
+    catalogue = magnitudes.described(catalogue, found, options.magnitude or options.wesenheit)
+    catalogue = with_warnings(with_notes(catalogue, *raw.notes), *raw.warnings)
+    return conditions.with_parallax_cuts(catalogue, limits, tabulated)
 
 
 def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray]) -> None:
@@ -192,7 +237,7 @@ def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray]) -> None:
         )
 
 
-def _with_anchors(catalogue: Catalogue, anchors: str | None) -> Catalogue:
+def _with_anchors(catalogue: Catalogue, anchors: str | None, model: Model | None) -> Catalogue:
     if anchors is None:
         return catalogue
     if anchors != sh0es.NAME:
@@ -200,4 +245,6 @@ def _with_anchors(catalogue: Catalogue, anchors: str | None) -> Catalogue:
     real = sh0es.anchor_stars()
     if twice := real.counts.keys() & catalogue.counts.keys():
         raise InputError(f"The catalogue already has {', '.join(sorted(twice))}. Leave out {option('anchors')}.")
-    return join(catalogue, real)
+    joined = join(catalogue, real)
+    joined = with_warnings(joined, *real_sample.doubts_about_joining(joined))
+    return with_warnings(joined, *real_sample.unused_anchors(joined, model)) if model else joined

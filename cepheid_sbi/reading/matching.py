@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.data import sh0es
+from cepheid_sbi.reading import real_sample
+from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
-from simulator.catalogue import Catalogue, with_notes
+from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.galaxy.dust import describe_dust
-from simulator.model.description import Model
+from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.priors import Prior
 from simulator.model.usage import is_simple
 from simulator.physics import MAS_PER_MICROARCSEC
@@ -62,6 +63,8 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
                 if name in model.anchors
                 else f"Set campaigns.{name} = false in a model file."
             )
+            if name.endswith(OVERTONE_SUFFIX) and not model.overtones:
+                mend = "If they are first overtones, add an [overtones] table to the model."
             raise InputError(f"The model has the population {name}, and the catalogue has no usable star in it. {mend}")
         if name in model.anchors:
             check_count(f"The number of stars in the anchor {name}", counts[name], 1, MAX_ANCHOR_STARS)
@@ -69,13 +72,25 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
             raise InputError(f"{name} has a covariance, which only an anchor can have.")
 
 
-def _without_other_real_populations(catalogue: Catalogue, model: Model) -> Catalogue:
-    """A model takes what it needs of the real sample, as it does when given "sh0es" by name."""
-    others = sorted(sh0es.populations_in(catalogue) - model.populations.keys())
-    if not others or not catalogue.counts.keys() & model.populations.keys():
+def _under_the_default_name(catalogue: Catalogue, model: Model) -> Catalogue:
+    """A model file may call a galaxy MW, which is what its table's stars are called if nothing says where they lie."""
+    unknown = catalogue.counts.keys() - model.populations.keys()
+    if DEFAULT_POPULATION not in model.anchors or DEFAULT_POPULATION in catalogue.counts or len(unknown) != 1:
         return catalogue
-    kept = catalogue.select(~np.isin(catalogue["population"], others))
-    return with_notes(kept, f"Left out the real sample's {', '.join(others)}, which the model does not have.")
+    (galaxy,) = unknown
+    population = np.where(catalogue["population"] == galaxy, DEFAULT_POPULATION, catalogue["population"])
+    renamed = replace(catalogue, columns={**catalogue.columns, "population": population})
+    return with_notes(renamed, f"The stars of {galaxy} are the model's anchor {DEFAULT_POPULATION}.")
+
+
+def _undeclared_cuts(catalogue: Catalogue, model: Model) -> list[str]:
+    return [
+        f"The table was cut on parallax, and the model does not declare it, which biases the fit. Add "
+        f"cuts.{key} = {{ at = {cut['at']:.4g} }} under [campaigns.{name}]."
+        for name, campaign in model.campaigns.items()
+        for key, cut in catalogue.parallax_cuts.items()
+        if key not in campaign.cuts
+    ]
 
 
 def _metallicity_errors(
@@ -95,7 +110,8 @@ def _metallicity_errors(
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """The stars that the model can use, with notes on what was left out or approximated."""
-    catalogue = for_modes_of(model, _without_other_real_populations(catalogue, model))
+    catalogue = real_sample.as_the_model_needs(_under_the_default_name(catalogue, model), model)
+    catalogue = with_warnings(for_modes_of(model, catalogue), *_undeclared_cuts(catalogue, model))
     _check_populations(catalogue, model)
     columns, notes = dict(catalogue.columns), []
     reasons: dict[str, np.ndarray] = {}

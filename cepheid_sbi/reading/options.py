@@ -29,3 +29,4 @@ class Options:
     readme: str | Path | None = None
     names: Sequence[str] = ()
     gaia_zero_point: bool = False
+    magnitude: str | None = None

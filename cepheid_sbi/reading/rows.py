@@ -1,54 +1,19 @@
 """Which rows are wanted, which can be used, and which cannot be right."""
 
-import operator
-import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.data.sh0es import star_key
-from cepheid_sbi.reading.tables.cells import is_number, to_number, without_mark
-from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.catalogue import Catalogue
+from cepheid_sbi.reading.tables.cells import without_mark
+from simulator.catalogue import Catalogue, with_warnings
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
 
-_TESTS = {
-    "!=": operator.ne,
-    "<=": operator.le,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "=": operator.eq,
-    "<": operator.lt,
-    ">": operator.gt,
-}
 _MOST_LISTED = 200
-
-
-def meeting(raw: RawTable, conditions: Sequence[str]) -> np.ndarray:
-    """The rows that meet every condition, such as `Mode=DCEP_F` or `RUWE<1.4`. A blank number meets none."""
-    kept = np.ones(len(raw), bool)
-    for condition in conditions:
-        if not (match := re.fullmatch(rf"\s*(.+?)\s*({'|'.join(_TESTS)})\s*(.*?)\s*", condition)):
-            raise InputError(
-                f"{option('where')} takes a column, one of {' '.join(_TESTS)}, and a value, not '{condition}'."
-            )
-        column, test, value = raw.find(match[1]), _TESTS[match[2]], match[3]
-        text = raw.text(column)
-        raw.used.add(column)
-        if test in (operator.eq, operator.ne) and (value in text or not is_number(value)):
-            kept &= test(text, value)
-        elif is_number(value):
-            numbers = raw.numbers(column)
-            kept &= test(numbers, to_number(value)) & ~np.isnan(numbers)
-        else:
-            raise InputError(f"{option('where', condition)} needs a number after {match[2]}.")
-        if not kept.any():
-            raise InputError(
-                f"No row of {raw.source} is left after {option('where', condition)}. {suggest(value, np.unique(text))}"
-            )
-    return kept
+_MOST_WITHOUT_A_TOTAL = 10
+_LARGEST_ERROR, _LARGEST_UNSTATED_ERROR = 8.0, 2.0  # mas; Hipparcos's errors are about 2, and Gaia's 10 to 100 µas
 
 
 def not_excluded(names: np.ndarray, excluded: Collection[str], source: str) -> np.ndarray:
@@ -71,9 +36,9 @@ def without(catalogue: Catalogue, reasons: dict[str, np.ndarray], label: Callabl
         f"Left out {label(row)}: {', '.join(why for why, mask in reasons.items() if mask[row])}."
         for row in dropped[:_MOST_LISTED]
     ]
-    if len(dropped) > _MOST_LISTED:
+    if len(dropped) > _MOST_WITHOUT_A_TOTAL:
         totals = ", ".join(f"{why} ({mask.sum()})" for why, mask in reasons.items() if mask.any())
-        notes.append(f"Left out {len(dropped)} rows in all: {totals}.")
+        notes.insert(0, f"Left out {len(dropped)} rows in all: {totals}.")
     if len(dropped) == len(catalogue):
         raise InputError(f"No star can be used. {' '.join(notes[:3])}")
     kept = catalogue.select(np.setdiff1d(np.arange(len(catalogue)), dropped))
@@ -115,12 +80,49 @@ def refuse_wrong_rows(catalogue: Catalogue, label: Callable[[int], str]) -> None
             raise InputError(f"Duplicate star: {label(row)} repeats {label(seen[name])}. Remove or rename one.")
 
 
+def _repeats(catalogue: Catalogue, keys: tuple[str, ...]) -> np.ndarray:
+    """The rows that an earlier one equals in all these columns. Without a parallax or a position, that is chance."""
+    values = np.column_stack([np.nan_to_num(catalogue[key], nan=np.inf) for key in keys])
+    repeated = np.ones(len(catalogue), bool)
+    repeated[np.unique(values, axis=0, return_index=True)[1]] = False
+    return repeated & ~(np.isnan(catalogue["parallax"]) & np.isnan(catalogue["l"]))
+
+
+def without_repeats(catalogue: Catalogue, has_names: bool, listed: Callable[[np.ndarray], str]) -> Catalogue:
+    """A star that is there twice counts twice. Only a row that repeats another wholly, and has no name, is dropped."""
+    same_star = ("logP", "l", "b", "parallax", "parallax_err")
+    if not (alike := _repeats(catalogue, same_star)).any():
+        return catalogue
+    copies = _repeats(catalogue, (*same_star, "mW", "mW_err", "OH")) & (not has_names)
+    warnings = []
+    if copies.any():
+        warnings.append(f"{copies.sum()} rows repeat earlier ones, and were left out: {listed(copies)}.")
+    if (kept := alike & ~copies).any():
+        warnings.append(
+            f"{kept.sum()} rows have the period, position and parallax of earlier ones, and so seem to be the same "
+            f"stars again: {listed(kept)}. If they are, leave them out with {option('exclude')}"
+        )
+    return with_warnings(catalogue.select(~copies), *warnings)
+
+
+def _typical(column: np.ndarray) -> float:
+    values = np.abs(column[~np.isnan(column)])
+    return float(np.median(values)) if len(values) else np.nan
+
+
+def doubt_unstated_errors(parallax: np.ndarray, errors: np.ndarray, source: str) -> None:
+    if _LARGEST_UNSTATED_ERROR < _typical(errors) <= _LARGEST_ERROR and _typical(parallax) <= 30:
+        raise InputError(
+            f"{source}: parallax_err is typically {_typical(errors):g}, which suits Hipparcos in mas, or Gaia in µas. "
+            f"Say {option('unit', 'parallax_err=mas')} or {option('unit', 'parallax_err=uas')}"
+        )
+
+
 def refuse_wrong_units(catalogue: Catalogue, source: str) -> None:
     def typical(key: str) -> float:
-        values = np.abs(catalogue[key][~np.isnan(catalogue[key])])
-        return float(np.median(values)) if len(values) else np.nan
+        return _typical(catalogue[key])
 
-    for key, most in (("parallax", 30), ("parallax_err", 2)):
+    for key, most in (("parallax", 30), ("parallax_err", _LARGEST_ERROR)):
         if typical(key) > most:
             raise InputError(
                 f"{source}: {key} is typically {typical(key):g}, which looks like µas, not mas. Give "
@@ -141,5 +143,7 @@ def refuse_wrong_units(catalogue: Catalogue, source: str) -> None:
             f"{source}: logP is typically {typical('logP'):g}, which looks like P in days. Give "
             f"{option('column', 'period=NAME')}"
         )
+    if np.median(catalogue["mW"]) < 0 and len(parallax) == len(catalogue) and not catalogue.truth:
+        raise InputError(f"{source}: mW is typically negative, as absolute magnitudes are. Give the apparent ones.")
     if typical("OH") > 6:
         raise InputError(f"{source}: OH looks like 12 + log(O/H). Subtract the Sun's 8.69 to get [O/H].")

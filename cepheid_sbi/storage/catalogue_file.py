@@ -63,6 +63,9 @@ def header_of(catalogue: Catalogue) -> Json:
     details |= {"warnings": list(catalogue.warnings)} if catalogue.warnings else {}
     details |= {"gaia_zero_point": catalogue.gaia_zero_point} if catalogue.gaia_zero_point != "unknown" else {}
     details |= {"band": catalogue.band} if catalogue.band else {}
+    details |= {"magnitude": catalogue.magnitude} if catalogue.magnitude else {}
+    if catalogue.parallax_cuts:
+        details["parallax_cuts"] = {name: dict(cut) for name, cut in catalogue.parallax_cuts.items()}
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
     return {"truth": dict(catalogue.truth), HEADER_KEY: details}
 
@@ -87,6 +90,11 @@ def read_header(header: Json, source: str) -> Header | None:
             gaia_zero_point=details.get("gaia_zero_point", "unknown"),
             band=str.strip(details.get("band", "")),
             _overtone_periods=details.get("overtone_periods") is True,
+            magnitude=str.strip(details.get("magnitude", "")),
+            parallax_cuts={
+                str(name): {key: float(cut[key]) for key in ("at", "width")}
+                for name, cut in details.get("parallax_cuts", {}).items()
+            },
         )
         return Header(described, int(details["stars"]))
     except InputError:

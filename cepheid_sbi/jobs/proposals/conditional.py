@@ -4,7 +4,8 @@ import numpy as np
 
 from cepheid_sbi.jobs.proposals import forward
 from cepheid_sbi.jobs.proposals.forward import rounded
-from cepheid_sbi.reading.quantities.modes import FIRST_OVERTONE, by_mode, is_fundamental
+from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
+from cepheid_sbi.reading.quantities.types import FIRST_OVERTONE
 from likelihood.rough import rough_relation
 from simulator import physics
 from simulator.catalogue import Catalogue, stars_of
@@ -39,10 +40,15 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     """The model's tables, and the comments on its keys."""
     has_modes = "mode" in catalogue.columns and not is_fundamental(catalogue).all()
     if has_modes:
-        overtones = catalogue["population"][(catalogue["mode"] == FIRST_OVERTONE) & ~np.isnan(catalogue["parallax"])]
-        names = [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in np.unique(overtones)]
+        campaigns = forward.proposal(catalogue)[0]["campaigns"]
+        with_overtones = np.unique(catalogue["population"][catalogue["mode"] == FIRST_OVERTONE]).tolist()
+        # An anchor's overtones would count its geometric distance twice, unless the table has set them apart.
+        names = [name for name in with_overtones if name.endswith(OVERTONE_SUFFIX)]
+        names += [name + OVERTONE_SUFFIX for name in with_overtones if name in campaigns]
         catalogue = by_mode(catalogue, names)
     tables, comments = forward.proposal(catalogue)
+    if not tables["campaigns"]:
+        return tables, comments
     stars = catalogue.select(np.isin(catalogue["population"], list(tables["campaigns"])))
     placed = np.isnan(stars["l"] + stars["b"]).mean() <= _MOST_UNPLACED
     tables |= {"likelihood": "conditional", "galaxy": {"use_positions": bool(placed), "warp": {} if placed else None}}
@@ -59,7 +65,10 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     for name, campaign in tables["campaigns"].items():
         logP = stars_of(stars, name)["logP"]
         campaign |= dict(zip(("mu_logP", "sigma_logP"), rounded(logP.mean(), max(logP.std(), 0.05)), strict=True))
-        campaign |= {"cuts": {}, "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1}}
+        campaign |= {
+            "cuts": dict(catalogue.parallax_cuts),
+            "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1},
+        }
         comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
     _add_gradient(tables, stars, placed)
     return tables, comments | _COMMENTS

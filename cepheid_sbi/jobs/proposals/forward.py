@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from cepheid_sbi.data import sh0es
 from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.model.description import OVERTONE_SUFFIX
 from simulator.model.file import load_model
 from simulator.physics import distance_modulus, ln_distance_of
 from simulator.pieces.relation import FUNDAMENTAL
 from validation.outcome import Json
 
+_EDGE_OF_THE_GALAXY = 35.0  # kpc
 _REVIEW = {
     "distance": "REVIEW: must reach beyond the nearest and farthest stars that could have been selected [kpc]",
     "cuts.mW_max": "REVIEW: a soft faint limit, inferred; replace it by the survey's own if you know it",
@@ -63,6 +66,11 @@ def _campaign(stars: Stars, photometric: np.ndarray) -> Json:
     return table
 
 
+def _is_another_galaxy(stars: Stars, photometric: np.ndarray) -> bool:
+    """Gaia gives the Clouds' Cepheids parallaxes too, which are all noise."""
+    return bool(np.median(photometric) > _EDGE_OF_THE_GALAXY and np.median(stars["parallax"]) < 0.1)
+
+
 def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     """The model's tables, and the comments on its keys."""
     paper = load_model("mw")
@@ -75,21 +83,30 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
         "campaigns": {},
         "anchors": {},
     }
+    real_anchors = sh0es.populations_in(catalogue) & set(sh0es.ANCHORS)
     for name in catalogue.counts:
         stars = stars_of(catalogue, name)
         photometric = np.exp(ln_distance_of(stars["mW"] - FUNDAMENTAL.at(paper.values({}), stars["logP"])))
-        if np.isnan(stars["parallax"]).all():
+        if name in real_anchors:
+            tables["anchors"][name] = load_model("baseline").anchors[name].model_dump(exclude_none=True)
+            tables["anchors"][name]["stars"] = len(photometric)
+        elif np.isnan(stars["parallax"]).all() or _is_another_galaxy(stars, photometric):
             modulus = round(float(np.median(distance_modulus(np.log(photometric)))), 1)
             tables["anchors"][name] = _population(stars) | {"modulus": modulus, "modulus_err": 1.0}
         else:
             tables["campaigns"][name] = _campaign(stars, photometric)
+            tables["campaigns"][name]["cuts"] |= catalogue.parallax_cuts
             if np.isnan(stars["l"] + stars["b"]).any():
                 tables["galaxy"] = {"use_positions": False}
+    if any(name.endswith(OVERTONE_SUFFIX) for name in catalogue.counts):
+        tables["overtones"] = {"relation": "converted"}
     comments = {
         f"{kind}.{name}.{key}": text
         for kind in ("campaigns", "anchors")
-        for name in tables[kind]
+        for name in tables[kind].keys() - real_anchors
         for key, text in _REVIEW.items()
     }
+    for name in tables["campaigns"]:
+        comments |= {f"campaigns.{name}.cuts.{key}": "made when the table was read" for key in catalogue.parallax_cuts}
     comments["relation.M_W"] = "REVIEW: these four priors are the paper's, for the HST H-band Wesenheit magnitude"
     return tables, comments

@@ -7,7 +7,7 @@ import numpy as np
 
 from cepheid_sbi.reading.quantities import placeholders
 from cepheid_sbi.reading.tables.cells import is_number, to_number
-from cepheid_sbi.reading.tables.names import ALIASES, error_names, factor_to, simplify, split_unit
+from cepheid_sbi.reading.tables.names import ALIASES, error_names, factor_to, simplify, split_release, split_unit
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.physics import OH_MINUS_FEH
 from simulator.support.errors import InputError, suggest
@@ -19,6 +19,15 @@ _CITATION = re.compile(
     r"et al|[a-z+.] ?\(?(?:19|20)\d\d[a-z]?\)?$|^(?:19|20)\d\d[A-Za-z&]{2,}\.|this work", re.IGNORECASE
 )
 
+ZERO_POINT_INPUTS = (
+    "phot_g_mean_mag",
+    "nu_eff_used_in_astrometry",
+    "pseudocolour",
+    "ecl_lat",
+    "astrometric_params_solved",
+)
+_SOLAR_OXYGEN = 8.69  # 12 + log(O/H), from Asplund et al. (2009)
+
 
 class Columns:
     """`chosen` maps our names to the table's, or to constants; `origins` records what was used."""
@@ -28,28 +37,52 @@ class Columns:
     ) -> None:
         self.raw, self.extra = raw, list(extra)
         self.origins: dict[str, str] = {}
-        known = [*ALIASES, *extra, *(f"{name}_err" for name in ("mW", "parallax", "OH", "FeH", *extra))]
+        known = [
+            *ALIASES,
+            *ZERO_POINT_INPUTS,
+            *extra,
+            *(f"{name}_err" for name in ("mW", "parallax", "OH", "FeH", *extra)),
+        ]
         for key in (*chosen, *units):
             if key not in known:
                 raise InputError(f"'{key}' is not a catalogue column. {suggest(key, known)}")
         self.chosen, self.units = {key: str(value) for key, value in chosen.items()}, units
-        self.taken = {raw.find(value) for value in self.chosen.values() if not self._is_constant(value)}
+        self.taken = {raw.find(value) for key, value in self.chosen.items() if not self.is_constant(key)}
+        self.with_units: set[str] = set()  # ours whose unit the table or the user stated
+        self.sources: dict[str, int] = {}  # the column behind each of ours
 
-    def _is_constant(self, value: str) -> bool:
-        return value not in self.raw.names and is_number(value)
+    def is_constant(self, key: str) -> bool:
+        if key not in self.chosen or self.chosen[key] in self.raw.names:
+            return False
+        return is_number(self.chosen[key]) or (key == "mode" and self.chosen[key] in ("F", "1O"))
 
     def candidates(self, key: str) -> list[int]:
         if key in self.chosen:
-            return [] if self._is_constant(self.chosen[key]) else [self.raw.find(self.chosen[key])]
+            return [] if self.is_constant(key) else [self.raw.find(self.chosen[key])]
         value = key.removesuffix("_err")
         aliases = ALIASES.get(value, simplify(value))
         if key == value:
             tiers = [set(tier.split()) for tier in aliases.split("|")]
         else:  # an error column goes with its value's column first: sig_pi_EDR3 with pi_EDR3
-            tiers = [error_names([self.origins.get(value, value)]), error_names(aliases.replace("|", "").split())]
+            own = self.raw.names[self.sources[value]] if value in self.sources else value
+            stem, release = split_release(own)
+            beside = error_names([own]) | {name + simplify(release) for name in error_names([stem])}
+            tiers = [beside, error_names(aliases.replace("|", "").split())]
         free = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
         by_tier = ([i for i, name in free.items() if name in tier and self._suits(key, i)] for tier in tiers)
-        return next(filter(None, by_tier), [])
+        found: list[int] = next(filter(None, by_tier), [])
+        return self.of_the_same_release(found, self.sources[value]) if key != value and value in self.sources else found
+
+    def twins(self, column: int) -> list[int]:
+        """It and the other columns of its name, as a cross-match of two releases leaves them."""
+        return [i for i, name in enumerate(self.raw.names) if name == self.raw.names[column]]
+
+    def of_the_same_release(self, columns: list[int], reference: int) -> list[int]:
+        """Of twin columns, the one that goes with the reference: the second of them with the second of its own."""
+        releases = self.twins(reference)
+        if len(releases) > 1 and len(columns) == len(releases) and columns == self.twins(columns[0]):
+            return [columns[releases.index(reference)]]
+        return columns
 
     def _suits(self, key: str, column: int) -> bool:
         """Against columns that only share a name with ours."""
@@ -59,6 +92,8 @@ class Columns:
         if key == "name" and simple == "source":  # and not the source of the data
             cells = self.raw.text(column)
             return len(set(cells)) > 0.6 * len(cells) and sum(bool(_CITATION.search(c)) for c in cells) < len(cells) / 2
+        if key == "OH" and simple != "oh":  # 12 + log(O/H), which gives way to the more usual [Fe/H]
+            return "feh" not in map(simplify, self.raw.names)
         if simple == "metallicity":
             return not self.has("OH") and any(map(is_number, self.raw.text(column)))
         return True
@@ -70,12 +105,12 @@ class Columns:
         first, *others = self.candidates(key)
         if others:
             names = [self.raw.names[i] for i in (first, *others)]
-            example = names[0] + ("#1" if names.count(names[0]) > 1 else "")
             raise InputError(
                 f"{self.raw.source}: which column is {key}: {' or '.join(names)}? Say so, as in "
-                f"{option('column', f'{key}={example}')}"
+                f"{option('column', f'{key}={self.raw.label(first)}')}"
             )
-        self.origins[key] = self.raw.names[first]
+        self.origins[key] = self.raw.label(first)
+        self.sources[key] = first
         self.raw.used.add(first)
         return first
 
@@ -102,7 +137,9 @@ class Columns:
         in_its_cells = has_value and column == self.one(value)
         unit = self.units.get(key) or (self.units.get(value) if in_its_cells else "") or self.unit_of(column)
         unit = unit or self.units.get(value) or (self.unit_of(self.one(value)) if has_value else "")
-        if key == "period" and (unit.startswith("dex") or self.raw.units[column] == "[d]"):
+        if unit:
+            self.with_units.add(key)
+        if key.endswith("period") and self._is_logarithm(column, unit, numbers, key):
             return 10 ** np.minimum(self.without_placeholders(column, "logP", numbers), 300)
         try:
             factor = factor_to(unit, _UNITS[value]) if value in _UNITS else 1.0
@@ -113,6 +150,23 @@ class Columns:
             ) from None
         kind = "error" if key != value else key.removeprefix("overtone_")
         return factor * self.without_placeholders(column, kind, numbers, factor)
+
+    def _is_logarithm(self, column: int, unit: str, periods: np.ndarray, key: str) -> bool:
+        """CDS writes `[d]` for log(days), and other people put every unit in brackets."""
+        if unit.startswith("dex"):
+            return True
+        if key in self.units or self.raw.units[column] != "[d]":
+            return False
+        others = {unit.strip() for unit in self.raw.units}
+        if others & {"[mas]", "[mag]", "[deg]"} or np.any(periods > 3):
+            return False
+        if others & {"mas", "mag", "deg"} or np.any(periods <= 0):
+            self.raw.notes.append(f"{self.raw.names[column]} is in '[d]', which is CDS's way to write log(days).")
+            return True
+        raise InputError(
+            f"{self.raw.source}: does '[d]' mean that {self.raw.names[column]} is in days, or is their logarithm? "
+            f"Say {option('unit', f'{key}=d')} or {option('column', f'logP={self.raw.label(column)}')}"
+        )
 
     def without_placeholders(self, column: int, kind: str, numbers: np.ndarray, factor: float = 1.0) -> np.ndarray:
         """Our own files have none."""
@@ -154,11 +208,28 @@ class Columns:
         as_log = self.has("logP") and self._either("logP", "period", np.log10(period)) == "logP"
         return self.numbers("logP") if as_log else np.log10(period)
 
+    def _oxygen(self) -> np.ndarray:
+        values = self.numbers("OH")
+        if np.isnan(values).all() or not 6 < np.nanmedian(values) < 10:
+            return values
+        self.raw.notes.append(f"{self.origins['OH']} is 12 + log(O/H), so the Sun's {_SOLAR_OXYGEN} was subtracted.")
+        return values - _SOLAR_OXYGEN
+
+    def _is_from_gaias_variables(self) -> bool:
+        return bool(
+            {"sourceid", "pf", "p1o", "intaverageg", "modebestclassification"} & set(map(simplify, self.raw.names))
+        )
+
     def metallicity(self) -> dict[str, np.ndarray]:
         """[O/H], and its errors if the table has them."""
         from_iron = self.numbers("FeH") + OH_MINUS_FEH if "OH" not in self.chosen else None
         is_oxygen = from_iron is None or self._either("OH", "FeH", from_iron) == "OH"
-        values = self.numbers("OH") if is_oxygen or from_iron is None else from_iron
+        values = self._oxygen() if is_oxygen or from_iron is None else from_iron
+        if not is_oxygen and self.origins.get("FeH") == "metallicity" and self._is_from_gaias_variables():
+            self.raw.notes.append(
+                "Gaia's 'metallicity' is estimated from the shape of the light curve, and is no spectroscopic one. "
+                "It is far less precise, and Z_W depends on its scale."
+            )
         for key in sorted(
             ("OH_err", "FeH_err"), key=lambda key: (key not in self.chosen, (key == "OH_err") != is_oxygen)
         ):

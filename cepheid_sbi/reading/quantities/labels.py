@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cepheid_sbi.reading.quantities import galaxies
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_null, without_mark
 from simulator.model.description import Model
@@ -10,12 +11,19 @@ from simulator.support.spelling import option
 DEFAULT_POPULATION = "MW"
 
 
-def populations(found: Columns, model: Model | None, given: str | None) -> np.ndarray:
-    if not given and (column := found.text("population")) is not None:
-        return column
+def default_population(model: Model | None) -> str:
     campaigns = [name for name in model.campaigns if not model.is_overtone(name)] if model else []
-    only = campaigns[0] if len(campaigns) == 1 else DEFAULT_POPULATION
-    return np.full(len(found.raw), " ".join((given or only).split()))
+    return campaigns[0] if len(campaigns) == 1 else DEFAULT_POPULATION
+
+
+def populations(found: Columns, model: Model | None, given: str | None, with_covariances: list[str]) -> np.ndarray:
+    if given:
+        return np.full(len(found.raw), " ".join(given.split()))
+    if (column := found.text("population")) is not None:
+        return column
+    default = default_population(model)
+    hosts = None if default in with_covariances else galaxies.by_host(found, default)
+    return np.full(len(found.raw), default) if hosts is None else hosts
 
 
 def names(found: Columns, population: np.ndarray) -> np.ndarray:
@@ -27,7 +35,8 @@ def names(found: Columns, population: np.ndarray) -> np.ndarray:
         written = _within_hosts(found, _unmarked(found, written), population)
         if np.any(np.char.find(written, "e+1") > 0):
             raw.warnings.append(f"{found.origins['name']} was saved as floating-point numbers, and has lost digits.")
-    return np.where(written == "", numbered, written)
+    raw.stars = np.where(written == "", numbered, written)
+    return raw.stars
 
 
 def _unmarked(found: Columns, written: np.ndarray) -> np.ndarray:

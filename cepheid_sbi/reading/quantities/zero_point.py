@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from cepheid_sbi.reading.quantities.columns import Columns
-from cepheid_sbi.reading.tables.names import simplify
+from cepheid_sbi.reading.tables.names import simplify, split_release
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.priors import Prior
@@ -44,7 +44,8 @@ def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: b
     """The parallaxes less Lindegren's correction if it is `wanted`, or less the table's own column of corrections."""
     raw, flag = found.raw, option("gaia-zero-point", True)
     state: State = raw.header.details.gaia_zero_point if raw.header else "unknown"
-    origin, own = simplify(found.origins.get("parallax", "")), "parallax_correction" in found.chosen
+    origin = simplify(split_release(raw.names[found.sources["parallax"]])[0]) if "parallax" in found.sources else ""
+    own = "parallax_correction" in found.chosen
     if state == "applied" and (wanted or own):
         raw.notes.append("Gaia's zero-point correction had been applied already, and was not applied again.")
         return parallax, state
@@ -61,16 +62,54 @@ def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: b
     return parallax, "raw" if is_raw else state
 
 
+def _candidates(found: Columns, key: str) -> list[int]:
+    """The columns that could be this input, for the release that the parallaxes are from."""
+    if key in found.chosen:
+        return found.candidates(key)
+    names, parallax = found.raw.names, found.sources["parallax"]
+    viziers = _INPUTS[key][0]
+    for ending in dict.fromkeys([split_release(names[parallax])[1], ""]):
+        archives = [i for i, name in enumerate(names) if simplify(name) == simplify(key + ending)]
+        # In VizieR gmag is Sloan's g, and GMAG an absolute magnitude.
+        spelt = str if viziers == "Gmag" else simplify
+        if columns := archives or [i for i, name in enumerate(names) if spelt(name) == spelt(viziers + ending)]:
+            return found.of_the_same_release(columns, parallax)
+    return []
+
+
+def _is_in_doubt(found: Columns, columns: list[int]) -> bool:
+    """Whether there is a choice, or the only column stands among those of another release."""
+    names, parallax = found.raw.names, found.sources["parallax"]
+    stem, ending = split_release(names[parallax])
+    if len(columns) > 1:
+        return True
+    if len(found.twins(columns[0])) > 1 or (ending and names[columns[0]].endswith(ending)):
+        return False
+    releases = [i for i, name in enumerate(names) if split_release(name)[0] == stem]
+    return parallax != max((i for i in releases if i < columns[0]), default=releases[0])
+
+
 def _inputs(found: Columns) -> dict[str, np.ndarray]:
     raw, columns = found.raw, {}
-    by_name = {simplify(name): column for column, name in enumerate(raw.names)}
-    for key, (other, *_) in _INPUTS.items():
-        if (column := by_name.get(simplify(key), by_name.get(simplify(other)))) is not None:
-            columns[key] = raw.numbers(column)
+    if "parallax" not in found.sources:
+        raise InputError(f"{raw.source} has no parallaxes to correct. Give {option('column', 'parallax=NAME')}")
+    for key in _INPUTS:
+        if not (candidates := _candidates(found, key)):
+            continue
+        labels = [raw.label(column) for column in candidates]
+        if key not in found.chosen and _is_in_doubt(found, candidates):
+            raise InputError(
+                f"{raw.source}: is {' or '.join(labels)} from the same release as {found.origins['parallax']}? The "
+                f"correction is for Gaia DR3 alone. Say which column is {key}, as in "
+                f"{option('column', f'{key}={labels[-1]}')}"
+            )
+        columns[key] = raw.numbers(candidates[0])
+        found.origins[key] = labels[0]
     if missing := [key for key in _INPUTS if key not in columns]:
         raise InputError(
             f"{option('gaia-zero-point', True)} needs the columns {', '.join(missing)}, which {raw.source} lacks. "
-            "Add them to your query of gaiadr3.gaia_source. Parallaxes that are corrected already need no option."
+            f"Add them to your query of gaiadr3.gaia_source, or name them as in "
+            f"{option('column', f'{missing[0]}=NAME')}. Parallaxes that are corrected already need no option."
         )
     return columns
 

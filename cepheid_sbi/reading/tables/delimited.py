@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 from cepheid_sbi.reading.tables import aligned
@@ -46,12 +45,19 @@ def _is_data(cells: list[str]) -> bool:
     return numbers >= 2 and sum(map(is_known, cells)) < 3
 
 
+def _is_two_numbers(cell: str) -> bool:
+    """As where tabs and spaces both part the columns. A sexagesimal angle starts with whole numbers."""
+    words = cell.split()
+    return sum("." in word and is_number(word) for word in words) > 1 and not is_number(cell)
+
+
 def _delimiter(lines: list[Line]) -> str | None:
     """The first that cuts most lines into the same number of cells, some of them numbers."""
     shares = {}
     for delimiter in _DELIMITERS:
-        widths = Counter(len(cells) for _, cells in _split(lines, delimiter) if _is_data(cells))
-        shares[delimiter] = widths.total()
+        rows = [cells for _, cells in _split(lines, delimiter) if _is_data(cells)]
+        is_only_white_space = delimiter == "\t" and rows and all(any(map(_is_two_numbers, row)) for row in rows)
+        shares[delimiter] = 0 if is_only_white_space else len(rows)
     most = max(shares.values())
     return next(d for d in _DELIMITERS if shares[d] >= 0.5 * most) if most else None
 

@@ -2,10 +2,12 @@
 
 import io
 import re
+import traceback
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -14,6 +16,7 @@ from astropy.table import Table
 
 from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.delimited import read_delimited
+from cepheid_sbi.reading.tables.names import is_position
 from cepheid_sbi.reading.tables.raw import RawTable
 from cepheid_sbi.storage.catalogue_file import read_header
 from simulator.support.errors import MAX_STARS, InputError, check_count
@@ -22,7 +25,9 @@ if TYPE_CHECKING:
     from astropy.io import fits
     from pandas import DataFrame
 
-_MOST_TABLES, _MOST_FIELDS = 200, 999
+_MOST_TABLES = 200
+_MOST_FIELDS = 999
+_NULL_WORDS = ("", "null", "NULL", "None", "NA", "N/A", "--", "---")  # the Gaia archive writes "null" into ECSV
 
 
 def check_expansion(source: str, expanded: int, stored: int) -> None:
@@ -35,8 +40,18 @@ def most_expanded(stored: int) -> int:
     return min(max(100 * stored, 20_000_000), 2**31)
 
 
+class _Malformed(ValueError):
+    """A fault that we found in the file itself."""
+
+
+def _was_raised_by_us(error: Exception) -> bool:
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return frame.f_globals["__name__"].startswith("cepheid_sbi.") and not isinstance(error, _Malformed)
+
+
 @contextmanager
 def parsing(kind: str, source: str) -> Iterator[None]:
+    """Turn whatever a parser raises into a message. A library must be given the file as it is."""
     try:
         with warnings.catch_warnings(action="ignore"):  # of departures from a standard that do not concern us
             yield
@@ -44,6 +59,11 @@ def parsing(kind: str, source: str) -> Iterator[None]:
         raise
     except Exception as error:  # the libraries' many parsers raise anything
         reason = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+        if _was_raised_by_us(error):
+            raise InputError(
+                f"{source} looks like {kind}, and cepheid-sbi failed to read it ({type(error).__name__}: {reason}). "
+                "If other programs open it, the fault is ours: please report it, and save the table as CSV meanwhile."
+            ) from error
         raise InputError(f"{source} looks like {kind}, but is damaged: {reason}") from None
 
 
@@ -68,8 +88,13 @@ def from_columns(source: str, names: Sequence[str], columns: Sequence[np.ndarray
 
 
 def from_table(table: Table, source: str) -> RawTable:
-    names = [name for name in table.colnames if hasattr(table[name], "dtype")]
-    raw = from_columns(source, names, [table[n] for n in names], [getattr(table[n], "unit", None) for n in names])
+    columns = {name: table[name] for name in table.colnames if hasattr(table[name], "dtype")}
+    places = [table[name] for name in table.colnames if hasattr(table[name], "transform_to")]
+    if len(places) == 1 and not any(map(is_position, columns)):  # a SkyCoord
+        galactic = places[0].galactic
+        columns |= {"glon": galactic.l, "glat": galactic.b}
+    units = [getattr(column, "unit", None) for column in columns.values()]
+    raw = from_columns(source, list(columns), list(columns.values()), units)
     raw.header = read_header(table.meta, source)
     return raw
 
@@ -82,8 +107,13 @@ def from_data_frame(frame: "DataFrame", source: str) -> RawTable:
 
 
 def read_ascii(text: str, kind: str, source: str) -> RawTable:
+    read = partial(Table.read, text.split("\n"), format=f"ascii.{kind}", guess=False)
     with parsing(kind.upper(), source):
-        return from_table(Table.read(text.split("\n"), format=f"ascii.{kind}", guess=False), source)
+        try:
+            table = read()
+        except ValueError:  # only then, since a column of text may hold these words
+            table = read(fill_values=[(word, "0") for word in _NULL_WORDS])
+        return from_table(table, source)
 
 
 def _fits_text(hdu: "fits.TableHDU", content: bytes, index: int) -> np.ndarray:
@@ -91,7 +121,7 @@ def _fits_text(hdu: "fits.TableHDU", content: bytes, index: int) -> np.ndarray:
     header, size = hdu.header, re.search(r"\d+", hdu.header[f"TFORM{index}"])
     start, width, stride = header[f"TBCOL{index}"] - 1, int(size[0] if size else 1), header["NAXIS1"]
     if not 0 <= start < start + width <= stride:
-        raise ValueError(f"column {index} lies outside its row")
+        raise _Malformed(f"column {index} lies outside its row")
     rows = range(first := hdu.fileinfo()["datLoc"] + start, first + stride * header["NAXIS2"], stride)
     cells = [content[at : at + width].decode("utf-8", "replace").strip(" \0") for at in rows]
     scale, zero, null = header.get(f"TSCAL{index}", 1), header.get(f"TZERO{index}", 0), header.get(f"TNULL{index}", "")
@@ -100,22 +130,42 @@ def _fits_text(hdu: "fits.TableHDU", content: bytes, index: int) -> np.ndarray:
     return np.array(cells, object)
 
 
-def _fits_table(hdu: "fits.TableHDU | fits.BinTableHDU", content: bytes, source: str) -> RawTable:
+def _fits_table(hdu: "fits.TableHDU | fits.BinTableHDU", number: int, content: bytes, source: str) -> RawTable:
     header = hdu.header
     check_count(f"The number of rows in {source}", header["NAXIS2"], 0, MAX_STARS)
     if not 0 <= header["TFIELDS"] <= _MOST_FIELDS or hdu.fileinfo()["datLoc"] + hdu.size > len(content):
-        raise ValueError("it is cut short")
+        raise _Malformed("it is cut short")
     fields = range(1, header["TFIELDS"] + 1)
     names, units = ([str(header.get(f"{key}{i}", "")).strip() for i in fields] for key in ("TTYPE", "TUNIT"))
     if header["XTENSION"].strip() == "TABLE":
         raw = from_columns(source, names, [_fits_text(hdu, content, i) for i in fields], units)
         raw.nulls = {i - 1: [str(header[f"TNULL{i}"]).strip()] for i in fields if f"TNULL{i}" in header}
         return raw
-    for i in fields:  # astropy needs names that differ, and would stumble on units that we may never use
-        header[f"TTYPE{i}"] = f"column{i}"
-        header.remove(f"TUNIT{i}", ignore_missing=True)
-    table = Table.read(hdu)
-    return from_columns(source, names, [table[f"column{i}"] for i in fields], units)
+    if all(names) and len(set(names)) == len(names):
+        with suppress(Exception):  # metadata that astropy cannot follow need not cost the numbers
+            return _with_stated_units(from_table(Table.read(hdu), source), dict(zip(names, units, strict=True)))
+    return from_columns(source, names, _bare_columns(content, number), units)
+
+
+def _with_stated_units(raw: RawTable, stated: dict[str, str]) -> RawTable:
+    """astropy drops or respells the units that it does not know."""
+    raw.units = [stated.get(name) or unit for name, unit in zip(raw.names, raw.units, strict=True)]
+    return raw
+
+
+def _bare_columns(content: bytes, number: int) -> list[np.ndarray]:
+    """Under names that differ, and so without the comments in which astropy describes them by name."""
+    from astropy.io import fits
+
+    with fits.open(io.BytesIO(content), disable_image_compression=True) as file:
+        header = file[number].header
+        fields = range(1, header["TFIELDS"] + 1)
+        header.remove("COMMENT", ignore_missing=True, remove_all=True)
+        for i in fields:
+            header[f"TTYPE{i}"] = f"column{i}"
+            header.remove(f"TUNIT{i}", ignore_missing=True)
+        table = Table.read(file[number])
+        return [table[f"column{i}"] for i in fields]
 
 
 def read_fits(content: bytes, source: str) -> list[RawTable]:
@@ -125,7 +175,7 @@ def read_fits(content: bytes, source: str) -> list[RawTable]:
     with parsing("FITS", source), fits.open(io.BytesIO(content), disable_image_compression=True) as file:
         for number, hdu in enumerate(islice(file, _MOST_TABLES)):
             if isinstance(hdu, fits.TableHDU | fits.BinTableHDU):
-                tables.append(raw := _fits_table(hdu, content, source))
+                tables.append(raw := _fits_table(hdu, number, content, source))
                 raw.number, raw.title = number, hdu.name
     return tables
 

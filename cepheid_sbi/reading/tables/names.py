@@ -8,7 +8,8 @@ from astropy import units
 
 # In the form that `simplify` gives. Those after a bar count only if the table has none of those before it.
 ALIASES = {
-    "name": "name | star starname cepheid object target | id | source | sourceid gaiadr3 gaiaedr3 gaiaid designation",
+    "name": "name | star starname cepheid object target | id | source | sourceid gaiadr3 gaiaedr3 gaiaid designation"
+    " | mainid",
     "population": "population pop campaign sample",
     "l": "glon gall gl | l",
     "b": "glat galb gb | b",
@@ -18,13 +19,13 @@ ALIASES = {
     "period": "period per p pf perioddays",
     "overtone_period": "p1o",
     "mW": "mw mwh mhw w wh wg wmag whmag wesenheit",
-    "OH": "oh",
+    "OH": "oh | 12logoh logoh12",
     "FeH": "feh | metallicity",
     "parallax": "parallax plx varpi pi plxcorr parallaxcorr piedr3 pidr3 pir16 plxedr3 plxdr3",
     "parallax_correction": "",
     "mode": "mode modes pulsationmode pulsmode modebestclassification",
-    "type": "typebestclassification | type vartype class",
-    "host": "host galaxy | field",
+    "type": "typebestclassification type vartype vtype variabletype variabilitytype subtype ceptype class varclass",
+    "host": "host galaxy hostgalaxy cloud | field",
 }
 _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "sig{}", "sigma{}", "{}unc", "{}uncertainty", "{}e", "d{}")
 _SPELLINGS = {"days": "d", "day": "d", "degrees": "deg", "degree": "deg", "microarcsec": "uas", "muas": "uas"}
@@ -65,6 +66,16 @@ _KNOWN |= error_names(ALIASES["mW"].split() + ALIASES["parallax"].split())
 
 def is_known(name: str) -> bool:
     return simplify(name) in _KNOWN
+
+
+def is_position(name: str) -> bool:
+    return any(simplify(name) in ALIASES[key].split() for key in ("l", "ra"))
+
+
+def split_release(name: str) -> tuple[str, str]:
+    """`parallax_2` as the name and the ending that a cross-match gave it."""
+    match = re.fullmatch(r"(.+?)([_.](?:\d|[xy]|e?dr\d))", name[:100], re.IGNORECASE)
+    return (match[1], match[2]) if match else (name, "")
 
 
 def factor_to(unit: str, wanted: str) -> float:

@@ -11,7 +11,7 @@ from cepheid_sbi.storage.catalogue_file import Header
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
 
-_MOST_PLACES = 20
+_MOST_PLACES = 10
 
 
 class Measured(NamedTuple):
@@ -36,6 +36,7 @@ class RawTable:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     used: set[int] = field(default_factory=set)
+    stars: np.ndarray | None = None  # each row's name, if the table has names and they have been read
 
     def __len__(self) -> int:
         return len(self.places)
@@ -44,10 +45,17 @@ class RawTable:
         return f"{self.source}, {self.place_word} {self.places[row]}"
 
     def listed(self, rows: np.ndarray) -> str:
-        """`line 4, 9`, for a mask over the rows."""
-        places = self.places[rows]
-        more = f" and {len(places) - _MOST_PLACES} more" if len(places) > _MOST_PLACES else ""
-        return f"{self.place_word} {', '.join(map(str, places[:_MOST_PLACES]))}{more}"
+        """`line 4 (S Vul), 9 (T Mon)` for a mask over the rows. A long list comes after its total."""
+        places = list(map(str, self.places[rows][:_MOST_PLACES]))
+        if self.stars is not None:
+            places = [f"{place} ({star})" for place, star in zip(places, self.stars[rows], strict=False)]
+        listing = f"{self.place_word} {', '.join(places)}"
+        return listing if rows.sum() <= _MOST_PLACES else f"{rows.sum():,} rows, beginning with {listing}"
+
+    def label(self, column: int) -> str:
+        """The name by which `find` knows it."""
+        name = self.names[column]
+        return f"{name}#{self.names[: column + 1].count(name)}" if self.names.count(name) > 1 else name
 
     def find(self, name: str) -> int:
         """A column by its name, in any case if that is unambiguous; `Plx#2` is the second of that name."""
@@ -109,7 +117,9 @@ class RawTable:
         return Measured(values, errors)
 
     def keep(self, rows: np.ndarray) -> None:
-        self.cells, self.places = [column[rows] for column in self.cells], self.places[rows]
+        self.cells = [column[rows] for column in self.cells]
+        self.places = self.places[rows]
+        self.stars = None if self.stars is None else self.stars[rows]
 
 
 def of_text(source: str, names: list[str], rows: list[tuple[int, list[str]]], units: list[str]) -> RawTable:

@@ -1,0 +1,151 @@
+"""Conditions on rows, such as `RUWE<1.4`, and the cuts on parallax that they amount to."""
+
+import operator
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cepheid_sbi.reading.tables.cells import is_number, to_number
+from cepheid_sbi.reading.tables.names import simplify
+from cepheid_sbi.reading.tables.raw import RawTable
+from simulator.catalogue import Catalogue, with_notes, with_warnings
+from simulator.support.errors import InputError, suggest
+from simulator.support.spelling import option
+
+_TESTS = {
+    "!=": operator.ne,
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "=": operator.eq,
+    "<": operator.lt,
+    ">": operator.gt,
+}
+_PROPORTIONAL = 0.01  # the typical departure from a constant ratio that rounding explains
+_FEWEST_FOR_A_RATIO = 5
+_SOUNDS_LIKE_PARALLAX = re.compile(r"parallaxovererror|rplx|(plx|parallax)(snr|sn|s2n)")
+
+
+class Condition(NamedTuple):
+    column: str
+    test: str
+    value: str
+
+    @classmethod
+    def parse(cls, text: str) -> "Condition":
+        if not (match := re.fullmatch(rf"\s*(.+?)\s*({'|'.join(_TESTS)})\s*(.*?)\s*", text)):
+            raise InputError(f"{option('where')} takes a column, one of {' '.join(_TESTS)}, and a value, not '{text}'.")
+        return cls(*match.groups())
+
+    def __str__(self) -> str:
+        return "".join(self)
+
+    def is_about(self, raw: RawTable) -> bool:
+        """Whether the table has its column. If not, it may be about one that the reader makes."""
+        names = {name.lower() for name in raw.names}
+        return self.column.lower() in names or self.column.lower().rpartition("#")[0] in names
+
+
+def meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
+    """The rows that meet every condition. A blank number meets none."""
+    kept = np.ones(len(raw), bool)
+    for condition in conditions:
+        column, test, value = raw.find(condition.column), _TESTS[condition.test], condition.value
+        text = raw.text(column)
+        raw.used.add(column)
+        if test in (operator.eq, operator.ne) and (value in text or not is_number(value)):
+            kept &= test(text, value)
+        elif is_number(value):
+            numbers = raw.numbers(column)
+            kept &= test(numbers, to_number(value)) & ~np.isnan(numbers)
+        else:
+            raise InputError(f"{option('where', str(condition))} needs a number after {condition.test}.")
+        if not kept.any():
+            raise InputError(
+                f"No row of {raw.source} is left after {option('where', str(condition))}. "
+                f"{suggest(value, np.unique(text))}"
+            )
+    return kept
+
+
+class Limit(NamedTuple):
+    """A condition with < or >, and its column's values for the stars that met it."""
+
+    condition: Condition
+    values: np.ndarray
+
+
+def limits_among(raw: RawTable, conditions: Sequence[Condition]) -> list[Limit]:
+    quiet = replace(raw, notes=[])
+    return [Limit(own, quiet.numbers(raw.find(own.column))) for own in conditions if own.test[0] in "<>"]
+
+
+def _ratio(values: np.ndarray, quantity: np.ndarray) -> float | None:
+    """values / quantity, if that is one positive number. A change of units is known exactly."""
+    ratios = (values / quantity)[np.isfinite(values / quantity)]
+    if not len(ratios) or (ratio := float(np.median(ratios))) <= 0:
+        return None
+    in_units = 10.0 ** round(np.log10(ratio))
+    if np.median(np.abs(ratios / in_units - 1)) < _PROPORTIONAL:
+        return in_units
+    is_constant = len(ratios) >= _FEWEST_FOR_A_RATIO and np.median(np.abs(ratios / ratio - 1)) < _PROPORTIONAL
+    return ratio if is_constant and np.ptp(values) > 0 else None
+
+
+def _as_cut(limit: Limit, parallax: np.ndarray, error: np.ndarray) -> tuple[str, float] | None:
+    """The key and threshold of the cut, if the column is the parallax, its signal-to-noise, or the inverse of one."""
+    is_lower, value = limit.condition.test[0] == ">", to_number(limit.condition.value)
+    for name, quantity in (("parallax", parallax), ("fractional_parallax_error", error / parallax)):
+        if ratio := _ratio(limit.values, quantity):
+            return f"{name}_{'min' if is_lower else 'max'}", value / ratio
+        if ratio := _ratio(limit.values, 1 / quantity):
+            if value > 0:
+                return f"{name}_{'max' if is_lower else 'min'}", ratio / value
+            if is_lower and value == 0:
+                return "parallax_min", 0.0
+    return None
+
+
+def _holding_every_star(key: str, at: float, catalogue: Catalogue) -> float:
+    """A table's own ratio is rounded, so a star that passed it can lie a hair beyond ours."""
+    seen = catalogue["parallax"] if key.startswith("parallax") else catalogue["parallax_err"] / catalogue["parallax"]
+    if key.endswith("_min"):
+        return min(at, float(np.nanmin(seen)) - 1e-9) if np.nanmin(seen) <= at else at
+    return float(np.nanmax(seen)) + 1e-9 if np.nanmax(seen) >= at else at
+
+
+def with_parallax_cuts(catalogue: Catalogue, limits: Sequence[Limit], tabulated: np.ndarray) -> Catalogue:
+    """Record the limits that are cuts on parallax. `tabulated` are the parallaxes before any correction."""
+    cuts = dict(catalogue.parallax_cuts)
+    for limit in limits:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = _as_cut(limit, catalogue["parallax"], catalogue["parallax_err"])
+            before_correction = _as_cut(limit, tabulated, catalogue["parallax_err"])
+        correction = catalogue["parallax"] - tabulated
+        if before_correction and np.nanmax(np.abs(correction)) > 0:
+            key, at = before_correction
+            cut = {"at": at + float(np.nanmedian(correction)), "width": float(np.nanstd(correction))}
+            can_be_declared = key.startswith("parallax")
+        elif found:
+            key, at = found
+            cut = {"at": _holding_every_star(key, at, catalogue), "width": 0.0}
+            can_be_declared = True
+        elif _SOUNDS_LIKE_PARALLAX.fullmatch(simplify(limit.condition.column)):
+            can_be_declared = False
+        else:
+            continue
+        if not can_be_declared:
+            catalogue = with_warnings(
+                catalogue,
+                f"{limit.condition} cuts on other parallaxes or errors than those that are fitted, so no model can "
+                f"declare it, and it biases the fit. Leave it out, or save the catalogue first and cut that, as in "
+                f"{option('where', 'parallax_over_error>5')}",
+            )
+            continue
+        tighter = max if key.endswith("_min") else min
+        cuts[key] = tighter(cut, cuts.get(key, cut), key=lambda own: own["at"])
+        catalogue = with_notes(catalogue, f"{limit.condition} is a cut on parallax: {key} = {cuts[key]['at']:.4g}.")
+    return replace(catalogue, parallax_cuts=cuts)

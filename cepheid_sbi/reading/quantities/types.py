@@ -1,0 +1,197 @@
+"""What a table's labels say of each star's type and pulsation mode."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.tables.cells import is_null
+from cepheid_sbi.reading.tables.names import simplify
+from simulator.support.spelling import option
+
+FUNDAMENTAL, FIRST_OVERTONE, UNKNOWN = "F", "1O", ""
+# These match a cell in capitals, without punctuation, and without a leading DCEP.
+_CLASSICAL_PREFIX = re.compile(r"^(DCEP|CCEP|(DELTA|CLASSICAL)?(CEPHEID|CEP))")
+_FUNDAMENTAL = re.compile(r"F|FU|FM|FUND|FUNDAMENTAL(MODE)?")
+_FIRST_OVERTONE = re.compile(r"1O|FO|O1|1OT|(FIRST|1ST)?OVERTONE")
+_CLASSICAL = re.compile(r"|CLASSICAL|I|TYPEI|CC|CE")
+_UNDECIDED = re.compile(r"UNDEFINED|UNKNOWN")
+_BLANK = re.compile(r"|NAN?|NULL|NONE")
+_OTHER = re.compile(
+    r"(F|FU|FO|[123]O)+X?|MULTI.*|.*OVERTONE|.*MODE|S|B|NOTAPPLICABLE|T2CEP.*|T?II.*|TYPE(II|2).*|A(NOM.*|CEP.*)"
+    r"|BLHER|P?WVIR|WV|RVTAU?|RV[AB]?|CW[AB]?|RR.*|AB|DSCT.*"
+)
+_TELLS_A_COLUMN = re.compile(
+    r"CEP|^CW[AB]?$|^RR(AB|C|D|LYR.*)?$|FUNDAMENTAL|OVERTONE|^F?([123]O)+$|^FO$|BLHER|WVIR|RVTAU"
+)
+_BY_NUMBER = {"0": FUNDAMENTAL, "1": FIRST_OVERTONE, "2": "2O"}
+_OVERTONE_PERIODS = {"p1o": "1O", "p2o": "2O", "p3o": "3O"}
+_MOST_LABELS = 40  # a column with more holds names or remarks
+_ROWS_TO_SAMPLE = 2000
+_MOST_NAMED = 10
+
+
+def _letters(cell: str) -> str:
+    return re.sub(r"[^A-Z0-9]", "", cell.upper())[:40]
+
+
+def _mode(cell: str) -> str | None:
+    """F, 1O, nothing, or another mode or type as it was written. None if it is not recognised."""
+    key = _CLASSICAL_PREFIX.sub("", _letters(cell))
+    if is_null(cell) or _UNDECIDED.fullmatch(key) or (_letters(cell) and _CLASSICAL.fullmatch(key)):
+        return UNKNOWN
+    if _FUNDAMENTAL.fullmatch(key):
+        return FUNDAMENTAL
+    if _FIRST_OVERTONE.fullmatch(key):
+        return FIRST_OVERTONE
+    is_bare_letter = key in ("S", "B") and len(cell) == 1  # unlike DCEPS and CEP(B)
+    return cell if _OTHER.fullmatch(key) and not is_bare_letter else None
+
+
+def _holds_labels(found: Columns, column: int) -> bool:
+    """Whether its values are mostly types or modes, whatever it is called."""
+    cells = found.raw.cells[column]
+    if cells.dtype.kind != "O" or len(set(cells[:_ROWS_TO_SAMPLE].tolist())) > _MOST_LABELS:
+        return False
+    labels, counts = np.unique(found.raw.text(column), return_counts=True)
+    given = {label: count for label, count in zip(labels.tolist(), counts, strict=True) if not is_null(label)}
+    known = [label for label in given if _mode(label) is not None]
+    is_telling = any(_TELLS_A_COLUMN.search(_letters(label)) for label in known)
+    return is_telling and sum(given[label] for label in known) > sum(given.values()) / 2
+
+
+def _label_columns(found: Columns) -> list[int]:
+    """In rising order of authority."""
+    modes, types = found.candidates("mode"), found.candidates("type")
+    if "type" in found.chosen:
+        return [*types, *modes]
+    spoken_for = {*modes, *types, *found.taken, *found.sources.values()}
+    others = [i for i in range(len(found.raw.names)) if i not in spoken_for and not found.raw.header]
+    return [*(i for i in others if _holds_labels(found, i)), *types, *modes]
+
+
+def _numbered_modes(found: Columns, column: int, labels: list[str]) -> dict[str, str]:
+    """OGLE writes 1 for the first overtone. Among 1 and 2 alone, 1 may as well be the fundamental."""
+    numbers = {label: _BY_NUMBER[whole] for label in labels if (whole := label.removesuffix(".0")) in _BY_NUMBER}
+    has_fundamental = FUNDAMENTAL in (*numbers.values(), *map(_mode, labels))
+    if column not in found.candidates("mode") or not (has_fundamental or set(numbers.values()) == {FIRST_OVERTONE}):
+        return {}
+    if not has_fundamental:
+        found.raw.warnings.append(
+            f"The mode 1 in '{found.raw.names[column]}' is taken as the first overtone. If it is the fundamental, "
+            f"give {option('column', 'mode=F')}"
+        )
+    return numbers
+
+
+def _read_column(found: Columns, column: int) -> np.ndarray:
+    """A label that we do not know sets its star apart, unless we know none of the column's."""
+    raw, name = found.raw, found.raw.names[column]
+    unique, inverse = np.unique(raw.text(column), return_inverse=True)
+    labels: list[str] = unique.tolist()
+    meanings = {label: _mode(label) for label in labels} | _numbered_modes(found, column, labels)
+    if "ab" in labels:  # Bailey's types of RR Lyrae
+        meanings |= {label: label for label in ("c", "d", "e")}
+    strange = [label for label in labels if meanings[label] is None]
+    is_understood = any(meanings[label] is not None and not is_null(label) for label in labels)
+    listing = ", ".join(strange[:_MOST_NAMED])
+    if strange and raw.header:
+        is_understood = True  # they were set apart when the file was written
+    elif strange and is_understood:
+        raw.warnings.append(
+            f"{np.isin(unique, strange)[inverse].sum()} stars have a label in '{name}' that is not known, and are set "
+            f"apart: {listing}. If one means a classical Cepheid, give {option('null', f'{name}={strange[0]}')}"
+        )
+    elif strange:
+        raw.warnings.append(
+            f"The labels {listing} in '{name}' are not known, and their stars are taken as fundamental-mode Cepheids. "
+            f"Choose rows with {option('where')}, or confirm it with {option('column', 'mode=F')}"
+        )
+    if is_understood:
+        found.origins["mode"] = name
+        raw.used.add(column)
+    meanings |= {label: label if is_understood else UNKNOWN for label in strange}
+    return np.array([meanings[label] for label in labels], object)[inverse]
+
+
+def _from_periods(found: Columns) -> np.ndarray:
+    """As in the Gaia archive, which has a column of periods for each mode."""
+    raw = found.raw
+    modes = np.full(len(raw), UNKNOWN, object)
+    overtones = {
+        i: _OVERTONE_PERIODS[key] for i, name in enumerate(raw.names) if (key := simplify(name)) in _OVERTONE_PERIODS
+    }
+    overtones |= dict.fromkeys(found.candidates("overtone_period"), FIRST_OVERTONE)
+    if not overtones:
+        return modes
+    periods = {mode: found.without_placeholders(i, "period", raw.numbers(i)) for i, mode in overtones.items()}
+    fundamentals = [i for i, name in enumerate(raw.names) if simplify(name) == "pf"] or found.candidates("period")
+    for column in (i for i in fundamentals[:1] if i not in overtones):
+        main = found.without_placeholders(column, "period", raw.numbers(column))
+        is_an_overtones = np.any([np.isclose(main, own, rtol=0.01) for own in periods.values()], axis=0)
+        periods[FUNDAMENTAL] = np.where(is_an_overtones, np.nan, main)
+    for mode in (FUNDAMENTAL, *_OVERTONE_PERIODS.values()):
+        if mode in periods:
+            modes = np.where(np.isnan(periods[mode]), modes, modes + "/" + mode)
+    return np.char.lstrip(modes.astype(str), "/").astype(object)
+
+
+def _is_other(modes: np.ndarray) -> np.ndarray:
+    return ~np.isin(modes, (FUNDAMENTAL, FIRST_OVERTONE, UNKNOWN))
+
+
+def _combined(by_periods: np.ndarray, by_columns: list[np.ndarray]) -> np.ndarray:
+    """Another type outweighs any mode. Between F and 1O, the last column has the last word."""
+    modes = by_periods
+    for labels in by_columns:
+        modes = np.where(_is_other(modes) | (labels == UNKNOWN), modes, labels)
+    for labels in by_columns[::-1]:
+        stated = by_columns[-1]
+        # GCVS's DCEPS only hints at an overtone, so it gives way to a stated mode.
+        is_hint = _matches(labels, re.compile("DCEPS")) & np.isin(stated, (FUNDAMENTAL, FIRST_OVERTONE))
+        modes = np.select([is_hint & (modes == labels), _is_other(labels) & ~is_hint], [stated, labels], modes)
+    return modes.astype(str)
+
+
+def _matches(cells: np.ndarray, pattern: re.Pattern[str]) -> np.ndarray:
+    return np.isin(cells, [cell for cell in set(cells.tolist()) if pattern.fullmatch(_letters(cell))])
+
+
+def _warn_of_unlabelled(found: Columns, columns: list[int], modes: np.ndarray) -> None:
+    """Of stars whose mode is said to be unknown, or that lack the labels that the others have."""
+    raw = found.raw
+    if not (cells := [raw.text(column) for column in columns if column in raw.used]):
+        return
+    is_undecided = np.any([_matches(own, _UNDECIDED) for own in cells], axis=0)
+    is_blank = np.all([_matches(own, _BLANK) for own in cells], axis=0)
+    if (assumed := (modes == UNKNOWN) & (is_undecided | is_blank)).any():
+        raw.warnings.append(
+            f"{assumed.sum()} stars have no stated type or mode, and are taken as fundamental-mode Cepheids: "
+            f"{raw.listed(assumed)}."
+        )
+
+
+def read_modes(found: Columns, names: np.ndarray) -> np.ndarray | None:
+    """None if the table says nothing of them. Another type of star counts as another mode."""
+    raw = found.raw
+    if found.is_constant("mode"):
+        return np.full(len(raw), found.chosen["mode"])
+    columns = _label_columns(found)
+    modes = _combined(_from_periods(found), [_read_column(found, column) for column in columns])
+    if not raw.header:
+        _warn_of_unlabelled(found, columns, modes)
+        if (differ := ~np.isin(modes, (FUNDAMENTAL, UNKNOWN))).any():
+            raw.notes.append(
+                f"{differ.sum()} stars are overtones or of other types: {counted(modes[differ], names[differ])}."
+            )
+    return modes if np.any(modes != UNKNOWN) else None
+
+
+def counted(modes: np.ndarray, names: np.ndarray) -> str:
+    """`2 T2CEP (W Vir, BL Her), 40 1O`."""
+    parts = []
+    for mode, count in Counter(modes.tolist()).most_common(_MOST_NAMED):
+        named = f" ({', '.join(names[modes == mode])})" if count <= _MOST_NAMED else ""
+        parts.append(f"{count} {mode}{named}")
+    return ", ".join(parts)

@@ -1,0 +1,58 @@
+"""The real sample's stars among a user's own: whether they share a magnitude, and whether a model uses them."""
+
+import numpy as np
+
+from cepheid_sbi.data import sh0es
+from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
+from simulator.magnitude import SH0ES, Agreement
+from simulator.model.description import Model
+from simulator.support.errors import InputError
+from simulator.support.spelling import either, option
+
+
+def agreement(catalogue: Catalogue) -> Agreement:
+    """Of a catalogue's magnitude with SH0ES's. The real sample is known by its files' checksums too."""
+    found = definition_of(catalogue).agreement_with(SH0ES)
+    is_real = sh0es.populations_in(catalogue) == catalogue.counts.keys()
+    return "same" if found == "unknown" and is_real else found
+
+
+def doubts_about_joining(joined: Catalogue) -> list[str]:
+    """For a catalogue that has real anchors. Magnitudes that are known to differ are refused."""
+    found = agreement(joined)
+    if found == "different":
+        raise InputError(
+            f"These stars' magnitude is {definition_of(joined)}, and that of the real anchors is {SH0ES}. One relation "
+            f"cannot describe both. Leave out {option('anchors')}, or add anchors of your own in the same magnitude."
+        )
+    if found == "same":
+        return []
+    return [
+        f"The real anchors' magnitude is {SH0ES}, and the table does not say whether the other stars' is the same. "
+        f"If it is not, this fit is wrong. Say what it is, as in {option('magnitude', 'H,0.386,V,I')}"
+    ]
+
+
+def unused_anchors(catalogue: Catalogue, model: Model) -> list[str]:
+    unused = sorted((sh0es.populations_in(catalogue) & set(sh0es.ANCHORS)) - model.populations.keys())
+    if not unused:
+        return []
+    propose = either("`cepheid-sbi model --from DATA --anchors sh0es`", "propose_model")
+    return [
+        f"The stars of {' and '.join(unused)} were joined to the catalogue, but the model has no such anchor, so they "
+        f"count for nothing. Write a model that has them with {propose}, or leave out {option('anchors')}."
+    ]
+
+
+def as_the_model_needs(catalogue: Catalogue, model: Model) -> Catalogue:
+    """A model takes what it needs of the real sample, as it does when given "sh0es" by name."""
+    real = sh0es.populations_in(catalogue)
+    if real & model.anchors.keys():
+        catalogue = with_warnings(catalogue, *doubts_about_joining(catalogue))
+    others = sorted(real - model.populations.keys())
+    if not others or not catalogue.counts.keys() & model.populations.keys():
+        return catalogue
+    if real != catalogue.counts.keys():
+        catalogue = with_warnings(catalogue, *unused_anchors(catalogue, model))
+    kept = catalogue.select(~np.isin(catalogue["population"], others))
+    return with_notes(kept, f"Left out the real sample's {', '.join(others)}, which the model does not have.")
