@@ -85,7 +85,8 @@ class Network:
         Returns
         -------
         sbi.inference.DirectPosterior
-            Over the parameters and summaries of `sbi_problem(network)`. It has no gradient, and so no `map`.
+            Over the parameters and summaries of `sbi_problem(network)`. It has no gradient, so its `map` searches
+            without one.
 
         Examples
         --------

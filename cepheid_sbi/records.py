@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -18,6 +18,13 @@ ByChain = dict[str, np.ndarray]  # each as (chains, draws)
 ENGINE_NAMES = {"nuts": "NUTS", "npe": "NPE (raw)", "npe-reweighted": "NPE (reweighted)"}
 
 
+class Pointwise(NamedTuple):
+    """Each star's log-likelihood, under a name that says which data it is of."""
+
+    name: str
+    values: np.ndarray  # (chains, draws, stars)
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     summary: Json
@@ -26,7 +33,7 @@ class Fitted:
     catalogue: Catalogue
     distances: Table | None = None
     _sample_stats: ByChain | None = None
-    _log_likelihood: np.ndarray | None = None  # (chains, draws, stars)
+    _log_likelihood: Pointwise | None = None
 
     @property
     def passed(self) -> bool:

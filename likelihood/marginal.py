@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
+from likelihood.numerics.compilation import our_settings
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 
 
@@ -20,7 +21,7 @@ def over_the_sky(
         return likelihood.log_posterior(draws, data), dict(draws)
     vectors, named = likelihood.vectors(draws), len(likelihood.priors)
     centre = np.median(vectors, axis=0)
-    with jax.enable_x64(True), jax.default_device(likelihood.device):
+    with our_settings(), jax.default_device(likelihood.device):
         for _ in range(3):
             gradient = np.asarray(likelihood.value_and_gradient(centre, data)[1])
             steps = 1e-4 * np.append(vectors[:, :named].std(axis=0) + 1e-9, np.ones(modes))

@@ -17,6 +17,8 @@ from sbi_pipeline.simulations import AnySummaries
 from simulator.model.priors import Prior
 
 _OWN_SHAPE = torch.Size()
+_SEARCH_POINTS = 2000
+_SEARCH_ROUNDS = 20
 
 
 def as_tensor(array: np.ndarray) -> Tensor:
@@ -125,5 +127,21 @@ class _InPhysicalUnits(ConditionalDensityEstimator):
         return -self.log_prob(input[None], condition)[0]
 
 
+class _WithoutGradient(DirectPosterior):
+    def map(self, x: Tensor | None = None, *_: object, **__: object) -> Tensor:
+        """The most probable parameters, as (1, parameters). sbi's own search needs a gradient.
+
+        Each round draws from the Gaussian that the best of the last one make.
+        """
+        x = self._x_else_default_x(x)
+        points = self.sample((_SEARCH_POINTS,), x=x, show_progress_bars=False)
+        for _round in range(_SEARCH_ROUNDS):
+            density = self.log_prob(points, x=x, norm_posterior=False).nan_to_num(-torch.inf)
+            best = points[density.topk(_SEARCH_POINTS // 10).indices]
+            mixing = torch.randn(_SEARCH_POINTS, len(best)) / len(best) ** 0.5
+            points = torch.cat([best, best.mean(0) + mixing @ (best - best.mean(0))])
+        return best[:1]
+
+
 def as_sbi_posterior(posterior: NeuralPosterior) -> DirectPosterior:
-    return DirectPosterior(_InPhysicalUnits(posterior), IndependentPriors(posterior.priors))
+    return _WithoutGradient(_InPhysicalUnits(posterior), IndependentPriors(posterior.priors))

@@ -18,6 +18,7 @@ QUESTIONS = {
     "divergences": Question(
         "Did the sampler follow the posterior?", "Soften sharp inferred cuts, or narrow the priors."
     ),
+    "modes": Question("Do searches from far apart find one mode?", "Look for two kinds of star, or narrow the priors."),
     "model_check": Question(
         "Does the model describe these stars?",
         "Look at the residuals and the stars named; check the cuts and the modes.",

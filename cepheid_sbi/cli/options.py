@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from cepheid_sbi.cli.inputs import refuse_to_replace_an_input
+
 if TYPE_CHECKING:
     from cepheid_sbi import Catalogue, Model
 
@@ -70,7 +72,17 @@ def model(default: str | None = "baseline") -> Decorator:
 
 
 def output(default: str | None, shown: str | bool = True) -> Decorator:
+    def guarded(command: Command) -> Command:
+        @wraps(command)
+        def checked(**given: Any) -> object:
+            if given["out"]:
+                refuse_to_replace_an_input(given["out"], click.get_current_context().params)
+            return command(**given)
+
+        return checked
+
     return together(
+        guarded,
         click.option("--out", default=default, metavar="PATH", show_default=shown, help="Where to write."),
         click.option(
             "--overwrite", is_flag=True, help="Replace a finished output. Files that you added to it are kept."
@@ -130,6 +142,9 @@ _READING = {
     "units": pairs_option("--unit", "units", kind=Pairs(str, "parallax=uas"), help="A column's unit, as parallax=uas."),
     "wesenheit": click.option(
         "--wesenheit", metavar="BAND,R,BLUE[,RED]", help="Build mW from bands, or from a band and a colour."
+    ),
+    "magnitude": click.option(
+        "--magnitude", metavar="BAND[,R,BLUE,RED]", help="Say what the table's own mW is, as in H,0.386,V,I."
     ),
     "where": click.option(
         "--where", multiple=True, metavar="CONDITION", help="Keep rows such as Mode=DCEP_F or 'RUWE<1.4'."

@@ -14,14 +14,15 @@ from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
 from likelihood.density.support import require_likelihood
 from likelihood.posterior import ExactPosterior
-from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, Plan
+from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, MissedMode, Plan
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
 from simulator.support.threads import one_blas_thread
 from validation.findings import finding
 from validation.of_fits.reliability import check_reliability
-from validation.outcome import Outcome
+from validation.outcome import Json, Outcome
 
+MODE_SEARCHES = 8
 _FEW_EFFECTIVE = 400  # for a parameter that does not decide the verdict
 
 
@@ -52,7 +53,8 @@ def fit(
     check : bool, default True
         Also test whether the model describes the catalogue. A gross misfit fails the result.
     log_likelihood : bool, optional
-        Keep each star's log-likelihood at each draw, for ArviZ's `loo`. By default it is kept if it takes under 20 MB.
+        Keep the log density of each star's parallax, or in an anchor its magnitude, at each draw, for ArviZ's `loo`.
+        By default it is kept if it takes under 20 MB.
     seed : int, default 0
         The same seed gives the same answer.
     device : str, default "cpu"
@@ -81,7 +83,23 @@ def fit(
     require_likelihood(model)
     check_count("The number of chains", chains, 1, 256)
     check_count("The number of draws", 1000 if draws is None else draws, 10, MAX_DRAWS)
-    return sample(Exact(model, for_model(data, model), device), Plan(chains, draws), job, check, log_likelihood)
+    return sample(
+        Exact(model, for_model(data, model), device),
+        Plan(chains, draws, searches=MODE_SEARCHES),
+        job,
+        check,
+        log_likelihood,
+    )
+
+
+def _other_mode(mode: MissedMode, run: Chains, parameters: dict[str, Json]) -> str:
+    values = dict(zip(run.names, mode.vector.tolist(), strict=False))
+    name = max(values, key=lambda name: abs(values[name] - parameters[name]["mean"]) / parameters[name]["sd"])
+    return (
+        f"The posterior has another mode, which the chains did not visit: there {name} is {values[name]:.3g}, not "
+        f"{parameters[name]['mean']:.3g}. It may hold about {mode.share:.1%} of the probability. Look for two kinds of "
+        "star in the sample, or narrow the priors."
+    )
 
 
 def _convergence(exact: Exact, run: Chains) -> Outcome:
@@ -100,7 +118,9 @@ def _convergence(exact: Exact, run: Chains) -> Outcome:
         finding(
             "divergences", not run.too_divergent, f"{run.rows.diverging.mean():.2%} lost", f"< {MAX_DIVERGENT:.1%}"
         ),
+        finding("modes", True, f"{len(run.missed)} missed", "none", doubtful=run.missed),
     ]
+    warnings += [_other_mode(mode, run, parameters) for mode in run.missed]
     return Outcome(parameters, diagnostics, run.problems(), warnings=warnings, findings=found)
 
 

@@ -63,7 +63,8 @@ def infer(
     check : bool, default True
         Also test whether the model describes the catalogue. A gross misfit fails the result.
     log_likelihood : bool, optional
-        Keep each star's log-likelihood at each draw, for ArviZ's `loo`. By default it is kept if it takes under 20 MB.
+        Keep the log density of each star's parallax, or in an anchor its magnitude, at each draw, for ArviZ's `loo`.
+        By default it is kept if it takes under 20 MB.
     seed : int, default 0
         The same seed gives the same answer.
     device : str, default "cpu"

@@ -24,7 +24,7 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     Returns
     -------
     str
-        A model file, as TOML.
+        A model file, as TOML. Save it, or pass it as it is wherever a model is wanted.
 
     Raises
     ------
@@ -33,8 +33,7 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
 
     Examples
     --------
-    >>> import tomllib
-    >>> cs.load_model(tomllib.loads(cs.propose_model(cs.simulate("mw")))).likelihood
+    >>> cs.load_model(cs.propose_model(cs.simulate("mw"))).likelihood
     'conditional'
     """
     if likelihood not in _PROPOSALS:

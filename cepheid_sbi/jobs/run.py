@@ -118,7 +118,7 @@ def run(
         note = f"The cut {obstacles(model)[0]} leaves no exact likelihood, so the network was checked by coverage."
         return _gathered({"npe": raw}, network, coverage, [note])
     plan = Plan(fewest=_REFERENCE_DRAWS) if len(catalogue) <= _MOST_STARS_FOR_THOSE else Plan()
-    results = {"nuts": fit.sample(exact, plan, job, check), "npe": raw}
+    results = {"nuts": fit.sample(exact, plan._replace(searches=fit.MODE_SEARCHES), job, check), "npe": raw}
     if not drawn.why_not_reweighted:
         results["npe-reweighted"] = infer.Drawn(catalogue, network, 2 * infer.DRAWS, job).reweighted(exact, check)
     return _gathered(results, network, compare(results["nuts"], raw, seed=seed), [])

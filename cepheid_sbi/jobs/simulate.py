@@ -81,7 +81,9 @@ def simulate(
         catalogue = _as_the_same_stars(catalogue, template, model)
         notes.append("It keeps a catalogue's Milky Way stars, with their parallaxes drawn again.")
     notes += [describe_dust(model.dust, catalogue["l"], catalogue["b"])] if model.dust else []
-    return replace(catalogue, notes=tuple(notes), band=template.band if template else "")
+    if template is not None:
+        catalogue = replace(catalogue, band=template.band, magnitude=template.magnitude)
+    return replace(catalogue, notes=tuple(notes))
 
 
 def _as_the_same_stars(mock: Catalogue, template: Catalogue, model: Model) -> Catalogue:

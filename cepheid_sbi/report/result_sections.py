@@ -34,15 +34,15 @@ def _sources(result: Fitted) -> list[str]:
 
 def _distances(result: Fitted) -> Iterator[Section]:
     if result.distances is not None:
-        keys = ["name", "population", "distance", "distance_q16", "distance_q84", "sh0es_residual"]
+        keys = ["name", "population", "distance", "distance_q16", "distance_q84"]
+        text = "Medians and 68% intervals in kpc. All are in distances.ecsv."
+        if np.isfinite(result.distances["sh0es_residual"]).any():
+            keys.append("sh0es_residual")
+            text += " The last column is the modulus minus the SH0ES relation's, in mag."
         rows = [
             [cell if cell == cell else None for cell in row]
             for row in zip(*(result.distances[k][:_MOST_STARS_LISTED].tolist() for k in keys), strict=True)
         ]
-        text = (
-            "Medians and 68% intervals in kpc, and the modulus minus the SH0ES relation's in mag. All "
-            "are in distances.ecsv."
-        )
         yield Section("Distances", text, tables.Table(keys, rows), folded=True)
 
 

@@ -84,9 +84,16 @@ def band_of(summary: Json) -> str:
     return str(summary.get("relation", {}).get("band", ""))
 
 
-def _meaning(summary: Json) -> str:
+def magnitude_of(summary: Json) -> str:
+    """In words, as far as the catalogue said."""
+    if definition := summary.get("relation", {}).get("magnitude"):
+        return f"Wesenheit magnitudes {definition}"
     band = f" in {band_of(summary)}" if band_of(summary) else ""
-    return f"Wesenheit magnitudes{band}; zero-point at P = 10 d and [O/H] = [Fe/H] + {OH_MINUS_FEH} = 0."
+    return f"Wesenheit magnitudes{band}, of unstated definition"
+
+
+def _meaning(summary: Json) -> str:
+    return f"{magnitude_of(summary)}; zero-point at P = 10 d and [O/H] = [Fe/H] + {OH_MINUS_FEH} = 0."
 
 
 def columns_of(catalogue: Catalogue) -> Table:

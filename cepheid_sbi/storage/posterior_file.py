@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cepheid_sbi.records import ByChain, Fitted
+from cepheid_sbi.records import ByChain, Fitted, Pointwise
 
 _BY_DRAW = ("chain", "draw")
 
@@ -23,7 +23,7 @@ def write(path: Path, fitted: Fitted) -> list[str]:
         "posterior": (_BY_DRAW, fitted._by_chain),
         "sample_stats": (_BY_DRAW, fitted._sample_stats),
         "observed_data": (("star",), {key: column for key, column in columns.items() if column.dtype.kind == "f"}),
-        "log_likelihood": ((*_BY_DRAW, "star"), None if pointwise is None else {"stars": pointwise}),
+        "log_likelihood": ((*_BY_DRAW, "star"), None if pointwise is None else {pointwise.name: pointwise.values}),
     }
     with path.open("w+b") as opened, h5netcdf.File(opened, "w") as file:  # by name, HDF5 would need a file lock
         for title, (dimensions, arrays) in groups.items():
@@ -44,7 +44,7 @@ def write(path: Path, fitted: Fitted) -> list[str]:
         return list(file.groups)
 
 
-def read(path: Path) -> tuple[ByChain, ByChain | None, np.ndarray | None]:
+def read(path: Path) -> tuple[ByChain, ByChain | None, Pointwise | None]:
     """The posterior, the sampler's statistics and the stars' log-likelihoods."""
     import h5netcdf
 
@@ -57,4 +57,5 @@ def read(path: Path) -> tuple[ByChain, ByChain | None, np.ndarray | None]:
             }
             for title, group in file.groups.items()
         }
-    return groups["posterior"], groups.get("sample_stats"), groups.get("log_likelihood", {}).get("stars")
+    pointwise = [Pointwise(*stored) for stored in groups.get("log_likelihood", {}).items()]
+    return groups["posterior"], groups.get("sample_stats"), pointwise[0] if pointwise else None

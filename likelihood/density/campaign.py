@@ -37,6 +37,13 @@ class CampaignLikelihood(ABC):
     def log_stars(self, values: Values, stars: Stars) -> Array:
         """Each star's log-likelihood, but for `log_selected`."""
 
+    def log_parallax(self, values: Values, stars: Stars) -> Array:
+        """ln p(ϖ | all else that was measured of the star, and that it was selected), which models can be compared by.
+
+        The simpler likelihoods are no densities, and give their terms as they are.
+        """
+        return self.log_stars(values, stars)
+
     def log_selected(self, values: Values, stars: Stars) -> Array:
         """What is taken from that of every star alike."""
         return 0.0

@@ -5,18 +5,15 @@ L = N([O/H]) S(ϖ) ∫ p(ln d | photometry) N(ϖ | d) / ∫ p(ln d | photometry)
 Selection on anything but the parallax cancels. S and P belong to the declared cuts on parallax, if there are any.
 """
 
-from itertools import accumulate, pairwise
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density.campaign import Integrand, WithDistances
-from likelihood.density.cuts import log_pass_gaussian, log_pass_observed, width_of
-from likelihood.density.stars import WINDOW, log_covariates, log_product, peak, window
+from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
+from likelihood.density.stars import log_covariates, log_product, nodes_across_cuts, peak, window
 from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
-from likelihood.numerics.quadrature import gauss_hermite, panel_rule
+from likelihood.numerics.quadrature import gauss_hermite
 from simulator.catalogue import Stars
 from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
@@ -25,7 +22,6 @@ from simulator.pieces.photometry import DistanceEstimate, distance_given_photome
 
 _ANYWHERE = (-12.0, 12.0)  # in ln d
 _NODES, _NODES_IF_WIDE = 7, 13  # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
-_NODES_A_PANEL = 16
 
 
 class Conditional(WithDistances):
@@ -33,13 +29,16 @@ class Conditional(WithDistances):
         return local_density(self.model, self.name, stars)
 
     def log_stars(self, values: Values, stars: Stars) -> Array:
+        return self.log_parallax(values, stars) + log_covariates(self.model, self.name, values, stars)
+
+    def log_parallax(self, values: Values, stars: Stars) -> Array:
         parallax, error = astrometry.corrected_parallax(values, stars), astrometry.parallax_error(values, stars)
         estimates = distance_given_photometry(self.model, self.name, values, stars)
         weights = [estimate.weight for estimate in estimates]
         integrals = [
             _log_parallax(part, parallax, error, _NODES_IF_WIDE if i else _NODES) for i, part in enumerate(estimates)
         ]
-        total = log_mixture(integrals, weights) + log_covariates(self.model, self.name, values, stars)
+        total = log_mixture(integrals, weights)
         gates, values = self._cuts(values, stars)
         if not gates:
             return total
@@ -78,18 +77,8 @@ def _log_parallax(estimate: DistanceEstimate, parallax: Array, error: Array, nod
 
 
 def _log_passing(estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array) -> Array:
-    """ln ∫ N(ln d) P(pass | d), where a star at infinity has the parallax `zero`. Each cut's edge gets a panel."""
-    mean, beyond, marks = estimate.mean, jnp.zeros(()), []
-    for gate in gates[::-1]:  # upper limits on parallax come first in distance
-        threshold, blur = values[gate.at] - zero, jnp.sqrt(error**2 + width_of(gate, values) ** 2)
-        marks += [-log(jnp.maximum(threshold + side * WINDOW * blur, 1e-5)) for side in (1, -1)]
-        # A star that the photometry puts outside the cut passes only from the tail that reaches towards it.
-        edge = peak(estimate, threshold, blur, _ANYWHERE)[0]
-        beyond = jnp.maximum(beyond, gate.sign * (mean - edge))
-    reach = jnp.sqrt(beyond**2 + WINDOW**2 * estimate.variance)
-    low, high = mean - reach, mean + reach
-    edges = jax.lax.stop_gradient([*accumulate([low, *(jnp.minimum(mark, high) for mark in marks)], jnp.maximum), high])
-    ln_distance, widths = panel_rule([(start, stop, _NODES_A_PANEL) for start, stop in pairwise(edges)], jnp)
-    terms = log_normal(ln_distance - mean, estimate.variance)
+    """ln ∫ N(ln d) P(pass | d), where a star at infinity has the parallax `zero`."""
+    ln_distance, widths = nodes_across_cuts(estimate, gates, values, zero, error, _ANYWHERE)
+    terms = log_normal(ln_distance - estimate.mean, estimate.variance)
     terms += log_pass_gaussian(gates, values, exp(-ln_distance) + zero, error**2)
-    return log_sum(terms, widths + 1e-200)  # a panel may be empty
+    return log_sum(terms, widths)

@@ -23,7 +23,7 @@ from likelihood.numerics.compilation import Compiled, Tree, find_device, in_floa
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
-from simulator.model.usage import fitted_parameters
+from simulator.model.usage import fitted_parameters, is_simple
 from simulator.physics import Array, Values
 from simulator.pieces import sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
@@ -188,19 +188,25 @@ class Likelihood:
     def _by_star(self) -> Compiled:
         def terms(vector: Array, data: Data) -> Tree:
             model, values = self.model, self.values(vector, data)
-            found = {
-                name: own.log_stars(values, data[name]) - own.log_selected(values, data[name])
-                for name, own in self.campaigns.items()
-            }
-            for name in model.anchors:
-                own = model, name, values, data[name]
-                found[name] = anchors.log_population(*own), *anchors.residuals(*own)
-            return found
+            found = {name: campaign.log_parallax(values, data[name]) for name, campaign in self.campaigns.items()}
+            return found | {name: anchors.residuals(model, name, values, data[name]) for name in model.anchors}
 
         return self._over_block(terms, "by star")
 
+    @property
+    def pointwise_name(self) -> str:
+        """Says which data `pointwise` is the density of."""
+        of_campaigns = f"{self.model.likelihood}_terms_not_a_density" if is_simple(self.model) else "parallax"
+        parts = [of_campaigns] if self.campaigns else []
+        if self.model.anchors:
+            parts.append("anchor_magnitude")
+        return "_and_".join(parts)
+
     def pointwise(self, draws: Values, data: Data, catalogue: Catalogue) -> np.ndarray:
-        """Each star's log-likelihood given the other stars, as (draws, stars) in the catalogue's order."""
+        """The log density of each star's parallax or, in an anchor, its magnitude, given all the other data.
+
+        As (draws, stars), in the catalogue's order. Which other columns a model describes does not enter.
+        """
         by_star, counts = self._by_star, catalogue.counts
 
         def of_block(block: np.ndarray, real: int) -> np.ndarray:
@@ -208,7 +214,7 @@ class Likelihood:
             for name, terms in jax.tree.map(np.asarray, by_star(block, data)).items():
                 terms = jax.tree.map(itemgetter(np.s_[:real, : counts[name]]), terms)
                 if name in self.model.anchors:
-                    terms = terms[0] + anchors.log_given_the_others(terms[1], terms[2], self.design[name])
+                    terms = anchors.log_given_the_others(terms[0], terms[1], self.design[name])
                 rows[:, catalogue["population"] == name] = terms
             return rows
 

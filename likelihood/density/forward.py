@@ -8,18 +8,18 @@ import numpy as np
 
 from likelihood.density import sky
 from likelihood.density.campaign import Integrand, WithDistances
-from likelihood.density.cuts import log_pass_observed
+from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
 from likelihood.density.detection import Detection
-from likelihood.density.stars import log_covariates, log_period, log_product, window
+from likelihood.density.stars import log_covariates, log_period, log_product, nodes_across_cuts, window
 from likelihood.numerics.elementary import exp, horner, log
-from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_sum
+from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
 from simulator.catalogue import Stars
 from simulator.design import Sample
 from simulator.galaxy.disc import with_arms
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.pieces import astrometry, density
-from simulator.pieces.photometry import photometric_distance
+from simulator.pieces.photometry import DistanceEstimate, photometric_distance
 from simulator.support.quadrature import gauss_legendre
 
 
@@ -51,18 +51,40 @@ class Forward(WithDistances):
         return {"detection": self.detection.tables(stars)}
 
     def log_stars(self, values: Values, stars: Stars) -> Array:
-        model, name, galaxy = self.model, self.name, self.model.galaxy
-        meets_cusp = galaxy.geometry == "disc" and self.limits[1] > galaxy.sun_radius  # at the Galactic centre
-        rough = meets_cusp or galaxy.arms or galaxy.warp or "log_clear" in stars
-        at, weights = gauss_legendre(24 if rough else 16)
-        parts = self.integrands(values, stars, at)
-        integrals = [log_sum(part.log_terms, weights[:, None]) + part.log_scale for part in parts]
+        model, name = self.model, self.name
         return (
-            log_mixture(integrals, [part.weight for part in parts])
+            self._log_over_distance(values, stars)
             + log_period(name, values, stars)
             + (0.0 if self.follows_radius else log_covariates(model, name, values, stars))
             + log_pass_observed([gate for gate in model.gates(name) if gate.on.is_column], stars, values)
         )
+
+    def _log_over_distance(self, values: Values, stars: Stars) -> Array:
+        """ln ∫ dd ϱ N(mW | d) N(ϖ | d)."""
+        galaxy = self.model.galaxy
+        meets_cusp = galaxy.geometry == "disc" and self.limits[1] > galaxy.sun_radius  # at the Galactic centre
+        is_rough = meets_cusp or galaxy.arms or galaxy.warp or "log_clear" in stars
+        at, weights = gauss_legendre(24 if is_rough else 16)
+        parts = self.integrands(values, stars, at)
+        integrals = [log_sum(part.log_terms, weights[:, None]) + part.log_scale for part in parts]
+        return log_mixture(integrals, [part.weight for part in parts])
+
+    def log_parallax(self, values: Values, stars: Stars) -> Array:
+        gates = self.model.gates(self.name, "parallax")
+        zero = stars["parallax"] - astrometry.corrected_parallax(values, stars)
+        error = astrometry.parallax_error(values, stars)
+        near, far = np.log(self.limits)
+        estimates = photometric_distance(self.model, self.name, values, stars)
+        over_all_parallaxes = []
+        for number, estimate in enumerate(estimates):
+            ln_distance, widths = nodes_across_cuts(estimate, gates, values, zero, error, (near, far))
+            distance = exp(ln_distance)
+            terms, estimate = self._along(values, stars, number, estimate, ln_distance, distance)
+            terms += log_normal(ln_distance - estimate.mean, estimate.variance)
+            terms += log_pass_gaussian(gates, values, 1 / distance + zero, error**2)
+            over_all_parallaxes.append(log_sum(terms, widths * LN_DISTANCE_PER_MAG))
+        normalisation = log_mixture(over_all_parallaxes, [estimate.weight for estimate in estimates])
+        return self._log_over_distance(values, stars) + log_pass_observed(gates, stars, values) - normalisation
 
     def log_selected(self, values: Values, stars: Stars) -> Array:
         return self.detection.log_selected(values, stars["detection"])
@@ -80,15 +102,22 @@ class Forward(WithDistances):
             ln_distance = low + (high - low) * at[:, None]
             distance = exp(ln_distance)
             inverse = distance[::-1] * exp(-low - high)  # the nodes are symmetric, which saves a division at each
-            terms = self._log_density(values, stars, ln_distance, distance)
-            if self.follows_radius:
-                placed = stars | {"beyond_sun": density.beyond_sun(model.galaxy, distance, stars)}
-                estimate = photometric_distance(model, name, values, placed)[number]
-                terms += log_covariates(model, name, values, placed)
+            terms, estimate = self._along(values, stars, number, estimate, ln_distance, distance)
             terms += log_product(estimate, parallax, error, ln_distance, inverse)
             scale = (high - low) * LN_DISTANCE_PER_MAG / (jnp.sqrt(estimate.variance) * error)
             found.append(Integrand(estimate.weight, log(scale) - 2 * LOG_SQRT_2PI, ln_distance, terms))
         return found
+
+    def _along(
+        self, values: Values, stars: Stars, number: int, estimate: DistanceEstimate, ln_distance: Array, distance: Array
+    ) -> tuple[Array, DistanceEstimate]:
+        """At each node, the log density of stars like this one, and the estimate of the scatter's component."""
+        terms = self._log_density(values, stars, ln_distance, distance)
+        if not self.follows_radius:
+            return terms, estimate
+        placed = stars | {"beyond_sun": density.beyond_sun(self.model.galaxy, distance, stars)}
+        terms += log_covariates(self.model, self.name, values, placed)
+        return terms, photometric_distance(self.model, self.name, values, placed)[number]
 
     def _log_density(self, values: Values, stars: Stars, ln_distance: Array, distance: Array) -> Array:
         """The log of the stars per unit ln d that pass any cut on extinction."""

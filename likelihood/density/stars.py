@@ -1,17 +1,23 @@
 """What the likelihoods share about one star: its population's density, and the product of its two measurements."""
 
+from itertools import accumulate, pairwise
+
 import jax
 import jax.numpy as jnp
 
+from likelihood.density.cuts import width_of
 from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import log_normal
+from likelihood.numerics.quadrature import panel_rule
 from simulator.catalogue import Stars
 from simulator.model.description import Model
+from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
 from simulator.pieces import metallicity
 from simulator.pieces.photometry import DistanceEstimate
 
 WINDOW = 5.4  # standard deviations on each side of a star's most probable distance
+_NODES_A_PANEL = 16
 
 Limits = tuple[float, float]  # in ln d
 
@@ -65,3 +71,29 @@ def log_product(estimate: DistanceEstimate, parallax: Array, error: Array, ln_di
     """The exponent of that product at `ln_distance`, where 1/d is `inverse`."""
     by_magnitude = (ln_distance - estimate.mean) ** 2 * (1 / estimate.variance)
     return -0.5 * (by_magnitude + (inverse - parallax) ** 2 * (1 / error**2))
+
+
+def nodes_across_cuts(
+    estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array, limits: Limits
+) -> tuple[Array, Array]:
+    """Nodes in ln d and their weights, for the photometric distance times the chance to pass cuts on parallax.
+
+    A star at infinity has the parallax `zero`. Each cut's edge gets a panel of its own.
+    """
+    centre = jnp.clip(estimate.mean, *limits)
+    beyond = jnp.zeros(())
+    marks = []
+    for gate in gates[::-1]:  # upper limits on parallax come first in distance
+        threshold = values[gate.at] - zero
+        blur = jnp.sqrt(error**2 + width_of(gate, values) ** 2)
+        marks += [-log(jnp.maximum(threshold + side * WINDOW * blur, 1e-5)) for side in (1, -1)]
+        # A star that the photometry puts outside the cut passes only from the tail that reaches towards it.
+        edge = peak(estimate, threshold, blur, limits)[0]
+        beyond = jnp.maximum(beyond, gate.sign * (centre - edge))
+    reach = jnp.sqrt(beyond**2 + WINDOW**2 * estimate.variance)
+    low = jnp.maximum(centre - reach, limits[0])
+    high = jnp.minimum(centre + reach, limits[1])
+    inner_edges = accumulate([low, *(jnp.minimum(mark, high) for mark in marks)], jnp.maximum)
+    edges = jax.lax.stop_gradient([*inner_edges, high])
+    ln_distance, widths = panel_rule([(start, stop, _NODES_A_PANEL) for start, stop in pairwise(edges)], jnp)
+    return ln_distance, widths + 1e-200  # a panel may be empty

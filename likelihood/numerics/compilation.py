@@ -1,6 +1,7 @@
 """How JAX runs our code: on which device, in which precision, and with which compiler settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from likelihood.numerics import kept
+from likelihood.numerics import compile_cache
 from simulator.physics import Array
 from simulator.support.errors import InputError
 
@@ -73,23 +74,58 @@ class Compiled:
     """`jax.jit`, tuned for many operations on small arrays, and reused by every function of the same `program`."""
 
     def __init__(self, function: Callable[..., Tree], device: jax.Device, program: str) -> None:
-        self.device, self.program = device, program
-        on_cpu = device.platform == "cpu"
-        self._jitted = as_one_kernel(function) if on_cpu else jax.jit(lambda *given: (function(*given), None))
+        self.function = function
+        self.device = device
+        self.program = program
 
-    def _key(self, arguments: Tree) -> kept.Key:
+    def _slot(self, arguments: Tree) -> compile_cache.Slot:
         leaves, nesting = jax.tree.flatten(arguments)
         shapes = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
-        return kept.Key(self.program, self.device, (nesting, shapes, jax.dtypes.canonicalize_dtype(float)))
+        precision = jax.dtypes.canonicalize_dtype(float)
+        return compile_cache.slot_for(compile_cache.Key(self.program, self.device, (nesting, shapes, precision)))
+
+    def _lower(self, arguments: Tree) -> jax.stages.Lowered:
+        if self.device.platform == "cpu":
+            return as_one_kernel(self.function).lower(*arguments)
+        return jax.jit(lambda *given: (self.function(*given), None)).lower(*arguments)
 
     def lower(self, *arguments: Tree) -> None:
-        """Do the Python part of compiling, which JAX then remembers, unless the code is at hand."""
-        if not kept.is_at_hand(self._key(arguments)):
-            self._jitted.lower(*arguments)
+        """Do the Python part of compiling ahead of the first call, unless the code is at hand."""
+        slot = self._slot(arguments)
+        with slot.lock:
+            if slot.code is None and slot.lowered is None:
+                slot.lowered = self._lower(arguments)
 
     def __call__(self, *arguments: Tree) -> Tree:
-        code = kept.find(self._key(arguments), lambda: self._jitted.lower(*arguments).compile())
-        return code(*arguments)[0]
+        slot = self._slot(arguments)
+
+        def compile_and_run() -> Tree:
+            lowered, slot.lowered = slot.lowered or self._lower(arguments), None
+            code = lowered.compile()
+            returned = jax.block_until_ready(code(*arguments))
+            slot.code = code  # only now that it has run
+            return returned[0]
+
+        with slot.lock:
+            if slot.code is None:
+                slot.lowered = slot.lowered or self._lower(arguments)  # what fails here is no fault of the cache
+                return compile_cache.with_the_disk(compile_and_run)
+        return slot.code(*arguments)[0]
+
+
+@contextmanager
+def our_settings() -> Iterator[None]:
+    """Double precision and numpy's usual rules in this thread, whatever the caller has asked of JAX."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
 
 
 def in_float64(
@@ -99,7 +135,7 @@ def in_float64(
 
     @wraps(method)
     def wrapped(self: _Owner, /, *args: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
-        with jax.enable_x64(True), jax.default_device(self.device):
+        with our_settings(), jax.default_device(self.device):
             return method(self, *args, **options)
 
     return wrapped

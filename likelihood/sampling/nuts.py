@@ -7,17 +7,19 @@ from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+from scipy.special import softmax
 
 from likelihood.numerics.compilation import Compiled, Tree, in_float64
 from likelihood.sampling import kernel, transport
 from likelihood.sampling.diagnostics import convergence
-from likelihood.sampling.mode import laplace
+from likelihood.sampling.other_modes import Mode, modes_from
 from simulator.physics import Array
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, no_progress, usable_cores
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 5000, 0.001
 _MOST_DRAWS = 20_000  # a chain, when the sampler chooses
+_LEAST_SHARE = 0.001  # of the posterior, for another mode to matter
 _GOOD_MAP = 0.3  # a spread of the mismatch that learning from a few hundred draws would not better
 
 
@@ -64,6 +66,12 @@ class Plan(NamedTuple):
     warmup: tuple[int, ...] = (50, 100, 200, 100)  # the map is learnt again between these stages
     acceptance: tuple[float, ...] = (0.85, 0.95, 0.99)  # tried in turn while there are too many divergences
     fewest: int = MIN_ESS  # draws of all the chains together, when the sampler chooses
+    searches: int = 0  # for other modes, each from a start of its own
+
+
+class MissedMode(NamedTuple):
+    vector: np.ndarray  # its parameters
+    share: float  # roughly, of the posterior
 
 
 @dataclass
@@ -72,6 +80,7 @@ class Chains:
     judged: list[str]
     rows: Block
     acceptance: float
+    missed: list[MissedMode] = field(default_factory=list)
     r_hat: np.ndarray = field(init=False)
     ess: np.ndarray = field(init=False)
 
@@ -160,6 +169,7 @@ class Sampler:
                 chains = run.draw(acceptance, last=acceptance == plan.acceptance[-1])
                 if not chains.too_divergent:
                     break
+            chains.missed = run.missed_by(chains)
             return chains
 
 
@@ -177,8 +187,8 @@ class _Run:
     ) -> None:
         self.sampler, self.plan, self.rng, self.map, self.progress = sampler, plan, rng, mapper, progress
         self.start, size, self.latents = problem.start, len(problem.start), sampler.target.latents
-        identity = transport.linear(np.zeros(size), np.eye(size), self.latents)
-        self.arguments = sampler.place(identity, problem.frame, problem.data)
+        self.identity = transport.linear(np.zeros(size), np.eye(size), self.latents)
+        self.arguments = sampler.place(self.identity, problem.frame, problem.data)
         self.z, self.step_size = 0.5 * rng.standard_normal((plan.chains, size)), 0.3
 
     def compile(self, meanwhile: Callable[[], object]) -> None:
@@ -220,8 +230,34 @@ class _Run:
         self.step_size = float(np.exp(np.log(step_sizes).mean()))
         return Block(*tables)
 
+    def _find_modes(self) -> list[Mode]:
+        """The heaviest comes first. The searches start about as far apart as the priors are wide."""
+        first = Mode.near(self._evaluate, self.start)
+        if not self.plan.searches:
+            return [first]
+        named = len(self.start) - self.latents
+        steps = self.rng.spawn(1)[0].standard_normal((self.plan.searches // 2, named))
+        starts = self.start + np.pad(np.vstack([steps, -steps]), ((0, 0), (0, self.latents)))
+        return sorted(modes_from(self._evaluate, first, starts), key=lambda mode: -mode.log_mass)
+
+    def missed_by(self, chains: Chains) -> list[MissedMode]:
+        """The modes that hold a part of the posterior, and lie beyond all the draws."""
+        if len(self.modes) == 1:
+            return []
+        x = chains.rows.x.reshape(-1, len(self.start))
+        low = x.min(axis=0) - x.std(axis=0)
+        high = x.max(axis=0) + x.std(axis=0)
+        shares = softmax([mode.log_mass for mode in self.modes])
+        arguments = self.sampler.place(self.identity, self.arguments[1])
+        return [
+            MissedMode(self.sampler.convert(mode.x[None], arguments)[1][0], float(share))
+            for mode, share in zip(self.modes, shares, strict=True)
+            if share > _LEAST_SHARE and np.any((mode.x < low) | (mode.x > high))
+        ]
+
     def warm_up(self) -> None:
-        self._use(transport.linear(*laplace(self._evaluate, self.start), self.latents))
+        self.modes = self._find_modes()
+        self._use(transport.linear(self.modes[0].x, self.modes[0].covariance, self.latents))
         history: list[np.ndarray] = []
         stages = len(self.plan.warmup) - 1
         for stage, count in enumerate(self.plan.warmup[:-1]):

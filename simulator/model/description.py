@@ -23,6 +23,8 @@ from simulator.model.sections import (
     Setting,
     SkyErrors,
     about,
+    in_full,
+    is_prior,
 )
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.support.errors import InputError, suggest
@@ -402,10 +404,6 @@ def check_depth(tables: Tables, source: str) -> None:
         raise InputError(f"{source} nests tables or lists more than {MAX_DEPTH} deep. A model needs no more than 6.")
 
 
-def is_prior(node: object) -> bool:
-    return isinstance(node, Mapping) and any(isinstance(node.get(key), list | tuple) for key in ("normal", "uniform"))
-
-
 def overlay(base: Tables, changes: Tables) -> dict[str, Any]:
     """Merge tables key by key. A prior is replaced whole, and `false` in place of a table removes it."""
     merged = dict(base)
@@ -414,7 +412,7 @@ def overlay(base: Tables, changes: Tables) -> dict[str, Any]:
         if change is False and isinstance(old, Mapping | list | tuple):
             del merged[key]
         elif isinstance(change, Mapping) and isinstance(old, Mapping) and not is_prior(change):
-            merged[key] = overlay(old, change)
+            merged[key] = overlay(in_full(old) if key == "cuts" else old, change)
         else:
             merged[key] = change
     return merged

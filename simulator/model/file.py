@@ -1,6 +1,7 @@
 """Models to and from TOML, and the presets."""
 
 import json
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -35,7 +36,7 @@ def load_model(source: ModelLike = "baseline", *, as_published: bool = False) ->
     Parameters
     ----------
     source : str, path, dict or Model, default "baseline"
-        A preset's name, a TOML file, or a dict laid out like one.
+        A preset's name, a TOML file or its text, or a dict laid out like one.
     as_published : bool, default False
         Use the paper's median errors, and its pivot offset for the anchors.
 
@@ -59,6 +60,8 @@ def load_model(source: ModelLike = "baseline", *, as_published: bool = False) ->
     elif isinstance(source, Mapping):
         check_depth(source, "The model")
         model = build_model(_extended(source, "The model", Path(), ()))
+    elif isinstance(source, str) and "\n" in source:
+        model = build_model(_extended(_parsed(source, "The model's text"), "The model's text", Path(), ()))
     else:
         model = build_model(_read(_locate(source, Path()), ()), str(source))
     return model.replace({"as_published": True}) if as_published else model
@@ -67,24 +70,37 @@ def load_model(source: ModelLike = "baseline", *, as_published: bool = False) ->
 def _locate(source: str | Path, folder: Path) -> Path:
     if source in preset_names():
         return _PRESETS / f"{source}.toml"
-    if (folder / source).is_file():
+    if os.path.isfile(folder / source):  # which, unlike Path's, takes a name of any length
         return (folder / source).resolve()
     if str(source).endswith(".toml"):
         raise InputError(f"The model file {folder / source} does not exist.")
     raise InputError(f"'{source}' is neither a preset nor a file. {suggest(str(source), preset_names())}")
 
 
-def _text_of(path: Path) -> str:
+def _parsed(text: str, source: str) -> Tables:
     """The parser recurses on brackets and is quadratic in a dotted key's parts, so those are counted first."""
-    if path.stat().st_size > _MOST_BYTES:
-        raise InputError(f"{path} is larger than {_MOST_BYTES // 1000} kB, the most for a model file. Is it one?")
-    text = path.read_text(encoding="utf-8-sig")
+    if len(text) > _MOST_BYTES:
+        raise InputError(f"{source} is larger than {_MOST_BYTES // 1000} kB, the most for a model file. Is it one?")
     bare = _STRINGS_AND_COMMENTS.sub("x", text)
     brackets = accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dots = (key.count(".") for key in re.split(r"[=,\n]", bare))
     if max(*brackets, *dots, 0) > MAX_DEPTH:
-        raise InputError(f"{path} nests tables or lists more than {MAX_DEPTH} deep. A model needs no more than 6.")
-    return text
+        raise InputError(f"{source} nests tables or lists more than {MAX_DEPTH} deep. A model needs no more than 6.")
+    try:
+        tables = tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f"{source} is not valid TOML in UTF-8: {error}") from None
+    check_depth(tables, source)
+    return tables
+
+
+def _tables_in(path: Path) -> Tables:
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            text = file.read(_MOST_BYTES + 1)
+    except UnicodeError as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    return _parsed(text, str(path))
 
 
 def _read(path: Path, children: tuple[Path, ...]) -> Tables:
@@ -92,14 +108,15 @@ def _read(path: Path, children: tuple[Path, ...]) -> Tables:
         raise InputError(f"{path} extends itself, directly or through another file.")
     if len(children) > MAX_DEPTH:
         raise InputError(f"{children[0]} extends a chain of more than {MAX_DEPTH} files. Merge some of them.")
-    try:
-        tables = tomllib.loads(_text_of(path))
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
-    check_depth(tables, str(path))
-    return _extended(tables, str(path), path.parent, (*children, path))
+    return _extended(_tables_in(path), str(path), path.parent, (*children, path))
+
+
+def files_behind(source: str) -> list[Path]:
+    """The file of a model, and those that it extends."""
+    files = [_locate(source, Path())]
+    while len(files) <= MAX_DEPTH and (parent := _tables_in(files[-1]).get("extends")):
+        files.append(_locate(str(parent), files[-1].parent))
+    return files
 
 
 def _extended(given: Tables, source: str, folder: Path, children: tuple[Path, ...]) -> Tables:

@@ -1,5 +1,6 @@
 """The tables of a model file. The descriptions here become the comments of a printed model."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
@@ -144,6 +145,19 @@ class Cut(Section):
     width: Setting = 0.0
 
 
+def is_prior(node: object) -> bool:
+    return isinstance(node, Mapping) and any(isinstance(node.get(key), list | tuple) for key in ("normal", "uniform"))
+
+
+def in_full(cuts: Mapping[str, object]) -> dict[str, object]:
+    """A threshold alone, as in `parallax_min = 0.2`, is a sharp cut."""
+
+    def is_threshold(cut: object) -> bool:
+        return is_prior(cut) or (isinstance(cut, int | float | str | Prior) and not isinstance(cut, bool))
+
+    return {key: {"at": cut} if is_threshold(cut) else cut for key, cut in cuts.items()}
+
+
 class SkyBox(Section):
     """Degrees. Longitude runs upwards from the first value to the second, through 360 if need be."""
 
@@ -164,6 +178,11 @@ class Population(Section):
     OH_err: float = about("measurement error of [O/H] [dex]", 0.06, gt=0)
     mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
     cuts: dict[str, Cut] = about("<quantity>_min or _max; a width of 0 is sharp", {})
+
+    @field_validator("cuts", mode="before")
+    @classmethod
+    def _thresholds_alone(cls, cuts: object) -> object:
+        return in_full(cuts) if isinstance(cuts, dict) else cuts
 
     @field_validator("cuts")
     @classmethod

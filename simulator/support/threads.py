@@ -1,30 +1,35 @@
-"""How many threads the linear algebra takes."""
+"""Settings that belong to the whole process, which several threads may need at once."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
 
-_lock, _limit = threading.Lock(), ExitStack()
-_users = 0
+
+class SharedSetting:
+    """The first user to come makes the setting, and the last to leave puts it back."""
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
+        self._setting = setting
+        self._lock = threading.Lock()
+        self._undo = ExitStack()
+        self._users = 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._setting())
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._undo.close()
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """For small matrices, or work that has threads of its own: there BLAS's threads only spin and get in the way.
-
-    The setting belongs to the whole process, so the last user to leave puts it back.
-    """
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(threadpool_limits(1, "blas"))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
+# For small matrices, or work that has threads of its own: there BLAS's threads only spin and get in the way.
+one_blas_thread = SharedSetting(lambda: threadpool_limits(1, "blas"))

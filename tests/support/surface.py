@@ -66,4 +66,6 @@ def summaries(cs, model):
         "bias": cs.validate_bias(network=run["network"], mocks=10, **quiet),
         "on mocks": cs.compare_on_mocks(run["network"], mocks=2, **quiet),
     }
+    checks["conditional"] = cs.fit(mock, model.replace({"likelihood": "conditional"}), **quiet)
+    checks["robustness"] = cs.validate_robustness(checks["conditional"], **quiet)
     return {name: check.summary for name, check in checks.items()}

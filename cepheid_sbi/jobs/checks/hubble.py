@@ -2,8 +2,11 @@
 
 from cepheid_sbi.data import sh0es
 from cepheid_sbi.jobs.common.summary import summary_of
+from cepheid_sbi.reading import real_sample
 from cepheid_sbi.report import tables
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
+from simulator.catalogue import definition_of
+from simulator.magnitude import SH0ES
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 from validation.findings import finding
@@ -16,6 +19,11 @@ def _zero_point(result: Result) -> hubble.Gaussian:
         raise InputError(
             f"This result was fitted with the anchors {', '.join(result.model.anchors)}. The ladder holds the anchors "
             f"already, so its zero-point would count them twice. Fit the Milky Way alone, with {option('model', 'mw')}."
+        )
+    if real_sample.agreement(result.catalogue) == "different":
+        raise InputError(
+            f"This result's magnitude is {definition_of(result.catalogue)}, and the ladder's is {SH0ES}, so its "
+            "zero-point cannot go into the ladder. Fit stars in the ladder's magnitude."
         )
     if "M_W" not in result.summary["parameters"]:
         raise InputError("This result has M_W fixed, so it has no zero-point to give. Give M_W a prior.")
@@ -40,7 +48,8 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     Raises
     ------
     InputError
-        If the result was fitted with anchors, which the ladder would count twice, or has M_W fixed.
+        If the result was fitted with anchors, which the ladder would count twice, is in another magnitude, or has
+        M_W fixed.
 
     Examples
     --------
@@ -68,7 +77,10 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, {}, problems, notes)
     if loaded:
         outcome.findings.append(finding("source", loaded.passed, "", ""))
-        if loaded.catalogue.band not in ("", "H"):
-            outcome.warnings.append(f"The result is in the {loaded.catalogue.band} band, and the ladder is in H.")
+        if real_sample.agreement(loaded.catalogue) == "unknown":
+            outcome.warnings.append(
+                f"The result does not say whether its magnitude is the ladder's, {SH0ES}. If it is not, this H0 is "
+                f"wrong. Say what it is when you read the table, as in {option('magnitude', 'H,0.386,V,I')}"
+            )
     summary = summary_of(outcome, check="h0", method=method, drop_hst=drop_hst, zero_point=zero_point._asdict())
     return Check(summary, "Hubble constant", tables.posteriors({"Ladder": summary}))

@@ -66,7 +66,9 @@ def validate_robustness(
     runner = job.runner("robustness", model, fingerprint(catalogue), outlying, seed)
     outcome = check_robustness(model, catalogue, result.summary["parameters"], outlying, seed, runner, device)
     outcome.warnings.extend([] if result.passed else ["The result did not pass its own checks."])
-    context = {key: result.summary[key] for key in ("stars", "inputs")} | {"relation": {"band": catalogue.band}}
+    context = {key: result.summary[key] for key in ("stars", "inputs")} | {
+        "relation": {"band": catalogue.band, "magnitude": catalogue.magnitude}
+    }
     summary = summary_of(
         outcome,
         check="robustness",

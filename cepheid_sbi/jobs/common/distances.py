@@ -6,9 +6,24 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.reading import real_sample
+from cepheid_sbi.reading.quantities.modes import is_fundamental
+from simulator.catalogue import Catalogue
+from simulator.model.description import OVERTONE_SUFFIX
 from simulator.physics import distance_modulus
 from validation.outcome import Json
 from validation.published.paper import sh0es_modulus
+
+
+def _by_sh0es(exact: Exact, stars: Catalogue) -> np.ndarray:
+    """The moduli by the SH0ES relation, which is for the fundamental mode in the H band. NaN for other stars."""
+    agreement = real_sample.agreement(exact.catalogue)
+    is_of_the_papers_mocks = bool(stars.truth) and not stars.band
+    in_its_band = agreement == "same" or (agreement == "unknown" and (stars.band == "H" or is_of_the_papers_mocks))
+    applies = in_its_band & ~np.char.endswith(stars["population"], OVERTONE_SUFFIX)
+    if "mode" in stars.columns:
+        applies &= is_fundamental(stars)
+    return np.where(applies, sh0es_modulus(dict(stars.columns)), np.nan)
 
 
 def distance_table(exact: Exact, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Table | None:
@@ -29,7 +44,7 @@ def distance_table(exact: Exact, draws: Mapping[str, np.ndarray], rng: np.random
         )
         columns = {"distance": median, "distance_q16": low, "distance_q84": high}
         columns |= {"modulus": modulus.mean(axis=0), "modulus_err": modulus.std(axis=0)}
-        columns["sh0es_residual"] = columns["modulus"] - sh0es_modulus(dict(stars.columns))
+        columns["sh0es_residual"] = columns["modulus"] - _by_sh0es(exact, stars)
         units = {key: "kpc" if key.startswith("distance") else "mag" for key in columns}
         columns |= {"outlier_probability": outlier_probability} if exact.model.outliers else {}
         parts.append(Table({"name": stars["name"], "population": stars["population"], **columns}, units=units))

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cepheid_sbi.records import Pointwise
 from likelihood.density.exact import Likelihood
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
 from simulator.model.description import Model
+from simulator.model.usage import is_simple
 
 _MOST_POINTWISE = 5_000_000  # numbers, of 4 bytes each, that are kept without being asked for
 
@@ -19,8 +21,11 @@ class Exact:
         self.data = self.likelihood.prepare(catalogue)
 
     def keeps_pointwise(self, draws: int, wanted: bool | None) -> bool:
-        return draws * len(self.catalogue) <= _MOST_POINTWISE if wanted is None else wanted
+        if wanted is not None:
+            return wanted
+        is_a_density = not (is_simple(self.model) and self.model.campaigns)
+        return is_a_density and draws * len(self.catalogue) <= _MOST_POINTWISE
 
-    def pointwise(self, draws: Mapping[str, np.ndarray], chains: int) -> np.ndarray:
-        """Each star's log-likelihood, as (chains, draws, stars)."""
-        return self.likelihood.pointwise(draws, self.data, self.catalogue).reshape(chains, -1, len(self.catalogue))
+    def pointwise(self, draws: Mapping[str, np.ndarray], chains: int) -> Pointwise:
+        by_draw = self.likelihood.pointwise(draws, self.data, self.catalogue)
+        return Pointwise(self.likelihood.pointwise_name, by_draw.reshape(chains, -1, len(self.catalogue)))

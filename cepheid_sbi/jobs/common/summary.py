@@ -37,7 +37,12 @@ def relation_summary(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> Json:
     """What the coefficients mean, and the zero-point as published relations quote it."""
-    described: Json = {"band": catalogue.band, "pivot_logP": 1.0, "OH_minus_FeH": OH_MINUS_FEH}
+    described: Json = {
+        "band": catalogue.band,
+        "magnitude": catalogue.magnitude,
+        "pivot_logP": 1.0,
+        "OH_minus_FeH": OH_MINUS_FEH,
+    }
     if model.is_free("M_W"):
         values = model.values(draws)
         solar = {"M_W": values["M_W"] + OH_MINUS_FEH * values["Z_W"]}

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.reading import DataLike, for_model
 from likelihood.density.support import require_likelihood
+from likelihood.numerics.compilation import our_settings
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
@@ -67,7 +68,7 @@ class LogPosterior:
         return where(((self._low <= vector) & (vector <= self._high)).all(), density, -np.inf)
 
     def _evaluated(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        with jax.enable_x64(True):
+        with our_settings():
             value, gradient = self._exact.likelihood.value_and_gradient(vector, self._exact.data)
         return float(np.nan_to_num(float(value), nan=-np.inf, neginf=-np.inf)), np.asarray(gradient)
 
@@ -76,7 +77,7 @@ class LogPosterior:
         """In double precision inside, whatever the caller's JAX is set to."""
 
         def both(vector: Array) -> tuple[Array, Array]:
-            with jax.enable_x64(True):
+            with our_settings():
                 # New arrays, since JAX remembers the precision in which it first saw each.
                 inside = jnp.clip(vector.astype(jnp.float64), self._low.copy(), self._high.copy())
                 value, gradient = jax.value_and_grad(self._exact.likelihood.log_likelihood)(inside, self._exact.data)

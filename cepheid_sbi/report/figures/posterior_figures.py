@@ -71,12 +71,13 @@ def corner(
     grid, axes = figure.add_gridspec(count, count, **margins), np.empty((count, count), object)
     for i, j in cells:
         axes[i, j] = figure.add_subplot(grid[i, j])
-    logging.disable(logging.WARNING)  # GetDist logs each choice of bins
+    callers_level = logging.root.manager.disable
+    logging.disable(max(callers_level, logging.WARNING))  # GetDist logs each choice of bins
     try:
         for index, (label, (draws, model)) in enumerate(posteriors.items()):
             _draw_posterior(axes, index, label, draws, names, model)
     finally:
-        logging.disable(logging.NOTSET)
+        logging.disable(callers_level)
     units = {name: unit for _, model in posteriors.values() for name, unit in model.units.items()}
     limits, font = {}, 8 if count < 6 else 6.5
     for name in names:

@@ -1,6 +1,5 @@
 """The three steps on samples with the faults of real Gaia ones, from a generator that shares no code with them."""
 
-import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ pytestmark = pytest.mark.xdist_group("gaia")
 
 
 def proposed(catalogue, **options):
-    return cs.load_model(tomllib.loads(cs.propose_model(catalogue, **options)))
+    return cs.load_model(cs.propose_model(catalogue, **options))
 
 
 def pulls(result):
@@ -120,14 +119,22 @@ def test_robustness_fails_where_the_periods_disagree():
 
 
 @pytest.mark.parametrize(
-    ("columns", "count", "absent"),
-    [([], 17, ["outliers", "sky_errors"]), (["l", "b"], 200, ["sky_errors"]), (["OH", "OH_err"], 200, ["overtones"])],
+    ("columns", "count", "parts"),
+    [
+        ([], 200, "outliers sky_errors overtones gradient"),
+        ([], 17, "overtones"),
+        (["l", "b"], 200, "outliers overtones"),
+        (["OH", "OH_err"], 200, "outliers sky_errors overtones"),
+        (["mode"], 200, "outliers sky_errors gradient"),
+    ],
 )
-def test_a_proposal_has_the_parts_that_the_table_supports(columns, count, absent):
-    table = gaia_like(count, np.random.default_rng(0))
+def test_a_proposal_has_the_parts_that_the_table_supports(columns, count, parts):
+    table = gaia_like(count, np.random.default_rng(0), overtones=0.4)
     table.remove_columns(columns)
     model = proposed(table)
-    assert not any(getattr(model, part) for part in absent) and "MW.OH_gradient" not in model.parameters
+    found = {part for part in ("outliers", "sky_errors", "overtones") if getattr(model, part)}
+    found |= {"gradient" for name in model.parameters if name.endswith("OH_gradient")}
+    assert found == set(parts.split())
     assert len(for_model(table, model)) == count and "REVIEW" in cs.propose_model(table)
 
 

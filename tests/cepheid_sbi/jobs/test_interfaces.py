@@ -207,3 +207,13 @@ def test_a_second_round_keeps_the_posterior_and_refuses_other_catalogues(tmp_pat
     assert cs.compare(cs.fit(ours, model, **QUIET), cs.infer(ours, network, reweight=False)).passed
     with pytest.raises(cs.InputError, match=r"lies outside it.*rounds=1"):
         cs.infer(other, network)
+
+
+def test_the_networks_most_probable_point_is_found_without_a_gradient():
+    folder = Path(__file__).parents[2] / "formats/2"
+    network = cs.load_network(folder / "network")
+    x = cs.sbi_problem(network).observation(cs.load_result(folder / "result").catalogue)
+    posterior = network.to_sbi().set_default_x(x)
+    torch.manual_seed(0)
+    best, draws = posterior.map(), posterior.sample((5000,), show_progress_bars=False)
+    assert posterior.log_prob(best, norm_posterior=False) > posterior.log_prob(draws, norm_posterior=False).max()

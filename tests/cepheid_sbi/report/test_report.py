@@ -1,5 +1,6 @@
 """What a reader is told: the verdict and its checks, the band, the figures and the notebook's tables."""
 
+import logging
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -27,7 +28,9 @@ def statuses(made):
 
 def test_the_verdict_comes_first_and_every_check_has_a_row(result):
     assert repr(result).startswith("Passed. These numbers can be quoted")
-    expected = dict.fromkeys(("model_check", "r_hat", "ess", "divergences"), "passed") | {"robustness": "not run"}
+    expected = dict.fromkeys(("model_check", "r_hat", "ess", "divergences", "modes"), "passed") | {
+        "robustness": "not run"
+    }
     assert statuses(result) == expected
     short = cs.fit(result.catalogue, quick(), draws=500, check=False, progress=False)
     assert statuses(short) == expected | {"ess": "failed", "model_check": "not run"}
@@ -97,3 +100,12 @@ def test_a_notebook_shows_tables_in_which_names_stay_text():
     for shown in (model, mock, result, cs.validate_predictive(result, progress=False)):
         html = shown._repr_html_()
         assert "<table" in html and "&lt;img src=x&gt;" in html and name not in html
+
+
+def test_a_figure_leaves_the_callers_logging_as_it_was():
+    logging.disable(logging.ERROR)
+    try:
+        cs.load_result(Path(__file__).parents[2] / "formats/1/result").figure("corner")
+        assert logging.root.manager.disable == logging.ERROR
+    finally:
+        logging.disable(logging.NOTSET)

@@ -77,9 +77,11 @@ def test_an_overwrite_that_the_first_release_left_half_done_recovers(tmp_path, l
     )
 
 
-def test_jobs_keep_the_keys_under_which_the_first_release_kept_their_chunks():
-    model = cs.load_model("no-selection").replace({"campaigns": {"C27": False}, "anchors": False})
-    assert job_key("train", model, 500, 0) == "a3a86f6540689ae1"
+def test_a_jobs_key_follows_what_its_chunks_depend_on():
+    key = job_key("train", quick(), 500, 0)
+    assert key == job_key("train", quick().replace({"misfit": "warn"}), 500, 0)
+    assert key != job_key("train", quick().replace({"relation": {"Z_W": -0.2}}), 500, 0)
+    assert key != job_key("train", quick(), 500, 1)
     assert "misfit" not in to_toml(quick()) and make_design(quick())["C27"].template is None
 
 

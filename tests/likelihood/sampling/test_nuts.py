@@ -1,4 +1,7 @@
+import subprocess
+import sys
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -6,6 +9,7 @@ import pytest
 
 import cepheid_sbi as cs
 from likelihood.coordinates import Coordinates
+from likelihood.numerics import compile_cache
 from likelihood.sampling import transport
 from likelihood.sampling.diagnostics import convergence
 from likelihood.sampling.nuts import Block, Chains
@@ -84,6 +88,7 @@ def test_a_sharp_inferred_cut_is_sampled_up_to_the_last_star():
 def test_many_mocks_share_one_compilation_and_give_different_answers(monkeypatch):
     from likelihood.density.exact import Likelihood
 
+    compile_cache.forget()
     traces, original = [], Likelihood.log_likelihood
     monkeypatch.setattr(Likelihood, "log_likelihood", lambda *given: traces.append(1) or original(*given))
     model, rng = cs.load_model("mock-c27"), np.random.default_rng(0)
@@ -106,3 +111,25 @@ def test_warm_up_learns_no_map_where_the_posterior_is_already_gaussian(monkeypat
     monkeypatch.setattr(transport, "learn", lambda *given: learnt.append(1) or learn(*given))
     result = cs.fit(cs.simulate(name, stars=stars), name, chains=2, draws=100, check=False, progress=False)
     assert bool(learnt) == learns and result.summary["diagnostics"]["leapfrog_steps"] < 16
+
+
+@pytest.mark.parametrize("shift", [0.0, 1.0])
+def test_a_second_mode_is_found_and_named(shift):
+    """Half the stars are brighter, and either half could be the outliers."""
+    model = quick().replace({"outliers": {"share": 0.5, "scatter": 1.0}, "campaigns": {"C27": {"sigma_int": 0.03}}})
+    stars = cs.simulate(model.replace({"outliers": False}), stars={"C27": 20})
+    twins = stars.select(np.repeat(np.arange(20), 2))
+    columns = {"name": np.arange(40).astype(str), "mW": twins["mW"] + shift * np.resize([0.5, -0.5], 40)}
+    result = cs.fit(replace(twins, columns=twins.columns | columns), model, draws=300, check=False, progress=False)
+    assert ("another mode" in " ".join(result.summary["warnings"])) == bool(shift)
+
+
+def test_a_fit_ignores_the_callers_strict_settings():
+    code = """
+import jax, cepheid_sbi as cs
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+cs.fit(stars := cs.simulate("mw"), cs.propose_model(stars), draws=20, progress=False)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -113,3 +113,14 @@ def test_priors_match_scipy(prior, reference):
     np.testing.assert_allclose(values, reference.ppf(stats.norm.cdf(scores)), atol=1e-8)
     np.testing.assert_allclose(prior.to_normal(values), scores, atol=1e-6)
     np.testing.assert_allclose(prior.log_density(values), reference.logpdf(values))
+
+
+def test_a_threshold_alone_is_a_sharp_cut(tmp_path):
+    def with_cuts(base, **cuts):
+        return load_model({"extends": base, "campaigns": {"C27": {"cuts": cuts}}}).campaigns["C27"].cuts
+
+    cuts = with_cuts("mw", parallax_min=0.2, mW_max={"uniform": [6, 9]})
+    assert (cuts["parallax_min"].at, cuts["parallax_min"].width, cuts["mW_max"].at.bounds) == (0.2, 0, (6, 9))
+    (parent := tmp_path / "parent.toml").write_text('extends = "mw"\ncampaigns.C27.cuts.parallax_min = 0.2')
+    assert with_cuts(str(parent), parallax_min={"width": 0.1})["parallax_min"].at == 0.2
+    assert "parallax_min" not in with_cuts(str(parent), parallax_min=False)

@@ -1,6 +1,8 @@
 """Only a change of structure compiles again, and what is kept never changes a number."""
 
-from concurrent.futures import Future
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -10,27 +12,22 @@ import cepheid_sbi as cs
 from likelihood.density import exact
 from likelihood.density.exact import Likelihood
 from likelihood.density.support import obstacles
-from likelihood.numerics import blocks, kept
+from likelihood.numerics import blocks, compile_cache
 from likelihood.posterior import ExactPosterior
 from simulator.design import make_design
 from simulator.model.priors import Prior
+from simulator.pieces import astrometry
 from tests.support.models import c27_with, quick
 from tests.support.schema import BASE, options
-
-
-def at_once(function, *arguments):
-    (done := Future()).set_result(function(*arguments))
-    return done
 
 
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
     """With nothing kept so far."""
     monkeypatch.setenv("CEPHEID_SBI_CACHE", str(tmp_path))
-    kept.forget()
-    made, write = [], kept._write
-    monkeypatch.setattr(kept._writer, "submit", at_once)
-    monkeypatch.setattr(kept, "_write", lambda file, code: (made.append(file), write(file, code)))
+    compile_cache.forget()
+    made, with_the_disk = [], compile_cache.with_the_disk
+    monkeypatch.setattr(compile_cache, "with_the_disk", lambda work: made.append(work) or with_the_disk(work))
     return made
 
 
@@ -48,27 +45,76 @@ def test_other_priors_values_thresholds_and_stars_reuse_the_code_and_get_their_o
     assert len(compilations) == count + 1
 
 
-def test_code_from_disk_or_from_a_damaged_cache_gives_the_same_draws(compilations, tmp_path):
-    def draws():
-        kept.forget()
-        return cs.fit(cs.simulate(quick()), quick(), draws=100, check=False, progress=False).draws
+def density_as_in_a_new_process():
+    compile_cache.forget()
+    return cs.log_posterior(cs.simulate(quick()), quick())([-5.9, -3.3, -0.2, 20.0, 0.06])
 
-    fresh, count = draws(), len(compilations)
-    np.testing.assert_equal(draws(), fresh)
-    assert len(compilations) == count
-    first, second, third, *_ = sorted(tmp_path.glob("compiled/*"))
-    first.write_bytes(second.read_bytes())  # whole, but stale
-    third.write_bytes(third.read_bytes()[:-100])
-    np.testing.assert_equal(draws(), fresh)
-    assert len(compilations) == count + 2 and not jax.config.jax_compilation_cache_dir
+
+def stored(folder):
+    return {file: file.stat().st_mtime_ns for file in folder.glob("compiled/*-cache")}
+
+
+def test_code_from_disk_or_from_a_damaged_cache_gives_the_same_number(compilations, tmp_path, recwarn):
+    fresh, files = density_as_in_a_new_process(), stored(tmp_path)
+    assert files and density_as_in_a_new_process() == fresh and stored(tmp_path) == files
+    for file in files:
+        file.write_bytes(file.read_bytes()[:-100])
+    assert density_as_in_a_new_process() == fresh and not recwarn
+    assert not jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
+
+
+def test_altered_code_does_not_outlive_its_process(compilations, monkeypatch):
+    with monkeypatch.context() as notebook:
+        notebook.setattr(astrometry, "MAS_PER_MICROARCSEC", 3e-3)
+        altered = density_as_in_a_new_process()
+    clean = density_as_in_a_new_process()
+    monkeypatch.setenv(compile_cache.SWITCH, "off")
+    assert altered != clean == density_as_in_a_new_process()
+
+
+def test_code_that_loads_and_cannot_run_is_a_miss(compilations, monkeypatch):
+    run, failures = jax.stages.Compiled.__call__, [jax.errors.JaxRuntimeError("NOT_FOUND")]
+
+    def fails_once(*arguments):
+        if failures:
+            raise failures.pop()
+        return run(*arguments)
+
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", fails_once)
+    assert np.isfinite(density_as_in_a_new_process()) and not failures
+
+
+def test_a_users_own_jax_cache_serves_every_later_process(tmp_path):
+    code = "import cepheid_sbi as cs; m = cs.load_model('mw-chi2'); print(cs.log_posterior(cs.simulate(m), m)([0] * 4))"
+    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    printed = set()
+    for ours in ("first", "second", "second"):
+        environment = os.environ | theirs | {"CEPHEID_SBI_CACHE": str(tmp_path / ours)}
+        printed.add(
+            subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True).stdout
+        )
+    assert len(printed) == 1 and any((tmp_path / "jax").iterdir())
+
+
+def test_the_folder_is_private_and_can_be_turned_off(compilations, tmp_path, monkeypatch):
+    with monkeypatch.context() as switched:
+        switched.setenv(compile_cache.SWITCH, "off")
+        density_as_in_a_new_process()
+    folder = tmp_path / "compiled"
+    assert not folder.exists()
+    folder.mkdir()
+    folder.chmod(0o777)
+    (folder / "planted-cache").touch()
+    density_as_in_a_new_process()
+    assert folder.stat().st_mode & 0o777 == 0o700 and not (folder / "planted-cache").exists()
 
 
 def test_what_is_kept_is_bounded(compilations, tmp_path, monkeypatch):
-    monkeypatch.setattr(kept, "MOST_IN_MEMORY", 3)
-    monkeypatch.setattr(kept, "MOST_ON_DISK", 4)
-    for number in range(6):
+    monkeypatch.setattr(compile_cache, "MOST_IN_MEMORY", 3)
+    monkeypatch.setattr(compile_cache, "MOST_ON_DISK", 8000)
+    for number in range(8):
         assert exact.Compiled(lambda x, n=number: x + n, jax.devices()[0], f"adds {number}")(np.ones(1)) == number + 1
-    assert len(kept._slots) == 3 and len(list(tmp_path.glob("compiled/*"))) == 4
+    assert len(compile_cache._slots) == 3 and 0 < len(stored(tmp_path)) < 8
 
 
 def with_other_numbers(model):
