@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.measurements import OPTIONS
+from likelihood.density.obstacles import obstacles
 from likelihood.density.structure import structure_of
-from likelihood.density.support import obstacles
 from simulator.model.description import SHARED
 from simulator.model.file import load_model, preset_names
 

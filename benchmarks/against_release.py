@@ -29,7 +29,8 @@ for seed in range(4):
 """
 
 Command = list[str]
-Group = Callable[["Side"], dict[str, float] | dict[str, Command]]
+Times = dict[str, float]
+Group = Callable[[Sequence["Side"]], list[Times]]  # one turn, with each side's times
 
 
 @dataclass(frozen=True)
@@ -100,13 +101,8 @@ def reading(side: Side) -> dict[str, float]:
     return {"Reading 64,000 stars": side.command("data", "show", _large(side))}
 
 
-def large_fit(side: Side) -> dict[str, Command]:
-    short = ["--model", "mock-gaia", "--chains", "2", "--draws", "100", "--overwrite"]
-    return {"A short fit of 64,000 stars": ["fit", _large(side), *short]}
-
-
-def main_job(side: Side) -> dict[str, Command]:
-    return {"run sh0es": ["run", "sh0es", "--overwrite"]}
+def large_fit(side: Side) -> Command:
+    return ["fit", _large(side), "--model", "mock-gaia", "--chains", "2", "--draws", "100", "--overwrite"]
 
 
 def _sharing_the_machine(sides: Sequence[Side], commands: Sequence[Command]) -> list[float]:
@@ -136,18 +132,22 @@ def _sharing_the_machine(sides: Sequence[Side], commands: Sequence[Command]) -> 
     return seconds
 
 
-def _one_turn(group: Group, sides: Sequence[Side]) -> list[dict[str, float]]:
-    """A group gives either its times, or one long command that is yet to be timed."""
-    found = [group(side) for side in sides]
-    if group not in (large_fit, main_job):
-        return found
-    (label,) = found[0]
-    times = _sharing_the_machine(sides, [own[label] for own in found])
-    print(f"  {times[0]:.1f} s then, {times[1]:.1f} s now", flush=True)
-    return [{label: seconds} for seconds in times]
+def _in_turn(measure: Callable[[Side], Times]) -> Group:
+    return lambda sides: [measure(side) for side in sides]
 
 
-TURNS: dict[Group, int] = {refit: 3, commands: 9, inner_loops: 301, reading: 3, large_fit: 3, main_job: 3}
+def _together(label: str, command: Callable[[Side], Command]) -> Group:
+    return lambda sides: [{label: seconds} for seconds in _sharing_the_machine(sides, list(map(command, sides)))]
+
+
+GROUPS: dict[str, tuple[Group, int]] = {  # with the number of turns
+    "refit": (_in_turn(refit), 3),
+    "commands": (_in_turn(commands), 9),
+    "inner_loops": (_in_turn(inner_loops), 301),
+    "reading": (_in_turn(reading), 3),
+    "large_fit": (_together("A short fit of 64,000 stars", large_fit), 3),
+    "main_job": (_together("run sh0es", lambda _: ["run", "sh0es", "--overwrite"]), 3),
+}
 
 
 def check_out(commit: str, folder: Path) -> Path:
@@ -164,8 +164,8 @@ def main(commit: str, *names: str) -> None:
         for side in sides:
             side.folder.mkdir()
             side.python("-m", "compileall", "-q", *side.source.glob("[a-z]*/"))
-        for group in (group for group in TURNS if group.__name__ in names or not names):
-            turns = [_one_turn(group, sides) for _ in range(TURNS[group])]
+        for group, count in (GROUPS[name] for name in names or GROUPS):
+            turns = [group(sides) for _ in range(count)]
             for label in turns[0][0]:
                 old, new = (median(turn[i][label] for turn in turns) for i in (0, 1))
                 low, _, high = quantiles([then[label] / now[label] for then, now in turns], method="inclusive")

@@ -5,39 +5,39 @@ It is run as a file, with either commit on the path.
 
 import sys
 import time
-from functools import partial
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 import cepheid_sbi as cs
-from cepheid_sbi.cli.tuning import tune_process
+from likelihood.density.exact import Likelihood
 from simulator.design import make_design
+from simulator.generation import mocks
 
-try:
-    from likelihood.density.exact import Likelihood
-    from likelihood.numerics.compilation import Compiled
-    from simulator.generation import mocks
 
-    compiled = partial(Compiled, program="3,000 gradients of mw")
-except ImportError:  # as the first release had them
-    from likelihood.compilation import compiled
-    from likelihood.exact import Likelihood
+def gradient_loop(function: Callable[..., Any], count: int) -> Callable[..., Any]:
+    """As a sampler has it. Each point depends on the last gradient, so that no evaluation can be skipped."""
+    gradient = jax.value_and_grad(function)
 
-    from simulator import mocks
+    def loop(x: Any, arrays: Any) -> Any:
+        return jax.lax.fori_loop(0, count, lambda _, last: gradient(x + 1e-15 * last[1], arrays), (0.0, x))
+
+    return loop
 
 
 def main() -> None:
-    tune_process()
     jax.config.update("jax_enable_x64", True)
-    model, catalogue, rng = cs.load_model("mw"), cs.read_catalogue("sh0es"), np.random.default_rng(0)
-    likelihood, trained = Likelihood(model, make_design(model, catalogue)), model.for_training()
-    point, data = np.array([prior.fiducial for prior in likelihood.priors.values()]), likelihood.prepare(catalogue)
-    gradient, design = jax.value_and_grad(likelihood.log_likelihood), make_design(trained)
-    loop = compiled(  # each point depends on the last gradient, so that no evaluation can be skipped
-        lambda x, arrays: jax.lax.fori_loop(0, 3000, lambda _, last: gradient(x + 1e-15 * last[1], arrays), (0.0, x)),
-        likelihood.device,
-    )
+    model = cs.load_model("mw")
+    catalogue = cs.read_catalogue("sh0es")
+    likelihood = Likelihood(model, make_design(model, catalogue))
+    point = np.array([prior.fiducial for prior in likelihood.priors.values()])
+    data = likelihood.prepare(catalogue)
+    loop = likelihood.compiled(gradient_loop(likelihood.log_likelihood, 3000), "3,000 gradients")
+    trained = model.for_training()
+    design = make_design(trained)
+    rng = np.random.default_rng(0)
     bursts = {
         "gradients": lambda: jax.block_until_ready(loop(point, data)),
         "catalogues": lambda: mocks.simulate(trained, design, mocks.draw_from_prior(trained, 1000, rng), rng),

@@ -51,6 +51,7 @@ def gradients(*other_models: str) -> dict[str, float]:
     from numpyro.infer.util import init_to_value, initialize_model
 
     from benchmarks import recipe
+    from benchmarks.inner_loops import gradient_loop
     from likelihood.density.exact import Likelihood
     from likelihood.numerics.compilation import Compiled
 
@@ -58,12 +59,8 @@ def gradients(*other_models: str) -> dict[str, float]:
     catalogue = cs.read_catalogue("sh0es")
 
     def looped(function: Callable[..., Any], x: Any, arrays: Any, count: int, jit: Any) -> Callable[[], float]:
-        def loop(x: Any, arrays: Any) -> Any:
-            # Each point depends on the last gradient, so that no evaluation can be skipped.
-            gradient = jax.value_and_grad(function)
-            return jax.lax.fori_loop(0, count, lambda _, last: gradient(x + 1e-15 * last[1], arrays), (0.0, x))
-
-        run, arrays = jit(loop), jax.device_put(arrays)
+        run = jit(gradient_loop(function, count))
+        arrays = jax.device_put(arrays)
         assert np.isfinite(run(x, arrays)[0])
         return lambda: _seconds(lambda: jax.block_until_ready(run(x, arrays))) / count
 
@@ -189,12 +186,10 @@ def refits() -> dict[str, float]:
 
 def simulator() -> dict[str, float]:
     """Catalogues of 64 stars a second, with sky positions, on the same threads."""
-    from cepheid_sbi.cli.tuning import tune_process
     from cepheid_sbi.execution.runner import Runner
     from simulator.support.tasks import no_progress, stream
     from tests.support.brute_force import brute_force
 
-    tune_process()
     model = cs.load_model("mw").for_training()
     design, values, run = make_design(model), model.values({}), Runner("", 1, None, None, no_progress)
 

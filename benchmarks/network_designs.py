@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from cepheid_sbi import load_model
-from cepheid_sbi.cli.tuning import tune_process
 from cepheid_sbi.execution.runner import Runner
 from sbi_pipeline.compression.summaries import Summaries
 from sbi_pipeline.network.estimator import Estimator, Layout
@@ -112,7 +111,6 @@ def score(
 
 
 def main() -> None:
-    tune_process()
     torch.manual_seed(0)
     rows = concatenate(Runner("", 1, None, None, no_progress)("", chunk, (TRAINING + TESTING) // 1000))
     layout, table = (

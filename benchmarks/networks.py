@@ -10,7 +10,6 @@ import numpy as np
 
 import cepheid_sbi as cs
 from benchmarks.accuracy import proposed
-from cepheid_sbi.cli.tuning import tune_process
 from simulator.model.description import SHARED
 from simulator.support.tasks import stream
 from tests.support.gaia_like import gaia_like
@@ -25,7 +24,6 @@ def worst(exact: cs.Result, raw: cs.Result, names: list[str]) -> str:
 
 
 def main(source: str, *seeds: str) -> None:
-    tune_process()
     stars = cs.read_catalogue(gaia_like(600, stream(0, "Gaia-like", 0)) if source == "gaia" else source)
     model = cs.load_model() if source == "sh0es" else proposed(stars)
     exact = cs.fit(stars, model, draws=10_000, progress=False)

@@ -1,4 +1,4 @@
-from cepheid_sbi.cli import program
+from cepheid_sbi.cli import main
 
 if __name__ == "__main__":
-    program()
+    main()

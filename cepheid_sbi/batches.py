@@ -43,7 +43,10 @@ class MockBatch:
     """
 
     def __init__(self, mocks: Mocks, unfilled: dict[str, np.ndarray], notes: tuple[str, ...]) -> None:
-        self._mocks, self.parameters, self.unfilled, self.notes = mocks, mocks.values, unfilled, notes
+        self._mocks = mocks
+        self.parameters = mocks.values
+        self.unfilled = unfilled
+        self.notes = notes
         self.population = np.repeat(list(mocks.stars), [stars["valid"].shape[1] for stars in mocks.stars.values()])
 
     def __len__(self) -> int:
@@ -83,7 +86,8 @@ class MockBatch:
         --------
         >>> cs.simulate_many(model, 10, progress=False).save("mocks.npz")
         """
-        mocks, file = self._mocks, io.BytesIO()
+        mocks = self._mocks
+        file = io.BytesIO()
         header = {
             "format": FORMAT,
             "populations": list(mocks.stars),
@@ -131,7 +135,8 @@ def load_batch(path: str | Path) -> MockBatch:
             arrays = dict(file)
         header = json.loads(arrays["header"].item())
         check_format(str(path), header["format"], FORMAT)
-        stars, design = {}, {}
+        stars = {}
+        design = {}
         for i, name in enumerate(header["populations"]):
             stars[name] = {key.partition("/")[2]: a for key, a in arrays.items() if key.startswith(f"stars {i}/")}
             correlation = arrays[f"correlation/{i}"]

@@ -115,12 +115,14 @@ class Network:
         --------
         >>> network.save("network")
         """
-        posterior, design = self._posterior, []
+        posterior = self._posterior
+        design = []
         arrays = {f"estimator/{key}": value.cpu().numpy() for key, value in posterior.estimator.state_dict().items()}
         arrays |= {f"alarm/{key}": value for key, value in posterior.alarm._asdict().items()}
         for i, (name, sample) in enumerate(posterior.design.items()):
             arrays |= {f"errors {i}/{key}": value for key, value in sample.errors.items()}
             arrays |= {f"template {i}/{key}": value for key, value in (sample.template or {}).items()}
+            arrays |= {f"columns {i}/{key}": value for key, value in sample.columns.items()}
             arrays[f"correlation/{i}"] = np.atleast_1d(sample.correlation)
             design.append(
                 {
@@ -183,23 +185,23 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
         groups.setdefault(group, {})[key] = array
     design = {}
     for i, entry in enumerate(manifest["design"]):
-        errors, correlation = (
-            {key: groups[f"errors {i}"][key] for key in entry["errors"]},
-            groups["correlation"][str(i)],
-        )
-        stars, correlation = (
-            tuple(manifest["stars"][entry["name"]]),
-            correlation if correlation.ndim == 2 else correlation.item(),
-        )
+        correlation = groups["correlation"][str(i)]
         design[entry["name"]] = Sample(
-            stars, errors, entry["parent"], tuple(entry["error_scale"]), correlation, groups.get(f"template {i}")
+            stars=tuple(manifest["stars"][entry["name"]]),
+            errors={key: groups[f"errors {i}"][key] for key in entry["errors"]},
+            parent=entry["parent"],
+            error_scale=tuple(entry["error_scale"]),
+            correlation=correlation if correlation.ndim == 2 else correlation.item(),
+            template=groups.get(f"template {i}"),
+            columns=dict(sorted(groups.get(f"columns {i}", {}).items())),
         )
     with torch.random.fork_rng(devices=[]):
         estimator = Estimator(Layout(**manifest["layout"]))
     estimator.load_state_dict({key: torch.tensor(value) for key, value in groups["estimator"].items()})
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
     region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}
-    trained, alarm = model.narrowed_to(region).for_training(), Alarm(**groups["alarm"])
+    trained = model.narrowed_to(region).for_training()
+    alarm = Alarm(**groups["alarm"])
     posterior = NeuralPosterior(
         trained, design, estimator.to(device).eval(), alarm, manifest["training"], manifest["format"]
     )

@@ -142,12 +142,9 @@ class Result(Fitted):
         """
         with staged(out, overwrite) as folder:
             labels = {name: latex_label(name, self.model.units[name], self.catalogue.band) for name in self.draws}
-
-            def write_numbers() -> None:
-                getdist_files.write(folder / "chains", self, labels)
-                result_folder.write(folder, self)
-
-            page.write(folder, "Cepheid calibration", self.summary, self._table, self._sections(), write_numbers)
+            getdist_files.write(folder / "chains", self, labels)
+            result_folder.write(folder, self)
+            page.write(folder, "Cepheid calibration", self.summary, self._table, self._sections())
 
 
 @dataclass(frozen=True, eq=False)

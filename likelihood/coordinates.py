@@ -4,20 +4,22 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logit
 
-from likelihood.rough import rough_relation
+from likelihood.initial_fit import Guess, initial_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.physics import Array
-from simulator.pieces.relation import relation_of
+from simulator.pieces.population import relation_of
 
 
 class Coordinates:
     """Maps a vector x in Rⁿ to the parameters: linearly, exponentially or logistically, by their bounds."""
 
     def __init__(self, model: Model, priors: dict[str, Prior]) -> None:
-        self.model, self.priors, self.names = model, priors, list(priors)
+        self.model = model
+        self.priors = priors
+        self.names = list(priors)
         self.walls = [  # inferred sharp cuts, which cannot lie beyond the last star
             (name, gate)
             for name in model.populations
@@ -40,14 +42,18 @@ class Coordinates:
         """The numbers that the map takes: the priors', and the moments of each truncated period sample."""
         low, high = np.array([prior.bounds for prior in self.priors.values()]).T
         for name, gate in self.walls:
-            index, observed = self.names.index(self.model.source_of(gate.at)), stars_of(catalogue, name)[gate.quantity]
+            index = self.names.index(self.model.source_of(gate.at))
+            observed = stars_of(catalogue, name)[gate.quantity]
             if gate.sign > 0:
                 high[index] = min(high[index], observed.min())
             else:
                 low[index] = max(low[index], observed.max())
-        values, ridges, centre = self.model.values({}), [], self.mean.astype(float)
+        values = self.model.values({})
+        ridges = []
+        centre = self.mean.astype(float)
         for name in self.ridges:
-            logP, gate = stars_of(catalogue, name)["logP"], self.model.gates(name, "logP")[0]
+            logP = stars_of(catalogue, name)["logP"]
+            gate = self.model.gates(name, "logP")[0]
             inferred = self.model.source_of(gate.at) in self.priors
             cut = gate.sign * np.min(gate.sign * logP) if inferred else values[gate.at]
             ridges.append([logP.mean(), logP.var() + 1e-6, cut, values[gate.width] + 1e-3, logP.std() / 2 + 1e-3])
@@ -59,8 +65,10 @@ class Coordinates:
         return bounds | normals | {"ridges": np.array(ridges), "centre": centre, "ones": np.ones(len(centre))}
 
     def _link(self, x: Array, frame: Stars) -> tuple[Array, Array]:
-        both, one = self.has_low & self.has_high, self.has_low ^ self.has_high
-        growth, beyond = jnp.exp(jnp.clip(x, -100, 100)), jnp.maximum(jnp.abs(x) - 100, 0)
+        both = self.has_low & self.has_high
+        one = self.has_low ^ self.has_high
+        growth = jnp.exp(jnp.clip(x, -100, 100))
+        beyond = jnp.maximum(jnp.abs(x) - 100, 0)
         linear = frame["centre"] + frame["unit"] * x
         span = jnp.where(both, frame["high"] - frame["low"], 1)
         one_sided = jnp.where(self.has_low, frame["low"] + growth, frame["high"] - growth)
@@ -73,7 +81,8 @@ class Coordinates:
 
     def _link_along_ridges(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """A mean has a wall near the sample's and a long tail beyond the cut; a sinh evens them out."""
-        is_mu, is_sigma = self._places("mu_logP"), self._places("sigma_logP")
+        is_mu = self._places("mu_logP")
+        is_sigma = self._places("sigma_logP")
         *moments, unit = jnp.unstack(frame["ridges"], axis=1)
         growth = jnp.exp(jnp.sum(is_mu * self._link(x, frame)[0], axis=1))
         mu = moments[0] + unit * (growth - 1 / growth) / 2
@@ -86,13 +95,23 @@ class Coordinates:
         vector /= frame["ones"]  # XLA would otherwise repeat all the above wherever a parameter is read
         return vector, jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
 
+    def _guess(self, coefficient: str) -> Guess:
+        prior = self.priors.get(self.model.source_of(coefficient))
+        if prior is None:
+            return Guess(self.model.range_of(coefficient)[0], 1e-6)
+        return Guess(prior.median, float(prior.slope(0.0)))
+
     def _rough_relations(self, catalogue: Catalogue) -> dict[str, float]:
         """From a poor start every star looks like an outlier, and that is a mode of its own."""
         guess: dict[str, float] = {}
         for name in sorted(self.model.campaigns, key=catalogue.counts.__getitem__):  # the largest has the last word
-            stars, relation = stars_of(catalogue, name), relation_of(self.model, name)
-            rough = rough_relation(relation.from_pivot(stars["logP"]), stars)
-            guess |= dict(zip((relation.zero_point, relation.slope, "Z_W", "parallax_offset"), rough, strict=True))
+            stars = stars_of(catalogue, name)
+            relation = relation_of(self.model, name)
+            measured = {noisy.column: np.nan_to_num(stars[noisy.column]) for noisy in relation.noisy}
+            further = {
+                key: (column, self._guess(key)) for key, column in relation.further_columns(stars, measured).items()
+            }
+            guess |= initial_fit(relation.line, relation.line.from_pivot(stars["logP"]), stars, further)
         return guess
 
     def start(self, catalogue: Catalogue, frame: Stars) -> np.ndarray:
@@ -100,14 +119,15 @@ class Coordinates:
         guess = {name: prior.median for name, prior in self.priors.items()}
         for name in self.model.populations:
             stars = stars_of(catalogue, name)
-            for column in ["logP", *(t.column for t in self.model.linear_terms(name) if t.measured != "absent")]:
+            for column in ["logP", *(t.column for t in self.model.noisy_columns(name) if t.measured != "absent")]:
                 guess[f"{name}.mu_{column}"] = float(np.nanmean(stars[column]))
                 guess[f"{name}.sigma_{column}"] = float(np.nanstd(stars[column]))
         if self.model.likelihood == "conditional" or self.model.outliers:
             guess |= self._rough_relations(catalogue)
         guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])
-        above, below = value - frame["low"], frame["high"] - value
+        above = value - frame["low"]
+        below = frame["high"] - value
         with np.errstate(divide="ignore", invalid="ignore"):
             two_sided = logit(np.clip(above / (above + below), 0.02, 0.98))
         one_sided = np.log(np.maximum(np.where(self.has_low, above, below), 0.01))

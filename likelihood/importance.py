@@ -10,13 +10,14 @@ from scipy.special import softmax
 
 from likelihood.density.exact import Data, Likelihood
 from likelihood.density.structure import slots_for
-from likelihood.numerics.compilation import in_float64
+from likelihood.numerics.compilation import Compiled, in_float64
 from simulator.catalogue import Batch
 from simulator.model.description import SHARED, Model
 from simulator.model.usage import fitted_parameters, is_simple
 from simulator.physics import Array
 
-_PROPOSALS, _DEGREES_OF_FREEDOM = 1000, 12
+_PROPOSALS = 1000
+_DEGREES_OF_FREEDOM = 12
 
 
 def applies_to(model: Model) -> bool:
@@ -26,12 +27,14 @@ def applies_to(model: Model) -> bool:
 
 class ImportanceSampler:
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.device = likelihood, likelihood.device
+        self.likelihood = likelihood
+        self.device = likelihood.device
         priors = likelihood.priors.values()
         self.middle = np.array([prior.from_normal(0.0) for prior in priors])
         self.unit = np.array([prior.slope(0.0) for prior in priors])
         self.is_normal = np.array([prior.normal is not None for prior in priors])
-        self._propose = jax.jit(jax.vmap(self._propose_one))
+        program = f"importance {likelihood.structure} {list(priors)}"  # whose numbers are in the code
+        self._propose = Compiled(jax.vmap(self._propose_one), self.device, program, one_kernel=False)
 
     def _propose_one(self, noise: Array, data: Data) -> tuple[Array, Array]:
         def log_likelihood(x: Array) -> Array:
@@ -60,7 +63,9 @@ class ImportanceSampler:
             width = stars["valid"].shape[1]
             padding = ((0, 0), (0, slots_for(width, varies=True) - width))
             data[name] = {key: np.pad(column, padding, constant_values=key != "valid") for key, column in stars.items()}
-        rows, size, freedom = len(stars["valid"]), len(self.middle), _DEGREES_OF_FREEDOM
+        rows = len(stars["valid"])
+        size = len(self.middle)
+        freedom = _DEGREES_OF_FREEDOM
         noise = rng.standard_normal((rows, _PROPOSALS, size))
         noise *= np.sqrt(freedom / rng.chisquare(freedom, (rows, _PROPOSALS, 1)))
         draws, log_weights = map(np.array, self._propose(noise, data))

@@ -19,7 +19,8 @@ def over_the_sky(
     """
     if not (modes := likelihood.sky_modes):
         return likelihood.log_posterior(draws, data), dict(draws)
-    vectors, named = likelihood.vectors(draws), len(likelihood.priors)
+    vectors = likelihood.vectors(draws)
+    named = len(likelihood.priors)
     centre = np.median(vectors, axis=0)
     with our_settings(), jax.default_device(likelihood.device):
         for _ in range(3):

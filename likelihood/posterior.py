@@ -16,7 +16,9 @@ from simulator.support.tasks import Progress, no_progress
 
 class ExactPosterior:
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.device, self.latents = likelihood, likelihood.device, likelihood.sky_modes
+        self.likelihood = likelihood
+        self.device = likelihood.device
+        self.latents = likelihood.sky_modes
         self.coordinates = Coordinates(likelihood.model, likelihood.priors)
         self.names = list(likelihood.priors)
         self.judged = likelihood.model.judged_among(self.names)

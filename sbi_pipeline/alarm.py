@@ -14,7 +14,8 @@ from simulator.support.threads import one_blas_thread
 
 FALSE_ALARM_RATE = 0.01
 _SCORES = np.linspace(-3, 3, 25)
-_MOST_ROWS, _COMPONENTS = 60_000, 16
+_MOST_ROWS = 60_000
+_COMPONENTS = 16
 
 
 def _normal_scores(columns: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
@@ -22,7 +23,8 @@ def _normal_scores(columns: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
     scores = np.empty(columns.shape)
     for i, (column, knots) in enumerate(zip(columns.T, quantiles.T, strict=True)):
         floor = 0.05 * (knots[-1] - knots[0]) + 1e-3
-        below, above = max(knots[4] - knots[0], floor), max(knots[-1] - knots[-5], floor)
+        below = max(knots[4] - knots[0], floor)
+        above = max(knots[-1] - knots[-5], floor)
         outside = np.minimum(column - knots[0], 0) / below + np.maximum(column - knots[-1], 0) / above
         # The two directions differ only on a value that many simulations share; it gets their middle score.
         inside = np.interp(column, knots, _SCORES) - np.interp(-column, -knots[::-1], _SCORES)
@@ -46,9 +48,12 @@ class Alarm(NamedTuple):
 
         fitting, scaling, aside = np.array_split(watched[:_MOST_ROWS].astype(float), 3)
         quantiles = np.quantile(fitting, ndtr(_SCORES), axis=0)
-        scores, size = _normal_scores(fitting, quantiles), watched.shape[1]
+        scores = _normal_scores(fitting, quantiles)
+        size = watched.shape[1]
         shape = (len(groups), int(np.clip(len(fitting) // 1000, 1, _COMPONENTS)))
-        log_weights, means, roots = np.zeros(shape), np.zeros((*shape, size)), np.zeros((*shape, size, size))
+        log_weights = np.zeros(shape)
+        means = np.zeros((*shape, size))
+        roots = np.zeros((*shape, size, size))
         for i, group in enumerate(groups):
             mixture = GaussianMixture(
                 shape[1], reg_covar=1e-2, max_iter=100, tol=0.02, init_params="k-means++", random_state=seed % 2**32
@@ -57,7 +62,8 @@ class Alarm(NamedTuple):
                 mixture.fit(scores[:, group])
             root = mixture.precisions_cholesky_
             log_weights[i] = np.log(mixture.weights_) + np.linalg.slogdet(root)[1]
-            means[i][:, group], roots[i][np.ix_(range(shape[1]), group, group)] = mixture.means_, root
+            means[i][:, group] = mixture.means_
+            roots[i][np.ix_(range(shape[1]), group, group)] = root
         alarm = cls(quantiles, log_weights, means, roots, np.empty(0), np.empty(0))
         surprise = -logsumexp(alarm._log_densities(_normal_scores(scaling, quantiles)), axis=-1)
         alarm = alarm._replace(surprise_quantiles=np.quantile(surprise, ndtr(_SCORES), axis=0))

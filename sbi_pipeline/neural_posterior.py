@@ -14,6 +14,7 @@ from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import Checkpoint, fit_estimator
+from sbi_pipeline.old_formats import SUMMARISERS
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
 from simulator.catalogue import Batch
 from simulator.design import Design
@@ -76,7 +77,7 @@ class NeuralPosterior:
 
     @cached_property
     def summariser(self) -> Summariser:
-        return Summariser(self.model, self.format)
+        return SUMMARISERS[self.format](self.model)
 
     def summarise(self, batch: Batch, design: Design | None = None) -> AnySummaries:
         """A network trained with one error for all metallicities keeps to it, whatever the stars' own are."""
@@ -101,7 +102,8 @@ class NeuralPosterior:
     @torch.no_grad()
     def sample(self, summaries: Summarised, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draws as (count, catalogues)."""
-        generator, table = torch.Generator().manual_seed(int(rng.integers(2**62))), self._tensor(summaries.table)
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        table = self._tensor(summaries.table)
         sizes = chunk_sizes(count, max(_ROWS_PER_CALL // len(table), 1))
         targets = [self.estimator.sample(torch.Size([size]), table, generator=generator) for size in sizes]
         return summaries.whitening.from_targets(torch.cat(targets).cpu().numpy())[0]
@@ -109,7 +111,8 @@ class NeuralPosterior:
     @torch.no_grad()
     def log_density(self, summaries: Summarised, values: Values) -> np.ndarray:
         """At parameters (draws, catalogues)."""
-        targets, table = summaries.whitening.to_targets(values), self._tensor(summaries.table)
+        targets = summaries.whitening.to_targets(values)
+        table = self._tensor(summaries.table)
         blocks = self._tensor(targets).split(max(_ROWS_PER_CALL // len(table), 1))
         learnt = torch.cat([self.estimator.log_prob(block, table) for block in blocks]).cpu().numpy()
         return learnt + summaries.whitening.from_targets(targets)[1]
@@ -130,15 +133,17 @@ def train(
     alarm: Alarm | None = None,
 ) -> NeuralPosterior:
     """Without an `alarm`, one is learnt from the same simulations."""
-    model, device = model.for_training(), find_device(device)
+    model = model.for_training()
+    device = find_device(device)
     if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
-    summariser = Summariser(model, format)
-    example, rows = summariser.example(design), training_set(summariser, design, simulations, seed, run)
+    summariser = SUMMARISERS[format](model)
+    example = summariser.example(design)
+    rows = training_set(summariser, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         estimator = Estimator(
-            layout_for(summariser.seen, example, 32 if simulations <= 500_000 else 48, by_topic=format > 1)
+            layout_for(summariser.seen, example, 32 if simulations <= 500_000 else 48, summariser.splits_topics)
         )
         loss = fit_estimator(
             estimator,

@@ -25,7 +25,8 @@ class Reweighting(NamedTuple):
 
 def reweight(log_proposal: np.ndarray, log_density: np.ndarray) -> Reweighting:
     log_weights = np.nan_to_num(log_density - log_proposal, nan=-1e300, neginf=-1e300)
-    count, total = len(log_weights), logsumexp(log_weights)
+    count = len(log_weights)
+    total = logsumexp(log_weights)
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     efficiency = 1 / (count * np.sum(weights**2))

@@ -12,14 +12,17 @@ from scipy.special import ndtr
 from simulator.model.description import Model, Region
 
 FIRST_ROUND_SHARE = 0.12  # of the simulations
-_TAIL, _STRETCH = 1e-4, 1.6  # the region reaches this many times as far from the median as these quantiles
+# the region reaches this many times as far from the median as these quantiles
+_TAIL = 1e-4
+_STRETCH = 1.6
 _WORTH_CUTTING = 0.25  # of a prior's mass
 _NEAREST_EDGE = 2.5  # standard deviations
 
 
 def region_of(model: Model, draws: Mapping[str, np.ndarray]) -> Region:
     """The coefficients keep their priors: the rough fit already frees the network from where they lie."""
-    region, kept = {}, [*model.coefficients, *(f"{name}.mu" for name in model.anchors)]
+    region = {}
+    kept = [*model.coefficients, *(f"{name}.mu" for name in model.anchors)]
     for name, prior in model.for_training().parameters.items():
         if name in draws and name not in kept:
             centre = np.median(draws[name])
@@ -32,9 +35,11 @@ def region_of(model: Model, draws: Mapping[str, np.ndarray]) -> Region:
 
 def outside(model: Model, region: Region, draws: Mapping[str, np.ndarray]) -> list[str]:
     """The parameters whose posterior reaches an edge that the region added to its prior."""
-    found, whole = [], model.for_training().parameters
+    found = []
+    whole = model.for_training().parameters
     for name, ends in region.items():
-        centre, room = np.median(draws[name]), max(_NEAREST_EDGE * draws[name].std(), 0.01 * (ends[1] - ends[0]))
+        centre = np.median(draws[name])
+        room = max(_NEAREST_EDGE * draws[name].std(), 0.01 * (ends[1] - ends[0]))
         if any(end not in whole[name].bounds and not abs(centre - end) > room for end in ends):
             found.append(name)
     return found

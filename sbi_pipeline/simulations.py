@@ -6,6 +6,7 @@ import numpy as np
 
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import FORMAT, Summaries, as_summarised
+from sbi_pipeline.compression.whitening import Whitening
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.generation.mocks import batch_size, draw_from_prior, simulate
@@ -21,16 +22,24 @@ AnySummaries = Summaries | ConditionalSummaries
 
 
 class Summariser:
-    """Summarises a model's catalogues as a network of this `format` reads them."""
+    """Summarises a model's catalogues as today's networks read them. `old_formats` has those of earlier ones."""
 
-    def __init__(self, model: Model, format: int = FORMAT) -> None:
-        self.model, self.format = model, format
-        self.seen = model if format == 1 else as_summarised(model)
+    format = FORMAT
+    whitening = Whitening
+    splits_topics = True  # whether each topic of a population has a part of the network to itself
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.seen = self.as_seen(model)
+
+    @staticmethod
+    def as_seen(model: Model) -> Model:
+        return as_summarised(model)
 
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
         if self.model.likelihood == "conditional" and self.model.campaigns:
             return ConditionalSummaries(self.seen, design, batch)
-        return Summaries(self.seen, design, batch, self.format)
+        return Summaries(self.seen, design, batch, self.whitening)
 
     def of_prior_draws(self, design: Design, count: int, rng: np.random.Generator) -> tuple[AnySummaries, np.ndarray]:
         """Summaries and targets for those of `count` prior draws that fill their catalogues."""

@@ -11,11 +11,13 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
 
-def _are_the_same_stars(found: Stars, trained: Stars) -> bool:
+def _are_the_same_stars(found: Stars, trained: Stars, read_by_terms: list[str]) -> bool:
     """In any order, and whatever their parallaxes and metallicities."""
 
     def rows(stars: Stars) -> np.ndarray:
-        columns = np.nan_to_num([stars[key] for key in ("l", "b", "parallax_err", "mW_err", "logP", "mW")])
+        columns = np.nan_to_num(
+            [stars[key] for key in (*read_by_terms, "l", "b", "parallax_err", "mW_err", "logP", "mW")]
+        )
         return columns[:, np.lexsort(columns)]
 
     return np.allclose(rows(found), rows(trained), rtol=1e-6)
@@ -38,7 +40,9 @@ def check_design(model: Model, trained_for: Design, catalogue: Catalogue) -> Non
     check_counts(trained_for, {name: sample.stars for name, sample in design.items()})
     for name, found in design.items():
         trained = trained_for[name]
-        if trained.template is not None and not _are_the_same_stars(found.template or {}, trained.template):
+        if trained.template is not None and not _are_the_same_stars(
+            found.template or {}, trained.template, model.copied_columns(name)
+        ):
             raise InputError(
                 f"The network is for another design: under the conditional likelihood it knows one set of {name} "
                 "stars, and these have other photometry, positions or errors. Train one on this catalogue."

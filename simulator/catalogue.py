@@ -35,7 +35,8 @@ class Catalogue:
     columns : dict of arrays
         `name`, `population` and perhaps `mode` are text. The others are float64, with NaN for a blank: `l` and
         `b` in degrees, `logP` with P in days, `mW` and `mW_err` in mag, `OH` and perhaps `OH_err` in dex,
-        `parallax` and `parallax_err` in mas, and any covariates.
+        `parallax` and `parallax_err` in mas, and any covariates. It also keeps the bands and the `colour` behind mW,
+        `EBV`, `RUWE`, and any columns of numbers or text that were asked for.
     correlations : dict
         For an anchor, the correlation of its magnitude errors: one number for every pair, or a matrix.
     truth : dict
@@ -76,6 +77,7 @@ class Catalogue:
     _overtone_periods: bool = False  # the file kept overtones' periods apart, so they cannot have been converted
     magnitude: str = field(default="", kw_only=True)
     parallax_cuts: Mapping[str, Mapping[str, float]] = field(default_factory=dict, kw_only=True)
+    _kept: tuple[str, ...] = field(default=(), kw_only=True)  # the columns that are stored as they are
 
     def __len__(self) -> int:
         return len(self.columns["name"])
@@ -156,6 +158,15 @@ def catalogue_of(populations: Mapping[str, Stars]) -> Catalogue:
         numbers = {key: np.asarray(stars.get(key, np.full(count, np.nan)), float) for key in keys}
         parts.append({"name": np.array(names, str), "population": np.full(count, name), **numbers})
     return Catalogue({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
+
+
+def with_kept(catalogue: Catalogue, columns: Mapping[str, np.ndarray]) -> Catalogue:
+    kept = tuple(dict.fromkeys((*catalogue._kept, *columns)))
+    return replace(catalogue, columns={**catalogue.columns, **columns}, _kept=kept)
+
+
+def kept_in(catalogue: Catalogue) -> dict[str, np.ndarray]:
+    return {key: catalogue[key] for key in catalogue._kept if key in catalogue.columns}
 
 
 def with_notes(catalogue: Catalogue, *notes: str) -> Catalogue:

@@ -1,7 +1,7 @@
 """A survey's design: how many stars each population has, and how well they are measured."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from simulator.catalogue import Catalogue, Stars, covariance, stars_of
 from simulator.model.description import Model
 from simulator.model.sections import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
-from simulator.physics import Array
+from simulator.physics import Array, Number
 from simulator.pieces.photometry import local_density
 from simulator.support.errors import MAX_STARS, InputError, check_count, suggest
 from simulator.support.spelling import option
@@ -26,6 +26,7 @@ class Sample:
 
     A campaign's mock stars draw each error independently from `errors`; an anchor's keep theirs, row by
     row. Ranges of `stars` and `error_scale` are drawn from log-uniformly, once for each catalogue.
+    The `columns` that further terms read are treated alike, but each star takes all of one row's.
     Under the conditional likelihood, mocks keep the stars of `template` and draw only their parallaxes.
     """
 
@@ -35,6 +36,7 @@ class Sample:
     error_scale: tuple[float, float] = (1.0, 1.0)
     correlation: float | np.ndarray = 0.0
     template: Stars | None = None
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def eigensystem(self) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +47,7 @@ class Sample:
 Design = dict[str, Sample]
 
 
-def brightness_factor(law: ParallaxErrorLaw, mW: Array) -> Array:
+def brightness_factor(law: ParallaxErrorLaw, mW: Array) -> Number:
     """How much larger a faint star's parallax error is than a bright one's."""
     return 10 ** (law.slope * np.clip(mW - law.knee, 0, 20)) if law.slope else 1.0
 
@@ -54,25 +56,36 @@ def _quantiles(law: ErrorLaw, count: int) -> np.ndarray:
     return law.median * np.exp(law.spread * ndtri((np.arange(count) + 0.5) / count))
 
 
+def _example_columns(model: Model, name: str, count: int) -> Stars:
+    """Each term's in an order of its own, so that they are not correlated."""
+    columns: Stars = {}
+    for number, term in enumerate(model.terms_of(name)):
+        quantiles = (np.random.default_rng(number).permutation(count) + 0.5) / count
+        columns = term.example_columns(quantiles) | columns
+    return {key: columns[key] for key in model.copied_columns(name)}
+
+
 def _stated_sample(model: Model, name: str) -> Sample:
     population = model.populations[name]
-    count = population.stars
-    size = count if isinstance(population, Anchor) else _ERROR_QUANTILES
+    stars = population.stars, population.stars
+    size = population.stars if isinstance(population, Anchor) else _ERROR_QUANTILES
     errors = {"mW_err": _quantiles(population.mW_err, size)}
-    errors |= {term.errors: np.full(size, term.error) for term in model.linear_terms(name)[1:]}
+    errors |= {covariate.errors: np.full(size, covariate.error) for covariate in model.covariates_of(name)}
+    columns = _example_columns(model, name, size)
     if isinstance(population, Campaign):
         errors["parallax_err"] = _quantiles(population.parallax_err, size)
-        return Sample((count, count), errors, parent=population.parent)
+        return Sample(stars, errors, parent=population.parent, columns=columns)
     assert isinstance(population, Anchor)
-    return Sample((count, count), errors, correlation=population.correlation)
+    return Sample(stars, errors, correlation=population.correlation, columns=columns)
 
 
 def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
     stars = stars_of(catalogue, name)
     count = len(stars["mW"])
+    columns = {key: stars[key] for key in model.copied_columns(name)}
     errors = {"mW_err": stars["mW_err"]}
-    metallicity, *covariates = model.linear_terms(name)
-    errors |= {term.errors: stars[term.errors] for term in covariates}
+    errors |= {covariate.errors: stars[covariate.errors] for covariate in model.covariates_of(name)}
+    metallicity = model.metallicity_of(name)
     if metallicity.measured == "noisy" and ("OH_err" in stars or np.isnan(stars["OH"]).any()):
         # A blank error gives a mock star a blank metallicity, so mocks have the catalogue's share of those.
         errors["OH_err"] = np.where(np.isnan(stars["OH"]), np.nan, stars.get("OH_err", metallicity.error))
@@ -80,8 +93,8 @@ def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
         factor = brightness_factor(model.campaigns[name].parallax_err, stars["mW"])
         errors["parallax_err"] = stars["parallax_err"] / factor
         if model.likelihood == "conditional":
-            return Sample((count, count), errors, template=stars | local_density(model, name, stars))
-    return Sample((count, count), errors, correlation=catalogue.correlations.get(name, 0.0))
+            return Sample((count, count), errors, template=stars | local_density(model, name, stars), columns=columns)
+    return Sample((count, count), errors, correlation=catalogue.correlations.get(name, 0.0), columns=columns)
 
 
 def with_counts(model: Model, design: Design, stars: StarCounts | None) -> Design:

@@ -50,7 +50,8 @@ class Magnitude(NamedTuple):
 
 
 def _of_bands(first: tuple[str, ...], second: tuple[str, ...]) -> Agreement:
-    first, second = tuple(map(usual_name, first)), tuple(map(usual_name, second))
+    first = tuple(map(usual_name, first))
+    second = tuple(map(usual_name, second))
     if first == second and any(first):
         return "same"
     return "different" if first and second and {*first, *second} <= _BANDS else "unknown"

@@ -1,11 +1,14 @@
 """Constants and conversions that every layer shares. The functions take numpy and JAX arrays alike."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias, cast
 
-Array = Any  # a float, a numpy array or a JAX array
-Values = Mapping[str, Array]
+import numpy as np
+
+Array: TypeAlias = np.ndarray  # or one of JAX's, of which the physics uses only what numpy has too
+Number: TypeAlias = float | Array  # one number, or one for each star or catalogue
+Values: TypeAlias = Mapping[str, Array]  # a model's numbers by name; a single one counts as an array of no axes
 
 LN_DISTANCE_PER_MAG = 0.2 * math.log(10)
 MAS_PER_MICROARCSEC = 1e-3
@@ -25,6 +28,16 @@ def ln_distance_of(modulus: Array) -> Array:
 def positive_part(x: Array) -> Array:
     """max(x, 0), written so that neither numpy nor JAX need be named."""
     return (x + abs(x)) / 2
+
+
+def add_up(terms: Iterable[Number]) -> Array:
+    """Their sum, which is 0 if there are none."""
+    return cast(Array, sum(terms))
+
+
+def weighted_sum(columns: Mapping[str, Number], values: Mapping[str, Number]) -> Array:
+    """Σ coefficient × column, for columns under their coefficients' names."""
+    return add_up(values[coefficient] * column for coefficient, column in columns.items())
 
 
 def period_ridge(mu: Array, mean: Array, variance: Array, cut: Array, width: Array) -> Array:

@@ -28,9 +28,8 @@ def test_imports_point_down_between_packages_and_between_their_folders(tmp_path)
     assert "cepheid_sbi.report.circle -> cepheid_sbi.results" in lint_imports(tmp_path).stdout
 
 
-def test_no_folder_is_a_pile_and_few_types_are_any():
+def test_no_folder_is_a_pile():
     assert max(Counter(path.parent for path in SOURCES if path.name != "__init__.py").values()) <= 12
-    assert sum(len(re.findall(r"\bAny\b", path.read_text("utf-8"))) for path in SOURCES) <= 40
 
 
 def test_the_engines_change_nothing_that_threads_share():

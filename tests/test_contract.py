@@ -10,12 +10,12 @@ import pytest
 
 import cepheid_sbi as cs
 from likelihood.density.exact import Likelihood
-from likelihood.density.support import obstacles
+from likelihood.density.obstacles import obstacles
 from simulator.design import make_design
 from simulator.generation import mocks
 from simulator.generation.candidates import CandidateSource
 from simulator.generation.mocks import at_truth, draw_from_prior, simulate
-from simulator.generation.plain import PlainSource, is_needed
+from simulator.generation.plain import PlainSource
 from simulator.model.file import load_model, preset_names, to_toml
 from simulator.model.sections import Campaign
 from simulator.pieces import sky_errors
@@ -79,7 +79,11 @@ def pass_rate_errors(model, given, rng, detecting=None):
     for name, sample in ((name, design[name]) for name in model.campaigns):
         values = model.values(given) | {f"{key} scale": 1.0 for key in sample.errors}
         plain = PlainSource(model, name, sample, values, None)
-        source = plain if is_needed(model, name) else CandidateSource(model, name, sample, values, 1, shortcuts=False)
+        source = (
+            CandidateSource(model, name, sample, values, 1, shortcuts=False)
+            if CandidateSource.can_draw(model, name, values)
+            else plain
+        )
         parent = source.parent(np.zeros(300_000, int), rng)
         count, expected = len(parent["row"]), min(likelihood.detection_probability(name, model.values(given)), 1)
         yield (len(source.select_from(parent, rng)["row"]) - count * expected) / np.sqrt(

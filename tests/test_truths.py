@@ -7,7 +7,7 @@ import torch
 import cepheid_sbi as cs
 from likelihood.coordinates import Coordinates
 from likelihood.density.exact import Likelihood
-from likelihood.density.support import obstacles
+from likelihood.density.obstacles import obstacles
 from simulator.design import make_design
 from simulator.model.file import preset_names
 from tests.support import schema

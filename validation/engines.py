@@ -1,15 +1,12 @@
 """The ways to get a posterior for each of many mocks, behind one call. They can be sent to workers."""
 
-import threading
-import uuid
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from likelihood import importance
 from likelihood.density.exact import Data, Likelihood
-from likelihood.density.support import require_likelihood
+from likelihood.density.obstacles import require_likelihood
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue
@@ -22,10 +19,6 @@ from simulator.support.errors import InputError
 if TYPE_CHECKING:
     from sbi_pipeline.neural_posterior import NeuralPosterior
 
-_Built = TypeVar("_Built")
-_compiled: dict[tuple[str, str], object] = {}  # by engine, so that a worker compiles once for all its chunks
-_compiling = threading.RLock()
-_MOST_COMPILED = 8
 _LEAST_EFFICIENCY = 0.2  # of importance sampling; below it NUTS takes the mock over
 
 
@@ -47,39 +40,36 @@ class ExactEngine:
         self, model: Model, design: Design, device: str = "cpu", *, thin: int = 1, shortcut: bool = False
     ) -> None:
         require_likelihood(model)
-        self.model, self.design, self.device, self.thin = model, design, device, thin
+        self.model = model
+        self.design = design
+        self.device = device
+        self.thin = thin
         self.by_importance = shortcut and importance.applies_to(model)
-        self.names, self._token = list(fitted_parameters(model)), uuid.uuid4().hex
-
-    def _once(self, what: str, build: Callable[[], _Built]) -> _Built:
-        with _compiling:
-            if (self._token, what) not in _compiled:
-                if len(_compiled) >= _MOST_COMPILED:
-                    del _compiled[next(iter(_compiled))]
-                _compiled[self._token, what] = build()
-            return cast(_Built, _compiled[self._token, what])
+        self.names = list(fitted_parameters(model))
 
     @property
     def likelihood(self) -> Likelihood:
-        return self._once("likelihood", lambda: Likelihood(self.model, self.design, self.device))
+        """Made anew, since a worker cannot be sent one. Its compiled code is found again by what it computes."""
+        return Likelihood(self.model, self.design, self.device)
 
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
         fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
+        likelihood = self.likelihood
         if self.by_importance:
-            batched = self._once("importance", lambda: importance.ImportanceSampler(self.likelihood))
-            draws, efficiency = batched.sample(mocks.stars, count, rng)
+            draws, efficiency = importance.ImportanceSampler(likelihood).sample(mocks.stars, count, rng)
             fits = Fits(draws, efficiency < _LEAST_EFFICIENCY)
         for row, own in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
             catalogue = mocks.catalogue(row)
-            draws, failed = self.fit_one(catalogue, self.likelihood.prepare(catalogue), count, own)
-            fits.draws[row], fits.failed[row] = draws, failed
+            draws, failed = self.fit_one(catalogue, likelihood.prepare(catalogue), count, own)
+            fits.draws[row] = draws
+            fits.failed[row] = failed
         return fits
 
     def fit_one(
         self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, bool]:
         """Draws (count, parameters), and whether even a second, more careful run failed to converge."""
-        posterior = self._once("nuts", lambda: ExactPosterior(self.likelihood))
+        posterior = ExactPosterior(self.likelihood)
         quick = Plan(1, count * self.thin, (50, 150, 40) if count < 1000 else (50, 150, 250, 50), (0.85,))
         draws = np.full((count, len(self.names)), np.nan)
         for plan in (quick, Plan(2, count * self.thin, acceptance=(0.97,))):
@@ -97,7 +87,8 @@ class NeuralEngine:
     """The raw network."""
 
     def __init__(self, posterior: "NeuralPosterior") -> None:
-        self.posterior, self.names = posterior, list(posterior.priors)
+        self.posterior = posterior
+        self.names = list(posterior.priors)
 
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
         values = self.posterior.sample(self.posterior.summarise(mocks.stars, mocks.design), count, rng)

@@ -1,14 +1,12 @@
 """The command line. Each command imports what it needs when it runs, so that --help is instant."""
 
-import atexit
 import os
 import sys
-from contextlib import suppress
+import warnings
 
 import click
 
 from cepheid_sbi.cli import catalogues, checks, posteriors
-from cepheid_sbi.cli.tuning import tune_libraries, tune_process
 from cepheid_sbi.version import __version__
 from simulator.support.errors import InputError
 from simulator.support.spelling import command_line
@@ -29,7 +27,7 @@ for _command in (*posteriors.COMMANDS, *checks.COMMANDS, *catalogues.COMMANDS):
 
 
 def main() -> None:
-    tune_process()
+    warnings.filterwarnings("ignore", module="dustmaps.config")  # that it has no configuration file, which is fine
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
@@ -50,23 +48,3 @@ def main() -> None:
         )
         os._exit(130)  # without waiting for the threads that are still computing
     sys.exit(status or 0)
-
-
-def program() -> None:
-    """`main` as a process of its own, which need not spend time taking its libraries apart at the end."""
-    ended: list[int] = []
-
-    @atexit.register  # first, so that it runs after every library's own handler
-    def leave() -> None:
-        if ended:
-            with suppress(OSError):  # a reader such as `head` may have gone
-                sys.stdout.flush()
-                sys.stderr.flush()
-            os._exit(ended[0])
-
-    tune_libraries()
-    try:
-        main()
-    except SystemExit as stop:
-        ended += [stop.code] if isinstance(stop.code, int) else []
-        raise

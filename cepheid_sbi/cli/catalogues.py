@@ -31,8 +31,10 @@ def simulate(
     from cepheid_sbi.storage.folders import check_writable
 
     if count is not None:
-        chosen, truth = api.load_model(model, as_published=as_published), rest.pop("truth")
-        lent, out = options.read_if_given(like, chosen, reading), "mocks.npz" if out == _ONE_MOCK else out
+        chosen = api.load_model(model, as_published=as_published)
+        truth = rest.pop("truth")
+        lent = options.read_if_given(like, chosen, reading)
+        out = "mocks.npz" if out == _ONE_MOCK else out
         if not out.endswith(".npz"):
             raise click.UsageError("A batch is written as .npz. Give --out a name with that ending.")
         return deliver(

@@ -23,7 +23,9 @@ class Pairs(click.ParamType):
     name = "NAME=VALUE"
 
     def __init__(self, convert: Callable[[str], object], example: str, whole: bool = False) -> None:
-        self.value_of, self.example, self.whole = convert, example, whole
+        self.value_of = convert
+        self.example = example
+        self.whole = whole
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> list[tuple[str, object]]:
         try:
@@ -155,6 +157,7 @@ _READING = {
     "include": click.option(
         "--include", multiple=True, metavar="STARS", help="Put S Vul, SV Vul or AG Cru back into sh0es."
     ),
+    "keep": click.option("--keep", multiple=True, metavar="A,B,...", help="Further columns to keep, as they are."),
     "population": click.option("--population", metavar="NAME", help="The population of every row."),
     "anchors": click.option("--anchors", type=click.Choice(["sh0es"]), help="Join the real LMC and NGC 4258 stars."),
     "covariances": pairs_option(
@@ -180,7 +183,7 @@ def reading(command: Command) -> Command:
     @wraps(command)
     def gathered(**given: Any) -> object:
         chosen = {key: value for key in _READING if (value := given.pop(key))}
-        for key in chosen.keys() & {"exclude", "include", "names"}:
+        for key in chosen.keys() & {"exclude", "include", "names", "keep"}:
             chosen[key] = [name.strip() for names in chosen[key] for name in names.split(",")]
         return command(reading=chosen, **given)
 

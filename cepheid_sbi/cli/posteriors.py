@@ -33,8 +33,7 @@ def run(
     def work(kept: Path) -> "api.Check":
         return api.run(options.read_if_given(data, chosen, reading), chosen, checkpoint=kept, **rest)
 
-    with scribe() as save:
-        return deliver(work, out, overwrite, save)
+    return deliver(work, out, overwrite)
 
 
 @click.command()
@@ -52,7 +51,7 @@ def fit(
         chosen = api.load_model(model, as_published=as_published)
 
         def work(_: Path) -> "api.Result":
-            from likelihood.density.support import require_likelihood
+            from likelihood.density.obstacles import require_likelihood
 
             require_likelihood(chosen)
             return api.fit(options.read(data, chosen, reading), chosen, **rest)

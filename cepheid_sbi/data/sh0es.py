@@ -19,7 +19,9 @@ _C22_ROWS = 49
 _LEFT_OUT = {"S Vul": "an outlier", "SV Vul": "an outlier", "AG Cru": "under the C27 parallax cut"}
 # Rows of the SH0ES matrices, and the distance modulus that was subtracted from them.
 ANCHORS = {"LMC": (slice(3061, 3130), 18.477), "N4258": (slice(2150, 2593), 29.398)}
-_PERIOD_COLUMN, _METALLICITY_COLUMN, _SUBTRACTED_SLOPE = 41, 43, -3.285
+_PERIOD_COLUMN = 41
+_METALLICITY_COLUMN = 43
+_SUBTRACTED_SLOPE = -3.285
 _N4258_CORRELATION = 0.01
 LADDER_ROWS = 3492
 
@@ -70,7 +72,9 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
             }
         )
     return replace(
-        catalogue_of({name: {key: [star[key] for star in stars] for key in stars[0]} for name, stars in rows.items()}),
+        catalogue_of(
+            {name: {key: np.array([star[key] for star in stars]) for key in stars[0]} for name, stars in rows.items()}
+        ),
         notes=(f"Left out of the sample: {', '.join(left_out)}.",),
         sources=(
             "Riess et al. 2021, ApJL 908, L6, table 1, as transcribed by B. Lengen",
@@ -123,7 +127,8 @@ def anchor_stars() -> Catalogue:
     paths = downloads.locate(["y", "L", "errors"])
     y, design = ladder()
     if full := ladder_covariance():
-        errors, note = np.sqrt(np.abs(np.diag(full[0]))), f"The anchors use {full[1]}."
+        errors = np.sqrt(np.abs(np.diag(full[0])))
+        note = f"The anchors use {full[1]}."
         blocks = {
             name: full[0][rows, rows] / np.outer(errors[rows], errors[rows]) for name, (rows, _) in ANCHORS.items()
         }

@@ -14,7 +14,8 @@ _SECONDS_BETWEEN_LINES = 15
 
 class _Display:
     def __init__(self) -> None:
-        self.label, self.shown = "", 0.0
+        self.label = ""
+        self.shown = 0.0
         self.bar: tqdm | None = None
 
     def __call__(self, label: str, done: int, total: int) -> None:

@@ -30,6 +30,7 @@ def _identity(part: object) -> bytes:
         )
     if isinstance(part, Sample):
         kept = [] if part.template is None else [part.template]
+        kept += [dict(part.columns)] if part.columns else []
         return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation, *kept])
     if isinstance(part, dict | list | tuple):
         return b"[" + b",".join(map(_identity, part.items() if isinstance(part, dict) else part)) + b"]"
@@ -87,7 +88,9 @@ class Runner:
     def __init__(
         self, key: str, jobs: int, scheduler: str | None, checkpoint: str | Path | None, progress: Progress
     ) -> None:
-        self.jobs, self.scheduler, self.progress = jobs, scheduler, progress
+        self.jobs = jobs
+        self.scheduler = scheduler
+        self.progress = progress
         self.folder = Path(checkpoint, key) if checkpoint else None
 
     @property

@@ -12,7 +12,7 @@ from cepheid_sbi.jobs.common.summary import marginals, relation_summary
 from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
-from likelihood.density.support import require_likelihood
+from likelihood.density.obstacles import require_likelihood
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, MissedMode, Plan
 from simulator.model.file import ModelLike, load_model
@@ -79,7 +79,8 @@ def fit(
     >>> abs(zero_point["mean"] + 6.0) < 3 * zero_point["sd"]
     True
     """
-    model, job = load_model(model), Job(seed, device=device, progress=progress)
+    model = load_model(model)
+    job = Job(seed, device=device, progress=progress)
     require_likelihood(model)
     check_count("The number of chains", chains, 1, 256)
     check_count("The number of draws", 1000 if draws is None else draws, 10, MAX_DRAWS)
@@ -104,14 +105,16 @@ def _other_mode(mode: MissedMode, run: Chains, parameters: dict[str, Json]) -> s
 
 def _convergence(exact: Exact, run: Chains) -> Outcome:
     named = {name: run.draws[..., i].ravel() for i, name in enumerate(run.names)}
-    parameters, (chains, draws) = marginals(named, exact.model, exact.catalogue), run.rows.steps.shape
+    parameters = marginals(named, exact.model, exact.catalogue)
+    (chains, draws) = run.rows.steps.shape
     for name, r_hat, ess in zip(run.names, run.r_hat, run.ess, strict=True):
         parameters[name] |= {"ess": ess, "r_hat": r_hat}
     diagnostics = {"divergences": run.rows.diverging.sum(), "chains": chains, "draws": draws}
     diagnostics |= {"leapfrog_steps": run.rows.steps.mean(), "target_acceptance": run.acceptance}
     rough = [name for name in run.names if name not in run.judged and not parameters[name]["ess"] >= _FEW_EFFECTIVE]
     warnings = [f"These have fewer than {_FEW_EFFECTIVE} effective samples: {', '.join(rough)}."] if rough else []
-    r_hat, ess = run.r_hat.max(), np.min([parameters[name]["ess"] for name in run.judged])
+    r_hat = run.r_hat.max()
+    ess = np.min([parameters[name]["ess"] for name in run.judged])
     found = [
         finding("r_hat", r_hat < MAX_R_HAT, f"R-hat {r_hat:.3f}", f"< {MAX_R_HAT}"),
         finding("ess", ess >= MIN_ESS, f"{ess:,.0f}", f"≥ {MIN_ESS:,}", doubtful=rough),
@@ -126,7 +129,10 @@ def _convergence(exact: Exact, run: Chains) -> Outcome:
 
 @one_blas_thread()
 def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None) -> Result:
-    model, catalogue, likelihood, rng = exact.model, exact.catalogue, exact.likelihood, job.stream("fit")
+    model = exact.model
+    catalogue = exact.catalogue
+    likelihood = exact.likelihood
+    rng = job.stream("fit")
     pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else plan.fewest, log_likelihood)
     weighs_density = model.likelihood == "conditional" and bool(model.campaigns)
 
@@ -141,14 +147,14 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
 
     posterior = ExactPosterior(likelihood)
     run = posterior.sample(catalogue, exact.data, plan, rng, job.show, compile_the_rest)
-    every, outcome, rows = posterior.by_name(run), _convergence(exact, run), run.rows
+    every = posterior.by_name(run)
+    outcome = _convergence(exact, run)
+    rows = run.rows
     draws = {name: every[name] for name in run.names}
     with ThreadPoolExecutor(1) as spare:
         checking = spare.submit(copy_context().run, model_check, model, catalogue, draws, job, check, likelihood.design)
-        distances, by_star = (
-            distance_table(exact, every, rng),
-            exact.pointwise(every, plan.chains) if pointwise else None,
-        )
+        distances = distance_table(exact, every, rng)
+        by_star = exact.pointwise(every, plan.chains) if pointwise else None
         if weighs_density:
             outcome = outcome.joined(check_reliability(likelihood, exact.data, catalogue, every))
     context = {"seed": job.seed, "relation": relation_summary(draws, model, catalogue), **residual_summary(distances)}

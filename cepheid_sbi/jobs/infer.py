@@ -13,7 +13,7 @@ from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
 from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
-from likelihood.density.support import obstacles
+from likelihood.density.obstacles import obstacles
 from likelihood.marginal import over_the_sky
 from sbi_pipeline import reweighting
 from sbi_pipeline.alarm import FALSE_ALARM_RATE
@@ -86,7 +86,8 @@ def infer(
     'npe'
     """
     check_count("The number of draws", draws, 100, MAX_DRAWS)
-    network, job = load_network(network, device=device), Job(seed, device=device, progress=False)
+    network = load_network(network, device=device)
+    job = Job(seed, device=device, progress=False)
     check_count("The number of effective samples", effective or 1, 1, MAX_DRAWS)
     drawn = Drawn(for_model(data, network.model, strict=False), network, max(draws, effective or 0), job)
     if drawn.outside:
@@ -104,8 +105,12 @@ class Drawn:
     """A network's draws for one catalogue, and what its misfit alarm says of that catalogue."""
 
     def __init__(self, catalogue: Catalogue, network: Network, count: int, job: Job) -> None:
-        self.catalogue, self.network, self.job, posterior = catalogue, network, job, network._posterior
-        self.model, self.rng = as_simulated(network.model), job.stream("infer")
+        self.catalogue = catalogue
+        self.network = network
+        self.job = job
+        posterior = network._posterior
+        self.model = as_simulated(network.model)
+        self.rng = job.stream("infer")
         check_design(self.model, posterior.design, catalogue)
         self.design = make_design(self.model, catalogue)
         with np.errstate(all="ignore"):  # a catalogue far from the simulations is the alarm's to report
@@ -151,7 +156,9 @@ class Drawn:
         return Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=found)
 
     def raw(self, check: bool, notes: list[str]) -> Result:
-        model, catalogue, outcome = self.model, self.catalogue, self._outcome().joined(Outcome({}, notes=notes))
+        model = self.model
+        catalogue = self.catalogue
+        outcome = self._outcome().joined(Outcome({}, notes=notes))
         trained = self.network._posterior.design
         if any("OH_err" in own.errors.keys() - trained[name].errors.keys() for name, own in self.design.items()):
             outcome.warnings.append(
@@ -176,26 +183,33 @@ class Drawn:
         log_posterior, draws = over_the_sky(exact.likelihood, exact.data, self.draws, rng)
         log_density = self.log_density
         while True:
-            weighted, count = reweighting.reweight(log_density, log_posterior), len(log_density)
+            weighted = reweighting.reweight(log_density, log_posterior)
+            count = len(log_density)
             needed = wanted / weighted.efficiency
             if needed <= count or count >= MAX_DRAWS or needed > 2 * MAX_DRAWS:
                 return weighted, draws, log_posterior
             more, density = self._draw(min(int(1.1 * needed), MAX_DRAWS) - count)
             posterior, more = over_the_sky(exact.likelihood, exact.data, more, rng)
             draws = {name: np.concatenate([values, more[name]]) for name, values in draws.items()}
-            log_posterior, log_density = np.append(log_posterior, posterior), np.append(log_density, density)
+            log_posterior = np.append(log_posterior, posterior)
+            log_density = np.append(log_density, density)
 
     def reweighted(self, exact: Exact, check: bool, log_likelihood: bool | None = None, wanted: int = 0) -> Result:
-        model, catalogue, rng = self.model, self.catalogue, self.job.stream("reweight")
+        model = self.model
+        catalogue = self.catalogue
+        rng = self.job.stream("reweight")
         weighted, every, log_posterior = self._weighed(exact, wanted, rng)
-        effective, rows = weighted.efficiency * len(log_posterior), weighted.resample(rng)
+        effective = weighted.efficiency * len(log_posterior)
+        rows = weighted.resample(rng)
         parameters = marginals({name: every[name] for name in self.draws}, model, catalogue, weighted.weights)
         for name, raw in self.parameters.items():
             parameters[name] |= {"ess": effective, "raw_mean": raw["mean"], "raw_sd": raw["sd"]}
         outcome = self._outcome().joined(
             Outcome(parameters, {k: v for k, v in weighted._asdict().items() if k != "weights"})
         )
-        k, most, fewest = weighted.pareto_k, reweighting.MAX_PARETO_K, max(wanted, _FEWEST_EFFECTIVE)
+        k = weighted.pareto_k
+        most = reweighting.MAX_PARETO_K
+        fewest = max(wanted, _FEWEST_EFFECTIVE)
         outcome.findings.append(finding("weights", not k > most, f"Pareto k {k:.2f}", f"≤ {most}"))
         outcome.findings.append(finding("effective", not effective < fewest, f"{effective:,.0f}", f"≥ {fewest:,}"))
         relation = relation_summary({name: every[name] for name in self.draws}, model, catalogue, weighted.weights)

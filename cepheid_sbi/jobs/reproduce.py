@@ -76,8 +76,11 @@ def reproduce(
     for preset in (preset for preset in rows if preset not in PUBLISHED):
         raise InputError(f"The paper has no row '{preset}'. {suggest(preset, PUBLISHED)}")
     job = Job(seed, checkpoint=checkpoint, device=device, progress=progress)
-    presets, show = list(dict.fromkeys(rows or PUBLISHED)), job.show
-    published, compared, problems = {}, {}, []
+    presets = list(dict.fromkeys(rows or PUBLISHED))
+    show = job.show
+    published = {}
+    compared = {}
+    problems = []
     for done, preset in enumerate(presets):
         show("Fitting the paper's rows", done, len(presets))
         published[preset], ours = (_fit_once(preset, flag, job) for flag in (True, False))

@@ -17,7 +17,7 @@ from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report import check_sections, result_sections, tables
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.results import Check, Result
-from likelihood.density.support import obstacles
+from likelihood.density.obstacles import obstacles
 from likelihood.numerics.compilation import find_device
 from likelihood.sampling.nuts import Plan
 from simulator.design import make_design
@@ -29,7 +29,8 @@ from validation.outcome import Outcome
 
 _COVERAGE_MOCKS = 1000
 # The widths of a plain fit have a Monte Carlo error of 2%, which would blur the comparison.
-_REFERENCE_DRAWS, _MOST_STARS_FOR_THOSE = 20_000, 1000
+_REFERENCE_DRAWS = 20_000
+_MOST_STARS_FOR_THOSE = 1000
 
 
 def run(
@@ -97,7 +98,8 @@ def run(
     >>> done["nuts"].summary["engine"], done["network"].model == model
     ('nuts', True)
     """
-    model, job = load_model(model), Job(seed, jobs, scheduler, checkpoint, device, progress)
+    model = load_model(model)
+    job = Job(seed, jobs, scheduler, checkpoint, device, progress)
     if is_simple(model):
         raise InputError(
             f"`run` checks a network against a full model. Use `fit` for the {model.likelihood} likelihood."
@@ -126,7 +128,8 @@ def run(
 
 def _gathered(results: dict[str, Result], network: Network, check: Check, notes: list[str]) -> Check:
     """One verdict and one page over all the parts. The first result is the one to quote, and to check the model by."""
-    named, best = {ENGINE_NAMES[key]: result for key, result in results.items()}, next(iter(results.values()))
+    named = {ENGINE_NAMES[key]: result for key, result in results.items()}
+    best = next(iter(results.values()))
     outcome = Outcome(best.summary["parameters"], notes=notes)
     of_the_model = {result.summary["model_check"]["message"] for result in results.values()}
     for label, part in [*((label, result.summary) for label, result in named.items()), (check._title, check.summary)]:

@@ -66,7 +66,8 @@ def simulate(
     >>> mock.counts, mock.truth["M_W"]
     ({'C22': 100, 'C27': 22}, -6.0)
     """
-    model, rng = load_model(model), stream(seed, "mock")
+    model = load_model(model)
+    rng = stream(seed, "mock")
     template = None if like is None else for_model(like, model)
     design = make_design(model, template, stars)
     values = mocks.at_truth(model, populations_of(model, design) | dict(truth or {}), 1, rng)
@@ -76,7 +77,8 @@ def simulate(
         raise InputError(
             f"At this truth almost no star passes the cuts (found {found}). Change {option('truth')} or the cuts."
         )
-    catalogue, notes = made.catalogue(0), [f"A mock catalogue, made with seed {seed}."]
+    catalogue = made.catalogue(0)
+    notes = [f"A mock catalogue, made with seed {seed}."]
     if template is not None and model.likelihood == "conditional":
         catalogue = _as_the_same_stars(catalogue, template, model)
         notes.append("It keeps a catalogue's Milky Way stars, with their parallaxes drawn again.")
@@ -91,4 +93,4 @@ def _as_the_same_stars(mock: Catalogue, template: Catalogue, model: Model) -> Ca
     rows = np.concatenate([np.flatnonzero(template["population"] == name) for name in model.populations])
     text = {key: column for key, column in template.columns.items() if column.dtype.kind != "f"}
     ordered = mock.select(np.argsort(rows))
-    return replace(ordered, columns={**ordered.columns, **text})
+    return replace(ordered, columns={**ordered.columns, **text}, _kept=template._kept)

@@ -21,7 +21,10 @@ from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
 from simulator.support.spelling import option
 
-_DEFAULT_SIMULATIONS, _DEFAULT_WITH_ANCHORS, _DEFAULT_IF_CONDITIONAL, _FEWEST = 300_000, 180_000, 60_000, 500
+_DEFAULT_SIMULATIONS = 300_000
+_DEFAULT_WITH_ANCHORS = 180_000
+_DEFAULT_IF_CONDITIONAL = 60_000
+_FEWEST = 500
 
 
 class Budget(NamedTuple):
@@ -94,7 +97,8 @@ def train(
     >>> rough.summary["training"]["simulations"]
     1000
     """
-    model, job = load_model(model), Job(seed, jobs, scheduler, checkpoint, device, progress)
+    model = load_model(model)
+    job = Job(seed, jobs, scheduler, checkpoint, device, progress)
     catalogue = None if data is None else for_model(data, model)
     return train_for(
         model, make_design(model, catalogue, stars, error_scale), catalogue, Budget(simulations, epochs, rounds), job
@@ -102,7 +106,8 @@ def train(
 
 
 def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget: Budget, job: Job) -> Network:
-    is_conditional, (simulations, epochs, rounds) = model.likelihood == "conditional", budget
+    is_conditional = model.likelihood == "conditional"
+    (simulations, epochs, rounds) = budget
     if simulations is None:
         forward = _DEFAULT_WITH_ANCHORS if model.anchors else _DEFAULT_SIMULATIONS
         simulations = _DEFAULT_IF_CONDITIONAL if is_conditional else forward
@@ -117,9 +122,13 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
         raise InputError(f"A conditional model keeps its stars' own errors. Leave out {option('error-scale')}.")
     if not is_conditional and any(np.isnan(e).any() for sample in design.values() for e in sample.errors.values()):
         raise InputError('A forward network needs a metallicity for every star. Leave those out, or use "conditional".')
-    if rounds == 1 or catalogue is None or _left_by_format_1(model, design, simulations, job):
+    # A training that the first release left unfinished is finished as it was begun, in one round.
+    if (left := job.runner("train", model, design, simulations, job.seed)).has_begun:
+        return Network(model, _trained(model, design, simulations, epochs, job, left, format=1))
+    if rounds == 1 or catalogue is None:
         return Network(model, _one_round(model, design, simulations, epochs, job))
-    first, region = max(int(FIRST_ROUND_SHARE * simulations), _FEWEST), {}
+    first = max(int(FIRST_ROUND_SHARE * simulations), _FEWEST)
+    region = {}
     rough = _one_round(model, design, first, epochs, job)
     summaries = rough.summarise(as_batch(catalogue), make_design(model, catalogue))
     if not rough.misfit(summaries)[1]:  # of a catalogue that sets off the alarm, its draws say nothing
@@ -130,17 +139,23 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
     return Network(model, second, region)
 
 
-def _left_by_format_1(model: Model, design: Design, simulations: int, job: Job) -> Runner | None:
-    """A training that the first release left unfinished. It is finished as it was begun, in one round."""
-    runner = job.runner("train", model, design, simulations, job.seed)
-    return runner if runner.has_begun else None
-
-
 def _one_round(
     model: Model, design: Design, simulations: int, epochs: int, job: Job, alarm: Alarm | None = None
 ) -> NeuralPosterior:
-    earlier = _left_by_format_1(model, design, simulations, job)
-    runner = earlier or job.runner("train", model, design, simulations, job.seed, FORMAT)
+    runner = job.runner("train", model, design, simulations, job.seed, FORMAT)
+    return _trained(model, design, simulations, epochs, job, runner, FORMAT, alarm)
+
+
+def _trained(
+    model: Model,
+    design: Design,
+    simulations: int,
+    epochs: int,
+    job: Job,
+    runner: Runner,
+    format: int,
+    alarm: Alarm | None = None,
+) -> NeuralPosterior:
     state = f"training-{epochs}"
     return neural_posterior.train(
         model,
@@ -152,6 +167,6 @@ def _one_round(
         run=runner,
         checkpoint=Checkpoint(runner.load(state), lambda chunk: runner.keep(state, chunk)),
         progress=job.show,
-        format=1 if earlier else FORMAT,
+        format=format,
         alarm=alarm,
     )

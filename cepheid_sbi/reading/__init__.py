@@ -35,6 +35,7 @@ def read_catalogue(
     names: str | Sequence[str] = (),
     gaia_zero_point: bool = False,
     magnitude: str | None = None,
+    keep: str | Sequence[str] = (),
 ) -> Catalogue:
     """Read a table of Cepheids. Its format is told from its content, and its columns from their names.
 
@@ -61,7 +62,7 @@ def read_catalogue(
     covariances : dict, optional
         By anchor, the covariance of its magnitudes in mag²: an array, or a .npy, FITS or text file.
     covariates : str or sequence of str, default none
-        Further columns to keep, with their errors.
+        Further columns to keep with their errors, for a model's [covariates].
     encoding : str, optional
         Of a text file that is not Unicode.
     null : str, float or a sequence of them, default none
@@ -76,6 +77,8 @@ def read_catalogue(
         Apply the correction of Lindegren et al. (2021) to raw parallaxes from the Gaia archive.
     magnitude : str, optional
         What the table's own mW is: its band, as in "G", or its whole definition, written as for `wesenheit`.
+    keep : str or sequence of str, default none
+        Further columns to keep as they are, of numbers or of text. The bands behind mW, E(B−V) and RUWE always are.
 
     Returns
     -------
@@ -94,8 +97,8 @@ def read_catalogue(
     >>> cs.read_catalogue(stars, columns={"mW": "mh", "mW_err": 0.02})["logP"].round(2)
     array([1.  , 0.74])
     """
-    where, exclude, include, covariates = (
-        [x] if isinstance(x, str) else x for x in (where, exclude, include, covariates)
+    where, exclude, include, covariates, keep = (
+        [x] if isinstance(x, str) else x for x in (where, exclude, include, covariates, keep)
     )
     options = Options(
         columns=columns,
@@ -115,6 +118,7 @@ def read_catalogue(
         names=[name.strip() for name in (names.split(",") if isinstance(names, str) else names)],
         gaia_zero_point=gaia_zero_point,
         magnitude=magnitude,
+        keep=keep,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

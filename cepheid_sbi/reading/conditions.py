@@ -53,7 +53,9 @@ def meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
     """The rows that meet every condition. A blank number meets none."""
     kept = np.ones(len(raw), bool)
     for condition in conditions:
-        column, test, value = raw.find(condition.column), _TESTS[condition.test], condition.value
+        column = raw.find(condition.column)
+        test = _TESTS[condition.test]
+        value = condition.value
         text = raw.text(column)
         raw.used.add(column)
         if test in (operator.eq, operator.ne) and (value in text or not is_number(value)):
@@ -97,7 +99,8 @@ def _ratio(values: np.ndarray, quantity: np.ndarray) -> float | None:
 
 def _as_cut(limit: Limit, parallax: np.ndarray, error: np.ndarray) -> tuple[str, float] | None:
     """The key and threshold of the cut, if the column is the parallax, its signal-to-noise, or the inverse of one."""
-    is_lower, value = limit.condition.test[0] == ">", to_number(limit.condition.value)
+    is_lower = limit.condition.test[0] == ">"
+    value = to_number(limit.condition.value)
     for name, quantity in (("parallax", parallax), ("fractional_parallax_error", error / parallax)):
         if ratio := _ratio(limit.values, quantity):
             return f"{name}_{'min' if is_lower else 'max'}", value / ratio

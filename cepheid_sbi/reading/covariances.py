@@ -29,7 +29,8 @@ def _load(source: Matrix) -> np.ndarray:
 
 def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue:
     """Each matrix is over a population's rows as the table has them; its diagonal gives `mW_err`."""
-    errors, correlations = np.full(len(catalogue), np.nan), dict(catalogue.correlations)
+    errors = np.full(len(catalogue), np.nan)
+    correlations = dict(catalogue.correlations)
     for name, stored in correlations.items():
         if np.ndim(stored) and np.shape(stored)[0] != catalogue.counts.get(name):
             raise InputError(
@@ -38,7 +39,8 @@ def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue
     for name, source in covariances.items():
         if name not in catalogue.counts:
             raise InputError(f"No population '{name}' for the covariance. {suggest(name, catalogue.counts)}")
-        matrix, count = _load(source), catalogue.counts[name]
+        matrix = _load(source)
+        count = catalogue.counts[name]
         if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=1e-12):
             raise InputError(f"The covariance of {name} must be symmetric and {count} × {count}; it is {matrix.shape}.")
         if np.any(np.diag(matrix) <= 0):

@@ -13,12 +13,13 @@ from cepheid_sbi.data import sh0es
 from cepheid_sbi.reading import conditions, covariances, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.options import Options
-from cepheid_sbi.reading.quantities import galaxies, labels, magnitudes, positions, types, zero_point
+from cepheid_sbi.reading.quantities import galaxies, kept, labels, magnitudes, positions, types, zero_point
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables import files, libraries, several
+from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from cepheid_sbi.storage.catalogue_file import Header
-from simulator.catalogue import UNITS, Catalogue, join, with_notes, with_warnings
+from simulator.catalogue import UNITS, Catalogue, join, with_kept, with_notes, with_warnings
 from simulator.magnitude import SH0ES
 from simulator.model.description import Model
 from simulator.support.errors import MAX_STARS, InputError, check_count
@@ -62,6 +63,7 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
     raw.keep(wanted)
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused by row below
         catalogue = _measured(named.select(wanted), found, options, conditions.limits_among(raw, on_the_table))
+        catalogue = _with_further_columns(catalogue, found, model, options)
     if not (options.population or options.covariances or found.has("population")):
         catalogue = galaxies.with_clouds_apart(catalogue, labels.default_population(model))
     catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
@@ -71,12 +73,22 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
     return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if i not in raw.used])
 
 
+def _with_further_columns(catalogue: Catalogue, found: Columns, model: Model | None, options: Options) -> Catalogue:
+    """Those that are always kept, those that were asked for, and those of the table that the model's terms read."""
+    of_terms = [name for term in (model.further_terms if model else ()) for name in term.table_columns]
+    asked = [*options.keep, *(name for name in of_terms if name in found.raw.names and name not in catalogue.columns)]
+    columns = kept.kept_columns(found, options.wesenheit or options.magnitude, asked)
+    return with_notes(with_kept(replace(catalogue, _kept=()), columns), *found.raw.notes)
+
+
 def _meeting_later(catalogue: Catalogue, raw: RawTable, later: list[Condition]) -> Catalogue:
     """Conditions on columns that the reader has made, such as `population`."""
     if not later:
         return catalogue
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {**catalogue.columns, "parallax_over_error": catalogue["parallax"] / catalogue["parallax_err"]}
+    columns = {"period": 10 ** catalogue["logP"]} | columns
+    columns |= {own.column: columns["EBV"] for own in later if "EBV" in columns and simplify(own.column) == "ebv"}
     made = libraries.from_columns(raw.source, list(columns), list(columns.values()), [""] * len(columns))
     for condition in later:
         if not condition.is_about(made):
@@ -166,7 +178,8 @@ def _covariates(raw: RawTable, model: Model | None, options: Options) -> list[st
     """Those asked for, the model's, and any that one of our own catalogues carries."""
     names = [*options.covariates, *(model.covariates if model else ())]
     if raw.header:
-        names += [name for name in raw.names if f"{name}_err" in raw.names and name not in UNITS]
+        others = {*UNITS, *raw.header.details._kept}
+        names += [name for name in raw.names if f"{name}_err" in raw.names and name not in others]
     return list(dict.fromkeys(names))
 
 
@@ -187,7 +200,8 @@ def _wanted_rows(raw: RawTable, names: np.ndarray, asked: list[Condition], exclu
 
 
 def _measured(named: Catalogue, found: Columns, options: Options, limits: list[conditions.Limit]) -> Catalogue:
-    raw, logP = found.raw, found.log_period()
+    raw = found.raw
+    logP = found.log_period()
     mW, mW_err = (
         magnitudes.wesenheit(found, options.wesenheit) if options.wesenheit else map(found.numbers, ("mW", "mW_err"))
     )

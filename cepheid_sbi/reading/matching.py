@@ -8,7 +8,7 @@ from cepheid_sbi.reading import real_sample
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
-from simulator.catalogue import Catalogue, with_notes, with_warnings
+from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.priors import Prior
@@ -26,17 +26,18 @@ def _needs_positions(model: Model, name: str) -> bool:
         for_density = in_a_disc or bool(model.gates(name, "extinction"))
     else:
         for_density = in_a_disc and not is_simple(model)
-    return model.galaxy.use_positions and bool(for_density or model.sky_errors or model.linear_terms(name)[0].gradient)
+    return model.galaxy.use_positions and bool(for_density or model.sky_errors or model.metallicity_of(name).gradient)
 
 
 def _needs(model: Model, name: str) -> dict[str, str]:
     """The columns that a population must have, each with the way to do without."""
     table = f"[{'anchors' if name in model.anchors else 'campaigns'}.{name}]"
     needs = {
-        term.column: f"leave {name} out of [covariates.{term.column}] populations"
-        for term in model.linear_terms(name)[1:]
+        term.column: f"leave {name} out of [covariates.{term.column}] populations" for term in model.covariates_of(name)
     }
-    metallicity = model.linear_terms(name)[0]
+    for term in model.terms_of(name):
+        needs |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in ("from_pivot", "OH")}
+    metallicity = model.metallicity_of(name)
     if metallicity.measured != "absent" and (is_simple(model) or not metallicity.gradient):
         needs["OH"] = f'set metallicity = "absent" under {table} in the model file'
     if name in model.campaigns:
@@ -93,12 +94,22 @@ def _undeclared_cuts(catalogue: Catalogue, model: Model) -> list[str]:
     ]
 
 
+def _with_derived_columns(catalogue: Catalogue, model: Model) -> Catalogue:
+    for term in model.further_terms:
+        catalogue = with_kept(catalogue, term.derived(catalogue.columns))
+        if text := [key for key in term.reads if key in catalogue.columns and catalogue[key].dtype.kind != "f"]:
+            raise InputError(f"The term '{term.key}' needs numbers, and the column '{text[0]}' holds text.")
+    return catalogue
+
+
 def _metallicity_errors(
     catalogue: Catalogue, model: Model, name: str, errors: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """With the model's error where a star has none of its own."""
-    member, term = catalogue["population"] == name, model.linear_terms(name)[0]
-    blank, notes = member & np.isnan(errors) & ~np.isnan(catalogue["OH"]), []
+    member = catalogue["population"] == name
+    term = model.metallicity_of(name)
+    blank = member & np.isnan(errors) & ~np.isnan(catalogue["OH"])
+    notes = []
     if term.measured == "noisy" and blank.any() and not np.isnan(errors[member]).all():
         notes.append(f"{blank.sum()} {name} stars take the model's error on OH, {term.error:g}.")
     if (term.measured == "exact" or (is_simple(model) and name in model.campaigns)) and not np.isnan(
@@ -113,7 +124,9 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     catalogue = real_sample.as_the_model_needs(_under_the_default_name(catalogue, model), model)
     catalogue = with_warnings(for_modes_of(model, catalogue), *_undeclared_cuts(catalogue, model))
     _check_populations(catalogue, model)
-    columns, notes = dict(catalogue.columns), []
+    catalogue = _with_derived_columns(catalogue, model)
+    columns = dict(catalogue.columns)
+    notes = []
     reasons: dict[str, np.ndarray] = {}
     for name in model.populations:
         member = catalogue["population"] == name
@@ -121,9 +134,8 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             blank = np.isnan(columns.get(key, np.nan)) & member
             if blank.sum() == member.sum():
                 what = {"l": "sky positions", "OH": "metallicities"}.get(key, f"column {key}")
-                raise InputError(
-                    f"The catalogue has no {what} for {name}. Point to them with {option('column')}, or {mend}."
-                )
+                how = option("keep", key) if key in model.copied_columns(name) else option("column")
+                raise InputError(f"The catalogue has no {what} for {name}. Point to them with {how}, or {mend}.")
             reasons[f"no {key}"] = reasons.get(f"no {key}", False) | blank
         if "OH_err" in columns:
             columns["OH_err"], said = _metallicity_errors(catalogue, model, name, columns["OH_err"])
@@ -131,10 +143,9 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
         if "OH" not in _needs(model, name) and model.populations[name].metallicity != "absent":
             if (unknown := member & np.isnan(catalogue["OH"])).sum() == member.sum():
                 raise InputError(f'The catalogue has no metallicities for {name}. Set metallicity = "absent" for it.')
-            notes += [f"{unknown.sum()} {name} stars have no metallicity, and take the gradient's."] * bool(
-                unknown.any()
-            )
-        for term in model.linear_terms(name)[1:]:
+            if unknown.any():
+                notes.append(f"{unknown.sum()} {name} stars have no metallicity, and take the gradient's.")
+        for term in model.covariates_of(name):
             errors = columns.get(f"{term.column}_err", np.full(len(catalogue), np.nan))
             if (blank := member & np.isnan(errors)).any():
                 notes.append(f"{blank.sum()} {name} stars take the model's error on {term.column}, {term.error:g}.")
@@ -156,7 +167,8 @@ def _likely_range(model: Model, name: str) -> tuple[float, float]:
 
 def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
     for name in model.anchors if is_simple(model) else model.populations:
-        stars, faults = catalogue.select(catalogue["population"] == name), {}
+        stars = catalogue.select(catalogue["population"] == name)
+        faults = {}
         cancels = model.likelihood == "conditional" and name in model.campaigns
         with np.errstate(divide="ignore"):
             seen = {

@@ -30,3 +30,4 @@ class Options:
     names: Sequence[str] = ()
     gaia_zero_point: bool = False
     magnitude: str | None = None
+    keep: Sequence[str] = ()

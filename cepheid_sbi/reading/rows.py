@@ -13,7 +13,9 @@ from simulator.support.spelling import option
 
 _MOST_LISTED = 200
 _MOST_WITHOUT_A_TOTAL = 10
-_LARGEST_ERROR, _LARGEST_UNSTATED_ERROR = 8.0, 2.0  # mas; Hipparcos's errors are about 2, and Gaia's 10 to 100 µas
+# mas; Hipparcos's errors are about 2, and Gaia's 10 to 100 µas
+_LARGEST_ERROR = 8.0
+_LARGEST_UNSTATED_ERROR = 2.0
 
 
 def not_excluded(names: np.ndarray, excluded: Collection[str], source: str) -> np.ndarray:
@@ -56,7 +58,8 @@ def blanks(catalogue: Catalogue) -> dict[str, np.ndarray]:
 def usable(catalogue: Catalogue, label: Callable[[int], str]) -> Catalogue:
     """Without the rows that lack what every model needs. A row that cannot be right is an error."""
     reasons = blanks(catalogue)
-    left, kept = without(catalogue, reasons, label), np.flatnonzero(~np.any(list(reasons.values()), axis=0))
+    left = without(catalogue, reasons, label)
+    kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
     refuse_wrong_rows(left, lambda row: label(kept[row]))
     return left
 

@@ -23,7 +23,8 @@ def overlay(
 ) -> Section:
     first = next(iter(results.values()))
     posteriors = {label: (result.draws, result.model) for label, result in results.items()}
-    shown, truth = list(names or leading(list(first.draws), first.model)), first.catalogue.truth
+    shown = list(names or leading(list(first.draws), first.model))
+    truth = first.catalogue.truth
     text = "68% and 95% contours." + (" Dotted lines mark the truth." if truth else "")
     return Section(
         title, text, figures={name: lambda: posterior_figures.corner(posteriors, shown, truth, first.catalogue.band)}
@@ -41,7 +42,8 @@ def predictive(outcome: Prediction) -> Section:
 
 
 def coverage(outcome: MockOutcome, model: Model) -> list[Section]:
-    ranks, controls = outcome.by_mock, outcome.diagnostics["controls"]
+    ranks = outcome.by_mock
+    controls = outcome.diagnostics["controls"]
     shared = {name: ranks[name] for name in leading(list(ranks), model)}
     rows = [[name, control["p_value"], "yes" if control["failed"] else "no"] for name, control in controls.items()]
     return [

@@ -5,11 +5,11 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from cepheid_sbi.report import side_by_side, tables, verdict
+from cepheid_sbi.report import tables, verdict
 from simulator.support.storage import write_atomically
 from validation.outcome import Json
 
@@ -46,7 +46,7 @@ def draw(section: Section, name: str) -> "Figure":
         return section.figures[name]()
 
 
-def _save_figure(section: Section, stem: Path) -> None:
+def _saved(section: Section, stem: Path) -> _Picture:
     from cepheid_sbi.report.figures.style import journal_style
 
     stem.parent.mkdir(exist_ok=True)
@@ -56,9 +56,6 @@ def _save_figure(section: Section, stem: Path) -> None:
         figure.savefig(stem.with_suffix(".png"), dpi=_DOTS_AN_INCH, pil_kwargs={"compress_level": 3})
         figure.set_layout_engine("none")  # it is laid out now
         figure.savefig(stem.with_suffix(".pdf"), dpi=_DOTS_AN_INCH)
-
-
-def _picture(stem: Path) -> _Picture:
     png = stem.with_suffix(".png").read_bytes()
     dots = int.from_bytes(png[16:20])  # its width, from the header
     return _Picture(stem.name, base64.b64encode(png).decode(), round(130 * dots / _DOTS_AN_INCH))
@@ -86,20 +83,12 @@ def fragment(summary: Json, table: tables.Table) -> str:
     return _templates().get_template("verdict.html").render(summary=summary, table=table)
 
 
-def write(
-    folder: Path,
-    title: str,
-    summary: Json,
-    table: tables.Table,
-    sections: Iterable[Section],
-    meanwhile: Callable[[], object] = lambda: None,
-) -> None:
-    """`meanwhile` may run while the figures are drawn."""
+def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
     (folder / "table.tex").write_text(tables.as_latex(table, tables.band_of(summary)), "utf-8")
     (folder / "table.csv").write_text(tables.as_csv(table), "utf-8")
-    stems = [(section, [folder / "figures" / name for name in section.figures]) for section in sections]
-    side_by_side.run([*(partial(_save_figure, section, stem) for section, own in stems for stem in own), meanwhile])
-    drawn = [(section, list(map(_picture, own))) for section, own in stems]
+    drawn = [
+        (section, [_saved(section, folder / "figures" / name) for name in section.figures]) for section in sections
+    ]
     html = _templates().get_template("page.html").render(title=title, summary=summary, table=table, sections=drawn)
     (folder / "report.html").write_text(html, "utf-8")
 

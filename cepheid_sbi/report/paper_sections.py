@@ -41,7 +41,8 @@ def of_results(results: Mapping[str, Fitted], seed: int) -> Iterator[Section]:
 
 def _of_main(main: dict[str, Fitted], misspecified: dict[str, Fitted], seed: int) -> Iterator[Section]:
     preset, result = next(iter(main.items()))
-    model, catalogue = result.model, result.catalogue
+    model = result.model
+    catalogue = result.catalogue
     figures = {
         "map": lambda: star_figures.galactic_map(catalogue, model, model.values({}), result.distances),
         "distributions": lambda: star_figures.distributions(catalogue, list(model.campaigns)),
@@ -53,10 +54,8 @@ def _of_main(main: dict[str, Fitted], misspecified: dict[str, Fitted], seed: int
         p: check_predictive(r.model, r.catalogue, r.draws, stream(seed, "predictive"))
         for p, r in ({preset: result} | misspecified).items()
     }
-    observed, predicted = (
-        checks[preset].observed,
-        {p: check.predicted for p, check in checks.items()},
-    )
+    observed = checks[preset].observed
+    predicted = {p: check.predicted for p, check in checks.items()}
     rows = [
         [p, name, row["ks_p"], row["p_value"]] for p, check in checks.items() for name, row in check.parameters.items()
     ]

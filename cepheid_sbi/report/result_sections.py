@@ -14,7 +14,8 @@ _MOST_STARS_LISTED = 500
 
 
 def _sources(result: Fitted) -> list[str]:
-    model, engine = result.model, result.summary["engine"]
+    model = result.model
+    engine = result.summary["engine"]
     sources = [CITATION, *result.catalogue.sources]
     sources += (
         ["Phan, Pradhan & Jankowiak 2019 (NumPyro)", "Hoffman & Gelman 2014 (NUTS)"]
@@ -48,7 +49,8 @@ def _distances(result: Fitted) -> Iterator[Section]:
 
 def _outliers(result: Fitted) -> Iterator[Section]:
     if result.distances is not None and "outlier_probability" in result.distances.colnames:
-        keys, chance = ["name", "population", "outlier_probability"], result.distances["outlier_probability"]
+        keys = ["name", "population", "outlier_probability"]
+        chance = result.distances["outlier_probability"]
         likely = result.distances[np.argsort(-chance)[: min(np.sum(chance > 0.5), _MOST_STARS_LISTED)]]
         text = (
             f"{np.sum(chance > 0.5)} stars are more likely than not to be outliers. None was removed: each counts for "
@@ -59,7 +61,9 @@ def _outliers(result: Fitted) -> Iterator[Section]:
 
 
 def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
-    model, catalogue, summary = result.model, result.catalogue, result.summary
+    model = result.model
+    catalogue = result.catalogue
+    summary = result.summary
     values = model.values({name: float(np.mean(draws)) for name, draws in result.draws.items()})
     if corner:
         yield check_sections.overlay({"Posterior": result})

@@ -58,7 +58,8 @@ def cell_text(cell: Cell) -> str:
 
 
 def _estimate(described: Json, prefix: str = "") -> Estimate | None:
-    mean, sd = described.get(f"{prefix}mean"), described.get(f"{prefix}sd")
+    mean = described.get(f"{prefix}mean")
+    sd = described.get(f"{prefix}sd")
     return None if mean is None or sd is None else Estimate(mean, sd, described.get(f"{prefix}text", ""))
 
 

@@ -14,7 +14,8 @@ def in_brief(summary: Json) -> str:
     if not summary["passed"]:
         return "Failed."
     if summary.get("inconclusive"):
-        mocks, needed = summary["diagnostics"]["mocks"], summary["mocks_needed"]
+        mocks = summary["diagnostics"]["mocks"]
+        needed = summary["mocks_needed"]
         return f"The check is inconclusive: {mocks:,} mocks are too few to tell. Use at least {needed:,}."
     if _is_a_posterior(summary) and _model_status(summary) == "not checked":
         return "Passed, but the model was not checked."

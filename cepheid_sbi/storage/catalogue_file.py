@@ -12,7 +12,7 @@ import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.storage.folders import write_file
-from simulator.catalogue import UNITS, Catalogue
+from simulator.catalogue import UNITS, Catalogue, kept_in
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
@@ -66,6 +66,7 @@ def header_of(catalogue: Catalogue) -> Json:
     details |= {"magnitude": catalogue.magnitude} if catalogue.magnitude else {}
     if catalogue.parallax_cuts:
         details["parallax_cuts"] = {name: dict(cut) for name, cut in catalogue.parallax_cuts.items()}
+    details |= {"kept": list(kept)} if (kept := kept_in(catalogue)) else {}
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
     return {"truth": dict(catalogue.truth), HEADER_KEY: details}
 
@@ -90,6 +91,7 @@ def read_header(header: Json, source: str) -> Header | None:
             gaia_zero_point=details.get("gaia_zero_point", "unknown"),
             band=str.strip(details.get("band", "")),
             _overtone_periods=details.get("overtone_periods") is True,
+            _kept=tuple(map(str, details.get("kept", ()))),
             magnitude=str.strip(details.get("magnitude", "")),
             parallax_cuts={
                 str(name): {key: float(cut[key]) for key in ("at", "width")}

@@ -17,11 +17,14 @@ NAMES = re.compile(r"(posterior|by_chain)\.(paramnames|ranges)|posterior\.txt|by
 
 def write(folder: Path, fitted: Fitted, labels: Mapping[str, str]) -> None:
     folder.mkdir()
-    values, stats, text = np.column_stack(list(fitted.draws.values())), fitted._sample_stats, io.StringIO()
+    values = np.column_stack(list(fitted.draws.values()))
+    stats = fitted._sample_stats
+    text = io.StringIO()
     minus_log_posterior = -stats["lp"].ravel() if stats is not None and "lp" in stats else np.zeros(len(values))
     np.savetxt(text, np.column_stack([np.ones(len(values)), minus_log_posterior, values]), "%.9g")
     (folder / "posterior.txt").write_text(text.getvalue())
-    lines, length = text.getvalue().splitlines(keepends=True), next(iter(fitted._by_chain.values())).shape[1]
+    lines = text.getvalue().splitlines(keepends=True)
+    length = next(iter(fitted._by_chain.values())).shape[1]
     for chain, start in enumerate(range(0, len(lines), length), 1):
         (folder / f"by_chain_{chain}.txt").write_text("".join(lines[start : start + length]))
     names: dict[str, str] = {}

@@ -15,7 +15,9 @@ from simulator.support.storage import sha256
 from validation.outcome import Json
 
 FORMAT = 1  # of results and checks
-SUMMARY, NETWORK, WEIGHTS = "summary.json", "network.json", "weights.safetensors"
+SUMMARY = "summary.json"
+NETWORK = "network.json"
+WEIGHTS = "weights.safetensors"
 
 
 def versions() -> dict[str, str]:

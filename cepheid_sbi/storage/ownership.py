@@ -13,7 +13,8 @@ _PAGE_FILES = ("report.html", "table.tex", "table.csv")
 _RESULT_FILES = ("posterior.nc", "model.toml", "catalogue.ecsv", "distances.ecsv")
 # Subfolders that are made from a result, or are parts of a run, and so go with it.
 _PARTS = ("nuts", "npe", "npe-reweighted", "network", "compare", "coverage", "predictive", "robustness", "h0")
-_JOB, _CHUNK = re.compile(r"[0-9a-f]{16}"), re.compile(r"\.?(chunk|training)-\d+\.npz(\.[0-9a-f]{32}\.tmp)?")
+_JOB = re.compile(r"[0-9a-f]{16}")
+_CHUNK = re.compile(r"\.?(chunk|training)-\d+\.npz(\.[0-9a-f]{32}\.tmp)?")
 
 
 def _content(path: Path) -> bytes:
@@ -44,7 +45,8 @@ def is_ours(folder: Path) -> bool:
 
 
 def our_files(folder: Path) -> Iterator[Path]:
-    manifest, page = _manifest(folder / SUMMARY), _page(folder)
+    manifest = _manifest(folder / SUMMARY)
+    page = _page(folder)
     if manifest or page:
         listed = manifest.get("files", _RESULT_FILES if (folder / "posterior.nc").exists() else ())
         read_back = [name for name in _RESULT_FILES if isinstance(listed, dict | tuple) and name in listed]

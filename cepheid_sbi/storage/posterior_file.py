@@ -18,7 +18,8 @@ def write(path: Path, fitted: Fitted) -> list[str]:
     import h5netcdf
     import h5py
 
-    columns, pointwise = fitted.catalogue.columns, fitted._log_likelihood
+    columns = fitted.catalogue.columns
+    pointwise = fitted._log_likelihood
     groups: dict[str, tuple[tuple[str, ...], Mapping[str, np.ndarray] | None]] = {
         "posterior": (_BY_DRAW, fitted._by_chain),
         "sample_stats": (_BY_DRAW, fitted._sample_stats),

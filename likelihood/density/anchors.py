@@ -1,4 +1,4 @@
-"""An anchor galaxy's Cepheids: one distance, and correlated magnitude errors."""
+"""The stars of a group, such as an anchor galaxy: one distance, and correlated magnitude errors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,57 +11,82 @@ from simulator.catalogue import Stars
 from simulator.design import Sample
 from simulator.model.description import Model
 from simulator.physics import Array, Values
-from simulator.pieces import metallicity, scatter
-from simulator.pieces.relation import absolute_magnitude, relation_of
+from simulator.pieces import metallicity
+from simulator.pieces.population import Group, group_of
 from simulator.support.errors import InputError
+
+_ROTATED = "rotated "  # in front of a column's name
+
+
+def has_one_variance(group: Group, errors: Stars) -> bool:
+    """Whether every star adds the same variance to the catalogue's, which leaves the covariance's axes as they are."""
+    relation = group.relation
+    noisy = {noisy.column for noisy in relation.noisy}
+    if group.scatter.terms or any(noisy.intersection(term.reads) for term in relation.terms):
+        return False
+    return all(
+        np.ptp(errors[own.errors]) == 0 for own in relation.noisy if own.measured == "noisy" and own.errors in errors
+    )
 
 
 def prepare_anchor(model: Model, name: str, stars: Stars, sample: Sample) -> Stars:
     """Rotate the columns into the covariance's eigenbasis once, so that each evaluation is O(N).
 
-    If the stars' metallicity errors differ, the residuals have to be rotated in every evaluation instead.
+    That needs columns which no parameter moves but by a factor. Otherwise each evaluation rotates the residuals.
     """
-    errors = {key: stars[key] for key in sample.errors if key != "mW_err"}
-    correlated = np.any(sample.correlation)
-    eigenvalues, eigenvectors = sample.eigensystem if correlated else (stars["mW_err"] ** 2, None)
-    variances = eigenvalues - model.anchors[name].scatter_in_errors ** 2
-    if variances.min() + model.range_of(f"{name}.sigma_int")[0] ** 2 <= 0:
+    group = group_of(model, name)
+    relation = group.relation
+    variances, axes = sample.eigensystem if np.any(sample.correlation) else (stars["mW_err"] ** 2, None)
+    if variances.min() - group.distance.scatter_in_errors**2 + model.range_of(group.scatter.intrinsic)[0] ** 2 <= 0:
         raise InputError(
             f"The covariance of {name} is not positive definite once the model's scatter_in_errors is taken out "
             "and its smallest sigma_int put in. Lower scatter_in_errors, or raise the bound on sigma_int."
         )
-    columns = {key: stars[key] for key in ("mW", "logP", *(term.column for term in model.linear_terms(name)))}
-    slots = np.arange(slots_for(count := len(variances)))
+    count = len(variances)
+    slots = np.arange(slots_for(count))
 
     def padded(columns: Stars) -> Stars:
         return {key: column[slots % count] for key, column in columns.items()}
 
+    errors = {key: stars[key] for key in sample.errors if key != "mW_err"}
+    read = [key for term in model.terms_of(name) for key in term.reads if key in stars]
+    columns = {key: stars[key] for key in ("mW", "logP", *(noisy.column for noisy in relation.noisy), *read)}
     prepared = padded(columns | {"variances": variances}) | {"valid": 1.0 * (slots < count)}
-    if any(np.ptp(error) > 0 for error in errors.values()):
-        axes = {} if eigenvectors is None else {"eigenvectors": np.pad(eigenvectors, (0, len(slots) - count))}
-        return prepared | padded(errors) | axes
-    columns |= {"one": np.ones(len(variances)), "logP": relation_of(model, name).from_pivot(stars["logP"])}
-    rotated = {key: column @ eigenvectors if correlated else column for key, column in columns.items()}
-    return prepared | {key: error[0] for key, error in errors.items()} | {"rotated": padded(rotated)}
+    if not has_one_variance(group, errors) or relation.metallicity.offsets:
+        return prepared | padded(errors) | ({} if axes is None else {"axes": np.pad(axes, (0, len(slots) - count))})
+    by_coefficient = relation.columns(stars, stars) | {"mW": stars["mW"]}
+    rotated = {_ROTATED + key: np.broadcast_to(column, count) for key, column in by_coefficient.items()}
+    if axes is not None:
+        rotated = {key: column @ axes for key, column in rotated.items()}
+    return prepared | {key: error[0] for key, error in errors.items()} | padded(rotated)
 
 
 def residuals(model: Model, name: str, values: Values, stars: Stars) -> tuple[Array, Array]:
-    """The magnitudes less the relation and the distance modulus, and their variances, both in the eigenbasis."""
-    modulus, (part,) = values[f"{name}.mu"] + model.pivot_offset(name, values), scatter.components(model, name, values)
-    if "rotated" not in stars:
-        absolute, blur = absolute_magnitude(model, name, values, stars)
-        residual = stars["mW"] - absolute - modulus
-        if (axes := stars.get("eigenvectors")) is not None:  # of the metallicities' blur, this keeps the diagonal
-            residual, blur = (residual[:, None] * axes).sum(axis=0), (blur[:, None] * axes**2).sum(axis=0)
-        return residual, stars["variances"] + part.variance + blur
-    relation, rotated, variance = relation_of(model, name), stars["rotated"], part.variance
-    level, residual = values[relation.zero_point] + modulus, rotated["mW"] - values[relation.slope] * rotated["logP"]
-    for term in model.linear_terms(name):
-        gain, coefficient = metallicity.gain_of(term, values, stars), values[term.coefficient]
-        level += coefficient * (1 - gain) * values[term.mu]
-        residual -= coefficient * gain * rotated[term.column]
-        variance += coefficient**2 * (1 - gain) * values[term.sigma] ** 2
-    return residual - level * rotated["one"], stars["variances"] + variance
+    """The magnitudes less their predictions, and their variances, both in the eigenbasis."""
+    group = group_of(model, name)
+    if _ROTATED + "mW" in stars:
+        return _from_rotated_columns(group, values, stars)
+    residual, added = (jnp.broadcast_to(part, stars["mW"].shape) for part in group.residual(values, stars))
+    if (axes := stars.get("axes")) is not None:  # of what differs from star to star, this keeps the diagonal
+        residual = (residual[:, None] * axes).sum(axis=0)
+        added = (added[:, None] * axes**2).sum(axis=0)
+    return residual, stars["variances"] + added
+
+
+def _from_rotated_columns(group: Group, values: Values, stars: Stars) -> tuple[Array, Array]:
+    """A noisy column's true value is gain × the measurement + (1 − gain) × the mean, and so rotates as they do."""
+    relation = group.relation
+    factors = {coefficient: values[coefficient] for coefficient in relation.coefficients}
+    factors[relation.line.zero_point] += group.distance.modulus(values)
+    added = group.intrinsic_variance(values, stars)
+    for noisy in relation.noisy:
+        coefficient = values[noisy.coefficient]
+        gain = metallicity.gain_of(noisy, values, stars)
+        factors[noisy.coefficient] = coefficient * gain
+        factors[relation.line.zero_point] += coefficient * (1 - gain) * values[noisy.mu]
+        added += coefficient**2 * (1 - gain) * values[noisy.sigma] ** 2
+    predicted = sum(factor * stars[_ROTATED + coefficient] for coefficient, factor in factors.items())
+    return stars[_ROTATED + "mW"] - predicted, stars["variances"] + added
 
 
 def log_population(model: Model, name: str, values: Values, stars: Stars) -> Array:
@@ -81,8 +106,11 @@ def log_anchor(model: Model, name: str, values: Values, stars: Stars) -> Array:
 
 def log_given_the_others(residual: np.ndarray, variance: np.ndarray, sample: Sample) -> np.ndarray:
     """ln p(mW_i | the other stars) as (draws, stars), which is what leaving one star out needs."""
-    pull, precision = (residual / variance).astype(np.float32), 1 / variance.astype(np.float32)  # as it is stored
+    # as it is stored
+    pull = (residual / variance).astype(np.float32)
+    precision = 1 / variance.astype(np.float32)
     if np.any(sample.correlation):
         axes = sample.eigensystem[1].astype(np.float32)
-        pull, precision = pull @ axes.T, precision @ (axes**2).T
+        pull = pull @ axes.T
+        precision = precision @ (axes**2).T
     return (np.log(precision) - pull**2 / precision) / 2 - LOG_SQRT_2PI

@@ -9,13 +9,16 @@ import numpy as np
 
 from simulator.catalogue import Stars
 from simulator.model.description import Model
-from simulator.physics import Array, Values
+from simulator.physics import Array, Number, Values
+from simulator.pieces.population import field_of
+
+TABLE = "table: "
 
 
 class Integrand(NamedTuple):
     """One component of the scatter along a star's sightline. The last two are (nodes, stars)."""
 
-    weight: Array
+    weight: Number
     log_scale: Array  # of the factors that are the same at every node
     ln_distance: Array
     log_terms: Array
@@ -23,14 +26,17 @@ class Integrand(NamedTuple):
 
 class CampaignLikelihood(ABC):
     def __init__(self, model: Model, name: str) -> None:
-        self.model, self.name = model, name
+        self.model = model
+        self.name = name
+        self.population = field_of(model, name)
+        self.offset = self.population.distance.offset
 
     def columns(self, stars: Stars) -> Stars:
         """Further arrays that it needs, each with the stars along its first axis."""
         return {}
 
-    def tables(self, stars: Stars) -> dict[str, Stars]:
-        """Further arrays that belong to the campaign as a whole."""
+    def tables(self, stars: Stars) -> Stars:
+        """Further arrays that belong to the campaign as a whole, with TABLE in front of their names."""
         return {}
 
     @abstractmethod
@@ -44,7 +50,7 @@ class CampaignLikelihood(ABC):
         """
         return self.log_stars(values, stars)
 
-    def log_selected(self, values: Values, stars: Stars) -> Array:
+    def log_selected(self, values: Values, stars: Stars) -> Number:
         """What is taken from that of every star alike."""
         return 0.0
 
@@ -66,7 +72,9 @@ class WithDistances(CampaignLikelihood):
         cells = 48
         parts = self.integrands(values, stars, (np.arange(cells) + 0.5) / cells)
         joint = jnp.stack([part.log_terms + part.log_scale + jnp.log(part.weight + 1e-300) for part in parts])
-        masses, below, ln_distance = jax.nn.softmax(joint, axis=(0, 1)), jnp.zeros(()), jnp.zeros(())
+        masses = jax.nn.softmax(joint, axis=(0, 1))
+        below = jnp.zeros(())
+        ln_distance = jnp.zeros(())
         for part, mass in zip(parts, masses, strict=True):
             passed = jnp.clip((uniform - below - jnp.cumsum(mass, axis=0) + mass) / (mass + 1e-300), 0, 1).sum(axis=0)
             first, second = part.ln_distance[:2]

@@ -21,7 +21,9 @@ from simulator.pieces import astrometry
 from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, local_density
 
 _ANYWHERE = (-12.0, 12.0)  # in ln d
-_NODES, _NODES_IF_WIDE = 7, 13  # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
+# for ordinary stars, and for outliers, whose product with a poor parallax is skewed
+_NODES = 7
+_NODES_IF_WIDE = 13
 
 
 class Conditional(WithDistances):
@@ -32,8 +34,9 @@ class Conditional(WithDistances):
         return self.log_parallax(values, stars) + log_covariates(self.model, self.name, values, stars)
 
     def log_parallax(self, values: Values, stars: Stars) -> Array:
-        parallax, error = astrometry.corrected_parallax(values, stars), astrometry.parallax_error(values, stars)
-        estimates = distance_given_photometry(self.model, self.name, values, stars)
+        parallax = self.offset.corrected(values, stars)
+        error = astrometry.parallax_error(values, stars)
+        estimates = distance_given_photometry(self.population, values, stars)
         weights = [estimate.weight for estimate in estimates]
         integrals = [
             _log_parallax(part, parallax, error, _NODES_IF_WIDE if i else _NODES) for i, part in enumerate(estimates)
@@ -54,9 +57,10 @@ class Conditional(WithDistances):
         return gates, values
 
     def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
-        parallax, error = astrometry.corrected_parallax(values, stars), astrometry.parallax_error(values, stars)
+        parallax = self.offset.corrected(values, stars)
+        error = astrometry.parallax_error(values, stars)
         found = []
-        for estimate in distance_given_photometry(self.model, self.name, values, stars):
+        for estimate in distance_given_photometry(self.population, values, stars):
             low, high = window(estimate, parallax, error, _ANYWHERE)
             ln_distance = low + (high - low) * at[:, None]
             terms = log_product(estimate, parallax, error, ln_distance, exp(-ln_distance))

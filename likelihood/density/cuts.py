@@ -6,7 +6,7 @@ from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import log_cdf, log_cdf2, log_normal
 from simulator.catalogue import Stars
 from simulator.model.quantities import Gate
-from simulator.physics import Array, Values
+from simulator.physics import Array, Values, add_up
 from simulator.support.quadrature import gauss_legendre
 
 SHARP = 1e-10  # stands for a width of zero, so that a sharp cut keeps finite gradients
@@ -19,19 +19,21 @@ def width_of(gate: Gate, values: Values) -> Array:
 
 def log_pass_observed(gates: list[Gate], stars: Stars, values: Values) -> Array:
     """log S: the chance that stars with these observed values were selected."""
-    return sum(log_cdf(g.sign * (stars[g.quantity] - values[g.at]) / width_of(g, values)) for g in gates)
+    return add_up(log_cdf(g.sign * (stars[g.quantity] - values[g.at]) / width_of(g, values)) for g in gates)
 
 
 def log_pass_gaussians(
-    values: Values, cuts: list[tuple[Gate, Array, Array]], covariance: Array = None, nodes: int = 24
+    values: Values, cuts: list[tuple[Gate, Array, Array]], covariance: Array, nodes: int = 24
 ) -> Array:
     """The log chance to pass up to two cuts, each given with the mean and variance of its quantity."""
     spreads = [jnp.sqrt(variance + width_of(gate, values) ** 2) for gate, _, variance in cuts]
     scores = [g.sign * (mean - values[g.at]) / sd for (g, mean, _), sd in zip(cuts, spreads, strict=True)]
     if len(cuts) < 2:
-        return log_cdf(scores[0]) if cuts else 0.0
+        return log_cdf(scores[0]) if cuts else jnp.zeros(())
     rho = cuts[0][0].sign * cuts[1][0].sign * covariance / (spreads[0] * spreads[1])
-    h, k, rho = scores[0], scores[1], jnp.clip(rho, -1 + 1e-10, 1 - 1e-10)
+    h = scores[0]
+    k = scores[1]
+    rho = jnp.clip(rho, -1 + 1e-10, 1 - 1e-10)
     return log_cdf2(h, k, rho, nodes)
 
 
@@ -52,7 +54,8 @@ def log_pass_window_and_cut(
     gate, other, other_variance = cut
     low, high, low_width, high_width = values[lower.at], values[upper.at], *(width_of(g, values) for g in window[0])
     spread = jnp.sqrt(other_variance + width_of(gate, values) ** 2)
-    score, slope = gate.sign * (other - values[gate.at]) / spread, gate.sign * covariance / spread
+    score = gate.sign * (other - values[gate.at]) / spread
+    slope = gate.sign * covariance / spread
 
     # From the side on which the selected x lie, both integrals are tails, and their difference keeps its precision.
     side = jnp.where(mean + slope * jnp.maximum(-score, 0) > (low + high) / 2, -1.0, 1.0)
@@ -66,10 +69,13 @@ def log_pass_window_and_cut(
 
     # Each soft edge is a sharp one at a random place. Where the two cross, the x between them fail both.
     apart = jnp.hypot(low_width, high_width)
-    gap, share = (high - low) / apart, (low_width / apart) ** 2
-    reach, blurred = jnp.sqrt(jnp.maximum(gap, 0) ** 2 + 32) - gap, variance + share * high_width**2
+    gap = (high - low) / apart
+    share = (low_width / apart) ** 2
+    reach = jnp.sqrt(jnp.maximum(gap, 0) ** 2 + 32) - gap
+    blurred = variance + share * high_width**2
     at, weights = (part.reshape(-1, *[1] * near.ndim) for part in gauss_legendre(_NODES_A_SIDE))
-    log_crossed, both = log_cdf(-gap - reach * at), 0.0
+    log_crossed = log_cdf(-gap - reach * at)
+    both = 0.0
     for stretch in (share * apart, (share - 1) * apart):
         offset = low + share * (high - low) + stretch * reach * at - mean
         third = (score + slope * offset / blurred) / jnp.sqrt(jnp.maximum(1 - slope**2 / blurred, 1e-20))

@@ -1,6 +1,8 @@
 """The detection probability: the share of a parent population that passes its cuts."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from likelihood.density.cuts import (
     log_pass_window_and_cut,
     width_of,
 )
+from likelihood.density.structure import slots_for
 from likelihood.numerics.elementary import log
 from likelihood.numerics.normal import log_mixture, log_normal, log_sum
 from likelihood.numerics.quadrature import panel_rule, rule_for_sample
@@ -22,9 +25,11 @@ from simulator.catalogue import Stars
 from simulator.galaxy.disc import with_arms
 from simulator.model.description import Model
 from simulator.model.quantities import Gate
+from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Values
-from simulator.pieces import astrometry, metallicity, scatter
-from simulator.pieces.relation import relation_of
+from simulator.pieces import metallicity
+from simulator.pieces.population import Field, field_of
+from simulator.pieces.relation import Normal
 
 _RADIUS_NODES = 3
 
@@ -53,7 +58,8 @@ class Detection:
 
     @classmethod
     def sized_for(cls, model: Model, name: str, errors: Stars) -> "Detection":
-        sharpest, error_nodes = 0.25, {}
+        sharpest = 0.25
+        error_nodes = {}
         for quantity in ("mW", "parallax"):
             if not (gates := model.gates(name, quantity)):
                 continue
@@ -83,26 +89,48 @@ class Detection:
     @property
     def extinction(self) -> sky.Extinction | None:
         values = self.model.values({})
-        cuts = tuple((g.sign, values[g.at], values[g.width]) for g in self.model.gates(self.name, "extinction"))
+        cuts = tuple(
+            (g.sign, float(values[g.at]), float(values[g.width])) for g in self.model.gates(self.name, "extinction")
+        )
         return (self.model.dust, cuts) if cuts and self.model.dust else None
 
     @property
     def _follows_radius(self) -> bool:
         """Through a metallicity gradient, the chance to pass a magnitude cut varies over a shell."""
-        return bool(self.model.linear_terms(self.name)[0].gradient and self.model.gates(self.name, "mW"))
+        return bool(self.model.metallicity_of(self.name).gradient and self.model.gates(self.name, "mW"))
 
     @property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
         """Nodes in ln d and their weights, with a break where the shells cross the Galactic centre's cusp."""
-        (low, high), centre = np.log(self.model.campaigns[self.name].distance), np.log(self.model.galaxy.sun_radius)
+        (low, high) = np.log(self.model.campaigns[self.name].distance)
+        centre = np.log(self.model.galaxy.sun_radius)
         panels = [(low, high, self.distance_nodes)]
         if self.model.galaxy.geometry == "disc" and low < centre < high:
             beyond = int(self.distance_nodes * (high - centre) / (high - low))
             panels = [(low, centre, max(self.distance_nodes - beyond, 8)), (centre, high, beyond + 8)]
         return panel_rule(panels, np)
 
+    @cached_property
+    def _population(self) -> Field:
+        return field_of(self.model, self.name)
+
+    @property
+    def _told_apart_by(self) -> list[str]:
+        """The catalogue's columns that, through a term, change a star's chance to pass."""
+        terms = self.model.terms_of(self.name, "magnitude") if self.model.gates(self.name, "mW") else ()
+        terms += self._population.distance.offset.terms if self.model.gates(self.name, "parallax") else ()
+        return [key for key in self.model.copied_columns(self.name) if any(key in term.reads for term in terms)]
+
+    def _kinds_of_star(self, stars: Stars) -> Stars:
+        """The different rows of those columns, and the share of the stars that has each."""
+        columns = np.column_stack([stars[key] for key in self._told_apart_by])
+        kinds, counts = np.unique(columns, axis=0, return_counts=True)
+        spare = slots_for(len(kinds)) - len(kinds)
+        kinds = np.pad(kinds, ((0, spare), (0, 0)), mode="edge")
+        return {"kinds": kinds, "shares": np.pad(counts, (0, spare)) / counts.sum()}
+
     def tables(self, errors: Stars) -> dict[str, np.ndarray]:
-        """The arrays that `log_selected` needs, for a campaign with these errors."""
+        """The arrays that `log_selected` needs, for a campaign with these errors and columns."""
         ln_distance, weights = self._grid
         profile, arms = sky.radial_profile(self.model.galaxy, self.extinction, tuple(np.exp(ln_distance)))
         tables = {"log_mass": np.log(profile * weights)} | ({"arms": arms} if self.model.galaxy.arms else {})
@@ -113,79 +141,120 @@ class Detection:
             sample = errors[f"{quantity}_err"]
             sample = sample if _averages(self.model) else np.median(sample, keepdims=True)
             tables[quantity] = error_rule(sample, self._floor(self.model, self.name, quantity), count)
-        return tables
+        return tables | (self._kinds_of_star(errors) if self._told_apart_by else {})
 
     def log_selected(self, values: Values, tables: Stars) -> Array:
-        """log ∫ dd dΩ ϱ P(pass | d, Ω). Dividing by ∫ ϱ, which cancels in the posterior, gives p(S = 1)."""
+        """The mean over the stars of `log_chances`. The likelihood is conditional on the columns that terms read."""
+        chances = self.log_chances(values, tables)
+        return jnp.sum(tables["shares"] * chances) if self._told_apart_by else chances
+
+    def log_chances(self, values: Values, tables: Stars) -> Array:
+        """log ∫ dd dΩ ϱ P(pass | d, Ω), for each kind of star. Over ∫ ϱ, which cancels in a fit, it is p(S = 1)."""
+        if not (columns := self._told_apart_by):
+            return self._log_chance(values, tables, {})
+
+        def of_kind(kind: Array) -> Array:
+            return self._log_chance(values, tables, dict(zip(columns, jnp.unstack(kind), strict=True)))
+
+        return jax.vmap(of_kind)(tables["kinds"])
+
+    def _log_chance(self, values: Values, tables: Stars, star: StarColumns) -> Array:
         ln_distance = self._grid[0]
-        terms = tables["log_mass"] + self._log_pass_photometry(values, tables, physics.distance_modulus(ln_distance))
+        modulus = physics.distance_modulus(ln_distance)
+        terms = tables["log_mass"] + self._log_pass_photometry(values, tables, star, modulus)
         if gates := self.model.gates(self.name, "parallax"):
             variances, weights = tables["parallax"][..., None]
-            mean = astrometry.expected_parallax(values, np.exp(-ln_distance))
+            typical = {**star, "logP": values[f"{self.name}.mu_logP"]}
+            mean = self._population.distance.offset.expected(values, typical, np.exp(-ln_distance))
             terms += log_sum(log_pass_gaussian(gates, values, mean, variances * values["f_parallax"] ** 2), weights)
         if self.model.galaxy.arms:
             terms += log(with_arms(values["f_arm"], _at_width(tables["arms"], values["sigma_arm"])))
         return log_sum(terms)
 
-    def _log_pass_photometry(self, values: Values, tables: Stars, modulus: Array) -> Array:
+    def _log_pass_photometry(self, values: Values, tables: Stars, star: StarColumns, modulus: Array) -> Array:
         """The magnitude and period cuts, averaged over the scatter's components and each shell's radii."""
-        name, model = self.name, self.model
-        if not model.gates(name, "mW"):
-            mu, sigma = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"]
-            return log_pass_gaussian(model.gates(name, "logP"), values, mu, sigma**2)
-        terms, chances, weights = model.linear_terms(name), [], []
-        blur = sum((values[term.coefficient] * values[term.sigma]) ** 2 for term in terms)
+        relation = self._population.relation
+        period_gates = self.model.gates(self.name, "logP")
+        mu = values[f"{self.name}.mu_logP"]
+        sigma = values[f"{self.name}.sigma_logP"]
+        if not (magnitude_gates := self.model.gates(self.name, "mW")):
+            return log_pass_gaussian(period_gates, values, mu, sigma**2)
+        # The closed form needs a magnitude that is linear in log P, and at most three cuts.
+        has_closed_form = relation.is_linear and len(magnitude_gates) + len(period_gates) <= 3
+        if has_closed_form:
+            star = {**star, "logP": mu}
+        else:
+            kinks = [relation.as_fundamental.period_at(kink) for term in relation.terms for kink in term.kinks]
+            logP, log_weights = _period_nodes(period_gates, values, mu, sigma, kinks)
+            star = {**star, "logP": logP[:, None, None]}
+        error_variances, error_weights = tables["mW"][..., None]
+        chances = []
+        weights = []
         for beyond_sun, share in tables["radii"] if self._follows_radius else [(0.0, 1.0)]:
-            place = {"beyond_sun": beyond_sun}
-            mean = modulus + sum(values[t.coefficient] * metallicity.parent_mean(t, values, place) for t in terms)
-            for part in scatter.components(model, name, values):
-                chances.append(self._log_pass_together(values, tables, mean, blur + part.variance))
+            parents = {
+                noisy.column: Normal(
+                    metallicity.parent_mean(noisy, values, {"beyond_sun": beyond_sun}), values[noisy.sigma] ** 2
+                )
+                for noisy in relation.noisy
+            }
+            absolute = relation.over(values, star, parents)
+            for part in self._population.scatter.components(values, star):
+                magnitude = Normal(absolute.mean + modulus, absolute.variance + part.variance + error_variances)
+                if has_closed_form:
+                    by_error = self._log_pass_together(values, magnitude)
+                else:
+                    by_period = log_pass_gaussian(magnitude_gates, values, *magnitude)
+                    by_error = log_sum(by_period + log_weights[:, None, None])
+                chances.append(log_sum(by_error, error_weights))
                 weights.append(share * part.weight)
         return log_mixture(chances, weights)
 
-    def _log_pass_together(self, values: Values, tables: Stars, modulus: Array, variance: Array) -> Array:
-        """The period sets the magnitude, to which the rest of the model adds N(modulus, variance)."""
-        name, model, relation = self.name, self.model, relation_of(self.model, self.name)
-        magnitude_gates, period_gates = model.gates(name, "mW"), model.gates(name, "logP")
-        mu, variance_P = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2
-        variances, weights = tables["mW"][..., None]
-        variances = variances + variance
-        if len(magnitude_gates) + len(period_gates) > 3:
-            logP, log_weights = _period_nodes(period_gates, values, mu, jnp.sqrt(variance_P))
-            mean = relation.at(values, logP)[:, None, None] + modulus
-            by_period = log_pass_gaussian(magnitude_gates, values, mean, variances)
-            return log_sum(log_sum(by_period + log_weights[:, None, None]), weights)
-        mean = relation.at(values, mu) + modulus
-        variances = variances + relation.per_dex(values) ** 2 * variance_P
+    def _log_pass_together(self, values: Values, at_mean_period: Normal) -> Array:
+        """The magnitude and the period are jointly normal."""
+        magnitude_gates = self.model.gates(self.name, "mW")
+        period_gates = self.model.gates(self.name, "logP")
+        mu = values[f"{self.name}.mu_logP"]
+        variance_P = values[f"{self.name}.sigma_logP"] ** 2
+        per_dex = self._population.relation.line.per_dex(values)
+        mean = at_mean_period.mean
+        variances = at_mean_period.variance + per_dex**2 * variance_P
         if not period_gates:
-            return log_sum(log_pass_gaussian(magnitude_gates, values, mean, variances), weights)
-        covariance = relation.per_dex(values) * variance_P
+            return log_pass_gaussian(magnitude_gates, values, mean, variances)
+        covariance = per_dex * variance_P
         if len(magnitude_gates) + len(period_gates) == 3:
             window, ((single,), centre, spread) = sorted(
                 [(magnitude_gates, mean, variances), (period_gates, mu, variance_P)], key=lambda own: -len(own[0])
             )
-            return log_sum(log_pass_window_and_cut(values, window, (single, centre, spread), covariance), weights)
+            return log_pass_window_and_cut(values, window, (single, centre, spread), covariance)
         cuts = [(magnitude_gates[0], mean, variances), (period_gates[0], mu, variance_P)]
         # Cuts that favour the same stars are positively correlated, the easier integral.
         nodes = 16 if magnitude_gates[0].sign != period_gates[0].sign else 24
-        return log_sum(log_pass_gaussians(values, cuts, covariance, nodes), weights)
+        return log_pass_gaussians(values, cuts, covariance, nodes)
 
 
-def _period_nodes(gates: list[Gate], values: Values, mu: Array, sigma: Array) -> tuple[Array, Array]:
-    """Nodes and log weights for ∫ N(log P) S(log P), with a panel of its own for the edge of each cut."""
+def _period_nodes(
+    gates: list[Gate], values: Values, mu: Array, sigma: Array, kinks: list[float]
+) -> tuple[Array, Array]:
+    """Nodes and log weights for ∫ N(log P) S(log P), with a panel of its own for each cut's edge and between kinks."""
     mode = mu
     for gate in gates:
-        at, width = values[gate.at], width_of(gate, values)
+        at = values[gate.at]
+        width = width_of(gate, values)
         mode = jnp.where(gate.sign * (mu - at) < 0, (mu * width**2 + at * sigma**2) / (width**2 + sigma**2), mode)
     reach = jnp.sqrt((mode - mu) ** 2 + 36 * sigma**2)
-    ends, shoulders = {1: mu - reach, -1: mu + reach}, {}
+    ends = {1: mu - reach, -1: mu + reach}
+    shoulders = {}
     for gate in gates:
-        at, width, sign = values[gate.at], width_of(gate, values), gate.sign
+        at = values[gate.at]
+        width = width_of(gate, values)
+        sign = gate.sign
         ends[sign] = sign * jnp.maximum(sign * ends[sign], jnp.minimum(sign * mode, sign * at) - 6 * width)
         shoulders[sign] = at + sign * 5 * width
     low = jnp.clip(shoulders.get(1, ends[1]), ends[1], ends[-1])
     high = jnp.clip(shoulders.get(-1, ends[-1]), low, ends[-1])
-    panels = [(low, high, 32)] + [(ends[1], low, 16) if gate.sign > 0 else (high, ends[-1], 16) for gate in gates]
+    edges = [low, *(jnp.clip(kink, low, high) for kink in sorted(kinks)), high]
+    panels = [(start, stop, 32) for start, stop in pairwise(edges)]
+    panels += [(ends[1], low, 16) if gate.sign > 0 else (high, ends[-1], 16) for gate in gates]
     logP, widths = panel_rule(panels, jnp)
     log_density = log_normal(logP - mu, sigma**2) + log_pass_observed(gates, {"logP": logP}, values)
     return logP, log_density + jnp.log(widths + 1e-200)  # a panel may be empty

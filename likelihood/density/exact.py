@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density import anchors
-from likelihood.density.campaign import CampaignLikelihood, WithDistances
+from likelihood.density.campaign import TABLE, CampaignLikelihood, WithDistances
 from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
+from likelihood.density.obstacles import require_likelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
 from likelihood.density.structure import fixed_values, slots_for, structure_of
-from likelihood.density.support import require_likelihood
 from likelihood.numerics import blocks
 from likelihood.numerics.compilation import Compiled, Tree, find_device, in_float64
-from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.catalogue import UNITS, Catalogue, Stars, stars_of
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
 from simulator.model.usage import fitted_parameters, is_simple
-from simulator.physics import Array, Values
+from simulator.physics import Array, Values, add_up
 from simulator.pieces import sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.pieces.photometry import in_context
@@ -59,7 +59,9 @@ class Likelihood:
 
     def __init__(self, model: Model, design: Design, device: str = "cpu") -> None:
         require_likelihood(model)
-        self.model, self.design, self.device = model.without_truths(), design, find_device(device)
+        self.model = model.without_truths()
+        self.design = design
+        self.device = find_device(device)
         self.priors = fitted_parameters(model)
         self.sky_modes = model.sky_errors.modes if model.sky_errors and model.campaigns else 0
         self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
@@ -73,10 +75,13 @@ class Likelihood:
     @in_float64
     def prepare(self, catalogue: Catalogue, counted: np.ndarray | None = None) -> Data:
         """A catalogue as arrays. Campaign stars that the mask `counted` leaves out still shape the density."""
-        model, data, sky = self.model, {}, self._sky_columns(catalogue)
+        model = self.model
+        data = {}
+        sky = self._sky_columns(catalogue)
         found = make_design(model, catalogue) if model.anchors else {}
         for name in model.populations:
-            stars, member = stars_of(catalogue, name), catalogue["population"] == name
+            stars = self._needed_of(name, stars_of(catalogue, name))
+            member = catalogue["population"] == name
             if name in model.anchors:
                 sample = self._sample_of(name, found[name])
                 data[name] = anchors.prepare_anchor(model, name, in_context(model, name, stars), sample)
@@ -86,6 +91,12 @@ class Likelihood:
                 data[name] = self._prepare_campaign(name, stars)
         data[_FIXED] = {"values": np.array(list(fixed_values(model).values()))}
         return jax.device_put(data, self.device)
+
+    def _needed_of(self, name: str, stars: Stars) -> Stars:
+        """Without the columns that a catalogue only keeps, which would change the compiled code's arguments."""
+        noisy = [key for own in self.model.noisy_columns(name) for key in (own.column, own.errors)]
+        needed = {*UNITS, *noisy, *self.model.copied_columns(name)}
+        return {key: column for key, column in stars.items() if key in needed}
 
     def _sample_of(self, anchor: str, found: Sample) -> Sample:
         """The design's own if it is the same, since that has its eigensystem already."""
@@ -98,18 +109,23 @@ class Likelihood:
         if not (self.sky_modes and self.model.sky_errors):
             return {}
         member = np.isin(catalogue["population"], list(self.campaigns))
-        modes, variance = np.zeros((len(catalogue), self.sky_modes)), np.zeros(len(catalogue))
-        l, b = catalogue["l"][member], catalogue["b"][member]
+        modes = np.zeros((len(catalogue), self.sky_modes))
+        variance = np.zeros(len(catalogue))
+        l = catalogue["l"][member]
+        b = catalogue["b"][member]
         modes.T[:, member], variance[member] = sky_errors.strongest_modes(self.model.sky_errors, l, b)
         return {"sky_modes": modes, "sky_variance": variance}
 
     def _prepare_campaign(self, name: str, stars: Stars) -> Stars:
         """Padded to whole vectors, and further if the campaign's size may vary."""
-        count, sample, campaign = len(stars["mW"]), self.design[name], self.campaigns[name]
+        count = len(stars["mW"])
+        sample = self.design[name]
+        campaign = self.campaigns[name]
         varies = sample.parent or sample.stars[0] < sample.stars[1]
         slots = np.arange(slots_for(count, bool(varies)))
         columns = stars | campaign.columns(stars)
-        prepared = {key: column[slots % count] for key, column in columns.items() if key not in ("l", "b")}
+        unread = {"l", "b"}.difference(*(term.reads for term in self.model.terms_of(name)))
+        prepared = {key: column[slots % count] for key, column in columns.items() if key not in unread}
         prepared["valid"] *= slots < count
         if self.sky_modes:
             prepared["sky_modes"] = prepared["sky_modes"].T.copy()
@@ -129,23 +145,26 @@ class Likelihood:
 
     def log_likelihood(self, vector: Array, data: Data) -> Array:
         """For JAX to trace."""
-        model, values = self.model, self.values(vector, data)
-        total = sum(anchors.log_anchor(model, name, values, data[name]) for name in model.anchors)
+        model = self.model
+        values = self.values(vector, data)
+        total = add_up(anchors.log_anchor(model, name, values, data[name]) for name in model.anchors)
         for name, campaign in self.campaigns.items():
             total += self._log_stars(name, vector, values, data)
             total -= jnp.sum(data[name]["valid"]) * campaign.log_selected(values, data[name])
         return total
 
     def _log_stars(self, name: str, vector: Array, values: Values, data: Data) -> Array:
-        campaign, stars = self.campaigns[name], data[name]
+        campaign = self.campaigns[name]
+        stars = data[name]
         if len(stars["valid"]) <= blocks.MOST_UNBLOCKED or _FIXED not in data:
             return jnp.sum(stars["valid"] * campaign.log_stars(values, stars))
 
         def term(vector: Array, block: Stars) -> Array:
-            return jnp.sum(block["valid"] * campaign.log_stars(self.values(vector, block), block))
+            block_values = self.values(vector, {_FIXED: {"values": block[_FIXED]}})
+            return jnp.sum(block["valid"] * campaign.log_stars(block_values, block))
 
-        axes = {key: int(key == "sky_modes") for key, column in stars.items() if not isinstance(column, dict)}
-        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: data[_FIXED]}, axes)
+        axes = {key: int(key == "sky_modes") for key in stars if not key.startswith(TABLE)}
+        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: data[_FIXED]["values"]}, axes)
 
     @cached_property
     def value_and_gradient(self) -> Compiled:
@@ -174,7 +193,8 @@ class Likelihood:
 
     def evaluate(self, draws: Values, data: Data) -> np.ndarray:
         """The log-likelihood at each entry of the arrays in `draws`."""
-        totals, blocks = self._totals, self._blocks(draws)
+        totals = self._totals
+        blocks = self._blocks(draws)
         return np.concatenate(self._on_threads(lambda block, real: np.asarray(totals(block, data))[:real], blocks))
 
     def log_prior(self, draws: Values) -> np.ndarray:
@@ -187,7 +207,8 @@ class Likelihood:
     @cached_property
     def _by_star(self) -> Compiled:
         def terms(vector: Array, data: Data) -> Tree:
-            model, values = self.model, self.values(vector, data)
+            model = self.model
+            values = self.values(vector, data)
             found = {name: campaign.log_parallax(values, data[name]) for name, campaign in self.campaigns.items()}
             return found | {name: anchors.residuals(model, name, values, data[name]) for name in model.anchors}
 
@@ -207,7 +228,8 @@ class Likelihood:
 
         As (draws, stars), in the catalogue's order. Which other columns a model describes does not enter.
         """
-        by_star, counts = self._by_star, catalogue.counts
+        by_star = self._by_star
+        counts = catalogue.counts
 
         def of_block(block: np.ndarray, real: int) -> np.ndarray:
             rows = np.empty((real, len(catalogue)), np.float32)
@@ -223,13 +245,15 @@ class Likelihood:
     @in_float64
     def detection_probability(self, name: str, given: Values) -> float:
         """p(S = 1) of a campaign at one set of parameter values."""
-        errors, values = dict(self.design[name].errors), self.model.values(given)
-        bare = Detection(self.model.replace({"campaigns": {name: {"cuts": False}}}), name, 128, {})
-        selected, parent = (
-            detection.log_selected(values, detection.tables(errors))
-            for detection in (Detection.sized_for(self.model, name, errors), bare)
-        )
-        return float(jnp.exp(selected - parent))
+        stars = {**self.design[name].errors, **self.design[name].columns}
+        values = self.model.values(given)
+
+        def mean_chance(detection: Detection) -> float:
+            tables = detection.tables(stars)
+            return float(jnp.sum(tables.get("shares", 1.0) * jnp.exp(detection.log_chances(values, tables))))
+
+        uncut = Detection(self.model.replace({"campaigns": {name: {"cuts": False}}}), name, 128, {})
+        return mean_chance(Detection.sized_for(self.model, name, stars)) / mean_chance(uncut)
 
     @cached_property
     def _draw_ln_distances(self) -> Compiled:
@@ -245,7 +269,9 @@ class Likelihood:
     def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, Distances]:
         """For each campaign, one distance for each draw and star."""
         valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.with_distances}
-        draw, found, size = self._draw_ln_distances, {}, _BLOCK // 10
+        draw = self._draw_ln_distances
+        found = {}
+        size = _BLOCK // 10
 
         def of_block(block: np.ndarray, real: int, uniforms: Values) -> Tree:
             return jax.tree.map(lambda rows: np.asarray(rows)[:real], draw(block, uniforms, data))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density import sky
-from likelihood.density.campaign import Integrand, WithDistances
+from likelihood.density.campaign import TABLE, Integrand, WithDistances
 from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
 from likelihood.density.detection import Detection
 from likelihood.density.stars import log_covariates, log_period, log_product, nodes_across_cuts, window
@@ -29,7 +29,7 @@ def _along_sightline(table: Array, fraction: Array) -> Array:
     position = fraction * (grid - 1)
     cell = jnp.clip(position.astype(jnp.int32), 0, grid - 2)
     first = (cell + grid * np.arange(stars, dtype=np.int32)).ravel()
-    rows = table.reshape(-1, columns)
+    rows = jnp.reshape(table, (-1, columns))
     below, above = (rows.at[first + step].get(mode="promise_in_bounds", wrap_negative_indices=False) for step in (0, 1))
     return (below + (above - below) * (position - cell).reshape(-1, 1)).reshape(-1, stars, columns)
 
@@ -40,18 +40,20 @@ class Forward(WithDistances):
         self.detection = Detection.sized_for(model, name, dict(sample.errors))
         self.limits = model.campaigns[name].distance
         # With a gradient, what a metallicity means depends on the distance, so it is integrated over too.
-        self.follows_radius = bool(model.linear_terms(name)[0].gradient and model.galaxy.use_positions)
+        self.follows_radius = bool(model.metallicity_of(name).gradient and model.galaxy.use_positions)
 
     def columns(self, stars: Stars) -> Stars:
-        l, b = stars["l"], stars["b"]
+        l = stars["l"]
+        b = stars["b"]
         tables = sky.sightline_tables(self.model.galaxy, self.detection.extinction, self.limits, l, b)
         return tables | density.sightlines(l, b)
 
-    def tables(self, stars: Stars) -> dict[str, Stars]:
-        return {"detection": self.detection.tables(stars)}
+    def tables(self, stars: Stars) -> Stars:
+        return {TABLE + key: table for key, table in self.detection.tables(stars).items()}
 
     def log_stars(self, values: Values, stars: Stars) -> Array:
-        model, name = self.model, self.name
+        model = self.model
+        name = self.name
         return (
             self._log_over_distance(values, stars)
             + log_period(name, values, stars)
@@ -71,10 +73,10 @@ class Forward(WithDistances):
 
     def log_parallax(self, values: Values, stars: Stars) -> Array:
         gates = self.model.gates(self.name, "parallax")
-        zero = stars["parallax"] - astrometry.corrected_parallax(values, stars)
+        zero = stars["parallax"] - self.offset.corrected(values, stars)
         error = astrometry.parallax_error(values, stars)
         near, far = np.log(self.limits)
-        estimates = photometric_distance(self.model, self.name, values, stars)
+        estimates = photometric_distance(self.population, values, stars)
         over_all_parallaxes = []
         for number, estimate in enumerate(estimates):
             ln_distance, widths = nodes_across_cuts(estimate, gates, values, zero, error, (near, far))
@@ -87,17 +89,19 @@ class Forward(WithDistances):
         return self._log_over_distance(values, stars) + log_pass_observed(gates, stars, values) - normalisation
 
     def log_selected(self, values: Values, stars: Stars) -> Array:
-        return self.detection.log_selected(values, stars["detection"])
+        tables = {key.removeprefix(TABLE): table for key, table in stars.items() if key.startswith(TABLE)}
+        return self.detection.log_selected(values, tables)
 
     @property
     def sizes(self) -> object:
         return self.detection.distance_nodes
 
     def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
-        model, name, (near, far) = self.model, self.name, np.log(self.limits)
-        parallax, error = astrometry.corrected_parallax(values, stars), astrometry.parallax_error(values, stars)
+        near, far = np.log(self.limits)
+        parallax = self.offset.corrected(values, stars)
+        error = astrometry.parallax_error(values, stars)
         found = []
-        for number, estimate in enumerate(photometric_distance(model, name, values, stars)):
+        for number, estimate in enumerate(photometric_distance(self.population, values, stars)):
             low, high = window(estimate, parallax, error, (near, far))
             ln_distance = low + (high - low) * at[:, None]
             distance = exp(ln_distance)
@@ -117,11 +121,12 @@ class Forward(WithDistances):
             return terms, estimate
         placed = stars | {"beyond_sun": density.beyond_sun(self.model.galaxy, distance, stars)}
         terms += log_covariates(self.model, self.name, values, placed)
-        return terms, photometric_distance(self.model, self.name, values, placed)[number]
+        return terms, photometric_distance(self.population, values, placed)[number]
 
     def _log_density(self, values: Values, stars: Stars, ln_distance: Array, distance: Array) -> Array:
         """The log of the stars per unit ln d that pass any cut on extinction."""
-        galaxy, ln_limits = self.model.galaxy, np.log(self.limits)
+        galaxy = self.model.galaxy
+        ln_limits = np.log(self.limits)
         fraction = (ln_distance - ln_limits[0]) / np.ptp(ln_limits)
         if galaxy.geometry == "volume":
             terms = 3 * ln_distance

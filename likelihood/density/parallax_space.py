@@ -6,27 +6,26 @@ from likelihood.density.campaign import CampaignLikelihood
 from likelihood.numerics.normal import log_normal
 from simulator import physics
 from simulator.catalogue import Stars
-from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces import astrometry, scatter
-from simulator.pieces.relation import covariates_at_face_value, relation_of
+from simulator.pieces import astrometry
+from simulator.pieces.population import Field
 
 
-def _residuals(model: Model, name: str, values: Values, stars: Stars) -> tuple[Array, Array, Array]:
+def _residuals(population: Field, values: Values, stars: Stars) -> tuple[Array, Array, Array]:
     """The photometric ln d, the parallax residual in mas and its variance. Covariates are taken as exact."""
-    absolute = relation_of(model, name).at(values, stars["logP"]) + covariates_at_face_value(model, name, values, stars)
-    ln_distance, (part,) = physics.ln_distance_of(stars["mW"] - absolute), scatter.components(model, name, values)
+    ln_distance = physics.ln_distance_of(stars["mW"] - population.relation.at_face_value(values, stars))
+    (part,) = population.scatter.components(values, stars)
     photometric = jnp.exp(-ln_distance)
     variance = (LN_DISTANCE_PER_MAG * photometric) ** 2 * (stars["mW_err"] ** 2 + part.variance)
     variance += astrometry.parallax_error(values, stars) ** 2
-    return ln_distance, astrometry.corrected_parallax(values, stars) - photometric, variance
+    return ln_distance, population.distance.offset.corrected(values, stars) - photometric, variance
 
 
 class ChiSquared(CampaignLikelihood):
     """−χ²/2 for each star (Riess et al. 2021): no selection, and no log-variance term."""
 
     def log_stars(self, values: Values, stars: Stars) -> Array:
-        _, residual, variance = _residuals(self.model, self.name, values, stars)
+        _, residual, variance = _residuals(self.population, values, stars)
         return -0.5 * residual**2 / variance
 
 
@@ -38,10 +37,11 @@ class Linearised(CampaignLikelihood):
     """
 
     def log_stars(self, values: Values, stars: Stars) -> Array:
-        ln_distance, residual, variance = _residuals(self.model, self.name, values, stars)
-        cuts, volume = self.model.campaigns[self.name].cuts, 3 * ln_distance
+        ln_distance, residual, variance = _residuals(self.population, values, stars)
+        cuts = self.model.campaigns[self.name].cuts
+        volume = 3 * ln_distance
         if "parallax_min" in cuts:
-            limit = values[f"{self.name}.parallax_min"] - astrometry.expected_parallax(values, 0.0)
+            limit = values[f"{self.name}.parallax_min"] - self.offset.expected(values, stars, 0.0)
             volume += 3 * jnp.log(jnp.maximum(limit, 1e-6))
         elif "mW_max" in cuts:
             volume = 0.0

@@ -5,11 +5,11 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import log_ndtr
 
-from likelihood.numerics.quadrature import rule_for_sample
+from likelihood.numerics.quadrature import polynomial_through, rule_for_sample
 from simulator.galaxy import disc
 from simulator.galaxy.dust import load_dust
 from simulator.model.sections import Dust, Galaxy
-from simulator.physics import Array
+from simulator.physics import Array, Number
 from simulator.pieces import density
 
 Extinction = tuple[Dust, tuple[tuple[int, float, float], ...]]  # the dust, and each cut's (sign, at, width)
@@ -18,7 +18,7 @@ ARM_WIDTHS = np.geomspace(0.005, 5.0, 48)  # kpc; the arms' profile is tabulated
 _SHARPEST_EXTINCTION_CUT = 0.005  # mag; keeps the logarithm of a sharp cut finite
 
 
-def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, distance: Array) -> np.ndarray:
+def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, distance: Number) -> np.ndarray:
     """The log of the chance to pass the extinction cuts; angles in degrees."""
     dust, cuts = extinction
     A_H = load_dust(dust).extinction(l, b, distance)
@@ -32,7 +32,8 @@ def _shell(galaxy: Galaxy, extinction: Extinction | None, distance: float) -> tu
     if extinction:
         mass *= np.exp(np.maximum(log_extinction_weight(extinction, np.degrees(l), np.degrees(b), distance), -600))
     if not galaxy.warp:  # all else is the same north and south of the plane
-        b, mass = np.hsplit(b, 2)[0], np.add(*np.hsplit(mass, 2))
+        b = np.hsplit(b, 2)[0]
+        mass = np.add(*np.hsplit(mass, 2))
     return l, b, mass * distance**3
 
 
@@ -54,7 +55,8 @@ def radial_profile(
     galaxy: Galaxy, extinction: Extinction | None, distances: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """∫ dΩ ϱ per unit ln d at each distance, and the mean of the arms' profile there for each arm width."""
-    totals, arms = np.empty(len(distances)), np.ones((len(ARM_WIDTHS), len(distances)))
+    totals = np.empty(len(distances))
+    arms = np.ones((len(ARM_WIDTHS), len(distances)))
     for shell, distance in enumerate(distances):
         l, b, mass = _shell(galaxy, extinction, distance)
         totals[shell] = mass.sum()
@@ -66,9 +68,11 @@ def radial_profile(
 def _mean_arm_profile(galaxy: Galaxy, distance: float, l: np.ndarray, b: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Binning ln Δ² first makes the cost independent of the number of widths."""
     gaps = disc.squared_arm_distances(*disc.galactocentric(galaxy, distance, l, b))
-    step, lowest = 0.01, -18.0
+    step = 0.01
+    lowest = -18.0
     position = (np.log(gaps + np.exp(lowest)) - lowest).ravel() / step
-    index, weight = np.maximum(position, 0).astype(int), np.broadcast_to(share, gaps.shape).ravel()
+    index = np.maximum(position, 0).astype(int)
+    weight = np.broadcast_to(share, gaps.shape).ravel()
     upper = weight * (position - index)
     histogram = np.bincount(np.concatenate([index, index + 1]), np.concatenate([weight - upper, upper]))
     squared = np.exp(lowest + step * np.arange(len(histogram)))
@@ -82,14 +86,15 @@ def averaged_density_series(galaxy: Galaxy, limits: tuple[float, float]) -> np.n
     def log_profile(x: Array) -> Array:
         return np.log(radial_profile(galaxy, None, tuple(np.exp(low + (high - low) * (x + 1) / 2)))[0])
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(log_profile, 24))[::-1]
+    return polynomial_through(log_profile, 24)
 
 
 def sightline_tables(
     galaxy: Galaxy, extinction: Extinction | None, limits: tuple[float, float], l: np.ndarray, b: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Arm distances and extinction weights on a grid even in ln d, as (stars, grid, columns)."""
-    tables, distance = {}, np.geomspace(*limits, 2048 if len(l) <= 1000 else 256)[:, None]
+    tables = {}
+    distance = np.geomspace(*limits, 2048 if len(l) <= 1000 else 256)[:, None]
     if galaxy.arms:
         place = disc.galactocentric(galaxy, distance, np.radians(l), np.radians(b))
         tables["arm_gaps"] = disc.squared_arm_distances(*place).T

@@ -32,8 +32,8 @@ def log_covariates(model: Model, name: str, values: Values, stars: Stars) -> Arr
 
     Exact values count as noisy ones do, unless the model gives them no spread at all.
     """
-    total = 0.0
-    for term in model.linear_terms(name):
+    total = jnp.zeros(())
+    for term in model.noisy_columns(name):
         if term.measured == "noisy" or (term.measured == "exact" and model.range_of(term.sigma)[1] > 0):
             total += metallicity.is_known(term, stars) * log_normal(*metallicity.about_the_mean(term, values, stars))
     return total
@@ -45,7 +45,8 @@ def peak(estimate: DistanceEstimate, parallax: Array, error: Array, limits: Limi
     An integral does not depend on where its nodes lie, so no gradient passes through these.
     """
     mean, variance, parallax, error = jax.lax.stop_gradient((estimate.mean, estimate.variance, parallax, error))
-    by_magnitude, by_parallax = 1 / variance, 1 / error**2
+    by_magnitude = 1 / variance
+    by_parallax = 1 / error**2
 
     def newton_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         nearest = jnp.clip(state[0], *limits)

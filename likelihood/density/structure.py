@@ -7,7 +7,7 @@ import numpy as np
 
 from likelihood.numerics.blocks import BLOCK, MOST_UNBLOCKED
 from simulator.model.description import Model
-from simulator.model.priors import Prior, Section
+from simulator.model.priors import FileTable, Prior
 
 _SIMPLIFYING = (0.0, 1.0)  # fixed values that stay in the code: a sharp cut, a term that is off, no factor
 _NOT_IN_THE_CODE = {"description", "misfit", "functions", "shared", "fiducial_relation", "modulus", "modulus_err"}
@@ -23,7 +23,7 @@ def fixed_values(model: Model) -> dict[str, float]:
 
 def _options(node: object) -> object:
     """The model's tables without the keys that can hold a prior."""
-    if isinstance(node, Section):
+    if isinstance(node, FileTable):
         fields = type(node).model_fields
         keys = [key for key in fields if key not in _NOT_IN_THE_CODE and "Prior" not in str(fields[key].annotation)]
         return [(key, _options(getattr(node, key))) for key in keys]

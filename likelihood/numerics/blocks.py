@@ -5,10 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from likelihood.numerics.compilation import Tree
 from simulator.catalogue import Stars
 from simulator.physics import Array
 
-BLOCK, MOST_UNBLOCKED = 256, 1024  # stars
+# stars
+BLOCK = 256
+MOST_UNBLOCKED = 1024
 
 
 def sum_in_blocks(term: Callable[[Array, Stars], Array], vector: Array, columns: Stars, axes: dict[str, int]) -> Array:
@@ -18,7 +21,7 @@ def sum_in_blocks(term: Callable[[Array, Stars], Array], vector: Array, columns:
     """
     count = columns["valid"].shape[0] // BLOCK
 
-    def summed(function: Callable[[Array, Stars], Array], vector: Array, columns: Stars, zero: Array) -> Array:
+    def summed(function: Callable[[Array, Stars], Tree], vector: Array, columns: Stars, zero: Tree) -> Tree:
         def add(number: Array, total: Array) -> Array:
             block = {
                 k: jax.lax.dynamic_slice_in_dim(columns[k], number * BLOCK, BLOCK, axis) for k, axis in axes.items()

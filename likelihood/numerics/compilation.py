@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from likelihood.numerics import compile_cache
-from simulator.physics import Array
+from simulator.physics import Array, add_up
 from simulator.support.errors import InputError
 
 VECTOR = 8  # float64 numbers in the widest instruction; an array's remainder is done one number at a time
@@ -61,7 +61,7 @@ def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
             # XLA aborts on a kernel that ignores an argument, so empty ones stay outside and the rest are touched.
             rest = iter(given)
             whole = [next(rest) if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-            return function(*jax.tree.unflatten(structure, whole)), sum(1.0 * leaf.ravel()[0] for leaf in given)
+            return function(*jax.tree.unflatten(structure, whole)), add_up(1.0 * leaf.ravel()[0] for leaf in given)
 
         result, touched = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
         # Marking a value marks the call that made it.
@@ -73,10 +73,13 @@ def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
 class Compiled:
     """`jax.jit`, tuned for many operations on small arrays, and reused by every function of the same `program`."""
 
-    def __init__(self, function: Callable[..., Tree], device: jax.Device, program: str) -> None:
+    def __init__(
+        self, function: Callable[..., Tree], device: jax.Device, program: str, one_kernel: bool = True
+    ) -> None:
         self.function = function
         self.device = device
         self.program = program
+        self.one_kernel = one_kernel and device.platform == "cpu"
 
     def _slot(self, arguments: Tree) -> compile_cache.Slot:
         leaves, nesting = jax.tree.flatten(arguments)
@@ -85,7 +88,7 @@ class Compiled:
         return compile_cache.slot_for(compile_cache.Key(self.program, self.device, (nesting, shapes, precision)))
 
     def _lower(self, arguments: Tree) -> jax.stages.Lowered:
-        if self.device.platform == "cpu":
+        if self.one_kernel:
             return as_one_kernel(self.function).lower(*arguments)
         return jax.jit(lambda *given: (self.function(*given), None)).lower(*arguments)
 
@@ -100,7 +103,8 @@ class Compiled:
         slot = self._slot(arguments)
 
         def compile_and_run() -> Tree:
-            lowered, slot.lowered = slot.lowered or self._lower(arguments), None
+            lowered = slot.lowered or self._lower(arguments)
+            slot.lowered = None
             code = lowered.compile()
             returned = jax.block_until_ready(code(*arguments))
             slot.code = code  # only now that it has run

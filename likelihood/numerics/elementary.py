@@ -1,17 +1,19 @@
 """exp and log for float64, in a few vector instructions each.
 
-They are most of a gradient. XLA's own log calls the C library for each element, and its exp takes twice as
+They are most of a gradient: with XLA's own, a whole `fit` of 900 Gaia stars takes 54% longer.
+XLA's own log calls the C library for each element, and its exp takes twice as
 long as this one. Both end in a division, since XLA repeats cheaper arithmetic wherever its result is read.
 A single number takes XLA's own, which is as quick and far less to compile.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from simulator.physics import Array
+from simulator.physics import Array, add_up
 
 _LN_2 = math.log(2)
 _MANTISSA_BITS = 52
@@ -20,10 +22,10 @@ _EXP_LIMIT = 690.0
 _WHOLE = 1.5 * 2**_MANTISSA_BITS  # added to a whole number, it leaves that in the last bits
 
 
-def horner(coefficients: Array, x: Array) -> Array:
+def horner(coefficients: Sequence[float] | Array, x: Array) -> Array:
     """A polynomial with constant coefficients, highest first."""
-    total = float(coefficients[0])
-    for coefficient in coefficients[1:]:
+    total = float(coefficients[0]) * x + float(coefficients[1])
+    for coefficient in coefficients[2:]:
         total = total * x + float(coefficient)
     return total
 
@@ -41,7 +43,7 @@ def _log_pade(order: int) -> tuple[Array, Array]:
     """ln(1 + y) / y = ∫₀¹ dt / (1 + t y) by Gauss–Legendre, over a common denominator."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     poles = -2 / (nodes + 1)
-    return sum(-w * poles[j] / 2 * np.poly(np.delete(poles, j)) for j, w in enumerate(weights)), np.poly(poles)
+    return add_up(-w * poles[j] / 2 * np.poly(np.delete(poles, j)) for j, w in enumerate(weights)), np.poly(poles)
 
 
 @jax.custom_jvp
@@ -65,7 +67,8 @@ def exp(x: Array) -> Array:
         return jnp.exp(x)
     n = jnp.floor(x * (1 / _LN_2) + 0.5)
     r = x - n * _LN_2
-    even, odd = horner([30, 3360, 30240], r * r), r * horner([1, 420, 15120], r * r)
+    even = horner([30, 3360, 30240], r * r)
+    odd = r * horner([1, 420, 15120], r * r)
     return _times_power_of_two(even + odd, _bits(n + _WHOLE)) / (even - odd)
 
 

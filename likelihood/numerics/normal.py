@@ -1,6 +1,7 @@
 """Normal distribution functions in log space, accurate in relative terms however far into the tail."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, reduce
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from scipy.special import erfcx
 
 from likelihood.numerics.elementary import exp, horner, log
-from simulator.physics import Array
+from likelihood.numerics.quadrature import polynomial_through
+from simulator.physics import Array, Number
 from simulator.support.quadrature import gauss_legendre
 
 SQRT_2PI = math.sqrt(2 * math.pi)
@@ -21,7 +23,7 @@ def log_normal(residual: Array, variance: Array) -> Array:
     return -0.5 * (residual**2 / variance + log(variance)) - LOG_SQRT_2PI
 
 
-def log_sum(log_terms: Array, weights: Array = 1.0) -> Array:
+def log_sum(log_terms: Array, weights: Number = 1.0) -> Array:
     """log Σ weights × exp(log_terms) over the first axis."""
     if len(log_terms) == 1:
         return (log_terms + log(weights))[0]
@@ -29,7 +31,7 @@ def log_sum(log_terms: Array, weights: Array = 1.0) -> Array:
     return peak + log(jnp.sum(weights * exp(log_terms - peak), axis=0))
 
 
-def log_mixture(log_terms: list[Array], weights: list[Array]) -> Array:
+def log_mixture(log_terms: list[Array], weights: Sequence[Number]) -> Array:
     """log Σ_k weights[k] × exp(log_terms[k]), for weights that sum to one."""
     if len(log_terms) == 1:
         return log_terms[0]
@@ -45,7 +47,7 @@ def _tail_polynomial() -> np.ndarray:
         x = _KNEE * (1 + t) / (1 - t)
         return (x + _KNEE) * erfcx(x / math.sqrt(2)) / 2
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(scaled, 15))[::-1]
+    return polynomial_through(scaled, 15)
 
 
 def _scaled_tail(h: Array) -> Array:
@@ -56,7 +58,8 @@ def _scaled_tail(h: Array) -> Array:
 
 @jax.jit  # so that it is traced once for each shape
 def _log_cdf_and_slope(h: Array) -> tuple[Array, Array]:
-    tail, bell = _scaled_tail(h), exp(-(h**2) / 2)
+    tail = _scaled_tail(h)
+    bell = exp(-(h**2) / 2)
     scaled = jnp.where(h < 0, tail, 1 - tail * bell)
     return log(scaled) - jnp.where(h < 0, h**2 / 2, 0), jnp.where(h < 0, 1, bell) / (SQRT_2PI * scaled)
 
@@ -79,13 +82,15 @@ def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
     With correlation −tanh v the integrand is exp(−a e^2v − b e^−2v) / cosh v, which is log-concave, so
     the stretch of v that holds the integral is the solution of a quadratic.
     """
-    a, b = (h + k) ** 2 / 8 + 1e-30, (h - k) ** 2 / 8 + 1e-30
+    a = (h + k) ** 2 / 8 + 1e-30
+    b = (h - k) ** 2 / 8 + 1e-30
     start = (1 - rho) / (1 + rho)  # these bounds are on e^2v
     stop = jnp.where(rho > 0, 1.0, start * math.exp(30))
     peak = jnp.clip(jnp.sqrt(b / a), start, stop)
     least = a * peak + b / peak
     root = least + 15 + jnp.sqrt(jnp.maximum((least + 15) ** 2 - 4 * a * b, 0))
-    low, high = log(jnp.maximum(start, 2 * b / root)) / 2, log(jnp.minimum(stop, root / (2 * a))) / 2
+    low = log(jnp.maximum(start, 2 * b / root)) / 2
+    high = log(jnp.minimum(stop, root / (2 * a))) / 2
 
     def add_node(total: Array, node: Array) -> tuple[Array, None]:
         at, weight = node
@@ -95,10 +100,13 @@ def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
 
     total, _ = jax.lax.scan(add_node, jnp.zeros_like(low), gauss_legendre(nodes))
     integral = jnp.maximum((high - low) * total / math.pi, 1e-300)
-    smaller, larger = jnp.minimum(h, k), jnp.maximum(h, k)
-    first, second = log_cdf(smaller), log_cdf(jnp.where(rho > 0, larger, -larger))
+    smaller = jnp.minimum(h, k)
+    larger = jnp.maximum(h, k)
+    first = log_cdf(smaller)
+    second = log_cdf(jnp.where(rho > 0, larger, -larger))
     at_minus_one = jnp.where(second < first, log(jnp.maximum(1 - exp(second - first), 0)), -jnp.inf)
-    base, rest = first + jnp.where(rho > 0, second, at_minus_one), log(integral) - least - (h**2 + k**2) / 4
+    base = first + jnp.where(rho > 0, second, at_minus_one)
+    rest = log(integral) - least - (h**2 + k**2) / 4
     return jnp.maximum(base, rest) + log(1 + exp(-jnp.abs(base - rest)))
 
 
@@ -109,12 +117,14 @@ log_cdf2.__doc__ = "log Φ₂(h, k; ρ) for |ρ| < 1, with the given number of q
 @log_cdf2.defjvp
 def _log_cdf2_jvp(nodes: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     h, k, rho = primals
-    value, spread = log_cdf2(h, k, rho, nodes), jnp.sqrt(1 - rho**2)
+    value = log_cdf2(h, k, rho, nodes)
+    spread = jnp.sqrt(1 - rho**2)
 
     def relative(log_derivative: Array) -> Array:
         return exp(jnp.minimum(log_derivative - LOG_SQRT_2PI - value, 50))  # rounding must not overflow
 
-    k_given_h, h_given_k = (k - rho * h) / spread, (h - rho * k) / spread
+    k_given_h = (k - rho * h) / spread
+    h_given_k = (h - rho * k) / spread
     return value, (
         tangents[0] * relative(log_cdf(k_given_h) - h**2 / 2)
         + tangents[1] * relative(log_cdf(h_given_k) - k**2 / 2)

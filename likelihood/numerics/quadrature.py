@@ -1,7 +1,9 @@
 """Rules for one-dimensional integrals."""
 
+from collections.abc import Callable
 from functools import cache
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,8 @@ def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def panel_rule(panels: list[tuple[Array, Array, int]], xp: ModuleType) -> tuple[Array, Array]:
     """Gauss–Legendre nodes and weights over each (start, stop, count), along a new first axis."""
-    nodes, weights = [], []
+    nodes = []
+    weights = []
     for start, stop, count in panels:
         at, weight = (part.reshape(-1, *[1] * np.ndim(stop - start)) for part in gauss_legendre(count))
         nodes.append(start + (stop - start) * at)
@@ -28,7 +31,8 @@ def panel_rule(panels: list[tuple[Array, Array, int]], xp: ModuleType) -> tuple[
 
 def rule_for_sample(x: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The `count` nodes and weights that have the same first 2 `count` moments as a weighted sample."""
-    basis, jacobi = [np.sqrt(shares / shares.sum())], np.zeros((count, count))
+    basis = [np.sqrt(shares / shares.sum())]
+    jacobi = np.zeros((count, count))
     for order in range(count):  # Lanczos, with full reorthogonalisation
         vector = x * basis[-1]
         jacobi[order, order] = vector @ basis[-1]
@@ -41,3 +45,8 @@ def rule_for_sample(x: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.n
     nodes, vectors = np.linalg.eigh(jacobi[: len(basis), : len(basis)])
     spare = count - len(basis)  # fewer distinct values than nodes
     return np.pad(nodes, (0, spare), mode="edge"), np.pad(vectors[0] ** 2, (0, spare))
+
+
+def polynomial_through(function: Callable[..., Any], degree: int) -> np.ndarray:
+    """The coefficients, highest first, of a function's Chebyshev interpolant on [−1, 1]."""
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(function, degree))[::-1]

@@ -30,7 +30,8 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
     """Autocorrelations are summed in pairs while those are positive and falling (Geyer 1992)."""
-    (chains, length, _), (within, pooled) = draws.shape, _variances(draws)
+    (chains, length, _) = draws.shape
+    (within, pooled) = _variances(draws)
     power = np.abs(np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)) ** 2
     covariance = np.fft.irfft(power.mean(axis=0), axis=0)[: length - length % 2] / length
     correlation = np.vstack([np.ones_like(within), 1 - (within - covariance[1:]) / pooled])
@@ -40,5 +41,6 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
 
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R-hat and effective sample size for each parameter."""
-    bulk, tails = _split_scores(draws), _split_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
+    bulk = _split_scores(draws)
+    tails = _split_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     return np.maximum(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)

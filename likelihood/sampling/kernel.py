@@ -61,8 +61,6 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
             velocity_verlet,
         )
 
-        from likelihood.sampling.splitmix import SPLITMIX
-
         _, leapfrog = velocity_verlet(lambda point: potential(point, arguments), euclidean_kinetic_energy)
         start_tuning, tune = dual_averaging(gamma=0.1)
 
@@ -70,7 +68,8 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
             trace, tuning = carry
             # Transition 0 takes one step of length zero. It gets the first gradient from the tree's own
             # copy of the potential, so that only one copy is compiled.
-            real, adapting = index > 0, (index > 0) & (target > 0)
+            real = index > 0
+            adapting = (index > 0) & (target > 0)
             size = real * jnp.where(adapting & (index > 1), jnp.exp(tuning[0]), step_size)
             state = IntegratorState(trace.z, noise.momenta[index], trace.potential, trace.gradient)
             tree = build_tree(
@@ -79,7 +78,8 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
                 state,
                 jnp.ones(len(z)),
                 size,
-                jax.random.wrap_key_data(noise.keys[index], impl=SPLITMIX),
+                # numpyro splits a key at every leapfrog step, and this kind needs no loop for that.
+                jax.random.wrap_key_data(noise.keys[index], impl="philox4x32"),
                 max_tree_depth=(jnp.where(real, depth, 1), MAX_DEPTH),
             )
             tuned = tune(target - tree.sum_accept_probs / tree.num_proposals, tuning)
@@ -88,7 +88,7 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
             rows = zip(trace[4:], new, strict=True)
             now = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
             size = jnp.where(adapting, jnp.exp(tuning[1]), step_size)
-            return Trace(*now, size, *(table.at[index - 1].set(row) for table, row in rows)), tuning
+            return Trace(*now, size, *(jnp.asarray(table).at[index - 1].set(row) for table, row in rows)), tuning
 
         tables = jnp.zeros((BLOCK, len(z))), jnp.zeros(BLOCK, int), jnp.zeros(BLOCK, bool), *jnp.zeros((2, BLOCK))
         trace = Trace(z, jnp.array(1e300), jnp.zeros(len(z)), step_size, *tables)

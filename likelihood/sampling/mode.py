@@ -12,7 +12,8 @@ _LONGEST_STEP = 2.0
 
 def laplace(potential: Potential, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mode and the inverse curvature there, by damped Newton steps with finite-difference Hessians."""
-    x, (value, gradient) = start, potential(start)
+    x = start
+    (value, gradient) = potential(start)
     for _ in range(50):
         hessian = np.array([potential(x + 1e-5 * unit)[1] - gradient for unit in np.eye(len(x))]) / 1e-5
         curvatures, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
@@ -25,7 +26,9 @@ def laplace(potential: Potential, start: np.ndarray) -> tuple[np.ndarray, np.nda
             trial = x - step / max(1, np.abs(step).max() / _LONGEST_STEP)
             trial_value, trial_gradient = potential(trial)
             if trial_value < value and np.isfinite(trial_gradient).all():
-                x, value, gradient = trial, trial_value, trial_gradient
+                x = trial
+                value = trial_value
+                gradient = trial_gradient
                 break
         else:
             break

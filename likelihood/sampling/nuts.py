@@ -17,7 +17,9 @@ from simulator.physics import Array
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, no_progress, usable_cores
 
-MAX_R_HAT, MIN_ESS, MAX_DIVERGENT = 1.01, 5000, 0.001
+MAX_R_HAT = 1.01
+MIN_ESS = 5000
+MAX_DIVERGENT = 0.001
 _MOST_DRAWS = 20_000  # a chain, when the sampler chooses
 _LEAST_SHARE = 0.001  # of the posterior, for another mode to matter
 _GOOD_MAP = 0.3  # a spread of the mismatch that learning from a few hundred draws would not better
@@ -46,7 +48,7 @@ class Problem(NamedTuple):
     data: Tree
 
 
-class Block(NamedTuple):
+class Transitions(NamedTuple):
     """A row for each transition, as (chains, transitions, ...)."""
 
     x: np.ndarray
@@ -55,7 +57,18 @@ class Block(NamedTuple):
     steps: np.ndarray
     diverging: np.ndarray
     energy: np.ndarray
-    mismatch: np.ndarray  # ln (a standard normal / the posterior) at z, which a perfect map would make constant
+
+
+class Steps(NamedTuple):
+    """What one call of the kernel is to do. A `target` acceptance rate above zero adapts the step size."""
+
+    transitions: int
+    step_size: float
+    depth: int
+    target: float
+
+
+_ONLY_EVALUATE = Steps(transitions=0, step_size=1.0, depth=1, target=0.0)
 
 
 class Plan(NamedTuple):
@@ -78,7 +91,7 @@ class MissedMode(NamedTuple):
 class Chains:
     names: list[str]
     judged: list[str]
-    rows: Block
+    rows: Transitions
     acceptance: float
     missed: list[MissedMode] = field(default_factory=list)
     r_hat: np.ndarray = field(init=False)
@@ -102,14 +115,22 @@ class Chains:
         fewest = self.ess[np.isin(self.names, self.judged)].min(initial=MIN_ESS)
         return 1.1 * MIN_ESS / fewest if self.r_hat.max() < MAX_R_HAT and fewest > 0.8 * MIN_ESS else 1.4
 
-    def problems(self) -> list[str]:
-        """Each convergence target that was missed."""
+    @property
+    def converged_apart_from_divergences(self) -> bool:
+        return not self._unconverged()
+
+    def _unconverged(self) -> list[str]:
         found = []
         for name, r_hat, ess in zip(self.names, self.r_hat, self.ess, strict=True):
             if not r_hat < MAX_R_HAT:
                 found.append(f"{name} has R-hat {r_hat:.3f}, not under {MAX_R_HAT}.")
             if name in self.judged and not ess >= MIN_ESS:
                 found.append(f"{name} has {ess:,.0f} effective samples, fewer than {MIN_ESS:,}.")
+        return found
+
+    def problems(self) -> list[str]:
+        """Each convergence target that was missed."""
+        found = self._unconverged()
         if self.too_divergent:
             found.append(f"{self.rows.diverging.mean():.2%} of the draws diverged, not under {MAX_DIVERGENT:.1%}.")
         return found
@@ -119,7 +140,8 @@ class Sampler:
     """Compiles once for each shape of data. Chains run on threads, which need no global JAX setting."""
 
     def __init__(self, target: Target) -> None:
-        self.target, self.device = target, target.device
+        self.target = target
+        self.device = target.device
         self._advance = Compiled(kernel.transitions(self._potential), self.device, f"NUTS {target.structure}")
         self._convert = Compiled(jax.vmap(self._push, (0, None, None)), self.device, f"push {target.structure}")
 
@@ -133,14 +155,14 @@ class Sampler:
         return -log_prior - self.target.log_likelihood(vector, arguments[2])
 
     @in_float64
-    def advance(self, z: Array, arguments: Tree, noise: kernel.Noise, *settings: float) -> kernel.Trace:
-        count, step_size, depth, target = settings
-        trace = self._advance(z, arguments, noise, int(count), float(step_size), int(depth), float(target))
-        return kernel.Trace(*map(np.asarray, trace[:4]), *(np.asarray(table)[: int(count)] for table in trace[4:]))
+    def advance(self, z: Array, arguments: Tree, noise: kernel.Noise, steps: Steps) -> kernel.Trace:
+        trace = self._advance(z, arguments, noise, *steps)
+        tables = (np.asarray(table)[: steps.transitions] for table in trace[4:])
+        return kernel.Trace(*map(np.asarray, trace[:4]), *tables)
 
     @in_float64
     def lower(self, z: Array, arguments: Tree) -> None:
-        self._advance.lower(z, arguments, kernel.Noise.none(len(z)), 0, 1.0, 1, 0.0)
+        self._advance.lower(z, arguments, kernel.Noise.none(len(z)), *_ONLY_EVALUATE)
 
     @in_float64
     def convert(self, z: np.ndarray, arguments: Tree) -> list[np.ndarray]:
@@ -185,16 +207,25 @@ class _Run:
         mapper: Callable[..., Iterable[Tree]],
         progress: Progress,
     ) -> None:
-        self.sampler, self.plan, self.rng, self.map, self.progress = sampler, plan, rng, mapper, progress
-        self.start, size, self.latents = problem.start, len(problem.start), sampler.target.latents
+        self.sampler = sampler
+        self.plan = plan
+        self.rng = rng
+        self.map = mapper
+        self.progress = progress
+        self.start = problem.start
+        size = len(problem.start)
+        self.latents = sampler.target.latents
+        self.no_noise = kernel.Noise.none(size)
         self.identity = transport.linear(np.zeros(size), np.eye(size), self.latents)
         self.arguments = sampler.place(self.identity, problem.frame, problem.data)
-        self.z, self.step_size = 0.5 * rng.standard_normal((plan.chains, size)), 0.3
+        self.z = 0.5 * rng.standard_normal((plan.chains, size))
+        self.step_size = 0.3
 
     def compile(self, meanwhile: Callable[[], object]) -> None:
         """Make the first calls side by side. The longest is lowered alone, since that holds the interpreter lock."""
         self.progress("Compiling", 0, 1)
-        sampler, start = self.sampler, self.start
+        sampler = self.sampler
+        start = self.start
         sampler.lower(start, self.arguments)
         first_calls = [
             lambda: self._evaluate(start)[0],
@@ -207,28 +238,28 @@ class _Run:
         self.progress("Compiling", 1, 1)
 
     def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        trace = self.sampler.advance(x, self.arguments, kernel.Noise.none(len(x)), 0, 1, 1, 0)
+        trace = self.sampler.advance(x, self.arguments, self.no_noise, _ONLY_EVALUATE)
         return float(trace.potential), trace.gradient
 
     def _use(self, shape: transport.Transport) -> None:
         self.arguments = (*self.sampler.place(shape), *self.arguments[1:])
 
-    def _block(self, count: int, target: float = 0, depth: int = kernel.MAX_DEPTH) -> Block:
-        """Advance every chain."""
+    def _block(self, count: int, target: float = 0.0, depth: int = kernel.MAX_DEPTH) -> tuple[Transitions, float]:
+        """Advance every chain. Also gives the spread of ln(a normal / the posterior), which a perfect map makes 0."""
+        steps = Steps(int(count), self.step_size, depth, float(target))
 
-        def one_chain(z: np.ndarray, noise: kernel.Noise) -> tuple[np.ndarray, ...]:
-            trace = self.sampler.advance(z, self.arguments, noise, count, self.step_size, depth, target)
+        def one_chain(z: np.ndarray, noise: kernel.Noise) -> tuple[kernel.Trace, Transitions]:
+            trace = self.sampler.advance(z, self.arguments, noise, steps)
             x, vectors, log_prior = self.sampler.convert(trace.positions, self.arguments)
-            mismatch = trace.potentials - np.sum(trace.positions**2, axis=1) / 2
-            rows = Block(
-                x, vectors, -trace.potentials - log_prior, trace.steps, trace.diverging, trace.energies, mismatch
-            )
-            return trace.z, trace.step_size, *rows
+            log_likelihood = -trace.potentials - log_prior
+            return trace, Transitions(x, vectors, log_likelihood, trace.steps, trace.diverging, trace.energies)
 
         noises = [kernel.Noise.drawn(len(z), self.rng) for z in self.z]
-        self.z, step_sizes, *tables = map(np.array, zip(*self.map(one_chain, self.z, noises), strict=True))
-        self.step_size = float(np.exp(np.log(step_sizes).mean()))
-        return Block(*tables)
+        traces, by_chain = zip(*self.map(one_chain, self.z, noises), strict=True)
+        self.z = np.array([trace.z for trace in traces])
+        self.step_size = float(np.exp(np.log([trace.step_size for trace in traces]).mean()))
+        mismatch = np.std([trace.potentials - np.sum(trace.positions**2, axis=1) / 2 for trace in traces])
+        return Transitions(*map(np.array, zip(*by_chain, strict=True))), float(mismatch)
 
     def _find_modes(self) -> list[Mode]:
         """The heaviest comes first. The searches start about as far apart as the priors are wide."""
@@ -262,8 +293,8 @@ class _Run:
         stages = len(self.plan.warmup) - 1
         for stage, count in enumerate(self.plan.warmup[:-1]):
             self.progress("Warming up", stage, stages)
-            rows = self._block(count, target=0.8, depth=5 + 2 * stage)
-            if rows.mismatch.std() < _GOOD_MAP and not rows.diverging.any():
+            rows, mismatch = self._block(count, target=0.8, depth=5 + 2 * stage)
+            if mismatch < _GOOD_MAP and not rows.diverging.any():
                 break
             history = [*history[-1:], rows.x]
             self._learn(np.concatenate(history, axis=1))
@@ -279,18 +310,19 @@ class _Run:
     def draw(self, acceptance: float, last: bool) -> Chains:
         """Tune the step size, then sample. Stops early on divergences unless this is the `last` try."""
         self._block(self.plan.warmup[-1], target=acceptance)
-        blocks: list[Block] = []
-        done, goal = 0, self.plan.draws or int(np.ceil(self.plan.fewest / self.plan.chains))
+        blocks: list[Transitions] = []
+        done = 0
+        goal = self.plan.draws or int(np.ceil(self.plan.fewest / self.plan.chains))
         while True:
             while done < goal:
-                blocks.append(self._block(min(kernel.BLOCK, goal - done)))
+                blocks.append(self._block(min(kernel.BLOCK, goal - done))[0])
                 done += blocks[-1].x.shape[1]
                 self.progress("Sampling", done, goal)
-            rows = Block(*(np.concatenate(part, axis=1) for part in zip(*blocks, strict=True)))
+            rows = Transitions(*(np.concatenate(part, axis=1) for part in zip(*blocks, strict=True)))
             chains = Chains(self.sampler.target.names, self.sampler.target.judged, rows, acceptance)
             if chains.too_divergent and not last:
                 self._learn(rows.x)
                 return chains
-            if self.plan.draws or done >= _MOST_DRAWS or len(chains.problems()) == chains.too_divergent:
+            if self.plan.draws or done >= _MOST_DRAWS or chains.converged_apart_from_divergences:
                 return chains
             goal = min(int(chains.growth_needed * done), _MOST_DRAWS)

@@ -19,8 +19,11 @@ from likelihood.numerics import elementary
 from simulator.physics import Array
 
 _SIGNIFICANT = 12.0  # the drop in χ² that earns a term its place
-_KNOTS, _BLUR = np.linspace(-2, 2, 7), 0.2  # where a warp's slope changes, and over what distance
-_SCORES, _GRID = np.linspace(-2.6, 2.6, 27), np.linspace(-12, 12, 1201)
+# where a warp's slope changes, and over what distance
+_KNOTS = np.linspace(-2, 2, 7)
+_BLUR = 0.2
+_SCORES = np.linspace(-2.6, 2.6, 27)
+_GRID = np.linspace(-12, 12, 1201)
 
 
 class Transport(NamedTuple):
@@ -41,7 +44,8 @@ def _warp(slopes: Array, z: Array, xp: ModuleType) -> tuple[Array, Array]:
     """A line whose slope steps smoothly at each knot, and its derivative."""
     exp, log = (np.exp, np.log) if xp is np else (elementary.exp, elementary.log)
     beyond = (z[..., None] - _KNOTS) / _BLUR
-    decay, steps = exp(-xp.abs(beyond)), slopes[..., 1:] - slopes[..., :-1]
+    decay = exp(-xp.abs(beyond))
+    steps = slopes[..., 1:] - slopes[..., :-1]
     ramps = _BLUR * (xp.maximum(beyond, 0) + log(1 + decay))
     rises = xp.where(beyond > 0, 1, decay) / (1 + decay)
     return slopes[..., 0] * z + xp.sum(steps * ramps, axis=-1), slopes[..., 0] + xp.sum(steps * rises, axis=-1)
@@ -64,7 +68,8 @@ def linear(centre: np.ndarray, covariance: np.ndarray, latents: int = 0) -> Tran
     gain = np.linalg.solve(covariance[:size, :size], covariance[:size, size:]).T
     root = np.linalg.cholesky(covariance[size:, size:] - gain @ covariance[:size, size:])
     latent = np.column_stack([centre[size:] - gain @ centre[:size], gain, root])
-    centre, covariance = centre[:size], covariance[:size, :size]
+    centre = centre[:size]
+    covariance = covariance[:size, :size]
     widths = np.sqrt(np.diag(covariance))
     factor = np.linalg.cholesky(covariance / np.outer(widths, widths))
     location = np.pad(np.tril(factor, -1), ((0, 0), (1, 2 * size)))
@@ -75,9 +80,14 @@ def linear(centre: np.ndarray, covariance: np.ndarray, latents: int = 0) -> Tran
 def _stepwise(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weighted least squares on the constant, which comes first, and the features that prove significant."""
     mean = weights / weights.sum()
-    columns, residual = (features - mean @ features) * weights[:, None] ** 0.5, (target - mean @ target) * weights**0.5
-    gram, overlap, total = columns.T @ columns, columns.T @ residual, residual @ residual
-    left_gram, left_overlap, chosen = gram.copy(), overlap.copy(), []
+    columns = (features - mean @ features) * weights[:, None] ** 0.5
+    residual = (target - mean @ target) * weights**0.5
+    gram = columns.T @ columns
+    overlap = columns.T @ residual
+    total = residual @ residual
+    left_gram = gram.copy()
+    left_overlap = overlap.copy()
+    chosen = []
     for _ in range(min(features.shape[1], len(target) // 10)):
         gains = left_overlap**2 / (np.diag(left_gram) + 1e-6 * np.diag(gram) + 1e-9 * weights.sum())
         best = int(np.argmax(gains))
@@ -85,7 +95,8 @@ def _stepwise(features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> 
             break
         chosen.append(best)
         pivot = left_gram[best] / left_gram[best, best]
-        total, left_overlap = total - gains[best], left_overlap - pivot * left_overlap[best]
+        total = total - gains[best]
+        left_overlap = left_overlap - pivot * left_overlap[best]
         left_gram = left_gram - np.outer(pivot, left_gram[best])
     coefficients = np.zeros(features.shape[1])
     coefficients[chosen] = np.linalg.solve(gram[np.ix_(chosen, chosen)], overlap[chosen])
@@ -111,7 +122,8 @@ def learn(x: np.ndarray, earlier: Transport | None = None) -> tuple[Transport, n
     """Fit the map to draws (draws, n + m), keeping an `earlier` one's latent part. Also returns the draws' z."""
     if earlier is None or not len(earlier.latent):
         return _learn(x)
-    size, latent = len(earlier.shift), np.asarray(earlier.latent)
+    size = len(earlier.shift)
+    latent = np.asarray(earlier.latent)
     fitted, z = _learn(x[:, :size])
     own = x[:, size:] - latent[:, 0] - x[:, :size] @ latent[:, 1 : 1 + size].T
     return fitted._replace(latent=latent), np.hstack([z, np.linalg.solve(latent[:, 1 + size :], own.T).T])
@@ -120,11 +132,13 @@ def learn(x: np.ndarray, earlier: Transport | None = None) -> tuple[Transport, n
 def _learn(x: np.ndarray) -> tuple[Transport, np.ndarray]:
     """One coordinate at a time."""
     count, size = x.shape
-    fitted, z = linear(np.zeros(size), np.eye(size)), np.zeros_like(x)
+    fitted = linear(np.zeros(size), np.eye(size))
+    z = np.zeros_like(x)
     for i in range(size):
         fitted.slopes[i], fitted.shift[i] = _fit_warp(x[:, i])
         unwarped = np.interp(x[:, i] - fitted.shift[i], _warp(fitted.slopes[i], _GRID, np)[0], _GRID)
-        features, log_scale = _features(z[:, :i], np), np.zeros(count)
+        features = _features(z[:, :i], np)
+        log_scale = np.zeros(count)
         bounded = features * (np.arange(1 + 3 * i) > i) + (np.arange(1 + 3 * i) == 0)
         for _ in range(2):
             location = _stepwise(features, unwarped, np.exp(-2 * log_scale))
@@ -134,6 +148,7 @@ def _learn(x: np.ndarray) -> tuple[Transport, np.ndarray]:
             slope[0] += np.log(np.std(residual * np.exp(-features @ slope)) + 1e-9)
             log_scale = features @ slope
         earlier = np.flatnonzero(np.append(True, np.arange(3 * size) % size < i))
-        fitted.location[i, earlier], fitted.log_scale[i, earlier] = location, slope
+        fitted.location[i, earlier] = location
+        fitted.log_scale[i, earlier] = slope
         z[:, i] = residual * np.exp(-log_scale)
     return fitted, z

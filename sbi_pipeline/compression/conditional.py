@@ -52,9 +52,12 @@ class ConditionalSummaries:
     """`table` is (catalogues, columns): centres, log scales, how each spread moves the coefficients, and `features`."""
 
     def __init__(self, model: Model, design: Design, batch: Batch) -> None:
-        fit, priors = ConditionalFit(model, design, batch), simulated_parameters(model)
-        names, size = list(priors), len(fit.linear.scores)
-        centre, covariance = np.zeros((size, len(names))), np.tile(np.eye(len(names)), (size, 1, 1))
+        fit = ConditionalFit(model, design, batch)
+        priors = simulated_parameters(model)
+        names = list(priors)
+        size = len(fit.linear.scores)
+        centre = np.zeros((size, len(names)))
+        covariance = np.tile(np.eye(len(names)), (size, 1, 1))
         for name in model.anchors:
             mean, sd = moments.mean_and_sd(batch[name], batch[name]["logP"])
             for key, estimate in ((f"{name}.mu_logP", mean), (f"{name}.sigma_logP", sd)):
@@ -64,7 +67,8 @@ class ConditionalSummaries:
                     covariance[:, at, at] = scale**2
         for block in fit.blocks:
             own = np.array([names.index(name) for name in block.priors], int)
-            centre[:, own], covariance[:, own[:, None], own] = block.scores[:, : len(own)], block.covariance
+            centre[:, own] = block.scores[:, : len(own)]
+            covariance[:, own[:, None], own] = block.covariance
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
         self.linear, self.line = ([names.index(name) for name in block.priors] for block in (fit.linear, fit.line))
         self.spreads = [names.index(name) for name in fit.drifts]

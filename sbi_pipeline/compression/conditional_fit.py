@@ -4,21 +4,22 @@ It takes each parallax as a mixture of Gaussians, after a transformation that ma
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from sbi_pipeline.compression.equations import AnchorEquations
-from sbi_pipeline.compression.scoring import Block
+from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator import physics
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.model.description import SHARED, Model
-from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Values
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values
 from simulator.pieces import astrometry, metallicity, sky_errors
 from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, in_context
-from simulator.pieces.relation import relation_of
+from simulator.pieces.population import field_of, group_of, population_of
 
 # Further scatter in ln d at each step. While there is any, the fit is still far off and holds the noise fixed.
 # The outliers' scatter is the last to settle.
@@ -31,7 +32,7 @@ class Equations(NamedTuple):
 
     force: np.ndarray  # residual / variance
     weight: np.ndarray
-    slopes: dict[str, Array]  # d prediction / d coefficient
+    slopes: Mapping[str, Number]  # d prediction / d coefficient
     noise: dict[str, Array]  # d log-likelihood / d noise parameter
     residual: np.ndarray  # in σ
 
@@ -40,19 +41,23 @@ class ConditionalFit:
     """`blocks` hold the metallicities' line, the noise, and the coefficients with the sky's patterns."""
 
     def __init__(self, model: Model, design: Design, batch: Batch) -> None:
-        self.model, size = model, len(next(iter(batch.values()))["mW"])
+        self.model = model
+        size = len(next(iter(batch.values()))["mW"])
+        self.fields = {name: field_of(model, name) for name in model.campaigns}
         self.stars = {name: self._prepared(name, design[name].template or {}, batch[name]) for name in model.campaigns}
         self.anchors = {name: AnchorEquations(model, name, batch[name], design[name]) for name in model.anchors}
         self.modes = self._sky_modes()
-        terms = [term for name in model.populations for term in model.linear_terms(name)]
-        relations = [relation_of(model, name) for name in model.populations]
-        coefficients = [*SHARED, *(t.coefficient for t in terms), *(f"{name}.mu" for name in model.anchors)]
-        coefficients += [key for relation in relations for key in (relation.zero_point, relation.slope)]
-        noise = ["f_parallax", *(f"{name}.sigma_int" for name in model.populations)]
-        noise += ["outlier_share", "outlier_scatter"] if model.outliers else []
-        self.line = Block(model, [key for t in terms for key in (t.mu, t.sigma, t.gradient) if key], size)
-        self.noise = Block(model, noise, size)
-        self.linear = Block(model, coefficients, size, model.sky_errors.modes if model.sky_errors else 0)
+        populations = [population_of(model, name) for name in model.populations]
+        noisy_columns = [noisy for population in populations for noisy in population.relation.noisy]
+        coefficients = [*SHARED, *(group_of(model, name).distance.name for name in model.anchors)]
+        noise = ["f_parallax", *(width for population in populations for width in population.scatter.widths)]
+        if model.outliers:
+            noise.append("outlier_share")
+        coefficients += [key for population in populations for key in population.relation.coefficients]
+        coefficients += [key for field in self.fields.values() for key in field.distance.offset.coefficients]
+        self.line = ParameterGroup(model, [key for noisy in noisy_columns for key in noisy.parameters], size)
+        self.noise = ParameterGroup(model, noise, size)
+        self.linear = ParameterGroup(model, coefficients, size, model.sky_errors.modes if model.sky_errors else 0)
         self.blocks = self.line, self.noise, self.linear
         self.in_context = {name: in_context(model, name, batch[name]) for name in model.anchors} | self.stars
         self.equations: dict[str, Equations] = {}
@@ -63,7 +68,7 @@ class ConditionalFit:
             self._step(lenience)
             if self.line.priors and len(_LENIENCE) - number in (1, 2):
                 self._step_line()
-        spreads = dict.fromkeys(self.line.sources[t.sigma] for t in terms if t.sigma in self.line.sources)
+        spreads = dict.fromkeys(filter(None, (self.line.sources.get(noisy.sigma) for noisy in noisy_columns)))
         moved = {name: self._after_raising(name) for name in spreads}
         self._step(0)
         # How the coefficients' scores move with one standard deviation of each spread, to which Z_W is tied.
@@ -71,7 +76,8 @@ class ConditionalFit:
 
     def _after_raising(self, spread: str) -> np.ndarray:
         """The coefficients' scores after the next step, had this parameter been a standard deviation higher."""
-        before, at = [block.scores.copy() for block in self.blocks], list(self.line.priors).index(spread)
+        before = [block.scores.copy() for block in self.blocks]
+        at = list(self.line.priors).index(spread)
         self.line.scores[:, at] += self.line.precision[:, at, at] ** -0.5
         self._step(0)
         after = self.linear.scores
@@ -81,7 +87,7 @@ class ConditionalFit:
 
     def _prepared(self, name: str, template: Stars, stars: Stars) -> Stars:
         """What every catalogue shares stays one row."""
-        drawn = ["parallax", *(term.column for term in self.model.linear_terms(name))]
+        drawn = ["parallax", *(term.column for term in self.model.noisy_columns(name))]
         return in_context(self.model, name, template | {key: stars[key] for key in drawn if key in stars})
 
     def _sky_modes(self) -> dict[str, np.ndarray]:
@@ -100,21 +106,26 @@ class ConditionalFit:
 
     def _step_line(self) -> None:
         """The parallaxes bear on a spread too, since it sets how much of each star's own measurement is real."""
-        line, values, spreads = self.line, self.values, defaultdict[str, Array](float)
-        gradient, information = 0 * line.scores, 0 * line.precision
+        line = self.line
+        values = self.values
+        spreads = defaultdict[str, Array](lambda: np.zeros((2, len(line.scores))))
+        gradient = 0 * line.scores
+        information = 0 * line.precision
         for name, stars in self.in_context.items():
-            for term in (term for term in self.model.linear_terms(name) if term.measured != "absent"):
-                if not line.sources.keys() & set(term):
+            for term in (term for term in self.model.noisy_columns(name) if term.measured != "absent"):
+                if not line.sources.keys() & set(term.parameters):
                     continue
                 residual, variance = metallicity.about_the_mean(term, values, stars)
                 weight = np.broadcast_to(metallicity.is_known(term, stars) / variance, residual.shape)
-                mean = line.stacked({term.mu: 1.0, term.gradient or "": stars.get("beyond_sun", 0)}, residual.shape)
+                slopes: dict[str, Number] = {term.mu: 1.0, term.gradient or "": stars.get("beyond_sun", 0.0)}
+                slopes |= {key: column for offset in term.offsets for key, column in offset.columns(stars).items()}
+                mean = line.stacked(slopes, residual.shape)
                 gradient += np.matvec(mean, weight * residual)
                 information += mean * weight[:, None] @ mean.mT
                 if source := line.sources.get(term.sigma):  # the score and the information of its square
                     spreads[source] += np.sum([weight * (weight * residual**2 - 1), weight**2], axis=-1) / 2
                 if source and name in self.stars and (own := self.equations.get(name)):
-                    lever = own.slopes[relation_of(self.model, name).zero_point] * values[term.coefficient]
+                    lever = own.slopes[self.fields[name].relation.line.zero_point] * values[term.coefficient]
                     slope = lever * residual * (metallicity.error_of(term, stars) * weight) ** 2
                     spreads[source] += np.sum([own.force * slope, own.weight * slope**2], axis=-1)
         line.step(gradient, information, longest=6)
@@ -124,53 +135,62 @@ class ConditionalFit:
     def _start(self) -> None:
         """Each zero-point from its nearer stars."""
         for name, stars in sorted(self.stars.items(), key=lambda item: len(item[1]["mW"])):
-            relation, values = relation_of(self.model, name), self.values
-            excess = stars["mW"] - relation.at(values, stars["logP"])
+            relation = self.fields[name].relation
+            zero_point = relation.line.zero_point
+            values = self.values
+            excess = stars["mW"] - relation.at_zero_metallicity(values, stars)
             near = np.argsort(np.atleast_2d(excess)[0])[: max(len(stars["mW"]) // 5, 1)]
             modulus = physics.distance_modulus(-np.log(np.maximum(stars["parallax"], stars["parallax_err"])))
-            guess = np.ravel(values[relation.zero_point]) + np.median((excess - modulus)[:, near], axis=1)
-            self.linear.start_at({relation.zero_point: guess})
+            guess = np.ravel(values[zero_point]) + np.median((excess - modulus)[:, near], axis=1)
+            self.linear.start_at({zero_point: guess})
 
     def _campaign(self, name: str, values: Values, lenience: float) -> Equations:
-        model, stars = self.model, self.stars[name]
+        field = self.fields[name]
+        stars = self.stars[name]
         amplitudes = self.linear.scores[:, len(self.linear.priors) :]
-        measured = astrometry.corrected_parallax(values, stars) - amplitudes @ self.modes[name]
+        measured = field.distance.offset.corrected(values, stars) - amplitudes @ self.modes[name]
         error = astrometry.parallax_error(values, stars) + 0.3 * lenience**2
-        parts = distance_given_photometry(model, name, values, stars)
-        chances, scores, variances, predicted = zip(
-            *(_against(part, measured, error, lenience) for part in parts), strict=True
-        )
-        total = sum(chances) + 1e-300
-        shares = [chance / total for chance in chances]
-        force = reduce(np.add, (p * score / np.sqrt(v) for p, score, v in zip(shares, scores, variances, strict=True)))
-        weight = reduce(np.add, (share / variance for share, variance in zip(shares, variances, strict=True)))
-        relation, lever = relation_of(model, name), LN_DISTANCE_PER_MAG * predicted[0]
-        slopes = {relation.zero_point: lever, relation.slope: lever * relation.from_pivot(stars["logP"])}
-        slopes |= {t.coefficient: lever * metallicity.true_value(t, values, stars)[0] for t in model.linear_terms(name)}
-        excess = [share * (score**2 - 1) / v for share, score, v in zip(shares, scores, variances, strict=True)]
-        noise = {"f_parallax": values["f_parallax"] * stars["parallax_err"] ** 2 * sum(excess)}
+        parts = distance_given_photometry(field, values, stars)
+        fits = [_against(part, measured, error, lenience) for part in parts]
+        total = sum(fit.chance for fit in fits) + 1e-300
+        shares = [fit.chance / total for fit in fits]
+        weighed = list(zip(shares, fits, strict=True))
+        force = reduce(np.add, (share * fit.score / np.sqrt(fit.variance) for share, fit in weighed))
+        weight = reduce(np.add, (share / fit.variance for share, fit in weighed))
+        true = {column: known.mean for column, known in field.relation.true_values(values, stars).items()}
+        lever = LN_DISTANCE_PER_MAG * fits[0].predicted
+        slopes: dict[str, Number] = {key: lever * column for key, column in field.relation.columns(stars, true).items()}
+        slopes |= {key: -MAS_PER_MICROARCSEC * column for key, column in field.distance.offset.columns(stars).items()}
+        if lenience:
+            return Equations(force, weight, slopes, {}, fits[0].score)
+        excess = sum(share * (fit.score**2 - 1) / fit.variance for share, fit in weighed)
+        noise = {"f_parallax": values["f_parallax"] * stars["parallax_err"] ** 2 * excess}
         # Through the density of distances a scatter also moves its stars, so its score is taken by differences.
-        for key in (f"{name}.sigma_int", "outlier_scatter") if not lenience else ():
-            if key in self.noise.sources:
-                nudged = distance_given_photometry(model, name, {**values, key: values[key] + _NUDGE}, stars)
-                after = sum(_against(part, measured, error, 0)[0] for part in nudged) + 1e-300
-                noise[key] = np.log(after / total) / _NUDGE
-        if model.outliers:
-            share = values["outlier_share"]
-            noise["outlier_share"] = (shares[1] - parts[1].weight) / (share * (1 - share) + 1e-12)
-        return Equations(force, weight, slopes | {"parallax_offset": -MAS_PER_MICROARCSEC}, noise, scores[0])
+        for key in (key for key in field.scatter.widths if key in self.noise.sources):
+            nudged = distance_given_photometry(field, {**values, key: values[key] + _NUDGE}, stars)
+            after = sum(_against(part, measured, error, 0).chance for part in nudged) + 1e-300
+            noise[key] = np.log(after / total) / _NUDGE
+        if field.scatter.has_outliers:
+            outliers = values["outlier_share"]
+            noise["outlier_share"] = (shares[-1] - parts[-1].weight) / (outliers * (1 - outliers) + 1e-12)
+        return Equations(force, weight, slopes, noise, fits[0].score)
 
     def _anchor(self, name: str, values: Values) -> Equations:
-        rows, key = self.anchors[name].rows(values), f"{name}.sigma_int"
+        rows = self.anchors[name].rows(values)
+        key = f"{name}.sigma_int"
         residual = rows.residual * np.sqrt(rows.weight)
         noise = {key: values[key] * (residual**2 - 1) * rows.weight}
         return Equations(rows.residual * rows.weight, rows.weight, rows.slopes, noise, residual)
 
     def _step(self, lenience: float) -> None:
-        linear, noise, values, named = self.linear, self.noise, self.values, len(self.linear.priors)
+        linear = self.linear
+        noise = self.noise
+        values = self.values
+        named = len(self.linear.priors)
         self.equations = {name: self._campaign(name, values, lenience) for name in self.stars}
         self.equations |= {name: self._anchor(name, values) for name in self.anchors}
-        gradient, information = 0 * linear.scores, 0 * linear.precision
+        gradient = 0 * linear.scores
+        information = 0 * linear.precision
         for name, own in self.equations.items():
             slopes = linear.stacked(own.slopes, own.force.shape)
             weighted = slopes * own.weight[:, None]
@@ -189,15 +209,20 @@ class ConditionalFit:
             noise.step(scores.sum(axis=-1), scores @ scores.mT)
 
 
-def _against(
-    part: DistanceEstimate, measured: np.ndarray, error: Array, lenience: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A component's weighted density at the measured parallax, its score and variance, and the parallax predicted."""
-    spread, photometric = np.sqrt(part.variance + lenience**2), np.exp(-np.clip(part.mean, -8, 8))
+class _ComponentFit(NamedTuple):
+    chance: np.ndarray  # its weighted density at the measured parallax
+    score: np.ndarray
+    variance: np.ndarray
+    predicted: np.ndarray  # the parallax
+
+
+def _against(part: DistanceEstimate, measured: np.ndarray, error: Array, lenience: float) -> _ComponentFit:
+    spread = np.sqrt(part.variance + lenience**2)
+    photometric = np.exp(-np.clip(part.mean, -8, 8))
     scale = spread / error
     score = (np.arcsinh(scale * measured) - np.arcsinh(scale * photometric)) / spread
     chance = part.weight * (np.exp(-(score**2) / 2) + 1e-30) / np.sqrt(1 + (scale * measured) ** 2)
-    return chance, score, error**2 + (spread * photometric) ** 2, photometric
+    return _ComponentFit(chance, score, error**2 + (spread * photometric) ** 2, photometric)
 
 
 def _weighted_products(modes: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from sbi_pipeline.compression.moments import hazard
 from simulator.catalogue import Stars
 from simulator.galaxy import disc
 from simulator.model.description import Model
-from simulator.physics import Array
+from simulator.physics import Array, Number
 
 _FARTHEST_OUT = 5.0  # standard deviations; a star further beyond a limit pulls no harder
 
@@ -15,12 +15,15 @@ class DistancePrior:
     """Leaves out the growth as d² that all stars share, since selection cancels most of its effect."""
 
     def __init__(self, model: Model, name: str, stars: Stars) -> None:
-        self.galaxy, self.limits, self.sightline = model.galaxy, model.campaigns[name].distance, None
+        self.galaxy = model.galaxy
+        self.limits = model.campaigns[name].distance
+        self.sightline = None
         if self.galaxy.geometry == "disc" and self.galaxy.use_positions:
-            l, b = np.radians(stars["l"]), np.radians(stars["b"])
+            l = np.radians(stars["l"])
+            b = np.radians(stars["b"])
             self.sightline = np.cos(l) * np.cos(b), np.sin(b)
 
-    def _slope(self, parallax: np.ndarray) -> Array:
+    def _slope(self, parallax: np.ndarray) -> Number:
         """d ln(stars per unit ln d) / d ln d, less 2."""
         if self.sightline is None:
             return float(self.galaxy.geometry == "volume")
@@ -32,7 +35,8 @@ class DistancePrior:
 
         Returns its precision, and its precision times its mean. The density's slope is taken at `guess`.
         """
-        (near, far), sd = self.limits, np.sqrt(variance)
+        (near, far) = self.limits
+        sd = np.sqrt(variance)
         tilted = mean - self._slope(guess) * variance / guess
         inwards = np.where(tilted < (near * far) ** -0.5, 1, -1)  # from the closer of the two limits
         inside = np.maximum(inwards * (tilted - np.where(inwards > 0, 1 / far, 1 / near)) / sd, -_FARTHEST_OUT)

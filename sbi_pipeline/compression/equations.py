@@ -9,10 +9,10 @@ from sbi_pipeline.compression.distance_prior import DistancePrior
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.design import Sample
-from simulator.model.description import LinearTerm, Model
-from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Values
-from simulator.pieces import astrometry, metallicity
-from simulator.pieces.relation import relation_of
+from simulator.model.description import Model, NoisyColumn
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, weighted_sum
+from simulator.pieces import metallicity
+from simulator.pieces.population import Population, field_of, group_of
 
 
 class Jacobian:
@@ -52,23 +52,24 @@ class Rows:
     variance: np.ndarray
     weight: np.ndarray  # 1 / variance, and zero for padding
     slopes: dict[str, Array]  # d prediction / d linear parameter
-    noise: dict[str, Array]  # d variance / d (noise parameter²)
-    bias: Array = 0.0  # the Lutz–Kelker bias of each residual
+    noise: dict[str, Number]  # d variance / d (noise parameter²)
+    bias: Number = 0.0  # the Lutz–Kelker bias of each residual
     besides: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # a linear parameter's further score
     zero_point: str = "M_W"  # the name of the population's own
     jacobian: Jacobian = field(init=False)
-    leverage: Array = 0.0
+    leverage: Number = 0.0
 
-    def score(self, by: Array, weight: Array) -> tuple[np.ndarray, np.ndarray]:
+    def score(self, by: Number, weight: Array) -> tuple[np.ndarray, np.ndarray]:
         """The restricted-likelihood score and information of a variance term, at trial weights."""
-        pull, excess = by * weight, self.residual * (self.residual - 2 * self.bias) * weight - 1 + self.leverage
+        pull = by * weight
+        excess = self.residual * (self.residual - 2 * self.bias) * weight - 1 + self.leverage
         return np.sum(pull * excess, axis=1) / 2, np.sum(pull**2, axis=1) / 2
 
 
-def true_column(stars: Stars, term: LinearTerm, mu: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def true_column(stars: Stars, term: NoisyColumn, mu: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance of a noisy column's true values, in a population of this mean and spread."""
     population = {term.mu: mu[:, None], term.sigma: sigma[:, None]}
-    return metallicity.true_value(term._replace(gradient=None), population, stars)
+    return metallicity.true_value(term._replace(gradient=None, offsets=()), population, stars)
 
 
 def _rotated(column: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -79,60 +80,63 @@ def _rotated(column: np.ndarray, axes: np.ndarray) -> np.ndarray:
 class _Equations:
     """What stays the same between the fit's iterations."""
 
-    def __init__(self, model: Model, name: str, stars: Stars) -> None:
-        self.stars, self.scatter = stars, f"{name}.sigma_int"
-        self.mW, self.variance = stars["mW"], stars["mW_err"] ** 2
-        self.relation = relation = relation_of(model, name)
-        self.columns = {
-            relation.zero_point: np.ones_like(stars["logP"]),
-            relation.slope: relation.from_pivot(stars["logP"]),
-        }
-        self.blur, fiducial = {}, model.values({})  # the variance of each column's true values
-        for term in model.linear_terms(name):
-            if term.measured == "noisy":
-                centre, _, true_sd = moments.deconvolved(stars, term)
-                self.columns[term.coefficient], self.blur[term.coefficient] = true_column(stars, term, centre, true_sd)
-            elif term.measured == "exact":
-                self.columns[term.coefficient] = stars[term.column]
+    def __init__(self, model: Model, population: Population, stars: Stars) -> None:
+        relation = population.relation
+        self.stars = stars
+        self.scatter = population.scatter.intrinsic
+        self.zero_point = relation.line.zero_point
+        self.mW = stars["mW"]
+        self.variance = stars["mW_err"] ** 2
+        self.blur: dict[str, Number] = {}  # by coefficient, the variance of its column's true values
+        fiducial = model.values({})
+        true: dict[str, Number] = {}
+        for noisy in relation.noisy:
+            if noisy.measured == "noisy":
+                centre, _, true_sd = moments.deconvolved(stars, noisy)
+                true[noisy.column], self.blur[noisy.coefficient] = true_column(stars, noisy, centre, true_sd)
+            elif noisy.measured == "exact":
+                true[noisy.column] = stars[noisy.column]
             else:
-                self.columns[term.coefficient] = self.columns[self.relation.zero_point] * fiducial[term.mu]
-                self.blur[term.coefficient] = fiducial[term.sigma] ** 2
+                true[noisy.column] = fiducial[noisy.mu]
+                self.blur[noisy.coefficient] = fiducial[noisy.sigma] ** 2
+        self.columns = {
+            key: np.broadcast_to(column, self.mW.shape) for key, column in relation.columns(stars, true).items()
+        }
 
     def _excess(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The magnitudes less the relation, and their variance."""
         blur = sum(values[key] ** 2 * variance for key, variance in self.blur.items())
-        excess = self.mW - sum(values[key] * column for key, column in self.columns.items())
-        return excess, self.variance + values[self.scatter] ** 2 + blur
+        return self.mW - weighted_sum(self.columns, values), self.variance + values[self.scatter] ** 2 + blur
 
 
 class AnchorEquations(_Equations):
     """In magnitudes, rotated so that their errors are independent."""
 
     def __init__(self, model: Model, name: str, stars: Stars, sample: Sample) -> None:
-        super().__init__(model, name, stars)
-        eigenvalues, eigenvectors = sample.eigensystem
-        self.variance = eigenvalues - model.anchors[name].scatter_in_errors ** 2
-        self.columns = {key: _rotated(column, eigenvectors) for key, column in self.columns.items()}
-        self.mW, self.columns[f"{name}.mu"] = self.mW @ eigenvectors, self.columns[self.relation.zero_point]
-        if at_zero_slope := model.pivot_offset(name, {"b_W": 0.0}):
-            self.mW = self.mW - at_zero_slope * self.columns[self.relation.zero_point]
-            self.columns[self.relation.slope] = (
-                self.columns[self.relation.slope] - self.columns[self.relation.zero_point]
-            )
+        group = group_of(model, name)
+        super().__init__(model, group, stars)
+        eigenvalues, axes = sample.eigensystem
+        self.variance = eigenvalues - group.distance.scatter_in_errors**2
+        self.columns = {key: _rotated(column, axes) for key, column in self.columns.items()}
+        ones = self.columns[self.zero_point]
+        self.mW = self.mW @ axes - group.distance.constant * ones
+        for key, factor in group.distance.columns.items():
+            self.columns[key] = self.columns.get(key, 0.0) + factor * ones
 
     def rows(self, values: Values) -> Rows:
         excess, variance = self._excess(values)
         variance = np.broadcast_to(np.maximum(variance, 1e-8), excess.shape)
-        return Rows(
-            excess, variance, 1 / variance, self.columns, {self.scatter: 1.0}, zero_point=self.relation.zero_point
-        )
+        return Rows(excess, variance, 1 / variance, self.columns, {self.scatter: 1.0}, zero_point=self.zero_point)
 
 
 class CampaignEquations(_Equations):
     """In parallax: the measured one, combined with the distance prior, against the photometric one."""
 
     def __init__(self, model: Model, name: str, stars: Stars) -> None:
-        super().__init__(model, name, stars)
+        population = field_of(model, name)
+        super().__init__(model, population, stars)
+        self.offset = population.distance.offset
+        self.offset_columns = self.offset.columns(stars)
         self.prior = DistancePrior(model, name, stars)
         # The best guess of each true parallax, about which the distance modulus is linearised.
         self.parallax = np.maximum(stars["parallax"], 2 * stars["parallax_err"])
@@ -140,16 +144,21 @@ class CampaignEquations(_Equations):
 
     def rows(self, values: Values) -> Rows:
         excess, magnitude_variance = self._excess(values)
-        lever, error, valid = LN_DISTANCE_PER_MAG * self.parallax, self.stars["parallax_err"], self.stars["valid"]
-        self.absolute, self.ln_photometric = self.mW - excess, -physics.ln_distance_of(excess)
+        lever = LN_DISTANCE_PER_MAG * self.parallax
+        error = self.stars["parallax_err"]
+        valid = self.stars["valid"]
+        self.absolute = self.mW - excess
+        self.ln_photometric = -physics.ln_distance_of(excess)
         photometric = self.parallax * (1 + self.ln_photometric - np.log(self.parallax))
-        measured = self.stars["parallax"] - astrometry.expected_parallax(values, 0.0)
-        by_magnitude, by_parallax = 1 / (lever**2 * magnitude_variance), (values["f_parallax"] * error) ** -2
+        measured = self.stars["parallax"] - self.offset.expected(values, self.stars, 0.0)
+        by_magnitude = 1 / (lever**2 * magnitude_variance)
+        by_parallax = (values["f_parallax"] * error) ** -2
         both = 1 / (by_magnitude + by_parallax)
         mean = (photometric * by_magnitude + measured * by_parallax) * both
         by_prior, pull = self.prior.as_measurement(self.parallax, mean, both) if self.settled else (0.0, 0.0)
         self.measured_share = share = by_parallax / (by_parallax + by_prior)
-        combined, variance = share * (measured + pull / by_parallax), 1 / by_magnitude + share / by_parallax
+        combined = share * (measured + pull / by_parallax)
+        variance = 1 / by_magnitude + share / by_parallax
         self.magnitude_share = 1 / (by_magnitude * variance)
         # Stars per unit ln d grow as d² in a thin disc, and the skew of each distance's posterior acts as more.
         self.volume_slope = 2 + 1.5 * self.magnitude_share
@@ -158,18 +167,19 @@ class CampaignEquations(_Equations):
             variance,
             valid / variance,
             slopes={key: lever * column for key, column in self.columns.items()}
-            | {"parallax_offset": -MAS_PER_MICROARCSEC * share},
+            | {key: -MAS_PER_MICROARCSEC * share * column for key, column in self.offset_columns.items()},
             noise={self.scatter: lever**2, "f_parallax": (share * error) ** 2},
             bias=self.volume_slope * share / (by_parallax * self.parallax),
-            zero_point=self.relation.zero_point,
+            zero_point=self.zero_point,
         )
         if self.settled:
             # A coefficient also sets how much its column blurs the magnitudes, and the prior also weighs the offset.
             rows.besides = {k: rows.score(2 * values[k] * v * lever**2, rows.weight) for k, v in self.blur.items()}
-            rows.besides["parallax_offset"] = (
-                np.sum(valid * (combined - measured) * by_parallax, axis=1) * MAS_PER_MICROARCSEC,
-                np.sum(valid * (1 - share) * by_parallax, axis=1) * MAS_PER_MICROARCSEC**2,
-            )
+            for key, column in self.offset_columns.items():
+                weight = valid * by_parallax * column * MAS_PER_MICROARCSEC
+                score = np.sum(weight * (combined - measured), axis=1)
+                information = np.sum(weight * (1 - share) * column * MAS_PER_MICROARCSEC, axis=1)
+                rows.besides[key] = score, information
         return rows
 
     def follow(self, rows: Rows, step: Values) -> None:

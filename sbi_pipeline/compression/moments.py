@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from simulator.catalogue import Stars
-from simulator.model.description import LinearTerm
-from simulator.physics import Array
+from simulator.model.description import NoisyColumn
+from simulator.physics import Array, Number
 from simulator.pieces import metallicity
 
 
@@ -13,7 +13,7 @@ def count(stars: Stars) -> np.ndarray:
     return stars["valid"].sum(axis=1)
 
 
-def mean(stars: Stars, column: Array) -> np.ndarray:
+def mean(stars: Stars, column: Number) -> np.ndarray:
     valid = stars["valid"]
     if valid.all():  # much the faster
         return np.broadcast_to(column, valid.shape).mean(axis=1)
@@ -30,11 +30,11 @@ def extremes(stars: Stars, column: Array) -> tuple[np.ndarray, np.ndarray]:
     return filled.min(axis=1), filled.max(axis=1)
 
 
-def error_variance(stars: Stars, term: LinearTerm) -> np.ndarray:
+def error_variance(stars: Stars, term: NoisyColumn) -> np.ndarray:
     return mean(stars, metallicity.error_of(term, stars) ** 2)
 
 
-def deconvolved(stars: Stars, term: LinearTerm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def deconvolved(stars: Stars, term: NoisyColumn) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A noisy column's mean, its sd, and the sd of the true values, which is kept above its own error."""
     centre, sd = mean_and_sd(stars, stars[term.column])
     excess = sd**2 - error_variance(stars, term)

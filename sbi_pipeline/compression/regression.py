@@ -5,7 +5,7 @@ import numpy as np
 from sbi_pipeline.compression.equations import AnchorEquations, CampaignEquations, Jacobian, true_column
 from simulator.catalogue import Batch
 from simulator.design import Design
-from simulator.model.description import LinearTerm, Model
+from simulator.model.description import Model, NoisyColumn
 from simulator.model.priors import Prior
 
 _ITERATIONS = 4
@@ -25,7 +25,8 @@ class Regression:
     def __init__(self, model: Model, design: Design, batch: Batch) -> None:
         self.campaigns = {name: CampaignEquations(model, name, batch[name]) for name in model.campaigns}
         anchors = {name: AnchorEquations(model, name, batch[name], design[name]) for name in model.anchors}
-        self.linear, priors = linear_parameters(model), model.parameters
+        self.linear = linear_parameters(model)
+        priors = model.parameters
         self.sources = {key: model.source_of(key) for key in model.settings}
         self.positions = {key: self.linear.index(own) for key, own in self.sources.items() if own in self.linear}
         size = len(next(iter(batch.values()))["mW"])
@@ -48,7 +49,8 @@ class Regression:
                 self._step_noise(name, priors[name], given[name])
 
     def _step_linear(self, prior_mean: np.ndarray, prior_precision: np.ndarray) -> None:
-        precision, gradient = np.diag(prior_precision), prior_precision * (prior_mean - self.estimate)
+        precision = np.diag(prior_precision)
+        gradient = prior_precision * (prior_mean - self.estimate)
         for rows in self.rows.values():
             precision = precision + rows.jacobian.information(rows.weight)
             gradient = gradient + rows.jacobian.force(rows.weight * rows.residual)
@@ -78,12 +80,16 @@ class Regression:
         ]
         return -np.matvec(self.covariance, np.sum(forces, axis=0))
 
-    def moved_by(self, name: str, term: LinearTerm, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    def moved_by(self, name: str, term: NoisyColumn, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """The change in the estimate if a campaign's noisy column has this true mean and spread."""
-        campaign, rows, key = self.campaigns[name], self.rows[name], term.coefficient
+        campaign = self.campaigns[name]
+        rows = self.rows[name]
+        key = term.coefficient
         column, blur = true_column(campaign.stars, term, mu, sigma)
-        lever, coefficient = rows.slopes[rows.zero_point], self.values[key]
-        slope, pull = lever * (column - campaign.columns[key]), rows.weight * (rows.residual - rows.bias)
+        lever = rows.slopes[rows.zero_point]
+        coefficient = self.values[key]
+        slope = lever * (column - campaign.columns[key])
+        pull = rows.weight * (rows.residual - rows.bias)
         variance = (lever * coefficient) ** 2 * (blur - campaign.blur[key])
         force = -rows.jacobian.force(rows.weight * (coefficient * slope + variance * pull))
         return np.matvec(self.covariance, force + self.force_on(key, np.sum(pull * slope, axis=1)))

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import softmax
 
 from simulator.model.description import Model
-from simulator.physics import Array
+from simulator.physics import Array, Number
 
 
-class Block:
+class ParameterGroup:
     """Those of `keys` that are free, as normal scores of their priors, and then `latents` standard normals."""
 
     def __init__(self, model: Model, keys: Iterable[str], size: int, latents: int = 0) -> None:
@@ -28,7 +28,7 @@ class Block:
             name = self.sources[key]
             self.scores[:, list(self.priors).index(name)] = np.clip(self.priors[name].to_normal(guess[key]), -4, 4)
 
-    def stacked(self, by_key: Mapping[str, Array], shape: tuple[int, ...]) -> np.ndarray:
+    def stacked(self, by_key: Mapping[str, Number], shape: tuple[int, ...]) -> np.ndarray:
         """Derivatives of each star's term, as (catalogues, parameters, stars)."""
         rows = np.zeros((shape[0], len(self.priors), shape[1]))
         for key in (key for key in by_key if key in self.sources):
@@ -47,7 +47,8 @@ class Block:
 
     def set_spread(self, name: str, variance: np.ndarray, error: np.ndarray) -> None:
         """A standard deviation's posterior, from an estimate of its square. Near zero, Newton steps would oscillate."""
-        prior, at = self.priors[name], list(self.priors).index(name)
+        prior = self.priors[name]
+        at = list(self.priors).index(name)
         ends = np.sqrt([np.maximum(variance - 4 * error, 0), np.maximum(variance, 0) + 4 * error])
         low, high = np.clip(ends, *prior.from_normal(np.array([-6.0, 6.0])))
         grid = low + (high - low) * (np.arange(32)[:, None] + 0.5) / 32

@@ -7,17 +7,17 @@ import numpy as np
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.regression import Regression
-from sbi_pipeline.compression.walls import Wall
+from sbi_pipeline.compression.thresholds import Wall
 from sbi_pipeline.compression.whitening import Whitening
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.galaxy import disc
 from simulator.model.description import Model, Tables
-from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, distance_modulus
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Number, distance_modulus
 
 FORMAT = 2  # of a stored network; it fixes what the summaries and the targets mean
 _TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred threshold is tried
-_TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and the pushes, as `walls` defines them, at which it is located
+_TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and the pushes, as `thresholds` defines them, at which it is located
 
 # What a summary or a parameter is about. "columns" are metallicity and covariates; "level" is the zero-point.
 Topic = Literal["selection", "scatter", "columns", "level"]
@@ -43,7 +43,7 @@ class Summary(NamedTuple):
 
 
 def as_summarised(model: Model) -> Model:
-    """The model as the summaries of a format 2 network see it.
+    """The model as the summaries see it.
 
     No `truth` may reach them. Exact metallicities count as very precise ones, so that their mean and spread are shown.
     """
@@ -60,10 +60,10 @@ def as_summarised(model: Model) -> Model:
 class Summaries:
     """`table` is (catalogues, columns): centres, log scales, responses, then the `features`."""
 
-    def __init__(self, model: Model, design: Design, batch: Batch, format: int = FORMAT) -> None:
+    def __init__(self, model: Model, design: Design, batch: Batch, whitening: type[Whitening] = Whitening) -> None:
         batch = {name: batch[name] for name in model.populations}
         fit = Regression(model, design, batch)
-        self.whitening = Whitening(model, batch, fit, format)
+        self.whitening = whitening(model, batch, fit)
         columns = {
             Feature("", f"fitted {name}", "observed", True, name): fit.estimate[:, i]
             for i, name in enumerate(fit.linear)
@@ -78,7 +78,8 @@ class Summaries:
                 columns |= {Feature(name, s.name, role, s.sets_detection, topic=s.topic): s.values for s in own}
         by_campaign = {name: _responses(model, name, batch[name], fit) for name in model.campaigns}
         responses = [response for own in by_campaign.values() for response in own]
-        self.features, self.scatters = list(columns), list(fit.noise)
+        self.features = list(columns)
+        self.scatters = list(fit.noise)
         self.responses = {name: len(own) for name, own in by_campaign.items()}
         parts = [self.whitening.centre, np.log(self.whitening.scale), *responses, *columns.values()]
         self.table = np.column_stack(parts).astype(np.float32)
@@ -95,12 +96,13 @@ def _shape(stars: Stars, label: str, column: np.ndarray, sets_detection: bool = 
 
 def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Iterator[Summary]:
     """Plain descriptions of a population, which the alarm can name to a user."""
-    rows, values = fit.rows[name], model.values({})
+    rows = fit.rows[name]
+    values = model.values({})
     yield from _shape(stars, "log P", stars["logP"], sets_detection=True)
     yield Summary(
         "χ² per star about the relation", np.log(moments.mean(stars, rows.residual**2 * rows.weight) + 1e-6), "scatter"
     )
-    for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+    for term in (term for term in model.noisy_columns(name) if term.measured == "noisy"):
         centre, sd = moments.mean_and_sd(stars, stars[term.column])
         yield Summary(f"mean {term.column}", centre, "columns")
         yield Summary(f"spread of {term.column}", np.log(sd), "columns")
@@ -121,7 +123,8 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Iterato
     (period, period_sd), (near, near_sd) = (moments.mean_and_sd(stars, x) for x in (stars["logP"], np.log(parallax)))
     together = moments.mean(stars, stars["logP"] * np.log(parallax)) - period * near
     yield Summary("correlation of period and distance", -together / (period_sd * near_sd))
-    campaign, least_parallax = model.campaigns[name], np.maximum(moments.extremes(stars, stars["parallax"])[0], 1e-3)
+    campaign = model.campaigns[name]
+    least_parallax = np.maximum(moments.extremes(stars, stars["parallax"])[0], 1e-3)
     # A sample reaches out to whichever limit stops it first, so some limit must be near its last star.
     room = [np.log(least_parallax * campaign.distance[1])]
     if "parallax_min" in campaign.cuts:
@@ -135,24 +138,24 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Iterato
     yield Summary("gap between the farthest star and the cuts", np.min(room, axis=0))
     placed = model.galaxy.geometry == "disc" and model.galaxy.use_positions
     if placed and (model.dust or campaign.footprint or campaign.rules):
-        l, b = np.radians(stars["l"]), np.radians(stars["b"])
+        l = np.radians(stars["l"])
+        b = np.radians(stars["b"])
         sky = {"cos l": np.cos(l), "sin l": np.sin(l), "sin b": np.sin(b), "height": np.abs(np.sin(b)) / parallax}
         yield from (Summary(f"mean {key}", moments.mean(stars, value)) for key, value in sky.items())
 
 
 def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Iterator[Summary]:
     """What a population says of how much its stars should count in the fit."""
-    rows, priors = fit.rows[name], model.parameters
+    rows = fit.rows[name]
+    priors = model.parameters
     yield Summary("stars", np.log(moments.count(stars)), sets_detection=True)
-    pull, estimates = (
-        rows.slopes[rows.zero_point] * rows.weight,
-        model.values(dict(zip(fit.linear, fit.estimate.T, strict=True))),
-    )
+    pull = rows.slopes[rows.zero_point] * rows.weight
+    estimates = model.values(dict(zip(fit.linear, fit.estimate.T, strict=True)))
     score = np.sum(pull * rows.residual, axis=1)
     yield Summary(
         "score of the zero-point", score / np.sqrt(np.sum(pull * rows.slopes[rows.zero_point], axis=1)), "level"
     )
-    for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+    for term in (term for term in model.noisy_columns(name) if term.measured == "noisy"):
         _, sd, true_sd = moments.deconvolved(stars, term)
         borrowed = np.maximum(1 - (true_sd / sd) ** 2, 0)  # the population mean's share in each star's true value
         yield Summary(f"borrowed {term.column}", borrowed, "columns")
@@ -174,7 +177,8 @@ def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[W
     """How hard the stars push against each inferred cut, and how near the arms they lie, at a few trial values."""
     for wall in walls:
         trials = model.parameters[wall.parameter].from_normal(np.array(_TRIAL_SCORES))
-        low, high = trials[0], trials[-1]
+        low = trials[0]
+        high = trials[-1]
         for score, at in zip(_TRIAL_SCORES, trials, strict=True):
             yield Summary(f"push on {wall.gate.at} at {score}", np.log(wall.push(at) + 0.1 / moments.count(stars)))
         for push in _TRIAL_PUSHES:
@@ -193,7 +197,8 @@ def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[W
                     f"reach of {wall.gate.at} at {label}", np.arcsinh((at - farthest) / 3), sets_detection=True
                 )
     if model.galaxy.arms and name in model.campaigns:
-        distance, angles = 1 / fit.campaigns[name].parallax, np.radians([stars["l"], stars["b"]])
+        distance = 1 / fit.campaigns[name].parallax
+        angles = np.radians([stars["l"], stars["b"]])
         gaps = disc.squared_arm_distances(*disc.galactocentric(model.galaxy, distance, *angles))
         for width in (0.05, 0.1, 0.2, 0.4, 0.8):
             profile = disc.arm_profile(gaps, width)
@@ -206,13 +211,15 @@ def _responses(model: Model, name: str, stars: Stars, fit: Regression) -> list[n
 
     The network learns how much of each kind a catalogue has, which is far easier than learning the shifts.
     """
-    rows, campaign = fit.rows[name], fit.campaigns[name]
-    parallax, share = campaign.parallax, campaign.measured_share
+    rows = fit.rows[name]
+    campaign = fit.campaigns[name]
+    parallax = campaign.parallax
+    share = campaign.measured_share
 
-    def of_bias(bias: np.ndarray) -> np.ndarray:
+    def of_bias(bias: Number) -> np.ndarray:
         return rows.jacobian.force(rows.weight * bias)
 
-    def of_offset(pull: Array) -> np.ndarray:
+    def of_offset(pull: Number) -> np.ndarray:
         return fit.force_on("parallax_offset", np.sum(stars["valid"] * pull, axis=1) * MAS_PER_MICROARCSEC)
 
     volume = -of_bias(rows.bias) - of_offset(share * (campaign.volume_slope - campaign.magnitude_share / 2) / parallax)

@@ -5,7 +5,7 @@ depends on the catalogue alone, so a density learnt for the targets is still a p
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,15 +13,17 @@ from scipy.special import log_ndtr, softmax
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.regression import Regression
-from sbi_pipeline.compression.walls import walls_of
+from sbi_pipeline.compression.thresholds import walls_of
 from simulator.catalogue import Batch, Stars
-from simulator.model.description import LinearTerm, Model
+from simulator.model.description import Model, NoisyColumn
 from simulator.model.priors import Prior
 from simulator.physics import Array, Values, period_ridge
-from simulator.pieces.relation import relation_of
+from simulator.pieces.population import relation_of
 
 CORE = 4.0  # beyond about this, targets are compressed, so that a wild estimate cannot upset training
 _RIDGE_STATE = ("count", "mean", "sd", "cut", "width")
+
+Scores = dict[str, tuple[Array, Array]]  # by parameter, the centre and the scale of its prior's normal score
 
 
 def as_score(prior: Prior, estimate: Array, error: Array) -> tuple[Array, Array]:
@@ -38,9 +40,10 @@ def _grid_moments(score: Array, log_weight: Array, floor: Array) -> tuple[Array,
     return centre, np.sqrt(np.sum(weight * (score - centre) ** 2, axis=0) + floor**2)
 
 
-def _spread_score(prior: Prior, stars: Stars, term: LinearTerm) -> tuple[Array, Array]:
+def _spread_score(prior: Prior, stars: Stars, term: NoisyColumn) -> tuple[Array, Array]:
     """The score of a noisy column's true spread, on a grid, because errors can hide the spread altogether."""
-    count, (_, sd, true_sd) = moments.count(stars), moments.deconvolved(stars, term)
+    count = moments.count(stars)
+    (_, sd, true_sd) = moments.deconvolved(stars, term)
     centre, scale = as_score(prior, true_sd, sd**2 / true_sd / np.sqrt(2 * count))
     steps = np.linspace(-3.5, 2.5, 24)[:, None]
     score = centre + scale * np.sinh(steps)
@@ -64,9 +67,9 @@ class _Ridge:
     def of(cls, model: Model, name: str, stars: Stars) -> "_Ridge":
         sample = (moments.count(stars), *moments.mean_and_sd(stars, stars["logP"]))
         values = model.values({})
-        slope = relation_of(model, name).per_dex(values)
+        slope = relation_of(model, name).line.per_dex(values)
         if not (gates := model.gates(name, "logP") or (slope and model.gates(name, "mW"))):
-            return cls(*sample, cut=0.0, width=1e3, sign=0)  # a cut this soft cuts nothing
+            return cls(*sample, cut=np.zeros(()), width=np.array(1e3), sign=0)  # a cut this soft cuts nothing
         gate = gates[0]
         column = stars[gate.quantity]
         at = np.clip(moments.extremes(stars, column)[int(gate.sign < 0)], *model.range_of(gate.at))
@@ -108,7 +111,7 @@ class _Ridge:
 
 
 def _moves(
-    model: Model, batch: Batch, fit: Regression, scores: Values, format: int
+    model: Model, batch: Batch, fit: Regression, scores: Scores, variance_changes: Callable[[Array, Array], Array]
 ) -> Iterator[tuple[str, list[np.ndarray]]]:
     """For each parameter that the fit holds still, how far the fit would move at targets of −1 and +1."""
 
@@ -117,12 +120,10 @@ def _moves(
         return model.parameters[name].from_normal(centre + scale * np.array([[-1], [1]]))
 
     for name in fit.noise:
-        changes = either_side(name) ** 2 - model.parameters[name].from_normal(scores[name][0]) ** 2
-        if format == 1:  # which left out that a variance rises more on one side than it falls on the other
-            changes -= changes.mean(axis=0)
+        changes = variance_changes(either_side(name), model.parameters[name].from_normal(scores[name][0]))
         yield name, list(fit.drift(name) * changes[..., None])
     for campaign in model.campaigns:
-        for term in (term for term in model.linear_terms(campaign) if term.measured == "noisy"):
+        for term in (term for term in model.noisy_columns(campaign) if term.measured == "noisy"):
             mu, _, sigma = moments.deconvolved(batch[campaign], term)
             if term.mu in scores:
                 yield term.mu, [fit.moved_by(campaign, term, side, sigma) for side in either_side(term.mu)]
@@ -133,17 +134,21 @@ def _moves(
 class Whitening:
     """For each catalogue of a batch, an invertible map between parameters and targets."""
 
-    def __init__(self, model: Model, batch: Batch, fit: Regression, format: int) -> None:
-        self.priors, self.names = model.parameters, list(model.parameters)
-        scores, self.ridges = dict(fit.noise), {}
+    def __init__(self, model: Model, batch: Batch, fit: Regression) -> None:
+        self.priors = model.parameters
+        self.names = list(model.parameters)
+        scores = dict(fit.noise)
+        self.ridges = {}
         self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
         for wall in (wall for own in self.walls.values() for wall in own):
             # The most extreme stars bound a threshold. Measured from them, its posterior's edge is always in one place.
             centre, _ = as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)
             scores[wall.parameter] = centre, np.ones_like(centre)
         for name, stars in batch.items():
-            ridge, root_count = _Ridge.of(model, name, stars), np.sqrt(moments.count(stars))
-            mu, sigma = f"{name}.mu_logP", f"{name}.sigma_logP"
+            ridge = _Ridge.of(model, name, stars)
+            root_count = np.sqrt(moments.count(stars))
+            mu = f"{name}.mu_logP"
+            sigma = f"{name}.sigma_logP"
             if mu in self.priors:
                 scores[mu] = ridge.mu_score(self.priors[mu], self.priors.get(sigma))
             if sigma in self.priors:
@@ -151,7 +156,7 @@ class Whitening:
             if mu in self.priors and sigma in self.priors:
                 self.ridges[mu, sigma] = ridge
                 scores[sigma] = self._on_ridge(mu, sigma, scores[mu][0])
-            for term in (term for term in model.linear_terms(name) if term.measured == "noisy"):
+            for term in (term for term in model.noisy_columns(name) if term.measured == "noisy"):
                 if term.mu in self.priors:
                     centre, sd = moments.mean_and_sd(stars, stars[term.column])
                     error = np.sqrt(np.maximum(sd**2, moments.error_variance(stars, term))) / root_count
@@ -161,7 +166,7 @@ class Whitening:
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
         estimate = fit.estimate
         self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with the other targets
-        for name, (below, above) in _moves(model, batch, fit, scores, format):
+        for name, (below, above) in _moves(model, batch, fit, scores, self.variance_changes):
             estimate = estimate + (above + below) / 2
             self.drift[..., self.names.index(name)] += (above - below) / 2 / errors
         for i, name in enumerate(fit.linear):
@@ -177,6 +182,11 @@ class Whitening:
             fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear))
         )
 
+    @staticmethod
+    def variance_changes(sides: Array, middle: Array) -> Array:
+        """How a scatter's variance changes from its rough estimate to either side."""
+        return sides**2 - middle**2
+
     def state(self) -> np.ndarray:
         """All that differs between catalogues, as (catalogues, numbers)."""
         size = len(self.centre)
@@ -187,7 +197,8 @@ class Whitening:
     def with_state(self, state: np.ndarray) -> "Whitening":
         shapes = [array.shape[1:] for array in (self.centre, self.scale, self.factor, self.drift)]
         *arrays, rest = np.split(state, np.cumsum([np.prod(shape, dtype=int) for shape in shapes]), axis=1)
-        other, columns = copy.copy(self), iter(rest.T)
+        other = copy.copy(self)
+        columns = iter(rest.T)
         other.centre, other.scale, other.factor, other.drift = (
             array.reshape(len(state), *shape) for array, shape in zip(arrays, shapes, strict=True)
         )

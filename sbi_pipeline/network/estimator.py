@@ -68,7 +68,8 @@ class Estimator(ConditionalDensityEstimator):
     earlier: Tensor
 
     def __init__(self, layout: Layout) -> None:
-        targets, width = layout.targets, layout.width
+        targets = layout.targets
+        width = layout.width
         blocks = nn.ModuleList(
             nn.Linear(len(columns), size * width)
             if i in layout.shallow
@@ -115,7 +116,8 @@ class Estimator(ConditionalDensityEstimator):
 
     def _shift(self, targets: Tensor, table: Tensor, inputs: Tensor) -> Tensor:
         """How far selection moves the linear targets, given the others."""
-        layout, shift = self.layout, torch.zeros_like(targets)
+        layout = self.layout
+        shift = torch.zeros_like(targets)
         if layout.strengths and layout.linear:
             inputs = torch.cat([inputs, self._views(targets, table)], dim=1)
             strengths = 1 + _apply(self.strengths, layout.strengths, inputs).T
@@ -135,11 +137,16 @@ class Estimator(ConditionalDensityEstimator):
 
     def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
         """For targets (draws, batch, targets) and summaries (batch, columns)."""
-        draws, batch, count = len(input), max(input.shape[1], len(condition)), self.layout.targets
-        table, targets = condition.expand(batch, -1), input.expand(-1, batch, -1).flatten(0, 1)
+        draws = len(input)
+        batch = max(input.shape[1], len(condition))
+        count = self.layout.targets
+        table = condition.expand(batch, -1)
+        targets = input.expand(-1, batch, -1).flatten(0, 1)
         inputs, context = self._read(table)
         if draws > 1:
-            table, inputs, context = table.repeat(draws, 1), inputs.repeat(draws, 1), context.repeat(1, draws)
+            table = table.repeat(draws, 1)
+            inputs = inputs.repeat(draws, 1)
+            context = context.repeat(1, draws)
         offsets = targets - self._shift(targets, table, inputs)
         mean, log_sd, log_weight = self._mixtures(offsets, table, context, slice(0, count))
         terms = log_weight - log_sd - ((offsets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
@@ -152,9 +159,12 @@ class Estimator(ConditionalDensityEstimator):
         self, sample_shape: torch.Size, condition: Tensor, generator: torch.Generator | None = None, **_: object
     ) -> Tensor:
         """Targets (draws, batch, targets)."""
-        (draws,), count = sample_shape, self.layout.targets
+        (draws,) = sample_shape
+        count = self.layout.targets
         inputs, context = self._read(condition)
-        table, inputs, context = condition.repeat(draws, 1), inputs.repeat(draws, 1), context.repeat(1, draws)
+        table = condition.repeat(draws, 1)
+        inputs = inputs.repeat(draws, 1)
+        context = context.repeat(1, draws)
         normal = torch.randn(count, len(table), generator=generator).to(table)
         uniform = torch.rand(count, len(table), generator=generator).to(table)
         offsets = table.new_zeros(len(table), count)

@@ -40,7 +40,7 @@ def _topic_of(model: Model, population: str, name: str) -> Topic:
         return "scatter"
     if name == f"{population}.mu":
         return "level"
-    terms = model.linear_terms(population) if population else []
+    terms = model.noisy_columns(population) if population else []
     return "columns" if any(name in (term.mu, term.sigma) for term in terms) else "selection"
 
 
@@ -48,7 +48,7 @@ def _topics_are_apart(model: Model, population: str) -> bool:
     """A user's rule may cut on anything, and a gradient ties the metallicities to the distances."""
     if population in model.anchors:
         return True
-    return _has_plain_cuts(model, population) and not model.linear_terms(population)[0].gradient
+    return _has_plain_cuts(model, population) and not model.metallicity_of(population).gradient
 
 
 def _bears_on(topic: Topic, column: Feature) -> bool:
@@ -62,7 +62,8 @@ def _bears_on(topic: Topic, column: Feature) -> bool:
 def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width: int, by_topic: bool = True) -> Layout:
     if isinstance(summaries, ConditionalSummaries):
         return _joint_layout(summaries, width)
-    names, linear = list(model.parameters), summaries.whitening.linear
+    names = list(model.parameters)
+    linear = summaries.whitening.linear
     others = [i for i in range(len(names)) if i not in linear]
     owners = [next((p for p in model.populations if name.startswith(f"{p}.")), "") for name in names]
     topics = [_topic_of(model, owner, name) for owner, name in zip(owners, names, strict=True)]
@@ -77,7 +78,7 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
     ]
     responses = [Feature("", "", "frame")] * (sum(summaries.responses.values()) * len(linear))
     columns = [*frames, *frames, *responses, *summaries.features]
-    terms = [term for name in model.populations for term in model.linear_terms(name)]
+    terms = [term for name in model.populations for term in model.noisy_columns(name)]
     in_the_fit = {*summaries.scatters, *(model.source_of(key) for term in terms for key in (term.mu, term.sigma))}
 
     def reader(i: int) -> _Reader:
@@ -113,7 +114,9 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
 
 def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
     """The metallicities' line is measured by itself. The noise comes next, and the coefficients last."""
-    size, linear, line = len(summaries.whitening.priors), summaries.linear, summaries.line
+    size = len(summaries.whitening.priors)
+    linear = summaries.linear
+    line = summaries.line
     features = dict(enumerate(summaries.features, 2 * size + len(summaries.spreads) * len(linear)))
 
     def kind(target: int) -> int:

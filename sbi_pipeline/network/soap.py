@@ -12,7 +12,9 @@ from typing import cast
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY = 0.9, 0.99  # Adam's β₁ and β₂
+# Adam's β₁ and β₂
+_MOMENTUM = 0.9
+_MEMORY = 0.99
 _STEPS_BETWEEN_TURNS = 20
 _LONGEST_AXIS = 128  # a longer one is not rotated
 
@@ -38,13 +40,13 @@ class _Frame:
         turning = [axis for axis, size in enumerate(gradient.shape) if gradient.ndim > 1 and 1 < size <= _LONGEST_AXIS]
         self.covariances = {axis: gradient.new_zeros([gradient.shape[axis]] * 2) for axis in turning}
         self.bases: list[Tensor | None] = [None] * gradient.ndim
-        self.inverses = list(self.bases)
         self.record(gradient)
         for axis, covariance in self.covariances.items():
-            self._use(axis, torch.linalg.eigh(covariance.cpu().double())[1].flip(1).to(gradient))
+            self.bases[axis] = torch.linalg.eigh(covariance.cpu().double())[1].flip(1).to(gradient)
 
-    def _use(self, axis: int, basis: Tensor) -> None:
-        self.bases[axis], self.inverses[axis] = basis, basis.T
+    @property
+    def inverses(self) -> list[Tensor | None]:
+        return [None if basis is None else basis.T for basis in self.bases]
 
     def record(self, gradient: Tensor) -> None:
         for axis, covariance in self.covariances.items():
@@ -58,7 +60,7 @@ class _Frame:
             image = covariance @ (basis := cast(Tensor, self.bases[axis]))
             order = (image * basis).sum(0).argsort(descending=True)
             square.copy_(square.index_select(axis, order))
-            self._use(axis, torch.linalg.qr(image[:, order])[0])
+            self.bases[axis] = torch.linalg.qr(image[:, order])[0]
         mean.copy_(_rotated(unrotated, self.bases))
 
 
@@ -66,7 +68,9 @@ class Soap:
     """With decoupled weight decay. The first step only finds the axes."""
 
     def __init__(self, weights: Iterable[Tensor], decay: float) -> None:
-        self.weights, self.decay, self.steps = list(weights), decay, 0
+        self.weights = list(weights)
+        self.decay = decay
+        self.steps = 0
         self.frames: list[_Frame] = []
         self.mean, self.square, self.change = self.weights[0].new_zeros(3, sum(w.numel() for w in self.weights))
         self.means, self.squares, self.changes = map(self._by_array, (self.mean, self.square, self.change))

@@ -15,7 +15,10 @@ from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.soap import Soap
 from simulator.support.tasks import Chunk, Progress, stream
 
-_LEARNING_RATE, _WARM_UP_STEPS, _LARGEST_GRADIENT, _DECAY = 0.025, 20, 5.0, 0.02
+_LEARNING_RATE = 0.025
+_WARM_UP_STEPS = 20
+_LARGEST_GRADIENT = 5.0
+_DECAY = 0.02
 _LINEAR_DECAY = 0.4  # the rough fit leaves those targets nearly unit normals, so most of what moves them is noise
 
 
@@ -32,7 +35,8 @@ def _one_epoch(
     weights = list(estimator.parameters())
     optimiser = Soap(weights, _DECAY)  # a new one for each epoch, so that the weights are all that a checkpoint needs
     for step, rows in enumerate(batches):
-        done, total = epoch * len(batches) + step + 1, epochs * len(batches)
+        done = epoch * len(batches) + step + 1
+        total = epochs * len(batches)
         schedule = min((step + 1) / _WARM_UP_STEPS, 1) * (1 + math.cos(math.pi * done / total)) / 2
         loss = estimator.loss(targets[rows], table[rows]).mean()
         gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
@@ -61,8 +65,11 @@ def fit_estimator(
     estimator.standardise_by(x)
     if last := checkpoint.last:
         estimator.load_state_dict({key: torch.tensor(last[key]) for key in estimator.state_dict()})
-    estimator, theta, x = estimator.to(device), theta.to(device), x.to(device)
-    rows, size = len(x) - min(len(x) // 20, 10_000), math.isqrt(2 * len(x))
+    estimator = estimator.to(device)
+    theta = theta.to(device)
+    x = x.to(device)
+    rows = len(x) - min(len(x) // 20, 10_000)
+    size = math.isqrt(2 * len(x))
     for epoch in range(int(last["epoch"]) if last else 0, epochs):
         order = stream(seed, "batches", epoch).permutation(rows)[: rows - rows % size]
         _one_epoch(estimator, theta, x, torch.from_numpy(order).reshape(-1, size), epoch, epochs, progress)

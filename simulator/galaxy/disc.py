@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from simulator.model.sections import Galaxy, Warp
-from simulator.physics import Array, positive_part
+from simulator.physics import Array, Number, positive_part
 
 # Pitch angle [deg] and ln(R0 / kpc) of ln R = ln R0 − φ tan ψ (Drimmel et al. 2025).
 ARMS = {
@@ -24,13 +24,13 @@ def inverse_scales(galaxy: Galaxy) -> tuple[float, float]:
     return (1 / galaxy.scale_length, 1 / galaxy.scale_height) if galaxy.geometry == "disc" else (0.0, 0.0)
 
 
-def log_disc_density(galaxy: Galaxy, distance: Array, towards_centre: Array, sin_b: Array) -> Array:
+def log_disc_density(galaxy: Galaxy, distance: Number, towards_centre: Array, sin_b: Array) -> Array:
     """−R / R_d − |z| / z_d, the log of the stars per unit volume of a flat disc. `towards_centre` is cos l cos b."""
     radial, vertical = inverse_scales(galaxy)
     return -radius_at(galaxy, distance, towards_centre, sin_b) * radial - distance * abs(sin_b) * vertical
 
 
-def radius_at(galaxy: Galaxy, distance: Array, towards_centre: Array, sin_b: Array) -> Array:
+def radius_at(galaxy: Galaxy, distance: Number, towards_centre: Array, sin_b: Array) -> Array:
     """R = [R_sun² + d² cos² b − 2 R_sun d cos l cos b]^½, the distance from the Galaxy's axis."""
     sun = galaxy.sun_radius
     return abs(sun**2 + distance**2 * (1 - sin_b**2) - 2 * sun * distance * towards_centre) ** 0.5
@@ -41,18 +41,20 @@ def warp_at(warp: Warp, x: Array, y: Array) -> tuple[Array, Array]:
 
     Beyond the onset R_w these are h [(R − R_w) / (15 − R_w)]² sin(φ − φ_w) and (R − R_w) / flare_length.
     """
-    radius, nodes = (x**2 + y**2 + 1e-12) ** 0.5, math.radians(warp.line_of_nodes)
-    beyond, sine = positive_part(radius - warp.onset), (y * math.cos(nodes) + x * math.sin(nodes)) / radius
+    radius = (x**2 + y**2 + 1e-12) ** 0.5
+    nodes = math.radians(warp.line_of_nodes)
+    beyond = positive_part(radius - warp.onset)
+    sine = (y * math.cos(nodes) + x * math.sin(nodes)) / radius
     return warp.height * (beyond / (_WARP_RADIUS - warp.onset)) ** 2 * sine, beyond / warp.flare_length
 
 
-def galactocentric(galaxy: Galaxy, distance: Array, l: Array, b: Array) -> tuple[Array, Array]:
+def galactocentric(galaxy: Galaxy, distance: Number, l: Array, b: Array) -> tuple[Array, Array]:
     """x and y, with the Sun at negative x and y towards l = 90°."""
     in_plane = distance * np.cos(b)
     return in_plane * np.cos(l) - galaxy.sun_radius, in_plane * np.sin(l)
 
 
-def arm_trace(arm: str, azimuth: Array) -> tuple[Array, Array]:
+def arm_trace(arm: str, azimuth: Number) -> tuple[Array, Array]:
     pitch, ln_radius = ARMS[arm]
     radius = np.exp(ln_radius - azimuth * np.tan(np.radians(pitch)))
     return -radius * np.cos(azimuth), radius * np.sin(azimuth)
@@ -76,7 +78,7 @@ def squared_arm_distances(x: Array, y: Array) -> np.ndarray:
     return np.array(distances)
 
 
-def arm_profile(squared_distances: np.ndarray, sigma_arm: Array) -> np.ndarray:
+def arm_profile(squared_distances: np.ndarray, sigma_arm: Number) -> np.ndarray:
     """Σ_k exp(−Δ_k² / 2σ²). The disc's density is multiplied by 1 − f_arm + f_arm × this."""
     return np.exp(-squared_distances / (2 * sigma_arm**2)).sum(axis=0)
 

@@ -10,7 +10,7 @@ import numpy as np
 from simulator.galaxy import dust_maps
 from simulator.galaxy.disc import log_disc_density
 from simulator.model.sections import Dust, Galaxy
-from simulator.physics import Array
+from simulator.physics import Array, Number
 from simulator.support.storage import cache_folder, read_cached_arrays, write_atomically
 
 # Fitted to the extinctions of 1,518 Cepheids within 8.5 kpc (Skowron et al. 2019); see docs/model.md.
@@ -22,7 +22,8 @@ _OPAQUE = 99.0
 _LONGITUDE_STEP = 0.5
 _NORTH = np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 20, 1.0), np.arange(20, 91, 5.0)])
 _LATITUDE_EDGES = np.concatenate([-_NORTH[:0:-1], _NORTH])
-_FARTHEST, _STEPS = 30.0, 64
+_FARTHEST = 30.0
+_STEPS = 64
 _DISTANCES = _FARTHEST * np.linspace(0, 1, _STEPS + 1) ** 2
 _CACHE_FORMAT = 1
 _loading = threading.Lock()  # the real maps take gigabytes, so one thread reads them for all
@@ -35,7 +36,7 @@ class DustGrid:
     table: np.ndarray
     covered: np.ndarray
 
-    def extinction(self, l: Array, b: Array, distance: Array) -> np.ndarray:
+    def extinction(self, l: Array, b: Array, distance: Number) -> np.ndarray:
         """A_H in mag for l and b in degrees and a distance in kpc; constant beyond 30 kpc."""
         distance = np.minimum(distance, _FARTHEST)
         node = np.minimum((np.sqrt(distance / _FARTHEST) * _STEPS).astype(int), _STEPS - 1)
@@ -109,7 +110,8 @@ def describe_dust(dust: Dust, l: np.ndarray, b: np.ndarray) -> str:
     """What a result must say of its dust, given its stars' positions."""
     if dust.map == "smooth-disc":
         return f"Dust is the approximate smooth disc, which scatters by {SMOOTH_SCATTER:.2f} mag in A_H."
-    grid, placed = load_dust(dust), np.isfinite(l + b)
+    grid = load_dust(dust)
+    placed = np.isfinite(l + b)
     return (
         f"Dust is Bayestar19, then Marshall. Neither covers {grid.uncovered_share:.1%} of the sky or "
         f"{np.sum(~grid.covers(l[placed], b[placed]))} of the stars; there it is taken as '{dust.uncovered}'."

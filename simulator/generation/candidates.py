@@ -5,13 +5,14 @@ from scipy.special import ndtri
 
 from simulator.catalogue import Stars
 from simulator.design import Sample, brightness_factor
-from simulator.generation.draws import Choices, PerStar, best_chance, noise_given_margin, per_star
+from simulator.generation.draws import Choices, PerStar, as_columns, best_chance, noise_given_margin, per_star
 from simulator.generation.magnitudes import Magnitudes
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
 from simulator.physics import Array, Values
 from simulator.pieces import astrometry
+from simulator.pieces.population import field_of
 
 
 def draw_errors(sample: Sample, key: str, values: Values, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -27,8 +28,13 @@ class CandidateSource:
     """
 
     def __init__(self, model: Model, name: str, sample: Sample, values: Values, rows: int, shortcuts: bool) -> None:
-        self.model, self.name, self.sample, self.values = model, name, sample, values
+        self.model = model
+        self.name = name
+        self.sample = sample
+        self.values = values
         self.campaign = model.campaigns[name]
+        population = field_of(model, name)
+        self.offset = population.distance.offset
         self.envelope = Envelope(model.galaxy, self.campaign.distance)
         self.period_gate = next(iter(model.gates(name, "logP")), None) if shortcuts else None
         self.magnitude_gate = next(iter(model.gates(name, "mW")), None) if shortcuts else None
@@ -36,7 +42,7 @@ class CandidateSource:
         lower = [gate for gate in model.gates(name, "parallax") if gate.sign > 0 and bounded_errors]
         self.parallax_gate = next(iter(lower), None)
         self.selection = Selection(model, name, values, (self.period_gate, self.magnitude_gate, self.parallax_gate))
-        self.magnitudes = Magnitudes(model, name, values, self.period_gate, self.magnitude_gate)
+        self.magnitudes = Magnitudes(population, values, self.period_gate, self.magnitude_gate)
         shape = rows, len(self.envelope.weights)
         self.parallax_reach = np.broadcast_to(self._parallax_reach(), shape)
         self.magnitude_reach = np.broadcast_to(
@@ -46,12 +52,19 @@ class CandidateSource:
         self.shells = Choices(weights * self.magnitude_reach)
         self.most_passing = self.shells.totals / weights.sum(axis=1)  # a bound on the share past the magnitude cut
 
+    @staticmethod
+    def can_draw(model: Model, name: str, values: Values) -> bool:
+        """It draws the sky last, so nothing else may depend on the sky, and the parallax on nothing but distance."""
+        population = field_of(model, name)
+        ignores_the_sky = not (model.sky_errors or model.galaxy.warp)
+        return ignores_the_sky and not population.distance.offset.terms and Magnitudes.can_draw(population, values)
+
     def _parallax_reach(self) -> Array:
         """For each catalogue and shell, the tail probability of the noise beyond which a star could pass the cut."""
         if (gate := self.parallax_gate) is None:
-            return 1.0
-        values = {key: np.reshape(value, (-1, 1)) for key, value in self.values.items()}
-        margin = astrometry.expected_parallax(values, 1 / self.envelope.edges[:-1]) - values[gate.at]
+            return np.ones(())
+        values = as_columns(self.values)
+        margin = self.offset.expected(values, {}, 1 / self.envelope.edges[:-1]) - values[gate.at]
         scale = values["parallax_err scale"] * values["f_parallax"]
         return best_chance(margin, self.sample.errors["parallax_err"], scale, values[gate.width] ** 2)
 
@@ -82,8 +95,9 @@ class CandidateSource:
         return stars
 
     def _observe_parallax(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        values, count = PerStar(self.values, stars["row"]), len(stars["row"])
-        expected = astrometry.expected_parallax(values, 1 / stars["distance"])
+        values = PerStar(self.values, stars["row"])
+        count = len(stars["row"])
+        expected = self.offset.expected(values, stars, 1 / stars["distance"])
         error = astrometry.parallax_error(values, stars)
         if (gate := self.parallax_gate) is None:
             return stars | {"parallax": expected + error * rng.standard_normal(count)}

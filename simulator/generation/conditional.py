@@ -4,11 +4,12 @@ import numpy as np
 
 from simulator.catalogue import Stars
 from simulator.design import Design
-from simulator.generation.draws import PerStar, passes
+from simulator.generation.draws import PerStar, as_columns, passes
 from simulator.model.description import Model
 from simulator.physics import Values
 from simulator.pieces import astrometry, metallicity, scatter, sky_errors
 from simulator.pieces.photometry import distance_given_photometry, in_context
+from simulator.pieces.population import field_of
 
 _MOST_TRIES = 20_000  # for one star to pass a cut on parallax
 _TRIES_AT_ONCE = 200_000
@@ -19,7 +20,7 @@ def populations_of(model: Model, design: Design) -> dict[str, float]:
     found = {}
     for name, sample in sorted(design.items(), key=lambda item: item[1].stars):  # the largest has the last word
         if (stars := sample.template) is not None:
-            for term in (term for term in model.linear_terms(name) if term.measured != "absent"):
+            for term in (term for term in model.noisy_columns(name) if term.measured != "absent"):
                 radius = in_context(model, name, stars)["beyond_sun"] if term.gradient else 0.0
                 line = metallicity.line_through(stars[term.column], metallicity.error_of(term, stars), radius)
                 for key, value in zip((term.mu, term.gradient, term.sigma), line, strict=True):
@@ -40,24 +41,27 @@ def redraw(
     covariates: bool,
 ) -> Stars:
     """As (catalogues, stars). With `covariates` the measured metallicities and covariates are drawn again too."""
-    shape, by_row = (rows, len(template["mW"])), {key: np.reshape(value, (-1, 1)) for key, value in values.items()}
+    population = field_of(model, name)
+    shape = rows, len(template["mW"])
+    by_row = as_columns(values)
     kept = {key: np.broadcast_to(column, shape) for key, column in template.items() if not key.startswith("density_")}
     stars = in_context(model, name, template)
     if covariates:
-        terms = [term for term in model.linear_terms(name) if term.measured != "absent"]
-        metallicity.observe(terms, rng.standard_normal((len(terms), *shape)), stars, by_row, rng)
-        kept |= {term.column: np.where(np.isnan(kept[term.column]), np.nan, stars[term.column]) for term in terms}
+        measured = [noisy for noisy in population.relation.noisy if noisy.measured != "absent"]
+        metallicity.observe(measured, rng.standard_normal((len(measured), *shape)), stars, by_row, rng)
+        for column in (noisy.column for noisy in measured):
+            kept[column] = np.where(np.isnan(kept[column]), np.nan, stars[column])
     shared = np.zeros(shape)
     if model.sky_errors and field is not None:
         shared = field[:, sky_errors.cell_of(stars["l"], stars["b"])]
         stars["sky_variance"] = sky_errors.unshared_variance(model.sky_errors)
     columns = {
         "row": np.arange(rows)[:, None],
-        "zero": astrometry.expected_parallax(by_row, shared),
+        "zero": population.distance.offset.expected(by_row, stars, shared),
         "error": astrometry.parallax_error(by_row, stars),
         "parallax_err": stars["parallax_err"],
     }
-    parts = distance_given_photometry(model, name, by_row, stars)
+    parts = distance_given_photometry(population, by_row, stars)
     columns |= {f"{key} {k}": value for k, part in enumerate(parts) for key, value in part._asdict().items()}
     flat = {key: np.broadcast_to(column, shape).ravel() for key, column in columns.items()}
     parallax = _until_passed(model, name, flat, len(parts), values, rng).reshape(shape)
@@ -65,7 +69,8 @@ def redraw(
 
 
 def _draw(stars: Stars, components: int, rng: np.random.Generator) -> np.ndarray:
-    count, numbers = len(stars["row"]), range(components)
+    count = len(stars["row"])
+    numbers = range(components)
     parts = [scatter.Component(stars[f"weight {k}"], stars[f"variance {k}"]) for k in numbers]
     chosen = scatter.draw_component(parts, (count,), rng)
     mean, variance = (np.choose(chosen, [stars[f"{key} {k}"] for k in numbers]) for key in ("mean", "variance"))
@@ -79,7 +84,8 @@ def _until_passed(
     """Each star's first draw that passes the cuts on parallax; NaN if none does."""
     if not (gates := [gate for gate in model.gates(name) if gate.on.kind == "parallax"]):
         return _draw(stars, components, rng)
-    found, tried = np.full(len(stars["row"]), np.nan), 0
+    found = np.full(len(stars["row"]), np.nan)
+    tried = 0
     while len(waiting := np.flatnonzero(np.isnan(found))) and tried < _MOST_TRIES:
         repeats = int(np.clip(_TRIES_AT_ONCE // len(waiting), 1, tried + 1))
         which = np.repeat(waiting, repeats)

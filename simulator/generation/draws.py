@@ -14,11 +14,17 @@ def per_star(value: Array, row: np.ndarray) -> Array:
     return value[row] if np.ndim(value) else value
 
 
+def as_columns(values: Values) -> dict[str, Array]:
+    """Per-catalogue values as (catalogues, 1), to go with arrays of (catalogues, stars)."""
+    return {name: np.reshape(value, (-1, 1)) for name, value in values.items()}
+
+
 class PerStar(Mapping[str, Array]):
     """Per-catalogue values, spread over the stars on demand."""
 
     def __init__(self, values: Values, row: np.ndarray) -> None:
-        self._values, self._row = values, row
+        self._values = values
+        self._row = row
 
     def __getitem__(self, name: str) -> Array:
         return per_star(self._values[name], self._row)
@@ -35,11 +41,13 @@ class Choices:
 
     def __init__(self, weights: np.ndarray) -> None:
         cumulative = np.cumsum(weights, axis=1) + 1e-300
-        self.totals, self._table = cumulative[:, -1], cumulative / cumulative[:, -1:]
+        self.totals = cumulative[:, -1]
+        self._table = cumulative / cumulative[:, -1:]
 
     def draw(self, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One column for each entry of `row`, by bisection."""
-        levels, step = rng.random(len(row)), self._table.shape[1]
+        levels = rng.random(len(row))
+        step = self._table.shape[1]
         start = row * step
         cell = start.copy()
         while step := step // 2:
@@ -71,7 +79,8 @@ def noise_given_margin(sd: Array, width: Array, score: Array, rng: np.random.Gen
 
 def draw_periods(name: str, gate: Gate | None, values: Values, row: np.ndarray, rng: np.random.Generator) -> Array:
     """log P from the population, conditioned on passing `gate` however far into the tail that lies."""
-    mu, sigma = values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"]
+    mu = values[f"{name}.mu_logP"]
+    sigma = values[f"{name}.sigma_logP"]
     if gate is None:
         star = PerStar({"mu": mu, "sigma": sigma}, row)
         return star["mu"] + star["sigma"] * rng.standard_normal(len(row))

@@ -7,13 +7,14 @@ import numpy as np
 
 from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of
 from simulator.design import Design, Sample
-from simulator.generation import conditional, plain
+from simulator.generation import conditional
 from simulator.generation.candidates import CandidateSource
-from simulator.generation.draws import PerStar, draw_periods, passes
+from simulator.generation.draws import PerStar, as_columns, draw_periods, passes
+from simulator.generation.plain import PlainSource
 from simulator.model.description import Model
 from simulator.physics import Array, Values
 from simulator.pieces import metallicity, sky_errors
-from simulator.pieces.relation import relation_of
+from simulator.pieces.population import Group, group_of
 from simulator.support.errors import InputError, suggest
 
 MAX_CANDIDATES_PER_STAR = 5000  # bounds the cost of any one catalogue
@@ -49,7 +50,8 @@ class Mocks:
         }
         correlations = {name: s.correlation for name, s in self.design.items() if np.any(s.correlation)}
         truth = {name: float(value[row]) for name, value in self.values.items()}
-        return replace(catalogue_of(populations), correlations=correlations, truth=truth)
+        copied = tuple(dict.fromkeys(key for sample in self.design.values() for key in sample.columns))
+        return replace(catalogue_of(populations), correlations=correlations, truth=truth, _kept=copied)
 
 
 def batch_size(design: Design) -> int:
@@ -63,7 +65,8 @@ def draw_from_prior(model: Model, count: int, rng: np.random.Generator) -> dict[
 
 def expand_truth(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
     """Check the names, and apply a bare one such as `sigma_int` to every campaign."""
-    expanded, settings = {}, model.settings
+    expanded = {}
+    settings = model.settings
     for key, value in truth.items():
         names = [key] if key in settings else [f"{n}.{key}" for n in model.campaigns if f"{n}.{key}" in settings]
         if not names:
@@ -99,7 +102,8 @@ def simulate(
     """
     rows = count or len(next(iter(given.values())))
     values = model.values(given)
-    batch, filled = {}, np.ones(rows, bool)
+    batch = {}
+    filled = np.ones(rows, bool)
     field = sky_errors.draw_field(model.sky_errors, rows, rng) if model.sky_errors else None
     for name, sample in design.items():
         wanted = np.minimum(_log_uniform(sample.stars[0], sample.stars[1] + 1, rows, rng), sample.stars[1]).astype(int)
@@ -110,7 +114,7 @@ def simulate(
         elif name in model.campaigns:
             batch[name] = _campaign(model, name, sample, values, wanted, field, rng)
         else:
-            batch[name] = _anchor(model, name, sample, values, wanted, rng)
+            batch[name] = _group(group_of(model, name), sample, values, wanted, rng)
         filled &= batch[name]["valid"].sum(axis=1) >= (1 if sample.parent else wanted)
     return Mocks(batch, {name: np.asarray(value) for name, value in given.items()}, filled, design)
 
@@ -121,10 +125,10 @@ def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -
 
 def source_of_stars(
     model: Model, name: str, sample: Sample, values: Values, rows: int, field: np.ndarray | None = None
-) -> CandidateSource | plain.PlainSource:
-    if plain.is_needed(model, name):
-        return plain.PlainSource(model, name, sample, values, field)
-    return CandidateSource(model, name, sample, values, rows, shortcuts=not sample.parent)
+) -> CandidateSource | PlainSource:
+    if CandidateSource.can_draw(model, name, values):
+        return CandidateSource(model, name, sample, values, rows, shortcuts=not sample.parent)
+    return PlainSource(model, name, sample, values, field)
 
 
 def _campaign(
@@ -136,11 +140,14 @@ def _campaign(
     field: np.ndarray | None,
     rng: np.random.Generator,
 ) -> Stars:
-    rows, (low, high) = len(wanted), sample.error_scale
-    scales = {f"{key} scale": _log_uniform(low, high, rows, rng) if low < high else low for key in sample.errors}
+    rows = len(wanted)
+    (low, high) = sample.error_scale
+    scales = {
+        f"{key} scale": _log_uniform(low, high, rows, rng) if low < high else np.array(low) for key in sample.errors
+    }
     source = source_of_stars(model, name, sample, {**values, **scales}, rows, field)
-    measured = [term.column for term in model.linear_terms(name) if term.measured != "absent"]
-    columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors]
+    measured = [term.column for term in model.noisy_columns(name) if term.measured != "absent"]
+    columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors, *sample.columns]
     if not sample.parent:
         # Stars from further into a tail would be nearly all noise, and unlike any real catalogue.
         return _fill(source.selected, wanted * (source.most_passing * MAX_CANDIDATES_PER_STAR > 1), columns, rng)
@@ -155,8 +162,10 @@ def _fill(draw: Draw, wanted: np.ndarray, columns: list[str] | None, rng: np.ran
 
     How many candidates to draw next depends on earlier ones only, so the stars kept are independent.
     """
-    rows, width = len(wanted), max(wanted.max(), 1)
-    found, tried = np.zeros(rows, int), np.zeros(rows, int)
+    rows = len(wanted)
+    width = max(wanted.max(), 1)
+    found = np.zeros(rows, int)
+    tried = np.zeros(rows, int)
     budget = MAX_CANDIDATES_PER_STAR * (wanted + 20)
     stars: Stars = {}
     while not stars or np.any((found < wanted) & (tried < budget)):
@@ -174,38 +183,44 @@ def _fill(draw: Draw, wanted: np.ndarray, columns: list[str] | None, rng: np.ran
             if key not in stars:
                 stars[key] = np.ones(rows * width + 1, survivors[key].dtype)
             stars[key][cell] = survivors[key]
-        found, tried = found + counts, tried + request
+        found = found + counts
+        tried = tried + request
         hopeless = (found + 3 * np.sqrt(found) + 5) * budget < wanted * tried
         budget = np.where(hopeless, tried, budget)
     valid = np.arange(width) < np.minimum(found, wanted)[:, None]
     return {key: column[:-1].reshape(rows, width) for key, column in stars.items()} | {"valid": valid}
 
 
-def _anchor(
-    model: Model, name: str, sample: Sample, values: Values, wanted: np.ndarray, rng: np.random.Generator
-) -> Stars:
-    gates = model.gates(name)
+def _group(group: Group, sample: Sample, values: Values, wanted: np.ndarray, rng: np.random.Generator) -> Stars:
+    first_cut = group.cuts[0] if group.cuts else None
 
     def draw(row: np.ndarray, rng: np.random.Generator) -> Stars:
-        logP = draw_periods(name, gates[0] if gates else None, values, row, rng)
-        kept = passes(gates[1], logP, PerStar(values, row), rng) if len(gates) > 1 else slice(None)
+        logP = draw_periods(group.name, first_cut, values, row, rng)
+        kept = passes(group.cuts[1], logP, PerStar(values, row), rng) if len(group.cuts) > 1 else slice(None)
         return {"row": row[kept], "logP": logP[kept]}
 
     stars = _fill(draw, wanted, ["logP"], rng)
-    shape, terms = stars["logP"].shape, model.linear_terms(name)
-    stars |= {key: np.broadcast_to(errors, shape) for key, errors in sample.errors.items()}
-    value = {key: np.reshape(item, (-1, 1)) for key, item in values.items()}
-    eigenvalues, eigenvectors = sample.eigensystem
-    variances = eigenvalues + value[f"{name}.sigma_int"] ** 2 - model.anchors[name].scatter_in_errors ** 2
-    if np.any(variances < 0):
-        raise InputError(f"The errors of {name} are too small to include its scatter_in_errors; lower that.")
-    stars["mW"] = (
-        relation_of(model, name).at(value, stars["logP"])
-        + metallicity.observe(terms, rng.standard_normal((len(terms), *shape)), stars, value, rng)
-        + value[f"{name}.mu"]
-        + model.pivot_offset(name, value)
-        + (np.sqrt(variances) * rng.standard_normal(shape)) @ eigenvectors.T
-    )
-    if model.anchors[name].metallicity == "absent":
+    shape = stars["logP"].shape
+    stars |= {key: np.broadcast_to(column, shape) for key, column in {**sample.errors, **sample.columns}.items()}
+    by_row = as_columns(values)
+    noisy = group.relation.noisy
+    true = metallicity.observe(noisy, rng.standard_normal((len(noisy), *shape)), stars, by_row, rng)
+    absolute = group.relation.at(by_row, stars, true)
+    stars["mW"] = absolute + group.distance.modulus(by_row) + _group_noise(group, sample, by_row, stars, rng)
+    if group.relation.metallicity.measured == "absent":
         del stars["OH"]
     return stars
+
+
+def _group_noise(group: Group, sample: Sample, values: Values, stars: Stars, rng: np.random.Generator) -> np.ndarray:
+    """What all the stars share goes along the covariance's axes, and the rest is each star's own."""
+    shape = stars["logP"].shape
+    intrinsic = np.atleast_2d(group.intrinsic_variance(values, stars))
+    shared = intrinsic.min(axis=1, keepdims=True)
+    eigenvalues, eigenvectors = sample.eigensystem
+    if np.any(eigenvalues + shared < 0):
+        raise InputError(f"The errors of {group.name} are too small to include its scatter_in_errors; lower that.")
+    noise = (np.sqrt(eigenvalues + shared) * rng.standard_normal(shape)) @ eigenvectors.T
+    if group.scatter.terms:
+        noise += np.sqrt(intrinsic - shared) * rng.standard_normal(shape)
+    return noise

@@ -1,6 +1,6 @@
 """Candidate stars drawn whole, each from its position onwards, and only then cut.
 
-This is slower than `candidates`, whose shortcuts need a Gaussian magnitude and parallax that ignore the sky.
+It takes any model, and is slower than `candidates`, whose shortcuts do not.
 """
 
 import numpy as np
@@ -16,11 +16,7 @@ from simulator.generation.selection import Selection
 from simulator.model.description import Model
 from simulator.physics import Values
 from simulator.pieces import astrometry, density, metallicity, scatter, sky_errors
-from simulator.pieces.relation import relation_of
-
-
-def is_needed(model: Model, name: str) -> bool:
-    return bool(model.outliers or model.sky_errors or model.galaxy.warp or model.linear_terms(name)[0].gradient)
+from simulator.pieces.population import field_of
 
 
 class PlainSource:
@@ -29,11 +25,18 @@ class PlainSource:
     most_passing = 1.0
 
     def __init__(self, model: Model, name: str, sample: Sample, values: Values, field: np.ndarray | None) -> None:
-        self.model, self.name, self.sample, self.values, self.field = model, name, sample, values, field
-        near, far = self.limits = model.campaigns[name].distance
+        self.model = model
+        self.name = name
+        self.sample = sample
+        self.values = values
+        self.field = field
+        self.population = field_of(model, name)
+        near, far = self.limits = self.population.distance.limits
         if model.galaxy.warp:  # which moves stars across the limits, both ways
-            near, far = near / 10, float(np.hypot(far, 15 * model.galaxy.scale_height))
-        self.envelope, self.selection = Envelope(model.galaxy, (near, far)), Selection(model, name, values)
+            near = near / 10
+            far = float(np.hypot(far, 15 * model.galaxy.scale_height))
+        self.envelope = Envelope(model.galaxy, (near, far))
+        self.selection = Selection(model, name, values)
         self.shells = Choices(self.envelope.weights[None])
 
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
@@ -45,33 +48,41 @@ class PlainSource:
     def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         stars = self._placed(row, rng)
         stars |= {key: draw_errors(self.sample, key, self.values, stars["row"], rng) for key in self.sample.errors}
+        if columns := self.sample.columns:
+            copied = rng.integers(len(next(iter(columns.values()))), size=len(stars["row"]))
+            stars |= {key: column[copied] for key, column in columns.items()}
         stars = self._with_magnitudes(stars, rng)
         stars["parallax_err"] *= brightness_factor(self.model.campaigns[self.name].parallax_err, stars["mW"])
         return stars | {"parallax": self._parallaxes(stars, rng)}
 
     def _placed(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        galaxy, shell = self.model.galaxy, self.shells.draw(np.zeros_like(row), rng)
+        galaxy = self.model.galaxy
+        shell = self.shells.draw(np.zeros_like(row), rng)
         distance = self.envelope.draw_distances(shell, rng)
         l, b, real = self.envelope.draw_sky(shell, distance, PerStar(self.values, row), rng)
         if galaxy.warp:  # lift and stretch the flat disc's heights, which keeps its surface density
             middle, flare = disc.warp_at(galaxy.warp, *disc.galactocentric(galaxy, distance, *np.radians([l, b])))
-            in_plane, height = distance * np.cos(np.radians(b)), distance * np.sin(np.radians(b))
+            in_plane = distance * np.cos(np.radians(b))
+            height = distance * np.sin(np.radians(b))
             height = middle + height * np.exp(flare)
-            distance, b = np.hypot(in_plane, height), np.degrees(np.arctan2(height, in_plane))
+            distance = np.hypot(in_plane, height)
+            b = np.degrees(np.arctan2(height, in_plane))
             real &= (self.limits[0] < distance) & (distance < self.limits[1])
         stars = keep({"row": row, "distance": distance, "l": l, "b": b}, real)
         sight = density.sightlines(stars["l"], stars["b"])
         return stars | {"beyond_sun": density.beyond_sun(galaxy, stars["distance"], sight)}
 
     def _with_magnitudes(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        model, name, values, count = self.model, self.name, PerStar(self.values, stars["row"]), len(stars["row"])
-        terms, parts = model.linear_terms(name), scatter.components(model, name, values)
-        stars["logP"] = draw_periods(name, None, self.values, stars["row"], rng)
-        noise, score, *others = rng.standard_normal((2 + len(terms), count))
+        relation = self.population.relation
+        values = PerStar(self.values, stars["row"])
+        count = len(stars["row"])
+        stars["logP"] = draw_periods(self.name, None, self.values, stars["row"], rng)
+        noise, score, *others = rng.standard_normal((2 + len(relation.noisy), count))
+        parts = self.population.scatter.components(values, stars)
         variance = np.choose(scatter.draw_component(parts, (count,), rng), [part.variance for part in parts])
+        true_values = metallicity.observe(relation.noisy, others, stars, values, rng)
         true = (
-            relation_of(model, name).at(values, stars["logP"])
-            + metallicity.observe(terms, others, stars, values, rng)
+            relation.at(values, stars, true_values)
             + physics.distance_modulus(np.log(stars["distance"]))
             + np.sqrt(variance) * score
         )
@@ -79,7 +90,7 @@ class PlainSource:
 
     def _parallaxes(self, stars: Stars, rng: np.random.Generator) -> np.ndarray:
         values = PerStar(self.values, stars["row"])
-        expected = astrometry.expected_parallax(values, 1 / stars["distance"])
+        expected = self.population.distance.offset.expected(values, stars, 1 / stars["distance"])
         if self.model.sky_errors and self.field is not None:
             expected += self.field[stars["row"], sky_errors.cell_of(stars["l"], stars["b"])]
             stars = stars | {"sky_variance": sky_errors.unshared_variance(self.model.sky_errors)}

@@ -11,7 +11,8 @@ from simulator.generation.draws import Choices
 from simulator.model.sections import Galaxy
 from simulator.physics import Array, Values
 
-_SHELLS, _SECTORS = 2**6, 2**7
+_SHELLS = 2**6
+_SECTORS = 2**7
 _SECTOR_WIDTH = 2 * np.pi / _SECTORS
 
 
@@ -25,11 +26,12 @@ class Envelope:
         radial, vertical = disc.inverse_scales(galaxy)
         self.galaxy = galaxy
         self.edges = np.geomspace(*limits, _SHELLS + 1)
-        near, far = self.edges[:-1], self.edges[1:]
+        near = self.edges[:-1]
+        far = self.edges[1:]
         cos_l = np.cos(_SECTOR_WIDTH * np.arange(_SECTORS + 1))
         towards_centre = np.maximum(cos_l[:-1], cos_l[1:])
         densest = np.clip(galaxy.sun_radius * towards_centre, near[:, None], far[:, None])
-        self.log_peak = disc.log_disc_density(galaxy, densest, towards_centre, 0.0)
+        self.log_peak = disc.log_disc_density(galaxy, densest, towards_centre, np.zeros(()))
         self.sectors = Choices(np.exp(self.log_peak))
         self.decay = near * (vertical - radial) + 1e-9
         self.weights = (far**3 - near**3) * self.sectors.totals * -np.expm1(-self.decay) / self.decay
@@ -42,7 +44,8 @@ class Envelope:
         self, shell: np.ndarray, distance: np.ndarray, values: Values, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """l and b in degrees, and which candidates are real stars rather than envelope."""
-        decay, sector = self.decay[shell], self.sectors.draw(shell, rng)
+        decay = self.decay[shell]
+        sector = self.sectors.draw(shell, rng)
         l = _SECTOR_WIDTH * (sector + rng.random(len(shell)))
         signed = rng.uniform(-1, 1, len(shell))
         height = -np.log1p(np.abs(signed) * np.expm1(-self.decay)[shell]) / decay

@@ -30,7 +30,10 @@ class Selection:
     """`passed` are the cuts that every candidate was drawn to pass, which are not applied again."""
 
     def __init__(self, model: Model, name: str, values: Values, passed: Collection[Gate | None] = ()) -> None:
-        self.model, self.name, self.values, self.campaign = model, name, values, model.campaigns[name]
+        self.model = model
+        self.name = name
+        self.values = values
+        self.campaign = model.campaigns[name]
         gates = [gate for gate in model.gates(name) if gate not in passed]
         self.early_gates = [gate for gate in gates if gate.on.is_column and gate.on.kind == "photometry"]
         self.late_gates = [gate for gate in gates if gate not in self.early_gates]
@@ -50,18 +53,20 @@ class Selection:
         return stars if kept.all() else keep(stars, kept)
 
     def _passing(self, gates: list[Gate], quantities: Stars, rng: np.random.Generator) -> np.ndarray:
-        values, kept = PerStar(self.values, quantities["row"]), np.ones(len(quantities["row"]), bool)
+        values = PerStar(self.values, quantities["row"])
+        kept = np.ones(len(quantities["row"]), bool)
         for gate in gates:
             kept &= passes(gate, quantities[gate.quantity], values, rng)
         return kept
 
     def _derived(self, stars: Stars, rng: np.random.Generator) -> Stars:
         """What a survey may select on beyond the catalogue's columns."""
-        parallax, model = stars["parallax"], self.model
+        parallax = stars["parallax"]
+        model = self.model
         with np.errstate(divide="ignore"):
             derived = {"fractional_parallax_error": stars["parallax_err"] / np.maximum(parallax, 0)}
         if relation := model.fiducial_relation:
-            absolute = FUNDAMENTAL.at(dict(relation), stars["logP"])
+            absolute = FUNDAMENTAL.at({"M_W": relation.M_W, "b_W": relation.b_W}, stars["logP"])
             absolute += relation.Z_W * np.nan_to_num(stars["OH"] - physics.OH_MINUS_FEH)
             derived["photometric_parallax"] = np.exp(-physics.ln_distance_of(stars["mW"] - absolute))
         if model.dust:

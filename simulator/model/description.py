@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, cast
 
 from pydantic import Field, ValidationError, model_validator
 
-from simulator.model.priors import Prior, Section
+from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE, Gate
 from simulator.model.sections import (
     Anchor,
@@ -18,15 +18,17 @@ from simulator.model.sections import (
     Galaxy,
     Outliers,
     Overtones,
-    Population,
-    Relation,
+    PopulationTable,
+    Quantity,
     Setting,
+    SharedParameters,
     SkyErrors,
     about,
     in_full,
     is_prior,
 )
-from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
+from simulator.model.terms.term import Target, Term
+from simulator.physics import Array, Number
 from simulator.support.errors import InputError, suggest
 from simulator.support.notebook import html_table
 
@@ -42,15 +44,11 @@ LikelihoodName = Literal["forward", "conditional", "chi2", "linearised"]
 DensityName = Literal["sample", "galaxy", "flat"]
 
 
-class Quantity(NamedTuple):
-    setting: Setting
-    unit: str = ""
-    low: float = float("-inf")  # the physical range
-    high: float = float("inf")
+class NoisyColumn(NamedTuple):
+    """The metallicity, or a covariate: the relation has coefficient × its true value, and those values are normal.
 
-
-class LinearTerm(NamedTuple):
-    """A term coefficient × column of the relation. `coefficient`, `mu`, `sigma` and `gradient` name values."""
+    `coefficient`, `mu`, `sigma` and `gradient` name values.
+    """
 
     column: str
     coefficient: str
@@ -59,14 +57,21 @@ class LinearTerm(NamedTuple):
     error: float
     measured: str  # "noisy", "exact" or "absent"
     gradient: str | None = None  # of the mean, in Galactocentric radius
+    offsets: tuple[Term, ...] = ()  # of the measurements from the true values
 
     @property
     def errors(self) -> str:
         """The name of the column that holds each star's own error."""
         return f"{self.column}_err"
 
+    @property
+    def parameters(self) -> list[str]:
+        """Those that describe the measurements' distribution."""
+        of_offsets = [name for term in self.offsets for name in term.coefficients()]
+        return [self.mu, self.sigma, *([self.gradient] if self.gradient else []), *of_offsets]
 
-class Model(Section):
+
+class Model(FileTable):
     """Populations, priors, cuts and geometry. Make one with `load_model`, and vary it with `replace`.
 
     Attributes
@@ -93,7 +98,7 @@ class Model(Section):
         "the detection probability averages over 'all' errors, or takes their 'median'", "all"
     )
     as_published: bool = about("median errors, and the paper's pivot offset for the anchors", False)
-    relation: Relation
+    relation: SharedParameters
     shared: dict[str, Setting] = about("parameters that other entries refer to by name", {})
     galaxy: Galaxy = Field(default_factory=Galaxy)
     dust: Dust | None = None
@@ -189,11 +194,13 @@ class Model(Section):
                 raise ValueError(f"covariates.{column}: that column has another use; rename it.")
             for name in set(covariate.populations or ()) - self.populations.keys():
                 raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, self.populations)}")
+        for term in self.further_terms:
+            self._check_term(term)
         self._check_settings()
         if self.sky_errors and not self.galaxy.use_positions:
             raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
         for name in self.campaigns if not self.galaxy.use_positions else ():
-            if (gradient := self.linear_terms(name)[0].gradient) and self.range_of(gradient) != (0, 0):
+            if (gradient := self.metallicity_of(name).gradient) and self.range_of(gradient) != (0, 0):
                 raise ValueError(
                     f"{gradient} needs use_positions = true under [galaxy]. Without positions, set it to 0."
                 )
@@ -202,6 +209,18 @@ class Model(Section):
                 if getattr(self, table) is None:
                     raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
         return self
+
+    def _check_term(self, term: Term) -> None:
+        for name in set(term.populations or ()) - self.populations.keys():
+            raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, self.populations)}")
+        if not any(term in self.terms_of(name, term.target) for name in self.populations):
+            raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
+        noisy = {"OH", *self.covariates}
+        forbidden = {"magnitude": {"mW"}, "parallax_offset": noisy, "metallicity": {"mW", *noisy}}[term.target]
+        if unusable := {"parallax", *forbidden}.intersection(term.reads):
+            raise ValueError(f"{term.key}: a term of the {term.target} cannot depend on {min(unusable)}.")
+        if curved := [column for column in noisy if not term.is_linear_in(column)]:
+            raise ValueError(f"{term.key} must be linear in {curved[0]}, whose true value is integrated out.")
 
     def _check_settings(self) -> None:
         names = [name for name, _ in self._quantities]
@@ -232,6 +251,8 @@ class Model(Section):
         if self.overtones and self.overtones.M_W is not None and self.overtones.b_W is not None:
             yield f"M_W{OVERTONE_SUFFIX}", Quantity(self.overtones.M_W, "mag")
             yield f"b_W{OVERTONE_SUFFIX}", Quantity(self.overtones.b_W, "mag/dex")
+        for term in self.further_terms:
+            yield from (term.coefficients() | term.scatters()).items()
         yield "f_parallax", Quantity(self.relation.f_parallax, low=0)
         if self.outliers:
             yield "outlier_share", Quantity(self.outliers.share, low=0, high=1)
@@ -248,9 +269,7 @@ class Model(Section):
     def _population_quantities(self, name: str) -> Iterator[tuple[str, Quantity]]:
         population = self.populations[name]
         if isinstance(population, Anchor):
-            # A uniform-in-volume prior times the geometric measurement is a shifted Gaussian in μ.
-            mean = population.modulus + 3 * LN_DISTANCE_PER_MAG * population.modulus_err**2
-            yield "mu", Quantity(Prior(normal=(mean, population.modulus_err)), "mag")
+            yield "mu", Quantity(population.modulus_prior, "mag")
         yield "sigma_int", Quantity(population.sigma_int, "mag", low=0)
         for key, cut in sorted(population.cuts.items()):
             unit = CUTTABLE[key[:-4]].unit
@@ -264,12 +283,12 @@ class Model(Section):
         yield "sigma_OH", Quantity(population.sigma_OH, "dex", low=0)
         if isinstance(population, Campaign) and population.OH_gradient is not None:
             yield "OH_gradient", Quantity(population.OH_gradient, "dex/kpc")
-        for term in self.linear_terms(name)[1:]:
+        for term in self.covariates_of(name):
             yield f"mu_{term.column}", Quantity(self.covariates[term.column].mu)
             yield f"sigma_{term.column}", Quantity(self.covariates[term.column].sigma, low=0)
 
     @property
-    def populations(self) -> dict[str, Population]:
+    def populations(self) -> dict[str, PopulationTable]:
         return {**self.campaigns, **self.anchors}
 
     @property
@@ -280,9 +299,11 @@ class Model(Section):
     @property
     def coefficients(self) -> list[str]:
         """The free parameters that users quote: every coefficient of the relation, and the parallax offset."""
-        own = [f"{name}{OVERTONE_SUFFIX}" for name in SHARED[:2] if self.overtones and self.overtones.M_W is not None]
-        sources = map(self.source_of, [*SHARED, *(covariate.name for covariate in self.covariates.values()), *own])
-        return list(dict.fromkeys(source for source in sources if source in self.parameters))
+        names = [*SHARED, *(covariate.name for covariate in self.covariates.values())]
+        if self.overtones and self.overtones.relation == "own":
+            names += [f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}"]
+        names += [name for term in self.further_terms if term.target != "metallicity" for name in term.coefficients()]
+        return list(dict.fromkeys(source for source in map(self.source_of, names) if source in self.parameters))
 
     def judged_among(self, names: Sequence[str]) -> list[str]:
         """Those of `names` that decide a verdict: the coefficients or, if there is none, all of them."""
@@ -318,15 +339,17 @@ class Model(Section):
         quantity = dict(self._quantities)[name]
         return quantity.low, quantity.high
 
-    def values(self, given: Values) -> dict[str, Array]:
+    def values(self, given: Mapping[str, Number]) -> dict[str, Array]:
         """Every named value: as given, or else fixed, shared, or the prior's fiducial value."""
         values = dict(given)
-        for name, setting in sorted(self.settings.items(), key=lambda item: isinstance(item[1], str)):
+        settings = self.settings
+        for name, setting in settings.items():
+            if name not in values and not isinstance(setting, str):
+                values[name] = setting.fiducial if isinstance(setting, Prior) else setting
+        for name, setting in settings.items():
             if name not in values and isinstance(setting, str):
                 values[name] = values[setting]
-            elif name not in values:
-                values[name] = setting.fiducial if isinstance(setting, Prior) else setting
-        return values
+        return cast(dict[str, Array], values)
 
     def gates(self, population: str, quantity: str | None = None) -> list[Gate]:
         """A population's cuts, all or on one quantity; lower cuts come first."""
@@ -336,26 +359,51 @@ class Model(Section):
             if quantity in (None, key[:-4])
         ]
 
-    def linear_terms(self, name: str) -> list[LinearTerm]:
-        """Metallicity, then each covariate that applies to the population."""
+    @cached_property
+    def _further_terms(self) -> list[Term]:
+        terms = []
+        for key in type(self).model_fields:
+            table = getattr(self, key)
+            named = table if isinstance(table, dict) else {key: table}
+            terms += [term.under(name) for name, term in named.items() if isinstance(term, Term)]
+        return terms
+
+    @property
+    def further_terms(self) -> list[Term]:
+        """Every table of the model that is a `Term`."""
+        return self._further_terms
+
+    def terms_of(self, name: str, target: Target | None = None) -> tuple[Term, ...]:
+        """A population's further terms: all, or those that add to one thing."""
+        has_parallaxes = name in self.campaigns
+        own = (term for term in self.further_terms if term.applies_to(name, has_parallaxes))
+        return tuple(term for term in own if target in (None, term.target))
+
+    def copied_columns(self, name: str) -> list[str]:
+        """The columns that a population's terms read, and that mocks do not make themselves."""
+        copied = (column for term in self.terms_of(name) for column in term.copied)
+        return [column for column in dict.fromkeys(copied) if column not in self.covariates]
+
+    def _noisy_column(self, name: str, column: str, coefficient: str, error: float, measured: str) -> NoisyColumn:
+        return NoisyColumn(column, coefficient, f"{name}.mu_{column}", f"{name}.sigma_{column}", error, measured)
+
+    def metallicity_of(self, name: str) -> NoisyColumn:
         population = self.populations[name]
+        has_gradient = isinstance(population, Campaign) and population.OH_gradient is not None
+        return self._noisy_column(name, "OH", "Z_W", population.OH_err, population.metallicity)._replace(
+            gradient=f"{name}.OH_gradient" if has_gradient else None,
+            offsets=self.terms_of(name, "metallicity"),
+        )
 
-        def term(column: str, coefficient: str, error: float, measured: str) -> LinearTerm:
-            return LinearTerm(column, coefficient, f"{name}.mu_{column}", f"{name}.sigma_{column}", error, measured)
-
-        metallicity = term("OH", "Z_W", population.OH_err, population.metallicity)
-        if isinstance(population, Campaign) and population.OH_gradient is not None:
-            metallicity = metallicity._replace(gradient=f"{name}.OH_gradient")
-        return [metallicity] + [
-            term(column, covariate.name, covariate.error, "noisy")
+    def covariates_of(self, name: str) -> list[NoisyColumn]:
+        return [
+            self._noisy_column(name, column, covariate.name, covariate.error, "noisy")
             for column, covariate in self.covariates.items()
             if name in (covariate.populations or self.campaigns)
         ]
 
-    def pivot_offset(self, anchor: str, values: Values) -> Array:
-        """What the published analysis adds to an anchor's magnitudes; zero unless `as_published`."""
-        slope = self.anchors[anchor].reference_slope
-        return slope - values["b_W"] if self.as_published and slope is not None else 0.0
+    def noisy_columns(self, name: str) -> list[NoisyColumn]:
+        return [self.metallicity_of(name), *self.covariates_of(name)]
 
     def for_training(self) -> "Model":
         """The model with each prior narrowed to its `training` range."""
@@ -382,7 +430,7 @@ class Model(Section):
         def changed(node: object) -> object:
             if isinstance(node, Prior):
                 return change(node)
-            if isinstance(node, Section | dict):
+            if isinstance(node, FileTable | dict):
                 return {key: changed(value) for key, value in dict(node).items()}
             return node
 

@@ -9,7 +9,7 @@ from itertools import accumulate
 from pathlib import Path
 
 from simulator.model.description import MAX_DEPTH, Model, Tables, build_model, check_depth, overlay
-from simulator.model.priors import Prior, Section
+from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import Cut, ErrorLaw, SkyBox
 from simulator.support.errors import InputError, check_format, suggest
 
@@ -135,14 +135,14 @@ def to_toml(model: Model, comments: Mapping[str, str] | None = None) -> str:
     return "\n".join([f"format = {FORMAT}", *_table(model, (), comments or {})]) + "\n"
 
 
-def _table(node: Section | Tables, path: tuple[str, ...], comments: Mapping[str, str]) -> Iterator[str]:
-    fields = type(node).model_fields if isinstance(node, Section) else {}
+def _table(node: FileTable | Tables, path: tuple[str, ...], comments: Mapping[str, str]) -> Iterator[str]:
+    fields = type(node).model_fields if isinstance(node, FileTable) else {}
     entries = {key: value for key, value in dict(node).items() if value not in (None, ())}
     if not path:
         del entries["functions"]
         for key in (key for key in _QUIET_KEYS if entries[key] == fields[key].default and key not in comments):
             del entries[key]
-    tables = {k: v for k, v in entries.items() if isinstance(v, Section | dict) and not isinstance(v, _INLINE)}
+    tables = {k: v for k, v in entries.items() if isinstance(v, FileTable | dict) and not isinstance(v, _INLINE)}
     if path and (len(entries) > len(tables) or not entries):
         yield f"\n[{'.'.join(map(_key, path))}]"
     for key, value in entries.items():
@@ -159,7 +159,7 @@ def _key(key: str) -> str:
 
 
 def _value(value: object) -> str:
-    if isinstance(value, Section):
+    if isinstance(value, FileTable):
         fields = type(value).model_fields
         pairs = (f"{key} = {_value(item)}" for key, item in value if item != fields[key].default)
         return "{ " + ", ".join(pairs) + " }"

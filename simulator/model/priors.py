@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
 from scipy.special import ndtr, ndtri
 
-from simulator.physics import Array
+from simulator.physics import Array, Number
 from simulator.support.errors import suggest
 
 
-class Section(BaseModel):
+class FileTable(BaseModel):
     """A frozen table that rejects unknown keys and suggests the right one."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
@@ -25,7 +25,7 @@ class Section(BaseModel):
         return given
 
 
-class Prior(Section):
+class Prior(FileTable):
     """`normal = [mean, sd]`, optionally cut at `low` and `high`, or `uniform = [low, high]`.
 
     `truth` is the value that mocks take by default. `training` is the narrower range to draw from
@@ -95,14 +95,14 @@ class Prior(Section):
         low, high = ((bound - self.normal[0]) / self.normal[1] for bound in self.bounds)
         return ndtr(low), ndtr(high) - ndtr(low), ndtr(-high)
 
-    def from_normal(self, score: Array) -> Array:
+    def from_normal(self, score: Number) -> Array:
         """The value at the same quantile as a standard normal score."""
         low, high = self.bounds
         if not self.normal:
             return low + (high - low) * ndtr(score)
         mean, sd = self.normal
         if self.low is None and self.high is None:
-            return mean + sd * score
+            return np.asarray(mean + sd * score)
         below, inside, above = self._tails()
         tail = ndtri(np.where(score < 0, below, above) + inside * ndtr(-np.abs(score)))
         return np.clip(mean + sd * np.where(score < 0, tail, -tail), low, high)
@@ -111,13 +111,15 @@ class Prior(Section):
         """The inverse of `from_normal`. Values at or beyond a bound get a score of ±8."""
         low, high = self.bounds
         if not self.normal:
-            left, right = (value - low) / (high - low), (high - value) / (high - low)
+            left = (value - low) / (high - low)
+            right = (high - value) / (high - low)
         else:
             z = (value - self.normal[0]) / self.normal[1]
             if self.low is None and self.high is None:
                 return z
             below, inside, above = self._tails()
-            left, right = (ndtr(z) - below) / inside, (ndtr(-z) - above) / inside
+            left = (ndtr(z) - below) / inside
+            right = (ndtr(-z) - above) / inside
         tail = ndtri(np.maximum(np.minimum(left, right), ndtr(-8)))
         return np.where(left < right, tail, -tail)
 
@@ -132,6 +134,6 @@ class Prior(Section):
         exponent = ((value - self.normal[0]) / self.normal[1]) ** 2 / 2 if self.normal else 0
         return np.where((low <= value) & (value <= high), -exponent - self.log_normalisation, -np.inf)
 
-    def slope(self, score: Array) -> Array:
+    def slope(self, score: Number) -> Array:
         """d value / d score of `from_normal`."""
         return np.exp(-(score**2) / 2 - self.log_density(self.from_normal(score))) / math.sqrt(2 * math.pi)

@@ -1,12 +1,13 @@
 """The tables of a model file. The descriptions here become the comments of a printed model."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from simulator.model.priors import Prior, Section
+from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE
+from simulator.physics import LN_DISTANCE_PER_MAG
 from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, suggest
 
 
@@ -23,12 +24,21 @@ Setting = Annotated[
 ]
 
 
+class Quantity(NamedTuple):
+    """A number of the model that can be fixed or inferred."""
+
+    setting: Setting
+    unit: str = ""
+    low: float = float("-inf")  # the physical range
+    high: float = float("inf")
+
+
 def about(text: str, default: object = ..., **limits: Any) -> Any:
     """A key of the model file, with the comment that a printed model gives it."""
     return Field(default, description=text, **limits)
 
 
-class Relation(Section):
+class SharedParameters(FileTable):
     M_W: Setting = about("zero-point at log P = 1 [mag]")
     b_W: Setting = about("slope [mag/dex]")
     Z_W: Setting = about("metallicity coefficient [mag/dex]")
@@ -36,19 +46,19 @@ class Relation(Section):
     f_parallax: Setting = about("factor on the catalogue's parallax errors", 1.0)
 
 
-class Arms(Section):
+class Arms(FileTable):
     f_arm: Setting = about("weight of the spiral arms, 0 to 1")
     sigma_arm: Setting = about("Gaussian width of an arm [kpc]")
 
 
-class Warp(Section):
+class Warp(FileTable):
     onset: float = about("the disc is flat and of constant thickness inside this radius [kpc]", 8.5, gt=0, lt=15)
     height: float = about("the warp's greatest height at a radius of 15 kpc [kpc]", 0.6, ge=0, le=3)
     line_of_nodes: float = about("azimuth from the Sun, towards l = 90°, at which the warp starts to rise [deg]", 0.0)
     flare_length: float = about("beyond the onset the scale height grows by a factor e in this [kpc]", 6.0, ge=2)
 
 
-class Galaxy(Section):
+class Galaxy(FileTable):
     geometry: Literal["disc", "volume"] = about("'disc', or 'volume' for uniform in volume", "disc")
     use_positions: bool = about("false averages the disc over the sky, for stars without l and b", True)
     scale_length: float = about("[kpc]", 2.5, gt=0)
@@ -68,7 +78,7 @@ class Galaxy(Section):
         return self
 
 
-class Dust(Section):
+class Dust(FileTable):
     map: Literal["bayestar-marshall", "smooth-disc"] = about("'bayestar-marshall' or 'smooth-disc'")
     uncovered: Literal["smooth-disc", "clear", "opaque"] = about(
         "sky that no map covers: 'smooth-disc', 'clear' or 'opaque'", "smooth-disc"
@@ -77,7 +87,7 @@ class Dust(Section):
     marshall_file: str | None = about("default: where dustmaps keeps it", None)
 
 
-class Colour(Section):
+class Colour(FileTable):
     zero_point: float = about("dust-free V − mW at log P = 1 [mag]")
     slope: float = about("[mag/dex]")
     scatter: float = about("[mag]", ge=0)
@@ -85,25 +95,26 @@ class Colour(Section):
     extinction_ratio: float = about("A_V / A_H", gt=0)
 
 
-class FiducialRelation(Section):
+class FiducialRelation(FileTable):
     M_W: float = about("the fixed relation behind a photometric-parallax cut [mag]")
     b_W: float = about("[mag/dex]")
     Z_W: float = about("[mag/dex], on [Fe/H]", 0.0)
+    terms: dict[str, float] = about("the coefficients of further terms; default: their priors' medians", {})
 
 
-class Outliers(Section):
+class Outliers(FileTable):
     share: Setting = about("of the campaigns' stars that are outliers, 0 to 1")
     scatter: Setting = about("their further scatter, added in quadrature [mag]")
 
 
-class SkyErrors(Section):
+class SkyErrors(FileTable):
     covariance: Literal["lindegren", "vasiliev-baumgardt"] = about(
         "of Gaia's parallax errors on the sky: 'lindegren' or 'vasiliev-baumgardt'", "lindegren"
     )
     modes: int = about("the strongest patterns on the sky, which are inferred", 40, ge=1, le=200)
 
 
-class Overtones(Section):
+class Overtones(FileTable):
     relation: Literal["own", "converted"] = about(
         "first overtones have their 'own' zero-point and slope, or their periods are 'converted'", "converted"
     )
@@ -117,7 +128,7 @@ class Overtones(Section):
         return self
 
 
-class Covariate(Section):
+class Covariate(FileTable):
     name: str = about("the coefficient's name in results", min_length=1)
     coefficient: Setting = about("[mag per unit]")
     mu: Setting = about("mean of the true values, in each population")
@@ -126,7 +137,7 @@ class Covariate(Section):
     populations: tuple[str, ...] | None = about("default: every campaign", None)
 
 
-class ErrorLaw(Section):
+class ErrorLaw(FileTable):
     """Log-normal errors, for mocks that have no catalogue to resample."""
 
     median: float = Field(gt=0)
@@ -140,7 +151,7 @@ class ParallaxErrorLaw(ErrorLaw):
     knee: float = 0.0
 
 
-class Cut(Section):
+class Cut(FileTable):
     at: Setting
     width: Setting = 0.0
 
@@ -158,14 +169,14 @@ def in_full(cuts: Mapping[str, object]) -> dict[str, object]:
     return {key: {"at": cut} if is_threshold(cut) else cut for key, cut in cuts.items()}
 
 
-class SkyBox(Section):
+class SkyBox(FileTable):
     """Degrees. Longitude runs upwards from the first value to the second, through 360 if need be."""
 
     l: tuple[float, float] = (0.0, 360.0)
     b: tuple[float, float] = (-90.0, 90.0)
 
 
-class Population(Section):
+class PopulationTable(FileTable):
     stars: int = about("selected stars in a mock", ge=1, le=MAX_STARS)
     sigma_int: Setting = about("intrinsic scatter [mag]")
     mu_logP: Setting = about("mean of log P before selection")
@@ -195,7 +206,7 @@ class Population(Section):
         return cuts
 
 
-class Campaign(Population):
+class Campaign(PopulationTable):
     parent: int | None = about("stars before selection; if set, the number selected varies", None, ge=1, le=MAX_STARS)
     distance: tuple[float, float] = about("range of the parent population [kpc]")
     parallax_err: ParallaxErrorLaw = about("the same for parallaxes [mas]")
@@ -213,10 +224,15 @@ class Campaign(Population):
         return distance
 
 
-class Anchor(Population):
+class Anchor(PopulationTable):
     stars: int = about("stars in a mock", ge=1, le=MAX_ANCHOR_STARS)
     modulus: float = about("geometric distance modulus [mag]")
     modulus_err: float = about("[mag]", gt=0)
     scatter_in_errors: float = about("intrinsic scatter that the catalogue's errors include [mag]", 0.0, ge=0)
     correlation: float = about("between every pair of stars, in mocks made without a catalogue", 0.0, ge=0, lt=1)
     reference_slope: float | None = about("as_published adds this minus b_W to each magnitude", None)
+
+    @property
+    def modulus_prior(self) -> Prior:
+        """A uniform-in-volume prior times the geometric measurement is a shifted Gaussian in μ."""
+        return Prior(normal=(self.modulus + 3 * LN_DISTANCE_PER_MAG * self.modulus_err**2, self.modulus_err))

@@ -8,11 +8,13 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.galaxy import disc
 from simulator.model.sections import Galaxy
-from simulator.physics import LN_DISTANCE_PER_MAG, Array
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number
 from simulator.support.quadrature import gauss_legendre
 
 _SMOOTHING = 0.15  # in ln d, between the scatter of ordinary stars and that of outliers
-_STEEPEST, _MOST_CURVED = 8.0, 10.0  # beyond these, a density rests on too few stars or on too thin a disc
+# beyond these, a density rests on too few stars or on too thin a disc
+_STEEPEST = 8.0
+_MOST_CURVED = 10.0
 _EDGE_OF_DISC = 20.0  # radius
 _USUAL_GRADIENT = -0.055  # dex/kpc
 _STEEPEST_FALL = 4.0  # that the disc and its dust can give; a steeper one is a limit in magnitude, which cancels
@@ -21,33 +23,36 @@ _PRIOR_STARS = 5.0  # the weight that pulls a sample's local density towards one
 
 def sightlines(l: Array, b: Array) -> Stars:
     """Unit vectors for l and b in degrees: towards the Galactic centre, towards l = 90°, and north."""
-    l, b = np.radians(l), np.radians(b)
+    l = np.radians(l)
+    b = np.radians(b)
     return {"towards_centre": np.cos(l) * np.cos(b), "towards_rotation": np.sin(l) * np.cos(b), "sin_b": np.sin(b)}
 
 
-def beyond_sun(galaxy: Galaxy, distance: Array, sight: Stars) -> Array:
+def beyond_sun(galaxy: Galaxy, distance: Number, sight: Stars) -> Array:
     """R − R_sun."""
     return disc.radius_at(galaxy, distance, sight["towards_centre"], sight["sin_b"]) - galaxy.sun_radius
 
 
-def rough_beyond_sun(galaxy: Galaxy, ln_distance: Array, l: Array, b: Array, Z_W: float) -> Array:
+def rough_beyond_sun(galaxy: Galaxy, ln_distance: Array, l: Array, b: Array, Z_W: Number) -> Array:
     """R − R_sun, for a photometric distance that took [Fe/H] as zero.
 
     That distance is corrected for the metallicity usual at the star's radius; its own would tie the radius to its
     noise. The radius is held within the disc, so that one wrong magnitude cannot tilt a gradient.
     """
-    sight, radius = sightlines(l, b), 0.0
+    sight = sightlines(l, b)
+    radius = np.zeros(())
     for _ in range(3):
         distance = np.exp(ln_distance - LN_DISTANCE_PER_MAG * Z_W * _USUAL_GRADIENT * radius)
         radius = np.minimum(beyond_sun(galaxy, distance, sight), _EDGE_OF_DISC - galaxy.sun_radius)
     return radius
 
 
-def log_density(galaxy: Galaxy, distance: Array, sight: Stars) -> Array:
+def log_density(galaxy: Galaxy, distance: Number, sight: Stars) -> Array:
     """ln ϱ = −R / R_d − |z − z_w| / h − ln(h / z_d), without the arms. A flat disc has z_w = 0 and h = z_d."""
     if not galaxy.warp:
         return disc.log_disc_density(galaxy, distance, sight["towards_centre"], sight["sin_b"])
-    x, y = distance * sight["towards_centre"] - galaxy.sun_radius, distance * sight["towards_rotation"]
+    x = distance * sight["towards_centre"] - galaxy.sun_radius
+    y = distance * sight["towards_rotation"]
     middle, flare = disc.warp_at(galaxy.warp, x, y)
     height = abs(distance * sight["sin_b"] - middle) * math.e**-flare
     return -((x**2 + y**2 + 1e-12) ** 0.5) / galaxy.scale_length - height / galaxy.scale_height - flare
@@ -88,7 +93,8 @@ def of_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:
     # Long periods are seen further, so the density is one shape that slides with log P.
     period = logP - logP.mean()
     ln_distance = ln_distance - period * (period @ ln_distance) / (period @ period + 0.5)
-    centre, spread = ln_distance.mean(), max(ln_distance.std(), 0.2)
+    centre = ln_distance.mean()
+    spread = max(ln_distance.std(), 0.2)
     window = 1.4 * spread * len(ln_distance) ** (-1 / 7)
     counts, edges = np.histogram(ln_distance, 256)
     places = (edges[1:] + edges[:-1]) / 2
@@ -100,7 +106,8 @@ def of_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:
     )
     mean = np.average(gaps, axis=1, weights=mass)
     variance = np.average((gaps - mean[:, None]) ** 2, axis=1, weights=mass) + 1e-6
-    slope, curvature = np.maximum(mean / variance, -_STEEPEST_FALL), 1 / variance - window**-2
+    slope = np.maximum(mean / variance, -_STEEPEST_FALL)
+    curvature = 1 / variance - window**-2
     return _bounded(np.interp(ln_distance, places, slope), np.interp(ln_distance, places, curvature))
 
 

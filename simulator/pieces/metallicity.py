@@ -1,90 +1,108 @@
 """A star's metallicity: how it is drawn and measured, and what a measurement says of its true value.
 
-A covariate is treated alike, so each function takes the `term` that it is about. The true values are normal,
-X ~ N(μ + g (R − R_sun), σ²), and a noisy measurement is N(X, ε²). Arrays hold one entry a star.
+A covariate is treated alike, so each function takes the `noisy` column that it is about. The true values are normal,
+X ~ N(μ + g (R − R_sun), σ²), and a noisy measurement is N(X + any offsets, ε²). Arrays hold one entry a star.
 """
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.model.description import LinearTerm
-from simulator.physics import Array, Values
+from simulator.model.description import NoisyColumn
+from simulator.model.terms.term import StarColumns
+from simulator.physics import Array, Number, Values, weighted_sum
 
 
-def parent_mean(term: LinearTerm, values: Values, stars: Stars) -> Array:
+def parent_mean(noisy: NoisyColumn, values: Values, stars: StarColumns) -> Array:
     """μ + g (R − R_sun). A gradient needs the column "beyond_sun", R − R_sun in kpc."""
-    return values[term.mu] + values[term.gradient] * stars["beyond_sun"] if term.gradient else values[term.mu]
+    return values[noisy.mu] + values[noisy.gradient] * stars["beyond_sun"] if noisy.gradient else values[noisy.mu]
 
 
-def error_of(term: LinearTerm, stars: Stars) -> Array:
+def offset_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
+    """Of each measurement from the scale of the true values."""
+    return sum(weighted_sum(term.columns(stars), values) for term in noisy.offsets)
+
+
+def on_one_scale(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
+    """The measurements less their offsets."""
+    return stars[noisy.column] - offset_of(noisy, values, stars) if noisy.offsets else stars[noisy.column]
+
+
+def error_of(noisy: NoisyColumn, stars: Stars) -> Number:
     """ε: each star's own if the catalogue has them, else the model's; zero for exact values."""
-    return stars.get(term.errors, term.error) if term.measured == "noisy" else 0.0
+    return stars.get(noisy.errors, noisy.error) if noisy.measured == "noisy" else 0.0
 
 
-def with_blanks_masked(term: LinearTerm, stars: Stars) -> Stars:
+def with_blanks_masked(noisy: NoisyColumn, stars: Stars) -> Stars:
     """The stars with numbers in place of blanks, and a mask that gives those numbers no weight."""
-    if term.measured == "absent":
-        return stars | {term.column: np.zeros_like(stars["mW"])}
-    if not term.gradient:
+    if noisy.measured == "absent":
+        return stars | {noisy.column: np.zeros_like(stars["mW"])}
+    if not noisy.gradient:
         return stars
-    known = ~np.isnan(stars[term.column])
-    filled = {key: np.where(known, stars[key], 1.0) for key in (term.column, term.errors) if key in stars}
-    return stars | filled | {f"{term.column}_known": 1.0 * known}
+    known = ~np.isnan(stars[noisy.column])
+    filled = {key: np.where(known, stars[key], 1.0) for key in (noisy.column, noisy.errors) if key in stars}
+    return stars | filled | {f"{noisy.column}_known": 1.0 * known}
 
 
-def is_known(term: LinearTerm, stars: Stars) -> Array:
+def is_known(noisy: NoisyColumn, stars: Stars) -> Number:
     """1 for a star that has a measurement, and 0 for one that has none."""
-    return stars.get(f"{term.column}_known", float(term.measured != "absent"))
+    return stars.get(f"{noisy.column}_known", float(noisy.measured != "absent"))
 
 
-def gain_of(term: LinearTerm, values: Values, stars: Stars) -> Array:
+def gain_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
     """σ² / (σ² + ε²), the weight of a star's own measurement against its population's mean."""
-    if term.measured != "noisy":
-        return is_known(term, stars)
-    variance = values[term.sigma] ** 2
-    return is_known(term, stars) * variance / (variance + error_of(term, stars) ** 2)
+    if noisy.measured != "noisy":
+        return is_known(noisy, stars)
+    variance = values[noisy.sigma] ** 2
+    return is_known(noisy, stars) * variance / (variance + error_of(noisy, stars) ** 2)
 
 
-def true_value(term: LinearTerm, values: Values, stars: Stars) -> tuple[Array, Array]:
+def true_value(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
     """The mean and variance of the true value, given the measurement."""
-    gain = gain_of(term, values, stars)
-    mean = (1 - gain) * parent_mean(term, values, stars) + gain * stars[term.column]
-    return mean, (1 - gain) * values[term.sigma] ** 2
+    gain = gain_of(noisy, values, stars)
+    mean = (1 - gain) * parent_mean(noisy, values, stars) + gain * on_one_scale(noisy, values, stars)
+    return mean, (1 - gain) * values[noisy.sigma] ** 2
 
 
-def face_value(term: LinearTerm, values: Values, stars: Stars) -> Array:
+def face_value(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
     """The measurement as it stands, or the population's mean where there is none."""
-    if term.measured == "absent":
-        return parent_mean(term, values, stars)
-    if (known := stars.get(f"{term.column}_known")) is None:
-        return stars[term.column]
-    return known * stars[term.column] + (1 - known) * parent_mean(term, values, stars)
+    if noisy.measured == "absent":
+        return parent_mean(noisy, values, stars)
+    if (known := stars.get(f"{noisy.column}_known")) is None:
+        return on_one_scale(noisy, values, stars)
+    return known * on_one_scale(noisy, values, stars) + (1 - known) * parent_mean(noisy, values, stars)
 
 
-def about_the_mean(term: LinearTerm, values: Values, stars: Stars) -> tuple[Array, Array]:
+def about_the_mean(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
     """Each measurement less its population's mean, and the variance σ² + ε² of that difference."""
-    return stars[term.column] - parent_mean(term, values, stars), values[term.sigma] ** 2 + error_of(term, stars) ** 2
+    difference = on_one_scale(noisy, values, stars) - parent_mean(noisy, values, stars)
+    return difference, values[noisy.sigma] ** 2 + error_of(noisy, stars) ** 2
 
 
-def observe(terms: list[LinearTerm], scores: Array, stars: Stars, values: Values, rng: np.random.Generator) -> Array:
-    """Add the measurements to `stars`, from the true values' standard scores. Returns Σ coefficient × X in mag."""
-    magnitude = 0.0
-    for term, score in zip(terms, scores, strict=True):
-        true = parent_mean(term, values, stars) + values[term.sigma] * score
-        magnitude = magnitude + values[term.coefficient] * true
-        if term.measured == "noisy":
-            true = true + error_of(term, stars) * rng.standard_normal(score.shape)
-        stars[term.column] = true
-    return magnitude
+def observe(
+    columns: Sequence[NoisyColumn], scores: Iterable[Array], stars: Stars, values: Values, rng: np.random.Generator
+) -> Stars:
+    """Add the measurements to `stars`, from the true values' standard scores. Returns the true values."""
+    true = {}
+    for noisy, score in zip(columns, scores, strict=True):
+        measured = true[noisy.column] = parent_mean(noisy, values, stars) + values[noisy.sigma] * score
+        if noisy.offsets:
+            measured = measured + offset_of(noisy, values, stars)
+        if noisy.measured == "noisy":
+            measured = measured + error_of(noisy, stars) * rng.standard_normal(score.shape)
+        stars[noisy.column] = measured
+    return true
 
 
-def line_through(measured: np.ndarray, errors: Array, beyond_sun: Array) -> tuple[float, float, float]:
+def line_through(measured: np.ndarray, errors: Number, beyond_sun: Number) -> tuple[float, float, float]:
     """μ, g and σ of a sample, by weighted least squares. Blanks are left out."""
     known = ~np.isnan(measured)
     measured, errors, radius = (
         np.broadcast_to(column, known.shape)[known] for column in (measured, errors, beyond_sun)
     )
-    columns, variance = np.column_stack([np.ones(len(radius)), radius]), measured.var() + 1e-6
+    columns = np.column_stack([np.ones(len(radius)), radius])
+    variance = measured.var() + 1e-6
     for _ in range(20):
         weight = 1 / (variance + errors**2)
         line = np.linalg.lstsq(columns * weight[:, None] ** 0.5, measured * weight**0.5)[0]

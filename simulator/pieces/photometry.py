@@ -1,6 +1,7 @@
 """What a star's photometry, period, metallicity and place say of its distance, before its parallax is read."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,33 +9,45 @@ import numpy as np
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.model.description import Model
-from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces import density, metallicity, scatter
-from simulator.pieces.relation import absolute_magnitude, fiducial, fiducial_ln_distance
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number, Values
+from simulator.pieces import density, metallicity
+from simulator.pieces.population import Population, relation_of
 
 
 class DistanceEstimate(NamedTuple):
     """One component of a mixture in ln(d / kpc)."""
 
-    weight: Array
+    weight: Number
     mean: Array
     variance: Array
 
 
+def fiducial_values(model: Model) -> Values:
+    """A rough relation that no parameter of a fit can move: [fiducial_relation], or else the medians of the priors."""
+    if (fixed := model.fiducial_relation) is None:
+        return model.without_truths().values({})
+    given = {"M_W": fixed.M_W, "b_W": fixed.b_W, "Z_W": fixed.Z_W, **fixed.terms}
+    return (model.without_truths() if model.further_terms else model).values(given)
+
+
+def fiducial_ln_distance(model: Model, name: str, stars: Stars) -> Array:
+    """A rough ln(d / kpc), for a star of zero metallicity, which places it in the Galaxy."""
+    relation = relation_of(model, name)
+    on_one_line = replace(relation, line=relation.as_fundamental)
+    return physics.ln_distance_of(stars["mW"] - on_one_line.at_zero_metallicity(fiducial_values(model), stars))
+
+
 def in_context(model: Model, name: str, stars: Stars) -> Stars:
     """The stars ready for the pieces: blanks masked, and each placed in the Galaxy if there is a gradient."""
-    term = model.linear_terms(name)[0]
-    stars = metallicity.with_blanks_masked(term, stars)
-    if not term.gradient:
+    noisy = model.metallicity_of(name)
+    stars = metallicity.with_blanks_masked(noisy, stars)
+    if not noisy.gradient:
         return stars
     if not model.galaxy.use_positions:
         return stars | {"beyond_sun": np.zeros_like(stars["mW"])}
     ln_distance = fiducial_ln_distance(model, name, stars)
-    return stars | {
-        "beyond_sun": density.rough_beyond_sun(
-            model.galaxy, ln_distance, stars["l"], stars["b"], fiducial(model)["Z_W"]
-        )
-    }
+    per_dex = fiducial_values(model)[noisy.coefficient]
+    return stars | {"beyond_sun": density.rough_beyond_sun(model.galaxy, ln_distance, stars["l"], stars["b"], per_dex)}
 
 
 def local_density(model: Model, name: str, stars: Stars) -> Stars:
@@ -48,20 +61,23 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
     return {"density_slope": local.slope, "density_curvature": local.curvature}
 
 
-def photometric_distance(model: Model, name: str, values: Values, stars: Stars) -> list[DistanceEstimate]:
+def photometric_distance(population: Population, values: Values, stars: Stars) -> list[DistanceEstimate]:
     """For each component of the scatter, ln d = (mW − M − 10) ln 10 / 5 and its variance."""
-    absolute, blur = absolute_magnitude(model, name, values, stars)
-    mean, measured = physics.ln_distance_of(stars["mW"] - absolute), stars["mW_err"] ** 2 + blur
+    absolute = population.relation.absolute_magnitude(values, stars)
+    ln_distance = physics.ln_distance_of(stars["mW"] - absolute.mean)
+    measured = stars["mW_err"] ** 2 + absolute.variance
     return [
-        DistanceEstimate(part.weight, mean, (measured + part.variance) * LN_DISTANCE_PER_MAG**2)
-        for part in scatter.components(model, name, values)
+        DistanceEstimate(part.weight, ln_distance, (measured + part.variance) * LN_DISTANCE_PER_MAG**2)
+        for part in population.scatter.components(values, stars)
     ]
 
 
-def distance_given_photometry(model: Model, name: str, values: Values, stars: Stars) -> list[DistanceEstimate]:
+def distance_given_photometry(population: Population, values: Values, stars: Stars) -> list[DistanceEstimate]:
     """p(ln d | photometry) ∝ Σ_k w_k N_k(mW | d) ϱ(d), for the local density. The weights sum to one."""
-    parts, slope, curvature = [], stars["density_slope"], stars["density_curvature"]
-    for weight, mean, variance in photometric_distance(model, name, values, stars):
+    slope = stars["density_slope"]
+    curvature = stars["density_curvature"]
+    parts = []
+    for weight, mean, variance in photometric_distance(population, values, stars):
         narrowing = 1 / (1 + curvature * variance)
         shift = slope * variance * narrowing
         mass = weight * narrowing**0.5 * math.e ** (slope * shift / 2)

@@ -1,69 +1,125 @@
-"""The period–luminosity relation, M = M_W + b_W (log P − 1) + Z_W [O/H] + Σ c_X X, in mag with P in days."""
+"""The period–luminosity relation: M = Σ coefficient × column, in mag with P in days.
 
-from dataclasses import dataclass
+The columns are those of a straight line in log P, of the metallicity and any covariates, and of the further terms.
+"""
 
-from simulator import physics
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, cast
+
 from simulator.catalogue import Stars
-from simulator.model.description import OVERTONE_SUFFIX, Model
-from simulator.physics import Array, Values
+from simulator.model.description import NoisyColumn
+from simulator.model.terms.term import PERIOD, StarColumns, Term
+from simulator.physics import Array, Number, Values, add_up, weighted_sum
 from simulator.pieces import metallicity
+from simulator.pieces.candle import CEPHEID, Mode
+
+
+@dataclass(frozen=True)
+class Line:
+    """M = zero_point + slope (log P − pivot), with P converted as `mode` says. The first two name values."""
+
+    zero_point: str = "M_W"
+    slope: str = "b_W"
+    mode: Mode = field(default_factory=Mode)
+    pivot: float = CEPHEID.pivot
+
+    def from_pivot(self, logP: Number) -> Array:
+        return cast(Array, self.mode.stretch * logP + (self.mode.shift - self.pivot))
+
+    def period_at(self, from_pivot: float) -> float:
+        """The inverse of `from_pivot`."""
+        return (from_pivot + self.pivot - self.mode.shift) / self.mode.stretch
+
+    def columns(self, logP: Number) -> dict[str, Number]:
+        return {self.zero_point: 1.0, self.slope: self.from_pivot(logP)}
+
+    def at(self, values: Mapping[str, Number], logP: Number) -> Array:
+        return weighted_sum(self.columns(logP), values)
+
+    def per_dex(self, values: Values) -> Array:
+        """dM / d log P."""
+        return self.mode.stretch * values[self.slope]
+
+
+FUNDAMENTAL = Line()
+CONVERTED_OVERTONE = Line(mode=CEPHEID.first_overtone)
+
+
+class Normal(NamedTuple):
+    mean: Array
+    variance: Array
 
 
 @dataclass(frozen=True)
 class Relation:
-    """One pulsation mode's M = zero_point + slope (shift + stretch log P − 1). The first two name values."""
+    """One population's. Where a method takes `true`, that is the true value of each noisy column, by its name."""
 
-    zero_point: str = "M_W"
-    slope: str = "b_W"
-    shift: float = 0.0
-    stretch: float = 1.0
+    line: Line
+    as_fundamental: Line  # the same stars on the fundamental mode's line, whose periods the further terms see
+    noisy: tuple[NoisyColumn, ...]  # the metallicity comes first
+    terms: tuple[Term, ...]
 
-    def from_pivot(self, logP: Array) -> Array:
-        """What the slope multiplies."""
-        return self.stretch * logP + (self.shift - 1)
+    @property
+    def metallicity(self) -> NoisyColumn:
+        return self.noisy[0]
 
-    def at(self, values: Values, logP: Array) -> Array:
-        """The absolute magnitude before metallicity and covariates."""
-        return values[self.zero_point] + values[self.slope] * self.from_pivot(logP)
+    @property
+    def coefficients(self) -> list[str]:
+        further = [name for term in self.terms for name in term.coefficients()]
+        return [self.line.zero_point, self.line.slope, *(noisy.coefficient for noisy in self.noisy), *further]
 
-    def per_dex(self, values: Values) -> Array:
-        """dM / d log P."""
-        return self.stretch * values[self.slope]
+    @property
+    def is_linear(self) -> bool:
+        """Whether M is a fixed sum of log P and the noisy columns, and so is normal wherever they are."""
+        varying = PERIOD | {noisy.column for noisy in self.noisy}
+        return not any(varying.intersection(term.reads) for term in self.terms)
 
+    def further_columns(self, stars: StarColumns, true: StarColumns) -> dict[str, Number]:
+        if not self.terms:
+            return {}
+        seen = {**stars, **true, "from_pivot": self.as_fundamental.from_pivot(stars["logP"])}
+        return {name: column for term in self.terms for name, column in term.columns(seen).items()}
 
-FUNDAMENTAL = Relation()
-OWN_OVERTONE = Relation(f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}")
-# P_1O / P_F = 0.716 − 0.027 log P_1O (Feast & Catchpole 1997), as a straight line in the logarithms.
-CONVERTED_OVERTONE = Relation(shift=0.1451, stretch=1.0166)
+    def columns(self, stars: StarColumns, true: StarColumns) -> dict[str, Number]:
+        of_noisy = {noisy.coefficient: true[noisy.column] for noisy in self.noisy}
+        return self.line.columns(stars["logP"]) | of_noisy | self.further_columns(stars, true)
 
+    def at(self, values: Values, stars: StarColumns, true: StarColumns) -> Array:
+        return weighted_sum(self.columns(stars, true), values)
 
-def relation_of(model: Model, name: str) -> Relation:
-    if not (model.overtones and model.is_overtone(name)):
-        return FUNDAMENTAL
-    return OWN_OVERTONE if model.overtones.relation == "own" else CONVERTED_OVERTONE
+    def sensitivity(self, noisy: NoisyColumn, values: Values, stars: StarColumns, true: StarColumns) -> Array:
+        """dM / d(a noisy column's true value)."""
+        if not any(noisy.column in term.reads for term in self.terms):
+            return values[noisy.coefficient]
+        raised = {**true, noisy.column: true[noisy.column] + 1}
+        return self.at(values, stars, raised) - self.at(values, stars, true)
 
+    def over(self, values: Values, stars: StarColumns, uncertain: dict[str, Normal]) -> Normal:
+        """M, for true values that are known only this well."""
+        true = {column: known.mean for column, known in uncertain.items()}
+        variance = add_up(
+            self.sensitivity(noisy, values, stars, true) ** 2 * uncertain[noisy.column].variance for noisy in self.noisy
+        )
+        return Normal(self.at(values, stars, true), variance)
 
-def absolute_magnitude(model: Model, name: str, values: Values, stars: Stars) -> tuple[Array, Array]:
-    """The mean and variance of each star's M, with its true metallicity and covariates integrated out."""
-    mean, variance = relation_of(model, name).at(values, stars["logP"]), 0.0
-    for term in model.linear_terms(name):
-        true, spread = metallicity.true_value(term, values, stars)
-        mean, variance = mean + values[term.coefficient] * true, variance + values[term.coefficient] ** 2 * spread
-    return mean, variance
+    def true_values(self, values: Values, stars: Stars) -> dict[str, Normal]:
+        return {noisy.column: Normal(*metallicity.true_value(noisy, values, stars)) for noisy in self.noisy}
 
+    def absolute_magnitude(self, values: Values, stars: Stars) -> Normal:
+        """Each star's M, with its true metallicity and covariates integrated out."""
+        return self.over(values, stars, self.true_values(values, stars))
 
-def covariates_at_face_value(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    """Z_W [O/H] + Σ c_X X, with the measurements taken as exact."""
-    terms = model.linear_terms(name)
-    return sum(values[term.coefficient] * metallicity.face_value(term, values, stars) for term in terms)
+    def at_face_value(self, values: Values, stars: Stars) -> Array:
+        """Each star's M, with the measurements taken as exact."""
+        measured = {noisy.column: metallicity.face_value(noisy, values, stars) for noisy in self.noisy}
+        return self.at(values, stars, measured)
 
+    def at_zero_metallicity(self, values: Values, stars: StarColumns) -> Array:
+        """And with every covariate at zero."""
+        return self.at(values, stars, {noisy.column: 0.0 for noisy in self.noisy})
 
-def fiducial(model: Model) -> Values:
-    """A rough relation that no parameter of a fit can move: [fiducial_relation], or else the medians of the priors."""
-    return dict(model.fiducial_relation) if model.fiducial_relation else model.without_truths().values({})
-
-
-def fiducial_ln_distance(model: Model, name: str, stars: Stars) -> Array:
-    """A rough ln(d / kpc) from magnitude and period alone, which places a star in the Galaxy."""
-    relation = CONVERTED_OVERTONE if model.is_overtone(name) else FUNDAMENTAL
-    return physics.ln_distance_of(stars["mW"] - relation.at(fiducial(model), stars["logP"]))
+    def of_period_alone(self, values: Values, logP: Number) -> Array:
+        """Without the terms that depend on anything else, as a figure draws it."""
+        of_period = tuple(term for term in self.terms if set(term.reads) <= PERIOD)
+        return replace(self, terms=of_period).at_zero_metallicity(values, {"logP": logP})

@@ -11,7 +11,8 @@ import numpy as np
 from simulator.model.sections import SkyErrors
 from simulator.physics import MAS_PER_MICROARCSEC
 
-_NORTHERN_EDGES, _NORTHERN_CELLS = [3, 7, 12, 20, 35, 55, 90], [120, 120, 120, 45, 24, 16, 6]
+_NORTHERN_EDGES = [3, 7, 12, 20, 35, 55, 90]
+_NORTHERN_CELLS = [120, 120, 120, 45, 24, 16, 6]
 _EDGES = np.array([*(-edge for edge in _NORTHERN_EDGES[::-1]), 0, *_NORTHERN_EDGES])  # in b [deg]
 _CELLS = np.array(_NORTHERN_CELLS[::-1] + _NORTHERN_CELLS)  # in each band of latitude
 _WITHIN_A_CELL = 1.5  # deg, the typical separation
@@ -51,9 +52,9 @@ def draw_field(sky: SkyErrors, count: int, rng: np.random.Generator) -> np.ndarr
     return rng.standard_normal((count, _CELLS.sum())) @ _root(sky)
 
 
-def unshared_variance(sky: SkyErrors) -> float:
+def unshared_variance(sky: SkyErrors) -> np.ndarray:
     """What varies within a cell, in mas², and is taken as each star's own."""
-    return float(covariance_at(sky, 0.0) - covariance_at(sky, _WITHIN_A_CELL))
+    return covariance_at(sky, 0.0) - covariance_at(sky, _WITHIN_A_CELL)
 
 
 def strongest_modes(sky: SkyErrors, l: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

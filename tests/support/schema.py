@@ -8,7 +8,7 @@ from typing import Literal, get_args, get_origin
 
 from simulator.model.description import Model, overlay
 from simulator.model.file import load_model
-from simulator.model.priors import Prior, Section
+from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE
 from simulator.model.sections import Anchor, Campaign
 from tests.support.models import inferred
@@ -42,7 +42,10 @@ EXAMPLES = {
     },
     "dust": _LITERAL | {"campaigns": {"C22": {"cuts": {"extinction_max": {"at": 0.4, "width": 0.1}}}}},
     "colour": _LITERAL | {"campaigns": {"C22": {"cuts": {"V_max": {"at": 12.0}}}}},
-    "fiducial_relation": {"fiducial_relation": _LITERAL["fiducial_relation"]},
+    **{
+        key: {"fiducial_relation": _LITERAL["fiducial_relation"]}
+        for key in ("fiducial_relation", "fiducial_relation.terms")
+    },
     "outliers": {"outliers": {"share": inferred(0.05, 0.15), "scatter": inferred(0.3, 0.7)}},
     "sky_errors": {"sky_errors": {"modes": 200}} | _NO_PARALLAX_CUT,
     "overtones": {"overtones": {}} | _OVERTONES,
@@ -86,7 +89,7 @@ ELSEWHERE = {
 
 
 def _section_in(annotation):
-    if isinstance(annotation, type) and issubclass(annotation, Section) and annotation is not Prior:
+    if isinstance(annotation, type) and issubclass(annotation, FileTable) and annotation is not Prior:
         return annotation
     return next(filter(None, map(_section_in, get_args(annotation))), None)
 

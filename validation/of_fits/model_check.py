@@ -17,7 +17,9 @@ from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import Residuals, at_the_mean
 from validation.outcome import Json
 
-GROSS, MILD = 0.001, 0.05  # limits on the smallest p-value times the number of tests
+# limits on the smallest p-value times the number of tests
+GROSS = 0.001
+MILD = 0.05
 _FINDINGS = {
     "mW": "the magnitudes are not distributed as the model predicts",
     "parallax": "the parallaxes are not distributed as the model predicts",
@@ -80,8 +82,10 @@ def check_model(
         return not_checked(f"simulating it needs the Python function '{min(lacking)}'")
     if not all(np.isfinite(values).all() for values in draws.values()):
         return not_checked("the posterior's draws are not finite")
-    model, made = model.without_truths(), 0
-    values, wanted = at_the_mean(model, draws), int(np.clip(600_000 // len(catalogue), 100, 1000))
+    model = model.without_truths()
+    made = 0
+    values = at_the_mean(model, draws)
+    wanted = int(np.clip(600_000 // len(catalogue), 100, 1000))
     marginals = Marginals(model, catalogue, {name: [name] for name in model.campaigns})
     by_population = {name: Residuals(model, name, values, stars_of(catalogue, name)) for name in model.populations}
     for mocks in replicates(model, design or make_design(model, catalogue), draws, wanted, rng, progress):

@@ -67,7 +67,8 @@ class Marginals:
     """The distributions of magnitude, parallax and period, in a catalogue and in its replicates."""
 
     def __init__(self, model: Model, catalogue: Catalogue, groups: Mapping[str, list[str]]) -> None:
-        self.groups, self.same_stars = groups, model.likelihood == "conditional"
+        self.groups = groups
+        self.same_stars = model.likelihood == "conditional"
         self.observed = {
             (group, key): catalogue[key][np.isin(catalogue["population"], names)]
             for group, names in groups.items()
@@ -113,7 +114,8 @@ def check_predictive(
         raise InputError("A predictive check needs a forward or conditional result with a Milky Way campaign.")
     design = {name: sample for name, sample in make_design(model, catalogue).items() if name in model.campaigns}
     groups = {name: [name] for name in design} | ({JOINT: list(design)} if len(design) > 1 else {})
-    marginals, made = Marginals(model, catalogue, groups), 0
+    marginals = Marginals(model, catalogue, groups)
+    made = 0
     wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(marginals.observed) + 100, 1000))
     for mocks in replicates(model, design, draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
@@ -121,7 +123,8 @@ def check_predictive(
     notes = [f"{wanted - made} of {wanted} posterior draws could not fill a catalogue."] if made < wanted else []
     if made < wanted / 2:
         return Prediction({}, {"replicates": made}, ["Most posterior draws cannot fill a catalogue."], notes)
-    parameters, problems = {}, []
+    parameters = {}
+    problems = []
     for group, key, row in marginals.compared():
         parameters[f"{group}.{key}"] = row
         if row["p_value"] * len(marginals.observed) < FALSE_FAILURE_RATE:

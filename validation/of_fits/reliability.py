@@ -10,7 +10,9 @@ from simulator.model.description import Model
 from validation.findings import finding
 from validation.outcome import Outcome
 
-NOTICEABLE, DECISIVE = 1.0, 2.0  # shifts in σ under the other density: a warning, and a failure
+# shifts in σ under the other density: a warning, and a failure
+NOTICEABLE = 1.0
+DECISIVE = 2.0
 _MOST_DRAWS = 2000
 _MOSTLY_PRIOR = 0.25  # mag; a zero-point this uncertain calibrates nothing
 
@@ -23,7 +25,8 @@ def check_reliability(
     likelihood: Likelihood, data: Data, catalogue: Catalogue, draws: Mapping[str, np.ndarray]
 ) -> Outcome:
     """To first order, another density moves a parameter by its covariance with the change in the log-likelihood."""
-    model, other = likelihood.model, other_density(likelihood.model)
+    model = likelihood.model
+    other = other_density(likelihood.model)
     draws = {name: values[:: -(-len(values) // _MOST_DRAWS)] for name, values in draws.items()}
     other_data = Likelihood(other, likelihood.design, likelihood.device.platform).prepare(catalogue)
     change = likelihood.evaluate(draws, other_data) - likelihood.evaluate(draws, data)
@@ -31,7 +34,8 @@ def check_reliability(
         name: float(np.cov(draws[name], change)[0, 1] / draws[name].std())
         for name in model.judged_among(list(likelihood.priors))
     }
-    outcome, worst = Outcome({}, {"density_shifts": shifts}), max(shifts, key=lambda name: abs(shifts[name]))
+    outcome = Outcome({}, {"density_shifts": shifts})
+    worst = max(shifts, key=lambda name: abs(shifts[name]))
     moves = (
         f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}", {worst} moves '
         f"most: by {shifts[worst] * draws[worst].std():+.2g} {model.units[worst]} ({shifts[worst]:+.1f}σ)."
@@ -43,7 +47,8 @@ def check_reliability(
         )
     else:
         outcome.notes.append(moves)
-    shift, width = abs(shifts[worst]), draws["M_W"].std() if "M_W" in draws else 0.0
+    shift = abs(shifts[worst])
+    width = draws["M_W"].std() if "M_W" in draws else 0.0
     outcome.findings.append(
         finding("density", shift <= DECISIVE, f"{shift:.1f}σ", f"≤ {DECISIVE:g}σ", doubtful=shift > NOTICEABLE)
     )

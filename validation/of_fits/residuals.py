@@ -12,9 +12,9 @@ from scipy.special import fdtrc, gammainc, stdtr
 from simulator.catalogue import Stars
 from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.pieces import astrometry, scatter
-from simulator.pieces.photometry import in_context, photometric_distance
-from simulator.pieces.relation import absolute_magnitude, fiducial_ln_distance
+from simulator.pieces import astrometry
+from simulator.pieces.photometry import fiducial_ln_distance, in_context, photometric_distance
+from simulator.pieces.population import Group, population_of
 
 _CLIP = 3.0  # in the trends, so that they speak of most stars and leave the few far ones to the tails
 _TAIL_SHARES = (0.01, 0.001)
@@ -27,13 +27,13 @@ def residuals(model: Model, name: str, values: Values, stars: Stars) -> np.ndarr
     A parallax p has the variance (σ p)² + e² about the photometric one, which asinh(σ p / e) / σ makes constant.
     """
     stars = in_context(model, name, stars)
-    if name in model.anchors:
-        absolute, blur = absolute_magnitude(model, name, values, stars)
-        variance = stars["mW_err"] ** 2 - model.anchors[name].scatter_in_errors ** 2 + blur
-        variance = np.maximum(variance + scatter.components(model, name, values)[0].variance, 1e-8)
-        return (stars["mW"] - absolute - values[f"{name}.mu"] - model.pivot_offset(name, values)) / np.sqrt(variance)
-    ordinary = photometric_distance(model, name, values, stars)[0]
-    spread, measured = np.sqrt(ordinary.variance), astrometry.corrected_parallax(values, stars)
+    population = population_of(model, name)
+    if isinstance(population, Group):
+        residual, added = population.residual(values, stars)
+        return residual / np.sqrt(np.maximum(stars["mW_err"] ** 2 + added, 1e-8))
+    ordinary = photometric_distance(population, values, stars)[0]
+    spread = np.sqrt(ordinary.variance)
+    measured = population.distance.offset.corrected(values, stars)
     scale = spread / astrometry.parallax_error(values, stars)
     return (np.arcsinh(scale * measured) - np.arcsinh(scale * np.exp(-ordinary.mean))) / spread
 
@@ -42,7 +42,9 @@ class Residuals:
     """One population's residuals at the posterior's mean, and those of its replicates at their own truths."""
 
     def __init__(self, model: Model, name: str, values: Values, stars: Stars) -> None:
-        self.model, self.name, self.stars = model, name, stars
+        self.model = model
+        self.name = name
+        self.stars = stars
         self.observed = residuals(model, name, values, stars)
         self._quantiles = {
             key: np.nanquantile(column, np.linspace(0, 1, 9))
@@ -54,7 +56,9 @@ class Residuals:
         self._lowest: list[np.ndarray] = []
 
     def _axes(self, stars: Stars) -> dict[str, np.ndarray]:
-        model, name, axes = self.model, self.name, {"period": stars["logP"]}
+        model = self.model
+        name = self.name
+        axes = {"period": stars["logP"]}
         if model.populations[name].metallicity != "absent":
             axes["metallicity"] = stars["OH"]
         if name in model.campaigns:
@@ -65,7 +69,8 @@ class Residuals:
 
     def _overlaps(self, residual: np.ndarray, stars: Stars) -> dict[str, np.ndarray]:
         """The residuals' mean products with a few smooth functions of each axis, as (..., functions)."""
-        clipped, found = np.clip(residual, -_CLIP, _CLIP), {}
+        clipped = np.clip(residual, -_CLIP, _CLIP)
+        found = {}
         for key, column in self._axes(stars).items():
             if key in self._quantiles:
                 rank = np.nan_to_num(np.interp(column, self._quantiles[key], np.linspace(-1, 1, 9)))
@@ -108,17 +113,21 @@ def _excess(observed: np.ndarray, simulated: np.ndarray) -> float:
 def _hotelling(observed: np.ndarray, simulated: np.ndarray) -> float:
     """The chance of a vector this far from the simulated ones, allowing for the error of their covariance."""
     variances, axes = np.linalg.eigh(np.cov(simulated.T))
-    kept, count = variances > 1e-6 * variances.max(), len(simulated)
-    distance, size = np.sum(((observed - simulated.mean(axis=0)) @ axes[:, kept]) ** 2 / variances[kept]), kept.sum()
+    kept = variances > 1e-6 * variances.max()
+    count = len(simulated)
+    distance = np.sum(((observed - simulated.mean(axis=0)) @ axes[:, kept]) ** 2 / variances[kept])
+    size = kept.sum()
     return float(fdtrc(size, count - size, distance * count * (count - size) / ((count**2 - 1) * size)))
 
 
 def _tails(observed: np.ndarray, simulated: np.ndarray) -> float:
     """Too many stars far from the relation, or one star too far."""
-    chances, pool = [], np.sort(simulated, axis=None)
+    chances = []
+    pool = np.sort(simulated, axis=None)
     for share in _TAIL_SHARES:
         threshold = pool[int((1 - share) * (len(pool) - 1))]
-        counts, found = np.sum(simulated > threshold, axis=1), np.sum(observed > threshold)
+        counts = np.sum(simulated > threshold, axis=1)
+        found = np.sum(observed > threshold)
         dispersion = max(counts.var() / (counts.mean() + 1e-9), 1)  # stars are not independent under a shared error
         chances.append(gammainc(found / dispersion, counts.mean() / dispersion) if found else 1.0)
     far = pool[-min(_FARTHEST_POOLED, len(pool) // 5) :]

@@ -11,7 +11,7 @@ from simulator.catalogue import Catalogue, stars_of
 from simulator.design import make_design
 from simulator.model.description import Model, Tables
 from simulator.model.priors import Prior
-from simulator.pieces.relation import fiducial_ln_distance
+from simulator.pieces.photometry import fiducial_ln_distance
 from simulator.support.tasks import Chunk, ChunkRunner, stream
 from validation.engines import ExactEngine
 from validation.findings import finding
@@ -20,7 +20,8 @@ from validation.outcome import Json, Outcome
 
 FALSE_FAILURE_RATE = 0.01
 MATERIAL = 1.5  # in the reference's σ; a smaller shift fails nothing, however unlikely by chance
-_DRAWS, _FEWEST_STARS = 1500, 6
+_DRAWS = 1500
+_FEWEST_STARS = 6
 _LEAST_CHANCE = 0.25  # in the reference's σ; it covers the Monte Carlo error of the means and widths
 _DENSITIES = {"sample": "the sample's density", "galaxy": "the Galaxy's density", "flat": "a density flat in ln d"}
 
@@ -80,7 +81,8 @@ def _choices(model: Model, placed: bool) -> Iterator[Variant]:
 
 def far_from_the_relation(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> np.ndarray:
     """Campaign stars beyond 3σ, which stand for the outliers of a model that has no term for them."""
-    far, values = np.zeros(len(catalogue), bool), at_the_mean(model.without_truths(), draws)
+    far = np.zeros(len(catalogue), bool)
+    values = at_the_mean(model.without_truths(), draws)
     for name in model.campaigns:
         far[catalogue["population"] == name] = np.abs(residuals(model, name, values, stars_of(catalogue, name))) > 3
     return far
@@ -91,7 +93,8 @@ def _fit_all(variants: list[Variant], catalogue: Catalogue, seed: int, run: Chun
     engines = [ExactEngine(variant.model, design, device) for variant in variants]
 
     def fit(number: int) -> Chunk:
-        variant, engine = variants[number], engines[number]
+        variant = variants[number]
+        engine = engines[number]
         data = engine.likelihood.prepare(catalogue, variant.counted)
         draws, failed = engine.fit_one(catalogue, data, _DRAWS, stream(seed, "robustness", number))
         return {
@@ -134,7 +137,8 @@ def check_robustness(
     names = model.judged_among(list(fitted))
     reference = {name: {key: fitted[name][key] for key in ("mean", "sd", "unit")} for name in names}
     limit = float(-ndtri(FALSE_FAILURE_RATE / (2 * len(variants) * len(names))))
-    outcome, in_campaigns = Robustness(dict(reference), limit=limit), sum(catalogue.counts[n] for n in model.campaigns)
+    outcome = Robustness(dict(reference), limit=limit)
+    in_campaigns = sum(catalogue.counts[n] for n in model.campaigns)
     for number, (variant, fit) in enumerate(
         zip(variants, _fit_all(variants, catalogue, seed, run, device), strict=True)
     ):

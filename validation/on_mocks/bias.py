@@ -8,6 +8,7 @@ import numpy as np
 from simulator.generation.mocks import Mocks
 from simulator.model.description import Model
 from simulator.model.usage import is_simple
+from simulator.physics import Number
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine
@@ -20,12 +21,10 @@ MAX_MEAN_PULL = 0.15
 BIAS_TO_SEE = 0.5  # in σ; a run whose limit lies above this is inconclusive
 
 
-def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, float]) -> Model:
+def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, Number]) -> Model:
     """The model under another likelihood. A simpler one is told those true values that it needs and cannot infer."""
-    changed, values = (
-        model.replace({"likelihood": likelihood}),
-        model.values({k: truth[k] for k in truth.keys() & model.settings}),
-    )
+    changed = model.replace({"likelihood": likelihood})
+    values = model.values({k: truth[k] for k in truth.keys() & model.settings})
     if not is_simple(changed):
         return changed
     if likelihood == "linearised":
@@ -54,8 +53,10 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
 
     def measure(mocks: Mocks, rng: np.random.Generator) -> Chunk:
         fits = engine.fit(mocks, DRAWS, rng)
-        draws, truth = fits.draws[..., columns], mock_set.truths(mocks, names)
-        mean, sd = draws.mean(axis=1), draws.std(axis=1, ddof=1) + 1e-300
+        draws = fits.draws[..., columns]
+        truth = mock_set.truths(mocks, names)
+        mean = draws.mean(axis=1)
+        sd = draws.std(axis=1, ddof=1) + 1e-300
         centred = draws - mean[:, None]
         # A Gaussian prior moves even an exact posterior by its covariance times the prior's force.
         by_prior = np.matvec(centred.mT @ centred / DRAWS, (prior_mean - truth) / prior_sd**2)
@@ -63,12 +64,15 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
 
     measured = mock_set.measure("Fitting mocks", measure, run)
     account = mock_set.account(measured)
-    problems, biases = list(account.problems), []
+    problems = list(account.problems)
+    biases = []
     pulls = dict(zip(names, measured["pulls"].T, strict=True))
     warnings: list[str] = []
-    parameters, widest = {}, 1.0
+    parameters = {}
+    widest = 1.0
     for (name, pull), by_prior in zip(pulls.items(), np.nanmean(measured["by_prior"], axis=0), strict=True):
-        mean, sd = float(np.nanmean(pull)), float(np.nanstd(pull, ddof=1))
+        mean = float(np.nanmean(pull))
+        sd = float(np.nanstd(pull, ddof=1))
         error = sd / len(pull) ** 0.5
         parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(by_prior)}
         widest = max(widest, sd if name in judged else 0)

@@ -16,8 +16,10 @@ def fractional_ranks(pooled: np.ndarray, rng: np.random.Generator) -> np.ndarray
 
     A mock with no draws gets rank 0, a miss.
     """
-    truth, draws = pooled[:, :1], pooled[:, 1:]
-    below, ties = np.sum(draws < truth, axis=1), np.sum(draws == truth, axis=1)
+    truth = pooled[:, :1]
+    draws = pooled[:, 1:]
+    below = np.sum(draws < truth, axis=1)
+    ties = np.sum(draws == truth, axis=1)
     return (below + (ties + 1) * rng.random(below.shape)) / pooled.shape[1]
 
 
@@ -38,7 +40,8 @@ class Verdict(NamedTuple):
 
 def judge(ranks: np.ndarray, names: list[str]) -> Verdict:
     """Test ranks (mocks, names) for uniformity, and their central 68% and 95% for coverage."""
-    statistics, tests = {}, {}
+    statistics = {}
+    tests = {}
     for name, column in zip(names, ranks.T, strict=True):
         p_value = tarp_p_value(column) if name == TARP else float(stats.kstest(column, "uniform").pvalue)
         statistics[name] = {"sbc_p": p_value}

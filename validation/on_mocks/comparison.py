@@ -19,7 +19,9 @@ from validation.findings import Finding, finding
 from validation.on_mocks.mock_sets import MockSet
 from validation.outcome import Outcome
 
-MAX_SHIFT, MAX_WIDTH_ERROR, MAX_OUTSIDE = 0.25, 0.10, 0.01
+MAX_SHIFT = 0.25
+MAX_WIDTH_ERROR = 0.10
+MAX_OUTSIDE = 0.01
 MEASURES = ("shift", "width_ratio", "jensen_shannon")
 _DRAWS = 4000  # for the classifier, and for each mock
 
@@ -42,7 +44,8 @@ def _c2st(reference: Draws, other: Draws, names: list[str], rng: np.random.Gener
 def _disagreements(parameters: Mapping[str, Mapping[str, float]], names: list[str], typically: str = "") -> list[str]:
     found = []
     for name in names:
-        shift, ratio = parameters[name]["shift"], parameters[name]["width_ratio"]
+        shift = parameters[name]["shift"]
+        ratio = parameters[name]["width_ratio"]
         if not abs(shift) <= MAX_SHIFT:
             found.append(f"{name} {typically}differs by {shift:+.2f}σ, more than {MAX_SHIFT}σ.")
         if not (error := parameters[name].get("width_error", abs(ratio - 1))) <= MAX_WIDTH_ERROR:
@@ -79,7 +82,8 @@ def compare_draws(
         name: dict(zip(MEASURES, map(float, _measures(reference[name], other[name])), strict=True)) for name in names
     }
     judged = [name for name in names if name in coefficients] or names
-    diagnostics, problems = {"c2st": _c2st(reference, other, judged, rng)}, _disagreements(parameters, judged)
+    diagnostics = {"c2st": _c2st(reference, other, judged, rng)}
+    problems = _disagreements(parameters, judged)
     found = _findings(parameters, judged)
     if within:
         outside = np.any([np.isinf(within[name].log_density(reference[name])) for name in names], axis=0).mean()
@@ -95,11 +99,14 @@ def compare_draws(
 def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRunner, device: str = "cpu") -> Outcome:
     """The raw network against NUTS, as medians over mocks; `shift` is the median of its size."""
     exact = ExactEngine(as_simulated(posterior.model), mock_set.design, device)
-    names, judged = exact.names, posterior.model.judged_among(exact.names)
+    names = exact.names
+    judged = posterior.model.judged_among(exact.names)
 
     def measure_one(mock: Mocks, rng: np.random.Generator) -> Chunk:
-        fits, summaries = exact.fit(mock, _DRAWS, rng), posterior.summarise(mock.stars, mock.design)
-        reference, drawn = dict(zip(names, fits.draws[0].T, strict=True)), posterior.sample(summaries, 2 * _DRAWS, rng)
+        fits = exact.fit(mock, _DRAWS, rng)
+        summaries = posterior.summarise(mock.stars, mock.design)
+        reference = dict(zip(names, fits.draws[0].T, strict=True))
+        drawn = posterior.sample(summaries, 2 * _DRAWS, rng)
         neural = {name: value[:, 0] for name, value in drawn.items()}
         density = over_the_sky(exact.likelihood, exact.likelihood.prepare(mock.catalogue(0)), neural, rng)[0]
         fitted = np.isfinite(fits.draws).all()
@@ -112,7 +119,7 @@ def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRu
 
     measured = mock_set.measure(
         "Comparing on mocks",
-        lambda mocks, rng: concatenate(measure_one(mocks.select([i]), rng) for i in range(len(mocks))),
+        lambda mocks, rng: concatenate(measure_one(mocks.select(np.array([i])), rng) for i in range(len(mocks))),
         run,
     )
     shift, ratio, divergence = measured["measures"].T
@@ -122,6 +129,7 @@ def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRu
         for n, row in zip(names, medians, strict=True)
     }
     diagnostics = {key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")}
-    problems, warnings = _disagreements(parameters, judged, "typically "), _others_differ(parameters, judged)
+    problems = _disagreements(parameters, judged, "typically ")
+    warnings = _others_differ(parameters, judged)
     compared = Outcome(parameters, diagnostics, problems, [], warnings, findings=_findings(parameters, judged))
     return mock_set.account(measured).joined(compared)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from likelihood.density.support import obstacles
+from likelihood.density.obstacles import obstacles
 from sbi_pipeline.compression.regression import Regression
 from simulator.generation.mocks import Mocks
 from simulator.model.priors import Prior
@@ -85,7 +85,8 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
         name: verdict.statistics[name] | {"contraction": float(c)} for name, c in zip(priors, contraction, strict=True)
     }
     account = mock_set.account(measured)
-    notes, problems = account.notes, account.problems + verdict.problems
+    notes = account.notes
+    problems = account.problems + verdict.problems
     controls = {
         name: {"p_value": v.p_value, "failed": bool(v.problems)} for name, v in zip(CONTROLS, spoilt, strict=True)
     }

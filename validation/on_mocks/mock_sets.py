@@ -41,7 +41,8 @@ class MockSet:
         sizes = chunk_sizes(self.count, _MOCKS_PER_CHUNK)
 
         def chunk(number: int) -> Chunk:
-            rng, size = stream(self.seed, "mocks", number), _MOCKS_PER_CHUNK
+            rng = stream(self.seed, "mocks", number)
+            size = _MOCKS_PER_CHUNK
             values = (
                 draw_from_prior(self.model, size, rng)
                 if self.truth is None
@@ -60,7 +61,8 @@ class MockSet:
 
     def account(self, measured: Chunk) -> Outcome:
         """What became of every mock."""
-        failed, unfilled = measured["mock"][measured["failed"]].tolist(), self.count - len(measured["mock"])
+        failed = measured["mock"][measured["failed"]].tolist()
+        unfilled = self.count - len(measured["mock"])
         counts = {"mocks": self.count, "unfilled": unfilled, "failed": len(failed), "failed_mocks": failed}
         notes = [f"{unfilled} of {self.count} parameter draws could not fill a catalogue."] if unfilled else []
         if any(sample.template is not None for sample in self.design.values()):

@@ -13,10 +13,16 @@ class Gaussian(NamedTuple):
     sd: float
 
 
-HST, GAIA = Gaussian(-5.8039, 0.08194), Gaussian(-5.9034, 0.025)
-_HST_ROW, _GAIA_ROW, _ZERO_POINT_COLUMN, _H0_COLUMN = 3207, 3208, 38, 46
+HST = Gaussian(-5.8039, 0.08194)
+GAIA = Gaussian(-5.9034, 0.025)
+_HST_ROW = 3207
+_GAIA_ROW = 3208
+_ZERO_POINT_COLUMN = 38
+_H0_COLUMN = 46
 # The full fit (Riess et al. 2022), and d(5 log H0) / dM_W within it.
-_ZERO_POINT, _FIVE_LOG_H0, _SLOPE = Gaussian(-5.8935, 0.01805), Gaussian(9.31789, 0.02994), 0.917
+_ZERO_POINT = Gaussian(-5.8935, 0.01805)
+_FIVE_LOG_H0 = Gaussian(9.31789, 0.02994)
+_SLOPE = 0.917
 
 
 def _hubble_constant(five_log: float, variance: float) -> Gaussian:

@@ -61,7 +61,8 @@ def against_paper(preset: str, ours: Mapping[str, Json], anchored: bool) -> dict
     for name, printed in PUBLISHED[preset].items():
         mean, sd = map(float, printed.split("±"))
         rounding = 0.5 * 10.0 ** -len(printed.split("±")[1].partition(".")[2])
-        difference, width = ours[name]["mean"] - mean, ours[name]["sd"]
+        difference = ours[name]["mean"] - mean
+        width = ours[name]["sd"]
         close = abs(difference) <= _allowed_shift(name, anchored) * sd + rounding
         alike = (1 - MAX_WIDTH_ERROR) * (sd - rounding) <= width <= (1 + MAX_WIDTH_ERROR) * (sd + rounding)
         rows[name] = {

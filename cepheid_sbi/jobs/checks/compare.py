@@ -34,7 +34,8 @@ def compare(reference: ResultLike, other: ResultLike, *, seed: int = 0) -> Check
     >>> cs.compare(result, result).summary["parameters"]["M_W"]["shift"]
     0.0
     """
-    first, second = load_result(reference), load_result(other)
+    first = load_result(reference)
+    second = load_result(other)
     exact_against_neural = first.summary["engine"] == "nuts" != second.summary["engine"]
     trained = second.model.narrowed_to(second.summary.get("region", {})).for_training()
     within = trained.parameters if exact_against_neural else {}

@@ -59,10 +59,12 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     loaded = None if result is None else load_result(result)
     zero_point = _zero_point(loaded) if loaded else hubble.GAIA
     if full := sh0es.ladder_covariance():
-        method, note = "gls", f"Generalised least squares on the SH0ES ladder, with {full[1]}."
+        method = "gls"
+        note = f"Generalised least squares on the SH0ES ladder, with {full[1]}."
         value = hubble.from_ladder(*sh0es.ladder(), full[0], zero_point, drop_hst)
     else:
-        method, value = "gaussian-summary", hubble.from_summary(zero_point, drop_hst)
+        method = "gaussian-summary"
+        value = hubble.from_summary(zero_point, drop_hst)
         note = (
             "From the Gaussian summary of the SH0ES ladder, as its full covariance is absent "
             "(`cepheid-sbi data fetch`)."

@@ -138,10 +138,8 @@ def validate_coverage(
     >>> cs.validate_coverage(model, mocks=5, progress=False).summary["inconclusive"]
     True
     """
-    job, engine = (
-        Job(seed, jobs, scheduler, checkpoint, device, progress),
-        engine or ("nuts" if network is None else "npe"),
-    )
+    job = Job(seed, jobs, scheduler, checkpoint, device, progress)
+    engine = engine or ("nuts" if network is None else "npe")
     if engine not in ("nuts", "npe"):
         raise InputError(f"There is no engine '{engine}'. {suggest(engine, ['nuts', 'npe'])}")
     survey = _survey(model, network, like, stars, job)
@@ -151,7 +149,9 @@ def validate_coverage(
 def coverage_of(survey: Survey, engine: str, fitted: Model, mocks: int, job: Job) -> Check:
     from validation.on_mocks.coverage import check_coverage  # loads torch
 
-    model, design, fitted = survey.model, survey.design, fitted.for_training()
+    model = survey.model
+    design = survey.design
+    fitted = fitted.for_training()
     mock_set = MockSet(model.for_training(), design, mocks, job.seed)
     fitter: Engine = survey.neural_engine if engine == "npe" else ExactEngine(fitted, design, job.device, thin=3)
     outcome = check_coverage(mock_set, fitter, survey.runner(job, "coverage", mock_set, engine, fitted), job.device)
@@ -236,7 +236,9 @@ def validate_bias(
     method = method or (fitted.likelihood if network is None else "npe")
     fitter: Engine
     if method == "npe":
-        fitter, sampler, fitted = survey.neural_engine, "network", survey.network.model if survey.network else fitted
+        fitter = survey.neural_engine
+        sampler = "network"
+        fitted = survey.network.model if survey.network else fitted
     else:
         fitted = with_likelihood(fitted, method, survey.model.values(mock_set.truth or {}))
         fitter = exact = ExactEngine(fitted, survey.design, device, shortcut=True)

@@ -36,8 +36,10 @@ def validate_predictive(result: ResultLike, *, seed: int = 0, progress: bool = T
     >>> list(cs.validate_predictive(result, progress=False).summary["parameters"])
     ['C27.mW', 'C27.parallax', 'C27.logP']
     """
-    result, job = load_result(result), Job(seed, progress=progress)
-    model, catalogue = result.model.without_truths(), result.catalogue
+    result = load_result(result)
+    job = Job(seed, progress=progress)
+    model = result.model.without_truths()
+    catalogue = result.catalogue
     outcome = check_predictive(model, catalogue, result.draws, job.stream("predictive"), job.show)
     outcome.notes.extend(catalogue.notes)
     if model.likelihood == "conditional":

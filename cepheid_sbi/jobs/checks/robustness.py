@@ -59,8 +59,11 @@ def validate_robustness(
     >>> check.summary["variants"]["Near half"]["stars"]
     11
     """
-    result, job = load_result(result), Job(seed, jobs, scheduler, checkpoint, device, progress)
-    model, catalogue, outlying = result.model, result.catalogue, _outlying(result)
+    result = load_result(result)
+    job = Job(seed, jobs, scheduler, checkpoint, device, progress)
+    model = result.model
+    catalogue = result.catalogue
+    outlying = _outlying(result)
     if not model.campaigns:
         raise InputError("A robustness check needs a result with a Milky Way campaign.")
     runner = job.runner("robustness", model, fingerprint(catalogue), outlying, seed)

@@ -28,7 +28,9 @@ def _by_sh0es(exact: Exact, stars: Catalogue) -> np.ndarray:
 
 def distance_table(exact: Exact, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Table | None:
     """None for the simpler likelihoods, which have no distances."""
-    likelihood, data, catalogue = exact.likelihood, exact.data, exact.catalogue
+    likelihood = exact.likelihood
+    data = exact.data
+    catalogue = exact.catalogue
     if not likelihood.with_distances:
         return None
     count = int(np.clip(1_000_000 // len(catalogue), 100, 1000))
@@ -38,10 +40,8 @@ def distance_table(exact: Exact, draws: Mapping[str, np.ndarray], rng: np.random
         {k: v[rows] for k, v in draws.items()}, data, rng
     ).items():
         stars = catalogue.select(catalogue["population"] == name)
-        modulus, (low, median, high) = (
-            distance_modulus(np.log(distance)),
-            np.quantile(distance, [0.16, 0.5, 0.84], axis=0),
-        )
+        modulus = distance_modulus(np.log(distance))
+        (low, median, high) = np.quantile(distance, [0.16, 0.5, 0.84], axis=0)
         columns = {"distance": median, "distance_q16": low, "distance_q84": high}
         columns |= {"modulus": modulus.mean(axis=0), "modulus_err": modulus.std(axis=0)}
         columns["sh0es_residual"] = columns["modulus"] - _by_sh0es(exact, stars)

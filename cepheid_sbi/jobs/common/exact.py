@@ -16,7 +16,8 @@ _MOST_POINTWISE = 5_000_000  # numbers, of 4 bytes each, that are kept without b
 
 class Exact:
     def __init__(self, model: Model, catalogue: Catalogue, device: str) -> None:
-        self.model, self.catalogue = model, catalogue
+        self.model = model
+        self.catalogue = catalogue
         self.likelihood = Likelihood(model, make_design(model, catalogue), device)
         self.data = self.likelihood.prepare(catalogue)
 

@@ -8,7 +8,7 @@ import numpy as np
 from cepheid_sbi.storage import manifests
 from simulator.catalogue import Catalogue, fingerprint
 from simulator.model.description import Model
-from simulator.physics import OH_MINUS_FEH
+from simulator.pieces.candle import CEPHEID
 from validation.outcome import Json, MockOutcome, Outcome
 
 
@@ -40,12 +40,12 @@ def relation_summary(
     described: Json = {
         "band": catalogue.band,
         "magnitude": catalogue.magnitude,
-        "pivot_logP": 1.0,
-        "OH_minus_FeH": OH_MINUS_FEH,
+        "pivot_logP": CEPHEID.pivot,
+        "OH_minus_FeH": CEPHEID.OH_minus_FeH,
     }
     if model.is_free("M_W"):
         values = model.values(draws)
-        solar = {"M_W": values["M_W"] + OH_MINUS_FEH * values["Z_W"]}
+        solar = {"M_W": values["M_W"] + CEPHEID.OH_minus_FeH * values["Z_W"]}
         described["M_W_at_FeH_0"] = marginals(solar, model, replace(catalogue, truth={}), weights)["M_W"]
     return described
 
@@ -53,7 +53,8 @@ def relation_summary(
 def marginals(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> dict[str, Json]:
-    described, units = {}, model.units
+    described = {}
+    units = model.units
     for name, values in draws.items():
         mean = np.average(values, weights=weights)
         quantiles = np.quantile(values, [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf")

@@ -8,9 +8,11 @@ import numpy as np
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
+from likelihood.density.anchors import has_one_variance
 from simulator.catalogue import Catalogue, stars_of
 from simulator.design import Design
 from simulator.model.description import Model
+from simulator.pieces.population import group_of
 from simulator.support.spelling import either
 from validation.findings import Finding
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
@@ -35,10 +37,14 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
         yield "The detection probability uses each campaign's median errors, as the paper does."
     if model.as_published and any(anchor.reference_slope is not None for anchor in model.anchors.values()):
         yield "As published: the anchors' magnitudes carry the paper's pivot offset."
-    for name, anchor in model.anchors.items():
-        errors = stars_of(catalogue, name).get("OH_err", np.zeros(1))
-        if anchor.metallicity == "noisy" and np.ptp(errors) > 0 and np.any(catalogue.correlations.get(name, 0)):
-            yield f"The covariance of {name} takes in its stars' unequal metallicity errors to first order only."
+    for name in model.anchors:
+        is_correlated = np.any(catalogue.correlations.get(name, 0))
+        if is_correlated and not has_one_variance(group_of(model, name), stars_of(catalogue, name)):
+            yield f"The covariance of {name} takes in its stars' unequal errors and scatters to first order only."
+    if model.likelihood == "forward" and (
+        copied := [key for name in model.campaigns for key in model.copied_columns(name)]
+    ):
+        yield f"The forward model takes {', '.join(dict.fromkeys(copied))} as independent of distance and period."
     unmodelled = [gate.at for name in model.campaigns for gate in model.gates(name) if gate.on.kind == "distance"]
     if model.likelihood == "conditional" and unmodelled:
         yield f"The conditional likelihood leaves {', '.join(unmodelled)} to the density of distances."

@@ -13,13 +13,13 @@ from scipy.special import ndtri
 
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.reading import DataLike, for_model
-from likelihood.density.support import require_likelihood
+from likelihood.density.obstacles import require_likelihood
 from likelihood.numerics.compilation import our_settings
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.priors import Prior
-from simulator.physics import Array
+from simulator.physics import Array, Number
 from simulator.support.errors import InputError
 
 
@@ -91,13 +91,13 @@ class LogPosterior:
         traced.defjvp(with_tangent)
         return traced
 
-    def __call__(self, vector: ArrayLike) -> Array:
+    def __call__(self, vector: ArrayLike) -> Number:
         log_prior = self._log_prior(vector := self._checked(vector))
         if isinstance(vector, jax.core.Tracer):
             return log_prior + self._traced(vector)
         return float(log_prior + self._evaluated(vector)[0]) if np.isfinite(log_prior) else -np.inf
 
-    def log_likelihood(self, vector: ArrayLike) -> Array:
+    def log_likelihood(self, vector: ArrayLike) -> Number:
         """Evaluate the likelihood alone, as a nested sampler wants it.
 
         Parameters

@@ -38,7 +38,9 @@ class SbiProblem:
     """
 
     def __init__(self, model: Model, design: Design, posterior: NeuralPosterior | None) -> None:
-        self._model, self._design, self._posterior = model, design, posterior
+        self._model = model
+        self._design = design
+        self._posterior = posterior
         self._summariser = posterior.summariser if posterior else Summariser(model)
         self.prior = bridge.IndependentPriors(simulated_parameters(model))
         self.names = list(self.prior.priors)
@@ -80,7 +82,8 @@ class SbiProblem:
             raise InputError(
                 f"theta has the shape {rows.shape}. It needs a column for each of {', '.join(self.names)}."
             )
-        x, size = np.full((len(rows), self._columns), np.nan, np.float32), batch_size(self._design)
+        x = np.full((len(rows), self._columns), np.nan, np.float32)
+        size = batch_size(self._design)
         for start in range(0, len(rows), size):
             values = dict(zip(self.names, rows[start : start + size].T, strict=True))
             made = simulate(self._model, self._design, values, rng, covariates=True)

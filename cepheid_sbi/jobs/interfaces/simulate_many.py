@@ -76,15 +76,18 @@ def simulate_many(
     >>> len(batch) + len(batch.unfilled["M_W"])
     200
     """
-    model, job = load_model(model), Job(seed, jobs, scheduler, checkpoint, progress=progress)
+    model = load_model(model)
+    job = Job(seed, jobs, scheduler, checkpoint, progress=progress)
     design = design_like(model, like, stars)
     most = min(MAX_SIMULATIONS, _MOST_STARS // sum(sample.parent or sample.stars[1] for sample in design.values()))
     check_count("The number of catalogues", count, 1, most)
-    given, size = None if parameters is None else _by_name(model, design, parameters, count), mocks.batch_size(design)
+    given = None if parameters is None else _by_name(model, design, parameters, count)
+    size = mocks.batch_size(design)
     sizes = chunk_sizes(count, size)
 
     def chunk(number: int) -> Chunk:
-        rng, rows = stream(seed, "many mocks", number), sizes[number]
+        rng = stream(seed, "many mocks", number)
+        rows = sizes[number]
         if given is None:
             values = mocks.draw_from_prior(model, rows, rng)
         else:
@@ -116,7 +119,8 @@ def _joined(chunks: list[Chunk], key: str) -> np.ndarray:
 
 
 def _batch(model: Model, design: Design, chunks: list[Chunk], seed: int) -> MockBatch:
-    filled, keys = np.concatenate([chunk["filled"] for chunk in chunks]), [key.split("/", 1) for key in chunks[0]]
+    filled = np.concatenate([chunk["filled"] for chunk in chunks])
+    keys = [key.split("/", 1) for key in chunks[0]]
     values = {key[1]: np.concatenate([c["/".join(key)] for c in chunks]) for key in keys if key[0] == "value"}
     stars = {
         name: {key[1]: _joined(chunks, "/".join(key)) for key in keys if key[0] == str(i)}

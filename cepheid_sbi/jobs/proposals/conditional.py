@@ -6,7 +6,7 @@ from cepheid_sbi.jobs.proposals import forward
 from cepheid_sbi.jobs.proposals.forward import rounded
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
 from cepheid_sbi.reading.quantities.types import FIRST_OVERTONE
-from likelihood.rough import rough_relation
+from likelihood.initial_fit import initial_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, stars_of
 from simulator.model.description import OVERTONE_SUFFIX
@@ -16,9 +16,15 @@ from simulator.pieces.relation import CONVERTED_OVERTONE, FUNDAMENTAL
 from validation.outcome import Json
 
 # The fewest Milky Way stars from which each part can be learnt.
-_FOR_GRADIENT, _FOR_ERROR_FACTOR, _FOR_OUTLIERS, _FOR_SKY_ERRORS, _FOR_OWN_RELATION = 30, 30, 50, 50, 10
+_FOR_GRADIENT = 30
+_FOR_ERROR_FACTOR = 30
+_FOR_OUTLIERS = 50
+_FOR_SKY_ERRORS = 50
+_FOR_OWN_RELATION = 10
 _MOST_UNPLACED = 0.1  # of the stars; these are left out rather than give up the positions of all
-_ZERO_POINT, _SLOPE = {"normal": [-5.5, 2.0]}, {"normal": [-3.2, 1.0]}  # wide enough for any band from B to 8 µm
+# wide enough for any band from B to 8 µm
+_ZERO_POINT = {"normal": [-5.5, 2.0]}
+_SLOPE = {"normal": [-3.2, 1.0]}
 _COMMENTS = {
     "likelihood": "each parallax given the star's photometry, so that selection on anything else cancels",
     "distance_density": "REVIEW: the 'sample' itself, the 'galaxy', or 'flat' in ln d; the fit says if it matters",
@@ -80,7 +86,7 @@ def _from_pivot(stars: Catalogue) -> np.ndarray:
 
 
 def _relations(stars: Catalogue, has_modes: bool) -> Json:
-    M_W, b_W, Z_W, offset = rounded(*rough_relation(_from_pivot(stars), dict(stars.columns)))
+    M_W, b_W, Z_W, offset = rounded(*initial_fit(FUNDAMENTAL, _from_pivot(stars), dict(stars.columns), {}).values())
     relation = {
         "M_W": _ZERO_POINT | {"truth": M_W},
         "b_W": _SLOPE | {"truth": b_W},
@@ -90,7 +96,9 @@ def _relations(stars: Catalogue, has_modes: bool) -> Json:
     tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
     overtones = int(np.char.endswith(stars["population"], OVERTONE_SUFFIX).sum())
     if min(overtones, len(stars) - overtones) >= _FOR_OWN_RELATION:
-        at_ten_days, slope = rounded(M_W + b_W * CONVERTED_OVERTONE.from_pivot(1.0), b_W * CONVERTED_OVERTONE.stretch)
+        at_ten_days, slope = rounded(
+            M_W + b_W * CONVERTED_OVERTONE.from_pivot(1.0), b_W * CONVERTED_OVERTONE.mode.stretch
+        )
         own = {"M_W": _ZERO_POINT | {"truth": at_ten_days}, "b_W": _SLOPE | {"truth": slope}}
         tables["overtones"] = {"relation": "own", **own}
     elif overtones or has_modes:
@@ -106,7 +114,8 @@ def _add_gradient(tables: Json, stars: Catalogue, placed: bool) -> None:
         for campaign in campaigns if np.isnan(stars["OH"]).any() else ():
             campaign |= {} if campaign.get("metallicity") == "absent" else {"OH_gradient": 0.0}
         return
-    stars, rough = stars.select(known), tables["fiducial_relation"]
+    stars = stars.select(known)
+    rough = tables["fiducial_relation"]
     ln_distance = physics.ln_distance_of(stars["mW"] - rough["M_W"] - rough["b_W"] * _from_pivot(stars))
     radius = density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
     errors = np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
@@ -117,7 +126,8 @@ def _add_gradient(tables: Json, stars: Catalogue, placed: bool) -> None:
         "OH_gradient": {"normal": [0, 0.1], "truth": gradient},
     }
     if len(tables["campaigns"]) > 1:
-        tables["shared"], line = line, {key: key for key in line}
+        tables["shared"] = line
+        line = {key: key for key in line}
         campaigns = list(tables["campaigns"].values())
     for campaign in campaigns:
         campaign |= line

@@ -33,7 +33,8 @@ def _error_law(errors: np.ndarray) -> dict[str, float]:
 
 
 def _population(stars: Stars) -> Json:
-    logP, metals = stars["logP"], stars["OH"][~np.isnan(stars["OH"])]
+    logP = stars["logP"]
+    metals = stars["OH"][~np.isnan(stars["OH"])]
     table: Json = {
         "stars": len(logP),
         "sigma_int": {"normal": [0.08, 0.1], "low": 0.01},
@@ -54,8 +55,11 @@ def _population(stars: Stars) -> Json:
 
 
 def _campaign(stars: Stars, photometric: np.ndarray) -> Json:
-    table, parallax, error = _population(stars), stars["parallax"], stars["parallax_err"]
-    nearest, farthest = 1 / np.max(np.abs(parallax) + 3 * error), min(np.quantile(photometric, 0.995), 60)
+    table = _population(stars)
+    parallax = stars["parallax"]
+    error = stars["parallax_err"]
+    nearest = 1 / np.max(np.abs(parallax) + 3 * error)
+    farthest = min(np.quantile(photometric, 0.995), 60)
     table |= {"distance": rounded(nearest / 2, 1.6 * max(farthest, 1 / np.min(np.abs(parallax) + 3 * error)))}
     table["parallax_err"] = _error_law(error)
     middle, faintest = np.quantile(stars["mW"], [0.25, 1])

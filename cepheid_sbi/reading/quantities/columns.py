@@ -35,19 +35,25 @@ class Columns:
     def __init__(
         self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str], extra: Sequence[str]
     ) -> None:
-        self.raw, self.extra = raw, list(extra)
+        self.raw = raw
+        self.extra = list(extra)
         self.origins: dict[str, str] = {}
         known = [
             *ALIASES,
             *ZERO_POINT_INPUTS,
             *extra,
-            *(f"{name}_err" for name in ("mW", "parallax", "OH", "FeH", *extra)),
+            *(f"{name}_err" for name in ("mW", "parallax", "OH", "FeH", "EBV", *extra)),
         ]
         for key in (*chosen, *units):
             if key not in known:
                 raise InputError(f"'{key}' is not a catalogue column. {suggest(key, known)}")
-        self.chosen, self.units = {key: str(value) for key, value in chosen.items()}, units
+        self.chosen = {key: str(value) for key, value in chosen.items()}
+        self.units = units
         self.taken = {raw.find(value) for key, value in self.chosen.items() if not self.is_constant(key)}
+        # In one of our own catalogues, those that it kept are never mistaken for one of ours.
+        kept = set(raw.header.details._kept if raw.header else ()) - {*extra, *(f"{name}_err" for name in extra)}
+        self.stored = [column for column, name in enumerate(raw.names) if name in kept]
+        self.taken.update(self.stored)
         self.with_units: set[str] = set()  # ours whose unit the table or the user stated
         self.sources: dict[str, int] = {}  # the column behind each of ours
 
@@ -86,12 +92,15 @@ class Columns:
 
     def _suits(self, key: str, column: int) -> bool:
         """Against columns that only share a name with ours."""
-        name, simple = self.raw.names[column], simplify(self.raw.names[column])
+        name = self.raw.names[column]
+        simple = simplify(self.raw.names[column])
         if key in ("l", "b"):  # and not the L and B bands
             return self.unit_of(column) != "mag" and (name != key.upper() or key not in self.raw.names)
         if key == "name" and simple == "source":  # and not the source of the data
             cells = self.raw.text(column)
             return len(set(cells)) > 0.6 * len(cells) and sum(bool(_CITATION.search(c)) for c in cells) < len(cells) / 2
+        if key == "EBV" and re.fullmatch(r"e_\(?B.?V\)?", name):  # in VizieR, the error of the colour B − V
+            return False
         if key == "OH" and simple != "oh":  # 12 + log(O/H), which gives way to the more usual [Fe/H]
             return "feh" not in map(simplify, self.raw.names)
         if simple == "metallicity":

@@ -48,7 +48,8 @@ def by_host(found: Columns, default: str) -> np.ndarray | None:
 
 def _in_cloud(catalogue: Catalogue, cloud: str) -> np.ndarray:
     centre_l, centre_b, radius = np.radians(_CLOUDS[cloud])
-    l, b = np.radians(catalogue["l"]), np.radians(catalogue["b"])
+    l = np.radians(catalogue["l"])
+    b = np.radians(catalogue["b"])
     cosine = np.sin(b) * np.sin(centre_b) + np.cos(b) * np.cos(centre_b) * np.cos(l - centre_l)
     modulus = catalogue["mW"] + 5.9 + 3.3 * (catalogue["logP"] - 1)
     is_foreground = catalogue["parallax"] > _LARGEST_PARALLAX + 3 * catalogue["parallax_err"]

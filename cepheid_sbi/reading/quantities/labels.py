@@ -27,7 +27,8 @@ def populations(found: Columns, model: Model | None, given: str | None, with_cov
 
 
 def names(found: Columns, population: np.ndarray) -> np.ndarray:
-    raw, written = found.raw, found.text("name")
+    raw = found.raw
+    written = found.text("name")
     numbered = np.char.add("star-", (np.arange(len(raw)) + 1).astype(str))
     if written is None:
         return numbered
@@ -53,7 +54,8 @@ def _unmarked(found: Columns, written: np.ndarray) -> np.ndarray:
 
 def _within_hosts(found: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray:
     """Numbers that start again in each galaxy get its name in front. A named star that comes twice stays an error."""
-    raw, given = found.raw, written != ""
+    raw = found.raw
+    given = written != ""
     if len(set(written[given].tolist())) == given.sum():
         return written
     may_restart = not found.has("parallax") or np.char.isdigit(written[given]).all()

@@ -36,10 +36,13 @@ def weights_of(raw: RawTable, recipe: str) -> dict[int, float]:
 
 def wesenheit(found: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
     """`H,0.386,V,I` is H − 0.386 (V − I), and `G,1.9,BP-RP` takes a colour column. Errors add in quadrature."""
-    raw, weights, parts = found.raw, weights_of(found.raw, recipe), [part.strip() for part in recipe.split(",")]
+    raw = found.raw
+    weights = weights_of(found.raw, recipe)
+    parts = [part.strip() for part in recipe.split(",")]
     magnitude, variance = np.zeros((2, len(raw)))
     for column, weight in weights.items():
-        name, is_colour = raw.names[column], len(parts) == 3 and column == raw.find(parts[2])
+        name = raw.names[column]
+        is_colour = len(parts) == 3 and column == raw.find(parts[2])
         values, errors = raw.measured(column)
         magnitude += weight * found.without_placeholders(column, "colour" if is_colour else "band", values)
         if is_colour and np.any(values == 0):

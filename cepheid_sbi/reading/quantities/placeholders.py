@@ -15,11 +15,16 @@ def _typical(sizes: np.ndarray) -> float:
 
 def among(kind: str, values: np.ndarray, factor: float = 1.0) -> np.ndarray:
     """Which of a column's values they are. `factor` takes the values, which are as printed, to our units."""
-    nines, size = _nines(values), np.where(np.isinf(values), np.nan, np.abs(values * factor))
+    nines = _nines(values)
+    size = np.where(np.isinf(values), np.nan, np.abs(values * factor))
     minus_whole = (values < 0) & (values == np.round(values))
     match kind:
         case "mW" | "band":  # a very near star's Wesenheit magnitude can be negative, but not a round number
             return (size >= 50) | (values == 0) | minus_whole | (nines & (values < 0))
+        case "EBV":
+            return (size >= 50) | minus_whole | (nines & ((size > 9) | (values < 0)))
+        case "RUWE":
+            return (values <= 0) | (nines & (size >= 99))
         case "colour":
             return size >= 9
         case "OH" | "FeH":  # unless all are on the scale 12 + log(O/H), which has its own message

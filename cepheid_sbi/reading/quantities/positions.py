@@ -19,7 +19,9 @@ def galactic(found: Columns, has_parallaxes: bool) -> tuple[np.ndarray, np.ndarr
     """In degrees; NaN if the table has no positions."""
     if found.has("l") and found.has("b") and not {"ra", "dec"} & found.chosen.keys() and not _are_bands(found):
         return found.numbers("l"), found.numbers("b")
-    raw, ra, dec = found.raw, _angle(found, "ra"), _angle(found, "dec")
+    raw = found.raw
+    ra = _angle(found, "ra")
+    dec = _angle(found, "dec")
     if ra is None or dec is None:
         return np.full(len(raw), np.nan), np.full(len(raw), np.nan)
     for row in np.flatnonzero(np.abs(dec) > 90)[:1]:
@@ -39,11 +41,13 @@ def _converted(ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def _are_bands(found: Columns) -> bool:
     """Columns called L and B are magnitudes if RA and Dec say otherwise or, without those, if they look it."""
-    raw, columns = found.raw, [found.candidates(key)[0] for key in "lb"]
+    raw = found.raw
+    columns = [found.candidates(key)[0] for key in "lb"]
     if {"l", "b"} & found.chosen.keys() or not {raw.names[column] for column in columns} & {"L", "B"}:
         return False
     l, b = (raw.numbers(column) for column in columns)
-    ra, dec = _angle(found, "ra"), _angle(found, "dec")
+    ra = _angle(found, "ra")
+    dec = _angle(found, "dec")
     if ra is not None and dec is not None and not np.any(np.abs(dec) > 90):
         are_bands = np.mean(np.abs(_converted(ra, dec)[1] - b) < 0.5) < 0.5
     else:

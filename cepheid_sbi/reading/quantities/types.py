@@ -10,7 +10,9 @@ from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
 from simulator.support.spelling import option
 
-FUNDAMENTAL, FIRST_OVERTONE, UNKNOWN = "F", "1O", ""
+FUNDAMENTAL = "F"
+FIRST_OVERTONE = "1O"
+UNKNOWN = ""
 # These match a cell in capitals, without punctuation, and without a leading DCEP.
 _CLASSICAL_PREFIX = re.compile(r"^(DCEP|CCEP|(DELTA|CLASSICAL)?(CEPHEID|CEP))")
 _FUNDAMENTAL = re.compile(r"F|FU|FM|FUND|FUNDAMENTAL(MODE)?")
@@ -63,7 +65,8 @@ def _holds_labels(found: Columns, column: int) -> bool:
 
 def _label_columns(found: Columns) -> list[int]:
     """In rising order of authority."""
-    modes, types = found.candidates("mode"), found.candidates("type")
+    modes = found.candidates("mode")
+    types = found.candidates("type")
     if "type" in found.chosen:
         return [*types, *modes]
     spoken_for = {*modes, *types, *found.taken, *found.sources.values()}
@@ -87,7 +90,8 @@ def _numbered_modes(found: Columns, column: int, labels: list[str]) -> dict[str,
 
 def _read_column(found: Columns, column: int) -> np.ndarray:
     """A label that we do not know sets its star apart, unless we know none of the column's."""
-    raw, name = found.raw, found.raw.names[column]
+    raw = found.raw
+    name = found.raw.names[column]
     unique, inverse = np.unique(raw.text(column), return_inverse=True)
     labels: list[str] = unique.tolist()
     meanings = {label: _mode(label) for label in labels} | _numbered_modes(found, column, labels)

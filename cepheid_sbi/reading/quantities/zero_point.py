@@ -25,7 +25,8 @@ _INPUTS = {
     "ecl_lat": ("ELAT", -90.1, 90.1),
     "astrometric_params_solved": ("Solved", 0, 100),
 }
-_FIVE_PARAMETERS, _SIX_PARAMETERS = 31, 95
+_FIVE_PARAMETERS = 31
+_SIX_PARAMETERS = 95
 _SIGNS_OF_GAIA = {
     "sourceid",
     "ruwe",
@@ -42,7 +43,8 @@ _MOST_NAMED = 20
 
 def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: bool) -> tuple[np.ndarray, State]:
     """The parallaxes less Lindegren's correction if it is `wanted`, or less the table's own column of corrections."""
-    raw, flag = found.raw, option("gaia-zero-point", True)
+    raw = found.raw
+    flag = option("gaia-zero-point", True)
     state: State = raw.header.details.gaia_zero_point if raw.header else "unknown"
     origin = simplify(split_release(raw.names[found.sources["parallax"]])[0]) if "parallax" in found.sources else ""
     own = "parallax_correction" in found.chosen
@@ -66,7 +68,8 @@ def _candidates(found: Columns, key: str) -> list[int]:
     """The columns that could be this input, for the release that the parallaxes are from."""
     if key in found.chosen:
         return found.candidates(key)
-    names, parallax = found.raw.names, found.sources["parallax"]
+    names = found.raw.names
+    parallax = found.sources["parallax"]
     viziers = _INPUTS[key][0]
     for ending in dict.fromkeys([split_release(names[parallax])[1], ""]):
         archives = [i for i, name in enumerate(names) if simplify(name) == simplify(key + ending)]
@@ -79,7 +82,8 @@ def _candidates(found: Columns, key: str) -> list[int]:
 
 def _is_in_doubt(found: Columns, columns: list[int]) -> bool:
     """Whether there is a choice, or the only column stands among those of another release."""
-    names, parallax = found.raw.names, found.sources["parallax"]
+    names = found.raw.names
+    parallax = found.sources["parallax"]
     stem, ending = split_release(names[parallax])
     if len(columns) > 1:
         return True
@@ -90,7 +94,8 @@ def _is_in_doubt(found: Columns, columns: list[int]) -> bool:
 
 
 def _inputs(found: Columns) -> dict[str, np.ndarray]:
-    raw, columns = found.raw, {}
+    raw = found.raw
+    columns = {}
     if "parallax" not in found.sources:
         raise InputError(f"{raw.source} has no parallaxes to correct. Give {option('column', 'parallax=NAME')}")
     for key in _INPUTS:
@@ -121,7 +126,8 @@ def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> 
     def named(rows: np.ndarray) -> str:
         return ", ".join(names[rows][:_MOST_NAMED]) + (", ..." if rows.sum() > _MOST_NAMED else "")
 
-    inputs, raw = _inputs(found), found.raw
+    inputs = _inputs(found)
+    raw = found.raw
     solved = inputs["astrometric_params_solved"]
     unread = {"nu_eff_used_in_astrometry": solved != _FIVE_PARAMETERS, "pseudocolour": solved != _SIX_PARAMETERS}
     inputs = {key: np.where(unread[key], 1.5, column) if key in unread else column for key, column in inputs.items()}
@@ -148,7 +154,8 @@ def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> 
 def offset_warnings(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]) -> list[str]:
     """If the parallaxes look raw, by their columns or by the fit, and the offset's prior assumes corrected ones."""
     name = model.source_of("parallax_offset")
-    prior, mean = model.settings[name], fitted.get(name, {}).get("mean", np.nan)
+    prior = model.settings[name]
+    mean = fitted.get(name, {}).get("mean", np.nan)
     most = float(prior.from_normal(2.0)) if isinstance(prior, Prior) else model.range_of(name)[1]
     is_pushed = catalogue.gaia_zero_point == "unknown" and not catalogue.truth and mean > most > 0
     if not model.campaigns or most >= _RAW_OFFSET or not (catalogue.gaia_zero_point == "raw" or is_pushed):

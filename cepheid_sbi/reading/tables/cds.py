@@ -56,7 +56,8 @@ def _table(columns: list[_Column], lines: list[str], first_line: int, source: st
 
 def read_with_description(text: str, source: str) -> RawTable:
     """The rows follow the last ruled line."""
-    title, lines = _TITLE.search(text), text.split("\n")
+    title = _TITLE.search(text)
+    lines = text.split("\n")
     assert title
     last_rule = max((i for i, line in enumerate(lines) if line.startswith(_RULE)), default=len(lines))
     return _table(_columns(text[title.end() :].split("\n"), source), lines[last_rule + 1 :], last_rule + 2, source)

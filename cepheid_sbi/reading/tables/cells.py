@@ -49,9 +49,12 @@ def parse(cell: str) -> Cell:
         or not (number := _NUMBER.match(text := _SPACING.sub("", text)))
     ):
         raise ValueError(cell)
-    value, rest, marked = _float(number[0]), text[number.end() :], False
+    value = _float(number[0])
+    rest = text[number.end() :]
+    marked = False
     while (mark := _NUMBERS_MARK.search(rest)) and not (number[2] == "10" and re.search(r"\d", mark[0])):
-        rest, marked = rest[: mark.start()], True
+        rest = rest[: mark.start()]
+        marked = True
     if not rest:
         return Cell(value, marked=marked)
     if error := _PLUS_OR_MINUS.fullmatch(rest):
@@ -60,7 +63,8 @@ def parse(cell: str) -> Cell:
         decimals = len(number[2].replace(",", ".").partition(".")[2]) if error[1].isdigit() else 0
         return Cell(value, _float(error[1]) / 10**decimals, marked)
     if (sides := _TWO_SIDED.fullmatch(rest)) and sides[1] != sides[3]:
-        first, second = _float(sides[2]), _float(sides[4])
+        first = _float(sides[2])
+        second = _float(sides[4])
         return Cell(value, (first + second) / 2, marked, first != second)
     raise ValueError(cell)
 

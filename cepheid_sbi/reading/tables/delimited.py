@@ -13,7 +13,8 @@ from simulator.support.spelling import option
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference: a comma may be a decimal mark
 _LOOKAHEAD = 200
-_MOST_COLUMNS, _MOST_CELLS = 5000, 100_000_000
+_MOST_COLUMNS = 5000
+_MOST_CELLS = 100_000_000
 
 Line = tuple[int, str]  # with its number
 Row = tuple[int, list[str]]  # a line number, and its cells
@@ -33,7 +34,9 @@ def _with_errors_joined(line: str) -> str:
 def _split(lines: list[Line], delimiter: str) -> list[Row]:
     if delimiter == " ":
         lines = [(number, _with_errors_joined(line.replace("\t", " ").strip()) + "\n") for number, line in lines]
-    reader, rows, start = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True), [], 0
+    reader = csv.reader((line for _, line in lines), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    start = 0
     for cells in reader:
         rows.append((lines[start][0], [cell.strip() for cell in cells]))
         start = reader.line_num
@@ -100,7 +103,8 @@ def _table(every: list[Line], delimiter: str, source: str, given: Sequence[str])
     line, repeated, names = (rows[first][0] - 1, names, list(given)) if given else (line, names, names)
     if len(names) > _MOST_COLUMNS or len(names) * len(rows) > _MOST_CELLS:
         raise InputError(f"{source} has {len(names):,} columns, which is too many. Keep those that are needed.")
-    body, units = [row for row in rows if row[0] > line and row[1] != repeated], [""] * len(names)
+    body = [row for row in rows if row[0] > line and row[1] != repeated]
+    units = [""] * len(names)
     if body and not _is_data(body[0][1]) and any(map(is_unit, body[0][1])) and len(body[0][1]) <= len(names):
         units = (body.pop(0)[1] + units)[: len(names)]
     notes = [f"Skipped line {n}, which is commented out." for n, cells in commented if n > line and _is_data(cells)]

@@ -79,10 +79,8 @@ def _by_readme(text: str, path: Path, readme: str | Path | None) -> RawTable | N
     for file in [Path(readme)] if readme else filter(Path.is_file, beside):
         if not file.is_file():
             raise InputError(f"The ReadMe {file} is not a file.")
-        description, name = (
-            content_of(file).decode("utf-8", "replace").replace("\r", ""),
-            re.sub(r"\.(gz|bz2|xz)$", "", path.name),
-        )
+        description = content_of(file).decode("utf-8", "replace").replace("\r", "")
+        name = re.sub(r"\.(gz|bz2|xz)$", "", path.name)
         if raw := cds.read_by_readme(text, name, description, str(path), insist=bool(readme)):
             return raw
     if readme:

@@ -33,7 +33,8 @@ def _blocks(text: str) -> Iterator[tuple[str, str]]:
     for _ in range(_MOST_BLOCKS):
         if not (opening := _OPENING.search(text, end)):
             return
-        lead, is_deluxe = text[end : opening.start()], opening[0] == r"\startdata"
+        lead = text[end : opening.start()]
+        is_deluxe = opening[0] == r"\startdata"
         end = stop if (stop := text.find(r"\enddata" if is_deluxe else r"\end{", opening.end())) >= 0 else len(text)
         head = lead.partition(r"\tablehead")[2].strip()[1:].rpartition("}")[0] + "\\\\" if is_deluxe else ""
         yield head + text[opening.end() : end], lead
@@ -56,7 +57,8 @@ def read_latex(text: str, source: str, names: Sequence[str]) -> list[RawTable]:
     tables: list[RawTable] = []
     blocks = list(_blocks(re.sub(r"(?<!\\)%.*", "", text)))
     for block, lead in blocks:
-        rows, continues = _tab_separated(block), bool(_CONTINUED.search(lead))
+        rows = _tab_separated(block)
+        continues = bool(_CONTINUED.search(lead))
         if len(blocks) > 1 and not re.search(r"\d[^\t\n]{0,40}\t[^\n]{0,400}\d", rows):
             continue  # words, laid out as a table
         try:
@@ -64,9 +66,11 @@ def read_latex(text: str, source: str, names: Sequence[str]) -> list[RawTable]:
         except NoHeader:
             if not tables:
                 raise
-            raw, continues = read_delimited(rows, source, tables[-1].names, "\t"), True
+            raw = read_delimited(rows, source, tables[-1].names, "\t")
+            continues = True
         raw.names = [re.sub(r"\^\{[a-g*]\}$", "", name) for name in raw.names]
-        raw.place_word, raw.number = "table line", len(tables) + 1
+        raw.place_word = "table line"
+        raw.number = len(tables) + 1
         if continues and tables:
             with suppress(InputError):  # if its columns differ, it is a table of its own after all
                 tables[-1] = joined([tables[-1], raw])

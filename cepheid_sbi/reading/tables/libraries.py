@@ -70,7 +70,8 @@ def parsing(kind: str, source: str) -> Iterator[None]:
 def _cells(column: np.ndarray) -> np.ndarray:
     """Masked cells become NaN or empty text, and FITS's big-endian numbers become native."""
     column = getattr(column, "value", column)
-    blank, values = np.array(getattr(column, "mask", False)), np.asarray(getattr(column, "unmasked", column))
+    blank = np.array(getattr(column, "mask", False))
+    values = np.asarray(getattr(column, "unmasked", column))
     if values.dtype.kind == "f":
         exact = values.astype(str) if values.dtype.itemsize < 8 else values  # 0.1f is 0.1, not 0.10000000149
         return np.where(blank, np.nan, exact.astype(float))
@@ -83,7 +84,8 @@ def _cells(column: np.ndarray) -> np.ndarray:
 def from_columns(source: str, names: Sequence[str], columns: Sequence[np.ndarray], units: Sequence[object]) -> RawTable:
     """Columns that hold an array in each cell are left out."""
     kept = [i for i, column in enumerate(columns) if np.ndim(column) == 1 and not getattr(column.dtype, "names", None)]
-    cells, places = [_cells(columns[i]) for i in kept], np.arange(len(columns[kept[0]]) if kept else 0) + 1
+    cells = [_cells(columns[i]) for i in kept]
+    places = np.arange(len(columns[kept[0]]) if kept else 0) + 1
     return RawTable(source, [str(names[i]) for i in kept], cells, [str(units[i] or "") for i in kept], places)
 
 
@@ -118,13 +120,18 @@ def read_ascii(text: str, kind: str, source: str) -> RawTable:
 
 def _fits_text(hdu: "fits.TableHDU", content: bytes, index: int) -> np.ndarray:
     """An ASCII column as it is written, since astropy gives up on a table with dashes in any of them."""
-    header, size = hdu.header, re.search(r"\d+", hdu.header[f"TFORM{index}"])
-    start, width, stride = header[f"TBCOL{index}"] - 1, int(size[0] if size else 1), header["NAXIS1"]
+    header = hdu.header
+    size = re.search(r"\d+", hdu.header[f"TFORM{index}"])
+    start = header[f"TBCOL{index}"] - 1
+    width = int(size[0] if size else 1)
+    stride = header["NAXIS1"]
     if not 0 <= start < start + width <= stride:
         raise _Malformed(f"column {index} lies outside its row")
     rows = range(first := hdu.fileinfo()["datLoc"] + start, first + stride * header["NAXIS2"], stride)
     cells = [content[at : at + width].decode("utf-8", "replace").strip(" \0") for at in rows]
-    scale, zero, null = header.get(f"TSCAL{index}", 1), header.get(f"TZERO{index}", 0), header.get(f"TNULL{index}", "")
+    scale = header.get(f"TSCAL{index}", 1)
+    zero = header.get(f"TZERO{index}", 0)
+    null = header.get(f"TNULL{index}", "")
     if (scale, zero) != (1, 0):
         cells = [repr(zero + scale * to_number(c)) if is_number(c) and c != str(null).strip() else c for c in cells]
     return np.array(cells, object)
@@ -176,7 +183,8 @@ def read_fits(content: bytes, source: str) -> list[RawTable]:
         for number, hdu in enumerate(islice(file, _MOST_TABLES)):
             if isinstance(hdu, fits.TableHDU | fits.BinTableHDU):
                 tables.append(raw := _fits_table(hdu, number, content, source))
-                raw.number, raw.title = number, hdu.name
+                raw.number = number
+                raw.title = hdu.name
     return tables
 
 
@@ -191,11 +199,13 @@ def read_votable(content: bytes, source: str) -> list[RawTable]:
     with parsing("a VOTable", source):
         file = votable.parse(io.BytesIO(content), verify="ignore", invalid="mask")
         for number, table in enumerate(islice(file.iter_tables(), _MOST_TABLES), 1):
-            names, units = [field.name for field in table.fields], [field.unit for field in table.fields]
+            names = [field.name for field in table.fields]
+            units = [field.unit for field in table.fields]
             tables.append(
                 raw := from_columns(source, names, [table.array[key] for key in table.array.dtype.names], units)
             )
-            raw.number, raw.title = number, table.name or ""
+            raw.number = number
+            raw.title = table.name or ""
     return tables
 
 
@@ -267,7 +277,9 @@ def read_xlsx(content: bytes, source: str, names: Sequence[str]) -> list[RawTabl
     for number, (title, text) in enumerate(sheets.items(), 1):
         with suppress(*([InputError] if len(sheets) > 1 and not re.search(r"\d\t-?\d", text) else [])):
             tables.append(raw := read_delimited(text, source, names, "\t"))
-            raw.number, raw.title, raw.place_word = number, title, "row"
+            raw.number = number
+            raw.title = title
+            raw.place_word = "row"
     return tables
 
 

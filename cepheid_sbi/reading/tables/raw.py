@@ -80,7 +80,8 @@ class RawTable:
 
     def measured(self, column: int) -> Measured:
         self.used.add(column)
-        cells, nulls = self.cells[column], self.nulls.get(column, ())
+        cells = self.cells[column]
+        nulls = self.nulls.get(column, ())
         if cells.dtype.kind in "fiu":
             found = Measured(cells.astype(float), np.full(len(cells), np.nan))
         else:
@@ -89,11 +90,9 @@ class RawTable:
         return found
 
     def _parsed(self, column: int, nulls: list[str] | tuple[()]) -> Measured:
-        name, (values, errors), flags = (
-            self.names[column],
-            np.full((2, len(self)), np.nan),
-            np.zeros((len(self), 2), bool),
-        )
+        name = self.names[column]
+        (values, errors) = np.full((2, len(self)), np.nan)
+        flags = np.zeros((len(self), 2), bool)
         for row, cell in enumerate(self.cells[column].tolist()):
             try:
                 if is_plain(cell):

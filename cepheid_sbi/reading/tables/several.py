@@ -32,7 +32,8 @@ def choose(
     tables: list[RawTable], wanted: str | int | None, could_be_catalogue: Callable[[RawTable], bool]
 ) -> RawTable:
     """`wanted` is a table's number or name, or several of them with commas, which are joined."""
-    source, listing = tables[0].source, "; ".join(map(_described, tables[:20]))
+    source = tables[0].source
+    listing = "; ".join(map(_described, tables[:20]))
     if wanted is not None:
         by_key = {raw.title.lower(): raw for raw in tables[::-1] if raw.title} | {
             str(raw.number): raw for raw in tables

@@ -43,7 +43,8 @@ def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Figure:
 def coverage(ranks: Mapping[str, np.ndarray]) -> Figure:
     """Coverage of central intervals minus their credibility, in a pointwise 99% binomial band."""
     figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 3.0)
-    levels, count = np.linspace(0.01, 0.99, 50), len(next(iter(ranks.values())))
+    levels = np.linspace(0.01, 0.99, 50)
+    count = len(next(iter(ranks.values())))
     half = ndtri((1 + _BAND) / 2) * np.sqrt(levels * (1 - levels) / count)
     panel.fill_between(levels, -half, half, color=style.GREY, alpha=0.3, linewidth=0)
     for index, (name, values) in enumerate(ranks.items()):

@@ -41,7 +41,8 @@ def _drawable(draws: Draws, names: Sequence[str]) -> list[str]:
 
 
 def _draw_posterior(axes: np.ndarray, index: int, label: str, draws: Draws, names: Sequence[str], model: Model) -> None:
-    own, look = _drawable(draws, names), style.line(index)
+    own = _drawable(draws, names)
+    look = style.line(index)
     axes[0, 0].plot([], [], label=plot_text(label), **look)
     if not own:
         return
@@ -50,7 +51,8 @@ def _draw_posterior(axes: np.ndarray, index: int, label: str, draws: Draws, name
         curve = densities.get1DDensity(f"p{i}")
         axes[names.index(y), names.index(y)].plot(curve.x, curve.P, **look)
         for j, x in enumerate(own[:i]):
-            grid, panel = densities.get2DDensity(f"p{j}", f"p{i}"), axes[names.index(y), names.index(x)]
+            grid = densities.get2DDensity(f"p{j}", f"p{i}")
+            panel = axes[names.index(y), names.index(x)]
             levels = np.unique([*grid.getContourLevels([0.95, 0.68]), 2 * grid.P.max()])
             if index == 0:
                 panel.contourf(grid.x, grid.y, grid.P, levels, colors=[look["color"] + alpha for alpha in ("30", "70")])
@@ -68,7 +70,8 @@ def corner(
     size = max(style.COLUMN, min(1.15 * count, style.PAGE))
     figure = style.InlineFigure((size, size))
     margins = {"left": 0.62 / size, "bottom": 0.62 / size, "right": 0.98, "top": 0.98, "wspace": 0.06, "hspace": 0.06}
-    grid, axes = figure.add_gridspec(count, count, **margins), np.empty((count, count), object)
+    grid = figure.add_gridspec(count, count, **margins)
+    axes = np.empty((count, count), object)
     for i, j in cells:
         axes[i, j] = figure.add_subplot(grid[i, j])
     callers_level = logging.root.manager.disable
@@ -79,12 +82,15 @@ def corner(
     finally:
         logging.disable(callers_level)
     units = {name: unit for _, model in posteriors.values() for name, unit in model.units.items()}
-    limits, font = {}, 8 if count < 6 else 6.5
+    limits = {}
+    font = 8 if count < 6 else 6.5
     for name in names:
         ends = [np.nanquantile(draws[name], [0.0005, 0.9995]) for draws, _ in posteriors.values() if name in draws]
         limits[name] = np.min(ends) - 1e-9, np.max(ends) + 1e-9
     for i, j in cells:
-        panel, x, y = axes[i, j], names[j], names[i]
+        panel = axes[i, j]
+        x = names[j]
+        y = names[i]
         panel.set(xlim=limits[x], ylim=limits[y] if i > j else (0, 1.1))
         panel.xaxis.set_major_locator(MaxNLocator(3, prune="both"))
         panel.yaxis.set_major_locator(MaxNLocator(3, prune="both"))

@@ -15,6 +15,7 @@ from simulator.catalogue import Catalogue, stars_of
 from simulator.model.description import Model
 from simulator.physics import Values
 from simulator.pieces.photometry import in_context, photometric_distance
+from simulator.pieces.population import field_of
 from validation.of_fits.residuals import residuals
 
 _EDGE = 6.0  # σ; stars beyond it are drawn on it
@@ -25,11 +26,12 @@ _LABELS = {"photometric": "Photometric parallax [mas]", "mW": "Wesenheit magnitu
 def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> dict[str, np.ndarray]:
     parts = []
     for number, name in enumerate(model.campaigns):
-        stars, outlying = stars_of(catalogue, name), np.zeros(catalogue.counts[name], bool)
+        stars = stars_of(catalogue, name)
+        outlying = np.zeros(catalogue.counts[name], bool)
         if distances is not None and "outlier_probability" in distances.colnames:
             outlying = np.array(distances["outlier_probability"][distances["population"] == name] > 0.5)
         residual = residuals(model, name, values, stars)
-        estimate = photometric_distance(model, name, values, in_context(model, name, stars))[0]
+        estimate = photometric_distance(field_of(model, name), values, in_context(model, name, stars))[0]
         own = {"residual": residual, "photometric": np.exp(-estimate.mean), "campaign": np.full(len(residual), number)}
         own["outlier"] = outlying if model.outliers and distances is not None else np.abs(residual) > 3
         parts.append(own | {key: stars[key] for key in ("mW", "OH", "l", "b")})
@@ -53,30 +55,37 @@ def _ring(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None = None) -
 
 
 def _sky(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
-    l, b, residual = (stars["l"] + 180) % 360 - 180, stars["b"], np.clip(stars["residual"], -3, 3)
+    l = (stars["l"] + 180) % 360 - 180
+    b = stars["b"]
+    residual = np.clip(stars["residual"], -3, 3)
     shown: Collection
     if len(l) <= _MOST_SINGLY:
-        size, label = 14 if len(l) < 200 else 5, "Residual [σ]"
+        size = 14 if len(l) < 200 else 5
+        label = "Residual [σ]"
         shown = panel.scatter(l, b, size, residual, cmap="RdBu_r", vmin=-3, vmax=3, linewidths=0.2, edgecolors="grey")
         _ring(panel, l[stars["outlier"]], b[stars["outlier"]])
     else:
         counts, *edges = np.histogram2d(l, b, (36, 16), [(-180, 180), np.nanquantile(b, [0.002, 0.998])])
         summed = np.histogram2d(l, b, edges, weights=residual)[0] / np.sqrt(np.where(counts, counts, np.nan))
-        shown, label = panel.pcolormesh(*edges, summed.T, cmap="RdBu_r", vmin=-3, vmax=3), "Mean of a cell / its error"
+        shown = panel.pcolormesh(*edges, summed.T, cmap="RdBu_r", vmin=-3, vmax=3)
+        label = "Mean of a cell / its error"
     panel.set(xlim=(185, -185), xticks=range(180, -181, -90), xlabel="$l$ [deg]", ylabel="$b$ [deg]")
     figure.colorbar(shown, cax=panel.inset_axes((1.02, 0, 0.03, 1)), label=label, ticks=[-3, 0, 3])
 
 
 def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
     """Measured less photometric parallax, in units of an ordinary star's total error."""
-    stars, figure = _columns(catalogue, model, values, distances), style.InlineFigure((style.PAGE, 4.7))
+    stars = _columns(catalogue, model, values, distances)
+    figure = style.InlineFigure((style.PAGE, 4.7))
     margins = {"left": 0.08, "right": 0.91, "bottom": 0.09, "top": 0.92, "wspace": 0.24, "hspace": 0.3}
     *panels, last = figure.subplots(2, 2, gridspec_kw=margins).ravel()
-    shown, outlier = np.clip(stars["residual"], -_EDGE, _EDGE), stars["outlier"]
+    shown = np.clip(stars["residual"], -_EDGE, _EDGE)
+    outlier = stars["outlier"]
     ringed = "Likely outliers" if model.outliers and distances is not None else "Beyond 3σ"
     for panel, (key, label) in zip(panels, _LABELS.items(), strict=True):
         for number, name in enumerate(model.campaigns):
-            own, look = stars["campaign"] == number, style.points(number, len(shown))
+            own = stars["campaign"] == number
+            look = style.points(number, len(shown))
             opacity = float(np.clip(20 / len(shown) ** 0.5, 0.15, 1))
             panel.plot(stars[key][own], shown[own], label=plot_text(name), alpha=opacity, **look)
         _ring(panel, stars[key][outlier], shown[outlier], f"{ringed} ({outlier.sum()})")

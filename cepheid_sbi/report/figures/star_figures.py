@@ -12,38 +12,40 @@ from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.galaxy import disc
 from simulator.model.description import Model
-from simulator.physics import Values
-from simulator.pieces.astrometry import corrected_parallax
+from simulator.physics import Number, Values
 from simulator.pieces.photometry import in_context
-from simulator.pieces.relation import covariates_at_face_value, relation_of
+from simulator.pieces.population import Field, Group, population_of, relation_of
 
 UNITS = {"mW": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
 
 
-def _without_covariates(model: Model, name: str, stars: Stars, values: Values) -> np.ndarray:
-    return stars["mW"] - covariates_at_face_value(model, name, values, in_context(model, name, stars))
+def _measured_moduli(population: Field | Group, values: Values, stars: Stars) -> tuple[Number, np.ndarray]:
+    """And the errors of the absolute magnitudes that they give. NaN where a parallax is not good to 20%."""
+    if isinstance(population, Group):
+        return population.distance.modulus(values), stars["mW_err"]
+    parallax = population.distance.offset.corrected(values, stars)
+    parallax = np.where(parallax > 5 * stars["parallax_err"], parallax, np.nan)
+    error = np.hypot(stars["mW_err"], stars["parallax_err"] / parallax / physics.LN_DISTANCE_PER_MAG)
+    return physics.distance_modulus(-np.log(parallax)), error
 
 
 def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
-    """Absolute magnitudes from parallaxes and geometric distances, for stars with a parallax good to 20%."""
+    """Absolute magnitudes from parallaxes and geometric distances, less every term but those of the period."""
     figure, ((top,), (bottom,)) = style.panels(2, 1, style.COLUMN, 4.0, sharex=True, height_ratios=[2, 1])
     for index, name in enumerate(model.populations):
-        stars = stars_of(catalogue, name)
-        if name in model.anchors:
-            modulus, error = values[f"{name}.mu"] + model.pivot_offset(name, values), stars["mW_err"]
-        else:
-            parallax = corrected_parallax(values, stars)
-            parallax = np.where(parallax > 5 * stars["parallax_err"], parallax, np.nan)
-            modulus = physics.distance_modulus(-np.log(parallax))
-            error = np.hypot(stars["mW_err"], stars["parallax_err"] / parallax / physics.LN_DISTANCE_PER_MAG)
-        absolute, count = _without_covariates(model, name, stars, values) - modulus, len(error)
+        population = population_of(model, name)
+        stars = in_context(model, name, stars_of(catalogue, name))
+        logP = stars["logP"]
+        modulus, error = _measured_moduli(population, values, stars)
+        residual = stars["mW"] - modulus - population.relation.at_face_value(values, stars)
+        absolute = residual + population.relation.of_period_alone(values, logP)
+        count = len(error)
         look = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
         hidden = int(np.isnan(absolute).sum())
-        top.plot(stars["logP"], absolute, label=plot_text(name) + (f" ({hidden} not shown)" if hidden else ""), **look)
-        residual = absolute - relation_of(model, name).at(values, stars["logP"])
-        bottom.errorbar(stars["logP"], residual, error if count < 200 else None, elinewidth=0.4, **look)
-        span = np.array([stars["logP"].min(), stars["logP"].max()])
-        top.plot(span, relation_of(model, name).at(values, span), color="black", linewidth=0.8, zorder=4)
+        top.plot(logP, absolute, label=plot_text(name) + (f" ({hidden} not shown)" if hidden else ""), **look)
+        bottom.errorbar(logP, residual, error if count < 200 else None, elinewidth=0.4, **look)
+        span = np.linspace(logP.min(), logP.max(), 100)
+        top.plot(span, population.relation.of_period_alone(values, span), color="black", linewidth=0.8, zorder=4)
     bottom.axhline(0, color="black", linewidth=0.8, zorder=4)
     top.set(ylabel=f"{plot_text(catalogue.band)} Wesenheit $M^W$ at [O/H] = 0 [mag]".strip())
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
@@ -56,10 +58,11 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
 def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
     """At the fitted distances, or the photometric ones where a result has none."""
     figure, ((face,), (edge,)) = style.panels(2, 1, style.COLUMN, 4.3, sharex=True, height_ratios=[3, 1])
-    sun, reach = model.galaxy.sun_radius, 1.0
+    sun = model.galaxy.sun_radius
+    reach = 1.0
     for index, name in enumerate(model.campaigns):
         stars = stars_of(catalogue, name)
-        modulus = _without_covariates(model, name, stars, values) - relation_of(model, name).at(values, stars["logP"])
+        modulus = stars["mW"] - relation_of(model, name).at_face_value(values, in_context(model, name, stars))
         distance = np.exp(physics.ln_distance_of(modulus))
         distance = distance if distances is None else distances["distance"][distances["population"] == name].value
         x, y = disc.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))
@@ -96,7 +99,8 @@ def distance_residuals(tables: Mapping[str, Table]) -> Figure:
     first = next(iter(tables.values()))
     order = np.argsort(first["name"])
     for index, (label, table) in enumerate(tables.items()):
-        at, look = np.arange(len(table)) + 0.3 * index, style.points(index, len(table))
+        at = np.arange(len(table)) + 0.3 * index
+        look = style.points(index, len(table))
         each.errorbar(
             at,
             table["sh0es_residual"][order],

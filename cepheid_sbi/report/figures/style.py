@@ -8,7 +8,9 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-COLUMN, PAGE = 3.4, 7.0  # inches
+# inches
+COLUMN = 3.4
+PAGE = 7.0
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
 _LINES: list[Literal["-", "--", "-.", ":"]] = ["-", "--", "-.", ":"]
 GREY = "#999999"

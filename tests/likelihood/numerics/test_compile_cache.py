@@ -11,7 +11,7 @@ import pytest
 import cepheid_sbi as cs
 from likelihood.density import exact
 from likelihood.density.exact import Likelihood
-from likelihood.density.support import obstacles
+from likelihood.density.obstacles import obstacles
 from likelihood.numerics import blocks, compile_cache
 from likelihood.posterior import ExactPosterior
 from simulator.design import make_design

@@ -5,27 +5,6 @@ from scipy import stats
 
 from likelihood.numerics.compilation import Compiled
 from likelihood.sampling import kernel
-from likelihood.sampling.splitmix import SPLITMIX
-
-
-def test_the_keys_give_the_published_sequence_of_splitmix64():
-    with jax.enable_x64(True):
-        bits = jax.random.bits(jax.random.key(1234567, impl=SPLITMIX), (3,), "uint64")
-    assert bits.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
-
-
-def test_a_chain_of_split_keys_gives_independent_uniforms():
-    def p_value(reuse):
-        def step(key, _):
-            key, *others = jax.random.split(key, 3)
-            return key, [jax.random.uniform(others[0]), jax.random.uniform(others[0 if reuse else 1])]
-
-        with jax.enable_x64(True):
-            first, second = map(np.asarray, jax.lax.scan(step, jax.random.key(0, impl=SPLITMIX), length=50_001)[1])
-        counts, _ = np.histogramdd([first[:-1:2], second[:-1:2], first[1::2]], 8, [(0, 1)] * 3)
-        return stats.chisquare(counts.ravel()).pvalue
-
-    assert p_value(reuse=True) < 1e-3 < p_value(reuse=False)
 
 
 def test_a_transition_leaves_a_skewed_density_as_it_is_unless_its_choices_are_not_random():

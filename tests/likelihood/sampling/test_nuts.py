@@ -12,7 +12,7 @@ from likelihood.coordinates import Coordinates
 from likelihood.numerics import compile_cache
 from likelihood.sampling import transport
 from likelihood.sampling.diagnostics import convergence
-from likelihood.sampling.nuts import Block, Chains
+from likelihood.sampling.nuts import Chains, Transitions
 from simulator.design import make_design
 from simulator.generation.mocks import at_truth, simulate
 from tests.support.models import c22_with, c27_with, inferred, quick
@@ -68,7 +68,7 @@ def test_diagnostics_match_arviz_and_see_a_stray_chain():
 )
 def test_chains_that_nearly_suffice_are_lengthened_by_little(ess, r_hat, growth):
     values = np.random.default_rng(0).standard_normal((4, 100, 2))
-    chains = Chains(["judged", "other"], ["judged"], Block(values, values, *np.zeros((5, 4, 100))), 0.85)
+    chains = Chains(["judged", "other"], ["judged"], Transitions(values, values, *np.zeros((4, 4, 100))), 0.85)
     chains.ess, chains.r_hat = np.array([ess, 100]), np.array([1.0, r_hat])
     assert chains.problems() and chains.growth_needed == pytest.approx(growth, abs=0.005)
 

@@ -9,7 +9,8 @@ from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.distance_prior import DistancePrior
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.summaries import Summaries
-from sbi_pipeline.compression.walls import walls_of
+from sbi_pipeline.compression.thresholds import walls_of
+from sbi_pipeline.old_formats import SUMMARISERS
 from sbi_pipeline.simulations import Summariser
 from simulator.catalogue import as_batch
 from simulator.design import make_design
@@ -58,7 +59,7 @@ def test_the_period_spread_is_the_most_likely_one_even_far_from_the_cut():
 
 def test_the_fit_moves_with_the_metallicities_spread_as_a_new_fit_does(monkeypatch):
     model = quick().replace({"campaigns": {"C27": {"sigma_int": 0.06, "sigma_OH": 0.06, "stars": 200}}})
-    design, batch, (term,) = make_design(model), as_batch(cs.simulate(model)), model.linear_terms("C27")
+    design, batch, (term,) = make_design(model), as_batch(cs.simulate(model)), model.noisy_columns("C27")
     fit, (mu, sd, sigma) = Regression(model, design, batch), moments.deconvolved(batch["C27"], term)
     monkeypatch.setattr(moments, "deconvolved", lambda *_: (mu, sd, 1.05 * sigma))
     i = fit.linear.index("Z_W")
@@ -95,7 +96,7 @@ def test_the_rough_estimate_is_the_mean_of_fits_at_either_side_of_the_scatter():
 
     model = with_scatter({"normal": [0.005, 0.0015], "low": 0})
     design, batch = make_design(model), as_batch(cs.simulate(model))
-    new, old = (Summaries(model, design, batch, format).whitening for format in (2, 1))
+    new, old = (SUMMARISERS[format](model)(design, batch).whitening for format in (2, 1))
     i = new.names.index("C27.sigma_int")
     sides = model.parameters["C27.sigma_int"].from_normal(new.centre[0, i] + new.scale[0, i] * np.array([-1, 0, 1]))
     below, middle, above = (Regression(with_scatter(float(side)), design, batch).estimate[0, 0] for side in sides)

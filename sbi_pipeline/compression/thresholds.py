@@ -13,21 +13,13 @@ from simulator.model.description import Gate, Model
 from simulator.physics import Array
 
 _STEPS = np.linspace(-2.5, 4.25, 10)[:, None]  # thresholds to try, in widths past the last star
-_SCORES = np.linspace(-30, 8, 38_001)  # beyond the last, a star's push is under 1e-14
-_HAZARDS = moments.hazard(_SCORES)
-_RISES = np.diff(_HAZARDS, append=_HAZARDS[-1])
-
-
-def _hazard(score: np.ndarray) -> np.ndarray:
-    """From a table, which is several times as fast as the function, and good to 1e-7."""
-    place = (np.clip(score, _SCORES[0], _SCORES[-1]) - _SCORES[0]) * (len(_SCORES) - 1) / np.ptp(_SCORES[[0, -1]])
-    cell = place.astype(int)
-    return _HAZARDS.take(cell, mode="clip") + _RISES.take(cell, mode="clip") * (place - cell)
 
 
 class Wall:
     def __init__(self, model: Model, gate: Gate, stars: Stars) -> None:
-        self.gate, self.stars, self.width = gate, stars, model.values({})[gate.width] + 1e-3
+        self.gate = gate
+        self.stars = stars
+        self.width = model.values({})[gate.width] + 1e-3
         self.parameter = model.source_of(gate.at)
         last_star = moments.extremes(stars, stars[gate.quantity])[int(gate.sign < 0)]
         self._places = last_star + gate.sign * self.width * _STEPS
@@ -36,7 +28,7 @@ class Wall:
     def push(self, at: Array) -> np.ndarray:
         """The fall in a star's log chance to pass as the threshold tightens by one width, averaged over the stars."""
         score = self.gate.sign * (self.stars[self.gate.quantity] - at) / self.width
-        return moments.mean(self.stars, _hazard(score))
+        return moments.mean(self.stars, moments.hazard(np.clip(score, -30, 8)))
 
     def place(self, push: float = 0.2) -> np.ndarray:
         """The threshold against which the stars push this hard. By default, where they begin to."""

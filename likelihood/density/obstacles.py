@@ -3,9 +3,22 @@
 from collections.abc import Iterator
 
 from simulator.model.description import Model
+from simulator.model.terms.term import PERIOD
 from simulator.model.usage import fitted_parameters, is_simple
 from simulator.support.errors import InputError
 from simulator.support.spelling import either
+
+
+def _terms_that_defeat_a_cut(model: Model, name: str) -> Iterator[str]:
+    """The detection probability integrates a magnitude's terms over period and metallicity, and nothing else."""
+    integrated = PERIOD | {noisy.column for noisy in model.noisy_columns(name)}
+    for term in model.terms_of(name):
+        cut_on = {"magnitude": "mW", "parallax_offset": "parallax"}.get(term.target)
+        allowed = {*model.copied_columns(name), *(integrated if term.target == "magnitude" else ())}
+        if cut_on and (others := set(term.reads) - allowed):
+            yield from (
+                f"{gate.at} with {term.key}, which depends on {min(others)}" for gate in model.gates(name, cut_on)
+            )
 
 
 def _forward_obstacles(model: Model, name: str) -> Iterator[str]:
@@ -23,6 +36,7 @@ def _forward_obstacles(model: Model, name: str) -> Iterator[str]:
             yield f"{gate.at} with errors that are shared on the sky"
         elif gate.quantity == "mW" and model.galaxy.arms and campaign.OH_gradient is not None:
             yield f"{gate.at} with both spiral arms and a metallicity gradient"
+    yield from _terms_that_defeat_a_cut(model, name)
     if campaign.footprint:
         yield f"{name}.footprint"
 
@@ -54,7 +68,7 @@ def require_likelihood(model: Model) -> None:
     if is_simple(model):
         _require_simple(model)
     for name in model.campaigns if model.likelihood == "forward" else ():
-        term = model.linear_terms(name)[0]
+        term = model.metallicity_of(name)
         unmeasured = term.measured == "exact" and model.range_of(term.sigma)[1] == 0 and model.is_free(term.mu)
         if unmeasured and model.gates(name, "mW"):
             raise InputError(

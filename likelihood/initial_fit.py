@@ -1,0 +1,60 @@
+"""Quick, robust estimates from a catalogue, for the sampler to start from and a proposed model to be centred on."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from simulator import physics
+from simulator.catalogue import Stars
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Number
+from simulator.pieces.relation import Line
+
+_SCATTER = 0.15  # mag
+_STEPS = 30
+
+
+class Guess(NamedTuple):
+    """A loose prior, so that a few stars still give an answer."""
+
+    mean: float
+    latitude: float
+
+
+_ZERO_POINT = Guess(-5.9, 3.0)
+_SLOPE = Guess(-3.3, 1.0)
+_PER_IRON = Guess(-0.3, 0.3)
+_OFFSET = Guess(0.0, 100.0)
+
+
+def initial_fit(
+    line: Line, from_pivot: np.ndarray, stars: Stars, further: Mapping[str, tuple[Number, Guess]]
+) -> dict[str, float]:
+    """The relation's coefficients, with the zero-point at [Fe/H] = 0, and the parallax offset.
+
+    `further` has the column and a guess for each other coefficient. Cauchy weights let outliers count for little.
+    """
+    parallax = stars["parallax"]
+    error = stars["parallax_err"]
+    terms: dict[str, tuple[Number, Guess]] = {
+        line.zero_point: (1.0, _ZERO_POINT),
+        line.slope: (from_pivot, _SLOPE),
+        "Z_W": (np.nan_to_num(stars["OH"] - physics.OH_MINUS_FEH), _PER_IRON),
+        **further,
+    }
+    columns = np.array([np.broadcast_to(column, parallax.shape) for column, _ in terms.values()])
+    guess, latitude = np.array([*(own for _, own in terms.values()), _OFFSET]).T
+    estimate = guess.copy()
+    modulus = physics.distance_modulus(-np.log(np.maximum(parallax, error)))
+    is_near = parallax >= np.median(parallax)
+    estimate[0] = np.median((stars["mW"] - estimate[1:-1] @ columns[1:] - modulus)[is_near])
+    for _ in range(_STEPS):
+        photometric = np.exp(-physics.ln_distance_of(stars["mW"] - estimate[:-1] @ columns))
+        lever = LN_DISTANCE_PER_MAG * photometric
+        residual = parallax - photometric + estimate[-1] * MAS_PER_MICROARCSEC
+        weight = 1 / (error**2 + (lever * _SCATTER) ** 2 + residual**2 / 4)
+        slopes = np.array([*(lever * columns), np.full(len(lever), -MAS_PER_MICROARCSEC)])
+        force = slopes @ (weight * residual) + (guess - estimate) / latitude**2
+        step = np.linalg.solve(slopes * weight @ slopes.T + np.diag(latitude**-2), force)
+        estimate += step / max(1, np.abs(step[:-1]).max())
+    return dict(zip([*terms, "parallax_offset"], estimate.tolist(), strict=True))
