@@ -3,12 +3,12 @@
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from cepheid_sbi.records import ENGINE_NAMES, Fitted
-from cepheid_sbi.report import page, tables, verdict
+from cepheid_sbi.report import page, systematics, tables, verdict
 from cepheid_sbi.report.labels import latex_label
 from cepheid_sbi.storage import getdist_files, manifests, posterior_file, result_folder
 from cepheid_sbi.storage.folders import staged
@@ -18,6 +18,9 @@ from validation.outcome import Json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_TITLE = "Cepheid calibration"
 
 
 class Output(Protocol):
@@ -144,7 +147,7 @@ class Result(Fitted):
             labels = {name: latex_label(name, self.model.units[name], self.catalogue.band) for name in self.draws}
             getdist_files.write(folder / "chains", self, labels)
             result_folder.write(folder, self)
-            page.write(folder, "Cepheid calibration", self.summary, self._table, self._sections())
+            page.write(folder, _TITLE, self.summary, self._table, self._sections())
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +186,8 @@ class Check:
         return self._parts[name]
 
     def __repr__(self) -> str:
-        return verdict.as_text(self._table, self.summary)
+        budget = [tables.budget(self.summary)] if "systematics" in self.summary else []
+        return verdict.as_text(self._table, self.summary, budget)
 
     def _repr_html_(self) -> str:
         return page.fragment(self.summary, self._table)
@@ -235,6 +239,21 @@ class Check:
                 part.save(folder / name)
             page.write(folder, self._title, self.summary, self._table, self._sections())
             manifests.write(folder / manifests.SUMMARY, self.summary, [])
+        if "systematics" in self.summary:
+            _show_in_its_result(self.summary, Path(out).resolve().parent)
+
+
+def _show_in_its_result(check: Json, folder: Path) -> None:
+    """If the folder holds the result that was checked, rewrite its verdict and table. Its draws stay as they are."""
+    try:
+        result = load_result(folder)
+    except InputError:
+        return
+    if not systematics.is_check_of(check, result.summary):
+        return
+    amended = replace(result, summary=systematics.with_robustness(result.summary, check))
+    page.rewrite(folder, _TITLE, amended.summary, amended._table, amended._sections())
+    result_folder.write_summary(folder, amended)
 
 
 ResultLike = str | Path | Result

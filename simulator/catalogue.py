@@ -54,7 +54,7 @@ class Catalogue:
     band : str
         Of the Wesenheit magnitude, such as "G" or "H", for labels. It is empty if the table did not say.
     magnitude : str
-        Its whole definition, such as "G − 1.90 (BP − RP)". It is empty if that is not known.
+        Its whole definition, such as "G − 1.90 (BP − RP)", or "K" for a single band. It is empty if that is not known.
     parallax_cuts : dict
         The cuts on parallax that were made when the table was read, as a model file's `cuts` would declare them.
 
@@ -132,7 +132,7 @@ class Catalogue:
 
 
 def definition_of(catalogue: Catalogue) -> Magnitude:
-    return Magnitude.parse(catalogue.magnitude or catalogue.band)
+    return Magnitude.parse(catalogue.magnitude) if catalogue.magnitude else Magnitude(catalogue.band)
 
 
 def stars_of(catalogue: Catalogue, population: str) -> Stars:

@@ -17,7 +17,7 @@ def usual_name(band: str) -> str:
 
 
 class Magnitude(NamedTuple):
-    """band − coefficient (colour). What the table did not say is empty, or None."""
+    """band − coefficient (colour). What the table did not say is empty, or None. A single band has 0."""
 
     band: str = ""
     coefficient: float | None = None
@@ -28,10 +28,14 @@ class Magnitude(NamedTuple):
         """The inverse of `str`."""
         if match := _WRITTEN.fullmatch(text):
             return cls(match[1], float(match[2]), tuple(match[3].split(" − ")))
-        return cls(text)
+        return cls(text, 0.0)
+
+    @property
+    def is_single_band(self) -> bool:
+        return self.coefficient == 0
 
     def __str__(self) -> str:
-        if self.coefficient is None:
+        if not self.coefficient:
             return self.band
         digits = (
             f"{self.coefficient:.2f}" if round(self.coefficient, 2) == self.coefficient else f"{self.coefficient:.6g}"

@@ -26,7 +26,10 @@ def test_every_released_name_argument_command_and_flag_is_as_it_was():
     for name, released in RELEASED["functions"].items():
         assert released.items() <= found["functions"][name].items(), name
         added = found["functions"][name].keys() - released.keys()
-        assert all(re.fullmatch(r"KEYWORD_ONLY = (?!required).*", found["functions"][name][key]) for key in added), name
+        assert all(
+            re.fullmatch(r"KEYWORD_ONLY = (?!required).*|VAR_POSITIONAL.*", found["functions"][name][key])
+            for key in added
+        ), name
     for name, released in RELEASED["commands"].items():
         assert released.items() <= found["commands"][name].items(), name
     for name, released in RELEASED["members"].items():

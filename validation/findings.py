@@ -10,6 +10,7 @@ class Question(NamedTuple):
     advice: str
 
 
+NO_COLOUR = "no colour"  # the value of the check of reddening, if it could not be made
 _MORE_DRAWS = "Take more draws, or let the sampler choose their number."
 _MORE_TRAINING = "Train on more simulations, or quote `fit`."
 QUESTIONS = {
@@ -22,6 +23,9 @@ QUESTIONS = {
     "model_check": Question(
         "Does the model describe these stars?",
         "Look at the residuals and the stars named; check the cuts and the modes.",
+    ),
+    "reddening": Question(
+        "Is the magnitude free of reddening?", "Add a [reddening] table, which needs a colour or an E(B−V) column."
     ),
     "density": Question(
         "Is the answer free of the density of distances?",
@@ -57,9 +61,11 @@ class Finding(NamedTuple):
     value: str = ""
     limit: str = ""
     part: str = ""  # of a run
+    advice: str = ""  # in place of the question's own
 
     def as_json(self) -> dict[str, str]:
-        return self._asdict() | QUESTIONS[self.name]._asdict()
+        question = QUESTIONS[self.name]
+        return self._asdict() | {"asks": question.asks, "advice": self.advice or question.advice}
 
 
 def finding(name: str, passed: object, value: str, limit: str, *, doubtful: object = False) -> Finding:

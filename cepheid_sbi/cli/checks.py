@@ -105,32 +105,30 @@ def robustness(result: str, out: str | None, overwrite: bool, **rest: Any) -> in
 
 
 @click.command()
-@click.argument("results", nargs=-1, metavar="[DIR DIR]")
+@click.argument("results", nargs=-1, metavar="[DIR DIR ...]")
 @_network
 @click.option("--mocks", default=50, help="With --network: the number of mocks.")
 @options.together(
     options.truth,
     options.stars,
     options.seed,
-    options.output(None, "second DIR/compare, or results/compare"),
+    options.output(None, "last DIR/compare, or results/compare"),
     options.workers,
     options.device,
 )
 def compare(
     results: tuple[str, ...], network: str | None, seed: int, out: str | None, overwrite: bool, **rest: Any
 ) -> int:
-    """Compare two results, or a network with NUTS over mocks."""
-    if len(results) != (0 if network else 2):
-        raise click.UsageError("Give two result folders, or --network DIR.")
+    """Compare results: is a term needed, and do bands or engines agree? Or a network with NUTS over mocks."""
+    if results if network else len(results) < 2:
+        raise click.UsageError("Give two or more result folders, or --network DIR.")
     if network:
         return deliver(
             lambda kept: api.compare_on_mocks(network, seed=seed, checkpoint=kept, **rest),
             out or "results/compare",
             overwrite,
         )
-    return _check_result(
-        lambda _: api.compare(results[0], results[1], seed=seed), results[1], "compare", out, overwrite
-    )
+    return _check_result(lambda _: api.compare(*results, seed=seed), results[-1], "compare", out, overwrite)
 
 
 @click.command()

@@ -145,6 +145,7 @@ _READING = {
     "wesenheit": click.option(
         "--wesenheit", metavar="BAND,R,BLUE[,RED]", help="Build mW from bands, or from a band and a colour."
     ),
+    "band": click.option("--band", metavar="COLUMN", help="Take one band as mW; it needs a reddening column."),
     "magnitude": click.option(
         "--magnitude", metavar="BAND[,R,BLUE,RED]", help="Say what the table's own mW is, as in H,0.386,V,I."
     ),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cepheid_sbi.jobs.proposals import conditional, forward
+from cepheid_sbi.jobs.proposals import conditional, forward, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
 from simulator.catalogue import Catalogue
 from simulator.model.file import load_model, to_toml
@@ -41,4 +41,5 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     catalogue = data if isinstance(data, Catalogue) else read_catalogue(data)
     only_anchors = np.isnan(catalogue["parallax"]).all()
     tables, comments = _PROPOSALS["forward" if only_anchors else likelihood](catalogue)
-    return to_toml(load_model(tables), comments)
+    model = load_model(tables)
+    return to_toml(model, comments) + (terms.as_comments(catalogue, bool(model.reddening)) if model.campaigns else "")

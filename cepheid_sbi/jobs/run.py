@@ -139,7 +139,7 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         found = [
             Finding(row["name"], row["status"], row["value"], row["limit"], label)
             for row in part["checks"]
-            if part is best.summary or (row["name"] != "model_check" and row["status"] != "not run")
+            if part is best.summary or (row["name"] not in ("model_check", "reddening") and row["status"] != "not run")
         ]
         outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, part["notes"], warnings, findings=found))
     context = provenance(best.model, best.catalogue) | {key: best.summary[key] for key in ("model_check", "relation")}

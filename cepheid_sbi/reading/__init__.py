@@ -35,6 +35,7 @@ def read_catalogue(
     names: str | Sequence[str] = (),
     gaia_zero_point: bool = False,
     magnitude: str | None = None,
+    band: str | None = None,
     keep: str | Sequence[str] = (),
 ) -> Catalogue:
     """Read a table of Cepheids. Its format is told from its content, and its columns from their names.
@@ -77,6 +78,8 @@ def read_catalogue(
         Apply the correction of Lindegren et al. (2021) to raw parallaxes from the Gaia archive.
     magnitude : str, optional
         What the table's own mW is: its band, as in "G", or its whole definition, written as for `wesenheit`.
+    band : str, optional
+        Take this column of one band's magnitudes as mW. It is still reddened, so the model needs [reddening].
     keep : str or sequence of str, default none
         Further columns to keep as they are, of numbers or of text. The bands behind mW, E(B−V) and RUWE always are.
 
@@ -118,6 +121,7 @@ def read_catalogue(
         names=[name.strip() for name in (names.split(",") if isinstance(names, str) else names)],
         gaia_zero_point=gaia_zero_point,
         magnitude=magnitude,
+        band=band,
         keep=keep,
     )
     catalogue = load(source, None, options).catalogue

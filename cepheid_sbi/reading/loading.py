@@ -44,6 +44,7 @@ class Loaded(NamedTuple):
 
 def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
     """A model supplies defaults, and is not yet matched."""
+    options = _with_the_band_as_mW(options)
     raw, hashes = _raw_table(source, model, options)
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):
@@ -71,6 +72,14 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
     catalogue = _with_anchors(catalogue, options.anchors, model)
     covariances.refuse_indefinite(catalogue)
     return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if i not in raw.used])
+
+
+def _with_the_band_as_mW(options: Options) -> Options:
+    if not options.band:
+        return options
+    if options.wesenheit or "mW" in (options.columns or {}):
+        raise InputError(f"{option('band')} says which column is mW. Leave out the other option that does.")
+    return replace(options, columns={**(options.columns or {}), "mW": options.band})
 
 
 def _with_further_columns(catalogue: Catalogue, found: Columns, model: Model | None, options: Options) -> Catalogue:
@@ -227,7 +236,7 @@ def _measured(named: Catalogue, found: Columns, options: Options, limits: list[c
         gaia_zero_point=state,
         _overtone_periods=named._overtone_periods or found.has_overtone_periods,
     )
-    catalogue = magnitudes.described(catalogue, found, options.magnitude or options.wesenheit)
+    catalogue = magnitudes.described(catalogue, found, options.magnitude or options.wesenheit, options.band)
     catalogue = with_warnings(with_notes(catalogue, *raw.notes), *raw.warnings)
     return conditions.with_parallax_cuts(catalogue, limits, tabulated)
 

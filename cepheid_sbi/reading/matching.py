@@ -14,6 +14,7 @@ from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.priors import Prior
 from simulator.model.usage import is_simple
 from simulator.physics import MAS_PER_MICROARCSEC
+from simulator.pieces.reddening import DERIVED, with_reddening
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
 from simulator.support.spelling import either, option
 
@@ -36,7 +37,9 @@ def _needs(model: Model, name: str) -> dict[str, str]:
         term.column: f"leave {name} out of [covariates.{term.column}] populations" for term in model.covariates_of(name)
     }
     for term in model.terms_of(name):
-        needs |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in ("from_pivot", "OH")}
+        needs |= {
+            key: f"leave out the term '{term.key}'" for key in term.reads if key not in ("from_pivot", "OH", *DERIVED)
+        }
     metallicity = model.metallicity_of(name)
     if metallicity.measured != "absent" and (is_simple(model) or not metallicity.gradient):
         needs["OH"] = f'set metallicity = "absent" under {table} in the model file'
@@ -157,7 +160,9 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     if model.dust:
         notes.append(describe_dust(model.dust, catalogue["l"], catalogue["b"]))
     catalogue = replace(catalogue, columns=columns, notes=tuple(dict.fromkeys((*catalogue.notes, *notes))))
-    return without(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
+    usable = without(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
+    _check_populations(usable, model)
+    return with_reddening(usable, model)
 
 
 def _likely_range(model: Model, name: str) -> tuple[float, float]:

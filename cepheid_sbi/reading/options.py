@@ -30,4 +30,5 @@ class Options:
     names: Sequence[str] = ()
     gaia_zero_point: bool = False
     magnitude: str | None = None
+    band: str | None = None
     keep: Sequence[str] = ()

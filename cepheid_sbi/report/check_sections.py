@@ -87,3 +87,9 @@ def robustness(summary: Json) -> Section:
         text,
         figures={"robustness": lambda: check_figures.robustness(summary["variants"], summary["material"])},
     )
+
+
+def side_by_side(summary: Json) -> Section:
+    names = {name: tables.shown_as(name) for name in tables.compared_names(summary)[:6]}
+    figures = {"results": lambda: check_figures.side_by_side(summary["results"], names)}
+    return Section("Side by side", "Means and standard deviations.", figures=figures)

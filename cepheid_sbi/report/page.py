@@ -2,6 +2,7 @@
 
 import base64
 import re
+import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -91,6 +92,20 @@ def write(folder: Path, title: str, summary: Json, table: tables.Table, sections
     ]
     html = _templates().get_template("page.html").render(title=title, summary=summary, table=table, sections=drawn)
     (folder / "report.html").write_text(html, "utf-8")
+
+
+def rewrite(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
+    """Replace a page and its tables, each whole or not at all. The checks that were added to it stay."""
+    target = folder / "report.html"
+    checks = re.findall(
+        r"<aside id=.*?</aside>", target.read_text("utf-8") if target.is_file() else "", flags=re.DOTALL
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        write(Path(scratch), title, summary, table, sections)
+        for name in ("table.tex", "table.csv"):
+            write_atomically(folder / name, Path(scratch, name).read_bytes())
+        html = Path(scratch, target.name).read_text("utf-8")
+    write_atomically(target, html.replace("<footer>", "".join(checks) + "<footer>").encode())
 
 
 def append_check(check: Path) -> None:

@@ -12,7 +12,9 @@ import numpy as np
 from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report.labels import AT_SOLAR_IRON, latex_name, latex_text
 from simulator.catalogue import UNITS, Catalogue
+from simulator.magnitude import Magnitude
 from simulator.model.description import SHARED
+from simulator.model.terms.reddening import CURVATURE, LEAK
 from simulator.physics import OH_MINUS_FEH
 from validation.outcome import Json
 
@@ -27,6 +29,14 @@ _HEADLINE = {
     "c2st": "C2ST",
     "outside_training_prior": "share outside the training prior",
 }
+
+
+# The key in a summary's "relation", the row's name and unit, and the rows that it follows.
+_DERIVED = (
+    ("M_W_at_FeH_0", AT_SOLAR_IRON, "mag", SHARED),
+    ("preferred_coefficient", "Preferred Wesenheit coefficient", "", (*SHARED, LEAK, CURVATURE)),
+)
+_IN_A_BUDGET = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
 
 
 class Estimate(NamedTuple):
@@ -73,12 +83,17 @@ def posteriors(summaries: Mapping[str, Json]) -> Table:
     extra["Truth"] = [first[name].get("truth") for name in names]
     columns |= {label: cells for label, cells in extra.items() if any(cell is not None for cell in cells)}
     rows = [[name, first[name]["unit"], *cells] for name, *cells in zip(names, *columns.values(), strict=True)]
-    solar = {label: _estimate(s.get("relation", {}).get("M_W_at_FeH_0", {})) for label, s in summaries.items()}
-    if any(solar.values()):
-        rows.insert(sum(name in SHARED for name in names), [AT_SOLAR_IRON, "mag", *map(solar.get, columns)])
-    return Table(
-        ["Parameter", "Unit", *columns], rows, _meaning(next(iter(summaries.values()))) if "M_W" in first else ""
-    )
+    for key, name, unit, after in _DERIVED:
+        derived = {label: _estimate(s.get("relation", {}).get(key, {})) for label, s in summaries.items()}
+        if any(derived.values()):
+            place = max((number for number, row in enumerate(rows, 1) if row[0] in after), default=0)
+            rows.insert(place, [name, unit, *map(derived.get, columns)])
+    header = ["Parameter", "Unit", *columns]
+    summary = next(iter(summaries.values()))
+    if totals := summary.get("systematics", {}).get("total"):
+        header.append("Systematic error")
+        rows = [[*row, totals.get(_IN_A_BUDGET.get(str(row[0]), row[0]))] for row in rows]
+    return Table(header, rows, _meaning(summary) if "M_W" in first else "")
 
 
 def band_of(summary: Json) -> str:
@@ -88,13 +103,15 @@ def band_of(summary: Json) -> str:
 def magnitude_of(summary: Json) -> str:
     """In words, as far as the catalogue said."""
     if definition := summary.get("relation", {}).get("magnitude"):
-        return f"Wesenheit magnitudes {definition}"
+        is_single = Magnitude.parse(definition).is_single_band
+        return f"Magnitudes in the {definition} band" if is_single else f"Wesenheit magnitudes {definition}"
     band = f" in {band_of(summary)}" if band_of(summary) else ""
     return f"Wesenheit magnitudes{band}, of unstated definition"
 
 
 def _meaning(summary: Json) -> str:
-    return f"{magnitude_of(summary)}; zero-point at P = 10 d and [O/H] = [Fe/H] + {OH_MINUS_FEH} = 0."
+    unreddened = ", for an unreddened star" if summary.get("relation", {}).get("unreddened") else ""
+    return f"{magnitude_of(summary)}; zero-point at P = 10 d and [O/H] = [Fe/H] + {OH_MINUS_FEH} = 0{unreddened}."
 
 
 def columns_of(catalogue: Catalogue) -> Table:
@@ -146,6 +163,44 @@ def robustness(summary: Json) -> Table:
             row + ([worst, round(found[worst]["shift"], 2), round(found[worst]["chance"], 2)] if worst else [None] * 3)
         )
     return Table(["Fit", "Stars", *names, "Moves most", "By σ", "Chance"], rows)
+
+
+def budget(summary: Json) -> Table:
+    """The shift that each choice counts for, and the total."""
+    systematics = summary["systematics"]
+    names = list(systematics["total"])
+    rows: list[list[Cell]] = [
+        [choice, *(shifts.get(name) for name in names)] for choice, shifts in systematics["shifts"].items()
+    ]
+    rows.append(["Total", *systematics["total"].values()])
+    return Table(["Choice", *map(shown_as, names)], rows, systematics["rule"])
+
+
+def compared_names(summary: Json) -> list[str]:
+    """Every coefficient of the results in a comparison, with the zero-point as it is quoted."""
+    names = dict.fromkeys(name for row in summary["results"].values() for name in row["parameters"])
+    if all(_IN_A_BUDGET[AT_SOLAR_IRON] in row["parameters"] for row in summary["results"].values()):
+        names = {_IN_A_BUDGET[AT_SOLAR_IRON]: None} | {name: None for name in names if name != "M_W"}
+    return list(names)
+
+
+def shown_as(name: str) -> str:
+    return AT_SOLAR_IRON if name == _IN_A_BUDGET[AT_SOLAR_IRON] else name
+
+
+def side_by_side(summary: Json) -> Table:
+    """A row for each result."""
+    results = summary["results"]
+    names = compared_names(summary)
+    header = ["Result", "Magnitude", "Stars", *map(shown_as, names)]
+    rows: list[list[Cell]] = [
+        [label, row["magnitude"], row["stars"], *(_estimate(row["parameters"].get(name, {})) for name in names)]
+        for label, row in results.items()
+    ]
+    if any("score" in row for row in results.values()):
+        header.append("Score")
+        rows = [[*cells, _estimate(row.get("score", {}))] for cells, row in zip(rows, results.values(), strict=True)]
+    return Table(header, rows, "Zero-points in mag at P = 10 d, slopes in mag/dex, and parallax offsets in µas.")
 
 
 def headline(summary: Json) -> list[tuple[str, str]]:

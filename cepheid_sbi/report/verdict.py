@@ -1,10 +1,11 @@
 """The verdict in words, and the table of checks that it rests on."""
 
 import textwrap
+from collections.abc import Sequence
 
 from cepheid_sbi.report import tables
 from simulator.catalogue import as_note
-from validation.findings import Finding
+from validation.findings import NO_COLOUR, Finding
 from validation.outcome import Json
 
 _MOST_LINES = 12
@@ -32,8 +33,17 @@ def _model_status(summary: Json) -> str:
 
 def meaning(summary: Json) -> str:
     """Whether the numbers can be quoted, and why."""
+    is_unchecked = any(row["name"] == "reddening" and row["value"] == NO_COLOUR for row in checks(summary))
+    return _of_the_numbers(summary) + (" Reddening could not be checked." if is_unchecked and summary["passed"] else "")
+
+
+def _of_the_numbers(summary: Json) -> str:
     if not _is_a_posterior(summary):
-        return "" if summary["passed"] else "Do not rely on what was checked, for the reasons below."
+        return (
+            " ".join(summary.get("conclusions", ()))
+            if summary["passed"]
+            else "Do not rely on what was checked, for the reasons below."
+        )
     if not summary["passed"]:
         return "Do not quote these numbers, for the reasons below."
     if _model_status(summary) == "not checked":
@@ -44,6 +54,8 @@ def meaning(summary: Json) -> str:
         return (
             "These are the network's own numbers. Quote them once it has passed a coverage test, or agrees with NUTS."
         )
+    if "systematics" in summary:
+        return "These numbers can be quoted, with their systematic errors and any warnings below."
     if summary.get("warnings"):
         return "These numbers can be quoted, together with the warnings below."
     return "These numbers can be quoted: the posterior was sampled well, and the model describes the stars."
@@ -72,7 +84,7 @@ def _listed(label: str, lines: list[str]) -> list[str]:
     return [_wrapped(f"{label}: {line}") for line in lines[:_MOST_LINES] + more]
 
 
-def as_text(table: tables.Table, summary: Json) -> str:
+def as_text(table: tables.Table, summary: Json, further: Sequence[tables.Table] = ()) -> str:
     rows = checks(summary)
     cells: list[list[tables.Cell]] = [[row[key] for key in ("status", "asks", "value", "limit")] for row in rows]
     advice = dict.fromkeys(row["advice"] for row in rows if row["status"] == "failed")
@@ -85,7 +97,7 @@ def as_text(table: tables.Table, summary: Json) -> str:
         [*tables.aligned(tables.Table(["Result", "Check", "Value", "Limit"], cells)), *_listed("To do", list(advice))]
         if rows
         else [],
-        [*tables.aligned(table), table.caption],
+        *([*tables.aligned(own), _wrapped(own.caption)] for own in (table, *further)),
         [
             ", ".join(f"{key} {value}" for key, value in tables.headline(summary)),
             *_listed("Note", routine_notes(summary)),

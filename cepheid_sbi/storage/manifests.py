@@ -11,7 +11,7 @@ from typing import Any
 
 from cepheid_sbi.version import __version__
 from simulator.support.errors import InputError, check_format
-from simulator.support.storage import sha256
+from simulator.support.storage import sha256, write_atomically
 from validation.outcome import Json
 
 FORMAT = 1  # of results and checks
@@ -45,9 +45,8 @@ def _checksum(manifest: Json) -> str:
 def write(path: Path, content: Json, files: list[str]) -> None:
     """Written last, with a checksum of itself and of each file that is read back."""
     manifest = plain({"format": FORMAT, **content, "files": {name: sha256(path.parent / name) for name in files}})
-    path.write_text(
-        json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1, ensure_ascii=False) + "\n", "utf-8"
-    )
+    text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1, ensure_ascii=False) + "\n"
+    write_atomically(path, text.encode())
 
 
 def read(path: Path, what: str, newest: int = FORMAT) -> Json:

@@ -16,11 +16,14 @@ def write(folder: Path, fitted: Fitted) -> None:
     posterior_file.write(folder / "posterior.nc", fitted)
     (folder / "model.toml").write_text(to_toml(fitted.model), "utf-8")
     write_catalogue(fitted.catalogue, folder / "catalogue.ecsv")
-    files = ["posterior.nc", "model.toml", "catalogue.ecsv"]
     if (distances := fitted.distances) is not None:
         units = {key: str(distances[key].unit or "") for key in distances.colnames}
         (folder / "distances.ecsv").write_bytes(as_ecsv({key: distances[key].value for key in units}, units, {}))
-        files.append("distances.ecsv")
+    write_summary(folder, fitted)
+
+
+def write_summary(folder: Path, fitted: Fitted) -> None:
+    files = ["posterior.nc", "model.toml", "catalogue.ecsv", *([] if fitted.distances is None else ["distances.ecsv"])]
     manifests.write(folder / manifests.SUMMARY, fitted.summary, files)
 
 

@@ -184,8 +184,7 @@ class Detection:
         if has_closed_form:
             star = {**star, "logP": mu}
         else:
-            kinks = [relation.as_fundamental.period_at(kink) for term in relation.terms for kink in term.kinks]
-            logP, log_weights = _period_nodes(period_gates, values, mu, sigma, kinks)
+            logP, log_weights = _period_nodes(period_gates, values, mu, sigma, relation.kinks)
             star = {**star, "logP": logP[:, None, None]}
         error_variances, error_weights = tables["mW"][..., None]
         chances = []

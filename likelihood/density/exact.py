@@ -27,6 +27,7 @@ from simulator.model.usage import fitted_parameters, is_simple
 from simulator.physics import Array, Values, add_up
 from simulator.pieces import sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
+from simulator.pieces.density import FROM_REDDENING
 from simulator.pieces.photometry import in_context
 from simulator.support.tasks import working_threads
 
@@ -95,7 +96,7 @@ class Likelihood:
     def _needed_of(self, name: str, stars: Stars) -> Stars:
         """Without the columns that a catalogue only keeps, which would change the compiled code's arguments."""
         noisy = [key for own in self.model.noisy_columns(name) for key in (own.column, own.errors)]
-        needed = {*UNITS, *noisy, *self.model.copied_columns(name)}
+        needed = {*UNITS, *noisy, *self.model.copied_columns(name), *(FROM_REDDENING if self.model.reddening else ())}
         return {key: column for key, column in stars.items() if key in needed}
 
     def _sample_of(self, anchor: str, found: Sample) -> Sample:

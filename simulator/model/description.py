@@ -27,6 +27,10 @@ from simulator.model.sections import (
     in_full,
     is_prior,
 )
+from simulator.model.terms.columns import ColumnTerm
+from simulator.model.terms.labels import LabelOffsets
+from simulator.model.terms.reddening import Reddening
+from simulator.model.terms.slopes import MetallicitySlope, SlopeBreak
 from simulator.model.terms.term import Target, Term
 from simulator.physics import Array, Number
 from simulator.support.errors import InputError, suggest
@@ -108,6 +112,11 @@ class Model(FileTable):
     sky_errors: SkyErrors | None = None
     overtones: Overtones | None = None
     covariates: dict[str, Covariate] = Field(default_factory=dict)
+    reddening: Reddening | None = None
+    slope_break: SlopeBreak | None = None
+    metallicity_slope: MetallicitySlope | None = None
+    labels: dict[str, LabelOffsets] = Field(default_factory=dict)
+    terms: dict[str, ColumnTerm] = Field(default_factory=dict)
     campaigns: dict[str, Campaign] = Field(default_factory=dict)
     anchors: dict[str, Anchor] = Field(default_factory=dict)
     functions: dict[str, Rule] = Field(default_factory=dict, exclude=True, repr=False)
@@ -215,6 +224,8 @@ class Model(FileTable):
             raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, self.populations)}")
         if not any(term in self.terms_of(name, term.target) for name in self.populations):
             raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
+        if dotted := [name for name in term.coefficients() if "." in name]:
+            raise ValueError(f"'{dotted[0]}' has a dot, which only a population's parameters have; rename it.")
         noisy = {"OH", *self.covariates}
         forbidden = {"magnitude": {"mW"}, "parallax_offset": noisy, "metallicity": {"mW", *noisy}}[term.target]
         if unusable := {"parallax", *forbidden}.intersection(term.reads):

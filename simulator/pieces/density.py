@@ -11,6 +11,7 @@ from simulator.model.sections import Galaxy
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number
 from simulator.support.quadrature import gauss_legendre
 
+FROM_REDDENING = ("reddening_slope", "reddening_curvature")  # the columns of what it adds to a LocalDensity
 _SMOOTHING = 0.15  # in ln d, between the scatter of ordinary stars and that of outliers
 # beyond these, a density rests on too few stars or on too thin a disc
 _STEEPEST = 8.0

@@ -58,6 +58,9 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
         local = density.of_sample(ln_distance, stars["logP"])
     elif model.distance_density == "galaxy":
         local = density.of_galaxy(model.galaxy, ln_distance, stars["l"], stars["b"])
+    if model.reddening and model.distance_density != "flat":
+        slope, curvature = (stars.get(key, 0.0) for key in density.FROM_REDDENING)
+        local = density.LocalDensity(local.slope + slope, local.curvature + curvature)
     return {"density_slope": local.slope, "density_curvature": local.curvature}
 
 

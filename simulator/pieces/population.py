@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from simulator.catalogue import Stars
+from simulator.model.candle import CEPHEID, Candle, Mode
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.quantities import Gate
 from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Number, Values, weighted_sum
 from simulator.pieces.astrometry import ParallaxOffset
-from simulator.pieces.candle import CEPHEID, Candle, Mode
 from simulator.pieces.relation import Line, Normal, Relation
 from simulator.pieces.scatter import Scatter
 

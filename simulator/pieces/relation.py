@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 from simulator.catalogue import Stars
+from simulator.model.candle import CEPHEID, Mode
 from simulator.model.description import NoisyColumn
 from simulator.model.terms.term import PERIOD, StarColumns, Term
 from simulator.physics import Array, Number, Values, add_up, weighted_sum
 from simulator.pieces import metallicity
-from simulator.pieces.candle import CEPHEID, Mode
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,12 @@ class Relation:
         """Whether M is a fixed sum of log P and the noisy columns, and so is normal wherever they are."""
         varying = PERIOD | {noisy.column for noisy in self.noisy}
         return not any(varying.intersection(term.reads) for term in self.terms)
+
+    @property
+    def kinks(self) -> list[float]:
+        """The values of log P at which M is not smooth."""
+        every = (kink for term in self.terms for kink in term.kinks.items())
+        return [at if column == "logP" else self.as_fundamental.period_at(at) for column, at in every]
 
     def further_columns(self, stars: StarColumns, true: StarColumns) -> dict[str, Number]:
         if not self.terms:

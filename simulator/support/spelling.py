@@ -10,7 +10,7 @@ _on_command_line = ContextVar("on_command_line", default=False)
 _DICTIONARIES = {"column": "columns", "unit": "units", "covariance": "covariances", "stars": "stars", "truth": "truth"}
 _OF_THE_READER = (
     "column unit covariance wesenheit where exclude include population anchors encoding gaia-zero-point "
-    "null table readme names magnitude keep"
+    "null table readme names magnitude band keep"
 )
 
 

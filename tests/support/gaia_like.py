@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table
 from scipy.special import expit
 
+INDEX = {"wesenheit": "Gmag,1.9,bp_rp"}  # how to read a table that has a colour
 TRUTH = {"M_W": -6.0, "b_W": -3.3, "Z_W": -0.42, "parallax_offset": -14.0}
 
 
@@ -41,8 +42,11 @@ def shared_errors(l, b, rng):
     return (np.linalg.cholesky(covariance) @ rng.standard_normal(len(l)))[cell] / 1000
 
 
-def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with_g=0.5):
-    """A table of `count` stars. `shared_with_g` is the part of a star's own scatter that G has too."""
+def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with_g=0.5, leak=None, slope_break=0.0):
+    """A table of `count` stars. `shared_with_g` is the part of a star's own scatter that G has too.
+
+    With a `leak`, the table has G, a colour and E(B−V) in place of mW, which changes by that for an E(B−V) of 1.
+    """
     distance, l, b, radius = places(40 * count + 2000, rng)
     size = len(distance)
     is_overtone = rng.random(size) < overtones
@@ -52,7 +56,10 @@ def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with
     excess = (rng.random(size) < 0.06) * rng.normal(0, 0.5, size)
     own, modulus = rng.normal(0, scatter, size), 5 * np.log10(distance) + 10
     mW = TRUTH["M_W"] + TRUTH["b_W"] * (fundamental - 1) + TRUTH["Z_W"] * OH + modulus + own + excess
-    G = -4.3 - 2.8 * (fundamental - 1) + modulus + dust(distance, l, b, rng)
+    extinction = dust(distance, l, b, rng)
+    reddening = extinction / 2.7
+    mW += (leak or 0) * reddening + slope_break * np.maximum(fundamental - 1, 0)
+    G = -4.3 - 2.8 * (fundamental - 1) + modulus + extinction
     G += shared_with_g * own + excess + rng.normal(0, 0.2, size)
     limit = depth + 2.5 * ((l > np.radians(150)) & (l < np.radians(260)))
     rows = np.flatnonzero(rng.random(size) < expit((limit - G) / 0.7) * expit((G - 5.5) / 0.3))[:count]
@@ -60,7 +67,7 @@ def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with
     parallax_err = 0.015 * rng.lognormal(0, 0.2, count) * 10 ** (0.15 * np.maximum(np.abs(G[rows] - 11) - 2.5, 0))
     OH_err = rng.uniform(0.06, 0.2, count)
     parallax = 1 / distance[rows] - TRUTH["parallax_offset"] / 1000 + shared_errors(l[rows], b[rows], rng)
-    return Table(
+    table = Table(
         {
             "l": np.degrees(l[rows]),
             "b": np.degrees(b[rows]),
@@ -74,3 +81,9 @@ def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with
             "mode": np.where(is_overtone[rows], "DCEP_1O", "DCEP_F"),
         }
     )
+    if leak is not None:
+        table["bp_rp"] = rng.normal(0.95 + 0.31 * (fundamental[rows] - 1) + 1.26 * reddening[rows], 0.08)
+        table["Gmag"] = table["mW"] + 1.9 * table["bp_rp"]
+        table["E(B-V)"] = rng.normal(reddening[rows], 0.03)
+        table.remove_column("mW")
+    return table

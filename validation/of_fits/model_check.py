@@ -10,11 +10,12 @@ from simulator.catalogue import Catalogue, stars_of
 from simulator.design import Design, make_design
 from simulator.model.description import Model
 from simulator.model.usage import is_simple
-from simulator.support.spelling import either
 from simulator.support.tasks import Progress, no_progress
 from validation.findings import Finding, finding
+from validation.of_fits.advice import advice
+from validation.of_fits.column_trends import REDDENING, axes_of
 from validation.of_fits.predictive import Marginals, replicates
-from validation.of_fits.residuals import Residuals, at_the_mean
+from validation.of_fits.residuals import COLUMN, Residuals, at_the_mean
 from validation.outcome import Json
 
 # limits on the smallest p-value times the number of tests
@@ -35,7 +36,7 @@ _MOST_NAMED = 5
 
 class Test(NamedTuple):
     population: str
-    kind: str  # a key of _FINDINGS
+    kind: str  # a key of _FINDINGS, or a column
     p_value: float
 
 
@@ -56,6 +57,13 @@ class ModelCheck:
         value = f"p = {max(self.p_value, 1e-99):.1g}" if self.tests else "too few mocks"
         passed = self.status != "gross misfit" or not may_fail
         return finding("model_check", passed, value, f"≥ {GROSS}", doubtful=self.status != "passed")
+
+    def finding_of_reddening(self, may_fail: bool) -> Finding:
+        if not (own := [test.p_value for test in self.tests if test.kind == COLUMN + REDDENING]):
+            return Finding("reddening", "not run")
+        p_value = min(min(own) * len(self.tests), 1.0)
+        passed = p_value >= GROSS or not may_fail
+        return finding("reddening", passed, f"p = {max(p_value, 1e-99):.1g}", f"≥ {GROSS}", doubtful=p_value < MILD)
 
     def as_json(self) -> Json:
         found = {"p_value": self.p_value, "worst_stars": self.worst_stars} if self.tests else {}
@@ -87,7 +95,10 @@ def check_model(
     values = at_the_mean(model, draws)
     wanted = int(np.clip(600_000 // len(catalogue), 100, 1000))
     marginals = Marginals(model, catalogue, {name: [name] for name in model.campaigns})
-    by_population = {name: Residuals(model, name, values, stars_of(catalogue, name)) for name in model.populations}
+    by_population = {}
+    for name in model.populations:
+        columns = axes_of(model, catalogue, name) if name in model.campaigns else {}
+        by_population[name] = Residuals(model, name, values, stars_of(catalogue, name), columns)
     for mocks in replicates(model, design or make_design(model, catalogue), draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
         for name, residuals in by_population.items():
@@ -101,7 +112,7 @@ def check_model(
         # A rank cannot say how far beyond every replicate the catalogue lies; the KS p-value can.
         beyond_all = row["p_value"] * (made + 1) < 1.5
         tests.append(Test(name, key, min(row["p_value"], row["ks_p"]) if beyond_all else row["p_value"]))
-    return _verdict(model, tests, _worst_stars(catalogue, by_population))
+    return _verdict(model, catalogue, tests, _worst_stars(catalogue, by_population))
 
 
 def _worst_stars(catalogue: Catalogue, by_population: Mapping[str, Residuals]) -> dict[str, float]:
@@ -111,34 +122,21 @@ def _worst_stars(catalogue: Catalogue, by_population: Mapping[str, Residuals]) -
     return {str(catalogue["name"][row]): float(every[row]) for row in np.argsort(-np.abs(every))[:_MOST_NAMED]}
 
 
-def _verdict(model: Model, tests: list[Test], worst: dict[str, float]) -> ModelCheck:
+def _verdict(model: Model, catalogue: Catalogue, tests: list[Test], worst: dict[str, float]) -> ModelCheck:
     found = sorted((test for test in tests if not test.p_value * len(tests) >= MILD), key=lambda test: test.p_value)
     if not found:
         return ModelCheck("passed", "", tests, worst)
     gross = not found[0].p_value * len(tests) >= GROSS
     findings = [
-        f"in {t.population}, {_FINDINGS[t.kind]} (p = {max(t.p_value, 1e-99):.0e})" for t in found[:_MOST_NAMED]
+        f"in {t.population}, {_in_words(t.kind)} (p = {max(t.p_value, 1e-99):.0e})" for t in found[:_MOST_NAMED]
     ]
     stars = ", ".join(f"{name} ({residual:+.1f}σ)" for name, residual in worst.items())
     message = (
         f"The model {'does not' if gross else 'may not'} describe this catalogue: {'; '.join(findings)}. "
-        f"Furthest from the relation are {stars}. {' '.join(_advice(model, {test.kind for test in found}))}"
+        f"Furthest from the relation are {stars}. {' '.join(advice(model, catalogue, [test.kind for test in found]))}"
     )
     return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst)
 
 
-def _advice(model: Model, kinds: set[str]) -> list[str]:
-    advice = []
-    if "cut" in kinds:
-        advice.append(
-            "If the sample was cut on parallax, declare cuts.parallax_min or cuts.fractional_parallax_error_max."
-        )
-    if kinds & {"tails", "scatter"}:
-        more = "or free f_parallax" if model.outliers else "free f_parallax, or add an [outliers] table"
-        advice.append(f"Check those stars' types, modes and photometry, {more}.")
-    if model.likelihood == "forward" and model.campaigns:
-        propose = either("`cepheid-sbi model --from DATA`", "propose_model")
-        advice.append(f'Check the cuts; if you do not know them, use likelihood = "conditional", as {propose} does.')
-    elif kinds - {"cut", "tails", "scatter"}:
-        advice.append("Check the units, the modes and the reddening, and fit parts of the sample to see which differ.")
-    return advice
+def _in_words(kind: str) -> str:
+    return _FINDINGS.get(kind) or f"the residuals trend with {kind.removeprefix(COLUMN)}"

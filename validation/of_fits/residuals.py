@@ -15,7 +15,9 @@ from simulator.physics import Values
 from simulator.pieces import astrometry
 from simulator.pieces.photometry import fiducial_ln_distance, in_context, photometric_distance
 from simulator.pieces.population import Group, population_of
+from validation.of_fits import column_trends
 
+COLUMN = "column "  # in front of the name of one that the catalogue keeps, among the tests
 _CLIP = 3.0  # in the trends, so that they speak of most stars and leave the few far ones to the tails
 _TAIL_SHARES = (0.01, 0.001)
 _FARTHEST_POOLED = 50  # of the simulated residuals; beyond them, the tail is continued as an exponential
@@ -41,7 +43,10 @@ def residuals(model: Model, name: str, values: Values, stars: Stars) -> np.ndarr
 class Residuals:
     """One population's residuals at the posterior's mean, and those of its replicates at their own truths."""
 
-    def __init__(self, model: Model, name: str, values: Values, stars: Stars) -> None:
+    def __init__(self, model: Model, name: str, values: Values, stars: Stars, columns: dict[str, np.ndarray]) -> None:
+        """`columns` are further ones to look for trends with."""
+        self.columns = columns
+        self._directions = column_trends.directions(model, name, values, stars, columns)
         self.model = model
         self.name = name
         self.stars = stars
@@ -83,7 +88,17 @@ class Residuals:
                 found[key] = np.stack([np.mean(clipped * shape, axis=-1) for shape in shapes], axis=-1)
         if len(found) > 1:  # a wrong relation often shows a little along every axis
             found["trends"] = np.concatenate(list(found.values()), axis=-1)
+        if self._directions:
+            beside = self._beside_the_real_stars(clipped, stars)
+            found |= {COLUMN + key: beside @ shapes for key, shapes in self._directions.items()}
         return found | {"scatter": np.cbrt(np.mean(clipped**2, axis=-1))}
+
+    def _beside_the_real_stars(self, residual: np.ndarray, stars: Stars) -> np.ndarray:
+        """A forward model's replicates are new stars, so each borrows the columns of a real one at its distance."""
+        if self.model.likelihood == "conditional" or residual.ndim == 1:
+            return residual
+        real, made = (fiducial_ln_distance(self.model, self.name, own) for own in (self.stars, stars))
+        return np.take_along_axis(residual, np.argsort(made, axis=1), axis=1)[:, np.argsort(np.argsort(real))]
 
     def add(self, values: Values, stars: Stars) -> None:
         """Replicates, as (catalogues, stars)."""
@@ -112,7 +127,7 @@ def _excess(observed: np.ndarray, simulated: np.ndarray) -> float:
 
 def _hotelling(observed: np.ndarray, simulated: np.ndarray) -> float:
     """The chance of a vector this far from the simulated ones, allowing for the error of their covariance."""
-    variances, axes = np.linalg.eigh(np.cov(simulated.T))
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(simulated.T)))
     kept = variances > 1e-6 * variances.max()
     count = len(simulated)
     distance = np.sum(((observed - simulated.mean(axis=0)) @ axes[:, kept]) ** 2 / variances[kept])

@@ -7,10 +7,12 @@ import numpy as np
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.systematics import SOURCE_FAILED, without_robustness
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
-from validation.of_fits.robustness import MATERIAL, check_robustness, far_from_the_relation
+from validation.of_fits.robustness import MATERIAL, RULE, check_robustness, far_from_the_relation
 
 
 def validate_robustness(
@@ -23,7 +25,7 @@ def validate_robustness(
     device: str = "cpu",
     progress: bool = True,
 ) -> Check:
-    """Fit a result's catalogue again in parts, and under other densities, offset priors and error models.
+    """Fit a result's catalogue again in parts, and under other choices, and add up a systematic error.
 
     Parameters
     ----------
@@ -46,7 +48,8 @@ def validate_robustness(
     -------
     Check
         With each fit in `summary["variants"]`. It fails if a coefficient moves by more than 1.5σ, and by more than
-        chance allows.
+        chance allows. The budget is `summary["systematics"]`. If you save the check inside its result's folder, that
+        result's verdict and table show it too.
 
     Raises
     ------
@@ -66,12 +69,10 @@ def validate_robustness(
     outlying = _outlying(result)
     if not model.campaigns:
         raise InputError("A robustness check needs a result with a Milky Way campaign.")
-    runner = job.runner("robustness", model, fingerprint(catalogue), outlying, seed)
+    runner = job.runner("robustness with a budget", model, fingerprint(catalogue), outlying, seed)
     outcome = check_robustness(model, catalogue, result.summary["parameters"], outlying, seed, runner, device)
-    outcome.warnings.extend([] if result.passed else ["The result did not pass its own checks."])
-    context = {key: result.summary[key] for key in ("stars", "inputs")} | {
-        "relation": {"band": catalogue.band, "magnitude": catalogue.magnitude}
-    }
+    if not without_robustness(result.summary)["passed"]:
+        outcome.warnings.append(SOURCE_FAILED)
     summary = summary_of(
         outcome,
         check="robustness",
@@ -79,9 +80,19 @@ def validate_robustness(
         variants=outcome.variants,
         limit=outcome.limit,
         material=MATERIAL,
-        **context,
+        systematics=outcome.systematics,
+        stars=result.summary["stars"],
+        inputs=result.summary["inputs"],
+        relation={"band": catalogue.band, "magnitude": catalogue.magnitude},
     )
-    return Check(summary, "Robustness", tables.robustness(summary), lambda: [check_sections.robustness(summary)])
+
+    def sections() -> list[Section]:
+        return [
+            Section("Systematic errors", table=tables.budget(summary), text=RULE),
+            check_sections.robustness(summary),
+        ]
+
+    return Check(summary, "Robustness", tables.robustness(summary), sections)
 
 
 def _outlying(result: Result) -> np.ndarray:

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.storage import manifests
-from simulator.catalogue import Catalogue, fingerprint
+from simulator.catalogue import Catalogue, definition_of, fingerprint
+from simulator.model.candle import CEPHEID
 from simulator.model.description import Model
-from simulator.pieces.candle import CEPHEID
+from simulator.model.terms.reddening import LEAK
+from simulator.pieces.reddening import intrinsic_colour
 from validation.outcome import Json, MockOutcome, Outcome
 
 
@@ -47,7 +49,22 @@ def relation_summary(
         values = model.values(draws)
         solar = {"M_W": values["M_W"] + CEPHEID.OH_minus_FeH * values["Z_W"]}
         described["M_W_at_FeH_0"] = marginals(solar, model, replace(catalogue, truth={}), weights)["M_W"]
+    if model.reddening:
+        described |= {"unreddened": True, **_preferred_coefficient(draws, model, catalogue, weights)}
     return described
+
+
+def _preferred_coefficient(
+    draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None
+) -> Json:
+    """band − (R + leak / k) colour has no leak, if the colour's excess is k × E(B−V)."""
+    used = definition_of(catalogue).coefficient
+    intrinsic = intrinsic_colour(catalogue, model.reddening)
+    if not (used and intrinsic and model.is_free(LEAK)):
+        return {}
+    preferred = {LEAK: used + model.values(draws)[LEAK] / intrinsic.per_reddening}
+    described = marginals(preferred, model, replace(catalogue, truth={}), weights)[LEAK]
+    return {"preferred_coefficient": described | {"unit": ""}}
 
 
 def marginals(

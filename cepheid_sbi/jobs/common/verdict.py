@@ -9,12 +9,13 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
 from likelihood.density.anchors import has_one_variance
-from simulator.catalogue import Catalogue, stars_of
+from simulator.catalogue import Catalogue, definition_of, stars_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.pieces.population import group_of
 from simulator.support.spelling import either
-from validation.findings import Finding
+from validation.findings import NO_COLOUR, Finding
+from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
 from validation.outcome import Json, Outcome
 
@@ -50,8 +51,27 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
         yield f"The conditional likelihood leaves {', '.join(unmodelled)} to the density of distances."
 
 
+def _of_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> Outcome:
+    if not model.campaigns:
+        return Outcome({})
+    if model.reddening:
+        return Outcome({}, findings=[Finding("reddening", "passed", "it is modelled")])
+    outcome = Outcome({})
+    if definition_of(catalogue).is_single_band:
+        outcome.warnings.append(
+            "The model has no [reddening], so this single band must have been corrected for dust already."
+        )
+    if reddening_axis(model, catalogue) is None:
+        outcome.notes.append("Reddening could not be checked, since the catalogue has neither a colour nor E(B−V).")
+        outcome.findings.append(Finding("reddening", "not run", NO_COLOUR))
+    else:
+        outcome.findings.append(check.finding_of_reddening(model.misfit == "fail"))
+    return outcome
+
+
 def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue: Catalogue, **context: object) -> Json:
     """A gross misfit fails the result, unless its model says `misfit = "warn"`."""
+    outcome = outcome.joined(_of_reddening(check, model, catalogue))
     fails = check.status == "gross misfit" and model.misfit == "fail"
     found = [check.message] if check.message else []
     warnings = [*([] if fails else found), *outcome.warnings, *catalogue.warnings]

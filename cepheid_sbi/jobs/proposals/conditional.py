@@ -4,13 +4,15 @@ import numpy as np
 
 from cepheid_sbi.jobs.proposals import forward
 from cepheid_sbi.jobs.proposals.forward import rounded
+from cepheid_sbi.jobs.proposals.terms import measurable_reddening
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
 from cepheid_sbi.reading.quantities.types import FIRST_OVERTONE
 from likelihood.initial_fit import initial_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, stars_of
-from simulator.model.description import OVERTONE_SUFFIX
+from simulator.model.description import OVERTONE_SUFFIX, SHARED
 from simulator.model.sections import Galaxy
+from simulator.model.terms.reddening import LEAK
 from simulator.pieces import density, metallicity
 from simulator.pieces.relation import CONVERTED_OVERTONE, FUNDAMENTAL
 from validation.outcome import Json
@@ -34,6 +36,7 @@ _COMMENTS = {
         "REVIEW: Gaia DR3's; remove this table if the parallaxes are not those of single Gaia stars"
     ),
     "fiducial_relation.M_W": "a rough fit, which only places the stars in the Galaxy [mag]",
+    "reddening.leak": "the reddening that is left in the magnitude [mag for an E(B−V) of 1]",
     "overtones.relation": "REVIEW: first overtones have their 'own' relation, or their periods are 'converted'",
 }
 _OF_A_CAMPAIGN = {
@@ -86,13 +89,19 @@ def _from_pivot(stars: Catalogue) -> np.ndarray:
 
 
 def _relations(stars: Catalogue, has_modes: bool) -> Json:
-    M_W, b_W, Z_W, offset = rounded(*initial_fit(FUNDAMENTAL, _from_pivot(stars), dict(stars.columns), {}).values())
+    reddening = measurable_reddening(stars, _from_pivot(stars))
+    rough = initial_fit(FUNDAMENTAL, _from_pivot(stars), dict(stars.columns), {LEAK: reddening} if reddening else {})
+    M_W, b_W, Z_W, offset = rounded(*(rough[name] for name in SHARED))
     relation = {
         "M_W": _ZERO_POINT | {"truth": M_W},
         "b_W": _SLOPE | {"truth": b_W},
         "Z_W": {"normal": [-0.2, 1.0], "truth": Z_W},
     }
     tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W, "Z_W": Z_W}}
+    if reddening:
+        (leak,) = rounded(rough[LEAK])
+        tables["reddening"] = {"leak": {"normal": list(reddening[1]), "truth": leak}}
+        tables["fiducial_relation"]["terms"] = {LEAK: leak}
     tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
     overtones = int(np.char.endswith(stars["population"], OVERTONE_SUFFIX).sum())
     if min(overtones, len(stars) - overtones) >= _FOR_OWN_RELATION:
@@ -116,7 +125,10 @@ def _add_gradient(tables: Json, stars: Catalogue, placed: bool) -> None:
         return
     stars = stars.select(known)
     rough = tables["fiducial_relation"]
-    ln_distance = physics.ln_distance_of(stars["mW"] - rough["M_W"] - rough["b_W"] * _from_pivot(stars))
+    absolute = rough["M_W"] + rough["b_W"] * _from_pivot(stars)
+    if "reddening" in tables and (reddening := measurable_reddening(stars, _from_pivot(stars))):
+        absolute += rough["terms"][LEAK] * reddening[0]
+    ln_distance = physics.ln_distance_of(stars["mW"] - absolute)
     radius = density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
     errors = np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
     mean, gradient, spread = rounded(*metallicity.line_through(stars["OH"], errors, radius))

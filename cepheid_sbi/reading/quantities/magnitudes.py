@@ -89,9 +89,11 @@ def _defined_by(recipe: str) -> Magnitude:
     return Magnitude(_band_named(band) or band, to_number(coefficient), colour)
 
 
-def described(catalogue: Catalogue, found: Columns, recipe: str | None) -> Catalogue:
+def described(catalogue: Catalogue, found: Columns, recipe: str | None, single_band: str | None) -> Catalogue:
     """With what the recipe says of its magnitude or, failing that, the name of a column such as W_G."""
-    if recipe:
+    if single_band:
+        definition = _defined_by(recipe or single_band)._replace(coefficient=0.0, colour=())
+    elif recipe:
         definition = _defined_by(recipe)
     elif found.raw.header and "mW" not in found.chosen:
         return catalogue

@@ -125,7 +125,7 @@ def predictive(
 
 def robustness(variants: Mapping[str, Json], material: float) -> Figure:
     """A row for each variant, and a panel for each coefficient."""
-    names = list(next(iter(variants.values()))["parameters"])[:6]
+    names = list(next(iter(variants.values()))["parameters"])[:5]
     figure, (axes,) = style.panels(1, len(names), style.PAGE, 0.22 * len(variants) + 0.9, sharey=True)
     for panel, name in zip(axes, names, strict=True):
         panel.axvspan(-material, material, color=style.GREY, alpha=0.25, linewidth=0)
@@ -139,4 +139,20 @@ def robustness(variants: Mapping[str, Json], material: float) -> Figure:
     axes[0].set_yticks(range(len(variants)), [plot_text(label) for label in variants])
     axes[0].set_ylim(len(variants) - 0.5, -0.5)
     figure.supxlabel("Shift, in standard deviations of the result", fontsize=8)
+    return figure
+
+
+def side_by_side(results: Mapping[str, Json], names: Mapping[str, str]) -> Figure:
+    """A row for each result, and a panel for each coefficient. `names` gives what each is shown as."""
+    figure, (axes,) = style.panels(1, len(names), style.PAGE, 0.3 * len(results) + 0.8, sharey=True)
+    for panel, (name, shown) in zip(axes, names.items(), strict=True):
+        unit = ""
+        for row, result in enumerate(results.values()):
+            if estimate := result["parameters"].get(name):
+                panel.errorbar(estimate["mean"], row, xerr=estimate["sd"], elinewidth=0.9, **style.points(row, 1))
+                unit = estimate["unit"]
+        panel.set(title=plot_label(shown), xlabel=unit)
+        panel.locator_params("x", nbins=3)
+    axes[0].set_yticks(range(len(results)), [plot_text(label) for label in results])
+    axes[0].set_ylim(len(results) - 0.5, -0.5)
     return figure

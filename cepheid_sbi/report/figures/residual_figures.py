@@ -11,11 +11,12 @@ from matplotlib.ticker import LogLocator
 
 from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_text
-from simulator.catalogue import Catalogue, stars_of
+from simulator.catalogue import Catalogue, definition_of, stars_of
 from simulator.model.description import Model
 from simulator.physics import Values
 from simulator.pieces.photometry import in_context, photometric_distance
 from simulator.pieces.population import field_of
+from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.residuals import residuals
 
 _EDGE = 6.0  # σ; stars beyond it are drawn on it
@@ -25,6 +26,7 @@ _LABELS = {"photometric": "Photometric parallax [mas]", "mW": "Wesenheit magnitu
 
 def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> dict[str, np.ndarray]:
     parts = []
+    reddening = reddening_axis(model, catalogue)
     for number, name in enumerate(model.campaigns):
         stars = stars_of(catalogue, name)
         outlying = np.zeros(catalogue.counts[name], bool)
@@ -34,7 +36,9 @@ def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Tabl
         estimate = photometric_distance(field_of(model, name), values, in_context(model, name, stars))[0]
         own = {"residual": residual, "photometric": np.exp(-estimate.mean), "campaign": np.full(len(residual), number)}
         own["outlier"] = outlying if model.outliers and distances is not None else np.abs(residual) > 3
-        parts.append(own | {key: stars[key] for key in ("mW", "OH", "l", "b")})
+        parts.append(own | {key: stars[key] for key in ("mW", "OH", "logP", "l", "b")})
+        if reddening is not None:
+            parts[-1]["reddening"] = reddening[catalogue["population"] == name]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
@@ -76,13 +80,18 @@ def _sky(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
 def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
     """Measured less photometric parallax, in units of an ordinary star's total error."""
     stars = _columns(catalogue, model, values, distances)
-    figure = style.InlineFigure((style.PAGE, 4.7))
-    margins = {"left": 0.08, "right": 0.91, "bottom": 0.09, "top": 0.92, "wspace": 0.24, "hspace": 0.3}
-    *panels, last = figure.subplots(2, 2, gridspec_kw=margins).ravel()
+    labels = _LABELS | ({"mW": "Magnitude [mag]"} if definition_of(catalogue).is_single_band else {})
+    if "reddening" in stars:
+        labels |= {"logP": r"$\log P$ [days]", "reddening": "Reddening [mag]"}
+    rows = (len(labels) + 1) // 2
+    height = 0.5 + 2.1 * rows
+    figure = style.InlineFigure((style.PAGE, height))
+    margins = {"left": 0.08, "right": 0.91, "bottom": 0.42 / height, "top": 1 - 0.38 / height}
+    *panels, last = figure.subplots(rows, 2, gridspec_kw=margins | {"wspace": 0.24, "hspace": 0.3}).ravel()
     shown = np.clip(stars["residual"], -_EDGE, _EDGE)
     outlier = stars["outlier"]
     ringed = "Likely outliers" if model.outliers and distances is not None else "Beyond 3σ"
-    for panel, (key, label) in zip(panels, _LABELS.items(), strict=True):
+    for panel, (key, label) in zip(panels, labels.items(), strict=True):
         for number, name in enumerate(model.campaigns):
             own = stars["campaign"] == number
             look = style.points(number, len(shown))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator import physics
-from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
 from simulator.galaxy import disc
 from simulator.model.description import Model
 from simulator.physics import Number, Values
@@ -47,7 +47,8 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         span = np.linspace(logP.min(), logP.max(), 100)
         top.plot(span, population.relation.of_period_alone(values, span), color="black", linewidth=0.8, zorder=4)
     bottom.axhline(0, color="black", linewidth=0.8, zorder=4)
-    top.set(ylabel=f"{plot_text(catalogue.band)} Wesenheit $M^W$ at [O/H] = 0 [mag]".strip())
+    kind = "band $M$" if definition_of(catalogue).is_single_band else "Wesenheit $M^W$"
+    top.set(ylabel=f"{plot_text(catalogue.band)} {kind} at [O/H] = 0 [mag]".strip())
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
     top.invert_yaxis()
     bottom.invert_yaxis()

@@ -70,9 +70,9 @@ class Term(FileTable):
         return None
 
     @property
-    def kinks(self) -> tuple[float, ...]:
-        """The values of "from_pivot" at which a column is not smooth, for integrals over the period."""
-        return ()
+    def kinks(self) -> dict[str, float]:
+        """The value of "from_pivot" or of "logP" at which a column is not smooth, for integrals over the period."""
+        return {}
 
     @property
     def table_columns(self) -> tuple[str, ...]:

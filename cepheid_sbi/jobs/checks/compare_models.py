@@ -1,0 +1,103 @@
+"""Exact results side by side: other models of the same stars, or other bands and samples."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.results import Result
+from likelihood.marginal import over_the_sky
+from simulator.catalogue import Catalogue
+from simulator.model.usage import is_simple
+from simulator.support.tasks import stream
+from validation.of_fits.model_comparison import AddedTerm, added_terms, left_out_scores, score_difference
+from validation.outcome import Json, Outcome
+
+_MOST_NUMBERS = 20_000_000  # of draws times stars, for a score
+_MOST_DRAWS = 2000
+_FEWEST_DRAWS = 200
+
+
+def _in_order(catalogue: Catalogue, column: str) -> np.ndarray:
+    return catalogue[column][np.argsort(catalogue["name"])]
+
+
+def why_not_the_same_data(results: Mapping[str, Result]) -> str:
+    """Empty if they are."""
+    first, *others = (result.catalogue for result in results.values())
+    if any(not np.array_equal(_in_order(first, "name"), _in_order(other, "name")) for other in others):
+        return "the results are of different stars"
+    for column, words in (("mW", "magnitudes"), ("parallax", "parallaxes")):
+        own = _in_order(first, column)
+        if any(not np.allclose(own, _in_order(other, column), rtol=0, atol=1e-9, equal_nan=True) for other in others):
+            return f"the stars have different {words}"
+    return ""
+
+
+def _why_no_scores(results: Mapping[str, Result]) -> str:
+    if simple := [label for label, result in results.items() if is_simple(result.model) and result.model.campaigns]:
+        return f"the {results[simple[0]].model.likelihood} likelihood of {simple[0]} is not a probability of the data"
+    if len({frozenset(result.model.anchors) for result in results.values()}) > 1:
+        return "the models have different anchors"
+    return ""
+
+
+def _scores(result: Result, seed: int) -> np.ndarray:
+    """By star, in the order of their names. They are worked out again unless the result holds today's kind."""
+    stars = len(result.catalogue)
+    wanted = int(np.clip(_MOST_NUMBERS // stars, _FEWEST_DRAWS, _MOST_DRAWS))
+    step = max(len(next(iter(result.draws.values()))) // wanted, 1)
+    if (stored := result._log_likelihood) is not None and stored.name != "stars":
+        pointwise = stored.values.reshape(-1, stars)[::step]
+    else:
+        exact = Exact(result.model, result.catalogue, "cpu")
+        draws = {name: values[::step] for name, values in result.draws.items()}
+        _, with_the_sky = over_the_sky(exact.likelihood, exact.data, draws, stream(seed, "scores"))
+        pointwise = exact.pointwise(with_the_sky, 1).values[0]
+    return left_out_scores(pointwise)[np.argsort(result.catalogue["name"])]
+
+
+def _in_words(label: str, term: AddedTerm) -> str:
+    estimate = f"{term.name} = {term.mean:.3g} ± {term.sd:.2g} in {label}"
+    distance = f"{abs(term.significance):.1f}σ from {term.without:g}"
+    return f"{estimate} is {distance}, so the term is {'needed' if term.needed else 'not needed'}."
+
+
+def _described(result: Result) -> Json:
+    fitted = result.summary["parameters"]
+    relation = result.summary.get("relation", {})
+    estimates = {name: fitted[name] for name in result.model.coefficients if name in fitted}
+    if "M_W_at_FeH_0" in relation:
+        estimates["M_W_at_FeH_0"] = relation["M_W_at_FeH_0"]
+    return {
+        "magnitude": result.catalogue.magnitude or result.catalogue.band,
+        "stars": len(result.catalogue),
+        "passed": result.passed,
+        "parameters": {name: {key: row[key] for key in ("mean", "sd", "unit")} for name, row in estimates.items()},
+    }
+
+
+def compare_models(results: Mapping[str, Result], seed: int) -> tuple[dict[str, Json], list[str], Outcome]:
+    """Each result's description, what follows from them in words, and the notes."""
+    described = {label: _described(result) for label, result in results.items()}
+    conclusions = []
+    if not (reason := why_not_the_same_data(results)):
+        for label, result in results.items():
+            others = [other.model for other in results.values() if other is not result]
+            terms = added_terms(result.model, result.draws, others)
+            described[label]["added_terms"] = {
+                term.name: {"mean": term.mean, "sd": term.sd, "significance": term.significance, "needed": term.needed}
+                for term in terms
+            }
+            conclusions += [_in_words(label, term) for term in terms]
+    if reason := reason or _why_no_scores(results):
+        return described, [*conclusions, f"No predictive scores are given, because {reason}."], Outcome({})
+    scores = {label: _scores(result, seed) for label, result in results.items()}
+    first, *later = scores
+    for label in later:
+        gain, error = score_difference(scores[label], scores[first])
+        described[label]["score"] = {"mean": gain, "sd": error}
+        judgement = "as well as" if abs(gain) <= 2 * error else "better than" if gain > 0 else "worse than"
+        conclusions.append(f"{label} predicts the stars {judgement} {first}: its score is {gain:+.1f} ± {error:.1f}.")
+    note = "A score is the log probability of each star's parallax, or an anchor's magnitude, given all the other data."
+    return described, conclusions, Outcome({}, notes=[f"{note} It is summed over the stars, less that of {first}."])

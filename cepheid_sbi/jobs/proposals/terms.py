@@ -1,0 +1,76 @@
+"""The further terms of a proposed model: reddening where it can be measured, and the others as comments."""
+
+import json
+
+import numpy as np
+
+from likelihood.initial_fit import Guess
+from simulator.catalogue import Catalogue, definition_of, kept_in
+from simulator.pieces.reddening import DERIVED, measured_reddening
+
+_FEWEST_STARS = 30
+_LEAST_SPREAD = 0.03  # mag, of E(B−V) at one period; with less, the leak cannot be told from the zero-point
+_MOST_LABELS = 10
+_OF_AN_INDEX = Guess(0.0, 0.5)
+_OF_A_BAND = Guess(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm, and 4.2 in B
+
+
+def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.ndarray, Guess] | None:
+    """A rough E(B−V) for each star and the leak's prior, if the stars differ enough in reddening."""
+    reddening = measured_reddening(stars, from_pivot).value
+    if not (known := ~np.isnan(reddening)).any():
+        return None
+    filled = np.where(known, reddening, np.nanmean(reddening))
+    if definition_of(stars).is_single_band:  # which is useless without the term
+        return filled, _OF_A_BAND
+    line = np.column_stack([np.ones(known.sum()), from_pivot[known]])
+    spread = np.std(reddening[known] - line @ np.linalg.lstsq(line, reddening[known])[0])
+    return (filled, _OF_AN_INDEX) if known.sum() >= _FEWEST_STARS and spread > _LEAST_SPREAD else None
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=not text.isprintable())
+
+
+def _label_example(catalogue: Catalogue) -> tuple[str, str]:
+    """A column of labels, and its second commonest."""
+    for key, column in kept_in(catalogue).items():
+        labels, counts = np.unique(column, return_counts=True)
+        if 1 < len(labels) <= _MOST_LABELS and (column.dtype.kind != "f" or np.all(column == np.round(column))):
+            label = labels[np.argsort(-counts)[1]]
+            return key, f"{label:.15g}" if column.dtype.kind == "f" else str(label)
+    return "COLUMN", "LABEL"
+
+
+def _magnitude_example(catalogue: Catalogue) -> str:
+    """The band that the magnitude was built from, which is kept first, or else the magnitude itself."""
+    kept = [key for key in kept_in(catalogue) if key not in DERIVED]
+    return kept[0] if "colour" in kept[1:] and catalogue[kept[0]].dtype.kind == "f" else "mW"
+
+
+def as_comments(catalogue: Catalogue, has_reddening: bool) -> str:
+    """Each table works as it stands once its # is removed, but for a COLUMN and a LABEL to fill in."""
+    column, label = _label_example(catalogue)
+    brightness = _magnitude_example(catalogue)
+    reddening = [] if has_reddening else ["[reddening]  # needs a colour or E(B−V)\nleak = { normal = [0, 0.5] }"]
+    tables = [
+        *reddening,
+        "[slope_break]\nperiod = 10.0\nchange = { normal = [0, 1] }",
+        "[metallicity_slope]\ncoefficient = { normal = [0, 1] }",
+        f'[labels.{_quoted(column)}]  # or adds_to = "metallicity"\n'
+        f"offsets = {{ {_quoted(label)} = {{ normal = [0, 0.3] }} }}",
+        f'[terms.faint_step]  # or shape = "slope", or adds_to = "magnitude"; any column will do\n'
+        f'column = {_quoted(brightness)}\nadds_to = "parallax_offset"\nshape = "step"\n'
+        f"at = {np.nanmedian(catalogue[brightness]):.1f}\ncoefficient = {{ normal = [0, 30] }}",
+    ]
+    lines = [
+        "",
+        "## Further terms. To switch one on, remove the # from its lines; `compare` says whether it is needed.",
+    ]
+    if has_reddening:
+        lines.append(
+            "## [reddening] also takes curvature = { normal = [0, 0.3] } and scatter = { uniform = [0, 0.3] }."
+        )
+    for table in tables:
+        lines += ["", *(f"# {line}" for line in table.split("\n"))]
+    return "\n".join(lines) + "\n"

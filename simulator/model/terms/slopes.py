@@ -1,0 +1,40 @@
+"""A slope that breaks at a fixed period, and one that depends on metallicity."""
+
+import math
+
+from simulator.model.candle import CEPHEID
+from simulator.model.sections import Quantity, Setting, about
+from simulator.model.terms.term import StarColumns, Term
+from simulator.physics import Number
+
+
+class SlopeBreak(Term):
+    """M_W and b_W stay those at the pivot. Beyond the break, as seen from there, the slope is b_W + b_W_break."""
+
+    change: Setting = about("of the slope beyond the break: above it or, if it is under 10 days, below it [mag/dex]")
+    period: float = about("of the break [days]", 10.0, gt=0)
+
+    @property
+    def kinks(self) -> dict[str, float]:
+        return {"from_pivot": math.log10(self.period) - CEPHEID.pivot}
+
+    def coefficients(self) -> dict[str, Quantity]:
+        return {"b_W_break": Quantity(self.change, "mag/dex")}
+
+    def columns(self, stars: StarColumns) -> dict[str, Number]:
+        kink = self.kinks["from_pivot"]
+        beyond = stars["from_pivot"] - kink
+        is_beyond = beyond > 0 if kink >= 0 else beyond < 0
+        return {"b_W_break": beyond * is_beyond}
+
+
+class MetallicitySlope(Term):
+    """The slope is b_W + b_W_OH × [O/H]."""
+
+    coefficient: Setting = about("the change of the slope with [O/H] [mag/dex²]")
+
+    def coefficients(self) -> dict[str, Quantity]:
+        return {"b_W_OH": Quantity(self.coefficient, "mag/dex²")}
+
+    def columns(self, stars: StarColumns) -> dict[str, Number]:
+        return {"b_W_OH": stars["from_pivot"] * stars["OH"]}
