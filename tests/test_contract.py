@@ -134,7 +134,10 @@ def test_a_new_option_without_an_example_is_noticed():
     assert {"campaigns.C22.metallicity=exact", "anchors.N4258.metallicity=absent", "galaxy.warp"} <= OPTIONS.keys()
 
 
-@pytest.mark.parametrize("option", ["outliers", "galaxy.warp", "campaigns.C22.OH_gradient", "overtones", "sky_errors"])
+@pytest.mark.parametrize(
+    "option",
+    ["outliers", "galaxy.warp", "campaigns.C22.OH_gradient", "overtones", "sky_errors", "reddening", "slope_break"],
+)
 def test_the_score_exposes_an_option_that_the_fit_lacks(option):
     made = schema.BASE.replace(OPTIONS[option])
     fitted = {key: value for key, value in OPTIONS[option].items() if key == "campaigns" and "gradient" not in option}
@@ -185,7 +188,19 @@ def test_the_detection_probability_is_the_pass_rate_across_the_prior(model):
         assert max(map(abs, pass_rate_errors(model, given, rng))) < LIMIT, given
 
 
-@pytest.mark.parametrize("option", ["outliers", "galaxy.warp", "campaigns.C22.OH_gradient", "overtones"])
+@pytest.mark.parametrize(
+    "option",
+    [
+        "outliers",
+        "galaxy.warp",
+        "campaigns.C22.OH_gradient",
+        "overtones",
+        "reddening.scatter",
+        "slope_break",
+        "metallicity_slope",
+        "terms.c.adds_to=parallax_offset",
+    ],
+)
 def test_the_detection_probability_is_the_pass_rate_under_an_option(option):
     model = schema.BASE.replace(OPTIONS[option]).replace({"campaigns": {"C22": {"distance": [0.1, 12.0]}}})
     assert max(map(abs, pass_rate_errors(model, {"Z_W": -1.5}, np.random.default_rng(1)))) < LIMIT

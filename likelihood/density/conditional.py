@@ -10,7 +10,7 @@ import numpy as np
 
 from likelihood.density.campaign import Integrand, WithDistances
 from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
-from likelihood.density.stars import log_covariates, log_product, nodes_across_cuts, peak, window
+from likelihood.density.stars import ANYWHERE, log_covariates, log_product, nodes_across_cuts, peak, window
 from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
 from likelihood.numerics.quadrature import gauss_hermite
@@ -20,7 +20,6 @@ from simulator.physics import Array, Values
 from simulator.pieces import astrometry
 from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, local_density
 
-_ANYWHERE = (-12.0, 12.0)  # in ln d
 # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
 _NODES = 7
 _NODES_IF_WIDE = 13
@@ -61,7 +60,7 @@ class Conditional(WithDistances):
         error = astrometry.parallax_error(values, stars)
         found = []
         for estimate in distance_given_photometry(self.population, values, stars):
-            low, high = window(estimate, parallax, error, _ANYWHERE)
+            low, high = window(estimate, parallax, error, ANYWHERE)
             ln_distance = low + (high - low) * at[:, None]
             terms = log_product(estimate, parallax, error, ln_distance, exp(-ln_distance))
             found.append(
@@ -73,7 +72,7 @@ class Conditional(WithDistances):
 def _log_parallax(estimate: DistanceEstimate, parallax: Array, error: Array, nodes: int) -> Array:
     """ln ∫ N(ln d) N(ϖ | 1/d), with the nodes centred on the product, however sharp either factor is."""
     at, weights = gauss_hermite(nodes)
-    point, curvature = peak(estimate, parallax, error, _ANYWHERE)
+    point, curvature = peak(estimate, parallax, error, ANYWHERE)
     spread = 1 / jnp.sqrt(curvature)
     ln_distance = point + spread * at[:, None]
     terms = log_product(estimate, parallax, error, ln_distance, exp(-ln_distance))
@@ -82,7 +81,7 @@ def _log_parallax(estimate: DistanceEstimate, parallax: Array, error: Array, nod
 
 def _log_passing(estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array) -> Array:
     """ln ∫ N(ln d) P(pass | d), where a star at infinity has the parallax `zero`."""
-    ln_distance, widths = nodes_across_cuts(estimate, gates, values, zero, error, _ANYWHERE)
+    ln_distance, widths = nodes_across_cuts(estimate, gates, values, zero, error, None)
     terms = log_normal(ln_distance - estimate.mean, estimate.variance)
     terms += log_pass_gaussian(gates, values, exp(-ln_distance) + zero, error**2)
     return log_sum(terms, widths)

@@ -17,6 +17,7 @@ from simulator.pieces import metallicity
 from simulator.pieces.photometry import DistanceEstimate
 
 WINDOW = 5.4  # standard deviations on each side of a star's most probable distance
+ANYWHERE = (-12.0, 12.0)  # in ln d
 _NODES_A_PANEL = 16
 
 Limits = tuple[float, float]  # in ln d
@@ -75,13 +76,14 @@ def log_product(estimate: DistanceEstimate, parallax: Array, error: Array, ln_di
 
 
 def nodes_across_cuts(
-    estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array, limits: Limits
+    estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array, limits: Limits | None
 ) -> tuple[Array, Array]:
     """Nodes in ln d and their weights, for the photometric distance times the chance to pass cuts on parallax.
 
     A star at infinity has the parallax `zero`. Each cut's edge gets a panel of its own.
     """
-    centre = jnp.clip(estimate.mean, *limits)
+    nearest, farthest = limits or (-jnp.inf, jnp.inf)
+    centre = jnp.clip(estimate.mean, nearest, farthest)
     beyond = jnp.zeros(())
     marks = []
     for gate in gates[::-1]:  # upper limits on parallax come first in distance
@@ -89,11 +91,11 @@ def nodes_across_cuts(
         blur = jnp.sqrt(error**2 + width_of(gate, values) ** 2)
         marks += [-log(jnp.maximum(threshold + side * WINDOW * blur, 1e-5)) for side in (1, -1)]
         # A star that the photometry puts outside the cut passes only from the tail that reaches towards it.
-        edge = peak(estimate, threshold, blur, limits)[0]
+        edge = peak(estimate, threshold, blur, limits or ANYWHERE)[0]
         beyond = jnp.maximum(beyond, gate.sign * (centre - edge))
     reach = jnp.sqrt(beyond**2 + WINDOW**2 * estimate.variance)
-    low = jnp.maximum(centre - reach, limits[0])
-    high = jnp.minimum(centre + reach, limits[1])
+    low = jnp.maximum(centre - reach, nearest)
+    high = jnp.minimum(centre + reach, farthest)
     inner_edges = accumulate([low, *(jnp.minimum(mark, high) for mark in marks)], jnp.maximum)
     edges = jax.lax.stop_gradient([*inner_edges, high])
     ln_distance, widths = panel_rule([(start, stop, _NODES_A_PANEL) for start, stop in pairwise(edges)], jnp)

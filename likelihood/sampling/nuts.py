@@ -241,6 +241,9 @@ class _Run:
         trace = self.sampler.advance(x, self.arguments, self.no_noise, _ONLY_EVALUATE)
         return float(trace.potential), trace.gradient
 
+    def _log_prior(self, x: np.ndarray) -> float:
+        return float(self.sampler.convert(x[None], self.arguments)[2][0])
+
     def _use(self, shape: transport.Transport) -> None:
         self.arguments = (*self.sampler.place(shape), *self.arguments[1:])
 
@@ -269,7 +272,7 @@ class _Run:
         named = len(self.start) - self.latents
         steps = self.rng.spawn(1)[0].standard_normal((self.plan.searches // 2, named))
         starts = self.start + np.pad(np.vstack([steps, -steps]), ((0, 0), (0, self.latents)))
-        return sorted(modes_from(self._evaluate, first, starts), key=lambda mode: -mode.log_mass)
+        return sorted(modes_from(self._evaluate, self._log_prior, first, starts), key=lambda mode: -mode.log_mass)
 
     def missed_by(self, chains: Chains) -> list[MissedMode]:
         """The modes that hold a part of the posterior, and lie beyond all the draws."""

@@ -32,7 +32,38 @@ _THRESHOLDS = {  # a lower and an upper one, each of which cuts into BASE's star
     "photometric_parallax": (0.3, 0.7, 0.0),
     "fractional_parallax_error": (0.03, 0.07, 0.0),
 }
+_LEAK = {"leak": inferred(-0.5, -0.1)}
+_WHOLE_REDDENING = _LEAK | {
+    "curvature": inferred(0, 0.2),
+    "scatter": inferred(0.1, 0.2),
+    "populations": ["C22", "N4258"],
+}
+_LABELS = {"offsets": {"A": inferred(0.1, 0.3), "B": inferred(-0.3, 0)}}
+_COLUMN = {"column": "x", "coefficient": inferred(0.1, 0.3), "at": 0.3}
+_BOTH = {"populations": ["C22", "N4258"]}
+_TABLE_NAMES = {"covariates": "Q", "labels": "source", "terms": "c"}
+
+
+def _each_of(options, example):
+    return dict.fromkeys(options, example)
+
+
 EXAMPLES = {
+    "reddening": {"reddening": _LEAK},
+    **{f"reddening.{key}": {"reddening": _WHOLE_REDDENING} for key in ("curvature", "scatter", "populations")},
+    **_each_of(
+        ("slope_break", "slope_break.populations"),
+        {"slope_break": _BOTH | {"change": inferred(0.5, 1.5), "period": 12.0}},
+    ),
+    **_each_of(
+        ("metallicity_slope", "metallicity_slope.populations"),
+        {"metallicity_slope": _BOTH | {"coefficient": inferred(0.5, 1.5)}},
+    ),
+    **_each_of(("labels", "labels.source.populations"), {"labels": {"source": _LABELS | _BOTH}}),
+    **_each_of(("terms", "terms.c.populations"), {"terms": {"c": _COLUMN | _BOTH}}),
+    "terms.c.adds_to=parallax_offset": {
+        "terms": {"c": _COLUMN | {"adds_to": "parallax_offset", "coefficient": inferred(10, 40)}}
+    },
     "galaxy.arms": {"galaxy": {"arms": {"f_arm": inferred(0.5, 1), "sigma_arm": inferred(0.3, 0.5)}}},
     "galaxy.warp": {  # in a survey deep enough to reach it
         "galaxy": {"warp": {"onset": 7.0, "height": 2.0, "line_of_nodes": 20.0}},
@@ -49,7 +80,7 @@ EXAMPLES = {
     "outliers": {"outliers": {"share": inferred(0.05, 0.15), "scatter": inferred(0.3, 0.7)}},
     "sky_errors": {"sky_errors": {"modes": 200}} | _NO_PARALLAX_CUT,
     "overtones": {"overtones": {}} | _OVERTONES,
-    **dict.fromkeys(
+    **_each_of(
         ("overtones.M_W", "overtones.b_W", "overtones.relation=own"),
         {"overtones": {"relation": "own", "M_W": inferred(-7, -6), "b_W": inferred(-3.8, -3)}} | _OVERTONES,
     ),
@@ -79,12 +110,13 @@ EXAMPLES = {
 }
 # With the tests that cover them instead.
 ELSEWHERE = {
+    **_each_of(
+        ("reddening.error", "reddening.intrinsic_colour", "reddening.source=colour"), "test_where_the_reddening_is_from"
+    ),
     "functions": "test_a_users_rule_selects_and_is_checked",
     "campaigns.C22.rules": "test_a_users_rule_selects_and_is_checked",
-    **dict.fromkeys(
-        ("likelihood=chi2", "likelihood=linearised"), "test_the_simpler_likelihoods_are_the_papers_equations"
-    ),
-    **dict.fromkeys(("dust.bayestar_file", "dust.marshall_file"), "test_the_maps_are_read_in_h_band_near_and_far"),
+    **_each_of(("likelihood=chi2", "likelihood=linearised"), "test_the_simpler_likelihoods_are_the_papers_equations"),
+    **_each_of(("dust.bayestar_file", "dust.marshall_file"), "test_the_maps_are_read_in_h_band_near_and_far"),
 }
 
 
@@ -120,5 +152,7 @@ def options(section=Model, path=(), enabling=None):
                 yield name, EXAMPLES[name]
             if inner:
                 yield from options(
-                    inner, (*own, "Q") if key == "covariates" else own, EXAMPLES[name] if is_off else enabling
+                    inner,
+                    (*own, _TABLE_NAMES[key]) if key in _TABLE_NAMES else own,
+                    EXAMPLES[name] if is_off else enabling,
                 )

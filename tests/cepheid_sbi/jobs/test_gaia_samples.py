@@ -106,6 +106,7 @@ def test_a_cut_on_parallax_is_found_and_once_declared_is_modelled():
     assert hidden["status"] == "gross misfit" and "cut on parallax" in hidden["message"]
     model = proposed(stars).replace({"campaigns": {"MW": {"cuts": {"fractional_parallax_error_max": {"at": 1 / 8}}}}})
     declared = cs.fit(stars, model, draws=300, progress=False)
+    assert "another mode" not in repr(declared)
     assert declared.summary["model_check"]["status"] == "passed" and np.abs(pulls(declared)).max() < 3.5
 
 
