@@ -1,6 +1,7 @@
 """Networks against NUTS, over five seeds: `python -m benchmarks.networks sh0es|gaia|reddened|FILE [SEED ...]`.
 
-"gaia" is a Gaia-like mock of 600 stars, and "reddened" one with a leak. They and FILE are fitted with the model that is proposed for them.
+"gaia" is a Gaia-like mock of 600 stars, and "reddened" one with a leak.
+They and FILE are fitted with the model that is proposed for them.
 """
 
 import sys

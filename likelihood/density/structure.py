@@ -21,13 +21,13 @@ def fixed_values(model: Model) -> dict[str, float]:
     return {name: at for name, at in model.settings.items() if isinstance(at, float) and at not in _SIMPLIFYING}
 
 
-def _options(node: object) -> object:
+def _options(node: object, unread: set[str]) -> object:
     """The model's tables without the keys that can hold a prior."""
     if isinstance(node, FileTable):
         fields = type(node).model_fields
-        keys = [key for key in fields if key not in _NOT_IN_THE_CODE and "Prior" not in str(fields[key].annotation)]
-        return [(key, _options(getattr(node, key))) for key in keys]
-    return [(key, _options(value)) for key, value in node.items()] if isinstance(node, dict) else node
+        keys = [key for key in fields if key not in unread and "Prior" not in str(fields[key].annotation)]
+        return [(key, _options(getattr(node, key), unread)) for key in keys]
+    return [(key, _options(value, unread)) for key, value in node.items()] if isinstance(node, dict) else node
 
 
 def structure_of(model: Model) -> str:
@@ -36,7 +36,8 @@ def structure_of(model: Model) -> str:
         name: "free" if isinstance(setting, Prior) else "fixed" if name in passed else setting
         for name, setting in model.settings.items()
     }
-    return repr((_options(model), kinds))
+    limits = {"distance"} if model.likelihood == "conditional" else set()  # it integrates around each star
+    return repr((_options(model, _NOT_IN_THE_CODE | limits), kinds))
 
 
 def slots_for(count: int, varies: bool = False) -> int:

@@ -29,7 +29,8 @@ def statuses(made):
 def test_the_verdict_comes_first_and_every_check_has_a_row(result):
     assert repr(result).startswith("Passed. These numbers can be quoted")
     expected = dict.fromkeys(("model_check", "r_hat", "ess", "divergences", "modes"), "passed") | {
-        "robustness": "not run"
+        "reddening": "not run",
+        "robustness": "not run",
     }
     assert statuses(result) == expected
     short = cs.fit(result.catalogue, quick(), draws=500, check=False, progress=False)
