@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Self, cast
 
 from pydantic import Field, ValidationError, model_validator
 
+from simulator.model.consistency import check_consistency
 from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE, Gate
 from simulator.model.sections import (
@@ -37,7 +38,6 @@ from simulator.support.errors import InputError, suggest
 from simulator.support.notebook import html_table
 
 SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
-_CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *CUTTABLE}
 OVERTONE_SUFFIX = "_1O"  # ends the name of a population of first overtones, and of their own coefficients
 MAX_DEPTH = 32  # of tables and lists inside one another
 
@@ -194,58 +194,8 @@ class Model(FileTable):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.populations:
-            raise ValueError("add at least one table under [campaigns] or [anchors].")
-        if both := self.campaigns.keys() & self.anchors.keys():
-            raise ValueError(f"'{min(both)}' is both a campaign and an anchor; rename one.")
-        for column, covariate in self.covariates.items():
-            if column in _CATALOGUE_COLUMNS:
-                raise ValueError(f"covariates.{column}: that column has another use; rename it.")
-            for name in set(covariate.populations or ()) - self.populations.keys():
-                raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, self.populations)}")
-        for term in self.further_terms:
-            self._check_term(term)
-        self._check_settings()
-        if self.sky_errors and not self.galaxy.use_positions:
-            raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
-        for name in self.campaigns if not self.galaxy.use_positions else ():
-            if (gradient := self.metallicity_of(name).gradient) and self.range_of(gradient) != (0, 0):
-                raise ValueError(
-                    f"{gradient} needs use_positions = true under [galaxy]. Without positions, set it to 0."
-                )
-        for gate in (gate for name in self.campaigns for gate in self.gates(name)):
-            for table in gate.on.needs:
-                if getattr(self, table) is None:
-                    raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
+        check_consistency(self, self._quantities)
         return self
-
-    def _check_term(self, term: Term) -> None:
-        for name in set(term.populations or ()) - self.populations.keys():
-            raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, self.populations)}")
-        if not any(term in self.terms_of(name, term.target) for name in self.populations):
-            raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
-        if dotted := [name for name in term.coefficients() if "." in name]:
-            raise ValueError(f"'{dotted[0]}' has a dot, which only a population's parameters have; rename it.")
-        noisy = {"OH", *self.covariates}
-        forbidden = {"magnitude": {"mW"}, "parallax_offset": noisy, "metallicity": {"mW", *noisy}}[term.target]
-        if unusable := {"parallax", *forbidden}.intersection(term.reads):
-            raise ValueError(f"{term.key}: a term of the {term.target} cannot depend on {min(unusable)}.")
-        if curved := [column for column in noisy if not term.is_linear_in(column)]:
-            raise ValueError(f"{term.key} must be linear in {curved[0]}, whose true value is integrated out.")
-
-    def _check_settings(self) -> None:
-        names = [name for name, _ in self._quantities]
-        for name, (setting, _, low, high) in self._quantities:
-            if names.count(name) > 1:
-                raise ValueError(f"two parameters are called '{name}'; rename one.")
-            if isinstance(setting, str) and isinstance(self.shared.get(setting, ""), str):
-                hint = suggest(setting, self.shared) if self.shared else "Give a number or a prior."
-                raise ValueError(f"{name} refers to '{setting}', which [shared] does not define. {hint}")
-            least, most = self.range_of(name)
-            if least < low or most > high:
-                raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
-            if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax")):
-                raise ValueError(f"{name} must be positive.")
 
     @cached_property
     def _quantities(self) -> list[tuple[str, Quantity]]:

@@ -1,0 +1,76 @@
+"""What a model's tables must satisfy together. Each fault is a ValueError, which `build_model` reports."""
+
+from typing import TYPE_CHECKING
+
+from simulator.model.quantities import CUTTABLE
+from simulator.model.sections import Quantity
+from simulator.model.terms.term import Term
+from simulator.support.errors import suggest
+
+if TYPE_CHECKING:
+    from simulator.model.description import Model
+
+_CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *CUTTABLE}
+
+
+def check_consistency(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
+    _check_populations(model)
+    for term in model.further_terms:
+        _check_term(model, term)
+    _check_settings(model, quantities)
+    _check_needs(model)
+
+
+def _check_populations(model: "Model") -> None:
+    if not model.populations:
+        raise ValueError("add at least one table under [campaigns] or [anchors].")
+    if both := model.campaigns.keys() & model.anchors.keys():
+        raise ValueError(f"'{min(both)}' is both a campaign and an anchor; rename one.")
+    for column, covariate in model.covariates.items():
+        if column in _CATALOGUE_COLUMNS:
+            raise ValueError(f"covariates.{column}: that column has another use; rename it.")
+        for name in set(covariate.populations or ()) - model.populations.keys():
+            raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, model.populations)}")
+
+
+def _check_term(model: "Model", term: Term) -> None:
+    for name in set(term.populations or ()) - model.populations.keys():
+        raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.populations)}")
+    if not any(term in model.terms_of(name, term.target) for name in model.populations):
+        raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
+    if dotted := [name for name in term.coefficients() if "." in name]:
+        raise ValueError(f"'{dotted[0]}' has a dot, which only a population's parameters have; rename it.")
+    noisy = {"OH", *model.covariates}
+    forbidden = {"magnitude": {"mW"}, "parallax_offset": noisy, "metallicity": {"mW", *noisy}}[term.target]
+    if unusable := {"parallax", *forbidden}.intersection(term.reads):
+        raise ValueError(f"{term.key}: a term of the {term.target} cannot depend on {min(unusable)}.")
+    if curved := [column for column in noisy if not term.is_linear_in(column)]:
+        raise ValueError(f"{term.key} must be linear in {curved[0]}, whose true value is integrated out.")
+
+
+def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
+    names = [name for name, _ in quantities]
+    for name, (setting, _, low, high) in quantities:
+        if names.count(name) > 1:
+            raise ValueError(f"two parameters are called '{name}'; rename one.")
+        if isinstance(setting, str) and isinstance(model.shared.get(setting, ""), str):
+            hint = suggest(setting, model.shared) if model.shared else "Give a number or a prior."
+            raise ValueError(f"{name} refers to '{setting}', which [shared] does not define. {hint}")
+        least, most = model.range_of(name)
+        if least < low or most > high:
+            raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
+        if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax")):
+            raise ValueError(f"{name} must be positive.")
+
+
+def _check_needs(model: "Model") -> None:
+    """Of one table, that another be there."""
+    if model.sky_errors and not model.galaxy.use_positions:
+        raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
+    for name in model.campaigns if not model.galaxy.use_positions else ():
+        if (gradient := model.metallicity_of(name).gradient) and model.range_of(gradient) != (0, 0):
+            raise ValueError(f"{gradient} needs use_positions = true under [galaxy]. Without positions, set it to 0.")
+    for gate in (gate for name in model.campaigns for gate in model.gates(name)):
+        for table in gate.on.needs:
+            if getattr(model, table) is None:
+                raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
