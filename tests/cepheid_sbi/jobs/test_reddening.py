@@ -96,7 +96,21 @@ def test_where_the_reddening_is_from(table, stars):
     np.testing.assert_allclose(reddening(stars), listed)
     np.testing.assert_allclose(reddening(stars, source="colour", error=0), by_colour)
     np.testing.assert_allclose(reddening(stars, source="colour", intrinsic_colour=own), (table["bp_rp"] - 1) / 2)
-    assert np.std(reddening(stars, source="colour") - listed) < np.std(by_colour - listed)
+
+
+def test_a_noisy_reddening_does_not_dilute_the_leak():
+    """The leak is right if the true reddening rises one for one with its estimate."""
+    table = gaia_like(3000, np.random.default_rng(0), leak=-0.25)
+    stars = cs.read_catalogue(table, **INDEX)
+    model = proposed(stars)
+
+    def pull_of_the_slope(error):
+        estimate = for_model(stars, model.replace({"reddening": {"source": "colour", "error": error}}))["reddening"]
+        line, covariance = np.polyfit(estimate, table["E(B-V)"], 1, cov=True)
+        return (line[0] - 1) / covariance[0, 0] ** 0.5
+
+    assert abs(pull_of_the_slope(0.08 / 1.26)) < 3.3  # the generator's own scatter in colour
+    assert pull_of_the_slope(0.0) < -3.3
 
 
 def test_stars_without_a_reddening_are_kept(table):

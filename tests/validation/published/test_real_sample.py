@@ -181,7 +181,8 @@ def test_the_literal_cuts_constants_come_from_the_published_tables(real_data, sa
     relation = np.linalg.lstsq(
         np.column_stack([base, star["[Fe/H]"]]), star["m_W"] + 5 * np.log10(star["pi_R16"]) - 10
     )[0]
-    assert list(dict(model.fiducial_relation).values()) == pytest.approx(relation, abs=0.005)
+    fiducial = model.fiducial_relation
+    assert [fiducial.M_W, fiducial.b_W, fiducial.Z_W] == pytest.approx(relation, abs=0.005)
     ratio = np.linalg.lstsq(np.column_stack([base, star["V"] - star["I"]]), star["V"] - star["m_W"])[0][2] / 0.386
     colour = star["V"] - star["m_W"] - ratio * A_H
     line = np.linalg.lstsq(base[known], colour[known])[0]
