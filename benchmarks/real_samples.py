@@ -18,11 +18,13 @@ SAMPLES = [
     (_TRENTIN, "Kmag,0.735,Jmag,Kmag"),
     (_TRENTIN, "Hmag,0.461,Vmag,Imag"),
 ]
-PLAIN = {"distance_density": "flat", "reddening": {"error": 0.0}}
+FLAT = {"distance_density": "flat"}
+WITHOUT = {"reddening": False, "fiducial_relation": {"terms": False}}
 CHANGES = {
     "as proposed": {},
-    "flat, with exact reddenings": PLAIN,
-    "without the term": {"reddening": False, "fiducial_relation": {"terms": False}},
+    "flat, with exact reddenings": FLAT | {"reddening": {"error": 0.0}},
+    "without the term": WITHOUT,
+    "flat, without the term": FLAT | WITHOUT,
     "with a curvature": {"reddening": {"curvature": {"normal": [0, 0.3]}}},
 }
 

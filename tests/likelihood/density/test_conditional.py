@@ -119,5 +119,5 @@ def test_an_anchors_pointwise_likelihood_is_each_star_given_the_others():
     residual = stars["mW"] - v["M_W"] - v["b_W"] * (stars["logP"] - 1) - v["N4258.mu"]
     covariance = (0.5 + 0.5 * np.eye(6)) * np.outer(stars["mW_err"], stars["mW_err"])
     rest = [multivariate_normal.logpdf(residual[o], cov=covariance[np.ix_(o, o)]) for o in ~np.eye(6, dtype=bool)]
-    expected = multivariate_normal.logpdf(residual, cov=covariance) - rest + norm.logpdf(stars["logP"], 0.7, 0.45)
+    expected = multivariate_normal.logpdf(residual, cov=covariance) - rest
     np.testing.assert_allclose(ours[0], expected, atol=1e-5)
