@@ -39,6 +39,14 @@ _DERIVED = (
 _IN_A_BUDGET = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
 
 
+def _decimals_of(error: float) -> int:
+    return min(max(1 - math.floor(math.log10(error)), 0), 12) if error > 0 else 3
+
+
+class Error(float):
+    """One that stands in a cell by itself, and is shown to two figures."""
+
+
 class Estimate(NamedTuple):
     mean: float
     sd: float
@@ -46,7 +54,7 @@ class Estimate(NamedTuple):
 
     def __str__(self) -> str:
         """To two figures of the error."""
-        decimals = min(max(1 - math.floor(math.log10(self.sd)), 0), 12) if self.sd > 0 else 3
+        decimals = _decimals_of(self.sd)
         return self.printed or f"{self.mean:.{decimals}f} ± {self.sd:.{decimals}f}"
 
 
@@ -60,6 +68,8 @@ class Table(NamedTuple):
 
 
 def cell_text(cell: Cell) -> str:
+    if isinstance(cell, Error):
+        return f"{cell:.{_decimals_of(cell)}f}"
     if isinstance(cell, float):
         return (
             f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:.3f}" if abs(cell) >= 5e-4 or not cell else f"{cell:.0e}"
@@ -92,7 +102,8 @@ def posteriors(summaries: Mapping[str, Json]) -> Table:
     summary = next(iter(summaries.values()))
     if totals := summary.get("systematics", {}).get("total"):
         header.append("Systematic error")
-        rows = [[*row, totals.get(_IN_A_BUDGET.get(str(row[0]), row[0]))] for row in rows]
+        errors = {name: Error(total) for name, total in totals.items()}
+        rows = [[*row, errors.get(_IN_A_BUDGET.get(str(row[0]), row[0]))] for row in rows]
     return Table(header, rows, _meaning(summary) if "M_W" in first else "")
 
 
@@ -172,7 +183,7 @@ def budget(summary: Json) -> Table:
     rows: list[list[Cell]] = [
         [choice, *(shifts.get(name) for name in names)] for choice, shifts in systematics["shifts"].items()
     ]
-    rows.append(["Total", *systematics["total"].values()])
+    rows.append(["Total", *map(Error, systematics["total"].values())])
     return Table(["Choice", *map(shown_as, names)], rows, systematics["rule"])
 
 
