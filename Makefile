@@ -3,13 +3,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 CONSTRAINTS ?= constraints.txt
 
-.PHONY: run test lint docs benchmarks
+QUICK := simulator \
+	likelihood/density/test_conditional.py likelihood/density/test_pointwise.py likelihood/sampling/test_kernel.py \
+	sbi_pipeline/compression \
+	validation/of_fits/test_model_check.py::test_each_kind_of_misfit_is_named \
+	cepheid_sbi/reading cepheid_sbi/report cepheid_sbi/storage/test_storage.py
+
+.PHONY: run test test-quick lint docs benchmarks
 
 run: $(VENV)/installed
 	$(BIN)/cepheid-sbi run $(DATA) --overwrite
 
 test: $(VENV)/installed
 	$(BIN)/pytest -n 2
+
+test-quick: $(VENV)/installed
+	$(BIN)/pytest -n 2 $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

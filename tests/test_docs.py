@@ -37,7 +37,7 @@ def test_examples(page, cli, request):
                 Path(file.name).symlink_to(file.resolve())
     names = {}
     for language, mark, block in blocks(page):
-        if mark.startswith("file="):
+        if mark.startswith("file=") and language != "py":  # source files are the recipe test's
             Path(mark.removeprefix("file=")).write_text(block, "utf-8")
         elif language == "python":
             code = compile(block, page.name, "exec")

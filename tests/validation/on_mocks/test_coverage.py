@@ -10,7 +10,7 @@ import torch
 from sbi.diagnostics import run_sbc, run_tarp
 
 import cepheid_sbi as cs
-from likelihood.sampling.nuts import Block, Chains
+from likelihood.sampling.nuts import Chains, Transitions
 from simulator.design import make_design
 from simulator.generation.mocks import at_truth, simulate
 from simulator.support.tasks import run_serially
@@ -152,7 +152,7 @@ def test_every_coefficient_is_judged_the_others_are_warned_of_and_no_set_is_empt
     biased = check_bias(MockSet(model, make_design(model), 100, 0, {}), engine, model, run_serially)
     for outcome in (compared, biased):
         assert name in " ".join(outcome.problems if fails else outcome.warnings) and bool(outcome.problems) == fails
-    rows = Block(None, rng.standard_normal((4, 500, len(right))), None, None, np.zeros(1), None, None)
+    rows = Transitions(None, rng.standard_normal((4, 500, len(right))), None, None, np.zeros(1), None)
     short = Chains(engine.names, model.judged_among(engine.names), rows, 0.8).problems()
     assert any(problem.startswith(f"{name} has") and "effective" in problem for problem in short) == fails
 
