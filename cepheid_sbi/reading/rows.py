@@ -13,6 +13,7 @@ from simulator.support.spelling import option
 
 _MOST_LISTED = 200
 _MOST_WITHOUT_A_TOTAL = 10
+_SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")  # a spreadsheet's last rows
 # mas; Hipparcos's errors are about 2, and Gaia's 10 to 100 µas
 _LARGEST_ERROR = 8.0
 _LARGEST_UNSTATED_ERROR = 2.0
@@ -57,7 +58,8 @@ def blanks(catalogue: Catalogue) -> dict[str, np.ndarray]:
 
 def usable(catalogue: Catalogue, label: Callable[[int], str]) -> Catalogue:
     """Without the rows that lack what every model needs. A row that cannot be right is an error."""
-    reasons = blanks(catalogue)
+    is_summary = np.array([name.casefold().strip(" :") in _SUMMARIES for name in catalogue["name"].tolist()], bool)
+    reasons = blanks(catalogue) | {"a summary of the other rows": is_summary}
     left = without(catalogue, reasons, label)
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
     refuse_wrong_rows(left, lambda row: label(kept[row]))

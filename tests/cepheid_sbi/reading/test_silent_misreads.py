@@ -188,3 +188,9 @@ def test_notes_name_the_stars_and_give_a_total_first():
     assert "line 3 (B)" in read({"FeH": [0, 99.99, 0, 0, 0, 0]}).notes[0]
     many = {key: column * 5 for key, column in STARS.items()} | {"name": range(30), "mW": ["", "", "", 9.0, 8.0] * 6}
     assert read(many).notes[0].startswith("Left out 18 rows in all")
+
+
+@pytest.mark.parametrize("name", ["Total", "mean:"])
+def test_a_spreadsheets_row_of_totals_is_no_star(name):
+    stars = read({"name": [*"ABCDE", name]})
+    assert list(stars["name"]) == list("ABCDE") and "a summary of the other rows" in " ".join(stars.notes)
