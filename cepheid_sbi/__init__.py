@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cepheid_sbi.jobs.checks.on_mocks import compare_on_mocks, validate_bias, validate_coverage
     from cepheid_sbi.jobs.checks.predictive import validate_predictive
     from cepheid_sbi.jobs.checks.robustness import validate_robustness
+    from cepheid_sbi.jobs.distances import distances
     from cepheid_sbi.jobs.fit import fit
     from cepheid_sbi.jobs.infer import infer
     from cepheid_sbi.jobs.interfaces.log_posterior import LogPosterior, log_posterior, to_numpyro
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
     from cepheid_sbi.jobs.train import train
     from cepheid_sbi.networks import Network, load_network
     from cepheid_sbi.reading import read_catalogue
-    from cepheid_sbi.results import Check, Result, load_result
+    from cepheid_sbi.reading.joining import join_catalogues
+    from cepheid_sbi.results import Check, Distances, Result, load_result
     from cepheid_sbi.storage.catalogue_file import write_catalogue
     from simulator.catalogue import Catalogue
     from simulator.model.description import Model
@@ -38,11 +40,11 @@ if TYPE_CHECKING:
 
 
 __all__ = [
-    "Catalogue", "Check", "InputError", "LogPosterior", "MockBatch", "Model", "Network", "Result", "SbiProblem",
-    "compare", "compare_on_mocks", "fetch_data", "fit", "h0", "infer", "load_batch", "load_model", "load_network",
-    "load_result", "log_posterior", "propose_model", "read_catalogue", "reproduce", "run", "sbi_problem", "simulate",
-    "simulate_many", "to_numpyro", "train", "validate_bias", "validate_coverage", "validate_predictive",
-    "validate_robustness", "write_catalogue",
+    "Catalogue", "Check", "Distances", "InputError", "LogPosterior", "MockBatch", "Model", "Network", "Result",
+    "SbiProblem", "compare", "compare_on_mocks", "distances", "fetch_data", "fit", "h0", "infer", "join_catalogues",
+    "load_batch", "load_model", "load_network", "load_result", "log_posterior", "propose_model", "read_catalogue",
+    "reproduce", "run", "sbi_problem", "simulate", "simulate_many", "to_numpyro", "train", "validate_bias",
+    "validate_coverage", "validate_predictive", "validate_robustness", "write_catalogue",
 ]  # fmt: skip
 
 _HOMES = {
@@ -65,7 +67,9 @@ _HOMES = {
     "cepheid_sbi.jobs.run": "run",
     "cepheid_sbi.reading": "read_catalogue",
     "cepheid_sbi.jobs.reproduce": "reproduce",
-    "cepheid_sbi.results": "Check Result load_result",
+    "cepheid_sbi.results": "Check Distances Result load_result",
+    "cepheid_sbi.jobs.distances": "distances",
+    "cepheid_sbi.reading.joining": "join_catalogues",
     "cepheid_sbi.jobs.propose": "propose_model",
     "simulator.catalogue": "Catalogue",
     "simulator.support.errors": "InputError",

@@ -7,6 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+import numpy as np
+from astropy.table import Table
+
 from cepheid_sbi.records import ENGINE_NAMES, Fitted
 from cepheid_sbi.report import page, systematics, tables, verdict
 from cepheid_sbi.report.labels import latex_label
@@ -238,9 +241,38 @@ class Check:
             for name, part in self._parts.items():
                 part.save(folder / name)
             page.write(folder, self._title, self.summary, self._table, self._sections())
-            manifests.write(folder / manifests.SUMMARY, self.summary, [])
+            manifests.write(folder / manifests.SUMMARY, self.summary, self._write_tables(folder))
         if "systematics" in self.summary:
             _show_in_its_result(self.summary, Path(out).resolve().parent)
+
+    def _write_tables(self, folder: Path) -> list[str]:
+        """Any further files, and their names."""
+        return []
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Distances(Check):
+    """What `distances` found. It prints, draws and saves as any Check does.
+
+    Attributes
+    ----------
+    stars : astropy.table.Table
+        Each star's distance in kpc and modulus in mag and, in a galaxy, its residual and its chance to be an outlier.
+    draws : dict of arrays
+        Of each galaxy's modulus. Draws in the same place have the same calibration.
+
+    Examples
+    --------
+    >>> found = cs.distances(result, cs.simulate(model), progress=False)
+    >>> len(found.stars), str(found.stars["distance"].unit)
+    (22, 'kpc')
+    """
+
+    stars: Table
+    draws: dict[str, np.ndarray]
+
+    def _write_tables(self, folder: Path) -> list[str]:
+        return [result_folder.write_distances(folder, self.stars)]
 
 
 def _show_in_its_result(check: Json, folder: Path) -> None:

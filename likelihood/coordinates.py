@@ -10,7 +10,10 @@ from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.physics import Array
+from simulator.pieces.photometry import in_context
 from simulator.pieces.population import relation_of
+
+_MEDIAN_CHI_SQUARED = 0.455  # of one degree of freedom
 
 
 class Coordinates:
@@ -33,6 +36,14 @@ class Coordinates:
             name
             for name in model.populations
             if model.gates(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
+        ]
+        # A galaxy's stars fix μ + Z_W [O/H] far better than any of the three, so that sum is made a coordinate.
+        self.levels = [
+            [self.names.index(key) for key in keys]
+            for name, anchor in model.anchors.items()
+            if anchor.is_conditional and anchor.metallicity == "absent"
+            if set(keys := (f"{name}.mu", "Z_W", f"{name}.mu_OH")) <= priors.keys()
+            if not np.isfinite(priors[f"{name}.mu"].bounds).any()
         ]
         self.mean = np.array([prior.normal[0] if prior.normal else 0.0 for prior in priors.values()])
         self.unit = np.array([prior.normal[1] if prior.normal else 1.0 for prior in priors.values()])
@@ -92,6 +103,9 @@ class Coordinates:
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """The parameters, and the log of the prior density of x up to a constant."""
         vector, log_slope = (self._link_along_ridges if self.ridges else self._link)(x, frame)
+        for modulus, coefficient, metallicity in self.levels:
+            product = (vector[coefficient] - frame["mean"][coefficient]) * (vector - frame["mean"])[metallicity]
+            vector -= product * np.eye(len(self.names))[modulus]
         vector /= frame["ones"]  # XLA would otherwise repeat all the above wherever a parameter is read
         return vector, jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
 
@@ -114,6 +128,22 @@ class Coordinates:
             guess |= initial_fit(relation.line, relation.line.from_pivot(stars["logP"]), stars, further)
         return guess
 
+    def _rough_galaxies(self, catalogue: Catalogue, guess: dict[str, float]) -> dict[str, float]:
+        """The moduli that put each galaxy's stars on the guessed relation, and their scatter about it."""
+        values = self.model.values(guess)
+        found: dict[str, float] = {}
+        for name in sorted(self.model.anchors, key=catalogue.counts.__getitem__):
+            anchor = self.model.anchors[name]
+            if anchor.is_gaussian and anchor.is_measured:
+                continue
+            stars = in_context(self.model, name, stars_of(catalogue, name))
+            moduli = stars["mW"] - relation_of(self.model, name).at_face_value(values, stars)
+            middle = float(np.median(moduli))
+            excess = np.median((moduli - middle) ** 2) / _MEDIAN_CHI_SQUARED - np.median(stars["mW_err"]) ** 2
+            found[self.model.source_of(f"{name}.mu")] = middle
+            found[f"{name}.sigma_int"] = max(excess, 0.05**2) ** 0.5
+        return found
+
     def start(self, catalogue: Catalogue, frame: Stars) -> np.ndarray:
         """A point to look for the mode from: the samples' moments, and else the middle of each prior."""
         guess = {name: prior.median for name, prior in self.priors.items()}
@@ -124,6 +154,7 @@ class Coordinates:
                 guess[f"{name}.sigma_{column}"] = float(np.nanstd(stars[column]))
         if self.model.likelihood == "conditional" or self.model.outliers:
             guess |= self._rough_relations(catalogue)
+        guess |= self._rough_galaxies(catalogue, {name: guess[name] for name in self.names})
         guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])
         above = value - frame["low"]

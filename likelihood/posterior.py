@@ -6,12 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.coordinates import Coordinates
-from likelihood.density.exact import Data, Likelihood
+from likelihood.density.exact import SHARED_ERRORS, Data, Likelihood
+from likelihood.density.groups import shared_errors
 from likelihood.sampling.nuts import Chains, Plan, Problem, Sampler
 from simulator.catalogue import Catalogue, Stars
+from simulator.model.usage import fitted_parameters
 from simulator.physics import Array
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.support.tasks import Progress, no_progress
+
+_UNMEASURED = 3.0  # mag; the width of a prior that says nothing of a modulus
+_APPROXIMATE_DRAWS = 4000
+
+Draws = dict[str, np.ndarray]
 
 
 class ExactPosterior:
@@ -56,3 +63,26 @@ class ExactPosterior:
         vectors = chains.rows.vectors.reshape(-1, len(self.names) + self.latents)
         named = dict(zip(self.names, vectors.T, strict=False))
         return named | ({SKY_AMPLITUDES: vectors[:, len(self.names) :]} if self.latents else {})
+
+    def approximate(self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator) -> Draws:
+        """Draws from the Gaussian at the mode, which is all that very many stars need."""
+        frame = self.coordinates.frame(catalogue)
+        start = np.pad(self.coordinates.start(catalogue, frame), (0, self.latents))
+        vectors = self._sampler.approximate(Problem(start, frame, data), count, rng)
+        return dict(zip(self.names, vectors.T, strict=False))
+
+    def without_geometry_of(
+        self, anchor: str, catalogue: Catalogue, data: Data, chains: Chains, rng: np.random.Generator
+    ) -> Draws:
+        """Approximate draws, had this anchor's distance not been measured. It uses the same compiled code."""
+        model = self.likelihood.model
+        wide = {"modulus": {"normal": [model.parameters[f"{anchor}.mu"].median, _UNMEASURED]}}
+        freed = model.replace({"anchors": {anchor: wide | {"modulus_err": None, "shared_err": None}}})
+        frame = Coordinates(freed, fitted_parameters(freed)).frame(catalogue)
+        start = chains.rows.x.mean(axis=(0, 1))
+        place = self.names.index(f"{anchor}.mu")
+        start[place] *= self.coordinates.unit[place] / _UNMEASURED
+        if SHARED_ERRORS in data:
+            data = data | {SHARED_ERRORS: shared_errors.prepare(freed)}
+        vectors = self._sampler.approximate(Problem(start, frame, data), _APPROXIMATE_DRAWS, rng)
+        return dict(zip(self.names, vectors.T, strict=False))

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtr
 
+from sbi_pipeline.compression.equations import linear_parameters
 from simulator.model.description import Model, Region
 
 FIRST_ROUND_SHARE = 0.12  # of the simulations
@@ -22,7 +23,7 @@ _NEAREST_EDGE = 2.5  # standard deviations
 def region_of(model: Model, draws: Mapping[str, np.ndarray]) -> Region:
     """The coefficients keep their priors: the rough fit already frees the network from where they lie."""
     region = {}
-    kept = [*model.coefficients, *(f"{name}.mu" for name in model.anchors)]
+    kept = linear_parameters(model)
     for name, prior in model.for_training().parameters.items():
         if name in draws and name not in kept:
             centre = np.median(draws[name])

@@ -50,7 +50,11 @@ def check_design(model: Model, trained_for: Design, catalogue: Catalogue) -> Non
         if name in model.anchors and not (
             np.allclose(np.sort(found.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
             and np.isclose(np.mean(found.correlation), np.mean(trained.correlation), rtol=1e-4)
+            and all(
+                np.allclose(np.sort(found.columns[key]), np.sort(own), atol=1e-6)
+                for key, own in trained.columns.items()
+            )
         ):
             raise InputError(
-                f"The network is for another design: {name} has other errors. Train one on this catalogue."
+                f"The network is for another design: {name} has other errors or stars. Train one on this catalogue."
             )

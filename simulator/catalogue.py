@@ -184,7 +184,11 @@ def as_note(warning: str) -> str:
 
 def join(first: Catalogue, second: Catalogue) -> Catalogue:
     def column(key: str, part: Catalogue, like: np.ndarray) -> np.ndarray:
-        return part.columns.get(key, np.full(len(part), np.nan if like.dtype.kind == "f" else ""))
+        own = part.columns.get(key, np.full(len(part), np.nan if like.dtype.kind == "f" else ""))
+        is_text = any(key in either.columns and either[key].dtype.kind != "f" for either in (first, second))
+        if is_text and own.dtype.kind == "f":
+            return np.array(["" if np.isnan(cell) else f"{cell:.15g}" for cell in own.tolist()], str)
+        return own
 
     return replace(
         first,

@@ -9,10 +9,11 @@ from scipy.special import ndtri
 
 from simulator.catalogue import Catalogue, Stars, covariance, stars_of
 from simulator.model.description import Model
-from simulator.model.sections import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
+from simulator.model.populations import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
+from simulator.model.terms.reddening import MEAN
 from simulator.physics import Array, Number
 from simulator.pieces.photometry import local_density
-from simulator.support.errors import MAX_STARS, InputError, check_count, suggest
+from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, InputError, check_count, suggest
 from simulator.support.spelling import option
 
 _ERROR_QUANTILES = 256
@@ -26,7 +27,8 @@ class Sample:
 
     A campaign's mock stars draw each error independently from `errors`; an anchor's keep theirs, row by
     row. Ranges of `stars` and `error_scale` are drawn from log-uniformly, once for each catalogue.
-    The `columns` that further terms read are treated alike, but each star takes all of one row's.
+    The `columns` that further terms read are treated alike, but each star takes all of one row's. Those of a
+    conditional anchor include the periods.
     Under the conditional likelihood, mocks keep the stars of `template` and draw only their parallaxes.
     """
 
@@ -39,8 +41,11 @@ class Sample:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @cached_property
-    def eigensystem(self) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenvalues and eigenvectors of an anchor's covariance."""
+    def eigensystem(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Eigenvalues and eigenvectors of an anchor's covariance. Independent errors need no vectors."""
+        if not np.any(self.correlation):
+            return self.errors["mW_err"] ** 2, None
+        check_count("The number of stars with correlated errors", self.stars[1], 1, MAX_ANCHOR_STARS)
         return np.linalg.eigh(covariance(self.errors["mW_err"], self.correlation))
 
 
@@ -76,6 +81,8 @@ def _stated_sample(model: Model, name: str) -> Sample:
         errors["parallax_err"] = _quantiles(population.parallax_err, size)
         return Sample(stars, errors, parent=population.parent, columns=columns)
     assert isinstance(population, Anchor)
+    if population.EBV is not None and MEAN in columns:
+        columns[MEAN] = np.full(size, population.EBV)
     return Sample(stars, errors, correlation=population.correlation, columns=columns)
 
 
@@ -94,6 +101,8 @@ def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
         errors["parallax_err"] = stars["parallax_err"] / factor
         if model.likelihood == "conditional":
             return Sample((count, count), errors, template=stars | local_density(model, name, stars), columns=columns)
+    elif model.anchors[name].is_conditional:
+        columns |= {key: stars[key] for key in ("logP", *(["OH"] if metallicity.measured == "exact" else []))}
     return Sample((count, count), errors, correlation=catalogue.correlations.get(name, 0.0), columns=columns)
 
 

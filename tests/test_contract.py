@@ -17,7 +17,7 @@ from simulator.generation.candidates import CandidateSource
 from simulator.generation.mocks import at_truth, draw_from_prior, simulate
 from simulator.generation.plain import PlainSource
 from simulator.model.file import load_model, preset_names, to_toml
-from simulator.model.sections import Campaign
+from simulator.model.populations import Campaign
 from simulator.pieces import sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 from tests.support import schema

@@ -27,6 +27,13 @@ QUESTIONS = {
     "reddening": Question(
         "Is the magnitude free of reddening?", "Add a [reddening] table, which needs a colour or an E(B−V) column."
     ),
+    "geometry": Question(
+        "Do the geometric distances agree with the rest?", "Correct the modulus that is named, or leave it free."
+    ),
+    "magnitude": Question("Is the magnitude the calibration's?", "Say what each table's magnitude is."),
+    "completeness": Question("Are the short periods complete?", "Declare the limit, or leave out the short periods."),
+    "slope": Question("Is the slope the calibration's?", "Keep to periods at which it is, or fit both together."),
+    "range": Question("Are the stars like the calibration's?", "Keep to its periods, or calibrate on such stars."),
     "density": Question(
         "Is the answer free of the density of distances?",
         "Add the shift to the error, or use a band with less scatter.",

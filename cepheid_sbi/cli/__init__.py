@@ -6,7 +6,7 @@ import warnings
 
 import click
 
-from cepheid_sbi.cli import catalogues, checks, posteriors
+from cepheid_sbi.cli import catalogues, checks, distances, posteriors
 from cepheid_sbi.version import __version__
 from simulator.support.errors import InputError
 from simulator.support.spelling import command_line
@@ -22,7 +22,7 @@ def cli() -> None:
     """Calibrate the Cepheid period-luminosity relation, with selection effects modelled."""
 
 
-for _command in (*posteriors.COMMANDS, *checks.COMMANDS, *catalogues.COMMANDS):
+for _command in (*posteriors.COMMANDS, *distances.COMMANDS, *checks.COMMANDS, *catalogues.COMMANDS):
     cli.add_command(_command)
 
 

@@ -7,6 +7,7 @@ import click
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
 from cepheid_sbi.cli.delivery import deliver
+from cepheid_sbi.cli.joining import join
 
 _ONE_MOCK = "mock.ecsv"
 
@@ -49,12 +50,8 @@ def simulate(
     chosen = api.load_model(model, as_published=as_published)
     catalogue = api.simulate(chosen, like=options.read_if_given(like, chosen, reading), **rest)
     api.write_catalogue(catalogue, out, overwrite=overwrite)
-    click.echo("\n".join([*catalogue.notes, f"Wrote {out}: {_counts(catalogue)}."]))
+    click.echo("\n".join([*catalogue.notes, f"Wrote {out}: {options.counted(catalogue)}."]))
     return 0
-
-
-def _counts(catalogue: "api.Catalogue") -> str:
-    return ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"
 
 
 @click.command()
@@ -98,7 +95,7 @@ def model(
 
 @click.group()
 def data() -> None:
-    """Fetch the real sample, or show how a catalogue is read."""
+    """Fetch the real sample, show how a catalogue is read, or join several."""
 
 
 @data.command()
@@ -133,7 +130,7 @@ def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: b
 
     catalogue, origins, unused = load(source, None, Options(covariates=covariates, **reading))
     rows.refuse_wrong_units(catalogue, source)
-    lines = [f"Read {_counts(catalogue)}.", "", *tables.aligned(tables.columns_of(catalogue)), ""]
+    lines = [f"Read {options.counted(catalogue)}.", "", *tables.aligned(tables.columns_of(catalogue)), ""]
     lines += [f"{key} is from {origin}." for key, origin in origins.items() if key != origin]
     lines += [f"Columns that were not used: {', '.join(unused)}."] if unused else []
     click.echo("\n".join([*lines, *catalogue.notes]))
@@ -142,4 +139,5 @@ def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: b
         click.echo(f"Wrote {out}")
 
 
+data.add_command(join)
 COMMANDS = [simulate, model, data]

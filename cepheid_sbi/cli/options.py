@@ -202,3 +202,7 @@ def read_if_given(data: str | None, model: "Model", reading: Given) -> "Catalogu
     if data is None and reading:
         raise click.UsageError("Options for reading a catalogue were given, but no catalogue.")
     return None if data is None else read(data, model, reading)
+
+
+def counted(catalogue: "Catalogue") -> str:
+    return ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"

@@ -19,6 +19,7 @@ from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
 from simulator.support.threads import one_blas_thread
 from validation.findings import finding
+from validation.of_fits.geometry import check_geometry
 from validation.of_fits.reliability import check_reliability
 from validation.outcome import Json, Outcome
 
@@ -157,6 +158,9 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
         by_star = exact.pointwise(every, plan.chains) if pointwise else None
         if weighs_density:
             outcome = outcome.joined(check_reliability(likelihood, exact.data, catalogue, every))
+        outcome = outcome.joined(
+            check_geometry(model, lambda anchor: posterior.without_geometry_of(anchor, catalogue, exact.data, run, rng))
+        )
     context = {"seed": job.seed, "relation": relation_summary(draws, model, catalogue), **residual_summary(distances)}
     summary = judged_summary(outcome, checking.result(), model, catalogue, engine="nuts", **context)
     log_prior = likelihood.log_prior(every) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2

@@ -22,6 +22,7 @@ from sbi_pipeline.rounds import outside
 from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Catalogue, as_batch
 from simulator.design import make_design
+from simulator.model.moduli import measured_moduli
 from simulator.model.usage import as_simulated
 from simulator.support.errors import MAX_DRAWS, InputError, check_count
 from simulator.support.spelling import option
@@ -153,6 +154,7 @@ class Drawn:
         found = [finding("alarm", not self.odd, f"p = {self.misfit_p:.1g}", f"> {FALSE_ALARM_RATE}")]
         found += [finding("region", not self.outside, "", "")] if self.network._region else []
         problems = [alarm] if self.odd else list(filter(None, [self.outside]))
+        found += [Finding("geometry", "not run")] if measured_moduli(self.model) else []
         return Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=found)
 
     def raw(self, check: bool, notes: list[str]) -> Result:

@@ -1,7 +1,5 @@
 """A starting model for a catalogue."""
 
-import numpy as np
-
 from cepheid_sbi.jobs.proposals import conditional, forward, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
 from simulator.catalogue import Catalogue
@@ -39,7 +37,6 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     if likelihood not in _PROPOSALS:
         raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _PROPOSALS)}")
     catalogue = data if isinstance(data, Catalogue) else read_catalogue(data)
-    only_anchors = np.isnan(catalogue["parallax"]).all()
-    tables, comments = _PROPOSALS["forward" if only_anchors else likelihood](catalogue)
+    tables, comments = _PROPOSALS[likelihood](catalogue)
     model = load_model(tables)
     return to_toml(model, comments) + (terms.as_comments(catalogue, bool(model.reddening)) if model.campaigns else "")

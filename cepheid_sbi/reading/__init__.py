@@ -100,10 +100,7 @@ def read_catalogue(
     >>> cs.read_catalogue(stars, columns={"mW": "mh", "mW_err": 0.02})["logP"].round(2)
     array([1.  , 0.74])
     """
-    where, exclude, include, covariates, keep = (
-        [x] if isinstance(x, str) else x for x in (where, exclude, include, covariates, keep)
-    )
-    options = Options(
+    options = Options.given(
         columns=columns,
         units=units,
         wesenheit=wesenheit,
@@ -115,10 +112,10 @@ def read_catalogue(
         covariances=covariances,
         covariates=covariates,
         encoding=encoding,
-        null=[str(value) for value in ([null] if isinstance(null, str | float | int) else null)],
+        null=null,
         table=table,
         readme=readme,
-        names=[name.strip() for name in (names.split(",") if isinstance(names, str) else names)],
+        names=names,
         gaia_zero_point=gaia_zero_point,
         magnitude=magnitude,
         band=band,

@@ -25,6 +25,8 @@ from simulator.model.description import Model
 from simulator.support.errors import MAX_STARS, InputError, check_count
 from simulator.support.spelling import option
 
+NO_PARALLAXES = "Warning: no parallaxes were found, which suits only anchors. "
+
 
 @runtime_checkable
 class DataFrame(Protocol):
@@ -44,12 +46,16 @@ class Loaded(NamedTuple):
 
 def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
     """A model supplies defaults, and is not yet matched."""
+    raw, hashes = raw_table(source, model, options)
+    return interpret(raw, hashes, model, options)
+
+
+def interpret(raw: RawTable, hashes: dict[str, str], model: Model | None, options: Options) -> Loaded:
     options = _with_the_band_as_mW(options)
-    raw, hashes = _raw_table(source, model, options)
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):
         raw.warnings.append(f"{raw.source} was written with {raw.header.stars} stars and now has {len(raw)}.")
-    _declare_nulls(raw, options)
+    declare_nulls(raw, options)
     found = Columns(raw, options.columns or {}, options.units or {}, _covariates(raw, model, options))
     population = labels.populations(found, model, options.population, list(options.covariances or ()))
     details = raw.header.details if raw.header else Catalogue({})
@@ -71,7 +77,7 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
     catalogue = _checked_by_row(catalogue, raw)
     catalogue = _with_anchors(catalogue, options.anchors, model)
     covariances.refuse_indefinite(catalogue)
-    return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if i not in raw.used])
+    return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
 
 
 def _with_the_band_as_mW(options: Options) -> Options:
@@ -130,8 +136,9 @@ def _from_catalogue(catalogue: Catalogue, source: str) -> RawTable:
     return raw
 
 
-def _raw_table(source: DataLike, model: Model | None, options: Options) -> tuple[RawTable, dict[str, str]]:
+def raw_table(source: DataLike, model: Model | None, options: Options) -> tuple[RawTable, dict[str, str]]:
     """And the checksum of its file."""
+    options = _with_the_band_as_mW(options)
     if isinstance(source, str) and source == sh0es.NAME:
         sample = sh0es.sample(options.include, with_anchors=model is None or bool(model.anchors))
         if model and np.any(wanted := np.isin(sample["population"], list(model.populations))):
@@ -173,7 +180,7 @@ def _could_be_catalogue(raw: RawTable, options: Options) -> bool:
     return bool(len(raw) and has_magnitudes and any(map(found.has, ("logP", "period", "overtone_period"))))
 
 
-def _declare_nulls(raw: RawTable, options: Options) -> None:
+def declare_nulls(raw: RawTable, options: Options) -> None:
     """`VALUE` is a blank in every column, and `COLUMN=VALUE` in one."""
     for given in options.null:
         name, _, value = given.rpartition("=")
@@ -217,6 +224,10 @@ def _measured(named: Catalogue, found: Columns, options: Options, limits: list[c
     metallicity = found.metallicity()
     tabulated = found.numbers("parallax")
     parallax_err = found.numbers("parallax_err")
+    if options.photometry_alone:
+        if not np.isnan(tabulated).all():
+            raw.notes.append("The table's parallaxes are not used.")
+        tabulated, parallax_err = np.full((2, len(raw)), np.nan)
     if "parallax_err" not in found.with_units and not raw.header:
         rows.doubt_unstated_errors(tabulated, parallax_err, raw.source)
     parallax, state = zero_point.corrected(found, tabulated, named["name"], options.gaia_zero_point)
@@ -225,7 +236,7 @@ def _measured(named: Catalogue, found: Columns, options: Options, limits: list[c
     columns |= {"mW_err": np.where(np.isnan(named["mW_err"]), mW_err, named["mW_err"]), "OH": metallicity["OH"]}
     columns |= {"parallax": parallax, "parallax_err": parallax_err, **metallicity}
     columns |= {key: found.numbers(key) for name in found.extra for key in (name, f"{name}_err")}
-    _refuse_missing(raw, columns)
+    _refuse_missing(raw, columns, options)
     magnitudes.refuse_absolute(found, mW, not np.isnan(parallax).all())
     if (mode := types.read_modes(found, named["name"])) is not None:
         columns["mode"] = mode
@@ -241,7 +252,7 @@ def _measured(named: Catalogue, found: Columns, options: Options, limits: list[c
     return conditions.with_parallax_cuts(catalogue, limits, tabulated)
 
 
-def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray]) -> None:
+def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray], options: Options) -> None:
     mends = {
         "logP": f"{option('column', 'logP=NAME')} or {option('column', 'period=NAME')}",
         "mW": f"{option('column', 'mW=NAME')}, or build it with {option('wesenheit')}",
@@ -249,10 +260,9 @@ def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray]) -> None:
         "parallax_err": option("column", "parallax_err=NAME"),
     }
     if np.isnan(columns["parallax"]).all():
-        raw.notes.append(
-            f"Warning: no parallaxes were found, which suits only anchors. See {option('column', 'parallax=NAME')}."
-        )
         del mends["parallax_err"]
+        if not options.photometry_alone:
+            raw.notes.append(NO_PARALLAXES + f"See {option('column', 'parallax=NAME')}.")
     for key in (key for key in mends if np.isnan(columns[key]).all()):
         blanked = "".join(f" {note}" for note in dict.fromkeys(raw.notes) if len(raw.notes) < 6)
         raise InputError(

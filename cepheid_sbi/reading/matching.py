@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading import real_sample
+from cepheid_sbi.reading import clusters, real_sample
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
@@ -15,7 +15,7 @@ from simulator.model.priors import Prior
 from simulator.model.usage import is_simple
 from simulator.physics import MAS_PER_MICROARCSEC
 from simulator.pieces.reddening import DERIVED, with_reddening
-from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
+from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import either, option
 
 _IMPOSSIBLE = 6.0  # standard deviations
@@ -23,6 +23,8 @@ _IMPOSSIBLE = 6.0  # standard deviations
 
 def _needs_positions(model: Model, name: str) -> bool:
     in_a_disc = model.galaxy.geometry == "disc"
+    if model.has_clusters(name):
+        return model.galaxy.use_positions and bool(model.metallicity_of(name).gradient)
     if model.likelihood == "forward":
         for_density = in_a_disc or bool(model.gates(name, "extinction"))
     else:
@@ -70,10 +72,11 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
             if name.endswith(OVERTONE_SUFFIX) and not model.overtones:
                 mend = "If they are first overtones, add an [overtones] table to the model."
             raise InputError(f"The model has the population {name}, and the catalogue has no usable star in it. {mend}")
-        if name in model.anchors:
-            check_count(f"The number of stars in the anchor {name}", counts[name], 1, MAX_ANCHOR_STARS)
-        elif np.any(catalogue.correlations.get(name, 0)):
-            raise InputError(f"{name} has a covariance, which only an anchor can have.")
+        if np.any(catalogue.correlations.get(name, 0)):
+            if name not in model.anchors:
+                raise InputError(f"{name} has a covariance, which only an anchor can have.")
+            if not model.anchors[name].is_gaussian:
+                raise InputError(f"{name} has a covariance, so it can have neither outliers nor cuts.mW_max.")
 
 
 def _under_the_default_name(catalogue: Catalogue, model: Model) -> Catalogue:
@@ -93,7 +96,7 @@ def _undeclared_cuts(catalogue: Catalogue, model: Model) -> list[str]:
         f"cuts.{key} = {{ at = {cut['at']:.4g} }} under [campaigns.{name}]."
         for name, campaign in model.campaigns.items()
         for key, cut in catalogue.parallax_cuts.items()
-        if key not in campaign.cuts
+        if key not in campaign.cuts and not campaign.clusters
     ]
 
 
@@ -125,6 +128,7 @@ def _metallicity_errors(
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """The stars that the model can use, with notes on what was left out or approximated."""
     catalogue = real_sample.as_the_model_needs(_under_the_default_name(catalogue, model), model)
+    catalogue = clusters.with_members_apart(catalogue, model.campaigns)
     catalogue = with_warnings(for_modes_of(model, catalogue), *_undeclared_cuts(catalogue, model))
     _check_populations(catalogue, model)
     catalogue = _with_derived_columns(catalogue, model)
@@ -138,6 +142,9 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             if blank.sum() == member.sum():
                 what = {"l": "sky positions", "OH": "metallicities"}.get(key, f"column {key}")
                 how = option("keep", key) if key in model.copied_columns(name) else option("column")
+                if key.endswith(".tilt_modulus"):
+                    what = "sky positions"
+                    how = option("column")
                 raise InputError(f"The catalogue has no {what} for {name}. Point to them with {how}, or {mend}.")
             reasons[f"no {key}"] = reasons.get(f"no {key}", False) | blank
         if "OH_err" in columns:
@@ -161,6 +168,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
         notes.append(describe_dust(model.dust, catalogue["l"], catalogue["b"]))
     catalogue = replace(catalogue, columns=columns, notes=tuple(dict.fromkeys((*catalogue.notes, *notes))))
     usable = without(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
+    usable = clusters.numbered(usable, model)
     _check_populations(usable, model)
     return with_reddening(usable, model)
 

@@ -1,10 +1,13 @@
 """The reader's options."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
+
+from simulator.support.errors import InputError, suggest
 
 Matrix = str | Path | ArrayLike
 
@@ -32,3 +35,18 @@ class Options:
     magnitude: str | None = None
     band: str | None = None
     keep: Sequence[str] = ()
+    photometry_alone: bool = False  # not one of them: ignore parallaxes, and keep the stars that lack one
+
+    @classmethod
+    def given(cls, **arguments: Any) -> "Options":
+        """From arguments as users write them, with one text in place of a list."""
+        known = [field.name for field in fields(cls) if field.name != "photometry_alone"]
+        for key in (key for key in arguments if key not in known):
+            raise InputError(f"The reader has no option '{key}'. {suggest(key, known)}")
+        for key in arguments.keys() & {"where", "exclude", "include", "covariates", "keep"}:
+            arguments[key] = [arguments[key]] if isinstance(arguments[key], str) else arguments[key]
+        null = arguments.get("null", ())
+        arguments["null"] = [str(value) for value in ([null] if isinstance(null, str | float | int) else null)]
+        names = arguments.get("names", ())
+        arguments["names"] = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
+        return cls(**arguments)

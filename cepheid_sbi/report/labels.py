@@ -24,6 +24,8 @@ _SYMBOLS = {
     "f_arm": r"f_\mathrm{arm}",
     "sigma_arm": r"\sigma_\mathrm{arm}",
     "sigma_int": r"\sigma_\mathrm{int}",
+    "photometric_offset": r"\Delta m",
+    "outlier_shift": r"\Delta_\mathrm{out}",
     "mu": r"\mu",
     "mu_logP": r"\mu_{\log P}",
     "sigma_logP": r"\sigma_{\log P}",

@@ -3,11 +3,20 @@
 from collections.abc import Iterator
 
 import numpy as np
+from astropy.table import Table, vstack
 
+from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report.distance_sections import outlier_table
 from cepheid_sbi.report.figures import residual_figures, star_figures
 from cepheid_sbi.report.page import Section
+from simulator.catalogue import stars_of
+from simulator.physics import Values
+from simulator.pieces import mixture
+from simulator.pieces.photometry import in_context
+from simulator.pieces.population import group_of
+from validation.outcome import Json
 from validation.published.paper import CITATION
 
 _MOST_STARS_LISTED = 500
@@ -23,6 +32,10 @@ def _sources(result: Fitted) -> list[str]:
         else ["Tejero-Cantero et al. 2020 (sbi)"]
     )
     sources += ["Drimmel et al. 2025 (spiral arms)", "Lewis 2019 (GetDist)"]
+    for name, anchor in model.anchors.items():
+        published = known(name)
+        if published and anchor.modulus == published.modulus and not any(published.source in own for own in sources):
+            sources.append(f"{published.source} (the distance of {name})")
     if model.sky_errors:
         papers = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
         sources.append(f"{papers[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)")
@@ -47,17 +60,46 @@ def _distances(result: Fitted) -> Iterator[Section]:
         yield Section("Distances", text, tables.Table(keys, rows), folded=True)
 
 
-def _outliers(result: Fitted) -> Iterator[Section]:
-    if result.distances is not None and "outlier_probability" in result.distances.colnames:
-        keys = ["name", "population", "outlier_probability"]
-        chance = result.distances["outlier_probability"]
-        likely = result.distances[np.argsort(-chance)[: min(np.sum(chance > 0.5), _MOST_STARS_LISTED)]]
+def _outlier_chances(result: Fitted, values: Values) -> Table:
+    """Of the stars whose populations have outliers. Those of a galaxy are at the posterior's mean."""
+    keys = ["name", "population", "outlier_probability"]
+    parts = [Table(names=keys, dtype=[str, str, float])]
+    if result.distances is not None and keys[-1] in result.distances.colnames:
+        parts.append(result.distances[keys])
+    for name in (name for name, anchor in result.model.anchors.items() if anchor.outliers):
+        group = group_of(result.model, name)
+        stars = in_context(result.model, name, stars_of(result.catalogue, name))
+        chance = mixture.weigh(group.magnitudes(values, stars), stars["mW"], None, values).outlier_probability
+        member = result.catalogue["population"] == name
+        parts.append(Table([*(result.catalogue[key][member] for key in keys[:2]), chance], names=keys))
+    return vstack(parts)
+
+
+def _outliers(result: Fitted, values: Values) -> Iterator[Section]:
+    if len(chances := _outlier_chances(result, values)):
+        count = np.sum(chances["outlier_probability"] > 0.5)
         text = (
-            f"{np.sum(chance > 0.5)} stars are more likely than not to be outliers. None was removed: each counts for "
-            "less, in proportion. Every star's probability is in distances.ecsv."
+            f"{count} stars are more likely than not to be outliers. None was removed: each counts for less, in "
+            "proportion. Every Milky Way star's probability is in distances.ecsv."
         )
-        rows = [list(row) for row in zip(*(likely[key].tolist() for key in keys), strict=True)]
-        yield Section("Likely outliers", text, tables.Table(keys, rows) if rows else None, folded=len(rows) > 15)
+        yield Section("Likely outliers", text, outlier_table(chances, chances.colnames), folded=bool(count > 15))
+
+
+def _populations_compared(summary: Json) -> Iterator[Section]:
+    if geometric := summary["diagnostics"].get("geometric_distances"):
+        rows: list[list[tables.Cell]] = [
+            [name, *(tables.Estimate(**row[key]) for key in ("stated", "predicted")), round(row["significance"], 1)]
+            for name, row in geometric.items()
+        ]
+        text = "Each stated modulus, beside the one that the fit gives without it, in mag."
+        yield Section("Geometric distances", text, tables.Table(["Galaxy", "Stated", "Predicted", "Apart in σ"], rows))
+    if slopes := summary.get("model_check", {}).get("slopes"):
+        rows = [
+            [name, tables.Estimate(row["mean"], row["sd"]), row["of_the_others"], row["p_value"]]
+            for name, row in slopes.items()
+        ]
+        header = ["Population", "Its own", "The others'", "p"]
+        yield Section("Slopes", "Each population's own slope, in mag/dex.", tables.Table(header, rows))
 
 
 def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
@@ -84,7 +126,8 @@ def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
                 "residuals": lambda: residual_figures.parallax_residuals(catalogue, model, values, result.distances)
             },
         )
-    yield from _outliers(result)
+    yield from _populations_compared(summary)
+    yield from _outliers(result, values)
     facts = [
         f"{key}: {tables.cell_text(value)}"
         for key, value in summary["diagnostics"].items()

@@ -36,6 +36,7 @@ _DERIVED = (
     ("M_W_at_FeH_0", AT_SOLAR_IRON, "mag", SHARED),
     ("preferred_coefficient", "Preferred Wesenheit coefficient", "", (*SHARED, LEAK, CURVATURE)),
 )
+_OF_POPULATIONS = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth")
 _IN_A_BUDGET = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
 
 
@@ -84,9 +85,9 @@ def _estimate(described: Json, prefix: str = "") -> Estimate | None:
 
 
 def posteriors(summaries: Mapping[str, Json]) -> Table:
-    """A column for each result. It lists the relation's parameters and the scatters."""
+    """A column for each result. It lists the relation's parameters, the moduli, the offsets and the scatters."""
     first = next(iter(summaries.values()))["parameters"]
-    names = [name for name in first if "." not in name or name.endswith(".sigma_int")] or list(first)
+    names = [name for name in first if "." not in name or name.endswith(_OF_POPULATIONS)] or list(first)
     columns: dict[str, list[Cell]]
     columns = {label: [_estimate(s["parameters"].get(name, {})) for name in names] for label, s in summaries.items()}
     extra: dict[str, list[Cell]] = {ENGINE_NAMES["npe"]: [_estimate(first[name], "raw_") for name in names]}

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from astropy.table import Table
+
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.storage import manifests, posterior_file
 from cepheid_sbi.storage.catalogue_file import as_ecsv, read_own_catalogue, read_own_table, write_catalogue
@@ -16,10 +18,17 @@ def write(folder: Path, fitted: Fitted) -> None:
     posterior_file.write(folder / "posterior.nc", fitted)
     (folder / "model.toml").write_text(to_toml(fitted.model), "utf-8")
     write_catalogue(fitted.catalogue, folder / "catalogue.ecsv")
-    if (distances := fitted.distances) is not None:
-        units = {key: str(distances[key].unit or "") for key in distances.colnames}
-        (folder / "distances.ecsv").write_bytes(as_ecsv({key: distances[key].value for key in units}, units, {}))
+    if fitted.distances is not None:
+        write_distances(folder, fitted.distances)
     write_summary(folder, fitted)
+
+
+def write_distances(folder: Path, distances: Table) -> str:
+    """Returns the file's name."""
+    units = {key: str(distances[key].unit or "") for key in distances.colnames}
+    path = folder / "distances.ecsv"
+    path.write_bytes(as_ecsv({key: distances[key].value for key in units}, units, {}))
+    return path.name
 
 
 def write_summary(folder: Path, fitted: Fitted) -> None:

@@ -17,7 +17,7 @@ from likelihood.numerics.quadrature import gauss_hermite
 from simulator.catalogue import Stars
 from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
-from simulator.pieces import astrometry
+from simulator.pieces import clusters
 from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, local_density
 
 # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
@@ -34,7 +34,7 @@ class Conditional(WithDistances):
 
     def log_parallax(self, values: Values, stars: Stars) -> Array:
         parallax = self.offset.corrected(values, stars)
-        error = astrometry.parallax_error(values, stars)
+        error = self.population.distance.parallax_error(values, stars)
         estimates = distance_given_photometry(self.population, values, stars)
         weights = [estimate.weight for estimate in estimates]
         integrals = [
@@ -43,7 +43,7 @@ class Conditional(WithDistances):
         total = log_mixture(integrals, weights)
         gates, values = self._cuts(values, stars)
         if not gates:
-            return total
+            return total * clusters.share_of(stars)
         passing = [_log_passing(part, gates, values, stars["parallax"] - parallax, error) for part in estimates]
         return total + log_pass_observed(gates, stars, values) - log_mixture(passing, weights)
 
@@ -57,7 +57,7 @@ class Conditional(WithDistances):
 
     def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
         parallax = self.offset.corrected(values, stars)
-        error = astrometry.parallax_error(values, stars)
+        error = self.population.distance.parallax_error(values, stars)
         found = []
         for estimate in distance_given_photometry(self.population, values, stars):
             low, high = window(estimate, parallax, error, ANYWHERE)

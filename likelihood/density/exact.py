@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from likelihood.density import anchors
 from likelihood.density.campaign import TABLE, CampaignLikelihood, WithDistances
 from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
+from likelihood.density.groups import anchors, gaussian, shared_errors
 from likelihood.density.obstacles import require_likelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
 from likelihood.density.structure import fixed_values, slots_for, structure_of
@@ -23,9 +23,10 @@ from likelihood.numerics.compilation import Compiled, Tree, find_device, in_floa
 from simulator.catalogue import UNITS, Catalogue, Stars, stars_of
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
+from simulator.model.moduli import share_errors
 from simulator.model.usage import fitted_parameters, is_simple
 from simulator.physics import Array, Values, add_up
-from simulator.pieces import sky_errors
+from simulator.pieces import clusters, sky_errors
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.pieces.density import FROM_REDDENING
 from simulator.pieces.photometry import in_context
@@ -34,6 +35,7 @@ from simulator.support.tasks import working_threads
 Data = dict[str, Stars]
 _Done = TypeVar("_Done")
 _FIXED = ""  # among the data, beside the populations: the model's fixed values
+SHARED_ERRORS = " shared errors"  # and those of the geometric distances
 _BLOCK = 250  # parameter sets in one compiled call
 
 
@@ -64,7 +66,7 @@ class Likelihood:
         self.design = design
         self.device = find_device(device)
         self.priors = fitted_parameters(model)
-        self.sky_modes = model.sky_errors.modes if model.sky_errors and model.campaigns else 0
+        self.sky_modes = model.sky_errors.modes if model.sky_errors and model.single_stars else 0
         self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
         self.with_distances = {name: own for name, own in self.campaigns.items() if isinstance(own, WithDistances)}
         self.structure = structure_of(model) + repr([own.sizes for own in self.campaigns.values()])
@@ -85,19 +87,27 @@ class Likelihood:
             member = catalogue["population"] == name
             if name in model.anchors:
                 sample = self._sample_of(name, found[name])
-                data[name] = anchors.prepare_anchor(model, name, in_context(model, name, stars), sample)
+                data[name] = self._prepare_anchor(name, in_context(model, name, stars), sample)
             else:
                 stars = in_context(model, name, stars) | {key: column[member] for key, column in sky.items()}
                 stars["valid"] = np.ones(member.sum()) if counted is None else 1.0 * counted[member]
                 data[name] = self._prepare_campaign(name, stars)
         data[_FIXED] = {"values": np.array(list(fixed_values(model).values()))}
+        if share_errors(model):
+            data[SHARED_ERRORS] = shared_errors.prepare(model)
         return jax.device_put(data, self.device)
 
     def _needed_of(self, name: str, stars: Stars) -> Stars:
         """Without the columns that a catalogue only keeps, which would change the compiled code's arguments."""
         noisy = [key for own in self.model.noisy_columns(name) for key in (own.column, own.errors)]
         needed = {*UNITS, *noisy, *self.model.copied_columns(name), *(FROM_REDDENING if self.model.reddening else ())}
+        if self.model.has_clusters(name):
+            needed.add(clusters.NUMBER)
         return {key: column for key, column in stars.items() if key in needed}
+
+    def _prepare_anchor(self, name: str, stars: Stars, sample: Sample) -> Stars:
+        fewest, most = self.design[name].stars
+        return gaussian.prepare(self.model, name, stars, sample, slots_for(len(stars["mW"]), varies=fewest < most))
 
     def _sample_of(self, anchor: str, found: Sample) -> Sample:
         """The design's own if it is the same, since that has its eigensystem already."""
@@ -109,7 +119,7 @@ class Likelihood:
         """The modes belong to all the campaigns together, which share one sky."""
         if not (self.sky_modes and self.model.sky_errors):
             return {}
-        member = np.isin(catalogue["population"], list(self.campaigns))
+        member = np.isin(catalogue["population"], self.model.single_stars)
         modes = np.zeros((len(catalogue), self.sky_modes))
         variance = np.zeros(len(catalogue))
         l = catalogue["l"][member]
@@ -128,6 +138,8 @@ class Likelihood:
         unread = {"l", "b"}.difference(*(term.reads for term in self.model.terms_of(name)))
         prepared = {key: column[slots % count] for key, column in columns.items() if key not in unread}
         prepared["valid"] *= slots < count
+        if clusters.NUMBER in prepared:
+            prepared[clusters.NUMBER] = np.where(slots < count, prepared[clusters.NUMBER], -slots)
         if self.sky_modes:
             prepared["sky_modes"] = prepared["sky_modes"].T.copy()
         return prepared | campaign.tables(stars)
@@ -148,23 +160,29 @@ class Likelihood:
         """For JAX to trace."""
         model = self.model
         values = self.values(vector, data)
-        total = add_up(anchors.log_anchor(model, name, values, data[name]) for name in model.anchors)
+        total = add_up(
+            self._summed(partial(anchors.log_stars, model, name), vector, values, data, name) for name in model.anchors
+        )
+        if SHARED_ERRORS in data:
+            total += shared_errors.log_coupling(model, values, data[SHARED_ERRORS])
         for name, campaign in self.campaigns.items():
-            total += self._log_stars(name, vector, values, data)
+            total += self._summed(campaign.log_stars, vector, values, data, name)
             total -= jnp.sum(data[name]["valid"]) * campaign.log_selected(values, data[name])
         return total
 
-    def _log_stars(self, name: str, vector: Array, values: Values, data: Data) -> Array:
-        campaign = self.campaigns[name]
+    def _summed(
+        self, log_stars: Callable[[Values, Stars], Array], vector: Array, values: Values, data: Data, name: str
+    ) -> Array:
         stars = data[name]
-        if len(stars["valid"]) <= blocks.MOST_UNBLOCKED or _FIXED not in data:
-            return jnp.sum(stars["valid"] * campaign.log_stars(values, stars))
+        count = len(stars["valid"])
+        if count <= blocks.MOST_UNBLOCKED or _FIXED not in data or "axes" in stars:
+            return jnp.sum(stars["valid"] * log_stars(values, stars))
 
         def term(vector: Array, block: Stars) -> Array:
             block_values = self.values(vector, {_FIXED: {"values": block[_FIXED]}})
-            return jnp.sum(block["valid"] * campaign.log_stars(block_values, block))
+            return jnp.sum(block["valid"] * log_stars(block_values, block))
 
-        axes = {key: int(key == "sky_modes") for key in stars if not key.startswith(TABLE)}
+        axes = {key: int(key == "sky_modes") for key in stars if not key.startswith(TABLE) and stars[key].ndim}
         return blocks.sum_in_blocks(term, vector, stars | {_FIXED: data[_FIXED]["values"]}, axes)
 
     @cached_property
@@ -210,8 +228,11 @@ class Likelihood:
         def terms(vector: Array, data: Data) -> Tree:
             model = self.model
             values = self.values(vector, data)
-            found = {name: campaign.log_parallax(values, data[name]) for name, campaign in self.campaigns.items()}
-            return found | {name: anchors.residuals(model, name, values, data[name]) for name in model.anchors}
+            found: Tree = {name: own.log_parallax(values, data[name]) for name, own in self.campaigns.items()}
+            for name, anchor in model.anchors.items():
+                of_anchor = gaussian.residuals if anchor.is_gaussian else anchors.log_magnitudes
+                found[name] = of_anchor(model, name, values, data[name])
+            return found
 
         return self._over_block(terms, "by star")
 
@@ -236,8 +257,8 @@ class Likelihood:
             rows = np.empty((real, len(catalogue)), np.float32)
             for name, terms in jax.tree.map(np.asarray, by_star(block, data)).items():
                 terms = jax.tree.map(itemgetter(np.s_[:real, : counts[name]]), terms)
-                if name in self.model.anchors:
-                    terms = anchors.log_given_the_others(terms[0], terms[1], self.design[name])
+                if name in self.model.anchors and self.model.anchors[name].is_gaussian:
+                    terms = gaussian.log_given_the_others(terms[0], terms[1], self.design[name])
                 rows[:, catalogue["population"] == name] = terms
             return rows
 

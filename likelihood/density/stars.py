@@ -31,11 +31,13 @@ def log_period(name: str, values: Values, stars: Stars) -> Array:
 def log_covariates(model: Model, name: str, values: Values, stars: Stars) -> Array:
     """The log density of each star's measured metallicity and covariates, before selection.
 
-    Exact values count as noisy ones do, unless the model gives them no spread at all.
+    Exact values count as noisy ones do, unless the model gives them no spread at all, or takes them as given.
     """
     total = jnp.zeros(())
+    are_given = name in model.anchors and model.anchors[name].is_conditional
     for term in model.noisy_columns(name):
-        if term.measured == "noisy" or (term.measured == "exact" and model.range_of(term.sigma)[1] > 0):
+        exact_ones_count = term.measured == "exact" and model.range_of(term.sigma)[1] > 0 and not are_given
+        if term.measured == "noisy" or exact_ones_count:
             total += metallicity.is_known(term, stars) * log_normal(*metallicity.about_the_mean(term, values, stars))
     return total
 

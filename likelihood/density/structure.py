@@ -10,7 +10,8 @@ from simulator.model.description import Model
 from simulator.model.priors import FileTable, Prior
 
 _SIMPLIFYING = (0.0, 1.0)  # fixed values that stay in the code: a sharp cut, a term that is off, no factor
-_NOT_IN_THE_CODE = {"description", "misfit", "functions", "shared", "fiducial_relation", "modulus", "modulus_err"}
+_NOT_IN_THE_CODE = {"description", "misfit", "functions", "shared", "fiducial_relation", "modulus_err", "shared_err"}
+_NOT_IN_THE_CODE |= {"EBV", "inclination", "nodes", "centre"}  # which arrive in columns
 _NOT_IN_THE_CODE |= {"stars", "mW_err", "parallax_err"}  # which only mocks use
 _NOT_IN_THE_CODE |= {"distance_density"}  # which arrives as two columns of the stars
 _STEP = 24  # three vector instructions

@@ -174,6 +174,15 @@ class Sampler:
     def place(self, *arguments: Tree) -> Tree:
         return jax.device_put(arguments, self.device)
 
+    def approximate(self, problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Vectors drawn in opposite pairs from the Gaussian at the mode that is nearest the start."""
+        run = _Run(self, problem, Plan(chains=1), rng, map, no_progress)
+        mode = Mode.near(run.evaluate, problem.start)
+        centre = mode.x - mode.covariance @ run.evaluate(mode.x)[1]  # the search stops a little short
+        steps = rng.standard_normal((count // 2, len(centre))) @ np.linalg.cholesky(mode.covariance).T
+        blocks = np.array_split(centre + np.vstack([steps, -steps]), -(-count // kernel.BLOCK))
+        return np.concatenate([self.convert(block, run.arguments)[1] for block in blocks])
+
     def sample(
         self,
         problem: Problem,
@@ -228,7 +237,7 @@ class _Run:
         start = self.start
         sampler.lower(start, self.arguments)
         first_calls = [
-            lambda: self._evaluate(start)[0],
+            lambda: self.evaluate(start)[0],
             lambda: sampler.convert(start[None], self.arguments),
             meanwhile,
         ]
@@ -237,7 +246,7 @@ class _Run:
             raise InputError("The likelihood is zero at the middle of the priors. Check the model's cuts and priors.")
         self.progress("Compiling", 1, 1)
 
-    def _evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         trace = self.sampler.advance(x, self.arguments, self.no_noise, _ONLY_EVALUATE)
         return float(trace.potential), trace.gradient
 
@@ -266,13 +275,13 @@ class _Run:
 
     def _find_modes(self) -> list[Mode]:
         """The heaviest comes first. The searches start about as far apart as the priors are wide."""
-        first = Mode.near(self._evaluate, self.start)
+        first = Mode.near(self.evaluate, self.start)
         if not self.plan.searches:
             return [first]
         named = len(self.start) - self.latents
         steps = self.rng.spawn(1)[0].standard_normal((self.plan.searches // 2, named))
         starts = self.start + np.pad(np.vstack([steps, -steps]), ((0, 0), (0, self.latents)))
-        return sorted(modes_from(self._evaluate, self._log_prior, first, starts), key=lambda mode: -mode.log_mass)
+        return sorted(modes_from(self.evaluate, self._log_prior, first, starts), key=lambda mode: -mode.log_mass)
 
     def missed_by(self, chains: Chains) -> list[MissedMode]:
         """The modes that hold a part of the posterior, and lie beyond all the draws."""

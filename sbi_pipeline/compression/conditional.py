@@ -65,8 +65,9 @@ class ConditionalSummaries:
                     at = names.index(key)
                     centre[:, at], scale = as_score(priors[key], estimate, 2 * sd / np.sqrt(moments.count(batch[name])))
                     covariance[:, at, at] = scale**2
-        for block in fit.blocks:
+        for block in (*fit.of_galaxies, *fit.blocks):
             own = np.array([names.index(name) for name in block.priors], int)
+            covariance[:, own] = covariance[:, :, own] = 0  # a parameter that two blocks share is the later one's
             centre[:, own] = block.scores[:, : len(own)]
             covariance[:, own[:, None], own] = block.covariance
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
@@ -75,7 +76,7 @@ class ConditionalSummaries:
         factor = self.whitening.factor[:, self.linear][..., self.linear]
         responses = [np.linalg.solve(factor, drift[..., None])[..., 0] for drift in fit.drifts.values()]
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-        fitted = {name: value for block in fit.blocks for name, value in block.values.items()}
+        fitted = {name: value for block in (*fit.of_galaxies, *fit.blocks) for name, value in block.values.items()}
         columns = {Feature("", f"fitted {name}", "observed"): value[:, 0] for name, value in fitted.items()}
         for name in model.populations:
             described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)

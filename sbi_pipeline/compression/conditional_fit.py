@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_pipeline.compression.equations import AnchorEquations
+from sbi_pipeline.compression.equations import GalaxyEquations, anchor_equations, linear_parameters
 from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator import physics
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
-from simulator.model.description import SHARED, Model
+from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values
-from simulator.pieces import astrometry, metallicity, sky_errors
+from simulator.pieces import clusters, metallicity, sky_errors
 from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, in_context
-from simulator.pieces.population import field_of, group_of, population_of
+from simulator.pieces.population import field_of, population_of
 
 # Further scatter in ln d at each step. While there is any, the fit is still far off and holds the noise fixed.
 # The outliers' scatter is the last to settle.
@@ -45,19 +45,24 @@ class ConditionalFit:
         size = len(next(iter(batch.values()))["mW"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
         self.stars = {name: self._prepared(name, design[name].template or {}, batch[name]) for name in model.campaigns}
-        self.anchors = {name: AnchorEquations(model, name, batch[name], design[name]) for name in model.anchors}
+        self.anchors = {name: anchor_equations(model, name, batch[name], design[name]) for name in model.anchors}
         self.modes = self._sky_modes()
         populations = [population_of(model, name) for name in model.populations]
         noisy_columns = [noisy for population in populations for noisy in population.relation.noisy]
-        coefficients = [*SHARED, *(group_of(model, name).distance.name for name in model.anchors)]
-        noise = ["f_parallax", *(width for population in populations for width in population.scatter.widths)]
+        galaxies = {name: own for name, own in self.anchors.items() if isinstance(own, GalaxyEquations)}
+        self.of_galaxies = [own.noise for own in galaxies.values()]
+        coefficients = linear_parameters(model)
+        noise = ["f_parallax", *(key for own in populations if own.name not in galaxies for key in own.scatter.widths)]
         if model.outliers:
             noise.append("outlier_share")
         coefficients += [key for population in populations for key in population.relation.coefficients]
         coefficients += [key for field in self.fields.values() for key in field.distance.offset.coefficients]
-        self.line = ParameterGroup(model, [key for noisy in noisy_columns for key in noisy.parameters], size)
+        coefficients += [f"{name}.mu" for name in model.anchors]
+        of_lines = [key for noisy in noisy_columns for key in noisy.parameters]
+        coefficients += [key for key in of_lines if model.source_of(key) in coefficients]
+        self.line = ParameterGroup(model, [key for key in of_lines if key not in coefficients], size)
         self.noise = ParameterGroup(model, noise, size)
-        self.linear = ParameterGroup(model, coefficients, size, model.sky_errors.modes if model.sky_errors else 0)
+        self.linear = ParameterGroup(model, coefficients, size, len(next(iter(self.modes.values()))))
         self.blocks = self.line, self.noise, self.linear
         self.in_context = {name: in_context(model, name, batch[name]) for name in model.anchors} | self.stars
         self.equations: dict[str, Equations] = {}
@@ -91,14 +96,17 @@ class ConditionalFit:
         return in_context(self.model, name, template | {key: stars[key] for key in drawn if key in stars})
 
     def _sky_modes(self) -> dict[str, np.ndarray]:
-        if not self.model.sky_errors:
-            return {name: np.zeros((0, len(stars["mW"]))) for name, stars in self.stars.items()}
-        l, b = (np.concatenate([stars[key] for stars in self.stars.values()]) for key in "lb")
+        single = {name: self.stars[name] for name in self.model.single_stars}
+        count = self.model.sky_errors.modes if self.model.sky_errors and single else 0
+        none = {name: np.zeros((count, len(stars["mW"]))) for name, stars in self.stars.items()}
+        if not (self.model.sky_errors and single):
+            return none
+        l, b = (np.concatenate([stars[key] for stars in single.values()]) for key in "lb")
         modes, variance = sky_errors.strongest_modes(self.model.sky_errors, l, b)
-        ends = np.cumsum([len(stars["mW"]) for stars in self.stars.values()])[:-1]
-        for stars, own in zip(self.stars.values(), np.split(variance, ends), strict=True):
+        ends = np.cumsum([len(stars["mW"]) for stars in single.values()])[:-1]
+        for stars, own in zip(single.values(), np.split(variance, ends), strict=True):
             stars["sky_variance"] = own
-        return dict(zip(self.stars, np.split(modes, ends, axis=1), strict=True))
+        return none | dict(zip(single, np.split(modes, ends, axis=1), strict=True))
 
     @property
     def values(self) -> Values:
@@ -133,7 +141,7 @@ class ConditionalFit:
             line.set_spread(source, values[source][:, 0] ** 2 + score / precision, precision**-0.5)
 
     def _start(self) -> None:
-        """Each zero-point from its nearer stars."""
+        """Each zero-point from its nearer stars, and then each modulus that is not measured."""
         for name, stars in sorted(self.stars.items(), key=lambda item: len(item[1]["mW"])):
             relation = self.fields[name].relation
             zero_point = relation.line.zero_point
@@ -143,13 +151,20 @@ class ConditionalFit:
             modulus = physics.distance_modulus(-np.log(np.maximum(stars["parallax"], stars["parallax_err"])))
             guess = np.ravel(values[zero_point]) + np.median((excess - modulus)[:, near], axis=1)
             self.linear.start_at({zero_point: guess})
+        for name in (name for name, anchor in self.model.anchors.items() if not anchor.is_measured):
+            values = self.values
+            rows = self.anchors[name].rows(values)
+            key = f"{name}.mu"
+            pull = rows.weight * rows.slopes[key]
+            step = np.sum(pull * rows.residual, axis=1) / np.sum(pull * rows.slopes[key], axis=1)
+            self.linear.start_at({key: np.ravel(values[key]) + step})
 
     def _campaign(self, name: str, values: Values, lenience: float) -> Equations:
         field = self.fields[name]
         stars = self.stars[name]
         amplitudes = self.linear.scores[:, len(self.linear.priors) :]
         measured = field.distance.offset.corrected(values, stars) - amplitudes @ self.modes[name]
-        error = astrometry.parallax_error(values, stars) + 0.3 * lenience**2
+        error = field.distance.parallax_error(values, stars) + 0.3 * lenience**2
         parts = distance_given_photometry(field, values, stars)
         fits = [_against(part, measured, error, lenience) for part in parts]
         total = sum(fit.chance for fit in fits) + 1e-300
@@ -161,25 +176,30 @@ class ConditionalFit:
         lever = LN_DISTANCE_PER_MAG * fits[0].predicted
         slopes: dict[str, Number] = {key: lever * column for key, column in field.relation.columns(stars, true).items()}
         slopes |= {key: -MAS_PER_MICROARCSEC * column for key, column in field.distance.offset.columns(stars).items()}
+        counted = clusters.share_of(stars) if field.distance.in_clusters else 1.0
+        if field.distance.in_clusters:
+            force = counted * force
+            weight = counted * weight
+            slopes = {key: clusters.averaged(slope, stars) for key, slope in slopes.items()}
         if lenience:
             return Equations(force, weight, slopes, {}, fits[0].score)
         excess = sum(share * (fit.score**2 - 1) / fit.variance for share, fit in weighed)
-        noise = {"f_parallax": values["f_parallax"] * stars["parallax_err"] ** 2 * excess}
+        by_factor = values["f_parallax"] * stars["parallax_err"] ** 2 * excess
+        noise = {} if field.distance.in_clusters else {"f_parallax": by_factor}
         # Through the density of distances a scatter also moves its stars, so its score is taken by differences.
         for key in (key for key in field.scatter.widths if key in self.noise.sources):
             nudged = distance_given_photometry(field, {**values, key: values[key] + _NUDGE}, stars)
             after = sum(_against(part, measured, error, 0).chance for part in nudged) + 1e-300
-            noise[key] = np.log(after / total) / _NUDGE
-        if field.scatter.has_outliers:
+            noise[key] = counted * np.log(after / total) / _NUDGE
+        if field.scatter.outliers:
             outliers = values["outlier_share"]
             noise["outlier_share"] = (shares[-1] - parts[-1].weight) / (outliers * (1 - outliers) + 1e-12)
         return Equations(force, weight, slopes, noise, fits[0].score)
 
     def _anchor(self, name: str, values: Values) -> Equations:
         rows = self.anchors[name].rows(values)
-        key = f"{name}.sigma_int"
         residual = rows.residual * np.sqrt(rows.weight)
-        noise = {key: values[key] * (residual**2 - 1) * rows.weight}
+        noise = {key: values[key] * (residual**2 - 1) * rows.weight for key in rows.noise}
         return Equations(rows.residual * rows.weight, rows.weight, rows.slopes, noise, residual)
 
     def _step(self, lenience: float) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.distance_prior import DistancePrior
+from sbi_pipeline.compression.galaxy_fit import GalaxyFit, has_own_fit
 from simulator import physics
 from simulator.catalogue import Stars
 from simulator.design import Sample
@@ -117,9 +118,11 @@ class AnchorEquations(_Equations):
         super().__init__(model, group, stars)
         eigenvalues, axes = sample.eigensystem
         self.variance = eigenvalues - group.distance.scatter_in_errors**2
-        self.columns = {key: _rotated(column, axes) for key, column in self.columns.items()}
-        ones = self.columns[self.zero_point]
-        self.mW = self.mW @ axes - group.distance.constant * ones
+        if axes is not None:
+            self.columns = {key: _rotated(column, axes) for key, column in self.columns.items()}
+            self.mW = self.mW @ axes
+        self.ones = ones = self.columns[self.zero_point]
+        self.mW = self.mW - group.distance.constant * ones
         for key, factor in group.distance.columns.items():
             self.columns[key] = self.columns.get(key, 0.0) + factor * ones
 
@@ -127,6 +130,42 @@ class AnchorEquations(_Equations):
         excess, variance = self._excess(values)
         variance = np.broadcast_to(np.maximum(variance, 1e-8), excess.shape)
         return Rows(excess, variance, 1 / variance, self.columns, {self.scatter: 1.0}, zero_point=self.zero_point)
+
+
+class GalaxyEquations(AnchorEquations):
+    """Of an anchor with a fit of its own, which has settled its scatter. Its one metallicity is a linear parameter."""
+
+    def __init__(self, model: Model, name: str, stars: Stars, sample: Sample) -> None:
+        super().__init__(model, name, stars, sample)
+        group = group_of(model, name)
+        columns = group.relation.line.columns(stars["logP"]).values()
+        own = GalaxyFit(model, name, stars, [np.broadcast_to(column, self.mW.shape) for column in columns])
+        self.noise = own.noise
+        self.metallicity = group.relation.metallicity
+        if (axes := sample.eigensystem[1]) is None:
+            self.mW = self.mW + own.mW - stars["mW"]
+            self.variance = own.variance
+        else:
+            self.variance = sample.eigensystem[0] + (own.variance - stars["mW_err"] ** 2) @ axes**2
+
+    def rows(self, values: Values) -> Rows:
+        columns = slopes = self.columns
+        if (noisy := self.metallicity).measured == "absent":
+            columns = columns | {noisy.coefficient: values[noisy.mu] * self.ones}
+            slopes = columns | {noisy.mu: values[noisy.coefficient] * self.ones}
+        residual = self.mW - weighted_sum(columns, values)
+        return Rows(residual, self.variance, 1 / self.variance, slopes, {}, zero_point=self.zero_point)
+
+
+def anchor_equations(model: Model, name: str, stars: Stars, sample: Sample) -> AnchorEquations:
+    return (GalaxyEquations if has_own_fit(model, name) else AnchorEquations)(model, name, stars, sample)
+
+
+def linear_parameters(model: Model) -> list[str]:
+    """Those that the least-squares fit solves for."""
+    absent = [name for name, anchor in model.anchors.items() if anchor.metallicity == "absent"]
+    metallicities = model.free_among(f"{name}.mu_OH" for name in absent if has_own_fit(model, name))
+    return list(dict.fromkeys([*model.coefficients, *model.moduli, *metallicities]))
 
 
 class CampaignEquations(_Equations):

@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from sbi_pipeline.compression.equations import AnchorEquations, CampaignEquations, Jacobian, true_column
+from sbi_pipeline.compression.equations import (
+    CampaignEquations,
+    GalaxyEquations,
+    Jacobian,
+    anchor_equations,
+    linear_parameters,
+    true_column,
+)
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.model.description import Model, NoisyColumn
 from simulator.model.priors import Prior
 
 _ITERATIONS = 4
-
-
-def linear_parameters(model: Model) -> list[str]:
-    return [*model.coefficients, *(f"{name}.mu" for name in model.anchors)]
 
 
 class Regression:
@@ -24,13 +27,16 @@ class Regression:
 
     def __init__(self, model: Model, design: Design, batch: Batch) -> None:
         self.campaigns = {name: CampaignEquations(model, name, batch[name]) for name in model.campaigns}
-        anchors = {name: AnchorEquations(model, name, batch[name], design[name]) for name in model.anchors}
+        anchors = {name: anchor_equations(model, name, batch[name], design[name]) for name in model.anchors}
         self.linear = linear_parameters(model)
         priors = model.parameters
         self.sources = {key: model.source_of(key) for key in model.settings}
         self.positions = {key: self.linear.index(own) for key, own in self.sources.items() if own in self.linear}
         size = len(next(iter(batch.values()))["mW"])
-        noisy = [self.sources[key] for key in ("f_parallax", *(f"{name}.sigma_int" for name in model.populations))]
+        galaxies = {name: own for name, own in anchors.items() if isinstance(own, GalaxyEquations)}
+        self.of_galaxies = [own.noise for own in galaxies.values()]
+        scatters = [f"{name}.sigma_int" for name in model.populations if name not in galaxies]
+        noisy = [self.sources[key] for key in ("f_parallax", *scatters)]
         self.noise = {name: (np.zeros(size), np.ones(size)) for name in noisy if name in priors}
         prior_mean, prior_sd = np.reshape([_gaussian_stand_in(priors[name]) for name in self.linear], (-1, 2)).T
         self.estimate = np.tile(prior_mean, (size, 1))
@@ -41,7 +47,7 @@ class Regression:
             self.values = values = model.values({name: value[:, None] for name, value in given.items()})
             self.rows = {name: equations.rows(values) for name, equations in (self.campaigns | anchors).items()}
             for name, rows in self.rows.items():
-                if name in model.campaigns or name not in jacobians:  # an anchor's never changes
+                if name in (self.campaigns | galaxies) or name not in jacobians:  # a plain anchor's never changes
                     jacobians[name] = Jacobian(rows.slopes, self.positions, len(self.linear), rows.residual.shape)
                 rows.jacobian = jacobians[name]
             self._step_linear(prior_mean, prior_sd**-2)

@@ -58,6 +58,12 @@ class ParameterGroup:
         self.precision[:, at, at] = 1 / (np.sum(weight * (scores - self.scores[:, at]) ** 2, axis=0) + 1e-6)
 
     @property
+    def marginals(self) -> dict[str, tuple[Array, Array]]:
+        """The centre and the width of each parameter's score."""
+        widths = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+        return {name: (self.scores[:, i], widths[:, i]) for i, name in enumerate(self.priors)}
+
+    @property
     def covariance(self) -> np.ndarray:
         """Of the named parameters' scores."""
         named = len(self.priors)

@@ -137,7 +137,7 @@ class Whitening:
     def __init__(self, model: Model, batch: Batch, fit: Regression) -> None:
         self.priors = model.parameters
         self.names = list(model.parameters)
-        scores = dict(fit.noise)
+        scores = {name: own for group in fit.of_galaxies for name, own in group.marginals.items()} | fit.noise
         self.ridges = {}
         self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
         for wall in (wall for own in self.walls.values() for wall in own):

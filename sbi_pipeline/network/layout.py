@@ -36,9 +36,10 @@ def _bears_on_detection(model: Model, name: str, feature: Feature) -> bool:
 
 
 def _topic_of(model: Model, population: str, name: str) -> Topic:
-    if name == f"{population}.sigma_int":
+    key = name.removeprefix(f"{population}.") if population else ""
+    if key in ("sigma_int", "depth") or key.startswith("outlier_"):
         return "scatter"
-    if name == f"{population}.mu":
+    if key in ("mu", "photometric_offset", "tilt"):
         return "level"
     terms = model.noisy_columns(population) if population else []
     return "columns" if any(name in (term.mu, term.sigma) for term in terms) else "selection"
@@ -47,7 +48,7 @@ def _topic_of(model: Model, population: str, name: str) -> Topic:
 def _topics_are_apart(model: Model, population: str) -> bool:
     """A user's rule may cut on anything, and a gradient ties the metallicities to the distances."""
     if population in model.anchors:
-        return True
+        return model.anchors[population].is_gaussian
     return _has_plain_cuts(model, population) and not model.metallicity_of(population).gradient
 
 

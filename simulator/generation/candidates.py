@@ -57,7 +57,8 @@ class CandidateSource:
         """It draws the sky last, so nothing else may depend on the sky, and the parallax on nothing but distance."""
         population = field_of(model, name)
         ignores_the_sky = not (model.sky_errors or model.galaxy.warp)
-        return ignores_the_sky and not population.distance.offset.terms and Magnitudes.can_draw(population, values)
+        has_plain_parallaxes = not (population.distance.offset.terms or population.distance.in_clusters)
+        return ignores_the_sky and has_plain_parallaxes and Magnitudes.can_draw(population, values)
 
     def _parallax_reach(self) -> Array:
         """For each catalogue and shell, the tail probability of the noise beyond which a star could pass the cut."""

@@ -7,7 +7,7 @@ from simulator.design import Design
 from simulator.generation.draws import PerStar, as_columns, passes
 from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.pieces import astrometry, metallicity, scatter, sky_errors
+from simulator.pieces import clusters, metallicity, scatter, sky_errors
 from simulator.pieces.photometry import distance_given_photometry, in_context
 from simulator.pieces.population import field_of
 
@@ -52,19 +52,22 @@ def redraw(
         for column in (noisy.column for noisy in measured):
             kept[column] = np.where(np.isnan(kept[column]), np.nan, stars[column])
     shared = np.zeros(shape)
-    if model.sky_errors and field is not None:
+    if model.sky_errors and field is not None and not population.distance.in_clusters:
         shared = field[:, sky_errors.cell_of(stars["l"], stars["b"])]
         stars["sky_variance"] = sky_errors.unshared_variance(model.sky_errors)
     columns = {
         "row": np.arange(rows)[:, None],
         "zero": population.distance.offset.expected(by_row, stars, shared),
-        "error": astrometry.parallax_error(by_row, stars),
+        "error": population.distance.parallax_error(by_row, stars),
         "parallax_err": stars["parallax_err"],
     }
     parts = distance_given_photometry(population, by_row, stars)
     columns |= {f"{key} {k}": value for k, part in enumerate(parts) for key, value in part._asdict().items()}
     flat = {key: np.broadcast_to(column, shape).ravel() for key, column in columns.items()}
     parallax = _until_passed(model, name, flat, len(parts), values, rng).reshape(shape)
+    if population.distance.in_clusters and clusters.NUMBER in template:
+        _, first, cluster = np.unique(template[clusters.NUMBER], return_index=True, return_inverse=True)
+        parallax = parallax[:, first[cluster]]
     return kept | {"parallax": np.nan_to_num(parallax), "valid": ~np.isnan(parallax)}
 
 

@@ -15,7 +15,7 @@ from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.pieces import astrometry, density, metallicity, scatter, sky_errors
+from simulator.pieces import density, metallicity, scatter, sky_errors
 from simulator.pieces.population import field_of
 
 
@@ -91,7 +91,7 @@ class PlainSource:
     def _parallaxes(self, stars: Stars, rng: np.random.Generator) -> np.ndarray:
         values = PerStar(self.values, stars["row"])
         expected = self.population.distance.offset.expected(values, stars, 1 / stars["distance"])
-        if self.model.sky_errors and self.field is not None:
+        if self.model.sky_errors and self.field is not None and not self.population.distance.in_clusters:
             expected += self.field[stars["row"], sky_errors.cell_of(stars["l"], stars["b"])]
             stars = stars | {"sky_variance": sky_errors.unshared_variance(self.model.sky_errors)}
-        return expected + astrometry.parallax_error(values, stars) * rng.standard_normal(len(expected))
+        return expected + self.population.distance.parallax_error(values, stars) * rng.standard_normal(len(expected))

@@ -9,8 +9,8 @@ from simulator.catalogue import Stars
 from simulator.galaxy.dust import load_dust
 from simulator.generation.draws import PerStar, keep, passes
 from simulator.model.description import Model
+from simulator.model.populations import SkyBox
 from simulator.model.quantities import Gate
-from simulator.model.sections import SkyBox
 from simulator.physics import Array, Values
 from simulator.pieces.relation import FUNDAMENTAL
 from simulator.support.errors import InputError

@@ -19,6 +19,7 @@ def check_consistency(model: "Model", quantities: list[tuple[str, Quantity]]) ->
         _check_term(model, term)
     _check_settings(model, quantities)
     _check_needs(model)
+    _check_anchors_and_clusters(model)
 
 
 def _check_populations(model: "Model") -> None:
@@ -38,7 +39,9 @@ def _check_term(model: "Model", term: Term) -> None:
         raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.populations)}")
     if not any(term in model.terms_of(name, term.target) for name in model.populations):
         raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
-    if dotted := [name for name in term.coefficients() if "." in name]:
+    if dotted := [
+        name for name in term.coefficients() if "." in name and name.rpartition(".")[0] not in model.populations
+    ]:
         raise ValueError(f"'{dotted[0]}' has a dot, which only a population's parameters have; rename it.")
     noisy = {"OH", *model.covariates}
     forbidden = {"magnitude": {"mW"}, "parallax_offset": noisy, "metallicity": {"mW", *noisy}}[term.target]
@@ -50,11 +53,13 @@ def _check_term(model: "Model", term: Term) -> None:
 
 def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
     names = [name for name, _ in quantities]
+    referable = model.shared | {name: quantity.setting for name, quantity in quantities if "." in name}
     for name, (setting, _, low, high) in quantities:
         if names.count(name) > 1:
             raise ValueError(f"two parameters are called '{name}'; rename one.")
-        if isinstance(setting, str) and isinstance(model.shared.get(setting, ""), str):
-            hint = suggest(setting, model.shared) if model.shared else "Give a number or a prior."
+        if isinstance(setting, str) and isinstance(referable.get(setting, ""), str):
+            known = referable if "." in setting else model.shared
+            hint = suggest(setting, known) if known else "Give a number or a prior."
             raise ValueError(f"{name} refers to '{setting}', which [shared] does not define. {hint}")
         least, most = model.range_of(name)
         if least < low or most > high:
@@ -74,3 +79,16 @@ def _check_needs(model: "Model") -> None:
         for table in gate.on.needs:
             if getattr(model, table) is None:
                 raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
+
+
+def _check_anchors_and_clusters(model: "Model") -> None:
+    for name, anchor in model.anchors.items():
+        if anchor.EBV is not None and model.reddening and not model.reddening.applies_to(name, False):
+            raise ValueError(f"anchors.{name}.EBV needs {name} among the `populations` of [reddening].")
+        if not model.is_free(f"{name}.mu"):
+            raise ValueError(f"anchors.{name}.modulus refers to a fixed number. Give it with its modulus_err.")
+    for name in filter(model.has_clusters, model.campaigns):
+        if model.likelihood != "conditional":
+            raise ValueError(f'[campaigns.{name}.clusters] needs likelihood = "conditional".')
+        if any(gate.on.kind == "parallax" for gate in model.gates(name)):
+            raise ValueError(f"campaigns.{name}: clusters take no cut on parallax. Remove it.")

@@ -7,11 +7,10 @@ from typing import Any, Literal, NamedTuple, Self, cast
 from pydantic import Field, ValidationError, model_validator
 
 from simulator.model.consistency import check_consistency
+from simulator.model.populations import Anchor, Campaign, PopulationTable, in_full
 from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE, Gate
 from simulator.model.sections import (
-    Anchor,
-    Campaign,
     Colour,
     Covariate,
     Dust,
@@ -19,17 +18,16 @@ from simulator.model.sections import (
     Galaxy,
     Outliers,
     Overtones,
-    PopulationTable,
     Quantity,
     Setting,
     SharedParameters,
     SkyErrors,
     about,
-    in_full,
     is_prior,
 )
 from simulator.model.terms.columns import ColumnTerm
 from simulator.model.terms.labels import LabelOffsets
+from simulator.model.terms.of_populations import terms_in
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.slopes import MetallicitySlope, SlopeBreak
 from simulator.model.terms.term import Target, Term
@@ -223,8 +221,11 @@ class Model(FileTable):
         if arms := self.galaxy.arms:
             yield "f_arm", Quantity(arms.f_arm, low=0, high=1)
             yield "sigma_arm", Quantity(arms.sigma_arm, "kpc", low=0)
-        for name in self.populations:
+        for name, population in self.populations.items():
+            unread = population.unread if isinstance(population, Anchor) else ()
             for key, quantity in self._population_quantities(name):
+                if key in unread and isinstance(quantity.setting, Prior):
+                    quantity = quantity._replace(setting=quantity.setting.fiducial)
                 yield f"{name}.{key}", quantity
 
     def _population_quantities(self, name: str) -> Iterator[tuple[str, Quantity]]:
@@ -232,6 +233,10 @@ class Model(FileTable):
         if isinstance(population, Anchor):
             yield "mu", Quantity(population.modulus_prior, "mag")
         yield "sigma_int", Quantity(population.sigma_int, "mag", low=0)
+        if isinstance(population, Anchor):
+            yield from population.scatters()
+        if isinstance(population, Campaign) and population.clusters:
+            yield "parallax_offset", Quantity(population.clusters.parallax_offset, "µas")
         for key, cut in sorted(population.cuts.items()):
             unit = CUTTABLE[key[:-4]].unit
             yield key, Quantity(cut.at, unit)
@@ -264,7 +269,26 @@ class Model(FileTable):
         if self.overtones and self.overtones.relation == "own":
             names += [f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}"]
         names += [name for term in self.further_terms if term.target != "metallicity" for name in term.coefficients()]
-        return list(dict.fromkeys(source for source in map(self.source_of, names) if source in self.parameters))
+        names += [f"{name}.parallax_offset" for name in self.campaigns if self.has_clusters(name)]
+        return self.free_among(names)
+
+    @property
+    def moduli(self) -> list[str]:
+        """The anchors' free distance moduli."""
+        return self.free_among(f"{name}.mu" for name in self.anchors)
+
+    def free_among(self, names: Iterable[str]) -> list[str]:
+        """The free parameters that these names are, or refer to."""
+        parameters = self.parameters
+        return list(dict.fromkeys(source for source in map(self.source_of, names) if source in parameters))
+
+    @property
+    def single_stars(self) -> list[str]:
+        """The campaigns whose parallaxes are the Cepheids' own."""
+        return [name for name in self.campaigns if not self.has_clusters(name)]
+
+    def has_clusters(self, population: str) -> bool:
+        return population in self.campaigns and self.campaigns[population].clusters is not None
 
     def judged_among(self, names: Sequence[str]) -> list[str]:
         """Those of `names` that decide a verdict: the coefficients or, if there is none, all of them."""
@@ -281,7 +305,7 @@ class Model(FileTable):
         return {name: quantity.unit for name, quantity in self._quantities} | shared
 
     def source_of(self, name: str) -> str:
-        """The shared parameter that `name` refers to, or `name` itself."""
+        """The parameter that `name` refers to, or `name` itself."""
         setting = self.settings[name]
         return setting if isinstance(setting, str) else name
 
@@ -320,24 +344,30 @@ class Model(FileTable):
             if quantity in (None, key[:-4])
         ]
 
-    @cached_property
-    def _further_terms(self) -> list[Term]:
-        terms = []
+    @property
+    def term_tables(self) -> list[tuple[tuple[str, ...], Term]]:
+        """Every table of the model that is a `Term`, with its place in the file."""
+        tables: dict[tuple[str, ...], object] = {}
         for key in type(self).model_fields:
             table = getattr(self, key)
-            named = table if isinstance(table, dict) else {key: table}
-            terms += [term.under(name) for name, term in named.items() if isinstance(term, Term)]
-        return terms
+            tables |= {(key, name): own for name, own in table.items()} if isinstance(table, dict) else {(key,): table}
+        return [(path, table.under(path[-1])) for path, table in tables.items() if isinstance(table, Term)]
+
+    @cached_property
+    def _further_terms(self) -> list[Term]:
+        return [*(term for _, term in self.term_tables), *terms_in(self.populations)]
 
     @property
     def further_terms(self) -> list[Term]:
-        """Every table of the model that is a `Term`."""
+        """Those of `term_tables`, and those that the populations ask for."""
         return self._further_terms
 
     def terms_of(self, name: str, target: Target | None = None) -> tuple[Term, ...]:
         """A population's further terms: all, or those that add to one thing."""
         has_parallaxes = name in self.campaigns
-        own = (term for term in self.further_terms if term.applies_to(name, has_parallaxes))
+        own = [term for term in self.further_terms if term.applies_to(name, has_parallaxes)]
+        if self.has_clusters(name):  # whose parallaxes are not those of the Cepheids themselves
+            own = [term for term in own if term.target != "parallax_offset"]
         return tuple(term for term in own if target in (None, term.target))
 
     def copied_columns(self, name: str) -> list[str]:
@@ -387,7 +417,12 @@ class Model(FileTable):
 
         return self._with_priors(narrowed) if region else self
 
-    def _with_priors(self, change: Callable[[Prior], Prior]) -> "Model":
+    def fixed_at(self, values: Mapping[str, float]) -> "Model":
+        """With these parameters fixed."""
+        by_prior = {id(prior): values[name] for name, prior in self.parameters.items() if name in values}
+        return self._with_priors(lambda prior: by_prior.get(id(prior), prior))
+
+    def _with_priors(self, change: Callable[[Prior], Setting]) -> "Model":
         def changed(node: object) -> object:
             if isinstance(node, Prior):
                 return change(node)

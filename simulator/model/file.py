@@ -9,15 +9,15 @@ from itertools import accumulate
 from pathlib import Path
 
 from simulator.model.description import MAX_DEPTH, Model, Tables, build_model, check_depth, overlay
+from simulator.model.populations import Cut, ErrorLaw, SkyBox
 from simulator.model.priors import FileTable, Prior
-from simulator.model.sections import Cut, ErrorLaw, SkyBox
 from simulator.support.errors import InputError, check_format, suggest
 
 FORMAT = 1
 _PRESETS = Path(__file__).with_name("presets")
 _INLINE = (Prior, Cut, ErrorLaw, SkyBox)
 # Printed only when set, so that a model that leaves them alone is the same text, and resumes the same jobs.
-_QUIET_KEYS = ("distance_density", "misfit")
+_QUIET_KEYS = ("distance_density", "misfit", "conditional")
 _MOST_BYTES = 256_000
 _STRINGS_AND_COMMENTS = re.compile(
     r""" "{3}.*?(?:"{3}|\Z) | '{3}.*?(?:'{3}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'? | \#[^\n]* """, re.S | re.X
@@ -140,7 +140,8 @@ def _table(node: FileTable | Tables, path: tuple[str, ...], comments: Mapping[st
     entries = {key: value for key, value in dict(node).items() if value not in (None, ())}
     if not path:
         del entries["functions"]
-        for key in (key for key in _QUIET_KEYS if entries[key] == fields[key].default and key not in comments):
+    for key in (key for key in _QUIET_KEYS if key in fields and key not in comments):
+        if entries[key] == fields[key].default:
             del entries[key]
     tables = {k: v for k, v in entries.items() if isinstance(v, FileTable | dict) and not isinstance(v, _INLINE)}
     if path and (len(entries) > len(tables) or not entries):

@@ -3,19 +3,16 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from simulator.model.priors import FileTable, Prior
-from simulator.model.quantities import CUTTABLE
-from simulator.physics import LN_DISTANCE_PER_MAG
-from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, suggest
 
 
 def _kind_of_setting(given: object) -> str:
     return "(prior)" if isinstance(given, dict | Prior) else "(name)" if isinstance(given, str) else "(number)"
 
 
-# A fixed number, a prior, or the name of an entry in [shared].
+# A fixed number, a prior, or the name of an entry in [shared] or of a population's parameter.
 Setting = Annotated[
     Annotated[float, Field(strict=True), Tag("(number)")]
     | Annotated[Prior, Tag("(prior)")]
@@ -137,102 +134,5 @@ class Covariate(FileTable):
     populations: tuple[str, ...] | None = about("default: every campaign", None)
 
 
-class ErrorLaw(FileTable):
-    """Log-normal errors, for mocks that have no catalogue to resample."""
-
-    median: float = Field(gt=0)
-    spread: float = Field(0.0, ge=0, le=3)
-
-
-class ParallaxErrorLaw(ErrorLaw):
-    """Stars fainter than `knee` have errors larger by `slope` dex for each magnitude."""
-
-    slope: float = Field(0.0, ge=0)
-    knee: float = 0.0
-
-
-class Cut(FileTable):
-    at: Setting
-    width: Setting = 0.0
-
-
 def is_prior(node: object) -> bool:
     return isinstance(node, Mapping) and any(isinstance(node.get(key), list | tuple) for key in ("normal", "uniform"))
-
-
-def in_full(cuts: Mapping[str, object]) -> dict[str, object]:
-    """A threshold alone, as in `parallax_min = 0.2`, is a sharp cut."""
-
-    def is_threshold(cut: object) -> bool:
-        return is_prior(cut) or (isinstance(cut, int | float | str | Prior) and not isinstance(cut, bool))
-
-    return {key: {"at": cut} if is_threshold(cut) else cut for key, cut in cuts.items()}
-
-
-class SkyBox(FileTable):
-    """Degrees. Longitude runs upwards from the first value to the second, through 360 if need be."""
-
-    l: tuple[float, float] = (0.0, 360.0)
-    b: tuple[float, float] = (-90.0, 90.0)
-
-
-class PopulationTable(FileTable):
-    stars: int = about("selected stars in a mock", ge=1, le=MAX_STARS)
-    sigma_int: Setting = about("intrinsic scatter [mag]")
-    mu_logP: Setting = about("mean of log P before selection")
-    sigma_logP: Setting = about("its standard deviation")
-    metallicity: Literal["noisy", "exact", "absent"] = about(
-        "the catalogue's values are 'noisy', 'exact' or 'absent'", "noisy"
-    )
-    mu_OH: Setting = about("mean of [O/H]")
-    sigma_OH: Setting = about("its standard deviation")
-    OH_err: float = about("measurement error of [O/H] [dex]", 0.06, gt=0)
-    mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
-    cuts: dict[str, Cut] = about("<quantity>_min or _max; a width of 0 is sharp", {})
-
-    @field_validator("cuts", mode="before")
-    @classmethod
-    def _thresholds_alone(cls, cuts: object) -> object:
-        return in_full(cuts) if isinstance(cuts, dict) else cuts
-
-    @field_validator("cuts")
-    @classmethod
-    def _known_cuts(cls, cuts: dict[str, Cut]) -> dict[str, Cut]:
-        quantities = ["logP"] if cls is Anchor else CUTTABLE
-        known = [f"{quantity}_{side}" for quantity in quantities for side in ("min", "max")]
-        for key in cuts:
-            if key not in known:
-                raise ValueError(f"unknown cut '{key}'. {suggest(key, known)}")
-        return cuts
-
-
-class Campaign(PopulationTable):
-    parent: int | None = about("stars before selection; if set, the number selected varies", None, ge=1, le=MAX_STARS)
-    distance: tuple[float, float] = about("range of the parent population [kpc]")
-    parallax_err: ParallaxErrorLaw = about("the same for parallaxes [mas]")
-    OH_gradient: Setting | None = about(
-        "of [O/H] in Galactocentric radius [dex/kpc]; mu_OH is then its mean at the Sun's radius", None
-    )
-    footprint: tuple[SkyBox, ...] = about("boxes in l and b [deg]; default: the whole sky", ())
-    rules: dict[str, dict[str, Setting]] = about("selection functions given in Python, with parameters", {})
-
-    @field_validator("distance")
-    @classmethod
-    def _ordered(cls, distance: tuple[float, float]) -> tuple[float, float]:
-        if not 0 < distance[0] < distance[1] <= 200:
-            raise ValueError("give [nearest, farthest] in kpc, with 0 < nearest < farthest ≤ 200.")
-        return distance
-
-
-class Anchor(PopulationTable):
-    stars: int = about("stars in a mock", ge=1, le=MAX_ANCHOR_STARS)
-    modulus: float = about("geometric distance modulus [mag]")
-    modulus_err: float = about("[mag]", gt=0)
-    scatter_in_errors: float = about("intrinsic scatter that the catalogue's errors include [mag]", 0.0, ge=0)
-    correlation: float = about("between every pair of stars, in mocks made without a catalogue", 0.0, ge=0, lt=1)
-    reference_slope: float | None = about("as_published adds this minus b_W to each magnitude", None)
-
-    @property
-    def modulus_prior(self) -> Prior:
-        """A uniform-in-volume prior times the geometric measurement is a shifted Gaussian in μ."""
-        return Prior(normal=(self.modulus + 3 * LN_DISTANCE_PER_MAG * self.modulus_err**2, self.modulus_err))

@@ -13,7 +13,7 @@ def is_simple(model: Model) -> bool:
 
 def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
     """The campaign's own values that the conditional or a simpler likelihood reads."""
-    yield f"{name}.sigma_int"
+    yield from (f"{name}.{key}" for key in ("sigma_int", "parallax_offset", "photometric_offset"))
     for term in model.noisy_columns(name):
         if not is_simple(model) or term.measured == "absent":
             yield from filter(None, (term.mu, term.gradient, not is_simple(model) and term.sigma))

@@ -16,13 +16,14 @@ class ParallaxOffset:
 
     terms: tuple[Term, ...]
     as_fundamental: Line
+    constant: str = "parallax_offset"
 
     @property
     def coefficients(self) -> list[str]:
-        return ["parallax_offset", *(name for term in self.terms for name in term.coefficients())]
+        return [self.constant, *(name for term in self.terms for name in term.coefficients())]
 
     def columns(self, stars: StarColumns) -> dict[str, Number]:
-        columns: dict[str, Number] = {"parallax_offset": 1.0}
+        columns: dict[str, Number] = {self.constant: 1.0}
         for term in self.terms:
             columns |= term.columns({**stars, "from_pivot": self.as_fundamental.from_pivot(stars["logP"])})
         return columns

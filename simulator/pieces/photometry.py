@@ -10,8 +10,8 @@ from simulator import physics
 from simulator.catalogue import Stars
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number, Values
-from simulator.pieces import density, metallicity
-from simulator.pieces.population import Population, relation_of
+from simulator.pieces import clusters, density, metallicity
+from simulator.pieces.population import Field, relation_of
 
 
 class DistanceEstimate(NamedTuple):
@@ -57,25 +57,33 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
     if model.distance_density == "sample":
         local = density.of_sample(ln_distance, stars["logP"])
     elif model.distance_density == "galaxy":
-        local = density.of_galaxy(model.galaxy, ln_distance, stars["l"], stars["b"])
+        is_unplaced = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()
+        galaxy = model.galaxy.model_copy(update={"use_positions": False}) if is_unplaced else model.galaxy
+        local = density.of_galaxy(galaxy, ln_distance, stars["l"], stars["b"])
     if model.reddening and model.distance_density != "flat":
         slope, curvature = (stars.get(key, 0.0) for key in density.FROM_REDDENING)
         local = density.LocalDensity(local.slope + slope, local.curvature + curvature)
+    if model.has_clusters(name):
+        local = density.LocalDensity(*(np.asarray(clusters.averaged(column, stars)) for column in local))
     return {"density_slope": local.slope, "density_curvature": local.curvature}
 
 
-def photometric_distance(population: Population, values: Values, stars: Stars) -> list[DistanceEstimate]:
+def photometric_distance(population: Field, values: Values, stars: Stars) -> list[DistanceEstimate]:
     """For each component of the scatter, ln d = (mW − M − 10) ln 10 / 5 and its variance."""
     absolute = population.relation.absolute_magnitude(values, stars)
     ln_distance = physics.ln_distance_of(stars["mW"] - absolute.mean)
     measured = stars["mW_err"] ** 2 + absolute.variance
-    return [
+    estimates = [
         DistanceEstimate(part.weight, ln_distance, (measured + part.variance) * LN_DISTANCE_PER_MAG**2)
         for part in population.scatter.components(values, stars)
     ]
+    if population.distance.in_clusters:
+        (own,) = estimates
+        return [DistanceEstimate(own.weight, *clusters.pooled(own.mean, own.variance, stars))]
+    return estimates
 
 
-def distance_given_photometry(population: Population, values: Values, stars: Stars) -> list[DistanceEstimate]:
+def distance_given_photometry(population: Field, values: Values, stars: Stars) -> list[DistanceEstimate]:
     """p(ln d | photometry) ∝ Σ_k w_k N_k(mW | d) ϱ(d), for the local density. The weights sum to one."""
     slope = stars["density_slope"]
     curvature = stars["density_curvature"]

@@ -6,11 +6,11 @@ from simulator.catalogue import Stars
 from simulator.model.candle import CEPHEID, Candle, Mode
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.quantities import Gate
-from simulator.model.terms.term import StarColumns
+from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import Array, Number, Values, weighted_sum
-from simulator.pieces.astrometry import ParallaxOffset
+from simulator.pieces.astrometry import ParallaxOffset, parallax_error
 from simulator.pieces.relation import Line, Normal, Relation
-from simulator.pieces.scatter import Scatter
+from simulator.pieces.scatter import Component, OutlierNames, Scatter
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,11 @@ class OwnDistances:
 
     limits: tuple[float, float]  # kpc
     offset: ParallaxOffset
+    in_clusters: bool = False  # stars with one `clusters.NUMBER` then share a distance and a parallax
+
+    def parallax_error(self, values: Values, stars: Stars) -> Array:
+        """A cluster's is the mean of many faint stars, and its stated error allows for the sky's pattern."""
+        return stars["parallax_err"] if self.in_clusters else parallax_error(values, stars)
 
 
 @dataclass(frozen=True)
@@ -61,10 +66,28 @@ class Field(Population):
 class Group(Population):
     distance: SharedDistance
 
+    @property
+    def limit(self) -> Gate | None:
+        """In magnitude."""
+        return next((gate for gate in self.cuts if gate.quantity == "mW"), None)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.scatter.outliers is None and self.limit is None
+
     def intrinsic_variance(self, values: Values, stars: StarColumns) -> Array:
-        """What is to be added to the variance that the catalogue states. It may be negative."""
-        (only,) = self.scatter.components(values, stars)
-        return only.variance - self.distance.scatter_in_errors**2
+        """What is to be added to the variance that the catalogue states of an ordinary star. It may be negative."""
+        return self.scatter.components(values, stars)[0].variance - self.distance.scatter_in_errors**2
+
+    def magnitudes(self, values: Values, stars: Stars) -> list[Component]:
+        """The distribution of each star's measured magnitude before any limit, if the errors are independent."""
+        absolute = self.relation.absolute_magnitude(values, stars)
+        mean = absolute.mean + self.distance.modulus(values)
+        measured = stars["mW_err"] ** 2 - self.distance.scatter_in_errors**2 + absolute.variance
+        return [
+            Component(part.weight, measured + part.variance, mean + part.mean)
+            for part in self.scatter.components(values, stars)
+        ]
 
     def residual(self, values: Values, stars: Stars) -> Normal:
         """mW less its prediction, and the variance that it has beyond the catalogue's."""
@@ -81,17 +104,20 @@ def relation_of(model: Model, name: str) -> Relation:
     return Relation(line, as_fundamental, tuple(model.noisy_columns(name)), model.terms_of(name, "magnitude"))
 
 
-def _scatter_of(model: Model, name: str, has_outliers: bool) -> Scatter:
-    varying = tuple(term for term in model.terms_of(name, "magnitude") if term.adds_variance)
-    return Scatter(f"{name}.sigma_int", has_outliers, varying)
+def _varying(model: Model, name: str) -> tuple[Term, ...]:
+    return tuple(term for term in model.terms_of(name, "magnitude") if term.adds_variance)
 
 
 def field_of(model: Model, name: str) -> Field:
     """A campaign."""
     relation = relation_of(model, name)
-    offset = ParallaxOffset(model.terms_of(name, "parallax_offset"), relation.as_fundamental)
-    distances = OwnDistances(model.campaigns[name].distance, offset)
-    return Field(name, CEPHEID, relation, _scatter_of(model, name, bool(model.outliers)), distances, model.gates(name))
+    in_clusters = model.has_clusters(name)
+    constant = f"{name}.parallax_offset" if in_clusters else "parallax_offset"
+    offset = ParallaxOffset(model.terms_of(name, "parallax_offset"), relation.as_fundamental, constant)
+    distances = OwnDistances(model.campaigns[name].distance, offset, in_clusters)
+    outliers = OutlierNames() if model.outliers and not in_clusters else None
+    scatter = Scatter(f"{name}.sigma_int", outliers, _varying(model, name))
+    return Field(name, CEPHEID, relation, scatter, distances, model.gates(name))
 
 
 def group_of(model: Model, name: str) -> Group:
@@ -99,7 +125,10 @@ def group_of(model: Model, name: str) -> Group:
     anchor = model.anchors[name]
     reference_slope = anchor.reference_slope if model.as_published else None
     distance = SharedDistance(f"{name}.mu", anchor.scatter_in_errors, reference_slope)
-    return Group(name, CEPHEID, relation_of(model, name), _scatter_of(model, name, False), distance, model.gates(name))
+    outliers = OutlierNames(*(f"{name}.outlier_{key}" for key in OutlierNames._fields)) if anchor.outliers else None
+    depth = None if anchor.depth is None else f"{name}.depth"
+    scatter = Scatter(f"{name}.sigma_int", outliers, _varying(model, name), depth)
+    return Group(name, CEPHEID, relation_of(model, name), scatter, distance, model.gates(name))
 
 
 def population_of(model: Model, name: str) -> Field | Group:

@@ -83,6 +83,15 @@ def _at_face_value(value: Array) -> dict[str, Array]:
     return {MEAN: np.where(is_blank, np.nanmean(value), value), VARIANCE: is_blank * np.nanvar(value)}
 
 
+def _in_a_galaxy(measured: Measured, stated: float | None) -> Array:
+    """One star's colour says more of its temperature than of so little dust, so only the colours' median is used."""
+    if stated is not None:
+        return np.where(np.isnan(measured.value) | measured.is_from_colour, stated, measured.value)
+    if not measured.is_from_colour.any():
+        return measured.value
+    return np.where(measured.is_from_colour, np.median(measured.value[measured.is_from_colour]), measured.value)
+
+
 def _given_the_dust(measured: Measured, distance: Array, l: Array, b: Array) -> dict[str, Array]:
     known = ~np.isnan(measured.value)
     column = smooth_column(np.clip(distance, *_DISTANCES), l, b)
@@ -151,9 +160,11 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
             columns[key][rows] = estimate
 
     for name, rows in groups.items():
-        if np.isnan(measured.value[rows]).all():
+        own = Measured(*(column[rows] for column in measured))
+        value = _in_a_galaxy(own, model.anchors[name].EBV) if name in model.anchors else own.value
+        if np.isnan(value).all():
             raise _refuse(catalogue, name)
-        fill(rows, _at_face_value(measured.value[rows]))
+        fill(rows, _at_face_value(value))
     is_placed = np.sum(in_field & ~np.isnan(measured.value)) >= _FEWEST_FOR_A_LAW
     if is_placed:
         distance = _fiducial_distances(with_kept(catalogue, columns), model)
@@ -161,7 +172,10 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
         fill(
             in_field, _given_the_dust(of_field, distance[in_field], catalogue["l"][in_field], catalogue["b"][in_field])
         )
-    notes = _notes(model, measured, np.isin(catalogue["population"], names), bool(is_placed))
+    stated = {name: EBV for name in names if name in model.anchors and (EBV := model.anchors[name].EBV) is not None}
+    estimated = np.isin(catalogue["population"], [name for name in names if name not in stated])
+    notes = _notes(model, measured, estimated, bool(is_placed))
+    notes += [f"Stars of {name} without an E(B−V) of their own take {EBV:g}." for name, EBV in stated.items()]
     return with_notes(with_kept(catalogue, columns), *notes)
 
 

@@ -1,5 +1,6 @@
 """The scatter of magnitudes about the relation, as weighted Gaussian components."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,39 +13,52 @@ from simulator.physics import Array, Number, Values
 class Component(NamedTuple):
     weight: Number
     variance: Array  # mag²
+    mean: Number = 0.0  # mag
+
+
+class OutlierNames(NamedTuple):
+    """Of values."""
+
+    share: str = "outlier_share"
+    scatter: str = "outlier_scatter"
+    shift: str | None = None
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """One population's. `intrinsic` names a value."""
+    """One population's. `intrinsic` and `depth` name values."""
 
     intrinsic: str
-    has_outliers: bool
+    outliers: OutlierNames | None
     terms: tuple[Term, ...]  # that add a variance, which differs from star to star
+    depth: str | None = None
 
     def components(self, values: Values, stars: StarColumns) -> list[Component]:
-        """(1 − f) N(0, σ²) + f N(0, σ² + σ_out²). The ordinary stars come first, and the outliers last."""
+        """(1 − f) N(0, σ²) + f N(shift, σ² + σ_out²). The ordinary stars come first, and the outliers last."""
         core = values[self.intrinsic] ** 2
+        if self.depth:
+            core = core + values[self.depth] ** 2
         for term in self.terms:
             added = term.variance(values, stars)
             core = core if added is None else core + added
-        if not self.has_outliers:
+        if not self.outliers:
             return [Component(1.0, core)]
-        share = values["outlier_share"]
-        return [Component(1 - share, core), Component(share, core + values["outlier_scatter"] ** 2)]
+        share = values[self.outliers.share]
+        shift = values[self.outliers.shift] if self.outliers.shift else 0.0
+        return [Component(1 - share, core), Component(share, core + values[self.outliers.scatter] ** 2, shift)]
 
     @property
     def widths(self) -> list[str]:
         """The parameters that set the components' variances."""
         of_terms = [name for term in self.terms for name in term.scatters()]
-        return [self.intrinsic, *(["outlier_scatter"] if self.has_outliers else []), *of_terms]
+        return list(filter(None, [self.intrinsic, self.depth, self.outliers and self.outliers.scatter, *of_terms]))
 
     def is_one_gaussian(self, values: Values) -> bool:
         """And the same one for every star."""
         return not self.terms and len(self.components(values, {})) == 1
 
 
-def draw_component(parts: list[Component], shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def draw_component(parts: Sequence[Component], shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """For each star, the number of the component that it belongs to."""
     level = rng.random(shape)
     chosen = np.zeros(shape, int)

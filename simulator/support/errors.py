@@ -4,7 +4,8 @@ import difflib
 from collections.abc import Iterable
 
 MAX_STARS = 1_000_000
-MAX_ANCHOR_STARS = 10_000
+MAX_ANCHOR_STARS = 10_000  # with a covariance
+MAX_CLUSTER_STARS = 1000
 MAX_SIMULATIONS = 20_000_000
 MAX_MOCKS = 1_000_000
 MAX_DRAWS = 1_000_000

@@ -12,6 +12,10 @@ from validation.of_fits.residuals import COLUMN
 _MOST_TRENDS = 3  # one fault shows along many axes, so only the strongest get advice
 _OF_AXES = {
     "period": "For the trend with period, check the modes, and add a [slope_break] table.",
+    "slope": (
+        "For the slopes, fit one range of periods, declare a galaxy's limit as cuts.mW_max, or add [slope_break] or "
+        "[metallicity_slope]."
+    ),
     "metallicity": (
         "For the trend with metallicity, add [labels] if the metallicities come from several sources, or "
         "[metallicity_slope]."
@@ -60,6 +64,7 @@ def advice(model: Model, catalogue: Catalogue, kinds: list[str]) -> list[str]:
         )
     if {"tails", "scatter"}.intersection(kinds):
         more = "or free f_parallax" if model.outliers else "free f_parallax, or add an [outliers] table"
+        more += ", or give an anchor outliers of its own" if model.anchors else ""
         sentences.append(f"Check those stars' types, modes and photometry, {more}.")
     sentences += _of_trends(model, catalogue, kinds)
     if model.likelihood == "forward" and model.campaigns:

@@ -6,7 +6,7 @@ from simulator.catalogue import Catalogue, Stars, kept_in
 from simulator.model.description import Model
 from simulator.model.terms.reddening import MEAN
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces import astrometry
+from simulator.pieces import clusters
 from simulator.pieces.photometry import in_context, photometric_distance
 from simulator.pieces.population import field_of
 from simulator.pieces.reddening import DERIVED, from_pivot_of, measured_reddening
@@ -56,7 +56,7 @@ def axes_of(model: Model, catalogue: Catalogue, name: str) -> dict[str, Array]:
     """The columns of one campaign against which to look."""
     member = catalogue["population"] == name
     made_by_terms = {key for term in model.further_terms for key in term.copied if key not in term.table_columns}
-    skipped = {*DERIVED, *made_by_terms, "EBV", "EBV_err"}
+    skipped = {*DERIVED, *made_by_terms, "EBV", "EBV_err", clusters.NUMBER, "cluster"}
     axes = {key: column[member] for key, column in kept_in(catalogue).items() if key not in skipped}
     stars = catalogue.select(member)
     axes = {key: own for key, own in axes.items() if own.dtype.kind != "f" or not _repeats_the_parallax(own, stars)}
@@ -86,7 +86,7 @@ def directions(model: Model, name: str, values: Values, stars: Stars, axes: dict
     stars = in_context(model, name, stars)
     ordinary = photometric_distance(field, values, stars)[0]
     photometric = np.exp(-np.clip(ordinary.mean, -9, 9))
-    by_parallax = 1 / np.sqrt(ordinary.variance * photometric**2 + astrometry.parallax_error(values, stars) ** 2)
+    by_parallax = 1 / np.sqrt(ordinary.variance * photometric**2 + field.distance.parallax_error(values, stars) ** 2)
     by_magnitude = LN_DISTANCE_PER_MAG * photometric * by_parallax
     true = {column: known.mean for column, known in field.relation.true_values(values, stars).items()}
     fitted = [by_magnitude * own for key, own in field.relation.columns(stars, true).items() if model.is_free(key)]

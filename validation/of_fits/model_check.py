@@ -16,6 +16,7 @@ from validation.of_fits.advice import advice
 from validation.of_fits.column_trends import REDDENING, axes_of
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import COLUMN, Residuals, at_the_mean
+from validation.of_fits.slopes import OwnSlope, Slopes
 from validation.outcome import Json
 
 # limits on the smallest p-value times the number of tests
@@ -46,6 +47,7 @@ class ModelCheck:
     message: str = ""
     tests: list[Test] = field(default_factory=list)
     worst_stars: dict[str, float] = field(default_factory=dict)  # their residuals, in σ
+    slopes: dict[str, OwnSlope] = field(default_factory=dict)
 
     @property
     def p_value(self) -> float:
@@ -66,8 +68,9 @@ class ModelCheck:
         return finding("reddening", passed, f"p = {max(p_value, 1e-99):.1g}", f"≥ {GROSS}", doubtful=p_value < MILD)
 
     def as_json(self) -> Json:
-        found = {"p_value": self.p_value, "worst_stars": self.worst_stars} if self.tests else {}
+        found: Json = {"p_value": self.p_value, "worst_stars": self.worst_stars} if self.tests else {}
         tests = {f"{test.population}.{test.kind}": test.p_value for test in self.tests}
+        found |= {"slopes": {name: own._asdict() for name, own in self.slopes.items()}} if self.slopes else {}
         return {"status": self.status, "message": self.message, **found, "tests": tests}
 
 
@@ -95,12 +98,14 @@ def check_model(
     values = at_the_mean(model, draws)
     wanted = int(np.clip(600_000 // len(catalogue), 100, 1000))
     marginals = Marginals(model, catalogue, {name: [name] for name in model.campaigns})
+    slopes = Slopes(model, catalogue, values)
     by_population = {}
     for name in model.populations:
         columns = axes_of(model, catalogue, name) if name in model.campaigns else {}
         by_population[name] = Residuals(model, name, values, stars_of(catalogue, name), columns)
     for mocks in replicates(model, design or make_design(model, catalogue), draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
+        slopes.add(model.values(mocks.values), mocks.stars)
         for name, residuals in by_population.items():
             residuals.add(model.values(mocks.values), mocks.stars[name])
         made += len(mocks)
@@ -112,7 +117,9 @@ def check_model(
         # A rank cannot say how far beyond every replicate the catalogue lies; the KS p-value can.
         beyond_all = row["p_value"] * (made + 1) < 1.5
         tests.append(Test(name, key, min(row["p_value"], row["ks_p"]) if beyond_all else row["p_value"]))
-    return _verdict(model, catalogue, tests, _worst_stars(catalogue, by_population))
+    own_slopes = dict(slopes.compared())
+    tests += [Test(name, "slope", own.p_value) for name, own in own_slopes.items()]
+    return _verdict(model, catalogue, tests, _worst_stars(catalogue, by_population), own_slopes)
 
 
 def _worst_stars(catalogue: Catalogue, by_population: Mapping[str, Residuals]) -> dict[str, float]:
@@ -122,21 +129,26 @@ def _worst_stars(catalogue: Catalogue, by_population: Mapping[str, Residuals]) -
     return {str(catalogue["name"][row]): float(every[row]) for row in np.argsort(-np.abs(every))[:_MOST_NAMED]}
 
 
-def _verdict(model: Model, catalogue: Catalogue, tests: list[Test], worst: dict[str, float]) -> ModelCheck:
+def _verdict(
+    model: Model, catalogue: Catalogue, tests: list[Test], worst: dict[str, float], slopes: dict[str, OwnSlope]
+) -> ModelCheck:
     found = sorted((test for test in tests if not test.p_value * len(tests) >= MILD), key=lambda test: test.p_value)
     if not found:
-        return ModelCheck("passed", "", tests, worst)
+        return ModelCheck("passed", "", tests, worst, slopes)
     gross = not found[0].p_value * len(tests) >= GROSS
     findings = [
-        f"in {t.population}, {_in_words(t.kind)} (p = {max(t.p_value, 1e-99):.0e})" for t in found[:_MOST_NAMED]
+        f"in {t.population}, {_in_words(t, slopes)} (p = {max(t.p_value, 1e-99):.0e})" for t in found[:_MOST_NAMED]
     ]
     stars = ", ".join(f"{name} ({residual:+.1f}σ)" for name, residual in worst.items())
     message = (
         f"The model {'does not' if gross else 'may not'} describe this catalogue: {'; '.join(findings)}. "
         f"Furthest from the relation are {stars}. {' '.join(advice(model, catalogue, [test.kind for test in found]))}"
     )
-    return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst)
+    return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst, slopes)
 
 
-def _in_words(kind: str) -> str:
-    return _FINDINGS.get(kind) or f"the residuals trend with {kind.removeprefix(COLUMN)}"
+def _in_words(test: Test, slopes: dict[str, OwnSlope]) -> str:
+    if test.kind == "slope":
+        own = slopes[test.population]
+        return f"the slope is {own.mean:.2f} ± {own.sd:.2f}, and the other populations' is {own.of_the_others:.2f}"
+    return _FINDINGS.get(test.kind) or f"the residuals trend with {test.kind.removeprefix(COLUMN)}"

@@ -12,7 +12,6 @@ from scipy.special import fdtrc, gammainc, stdtr
 from simulator.catalogue import Stars
 from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.pieces import astrometry
 from simulator.pieces.photometry import fiducial_ln_distance, in_context, photometric_distance
 from simulator.pieces.population import Group, population_of
 from validation.of_fits import column_trends
@@ -36,7 +35,7 @@ def residuals(model: Model, name: str, values: Values, stars: Stars) -> np.ndarr
     ordinary = photometric_distance(population, values, stars)[0]
     spread = np.sqrt(ordinary.variance)
     measured = population.distance.offset.corrected(values, stars)
-    scale = spread / astrometry.parallax_error(values, stars)
+    scale = spread / population.distance.parallax_error(values, stars)
     return (np.arcsinh(scale * measured) - np.arcsinh(scale * np.exp(-ordinary.mean))) / spread
 
 

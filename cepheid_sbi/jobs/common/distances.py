@@ -46,7 +46,8 @@ def distance_table(exact: Exact, draws: Mapping[str, np.ndarray], rng: np.random
         columns |= {"modulus": modulus.mean(axis=0), "modulus_err": modulus.std(axis=0)}
         columns["sh0es_residual"] = columns["modulus"] - _by_sh0es(exact, stars)
         units = {key: "kpc" if key.startswith("distance") else "mag" for key in columns}
-        columns |= {"outlier_probability": outlier_probability} if exact.model.outliers else {}
+        if exact.model.outliers:  # which clusters do not have
+            columns["outlier_probability"] = outlier_probability * (not exact.model.has_clusters(name))
         parts.append(Table({"name": stars["name"], "population": stars["population"], **columns}, units=units))
     return vstack(parts)
 

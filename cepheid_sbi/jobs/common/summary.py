@@ -70,13 +70,15 @@ def _preferred_coefficient(
 def marginals(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> dict[str, Json]:
-    described = {}
     units = model.units
-    for name, values in draws.items():
-        mean = np.average(values, weights=weights)
-        quantiles = np.quantile(values, [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf")
-        described[name] = {"mean": mean, "sd": np.average((values - mean) ** 2, weights=weights) ** 0.5}
-        described[name] |= dict(zip(("q16", "median", "q84"), quantiles, strict=True)) | {"unit": units[name]}
-        if name in catalogue.truth:
-            described[name]["truth"] = catalogue.truth[name]
+    described = {name: marginal(values, units[name], weights) for name, values in draws.items()}
+    for name in described.keys() & catalogue.truth.keys():
+        described[name]["truth"] = catalogue.truth[name]
     return described
+
+
+def marginal(values: np.ndarray, unit: str, weights: np.ndarray | None = None) -> Json:
+    mean = np.average(values, weights=weights)
+    quantiles = np.quantile(values, [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf")
+    moments = {"mean": mean, "sd": np.average((values - mean) ** 2, weights=weights) ** 0.5}
+    return moments | dict(zip(("q16", "median", "q84"), quantiles, strict=True)) | {"unit": unit}

@@ -8,7 +8,7 @@ import numpy as np
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
-from likelihood.density.anchors import has_one_variance
+from likelihood.density.groups.gaussian import has_one_variance
 from simulator.catalogue import Catalogue, definition_of, stars_of
 from simulator.design import Design
 from simulator.model.description import Model

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.jobs.proposals import forward
 from cepheid_sbi.jobs.proposals.forward import rounded
 from cepheid_sbi.jobs.proposals.terms import measurable_reddening
+from cepheid_sbi.reading import clusters
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
 from cepheid_sbi.reading.quantities.types import FIRST_OVERTONE
 from likelihood.initial_fit import initial_fit
@@ -14,6 +16,7 @@ from simulator.model.description import OVERTONE_SUFFIX, SHARED
 from simulator.model.sections import Galaxy
 from simulator.model.terms.reddening import LEAK
 from simulator.pieces import density, metallicity
+from simulator.pieces.reddening import measured_reddening
 from simulator.pieces.relation import CONVERTED_OVERTONE, FUNDAMENTAL
 from validation.outcome import Json
 
@@ -39,6 +42,7 @@ _COMMENTS = {
     "reddening.leak": "the reddening that is left in the magnitude [mag for an E(B−V) of 1]",
     "overtones.relation": "REVIEW: first overtones have their 'own' relation, or their periods are 'converted'",
 }
+_OF_CLUSTERS = "REVIEW: remove this table if these parallaxes are the Cepheids' own, and not their clusters' [µas]"
 _OF_A_CAMPAIGN = {
     "stars": "REVIEW: if the sample was cut on parallax, add cuts.parallax_min or cuts.fractional_parallax_error_max",
     **dict.fromkeys(("distance", "mu_logP", "sigma_logP"), "only for mocks made without a catalogue"),
@@ -47,40 +51,88 @@ _OF_A_CAMPAIGN = {
 
 def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     """The model's tables, and the comments on its keys."""
+    catalogue = clusters.with_members_apart(catalogue, _with_cluster_members(catalogue))
     has_modes = "mode" in catalogue.columns and not is_fundamental(catalogue).all()
     if has_modes:
-        campaigns = forward.proposal(catalogue)[0]["campaigns"]
-        with_overtones = np.unique(catalogue["population"][catalogue["mode"] == FIRST_OVERTONE]).tolist()
-        # An anchor's overtones would count its geometric distance twice, unless the table has set them apart.
-        names = [name for name in with_overtones if name.endswith(OVERTONE_SUFFIX)]
-        names += [name + OVERTONE_SUFFIX for name in with_overtones if name in campaigns]
-        catalogue = by_mode(catalogue, names)
+        names = np.unique(catalogue["population"][catalogue["mode"] == FIRST_OVERTONE]).tolist()
+        catalogue = by_mode(catalogue, [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in names])
     tables, comments = forward.proposal(catalogue)
     if not tables["campaigns"]:
-        return tables, comments
-    stars = catalogue.select(np.isin(catalogue["population"], list(tables["campaigns"])))
+        return _of_galaxies_alone(tables), comments | {"relation.M_W": "REVIEW: wide enough for any band [mag]"}
+    in_clusters = [name for name in tables["campaigns"] if _is_of_clusters(catalogue, name)]
+    single = [name for name in tables["campaigns"] if name not in in_clusters]
+    stars = catalogue.select(np.isin(catalogue["population"], single or in_clusters))
     placed = np.isnan(stars["l"] + stars["b"]).mean() <= _MOST_UNPLACED
     tables |= {"likelihood": "conditional", "galaxy": {"use_positions": bool(placed), "warp": {} if placed else None}}
-    tables |= _relations(stars, has_modes)
-    if np.isnan(catalogue["OH"]).all():
+    tables |= _relations(stars, has_modes, catalogue)
+    if not forward.measures_metallicity(catalogue):
         tables["relation"]["Z_W"] = 0.0
-    if len(stars) >= _FOR_ERROR_FACTOR:
+    if single and len(stars) >= _FOR_ERROR_FACTOR:
         tables["relation"]["f_parallax"] = {"normal": [1.2, 0.5], "low": 0.5}
-    if len(stars) >= _FOR_OUTLIERS:
+    if single and len(stars) >= _FOR_OUTLIERS:
         scatter = {"normal": [0.5, 0.4], "low": 0.2, "truth": 0.5}
         tables["outliers"] = {"share": {"uniform": [0, 0.3], "truth": 0.05}, "scatter": scatter}
-    if placed and len(stars) >= _FOR_SKY_ERRORS:
+    if single and placed and len(stars) >= _FOR_SKY_ERRORS:
         tables["sky_errors"] = {}
     for name, campaign in tables["campaigns"].items():
-        logP = stars_of(stars, name)["logP"]
+        logP = stars_of(catalogue, name)["logP"]
         campaign |= dict(zip(("mu_logP", "sigma_logP"), rounded(logP.mean(), max(logP.std(), 0.05)), strict=True))
         campaign |= {
             "cuts": dict(catalogue.parallax_cuts),
             "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1},
         }
         comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
-    _add_gradient(tables, stars, placed)
+    _add_gradient(tables, stars, placed, single or in_clusters)
+    _add_clusters(tables, catalogue, in_clusters)
+    _add_reddened_galaxies(tables, catalogue)
+    comments |= {f"campaigns.{name}.clusters.parallax_offset": _OF_CLUSTERS for name in in_clusters}
     return tables, comments | _COMMENTS
+
+
+def _of_galaxies_alone(tables: Json) -> Json:
+    relation = tables["relation"] | {"M_W": _ZERO_POINT, "b_W": _SLOPE, "parallax_offset": 0.0}
+    return tables | {"relation": relation}
+
+
+def _with_cluster_members(catalogue: Catalogue) -> list[str]:
+    """The new populations for those that mix field stars with stars that share their cluster's parallax."""
+    in_one = clusters.labels_of(catalogue) != ""
+    mixed = [name for name in catalogue.counts if 0 < in_one[catalogue["population"] == name].mean() < 1]
+    sharing = [name for name in mixed if clusters.shares_parallaxes(catalogue.select(catalogue["population"] == name))]
+    return [name + clusters.SUFFIX for name in sharing]
+
+
+def _is_of_clusters(catalogue: Catalogue, name: str) -> bool:
+    stars = catalogue.select(catalogue["population"] == name)
+    is_said_to_be = "cluster" in name.lower() or bool(np.all(clusters.labels_of(stars) != ""))
+    return is_said_to_be and clusters.shares_parallaxes(stars) is not False
+
+
+def _add_clusters(tables: Json, catalogue: Catalogue, names: list[str]) -> None:
+    """All have the offset of the first, and take no cut on parallax."""
+    for name in names:
+        offset = {"normal": [0, 10]} if name == names[0] else f"{names[0]}.parallax_offset"
+        campaign = tables["campaigns"][name]
+        campaign |= {"clusters": {"parallax_offset": offset}, "cuts": {}}
+        if "OH_gradient" not in campaign and campaign.get("metallicity") != "absent":
+            campaign |= {"OH_gradient": 0.0} if np.isnan(stars_of(catalogue, name)["OH"]).any() else {}
+    if names and len(names) == len(tables["campaigns"]):
+        tables["relation"]["parallax_offset"] = 0.0
+
+
+def _add_reddened_galaxies(tables: Json, catalogue: Catalogue) -> None:
+    """Those whose reddening is published, or can be told from their stars."""
+    if "reddening" not in tables:
+        return
+    reddened = []
+    for name, anchor in tables["anchors"].items():
+        stars = catalogue.select(catalogue["population"] == name)
+        if (published := known(name)) and published.EBV is not None:
+            anchor["EBV"] = published.EBV
+        if "EBV" in anchor or not np.isnan(measured_reddening(stars, _from_pivot(stars)).value).all():
+            reddened.append(name)
+    if reddened:
+        tables["reddening"]["populations"] = [*tables["campaigns"], *reddened]
 
 
 def _from_pivot(stars: Catalogue) -> np.ndarray:
@@ -88,7 +140,8 @@ def _from_pivot(stars: Catalogue) -> np.ndarray:
     return np.asarray(np.where(overtone, *(r.from_pivot(stars["logP"]) for r in (CONVERTED_OVERTONE, FUNDAMENTAL))))
 
 
-def _relations(stars: Catalogue, has_modes: bool) -> Json:
+def _relations(stars: Catalogue, has_modes: bool, whole: Catalogue) -> Json:
+    """From the Milky Way's `stars`."""
     reddening = measurable_reddening(stars, _from_pivot(stars))
     rough = initial_fit(FUNDAMENTAL, _from_pivot(stars), dict(stars.columns), {LEAK: reddening} if reddening else {})
     M_W, b_W, Z_W, offset = rounded(*(rough[name] for name in SHARED))
@@ -103,8 +156,8 @@ def _relations(stars: Catalogue, has_modes: bool) -> Json:
         tables["reddening"] = {"leak": {"normal": list(reddening[1]), "truth": leak}}
         tables["fiducial_relation"]["terms"] = {LEAK: leak}
     tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
-    overtones = int(np.char.endswith(stars["population"], OVERTONE_SUFFIX).sum())
-    if min(overtones, len(stars) - overtones) >= _FOR_OWN_RELATION:
+    overtones = int(np.char.endswith(whole["population"], OVERTONE_SUFFIX).sum())
+    if min(overtones, len(whole) - overtones) >= _FOR_OWN_RELATION:
         at_ten_days, slope = rounded(
             M_W + b_W * CONVERTED_OVERTONE.from_pivot(1.0), b_W * CONVERTED_OVERTONE.mode.stretch
         )
@@ -115,9 +168,9 @@ def _relations(stars: Catalogue, has_modes: bool) -> Json:
     return tables
 
 
-def _add_gradient(tables: Json, stars: Catalogue, placed: bool) -> None:
+def _add_gradient(tables: Json, stars: Catalogue, placed: bool, names: list[str]) -> None:
     """One line for all the campaigns, which lie in one Galaxy. A gradient of 0 still keeps stars without [O/H]."""
-    campaigns = [table for table in tables["campaigns"].values() if table.get("metallicity") != "exact"]
+    campaigns = [tables["campaigns"][name] for name in names if tables["campaigns"][name].get("metallicity") != "exact"]
     known = ~np.isnan(stars["OH"] + stars["l"] + stars["b"])
     if not (placed and known.sum() >= _FOR_GRADIENT and np.ptp(stars["OH"][known]) > 0):
         for campaign in campaigns if np.isnan(stars["OH"]).any() else ():
@@ -137,9 +190,9 @@ def _add_gradient(tables: Json, stars: Catalogue, placed: bool) -> None:
         "sigma_OH": {"normal": [0, 0.3], "low": 0, "truth": spread},
         "OH_gradient": {"normal": [0, 0.1], "truth": gradient},
     }
-    if len(tables["campaigns"]) > 1:
+    if len(names) > 1:
         tables["shared"] = line
         line = {key: key for key in line}
-        campaigns = list(tables["campaigns"].values())
+        campaigns = [tables["campaigns"][name] for name in names]
     for campaign in campaigns:
         campaign |= line

@@ -3,6 +3,8 @@
 import numpy as np
 
 from cepheid_sbi.data import sh0es
+from cepheid_sbi.data.galaxies import known
+from cepheid_sbi.jobs.proposals import galaxies
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.model.description import OVERTONE_SUFFIX
 from simulator.model.file import load_model
@@ -16,8 +18,6 @@ _REVIEW = {
     "cuts.mW_max": "REVIEW: a soft faint limit, inferred; replace it by the survey's own if you know it",
     "cuts.parallax_min": "REVIEW: a soft distance limit, inferred",
     "cuts.logP_min": "REVIEW: the periods seem to stop abruptly here",
-    "modulus": "REVIEW: a placeholder; put the geometric distance modulus here",
-    "modulus_err": "REVIEW: a placeholder; put its error here",
     "metallicity": "REVIEW: 'noisy', 'exact' or 'absent'; if absent, mu_OH and sigma_OH are assumptions",
 }
 
@@ -75,11 +75,16 @@ def _is_another_galaxy(stars: Stars, photometric: np.ndarray) -> bool:
     return bool(np.median(photometric) > _EDGE_OF_THE_GALAXY and np.median(stars["parallax"]) < 0.1)
 
 
+def measures_metallicity(catalogue: Catalogue) -> bool:
+    """Whether any metallicity is known, from the table or because a galaxy's is published."""
+    return not np.isnan(catalogue["OH"]).all() or any(map(known, catalogue.counts))
+
+
 def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     """The model's tables, and the comments on its keys."""
     paper = load_model("mw")
     relation: Json = {name: {"normal": prior.normal} for name, prior in paper.parameters.items() if "." not in name}
-    if np.isnan(catalogue["OH"]).all():
+    if not measures_metallicity(catalogue):
         relation["Z_W"] = 0.0
     tables: Json = {
         "description": "Proposed from a catalogue",
@@ -95,8 +100,9 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
             tables["anchors"][name] = load_model("baseline").anchors[name].model_dump(exclude_none=True)
             tables["anchors"][name]["stars"] = len(photometric)
         elif np.isnan(stars["parallax"]).all() or _is_another_galaxy(stars, photometric):
-            modulus = round(float(np.median(distance_modulus(np.log(photometric)))), 1)
-            tables["anchors"][name] = _population(stars) | {"modulus": modulus, "modulus_err": 1.0}
+            modulus = float(np.median(distance_modulus(np.log(photometric))))
+            errors = {"mW_err": _error_law(stars["mW_err"])}
+            tables["anchors"][name] = galaxies.table_for(catalogue, name, modulus) | errors
         else:
             tables["campaigns"][name] = _campaign(stars, photometric)
             tables["campaigns"][name]["cuts"] |= catalogue.parallax_cuts
@@ -104,12 +110,11 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
                 tables["galaxy"] = {"use_positions": False}
     if any(name.endswith(OVERTONE_SUFFIX) for name in catalogue.counts):
         tables["overtones"] = {"relation": "converted"}
-    comments = {
-        f"{kind}.{name}.{key}": text
-        for kind in ("campaigns", "anchors")
-        for name in tables[kind].keys() - real_anchors
-        for key, text in _REVIEW.items()
-    }
+    tables["anchors"] = galaxies.with_overtones_beside(tables["anchors"])
+    comments = {f"campaigns.{name}.{key}": text for name in tables["campaigns"] for key, text in _REVIEW.items()}
+    for name in tables["anchors"].keys() - real_anchors:
+        own = galaxies.comments_on(catalogue, name, tables["anchors"][name])
+        comments |= {f"anchors.{name}.{key}": text for key, text in own}
     for name in tables["campaigns"]:
         comments |= {f"campaigns.{name}.cuts.{key}": "made when the table was read" for key in catalogue.parallax_cuts}
     comments["relation.M_W"] = "REVIEW: these four priors are the paper's, for the HST H-band Wesenheit magnitude"

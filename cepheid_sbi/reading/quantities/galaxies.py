@@ -18,6 +18,10 @@ _LEAST_MODULUS = 17.0  # of a star in a Cloud, by a rough relation that suits an
 _MOST_NAMED = 10
 
 
+def is_milky_way(population: str) -> bool:
+    return simplify(population) in _MILKY_WAY
+
+
 def _is_near(found: Columns) -> np.ndarray:
     """Whether each star has a parallax that puts it in the Milky Way. The reading proper reports any fault."""
     trial = Columns(replace(found.raw, notes=[], used=set()), found.chosen, found.units, found.extra)
@@ -38,7 +42,7 @@ def by_host(found: Columns, default: str) -> np.ndarray | None:
     beyond = [
         host
         for host in np.unique(hosts).tolist()
-        if not is_null(host) and simplify(host) not in _MILKY_WAY and is_near[hosts == host].mean() < 0.5
+        if not is_null(host) and not is_milky_way(host) and is_near[hosts == host].mean() < 0.5
     ]
     if not beyond:
         return None

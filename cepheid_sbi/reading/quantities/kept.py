@@ -77,6 +77,8 @@ def kept_columns(found: Columns, recipe: str | None, asked: Iterable[str]) -> di
     for key in (key for key in (*_ALWAYS, COLOUR) if key in found.chosen or key not in (*kept, *found.extra)):
         if (key != "EBV_err" or "EBV" in kept) and (values := _if_it_can_be_read(found, key)) is not None:
             kept[key] = values
+    if "cluster" not in kept and len(found.candidates("cluster")) == 1:
+        kept["cluster"] = _as_it_is(raw, found.one("cluster"))
     for name in (name for name in asked if name not in kept):
         if name in _RESERVED:
             raise InputError(f"A column cannot be kept as '{name}', which has another use. Rename it in the table.")

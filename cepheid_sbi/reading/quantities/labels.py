@@ -12,7 +12,7 @@ DEFAULT_POPULATION = "MW"
 
 
 def default_population(model: Model | None) -> str:
-    campaigns = [name for name in model.campaigns if not model.is_overtone(name)] if model else []
+    campaigns = [name for name in model.single_stars or model.campaigns if not model.is_overtone(name)] if model else []
     return campaigns[0] if len(campaigns) == 1 else DEFAULT_POPULATION
 
 
@@ -52,12 +52,28 @@ def _unmarked(found: Columns, written: np.ndarray) -> np.ndarray:
     return plain
 
 
+def _numbered_within_hosts(found: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray | None:
+    """If every star of a galaxy has the same name, that is no name of a star."""
+    hosts = [host for host, count in zip(*np.unique(population, return_counts=True), strict=True) if count > 2]
+    alike = [host for host in hosts if len(names := set(written[population == host].tolist())) == 1 and any(names)]
+    if found.has("parallax") or not alike:
+        return None
+    numbered = written.astype(object)
+    for host in alike:
+        rows = np.flatnonzero(population == host)
+        numbered[rows] = [f"{written[row]}-{number}" for number, row in enumerate(rows, 1)]
+    found.raw.notes.append(f"The stars of {', '.join(alike)} all have one name, so they were numbered.")
+    return _within_hosts(found, numbered.astype(str), population)
+
+
 def _within_hosts(found: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray:
     """Numbers that start again in each galaxy get its name in front. A named star that comes twice stays an error."""
     raw = found.raw
     given = written != ""
     if len(set(written[given].tolist())) == given.sum():
         return written
+    if (numbered := _numbered_within_hosts(found, written, population)) is not None:
+        return numbered
     may_restart = not found.has("parallax") or np.char.isdigit(written[given]).all()
     hosts = [(raw.names[column], raw.text(column)) for column in found.candidates("host")[:1]]
     for column, host in [*([("", population)] if may_restart else []), *hosts]:

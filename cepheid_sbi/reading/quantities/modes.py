@@ -35,11 +35,15 @@ def by_mode(catalogue: Catalogue, populations: Collection[str]) -> Catalogue:
     return _without(replace(catalogue, columns=columns), ~(moved | is_fundamental(catalogue)))
 
 
+def _is_of_conditional_anchors(model: Model) -> bool:
+    return not model.campaigns and all(anchor.conditional for anchor in model.anchors.values())
+
+
 def for_modes_of(model: Model, catalogue: Catalogue) -> Catalogue:
     """A forward model without [overtones] takes every period as a fundamental's, as it may have been converted."""
     if "mode" not in catalogue.columns:
         return catalogue
-    if model.overtones or model.likelihood == "conditional":
+    if model.overtones or model.likelihood == "conditional" or _is_of_conditional_anchors(model):
         return by_mode(catalogue, [name for name in model.populations if model.is_overtone(name)])
     catalogue = _without(catalogue, (catalogue["mode"] == FIRST_OVERTONE) & catalogue._overtone_periods)
     if not (differ := ~is_fundamental(catalogue)).any():

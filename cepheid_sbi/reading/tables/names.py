@@ -28,6 +28,7 @@ ALIASES = {
     "colour": "",
     "mode": "mode modes pulsationmode pulsmode modebestclassification",
     "type": "typebestclassification type vartype vtype variabletype variabilitytype subtype ceptype class varclass",
+    "cluster": "cluster clustername hostcluster opencluster",
     "host": "host galaxy hostgalaxy cloud | field",
 }
 _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "sig{}", "sigma{}", "{}unc", "{}uncertainty", "{}e", "d{}")

@@ -42,16 +42,6 @@ def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Tabl
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def _trend(panel: Axes, x: np.ndarray, residual: np.ndarray) -> None:
-    """Medians in bins of equal counts, with their errors."""
-    order = np.argsort(x)[: np.isfinite(x).sum()]
-    if len(order) >= 16:
-        bins = np.array_split(order, int(np.clip(len(order) ** 0.5 / 2, 2, 12)))
-        centres, medians = ([np.median(column[rows]) for rows in bins] for column in (x, residual))
-        errors = [1.25 / len(rows) ** 0.5 for rows in bins]
-        panel.errorbar(centres, medians, errors, color="black", linewidth=1, zorder=5, label="Running median")
-
-
 def _ring(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None = None) -> None:
     size, width = (6, 0.6) if len(x) < 100 else (3, 0.25)
     look = {"markersize": size, "markeredgewidth": width, "rasterized": len(x) > 500}
@@ -98,7 +88,7 @@ def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, dista
             opacity = float(np.clip(20 / len(shown) ** 0.5, 0.15, 1))
             panel.plot(stars[key][own], shown[own], label=plot_text(name), alpha=opacity, **look)
         _ring(panel, stars[key][outlier], shown[outlier], f"{ringed} ({outlier.sum()})")
-        _trend(panel, stars[key], stars["residual"])
+        style.running_median(panel, stars[key], stars["residual"])
         panel.axhline(0, color=style.GREY, linewidth=0.6)
         reach = 1.08 * max(3.0, np.abs(shown).max())
         panel.set(xlabel=label, ylabel="Parallax residual [σ]", ylim=(-reach, reach))

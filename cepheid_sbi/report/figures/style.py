@@ -6,6 +6,7 @@ from typing import Any, Literal, TypedDict
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # inches
@@ -62,3 +63,21 @@ class InlineFigure(Figure):
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
     figure = InlineFigure((width, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def running_median(panel: Axes, x: np.ndarray, y: np.ndarray, scatter: float = 1.0) -> None:
+    """In bins of equal counts, with the errors that this scatter gives."""
+    order = np.argsort(x)[: np.isfinite(x).sum()]
+    if len(order) >= 16:
+        bins = np.array_split(order, int(np.clip(len(order) ** 0.5 / 2, 2, 12)))
+        centres, medians = ([np.median(column[rows]) for rows in bins] for column in (x, y))
+        errors = [1.25 * scatter / len(rows) ** 0.5 for rows in bins]
+        panel.errorbar(centres, medians, errors, color="black", linewidth=1, zorder=5, label="Running median")
+
+
+def hold_within(panel: Axes, x: np.ndarray, y: np.ndarray, reach: float) -> None:
+    """Limit the vertical axis to ±reach, and mark at its ends the points that lie beyond."""
+    panel.set_ylim(-1.06 * reach, 1.06 * reach)
+    if (beyond := np.abs(y) > 1.06 * reach).any():
+        edge = np.sign(y[beyond]) * reach
+        panel.plot(x[beyond], edge, "x", color="black", markersize=4, label=f"Beyond the axis ({beyond.sum()})")

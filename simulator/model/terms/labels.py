@@ -41,14 +41,17 @@ class LabelOffsets(Term):
     def columns(self, stars: StarColumns) -> dict[str, Number]:
         return {self._name(label): stars[self._column(label)] for label in self.offsets}
 
+    def labels_in(self, catalogue: Mapping[str, np.ndarray]) -> np.ndarray:
+        """As text."""
+        labels = catalogue[self.key]
+        return np.array([f"{label:.15g}" for label in labels.tolist()]) if labels.dtype.kind == "f" else labels
+
     def derived(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         if self.key not in catalogue:
             if set(self.copied) <= catalogue.keys():  # as in a mock
                 return {}
             raise InputError(f"[labels.{self.key}] needs the column {self.key}. Give {option('keep', self.key)}")
-        labels = catalogue[self.key]
-        if labels.dtype.kind == "f":
-            labels = np.array([f"{label:.15g}" for label in labels.tolist()])
+        labels = self.labels_in(catalogue)
         if absent := [label for label in self.offsets if label not in labels]:
             hint = suggest(absent[0], np.unique(labels).tolist())
             raise InputError(f"[labels.{self.key}]: no star has the label '{absent[0]}'. {hint}")

@@ -1,12 +1,9 @@
-"""The stars of a group, such as an anchor galaxy: one distance, and correlated magnitude errors."""
+"""A group whose magnitudes are normal about the relation, perhaps with correlated errors."""
 
 import jax.numpy as jnp
 import numpy as np
 
-from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
-from likelihood.density.stars import log_covariates, log_period
-from likelihood.density.structure import slots_for
-from likelihood.numerics.normal import LOG_SQRT_2PI, log_normal
+from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Stars
 from simulator.design import Sample
 from simulator.model.description import Model
@@ -29,21 +26,22 @@ def has_one_variance(group: Group, errors: Stars) -> bool:
     )
 
 
-def prepare_anchor(model: Model, name: str, stars: Stars, sample: Sample) -> Stars:
+def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) -> Stars:
     """Rotate the columns into the covariance's eigenbasis once, so that each evaluation is O(N).
 
     That needs columns which no parameter moves but by a factor. Otherwise each evaluation rotates the residuals.
+    They are padded to `size`.
     """
     group = group_of(model, name)
     relation = group.relation
-    variances, axes = sample.eigensystem if np.any(sample.correlation) else (stars["mW_err"] ** 2, None)
+    variances, axes = sample.eigensystem
     if variances.min() - group.distance.scatter_in_errors**2 + model.range_of(group.scatter.intrinsic)[0] ** 2 <= 0:
         raise InputError(
             f"The covariance of {name} is not positive definite once the model's scatter_in_errors is taken out "
             "and its smallest sigma_int put in. Lower scatter_in_errors, or raise the bound on sigma_int."
         )
     count = len(variances)
-    slots = np.arange(slots_for(count))
+    slots = np.arange(size)
 
     def padded(columns: Stars) -> Stars:
         return {key: column[slots % count] for key, column in columns.items()}
@@ -52,6 +50,8 @@ def prepare_anchor(model: Model, name: str, stars: Stars, sample: Sample) -> Sta
     read = [key for term in model.terms_of(name) for key in term.reads if key in stars]
     columns = {key: stars[key] for key in ("mW", "logP", *(noisy.column for noisy in relation.noisy), *read)}
     prepared = padded(columns | {"variances": variances}) | {"valid": 1.0 * (slots < count)}
+    if not group.is_gaussian:
+        return prepared | padded(errors | {"mW_err": stars["mW_err"]})
     if not has_one_variance(group, errors) or relation.metallicity.offsets:
         return prepared | padded(errors) | ({} if axes is None else {"axes": np.pad(axes, (0, len(slots) - count))})
     by_coefficient = relation.columns(stars, stars) | {"mW": stars["mW"]}
@@ -89,28 +89,13 @@ def _from_rotated_columns(group: Group, values: Values, stars: Stars) -> tuple[A
     return stars[_ROTATED + "mW"] - predicted, stars["variances"] + added
 
 
-def log_population(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    """The log density of each selected star's period, metallicity and covariates."""
-    gates = model.gates(name)
-    # Every catalogued star is known to pass a fixed sharp cut.
-    soft = [g for g in gates if model.range_of(g.width)[1] > 0 or np.ptp(model.range_of(g.at)) > 0]
-    detection = log_pass_gaussian(gates, values, values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2)
-    before = log_period(name, values, stars) + log_covariates(model, name, values, stars)
-    return before + log_pass_observed(soft, stars, values) - detection
-
-
-def log_anchor(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    terms = log_normal(*residuals(model, name, values, stars)) + log_population(model, name, values, stars)
-    return jnp.sum(stars["valid"] * terms)
-
-
 def log_given_the_others(residual: np.ndarray, variance: np.ndarray, sample: Sample) -> np.ndarray:
     """ln p(mW_i | the other stars) as (draws, stars), which is what leaving one star out needs."""
     # as it is stored
     pull = (residual / variance).astype(np.float32)
     precision = 1 / variance.astype(np.float32)
-    if np.any(sample.correlation):
-        axes = sample.eigensystem[1].astype(np.float32)
+    if (eigenvectors := sample.eigensystem[1]) is not None:
+        axes = eigenvectors.astype(np.float32)
         pull = pull @ axes.T
         precision = precision @ (axes**2).T
     return (np.log(precision) - pull**2 / precision) / 2 - LOG_SQRT_2PI

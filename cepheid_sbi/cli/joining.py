@@ -1,0 +1,56 @@
+"""The command `data join`, in which each of the reader's options belongs to the file before it."""
+
+from collections.abc import Iterator, Sequence
+
+import click
+
+import cepheid_sbi as api
+from cepheid_sbi.cli import options
+from cepheid_sbi.cli.inputs import refuse_to_replace_an_input
+
+
+@click.command()
+@options.reading
+def _reader(reading: options.Given) -> options.Given:
+    return reading
+
+
+def _by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
+    """Each file, with the words that follow it. Those before the first file go with every one."""
+    flags = {name for parameter in _reader.params if getattr(parameter, "is_flag", False) for name in parameter.opts}
+    groups: list[list[str]] = [[""]]
+    needs_value = False
+    for word in words:
+        if needs_value or word.startswith("--"):
+            groups[-1].append(word)
+            needs_value = not needs_value and word not in flags and "=" not in word
+        else:
+            groups.append([word])
+    for file, *own in groups[1:]:
+        yield file, [*groups[0][1:], *own]
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.argument("words", nargs=-1, required=True, type=click.UNPROCESSED, metavar="DATA [OPTIONS] DATA [OPTIONS] ...")
+@click.option("--on", metavar="name|COLUMN", help="Match rows on the stars' names, or on a column such as source_id.")
+@options.output(None, "nowhere")
+def join(words: tuple[str, ...], on: str | None, out: str | None, overwrite: bool) -> None:
+    """Stack tables, or match them star by star.
+
+    Each of the options of `data show` belongs to the file before it, as in
+    `data join near.csv --column mW=mh lmc.fits --population LMC --out all.ecsv`.
+    """
+    from cepheid_sbi.report import tables
+    from cepheid_sbi.storage.folders import check_writable
+
+    sources = [(file, _reader.main(own, f"data join {file}", standalone_mode=False)) for file, own in _by_file(words)]
+    if out:
+        for file, reading in sources:
+            refuse_to_replace_an_input(out, {"data": file, **reading})
+        check_writable(out, overwrite, folder=False)
+    catalogue = api.join_catalogues(sources, on=on)
+    lines = [f"Joined {options.counted(catalogue)}.", "", *tables.aligned(tables.columns_of(catalogue)), ""]
+    click.echo("\n".join([*lines, *catalogue.notes]))
+    if out:
+        api.write_catalogue(catalogue, out, overwrite=overwrite)
+        click.echo(f"Wrote {out}")

@@ -1,0 +1,38 @@
+"""What is published of the three galaxies that have a geometric distance."""
+
+import re
+from typing import NamedTuple
+
+from simulator.model.description import OVERTONE_SUFFIX
+
+
+class Known(NamedTuple):
+    modulus: float
+    modulus_err: float
+    source: str
+    FeH: tuple[float, float]  # its Cepheids' mean, and the error of that
+    FeH_source: str
+    shared_err: float | None = None  # of the eclipsing binaries' scale of surface brightness
+    EBV: float | None = None
+    tilt: dict[str, object] | None = None
+
+
+LMC = Known(
+    18.477,
+    0.0263,
+    "Pietrzyński et al. 2019",
+    (-0.409, 0.05),
+    "Romaniello et al. 2022",
+    shared_err=0.026,
+    EBV=0.10,
+    tilt={"inclination": 24.2, "nodes": 151.4, "centre": [80.05, -69.30]},
+)
+SMC = Known(18.977, 0.032, "Graczyk et al. 2020", (-0.75, 0.05), "Breuval et al. 2022", shared_err=0.028, EBV=0.05)
+N4258 = Known(29.398, 0.032, "Reid et al. 2019", (-0.16, 0.05), "Riess et al. 2022")
+
+_BY_NAME = dict.fromkeys(("lmc", "largemagellaniccloud"), LMC) | dict.fromkeys(("smc", "smallmagellaniccloud"), SMC)
+_BY_NAME |= dict.fromkeys(("n4258", "ngc4258", "m106"), N4258)
+
+
+def known(population: str) -> Known | None:
+    return _BY_NAME.get(re.sub(r"[\W_]", "", population.removesuffix(OVERTONE_SUFFIX).lower()))

@@ -1,0 +1,1 @@
+"""A stored calibration, applied to new stars."""

@@ -1,0 +1,111 @@
+"""A result as a calibration: its relation, its uncertainty, and the stars that it was made for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cepheid_sbi.reading import real_sample
+from cepheid_sbi.results import Result
+from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.magnitude import SH0ES, Magnitude
+from simulator.model.description import Model, build_model
+from simulator.model.terms.labels import LabelOffsets
+from simulator.model.terms.reddening import Reddening
+from simulator.model.terms.term import Term
+from simulator.physics import Array
+from simulator.pieces.population import relation_of
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+from validation.findings import finding
+from validation.outcome import Json, Outcome
+
+DRAWS = 8000
+_OF_THE_RELATION = {"relation", "shared", "overtones", "fiducial_relation", "covariates"}
+_MOSTLY = (0.005, 0.995)  # the quantiles of the calibration's stars that stand for its range
+
+
+def magnitude_of(catalogue: Catalogue) -> Magnitude:
+    """The real sample's is known even in results that do not record it."""
+    return SH0ES if real_sample.agreement(catalogue) == "same" else definition_of(catalogue)
+
+
+def _with_known_labels(term: LabelOffsets, stars: Catalogue) -> Term | None:
+    """With the offsets of those labels that the stars have."""
+    labels = term.labels_in(stars.columns) if term.key in stars.columns else ()
+    offsets = {label: offset for label, offset in term.offsets.items() if label in labels}
+    return term.model_copy(update={"offsets": offsets}) if offsets else None
+
+
+class Calibration:
+    """`means` and `draws` hold every value of the result's model."""
+
+    def __init__(self, result: Result, rng: np.random.Generator) -> None:
+        self.result = result
+        self.model = model = result.model.without_truths()
+        fitted = {name: float(draws.mean()) for name, draws in result.draws.items()}
+        self.means = model.values(fitted)
+        rows = np.resize(rng.permutation(len(next(iter(result.draws.values())))), DRAWS)
+        self.draws = model.values({name: draws[rows] for name, draws in result.draws.items()})
+        self._fixed = model.fixed_at({name: float(self.means[name]) for name in model.parameters})
+
+    def check_magnitude(self, stars: Catalogue) -> Outcome:
+        ours = magnitude_of(self.result.catalogue)
+        theirs = magnitude_of(stars)
+        agreement = ours.agreement_with(theirs)
+        if agreement == "different":
+            raise InputError(
+                f"The calibration's magnitude is {ours}, and these stars' is {theirs}, so it cannot give their "
+                f"distances. Build the same magnitude with {option('wesenheit')}, or calibrate in theirs."
+            )
+        outcome = Outcome({}, findings=[finding("magnitude", True, agreement, "same", doubtful=agreement != "same")])
+        if agreement == "unknown":
+            outcome.warnings.append(
+                f"It is not known whether these stars' magnitude ({str(theirs) or 'not stated'}) is the calibration's "
+                f"({str(ours) or 'not stated'}). If it is not, every distance is wrong. Say what it is when you read "
+                f"a table, as in {option('magnitude', 'H,0.386,V,I')}"
+            )
+        return outcome
+
+    def _as_applied(self, term: Term, population: str, stars: Catalogue) -> Term | None:
+        """A term that was confined to some populations stays so. Reddening is every star's."""
+        if isinstance(term, Reddening):
+            return term
+        if term.target != "magnitude" or population not in (term.populations or [population]):
+            return None
+        return _with_known_labels(term, stars) if isinstance(term, LabelOffsets) else term
+
+    def model_for(self, population: str, stars: Catalogue, name: str, tables: Json) -> tuple[Model, list[str]]:
+        """The relation at its means, with the `tables` of one population, called `name`. And notes on its terms."""
+        whole = self._fixed.model_dump(include=_OF_THE_RELATION, exclude_none=True) | tables
+        for covariate in whole["covariates"].values():
+            covariate["populations"] = [name]
+        notes = []
+        for path, term in self._fixed.term_tables:
+            if applied := self._as_applied(term, population, stars):
+                table = applied.model_dump(exclude_none=True) | {"populations": [name]}
+                (whole if len(path) == 1 else whole.setdefault(path[0], {}))[path[-1]] = table
+            elif term.target == "magnitude":
+                notes.append(f"The calibration's [{'.'.join(path)}] is for other stars, and is not applied.")
+        return build_model(whole), notes
+
+    def range_of(self, column: str, slope: str) -> tuple[float, float]:
+        """Of "logP", as the relation with this slope sees it, or of "OH"."""
+        parts: list[Array] = []
+        for name, population in self.model.populations.items():
+            stars = stars_of(self.result.catalogue, name)
+            line = relation_of(self.model, name).line
+            if column == "OH" and population.metallicity == "absent":
+                parts.append(np.full(len(stars["mW"]), self.means[f"{name}.mu_OH"]))
+            elif column == "OH":
+                parts.append(stars["OH"])
+            elif line.slope == slope:
+                parts.append(line.from_pivot(stars["logP"]))
+        low, high = np.nanquantile(np.concatenate(parts), _MOSTLY) if parts else (np.nan, np.nan)
+        return float(low), float(high)
+
+
+def as_population(stars: Catalogue, name: str) -> Catalogue:
+    """The stars of one population, under another name."""
+    correlations = dict.fromkeys([name], *stars.correlations.values()) if stars.correlations else {}
+    columns = {**stars.columns, "population": np.full(len(stars), name)}
+    return replace(stars, columns=columns, correlations=correlations, notes=(), warnings=())

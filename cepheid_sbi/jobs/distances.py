@@ -1,0 +1,248 @@
+"""Distances from a stored calibration."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.applying import field, galaxy, judging, tabulating
+from cepheid_sbi.jobs.applying.calibration import Calibration, magnitude_of
+from cepheid_sbi.jobs.common.summary import summary_of
+from cepheid_sbi.reading import DataLike, loading, rows
+from cepheid_sbi.reading.options import Options
+from cepheid_sbi.reading.quantities.galaxies import is_milky_way
+from cepheid_sbi.reading.quantities.modes import by_mode
+from cepheid_sbi.report import distance_sections
+from cepheid_sbi.results import Distances, ResultLike, load_result
+from simulator.catalogue import Catalogue, fingerprint, with_notes
+from simulator.model.description import OVERTONE_SUFFIX
+from simulator.pieces.relation import FUNDAMENTAL
+from simulator.support.errors import InputError, suggest
+from simulator.support.spelling import option
+from simulator.support.threads import one_blas_thread
+from validation.findings import finding
+from validation.outcome import Json, Outcome
+
+Metallicity = float | tuple[float, float]
+
+_EDGE_OF_THE_MILKY_WAY = 17.5  # in modulus; 32 kpc
+_UNNAMED = "galaxy"
+_PLAUSIBLE = {"faint-limit": (-5, 40), "metallicity": (-3, 1), "reddening": (0, 10)}
+
+
+def distances(
+    result: ResultLike,
+    data: DataLike,
+    *,
+    faint_limit: float | Mapping[str, float] | None = None,
+    metallicity: Metallicity | Mapping[str, Metallicity] | None = None,
+    reddening: float | Mapping[str, float] | None = None,
+    prior: str = "flat",
+    seed: int = 0,
+    device: str = "cpu",
+    progress: bool = True,
+    **reading: Any,
+) -> Distances:
+    """Apply a calibration to new stars: a distance for each galaxy, and for each star of the Milky Way.
+
+    Parameters
+    ----------
+    result : Result, str or path
+        The calibration, or its folder.
+    data : Catalogue, str, path, Table or DataFrame
+        Stars in the same magnitude. Each population but the Milky Way is one galaxy. Parallaxes are not used.
+    faint_limit : float or dict, optional
+        The magnitude at which half of a galaxy's stars are lost: one for all, or by name. It is sharp if no star lies
+        beyond it. Otherwise its width is inferred.
+    metallicity : float, pair or dict, optional
+        A galaxy's one [Fe/H], perhaps with its error, in place of the table's or the published one.
+    reddening : float or dict, optional
+        A galaxy's E(B−V), for a calibration with a reddening term.
+    prior : {"flat", "volume"}, default "flat"
+        Flat in the distance modulus, or uniform in volume.
+    seed : int, default 0
+        The same seed gives the same answer.
+    device : str, default "cpu"
+        Or a GPU, such as "cuda:0".
+    progress : bool, default True
+        Show progress on standard error.
+    **reading : dict
+        Any of the arguments of `read_catalogue`.
+
+    Returns
+    -------
+    Distances
+        With `summary["parameters"]["NAME.mu"]` for each galaxy. Read its warnings before you quote it.
+
+    Raises
+    ------
+    InputError
+        If the stars' magnitude is not the calibration's, or they lack a column that its relation needs.
+
+    Examples
+    --------
+    >>> stars = cs.simulate("baseline", truth={"LMC.mu": 18.5})
+    >>> found = cs.distances(result, stars, where="population=LMC", progress=False)
+    >>> modulus = found.summary["parameters"]["LMC.mu"]
+    >>> abs(modulus["mean"] - 18.5) < 3 * modulus["sd"]
+    True
+    """
+    if prior not in ("flat", "volume"):
+        raise InputError(f"There is no prior '{prior}'. {suggest(prior, ['flat', 'volume'])}")
+    job = Job(seed, device=device, progress=progress)
+    calibration = Calibration(load_result(result), job.stream("calibration"))
+    catalogue = _read(data, calibration, reading)
+    outcome = calibration.check_magnitude(catalogue).joined(_of_the_source(calibration))
+    catalogue, rough_moduli = _sorted_into_galaxies(catalogue, calibration)
+    names = list(dict.fromkeys(name.removesuffix(OVERTONE_SUFFIX) for name in rough_moduli))
+    limits = _by_galaxy("faint-limit", faint_limit, names)
+    metallicities = _by_galaxy("metallicity", metallicity, names)
+    reddenings = _by_galaxy("reddening", reddening, names)
+    galaxies = []
+    fields = []
+    with one_blas_thread():
+        for number, name in enumerate(counts := catalogue.counts):
+            job.show("Measuring distances", number, len(counts))
+            stars = catalogue.select(catalogue["population"] == name)
+            if name not in rough_moduli:
+                fields.append(field.measure(calibration, name, stars))
+                continue
+            host = name.removesuffix(OVERTONE_SUFFIX)
+            declared = galaxy.Declared(limits.get(host), _with_error(metallicities.get(host)), reddenings.get(host))
+            rngs = job.stream(f"stars of {name}"), job.stream(f"errors of {host}")
+            galaxies.append(galaxy.measure(calibration, name, stars, declared, rough_moduli[name], rngs, device))
+        job.show("Measuring distances", len(counts), len(counts))
+    outcome = outcome.joined(Outcome({}, notes=list(catalogue.notes), warnings=list(catalogue.warnings)))
+    return _gathered(calibration, catalogue, galaxies, fields, outcome, prior, seed)
+
+
+def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) -> Catalogue:
+    """With the columns that the calibration's terms read, where the table has them."""
+    options = replace(Options.given(**reading), photometry_alone=True)
+    raw, hashes = loading.raw_table(data, None, options)
+    of_terms = [name for term in calibration.model.further_terms for name in term.table_columns if name in raw.names]
+    covariates = [*options.covariates, *calibration.model.covariates]
+    options = replace(options, keep=[*options.keep, *of_terms], covariates=covariates)
+    catalogue = loading.interpret(raw, hashes, None, options).catalogue
+    rows.refuse_wrong_units(catalogue, loading.describe(data))
+    has_overtones = calibration.model.overtones is not None
+    if not has_overtones and (apart := [name for name in catalogue.counts if name.endswith(OVERTONE_SUFFIX)]):
+        mend = option("where", f"population!={apart[0]}")
+        raise InputError(f"The calibration has no [overtones], and {apart[0]} are overtones. Give {mend}")
+    if "mode" not in catalogue.columns:
+        return catalogue
+    targets = [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in catalogue.counts]
+    return by_mode(catalogue, targets if has_overtones else ())
+
+
+def _of_the_source(calibration: Calibration) -> Outcome:
+    summary = calibration.result.summary
+    outcome = Outcome({}, findings=[finding("source", summary["passed"], "", "", doubtful=summary.get("warnings"))])
+    if not summary["passed"]:
+        outcome.problems.append("The calibration did not pass its own checks.")
+    elif summary.get("warnings"):
+        outcome.warnings.append("The calibration has warnings of its own, which hold for these distances too.")
+    if systematic := summary.get("systematics", {}).get("total", {}).get("M_W"):
+        outcome.notes.append(f"The errors leave out the systematic one of the zero-point, {systematic:.3f} mag.")
+    return outcome
+
+
+def _sorted_into_galaxies(catalogue: Catalogue, calibration: Calibration) -> tuple[Catalogue, dict[str, float]]:
+    """The catalogue with every galaxy named, and their rough moduli. Its other populations are the Milky Way's."""
+    moduli = catalogue["mW"] - FUNDAMENTAL.at(calibration.means, catalogue["logP"])
+    rough = {}
+    for name in catalogue.counts:
+        member = catalogue["population"] == name
+        host = name.removesuffix(OVERTONE_SUFFIX)
+        modulus = float(np.median(moduli[member]))
+        is_ours = is_milky_way(host) or host in calibration.model.campaigns
+        is_spread_out = np.subtract(*np.quantile(moduli[member], [0.75, 0.25])) > 0.6
+        if modulus < _EDGE_OF_THE_MILKY_WAY and (is_ours or is_spread_out):
+            continue
+        if is_ours:
+            name = name.replace(host, _UNNAMED, 1)
+            columns = {**catalogue.columns, "population": np.where(member, name, catalogue["population"])}
+            note = f"The {host} stars are too far for the Milky Way, and are taken as one {_UNNAMED}."
+            catalogue = with_notes(replace(catalogue, columns=columns), f"{note} Name it with {option('population')}")
+        rough[name] = modulus
+    return catalogue, rough
+
+
+def _by_galaxy(flag: str, given: object, names: list[str]) -> dict[str, Any]:
+    """A value under the empty name, or under none, is for every galaxy that has no other."""
+    if given is None:
+        return {}
+    if not names:
+        raise InputError(f"{option(flag)} is for galaxies, and all these stars are the Milky Way's.")
+    named: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"": given}
+    low, high = _PLAUSIBLE[flag]
+    for name, value in named.items():
+        if name and name not in names:
+            raise InputError(f"{option(flag)} names '{name}', which is not one of the galaxies. {suggest(name, names)}")
+        number, *errors = value if flag == "metallicity" and isinstance(value, tuple | list) else (value,)
+        if not (isinstance(number, Real) and low <= float(number) <= high and all(0 <= own < 3 for own in errors)):
+            raise InputError(f"{option(flag)} is {value}. Give a number between {low} and {high}.")
+    return {name: named.get(name, named.get("")) for name in names if name in named or "" in named}
+
+
+def _with_error(metallicity: Metallicity | None) -> tuple[float, float | None] | None:
+    if metallicity is None:
+        return None
+    return (metallicity[0], metallicity[1]) if isinstance(metallicity, tuple | list) else (metallicity, None)
+
+
+def _of_part(outcome: Outcome, name: str) -> Outcome:
+    return replace(outcome, diagnostics={}, findings=[found._replace(part=name) for found in outcome.findings])
+
+
+def _gathered(
+    calibration: Calibration,
+    catalogue: Catalogue,
+    galaxies: list[galaxy.Galaxy],
+    fields: list[field.FieldStars],
+    outcome: Outcome,
+    prior: str,
+    seed: int,
+) -> Distances:
+    in_volume = prior == "volume"
+    moduli = {f"{own.name}.mu": tabulating.moduli_of(own, in_volume) for own in galaxies}
+    described: Json = {}
+    parts = []
+    for own, draws in zip(galaxies, moduli.values(), strict=True):
+        judged = judging.of_galaxy(calibration, own)
+        outcome = outcome.joined(replace(_of_part(judged, own.name), parameters=tabulating.parameters_of(own, draws)))
+        parts.append(tabulating.rows_of_galaxy(own, draws))
+        outliers = own.names[parts[-1]["outlier_probability"] > 0.5].tolist()
+        verdict = {"problems": judged.problems, "warnings": judged.warnings}
+        described[own.name] = {"outliers": outliers, **judged.diagnostics, **verdict}
+    for stars in fields:
+        relation = stars.population.relation
+        OH = stars.stars["OH"][stars.stars["OH_known"] > 0]
+        judged = judging.of_range(calibration, stars.name, relation.line, stars.stars, OH)
+        outcome = outcome.joined(_of_part(stars.outcome.joined(judged), stars.name))
+        parts.append(tabulating.rows_of_field(stars, in_volume))
+    table = tabulating.table_of(parts)
+    summary = summary_of(
+        outcome,
+        check="distances",
+        seed=seed,
+        prior=prior,
+        stars={str(part["population"][0]): len(part["name"]) for part in parts},
+        galaxies=described,
+        covariance={
+            "names": list(moduli),
+            "matrix": np.atleast_2d(np.cov([*moduli.values()])).tolist() if moduli else [],
+        },
+        relation={"band": catalogue.band, "magnitude": str(magnitude_of(calibration.result.catalogue))},
+        inputs={**catalogue.hashes, "catalogue": fingerprint(catalogue)},
+        calibration=calibration.result.summary["inputs"],
+    )
+
+    sections = partial(distance_sections.of_distances, summary, table, catalogue)
+    return Distances(
+        summary, "Distances", distance_sections.overview(summary, table), sections, stars=table, draws=moduli
+    )

@@ -1,0 +1,88 @@
+"""Which Cepheids share a cluster, and so a parallax."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from cepheid_sbi.reading.rows import without
+from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
+from simulator.model.description import Model
+from simulator.pieces.clusters import NUMBER
+from simulator.support.errors import MAX_CLUSTER_STARS, InputError, check_count
+from simulator.support.spelling import option
+
+SUFFIX = "_clusters"  # of the population that takes another's cluster members
+
+
+def labels_of(catalogue: Catalogue) -> np.ndarray:
+    """Each star's cluster, as text; empty if it has none."""
+    labels = catalogue.columns.get("cluster", np.full(len(catalogue), ""))
+    return np.where(np.isnan(labels), "", labels.astype(str)) if labels.dtype.kind == "f" else labels
+
+
+def _measurements(catalogue: Catalogue) -> np.ndarray:
+    """A number for each different parallax and error."""
+    return np.unique(catalogue["parallax"] + 1j * catalogue["parallax_err"], return_inverse=True)[1]
+
+
+def shares_parallaxes(stars: Catalogue) -> bool | None:
+    """Whether the stars of each named cluster have one parallax. None if no cluster has two stars to tell by."""
+    stars = stars.select((labels_of(stars) != "") & ~np.isnan(stars["parallax"]))
+    labels = labels_of(stars).tolist()
+    if len(set(labels)) == len(labels):
+        return None
+    return len(set(zip(labels, _measurements(stars).tolist(), strict=True))) == len(set(labels))
+
+
+def with_members_apart(catalogue: Catalogue, populations: Collection[str]) -> Catalogue:
+    """The cluster members of a population X go to X_clusters, if that is among `populations`."""
+    target = np.char.add(catalogue["population"], SUFFIX)
+    moved = (labels_of(catalogue) != "") & np.isin(target, list(populations))
+    if not moved.any():
+        return catalogue
+    columns = {**catalogue.columns, "population": np.where(moved, target, catalogue["population"])}
+    return replace(catalogue, columns=columns)
+
+
+def _numbers(stars: Catalogue) -> np.ndarray:
+    """Stars without a cluster's name share one if they have the same parallax and error."""
+    labels = labels_of(stars)
+    measurements = _measurements(stars)
+    numbers = np.unique(
+        np.where(labels == "", np.char.add("\t", measurements.astype(str)), labels), return_inverse=True
+    )[1]
+    first = np.unique(numbers, return_index=True)[1][numbers]
+    for row in np.flatnonzero(measurements != measurements[first])[:1]:
+        raise InputError(
+            f"{stars['name'][first[row]]} and {stars['name'][row]} are both in {labels[row]}, but their parallaxes or "
+            f"errors differ. Point to the cluster's own with {option('column', 'parallax=NAME')}, or remove the "
+            "model's [clusters] table if they are the stars' own."
+        )
+    return numbers
+
+
+def numbered(catalogue: Catalogue, model: Model) -> Catalogue:
+    """With each cluster member's number. A parallax that would count twice is left out, or warned of."""
+    for name in model.single_stars if "cluster" in catalogue.columns else ():
+        if shares_parallaxes(catalogue.select(catalogue["population"] == name)):
+            catalogue = with_warnings(
+                catalogue,
+                f"Some {name} stars share their cluster's parallax, and the model counts it once for each, which makes "
+                f"the errors too small. Give them a campaign with a [clusters] table.",
+            )
+    member = np.isin(catalogue["population"], list(filter(model.has_clusters, model.campaigns)))
+    if not member.any():
+        return catalogue
+    check_count("The number of stars in clusters", int(member.sum()), 1, MAX_CLUSTER_STARS)
+    stars = catalogue.select(member)
+    numbers = np.full(len(catalogue), np.nan)
+    numbers[member] = own = _numbers(stars)
+    order = np.argsort([list(model.campaigns).index(name) for name in stars["population"]], kind="stable")
+    owner = stars["population"][order[np.unique(own[order], return_index=True)[1]]]
+    is_elsewhere = np.zeros(len(catalogue), bool)
+    is_elsewhere[member] = stars["population"] != owner[own]
+    note = f"{member.sum()} stars are in {own.max() + 1} clusters, and each cluster's parallax counts once."
+    catalogue = with_notes(with_kept(catalogue, {NUMBER: numbers}), note)
+    reasons = {"its cluster's parallax counts in another population": is_elsewhere}
+    return without(catalogue, reasons, lambda row: catalogue["name"][row])

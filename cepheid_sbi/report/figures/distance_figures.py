@@ -1,0 +1,59 @@
+"""Figures of stars to which a calibration was applied."""
+
+import numpy as np
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from cepheid_sbi.report.figures import style
+from simulator.catalogue import Catalogue
+from simulator.galaxy import disc
+from simulator.model.sections import Galaxy
+
+_MOST_BARS = 300
+
+
+def galaxy(stars: Table, measured: Catalogue) -> Figure:
+    """Its magnitudes on the calibration's relation, and the residuals."""
+    figure, ((relation, residuals),) = style.panels(1, 2, style.PAGE, 2.8)
+    logP = measured["logP"]
+    residual = np.asarray(stars["residual"])
+    is_outlier = np.asarray(stars["outlier_probability"] > 0.5)
+    for number, (label, own) in enumerate((("Ordinary", ~is_outlier), ("Likely outliers", is_outlier))):
+        look = style.points(number, len(logP)) | {"elinewidth": 0.4}
+        errors = measured["mW_err"][own] if len(logP) <= _MOST_BARS else None
+        relation.errorbar(logP[own], measured["mW"][own], errors, label=f"{label} ({own.sum():,})", **look)
+        residuals.errorbar(logP[own], residual[own], errors, **look)
+    order = np.argsort(logP)
+    predicted = (measured["mW"] - residual)[order]
+    runs = np.array_split(np.arange(len(logP)), min(len(logP), 12))
+    line = (
+        [np.mean(column[rows]) for rows in (runs[0][:1], *runs, runs[-1][-1:])] for column in (logP[order], predicted)
+    )
+    relation.plot(*line, color="black", linewidth=0.8, zorder=4, label="The calibration")
+    residuals.axhline(0, color="black", linewidth=0.8, zorder=4)
+    style.running_median(residuals, logP, residual, 1.48 * np.median(np.abs(residual)))
+    style.hold_within(residuals, logP, residual, max(1.3 * np.quantile(np.abs(residual), 0.99), 0.2))
+    relation.set(xlabel=r"$\log P$ [days]", ylabel="Magnitude [mag]")
+    residuals.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
+    for panel in (relation, residuals):
+        panel.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=5)
+    return figure
+
+
+def field(stars: Table, measured: Catalogue) -> Figure:
+    """Their distances and, if they have positions, the disc from above."""
+    is_placed = np.isfinite(measured["l"] + measured["b"]).any()
+    figure, (axes,) = style.panels(1, 1 + is_placed, style.PAGE if is_placed else style.COLUMN, 3.2)
+    distance = np.asarray(stars["distance"])
+    reach = 1.1 * np.quantile(distance, 0.995)
+    axes[0].hist(distance, 40, (0, reach), color=style.colour(0))
+    axes[0].set(xlabel="Distance [kpc]", ylabel="Stars")
+    if is_placed:
+        sun = Galaxy().sun_radius
+        x, y = disc.galactocentric(Galaxy(), distance, np.radians(measured["l"]), np.radians(measured["b"]))
+        axes[1].plot(x, y, **style.points(0, len(x)))
+        axes[1].plot(-sun, 0, "*", color="black", markersize=7)
+        axes[1].set(xlim=(-sun - reach, -sun + reach), ylim=(-reach, reach), aspect=1)
+        axes[1].set(xlabel="Galactocentric $x$ [kpc]", ylabel="$y$ [kpc]")
+    return figure

@@ -1,0 +1,1 @@
+"""The likelihoods of stars that share a distance."""

@@ -1,0 +1,51 @@
+"""The stars of an anchor: one distance, and perhaps outliers and a limit in magnitude.
+
+L = p(log P, [O/H]) S(mW) Σ_k w_k N_k(mW) / Σ_k w_k P_k(pass). A conditional anchor leaves out the periods' density.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
+from likelihood.density.groups import gaussian
+from likelihood.density.stars import log_covariates, log_period
+from likelihood.numerics.normal import log_mixture, log_normal
+from simulator.catalogue import Stars
+from simulator.model.description import Model
+from simulator.model.quantities import Gate
+from simulator.physics import Array, Values
+from simulator.pieces.population import group_of
+
+
+def _can_fail(model: Model, gates: list[Gate]) -> list[Gate]:
+    """Every catalogued star is known to pass a fixed sharp cut."""
+    return [gate for gate in gates if model.range_of(gate.width)[1] > 0 or np.ptp(model.range_of(gate.at)) > 0]
+
+
+def log_population(model: Model, name: str, values: Values, stars: Stars) -> Array:
+    """The log density of each selected star's period, metallicity and covariates."""
+    covariates = log_covariates(model, name, values, stars)
+    if model.anchors[name].is_conditional:
+        return covariates
+    gates = model.gates(name)
+    detection = log_pass_gaussian(gates, values, values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2)
+    passed = log_pass_observed(_can_fail(model, gates), stars, values)
+    return log_period(name, values, stars) + covariates + passed - detection
+
+
+def log_magnitudes(model: Model, name: str, values: Values, stars: Stars) -> Array:
+    """One term for each star or, if their errors are correlated, for each axis of the covariance."""
+    group = group_of(model, name)
+    if group.is_gaussian:
+        return log_normal(*gaussian.residuals(model, name, values, stars))
+    parts = group.magnitudes(values, stars)
+    weights = [part.weight for part in parts]
+    total = log_mixture([log_normal(stars["mW"] - part.mean, part.variance) for part in parts], weights)
+    if group.limit is None:
+        return total
+    passing = [log_pass_gaussian([group.limit], values, jnp.asarray(part.mean), part.variance) for part in parts]
+    return total + log_pass_observed(_can_fail(model, [group.limit]), stars, values) - log_mixture(passing, weights)
+
+
+def log_stars(model: Model, name: str, values: Values, stars: Stars) -> Array:
+    return log_magnitudes(model, name, values, stars) + log_population(model, name, values, stars)
