@@ -14,12 +14,13 @@ from cepheid_sbi.storage import folders, manifests
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.bridge import as_sbi_posterior
-from sbi_pipeline.compression.summaries import FORMAT
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.neural_posterior import NeuralPosterior
+from sbi_pipeline.stand_ins.summariser import FORMAT, StandIns
 from simulator.design import Sample
 from simulator.model.description import Model, Region, Rule, with_functions
 from simulator.model.file import load_model, to_toml
+from simulator.model.usage import needed_functions
 from validation.outcome import Json
 
 
@@ -32,7 +33,7 @@ class Network:
     model : Model
         What it was trained for.
     summary : dict
-        Its star counts, its training record, the selection functions that it needs, and notes.
+        Its star counts, its training record, the names of its rules and effects, and notes.
 
     Examples
     --------
@@ -62,7 +63,7 @@ class Network:
             "format": posterior.format,
             "stars": {name: list(sample.stars) for name, sample in posterior.design.items()},
             "training": posterior.record,
-            "needs_functions": sorted({rule for campaign in self.model.campaigns.values() for rule in campaign.rules}),
+            "needs_functions": needed_functions(self.model),
             "notes": notes,
             **({"region": {name: list(ends) for name, ends in self._region.items()}} if self._region else {}),
         }
@@ -132,7 +133,10 @@ class Network:
                     "error_scale": sample.error_scale,
                 }
             )
-        details = {"model": to_toml(self.model), "design": design, "layout": asdict(posterior.estimator.layout)}
+        details: Json = {"model": to_toml(self.model), "design": design, "layout": asdict(posterior.estimator.layout)}
+        if posterior.stand_ins:
+            details["stand_ins"], learnt = posterior.stand_ins.stored()
+            arrays |= learnt
         with folders.staged(out, overwrite) as folder:
             (folder / manifests.WEIGHTS).write_bytes(
                 safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()})
@@ -155,7 +159,7 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     folder : str, path or Network
         Its folder. A Network is returned as it is.
     rules : iterable of functions, default none
-        The functions named in `summary["needs_functions"]`, needed only to simulate.
+        The rules and effects named in `summary["needs_functions"]`, needed only to simulate.
     device : str, default "cpu"
         Or a GPU, such as "cuda:0".
 
@@ -202,7 +206,8 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}
     trained = model.narrowed_to(region).for_training()
     alarm = Alarm(**groups["alarm"])
+    stand_ins = StandIns.restored(manifest["stand_ins"], groups) if "stand_ins" in manifest else None
     posterior = NeuralPosterior(
-        trained, design, estimator.to(device).eval(), alarm, manifest["training"], manifest["format"]
+        trained, design, estimator.to(device).eval(), alarm, manifest["training"], manifest["format"], stand_ins
     )
     return Network(model, posterior, region)

@@ -299,7 +299,7 @@ def load_result(folder: ResultLike, *, rules: Iterable[Rule] = ()) -> Result:
     folder : str, path or Result
         Its folder. A Result is returned as it is.
     rules : iterable of functions, default none
-        The model's own selection functions, needed only to simulate from it.
+        The model's own rules and effects, needed only to simulate from it.
 
     Returns
     -------

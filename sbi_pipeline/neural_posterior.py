@@ -16,15 +16,17 @@ from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import Checkpoint, fit_estimator
 from sbi_pipeline.old_formats import SUMMARISERS
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
+from sbi_pipeline.stand_ins.summariser import LearntSummariser, StandIns, learn_summariser
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.priors import Prior
-from simulator.model.usage import simulated_parameters
+from simulator.model.usage import needed_functions, simulated_parameters
 from simulator.physics import Values
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 from simulator.support.tasks import ChunkRunner, Progress, chunk_sizes, no_progress, run_serially
+from simulator.support.threads import one_blas_thread
 
 _ROWS_PER_CALL = 4096
 
@@ -70,6 +72,7 @@ class NeuralPosterior:
     alarm: Alarm
     record: TrainingRecord
     format: int = FORMAT
+    stand_ins: StandIns | None = None
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -77,6 +80,8 @@ class NeuralPosterior:
 
     @cached_property
     def summariser(self) -> Summariser:
+        if self.stand_ins:
+            return LearntSummariser(self.model, self.stand_ins)
         return SUMMARISERS[self.format](self.model)
 
     def summarise(self, batch: Batch, design: Design | None = None) -> AnySummaries:
@@ -138,6 +143,13 @@ def train(
     if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
     summariser = SUMMARISERS[format](model)
+    stand_ins = None
+    if format == FORMAT and needed_functions(model):
+        progress("Learning what your functions do", 0, 1)
+        with one_blas_thread():
+            summariser = learnt = learn_summariser(model, design, simulations, seed)
+        progress("Learning what your functions do", 1, 1)
+        stand_ins = learnt.stand_ins
     example = summariser.example(design)
     rows = training_set(summariser, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
@@ -160,4 +172,4 @@ def train(
     owners = [feature.population for feature in example.features if feature.role == "observed"]
     groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations]
     alarm = alarm or Alarm.learn(_watched(example, rows["table"][:100_000]), groups, seed)
-    return NeuralPosterior(model, design, estimator.eval(), alarm, record, format)
+    return NeuralPosterior(model, design, estimator.eval(), alarm, record, summariser.format, stand_ins)

@@ -9,7 +9,7 @@ from sbi_pipeline.compression.summaries import FORMAT, Summaries, as_summarised
 from sbi_pipeline.compression.whitening import Whitening
 from simulator.catalogue import Batch
 from simulator.design import Design
-from simulator.generation.mocks import batch_size, draw_from_prior, simulate
+from simulator.generation.mocks import Mocks, batch_size, draw_from_prior, simulate
 from simulator.model.description import Model
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
@@ -36,13 +36,17 @@ class Summariser:
     def as_seen(model: Model) -> Model:
         return as_summarised(model)
 
+    @property
+    def is_conditional(self) -> bool:
+        return self.model.likelihood == "conditional" and bool(self.model.campaigns)
+
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
-        if self.model.likelihood == "conditional" and self.model.campaigns:
+        if self.is_conditional:
             return ConditionalSummaries(self.seen, design, batch)
         return Summaries(self.seen, design, batch, self.whitening)
 
-    def of_prior_draws(self, design: Design, count: int, rng: np.random.Generator) -> tuple[AnySummaries, np.ndarray]:
-        """Summaries and targets for those of `count` prior draws that fill their catalogues."""
+    def mocks(self, design: Design, count: int, rng: np.random.Generator) -> Mocks:
+        """For those of `count` prior draws that fill their catalogues."""
         given = draw_from_prior(self.model, count, rng)
         mocks = simulate(self.model, design, given, rng, covariates=True).only_filled()
         if len(mocks) < (1 - _MOST_UNFILLED) * count - 3 * np.sqrt(count) or not len(mocks):
@@ -50,6 +54,11 @@ class Summariser:
                 f"Only {len(mocks)} of {count} draws from the prior could fill a catalogue. Loosen the cuts, or "
                 "give the responsible priors a narrower range, as in { uniform = [0, 2], training = [0.5, 1.5] }."
             )
+        return mocks
+
+    def of_prior_draws(self, design: Design, count: int, rng: np.random.Generator) -> tuple[AnySummaries, np.ndarray]:
+        """The summaries and the targets of such mocks."""
+        mocks = self.mocks(design, count, rng)
         summaries = self(design, mocks.stars)
         return summaries, summaries.whitening.to_targets(mocks.values).astype(np.float32)
 

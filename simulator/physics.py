@@ -25,6 +25,11 @@ def ln_distance_of(modulus: Array) -> Array:
     return (modulus - 10) * LN_DISTANCE_PER_MAG
 
 
+def exp(x: Array) -> Array:
+    """The power serves JAX without naming it, but takes numpy several times as long."""
+    return np.exp(x) if isinstance(x, np.ndarray) else math.e**x
+
+
 def positive_part(x: Array) -> Array:
     """max(x, 0), written so that neither numpy nor JAX need be named."""
     return (x + abs(x)) / 2

@@ -41,6 +41,7 @@ QUESTIONS = {
     "precision": Question("Does the sample fix the zero-point?", "Add nearby stars."),
     "alarm": Question("Is the catalogue like the network's simulations?", "Check its units, populations and cuts."),
     "region": Question("Is it in the network's part of the prior?", "Train a network on this catalogue."),
+    "learnt": Question("Was anything learnt of your own parameters?", "Use more stars, or more simulations."),
     "weights": Question("Can the exact density correct the network?", _MORE_TRAINING),
     "effective": Question("Are there enough effective draws?", _MORE_TRAINING),
     "robustness": Question(

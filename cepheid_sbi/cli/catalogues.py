@@ -15,7 +15,7 @@ _ONE_MOCK = "mock.ecsv"
 @click.command()
 @options.together(options.model(), options.stars, options.truth, options.like, options.seed, options.output(_ONE_MOCK))
 @click.option("--count", type=int, help="Write this many to one .npz file, from the prior unless --truth is given.")
-@options.together(options.workers, options.reading)
+@options.together(options.forecast, options.workers, options.reading)
 def simulate(
     model: str,
     as_published: bool,
@@ -34,6 +34,8 @@ def simulate(
     if count is not None:
         chosen = api.load_model(model, as_published=as_published)
         truth = rest.pop("truth")
+        if (rest.pop("parallax_scale"), rest.pop("sky_scale")) != (1, 1):
+            raise click.UsageError("For many forecasts use `validate bias`, or make one and give it as --like.")
         lent = options.read_if_given(like, chosen, reading)
         out = "mocks.npz" if out == _ONE_MOCK else out
         if not out.endswith(".npz"):

@@ -66,7 +66,7 @@ def coverage(**given: Any) -> int:
     type=click.Choice(["forward", "conditional", "chi2", "linearised", "npe"]),
     help="[default: npe with --network, else the model's]",
 )
-@options.together(options.truth, options.output("results/bias"))
+@options.together(options.truth, options.forecast, options.output("results/bias"))
 @_on_mocks
 def bias(**given: Any) -> int:
     """Pulls on mocks at one truth."""

@@ -107,6 +107,10 @@ truth = pairs_option(
 like = click.option(
     "--like", metavar="DATA", help="Take star counts and errors from this catalogue; if conditional, its stars too."
 )
+forecast = together(
+    click.option("--parallax-scale", default=1.0, metavar="FACTOR", help="On the parallax errors, for a forecast."),
+    click.option("--sky-scale", default=1.0, metavar="FACTOR", help="On their pattern on the sky."),
+)
 check = click.option("--check/--no-check", default=True, help="Test whether the model describes the catalogue.")
 log_likelihood = click.option(
     "--log-likelihood/--no-log-likelihood",

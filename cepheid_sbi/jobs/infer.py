@@ -23,7 +23,7 @@ from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Catalogue, as_batch
 from simulator.design import make_design
 from simulator.model.moduli import measured_moduli
-from simulator.model.usage import as_simulated
+from simulator.model.usage import as_simulated, users_parameters
 from simulator.support.errors import MAX_DRAWS, InputError, check_count
 from simulator.support.spelling import option
 from validation.findings import Finding, finding
@@ -32,6 +32,7 @@ from validation.outcome import Json, Outcome
 
 DRAWS = 20_000
 _FEWEST_EFFECTIVE = 200
+_LEAST_CONTRACTION = 0.2  # a posterior nine tenths as wide as its prior
 
 
 def infer(
@@ -117,9 +118,35 @@ class Drawn:
         with np.errstate(all="ignore"):  # a catalogue far from the simulations is the alarm's to report
             self.summaries = posterior.summarise(as_batch(catalogue), self.design)
             self.draws, self.log_density = self._draw(count)
-            self.parameters = marginals(self.draws, self.model, catalogue)
+            self.parameters = self._described(self.draws)
         self.misfit_p, self.odd = posterior.misfit(self.summaries)
         self.context: Json = {"seed": job.seed} | ({"region": network._region} if network._region else {})
+        if own := users_parameters(self.model):
+            self.context["users_parameters"] = own
+
+    def _described(self, draws: Mapping[str, np.ndarray], weights: np.ndarray | None = None) -> dict[str, Json]:
+        """With each parameter's contraction: 0 if its posterior is its prior, and 1 if it is known exactly."""
+        described = marginals(draws, self.model, self.catalogue, weights)
+        for name, prior in self.model.for_training().parameters.items():
+            if name in draws:
+                scores = np.nan_to_num(prior.to_normal(draws[name]))
+                described[name]["contraction"] = 1 - float(np.cov(scores, aweights=weights, ddof=0))
+        return described
+
+    def _learnt(self) -> Outcome:
+        """Whether the catalogue has told the network anything of the user's own parameters."""
+        own = {
+            name: self.parameters[name]["contraction"] for name in users_parameters(self.model) if name in self.draws
+        }
+        if not own or self.odd:
+            return Outcome({})
+        unlearnt = [name for name, contraction in own.items() if not contraction >= _LEAST_CONTRACTION]
+        found = finding("learnt", True, f"{min(own.values()):.2f}", f"≥ {_LEAST_CONTRACTION}", doubtful=unlearnt)
+        warning = (
+            f"The posterior of {', '.join(unlearnt)} has hardly shrunk from the prior. Either these stars cannot "
+            "measure it, or the network has not learnt to. Do not quote it as a measurement."
+        )
+        return Outcome({}, warnings=[warning] if unlearnt else [], findings=[found])
 
     def _draw(self, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
         posterior = self.network._posterior
@@ -155,7 +182,8 @@ class Drawn:
         found += [finding("region", not self.outside, "", "")] if self.network._region else []
         problems = [alarm] if self.odd else list(filter(None, [self.outside]))
         found += [Finding("geometry", "not run")] if measured_moduli(self.model) else []
-        return Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=found)
+        outcome = Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=found)
+        return outcome.joined(self._learnt())
 
     def raw(self, check: bool, notes: list[str]) -> Result:
         model = self.model
@@ -203,7 +231,7 @@ class Drawn:
         weighted, every, log_posterior = self._weighed(exact, wanted, rng)
         effective = weighted.efficiency * len(log_posterior)
         rows = weighted.resample(rng)
-        parameters = marginals({name: every[name] for name in self.draws}, model, catalogue, weighted.weights)
+        parameters = self._described({name: every[name] for name in self.draws}, weighted.weights)
         for name, raw in self.parameters.items():
             parameters[name] |= {"ess": effective, "raw_mean": raw["mean"], "raw_sd": raw["sd"]}
         outcome = self._outcome().joined(

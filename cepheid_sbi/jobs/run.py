@@ -117,7 +117,7 @@ def run(
         coverage = coverage_of(
             Survey(model.narrowed_to(network._region), design, network), "npe", model, _COVERAGE_MOCKS, job
         )
-        note = f"The cut {obstacles(model)[0]} leaves no exact likelihood, so the network was checked by coverage."
+        note = f"The network was checked by coverage, since {obstacles(model)[0]} leaves no exact likelihood."
         return _gathered({"npe": raw}, network, coverage, [note])
     plan = Plan(fewest=_REFERENCE_DRAWS) if len(catalogue) <= _MOST_STARS_FOR_THOSE else Plan()
     results = {"nuts": fit.sample(exact, plan._replace(searches=fit.MODE_SEARCHES), job, check), "npe": raw}

@@ -8,6 +8,7 @@ import numpy as np
 from cepheid_sbi.reading import DataLike, for_model
 from simulator.catalogue import Catalogue
 from simulator.design import Design, StarCounts, make_design
+from simulator.forecast import Forecast
 from simulator.galaxy.dust import describe_dust
 from simulator.generation import mocks
 from simulator.generation.conditional import populations_of
@@ -31,6 +32,8 @@ def simulate(
     stars: Mapping[str, int] | None = None,
     truth: Mapping[str, float] | None = None,
     like: DataLike | None = None,
+    parallax_scale: float = 1.0,
+    sky_scale: float = 1.0,
     seed: int = 0,
 ) -> Catalogue:
     """Make one mock catalogue.
@@ -47,6 +50,8 @@ def simulate(
     like : Catalogue, str, path, Table or DataFrame, optional
         A catalogue that lends its star counts and errors. Under the conditional likelihood the mock keeps its
         Milky Way stars, and draws only their parallaxes again.
+    parallax_scale, sky_scale : float, default 1
+        Factors on the parallax errors and on their pattern on the sky, for a forecast.
     seed : int, default 0
         The same seed gives the same answer.
 
@@ -66,10 +71,11 @@ def simulate(
     >>> mock.counts, mock.truth["M_W"]
     ({'C22': 100, 'C27': 22}, -6.0)
     """
-    model = load_model(model)
+    forecast = Forecast(parallax_scale, sky_scale)
+    model = forecast.model(load_model(model))
     rng = stream(seed, "mock")
     template = None if like is None else for_model(like, model)
-    design = make_design(model, template, stars)
+    design = forecast.design(make_design(model, template, stars))
     values = mocks.at_truth(model, populations_of(model, design) | dict(truth or {}), 1, rng)
     made = mocks.simulate(model, design, values, rng, count=1)
     if not made.filled[0]:
@@ -78,7 +84,9 @@ def simulate(
             f"At this truth almost no star passes the cuts (found {found}). Change {option('truth')} or the cuts."
         )
     catalogue = made.catalogue(0)
-    notes = [f"A mock catalogue, made with seed {seed}."]
+    notes = [f"A mock catalogue, made with seed {seed}.", *forecast.notes]
+    if model.sky_errors and sky_scale != 1:
+        notes.append(f"To fit it, set scale = {model.sky_errors.scale:g} under [sky_errors].")
     if template is not None and model.likelihood == "conditional":
         catalogue = _as_the_same_stars(catalogue, template, model)
         notes.append("It keeps a catalogue's Milky Way stars, with their parallaxes drawn again.")

@@ -14,10 +14,12 @@ from sbi_pipeline.compression.summaries import FORMAT
 from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.rounds import FIRST_ROUND_SHARE, region_of
+from sbi_pipeline.stand_ins import summariser
 from simulator.catalogue import Catalogue, as_batch
 from simulator.design import Design, StarCounts, make_design
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
+from simulator.model.usage import needed_functions
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
 from simulator.support.spelling import option
 
@@ -142,7 +144,9 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
 def _one_round(
     model: Model, design: Design, simulations: int, epochs: int, job: Job, alarm: Alarm | None = None
 ) -> NeuralPosterior:
-    runner = job.runner("train", model, design, simulations, job.seed, FORMAT)
+    runner = job.runner(
+        "train", model, design, simulations, job.seed, summariser.FORMAT if needed_functions(model) else FORMAT
+    )
     return _trained(model, design, simulations, epochs, job, runner, FORMAT, alarm)
 
 

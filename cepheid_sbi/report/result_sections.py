@@ -135,7 +135,7 @@ def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
     ]
     keys = tuple(
         key
-        for key in ("mean", "sd", "q16", "median", "q84", "ess", "r_hat", "truth")
+        for key in ("mean", "sd", "q16", "median", "q84", "ess", "r_hat", "contraction", "truth")
         if any(key in p for p in summary["parameters"].values())
     )
     yield Section("Diagnostics", "; ".join(facts) + ".", tables.statistics(summary, keys))

@@ -87,7 +87,10 @@ def _estimate(described: Json, prefix: str = "") -> Estimate | None:
 def posteriors(summaries: Mapping[str, Json]) -> Table:
     """A column for each result. It lists the relation's parameters, the moduli, the offsets and the scatters."""
     first = next(iter(summaries.values()))["parameters"]
-    names = [name for name in first if "." not in name or name.endswith(_OF_POPULATIONS)] or list(first)
+    users = next(iter(summaries.values())).get("users_parameters", ())
+    names = [name for name in first if "." not in name or name.endswith(_OF_POPULATIONS) or name in users] or list(
+        first
+    )
     columns: dict[str, list[Cell]]
     columns = {label: [_estimate(s["parameters"].get(name, {})) for name in names] for label, s in summaries.items()}
     extra: dict[str, list[Cell]] = {ENGINE_NAMES["npe"]: [_estimate(first[name], "raw_") for name in names]}

@@ -50,19 +50,20 @@ def _conditional_obstacles(model: Model, name: str) -> Iterator[str]:
 
 
 def obstacles(model: Model) -> list[str]:
-    """The cuts that leave a model without a closed-form detection probability."""
-    found: list[str] = []
+    """The user's effects, and the cuts that leave a model without a closed-form detection probability."""
+    cuts: list[str] = []
     for name, campaign in {} if is_simple(model) else model.campaigns.items():
-        found += (_forward_obstacles if model.likelihood == "forward" else _conditional_obstacles)(model, name)
-        found += [f"{name}.rules.{rule}" for rule in campaign.rules]
-    return found
+        cuts += (_forward_obstacles if model.likelihood == "forward" else _conditional_obstacles)(model, name)
+        cuts += [f"{name}.rules.{rule}" for rule in campaign.rules]
+    effects = [f"the effect '{key}' on {name}" for name, own in model.populations.items() for key in own.effects]
+    return [*effects, *(f"the cut {cut}" for cut in cuts)]
 
 
 def require_likelihood(model: Model) -> None:
     if found := obstacles(model):
         mend = either("`cepheid-sbi train` and `infer` (or `run`)", "train and infer (or run)")
         raise InputError(
-            f"The model has no exact likelihood, because of the cut {', '.join(found)}. "
+            f"The model has no exact likelihood, because of {', '.join(found)}. "
             f"Use {mend}, which need only the simulator."
         )
     if is_simple(model):

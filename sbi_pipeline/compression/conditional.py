@@ -51,9 +51,11 @@ class JointWhitening:
 class ConditionalSummaries:
     """`table` is (catalogues, columns): centres, log scales, how each spread moves the coefficients, and `features`."""
 
-    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
-        fit = ConditionalFit(model, design, batch)
-        priors = simulated_parameters(model)
+    def __init__(self, model: Model, design: Design, batch: Batch, targets: dict[str, Prior] | None = None) -> None:
+        """If the `targets` leave out some of the model's noise parameters, those serve only the rough fit."""
+        priors = targets or simulated_parameters(model)
+        fit = ConditionalFit(model, design, batch, in_a_hurry=len(priors) < len(simulated_parameters(model)))
+        self.residuals = {name: own.residual for name, own in fit.equations.items()}
         names = list(priors)
         size = len(fit.linear.scores)
         centre = np.zeros((size, len(names)))
@@ -66,10 +68,11 @@ class ConditionalSummaries:
                     centre[:, at], scale = as_score(priors[key], estimate, 2 * sd / np.sqrt(moments.count(batch[name])))
                     covariance[:, at, at] = scale**2
         for block in (*fit.of_galaxies, *fit.blocks):
-            own = np.array([names.index(name) for name in block.priors], int)
+            kept = np.flatnonzero([name in priors for name in block.priors])
+            own = np.array([names.index(name) for name in block.priors if name in priors], int)
             covariance[:, own] = covariance[:, :, own] = 0  # a parameter that two blocks share is the later one's
-            centre[:, own] = block.scores[:, : len(own)]
-            covariance[:, own[:, None], own] = block.covariance
+            centre[:, own] = block.scores[:, kept]
+            covariance[:, own[:, None], own] = block.covariance[:, kept[:, None], kept]
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
         self.linear, self.line = ([names.index(name) for name in block.priors] for block in (fit.linear, fit.line))
         self.spreads = [names.index(name) for name in fit.drifts]
@@ -82,7 +85,7 @@ class ConditionalSummaries:
             described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)
             columns |= {Feature(name, key, "observed"): value for key, value in described}
         for block in (fit.noise, fit.linear):
-            own = np.array([names.index(name) for name in block.priors], int)
+            own = np.array([names.index(name) for name in block.priors if name in priors], int)
             for i, j in own[np.transpose(np.tril_indices(len(own), -1))]:
                 correlation = covariance[:, i, j] / (scale[:, i] * scale[:, j])
                 columns[Feature("", f"correlation of {names[i]} and {names[j]}", "weights")] = correlation

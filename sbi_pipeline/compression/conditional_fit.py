@@ -24,6 +24,7 @@ from simulator.pieces.population import field_of, population_of
 # Further scatter in ln d at each step. While there is any, the fit is still far off and holds the noise fixed.
 # The outliers' scatter is the last to settle.
 _LENIENCE = (0.5, 0.3, 0.15, 0.05, *[0.0] * 8)
+_IN_A_HURRY = (0.4, 0.15, 0.05, *[0.0] * 5)
 _NUDGE = 1e-5  # mag
 
 
@@ -40,8 +41,10 @@ class Equations(NamedTuple):
 class ConditionalFit:
     """`blocks` hold the metallicities' line, the noise, and the coefficients with the sky's patterns."""
 
-    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
+    def __init__(self, model: Model, design: Design, batch: Batch, in_a_hurry: bool = False) -> None:
+        """In a hurry the outliers do not quite settle, which does for those that only stand in for an effect."""
         self.model = model
+        steps = _IN_A_HURRY if in_a_hurry else _LENIENCE
         size = len(next(iter(batch.values()))["mW"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
         self.stars = {name: self._prepared(name, design[name].template or {}, batch[name]) for name in model.campaigns}
@@ -69,9 +72,9 @@ class ConditionalFit:
         for _ in range(3 if self.line.priors else 0):
             self._step_line()
         self._start()
-        for number, lenience in enumerate(_LENIENCE, 1):
+        for number, lenience in enumerate(steps, 1):
             self._step(lenience)
-            if self.line.priors and len(_LENIENCE) - number in (1, 2):
+            if self.line.priors and len(steps) - number in (1, 2):
                 self._step_line()
         spreads = dict.fromkeys(filter(None, (self.line.sources.get(noisy.sigma) for noisy in noisy_columns)))
         moved = {name: self._after_raising(name) for name in spreads}
@@ -93,6 +96,7 @@ class ConditionalFit:
     def _prepared(self, name: str, template: Stars, stars: Stars) -> Stars:
         """What every catalogue shares stays one row."""
         drawn = ["parallax", *(term.column for term in self.model.noisy_columns(name))]
+        drawn += [key for key in self.model.copied_columns(name) if key not in template]
         return in_context(self.model, name, template | {key: stars[key] for key in drawn if key in stars})
 
     def _sky_modes(self) -> dict[str, np.ndarray]:
@@ -240,8 +244,12 @@ def _against(part: DistanceEstimate, measured: np.ndarray, error: Array, lenienc
     spread = np.sqrt(part.variance + lenience**2)
     photometric = np.exp(-np.clip(part.mean, -8, 8))
     scale = spread / error
-    score = (np.arcsinh(scale * measured) - np.arcsinh(scale * photometric)) / spread
-    chance = part.weight * (np.exp(-(score**2) / 2) + 1e-30) / np.sqrt(1 + (scale * measured) ** 2)
+    seen = scale * measured
+    expected = scale * photometric
+    root = np.sqrt(1 + seen**2)
+    # The difference of their inverse hyperbolic sines, with one logarithm: it takes a third of the time.
+    score = np.log(np.maximum(seen + root, 1e-300) / (expected + np.sqrt(1 + expected**2))) / spread
+    chance = part.weight * (np.exp(-(score**2) / 2) + 1e-30) / root
     return _ComponentFit(chance, score, error**2 + (spread * photometric) ** 2, photometric)
 
 

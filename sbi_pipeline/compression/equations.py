@@ -59,6 +59,11 @@ class Rows:
     zero_point: str = "M_W"  # the name of the population's own
     jacobian: Jacobian = field(init=False)
     leverage: Number = 0.0
+    as_outlier: Number = 0.0  # the part of the variance that a star has because it may be one
+
+    @property
+    def ordinary_variance(self) -> np.ndarray:
+        return self.variance - self.as_outlier
 
     def score(self, by: Number, weight: Array) -> tuple[np.ndarray, np.ndarray]:
         """The restricted-likelihood score and information of a variance term, at trial weights."""

@@ -10,12 +10,14 @@ from sbi_pipeline.compression.equations import (
     linear_parameters,
     true_column,
 )
+from sbi_pipeline.compression.robust import RobustEquations
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.model.description import Model, NoisyColumn
 from simulator.model.priors import Prior
 
 _ITERATIONS = 4
+_ROBUST_ITERATIONS = 6
 
 
 class Regression:
@@ -25,8 +27,9 @@ class Regression:
     width as a normal score of its prior.
     """
 
-    def __init__(self, model: Model, design: Design, batch: Batch) -> None:
-        self.campaigns = {name: CampaignEquations(model, name, batch[name]) for name in model.campaigns}
+    def __init__(self, model: Model, design: Design, batch: Batch, robust: bool = False) -> None:
+        of_campaign = RobustEquations if robust else CampaignEquations
+        self.campaigns = {name: of_campaign(model, name, batch[name]) for name in model.campaigns}
         anchors = {name: anchor_equations(model, name, batch[name], design[name]) for name in model.anchors}
         self.linear = linear_parameters(model)
         priors = model.parameters
@@ -41,7 +44,7 @@ class Regression:
         prior_mean, prior_sd = np.reshape([_gaussian_stand_in(priors[name]) for name in self.linear], (-1, 2)).T
         self.estimate = np.tile(prior_mean, (size, 1))
         jacobians: dict[str, Jacobian] = {}
-        for _ in range(_ITERATIONS):
+        for _ in range(_ROBUST_ITERATIONS if robust else _ITERATIONS):
             given = dict(zip(self.linear, self.estimate.T, strict=True))
             given |= {name: priors[name].from_normal(score) for name, (score, _) in self.noise.items()}
             self.values = values = model.values({name: value[:, None] for name, value in given.items()})

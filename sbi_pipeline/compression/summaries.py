@@ -7,6 +7,7 @@ import numpy as np
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.regression import Regression
+from sbi_pipeline.compression.robust import RobustEquations
 from sbi_pipeline.compression.thresholds import Wall
 from sbi_pipeline.compression.whitening import Whitening
 from simulator.catalogue import Batch, Stars
@@ -60,9 +61,12 @@ def as_summarised(model: Model) -> Model:
 class Summaries:
     """`table` is (catalogues, columns): centres, log scales, responses, then the `features`."""
 
-    def __init__(self, model: Model, design: Design, batch: Batch, whitening: type[Whitening] = Whitening) -> None:
+    def __init__(
+        self, model: Model, design: Design, batch: Batch, whitening: type[Whitening] = Whitening, robust: bool = False
+    ) -> None:
         batch = {name: batch[name] for name in model.populations}
-        fit = Regression(model, design, batch)
+        fit = Regression(model, design, batch, robust)
+        self.residuals = {name: rows.residual / np.sqrt(rows.ordinary_variance) for name, rows in fit.rows.items()}
         self.whitening = whitening(model, batch, fit)
         columns = {
             Feature("", f"fitted {name}", "observed", True, name): fit.estimate[:, i]
@@ -148,6 +152,9 @@ def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Iterator
     """What a population says of how much its stars should count in the fit."""
     rows = fit.rows[name]
     priors = model.parameters
+    if isinstance(own := fit.campaigns.get(name), RobustEquations):
+        yield Summary("share of outliers", np.log(own.share[:, 0]), "scatter")
+        yield Summary("scatter of outliers", np.log(own.further[:, 0]), "scatter")
     yield Summary("stars", np.log(moments.count(stars)), sets_detection=True)
     pull = rows.slopes[rows.zero_point] * rows.weight
     estimates = model.values(dict(zip(fit.linear, fit.estimate.T, strict=True)))

@@ -11,6 +11,7 @@ from sbi_pipeline.compression.conditional import FOR_THE_ALARM_ONLY, Conditional
 from sbi_pipeline.compression.summaries import Feature, Summaries, Topic
 from sbi_pipeline.network.estimator import Layout
 from simulator.model.description import Model
+from simulator.model.usage import has_effects, users_parameters
 
 
 class _Reader(NamedTuple):
@@ -46,7 +47,9 @@ def _topic_of(model: Model, population: str, name: str) -> Topic:
 
 
 def _topics_are_apart(model: Model, population: str) -> bool:
-    """A user's rule may cut on anything, and a gradient ties the metallicities to the distances."""
+    """A user's function may depend on anything, and a gradient ties the metallicities to the distances."""
+    if model.populations[population].effects:
+        return False
     if population in model.anchors:
         return model.anchors[population].is_gaussian
     return _has_plain_cuts(model, population) and not model.metallicity_of(population).gradient
@@ -81,6 +84,7 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
     columns = [*frames, *frames, *responses, *summaries.features]
     terms = [term for name in model.populations for term in model.noisy_columns(name)]
     in_the_fit = {*summaries.scatters, *(model.source_of(key) for term in terms for key in (term.mu, term.sigma))}
+    in_the_fit |= set(users_parameters(model)) if has_effects(model) else set()
 
     def reader(i: int) -> _Reader:
         if not owners[i]:

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from simulator.catalogue import Stars
 from simulator.design import Sample, brightness_factor
 from simulator.generation.draws import Choices, PerStar, as_columns, best_chance, noise_given_margin, per_star
+from simulator.generation.effects import amounts_for, with_amounts
 from simulator.generation.magnitudes import Magnitudes
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
@@ -13,6 +14,9 @@ from simulator.model.description import Model
 from simulator.physics import Array, Values
 from simulator.pieces import astrometry
 from simulator.pieces.population import field_of
+from simulator.support.errors import InputError
+
+_TRIAL_STARS = 200
 
 
 def draw_errors(sample: Sample, key: str, values: Values, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -24,7 +28,8 @@ class CandidateSource:
     """Draws one campaign's stars for many parameter sets at once.
 
     With `shortcuts`, the period and magnitude are drawn already past their first cuts, and pairs of distance and
-    noise that are sure to fail a cut are never drawn. Neither changes the selected stars.
+    noise that are sure to fail a cut are never drawn. Neither changes the selected stars. A quantity that a user's
+    effect changes gets no shortcut.
     """
 
     def __init__(self, model: Model, name: str, sample: Sample, values: Values, rows: int, shortcuts: bool) -> None:
@@ -37,8 +42,12 @@ class CandidateSource:
         self.offset = population.distance.offset
         self.envelope = Envelope(model.galaxy, self.campaign.distance)
         self.period_gate = next(iter(model.gates(name, "logP")), None) if shortcuts else None
-        self.magnitude_gate = next(iter(model.gates(name, "mW")), None) if shortcuts else None
-        bounded_errors = shortcuts and not self.campaign.parallax_err.slope
+        self.changed = self._changed_by_effects(rows) if shortcuts and self.campaign.effects else {"mW", "parallax"}
+        is_final = {
+            key: shortcuts and not (self.campaign.effects and key in self.changed) for key in ("mW", "parallax")
+        }
+        self.magnitude_gate = next(iter(model.gates(name, "mW")), None) if is_final["mW"] else None
+        bounded_errors = is_final["parallax"] and not self.campaign.parallax_err.slope
         lower = [gate for gate in model.gates(name, "parallax") if gate.sign > 0 and bounded_errors]
         self.parallax_gate = next(iter(lower), None)
         self.selection = Selection(model, name, values, (self.period_gate, self.magnitude_gate, self.parallax_gate))
@@ -60,6 +69,19 @@ class CandidateSource:
         has_plain_parallaxes = not (population.distance.offset.terms or population.distance.in_clusters)
         return ignores_the_sky and has_plain_parallaxes and Magnitudes.can_draw(population, values)
 
+    def _changed_by_effects(self, rows: int) -> set[str]:
+        """Found by trying them on a few stars."""
+        trial = CandidateSource(self.model, self.name, self.sample, self.values, rows, shortcuts=False)
+        rng = np.random.default_rng(0)
+        stars = trial._place(trial._observe(np.arange(_TRIAL_STARS) % rows, rng), rng)
+        return set(amounts_for(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
+
+    def _affected(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        amounts = amounts_for(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
+        if not amounts.keys() <= self.changed:
+            raise InputError(f"The effects on {self.name} must return the same keys every time. Give 0 for no change.")
+        return with_amounts(stars, amounts)
+
     def _parallax_reach(self) -> Array:
         """For each catalogue and shell, the tail probability of the noise beyond which a star could pass the cut."""
         if (gate := self.parallax_gate) is None:
@@ -71,12 +93,14 @@ class CandidateSource:
 
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         """Those of one candidate for each entry of `row` that pass every cut."""
+        if self.campaign.effects:
+            return self.select_from(self.parent(row, rng), rng)
         stars = self.selection.early(self._observe(row, rng), rng)
         return self.selection.late(self._place(stars, rng), rng)
 
     def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         """Real stars among one candidate for each entry of `row`, before any cut."""
-        return self._place(self._observe(row, rng), rng)
+        return self._affected(self._place(self._observe(row, rng), rng), rng)
 
     def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:
         return self.selection.late(self.selection.early(parent, rng), rng)

@@ -5,12 +5,15 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.design import Sample
 from simulator.generation.draws import PerStar, as_columns, draw_periods, passes
+from simulator.generation.effects import amounts_for
 from simulator.generation.filling import fill
 from simulator.model.description import Model
-from simulator.physics import Array, Values
+from simulator.physics import Array, Values, ln_distance_of
 from simulator.pieces import metallicity, mixture
 from simulator.pieces.population import Group, group_of
 from simulator.support.errors import InputError
+
+_MOST_TRIES = 1000  # for a star to pass the limit, after an effect
 
 
 def draw_group(
@@ -22,6 +25,7 @@ def draw_group(
     stars = {key: np.broadcast_to(column, shape) for key, column in {**sample.errors, **sample.columns}.items()}
     stars |= {"valid": np.ones(shape, bool)} if "logP" in stars else _periods(group, sample, values, wanted, rng)
     by_row = as_columns(values)
+    has_effects = bool(model.anchors[name].effects)
     true = {"OH": stars["OH"]} if "OH" in stars else {}
     drawn = [noisy for noisy in group.relation.noisy if noisy.column not in true]
     true |= metallicity.observe(drawn, rng.standard_normal((len(drawn), *shape)), stars, by_row, rng)
@@ -31,10 +35,35 @@ def draw_group(
     else:
         parts = group.magnitudes(by_row, stars)
         _refuse_negative(group, parts[0].variance)
-        stars["mW"] = mixture.draw(parts, group.limit, by_row, shape, rng)
+        stars["mW"] = mixture.draw(parts, None if has_effects else group.limit, by_row, shape, rng)
+    if has_effects:
+        stars |= _with_effects(model, group, stars, by_row, rng)
     if group.relation.metallicity.measured == "absent":
         del stars["OH"]
     return stars
+
+
+def _with_effects(model: Model, group: Group, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
+    """The magnitudes after the user's effects. A star that then misses the limit is drawn again."""
+    shape = stars["mW"].shape
+    flat = {key: np.broadcast_to(column, shape).ravel() for key, column in stars.items()}
+    flat["row"] = np.repeat(np.arange(shape[0]), shape[1])
+    by_catalogue = {key: np.broadcast_to(value, (shape[0], 1))[:, 0] for key, value in values.items()}
+    mW = np.full(flat["row"].shape, np.nan)
+    waiting = np.arange(len(mW))
+    for attempt in range(_MOST_TRIES):
+        trial = {key: column[waiting] for key, column in flat.items()}
+        star = PerStar(by_catalogue, trial["row"])
+        if attempt:
+            trial["mW"] = mixture.draw(group.magnitudes(star, trial), None, star, waiting.shape, rng)
+        if model.likelihood != "conditional":
+            trial["distance"] = np.exp(ln_distance_of(star[group.distance.name]))
+        drawn = trial["mW"] + amounts_for(model, group.name, trial, star, rng)["mW"]
+        passed = passes(group.limit, drawn, star, rng) if group.limit else np.ones(len(drawn), bool)
+        mW[waiting[passed]] = drawn[passed]
+        if not len(waiting := waiting[~passed]):
+            break
+    return {"mW": np.nan_to_num(mW).reshape(shape), "valid": stars["valid"] & ~np.isnan(mW).reshape(shape)}
 
 
 def _periods(group: Group, sample: Sample, values: Values, wanted: np.ndarray, rng: np.random.Generator) -> Stars:

@@ -11,6 +11,7 @@ from simulator.design import Sample, brightness_factor
 from simulator.galaxy import disc
 from simulator.generation.candidates import draw_errors
 from simulator.generation.draws import Choices, PerStar, draw_periods, keep
+from simulator.generation.effects import amounts_for, with_amounts
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
@@ -53,7 +54,8 @@ class PlainSource:
             stars |= {key: column[copied] for key, column in columns.items()}
         stars = self._with_magnitudes(stars, rng)
         stars["parallax_err"] *= brightness_factor(self.model.campaigns[self.name].parallax_err, stars["mW"])
-        return stars | {"parallax": self._parallaxes(stars, rng)}
+        stars["parallax"] = self._parallaxes(stars, rng)
+        return with_amounts(stars, amounts_for(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
 
     def _placed(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         galaxy = self.model.galaxy

@@ -8,14 +8,13 @@ from simulator import physics
 from simulator.catalogue import Stars
 from simulator.galaxy.dust import load_dust
 from simulator.generation.draws import PerStar, keep, passes
+from simulator.generation.effects import HIDDEN, function_called
 from simulator.model.description import Model
 from simulator.model.populations import SkyBox
 from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
 from simulator.pieces.relation import FUNDAMENTAL
 from simulator.support.errors import InputError
-
-_HIDDEN_FROM_RULES = ("row", "shell", "scatter", "true_mW", "beyond_sun")
 
 
 def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -79,15 +78,11 @@ class Selection:
         return derived
 
     def _rule_probability(self, rule: str, quantities: Stars) -> Array:
-        if rule not in self.model.functions:
-            raise InputError(
-                f"Simulating {self.name} needs the Python function '{rule}', which is never stored in a file. "
-                f"Pass rules=[{rule}] to load_network or load_result, or call Model.with_rule."
-            )
-        visible = {key: column.copy() for key, column in quantities.items() if key not in _HIDDEN_FROM_RULES}
+        function = function_called(self.model, self.name, rule)
+        visible = {key: column.copy() for key, column in quantities.items() if key not in HIDDEN}
         values = PerStar(self.values, quantities["row"])
         parameters = {key: values[f"{self.name}.{key}"] for key in self.campaign.rules[rule]}
-        probability = np.asarray(self.model.functions[rule](visible, **parameters), float)
+        probability = np.asarray(function(visible, **parameters), float)
         if probability.shape not in ((), visible["mW"].shape) or not np.all((probability >= 0) & (probability <= 1)):
             raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
         return probability

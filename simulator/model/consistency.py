@@ -90,5 +90,5 @@ def _check_anchors_and_clusters(model: "Model") -> None:
     for name in filter(model.has_clusters, model.campaigns):
         if model.likelihood != "conditional":
             raise ValueError(f'[campaigns.{name}.clusters] needs likelihood = "conditional".')
-        if any(gate.on.kind == "parallax" for gate in model.gates(name)):
-            raise ValueError(f"campaigns.{name}: clusters take no cut on parallax. Remove it.")
+        if model.campaigns[name].effects or any(gate.on.kind == "parallax" for gate in model.gates(name)):
+            raise ValueError(f"campaigns.{name}: clusters take neither a cut on parallax nor an effect. Remove it.")

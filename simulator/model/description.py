@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Self, cast
 from pydantic import Field, ValidationError, model_validator
 
 from simulator.model.consistency import check_consistency
+from simulator.model.functions import check_effect, name_of
 from simulator.model.populations import Anchor, Campaign, PopulationTable, in_full
 from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE, Gate
@@ -40,7 +41,7 @@ OVERTONE_SUFFIX = "_1O"  # ends the name of a population of first overtones, and
 MAX_DEPTH = 32  # of tables and lists inside one another
 
 Tables = Mapping[str, Any]  # laid out as in a model file
-Rule = Callable[..., Array]  # a user's selection function
+Rule = Callable[..., Any]  # a user's function: a selection rule, or an effect
 Region = Mapping[str, tuple[float, float]]  # a range for each of some parameters
 LikelihoodName = Literal["forward", "conditional", "chi2", "linearised"]
 DensityName = Literal["sample", "galaxy", "flat"]
@@ -175,10 +176,52 @@ class Model(FileTable):
         """
         if campaign not in self.campaigns:
             raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, self.campaigns)}")
-        name = function.__name__
-        if self.functions.get(name, function) is not function and name not in self.campaigns[campaign].rules:
-            raise InputError(f"The model has another rule called '{name}'. Give each function its own name.")
-        changed = self.replace({"campaigns": {campaign: {"rules": {name: parameters}}}})
+        return self._with_function(campaign, "rules", function, parameters)
+
+    def with_effect(self, population: str, function: Rule, /, **priors: float | str | Tables) -> "Model":
+        """Add physics of your own to a copy of the model. It has no likelihood then, so use `train` and `infer`.
+
+        Parameters
+        ----------
+        population : str
+            The campaign or anchor that it acts on, before any selection.
+        function : callable
+            `function(stars, rng, **parameters)` returns a dict of the amounts to add to "mW", in mag, or to
+            "parallax", in mas. `stars` is a dict of arrays, and each parameter has a value for each star.
+            Take any random numbers from `rng`, a numpy Generator.
+        **priors : float or dict
+            Each is a number, or a prior such as `{"uniform": [0, 1]}`, which is then inferred as POPULATION.name.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            If there is no such population, another function has this one's name, or it cannot take these parameters.
+
+        Examples
+        --------
+        >>> def blended(stars, rng, share):
+        ...     return {"mW": -0.5 * (rng.random(len(stars["mW"])) < share)}
+        >>> "C22.share" in cs.load_model("mw").with_effect("C22", blended, share={"uniform": [0, 0.3]}).parameters
+        True
+        """
+        if population not in self.populations:
+            raise InputError(f"The model has no population '{population}'. {suggest(population, self.populations)}")
+        check_effect(function, priors)
+        return self._with_function(population, "effects", function, priors)
+
+    def _with_function(self, population: str, kind: str, function: Rule, parameters: Tables) -> "Model":
+        name = name_of(function)
+        is_new = name not in getattr(self.populations[population], kind)
+        if is_new and (
+            self.functions.get(name, function) is not function or name in self.populations[population].functions
+        ):
+            raise InputError(f"The model has another rule or effect called '{name}'. Give each function its own name.")
+        table = "campaigns" if population in self.campaigns else "anchors"
+        changed = self.replace({table: {population: {kind: {name: parameters}}}})
         return changed.model_copy(update={"functions": self.functions | {name: function}})
 
     def _repr_html_(self) -> str:
@@ -241,7 +284,7 @@ class Model(FileTable):
             unit = CUTTABLE[key[:-4]].unit
             yield key, Quantity(cut.at, unit)
             yield f"{key}_width", Quantity(cut.width, unit, low=0)
-        for parameters in getattr(population, "rules", {}).values():
+        for parameters in population.functions.values():
             yield from ((key, Quantity(setting)) for key, setting in parameters.items())
         yield "mu_logP", Quantity(population.mu_logP, "dex")
         yield "sigma_logP", Quantity(population.sigma_logP, "dex", low=0)
@@ -434,8 +477,8 @@ class Model(FileTable):
 
 
 def with_functions(model: Model, rules: Iterable[Rule]) -> Model:
-    """A stored model with the selection functions that no file holds."""
-    return model.model_copy(update={"functions": {rule.__name__: rule for rule in rules}})
+    """A stored model with the rules and effects that no file holds."""
+    return model.model_copy(update={"functions": {name_of(rule): rule for rule in rules}})
 
 
 def check_depth(tables: Tables, source: str) -> None:

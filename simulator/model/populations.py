@@ -63,6 +63,7 @@ class PopulationTable(FileTable):
     mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
     photometric_offset: Setting | None = about("what its magnitudes have too much [mag]", None)
     cuts: dict[str, Cut] = about("<quantity>_min or _max; a width of 0 is sharp", {})
+    effects: dict[str, dict[str, Setting]] = about("functions given in Python that change its stars", {})
 
     @field_validator("cuts", mode="before")
     @classmethod
@@ -78,6 +79,11 @@ class PopulationTable(FileTable):
             if key not in known:
                 raise ValueError(f"unknown cut '{key}'. {suggest(key, known)}")
         return cuts
+
+    @property
+    def functions(self) -> dict[str, dict[str, Setting]]:
+        """The user's own, each with its parameters."""
+        return {**getattr(self, "rules", {}), **self.effects}
 
 
 class Clusters(FileTable):

@@ -109,6 +109,7 @@ class SkyErrors(FileTable):
         "of Gaia's parallax errors on the sky: 'lindegren' or 'vasiliev-baumgardt'", "lindegren"
     )
     modes: int = about("the strongest patterns on the sky, which are inferred", 40, ge=1, le=200)
+    scale: float | None = about("factor on those errors, for a forecast", None, gt=0)
 
 
 class Overtones(FileTable):

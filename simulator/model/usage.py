@@ -1,6 +1,6 @@
 """Which of a model's parameters its likelihood reads."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from simulator.model.description import Model
 from simulator.model.priors import Prior
@@ -13,7 +13,9 @@ def is_simple(model: Model) -> bool:
 
 def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
     """The campaign's own values that the conditional or a simpler likelihood reads."""
-    yield from (f"{name}.{key}" for key in ("sigma_int", "parallax_offset", "photometric_offset"))
+    yield from (f"{name}.{key}" for key in ("sigma_int", "parallax_offset"))
+    yield from (key for term in model.terms_of(name) for key in term.coefficients())
+    yield from (f"{name}.{key}" for parameters in model.campaigns[name].effects.values() for key in parameters)
     for term in model.noisy_columns(name):
         if not is_simple(model) or term.measured == "absent":
             yield from filter(None, (term.mu, term.gradient, not is_simple(model) and term.sigma))
@@ -41,3 +43,29 @@ def simulated_parameters(model: Model) -> dict[str, Prior]:
 def as_simulated(model: Model) -> Model:
     """With the likelihood that matches its mocks. The two simpler ones have the forward model's."""
     return model.replace({"likelihood": "forward"}) if is_simple(model) else model
+
+
+def needed_functions(model: Model) -> list[str]:
+    """The names of the user's rules and effects."""
+    return sorted({name for population in model.populations.values() for name in population.functions})
+
+
+def users_parameters(model: Model) -> list[str]:
+    """The free parameters of those functions."""
+    return model.free_among(
+        f"{name}.{key}"
+        for name, population in model.populations.items()
+        for parameters in population.functions.values()
+        for key in parameters
+    )
+
+
+def has_effects(model: Model) -> bool:
+    return any(population.effects for population in model.populations.values())
+
+
+def without_effects(model: Model) -> Model:
+    if not has_effects(model):
+        return model
+    kinds: dict[str, Iterable[str]] = {"campaigns": model.campaigns, "anchors": model.anchors}
+    return model.replace({kind: {name: {"effects": False} for name in tables} for kind, tables in kinds.items()})

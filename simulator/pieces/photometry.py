@@ -1,6 +1,5 @@
 """What a star's photometry, period, metallicity and place say of its distance, before its parallax is read."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -91,7 +90,7 @@ def distance_given_photometry(population: Field, values: Values, stars: Stars) -
     for weight, mean, variance in photometric_distance(population, values, stars):
         narrowing = 1 / (1 + curvature * variance)
         shift = slope * variance * narrowing
-        mass = weight * narrowing**0.5 * math.e ** (slope * shift / 2)
+        mass = weight * narrowing**0.5 * physics.exp(slope * shift / 2)
         parts.append(DistanceEstimate(mass, mean + shift, variance * narrowing))
     total = sum(part.weight for part in parts)
     return [part._replace(weight=part.weight / total) for part in parts]

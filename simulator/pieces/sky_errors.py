@@ -24,7 +24,7 @@ def covariance_at(sky: SkyErrors, separation: np.ndarray | float) -> np.ndarray:
         variance = 142 * np.exp(-separation / 16)
     else:
         variance = 50 / (1 + separation / 0.3) + 70 * np.exp(-separation / 30 - (separation / 50) ** 2)
-    return variance * MAS_PER_MICROARCSEC**2
+    return variance * ((sky.scale or 1) * MAS_PER_MICROARCSEC) ** 2
 
 
 def cell_of(l: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -10,8 +10,9 @@ from simulator.model.moduli import correlation_of, measured_moduli
 from validation.findings import Finding, finding
 from validation.outcome import Json, Outcome
 
-# limits on the smallest p-value times the number of distances
-GROSS = 0.002
+# Limits on the smallest p-value times the number of distances. A prediction's tails are heavier than a Gaussian's,
+# since it rests on Z_W times a metallicity, so only 4σ is called gross.
+GROSS = 0.0001
 MILD = 0.02
 _UNCHECKED = 0.3  # mag; a prediction this loose could expose nothing
 

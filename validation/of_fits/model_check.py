@@ -9,7 +9,7 @@ import numpy as np
 from simulator.catalogue import Catalogue, stars_of
 from simulator.design import Design, make_design
 from simulator.model.description import Model
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_simple, needed_functions
 from simulator.support.tasks import Progress, no_progress
 from validation.findings import Finding, finding
 from validation.of_fits.advice import advice
@@ -89,7 +89,7 @@ def check_model(
     """`design` is the catalogue's own, if that is at hand."""
     if is_simple(model) and model.campaigns:
         return not_checked(f"the {model.likelihood} likelihood has no check")
-    if lacking := {rule for campaign in model.campaigns.values() for rule in campaign.rules} - model.functions.keys():
+    if lacking := set(needed_functions(model)) - model.functions.keys():
         return not_checked(f"simulating it needs the Python function '{min(lacking)}'")
     if not all(np.isfinite(values).all() for values in draws.values()):
         return not_checked("the posterior's draws are not finite")

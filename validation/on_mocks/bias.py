@@ -60,7 +60,7 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
         centred = draws - mean[:, None]
         # A Gaussian prior moves even an exact posterior by its covariance times the prior's force.
         by_prior = np.matvec(centred.mT @ centred / DRAWS, (prior_mean - truth) / prior_sd**2)
-        return {"pulls": (mean - truth) / sd, "by_prior": by_prior / sd, "failed": fits.failed}
+        return {"pulls": (mean - truth) / sd, "by_prior": by_prior / sd, "sd": sd, "failed": fits.failed}
 
     measured = mock_set.measure("Fitting mocks", measure, run)
     account = mock_set.account(measured)
@@ -75,6 +75,8 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
         sd = float(np.nanstd(pull, ddof=1))
         error = sd / len(pull) ** 0.5
         parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(by_prior)}
+        widths = measured["sd"][:, names.index(name)]
+        parameters[name] |= {"bias": float(np.nanmean((pull - by_prior) * widths)), "sd": float(np.nanmedian(widths))}
         widest = max(widest, sd if name in judged else 0)
         biases += [(abs(mean - by_prior), MAX_MEAN_PULL + 3 * error)] if name in judged else []
         if not abs(mean - by_prior) < MAX_MEAN_PULL + 3 * error:

@@ -10,7 +10,7 @@ from likelihood.density.obstacles import obstacles
 from sbi_pipeline.compression.regression import Regression
 from simulator.generation.mocks import Mocks
 from simulator.model.priors import Prior
-from simulator.model.usage import fitted_parameters
+from simulator.model.usage import fitted_parameters, has_effects, without_effects
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine, ExactEngine
@@ -58,7 +58,8 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
     if not priors:
         raise InputError("The fit has no free parameter that the mocks draw from a prior, so there is nothing to rank.")
     columns = [engine.names.index(name) for name in priors]
-    exact = None if obstacles(model) or not fitted_parameters(model) else ExactEngine(model, mock_set.design, device)
+    plain = without_effects(model)  # any function of the data and the parameters has uniform ranks
+    exact = None if obstacles(plain) or not fitted_parameters(plain) else ExactEngine(plain, mock_set.design, device)
 
     def measure(mocks: Mocks, rng: np.random.Generator) -> Chunk:
         fits = engine.fit(mocks, DRAWS, rng)
@@ -94,6 +95,8 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
         notes.append(f"This many mocks cannot expose the control posteriors: {', '.join(missed)}.")
     if exact is None:
         notes.append("The model has no exact likelihood, so the log-likelihood ranked is the least-squares one.")
+    elif has_effects(model):
+        notes.append("The log-likelihood ranked is that of the model without its effects.")
     diagnostics = {"p_value": verdict.p_value, "controls": controls, **account.diagnostics}
     diagnostics |= {LOG_LIKELIHOOD: verdict.statistics[LOG_LIKELIHOOD], "tarp": verdict.statistics[TARP]}
     ranks = dict(zip(names, measured["ranks"][:, 0].T, strict=True))

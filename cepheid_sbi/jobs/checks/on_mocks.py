@@ -12,9 +12,11 @@ from cepheid_sbi.report import check_sections, tables
 from cepheid_sbi.results import Check
 from sbi_pipeline.suitability import check_counts
 from simulator.design import Design, StarCounts, with_counts
+from simulator.forecast import Forecast
 from simulator.generation.mocks import expand_truth
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
+from simulator.model.usage import needed_functions, without_effects
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import either
 from validation.engines import Engine, ExactEngine, NeuralEngine
@@ -173,6 +175,8 @@ def validate_bias(
     fit_model: ModelLike | None = None,
     like: DataLike | None = None,
     stars: StarCounts | None = None,
+    parallax_scale: float = 1.0,
+    sky_scale: float = 1.0,
     seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,
@@ -195,11 +199,14 @@ def validate_bias(
     truth : dict, optional
         True values by name, as `simulate` takes them.
     fit_model : Model, str, path or dict, optional
-        Fit with this model, and not with the one that makes the mocks.
+        Fit with this model, and not with the one that makes the mocks. If that has effects of your own, the default
+        is the same without them, which shows the bias of ignoring them.
     like : Catalogue, str, path, Table or DataFrame, optional
         A catalogue that lends its star counts and errors or, under the conditional likelihood, its stars.
     stars : dict, optional
         Star counts by population.
+    parallax_scale, sky_scale : float, default 1
+        Factors on the parallax errors and on their pattern on the sky, for a forecast.
     seed : int, default 0
         The same seed gives the same answer.
     jobs : int, default 1
@@ -217,7 +224,7 @@ def validate_bias(
     -------
     Check
         It fails if a coefficient of the relation is biased. If the mocks were too few to see a bias of 0.5σ,
-        `summary["inconclusive"]` is true.
+        `summary["inconclusive"]` is true. Each parameter also has its `bias` and its typical `sd`, in its own units.
 
     Raises
     ------
@@ -231,8 +238,12 @@ def validate_bias(
     """
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
     survey = _survey(model, network, like, stars, job)
+    forecast = Forecast(parallax_scale, sky_scale)
+    if forecast.notes and network is not None:
+        raise InputError("A network knows its own errors only. Leave it out of a forecast.")
+    fitted = forecast.of_a_fit(load_model(fit_model or without_effects(survey.model)))
+    survey = survey._replace(model=forecast.model(survey.model), design=forecast.design(survey.design))
     mock_set = MockSet(survey.model, survey.design, mocks, seed, expand_truth(survey.model, truth or {}))
-    fitted = load_model(fit_model or survey.model)
     method = method or (fitted.likelihood if network is None else "npe")
     fitter: Engine
     if method == "npe":
@@ -244,6 +255,9 @@ def validate_bias(
         fitter = exact = ExactEngine(fitted, survey.design, device, shortcut=True)
         sampler = "importance" if exact.by_importance else "nuts"
     outcome = check_bias(mock_set, fitter, fitted, survey.runner(job, "bias", mock_set, method, fitted))
+    outcome.notes.extend(forecast.notes)
+    if ignored := [name for name in needed_functions(survey.model) if name not in needed_functions(fitted)]:
+        outcome.notes.append(f"The mocks have {', '.join(ignored)}, which the fit ignores.")
     summary = _summary(outcome, mock_set, check="bias", method=method, sampler=sampler)
     title = f"Mock bias of the {method} method"
     return Check(summary, title, tables.statistics(summary), lambda: check_sections.bias(outcome, survey.model))

@@ -18,7 +18,7 @@ _FOR_OUTLIERS = 10  # stars
 _FOR_A_TILT = 50
 _OUTLIERS = {
     "share": {"normal": [0, 0.15], "low": 0, "high": 0.45, "truth": 0.05},
-    "scatter": {"normal": [0.4, 0.4], "low": 0.15},
+    "scatter": {"normal": [0, 0.5], "low": 0.05, "truth": 0.4},
     "shift": {"normal": [0, 0.7]},
 }
 

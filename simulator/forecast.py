@@ -1,0 +1,51 @@
+"""A survey as it would be with other parallax errors, such as those of a later release of Gaia."""
+
+from dataclasses import dataclass, replace
+
+from simulator.design import Design, Sample
+from simulator.model.description import Model
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Factors on each star's own parallax error, and on the errors that are shared on the sky."""
+
+    parallax_scale: float
+    sky_scale: float
+
+    def __post_init__(self) -> None:
+        for flag, factor in (("parallax-scale", self.parallax_scale), ("sky-scale", self.sky_scale)):
+            if not 1e-3 <= factor <= 1e3:
+                raise InputError(f"{option(flag)} is {factor:g}. Give a factor between 0.001 and 1000.")
+
+    @property
+    def notes(self) -> list[str]:
+        if self.parallax_scale == self.sky_scale == 1:
+            return []
+        factors = f"{self.parallax_scale:g} times as large, and any pattern on the sky {self.sky_scale:g} times"
+        return [f"A forecast, with parallax errors {factors}."]
+
+    def of_a_fit(self, model: Model) -> Model:
+        """A model that need not have errors on the sky."""
+        if self.sky_scale == 1 or not model.sky_errors:
+            return model
+        return model.replace({"sky_errors": {"scale": self.sky_scale * (model.sky_errors.scale or 1)}})
+
+    def model(self, model: Model) -> Model:
+        if self.sky_scale != 1 and not model.sky_errors:
+            raise InputError(f"The model has no [sky_errors] to scale. Add that, or leave out {option('sky-scale')}")
+        return self.of_a_fit(model)
+
+    def design(self, design: Design) -> Design:
+        return design if self.parallax_scale == 1 else {name: self._scaled(own) for name, own in design.items()}
+
+    def _scaled(self, sample: Sample) -> Sample:
+        if "parallax_err" not in sample.errors:
+            return sample
+        errors = {**sample.errors, "parallax_err": self.parallax_scale * sample.errors["parallax_err"]}
+        template = sample.template
+        if template is not None:
+            template = template | {"parallax_err": self.parallax_scale * template["parallax_err"]}
+        return replace(sample, errors=errors, template=template)
