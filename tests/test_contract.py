@@ -110,8 +110,15 @@ def _scores_of_text(text):
 
 
 @pytest.mark.xdist_group("options")
-@pytest.mark.parametrize("likelihood", ["forward", "conditional"])
-@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize(
+    ("option", "likelihood"),
+    [  # an anchor has one likelihood, whatever the campaigns' is
+        (option, likelihood)
+        for option in OPTIONS
+        for likelihood in ("forward", "conditional")
+        if likelihood == "conditional" or not option.startswith("anchors.")
+    ],
+)
 def test_every_option_is_in_both_or_has_no_likelihood(option, likelihood, tmp_path_factory):
     model = schema.BASE.replace({"likelihood": likelihood}).replace(OPTIONS[option])
     if model.dust and model.dust.map != "smooth-disc":
@@ -144,6 +151,14 @@ def test_the_score_exposes_an_option_that_the_fit_lacks(option):
     fitted = schema.BASE.replace(fitted)
     with patch.object(sky_errors, "strongest_modes", return_value=(np.zeros((1, 8000)), None)):
         assert worst(scores(made, fitted)) > LIMIT
+
+
+@pytest.mark.parametrize("option", ["anchors.N4258.outliers", "anchors.N4258.cuts.mW_max", "anchors.N4258.depth"])
+def test_the_score_exposes_what_a_galaxys_fit_lacks(option):
+    plain = schema.BASE.replace(CONDITIONAL | {"anchors": {"N4258": {"correlation": 0.0, "conditional": True}}})
+    made = plain.replace(OPTIONS[option])
+    plain = plain.replace({"anchors": {"N4258": {"sigma_int": inferred(0.04, 0.08)}}})
+    assert worst(scores(made.replace({"anchors": {"N4258": {"sigma_int": inferred(0.04, 0.08)}}}), plain, 500)) > LIMIT
 
 
 @pytest.mark.parametrize("likelihood", ["forward", "conditional"])

@@ -10,7 +10,7 @@ from simulator.physics import Array
 from simulator.pieces.mixture import Weighed
 from simulator.pieces.scatter import Component
 
-LIMIT_GAIN = 6.0  # in ln L; complete samples reach it about once in a hundred
+LIMIT_GAIN = 4.5  # in ln L; complete samples reach it about once in a hundred
 SLOPE_P_VALUE = 0.01
 MOST_OUTSIDE = 0.2  # of the stars
 FEWEST_STARS = 10

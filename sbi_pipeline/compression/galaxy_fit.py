@@ -7,6 +7,7 @@ from simulator.catalogue import Stars
 from simulator.model.description import Model
 from simulator.physics import Array, Values
 from simulator.pieces import mixture
+from simulator.pieces.photometry import in_context
 from simulator.pieces.population import group_of
 from simulator.pieces.scatter import Component
 
@@ -32,7 +33,7 @@ class GalaxyFit:
         """`columns` are those of its line, as (catalogues, stars)."""
         self.model = model
         self.group = group = group_of(model, name)
-        self.stars = stars
+        self.stars = stars = in_context(model, name, stars)
         keys = [*group.scatter.widths, *filter(None, group.scatter.outliers or ())]
         keys += [group.limit.at, group.limit.width] if group.limit else []
         self.noise = ParameterGroup(model, keys, len(stars["mW"]))

@@ -33,8 +33,10 @@ class Column(NamedTuple):
         return _IN_TERMS[self.quantity][0]
 
 
-def with_distance(model: Model, population: str, stars: Stars) -> Stars:
-    """The photometric distance stands for the true one, which a catalogue lacks."""
+def with_the_unseen(model: Model, population: str, stars: Stars) -> Stars:
+    """With estimates of what an effect may read and a catalogue lacks: the true distance, and an absent metallicity."""
+    if "OH" not in stars:
+        stars = stars | {"OH": np.full(stars["mW"].shape, model.values({})[f"{population}.mu_OH"])}
     if model.likelihood == "conditional":
         return stars
     return stars | {"distance": np.exp(np.clip(fiducial_ln_distance(model, population, stars), -9, 15))}
@@ -72,7 +74,7 @@ class Response:
         """In the units of the terms that read them."""
         if self.perceptron is None:
             return {}
-        seen = with_distance(model, self.population, stars) if "distance" in self.inputs else stars
+        seen = stars if stars.keys() >= set(self.inputs) else with_the_unseen(model, self.population, stars)
         outputs = np.moveaxis(self.perceptron(inputs_from(seen, self.inputs)), -1, 0)
         return {
             self.name_of(column): _IN_TERMS[column.quantity][1] * output
@@ -113,7 +115,7 @@ class _Trials:
 def learn_response(model: Model, population: str, name: str, stars: Stars, seed: int) -> Response:
     """`stars` are some thousands of the population's, from across the prior."""
     effect = Effect(model, population, name)
-    stars = with_distance(model, population, stars)
+    stars = with_the_unseen(model, population, stars)
     trials = _Trials(model, effect, stars, seed)
     definite = list(filter(trials.is_definite, trials.priors))
     random = [key for key in trials.priors if key not in definite]

@@ -8,9 +8,9 @@ from typing import Literal, get_args, get_origin
 
 from simulator.model.description import Model, overlay
 from simulator.model.file import load_model
+from simulator.model.populations import ANCHOR_CUTS, Anchor, Campaign
 from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE
-from simulator.model.sections import Anchor, Campaign
 from tests.support.models import inferred
 
 _CAMPAIGN = load_model("mw").campaigns["C22"].model_dump(exclude_none=True) | {"distance": [0.1, 30.0]}
@@ -41,7 +41,12 @@ _WHOLE_REDDENING = _LEAK | {
 _LABELS = {"offsets": {"A": inferred(0.1, 0.3), "B": inferred(-0.3, 0)}}
 _COLUMN = {"column": "x", "coefficient": inferred(0.1, 0.3), "at": 0.3}
 _BOTH = {"populations": ["C22", "N4258"]}
+_BLENDS = {"share": inferred(0.05, 0.15), "scatter": inferred(0.3, 0.7), "shift": inferred(-1, -0.5)}
 _TABLE_NAMES = {"covariates": "Q", "labels": "source", "terms": "c"}
+
+
+def _galaxy(**keys):
+    return {"anchors": {"N4258": {"correlation": 0.0, "stars": 3000} | keys}}
 
 
 def _each_of(options, example):
@@ -99,6 +104,20 @@ EXAMPLES = {
     "campaigns.C22.parallax_err.slope": overlay(
         _NO_PARALLAX_CUT, {"campaigns": {"C22": {"parallax_err": {"slope": 0.2, "knee": 6.0}}}}
     ),
+    **_each_of(
+        ("campaigns.C22.photometric_offset", "anchors.N4258.photometric_offset"),
+        {"campaigns": {"C22": {"photometric_offset": inferred(0.1, 0.3)}}}
+        | _galaxy(photometric_offset=inferred(-0.3, -0.1)),
+    ),
+    "sky_errors.scale": {"sky_errors": {"modes": 200, "scale": 2.0}} | _NO_PARALLAX_CUT,
+    "anchors.N4258.modulus_err": _galaxy(modulus=inferred(29, 30), modulus_err=None),
+    "anchors.N4258.depth": _galaxy(depth=inferred(0.1, 0.3)),
+    "anchors.N4258.EBV": _galaxy(EBV=0.3) | {"reddening": _LEAK | _BOTH},
+    "anchors.N4258.tilt": _galaxy(tilt={"inclination": 30, "nodes": 0, "centre": [0, 0], "scale": inferred(2, 4)}),
+    "anchors.N4258.outliers": _galaxy(outliers=_BLENDS),
+    "anchors.N4258.cuts.mW_max": _galaxy(
+        outliers=_BLENDS, cuts={"mW_max": {"at": inferred(23, 24), "width": inferred(0.1, 0.3)}}
+    ),
     "anchors.N4258.reference_slope": {"as_published": True},
     **{
         f"{kind}.{name}.cuts.{quantity}_{side}": _LITERAL
@@ -113,6 +132,11 @@ ELSEWHERE = {
     **_each_of(
         ("reddening.error", "reddening.intrinsic_colour", "reddening.source=colour"), "test_where_the_reddening_is_from"
     ),
+    **_each_of(
+        ("campaigns.C22.effects", "anchors.N4258.effects"), "test_an_effect_makes_the_mocks_of_the_built_in_term"
+    ),
+    "campaigns.C22.clusters": "test_a_clusters_parallax_counts_once",
+    "anchors.N4258.shared_err": "test_the_clouds_share_an_error_in_mocks_and_in_the_posterior",
     "functions": "test_a_users_rule_selects_and_is_checked",
     "campaigns.C22.rules": "test_a_users_rule_selects_and_is_checked",
     **_each_of(("likelihood=chi2", "likelihood=linearised"), "test_the_simpler_likelihoods_are_the_papers_equations"),
@@ -138,8 +162,8 @@ def options(section=Model, path=(), enabling=None):
         own, annotation = (*path, key), field.annotation
         name, inner, default = ".".join(own), _section_in(annotation), field.get_default(call_default_factory=True)
         if key == "cuts":
-            quantities = ["logP"] if section is Anchor else CUTTABLE
-            yield from ((cut, EXAMPLES[cut]) for q in quantities for cut in (f"{name}.{q}_min", f"{name}.{q}_max"))
+            cuts = ANCHOR_CUTS if section is Anchor else [f"{q}_{side}" for q in CUTTABLE for side in ("min", "max")]
+            yield from ((f"{name}.{cut}", EXAMPLES[f"{name}.{cut}"]) for cut in cuts)
         elif get_origin(annotation) is Literal or annotation is bool:
             for value in get_args(annotation) or (False, True):
                 if (case := f"{name}={value}") not in ELSEWHERE:

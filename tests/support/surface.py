@@ -3,7 +3,7 @@
 import inspect
 
 MEMBERS = {
-    "Model": "replace with_rule",
+    "Model": "replace with_rule with_effect",
     "Catalogue": "select",
     "Result": "save to_arviz figure",
     "Check": "save figure",
