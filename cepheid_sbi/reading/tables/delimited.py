@@ -70,7 +70,7 @@ def read_delimited(text: str, source: str, names: Sequence[str] = (), delimiter:
     every = [(number, line + "\n") for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     try:
         if not (delimiter := delimiter or _delimiter([line for line in every if not _is_comment(line)][:_LOOKAHEAD])):
-            raise _no_rows(source)
+            return _with_few_numbers(every, source, names)
         try:
             return _table(every, delimiter, source, names)
         except InputError:
@@ -80,6 +80,16 @@ def read_delimited(text: str, source: str, names: Sequence[str] = (), delimiter:
             raise
     except csv.Error as error:
         raise InputError(f"{source} is not a readable table ({error}). Look for an unclosed quotation mark.") from None
+
+
+def _with_few_numbers(every: list[Line], source: str, given: Sequence[str]) -> RawTable:
+    """A table such as one of names and periods, which can only be matched with another. It must be plain."""
+    for delimiter in _DELIMITERS:
+        rows = _split([line for line in every if not _is_comment(line)], delimiter)
+        names = list(given) or (rows.pop(0)[1] if rows else [])
+        if rows and len(names) > 1 and any(map(is_known, names)) and all(len(row) == len(names) for _, row in rows):
+            return of_text(source, names, rows, [""] * len(names))
+    raise _no_rows(source)
 
 
 def _no_rows(source: str) -> InputError:
