@@ -18,6 +18,7 @@ from sbi_pipeline.compression.summaries import Feature, Summaries
 from sbi_pipeline.simulations import AnySummaries, Summariser
 from sbi_pipeline.stand_ins.perceptron import Perceptron
 from sbi_pipeline.stand_ins.responses import CONSTANT, Column, Response, inputs_from, learn_response
+from sbi_pipeline.stand_ins.taming import LARGEST_SUMMARY, TamedWhitening
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.generation.mocks import batch_size
@@ -116,10 +117,11 @@ class LearntSummariser(Summariser):
         if self.is_conditional:
             summaries = ConditionalSummaries(self.with_outliers, design, batch, simulated_parameters(self.seen))
         else:
-            summaries = Summaries(self.seen, design, batch, robust=self.is_robust)
+            summaries = Summaries(self.seen, design, batch, TamedWhitening, self.is_robust)
         features = dict(self._features(batch, summaries.residuals))
         summaries.features += features
-        summaries.table = np.column_stack([summaries.table, *features.values()]).astype(np.float32)
+        table = np.column_stack([summaries.table, *features.values()])
+        summaries.table = np.clip(table, -LARGEST_SUMMARY, LARGEST_SUMMARY).astype(np.float32)
         return summaries
 
     def _features(self, batch: Batch, residuals: Stars) -> Iterator[tuple[Feature, Array]]:
