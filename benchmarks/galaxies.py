@@ -117,6 +117,17 @@ def clusters() -> None:
     study("Clusters with field stars", make, 100, check=False)
 
 
+def twice() -> None:
+    """Coverage with clusters alone, where a parallax that counts for each of its Cepheids shows most."""
+    stars = cs.read_catalogue(galaxies.clusters(30, stream(0, "twice")), population="OC")
+    known = {"sigma_int": 0.06, "mu_OH": 0.1, "sigma_OH": 0.12, "clusters": {"parallax_offset": 0.0}}
+    relation = {"M_W": {"normal": [-6, 0.2]}, "b_W": {"normal": [-3.3, 0.2]}, "Z_W": -0.4}
+    model = proposed(stars).replace({"relation": relation, "campaigns": {"OC": known}})
+    for label, fitted in {"Once": model, "Twice": model.replace({"campaigns": {"OC": {"clusters": False}}})}.items():
+        summary = cs.validate_coverage(model, fit_model=fitted, like=stars, mocks=200, progress=False).summary
+        print(f"{label}: coverage p = {summary['diagnostics']['p_value']:.2g}", *summary["problems"], flush=True)
+
+
 def _whole_fit(stars: cs.Catalogue, folder: Path) -> tuple[float, float]:
     """Seconds and GB."""
     cs.write_catalogue(stars, folder / "stars.ecsv", overwrite=True)
@@ -157,7 +168,7 @@ def speed() -> None:
             print(f"{label}: reading takes {read - start:.1f} s, and reading and distances {ratio:.1f} times that")
 
 
-GROUPS = {group.__name__: group for group in (pulls, joint, conflicts, clusters, scale, speed)}
+GROUPS = {group.__name__: group for group in (pulls, joint, conflicts, clusters, twice, scale, speed)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - GROUPS.keys():

@@ -36,12 +36,13 @@ def _compared(model: Model, anchor: str, draws: Draws) -> Json:
     }
 
 
-def _in_words(anchor: str, row: Json) -> str:
+def _in_words(anchor: str, row: Json, shares_its_error: bool) -> str:
     stated = row["stated"]
     predicted = row["predicted"]
+    reason = ", allowing for the error that the distances share" if shares_its_error else ""
     return (
         f"The stated modulus of {anchor} is {stated['mean']:.3f} ± {stated['sd']:.3f}, and the other populations "
-        f"predict {predicted['mean']:.3f} ± {predicted['sd']:.3f} ({row['significance']:+.1f}σ)."
+        f"predict {predicted['mean']:.3f} ± {predicted['sd']:.3f} ({row['significance']:+.1f}σ{reason})."
     )
 
 
@@ -61,7 +62,9 @@ def check_geometry(model: Model, without: Callable[[str], Draws]) -> Outcome:
     worst, *others = sorted(checked, key=lambda anchor: -abs(rows[anchor]["significance"]))
     fails = p_values[worst] < GROSS and model.misfit == "fail"
     if p_values[worst] < MILD:
-        message = f"{_in_words(worst, rows[worst])} Check that modulus, and its stars' magnitude and metallicity."
+        is_shared = np.count_nonzero(correlation_of(model)[anchors.index(worst)]) > 1
+        message = _in_words(worst, rows[worst], is_shared)
+        message += " Check that modulus, and its stars' magnitude and metallicity."
         if also := [anchor for anchor in others if p_values[anchor] < MILD]:
             message += f" One wrong distance puts others in conflict too, as it may have {', '.join(also)}."
         (outcome.problems if fails else outcome.warnings).append(message)
