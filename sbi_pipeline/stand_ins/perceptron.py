@@ -11,7 +11,8 @@ from simulator.physics import Array
 
 _WIDTH = 24
 _ROWS_AT_ONCE = 8192  # few enough to stay in the processor's cache
-_FARTHEST = 6.0  # standard deviations; inputs are held within this
+_FARTHEST = 8.0  # mean deviations; inputs are held within this
+_CORE = 1.0  # mean deviations; a star beyond this counts for less
 _BATCH = 1024
 _EXACT_ITERATIONS = 250
 _NOISY_STEPS = 1000
@@ -28,8 +29,8 @@ class Perceptron:
     @classmethod
     def fitted(cls, inputs: Array, outputs: Array, seed: int, *, is_noisy: bool) -> "Perceptron":
         """By least squares, to (rows, inputs) and (rows, outputs)."""
-        centre = np.nan_to_num(np.nanmean(inputs, axis=0))
-        scale = np.nan_to_num(np.nanstd(inputs, axis=0)) + 1e-9
+        centre = np.nan_to_num(np.nanmedian(inputs, axis=0))
+        scale = np.nan_to_num(np.nanmean(np.abs(inputs - centre), axis=0)) + 1e-9
         mean = outputs.mean(axis=0)
         spread = outputs.std(axis=0)
         x = torch.as_tensor(_standardised(inputs, centre, scale))
@@ -74,9 +75,13 @@ def _all_at_once(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> 
         network.parameters(), max_iter=_EXACT_ITERATIONS, history_size=20, line_search_fn="strong_wolfe"
     )
 
+    # A wide prior makes some stars far odder than any real one. They need be right only in proportion.
+    weights = 1 / (1 + x.square().mean(dim=1, keepdim=True) / _CORE**2) ** 2
+    weights /= weights.mean()
+
     def loss() -> torch.Tensor:
         optimiser.zero_grad()
-        error = torch.log(torch.mean((network(x) - y) ** 2) + 1e-6)
+        error = torch.log(torch.mean(weights * (network(x) - y) ** 2) + 1e-6)
         error.backward()
         return error
 
