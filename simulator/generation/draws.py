@@ -84,6 +84,7 @@ def draw_periods(name: str, gate: Gate | None, values: Values, row: np.ndarray, 
     if gate is None:
         star = PerStar({"mu": mu, "sigma": sigma}, row)
         return star["mu"] + star["sigma"] * rng.standard_normal(len(row))
+    sigma = np.maximum(sigma, 1e-6)  # a draw can lie on its prior's bound of zero, and the cut can be sharp
     log_share = log_ndtr(gate.sign * (mu - values[gate.at]) / np.hypot(sigma, values[gate.width]))
     star = PerStar({"mu": mu, "sigma": sigma, "width": values[gate.width], "log_share": log_share}, row)
     score = -ndtri_exp(star["log_share"] - rng.standard_exponential(len(row)))

@@ -16,6 +16,7 @@ from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.reweighting import reweight
 from sbi_pipeline.simulations import Summariser
+from sbi_pipeline.stand_ins.taming import TamedWhitening
 from simulator.catalogue import as_batch
 from simulator.design import make_design
 from simulator.generation.mocks import draw_from_prior, simulate
@@ -40,6 +41,22 @@ def test_whitening_is_invertible_with_the_stated_jacobian(preset):
     nudged = whitening.from_targets(targets + 1e-6 * np.eye(targets.shape[1])[:, None])[0]
     jacobian = np.column_stack([(nudged[name] - values[name]) / 1e-6 for name in values])
     assert log_slope[0] == pytest.approx(-np.linalg.slogdet(jacobian)[1], abs=1e-3)
+
+
+def test_a_tamed_whitening_draws_in_a_wild_target_and_stays_invertible():
+    model = cs.load_model("mock-c27")
+    catalogue = cs.simulate(model)
+    plain, tamed = (
+        Summaries(model, make_design(model), as_batch(catalogue), *kind).whitening for kind in ([], [TamedWhitening])
+    )
+    wild = {name: np.array([value + (name == "M_W")]) for name, value in catalogue.truth.items()}
+    targets = tamed.to_targets(wild)
+    assert 10 < np.abs(targets).max() < 0.8 * np.abs(plain.to_targets(wild)).max()
+    values, log_slope = tamed.from_targets(targets)
+    assert all(values[name] == pytest.approx(value, abs=1e-6) for name, value in wild.items())
+    nudged = tamed.from_targets(targets + 1e-6 * np.eye(targets.shape[1])[:, None])[0]
+    jacobian = np.column_stack([(nudged[name] - values[name]) / 1e-6 for name in values])
+    assert log_slope[0] == pytest.approx(-np.linalg.slogdet(jacobian)[1], abs=1e-2)
 
 
 def test_summaries_ignore_order_and_padding():
