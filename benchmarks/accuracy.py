@@ -27,7 +27,8 @@ def proposed(catalogue: cs.Catalogue) -> Model:
 def _fitted(catalogue: cs.Catalogue, model: Model, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], bool]:
     """The draws of a short fit, and whether it failed. Counts that vary are padded alike, to share compiled code."""
     counts = {name: (1, 2 * count) for name, count in catalogue.counts.items() if model.overtones}
-    engine = ExactEngine(model, make_design(model.replace({"likelihood": "forward"}), catalogue, counts))
+    designed = model.replace({"likelihood": "forward"}) if model.single_stars == list(model.campaigns) else model
+    engine = ExactEngine(model, make_design(designed, catalogue, counts))
     draws, failed = engine.fit_one(catalogue, engine.likelihood.prepare(catalogue), 500, rng)
     return dict(zip(engine.names, draws.T, strict=True)), failed
 
