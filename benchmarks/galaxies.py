@@ -16,7 +16,6 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.reading import for_model
 from likelihood.density.exact import Likelihood
 from likelihood.posterior import ExactPosterior
-from likelihood.sampling.nuts import Plan
 from simulator.design import make_design
 from simulator.support.tasks import Chunk, concatenate, stream
 from tests.support import galaxies
@@ -92,8 +91,7 @@ def _conflicts(wrong: dict[str, float], count: int) -> None:
         posterior = ExactPosterior(Likelihood(model, make_design(model, stars)))
         data = posterior.likelihood.prepare(stars)
         rng = stream(1, "conflicts", number)
-        chains = posterior.sample(stars, data, Plan(1, 20, (30, 10), (0.8,)), rng)  # it is only the check's start
-        outcome = check_geometry(model, lambda name: posterior.without_geometry_of(name, stars, data, chains, rng))
+        outcome = check_geometry(model, lambda name: posterior.without_geometry_of(name, stars, data, rng))
         named = [problem.split()[4] for problem in outcome.problems]
         return {"verdict": np.array([f"failed, naming {named[0]}" if named else outcome.findings[0].status])}
 
@@ -157,7 +155,7 @@ def speed() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for label, modulus in (("One galaxy", 0), ("The Milky Way", -13)):
             table["mW"] += modulus
-            table["population"] = "MW" if modulus else "X"
+            table.replace_column("population", np.full(len(table), "MW" if modulus else "X"))
             table.write(path := Path(folder, "stars.csv"), overwrite=True)
             cs.distances(result, path, progress=False, **BAND)
             start = time.perf_counter()

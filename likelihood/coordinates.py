@@ -37,12 +37,12 @@ class Coordinates:
             for name in model.populations
             if model.gates(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
         ]
-        # A galaxy's stars fix μ + Z_W [O/H] far better than any of the three, so that sum is made a coordinate.
+        # A galaxy's stars fix μ + M_W + Z_W [O/H] far better than any of its parts, so that sum is made a coordinate.
         self.levels = [
             [self.names.index(key) for key in keys]
             for name, anchor in model.anchors.items()
             if anchor.is_conditional and anchor.metallicity == "absent"
-            if set(keys := (f"{name}.mu", "Z_W", f"{name}.mu_OH")) <= priors.keys()
+            if set(keys := (f"{name}.mu", "M_W", "Z_W", f"{name}.mu_OH")) <= priors.keys()
             if not np.isfinite(priors[f"{name}.mu"].bounds).any()
         ]
         self.mean = np.array([prior.normal[0] if prior.normal else 0.0 for prior in priors.values()])
@@ -100,12 +100,16 @@ class Coordinates:
         vector, log_slope = self._link(x + jnp.log(physics.period_ridge(mu, *moments)) @ is_sigma, frame)
         return jnp.where(is_mu.any(axis=0), mu @ is_mu, vector), log_slope + jnp.log(growth + 1 / growth) @ is_mu
 
+    def _rest_of_levels(self, vector: Array) -> Array:
+        """M_W + Z_W [O/H], in the place of each galaxy's modulus."""
+        places = np.eye(len(self.names))
+        return sum((vector[M_W] + vector[Z_W] * vector[OH]) * places[mu] for mu, M_W, Z_W, OH in self.levels)
+
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """The parameters, and the log of the prior density of x up to a constant."""
         vector, log_slope = (self._link_along_ridges if self.ridges else self._link)(x, frame)
-        for modulus, coefficient, metallicity in self.levels:
-            product = (vector[coefficient] - frame["mean"][coefficient]) * (vector - frame["mean"])[metallicity]
-            vector -= product * np.eye(len(self.names))[modulus]
+        if self.levels:
+            vector -= self._rest_of_levels(vector)
         vector /= frame["ones"]  # XLA would otherwise repeat all the above wherever a parameter is read
         return vector, jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
 
@@ -162,7 +166,7 @@ class Coordinates:
         with np.errstate(divide="ignore", invalid="ignore"):
             two_sided = logit(np.clip(above / (above + below), 0.02, 0.98))
         one_sided = np.log(np.maximum(np.where(self.has_low, above, below), 0.01))
-        linear = (value - frame["centre"]) / self.unit
+        linear = (value + self._rest_of_levels(value) - frame["centre"]) / self.unit
         x = np.where(self.has_low & self.has_high, two_sided, np.where(self.has_low | self.has_high, one_sided, linear))
         x[[self.names.index(f"{name}.sigma_logP") for name in self.ridges]] = 0  # on the ridge
         return x

@@ -54,9 +54,11 @@ class ExactPosterior:
         meanwhile: Callable[[], object] = lambda: None,
     ) -> Chains:
         """`meanwhile` runs on a spare core while the sampler compiles."""
-        frame = self.coordinates.frame(catalogue)
-        start = np.pad(self.coordinates.start(catalogue, frame), (0, self.latents))
-        return self._sampler.sample(Problem(start, frame, data), plan, rng, progress, meanwhile)
+        return self._sampler.sample(self._problem(self.coordinates, catalogue, data), plan, rng, progress, meanwhile)
+
+    def _problem(self, coordinates: Coordinates, catalogue: Catalogue, data: Data) -> Problem:
+        frame = coordinates.frame(catalogue)
+        return Problem(np.pad(coordinates.start(catalogue, frame), (0, self.latents)), frame, data)
 
     def by_name(self, chains: Chains) -> dict[str, np.ndarray]:
         """The draws with the chains joined, and with them the sky's amplitudes if the model has any."""
@@ -66,23 +68,21 @@ class ExactPosterior:
 
     def approximate(self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator) -> Draws:
         """Draws from the Gaussian at the mode, which is all that very many stars need."""
-        frame = self.coordinates.frame(catalogue)
-        start = np.pad(self.coordinates.start(catalogue, frame), (0, self.latents))
-        vectors = self._sampler.approximate(Problem(start, frame, data), count, rng)
+        vectors, _ = self._sampler.approximate(self._problem(self.coordinates, catalogue, data), count, rng)
         return dict(zip(self.names, vectors.T, strict=False))
 
     def without_geometry_of(
-        self, anchor: str, catalogue: Catalogue, data: Data, chains: Chains, rng: np.random.Generator
-    ) -> Draws:
-        """Approximate draws, had this anchor's distance not been measured. It uses the same compiled code."""
+        self, anchor: str, catalogue: Catalogue, data: Data, rng: np.random.Generator
+    ) -> tuple[Draws, float]:
+        """Approximate draws and log evidence, had this anchor's distance not been measured.
+
+        It uses the same compiled code. It starts afresh, since a wrong distance can lead the chains to a false mode.
+        """
         model = self.likelihood.model
         wide = {"modulus": {"normal": [model.parameters[f"{anchor}.mu"].median, _UNMEASURED]}}
         freed = model.replace({"anchors": {anchor: wide | {"modulus_err": None, "shared_err": None}}})
-        frame = Coordinates(freed, fitted_parameters(freed)).frame(catalogue)
-        start = chains.rows.x.mean(axis=(0, 1))
-        place = self.names.index(f"{anchor}.mu")
-        start[place] *= self.coordinates.unit[place] / _UNMEASURED
         if SHARED_ERRORS in data:
             data = data | {SHARED_ERRORS: shared_errors.prepare(freed)}
-        vectors = self._sampler.approximate(Problem(start, frame, data), _APPROXIMATE_DRAWS, rng)
-        return dict(zip(self.names, vectors.T, strict=False))
+        problem = self._problem(Coordinates(freed, fitted_parameters(freed)), catalogue, data)
+        vectors, mode = self._sampler.approximate(problem, _APPROXIMATE_DRAWS, rng)
+        return dict(zip(self.names, vectors.T, strict=False)), mode.log_mass

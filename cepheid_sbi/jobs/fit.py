@@ -159,7 +159,7 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
         if weighs_density:
             outcome = outcome.joined(check_reliability(likelihood, exact.data, catalogue, every))
         outcome = outcome.joined(
-            check_geometry(model, lambda anchor: posterior.without_geometry_of(anchor, catalogue, exact.data, run, rng))
+            check_geometry(model, lambda anchor: posterior.without_geometry_of(anchor, catalogue, exact.data, rng))
         )
     context = {"seed": job.seed, "relation": relation_summary(draws, model, catalogue), **residual_summary(distances)}
     summary = judged_summary(outcome, checking.result(), model, catalogue, engine="nuts", **context)

@@ -174,14 +174,14 @@ class Sampler:
     def place(self, *arguments: Tree) -> Tree:
         return jax.device_put(arguments, self.device)
 
-    def approximate(self, problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Vectors drawn in opposite pairs from the Gaussian at the mode that is nearest the start."""
+    def approximate(self, problem: Problem, count: int, rng: np.random.Generator) -> tuple[np.ndarray, Mode]:
+        """The mode that is nearest the start, after vectors drawn in opposite pairs from the Gaussian there."""
         run = _Run(self, problem, Plan(chains=1), rng, map, no_progress)
         mode = Mode.near(run.evaluate, problem.start)
         centre = mode.x - mode.covariance @ run.evaluate(mode.x)[1]  # the search stops a little short
         steps = rng.standard_normal((count // 2, len(centre))) @ np.linalg.cholesky(mode.covariance).T
         blocks = np.array_split(centre + np.vstack([steps, -steps]), -(-count // kernel.BLOCK))
-        return np.concatenate([self.convert(block, run.arguments)[1] for block in blocks])
+        return np.concatenate([self.convert(block, run.arguments)[1] for block in blocks]), mode
 
     def sample(
         self,

@@ -46,11 +46,15 @@ def _in_words(anchor: str, row: Json, shares_its_error: bool) -> str:
     )
 
 
-def check_geometry(model: Model, without: Callable[[str], Draws]) -> Outcome:
-    """`without(anchor)` gives the posterior's draws, had that anchor's distance not been measured."""
+def check_geometry(model: Model, without: Callable[[str], tuple[Draws, float]]) -> Outcome:
+    """`without(anchor)` gives the posterior's draws and log evidence, had that anchor's distance not been measured."""
     if not (anchors := list(measured_moduli(model))):
         return Outcome({})
-    rows = {anchor: _compared(model, anchor, without(anchor)) for anchor in anchors}
+    rows = {}
+    evidence = {}
+    for anchor in anchors:
+        draws, evidence[anchor] = without(anchor)
+        rows[anchor] = _compared(model, anchor, draws)
     outcome = Outcome({}, {"geometric_distances": rows})
     checked = [anchor for anchor, row in rows.items() if row["predicted"]["sd"] < _UNCHECKED]
     if unchecked := [anchor for anchor in anchors if anchor not in checked]:
@@ -59,10 +63,11 @@ def check_geometry(model: Model, without: Callable[[str], Draws]) -> Outcome:
         outcome.findings.append(Finding("geometry", "not run"))
         return outcome
     p_values = {anchor: min(2 * len(checked) * ndtr(-abs(rows[anchor]["significance"])), 1.0) for anchor in checked}
-    worst, *others = sorted(checked, key=lambda anchor: -abs(rows[anchor]["significance"]))
+    # Of several in gross conflict, the culprit is the one without which the rest agree best.
+    worst, *others = sorted(checked, key=lambda anchor: (max(p_values[anchor], GROSS), -evidence[anchor]))
     fails = p_values[worst] < GROSS and model.misfit == "fail"
     if p_values[worst] < MILD:
-        is_shared = np.count_nonzero(correlation_of(model)[anchors.index(worst)]) > 1
+        is_shared = bool(np.count_nonzero(correlation_of(model)[anchors.index(worst)]) > 1)
         message = _in_words(worst, rows[worst], is_shared)
         message += " Check that modulus, and its stars' magnitude and metallicity."
         if also := [anchor for anchor in others if p_values[anchor] < MILD]:

@@ -48,10 +48,11 @@ def test_the_clouds_are_proposed_with_their_published_distances_and_pass(tmp_pat
     assert cs.load_result(tmp_path / "out").model == model
 
 
-def test_a_wrong_modulus_fails_the_fit_and_is_named():
-    stars, model, _ = with_clouds(wrong={"SMC": 0.5})
+@pytest.mark.parametrize("galaxy, error", [("SMC", 0.5), ("LMC", -0.5)])
+def test_a_wrong_modulus_fails_the_fit_and_is_named(galaxy, error):
+    stars, model, _ = with_clouds(wrong={galaxy: error})
     problems = cs.fit(stars, model, draws=200, check=False, progress=False).summary["problems"]
-    assert any(problem.startswith("The stated modulus of SMC") for problem in problems)
+    assert any(problem.startswith(f"The stated modulus of {galaxy}") for problem in problems)
 
 
 def test_a_slope_that_conflicts_fails_the_fit_and_is_named():
