@@ -103,7 +103,8 @@ class Coordinates:
     def _rest_of_levels(self, vector: Array) -> Array:
         """M_W + Z_W [O/H], in the place of each galaxy's modulus."""
         places = np.eye(len(self.names))
-        return sum((vector[M_W] + vector[Z_W] * vector[OH]) * places[mu] for mu, M_W, Z_W, OH in self.levels)
+        parts = [(vector[M_W] + vector[Z_W] * vector[OH]) * places[mu] for mu, M_W, Z_W, OH in self.levels]
+        return sum(parts, np.zeros(len(places)))
 
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
         """The parameters, and the log of the prior density of x up to a constant."""
