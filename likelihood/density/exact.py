@@ -69,7 +69,7 @@ class Likelihood:
         self.sky_modes = model.sky_errors.modes if model.sky_errors and model.single_stars else 0
         self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
         self.with_distances = {name: own for name, own in self.campaigns.items() if isinstance(own, WithDistances)}
-        self.structure = structure_of(model) + repr([own.sizes for own in self.campaigns.values()])
+        self.structure = structure_of(self.model) + repr([own.sizes for own in self.campaigns.values()])
 
     def compiled(self, function: Callable[..., Tree], name: str) -> Compiled:
         """`name` must tell it from the other functions of this likelihood."""

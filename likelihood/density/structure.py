@@ -8,6 +8,7 @@ import numpy as np
 from likelihood.numerics.blocks import BLOCK, MOST_UNBLOCKED
 from simulator.model.description import Model
 from simulator.model.priors import FileTable, Prior
+from simulator.model.sections import Setting
 
 _SIMPLIFYING = (0.0, 1.0)  # fixed values that stay in the code: a sharp cut, a term that is off, no factor
 _NOT_IN_THE_CODE = {"description", "misfit", "functions", "shared", "fiducial_relation", "modulus_err", "shared_err"}
@@ -17,9 +18,16 @@ _NOT_IN_THE_CODE |= {"distance_density"}  # which arrives as two columns of the 
 _STEP = 24  # three vector instructions
 
 
+def _settings(model: Model) -> dict[str, Setting]:
+    """Without the periods' distribution of a conditional anchor, which only mocks use."""
+    conditional = [name for name, anchor in model.anchors.items() if anchor.is_conditional]
+    unread = {f"{name}.{key}" for name in conditional for key in ("mu_logP", "sigma_logP")}
+    return {name: setting for name, setting in model.settings.items() if name not in unread}
+
+
 def fixed_values(model: Model) -> dict[str, float]:
     """Those that are passed to the code."""
-    return {name: at for name, at in model.settings.items() if isinstance(at, float) and at not in _SIMPLIFYING}
+    return {name: at for name, at in _settings(model).items() if isinstance(at, float) and at not in _SIMPLIFYING}
 
 
 def _options(node: object, unread: set[str]) -> object:
@@ -35,7 +43,7 @@ def structure_of(model: Model) -> str:
     passed = fixed_values(model)
     kinds = {
         name: "free" if isinstance(setting, Prior) else "fixed" if name in passed else setting
-        for name, setting in model.settings.items()
+        for name, setting in _settings(model).items()
     }
     limits = {"distance"} if model.likelihood == "conditional" else set()  # it integrates around each star
     return repr((_options(model, _NOT_IN_THE_CODE | limits), kinds))

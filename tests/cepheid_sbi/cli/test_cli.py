@@ -64,7 +64,7 @@ def test_a_table_without_positions_or_metallicities_gets_a_model_that_fits(cli):
         ("fit mock.ecsv --out mock.ecsv/result", "Cannot write"),
         ("train --simulations 999999999", "between 500 and 20,000,000"),
         ("simulate --stars C22=5000000 --out big.ecsv", "between 1 and 1,000,000"),
-        ("simulate --stars N4258=50000 --out big.ecsv", "10000"),
+        ("simulate --stars N4258=50000 --out big.ecsv", "between 1 and 10,000"),
         ("simulate --truth MW=1 --out x.ecsv", "Did you mean 'M_W'"),
         ("simulate --truth M_W --out x.ecsv", "not of the form"),
         ("simulate", "--overwrite"),
