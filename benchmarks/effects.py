@@ -79,9 +79,13 @@ def _least_squares_errors(stars: cs.Catalogue, columns: dict[str, np.ndarray], p
     return np.sqrt(np.diag(np.linalg.inv(precision)))[: len(columns)]
 
 
+def _papers_stars() -> cs.Catalogue:
+    return cs.read_catalogue("sh0es", where=["population!=LMC", "population!=N4258"])
+
+
 def forms(seeds: Sequence[int]) -> None:
     """On the paper's stars, with both campaigns sharing each effect."""
-    stars = cs.read_catalogue("sh0es", where=["population!=LMC", "population!=N4258"])
+    stars = _papers_stars()
     model = cs.load_model("mw").replace({"shared": {"depth": {"normal": [0, 0.5]}, "tilt": {"normal": [0, 3]}}})
     for name in model.campaigns:
         model = model.with_effect(name, effects.crowding, depth="depth")
@@ -112,9 +116,10 @@ def ignored(seeds: Sequence[int]) -> None:
 
 
 def plain(seeds: Sequence[int]) -> None:
-    """The times without the effects."""
-    _trained(None, without_effects(_with_companions()), seeds[0])
+    """The times without the effects, for `conditional`, `forms` and `companions` in turn."""
     _trained(cs.simulate(_survey("conditional")), _survey("conditional"), seeds[0])
+    _trained(_papers_stars(), cs.load_model("mw"), seeds[0])
+    _trained(None, without_effects(_with_companions()), seeds[0])
 
 
 GROUPS: dict[str, Callable[[Sequence[int]], None]]

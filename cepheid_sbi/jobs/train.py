@@ -19,12 +19,13 @@ from simulator.catalogue import Catalogue, as_batch
 from simulator.design import Design, StarCounts, make_design
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
-from simulator.model.usage import needed_functions
+from simulator.model.usage import has_effects, needed_functions
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
 from simulator.support.spelling import option
 
 _DEFAULT_SIMULATIONS = 300_000
 _DEFAULT_WITH_ANCHORS = 180_000
+_DEFAULT_WITH_EFFECTS = 150_000  # which leave the simulator few of its shortcuts
 _DEFAULT_IF_CONDITIONAL = 60_000
 _FEWEST = 500
 
@@ -61,7 +62,7 @@ def train(
     model : Model, str, path or dict, default "baseline"
         Whatever `load_model` takes.
     simulations : int, optional
-        To train on. The default is 300,000: 180,000 with anchors, and 60,000 if conditional.
+        To train on. The default is 300,000: 180,000 with anchors, 150,000 with effects, and 60,000 if conditional.
     epochs : int, default 5
         Passes over the simulations.
     rounds : {1, 2}, default 1
@@ -107,12 +108,19 @@ def train(
     )
 
 
+def _default_simulations(model: Model) -> int:
+    if model.likelihood == "conditional":
+        return _DEFAULT_IF_CONDITIONAL
+    if has_effects(model):
+        return _DEFAULT_WITH_EFFECTS
+    return _DEFAULT_WITH_ANCHORS if model.anchors else _DEFAULT_SIMULATIONS
+
+
 def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget: Budget, job: Job) -> Network:
     is_conditional = model.likelihood == "conditional"
     (simulations, epochs, rounds) = budget
     if simulations is None:
-        forward = _DEFAULT_WITH_ANCHORS if model.anchors else _DEFAULT_SIMULATIONS
-        simulations = _DEFAULT_IF_CONDITIONAL if is_conditional else forward
+        simulations = _default_simulations(model)
     check_count("The number of simulations", simulations, _FEWEST, MAX_SIMULATIONS)
     check_count("The number of epochs", epochs, 1, 10_000)
     check_count("The number of rounds", rounds, 1, 2)
