@@ -10,7 +10,7 @@ import safetensors.numpy
 import torch
 from sbi.inference.posteriors import DirectPosterior
 
-from cepheid_sbi.storage import folders, manifests
+from cepheid_sbi.storage import catalogue_file, folders, manifests
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.bridge import as_sbi_posterior
@@ -124,6 +124,8 @@ class Network:
             arrays |= {f"errors {i}/{key}": value for key, value in sample.errors.items()}
             arrays |= {f"template {i}/{key}": value for key, value in (sample.template or {}).items()}
             arrays |= {f"columns {i}/{key}": value for key, value in sample.columns.items()}
+            if sample.ladder:
+                arrays[f"ladder/{i}"] = np.frombuffer(catalogue_file.as_bytes(sample.ladder), np.uint8)
             arrays[f"correlation/{i}"] = np.atleast_1d(sample.correlation)
             design.append(
                 {
@@ -190,6 +192,7 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     design = {}
     for i, entry in enumerate(manifest["design"]):
         correlation = groups["correlation"][str(i)]
+        ladder = groups.get("ladder", {}).get(str(i))
         design[entry["name"]] = Sample(
             stars=tuple(manifest["stars"][entry["name"]]),
             errors={key: groups[f"errors {i}"][key] for key in entry["errors"]},
@@ -198,6 +201,7 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
             correlation=correlation if correlation.ndim == 2 else correlation.item(),
             template=groups.get(f"template {i}"),
             columns=dict(sorted(groups.get(f"columns {i}", {}).items())),
+            ladder=None if ladder is None else catalogue_file.from_bytes(ladder.tobytes(), str(folder)),
         )
     with torch.random.fork_rng(devices=[]):
         estimator = Estimator(Layout(**manifest["layout"]))

@@ -147,7 +147,8 @@ class Result(Fitted):
         >>> result.save("mine")
         """
         with staged(out, overwrite) as folder:
-            labels = {name: latex_label(name, self.model.units[name], self.catalogue.band) for name in self.draws}
+            described = self.summary["parameters"]
+            labels = {name: latex_label(name, described[name]["unit"], self.catalogue.band) for name in self.draws}
             getdist_files.write(folder / "chains", self, labels)
             result_folder.write(folder, self)
             page.write(folder, _TITLE, self.summary, self._table, self._sections())

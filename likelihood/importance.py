@@ -21,7 +21,11 @@ _DEGREES_OF_FREEDOM = 12
 
 
 def applies_to(model: Model) -> bool:
-    plain = is_simple(model) and not model.anchors and all(c.OH_gradient is None for c in model.campaigns.values())
+    plain = (
+        is_simple(model)
+        and not (model.anchors or model.ladder)
+        and all(c.OH_gradient is None for c in model.campaigns.values())
+    )
     return plain and set(fitted_parameters(model)) <= set(SHARED)
 
 

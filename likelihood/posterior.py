@@ -15,7 +15,6 @@ from simulator.physics import Array
 from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.support.tasks import Progress, no_progress
 
-_UNMEASURED = 3.0  # mag; the width of a prior that says nothing of a modulus
 _APPROXIMATE_DRAWS = 4000
 
 Draws = dict[str, np.ndarray]
@@ -78,9 +77,7 @@ class ExactPosterior:
 
         It uses the same compiled code. It starts afresh, since a wrong distance can lead the chains to a false mode.
         """
-        model = self.likelihood.model
-        wide = {"modulus": {"normal": [model.parameters[f"{anchor}.mu"].median, _UNMEASURED]}}
-        freed = model.replace({"anchors": {anchor: wide | {"modulus_err": None, "shared_err": None}}})
+        freed = self.likelihood.model.without_geometry_of(anchor)
         if SHARED_ERRORS in data:
             data = data | {SHARED_ERRORS: shared_errors.prepare(freed)}
         problem = self._problem(Coordinates(freed, fitted_parameters(freed)), catalogue, data)

@@ -170,6 +170,6 @@ def train(
     unfilled = simulations - len(rows["table"])
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
-    groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations]
+    groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.function_owners]
     alarm = alarm or Alarm.learn(_watched(example, rows["table"][:100_000]), groups, seed)
     return NeuralPosterior(model, design, estimator.eval(), alarm, record, summariser.format, stand_ins)

@@ -6,6 +6,7 @@ import numpy as np
 
 from simulator.catalogue import Catalogue, Stars
 from simulator.design import Design, make_design
+from simulator.ladder.rungs import layout_of
 from simulator.model.description import Model
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
@@ -46,6 +47,11 @@ def check_design(model: Model, trained_for: Design, catalogue: Catalogue) -> Non
             raise InputError(
                 f"The network is for another design: under the conditional likelihood it knows one set of {name} "
                 "stars, and these have other photometry, positions or errors. Train one on this catalogue."
+            )
+        if found.ladder and trained.ladder and layout_of(found.ladder) != layout_of(trained.ladder):
+            raise InputError(
+                "The network is for another design: this ladder has other galaxies, stars, supernovae or errors. "
+                "Train one on this catalogue."
             )
         if name in model.anchors and not (
             np.allclose(np.sort(found.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)

@@ -1,14 +1,15 @@
 """A catalogue of stars, and its padded form for work on many catalogues at once."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from simulator.magnitude import Magnitude
 from simulator.physics import Array
+from simulator.supernovae import Supernovae
 from simulator.support.notebook import html_table
 
 UNITS = {
@@ -24,6 +25,15 @@ UNITS = {
 
 Stars = dict[str, Array]  # columns of one population; in a Batch, (catalogues, stars) with the mask "valid"
 Batch = dict[str, Stars]  # by population
+
+COVARIANCE_ROW = "covariance_row"  # a column: each star's row in the SharedErrors, or NaN
+
+
+class SharedErrors(NamedTuple):
+    """A published correlation between the stars of many galaxies. It is large, so files hold only its name."""
+
+    name: str
+    load: Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +67,9 @@ class Catalogue:
         Its whole definition, such as "G − 1.90 (BP − RP)", or "K" for a single band. It is empty if that is not known.
     parallax_cuts : dict
         The cuts on parallax that were made when the table was read, as a model file's `cuts` would declare them.
+    supernovae : table or None
+        Of a ladder, with a row for each light curve. `supernovae["mB"]` is a column, as are `mB_err`, `z`, `name` and
+        `host`, which is empty in the Hubble flow.
 
     Examples
     --------
@@ -78,6 +91,8 @@ class Catalogue:
     magnitude: str = field(default="", kw_only=True)
     parallax_cuts: Mapping[str, Mapping[str, float]] = field(default_factory=dict, kw_only=True)
     _kept: tuple[str, ...] = field(default=(), kw_only=True)  # the columns that are stored as they are
+    supernovae: Supernovae | None = field(default=None, kw_only=True)
+    _shared_errors: SharedErrors | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.columns["name"])
@@ -190,6 +205,9 @@ def join(first: Catalogue, second: Catalogue) -> Catalogue:
             return np.array(["" if np.isnan(cell) else f"{cell:.15g}" for cell in own.tolist()], str)
         return own
 
+    supernovae = first.supernovae or second.supernovae
+    if first.supernovae and second.supernovae:
+        supernovae = first.supernovae.joined(second.supernovae)
     return replace(
         first,
         columns={
@@ -200,6 +218,9 @@ def join(first: Catalogue, second: Catalogue) -> Catalogue:
         notes=first.notes + second.notes,
         sources=tuple(dict.fromkeys(first.sources + second.sources)),
         hashes={**first.hashes, **second.hashes},
+        supernovae=supernovae,
+        _kept=tuple(dict.fromkeys(first._kept + second._kept)),
+        _shared_errors=first._shared_errors or second._shared_errors,
     )
 
 
@@ -209,13 +230,24 @@ def covariance(errors: np.ndarray, correlation: float | np.ndarray) -> np.ndarra
     return matrix
 
 
+def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Into errors and their correlation."""
+    errors = np.sqrt(np.diag(matrix))
+    return errors, (matrix + matrix.T) / (2 * np.outer(errors, errors))
+
+
 def fingerprint(catalogue: Catalogue) -> str:
     """A SHA-256 of the stars that does not depend on the file they came from."""
     digest = hashlib.sha256()
-    for key, column in sorted(catalogue.columns.items()):
+    supernovae = catalogue.supernovae or Supernovae({})
+    for key, column in [*sorted(catalogue.columns.items()), *sorted(supernovae.columns.items())]:
         numbers = column.dtype.kind == "f"
         digest.update(key.encode())
         digest.update(np.nan_to_num(column, nan=np.inf).tobytes() if numbers else "\0".join(column).encode())
     for _, correlation in sorted(catalogue.correlations.items()):
         digest.update(np.asarray(correlation, float).tobytes())
+    if supernovae.correlation is not None:
+        digest.update(supernovae.correlation.tobytes())
+    if catalogue._shared_errors:
+        digest.update(catalogue._shared_errors.name.encode())
     return digest.hexdigest()

@@ -7,8 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from simulator.catalogue import Catalogue, Stars, covariance, stars_of
+from simulator.catalogue import Batch, Catalogue, Stars, as_batch, covariance, stars_of
+from simulator.ladder.example import example_ladder
+from simulator.ladder.rungs import supernovae_of, upper_rungs
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.model.populations import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
 from simulator.model.terms.reddening import MEAN
 from simulator.physics import Array, Number
@@ -30,6 +33,7 @@ class Sample:
     The `columns` that further terms read are treated alike, but each star takes all of one row's. Those of a
     conditional anchor include the periods.
     Under the conditional likelihood, mocks keep the stars of `template` and draw only their parallaxes.
+    The upper rungs of a ladder have a design too, in which mocks keep all of `ladder` but its magnitudes.
     """
 
     stars: tuple[int, int]
@@ -39,6 +43,7 @@ class Sample:
     correlation: float | np.ndarray = 0.0
     template: Stars | None = None
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    ladder: Catalogue | None = None
 
     @cached_property
     def eigensystem(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -112,6 +117,8 @@ def with_counts(model: Model, design: Design, stars: StarCounts | None) -> Desig
     for name, wanted in (stars or {}).items():
         if name not in design:
             raise InputError(f"The model has no population '{name}'. {suggest(name, design)}")
+        if design[name].ladder:
+            raise InputError(f"The ladder's size is its catalogue's, or is set under [ladder.mock]. Leave out {name}.")
         low, high = wanted if isinstance(wanted, tuple | list) else (wanted, wanted)
         check_count(f"The number of {name} stars", low, 1, MAX_STARS)
         check_count(f"The number of {name} stars", high, low, MAX_STARS)
@@ -144,4 +151,16 @@ def make_design(
     for name in model.populations:
         sample = _stated_sample(model, name) if catalogue is None else _observed_sample(model, name, catalogue)
         design[name] = replace(sample, error_scale=error_scale) if name in model.campaigns else sample
+    if model.ladder:
+        ladder = example_ladder(model) if catalogue is None else upper_rungs(model, catalogue)
+        design[HOSTS] = Sample((len(ladder), len(ladder)), {}, ladder=ladder)
     return with_counts(model, design, stars)
+
+
+def batch_of(catalogue: Catalogue, design: Design) -> Batch:
+    """As the simulator would give it. The design is the catalogue's own."""
+    batch = as_batch(catalogue)
+    if HOSTS in design and (ladder := design[HOSTS].ladder):
+        magnitudes = {"mW": ladder["mW"][None], "mB": supernovae_of(ladder)["mB"][None]}
+        batch[HOSTS] = magnitudes | {"valid": np.ones((1, len(ladder)), bool)}
+    return batch

@@ -30,6 +30,8 @@ QUESTIONS = {
     "geometry": Question(
         "Do the geometric distances agree with the rest?", "Correct the modulus that is named, or leave it free."
     ),
+    "covariance": Question("Has the ladder its full covariance?", "Get it with `cepheid-sbi data fetch`."),
+    "bounds": Question("Are H0 and M_B well inside their priors?", "Check the magnitudes, or widen the priors."),
     "magnitude": Question("Is the magnitude the calibration's?", "Say what each table's magnitude is."),
     "completeness": Question("Are the short periods complete?", "Declare the limit, or leave out the short periods."),
     "slope": Question("Is the slope the calibration's?", "Keep to periods at which it is, or fit both together."),

@@ -8,7 +8,7 @@ from pathlib import Path
 from simulator.support.errors import InputError
 
 _MODELS = ("model", "fit_model", "name")
-_FILES_AND_FOLDERS = ("data", "source", "like", "readme", "network", "result", "results", "covariances")
+_FILES_AND_FOLDERS = ("data", "source", "like", "readme", "network", "result", "results", "covariances", "supernovae")
 
 
 def _inputs(parameters: Mapping[str, object]) -> Iterator[Path]:
@@ -17,7 +17,7 @@ def _inputs(parameters: Mapping[str, object]) -> Iterator[Path]:
     for key in _FILES_AND_FOLDERS:
         given = parameters.get(key)
         several = given.values() if isinstance(given, dict) else given if isinstance(given, tuple) else [given]
-        yield from (Path(str(name)) for name in several if name and name != "sh0es")
+        yield from (Path(str(name)) for name in several if name and name not in ("sh0es", "sh0es-ladder"))
     for key in _MODELS:
         if given := parameters.get(key):
             with suppress(InputError):  # which the command itself reports

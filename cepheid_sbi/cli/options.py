@@ -164,7 +164,12 @@ _READING = {
     ),
     "keep": click.option("--keep", multiple=True, metavar="A,B,...", help="Further columns to keep, as they are."),
     "population": click.option("--population", metavar="NAME", help="The population of every row."),
-    "anchors": click.option("--anchors", type=click.Choice(["sh0es"]), help="Join the real LMC and NGC 4258 stars."),
+    "anchors": click.option(
+        "--anchors",
+        type=click.Choice(["sh0es", "sh0es-ladder"]),
+        help="Join the real LMC and NGC 4258 stars, or all of the ladder beyond the Milky Way.",
+    ),
+    "supernovae": click.option("--supernovae", metavar="FILE", help="A ladder's: name, host, mB, mB_err and z."),
     "covariances": pairs_option(
         "--covariance",
         "covariances",
@@ -209,4 +214,5 @@ def read_if_given(data: str | None, model: "Model", reading: Given) -> "Catalogu
 
 
 def counted(catalogue: "Catalogue") -> str:
-    return ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"
+    stars = ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"
+    return f"{stars}, and {len(catalogue.supernovae)} light curves of supernovae" if catalogue.supernovae else stars

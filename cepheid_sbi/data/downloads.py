@@ -22,7 +22,8 @@ class Upstream(NamedTuple):
 
 
 _RAW = "https://raw.githubusercontent.com"
-_SH0ES = "PantheonPlusSH0ES/DataRelease/c447f0fea703fcd0fff57de5000947b5ca81286b/SH0ES_Data"
+_RELEASE = "PantheonPlusSH0ES/DataRelease/c447f0fea703fcd0fff57de5000947b5ca81286b"
+_SH0ES = f"{_RELEASE}/SH0ES_Data"
 _MATRIX = "_shoes_ceph_topantheonwt6.0_112221.fits"
 
 FILES = {
@@ -44,8 +45,17 @@ FILES = {
         f"https://media.githubusercontent.com/media/{_SH0ES}/allc{_MATRIX}",
         "a42778672d25df7a559bd2949b1e412b99b2e35dd9a36895f6b38828be019172",
     ),
+    "supernovae": Upstream(
+        f"{_RAW}/{_RELEASE}/Pantheon+_Data/4_DISTANCES_AND_COVAR/Pantheon+SH0ES.dat",
+        "1cb0fc379ef066afdc2ffd1857681cc478024570d8a3eba284fb645775198cf8",
+    ),
+    "rows": Upstream(
+        f"{_RAW}/marcushogas/Cepheid-Distance-Ladder-Data/f1de343eb57edc3f4c473f81c4bda46a89b49c2a/SH0ES2022/y_R22.txt",
+        "885555027599e09b86e471ae101564f2d48abf056e57867728b34a8a1e7967ae",
+    ),
 }
-OPTIONAL = "C"  # 49 MB, fetched only on request
+OPTIONAL = "C"  # 49 MB, fetched only on request, or for the whole ladder
+OF_THE_LADDER = ("supernovae", "rows")
 _PAUSES = (0.5, 1.5, 4.0)  # seconds between tries
 
 
@@ -56,6 +66,13 @@ def data_folder() -> Path:
 def full_covariance_file() -> Path | None:
     path = data_folder() / FILES[OPTIONAL].name
     return path if path.is_file() else None
+
+
+def try_for_the_covariance() -> str:
+    """Download it unless it is here. Returns why it is absent, or nothing."""
+    if full_covariance_file():
+        return ""
+    return "it is not in CEPHEID_SBI_DATA" if os.environ.get("CEPHEID_SBI_DATA") else _download(FILES[OPTIONAL])
 
 
 def locate(keys: Iterable[str]) -> dict[str, Path]:
@@ -102,7 +119,7 @@ def _download(file: Upstream) -> str:
 
 
 def fetch_data(*, covariance: bool = True) -> Path:
-    """Download the files behind the real sample, "sh0es", unless they are here already.
+    """Download the files behind the real samples, "sh0es" and "sh0es-ladder", unless they are here already.
 
     Parameters
     ----------
@@ -124,5 +141,8 @@ def fetch_data(*, covariance: bool = True) -> Path:
     >>> (cs.fetch_data(covariance=False) / "table2.tex").is_file()
     True
     """
-    locate(key for key in FILES if covariance or key != OPTIONAL)
+    skipped = [] if covariance else [OPTIONAL]
+    if os.environ.get("CEPHEID_SBI_DATA"):  # a folder of the user's own need not have the ladder's
+        skipped += [key for key in OF_THE_LADDER if not (data_folder() / FILES[key].name).is_file()]
+    locate(key for key in FILES if key not in skipped)
     return data_folder()

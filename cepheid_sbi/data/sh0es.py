@@ -22,10 +22,11 @@ ANCHORS = {"LMC": (slice(3061, 3130), 18.477), "N4258": (slice(2150, 2593), 29.3
 _PERIOD_COLUMN = 41
 _METALLICITY_COLUMN = 43
 _SUBTRACTED_SLOPE = -3.285
-_N4258_CORRELATION = 0.01
+CROWDING_CORRELATION = 0.01  # within a galaxy, in the approximate covariance
 LADDER_ROWS = 3492
 
 LADDER_SOURCE = "Riess et al. 2022, ApJL 934, L7 (SH0ES data release)"
+ANCHOR_SOURCES = (LADDER_SOURCE, "Pietrzyński et al. 2019 (LMC distance)", "Reid et al. 2019 (NGC 4258 distance)")
 
 
 def star_key(name: str) -> str:
@@ -80,7 +81,7 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
             "Riess et al. 2021, ApJL 908, L6, table 1, as transcribed by B. Lengen",
             "Pietrukowicz et al. 2013 and Skowron et al. 2019 (sky positions)",
         ),
-        hashes=_hashes(paths),
+        hashes=hashes_of(paths),
     )
 
 
@@ -91,7 +92,7 @@ def populations_in(catalogue: Catalogue) -> set[str]:
     return {name for key in read for name in own[key]} & catalogue.counts.keys()
 
 
-def _hashes(paths: dict[str, Path]) -> dict[str, str]:
+def hashes_of(paths: dict[str, Path]) -> dict[str, str]:
     return {path.name: sha256(path) for path in paths.values()}
 
 
@@ -122,6 +123,23 @@ def ladder_covariance() -> tuple[np.ndarray, str] | None:
     return matrix, f"the full covariance in {path.name}" + ("" if published else ", which is NOT the published file")
 
 
+def published_cepheids() -> dict[str, np.ndarray]:
+    """The galaxy, the label and the error of each Cepheid of the matrices."""
+    text = downloads.locate(["errors"])["errors"].read_text("utf-8")
+    rows = [line.split("&") for line in text.splitlines() if line[:1] != "\\" and line.count("&") >= 8]
+    galaxy, label, error = (np.array([fields[place].strip() for fields in rows]) for place in (0, 3, 8))
+    return {"galaxy": galaxy, "label": label, "mW_err": error.astype(float)}
+
+
+def stars_in(y: np.ndarray, design: np.ndarray, modulus: float | np.ndarray) -> dict[str, np.ndarray]:
+    """From Cepheids' rows of the matrices, with the slope and the modulus put back that were subtracted from them."""
+    return {
+        "logP": design[:, _PERIOD_COLUMN] + 1,
+        "mW": y + _SUBTRACTED_SLOPE * design[:, _PERIOD_COLUMN] + modulus,
+        "OH": design[:, _METALLICITY_COLUMN],
+    }
+
+
 def anchor_stars() -> Catalogue:
     """The LMC's HST Cepheids and those of NGC 4258."""
     paths = downloads.locate(["y", "L", "errors"])
@@ -135,23 +153,20 @@ def anchor_stars() -> Catalogue:
         correlations: dict[str, float | np.ndarray] = {name: (b + b.T) / 2 for name, b in blocks.items()}
         paths["C"] = downloads.data_folder() / downloads.FILES["C"].name
     else:
-        lines = [line.split("&") for line in paths["errors"].read_text("utf-8").splitlines() if line[:1] != "\\"]
-        errors = np.array([float(fields[8]) for fields in lines if len(fields) > 8])
-        correlations = {"N4258": _N4258_CORRELATION}
+        errors = published_cepheids()["mW_err"]
+        correlations = {"N4258": CROWDING_CORRELATION}
         note = (
             "The anchors use an approximate covariance: published errors, no correlation in the LMC and "
-            f"{_N4258_CORRELATION} between all pairs in NGC 4258. `cepheid-sbi data fetch` gets the full one."
+            f"{CROWDING_CORRELATION} between all pairs in NGC 4258. `cepheid-sbi data fetch` gets the full one."
         )
     populations = {
-        name: {
-            "logP": design[rows, _PERIOD_COLUMN] + 1,
-            "mW": y[rows] + _SUBTRACTED_SLOPE * design[rows, _PERIOD_COLUMN] + modulus,
-            "mW_err": errors[rows],
-            "OH": design[rows, _METALLICITY_COLUMN],
-        }
+        name: stars_in(y[rows], design[rows], modulus) | {"mW_err": errors[rows]}
         for name, (rows, modulus) in ANCHORS.items()
     }
-    sources = (LADDER_SOURCE, "Pietrzyński et al. 2019 (LMC distance)", "Reid et al. 2019 (NGC 4258 distance)")
     return replace(
-        catalogue_of(populations), correlations=correlations, notes=(note,), sources=sources, hashes=_hashes(paths)
+        catalogue_of(populations),
+        correlations=correlations,
+        notes=(note,),
+        sources=ANCHOR_SOURCES,
+        hashes=hashes_of(paths),
     )

@@ -13,6 +13,7 @@ import numpy as np
 from cepheid_sbi.execution import cluster
 from cepheid_sbi.execution.progress import display
 from cepheid_sbi.version import __version__
+from simulator.catalogue import fingerprint
 from simulator.design import Sample
 from simulator.model.description import Model
 from simulator.model.file import to_toml
@@ -31,6 +32,7 @@ def _identity(part: object) -> bytes:
     if isinstance(part, Sample):
         kept = [] if part.template is None else [part.template]
         kept += [dict(part.columns)] if part.columns else []
+        kept += [fingerprint(part.ladder)] if part.ladder else []
         return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation, *kept])
     if isinstance(part, dict | list | tuple):
         return b"[" + b",".join(map(_identity, part.items() if isinstance(part, dict) else part)) + b"]"

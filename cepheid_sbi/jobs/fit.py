@@ -12,6 +12,7 @@ from cepheid_sbi.jobs.common.summary import marginals, relation_summary
 from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
+from likelihood.density.groups.ladder import draw_moduli
 from likelihood.density.obstacles import require_likelihood
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, MissedMode, Plan
@@ -20,6 +21,7 @@ from simulator.support.errors import MAX_DRAWS, check_count
 from simulator.support.threads import one_blas_thread
 from validation.findings import finding
 from validation.of_fits.geometry import check_geometry
+from validation.of_fits.ladder.account import ladder_summary
 from validation.of_fits.reliability import check_reliability
 from validation.outcome import Json, Outcome
 
@@ -162,9 +164,13 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
             check_geometry(model, lambda anchor: posterior.without_geometry_of(anchor, catalogue, exact.data, rng))
         )
     context = {"seed": job.seed, "relation": relation_summary(draws, model, catalogue), **residual_summary(distances)}
+    moduli = draw_moduli(model, catalogue, draws, rng)
+    outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
+    context |= ladder_summary(model, catalogue, draws)
     summary = judged_summary(outcome, checking.result(), model, catalogue, engine="nuts", **context)
     log_prior = likelihood.log_prior(every) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2
     statistics = {"diverging": rows.diverging, "n_steps": rows.steps, "energy": rows.energy}
     statistics["lp"] = rows.log_likelihood + log_prior.reshape(plan.chains, -1)
     by_chain = {name: run.draws[..., i] for i, name in enumerate(run.names)}
+    by_chain |= {name: values.reshape(plan.chains, -1) for name, values in moduli.items()}
     return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)

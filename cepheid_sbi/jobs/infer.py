@@ -13,6 +13,7 @@ from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
 from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
+from likelihood.density.groups.ladder import draw_moduli
 from likelihood.density.obstacles import obstacles
 from likelihood.marginal import over_the_sky
 from sbi_pipeline import reweighting
@@ -20,13 +21,14 @@ from sbi_pipeline.alarm import FALSE_ALARM_RATE
 from sbi_pipeline.reweighting import Reweighting
 from sbi_pipeline.rounds import outside
 from sbi_pipeline.suitability import check_design
-from simulator.catalogue import Catalogue, as_batch
-from simulator.design import make_design
+from simulator.catalogue import Catalogue
+from simulator.design import batch_of, make_design
 from simulator.model.moduli import measured_moduli
 from simulator.model.usage import as_simulated, users_parameters
 from simulator.support.errors import MAX_DRAWS, InputError, check_count
 from simulator.support.spelling import option
 from validation.findings import Finding, finding
+from validation.of_fits.ladder.account import ladder_summary
 from validation.of_fits.model_check import not_checked
 from validation.outcome import Json, Outcome
 
@@ -116,7 +118,7 @@ class Drawn:
         check_design(self.model, posterior.design, catalogue)
         self.design = make_design(self.model, catalogue)
         with np.errstate(all="ignore"):  # a catalogue far from the simulations is the alarm's to report
-            self.summaries = posterior.summarise(as_batch(catalogue), self.design)
+            self.summaries = posterior.summarise(batch_of(catalogue, self.design), self.design)
             self.draws, self.log_density = self._draw(count)
             self.parameters = self._described(self.draws)
         self.misfit_p, self.odd = posterior.misfit(self.summaries)
@@ -201,7 +203,8 @@ class Drawn:
             checked = model_check(model, catalogue, self.draws, self.job, check, self.design)
         outcome.findings.append(Finding("weights", "not run"))
         relation = relation_summary(self.draws, model, catalogue)
-        summary = judged_summary(outcome, checked, model, catalogue, engine="npe", relation=relation, **self.context)
+        context = self.context | ladder_summary(model, catalogue, self.draws)
+        summary = judged_summary(outcome, checked, model, catalogue, engine="npe", relation=relation, **context)
         return Result(
             summary, _one_chain(self.draws), self.network.model, catalogue, None, _one_chain({"lp": self.log_density})
         )
@@ -258,9 +261,11 @@ class Drawn:
         distances = distance_table(exact, every, rng)
         checked = model_check(model, catalogue, draws, self.job, check, self.design)
         context = {"engine": "npe-reweighted", "relation": relation, **self.context, **residual_summary(distances)}
+        moduli = draw_moduli(model, catalogue, draws, rng)
+        outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
         return Result(
-            judged_summary(outcome, checked, model, catalogue, **context),
-            _one_chain(draws),
+            judged_summary(outcome, checked, model, catalogue, **context, **ladder_summary(model, catalogue, draws)),
+            _one_chain(draws | moduli),
             model,
             catalogue,
             distances,

@@ -1,6 +1,6 @@
 """A starting model for a catalogue."""
 
-from cepheid_sbi.jobs.proposals import conditional, forward, terms
+from cepheid_sbi.jobs.proposals import conditional, forward, ladder, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
 from simulator.catalogue import Catalogue
 from simulator.model.file import load_model, to_toml
@@ -37,6 +37,7 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     if likelihood not in _PROPOSALS:
         raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _PROPOSALS)}")
     catalogue = data if isinstance(data, Catalogue) else read_catalogue(data)
-    tables, comments = _PROPOSALS[likelihood](catalogue)
+    propose = _PROPOSALS[likelihood]
+    tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
     model = load_model(tables)
     return to_toml(model, comments) + (terms.as_comments(catalogue, bool(model.reddening)) if model.campaigns else "")

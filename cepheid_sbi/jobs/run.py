@@ -143,6 +143,7 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         ]
         outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, part["notes"], warnings, findings=found))
     context = provenance(best.model, best.catalogue) | {key: best.summary[key] for key in ("model_check", "relation")}
+    context |= {"ladder": best.summary["ladder"]} if "ladder" in best.summary else {}
     summary = summary_of(outcome, check="run", seed=best.summary["seed"], **context)
 
     def sections() -> Iterator[Section]:

@@ -98,7 +98,8 @@ def simulate(
 
 def _as_the_same_stars(mock: Catalogue, template: Catalogue, model: Model) -> Catalogue:
     """With the template's names and modes, and in its order."""
-    rows = np.concatenate([np.flatnonzero(template["population"] == name) for name in model.populations])
+    in_ladder = np.flatnonzero(~np.isin(template["population"], list(model.populations)))
+    rows = np.concatenate([*(np.flatnonzero(template["population"] == name) for name in model.populations), in_ladder])
     text = {key: column for key, column in template.columns.items() if column.dtype.kind != "f"}
     ordered = mock.select(np.argsort(rows))
     return replace(ordered, columns={**ordered.columns, **text}, _kept=template._kept)

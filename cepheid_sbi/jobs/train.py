@@ -15,8 +15,8 @@ from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.rounds import FIRST_ROUND_SHARE, region_of
 from sbi_pipeline.stand_ins import summariser
-from simulator.catalogue import Catalogue, as_batch
-from simulator.design import Design, StarCounts, make_design
+from simulator.catalogue import Catalogue
+from simulator.design import Design, StarCounts, batch_of, make_design
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import has_effects, needed_functions
@@ -113,7 +113,7 @@ def _default_simulations(model: Model) -> int:
         return _DEFAULT_IF_CONDITIONAL
     if has_effects(model):
         return _DEFAULT_WITH_EFFECTS
-    return _DEFAULT_WITH_ANCHORS if model.anchors else _DEFAULT_SIMULATIONS
+    return _DEFAULT_WITH_ANCHORS if model.anchors or model.ladder else _DEFAULT_SIMULATIONS
 
 
 def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget: Budget, job: Job) -> Network:
@@ -140,7 +140,8 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
     first = max(int(FIRST_ROUND_SHARE * simulations), _FEWEST)
     region = {}
     rough = _one_round(model, design, first, epochs, job)
-    summaries = rough.summarise(as_batch(catalogue), make_design(model, catalogue))
+    observed = make_design(model, catalogue)
+    summaries = rough.summarise(batch_of(catalogue, observed), observed)
     if not rough.misfit(summaries)[1]:  # of a catalogue that sets off the alarm, its draws say nothing
         draws = rough.sample(summaries, 50_000, job.stream("first round"))
         region = dict(region_of(model, {name: values[:, 0] for name, values in draws.items()}))

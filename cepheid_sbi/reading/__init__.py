@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from astropy.table import Table
 
 from cepheid_sbi.reading import covariances as anchor_covariances
 from cepheid_sbi.reading import matching, rows
@@ -37,13 +38,14 @@ def read_catalogue(
     magnitude: str | None = None,
     band: str | None = None,
     keep: str | Sequence[str] = (),
+    supernovae: str | Path | Table | None = None,
 ) -> Catalogue:
     """Read a table of Cepheids. Its format is told from its content, and its columns from their names.
 
     Parameters
     ----------
     source : str, path, astropy Table, pandas DataFrame or Catalogue
-        Or "sh0es" for the real sample.
+        Or "sh0es" for the real sample, or "sh0es-ladder" for the whole ladder.
     columns : dict, optional
         Which column is which, as in `{"mW": "mh"}`, or a constant, as in `{"mW_err": 0.02}`.
     units : dict, optional
@@ -58,8 +60,8 @@ def read_catalogue(
         Put "S Vul", "SV Vul" or "AG Cru" back into "sh0es".
     population : str, optional
         The population of every row. The default is the table's column of populations or galaxies, or else "MW".
-    anchors : {"sh0es"}, optional
-        Join the real LMC and NGC 4258 stars.
+    anchors : {"sh0es", "sh0es-ladder"}, optional
+        Join the real LMC and NGC 4258 stars, or all of the ladder beyond the Milky Way.
     covariances : dict, optional
         By anchor, the covariance of its magnitudes in mag²: an array, or a .npy, FITS or text file.
     covariates : str or sequence of str, default none
@@ -82,6 +84,9 @@ def read_catalogue(
         Take this column of one band's magnitudes as mW. It is still reddened, so the model needs [reddening].
     keep : str or sequence of str, default none
         Further columns to keep as they are, of numbers or of text. The bands behind mW, E(B−V) and RUWE always are.
+    supernovae : str, path or Table, optional
+        Of a ladder, with the columns name, host, mB, mB_err and z; or "sh0es-ladder" for the real ones. Their
+        covariance goes under the name "supernovae".
 
     Returns
     -------
@@ -120,6 +125,7 @@ def read_catalogue(
         magnitude=magnitude,
         band=band,
         keep=keep,
+        supernovae=supernovae,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cepheid_sbi.reading.options import Matrix
-from simulator.catalogue import Catalogue
+from simulator.catalogue import Catalogue, split_covariance
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
 from simulator.support.spelling import option
 
@@ -27,6 +27,15 @@ def _load(source: Matrix) -> np.ndarray:
         raise InputError(f"The covariance {source} is not a matrix in .npy, FITS or plain text: {error}") from None
 
 
+def errors_and_correlation(source: Matrix, count: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+    matrix = _load(source)
+    if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=1e-12):
+        raise InputError(f"The covariance of {name} must be symmetric and {count} × {count}; it is {matrix.shape}.")
+    if np.any(np.diag(matrix) <= 0):
+        raise InputError(f"The covariance of {name} is not positive definite: its diagonal is not positive.")
+    return split_covariance(matrix)
+
+
 def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue:
     """Each matrix is over a population's rows as the table has them; its diagonal gives `mW_err`."""
     errors = np.full(len(catalogue), np.nan)
@@ -39,14 +48,8 @@ def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue
     for name, source in covariances.items():
         if name not in catalogue.counts:
             raise InputError(f"No population '{name}' for the covariance. {suggest(name, catalogue.counts)}")
-        matrix = _load(source)
-        count = catalogue.counts[name]
-        if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=1e-12):
-            raise InputError(f"The covariance of {name} must be symmetric and {count} × {count}; it is {matrix.shape}.")
-        if np.any(np.diag(matrix) <= 0):
-            raise InputError(f"The covariance of {name} is not positive definite: its diagonal is not positive.")
-        errors[catalogue["population"] == name] = sd = np.sqrt(np.diag(matrix))
-        correlations[name] = (matrix + matrix.T) / (2 * np.outer(sd, sd))
+        own, correlations[name] = errors_and_correlation(source, catalogue.counts[name], name)
+        errors[catalogue["population"] == name] = own
     return replace(catalogue, columns={**catalogue.columns, "mW_err": errors}, correlations=correlations)
 
 

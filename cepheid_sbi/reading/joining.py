@@ -121,7 +121,6 @@ def _on_top(first: Catalogue, second: Catalogue, label: str) -> Catalogue:
         band=best_described.band,
         magnitude=best_described.magnitude,
         parallax_cuts={**second.parallax_cuts, **first.parallax_cuts},
-        _kept=tuple(dict.fromkeys(first._kept + second._kept)),
         _overtone_periods=first._overtone_periods or second._overtone_periods,
     )
     if len(with_parallaxes) == 2 and first.parallax_cuts != second.parallax_cuts:
@@ -251,7 +250,7 @@ def _matched(read: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
 
 def _described_as(catalogue: Catalogue, details: Catalogue, keeps_magnitude: bool) -> Catalogue:
     """With what one of our own catalogues said of itself."""
-    if details.correlations:
+    if details.correlations or details._shared_errors:
         raise InputError("A catalogue with a covariance can be stacked, but not matched.")
     if keeps_magnitude and not catalogue.magnitude:
         catalogue = replace(catalogue, band=details.band, magnitude=details.magnitude)

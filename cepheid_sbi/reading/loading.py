@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 from astropy.table import Table
 
-from cepheid_sbi.data import sh0es
+from cepheid_sbi.data import ladder, sh0es
 from cepheid_sbi.reading import conditions, covariances, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
+from cepheid_sbi.reading.ladder import supernovae
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities import galaxies, kept, labels, magnitudes, positions, types, zero_point
 from cepheid_sbi.reading.quantities.columns import Columns
@@ -52,6 +53,9 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
 
 def interpret(raw: RawTable, hashes: dict[str, str], model: Model | None, options: Options) -> Loaded:
     options = _with_the_band_as_mW(options)
+    of_galaxies = dict(options.covariances or {})
+    of_supernovae = None if options.supernovae is None else of_galaxies.pop(supernovae.COVARIANCE, None)
+    options = replace(options, covariances=of_galaxies)
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):
         raw.warnings.append(f"{raw.source} was written with {raw.header.stars} stars and now has {len(raw)}.")
@@ -76,6 +80,8 @@ def interpret(raw: RawTable, hashes: dict[str, str], model: Model | None, option
     catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
     catalogue = _checked_by_row(catalogue, raw)
     catalogue = _with_anchors(catalogue, options.anchors, model)
+    if options.supernovae is not None:
+        catalogue = supernovae.attach(catalogue, options.supernovae, of_supernovae)
     covariances.refuse_indefinite(catalogue)
     return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
 
@@ -136,16 +142,26 @@ def _from_catalogue(catalogue: Catalogue, source: str) -> RawTable:
     return raw
 
 
+def _with_real_stars(catalogue: Catalogue, real: Catalogue) -> Catalogue:
+    return with_warnings(join(catalogue, real), *real.warnings)
+
+
+def _real_sample(name: str, model: Model | None, options: Options) -> Catalogue:
+    if name == ladder.NAME:
+        return _with_real_stars(sh0es.sample(options.include, with_anchors=False), ladder.upper_rungs())
+    if model is None or model.ladder:
+        return sh0es.sample(options.include, with_anchors=True)
+    sample = sh0es.sample(options.include, with_anchors=bool(model.anchors))
+    wanted = np.isin(sample["population"], list(model.populations))
+    return sample.select(wanted) if wanted.any() else sample
+
+
 def raw_table(source: DataLike, model: Model | None, options: Options) -> tuple[RawTable, dict[str, str]]:
     """And the checksum of its file."""
     options = _with_the_band_as_mW(options)
-    if isinstance(source, str) and source == sh0es.NAME:
-        sample = sh0es.sample(options.include, with_anchors=model is None or bool(model.anchors))
-        if model and np.any(wanted := np.isin(sample["population"], list(model.populations))):
-            sample = sample.select(wanted)
-        return _from_catalogue(
-            replace(sample, gaia_zero_point="applied", band="H", magnitude=str(SH0ES)), sh0es.NAME
-        ), {}
+    if isinstance(source, str) and source in (sh0es.NAME, ladder.NAME):
+        sample = _real_sample(source, model, options)
+        return _from_catalogue(replace(sample, gaia_zero_point="applied", band="H", magnitude=str(SH0ES)), source), {}
     if options.include:
         raise InputError(f"{option('include')} puts stars back into '{sh0es.NAME}', and applies to no other data.")
     hashes = {}
@@ -273,11 +289,13 @@ def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray], options: Opti
 def _with_anchors(catalogue: Catalogue, anchors: str | None, model: Model | None) -> Catalogue:
     if anchors is None:
         return catalogue
-    if anchors != sh0es.NAME:
-        raise InputError(f"{option('anchors')} takes '{sh0es.NAME}'. Your own anchors are rows without a parallax.")
-    real = sh0es.anchor_stars()
+    if anchors not in (sh0es.NAME, ladder.NAME):
+        raise InputError(
+            f"{option('anchors')} takes '{sh0es.NAME}' or '{ladder.NAME}'. Your own are rows without a parallax."
+        )
+    real = sh0es.anchor_stars() if anchors == sh0es.NAME else ladder.upper_rungs()
     if twice := real.counts.keys() & catalogue.counts.keys():
         raise InputError(f"The catalogue already has {', '.join(sorted(twice))}. Leave out {option('anchors')}.")
-    joined = join(catalogue, real)
+    joined = _with_real_stars(catalogue, real)
     joined = with_warnings(joined, *real_sample.doubts_about_joining(joined))
     return with_warnings(joined, *real_sample.unused_anchors(joined, model)) if model else joined

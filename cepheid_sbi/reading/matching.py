@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.reading import clusters, real_sample
+from cepheid_sbi.reading.ladder import matching as ladder
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
@@ -54,11 +55,12 @@ def _needs(model: Model, name: str) -> dict[str, str]:
 
 def _check_populations(catalogue: Catalogue, model: Model) -> None:
     counts = catalogue.counts
-    for name in (name for name in counts if name not in model.populations):
+    known = [*model.populations, *ladder.galaxies_in(catalogue, model)]
+    for name in (name for name in counts if name not in known):
         raise InputError(
             f"Unknown population '{name}' (star "
             f"{catalogue['name'][catalogue['population'] == name][0]}): the model has "
-            f"{', '.join(model.populations)}. {suggest(name, model.populations)} Name it with "
+            f"{', '.join(model.populations) or 'no campaign'}. {suggest(name, known)} Name it with "
             f"{option('population')}, leave it out with {option('where', f'population!={name}')}, or write a model "
             f"for it with {either('`cepheid-sbi model --from DATA`', 'propose_model')}."
         )
@@ -127,7 +129,9 @@ def _metallicity_errors(
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """The stars that the model can use, with notes on what was left out or approximated."""
+    ladder.refuse_a_mismatch(catalogue, model)
     catalogue = real_sample.as_the_model_needs(_under_the_default_name(catalogue, model), model)
+    catalogue = ladder.match(catalogue, model)
     catalogue = clusters.with_members_apart(catalogue, model.campaigns)
     catalogue = with_warnings(for_modes_of(model, catalogue), *_undeclared_cuts(catalogue, model))
     _check_populations(catalogue, model)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from simulator.support.errors import InputError, suggest
@@ -35,6 +36,7 @@ class Options:
     magnitude: str | None = None
     band: str | None = None
     keep: Sequence[str] = ()
+    supernovae: str | Path | Table | None = None
     photometry_alone: bool = False  # not one of them: ignore parallaxes, and keep the stars that lack one
 
     @classmethod

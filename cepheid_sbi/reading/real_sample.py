@@ -35,7 +35,7 @@ def doubts_about_joining(joined: Catalogue) -> list[str]:
 
 def unused_anchors(catalogue: Catalogue, model: Model) -> list[str]:
     unused = sorted((sh0es.populations_in(catalogue) & set(sh0es.ANCHORS)) - model.populations.keys())
-    if not unused:
+    if not unused or model.ladder:
         return []
     propose = either("`cepheid-sbi model --from DATA --anchors sh0es`", "propose_model")
     return [
@@ -47,10 +47,11 @@ def unused_anchors(catalogue: Catalogue, model: Model) -> list[str]:
 def as_the_model_needs(catalogue: Catalogue, model: Model) -> Catalogue:
     """A model takes what it needs of the real sample, as it does when given "sh0es" by name."""
     real = sh0es.populations_in(catalogue)
-    if real & model.anchors.keys():
+    taken = {*model.populations, *(sh0es.ANCHORS if model.ladder else ())}
+    if real & sh0es.ANCHORS.keys() & taken:
         catalogue = with_warnings(catalogue, *doubts_about_joining(catalogue))
-    others = sorted(real - model.populations.keys())
-    if not others or not catalogue.counts.keys() & model.populations.keys():
+    others = sorted(real - taken)
+    if not others or not catalogue.counts.keys() & taken:
         return catalogue
     if real != catalogue.counts.keys():
         catalogue = with_warnings(catalogue, *unused_anchors(catalogue, model))

@@ -1,6 +1,7 @@
 """What the checks put on a page."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
@@ -37,8 +38,11 @@ def model_listing(model: Model) -> Section:
 
 def predictive(outcome: Prediction) -> Section:
     verdict = " ".join(outcome.problems) or "Catalogues simulated from the posterior match the data."
-    figures = {"predictive": lambda: check_figures.predictive(outcome.observed, {"Predicted": outcome.predicted})}
-    return Section("Observed and predicted", verdict, figures=figures if outcome.observed else {})
+    figures = {}
+    for name, of_supernovae in (("predictive", False), ("predictive-hosts", True)):
+        if observed := {key: own for key, own in outcome.observed.items() if (key[1] == "mB") == of_supernovae}:
+            figures[name] = partial(check_figures.predictive, observed, {"Predicted": outcome.predicted})
+    return Section("Observed and predicted", verdict, figures=figures)
 
 
 def coverage(outcome: MockOutcome, model: Model) -> list[Section]:

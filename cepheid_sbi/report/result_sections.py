@@ -7,7 +7,7 @@ from astropy.table import Table, vstack
 
 from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report import check_sections, ladder_sections, tables
 from cepheid_sbi.report.distance_sections import outlier_table
 from cepheid_sbi.report.figures import residual_figures, star_figures
 from cepheid_sbi.report.page import Section
@@ -32,10 +32,12 @@ def _sources(result: Fitted) -> list[str]:
         else ["Tejero-Cantero et al. 2020 (sbi)"]
     )
     sources += ["Drimmel et al. 2025 (spiral arms)", "Lewis 2019 (GetDist)"]
-    for name, anchor in model.anchors.items():
+    for name, anchor in model.geometric.items():
         published = known(name)
         if published and anchor.modulus == published.modulus and not any(published.source in own for own in sources):
             sources.append(f"{published.source} (the distance of {name})")
+    if model.ladder:
+        sources.append("Planck Collaboration 2020, A&A 641, A6, and Riess et al. 2022 (the other values of H0)")
     if model.sky_errors:
         papers = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
         sources.append(f"{papers[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)")
@@ -107,16 +109,18 @@ def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
     catalogue = result.catalogue
     summary = result.summary
     values = model.values({name: float(np.mean(draws)) for name, draws in result.draws.items()})
+    yield from ladder_sections.of_ladder(result, values)
     if corner:
         yield check_sections.overlay({"Posterior": result})
     figures = {"relation": lambda: star_figures.relation(catalogue, model, values)}
     if np.isfinite(catalogue["l"]).any():
         figures["map"] = lambda: star_figures.galactic_map(catalogue, model, values, result.distances)
-    yield Section(
-        "The relation and its stars",
-        "Milky Way stars appear in the relation if their parallax is good to 20%.",
-        figures=figures,
-    )
+    if model.populations:
+        yield Section(
+            "The relation and its stars",
+            "Milky Way stars appear in the relation if their parallax is good to 20%.",
+            figures=figures,
+        )
     if model.campaigns:
         yield Section(
             "Parallax residuals",

@@ -88,9 +88,9 @@ def posteriors(summaries: Mapping[str, Json]) -> Table:
     """A column for each result. It lists the relation's parameters, the moduli, the offsets and the scatters."""
     first = next(iter(summaries.values()))["parameters"]
     users = next(iter(summaries.values())).get("users_parameters", ())
-    names = [name for name in first if "." not in name or name.endswith(_OF_POPULATIONS) or name in users] or list(
-        first
-    )
+    of_hosts = {f"{name}.mu" for name in next(iter(summaries.values())).get("ladder", {}).get("hosts", ())}
+    names = [name for name in first if "." not in name or name.endswith(_OF_POPULATIONS) or name in users]
+    names = [name for name in names if name not in of_hosts] or list(first)
     columns: dict[str, list[Cell]]
     columns = {label: [_estimate(s["parameters"].get(name, {})) for name in names] for label, s in summaries.items()}
     extra: dict[str, list[Cell]] = {ENGINE_NAMES["npe"]: [_estimate(first[name], "raw_") for name in names]}

@@ -50,6 +50,8 @@ def _of_the_numbers(summary: Json) -> str:
         return "These numbers are right only if the model is. Check it before you quote them."
     if _model_status(summary) == "gross misfit":
         return "The model does not describe these stars, so quote these numbers only to show its bias."
+    if any(row["name"] == "covariance" for row in checks(summary)):
+        return "These numbers serve to compare models, but are not for quoting: the covariance is approximate."
     if summary.get("engine") == "npe":
         return (
             "These are the network's own numbers. Quote them once it has passed a coverage test, or agrees with NUTS."

@@ -11,12 +11,14 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
+from cepheid_sbi.data import ladder
 from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import UNITS, Catalogue, kept_in
+from simulator.supernovae import NUMBERS, TEXT, Supernovae
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
-FORMAT = 1
+FORMAT = 2  # of a ladder; any other catalogue is written in format 1, which every release reads
 HEADER_KEY = "cepheid_sbi"
 
 
@@ -43,6 +45,19 @@ def _unpack(packed: float | str, stars: int) -> float | np.ndarray:
     return matrix
 
 
+def _pack_supernovae(supernovae: Supernovae) -> Json:
+    packed: Json = {key: column.tolist() for key, column in supernovae.columns.items()}
+    return packed if supernovae.correlation is None else packed | {"correlation": _pack(supernovae.correlation)}
+
+
+def _unpack_supernovae(packed: Json) -> Supernovae:
+    columns = {key: np.array(packed[key], str if key in TEXT else float) for key in (*TEXT, *NUMBERS)}
+    (count,) = {len(column) for column in columns.values()}
+    if "correlation" not in packed:
+        return Supernovae(columns)
+    return Supernovae(columns, np.reshape(_unpack(packed["correlation"], count), (count, count)))
+
+
 @dataclass(frozen=True)
 class Header:
     """What one of our own files says of itself: a Catalogue without columns, and how many stars it was written with."""
@@ -53,7 +68,7 @@ class Header:
 
 def header_of(catalogue: Catalogue) -> Json:
     details: Json = {
-        "format": FORMAT,
+        "format": FORMAT if catalogue.supernovae or catalogue._shared_errors else 1,
         "stars": len(catalogue),
         "correlations": {name: _pack(correlation) for name, correlation in catalogue.correlations.items()},
         "notes": list(catalogue.notes),
@@ -68,6 +83,9 @@ def header_of(catalogue: Catalogue) -> Json:
         details["parallax_cuts"] = {name: dict(cut) for name, cut in catalogue.parallax_cuts.items()}
     details |= {"kept": list(kept)} if (kept := kept_in(catalogue)) else {}
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
+    details |= {"shared_errors": catalogue._shared_errors.name} if catalogue._shared_errors else {}
+    if supernovae := catalogue.supernovae:
+        details["supernovae"] = _pack_supernovae(supernovae)
     return {"truth": dict(catalogue.truth), HEADER_KEY: details}
 
 
@@ -97,6 +115,8 @@ def read_header(header: Json, source: str) -> Header | None:
                 str(name): {key: float(cut[key]) for key in ("at", "width")}
                 for name, cut in details.get("parallax_cuts", {}).items()
             },
+            supernovae=_unpack_supernovae(details["supernovae"]) if "supernovae" in details else None,
+            _shared_errors=ladder.shared_errors(details["shared_errors"]) if "shared_errors" in details else None,
         )
         return Header(described, int(details["stars"]))
     except InputError:
@@ -148,19 +168,31 @@ def write_catalogue(catalogue: Catalogue, path: str | Path, *, overwrite: bool =
         raise InputError(
             f"Catalogues are written as ECSV, which keeps their header. Use {Path(path).with_suffix('.ecsv')}."
         )
-    write_file(path, as_ecsv(catalogue.columns, UNITS, header_of(catalogue)), overwrite)
+    write_file(path, as_bytes(catalogue), overwrite)
 
 
-def read_own_table(path: Path) -> Table:
-    table = Table.read(path.read_text("utf-8").split("\n"), format="ascii.ecsv")
+def as_bytes(catalogue: Catalogue) -> bytes:
+    return as_ecsv(catalogue.columns, UNITS, header_of(catalogue))
+
+
+def _own_table(content: bytes) -> Table:
+    table = Table.read(content.decode().replace("\r\n", "\n").split("\n"), format="ascii.ecsv")
     for key in (key for key in table.colnames if hasattr(table[key], "mask")):
         table[key] = table[key].filled(np.nan if table[key].dtype.kind == "f" else "")
     return table
 
 
-def read_own_catalogue(path: Path) -> Catalogue:
-    """A file known to be as `write_catalogue` left it, which needs none of the reader's checks."""
-    table = read_own_table(path)
-    header = read_header(table.meta, str(path))
+def read_own_table(path: Path) -> Table:
+    return _own_table(path.read_bytes())
+
+
+def from_bytes(content: bytes, source: str) -> Catalogue:
+    """Known to be as `as_bytes` left them, and so in need of none of the reader's checks."""
+    table = _own_table(content)
+    header = read_header(table.meta, source)
     assert header
     return replace(header.details, columns={key: np.array(table[key]) for key in table.colnames})
+
+
+def read_own_catalogue(path: Path) -> Catalogue:
+    return from_bytes(path.read_bytes(), str(path))

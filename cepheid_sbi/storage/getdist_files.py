@@ -31,7 +31,11 @@ def write(folder: Path, fitted: Fitted, labels: Mapping[str, str]) -> None:
     for name in labels:
         key = re.sub(r"[^A-Za-z0-9_.]", "_", name)
         names[key if key not in names else f"{key}_{len(names)}"] = name
-    bounds = {key: [f"{b!r}" if np.isfinite(b) else "N" for b in fitted.model.range_of(n)] for key, n in names.items()}
+    ranges = {name: prior.bounds for name, prior in fitted.model.parameters.items()}
+    bounds = {
+        key: [f"{bound!r}" if np.isfinite(bound) else "N" for bound in ranges.get(name, (-np.inf, np.inf))]
+        for key, name in names.items()
+    }
     for root in ("posterior", "by_chain"):
         (folder / f"{root}.paramnames").write_text("".join(f"{k}\t{labels[n]}\n" for k, n in names.items()), "utf-8")
         (folder / f"{root}.ranges").write_text("".join(f"{key} {low} {high}\n" for key, (low, high) in bounds.items()))

@@ -14,7 +14,7 @@ from likelihood.density.campaign import TABLE, CampaignLikelihood, WithDistances
 from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
-from likelihood.density.groups import anchors, gaussian, shared_errors
+from likelihood.density.groups import anchors, gaussian, ladder, shared_errors
 from likelihood.density.obstacles import require_likelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
 from likelihood.density.structure import fixed_values, slots_for, structure_of
@@ -36,6 +36,7 @@ Data = dict[str, Stars]
 _Done = TypeVar("_Done")
 _FIXED = ""  # among the data, beside the populations: the model's fixed values
 SHARED_ERRORS = " shared errors"  # and those of the geometric distances
+_LADDER = " ladder"
 _BLOCK = 250  # parameter sets in one compiled call
 
 
@@ -95,6 +96,8 @@ class Likelihood:
         data[_FIXED] = {"values": np.array(list(fixed_values(model).values()))}
         if share_errors(model):
             data[SHARED_ERRORS] = shared_errors.prepare(model)
+        if model.ladder:
+            data[_LADDER] = ladder.prepare(model, catalogue)
         return jax.device_put(data, self.device)
 
     def _needed_of(self, name: str, stars: Stars) -> Stars:
@@ -165,6 +168,8 @@ class Likelihood:
         )
         if SHARED_ERRORS in data:
             total += shared_errors.log_coupling(model, values, data[SHARED_ERRORS])
+        if model.ladder:
+            total += ladder.log_likelihood(model, values, data[_LADDER])
         for name, campaign in self.campaigns.items():
             total += self._summed(campaign.log_stars, vector, values, data, name)
             total -= jnp.sum(data[name]["valid"]) * campaign.log_selected(values, data[name])

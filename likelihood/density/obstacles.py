@@ -55,7 +55,9 @@ def obstacles(model: Model) -> list[str]:
     for name, campaign in {} if is_simple(model) else model.campaigns.items():
         cuts += (_forward_obstacles if model.likelihood == "forward" else _conditional_obstacles)(model, name)
         cuts += [f"{name}.rules.{rule}" for rule in campaign.rules]
-    effects = [f"the effect '{key}' on {name}" for name, own in model.populations.items() for key in own.effects]
+    if model.ladder:
+        cuts += [f"ladder.hosts.rules.{rule}" for rule in model.ladder.hosts.rules]
+    effects = [f"the effect '{key}' on {name}" for name, own in model.function_owners.items() for key in own.effects]
     return [*effects, *(f"the cut {cut}" for cut in cuts)]
 
 

@@ -15,6 +15,7 @@ _NOT_IN_THE_CODE = {"description", "misfit", "functions", "shared", "fiducial_re
 _NOT_IN_THE_CODE |= {"EBV", "inclination", "nodes", "centre"}  # which arrive in columns
 _NOT_IN_THE_CODE |= {"stars", "mW_err", "parallax_err"}  # which only mocks use
 _NOT_IN_THE_CODE |= {"distance_density"}  # which arrives as two columns of the stars
+_NOT_IN_THE_CODE |= {"ladder"}  # which arrives as one Gaussian
 _STEP = 24  # three vector instructions
 
 

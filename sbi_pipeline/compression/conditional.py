@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.conditional_fit import ConditionalFit
-from sbi_pipeline.compression.summaries import Feature
+from sbi_pipeline.compression.summaries import Feature, of_the_ladder
 from sbi_pipeline.compression.whitening import CORE, as_score
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
@@ -84,6 +84,7 @@ class ConditionalSummaries:
         for name in model.populations:
             described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)
             columns |= {Feature(name, key, "observed"): value for key, value in described}
+        columns |= of_the_ladder(fit.anchors)
         for block in (fit.noise, fit.linear):
             own = np.array([names.index(name) for name in block.priors if name in priors], int)
             for i, j in own[np.transpose(np.tril_indices(len(own), -1))]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_pipeline.compression.equations import GalaxyEquations, anchor_equations, linear_parameters
+from sbi_pipeline.compression.equations import GalaxyEquations, group_equations, linear_parameters
 from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator import physics
 from simulator.catalogue import Batch, Stars
@@ -25,7 +25,7 @@ from simulator.pieces.population import field_of, population_of
 # The outliers' scatter is the last to settle.
 _LENIENCE = (0.5, 0.3, 0.15, 0.05, *[0.0] * 8)
 _IN_A_HURRY = (0.4, 0.15, 0.05, *[0.0] * 5)
-_NUDGE = 1e-5  # mag
+_NUDGES = {np.float64: 1e-5, np.float32: 3e-4}  # mag, in each precision
 
 
 class Equations(NamedTuple):
@@ -42,13 +42,17 @@ class ConditionalFit:
     """`blocks` hold the metallicities' line, the noise, and the coefficients with the sky's patterns."""
 
     def __init__(self, model: Model, design: Design, batch: Batch, in_a_hurry: bool = False) -> None:
-        """In a hurry the outliers do not quite settle, which does for those that only stand in for an effect."""
+        """In a hurry, the outliers do not quite settle and the stars are weighed in single precision.
+
+        That does for outliers that only stand in for an effect, since the network learns what is left.
+        """
         self.model = model
+        self.precision: type[np.float32 | np.float64] = np.float32 if in_a_hurry else np.float64
         steps = _IN_A_HURRY if in_a_hurry else _LENIENCE
         size = len(next(iter(batch.values()))["mW"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
         self.stars = {name: self._prepared(name, design[name].template or {}, batch[name]) for name in model.campaigns}
-        self.anchors = {name: anchor_equations(model, name, batch[name], design[name]) for name in model.anchors}
+        self.anchors = group_equations(model, design, batch)
         self.modes = self._sky_modes()
         populations = [population_of(model, name) for name in model.populations]
         noisy_columns = [noisy for population in populations for noisy in population.relation.noisy]
@@ -163,15 +167,21 @@ class ConditionalFit:
             step = np.sum(pull * rows.residual, axis=1) / np.sum(pull * rows.slopes[key], axis=1)
             self.linear.start_at({key: np.ravel(values[key]) + step})
 
+    def _rounded(self, arrays: Values) -> dict[str, Array]:
+        return {key: np.asarray(array, self.precision) for key, array in arrays.items()}
+
     def _campaign(self, name: str, values: Values, lenience: float) -> Equations:
         field = self.fields[name]
-        stars = self.stars[name]
+        stars = self._rounded(self.stars[name])
+        values = self._rounded(values)
         amplitudes = self.linear.scores[:, len(self.linear.priors) :]
-        measured = field.distance.offset.corrected(values, stars) - amplitudes @ self.modes[name]
+        measured = field.distance.offset.corrected(values, stars)
+        measured -= amplitudes @ self.modes[name]
         error = field.distance.parallax_error(values, stars) + 0.3 * lenience**2
         parts = distance_given_photometry(field, values, stars)
         fits = [_against(part, measured, error, lenience) for part in parts]
-        total = sum(fit.chance for fit in fits) + 1e-300
+        least = _least_in(measured)
+        total = sum(fit.chance for fit in fits) + least
         shares = [fit.chance / total for fit in fits]
         weighed = list(zip(shares, fits, strict=True))
         force = reduce(np.add, (share * fit.score / np.sqrt(fit.variance) for share, fit in weighed))
@@ -191,10 +201,11 @@ class ConditionalFit:
         by_factor = values["f_parallax"] * stars["parallax_err"] ** 2 * excess
         noise = {} if field.distance.in_clusters else {"f_parallax": by_factor}
         # Through the density of distances a scatter also moves its stars, so its score is taken by differences.
+        nudge = _NUDGES[self.precision]
         for key in (key for key in field.scatter.widths if key in self.noise.sources):
-            nudged = distance_given_photometry(field, {**values, key: values[key] + _NUDGE}, stars)
-            after = sum(_against(part, measured, error, 0).chance for part in nudged) + 1e-300
-            noise[key] = counted * np.log(after / total) / _NUDGE
+            nudged = distance_given_photometry(field, {**values, key: values[key] + nudge}, stars)
+            after = sum(_against(part, measured, error, 0).chance for part in nudged) + least
+            noise[key] = counted * np.log(after / total) / nudge
         if field.scatter.outliers:
             outliers = values["outlier_share"]
             noise["outlier_share"] = (shares[-1] - parts[-1].weight) / (outliers * (1 - outliers) + 1e-12)
@@ -240,6 +251,11 @@ class _ComponentFit(NamedTuple):
     predicted: np.ndarray  # the parallax
 
 
+def _least_in(array: np.ndarray) -> float:
+    """A floor for what must stay positive in the array's precision."""
+    return 1e-300 if array.dtype == np.float64 else 1e-35
+
+
 def _against(part: DistanceEstimate, measured: np.ndarray, error: Array, lenience: float) -> _ComponentFit:
     spread = np.sqrt(part.variance + lenience**2)
     photometric = np.exp(-np.clip(part.mean, -8, 8))
@@ -248,7 +264,7 @@ def _against(part: DistanceEstimate, measured: np.ndarray, error: Array, lenienc
     expected = scale * photometric
     root = np.sqrt(1 + seen**2)
     # The difference of their inverse hyperbolic sines, with one logarithm: it takes a third of the time.
-    score = np.log(np.maximum(seen + root, 1e-300) / (expected + np.sqrt(1 + expected**2))) / spread
+    score = np.log(np.maximum(seen + root, _least_in(measured)) / (expected + np.sqrt(1 + expected**2))) / spread
     chance = part.weight * (np.exp(-(score**2) / 2) + 1e-30) / root
     return _ComponentFit(chance, score, error**2 + (spread * photometric) ** 2, photometric)
 

@@ -6,11 +6,13 @@ import numpy as np
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.distance_prior import DistancePrior
-from sbi_pipeline.compression.galaxy_fit import GalaxyFit, has_own_fit
+from sbi_pipeline.compression.groups.galaxy_fit import GalaxyFit, has_own_fit
+from sbi_pipeline.compression.groups.ladder import LadderFit
 from simulator import physics
-from simulator.catalogue import Stars
-from simulator.design import Sample
+from simulator.catalogue import Batch, Stars
+from simulator.design import Design, Sample
 from simulator.model.description import Model, NoisyColumn
+from simulator.model.ladder import HOSTS
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, weighted_sum
 from simulator.pieces import metallicity
 from simulator.pieces.population import Population, field_of, group_of
@@ -162,8 +164,22 @@ class GalaxyEquations(AnchorEquations):
         return Rows(residual, self.variance, 1 / self.variance, slopes, {}, zero_point=self.zero_point)
 
 
-def anchor_equations(model: Model, name: str, stars: Stars, sample: Sample) -> AnchorEquations:
-    return (GalaxyEquations if has_own_fit(model, name) else AnchorEquations)(model, name, stars, sample)
+class LadderEquations(LadderFit):
+    def rows(self, values: Values) -> Rows:
+        residual, slopes = self.linearised(values)
+        ones = np.ones(residual.shape)
+        return Rows(residual, ones, ones, slopes, {})
+
+
+def group_equations(model: Model, design: Design, batch: Batch) -> dict[str, AnchorEquations | LadderEquations]:
+    """Of the anchors, and of a ladder's upper rungs."""
+    equations: dict[str, AnchorEquations | LadderEquations] = {}
+    for name in model.anchors:
+        kind = GalaxyEquations if has_own_fit(model, name) else AnchorEquations
+        equations[name] = kind(model, name, batch[name], design[name])
+    if model.ladder:
+        equations[HOSTS] = LadderEquations(model, batch[HOSTS], design[HOSTS])
+    return equations
 
 
 def linear_parameters(model: Model) -> list[str]:

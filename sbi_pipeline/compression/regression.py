@@ -6,7 +6,7 @@ from sbi_pipeline.compression.equations import (
     CampaignEquations,
     GalaxyEquations,
     Jacobian,
-    anchor_equations,
+    group_equations,
     linear_parameters,
     true_column,
 )
@@ -30,7 +30,7 @@ class Regression:
     def __init__(self, model: Model, design: Design, batch: Batch, robust: bool = False) -> None:
         of_campaign = RobustEquations if robust else CampaignEquations
         self.campaigns = {name: of_campaign(model, name, batch[name]) for name in model.campaigns}
-        anchors = {name: anchor_equations(model, name, batch[name], design[name]) for name in model.anchors}
+        self.anchors = anchors = group_equations(model, design, batch)
         self.linear = linear_parameters(model)
         priors = model.parameters
         self.sources = {key: model.source_of(key) for key in model.settings}
@@ -50,7 +50,8 @@ class Regression:
             self.values = values = model.values({name: value[:, None] for name, value in given.items()})
             self.rows = {name: equations.rows(values) for name, equations in (self.campaigns | anchors).items()}
             for name, rows in self.rows.items():
-                if name in (self.campaigns | galaxies) or name not in jacobians:  # a plain anchor's never changes
+                is_constant = name in model.anchors and name not in galaxies
+                if not (is_constant and name in jacobians):
                     jacobians[name] = Jacobian(rows.slopes, self.positions, len(self.linear), rows.residual.shape)
                 rows.jacobian = jacobians[name]
             self._step_linear(prior_mean, prior_sd**-2)

@@ -1,11 +1,12 @@
 """What the network is shown of a catalogue. No summary depends on the order of the stars."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from sbi_pipeline.compression import moments
+from sbi_pipeline.compression.groups.ladder import LadderFit
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.robust import RobustEquations
 from sbi_pipeline.compression.thresholds import Wall
@@ -14,6 +15,7 @@ from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.galaxy import disc
 from simulator.model.description import Model, Tables
+from simulator.model.ladder import HOSTS
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Number, distance_modulus
 
 FORMAT = 2  # of a stored network; it fixes what the summaries and the targets mean
@@ -64,8 +66,8 @@ class Summaries:
     def __init__(
         self, model: Model, design: Design, batch: Batch, whitening: type[Whitening] = Whitening, robust: bool = False
     ) -> None:
-        batch = {name: batch[name] for name in model.populations}
         fit = Regression(model, design, batch, robust)
+        batch = {name: batch[name] for name in model.populations}
         self.residuals = {name: rows.residual / np.sqrt(rows.ordinary_variance) for name, rows in fit.rows.items()}
         self.whitening = whitening(model, batch, fit)
         columns = {
@@ -80,6 +82,7 @@ class Summaries:
             }
             for role, own in described.items():
                 columns |= {Feature(name, s.name, role, s.sets_detection, topic=s.topic): s.values for s in own}
+        columns |= of_the_ladder(fit.anchors)
         by_campaign = {name: _responses(model, name, batch[name], fit) for name in model.campaigns}
         responses = [response for own in by_campaign.values() for response in own]
         self.features = list(columns)
@@ -87,6 +90,12 @@ class Summaries:
         self.responses = {name: len(own) for name, own in by_campaign.items()}
         parts = [self.whitening.centre, np.log(self.whitening.scale), *responses, *columns.values()]
         self.table = np.column_stack(parts).astype(np.float32)
+
+
+def of_the_ladder(equations: Mapping[str, object]) -> dict[Feature, np.ndarray]:
+    if not isinstance(ladder := equations.get(HOSTS), LadderFit):
+        return {}
+    return {Feature(HOSTS, name, role): values for role, name, values in ladder.summaries()}
 
 
 def _shape(stars: Stars, label: str, column: np.ndarray, sets_detection: bool = False) -> Iterator[Summary]:

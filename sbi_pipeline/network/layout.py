@@ -84,7 +84,8 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
     columns = [*frames, *frames, *responses, *summaries.features]
     terms = [term for name in model.populations for term in model.noisy_columns(name)]
     in_the_fit = {*summaries.scatters, *(model.source_of(key) for term in terms for key in (term.mu, term.sigma))}
-    in_the_fit |= set(users_parameters(model)) if has_effects(model) else set()
+    if has_effects(model) or model.ladder:
+        in_the_fit |= set(users_parameters(model))
 
     def reader(i: int) -> _Reader:
         if not owners[i]:

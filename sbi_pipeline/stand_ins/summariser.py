@@ -151,7 +151,7 @@ def _some_stars(stars: Stars, count: int, rng: np.random.Generator) -> tuple[Arr
 def _learn_responses(summariser: Summariser, design: Design, seed: int) -> list[Response]:
     model = summariser.model
     rng = stream(seed, "trial stars")
-    fewest = min(sample.stars[0] for name, sample in design.items() if model.populations[name].functions)
+    fewest = min(design[name].stars[0] for name, population in model.populations.items() if population.functions)
     mocks = summariser.mocks(design, int(np.clip(2 * _TRIAL_STARS // fewest, 32, 1000)), rng)
     responses = []
     for name, population in model.populations.items():
@@ -192,6 +192,8 @@ def _learn_embeddings(summariser: LearntSummariser, design: Design, count: int, 
 
 
 def learn_summariser(model: Model, design: Design, simulations: int, seed: int) -> LearntSummariser:
+    if not any(population.functions for population in model.populations.values()):  # a ladder has its own summaries
+        return LearntSummariser(model, StandIns([], []))
     stand_ins = StandIns(_learn_responses(Summariser(model), design, seed), [])
     count = max(int(_EMBEDDING_SHARE * simulations), 100)
     embeddings = _learn_embeddings(LearntSummariser(model, stand_ins), design, count, seed)

@@ -1,4 +1,4 @@
-"""A user's own effects: calling them, and refusing what they cannot have meant."""
+"""A user's own rules and effects: calling them, and refusing what they cannot have meant."""
 
 from collections.abc import Mapping
 
@@ -21,6 +21,19 @@ def function_called(model: Model, population: str, name: str) -> Rule:
     return model.functions[name]
 
 
+def chance_by_rule(model: Model, population: str, rule: str, candidates: Stars, values: Values) -> Array:
+    function = function_called(model, population, rule)
+    visible = {key: column.copy() for key, column in candidates.items() if key not in HIDDEN}
+    parameters = {key: values[f"{population}.{key}"] for key in model.function_owners[population].functions[rule]}
+    try:
+        chance = np.asarray(function(visible, **parameters), float)
+    except KeyError as error:
+        raise InputError(f"The rule '{rule}' asked for {error}. It has the columns {', '.join(visible)}.") from error
+    if chance.shape not in ((), candidates["distance"].shape) or not np.all((chance >= 0) & (chance <= 1)):
+        raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
+    return chance
+
+
 class _Visible(dict[str, Array]):
     """The stars as a function sees them. It notes which columns are read."""
 
@@ -39,7 +52,7 @@ class Effect:
     def __init__(self, model: Model, population: str, name: str) -> None:
         self.label = f"The effect '{name}' on {population}"
         self.function = function_called(model, population, name)
-        self.parameters = {f"{population}.{key}": key for key in model.populations[population].effects[name]}
+        self.parameters = {f"{population}.{key}": key for key in model.function_owners[population].effects[name]}
         self.can_change = ("mW", "parallax") if population in model.campaigns else ("mW",)
         self.read: dict[str, None] = {}
 
@@ -82,7 +95,7 @@ class Effect:
 def amounts_for(model: Model, population: str, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
     """The sums of a population's effects, each of which sees the stars as they are before any."""
     total: Stars = {}
-    for name in model.populations[population].effects if len(stars["mW"]) else ():
+    for name in model.function_owners[population].effects if len(stars["mW"]) else ():
         for key, amount in Effect(model, population, name)(stars, values, rng).items():
             total[key] = total.get(key, 0.0) + amount
     return total

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of
+from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join
 from simulator.design import Design, Sample
 from simulator.generation import conditional
 from simulator.generation.candidates import CandidateSource
 from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
 from simulator.generation.groups import draw_group
+from simulator.generation.hosts import HostSource, with_magnitudes
 from simulator.generation.plain import PlainSource
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.model.moduli import correlated, measured_moduli
 from simulator.model.terms.term import SIMULATED
 from simulator.physics import Array, Values
@@ -20,6 +22,7 @@ from simulator.pieces import sky_errors
 from simulator.support.errors import InputError, suggest
 
 _STARS_PER_BATCH = 256_000  # with fewer, threads mostly wait for the interpreter lock
+_LIGHTER_IN_A_LADDER = 12  # whose stars have only a magnitude drawn
 
 
 @dataclass(frozen=True)
@@ -42,21 +45,30 @@ class Mocks:
         return self if self.filled.all() else self.select(self.filled)
 
     def catalogue(self, row: int) -> Catalogue:
+        ladder = self.design[HOSTS].ladder if HOSTS in self.design else None
+        truth = {name: float(value[row]) for name, value in self.values.items()}
+        if ladder is None:
+            return replace(self._populations(row), truth=truth)
+        upper = with_magnitudes(ladder, self.stars[HOSTS]["mW"][row], self.stars[HOSTS]["mB"][row])
+        return replace(join(self._populations(row), upper) if len(self.stars) > 1 else upper, truth=truth)
+
+    def _populations(self, row: int) -> Catalogue:
         populations = {
             name: {key: column[row, stars["valid"][row]] for key, column in stars.items() if key != "valid"}
             for name, stars in self.stars.items()
+            if not self.design[name].ladder
         }
         correlations = {name: s.correlation for name, s in self.design.items() if np.any(s.correlation)}
-        truth = {name: float(value[row]) for name, value in self.values.items()}
         copied = tuple(
             dict.fromkeys(key for sample in self.design.values() for key in sample.columns if key not in SIMULATED)
         )
-        return replace(catalogue_of(populations), correlations=correlations, truth=truth, _kept=copied)
+        return replace(catalogue_of(populations), correlations=correlations, _kept=copied)
 
 
 def batch_size(design: Design) -> int:
     """How many catalogues to simulate at once, for speed in bounded memory."""
-    return int(np.clip(_STARS_PER_BATCH // sum(s.parent or s.stars[1] for s in design.values()), 1, 1000))
+    stars = sum((s.parent or s.stars[1]) / (_LIGHTER_IN_A_LADDER if s.ladder else 1) for s in design.values())
+    return int(np.clip(_STARS_PER_BATCH // stars, 1, 1000))
 
 
 def draw_from_prior(model: Model, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -81,9 +93,11 @@ def expand_truth(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
 
 
 def at_truth(model: Model, truth: Mapping[str, float], count: int, rng: np.random.Generator) -> dict[str, Array]:
-    """Fiducial values, overridden by `truth`. An anchor's true distance scatters about its measurement."""
+    """Fiducial values, overridden by `truth`. What a model takes as measured scatters about that measurement."""
     values = {name: np.full(count, prior.fiducial) for name, prior in model.parameters.items()}
     scores = correlated(model, {name: rng.standard_normal(count) for name in measured_moduli(model).values()})
+    if model.ladder and model.ladder.zero_points and "M_W" in values:
+        scores["M_W"] = rng.standard_normal(count)
     values |= {name: model.parameters[name].from_normal(score) for name, score in scores.items()}
     return values | {name: np.full(count, value) for name, value in expand_truth(model, truth).items()}
 
@@ -104,11 +118,14 @@ def simulate(
     rows = count or len(next(iter(given.values())))
     values = model.values(given)
     batch = {}
+    moduli: dict[str, Array] = {}
     filled = np.ones(rows, bool)
     field = sky_errors.draw_field(model.sky_errors, rows, rng) if model.sky_errors else None
     for name, sample in design.items():
         wanted = np.minimum(_log_uniform(sample.stars[0], sample.stars[1] + 1, rows, rng), sample.stars[1]).astype(int)
-        if sample.template is not None:
+        if sample.ladder:
+            batch[name], moduli = HostSource(model, sample.ladder, values, rows).draw(rng)
+        elif sample.template is not None:
             batch[name] = conditional.redraw(
                 model, name, sample.template, values, rows, field, rng, covariates=covariates
             )
@@ -117,7 +134,7 @@ def simulate(
         else:
             batch[name] = draw_group(model, name, sample, values, wanted, rng)
         filled &= batch[name]["valid"].sum(axis=1) >= (1 if sample.parent else wanted)
-    return Mocks(batch, {name: np.asarray(value) for name, value in given.items()}, filled, design)
+    return Mocks(batch, {name: np.asarray(value) for name, value in given.items()} | moduli, filled, design)
 
 
 def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -> np.ndarray:

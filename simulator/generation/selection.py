@@ -8,13 +8,12 @@ from simulator import physics
 from simulator.catalogue import Stars
 from simulator.galaxy.dust import load_dust
 from simulator.generation.draws import PerStar, keep, passes
-from simulator.generation.effects import HIDDEN, function_called
+from simulator.generation.effects import chance_by_rule
 from simulator.model.description import Model
 from simulator.model.populations import SkyBox
 from simulator.model.quantities import Gate
-from simulator.physics import Array, Values
+from simulator.physics import Values
 from simulator.pieces.relation import FUNDAMENTAL
-from simulator.support.errors import InputError
 
 
 def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -48,7 +47,8 @@ class Selection:
         if self.campaign.footprint:
             kept &= in_footprint(self.campaign.footprint, stars["l"], stars["b"])
         for rule in self.campaign.rules:
-            kept &= rng.random(len(kept)) < self._rule_probability(rule, quantities)
+            values = PerStar(self.values, quantities["row"])
+            kept &= rng.random(len(kept)) < chance_by_rule(self.model, self.name, rule, quantities, values)
         return stars if kept.all() else keep(stars, kept)
 
     def _passing(self, gates: list[Gate], quantities: Stars, rng: np.random.Generator) -> np.ndarray:
@@ -76,13 +76,3 @@ class Selection:
             intrinsic += colour.scatter * (colour.correlation * stars["scatter"] + own)
             derived["V"] = stars["true_mW"] + intrinsic + colour.extinction_ratio * derived["extinction"]
         return derived
-
-    def _rule_probability(self, rule: str, quantities: Stars) -> Array:
-        function = function_called(self.model, self.name, rule)
-        visible = {key: column.copy() for key, column in quantities.items() if key not in HIDDEN}
-        values = PerStar(self.values, quantities["row"])
-        parameters = {key: values[f"{self.name}.{key}"] for key in self.campaign.rules[rule]}
-        probability = np.asarray(function(visible, **parameters), float)
-        if probability.shape not in ((), visible["mW"].shape) or not np.all((probability >= 0) & (probability <= 1)):
-            raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
-        return probability

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from simulator.model.ladder import HOSTS
 from simulator.model.quantities import CUTTABLE
 from simulator.model.sections import Quantity
 from simulator.model.terms.term import Term
@@ -20,10 +21,11 @@ def check_consistency(model: "Model", quantities: list[tuple[str, Quantity]]) ->
     _check_settings(model, quantities)
     _check_needs(model)
     _check_anchors_and_clusters(model)
+    _check_ladder(model)
 
 
 def _check_populations(model: "Model") -> None:
-    if not model.populations:
+    if not (model.populations or model.ladder):
         raise ValueError("add at least one table under [campaigns] or [anchors].")
     if both := model.campaigns.keys() & model.anchors.keys():
         raise ValueError(f"'{min(both)}' is both a campaign and an anchor; rename one.")
@@ -37,7 +39,7 @@ def _check_populations(model: "Model") -> None:
 def _check_term(model: "Model", term: Term) -> None:
     for name in set(term.populations or ()) - model.populations.keys():
         raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.populations)}")
-    if not any(term in model.terms_of(name, term.target) for name in model.populations):
+    if not any(term in model.terms_of(name, term.target) for name in model.function_owners):
         raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
     if dotted := [
         name for name in term.coefficients() if "." in name and name.rpartition(".")[0] not in model.populations
@@ -92,3 +94,17 @@ def _check_anchors_and_clusters(model: "Model") -> None:
             raise ValueError(f'[campaigns.{name}.clusters] needs likelihood = "conditional".')
         if model.campaigns[name].effects or any(gate.on.kind == "parallax" for gate in model.gates(name)):
             raise ValueError(f"campaigns.{name}: clusters take neither a cut on parallax nor an effect. Remove it.")
+
+
+def _check_ladder(model: "Model") -> None:
+    if (ladder := model.ladder) is None:
+        return
+    if HOSTS in model.populations:
+        raise ValueError(f"'{HOSTS}' stands for the ladder's hosts; rename the population.")
+    if ladder.zero_points and isinstance(model.relation.M_W, str):
+        raise ValueError("ladder.zero_points needs relation.M_W to be a prior of its own.")
+    if model.is_free("M_W") and not (model.campaigns or model.geometric or ladder.zero_points):
+        raise ValueError(
+            "nothing calibrates the ladder. Add Milky Way stars, a galaxy with a geometric distance under "
+            "[ladder.anchors], or [ladder.zero_points]."
+        )

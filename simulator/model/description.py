@@ -8,6 +8,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from simulator.model.consistency import check_consistency
 from simulator.model.functions import check_effect, name_of
+from simulator.model.ladder import GROUND_OFFSET, HOSTS, Hosts, Ladder, LadderAnchor
 from simulator.model.populations import Anchor, Campaign, PopulationTable, in_full
 from simulator.model.priors import FileTable, Prior
 from simulator.model.quantities import CUTTABLE, Gate
@@ -39,6 +40,7 @@ from simulator.support.notebook import html_table
 SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
 OVERTONE_SUFFIX = "_1O"  # ends the name of a population of first overtones, and of their own coefficients
 MAX_DEPTH = 32  # of tables and lists inside one another
+_UNMEASURED = 3.0  # mag; the width of a prior that says nothing of a modulus
 
 Tables = Mapping[str, Any]  # laid out as in a model file
 Rule = Callable[..., Any]  # a user's function: a selection rule, or an effect
@@ -118,6 +120,7 @@ class Model(FileTable):
     terms: dict[str, ColumnTerm] = Field(default_factory=dict)
     campaigns: dict[str, Campaign] = Field(default_factory=dict)
     anchors: dict[str, Anchor] = Field(default_factory=dict)
+    ladder: Ladder | None = None
     functions: dict[str, Rule] = Field(default_factory=dict, exclude=True, repr=False)
 
     def replace(self, changes: Tables) -> "Model":
@@ -152,7 +155,7 @@ class Model(FileTable):
         Parameters
         ----------
         campaign : str
-            The campaign that it selects.
+            The campaign that it selects, or the "hosts" of a ladder.
         function : callable
             `function(stars, **parameters)` maps a dict of the candidates' arrays to their chances of passing.
         **parameters : float or dict
@@ -174,8 +177,9 @@ class Model(FileTable):
         >>> "C27.edge" in cs.load_model("mw").with_rule("C27", northern, edge={"uniform": [-5, 5]}).parameters
         True
         """
-        if campaign not in self.campaigns:
-            raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, self.campaigns)}")
+        selected = [name for name in self.function_owners if name not in self.anchors]
+        if campaign not in selected:
+            raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, selected)}")
         return self._with_function(campaign, "rules", function, parameters)
 
     def with_effect(self, population: str, function: Rule, /, **priors: float | str | Tables) -> "Model":
@@ -184,7 +188,7 @@ class Model(FileTable):
         Parameters
         ----------
         population : str
-            The campaign or anchor that it acts on, before any selection.
+            The campaign or anchor that it acts on, before any selection, or the "hosts" of a ladder.
         function : callable
             `function(stars, rng, **parameters)` returns a dict of the amounts to add to "mW", in mag, or to
             "parallax", in mas. `stars` is a dict of arrays, and each parameter has a value for each star.
@@ -208,20 +212,18 @@ class Model(FileTable):
         >>> "C22.share" in cs.load_model("mw").with_effect("C22", blended, share={"uniform": [0, 0.3]}).parameters
         True
         """
-        if population not in self.populations:
-            raise InputError(f"The model has no population '{population}'. {suggest(population, self.populations)}")
+        if population not in (known := self.function_owners):
+            raise InputError(f"The model has no population '{population}'. {suggest(population, known)}")
         check_effect(function, priors)
         return self._with_function(population, "effects", function, priors)
 
     def _with_function(self, population: str, kind: str, function: Rule, parameters: Tables) -> "Model":
         name = name_of(function)
-        is_new = name not in getattr(self.populations[population], kind)
-        if is_new and (
-            self.functions.get(name, function) is not function or name in self.populations[population].functions
-        ):
+        owner = self.function_owners[population]
+        is_new = name not in getattr(owner, kind)
+        if is_new and (self.functions.get(name, function) is not function or name in owner.functions):
             raise InputError(f"The model has another rule or effect called '{name}'. Give each function its own name.")
-        table = "campaigns" if population in self.campaigns else "anchors"
-        changed = self.replace({table: {population: {kind: {name: parameters}}}})
+        changed = self.replace({self.table_of(population): {population: {kind: {name: parameters}}}})
         return changed.model_copy(update={"functions": self.functions | {name: function}})
 
     def _repr_html_(self) -> str:
@@ -246,8 +248,13 @@ class Model(FileTable):
         return [(name, quantity) for name, quantity in listed if name in used or name not in self.shared]
 
     def _list_quantities(self) -> Iterator[tuple[str, Quantity]]:
-        for name, unit in zip(SHARED, ("mag", "mag/dex", "mag/dex", "µas"), strict=True):
-            yield name, Quantity(getattr(self.relation, name), unit)
+        if ladder := self.ladder:
+            yield "H0", Quantity(ladder.H0, "km/s/Mpc", low=1)
+            yield "M_B", Quantity(ladder.M_B, "mag")
+        yield "M_W", Quantity(ladder.with_zero_points(self.relation.M_W) if ladder else self.relation.M_W, "mag")
+        yield "b_W", Quantity(self.relation.b_W, "mag/dex")
+        yield "Z_W", Quantity(self.relation.Z_W, "mag/dex")
+        yield "parallax_offset", Quantity(self.relation.parallax_offset, "µas")
         for covariate in self.covariates.values():
             yield covariate.name, Quantity(covariate.coefficient, "mag")
         if self.overtones and self.overtones.M_W is not None and self.overtones.b_W is not None:
@@ -255,6 +262,8 @@ class Model(FileTable):
             yield f"b_W{OVERTONE_SUFFIX}", Quantity(self.overtones.b_W, "mag/dex")
         for term in self.further_terms:
             yield from (term.coefficients() | term.scatters()).items()
+        if ladder:
+            yield from ladder.quantities()
         yield "f_parallax", Quantity(self.relation.f_parallax, low=0)
         if self.outliers:
             yield "outlier_share", Quantity(self.outliers.share, low=0, high=1)
@@ -301,24 +310,49 @@ class Model(FileTable):
         return {**self.campaigns, **self.anchors}
 
     @property
+    def function_owners(self) -> dict[str, PopulationTable | Hosts]:
+        """Whatever a user's function can act on."""
+        return {**self.populations, **({HOSTS: self.ladder.hosts} if self.ladder else {})}
+
+    def table_of(self, owner: str) -> str:
+        """The one in which that of a population, or of the hosts, stands."""
+        return "campaigns" if owner in self.campaigns else "anchors" if owner in self.anchors else "ladder"
+
+    @property
+    def geometric(self) -> dict[str, Anchor | LadderAnchor]:
+        """The galaxies whose distances are measured."""
+        measured = {name: anchor for name, anchor in self.anchors.items() if anchor.is_measured}
+        return {**measured, **(self.ladder.anchors if self.ladder else {})}
+
+    def without_geometry_of(self, anchor: str) -> "Model":
+        """With a prior that says nothing of its modulus, and the same parameters."""
+        if anchor not in self.anchors:
+            return self.replace({"ladder": {"anchors": {anchor: {"modulus_err": _UNMEASURED, "shared_err": None}}}})
+        wide = {"normal": [self.parameters[f"{anchor}.mu"].median, _UNMEASURED]}
+        return self.replace({"anchors": {anchor: {"modulus": wide, "modulus_err": None, "shared_err": None}}})
+
+    @property
     def parameters(self) -> dict[str, Prior]:
         """The free parameters and their priors."""
         return {name: q.setting for name, q in self._quantities if isinstance(q.setting, Prior)}
 
     @property
     def coefficients(self) -> list[str]:
-        """The free parameters that users quote: every coefficient of the relation, and the parallax offset."""
-        names = [*SHARED, *(covariate.name for covariate in self.covariates.values())]
+        """The free parameters that users quote: every coefficient of the relation, the parallax offset, and H0."""
+        names = ["H0", "M_B"] if self.ladder else []
+        names += [*SHARED, *(covariate.name for covariate in self.covariates.values())]
         if self.overtones and self.overtones.relation == "own":
             names += [f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}"]
         names += [name for term in self.further_terms if term.target != "metallicity" for name in term.coefficients()]
         names += [f"{name}.parallax_offset" for name in self.campaigns if self.has_clusters(name)]
+        if self.ladder and self.ladder.ground_offset is not None:
+            names.append(GROUND_OFFSET)
         return self.free_among(names)
 
     @property
     def moduli(self) -> list[str]:
         """The anchors' free distance moduli."""
-        return self.free_among(f"{name}.mu" for name in self.anchors)
+        return self.free_among(f"{name}.mu" for name in {**self.anchors, **self.geometric})
 
     def free_among(self, names: Iterable[str]) -> list[str]:
         """The free parameters that these names are, or refer to."""
@@ -463,6 +497,8 @@ class Model(FileTable):
     def fixed_at(self, values: Mapping[str, float]) -> "Model":
         """With these parameters fixed."""
         by_prior = {id(prior): values[name] for name, prior in self.parameters.items() if name in values}
+        if "M_W" in values:  # whose prior may be the table's times a ladder's zero-points
+            by_prior[id(self.relation.M_W)] = values["M_W"]
         return self._with_priors(lambda prior: by_prior.get(id(prior), prior))
 
     def _with_priors(self, change: Callable[[Prior], Setting]) -> "Model":

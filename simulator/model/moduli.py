@@ -9,16 +9,16 @@ from simulator.model.description import Model
 
 def measured_moduli(model: Model) -> dict[str, str]:
     """By anchor, the parameter of which it has a geometric measurement."""
-    return {name: f"{name}.mu" for name, anchor in model.anchors.items() if anchor.is_measured}
+    return {name: f"{name}.mu" for name in model.geometric}
 
 
 def share_errors(model: Model) -> bool:
-    return sum(anchor.shared_err is not None for anchor in model.anchors.values()) > 1
+    return sum(anchor.shared_err is not None for anchor in model.geometric.values()) > 1
 
 
 def correlation_of(model: Model) -> np.ndarray:
     """Between the errors of `measured_moduli`."""
-    anchors = [model.anchors[name] for name in measured_moduli(model)]
+    anchors = model.geometric.values()
     shared = np.array([(anchor.shared_err or 0) / (anchor.modulus_err or 1) for anchor in anchors])
     return np.outer(shared, shared) + np.diag(1 - shared**2)
 

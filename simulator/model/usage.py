@@ -1,6 +1,6 @@
 """Which of a model's parameters its likelihood reads."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from simulator.model.description import Model
 from simulator.model.priors import Prior
@@ -47,25 +47,25 @@ def as_simulated(model: Model) -> Model:
 
 def needed_functions(model: Model) -> list[str]:
     """The names of the user's rules and effects."""
-    return sorted({name for population in model.populations.values() for name in population.functions})
+    return sorted({name for population in model.function_owners.values() for name in population.functions})
 
 
 def users_parameters(model: Model) -> list[str]:
     """The free parameters of those functions."""
     return model.free_among(
         f"{name}.{key}"
-        for name, population in model.populations.items()
+        for name, population in model.function_owners.items()
         for parameters in population.functions.values()
         for key in parameters
     )
 
 
 def has_effects(model: Model) -> bool:
-    return any(population.effects for population in model.populations.values())
+    return any(population.effects for population in model.function_owners.values())
 
 
 def without_effects(model: Model) -> Model:
-    if not has_effects(model):
-        return model
-    kinds: dict[str, Iterable[str]] = {"campaigns": model.campaigns, "anchors": model.anchors}
-    return model.replace({kind: {name: {"effects": False} for name in tables} for kind, tables in kinds.items()})
+    for name, owner in model.function_owners.items():
+        if owner.effects:
+            model = model.replace({model.table_of(name): {name: {"effects": False}}})
+    return model

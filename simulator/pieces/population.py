@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from simulator.catalogue import Stars
 from simulator.model.candle import CEPHEID, Candle, Mode
-from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.description import OVERTONE_SUFFIX, Model, NoisyColumn
+from simulator.model.ladder import HOSTS
 from simulator.model.quantities import Gate
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import Array, Number, Values, weighted_sum
@@ -102,6 +103,13 @@ def relation_of(model: Model, name: str) -> Relation:
     if model.overtones and model.overtones.relation == "own" and model.is_overtone(name):
         line = Line(f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}", pivot=CEPHEID.pivot)
     return Relation(line, as_fundamental, tuple(model.noisy_columns(name)), model.terms_of(name, "magnitude"))
+
+
+def relation_in_the_ladder(model: Model) -> Relation:
+    """Of its fundamental-mode Cepheids, whose metallicities are exact."""
+    line = Line(pivot=CEPHEID.pivot)
+    metallicity = NoisyColumn("OH", "Z_W", mu="", sigma="", error=0.0, measured="exact")
+    return Relation(line, line, (metallicity,), model.terms_of(HOSTS, "magnitude"))
 
 
 def _varying(model: Model, name: str) -> tuple[Term, ...]:

@@ -17,7 +17,7 @@ from simulator.model.terms.reddening import MEAN, VARIANCE, IntrinsicColour, Red
 from simulator.physics import Array
 from simulator.pieces.density import FROM_REDDENING
 from simulator.pieces.photometry import fiducial_ln_distance
-from simulator.pieces.population import relation_of
+from simulator.pieces.population import relation_in_the_ladder, relation_of
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
@@ -70,7 +70,7 @@ def measured_reddening(catalogue: Catalogue, from_pivot: Array, term: Reddening 
 
 def from_pivot_of(catalogue: Catalogue, model: Model) -> Array:
     """With an overtone's period taken as the fundamental's."""
-    from_pivot = np.empty(len(catalogue))
+    from_pivot = relation_in_the_ladder(model).line.from_pivot(catalogue["logP"])
     for name in model.populations:
         member = catalogue["population"] == name
         from_pivot[member] = relation_of(model, name).as_fundamental.from_pivot(catalogue["logP"][member])
@@ -132,7 +132,7 @@ def _notes(model: Model, measured: Measured, has_term: Array, is_placed: bool) -
         notes.append(
             "What a star's reddening says of its distance is from a smooth disc of dust, fitted to the sample."
         )
-    if others := [name for name in model.populations if not _has_term(model, name)]:
+    if others := [name for name in model.function_owners if not _has_term(model, name)]:
         notes.append(f"The stars of {', '.join(others)} are taken as unreddened.")
     return notes
 

@@ -11,7 +11,7 @@ _DICTIONARIES = {"column": "columns", "unit": "units", "covariance": "covariance
 _DICTIONARIES |= {"faint-limit": "faint_limit", "metallicity": "metallicity", "reddening": "reddening"}
 _OF_THE_READER = (
     "column unit covariance wesenheit where exclude include population anchors encoding gaia-zero-point "
-    "null table readme names magnitude band keep"
+    "null table readme names magnitude band keep supernovae"
 )
 
 

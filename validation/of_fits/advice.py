@@ -10,6 +10,10 @@ from validation.of_fits.column_trends import REDDENING
 from validation.of_fits.residuals import COLUMN
 
 _MOST_TRENDS = 3  # one fault shows along many axes, so only the strongest get advice
+OF_A_LADDER = (
+    "In the ladder, check that the errors include the intrinsic scatter, or set cepheid_scatter or supernova_scatter. "
+    "For a trend with period, add a [slope_break] table; `validate robustness` shows what it does to H0."
+)
 _OF_AXES = {
     "period": "For the trend with period, check the modes, and add a [slope_break] table.",
     "slope": (
@@ -57,6 +61,8 @@ def _of_trends(model: Model, catalogue: Catalogue, kinds: list[str]) -> Iterator
 
 def advice(model: Model, catalogue: Catalogue, kinds: list[str]) -> list[str]:
     """`kinds` are the tests that failed, worst first."""
+    if not kinds:
+        return []
     sentences = []
     if "cut" in kinds:
         sentences.append(

@@ -30,7 +30,7 @@ def _compared(model: Model, anchor: str, draws: Draws) -> Json:
     significance = gap.mean() / np.sqrt(gap.var() + 1 / precision[place, place])
     predicted = draws[measured[anchor]]
     return {
-        "stated": {"mean": model.anchors[anchor].modulus, "sd": model.anchors[anchor].modulus_err},
+        "stated": {"mean": model.geometric[anchor].modulus, "sd": model.geometric[anchor].modulus_err},
         "predicted": {"mean": float(predicted.mean()), "sd": float(predicted.std())},
         "significance": float(significance),
     }

@@ -1,7 +1,7 @@
 """Does a fit's model describe its catalogue? The predictive check and the stars' residuals, under one verdict."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from simulator.model.description import Model
 from simulator.model.usage import is_simple, needed_functions
 from simulator.support.tasks import Progress, no_progress
 from validation.findings import Finding, finding
-from validation.of_fits.advice import advice
+from validation.of_fits.advice import OF_A_LADDER, advice
 from validation.of_fits.column_trends import REDDENING, axes_of
+from validation.of_fits.ladder.residuals import LadderResiduals
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import COLUMN, Residuals, at_the_mean
 from validation.of_fits.slopes import OwnSlope, Slopes
@@ -30,6 +31,7 @@ _FINDINGS = {
     "scatter": "the residuals are larger than the errors and the scatter allow",
     "trends": "the residuals' trends, taken together, are too large",
     "cut": "small parallaxes are missing, as if the sample had been cut on parallax or its signal-to-noise",
+    "slopes": "the galaxies' slopes differ",
     **{axis: f"the residuals trend with {axis}" for axis in ("distance", "period", "metallicity", "position")},
 }
 _MOST_NAMED = 5
@@ -94,6 +96,32 @@ def check_model(
     if not all(np.isfinite(values).all() for values in draws.values()):
         return not_checked("the posterior's draws are not finite")
     model = model.without_truths()
+    check = ModelCheck("passed")
+    if model.populations:
+        own = {name: sample for name, sample in (design or make_design(model, catalogue)).items() if not sample.ladder}
+        stars = catalogue.select(np.isin(catalogue["population"], list(own))) if model.ladder else catalogue
+        check = _against_replicates(model, stars, draws, own, rng, progress)
+    if check.message:
+        return check
+    if model.ladder and not model.ladder.hosts.effects:
+        ladder = LadderResiduals(model, catalogue)
+        furthest = check.worst_stars | _furthest(ladder.names, ladder.scores)
+        worst = _furthest(np.array(list(furthest)), np.array(list(furthest.values())))
+        check = replace(check, tests=check.tests + [Test(*test) for test in ladder.p_values()], worst_stars=worst)
+    if not check.tests:
+        return not_checked("the ladder's tests do not allow for an effect on its hosts")
+    return _verdict(model, catalogue, check.tests, check.worst_stars, check.slopes)
+
+
+def _against_replicates(
+    model: Model,
+    catalogue: Catalogue,
+    draws: Mapping[str, np.ndarray],
+    design: Design,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> ModelCheck:
+    """The tests, not yet judged; or a verdict with its message, if too few replicates could be made."""
     made = 0
     values = at_the_mean(model, draws)
     wanted = int(np.clip(600_000 // len(catalogue), 100, 1000))
@@ -103,7 +131,7 @@ def check_model(
     for name in model.populations:
         columns = axes_of(model, catalogue, name) if name in model.campaigns else {}
         by_population[name] = Residuals(model, name, values, stars_of(catalogue, name), columns)
-    for mocks in replicates(model, design or make_design(model, catalogue), draws, wanted, rng, progress):
+    for mocks in replicates(model, design, draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
         slopes.add(model.values(mocks.values), mocks.stars)
         for name, residuals in by_population.items():
@@ -119,14 +147,14 @@ def check_model(
         tests.append(Test(name, key, min(row["p_value"], row["ks_p"]) if beyond_all else row["p_value"]))
     own_slopes = dict(slopes.compared())
     tests += [Test(name, "slope", own.p_value) for name, own in own_slopes.items()]
-    return _verdict(model, catalogue, tests, _worst_stars(catalogue, by_population), own_slopes)
-
-
-def _worst_stars(catalogue: Catalogue, by_population: Mapping[str, Residuals]) -> dict[str, float]:
     every = np.empty(len(catalogue))
     for name, residuals in by_population.items():
         every[catalogue["population"] == name] = residuals.observed
-    return {str(catalogue["name"][row]): float(every[row]) for row in np.argsort(-np.abs(every))[:_MOST_NAMED]}
+    return ModelCheck("passed", "", tests, _furthest(catalogue["name"], every), own_slopes)
+
+
+def _furthest(names: np.ndarray, residuals: np.ndarray) -> dict[str, float]:
+    return {str(names[row]): float(residuals[row]) for row in np.argsort(-np.abs(residuals))[:_MOST_NAMED]}
 
 
 def _verdict(
@@ -139,10 +167,13 @@ def _verdict(
     findings = [
         f"in {t.population}, {_in_words(t, slopes)} (p = {max(t.p_value, 1e-99):.0e})" for t in found[:_MOST_NAMED]
     ]
+    mends = advice(model, catalogue, [test.kind for test in found if test.population in model.populations])
+    if any(test.population not in model.populations for test in found):
+        mends.append(OF_A_LADDER)
     stars = ", ".join(f"{name} ({residual:+.1f}σ)" for name, residual in worst.items())
     message = (
         f"The model {'does not' if gross else 'may not'} describe this catalogue: {'; '.join(findings)}. "
-        f"Furthest from the relation are {stars}. {' '.join(advice(model, catalogue, [test.kind for test in found]))}"
+        f"Furthest from the relation are {stars}. {' '.join(mends)}"
     )
     return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst, slopes)
 

@@ -11,7 +11,9 @@ from scipy.special import kolmogorov
 from simulator.catalogue import Catalogue
 from simulator.design import Design, make_design
 from simulator.generation.mocks import Mocks, batch_size, simulate
+from simulator.ladder.rungs import rungs_of, supernovae_of, table_of, upper_rungs
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, chunk_sizes, no_progress
@@ -66,7 +68,10 @@ def replicates(
 class Marginals:
     """The distributions of magnitude, parallax and period, in a catalogue and in its replicates."""
 
-    def __init__(self, model: Model, catalogue: Catalogue, groups: Mapping[str, list[str]]) -> None:
+    def __init__(
+        self, model: Model, catalogue: Catalogue, groups: Mapping[str, list[str]], with_hosts: bool = False
+    ) -> None:
+        """`with_hosts` adds that of a ladder's hosts, in their supernovae's magnitude."""
         self.groups = groups
         self.same_stars = model.likelihood == "conditional"
         self.observed = {
@@ -74,13 +79,21 @@ class Marginals:
             for group, names in groups.items()
             for key in (("parallax",) if self.same_stars else OBSERVABLES)
         }
+        self._of_hosts = None
+        if with_hosts:
+            ladder = upper_rungs(model, catalogue)
+            self._of_hosts = rungs_of(model, ladder).by_supernovae.weights[len(ladder) :]
+            self.observed[HOSTS, "mB"] = supernovae_of(ladder)["mB"] @ self._of_hosts
         self._grids: Pools = {}
         self._curves: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
         self._pooled: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
 
     def add(self, mocks: Mocks, in_all: int) -> None:
         for group, key in self.observed:
-            stars = np.hstack([mocks.stars[name][key] for name in self.groups[group]])
+            if key == "mB":
+                stars = mocks.stars[HOSTS][key] @ self._of_hosts
+            else:
+                stars = np.hstack([mocks.stars[name][key] for name in self.groups[group]])
             if (group, key) not in self._grids:
                 self._grids[group, key] = np.quantile(stars, np.linspace(0, 1, 201))
             self._curves[group, key].append(_distributions(stars, self._grids[group, key]))
@@ -110,17 +123,24 @@ def check_predictive(
     rng: np.random.Generator,
     progress: Progress = no_progress,
 ) -> Prediction:
-    if is_simple(model) or not model.campaigns:
-        raise InputError("A predictive check needs a forward or conditional result with a Milky Way campaign.")
-    design = {name: sample for name, sample in make_design(model, catalogue).items() if name in model.campaigns}
-    groups = {name: [name] for name in design} | ({JOINT: list(design)} if len(design) > 1 else {})
-    marginals = Marginals(model, catalogue, groups)
+    with_hosts = model.ladder is not None and model.ladder.hosts.selection != "flat"
+    if is_simple(model) or not (model.campaigns or with_hosts):
+        raise InputError(
+            "A predictive check needs a forward or conditional result with a Milky Way campaign, or hosts in a volume."
+        )
+    checked = [*model.campaigns, *([HOSTS] if with_hosts else [])]
+    design = {name: sample for name, sample in make_design(model, catalogue).items() if name in checked}
+    groups = {name: [name] for name in model.campaigns}
+    groups |= {JOINT: list(groups)} if len(groups) > 1 else {}
+    marginals = Marginals(model, catalogue, groups, with_hosts)
     made = 0
     wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(marginals.observed) + 100, 1000))
     for mocks in replicates(model, design, draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
         made += len(mocks)
     notes = [f"{wanted - made} of {wanted} posterior draws could not fill a catalogue."] if made < wanted else []
+    if with_hosts and table_of(model).hosts.selection != "volume":
+        notes.append("The hosts' limit takes its place and softness from them, so only their shape is tested.")
     if made < wanted / 2:
         return Prediction({}, {"replicates": made}, ["Most posterior draws cannot fill a catalogue."], notes)
     parameters = {}

@@ -121,6 +121,41 @@ def _variants(model: Model, catalogue: Catalogue, outlying: np.ndarray) -> list[
     return [*first, *parts(conditional, catalogue, outlying), *choices(conditional, catalogue, placed)]
 
 
+def judge_variants(
+    model: Model,
+    variants: list[Variant],
+    fits: list[Chunk],
+    stars: list[int],
+    fitted: Mapping[str, Json],
+    from_the_first: bool = False,
+) -> Robustness:
+    """The shifts are from the result, or else, for all but the first variant, from that one."""
+    names = model.judged_among(list(fitted))
+    reference = {name: {key: fitted[name][key] for key in ("mean", "sd", "unit")} for name in names}
+    limit = float(-ndtri(FALSE_FAILURE_RATE / (2 * len(variants) * len(names))))
+    outcome = Robustness(dict(reference), limit=limit)
+    for variant, fit, count in zip(variants, fits, stars, strict=True):
+        shifts = _shifts(variant, fit, reference)
+        moved = [
+            name for name, own in shifts.items() if abs(own["shift"]) > MATERIAL and abs(own["significance"]) > limit
+        ]
+        outcome.variants[variant.label] = {"kind": variant.kind, "stars": count, "moved": moved, "parameters": shifts}
+        if fit.get("failed"):
+            outcome.problems.append(f"{variant.label}: the fit did not converge, so its shifts cannot be judged.")
+        for name in moved:
+            (outcome.problems if variant.kind in ("part", "choice") else outcome.warnings).append(
+                f"{variant.label}: {name} moves by {shifts[name]['shift']:+.1f}σ, where chance allows "
+                f"±{shifts[name]['chance']:.1f}σ."
+            )
+        if variant is variants[0] and from_the_first:
+            reference = shifts
+    outcome.warnings.extend(_halves_that_differ(variants, outcome.variants))
+    outcome.systematics.update(_budget(variants, outcome.variants, reference))
+    moving = f"{sum(bool(row['moved']) for row in outcome.variants.values())} of {len(variants)} fits move too far"
+    outcome.findings.append(finding("robustness", not outcome.problems, moving, "none", doubtful=outcome.warnings))
+    return outcome
+
+
 def check_robustness(
     model: Model,
     catalogue: Catalogue,
@@ -132,32 +167,13 @@ def check_robustness(
 ) -> Robustness:
     """`fitted` is the result's summary of each parameter."""
     variants = _variants(model, catalogue, outlying)
-    names = model.judged_among(list(fitted))
-    reference = {name: {key: fitted[name][key] for key in ("mean", "sd", "unit")} for name in names}
-    limit = float(-ndtri(FALSE_FAILURE_RATE / (2 * len(variants) * len(names))))
-    outcome = Robustness(dict(reference), limit=limit)
     in_campaigns = sum(catalogue.counts[name] for name in model.campaigns)
-    for variant, fit in zip(variants, _fit_all(variants, catalogue, seed, run, device), strict=True):
-        shifts = _shifts(variant, fit, reference)
-        moved = [
-            name for name, own in shifts.items() if abs(own["shift"]) > MATERIAL and abs(own["significance"]) > limit
-        ]
-        stars = in_campaigns if variant.counted is None else int(variant.counted.sum())
-        outcome.variants[variant.label] = {"kind": variant.kind, "stars": stars, "moved": moved, "parameters": shifts}
-        if fit["failed"]:
-            outcome.problems.append(f"{variant.label}: the fit did not converge, so its shifts cannot be judged.")
-        for name in moved:
-            (outcome.problems if variant.kind in ("part", "choice") else outcome.warnings).append(
-                f"{variant.label}: {name} moves by {shifts[name]['shift']:+.1f}σ, where chance allows "
-                f"±{shifts[name]['chance']:.1f}σ."
-            )
-        if variant is variants[0] and model.likelihood != "conditional":
-            reference = shifts
-            outcome.notes.append("The other rows use the conditional likelihood too, and are measured from its row.")
-    outcome.warnings.extend(_halves_that_differ(variants, outcome.variants))
-    outcome.systematics.update(_budget(variants, outcome.variants, reference))
-    count = f"{sum(bool(row['moved']) for row in outcome.variants.values())} of {len(variants)} fits move too far"
-    outcome.findings.append(finding("robustness", not outcome.problems, count, "none", doubtful=outcome.warnings))
+    stars = [in_campaigns if variant.counted is None else int(variant.counted.sum()) for variant in variants]
+    fits = _fit_all(variants, catalogue, seed, run, device)
+    is_converted = model.likelihood != "conditional"
+    outcome = judge_variants(model, variants, fits, stars, fitted, from_the_first=is_converted)
+    if is_converted:
+        outcome.notes.append("The other rows use the conditional likelihood too, and are measured from its row.")
     if not outlying.any():
         outcome.notes.append("No star is a likely outlier, so there is no fit without them.")
     if "RUWE" not in catalogue.columns:

@@ -86,7 +86,8 @@ def compare_draws(
     problems = _disagreements(parameters, judged)
     found = _findings(parameters, judged)
     if within:
-        outside = np.any([np.isinf(within[name].log_density(reference[name])) for name in names], axis=0).mean()
+        excluded = [np.isinf(within[name].log_density(reference[name])) for name in names if name in within]
+        outside = np.any(excluded, axis=0).mean()
         diagnostics["outside_training_prior"] = float(outside)
         found.append(finding("training_prior", outside < MAX_OUTSIDE, f"{outside:.1%} outside", f"< {MAX_OUTSIDE:.0%}"))
         if outside >= MAX_OUTSIDE:

@@ -7,13 +7,14 @@ import numpy as np
 from cepheid_sbi.reading import real_sample
 from cepheid_sbi.results import Result
 from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.ladder.rungs import upper_rungs
 from simulator.magnitude import SH0ES, Magnitude
 from simulator.model.description import Model, build_model
 from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.term import Term
 from simulator.physics import Array
-from simulator.pieces.population import relation_of
+from simulator.pieces.population import relation_in_the_ladder, relation_of
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 from validation.findings import finding
@@ -100,6 +101,11 @@ class Calibration:
                 parts.append(stars["OH"])
             elif line.slope == slope:
                 parts.append(line.from_pivot(stars["logP"]))
+        if self.model.ladder:
+            ladder = upper_rungs(self.model, self.result.catalogue)
+            line = relation_in_the_ladder(self.model).line
+            if column == "OH" or line.slope == slope:
+                parts.append(ladder["OH"] if column == "OH" else line.from_pivot(ladder["logP"]))
         low, high = np.nanquantile(np.concatenate(parts), _MOSTLY) if parts else (np.nan, np.nan)
         return float(low), float(high)
 

@@ -46,6 +46,8 @@ def _tables(calibration: Calibration, name: str, is_placed: bool) -> Json:
     def likeness(other: str) -> tuple[bool, bool, int]:
         return other in model.single_stars, model.is_overtone(other) == name.endswith(OVERTONE_SUFFIX), counts[other]
 
+    if not model.populations:
+        raise InputError("The calibration has no intrinsic scatter to give single stars. Fit it with Milky Way stars.")
     like = max(model.populations, key=likeness)
     in_the_disc = like in model.campaigns
     campaign = {

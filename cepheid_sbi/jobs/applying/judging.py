@@ -79,7 +79,7 @@ def of_galaxy(calibration: Calibration, galaxy: Galaxy) -> Outcome:
     relation = galaxy.group.relation
     OH = relation.true_values(galaxy.values, galaxy.stars)["OH"].mean
     outcome = galaxy.outcome.joined(of_range(calibration, galaxy.name, relation.line, galaxy.stars, OH))
-    if galaxy.name in calibration.model.anchors:
+    if galaxy.name in calibration.model.anchors or galaxy.name in calibration.model.geometric:
         outcome.warnings.append(
             f"{galaxy.name} is an anchor of the calibration, so its distance here is no independent test of it."
         )

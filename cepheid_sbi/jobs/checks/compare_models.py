@@ -37,6 +37,8 @@ def why_not_the_same_data(results: Mapping[str, Result]) -> str:
 def _why_no_scores(results: Mapping[str, Result]) -> str:
     if simple := [label for label, result in results.items() if is_simple(result.model) and result.model.campaigns]:
         return f"the {results[simple[0]].model.likelihood} likelihood of {simple[0]} is not a probability of the data"
+    if any(result.model.ladder for result in results.values()):
+        return "a ladder has no log-likelihood by star"
     if len({frozenset(result.model.anchors) for result in results.values()}) > 1:
         return "the models have different anchors"
     return ""

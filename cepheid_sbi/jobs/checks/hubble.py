@@ -8,13 +8,15 @@ from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.catalogue import definition_of
 from simulator.magnitude import SH0ES
 from simulator.support.errors import InputError
-from simulator.support.spelling import option
+from simulator.support.spelling import either, option
 from validation.findings import finding
 from validation.outcome import Outcome
 from validation.published import hubble
 
 
 def _zero_point(result: Result) -> hubble.Gaussian:
+    if result.model.ladder:
+        raise InputError("This result is of a whole ladder, and has H0 among its parameters.")
     if result.model.anchors:
         raise InputError(
             f"This result was fitted with the anchors {', '.join(result.model.anchors)}. The ladder holds the anchors "
@@ -32,6 +34,8 @@ def _zero_point(result: Result) -> hubble.Gaussian:
 
 def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     """Put a result's zero-point into the SH0ES distance ladder, in place of its Gaia constraint.
+
+    `fit("sh0es-ladder", "ladder")` fits the whole ladder instead, with the hosts' selection.
 
     Parameters
     ----------
@@ -75,6 +79,8 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
         "H-band Wesenheit system.",
     ]
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
+    whole = either("`cepheid-sbi fit sh0es-ladder --model ladder`", 'fit("sh0es-ladder", "ladder")')
+    notes.append(f"This only grafts a zero-point on. For one model from the stars to the Hubble flow, use {whole}.")
     problems = ["The result behind the zero-point did not pass its own checks."] if loaded and not loaded.passed else []
     outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, {}, problems, notes)
     if loaded:

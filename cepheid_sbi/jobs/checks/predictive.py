@@ -29,7 +29,7 @@ def validate_predictive(result: ResultLike, *, seed: int = 0, progress: bool = T
     Raises
     ------
     InputError
-        If the result has no Milky Way campaign, or is of one of the two simpler likelihoods.
+        If the result has neither a Milky Way campaign nor hosts in a volume, or its likelihood is a simpler one.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from cepheid_sbi.report.systematics import SOURCE_FAILED, without_robustness
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
+from validation.of_fits.ladder import robustness as of_a_ladder
 from validation.of_fits.robustness import MATERIAL, RULE, check_robustness, far_from_the_relation
 
 
@@ -26,6 +27,9 @@ def validate_robustness(
     progress: bool = True,
 ) -> Check:
     """Fit a result's catalogue again in parts, and under other choices, and add up a systematic error.
+
+    A ladder is fitted without each anchor and each host, under each rule for the hosts' selection, with a broken
+    slope, and with other ranges of period.
 
     Parameters
     ----------
@@ -54,7 +58,7 @@ def validate_robustness(
     Raises
     ------
     InputError
-        If the result has no Milky Way campaign, or its model has no conditional likelihood.
+        If the result has neither a Milky Way campaign nor a ladder, or its model has no exact likelihood.
 
     Examples
     --------
@@ -67,10 +71,14 @@ def validate_robustness(
     model = result.model
     catalogue = result.catalogue
     outlying = _outlying(result)
-    if not model.campaigns:
-        raise InputError("A robustness check needs a result with a Milky Way campaign.")
+    if not (model.campaigns or model.ladder):
+        raise InputError("A robustness check needs a result with a Milky Way campaign, or a ladder.")
     runner = job.runner("robustness with a budget", model, fingerprint(catalogue), outlying, seed)
-    outcome = check_robustness(model, catalogue, result.summary["parameters"], outlying, seed, runner, device)
+    fitted = result.summary["parameters"]
+    if model.ladder:
+        outcome = of_a_ladder.check_robustness(model, catalogue, fitted, seed, runner, device)
+    else:
+        outcome = check_robustness(model, catalogue, fitted, outlying, seed, runner, device)
     if not without_robustness(result.summary)["passed"]:
         outcome.warnings.append(SOURCE_FAILED)
     summary = summary_of(

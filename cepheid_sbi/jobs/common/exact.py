@@ -10,6 +10,8 @@ from simulator.catalogue import Catalogue
 from simulator.design import make_design
 from simulator.model.description import Model
 from simulator.model.usage import is_simple
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
 
 _MOST_POINTWISE = 5_000_000  # numbers, of 4 bytes each, that are kept without being asked for
 
@@ -22,8 +24,10 @@ class Exact:
         self.data = self.likelihood.prepare(catalogue)
 
     def keeps_pointwise(self, draws: int, wanted: bool | None) -> bool:
-        if wanted is not None:
-            return wanted
+        if self.model.ladder and wanted:
+            raise InputError(f"A ladder has no log-likelihood by star. Leave out {option('log-likelihood')}")
+        if wanted is not None or self.model.ladder:
+            return bool(wanted)
         is_a_density = not (is_simple(self.model) and self.model.campaigns)
         return is_a_density and draws * len(self.catalogue) <= _MOST_POINTWISE
 

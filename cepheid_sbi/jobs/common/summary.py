@@ -70,8 +70,9 @@ def _preferred_coefficient(
 def marginals(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> dict[str, Json]:
+    """A draw that is no parameter of the model is a modulus that was integrated out."""
     units = model.units
-    described = {name: marginal(values, units[name], weights) for name, values in draws.items()}
+    described = {name: marginal(values, units.get(name, "mag"), weights) for name, values in draws.items()}
     for name in described.keys() & catalogue.truth.keys():
         described[name]["truth"] = catalogue.truth[name]
     return described

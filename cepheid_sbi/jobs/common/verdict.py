@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cepheid_sbi.data.ladder import NOT_FOR_QUOTING
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
@@ -16,6 +17,7 @@ from simulator.pieces.population import group_of
 from simulator.support.spelling import either
 from validation.findings import NO_COLOUR, Finding
 from validation.of_fits.column_trends import reddening_axis
+from validation.of_fits.ladder.account import check_ladder
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
 from validation.outcome import Json, Outcome
 
@@ -69,13 +71,23 @@ def _of_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> Outc
     return outcome
 
 
+def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, Json]) -> Outcome:
+    if not model.ladder:
+        return Outcome({})
+    outcome = check_ladder(model, parameters)
+    if NOT_FOR_QUOTING in catalogue.warnings:
+        outcome.findings.append(Finding("covariance", "warning", "approximate"))
+    return outcome
+
+
 def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue: Catalogue, **context: object) -> Json:
     """A gross misfit fails the result, unless its model says `misfit = "warn"`."""
     outcome = outcome.joined(_of_reddening(check, model, catalogue))
+    outcome = outcome.joined(_of_the_ladder(model, catalogue, outcome.parameters))
     fails = check.status == "gross misfit" and model.misfit == "fail"
     found = [check.message] if check.message else []
     warnings = [*([] if fails else found), *outcome.warnings, *catalogue.warnings]
-    untried = [Finding("robustness", "not run")] if model.campaigns else []
+    untried = [Finding("robustness", "not run")] if model.campaigns or model.ladder else []
     outcome = replace(
         outcome,
         problems=[*(found if fails else []), *outcome.problems],

@@ -12,8 +12,8 @@ from sbi_pipeline import bridge
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.simulations import Summariser
 from sbi_pipeline.suitability import check_design
-from simulator.catalogue import Batch, as_batch
-from simulator.design import Design, StarCounts, make_design
+from simulator.catalogue import Batch
+from simulator.design import Design, StarCounts, batch_of, make_design
 from simulator.generation.mocks import batch_size, simulate
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
@@ -117,7 +117,7 @@ class SbiProblem:
         catalogue = for_model(data, self._model)
         check_design(self._model, self._design, catalogue)
         design = make_design(self._model, catalogue)
-        return bridge.as_tensor(self._summaries(as_batch(catalogue), design))
+        return bridge.as_tensor(self._summaries(batch_of(catalogue, design), design))
 
 
 def sbi_problem(

@@ -16,10 +16,10 @@ from simulator.physics import Number, Values
 from simulator.pieces.photometry import in_context
 from simulator.pieces.population import Field, Group, population_of, relation_of
 
-UNITS = {"mW": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
+UNITS = {"mW": "mag", "mB": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
 
 
-def _measured_moduli(population: Field | Group, values: Values, stars: Stars) -> tuple[Number, np.ndarray]:
+def measured_moduli(population: Field | Group, values: Values, stars: Stars) -> tuple[Number, np.ndarray]:
     """And the errors of the absolute magnitudes that they give. NaN where a parallax is not good to 20%."""
     if isinstance(population, Group):
         return population.distance.modulus(values), stars["mW_err"]
@@ -36,7 +36,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         population = population_of(model, name)
         stars = in_context(model, name, stars_of(catalogue, name))
         logP = stars["logP"]
-        modulus, error = _measured_moduli(population, values, stars)
+        modulus, error = measured_moduli(population, values, stars)
         residual = stars["mW"] - modulus - population.relation.at_face_value(values, stars)
         absolute = residual + population.relation.of_period_alone(values, logP)
         count = len(error)

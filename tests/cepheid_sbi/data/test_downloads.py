@@ -88,7 +88,18 @@ def test_without_a_network_it_says_which_files_go_where(upstream, cli):
     upstream[1]()
     status, printed = cli("fit", "sh0es")
     assert status == 2 and str(downloads.data_folder()) in printed
-    assert all(file.url in printed for key, file in downloads.FILES.items() if key != "C")
+    assert all(
+        file.url in printed for key, file in downloads.FILES.items() if key not in ("C", *downloads.OF_THE_LADDER)
+    )
+
+
+def test_the_ladders_covariance_is_downloaded_once_or_its_absence_explained(upstream):
+    (upstream[0] / "C").rename(upstream[0] / "away")
+    assert "404" in downloads.try_for_the_covariance()
+    (upstream[0] / "away").rename(upstream[0] / "C")
+    assert not downloads.try_for_the_covariance()
+    upstream[1]()
+    assert not downloads.try_for_the_covariance() and downloads.full_covariance_file().read_text() == "C"
 
 
 def test_a_users_folder_is_checked_and_never_written_to(upstream, tmp_path, monkeypatch):

@@ -1,0 +1,175 @@
+"""The upper rungs of the SH0ES ladder, built from its upstream files: 3,130 Cepheids and 354 light curves."""
+
+import re
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from cepheid_sbi.data import downloads, sh0es
+from simulator.catalogue import (
+    COVARIANCE_ROW,
+    UNITS,
+    Catalogue,
+    SharedErrors,
+    split_covariance,
+    with_kept,
+    with_notes,
+    with_warnings,
+)
+from simulator.ladder.rungs import GROUND
+from simulator.supernovae import Supernovae, modulus_at_unit_H0
+from simulator.support.errors import InputError
+from simulator.support.storage import sha256
+
+NAME = "sh0es-ladder"
+APPROXIMATE = "sh0es-approximate"  # the name of its shared errors; the full ones go by their file's checksum
+NOT_FOR_QUOTING = "With the ladder's approximate covariance H0 is about half a sigma low, and is not for quoting."
+
+# Rows and columns of the matrices.
+_CEPHEIDS = np.s_[:3130]
+_LIGHT_CURVES = np.r_[3130:3207, 3215:3492]
+_IN_HOSTS = 77  # of those light curves
+_HOSTS = np.s_[:37]
+_ANCHOR_COLUMNS = {"N4258": 37, "LMC": 39}
+_GROUND_COLUMN = 45
+_COSMOLOGY = (-0.55, 1.0)  # the q0 and j0 with which the flow's distances were subtracted
+
+# The approximate covariance's shared errors, in mag.
+_SMC_FROM_LMC = 0.017
+_METALLICITY_SCALE = 0.11  # for each dex from NGC 4258's [O/H]
+_N4258_OH = -0.1
+_NEARBY = ("M31", "LMC", "SMC")  # whose stars are not crowded, and whose metallicities are on another scale
+_SOURCES = (
+    *sh0es.ANCHOR_SOURCES,
+    "Scolnic et al. 2022 and Brout et al. 2022 (Pantheon+)",
+    "Högås & Mörtsell, arXiv:2412.07840 (the names of the ladder's rows; CC BY 4.0)",
+)
+
+
+def _split(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not np.all(np.diag(covariance) > 0):
+        raise InputError("The ladder's covariance is not positive definite. Fetch it again.")
+    errors, correlation = split_covariance(covariance)
+    np.fill_diagonal(correlation, 1)  # as a file gives it back
+    return errors, correlation
+
+
+def _approximate_cepheids() -> tuple[np.ndarray, np.ndarray]:
+    """The published errors, with those that a galaxy's stars share and that of the metallicities' scale."""
+    published = sh0es.published_cepheids()
+    galaxy = published["galaxy"]
+    errors = published["mW_err"]
+    y, design = sh0es.ladder()
+    OH = sh0es.stars_in(y[_CEPHEIDS], design[_CEPHEIDS], 0.0)["OH"]
+    is_far = ~np.isin(galaxy, _NEARBY)
+    of_crowding = sh0es.CROWDING_CORRELATION**0.5 * errors * (galaxy == np.unique(galaxy[is_far])[:, None])
+    added = np.array([_SMC_FROM_LMC * (galaxy == "SMC"), _METALLICITY_SCALE * (OH - _N4258_OH) * is_far])
+    total = np.sqrt(errors**2 + np.sum(added**2, axis=0))
+    shared = np.vstack([of_crowding, added]) / total
+    correlation = shared.T @ shared
+    np.fill_diagonal(correlation, 1)
+    return total, correlation
+
+
+@lru_cache(maxsize=1)
+def _cepheids_errors(name: str) -> tuple[np.ndarray, np.ndarray]:
+    if name == APPROXIMATE:
+        return _approximate_cepheids()
+    downloads.try_for_the_covariance()
+    if not (full := sh0es.ladder_covariance()) or name != _name_of_the_full():
+        raise InputError(
+            f"This ladder was read with a full covariance that is not in {downloads.data_folder()}. Put it there, or "
+            f"read '{NAME}' again. The published one is {downloads.FILES['C'].url}"
+        )
+    return _split(full[0][_CEPHEIDS, _CEPHEIDS])
+
+
+def _correlation(name: str) -> np.ndarray:
+    return _cepheids_errors(name)[1]
+
+
+def _name_of_the_full() -> str:
+    return f"sh0es-{sha256(downloads.data_folder() / downloads.FILES['C'].name)}"
+
+
+def shared_errors(name: str) -> SharedErrors:
+    """They are built, or read, only when a fit needs them."""
+    return SharedErrors(str.strip(name), partial(_correlation, name))
+
+
+def _bare(name: str) -> str:
+    return re.sub("-|_ANU$|_comb$", "", name)
+
+
+def _in_pantheon() -> dict[str, np.ndarray]:
+    """Pantheon+'s row for each light curve, matched by its name and its survey."""
+    paths = downloads.locate(downloads.OF_THE_LADDER)
+    header, *lines = (line.split() for line in paths["supernovae"].read_text("utf-8").splitlines())
+    rows = [dict(zip(header, line, strict=True)) for line in lines]
+    waiting: dict[tuple[str, ...], list[dict[str, str]]] = {}
+    for row in (row for row in rows if "1" in (row["IS_CALIBRATOR"], row["USED_IN_SH0ES_HF"])):
+        waiting.setdefault((_bare(row["CID"]), row["IDSURVEY"]), []).append(row)
+    labels = [line.split()[0] for line in paths["rows"].read_text("utf-8").splitlines()[1:]]
+    of_light_curves = labels[_CEPHEIDS.stop :][: len(_LIGHT_CURVES)]
+    matched = [waiting[tuple(_bare(label).split("_")[-2:])].pop(0) for label in of_light_curves]
+    columns = {key: np.array([row[key] for row in matched], float) for key in header[1:]}
+    return columns | {"name": np.array([_bare(row["CID"]) for row in matched])}
+
+
+def _approximate_supernovae(pantheon: dict[str, np.ndarray]) -> np.ndarray:
+    """Light curves of one supernova share the smaller of their intrinsic variances."""
+    intrinsic = pantheon["biasCor_m_b_COVADD"]
+    in_flow = np.arange(len(intrinsic)) >= _IN_HOSTS
+    covariance = np.minimum.outer(intrinsic, intrinsic) * (pantheon["name"][:, None] == pantheon["name"])
+    return covariance + np.diag(pantheon["m_b_corr_err_RAW"] ** 2 + in_flow * pantheon["m_b_corr_err_VPEC"] ** 2)
+
+
+def _supernovae(y: np.ndarray, design: np.ndarray, galaxy: np.ndarray, full: np.ndarray | None) -> Supernovae:
+    pantheon = _in_pantheon()
+    covariance = _approximate_supernovae(pantheon) if full is None else full[np.ix_(_LIGHT_CURVES, _LIGHT_CURVES)]
+    errors, correlation = _split(covariance)
+    hosts = galaxy[design[_CEPHEIDS, _HOSTS].argmax(axis=0)]
+    in_flow = np.arange(len(errors)) >= _IN_HOSTS
+    columns = {
+        "name": pantheon["name"],
+        "host": np.where(in_flow, "", hosts[design[_LIGHT_CURVES, _HOSTS].argmax(axis=1)]),
+        "mB": y[_LIGHT_CURVES] + in_flow * modulus_at_unit_H0(pantheon["zHD"], *_COSMOLOGY),
+        "mB_err": errors,
+        "z": pantheon["zHD"],
+    }
+    return Supernovae(columns, correlation)
+
+
+def _cepheids(y: np.ndarray, design: np.ndarray, errors_name: str) -> Catalogue:
+    published = sh0es.published_cepheids()
+    galaxy = published["galaxy"]
+    rows = np.arange(len(galaxy))
+    names = np.char.add(np.char.add(galaxy, " "), published["label"]).astype(object)
+    _, name_of, counts = np.unique(names, return_inverse=True, return_counts=True)
+    for row in np.flatnonzero(counts[name_of] > 1):
+        names[row] += f" ({row})"
+    subtracted = sum(modulus * design[:, _ANCHOR_COLUMNS[name]] for name, (_, modulus) in sh0es.ANCHORS.items())
+    columns = {"name": names.astype(str), "population": galaxy} | {key: np.full(len(rows), np.nan) for key in UNITS}
+    columns |= sh0es.stars_in(y, design, subtracted) | {"mW_err": _cepheids_errors(errors_name)[0]}
+    catalogue = Catalogue(columns, _shared_errors=shared_errors(errors_name))
+    return with_kept(catalogue, {GROUND: design[:, _GROUND_COLUMN], COVARIANCE_ROW: 1.0 * rows})
+
+
+def upper_rungs() -> Catalogue:
+    """With the full covariance, which is downloaded once, or else with an approximate one and a warning."""
+    paths = downloads.locate(["y", "L", "errors", *downloads.OF_THE_LADDER])
+    why_absent = downloads.try_for_the_covariance()
+    full = sh0es.ladder_covariance()
+    if file := downloads.full_covariance_file():
+        paths["C"] = file
+    y, design = sh0es.ladder()
+    catalogue = _cepheids(y[_CEPHEIDS], design[_CEPHEIDS], _name_of_the_full() if full else APPROXIMATE)
+    supernovae = _supernovae(y, design, catalogue["population"], full[0] if full else None)
+    catalogue = replace(catalogue, supernovae=supernovae, sources=_SOURCES, hashes=sh0es.hashes_of(paths))
+    catalogue = with_notes(catalogue, "The SMC's magnitudes are as SH0ES gives them, shifted to the LMC's distance.")
+    if not full:
+        absent = f"The full covariance is absent, since {why_absent}. It is {downloads.FILES['C'].url}"
+        return with_notes(with_warnings(catalogue, NOT_FOR_QUOTING), absent)
+    is_published = downloads.FILES["C"].sha256 in catalogue.hashes.values()
+    return (with_notes if is_published else with_warnings)(catalogue, f"The ladder uses {full[1]}.")

@@ -1,0 +1,125 @@
+"""The upper rungs against a model: which galaxies they are, and which supernovae are in them or in the Hubble flow."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from cepheid_sbi.data import ladder
+from cepheid_sbi.reading.quantities.modes import is_fundamental
+from cepheid_sbi.reading.rows import without
+from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
+from simulator.ladder.rungs import supernovae_of, table_of
+from simulator.magnitude import Magnitude
+from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.support.errors import InputError, suggest
+from simulator.support.spelling import either, option
+
+_LARGEST_PARALLAX = 0.1  # mas; Gaia gives the Clouds' Cepheids parallaxes too
+_MOST_NAMED = 10
+
+
+def far_populations(catalogue: Catalogue) -> list[str]:
+    """Those that lie beyond the Milky Way."""
+    parallax = np.nan_to_num(catalogue["parallax"])
+    member = {name: catalogue["population"] == name for name in catalogue.counts}
+    return [name for name, rows in member.items() if np.quantile(parallax[rows], 0.9) < _LARGEST_PARALLAX]
+
+
+def galaxies_in(catalogue: Catalogue, model: Model) -> list[str]:
+    """The populations that the model's ladder takes."""
+    return [name for name in far_populations(catalogue) if name not in model.populations] if model.ladder else []
+
+
+def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
+    if catalogue.supernovae and not model.ladder:
+        propose = either("`cepheid-sbi model --from DATA`", "propose_model")
+        raise InputError(
+            f"The catalogue has supernovae, and the model has no [ladder]. Use {option('model', 'ladder')} or "
+            f"{option('model', 'ladder-linear')}, or write one with {propose}."
+        )
+    if model.ladder and not catalogue.supernovae:
+        raise InputError(
+            f"The model has a [ladder], and the catalogue has no supernovae. Read '{ladder.NAME}', join its upper "
+            f"rungs with {option('anchors', ladder.NAME)}, or give your own with {option('supernovae', 'FILE')}"
+        )
+    stated = model.ladder.magnitude if model.ladder and model.ladder.zero_points else None
+    if stated and definition_of(catalogue).agreement_with(Magnitude.parse(stated)) == "different":
+        raise InputError(
+            f"The ladder's zero_points are for {stated}, and the stars' magnitude is {definition_of(catalogue)}. "
+            "Replace them with measurements in that one."
+        )
+
+
+def _galaxy_key(name: str) -> str:
+    """The same text for `NGC 691` and `N0691`."""
+    letters = re.sub(r"[\W_]", "", name.lower())
+    return re.sub(r"^(?:(n)gc|(u)gc|([a-z]+))0*(?=\d)", r"\1\2\3", letters)
+
+
+def _some(names: np.ndarray) -> str:
+    distinct = list(dict.fromkeys(names.tolist()))
+    return ", ".join(distinct[:_MOST_NAMED]) + (" and others" if len(distinct) > _MOST_NAMED else "")
+
+
+def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
+    member = np.isin(catalogue["population"], galaxies_in(catalogue, model))
+    reasons = {"not of the fundamental mode": member & np.char.endswith(catalogue["population"], OVERTONE_SUFFIX)}
+    if "mode" in catalogue.columns:
+        reasons["not of the fundamental mode"] |= member & ~is_fundamental(catalogue)
+    blank = member & np.isnan(catalogue["OH"])
+    if model.range_of("Z_W") == (0, 0):
+        catalogue = replace(catalogue, columns={**catalogue.columns, "OH": np.where(blank, 0.0, catalogue["OH"])})
+    elif lacking := sorted(set(catalogue["population"][blank]) - set(catalogue["population"][~blank])):
+        raise InputError(
+            f"The catalogue has no metallicities for {lacking[0]}. Point to them with {option('column', 'OH=NAME')}, "
+            "or set Z_W = 0.0 under [relation]."
+        )
+    else:
+        reasons["no OH"] = blank
+    return without(catalogue, reasons, lambda row: catalogue["name"][row])
+
+
+def _with_hosts_found(catalogue: Catalogue, model: Model) -> Catalogue:
+    """A supernova whose host has no Cepheids is in the Hubble flow if its redshift is, and is otherwise left out."""
+    supernovae = supernovae_of(catalogue)
+    by_key = {_galaxy_key(name): name for name in catalogue.counts}
+    host = np.array([by_key.get(_galaxy_key(name), "") for name in supernovae["host"].tolist()], str)
+    for name in (name for name in model.populations if name in host):
+        raise InputError(f"{name} has a supernova, so the ladder must take it. Remove its table from the model.")
+    low, high = table_of(model).redshifts
+    is_used = (host != "") | ((low <= supernovae["z"]) & (supernovae["z"] <= high))
+    is_near = ~(supernovae["z"] >= low)
+    if (lost := ~is_used & is_near & ~supernovae.in_flow).any():
+        catalogue = with_warnings(
+            catalogue,
+            f"{lost.sum()} light curves were left out, since the catalogue has no Cepheids in their hosts: "
+            f"{_some(supernovae['host'][lost])}.",
+        )
+    if (outside := ~is_used & ~lost).any():
+        note = f"Left out {outside.sum()} light curves with z outside {low:g} to {high:g}"
+        catalogue = with_notes(catalogue, f"{note}: {_some(supernovae['name'][outside])}.")
+    if not np.any(host != ""):
+        raise InputError(
+            f"No supernova is in a galaxy with Cepheids. Those are {_some(np.array(list(by_key.values())))}."
+        )
+    if not np.any(is_used & (host == "")):
+        raise InputError(f"No supernova is in the Hubble flow, from z = {low:g} to {high:g}. See ladder.redshifts.")
+    return replace(catalogue, supernovae=supernovae.with_columns(host=host).select(is_used))
+
+
+def match(catalogue: Catalogue, model: Model) -> Catalogue:
+    if not model.ladder:
+        return catalogue
+    catalogue = _usable_cepheids(catalogue, model)
+    galaxies = galaxies_in(catalogue, model)
+    for name in (name for name in model.ladder.anchors if name not in galaxies):
+        raise InputError(
+            f"The ladder has the anchor {name}, and the catalogue has no usable star in it. {suggest(name, galaxies)} "
+            f"Or set ladder.anchors.{name} = false in a model file."
+        )
+    if moved := [
+        f"{name} at that of {other}" for name, other in model.ladder.same_distance.items() if name in galaxies
+    ]:
+        catalogue = with_notes(catalogue, f"These are taken to be at another's distance: {', '.join(moved)}.")
+    return _with_hosts_found(catalogue, model)

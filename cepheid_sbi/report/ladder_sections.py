@@ -1,0 +1,63 @@
+"""What a whole ladder puts on its result's page."""
+
+from collections.abc import Iterator
+
+from cepheid_sbi.records import Fitted
+from cepheid_sbi.report import tables
+from cepheid_sbi.report.figures import ladder_figures
+from cepheid_sbi.report.page import Section
+from simulator.physics import Values
+from validation.outcome import Json
+
+
+def _estimate(described: Json | None) -> tables.Estimate | None:
+    return None if described is None else tables.Estimate(described["mean"], described["sd"])
+
+
+def _budget(summary: Json) -> tables.Table:
+    H0 = summary["parameters"]["H0"]
+    errors = summary["ladder"]["budget"] | {"All, in quadrature": H0["sd"]}
+    if systematic := summary.get("systematics", {}).get("total", {}).get("H0"):
+        errors["Systematic, not included"] = systematic
+    rows: list[list[tables.Cell]] = [
+        [rung, tables.Error(error), f"{error / H0['mean']:.2%}"] for rung, error in errors.items()
+    ]
+    return tables.Table(["Rung", "Error of H0 [km/s/Mpc]", "Relative"], rows)
+
+
+def _hosts(summary: Json) -> tables.Table:
+    rows: list[list[tables.Cell]] = []
+    for name, host in summary["ladder"]["hosts"].items():
+        estimates = [host["cepheids"], host["supernovae"], host["residual"], summary["parameters"].get(f"{name}.mu")]
+        rows.append([name, host["cepheids"]["count"], host["supernovae"]["count"], *map(_estimate, estimates)])
+    return tables.Table(
+        ["Host", "Cepheids", "Light curves", "By Cepheids", "By supernovae", "Residual", "Fitted"], rows
+    )
+
+
+def of_ladder(result: Fitted, values: Values) -> Iterator[Section]:
+    summary = result.summary
+    if (ladder := summary.get("ladder")) is None:
+        return
+    if "budget" in ladder:
+        yield Section(
+            "The Hubble constant",
+            "Each rung's error is what it adds to those below it. The systematic error of the hosts' selection is "
+            "found by validate robustness.",
+            _budget(summary),
+            {"H0": lambda: ladder_figures.hubble_constant(result.draws["H0"])},
+        )
+    yield Section(
+        "The three rungs",
+        f"Moduli at the posterior's mean, where χ² is {ladder['chi_squared']:,.1f} for "
+        f"{ladder['degrees_of_freedom']:,} degrees of freedom beyond the Milky Way. Crosses lie off the axis.",
+        figures={"ladder": lambda: ladder_figures.rungs(result.catalogue, result.model, values, ladder)},
+    )
+    yield Section(
+        "The hosts",
+        "Each host's modulus by its supernovae, less that by its Cepheids, in mag. Under a limit on either, their "
+        "mean is not expected to be zero. Only the fitted modulus has the calibration's error and the selection.",
+        _hosts(summary),
+        {"hosts": lambda: ladder_figures.host_residuals(ladder)},
+        folded=True,
+    )

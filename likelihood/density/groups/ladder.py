@@ -1,0 +1,61 @@
+"""The ladder's upper rungs, with the moduli of all but its anchors integrated out.
+
+Hosts in a volume have the prior exp(K Σ μ), with K = 0.6 ln 10. Under a limit on an apparent magnitude, of any
+softness, the number that pass falls as exp(−K M) with the absolute magnitude M of what is limited, so each host adds
+K M. Both terms are linear, and leave the likelihood Gaussian in M_W, M_B, 5 log H0 and the other coefficients.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from simulator.catalogue import Catalogue, Stars
+from simulator.ladder.reduction import reduction_of
+from simulator.ladder.rungs import PER_MAG, Rungs, coefficients_at, linear_values, rungs_of, table_of, upper_rungs
+from simulator.model.description import Model
+from simulator.physics import Array, Values
+
+
+def _of_the_volume(model: Model, rungs: Rungs) -> np.ndarray:
+    """d ln prior / dμ, for each free galaxy."""
+    is_host = np.arange(len(rungs.galaxies)) < len(rungs.hosts)
+    return PER_MAG * is_host * (table_of(model).hosts.selection != "flat")
+
+
+def prepare(model: Model, catalogue: Catalogue) -> Stars:
+    """The constant leaves out the limit's place and the range of the moduli, which no parameter moves."""
+    ladder = upper_rungs(model, catalogue)
+    rungs = rungs_of(model, ladder)
+    reduction = reduction_of(rungs)
+    magnitudes = rungs.magnitudes_of(ladder)
+    volume = _of_the_volume(model, rungs)
+    tilt = reduction.moduli_slopes @ volume
+    if limited := rungs.limited(model):
+        tilt += PER_MAG * limited.columns.sum(axis=0)
+    at_zero = reduction.moduli(magnitudes, np.zeros(len(tilt)))
+    constant = volume @ (at_zero + reduction.moduli_covariance @ volume / 2)
+    constant -= (reduction.chi_squared(reduction.residuals(magnitudes)) + rungs.log_determinant) / 2
+    constant += np.linalg.slogdet(reduction.moduli_covariance)[1] / 2
+    constant -= (len(magnitudes) - len(volume)) * np.log(2 * np.pi) / 2
+    measured = magnitudes @ reduction.projection
+    return {"measured": measured, "root": reduction.root, "tilt": tilt, "constant": np.array(constant)}
+
+
+def log_likelihood(model: Model, values: Values, data: Stars) -> Array:
+    coefficients = jnp.stack(linear_values(model, values, jnp.log))
+    residuals = data["measured"] - jnp.sum(data["root"] * coefficients, axis=1)
+    return data["constant"] + jnp.sum(data["tilt"] * coefficients) - jnp.sum(residuals**2) / 2
+
+
+def draw_moduli(model: Model, catalogue: Catalogue, draws: Values, rng: np.random.Generator) -> dict[str, Array]:
+    """Those that were integrated out, from their normal distribution given each draw. None without a ladder."""
+    if not model.ladder:
+        return {}
+    ladder = upper_rungs(model, catalogue)
+    rungs = rungs_of(model, ladder)
+    reduction = reduction_of(rungs)
+    covariance = reduction.moduli_covariance
+    mean = reduction.moduli(rungs.magnitudes_of(ladder), coefficients_at(model, model.values(draws)))
+    mean = mean + covariance @ _of_the_volume(model, rungs)
+    scores = rng.standard_normal((len(next(iter(draws.values()))), len(covariance)))
+    moduli = mean + scores @ np.linalg.cholesky(covariance).T
+    return {f"{name}.mu": own for name, own in zip(rungs.galaxies, moduli.T, strict=True)}

@@ -1,0 +1,1 @@
+"""The rough fit of stars that share a distance: one galaxy, or the upper rungs of a ladder."""

@@ -1,0 +1,87 @@
+"""The errors of the ladder's Cepheids, and of its supernovae. The two share none."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import linalg
+
+from simulator.catalogue import COVARIANCE_ROW, Catalogue, fingerprint
+from simulator.supernovae import Supernovae
+from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
+
+
+class Errors:
+    """A covariance C = root rootᵀ. Independent errors have their standard deviations as the root."""
+
+    def __init__(self, covariance: np.ndarray, of_what: str) -> None:
+        try:
+            self.root = np.sqrt(covariance) if covariance.ndim == 1 else linalg.cholesky(covariance, lower=True)
+        except linalg.LinAlgError:
+            raise InputError(f"The covariance of the ladder's {of_what} is not positive definite.") from None
+        self.variance = covariance if covariance.ndim == 1 else np.diag(covariance).copy()
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """C × (rows, columns)."""
+        return self.variance[:, None] * columns if self.root.ndim == 1 else self.root @ (self.root.T @ columns)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """C⁻¹ × (rows, columns)."""
+        if self.root.ndim == 1:
+            return columns / self.variance[:, None]
+        return linalg.cho_solve((self.root, True), columns, check_finite=False)
+
+    @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.root if self.root.ndim == 1 else np.diag(self.root)).sum())
+
+    @cached_property
+    def _single_root(self) -> np.ndarray:
+        return self.root.astype(np.float32)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """As (count, rows). Single precision holds an error to a millionth of itself, in half the time."""
+        scores = rng.standard_normal((count, len(self.root)), np.float32)
+        return scores * self.root if self.root.ndim == 1 else (scores @ self._single_root.T).astype(float)
+
+
+@dataclass(frozen=True)
+class _Stars:
+    """Equal for two catalogues whose errors are the same."""
+
+    key: str
+    catalogue: Catalogue = field(compare=False)
+
+
+def of_cepheids(catalogue: Catalogue, scatter: float) -> Errors:
+    """Mocks and variants of one ladder share the decomposition, which takes longer than a fit's other steps."""
+    columns = {key: catalogue[key] for key in ("population", "mW_err", COVARIANCE_ROW) if key in catalogue.columns}
+    errors = Catalogue(columns, catalogue.correlations, _shared_errors=catalogue._shared_errors)
+    return _of_cepheids(_Stars(fingerprint(errors), errors), scatter)
+
+
+@lru_cache(maxsize=2)
+def _of_cepheids(stars: _Stars, scatter: float) -> Errors:
+    catalogue = stars.catalogue
+    errors = catalogue["mW_err"]
+    published = np.flatnonzero(~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.nan * errors)))
+    if not (catalogue.correlations or (catalogue._shared_errors and len(published))):
+        return Errors(errors**2 + scatter**2, "Cepheids")
+    check_count("The number of the ladder's Cepheids, if any errors are shared,", len(errors), 1, MAX_ANCHOR_STARS)
+    covariance = np.zeros((len(errors), len(errors)))
+    if catalogue._shared_errors and len(published):
+        rows = catalogue[COVARIANCE_ROW][published].astype(int)
+        covariance[np.ix_(published, published)] = catalogue._shared_errors.load()[np.ix_(rows, rows)]
+    for name, correlation in catalogue.correlations.items():
+        member = catalogue["population"] == name
+        covariance[np.ix_(member, member)] = correlation
+    covariance *= errors
+    covariance *= errors[:, None]
+    np.fill_diagonal(covariance, errors**2 + scatter**2)
+    return Errors(covariance, "Cepheids")
+
+
+def of_supernovae(supernovae: Supernovae, scatter: float) -> Errors:
+    errors = supernovae["mB_err"]
+    is_the_same = supernovae["name"][:, None] == supernovae["name"]
+    return Errors(supernovae.full_correlation * np.outer(errors, errors) + scatter**2 * is_the_same, "supernovae")

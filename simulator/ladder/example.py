@@ -1,0 +1,49 @@
+"""The ladder that a model states, for mocks that have no catalogue to copy."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from simulator.catalogue import Catalogue, catalogue_of
+from simulator.ladder.rungs import PER_MAG, table_of
+from simulator.model.description import Model
+from simulator.pieces.population import relation_in_the_ladder
+from simulator.supernovae import Supernovae
+
+_PERIODS = (1.4, 0.25)  # the mean of log P, and its spread
+_ANCHORS_PERIOD = 1.1
+_ANCHORS_OH = -0.2
+_OH_SPREAD = 0.1  # from one host to another, and within a galaxy
+
+
+def _quantiles(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) / count
+
+
+def example_ladder(model: Model) -> Catalogue:
+    """Its hosts fill a volume out to the end of their range, and each has one light curve."""
+    ladder = table_of(model)
+    stated = ladder.mock
+    values = model.values({})
+    rng = np.random.default_rng(0)
+    hosts = [f"host{number + 1}" for number in range(stated.hosts)]
+    moduli = ladder.hosts.moduli[1] + np.log(_quantiles(stated.hosts)) / PER_MAG
+    metallicities = _OH_SPREAD * ndtri(rng.permutation(_quantiles(stated.hosts)))
+    galaxies = {name: (anchor.modulus, _ANCHORS_PERIOD, _ANCHORS_OH) for name, anchor in ladder.anchors.items()}
+    galaxies |= {name: (mu, _PERIODS[0], OH) for name, mu, OH in zip(hosts, moduli, metallicities, strict=True)}
+    scores = ndtri(_quantiles(stated.stars))
+    populations = {}
+    for name, (modulus, logP, OH) in galaxies.items():
+        stars = {"logP": logP + _PERIODS[1] * scores, "OH": OH + _OH_SPREAD * rng.permutation(scores)}
+        stars["mW"] = modulus + relation_in_the_ladder(model).at(values, stars, stars)
+        populations[name] = stars | {"mW_err": np.full(stated.stars, stated.mW_err)}
+    count = stated.hosts + stated.flow
+    columns = {
+        "name": np.array([f"SN{number + 1}" for number in range(count)]),
+        "host": np.array(hosts + [""] * stated.flow),
+        "mB": np.pad(moduli + values["M_B"], (0, stated.flow)),
+        "mB_err": np.full(count, stated.mB_err),
+        "z": np.append(np.full(stated.hosts, np.nan), np.geomspace(*ladder.redshifts, stated.flow)),
+    }
+    return replace(catalogue_of(populations), supernovae=Supernovae(columns))

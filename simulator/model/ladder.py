@@ -1,0 +1,109 @@
+"""The tables of a model file for the ladder's upper rungs: Cepheids in other galaxies, and supernovae."""
+
+from collections.abc import Iterator
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from simulator.model.priors import FileTable, Prior
+from simulator.model.sections import Quantity, Setting, about
+
+HOSTS = "hosts"  # stands for the upper rungs wherever a population would be named
+GROUND_OFFSET = "ground_offset"
+
+HostSelection = Literal["supernova", "cepheids", "flat", "volume"]
+SELECTIONS: dict[HostSelection, str] = {
+    "supernova": "in a volume, with a limit on their supernovae's magnitude",
+    "cepheids": "in a volume, with a limit on the distance that their Cepheids give",
+    "flat": "under a prior that is flat in each modulus",
+    "volume": "in a volume, with no limit",
+}
+
+
+class Hosts(FileTable):
+    selection: HostSelection = about(
+        "a volume cut on the 'supernova' or on the 'cepheids'; a 'flat' prior; or a 'volume' alone", "supernova"
+    )
+    moduli: tuple[float, float] = about("their range in mocks, under 'flat' and 'volume' [mag]", (28.0, 33.5))
+    rules: dict[str, dict[str, Setting]] = about("selection functions given in Python, with parameters", {})
+    effects: dict[str, dict[str, Setting]] = about("functions given in Python that change their Cepheids", {})
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not 15 <= self.moduli[0] < self.moduli[1] <= 45:
+            raise ValueError("give moduli = [nearest, farthest], between 15 and 45.")
+        if self.functions and self.selection == "cepheids":
+            raise ValueError('selection = "cepheids" takes no rule or effect. Choose another, or write it as a rule.')
+        return self
+
+    @property
+    def functions(self) -> dict[str, dict[str, Setting]]:
+        return {**self.rules, **self.effects}
+
+
+class LadderAnchor(FileTable):
+    modulus: float = about("geometric distance modulus [mag]")
+    modulus_err: float = about("[mag]", gt=0)
+    shared_err: float | None = about("the part of that error that it shares with other anchors [mag]", None, gt=0)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shared_err and not self.shared_err < self.modulus_err:
+            raise ValueError("shared_err is a part of modulus_err, and so must be smaller than it.")
+        return self
+
+
+class MockLadder(FileTable):
+    hosts: int = about("of mocks made without a catalogue", 37, ge=1, le=300)
+    stars: int = about("Cepheids in each galaxy", 60, ge=2, le=3000)
+    flow: int = about("supernovae in the Hubble flow", 277, ge=1, le=5000)
+    mW_err: float = about("of a Cepheid, with its intrinsic scatter [mag]", 0.3, gt=0)
+    mB_err: float = about("of a supernova, likewise [mag]", 0.13, gt=0)
+
+
+class Ladder(FileTable):
+    """It takes every galaxy of the catalogue that has no table of its own under [anchors]."""
+
+    H0: Setting = about("[km/s/Mpc]")
+    M_B: Setting = about("of a standardised supernova [mag]")
+    ground_offset: Setting | None = about("of the Cepheids whose column 'ground' is 1 [mag]", None)
+    q0: float = about("the deceleration parameter", -0.55, ge=-2, le=2)
+    j0: float = about("the jerk", 1.0, ge=-5, le=5)
+    redshifts: tuple[float, float] = about("of the Hubble flow; other supernovae there are left out", (0.023, 0.15))
+    cepheid_scatter: float = about("added in quadrature to each Cepheid's error [mag]", 0.0, ge=0)
+    supernova_scatter: float = about("likewise; a supernova's light curves share it [mag]", 0.0, ge=0)
+    magnitude: str | None = about("that the zero_points are for", None)
+    zero_points: dict[str, tuple[float, float]] = about("measurements of M_W from elsewhere, with errors [mag]", {})
+    same_distance: dict[str, str] = about("galaxies whose magnitudes were shifted to another's distance", {})
+    hosts: Hosts = Field(default_factory=Hosts)
+    anchors: dict[str, LadderAnchor] = Field(default_factory=dict)
+    mock: MockLadder = Field(default_factory=MockLadder)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not 0 < self.redshifts[0] < self.redshifts[1] <= 0.5:
+            raise ValueError("give redshifts = [least, most], with 0 < least < most ≤ 0.5.")
+        if wrong := [name for name, (_, error) in self.zero_points.items() if error <= 0]:
+            raise ValueError(f"zero_points.{wrong[0]} needs [value, error], with a positive error.")
+        if placed := self.same_distance.keys() & {*self.same_distance.values(), *self.anchors}:
+            raise ValueError(f"{min(placed)} has a distance of its own, so take it out of same_distance.")
+        return self
+
+    def with_zero_points(self, M_W: Setting) -> Setting:
+        """M_W's prior times the measurements of it."""
+        if not (self.zero_points and isinstance(M_W, Prior)):
+            return M_W
+        factors = [*self.zero_points.values(), *filter(None, [M_W.normal])]
+        precision = sum(error**-2 for _, error in factors)
+        mean = sum(value / error**2 for value, error in factors) / precision
+        low, high = M_W.uniform or (M_W.low, M_W.high)
+        return Prior(normal=(mean, precision**-0.5), low=low, high=high, truth=M_W.truth)
+
+    def quantities(self) -> Iterator[tuple[str, Quantity]]:
+        """Beside H0 and M_B. The other galaxies' moduli are integrated out, and drawn after a fit."""
+        if self.ground_offset is not None:
+            yield GROUND_OFFSET, Quantity(self.ground_offset, "mag")
+        for name, anchor in self.anchors.items():
+            yield f"{name}.mu", Quantity(Prior(normal=(anchor.modulus, anchor.modulus_err)), "mag")
+        for parameters in self.hosts.functions.values():
+            yield from ((f"{HOSTS}.{key}", Quantity(setting)) for key, setting in parameters.items())

@@ -1,0 +1,52 @@
+"""A catalogue's supernovae: a row for each light curve, in a galaxy that has Cepheids or in the Hubble flow."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+TEXT = ("name", "host")
+NUMBERS = ("mB", "mB_err", "z")
+_SPEED_OF_LIGHT = 299_792.458  # km/s
+
+
+@dataclass(frozen=True, eq=False)
+class Supernovae:
+    """`mB` is the standardised magnitude. `host` is empty in the Hubble flow, where `z` is needed."""
+
+    columns: Mapping[str, np.ndarray]
+    correlation: np.ndarray | None = None  # of their errors
+
+    def __len__(self) -> int:
+        return len(self.columns["name"])
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.columns[column]
+
+    @property
+    def in_flow(self) -> np.ndarray:
+        return self["host"] == ""
+
+    @property
+    def full_correlation(self) -> np.ndarray:
+        return np.eye(len(self)) if self.correlation is None else self.correlation
+
+    def select(self, kept: np.ndarray) -> "Supernovae":
+        correlation = None if self.correlation is None else self.correlation[np.ix_(kept, kept)]
+        return Supernovae({key: column[kept] for key, column in self.columns.items()}, correlation)
+
+    def with_columns(self, **columns: np.ndarray) -> "Supernovae":
+        return Supernovae({**self.columns, **columns}, self.correlation)
+
+    def joined(self, other: "Supernovae") -> "Supernovae":
+        columns = {key: np.concatenate([self[key], other[key]]) for key in self.columns}
+        if self.correlation is None and other.correlation is None:
+            return Supernovae(columns)
+        none = np.zeros((len(self), len(other)))
+        return Supernovae(columns, np.block([[self.full_correlation, none], [none.T, other.full_correlation]]))
+
+
+def modulus_at_unit_H0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:
+    """μ + 5 log H0, with H0 in km/s/Mpc: the luminosity distance of a flat universe, to third order in z."""
+    expansion = 1 + (1 - q0) * z / 2 - (1 - q0 - 3 * q0**2 + j0) * z**2 / 6
+    return 5 * np.log10(_SPEED_OF_LIGHT * z * expansion) + 25

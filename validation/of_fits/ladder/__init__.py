@@ -1,0 +1,1 @@
+"""Checks of a fit of the whole ladder."""

@@ -1,0 +1,139 @@
+"""H0 without each anchor and each host, under each rule of selection, and with other forms of the relation."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from likelihood.density.exact import Likelihood
+from likelihood.posterior import ExactPosterior
+from simulator.catalogue import Catalogue
+from simulator.design import make_design
+from simulator.ladder.rungs import rungs_of, supernovae_of, table_of, upper_rungs
+from simulator.model.description import Model, build_model
+from simulator.model.ladder import HOSTS, SELECTIONS, HostSelection
+from simulator.support.tasks import Chunk, ChunkRunner, stream
+from validation.of_fits.robustness import Robustness, judge_variants
+from validation.of_fits.variants import Variant
+from validation.outcome import Json
+
+SELECTION = "The hosts' selection"
+_RELATION = "A broken slope"
+_PERIODS = "The range of periods"
+_RULES: dict[HostSelection, str] = {
+    "supernova": "Hosts cut on their supernovae",
+    "cepheids": "Hosts cut on their Cepheids",
+    "flat": "Hosts under a flat prior",
+    "volume": "Hosts in a volume alone",
+}
+_PERIOD_CUTS = {"Periods over 10 days": (10.0, np.inf), "Periods under 60 days": (0.0, 60.0)}
+_DRAWS = 4000
+_METHOD = (
+    "Each shift is between Gaussian approximations at the two posteriors' modes, and is added to the result. "
+    "`Stars` counts all the Cepheids."
+)
+
+Case = tuple[Variant, Catalogue]
+
+
+def _beyond_the_milky_way(model: Model) -> Model:
+    """Each term is kept for the galaxies that it applies to, if there are any."""
+    tables = model.model_dump(exclude_none=True, exclude={"campaigns", "outliers", "sky_errors"})
+    tables["relation"] |= {"parallax_offset": 0.0, "f_parallax": 1.0}
+    tables["ladder"]["zero_points"] = {}
+    for (*within, key), term in model.term_tables:
+        holder = tables[within[0]] if within else tables
+        if kept := [name for name in (*model.anchors, HOSTS) if term.applies_to(name, has_parallaxes=False)]:
+            holder[key]["populations"] = term.populations and kept
+        else:
+            del holder[key]
+    for column, covariate in model.covariates.items():
+        tables["covariates"][column]["populations"] = [
+            name for name in covariate.populations or () if name in model.anchors
+        ]
+    return build_model(tables)
+
+
+def _without_anchors(model: Model, catalogue: Catalogue) -> Iterator[Case]:
+    """A galaxy loses its geometric distance, and keeps its stars."""
+    has_milky_way = bool(model.campaigns or table_of(model).zero_points)
+    if len(model.geometric) + has_milky_way < 2:
+        return
+    for name in model.geometric:
+        yield Variant(f"Without the anchor {name}", "part", model.without_geometry_of(name)), catalogue
+    if has_milky_way:
+        beyond = catalogue.select(~np.isin(catalogue["population"], list(model.campaigns)))
+        yield Variant("Without the Milky Way", "part", _beyond_the_milky_way(model)), beyond
+
+
+def _without_hosts(model: Model, catalogue: Catalogue) -> Iterator[Case]:
+    """A host loses its supernovae. Its Cepheids still bear on the slope."""
+    rungs = rungs_of(model, upper_rungs(model, catalogue))
+    for name in rungs.hosts if len(rungs.hosts) > 1 else ():
+        others = supernovae_of(catalogue).select(rungs.galaxy[rungs.stars :] != name)
+        yield Variant(f"Without the host {name}", "part", model), replace(catalogue, supernovae=others)
+
+
+def _other_rules(model: Model, catalogue: Catalogue) -> Iterator[Case]:
+    """A volume alone is wrong whatever the hosts were cut on, so it is shown and not counted."""
+    for rule in (rule for rule in SELECTIONS if rule != table_of(model).hosts.selection):
+        changed = model.replace({"ladder": {"hosts": {"selection": rule}}})
+        if rule == "volume":
+            yield Variant(_RULES[rule], "extreme", changed), catalogue
+        else:
+            yield Variant(_RULES[rule], "systematic", changed, topic=SELECTION), catalogue
+
+
+def _other_relations(model: Model, catalogue: Catalogue) -> Iterator[Case]:
+    if model.slope_break:
+        yield (
+            Variant("Without the break", "systematic", model.replace({"slope_break": False}), topic=_RELATION),
+            catalogue,
+        )
+    else:
+        broken = model.replace({"slope_break": {"change": {"normal": [0, 1]}}})
+        yield Variant("A break at 10 days", "systematic", broken, topic=_RELATION), catalogue
+    in_ladder = ~np.isin(catalogue["population"], list(model.populations))
+    for label, (shortest, longest) in _PERIOD_CUTS.items():
+        period = 10 ** catalogue["logP"]
+        kept = catalogue.select(~in_ladder | ((shortest < period) & (period < longest)))
+        if len(kept) < len(catalogue) and kept.counts.keys() >= set(model.geometric):
+            supernovae = supernovae_of(kept)
+            kept = replace(kept, supernovae=supernovae.select(np.isin(supernovae["host"], ["", *kept.counts])))
+            yield Variant(label, "systematic", model, topic=_PERIODS), kept
+
+
+def check_robustness(
+    model: Model, catalogue: Catalogue, fitted: Mapping[str, Json], seed: int, run: ChunkRunner, device: str
+) -> Robustness:
+    """`fitted` is the result's summary of each parameter."""
+    makers = (_without_anchors, _other_rules, _other_relations, _without_hosts)
+    cases = [(Variant("", "choice", model), catalogue), *(case for make in makers for case in make(model, catalogue))]
+
+    def fit(number: int) -> Chunk:
+        variant, stars = cases[number]
+        likelihood = Likelihood(variant.model, make_design(variant.model, stars), device)
+        # With the same random numbers, the draws' own noise cancels in every shift.
+        draws = ExactPosterior(likelihood).approximate(stars, likelihood.prepare(stars), _DRAWS, stream(seed, "modes"))
+        values = np.array(list(draws.values()))
+        return {"names": np.array(list(draws)), "mean": values.mean(axis=1), "sd": values.std(axis=1)}
+
+    as_fitted, *fits = run("Fitting the variants", fit, len(cases))
+    for own in fits:
+        _move_to_the_result(own, as_fitted, fitted)
+    stars = [len(stars) for _, stars in cases[1:]]
+    outcome = judge_variants(model, [variant for variant, _ in cases[1:]], fits, stars, fitted)
+    outcome.notes.append(_METHOD)
+    if spread := outcome.systematics["shifts"].get(SELECTION, {}).get("H0"):
+        outcome.notes.append(
+            f"The rules for the hosts' selection give H0 a systematic error of {abs(spread):.2f} km/s/Mpc. A volume "
+            "alone is not counted, since it is biased whatever the hosts were cut on."
+        )
+    return outcome
+
+
+def _move_to_the_result(fit: Chunk, as_fitted: Chunk, fitted: Mapping[str, Json]) -> None:
+    for name, mean, sd in zip(*(as_fitted[key].tolist() for key in ("names", "mean", "sd")), strict=True):
+        own = fit["names"] == name
+        fit["mean"][own] += fitted[name]["mean"] - mean
+        fit["sd"][own] *= fitted[name]["sd"] / sd
