@@ -30,7 +30,7 @@ def _identity(part: object) -> bytes:
             map(cluster.serialise, part.functions.values())
         )
     if isinstance(part, Sample):
-        kept = [] if part.template is None else [part.template]
+        kept: list[object] = [] if part.template is None else [part.template]
         kept += [dict(part.columns)] if part.columns else []
         kept += [fingerprint(part.ladder)] if part.ladder else []
         return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation, *kept])

@@ -50,7 +50,7 @@ def _first_rung(catalogue: Catalogue, model: Model, values: Values) -> list[Poin
         field = field_of(model, name)
         stars = in_context(model, name, stars_of(catalogue, name))
         modulus, error = measured_moduli(field, values, stars)
-        parts.append([modulus, stars["mW"] - field.relation.at_face_value(values, stars), error])
+        parts.append(np.array([modulus, stars["mW"] - field.relation.at_face_value(values, stars), error]))
     of_stars = [Points("Milky Way", *np.hstack(parts))] if parts else []
     return of_stars + [_anchor(catalogue, model, values, name) for name in model.geometric]
 
