@@ -14,9 +14,10 @@ from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import Catalogue
 from simulator.design import Sample
 from simulator.generation.mocks import Mocks
+from simulator.model.candles import CEPHEID, Candle
 from simulator.support.errors import InputError, check_format
 
-FORMAT = 1
+FORMAT = 2  # of another candle; Cepheids are written in format 1, which every release reads
 
 
 class MockBatch:
@@ -89,11 +90,13 @@ class MockBatch:
         mocks = self._mocks
         file = io.BytesIO()
         header = {
-            "format": FORMAT,
+            "format": 1,
             "populations": list(mocks.stars),
             "parameters": list(mocks.values),
             "notes": self.notes,
         }
+        if mocks.candle != CEPHEID:
+            header |= {"format": FORMAT, "candle": mocks.candle.model_dump()}
         arrays = {"header": np.array(json.dumps(header)), "count": np.array(len(self))}
         arrays |= {
             f"{group}/{name}": values
@@ -144,7 +147,9 @@ def load_batch(path: str | Path) -> MockBatch:
         values, unfilled = (
             {n: arrays[f"{group}/{n}"] for n in header["parameters"]} for group in ("parameters", "unfilled")
         )
-        return MockBatch(Mocks(stars, values, np.ones(arrays["count"], bool), design), unfilled, tuple(header["notes"]))
+        candle = Candle.model_validate(header.get("candle", CEPHEID))
+        mocks = Mocks(stars, values, np.ones(arrays["count"], bool), design, candle)
+        return MockBatch(mocks, unfilled, tuple(header["notes"]))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:

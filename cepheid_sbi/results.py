@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_TITLE = "Cepheid calibration"
-
-
 class Output(Protocol):
     """Whatever a command writes as a folder."""
 
@@ -148,10 +145,11 @@ class Result(Fitted):
         """
         with staged(out, overwrite) as folder:
             described = self.summary["parameters"]
-            labels = {name: latex_label(name, described[name]["unit"], self.catalogue.band) for name in self.draws}
+            notation = tables.notation_of(self.summary)
+            labels = {name: latex_label(name, described[name]["unit"], notation) for name in self.draws}
             getdist_files.write(folder / "chains", self, labels)
             result_folder.write(folder, self)
-            page.write(folder, _TITLE, self.summary, self._table, self._sections())
+            page.write(folder, tables.title_of(self.summary), self.summary, self._table, self._sections())
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,7 +283,7 @@ def _show_in_its_result(check: Json, folder: Path) -> None:
     if not systematics.is_check_of(check, result.summary):
         return
     amended = replace(result, summary=systematics.with_robustness(result.summary, check))
-    page.rewrite(folder, _TITLE, amended.summary, amended._table, amended._sections())
+    page.rewrite(folder, tables.title_of(amended.summary), amended.summary, amended._table, amended._sections())
     result_folder.write_summary(folder, amended)
 
 

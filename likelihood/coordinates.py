@@ -130,7 +130,8 @@ class Coordinates:
             further = {
                 key: (column, self._guess(key)) for key, column in relation.further_columns(stars, measured).items()
             }
-            guess |= initial_fit(relation.line, relation.line.from_pivot(stars["logP"]), stars, further)
+            line = relation.line
+            guess |= initial_fit(self.model.candle, line, line.from_pivot(stars["logP"]), stars, further)
         return guess
 
     def _rough_galaxies(self, catalogue: Catalogue, guess: dict[str, float]) -> dict[str, float]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from simulator import physics
 from simulator.catalogue import Stars
+from simulator.model.candles import Candle
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Number
 from simulator.pieces.relation import Line
 
@@ -21,25 +22,22 @@ class Guess(NamedTuple):
     latitude: float
 
 
-_ZERO_POINT = Guess(-5.9, 3.0)
-_SLOPE = Guess(-3.3, 1.0)
-_PER_IRON = Guess(-0.3, 0.3)
 _OFFSET = Guess(0.0, 100.0)
 
 
 def initial_fit(
-    line: Line, from_pivot: np.ndarray, stars: Stars, further: Mapping[str, tuple[Number, Guess]]
+    candle: Candle, line: Line, from_pivot: np.ndarray, stars: Stars, further: Mapping[str, tuple[Number, Guess]]
 ) -> dict[str, float]:
-    """The relation's coefficients, with the zero-point at [Fe/H] = 0, and the parallax offset.
+    """The relation's coefficients, with the zero-point at the pivot's value of [Fe/H], and the parallax offset.
 
     `further` has the column and a guess for each other coefficient. Cauchy weights let outliers count for little.
     """
     parallax = stars["parallax"]
     error = stars["parallax_err"]
     terms: dict[str, tuple[Number, Guess]] = {
-        line.zero_point: (1.0, _ZERO_POINT),
-        line.slope: (from_pivot, _SLOPE),
-        "Z_W": (np.nan_to_num(stars["OH"] - physics.OH_MINUS_FEH), _PER_IRON),
+        line.zero_point: (1.0, Guess(candle.typical.M_W, 3.0)),
+        line.slope: (from_pivot, Guess(candle.typical.b_W, 1.0)),
+        "Z_W": (np.nan_to_num(stars["OH"] - candle.metallicity.above_FeH), Guess(candle.typical.Z_W, 0.3)),
         **further,
     }
     columns = np.array([np.broadcast_to(column, parallax.shape) for column, _ in terms.values()])

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from simulator.magnitude import Magnitude
+from simulator.model.candles import CEPHEID, Candle
 from simulator.physics import Array
 from simulator.supernovae import Supernovae
 from simulator.support.notebook import html_table
@@ -46,7 +47,8 @@ class Catalogue:
         `name`, `population` and perhaps `mode` are text. The others are float64, with NaN for a blank: `l` and
         `b` in degrees, `logP` with P in days, `mW` and `mW_err` in mag, `OH` and perhaps `OH_err` in dex,
         `parallax` and `parallax_err` in mas, and any covariates. It also keeps the bands and the `colour` behind mW,
-        `EBV`, `RUWE`, and any columns of numbers or text that were asked for.
+        `EBV`, `RUWE`, and any columns of numbers or text that were asked for. `OH` is the metallicity less the candle's
+        pivot: [O/H] for Cepheids, and [Fe/H] + 1.36 for RR Lyrae.
     correlations : dict
         For an anchor, the correlation of its magnitude errors: one number for every pair, or a matrix.
     truth : dict
@@ -93,6 +95,7 @@ class Catalogue:
     _kept: tuple[str, ...] = field(default=(), kw_only=True)  # the columns that are stored as they are
     supernovae: Supernovae | None = field(default=None, kw_only=True)
     _shared_errors: SharedErrors | None = field(default=None, kw_only=True)
+    _candle: Candle | None = field(default=None, kw_only=True)  # None for Cepheids, unless the user said so
 
     def __len__(self) -> int:
         return len(self.columns["name"])
@@ -144,6 +147,10 @@ class Catalogue:
                 correlations[name] = np.asarray(correlation)[np.ix_(kept, kept)] if is_matrix else correlation
         columns = {key: column[rows] for key, column in self.columns.items()}
         return replace(self, columns=columns, correlations=correlations)
+
+
+def candle_of(catalogue: Catalogue) -> Candle:
+    return catalogue._candle or CEPHEID
 
 
 def definition_of(catalogue: Catalogue) -> Magnitude:

@@ -12,7 +12,6 @@ Values: TypeAlias = Mapping[str, Array]  # a model's numbers by name; a single o
 
 LN_DISTANCE_PER_MAG = 0.2 * math.log(10)
 MAS_PER_MICROARCSEC = 1e-3
-OH_MINUS_FEH = 0.06
 
 
 def distance_modulus(ln_distance: Array) -> Array:

@@ -8,7 +8,18 @@ from pathlib import Path
 from simulator.support.errors import InputError
 
 _MODELS = ("model", "fit_model", "name")
-_FILES_AND_FOLDERS = ("data", "source", "like", "readme", "network", "result", "results", "covariances", "supernovae")
+_FILES_AND_FOLDERS = (
+    "data",
+    "source",
+    "like",
+    "readme",
+    "network",
+    "result",
+    "results",
+    "covariances",
+    "supernovae",
+    "candle",
+)
 
 
 def _inputs(parameters: Mapping[str, object]) -> Iterator[Path]:

@@ -164,6 +164,9 @@ _READING = {
     ),
     "keep": click.option("--keep", multiple=True, metavar="A,B,...", help="Further columns to keep, as they are."),
     "population": click.option("--population", metavar="NAME", help="The population of every row."),
+    "candle": click.option(
+        "--candle", metavar="NAME|FILE", help="cepheid, rr-lyrae or a TOML file. [default: by the types or periods]"
+    ),
     "anchors": click.option(
         "--anchors",
         type=click.Choice(["sh0es", "sh0es-ladder"]),

@@ -10,7 +10,7 @@ import numpy as np
 
 from cepheid_sbi.data import downloads
 from simulator.catalogue import Catalogue, catalogue_of, join
-from simulator.physics import OH_MINUS_FEH
+from simulator.model.candles import CEPHEID
 from simulator.support.errors import InputError, suggest
 from simulator.support.storage import sha256
 
@@ -67,7 +67,7 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
         rows["C22" if number < _C22_ROWS else "C27"].append(
             {"name": name, "l": l, "b": b, "logP": row["logP"], "mW": row["m_W"], "mW_err": row["sig_m_W"]}
             | {
-                "OH": float(row["[Fe/H]"]) + OH_MINUS_FEH,
+                "OH": float(row["[Fe/H]"]) + CEPHEID.metallicity.OH_minus_FeH,
                 "parallax": row["pi_EDR3"],
                 "parallax_err": row["sig_pi_EDR3"],
             }

@@ -14,13 +14,14 @@ from cepheid_sbi.jobs.applying.calibration import Calibration, magnitude_of
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.reading import DataLike, loading, rows
 from cepheid_sbi.reading.options import Options
+from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.galaxies import is_milky_way
 from cepheid_sbi.reading.quantities.modes import by_mode
 from cepheid_sbi.report import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
 from simulator.catalogue import Catalogue, fingerprint, with_notes
 from simulator.model.description import OVERTONE_SUFFIX
-from simulator.pieces.relation import FUNDAMENTAL
+from simulator.pieces.relation import line_of
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
 from simulator.support.threads import one_blas_thread
@@ -127,7 +128,8 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
     of_terms = [name for term in calibration.model.further_terms for name in term.table_columns if name in raw.names]
     covariates = [*options.covariates, *calibration.model.covariates]
     options = replace(options, keep=[*options.keep, *of_terms], covariates=covariates)
-    catalogue = loading.interpret(raw, hashes, None, options).catalogue
+    candle = calibration.model.candle
+    catalogue = as_stars_of(loading.interpret(raw, hashes, None, options, candle).catalogue, candle, "the calibration")
     rows.refuse_wrong_units(catalogue, loading.describe(data))
     has_overtones = calibration.model.overtones is not None
     if not has_overtones and (apart := [name for name in catalogue.counts if name.endswith(OVERTONE_SUFFIX)]):
@@ -153,7 +155,7 @@ def _of_the_source(calibration: Calibration) -> Outcome:
 
 def _sorted_into_galaxies(catalogue: Catalogue, calibration: Calibration) -> tuple[Catalogue, dict[str, float]]:
     """The catalogue with every galaxy named, and their rough moduli. Its other populations are the Milky Way's."""
-    moduli = catalogue["mW"] - FUNDAMENTAL.at(calibration.means, catalogue["logP"])
+    moduli = catalogue["mW"] - line_of(calibration.model.candle).at(calibration.means, catalogue["logP"])
     rough = {}
     for name in catalogue.counts:
         member = catalogue["population"] == name

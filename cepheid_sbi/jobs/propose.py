@@ -2,6 +2,7 @@
 
 from cepheid_sbi.jobs.proposals import conditional, forward, ladder, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
+from cepheid_sbi.reading.quantities.candles import refuse_several
 from simulator.catalogue import Catalogue
 from simulator.model.file import load_model, to_toml
 from simulator.support.errors import InputError, suggest
@@ -27,7 +28,7 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     Raises
     ------
     InputError
-        If the catalogue cannot be read.
+        If the catalogue cannot be read, or holds several candles and was not told which.
 
     Examples
     --------
@@ -37,6 +38,7 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     if likelihood not in _PROPOSALS:
         raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _PROPOSALS)}")
     catalogue = data if isinstance(data, Catalogue) else read_catalogue(data)
+    refuse_several(catalogue)
     propose = _PROPOSALS[likelihood]
     tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
     model = load_model(tables)

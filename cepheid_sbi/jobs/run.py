@@ -155,5 +155,9 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
 
     table = tables.posteriors({label: result.summary for label, result in named.items()})
     return Check(
-        summary, "Cepheid calibration", table, sections, {**results, "network": network, check.summary["check"]: check}
+        summary,
+        tables.title_of(summary),
+        table,
+        sections,
+        {**results, "network": network, check.summary["check"]: check},
     )

@@ -39,8 +39,9 @@ def read_catalogue(
     band: str | None = None,
     keep: str | Sequence[str] = (),
     supernovae: str | Path | Table | None = None,
+    candle: str | Path | None = None,
 ) -> Catalogue:
-    """Read a table of Cepheids. Its format is told from its content, and its columns from their names.
+    """Read a table of stars. Its format is told from its content, and its columns from their names.
 
     Parameters
     ----------
@@ -87,6 +88,8 @@ def read_catalogue(
     supernovae : str, path or Table, optional
         Of a ladder, with the columns name, host, mB, mB_err and z; or "sh0es-ladder" for the real ones. Their
         covariance goes under the name "supernovae".
+    candle : str or path, optional
+        "cepheid", "rr-lyrae" or a candle's TOML file. By default it is told from the types, or else the periods.
 
     Returns
     -------
@@ -126,6 +129,7 @@ def read_catalogue(
         band=band,
         keep=keep,
         supernovae=supernovae,
+        candle=candle,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

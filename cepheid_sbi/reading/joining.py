@@ -15,7 +15,7 @@ from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import without_mark
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.catalogue import Catalogue, definition_of, join, with_notes, with_warnings
+from simulator.catalogue import Catalogue, candle_of, definition_of, join, with_notes, with_warnings
 from simulator.support.errors import MAX_STARS, InputError, check_count
 from simulator.support.spelling import option
 
@@ -105,6 +105,11 @@ def _without_repeats(part: Catalogue, earlier: Catalogue, label: str) -> Catalog
 
 
 def _on_top(first: Catalogue, second: Catalogue, label: str) -> Catalogue:
+    if candle_of(first) != candle_of(second):
+        raise InputError(
+            f"{label} has the candle {candle_of(second).name}, and the stars before it {candle_of(first).name}. One "
+            f"relation cannot describe both. If they are of one kind, say which with {option('candle')}"
+        )
     for name in first.counts.keys() & second.counts.keys():
         if name in first.correlations or name in second.correlations:
             raise InputError(
@@ -241,6 +246,10 @@ def _matched(read: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
     named_by = {} if on != "name" else {"name": table.label(table.names.index(raws[0].names[keys[0]]))}
     keep = [*options.keep, *(name for details in ours for name in details._kept)]
     options = replace(options, columns={**(options.columns or {}), **named_by}, where=later, keep=keep)
+    if candle := next((details._candle for details in ours if details._candle), None):
+        chosen = options.columns or {}
+        as_stored = {"OH": "OH"} if "OH" in table.names and "FeH" not in chosen else {}
+        options = replace(options, candle=candle, columns={**as_stored, **chosen})
     catalogue = loading.interpret(table, hashes, None, options).catalogue
     rows.refuse_wrong_units(catalogue, table.source)
     for details in ours:

@@ -14,15 +14,17 @@ from cepheid_sbi.reading import conditions, covariances, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.ladder import supernovae
 from cepheid_sbi.reading.options import Options
-from cepheid_sbi.reading.quantities import galaxies, kept, labels, magnitudes, positions, types, zero_point
+from cepheid_sbi.reading.quantities import candles, galaxies, kept, labels, magnitudes, positions, types, zero_point
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables import files, libraries, several
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from cepheid_sbi.storage.catalogue_file import Header
-from simulator.catalogue import UNITS, Catalogue, join, with_kept, with_notes, with_warnings
+from simulator.catalogue import UNITS, Catalogue, candle_of, join, with_kept, with_notes, with_warnings
 from simulator.magnitude import SH0ES
+from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
+from simulator.model.file import load_candle
 from simulator.support.errors import MAX_STARS, InputError, check_count
 from simulator.support.spelling import option
 
@@ -51,7 +53,9 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
     return interpret(raw, hashes, model, options)
 
 
-def interpret(raw: RawTable, hashes: dict[str, str], model: Model | None, options: Options) -> Loaded:
+def interpret(
+    raw: RawTable, hashes: dict[str, str], model: Model | None, options: Options, expected: Candle = CEPHEID
+) -> Loaded:
     options = _with_the_band_as_mW(options)
     of_galaxies = dict(options.covariances or {})
     of_supernovae = None if options.supernovae is None else of_galaxies.pop(supernovae.COVARIANCE, None)
@@ -65,15 +69,15 @@ def interpret(raw: RawTable, hashes: dict[str, str], model: Model | None, option
     details = raw.header.details if raw.header else Catalogue({})
     columns = {"name": labels.names(found, population), "population": population}
     # A covariance is over the rows as the table has them, so it comes before any is left out.
-    named = covariances.attach(
-        replace(details, columns=columns, hashes={**details.hashes, **hashes}), options.covariances or {}
-    )
+    described = replace(details, columns=columns, hashes={**details.hashes, **hashes})
+    named = covariances.attach(described, options.covariances or {})
     asked = [Condition.parse(text) for text in options.where]
     on_the_table = [condition for condition in asked if condition.is_about(raw)]
     wanted = _wanted_rows(raw, named["name"], on_the_table, options.exclude)
     raw.keep(wanted)
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused by row below
-        catalogue = _measured(named.select(wanted), found, options, conditions.limits_among(raw, on_the_table))
+        limits = conditions.limits_among(raw, on_the_table)
+        catalogue = _measured(named.select(wanted), found, options, limits, model.candle if model else expected)
         catalogue = _with_further_columns(catalogue, found, model, options)
     if not (options.population or options.covariances or found.has("population")):
         catalogue = galaxies.with_clouds_apart(catalogue, labels.default_population(model))
@@ -231,13 +235,28 @@ def _wanted_rows(raw: RawTable, names: np.ndarray, asked: list[Condition], exclu
     return met & spared
 
 
-def _measured(named: Catalogue, found: Columns, options: Options, limits: list[conditions.Limit]) -> Catalogue:
+def _candle(found: Columns, logP: np.ndarray, options: Options, expected: Candle) -> Candle | None:
+    """What is `expected`, as by a model, counts only where the table does not gainsay it."""
+    if options.candle:
+        return options.candle if isinstance(options.candle, Candle) else load_candle(options.candle)
+    if found.raw.header:
+        return found.raw.header.details._candle
+    if not expected.is_cepheid and candles.has_usual_period(logP, expected).mean() > 0.5:
+        return expected
+    return candles.told_from(found, logP)
+
+
+def _measured(
+    named: Catalogue, found: Columns, options: Options, limits: list[conditions.Limit], expected: Candle
+) -> Catalogue:
     raw = found.raw
     logP = found.log_period()
+    named = replace(named, _candle=_candle(found, logP, options, expected))
+    candle = candle_of(named)
     mW, mW_err = (
         magnitudes.wesenheit(found, options.wesenheit) if options.wesenheit else map(found.numbers, ("mW", "mW_err"))
     )
-    metallicity = found.metallicity()
+    metallicity = found.metallicity(candle.metallicity)
     tabulated = found.numbers("parallax")
     parallax_err = found.numbers("parallax_err")
     if options.photometry_alone:
@@ -254,8 +273,9 @@ def _measured(named: Catalogue, found: Columns, options: Options, limits: list[c
     columns |= {key: found.numbers(key) for name in found.extra for key in (name, f"{name}_err")}
     _refuse_missing(raw, columns, options)
     magnitudes.refuse_absolute(found, mW, not np.isnan(parallax).all())
-    if (mode := types.read_modes(found, named["name"])) is not None:
+    if (mode := types.read_modes(found, named["name"], candle)) is not None:
         columns["mode"] = mode
+    candles.warn_of_hidden_overtones(found, candle, mode)
     catalogue = replace(
         named,
         columns=columns,
@@ -293,6 +313,8 @@ def _with_anchors(catalogue: Catalogue, anchors: str | None, model: Model | None
         raise InputError(
             f"{option('anchors')} takes '{sh0es.NAME}' or '{ladder.NAME}'. Your own are rows without a parallax."
         )
+    if not candle_of(catalogue).is_cepheid:
+        raise InputError(f"The real anchors are Cepheids, and these stars are not. Leave out {option('anchors')}.")
     real = sh0es.anchor_stars() if anchors == sh0es.NAME else ladder.upper_rungs()
     if twice := real.counts.keys() & catalogue.counts.keys():
         raise InputError(f"The catalogue already has {', '.join(sorted(twice))}. Leave out {option('anchors')}.")

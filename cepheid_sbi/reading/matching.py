@@ -6,6 +6,7 @@ import numpy as np
 
 from cepheid_sbi.reading import clusters, real_sample
 from cepheid_sbi.reading.ladder import matching as ladder
+from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
@@ -129,6 +130,7 @@ def _metallicity_errors(
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """The stars that the model can use, with notes on what was left out or approximated."""
+    catalogue = as_stars_of(catalogue, model.candle, "the model")
     ladder.refuse_a_mismatch(catalogue, model)
     catalogue = real_sample.as_the_model_needs(_under_the_default_name(catalogue, model), model)
     catalogue = ladder.match(catalogue, model)

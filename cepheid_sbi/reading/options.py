@@ -8,6 +8,7 @@ from typing import Any
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
+from simulator.model.candles import Candle
 from simulator.support.errors import InputError, suggest
 
 Matrix = str | Path | ArrayLike
@@ -37,6 +38,7 @@ class Options:
     band: str | None = None
     keep: Sequence[str] = ()
     supernovae: str | Path | Table | None = None
+    candle: str | Path | Candle | None = None
     photometry_alone: bool = False  # not one of them: ignore parallaxes, and keep the stars that lack one
 
     @classmethod

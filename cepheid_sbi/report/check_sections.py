@@ -28,7 +28,9 @@ def overlay(
     truth = first.catalogue.truth
     text = "68% and 95% contours." + (" Dotted lines mark the truth." if truth else "")
     return Section(
-        title, text, figures={name: lambda: posterior_figures.corner(posteriors, shown, truth, first.catalogue.band)}
+        title,
+        text,
+        figures={name: lambda: posterior_figures.corner(posteriors, shown, truth, tables.notation_of(first.summary))},
     )
 
 

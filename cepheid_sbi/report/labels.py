@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import NamedTuple
 
 AT_SOLAR_IRON = "M_W at [Fe/H] = 0"
 _SYMBOLS = {
@@ -91,28 +92,42 @@ def plot_text(text: str) -> str:
     return re.sub("^_", " _", text.replace("$", r"\$"))
 
 
-def _parts(name: str, band: str) -> tuple[str, str]:
+class Notation(NamedTuple):
+    """What the symbols depend on."""
+
+    band: str = ""
+    pivot: float = 1.0
+    metallicity: str = "[O/H]"
+
+
+OF_CEPHEIDS = Notation()
+
+
+def _parts(name: str, notation: Notation) -> tuple[str, str]:
     """The words and the symbol of a name such as `C22.sigma_int`."""
     owner, _, key = name.rpartition(".")
     if name in ("M_W", AT_SOLAR_IRON):
-        symbol = f"$M^W_{{{band},1}}$" if band.isascii() and band.isalpha() else "$M^W_1$"
-        return "", symbol + name.removeprefix("M_W")
-    return ((f"{owner} " if owner else ""), f"${_SYMBOLS[key]}$") if key in _SYMBOLS else (name, "")
+        band = f"{notation.band}," if notation.band.isascii() and notation.band.isalpha() else ""
+        subscript = f"{band}{notation.pivot:g}"
+        return "", f"$M^W_{subscript if len(subscript) == 1 else f'{{{subscript}}}'}$" + name.removeprefix("M_W")
+    if key not in _SYMBOLS:
+        return name, ""
+    return f"{owner} " if owner else "", f"${_SYMBOLS[key]}$".replace("[O/H]", notation.metallicity.replace("−", "-"))
 
 
-def plot_label(name: str, unit: str = "", band: str = "") -> str:
-    words, symbol = _parts(name, band)
+def plot_label(name: str, unit: str = "", notation: Notation = OF_CEPHEIDS) -> str:
+    words, symbol = _parts(name, notation)
     return plot_text(words) + symbol + (f" [{unit}]" if unit else "")
 
 
-def latex_name(name: str, band: str = "") -> str:
-    words, symbol = _parts(name, band)
+def latex_name(name: str, notation: Notation = OF_CEPHEIDS) -> str:
+    words, symbol = _parts(name, notation)
     return latex_text(words) + symbol
 
 
-def latex_label(name: str, unit: str, band: str) -> str:
+def latex_label(name: str, unit: str, notation: Notation) -> str:
     """For GetDist, which sets a whole label as mathematics."""
-    words, symbol = _parts(name, band)
+    words, symbol = _parts(name, notation)
     words = re.sub(r"[^A-Za-z0-9.]", r"\\,", words)
     units = r"\,[\mathrm{" + unit.replace("µ", r"\mu ") + "}]" if unit else ""
     return (rf"\mathrm{{{words}}}" if words else "") + symbol.strip("$") + units

@@ -85,7 +85,7 @@ def fragment(summary: Json, table: tables.Table) -> str:
 
 
 def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
-    (folder / "table.tex").write_text(tables.as_latex(table, tables.band_of(summary)), "utf-8")
+    (folder / "table.tex").write_text(tables.as_latex(table, tables.notation_of(summary)), "utf-8")
     (folder / "table.csv").write_text(tables.as_csv(table), "utf-8")
     drawn = [
         (section, [_saved(section, folder / "figures" / name) for name in section.figures]) for section in sections

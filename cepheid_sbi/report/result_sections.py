@@ -31,7 +31,7 @@ def _sources(result: Fitted) -> list[str]:
         if engine == "nuts"
         else ["Tejero-Cantero et al. 2020 (sbi)"]
     )
-    sources += ["Drimmel et al. 2025 (spiral arms)", "Lewis 2019 (GetDist)"]
+    sources += [*(["Drimmel et al. 2025 (spiral arms)"] if model.candle.thin_disc else []), "Lewis 2019 (GetDist)"]
     for name, anchor in model.geometric.items():
         published = known(name)
         if published and anchor.modulus == published.modulus and not any(published.source in own for own in sources):
@@ -41,8 +41,11 @@ def _sources(result: Fitted) -> list[str]:
     if model.sky_errors:
         papers = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
         sources.append(f"{papers[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)")
-    if model.overtones and model.overtones.relation == "converted" and any(map(model.is_overtone, model.populations)):
-        sources.append("Feast & Catchpole 1997 (overtone periods)")
+    converts = (
+        model.overtones and model.overtones.relation == "converted" and any(map(model.is_overtone, model.populations))
+    )
+    if converts and (mode := model.candle.first_overtone) and mode.source:
+        sources.append(f"{mode.source} (overtone periods)")
     if model.dust and model.dust.map != "smooth-disc":
         sources += ["Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)"]
     return sources + (["Skowron et al. 2019 (extinctions behind the smooth dust disc)"] if model.dust else [])

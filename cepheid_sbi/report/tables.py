@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report.labels import AT_SOLAR_IRON, latex_name, latex_text
+from cepheid_sbi.report.labels import AT_SOLAR_IRON, OF_CEPHEIDS, Notation, latex_name, latex_text
 from simulator.catalogue import UNITS, Catalogue
 from simulator.magnitude import Magnitude
+from simulator.model.candles import CEPHEID
 from simulator.model.description import SHARED
 from simulator.model.terms.reddening import CURVATURE, LEAK
-from simulator.physics import OH_MINUS_FEH
 from validation.outcome import Json
 
 _HEADLINE = {
@@ -111,8 +111,16 @@ def posteriors(summaries: Mapping[str, Json]) -> Table:
     return Table(header, rows, _meaning(summary) if "M_W" in first else "")
 
 
-def band_of(summary: Json) -> str:
-    return str(summary.get("relation", {}).get("band", ""))
+def notation_of(summary: Json) -> Notation:
+    """A result that does not say is of Cepheids."""
+    relation = summary.get("relation", {})
+    return Notation(
+        *(relation.get(key, own) for key, own in zip(("band", "pivot_logP", "metallicity"), OF_CEPHEIDS, strict=True))
+    )
+
+
+def title_of(summary: Json) -> str:
+    return f"{summary.get('relation', {}).get('candle', CEPHEID.name)} calibration"
 
 
 def magnitude_of(summary: Json) -> str:
@@ -120,13 +128,26 @@ def magnitude_of(summary: Json) -> str:
     if definition := summary.get("relation", {}).get("magnitude"):
         is_single = Magnitude.parse(definition).is_single_band
         return f"Magnitudes in the {definition} band" if is_single else f"Wesenheit magnitudes {definition}"
-    band = f" in {band_of(summary)}" if band_of(summary) else ""
-    return f"Wesenheit magnitudes{band}, of unstated definition"
+    band = notation_of(summary).band
+    return f"Wesenheit magnitudes{f' in {band}' if band else ''}, of unstated definition"
+
+
+def _pivot_period(summary: Json) -> str:
+    pivot = notation_of(summary).pivot
+    return "P = 10 d" if pivot == 1 else f"log P = {pivot:g}".replace("-", "−")
+
+
+def pivots_of(summary: Json) -> str:
+    above_iron = summary.get("relation", {}).get("OH_minus_FeH", CEPHEID.metallicity.OH_minus_FeH)
+    period = _pivot_period(summary)
+    if notation_of(summary).metallicity == "[O/H]":
+        return f"{period} and [O/H] = [Fe/H] + {above_iron:g} = 0"
+    return f"{period} and [Fe/H] = {-above_iron + 0.0:g}".replace("-", "−")
 
 
 def _meaning(summary: Json) -> str:
     unreddened = ", for an unreddened star" if summary.get("relation", {}).get("unreddened") else ""
-    return f"{magnitude_of(summary)}; zero-point at P = 10 d and [O/H] = [Fe/H] + {OH_MINUS_FEH} = 0{unreddened}."
+    return f"{magnitude_of(summary)}; zero-point at {pivots_of(summary)}{unreddened}."
 
 
 def columns_of(catalogue: Catalogue) -> Table:
@@ -215,7 +236,8 @@ def side_by_side(summary: Json) -> Table:
     if any("score" in row for row in results.values()):
         header.append("Score")
         rows = [[*cells, _estimate(row.get("score", {}))] for cells, row in zip(rows, results.values(), strict=True)]
-    return Table(header, rows, "Zero-points in mag at P = 10 d, slopes in mag/dex, and parallax offsets in µas.")
+    period = _pivot_period(summary)
+    return Table(header, rows, f"Zero-points in mag at {period}, slopes in mag/dex, and parallax offsets in µas.")
 
 
 def headline(summary: Json) -> list[tuple[str, str]]:
@@ -234,10 +256,10 @@ def aligned(table: Table) -> list[str]:
     return [lines[0], "-" * len(lines[0]), *lines[1:]]
 
 
-def as_latex(table: Table, band: str = "") -> str:
+def as_latex(table: Table, notation: Notation = OF_CEPHEIDS) -> str:
     def cell(value: Cell) -> str:
         if isinstance(value, str) or value is None:
-            return latex_name(value or "", band)
+            return latex_name(value or "", notation)
         return "$" + cell_text(value).replace("±", r"\pm").replace(",", r"\,") + "$"
 
     head = " & ".join(map(cell, table.header))

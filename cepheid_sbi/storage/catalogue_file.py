@@ -13,12 +13,13 @@ from astropy.table import Table
 
 from cepheid_sbi.data import ladder
 from cepheid_sbi.storage.folders import write_file
-from simulator.catalogue import UNITS, Catalogue, kept_in
+from simulator.catalogue import UNITS, Catalogue, candle_of, kept_in
+from simulator.model.candles import CEPHEID, Candle
 from simulator.supernovae import NUMBERS, TEXT, Supernovae
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
-FORMAT = 2  # of a ladder; any other catalogue is written in format 1, which every release reads
+FORMAT = 2  # of a ladder or of another candle; other Cepheids are written in format 1, which every release reads
 HEADER_KEY = "cepheid_sbi"
 
 
@@ -67,8 +68,9 @@ class Header:
 
 
 def header_of(catalogue: Catalogue) -> Json:
+    is_plain = candle_of(catalogue) == CEPHEID and not (catalogue.supernovae or catalogue._shared_errors)
     details: Json = {
-        "format": FORMAT if catalogue.supernovae or catalogue._shared_errors else 1,
+        "format": 1 if is_plain else FORMAT,
         "stars": len(catalogue),
         "correlations": {name: _pack(correlation) for name, correlation in catalogue.correlations.items()},
         "notes": list(catalogue.notes),
@@ -84,6 +86,7 @@ def header_of(catalogue: Catalogue) -> Json:
     details |= {"kept": list(kept)} if (kept := kept_in(catalogue)) else {}
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
     details |= {"shared_errors": catalogue._shared_errors.name} if catalogue._shared_errors else {}
+    details |= {"candle": catalogue._candle.model_dump(mode="json", exclude_none=True)} if catalogue._candle else {}
     if supernovae := catalogue.supernovae:
         details["supernovae"] = _pack_supernovae(supernovae)
     return {"truth": dict(catalogue.truth), HEADER_KEY: details}
@@ -117,6 +120,7 @@ def read_header(header: Json, source: str) -> Header | None:
             },
             supernovae=_unpack_supernovae(details["supernovae"]) if "supernovae" in details else None,
             _shared_errors=ladder.shared_errors(details["shared_errors"]) if "shared_errors" in details else None,
+            _candle=Candle.model_validate(details["candle"]) if "candle" in details else None,
         )
         return Header(described, int(details["stars"]))
     except InputError:

@@ -13,6 +13,7 @@ from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
 from simulator.generation.groups import draw_group
 from simulator.generation.hosts import HostSource, with_magnitudes
 from simulator.generation.plain import PlainSource
+from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.moduli import correlated, measured_moduli
@@ -33,13 +34,15 @@ class Mocks:
     values: dict[str, np.ndarray]
     filled: np.ndarray
     design: Design
+    candle: Candle
 
     def __len__(self) -> int:
         return len(self.filled)
 
     def select(self, rows: Array) -> "Mocks":
         stars = {name: {key: column[rows] for key, column in s.items()} for name, s in self.stars.items()}
-        return Mocks(stars, {name: value[rows] for name, value in self.values.items()}, self.filled[rows], self.design)
+        values = {name: value[rows] for name, value in self.values.items()}
+        return replace(self, stars=stars, values=values, filled=self.filled[rows])
 
     def only_filled(self) -> "Mocks":
         return self if self.filled.all() else self.select(self.filled)
@@ -62,7 +65,8 @@ class Mocks:
         copied = tuple(
             dict.fromkeys(key for sample in self.design.values() for key in sample.columns if key not in SIMULATED)
         )
-        return replace(catalogue_of(populations), correlations=correlations, _kept=copied)
+        candle = None if self.candle == CEPHEID else self.candle
+        return replace(catalogue_of(populations), correlations=correlations, _kept=copied, _candle=candle)
 
 
 def batch_size(design: Design) -> int:
@@ -134,7 +138,9 @@ def simulate(
         else:
             batch[name] = draw_group(model, name, sample, values, wanted, rng)
         filled &= batch[name]["valid"].sum(axis=1) >= (1 if sample.parent else wanted)
-    return Mocks(batch, {name: np.asarray(value) for name, value in given.items()} | moduli, filled, design)
+    return Mocks(
+        batch, {name: np.asarray(value) for name, value in given.items()} | moduli, filled, design, model.candle
+    )
 
 
 def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -> np.ndarray:

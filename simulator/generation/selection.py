@@ -13,7 +13,7 @@ from simulator.model.description import Model
 from simulator.model.populations import SkyBox
 from simulator.model.quantities import Gate
 from simulator.physics import Values
-from simulator.pieces.relation import FUNDAMENTAL
+from simulator.pieces.relation import line_of
 
 
 def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -65,14 +65,14 @@ class Selection:
         with np.errstate(divide="ignore"):
             derived = {"fractional_parallax_error": stars["parallax_err"] / np.maximum(parallax, 0)}
         if relation := model.fiducial_relation:
-            absolute = FUNDAMENTAL.at({"M_W": relation.M_W, "b_W": relation.b_W}, stars["logP"])
-            absolute += relation.Z_W * np.nan_to_num(stars["OH"] - physics.OH_MINUS_FEH)
+            absolute = line_of(model.candle).at({"M_W": relation.M_W, "b_W": relation.b_W}, stars["logP"])
+            absolute += relation.Z_W * np.nan_to_num(stars["OH"] - model.candle.metallicity.above_FeH)
             derived["photometric_parallax"] = np.exp(-physics.ln_distance_of(stars["mW"] - absolute))
         if model.dust:
             derived["extinction"] = load_dust(model.dust).extinction(stars["l"], stars["b"], stars["distance"])
         if model.dust and (colour := model.colour):
             own = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(parallax))
-            intrinsic = colour.zero_point + colour.slope * (stars["logP"] - 1)
+            intrinsic = colour.zero_point + colour.slope * (stars["logP"] - model.candle.pivot)
             intrinsic += colour.scatter * (colour.correlation * stars["scatter"] + own)
             derived["V"] = stars["true_mW"] + intrinsic + colour.extinction_ratio * derived["extinction"]
         return derived

@@ -72,6 +72,10 @@ def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> N
 
 def _check_needs(model: "Model") -> None:
     """Of one table, that another be there."""
+    if model.overtones and not model.candle.first_overtone:
+        raise ValueError(f"the candle {model.candle.name} has no first_overtone. Remove [overtones].")
+    if model.ladder and not model.candle.is_cepheid:
+        raise ValueError(f"a [ladder] is of Cepheids, and the candle is {model.candle.name}.")
     if model.sky_errors and not model.galaxy.use_positions:
         raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
     for name in model.campaigns if not model.galaxy.use_positions else ():

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self, cast
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
+from simulator.model.candles import CEPHEID, FILES, Candle, built_in
 from simulator.model.consistency import check_consistency
 from simulator.model.functions import check_effect, name_of
 from simulator.model.ladder import GROUND_OFFSET, HOSTS, Hosts, Ladder, LadderAnchor
@@ -121,6 +122,7 @@ class Model(FileTable):
     campaigns: dict[str, Campaign] = Field(default_factory=dict)
     anchors: dict[str, Anchor] = Field(default_factory=dict)
     ladder: Ladder | None = None
+    candle: Candle = CEPHEID
     functions: dict[str, Rule] = Field(default_factory=dict, exclude=True, repr=False)
 
     def replace(self, changes: Tables) -> "Model":
@@ -234,6 +236,13 @@ class Model(FileTable):
 
     def _tables(self) -> Tables:
         return self.model_dump(exclude_none=True)
+
+    @field_validator("candle", mode="before")
+    @classmethod
+    def _by_name(cls, candle: object) -> object:
+        if isinstance(candle, str) and candle not in FILES:
+            raise ValueError(f"there is no candle '{candle}'. {suggest(candle, FILES)}")
+        return built_in(candle) if isinstance(candle, str) else candle
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -428,7 +437,8 @@ class Model(FileTable):
         for key in type(self).model_fields:
             table = getattr(self, key)
             tables |= {(key, name): own for name, own in table.items()} if isinstance(table, dict) else {(key,): table}
-        return [(path, table.under(path[-1])) for path, table in tables.items() if isinstance(table, Term)]
+        terms = {path: table for path, table in tables.items() if isinstance(table, Term)}
+        return [(path, term.under(path[-1], self.candle.pivot)) for path, term in terms.items()]
 
     @cached_property
     def _further_terms(self) -> list[Term]:
@@ -545,9 +555,13 @@ def build_model(tables: Tables, source: str = "The model") -> Model:
     try:
         return Model.model_validate(tables)
     except ValidationError as error:
-        problems = []
-        for problem in error.errors():
-            key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("("))
-            message = problem["msg"].removeprefix("Value error, ")
-            problems.append(f"{key}: {message}" if key else message)
-        raise InputError(f"{source}: " + "\n  ".join(problems)) from None
+        raise refusal(error, source) from None
+
+
+def refusal(error: ValidationError, source: str) -> InputError:
+    problems = []
+    for problem in error.errors():
+        key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("("))
+        message = problem["msg"].removeprefix("Value error, ")
+        problems.append(f"{key}: {message}" if key else message)
+    return InputError(f"{source}: " + "\n  ".join(problems))

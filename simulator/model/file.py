@@ -1,4 +1,4 @@
-"""Models to and from TOML, and the presets."""
+"""Models and candles to and from TOML, and the presets."""
 
 import json
 import os
@@ -8,7 +8,11 @@ from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from pathlib import Path
 
-from simulator.model.description import MAX_DEPTH, Model, Tables, build_model, check_depth, overlay
+from pydantic import ValidationError
+
+from simulator.model import candles
+from simulator.model.candles import Candle
+from simulator.model.description import MAX_DEPTH, Model, Tables, build_model, check_depth, overlay, refusal
 from simulator.model.populations import Cut, ErrorLaw, SkyBox
 from simulator.model.priors import FileTable, Prior
 from simulator.support.errors import InputError, check_format, suggest
@@ -17,7 +21,7 @@ FORMAT = 1
 _PRESETS = Path(__file__).with_name("presets")
 _INLINE = (Prior, Cut, ErrorLaw, SkyBox)
 # Printed only when set, so that a model that leaves them alone is the same text, and resumes the same jobs.
-_QUIET_KEYS = ("distance_density", "misfit", "conditional")
+_QUIET_KEYS = ("distance_density", "misfit", "conditional", "candle")
 _MOST_BYTES = 256_000
 _STRINGS_AND_COMMENTS = re.compile(
     r""" "{3}.*?(?:"{3}|\Z) | '{3}.*?(?:'{3}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'? | \#[^\n]* """, re.S | re.X
@@ -65,6 +69,20 @@ def load_model(source: ModelLike = "baseline", *, as_published: bool = False) ->
     else:
         model = build_model(_read(_locate(source, Path()), ()), str(source))
     return model.replace({"as_published": True}) if as_published else model
+
+
+def load_candle(source: str | Path, folder: Path = Path()) -> Candle:
+    """One of ours by name, or a user's file."""
+    if source in candles.FILES:
+        return candles.built_in(str(source))
+    if not os.path.isfile(path := folder / source):
+        raise InputError(f"'{source}' is neither a candle nor a file. {suggest(str(source), candles.FILES)}")
+    tables = dict(_tables_in(path))
+    check_format(str(path), tables.pop("format", candles.FORMAT), candles.FORMAT)
+    try:
+        return Candle.model_validate(tables)
+    except ValidationError as error:
+        raise refusal(error, str(path)) from None
 
 
 def _locate(source: str | Path, folder: Path) -> Path:
@@ -126,8 +144,13 @@ def _extended(given: Tables, source: str, folder: Path, children: tuple[Path, ..
     for key in tables:
         if key not in known:
             raise InputError(f"{source}: unknown key '{key}'. {suggest(key, known)}")
+    if isinstance(candle := tables.get("candle"), str):  # written out, so that a result needs no other file
+        tables["candle"] = load_candle(candle, folder).model_dump(exclude_none=True)
     parent = tables.pop("extends", None)
-    return tables if parent is None else overlay(_read(_locate(str(parent), folder), children), tables)
+    if parent is None:
+        return tables
+    merged = overlay(_read(_locate(str(parent), folder), children), tables)
+    return merged | {"candle": tables["candle"]} if isinstance(candle, str) else merged
 
 
 def to_toml(model: Model, comments: Mapping[str, str] | None = None) -> str:

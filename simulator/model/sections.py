@@ -36,7 +36,7 @@ def about(text: str, default: object = ..., **limits: Any) -> Any:
 
 
 class SharedParameters(FileTable):
-    M_W: Setting = about("zero-point at log P = 1 [mag]")
+    M_W: Setting = about("zero-point at the pivot, which for Cepheids is log P = 1 [mag]")
     b_W: Setting = about("slope [mag/dex]")
     Z_W: Setting = about("metallicity coefficient [mag/dex]")
     parallax_offset: Setting = about("[µas]; observed parallax = 1/d − offset")
@@ -85,11 +85,20 @@ class Dust(FileTable):
 
 
 class Colour(FileTable):
-    zero_point: float = about("dust-free V − mW at log P = 1 [mag]")
+    zero_point: float = about("dust-free V − mW at the pivot [mag]")
     slope: float = about("[mag/dex]")
     scatter: float = about("[mag]", ge=0)
     correlation: float = about("of the colour's scatter with the Wesenheit scatter", 0.0, ge=-1, le=1)
     extinction_ratio: float = about("A_V / A_H", gt=0)
+
+
+class IntrinsicColour(FileTable):
+    """colour = zero_point + slope (log P − pivot) + per_reddening × E(B−V)."""
+
+    zero_point: float = about("the colour of an unreddened star at the pivot [mag]")
+    slope: float = about("[mag/dex]")
+    per_reddening: float = about("the colour's excess for an E(B−V) of 1", gt=0)
+    scatter: float = about("the most that stars scatter about this [mag]", 0.0, ge=0)
 
 
 class FiducialRelation(FileTable):
@@ -116,7 +125,7 @@ class Overtones(FileTable):
     relation: Literal["own", "converted"] = about(
         "first overtones have their 'own' zero-point and slope, or their periods are 'converted'", "converted"
     )
-    M_W: Setting | None = about("their own zero-point, at an overtone period of 10 days [mag]", None)
+    M_W: Setting | None = about("their own zero-point, at an overtone period of the pivot's [mag]", None)
     b_W: Setting | None = about("their own slope [mag/dex]", None)
 
     @model_validator(mode="after")

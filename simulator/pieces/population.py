@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 from simulator.catalogue import Stars
-from simulator.model.candle import CEPHEID, Candle, Mode
+from simulator.model.candles import Candle
 from simulator.model.description import OVERTONE_SUFFIX, Model, NoisyColumn
 from simulator.model.ladder import HOSTS
 from simulator.model.quantities import Gate
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import Array, Number, Values, weighted_sum
 from simulator.pieces.astrometry import ParallaxOffset, parallax_error
-from simulator.pieces.relation import Line, Normal, Relation
+from simulator.pieces.relation import Line, Normal, Relation, line_of
 from simulator.pieces.scatter import Component, OutlierNames, Scatter
 
 
@@ -98,16 +98,15 @@ class Group(Population):
 
 
 def relation_of(model: Model, name: str) -> Relation:
-    mode = CEPHEID.first_overtone if model.is_overtone(name) else Mode()
-    line = as_fundamental = Line(mode=mode, pivot=CEPHEID.pivot)
+    line = as_fundamental = line_of(model.candle, model.is_overtone(name))
     if model.overtones and model.overtones.relation == "own" and model.is_overtone(name):
-        line = Line(f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}", pivot=CEPHEID.pivot)
+        line = Line(line.pivot, zero_point=f"M_W{OVERTONE_SUFFIX}", slope=f"b_W{OVERTONE_SUFFIX}")
     return Relation(line, as_fundamental, tuple(model.noisy_columns(name)), model.terms_of(name, "magnitude"))
 
 
 def relation_in_the_ladder(model: Model) -> Relation:
     """Of its fundamental-mode Cepheids, whose metallicities are exact."""
-    line = Line(pivot=CEPHEID.pivot)
+    line = line_of(model.candle)
     metallicity = NoisyColumn("OH", "Z_W", mu="", sigma="", error=0.0, measured="exact")
     return Relation(line, line, (metallicity,), model.terms_of(HOSTS, "magnitude"))
 
@@ -125,7 +124,7 @@ def field_of(model: Model, name: str) -> Field:
     distances = OwnDistances(model.campaigns[name].distance, offset, in_clusters)
     outliers = OutlierNames() if model.outliers and not in_clusters else None
     scatter = Scatter(f"{name}.sigma_int", outliers, _varying(model, name))
-    return Field(name, CEPHEID, relation, scatter, distances, model.gates(name))
+    return Field(name, model.candle, relation, scatter, distances, model.gates(name))
 
 
 def group_of(model: Model, name: str) -> Group:
@@ -136,7 +135,7 @@ def group_of(model: Model, name: str) -> Group:
     outliers = OutlierNames(*(f"{name}.outlier_{key}" for key in OutlierNames._fields)) if anchor.outliers else None
     depth = None if anchor.depth is None else f"{name}.depth"
     scatter = Scatter(f"{name}.sigma_int", outliers, _varying(model, name), depth)
-    return Group(name, CEPHEID, relation_of(model, name), scatter, distance, model.gates(name))
+    return Group(name, model.candle, relation_of(model, name), scatter, distance, model.gates(name))
 
 
 def population_of(model: Model, name: str) -> Field | Group:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simulator.catalogue import Catalogue, definition_of, stars_of, with_kept, with_notes
+from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of, with_kept, with_notes
 from simulator.galaxy.dust_column import fit_dust_law, smooth_column
 from simulator.magnitude import usual_name
 from simulator.model.description import Model
-from simulator.model.terms.reddening import MEAN, VARIANCE, IntrinsicColour, Reddening
+from simulator.model.sections import IntrinsicColour
+from simulator.model.terms.reddening import MEAN, VARIANCE, Reddening
 from simulator.physics import Array
 from simulator.pieces.density import FROM_REDDENING
 from simulator.pieces.photometry import fiducial_ln_distance
@@ -24,14 +25,6 @@ from simulator.support.spelling import option
 DERIVED = (MEAN, VARIANCE, *FROM_REDDENING)
 _FEWEST_FOR_A_LAW = 20  # stars with a reddening
 _DISTANCES = (0.01, 50.0)  # kpc; a wrong magnitude can put a star anywhere
-
-# Straight lines through the 581 fundamental-mode Cepheids of Trentin et al. (2024).
-INTRINSIC_COLOURS = {
-    ("BP", "RP"): IntrinsicColour(zero_point=0.95, slope=0.31, per_reddening=1.26, scatter=0.12),
-    ("V", "I"): IntrinsicColour(zero_point=0.78, slope=0.29, per_reddening=1.28, scatter=0.13),
-    ("J", "Ks"): IntrinsicColour(zero_point=0.45, slope=0.17, per_reddening=0.49, scatter=0.11),
-    ("V", "Ks"): IntrinsicColour(zero_point=1.84, slope=0.70, per_reddening=2.74, scatter=0.29),
-}
 
 
 class Measured(NamedTuple):
@@ -44,11 +37,10 @@ class Measured(NamedTuple):
 
 
 def intrinsic_colour(catalogue: Catalogue, term: Reddening | None) -> IntrinsicColour | None:
-    """The user's, or else ours for the colour that built the magnitude."""
+    """The user's, or else the candle's for the colour that built the magnitude."""
     if term and term.intrinsic_colour:
         return term.intrinsic_colour
-    bands = tuple(map(usual_name, definition_of(catalogue).colour))
-    return next((relation for known, relation in INTRINSIC_COLOURS.items() if known == bands), None)
+    return candle_of(catalogue).colours.get("-".join(map(usual_name, definition_of(catalogue).colour)))
 
 
 def measured_reddening(catalogue: Catalogue, from_pivot: Array, term: Reddening | None = None) -> Measured:
@@ -125,7 +117,7 @@ def _refuse(catalogue: Catalogue, name: str) -> InputError:
 def _notes(model: Model, measured: Measured, has_term: Array, is_placed: bool) -> list[str]:
     notes = []
     if from_colour := np.sum(measured.is_from_colour & has_term):
-        notes.append(f"{from_colour} stars' reddening is from their colour, less that of a Cepheid of their period.")
+        notes.append(f"{from_colour} stars' reddening is from their colour, less the usual one at their period.")
     if lacking := np.sum(np.isnan(measured.value) & has_term):
         notes.append(f"{lacking} stars have no reddening, and take that of stars like them, with its scatter.")
     if is_placed:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 from simulator.catalogue import Stars
-from simulator.model.candle import CEPHEID, Mode
+from simulator.model.candles import Candle, Mode
 from simulator.model.description import NoisyColumn
 from simulator.model.terms.term import PERIOD, StarColumns, Term
 from simulator.physics import Array, Number, Values, add_up, weighted_sum
@@ -17,12 +17,12 @@ from simulator.pieces import metallicity
 
 @dataclass(frozen=True)
 class Line:
-    """M = zero_point + slope (log P − pivot), with P converted as `mode` says. The first two name values."""
+    """M = zero_point + slope (log P − pivot), with P converted as `mode` says. The last two name values."""
 
+    pivot: float
+    mode: Mode = field(default_factory=Mode)
     zero_point: str = "M_W"
     slope: str = "b_W"
-    mode: Mode = field(default_factory=Mode)
-    pivot: float = CEPHEID.pivot
 
     def from_pivot(self, logP: Number) -> Array:
         return cast(Array, self.mode.stretch * logP + (self.mode.shift - self.pivot))
@@ -42,8 +42,9 @@ class Line:
         return self.mode.stretch * values[self.slope]
 
 
-FUNDAMENTAL = Line()
-CONVERTED_OVERTONE = Line(mode=CEPHEID.first_overtone)
+def line_of(candle: Candle, overtone: bool = False) -> Line:
+    """The fundamental mode's, for its own periods or for those of the first overtone."""
+    return Line(candle.pivot, candle.first_overtone if overtone and candle.first_overtone else Mode())
 
 
 class Normal(NamedTuple):

@@ -64,6 +64,11 @@ def advice(model: Model, catalogue: Catalogue, kinds: list[str]) -> list[str]:
     if not kinds:
         return []
     sentences = []
+    if "sequences" in kinds:
+        sentences.append(
+            "Overtones that are not labelled make a second sequence. Give the modes with "
+            f"{option('column', 'mode=NAME')}, and add an [overtones] table."
+        )
     if "cut" in kinds:
         sentences.append(
             "If the sample was cut on parallax, declare cuts.parallax_min or cuts.fractional_parallax_error_max."

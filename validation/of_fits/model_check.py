@@ -17,6 +17,7 @@ from validation.of_fits.column_trends import REDDENING, axes_of
 from validation.of_fits.ladder.residuals import LadderResiduals
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import COLUMN, Residuals, at_the_mean
+from validation.of_fits.sequences import Sequences
 from validation.of_fits.slopes import OwnSlope, Slopes
 from validation.outcome import Json
 
@@ -31,6 +32,7 @@ _FINDINGS = {
     "scatter": "the residuals are larger than the errors and the scatter allow",
     "trends": "the residuals' trends, taken together, are too large",
     "cut": "small parallaxes are missing, as if the sample had been cut on parallax or its signal-to-noise",
+    "sequences": "the stars lie on two parallel sequences",
     "slopes": "the galaxies' slopes differ",
     **{axis: f"the residuals trend with {axis}" for axis in ("distance", "period", "metallicity", "position")},
 }
@@ -131,16 +133,21 @@ def _against_replicates(
     for name in model.populations:
         columns = axes_of(model, catalogue, name) if name in model.campaigns else {}
         by_population[name] = Residuals(model, name, values, stars_of(catalogue, name), columns)
+    fundamentals = [name for name in model.populations if model.candle.first_overtone and not model.is_overtone(name)]
+    sequences = [Sequences(model, name, values, stars_of(catalogue, name)) for name in fundamentals]
     for mocks in replicates(model, design, draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
         slopes.add(model.values(mocks.values), mocks.stars)
         for name, residuals in by_population.items():
             residuals.add(model.values(mocks.values), mocks.stars[name])
+        for own in sequences:
+            own.add(model.values(mocks.values), mocks.stars[own.name])
         made += len(mocks)
     if made < wanted / 2:
         reason = f"only {made} of {wanted} draws from the posterior let enough stars through the cuts"
         return ModelCheck("gross misfit", f"The model does not describe this catalogue: {reason}. Check the cuts.")
     tests = [Test(name, *found) for name, residuals in by_population.items() for found in residuals.p_values()]
+    tests += [Test(own.name, "sequences", own.p_value) for own in sequences]
     for name, key, row in marginals.compared():
         # A rank cannot say how far beyond every replicate the catalogue lies; the KS p-value can.
         beyond_all = row["p_value"] * (made + 1) < 1.5

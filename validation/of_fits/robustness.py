@@ -9,7 +9,6 @@ from scipy.special import ndtri
 
 from simulator.catalogue import Catalogue, stars_of
 from simulator.design import make_design
-from simulator.model.candle import CEPHEID
 from simulator.model.description import Model
 from simulator.pieces.reddening import with_reddening
 from simulator.support.tasks import Chunk, ChunkRunner, stream
@@ -101,8 +100,8 @@ def _budget(variants: list[Variant], fits: Mapping[str, Json], reference: Mappin
     largest: dict[str, dict[str, float]] = defaultdict(dict)
     for variant in (variant for variant in variants if variant.topic):
         moves = {name: row["mean"] - reference[name]["mean"] for name, row in fits[variant.label]["parameters"].items()}
-        if "M_W" in moves:
-            moves[AT_SOLAR_IRON] = moves["M_W"] + CEPHEID.OH_minus_FeH * moves.get("Z_W", 0.0)
+        if "M_W" in moves and (scale := variant.model.candle.metallicity).is_near_solar:
+            moves[AT_SOLAR_IRON] = moves["M_W"] + scale.OH_minus_FeH * moves.get("Z_W", 0.0)
         for name, move in moves.items():
             largest[variant.topic][name] = max(move, largest[variant.topic].get(name, 0.0), key=abs)
     names = dict.fromkeys(name for moves in largest.values() for name in moves)

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from simulator.catalogue import Stars
+from simulator.model.candles import CEPHEID
 from simulator.model.description import SHARED
-from simulator.pieces.relation import FUNDAMENTAL
+from simulator.pieces.relation import line_of
 from validation.outcome import Json
 
 CITATION = "Stiskalek, Riess, Desmond, Lavaux & Scolnic 2026, Forward-modelling Milky Way Cepheids"
@@ -78,4 +79,4 @@ def against_paper(preset: str, ours: Mapping[str, Json], anchored: bool) -> dict
 
 def sh0es_modulus(stars: Stars) -> np.ndarray:
     """Photometric distance moduli from the SH0ES relation."""
-    return stars["mW"] - FUNDAMENTAL.at(SH0ES_RELATION, stars["logP"]) - SH0ES_RELATION["Z_W"] * stars["OH"]
+    return stars["mW"] - line_of(CEPHEID).at(SH0ES_RELATION, stars["logP"]) - SH0ES_RELATION["Z_W"] * stars["OH"]

@@ -21,7 +21,7 @@ from validation.findings import finding
 from validation.outcome import Json, Outcome
 
 DRAWS = 8000
-_OF_THE_RELATION = {"relation", "shared", "overtones", "fiducial_relation", "covariates"}
+_OF_THE_RELATION = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates"}
 _MOSTLY = (0.005, 0.995)  # the quantiles of the calibration's stars that stand for its range
 
 

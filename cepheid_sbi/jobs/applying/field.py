@@ -10,7 +10,7 @@ from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, Stars, stars_of, with_kept
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.terms.reddening import MEAN, VARIANCE
-from simulator.physics import LN_DISTANCE_PER_MAG, OH_MINUS_FEH, Array, distance_modulus
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, distance_modulus
 from simulator.pieces.photometry import in_context, photometric_distance
 from simulator.pieces.population import Field, field_of
 from simulator.pieces.reddening import DERIVED, from_pivot_of, measured_reddening, with_reddening
@@ -52,13 +52,14 @@ def _tables(calibration: Calibration, name: str, is_placed: bool) -> Json:
     in_the_disc = like in model.campaigns
     campaign = {
         "sigma_int": float(means[f"{like}.sigma_int"]),
-        "mu_OH": float(means[f"{like}.mu_OH"]) if in_the_disc else OH_MINUS_FEH,
+        "mu_OH": float(means[f"{like}.mu_OH"]) if in_the_disc else model.candle.metallicity.above_FeH,
         "sigma_OH": max(float(means[f"{like}.sigma_OH"]), 0.01) if in_the_disc else _DISC_SPREAD,
         "OH_gradient": float(means.get(f"{like}.OH_gradient", 0.0)) * is_placed,
     }
     unread = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
     unread |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
-    tables: Json = {"campaigns": {name: campaign | unread}, "galaxy": {"use_positions": is_placed}}
+    galaxy = {"use_positions": is_placed, "geometry": "disc" if model.candle.thin_disc else "volume"}
+    tables: Json = {"campaigns": {name: campaign | unread}, "galaxy": galaxy}
     if model.outliers:
         tables["outliers"] = {key: float(means[f"outlier_{key}"]) for key in ("share", "scatter")}
     return tables

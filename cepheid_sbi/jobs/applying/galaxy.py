@@ -17,11 +17,11 @@ from cepheid_sbi.reading import for_model
 from likelihood.density.exact import Likelihood
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
-from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.catalogue import Catalogue, Stars, candle_of, stars_of
 from simulator.design import make_design
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.terms.reddening import LEAK
-from simulator.physics import OH_MINUS_FEH, Array, Values, weighted_sum
+from simulator.physics import Array, Values, weighted_sum
 from simulator.pieces import mixture
 from simulator.pieces.photometry import in_context
 from simulator.pieces.population import Group, group_of
@@ -74,18 +74,19 @@ class Galaxy:
 
 def _with_metallicity(table: Json, name: str, stars: Catalogue, declared: Declared, outcome: Outcome) -> float:
     """Fixes the galaxy's one metallicity in its table, and returns the error that its stars share."""
+    above_iron = candle_of(stars).metallicity.OH_minus_FeH
     if declared.FeH:
         error = galaxies.USUAL_OH_ERR if declared.FeH[1] is None else declared.FeH[1]
-        table |= {"metallicity": "absent", "mu_OH": {"normal": [declared.FeH[0] + OH_MINUS_FEH, error]}}
+        table |= {"metallicity": "absent", "mu_OH": {"normal": [declared.FeH[0] + above_iron, error]}}
         table["sigma_OH"] = 0.0
     if table.get("metallicity") != "absent":
         return 0.0
     mean, error = table["mu_OH"]["normal"]
     table["mu_OH"] = float(mean)
-    taken = f"is taken at [Fe/H] = {mean - OH_MINUS_FEH:.2f} ± {error:.2f}"
+    taken = f"is taken at [Fe/H] = {mean - above_iron:.2f} ± {error:.2f}"
     if declared.FeH or not np.isnan(stars["OH"]).all():
         outcome.notes.append(f"{name} {taken}, an error that its stars share.")
-    elif published := known(name):
+    elif published := galaxies.published_FeH(stars, name):
         outcome.notes.append(f"{name} {taken} ({published.FeH_source}).")
     else:
         outcome.warnings.append(f"{name} has no metallicity, and {taken}. Give {option('metallicity', f'{name}=FEH')}")

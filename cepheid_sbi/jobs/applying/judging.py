@@ -5,7 +5,7 @@ import numpy as np
 from cepheid_sbi.jobs.applying.calibration import Calibration
 from cepheid_sbi.jobs.applying.galaxy import Galaxy
 from simulator.catalogue import Stars
-from simulator.physics import OH_MINUS_FEH, Array
+from simulator.physics import Array
 from simulator.pieces.relation import Line
 from simulator.support.spelling import option
 from validation import of_distances
@@ -29,9 +29,10 @@ def of_range(calibration: Calibration, name: str, line: Line, stars: Stars, OH: 
     metallicities = calibration.range_of("OH", line.slope)
     outside.append(of_distances.share_outside(OH, metallicities, _METALLICITY_SLACK))
     if outside[1] > of_distances.MOST_OUTSIDE:
-        poorest, richest = np.array(metallicities) - OH_MINUS_FEH
+        above_iron = calibration.model.candle.metallicity.OH_minus_FeH
+        poorest, richest = np.array(metallicities) - above_iron
         outcome.warnings.append(
-            f"The metallicity of {name}, [Fe/H] = {np.median(OH) - OH_MINUS_FEH:.2f}, is outside the calibration's, "
+            f"The metallicity of {name}, [Fe/H] = {np.median(OH) - above_iron:.2f}, is outside the calibration's, "
             f"{poorest:.2f} to {richest:.2f}, where the relation is extrapolated."
         )
     limit = f"≤ {of_distances.MOST_OUTSIDE:.0%}"

@@ -52,6 +52,8 @@ def compare(reference: ResultLike, other: ResultLike, *more: ResultLike, seed: i
     """
     given = (reference, other, *more)
     results = list(map(load_result, given))
+    if len({(own.model.candle.name, own.model.candle.pivot, own.model.candle.metallicity) for own in results}) > 1:
+        raise InputError("These results have different candles or pivots, so their coefficients mean different things.")
     engines = {result.summary["engine"] for result in results}
     if more and "npe" in engines:
         raise InputError("More than two results can be compared only if all are exact. Leave out the raw network's.")
@@ -101,7 +103,10 @@ def _of_exact_results(results: dict[str, Result], seed: int) -> Check:
         else:
             outcome = outcome.joined(Outcome(agreement.parameters, agreement.diagnostics))
     outcome = outcome.joined(_failures(results))
-    summary = summary_of(outcome, check="compare", seed=seed, results=described, conclusions=conclusions)
+    pivot = {"pivot_logP": first.model.candle.pivot, "metallicity": first.model.candle.metallicity.label}
+    summary = summary_of(
+        outcome, check="compare", seed=seed, results=described, conclusions=conclusions, relation=pivot
+    )
 
     def sections() -> list[Section]:
         shifts = [Section("Shifts", "From the first, in its σ.", tables.statistics(summary))] if not more else []

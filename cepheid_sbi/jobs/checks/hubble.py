@@ -17,6 +17,8 @@ from validation.published import hubble
 def _zero_point(result: Result) -> hubble.Gaussian:
     if result.model.ladder:
         raise InputError("This result is of a whole ladder, and has H0 among its parameters.")
+    if not result.model.candle.is_cepheid:
+        raise InputError(f"This result is for {result.model.candle.name}, and the ladder needs a Cepheid zero-point.")
     if result.model.anchors:
         raise InputError(
             f"This result was fitted with the anchors {', '.join(result.model.anchors)}. The ladder holds the anchors "

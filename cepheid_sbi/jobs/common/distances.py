@@ -20,7 +20,7 @@ def _by_sh0es(exact: Exact, stars: Catalogue) -> np.ndarray:
     agreement = real_sample.agreement(exact.catalogue)
     is_of_the_papers_mocks = bool(stars.truth) and not stars.band
     in_its_band = agreement == "same" or (agreement == "unknown" and (stars.band == "H" or is_of_the_papers_mocks))
-    applies = in_its_band & ~np.char.endswith(stars["population"], OVERTONE_SUFFIX)
+    applies = (in_its_band and exact.model.candle.is_cepheid) & ~np.char.endswith(stars["population"], OVERTONE_SUFFIX)
     if "mode" in stars.columns:
         applies &= is_fundamental(stars)
     return np.where(applies, sh0es_modulus(dict(stars.columns)), np.nan)

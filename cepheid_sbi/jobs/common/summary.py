@@ -7,7 +7,6 @@ import numpy as np
 
 from cepheid_sbi.storage import manifests
 from simulator.catalogue import Catalogue, definition_of, fingerprint
-from simulator.model.candle import CEPHEID
 from simulator.model.description import Model
 from simulator.model.terms.reddening import LEAK
 from simulator.pieces.reddening import intrinsic_colour
@@ -39,15 +38,18 @@ def relation_summary(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> Json:
     """What the coefficients mean, and the zero-point as published relations quote it."""
+    candle = model.candle
     described: Json = {
+        "candle": candle.name,
+        "metallicity": candle.metallicity.label,
         "band": catalogue.band,
         "magnitude": catalogue.magnitude,
-        "pivot_logP": CEPHEID.pivot,
-        "OH_minus_FeH": CEPHEID.OH_minus_FeH,
+        "pivot_logP": candle.pivot,
+        "OH_minus_FeH": candle.metallicity.OH_minus_FeH,
     }
-    if model.is_free("M_W"):
+    if model.is_free("M_W") and candle.metallicity.is_near_solar:
         values = model.values(draws)
-        solar = {"M_W": values["M_W"] + CEPHEID.OH_minus_FeH * values["Z_W"]}
+        solar = {"M_W": values["M_W"] + candle.metallicity.OH_minus_FeH * values["Z_W"]}
         described["M_W_at_FeH_0"] = marginals(solar, model, replace(catalogue, truth={}), weights)["M_W"]
     if model.reddening:
         described |= {"unreddened": True, **_preferred_coefficient(draws, model, catalogue, weights)}

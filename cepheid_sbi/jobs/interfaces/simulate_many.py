@@ -133,5 +133,6 @@ def _batch(model: Model, design: Design, chunks: list[Chunk], seed: int) -> Mock
         notes.append(f"Their dust is '{model.dust.map}'.")
     if not filled.all():
         notes.append(f"{np.sum(~filled):,} of {len(filled):,} parameter draws could not fill a catalogue.")
-    made = mocks.Mocks(stars, {name: value[filled] for name, value in values.items()}, filled[filled], design)
+    of_the_filled = {name: value[filled] for name, value in values.items()}
+    made = mocks.Mocks(stars, of_the_filled, filled[filled], design, model.candle)
     return MockBatch(made, {name: value[~filled] for name, value in values.items()}, tuple(notes))

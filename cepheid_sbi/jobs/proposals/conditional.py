@@ -8,16 +8,16 @@ from cepheid_sbi.jobs.proposals.forward import rounded
 from cepheid_sbi.jobs.proposals.terms import measurable_reddening
 from cepheid_sbi.reading import clusters
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
-from cepheid_sbi.reading.quantities.types import FIRST_OVERTONE
+from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from likelihood.initial_fit import initial_fit
 from simulator import physics
-from simulator.catalogue import Catalogue, stars_of
+from simulator.catalogue import Catalogue, candle_of, stars_of
 from simulator.model.description import OVERTONE_SUFFIX, SHARED
 from simulator.model.sections import Galaxy
 from simulator.model.terms.reddening import LEAK
 from simulator.pieces import density, metallicity
 from simulator.pieces.reddening import measured_reddening
-from simulator.pieces.relation import CONVERTED_OVERTONE, FUNDAMENTAL
+from simulator.pieces.relation import line_of
 from validation.outcome import Json
 
 # The fewest Milky Way stars from which each part can be learnt.
@@ -27,9 +27,6 @@ _FOR_OUTLIERS = 50
 _FOR_SKY_ERRORS = 50
 _FOR_OWN_RELATION = 10
 _MOST_UNPLACED = 0.1  # of the stars; these are left out rather than give up the positions of all
-# wide enough for any band from B to 8 µm
-_ZERO_POINT = {"normal": [-5.5, 2.0]}
-_SLOPE = {"normal": [-3.2, 1.0]}
 _COMMENTS = {
     "likelihood": "each parallax given the star's photometry, so that selection on anything else cancels",
     "distance_density": "REVIEW: the 'sample' itself, the 'galaxy', or 'flat' in ln d; the fit says if it matters",
@@ -53,8 +50,10 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     """The model's tables, and the comments on its keys."""
     catalogue = clusters.with_members_apart(catalogue, _with_cluster_members(catalogue))
     has_modes = "mode" in catalogue.columns and not is_fundamental(catalogue).all()
+    candle = candle_of(catalogue)
     if has_modes:
-        names = np.unique(catalogue["population"][catalogue["mode"] == FIRST_OVERTONE]).tolist()
+        is_overtone = (catalogue["mode"] == FIRST_OVERTONE) & bool(candle.first_overtone)
+        names = np.unique(catalogue["population"][is_overtone]).tolist()
         catalogue = by_mode(catalogue, [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in names])
     tables, comments = forward.proposal(catalogue)
     if not tables["campaigns"]:
@@ -63,7 +62,9 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     single = [name for name in tables["campaigns"] if name not in in_clusters]
     stars = catalogue.select(np.isin(catalogue["population"], single or in_clusters))
     placed = np.isnan(stars["l"] + stars["b"]).mean() <= _MOST_UNPLACED
-    tables |= {"likelihood": "conditional", "galaxy": {"use_positions": bool(placed), "warp": {} if placed else None}}
+    in_the_disc = bool(placed) and candle.thin_disc
+    tables["likelihood"] = "conditional"
+    tables["galaxy"] |= {"use_positions": bool(placed), "warp": {} if in_the_disc else None}
     tables |= _relations(stars, has_modes, catalogue)
     if not forward.measures_metallicity(catalogue):
         tables["relation"]["Z_W"] = 0.0
@@ -82,7 +83,7 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
             "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1},
         }
         comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
-    _add_gradient(tables, stars, placed, single or in_clusters)
+    _add_gradient(tables, stars, in_the_disc, single or in_clusters)
     _add_clusters(tables, catalogue, in_clusters)
     _add_reddened_galaxies(tables, catalogue)
     comments |= {f"campaigns.{name}.clusters.parallax_offset": _OF_CLUSTERS for name in in_clusters}
@@ -90,7 +91,12 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
 
 
 def _of_galaxies_alone(tables: Json) -> Json:
-    relation = tables["relation"] | {"M_W": _ZERO_POINT, "b_W": _SLOPE, "parallax_offset": 0.0}
+    priors = tables["candle"].priors
+    relation = tables["relation"] | {
+        "M_W": {"normal": priors.M_W},
+        "b_W": {"normal": priors.b_W},
+        "parallax_offset": 0.0,
+    }
     return tables | {"relation": relation}
 
 
@@ -137,19 +143,18 @@ def _add_reddened_galaxies(tables: Json, catalogue: Catalogue) -> None:
 
 def _from_pivot(stars: Catalogue) -> np.ndarray:
     overtone = np.char.endswith(stars["population"], OVERTONE_SUFFIX)
-    return np.asarray(np.where(overtone, *(r.from_pivot(stars["logP"]) for r in (CONVERTED_OVERTONE, FUNDAMENTAL))))
+    converted, plain = (line_of(candle_of(stars), is_one).from_pivot(stars["logP"]) for is_one in (True, False))
+    return np.asarray(np.where(overtone, converted, plain))
 
 
 def _relations(stars: Catalogue, has_modes: bool, whole: Catalogue) -> Json:
     """From the Milky Way's `stars`."""
     reddening = measurable_reddening(stars, _from_pivot(stars))
-    rough = initial_fit(FUNDAMENTAL, _from_pivot(stars), dict(stars.columns), {LEAK: reddening} if reddening else {})
+    candle = candle_of(stars)
+    further = {LEAK: reddening} if reddening else {}
+    rough = initial_fit(candle, line_of(candle), _from_pivot(stars), dict(stars.columns), further)
     M_W, b_W, Z_W, offset = rounded(*(rough[name] for name in SHARED))
-    relation = {
-        "M_W": _ZERO_POINT | {"truth": M_W},
-        "b_W": _SLOPE | {"truth": b_W},
-        "Z_W": {"normal": [-0.2, 1.0], "truth": Z_W},
-    }
+    relation = {name: {"normal": prior, "truth": rounded(rough[name])[0]} for name, prior in candle.priors}
     tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W, "Z_W": Z_W}}
     if reddening:
         (leak,) = rounded(rough[LEAK])
@@ -157,22 +162,22 @@ def _relations(stars: Catalogue, has_modes: bool, whole: Catalogue) -> Json:
         tables["fiducial_relation"]["terms"] = {LEAK: leak}
     tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
     overtones = int(np.char.endswith(whole["population"], OVERTONE_SUFFIX).sum())
-    if min(overtones, len(whole) - overtones) >= _FOR_OWN_RELATION:
-        at_ten_days, slope = rounded(
-            M_W + b_W * CONVERTED_OVERTONE.from_pivot(1.0), b_W * CONVERTED_OVERTONE.mode.stretch
-        )
-        own = {"M_W": _ZERO_POINT | {"truth": at_ten_days}, "b_W": _SLOPE | {"truth": slope}}
+    if not (mode := candle.first_overtone):
+        return tables
+    if mode.relation == "own" and min(overtones, len(whole) - overtones) >= _FOR_OWN_RELATION:
+        at_the_pivot, slope = rounded(M_W + b_W * line_of(candle, True).from_pivot(candle.pivot), b_W * mode.stretch)
+        own = {"M_W": relation["M_W"] | {"truth": at_the_pivot}, "b_W": relation["b_W"] | {"truth": slope}}
         tables["overtones"] = {"relation": "own", **own}
     elif overtones or has_modes:
         tables["overtones"] = {"relation": "converted"}
     return tables
 
 
-def _add_gradient(tables: Json, stars: Catalogue, placed: bool, names: list[str]) -> None:
+def _add_gradient(tables: Json, stars: Catalogue, in_the_disc: bool, names: list[str]) -> None:
     """One line for all the campaigns, which lie in one Galaxy. A gradient of 0 still keeps stars without [O/H]."""
     campaigns = [tables["campaigns"][name] for name in names if tables["campaigns"][name].get("metallicity") != "exact"]
     known = ~np.isnan(stars["OH"] + stars["l"] + stars["b"])
-    if not (placed and known.sum() >= _FOR_GRADIENT and np.ptp(stars["OH"][known]) > 0):
+    if not (in_the_disc and known.sum() >= _FOR_GRADIENT and np.ptp(stars["OH"][known]) > 0):
         for campaign in campaigns if np.isnan(stars["OH"]).any() else ():
             campaign |= {} if campaign.get("metallicity") == "absent" else {"OH_gradient": 0.0}
         return

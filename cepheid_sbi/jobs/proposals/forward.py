@@ -3,13 +3,13 @@
 import numpy as np
 
 from cepheid_sbi.data import sh0es
-from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.jobs.proposals import galaxies
-from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.catalogue import Catalogue, Stars, candle_of, stars_of
+from simulator.model.candles import Candle
 from simulator.model.description import OVERTONE_SUFFIX
 from simulator.model.file import load_model
 from simulator.physics import distance_modulus, ln_distance_of
-from simulator.pieces.relation import FUNDAMENTAL
+from simulator.pieces.relation import line_of
 from validation.outcome import Json
 
 _EDGE_OF_THE_GALAXY = 35.0  # kpc
@@ -32,16 +32,21 @@ def _error_law(errors: np.ndarray) -> dict[str, float]:
     )
 
 
-def _population(stars: Stars) -> Json:
+def _around(middle: float) -> list[float]:
+    return rounded(middle - 1.5, middle + 1.5)
+
+
+def _population(stars: Stars, candle: Candle) -> Json:
     logP = stars["logP"]
     metals = stars["OH"][~np.isnan(stars["OH"])]
+    periods, metallicities = ([-0.5, 2.0], [-1, 0.6]) if candle.is_cepheid else (_around(candle.pivot), _around(0.0))
     table: Json = {
         "stars": len(logP),
         "sigma_int": {"normal": [0.08, 0.1], "low": 0.01},
-        "mu_logP": {"uniform": [-0.5, 2.0], "truth": rounded(logP.mean())[0]},
+        "mu_logP": {"uniform": periods, "truth": rounded(logP.mean())[0]},
         "sigma_logP": {"normal": [0.3, 0.3], "low": 0.05},
-        "mu_OH": {"uniform": [-1, 0.6], "truth": rounded(metals.mean())[0] if len(metals) else None},
-        "sigma_OH": {"normal": [0, 0.3], "low": 0},
+        "mu_OH": {"uniform": metallicities, "truth": rounded(metals.mean())[0] if len(metals) else None},
+        "sigma_OH": {"normal": [0, 0.3 if candle.thin_disc else 1.0], "low": 0},
         "mW_err": _error_law(stars["mW_err"]),
         "cuts": {},
     }
@@ -54,8 +59,8 @@ def _population(stars: Stars) -> Json:
     return table
 
 
-def _campaign(stars: Stars, photometric: np.ndarray) -> Json:
-    table = _population(stars)
+def _campaign(stars: Stars, photometric: np.ndarray, candle: Candle) -> Json:
+    table = _population(stars, candle)
     parallax = stars["parallax"]
     error = stars["parallax_err"]
     nearest = 1 / np.max(np.abs(parallax) + 3 * error)
@@ -77,13 +82,18 @@ def _is_another_galaxy(stars: Stars, photometric: np.ndarray) -> bool:
 
 def measures_metallicity(catalogue: Catalogue) -> bool:
     """Whether any metallicity is known, from the table or because a galaxy's is published."""
-    return not np.isnan(catalogue["OH"]).all() or any(map(known, catalogue.counts))
+    is_published = any(galaxies.published_FeH(catalogue, name) for name in catalogue.counts)
+    return is_published or not np.isnan(catalogue["OH"]).all()
 
 
 def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     """The model's tables, and the comments on its keys."""
     paper = load_model("mw")
     relation: Json = {name: {"normal": prior.normal} for name, prior in paper.parameters.items() if "." not in name}
+    candle = candle_of(catalogue)
+    typical = paper.values({}) if candle.is_cepheid else dict(candle.typical)
+    if not candle.is_cepheid:
+        relation |= {name: {"normal": prior, "truth": typical[name]} for name, prior in candle.priors}
     if not measures_metallicity(catalogue):
         relation["Z_W"] = 0.0
     tables: Json = {
@@ -91,11 +101,13 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
         "relation": relation,
         "campaigns": {},
         "anchors": {},
+        "candle": candle,
+        "galaxy": {"geometry": "disc" if candle.thin_disc else "volume"},
     }
     real_anchors = sh0es.populations_in(catalogue) & set(sh0es.ANCHORS)
     for name in catalogue.counts:
         stars = stars_of(catalogue, name)
-        photometric = np.exp(ln_distance_of(stars["mW"] - FUNDAMENTAL.at(paper.values({}), stars["logP"])))
+        photometric = np.exp(ln_distance_of(stars["mW"] - line_of(candle).at(typical, stars["logP"])))
         if name in real_anchors:
             tables["anchors"][name] = load_model("baseline").anchors[name].model_dump(exclude_none=True)
             tables["anchors"][name]["stars"] = len(photometric)
@@ -104,10 +116,10 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
             errors = {"mW_err": _error_law(stars["mW_err"])}
             tables["anchors"][name] = galaxies.table_for(catalogue, name, modulus) | errors
         else:
-            tables["campaigns"][name] = _campaign(stars, photometric)
+            tables["campaigns"][name] = _campaign(stars, photometric, candle)
             tables["campaigns"][name]["cuts"] |= catalogue.parallax_cuts
             if np.isnan(stars["l"] + stars["b"]).any():
-                tables["galaxy"] = {"use_positions": False}
+                tables["galaxy"]["use_positions"] = False
     if any(name.endswith(OVERTONE_SUFFIX) for name in catalogue.counts):
         tables["overtones"] = {"relation": "converted"}
     tables["anchors"] = galaxies.with_overtones_beside(tables["anchors"])
@@ -117,5 +129,6 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
         comments |= {f"anchors.{name}.{key}": text for key, text in own}
     for name in tables["campaigns"]:
         comments |= {f"campaigns.{name}.cuts.{key}": "made when the table was read" for key in catalogue.parallax_cuts}
-    comments["relation.M_W"] = "REVIEW: these four priors are the paper's, for the HST H-band Wesenheit magnitude"
+    if candle.is_cepheid:
+        comments["relation.M_W"] = "REVIEW: these four priors are the paper's, for the HST H-band Wesenheit magnitude"
     return tables, comments

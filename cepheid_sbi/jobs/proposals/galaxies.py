@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cepheid_sbi.data.galaxies import known
-from simulator.catalogue import Catalogue, Stars, stars_of
+from cepheid_sbi.data.galaxies import Known, known
+from simulator.catalogue import Catalogue, candle_of, stars_of
 from simulator.model.description import OVERTONE_SUFFIX
-from simulator.physics import OH_MINUS_FEH
 from simulator.pieces import metallicity
 from validation.outcome import Json
 
@@ -23,8 +22,14 @@ _OUTLIERS = {
 }
 
 
-def metallicity_table(name: str, stars: Stars) -> Json:
+def published_FeH(catalogue: Catalogue, name: str) -> Known | None:
+    """The galaxy, if what is published of its metallicity holds for these stars."""
+    return known(name) if candle_of(catalogue).is_cepheid else None
+
+
+def _metallicity_table(catalogue: Catalogue, name: str) -> Json:
     """Each star's own if they all have one. Otherwise the galaxy has one, whose error its stars share."""
+    stars = stars_of(catalogue, name)
     measured = stars["OH"][~np.isnan(stars["OH"])]
     errors = stars.get("OH_err", np.full(1, np.nan))
     if len(measured) == len(stars["OH"]) and np.ptp(measured) > 0:
@@ -33,14 +38,15 @@ def metallicity_table(name: str, stars: Stars) -> Json:
         if not is_noisy:
             return {"metallicity": "exact", "mu_OH": round(mean, 3), "sigma_OH": round(spread, 3)}
         return {"mu_OH": {"normal": [round(mean, 3), 0.5]}, "sigma_OH": {"normal": [0, 0.3], "low": 0}}
-    published = known(name)
+    published = published_FeH(catalogue, name)
     error = published.FeH[1] if published else USUAL_OH_ERR
     if len(measured) and np.ptp(measured) == 0 and not np.isnan(errors).all():
         error = float(np.nanmedian(errors))
     if len(measured):
         prior = [round(float(measured.mean()), 4), error]
     else:
-        prior = [round(published.FeH[0] + OH_MINUS_FEH, 3), error] if published else _UNKNOWN_OH
+        above_iron = candle_of(catalogue).metallicity.OH_minus_FeH
+        prior = [round(published.FeH[0] + above_iron, 3), error] if published else _UNKNOWN_OH
     return {"metallicity": "absent", "mu_OH": {"normal": prior}, "sigma_OH": 0.0}
 
 
@@ -55,14 +61,15 @@ def table_for(catalogue: Catalogue, name: str, rough_modulus: float) -> Json:
         "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1},
         "mu_logP": round(float(stars["logP"].mean()), 2),
         "sigma_logP": round(max(float(stars["logP"].std()), 0.05), 2),
-        **metallicity_table(name, stars),
+        **_metallicity_table(catalogue, name),
     }
     if count >= _FOR_OUTLIERS and name not in catalogue.correlations:
         table["outliers"] = _OUTLIERS
     if published := known(name):
         table |= {"modulus": published.modulus, "modulus_err": published.modulus_err}
         table["shared_err"] = published.shared_err
-        if published.tilt and np.isfinite(stars["l"] + stars["b"]).sum() >= _FOR_A_TILT:
+        is_placed = np.isfinite(stars["l"] + stars["b"]).sum() >= _FOR_A_TILT
+        if published.tilt and is_placed and candle_of(catalogue).thin_disc:
             table["tilt"] = published.tilt | {"scale": {"normal": [1, 0.5]}}
     return table
 
@@ -94,6 +101,7 @@ def comments_on(catalogue: Catalogue, name: str, table: Json) -> Iterator[tuple[
     if "tilt" in table:
         yield "tilt.scale", "REVIEW: about 1, or 0 if the magnitudes are corrected for the tilt already"
     if table.get("metallicity") == "absent" and not isinstance(table["mu_OH"], str):
-        origin = published.FeH_source if published else "nowhere: it is a guess"
+        origin = published.FeH_source if published and published_FeH(catalogue, name) else "nowhere: it is a guess"
         origin = origin if np.isnan(stars_of(catalogue, name)["OH"]).all() else "the table"
-        yield "mu_OH", f"REVIEW: its one [O/H], and the error that its stars share; from {origin}"
+        label = candle_of(catalogue).metallicity.label
+        yield "mu_OH", f"REVIEW: its one {label}, and the error that its stars share; from {origin}"

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from likelihood.initial_fit import Guess
-from simulator.catalogue import Catalogue, definition_of, kept_in
+from simulator.catalogue import Catalogue, candle_of, definition_of, kept_in
 from simulator.pieces.reddening import DERIVED, measured_reddening
 
 _FEWEST_STARS = 30
@@ -55,7 +55,7 @@ def as_comments(catalogue: Catalogue, has_reddening: bool) -> str:
     reddening = [] if has_reddening else ["[reddening]  # needs a colour or E(B−V)\nleak = { normal = [0, 0.5] }"]
     tables = [
         *reddening,
-        "[slope_break]\nperiod = 10.0\nchange = { normal = [0, 1] }",
+        f"[slope_break]\nperiod = {10 ** candle_of(catalogue).pivot:.3}\nchange = {{ normal = [0, 1] }}",
         "[metallicity_slope]\ncoefficient = { normal = [0, 1] }",
         f'[labels.{_quoted(column)}]  # or adds_to = "metallicity"\n'
         f"offsets = {{ {_quoted(label)} = {{ normal = [0, 0.3] }} }}",

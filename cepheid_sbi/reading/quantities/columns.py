@@ -9,7 +9,8 @@ from cepheid_sbi.reading.quantities import placeholders
 from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import ALIASES, error_names, factor_to, simplify, split_release, split_unit
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.physics import OH_MINUS_FEH
+from simulator.catalogue import candle_of
+from simulator.model.candles import Metallicity
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
 
@@ -217,23 +218,34 @@ class Columns:
         as_log = self.has("logP") and self._either("logP", "period", np.log10(period)) == "logP"
         return self.numbers("logP") if as_log else np.log10(period)
 
-    def _oxygen(self) -> np.ndarray:
+    def _oxygen(self, scale: Metallicity) -> np.ndarray:
+        """Less the pivot. For a scale of iron, a column that the user calls OH is taken to be that already."""
         values = self.numbers("OH")
-        if np.isnan(values).all() or not 6 < np.nanmedian(values) < 10:
+        if self.raw.header:
+            return values + (scale.OH_minus_FeH - candle_of(self.raw.header.details).metallicity.OH_minus_FeH)
+        if np.isnan(values).all() or (scale.scale == "[Fe/H]" and "OH" in self.chosen):
             return values
+        if scale.scale == "[Fe/H]":
+            raise InputError(
+                f"{self.raw.source}: these stars' relation is in [Fe/H], and the table has {self.origins['OH']}. Give "
+                f"{option('column', 'FeH=NAME')}, or {option('column', 'OH=NAME')} for a column of {scale.label}."
+            )
+        if not 6 < np.nanmedian(values) < 10:
+            return values - scale.pivot
         self.raw.notes.append(f"{self.origins['OH']} is 12 + log(O/H), so the Sun's {_SOLAR_OXYGEN} was subtracted.")
-        return values - _SOLAR_OXYGEN
+        return values - _SOLAR_OXYGEN - scale.pivot
 
     def _is_from_gaias_variables(self) -> bool:
         return bool(
             {"sourceid", "pf", "p1o", "intaverageg", "modebestclassification"} & set(map(simplify, self.raw.names))
         )
 
-    def metallicity(self) -> dict[str, np.ndarray]:
-        """[O/H], and its errors if the table has them."""
-        from_iron = self.numbers("FeH") + OH_MINUS_FEH if "OH" not in self.chosen else None
-        is_oxygen = from_iron is None or self._either("OH", "FeH", from_iron) == "OH"
-        values = self._oxygen() if is_oxygen or from_iron is None else from_iron
+    def metallicity(self, scale: Metallicity) -> dict[str, np.ndarray]:
+        """On this scale and from its pivot, with the errors if the table has them."""
+        from_iron = self.numbers("FeH") + scale.OH_minus_FeH if "OH" not in self.chosen else None
+        has_its_own = scale.scale == "[Fe/H]" and self.has("FeH")
+        is_oxygen = from_iron is None or (not has_its_own and self._either("OH", "FeH", from_iron) == "OH")
+        values = self._oxygen(scale) if is_oxygen or from_iron is None else from_iron
         if not is_oxygen and self.origins.get("FeH") == "metallicity" and self._is_from_gaias_variables():
             self.raw.notes.append(
                 "Gaia's 'metallicity' is estimated from the shape of the light curve, and is no spectroscopic one. "

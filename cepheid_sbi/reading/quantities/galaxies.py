@@ -7,7 +7,8 @@ import numpy as np
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
-from simulator.catalogue import Catalogue, with_warnings
+from simulator.catalogue import Catalogue, candle_of, with_warnings
+from simulator.pieces.relation import line_of
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
@@ -55,7 +56,8 @@ def _in_cloud(catalogue: Catalogue, cloud: str) -> np.ndarray:
     l = np.radians(catalogue["l"])
     b = np.radians(catalogue["b"])
     cosine = np.sin(b) * np.sin(centre_b) + np.cos(b) * np.cos(centre_b) * np.cos(l - centre_l)
-    modulus = catalogue["mW"] + 5.9 + 3.3 * (catalogue["logP"] - 1)
+    candle = candle_of(catalogue)
+    modulus = catalogue["mW"] - line_of(candle).at(dict(candle.typical), catalogue["logP"])
     is_foreground = catalogue["parallax"] > _LARGEST_PARALLAX + 3 * catalogue["parallax_err"]
     return (cosine > np.cos(radius)) & (modulus > _LEAST_MODULUS) & ~is_foreground
 

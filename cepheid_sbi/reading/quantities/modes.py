@@ -1,11 +1,12 @@
-"""Which stars a model describes, by their modes. Only fundamental-mode Cepheids follow the main relation."""
+"""Which stars a model describes, by their modes. Only the fundamental mode follows the main relation."""
 
 from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading.quantities.types import FIRST_OVERTONE, FUNDAMENTAL, UNKNOWN, counted
+from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE, FUNDAMENTAL, UNKNOWN
+from cepheid_sbi.reading.quantities.types import counted
 from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.support.errors import InputError

@@ -2,28 +2,27 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.quantities.spellings import (
+    FIRST_OVERTONE,
+    FUNDAMENTAL,
+    UNDECIDED,
+    UNKNOWN,
+    letters,
+    mode_of,
+    naming,
+    others_than,
+)
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
+from simulator.model.candles import CEPHEID, Candle
 from simulator.support.spelling import option
 
-FUNDAMENTAL = "F"
-FIRST_OVERTONE = "1O"
-UNKNOWN = ""
-# These match a cell in capitals, without punctuation, and without a leading DCEP.
-_CLASSICAL_PREFIX = re.compile(r"^(DCEP|CCEP|(DELTA|CLASSICAL)?(CEPHEID|CEP))")
-_FUNDAMENTAL = re.compile(r"F|FU|FM|FUND|FUNDAMENTAL(MODE)?")
-_FIRST_OVERTONE = re.compile(r"1O|FO|O1|1OT|(FIRST|1ST)?OVERTONE")
-_CLASSICAL = re.compile(r"|CLASSICAL|I|TYPEI|CC|CE")
-_UNDECIDED = re.compile(r"UNDEFINED|UNKNOWN")
 _BLANK = re.compile(r"|NAN?|NULL|NONE")
-_OTHER = re.compile(
-    r"(F|FU|FO|[123]O)+X?|MULTI.*|.*OVERTONE|.*MODE|S|B|NOTAPPLICABLE|T2CEP.*|T?II.*|TYPE(II|2).*|A(NOM.*|CEP.*)"
-    r"|BLHER|P?WVIR|WV|RVTAU?|RV[AB]?|CW[AB]?|RR.*|AB|DSCT.*"
-)
 _TELLS_A_COLUMN = re.compile(
     r"CEP|^CW[AB]?$|^RR(AB|C|D|LYR.*)?$|FUNDAMENTAL|OVERTONE|^F?([123]O)+$|^FO$|BLHER|WVIR|RVTAU"
 )
@@ -34,36 +33,20 @@ _ROWS_TO_SAMPLE = 2000
 _MOST_NAMED = 10
 
 
-def _letters(cell: str) -> str:
-    return re.sub(r"[^A-Z0-9]", "", cell.upper())[:40]
-
-
-def _mode(cell: str) -> str | None:
-    """F, 1O, nothing, or another mode or type as it was written. None if it is not recognised."""
-    key = _CLASSICAL_PREFIX.sub("", _letters(cell))
-    if is_null(cell) or _UNDECIDED.fullmatch(key) or (_letters(cell) and _CLASSICAL.fullmatch(key)):
-        return UNKNOWN
-    if _FUNDAMENTAL.fullmatch(key):
-        return FUNDAMENTAL
-    if _FIRST_OVERTONE.fullmatch(key):
-        return FIRST_OVERTONE
-    is_bare_letter = key in ("S", "B") and len(cell) == 1  # unlike DCEPS and CEP(B)
-    return cell if _OTHER.fullmatch(key) and not is_bare_letter else None
-
-
-def _holds_labels(found: Columns, column: int) -> bool:
+def _holds_labels(found: Columns, column: int, candle: Candle) -> bool:
     """Whether its values are mostly types or modes, whatever it is called."""
     cells = found.raw.cells[column]
     if cells.dtype.kind != "O" or len(set(cells[:_ROWS_TO_SAMPLE].tolist())) > _MOST_LABELS:
         return False
     labels, counts = np.unique(found.raw.text(column), return_counts=True)
     given = {label: count for label, count in zip(labels.tolist(), counts, strict=True) if not is_null(label)}
-    known = [label for label in given if _mode(label) is not None]
-    is_telling = any(_TELLS_A_COLUMN.search(_letters(label)) for label in known)
+    known = [label for label in given if mode_of(label, candle) is not None]
+    is_telling = any(_TELLS_A_COLUMN.search(letters(label)) for label in known)
+    is_telling |= not candle.is_cepheid and bool(naming(known, candle))
     return is_telling and sum(given[label] for label in known) > sum(given.values()) / 2
 
 
-def _label_columns(found: Columns) -> list[int]:
+def label_columns(found: Columns, candle: Candle) -> list[int]:
     """In rising order of authority."""
     modes = found.candidates("mode")
     types = found.candidates("type")
@@ -71,13 +54,30 @@ def _label_columns(found: Columns) -> list[int]:
         return [*types, *modes]
     spoken_for = {*modes, *types, *found.taken, *found.sources.values()}
     others = [i for i in range(len(found.raw.names)) if i not in spoken_for and not found.raw.header]
-    return [*(i for i in others if _holds_labels(found, i)), *types, *modes]
+    return [*(i for i in others if _holds_labels(found, i, candle)), *types, *modes]
 
 
-def _numbered_modes(found: Columns, column: int, labels: list[str]) -> dict[str, str]:
+def _is_bare_mode(label: str) -> bool:
+    """Whether it gives a mode and no type, as F does."""
+    return mode_of(label, CEPHEID) in (FUNDAMENTAL, FIRST_OVERTONE) and not naming([label], CEPHEID)
+
+
+def has_bare_modes(cells: np.ndarray) -> bool:
+    """Beside another candle's types, they are those of Cepheids."""
+    return any(map(_is_bare_mode, set(cells.tolist())))
+
+
+def may_be_fundamental(found: Columns) -> bool:
+    """Whether any star may, by its labels. A table of overtone Cepheids alone has short periods too."""
+    trial = Columns(replace(found.raw, notes=[], warnings=[], used=set()), found.chosen, found.units, found.extra)
+    modes = read_modes(trial, np.full(len(found.raw), ""), CEPHEID)
+    return modes is None or bool(np.isin(modes, (FUNDAMENTAL, UNKNOWN)).any())
+
+
+def _numbered_modes(found: Columns, column: int, labels: list[str], candle: Candle) -> dict[str, str]:
     """OGLE writes 1 for the first overtone. Among 1 and 2 alone, 1 may as well be the fundamental."""
     numbers = {label: _BY_NUMBER[whole] for label in labels if (whole := label.removesuffix(".0")) in _BY_NUMBER}
-    has_fundamental = FUNDAMENTAL in (*numbers.values(), *map(_mode, labels))
+    has_fundamental = FUNDAMENTAL in (*numbers.values(), *(mode_of(label, candle) for label in labels))
     if column not in found.candidates("mode") or not (has_fundamental or set(numbers.values()) == {FIRST_OVERTONE}):
         return {}
     if not has_fundamental:
@@ -88,15 +88,20 @@ def _numbered_modes(found: Columns, column: int, labels: list[str]) -> dict[str,
     return numbers
 
 
-def _read_column(found: Columns, column: int) -> np.ndarray:
+def _ordinary(candle: Candle) -> str:
+    return "fundamental-mode Cepheids" if candle.is_cepheid else f"{candle.name} stars of the fundamental mode"
+
+
+def _read_column(found: Columns, column: int, candle: Candle) -> np.ndarray:
     """A label that we do not know sets its star apart, unless we know none of the column's."""
     raw = found.raw
     name = found.raw.names[column]
     unique, inverse = np.unique(raw.text(column), return_inverse=True)
     labels: list[str] = unique.tolist()
-    meanings = {label: _mode(label) for label in labels} | _numbered_modes(found, column, labels)
-    if "ab" in labels:  # Bailey's types of RR Lyrae
-        meanings |= {label: label for label in ("c", "d", "e")}
+    meanings = {label: mode_of(label, candle) for label in labels} | _numbered_modes(found, column, labels, candle)
+    meanings |= {label: label for other in others_than(candle) for label in naming(labels, other)}
+    if not candle.is_cepheid and any(meanings[label] == FUNDAMENTAL for label in naming(labels, candle)):
+        meanings |= {label: f"{CEPHEID.name} {label}" for label in labels if _is_bare_mode(label)}
     strange = [label for label in labels if meanings[label] is None]
     is_understood = any(meanings[label] is not None and not is_null(label) for label in labels)
     listing = ", ".join(strange[:_MOST_NAMED])
@@ -105,11 +110,11 @@ def _read_column(found: Columns, column: int) -> np.ndarray:
     elif strange and is_understood:
         raw.warnings.append(
             f"{np.isin(unique, strange)[inverse].sum()} stars have a label in '{name}' that is not known, and are set "
-            f"apart: {listing}. If one means a classical Cepheid, give {option('null', f'{name}={strange[0]}')}"
+            f"apart: {listing}. If one means an ordinary {candle.name}, give {option('null', f'{name}={strange[0]}')}"
         )
     elif strange:
         raw.warnings.append(
-            f"The labels {listing} in '{name}' are not known, and their stars are taken as fundamental-mode Cepheids. "
+            f"The labels {listing} in '{name}' are not known, and their stars are taken as {_ordinary(candle)}. "
             f"Choose rows with {option('where')}, or confirm it with {option('column', 'mode=F')}"
         )
     if is_understood:
@@ -159,32 +164,32 @@ def _combined(by_periods: np.ndarray, by_columns: list[np.ndarray]) -> np.ndarra
 
 
 def _matches(cells: np.ndarray, pattern: re.Pattern[str]) -> np.ndarray:
-    return np.isin(cells, [cell for cell in set(cells.tolist()) if pattern.fullmatch(_letters(cell))])
+    return np.isin(cells, [cell for cell in set(cells.tolist()) if pattern.fullmatch(letters(cell))])
 
 
-def _warn_of_unlabelled(found: Columns, columns: list[int], modes: np.ndarray) -> None:
+def _warn_of_unlabelled(found: Columns, columns: list[int], modes: np.ndarray, candle: Candle) -> None:
     """Of stars whose mode is said to be unknown, or that lack the labels that the others have."""
     raw = found.raw
     if not (cells := [raw.text(column) for column in columns if column in raw.used]):
         return
-    is_undecided = np.any([_matches(own, _UNDECIDED) for own in cells], axis=0)
+    is_undecided = np.any([_matches(own, UNDECIDED) for own in cells], axis=0)
     is_blank = np.all([_matches(own, _BLANK) for own in cells], axis=0)
     if (assumed := (modes == UNKNOWN) & (is_undecided | is_blank)).any():
         raw.warnings.append(
-            f"{assumed.sum()} stars have no stated type or mode, and are taken as fundamental-mode Cepheids: "
+            f"{assumed.sum()} stars have no stated type or mode, and are taken as {_ordinary(candle)}: "
             f"{raw.listed(assumed)}."
         )
 
 
-def read_modes(found: Columns, names: np.ndarray) -> np.ndarray | None:
+def read_modes(found: Columns, names: np.ndarray, candle: Candle) -> np.ndarray | None:
     """None if the table says nothing of them. Another type of star counts as another mode."""
     raw = found.raw
     if found.is_constant("mode"):
         return np.full(len(raw), found.chosen["mode"])
-    columns = _label_columns(found)
-    modes = _combined(_from_periods(found), [_read_column(found, column) for column in columns])
+    columns = label_columns(found, candle)
+    modes = _combined(_from_periods(found), [_read_column(found, column, candle) for column in columns])
     if not raw.header:
-        _warn_of_unlabelled(found, columns, modes)
+        _warn_of_unlabelled(found, columns, modes, candle)
         if (differ := ~np.isin(modes, (FUNDAMENTAL, UNKNOWN))).any():
             raw.notes.append(
                 f"{differ.sum()} stars are overtones or of other types: {counted(modes[differ], names[differ])}."

@@ -8,6 +8,7 @@ import numpy as np
 from cepheid_sbi.reading.tables.cells import is_null, is_number
 from cepheid_sbi.reading.tables.names import is_known, is_unit
 
+REST = "..."  # as the last of the names that a user gives
 _MOST_CHARACTERS = 400_000_000
 
 Line = tuple[int, str]
@@ -30,6 +31,25 @@ def as_tab_separated(lines: list[Line], is_data: Callable[[list[str]], bool], na
         if whole and not any(map(_holds_two_cells, (cell for row in cells[len(chosen) - len(rows) :] for cell in row))):
             tabbed = [(number, "\t".join(row) + "\n") for (number, _), row in zip(chosen, cells, strict=True)]
             yield sorted(tabbed + others)
+
+
+def with_names_whole(lines: list[Line], columns: list[str]) -> list[Line] | None:
+    """For a table without a header whose first column holds names with spaces, and whose others are single words.
+
+    A name runs up to the first number or blank. If the last of the `columns` is "...", it takes the rest of a line.
+    """
+    has_rest = columns[-1] == REST
+    tabbed = []
+    for number, line in lines:
+        words = line.split()
+        length = next((i for i, word in enumerate(words) if i and _is_numeric(word)), 1)
+        cells = [" ".join(words[:length]), *words[length:]]
+        if has_rest and len(cells) >= len(columns) - 1:
+            cells = [*cells[: len(columns) - 1], ""]
+        if len(cells) != len(columns):
+            return None
+        tabbed.append((number, "\t".join(cells) + "\n"))
+    return tabbed
 
 
 def _holds_two_cells(cell: str) -> bool:

@@ -71,12 +71,18 @@ def read_delimited(text: str, source: str, names: Sequence[str] = (), delimiter:
     try:
         if not (delimiter := delimiter or _delimiter([line for line in every if not _is_comment(line)][:_LOOKAHEAD])):
             return _with_few_numbers(every, source, names)
+        uncommented = [line for line in every if not _is_comment(line)]
+        whole = aligned.with_names_whole(uncommented, list(names)) if names and delimiter == " " else None
+        if whole and names[-1] == aligned.REST:
+            return _table(whole, "\t", source, names)
         try:
             return _table(every, delimiter, source, names)
         except InputError:
             # A space may belong to a name. Only a layout that suits every row is taken.
             for tabbed in aligned.as_tab_separated(every, _is_data, len(names)) if delimiter == " " else ():
                 return _table(tabbed, "\t", source, names)
+            if whole:
+                return _table(whole, "\t", source, names)
             raise
     except csv.Error as error:
         raise InputError(f"{source} is not a readable table ({error}). Look for an unclosed quotation mark.") from None
@@ -124,6 +130,7 @@ def _table(every: list[Line], delimiter: str, source: str, given: Sequence[str])
             notes.append(f"Skipped line {number}, which holds no measurement: {' '.join(cells).strip()[:60]}")
         elif any(cells[len(names) :]) or (len(cells) < len(names) and delimiter != "\t"):
             mend = "Quote names with spaces, and mark blanks with ---." if delimiter == " " else "Mend the line."
+            mend += f" To ignore the ends of the lines, end the names with {aligned.REST}" if given else ""
             raise InputError(f"{source}, line {number}: {len(cells)} cells under a header of {len(names)}. {mend}")
         else:
             table.append((number, cells + [""] * (len(names) - len(cells))))

@@ -21,7 +21,8 @@ ALIASES = {
     "mW": "mw mwh mhw w wh wg wmag whmag wesenheit",
     "OH": "oh | 12logoh logoh12",
     "FeH": "feh | metallicity",
-    "parallax": "parallax plx varpi pi plxcorr parallaxcorr piedr3 pidr3 pir16 plxedr3 plxdr3",
+    "parallax": "parallax plx varpi pi plxcorr parallaxcorr piedr3 pidr3 pir16 plxedr3 plxdr3"
+    " | gaiadr3parallax gaiaedr3parallax",
     "parallax_correction": "",
     "EBV": "ebv ebminusv | reddening colourexcess colorexcess ebvmean meanebv",
     "RUWE": "ruwe",

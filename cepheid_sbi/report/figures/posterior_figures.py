@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cepheid_sbi.report.figures import style
-from cepheid_sbi.report.labels import plot_label, plot_text
+from cepheid_sbi.report.labels import OF_CEPHEIDS, Notation, plot_label, plot_text
 from simulator.model.description import Model
 
 if TYPE_CHECKING:
@@ -62,7 +62,10 @@ def _draw_posterior(axes: np.ndarray, index: int, label: str, draws: Draws, name
 
 
 def corner(
-    posteriors: Mapping[str, tuple[Draws, Model]], names: Sequence[str], truth: Mapping[str, float], band: str = ""
+    posteriors: Mapping[str, tuple[Draws, Model]],
+    names: Sequence[str],
+    truth: Mapping[str, float],
+    notation: Notation = OF_CEPHEIDS,
 ) -> Figure:
     """68% and 95% contours, overlaid. Dotted lines mark a mock's truth."""
     count = len(names)
@@ -97,8 +100,8 @@ def corner(
         if i == j:
             panel.set_yticks([])
         elif j == 0:
-            panel.set_ylabel(plot_label(y, units[y], band), fontsize=font)
-        panel.set_xlabel(plot_label(x, units[x], band) if i == count - 1 else "", fontsize=font)
+            panel.set_ylabel(plot_label(y, units[y], notation), fontsize=font)
+        panel.set_xlabel(plot_label(x, units[x], notation) if i == count - 1 else "", fontsize=font)
         panel.tick_params(labelbottom=i == count - 1, labelleft=j == 0, length=2)
         panel.tick_params("x", rotation=45)
         for mark, name in [(panel.axvline, x), (panel.axhline, y)][: 1 + (i > j)]:

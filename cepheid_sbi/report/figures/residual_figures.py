@@ -21,7 +21,7 @@ from validation.of_fits.residuals import residuals
 
 _EDGE = 6.0  # σ; stars beyond it are drawn on it
 _MOST_SINGLY = 2000  # on the sky
-_LABELS = {"photometric": "Photometric parallax [mas]", "mW": "Wesenheit magnitude [mag]", "OH": "[O/H] [dex]"}
+_LABELS = {"photometric": "Photometric parallax [mas]", "mW": "Wesenheit magnitude [mag]"}
 
 
 def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> dict[str, np.ndarray]:
@@ -71,6 +71,7 @@ def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, dista
     """Measured less photometric parallax, in units of an ordinary star's total error."""
     stars = _columns(catalogue, model, values, distances)
     labels = _LABELS | ({"mW": "Magnitude [mag]"} if definition_of(catalogue).is_single_band else {})
+    labels["OH"] = f"{model.candle.metallicity.label} [dex]"
     if "reddening" in stars:
         labels |= {"logP": r"$\log P$ [days]", "reddening": "Reddening [mag]"}
     rows = (len(labels) + 1) // 2

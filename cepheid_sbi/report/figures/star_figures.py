@@ -48,7 +48,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         top.plot(span, population.relation.of_period_alone(values, span), color="black", linewidth=0.8, zorder=4)
     bottom.axhline(0, color="black", linewidth=0.8, zorder=4)
     kind = "band $M$" if definition_of(catalogue).is_single_band else "Wesenheit $M^W$"
-    top.set(ylabel=f"{plot_text(catalogue.band)} {kind} at [O/H] = 0 [mag]".strip())
+    top.set(ylabel=f"{plot_text(catalogue.band)} {kind} at {model.candle.metallicity.label} = 0 [mag]".strip())
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
     top.invert_yaxis()
     bottom.invert_yaxis()
@@ -70,7 +70,7 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
         face.plot(x, y, label=plot_text(name), **style.points(index, len(x)))
         edge.plot(x, distance * np.sin(np.radians(stars["b"])), **style.points(index, len(x)))
         reach = max(reach, 1.15 * np.nanquantile(distance, 0.99))
-    for number, arm in enumerate(disc.ARMS):
+    for number, arm in enumerate(disc.ARMS if model.candle.thin_disc else ()):
         trace = disc.arm_trace(arm, np.linspace(*disc.ARM_AZIMUTHS, 200))
         face.plot(*trace, color=style.GREY, linewidth=2, alpha=0.5, zorder=0, label=None if number else "Spiral arms")
     face.plot(-sun, 0, "*", color="black", markersize=7, label="Sun")

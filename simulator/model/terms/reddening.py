@@ -9,8 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtri
 
-from simulator.model.priors import FileTable
-from simulator.model.sections import Quantity, Setting, about
+from simulator.model.sections import IntrinsicColour, Quantity, Setting, about
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import Number, Values
 
@@ -21,15 +20,6 @@ MEAN = "reddening"  # the columns
 VARIANCE = "reddening_variance"
 _EXAMPLE_MEDIAN = 0.5  # mag
 _EXAMPLE_SPREAD = 0.6
-
-
-class IntrinsicColour(FileTable):
-    """colour = zero_point + slope (log P − 1) + per_reddening × E(B−V)."""
-
-    zero_point: float = about("the colour of an unreddened star of 10 days [mag]")
-    slope: float = about("[mag/dex]")
-    per_reddening: float = about("the colour's excess for an E(B−V) of 1", gt=0)
-    scatter: float = about("the most that stars scatter about this [mag]", 0.0, ge=0)
 
 
 class Reddening(Term):

@@ -2,7 +2,6 @@
 
 import math
 
-from simulator.model.candle import CEPHEID
 from simulator.model.sections import Quantity, Setting, about
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import Number
@@ -11,12 +10,12 @@ from simulator.physics import Number
 class SlopeBreak(Term):
     """M_W and b_W stay those at the pivot. Beyond the break, as seen from there, the slope is b_W + b_W_break."""
 
-    change: Setting = about("of the slope beyond the break: above it or, if it is under 10 days, below it [mag/dex]")
+    change: Setting = about("of the slope beyond the break: above it or, if it is under the pivot, below it [mag/dex]")
     period: float = about("of the break [days]", 10.0, gt=0)
 
     @property
     def kinks(self) -> dict[str, float]:
-        return {"from_pivot": math.log10(self.period) - CEPHEID.pivot}
+        return {"from_pivot": math.log10(self.period) - self._pivot}
 
     def coefficients(self) -> dict[str, Quantity]:
         return {"b_W_break": Quantity(self.change, "mag/dex")}

@@ -47,6 +47,7 @@ class Term(FileTable):
 
     populations: tuple[str, ...] | None = about("those that have this term", None)
     _key: str = ""
+    _pivot: float = 1.0
 
     def coefficients(self) -> dict[str, Quantity]:
         """By the names that results give them."""
@@ -87,10 +88,11 @@ class Term(FileTable):
         """The `copied` columns, for mocks that have no catalogue to copy from."""
         return dict.fromkeys(self.copied, ndtri(quantiles))
 
-    def under(self, key: str) -> Self:
-        """A copy that knows its table's name."""
+    def under(self, key: str, pivot: float = 1.0) -> Self:
+        """A copy that knows its table's name, and the log P of the candle's pivot."""
         named = self.model_copy()
         named._key = key
+        named._pivot = pivot
         return named
 
     @property
