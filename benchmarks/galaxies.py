@@ -126,7 +126,7 @@ def twice() -> None:
         print(f"{label}: coverage p = {summary['diagnostics']['p_value']:.2g}", *summary["problems"], flush=True)
 
 
-def _whole_fit(stars: cs.Catalogue, folder: Path) -> tuple[float, float]:
+def whole_fit(stars: cs.Catalogue, folder: Path) -> tuple[float, float]:
     """Seconds and GB."""
     cs.write_catalogue(stars, folder / "stars.ecsv", overwrite=True)
     (folder / "model.toml").write_text(cs.propose_model(stars), "utf-8")
@@ -146,7 +146,7 @@ def scale() -> None:
     samples["with 70,000"] = _with_clouds(0, 900, 35_000, {})
     for label, stars in samples.items():
         with tempfile.TemporaryDirectory() as folder:
-            print("{}: {:.0f} s, {:.2f} GB".format(label, *_whole_fit(stars, Path(folder))), flush=True)
+            print("{}: {:.0f} s, {:.2f} GB".format(label, *whole_fit(stars, Path(folder))), flush=True)
 
 
 def speed() -> None:

@@ -155,10 +155,13 @@ def _extended(given: Tables, source: str, folder: Path, children: tuple[Path, ..
 
 def to_toml(model: Model, comments: Mapping[str, str] | None = None) -> str:
     """The whole model as commented TOML. `comments` replaces the comment on the keys that it names."""
-    return "\n".join([f"format = {FORMAT}", *_table(model, (), comments or {})]) + "\n"
+    lines = _table(model, (), comments or {}, model.candle.metallicity.label)
+    return "\n".join([f"format = {FORMAT}", *lines]) + "\n"
 
 
-def _table(node: FileTable | Tables, path: tuple[str, ...], comments: Mapping[str, str]) -> Iterator[str]:
+def _table(
+    node: FileTable | Tables, path: tuple[str, ...], comments: Mapping[str, str], metallicity: str
+) -> Iterator[str]:
     fields = type(node).model_fields if isinstance(node, FileTable) else {}
     entries = {key: value for key, value in dict(node).items() if value not in (None, ())}
     if not path:
@@ -171,11 +174,13 @@ def _table(node: FileTable | Tables, path: tuple[str, ...], comments: Mapping[st
         yield f"\n[{'.'.join(map(_key, path))}]"
     for key, value in entries.items():
         comment = comments.get(".".join((*path, key)), fields[key].description if key in fields else None)
+        if comment and "candle" not in path:
+            comment = comment.replace("[O/H]", metallicity)
         if key not in tables:
             yield f"{_key(key)} = {_value(value)}" + (f"  # {comment}" if comment else "")
     for key, value in tables.items():
         if value != {} or key not in fields:
-            yield from _table(value, (*path, key), comments)
+            yield from _table(value, (*path, key), comments, metallicity)
 
 
 def _key(key: str) -> str:

@@ -137,6 +137,7 @@ ELSEWHERE = {
     ),
     "campaigns.C22.clusters": "test_a_clusters_parallax_counts_once",
     "anchors.N4258.shared_err": "test_the_clouds_share_an_error_in_mocks_and_in_the_posterior",
+    "candle": "test_another_candle_is_the_same_in_the_simulator_and_the_likelihood",
     "ladder": "test_each_rule_is_the_same_in_the_simulator_and_the_likelihood",
     "functions": "test_a_users_rule_selects_and_is_checked",
     "campaigns.C22.rules": "test_a_users_rule_selects_and_is_checked",
