@@ -12,6 +12,7 @@ from astropy.table import Table
 
 from cepheid_sbi.records import ENGINE_NAMES, Fitted
 from cepheid_sbi.report import page, systematics, tables, verdict
+from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.labels import latex_label
 from cepheid_sbi.storage import getdist_files, manifests, posterior_file, result_folder
 from cepheid_sbi.storage.folders import staged
@@ -64,7 +65,8 @@ class Result(Fitted):
 
     @property
     def _table(self) -> tables.Table:
-        return tables.posteriors({ENGINE_NAMES[self.summary["engine"]]: self.summary})
+        equation = equation_of(self.summary, self.model)
+        return tables.posteriors({ENGINE_NAMES[self.summary["engine"]]: self.summary}, equation)
 
     def __repr__(self) -> str:
         return verdict.as_text(self._table, self.summary)

@@ -57,7 +57,7 @@ QUESTIONS = {
         "Are the error bars right on mocks?", "Train on more simulations, or fit the mocks' own model."
     ),
     "controls": Question("Would wrong error bars have been caught?", "Use more mocks."),
-    "bias": Question("Are the means right on mocks?", "Use a model that includes the selection."),
+    "bias": Question("Are the means right on mocks?", "Use a model that includes the selection, and any effect."),
     "power": Question("Would a bias of 0.5σ have been caught?", "Use more mocks."),
     "mock_fits": Question("Did the fits of the mocks converge?", "Fit one of those mocks, and read its verdict."),
     "published": Question("Do we reproduce the paper's table?", "Fetch the data again, and report the difference."),

@@ -15,6 +15,7 @@ from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report import check_sections, result_sections, tables
+from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.results import Check, Result
 from likelihood.density.obstacles import obstacles
@@ -151,9 +152,10 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         yield Section(
             "The raw network's check", f"{check._title}; see {check.summary['check']}/report.html.", check._table
         )
-        yield from result_sections.of_result(best, corner=False)
+        yield from result_sections.of_result(best, in_a_run=True)
 
-    table = tables.posteriors({label: result.summary for label, result in named.items()})
+    summaries = {label: result.summary for label, result in named.items()}
+    table = tables.posteriors(summaries, equation_of(best.summary, best.model))
     return Check(
         summary,
         tables.title_of(summary),

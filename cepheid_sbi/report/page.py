@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from cepheid_sbi.report import tables, verdict
+from cepheid_sbi.report import latex, tables, verdict
 from simulator.support.storage import write_atomically
 from validation.outcome import Json
 
@@ -31,6 +31,7 @@ class Section:
     figures: Mapping[str, Callable[[], "Figure"]] = field(default_factory=dict)
     items: Iterable[str] = ()
     listing: str = ""
+    commands: str = ""
     folded: bool = False  # the table opens on a click
 
 
@@ -69,7 +70,7 @@ def _templates() -> "jinja2.Environment":
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["cell"] = tables.cell_text
-    environment.globals |= {"tables": tables, "verdict": verdict}
+    environment.globals |= {"tables": tables, "verdict": verdict, "for_readers": latex.for_readers}
     return environment
 
 
@@ -85,7 +86,7 @@ def fragment(summary: Json, table: tables.Table) -> str:
 
 
 def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
-    (folder / "table.tex").write_text(tables.as_latex(table, tables.notation_of(summary)), "utf-8")
+    (folder / "table.tex").write_text(latex.as_latex(table, summary), "utf-8")
     (folder / "table.csv").write_text(tables.as_csv(table), "utf-8")
     drawn = [
         (section, [_saved(section, folder / "figures" / name) for name in section.figures]) for section in sections

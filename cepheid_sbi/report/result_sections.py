@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from astropy.table import Table, vstack
+from scipy.special import bdtrc
 
-from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_sections, ladder_sections, tables
+from cepheid_sbi.report import check_sections, ladder_sections, methods, tables
 from cepheid_sbi.report.distance_sections import outlier_table
 from cepheid_sbi.report.figures import residual_figures, star_figures
 from cepheid_sbi.report.page import Section
@@ -16,39 +16,15 @@ from simulator.physics import Values
 from simulator.pieces import mixture
 from simulator.pieces.photometry import in_context
 from simulator.pieces.population import group_of
+from validation.of_fits.residuals import residuals
 from validation.outcome import Json
-from validation.published.paper import CITATION
 
 _MOST_STARS_LISTED = 500
-
-
-def _sources(result: Fitted) -> list[str]:
-    model = result.model
-    engine = result.summary["engine"]
-    sources = [CITATION, *result.catalogue.sources]
-    sources += (
-        ["Phan, Pradhan & Jankowiak 2019 (NumPyro)", "Hoffman & Gelman 2014 (NUTS)"]
-        if engine == "nuts"
-        else ["Tejero-Cantero et al. 2020 (sbi)"]
-    )
-    sources += [*(["Drimmel et al. 2025 (spiral arms)"] if model.candle.thin_disc else []), "Lewis 2019 (GetDist)"]
-    for name, anchor in model.geometric.items():
-        published = known(name)
-        if published and anchor.modulus == published.modulus and not any(published.source in own for own in sources):
-            sources.append(f"{published.source} (the distance of {name})")
-    if model.ladder:
-        sources.append("Planck Collaboration 2020, A&A 641, A6, and Riess et al. 2022 (the other values of H0)")
-    if model.sky_errors:
-        papers = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
-        sources.append(f"{papers[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)")
-    converts = (
-        model.overtones and model.overtones.relation == "converted" and any(map(model.is_overtone, model.populations))
-    )
-    if converts and (mode := model.candle.first_overtone) and mode.source:
-        sources.append(f"{mode.source} (overtone periods)")
-    if model.dust and model.dust.map != "smooth-disc":
-        sources += ["Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)"]
-    return sources + (["Skowron et al. 2019 (extinctions behind the smooth dust disc)"] if model.dust else [])
+_ONE_SIDED = 0.1  # the chance of so uneven a split
+_IF_FAINTER = (
+    "stars of a fainter type, such as type II Cepheids, reddening that is left, or parallaxes that are too large"
+)
+_IF_BRIGHTER = "overtones that are not labelled, the light of companions or blends, or parallaxes that are too small"
 
 
 def _distances(result: Fitted) -> Iterator[Section]:
@@ -80,6 +56,24 @@ def _outlier_chances(result: Fitted, values: Values) -> Table:
     return vstack(parts)
 
 
+def _sides(result: Fitted, values: Values, chances: Table) -> Iterator[str]:
+    """A galaxy's outliers have a shift of their own, so only the Milky Way's are expected on both sides alike."""
+    likely = chances["name"][chances["outlier_probability"] > 0.5]
+    is_fainter: list[bool] = []
+    for name in result.model.campaigns:
+        names = result.catalogue["name"][result.catalogue["population"] == name]
+        signs = residuals(result.model, name, values, stars_of(result.catalogue, name)) > 0
+        is_fainter += signs[np.isin(names, likely)].tolist()
+    fainter = sum(is_fainter)
+    most = max(fainter, len(is_fainter) - fainter)
+    if is_fainter and 2 * bdtrc(most - 1, len(is_fainter), 0.5) < _ONE_SIDED:
+        side, causes = ("fainter", _IF_FAINTER) if fainter == most else ("brighter", _IF_BRIGHTER)
+        yield (
+            f"They lie mostly on one side: {most} of the Milky Way's {len(is_fainter)} are {side} than the relation. "
+            f"That may mean {causes}. The model's outliers are symmetric, so milder cases may pull the zero-point."
+        )
+
+
 def _outliers(result: Fitted, values: Values) -> Iterator[Section]:
     if len(chances := _outlier_chances(result, values)):
         count = np.sum(chances["outlier_probability"] > 0.5)
@@ -87,6 +81,7 @@ def _outliers(result: Fitted, values: Values) -> Iterator[Section]:
             f"{count} stars are more likely than not to be outliers. None was removed: each counts for less, in "
             "proportion. Every Milky Way star's probability is in distances.ecsv."
         )
+        text = " ".join([text, *_sides(result, values, chances)])
         yield Section("Likely outliers", text, outlier_table(chances, chances.colnames), folded=bool(count > 15))
 
 
@@ -107,21 +102,23 @@ def _populations_compared(summary: Json) -> Iterator[Section]:
         yield Section("Slopes", "Each population's own slope, in mag/dex.", tables.Table(header, rows))
 
 
-def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
+def of_result(result: Fitted, in_a_run: bool = False) -> Iterator[Section]:
+    """A run has a corner plot of its own."""
     model = result.model
     catalogue = result.catalogue
     summary = result.summary
     values = model.values({name: float(np.mean(draws)) for name, draws in result.draws.items()})
     yield from ladder_sections.of_ladder(result, values)
-    if corner:
+    if not in_a_run:
         yield check_sections.overlay({"Posterior": result})
-    figures = {"relation": lambda: star_figures.relation(catalogue, model, values)}
+    figures = {"relation": lambda: star_figures.relation(catalogue, model, values, result.draws)}
     if np.isfinite(catalogue["l"]).any():
         figures["map"] = lambda: star_figures.galactic_map(catalogue, model, values, result.distances)
     if model.populations:
         yield Section(
             "The relation and its stars",
-            "Milky Way stars appear in the relation if their parallax is good to 20%.",
+            "Milky Way stars appear in the relation if their parallax is good to 20%. The error bars leave out the "
+            "intrinsic scatter. The grey band holds 95% of the posterior of the relation.",
             figures=figures,
         )
     if model.campaigns:
@@ -148,4 +145,4 @@ def of_result(result: Fitted, corner: bool = True) -> Iterator[Section]:
     yield Section("Diagnostics", "; ".join(facts) + ".", tables.statistics(summary, keys))
     yield from _distances(result)
     yield check_sections.model_listing(model)
-    yield Section("Sources to cite", items=_sources(result))
+    yield from methods.for_a_paper(result, in_a_run)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report.labels import AT_SOLAR_IRON, OF_CEPHEIDS, Notation, latex_name, latex_text
+from cepheid_sbi.report.labels import AT_SOLAR_IRON, OF_CEPHEIDS, Notation
 from simulator.catalogue import UNITS, Catalogue
 from simulator.magnitude import Magnitude
 from simulator.model.candles import CEPHEID
@@ -62,10 +62,22 @@ class Estimate(NamedTuple):
 Cell = str | float | Estimate | None
 
 
+class Equation(NamedTuple):
+    """M is the sum of the `summands`."""
+
+    summands: list[str]
+    meanings: list[str]
+    headline: str = ""
+
+    def __str__(self) -> str:
+        return "M = " + " + ".join(self.summands)
+
+
 class Table(NamedTuple):
     header: list[str]
     rows: list[list[Cell]]
     caption: str = ""
+    equation: Equation | None = None
 
 
 def cell_text(cell: Cell) -> str:
@@ -84,7 +96,7 @@ def _estimate(described: Json, prefix: str = "") -> Estimate | None:
     return None if mean is None or sd is None else Estimate(mean, sd, described.get(f"{prefix}text", ""))
 
 
-def posteriors(summaries: Mapping[str, Json]) -> Table:
+def posteriors(summaries: Mapping[str, Json], equation: Equation | None = None) -> Table:
     """A column for each result. It lists the relation's parameters, the moduli, the offsets and the scatters."""
     first = next(iter(summaries.values()))["parameters"]
     users = next(iter(summaries.values())).get("users_parameters", ())
@@ -108,7 +120,7 @@ def posteriors(summaries: Mapping[str, Json]) -> Table:
         header.append("Systematic error")
         errors = {name: Error(total) for name, total in totals.items()}
         rows = [[*row, errors.get(_IN_A_BUDGET.get(str(row[0]), row[0]))] for row in rows]
-    return Table(header, rows, _meaning(summary) if "M_W" in first else "")
+    return Table(header, rows, _meaning(summary) if "M_W" in first else "", equation)
 
 
 def notation_of(summary: Json) -> Notation:
@@ -189,16 +201,14 @@ def robustness(summary: Json) -> Table:
     """Each variant's estimates, and its largest shift beside what chance allows, both in the result's σ."""
     names = list(summary["parameters"])[:4]
     rows: list[list[Cell]] = [
-        ["As fitted", None, *(_estimate(summary["parameters"][n]) for n in names), None, None, None]
+        ["As fitted", None, None, None, None, *(_estimate(summary["parameters"][n]) for n in names)]
     ]
     for label, variant in summary["variants"].items():
         found = {name: row for name, row in variant["parameters"].items() if row["shift"] is not None}
-        row: list[Cell] = [label, variant["stars"], *(_estimate(found.get(name, {})) for name in names)]
         worst = max(found, key=lambda name: abs(found[name]["significance"]), default=None)
-        rows.append(
-            row + ([worst, round(found[worst]["shift"], 2), round(found[worst]["chance"], 2)] if worst else [None] * 3)
-        )
-    return Table(["Fit", "Stars", *names, "Moves most", "By σ", "Chance"], rows)
+        deciding = [worst, *(round(found[worst][key], 2) for key in ("shift", "chance"))] if worst else [None] * 3
+        rows.append([label, *deciding, variant["stars"], *(_estimate(found.get(name, {})) for name in names)])
+    return Table(["Fit", "Moves most", "By σ", "Chance", "Stars", *names], rows)
 
 
 def budget(summary: Json) -> Table:
@@ -254,22 +264,6 @@ def aligned(table: Table) -> list[str]:
         for row in cells
     ]
     return [lines[0], "-" * len(lines[0]), *lines[1:]]
-
-
-def as_latex(table: Table, notation: Notation = OF_CEPHEIDS) -> str:
-    def cell(value: Cell) -> str:
-        if isinstance(value, str) or value is None:
-            return latex_name(value or "", notation)
-        return "$" + cell_text(value).replace("±", r"\pm").replace(",", r"\,") + "$"
-
-    head = " & ".join(map(cell, table.header))
-    # The braces keep a name that starts with [ or * from becoming an argument of the line break before it.
-    body = "".join("{}" + " & ".join(map(cell, row)) + " \\\\\n" for row in table.rows)
-    columns = "l" + "c" * (len(table.header) - 1)
-    note = (
-        f"\\multicolumn{{{len(columns)}}}{{l}}{{\\footnotesize {latex_text(table.caption)}}}\n" if table.caption else ""
-    )
-    return f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n{note}\\end{{tabular}}\n"
 
 
 def _inert(cell: Cell) -> Cell:

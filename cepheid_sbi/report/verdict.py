@@ -99,6 +99,7 @@ def as_text(table: tables.Table, summary: Json, further: Sequence[tables.Table] 
         [*tables.aligned(tables.Table(["Result", "Check", "Value", "Limit"], cells)), *_listed("To do", list(advice))]
         if rows
         else [],
+        [table.equation.headline, _wrapped(str(table.equation))] if table.equation else [],
         *([*tables.aligned(own), _wrapped(own.caption)] for own in (table, *further)),
         [
             ", ".join(f"{key} {value}" for key, value in tables.headline(summary)),

@@ -47,3 +47,8 @@ def option(flag: str, value: str | bool = "") -> str:
     literal = f"{{{_literal(key)}: {_literal(entry)}}}" if flag in _DICTIONARIES else _literal(value)
     quoted = f"'{value}'" if re.search(r"[\s!<>()|&;]", value) else value
     return either(f"--{flag} {quoted}", f"{owner}{argument}={literal}")
+
+
+def command(words: str, **options: object) -> str:
+    """For a page, whose reader may use the command line whatever made it."""
+    return " ".join(["cepheid-sbi", words, *(f"--{name} {value}".strip() for name, value in options.items())])

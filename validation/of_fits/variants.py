@@ -68,8 +68,7 @@ def parts(model: Model, catalogue: Catalogue, outlying: np.ndarray) -> Iterator[
 
 
 def _of_densities_and_offsets(model: Model) -> Iterator[Variant]:
-    unsuited = {model.distance_density, *(() if model.candle.thin_disc else ("galaxy",))}
-    for density in (density for density in _DENSITIES if density not in unsuited):
+    for density in (density for density in _DENSITIES if density != model.distance_density):
         variant = Variant(f"With {_DENSITIES[density]}", "choice", model.replace({"distance_density": density}))
         yield variant._replace(kind="extreme") if density == "flat" else variant._replace(topic=_DENSITY)
     present = model.settings[model.source_of("parallax_offset")]

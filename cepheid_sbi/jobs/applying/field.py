@@ -60,6 +60,7 @@ def _tables(calibration: Calibration, name: str, is_placed: bool) -> Json:
     unread |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
     galaxy = {"use_positions": is_placed, "geometry": "disc" if model.candle.thin_disc else "volume"}
     tables: Json = {"campaigns": {name: campaign | unread}, "galaxy": galaxy}
+    tables["distance_density"] = model.candle.distance_density
     if model.outliers:
         tables["outliers"] = {key: float(means[f"outlier_{key}"]) for key in ("share", "scatter")}
     return tables

@@ -64,6 +64,7 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     placed = np.isnan(stars["l"] + stars["b"]).mean() <= _MOST_UNPLACED
     in_the_disc = bool(placed) and candle.thin_disc
     tables["likelihood"] = "conditional"
+    tables["distance_density"] = candle.distance_density
     tables["galaxy"] |= {"use_positions": bool(placed), "warp": {} if in_the_disc else None}
     tables |= _relations(stars, has_modes, catalogue)
     if not forward.measures_metallicity(catalogue):

@@ -19,7 +19,7 @@ from simulator.pieces.population import field_of
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.residuals import residuals
 
-_EDGE = 6.0  # σ; stars beyond it are drawn on it
+_EDGE = 6.0  # σ
 _MOST_SINGLY = 2000  # on the sky
 _LABELS = {"photometric": "Photometric parallax [mas]", "mW": "Wesenheit magnitude [mag]"}
 
@@ -67,19 +67,32 @@ def _sky(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
     figure.colorbar(shown, cax=panel.inset_axes((1.02, 0, 0.03, 1)), label=label, ticks=[-3, 0, 3])
 
 
+def _as_logarithmic(panel: Axes, column: np.ndarray) -> tuple[float, float]:
+    """Returns its limits. The wider they are, the fewer ticks a decade has, so that their labels never touch."""
+    low, high = np.clip(style.span_of(np.log10(np.clip(column, 1e-8, 1e8))), -9, 9)
+    subs = (1, 2, 3, 5, 7) if high - low < 1 else (1, 2, 5) if high - low < 2.2 else (1,)
+    panel.set_xscale("log")
+    panel.xaxis.set(major_formatter="{x:g}", minor_formatter="", major_locator=LogLocator(subs=subs))
+    return 10**low, 10**high
+
+
 def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
     """Measured less photometric parallax, in units of an ordinary star's total error."""
     stars = _columns(catalogue, model, values, distances)
     labels = _LABELS | ({"mW": "Magnitude [mag]"} if definition_of(catalogue).is_single_band else {})
     labels["OH"] = f"{model.candle.metallicity.label} [dex]"
-    if "reddening" in stars:
-        labels |= {"logP": r"$\log P$ [days]", "reddening": "Reddening [mag]"}
-    rows = (len(labels) + 1) // 2
+    labels["logP"] = r"$\log P$ [days]"
+    labels |= {"reddening": "Reddening [mag]"} if "reddening" in stars else {}
+    labels = {key: label for key, label in labels.items() if np.isfinite(stars[key]).any()}
+    is_placed = bool(np.isfinite(stars["l"] + stars["b"]).all())
+    rows = (len(labels) + is_placed + 1) // 2
     height = 0.5 + 2.1 * rows
     figure = style.InlineFigure((style.PAGE, height))
     margins = {"left": 0.08, "right": 0.91, "bottom": 0.42 / height, "top": 1 - 0.38 / height}
-    *panels, last = figure.subplots(rows, 2, gridspec_kw=margins | {"wspace": 0.24, "hspace": 0.3}).ravel()
-    shown = np.clip(stars["residual"], -_EDGE, _EDGE)
+    grid = figure.add_gridspec(rows, 2, wspace=0.24, hspace=0.3, **margins)
+    panels = [figure.add_subplot(grid[number]) for number in range(len(labels))]
+    shown = stars["residual"]
+    reach = 1.08 * max(3.0, np.abs(shown[np.abs(shown) < _EDGE]).max(initial=0))
     outlier = stars["outlier"]
     ringed = "Likely outliers" if model.outliers and distances is not None else "Beyond 3σ"
     for panel, (key, label) in zip(panels, labels.items(), strict=True):
@@ -91,14 +104,10 @@ def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, dista
         _ring(panel, stars[key][outlier], shown[outlier], f"{ringed} ({outlier.sum()})")
         style.running_median(panel, stars[key], stars["residual"])
         panel.axhline(0, color=style.GREY, linewidth=0.6)
-        reach = 1.08 * max(3.0, np.abs(shown).max())
-        panel.set(xlabel=label, ylabel="Parallax residual [σ]", ylim=(-reach, reach))
-    if np.all((stars["photometric"] > 1e-4) & (stars["photometric"] < 1e4)):  # as they are unless the fit is absurd
-        panels[0].set_xscale("log")
-        panels[0].xaxis.set(major_formatter="{x:g}", minor_formatter="", major_locator=LogLocator(subs=(1, 2, 5)))
-    if np.isfinite(stars["l"] + stars["b"]).all():
-        _sky(figure, last, stars)
-    else:
-        last.set_axis_off()
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="upper center", ncols=6, markerscale=1.3)
+        across = _as_logarithmic(panel, stars[key]) if key == "photometric" else style.span_of(stars[key])
+        style.hold_inside(panel, stars[key], shown, across, (-reach, reach))
+        panel.set(xlabel=label, ylabel="Parallax residual [σ]")
+    if is_placed:
+        _sky(figure, figure.add_subplot(grid[len(labels)]), stars)
+    figure.legend(*style.legend_of(*panels), loc="upper center", ncols=6, markerscale=1.3)
     return figure

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from astropy.table import Table
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cepheid_sbi.report.figures import style
@@ -15,8 +16,11 @@ from simulator.model.description import Model
 from simulator.physics import Number, Values
 from simulator.pieces.photometry import in_context
 from simulator.pieces.population import Field, Group, population_of, relation_of
+from simulator.pieces.relation import Line, Relation
 
 UNITS = {"mW": "mag", "mB": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
+_BAND_DRAWS = 1000
+_MOST_BARS = 2000
 
 
 def measured_moduli(population: Field | Group, values: Values, stars: Stars) -> tuple[Number, np.ndarray]:
@@ -29,9 +33,25 @@ def measured_moduli(population: Field | Group, values: Values, stars: Stars) -> 
     return physics.distance_modulus(-np.log(parallax)), error
 
 
-def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
+def _line_and_band(
+    top: Axes, bottom: Axes, relation: Relation, logP: np.ndarray, values: Values, draws: Values
+) -> None:
+    span = np.linspace(logP.min(), logP.max(), 60)
+    line = relation.of_period_alone(values, span)
+    drawn = np.broadcast_to(relation.of_period_alone(draws, span), (_BAND_DRAWS, len(span)))
+    low, high = np.quantile(drawn, [0.025, 0.975], axis=0)
+    top.plot(span, line, color="black", linewidth=0.7, zorder=4)
+    for panel, level in ((top, 0.0), (bottom, line)):
+        panel.fill_between(span, low - level, high - level, color="black", alpha=0.25, linewidth=0, zorder=3.5)
+
+
+def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[str, np.ndarray]) -> Figure:
     """Absolute magnitudes from parallaxes and geometric distances, less every term but those of the period."""
-    figure, ((top,), (bottom,)) = style.panels(2, 1, style.COLUMN, 4.0, sharex=True, height_ratios=[2, 1])
+    figure, ((top,), (bottom,)) = style.panels(2, 1, style.COLUMN, 4.3, sharex=True, height_ratios=[2, 1])
+    rows = np.linspace(0, len(next(iter(draws.values()))) - 1, _BAND_DRAWS).astype(int)
+    some_draws = model.values({name: own[rows, None] for name, own in draws.items()})
+    shown = []
+    periods: dict[Line, tuple[Relation, np.ndarray]] = {}
     for index, name in enumerate(model.populations):
         population = population_of(model, name)
         stars = in_context(model, name, stars_of(catalogue, name))
@@ -41,18 +61,27 @@ def relation(catalogue: Catalogue, model: Model, values: Values) -> Figure:
         absolute = residual + population.relation.of_period_alone(values, logP)
         count = len(error)
         look = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
+        look["elinewidth"] = 0.4 if count < 200 else 0.15
         hidden = int(np.isnan(absolute).sum())
-        top.plot(logP, absolute, label=plot_text(name) + (f" ({hidden} not shown)" if hidden else ""), **look)
-        bottom.errorbar(logP, residual, error if count < 200 else None, elinewidth=0.4, **look)
-        span = np.linspace(logP.min(), logP.max(), 100)
-        top.plot(span, population.relation.of_period_alone(values, span), color="black", linewidth=0.8, zorder=4)
-    bottom.axhline(0, color="black", linewidth=0.8, zorder=4)
+        label = plot_text(name) + (f" ({hidden} not shown)" if hidden else "")
+        bars = error if count <= _MOST_BARS else None
+        top.errorbar(logP, absolute, bars, label=label, **look)
+        bottom.errorbar(logP, residual, bars, **look)
+        shown.append([logP, absolute, residual])
+        earlier = periods.get(population.relation.line, (None, logP))[1]
+        periods[population.relation.line] = population.relation, np.append(earlier, logP)
+    logP, absolute, residual = np.hstack(shown)
+    across = style.span_of(logP)
+    for own, own_periods in periods.values():
+        _line_and_band(top, bottom, own, np.clip(own_periods, *across), values, some_draws)
+    bottom.axhline(0, color="black", linewidth=0.7, zorder=4)
+    reach = 1.15 * float(np.abs(style.span_of(residual)).max())
+    style.hold_inside(top, logP, absolute, across, style.span_of(absolute, 0.08)[::-1])
+    style.hold_inside(bottom, logP, residual, across, (reach, -reach))
     kind = "band $M$" if definition_of(catalogue).is_single_band else "Wesenheit $M^W$"
     top.set(ylabel=f"{plot_text(catalogue.band)} {kind} at {model.candle.metallicity.label} = 0 [mag]".strip())
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
-    top.invert_yaxis()
-    bottom.invert_yaxis()
-    top.legend(loc="upper left")
+    top.legend(*style.legend_of(top, bottom), loc="upper left")
     return figure
 
 
@@ -60,7 +89,7 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
     """At the fitted distances, or the photometric ones where a result has none."""
     figure, ((face,), (edge,)) = style.panels(2, 1, style.COLUMN, 4.3, sharex=True, height_ratios=[3, 1])
     sun = model.galaxy.sun_radius
-    reach = 1.0
+    places = []
     for index, name in enumerate(model.campaigns):
         stars = stars_of(catalogue, name)
         modulus = stars["mW"] - relation_of(model, name).at_face_value(values, in_context(model, name, stars))
@@ -68,15 +97,21 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
         distance = distance if distances is None else distances["distance"][distances["population"] == name].value
         x, y = disc.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))
         face.plot(x, y, label=plot_text(name), **style.points(index, len(x)))
-        edge.plot(x, distance * np.sin(np.radians(stars["b"])), **style.points(index, len(x)))
-        reach = max(reach, 1.15 * np.nanquantile(distance, 0.99))
+        z = distance * np.sin(np.radians(stars["b"]))
+        edge.plot(x, z, **style.points(index, len(x)))
+        places.append([x, y, z, distance])
+    x, y, z, distance = np.hstack(places)
+    reach = max(style.span_of(distance)[1], 1.0)
     for number, arm in enumerate(disc.ARMS if model.candle.thin_disc else ()):
         trace = disc.arm_trace(arm, np.linspace(*disc.ARM_AZIMUTHS, 200))
         face.plot(*trace, color=style.GREY, linewidth=2, alpha=0.5, zorder=0, label=None if number else "Spiral arms")
     face.plot(-sun, 0, "*", color="black", markersize=7, label="Sun")
-    face.set(xlim=(-sun - reach, -sun + reach), ylim=(-reach, reach), ylabel="$y$ [kpc]")
+    across = (-sun - reach, -sun + reach)
+    style.hold_inside(face, x, y, across, (-reach, reach))
+    style.hold_inside(edge, x, z, across, style.span_of(z))
+    face.set(ylabel="$y$ [kpc]")
     edge.set(xlabel="Galactocentric $x$ [kpc]", ylabel="$z$ [kpc]")
-    figure.legend(loc="outside upper center", ncols=4, columnspacing=1, handletextpad=0.3)
+    figure.legend(*style.legend_of(face, edge), loc="outside upper center", ncols=3, columnspacing=1, handletextpad=0.3)
     return figure
 
 

@@ -81,3 +81,32 @@ def hold_within(panel: Axes, x: np.ndarray, y: np.ndarray, reach: float) -> None
     if (beyond := np.abs(y) > 1.06 * reach).any():
         edge = np.sign(y[beyond]) * reach
         panel.plot(x[beyond], edge, "x", color="black", markersize=4, label=f"Beyond the axis ({beyond.sum()})")
+
+
+def span_of(column: np.ndarray, margin: float = 0.05) -> tuple[float, float]:
+    """Limits that hold every value but a few that lie far from all the others."""
+    finite = column[np.isfinite(column)]
+    if not len(finite):
+        return 0.0, 1.0
+    low, high = np.quantile(finite, [0.05, 0.95])
+    kept = finite[np.abs(finite - (low + high) / 2) <= 1.25 * (high - low)] if high > low else finite
+    room = margin * np.ptp(kept) or 0.5
+    return float(kept.min() - room), float(kept.max() + room)
+
+
+def hold_inside(
+    panel: Axes, x: np.ndarray, y: np.ndarray, xlim: tuple[float, float], ylim: tuple[float, float]
+) -> None:
+    """Set the limits, and mark on the frame the points that lie beyond it."""
+    panel.set(xlim=xlim, ylim=ylim)
+    x_held = np.clip(x, min(xlim), max(xlim))
+    y_held = np.clip(y, min(ylim), max(ylim))
+    if (beyond := np.isfinite(x + y) & ((x != x_held) | (y != y_held))).any():
+        look: dict[str, Any] = {"color": "black", "markersize": 4, "clip_on": False, "zorder": 6}
+        panel.plot(x_held[beyond], y_held[beyond], "x", label="Beyond the axis", **look)[0].set_in_layout(False)
+
+
+def legend_of(*panels: Axes) -> tuple[list[Any], list[str]]:
+    """Their handles and labels, each label once."""
+    by_label = {label: handle for own in panels for handle, label in zip(*own.get_legend_handles_labels(), strict=True)}
+    return list(by_label.values()), list(by_label)

@@ -91,6 +91,11 @@ class Candle(FileTable):
         return self
 
     @property
+    def distance_density(self) -> Literal["sample", "galaxy"]:
+        """Off the disc no dust thins a sample out, only its limit in magnitude, which must not count as a density."""
+        return "sample" if self.thin_disc else "galaxy"
+
+    @property
     def is_cepheid(self) -> bool:
         """The real sample, the ladder and the galaxies' published metallicities are for these alone."""
         return self.name == CEPHEID.name

@@ -34,5 +34,10 @@ class ColumnTerm(Term):
         beyond = stars[self.column] - self.at
         return {self.key: beyond if self.shape == "slope" else 1.0 * (beyond > 0)}
 
+    def written(self) -> dict[str, str]:
+        if self.shape == "step":
+            return {self.key: f"(1 if {self.column} > {self.at:g})"}
+        return {self.key: f"({self.column} {'−' if self.at > 0 else '+'} {abs(self.at):g})" if self.at else self.column}
+
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
         return dict.fromkeys(self.copied, self.at + ndtri(quantiles))

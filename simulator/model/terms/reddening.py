@@ -41,6 +41,9 @@ class Reddening(Term):
         curved = {} if self.curvature is None else {CURVATURE: stars[MEAN] ** 2 + stars[VARIANCE]}
         return {LEAK: stars[MEAN], **curved}
 
+    def written(self) -> dict[str, str]:
+        return {LEAK: "E(B−V)"} | ({} if self.curvature is None else {CURVATURE: "E(B−V)²"})
+
     def variance(self, values: Values, stars: StarColumns) -> Number:
         slope = values[LEAK] if self.curvature is None else values[LEAK] + 2 * values[CURVATURE] * stars[MEAN]
         unknown = slope**2 * stars[VARIANCE]

@@ -26,6 +26,9 @@ class SlopeBreak(Term):
         is_beyond = beyond > 0 if kink >= 0 else beyond < 0
         return {"b_W_break": beyond * is_beyond}
 
+    def written(self) -> dict[str, str]:
+        return {"b_W_break": f"{'max' if self.kinks['from_pivot'] >= 0 else 'min'}(0, log(P / {self.period:g} d))"}
+
 
 class MetallicitySlope(Term):
     """The slope is b_W + b_W_OH × [O/H]."""
@@ -37,3 +40,6 @@ class MetallicitySlope(Term):
 
     def columns(self, stars: StarColumns) -> dict[str, Number]:
         return {"b_W_OH": stars["from_pivot"] * stars["OH"]}
+
+    def written(self) -> dict[str, str]:
+        return {"b_W_OH": "from_pivot OH"}

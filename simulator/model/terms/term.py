@@ -57,6 +57,10 @@ class Term(FileTable):
         """What each coefficient multiplies."""
         raise NotImplementedError
 
+    def written(self) -> dict[str, str]:
+        """Each coefficient's column, as a report's equation shows it. "from_pivot" and "OH" are written out there."""
+        return {name: f"x({name})" for name in self.coefficients()}
+
     @property
     def target(self) -> Target:
         """The sum is added to the absolute magnitude, to the parallax offset in µas, or to the measured [O/H]."""

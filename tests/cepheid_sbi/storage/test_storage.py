@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import cepheid_sbi as cs
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import latex, tables
 from cepheid_sbi.storage import folders, getdist_files
 from likelihood.density.exact import Likelihood
 from simulator.catalogue import as_batch
@@ -89,7 +89,7 @@ def test_arviz_gives_loo_and_bfmi_from_memory_and_from_the_file(result, saved):
 
 def test_any_name_gives_a_table_that_plain_latex_sets(tmp_path):
     names = ["δCep.sigma_int", "ΩΛ ζ Gem", "Añ Škoda ø", "仙王座", HOSTILE, "µ±°"]
-    text = tables.as_latex(tables.Table(["Parameter", "By σ"], [[name, tables.Estimate(1.0, 0.1)] for name in names]))
+    text = latex.as_latex(tables.Table(["Parameter", "By σ"], [[name, tables.Estimate(1.0, 0.1)] for name in names]))
     assert text.isascii() and r"$\delta$Cep" in text and r"\v{S}koda" in text
     if shutil.which("pdflatex"):
         (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{text}\end{{document}}")

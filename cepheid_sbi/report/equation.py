@@ -1,0 +1,93 @@
+"""The fitted relation, written out with its numbers and with what its symbols mean."""
+
+import re
+from collections.abc import Iterator
+
+from cepheid_sbi.report.tables import Equation, Error, Estimate, cell_text, magnitude_of, pivots_of
+from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.terms.term import Target
+from validation.outcome import Json
+
+
+def number(summary: Json, model: Model, name: str) -> str:
+    """As fitted, or as the model fixes it."""
+    if fitted := summary["parameters"].get(model.source_of(name)):
+        return _signed(str(Estimate(fitted["mean"], fitted["sd"])))
+    return _signed(f"{model.without_truths().values({})[name]:g}")
+
+
+def _signed(text: str) -> str:
+    return text.replace("-", "−")
+
+
+def with_systematic(summary: Json, name: str) -> str:
+    systematic = summary.get("systematics", {}).get("total", {}).get(name)
+    return "" if systematic is None else f" (statistical) ± {cell_text(Error(systematic))} (systematic)"
+
+
+def _from_pivot(model: Model) -> str:
+    pivot = model.candle.pivot
+    return f"(log P {'−' if pivot > 0 else '+'} {abs(pivot):g})" if pivot else "log P"
+
+
+def _metallicity(model: Model) -> str:
+    scale = model.candle.metallicity
+    return f"({scale.label})" if scale.pivot else scale.label
+
+
+def _further(model: Model, target: Target) -> dict[str, str]:
+    terms = (term for _, term in model.term_tables if term.target == target)
+    symbols = {"from_pivot": _from_pivot(model), "OH": _metallicity(model), "logP": "log P", "mW": "m"}
+    pattern = rf"\b({'|'.join(symbols)})\b"
+    return {
+        name: re.sub(pattern, lambda found: symbols[found[0]], column)
+        for term in terms
+        for name, column in term.written().items()
+    }
+
+
+def _sum(summary: Json, model: Model, columns: dict[str, str]) -> list[str]:
+    """The summands. One whose coefficient is fixed at 0 is left out."""
+    numbers = {name: number(summary, model, name) for name in columns}
+    return [f"({numbers[name]}) {column}".strip() for name, column in columns.items() if numbers[name] != "0"] or ["0"]
+
+
+def _of_overtones(summary: Json, model: Model) -> Iterator[str]:
+    if not (
+        model.overtones and (mode := model.candle.first_overtone) and any(map(model.is_overtone, model.populations))
+    ):
+        return
+    if model.overtones.relation == "own":
+        own = _sum(summary, model, {f"M_W{OVERTONE_SUFFIX}": "", f"b_W{OVERTONE_SUFFIX}": _from_pivot(model)})
+        yield f"For a first overtone, the first two terms are {' + '.join(own)}."
+    else:
+        stretch = "" if mode.stretch == 1 else f"{mode.stretch:g} "
+        yield f"For a first overtone, put {mode.shift:g} + {stretch}log P in place of log P."
+
+
+def _which_to_quote(summary: Json) -> Iterator[str]:
+    if solar := summary.get("relation", {}).get("M_W_at_FeH_0"):
+        value = _signed(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W at [Fe/H] = 0")
+        yield (
+            f"With [Fe/H] in place of [O/H], the zero-point is {value}. Quote that one, as most published relations "
+            "use [Fe/H]. Quote the one at [O/H] = 0 only beside SH0ES's."
+        )
+
+
+def equation_of(summary: Json, model: Model) -> Equation:
+    columns = {"M_W": "", "b_W": _from_pivot(model), "Z_W": _metallicity(model)}
+    columns |= {covariate.name: column for column, covariate in model.covariates.items()}
+    magnitude = magnitude_of(summary).replace("Magnitudes", "magnitudes", 1)
+    meanings = [
+        f"M is the absolute magnitude, for {magnitude}.",
+        f"P is in days, and the zero-point is at {pivots_of(summary)}.",
+        *_of_overtones(summary, model),
+    ]
+    if model.single_stars:
+        offset = " + ".join(_sum(summary, model, {"parallax_offset": ""} | _further(model, "parallax_offset")))
+        meanings.append(f"The parallax offset is {offset} µas, with true parallax = catalogue's parallax + offset.")
+    meanings += _which_to_quote(summary)
+    headline = ""
+    if model.ladder and model.is_free("H0"):
+        headline = f"H0 = {number(summary, model, 'H0')}{with_systematic(summary, 'H0')} km/s/Mpc"
+    return Equation(_sum(summary, model, columns | _further(model, "magnitude")), meanings, headline)
