@@ -67,7 +67,7 @@ def _of_overtones(summary: Json, model: Model) -> Iterator[str]:
 
 def _which_to_quote(summary: Json) -> Iterator[str]:
     if solar := summary.get("relation", {}).get("M_W_at_FeH_0"):
-        value = _signed(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W at [Fe/H] = 0")
+        value = _signed(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W_at_FeH_0")
         yield (
             f"With [Fe/H] in place of [O/H], the zero-point is {value}. Quote that one, as most published relations "
             "use [Fe/H]. Quote the one at [O/H] = 0 only beside SH0ES's."

@@ -2,10 +2,10 @@
 
 The effect is tried on simulated stars. A parameter that moves each of them by a definite amount gets a column: the
 best straight line through that amount, over the prior. A small network then learns the column from the star's own,
-so that it can be had without the function.
+so that it can be had without the function. Where every catalogue has the same stars, the column is simply kept.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,19 @@ def inputs_from(stars: Stars, keys: list[str]) -> Array:
 
 
 @dataclass(frozen=True)
+class Tabulated:
+    """In place of a perceptron, which would blur a step: the (stars, columns) of a conditional model's own stars."""
+
+    columns: Array
+
+    def __call__(self, inputs: Array) -> Array:
+        return np.broadcast_to(self.columns, (*inputs.shape[:-1], self.columns.shape[-1]))
+
+    def arrays(self) -> list[Array]:
+        return [self.columns]
+
+
+@dataclass(frozen=True)
 class Response:
     """Of one population to one effect. `perceptron` gives the `columns` from the stars' `inputs`."""
 
@@ -65,7 +78,7 @@ class Response:
     is_random: bool
     inputs: list[str]
     columns: list[Column]
-    perceptron: Perceptron | None
+    perceptron: Perceptron | Tabulated | None
 
     def name_of(self, column: Column) -> str:
         return f"{PREFIX}{self.effect} {column.quantity} {column.parameter}"
@@ -112,8 +125,21 @@ class _Trials:
         return bool(np.allclose(first, second, rtol=1e-6, atol=1e-9))
 
 
-def learn_response(model: Model, population: str, name: str, stars: Stars, seed: int) -> Response:
-    """`stars` are some thousands of the population's, from across the prior."""
+def learn_response(model: Model, population: str, name: str, stars: Stars, kept: Stars | None, seed: int) -> Response:
+    """`stars` are some thousands of the population's, from across the prior. `kept` are those of every catalogue."""
+    response, columns = _tried(model, population, name, stars, seed)
+    if not response.columns:
+        return response
+    drawn = {"parallax", "parallax_err", "mW_err", *(noisy.column for noisy in model.noisy_columns(population))}
+    if kept is not None and drawn.isdisjoint(response.inputs):
+        response, columns = _tried(model, population, name, kept, seed)
+        return replace(response, perceptron=Tabulated(columns) if response.columns else None)
+    inputs = inputs_from(with_the_unseen(model, population, stars), response.inputs)
+    return replace(response, perceptron=Perceptron.fitted(inputs, columns, seed, is_noisy=False))
+
+
+def _tried(model: Model, population: str, name: str, stars: Stars, seed: int) -> tuple[Response, Array]:
+    """The response without its perceptron, and its columns for these stars."""
     effect = Effect(model, population, name)
     stars = with_the_unseen(model, population, stars)
     trials = _Trials(model, effect, stars, seed)
@@ -134,7 +160,4 @@ def learn_response(model: Model, population: str, name: str, stars: Stars, seed:
         if sizes[i, j] > 1e-9
     }
     inputs = [key for key in effect.read if key in stars] or [key for key in stars if key != "valid"]
-    if not found:
-        return Response(population, name, is_random, inputs, [], None)
-    perceptron = Perceptron.fitted(inputs_from(stars, inputs), np.transpose([*found.values()]), seed, is_noisy=False)
-    return Response(population, name, is_random, inputs, list(found), perceptron)
+    return Response(population, name, is_random, inputs, list(found), None), np.array([*found.values()]).T.copy()

@@ -17,7 +17,7 @@ from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries
 from sbi_pipeline.simulations import AnySummaries, Summariser
 from sbi_pipeline.stand_ins.perceptron import Perceptron
-from sbi_pipeline.stand_ins.responses import CONSTANT, Column, Response, inputs_from, learn_response
+from sbi_pipeline.stand_ins.responses import CONSTANT, Column, Response, Tabulated, inputs_from, learn_response
 from sbi_pipeline.stand_ins.taming import LARGEST_SUMMARY, TamedWhitening
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
@@ -64,8 +64,10 @@ class StandIns:
     @classmethod
     def restored(cls, described: Mapping[str, Any], groups: Mapping[str, Mapping[str, Array]]) -> "StandIns":
         def perceptron(group: str) -> Any:
-            arrays = groups.get(group)
-            return arrays and Perceptron.of_arrays([arrays[str(place)] for place in range(len(arrays))])
+            if not (stored := groups.get(group)):
+                return None
+            arrays = [stored[str(place)] for place in range(len(stored))]
+            return Tabulated(*arrays) if len(arrays) == 1 else Perceptron.of_arrays(arrays)
 
         responses = [
             Response(
@@ -157,7 +159,9 @@ def _learn_responses(summariser: Summariser, design: Design, seed: int) -> list[
     for name, population in model.populations.items():
         chosen = _some_stars(mocks.stars[name], _TRIAL_STARS, rng)
         stars = {key: column[chosen] for key, column in mocks.stars[name].items()}
-        responses += [learn_response(model, name, effect, stars, seed) for effect in population.effects]
+        first = {key: column[0] for key, column in mocks.stars[name].items()}
+        kept = None if design[name].template is None else first
+        responses += [learn_response(model, name, effect, stars, kept, seed) for effect in population.effects]
     return responses
 
 

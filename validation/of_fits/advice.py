@@ -65,10 +65,9 @@ def advice(model: Model, catalogue: Catalogue, kinds: list[str]) -> list[str]:
         return []
     sentences = []
     if "sequences" in kinds:
-        sentences.append(
-            "Overtones that are not labelled make a second sequence. Give the modes with "
-            f"{option('column', 'mode=NAME')}, and add an [overtones] table."
-        )
+        mend = f"Give the modes with {option('column', 'mode=NAME')}, and add an [overtones] table."
+        mend = "Check the modes of the brightest outliers." if "mode" in catalogue.columns else mend
+        sentences.append(f"Overtones that are not labelled as such make a second sequence. {mend}")
     if "cut" in kinds:
         sentences.append(
             "If the sample was cut on parallax, declare cuts.parallax_min or cuts.fractional_parallax_error_max."

@@ -33,11 +33,12 @@ def galaxy(stars: Table, measured: Catalogue) -> Figure:
     residuals.axhline(0, color="black", linewidth=0.8, zorder=4)
     style.running_median(residuals, logP, residual, 1.48 * np.median(np.abs(residual)))
     style.hold_within(residuals, logP, residual, max(1.3 * np.quantile(np.abs(residual), 0.99), 0.2))
+    style.hold_inside(relation, logP, measured["mW"], style.span_of(logP), style.span_of(measured["mW"], 0.1))
     relation.set(xlabel=r"$\log P$ [days]", ylabel="Magnitude [mag]")
     residuals.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
     for panel in (relation, residuals):
         panel.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=5)
+    figure.legend(*style.legend_of(relation, residuals), loc="outside upper center", ncols=5)
     return figure
 
 

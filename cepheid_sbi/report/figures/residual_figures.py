@@ -63,7 +63,8 @@ def _sky(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
         summed = np.histogram2d(l, b, edges, weights=residual)[0] / np.sqrt(np.where(counts, counts, np.nan))
         shown = panel.pcolormesh(*edges, summed.T, cmap="RdBu_r", vmin=-3, vmax=3)
         label = "Mean of a cell / its error"
-    panel.set(xlim=(185, -185), xticks=range(180, -181, -90), xlabel="$l$ [deg]", ylabel="$b$ [deg]")
+    style.hold_inside(panel, l, b, (185, -185), style.span_of(b))
+    panel.set(xticks=range(180, -181, -90), xlabel="$l$ [deg]", ylabel="$b$ [deg]")
     figure.colorbar(shown, cax=panel.inset_axes((1.02, 0, 0.03, 1)), label=label, ticks=[-3, 0, 3])
 
 

@@ -29,7 +29,8 @@ def measured_moduli(population: Field | Group, values: Values, stars: Stars) -> 
         return population.distance.modulus(values), stars["mW_err"]
     parallax = population.distance.offset.corrected(values, stars)
     parallax = np.where(parallax > 5 * stars["parallax_err"], parallax, np.nan)
-    error = np.hypot(stars["mW_err"], stars["parallax_err"] / parallax / physics.LN_DISTANCE_PER_MAG)
+    error = population.distance.parallax_error(values, stars)
+    error = np.hypot(stars["mW_err"], error / parallax / physics.LN_DISTANCE_PER_MAG)
     return physics.distance_modulus(-np.log(parallax)), error
 
 
@@ -61,7 +62,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[
         absolute = residual + population.relation.of_period_alone(values, logP)
         count = len(error)
         look = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
-        look["elinewidth"] = 0.4 if count < 200 else 0.15
+        look["elinewidth"] = 0.4 if count < 200 else 0.3
         hidden = int(np.isnan(absolute).sum())
         label = plot_text(name) + (f" ({hidden} not shown)" if hidden else "")
         bars = error if count <= _MOST_BARS else None

@@ -80,7 +80,7 @@ def hold_within(panel: Axes, x: np.ndarray, y: np.ndarray, reach: float) -> None
     panel.set_ylim(-1.06 * reach, 1.06 * reach)
     if (beyond := np.abs(y) > 1.06 * reach).any():
         edge = np.sign(y[beyond]) * reach
-        panel.plot(x[beyond], edge, "x", color="black", markersize=4, label=f"Beyond the axis ({beyond.sum()})")
+        panel.plot(x[beyond], edge, "x", color="black", markersize=4, label="Beyond the axis")
 
 
 def span_of(column: np.ndarray, margin: float = 0.05) -> tuple[float, float]:
