@@ -10,9 +10,14 @@ import numpy as np
 import cepheid_sbi as cs
 from benchmarks.accuracy import Mock, proposed, study
 from benchmarks.galaxies import whole_fit
+from cepheid_sbi.reading import for_model
+from likelihood.density.exact import Likelihood
+from likelihood.posterior import ExactPosterior
+from simulator.design import make_design
 from simulator.support.tasks import stream
 from tests.support.gaia_like import gaia_like
 from tests.support.old_stars import RR_LYRAE, rr_lyrae
+from validation.of_fits.model_check import check_model
 
 
 def _mock(number: int) -> Mock:
@@ -32,21 +37,25 @@ def run() -> None:
         print(f"  {name}: {row['shift']:+.2f}σ, {row['width_ratio'] - 1:+.0%}")
 
 
+def _has_two_sequences(stars: cs.Catalogue, rng: np.random.Generator) -> bool:
+    """By the model check, on the Gaussian at the mode."""
+    model = proposed(stars)
+    stars = for_model(stars, model)
+    likelihood = Likelihood(model, make_design(model, stars))
+    draws = ExactPosterior(likelihood).approximate(stars, likelihood.prepare(stars), 1000, rng)
+    return "two parallel sequences" in check_model(model, stars, {k: draws[k] for k in model.parameters}, rng).message
+
+
 def sequences() -> None:
     """With the types removed."""
-    makers = {
-        "500 RR Lyrae": lambda share, rng: rr_lyrae(500, rng, overtones=share),
-        "600 Cepheids": lambda share, rng: gaia_like(600, rng, overtones=share),
-    }
-    for label, make in makers.items():
-        for share in (0.0, 0.2):
-            found = []
-            for number in range(10):
-                table = make(share, stream(0, "sequences", label, number))
-                stars = cs.read_catalogue(table[[key for key in table.colnames if key not in ("type", "mode")]])
-                tests = cs.fit(stars, proposed(stars), draws=200, progress=False).summary["model_check"]["tests"]
-                found.append(tests["MW.sequences"] * len(tests) < 0.05)
-            print(f"{label}, {share:.0%} of them overtones: found in {np.sum(found)} of {len(found)}", flush=True)
+    for label, make, count in (("RR Lyrae", rr_lyrae, 500), ("Cepheids", gaia_like, 600)):
+        for share, mocks in ((0.0, 50), (0.2, 20)):
+            found = 0
+            for number in range(mocks):
+                table = make(count, rng := stream(0, "sequences", label, number), overtones=share)
+                table.remove_columns({"type", "mode"}.intersection(table.colnames))
+                found += _has_two_sequences(cs.read_catalogue(table), rng)
+            print(f"{count} {label}, {share:.0%} of them overtones: found in {found} of {mocks}", flush=True)
 
 
 def scale() -> None:

@@ -19,7 +19,7 @@ from simulator.support.spelling import command_line
 )
 @click.version_option(__version__, prog_name="cepheid-sbi")
 def cli() -> None:
-    """Calibrate the Cepheid period-luminosity relation, with selection effects modelled."""
+    """Calibrate Cepheids or RR Lyrae with selection modelled, and measure distances and H0."""
 
 
 for _command in (*posteriors.COMMANDS, *distances.COMMANDS, *checks.COMMANDS, *catalogues.COMMANDS):

@@ -95,7 +95,7 @@ def _of_the_galaxies(result: Fitted) -> Iterator[str]:
         yield f"The distance of {_listed(free)} was free."
     if model.ladder and (ladder := result.summary.get("ladder")):
         yield (
-            f"The same model took in {ladder['light_curves']:,} light curves of supernovae, in {len(ladder['hosts'])} "
+            f"The same model took in {sum(ladder['light_curves'].values()):,} light curves, in {len(ladder['hosts'])} "
             f"hosts and the Hubble flow. We took the hosts as {_HOSTS[ladder['selection']]}. Peculiar velocities, "
             "selection on redshift and the supernovae's standardisation were not modelled."
         )

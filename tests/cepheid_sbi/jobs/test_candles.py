@@ -1,7 +1,6 @@
 """RR Lyrae, and a user's own candle, through the reader, the three steps and `distances`."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ from tests.test_contract import LIMIT, scores, worst
 from validation.of_fits.model_check import check_model
 
 ROOT = Path(__file__).parents[3]
-TYPE_II_FILE = ROOT / "docs" / "type-ii.toml"
+TYPE_II_FILE = ROOT / "tests" / "formats" / "3" / "candle.toml"
 pytestmark = pytest.mark.xdist_group("candles")
 
 
@@ -166,7 +165,8 @@ def test_another_candle_is_the_same_in_the_simulator_and_the_likelihood(likeliho
 
 def test_a_users_candle_is_a_file(cli):
     type_ii(300, np.random.default_rng(0)).write("stars.csv")
-    shutil.copy(TYPE_II_FILE, "mine.toml")
+    guide = (ROOT / "docs" / "candles.md").read_text("utf-8")
+    Path("mine.toml").write_text(guide.partition("```toml")[2].partition("```")[0], "utf-8")
     assert cli("model", "--from", "stars.csv", "--candle", "mine.toml", "--out", "model.toml")[0] == 0
     Path("mine.toml").unlink()
     status, printed = cli("fit", "stars.csv", "--model", "model.toml", "--out", "fit")

@@ -1,6 +1,7 @@
 """The ladder on mocks that the package did not make, on its own, and on users' tables."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -241,3 +242,10 @@ def test_a_ladder_that_nothing_calibrates_or_in_another_band_is_refused(tables):
         stated(zero_points=False, anchors=False)
     with pytest.raises(cs.InputError, match="zero_points are for"):
         cs.fit(cs.read_catalogue(tables[0], supernovae=tables[1], magnitude="I,1.55,V,I"), "ladder-linear")
+
+
+def test_a_stored_ladder_opens_whole():
+    stored = cs.read_catalogue(Path(__file__).parents[2] / "formats" / "3" / "ladder.ecsv")
+    assert stored.counts == {"LMC": 4, "N4258": 4, "host1": 4, "host2": 4}
+    assert list(stored.supernovae["host"]) == ["host1", "host2", "", "", ""]
+    assert stored.supernovae["z"][-1] == pytest.approx(0.15) and np.isfinite(stored.supernovae["mB"]).all()

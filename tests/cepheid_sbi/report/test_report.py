@@ -1,5 +1,6 @@
 """What a reader is told: the verdict and its checks, the band, the figures and the notebook's tables."""
 
+import html
 import logging
 import re
 from dataclasses import replace
@@ -10,6 +11,7 @@ import pytest
 from astropy.table import Table
 
 import cepheid_sbi as cs
+from cepheid_sbi.report.equation import equation_of
 from tests.support.models import quick
 from validation.findings import QUESTIONS
 
@@ -110,3 +112,50 @@ def test_a_figure_leaves_the_callers_logging_as_it_was():
         assert logging.root.manager.disable == logging.ERROR
     finally:
         logging.disable(logging.NOTSET)
+
+
+def test_the_page_starts_with_the_equation_and_ends_with_what_a_paper_needs(result, cli, monkeypatch):
+    result.save("out")
+    page, latex = (html.unescape(Path("out", name).read_text("utf-8")) for name in ("report.html", "table.tex"))
+    assert page.index("M =") < page.index("(log P − 1)") < page.index("Passed.")
+    for text in (page, latex):
+        assert "true parallax = catalogue's parallax + offset" in text and "Quote that one" in text
+    assert "22 stars" in latex and "NUTS" not in latex
+    assert "relation of 22 Cepheid stars" in page and "cepheid-sbi 0.1.0 (this software" in page
+    monkeypatch.chdir("out")
+    assert cli(*re.search("<pre>cepheid-sbi (fit .*)</pre>", page)[1].split())[0] == 0
+    again = cs.load_result("again").draws["M_W"]
+    assert abs(again.mean() - result.draws["M_W"].mean()) < 4 * (2 / 5000) ** 0.5 * again.std()
+
+
+def test_the_equation_has_every_term_and_no_term_that_is_off(result):
+    step = {"column": "mW", "adds_to": "parallax_offset", "shape": "step", "at": 5.0, "coefficient": 12.0}
+    terms = {"slope_break": {"change": 0.4}, "metallicity_slope": {"coefficient": -0.1}, "terms": {"faint": step}}
+    summary = result.summary | {"parameters": {"M_W": {"mean": -5.9, "sd": 0.02}}}
+    model = result.model.replace(terms | {"relation": {"b_W": -3.3, "Z_W": 0.0, "parallax_offset": -14.0}})
+    equation = equation_of(summary, model)
+    assert str(equation) == (
+        "M = (−5.900 ± 0.020) + (−3.3) (log P − 1) + (0.4) max(0, log(P / 10 d)) + (−0.1) (log P − 1) [O/H]"
+    )
+    assert "(−14) + (12) (1 if m > 5) µas" in " ".join(equation.meanings)
+
+
+def test_one_wild_star_is_marked_and_stretches_no_panel(result):
+    columns = {key: column.copy() for key, column in result.catalogue.columns.items()}
+    columns["mW"][0] += 12
+    wild = replace(result, catalogue=replace(result.catalogue, columns=columns))
+    for name, panels in (("relation", 2), ("residuals", 4)):
+        for before, after in zip(result.figure(name).axes[:panels], wild.figure(name).axes[:panels], strict=True):
+            assert "Beyond the axis" in after.get_legend_handles_labels()[1]
+            assert np.all(np.abs(after.viewLim.size) < 2 * np.abs(before.viewLim.size))
+
+
+@pytest.mark.parametrize(("signs", "said"), [([-1] * 6, "6 of the Milky Way's 6 are brighter"), ([-1, 1] * 3, None)])
+def test_outliers_on_one_side_are_pointed_out(result, signs, said):
+    columns = {key: column.copy() for key, column in result.catalogue.columns.items()}
+    columns["mW"][:6] += signs
+    distances = result.distances.copy()
+    distances["outlier_probability"] = 1.0 * (np.arange(len(distances)) < 6)
+    changed = replace(result, catalogue=replace(result.catalogue, columns=columns), distances=distances)
+    (text,) = (section.text for section in changed._sections() if section.title == "Likely outliers")
+    assert said in text if said else "one side" not in text
