@@ -49,9 +49,10 @@ def _of_the_sample(result: Fitted) -> Iterator[str]:
     model = result.model
     magnitude = tables.magnitude_of(result.summary).replace("Magnitudes", "magnitudes", 1)
     counts = _listed([f"{result.catalogue.counts[name]:,} in {name}" for name in model.populations])
+    counts = f" ({counts})" if len(model.populations) > 1 and not model.ladder else ""
     yield (
         f"With {_software(result)}, we fitted the period–luminosity relation of {len(result.catalogue):,} "
-        f"{model.candle.name} stars{f' ({counts})' if counts and not model.ladder else ''}, for {magnitude}."
+        f"{model.candle.name} stars{counts}, for {magnitude}."
     )
     terms = ["log P", *([model.candle.metallicity.scale] if model.range_of("Z_W") != (0, 0) else []), *model.covariates]
     further = [path[-1].replace("_", " ") for path, term in model.term_tables if term.target == "magnitude"]
@@ -78,7 +79,7 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
         "an offset of the parallaxes": model.is_free("parallax_offset"),
         "a factor on their errors": model.is_free("f_parallax"),
         "their correlated errors on the sky": bool(model.sky_errors),
-        "a share of outliers, none of which was removed": bool(model.outliers),
+        "a share of outliers (no star was clipped)": bool(model.outliers),
         "the intrinsic scatter": any(model.is_free(f"{name}.sigma_int") for name in model.campaigns),
     }
     if inferred := [what for what, is_so in is_free.items() if is_so]:
@@ -89,7 +90,7 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
 
 def _of_the_galaxies(result: Fitted) -> Iterator[str]:
     model = result.model
-    if geometric := [f"{name} ({own.modulus:g} ± {own.modulus_err:g} mag)" for name, own in model.geometric.items()]:
+    if geometric := [f"{name} ({own.modulus:g} ± {own.modulus_err:.2g} mag)" for name, own in model.geometric.items()]:
         yield f"We used geometric distance moduli for {_listed(geometric)}."
     if free := [name for name, anchor in model.anchors.items() if not isinstance(anchor.modulus, float | str)]:
         yield f"The distance of {_listed(free)} was free."

@@ -24,7 +24,10 @@ _ONE_SIDED = 0.1  # the chance of so uneven a split
 _IF_FAINTER = (
     "stars of a fainter type, such as type II Cepheids, reddening that is left, or parallaxes that are too large"
 )
-_IF_BRIGHTER = "overtones that are not labelled, the light of companions or blends, or parallaxes that are too small"
+_IF_BRIGHTER = (
+    "overtones that are not labelled, companions or blends, parallaxes that are too small, or only that a "
+    "limit in magnitude favours bright outliers"
+)
 
 
 def _distances(result: Fitted) -> Iterator[Section]:

@@ -1,6 +1,7 @@
 """What one label, such as DCEP_1O or RRab, says of a star."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 
 from cepheid_sbi.reading.tables.cells import is_null
@@ -20,7 +21,7 @@ _OTHER = re.compile(
 
 
 def letters(label: str) -> str:
-    return re.sub(r"[^A-Z0-9]", "", label.upper())[:40]
+    return re.sub(r"[^A-Z0-9]", "", unicodedata.normalize("NFKC", label).upper())[:40]
 
 
 def _without_prefix(label: str, candle: Candle) -> str:
