@@ -52,7 +52,7 @@ def sequences() -> None:
         for share, mocks in ((0.0, 50), (0.2, 20)):
             found = 0
             for number in range(mocks):
-                table = make(count, rng := stream(0, "sequences", label, number), overtones=share)
+                table = make(count, rng := stream(0, f"sequences of {label}", number), overtones=share)
                 table.remove_columns({"type", "mode"}.intersection(table.colnames))
                 found += _has_two_sequences(cs.read_catalogue(table), rng)
             print(f"{count} {label}, {share:.0%} of them overtones: found in {found} of {mocks}", flush=True)

@@ -10,6 +10,7 @@ class Question(NamedTuple):
     advice: str
 
 
+HIDDEN_OVERTONES = "No star's mode is given, so overtones may be hidden among them"
 NO_COLOUR = "no colour"  # the value of the check of reddening, if it could not be made
 _MORE_DRAWS = "Take more draws, or let the sampler choose their number."
 _MORE_TRAINING = "Train on more simulations, or quote `fit`."

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from simulator.catalogue import Catalogue, candle_of, stars_of
+from simulator.catalogue import Catalogue, stars_of
 from simulator.design import Design, make_design
 from simulator.model.description import Model
 from simulator.model.usage import is_simple, needed_functions
@@ -24,7 +24,6 @@ from validation.outcome import Json
 # limits on the smallest p-value times the number of tests
 GROSS = 0.001
 MILD = 0.05
-_OF_HIDDEN_OVERTONES = 0.01  # on that test alone, where they are to be expected
 _FINDINGS = {
     "mW": "the magnitudes are not distributed as the model predicts",
     "parallax": "the parallaxes are not distributed as the model predicts",
@@ -53,7 +52,6 @@ class ModelCheck:
     tests: list[Test] = field(default_factory=list)
     worst_stars: dict[str, float] = field(default_factory=dict)  # their residuals, in σ
     slopes: dict[str, OwnSlope] = field(default_factory=dict)
-    hidden_overtones: Test | None = None
 
     @property
     def p_value(self) -> float:
@@ -63,11 +61,8 @@ class ModelCheck:
         if self.status == "not checked":
             return Finding("model_check", "not run")
         value = f"p = {max(self.p_value, 1e-99):.1g}" if self.tests else "too few mocks"
-        limit = GROSS
-        if self.hidden_overtones and self.p_value >= GROSS:
-            value, limit = f"two sequences, p = {self.hidden_overtones.p_value:.1g}", _OF_HIDDEN_OVERTONES
         passed = self.status != "gross misfit" or not may_fail
-        return finding("model_check", passed, value, f"≥ {limit}", doubtful=self.status != "passed")
+        return finding("model_check", passed, value, f"≥ {GROSS}", doubtful=self.status != "passed")
 
     def finding_of_reddening(self, may_fail: bool) -> Finding:
         if not (own := [test.p_value for test in self.tests if test.kind == COLUMN + REDDENING]):
@@ -169,22 +164,13 @@ def _furthest(names: np.ndarray, residuals: np.ndarray) -> dict[str, float]:
     return {str(names[row]): float(residuals[row]) for row in np.argsort(-np.abs(residuals))[:_MOST_NAMED]}
 
 
-def _hidden_overtones(catalogue: Catalogue, tests: list[Test]) -> Test | None:
-    """Where the reader has warned of them, the test is no longer one among many."""
-    if candle_of(catalogue).is_cepheid or catalogue.truth or "mode" in catalogue.columns:
-        return None
-    return next((test for test in tests if test.kind == "sequences" and test.p_value < _OF_HIDDEN_OVERTONES), None)
-
-
 def _verdict(
     model: Model, catalogue: Catalogue, tests: list[Test], worst: dict[str, float], slopes: dict[str, OwnSlope]
 ) -> ModelCheck:
-    hidden = _hidden_overtones(catalogue, tests)
-    found = [test for test in tests if test is hidden or not test.p_value * len(tests) >= MILD]
-    found.sort(key=lambda test: test.p_value)
+    found = sorted((test for test in tests if not test.p_value * len(tests) >= MILD), key=lambda test: test.p_value)
     if not found:
         return ModelCheck("passed", "", tests, worst, slopes)
-    gross = bool(hidden) or not found[0].p_value * len(tests) >= GROSS
+    gross = not found[0].p_value * len(tests) >= GROSS
     findings = [
         f"in {t.population}, {_in_words(t, slopes)} (p = {max(t.p_value, 1e-99):.0e})" for t in found[:_MOST_NAMED]
     ]
@@ -196,7 +182,7 @@ def _verdict(
         f"The model {'does not' if gross else 'may not'} describe this catalogue: {'; '.join(findings)}. "
         f"Furthest from the relation are {stars}. {' '.join(mends)}"
     )
-    return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst, slopes, hidden)
+    return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst, slopes)
 
 
 def _in_words(test: Test, slopes: dict[str, OwnSlope]) -> str:

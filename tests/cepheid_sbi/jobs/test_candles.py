@@ -223,8 +223,8 @@ def test_the_real_stars_from_their_four_files(magnitude, samples, cli):
         assert abs(summary["parameters"][name]["mean"] - mean) < 0.7 * sd, name
 
 
-def test_the_real_stars_without_their_types_fail(samples, cli):
+def test_the_real_stars_without_their_types_are_not_for_quoting(samples, cli):
     text = (samples / "rr_lyrae" / "monson2017_periods.txt").read_text("utf-8")
     Path("periods.txt").write_text(text.replace("RRab", "-").replace("RRc", "-").replace("RRd", "-"))
     summary = fit_the_real_stars(cli, samples / "rr_lyrae", "periods.txt", next(iter(PUBLISHED)))
-    assert not summary["passed"] and "two parallel sequences" in summary["problems"][0]
+    assert "overtones may be hidden" in " ".join(summary["warnings"]) and "Do not quote" in repr(cs.load_result("fit"))
