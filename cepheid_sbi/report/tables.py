@@ -132,7 +132,8 @@ def notation_of(summary: Json) -> Notation:
 
 
 def title_of(summary: Json) -> str:
-    return f"{summary.get('relation', {}).get('candle', CEPHEID.name)} calibration"
+    candle = summary.get("relation", {}).get("candle", CEPHEID.name)
+    return "Distance ladder" if "ladder" in summary else f"{candle} calibration"
 
 
 def magnitude_of(summary: Json) -> str:
