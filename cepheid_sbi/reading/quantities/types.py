@@ -99,8 +99,9 @@ def _read_column(found: Columns, column: int, candle: Candle) -> np.ndarray:
     unique, inverse = np.unique(raw.text(column), return_inverse=True)
     labels: list[str] = unique.tolist()
     meanings = {label: mode_of(label, candle) for label in labels} | _numbered_modes(found, column, labels, candle)
-    meanings |= {label: label for other in others_than(candle) for label in naming(labels, other)}
-    if not candle.is_cepheid and any(meanings[label] == FUNDAMENTAL for label in naming(labels, candle)):
+    own = naming(labels, candle)
+    meanings |= {label: label for other in others_than(candle) for label in naming(labels, other) if label not in own}
+    if not candle.is_cepheid and any(meanings[label] == FUNDAMENTAL for label in own):
         meanings |= {label: f"{CEPHEID.name} {label}" for label in labels if _is_bare_mode(label)}
     strange = [label for label in labels if meanings[label] is None]
     is_understood = any(meanings[label] is not None and not is_null(label) for label in labels)
