@@ -72,7 +72,7 @@ class Result(Fitted):
         return verdict.as_text(self._table, self.summary)
 
     def _sections(self) -> Iterable[page.Section]:
-        from cepheid_sbi.report import result_sections  # loads matplotlib, which a fit need not wait for
+        from cepheid_sbi.report.sections import result_sections  # loads matplotlib, which a fit need not wait for
 
         return result_sections.of_result(self)
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from cepheid_sbi.results import Output
 
 _NEEDED_TO_SAVE = (
-    *("astropy.io.misc.yaml", "cepheid_sbi.results", "cepheid_sbi.report.result_sections"),
+    *("astropy.io.misc.yaml", "cepheid_sbi.results", "cepheid_sbi.report.sections.result_sections"),
     *("contourpy", "getdist", "h5netcdf", "h5py"),
 )
 _SAVED = b"saved\n"

@@ -17,7 +17,7 @@ from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.galaxies import is_milky_way
 from cepheid_sbi.reading.quantities.modes import by_mode
-from cepheid_sbi.report import distance_sections
+from cepheid_sbi.report.sections import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
 from simulator.catalogue import Catalogue, fingerprint, with_notes
 from simulator.model.description import OVERTONE_SUFFIX

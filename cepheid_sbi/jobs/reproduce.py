@@ -10,7 +10,8 @@ from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
-from cepheid_sbi.report import paper_sections, tables
+from cepheid_sbi.report import tables
+from cepheid_sbi.report.sections import paper_sections
 from cepheid_sbi.results import Check, Result, load_result
 from cepheid_sbi.storage import folders, manifests, result_folder
 from likelihood.sampling.nuts import Plan

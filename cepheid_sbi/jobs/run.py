@@ -14,9 +14,10 @@ from cepheid_sbi.jobs.train import Budget, train_for
 from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report import check_sections, result_sections, tables
+from cepheid_sbi.report import tables
 from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import check_sections, result_sections
 from cepheid_sbi.results import Check, Result
 from likelihood.density.obstacles import obstacles
 from likelihood.numerics.compilation import find_device

@@ -7,8 +7,9 @@ from pathlib import Path
 from cepheid_sbi.jobs.checks.compare_models import compare_models, why_not_the_same_data
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report import tables
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.support.errors import InputError
 from simulator.support.tasks import stream

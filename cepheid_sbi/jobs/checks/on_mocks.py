@@ -8,7 +8,8 @@ from cepheid_sbi.execution.runner import Job, Runner
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.reading import DataLike
-from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report import tables
+from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check
 from sbi_pipeline.suitability import check_counts
 from simulator.design import Design, StarCounts, with_counts

@@ -2,7 +2,8 @@
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import summary_of
-from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report import tables
+from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check, ResultLike, load_result
 from validation.of_fits.model_check import check_model
 from validation.of_fits.predictive import check_predictive

@@ -6,8 +6,9 @@ import numpy as np
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import summary_of
-from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report import tables
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.report.systematics import SOURCE_FAILED, without_robustness
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.catalogue import fingerprint

@@ -10,6 +10,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
+from astropy.utils import minversion
 
 import cepheid_sbi as cs
 from cepheid_sbi.reading.tables import libraries
@@ -53,7 +54,7 @@ def test_every_small_case_and_real_sample_is_read(cases, samples):
             assert cs.read_catalogue(path, **OPTIONS.get(path.name, {})).counts == SAMPLES[path.name]
 
 
-def described():
+def described(format=None):
     """With all that astropy can store of a table, as astroquery returns one."""
     table = Table(meta={"name": "I/355/gaiadr3", "comments": ["A query"], "nested": {"rows": [1, 2]}})
     table["name"] = ["A Aql", "B Car", "C Cyg"]
@@ -62,7 +63,8 @@ def described():
     table["mW_err"] = [0.02, 0.03, 0.04] * units.mag
     table["parallax"] = [610.0, 520.0, 430.0] * units.uas
     table["parallax_error"] = [11.0, 12.0, 13.0] * units.uas
-    table["FeH"] = MaskedColumn([0.1, 9.0, -0.2], mask=[False, True, False], unit="dex")
+    dex = None if format == "votable" and not minversion("astropy", "7.1") else "dex"  # which 7.0 cannot write there
+    table["FeH"] = MaskedColumn([0.1, 9.0, -0.2], mask=[False, True, False], unit=dex)
     table["flags"] = MaskedColumn([1, 2, 3], mask=[True, False, False])
     for column in table.itercols():
         column.description, column.meta = f"The {column.name}, at length " * 5, {"ucd": "meta.code"}
@@ -92,7 +94,7 @@ def assert_right(stars):
     ],
 )
 def test_what_astropy_writes_with_full_metadata(kind, format, options):
-    kind(described()).write("stars", format=format, **options)
+    kind(described(format)).write("stars", format=format, **options)
     assert_right(cs.read_catalogue("stars"))
 
 
@@ -117,7 +119,7 @@ def test_what_pandas_writes_with_its_index(method):
 
 def test_what_topcat_writes():
     """FITS-plus has a VOTable in its first extension, and each column has a comment and a UCD."""
-    described().write(xml := io.BytesIO(), format="votable")
+    described("votable").write(xml := io.BytesIO(), format="votable")
     first = fits.PrimaryHDU(np.frombuffer(xml.getvalue(), np.uint8))
     first.header["VOTMETA"] = True
     table = described()
@@ -152,7 +154,7 @@ def test_the_gaia_archives_null_in_ecsv():
 
 
 def test_a_fault_of_ours_is_not_blamed_on_the_file(monkeypatch):
-    described().write("stars.vot", format="votable")
+    described("votable").write("stars.vot", format="votable")
     monkeypatch.setattr(libraries, "_cells", None)
     with pytest.raises(cs.InputError, match="the fault is ours") as raised:
         cs.read_catalogue("stars.vot")

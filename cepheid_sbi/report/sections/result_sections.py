@@ -7,10 +7,11 @@ from astropy.table import Table, vstack
 from scipy.special import bdtrc
 
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_sections, ladder_sections, methods, tables
-from cepheid_sbi.report.distance_sections import outlier_table
+from cepheid_sbi.report import tables
 from cepheid_sbi.report.figures import residual_figures, star_figures
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import check_sections, ladder_sections, methods
+from cepheid_sbi.report.sections.distance_sections import outlier_table
 from simulator.catalogue import stars_of
 from simulator.physics import Values
 from simulator.pieces import mixture

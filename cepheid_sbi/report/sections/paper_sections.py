@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping
 
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import check_sections, tables
+from cepheid_sbi.report import tables
 from cepheid_sbi.report.figures import check_figures, posterior_figures, star_figures
 from cepheid_sbi.report.labels import plot_label
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import check_sections
 from simulator.model.description import SHARED
 from simulator.support.tasks import stream
 from validation.of_fits.predictive import check_predictive

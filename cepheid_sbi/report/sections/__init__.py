@@ -1,0 +1,1 @@
+"""What each kind of output puts on its page."""
