@@ -60,7 +60,7 @@ def sequences() -> None:
 
 def scale() -> None:
     for count in (20_000, 200_000):
-        stars = cs.read_catalogue(rr_lyrae(count, stream(0, "many"), limit=16.0))
+        stars = cs.read_catalogue(rr_lyrae(count, stream(0, "many"), limit=15.0, tries=120))
         with tempfile.TemporaryDirectory() as folder:
             print("{:,} stars: {:.0f} s, {:.2f} GB".format(count, *whole_fit(stars, Path(folder))), flush=True)
             result = cs.load_result(Path(folder, "fit"))

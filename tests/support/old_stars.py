@@ -35,15 +35,16 @@ def _observed(count, truth, place, logP, from_pivot, FeH, above_pivot, V, limit,
     rows = np.flatnonzero(rng.random(len(l)) < expit((limit - V) / 0.2))[:count]
     assert len(rows) == count
     error = 0.016 * rng.lognormal(0, 0.2, count) * 10 ** (0.17 * np.maximum(V[rows] - 13.5, 0))
-    parallax = 1 / distance[rows] - truth["parallax_offset"] / 1000 + shared_errors(l[rows], b[rows], rng)
+    parallax = 1 / distance[rows] - truth["parallax_offset"] / 1000
+    parallax += shared_errors(l[rows], b[rows], rng) if count <= 4000 else 0  # more would take minutes
     columns = {"l": np.degrees(l[rows]), "b": np.degrees(b[rows]), "period": 10 ** logP[rows]}
     columns |= {"mW": rng.normal(mW[rows], 0.02), "mW_err": np.full(count, 0.02)}
     columns |= {"FeH": rng.normal(FeH[rows], 0.15), "FeH_err": np.full(count, 0.15)}
     return Table(columns | {"parallax": rng.normal(parallax, 1.2 * error), "parallax_err": error}), rows
 
 
-def rr_lyrae(count, rng, *, overtones=1 / 3, limit=13.5):
-    place = places(60 * count + 5000, 10 ** ((limit - 9.6) / 5), rng)
+def rr_lyrae(count, rng, *, overtones=1 / 3, limit=13.5, tries=60):
+    place = places(tries * count + 5000, 10 ** ((limit - 9.6) / 5), rng)
     size = len(place[0])
     FeH = np.where(place[3], rng.normal(-1.6, 0.35, size), rng.normal(-0.7, 0.3, size))
     is_overtone = rng.random(size) < overtones

@@ -20,4 +20,7 @@ def test_the_scribe_writes_a_result_as_the_result_itself_does(tmp_path, monkeypa
         save(result, str(tmp_path / "scribe"), False)
     own, written = files_in(tmp_path / "own"), files_in(tmp_path / "scribe")
     assert written.keys() == own.keys()
-    assert [name for name in own if own[name] != written[name] and not name.endswith(".pdf")] == []
+    dated = (".pdf", "posterior.nc", "summary.json")  # the last has the checksum of the one before
+    assert [name for name in own if own[name] != written[name] and not name.endswith(dated)] == []
+    first, second = (cs.load_result(tmp_path / name) for name in ("own", "scribe"))
+    assert first.posterior.equals(second.posterior) and first.summary["parameters"] == second.summary["parameters"]

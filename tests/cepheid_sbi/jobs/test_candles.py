@@ -228,3 +228,10 @@ def test_the_real_stars_without_their_types_are_not_for_quoting(samples, cli):
     Path("periods.txt").write_text(text.replace("RRab", "-").replace("RRc", "-").replace("RRd", "-"))
     summary = fit_the_real_stars(cli, samples / "rr_lyrae", "periods.txt", next(iter(PUBLISHED)))
     assert "overtones may be hidden" in " ".join(summary["warnings"]) and "Do not quote" in repr(cs.load_result("fit"))
+
+
+def test_robustness_takes_overtones_and_follows_the_candle():
+    stars = cs.read_catalogue(rr_lyrae(40, np.random.default_rng(0)))
+    check = cs.validate_robustness(cs.fit(stars, proposed(stars), draws=500, progress=False), progress=False)
+    assert check.passed and {"Short periods", "With the sample's density"} <= check.summary["variants"].keys()
+    assert "M_W_at_FeH_0" not in check.summary["systematics"]["total"]

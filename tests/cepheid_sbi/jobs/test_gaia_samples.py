@@ -57,17 +57,11 @@ def test_the_forward_proposal_is_wrong_there_and_says_so(table):
     assert np.abs(pulls(result)).max() > 5 and result.summary["model_check"]["status"] == "gross misfit"
 
 
-def test_it_reads_back_and_is_robust_and_predicts_its_parallaxes(result, cli):
+def test_it_reads_back_and_predicts_its_parallaxes(result, cli):
     result.save("out")
     again = cs.load_result("out")
     assert again.model == result.model and list(again.catalogue["mode"]) == list(result.catalogue["mode"])
     assert cli("validate", "predictive", "out")[0] == 0
-    status, printed = cli("validate", "robustness", "out")
-    rows = (
-        "Near half|Far half|Short periods|Long periods|Without outliers|Galaxy's density|Offset prior|Without "
-        "sky errors"
-    )
-    assert status == 0 and all(row in printed for row in rows.split("|")), printed
 
 
 def test_mocks_keep_the_stars_and_draw_the_parallaxes_again(result):

@@ -149,6 +149,7 @@ def test_a_result_shows_its_systematic_errors_once_it_is_checked(result, cli):
     status, printed = cli("validate", "robustness", "out")
     rows = (
         "More reddened half|RUWE under 1.4|with a curvature|from the colour|Without a metallicity gradient|quadrature"
+        "|Near half|Far half|Short periods|Long periods|Without outliers|Galaxy's density|Offset prior|Without sky"
     )
     assert status == 0 and all(row in printed for row in rows.split("|")), printed
     again = cs.load_result("out")
