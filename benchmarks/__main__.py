@@ -60,7 +60,8 @@ def forget_compilations() -> None:
 
 def gradient() -> None:
     presets = [name for name in preset_names() if not obstacles(load_model(name)) and name != "extinction"]
-    distinct = {structure_of(load_model(name)): name for name in presets if name != "mw-q-colour"}
+    presets = [name for name in presets if name != "mw-q-colour" and not load_model(name).ladder]
+    distinct = {structure_of(load_model(name)): name for name in presets}
     found = measure("gradients", *distinct.values(), *OPTIONS)
     ours = found["ours"]
     print(f"Gradient of mw: {ours * 1e6:.1f} µs; {found['memory']} with the recipe's")
