@@ -59,13 +59,16 @@ def sequences() -> None:
 
 
 def scale() -> None:
+    """The same short run at each size."""
     for count in (20_000, 200_000):
         stars = cs.read_catalogue(rr_lyrae(count, stream(0, "many"), limit=15.0, tries=120))
         with tempfile.TemporaryDirectory() as folder:
-            print("{:,} stars: {:.0f} s, {:.2f} GB".format(count, *whole_fit(stars, Path(folder))), flush=True)
+            seconds, memory = whole_fit(stars, Path(folder), "--chains=2", "--draws=100")
             result = cs.load_result(Path(folder, "fit"))
-            print(*(f"{k} {(result.draws[k].mean() - at) / result.draws[k].std():+.1f}σ" for k, at in RR_LYRAE.items()))
-            print("Passed" if result.passed else "Failed", *result.summary["problems"], flush=True)
+        steps = result.summary["diagnostics"]["leapfrog_steps"]
+        print(f"{count:,} stars: {seconds:.0f} s, {memory:.2f} GB, {steps:.1f} steps a draw", flush=True)
+        print(*(f"{k} {(result.draws[k].mean() - at) / result.draws[k].std():+.1f}σ" for k, at in RR_LYRAE.items()))
+        print(*(f"{row['name']}: {row['status']}" for row in result.summary["checks"]), sep=", ", flush=True)
 
 
 GROUPS: dict[str, Callable[[], None]] = {group.__name__: group for group in (pulls, run, sequences, scale)}

@@ -126,17 +126,17 @@ def twice() -> None:
         print(f"{label}: coverage p = {summary['diagnostics']['p_value']:.2g}", *summary["problems"], flush=True)
 
 
-def whole_fit(stars: cs.Catalogue, folder: Path) -> tuple[float, float]:
+def whole_fit(stars: cs.Catalogue, folder: Path, *options: str) -> tuple[float, float]:
     """Seconds and GB."""
     cs.write_catalogue(stars, folder / "stars.ecsv", overwrite=True)
     (folder / "model.toml").write_text(cs.propose_model(stars), "utf-8")
-    arguments = ["fit", "stars.ecsv", "--model", "model.toml", "--out", "fit", "--overwrite"]
+    arguments = ["fit", "stars.ecsv", "--model", "model.toml", "--out", "fit", "--overwrite", *options]
     measure = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], capture_output=True); "
     measure += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6)"
     start = time.perf_counter()
     command = [sys.executable, "-c", measure, sys.executable, "-m", "cepheid_sbi", *arguments]
     memory = float(subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout)
-    assert cs.load_result(folder / "fit").summary["stars"] == stars.counts
+    assert len(cs.load_result(folder / "fit").catalogue) == len(stars)
     return time.perf_counter() - start, memory
 
 

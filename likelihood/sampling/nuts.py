@@ -275,9 +275,11 @@ class _Run:
 
     def _find_modes(self) -> list[Mode]:
         """The heaviest comes first. The searches start about as far apart as the priors are wide."""
+        self.progress("Finding the mode", 0, 2)
         first = Mode.near(self.evaluate, self.start)
         if not self.plan.searches:
             return [first]
+        self.progress("Finding the mode", 1, 2)
         named = len(self.start) - self.latents
         steps = self.rng.spawn(1)[0].standard_normal((self.plan.searches // 2, named))
         starts = self.start + np.pad(np.vstack([steps, -steps]), ((0, 0), (0, self.latents)))
