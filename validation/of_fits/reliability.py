@@ -7,6 +7,7 @@ import numpy as np
 from likelihood.density.exact import Data, Likelihood
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
+from simulator.pieces.reddening import from_pivot_of
 from validation.findings import finding
 from validation.outcome import Outcome
 
@@ -14,11 +15,36 @@ from validation.outcome import Outcome
 NOTICEABLE = 1.0
 DECISIVE = 2.0
 _MOST_DRAWS = 2000
+_FEWEST_FOR_A_TREND = 30
 _MOSTLY_PRIOR = 0.25  # mag; a zero-point this uncertain calibrates nothing
 
 
 def other_density(model: Model) -> Model:
     return model.replace({"distance_density": "galaxy" if model.distance_density == "sample" else "sample"})
+
+
+def slope_bias(model: Model, catalogue: Catalogue, Z_W: float) -> float:
+    """In mag/dex. The model takes true metallicities as independent of period, which old stars' are not.
+
+    The period then says something of each metallicity's error, and the slope takes that up.
+    """
+    noisy = [name for name, campaign in model.campaigns.items() if campaign.metallicity == "noisy"]
+    rows = np.isin(catalogue["population"], noisy) & ~np.isnan(catalogue["OH"])
+    if model.candle.thin_disc or rows.sum() < _FEWEST_FOR_A_TREND:
+        return 0.0
+    errors = catalogue["OH_err"][rows] if "OH_err" in catalogue.columns else model.campaigns[noisy[0]].OH_err
+    covariance = np.cov(from_pivot_of(catalogue, model)[rows], catalogue["OH"][rows])
+    return float(-Z_W * np.mean(np.square(errors)) * np.linalg.pinv(covariance)[0, 1])
+
+
+def _of_the_slope(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> list[str]:
+    bias = slope_bias(model, catalogue, float(np.mean(model.values(draws)["Z_W"])))
+    if "b_W" not in draws or abs(bias) <= NOTICEABLE * draws["b_W"].std():
+        return []
+    return [
+        f"Metallicity goes with period in these stars, which the model ignores. That biases b_W by about {bias:+.3f} "
+        f"mag/dex ({bias / draws['b_W'].std():+.1f}σ). Subtract that, and add it to the error."
+    ]
 
 
 def check_reliability(
@@ -34,7 +60,7 @@ def check_reliability(
         name: float(np.cov(draws[name], change)[0, 1] / draws[name].std())
         for name in model.judged_among(list(likelihood.priors))
     }
-    outcome = Outcome({}, {"density_shifts": shifts})
+    outcome = Outcome({}, {"density_shifts": shifts}, warnings=_of_the_slope(model, catalogue, draws))
     worst = max(shifts, key=lambda name: abs(shifts[name]))
     moves = (
         f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}", {worst} moves '

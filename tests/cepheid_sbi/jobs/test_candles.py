@@ -14,6 +14,7 @@ from tests.support.gaia_like import gaia_like
 from tests.support.old_stars import RR_LYRAE, TYPE_II, rr_lyrae, type_ii
 from tests.test_contract import LIMIT, scores, worst
 from validation.of_fits.model_check import check_model
+from validation.of_fits.reliability import slope_bias
 
 ROOT = Path(__file__).parents[3]
 TYPE_II_FILE = ROOT / "tests" / "formats" / "3" / "candle.toml"
@@ -235,3 +236,16 @@ def test_robustness_takes_overtones_and_follows_the_candle():
     check = cs.validate_robustness(cs.fit(stars, proposed(stars), draws=500, progress=False), progress=False)
     assert check.passed and {"Short periods", "With the sample's density"} <= check.summary["variants"].keys()
     assert "M_W_at_FeH_0" not in check.summary["systematics"]["total"]
+
+
+def test_the_bias_from_metallicitys_trend_with_period_is_foreseen():
+    """The control has the same stars with their metallicities shuffled."""
+    rng = np.random.default_rng(0)
+    FeH = rng.normal(-1.36, 0.5, 20_000)
+    logP = rng.normal(-0.3 - 0.06 * (FeH + 1.36), 0.06)
+    measured = rng.normal(FeH, 0.15)
+    found = 0.16 * np.linalg.lstsq(np.column_stack([logP, measured, np.ones(len(FeH))]), FeH)[0][0]
+    for metals, expected in ((measured, found), (rng.permutation(measured), 0.0)):
+        stars = cs.read_catalogue(few(["RRab"] * len(FeH), 10**logP, FeH=metals, FeH_err=[0.15] * len(FeH)))
+        assert slope_bias(proposed(stars), stars, 0.16) == pytest.approx(expected, abs=0.01)  # 3.5 standard errors
+    assert found < -0.04
