@@ -22,7 +22,7 @@ _MOST_STARS = 2000  # the best measured
 _OUTLIERS = 0.01  # the share of a broad background, so that no one star decides
 _LEAST_SHARE = 0.03  # fewer overtones are outliers
 _WORTH_A_LOOK = 3.0  # in ln L; only a larger gain is held against the replicates
-_REPLICATES = 10
+_REPLICATES = 40
 
 
 class _Offsets(NamedTuple):
@@ -104,5 +104,9 @@ class Sequences:
 
     @property
     def p_value(self) -> float:
-        """With two more parameters the gain is exponential, of mean 1. Selection and blends can raise that mean."""
-        return float(np.exp(-self.gain / max(float(np.mean(self._simulated or [0])), 1.0)))
+        """With two more parameters the gain is exponential, of mean 1.
+
+        Outliers and selection raise that mean, so it is taken from the replicates, and its own error is allowed for.
+        """
+        mean = max(float(np.mean(self._simulated or [0])), 1.0)
+        return float((1 + self.gain / (_REPLICATES * mean)) ** -_REPLICATES)
