@@ -11,6 +11,7 @@ from simulator.design import Design, make_design
 from simulator.model.description import Model
 from simulator.model.usage import is_simple, needed_functions
 from simulator.support.tasks import Progress, no_progress
+from simulator.support.threads import one_blas_thread
 from validation.findings import Finding, finding
 from validation.of_fits.advice import OF_A_LADDER, advice
 from validation.of_fits.column_trends import REDDENING, axes_of
@@ -82,6 +83,7 @@ def not_checked(reason: str) -> ModelCheck:
     return ModelCheck("not checked", f"The model was not checked against the catalogue: {reason}.")
 
 
+@one_blas_thread()
 def check_model(
     model: Model,
     catalogue: Catalogue,
