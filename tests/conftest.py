@@ -15,6 +15,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Long tests come early, so that no worker is left with them at the end."""
+    items.sort(
+        key=lambda item: not item.nodeid.startswith(("tests/validation", "tests/test_docs", "tests/test_recipe"))
+    )
+
+
 def _needs(folder, what):
     if folder is None or not folder.is_dir():
         reason = f"needs {what}; see docs/contributing.md"

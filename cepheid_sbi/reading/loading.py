@@ -128,7 +128,7 @@ def _meeting_later(catalogue: Catalogue, raw: RawTable, later: list[Condition]) 
 
 def _checked_by_row(catalogue: Catalogue, raw: RawTable) -> Catalogue:
     names = catalogue["name"]
-    usable = rows.usable(catalogue, lambda row: f"{names[row]} ({raw.where(row)})")
+    usable = rows.usable(catalogue, lambda row: f"{names[row]} ({raw.where(row)})", may_have_totals=not raw.header)
     if raw.header:
         return usable
     raw.keep(np.isin(names, usable["name"]) & ~np.any(list(rows.blanks(catalogue).values()), axis=0))
