@@ -17,9 +17,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """Long tests come early, so that no worker is left with them at the end."""
-    items.sort(
-        key=lambda item: not item.nodeid.startswith(("tests/validation", "tests/test_docs", "tests/test_recipe"))
-    )
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/validation/on_mocks"))
 
 
 def _needs(folder, what):
