@@ -58,8 +58,10 @@ def blanks(catalogue: Catalogue) -> dict[str, np.ndarray]:
 
 def usable(catalogue: Catalogue, label: Callable[[int], str], may_have_totals: bool = False) -> Catalogue:
     """Without the rows that lack what every model needs. A row that cannot be right is an error."""
-    is_summary = np.array([name.casefold().strip(" :") in _SUMMARIES for name in catalogue["name"].tolist()], bool)
-    reasons = blanks(catalogue) | {"a summary of the other rows": is_summary & may_have_totals}
+    reasons = blanks(catalogue)
+    if may_have_totals:
+        is_summary = [name.casefold().strip(" :") in _SUMMARIES for name in catalogue["name"].tolist()]
+        reasons["a summary of the other rows"] = np.array(is_summary, bool)
     left = without(catalogue, reasons, label)
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
     refuse_wrong_rows(left, lambda row: label(kept[row]))

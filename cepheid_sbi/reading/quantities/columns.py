@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,6 +58,10 @@ class Columns:
         self.taken.update(self.stored)
         self.with_units: set[str] = set()  # ours whose unit the table or the user stated
         self.sources: dict[str, int] = {}  # the column behind each of ours
+
+    def on_trial(self) -> "Columns":
+        """A copy whose reading leaves no note or warning, and marks no column as used."""
+        return Columns(replace(self.raw, notes=[], warnings=[], used=set()), self.chosen, self.units, self.extra)
 
     def is_constant(self, key: str) -> bool:
         if key not in self.chosen or self.chosen[key] in self.raw.names:

@@ -25,7 +25,7 @@ def is_milky_way(population: str) -> bool:
 
 def _is_near(found: Columns) -> np.ndarray:
     """Whether each star has a parallax that puts it in the Milky Way. The reading proper reports any fault."""
-    trial = Columns(replace(found.raw, notes=[], used=set()), found.chosen, found.units, found.extra)
+    trial = found.on_trial()
     try:
         return trial.numbers("parallax") > _LARGEST_PARALLAX + np.nan_to_num(trial.numbers("parallax_err"))
     except InputError:

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
@@ -69,8 +68,7 @@ def has_bare_modes(cells: np.ndarray) -> bool:
 
 def may_be_fundamental(found: Columns) -> bool:
     """Whether any star may, by its labels. A table of overtone Cepheids alone has short periods too."""
-    trial = Columns(replace(found.raw, notes=[], warnings=[], used=set()), found.chosen, found.units, found.extra)
-    modes = read_modes(trial, np.full(len(found.raw), ""), CEPHEID)
+    modes = read_modes(found.on_trial(), np.full(len(found.raw), ""), CEPHEID)
     return modes is None or bool(np.isin(modes, (FUNDAMENTAL, UNKNOWN)).any())
 
 
