@@ -28,6 +28,7 @@ QUESTIONS = {
     "reddening": Question(
         "Is the magnitude free of reddening?", "Add a [reddening] table, which needs a colour or an E(B−V) column."
     ),
+    "overtones": Question("Are the overtones labelled?", "Give each star's mode, or say that all are fundamental."),
     "geometry": Question(
         "Do the geometric distances agree with the rest?", "Correct the modulus that is named, or leave it free."
     ),
@@ -41,7 +42,7 @@ QUESTIONS = {
         "Is the answer free of the density of distances?",
         "Add the shift to the error, or use a band with less scatter.",
     ),
-    "precision": Question("Does the sample fix the zero-point?", "Add nearby stars."),
+    "precision": Question("Is the zero-point well measured?", "Add nearby stars."),
     "alarm": Question("Is the catalogue like the network's simulations?", "Check its units, populations and cuts."),
     "region": Question("Is it in the network's part of the prior?", "Train a network on this catalogue."),
     "learnt": Question("Was anything learnt of your own parameters?", "Use more stars, or more simulations."),

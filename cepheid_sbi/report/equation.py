@@ -6,14 +6,20 @@ from collections.abc import Iterator
 from cepheid_sbi.report.tables import Equation, Error, Estimate, cell_text, magnitude_of, pivots_of
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.terms.term import Target
+from simulator.support.formulas import factor
 from validation.outcome import Json
+
+_WHICH_TO_QUOTE = (
+    "Quote the zero-point at [Fe/H] = 0, as most published relations do. "
+    "Quote the one at [O/H] = 0 only beside SH0ES's."
+)
 
 
 def number(summary: Json, model: Model, name: str) -> str:
     """As fitted, or as the model fixes it."""
     if fitted := summary["parameters"].get(model.source_of(name)):
         return _signed(str(Estimate(fitted["mean"], fitted["sd"])))
-    return _signed(f"{model.without_truths().values({})[name]:g}")
+    return _signed(f"{model.range_of(name)[0]:g}")
 
 
 def _signed(text: str) -> str:
@@ -26,13 +32,11 @@ def with_systematic(summary: Json, name: str) -> str:
 
 
 def _from_pivot(model: Model) -> str:
-    pivot = model.candle.pivot
-    return f"(log P {'−' if pivot > 0 else '+'} {abs(pivot):g})" if pivot else "log P"
+    return factor("log P", model.candle.pivot)
 
 
 def _metallicity(model: Model) -> str:
-    scale = model.candle.metallicity
-    return f"({scale.label})" if scale.pivot else scale.label
+    return factor(model.candle.metallicity.scale, model.candle.metallicity.pivot)
 
 
 def _further(model: Model, target: Target) -> dict[str, str]:
@@ -65,29 +69,22 @@ def _of_overtones(summary: Json, model: Model) -> Iterator[str]:
         yield f"For a first overtone, put {mode.shift:g} + {stretch}log P in place of log P."
 
 
-def _which_to_quote(summary: Json) -> Iterator[str]:
-    if solar := summary.get("relation", {}).get("M_W_at_FeH_0"):
-        value = _signed(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W_at_FeH_0")
-        yield (
-            f"With [Fe/H] in place of [O/H], the zero-point is {value}. Quote that one, as most published relations "
-            "use [Fe/H]. Quote the one at [O/H] = 0 only beside SH0ES's."
-        )
-
-
 def equation_of(summary: Json, model: Model) -> Equation:
     columns = {"M_W": "", "b_W": _from_pivot(model), "Z_W": _metallicity(model)}
     columns |= {covariate.name: column for column, covariate in model.covariates.items()}
-    magnitude = magnitude_of(summary).replace("Magnitudes", "magnitudes", 1)
     meanings = [
-        f"M is the absolute magnitude, for {magnitude}.",
+        f"M is the absolute magnitude, for {magnitude_of(summary)}.",
         f"P is in days, and the zero-point is at {pivots_of(summary)}.",
         *_of_overtones(summary, model),
     ]
     if model.single_stars:
         offset = " + ".join(_sum(summary, model, {"parallax_offset": ""} | _further(model, "parallax_offset")))
         meanings.append(f"The parallax offset is {offset} µas, with true parallax = catalogue's parallax + offset.")
-    meanings += _which_to_quote(summary)
+    if solar := summary.get("relation", {}).get("M_W_at_FeH_0"):
+        value = _signed(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W_at_FeH_0")
+        meanings.append(f"With [Fe/H] in place of [O/H], the zero-point is {value}.")
     headline = ""
     if model.ladder and model.is_free("H0"):
         headline = f"H0 = {number(summary, model, 'H0')}{with_systematic(summary, 'H0')} km/s/Mpc"
-    return Equation(_sum(summary, model, columns | _further(model, "magnitude")), meanings, headline)
+    summands = _sum(summary, model, columns | _further(model, "magnitude"))
+    return Equation(summands, meanings, headline, advice=_WHICH_TO_QUOTE if solar else "")

@@ -23,8 +23,7 @@ def _notes(table: Table, summary: Json) -> list[str]:
     counts = summary["stars"]
     by_population = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
     stars = f"{sum(counts.values()):,} stars" + (f" ({by_population})" if 1 < len(counts) <= 6 else "")
-    meanings = [meaning.partition(" Quote")[0] for meaning in equation.meanings]
-    return [f"{equation}.", *meanings, f"Means and standard deviations, from {stars}."]
+    return [f"{equation}.", *equation.meanings, f"Means and standard deviations, from {stars}."]
 
 
 def as_latex(table: Table, summary: Json | None = None) -> str:
@@ -43,5 +42,6 @@ def as_latex(table: Table, summary: Json | None = None) -> str:
     if notes := _notes(table, summary or {}):
         paragraph = latex_text(" ".join(notes))
         text += f"\\multicolumn{{{len(columns)}}}{{p{{0.9\\linewidth}}}}{{\\footnotesize {paragraph}}}\n"
-    advice = [meaning for meaning in table.equation.meanings if " Quote" in meaning] if table.equation else []
-    return "".join(f"% {latex_text(line)}\n" for line in advice) + text + "\\end{tabular}\n"
+    if table.equation and table.equation.advice:
+        text = f"% {table.equation.advice}\n{text}"
+    return text + "\\end{tabular}\n"

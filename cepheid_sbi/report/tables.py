@@ -48,6 +48,10 @@ class Error(float):
     """One that stands in a cell by itself, and is shown to two figures."""
 
 
+class Sigmas(float):
+    """A shift in units of an error, which is shown to two decimals."""
+
+
 class Estimate(NamedTuple):
     mean: float
     sd: float
@@ -68,6 +72,7 @@ class Equation(NamedTuple):
     summands: list[str]
     meanings: list[str]
     headline: str = ""
+    advice: str = ""  # to the author, and no part of a paper
 
     def __str__(self) -> str:
         return "M = " + " + ".join(self.summands)
@@ -83,6 +88,8 @@ class Table(NamedTuple):
 def cell_text(cell: Cell) -> str:
     if isinstance(cell, Error):
         return f"{cell:.{_decimals_of(cell)}f}"
+    if isinstance(cell, Sigmas):
+        return f"{cell:z.2f}"
     if isinstance(cell, float):
         return (
             f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:.3f}" if abs(cell) >= 5e-4 or not cell else f"{cell:.0e}"
@@ -140,7 +147,7 @@ def magnitude_of(summary: Json) -> str:
     """In words, as far as the catalogue said."""
     if definition := summary.get("relation", {}).get("magnitude"):
         is_single = Magnitude.parse(definition).is_single_band
-        return f"Magnitudes in the {definition} band" if is_single else f"Wesenheit magnitudes {definition}"
+        return f"magnitudes in the {definition} band" if is_single else f"Wesenheit magnitudes {definition}"
     band = notation_of(summary).band
     return f"Wesenheit magnitudes{f' in {band}' if band else ''}, of unstated definition"
 
@@ -160,7 +167,7 @@ def pivots_of(summary: Json) -> str:
 
 def _meaning(summary: Json) -> str:
     unreddened = ", for an unreddened star" if summary.get("relation", {}).get("unreddened") else ""
-    return f"{magnitude_of(summary)}; zero-point at {pivots_of(summary)}{unreddened}."
+    return f"For {magnitude_of(summary)}; zero-point at {pivots_of(summary)}{unreddened}."
 
 
 def columns_of(catalogue: Catalogue) -> Table:
@@ -189,7 +196,7 @@ def reproduction(compared: Mapping[str, Mapping[str, Json]]) -> Table:
             name,
             _estimate(row, "published_"),
             _estimate(row),
-            round(row["shift"], 2),
+            Sigmas(row["shift"]),
             _estimate(row, "one_pivot_"),
         ]
         for preset, parameters in compared.items()
@@ -207,7 +214,7 @@ def robustness(summary: Json) -> Table:
     for label, variant in summary["variants"].items():
         found = {name: row for name, row in variant["parameters"].items() if row["shift"] is not None}
         worst = max(found, key=lambda name: abs(found[name]["significance"]), default=None)
-        deciding = [worst, *(round(found[worst][key], 2) for key in ("shift", "chance"))] if worst else [None] * 3
+        deciding = [worst, *(Sigmas(found[worst][key]) for key in ("shift", "chance"))] if worst else [None] * 3
         rows.append([label, *deciding, variant["stars"], *(_estimate(found.get(name, {})) for name in names)])
     return Table(["Fit", "Moves most", "By σ", "Chance", "Stars", *names], rows)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from cepheid_sbi.report import tables
 from simulator.catalogue import as_note
-from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, Finding
+from validation.findings import NO_COLOUR, Finding
 from validation.outcome import Json
 
 _MOST_LINES = 12
@@ -50,9 +50,10 @@ def _of_the_numbers(summary: Json) -> str:
         return "These numbers are right only if the model is. Check it before you quote them."
     if _model_status(summary) == "gross misfit":
         return "The model does not describe these stars, so quote these numbers only to show its bias."
-    if any(HIDDEN_OVERTONES in warning for warning in summary.get("warnings", ())):
+    names = {row["name"] for row in checks(summary)}
+    if "overtones" in names:
         return "Do not quote these numbers until you know the stars' modes: in a small sample, no check can tell."
-    if any(row["name"] == "covariance" for row in checks(summary)):
+    if "covariance" in names:
         return "These numbers serve to compare models, but are not for quoting: the covariance is approximate."
     if summary.get("engine") == "npe":
         return (

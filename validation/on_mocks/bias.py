@@ -90,7 +90,7 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
     bias, limit = max(biases, key=lambda pair: pair[0] / pair[1])
     found = [
         finding("bias", len(problems) == len(account.problems), f"{bias:.2f}σ", f"< {limit:.2f}σ"),
-        finding("power", True, f"{mock_set.count} mocks", f"≥ {needed}", doubtful=too_few),
+        finding("power", True, f"{mock_set.count} mocks", "" if problems else f"≥ {needed}", doubtful=too_few),
         *account.findings,
     ]
     more = needed if too_few else None

@@ -15,7 +15,7 @@ from simulator.design import Design
 from simulator.model.description import Model
 from simulator.pieces.population import group_of
 from simulator.support.spelling import either
-from validation.findings import NO_COLOUR, Finding
+from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, Finding
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.ladder.account import check_ladder
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
@@ -80,9 +80,15 @@ def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, 
     return outcome
 
 
+def _of_the_modes(catalogue: Catalogue) -> Outcome:
+    may_hide = any(HIDDEN_OVERTONES in warning for warning in catalogue.warnings)
+    return Outcome({}, findings=[Finding("overtones", "warning", "no mode is given")] if may_hide else [])
+
+
 def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue: Catalogue, **context: object) -> Json:
     """A gross misfit fails the result, unless its model says `misfit = "warn"`."""
     outcome = outcome.joined(_of_reddening(check, model, catalogue))
+    outcome = outcome.joined(_of_the_modes(catalogue))
     outcome = outcome.joined(_of_the_ladder(model, catalogue, outcome.parameters))
     fails = check.status == "gross misfit" and model.misfit == "fail"
     found = [check.message] if check.message else []

@@ -32,12 +32,12 @@ def galaxy(stars: Table, measured: Catalogue) -> Figure:
     relation.plot(*line, color="black", linewidth=0.8, zorder=4, label="The calibration")
     residuals.axhline(0, color="black", linewidth=0.8, zorder=4)
     style.running_median(residuals, logP, residual, 1.48 * np.median(np.abs(residual)))
-    style.hold_within(residuals, logP, residual, max(1.3 * np.quantile(np.abs(residual), 0.99), 0.2))
-    style.hold_inside(relation, logP, measured["mW"], style.span_of(logP), style.span_of(measured["mW"], 0.1))
+    across = style.span_of(logP)
+    reach = max(*np.abs(style.span_of(residual, 0.1)), 0.2)
+    style.hold_inside(relation, logP, measured["mW"], across, style.span_of(measured["mW"], 0.1)[::-1])
+    style.hold_inside(residuals, logP, residual, across, (reach, -reach))
     relation.set(xlabel=r"$\log P$ [days]", ylabel="Magnitude [mag]")
     residuals.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
-    for panel in (relation, residuals):
-        panel.invert_yaxis()
     figure.legend(*style.legend_of(relation, residuals), loc="outside upper center", ncols=5)
     return figure
 

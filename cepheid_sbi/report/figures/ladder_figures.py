@@ -20,6 +20,7 @@ from validation.outcome import Json
 from validation.published.hubble import H0_ELSEWHERE
 
 _MOST_BARS = 500
+_REACH = 0.65  # of the differences' axis, in mag
 
 
 class Points(NamedTuple):
@@ -91,9 +92,12 @@ def rungs(catalogue: Catalogue, model: Model, values: Values, ladder: Json) -> F
         bottom.set(xlabel=rf"$\mu$ by {below} [mag]")
         if groups:
             x, y = np.hstack([[own.below, own.above - own.below] for own in groups])
-            style.hold_within(bottom, x, y, 0.6)
+            style.hold_inside(bottom, x, y, ends, (-_REACH, _REACH))
             top.legend(loc="upper left", handletextpad=0.2)
     bottoms[0].set_ylabel("Difference [mag]")
+    handles, labels = style.legend_of(*bottoms)
+    if labels:
+        figure.legend(handles, labels, loc="outside lower right")
     return figure
 
 

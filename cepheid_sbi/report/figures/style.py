@@ -75,14 +75,6 @@ def running_median(panel: Axes, x: np.ndarray, y: np.ndarray, scatter: float = 1
         panel.errorbar(centres, medians, errors, color="black", linewidth=1, zorder=5, label="Running median")
 
 
-def hold_within(panel: Axes, x: np.ndarray, y: np.ndarray, reach: float) -> None:
-    """Limit the vertical axis to ±reach, and mark at its ends the points that lie beyond."""
-    panel.set_ylim(-1.06 * reach, 1.06 * reach)
-    if (beyond := np.abs(y) > 1.06 * reach).any():
-        edge = np.sign(y[beyond]) * reach
-        panel.plot(x[beyond], edge, "x", color="black", markersize=4, label="Beyond the axis")
-
-
 def span_of(column: np.ndarray, margin: float = 0.05) -> tuple[float, float]:
     """Limits that hold every value but a few that lie far from all the others."""
     finite = column[np.isfinite(column)]

@@ -47,7 +47,7 @@ def _has_overtones(model: Model) -> bool:
 
 def _of_the_sample(result: Fitted) -> Iterator[str]:
     model = result.model
-    magnitude = tables.magnitude_of(result.summary).replace("Magnitudes", "magnitudes", 1)
+    magnitude = tables.magnitude_of(result.summary)
     counts = _listed([f"{result.catalogue.counts[name]:,} in {name}" for name in model.populations])
     counts = f" ({counts})" if len(model.populations) > 1 and not model.ladder else ""
     yield (

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from simulator.model.priors import FileTable
 from simulator.model.sections import IntrinsicColour, about
+from simulator.support.formulas import difference
 
 FORMAT = 1
 FILES = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
@@ -33,7 +34,7 @@ class Metallicity(FileTable):
     @property
     def label(self) -> str:
         """Of the column OH, as in `[Fe/H] + 1.36`."""
-        return f"{self.scale} {'−' if self.pivot > 0 else '+'} {abs(self.pivot):g}" if self.pivot else self.scale
+        return difference(self.scale, self.pivot)
 
 
 class Labels(FileTable):

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from simulator.model.sections import Quantity, Setting, about
 from simulator.model.terms.term import PERIOD, StarColumns, Target, Term
 from simulator.physics import Number
+from simulator.support.formulas import factor
 
 
 class ColumnTerm(Term):
@@ -37,7 +38,7 @@ class ColumnTerm(Term):
     def written(self) -> dict[str, str]:
         if self.shape == "step":
             return {self.key: f"(1 if {self.column} > {self.at:g})"}
-        return {self.key: f"({self.column} {'−' if self.at > 0 else '+'} {abs(self.at):g})" if self.at else self.column}
+        return {self.key: factor(self.column, self.at)}
 
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
         return dict.fromkeys(self.copied, self.at + ndtri(quantiles))

@@ -133,7 +133,7 @@ def test_a_single_band_is_not_called_wesenheit(table, tmp_path):
     single["Kmag"] = table["Gmag"] - 1.9 * table["bp_rp"] + 1.0 * table["E(B-V)"]
     stars = cs.read_catalogue(single, band="Kmag")
     result = cs.fit(stars, proposed(stars), **QUICK)
-    assert max(pulls(result, TRUTH | {"leak": 1 + LEAK})) < 3.5 and "Magnitudes in the K band" in repr(result)
+    assert max(pulls(result, TRUTH | {"leak": 1 + LEAK})) < 3.5 and "magnitudes in the K band" in repr(result)
     result.save(tmp_path / "k")
     assert "Wesenheit" not in (tmp_path / "k/table.tex").read_text("utf-8") + repr(result)
     labels = [

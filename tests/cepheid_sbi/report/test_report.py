@@ -119,7 +119,7 @@ def test_the_page_starts_with_the_equation_and_ends_with_what_a_paper_needs(resu
     page, latex = (html.unescape(Path("out", name).read_text("utf-8")) for name in ("report.html", "table.tex"))
     assert page.index("M =") < page.index("(log P − 1)") < page.index("Passed.")
     for text in (page, latex):
-        assert "true parallax = catalogue's parallax + offset" in text and "Quote that one" in text
+        assert "true parallax = catalogue's parallax + offset" in text and "Quote the zero-point at [Fe/H]" in text
     assert "22 stars" in latex and "NUTS" not in latex
     assert "relation of 22 Cepheid stars" in page and "cepheid-sbi 0.1.0 (this software" in page
     monkeypatch.chdir("out")
