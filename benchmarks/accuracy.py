@@ -24,7 +24,7 @@ def proposed(catalogue: cs.Catalogue) -> Model:
     return cs.load_model(cs.propose_model(catalogue))
 
 
-def _fitted(catalogue: cs.Catalogue, model: Model, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], bool]:
+def short_fit(catalogue: cs.Catalogue, model: Model, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], bool]:
     """The draws of a short fit, and whether it failed. Counts that vary are padded alike, to share compiled code."""
     counts = {name: (1, 2 * count) for name, count in catalogue.counts.items() if model.overtones}
     designed = model.replace({"likelihood": "forward"}) if model.single_stars == list(model.campaigns) else model
@@ -42,7 +42,7 @@ def study(label: str, make: Callable[[int], Mock], count: int, *, check: bool = 
         catalogue, model, truth = make(number)
         catalogue = for_model(catalogue, model)
         rng = stream(1, label, number)
-        draws, failed = _fitted(catalogue, model, rng)
+        draws, failed = short_fit(catalogue, model, rng)
         checked = check_model(model, catalogue, draws, rng) if check else not_checked("")
         found = {
             "pulls": [(draws[name].mean() - truth[name]) / draws[name].std() for name in names],

@@ -8,12 +8,9 @@ from pathlib import Path
 import numpy as np
 
 import cepheid_sbi as cs
-from benchmarks.accuracy import Mock, proposed, study
+from benchmarks.accuracy import Mock, proposed, short_fit, study
 from benchmarks.galaxies import whole_fit
 from cepheid_sbi.reading import for_model
-from likelihood.density.exact import Likelihood
-from likelihood.posterior import ExactPosterior
-from simulator.design import make_design
 from simulator.support.tasks import stream
 from tests.support.gaia_like import gaia_like
 from tests.support.old_stars import RR_LYRAE, rr_lyrae
@@ -38,12 +35,10 @@ def run() -> None:
 
 
 def _has_two_sequences(stars: cs.Catalogue, rng: np.random.Generator) -> bool:
-    """By the model check, on the Gaussian at the mode."""
     model = proposed(stars)
     stars = for_model(stars, model)
-    likelihood = Likelihood(model, make_design(model, stars))
-    draws = ExactPosterior(likelihood).approximate(stars, likelihood.prepare(stars), 1000, rng)
-    return "two parallel sequences" in check_model(model, stars, {k: draws[k] for k in model.parameters}, rng).message
+    draws, _ = short_fit(stars, model, rng)
+    return "two parallel sequences" in check_model(model, stars, draws, rng).message
 
 
 def sequences() -> None:

@@ -29,8 +29,11 @@ _CHANGES = {
     "conditional, with its parallax cuts": {"likelihood": "conditional"},
 }
 OPTIONS = {label: _MW.replace(change) for label, change in _CHANGES.items()}
-OPTIONS["conditional, with every option"] = cs.load_model("mw-conditional").replace(
-    _OUTLIERS | _GRADIENT | {"sky_errors": {}}
+_AS_FOR_GAIA = cs.load_model("mw-conditional").replace(_OUTLIERS | _GRADIENT | {"sky_errors": {}})
+_SIGNAL_TO_NOISE = {"cuts": {"fractional_parallax_error_max": {"at": 0.5}}}
+OPTIONS["conditional, with outliers, a gradient and errors on the sky"] = _AS_FOR_GAIA
+OPTIONS["the same, with a cut on signal-to-noise"] = _AS_FOR_GAIA.replace(
+    {"campaigns": dict.fromkeys(_MW.campaigns, _SIGNAL_TO_NOISE)}
 )
 
 
