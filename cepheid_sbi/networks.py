@@ -71,7 +71,7 @@ class Network:
     def __repr__(self) -> str:
         summary = self.summary
         stars = ", ".join(
-            f"{name} {low}" + (f" to {high}" if high > low else "") for name, (low, high) in summary["stars"].items()
+            f"{low}{f' to {high}' if high > low else ''} {name}" for name, (low, high) in summary["stars"].items()
         )
         return "\n".join(
             [

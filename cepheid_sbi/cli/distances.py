@@ -32,7 +32,7 @@ def _of_galaxies(flag: str, convert: Callable[[str], object], form: str, help: s
 @click.argument("result", metavar="RESULT")
 @click.argument("data", metavar="TABLE")
 @_of_galaxies("--faint-limit", float, "[NAME=]MAG", "Sharp if no star is beyond it; otherwise its width is inferred.")
-@_of_galaxies("--metallicity", _with_error, "[NAME=]FEH[:ERROR]", "A galaxy's one [Fe/H].")
+@_of_galaxies("--metallicity", _with_error, "[NAME=]FEH[:ERROR]", "A galaxy's one [Fe/H], as -0.3 or M33=-0.3:0.1.")
 @_of_galaxies("--reddening", float, "[NAME=]EBV", "A galaxy's E(B−V).")
 @click.option("--prior", type=click.Choice(["flat", "volume"]), default="flat", help="Flat in modulus, or in volume.")
 @options.together(options.seed, options.output("results/distances"), options.device, options.reading)

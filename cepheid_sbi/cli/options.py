@@ -147,11 +147,11 @@ _READING = {
     ),
     "units": pairs_option("--unit", "units", kind=Pairs(str, "parallax=uas"), help="A column's unit, as parallax=uas."),
     "wesenheit": click.option(
-        "--wesenheit", metavar="BAND,R,BLUE[,RED]", help="Build mW from bands, or from a band and a colour."
+        "--wesenheit", metavar="RECIPE", help="Build mW from bands, as H,0.386,V,I, or with a colour, as G,1.9,BP-RP."
     ),
     "band": click.option("--band", metavar="COLUMN", help="Take one band as mW; it needs a reddening column."),
     "magnitude": click.option(
-        "--magnitude", metavar="BAND[,R,BLUE,RED]", help="Say what the table's own mW is, as in H,0.386,V,I."
+        "--magnitude", metavar="RECIPE", help="Say what the table's own mW is, as H,0.386,V,I or the one band K."
     ),
     "where": click.option(
         "--where", multiple=True, metavar="CONDITION", help="Keep rows such as Mode=DCEP_F or 'RUWE<1.4'."
@@ -180,7 +180,7 @@ _READING = {
         help="An anchor's covariance, as LMC=cov.npy.",
     ),
     "encoding": click.option("--encoding", metavar="NAME", help="Of a text file, if it is not Unicode."),
-    "null": click.option("--null", multiple=True, metavar="[COLUMN=]VALUE", help="A value that stands for a blank."),
+    "null": click.option("--null", multiple=True, metavar="VALUE", help="What stands for a blank, as -1 or FeH=0."),
     "table": click.option("--table", metavar="N|NAME", help="Which of a file's tables; 1,2 joins two."),
     "readme": click.option("--readme", metavar="PATH", help="The ReadMe of a CDS table, if it is not beside it."),
     "names": click.option("--names", multiple=True, metavar="A,B,...", help="The columns of a table without a header."),

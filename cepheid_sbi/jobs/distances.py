@@ -118,7 +118,7 @@ def distances(
             galaxies.append(galaxy.measure(calibration, name, stars, declared, rough_moduli[name], rngs, device))
         job.show("Measuring distances", len(counts), len(counts))
     outcome = outcome.joined(Outcome({}, notes=list(catalogue.notes), warnings=list(catalogue.warnings)))
-    return _gathered(calibration, catalogue, galaxies, fields, outcome, prior, seed)
+    return _gathered(calibration, catalogue, galaxies, fields, outcome, limits, prior, seed)
 
 
 def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) -> Catalogue:
@@ -207,6 +207,7 @@ def _gathered(
     galaxies: list[galaxy.Galaxy],
     fields: list[field.FieldStars],
     outcome: Outcome,
+    faint_limits: Mapping[str, float],
     prior: str,
     seed: int,
 ) -> Distances:
@@ -244,7 +245,7 @@ def _gathered(
         calibration=calibration.result.summary["inputs"],
     )
 
-    sections = partial(distance_sections.of_distances, summary, table, catalogue)
+    sections = partial(distance_sections.of_distances, summary, table, catalogue, calibration.result, faint_limits)
     return Distances(
         summary, "Distances", distance_sections.overview(summary, table), sections, stars=table, draws=moduli
     )

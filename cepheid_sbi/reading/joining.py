@@ -99,7 +99,7 @@ def _without_repeats(part: Catalogue, earlier: Catalogue, label: str) -> Catalog
         part = replace(part, columns={**part.columns, "name": names})
         part = with_notes(part, f"{is_taken.sum()} names of {label} were taken, and have its own added.")
     if is_repeat.any():
-        warning = f"{is_repeat.sum()} stars of {label} are in an earlier table, and were left out: "
+        warning = f"Left out {is_repeat.sum()} of the stars of {label}, which an earlier table has: "
         part = with_warnings(part.select(~is_repeat), warning + f"{_some(part['name'][is_repeat])}.")
     return part
 

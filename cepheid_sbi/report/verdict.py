@@ -93,6 +93,7 @@ def as_text(table: tables.Table, summary: Json, further: Sequence[tables.Table] 
     rows = checks(summary)
     cells: list[list[tables.Cell]] = [[row[key] for key in ("status", "asks", "value", "limit")] for row in rows]
     advice = dict.fromkeys(row["advice"] for row in rows if row["status"] == "failed")
+    equation = table.equation
     paragraphs = [
         [
             _wrapped(f"{in_brief(summary)} {meaning(summary)}"),
@@ -102,7 +103,7 @@ def as_text(table: tables.Table, summary: Json, further: Sequence[tables.Table] 
         [*tables.aligned(tables.Table(["Result", "Check", "Value", "Limit"], cells)), *_listed("To do", list(advice))]
         if rows
         else [],
-        [table.equation.headline, _wrapped(str(table.equation))] if table.equation else [],
+        [equation.headline, _wrapped(str(equation)), _wrapped(equation.advice)] if equation else [],
         *([*tables.aligned(own), _wrapped(own.caption)] for own in (table, *further)),
         [
             ", ".join(f"{key} {value}" for key, value in tables.headline(summary)),

@@ -62,7 +62,7 @@ def check_geometry(model: Model, without: Callable[[str], tuple[Draws, float]]) 
     if not checked:
         outcome.findings.append(Finding("geometry", "not run"))
         return outcome
-    p_values = {anchor: min(2 * len(checked) * ndtr(-abs(rows[anchor]["significance"])), 1.0) for anchor in checked}
+    p_values = {anchor: 2 * len(checked) * ndtr(-abs(rows[anchor]["significance"])) for anchor in checked}
     # Of several in gross conflict, the culprit is the one without which the rest agree best.
     worst, *others = sorted(checked, key=lambda anchor: (max(p_values[anchor], GROSS), -evidence[anchor]))
     fails = p_values[worst] < GROSS and model.misfit == "fail"
@@ -73,6 +73,6 @@ def check_geometry(model: Model, without: Callable[[str], tuple[Draws, float]]) 
         if also := [anchor for anchor in others if p_values[anchor] < MILD]:
             message += f" One wrong distance puts others in conflict too, as it may have {', '.join(also)}."
         (outcome.problems if fails else outcome.warnings).append(message)
-    value = f"{abs(rows[worst]['significance']):.1f}σ, p = {max(p_values[worst], 1e-99):.1g}"
+    value = f"{abs(rows[worst]['significance']):.1f}σ, p = {np.clip(p_values[worst], 1e-99, 1):.1g}"
     outcome.findings.append(finding("geometry", not fails, value, f"≥ {GROSS}", doubtful=p_values[worst] < MILD))
     return outcome

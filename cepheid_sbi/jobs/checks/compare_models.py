@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.report import tables
 from cepheid_sbi.results import Result
 from likelihood.marginal import over_the_sky
 from simulator.catalogue import Catalogue
@@ -60,7 +61,7 @@ def _scores(result: Result, seed: int) -> np.ndarray:
 
 
 def _in_words(label: str, term: AddedTerm) -> str:
-    estimate = f"{term.name} = {term.mean:.3g} ± {term.sd:.2g} in {label}"
+    estimate = f"{term.name} = {tables.Estimate(term.mean, term.sd)} in {label}"
     distance = f"{abs(term.significance):.1f}σ from {term.without:g}"
     return f"{estimate} is {distance}, so the term is {'needed' if term.needed else 'not needed'}."
 

@@ -1,19 +1,23 @@
 """What `distances` puts on its page."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.data.galaxies import known
+from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
+from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import methods
 from simulator.catalogue import Catalogue
 from validation.outcome import Json
 
 _MOST_FIGURES = 50
 _MOST_LISTED = 200
+_PRIORS = {"flat": "flat in the modulus", "volume": "uniform in volume"}
 
 
 def overview(summary: Json, stars: Table) -> tables.Table:
@@ -43,7 +47,7 @@ def overview(summary: Json, stars: Table) -> tables.Table:
             ]
         )
     header = ["Galaxy", "Stars", "Outliers", "Modulus", "σ stars", "σ [Fe/H]", "σ calibration", "Distance"]
-    shape = "flat in the modulus" if summary["prior"] == "flat" else "uniform in volume"
+    shape = _PRIORS[summary["prior"]]
     caption = f"Moduli in mag, under a prior that is {shape}. The calibration's error is shared between galaxies."
     return tables.Table(header, rows, caption)
 
@@ -71,7 +75,32 @@ def outlier_table(stars: Table, keys: list[str]) -> tables.Table | None:
     return tables.Table(keys, rows) if rows else None
 
 
-def of_distances(summary: Json, stars: Table, catalogue: Catalogue) -> Iterator[Section]:
+def _how_it_was_applied(summary: Json, faint_limits: Mapping[str, float]) -> Iterator[str]:
+    counts = methods.listed([f"{count:,} stars in {name}" for name, count in summary["stars"].items()])
+    yield f"We applied that relation to {counts}, with a prior that is {_PRIORS[summary['prior']]}."
+    if summary["galaxies"]:
+        yield "For each galaxy we inferred a modulus and a scatter, and clipped no star."
+    if with_outliers := [name for name in summary["galaxies"] if f"{name}.outlier_share" in summary["parameters"]]:
+        yield f"We inferred a share of outliers in {methods.listed(with_outliers)}."
+    if limits := [f"{limit:g} mag in {name}" for name, limit in faint_limits.items()]:
+        yield f"We allowed for a faint limit at {methods.listed(limits)}."
+    if summary["stars"].keys() - summary["galaxies"].keys():
+        yield "Each Milky Way star's distance is from its photometry alone."
+    yield "The errors include the relation's statistical ones, through the draws of its posterior."
+
+
+def of_distances(
+    summary: Json, stars: Table, catalogue: Catalogue, calibration: Fitted, faint_limits: Mapping[str, float]
+) -> Iterator[Section]:
+    equation = equation_of(calibration.summary, calibration.model)
+    yield Section("The calibration", " ".join([f"{equation}.", *equation.meanings]))
+    yield from _of_the_stars(summary, stars, catalogue)
+    sentences = [methods.paragraph(calibration), *_how_it_was_applied(summary, faint_limits)]
+    yield Section(methods.TITLE, " ".join(sentences))
+    yield Section("Sources to cite", items=list(dict.fromkeys([*methods.sources(calibration), *catalogue.sources])))
+
+
+def _of_the_stars(summary: Json, stars: Table, catalogue: Catalogue) -> Iterator[Section]:
     from cepheid_sbi.report.figures import distance_figures
 
     row_of = {name: row for row, name in enumerate(catalogue["name"].tolist())}

@@ -50,7 +50,7 @@ def of_ladder(result: Fitted, values: Values) -> Iterator[Section]:
     yield Section(
         "The three rungs",
         f"Moduli at the posterior's mean, where χ² is {ladder['chi_squared']:,.1f} for "
-        f"{ladder['degrees_of_freedom']:,} degrees of freedom beyond the Milky Way. Crosses lie off the axis.",
+        f"{ladder['degrees_of_freedom']:,} degrees of freedom beyond the Milky Way.",
         figures={"ladder": lambda: ladder_figures.rungs(result.catalogue, result.model, values, ladder)},
     )
     yield Section(

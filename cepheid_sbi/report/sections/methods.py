@@ -6,11 +6,13 @@ from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.page import Section
-from simulator.model.description import SHARED, Model
+from simulator.model.description import Model
 from simulator.model.usage import is_simple, needed_functions
+from simulator.pieces.reddening import from_pivot_of, measured_reddening
 from simulator.support.spelling import command
 from validation.published.paper import CITATION
 
+TITLE = "Methods, to adapt for a paper"
 _SKY_PAPERS = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
 _LIKELIHOODS = {
     "forward": "We modelled the Milky Way's stars forwards, from a parent population and its selection (Stiskalek et "
@@ -21,6 +23,13 @@ _LIKELIHOODS = {
     "linearised": "We used a likelihood that is linearised in parallax, and does not model the selection.",
 }
 _DENSITIES = {"sample": "the sample's own", "galaxy": "that of a model of the Galaxy", "flat": "flat in ln d"}
+_WITH_PRIORS = {
+    "H0": "H0",
+    "M_W": "the zero-point",
+    "b_W": "the slope",
+    "Z_W": "the metallicity's coefficient",
+    "parallax_offset": "the parallax offset",
+}
 _HOSTS = {
     "supernova": "uniform in volume, and selected on their supernovae's magnitudes",
     "cepheids": "uniform in volume, and selected on the distances that their Cepheids give",
@@ -29,7 +38,7 @@ _HOSTS = {
 }
 
 
-def _listed(words: list[str]) -> str:
+def listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
@@ -48,7 +57,7 @@ def _has_overtones(model: Model) -> bool:
 def _of_the_sample(result: Fitted) -> Iterator[str]:
     model = result.model
     magnitude = tables.magnitude_of(result.summary)
-    counts = _listed([f"{result.catalogue.counts[name]:,} in {name}" for name in model.populations])
+    counts = listed([f"{result.catalogue.counts[name]:,} in {name}" for name in model.populations])
     counts = f" ({counts})" if len(model.populations) > 1 and not model.ladder else ""
     yield (
         f"With {_software(result)}, we fitted the period–luminosity relation of {len(result.catalogue):,} "
@@ -57,7 +66,7 @@ def _of_the_sample(result: Fitted) -> Iterator[str]:
     terms = ["log P", *([model.candle.metallicity.scale] if model.range_of("Z_W") != (0, 0) else []), *model.covariates]
     further = [path[-1].replace("_", " ") for path, term in model.term_tables if term.target == "magnitude"]
     yield (
-        f"It is linear in {_listed(terms)}{f', with further terms ({_listed(further)})' if further else ''}, and its "
+        f"It is linear in {listed(terms)}{f', with further terms ({listed(further)})' if further else ''}, and its "
         f"zero-point is at {tables.pivots_of(result.summary)}."
     )
     if _has_overtones(model):
@@ -74,7 +83,7 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
     cut = [gate.quantity for gate in gates if model.likelihood == "forward" or gate.on.kind == "parallax"]
     words = {"mW": "magnitude", "logP": "period"}
     if quantities := [words.get(key, key.replace("_", " ")) for key in dict.fromkeys(cut)]:
-        yield f"We allowed for cuts on {_listed(quantities)}."
+        yield f"We allowed for cuts on {listed(quantities)}."
     is_free = {
         "an offset of the parallaxes": model.is_free("parallax_offset"),
         "a factor on their errors": model.is_free("f_parallax"),
@@ -83,17 +92,17 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
         "the intrinsic scatter": any(model.is_free(f"{name}.sigma_int") for name in model.campaigns),
     }
     if inferred := [what for what, is_so in is_free.items() if is_so]:
-        yield f"We also inferred {_listed(inferred)}."
+        yield f"We also inferred {listed(inferred)}."
     if clusters := [name for name in model.campaigns if model.has_clusters(name)]:
-        yield f"In {_listed(clusters)}, the stars of one cluster share its distance and its parallax."
+        yield f"In {listed(clusters)}, the stars of one cluster share its distance and its parallax."
 
 
 def _of_the_galaxies(result: Fitted) -> Iterator[str]:
     model = result.model
     if geometric := [f"{name} ({own.modulus:g} ± {own.modulus_err:.2g} mag)" for name, own in model.geometric.items()]:
-        yield f"We used geometric distance moduli for {_listed(geometric)}."
+        yield f"We used geometric distance moduli for {listed(geometric)}."
     if free := [name for name, anchor in model.anchors.items() if not isinstance(anchor.modulus, float | str)]:
-        yield f"The distance of {_listed(free)} was free."
+        yield f"The distance of {listed(free)} was free."
     if model.ladder and (ladder := result.summary.get("ladder")):
         yield (
             f"The same model took in {sum(ladder['light_curves'].values()):,} light curves, in {len(ladder['hosts'])} "
@@ -107,11 +116,15 @@ def _of_the_galaxies(result: Fitted) -> Iterator[str]:
 def _of_the_inference(result: Fitted) -> Iterator[str]:
     model = result.model
     summary = result.summary
-    priors = {name: prior for name, prior in model.parameters.items() if name in ("H0", *SHARED)}
+    priors = [
+        f"{words} ({prior.in_words().replace('-', '−')} {model.units[name]})"
+        for name, words in _WITH_PRIORS.items()
+        if (prior := model.parameters.get(name)) and name in summary["parameters"]
+    ]
     if priors:
-        yield "The priors were " + "; ".join(f"{name}: {prior.in_words()}" for name, prior in priors.items()) + "."
+        yield f"We set priors on {listed(priors)}."
     if functions := needed_functions(model):
-        yield f"The simulations also had our own {_listed(list(functions))}."
+        yield f"The simulations also had our own {listed(list(functions))}."
     if summary["engine"] == "nuts":
         chains, draws = (summary["diagnostics"][key] for key in ("chains", "draws"))
         yield f"We sampled the posterior with NUTS (Hoffman & Gelman 2014), in {chains} chains of {draws:,} draws."
@@ -148,7 +161,15 @@ def _commands(result: Fitted, in_a_run: bool) -> Iterator[str]:
         yield command("validate robustness again")
 
 
-def _sources(result: Fitted) -> Iterator[str]:
+def _uses_our_colours(result: Fitted) -> bool:
+    term = result.model.reddening
+    if term is None or term.intrinsic_colour or not result.model.candle.is_cepheid:
+        return False
+    stars = result.catalogue
+    return bool(measured_reddening(stars, from_pivot_of(stars, result.model), term).is_from_colour.any())
+
+
+def sources(result: Fitted) -> Iterator[str]:
     model = result.model
     yield f"{_software(result)} (this software; its CITATION.cff has the entry)"
     yield CITATION
@@ -173,16 +194,18 @@ def _sources(result: Fitted) -> Iterator[str]:
         yield f"{mode.source} (overtone periods)"
     if model.dust and model.dust.map != "smooth-disc":
         yield from ("Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)")
-    if model.dust:
+    if model.dust or (model.reddening and model.campaigns):
         yield "Skowron et al. 2019 (extinctions behind the smooth dust disc)"
+    if _uses_our_colours(result):
+        yield "Trentin et al. 2024, A&A 681, A65 (the stars behind the intrinsic colours)"
 
 
 def for_a_paper(result: Fitted, in_a_run: bool) -> Iterator[Section]:
-    yield Section("Methods, to adapt for a paper", paragraph(result))
+    yield Section(TITLE, paragraph(result))
     if functions := needed_functions(result.model):
-        text = f"It needs your own {_listed(list(functions))}, so run your Python script again."
+        text = f"It needs your own {listed(list(functions))}, so run your Python script again."
         yield Section("To make this result again", text)
     else:
         text = "In this folder, these commands give the same numbers to within their Monte Carlo error."
         yield Section("To make this result again", text, commands="\n".join(_commands(result, in_a_run)))
-    yield Section("Sources to cite", items=list(_sources(result)))
+    yield Section("Sources to cite", items=list(sources(result)))

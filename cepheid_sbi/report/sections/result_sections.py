@@ -92,7 +92,11 @@ def _outliers(result: Fitted, values: Values) -> Iterator[Section]:
 def _populations_compared(summary: Json) -> Iterator[Section]:
     if geometric := summary["diagnostics"].get("geometric_distances"):
         rows: list[list[tables.Cell]] = [
-            [name, *(tables.Estimate(**row[key]) for key in ("stated", "predicted")), round(row["significance"], 1)]
+            [
+                name,
+                *(tables.Estimate(**row[key]) for key in ("stated", "predicted")),
+                tables.Sigmas(row["significance"]),
+            ]
             for name, row in geometric.items()
         ]
         text = "Each stated modulus, beside the one that the fit gives without it, in mag."

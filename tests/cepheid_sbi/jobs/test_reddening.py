@@ -160,4 +160,4 @@ def test_a_result_shows_its_systematic_errors_once_it_is_checked(result, cli):
     assert np.array_equal(again.draws["M_W"], result.draws["M_W"])
     page = Path("out/report.html").read_text("utf-8")
     assert "Systematic error" in Path("out/table.tex").read_text("utf-8") and "not run" not in page
-    assert page.count("<aside") == 2
+    assert page.count("<aside") == 2 and "Skowron et al." in page
