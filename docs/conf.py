@@ -2,12 +2,14 @@
 
 import re
 
+import click
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 from sphinx.writers.html5 import HTML5Translator
 
 from cepheid_sbi import __version__ as release
+from cepheid_sbi.cli import cli
 
 project, html_title, html_theme = "cepheid-sbi", f"cepheid-sbi {release}", "furo"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
@@ -38,6 +40,23 @@ def _typeset(writer: HTML5Translator, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
+def _keep_errors_with_their_values(app: Sphinx, tree: nodes.document) -> None:
+    for text in list(tree.findall(nodes.Text)):
+        if " ± " in text and not isinstance(text.parent, nodes.FixedTextElement):
+            text.parent.replace(text, nodes.Text(text.replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")))
+
+
+def _show_defaults(command: click.Command) -> None:
+    """As `--help` does. sphinx-click does not read that setting from the context."""
+    for option in command.params:
+        if isinstance(option, click.Option) and not option.is_flag and isinstance(option.default, str | int | float):
+            option.show_default = option.show_default or True
+    for inner in getattr(command, "commands", {}).values():
+        _show_defaults(inner)
+
+
 def setup(app: Sphinx) -> None:
+    _show_defaults(cli)
+    app.connect("doctree-read", _keep_errors_with_their_values)
     app.connect("autodoc-skip-member", _unless_public)
     app.add_html_math_renderer("mathml", (_typeset, None), (_typeset, None))

@@ -167,7 +167,7 @@ def test_another_candle_is_the_same_in_the_simulator_and_the_likelihood(likeliho
 def test_a_users_candle_is_a_file(cli):
     type_ii(300, np.random.default_rng(0)).write("stars.csv")
     guide = (ROOT / "docs" / "candles.md").read_text("utf-8")
-    Path("mine.toml").write_text(guide.partition("```toml")[2].partition("```")[0], "utf-8")
+    Path("mine.toml").write_text(guide.partition("```toml file=type-ii.toml")[2].partition("```")[0], "utf-8")
     assert cli("model", "--from", "stars.csv", "--candle", "mine.toml", "--out", "model.toml")[0] == 0
     Path("mine.toml").unlink()
     status, printed = cli("fit", "stars.csv", "--model", "model.toml", "--out", "fit")
