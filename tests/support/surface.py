@@ -68,4 +68,6 @@ def summaries(cs, model):
     }
     checks["conditional"] = cs.fit(mock, model.replace({"likelihood": "conditional"}), **quiet)
     checks["robustness"] = cs.validate_robustness(checks["conditional"], **quiet)
+    anchored = cs.simulate("baseline")
+    checks["distances"] = cs.distances(checks["conditional"], anchored, where="population=LMC", **quiet)
     return {name: check.summary for name, check in checks.items()}
