@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import tables, verdict
 from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import methods
@@ -54,9 +54,9 @@ def overview(summary: Json, stars: Table) -> tables.Table:
 
 def _of_galaxy(summary: Json, name: str) -> str:
     described = summary["galaxies"][name]
-    verdict = "Failed." if described["problems"] else "Passed, with warnings." if described["warnings"] else "Passed."
+    in_brief = "Failed." if described["problems"] else "Passed, with warnings." if described["warnings"] else "Passed."
     modulus, scatter = (summary["parameters"][f"{name}.{key}"] for key in ("mu", "sigma_int"))
-    sentences = [verdict, *described["problems"], *described["warnings"]]
+    sentences = [in_brief, *described["problems"], *described["warnings"]]
     sentences.append(f"Its modulus is {tables.Estimate(modulus['mean'], modulus['sd'])} mag.")
     if published := known(name):
         geometric = tables.Estimate(published.modulus, published.modulus_err)
@@ -93,7 +93,8 @@ def of_distances(
     summary: Json, stars: Table, catalogue: Catalogue, calibration: Fitted, faint_limits: Mapping[str, float]
 ) -> Iterator[Section]:
     equation = equation_of(calibration.summary, calibration.model)
-    yield Section("The calibration", " ".join([f"{equation}.", *equation.meanings]))
+    caveats = [*calibration.summary.get("warnings", ()), *verdict.routine_notes(calibration.summary)]
+    yield Section("The calibration", " ".join([f"{equation}.", *equation.meanings]), items=caveats)
     yield from _of_the_stars(summary, stars, catalogue)
     sentences = [methods.paragraph(calibration), *_how_it_was_applied(summary, faint_limits)]
     yield Section(methods.TITLE, " ".join(sentences))

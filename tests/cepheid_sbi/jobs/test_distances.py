@@ -79,9 +79,11 @@ def test_the_error_is_split_and_the_calibrations_part_is_shared(calibration, tmp
 
 def test_the_page_has_its_calibration_and_what_a_paper_needs(calibration, tmp_path):
     table, limit = far(0, lost=1 / 3)
-    cs.distances(calibration, table, faint_limit=limit, prior="volume", **BAND).save(tmp_path / "out")
+    noted = replace(calibration, summary=calibration.summary | {"notes": ["The dust is approximate."]})
+    cs.distances(noted, table, faint_limit=limit, prior="volume", **BAND).save(tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert page.index("M = (") < page.index("Its modulus") < page.index("Methods") < page.index("(this software")
+    assert page.index("M = (") < page.index("dust is approximate") < page.index("Its modulus")
+    assert page.index("Methods") < page.index("(this software")
     assert f"to {len(table)} stars in X, with a prior that is uniform in volume" in page
     assert f"faint limit at {limit:g} mag in X" in page and "Milky Way star" not in page.partition("We applied")[2]
 
