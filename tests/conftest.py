@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-os.environ["CEPHEID_SBI_CACHE"] = tempfile.mkdtemp(prefix="cepheid-sbi-tests-")
+if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it, so that each program is compiled once
+    _cache = tempfile.TemporaryDirectory(prefix="cepheid-sbi-tests-")
+    os.environ["CEPHEID_SBI_CACHE"] = _cache.name
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run in parallel
 
 settings.register_profile(

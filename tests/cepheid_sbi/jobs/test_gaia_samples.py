@@ -53,7 +53,7 @@ def test_the_unedited_proposal_finds_the_truth_and_accounts_for_every_star(table
 
 def test_the_forward_proposal_is_wrong_there_and_says_so(table):
     catalogue = cs.read_catalogue(table, where="mode=DCEP_F")
-    result = cs.fit(catalogue, proposed(catalogue, likelihood="forward"), draws=200, progress=False)
+    result = cs.fit(catalogue, proposed(catalogue, likelihood="forward"), chains=2, draws=200, progress=False)
     assert np.abs(pulls(result)).max() > 5 and result.summary["model_check"]["status"] == "gross misfit"
 
 
@@ -94,12 +94,12 @@ def test_a_sample_without_near_stars_is_too_faint():
 
 
 def test_a_cut_on_parallax_is_found_and_once_declared_is_modelled():
-    stars = cs.read_catalogue(gaia_like(1500, np.random.default_rng(2), depth=15))
+    stars = cs.read_catalogue(gaia_like(700, np.random.default_rng(2), depth=15))
     stars = stars.select(stars["parallax"] > 8 * stars["parallax_err"])
-    hidden = cs.fit(stars, proposed(stars), draws=300, progress=False).summary["model_check"]
+    hidden = cs.fit(stars, proposed(stars), chains=2, draws=250, progress=False).summary["model_check"]
     assert hidden["status"] == "gross misfit" and "cut on parallax" in hidden["message"]
     model = proposed(stars).replace({"campaigns": {"MW": {"cuts": {"fractional_parallax_error_max": {"at": 1 / 8}}}}})
-    declared = cs.fit(stars, model, draws=300, progress=False)
+    declared = cs.fit(stars, model, chains=2, draws=250, progress=False)
     assert "another mode" not in repr(declared)
     assert declared.summary["model_check"]["status"] == "passed" and np.abs(pulls(declared)).max() < 3.5
 

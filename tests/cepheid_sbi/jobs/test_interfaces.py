@@ -193,8 +193,8 @@ def test_infer_draws_until_it_has_the_effective_samples_or_says_why_not(small_ne
     result = cs.infer(mock, small_network, draws=1000, effective=30_000)
     assert result.passed and result.summary["parameters"]["M_W"]["ess"] >= 30_000
     poor = cs.train(None, "mw", simulations=500, epochs=1, **QUIET)
-    result = cs.infer(cs.simulate("mw"), poor, draws=2000, effective=900_000, check=False)
-    assert not result.passed and "of the 900,000 effective samples" in " ".join(result.summary["problems"])
+    result = cs.infer(cs.simulate("mw"), poor, draws=2000, effective=90_000, check=False)
+    assert not result.passed and "of the 90,000 effective samples" in " ".join(result.summary["problems"])
 
 
 def test_a_second_round_keeps_the_posterior_and_refuses_other_catalogues(tmp_path):

@@ -1,6 +1,8 @@
 """The further terms, each put by hand into a sample from the independent generator."""
 
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -80,7 +82,7 @@ def test_compare_tells_the_terms_that_are_needed(plain, whole, cli):
     plain.save("plain")
     whole.save("whole")
     assert cli("compare", "plain", "whole", "--out", "both")[0] == 0
-    found = cs.compare("plain", "whole").summary["results"]["whole"]
+    found = json.loads(Path("both/summary.json").read_text("utf-8"))["results"]["whole"]
     assert {name: row["needed"] for name, row in found["added_terms"].items()} == {
         name: bool(value) for name, value in PUT_IN.items()
     }
