@@ -52,6 +52,13 @@ def test_examples(page, cli, request):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_command_is_stopped_by_an_earlier_ones_output(page):
+    every = [arguments for language, _, block in blocks(page) if language == "sh" for arguments in commands(block)]
+    outputs = [out for arguments in every if (out := parse(arguments).params.get("out"))]
+    assert len(set(outputs)) == len(outputs), outputs
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_functions_exist(page):
     text = page.read_text("utf-8")
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
