@@ -41,7 +41,7 @@ def test_a_star_in_two_tables_counts_once_and_other_bands_are_refused(tmp_path):
     (tmp_path / "far.csv").write_text(FAR)
     (tmp_path / "more.csv").write_text(FAR.replace("3,5.0", "4,6.0"))
     joined = cs.join_catalogues([tmp_path / "far.csv", tmp_path / "more.csv"])
-    assert list(joined["name"]) == ["1", "2", "3", "4"] and "2 stars of more.csv" in " ".join(joined.warnings)
+    assert list(joined["name"]) == ["1", "2", "3", "4"] and "2 of the stars of more.csv" in " ".join(joined.warnings)
     with pytest.raises(cs.InputError, match="One relation cannot describe both"):
         cs.join_catalogues([(tmp_path / "far.csv", {"magnitude": "G"}), (tmp_path / "more.csv", {"magnitude": "H"})])
     (tmp_path / "twice.csv").write_text("ID,FeH\n1,0.1\n1,0.2\n")
