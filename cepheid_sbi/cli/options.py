@@ -151,7 +151,7 @@ _READING = {
     ),
     "band": click.option("--band", metavar="COLUMN", help="Take one band as mW; it needs a reddening column."),
     "magnitude": click.option(
-        "--magnitude", metavar="RECIPE", help="Say what the table's own mW is, as H,0.386,V,I or the one band K."
+        "--magnitude", metavar="RECIPE", help="Say what the table's own mW is, as H,0.386,V,I, or only its band."
     ),
     "where": click.option(
         "--where", multiple=True, metavar="CONDITION", help="Keep rows such as Mode=DCEP_F or 'RUWE<1.4'."
