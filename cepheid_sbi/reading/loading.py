@@ -20,7 +20,7 @@ from cepheid_sbi.reading.tables import files, libraries, several
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from cepheid_sbi.storage.catalogue_file import Header
-from simulator.catalogue import UNITS, Catalogue, candle_of, join, with_kept, with_notes, with_warnings
+from simulator.catalogue import UNITS, Catalogue, candle_of, with_kept, with_notes, with_warnings
 from simulator.magnitude import SH0ES
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
@@ -83,7 +83,8 @@ def interpret(
         catalogue = galaxies.with_clouds_apart(catalogue, labels.default_population(model))
     catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
     catalogue = _checked_by_row(catalogue, raw)
-    catalogue = _with_anchors(catalogue, options.anchors, model)
+    catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, asked)))))
+    catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
     if options.supernovae is not None:
         catalogue = supernovae.attach(catalogue, options.supernovae, of_supernovae)
     covariances.refuse_indefinite(catalogue)
@@ -146,13 +147,9 @@ def _from_catalogue(catalogue: Catalogue, source: str) -> RawTable:
     return raw
 
 
-def _with_real_stars(catalogue: Catalogue, real: Catalogue) -> Catalogue:
-    return with_warnings(join(catalogue, real), *real.warnings)
-
-
 def _real_sample(name: str, model: Model | None, options: Options) -> Catalogue:
     if name == ladder.NAME:
-        return _with_real_stars(sh0es.sample(options.include, with_anchors=False), ladder.upper_rungs())
+        return real_sample.with_real_stars(sh0es.sample(options.include, with_anchors=False), ladder.upper_rungs())
     if model is None or model.ladder:
         return sh0es.sample(options.include, with_anchors=True)
     sample = sh0es.sample(options.include, with_anchors=bool(model.anchors))
@@ -281,6 +278,7 @@ def _measured(
         columns=columns,
         sources=tuple(dict.fromkeys([*named.sources, *([zero_point.SOURCE] if options.gaia_zero_point else [])])),
         gaia_zero_point=state,
+        _gaia_release=named._gaia_release or zero_point.release_of(found),
         _overtone_periods=named._overtone_periods or found.has_overtone_periods,
     )
     catalogue = magnitudes.described(catalogue, found, options.magnitude or options.wesenheit, options.band)
@@ -304,20 +302,3 @@ def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray], options: Opti
         raise InputError(
             f"{raw.source} has no {key}.{blanked} Its columns are {', '.join(raw.names[:100])}. Give {mends[key]}"
         )
-
-
-def _with_anchors(catalogue: Catalogue, anchors: str | None, model: Model | None) -> Catalogue:
-    if anchors is None:
-        return catalogue
-    if anchors not in (sh0es.NAME, ladder.NAME):
-        raise InputError(
-            f"{option('anchors')} takes '{sh0es.NAME}' or '{ladder.NAME}'. Your own are rows without a parallax."
-        )
-    if not candle_of(catalogue).is_cepheid:
-        raise InputError(f"The real anchors are Cepheids, and these stars are not. Leave out {option('anchors')}.")
-    real = sh0es.anchor_stars() if anchors == sh0es.NAME else ladder.upper_rungs()
-    if twice := real.counts.keys() & catalogue.counts.keys():
-        raise InputError(f"The catalogue already has {', '.join(sorted(twice))}. Leave out {option('anchors')}.")
-    joined = _with_real_stars(catalogue, real)
-    joined = with_warnings(joined, *real_sample.doubts_about_joining(joined))
-    return with_warnings(joined, *real_sample.unused_anchors(joined, model)) if model else joined

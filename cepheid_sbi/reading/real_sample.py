@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cepheid_sbi.data import sh0es
-from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
+from cepheid_sbi.data import ladder, sh0es
+from simulator.catalogue import Catalogue, candle_of, definition_of, join, with_notes, with_warnings
 from simulator.magnitude import SH0ES, Agreement
 from simulator.model.description import Model
 from simulator.support.errors import InputError
@@ -57,3 +57,24 @@ def as_the_model_needs(catalogue: Catalogue, model: Model) -> Catalogue:
         catalogue = with_warnings(catalogue, *unused_anchors(catalogue, model))
     kept = catalogue.select(~np.isin(catalogue["population"], others))
     return with_notes(kept, f"Left out the real sample's {', '.join(others)}, which the model does not have.")
+
+
+def with_real_stars(catalogue: Catalogue, real: Catalogue) -> Catalogue:
+    return with_warnings(join(catalogue, real), *real.warnings)
+
+
+def with_anchors(catalogue: Catalogue, anchors: str | None, model: Model | None) -> Catalogue:
+    if anchors is None:
+        return catalogue
+    if anchors not in (sh0es.NAME, ladder.NAME):
+        raise InputError(
+            f"{option('anchors')} takes '{sh0es.NAME}' or '{ladder.NAME}'. Your own are rows without a parallax."
+        )
+    if not candle_of(catalogue).is_cepheid:
+        raise InputError(f"The real anchors are Cepheids, and these stars are not. Leave out {option('anchors')}.")
+    real = sh0es.anchor_stars() if anchors == sh0es.NAME else ladder.upper_rungs()
+    if twice := real.counts.keys() & catalogue.counts.keys():
+        raise InputError(f"The catalogue already has {', '.join(sorted(twice))}. Leave out {option('anchors')}.")
+    joined = with_real_stars(catalogue, real)
+    joined = with_warnings(joined, *doubts_about_joining(joined))
+    return with_warnings(joined, *unused_anchors(joined, model)) if model else joined

@@ -83,6 +83,8 @@ def header_of(catalogue: Catalogue) -> Json:
     details |= {"magnitude": catalogue.magnitude} if catalogue.magnitude else {}
     if catalogue.parallax_cuts:
         details["parallax_cuts"] = {name: dict(cut) for name, cut in catalogue.parallax_cuts.items()}
+    details |= {"conditions": list(catalogue._conditions)} if catalogue._conditions else {}
+    details |= {"gaia_release": catalogue._gaia_release} if catalogue._gaia_release else {}
     details |= {"kept": list(kept)} if (kept := kept_in(catalogue)) else {}
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
     details |= {"shared_errors": catalogue._shared_errors.name} if catalogue._shared_errors else {}
@@ -112,6 +114,8 @@ def read_header(header: Json, source: str) -> Header | None:
             gaia_zero_point=details.get("gaia_zero_point", "unknown"),
             band=str.strip(details.get("band", "")),
             _overtone_periods=details.get("overtone_periods") is True,
+            _conditions=_sentences(details.get("conditions", ())),
+            _gaia_release=str.strip(details.get("gaia_release", "")),
             _kept=tuple(map(str, details.get("kept", ()))),
             magnitude=str.strip(details.get("magnitude", "")),
             parallax_cuts={

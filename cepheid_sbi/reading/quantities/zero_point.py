@@ -151,6 +151,12 @@ def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> 
     return correction
 
 
+def release_of(found: Columns) -> str:
+    """Return "DR4" if the table has a column that only Gaia DR4 has, and otherwise an empty string."""
+    names = {name.lower() for name in found.raw.names}
+    return "DR4" if names & {"tentative_parallax_bias", "astrometric_params"} else ""
+
+
 def offset_warnings(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]) -> list[str]:
     """If the parallaxes look raw, by their columns or by the fit, and the offset's prior assumes corrected ones."""
     name = model.source_of("parallax_offset")

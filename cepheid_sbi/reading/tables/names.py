@@ -30,7 +30,7 @@ ALIASES = {
     "mode": "mode modes pulsationmode pulsmode modebestclassification",
     "type": "typebestclassification type vartype vtype variabletype variabilitytype subtype ceptype class varclass",
     "cluster": "cluster clustername hostcluster opencluster",
-    "host": "host galaxy hostgalaxy cloud | field",
+    "host": "host galaxy hostgalaxy cloud gal dsph | field",
 }
 _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "sig{}", "sigma{}", "{}unc", "{}uncertainty", "{}e", "d{}")
 _SPELLINGS = {"days": "d", "day": "d", "degrees": "deg", "degree": "deg", "microarcsec": "uas", "muas": "uas"}
