@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from benchmarks.measurements import OPTIONS
 from likelihood.density.obstacles import obstacles
-from likelihood.density.structure import structure_of
 from simulator.model.description import SHARED
 from simulator.model.file import load_model, preset_names
 
@@ -61,13 +60,12 @@ def forget_compilations() -> None:
 def gradient() -> None:
     presets = [name for name in preset_names() if not obstacles(load_model(name)) and name != "extinction"]
     presets = [name for name in presets if name != "mw-q-colour" and not load_model(name).ladder]
-    distinct = {structure_of(load_model(name)): name for name in presets}
-    found = measure("gradients", *distinct.values(), *OPTIONS)
+    found = measure("gradients", *presets, *OPTIONS)
     ours = found["ours"]
     print(f"Gradient of mw: {ours * 1e6:.1f} µs; {found['memory']} with the recipe's")
     for label in ("recipe", "tuned recipe"):
         print(f"  {label}: {found[label] * 1e3:.2f} ms, {found[label] / ours:.0f} × ours")
-    for name in (*distinct.values(), *OPTIONS):
+    for name in (*presets, *OPTIONS):
         print(f"  {name}: {found[name] / ours:.1f} × that of mw")
 
 

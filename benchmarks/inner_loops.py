@@ -13,6 +13,7 @@ import numpy as np
 
 import cepheid_sbi as cs
 from likelihood.density.exact import Likelihood
+from likelihood.numerics.compilation import as_one_kernel
 from simulator.design import make_design
 from simulator.generation import mocks
 
@@ -34,7 +35,7 @@ def main() -> None:
     likelihood = Likelihood(model, make_design(model, catalogue))
     point = np.array([prior.fiducial for prior in likelihood.priors.values()])
     data = likelihood.prepare(catalogue)
-    loop = likelihood.compiled(gradient_loop(likelihood.log_likelihood, 3000), "3,000 gradients")
+    loop = as_one_kernel(gradient_loop(likelihood.log_likelihood, 3000))
     trained = model.for_training()
     design = make_design(trained)
     rng = np.random.default_rng(0)

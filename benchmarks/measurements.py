@@ -73,7 +73,7 @@ def gradients(*other_models: str) -> dict[str, float]:
         stars = for_model("sh0es" if is_real else cs.simulate(model), model)
         likelihood = Likelihood(model, make_design(model, stars))
         point = np.pad([prior.fiducial for prior in likelihood.priors.values()], (0, likelihood.sky_modes))
-        jit = partial(Compiled, device=likelihood.device, program=f"a loop of gradients {likelihood.structure}")
+        jit = partial(Compiled, device=likelihood.device)
         return looped(likelihood.log_likelihood, point, likelihood.prepare(stars), 1000, jit)
 
     def theirs(settings: dict[str, Any] | None) -> Callable[[], float]:

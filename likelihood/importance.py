@@ -37,8 +37,7 @@ class ImportanceSampler:
         self.middle = np.array([prior.from_normal(0.0) for prior in priors])
         self.unit = np.array([prior.slope(0.0) for prior in priors])
         self.is_normal = np.array([prior.normal is not None for prior in priors])
-        program = f"importance {likelihood.structure} {list(priors)}"  # whose numbers are in the code
-        self._propose = Compiled(jax.vmap(self._propose_one), self.device, program, one_kernel=False)
+        self._propose = Compiled(jax.vmap(self._propose_one), self.device, one_kernel=False)
 
     def _propose_one(self, noise: Array, data: Data) -> tuple[Array, Array]:
         def log_likelihood(x: Array) -> Array:

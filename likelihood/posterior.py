@@ -28,9 +28,6 @@ class ExactPosterior:
         self.coordinates = Coordinates(likelihood.model, likelihood.priors)
         self.names = list(likelihood.priors)
         self.judged = likelihood.model.judged_among(self.names)
-        self.structure = (
-            f"{likelihood.structure} {self.coordinates.has_low.tolist()} {self.coordinates.has_high.tolist()}"
-        )
         self._sampler = Sampler(self)
 
     def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The ways to get a posterior for each of many mocks, behind one call. They can be sent to workers."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -47,20 +48,30 @@ class ExactEngine:
         self.by_importance = shortcut and importance.applies_to(model)
         self.names = list(fitted_parameters(model))
 
-    @property
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the objects that hold compiled code, which cannot be sent to a worker."""
+        return {key: value for key, value in vars(self).items() if not hasattr(ExactEngine, key)}
+
+    @cached_property
     def likelihood(self) -> Likelihood:
-        """Made anew, since a worker cannot be sent one. Its compiled code is found again by what it computes."""
         return Likelihood(self.model, self.design, self.device)
+
+    @cached_property
+    def _posterior(self) -> ExactPosterior:
+        return ExactPosterior(self.likelihood)
+
+    @cached_property
+    def _importance_sampler(self) -> importance.ImportanceSampler:
+        return importance.ImportanceSampler(self.likelihood)
 
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
         fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
-        likelihood = self.likelihood
         if self.by_importance:
-            draws, efficiency = importance.ImportanceSampler(likelihood).sample(mocks.stars, count, rng)
+            draws, efficiency = self._importance_sampler.sample(mocks.stars, count, rng)
             fits = Fits(draws, efficiency < _LEAST_EFFICIENCY)
         for row, own in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
             catalogue = mocks.catalogue(row)
-            draws, failed = self.fit_one(catalogue, likelihood.prepare(catalogue), count, own)
+            draws, failed = self.fit_one(catalogue, self.likelihood.prepare(catalogue), count, own)
             fits.draws[row] = draws
             fits.failed[row] = failed
         return fits
@@ -69,12 +80,11 @@ class ExactEngine:
         self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, bool]:
         """Draws (count, parameters), and whether even a second, more careful run failed to converge."""
-        posterior = ExactPosterior(self.likelihood)
         quick = Plan(1, count * self.thin, (50, 150, 40) if count < 1000 else (50, 150, 250, 50), (0.85,))
         draws = np.full((count, len(self.names)), np.nan)
         for plan in (quick, Plan(2, count * self.thin, acceptance=(0.97,))):
             try:
-                chains = posterior.sample(catalogue, data, plan, rng)
+                chains = self._posterior.sample(catalogue, data, plan, rng)
             except InputError:  # the catalogue is impossible under this model
                 break
             draws = chains.draws.reshape(-1, len(self.names))[:: self.thin * plan.chains]

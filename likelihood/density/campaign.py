@@ -54,11 +54,6 @@ class CampaignLikelihood(ABC):
         """What is taken from that of every star alike."""
         return 0.0
 
-    @property
-    def sizes(self) -> object:
-        """Whatever shapes the compiled code, beside the model's structure."""
-        return None
-
 
 class WithDistances(CampaignLikelihood):
     """A likelihood that integrates over each star's distance."""

@@ -17,7 +17,7 @@ from likelihood.density.forward import Forward
 from likelihood.density.groups import anchors, gaussian, ladder, shared_errors
 from likelihood.density.obstacles import require_likelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
-from likelihood.density.structure import fixed_values, slots_for, structure_of
+from likelihood.density.structure import fixed_values, slots_for
 from likelihood.numerics import blocks
 from likelihood.numerics.compilation import Compiled, Tree, find_device, in_float64
 from simulator.catalogue import UNITS, Catalogue, Stars, stars_of
@@ -70,11 +70,6 @@ class Likelihood:
         self.sky_modes = model.sky_errors.modes if model.sky_errors and model.single_stars else 0
         self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
         self.with_distances = {name: own for name, own in self.campaigns.items() if isinstance(own, WithDistances)}
-        self.structure = structure_of(self.model) + repr([own.sizes for own in self.campaigns.values()])
-
-    def compiled(self, function: Callable[..., Tree], name: str) -> Compiled:
-        """`name` must tell it from the other functions of this likelihood."""
-        return Compiled(function, self.device, f"{name} {self.structure}")
 
     @in_float64
     def prepare(self, catalogue: Catalogue, counted: np.ndarray | None = None) -> Data:
@@ -193,10 +188,10 @@ class Likelihood:
     @cached_property
     def value_and_gradient(self) -> Compiled:
         """Of `log_likelihood`. Call it in double precision."""
-        return self.compiled(jax.value_and_grad(self.log_likelihood), "gradient")
+        return Compiled(jax.value_and_grad(self.log_likelihood), self.device)
 
-    def _over_block(self, function: Callable[[Array, Data], Tree], name: str) -> Compiled:
-        return self.compiled(lambda block, data: jax.lax.map(lambda vector: function(vector, data), block), name)
+    def _over_block(self, function: Callable[[Array, Data], Tree]) -> Compiled:
+        return Compiled(lambda block, data: jax.lax.map(lambda vector: function(vector, data), block), self.device)
 
     def _blocks(self, draws: Values, size: int = _BLOCK) -> Iterator[tuple[np.ndarray, int]]:
         """Vectors padded to one shape, and how many of them are real."""
@@ -213,7 +208,7 @@ class Likelihood:
 
     @cached_property
     def _totals(self) -> Compiled:
-        return self._over_block(self.log_likelihood, "totals")
+        return self._over_block(self.log_likelihood)
 
     def evaluate(self, draws: Values, data: Data) -> np.ndarray:
         """The log-likelihood at each entry of the arrays in `draws`."""
@@ -239,7 +234,7 @@ class Likelihood:
                 found[name] = of_anchor(model, name, values, data[name])
             return found
 
-        return self._over_block(terms, "by star")
+        return self._over_block(terms)
 
     @property
     def pointwise_name(self) -> str:
@@ -291,7 +286,7 @@ class Likelihood:
         def over_block(vectors: Array, uniforms: Values, data: Data) -> Tree:
             return jax.lax.map(lambda row: draw(row[0], row[1], data), (vectors, uniforms))
 
-        return self.compiled(over_block, "distances")
+        return Compiled(over_block, self.device)
 
     def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, Distances]:
         """For each campaign, one distance for each draw and star."""

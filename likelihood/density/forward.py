@@ -92,10 +92,6 @@ class Forward(WithDistances):
         tables = {key.removeprefix(TABLE): table for key, table in stars.items() if key.startswith(TABLE)}
         return self.detection.log_selected(values, tables)
 
-    @property
-    def sizes(self) -> object:
-        return self.detection.distance_nodes
-
     def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
         near, far = np.log(self.limits)
         parallax = self.offset.corrected(values, stars)

@@ -1,7 +1,7 @@
 """Where compiled code is kept.
 
-In memory it is found by what it computes, which saves tracing it again. The disk is left to JAX's own cache, which
-is keyed by the traced program, so that what comes from there is the computation of the code that is loaded now.
+In memory and on disk alike it is found by the traced program, so it is always the code of the function at hand. The
+disk is left to JAX's own cache.
 """
 
 import os
@@ -27,9 +27,11 @@ _Returned = TypeVar("_Returned")
 
 
 class Key(NamedTuple):
-    """Within one process, two functions with one key must compute the same."""
+    """Everything that decides what a piece of compiled code computes."""
 
-    program: str
+    program: str  # the checksum of the traced function
+    driver: object  # the function that wraps it, if any
+    one_kernel: bool
     device: jax.Device
     arguments: object  # their nesting, shapes and types
 

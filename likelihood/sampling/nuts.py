@@ -32,7 +32,7 @@ class Target(Protocol):
     names: list[str]
     judged: list[str]  # the names that need MIN_ESS effective samples
     latents: int
-    structure: str  # the same for two targets only if their methods compute the same
+
 
     def to_parameters(self, x: Array, frame: Tree) -> tuple[Array, Array]:
         """The vector, and the log of the prior density of x."""
@@ -142,8 +142,8 @@ class Sampler:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.device = target.device
-        self._advance = Compiled(kernel.transitions(self._potential), self.device, f"NUTS {target.structure}")
-        self._convert = Compiled(jax.vmap(self._push, (0, None, None)), self.device, f"push {target.structure}")
+        self._advance = Compiled(self._potential, self.device, driver=kernel.transitions)
+        self._convert = Compiled(jax.vmap(self._push, (0, None, None)), self.device)
 
     def _push(self, z: Array, shape: transport.Transport, frame: Tree) -> tuple[Array, Array, Array]:
         x, log_slope = transport.push(shape, z)

@@ -12,7 +12,7 @@ ARGUMENTS = np.arange(8.0), {"count": 3, "flags": np.ones((2, 2), bool)}, np.zer
 
 
 def test_a_kernel_may_ignore_arguments_and_take_empty_ones():
-    found = Compiled(uses_one_argument, jax.devices("cpu")[0], "a test")(*ARGUMENTS)
+    found = Compiled(uses_one_argument, jax.devices("cpu")[0])(*ARGUMENTS)
     np.testing.assert_allclose(found, np.sin(np.arange(8)).sum() * np.arange(8), rtol=1e-5)
 
 

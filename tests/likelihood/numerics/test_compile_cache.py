@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from likelihood.density import exact
 from likelihood.density.exact import Likelihood
 from likelihood.density.obstacles import obstacles
 from likelihood.numerics import blocks, compile_cache
+from likelihood.numerics.programs import traced_checksum
 from likelihood.posterior import ExactPosterior
 from simulator.design import make_design
 from simulator.model.priors import Prior
@@ -43,6 +45,51 @@ def test_other_priors_values_thresholds_and_stars_reuse_the_code_and_get_their_o
     assert abs(reused.draws["Z_W"].mean() - 0.3) < 0.03 < abs(first.draws["Z_W"].mean() - 0.3)
     cs.log_posterior(mock, model.replace({"relation": {"Z_W": -0.2}})).gradient(np.ones(len(model.parameters) - 1))
     assert len(compilations) == count + 1
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        {"truth": {"sigma_int": 0.15}},
+        {"fit_model": {"extends": "mock-c22", "relation": {"M_W": {"uniform": [-6.2, -5.8]}}}},
+    ],
+)
+def test_a_second_study_of_bias_gives_what_a_new_process_does(compilations, changed):
+    def pulls(**options):
+        options = {"truth": {"sigma_int": 0.03}} | options
+        return cs.validate_bias("mock-c22", method="chi2", mocks=40, progress=False, **options).summary["parameters"]
+
+    first, second = pulls(), pulls(**changed)
+    compile_cache.forget()
+    assert second == pulls(**changed) != first
+
+
+def with_a_custom_derivative(x, number):
+    function = jax.custom_jvp(lambda y: number * y)
+    function.defjvps(lambda tangent, *_: number * tangent)
+    return function(x)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, number: number * x,
+        lambda x, number: x + np.where(np.arange(2000) == 1000, number, 0.0),
+        lambda x, number: jax.jit(lambda y: y + np.full(2000, number))(x),
+        lambda x, number: jax.lax.fori_loop(0, 2, lambda _, y: y + np.full(2000, number), x),
+        lambda x, number: jax.lax.cond(x[0] > 0, lambda: number * x, lambda: x),
+        lambda x, number: (x + 1) ** (2 if number == 1 else 3),
+        with_a_custom_derivative,
+    ],
+)
+@pytest.mark.parametrize("driver", [None, jax.checkpoint])
+def test_a_number_in_a_closure_gets_its_own_code_wherever_it_hides(compilations, function, driver):
+    x = np.ones(2000)
+    with jax.enable_x64(True):
+        for number in (1.0, 1 + 1e-12, 1.0):
+            compiled = exact.Compiled(partial(lambda n, y: function(y, n), number), jax.devices()[0], driver=driver)
+            np.testing.assert_allclose(compiled(x), function(jax.numpy.asarray(x), number), rtol=1e-14)
+    assert len(compilations) == 2
 
 
 def density_as_in_a_new_process():
@@ -113,7 +160,7 @@ def test_what_is_kept_is_bounded(compilations, tmp_path, monkeypatch):
     monkeypatch.setattr(compile_cache, "MOST_IN_MEMORY", 3)
     monkeypatch.setattr(compile_cache, "MOST_ON_DISK", 8000)
     for number in range(8):
-        assert exact.Compiled(lambda x, n=number: x + n, jax.devices()[0], f"adds {number}")(np.ones(1)) == number + 1
+        assert exact.Compiled(lambda x, n=number: x + n, jax.devices()[0])(np.ones(1)) == number + 1
     assert len(compile_cache._slots) == 3 and 0 < len(stored(tmp_path)) < 8
 
 
@@ -139,7 +186,7 @@ def with_other_numbers(model):
     return cs.load_model(nudged(model).model_dump(exclude_none=True))
 
 
-def test_no_number_that_the_key_leaves_out_is_in_the_code_under_any_option():
+def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_option():
     models = [cs.load_model(name) for name in ("mw-chi2", "mw-conditional")] + [
         c27_with().replace({"likelihood": "linearised"})
     ]
@@ -155,8 +202,7 @@ def test_no_number_that_the_key_leaves_out_is_in_the_code_under_any_option():
 
             arguments = posterior.coordinates.frame(mock), posterior.likelihood.prepare(mock)
             with jax.enable_x64(True):
-                program = jax.make_jaxpr(density)(np.zeros(len(posterior.names) + posterior.latents), *arguments)
-            traced.append((posterior.structure, str(program), [np.asarray(c).tolist() for c in program.consts]))
+                traced.append(traced_checksum(density, np.zeros(len(posterior.names) + posterior.latents), *arguments))
         assert own != model and traced[0] == traced[1]
 
 

@@ -10,7 +10,7 @@ from likelihood.sampling import kernel
 def test_a_transition_leaves_a_skewed_density_as_it_is_unless_its_choices_are_not_random():
     """Chains that start from exact draws must end at exact draws. The long step makes the choices matter."""
     transitions = kernel.transitions(lambda z, shape: jnp.sum(jnp.exp(z) - shape * z))
-    advance, rng = Compiled(transitions, jax.devices("cpu")[0], "the log of a gamma variable"), np.random.default_rng(0)
+    advance, rng = Compiled(transitions, jax.devices("cpu")[0]), np.random.default_rng(0)
 
     def p_value(random_keys):
         ends = []

@@ -1,0 +1,61 @@
+"""A checksum of the computation that JAX traces from a function, by which its compiled code is found again."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+# A custom derivative is a Python function that is traced only later. Each of ours follows from its primal function.
+_DERIVATIVE_RULE = "jvp_jaxpr_fun"
+
+
+def traced_checksum(function: Callable[..., Any], *arguments: Any) -> str:
+    """Return a SHA-256 of every operation and constant in `function`, traced for arguments of these shapes.
+
+    Any number that the function reads from its closure is a constant of the traced program, and so is included.
+    """
+    # A new function each time, since JAX would return the earlier trace of one that it has seen.
+    program, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    return _sha256(f"{_Describer().describe(program)} {jax.tree.structure(result)}".encode())
+
+
+def _sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+class _Describer:
+    """Writes a traced program as text. JAX's own printer is slower, and leaves out the values of constant arrays."""
+
+    def __init__(self) -> None:
+        self._checksums: dict[int, str] = {}  # of inner programs, which are called many times
+
+    def describe(self, node: object) -> str:
+        if isinstance(node, Jaxpr):
+            if id(node) not in self._checksums:
+                self._checksums[id(node)] = _sha256(self._operations(node).encode())
+            return self._checksums[id(node)]
+        if isinstance(node, ClosedJaxpr):
+            return self.describe((node.jaxpr, *map(np.asarray, node.consts)))
+        if isinstance(node, tuple | list):
+            return f"({', '.join(map(self.describe, node))})"
+        if isinstance(node, np.ndarray):
+            return f"{node.dtype}{node.shape} {_sha256(node.tobytes())}"
+        return repr(node)
+
+    def _operations(self, program: Jaxpr) -> str:
+        numbers: dict[object, int] = {}
+
+        def name(variable: Any) -> str:
+            if isinstance(variable, Literal):
+                return self.describe(np.asarray(variable.val))
+            return f"v{numbers.setdefault(variable, len(numbers))}"
+
+        lines = [f"{name(variable)}: {variable.aval}" for variable in (*program.constvars, *program.invars)]
+        for operation in program.eqns:
+            settings = [item for item in operation.params.items() if item[0] != _DERIVATIVE_RULE]
+            inputs, outputs = (" ".join(map(name, side)) for side in (operation.invars, operation.outvars))
+            lines.append(f"{outputs} = {operation.primitive.name} {self.describe(settings)} {inputs}")
+        return "\n".join([*lines, *map(name, program.outvars)])
