@@ -14,6 +14,8 @@ from sbi_pipeline.compression.conditional import JointWhitening
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.simulations import AnySummaries
+from simulator.model.description import Model
+from simulator.model.moduli import correlated, correlation_of, measured_moduli, share_errors
 from simulator.model.priors import Prior
 
 _OWN_SHAPE = torch.Size()
@@ -74,9 +76,11 @@ class IndependentPriors(Distribution):
 
     def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = _OWN_SHAPE) -> Tensor:
         scores = torch.randn(len(self.priors), *sample_shape, dtype=torch.float64).numpy()
-        return _inside(
-            self.priors, {n: p.from_normal(s) for (n, p), s in zip(self.priors.items(), scores, strict=True)}
-        )
+        by_name = self._correlated(dict(zip(self.priors, scores, strict=True)))
+        return _inside(self.priors, {name: prior.from_normal(by_name[name]) for name, prior in self.priors.items()})
+
+    def _correlated(self, scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return scores
 
     def log_prob(self, value: Tensor) -> Tensor:
         """It has a gradient."""
@@ -84,6 +88,31 @@ class IndependentPriors(Distribution):
         mean, sd = as_tensor(np.transpose(normals)).to(value)
         density = -(((value - mean) / sd) ** 2).sum(-1) / 2 - sum(p.log_normalisation for p in self.priors.values())
         return torch.where(self.support.check(value), density, -torch.inf)
+
+
+class PriorsWithSharedErrors(IndependentPriors):
+    """Priors that are independent except for the anchors' geometric distance moduli, which share an error."""
+
+    def __init__(self, priors: Mapping[str, Prior], model: Model) -> None:
+        super().__init__(priors)
+        self.model = model
+
+    def _correlated(self, scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return correlated(self.model, scores)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Return the independent priors' log density plus ln[N(z | R) / N(z | 1)], for the moduli's scores z."""
+        moduli = list(measured_moduli(self.model).values())
+        mean, sd = torch.as_tensor(np.transpose([self.priors[name].normal or () for name in moduli]))
+        scores = (value[..., [list(self.priors).index(name) for name in moduli]].cpu().double() - mean) / sd
+        correlation = torch.as_tensor(correlation_of(self.model))
+        coupling = correlation.inverse() - torch.eye(len(moduli))
+        return super().log_prob(value) - ((scores @ coupling * scores).sum(-1) + correlation.logdet()).to(value) / 2
+
+
+def joint_prior(priors: Mapping[str, Prior], model: Model) -> IndependentPriors:
+    """Return the torch distribution from which the simulator draws these parameters of the model."""
+    return PriorsWithSharedErrors(priors, model) if share_errors(model) else IndependentPriors(priors)
 
 
 def with_whitening(summaries: AnySummaries) -> np.ndarray:
@@ -144,4 +173,4 @@ class _WithoutGradient(DirectPosterior):
 
 
 def as_sbi_posterior(posterior: NeuralPosterior) -> DirectPosterior:
-    return _WithoutGradient(_InPhysicalUnits(posterior), IndependentPriors(posterior.priors))
+    return _WithoutGradient(_InPhysicalUnits(posterior), joint_prior(posterior.priors, posterior.model))

@@ -28,5 +28,5 @@ def correlated(model: Model, scores: Mapping[str, np.ndarray]) -> dict[str, np.n
     if not share_errors(model):
         return dict(scores)
     names = list(measured_moduli(model).values())
-    mixed = np.linalg.cholesky(correlation_of(model)) @ np.array([scores[name] for name in names])
+    mixed = np.tensordot(np.linalg.cholesky(correlation_of(model)), [scores[name] for name in names], 1)
     return {**scores, **dict(zip(names, mixed, strict=True))}

@@ -29,7 +29,7 @@ class SbiProblem:
     names : list of str
         The parameters, in the units of results, with M_W, b_W, Z_W and the parallax offset first.
     prior : torch.distributions.Distribution
-        The training prior.
+        The training prior, with any error that the anchors' distances share.
 
     Examples
     --------
@@ -42,7 +42,7 @@ class SbiProblem:
         self._design = design
         self._posterior = posterior
         self._summariser = posterior.summariser if posterior else Summariser(model)
-        self.prior = bridge.IndependentPriors(simulated_parameters(model))
+        self.prior = bridge.joint_prior(simulated_parameters(model), model)
         self.names = list(self.prior.priors)
         example = self._summariser.example(design)
         self._columns = (bridge.with_whitening(example) if posterior else example.table).shape[1]

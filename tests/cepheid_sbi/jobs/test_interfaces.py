@@ -217,3 +217,18 @@ def test_the_networks_most_probable_point_is_found_without_a_gradient():
     torch.manual_seed(0)
     best, draws = posterior.map(), posterior.sample((5000,), show_progress_bars=False)
     assert posterior.log_prob(best, norm_posterior=False) > posterior.log_prob(draws, norm_posterior=False).max()
+
+
+def test_the_prior_has_the_error_that_the_anchors_share():
+    shared = {"LMC": {"shared_err": 0.024}, "N4258": {"shared_err": 0.028}}
+    joint, apart = (cs.sbi_problem(cs.load_model("baseline").replace({"anchors": own})) for own in (shared, {}))
+    columns = [joint.names.index(f"{name}.mu") for name in shared]
+    covariance = np.array([[0.026**2, 0.024 * 0.028], [0.024 * 0.028, 0.032**2]])
+    torch.manual_seed(0)
+    theta = joint.prior.sample((100, 200))
+    moduli = theta[..., columns].double().numpy().reshape(-1, 2)
+    np.testing.assert_allclose(np.cov(moduli.T), covariance, rtol=0.05)
+    mean = joint.prior.mean[columns].double().numpy()
+    together, each = (stats.multivariate_normal(mean, own) for own in (covariance, np.diag(covariance)))
+    gain = (joint.prior.log_prob(theta) - apart.prior.log_prob(theta)).ravel()
+    np.testing.assert_allclose(gain, together.logpdf(moduli) - each.logpdf(moduli), atol=2e-3)
