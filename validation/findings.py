@@ -14,6 +14,7 @@ HIDDEN_OVERTONES = "No star's mode is given, so overtones may be hidden among th
 NO_COLOUR = "no colour"  # the value of the check of reddening, if it could not be made
 _MORE_DRAWS = "Take more draws, or let the sampler choose their number."
 _MORE_TRAINING = "Train on more simulations, or quote `fit`."
+_SEPARATE_THE_STARS = "Give each star's mode and galaxy, and check the errors."
 QUESTIONS = {
     "r_hat": Question("Do the chains agree?", _MORE_DRAWS),
     "ess": Question("Are there enough independent draws?", _MORE_DRAWS),
@@ -34,6 +35,12 @@ QUESTIONS = {
     ),
     "covariance": Question("Has the ladder its full covariance?", "Get it with `cepheid-sbi data fetch`."),
     "bounds": Question("Are H0 and M_B well inside their priors?", "Check the magnitudes, or widen the priors."),
+    "outliers": Question("Are few of the galaxy's stars outliers?", _SEPARATE_THE_STARS),
+    "scatter": Question("Is the galaxy's scatter that of one relation?", _SEPARATE_THE_STARS),
+    "sequences": Question("Do the galaxy's stars lie on one sequence?", _SEPARATE_THE_STARS),
+    "calibration": Question(
+        "Is all of the calibration applied?", "Add the columns that it reads, or fit these stars together with it."
+    ),
     "magnitude": Question("Is the magnitude the calibration's?", "Say what each table's magnitude is."),
     "completeness": Question("Are the short periods complete?", "Declare the limit, or leave out the short periods."),
     "slope": Question("Is the slope the calibration's?", "Keep to periods at which it is, or fit both together."),

@@ -13,7 +13,6 @@ from simulator.pieces.scatter import Component
 LIMIT_GAIN = 4.5  # in ln L; complete samples reach it about once in a hundred
 SLOPE_P_VALUE = 0.01
 MOST_OUTSIDE = 0.2  # of the stars
-FEWEST_STARS = 10
 _MOST_STARS = 1000  # the faintest, which are all that a limit can touch
 # What is tried with a limit, in units of the stars' scatter. The limit itself lies some widths inside the last star.
 _SHIFTS = (-0.15, 0.0, 0.15, 0.3, 0.5, 0.8)

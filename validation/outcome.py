@@ -1,6 +1,6 @@
 """What every check returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,15 @@ class Outcome:
             self.warnings + other.warnings,
             findings=self.findings + other.findings,
         )
+
+    def of_part(self, part: str) -> "Outcome":
+        """Return a copy whose findings are marked as those of one galaxy or population."""
+        return replace(self, findings=[found._replace(part=part) for found in self.findings])
+
+    def as_warnings(self) -> "Outcome":
+        """Return a copy in which every failure is only a warning."""
+        findings = [found._replace(status="warning") if found.status == "failed" else found for found in self.findings]
+        return replace(self, problems=[], warnings=self.problems + self.warnings, findings=findings)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from simulator.catalogue import Catalogue, fingerprint, with_notes
 from simulator.model.description import OVERTONE_SUFFIX
 from simulator.pieces.relation import line_of
 from simulator.support.errors import InputError, suggest
+from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 from simulator.support.threads import one_blas_thread
 from validation.findings import finding
@@ -125,7 +126,13 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
     """With the columns that the calibration's terms read, where the table has them."""
     options = replace(Options.given(**reading), photometry_alone=True)
     raw, hashes = loading.raw_table(data, None, options)
-    of_terms = [name for term in calibration.model.further_terms for name in term.table_columns if name in raw.names]
+    in_any_case = {name.lower() for name in raw.names}
+    of_terms = [name for name in calibration.table_columns if name.lower() in in_any_case]
+    raw.notes += [
+        f"The column {raw.names[raw.find(name)]} is taken as the calibration's {name}."
+        for name in of_terms
+        if name not in raw.names
+    ]
     covariates = [*options.covariates, *calibration.model.covariates]
     options = replace(options, keep=[*options.keep, *of_terms], covariates=covariates)
     candle = calibration.model.candle
@@ -181,6 +188,8 @@ def _by_galaxy(flag: str, given: object, names: list[str]) -> dict[str, Any]:
     if not names:
         raise InputError(f"{option(flag)} is for galaxies, and all these stars are the Milky Way's.")
     named: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"": given}
+    respelt = respellings(filter(None, named), names)
+    named = {respelt.get(name, name): value for name, value in named.items()}
     low, high = _PLAUSIBLE[flag]
     for name, value in named.items():
         if name and name not in names:
@@ -195,10 +204,6 @@ def _with_error(metallicity: Metallicity | None) -> tuple[float, float | None] |
     if metallicity is None:
         return None
     return (metallicity[0], metallicity[1]) if isinstance(metallicity, tuple | list) else (metallicity, None)
-
-
-def _of_part(outcome: Outcome, name: str) -> Outcome:
-    return replace(outcome, diagnostics={}, findings=[found._replace(part=name) for found in outcome.findings])
 
 
 def _gathered(
@@ -217,7 +222,9 @@ def _gathered(
     parts = []
     for own, draws in zip(galaxies, moduli.values(), strict=True):
         judged = judging.of_galaxy(calibration, own)
-        outcome = outcome.joined(replace(_of_part(judged, own.name), parameters=tabulating.parameters_of(own, draws)))
+        outcome = outcome.joined(
+            replace(judged.of_part(own.name), diagnostics={}, parameters=tabulating.parameters_of(own, draws))
+        )
         parts.append(tabulating.rows_of_galaxy(own, draws))
         outliers = own.names[parts[-1]["outlier_probability"] > 0.5].tolist()
         verdict = {"problems": judged.problems, "warnings": judged.warnings}
@@ -226,7 +233,7 @@ def _gathered(
         relation = stars.population.relation
         OH = stars.stars["OH"][stars.stars["OH_known"] > 0]
         judged = judging.of_range(calibration, stars.name, relation.line, stars.stars, OH)
-        outcome = outcome.joined(_of_part(stars.outcome.joined(judged), stars.name))
+        outcome = outcome.joined(stars.outcome.joined(judged).of_part(stars.name))
         parts.append(tabulating.rows_of_field(stars, in_volume))
     table = tabulating.table_of(parts)
     summary = summary_of(

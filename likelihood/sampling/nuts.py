@@ -33,7 +33,6 @@ class Target(Protocol):
     judged: list[str]  # the names that need MIN_ESS effective samples
     latents: int
 
-
     def to_parameters(self, x: Array, frame: Tree) -> tuple[Array, Array]:
         """The vector, and the log of the prior density of x."""
 

@@ -15,12 +15,13 @@ from simulator.support.threads import one_blas_thread
 from validation.findings import Finding, finding
 from validation.of_fits.advice import OF_A_LADDER, advice
 from validation.of_fits.column_trends import REDDENING, axes_of
+from validation.of_fits.galaxies import check_galaxy
 from validation.of_fits.ladder.residuals import LadderResiduals
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import COLUMN, Residuals, at_the_mean
 from validation.of_fits.sequences import Sequences
 from validation.of_fits.slopes import OwnSlope, Slopes
-from validation.outcome import Json
+from validation.outcome import Json, Outcome
 
 # limits on the smallest p-value times the number of tests
 GROSS = 0.001
@@ -53,6 +54,7 @@ class ModelCheck:
     tests: list[Test] = field(default_factory=list)
     worst_stars: dict[str, float] = field(default_factory=dict)  # their residuals, in σ
     slopes: dict[str, OwnSlope] = field(default_factory=dict)
+    of_galaxies: Outcome = field(default_factory=lambda: Outcome({}))  # the checks of each anchor's own stars
 
     @property
     def p_value(self) -> float:
@@ -100,6 +102,21 @@ def check_model(
     if not all(np.isfinite(values).all() for values in draws.values()):
         return not_checked("the posterior's draws are not finite")
     model = model.without_truths()
+    of_galaxies = Outcome({})
+    for name in model.anchors:
+        of_galaxies = of_galaxies.joined(check_galaxy(model, name, draws, catalogue).of_part(name))
+    check = _check_populations_and_ladder(model, catalogue, draws, rng, progress, design)
+    return replace(check, of_galaxies=of_galaxies if model.misfit == "fail" else of_galaxies.as_warnings())
+
+
+def _check_populations_and_ladder(
+    model: Model,
+    catalogue: Catalogue,
+    draws: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+    progress: Progress,
+    design: Design | None,
+) -> ModelCheck:
     check = ModelCheck("passed")
     if model.populations:
         own = {name: sample for name, sample in (design or make_design(model, catalogue)).items() if not sample.ladder}

@@ -12,6 +12,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from simulator.catalogue import Stars
+from simulator.model.candles import Mode
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Values
 from simulator.pieces.photometry import in_context, photometric_distance
@@ -25,8 +26,8 @@ _WORTH_A_LOOK = 3.0  # in ln L; only a larger gain is held against the replicate
 _REPLICATES = 40
 
 
-class _Offsets(NamedTuple):
-    """Of the stars from the fitted relation, in mag."""
+class Offsets(NamedTuple):
+    """The stars' offsets from the fitted relation, in mag."""
 
     value: np.ndarray
     error: np.ndarray  # without the intrinsic scatter
@@ -35,7 +36,8 @@ class _Offsets(NamedTuple):
     slope: float
 
 
-def _offsets(model: Model, name: str, values: Values, stars: Stars) -> _Offsets:
+def offsets_of(model: Model, name: str, values: Values, stars: Stars) -> Offsets:
+    """Return the offsets of a population's best measured stars."""
     stars = in_context(model, name, stars)
     population = population_of(model, name)
     error = stars["mW_err"]
@@ -47,30 +49,35 @@ def _offsets(model: Model, name: str, values: Values, stars: Stars) -> _Offsets:
         measured = population.distance.offset.corrected(values, stars) / photometric
         offset = np.log(np.maximum(measured, 0.2)) / LN_DISTANCE_PER_MAG
         error = np.hypot(error, relative / LN_DISTANCE_PER_MAG)
+        error = np.where(error < 0.4, error, np.inf)  # beyond this, a parallax's logarithm is far from normal
     best = np.argsort(error)[:_MOST_STARS]
-    best = best[error[best] < 0.4]  # beyond this, a parallax's logarithm is far from normal
-    mode = model.candle.first_overtone
-    assert mode
+    best = best[np.isfinite(error[best])]
+    mode = model.candle.first_overtone or Mode()
     logP = stars["logP"][best]
     period = logP - logP.mean() if len(best) else logP
     shift = mode.shift + (mode.stretch - 1) * logP
-    return _Offsets(offset[best], error[best], period, shift, float(values[population.relation.line.slope]))
+    return Offsets(offset[best], error[best], period, shift, float(values[population.relation.line.slope]))
 
 
-def _cost(trial: np.ndarray, stars: _Offsets) -> float:
+def overtone_share(logit: float, fall: float, stars: Offsets) -> np.ndarray:
+    """Return each star's prior probability of being an overtone, which falls with its period."""
+    return expit(logit - fall * stars.period / stars.period.std())
+
+
+def _cost(trial: np.ndarray, stars: Offsets) -> float:
     """−ln L. The trial has a level, a tilt and a scatter, and for two lines the logit of the share and its fall."""
     level, tilt, scatter, *of_the_share = trial
     residual = stars.value - level - tilt * stars.period
     variance = stars.error**2 + scatter**2
     density = np.exp(-(residual**2) / (2 * variance))
     if of_the_share:
-        share = expit(of_the_share[0] - of_the_share[1] * stars.period / stars.period.std())
+        share = overtone_share(of_the_share[0], of_the_share[1], stars)
         apart = (stars.slope + tilt) * stars.shift
         density += share * (np.exp(-((residual - apart) ** 2) / (2 * variance)) - density)
     return -float(np.log((1 - _OUTLIERS) * density / np.sqrt(variance) + _OUTLIERS / (1 + residual**2) ** 2).sum())
 
 
-def _gain(stars: _Offsets) -> float:
+def _gain(stars: Offsets) -> float:
     if len(stars.value) < _FEWEST_STARS or not stars.period.std() > 0:
         return 0.0
     free = [(None, None), (None, None), (0.01, None)]
@@ -81,7 +88,7 @@ def _gain(stars: _Offsets) -> float:
         (optimize.minimize(_cost, start, (stars,), "L-BFGS-B", bounds=bounds) for start in starts),
         key=lambda found: found.fun,
     )
-    share = expit(two.x[3] - two.x[4] * stars.period / stars.period.std()).mean()
+    share = overtone_share(two.x[3], two.x[4], stars).mean()
     return max(float(one.fun - two.fun), 0.0) if _LEAST_SHARE < share < 1 - _LEAST_SHARE else 0.0
 
 
@@ -91,7 +98,7 @@ class Sequences:
     def __init__(self, model: Model, name: str, values: Values, stars: Stars) -> None:
         self.model = model
         self.name = name
-        self.gain = _gain(_offsets(model, name, values, stars))
+        self.gain = _gain(offsets_of(model, name, values, stars))
         self._simulated: list[float] = []
 
     def add(self, values: Values, stars: Stars) -> None:
@@ -100,7 +107,7 @@ class Sequences:
         for row in range(min(wanted, len(stars["mW"]))):
             own = {key: value[row] if np.ndim(value) else value for key, value in values.items()}
             one = {key: column[row] for key, column in stars.items()}
-            self._simulated.append(_gain(_offsets(self.model, self.name, own, one)))
+            self._simulated.append(_gain(offsets_of(self.model, self.name, own, one)))
 
     @property
     def p_value(self) -> float:

@@ -7,15 +7,17 @@ import numpy as np
 from cepheid_sbi.reading import real_sample
 from cepheid_sbi.results import Result
 from simulator.catalogue import Catalogue, definition_of, stars_of
-from simulator.ladder.rungs import upper_rungs
+from simulator.ladder.rungs import GROUND, upper_rungs
 from simulator.magnitude import SH0ES, Magnitude
 from simulator.model.description import Model, build_model
+from simulator.model.ladder import GROUND_OFFSET
 from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.term import Term
 from simulator.physics import Array
 from simulator.pieces.population import relation_in_the_ladder, relation_of
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 from validation.findings import finding
 from validation.outcome import Json, Outcome
@@ -28,13 +30,6 @@ _MOSTLY = (0.005, 0.995)  # the quantiles of the calibration's stars that stand 
 def magnitude_of(catalogue: Catalogue) -> Magnitude:
     """The real sample's is known even in results that do not record it."""
     return SH0ES if real_sample.agreement(catalogue) == "same" else definition_of(catalogue)
-
-
-def _with_known_labels(term: LabelOffsets, stars: Catalogue) -> Term | None:
-    """With the offsets of those labels that the stars have."""
-    labels = term.labels_in(stars.columns) if term.key in stars.columns else ()
-    offsets = {label: offset for label, offset in term.offsets.items() if label in labels}
-    return term.model_copy(update={"offsets": offsets}) if offsets else None
 
 
 class Calibration:
@@ -67,27 +62,49 @@ class Calibration:
             )
         return outcome
 
-    def _as_applied(self, term: Term, population: str, stars: Catalogue) -> Term | None:
-        """A term that was confined to some populations stays so. Reddening is every star's."""
-        if isinstance(term, Reddening):
-            return term
-        if term.target != "magnitude" or population not in (term.populations or [population]):
-            return None
-        return _with_known_labels(term, stars) if isinstance(term, LabelOffsets) else term
+    def name_for(self, population: str) -> str:
+        """Return the calibration's own spelling of a population's name, or that name if it has no such population."""
+        return respellings([population], self.result.catalogue.counts).get(population, population)
 
-    def model_for(self, population: str, stars: Catalogue, name: str, tables: Json) -> tuple[Model, list[str]]:
-        """The relation at its means, with the `tables` of one population, called `name`. And notes on its terms."""
+    def applies(self, term: Term, population: str) -> bool:
+        """Return whether a term holds for a population. A term that was confined to some stays so, except reddening."""
+        return isinstance(term, Reddening) or term.populations is None or self.name_for(population) in term.populations
+
+    def label_terms(self, population: str) -> list[LabelOffsets]:
+        """Return the [labels] tables that hold for a population, with their offsets at the posterior's mean."""
+        terms = (term for _, term in self._fixed.term_tables if self.applies(term, population))
+        return [term for term in terms if isinstance(term, LabelOffsets)]
+
+    def metallicity_labels(self, population: str, stars: Catalogue) -> dict[str, Array]:
+        """Return, for each offset of the metallicities, 1 for the stars that have its label and 0 for the others."""
+        terms = (term.for_the_labels_in(stars.columns) for term in self.label_terms(population))
+        return {
+            coefficient: np.asarray(column) * ~np.isnan(stars["OH"])
+            for term in terms
+            if term and term.target == "metallicity"
+            for coefficient, column in term.columns(term.derived(stars.columns)).items()
+        }
+
+    def model_for(self, population: str, stars: Catalogue, name: str, tables: Json) -> Model:
+        """Build a model of the relation at its means, with the `tables` of one population, which it calls `name`."""
         whole = self._fixed.model_dump(include=_OF_THE_RELATION, exclude_none=True) | tables
         for covariate in whole["covariates"].values():
             covariate["populations"] = [name]
-        notes = []
         for path, term in self._fixed.term_tables:
-            if applied := self._as_applied(term, population, stars):
+            applied = term.for_the_labels_in(stars.columns) if isinstance(term, LabelOffsets) else term
+            if applied and term.target == "magnitude" and self.applies(term, population):
                 table = applied.model_dump(exclude_none=True) | {"populations": [name]}
                 (whole if len(path) == 1 else whole.setdefault(path[0], {}))[path[-1]] = table
-            elif term.target == "magnitude":
-                notes.append(f"The calibration's [{'.'.join(path)}] is for other stars, and is not applied.")
-        return build_model(whole), notes
+        if GROUND_OFFSET in self.means and GROUND in stars.columns:
+            step = {"column": GROUND, "shape": "step", "at": 0.5, "coefficient": float(self.means[GROUND_OFFSET])}
+            whole.setdefault("terms", {})[GROUND_OFFSET] = step | {"populations": [name]}
+        return build_model(whole)
+
+    @property
+    def table_columns(self) -> list[str]:
+        """The columns of a table that the calibration's terms read."""
+        of_terms = [name for term in self.model.further_terms for name in term.table_columns]
+        return of_terms + ([GROUND] if GROUND_OFFSET in self.means else [])
 
     def range_of(self, column: str, slope: str) -> tuple[float, float]:
         """Of "logP", as the relation with this slope sees it, or of "OH"."""

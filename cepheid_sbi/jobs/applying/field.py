@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from cepheid_sbi.jobs.applying.calibration import DRAWS, Calibration, as_population, magnitude_of
+from cepheid_sbi.jobs.applying.conforming import conformed
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, Stars, stars_of, with_kept
 from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.terms.reddening import MEAN, VARIANCE
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, distance_modulus
+from simulator.pieces.metallicity import gain_of
 from simulator.pieces.photometry import in_context, photometric_distance
 from simulator.pieces.population import Field, field_of
 from simulator.pieces.reddening import DERIVED, from_pivot_of, measured_reddening, with_reddening
@@ -105,11 +107,11 @@ def _half_width(parts: list[Component]) -> Array:
 
 
 def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars:
-    outcome = Outcome({})
+    stars, outcome = conformed(calibration, name, stars, is_galaxy=False)
     is_placed = not np.isnan(stars["l"] + stars["b"]).any()
-    model, notes = calibration.model_for(name, stars, name, _tables(calibration, name, is_placed))
+    model = calibration.model_for(name, stars, name, _tables(calibration, name, is_placed))
     stars = _with_columns(as_population(stars, name), model, name, calibration, outcome)
-    outcome.notes.extend([*notes, *stars.notes])
+    outcome.notes.extend(stars.notes)
     if lacking := int(np.isnan(stars["OH"]).sum()):
         place = "at their radius" if is_placed and model.campaigns[name].OH_gradient else "in the calibration"
         outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the usual one {place}.")
@@ -118,8 +120,12 @@ def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars
     columns = in_context(model, name, stars_of(stars, name))
     estimates = photometric_distance(population, values, columns)
     own_error = _half_width([Component(own.weight, own.variance) for own in estimates]) / LN_DISTANCE_PER_MAG
-    true = {column: own.mean for column, own in population.relation.true_values(values, columns).items()}
-    by_coefficient = population.relation.columns(columns, true)
+    relation = population.relation
+    true = {column: own.mean for column, own in relation.true_values(values, columns).items()}
+    by_coefficient = relation.columns(columns, true)
+    per_dex = relation.sensitivity(relation.metallicity, values, columns, true)
+    per_dex = per_dex * gain_of(relation.metallicity, values, columns)
+    by_coefficient |= {key: -per_dex * own for key, own in calibration.metallicity_labels(name, stars).items()}
     design = np.column_stack([np.broadcast_to(column, len(stars)) for column in by_coefficient.values()])
     covariance = np.cov(np.broadcast_arrays(*(calibration.draws[key] for key in by_coefficient), np.zeros(DRAWS))[:-1])
     calibration_error = np.sqrt(np.sum(design @ covariance * design, axis=1))

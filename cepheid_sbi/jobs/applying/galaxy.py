@@ -12,6 +12,7 @@ import numpy as np
 
 from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.jobs.applying.calibration import DRAWS, Calibration, as_population, magnitude_of
+from cepheid_sbi.jobs.applying.conforming import conformed
 from cepheid_sbi.jobs.proposals import galaxies
 from cepheid_sbi.reading import for_model
 from likelihood.density.exact import Likelihood
@@ -29,6 +30,7 @@ from simulator.pieces.reddening import measured_reddening
 from simulator.pieces.scatter import Component
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from validation.of_fits.galaxies import check_galaxy
 from validation.outcome import Json, Outcome
 
 NAME = "this galaxy"  # in its model, so that all galaxies share their compiled code
@@ -145,12 +147,18 @@ def _sampled(model: Model, stars: Catalogue, rng: np.random.Generator, device: s
     return {key: draws[rows] for key, draws in posterior.by_name(chains).items()}, bool(converged)
 
 
+def _weights(group: Group, values: Values, stars: Stars) -> Array:
+    """Return each star's share of the information on the galaxy's modulus."""
+    information = mixture.weigh(group.magnitudes(values, stars), stars["mW"], group.limit, values).information
+    return information / information.sum()
+
+
 def _mean_columns(group: Group, values: Values, stars: Stars, raised: float) -> dict[str, float]:
     """As the modulus weighs the stars, with their metallicity raised by this much."""
-    weights = mixture.weigh(group.magnitudes(values, stars), stars["mW"], group.limit, values).information
+    weights = _weights(group, values, stars)
     true = {column: own.mean for column, own in group.relation.true_values(values, stars).items()}
     columns = group.relation.columns(stars, true | {"OH": true["OH"] + raised})
-    return {key: float(np.sum(weights * column) / weights.sum()) for key, column in columns.items() if "." not in key}
+    return {key: float(np.sum(weights * column)) for key, column in columns.items() if "." not in key}
 
 
 def measure(
@@ -163,7 +171,7 @@ def measure(
     device: str,
 ) -> Galaxy:
     """The second generator draws the errors that a galaxy's overtones share with its other stars."""
-    outcome = Outcome({})
+    stars, outcome = conformed(calibration, name, stars, is_galaxy=True, reads_metallicities=not declared.FeH)
     table = galaxies.table_for(stars, name, rough_modulus) | {"mW_err": {"median": 0.1}}
     table |= {"modulus": {"normal": [rough_modulus, _FLAT]}, "modulus_err": None, "shared_err": None}
     OH_err = _with_metallicity(table, name, stars, declared, outcome)
@@ -172,23 +180,28 @@ def measure(
     if declared.faint_limit is not None and name in stars.correlations:
         raise InputError(f"{name} has a covariance, so it cannot have a limit in magnitude. Leave one of them out.")
     own = NAME + (OVERTONE_SUFFIX if name.endswith(OVERTONE_SUFFIX) else "")
-    model, notes = calibration.model_for(name, stars, own, {"anchors": {own: table}})
+    model = calibration.model_for(name, stars, own, {"anchors": {own: table}})
     try:
         stars = for_model(as_population(stars, own), model)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    outcome.notes.extend([*notes, *(f"{name}: {note}" for note in stars.notes)])
+    outcome.notes.extend(f"{name}: {note}" for note in stars.notes)
     if stars.correlations:
         outcome.notes.append(f"{name} has a covariance, so it is fitted without outliers.")
     draws, converged = _sampled(model, stars, rngs[0], device)
     if not converged:
         outcome.problems.append(f"The chains disagree on the modulus of {name}. Look for two groups among its stars.")
+    outcome = outcome.joined(check_galaxy(model, own, draws, stars, name))
     values = model.values({key: float(np.median(own_draws)) for key, own_draws in draws.items()})
     group = group_of(model, own)
     columns = in_context(model, own, stars_of(stars, own))
     level, raised = (_mean_columns(group, values, columns, by) for by in (0.0, 1.0))
     by_calibration = weighted_sum(level, calibration.means) - weighted_sum(level, calibration.draws)
     per_dex = weighted_sum(raised, calibration.draws) - weighted_sum(level, calibration.draws)
+    if not declared.FeH:
+        weights = _weights(group, values, columns)
+        for key, has_label in calibration.metallicity_labels(name, stars).items():
+            by_calibration += per_dex * (weights @ has_label) * (calibration.draws[key] - calibration.means[key])
     of_OH, of_EBV = rngs[1].standard_normal((2, DRAWS))
     by_metallicity = -per_dex * OH_err * of_OH - calibration.draws.get(LEAK, 0.0) * EBV_err * of_EBV
     return Galaxy(

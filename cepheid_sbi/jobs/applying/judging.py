@@ -10,6 +10,7 @@ from simulator.pieces.relation import Line
 from simulator.support.spelling import option
 from validation import of_distances
 from validation.findings import Finding, finding
+from validation.of_fits.galaxies import FEWEST_STARS
 from validation.outcome import Outcome
 
 _PERIOD_SLACK = 0.05  # dex
@@ -80,11 +81,11 @@ def of_galaxy(calibration: Calibration, galaxy: Galaxy) -> Outcome:
     relation = galaxy.group.relation
     OH = relation.true_values(galaxy.values, galaxy.stars)["OH"].mean
     outcome = galaxy.outcome.joined(of_range(calibration, galaxy.name, relation.line, galaxy.stars, OH))
-    if galaxy.name in calibration.model.anchors or galaxy.name in calibration.model.geometric:
+    if calibration.name_for(galaxy.name) in {*calibration.model.anchors, *calibration.model.geometric}:
         outcome.warnings.append(
             f"{galaxy.name} is an anchor of the calibration, so its distance here is no independent test of it."
         )
-    if len(galaxy.names) < of_distances.FEWEST_STARS:
+    if len(galaxy.names) < FEWEST_STARS:
         outcome.warnings.append(f"{galaxy.name} has too few stars to check its outliers, slope or completeness.")
         return outcome.joined(Outcome({}, findings=[Finding(key, "not run") for key in ("completeness", "slope")]))
     return outcome.joined(_of_completeness(galaxy)).joined(_of_slope(calibration, galaxy))

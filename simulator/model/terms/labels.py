@@ -1,7 +1,8 @@
 """An offset for each value of a label, for tables that mix sources."""
 
-from collections.abc import Mapping
-from typing import Literal
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import Literal, Self
 
 import numpy as np
 
@@ -10,6 +11,16 @@ from simulator.model.terms.term import StarColumns, Target, Term
 from simulator.physics import Number
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
+
+
+def respelt_labels(labels: Iterable[str], known: Collection[str]) -> dict[str, str]:
+    """Map each label that is not `known` to the one known label that differs from it only in case or spacing."""
+
+    def key(label: str) -> str:
+        return re.sub(r"[\s_]|(?<=\d)\.0+$", "", label).casefold()
+
+    alike = {label: [other for other in known if key(other) == key(label)] for label in labels if label not in known}
+    return {label: others[0] for label, others in alike.items() if len(others) == 1}
 
 
 class LabelOffsets(Term):
@@ -48,6 +59,12 @@ class LabelOffsets(Term):
         """As text."""
         labels = catalogue[self.key]
         return np.array([f"{label:.15g}" for label in labels.tolist()]) if labels.dtype.kind == "f" else labels
+
+    def for_the_labels_in(self, catalogue: Mapping[str, np.ndarray]) -> Self | None:
+        """Return this term with only the offsets whose labels a catalogue's stars have, or None if there are none."""
+        labels = self.labels_in(catalogue) if self.key in catalogue else ()
+        offsets = {label: offset for label, offset in self.offsets.items() if label in labels}
+        return self.model_copy(update={"offsets": offsets}).under(self.key) if offsets else None
 
     def derived(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         if self.key not in catalogue:

@@ -15,23 +15,7 @@ from tests.support.gaia_like import TRUTH
 
 pytestmark = pytest.mark.xdist_group("distances")
 BAND = {"magnitude": "G,1.9,BP,RP", "progress": False}
-ERRORS = {"M_W": 0.03, "b_W": 0.04, "Z_W": 0.1}
 FORMATS = Path(__file__).parents[2] / "formats"
-
-
-@pytest.fixture(scope="module")
-def calibration():
-    """A stored result, with draws of a relation whose errors are known."""
-    stored = cs.load_result(FORMATS / "1" / "result")
-    rng = stream(0, "calibration")
-    draws = {name: rng.normal(TRUTH[name], error, (1, 8000)) for name, error in ERRORS.items()}
-    count = len(stored.catalogue)
-    columns = {"logP": np.linspace(0.3, 2, count), "OH": np.linspace(-0.5, 0.3, count)}
-    catalogue = replace(
-        stored.catalogue, columns=stored.catalogue.columns | columns, band="G", magnitude="G − 1.90 (BP − RP)"
-    )
-    summary = stored.summary | {"passed": True, "warnings": []}
-    return replace(stored, summary=summary, _by_chain=draws, catalogue=catalogue)
 
 
 def far(seed, count=150, name="X", modulus=25.0, **options):

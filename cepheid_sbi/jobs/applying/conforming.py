@@ -1,0 +1,99 @@
+"""Puts new stars on a calibration's scales, and names each part of the calibration that cannot be applied to them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cepheid_sbi.jobs.applying.calibration import Calibration
+from simulator.catalogue import Catalogue, with_kept
+from simulator.ladder.rungs import GROUND
+from simulator.model.ladder import GROUND_OFFSET, HOSTS
+from simulator.model.terms.labels import LabelOffsets, respelt_labels
+from simulator.physics import weighted_sum
+from simulator.support.spelling import option
+from validation.findings import finding
+from validation.outcome import Outcome
+
+_MOST_NAMED = 10
+
+
+def _with_known_labels(
+    calibration: Calibration, term: LabelOffsets, name: str, stars: Catalogue, outcome: Outcome
+) -> Catalogue:
+    """Return the stars with their labels spelt as the calibration's, and warn of those whose offset is not known."""
+    table = f"[labels.{term.key}]"
+    fitted = calibration.result.catalogue
+    known = {*term.offsets, *(term.labels_in(fitted.columns).tolist() if term.key in fitted.columns else [""])}
+    quantity, unit = ("magnitudes", "mag") if term.target == "magnitude" else ("metallicities", "dex")
+    largest = max(abs(float(calibration.means[coefficient])) for coefficient in term.coefficients())
+    risk = (
+        f"take no offset from the calibration's {table}, which moves {quantity} by up to {largest:.2f} {unit}. Label "
+        f"them as one of {', '.join(sorted(filter(None, known))[:_MOST_NAMED])}."
+    )
+    if term.key not in stars.columns:
+        outcome.warnings.append(f"The table has no column {term.key}, so the stars of {name} {risk}")
+        return stars
+    given = term.labels_in(stars.columns).tolist()
+    respelt = respelt_labels(dict.fromkeys(given), known)
+    outcome.notes.extend(f"In {term.key}, '{label}' is taken as '{ours}'." for label, ours in respelt.items())
+    labels = np.array([respelt.get(label, label) for label in given], str)
+    is_unknown = ~np.isin(labels, list(known)) & ((term.target == "magnitude") | ~np.isnan(stars["OH"]))
+    if is_unknown.any():
+        listed = ", ".join(f"'{label}'" for label in np.unique(labels[is_unknown])[:_MOST_NAMED])
+        outcome.warnings.append(f"{is_unknown.sum()} stars of {name} have a new {term.key} ({listed}), and {risk}")
+    return with_kept(stars, {term.key: labels})
+
+
+def _name_the_effects(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
+    """A user's effect is never applied. That fails the stars that it acts on, and is a warning for any others."""
+    model = calibration.model
+    own = {calibration.name_for(name)} if is_galaxy else set(model.campaigns)
+    if is_galaxy and own <= calibration.result.catalogue.counts.keys() - model.populations.keys():
+        own = {HOSTS}
+    for owner, table in model.function_owners.items():
+        for effect in table.effects:
+            fault = f"The calibration has the effect '{effect}' on {owner}, and it is not applied to {name}."
+            remedy = "Fit these stars together with the calibration's, with that effect on them too."
+            if owner in own:
+                outcome.problems.append(f"{fault} The distances lack its shift of the magnitudes. {remedy}")
+            else:
+                outcome.warnings.append(f"{fault} If it acts there too, the distances are wrong. {remedy}")
+
+
+def _name_the_terms_of_other_stars(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
+    """A term of some Milky Way campaigns may well hold for other Milky Way stars, so there it gets a warning."""
+    model = calibration.model
+    is_unnamed_campaign = not is_galaxy and calibration.name_for(name) not in model.campaigns
+    for path, term in model.term_tables:
+        if term.target != "parallax_offset" and not calibration.applies(term, name):
+            owners = term.populations or ()
+            said = f"The calibration's [{'.'.join(path)}] is for {', '.join(owners)}, and is not applied to {name}."
+            if is_unnamed_campaign and model.campaigns.keys() & owners:
+                outcome.warnings.append(f"{said} To apply it, give {option('population', owners[0])}")
+            else:
+                outcome.notes.append(said)
+    for owner in model.campaigns if is_unnamed_campaign else [calibration.name_for(name)]:
+        if offset := calibration.means.get(f"{owner}.photometric_offset"):
+            outcome.warnings.append(
+                f"The calibration has a photometric_offset of {offset:+.3f} mag for {owner}, and it is not applied to "
+                f"{name}. If these magnitudes are from the same source, subtract it from them."
+            )
+
+
+def conformed(
+    calibration: Calibration, name: str, stars: Catalogue, *, is_galaxy: bool, reads_metallicities: bool = True
+) -> tuple[Catalogue, Outcome]:
+    """Return one population's stars with the calibration's labels and metallicity scale, and what was not applied."""
+    outcome = Outcome({})
+    has_metallicities = reads_metallicities and not np.isnan(stars["OH"]).all()
+    for term in calibration.label_terms(name):
+        if term.target == "magnitude" or has_metallicities:
+            stars = _with_known_labels(calibration, term, name, stars, outcome)
+    offsets = weighted_sum(calibration.metallicity_labels(name, stars), calibration.means)
+    stars = replace(stars, columns={**stars.columns, "OH": stars["OH"] - offsets})
+    if GROUND_OFFSET in calibration.means and GROUND in stars.columns and stars[GROUND].dtype.kind == "f":
+        stars = with_kept(stars, {GROUND: np.nan_to_num(stars[GROUND])})
+    _name_the_effects(calibration, name, is_galaxy, outcome)
+    _name_the_terms_of_other_stars(calibration, name, is_galaxy, outcome)
+    outcome.findings.append(finding("calibration", not outcome.problems, "", "", doubtful=outcome.warnings))
+    return stars, outcome

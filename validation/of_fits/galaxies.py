@@ -1,0 +1,117 @@
+"""Are a galaxy's stars one population at one distance? Checks of its outliers, its scatter and its sequences."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import bdtrc
+
+from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
+from simulator.model.description import Model
+from simulator.physics import Values
+from simulator.pieces import mixture
+from simulator.pieces.photometry import in_context
+from simulator.pieces.population import group_of
+from simulator.support.spelling import option
+from validation.findings import Finding, finding
+from validation.of_fits.galaxy_sequences import Mixture, SequenceSearch, is_one_tight_sequence
+from validation.of_fits.residuals import at_the_mean
+from validation.of_fits.sequences import offsets_of
+from validation.outcome import Outcome
+
+FEWEST_STARS = 10
+# Each pair holds the value above which a check warns, and that above which it fails.
+_OUTLIER_SHARES = (0.15, 0.25)
+_SCATTERS = (0.25, 0.45)  # mag, beyond the stated errors
+_GAINS = (6.0, 8.0)  # in ln L, of further sequences over one
+_SINGLE_BAND_FACTOR = 1.6  # on those scatters, since one band also shows the instability strip's width and the dust
+_USUAL_OUTLIER_SHARE = 0.1  # a count that this share gives once in a hundred times may be chance
+# The least share of the stars on a second sequence that counts. The other mode's counts sooner where the population's
+# own mode would then be the minority, since the modulus is then wrong by their whole separation.
+_LEAST_OF_THE_OTHER_MODE = 0.1
+_LEAST_OF_ITS_OWN_MODE = 0.03
+_LEAST_AT_ANY_SEPARATION = 0.2
+
+
+def _remedy() -> str:
+    return (
+        f"If some stars are of another mode, give the modes with {option('column', 'mode=NAME')}. If they are in "
+        f"several galaxies, give those with {option('column', 'population=NAME')}"
+    )
+
+
+def _judged(check: str, value: float, limits: tuple[float, float], form: str, fault: str) -> Outcome:
+    """Return a check's outcome, with the `fault` as a warning or a problem if `value` is above one of the limits."""
+    warns, fails = (value > limit for limit in limits)
+    shown = form.format(value)
+    limit = form.format(limits[1] if fails else limits[0])
+    outcome = Outcome({}, findings=[finding(check, not fails, shown, f"≤ {limit}", doubtful=warns)])
+    if warns:
+        (outcome.problems if fails else outcome.warnings).append(f"{fault} {_remedy()}")
+    return outcome
+
+
+def _check_outliers(model: Model, name: str, label: str, values: Values, stars: Stars) -> Outcome:
+    group = group_of(model, name)
+    if group.scatter.outliers is None:
+        return Outcome({})
+    parts = group.magnitudes(values, in_context(model, name, stars))
+    is_outlier = mixture.weigh(parts, stars["mW"], group.limit, values).outlier_probability > 0.5
+    count, total = int(is_outlier.sum()), len(is_outlier)
+    by_chance = np.argmax(bdtrc(np.arange(total + 1), total, _USUAL_OUTLIER_SHARE) < 0.01) / total
+    limits = max(_OUTLIER_SHARES[0], by_chance), max(_OUTLIER_SHARES[1], by_chance)
+    fault = f"{count} of the {total} stars of {label} are outliers, so its modulus may be that of the wrong stars."
+    return _judged("outliers", count / total, limits, "{:.0%}", fault)
+
+
+def _check_scatter(model: Model, name: str, label: str, draws: Values, is_single_band: bool) -> Outcome:
+    """Judge the 16th percentile of the intrinsic scatter and the depth together."""
+    values = model.values(draws)
+    scatter = np.hypot(values[f"{name}.sigma_int"], values.get(f"{name}.depth", 0.0))
+    factor = _SINGLE_BAND_FACTOR if is_single_band else 1.0
+    fault = (
+        f"The stars of {label} scatter by {np.median(scatter):.2f} mag beyond their errors, which is too much for one "
+        "relation at one distance. Check those errors."
+    )
+    limits = factor * _SCATTERS[0], factor * _SCATTERS[1]
+    return _judged("scatter", float(np.quantile(scatter, 0.16)), limits, "{:.2f} mag", fault)
+
+
+def _further_sequences(model: Model, name: str, values: Values, stars: Stars) -> Mixture | None:
+    """Return the likeliest mixture whose further sequences hold enough stars to matter, if there is one."""
+    offsets = offsets_of(model, name, values, stars)
+    if is_one_tight_sequence(offsets):
+        return None
+    search = SequenceSearch(offsets)
+    at_any_separation = search.of_any_separation()
+    found = [at_any_separation] if at_any_separation.share_apart > _LEAST_AT_ANY_SEPARATION else []
+    if model.candle.first_overtone and offsets.period.std() > 0:
+        of_modes = search.of_two_modes()
+        other, own = of_modes.shares[::-1] if model.is_overtone(name) else of_modes.shares
+        found += [of_modes] if other > _LEAST_OF_THE_OTHER_MODE and own > _LEAST_OF_ITS_OWN_MODE else []
+    return max(found, key=lambda fitted: fitted.gain, default=None)
+
+
+def _check_sequences(model: Model, name: str, label: str, values: Values, stars: Stars) -> Outcome:
+    gain, fault = 0.0, ""
+    if found := _further_sequences(model, name, values, stars):
+        gain = max(found.gain, 0.0)
+        shares = ", ".join(f"{share:.0%}" for share in found.shares)
+        fault = (
+            f"The stars of {label} lie on {len(found.levels)} parallel sequences that span {np.ptp(found.levels):.2f} "
+            f"mag. From the brightest to the faintest, these hold {shares} of the stars."
+        )
+    return _judged("sequences", gain, _GAINS, "{:.1f} in ln L", fault)
+
+
+def check_galaxy(
+    model: Model, name: str, draws: Mapping[str, np.ndarray], catalogue: Catalogue, label: str = ""
+) -> Outcome:
+    """Check the stars of the model's anchor `name`, which messages call `label` if that is given."""
+    label = label or name
+    stars = stars_of(catalogue, name)
+    if len(stars["mW"]) < FEWEST_STARS:
+        return Outcome({}, findings=[Finding(check, "not run") for check in ("outliers", "scatter", "sequences")])
+    values = at_the_mean(model, draws)
+    outcome = _check_outliers(model, name, label, values, stars)
+    outcome = outcome.joined(_check_scatter(model, name, label, draws, definition_of(catalogue).is_single_band))
+    return outcome.joined(_check_sequences(model, name, label, values, stars))

@@ -1,0 +1,124 @@
+"""Parallel period–luminosity sequences among one galaxy's stars, found by maximum-likelihood mixtures.
+
+A galaxy's model has a shifted outlier component, which can absorb a whole second sequence. Replicates from its
+posterior then have that sequence too, so the test of `validation.of_fits.sequences` cannot see it. Here every mixture
+has a broad component for true outliers, and the question is whether further narrow sequences are needed.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.special import softmax
+
+from simulator.physics import Array
+from validation.of_fits.sequences import Offsets, overtone_share
+
+_GAIN_PER_SEQUENCE = 4.0  # in ln L; the penalty for each sequence after the second
+_TIGHT_SCATTER = 0.1  # mag
+_MOST_SEQUENCES = 4
+_LEAST_SCATTER = 0.04  # mag; no relation is tighter, and a few stars must not pass for a sequence
+_RESOLVED = 2.0  # standard deviations; two equal normals that are closer have one peak
+# The parameters that every mixture has: the sequences' tilt and scatter, and the outliers' share, mean and width.
+# That mean is measured from the ordinary stars', and is not faint, since blends are bright. That width is in units
+# of a typical star's standard deviation.
+_COMMON_BOUNDS = [(None, None), (_LEAST_SCATTER, None), (0.002, 0.2), (None, 0.0), (2.5, 100.0)]
+
+Lines = tuple[Array, Array]  # each sequence's level in mag and its share, as (sequences, stars) or (sequences, 1)
+
+
+class Mixture(NamedTuple):
+    """The sequences of a fitted mixture, from the brightest to the faintest."""
+
+    gain: float  # in ln L, over a single sequence
+    levels: Array  # mag, from the fitted relation
+    shares: Array  # of the stars that are not outliers
+    scatter: float  # mag; the standard deviation of a typical star about its sequence
+
+    @property
+    def share_apart(self) -> float:
+        """The share of the stars on sequences that are resolved from the most populous one."""
+        gaps = np.abs(self.levels - self.levels[np.argmax(self.shares)])
+        return float(self.shares[gaps > _RESOLVED * self.scatter].sum())
+
+
+def is_one_tight_sequence(stars: Offsets) -> bool:
+    """Return whether the offsets are so small, for their errors, that no second sequence can be among them."""
+    scores = (stars.value - np.median(stars.value)) / np.hypot(stars.error, _TIGHT_SCATTER)
+    return bool(np.mean(scores**2) < 1 + np.sqrt(2 / len(scores)))
+
+
+def _normal(residual: Array, variance: Array) -> Array:
+    return np.exp(-(residual**2) / (2 * variance)) / np.sqrt(variance)
+
+
+class SequenceSearch:
+    """Fits mixtures of parallel sequences to one galaxy's offsets from its relation."""
+
+    def __init__(self, stars: Offsets) -> None:
+        self._single = 0.0  # ln L of a single sequence, once that has been fitted
+        self.stars = stars
+        self.typical_error = float(np.median(stars.error))
+        self.spread = float(np.subtract(*np.quantile(stars.value, [0.84, 0.16])) / 2)
+        starts = [[level] for level in np.quantile(stars.value, [0.3, 0.7])]
+        self._single = self._fit(self._free_lines, starts, (self.spread, self.spread / 3)).gain
+
+    def _free_lines(self, parameters: Array, tilt: float) -> Lines:
+        """The parameters are the sequences' levels, and then the log odds of each later one against the first."""
+        levels, log_odds = np.split(parameters, [(len(parameters) + 1) // 2])
+        return levels[:, None], softmax(np.append(0.0, log_odds))[:, None]
+
+    def _overtone_lines(self, parameters: Array, tilt: float) -> Lines:
+        """The parameters are the fundamental's level, and the logit of the overtones' share and its fall."""
+        level, logit, fall = parameters
+        share = overtone_share(logit, abs(fall), self.stars)
+        apart = (self.stars.slope + tilt) * self.stars.shift
+        return np.array([level + apart, np.full(len(apart), level)]), np.array([share, 1 - share])
+
+    def _fit(
+        self, lines: Callable[[Array, float], Lines], starts: Iterable[Iterable[float]], scatters: Iterable[float]
+    ) -> Mixture:
+        """Return the best mixture that a search finds from each start of `lines`' parameters, with each scatter."""
+        stars = self.stars
+        common = len(_COMMON_BOUNDS)
+
+        def cost(trial: Array) -> float:
+            tilt, scatter, outlier_share, outlier_mean, outlier_width = trial[:common]
+            levels, shares = lines(trial[common:], tilt)
+            residual = stars.value - tilt * stars.period
+            ordinary = np.sum(shares * _normal(residual - levels, stars.error**2 + scatter**2), axis=0)
+            broad = stars.error**2 + outlier_width**2 * (self.typical_error**2 + scatter**2)
+            outlying = _normal(residual - np.sum(shares * levels, axis=0) - outlier_mean, broad)
+            density = (1 - outlier_share) * ordinary + outlier_share * outlying
+            return -float(np.log(density + 1e-6 / (1 + residual**2)).sum())  # one wild star must not decide
+
+        def search(start: Iterable[float], scatter: float) -> optimize.OptimizeResult:
+            first = [0.0, max(scatter, _LEAST_SCATTER), 0.05, -0.1, 4.0, *start]
+            bounds = _COMMON_BOUNDS + [(None, None)] * (len(first) - common)
+            return optimize.minimize(cost, first, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6})
+
+        best = min((search(start, scatter) for start in starts for scatter in scatters), key=lambda found: found.fun)
+        levels, shares = (rows.mean(axis=1) for rows in lines(best.x[common:], best.x[0]))
+        order = np.argsort(levels)
+        scatter = float(np.hypot(best.x[1], self.typical_error))
+        return Mixture(-best.fun - self._single, levels[order], shares[order], scatter)
+
+    def of_two_modes(self) -> Mixture:
+        """Fit the first overtone's sequence and the fundamental mode's, whose separation is known."""
+        middle = float(np.median(self.stars.value))
+        apart = abs(self.stars.slope * float(self.stars.shift.mean()))
+        starts = [[middle, -1.5, 0.5], [middle + apart / 2, 0.0, 2.0], [middle + apart, 1.5, 0.5]]
+        return self._fit(self._overtone_lines, starts, [self.spread / 2])
+
+    def of_any_separation(self) -> Mixture:
+        """Fit two sequences or more, and return the number that is likeliest once each further one is penalised."""
+        found = []
+        brightest, faintest = np.quantile(self.stars.value, [0.08, 0.92])
+        for count in range(2, _MOST_SEQUENCES + 1):
+            by_rank = np.quantile(self.stars.value, (np.arange(count) + 0.5) / count)
+            evenly = np.linspace(brightest, faintest, count)
+            starts = [[*levels, *np.zeros(count - 1)] for levels in (by_rank, evenly)]
+            mixture = self._fit(self._free_lines, starts, [self.spread / (2 * count)])
+            found.append(mixture._replace(gain=mixture.gain - _GAIN_PER_SEQUENCE * (count - 2)))
+        return max(found, key=lambda mixture: mixture.gain)
