@@ -67,6 +67,32 @@ def pulls() -> None:
     _pulls("Blends, with the calibration's errors", fitted, 200, blends=0.08)
 
 
+def _verdicts(label: str, result: cs.Result, count: int, stars: int, shifts: list[float], **options: float) -> None:
+    """Move each star by one of the `shifts` in magnitude, and count the worst status of the galaxy's own checks."""
+
+    def one(number: int) -> Chunk:
+        rng = stream(0, label, number)
+        table, _ = galaxies.galaxy("X", stars, 25.0, -0.1, rng, **options)
+        table["mW"] += rng.choice(shifts, stars)
+        checks = cs.distances(result, table, metallicity=-0.16, seed=number, progress=False, **BAND).summary["checks"]
+        found = {row["status"] for row in checks if row["name"] in ("outliers", "scatter", "sequences")}
+        return {"status": np.array([next(own for own in ("failed", "warning", "passed") if own in found)])}
+
+    statuses = concatenate(Job(progress=False).runner()(label, one, count))["status"]
+    print(f"{label}: {dict(Counter(statuses.tolist()))}", flush=True)
+
+
+def sequences() -> None:
+    exact = _exactly_known(_calibration())
+    _verdicts("One population with blends", exact, 100, 150, [0.0], blends=0.08)
+    _verdicts("The same, of 24 stars", exact, 100, 24, [0.0], blends=0.08)
+    for scatter in (0.08, 0.15):
+        _verdicts(f"Half are overtones, scatter {scatter}", exact, 30, 150, [0.0, -0.5], scatter=scatter)
+        _verdicts(f"Four fifths are, scatter {scatter}", exact, 30, 150, [0.0, *[-0.5] * 4], scatter=scatter)
+    _verdicts("Three galaxies, 0.6 mag apart", exact, 30, 150, [-0.6, 0.0, 0.6])
+    _verdicts("Two galaxies of 12 stars, 1.2 mag apart", exact, 30, 24, [0.0, 1.2])
+
+
 def joint() -> None:
     result = _calibration()
     table = galaxies.galaxy("X", 40, 25.0, -0.1, stream(0, "joint"), scatter=0.25, blends=0.08)[0]
@@ -166,7 +192,7 @@ def speed() -> None:
             print(f"{label}: reading takes {read - start:.1f} s, and reading and distances {ratio:.1f} times that")
 
 
-GROUPS = {group.__name__: group for group in (pulls, joint, conflicts, clusters, twice, scale, speed)}
+GROUPS = {group.__name__: group for group in (pulls, sequences, joint, conflicts, clusters, twice, scale, speed)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - GROUPS.keys():
