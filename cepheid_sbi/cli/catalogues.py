@@ -106,14 +106,16 @@ def fetch(covariance: bool) -> None:
     """Download the real sample's files, once."""
     import os
 
-    from cepheid_sbi.data.downloads import full_covariance_file
+    from cepheid_sbi.data import downloads
 
-    # A folder of the user's own is never downloaded into, so it can only be checked.
-    folder = api.fetch_data(covariance=covariance and not os.environ.get("CEPHEID_SBI_DATA"))
-    absent = (
-        " The full covariance is not there, so the approximate one will be used." if not full_covariance_file() else ""
-    )
-    click.echo(f"The real sample's files are in {folder}, with the right checksums.{absent}")
+    absent = " The full covariance is not there, so the approximate one will be used."
+    try:
+        # A folder of the user's own is never downloaded into, and may hold another covariance than the published one.
+        api.fetch_data(covariance=covariance and not os.environ.get("CEPHEID_SBI_DATA"))
+    except downloads.CovarianceUnavailable as error:
+        absent = f"\nWarning: {error}"
+    done = f"The real sample's files are in {downloads.data_folder()}, with the right checksums."
+    click.echo(done if downloads.full_covariance_file() else done + absent)
 
 
 @data.command()

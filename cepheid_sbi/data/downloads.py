@@ -1,10 +1,13 @@
 """The real sample's upstream files. They carry no licence to redistribute, so they are fetched once."""
 
+import hashlib
 import os
 import sys
 import tempfile
 import time
 from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,6 +60,17 @@ FILES = {
 OPTIONAL = "C"  # 49 MB, fetched only on request, or for the whole ladder
 OF_THE_LADDER = ("supernovae", "rows")
 _PAUSES = (0.5, 1.5, 4.0)  # seconds between tries
+_FAILURE_REMEMBERED = timedelta(days=1)
+
+
+class CovarianceUnavailable(InputError):
+    """Every required file is in place, and the optional covariance is not."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(
+            f"The full covariance is absent, since {reason}. Until it is in {data_folder()}, an approximate one is "
+            f"used. It is {FILES[OPTIONAL].url}"
+        )
 
 
 def data_folder() -> Path:
@@ -68,11 +82,38 @@ def full_covariance_file() -> Path | None:
     return path if path.is_file() else None
 
 
-def try_for_the_covariance() -> str:
-    """Download it unless it is here. Returns why it is absent, or nothing."""
+def _failure_record(file: Upstream) -> Path:
+    return cache_folder() / "failed-downloads" / hashlib.sha256(file.url.encode()).hexdigest()[:16]
+
+
+def _recent_failure(file: Upstream) -> str:
+    """Return why the file's download failed within the last day, or an empty string."""
+    record = _failure_record(file)
+    with suppress(OSError, ValueError):
+        if abs(datetime.now() - datetime.fromtimestamp(record.stat().st_mtime)) < _FAILURE_REMEMBERED:
+            return record.read_text("utf-8")
+    return ""
+
+
+def try_for_the_covariance(*, retry: bool = False) -> str:
+    """Download the full covariance unless it is here. Return why it is absent, or an empty string.
+
+    Without `retry`, a failed download is not repeated for a day, since every read of the ladder would wait for it.
+    """
     if full_covariance_file():
         return ""
-    return "it is not in CEPHEID_SBI_DATA" if os.environ.get("CEPHEID_SBI_DATA") else _download(FILES[OPTIONAL])
+    if os.environ.get("CEPHEID_SBI_DATA"):
+        return "it is not in CEPHEID_SBI_DATA"
+    file = FILES[OPTIONAL]
+    if not retry and (reason := _recent_failure(file)):
+        return f"{reason} (within the last day; `cepheid-sbi data fetch` tries again)"
+    reason = _download(file)
+    with suppress(OSError):  # a read-only cache only costs another try
+        if reason:
+            write_atomically(_failure_record(file), reason.encode())
+        else:
+            _failure_record(file).unlink()
+    return reason
 
 
 def locate(keys: Iterable[str]) -> dict[str, Path]:
@@ -97,7 +138,10 @@ def _download(file: Upstream) -> str:
     import pooch
 
     downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=(4, 30))
-    data_folder().mkdir(parents=True, exist_ok=True)
+    try:
+        data_folder().mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        return f"the folder {data_folder()} cannot be made: {error.strerror}"
     for pause in (*_PAUSES, None):
         try:
             with tempfile.TemporaryDirectory() as folder:
@@ -134,15 +178,20 @@ def fetch_data(*, covariance: bool = True) -> Path:
     Raises
     ------
     InputError
-        If a file cannot be had or fails its checksum. The message lists the addresses.
+        If a file cannot be had or fails its checksum. The message lists the addresses. The covariance comes last, so
+        the samples can be read even if it fails.
 
     Examples
     --------
     >>> (cs.fetch_data(covariance=False) / "table2.tex").is_file()
     True
     """
-    skipped = [] if covariance else [OPTIONAL]
+    skipped = [OPTIONAL]
     if os.environ.get("CEPHEID_SBI_DATA"):  # a folder of the user's own need not have the ladder's
         skipped += [key for key in OF_THE_LADDER if not (data_folder() / FILES[key].name).is_file()]
     locate(key for key in FILES if key not in skipped)
+    if covariance:  # last, so that its failure leaves every required file in place
+        if reason := try_for_the_covariance(retry=True):
+            raise CovarianceUnavailable(reason)
+        locate([OPTIONAL])
     return data_folder()

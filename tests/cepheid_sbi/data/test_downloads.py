@@ -93,13 +93,32 @@ def test_without_a_network_it_says_which_files_go_where(upstream, cli):
     )
 
 
-def test_the_ladders_covariance_is_downloaded_once_or_its_absence_explained(upstream):
+def test_a_failed_covariance_is_not_tried_on_every_read_but_by_fetch_or_the_next_day(upstream, tmp_path, cli):
     (upstream[0] / "C").rename(upstream[0] / "away")
     assert "404" in downloads.try_for_the_covariance()
     (upstream[0] / "away").rename(upstream[0] / "C")
+    reason = downloads.try_for_the_covariance()
+    assert "404" in reason and "data fetch" in reason and not downloads.full_covariance_file()
+    for record in (path for path in (tmp_path / "cache").rglob("*") if path.is_file()):
+        os.utime(record, (record.stat().st_mtime - 25 * 3600,) * 2)
     assert not downloads.try_for_the_covariance()
+
+    downloads.full_covariance_file().unlink()
+    (upstream[0] / "C").write_text("damaged")
+    assert "checksum" in downloads.try_for_the_covariance()
+    (upstream[0] / "C").write_text("C")
+    assert cli("data", "fetch")[0] == 0
     upstream[1]()
     assert not downloads.try_for_the_covariance() and downloads.full_covariance_file().read_text() == "C"
+
+
+def test_a_refused_covariance_leaves_every_required_file_fetched(upstream, cli):
+    (upstream[0] / "C").unlink()
+    status, printed = cli("data", "fetch")
+    assert {path.name for path in downloads.data_folder().iterdir()} == set(downloads.FILES) - {"C"}
+    assert status == 0 and "Warning" in printed and "404" in printed and downloads.FILES["C"].url in printed
+    with pytest.raises(cs.InputError, match="404"):
+        cs.fetch_data()
 
 
 def test_a_users_folder_is_checked_and_never_written_to(upstream, tmp_path, monkeypatch):
