@@ -1,12 +1,12 @@
 """The upper rungs of the SH0ES ladder, built from its upstream files: 3,130 Cepheids and 354 light curves."""
 
-import re
-from dataclasses import replace
-from functools import lru_cache, partial
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from cepheid_sbi.data import downloads, sh0es
+from cepheid_sbi.data import downloads, pantheon, sh0es
 from simulator.catalogue import (
     COVARIANCE_ROW,
     UNITS,
@@ -40,11 +40,8 @@ _SMC_FROM_LMC = 0.017
 _METALLICITY_SCALE = 0.11  # for each dex from NGC 4258's [O/H]
 _N4258_OH = -0.1
 _NEARBY = ("M31", "LMC", "SMC")  # whose stars are not crowded, and whose metallicities are on another scale
-_SOURCES = (
-    *sh0es.ANCHOR_SOURCES,
-    "Scolnic et al. 2022 and Brout et al. 2022 (Pantheon+)",
-    "Högås & Mörtsell, arXiv:2412.07840 (the names of the ladder's rows; CC BY 4.0)",
-)
+ROWS_SOURCE = "Högås & Mörtsell, arXiv:2412.07840 (the names of the ladder's rows; CC BY 4.0)"
+_SOURCES = (*sh0es.ANCHOR_SOURCES, pantheon.SOURCE, ROWS_SOURCE)
 
 
 def _split(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +52,28 @@ def _split(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return errors, correlation
 
 
-def _approximate_cepheids() -> tuple[np.ndarray, np.ndarray]:
+class _LowRankErrors(NamedTuple):
+    """The approximate covariance of the Cepheids, as total errors and a factor of their correlation."""
+
+    errors: np.ndarray
+    factor: np.ndarray  # (shared terms, stars)
+
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        correlation = self.factor.T @ self.factor
+        np.fill_diagonal(correlation, 1)
+        return self.errors, correlation
+
+
+class _FullErrors(NamedTuple):
+    """The Cepheids' block of the full covariance, in single precision if that loses nothing."""
+
+    covariance: np.ndarray
+
+    def split(self) -> tuple[np.ndarray, np.ndarray]:
+        return _split(self.covariance.astype(float))
+
+
+def _approximate_cepheids() -> _LowRankErrors:
     """The published errors, with those that a galaxy's stars share and that of the metallicities' scale."""
     published = sh0es.published_cepheids()
     galaxy = published["galaxy"]
@@ -66,27 +84,39 @@ def _approximate_cepheids() -> tuple[np.ndarray, np.ndarray]:
     of_crowding = sh0es.CROWDING_CORRELATION**0.5 * errors * (galaxy == np.unique(galaxy[is_far])[:, None])
     added = np.array([_SMC_FROM_LMC * (galaxy == "SMC"), _METALLICITY_SCALE * (OH - _N4258_OH) * is_far])
     total = np.sqrt(errors**2 + np.sum(added**2, axis=0))
-    shared = np.vstack([of_crowding, added]) / total
-    correlation = shared.T @ shared
-    np.fill_diagonal(correlation, 1)
-    return total, correlation
+    return _LowRankErrors(total, np.vstack([of_crowding, added]) / total)
 
 
 @lru_cache(maxsize=1)
-def _cepheids_errors(name: str) -> tuple[np.ndarray, np.ndarray]:
+def _cepheids_errors(name: str) -> _LowRankErrors | _FullErrors:
     if name == APPROXIMATE:
         return _approximate_cepheids()
-    downloads.try_for_the_covariance()
+    downloads.try_for_the_covariance(retry=True)  # this ladder cannot do without it
     if not (full := sh0es.ladder_covariance()) or name != _name_of_the_full():
         raise InputError(
             f"This ladder was read with a full covariance that is not in {downloads.data_folder()}. Put it there, or "
             f"read '{NAME}' again. The published one is {downloads.FILES['C'].url}"
         )
-    return _split(full[0][_CEPHEIDS, _CEPHEIDS])
+    block = full[0][_CEPHEIDS, _CEPHEIDS]
+    single = block.astype(np.float32)
+    return _FullErrors(single if np.array_equal(single, block) else block.copy())
 
 
-def _correlation(name: str) -> np.ndarray:
-    return _cepheids_errors(name)[1]
+@dataclass(frozen=True, eq=False)
+class _CorrelationLoader:
+    """Builds the Cepheids' correlation. A pickled copy carries what was read, so a worker needs no data files."""
+
+    name: str
+    carried: _LowRankErrors | _FullErrors | None = None
+
+    def _errors(self) -> _LowRankErrors | _FullErrors:
+        return self.carried or _cepheids_errors(self.name)
+
+    def __call__(self) -> np.ndarray:
+        return self._errors().split()[1]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return _CorrelationLoader, (self.name, self._errors())
 
 
 def _name_of_the_full() -> str:
@@ -95,48 +125,49 @@ def _name_of_the_full() -> str:
 
 def shared_errors(name: str) -> SharedErrors:
     """They are built, or read, only when a fit needs them."""
-    return SharedErrors(str.strip(name), partial(_correlation, name))
+    return SharedErrors(str.strip(name), _CorrelationLoader(name))
 
 
-def _bare(name: str) -> str:
-    return re.sub("-|_ANU$|_comb$", "", name)
+def _light_curve_labels() -> list[list[str]]:
+    """Return the label of each light curve of the matrices, as [host, supernova, survey]; the flow's lack a host."""
+    lines = downloads.locate(["rows"])["rows"].read_text("utf-8").splitlines()[1:]
+    labels = [line.split()[0] for line in lines[_CEPHEIDS.stop :][: len(_LIGHT_CURVES)]]
+    return [pantheon.plain_name(label).split("_") for label in labels]
+
+
+def calibrator_hosts() -> dict[str, str]:
+    """Return the host galaxy of each of SH0ES's calibrating supernovae, by the supernova's name."""
+    return {name: host for host, name, _ in _light_curve_labels()[:_IN_HOSTS]}
 
 
 def _in_pantheon() -> dict[str, np.ndarray]:
     """Pantheon+'s row for each light curve, matched by its name and its survey."""
-    paths = downloads.locate(downloads.OF_THE_LADDER)
-    header, *lines = (line.split() for line in paths["supernovae"].read_text("utf-8").splitlines())
+    path = downloads.locate(["supernovae"])["supernovae"]
+    header, *lines = (line.split() for line in path.read_text("utf-8").splitlines())
     rows = [dict(zip(header, line, strict=True)) for line in lines]
     waiting: dict[tuple[str, ...], list[dict[str, str]]] = {}
     for row in (row for row in rows if "1" in (row["IS_CALIBRATOR"], row["USED_IN_SH0ES_HF"])):
-        waiting.setdefault((_bare(row["CID"]), row["IDSURVEY"]), []).append(row)
-    labels = [line.split()[0] for line in paths["rows"].read_text("utf-8").splitlines()[1:]]
-    of_light_curves = labels[_CEPHEIDS.stop :][: len(_LIGHT_CURVES)]
-    matched = [waiting[tuple(_bare(label).split("_")[-2:])].pop(0) for label in of_light_curves]
+        waiting.setdefault((pantheon.plain_name(row["CID"]), row["IDSURVEY"]), []).append(row)
+    matched = [waiting[tuple(label[-2:])].pop(0) for label in _light_curve_labels()]
     columns = {key: np.array([row[key] for row in matched], float) for key in header[1:]}
-    return columns | {"name": np.array([_bare(row["CID"]) for row in matched])}
-
-
-def _approximate_supernovae(pantheon: dict[str, np.ndarray]) -> np.ndarray:
-    """Light curves of one supernova share the smaller of their intrinsic variances."""
-    intrinsic = pantheon["biasCor_m_b_COVADD"]
-    in_flow = np.arange(len(intrinsic)) >= _IN_HOSTS
-    covariance = np.minimum.outer(intrinsic, intrinsic) * (pantheon["name"][:, None] == pantheon["name"])
-    return covariance + np.diag(pantheon["m_b_corr_err_RAW"] ** 2 + in_flow * pantheon["m_b_corr_err_VPEC"] ** 2)
+    return columns | {"name": np.array([pantheon.plain_name(row["CID"]) for row in matched])}
 
 
 def _supernovae(y: np.ndarray, design: np.ndarray, galaxy: np.ndarray, full: np.ndarray | None) -> Supernovae:
-    pantheon = _in_pantheon()
-    covariance = _approximate_supernovae(pantheon) if full is None else full[np.ix_(_LIGHT_CURVES, _LIGHT_CURVES)]
+    table = _in_pantheon()
+    in_flow = np.arange(len(_LIGHT_CURVES)) >= _IN_HOSTS
+    if full is None:
+        covariance = pantheon.statistical_covariance(table["name"], table, in_flow)
+    else:
+        covariance = full[np.ix_(_LIGHT_CURVES, _LIGHT_CURVES)]
     errors, correlation = _split(covariance)
     hosts = galaxy[design[_CEPHEIDS, _HOSTS].argmax(axis=0)]
-    in_flow = np.arange(len(errors)) >= _IN_HOSTS
     columns = {
-        "name": pantheon["name"],
+        "name": table["name"],
         "host": np.where(in_flow, "", hosts[design[_LIGHT_CURVES, _HOSTS].argmax(axis=1)]),
-        "mB": y[_LIGHT_CURVES] + in_flow * modulus_at_unit_H0(pantheon["zHD"], *_COSMOLOGY),
+        "mB": y[_LIGHT_CURVES] + in_flow * modulus_at_unit_H0(table["zHD"], *_COSMOLOGY),
         "mB_err": errors,
-        "z": pantheon["zHD"],
+        "z": table["zHD"],
     }
     return Supernovae(columns, correlation)
 
@@ -151,7 +182,7 @@ def _cepheids(y: np.ndarray, design: np.ndarray, errors_name: str) -> Catalogue:
         names[row] += f" ({row})"
     subtracted = sum(modulus * design[:, _ANCHOR_COLUMNS[name]] for name, (_, modulus) in sh0es.ANCHORS.items())
     columns = {"name": names.astype(str), "population": galaxy} | {key: np.full(len(rows), np.nan) for key in UNITS}
-    columns |= sh0es.stars_in(y, design, subtracted) | {"mW_err": _cepheids_errors(errors_name)[0]}
+    columns |= sh0es.stars_in(y, design, subtracted) | {"mW_err": _cepheids_errors(errors_name).split()[0]}
     catalogue = Catalogue(columns, _shared_errors=shared_errors(errors_name))
     return with_kept(catalogue, {GROUND: design[:, _GROUND_COLUMN], COVARIANCE_ROW: 1.0 * rows})
 

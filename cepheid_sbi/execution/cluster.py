@@ -1,6 +1,8 @@
 """The only module that touches Dask."""
 
 import logging
+import pickle
+import warnings
 from collections.abc import Callable, Generator
 from contextlib import ExitStack
 
@@ -18,12 +20,19 @@ def serialise(function: Callable[..., object]) -> bytes:
     return cloudpickle.dumps((function, code))
 
 
+def _run_chunk(number: int, pickled_function: bytes) -> Chunk:
+    function: Callable[[int], Chunk] = pickle.loads(pickled_function)
+    return function(number)
+
+
 def on_dask(
     function: Callable[[int], Chunk], numbers: list[int], jobs: int, scheduler: str | None
 ) -> Generator[tuple[int, Chunk], None, None]:
     """Each chunk once, as it finishes. The scheduler hands a lost worker's chunks to the others."""
+    import cloudpickle
     from distributed import Client, KilledWorker, LocalCluster, as_completed
 
+    pickled = cloudpickle.dumps(function)
     with ExitStack() as stack:
         address = scheduler or stack.enter_context(
             LocalCluster(
@@ -42,7 +51,13 @@ def on_dask(
             raise InputError(
                 f"No Dask scheduler answers at {scheduler}. Check the address, as in tcp://host:8786."
             ) from None
-        waiting = dict(zip(client.map(function, numbers, pure=False), numbers, strict=True))
+        # The function holds the job's data, which may take tens of MB. As a task's result it reaches each worker once,
+        # and not with every chunk. Unlike scattered data, it also outlives the workers that hold it.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            shared = client.submit(bytes, pickled, pure=False)
+        futures = client.map(_run_chunk, numbers, pickled_function=shared, pure=False)
+        waiting = dict(zip(futures, numbers, strict=True))
         for future in as_completed(list(waiting), loop=client.loop):
             try:
                 yield waiting.pop(future), future.result()

@@ -1,0 +1,34 @@
+"""Conventions of the Pantheon+ table of supernovae: its names, and the terms of its errors."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+SOURCE = "Scolnic et al. 2022 and Brout et al. 2022 (Pantheon+)"
+MAGNITUDE = "m_b_corr"
+PLOTTING_ERROR = "m_b_corr_err_DIAG"  # not the diagonal of the covariance
+MEASUREMENT_ERROR = "m_b_corr_err_RAW"
+INTRINSIC_VARIANCE = "biasCor_m_b_COVADD"
+VELOCITY_ERROR = "m_b_corr_err_VPEC"
+ERROR_TERMS = (MEASUREMENT_ERROR, INTRINSIC_VARIANCE, VELOCITY_ERROR)
+WITHOUT_SYSTEMATICS = (
+    "The supernovae's errors leave out Pantheon+'s systematic covariance, so H0 is approximate and is not for quoting. "
+    "Give Pantheon+SH0ES_STAT+SYS.cov as the covariance of 'supernovae'."
+)
+
+
+def plain_name(name: str) -> str:
+    """Return a Pantheon+ name without its hyphens, and without an ending that only tells light curves apart."""
+    return re.sub("-|_ANU$|_comb$", "", name)
+
+
+def statistical_covariance(names: np.ndarray, terms: Mapping[str, np.ndarray], in_flow: np.ndarray) -> np.ndarray:
+    """Return the light curves' covariance in mag², without systematic errors, from the columns ERROR_TERMS.
+
+    Light curves of one supernova share the smaller of their intrinsic variances. Peculiar velocities count only in the
+    Hubble flow, since a calibrator's distance does not come from its redshift.
+    """
+    intrinsic = terms[INTRINSIC_VARIANCE]
+    shared = np.minimum.outer(intrinsic, intrinsic) * (names[:, None] == names)
+    return shared + np.diag(terms[MEASUREMENT_ERROR] ** 2 + np.where(in_flow, terms[VELOCITY_ERROR] ** 2, 0))
