@@ -1,5 +1,6 @@
 """A catalogue's supernovae: a row for each light curve, in a galaxy that has Cepheids or in the Hubble flow."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 TEXT = ("name", "host")
 NUMBERS = ("mB", "mB_err", "z")
-_SPEED_OF_LIGHT = 299_792.458  # km/s
+SPEED_OF_LIGHT = 299_792.458  # km/s
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,13 @@ class Supernovae:
         return Supernovae(columns, np.block([[self.full_correlation, none], [none.T, other.full_correlation]]))
 
 
+def supernova_key(name: str) -> str:
+    """Return a text that is equal for the spellings of one supernova's name, such as `SN 2011fe` and `2011fe`."""
+    key = re.sub(r"(?<=\d)[-_\s]+(?=\d)", "/", name.strip().casefold())  # a break between numbers is significant
+    return re.sub(r"^(?:sn|at)(?=\d{4})", "", re.sub(r"[-_\s]", "", key))
+
+
 def modulus_at_unit_H0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:
     """μ + 5 log H0, with H0 in km/s/Mpc: the luminosity distance of a flat universe, to third order in z."""
     expansion = 1 + (1 - q0) * z / 2 - (1 - q0 - 3 * q0**2 + j0) * z**2 / 6
-    return 5 * np.log10(_SPEED_OF_LIGHT * z * expansion) + 25
+    return 5 * np.log10(SPEED_OF_LIGHT * z * expansion) + 25

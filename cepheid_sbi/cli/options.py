@@ -157,7 +157,7 @@ _READING = {
         "--where", multiple=True, metavar="CONDITION", help="Keep rows such as Mode=DCEP_F or 'RUWE<1.4'."
     ),
     "exclude": click.option(
-        "--exclude", multiple=True, metavar="STARS", help="Stars to leave out, separated by commas."
+        "--exclude", multiple=True, metavar="NAMES", help="Stars or supernovae to leave out, separated by commas."
     ),
     "include": click.option(
         "--include", multiple=True, metavar="STARS", help="Put S Vul, SV Vul or AG Cru back into sh0es."
@@ -173,6 +173,12 @@ _READING = {
         help="Join the real LMC and NGC 4258 stars, or all of the ladder beyond the Milky Way.",
     ),
     "supernovae": click.option("--supernovae", metavar="FILE", help="A ladder's: name, host, mB, mB_err and z."),
+    "supernova_columns": pairs_option(
+        "--supernova-column",
+        "supernova_columns",
+        kind=Pairs(str, "mB=Bpeak", True),
+        help="Ours=yours in the supernovae's table, as mB=Bpeak, or a constant, as mB_err=0.15.",
+    ),
     "covariances": pairs_option(
         "--covariance",
         "covariances",

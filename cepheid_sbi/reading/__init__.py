@@ -40,6 +40,7 @@ def read_catalogue(
     keep: str | Sequence[str] = (),
     supernovae: str | Path | Table | None = None,
     candle: str | Path | None = None,
+    supernova_columns: Mapping[str, str | float] | None = None,
 ) -> Catalogue:
     """Read a table of stars. Its format is told from its content, and its columns from their names.
 
@@ -56,7 +57,7 @@ def read_catalogue(
     where : str or sequence of str, default none
         Conditions that a row must meet, such as "RUWE<1.4".
     exclude : str or sequence of str, default none
-        Stars to leave out, by name.
+        Stars or supernovae to leave out, by name.
     include : str or sequence of str, default none
         Put "S Vul", "SV Vul" or "AG Cru" back into "sh0es".
     population : str, optional
@@ -86,10 +87,13 @@ def read_catalogue(
     keep : str or sequence of str, default none
         Further columns to keep as they are, of numbers or of text. The bands behind mW, E(B−V) and RUWE always are.
     supernovae : str, path or Table, optional
-        Of a ladder, with the columns name, host, mB, mB_err and z; or "sh0es-ladder" for the real ones. Their
-        covariance goes under the name "supernovae".
+        Of a ladder, with the columns name, host, mB, mB_err and z; Pantheon+SH0ES.dat as it is published; or
+        "sh0es-ladder" for the real ones. Their covariance goes under the name "supernovae".
     candle : str or path, optional
         "cepheid", "rr-lyrae" or a candle's TOML file. By default it is told from the types, or else the periods.
+    supernova_columns : dict, optional
+        As `columns`, for the table of supernovae: `{"mB": "Bpeak", "mB_err": 0.15}`. The keys are name, host, mB,
+        mB_err, z, and the flags calibrator and flow.
 
     Returns
     -------
@@ -130,6 +134,7 @@ def read_catalogue(
         keep=keep,
         supernovae=supernovae,
         candle=candle,
+        supernova_columns=supernova_columns,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

@@ -12,7 +12,7 @@ from astropy.table import Table
 from cepheid_sbi.data import ladder, sh0es
 from cepheid_sbi.reading import conditions, covariances, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
-from cepheid_sbi.reading.ladder import supernovae
+from cepheid_sbi.reading.ladder import exclusion, supernovae
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities import candles, galaxies, kept, labels, magnitudes, positions, types, zero_point
 from cepheid_sbi.reading.quantities.columns import Columns
@@ -63,8 +63,11 @@ def interpret(
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):
         raw.warnings.append(f"{raw.source} was written with {raw.header.stars} stars and now has {len(raw)}.")
-    declare_nulls(raw, options)
-    found = Columns(raw, options.columns or {}, options.units or {}, _covariates(raw, model, options))
+    supernova_table = supernovae.raw_table(options, of_supernovae)
+    declare_nulls(raw, options, supernova_table.raw if supernova_table else None)
+    covariates = _covariates(raw, model, options)
+    units, supernova_units = supernovae.split_units(options.units or {}, covariates, supernova_table)
+    found = Columns(raw, options.columns or {}, units, covariates)
     population = labels.populations(found, model, options.population, list(options.covariances or ()))
     details = raw.header.details if raw.header else Catalogue({})
     columns = {"name": labels.names(found, population), "population": population}
@@ -73,7 +76,9 @@ def interpret(
     named = covariances.attach(described, options.covariances or {})
     asked = [Condition.parse(text) for text in options.where]
     on_the_table = [condition for condition in asked if condition.is_about(raw)]
-    wanted = _wanted_rows(raw, named["name"], on_the_table, options.exclude)
+    has_supernovae = bool(details.supernovae) or options.supernovae is not None or options.anchors == ladder.NAME
+    excluded = exclusion.Excluded.split(options.exclude, named["name"], has_supernovae)
+    wanted = _wanted_rows(raw, named["name"], on_the_table, excluded.stars)
     raw.keep(wanted)
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused by row below
         limits = conditions.limits_among(raw, on_the_table)
@@ -85,8 +90,12 @@ def interpret(
     catalogue = _checked_by_row(catalogue, raw)
     catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, asked)))))
     catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
-    if options.supernovae is not None:
-        catalogue = supernovae.attach(catalogue, options.supernovae, of_supernovae)
+    if supernova_table:
+        chosen = options.supernova_columns or {}
+        catalogue = supernovae.attach(catalogue, supernova_table, chosen, supernova_units, excluded)
+    elif has_supernovae:
+        catalogue = catalogue if options.supernovae is None else supernovae.attach_sh0es(catalogue)
+        catalogue = excluded.applied_to(catalogue)
     covariances.refuse_indefinite(catalogue)
     return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
 
@@ -197,12 +206,15 @@ def _could_be_catalogue(raw: RawTable, options: Options) -> bool:
     return bool(len(raw) and has_magnitudes and any(map(found.has, ("logP", "period", "overtone_period"))))
 
 
-def declare_nulls(raw: RawTable, options: Options) -> None:
-    """`VALUE` is a blank in every column, and `COLUMN=VALUE` in one."""
+def declare_nulls(raw: RawTable, options: Options, of_supernovae: RawTable | None = None) -> None:
+    """Mark the blanks in the stars' table and the supernovae's: `VALUE` in every column, and `COLUMN=VALUE` in one."""
+    tables = [raw] if of_supernovae is None else [raw, of_supernovae]
     for given in options.null:
         name, _, value = given.rpartition("=")
-        for column in [raw.find(name)] if name else range(len(raw.names)):
-            raw.nulls.setdefault(column, []).append(value.strip())
+        with_column = [table for table in tables if not name or name.lower() in map(str.lower, table.names)]
+        for table in with_column or [raw]:
+            for column in [table.find(name)] if name else range(len(table.names)):
+                table.nulls.setdefault(column, []).append(value.strip())
     if options.null:
         raw.notes.append(f"Taken as blanks: {', '.join(options.null)}.")
 

@@ -39,6 +39,7 @@ class Options:
     keep: Sequence[str] = ()
     supernovae: str | Path | Table | None = None
     candle: str | Path | Candle | None = None
+    supernova_columns: Mapping[str, str | float] | None = None
     photometry_alone: bool = False  # not one of them: ignore parallaxes, and keep the stars that lack one
 
     @classmethod

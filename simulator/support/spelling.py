@@ -9,9 +9,10 @@ from contextvars import ContextVar
 _on_command_line = ContextVar("on_command_line", default=False)
 _DICTIONARIES = {"column": "columns", "unit": "units", "covariance": "covariances", "stars": "stars", "truth": "truth"}
 _DICTIONARIES |= {"faint-limit": "faint_limit", "metallicity": "metallicity", "reddening": "reddening"}
+_DICTIONARIES |= {"supernova-column": "supernova_columns"}
 _OF_THE_READER = (
     "column unit covariance wesenheit where exclude include population anchors encoding gaia-zero-point "
-    "null table readme names magnitude band keep supernovae"
+    "null table readme names magnitude band keep supernovae supernova-column"
 )
 
 

@@ -1,108 +1,276 @@
 """A user's table of supernovae, with a row for each light curve."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
 
-from cepheid_sbi.data import ladder
+from cepheid_sbi.data import ladder, pantheon
 from cepheid_sbi.reading.covariances import errors_and_correlation
-from cepheid_sbi.reading.options import Matrix
+from cepheid_sbi.reading.ladder import standardisation, supernova_errors
+from cepheid_sbi.reading.ladder.exclusion import Excluded
+from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
+from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
+from cepheid_sbi.reading.options import Matrix, Options
+from cepheid_sbi.reading.rows import _SUMMARIES
 from cepheid_sbi.reading.tables import files, libraries
-from cepheid_sbi.reading.tables.cells import is_null
-from cepheid_sbi.reading.tables.names import error_names, simplify
+from cepheid_sbi.reading.tables.cells import is_null, without_mark
+from cepheid_sbi.reading.tables.delimited import NoHeader
+from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.catalogue import Catalogue, with_notes, with_warnings
-from simulator.supernovae import Supernovae
+from simulator.catalogue import Catalogue, as_note, with_notes, with_warnings
+from simulator.supernovae import Supernovae, supernova_key
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
+from simulator.support.spelling import option
 
-COVARIANCE = "supernovae"  # the name under which theirs is given, beside the galaxies'
-_MAGNITUDES = ["mb", "mbcorr", "mb0", "mag", "m"]
-_ALIASES = {  # in the form that `simplify` gives
-    "name": {"name", "sn", "supernova", "cid"},
-    "host": {"host", "galaxy", "hostgalaxy", "population"},
-    "mB": set(_MAGNITUDES),
-    "mB_err": error_names(_MAGNITUDES),
-    "z": {"z", "zhd", "zcmb", "redshift"},
-}
+__all__ = ["COVARIANCE", "attach", "attach_sh0es", "raw_table", "split_units"]
+
 _PLAUSIBLE = {"mB": (5.0, 30.0), "mB_err": (1e-4, 3.0), "z": (-0.01, 3.0)}
+_FARTHEST_CALIBRATOR = 0.023  # in redshift; SH0ES's Hubble flow starts here
+_REDSHIFTS = ("z", "zhd", "zcmb", "zhel", "zhelio", "redshift")
 
 
-def _column(raw: RawTable, key: str) -> int | None:
-    found = [place for place, name in enumerate(raw.names) if simplify(name) in _ALIASES[key]]
-    if len(found) > 1:
-        names = " or ".join(raw.names[place] for place in found)
-        raise InputError(f"{raw.source}: which column is the supernovae's {key}: {names}? Keep only that one.")
-    return found[0] if found else None
+class SupernovaTable(NamedTuple):
+    raw: RawTable
+    hashes: dict[str, str]
+    covariance: Matrix | None  # over the rows as the table has them
 
 
-def _required(raw: RawTable, key: str) -> int:
-    if (place := _column(raw, key)) is None:
-        raise InputError(
-            f"{raw.source} has no column {key}. Supernovae need host (blank in the Hubble flow), mB, mB_err and z. Its "
-            f"columns are {', '.join(raw.names[:100])}."
-        )
-    return place
+def _table_in_file(content: bytes, path: Path, options: Options) -> RawTable:
+    # The encoding may be meant for the stars' file alone, so it does not apply to Unicode.
+    is_unicode = b"\0" in content or content.decode("utf-8", "ignore").encode() == content
+    try:
+        tables = files.tables_in(content, path, None if is_unicode else options.encoding)
+    except NoHeader:
+        raise InputError(f"{path} has no header. Add a line of column names, such as name,host,mB,mB_err,z.") from None
+    if len(tables) == 1:
+        return tables[0]
+    likely = [raw for raw in tables if _could_be_supernovae(raw, options)]
+    if len(likely) != 1:
+        raise InputError(f"{path} holds {len(tables)} tables. Save the supernovae's by itself.")
+    likely[0].notes.append(f"Of the {len(tables)} tables in {path}, only table {likely[0].number} has supernovae.")
+    return likely[0]
 
 
-def _checked(raw: RawTable, key: str, values: np.ndarray, needed: np.ndarray | bool) -> np.ndarray:
-    low, high = _PLAUSIBLE[key]
-    for row in np.flatnonzero((needed & np.isnan(values)) | (values < low) | (values > high))[:1]:
-        fault = "is blank" if np.isnan(values[row]) else f"= {values[row]:g} is not between {low:g} and {high:g}"
-        raise InputError(f"{raw.where(row)}: the supernova's {key} {fault}. Correct it, or remove the row.")
-    return values
+def _could_be_supernovae(raw: RawTable, options: Options) -> bool:
+    try:
+        found = SupernovaColumns(raw, options.supernova_columns or {}, {})
+    except InputError:
+        return False
+    return found.has("mB") and found.has("z")
 
 
-def _read(raw: RawTable, covariance: Matrix | None) -> Supernovae:
-    check_count(f"The number of supernovae in {raw.source}", len(raw), 1, MAX_ANCHOR_STARS)
-    numbered = np.char.add("SN-", (np.arange(len(raw)) + 1).astype(str))
-    names = numbered if (place := _column(raw, "name")) is None else raw.text(place)
-    host = np.array(["" if is_null(cell) else cell for cell in raw.text(_required(raw, "host")).tolist()], str)
-    correlation = None
-    if covariance is None:
-        errors = raw.numbers(_required(raw, "mB_err"))
-    else:
-        errors, correlation = errors_and_correlation(covariance, len(raw), "the supernovae")
-        np.fill_diagonal(correlation, 1)  # as a file gives it back
-    columns = {
-        "name": np.where(names == "", numbered, names),
-        "host": host,
-        "mB": _checked(raw, "mB", raw.numbers(_required(raw, "mB")), True),
-        "mB_err": _checked(raw, "mB_err", errors, True),
-        "z": _checked(raw, "z", raw.numbers(_required(raw, "z")), host == ""),
+def raw_table(options: Options, covariance: Matrix | None) -> SupernovaTable | None:
+    """Return the user's table of supernovae as it was found, or None if the options name no such table."""
+    source = options.supernovae
+    if source is None or (isinstance(source, str) and source == ladder.NAME):
+        if options.supernova_columns or covariance is not None:
+            given = option(FLAG) if options.supernova_columns else f"The covariance of '{COVARIANCE}'"
+            raise InputError(f"{given} describes a table of your own. Give that with {option('supernovae', 'FILE')}")
+        return None
+    if isinstance(source, str | Path):
+        if not (path := Path(source)).is_file():
+            raise InputError(f"{path} is not a file. Give a table of supernovae, or '{ladder.NAME}' for the real ones.")
+        content = files.content_of(path)
+        hashes = {path.name: hashlib.sha256(content).hexdigest()}
+        return SupernovaTable(_table_in_file(content, path, options), hashes, covariance)
+    if not (isinstance(source, Table) or hasattr(source, "to_records")):
+        raise InputError(f"Expected a file, a Table or a DataFrame of supernovae, not a {type(source).__name__}.")
+    convert = libraries.from_table if isinstance(source, Table) else libraries.from_data_frame
+    return SupernovaTable(convert(source, "the supernovae's table"), {}, covariance)
+
+
+def split_units(
+    units: Mapping[str, str], covariates: Sequence[str], table: SupernovaTable | None
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the units that the user gave for the stars' columns, and those for the supernovae's."""
+    of_supernovae = {key: unit for key, unit in units.items() if table and key in UNITS and key not in covariates}
+    return {key: unit for key, unit in units.items() if key not in of_supernovae}, of_supernovae
+
+
+def _names(found: SupernovaColumns) -> np.ndarray:
+    """Return each light curve's supernova, in the first spelling that the table has of it."""
+    raw = found.raw
+    cells = found.text("name")
+    written = [""] * len(raw) if cells is None else cells.tolist()
+    names = []
+    first_spelling: dict[str, str] = {}
+    for number, cell in enumerate(written, 1):
+        name = without_mark(pantheon.plain_name(cell) if found.is_pantheon else cell)
+        names.append(f"SN-{number}" if is_null(cell) else first_spelling.setdefault(supernova_key(name), name))
+    respelt = {
+        cell: name
+        for cell, name in zip(written, names, strict=True)
+        if not is_null(cell) and cell.replace("-", "") != name.replace("-", "")
     }
-    return Supernovae(columns, correlation)
+    if respelt:
+        listed = ", ".join(f"{cell} as {name}" for cell, name in list(respelt.items())[:20])
+        raw.notes.append(f"{len(respelt)} of the supernovae's names were read as another spelling: {listed}.")
+    return np.array(names, str)
 
 
-def _raw_table(source: str | Path | Table) -> tuple[RawTable, dict[str, str]]:
-    if isinstance(source, Table):
-        return libraries.from_table(source, "the supernovae's table"), {}
-    if not isinstance(source, str | Path):
-        return libraries.from_data_frame(source, "the supernovae's table"), {}
-    content = files.content_of(path := Path(source))
-    first, *others = files.tables_in(content, path)
-    if others:
-        raise InputError(f"{path} holds {1 + len(others)} tables. Save the supernovae's by itself.")
-    return first, {path.name: hashlib.sha256(content).hexdigest()}
+def _hosts(found: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | None) -> np.ndarray:
+    """Return each light curve's host. A flagged calibrator that lacks one gets the host that SH0ES gives it."""
+    raw = found.raw
+    if not found.has("host") and is_flagged is None:
+        raise found.missing("host", f". If all are in the Hubble flow, say {option(FLAG, 'calibrator=0')}")
+    cells = found.text("host")
+    written = [""] * len(raw) if cells is None else cells.tolist()
+    hosts = ["" if is_null(cell) else without_mark(cell) for cell in written]
+    if is_flagged is None or not (lacking := [row for row in np.flatnonzero(is_flagged).tolist() if not hosts[row]]):
+        return np.array(hosts, str)
+    known = {supernova_key(name): host for name, host in ladder.calibrator_hosts().items()}
+    for row in lacking:
+        hosts[row] = known.get(supernova_key(pantheon.plain_name(names[row])), "")
+        if not hosts[row]:
+            raise InputError(
+                f"{raw.where(row)}: {names[row]} is flagged as a calibrator, but has no host and is not one of "
+                f"SH0ES's. Give it one in a column named host, or leave it out with {option('exclude', names[row])}"
+            )
+    found.origins["host"] = " and ".join(filter(None, [found.origins.get("host"), "the labels of SH0ES's ladder"]))
+    raw.notes.append(
+        f"{len(lacking)} light curves are flagged as calibrators, and were given the hosts that SH0ES has for them. "
+        "For any other supernova to calibrate, it needs its galaxy in a column named host."
+    )
+    return np.array(hosts, str)
 
 
-def attach(catalogue: Catalogue, source: str | Path | Table, covariance: Matrix | None) -> Catalogue:
-    """In place of any that the catalogue has."""
-    if catalogue.supernovae:
-        catalogue = with_notes(catalogue, "The catalogue's own supernovae were replaced.")
-    if isinstance(source, str) and source == ladder.NAME:
-        real = ladder.upper_rungs()
-        catalogue = replace(catalogue, supernovae=real.supernovae, sources=(*catalogue.sources, *real.sources))
-        return with_warnings(catalogue, *real.warnings)
-    raw, hashes = _raw_table(source)
-    supernovae = _read(raw, covariance)
-    catalogue = replace(catalogue, supernovae=supernovae, hashes={**catalogue.hashes, **hashes})
-    catalogue = with_notes(catalogue, *raw.notes, f"{raw.source} has {len(supernovae)} light curves.")
-    if covariance is None and (repeats := len(supernovae) - len(set(supernovae["name"].tolist()))):
-        raw.warnings.append(
-            f"{repeats} light curves are of a supernova that has another, and share only the model's supernova_scatter "
-            "with it. If their errors include the intrinsic scatter, give their covariance, or H0's error is too small."
+def _in_the_sample(found: SupernovaColumns, is_calibrator: np.ndarray) -> np.ndarray:
+    """Return the mask of the calibrators and of the light curves that the table flags as its Hubble-flow sample."""
+    if (is_flagged := found.flag("flow")) is None:
+        return np.ones(len(is_calibrator), bool)
+    kept = is_calibrator | is_flagged
+    if not kept.any():
+        raise InputError(f"{found.raw.source} has no calibrator, and flags no supernova as in the Hubble flow.")
+    if not kept.all():
+        found.raw.notes.append(
+            f"Kept the {is_calibrator.sum()} light curves of calibrators and the {np.sum(kept & ~is_calibrator)} that "
+            f"{found.origins['flow']} flags as the Hubble flow, and left out {np.sum(~kept)}. To let ladder.redshifts "
+            f"alone choose the flow, give {option(FLAG, 'flow=1')}"
         )
-    return with_warnings(catalogue, *raw.warnings)
+    return kept
+
+
+def _redshifts(found: SupernovaColumns) -> np.ndarray:
+    raw = found.raw
+    if not found.has("z"):
+        raise found.missing("z", ". It should be in the CMB frame, and corrected for peculiar velocities.")
+    z = found.numbers("z")
+    origin = found.origins["z"]
+    others = [name for name in raw.names if simplify(name) in _REDSHIFTS and name != origin]
+    if simplify(origin).startswith("zhel"):
+        raw.warnings.append(
+            f"{origin} is heliocentric, so the Sun's motion biases H0. Name a redshift in the CMB frame with "
+            f"{option(FLAG, 'z=NAME')}"
+        )
+    elif others and "z" not in found.chosen:
+        why = "is corrected for peculiar velocities" if simplify(origin) == "zhd" else "is not heliocentric"
+        raw.notes.append(
+            f"The supernovae's redshift is {origin}, which {why}, and not {' or '.join(others)}. "
+            f"Choose another with {option(FLAG, 'z=NAME')}"
+        )
+    return z
+
+
+def _refuse_wrong_rows(found: SupernovaColumns, supernovae: Supernovae) -> None:
+    raw = found.raw
+    for key, (low, high) in _PLAUSIBLE.items():
+        values = supernovae[key]
+        is_needed = supernovae.in_flow | (key != "z")
+        for row in np.flatnonzero((is_needed & np.isnan(values)) | (values < low) | (values > high))[:1]:
+            fault = f"= {values[row]:g} is not between {low:g} and {high:g}"
+            if np.isnan(values[row]):
+                cell = raw.text(found.sources[key])[row] if key in found.sources else ""
+                fault = f"is blank ('{cell}' is taken for a placeholder)" if cell and not is_null(cell) else "is blank"
+            raise InputError(
+                f"{raw.where(row)}: the supernova's {key} {fault}. Correct it, name another column with "
+                f"{option(FLAG, f'{key}=NAME')}, or leave the supernova out with "
+                f"{option('exclude', supernovae['name'][row])}"
+            )
+
+
+def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded) -> Supernovae:
+    raw = found.raw
+    count = len(raw)
+    check_count(f"The number of supernovae in {raw.source}", count, 1, MAX_ANCHOR_STARS)
+    if not found.candidates("mB"):
+        raise standardisation.no_magnitude(found)
+    found.one("mB")
+    names = raw.stars = _names(found)
+    is_excluded, notes = excluded.among(names)
+    raw.notes += notes
+    is_summary = np.array([name.casefold().strip(" :") in _SUMMARIES for name in names.tolist()], bool)
+    if is_summary.any():
+        raw.notes.append(f"Left out {raw.listed(is_summary)} of {raw.source}: a summary of the other rows.")
+    rows = np.flatnonzero(~is_excluded & ~is_summary)
+    raw.keep(rows)  # before any cell is parsed, so that a damaged row can be excluded
+
+    mB = found.numbers("mB")
+    z = _redshifts(found)
+    standardisation.refuse_other_quantities(found, mB, z)
+    standardisation.check_standardised(found, mB, z)
+    is_flagged = found.flag("calibrator")
+    hosts = _hosts(found, names[rows], is_flagged)
+    is_calibrator = (hosts != "") & ~(z >= _FARTHEST_CALIBRATOR)
+    is_calibrator |= False if is_flagged is None else is_flagged
+    kept = _in_the_sample(found, is_calibrator)
+    raw.keep(kept)
+    rows = rows[kept]
+
+    correlation = None
+    if covariance is not None:
+        if "mB_err" in found.chosen:
+            raise InputError(f"The supernovae's covariance gives their errors. Leave out {option(FLAG, 'mB_err=...')}")
+        errors, correlation = errors_and_correlation(covariance, count, "the supernovae")
+        errors, correlation = errors[rows], correlation[np.ix_(rows, rows)]
+        found.origins["mB_err"] = "the diagonal of their covariance"
+    elif found.is_pantheon and "mB_err" not in found.chosen:
+        errors, correlation = supernova_errors.from_pantheons_terms(found, names[rows], ~is_calibrator[kept])
+    else:
+        errors = supernova_errors.from_a_column(found, names[rows])
+    if correlation is not None:
+        np.fill_diagonal(correlation, 1)  # as a file gives it back
+    columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
+    supernovae = Supernovae(columns, correlation)
+    _refuse_wrong_rows(found, supernovae)
+    return supernovae
+
+
+def _replaced(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequence[str]) -> Catalogue:
+    if catalogue.supernovae:
+        outdated = (pantheon.WITHOUT_SYSTEMATICS, as_note(pantheon.WITHOUT_SYSTEMATICS))
+        notes = tuple(note for note in catalogue.notes if note not in outdated)
+        warnings = tuple(warning for warning in catalogue.warnings if warning not in outdated)
+        catalogue = replace(catalogue, notes=notes, warnings=warnings)
+        catalogue = with_notes(catalogue, "The catalogue's own supernovae were replaced.")
+    return replace(catalogue, supernovae=supernovae, sources=tuple(dict.fromkeys((*catalogue.sources, *sources))))
+
+
+def attach_sh0es(catalogue: Catalogue) -> Catalogue:
+    """Return the catalogue with the real ladder's supernovae, in place of any that it has."""
+    real = ladder.upper_rungs()
+    return with_warnings(_replaced(catalogue, real.supernovae, real.sources), *real.warnings)
+
+
+def attach(
+    catalogue: Catalogue,
+    table: SupernovaTable,
+    chosen: Mapping[str, str | float],
+    units: Mapping[str, str],
+    excluded: Excluded,
+) -> Catalogue:
+    """Return the catalogue with a table's supernovae in place of any that it has, and notes of how they were read."""
+    raw = table.raw
+    found = SupernovaColumns(raw, chosen, units)
+    supernovae = _read(found, table.covariance, excluded)
+    sources = (pantheon.SOURCE, ladder.ROWS_SOURCE) if found.is_pantheon else ()
+    catalogue = replace(_replaced(catalogue, supernovae, sources), hashes={**catalogue.hashes, **table.hashes})
+    origins = "; ".join(f"{key} is from {found.origins[key]}" for key in KEYS if found.origins.get(key))
+    notes = [f"{raw.source} has {len(supernovae)} light curves.", f"Of these supernovae, {origins}."]
+    if unused := [name for column, name in enumerate(raw.names) if name and column not in raw.used]:
+        notes.append(f"The supernovae's columns that were not used: {', '.join(unused[:100])}.")
+    return with_warnings(with_notes(catalogue, *notes, *raw.notes), *raw.warnings)

@@ -46,7 +46,7 @@ def test_a_worker_without_the_files_has_the_ladders_covariance(
 
     (found,) = run_on_workers("", chunk, 1)
     assert np.array_equal(found["root"], of_cepheids(stars, 0.0).root) and np.tril(found["root"], -1).any()
-    assert len(pickle.dumps(stars)) < (41e6 if covariance == "full" else 2e6)
+    assert len(pickle.dumps(stars)) < (41e6 if covariance == "full" else 3e6)  # the correlation itself is 78 MB
 
 
 class Counted:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 import cepheid_sbi as cs
 from cepheid_sbi.data import downloads
@@ -122,3 +123,38 @@ def test_ones_own_milky_way_stars_go_under_the_real_ladder(real_data, cli):
     assert model.ladder.same_distance == {"SMC": "LMC"} and "same" in " ".join(joined.warnings)
     with pytest.raises(cs.InputError, match="One relation cannot describe both"):
         cs.read_catalogue("mine.ecsv", magnitude="G,1.9,BP,RP", anchors="sh0es-ladder")
+
+
+def test_pantheon_as_published_has_the_ladders_light_curves_hosts_and_h0(catalogue, linear, approximate, real_data):
+    read = cs.read_catalogue("sh0es-ladder", supernovae=real_data / "Pantheon+SH0ES.dat")
+    ours, theirs = read.supernovae, catalogue.supernovae
+    for key in ("host", "z", "mB_err"):
+        assert sorted(zip(ours["name"], ours[key], strict=True)) == sorted(
+            zip(theirs["name"], theirs[key], strict=True)
+        )
+    assert np.linalg.eigvalsh(ours.correlation) == pytest.approx(np.linalg.eigvalsh(theirs.correlation))
+    H0 = cs.fit(read, "ladder-linear", **QUICK).draws["H0"]
+    expected = linear.draws["H0"]
+    # The two sets of magnitudes differ by 0.007 mag, which could move H0 by 0.23.
+    assert abs(H0.mean() - expected.mean()) < 0.25 and H0.std() == pytest.approx(expected.std(), rel=0.05)
+    assert "systematic covariance" in " ".join(read.warnings)
+
+
+def test_pantheon_goes_with_ones_own_hosts_and_with_a_covariance_of_all_its_rows(real_data):
+    stars = Table({"galaxy": ["NGC 5643"] * 2, "period": [20, 30], "mW": [23.6, 23.0], "mW_err": [0.2, 0.2]})
+    published = Table.read(real_data / "Pantheon+SH0ES.dat", format="ascii.basic")
+    variances = np.linspace(0.01, 0.02, len(published))
+    options = {"supernovae": real_data / "Pantheon+SH0ES.dat", "exclude": "SN 2013aa"}
+    read = cs.read_catalogue(stars, covariances={"supernovae": np.diag(variances)}, **options)
+    kept = (published["IS_CALIBRATOR"] + published["USED_IN_SH0ES_HF"] > 0) & (published["CID"] != "2013aa")
+    assert read.supernovae["mB_err"] ** 2 == pytest.approx(variances[kept]) and not read.warnings
+    assert np.array_equal(read.supernovae["mB"], published["m_b_corr"][kept])
+    assert set(read.supernovae["name"][read.supernovae["host"] == "N5643"]) == {"2017cbv"}
+    assert len(cs.read_catalogue(stars, supernova_columns={"flow": 1}, **options).supernovae) == 1699
+
+
+def test_the_real_ladders_supernovae_can_be_excluded(catalogue):
+    read = cs.read_catalogue("sh0es-ladder", exclude=["SN 2007af", "ASASSN-15so", "2005df_ANU", "X Pup"])
+    kept = ~np.isin(catalogue.supernovae["name"], ["2007af", "ASASSN15so", "2005df"])
+    assert (len(read), len(read.supernovae)) == (len(catalogue) - 1, 354 - 7)
+    assert np.array_equal(read.supernovae.correlation, catalogue.supernovae.correlation[np.ix_(kept, kept)])

@@ -1,0 +1,59 @@
+"""The names that a user excludes, shared out between the stars and the supernovae."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cepheid_sbi.data import pantheon
+from cepheid_sbi.data.sh0es import star_key
+from cepheid_sbi.reading.tables.cells import without_mark
+from simulator.catalogue import Catalogue, with_notes
+from simulator.ladder.rungs import supernovae_of
+from simulator.supernovae import supernova_key
+from simulator.support.errors import InputError, suggest
+
+
+class Excluded(NamedTuple):
+    """A name that is a star's excludes only that star. Any other must be a supernova's."""
+
+    stars: Sequence[str]
+    supernovae: Sequence[str]
+    all_stars: np.ndarray  # their names, to suggest for one that is misspelt
+
+    @classmethod
+    def split(cls, names: Sequence[str], stars: np.ndarray, has_supernovae: bool) -> "Excluded":
+        if not (names and has_supernovae):
+            return cls(names, (), stars)
+        keys = set(map(star_key, stars.tolist()))
+        of_stars = [name for name in names if keys & {star_key(name), star_key(without_mark(name))}]
+        return cls(of_stars, [name for name in names if name not in of_stars], stars)
+
+    def among(self, names: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Return the mask of the excluded light curves, given their supernovae's names, and notes that list them."""
+        keys = np.array([supernova_key(name) for name in names.tolist()], str)
+        excluded = np.zeros(len(names), bool)
+        for name in self.supernovae:
+            spellings = map(supernova_key, (name, pantheon.plain_name(name), without_mark(name)))
+            if (key := next((key for key in spellings if key in keys), None)) is None:
+                known = [*names.tolist(), *self.all_stars.tolist()]
+                raise InputError(f"There is no star or supernova '{name}' to exclude. {suggest(name, known)}")
+            excluded |= keys == key
+        if excluded.all():
+            raise InputError("Every supernova is excluded.")
+        notes = [
+            f"{name} names a star and a supernova. Only the star was excluded."
+            for name in self.stars
+            if supernova_key(name) in keys[~excluded]
+        ]
+        if excluded.any():
+            listed = ", ".join(dict.fromkeys(names[excluded].tolist()))
+            notes.append(f"Excluded by name, with {excluded.sum()} of the light curves: {listed}.")
+        return excluded, notes
+
+    def applied_to(self, catalogue: Catalogue) -> Catalogue:
+        """Return the catalogue without the excluded supernovae. Their covariance follows."""
+        supernovae = supernovae_of(catalogue)
+        excluded, notes = self.among(supernovae["name"])
+        return with_notes(replace(catalogue, supernovae=supernovae.select(~excluded)), *notes) if notes else catalogue

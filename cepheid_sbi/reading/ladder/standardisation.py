@@ -1,0 +1,80 @@
+"""Checks that a table's mB is a supernova's apparent magnitude, and that it has been standardised."""
+
+import numpy as np
+
+from cepheid_sbi.reading.ladder.supernova_columns import FLAG, SupernovaColumns
+from cepheid_sbi.reading.tables.cells import is_number, to_number
+from cepheid_sbi.reading.tables.names import error_names, simplify
+from cepheid_sbi.reading.tables.raw import RawTable
+from simulator.ladder.hubble_diagram import absolute_magnitudes, linear_trend
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+
+# In the form that `simplify` gives.
+_STRETCH = ("x1", "salt2x1", "salt3x1", "st", "s", "sbv", "stretch", "dm15", "dm15b", "deltam15")
+_COLOUR = ("c", "salt2c", "salt3c", "bv", "bmaxvmax", "colour", "color")
+_ABSOLUTE_MAGNITUDES = (-22.0, -14.0)  # wide enough for standardised supernovae of any type, in any band
+_PLACEHOLDER = 9  # no stretch or colour is as large
+# Stretch and colour explain about 0.3 mag of raw magnitudes, and under 0.03 mag of standardised ones.
+_LARGEST_TREND = 0.1
+_SIGNIFICANCE = 1e-3
+
+
+def _light_curve_parameters(raw: RawTable) -> list[int]:
+    return [column for column, name in enumerate(raw.names) if simplify(name) in (*_STRETCH, *_COLOUR)]
+
+
+def _numbers(raw: RawTable, column: int) -> np.ndarray:
+    """Return a column that is only used for a check, with NaN for whatever is not a plausible number."""
+    values = np.array([to_number(cell) if is_number(cell) else np.nan for cell in raw.text(column).tolist()])
+    return np.where(np.abs(values) < _PLACEHOLDER, values, np.nan)
+
+
+def no_magnitude(found: SupernovaColumns, reason: str = "") -> InputError:
+    """Return the error for a table without a column that is known to be mB."""
+    advice = f". {reason}" if reason else "."
+    if parameters := [found.raw.names[column] for column in _light_curve_parameters(found.raw)]:
+        advice += (
+            f" The table holds light-curve fits ({', '.join(parameters)}), and mB must be standardised for stretch and "
+            "colour: a raw peak magnitude will not do."
+        )
+    return found.missing("mB", advice)
+
+
+def refuse_other_quantities(found: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
+    """Refuse a column that cannot be an apparent magnitude at these redshifts, such as the host's log mass."""
+    absolute = absolute_magnitudes(mB, z)
+    absolute = absolute[np.isfinite(absolute)]
+    origin = found.origins["mB"]
+    if len(absolute) and not _ABSOLUTE_MAGNITUDES[0] < np.median(absolute) < _ABSOLUTE_MAGNITUDES[1]:
+        reason = (
+            f"At these redshifts '{origin}' would give an absolute magnitude of {np.median(absolute):.1f}, so it is "
+            "not their apparent magnitude."
+        )
+        raise no_magnitude(found, reason)
+    is_guess = "mB" not in found.chosen and simplify(origin) == "m"
+    if is_guess and not len(absolute) and not error_names(["m"]) & set(map(simplify, found.raw.names)):
+        raise no_magnitude(found, f"'{origin}' may be the host's log mass.")
+
+
+def check_standardised(found: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
+    """Refuse magnitudes that still depend on stretch and colour, and warn of those that may."""
+    raw = found.raw
+    if not (parameters := _light_curve_parameters(raw)):
+        return
+    names = " and ".join(raw.names[column] for column in parameters)
+    trend = linear_trend(absolute_magnitudes(mB, z), np.column_stack([_numbers(raw, column) for column in parameters]))
+    remedy = (
+        "mB must be standardised for stretch and colour, as mB + α x1 − β c is. Add such a column, call it m_b_corr"
+        f" or name it with {option(FLAG, 'mB=NAME')}, and include the intrinsic scatter in its error."
+    )
+    if trend.rms > _LARGEST_TREND and trend.p_value < _SIGNIFICANCE:
+        raise InputError(
+            f"{raw.source}: {found.origins['mB']} is a raw magnitude, since its Hubble residuals vary with {names} by "
+            f"{trend.rms:.2f} mag rms. {remedy}"
+        )
+    if not found.is_named_standardised:
+        raw.warnings.append(
+            f"{found.origins['mB']} stands beside {names} in {raw.source}, so it may be the raw magnitude of a "
+            f"light-curve fit, and then H0 is wrong. {remedy}"
+        )

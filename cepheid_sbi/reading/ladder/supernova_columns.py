@@ -1,0 +1,120 @@
+"""Which column of a table of supernovae is which: the stars' column finder, with the supernovae's names."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from cepheid_sbi.data import pantheon
+from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.tables.names import error_names, factor_to, simplify
+from cepheid_sbi.reading.tables.raw import RawTable
+from simulator.supernovae import SPEED_OF_LIGHT
+from simulator.support.errors import InputError, suggest
+from simulator.support.spelling import option
+
+FLAG = "supernova-column"
+# In the form that `simplify` gives. Those after a bar count only if the table has none of those before it.
+STANDARDISED = "mbcorr mbcorrected mbstd mbstandardised mbstandardized"
+ALIASES = {
+    "name": "name sn supernova cid | snid snname iauname",
+    "host": "host galaxy hostgalaxy population | hostname gal",
+    "mB": f"{STANDARDISED} | mb mb0 mag | m",
+    "z": "zhd | z zcmb redshift",
+    "calibrator": "iscalibrator",
+    "flow": "usedinsh0eshf",
+}
+KEYS = ("name", "host", "mB", "mB_err", "z", "calibrator", "flow")
+UNITS = {"mB": "mag", "mB_err": "mag", "z": ""}
+_MAGNITUDES = ALIASES["mB"].replace("|", "").split()
+_PLACEHOLDERS = {"mB": "band", "z": "error"}  # the stars' quantities whose impossible values these share
+
+
+class SupernovaColumns(Columns):
+    """`chosen` maps our names to the table's, to constants, or to an empty text for no column."""
+
+    def __init__(self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str]) -> None:
+        for key in (key for key in chosen if key not in KEYS):
+            raise InputError(f"'{key}' is not a column of supernovae. {suggest(key, KEYS)}")
+        super().__init__(raw, chosen, units, list(ALIASES))
+
+    def is_constant(self, key: str) -> bool:
+        return self.chosen.get(key) == "" or (key not in ("name", "host") and super().is_constant(key))
+
+    def candidates(self, key: str) -> list[int]:
+        if key in self.chosen:
+            return super().candidates(key)
+        tiers = self._error_tiers() if key == "mB_err" else [set(tier.split()) for tier in ALIASES[key].split("|")]
+        free = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
+        by_tier = ([i for i, name in free.items() if name in tier and self._fits(key, i)] for tier in tiers)
+        return next(filter(None, by_tier), [])
+
+    def _error_tiers(self) -> list[set[str]]:
+        """Return the names of the magnitude's own error, and then of errors whose magnitude the table lacks."""
+        magnitude = self.raw.names[self.sources["mB"]] if "mB" in self.sources else "mB"
+        present = set(map(simplify, self.raw.names))
+        diagonal = {simplify(f"{magnitude}_err_DIAG")}
+        return [error_names([magnitude]), diagonal, error_names([name for name in _MAGNITUDES if name not in present])]
+
+    def _fits(self, key: str, column: int) -> bool:
+        """Return False for SNANA's mBERR beside a standardised magnitude, since it is the raw magnitude's error."""
+        return not (key == "mB_err" and self.raw.names[column].lower() == "mberr" and self.is_named_standardised)
+
+    @property
+    def is_named_standardised(self) -> bool:
+        return simplify(self.origins.get("mB", "")) in STANDARDISED.split()
+
+    @property
+    def is_pantheon(self) -> bool:
+        """Whether the magnitude is Pantheon+'s, and the table has the terms of its error."""
+        names = [name.lower() for name in self.raw.names]
+        has_terms = all(term.lower() in names for term in pantheon.ERROR_TERMS)
+        return has_terms and self.origins.get("mB", "").lower() == pantheon.MAGNITUDE
+
+    def one(self, key: str) -> int:
+        if len(columns := self.candidates(key)) > 1:
+            raise InputError(
+                f"{self.raw.source}: which column is the supernovae's {key}: "
+                f"{' or '.join(self.raw.names[column] for column in columns)}? Say so, as in "
+                f"{option(FLAG, f'{key}={self.raw.label(columns[0])}')}"
+            )
+        return super().one(key)
+
+    def missing(self, key: str, advice: str = "") -> InputError:
+        """Return the error for a column that the table lacks, with the option that names one."""
+        return InputError(
+            f"{self.raw.source} has no column for the supernovae's {key}. Its columns are "
+            f"{', '.join(self.raw.names[:100])}. Name it with {option(FLAG, f'{key}=NAME')}{advice}"
+        )
+
+    def without_placeholders(self, column: int, kind: str, numbers: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        """Return a column in our units, with NaN for its placeholders. `kind` is our name for it, or "error"."""
+        key = "mB_err" if kind == "error" else kind
+        factor = self._factor(key, column) if key in UNITS else 1.0
+        return factor * super().without_placeholders(column, _PLACEHOLDERS.get(kind, kind), numbers, factor)
+
+    def _factor(self, key: str, column: int) -> float:
+        unit = self.units.get(key) or self.unit_of(column)
+        if key == "mB_err" and not unit and "mB" in self.sources:
+            unit = self.units.get("mB") or self.unit_of(self.sources["mB"])
+        try:
+            return factor_to(unit, UNITS[key])
+        except (ValueError, TypeError, ArithmeticError):
+            if key == "z" and unit.strip("[]() ") in ("km/s", "km / s", "km.s-1", "km s-1"):
+                return 1 / SPEED_OF_LIGHT
+            raise InputError(
+                f"{self.raw.source}: the column '{self.raw.names[column]}' is in '{unit}', which does not suit the "
+                f"supernovae's {key}. Choose another with {option(FLAG, f'{key}=NAME')}"
+            ) from None
+
+    def flag(self, key: str) -> np.ndarray | None:
+        """Return a column of 0 and 1, or of false and true, as a mask. None if the table has no such column."""
+        if self.chosen.get(key) == "" or not self.has(key):
+            return None
+        if (cells := self.text(key)) is None:
+            self.origins[key] = self.chosen[key]
+            cells = np.full(len(self.raw), self.chosen[key])
+        words = np.array([cell.lower().replace(",", ".").removesuffix(".0") for cell in cells.tolist()], str)
+        is_set = np.isin(words, ("1", "true"))
+        for row in np.flatnonzero(~is_set & ~np.isin(words, ("0", "false", "")))[:1]:
+            raise InputError(f"{self.raw.where(row)}: the flag {key} is '{cells[row]}'. It must be 0 or 1.")
+        return is_set

@@ -1,0 +1,67 @@
+"""The errors of a table's supernovae: from their covariance, from Pantheon+'s terms, or from a column."""
+
+import numpy as np
+
+from cepheid_sbi.data import pantheon
+from cepheid_sbi.reading.ladder.supernova_columns import FLAG, SupernovaColumns
+from cepheid_sbi.reading.tables.names import simplify
+from simulator.catalogue import split_covariance
+from simulator.support.errors import InputError
+from simulator.support.spelling import option
+
+COVARIANCE = "supernovae"  # the name under which theirs is given, beside the galaxies'
+
+
+def from_pantheons_terms(
+    found: SupernovaColumns, names: np.ndarray, in_flow: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the errors and their correlation, built as those of the real ladder's approximate covariance are."""
+    raw = found.raw
+    terms = {term: raw.numbers(raw.find(term)) for term in pantheon.ERROR_TERMS}
+    for term, values in terms.items():
+        is_valid = np.isfinite(values) & (values > 0 if term == pantheon.MEASUREMENT_ERROR else values >= 0)
+        is_needed = in_flow | (term != pantheon.VELOCITY_ERROR)
+        for row in np.flatnonzero(is_needed & ~is_valid)[:1]:
+            raise InputError(
+                f"{raw.where(row)}: {term} = {values[row]:g} cannot be part of an error. Correct it, or leave the "
+                f"supernova out with {option('exclude', names[row])}"
+            )
+    found.origins["mB_err"] = " with ".join([pantheon.MEASUREMENT_ERROR, " and ".join(pantheon.ERROR_TERMS[1:])])
+    raw.notes.append(
+        f"A light curve's variance is {pantheon.MEASUREMENT_ERROR}² + {pantheon.INTRINSIC_VARIANCE}, plus "
+        f"{pantheon.VELOCITY_ERROR}² in the Hubble flow. Light curves of one supernova share the smaller "
+        f"{pantheon.INTRINSIC_VARIANCE}. Neither {pantheon.PLOTTING_ERROR}, which is not the covariance's diagonal, "
+        "nor mBERR, the raw magnitude's error, is used."
+    )
+    raw.warnings.append(pantheon.WITHOUT_SYSTEMATICS)
+    return split_covariance(pantheon.statistical_covariance(names, terms, in_flow))
+
+
+def from_a_column(found: SupernovaColumns, names: np.ndarray) -> np.ndarray:
+    """Return independent errors, from a column, a constant or the magnitudes' own cells."""
+    raw = found.raw
+    errors = found.numbers("mB_err")
+    give_covariance = option("covariance", f"{COVARIANCE}=FILE")
+    if np.isnan(errors).all():
+        raise found.missing(
+            "mB_err",
+            f": it must be the error of {found.origins['mB']}, and not of another magnitude. Or give a constant, as in "
+            f"{option(FLAG, 'mB_err=0.15')}, or their covariance with {give_covariance}",
+        )
+    origin = found.origins["mB_err"]
+    if simplify(origin) == simplify(pantheon.PLOTTING_ERROR):
+        raw.warnings.append(
+            f"In Pantheon+, {origin} is not the diagonal of the covariance: it is too large in the Hubble flow, and "
+            f"adds peculiar velocities to the calibrators. H0's error is then too large. Give {give_covariance}"
+        )
+    if origin.lower() == "mberr" and found.is_named_standardised:
+        raw.warnings.append(
+            f"{origin} is the error of the raw magnitude, and not of {found.origins['mB']}, so H0's error is too "
+            f"small. Name the standardised magnitude's with {option(FLAG, 'mB_err=NAME')}"
+        )
+    if repeats := len(names) - len(set(names.tolist())):
+        raw.warnings.append(
+            f"{repeats} light curves are of a supernova that has another, and share only the model's supernova_scatter "
+            "with it. If their errors include the intrinsic scatter, give their covariance, or H0's error is too small."
+        )
+    return errors
