@@ -15,7 +15,7 @@ from simulator.support.threads import one_blas_thread
 from validation.findings import Finding, finding
 from validation.of_fits.advice import OF_A_LADDER, advice
 from validation.of_fits.column_trends import REDDENING, axes_of
-from validation.of_fits.galaxies import check_galaxy
+from validation.of_fits.galaxies.checks import check_galaxy
 from validation.of_fits.ladder.residuals import LadderResiduals
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import COLUMN, Residuals, at_the_mean

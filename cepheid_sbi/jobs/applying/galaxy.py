@@ -30,7 +30,7 @@ from simulator.pieces.reddening import measured_reddening
 from simulator.pieces.scatter import Component
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
-from validation.of_fits.galaxies import check_galaxy
+from validation.of_fits.galaxies.checks import check_galaxy
 from validation.outcome import Json, Outcome
 
 NAME = "this galaxy"  # in its model, so that all galaxies share their compiled code

@@ -10,7 +10,7 @@ from simulator.pieces.relation import Line
 from simulator.support.spelling import option
 from validation import of_distances
 from validation.findings import Finding, finding
-from validation.of_fits.galaxies import FEWEST_STARS
+from validation.of_fits.galaxies.checks import FEWEST_STARS
 from validation.outcome import Outcome
 
 _PERIOD_SLACK = 0.05  # dex

@@ -13,7 +13,7 @@ from simulator.pieces.photometry import in_context
 from simulator.pieces.population import group_of
 from simulator.support.spelling import option
 from validation.findings import Finding, finding
-from validation.of_fits.galaxy_sequences import Mixture, SequenceSearch, is_one_tight_sequence
+from validation.of_fits.galaxies.mixtures import Mixture, SequenceSearch, is_one_tight_sequence
 from validation.of_fits.residuals import at_the_mean
 from validation.of_fits.sequences import offsets_of
 from validation.outcome import Outcome

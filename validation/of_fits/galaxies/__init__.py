@@ -1,0 +1,1 @@
+"""Checks of one galaxy's own stars, for a fit and for `distances`."""
