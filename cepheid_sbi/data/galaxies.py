@@ -1,9 +1,8 @@
 """What is published of the three galaxies that have a geometric distance."""
 
-import re
 from typing import NamedTuple
 
-from simulator.model.description import OVERTONE_SUFFIX
+from simulator.support.galaxy_names import OVERTONE_SUFFIX, galaxy_key
 
 
 class Known(NamedTuple):
@@ -30,9 +29,9 @@ LMC = Known(
 SMC = Known(18.977, 0.032, "Graczyk et al. 2020", (-0.75, 0.05), "Breuval et al. 2022", shared_err=0.028, EBV=0.05)
 N4258 = Known(29.398, 0.032, "Reid et al. 2019", (-0.16, 0.05), "Riess et al. 2022")
 
-_BY_NAME = dict.fromkeys(("lmc", "largemagellaniccloud"), LMC) | dict.fromkeys(("smc", "smallmagellaniccloud"), SMC)
-_BY_NAME |= dict.fromkeys(("n4258", "ngc4258", "m106"), N4258)
+_BY_KEY = {galaxy_key("LMC"): LMC, galaxy_key("SMC"): SMC, galaxy_key("NGC 4258"): N4258}
 
 
 def known(population: str) -> Known | None:
-    return _BY_NAME.get(re.sub(r"[\W_]", "", population.removesuffix(OVERTONE_SUFFIX).lower()))
+    """Return what is published of a population's galaxy, in any spelling of its name."""
+    return _BY_KEY.get(galaxy_key(population.removesuffix(OVERTONE_SUFFIX)))

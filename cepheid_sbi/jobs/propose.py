@@ -1,7 +1,8 @@
 """A starting model for a catalogue."""
 
-from cepheid_sbi.jobs.proposals import conditional, forward, ladder, terms
+from cepheid_sbi.jobs.proposals import conditional, forward, galaxies, ladder, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
+from cepheid_sbi.reading.identity import with_one_spelling
 from cepheid_sbi.reading.quantities.candles import refuse_several
 from simulator.catalogue import Catalogue
 from simulator.model.file import load_model, to_toml
@@ -37,9 +38,10 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     """
     if likelihood not in _PROPOSALS:
         raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _PROPOSALS)}")
-    catalogue = data if isinstance(data, Catalogue) else read_catalogue(data)
+    catalogue = with_one_spelling(data if isinstance(data, Catalogue) else read_catalogue(data))
     refuse_several(catalogue)
     propose = _PROPOSALS[likelihood]
     tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
-    model = load_model(tables)
-    return to_toml(model, comments) + (terms.as_comments(catalogue, bool(model.reddening)) if model.campaigns else "")
+    model = load_model(galaxies.with_dust_in_a_single_band(tables, catalogue))
+    text = to_toml(model, comments) + galaxies.review_of_dust(catalogue, model)
+    return text + (terms.as_comments(catalogue, bool(model.reddening)) if model.campaigns else "")

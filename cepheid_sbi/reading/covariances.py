@@ -1,20 +1,27 @@
 """An anchor's covariance from a user's file."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from cepheid_sbi.reading.identity import note_of
 from cepheid_sbi.reading.options import Matrix
-from simulator.catalogue import Catalogue, split_covariance
+from simulator.catalogue import Catalogue, split_covariance, with_notes
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
+from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
+
+OF_SUPERNOVAE = "supernovae"  # the name under which their covariance is given, beside the galaxies'
 
 
 def _load(source: Matrix) -> np.ndarray:
     if not isinstance(source, str | Path):
-        return np.array(source, float)
+        try:
+            return np.array(source, float)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"A covariance must be a matrix of numbers, or a file that holds one: {error}") from None
     try:
         if ".fits" in Path(source).suffixes:
             from astropy.io import fits
@@ -27,8 +34,33 @@ def _load(source: Matrix) -> np.ndarray:
         raise InputError(f"The covariance {source} is not a matrix in .npy, FITS or plain text: {error}") from None
 
 
-def errors_and_correlation(source: Matrix, count: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _refuse_non_finite(matrix: float | np.ndarray, described: str) -> None:
+    matrix = np.atleast_2d(matrix)
+    if not (is_finite := np.isfinite(matrix)).all():
+        place = np.unravel_index(is_finite.argmin(), matrix.shape)
+        raise InputError(
+            f"The covariance of {described} has {matrix[place]} in row {place[-2] + 1}, column {place[-1] + 1}. Every "
+            f"element must be finite. To leave an object out, give it a finite variance and use {option('exclude')}"
+        )
+
+
+def load_matrix(source: Matrix, name: str) -> np.ndarray:
+    """Return the covariance of `name` from an array or a file, refusing any element that is not finite."""
     matrix = _load(source)
+    _refuse_non_finite(matrix, f"{name} in {source}" if isinstance(source, str | Path) else name)
+    return matrix
+
+
+def population_called(name: str, populations: Collection[str]) -> str:
+    """Return the population that a covariance's `name` stands for, in any spelling."""
+    population = respellings([name], populations).get(name, name)
+    if population not in populations:
+        raise InputError(f"No population '{name}' for the covariance. {suggest(name, populations)}")
+    return population
+
+
+def errors_and_correlation(source: Matrix, count: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+    matrix = load_matrix(source, name)
     if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=1e-12):
         raise InputError(f"The covariance of {name} must be symmetric and {count} × {count}; it is {matrix.shape}.")
     if np.any(np.diag(matrix) <= 0):
@@ -45,16 +77,23 @@ def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue
             raise InputError(
                 f"The stored covariance of {name} no longer fits its rows. Restore them, and use {option('exclude')}."
             )
-    for name, source in covariances.items():
-        if name not in catalogue.counts:
-            raise InputError(f"No population '{name}' for the covariance. {suggest(name, catalogue.counts)}")
+    given_as: dict[str, str] = {}
+    for given, source in covariances.items():
+        name = population_called(given, catalogue.counts)
+        if given_as.setdefault(name, given) != given:
+            raise InputError(f"{given_as[name]} and {given} are one galaxy. Give one covariance, over all its stars.")
+        if name != given:
+            catalogue = with_notes(catalogue, note_of({given: name}))
         own, correlations[name] = errors_and_correlation(source, catalogue.counts[name], name)
         errors[catalogue["population"] == name] = own
     return replace(catalogue, columns={**catalogue.columns, "mW_err": errors}, correlations=correlations)
 
 
 def refuse_indefinite(catalogue: Catalogue) -> None:
+    if catalogue.supernovae and catalogue.supernovae.correlation is not None:
+        _refuse_non_finite(catalogue.supernovae.correlation, "the supernovae")
     for name, correlation in catalogue.correlations.items():
+        _refuse_non_finite(correlation, name)
         count = catalogue.counts[name]
         check_count(f"The number of stars in the anchor {name}", count, 1, MAX_ANCHOR_STARS)
         if isinstance(correlation, np.ndarray):

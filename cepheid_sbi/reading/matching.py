@@ -6,6 +6,8 @@ import numpy as np
 
 from cepheid_sbi.reading import clusters, real_sample
 from cepheid_sbi.reading.ladder import matching as ladder
+from cepheid_sbi.reading.ladder.unmodelled import with_unmodelled_parts_named
+from cepheid_sbi.reading.model_galaxies import as_the_model_spells
 from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
@@ -16,7 +18,7 @@ from simulator.model.description import OVERTONE_SUFFIX, Model
 from simulator.model.priors import Prior
 from simulator.model.usage import is_simple
 from simulator.physics import MAS_PER_MICROARCSEC
-from simulator.pieces.reddening import DERIVED, with_reddening
+from simulator.pieces.reddening import DERIVED, doubts_about_a_single_band, with_reddening
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import either, option
 
@@ -132,6 +134,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """The stars that the model can use, with notes on what was left out or approximated."""
     catalogue = as_stars_of(catalogue, model.candle, "the model")
     ladder.refuse_a_mismatch(catalogue, model)
+    catalogue = as_the_model_spells(catalogue, model)
     catalogue = real_sample.as_the_model_needs(_under_the_default_name(catalogue, model), model)
     catalogue = ladder.match(catalogue, model)
     catalogue = clusters.with_members_apart(catalogue, model.campaigns)
@@ -176,7 +179,8 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     usable = without(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
     usable = clusters.numbered(usable, model)
     _check_populations(usable, model)
-    return with_reddening(usable, model)
+    usable = with_unmodelled_parts_named(usable, model)
+    return with_warnings(with_reddening(usable, model), *doubts_about_a_single_band(usable, model))
 
 
 def _likely_range(model: Model, name: str) -> tuple[float, float]:

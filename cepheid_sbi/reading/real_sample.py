@@ -3,11 +3,30 @@
 import numpy as np
 
 from cepheid_sbi.data import ladder, sh0es
-from simulator.catalogue import Catalogue, candle_of, definition_of, join, with_notes, with_warnings
+from cepheid_sbi.reading.identity import with_one_spelling
+from cepheid_sbi.reading.repeats.supernovae import without_repeated_supernovae
+from simulator.catalogue import COVARIANCE_ROW, Catalogue, candle_of, definition_of, join, with_notes, with_warnings
 from simulator.magnitude import SH0ES, Agreement
 from simulator.model.description import Model
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import galaxy_key
 from simulator.support.spelling import either, option
+
+
+def galaxies_of_the_ladder(catalogue: Catalogue) -> set[str]:
+    """Return the populations that have stars from the SH0ES ladder's files."""
+    is_real = ~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.full(len(catalogue), np.nan)))
+    return set(catalogue["population"][is_real].tolist())
+
+
+def galaxies_in(catalogue: Catalogue) -> set[str]:
+    """Return the populations that have stars from the real anchors, or from the SH0ES ladder."""
+    return galaxies_of_the_ladder(catalogue) | (sh0es.populations_in(catalogue) & sh0es.ANCHORS.keys())
+
+
+def is_shifted(catalogue: Catalogue, population: str) -> bool:
+    """Say whether a population is the SH0ES ladder's SMC, whose magnitudes are shifted to the LMC's distance."""
+    return galaxy_key(population) == galaxy_key("SMC") and population in galaxies_of_the_ladder(catalogue)
 
 
 def agreement(catalogue: Catalogue) -> Agreement:
@@ -73,8 +92,14 @@ def with_anchors(catalogue: Catalogue, anchors: str | None, model: Model | None)
     if not candle_of(catalogue).is_cepheid:
         raise InputError(f"The real anchors are Cepheids, and these stars are not. Leave out {option('anchors')}.")
     real = sh0es.anchor_stars() if anchors == sh0es.NAME else ladder.upper_rungs()
-    if twice := real.counts.keys() & catalogue.counts.keys():
-        raise InputError(f"The catalogue already has {', '.join(sorted(twice))}. Leave out {option('anchors')}.")
-    joined = with_real_stars(catalogue, real)
+    respelt = with_one_spelling(catalogue, real.counts)
+    if twice := np.unique(catalogue["population"][np.isin(respelt["population"], list(real.counts))]).tolist():
+        stack = either(f"`cepheid-sbi data join {anchors} DATA`", "join_catalogues")
+        raise InputError(
+            f"The catalogue already has {', '.join(twice)}, and so has '{anchors}'. Leave out {option('anchors')}. "
+            f"To use the stars of both, stack them with {stack}."
+        )
+    # The real supernovae are kept whole, as their covariance ties them together.
+    joined = with_real_stars(without_repeated_supernovae(respelt, real, "the catalogue"), real)
     joined = with_warnings(joined, *doubts_about_joining(joined))
     return with_warnings(joined, *unused_anchors(joined, model)) if model else joined

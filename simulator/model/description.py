@@ -36,10 +36,10 @@ from simulator.model.terms.slopes import MetallicitySlope, SlopeBreak
 from simulator.model.terms.term import Target, Term
 from simulator.physics import Array, Number
 from simulator.support.errors import InputError, suggest
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.notebook import html_table
 
 SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
-OVERTONE_SUFFIX = "_1O"  # ends the name of a population of first overtones, and of their own coefficients
 MAX_DEPTH = 32  # of tables and lists inside one another
 _UNMEASURED = 3.0  # mag; the width of a prior that says nothing of a modulus
 

@@ -10,6 +10,7 @@ from simulator.model.sections import Quantity, Setting, about
 
 HOSTS = "hosts"  # stands for the upper rungs wherever a population would be named
 GROUND_OFFSET = "ground_offset"
+USUAL_REDSHIFTS = (0.023, 0.15)  # of the Hubble flow, as in Riess et al. (2022)
 
 HostSelection = Literal["supernova", "cepheids", "flat", "volume"]
 SELECTIONS: dict[HostSelection, str] = {
@@ -69,7 +70,7 @@ class Ladder(FileTable):
     ground_offset: Setting | None = about("of the Cepheids whose column 'ground' is 1 [mag]", None)
     q0: float = about("the deceleration parameter", -0.55, ge=-2, le=2)
     j0: float = about("the jerk", 1.0, ge=-5, le=5)
-    redshifts: tuple[float, float] = about("of the Hubble flow; other supernovae there are left out", (0.023, 0.15))
+    redshifts: tuple[float, float] = about("of the Hubble flow; other supernovae there are left out", USUAL_REDSHIFTS)
     cepheid_scatter: float = about("added in quadrature to each Cepheid's error [mag]", 0.0, ge=0)
     supernova_scatter: float = about("likewise; a supernova's light curves share it [mag]", 0.0, ge=0)
     magnitude: str | None = about("that the zero_points are for", None)

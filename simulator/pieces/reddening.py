@@ -133,6 +133,24 @@ def _has_term(model: Model, name: str) -> bool:
     return model.reddening is not None and model.reddening.applies_to(name, name in model.campaigns)
 
 
+def doubts_about_a_single_band(catalogue: Catalogue, model: Model) -> list[str]:
+    """Warn of the model's populations whose extinction in a single band nothing removes.
+
+    An E(B−V) of 0 says that there is none. The verdict itself warns of Milky Way stars in a model without [reddening].
+    """
+    if not definition_of(catalogue).is_single_band or (model.campaigns and not model.reddening):
+        return []
+    has_dust = catalogue.columns.get("EBV", np.full(len(catalogue), np.nan)) != 0
+    dusty = set(catalogue["population"][has_dust].tolist())
+    if not (names := [name for name in model.populations if name in dusty and not _has_term(model, name)]):
+        return []
+    return [
+        f"The magnitude is the single band {definition_of(catalogue)}, and the stars of {', '.join(names)} are taken "
+        "as unreddened, so any extinction there biases the moduli and the zero-point. List them in the `populations` "
+        "of [reddening], with a column of E(B−V) or an EBV in each one's table under [anchors]."
+    ]
+
+
 def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
     """With the columns that the model's [reddening] reads. All its campaigns lie behind the same dust."""
     if model.reddening is None:

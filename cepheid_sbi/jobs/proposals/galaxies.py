@@ -5,9 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cepheid_sbi.data.galaxies import Known, known
-from simulator.catalogue import Catalogue, candle_of, stars_of
-from simulator.model.description import OVERTONE_SUFFIX
+from cepheid_sbi.jobs.proposals.terms import OF_A_BAND
+from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of
+from simulator.model.description import Model
 from simulator.pieces import metallicity
+from simulator.pieces.reddening import doubts_about_a_single_band
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
 FREE_MODULUS = 3.0  # mag; the width of a prior that is as good as flat
@@ -85,6 +88,32 @@ def with_overtones_beside(anchors: Json) -> Json:
             if table.get("metallicity") == anchors[host].get("metallicity") == "absent":
                 anchors[name]["mu_OH"] = f"{host}.mu_OH"
     return anchors
+
+
+def with_dust_in_a_single_band(tables: Json, catalogue: Catalogue) -> Json:
+    """Add [reddening] to a model of galaxies alone, if their magnitude is a single band and the table has E(B−V)."""
+    is_reddened = np.nan_to_num(catalogue.columns.get("EBV", np.zeros(len(catalogue)))) != 0
+    if (
+        tables.get("campaigns")
+        or "ladder" in tables
+        or not (definition_of(catalogue).is_single_band and is_reddened.any())
+    ):
+        return tables
+    measured = set(catalogue["population"][~np.isnan(catalogue["EBV"])].tolist())
+    anchors = dict(tables["anchors"])
+    for name in anchors:
+        if (published := known(name)) and published.EBV is not None:
+            anchors[name] = anchors[name] | {"EBV": published.EBV}
+    populations = [name for name, table in anchors.items() if name in measured or "EBV" in table]
+    return tables | {"anchors": anchors, "reddening": {"leak": {"normal": list(OF_A_BAND)}, "populations": populations}}
+
+
+def review_of_dust(catalogue: Catalogue, model: Model) -> str:
+    """Return comments for a model file on the galaxies whose extinction in a single band the model leaves in."""
+    doubts = doubts_about_a_single_band(catalogue, model)
+    if model.ladder and definition_of(catalogue).is_single_band:
+        doubts.append("The ladder takes no reddening, so its galaxies' single band must be corrected for extinction.")
+    return "".join(f"\n## REVIEW: {' '.join(doubt.split())}\n" for doubt in doubts)
 
 
 def comments_on(catalogue: Catalogue, name: str, table: Json) -> Iterator[tuple[str, str]]:

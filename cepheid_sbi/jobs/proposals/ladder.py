@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.data.galaxies import known
-from cepheid_sbi.reading.ladder.matching import far_populations
-from simulator.catalogue import COVARIANCE_ROW, Catalogue
+from cepheid_sbi.reading.identity import far_populations
+from cepheid_sbi.reading.real_sample import galaxies_of_the_ladder
+from simulator.catalogue import Catalogue
 from simulator.ladder.rungs import GROUND
-from simulator.model.description import OVERTONE_SUFFIX
 from simulator.model.file import load_model
+from simulator.support.galaxy_names import OVERTONE_SUFFIX, galaxy_key
 from validation.outcome import Json
 
 Proposal = tuple[Json, dict[str, str]]
@@ -31,13 +32,17 @@ _COMMENTS = {
 def _ladder(catalogue: Catalogue, galaxies: list[str]) -> Json:
     """The real ladder's galaxies keep the preset's treatment, and any other takes its published distance."""
     preset = load_model("ladder").model_dump(exclude_none=True)["ladder"]
-    is_real = ~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.full(len(catalogue), np.nan)))
-    real = set(catalogue["population"][is_real].tolist())
-    anchors = {name: anchor for name, anchor in preset["anchors"].items() if name in real}
+    real = galaxies_of_the_ladder(catalogue)
+    spelt = {galaxy_key(name): name for name in real}
+    anchors = {spelt[galaxy_key(name)]: own for name, own in preset["anchors"].items() if galaxy_key(name) in spelt}
     for name in galaxies:
         if name not in real and (published := known(name)) and not name.endswith(OVERTONE_SUFFIX):
             anchors[name] = {key: getattr(published, key) for key in ("modulus", "modulus_err", "shared_err")}
-    shifted = {name: other for name, other in preset["same_distance"].items() if name in real}
+    shifted = {
+        spelt[galaxy_key(name)]: spelt.get(galaxy_key(other), other)
+        for name, other in preset["same_distance"].items()
+        if galaxy_key(name) in spelt
+    }
     ground = preset["ground_offset"] if GROUND in catalogue.columns else None
     return preset | {"anchors": anchors, "same_distance": shifted, "ground_offset": ground}
 

@@ -12,7 +12,7 @@ _FEWEST_STARS = 30
 _LEAST_SPREAD = 0.03  # mag, of E(B−V) at one period; with less, the leak cannot be told from the zero-point
 _MOST_LABELS = 10
 _OF_AN_INDEX = Guess(0.0, 0.5)
-_OF_A_BAND = Guess(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm, and 4.2 in B
+OF_A_BAND = Guess(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm, and 4.2 in B
 
 
 def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.ndarray, Guess] | None:
@@ -22,7 +22,7 @@ def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.n
         return None
     filled = np.where(known, reddening, np.nanmean(reddening))
     if definition_of(stars).is_single_band:  # which is useless without the term
-        return filled, _OF_A_BAND
+        return filled, OF_A_BAND
     line = np.column_stack([np.ones(known.sum()), from_pivot[known]])
     spread = np.std(reddening[known] - line @ np.linalg.lstsq(line, reddening[known])[0])
     return (filled, _OF_AN_INDEX) if known.sum() >= _FEWEST_STARS and spread > _LEAST_SPREAD else None

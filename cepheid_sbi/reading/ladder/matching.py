@@ -1,29 +1,23 @@
 """The upper rungs against a model: which galaxies they are, and which supernovae are in them or in the Hubble flow."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.data import ladder
+from cepheid_sbi.reading.identity import far_populations, note_of, renamed, some_of
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
 from simulator.ladder.rungs import supernovae_of, table_of
 from simulator.magnitude import Magnitude
-from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.description import Model
+from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.support.errors import InputError, suggest
+from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import either, option
 
-_LARGEST_PARALLAX = 0.1  # mas; Gaia gives the Clouds' Cepheids parallaxes too
-_MOST_NAMED = 10
-
-
-def far_populations(catalogue: Catalogue) -> list[str]:
-    """Those that lie beyond the Milky Way."""
-    parallax = np.nan_to_num(catalogue["parallax"])
-    member = {name: catalogue["population"] == name for name in catalogue.counts}
-    return [name for name, rows in member.items() if np.quantile(parallax[rows], 0.9) < _LARGEST_PARALLAX]
+_NEAR_A_LIMIT = 1.25  # as a factor in z
 
 
 def galaxies_in(catalogue: Catalogue, model: Model) -> list[str]:
@@ -51,17 +45,6 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
         )
 
 
-def _galaxy_key(name: str) -> str:
-    """The same text for `NGC 691` and `N0691`."""
-    letters = re.sub(r"[\W_]", "", name.lower())
-    return re.sub(r"^(?:(n)gc|(u)gc|([a-z]+))0*(?=\d)", r"\1\2\3", letters)
-
-
-def _some(names: np.ndarray) -> str:
-    distinct = list(dict.fromkeys(names.tolist()))
-    return ", ".join(distinct[:_MOST_NAMED]) + (" and others" if len(distinct) > _MOST_NAMED else "")
-
-
 def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
     member = np.isin(catalogue["population"], galaxies_in(catalogue, model))
     reasons = {"not of the fundamental mode": member & np.char.endswith(catalogue["population"], OVERTONE_SUFFIX)}
@@ -80,11 +63,28 @@ def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
     return without(catalogue, reasons, lambda row: catalogue["name"][row])
 
 
+def _unreached_redshifts(z: np.ndarray, low: float, high: float) -> list[str]:
+    """Warn if a limit of the Hubble flow was moved to where the catalogue has no supernovae."""
+    usual_low, usual_high = USUAL_REDSHIFTS
+    lacks_low = low < usual_low <= z.min() or (low != usual_low and z.min() > _NEAR_A_LIMIT * low)
+    lacks_high = z.max() <= usual_high < high or (high != usual_high and _NEAR_A_LIMIT * z.max() < high)
+    if not (lacks_low or lacks_high):
+        return []
+    return [
+        f"ladder.redshifts is {low:g} to {high:g}, but the catalogue's Hubble flow only runs from z = {z.min():.4g} to "
+        f"{z.max():.4g}, so it seems to be cut already and the wider range adds nothing. Give a table that reaches "
+        f"further with {option('supernovae', 'FILE')}"
+    ]
+
+
 def _with_hosts_found(catalogue: Catalogue, model: Model) -> Catalogue:
     """A supernova whose host has no Cepheids is in the Hubble flow if its redshift is, and is otherwise left out."""
     supernovae = supernovae_of(catalogue)
-    by_key = {_galaxy_key(name): name for name in catalogue.counts}
-    host = np.array([by_key.get(_galaxy_key(name), "") for name in supernovae["host"].tolist()], str)
+    spellings = respellings(supernovae["host"].tolist(), catalogue.counts)
+    if changes := {old: new for old, new in spellings.items() if new in catalogue.counts}:
+        catalogue = with_notes(catalogue, note_of(changes))
+    host = renamed(supernovae["host"], changes)
+    host = np.where(np.isin(host, list(catalogue.counts)), host, "")
     for name in (name for name in model.populations if name in host):
         raise InputError(f"{name} has a supernova, so the ladder must take it. Remove its table from the model.")
     low, high = table_of(model).redshifts
@@ -94,17 +94,16 @@ def _with_hosts_found(catalogue: Catalogue, model: Model) -> Catalogue:
         catalogue = with_warnings(
             catalogue,
             f"{lost.sum()} light curves were left out, since the catalogue has no Cepheids in their hosts: "
-            f"{_some(supernovae['host'][lost])}.",
+            f"{some_of(supernovae['host'][lost])}.",
         )
     if (outside := ~is_used & ~lost).any():
         note = f"Left out {outside.sum()} light curves with z outside {low:g} to {high:g}"
-        catalogue = with_notes(catalogue, f"{note}: {_some(supernovae['name'][outside])}.")
+        catalogue = with_notes(catalogue, f"{note}: {some_of(supernovae['name'][outside])}.")
     if not np.any(host != ""):
-        raise InputError(
-            f"No supernova is in a galaxy with Cepheids. Those are {_some(np.array(list(by_key.values())))}."
-        )
+        raise InputError(f"No supernova is in a galaxy with Cepheids. Those are {some_of(catalogue.counts)}.")
     if not np.any(is_used & (host == "")):
         raise InputError(f"No supernova is in the Hubble flow, from z = {low:g} to {high:g}. See ladder.redshifts.")
+    catalogue = with_warnings(catalogue, *_unreached_redshifts(supernovae["z"][is_used & (host == "")], low, high))
     return replace(catalogue, supernovae=supernovae.with_columns(host=host).select(is_used))
 
 
@@ -118,8 +117,12 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             f"The ladder has the anchor {name}, and the catalogue has no usable star in it. {suggest(name, galaxies)} "
             f"Or set ladder.anchors.{name} = false in a model file."
         )
-    if moved := [
-        f"{name} at that of {other}" for name, other in model.ladder.same_distance.items() if name in galaxies
-    ]:
+    shifted = {name: other for name, other in model.ladder.same_distance.items() if name in galaxies}
+    for name in (name for name, other in shifted.items() if other in model.populations):
+        raise InputError(
+            f"ladder.same_distance puts {name} at the distance of {shifted[name]}, which has a table of its own and so "
+            f"is not among the ladder's galaxies. Move {shifted[name]} to [ladder.anchors]."
+        )
+    if moved := [f"{name} at that of {other}" for name, other in shifted.items()]:
         catalogue = with_notes(catalogue, f"These are taken to be at another's distance: {', '.join(moved)}.")
     return _with_hosts_found(catalogue, model)

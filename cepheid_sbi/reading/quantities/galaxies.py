@@ -1,22 +1,30 @@
-"""Which stars lie in another galaxy, in a table that has no column of populations."""
+"""Which of a table's stars lie in another galaxy, and in which."""
 
+import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
+from cepheid_sbi.reading.identity import LARGEST_PARALLAX, note_of, renamed, some_of
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
 from simulator.catalogue import Catalogue, candle_of, with_warnings
 from simulator.pieces.relation import line_of
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 
 _MILKY_WAY = {"mw", "milkyway", "galaxy", "gal", "galactic", "mwg", "field", "gd", "blg", "disk", "disc", "bulge"}
 _CLOUDS = {"LMC": (280.5, -32.9, 10.0), "SMC": (302.8, -44.3, 6.0)}  # l, b and radius, in degrees
-_LARGEST_PARALLAX = 0.1  # mas; of a star beyond the Milky Way, with room for Gaia's offset
 _LEAST_MODULUS = 17.0  # of a star in a Cloud, by a rough relation that suits any Wesenheit index
-_MOST_NAMED = 10
+_LEAST_MODULUS_OF_A_BLEND = 15.0
+_MEMBERS_FOR_A_BLEND = 5  # a Cloud's ordinary stars for each bright one, if those are to be its blends
+_AMBIGUOUS = {"gal", "dsph"}  # also the names of flags, of Galactic coordinates and of the Galaxy's components
+_NOT_A_GALAXY = re.compile(
+    r".|yes|no|true|false|halo|thin|thick|(thin|thick).?dis[ck]|[-+\d\s,:]*\.[-+\d\s,:.e]*", re.I
+)
 
 
 def is_milky_way(population: str) -> bool:
@@ -27,9 +35,43 @@ def _is_near(found: Columns) -> np.ndarray:
     """Whether each star has a parallax that puts it in the Milky Way. The reading proper reports any fault."""
     trial = found.on_trial()
     try:
-        return trial.numbers("parallax") > _LARGEST_PARALLAX + np.nan_to_num(trial.numbers("parallax_err"))
+        return trial.numbers("parallax") > LARGEST_PARALLAX + np.nan_to_num(trial.numbers("parallax_err"))
     except InputError:
         return np.zeros(len(found.raw), bool)
+
+
+def _names_galaxies(cells: np.ndarray) -> bool:
+    """Say whether a column's cells could be galaxies' names, and not flags or coordinates."""
+    values = {cell for cell in cells.tolist() if not is_null(cell)}
+    is_a_counter = all(value.lstrip("+-").isdigit() for value in values) and len(values) > len(cells) / 2
+    return not is_a_counter and not all(_NOT_A_GALAXY.fullmatch(value) or is_milky_way(value) for value in values)
+
+
+def set_aside_false_hosts(found: Columns) -> None:
+    """Keep a column such as `Gal` from being the host's if it names no galaxies, or a plainer name is beside it."""
+    if "host" in found.chosen:
+        return
+    raw = found.raw
+    candidates = found.candidates("host")
+    ambiguous = [column for column in candidates if simplify(raw.names[column]) in _AMBIGUOUS]
+    has_plainer = len(ambiguous) < len(candidates)
+    found.taken.update(column for column in ambiguous if has_plainer or not _names_galaxies(raw.text(column)))
+
+
+def spelt_alike(found: Columns, population: np.ndarray, of_the_model: Collection[str]) -> np.ndarray:
+    """Give each galaxy of a table its first spelling, and note the others. A model may keep two spellings apart."""
+    names = list(dict.fromkeys(population.tolist()))
+    if not respellings(names):
+        return population
+    is_near = _is_near(found)
+    galaxies = [name for name in names if name and is_near[population == name].mean() < 0.5]
+    changes = respellings(galaxies, [name for name in of_the_model if name in galaxies])
+    # A stored covariance covers the rows of one spelling. A fit refuses such a pair, and `where` can still part it.
+    correlated = found.raw.header.details.correlations if found.raw.header else {}
+    changes = {old: new for old, new in changes.items() if old not in correlated and new not in correlated}
+    if changes:
+        found.raw.notes.append(note_of(changes))
+    return renamed(population, changes)
 
 
 def by_host(found: Columns, default: str) -> np.ndarray | None:
@@ -51,29 +93,49 @@ def by_host(found: Columns, default: str) -> np.ndarray | None:
     return np.where(np.isin(hosts, beyond), hosts, default)
 
 
-def _in_cloud(catalogue: Catalogue, cloud: str) -> np.ndarray:
+def rough_moduli(catalogue: Catalogue) -> np.ndarray:
+    """Return each star's distance modulus by its candle's typical relation, in mag."""
+    candle = candle_of(catalogue)
+    return np.asarray(catalogue["mW"] - line_of(candle).at(dict(candle.typical), catalogue["logP"]))
+
+
+def _towards(catalogue: Catalogue, cloud: str) -> np.ndarray:
     centre_l, centre_b, radius = np.radians(_CLOUDS[cloud])
     l = np.radians(catalogue["l"])
     b = np.radians(catalogue["b"])
     cosine = np.sin(b) * np.sin(centre_b) + np.cos(b) * np.cos(centre_b) * np.cos(l - centre_l)
-    candle = candle_of(catalogue)
-    modulus = catalogue["mW"] - line_of(candle).at(dict(candle.typical), catalogue["logP"])
-    is_foreground = catalogue["parallax"] > _LARGEST_PARALLAX + 3 * catalogue["parallax_err"]
-    return (cosine > np.cos(radius)) & (modulus > _LEAST_MODULUS) & ~is_foreground
+    return cosine > np.cos(radius)
 
 
 def with_clouds_apart(catalogue: Catalogue, default: str) -> Catalogue:
-    """Stars that nothing but the default put in the Milky Way go to the Cloud in which they lie."""
+    """Move the stars that only the default put in the Milky Way to the Cloud in which they lie."""
+    modulus = rough_moduli(catalogue)
+    is_foreground = catalogue["parallax"] > LARGEST_PARALLAX + 3 * catalogue["parallax_err"]
     for cloud in _CLOUDS:
-        moved = (catalogue["population"] == default) & _in_cloud(catalogue, cloud)
-        if moved.any():
-            population = np.where(moved, cloud, catalogue["population"])
-            names = ", ".join(catalogue["name"][moved][:_MOST_NAMED]) + (
-                " and others" if moved.sum() > _MOST_NAMED else ""
+        towards = (catalogue["population"] == default) & _towards(catalogue, cloud)
+        members = towards & (modulus > _LEAST_MODULUS) & ~is_foreground
+        if not members.any():
+            continue
+        bright = towards & (modulus <= _LEAST_MODULUS) & np.isnan(catalogue["parallax"])
+        blends = bright & (modulus > _LEAST_MODULUS_OF_A_BLEND)
+        blends &= members.sum() >= _MEMBERS_FOR_A_BLEND * blends.sum()
+        names = catalogue["name"]
+        warnings = [
+            f"{members.sum()} stars have the position and the brightness of the {cloud}'s, and were put in that "
+            f"population: {some_of(names[members])}. To keep every star in one, give {option('population')}"
+        ]
+        if blends.any():
+            warnings.append(
+                f"{blends.sum()} stars among the {cloud}'s are too bright for it and have no parallax, and were put in "
+                f"it as blends: {some_of(names[blends])}. If they are in front of it, use {option('exclude')}"
             )
-            catalogue = with_warnings(
-                replace(catalogue, columns={**catalogue.columns, "population": population}),
-                f"{moved.sum()} stars have the position and the brightness of the {cloud}'s, and were put in that "
-                f"population: {names}. To keep every star in one, give {option('population')}",
+        if (in_front := bright & ~blends).any():
+            warnings.append(
+                f"{in_front.sum()} stars towards the {cloud} are far too bright for it, and stay in {default}: "
+                f"{some_of(names[in_front])}. If their magnitudes are wrong, use {option('exclude')}"
             )
+        population = np.where(members | blends, cloud, catalogue["population"])
+        catalogue = with_warnings(
+            replace(catalogue, columns={**catalogue.columns, "population": population}), *warnings
+        )
     return catalogue

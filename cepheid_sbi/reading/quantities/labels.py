@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cepheid_sbi.reading.identity import galaxies_named_by
 from cepheid_sbi.reading.quantities import galaxies
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_null, without_mark
@@ -17,13 +18,16 @@ def default_population(model: Model | None) -> str:
 
 
 def populations(found: Columns, model: Model | None, given: str | None, with_covariances: list[str]) -> np.ndarray:
+    galaxies.set_aside_false_hosts(found)
     if given:
         return np.full(len(found.raw), " ".join(given.split()))
-    if (column := found.text("population")) is not None:
-        return column
+    column = found.text("population")
     default = default_population(model)
-    hosts = None if default in with_covariances else galaxies.by_host(found, default)
-    return np.full(len(found.raw), default) if hosts is None else hosts
+    if column is None and default not in with_covariances:
+        column = galaxies.by_host(found, default)
+    if column is None:
+        return np.full(len(found.raw), default)
+    return galaxies.spelt_alike(found, column, galaxies_named_by(model) if model else [])
 
 
 def names(found: Columns, population: np.ndarray) -> np.ndarray:

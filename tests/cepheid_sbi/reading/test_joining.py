@@ -4,8 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.table import Table, vstack
 
 import cepheid_sbi as cs
+from tests.support import ladders
 
 PERIODS = "Star,P\nAA Gem,11.3\nV0340 Nor,11.28\nU Sgr,6.745\nT Vul,4.4\n"
 PHOTOMETRY = (
@@ -56,3 +58,116 @@ def test_a_catalogue_of_ours_takes_a_column_from_another_table(tmp_path):
     joined = cs.join_catalogues([ours, tmp_path / "iron.csv"], on="name")
     np.testing.assert_allclose(joined["OH"], [-0.24, -0.34])
     assert joined.magnitude == ours.magnitude
+
+
+def field(seed, count=200, width=0.04, prefix="a", decimals=None):
+    """Cepheids of one galaxy, in a square of `width` degrees."""
+    rng = np.random.default_rng(seed)
+    logP = rng.normal(1.4, 0.2, count)
+    stars = Table({"name": [f"{prefix}{row}" for row in range(count)], "galaxy": ["M33"] * count, "logP": logP})
+    stars["mW"], stars["mW_err"] = 18.7 - 3.3 * (logP - 1) + rng.normal(0, 0.1, count), 0.1
+    stars["ra"], stars["dec"] = np.array([[23.46], [30.66]]) + rng.uniform(0, width, (2, count))
+    for key in ("logP", "mW") if decimals else ():
+        stars[key] = stars[key].round(decimals)
+    return stars
+
+
+def test_a_star_under_another_name_is_known_by_its_position_and_period():
+    first, again = field(0), field(0, prefix="b")[:30]
+    rng = np.random.default_rng(1)
+    for key, error in {"mW": 0.05, "logP": 0.001, "ra": 0.2 / 3600, "dec": 0.2 / 3600}.items():
+        again[key] += rng.normal(0, error, 30)
+    joined = cs.join_catalogues([first, vstack([again, field(2, 50, prefix="c")])])
+    assert [name[0] for name in joined["name"]] == ["a"] * 200 + ["c"] * 50
+    assert "Left out 30 of the stars" in " ".join(joined.warnings)
+
+
+@pytest.mark.parametrize(("repeated", "decimals"), [(1, None), (30, 3), (150, 2)])
+def test_a_star_without_a_position_is_known_by_its_measurements_however_rounded(repeated, decimals):
+    second = vstack([field(0, prefix="b", decimals=decimals)[:repeated], field(2, 5, prefix="c")])
+    joined = cs.join_catalogues([stars["name", "galaxy", "logP", "mW", "mW_err"] for stars in (field(0), second)])
+    assert not np.char.startswith(joined["name"], "b").any() and np.char.startswith(joined["name"], "c").sum() >= 4
+
+
+@pytest.mark.parametrize("options", [{"width": 0.005}, {"width": 0.0}, {"decimals": 2}, {"decimals": 3}])
+def test_distinct_stars_of_a_crowded_field_are_kept_though_their_numbers_restart(options):
+    for seed in range(0, 10, 2):
+        assert len(cs.join_catalogues([field(seed, 300, **options), field(seed + 1, 300, **options)])) == 600
+
+
+def test_a_milky_way_star_is_known_by_its_parallax_and_independent_mocks_are_kept():
+    mock = cs.simulate("mw")
+    stars = Table({key: mock[key] for key in ("name", "logP", "mW", "mW_err", "parallax", "parallax_err")})
+    others = stars[20:]
+    others["name"], others["mW"] = [f"Gaia {row}" for row in range(44)], others["mW"] + 0.03
+    assert len(cs.join_catalogues([stars[:40], others])) == 64
+    assert len(cs.join_catalogues([mock, cs.simulate("mw", like=mock, seed=1)])) == 128
+
+
+def test_a_supernova_in_two_tables_counts_once_and_keeps_its_covariance():
+    stars, supernovae, _ = ladders.mock_tables(np.random.default_rng(0), hosts=4, flow=20)
+    covariance = np.diag(supernovae["mB_err"] ** 2) + 0.001
+    in_anchors = np.isin(stars["galaxy"], list(ladders.ANCHORS))
+
+    def stacked(second):
+        first = {"supernovae": supernovae[:16], "covariances": {"supernovae": covariance[:16, :16]}}
+        return cs.join_catalogues([(stars[in_anchors], first), (stars[~in_anchors], {"supernovae": second})])
+
+    renamed, remeasured = supernovae.copy(), supernovae.copy()
+    renamed["name"] = [f"x{row}" for row in range(24)]
+    remeasured["mB"] += 0.05
+    for second in (supernovae, renamed, remeasured):
+        joined = stacked(second)
+        assert len(joined.supernovae) == 24 and "Left out 16 of the 24 light curves" in " ".join(joined.warnings)
+        np.testing.assert_allclose(joined.supernovae["mB"][:16], supernovae["mB"][:16])
+        assert joined.supernovae.correlation[0, 15] > 0 == joined.supernovae.correlation[0, 16]
+    namesakes = ladders.mock_tables(np.random.default_rng(1), hosts=4, flow=20)[1][4:]
+    assert len(set(stacked(namesakes).supernovae["name"])) == 16 + 20
+
+
+def test_the_real_supernovae_and_anchors_count_once(real_data):
+    own = field(0, 20), {"magnitude": "H,0.386,V,I", "supernovae": "sh0es-ladder"}
+    assert len(cs.join_catalogues(["sh0es-ladder", own]).supernovae) == 354
+    assert len(cs.read_catalogue(cs.read_catalogue(own[0], **own[1]), anchors="sh0es-ladder").supernovae) == 354
+    assert len(cs.join_catalogues(["sh0es", "sh0es-ladder"])) == 64 + 3130
+
+
+@pytest.mark.parametrize(
+    ("of_periods", "of_photometry", "kept"),
+    [
+        ({}, {}, "abcd"),
+        ({"where": "P<35"}, {}, "abc"),
+        ({}, {"where": "mW<13.5"}, "bcd"),
+    ],
+)
+@pytest.mark.parametrize("others", [[], [("e", "LMC", 9.0)], [("e", "SMC", 9.0)]])
+def test_a_covariance_follows_the_rows_of_its_own_file(of_periods, of_photometry, kept, others):
+    periods = Table({"name": list("abcdz"), "P": [5.0, 10.0, 20.0, 40.0, 7.0]})
+    rows = [("c", "LMC", 11.6), *others, ("a", "LMC", 13.6), ("d", "LMC", 10.6), ("b", "LMC", 12.6)]
+    order = [name for name, galaxy, _ in rows if galaxy == "LMC"]
+    errors = dict(zip("abcde", [0.1, 0.2, 0.3, 0.4, 0.5], strict=True))
+    covariance = np.diag([errors[name] ** 2 for name in order])
+    b, c = order.index("b"), order.index("c")
+    covariance[b, c] = covariance[c, b] = 0.5 * 0.2 * 0.3
+    photometry = Table(rows=rows, names=("name", "galaxy", "mW")), of_photometry | {"covariances": {"LMC": covariance}}
+    joined = cs.join_catalogues([(periods, of_periods), photometry], on="name")
+    assert "".join(joined["name"]) == kept
+    np.testing.assert_allclose(joined["mW_err"], [errors[name] for name in kept])
+    assert joined.correlations["LMC"][kept.index("b"), kept.index("c")] == pytest.approx(0.5)
+
+
+def test_a_matched_catalogue_keeps_its_supernovae():
+    ours, _ = ladders.mock(np.random.default_rng(0), hosts=2, flow=3)
+    flags = Table({"name": ours["name"], "flag": np.zeros(len(ours))})
+    assert len(cs.join_catalogues([ours, flags], on="name").supernovae) == 5
+
+
+@pytest.mark.parametrize(("row", "column", "value"), [(1, 1, np.inf), (0, 2, -np.inf), (1, 2, np.nan)])
+@pytest.mark.parametrize("name", ["M33", "supernovae"])
+def test_a_covariance_that_is_not_finite_is_refused_by_its_place(tmp_path, name, row, column, value):
+    matrix = 0.01 * np.eye(3)
+    matrix[row, column] = matrix[column, row] = value
+    np.savetxt(tmp_path / "c.txt", matrix)
+    supernovae = ladders.mock_tables(np.random.default_rng(0), hosts=1, flow=2)[1]
+    with pytest.raises(cs.InputError, match=f"c.txt has {value} in row {row + 1}, column {column + 1}"):
+        cs.read_catalogue(field(0, 3), supernovae=supernovae, covariances={name: tmp_path / "c.txt"})

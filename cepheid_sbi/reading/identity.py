@@ -1,0 +1,61 @@
+"""One spelling for each galaxy of a catalogue, and a note of what was merged."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from simulator.catalogue import Catalogue, with_notes
+from simulator.model.description import Model
+from simulator.support.errors import InputError
+from simulator.support.galaxy_names import galaxy_key, respellings
+from simulator.support.spelling import option
+
+LARGEST_PARALLAX = 0.1  # mas; of a star beyond the Milky Way, with room for Gaia's offset
+_MOST_NAMED = 10
+
+
+def some_of(names: Iterable[str]) -> str:
+    """List the first few distinct names, for a message."""
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:_MOST_NAMED]) + (" and others" if len(distinct) > _MOST_NAMED else "")
+
+
+def far_populations(catalogue: Catalogue) -> list[str]:
+    """Return the populations that lie beyond the Milky Way."""
+    parallax = np.nan_to_num(catalogue["parallax"])
+    member = {name: catalogue["population"] == name for name in catalogue.counts}
+    return [name for name, rows in member.items() if np.quantile(parallax[rows], 0.9) < LARGEST_PARALLAX]
+
+
+def galaxies_named_by(model: Model) -> list[str]:
+    """Return the galaxies that a model names, those with a table of their own first."""
+    if not model.ladder:
+        return list(model.anchors)
+    shifted = [pair for pair in model.ladder.same_distance.items() if galaxy_key(pair[0]) != galaxy_key(pair[1])]
+    return [*model.anchors, *model.ladder.anchors, *(name for pair in shifted for name in pair)]
+
+
+def renamed(names: np.ndarray, changes: Mapping[str, str]) -> np.ndarray:
+    return np.array([changes.get(name, name) for name in names.tolist()], str)
+
+
+def note_of(changes: Mapping[str, str]) -> str:
+    """Say which spellings were taken as which galaxy."""
+    return f"These name the same galaxy: {'; '.join(f'{old} is taken as {new}' for old, new in changes.items())}."
+
+
+def with_one_spelling(catalogue: Catalogue, preferred: Iterable[str] = ()) -> Catalogue:
+    """Merge the populations that are one galaxy, under its spelling in `preferred` or else its first in the table."""
+    if not (changes := respellings(far_populations(catalogue), preferred)):
+        return catalogue
+    for name in catalogue.correlations:
+        merged = [other for other in catalogue.counts if changes.get(other, other) == changes.get(name, name)]
+        if len(merged) > 1:
+            raise InputError(
+                f"{' and '.join(merged)} are one galaxy, and the covariance of {name} covers only some of its stars. "
+                f"Leave one out, as with {option('where', f'population!={name}')}"
+            )
+    columns = {**catalogue.columns, "population": renamed(catalogue["population"], changes)}
+    correlations = {changes.get(name, name): correlation for name, correlation in catalogue.correlations.items()}
+    return with_notes(replace(catalogue, columns=columns, correlations=correlations), note_of(changes))

@@ -1,0 +1,51 @@
+"""Several tables as one catalogue: stacked, or matched star by star."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cepheid_sbi.reading.joining.side_by_side import matched
+from cepheid_sbi.reading.joining.stacking import stacked
+from cepheid_sbi.reading.loading import DataLike
+from cepheid_sbi.reading.options import Options
+from simulator.catalogue import Catalogue
+from simulator.support.errors import MAX_STARS, InputError, check_count
+
+Source = DataLike | tuple[DataLike, Mapping[str, Any]]
+
+
+def join_catalogues(sources: Sequence[Source], *, on: str | None = None) -> Catalogue:
+    """Make one catalogue of several tables, each read once with its own options.
+
+    Parameters
+    ----------
+    sources : sequence
+        Each is whatever `read_catalogue` takes, or a pair of that and a dict of its other arguments.
+    on : str, optional
+        Match rows on this column, such as "source_id", and keep the stars that are in every table. "name" takes
+        whichever column holds the names, in any spelling of them. Without it the tables are stacked, and a star or
+        a supernova that several have counts once.
+
+    Returns
+    -------
+    Catalogue
+        Its `notes` say what did not match, what was left out, and which galaxies' names were merged.
+
+    Raises
+    ------
+    InputError
+        If stacked magnitudes are known to differ, a table lacks the column to match on, or no star matches.
+
+    Examples
+    --------
+    >>> mock = cs.simulate("baseline")
+    >>> parts = [(mock, {"where": "population=C27"}), (mock, {"where": "population=LMC"})]
+    >>> cs.join_catalogues(parts).counts
+    {'C27': 22, 'LMC': 69}
+    """
+    if isinstance(sources, str) or len(sources) < 2:
+        raise InputError("Give two or more tables to join.")
+    pairs = [source if isinstance(source, tuple) else (source, {}) for source in sources]
+    read = [(source, Options.given(**own)) for source, own in pairs]
+    catalogue = matched(read, on) if on else stacked(read)
+    check_count("The number of stars", len(catalogue), 1, MAX_STARS)
+    return catalogue

@@ -1,0 +1,104 @@
+"""Tables stacked into one catalogue, in which each galaxy, star and supernova counts once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from cepheid_sbi.reading import loading, real_sample, rows
+from cepheid_sbi.reading.identity import far_populations, with_one_spelling
+from cepheid_sbi.reading.loading import DataLike, describe
+from cepheid_sbi.reading.options import Options
+from cepheid_sbi.reading.repeats.stars import without_repeated_stars
+from cepheid_sbi.reading.repeats.supernovae import without_repeated_supernovae
+from simulator.catalogue import Catalogue, candle_of, definition_of, join, with_warnings
+from simulator.support.errors import InputError
+from simulator.support.galaxy_names import respellings
+from simulator.support.spelling import option
+
+
+def _doubts_about_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str]:
+    doubts = []
+    for (first, one), (second, other) in combinations(parts, 2):
+        agreement = definition_of(one).agreement_with(definition_of(other))
+        if agreement == "different":
+            raise InputError(
+                f"The magnitude of {first} is {definition_of(one)}, and that of {second} is {definition_of(other)}. "
+                f"One relation cannot describe both. Build the same one for each with {option('wesenheit')}"
+            )
+        if agreement == "unknown" and not (one.truth and other.truth):
+            doubts.append(
+                f"It is not known whether {first} and {second} have the same magnitude. If they do not, a fit is "
+                f"wrong. Say what each is, as in {option('magnitude', 'H,0.386,V,I')}"
+            )
+    return doubts
+
+
+def _spelt_alike(parts: Sequence[tuple[str, Catalogue]]) -> list[tuple[str, Catalogue]]:
+    """Give each galaxy one spelling in all the tables: the real sample's, which the presets use, or else its first."""
+    real = [name for _, part in parts for name in sorted(real_sample.galaxies_in(part))]
+    galaxies = [*real, *(name for _, part in parts for name in far_populations(part))]
+    changes = respellings(galaxies)
+    spellings = [changes.get(name, name) for name in galaxies]
+    return [(label, with_one_spelling(part, spellings)) for label, part in parts]
+
+
+def _refuse_to_mix(first: Catalogue, second: Catalogue, label: str) -> None:
+    """Refuse two tables whose stars cannot share a relation, a distance or a covariance."""
+    if candle_of(first) != candle_of(second):
+        raise InputError(
+            f"{label} has the candle {candle_of(second).name}, and the stars before it {candle_of(first).name}. One "
+            f"relation cannot describe both. If they are of one kind, say which with {option('candle')}"
+        )
+    for name in sorted(first.counts.keys() & second.counts.keys()):
+        mend = f"Leave them out of one table with {option('where', f'population!={name}')}"
+        if name in first.correlations or name in second.correlations:
+            raise InputError(f"{name} has a covariance, so the stars that {label} has there cannot join it. {mend}")
+        if real_sample.is_shifted(first, name) != real_sample.is_shifted(second, name):
+            raise InputError(
+                f"The SH0ES ladder's {name} magnitudes are shifted to the LMC's distance, so other {name} stars cannot "
+                f"join them. {mend}"
+            )
+    if first._shared_errors and second._shared_errors and first._shared_errors.name != second._shared_errors.name:
+        raise InputError(f"{label} has another covariance of the SH0ES ladder than an earlier table. Read both again.")
+
+
+def _on_top(first: Catalogue, second: Catalogue) -> Catalogue:
+    best_described = max(first, second, key=lambda part: (bool(part.magnitude), bool(part.band)))
+    with_parallaxes = [part for part in (first, second) if not np.isnan(part["parallax"]).all()]
+    states = {part.gaia_zero_point for part in with_parallaxes}
+    joined = replace(
+        join(first, second),
+        truth=first.truth if first.truth == second.truth else {},
+        warnings=first.warnings + second.warnings,
+        gaia_zero_point="raw" if "raw" in states else "applied" if states == {"applied"} else "unknown",
+        band=best_described.band,
+        magnitude=best_described.magnitude,
+        parallax_cuts={**second.parallax_cuts, **first.parallax_cuts},
+        _overtone_periods=first._overtone_periods or second._overtone_periods,
+    )
+    if len(with_parallaxes) == 2 and first.parallax_cuts != second.parallax_cuts:
+        return with_warnings(joined, "The tables had different cuts on parallax. Declare each for its own stars only.")
+    return joined
+
+
+def stacked(read: Sequence[tuple[DataLike, Options]]) -> Catalogue:
+    parts = []
+    for number, (source, options) in enumerate(read, 1):
+        part = loading.load(source, None, options).catalogue
+        rows.refuse_wrong_units(part, describe(source))
+        label = describe(source).replace("\\", "/").rpartition("/")[2]
+        is_unique = [describe(other).endswith(label) for other, _ in read].count(True) == 1
+        parts.append((label if is_unique else f"table {number}", part))
+    doubts = _doubts_about_magnitudes(parts)
+    parts = _spelt_alike(parts)
+    joined = parts[0][1]
+    for label, part in parts[1:]:
+        new = without_repeated_supernovae(without_repeated_stars(part, joined, label), joined, label)
+        _refuse_to_mix(joined, new, label)
+        joined = _on_top(joined, new)
+    notes = [note for note in joined.notes if not note.startswith(loading.NO_PARALLAXES)]
+    notes.append("Stacked " + ", ".join(f"{len(part):,} stars of {label}" for label, part in parts) + ".")
+    joined = with_warnings(replace(joined, notes=tuple(dict.fromkeys(notes))), *doubts)
+    return rows.usable(joined, lambda row: joined["name"][row])

@@ -1,0 +1,144 @@
+"""The stars of a table that an earlier table has: by name, by position and period, or by identical measurements."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cepheid_sbi.data.sh0es import star_key
+from cepheid_sbi.reading.identity import far_populations, some_of
+from cepheid_sbi.reading.repeats.coincidences import has_a_twin, identical_rows, is_an_excess, pairs_within
+from simulator.catalogue import Catalogue, with_notes, with_warnings
+from simulator.support.errors import InputError
+from simulator.support.galaxy_names import galaxy_key
+from simulator.support.spelling import option
+
+
+class _CrossMatch(NamedTuple):
+    radius: float  # arcsec
+    period: float  # dex
+    fewest: int = 1  # pairs, for any to count
+
+
+_SAME_PERIOD = 0.01  # dex
+_IN_ANY_GALAXY = (_CrossMatch(0.1, _SAME_PERIOD), _CrossMatch(1.0, 0.002), _CrossMatch(2.0, _SAME_PERIOD, fewest=3))
+_IN_THE_MILKY_WAY = _CrossMatch(30.0, _SAME_PERIOD)  # whose stars are sparse, and often placed to 0.01°
+_CONTROL_PERIOD = 0.1  # dex
+_CONTROL_RADII = 10.0
+_WINDOW = (0.01, 0.05)  # in log P, and in mag or mas
+
+
+def _names_within_galaxies(stars: Catalogue) -> list[tuple[str, str]]:
+    """Return each star's population and name, without the galaxy's name that the reader may have put in front."""
+    keys = []
+    for population, name in zip(stars["population"].tolist(), stars["name"].tolist(), strict=True):
+        prefix, _, rest = name.rpartition(" ")
+        keys.append((population, star_key(rest if prefix and galaxy_key(prefix) == galaxy_key(population) else name)))
+    return keys
+
+
+def _namesakes(part: Catalogue, earlier: Catalogue) -> np.ndarray:
+    """Return the earlier row that has each star's name, or −1."""
+    rows = {star_key(name): row for row, name in enumerate(earlier["name"].tolist())}
+    return np.array([rows.get(star_key(name), -1) for name in part["name"].tolist()], int)
+
+
+def _by_name(part: Catalogue, earlier: Catalogue) -> np.ndarray:
+    """Mark the stars with an earlier one's name and period. Names are mere counters if most periods then differ."""
+    rows = {key: row for row, key in enumerate(_names_within_galaxies(earlier))}
+    in_its_galaxy = np.array([rows.get(key, -1) for key in _names_within_galaxies(part)], int)
+    anywhere = _namesakes(part, earlier)
+    both_have_parallaxes = ~np.isnan(part["parallax"] + earlier["parallax"][anywhere])
+    twin = np.where((in_its_galaxy < 0) & both_have_parallaxes, anywhere, in_its_galaxy)
+    is_namesake = (twin >= 0) & ~np.char.startswith(part["name"], "star-")
+    is_repeat = is_namesake & (np.abs(part["logP"] - earlier["logP"][twin]) < _SAME_PERIOD)
+    for name in part.counts:
+        member = part["population"] == name
+        if 2 * is_repeat[member].sum() < is_namesake[member].sum():
+            is_repeat[member] = False
+    return is_repeat
+
+
+def _places(stars: Catalogue) -> np.ndarray:
+    """Return (stars, 4): the direction as a vector one radian long, in arcsec, and log P."""
+    l, b = np.radians(stars["l"]), np.radians(stars["b"])
+    direction = np.degrees(3600) * np.column_stack([np.cos(b) * np.cos(l), np.cos(b) * np.sin(l), np.sin(b)])
+    return np.column_stack([direction, stars["logP"]])
+
+
+def _cross_matched(new: np.ndarray, old: np.ndarray, match: _CrossMatch) -> np.ndarray:
+    """Mark the rows of `new` at the place and period of a row of `old`, unless crowding explains them."""
+    twins = has_a_twin(new, old, np.array([*[match.radius] * 3, match.period]))
+    if (found := int(twins.sum())) < match.fewest:
+        return np.zeros(len(new), bool)
+    # The narrow control sees stars that all carry their galaxy's position, and the wide one sees a sparse field.
+    narrow, wide = (
+        pairs_within(new, old, np.array([*[radii * match.radius] * 3, _CONTROL_PERIOD])) - found
+        for radii in (1.0, _CONTROL_RADII)
+    )
+    expected = max(narrow, wide / _CONTROL_RADII**2) * match.period / _CONTROL_PERIOD
+    return twins & is_an_excess(found, expected)
+
+
+def _by_position(part: Catalogue, earlier: Catalogue) -> np.ndarray:
+    new, old = _places(part), _places(earlier)
+    old = old[np.isfinite(old).all(axis=1)]
+    is_placed = np.isfinite(new).all(axis=1)
+    is_near = ~np.isin(part["population"], far_populations(part))
+    is_repeat = np.zeros(len(part), bool)
+    for match, applies in [*((match, is_placed) for match in _IN_ANY_GALAXY), (_IN_THE_MILKY_WAY, is_placed & is_near)]:
+        if len(old) and applies.any():
+            is_repeat[applies] |= _cross_matched(new[applies], old, match)
+    return is_repeat
+
+
+def _identical(part: Catalogue, earlier: Catalogue, key: str) -> np.ndarray:
+    new, old = (np.column_stack([stars["logP"], stars[key]]) for stars in (part, earlier))
+    return identical_rows(new, old, _WINDOW, of_periods=True)
+
+
+def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
+    """Mark the stars with the period and the magnitude or parallax of an earlier one in the same galaxy."""
+    galaxy, earlier_galaxy = (
+        np.where(np.isin(stars["population"], far_populations(stars)), stars["population"], "")
+        for stars in (part, earlier)
+    )
+    is_repeat = np.zeros(len(part), bool)
+    for name in np.intersect1d(galaxy, earlier_galaxy):
+        new, old = part.select(galaxy == name), earlier.select(earlier_galaxy == name)
+        is_repeat[galaxy == name] = _identical(new, old, "mW") | _identical(new, old, "parallax")
+    return is_repeat
+
+
+def _doubts_across_galaxies(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
+    """Warn of a population that copies another's stars. The user named them apart, so neither is left out."""
+    doubts = []
+    for name in far_populations(part):
+        stars = part.select(part["population"] == name)
+        is_copy = _identical(stars, earlier.select(earlier["population"] != name), "mW")
+        if is_copy.sum() > 1 and is_copy.mean() > 0.25:
+            doubts.append(
+                f"{is_copy.sum()} stars of {name} in {label} have the periods and magnitudes of earlier stars of "
+                f"another population. If they are the same stars, give both one name with {option('population')}"
+            )
+    return doubts
+
+
+def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> Catalogue:
+    """Return `part` without the stars that `earlier` has, and with names of its own. Both spell galaxies alike."""
+    is_repeat = _by_measurements(part, earlier)
+    if not (part.truth or earlier.truth):  # independent mocks share names, and may share positions and periods
+        is_repeat |= _by_name(part, earlier) | _by_position(part, earlier)
+    if is_repeat.all():
+        raise InputError(f"Every star of {label} is in an earlier one. To match them, give {option('on', 'name')}")
+    if is_repeat.any():
+        warning = (
+            f"Left out {is_repeat.sum()} of the stars of {label}, which an earlier table has with the same period, "
+            f"and the same name, position or measurement: {some_of(part['name'][is_repeat])}."
+        )
+        part = with_warnings(part.select(~is_repeat), warning)
+    if (is_taken := _namesakes(part, earlier) >= 0).any():
+        names = np.where(is_taken, np.char.add(part["name"], f" ({label})"), part["name"])
+        part = replace(part, columns={**part.columns, "name": names})
+        part = with_notes(part, f"{is_taken.sum()} names of {label} were taken, and have its own added.")
+    return with_warnings(part, *_doubts_across_galaxies(part, earlier, label))
