@@ -14,6 +14,7 @@ from simulator.support.spelling import option
 
 _FEWEST_STARS = 5  # in a group
 _MOST_GROUPS = 100
+_MOST_SCATTER = 0.7  # mag, within a galaxy; the Milky Way's stars scatter more
 _LEAST_GAP = 0.3  # mag; photometric systems and metallicities differ by less
 _SLOPE_ALLOWANCE = 1.0  # mag/dex; the table's band may have another slope than the candle's typical one
 _SIGNIFICANCE = 6.0  # standard errors, which allows for trying many columns and groups
@@ -47,6 +48,7 @@ def _widest_gap(labels: np.ndarray, moduli: np.ndarray, logP: np.ndarray) -> tup
     gap = centre[:, None] - centre
     least = np.maximum(_LEAST_GAP, _SIGNIFICANCE * np.sqrt(variance[:, None] + variance))
     gap = np.where(gap > least + _SLOPE_ALLOWANCE * np.abs(period[:, None] - period), gap, 0.0)
+    gap[np.maximum.outer(mad, mad) * _SD_PER_MAD > _MOST_SCATTER] = 0.0
     far, near = np.unravel_index(gap.argmax(), gap.shape)
     return (names[far], names[near], gap[far, near]) if gap.any() else None
 
