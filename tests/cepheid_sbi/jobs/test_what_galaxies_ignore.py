@@ -24,7 +24,8 @@ def warnings_of(catalogue, changes=None, model=None):
 def test_a_ladder_in_a_single_band_is_refused_or_warned_of(tables):
     stars, supernovae = tables
     unknown = cs.read_catalogue(stars, band="mW", supernovae=supernovae)
-    assert "REVIEW: The ladder takes no reddening" in (model := cs.propose_model(unknown))
+    model = cs.propose_model(unknown)
+    assert "REVIEW: The ladder takes no reddening" in model
     summary = cs.fit(unknown, model, chains=1, draws=200, check=False, progress=False).summary
     assert "as unreddened, so any extinction there biases H0" in " ".join(summary["warnings"])
     stars["E(B-V)"] = 0.3 * np.char.startswith(stars["galaxy"], "G")
