@@ -13,8 +13,6 @@ from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, 
 from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 
-OF_SUPERNOVAE = "supernovae"  # the name under which their covariance is given, beside the galaxies'
-
 
 def _load(source: Matrix) -> np.ndarray:
     if not isinstance(source, str | Path):

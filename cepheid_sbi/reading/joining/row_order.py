@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.reading import covariances
+from cepheid_sbi.reading.ladder import supernova_errors
 from cepheid_sbi.reading.options import Matrix, Options
 from cepheid_sbi.reading.quantities import labels
 from cepheid_sbi.reading.quantities.columns import Columns
@@ -53,7 +54,7 @@ def covariances_in_matched_order(files: Sequence[MatchedFile], table: RawTable, 
     A matrix is over its file's rows in that file's order: all of them, the galaxy's, or the galaxy's that matched.
     """
     ordered = dict(options.covariances or {})
-    of_galaxies = [name for name in ordered if options.supernovae is None or name != covariances.OF_SUPERNOVAE]
+    of_galaxies = [name for name in ordered if options.supernovae is None or name != supernova_errors.COVARIANCE]
     for name in of_galaxies:
         file, source = _file_of(name, files)
         population = _populations(table, options)
