@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.data import ladder, sh0es
-from cepheid_sbi.reading import conditions, covariances, real_sample, rows
+from cepheid_sbi.reading import conditions, covariances, hidden_galaxies, identity, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.ladder import exclusion, supernovae
 from cepheid_sbi.reading.options import Options
@@ -87,6 +87,7 @@ def interpret(
     if not (options.population or options.covariances or found.has("population")):
         catalogue = galaxies.with_clouds_apart(catalogue, labels.default_population(model))
     catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
+    catalogue = hidden_galaxies.warned_of_hidden_galaxies(catalogue, raw)
     catalogue = _checked_by_row(catalogue, raw)
     catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, asked)))))
     catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
@@ -162,7 +163,8 @@ def _real_sample(name: str, model: Model | None, options: Options) -> Catalogue:
     if model is None or model.ladder:
         return sh0es.sample(options.include, with_anchors=True)
     sample = sh0es.sample(options.include, with_anchors=bool(model.anchors))
-    wanted = np.isin(sample["population"], list(model.populations))
+    spelt = identity.with_one_spelling(sample, model.anchors)
+    wanted = np.isin(spelt["population"], list(model.populations))
     return sample.select(wanted) if wanted.any() else sample
 
 

@@ -163,3 +163,20 @@ def test_bright_stars_in_a_cloud_are_named(cases):
     stars["ra"], stars["dec"], stars["mW"][0] = np.linspace(12, 14, 12), -72.8, 5.0
     in_front = cs.read_catalogue(stars)
     assert in_front.counts == {"MW": 1, "SMC": 11} and "stay in MW: star-1." in " ".join(in_front.warnings)
+
+
+def test_an_unused_column_that_splits_the_stars_by_distance_is_named():
+    stars = vstack([galaxy("north", 30.0, column="Pointing"), galaxy("south", 30.8, seed=1, column="Pointing")])
+    assert "Pointing is south are 0.8 mag fainter" in " ".join(cs.read_catalogue(stars).warnings)
+    assert not cs.read_catalogue(stars, columns={"population": "Pointing"}).warnings
+    stars["Pointing"] = ["north", "south"] * 12
+    assert not cs.read_catalogue(stars).warnings
+    in_the_disc = vstack([galaxy("old", 11.0, 200, column="Survey"), galaxy("new", 13.0, 200, 1, column="Survey")])
+    in_the_disc["mW"] += np.random.default_rng(2).normal(0, 1.2, 400)
+    assert not cs.read_catalogue(in_the_disc).warnings
+
+
+def test_a_model_takes_the_real_anchors_under_its_own_spelling(real_data):
+    tables = cs.load_model("baseline").model_dump(exclude_none=True)
+    tables["anchors"]["NGC 4258"] = tables["anchors"].pop("N4258")
+    assert for_model("sh0es", cs.load_model(tables)).counts["NGC 4258"] == 443
