@@ -14,6 +14,13 @@ from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 
 
+def _square(numbers: np.ndarray) -> np.ndarray:
+    """Return a column of N and then N² numbers, which is Pantheon+'s layout, as a matrix. Any other is unchanged."""
+    count = round(max(len(numbers) - 1, 0) ** 0.5)
+    is_flat = count > 0 and numbers.shape == (count**2 + 1, 1) and numbers[0, 0] == count
+    return numbers[1:].reshape(count, count) if is_flat else numbers
+
+
 def _load(source: Matrix) -> np.ndarray:
     if not isinstance(source, str | Path):
         try:
@@ -27,7 +34,7 @@ def _load(source: Matrix) -> np.ndarray:
             return np.array(fits.getdata(source), float)
         if Path(source).suffix == ".npy":
             return np.load(source).astype(float)
-        return np.loadtxt(Path(source).read_text("utf-8-sig").replace(",", " ").splitlines(), ndmin=2)
+        return _square(np.loadtxt(Path(source).read_text("utf-8-sig").replace(",", " ").splitlines(), ndmin=2))
     except (OSError, ValueError, IndexError, EOFError) as error:
         raise InputError(f"The covariance {source} is not a matrix in .npy, FITS or plain text: {error}") from None
 
@@ -59,7 +66,8 @@ def population_called(name: str, populations: Collection[str]) -> str:
 
 def errors_and_correlation(source: Matrix, count: int, name: str) -> tuple[np.ndarray, np.ndarray]:
     matrix = load_matrix(source, name)
-    if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=1e-12):
+    rounding = 1e-5 * np.abs(matrix).max(initial=0)  # a text file's two triangles may be rounded differently
+    if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=rounding):
         raise InputError(f"The covariance of {name} must be symmetric and {count} × {count}; it is {matrix.shape}.")
     if np.any(np.diag(matrix) <= 0):
         raise InputError(f"The covariance of {name} is not positive definite: its diagonal is not positive.")

@@ -12,6 +12,7 @@ from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
+from cepheid_sbi.reading.unapplied_terms import doubts_about_terms
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import OVERTONE_SUFFIX, Model
@@ -179,7 +180,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     usable = without(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
     usable = clusters.numbered(usable, model)
     _check_populations(usable, model)
-    usable = with_unmodelled_parts_named(usable, model)
+    usable = with_warnings(with_unmodelled_parts_named(usable, model), *doubts_about_terms(usable, model))
     return with_warnings(with_reddening(usable, model), *doubts_about_a_single_band(usable, model))
 
 

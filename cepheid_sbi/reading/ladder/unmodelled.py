@@ -4,28 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cepheid_sbi.reading.identity import some_of
+from cepheid_sbi.reading.unapplied_terms import galaxies_changed_by, galaxies_with
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
 from simulator.ladder.rungs import GROUND, table_of, upper_rungs
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
-from simulator.model.terms.reddening import Reddening
-from simulator.model.terms.term import Term
-from simulator.pieces.population import relation_in_the_ladder
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
 _CORRECT_THEM = "Correct their magnitudes for it before the fit."
 
 
-def _galaxies_with(stars: Catalogue, values: np.ndarray | float) -> str:
-    """List the galaxies in which `values` is somewhere neither zero nor blank."""
-    return some_of(stars["population"][np.broadcast_to(np.nan_to_num(values) != 0, len(stars))])
-
-
 def _of_reddening(stars: Catalogue, model: Model) -> Iterator[str]:
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
-    reddened = _galaxies_with(stars, EBV)
+    reddened = galaxies_with(stars, EBV)
     if not definition_of(stars).is_single_band:
         if reddened and model.reddening:
             yield (
@@ -42,34 +34,22 @@ def _of_reddening(stars: Catalogue, model: Model) -> Iterator[str]:
             f"The magnitude is the single band {definition_of(stars)}, and the ladder cannot use the E(B−V) of "
             f"{reddened}, so their extinction would bias H0. {mend}"
         )
-    if unknown := _galaxies_with(stars, np.isnan(EBV)):
+    if unknown := galaxies_with(stars, np.isnan(EBV)):
         yield (
             f"The magnitude is the single band {definition_of(stars)}, and the ladder takes {unknown} as unreddened, "
             f"so any extinction there biases H0. {mend}"
         )
 
 
-def _would_change(term: Term, stars: Catalogue, model: Model) -> str:
-    """List the galaxies whose stars a term would change, if it applied to them."""
-    columns = {**stars.columns, "from_pivot": relation_in_the_ladder(model).line.from_pivot(stars["logP"])}
-    if not set(term.reads) <= columns.keys():
-        return ""
-    return _galaxies_with(
-        stars, np.asarray(sum(np.nan_to_num(column) != 0 for column in term.columns(columns).values()))
-    )
-
-
 def _of_terms(stars: Catalogue, model: Model) -> Iterator[str]:
     for path, term in model.term_tables:
-        if isinstance(term, Reddening) or term.target == "parallax_offset" or term.applies_to(HOSTS, False):
-            continue
-        if changed := _would_change(term, stars, model):
+        if not term.applies_to(HOSTS, False) and (changed := galaxies_changed_by(term, stars, model)):
             could_apply = term.model_copy(update={"populations": None}).applies_to(HOSTS, False)
             mend = "To apply it everywhere, remove its `populations`." if could_apply else _CORRECT_THEM
             table = ".".join(path)
             yield f"[{table}] does not apply to the ladder's galaxies, though it would change {changed}. {mend}"
     for column in model.covariates:
-        if measured := _galaxies_with(stars, stars.columns.get(column, 0.0)):
+        if measured := galaxies_with(stars, stars.columns.get(column, 0.0)):
             yield (
                 f"[covariates.{column}] does not apply to the ladder's galaxies, though the catalogue has that column "
                 f"for {measured}. {_CORRECT_THEM}"
@@ -79,10 +59,10 @@ def _of_terms(stars: Catalogue, model: Model) -> Iterator[str]:
 def _approximations(stars: Catalogue, model: Model) -> Iterator[str]:
     if model.outliers:
         yield "[outliers] applies to the Milky Way alone. No Cepheid of the ladder's galaxies is taken as an outlier."
-    if galaxies := _galaxies_with(stars, stars.columns.get("OH_err", 0.0)):
+    if galaxies := galaxies_with(stars, stars.columns.get("OH_err", 0.0)):
         yield f"The ladder takes the metallicities of {galaxies} as exact, so their errors are not used."
     is_from_the_ground = stars.columns.get(GROUND, np.zeros(len(stars))) == 1
-    if table_of(model).ground_offset is None and (galaxies := _galaxies_with(stars, is_from_the_ground)):
+    if table_of(model).ground_offset is None and (galaxies := galaxies_with(stars, is_from_the_ground)):
         yield f"The model has no ladder.ground_offset, so the ground-based stars of {galaxies} have no offset."
 
 

@@ -7,10 +7,11 @@ import pytest
 from astropy.table import Table, vstack
 
 import cepheid_sbi as cs
+from cepheid_sbi.reading import for_model
 from simulator.model.description import Model
 from simulator.support.tasks import stream
 from tests.support import galaxies
-from tests.support.gaia_like import TRUTH
+from tests.support.gaia_like import TRUTH, gaia_like
 
 pytestmark = pytest.mark.xdist_group("distances")
 BAND = {"magnitude": "G,1.9,BP,RP", "progress": False}
@@ -160,3 +161,15 @@ def test_every_table_of_a_model_has_a_stated_fate_in_distances():
     of_the_fit_alone = {"description", "likelihood", "distance_density", "misfit", "detection_errors", "as_published"}
     of_the_fit_alone |= {"galaxy", "dust", "colour", "sky_errors"}
     assert set(Model.model_fields) == applied | applied_or_named | of_the_fit_alone
+
+
+@pytest.mark.parametrize(
+    ("labels", "populations", "said"),
+    [("AB", None, "it would change X"), ("ABb", ["MW", "X"], "labelled 'b' none"), ("AB", ["MW", "X"], None)],
+)
+def test_a_fit_names_the_stars_that_miss_a_labels_offset(labels, populations, said):
+    stars = cs.join_catalogues([(table, {"magnitude": "G"}) for table in (gaia_like(40, stream(0, "MW")), galaxy(30))])
+    stars = replace(stars, columns={**stars.columns, "Src": np.resize(list(labels), len(stars))})
+    changes = {"labels": {"Src": {"offsets": {"B": WIDE}, "populations": populations}}}
+    warnings = " ".join(for_model(stars, cs.load_model(cs.propose_model(stars)).replace(changes)).warnings)
+    assert said in warnings if said else "[labels.Src]" not in warnings

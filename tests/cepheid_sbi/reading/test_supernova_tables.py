@@ -147,3 +147,17 @@ def test_the_shared_cases(cases):
         case("sn_raw_salt")
     assert case("sn_other_error").supernovae["mB_err"][0] == 0.175
     assert case("sn_two_redshifts").supernovae["z"][0] == 0.00263
+
+
+def test_a_covariance_in_pantheons_layout_is_read(tmp_path):
+    covariance = 0.02 * np.eye(20) + 0.0001 * np.outer(X1, X1)
+    written = covariance + 3e-8 * np.tri(20, k=-1)
+    np.savetxt(tmp_path / "sn.cov", written.ravel(), "%.8f", header="20", comments="")
+    found = read(table(), covariances={"supernovae": tmp_path / "sn.cov"}).supernovae
+    assert found.correlation * np.outer(found["mB_err"], found["mB_err"]) == pytest.approx(covariance, abs=1e-7)
+
+
+def test_the_supernovae_keep_their_named_column_when_stars_are_matched():
+    options = {"supernovae": table(name=None, event=NAMES), "supernova_columns": {"name": "event"}}
+    parts = [(STARS["name", "galaxy", "period"], options), STARS["name", "mW", "mW_err"]]
+    assert list(cs.join_catalogues(parts, on="name").supernovae["name"]) == NAMES

@@ -1,0 +1,46 @@
+"""Stars that a model's term passes over, although their columns say that it would change them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cepheid_sbi.reading.identity import some_of
+from simulator.catalogue import Catalogue
+from simulator.model.description import Model
+from simulator.model.terms.labels import LabelOffsets, respelt_labels
+from simulator.model.terms.reddening import Reddening
+from simulator.model.terms.term import Term
+from simulator.pieces.population import relation_in_the_ladder
+
+
+def galaxies_with(stars: Catalogue, values: np.ndarray | float) -> str:
+    """List the galaxies in which `values` is somewhere neither zero nor blank."""
+    return some_of(stars["population"][np.broadcast_to(np.nan_to_num(values) != 0, len(stars))])
+
+
+def galaxies_changed_by(term: Term, stars: Catalogue, model: Model) -> str:
+    """List the galaxies whose stars a term would change, if it applied to them."""
+    columns = {**stars.columns, "from_pivot": relation_in_the_ladder(model).line.from_pivot(stars["logP"])}
+    if isinstance(term, Reddening) or term.target == "parallax_offset" or not set(term.reads) <= columns.keys():
+        return ""
+    return galaxies_with(stars, np.asarray(sum(np.nan_to_num(own) != 0 for own in term.columns(columns).values())))
+
+
+def doubts_about_terms(catalogue: Catalogue, model: Model) -> Iterator[str]:
+    """Yield a warning for each term that skips an anchor by default, and for each label that nearly has an offset."""
+    anchors = catalogue.select(np.isin(catalogue["population"], list(model.anchors)))
+    for path, term in model.term_tables:
+        table = ".".join(path)
+        is_for_campaigns = term.populations is None and not term.applies_to("", has_parallaxes=False)
+        if is_for_campaigns and (changed := galaxies_changed_by(term, anchors, model)):
+            yield (
+                f"[{table}] applies to the Milky Way alone, though it would change {changed}. List its `populations`, "
+                "with or without those galaxies."
+            )
+        if isinstance(term, LabelOffsets) and term.key in catalogue.columns:
+            labels = dict.fromkeys(term.labels_in(catalogue.columns).tolist())
+            for label, listed in respelt_labels(labels, term.offsets).items():
+                yield (
+                    f"[{table}] gives '{listed}' an offset, and the stars labelled '{label}' none. If those are one "
+                    f"label, spell it one way in the table. If not, give '{label}' an offset of 0.0."
+                )
