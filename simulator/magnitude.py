@@ -1,5 +1,6 @@
 """What a catalogue's magnitude is, such as G − 1.90 (BP − RP), as far as that is known."""
 
+import math
 import re
 from typing import Literal, NamedTuple
 
@@ -8,12 +9,46 @@ Agreement = Literal["same", "different", "unknown"]
 # Hubble's filters count as the bands that they stand for.
 _USUAL_NAMES = {"F160W": "H", "F814W": "I", "F555W": "V", "K": "Ks"}
 _BANDS = {"U", "B", "V", "R", "I", "J", "H", "Ks", "G", "BP", "RP", "W1", "W2", "g", "r", "i", "z"}
+# µm. Other bands than the usual ones are known to differ only if their wavelengths are far apart.
+_WAVELENGTHS = {"U": 0.36, "B": 0.44, "V": 0.55, "R": 0.65, "I": 0.80, "J": 1.24, "H": 1.63, "Ks": 2.16, "Y": 1.02}
+_WAVELENGTHS |= {"G": 0.62, "BP": 0.51, "RP": 0.78, "g": 0.48, "r": 0.62, "i": 0.75, "z": 0.89}
+_WAVELENGTHS |= {"W1": 3.4, "W2": 4.6, "W3": 12.0, "W4": 22.0, "[3.6]": 3.6, "[4.5]": 4.5, "[5.8]": 5.8, "[8.0]": 8.0}
+_WAVELENGTHS |= {f"F{nm}W": nm / 1000 for nm in (435, 438, 475, 606, 625, 775)}
+_WAVELENGTHS |= {f"F{tens:03}W": tens / 100 for tens in (70, 90, 105, 110, 115, 125, 140, 150, 200, 277, 356, 444)}
+_FAR_APART = 1.15  # a ratio of wavelengths
+# By a column's name in small letters, without punctuation or padding.
+_SPELLINGS = {re.sub(r"\W", "", band.lower()): band for band in (*_WAVELENGTHS, *_USUAL_NAMES) if not band.islower()}
+_SPELLINGS |= {"gbp": "BP", "grp": "RP", "ic": "I"}
+_SPELLINGS |= {f"irac{channel}": band for channel, band in enumerate(("[3.6]", "[4.5]", "[5.8]", "[8.0]"), 1)}
+_PADDING = re.compile(r"[^a-z0-9]|phot|mean|magnitude|mag|average|int|avg|2mass|mpro|band")
+_NO_BAND = re.compile(r"(mw?|w|app|obs|corr|col)*\d?")  # what is left of a name such as mag0, which any band may have
 _WRITTEN = re.compile(r"(.+?) − (-?[\d.]+) \((.+)\)")
 _ROUNDING = 0.0051  # of a coefficient
 
 
 def usual_name(band: str) -> str:
     return _USUAL_NAMES.get(band, band)
+
+
+def without_padding(name: str) -> str:
+    """Return the letters and digits of a column's name that may say its band: `bp` for `phot_bp_mean_mag`."""
+    return _PADDING.sub("", name.lower())
+
+
+def band_spelt(letters: str) -> str:
+    """Return the band that these small letters and digits spell, or an empty string."""
+    return _SPELLINGS.get(letters, "")
+
+
+def band_named(name: str) -> str:
+    """Return the band in a column's name, such as BP for `phot_bp_mean_mag` or K for `k_m`, or an empty string."""
+    if name in ("gmag", "rmag", "imag", "zmag"):  # Sloan's, in VizieR
+        return name[0]
+    letters = without_padding(name)
+    if band := band_spelt(letters):
+        return band
+    band = band_spelt(letters.removeprefix("m")) or band_spelt(letters.removesuffix("m"))
+    return "" if band in ("G", "R", "I") and band not in name else band  # m_r may be Sloan's
 
 
 class Magnitude(NamedTuple):
@@ -42,8 +77,19 @@ class Magnitude(NamedTuple):
         )
         return f"{self.band} − {digits} ({' − '.join(self.colour)})"
 
+    @property
+    def description(self) -> str:
+        """The magnitude in words for a message, which say what is not known of it."""
+        if self.coefficient is None:
+            return f"based on {self.band}, with an unstated colour term" if self.band else "not stated"
+        return f"the single band {self.band}" if self.is_single_band else str(self)
+
     def agreement_with(self, other: "Magnitude") -> Agreement:
-        parts = [_of_bands((self.band,), (other.band,)), _of_bands(self.colour, other.colour)]
+        bands = _of_bands((self.band,), (other.band,))
+        if self.is_single_band and other.is_single_band:
+            is_unnamed = not band_named(self.band) and _NO_BAND.fullmatch(without_padding(self.band))
+            return "unknown" if is_unnamed else bands
+        parts = [bands, _of_bands(self.colour, other.colour)]
         if self.coefficient is None or other.coefficient is None:
             parts.append("unknown")
         elif abs(self.coefficient - other.coefficient) > _ROUNDING:
@@ -53,12 +99,24 @@ class Magnitude(NamedTuple):
         return "unknown" if "unknown" in parts else "same"
 
 
+def _standard_name(band: str) -> str:
+    """Return one name for each band. A stored catalogue may hold the name of a column."""
+    return band if band in _WAVELENGTHS else usual_name(band_named(band) or band)
+
+
+def _are_far_apart(first: str, second: str) -> bool:
+    ratio = _WAVELENGTHS.get(first, math.nan) / _WAVELENGTHS.get(second, math.nan)
+    return ratio > _FAR_APART or ratio < 1 / _FAR_APART
+
+
 def _of_bands(first: tuple[str, ...], second: tuple[str, ...]) -> Agreement:
-    first = tuple(map(usual_name, first))
-    second = tuple(map(usual_name, second))
+    first = tuple(map(_standard_name, first))
+    second = tuple(map(_standard_name, second))
     if first == second and any(first):
         return "same"
-    return "different" if first and second and {*first, *second} <= _BANDS else "unknown"
+    if first and second and {*first, *second} <= _BANDS:
+        return "different"
+    return "different" if len(first) == len(second) and any(map(_are_far_apart, first, second)) else "unknown"
 
 
 SH0ES = Magnitude("F160W", 0.386, ("F555W", "F814W"))

@@ -1,6 +1,5 @@
 """A Wesenheit magnitude built from a table's bands, and the definition of one that the table has."""
 
-import re
 from collections import defaultdict
 from dataclasses import replace
 
@@ -11,13 +10,10 @@ from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import error_names, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue
-from simulator.magnitude import Magnitude, usual_name
+from simulator.magnitude import Magnitude, band_named, band_spelt, usual_name, without_padding
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
-_PADDING = re.compile("phot|mean|mag|average|int|avg")
-_NAMES = {name.lower(): name for name in ("U", "B", "V", "R", "I", "J", "H", "K", "Ks", "G", "BP", "RP", "W1", "W2")}
-_NAMES |= {"gbp": "BP", "grp": "RP", "ic": "I", "f160w": "F160W", "f814w": "F814W", "f555w": "F555W"}
 _ABSOLUTE_BELOW = 0.0  # mag; only the very nearest Cepheid could be so bright
 
 
@@ -62,31 +58,24 @@ def wesenheit(found: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
     return magnitude, np.sqrt(variance)
 
 
-def _band_named(name: str) -> str:
-    """`phot_bp_mean_mag` as BP. Empty if the name does not say."""
-    if name in ("gmag", "rmag", "imag", "zmag"):  # Sloan's, in VizieR
-        return name[0]
-    return _NAMES.get(_PADDING.sub("", simplify(name)), "")
-
-
 def _colour_named(name: str) -> tuple[str, ...]:
     """`GBP-GRP`, `bp_rp` or `VI` as its two bands, or else the name alone."""
-    letters = _PADDING.sub("", simplify(name))
+    letters = without_padding(simplify(name))
     for cut in range(1, len(letters)):
-        if letters[:cut] in _NAMES and letters[cut:] in _NAMES:
-            return _NAMES[letters[:cut]], _NAMES[letters[cut:]]
+        if all(bands := (band_spelt(letters[:cut]), band_spelt(letters[cut:]))):
+            return bands
     return (name,)
 
 
 def _defined_by(recipe: str) -> Magnitude:
     band, *rest = (part.strip() for part in recipe.split(","))
     if not rest:
-        return Magnitude(_band_named(band) or band)
+        return Magnitude(band_named(band) or band)
     if len(rest) not in (2, 3) or not is_number(rest[0]):
         raise InputError(f"{option('magnitude')} takes BAND, or BAND,COEFFICIENT,BLUE,RED, not '{recipe}'.")
     coefficient, *names = rest
-    colour = _colour_named(names[0]) if len(names) == 1 else tuple(_band_named(name) or name for name in names)
-    return Magnitude(_band_named(band) or band, to_number(coefficient), colour)
+    colour = _colour_named(names[0]) if len(names) == 1 else tuple(band_named(name) or name for name in names)
+    return Magnitude(band_named(band) or band, to_number(coefficient), colour)
 
 
 def described(catalogue: Catalogue, found: Columns, recipe: str | None, single_band: str | None) -> Catalogue:
@@ -98,11 +87,11 @@ def described(catalogue: Catalogue, found: Columns, recipe: str | None, single_b
     elif found.raw.header and "mW" not in found.chosen:
         return catalogue
     else:
-        name = _PADDING.sub("", simplify(found.origins.get("mW", "")))
-        definition = Magnitude(_NAMES.get(name.removeprefix("m").replace("w", "", 1), ""))
+        name = without_padding(simplify(found.origins.get("mW", "")))
+        definition = Magnitude(band_spelt(name.removeprefix("m").replace("w", "", 1)))
     band = "K" if definition.band == "K" else usual_name(definition.band)
     whole = "" if definition.coefficient is None else str(definition)
-    return replace(catalogue, band=band if band in _NAMES.values() or len(band) == 1 else "", magnitude=whole)
+    return replace(catalogue, band=band if band_spelt(band.lower()) == band or len(band) == 1 else "", magnitude=whole)
 
 
 def refuse_absolute(found: Columns, mW: np.ndarray, has_parallaxes: bool) -> None:
