@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.reading.tables.cells import is_number, to_number
-from cepheid_sbi.reading.tables.names import simplify
+from cepheid_sbi.reading.tables.names import is_signal_to_noise
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.support.errors import InputError, suggest
@@ -26,7 +26,6 @@ _TESTS = {
 }
 _PROPORTIONAL = 0.01  # the typical departure from a constant ratio that rounding explains
 _FEWEST_FOR_A_RATIO = 5
-_SOUNDS_LIKE_PARALLAX = re.compile(r"parallaxovererror|rplx|(plx|parallax)(snr|sn|s2n)")
 
 
 class Condition(NamedTuple):
@@ -79,6 +78,10 @@ class Limit(NamedTuple):
     condition: Condition
     values: np.ndarray
 
+    @property
+    def is_on_signal_to_noise(self) -> bool:
+        return is_signal_to_noise(self.condition.column.partition("#")[0])
+
 
 def limits_among(raw: RawTable, conditions: Sequence[Condition]) -> list[Limit]:
     quiet = replace(raw, notes=[])
@@ -101,7 +104,11 @@ def _as_cut(limit: Limit, parallax: np.ndarray, error: np.ndarray) -> tuple[str,
     """The key and threshold of the cut, if the column is the parallax, its signal-to-noise, or the inverse of one."""
     is_lower = limit.condition.test[0] == ">"
     value = to_number(limit.condition.value)
-    for name, quantity in (("parallax", parallax), ("fractional_parallax_error", error / parallax)):
+    quantities = {"parallax": parallax, "fractional_parallax_error": error / parallax}
+    errors = error[np.isfinite(error)]
+    if limit.is_on_signal_to_noise and len(errors) and np.ptp(errors) > _PROPORTIONAL * np.median(errors):
+        del quantities["parallax"]  # to which the column is also proportional, if most of the errors are alike
+    for name, quantity in quantities.items():
         if ratio := _ratio(limit.values, quantity):
             return f"{name}_{'min' if is_lower else 'max'}", value / ratio
         if ratio := _ratio(limit.values, 1 / quantity):
@@ -136,7 +143,7 @@ def with_parallax_cuts(catalogue: Catalogue, limits: Sequence[Limit], tabulated:
             key, at = found
             cut = {"at": _holding_every_star(key, at, catalogue), "width": 0.0}
             can_be_declared = True
-        elif _SOUNDS_LIKE_PARALLAX.fullmatch(simplify(limit.condition.column)):
+        elif limit.is_on_signal_to_noise:
             can_be_declared = False
         else:
             continue

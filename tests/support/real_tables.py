@@ -13,6 +13,8 @@ OPTIONS = {
     "ra_hours.csv": {"units": {"ra": "h"}},
     "twin_releases.csv": {"columns": {"parallax": "parallax#2"}, "gaia_zero_point": True},
     "where_cut.csv": {"where": "parallax_over_error>3"},
+    "names_rest_shift.txt": _W | {"names": "name,Type,period,V,I,...", "columns": {"mW_err": 0.03}},
+    "aligned_blank_flag.txt": {"names": "name,Type,flag,period,mW,mW_err"},
     "cluster_cepheids.csv": {"columns": {"mW": "mh"}},
     "ripepi2022.fit": {"wesenheit": "Gmag,1.90,GBP-GRP", "columns": {"parallax": "plxcorr", "mW_err": 0.02}},
     "trentin2024_table1.fits": {

@@ -6,9 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading.quantities import placeholders
+from cepheid_sbi.reading.quantities import metallicity_names, placeholders, signal_to_noise
+from cepheid_sbi.reading.quantities.signal_to_noise import RATIO
 from cepheid_sbi.reading.tables.cells import is_number, to_number
-from cepheid_sbi.reading.tables.names import ALIASES, error_names, factor_to, simplify, split_release, split_unit
+from cepheid_sbi.reading.tables.names import (
+    ALIASES,
+    error_names,
+    factor_to,
+    is_alias,
+    simplify,
+    split_release,
+    split_unit,
+)
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import candle_of
 from simulator.model.candles import Metallicity
@@ -59,9 +68,10 @@ class Columns:
         self.with_units: set[str] = set()  # ours whose unit the table or the user stated
         self.sources: dict[str, int] = {}  # the column behind each of ours
 
-    def on_trial(self) -> "Columns":
-        """A copy whose reading leaves no note or warning, and marks no column as used."""
-        return Columns(replace(self.raw, notes=[], warnings=[], used=set()), self.chosen, self.units, self.extra)
+    def on_trial(self, **chosen: str) -> "Columns":
+        """A copy, with any further choices, whose reading leaves no note or warning and marks no column as used."""
+        raw = replace(self.raw, notes=[], warnings=[], used=set())
+        return Columns(raw, self.chosen | chosen, self.units, self.extra)
 
     def is_constant(self, key: str) -> bool:
         if key not in self.chosen or self.chosen[key] in self.raw.names:
@@ -83,6 +93,8 @@ class Columns:
         free = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
         by_tier = ([i for i, name in free.items() if name in tier and self._suits(key, i)] for tier in tiers)
         found: list[int] = next(filter(None, by_tier), [])
+        if key == "OH" and not found and not any(is_alias(name, "FeH") for name in self.raw.names):
+            found = [i for i in free if metallicity_names.subtracted_abundance(self.raw.names[i])]
         return self.of_the_same_release(found, self.sources[value]) if key != value and value in self.sources else found
 
     def twins(self, column: int) -> list[int]:
@@ -137,6 +149,46 @@ class Columns:
 
     def numbers(self, key: str) -> np.ndarray:
         """In our units; NaN throughout if there is no such column."""
+        numbers = self._tabulated(key)
+        if key != "parallax_err" or "parallax" not in self.sources:
+            return numbers
+        if (column := self.sources.get(key, -1)) in signal_to_noise.ratio_columns(self.raw):
+            raise InputError(
+                f"{self.raw.source}: {self.raw.names[column]} is the parallax over its error, and not the error. Give "
+                f"{option('column', f'{RATIO}={self.raw.label(column)}')} in place of parallax_err."
+            )
+        if RATIO in self.chosen and (key in self.chosen or self.is_constant(RATIO)):
+            raise InputError(f"{RATIO} must name a column, and takes the place of parallax_err. Give one of the two.")
+        return self._errors_from_ratio() if RATIO in self.chosen or np.isnan(numbers).all() else numbers
+
+    def _errors_from_ratio(self) -> np.ndarray:
+        """Return parallax / signal-to-noise in mas, or NaN if the table has no such ratio for these parallaxes."""
+        raw = self.raw
+        fitted = self.sources["parallax"]
+        ratios = self.candidates(RATIO) if RATIO in self.chosen else signal_to_noise.ratios_for(raw, fitted)
+        labels = [raw.label(column) for column in ratios or signal_to_noise.ratio_columns(raw)]
+        confirm = option("column", f"{RATIO}={''.join(labels[:1])}")
+        if len(ratios) != 1:
+            if labels:
+                raw.notes.append(f"If {' or '.join(labels)} gives the errors of {raw.label(fitted)}, say {confirm}.")
+            return np.full(len(raw), np.nan)
+        if (numerator := signal_to_noise.numerator_of(raw, ratios[0])) is None:
+            numerator = fitted
+        trial = self.on_trial(parallax=raw.label(numerator))
+        parallax = trial.numbers("parallax")
+        ratio = self.without_placeholders(ratios[0], RATIO, raw.numbers(ratios[0]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = np.where(parallax < 0, np.abs(parallax / ratio), parallax / ratio)  # a ratio may lack its sign
+        self.origins["parallax_err"] = f"{raw.label(numerator)} / {labels[0]}"
+        self.with_units |= {"parallax_err"} if "parallax" in trial.with_units else set()
+        if signal_to_noise.is_corrected(raw.names[numerator]) and RATIO not in self.chosen:
+            raw.warnings.append(
+                f"parallax_err is {self.origins['parallax_err']}, which is wrong if the ratio is of the uncorrected "
+                f"parallaxes, as Gaia's is. Add the errors to the table, or confirm the ratio with {confirm}"
+            )
+        return np.where(np.isfinite(errors) & (errors > 0), errors, np.nan)
+
+    def _tabulated(self, key: str) -> np.ndarray:
         value = key.removesuffix("_err")
         has_value = key != value and value in self.origins and bool(self.candidates(value))
         if self.candidates(key):
@@ -236,6 +288,11 @@ class Columns:
                 f"{option('column', 'FeH=NAME')}, or {option('column', 'OH=NAME')} for a column of {scale.label}."
             )
         if not 6 < np.nanmedian(values) < 10:
+            if "OH" not in self.chosen and (zero := metallicity_names.subtracted_abundance(self.origins["OH"])):
+                self.raw.notes.append(
+                    f"{self.origins['OH']} is taken as 12 + log(O/H) − {zero:g}. The Sun's is {_SOLAR_OXYGEN}."
+                )
+                values = values + (zero - _SOLAR_OXYGEN)
             return values - scale.pivot
         self.raw.notes.append(f"{self.origins['OH']} is 12 + log(O/H), so the Sun's {_SOLAR_OXYGEN} was subtracted.")
         return values - _SOLAR_OXYGEN - scale.pivot
@@ -251,6 +308,8 @@ class Columns:
         has_its_own = scale.scale == "[Fe/H]" and self.has("FeH")
         is_oxygen = from_iron is None or (not has_its_own and self._either("OH", "FeH", from_iron) == "OH")
         values = self._oxygen(scale) if is_oxygen or from_iron is None else from_iron
+        if not (self.has("OH") or self.has("FeH") or self.raw.header):
+            self.raw.notes += metallicity_names.advice(self.raw, self.taken)
         if not is_oxygen and self.origins.get("FeH") == "metallicity" and self._is_from_gaias_variables():
             self.raw.notes.append(
                 "Gaia's 'metallicity' is estimated from the shape of the light curve, and is no spectroscopic one. "

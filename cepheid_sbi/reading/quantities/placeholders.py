@@ -32,6 +32,8 @@ def among(kind: str, values: np.ndarray, factor: float = 1.0) -> np.ndarray:
         case "parallax":  # the nearest Cepheid has 7.5 mas; a whole column in µas has its own message
             in_mas = _typical(size) < 30
             return (in_mas & ((size > 50) | (nines & (size >= 9)))) | (nines & ((values <= -999) | (values >= 9999)))
+        case "parallax_over_error":
+            return nines & ((values <= -99) | (size >= 999))
         case "period":
             return (values == 0) | minus_whole | (nines & ((values < 0) | (size >= 999)))
         case "logP":

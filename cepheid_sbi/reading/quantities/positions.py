@@ -1,6 +1,7 @@
 """Galactic longitudes and latitudes, from however a table gives its stars' positions."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from simulator.support.spelling import option
 _SEXAGESIMAL = re.compile(r"([-+−–]?) ?(\d{1,3})[:\shd°]{1,2}(\d\d?)[:\sm'′]{1,2}(\d\d?(?:[.,]\d*)?)[s\"″]?")
 _IN_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("ded decd", "dem decm", "des decs")}
 _SIGN_COLUMNS = ("de-", "dec-", "de_", "design", "decsign", "de_sign", "dec_sign")
+_SAME_ANGLE = 0.03  # deg; allows for rounding and proper motion, and is far below any scale of the model
 
 
 def galactic(found: Columns, has_parallaxes: bool) -> tuple[np.ndarray, np.ndarray]:
     """In degrees; NaN if the table has no positions."""
+    for key in ("l", "b", "ra", "dec"):
+        _choose_among_twins(found, key)
     if found.has("l") and found.has("b") and not {"ra", "dec"} & found.chosen.keys() and not _are_bands(found):
         return found.numbers("l"), found.numbers("b")
     raw = found.raw
@@ -29,6 +33,29 @@ def galactic(found: Columns, has_parallaxes: bool) -> tuple[np.ndarray, np.ndarr
     if has_parallaxes and np.isfinite(ra + dec).any() and np.nanmax(ra) <= 24 and _unit_is_assumed(found):
         _doubt_degrees(found, ra, dec)
     return _converted(ra, dec)
+
+
+def _choose_among_twins(found: Columns, key: str) -> None:
+    """Keep the fullest of several columns that hold the same angle, as VizieR's computed one and the authors' do."""
+    raw = found.raw
+    columns = [i for i in found.candidates(key) if raw.names[i].lower() not in _SIGN_COLUMNS]
+    if len(columns) < 2:
+        return
+    angles = {}
+    for column in columns:
+        trial = found.on_trial(**{key: raw.label(column)})
+        with suppress(InputError):
+            angles[column] = trial.numbers(key) if key in ("l", "b") else _angle(trial, key)
+    readable = {column: angle for column, angle in angles.items() if angle is not None}
+    if not readable:
+        return
+    best = min(readable, key=lambda i: (np.isnan(readable[i]).sum(), not raw.names[i].startswith("_")))
+    with np.errstate(invalid="ignore"):
+        gaps = (np.array(list(readable.values())) - readable[best] + 180) % 360 - 180
+    differ = np.any(np.abs(gaps) > _SAME_ANGLE)
+    is_computed = raw.names[best].startswith("_")  # by VizieR, which can read forms of an angle that we cannot
+    if not differ and (is_computed or len(readable) == len(columns)):
+        found.taken |= set(columns) - {best}
 
 
 def _converted(ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,8 +15,10 @@ UNDECIDED = re.compile(r"UNDEFINED|UNKNOWN")
 _FUNDAMENTAL = re.compile(r"F|FU|FM|FUND|FUNDAMENTAL(MODE)?")
 _FIRST_OVERTONE = re.compile(r"1O|FO|O1|1OT|(FIRST|1ST)?OVERTONE")
 _OTHER = re.compile(
-    r"(F|FU|FO|[123]O)+X?|MULTI.*|.*OVERTONE|.*MODE|S|B|NOTAPPLICABLE|T2CEP.*|T?II.*|TYPE(II|2).*|A(NOM.*|CEP.*)"
-    r"|BLHER|P?WVIR|WV|RVTAU?|RV[AB]?|CW[AB]?|RR.*|AB|DSCT.*"
+    r"(F[UM]?|[FST123]O|O[123])+X?|[23]OT|MULTI.*|.*OVERTONE|.*MODE|DMC?|BEAT.*|S|B|NOTAPPLICABLE"  # other modes
+    r"|[TP]2(C|CEP.*)?|[TP]?II.*|(TYPE|POP|POPULATION)(II|2).*"  # type II Cepheids, and then their subtypes
+    r"|BLH(ER.*)?|P?WV(IR.*)?|RVT(AU?|AURI)?|RV[AB]?|CW[AB]?"
+    r"|A(NOM.*|N?CEP.*|N?C)|RR.*|AB|DSCT.*"
 )
 
 

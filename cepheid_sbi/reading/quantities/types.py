@@ -23,7 +23,7 @@ from simulator.support.spelling import option
 
 _BLANK = re.compile(r"|NAN?|NULL|NONE")
 _TELLS_A_COLUMN = re.compile(
-    r"CEP|^CW[AB]?$|^RR(AB|C|D|LYR.*)?$|FUNDAMENTAL|OVERTONE|^F?([123]O)+$|^FO$|BLHER|WVIR|RVTAU"
+    r"CEP|^CW[AB]?$|^RR(AB|C|D|LYR.*)?$|FUNDAMENTAL|OVERTONE|^F?([123]O)+$|^F?FO(SO)?$|BLHER|WVIR|RVTAU"
 )
 _BY_NUMBER = {"0": FUNDAMENTAL, "1": FIRST_OVERTONE, "2": "2O"}
 _OVERTONE_PERIODS = {"p1o": "1O", "p2o": "2O", "p3o": "3O"}
@@ -109,7 +109,7 @@ def _read_column(found: Columns, column: int, candle: Candle) -> np.ndarray:
     elif strange and is_understood:
         raw.warnings.append(
             f"{np.isin(unique, strange)[inverse].sum()} stars have a label in '{name}' that is not known, and are set "
-            f"apart: {listing}. If one means an ordinary {candle.name}, give {option('null', f'{name}={strange[0]}')}"
+            f"apart: {listing}. If one means an ordinary {candle.name}, give {option('null', f'{name}=LABEL')}"
         )
     elif strange:
         raw.warnings.append(

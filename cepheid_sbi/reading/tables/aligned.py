@@ -1,15 +1,15 @@
 """Tables whose cells may hold spaces: columns that line up, or that are parted by two spaces or more."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from cepheid_sbi.reading.tables.cells import is_null, is_number
 from cepheid_sbi.reading.tables.names import is_known, is_unit
 
-REST = "..."  # as the last of the names that a user gives
 _MOST_CHARACTERS = 400_000_000
+_MOST_WORDS = 4  # in a column's name
 
 Line = tuple[int, str]
 
@@ -25,7 +25,8 @@ def as_tab_separated(lines: list[Line], is_data: Callable[[list[str]], bool], na
     units = [line for line in above if head and line[0] > head[0][0] and any(map(is_unit, line[1].split()))]
     kept = {number for number, _ in rows}
     others = [(n, line.strip() + "\n") for n, line in lines if n > rows[0][0] and n not in kept]  # for their notes
-    for split, chosen in ((_at_gutters, head + units[:1] + rows), (_at_wide_gaps, head + rows)):
+    with_units = head + units[:1] + rows
+    for split, chosen in ((_at_gutters, with_units), (_at_wide_gaps, head + rows), (_at_right_edges, with_units)):
         cells = split([line for _, line in chosen], bool(head))
         whole = all(len(row) == (named or len(cells[0])) > 2 for row in cells)
         if whole and not any(map(_holds_two_cells, (cell for row in cells[len(chosen) - len(rows) :] for cell in row))):
@@ -33,23 +34,17 @@ def as_tab_separated(lines: list[Line], is_data: Callable[[list[str]], bool], na
             yield sorted(tabbed + others)
 
 
-def with_names_whole(lines: list[Line], columns: list[str]) -> list[Line] | None:
-    """For a table without a header whose first column holds names with spaces, and whose others are single words.
-
-    A name runs up to the first number or blank. If the last of the `columns` is "...", it takes the rest of a line.
-    """
-    has_rest = columns[-1] == REST
-    tabbed = []
-    for number, line in lines:
-        words = line.split()
-        length = next((i for i, word in enumerate(words) if i and _is_numeric(word)), 1)
-        cells = [" ".join(words[:length]), *words[length:]]
-        if has_rest and len(cells) >= len(columns) - 1:
-            cells = [*cells[: len(columns) - 1], ""]
-        if len(cells) != len(columns):
-            return None
-        tabbed.append((number, "\t".join(cells) + "\n"))
-    return tabbed
+def fields(lines: Sequence[str]) -> list[list[str]]:
+    """Cut the lines wherever all of them have a space. Return nothing unless that gives each number its own field."""
+    lines = [line.expandtabs().rstrip() for line in lines]
+    if max(map(len, lines)) * len(lines) > _MOST_CHARACTERS or any('"' in line for line in lines):
+        return []
+    _, starts = _filled_columns(lines)
+    rows = _cut_at(starts, lines)
+    words = (cell.split() for row in rows for cell in row if " " in cell)
+    # A whole number may end a name, as in HD 123.
+    runs_together = any(is_number(word) and (i == 0 or "." in word) for cell in words for i, word in enumerate(cell))
+    return [] if runs_together else rows
 
 
 def _holds_two_cells(cell: str) -> bool:
@@ -62,27 +57,61 @@ def _at_wide_gaps(lines: list[str], has_header: bool) -> list[list[str]]:
     return [re.split(r" {2,}", line.strip()) for line in lines]
 
 
+def _filled_columns(lines: list[str]) -> tuple[np.ndarray, list[int]]:
+    """Return whether any line has a character at each position, and the positions at which such runs start."""
+    filled = np.zeros(max(map(len, lines)) + 1, bool)
+    for line in lines:
+        filled[: len(line)] |= np.frombuffer(line.encode("utf-32-le", "replace"), "<u4") != ord(" ")
+    return filled, np.flatnonzero(filled & ~np.roll(filled, 1)).tolist()
+
+
+def _cut_at(starts: list[int], lines: list[str]) -> list[list[str]]:
+    spans = list(zip([0, *starts[1:]], [*starts[1:], None], strict=True))
+    return [[line[start:stop].strip() for start, stop in spans] for line in lines]
+
+
 def _at_gutters(lines: list[str], has_header: bool) -> list[list[str]]:
     """Cut where every line has a space. A piece that no name stands over belongs to the one before it."""
     if (width := max(map(len, lines))) * len(lines) > _MOST_CHARACTERS:
         return [[]] * len(lines)
-    filled = np.zeros(width + 1, bool)
-    for line in lines:
-        filled[: len(line)] |= np.frombuffer(line.encode("utf-32-le", "replace"), "<u4") != ord(" ")
-    starts = np.flatnonzero(filled & ~np.roll(filled, 1)).tolist()
+    filled, starts = _filled_columns(lines)
     pieces = list(zip(starts, [*starts[1:], width], strict=True))
     if has_header:
         starts = [start for start, stop in pieces if (name := lines[0][start:stop].strip()) and not _is_only_unit(name)]
+        starts = _with_names_whole(starts, lines)
     else:  # the words of a name are one space apart, and are not both numbers
         starts = [
             s
             for s, stop in pieces
             if s == starts[0] or not filled[s - 2] or all(_is_numeric(line[s:stop]) for line in lines[:200])
         ]
-    starts = [0, *starts[1:]]
-    return [
-        [line[start:stop].strip() for start, stop in zip(starts, [*starts[1:], width], strict=True)] for line in lines
-    ]
+    return _cut_at(starts, lines)
+
+
+def _with_names_whole(starts: list[int], lines: list[str]) -> list[int]:
+    """Drop the cuts within a known name of several words, such as `Gaia DR3 Parallax`, over one column of cells."""
+    spans = list(zip(starts, [*starts[1:], None], strict=False))
+    has_cells = [any(line[start:stop].strip() for line in lines[1:]) for start, stop in spans]
+    within: set[int] = set()
+    for first in range(len(spans)):
+        for last in range(first + 1, min(first + _MOST_WORDS, len(spans))):
+            words = [lines[0][start:stop] for start, stop in spans[first : last + 1]]
+            is_one_name = is_known("".join(words)) and not any(map(is_known, words))
+            if is_one_name and sum(has_cells[first : last + 1]) == 1:
+                within.update(starts[first + 1 : last + 1])
+    return [start for start in starts if start not in within]
+
+
+def _at_right_edges(lines: list[str], has_header: bool) -> list[list[str]]:
+    """Cut after each name, if every cell ends under the end of its name, as pandas and astropy print tables."""
+    ends = [word.end() for word in re.finditer(r"\S+", lines[0])]
+    starts = [0, *ends[:-1]]
+    is_flush = all(
+        not line[start:end].strip() or (line[end - 1 : end].strip() and not line[end : end + 1].strip())
+        for line in lines[1:]
+        for start, end in zip(starts, ends, strict=True)
+    )
+    return _cut_at(starts, lines) if has_header and is_flush else [[]] * len(lines)
 
 
 def _is_only_unit(name: str) -> bool:

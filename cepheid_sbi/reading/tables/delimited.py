@@ -3,8 +3,9 @@
 import csv
 import re
 from collections.abc import Sequence
+from itertools import dropwhile
 
-from cepheid_sbi.reading.tables import aligned
+from cepheid_sbi.reading.tables import aligned, headerless
 from cepheid_sbi.reading.tables.cells import is_null, is_number
 from cepheid_sbi.reading.tables.names import is_known, is_unit
 from cepheid_sbi.reading.tables.raw import RawTable, of_text
@@ -12,6 +13,8 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # in order of preference: a comma may be a decimal mark
+# An empty line, a ruled one, or RDB's line of column types.
+_RULE = re.compile(r"[-=+|:\s]*+|(?:\d*+[NS]\t)++\d*+[NS]")
 _LOOKAHEAD = 200
 _MOST_COLUMNS = 5000
 _MOST_CELLS = 100_000_000
@@ -45,7 +48,8 @@ def _split(lines: list[Line], delimiter: str) -> list[Row]:
 
 def _is_data(cells: list[str]) -> bool:
     numbers = sum(map(is_number, cells))
-    return numbers >= 2 and sum(map(is_known, cells)) < 3
+    known = set(filter(is_known, cells))  # by chance in a star's row, as for DW Per
+    return numbers >= 2 and (len(known) < 3 or numbers > 2 * len(known))
 
 
 def _is_two_numbers(cell: str) -> bool:
@@ -67,25 +71,48 @@ def _delimiter(lines: list[Line]) -> str | None:
 
 def read_delimited(text: str, source: str, names: Sequence[str] = (), delimiter: str | None = None) -> RawTable:
     """`names` are the columns', in place of any header."""
-    every = [(number, line + "\n") for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    every = [(number, line + "\n") for number, line in enumerate(text.split("\n"), 1) if not _RULE.fullmatch(line)]
     try:
         if not (delimiter := delimiter or _delimiter([line for line in every if not _is_comment(line)][:_LOOKAHEAD])):
             return _with_few_numbers(every, source, names)
-        uncommented = [line for line in every if not _is_comment(line)]
-        whole = aligned.with_names_whole(uncommented, list(names)) if names and delimiter == " " else None
-        if whole and names[-1] == aligned.REST:
-            return _table(whole, "\t", source, names)
-        try:
+        if delimiter != " ":
             return _table(every, delimiter, source, names)
+        if _has_rest(names):  # then the number of cells cannot show that a name has a space
+            return _by_given_names(every, source, names) or _table(every, " ", source, names)
+        try:
+            return _table(every, " ", source, names)
         except InputError:
             # A space may belong to a name. Only a layout that suits every row is taken.
-            for tabbed in aligned.as_tab_separated(every, _is_data, len(names)) if delimiter == " " else ():
+            for tabbed in aligned.as_tab_separated(every, _is_data, len(names)):
                 return _table(tabbed, "\t", source, names)
-            if whole:
-                return _table(whole, "\t", source, names)
+            if names and (raw := _by_given_names(every, source, names)):
+                return raw
             raise
     except csv.Error as error:
         raise InputError(f"{source} is not a readable table ({error}). Look for an unclosed quotation mark.") from None
+
+
+def _has_rest(names: Sequence[str]) -> bool:
+    return len(names) > 1 and names[-1] == headerless.REST
+
+
+def _without_the_rest(cells: list[str], names: Sequence[str]) -> list[str]:
+    """Return the cells with one blank in place of all those that the last name, "...", stands for."""
+    return [*cells[: len(names) - 1], ""] if len(cells) >= len(names) - 1 else cells
+
+
+def _by_given_names(every: list[Line], source: str, names: Sequence[str]) -> RawTable | None:
+    """Read a space-separated table whose stars' names may hold spaces, or return None if `names` do not suit it."""
+    text = dict(every)
+    rows = _split([line for line in every if not _is_comment(line)], " ")
+    rows = list(dropwhile(lambda row: not _is_data(row[1]), rows))
+    measured = [(number, words) for number, words in rows if any(map(is_number, words))]
+    numbers = [number for number, _ in measured]
+    words = [own for _, own in measured]
+    if not words or not (cells := headerless.cells_under(names, words, [text[n] for n in numbers], source)):
+        return None
+    tabbed = {number: " ".join(own) for number, own in rows} | dict(zip(numbers, map("\t".join, cells), strict=True))
+    return _table([(number, line + "\n") for number, line in tabbed.items()], "\t", source, names)
 
 
 def _with_few_numbers(every: list[Line], source: str, given: Sequence[str]) -> RawTable:
@@ -93,6 +120,8 @@ def _with_few_numbers(every: list[Line], source: str, given: Sequence[str]) -> R
     for delimiter in _DELIMITERS:
         rows = _split([line for line in every if not _is_comment(line)], delimiter)
         names = list(given) or (rows.pop(0)[1] if rows else [])
+        if _has_rest(given) and delimiter != " ":
+            rows = [(number, _without_the_rest(cells, names)) for number, cells in rows]
         if rows and len(names) > 1 and any(map(is_known, names)) and all(len(row) == len(names) for _, row in rows):
             return of_text(source, names, rows, [""] * len(names))
     raise _no_rows(source)
@@ -106,6 +135,23 @@ def _is_comment(line: Line) -> bool:
     return line[1].lstrip(" ").startswith("#")
 
 
+def _commented_header(commented: list[Row], first: Row, source: str) -> Row:
+    """Return the comment that names the columns, when none above the `first` row has that row's number of cells."""
+    candidates = [row for row in commented if row[0] < first[0] and sum(map(is_known, row[1])) >= 2]
+    if not candidates:
+        raise NoHeader(source, first[0])
+    line, names = max(candidates, key=lambda row: sum(map(is_known, row[1])))
+    names = names[1:] if names[0].endswith(":") else names  # as in "# Columns: name period"
+    while not names[-1]:
+        names = names[:-1]
+    if len(names) != len(first[1]):
+        raise InputError(
+            f"{source}: the header in line {line} has {len(names)} names ({', '.join(names[:30])}), which stand over "
+            f"{len(first[1])} cells in line {first[0]}. Mend the header, or name the columns with {option('names')}"
+        )
+    return line, names
+
+
 def _table(every: list[Line], delimiter: str, source: str, given: Sequence[str]) -> RawTable:
     lines = [line for line in every if not _is_comment(line)]
     rows = [row for row in _split(lines, delimiter) if not all(map(is_null, row[1]))]
@@ -114,12 +160,14 @@ def _table(every: list[Line], delimiter: str, source: str, given: Sequence[str])
         raise _no_rows(source)
     above = rows[:first] + [row for row in commented if row[0] < rows[first][0] and len(row[1]) == len(rows[first][1])]
     if not (above or given):
-        raise NoHeader(source, rows[first][0])
+        above = [_commented_header(commented, rows[first], source)]
     line, names = max(above, key=lambda row: (sum(map(is_known, row[1])), sum(map(bool, row[1]))), default=(0, []))
     line, repeated, names = (rows[first][0] - 1, names, list(given)) if given else (line, names, names)
     if len(names) > _MOST_COLUMNS or len(names) * len(rows) > _MOST_CELLS:
         raise InputError(f"{source} has {len(names):,} columns, which is too many. Keep those that are needed.")
     body = [row for row in rows if row[0] > line and row[1] != repeated]
+    if _has_rest(given):
+        body = [(number, _without_the_rest(cells, names)) for number, cells in body]
     units = [""] * len(names)
     if body and not _is_data(body[0][1]) and any(map(is_unit, body[0][1])) and len(body[0][1]) <= len(names):
         units = (body.pop(0)[1] + units)[: len(names)]
@@ -130,7 +178,8 @@ def _table(every: list[Line], delimiter: str, source: str, given: Sequence[str])
             notes.append(f"Skipped line {number}, which holds no measurement: {' '.join(cells).strip()[:60]}")
         elif any(cells[len(names) :]) or (len(cells) < len(names) and delimiter != "\t"):
             mend = "Quote names with spaces, and mark blanks with ---." if delimiter == " " else "Mend the line."
-            mend += f" To ignore the ends of the lines, end the names with {aligned.REST}" if given else ""
+            if given and len(cells) > len(names):
+                mend += f" To ignore the ends of the lines, end the names with {headerless.REST}"
             raise InputError(f"{source}, line {number}: {len(cells)} cells under a header of {len(names)}. {mend}")
         else:
             table.append((number, cells + [""] * (len(names) - len(cells))))

@@ -24,6 +24,8 @@ ALIASES = {
     "parallax": "parallax plx varpi pi plxcorr parallaxcorr piedr3 pidr3 pir16 plxedr3 plxdr3"
     " | gaiadr3parallax gaiaedr3parallax",
     "parallax_correction": "",
+    "parallax_over_error": "parallaxovererror parallaxovererr plxovererror plxovererr rplx plxeplx parallaxsnr plxsnr"
+    " parallaxsn plxsn parallaxs2n plxs2n snrparallax snrplx snparallax snplx",
     "EBV": "ebv ebminusv | reddening colourexcess colorexcess ebvmean meanebv",
     "RUWE": "ruwe",
     "colour": "",
@@ -34,13 +36,15 @@ ALIASES = {
 }
 _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "sig{}", "sigma{}", "{}unc", "{}uncertainty", "{}e", "d{}")
 _SPELLINGS = {"days": "d", "day": "d", "degrees": "deg", "degree": "deg", "microarcsec": "uas", "muas": "uas"}
+_SPELLINGS |= dict.fromkeys(("°", r"^\circ", r"\degr", r"\arcdeg"), "deg")
 _SPELLINGS |= dict.fromkeys(("hr", "hrs", "hour", "hours", "hourangle"), "h")
 _PLAIN_UNITS = {"mas", "uas", "arcsec", "deg", "rad", "mag", "mmag", "d", "h", "yr", "dex", "Sun", "h:m:s", "d:m:s"}
 
 
 def unit_text(text: str) -> str:
     """`(µas)` as `uas`. CDS's brackets for a logarithm go too; a column's name says whether it is one."""
-    text = unicodedata.normalize("NFKC", text).replace("μ", "u").strip("()[] ")
+    text = unicodedata.normalize("NFKC", text).replace("μ", "u")
+    text = re.sub(r"\\mathrm|\\rm|\\,|[{}$]", "", re.sub(r"\\mu\b[ $]*", "u", text)).strip("()[] ")  # as LaTeX has it
     return _SPELLINGS.get(text.lower(), text)
 
 
@@ -67,14 +71,39 @@ def error_names(names: list[str]) -> set[str]:
 _TELLING = ("name", "population", "l", "b", "ra", "dec", "logP", "period", "mW", "OH", "FeH", "parallax")  # of a header
 _KNOWN = {alias for key in _TELLING for alias in ALIASES[key].split()} - {"|"}
 _KNOWN |= error_names(ALIASES["mW"].split() + ALIASES["parallax"].split())
+_LABELS = ("name", "population", "mode", "type", "cluster", "host")
+_MEASURED = [key for key in ALIASES if key not in _LABELS]
+_BAND_OR_ERROR = re.compile(r"[UBVRIJHKG]|Ks|[BR]P|F\d{3}W|.*mag|e_.+|.+_err(or)?")
+_OTHER_NUMBER = re.compile(r"n(_?obs|_?epochs?)?|epoch.*|t_?(0|max)|[mhb]?jd.*|amp.*|dist.*|phase|age", re.IGNORECASE)
+_REMARK = re.compile(r"[fnr]_.+|.*flags?|notes?|refs?|reference|remarks?|comments?|survey|quality", re.IGNORECASE)
 
 
 def is_known(name: str) -> bool:
     return simplify(name) in _KNOWN
 
 
+def is_alias(name: str, *keys: str) -> bool:
+    """Return whether `name` is a usual name of one of our columns `keys`."""
+    return any(simplify(name) in ALIASES[key].split() for key in keys)
+
+
 def is_position(name: str) -> bool:
-    return any(simplify(name) in ALIASES[key].split() for key in ("l", "ra"))
+    return is_alias(name, "l", "ra")
+
+
+def is_signal_to_noise(name: str) -> bool:
+    """Return whether `name` says that a column is the parallax over its error, in any release."""
+    return is_alias(split_release(name)[0], "parallax_over_error")
+
+
+def holds_numbers(name: str) -> bool:
+    """Return whether a column of this name is a measurement, such as a period, a band or an error."""
+    return is_alias(name, *_MEASURED) or bool(_BAND_OR_ERROR.fullmatch(name) or _OTHER_NUMBER.fullmatch(name))
+
+
+def holds_words(name: str) -> bool:
+    """Return whether a column of this name is a label or a remark."""
+    return is_alias(name, *_LABELS) or _REMARK.fullmatch(name) is not None
 
 
 def split_release(name: str) -> tuple[str, str]:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class RawTable:
     header: Header | None = None  # of one of our own catalogues
     number: int = 1  # among its file's tables
     title: str = ""
+    gaia_release: str = ""  # as recorded by one of our own catalogues that was matched into this table
     nulls: dict[int, list[str]] = field(default_factory=dict)  # by column, what stands for a blank
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -73,6 +75,8 @@ class RawTable:
     def text(self, column: int) -> np.ndarray:
         nulls = self.nulls.get(column, ())
         cells = (" ".join(str(cell).split())[:1000] if cell == cell else "" for cell in self.cells[column].tolist())
+        if not self.header:  # macOS stores an accent as a character of its own
+            cells = (normalize("NFC", cell) for cell in cells)
         return np.array([cell if cell not in nulls else "" for cell in cells], str)
 
     def numbers(self, column: int) -> np.ndarray:

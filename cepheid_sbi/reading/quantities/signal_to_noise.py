@@ -1,0 +1,44 @@
+"""Which parallax a column of signal-to-noise ratios, such as Gaia's parallax_over_error or VizieR's RPlx, is of."""
+
+from cepheid_sbi.reading.tables.names import is_alias, is_signal_to_noise, simplify, split_release
+from cepheid_sbi.reading.tables.raw import RawTable
+
+RATIO = "parallax_over_error"
+
+
+def is_corrected(name: str) -> bool:
+    """Return whether a parallax column's name says that its zero-point was corrected."""
+    return "corr" in simplify(name)
+
+
+def parallax_columns(raw: RawTable) -> list[int]:
+    """Return the columns that are named as uncorrected parallaxes, of any release."""
+    bare = (split_release(name)[0] for name in raw.names)
+    return [i for i, name in enumerate(bare) if is_alias(name, "parallax") and not is_corrected(name)]
+
+
+def ratio_columns(raw: RawTable) -> list[int]:
+    return [i for i, name in enumerate(raw.names) if is_signal_to_noise(name)]
+
+
+def numerator_of(raw: RawTable, ratio: int) -> int | None:
+    """Return the column of uncorrected parallaxes behind the column `ratio`, or None if the names do not tell."""
+    stem, ending = split_release(raw.names[ratio])
+    columns = parallax_columns(raw)
+    columns = [i for i in columns if split_release(raw.names[i])[1] == ending or (len(columns) == 1 and not ending)]
+    columns = [i for i in columns if simplify(split_release(raw.names[i])[0]) in simplify(stem)] or columns
+    twins = [i for i, name in enumerate(raw.names) if name == raw.names[ratio]]
+    return columns[twins.index(ratio)] if len(columns) == len(twins) else None
+
+
+def ratios_for(raw: RawTable, parallax: int) -> list[int]:
+    """Return the columns of ratios that give the errors of the column `parallax`."""
+    others = set(parallax_columns(raw)) - {parallax}
+    ending = split_release(raw.names[parallax])[1]
+    may_be_a_corrected_copy = len(others) == 1 and is_corrected(raw.names[parallax])
+    return [
+        ratio
+        for ratio in ratio_columns(raw)
+        if numerator_of(raw, ratio) == parallax
+        or (split_release(raw.names[ratio])[1] in (ending, "") and (not others or may_be_a_corrected_copy))
+    ]
