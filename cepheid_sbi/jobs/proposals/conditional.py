@@ -7,6 +7,7 @@ from cepheid_sbi.jobs.proposals import forward
 from cepheid_sbi.jobs.proposals.forward import rounded
 from cepheid_sbi.jobs.proposals.terms import measurable_reddening
 from cepheid_sbi.reading import clusters
+from cepheid_sbi.reading.quantities.gaia_release import DR4
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from likelihood.initial_fit import initial_fit
@@ -38,6 +39,11 @@ _COMMENTS = {
     "fiducial_relation.M_W": "a rough fit, which only places the stars in the Galaxy [mag]",
     "reddening.leak": "the reddening that is left in the magnitude [mag for an E(B−V) of 1]",
     "overtones.relation": "REVIEW: first overtones have their 'own' relation, or their periods are 'converted'",
+}
+_OF_DR4 = {
+    "sky_errors.covariance": (
+        "REVIEW: Gaia DR3's, but these parallaxes look like DR4's, whose covariance differs; a fit warns of this"
+    ),
 }
 _OF_CLUSTERS = "REVIEW: remove this table if these parallaxes are the Cepheids' own, and not their clusters' [µas]"
 _OF_A_CAMPAIGN = {
@@ -88,7 +94,7 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     _add_clusters(tables, catalogue, in_clusters)
     _add_reddened_galaxies(tables, catalogue)
     comments |= {f"campaigns.{name}.clusters.parallax_offset": _OF_CLUSTERS for name in in_clusters}
-    return tables, comments | _COMMENTS
+    return tables, comments | _COMMENTS | (_OF_DR4 if catalogue._gaia_release == DR4 else {})
 
 
 def _of_galaxies_alone(tables: Json) -> Json:

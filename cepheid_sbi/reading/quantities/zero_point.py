@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 
 from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.quantities.gaia_release import BIAS, DR4, Evidence, evidence_of_dr4
+from cepheid_sbi.reading.quantities.signal_to_noise import is_corrected
 from cepheid_sbi.reading.tables.names import simplify, split_release
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
@@ -48,10 +50,14 @@ def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: b
     state: State = raw.header.details.gaia_zero_point if raw.header else "unknown"
     origin = simplify(split_release(raw.names[found.sources["parallax"]])[0]) if "parallax" in found.sources else ""
     own = "parallax_correction" in found.chosen
+    dr4 = None if np.isnan(parallax).all() else evidence_of_dr4(found)
+    if dr4 and not raw.header:
+        advice = "" if own or wanted or is_corrected(origin) else f" {_own_correction(found)}"
+        raw.notes.append(f"The parallaxes look like Gaia DR4's, by {dr4.sign}.{advice}")
     if state == "applied" and (wanted or own):
         raw.notes.append("Gaia's zero-point correction had been applied already, and was not applied again.")
         return parallax, state
-    if wanted and (own or "corr" in origin):
+    if wanted and (own or is_corrected(origin)):
         raise InputError(
             f"{raw.source}: these parallaxes seem to be corrected already. Choose the raw ones, or leave out {flag}."
         )
@@ -59,9 +65,32 @@ def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: b
         raw.notes.append(f"The correction in {found.chosen['parallax_correction']} was subtracted from the parallaxes.")
         return parallax - found.numbers("parallax_correction"), "applied"
     if wanted:
+        if dr4:
+            _doubt_the_correction(found, dr4)
         return parallax - _correction(found, names, ~np.isnan(parallax)), "applied"
-    is_raw = origin in ("parallax", "plx") and not raw.header and _SIGNS_OF_GAIA & set(map(simplify, raw.names))
+    is_gaias = dr4 or _SIGNS_OF_GAIA & set(map(simplify, raw.names))
+    is_raw = origin in ("parallax", "plx") and not raw.header and is_gaias
     return parallax, "raw" if is_raw else state
+
+
+def _own_correction(found: Columns) -> str:
+    """Return the advice on how to correct DR4's parallaxes."""
+    columns = [i for i, name in enumerate(found.raw.names) if simplify(BIAS) in simplify(name)]
+    name = found.raw.label(columns[0]) if columns else BIAS
+    step = "give" if columns else "add that column to the table and give"
+    return f"To subtract DR4's own estimate of its bias, {step} {option('column', f'parallax_correction={name}')}."
+
+
+def _doubt_the_correction(found: Columns, dr4: Evidence) -> None:
+    """Refuse Lindegren's correction for DR4's parallaxes, or warn if the table has signs of DR3 too."""
+    fault = f"Lindegren's correction is for Gaia DR3, and these parallaxes look like DR4's, by {dr4.sign}."
+    flag = option("gaia-zero-point", True)
+    if not dr4.is_disputed:
+        raise InputError(f"{found.raw.source}: {fault} Leave out {flag}. {_own_correction(found)}")
+    found.raw.warnings.append(
+        f"{fault} It was applied, since the table has columns of an earlier release too. Leave out {flag} if they are "
+        "DR4's, or else put DR3 in their column's name."
+    )
 
 
 def _candidates(found: Columns, key: str) -> list[int]:
@@ -152,19 +181,38 @@ def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> 
 
 
 def release_of(found: Columns) -> str:
-    """Return "DR4" if the table has a column that only Gaia DR4 has, and otherwise an empty string."""
-    names = {name.lower() for name in found.raw.names}
-    return "DR4" if names & {"tentative_parallax_bias", "astrometric_params"} else ""
+    """Return "DR4" if the table's parallaxes look like that Gaia release's, and otherwise an empty string."""
+    return DR4 if evidence_of_dr4(found) else ""
 
 
 def offset_warnings(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]) -> list[str]:
-    """If the parallaxes look raw, by their columns or by the fit, and the offset's prior assumes corrected ones."""
+    """Return warnings that the model's parallax offset or sky covariance does not suit the catalogue's parallaxes."""
+    warnings = _of_the_prior(model, catalogue, fitted)
+    if catalogue._gaia_release == DR4 and model.sky_errors and model.single_stars:
+        warnings.append(
+            "The parallaxes look like Gaia DR4's, but [sky_errors] is the angular covariance of DR3's, so the errors "
+            "of the zero-point and the offset may be wrong. Compare with a fit that has another scale under "
+            "[sky_errors], or no such table."
+        )
+    return warnings
+
+
+def _of_the_prior(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]) -> list[str]:
+    """Warn if the parallaxes look raw, by their columns or by the fit, and the prior assumes corrected ones."""
     name = model.source_of("parallax_offset")
     prior = model.settings[name]
     mean = fitted.get(name, {}).get("mean", np.nan)
     most = float(prior.from_normal(2.0)) if isinstance(prior, Prior) else model.range_of(name)[1]
     is_pushed = catalogue.gaia_zero_point == "unknown" and not catalogue.truth and mean > most > 0
-    if not model.campaigns or most >= _RAW_OFFSET or not (catalogue.gaia_zero_point == "raw" or is_pushed):
+    if not model.campaigns or most >= _RAW_OFFSET:
+        return []
+    if catalogue._gaia_release == DR4 and catalogue.gaia_zero_point != "applied":
+        return [
+            "The parallaxes look like Gaia DR4's, with no correction of their zero-point, but the prior on "
+            "parallax_offset assumes corrected ones. Widen that prior, or subtract DR4's own estimate with "
+            f"{option('column', f'parallax_correction={BIAS}')}"
+        ]
+    if not (catalogue.gaia_zero_point == "raw" or is_pushed):
         return []
     return [
         f"The parallaxes look like Gaia's raw ones, which lack about {_RAW_OFFSET:.0f} µas, but the prior on "

@@ -1,0 +1,78 @@
+"""Whether a table's parallaxes are from Gaia DR4, to which DR3's zero-point and sky covariance do not apply."""
+
+import re
+from pathlib import PurePath
+from typing import NamedTuple
+
+from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.quantities.signal_to_noise import parallax_columns
+from cepheid_sbi.reading.tables.names import simplify, split_release
+from cepheid_sbi.reading.tables.raw import RawTable
+
+DR4 = "DR4"
+BIAS = "tentative_parallax_bias"  # DR4's own estimate of its zero-point [mas]
+
+_RELEASE = re.compile(r"(?:^|[^a-z]|gaia|g|plx|parallax|pi)e?dr[ _-]?(\d)(?!\d)", re.IGNORECASE)
+_OF_ANOTHER_SURVEY = re.compile(r"apogee|galah|lamost|rave|sdss|kids|vvv|vmc|vhs|ztf|ges|skymapper|smss", re.I)
+_DESIGNATION = re.compile(r"Gaia[ _]?E?DR(\d)[ _]?\d+", re.IGNORECASE)
+_ONLY_IN = {simplify(BIAS): DR4, "astrometricparams": DR4, "astrometricparamssolved": "DR3", "solved": "DR3"}
+_REFERENCE_EPOCHS = {"2015.5": "DR2", "2016": "DR3", "2017.5": DR4}
+_ROWS_TO_SAMPLE = 20
+
+
+class Evidence(NamedTuple):
+    sign: str  # what points to DR4, as in "the column astrometric_params"
+    is_disputed: bool  # by a sign of an earlier release
+
+
+def _release_named(name: str) -> str:
+    """Return the Gaia release in a name such as `parallax_dr4`, or an empty string."""
+    match = _RELEASE.search(name[:200])
+    return f"DR{match[1]}" if match and not _OF_ANOTHER_SURVEY.search(name) else ""
+
+
+def _release_of_column(raw: RawTable, column: int) -> str:
+    """Return the release that a column's name or first cells point to, or an empty string."""
+    name = raw.names[column]
+    stem = simplify(split_release(name)[0])
+    if release := _release_named(name) or _ONLY_IN.get(stem):
+        return release
+    for cell in (str(cell).strip() for cell in raw.cells[column][:_ROWS_TO_SAMPLE].tolist()):
+        if match := _DESIGNATION.fullmatch(cell):
+            return f"DR{match[1]}"
+        if stem == "refepoch" and (epoch := re.sub(r"\.?0+$", "", cell)) in _REFERENCE_EPOCHS:
+            return _REFERENCE_EPOCHS[epoch]
+    return ""
+
+
+def _columns_beside(found: Columns, parallax: int) -> list[int]:
+    """Return the columns that may be of the parallax's release, and not of another in a cross-match."""
+    names = found.raw.names
+    ending = split_release(names[parallax])[1]
+    rivals = [names[i] for i in parallax_columns(found.raw) if i != parallax]
+    other_endings = {split_release(name)[1] for name in rivals} - {ending, ""}
+    other_releases = set(map(_release_named, rivals)) - {""}
+    return [
+        column
+        for column, name in enumerate(names)
+        if split_release(name)[1] not in other_endings
+        and _release_named(name) not in other_releases
+        and column in found.of_the_same_release(found.twins(column), parallax)
+    ]
+
+
+def evidence_of_dr4(found: Columns) -> Evidence | None:
+    """Return why the parallaxes that were read look like DR4's, or None if they do not."""
+    raw = found.raw
+    if (parallax := found.sources.get("parallax")) is None:
+        return None
+    if release := _release_named(raw.names[parallax]):
+        return Evidence(f"the column {raw.names[parallax]}", False) if release == DR4 else None
+    if raw.header:  # judged when the catalogue was written, with all the columns that the table had then
+        return Evidence("the catalogue's header", False) if raw.header.details._gaia_release == DR4 else None
+    signs = {f"the column {raw.label(i)}": _release_of_column(raw, i) for i in _columns_beside(found, parallax)}
+    signs["a matched catalogue's header"] = raw.gaia_release
+    if not any(signs.values()):
+        signs = {"the table's name": _release_named(raw.title) or _release_named(PurePath(raw.source).name)}
+    sign = next((sign for sign, release in signs.items() if release == DR4), None)
+    return Evidence(sign, bool(set(signs.values()) - {DR4, ""})) if sign else None
