@@ -119,7 +119,8 @@ def test_tables_that_astropy_prints(format):
 def test_an_aligned_header_whose_names_have_spaces():
     stars = printed()["Star", "period", "mW", "mW_err"]
     stars["Gaia DR3 Parallax"], stars["e_Plx"] = [0.512345, 0.6, 0.7, 0.8], 0.02
-    assert read(stars.to_pandas().to_string(index=False))["parallax"].tolist() == [0.512345, 0.6, 0.7, 0.8]
+    text = stars.to_pandas().to_string(index=False, float_format="%.9f")
+    assert read(text)["parallax"].tolist() == [0.512345, 0.6, 0.7, 0.8]
 
 
 def test_a_markdown_table():
