@@ -7,7 +7,7 @@ from cepheid_sbi.jobs.proposals import forward
 from cepheid_sbi.jobs.proposals.forward import rounded
 from cepheid_sbi.jobs.proposals.terms import measurable_reddening
 from cepheid_sbi.reading import clusters
-from cepheid_sbi.reading.quantities.gaia_release import DR4
+from cepheid_sbi.reading.quantities.hints.gaia_release import DR4
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from likelihood.initial_fit import initial_fit

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading.quantities import metallicity_names, placeholders, signal_to_noise
-from cepheid_sbi.reading.quantities.signal_to_noise import RATIO
+from cepheid_sbi.reading.quantities import placeholders
+from cepheid_sbi.reading.quantities.hints import metallicity_names, signal_to_noise
+from cepheid_sbi.reading.quantities.hints.signal_to_noise import RATIO
 from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import (
     ALIASES,

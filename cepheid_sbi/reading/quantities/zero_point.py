@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from cepheid_sbi.reading.quantities.columns import Columns
-from cepheid_sbi.reading.quantities.gaia_release import BIAS, DR4, Evidence, evidence_of_dr4
-from cepheid_sbi.reading.quantities.signal_to_noise import is_corrected
+from cepheid_sbi.reading.quantities.hints.gaia_release import BIAS, DR4, Evidence, evidence_of_dr4
+from cepheid_sbi.reading.quantities.hints.signal_to_noise import is_corrected
 from cepheid_sbi.reading.tables.names import simplify, split_release
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
@@ -50,7 +50,7 @@ def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: b
     state: State = raw.header.details.gaia_zero_point if raw.header else "unknown"
     origin = simplify(split_release(raw.names[found.sources["parallax"]])[0]) if "parallax" in found.sources else ""
     own = "parallax_correction" in found.chosen
-    dr4 = None if np.isnan(parallax).all() else evidence_of_dr4(found)
+    dr4 = None if np.isnan(parallax).all() else evidence_of_dr4(raw, found.sources.get("parallax"))
     if dr4 and not raw.header:
         advice = "" if own or wanted or is_corrected(origin) else f" {_own_correction(found)}"
         raw.notes.append(f"The parallaxes look like Gaia DR4's, by {dr4.sign}.{advice}")
@@ -182,7 +182,7 @@ def _correction(found: Columns, names: np.ndarray, has_parallax: np.ndarray) -> 
 
 def release_of(found: Columns) -> str:
     """Return "DR4" if the table's parallaxes look like that Gaia release's, and otherwise an empty string."""
-    return DR4 if evidence_of_dr4(found) else ""
+    return DR4 if evidence_of_dr4(found.raw, found.sources.get("parallax")) else ""
 
 
 def offset_warnings(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]) -> list[str]:

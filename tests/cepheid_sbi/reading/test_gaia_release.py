@@ -1,5 +1,7 @@
 """DR3's zero-point and sky covariance never reach DR4's parallaxes in silence."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -74,6 +76,13 @@ def test_dr3s_parallaxes_beside_dr4s_columns_are_corrected(further, where):
 def test_a_table_with_signs_of_both_releases_is_corrected_with_a_warning():
     stars = read(DR3 | {"designation": DR4_NAMES}, gaia_zero_point=True)
     assert stars.gaia_zero_point == "applied" and "look like DR4's, by the column designation" in stars.warnings[0]
+
+
+def test_of_twin_columns_each_parallax_has_its_own_release():
+    rows = [f"Gaia DR3 {n},0.5,0.02,Gaia DR4 {n},0.6,0.01,{5 + n},7.5,0.02" for n in range(4)]
+    Path("twins.csv").write_text("\n".join(["designation,plx,e_plx," * 2 + "period,mW,mW_err", *rows]))
+    chosen = [{"name": "designation#2", "parallax": f"plx#{number}"} for number in (1, 2)]
+    assert [is_dr4(cs.read_catalogue("twins.csv", columns=own)) for own in chosen] == [False, True]
 
 
 def test_the_advice_is_dr4s_own_correction():

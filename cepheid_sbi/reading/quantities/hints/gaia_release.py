@@ -4,8 +4,7 @@ import re
 from pathlib import PurePath
 from typing import NamedTuple
 
-from cepheid_sbi.reading.quantities.columns import Columns
-from cepheid_sbi.reading.quantities.signal_to_noise import parallax_columns
+from cepheid_sbi.reading.quantities.hints.signal_to_noise import parallax_columns
 from cepheid_sbi.reading.tables.names import simplify, split_release
 from cepheid_sbi.reading.tables.raw import RawTable
 
@@ -45,11 +44,17 @@ def _release_of_column(raw: RawTable, column: int) -> str:
     return ""
 
 
-def _columns_beside(found: Columns, parallax: int) -> list[int]:
+def _is_of_a_twin(names: list[str], column: int, parallax: int) -> bool:
+    """Return whether a repeated column goes, by its order, with another column of the parallax's name."""
+    is_repeated_alike = names.count(names[column]) == names.count(names[parallax])
+    return is_repeated_alike and names[:column].count(names[column]) != names[:parallax].count(names[parallax])
+
+
+def _columns_beside(raw: RawTable, parallax: int) -> list[int]:
     """Return the columns that may be of the parallax's release, and not of another in a cross-match."""
-    names = found.raw.names
+    names = raw.names
     ending = split_release(names[parallax])[1]
-    rivals = [names[i] for i in parallax_columns(found.raw) if i != parallax]
+    rivals = [names[i] for i in parallax_columns(raw) if i != parallax]
     other_endings = {split_release(name)[1] for name in rivals} - {ending, ""}
     other_releases = set(map(_release_named, rivals)) - {""}
     return [
@@ -57,20 +62,19 @@ def _columns_beside(found: Columns, parallax: int) -> list[int]:
         for column, name in enumerate(names)
         if split_release(name)[1] not in other_endings
         and _release_named(name) not in other_releases
-        and column in found.of_the_same_release(found.twins(column), parallax)
+        and not _is_of_a_twin(names, column, parallax)
     ]
 
 
-def evidence_of_dr4(found: Columns) -> Evidence | None:
-    """Return why the parallaxes that were read look like DR4's, or None if they do not."""
-    raw = found.raw
-    if (parallax := found.sources.get("parallax")) is None:
+def evidence_of_dr4(raw: RawTable, parallax: int | None) -> Evidence | None:
+    """Return why the parallaxes in the column `parallax` look like DR4's, or None if they do not."""
+    if parallax is None:
         return None
     if release := _release_named(raw.names[parallax]):
         return Evidence(f"the column {raw.names[parallax]}", False) if release == DR4 else None
     if raw.header:  # judged when the catalogue was written, with all the columns that the table had then
         return Evidence("the catalogue's header", False) if raw.header.details._gaia_release == DR4 else None
-    signs = {f"the column {raw.label(i)}": _release_of_column(raw, i) for i in _columns_beside(found, parallax)}
+    signs = {f"the column {raw.label(i)}": _release_of_column(raw, i) for i in _columns_beside(raw, parallax)}
     signs["a matched catalogue's header"] = raw.gaia_release
     if not any(signs.values()):
         signs = {"the table's name": _release_named(raw.title) or _release_named(PurePath(raw.source).name)}
