@@ -10,7 +10,9 @@ def stacked(*bands):
     parts = []
     for number, band in enumerate(bands):
         names = [f"{letter}{number}" for letter in "ABC"]
-        table = Table({"name": names, "period": [4.0 + number, 9.5, 20.0], band: [14.1, 13.0, 12.2]})
+        table = Table(
+            {"name": names, "period": [period + number for period in (4.0, 9.5, 20.0)], band: [14.1, 13.0, 12.2]}
+        )
         parts.append((table, {"band": band, "columns": {"mW_err": 0.02}, "population": f"N910{number}"}))
     return cs.join_catalogues(parts)
 
