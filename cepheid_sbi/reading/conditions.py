@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.reading.tables.cells import is_number, to_number
-from cepheid_sbi.reading.tables.names import is_signal_to_noise
+from cepheid_sbi.reading.tables.names import ALIASES, is_signal_to_noise, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.support.errors import InputError, suggest
+from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 
 _TESTS = {
@@ -24,6 +25,7 @@ _TESTS = {
     "<": operator.lt,
     ">": operator.gt,
 }
+_OF_GALAXIES = f"{ALIASES['host']} {ALIASES['population']}".split()  # columns that match in any spelling
 _PROPORTIONAL = 0.01  # the typical departure from a constant ratio that rounding explains
 _FEWEST_FOR_A_RATIO = 5
 
@@ -58,6 +60,10 @@ def meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
         text = raw.text(column)
         raw.used.add(column)
         if test in (operator.eq, operator.ne) and (value in text or not is_number(value)):
+            # Our own catalogues have one spelling for each galaxy, unless a covariance keeps two apart.
+            if simplify(raw.names[column]) in _OF_GALAXIES and not (raw.header and value in text):
+                respelt = respellings(text.tolist(), [value])
+                text = np.array([respelt.get(cell, cell) for cell in text.tolist()], str)
             kept &= test(text, value)
         elif is_number(value):
             numbers = raw.numbers(column)

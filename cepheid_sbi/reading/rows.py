@@ -19,6 +19,11 @@ _LARGEST_ERROR = 8.0
 _LARGEST_UNSTATED_ERROR = 2.0
 
 
+def are_summaries(names: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows whose name is that of a spreadsheet's total or mean."""
+    return np.array([name.casefold().strip(" :") in _SUMMARIES for name in names.tolist()], bool)
+
+
 def not_excluded(names: np.ndarray, excluded: Collection[str], source: str) -> np.ndarray:
     if not excluded:
         return np.ones(len(names), bool)
@@ -60,7 +65,7 @@ def usable(catalogue: Catalogue, label: Callable[[int], str], may_have_totals: b
     """Without the rows that lack what every model needs. A row that cannot be right is an error."""
     reasons = blanks(catalogue)
     if may_have_totals:
-        is_summary = [name.casefold().strip(" :") in _SUMMARIES for name in catalogue["name"].tolist()]
+        is_summary = are_summaries(catalogue["name"])
         reasons["a summary of the other rows"] = np.array(is_summary, bool)
     left = without(catalogue, reasons, label)
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))

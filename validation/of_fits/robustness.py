@@ -175,6 +175,8 @@ def check_robustness(
         outcome.notes.append("The other rows use the conditional likelihood too, and are measured from its row.")
     if not outlying.any():
         outcome.notes.append("No star is a likely outlier, so there is no fit without them.")
+    if catalogue._gaia_release:
+        outcome.notes.append("Every variant's errors on the sky are Gaia DR3's, and the stars look like DR4's.")
     if "RUWE" not in catalogue.columns:
         outcome.notes.append("The catalogue has no RUWE, so there is no fit with a cut on it.")
     return outcome

@@ -56,8 +56,8 @@ class Calibration:
         outcome = Outcome({}, findings=[finding("magnitude", True, agreement, "same", doubtful=agreement != "same")])
         if agreement == "unknown":
             outcome.warnings.append(
-                f"It is not known whether these stars' magnitude ({str(theirs) or 'not stated'}) is the calibration's "
-                f"({str(ours) or 'not stated'}). If it is not, every distance is wrong. Say what it is when you read "
+                f"It is not known whether these stars' magnitude ({theirs.description}) is the calibration's "
+                f"({ours.description}). If it is not, every distance is wrong. Say what it is when you read "
                 f"a table, as in {option('magnitude', 'H,0.386,V,I')}"
             )
         return outcome

@@ -12,7 +12,8 @@ from numpyro import distributions
 from scipy.special import ndtri
 
 from cepheid_sbi.jobs.common.exact import Exact
-from cepheid_sbi.reading import DataLike, for_model
+from cepheid_sbi.jobs.interfaces.inputs import read_and_warn
+from cepheid_sbi.reading import DataLike
 from likelihood.density.obstacles import require_likelihood
 from likelihood.numerics.compilation import our_settings
 from simulator.catalogue import Catalogue
@@ -188,7 +189,7 @@ def log_posterior(data: DataLike, model: ModelLike = "baseline") -> LogPosterior
     """
     model = load_model(model)
     require_likelihood(model)
-    return LogPosterior(model, for_model(data, model))
+    return LogPosterior(model, read_and_warn(data, model))
 
 
 def as_distribution(prior: Prior) -> distributions.Distribution:

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
+from cepheid_sbi.jobs.interfaces.inputs import read_and_warn
 from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.networks import Network, load_network
-from cepheid_sbi.reading import DataLike, for_model
+from cepheid_sbi.reading import DataLike
 from sbi_pipeline import bridge
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.simulations import Summariser
@@ -114,7 +115,7 @@ class SbiProblem:
         >>> cs.sbi_problem(model).observation(cs.simulate(model)).ndim
         2
         """
-        catalogue = for_model(data, self._model)
+        catalogue = read_and_warn(data, self._model)
         check_design(self._model, self._design, catalogue)
         design = make_design(self._model, catalogue)
         return bridge.as_tensor(self._summaries(batch_of(catalogue, design), design))

@@ -65,6 +65,7 @@ def _as_one_table(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTab
     first = raws[0]
     places = first.places[[by_key[0][key] for key in common]]
     table = RawTable(f"{first.source} with its matches", [], [], [], places, first.place_word)
+    table.gaia_release = max(raw.header.details._gaia_release if raw.header else "" for raw in raws)
     taken = [np.array([own[key] for key in common]) for own in by_key]
     for raw, key_column, its_rows in zip(raws, keys, taken, strict=True):
         table.notes += raw.notes

@@ -16,7 +16,7 @@ from cepheid_sbi.reading.ladder.exclusion import Excluded
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
 from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
 from cepheid_sbi.reading.options import Matrix, Options
-from cepheid_sbi.reading.rows import _SUMMARIES
+from cepheid_sbi.reading.rows import are_summaries
 from cepheid_sbi.reading.tables import files, libraries
 from cepheid_sbi.reading.tables.cells import is_null, without_mark
 from cepheid_sbi.reading.tables.delimited import NoHeader
@@ -203,7 +203,7 @@ def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded
     names = raw.stars = _names(found)
     is_excluded, notes = excluded.among(names)
     raw.notes += notes
-    is_summary = np.array([name.casefold().strip(" :") in _SUMMARIES for name in names.tolist()], bool)
+    is_summary = are_summaries(names)
     if is_summary.any():
         raw.notes.append(f"Left out {raw.listed(is_summary)} of {raw.source}: a summary of the other rows.")
     rows = np.flatnonzero(~is_excluded & ~is_summary)

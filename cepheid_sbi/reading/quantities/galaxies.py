@@ -1,6 +1,7 @@
 """Which of a table's stars lie in another galaxy, and in which."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -59,8 +60,8 @@ def set_aside_false_hosts(found: Columns) -> None:
 
 
 def spelt_alike(found: Columns, population: np.ndarray, of_the_model: Collection[str]) -> np.ndarray:
-    """Give each galaxy of a table its first spelling, and note the others. A model may keep two spellings apart."""
-    names = list(dict.fromkeys(population.tolist()))
+    """Give each galaxy of a table its commonest spelling, and note the others. A model may keep two spellings apart."""
+    names = [name for name, _ in Counter(population.tolist()).most_common()]
     if not respellings(names):
         return population
     is_near = _is_near(found)

@@ -108,3 +108,10 @@ def test_the_release_survives_a_saved_catalogue_and_reaches_the_model_and_the_ve
         cs.read_catalogue("saved.ecsv", gaia_zero_point=True)
     earlier = read(DR3)
     assert "DR4" not in cs.propose_model(earlier) and not offset_warnings(model, earlier, {})
+
+
+def test_the_release_survives_matching_and_reaches_other_samplers():
+    stars = read({"astrometric_params": 31})
+    matched = cs.join_catalogues([stars, Table({"name": stars["name"], "FeH": np.full(COUNT, 0.1)})], on="name")
+    with pytest.warns(UserWarning, match="angular covariance of DR3's"):
+        cs.log_posterior(matched, cs.propose_model(matched))

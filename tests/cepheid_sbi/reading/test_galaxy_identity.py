@@ -180,3 +180,11 @@ def test_a_model_takes_the_real_anchors_under_its_own_spelling(real_data):
     tables = cs.load_model("baseline").model_dump(exclude_none=True)
     tables["anchors"]["NGC 4258"] = tables["anchors"].pop("N4258")
     assert for_model("sh0es", cs.load_model(tables)).counts["NGC 4258"] == 443
+
+
+def test_a_condition_takes_a_galaxy_in_any_spelling_and_the_commonest_spelling_names_it():
+    stars = vstack([galaxy("ngc 1365", 31.3, 2), galaxy("N1365", 31.3, seed=1), galaxy("N1448", 31.3, seed=2)])
+    column = next(name for name in stars.colnames if stars[name][-1] == "N1448")
+    assert cs.read_catalogue(stars).counts == {"N1365": 14, "N1448": 12}
+    assert cs.read_catalogue(stars, where=f"{column}=NGC 1365").counts == {"N1365": 14}
+    assert cs.read_catalogue(stars, where=f"{column}!=N1365").counts == {"N1448": 12}
