@@ -120,7 +120,7 @@ class Result(Fitted):
             import arviz
 
         with tempfile.TemporaryDirectory() as folder:
-            groups = posterior_file.write(path := Path(folder, "posterior.nc"), self)
+            groups = posterior_file.write(path := Path(folder, "posterior.nc"), self, verdict.caveat(self.summary))
             data = arviz.from_netcdf(path)
             for group in groups:
                 data[group].load().close()
@@ -146,12 +146,17 @@ class Result(Fitted):
         >>> result.save("mine")
         """
         with staged(out, overwrite) as folder:
-            described = self.summary["parameters"]
-            notation = tables.notation_of(self.summary)
-            labels = {name: latex_label(name, described[name]["unit"], notation) for name in self.draws}
-            getdist_files.write(folder / "chains", self, labels)
-            result_folder.write(folder, self)
+            self._write_numbers(folder)
             page.write(folder, tables.title_of(self.summary), self.summary, self._table, self._sections())
+
+    def _write_numbers(self, folder: Path) -> None:
+        """Write everything but the page, its tables and its figures."""
+        described = self.summary["parameters"]
+        notation = tables.notation_of(self.summary)
+        labels = {name: latex_label(name, described[name]["unit"], notation) for name in self.draws}
+        caveat = verdict.caveat(self.summary)
+        getdist_files.write(folder / "chains", self, labels, caveat)
+        result_folder.write(folder, self, caveat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,11 +278,11 @@ class Distances(Check):
     draws: dict[str, np.ndarray]
 
     def _write_tables(self, folder: Path) -> list[str]:
-        return [result_folder.write_distances(folder, self.stars)]
+        return [result_folder.write_distances(folder, self.stars, verdict.caveat(self.summary))]
 
 
 def _show_in_its_result(check: Json, folder: Path) -> None:
-    """If the folder holds the result that was checked, rewrite its verdict and table. Its draws stay as they are."""
+    """If the folder holds the result that was checked, rewrite the verdict in its files. Its draws stay the same."""
     try:
         result = load_result(folder)
     except InputError:
@@ -286,7 +291,12 @@ def _show_in_its_result(check: Json, folder: Path) -> None:
         return
     amended = replace(result, summary=systematics.with_robustness(result.summary, check))
     page.rewrite(folder, tables.title_of(amended.summary), amended.summary, amended._table, amended._sections())
-    result_folder.write_summary(folder, amended)
+    if verdict.caveat(amended.summary) == verdict.caveat(result.summary):
+        result_folder.write_summary(folder, amended)
+        return
+    with tempfile.TemporaryDirectory() as fresh:
+        amended._write_numbers(Path(fresh))
+        result_folder.replace_outputs(folder, amended, Path(fresh))
 
 
 ResultLike = str | Path | Result

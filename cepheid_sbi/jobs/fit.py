@@ -9,7 +9,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import marginals, relation_summary
-from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
+from cepheid_sbi.jobs.common.verdict import judged_summary, model_check, reliability
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
 from likelihood.density.groups.ladder import draw_moduli
@@ -22,7 +22,7 @@ from simulator.support.threads import one_blas_thread
 from validation.findings import finding
 from validation.of_fits.geometry import check_geometry
 from validation.of_fits.ladder.account import ladder_summary
-from validation.of_fits.reliability import check_reliability
+from validation.of_fits.reliability import needs_reliability_checks
 from validation.outcome import Json, Outcome
 
 MODE_SEARCHES = 8
@@ -137,7 +137,6 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
     likelihood = exact.likelihood
     rng = job.stream("fit")
     pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else plan.fewest, log_likelihood)
-    weighs_density = model.likelihood == "conditional" and bool(model.campaigns)
 
     def compile_the_rest() -> None:
         point = {name: np.array([prior.median]) for name, prior in likelihood.priors.items()}
@@ -145,7 +144,7 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
             likelihood.draw_distances(point, exact.data, job.stream("unused"))
         if pointwise:
             exact.pointwise(point, 1)
-        if weighs_density:
+        if needs_reliability_checks(model):
             likelihood.evaluate(point, exact.data)
 
     posterior = ExactPosterior(likelihood)
@@ -158,8 +157,7 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
         checking = spare.submit(copy_context().run, model_check, model, catalogue, draws, job, check, likelihood.design)
         distances = distance_table(exact, every, rng)
         by_star = exact.pointwise(every, plan.chains) if pointwise else None
-        if weighs_density:
-            outcome = outcome.joined(check_reliability(likelihood, exact.data, catalogue, every))
+        outcome = outcome.joined(reliability(model, catalogue, every, exact))
         outcome = outcome.joined(
             check_geometry(model, lambda anchor: posterior.without_geometry_of(anchor, catalogue, exact.data, rng))
         )

@@ -9,7 +9,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import marginals, relation_summary
-from cepheid_sbi.jobs.common.verdict import judged_summary, model_check
+from cepheid_sbi.jobs.common.verdict import judged_summary, model_check, reliability
 from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
@@ -23,7 +23,6 @@ from sbi_pipeline.rounds import outside
 from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Catalogue
 from simulator.design import batch_of, make_design
-from simulator.model.moduli import measured_moduli
 from simulator.model.usage import as_simulated, users_parameters
 from simulator.support.errors import MAX_DRAWS, InputError, check_count
 from simulator.support.spelling import option
@@ -183,7 +182,6 @@ class Drawn:
         found = [finding("alarm", not self.odd, f"p = {self.misfit_p:.1g}", f"> {FALSE_ALARM_RATE}")]
         found += [finding("region", not self.outside, "", "")] if self.network._region else []
         problems = [alarm] if self.odd else list(filter(None, [self.outside]))
-        found += [Finding("geometry", "not run")] if measured_moduli(self.model) else []
         outcome = Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=found)
         return outcome.joined(self._learnt())
 
@@ -201,6 +199,7 @@ class Drawn:
             checked = not_checked("the network's draws cannot be trusted")
         else:
             checked = model_check(model, catalogue, self.draws, self.job, check, self.design)
+            outcome = outcome.joined(reliability(model, catalogue, self.draws, None))
         outcome.findings.append(Finding("weights", "not run"))
         relation = relation_summary(self.draws, model, catalogue)
         context = self.context | ladder_summary(model, catalogue, self.draws)
@@ -259,6 +258,7 @@ class Drawn:
         every = {name: values[rows] for name, values in every.items()}
         draws = {name: every[name] for name in self.draws}
         distances = distance_table(exact, every, rng)
+        outcome = outcome.joined(reliability(model, catalogue, every, exact))
         checked = model_check(model, catalogue, draws, self.job, check, self.design)
         context = {"engine": "npe-reweighted", "relation": relation, **self.context, **residual_summary(distances)}
         moduli = draw_moduli(model, catalogue, draws, rng)

@@ -14,7 +14,7 @@ from cepheid_sbi.jobs.train import Budget, train_for
 from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import inherited, tables, verdict
 from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections, result_sections
@@ -134,16 +134,19 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
     best = next(iter(results.values()))
     outcome = Outcome(best.summary["parameters"], notes=notes)
     of_the_model = {result.summary["model_check"]["message"] for result in results.values()}
-    for label, part in [*((label, result.summary) for label, result in named.items()), (check._title, check.summary)]:
+    parts = {label: result.summary for label, result in named.items()}
+    for label, part in (parts | {check._title: inherited.without_inherited(check.summary)}).items():
         skipped = set() if part is best.summary else of_the_model
         problems, warnings = ([text for text in part[key] if text not in skipped] for key in ("problems", "warnings"))
         problems = [f"{label}: {problem}" for problem in problems]
         found = [
-            Finding(row["name"], row["status"], row["value"], row["limit"], label)
+            Finding(row["name"], row["status"], row["value"], row["limit"], label, row["advice"])
             for row in part["checks"]
             if part is best.summary or (row["name"] not in ("model_check", "reddening") and row["status"] != "not run")
         ]
         outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, part["notes"], warnings, findings=found))
+    if check.summary.get("inconclusive"):
+        outcome.warnings.append(f"{check._title}: {verdict.in_brief(check.summary)}")
     context = provenance(best.model, best.catalogue) | {key: best.summary[key] for key in ("model_check", "relation")}
     context |= {"ladder": best.summary["ladder"]} if "ladder" in best.summary else {}
     summary = summary_of(outcome, check="run", seed=best.summary["seed"], **context)
@@ -153,10 +156,9 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         yield Section(
             "The raw network's check", f"{check._title}; see {check.summary['check']}/report.html.", check._table
         )
-        yield from result_sections.of_result(best, in_a_run=True)
+        yield from result_sections.of_result(best, run=summary)
 
-    summaries = {label: result.summary for label, result in named.items()}
-    table = tables.posteriors(summaries, equation_of(best.summary, best.model))
+    table = tables.posteriors(parts, equation_of(best.summary, best.model))
     return Check(
         summary,
         tables.title_of(summary),

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Iterator
 
+from cepheid_sbi.report.labels import with_minus_signs
 from cepheid_sbi.report.tables import Equation, Error, Estimate, cell_text, magnitude_of, pivots_of
 from simulator.model.description import OVERTONE_SUFFIX, Model
-from simulator.model.terms.term import Target
+from simulator.model.terms.term import Target, Term
 from simulator.support.formulas import factor
 from validation.outcome import Json
 
@@ -18,12 +19,8 @@ _WHICH_TO_QUOTE = (
 def number(summary: Json, model: Model, name: str) -> str:
     """As fitted, or as the model fixes it."""
     if fitted := summary["parameters"].get(model.source_of(name)):
-        return _signed(str(Estimate(fitted["mean"], fitted["sd"])))
-    return _signed(f"{model.range_of(name)[0]:g}")
-
-
-def _signed(text: str) -> str:
-    return text.replace("-", "−")
+        return with_minus_signs(str(Estimate(fitted["mean"], fitted["sd"])))
+    return with_minus_signs(f"{model.range_of(name)[0]:g}")
 
 
 def with_systematic(summary: Json, name: str) -> str:
@@ -39,15 +36,16 @@ def _metallicity(model: Model) -> str:
     return factor(model.candle.metallicity.scale, model.candle.metallicity.pivot)
 
 
-def _further(model: Model, target: Target) -> dict[str, str]:
-    terms = (term for _, term in model.term_tables if term.target == target)
+def written_columns(model: Model, term: Term) -> dict[str, str]:
+    """Return the column that each of a term's coefficients multiplies, in the equation's symbols."""
     symbols = {"from_pivot": _from_pivot(model), "OH": _metallicity(model), "logP": "log P", "mW": "m"}
     pattern = rf"\b({'|'.join(symbols)})\b"
-    return {
-        name: re.sub(pattern, lambda found: symbols[found[0]], column)
-        for term in terms
-        for name, column in term.written().items()
-    }
+    return {name: re.sub(pattern, lambda found: symbols[found[0]], column) for name, column in term.written().items()}
+
+
+def _further(model: Model, target: Target) -> dict[str, str]:
+    terms = (term for _, term in model.term_tables if term.target == target)
+    return {name: column for term in terms for name, column in written_columns(model, term).items()}
 
 
 def _sum(summary: Json, model: Model, columns: dict[str, str]) -> list[str]:
@@ -81,8 +79,13 @@ def equation_of(summary: Json, model: Model) -> Equation:
         offset = " + ".join(_sum(summary, model, {"parallax_offset": ""} | _further(model, "parallax_offset")))
         meanings.append(f"The parallax offset is {offset} µas, with true parallax = catalogue's parallax + offset.")
     if solar := summary.get("relation", {}).get("M_W_at_FeH_0"):
-        value = _signed(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W_at_FeH_0")
+        value = with_minus_signs(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W_at_FeH_0")
         meanings.append(f"With [Fe/H] in place of [O/H], the zero-point is {value}.")
+    if (at := summary.get("relation", {}).get("preferred_coefficient", {}).get("at_EBV")) is not None:
+        meanings.append(
+            "With a curvature, no Wesenheit coefficient removes all the reddening. The preferred one leaves no linear "
+            f"trend over these stars, and is exact near E(B−V) = {at:.2f}."
+        )
     headline = ""
     if model.ladder and model.is_free("H0"):
         headline = f"H0 = {number(summary, model, 'H0')}{with_systematic(summary, 'H0')} km/s/Mpc"

@@ -88,6 +88,11 @@ def latex_text(text: str) -> str:
     return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
 
 
+def with_minus_signs(text: str) -> str:
+    """Return numbers written as text with true minus signs in place of their hyphens."""
+    return text.replace("-", "−")
+
+
 def plot_text(text: str) -> str:
     """matplotlib reads dollars as mathematics, and leaves out of a legend whatever starts with an underscore."""
     return re.sub("^_", " _", text.replace("$", r"\$"))
@@ -118,7 +123,7 @@ def _parts(name: str, notation: Notation) -> tuple[str, str]:
 
 def plot_label(name: str, unit: str = "", notation: Notation = OF_CEPHEIDS) -> str:
     words, symbol = _parts(name, notation)
-    return plot_text(words) + symbol + (f" [{unit}]" if unit else "")
+    return plot_text(words) + symbol + (f" [{plot_text(unit)}]" if unit else "")
 
 
 def latex_name(name: str, notation: Notation = OF_CEPHEIDS) -> str:
@@ -130,5 +135,6 @@ def latex_label(name: str, unit: str, notation: Notation) -> str:
     """For GetDist, which sets a whole label as mathematics."""
     words, symbol = _parts(name, notation)
     words = re.sub(r"[^A-Za-z0-9.]", r"\\,", words)
+    unit = re.sub(r"[^A-Za-z0-9./µ²]", r"\\,", unit)  # it may name a user's column
     units = r"\,[\mathrm{" + unit.replace("µ", r"\mu ") + "}]" if unit else ""
     return (rf"\mathrm{{{words}}}" if words else "") + symbol.strip("$") + units

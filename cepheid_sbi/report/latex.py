@@ -1,6 +1,7 @@
 """A table for a paper. It needs no package."""
 
 from cepheid_sbi.records import ENGINE_NAMES
+from cepheid_sbi.report import verdict
 from cepheid_sbi.report.labels import OF_CEPHEIDS, Notation, latex_name, latex_text
 from cepheid_sbi.report.tables import Cell, Table, cell_text, notation_of
 from validation.outcome import Json
@@ -38,10 +39,13 @@ def as_latex(table: Table, summary: Json | None = None) -> str:
     # The braces keep a name that starts with [ or * from becoming an argument of the line break before it.
     body = "".join("{}" + " & ".join(map(cell, row)) + " \\\\\n" for row in table.rows)
     columns = "l" + "c" * (len(table.header) - 1)
-    text = f"\\begin{{tabular}}{{{columns}}}\n\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n"
+    across = f"\\multicolumn{{{len(columns)}}}{{p{{0.9\\linewidth}}}}"
+    text = f"\\begin{{tabular}}{{{columns}}}\n"
+    if summary and (caveat := verdict.caveat(summary)):
+        text += f"{across}{{\\textbf{{{latex_text(caveat)}}}}} \\\\\n"
+    text += f"\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n"
     if notes := _notes(table, summary or {}):
-        paragraph = latex_text(" ".join(notes))
-        text += f"\\multicolumn{{{len(columns)}}}{{p{{0.9\\linewidth}}}}{{\\footnotesize {paragraph}}}\n"
-    if table.equation and table.equation.advice:
-        text = f"% {table.equation.advice}\n{text}"
-    return text + "\\end{tabular}\n"
+        text += f"{across}{{\\footnotesize {latex_text(' '.join(notes))}}}\n"
+    comments = [table.equation.advice] if table.equation and table.equation.advice else []
+    comments += [f"Warning: {latex_text(warning)}" for warning in (summary or {}).get("warnings", ())]
+    return "".join(f"% {comment}\n" for comment in comments) + text + "\\end{tabular}\n"

@@ -87,7 +87,7 @@ def fragment(summary: Json, table: tables.Table) -> str:
 
 def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
     (folder / "table.tex").write_text(latex.as_latex(table, summary), "utf-8")
-    (folder / "table.csv").write_text(tables.as_csv(table), "utf-8")
+    (folder / "table.csv").write_text(tables.as_csv(table, verdict.caveat(summary)), "utf-8")
     drawn = [
         (section, [_saved(section, folder / "figures" / name) for name in section.figures]) for section in sections
     ]

@@ -1,9 +1,9 @@
 """A result's summary, with and without what its robustness check found."""
 
+from cepheid_sbi.report.inherited import without_inherited
 from validation.findings import Finding
 from validation.outcome import Json
 
-SOURCE_FAILED = "The result did not pass its own checks."
 _PREFIX = "Robustness: "
 
 
@@ -25,8 +25,9 @@ def without_robustness(summary: Json) -> Json:
 
 def with_robustness(summary: Json, check: Json) -> Json:
     summary = without_robustness(summary)
+    check = without_inherited(check)
     problems = summary["problems"] + [_PREFIX + text for text in check["problems"]]
-    warnings = summary.get("warnings", []) + [_PREFIX + text for text in check["warnings"] if text != SOURCE_FAILED]
+    warnings = summary.get("warnings", []) + [_PREFIX + text for text in check["warnings"]]
     older = [Finding("model_check", "not run").as_json()]
     rows = [row for row in summary.get("checks", older) if row["name"] != "robustness"] + check["checks"]
     verdict = {"passed": not problems, "problems": problems, "warnings": warnings, "checks": rows}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report.labels import AT_SOLAR_IRON, OF_CEPHEIDS, Notation
+from cepheid_sbi.report.labels import AT_SOLAR_IRON, OF_CEPHEIDS, Notation, with_minus_signs
 from simulator.catalogue import UNITS, Catalogue
 from simulator.magnitude import Magnitude
 from simulator.model.candles import CEPHEID
@@ -154,7 +154,7 @@ def magnitude_of(summary: Json) -> str:
 
 def _pivot_period(summary: Json) -> str:
     pivot = notation_of(summary).pivot
-    return "P = 10 d" if pivot == 1 else f"log P = {pivot:g}".replace("-", "−")
+    return "P = 10 d" if pivot == 1 else with_minus_signs(f"log P = {pivot:g}")
 
 
 def pivots_of(summary: Json) -> str:
@@ -162,7 +162,7 @@ def pivots_of(summary: Json) -> str:
     period = _pivot_period(summary)
     if notation_of(summary).metallicity == "[O/H]":
         return f"{period} and [O/H] = [Fe/H] + {above_iron:g} = 0"
-    return f"{period} and [Fe/H] = {-above_iron + 0.0:g}".replace("-", "−")
+    return with_minus_signs(f"{period} and [Fe/H] = {-above_iron:zg}")
 
 
 def _meaning(summary: Json) -> str:
@@ -254,8 +254,16 @@ def side_by_side(summary: Json) -> Table:
     if any("score" in row for row in results.values()):
         header.append("Score")
         rows = [[*cells, _estimate(row.get("score", {}))] for cells, row in zip(rows, results.values(), strict=True)]
-    period = _pivot_period(summary)
-    return Table(header, rows, f"Zero-points in mag at {period}, slopes in mag/dex, and parallax offsets in µas.")
+    if not all(row["passed"] for row in results.values()):
+        header.append("Own checks")
+        for cells, row in zip(rows, results.values(), strict=True):
+            cells.append("passed" if row["passed"] else "failed")
+    units = {name: own["unit"] for row in results.values() for name, own in row["parameters"].items()}
+    names_by_unit: dict[str, list[str]] = {}
+    for name in (name for name in names if units[name]):
+        names_by_unit.setdefault(units[name], []).append(shown_as(name))
+    in_units = "; ".join(f"{', '.join(own)} in {unit}" for unit, own in names_by_unit.items())
+    return Table(header, rows, f"Zero-points are at {_pivot_period(summary)}. Units: {in_units or 'none'}.")
 
 
 def headline(summary: Json) -> list[tuple[str, str]]:
@@ -279,8 +287,8 @@ def _inert(cell: Cell) -> Cell:
     return re.sub(r"^(?=[-=+@\t\r])", "'", cell) if isinstance(cell, str) else cell
 
 
-def as_csv(table: Table) -> str:
-    """An estimate takes two columns."""
+def as_csv(table: Table, caveat: str = "") -> str:
+    """Return the table as CSV, with two columns for an estimate, and any `caveat` in a last column of every row."""
     columns = []
     for name, *cells in zip(table.header, *table.rows, strict=True):
         if any(isinstance(cell, Estimate) for cell in cells):
@@ -289,6 +297,8 @@ def as_csv(table: Table) -> str:
             ]
         else:
             columns.append([name, *cells])
+    if caveat:
+        columns.append(["Verdict", *[caveat] * len(table.rows)])
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in zip(*columns, strict=True))
     return text.getvalue()

@@ -2,13 +2,49 @@
 
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from cepheid_sbi.report import tables
 from simulator.catalogue import as_note
 from validation.findings import NO_COLOUR, Finding
 from validation.outcome import Json
 
+INHERITED = "inherited"  # the key, among a summary's diagnostics, of what the fits behind it hand on
 _MOST_LINES = 12
+_MOST_NAMED = 4  # failed checks in a caveat
+_OF_A_METHOD = ("bias", "coverage", "predictive")  # checks whose numbers stay quotable when the answer is no
+_NOT_FOR_QUOTING = "These numbers are not for quoting."
+
+
+class Reservation(NamedTuple):
+    """Why a posterior is not for quoting even if it passed: `reason` is for any reader, and `advice` for the author."""
+
+    reason: str
+    advice: str
+
+
+_UNCHECKED = Reservation(
+    "The model was not checked against the stars.",
+    "These numbers are right only if the model is. Check it before you quote them.",
+)
+_MISFIT = Reservation(
+    "The model does not describe the stars.",
+    "The model does not describe these stars, so quote these numbers only to show its bias.",
+)
+_BY_CHECK = {  # of which even a warning is one
+    "overtones": Reservation(
+        "The stars' pulsation modes are not known.",
+        "Do not quote these numbers until you know the stars' modes: in a small sample, no check can tell.",
+    ),
+    "covariance": Reservation(
+        "The covariance beyond the Milky Way is approximate.",
+        "These numbers serve to compare models, but are not for quoting: the covariance is approximate.",
+    ),
+}
+RAW = Reservation(
+    "The raw network must first pass a coverage test or agree with NUTS.",
+    "These are the network's own numbers. Quote them once it has passed a coverage test, or agrees with NUTS.",
+)
 
 
 def in_brief(summary: Json) -> str:
@@ -18,7 +54,11 @@ def in_brief(summary: Json) -> str:
         mocks = summary["diagnostics"]["mocks"]
         needed = summary["mocks_needed"]
         return f"The check is inconclusive: {mocks:,} mocks are too few to tell. Use at least {needed:,}."
-    if _is_a_posterior(summary) and _model_status(summary) == "not checked":
+    if failed := _inherited(summary, "failed"):
+        return f"Rests on {'a fit' if len(failed) == 1 else f'{len(failed)} fits'} that failed."
+    if _inherited(summary, "not_for_quoting"):
+        return "Passed, but rests on a fit that is not for quoting."
+    if _UNCHECKED in reservations(summary):
         return "Passed, but the model was not checked."
     return "Passed, with warnings." if summary.get("warnings") else "Passed."
 
@@ -27,8 +67,38 @@ def _is_a_posterior(summary: Json) -> bool:
     return "model_check" in summary or ("engine" in summary and "check" not in summary)
 
 
-def _model_status(summary: Json) -> str:
-    return str(summary.get("model_check", {}).get("status", "not checked"))
+def _inherited(summary: Json, key: str) -> list[str]:
+    return list(summary["diagnostics"].get(INHERITED, {}).get(key, ()))
+
+
+def reservations(summary: Json) -> list[Reservation]:
+    """Return the reasons, other than a failed check, not to quote a posterior. The gravest comes first."""
+    if not _is_a_posterior(summary):
+        return []
+    status = summary.get("model_check", {}).get("status", "not checked")
+    names = {row["name"] for row in checks(summary) if row["status"] in ("warning", "failed")}
+    applies = {_UNCHECKED: status == "not checked", _MISFIT: status == "gross misfit"}
+    applies |= {reservation: name in names for name, reservation in _BY_CHECK.items()}
+    applies[RAW] = summary.get("engine") == "npe"
+    return [reservation for reservation, is_so in applies.items() if is_so]
+
+
+def caveat(summary: Json) -> str:
+    """Return the sentences that every file with this summary's numbers must carry, or "" if those can be quoted.
+
+    The wording has no commas, so that a program which splits a CSV file on them still reads it.
+    """
+    reasons = [*(reservation.reason for reservation in reservations(summary)), *_inherited(summary, "not_for_quoting")]
+    if summary["passed"]:
+        if summary.get("inconclusive"):
+            return "This check is inconclusive: it had too few mocks."
+        return " ".join([_NOT_FOR_QUOTING, *reasons]) if reasons else ""
+    opening = "This check failed."
+    if summary.get("check") not in _OF_A_METHOD:
+        opening = "These numbers failed their checks and are not for quoting."
+    failed = [row["asks"] for row in checks(summary) if row["status"] == "failed" and row["name"] != "source"]
+    more = [f"(And {len(failed) - _MOST_NAMED} more.)"] if len(failed) > _MOST_NAMED else []
+    return " ".join([opening, *reasons, *(["Failed:", *failed[:_MOST_NAMED], *more] if failed else [])])
 
 
 def meaning(summary: Json) -> str:
@@ -39,26 +109,14 @@ def meaning(summary: Json) -> str:
 
 def _of_the_numbers(summary: Json) -> str:
     if not _is_a_posterior(summary):
-        return (
-            " ".join(summary.get("conclusions", ()))
-            if summary["passed"]
-            else "Do not rely on what was checked, for the reasons below."
-        )
+        if not summary["passed"]:
+            return "Do not rely on what was checked, for the reasons below."
+        inherited = caveat(summary) if _inherited(summary, "not_for_quoting") else ""
+        return " ".join(filter(None, [inherited, *summary.get("conclusions", ())]))
     if not summary["passed"]:
         return "Do not quote these numbers, for the reasons below."
-    if _model_status(summary) == "not checked":
-        return "These numbers are right only if the model is. Check it before you quote them."
-    if _model_status(summary) == "gross misfit":
-        return "The model does not describe these stars, so quote these numbers only to show its bias."
-    names = {row["name"] for row in checks(summary)}
-    if "overtones" in names:
-        return "Do not quote these numbers until you know the stars' modes: in a small sample, no check can tell."
-    if "covariance" in names:
-        return "These numbers serve to compare models, but are not for quoting: the covariance is approximate."
-    if summary.get("engine") == "npe":
-        return (
-            "These are the network's own numbers. Quote them once it has passed a coverage test, or agrees with NUTS."
-        )
+    if reserved := reservations(summary):
+        return reserved[0].advice
     if "systematics" in summary:
         return "These numbers can be quoted, with their systematic errors and any warnings below."
     if summary.get("warnings"):

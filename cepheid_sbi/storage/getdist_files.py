@@ -15,18 +15,20 @@ from cepheid_sbi.records import Fitted
 NAMES = re.compile(r"(posterior|by_chain)\.(paramnames|ranges)|posterior\.txt|by_chain_\d+\.txt")
 
 
-def write(folder: Path, fitted: Fitted, labels: Mapping[str, str]) -> None:
+def write(folder: Path, fitted: Fitted, labels: Mapping[str, str], caveat: str = "") -> None:
+    """Write both roots. Any `caveat` is a comment at the top of each file of draws."""
     folder.mkdir()
+    comment = f"# {' '.join(caveat.split())}\n" if caveat else ""
     values = np.column_stack(list(fitted.draws.values()))
     stats = fitted._sample_stats
     text = io.StringIO()
     minus_log_posterior = -stats["lp"].ravel() if stats is not None and "lp" in stats else np.zeros(len(values))
     np.savetxt(text, np.column_stack([np.ones(len(values)), minus_log_posterior, values]), "%.9g")
-    (folder / "posterior.txt").write_text(text.getvalue())
+    (folder / "posterior.txt").write_text(comment + text.getvalue(), "utf-8")
     lines = text.getvalue().splitlines(keepends=True)
     length = next(iter(fitted._by_chain.values())).shape[1]
     for chain, start in enumerate(range(0, len(lines), length), 1):
-        (folder / f"by_chain_{chain}.txt").write_text("".join(lines[start : start + length]))
+        (folder / f"by_chain_{chain}.txt").write_text(comment + "".join(lines[start : start + length]), "utf-8")
     names: dict[str, str] = {}
     for name in labels:
         key = re.sub(r"[^A-Za-z0-9_.]", "_", name)

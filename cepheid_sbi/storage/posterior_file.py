@@ -13,8 +13,8 @@ from cepheid_sbi.records import ByChain, Fitted, Pointwise
 _BY_DRAW = ("chain", "draw")
 
 
-def write(path: Path, fitted: Fitted) -> list[str]:
-    """Returns the names of the groups."""
+def write(path: Path, fitted: Fitted, caveat: str = "") -> list[str]:
+    """Write the file and return the names of its groups. Any `caveat` is the posterior's attribute "verdict"."""
     import h5netcdf
     import h5py
 
@@ -42,6 +42,8 @@ def write(path: Path, fitted: Fitted) -> list[str]:
                     name.replace("/", "∕"), dimensions, data=array.view("i1") if is_flag else array
                 )
                 stored.attrs.update({"parameter": name} | ({"dtype": "bool"} if is_flag else {}))
+        if caveat:
+            file["posterior"].attrs["verdict"] = caveat
         return list(file.groups)
 
 

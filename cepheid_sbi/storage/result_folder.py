@@ -12,28 +12,42 @@ from cepheid_sbi.storage.folders import recover
 from simulator.model.description import Rule, with_functions
 from simulator.model.file import load_model, to_toml
 from simulator.support.errors import InputError
+from simulator.support.storage import write_atomically
+
+_INPUTS = ("model.toml", "catalogue.ecsv")
 
 
-def write(folder: Path, fitted: Fitted) -> None:
-    posterior_file.write(folder / "posterior.nc", fitted)
+def write(folder: Path, fitted: Fitted, caveat: str = "") -> None:
+    """Write the files that are read back. Those with the result's numbers carry any `caveat`."""
+    posterior_file.write(folder / "posterior.nc", fitted, caveat)
     (folder / "model.toml").write_text(to_toml(fitted.model), "utf-8")
     write_catalogue(fitted.catalogue, folder / "catalogue.ecsv")
     if fitted.distances is not None:
-        write_distances(folder, fitted.distances)
+        write_distances(folder, fitted.distances, caveat)
     write_summary(folder, fitted)
 
 
-def write_distances(folder: Path, distances: Table) -> str:
-    """Returns the file's name."""
+def write_distances(folder: Path, distances: Table, caveat: str = "") -> str:
+    """Write the stars' distances, with any `caveat` as "verdict" in the header, and return the file's name."""
     units = {key: str(distances[key].unit or "") for key in distances.colnames}
     path = folder / "distances.ecsv"
-    path.write_bytes(as_ecsv({key: distances[key].value for key in units}, units, {}))
+    header = {"verdict": caveat} if caveat else {}
+    path.write_bytes(as_ecsv({key: distances[key].value for key in units}, units, header))
     return path.name
 
 
 def write_summary(folder: Path, fitted: Fitted) -> None:
-    files = ["posterior.nc", "model.toml", "catalogue.ecsv", *([] if fitted.distances is None else ["distances.ecsv"])]
+    files = ["posterior.nc", *_INPUTS, *([] if fitted.distances is None else ["distances.ecsv"])]
     manifests.write(folder / manifests.SUMMARY, fitted.summary, files)
+
+
+def replace_outputs(folder: Path, fitted: Fitted, fresh: Path) -> None:
+    """Replace a result's draws, distances and summary by those in `fresh`. It can be opened at every step."""
+    manifests.write(folder / manifests.SUMMARY, fitted.summary, list(_INPUTS))  # no checksum of what is to change
+    for path in fresh.rglob("*"):
+        if path.is_file() and path.name not in (manifests.SUMMARY, *_INPUTS):
+            write_atomically(folder / path.relative_to(fresh), path.read_bytes())
+    write_summary(folder, fitted)
 
 
 def read(folder: Path, rules: Iterable[Rule]) -> Fitted:

@@ -34,6 +34,7 @@ from simulator.model.terms.of_populations import terms_in
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.slopes import MetallicitySlope, SlopeBreak
 from simulator.model.terms.term import Target, Term
+from simulator.model.terms.units import slope_unit
 from simulator.physics import Array, Number
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
@@ -95,7 +96,7 @@ class Model(FileTable):
     """
 
     description: str = ""
-    likelihood: LikelihoodName = about("'forward', 'chi2' or 'linearised'", "forward")
+    likelihood: LikelihoodName = about("'forward', 'conditional', 'chi2' or 'linearised'", "forward")
     distance_density: DensityName = about(
         "of the conditional likelihood: the 'sample' itself, the 'galaxy', or 'flat' in ln d", "sample"
     )
@@ -264,8 +265,8 @@ class Model(FileTable):
         yield "b_W", Quantity(self.relation.b_W, "mag/dex")
         yield "Z_W", Quantity(self.relation.Z_W, "mag/dex")
         yield "parallax_offset", Quantity(self.relation.parallax_offset, "µas")
-        for covariate in self.covariates.values():
-            yield covariate.name, Quantity(covariate.coefficient, "mag")
+        for column, covariate in self.covariates.items():
+            yield covariate.name, Quantity(covariate.coefficient, slope_unit("mag", column))
         if self.overtones and self.overtones.M_W is not None and self.overtones.b_W is not None:
             yield f"M_W{OVERTONE_SUFFIX}", Quantity(self.overtones.M_W, "mag")
             yield f"b_W{OVERTONE_SUFFIX}", Quantity(self.overtones.b_W, "mag/dex")

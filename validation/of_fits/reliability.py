@@ -37,20 +37,42 @@ def slope_bias(model: Model, catalogue: Catalogue, Z_W: float) -> float:
     return float(-Z_W * np.mean(np.square(errors)) * np.linalg.pinv(covariance)[0, 1])
 
 
+def needs_reliability_checks(model: Model) -> bool:
+    return model.likelihood == "conditional" and bool(model.campaigns)
+
+
 def _of_the_slope(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> list[str]:
     bias = slope_bias(model, catalogue, float(np.mean(model.values(draws)["Z_W"])))
-    if "b_W" not in draws or abs(bias) <= NOTICEABLE * draws["b_W"].std():
+    slopes = draws.get(model.source_of("b_W"))
+    if slopes is None or abs(bias) <= NOTICEABLE * slopes.std():
         return []
     return [
         f"Metallicity goes with period in these stars, which the model ignores. That biases b_W by about {bias:+.3f} "
-        f"mag/dex ({bias / draws['b_W'].std():+.1f}σ). Subtract that, and add it to the error."
+        f"mag/dex ({bias / slopes.std():+.1f}σ). Subtract that, and add it to the error."
     ]
 
 
-def check_reliability(
-    likelihood: Likelihood, data: Data, catalogue: Catalogue, draws: Mapping[str, np.ndarray]
-) -> Outcome:
-    """To first order, another density moves a parameter by its covariance with the change in the log-likelihood."""
+def check_sample(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> Outcome:
+    """Check the zero-point's precision and the slope's bias, which need a posterior's draws and no likelihood."""
+    outcome = Outcome({}, warnings=_of_the_slope(model, catalogue, draws))
+    if not model.is_free("M_W"):
+        return outcome
+    width = draws[model.source_of("M_W")].std()
+    is_measured = width <= _MOSTLY_PRIOR
+    outcome.findings.append(finding("precision", is_measured, f"±{width:.3f} mag", f"≤ {_MOSTLY_PRIOR}"))
+    if not is_measured:
+        outcome.problems.append(
+            f"The sample is too faint or too small to calibrate the relation: M_W is known only to {width:.2f} mag. "
+            "Add nearby stars, whose parallaxes tell the zero-point from the parallax offset."
+        )
+    return outcome
+
+
+def check_density(likelihood: Likelihood, data: Data, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> Outcome:
+    """Check how far another distance prior would move the coefficients.
+
+    To first order, a parameter moves by its covariance with the change in the log-likelihood.
+    """
     model = likelihood.model
     other = other_density(likelihood.model)
     draws = {name: values[:: -(-len(values) // _MOST_DRAWS)] for name, values in draws.items()}
@@ -60,7 +82,7 @@ def check_reliability(
         name: float(np.cov(draws[name], change)[0, 1] / draws[name].std())
         for name in model.judged_among(list(likelihood.priors))
     }
-    outcome = Outcome({}, {"density_shifts": shifts}, warnings=_of_the_slope(model, catalogue, draws))
+    outcome = Outcome({}, {"density_shifts": shifts})
     worst = max(shifts, key=lambda name: abs(shifts[name]))
     moves = (
         f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}", {worst} moves '
@@ -74,15 +96,7 @@ def check_reliability(
     else:
         outcome.notes.append(moves)
     shift = abs(shifts[worst])
-    width = draws["M_W"].std() if "M_W" in draws else 0.0
     outcome.findings.append(
         finding("density", shift <= DECISIVE, f"{shift:.1f}σ", f"≤ {DECISIVE:g}σ", doubtful=shift > NOTICEABLE)
     )
-    if width:
-        outcome.findings.append(finding("precision", width <= _MOSTLY_PRIOR, f"±{width:.3f} mag", f"≤ {_MOSTLY_PRIOR}"))
-    if width > _MOSTLY_PRIOR:
-        outcome.problems.append(
-            f"The sample is too faint or too small to calibrate the relation: M_W is known only to {width:.2f} mag. "
-            "Add nearby stars, whose parallaxes tell the zero-point from the parallax offset."
-        )
     return outcome

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import stdtrit
 
 from simulator.generation.mocks import Mocks
 from simulator.model.description import Model
@@ -13,12 +14,14 @@ from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine
 from validation.findings import finding
-from validation.on_mocks.mock_sets import MockSet
+from validation.on_mocks.mock_sets import MockSet, unless_too_few
 from validation.outcome import MockOutcome
 
 DRAWS = 200
 MAX_MEAN_PULL = 0.15
 BIAS_TO_SEE = 0.5  # in σ; a run whose limit lies above this is inconclusive
+_FALSE_FAILURE_RATE = 0.01  # of a run, over all the coefficients
+_THREE_SIGMA = 0.0027  # the most that one coefficient may add to that rate
 
 
 def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, Number]) -> Model:
@@ -39,6 +42,21 @@ def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, Number]) 
         | {"relation": {"f_parallax": values["f_parallax"]}}
         | {"campaigns": {name: {"sigma_int": values[f"{name}.sigma_int"]} for name in model.campaigns}}
     )
+
+
+def _standard_errors(mocks: int, coefficients: int) -> float:
+    """Return how many standard errors chance allows a mean pull. Those are estimated, so it follows Student's t."""
+    rate = min(_THREE_SIGMA, _FALSE_FAILURE_RATE / coefficients)
+    return float(stdtrit(mocks - 1, 1 - rate / 2))
+
+
+def _mocks_needed(pull_sd: float, coefficients: int) -> int:
+    """Return the fewest mocks with which the limit on a mean pull lies within BIAS_TO_SEE."""
+    ratio = pull_sd / (BIAS_TO_SEE - MAX_MEAN_PULL)
+    mocks = math.ceil((3 * ratio) ** 2)  # for a normal null, which needs a few less
+    while mocks < (_standard_errors(mocks, coefficients) * ratio) ** 2:
+        mocks += 1 + mocks // 1000
+    return mocks
 
 
 def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunner) -> MockOutcome:
@@ -70,28 +88,31 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
     warnings: list[str] = []
     parameters = {}
     widest = 1.0
+    count = int(np.isfinite(measured["pulls"][:, 0]).sum())
     for (name, pull), by_prior in zip(pulls.items(), np.nanmean(measured["by_prior"], axis=0), strict=True):
         mean = float(np.nanmean(pull))
         sd = float(np.nanstd(pull, ddof=1))
-        error = sd / len(pull) ** 0.5
+        error = sd / max(count, 1) ** 0.5
+        limit = MAX_MEAN_PULL + _standard_errors(count, len(judged)) * error
         parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(by_prior)}
         widths = measured["sd"][:, names.index(name)]
         parameters[name] |= {"bias": float(np.nanmean((pull - by_prior) * widths)), "sd": float(np.nanmedian(widths))}
         widest = max(widest, sd if name in judged else 0)
-        biases += [(abs(mean - by_prior), MAX_MEAN_PULL + 3 * error)] if name in judged else []
-        if not abs(mean - by_prior) < MAX_MEAN_PULL + 3 * error:
+        biases += [(abs(mean - by_prior), limit)] if name in judged else []
+        if not abs(mean - by_prior) < limit:
             message = f"{name} is biased by {mean - by_prior:+.2f} ± {error:.2f}σ, beyond the pull of its prior."
             (problems if name in judged else warnings).append(message)
-    if without := int(np.isnan(measured["pulls"][:, 0]).sum()):
+    if without := len(measured["mock"]) - count:
         problems.append(f"{without} mocks are impossible under the fitted model, and have no pull.")
-    needed = math.ceil((3 * widest / (BIAS_TO_SEE - MAX_MEAN_PULL)) ** 2)
-    too_few = not problems and len(measured["mock"]) < needed
+    needed = _mocks_needed(widest, len(judged))
+    too_few = len(measured["mock"]) < needed
     needed = math.ceil(needed * mock_set.count / len(measured["mock"]))  # some draws fill no catalogue
     bias, limit = max(biases, key=lambda pair: pair[0] / pair[1])
+    unbiased = finding("bias", len(problems) == len(account.problems), f"{bias:.2f}σ", f"< {limit:.2f}σ")
     found = [
-        finding("bias", len(problems) == len(account.problems), f"{bias:.2f}σ", f"< {limit:.2f}σ"),
-        finding("power", True, f"{mock_set.count} mocks", "" if problems else f"≥ {needed}", doubtful=too_few),
+        unless_too_few(unbiased, too_few),
+        finding("power", True, f"{mock_set.count} mocks", f"≥ {needed}", doubtful=too_few),
         *account.findings,
     ]
-    more = needed if too_few else None
+    more = needed if too_few and not problems else None
     return MockOutcome(parameters, account.diagnostics, problems, account.notes, warnings, pulls, more, findings=found)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy.spatial.distance import jensenshannon
+from scipy.special import bdtrc
 
 from likelihood.marginal import over_the_sky
 from sbi_pipeline.diagnostics import classifier_accuracy
@@ -16,14 +17,16 @@ from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, concatenate
 from validation.engines import ExactEngine
 from validation.findings import Finding, finding
-from validation.on_mocks.mock_sets import MockSet
-from validation.outcome import Outcome
+from validation.on_mocks.mock_sets import MockSet, unless_too_few
+from validation.outcome import MockOutcome, Outcome
 
 MAX_SHIFT = 0.25
 MAX_WIDTH_ERROR = 0.10
 MAX_OUTSIDE = 0.01
 MEASURES = ("shift", "width_ratio", "jensen_shannon")
 _DRAWS = 4000  # for the classifier, and for each mock
+ENOUGH_MOCKS = 50  # from here on, a median is taken at face value
+_SIGN_TEST_LEVEL = 0.01
 
 Draws = Mapping[str, np.ndarray]
 
@@ -97,7 +100,42 @@ def compare_draws(
     return Outcome(parameters, diagnostics, problems, warnings=_others_differ(parameters, judged), findings=found)
 
 
-def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRunner, device: str = "cpu") -> Outcome:
+def _side_of(values: np.ndarray, limit: float) -> int:
+    """Return 1 if a sign test puts the median of `values` above `limit`, −1 if it puts it below, and otherwise 0."""
+    above, below = int(np.sum(values > limit)), int(np.sum(values <= limit))
+    is_clear = bdtrc(max(above, below) - 1, above + below, 0.5) < _SIGN_TEST_LEVEL
+    return int(np.sign(above - below)) if is_clear else 0
+
+
+def judge_medians(measures: np.ndarray, names: list[str], judged: list[str], mocks: int) -> MockOutcome:
+    """Judge the medians over mocks of `measures`, of shape (mocks, names, MEASURES).
+
+    With fewer than ENOUGH_MOCKS it is inconclusive, unless one median is clearly beyond its limit or all are within.
+    """
+    shift, ratio, divergence = measures.T
+    shift, width_error = np.abs(shift), np.abs(ratio - 1)
+    medians = np.nanmedian([shift, ratio, divergence, width_error], axis=-1).T
+    parameters = {
+        name: dict(zip((*MEASURES, "width_error"), row.tolist(), strict=True))
+        for name, row in zip(names, medians, strict=True)
+    }
+    problems = _disagreements(parameters, judged, "typically ")
+    warnings = _others_differ(parameters, judged)
+    found = _findings(parameters, judged)
+    sides = [
+        _side_of(values[names.index(name)], limit)
+        for name in judged
+        for values, limit in ((shift, MAX_SHIFT), (width_error, MAX_WIDTH_ERROR))
+    ]
+    if mocks >= ENOUGH_MOCKS or max(sides) != 0:
+        return MockOutcome(parameters, {}, problems, warnings=warnings, findings=found)
+    found = [unless_too_few(row._replace(status="passed"), True) for row in found]
+    return MockOutcome(parameters, warnings=problems + warnings, mocks_needed=ENOUGH_MOCKS, findings=found)
+
+
+def compare_on_mocks(
+    mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRunner, device: str = "cpu"
+) -> MockOutcome:
     """The raw network against NUTS, as medians over mocks; `shift` is the median of its size."""
     exact = ExactEngine(as_simulated(posterior.model), mock_set.design, device)
     names = exact.names
@@ -123,14 +161,7 @@ def compare_on_mocks(mock_set: MockSet, posterior: NeuralPosterior, run: ChunkRu
         lambda mocks, rng: concatenate(measure_one(mocks.select(np.array([i])), rng) for i in range(len(mocks))),
         run,
     )
-    shift, ratio, divergence = measured["measures"].T
-    medians = np.nanmedian([np.abs(shift), ratio, divergence, np.abs(ratio - 1)], axis=-1).T
-    parameters = {
-        n: dict(zip((*MEASURES, "width_error"), row.tolist(), strict=True))
-        for n, row in zip(names, medians, strict=True)
-    }
-    diagnostics = {key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")}
-    problems = _disagreements(parameters, judged, "typically ")
-    warnings = _others_differ(parameters, judged)
-    compared = Outcome(parameters, diagnostics, problems, [], warnings, findings=_findings(parameters, judged))
-    return mock_set.account(measured).joined(compared)
+    compared = judge_medians(measured["measures"], names, judged, mock_set.count)
+    compared.diagnostics.update({key: float(np.nanmedian(measured[key])) for key in ("c2st", "efficiency")})
+    whole = mock_set.account(measured).joined(compared)
+    return MockOutcome(**vars(whole), mocks_needed=None if whole.problems else compared.mocks_needed)

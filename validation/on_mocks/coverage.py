@@ -16,7 +16,7 @@ from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine, ExactEngine
 from validation.findings import finding
 from validation.on_mocks.calibration import FALSE_FAILURE_RATE, TARP, fractional_ranks, judge, tarp_distances
-from validation.on_mocks.mock_sets import MockSet
+from validation.on_mocks.mock_sets import MockSet, unless_too_few
 from validation.outcome import MockOutcome
 
 DRAWS = 200
@@ -101,8 +101,9 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
     diagnostics |= {LOG_LIKELIHOOD: verdict.statistics[LOG_LIKELIHOOD], "tarp": verdict.statistics[TARP]}
     ranks = dict(zip(names, measured["ranks"][:, 0].T, strict=True))
     needed = _mocks_needed(len(names), mock_set.count) if missed and not problems else None
+    calibrated = finding("coverage", not verdict.problems, f"p = {verdict.p_value:.1g}", f"≥ {FALSE_FAILURE_RATE}")
     found = [
-        finding("coverage", not verdict.problems, f"p = {verdict.p_value:.1g}", f"≥ {FALSE_FAILURE_RATE}"),
+        unless_too_few(calibrated, bool(missed)),
         finding("controls", True, f"{len(controls) - len(missed)} of {len(controls)}", "all", doubtful=missed),
         *account.findings,
     ]

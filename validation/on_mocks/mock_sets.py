@@ -10,11 +10,18 @@ from simulator.generation.mocks import Mocks, at_truth, draw_from_prior, expand_
 from simulator.model.description import Model
 from simulator.support.errors import MAX_MOCKS, InputError, check_count
 from simulator.support.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
-from validation.findings import finding
+from validation.findings import Finding, finding
 from validation.outcome import Outcome
 
 _MOCKS_PER_CHUNK = 10
 MOST_FAILED = 0.02
+
+
+def unless_too_few(found: Finding, too_few: bool) -> Finding:
+    """Return the finding, with a pass made a warning if the mocks were too few for it to mean anything."""
+    if too_few and found.status == "passed":
+        return found._replace(status="warning", advice="Use more mocks.")
+    return found
 
 
 @dataclass(frozen=True)

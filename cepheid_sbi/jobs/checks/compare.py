@@ -7,7 +7,7 @@ from pathlib import Path
 from cepheid_sbi.jobs.checks.compare_models import compare_models, why_not_the_same_data
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import inherited, tables
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
@@ -39,7 +39,7 @@ def compare(reference: ResultLike, other: ResultLike, *more: ResultLike, seed: i
         Two answers to one question must agree: the check fails if a coefficient of the relation differs by 0.25σ, or
         by 10% in width. Exact results with other terms, stars or bands may differ. For exact results,
         `summary["results"]` has each one's added terms and predictive score, and `summary["conclusions"]` says what
-        follows.
+        follows. It has the results' warnings. It fails if all of them failed, or if one of two that must agree did.
 
     Raises
     ------
@@ -64,7 +64,7 @@ def compare(reference: ResultLike, other: ResultLike, *more: ResultLike, seed: i
     outcome = _agreement(results[0], results[1], seed)
     if why_not_the_same_data(labelled):
         outcome.notes.append("The two results are of different catalogues.")
-    summary = summary_of(outcome.joined(_failures(labelled)), check="compare", seed=seed)
+    summary = summary_of(outcome.joined(_inherited(labelled, must_agree=True)), check="compare", seed=seed)
     return Check(summary, "Comparison", tables.statistics(summary), lambda: [check_sections.overlay(labelled)])
 
 
@@ -76,9 +76,12 @@ def _labels(given: Sequence[ResultLike]) -> list[str]:
     return [f"{number}: {name}" if name else f"result {number}" for number, name in enumerate(names, 1)]
 
 
-def _failures(results: Mapping[str, Result]) -> Outcome:
-    return Outcome(
-        {}, notes=[f"{label} did not pass its own checks." for label, own in results.items() if not own.passed]
+def _inherited(results: Mapping[str, Result], must_agree: bool) -> Outcome:
+    """Return the results' own verdicts. A failed fit may stand beside a sound one, to show what a term mends."""
+    return inherited.from_fits(
+        {label: result.summary for label, result in results.items()},
+        must_pass=must_agree or not any(result.passed for result in results.values()),
+        tests_network=any(result.summary["engine"] == "nuts" for result in results.values()),
     )
 
 
@@ -93,6 +96,7 @@ def _agreement(first: Result, second: Result, seed: int) -> Outcome:
 def _of_exact_results(results: dict[str, Result], seed: int) -> Check:
     described, conclusions, outcome = compare_models(results, seed)
     first, second, *more = results.values()
+    is_one_question = False
     if not more:
         agreement = _agreement(first, second, seed)
         is_one_question = not why_not_the_same_data(results) and not any(
@@ -103,7 +107,7 @@ def _of_exact_results(results: dict[str, Result], seed: int) -> Check:
             outcome = outcome.joined(replace(agreement, findings=findings))
         else:
             outcome = outcome.joined(Outcome(agreement.parameters, agreement.diagnostics))
-    outcome = outcome.joined(_failures(results))
+    outcome = outcome.joined(_inherited(results, must_agree=is_one_question))
     pivot = {"pivot_logP": first.model.candle.pivot, "metallicity": first.model.candle.metallicity.label}
     summary = summary_of(
         outcome, check="compare", seed=seed, results=described, conclusions=conclusions, relation=pivot

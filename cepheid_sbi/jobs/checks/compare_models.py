@@ -60,10 +60,10 @@ def _scores(result: Result, seed: int) -> np.ndarray:
     return left_out_scores(pointwise)[np.argsort(result.catalogue["name"])]
 
 
-def _in_words(label: str, term: AddedTerm) -> str:
-    estimate = f"{term.name} = {tables.Estimate(term.mean, term.sd)} in {label}"
+def _in_words(label: str, term: AddedTerm, unit: str) -> str:
+    estimate = f"{term.name} = {tables.Estimate(term.mean, term.sd)} {unit}".rstrip()
     distance = f"{abs(term.significance):.1f}σ from {term.without:g}"
-    return f"{estimate} is {distance}, so the term is {'needed' if term.needed else 'not needed'}."
+    return f"{estimate} in {label} is {distance}, so the term is {'needed' if term.needed else 'not needed'}."
 
 
 def _described(result: Result) -> Json:
@@ -92,7 +92,7 @@ def compare_models(results: Mapping[str, Result], seed: int) -> tuple[dict[str, 
                 term.name: {"mean": term.mean, "sd": term.sd, "significance": term.significance, "needed": term.needed}
                 for term in terms
             }
-            conclusions += [_in_words(label, term) for term in terms]
+            conclusions += [_in_words(label, term, result.model.units[term.name]) for term in terms]
     if reason := reason or _why_no_scores(results):
         return described, [*conclusions, f"No predictive scores are given, because {reason}."], Outcome({})
     scores = {label: _scores(result, seed) for label, result in results.items()}

@@ -3,13 +3,12 @@
 from cepheid_sbi.data import sh0es
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.reading import real_sample
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import inherited, tables
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.catalogue import definition_of
 from simulator.magnitude import SH0ES
 from simulator.support.errors import InputError
 from simulator.support.spelling import either, option
-from validation.findings import finding
 from validation.outcome import Outcome
 from validation.published import hubble
 
@@ -49,7 +48,7 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     Returns
     -------
     Check
-        With `summary["parameters"]["H0"]` in km/s/Mpc.
+        With `summary["parameters"]["H0"]` in km/s/Mpc. It has the result's warnings, and fails if the result did.
 
     Raises
     ------
@@ -83,10 +82,9 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
     whole = either("`cepheid-sbi fit sh0es-ladder --model ladder`", 'fit("sh0es-ladder", "ladder")')
     notes.append(f"This only grafts a zero-point on. For one model from the stars to the Hubble flow, use {whole}.")
-    problems = ["The result behind the zero-point did not pass its own checks."] if loaded and not loaded.passed else []
-    outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, {}, problems, notes)
+    outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, notes=notes)
     if loaded:
-        outcome.findings.append(finding("source", loaded.passed, "", ""))
+        outcome = outcome.joined(inherited.from_calibration(loaded.summary))
         if real_sample.agreement(loaded.catalogue) == "unknown":
             outcome.warnings.append(
                 f"The result does not say whether its magnitude is the ladder's, {SH0ES}. If it is not, this H0 is "

@@ -305,7 +305,8 @@ def compare_on_mocks(
     Returns
     -------
     Check
-        With the medians over the mocks of what `compare` measures.
+        With the medians over the mocks of what `compare` measures. If fewer than 50 mocks leave it unclear on which
+        side of its limit a median lies, `summary["inconclusive"]` is true.
 
     Raises
     ------

@@ -6,10 +6,10 @@ import numpy as np
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import summary_of
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import inherited, tables
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
-from cepheid_sbi.report.systematics import SOURCE_FAILED, without_robustness
+from cepheid_sbi.report.systematics import without_robustness
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
@@ -80,10 +80,8 @@ def validate_robustness(
         outcome = of_a_ladder.check_robustness(model, catalogue, fitted, seed, runner, device)
     else:
         outcome = check_robustness(model, catalogue, fitted, outlying, seed, runner, device)
-    if not without_robustness(result.summary)["passed"]:
-        outcome.warnings.append(SOURCE_FAILED)
     summary = summary_of(
-        outcome,
+        outcome.joined(inherited.from_fits({"The result": without_robustness(result.summary)}, must_pass=False)),
         check="robustness",
         seed=seed,
         variants=outcome.variants,

@@ -8,7 +8,7 @@ import numpy as np
 from cepheid_sbi.storage import manifests
 from simulator.catalogue import Catalogue, definition_of, fingerprint
 from simulator.model.description import Model
-from simulator.model.terms.reddening import LEAK
+from simulator.model.terms.reddening import CURVATURE, LEAK, MEAN, VARIANCE
 from simulator.pieces.reddening import intrinsic_colour
 from validation.outcome import Json, MockOutcome, Outcome
 
@@ -59,14 +59,31 @@ def relation_summary(
 def _preferred_coefficient(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None
 ) -> Json:
-    """band − (R + leak / k) colour has no leak, if the colour's excess is k × E(B−V)."""
+    """Describe the coefficient R + slope / k, with which the index has no linear trend with reddening E.
+
+    The colour's excess is k × E, and the slope is that of leak × E + curvature × E² over the sample.
+    """
     used = definition_of(catalogue).coefficient
-    intrinsic = intrinsic_colour(catalogue, model.reddening)
-    if not (used and intrinsic and model.is_free(LEAK)):
+    intrinsic = intrinsic_colour(catalogue, term := model.reddening)
+    if not (used and intrinsic and term and model.free_among(term.coefficients())):
         return {}
-    preferred = {LEAK: used + model.values(draws)[LEAK] / intrinsic.per_reddening}
-    described = marginals(preferred, model, replace(catalogue, truth={}), weights)[LEAK]
-    return {"preferred_coefficient": described | {"unit": ""}}
+    values = model.values(draws)
+    slope = values[LEAK]
+    details: Json = {}
+    if term.curvature is not None:
+        reddened = [name for name in model.populations if term.applies_to(name, name in model.campaigns)]
+        details["at_EBV"] = _tangent_point(catalogue.select(np.isin(catalogue["population"], reddened)))
+        slope = slope + 2 * values[CURVATURE] * details["at_EBV"]
+    preferred = marginal(used + slope / intrinsic.per_reddening, "", weights)
+    return {"preferred_coefficient": preferred | details}
+
+
+def _tangent_point(stars: Catalogue) -> float:
+    """Return the reddening E at which E² is as steep as its least-squares line: cov(E, E²) / (2 var E)."""
+    reddening = stars[MEAN]
+    if not np.ptp(reddening):
+        return float(reddening[0])
+    return float(np.polyfit(reddening, reddening**2 + stars[VARIANCE], 1)[0] / 2)
 
 
 def marginals(

@@ -7,19 +7,24 @@ import numpy as np
 
 from cepheid_sbi.data.ladder import NOT_FOR_QUOTING
 from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
 from likelihood.density.groups.gaussian import has_one_variance
 from simulator.catalogue import Catalogue, definition_of, stars_of
 from simulator.design import Design
 from simulator.model.description import Model
+from simulator.model.moduli import measured_moduli
 from simulator.pieces.population import group_of
 from simulator.support.spelling import either
 from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, Finding
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.ladder.account import check_ladder
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
+from validation.of_fits.reliability import check_density, check_sample, needs_reliability_checks
 from validation.outcome import Json, Outcome
+
+_OF_CHAINS = ("r_hat", "ess", "divergences", "modes")
 
 
 def model_check(
@@ -33,6 +38,30 @@ def model_check(
     if not wanted:
         return not_checked(f"{either('--no-check', 'check=False')} skipped it")
     return check_model(model, catalogue, draws, job.stream("model check"), job.show, design)
+
+
+def reliability(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray], exact: Exact | None) -> Outcome:
+    """Check that the sample can give a trustworthy answer. The distance prior's part needs the `exact` likelihood."""
+    if not needs_reliability_checks(model):
+        return Outcome({})
+    of_the_density = check_density(exact.likelihood, exact.data, catalogue, draws) if exact else Outcome({})
+    return of_the_density.joined(check_sample(model, catalogue, draws))
+
+
+def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
+    """Return a row for each check that this model can have, and that its engine did not make."""
+    applies = dict.fromkeys(_OF_CHAINS, True) | {
+        "density": needs_reliability_checks(model),
+        "precision": needs_reliability_checks(model) and model.is_free("M_W"),
+        "geometry": bool(measured_moduli(model)),
+        "robustness": bool(model.campaigns or model.ladder),
+    }
+    names = {found.name for found in made}
+    return [
+        Finding(name, "not run", "no chains" if name in _OF_CHAINS else "")
+        for name, is_so in applies.items()
+        if is_so and name not in names
+    ]
 
 
 def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
@@ -93,13 +122,12 @@ def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue:
     fails = check.status == "gross misfit" and model.misfit == "fail"
     found = [check.message] if check.message else []
     warnings = [*([] if fails else found), *outcome.warnings, *catalogue.warnings]
-    untried = [Finding("robustness", "not run")] if model.campaigns or model.ladder else []
     outcome = replace(
         outcome,
         problems=[*(found if fails else []), *outcome.problems],
         warnings=warnings
         + offset_warnings(model, catalogue, {} if check.status == "gross misfit" else outcome.parameters),
-        findings=[check.finding(model.misfit == "fail"), *outcome.findings, *untried],
+        findings=[check.finding(model.misfit == "fail"), *outcome.findings, *_not_run(model, outcome.findings)],
         notes=[*catalogue.notes, *outcome.notes, *_approximations(model, catalogue)],
     )
     return summary_of(outcome, **context, **provenance(model, catalogue), model_check=check.as_json())

@@ -54,7 +54,7 @@ def overview(summary: Json, stars: Table) -> tables.Table:
 
 def _of_galaxy(summary: Json, name: str) -> str:
     described = summary["galaxies"][name]
-    in_brief = "Failed." if described["problems"] else "Passed, with warnings." if described["warnings"] else "Passed."
+    in_brief = verdict.in_brief(summary | {"passed": not described["problems"], "warnings": described["warnings"]})
     modulus, scatter = (summary["parameters"][f"{name}.{key}"] for key in ("mu", "sigma_int"))
     sentences = [in_brief, *described["problems"], *described["warnings"]]
     sentences.append(f"Its modulus is {tables.Estimate(modulus['mean'], modulus['sd'])} mag.")
@@ -75,9 +75,10 @@ def outlier_table(stars: Table, keys: list[str]) -> tables.Table | None:
     return tables.Table(keys, rows) if rows else None
 
 
-def _how_it_was_applied(summary: Json, faint_limits: Mapping[str, float]) -> Iterator[str]:
+def _how_it_was_applied(summary: Json, catalogue: Catalogue, faint_limits: Mapping[str, float]) -> Iterator[str]:
     counts = methods.listed([f"{count:,} stars in {name}" for name, count in summary["stars"].items()])
     yield f"We applied that relation to {counts}, with a prior that is {_PRIORS[summary['prior']]}."
+    yield from methods.of_conditions(catalogue)
     if summary["galaxies"]:
         yield "For each galaxy we inferred a modulus and a scatter, and clipped no star."
     if with_outliers := [name for name in summary["galaxies"] if f"{name}.outlier_share" in summary["parameters"]]:
@@ -93,12 +94,11 @@ def of_distances(
     summary: Json, stars: Table, catalogue: Catalogue, calibration: Fitted, faint_limits: Mapping[str, float]
 ) -> Iterator[Section]:
     equation = equation_of(calibration.summary, calibration.model)
-    caveats = [*calibration.summary.get("warnings", ()), *verdict.routine_notes(calibration.summary)]
-    yield Section("The calibration", " ".join([f"{equation}.", *equation.meanings]), items=caveats)
+    notes = verdict.routine_notes(calibration.summary)  # its warnings are in the verdict
+    yield Section("The calibration", " ".join([f"{equation}.", *equation.meanings]), items=notes)
     yield from _of_the_stars(summary, stars, catalogue)
-    sentences = [methods.paragraph(calibration), *_how_it_was_applied(summary, faint_limits)]
-    yield Section(methods.TITLE, " ".join(sentences))
-    yield Section("Sources to cite", items=list(dict.fromkeys([*methods.sources(calibration), *catalogue.sources])))
+    applied = _how_it_was_applied(summary, catalogue, faint_limits)
+    yield from methods.for_a_paper(calibration, summary, applied, catalogue.sources)
 
 
 def _of_the_stars(summary: Json, stars: Table, catalogue: Catalogue) -> Iterator[Section]:

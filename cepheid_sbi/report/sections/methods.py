@@ -1,27 +1,32 @@
 """What a paper needs beside the numbers: a paragraph of methods, the commands, and the sources to cite."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import tables, verdict
+from cepheid_sbi.report.equation import number, written_columns
+from cepheid_sbi.report.labels import with_minus_signs
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import citations
+from simulator.catalogue import Catalogue
 from simulator.model.description import Model
-from simulator.model.usage import is_simple, needed_functions
-from simulator.pieces.reddening import from_pivot_of, measured_reddening
+from simulator.model.terms.of_populations import PhotometricOffset, TiltedPlane
+from simulator.model.terms.term import Term
+from simulator.model.usage import as_simulated, is_simple, needed_functions
 from simulator.support.spelling import command
-from validation.published.paper import CITATION
+from validation.outcome import Json
 
-TITLE = "Methods, to adapt for a paper"
-_SKY_PAPERS = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
 _LIKELIHOODS = {
     "forward": "We modelled the Milky Way's stars forwards, from a parent population and its selection (Stiskalek et "
     "al. 2026), and integrated out each one's distance.",
     "conditional": "We took the likelihood of each parallax given the star's photometry, so that selection on "
     "magnitude, period, metallicity or position cancels, and integrated out each distance.",
-    "chi2": "We used a χ² in parallax, which does not model the selection.",
-    "linearised": "We used a likelihood that is linearised in parallax, and does not model the selection.",
+    "chi2": "We used the χ² between measured and photometric parallaxes (Riess et al. 2021), with metallicities taken "
+    "as exact. It has no distance prior, and does not model the selection.",
+    "linearised": "We used the forward model linearised in parallax (Stiskalek et al. 2026), for stars uniform in "
+    "volume and with metallicities taken as exact.",
 }
+_TARGETS = {"magnitude": "the magnitudes", "parallax_offset": "the parallax offset", "metallicity": "the metallicities"}
 _DENSITIES = {"sample": "the sample's own", "galaxy": "that of a model of the Galaxy", "flat": "flat in ln d"}
 _WITH_PRIORS = {
     "H0": "H0",
@@ -42,40 +47,76 @@ def listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def _software(result: Fitted) -> str:
-    return f"cepheid-sbi {result.summary['versions']['cepheid-sbi']}"
-
-
-def _converts_overtones(model: Model) -> bool:
-    return bool(model.overtones and model.overtones.relation == "converted") and _has_overtones(model)
-
-
-def _has_overtones(model: Model) -> bool:
-    return any(map(model.is_overtone, model.populations))
-
-
 def _of_the_sample(result: Fitted) -> Iterator[str]:
     model = result.model
     magnitude = tables.magnitude_of(result.summary)
     counts = listed([f"{result.catalogue.counts[name]:,} in {name}" for name in model.populations])
     counts = f" ({counts})" if len(model.populations) > 1 and not model.ladder else ""
     yield (
-        f"With {_software(result)}, we fitted the period–luminosity relation of {len(result.catalogue):,} "
+        f"With {citations.software(result)}, we fitted the period–luminosity relation of {len(result.catalogue):,} "
         f"{model.candle.name} stars{counts}, for {magnitude}."
     )
+    yield from of_conditions(result.catalogue)
     terms = ["log P", *([model.candle.metallicity.scale] if model.range_of("Z_W") != (0, 0) else []), *model.covariates]
-    further = [path[-1].replace("_", " ") for path, term in model.term_tables if term.target == "magnitude"]
-    yield (
-        f"It is linear in {listed(terms)}{f', with further terms ({listed(further)})' if further else ''}, and its "
-        f"zero-point is at {tables.pivots_of(result.summary)}."
-    )
-    if _has_overtones(model):
-        treatment = "their periods converted to the fundamental's" if _converts_overtones(model) else "their own line"
+    yield f"The relation is linear in {listed(terms)}, and its zero-point is at {tables.pivots_of(result.summary)}."
+    yield from (_of_term(result, term) for term in model.further_terms)
+    if model.overtones and any(map(model.is_overtone, model.populations)):
+        is_converted = model.overtones.relation == "converted"
+        treatment = "their periods converted to the fundamental's" if is_converted else "their own line"
         yield f"First overtones had {treatment}."
+
+
+def of_conditions(catalogue: Catalogue) -> Iterator[str]:
+    """Yield a sentence with the conditions that the catalogue's rows were chosen by, if it records any."""
+    if catalogue._conditions:
+        yield f"We kept only the rows with {listed(list(catalogue._conditions))}."
+
+
+def _of_term(result: Fitted, term: Term) -> str:
+    """Describe any term: what it adds to, for which stars, its formula, and which of its parameters were fixed."""
+    model = result.model
+    columns = written_columns(model, term)
+    formula = " + ".join(f"{name} × {column}" for name, column in columns.items())
+    topic = f"a term ({term.key.replace('_', ' ')})"
+    if isinstance(term, PhotometricOffset):
+        topic, formula = "a photometric offset", term.key
+    elif isinstance(term, TiltedPlane):
+        source = citations.of_plane(term)
+        topic = "a term for the galaxy's tilt"
+        formula = (
+            f"{term.key} × the modulus, relative to the centre, of a plane with inclination {term.plane.inclination:g}°"
+            f" and line of nodes at {with_minus_signs(f'{term.plane.nodes:g}')}°{f' ({source})' if source else ''}"
+        )
+    owners = [name for name in model.function_owners if term in model.terms_of(name, term.target)]
+    of_whom = f" of {listed(owners)}" if len(owners) < len(model.function_owners) else ""
+    details = [f"a scatter {name}" for name in term.scatters()]
+    details += [
+        f"{name} fixed at {number(result.summary, model, name)} {quantity.unit}".rstrip()
+        for name, quantity in (term.coefficients() | term.scatters()).items()
+        if not model.is_free(name)
+    ]
+    return (
+        f"We added {topic} to {_TARGETS[term.target]}{of_whom}: {formula}{f', with {listed(details)}' * bool(details)}."
+    )
+
+
+def _of_linearised_selection(model: Model) -> str:
+    """Say which one cut the linearised likelihood allows for in each campaign. A limit on parallax comes first."""
+    limits = {"parallax_min": "a sharp lower limit on parallax", "mW_max": "a sharp faint limit on magnitude"}
+    campaigns_by_limit: dict[str, list[str]] = {}
+    for name, campaign in model.campaigns.items():
+        limit = next((words for key, words in limits.items() if key in campaign.cuts), "no cut")
+        campaigns_by_limit.setdefault(limit, []).append(name)
+    by_limit = [f"{limit} in {listed(names)}" for limit, names in campaigns_by_limit.items()]
+    return f"Its selection term allowed for {listed(by_limit)}."
 
 
 def _of_the_milky_way(model: Model) -> Iterator[str]:
     yield _LIKELIHOODS[model.likelihood]
+    if model.likelihood == "linearised":
+        yield _of_linearised_selection(model)
+    if model.likelihood == "forward" and not any(own.cuts or own.rules for own in model.campaigns.values()):
+        yield "The model had no cuts, so every star of that population was taken to be selected."
     if model.likelihood == "conditional":
         is_uniform = model.distance_density == "galaxy" and model.galaxy.geometry == "volume"
         yield f"The density of distances was {_HOSTS['volume'] if is_uniform else _DENSITIES[model.distance_density]}."
@@ -103,21 +144,27 @@ def _of_the_galaxies(result: Fitted) -> Iterator[str]:
         yield f"We used geometric distance moduli for {listed(geometric)}."
     if free := [name for name, anchor in model.anchors.items() if not isinstance(anchor.modulus, float | str)]:
         yield f"The distance of {listed(free)} was free."
+    allowances = {
+        "a depth along the line of sight": [name for name, own in model.anchors.items() if own.depth is not None],
+        "a share of outliers": [name for name, own in model.anchors.items() if own.outliers],
+        "a faint limit": [name for name, own in model.anchors.items() if "mW_max" in own.cuts],
+    }
+    yield from (f"We allowed for {what} in {listed(names)}." for what, names in allowances.items() if names)
+    if model.ladder and model.ladder.ground_offset is not None:
+        yield "We added an offset to the magnitudes that were measured from the ground."
     if model.ladder and (ladder := result.summary.get("ladder")):
         yield (
             f"The same model took in {sum(ladder['light_curves'].values()):,} light curves, in {len(ladder['hosts'])} "
             f"hosts and the Hubble flow. We took the hosts as {_HOSTS[ladder['selection']]}. Peculiar velocities, "
             "selection on redshift and the supernovae's standardisation were not modelled."
         )
-        if any(row["name"] == "covariance" for row in result.summary["checks"]):
-            yield "The covariance beyond the Milky Way was approximate."
 
 
 def _of_the_inference(result: Fitted) -> Iterator[str]:
     model = result.model
     summary = result.summary
     priors = [
-        f"{words} ({prior.in_words().replace('-', '−')} {model.units[name]})"
+        f"{words} ({with_minus_signs(prior.in_words())} {model.units[name]})"
         for name, words in _WITH_PRIORS.items()
         if (prior := model.parameters.get(name)) and name in summary["parameters"]
     ]
@@ -138,10 +185,12 @@ def _of_the_inference(result: Fitted) -> Iterator[str]:
         yield "The systematic errors are the shifts under other choices of model, added in quadrature."
 
 
-def paragraph(result: Fitted) -> str:
-    of_the_milky_way = _of_the_milky_way(result.model) if result.model.campaigns else ()
-    sentences = [*_of_the_sample(result), *of_the_milky_way, *_of_the_galaxies(result), *_of_the_inference(result)]
-    return " ".join(sentences)
+def _sentences(result: Fitted) -> Iterator[str]:
+    yield from _of_the_sample(result)
+    if result.model.campaigns:  # a network learns from the simulator, whichever likelihood its model names
+        yield from _of_the_milky_way(result.model if result.summary["engine"] == "nuts" else as_simulated(result.model))
+    yield from _of_the_galaxies(result)
+    yield from _of_the_inference(result)
 
 
 def _commands(result: Fitted, in_a_run: bool) -> Iterator[str]:
@@ -161,51 +210,22 @@ def _commands(result: Fitted, in_a_run: bool) -> Iterator[str]:
         yield command("validate robustness again")
 
 
-def _uses_our_colours(result: Fitted) -> bool:
-    term = result.model.reddening
-    if term is None or term.intrinsic_colour or not result.model.candle.is_cepheid:
-        return False
-    stars = result.catalogue
-    return bool(measured_reddening(stars, from_pivot_of(stars, result.model), term).is_from_colour.any())
-
-
-def sources(result: Fitted) -> Iterator[str]:
-    model = result.model
-    yield f"{_software(result)} (this software; its CITATION.cff has the entry)"
-    yield CITATION
-    yield from result.catalogue.sources
-    if result.summary["engine"] == "nuts":
-        yield from ("Phan, Pradhan & Jankowiak 2019 (NumPyro)", "Hoffman & Gelman 2014 (NUTS)")
-    else:
-        yield "Tejero-Cantero et al. 2020 (sbi)"
-    if model.candle.thin_disc and model.campaigns:
-        yield "Drimmel et al. 2025 (spiral arms)"
-    yield "Lewis 2019 (GetDist)"
-    for name, anchor in model.geometric.items():
-        published = known(name)
-        is_cited = published and any(published.source in own for own in result.catalogue.sources)
-        if published and anchor.modulus == published.modulus and not is_cited:
-            yield f"{published.source} (the distance of {name})"
-    if model.ladder:
-        yield "Planck Collaboration 2020, A&A 641, A6, and Riess et al. 2022 (the other values of H0)"
-    if model.sky_errors:
-        yield f"{_SKY_PAPERS[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)"
-    if _converts_overtones(model) and (mode := model.candle.first_overtone) and mode.source:
-        yield f"{mode.source} (overtone periods)"
-    if model.dust and model.dust.map != "smooth-disc":
-        yield from ("Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)")
-    if model.dust or (model.reddening and model.campaigns):
-        yield "Skowron et al. 2019 (extinctions behind the smooth dust disc)"
-    if _uses_our_colours(result):
-        yield "Trentin et al. 2024, A&A 681, A65 (the stars behind the intrinsic colours)"
-
-
-def for_a_paper(result: Fitted, in_a_run: bool) -> Iterator[Section]:
-    yield Section(TITLE, paragraph(result))
+def how_to_repeat(result: Fitted, in_a_run: bool) -> Section:
+    """Return the section with the commands that make the result again."""
+    title = "To make this result again"
     if functions := needed_functions(result.model):
-        text = f"It needs your own {listed(list(functions))}, so run your Python script again."
-        yield Section("To make this result again", text)
-    else:
-        text = "In this folder, these commands give the same numbers to within their Monte Carlo error."
-        yield Section("To make this result again", text, commands="\n".join(_commands(result, in_a_run)))
-    yield Section("Sources to cite", items=list(sources(result)))
+        return Section(title, f"It needs your own {listed(list(functions))}, so run your Python script again.")
+    text = "In this folder, these commands give the same numbers to within their Monte Carlo error."
+    return Section(title, text, commands="\n".join(_commands(result, in_a_run)))
+
+
+def for_a_paper(
+    result: Fitted, judged: Json, sentences: Iterable[str] = (), sources: Iterable[str] = ()
+) -> tuple[Section, Section]:
+    """Return the sections of methods and of sources for a fit, with any further `sentences` and `sources`.
+
+    `judged` is the summary of the page that they are for, whose caveat opens the methods.
+    """
+    paragraph = " ".join(filter(None, [verdict.caveat(judged), *_sentences(result), *sentences]))
+    cited = list(dict.fromkeys([*citations.of_result(result), *sources]))
+    return Section("Methods, to adapt for a paper", paragraph), Section("Sources to cite", items=cited)

@@ -10,7 +10,7 @@ from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.figures import residual_figures, star_figures
 from cepheid_sbi.report.page import Section
-from cepheid_sbi.report.sections import check_sections, ladder_sections, methods
+from cepheid_sbi.report.sections import check_sections, citations, ladder_sections, methods
 from cepheid_sbi.report.sections.distance_sections import outlier_table
 from simulator.catalogue import stars_of
 from simulator.physics import Values
@@ -110,14 +110,14 @@ def _populations_compared(summary: Json) -> Iterator[Section]:
         yield Section("Slopes", "Each population's own slope, in mag/dex.", tables.Table(header, rows))
 
 
-def of_result(result: Fitted, in_a_run: bool = False) -> Iterator[Section]:
-    """A run has a corner plot of its own."""
+def of_result(result: Fitted, run: Json | None = None) -> Iterator[Section]:
+    """Yield a result's sections. `run` is the summary of the run whose page they are for, which has its own corner."""
     model = result.model
     catalogue = result.catalogue
     summary = result.summary
     values = model.values({name: float(np.mean(draws)) for name, draws in result.draws.items()})
     yield from ladder_sections.of_ladder(result, values)
-    if not in_a_run:
+    if run is None:
         yield check_sections.overlay({"Posterior": result})
     figures = {"relation": lambda: star_figures.relation(catalogue, model, values, result.draws)}
     if np.isfinite(catalogue["l"]).any():
@@ -153,4 +153,5 @@ def of_result(result: Fitted, in_a_run: bool = False) -> Iterator[Section]:
     yield Section("Diagnostics", "; ".join(facts) + ".", tables.statistics(summary, keys))
     yield from _distances(result)
     yield check_sections.model_listing(model)
-    yield from methods.for_a_paper(result, in_a_run)
+    yield methods.how_to_repeat(result, in_a_run=run is not None)
+    yield from methods.for_a_paper(result, run or summary, sources=[citations.SBI] if run else [])

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from simulator.model.sections import Quantity, Setting, about
 from simulator.model.terms.term import PERIOD, StarColumns, Target, Term
+from simulator.model.terms.units import slope_unit
 from simulator.physics import Number
 from simulator.support.formulas import factor
 
@@ -29,7 +30,8 @@ class ColumnTerm(Term):
         return {self.column: self.at} if self.shape == "step" and self.column in PERIOD else {}
 
     def coefficients(self) -> dict[str, Quantity]:
-        return {self.key: Quantity(self.coefficient, "mag" if self.adds_to == "magnitude" else "µas")}
+        unit = "mag" if self.adds_to == "magnitude" else "µas"
+        return {self.key: Quantity(self.coefficient, slope_unit(unit, self.column) if self.shape == "slope" else unit)}
 
     def columns(self, stars: StarColumns) -> dict[str, Number]:
         beyond = stars[self.column] - self.at

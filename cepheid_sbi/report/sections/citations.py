@@ -1,0 +1,70 @@
+"""The publications behind a result."""
+
+from collections.abc import Iterator
+
+from cepheid_sbi.data.galaxies import LMC, known
+from cepheid_sbi.records import Fitted
+from simulator.model.terms.of_populations import TiltedPlane
+from simulator.pieces.reddening import from_pivot_of, measured_reddening
+from validation.published.paper import CITATION
+
+SBI = "Boelts et al. 2025, JOSS 10, 7754, and Tejero-Cantero et al. 2020 (sbi)"
+_SKY_PAPERS = {"lindegren": "Lindegren et al. 2021, A&A 649, A2", "vasiliev-baumgardt": "Vasiliev & Baumgardt 2021"}
+
+
+def software(result: Fitted) -> str:
+    return f"cepheid-sbi {result.summary['versions']['cepheid-sbi']}"
+
+
+def of_plane(term: TiltedPlane) -> str:
+    """Return the source of a plane's angles if they are the ones that we propose for the LMC, and otherwise ""."""
+    is_ours = all((LMC.tilt or {}).get(key) == getattr(term.plane, key) for key in ("inclination", "nodes"))
+    return "Jacyszyn-Dobrzeniecka et al. 2016" if is_ours else ""
+
+
+def _uses_our_colours(result: Fitted) -> bool:
+    term = result.model.reddening
+    if term is None or term.intrinsic_colour or not result.model.candle.is_cepheid:
+        return False
+    stars = result.catalogue
+    return bool(measured_reddening(stars, from_pivot_of(stars, result.model), term).is_from_colour.any())
+
+
+def of_result(result: Fitted) -> Iterator[str]:
+    """Yield the sources of a result's software, data and model."""
+    model = result.model
+    yield f"{software(result)} (this software; its CITATION.cff has the entry)"
+    yield CITATION
+    yield from result.catalogue.sources
+    if result.summary["engine"] == "nuts":
+        yield from ("Phan, Pradhan & Jankowiak 2019 (NumPyro)", "Hoffman & Gelman 2014 (NUTS)")
+        if model.likelihood == "chi2" and model.campaigns:
+            yield "Riess et al. 2021 (the χ² in parallax)"
+    else:
+        yield SBI
+    if model.candle.thin_disc and model.campaigns:
+        yield "Drimmel et al. 2025 (spiral arms)"
+    yield "Lewis 2019 (GetDist)"
+    for name, anchor in model.geometric.items():
+        published = known(name)
+        is_cited = published and any(published.source in own for own in result.catalogue.sources)
+        if published and anchor.modulus == published.modulus and not is_cited:
+            yield f"{published.source} (the distance of {name})"
+    for term in (term for term in model.further_terms if isinstance(term, TiltedPlane)):
+        yield "van der Marel & Cioni 2001 (the distances in a tilted plane)"
+        if source := of_plane(term):
+            yield f"{source}, Acta Astron. 66, 149 (the LMC's plane)"
+    if model.ladder:
+        yield "Planck Collaboration 2020, A&A 641, A6, and Riess et al. 2022 (the other values of H0)"
+    if model.sky_errors:
+        yield f"{_SKY_PAPERS[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)"
+    converts = model.overtones and model.overtones.relation == "converted"
+    mode = model.candle.first_overtone
+    if converts and any(map(model.is_overtone, model.populations)) and mode and mode.source:
+        yield f"{mode.source} (overtone periods)"
+    if model.dust and model.dust.map != "smooth-disc":
+        yield from ("Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)")
+    if model.dust or (model.reddening and model.campaigns):
+        yield "Skowron et al. 2019 (extinctions behind the smooth dust disc)"
+    if _uses_our_colours(result):
+        yield "Trentin et al. 2024, A&A 681, A65 (the stars behind the intrinsic colours)"
