@@ -12,7 +12,6 @@ from cepheid_sbi.data.galaxies import LMC
 from cepheid_sbi.jobs.common.summary import relation_summary
 from cepheid_sbi.reading import for_model
 from cepheid_sbi.report.labels import OF_CEPHEIDS, latex_label, plot_label
-from cepheid_sbi.report.sections import methods
 from simulator.model.file import to_toml
 from tests.support.gaia_like import INDEX, gaia_like
 from tests.support.models import quick
@@ -31,7 +30,7 @@ def stored():
 def for_a_paper(result, changes):
     """The methods and the sources, had the model been changed so."""
     changed = replace(result, model=result.model.replace(changes))
-    paragraph, sources = methods.for_a_paper(changed, changed.summary)
+    paragraph, sources = (own for own in changed._sections() if own.title.startswith(("Methods", "Sources")))
     return paragraph.text, " ".join(sources.items)
 
 
