@@ -25,6 +25,7 @@ from validation.of_fits.reliability import check_density, check_sample, needs_re
 from validation.outcome import Json, Outcome
 
 _OF_CHAINS = ("r_hat", "ess", "divergences", "modes")
+_OF_EACH_GALAXY = ("outliers", "scatter", "sequences")
 
 
 def model_check(
@@ -56,12 +57,15 @@ def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
         "geometry": bool(measured_moduli(model)),
         "robustness": bool(model.campaigns or model.ladder),
     }
-    names = {found.name for found in made}
-    return [
-        Finding(name, "not run", "no chains" if name in _OF_CHAINS else "")
-        for name, is_so in applies.items()
-        if is_so and name not in names
+    rows = [Finding(name, "not run", "no chains" if name in _OF_CHAINS else "") for name in applies if applies[name]]
+    rows += [
+        Finding(name, "not run", part=galaxy)
+        for galaxy, anchor in model.anchors.items()
+        for name in _OF_EACH_GALAXY
+        if name != "outliers" or anchor.outliers
     ]
+    listed = {(found.name, found.part) for found in made}
+    return [row for row in rows if (row.name, row.part) not in listed]
 
 
 def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
@@ -116,6 +120,7 @@ def _of_the_modes(catalogue: Catalogue) -> Outcome:
 
 def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue: Catalogue, **context: object) -> Json:
     """A gross misfit fails the result, unless its model says `misfit = "warn"`."""
+    outcome = outcome.joined(check.of_galaxies)
     outcome = outcome.joined(_of_reddening(check, model, catalogue))
     outcome = outcome.joined(_of_the_modes(catalogue))
     outcome = outcome.joined(_of_the_ladder(model, catalogue, outcome.parameters))

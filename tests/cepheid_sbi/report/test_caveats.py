@@ -145,6 +145,13 @@ def test_infer_makes_or_lists_every_check_that_fit_makes(run):
         assert made["density"] == ("not run" if result.summary["engine"] == "npe" else of_fit["density"])
 
 
+def test_the_checks_of_an_anchor_are_listed_even_if_they_are_skipped():
+    stored = cs.load_result(STORED)
+    result = cs.infer(stored.catalogue, STORED.parent / "network", reweight=False, check=False, draws=200)
+    skipped = {(row["name"], row["part"]) for row in result.summary["checks"] if row["status"] == "not run"}
+    assert {("geometry", ""), ("scatter", "N4258"), ("sequences", "N4258")} < skipped
+
+
 def test_a_comparison_does_not_pass_over_failed_fits(sound, tmp_path):
     bad = with_verdict(failed(sound), warnings=["Mind the dust."])
     assert repr(cs.compare(sound, sound, sound)).startswith("Passed.")
