@@ -17,6 +17,7 @@ from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.galaxies import is_milky_way
 from cepheid_sbi.reading.quantities.modes import by_mode
+from cepheid_sbi.report import inherited
 from cepheid_sbi.report.sections import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
 from simulator.catalogue import Catalogue, fingerprint, with_notes
@@ -26,7 +27,6 @@ from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 from simulator.support.threads import one_blas_thread
-from validation.findings import finding
 from validation.outcome import Json, Outcome
 
 Metallicity = float | tuple[float, float]
@@ -98,7 +98,7 @@ def distances(
     job = Job(seed, device=device, progress=progress)
     calibration = Calibration(load_result(result), job.stream("calibration"))
     catalogue = _read(data, calibration, reading)
-    outcome = calibration.check_magnitude(catalogue).joined(_of_the_source(calibration))
+    outcome = calibration.check_magnitude(catalogue).joined(inherited.from_calibration(calibration.result.summary))
     catalogue, rough_moduli = _sorted_into_galaxies(catalogue, calibration)
     names = list(dict.fromkeys(name.removesuffix(OVERTONE_SUFFIX) for name in rough_moduli))
     limits = _by_galaxy("faint-limit", faint_limit, names)
@@ -146,18 +146,6 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
         return catalogue
     targets = [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in catalogue.counts]
     return by_mode(catalogue, targets if has_overtones else ())
-
-
-def _of_the_source(calibration: Calibration) -> Outcome:
-    summary = calibration.result.summary
-    outcome = Outcome({}, findings=[finding("source", summary["passed"], "", "", doubtful=summary.get("warnings"))])
-    if not summary["passed"]:
-        outcome.problems.append("The calibration did not pass its own checks.")
-    elif summary.get("warnings"):
-        outcome.warnings.append("The calibration has warnings of its own, which hold for these distances too.")
-    if systematic := summary.get("systematics", {}).get("total", {}).get("M_W"):
-        outcome.notes.append(f"The errors leave out the systematic one of the zero-point, {systematic:.3f} mag.")
-    return outcome
 
 
 def _sorted_into_galaxies(catalogue: Catalogue, calibration: Calibration) -> tuple[Catalogue, dict[str, float]]:

@@ -10,6 +10,7 @@ from simulator.model.description import Model, Tables
 from simulator.model.priors import Prior
 from simulator.pieces.photometry import fiducial_ln_distance
 from simulator.pieces.reddening import from_pivot_of, measured_reddening
+from validation.of_fits.advice import RUWE_LIMITS
 from validation.of_fits.column_trends import reddening_axis
 
 Kind = Literal["part", "choice", "extreme", "systematic"]
@@ -21,7 +22,6 @@ _ERRORS = "The model of the errors"
 _METALLICITY = "The metallicity model"
 _QUALITY = "A cut on RUWE"
 _DENSITIES = {"sample": "the sample's density", "galaxy": "the Galaxy's density", "flat": "a density flat in ln d"}
-_RUWE_LIMITS = (1.4, 1.2)  # the second, for a sample that has had the usual cut
 _FEWEST_STARS = 6
 
 
@@ -60,7 +60,7 @@ def parts(model: Model, catalogue: Catalogue, outlying: np.ndarray) -> Iterator[
         yield from _halves(model, np.where(in_field, reddening, np.nan), "Less reddened half", "More reddened half")
     if outlying.any():
         yield Variant("Without outliers", "part", model, in_field & ~outlying)
-    for limit in _RUWE_LIMITS if "RUWE" in catalogue.columns else ():
+    for limit in RUWE_LIMITS if "RUWE" in catalogue.columns else ():
         good = in_field & ~(catalogue["RUWE"] >= limit)
         if _FEWEST_STARS <= good.sum() < in_field.sum():
             yield Variant(f"RUWE under {limit}", "part", model, good, _QUALITY)

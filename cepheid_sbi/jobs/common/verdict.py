@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.data.ladder import NOT_FOR_QUOTING
+from cepheid_sbi.data.pantheon import WITHOUT_SYSTEMATICS
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
@@ -108,7 +109,7 @@ def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, 
     if not model.ladder:
         return Outcome({})
     outcome = check_ladder(model, parameters)
-    if NOT_FOR_QUOTING in catalogue.warnings:
+    if {NOT_FOR_QUOTING, WITHOUT_SYSTEMATICS} & set(catalogue.warnings):
         outcome.findings.append(Finding("covariance", "warning", "approximate"))
     return outcome
 

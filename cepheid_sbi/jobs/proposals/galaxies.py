@@ -128,6 +128,7 @@ def comments_on(catalogue: Catalogue, name: str, table: Json) -> Iterator[tuple[
     else:
         yield "modulus", "free; for a geometric distance, put its number here and add modulus_err [mag]"
     if "tilt" in table:
+        yield "tilt.inclination", "of the plane of Jacyszyn-Dobrzeniecka et al. 2016 [deg]"
         yield "tilt.scale", "REVIEW: about 1, or 0 if the magnitudes are corrected for the tilt already"
     if table.get("metallicity") == "absent" and not isinstance(table["mu_OH"], str):
         origin = published.FeH_source if published and published_FeH(catalogue, name) else "nowhere: it is a guess"
