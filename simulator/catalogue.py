@@ -97,6 +97,7 @@ class Catalogue:
     _shared_errors: SharedErrors | None = field(default=None, kw_only=True)
     _candle: Candle | None = field(default=None, kw_only=True)  # None for Cepheids, unless the user said so
     _conditions: tuple[str, ...] = field(default=(), kw_only=True)  # that its rows were chosen by, such as RUWE<1.4
+    _excluded: tuple[str, ...] = field(default=(), kw_only=True)  # the stars and supernovae left out by name
     _gaia_release: str = field(default="", kw_only=True)  # "DR4" if its columns are that release's, and else empty
 
     def __len__(self) -> int:
@@ -231,6 +232,7 @@ def join(first: Catalogue, second: Catalogue) -> Catalogue:
         _kept=tuple(dict.fromkeys(first._kept + second._kept)),
         _shared_errors=first._shared_errors or second._shared_errors,
         _conditions=tuple(dict.fromkeys(first._conditions + second._conditions)),
+        _excluded=tuple(dict.fromkeys(first._excluded + second._excluded)),
         _gaia_release=first._gaia_release or second._gaia_release,
     )
 

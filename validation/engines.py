@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from sbi_pipeline.neural_posterior import NeuralPosterior
 
 _LEAST_EFFICIENCY = 0.2  # of importance sampling; below it NUTS takes the mock over
+_CACHED = ("likelihood", "_posterior", "_importance_sampler")
 
 
 class Fits(NamedTuple):
@@ -50,7 +51,7 @@ class ExactEngine:
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the objects that hold compiled code, which cannot be sent to a worker."""
-        return {key: value for key, value in vars(self).items() if not hasattr(ExactEngine, key)}
+        return {key: value for key, value in vars(self).items() if key not in _CACHED}
 
     @cached_property
     def likelihood(self) -> Likelihood:

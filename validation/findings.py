@@ -35,11 +35,12 @@ QUESTIONS = {
     ),
     "covariance": Question("Has the ladder its full covariance?", "Get it with `cepheid-sbi data fetch`."),
     "bounds": Question("Are H0 and M_B well inside their priors?", "Check the magnitudes, or widen the priors."),
-    "outliers": Question("Are few of the galaxy's stars outliers?", _SEPARATE_THE_STARS),
-    "scatter": Question("Is the galaxy's scatter that of one relation?", _SEPARATE_THE_STARS),
+    "outliers": Question("Is the galaxy's outlier fraction small?", _SEPARATE_THE_STARS),
+    "scatter": Question("Is the galaxy's intrinsic scatter plausible?", _SEPARATE_THE_STARS),
     "sequences": Question("Do the galaxy's stars lie on one sequence?", _SEPARATE_THE_STARS),
     "calibration": Question(
-        "Is all of the calibration applied?", "Add the columns that it reads, or fit these stars together with it."
+        "Are all the calibration's terms applied?",
+        "Add the columns that it reads, or fit these stars together with it.",
     ),
     "magnitude": Question("Is the magnitude the calibration's?", "Say what each table's magnitude is."),
     "completeness": Question("Are the short periods complete?", "Declare the limit, or leave out the short periods."),

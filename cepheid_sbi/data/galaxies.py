@@ -16,6 +16,7 @@ class Known(NamedTuple):
     tilt: dict[str, object] | None = None
 
 
+PLANE_SOURCE = "Jacyszyn-Dobrzeniecka et al. 2016"  # of the LMC's tilt
 LMC = Known(
     18.477,
     0.0263,

@@ -58,10 +58,10 @@ class _LowRankErrors(NamedTuple):
     errors: np.ndarray
     factor: np.ndarray  # (shared terms, stars)
 
-    def split(self) -> tuple[np.ndarray, np.ndarray]:
+    def correlation(self) -> np.ndarray:
         correlation = self.factor.T @ self.factor
         np.fill_diagonal(correlation, 1)
-        return self.errors, correlation
+        return correlation
 
 
 class _FullErrors(NamedTuple):
@@ -69,8 +69,12 @@ class _FullErrors(NamedTuple):
 
     covariance: np.ndarray
 
-    def split(self) -> tuple[np.ndarray, np.ndarray]:
-        return _split(self.covariance.astype(float))
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.abs(np.diag(self.covariance).astype(float)))
+
+    def correlation(self) -> np.ndarray:
+        return _split(self.covariance.astype(float))[1]
 
 
 def _approximate_cepheids() -> _LowRankErrors:
@@ -113,7 +117,7 @@ class _CorrelationLoader:
         return self.carried or _cepheids_errors(self.name)
 
     def __call__(self) -> np.ndarray:
-        return self._errors().split()[1]
+        return self._errors().correlation()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return _CorrelationLoader, (self.name, self._errors())
@@ -182,7 +186,7 @@ def _cepheids(y: np.ndarray, design: np.ndarray, errors_name: str) -> Catalogue:
         names[row] += f" ({row})"
     subtracted = sum(modulus * design[:, _ANCHOR_COLUMNS[name]] for name, (_, modulus) in sh0es.ANCHORS.items())
     columns = {"name": names.astype(str), "population": galaxy} | {key: np.full(len(rows), np.nan) for key in UNITS}
-    columns |= sh0es.stars_in(y, design, subtracted) | {"mW_err": _cepheids_errors(errors_name).split()[0]}
+    columns |= sh0es.stars_in(y, design, subtracted) | {"mW_err": _cepheids_errors(errors_name).errors}
     catalogue = Catalogue(columns, _shared_errors=shared_errors(errors_name))
     return with_kept(catalogue, {GROUND: design[:, _GROUND_COLUMN], COVARIANCE_ROW: 1.0 * rows})
 

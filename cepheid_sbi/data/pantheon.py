@@ -18,9 +18,14 @@ WITHOUT_SYSTEMATICS = (
 )
 
 
+def without_ending(name: str) -> str:
+    """Return a Pantheon+ name without an ending that only tells light curves apart."""
+    return re.sub("_ANU$|_comb$", "", name)
+
+
 def plain_name(name: str) -> str:
-    """Return a Pantheon+ name without its hyphens, and without an ending that only tells light curves apart."""
-    return re.sub("-|_ANU$|_comb$", "", name)
+    """Return a Pantheon+ name as SH0ES writes it, without its ending and its hyphens."""
+    return without_ending(name).replace("-", "")
 
 
 def statistical_covariance(names: np.ndarray, terms: Mapping[str, np.ndarray], in_flow: np.ndarray) -> np.ndarray:

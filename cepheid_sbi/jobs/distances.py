@@ -21,10 +21,9 @@ from cepheid_sbi.report import inherited
 from cepheid_sbi.report.sections import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
 from simulator.catalogue import Catalogue, fingerprint, with_notes
-from simulator.model.description import OVERTONE_SUFFIX
 from simulator.pieces.relation import line_of
 from simulator.support.errors import InputError, suggest
-from simulator.support.galaxy_names import respellings
+from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import option
 from simulator.support.threads import one_blas_thread
 from validation.outcome import Json, Outcome

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cepheid_sbi.reading.identity import renamed
 from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import ALIASES, is_signal_to_noise, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
@@ -62,8 +63,7 @@ def meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
         if test in (operator.eq, operator.ne) and (value in text or not is_number(value)):
             # Our own catalogues have one spelling for each galaxy, unless a covariance keeps two apart.
             if simplify(raw.names[column]) in _OF_GALAXIES and not (raw.header and value in text):
-                respelt = respellings(text.tolist(), [value])
-                text = np.array([respelt.get(cell, cell) for cell in text.tolist()], str)
+                text = renamed(text, respellings(text.tolist(), [value]))
             kept &= test(text, value)
         elif is_number(value):
             numbers = raw.numbers(column)

@@ -89,7 +89,11 @@ def interpret(
     catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
     catalogue = hidden_galaxies.warned_of_hidden_galaxies(catalogue, raw)
     catalogue = _checked_by_row(catalogue, raw)
-    catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, asked)))))
+    catalogue = replace(
+        catalogue,
+        _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, asked)))),
+        _excluded=tuple(dict.fromkeys((*catalogue._excluded, *options.exclude))),
+    )
     catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
     if supernova_table:
         chosen = options.supernova_columns or {}

@@ -15,12 +15,13 @@ from cepheid_sbi.reading.rows import without
 from cepheid_sbi.reading.unapplied_terms import doubts_about_terms
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
 from simulator.galaxy.dust import describe_dust
-from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.model.usage import is_simple
 from simulator.physics import MAS_PER_MICROARCSEC
 from simulator.pieces.reddening import DERIVED, doubts_about_a_single_band, with_reddening
 from simulator.support.errors import InputError, suggest
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import either, option
 
 _IMPOSSIBLE = 6.0  # standard deviations

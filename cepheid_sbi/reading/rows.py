@@ -66,7 +66,7 @@ def usable(catalogue: Catalogue, label: Callable[[int], str], may_have_totals: b
     reasons = blanks(catalogue)
     if may_have_totals:
         is_summary = are_summaries(catalogue["name"])
-        reasons["a summary of the other rows"] = np.array(is_summary, bool)
+        reasons["a summary of the other rows"] = is_summary
     left = without(catalogue, reasons, label)
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
     refuse_wrong_rows(left, lambda row: label(kept[row]))

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 from cepheid_sbi.report.labels import with_minus_signs
 from cepheid_sbi.report.tables import Equation, Error, Estimate, cell_text, magnitude_of, pivots_of
-from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.description import Model
 from simulator.model.terms.term import Target, Term
 from simulator.support.formulas import factor
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
 _WHICH_TO_QUOTE = (

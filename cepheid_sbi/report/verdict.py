@@ -31,7 +31,7 @@ _MISFIT = Reservation(
     "The model does not describe the stars.",
     "The model does not describe these stars, so quote these numbers only to show its bias.",
 )
-_BY_CHECK = {  # of which even a warning is one
+_BY_CHECK = {  # the checks for which even a warning makes a result not for quoting
     "overtones": Reservation(
         "The stars' pulsation modes are not known.",
         "Do not quote these numbers until you know the stars' modes: in a small sample, no check can tell.",

@@ -84,6 +84,7 @@ def header_of(catalogue: Catalogue) -> Json:
     if catalogue.parallax_cuts:
         details["parallax_cuts"] = {name: dict(cut) for name, cut in catalogue.parallax_cuts.items()}
     details |= {"conditions": list(catalogue._conditions)} if catalogue._conditions else {}
+    details |= {"excluded": list(catalogue._excluded)} if catalogue._excluded else {}
     details |= {"gaia_release": catalogue._gaia_release} if catalogue._gaia_release else {}
     details |= {"kept": list(kept)} if (kept := kept_in(catalogue)) else {}
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
@@ -115,6 +116,7 @@ def read_header(header: Json, source: str) -> Header | None:
             band=str.strip(details.get("band", "")),
             _overtone_periods=details.get("overtone_periods") is True,
             _conditions=_sentences(details.get("conditions", ())),
+            _excluded=_sentences(details.get("excluded", ())),
             _gaia_release=str.strip(details.get("gaia_release", "")),
             _kept=tuple(map(str, details.get("kept", ()))),
             magnitude=str.strip(details.get("magnitude", "")),

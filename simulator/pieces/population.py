@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from simulator.catalogue import Stars
 from simulator.model.candles import Candle
-from simulator.model.description import OVERTONE_SUFFIX, Model, NoisyColumn
+from simulator.model.description import Model, NoisyColumn
 from simulator.model.ladder import HOSTS
 from simulator.model.quantities import Gate
 from simulator.model.terms.term import StarColumns, Term
@@ -12,6 +12,7 @@ from simulator.physics import Array, Number, Values, weighted_sum
 from simulator.pieces.astrometry import ParallaxOffset, parallax_error
 from simulator.pieces.relation import Line, Normal, Relation, line_of
 from simulator.pieces.scatter import Component, OutlierNames, Scatter
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 
 
 @dataclass(frozen=True)

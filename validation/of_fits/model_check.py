@@ -15,7 +15,7 @@ from simulator.support.threads import one_blas_thread
 from validation.findings import Finding, finding
 from validation.of_fits.advice import OF_A_LADDER, advice
 from validation.of_fits.column_trends import REDDENING, axes_of
-from validation.of_fits.galaxies.checks import check_galaxy
+from validation.of_fits.galaxies.checks import check_galaxy, check_ladder_galaxies
 from validation.of_fits.ladder.residuals import LadderResiduals
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import COLUMN, Residuals, at_the_mean
@@ -54,7 +54,7 @@ class ModelCheck:
     tests: list[Test] = field(default_factory=list)
     worst_stars: dict[str, float] = field(default_factory=dict)  # their residuals, in σ
     slopes: dict[str, OwnSlope] = field(default_factory=dict)
-    of_galaxies: Outcome = field(default_factory=lambda: Outcome({}))  # the checks of each anchor's own stars
+    of_galaxies: Outcome = field(default_factory=lambda: Outcome({}))  # the checks of each galaxy's own stars
 
     @property
     def p_value(self) -> float:
@@ -105,7 +105,10 @@ def check_model(
     of_galaxies = Outcome({})
     for name in model.anchors:
         of_galaxies = of_galaxies.joined(check_galaxy(model, name, draws, catalogue).of_part(name))
-    check = _check_populations_and_ladder(model, catalogue, draws, rng, progress, design)
+    ladder = LadderResiduals(model, catalogue) if model.ladder and not model.ladder.hosts.effects else None
+    if ladder:
+        of_galaxies = of_galaxies.joined(check_ladder_galaxies(model, ladder, float(at_the_mean(model, draws)["b_W"])))
+    check = _check_populations_and_ladder(model, catalogue, draws, ladder, rng, progress, design)
     return replace(check, of_galaxies=of_galaxies if model.misfit == "fail" else of_galaxies.as_warnings())
 
 
@@ -113,6 +116,7 @@ def _check_populations_and_ladder(
     model: Model,
     catalogue: Catalogue,
     draws: Mapping[str, np.ndarray],
+    ladder: LadderResiduals | None,
     rng: np.random.Generator,
     progress: Progress,
     design: Design | None,
@@ -124,8 +128,7 @@ def _check_populations_and_ladder(
         check = _against_replicates(model, stars, draws, own, rng, progress)
     if check.message:
         return check
-    if model.ladder and not model.ladder.hosts.effects:
-        ladder = LadderResiduals(model, catalogue)
+    if ladder:
         furthest = check.worst_stars | _furthest(ladder.names, ladder.scores)
         worst = _furthest(np.array(list(furthest)), np.array(list(furthest.values())))
         check = replace(check, tests=check.tests + [Test(*test) for test in ladder.p_values()], worst_stars=worst)

@@ -12,9 +12,9 @@ from scipy import optimize
 from scipy.special import expit
 
 from simulator.catalogue import Stars
-from simulator.model.candles import Mode
+from simulator.model.candles import Candle, Mode
 from simulator.model.description import Model
-from simulator.physics import LN_DISTANCE_PER_MAG, Values
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.pieces.photometry import in_context, photometric_distance
 from simulator.pieces.population import Group, population_of
 
@@ -35,6 +35,16 @@ class Offsets(NamedTuple):
     shift: np.ndarray  # to the fundamental's log P, if the star is an overtone
     slope: float
 
+    @classmethod
+    def of_stars(cls, value: Array, error: Array, logP: Array, candle: Candle, slope: float) -> "Offsets":
+        """Keep the best measured of the stars that have a finite error."""
+        best = np.argsort(error)[:_MOST_STARS]
+        best = best[np.isfinite(error[best])]
+        mode = candle.first_overtone or Mode()
+        logP = logP[best]
+        period = logP - logP.mean() if len(best) else logP
+        return cls(value[best], error[best], period, mode.shift + (mode.stretch - 1) * logP, slope)
+
 
 def offsets_of(model: Model, name: str, values: Values, stars: Stars) -> Offsets:
     """Return the offsets of a population's best measured stars."""
@@ -50,13 +60,7 @@ def offsets_of(model: Model, name: str, values: Values, stars: Stars) -> Offsets
         offset = np.log(np.maximum(measured, 0.2)) / LN_DISTANCE_PER_MAG
         error = np.hypot(error, relative / LN_DISTANCE_PER_MAG)
         error = np.where(error < 0.4, error, np.inf)  # beyond this, a parallax's logarithm is far from normal
-    best = np.argsort(error)[:_MOST_STARS]
-    best = best[np.isfinite(error[best])]
-    mode = model.candle.first_overtone or Mode()
-    logP = stars["logP"][best]
-    period = logP - logP.mean() if len(best) else logP
-    shift = mode.shift + (mode.stretch - 1) * logP
-    return Offsets(offset[best], error[best], period, shift, float(values[population.relation.line.slope]))
+    return Offsets.of_stars(offset, error, stars["logP"], model.candle, float(values[population.relation.line.slope]))
 
 
 def overtone_share(logit: float, fall: float, stars: Offsets) -> np.ndarray:

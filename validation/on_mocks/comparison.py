@@ -127,7 +127,7 @@ def judge_medians(measures: np.ndarray, names: list[str], judged: list[str], moc
         for name in judged
         for values, limit in ((shift, MAX_SHIFT), (width_error, MAX_WIDTH_ERROR))
     ]
-    if mocks >= ENOUGH_MOCKS or max(sides) != 0:
+    if mocks >= ENOUGH_MOCKS or 1 in sides or set(sides) == {-1}:
         return MockOutcome(parameters, {}, problems, warnings=warnings, findings=found)
     found = [unless_too_few(row._replace(status="passed"), True) for row in found]
     return MockOutcome(parameters, warnings=problems + warnings, mocks_needed=ENOUGH_MOCKS, findings=found)

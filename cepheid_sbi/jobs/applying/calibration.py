@@ -67,7 +67,8 @@ class Calibration:
         return respellings([population], self.result.catalogue.counts).get(population, population)
 
     def applies(self, term: Term, population: str) -> bool:
-        """Return whether a term holds for a population. A term that was confined to some stays so, except reddening."""
+        """Return whether a term holds for a population. One that lists `populations` holds only for those."""
+        # Every star is reddened, whichever populations the fit gave that term.
         return isinstance(term, Reddening) or term.populations is None or self.name_for(population) in term.populations
 
     def label_terms(self, population: str) -> list[LabelOffsets]:

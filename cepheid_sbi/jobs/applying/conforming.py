@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.jobs.applying.calibration import Calibration
+from cepheid_sbi.reading.identity import renamed, some_of
 from simulator.catalogue import Catalogue, with_kept
 from simulator.ladder.rungs import GROUND
 from simulator.model.ladder import GROUND_OFFSET, HOSTS
@@ -13,8 +14,6 @@ from simulator.physics import weighted_sum
 from simulator.support.spelling import option
 from validation.findings import finding
 from validation.outcome import Outcome
-
-_MOST_NAMED = 10
 
 
 def _with_known_labels(
@@ -28,40 +27,40 @@ def _with_known_labels(
     largest = max(abs(float(calibration.means[coefficient])) for coefficient in term.coefficients())
     risk = (
         f"take no offset from the calibration's {table}, which moves {quantity} by up to {largest:.2f} {unit}. Label "
-        f"them as one of {', '.join(sorted(filter(None, known))[:_MOST_NAMED])}."
+        f"them as one of {some_of(sorted(filter(None, known)))}."
     )
     if term.key not in stars.columns:
         outcome.warnings.append(f"The table has no column {term.key}, so the stars of {name} {risk}")
         return stars
-    given = term.labels_in(stars.columns).tolist()
-    respelt = respelt_labels(dict.fromkeys(given), known)
+    given = term.labels_in(stars.columns)
+    respelt = respelt_labels(dict.fromkeys(given.tolist()), known)
     outcome.notes.extend(f"In {term.key}, '{label}' is taken as '{ours}'." for label, ours in respelt.items())
-    labels = np.array([respelt.get(label, label) for label in given], str)
+    labels = renamed(given, respelt)
     is_unknown = ~np.isin(labels, list(known)) & ((term.target == "magnitude") | ~np.isnan(stars["OH"]))
     if is_unknown.any():
-        listed = ", ".join(f"'{label}'" for label in np.unique(labels[is_unknown])[:_MOST_NAMED])
+        listed = some_of(f"'{label}'" for label in labels[is_unknown])
         outcome.warnings.append(f"{is_unknown.sum()} stars of {name} have a new {term.key} ({listed}), and {risk}")
     return with_kept(stars, {term.key: labels})
 
 
-def _name_the_effects(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
-    """A user's effect is never applied. That fails the stars that it acts on, and is a warning for any others."""
+def _report_effects(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
+    """Report each of the user's effects as not applied: a problem for the stars it acts on, else a warning."""
     model = calibration.model
-    own = {calibration.name_for(name)} if is_galaxy else set(model.campaigns)
-    if is_galaxy and own <= calibration.result.catalogue.counts.keys() - model.populations.keys():
-        own = {HOSTS}
+    acting_here = {calibration.name_for(name)} if is_galaxy else set(model.campaigns)
+    if is_galaxy and acting_here <= calibration.result.catalogue.counts.keys() - model.populations.keys():
+        acting_here = {HOSTS}
     for owner, table in model.function_owners.items():
         for effect in table.effects:
             fault = f"The calibration has the effect '{effect}' on {owner}, and it is not applied to {name}."
             remedy = "Fit these stars together with the calibration's, with that effect on them too."
-            if owner in own:
+            if owner in acting_here:
                 outcome.problems.append(f"{fault} The distances lack its shift of the magnitudes. {remedy}")
             else:
                 outcome.warnings.append(f"{fault} If it acts there too, the distances are wrong. {remedy}")
 
 
-def _name_the_terms_of_other_stars(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
-    """A term of some Milky Way campaigns may well hold for other Milky Way stars, so there it gets a warning."""
+def _report_confined_terms(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
+    """Report the terms that are confined to other populations, with a warning if they may hold for this one."""
     model = calibration.model
     is_unnamed_campaign = not is_galaxy and calibration.name_for(name) not in model.campaigns
     for path, term in model.term_tables:
@@ -80,7 +79,7 @@ def _name_the_terms_of_other_stars(calibration: Calibration, name: str, is_galax
             )
 
 
-def conformed(
+def on_the_calibrations_scale(
     calibration: Calibration, name: str, stars: Catalogue, *, is_galaxy: bool, reads_metallicities: bool = True
 ) -> tuple[Catalogue, Outcome]:
     """Return one population's stars with the calibration's labels and metallicity scale, and what was not applied."""
@@ -93,7 +92,7 @@ def conformed(
     stars = replace(stars, columns={**stars.columns, "OH": stars["OH"] - offsets})
     if GROUND_OFFSET in calibration.means and GROUND in stars.columns and stars[GROUND].dtype.kind == "f":
         stars = with_kept(stars, {GROUND: np.nan_to_num(stars[GROUND])})
-    _name_the_effects(calibration, name, is_galaxy, outcome)
-    _name_the_terms_of_other_stars(calibration, name, is_galaxy, outcome)
+    _report_effects(calibration, name, is_galaxy, outcome)
+    _report_confined_terms(calibration, name, is_galaxy, outcome)
     outcome.findings.append(finding("calibration", not outcome.problems, "", "", doubtful=outcome.warnings))
     return stars, outcome

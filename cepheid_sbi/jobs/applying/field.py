@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from cepheid_sbi.jobs.applying.calibration import DRAWS, Calibration, as_population, magnitude_of
-from cepheid_sbi.jobs.applying.conforming import conformed
+from cepheid_sbi.jobs.applying.conforming import on_the_calibrations_scale
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, Stars, stars_of, with_kept
-from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.description import Model
 from simulator.model.terms.reddening import MEAN, VARIANCE
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, distance_modulus
 from simulator.pieces.metallicity import gain_of
@@ -18,6 +18,7 @@ from simulator.pieces.population import Field, field_of
 from simulator.pieces.reddening import DERIVED, from_pivot_of, measured_reddening, with_reddening
 from simulator.pieces.scatter import Component
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import option
 from validation.outcome import Json, Outcome
 
@@ -107,7 +108,7 @@ def _half_width(parts: list[Component]) -> Array:
 
 
 def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars:
-    stars, outcome = conformed(calibration, name, stars, is_galaxy=False)
+    stars, outcome = on_the_calibrations_scale(calibration, name, stars, is_galaxy=False)
     is_placed = not np.isnan(stars["l"] + stars["b"]).any()
     model = calibration.model_for(name, stars, name, _tables(calibration, name, is_placed))
     stars = _with_columns(as_population(stars, name), model, name, calibration, outcome)

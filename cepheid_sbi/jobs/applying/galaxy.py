@@ -12,7 +12,7 @@ import numpy as np
 
 from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.jobs.applying.calibration import DRAWS, Calibration, as_population, magnitude_of
-from cepheid_sbi.jobs.applying.conforming import conformed
+from cepheid_sbi.jobs.applying.conforming import on_the_calibrations_scale
 from cepheid_sbi.jobs.proposals import galaxies
 from cepheid_sbi.reading import for_model
 from likelihood.density.exact import Likelihood
@@ -20,7 +20,7 @@ from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue, Stars, candle_of, stars_of
 from simulator.design import make_design
-from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.description import Model
 from simulator.model.terms.reddening import LEAK
 from simulator.physics import Array, Values, weighted_sum
 from simulator.pieces import mixture
@@ -29,6 +29,7 @@ from simulator.pieces.population import Group, group_of
 from simulator.pieces.reddening import measured_reddening
 from simulator.pieces.scatter import Component
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import option
 from validation.of_fits.galaxies.checks import check_galaxy
 from validation.outcome import Json, Outcome
@@ -171,7 +172,9 @@ def measure(
     device: str,
 ) -> Galaxy:
     """The second generator draws the errors that a galaxy's overtones share with its other stars."""
-    stars, outcome = conformed(calibration, name, stars, is_galaxy=True, reads_metallicities=not declared.FeH)
+    stars, outcome = on_the_calibrations_scale(
+        calibration, name, stars, is_galaxy=True, reads_metallicities=not declared.FeH
+    )
     table = galaxies.table_for(stars, name, rough_modulus) | {"mW_err": {"median": 0.1}}
     table |= {"modulus": {"normal": [rough_modulus, _FLAT]}, "modulus_err": None, "shared_err": None}
     OH_err = _with_metallicity(table, name, stars, declared, outcome)

@@ -9,8 +9,8 @@ from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.reading import real_sample
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from simulator.catalogue import Catalogue
-from simulator.model.description import OVERTONE_SUFFIX
 from simulator.physics import distance_modulus
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 from validation.published.paper import sh0es_modulus
 

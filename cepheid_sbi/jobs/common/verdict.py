@@ -20,13 +20,13 @@ from simulator.pieces.population import group_of
 from simulator.support.spelling import either
 from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, Finding
 from validation.of_fits.column_trends import reddening_axis
+from validation.of_fits.galaxies.checks import checks_not_run
 from validation.of_fits.ladder.account import check_ladder
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
 from validation.of_fits.reliability import check_density, check_sample, needs_reliability_checks
 from validation.outcome import Json, Outcome
 
 _OF_CHAINS = ("r_hat", "ess", "divergences", "modes")
-_OF_EACH_GALAXY = ("outliers", "scatter", "sequences")
 
 
 def model_check(
@@ -59,12 +59,7 @@ def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
         "robustness": bool(model.campaigns or model.ladder),
     }
     rows = [Finding(name, "not run", "no chains" if name in _OF_CHAINS else "") for name in applies if applies[name]]
-    rows += [
-        Finding(name, "not run", part=galaxy)
-        for galaxy, anchor in model.anchors.items()
-        for name in _OF_EACH_GALAXY
-        if name != "outliers" or anchor.outliers
-    ]
+    rows += checks_not_run(model)
     listed = {(found.name, found.part) for found in made}
     return [row for row in rows if (row.name, row.part) not in listed]
 
@@ -109,8 +104,11 @@ def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, 
     if not model.ladder:
         return Outcome({})
     outcome = check_ladder(model, parameters)
-    if {NOT_FOR_QUOTING, WITHOUT_SYSTEMATICS} & set(catalogue.warnings):
+    if NOT_FOR_QUOTING in catalogue.warnings:
         outcome.findings.append(Finding("covariance", "warning", "approximate"))
+    if WITHOUT_SYSTEMATICS in catalogue.warnings:
+        advice = "Give Pantheon+'s covariance with `--covariance supernovae=FILE`."
+        outcome.findings.append(Finding("covariance", "warning", "approximate", part="supernovae", advice=advice))
     return outcome
 
 

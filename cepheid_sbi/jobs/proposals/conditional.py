@@ -13,12 +13,13 @@ from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from likelihood.initial_fit import initial_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, candle_of, stars_of
-from simulator.model.description import OVERTONE_SUFFIX, SHARED
+from simulator.model.description import SHARED
 from simulator.model.sections import Galaxy
 from simulator.model.terms.reddening import LEAK
 from simulator.pieces import density, metallicity
 from simulator.pieces.reddening import measured_reddening
 from simulator.pieces.relation import line_of
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
 # The fewest Milky Way stars from which each part can be learnt.

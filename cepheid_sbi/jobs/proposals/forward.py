@@ -6,10 +6,10 @@ from cepheid_sbi.data import sh0es
 from cepheid_sbi.jobs.proposals import galaxies
 from simulator.catalogue import Catalogue, Stars, candle_of, stars_of
 from simulator.model.candles import Candle
-from simulator.model.description import OVERTONE_SUFFIX
 from simulator.model.file import load_model
 from simulator.physics import distance_modulus, ln_distance_of
 from simulator.pieces.relation import line_of
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
 _EDGE_OF_THE_GALAXY = 35.0  # kpc

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cepheid_sbi.data.galaxies import Known, known
+from cepheid_sbi.data.galaxies import PLANE_SOURCE, Known, known
 from cepheid_sbi.jobs.proposals.terms import OF_A_BAND
 from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of
 from simulator.model.description import Model
@@ -128,7 +128,7 @@ def comments_on(catalogue: Catalogue, name: str, table: Json) -> Iterator[tuple[
     else:
         yield "modulus", "free; for a geometric distance, put its number here and add modulus_err [mag]"
     if "tilt" in table:
-        yield "tilt.inclination", "of the plane of Jacyszyn-Dobrzeniecka et al. 2016 [deg]"
+        yield "tilt.inclination", f"of the plane of {PLANE_SOURCE} [deg]"
         yield "tilt.scale", "REVIEW: about 1, or 0 if the magnitudes are corrected for the tilt already"
     if table.get("metallicity") == "absent" and not isinstance(table["mu_OH"], str):
         origin = published.FeH_source if published and published_FeH(catalogue, name) else "nowhere: it is a guess"

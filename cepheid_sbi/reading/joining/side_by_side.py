@@ -65,7 +65,7 @@ def _as_one_table(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTab
     first = raws[0]
     places = first.places[[by_key[0][key] for key in common]]
     table = RawTable(f"{first.source} with its matches", [], [], [], places, first.place_word)
-    table.gaia_release = max(raw.header.details._gaia_release if raw.header else "" for raw in raws)
+    table.gaia_release = next(filter(None, (raw.header.details._gaia_release for raw in raws if raw.header)), "")
     taken = [np.array([own[key] for key in common]) for own in by_key]
     for raw, key_column, its_rows in zip(raws, keys, taken, strict=True):
         table.notes += raw.notes
@@ -91,7 +91,7 @@ def _is_the_same(one: object, other: object) -> bool:
 
 
 def _of_the_whole(read: Sequence[tuple[DataLike, Options]]) -> Options:
-    """What says how to read the matched table's columns may be given with any of the files."""
+    """Merge the files' options into those of the matched table."""
     merged: dict[str, Any] = {}
     for _, options in read:
         for key in (field.name for field in fields(Options) if field.name not in _OF_ONE_FILE):
@@ -147,7 +147,7 @@ def matched(read: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
 
 
 def _described_as(catalogue: Catalogue, details: Catalogue, keeps_magnitude: bool) -> Catalogue:
-    """With what one of our own catalogues said of itself."""
+    """Return the catalogue with a stored catalogue's header merged in."""
     if details.correlations or details._shared_errors:
         raise InputError("A catalogue with a covariance can be stacked, but not matched.")
     if keeps_magnitude and not catalogue.magnitude:
@@ -159,6 +159,7 @@ def _described_as(catalogue: Catalogue, details: Catalogue, keeps_magnitude: boo
         sources=tuple(dict.fromkeys(catalogue.sources + details.sources)),
         supernovae=catalogue.supernovae or details.supernovae,
         _conditions=tuple(dict.fromkeys(details._conditions + catalogue._conditions)),
+        _excluded=tuple(dict.fromkeys(details._excluded + catalogue._excluded)),
         _gaia_release=catalogue._gaia_release or details._gaia_release,
         parallax_cuts={**details.parallax_cuts, **catalogue.parallax_cuts},
         gaia_zero_point=details.gaia_zero_point

@@ -83,6 +83,13 @@ def _on_top(first: Catalogue, second: Catalogue) -> Catalogue:
     return joined
 
 
+def _conditions(parts: Sequence[tuple[str, Catalogue]]) -> tuple[str, ...]:
+    """Return the tables' conditions on rows, each with its table's name unless all the tables had it."""
+    common = set.intersection(*(set(part._conditions) for _, part in parts))
+    every = (text if text in common else f"{text} (in {label})" for label, part in parts for text in part._conditions)
+    return tuple(dict.fromkeys(every))
+
+
 def stacked(read: Sequence[tuple[DataLike, Options]]) -> Catalogue:
     parts = []
     for number, (source, options) in enumerate(read, 1):
@@ -100,5 +107,5 @@ def stacked(read: Sequence[tuple[DataLike, Options]]) -> Catalogue:
         joined = _on_top(joined, new)
     notes = [note for note in joined.notes if not note.startswith(loading.NO_PARALLAXES)]
     notes.append("Stacked " + ", ".join(f"{len(part):,} stars of {label}" for label, part in parts) + ".")
-    joined = with_warnings(replace(joined, notes=tuple(dict.fromkeys(notes))), *doubts)
+    joined = with_warnings(replace(joined, notes=tuple(dict.fromkeys(notes)), _conditions=_conditions(parts)), *doubts)
     return rows.usable(joined, lambda row: joined["name"][row])

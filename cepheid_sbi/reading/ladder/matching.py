@@ -66,8 +66,8 @@ def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
 def _unreached_redshifts(z: np.ndarray, low: float, high: float) -> list[str]:
     """Warn if a limit of the Hubble flow was moved to where the catalogue has no supernovae."""
     usual_low, usual_high = USUAL_REDSHIFTS
-    lacks_low = low < usual_low <= z.min() or (low != usual_low and z.min() > _NEAR_A_LIMIT * low)
-    lacks_high = z.max() <= usual_high < high or (high != usual_high and _NEAR_A_LIMIT * z.max() < high)
+    lacks_low = low < usual_low and z.min() > min(usual_low, _NEAR_A_LIMIT * low)
+    lacks_high = high > usual_high and z.max() <= max(usual_high, high / _NEAR_A_LIMIT)
     if not (lacks_low or lacks_high):
         return []
     return [
@@ -123,6 +123,6 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             f"ladder.same_distance puts {name} at the distance of {shifted[name]}, which has a table of its own and so "
             f"is not among the ladder's galaxies. Move {shifted[name]} to [ladder.anchors]."
         )
-    if moved := [f"{name} at that of {other}" for name, other in shifted.items()]:
-        catalogue = with_notes(catalogue, f"These are taken to be at another's distance: {', '.join(moved)}.")
+    notes = (f"The {name} magnitudes are taken as shifted to the distance of {to}." for name, to in shifted.items())
+    catalogue = with_notes(catalogue, *notes)
     return _with_hosts_found(catalogue, model)

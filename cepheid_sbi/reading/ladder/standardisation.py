@@ -73,7 +73,7 @@ def check_standardised(found: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -
             f"{raw.source}: {found.origins['mB']} is a raw magnitude, since its Hubble residuals vary with {names} by "
             f"{trend.rms:.2f} mag rms. {remedy}"
         )
-    if not found.is_named_standardised:
+    if not (found.is_named_standardised or "mB" in found.chosen):
         raw.warnings.append(
             f"{found.origins['mB']} stands beside {names} in {raw.source}, so it may be the raw magnitude of a "
             f"light-curve fit, and then H0 is wrong. {remedy}"

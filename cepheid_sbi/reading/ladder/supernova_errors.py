@@ -9,7 +9,7 @@ from simulator.catalogue import split_covariance
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
-COVARIANCE = "supernovae"  # the name under which theirs is given, beside the galaxies'
+COVARIANCE = "supernovae"  # the key of the supernovae's matrix among the covariances
 
 
 def from_pantheons_terms(

@@ -23,6 +23,7 @@ from cepheid_sbi.reading.tables.delimited import NoHeader
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, as_note, with_notes, with_warnings
+from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.supernovae import Supernovae, supernova_key
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
 from simulator.support.spelling import option
@@ -30,7 +31,6 @@ from simulator.support.spelling import option
 __all__ = ["COVARIANCE", "attach", "attach_sh0es", "raw_table", "split_units"]
 
 _PLAUSIBLE = {"mB": (5.0, 30.0), "mB_err": (1e-4, 3.0), "z": (-0.01, 3.0)}
-_FARTHEST_CALIBRATOR = 0.023  # in redshift; SH0ES's Hubble flow starts here
 _REDSHIFTS = ("z", "zhd", "zcmb", "zhel", "zhelio", "redshift")
 
 
@@ -168,7 +168,7 @@ def _redshifts(found: SupernovaColumns) -> np.ndarray:
             f"{option(FLAG, 'z=NAME')}"
         )
     elif others and "z" not in found.chosen:
-        why = "is corrected for peculiar velocities" if simplify(origin) == "zhd" else "is not heliocentric"
+        why = "is corrected for peculiar velocities" if simplify(origin) == "zhd" else "is taken to be in the CMB frame"
         raw.notes.append(
             f"The supernovae's redshift is {origin}, which {why}, and not {' or '.join(others)}. "
             f"Choose another with {option(FLAG, 'z=NAME')}"
@@ -215,8 +215,9 @@ def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded
     standardisation.check_standardised(found, mB, z)
     is_flagged = found.flag("calibrator")
     hosts = _hosts(found, names[rows], is_flagged)
-    is_calibrator = (hosts != "") & ~(z >= _FARTHEST_CALIBRATOR)
-    is_calibrator |= False if is_flagged is None else is_flagged
+    is_calibrator = (hosts != "") & ~(z >= USUAL_REDSHIFTS[0])
+    if is_flagged is not None:
+        is_calibrator |= is_flagged
     kept = _in_the_sample(found, is_calibrator)
     raw.keep(kept)
     rows = rows[kept]
@@ -265,12 +266,14 @@ def attach(
 ) -> Catalogue:
     """Return the catalogue with a table's supernovae in place of any that it has, and notes of how they were read."""
     raw = table.raw
+    rows = len(raw)
     found = SupernovaColumns(raw, chosen, units)
     supernovae = _read(found, table.covariance, excluded)
     sources = (pantheon.SOURCE, ladder.ROWS_SOURCE) if found.is_pantheon else ()
     catalogue = replace(_replaced(catalogue, supernovae, sources), hashes={**catalogue.hashes, **table.hashes})
-    origins = "; ".join(f"{key} is from {found.origins[key]}" for key in KEYS if found.origins.get(key))
-    notes = [f"{raw.source} has {len(supernovae)} light curves.", f"Of these supernovae, {origins}."]
+    origins = [f"{key} is from {found.origins[key]}" for key in KEYS if found.origins.get(key)]
+    notes = [f"Read {len(supernovae)} of the {rows} light curves in {raw.source}."]
+    notes.append(f"Of these supernovae, {'; '.join(origins)}.")
     if unused := [name for column, name in enumerate(raw.names) if name and column not in raw.used]:
         notes.append(f"The supernovae's columns that were not used: {', '.join(unused[:100])}.")
     return with_warnings(with_notes(catalogue, *notes, *raw.notes), *raw.warnings)

@@ -26,8 +26,8 @@ def _of_reddening(stars: Catalogue, model: Model) -> Iterator[str]:
             )
         return
     mend = (
-        f"Build a Wesenheit magnitude with {option('wesenheit')}, or correct these magnitudes for extinction and say "
-        f"so with {option('column', 'EBV=0')}"
+        f"Build a Wesenheit magnitude with {option('wesenheit')}, or correct these magnitudes for extinction and set "
+        f"their E(B−V) to 0. For a table that holds no other stars, that is {option('column', 'EBV=0')}"
     )
     if reddened:
         raise InputError(

@@ -8,8 +8,9 @@ import numpy as np
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE, FUNDAMENTAL, UNKNOWN
 from cepheid_sbi.reading.quantities.types import counted
 from simulator.catalogue import Catalogue, with_notes, with_warnings
-from simulator.model.description import OVERTONE_SUFFIX, Model
+from simulator.model.description import Model
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import either, option
 
 

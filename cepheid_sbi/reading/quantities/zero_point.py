@@ -208,7 +208,7 @@ def _of_the_prior(model: Model, catalogue: Catalogue, fitted: Mapping[str, Json]
         return []
     if catalogue._gaia_release == DR4 and catalogue.gaia_zero_point != "applied":
         return [
-            "The parallaxes look like Gaia DR4's, with no correction of their zero-point, but the prior on "
+            "The parallaxes look like Gaia DR4's and may lack a correction of their zero-point, but the prior on "
             "parallax_offset assumes corrected ones. Widen that prior, or subtract DR4's own estimate with "
             f"{option('column', f'parallax_correction={BIAS}')}"
         ]

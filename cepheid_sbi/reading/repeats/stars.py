@@ -111,7 +111,7 @@ def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
 
 
 def _doubts_across_galaxies(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
-    """Warn of a population that copies another's stars. The user named them apart, so neither is left out."""
+    """Warn of a population with another's periods and magnitudes. Only a common position would prove a repeat."""
     doubts = []
     for name in far_populations(part):
         stars = part.select(part["population"] == name)
@@ -140,5 +140,5 @@ def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> C
     if (is_taken := _namesakes(part, earlier) >= 0).any():
         names = np.where(is_taken, np.char.add(part["name"], f" ({label})"), part["name"])
         part = replace(part, columns={**part.columns, "name": names})
-        part = with_notes(part, f"{is_taken.sum()} names of {label} were taken, and have its own added.")
+        part = with_notes(part, f"{is_taken.sum()} names in {label} are other stars', and now end in ({label}).")
     return with_warnings(part, *_doubts_across_galaxies(part, earlier, label))

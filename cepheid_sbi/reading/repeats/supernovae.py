@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cepheid_sbi.data import pantheon
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.repeats.coincidences import identical_rows
 from simulator.catalogue import Catalogue, with_notes, with_warnings
-from simulator.supernovae import Supernovae
+from simulator.supernovae import Supernovae, supernova_key
 from simulator.support.galaxy_names import galaxy_key
 
 _DESIGNATION = re.compile(r"(19|20)\d\d[a-z]{1,4}")
@@ -19,8 +20,8 @@ _ROUNDING = 6e-4  # mag
 
 
 def _name_key(name: str) -> str:
-    """Return the same text for `SN 2005df`, `2005df` and Pantheon+'s `2005df_ANU`."""
-    return re.sub(r"^(sn|at)(?=\d{4}[a-z])", "", re.sub(r"_anu$|_comb$|[\W_]", "", name.casefold()))
+    """Return a supernova's key, without an ending by which Pantheon+ tells its light curves apart."""
+    return supernova_key(pantheon.without_ending(name))
 
 
 def _by_name(new: Supernovae, old: Supernovae, twin: np.ndarray) -> np.ndarray:
@@ -68,5 +69,5 @@ def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str)
         )
     if (is_taken := (twin >= 0) & ~is_repeat).any():  # light curves of one name would share their scatter
         new = new.with_columns(name=np.where(is_taken, np.char.add(new["name"], f" ({label})"), new["name"]))
-        part = with_notes(part, f"{is_taken.sum()} light curves of {label} have its name added, as theirs were taken.")
+        part = with_notes(part, f"{is_taken.sum()} names in {label} are other supernovae's, and now end in ({label}).")
     return replace(part, supernovae=None if is_repeat.all() else new.select(~is_repeat))

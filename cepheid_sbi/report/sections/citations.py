@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cepheid_sbi.data.galaxies import LMC, known
+from cepheid_sbi.data.galaxies import LMC, PLANE_SOURCE, known
 from cepheid_sbi.records import Fitted
 from simulator.model.terms.of_populations import TiltedPlane
 from simulator.pieces.reddening import from_pivot_of, measured_reddening
@@ -19,7 +19,7 @@ def software(result: Fitted) -> str:
 def of_plane(term: TiltedPlane) -> str:
     """Return the source of a plane's angles if they are the ones that we propose for the LMC, and otherwise ""."""
     is_ours = all((LMC.tilt or {}).get(key) == getattr(term.plane, key) for key in ("inclination", "nodes"))
-    return "Jacyszyn-Dobrzeniecka et al. 2016" if is_ours else ""
+    return PLANE_SOURCE if is_ours else ""
 
 
 def _uses_our_colours(result: Fitted) -> bool:

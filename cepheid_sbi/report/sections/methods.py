@@ -67,9 +67,11 @@ def _of_the_sample(result: Fitted) -> Iterator[str]:
 
 
 def of_conditions(catalogue: Catalogue) -> Iterator[str]:
-    """Yield a sentence with the conditions that the catalogue's rows were chosen by, if it records any."""
+    """Yield sentences on the conditions that the catalogue's rows were chosen by, and on the names left out."""
     if catalogue._conditions:
         yield f"We kept only the rows with {listed(list(catalogue._conditions))}."
+    if catalogue._excluded:
+        yield f"We left out {listed(list(catalogue._excluded))}."
 
 
 def _of_term(result: Fitted, term: Term) -> str:
@@ -95,9 +97,9 @@ def _of_term(result: Fitted, term: Term) -> str:
         for name, quantity in (term.coefficients() | term.scatters()).items()
         if not model.is_free(name)
     ]
-    return (
-        f"We added {topic} to {_TARGETS[term.target]}{of_whom}: {formula}{f', with {listed(details)}' * bool(details)}."
-    )
+    if details:
+        formula += f", with {listed(details)}"
+    return f"We added {topic} to {_TARGETS[term.target]}{of_whom}: {formula}."
 
 
 def _of_linearised_selection(model: Model) -> str:

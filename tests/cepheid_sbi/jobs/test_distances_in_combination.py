@@ -10,8 +10,9 @@ import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
 from simulator.model.description import Model
 from simulator.support.tasks import stream
-from tests.support import galaxies
+from tests.support import galaxies, ladders
 from tests.support.gaia_like import TRUTH, gaia_like
+from validation.of_fits.model_check import check_model
 
 pytestmark = pytest.mark.xdist_group("distances")
 BAND = {"magnitude": "G,1.9,BP,RP", "progress": False}
@@ -173,3 +174,15 @@ def test_a_fit_names_the_stars_that_miss_a_labels_offset(labels, populations, sa
     changes = {"labels": {"Src": {"offsets": {"B": WIDE}, "populations": populations}}}
     warnings = " ".join(for_model(stars, cs.load_model(cs.propose_model(stars)).replace(changes)).warnings)
     assert said in warnings if said else "[labels.Src]" not in warnings
+
+
+@pytest.mark.parametrize("overtones", [0, 102])
+def test_a_supernova_host_with_two_sequences_fails_the_ladder(overtones):
+    stars, supernovae, _ = ladders.mock_tables(stream(0, "ladder"), hosts=3, flow=20)
+    host = with_overtones(overtones)["name", "logP", "mW", "mW_err", "OH"]
+    host["galaxy"], host["mW_err"] = "X", np.hypot(host["mW_err"], 0.08)
+    catalogue = cs.read_catalogue(vstack([stars, host]), supernovae=supernovae)
+    model = cs.load_model(cs.propose_model(catalogue))
+    draws = {name: np.full(10, prior.fiducial) for name, prior in model.parameters.items()}
+    outcome = check_model(model, for_model(catalogue, model), draws, stream(0, "check")).of_galaxies
+    assert ["of X lie on 2" in problem for problem in outcome.problems] == [True] * bool(overtones)

@@ -96,3 +96,9 @@ def test_a_wider_range_that_the_catalogue_fills_is_accepted(tables):
     assert "cut already" in warnings_of(cs.read_catalogue(stars, supernovae=supernovae), wider)
     supernovae["z"][-2:] = 0.011, 0.45
     assert not warnings_of(cs.read_catalogue(stars, supernovae=supernovae), wider)
+
+
+def test_a_narrower_range_of_redshifts_is_not_called_wider(tables):
+    stars, supernovae = tables
+    catalogue = cs.read_catalogue(stars, supernovae=supernovae[~(supernovae["z"] > 0.06)])
+    assert not warnings_of(catalogue, {"ladder": {"redshifts": [0.023, 0.14]}})

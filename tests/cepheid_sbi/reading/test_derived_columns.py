@@ -121,3 +121,8 @@ def test_other_modes_and_types_are_known(label):
 def test_the_advice_on_an_unknown_label_does_not_pick_one_to_be_a_cepheid():
     (warning,) = read({"Type": ["F", "F", "F", "F", "F", "MIRA"]}).warnings
     assert "set apart: MIRA" in warning and "=MIRA" not in warning
+
+
+@pytest.mark.parametrize("name", ["Z_84", "z850", "met84", "OH_86"])
+def test_a_number_in_a_name_is_not_always_a_subtracted_abundance(name):
+    assert np.isnan(read({name: OH})["OH"]).all()

@@ -115,3 +115,11 @@ def test_the_release_survives_matching_and_reaches_other_samplers():
     matched = cs.join_catalogues([stars, Table({"name": stars["name"], "FeH": np.full(COUNT, 0.1)})], on="name")
     with pytest.warns(UserWarning, match="angular covariance of DR3's"):
         cs.log_posterior(matched, cs.propose_model(matched))
+
+
+@pytest.mark.parametrize(
+    ("file", "expected"),
+    [("gaia_dr4_averages.csv", True), ("ages_dr4.csv", True), ("vvv_dr5_gaiadr4.csv", True), ("ogle_dr4.csv", False)],
+)
+def test_only_another_surveys_own_release_is_ignored_in_a_files_name(file, expected):
+    assert is_dr4(read({}, file=file)) == expected

@@ -92,7 +92,7 @@ def test_a_ladders_anchors_and_shifted_galaxies_are_found_in_any_spelling():
     spelt = {"N4258": "M106", "LMC": "Large Magellanic Cloud", "G2": "NGC 292"}
     stars["galaxy"] = [spelt.get(name, name) for name in stars["galaxy"]]
     matched = for_model(cs.read_catalogue(stars, supernovae=supernovae), cs.load_model("ladder-linear"))
-    assert list(matched.counts) == ["LMC", "N4258", "G0", "G1", "SMC"] and "SMC at that of LMC" in said(matched)
+    assert list(matched.counts) == ["LMC", "N4258", "G0", "G1", "SMC"] and "to the distance of LMC" in said(matched)
 
 
 def test_a_model_cannot_count_one_geometric_distance_twice():

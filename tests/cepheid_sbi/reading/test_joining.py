@@ -7,6 +7,7 @@ import pytest
 from astropy.table import Table, vstack
 
 import cepheid_sbi as cs
+from cepheid_sbi.report.sections.methods import of_conditions
 from tests.support import ladders
 
 PERIODS = "Star,P\nAA Gem,11.3\nV0340 Nor,11.28\nU Sgr,6.745\nT Vul,4.4\n"
@@ -171,3 +172,25 @@ def test_a_covariance_that_is_not_finite_is_refused_by_its_place(tmp_path, name,
     supernovae = ladders.mock_tables(np.random.default_rng(0), hosts=1, flow=2)[1]
     with pytest.raises(cs.InputError, match=f"c.txt has {value} in row {row + 1}, column {column + 1}"):
         cs.read_catalogue(field(0, 3), supernovae=supernovae, covariances={name: tmp_path / "c.txt"})
+
+
+def test_the_methods_say_which_table_each_condition_was_for_and_what_was_excluded():
+    first = field(0), {"where": ["logP<1.4", "mW>10"], "exclude": "a1"}
+    joined = cs.join_catalogues([first, (field(1, prefix="b"), {"where": ["logP>1.5", "mW>10"]})])
+    assert list(of_conditions(joined)) == [
+        "We kept only the rows with logP<1.4 (in table 1), mW>10 and logP>1.5 (in table 2).",
+        "We left out a1.",
+    ]
+
+
+def test_a_copy_of_a_galaxys_stars_under_another_name_is_warned_of():
+    first, copy = (field(0, prefix=prefix)["name", "galaxy", "logP", "mW", "mW_err"] for prefix in "ab")
+    copy["galaxy"] = "M32"
+    assert "of another population" in " ".join(cs.join_catalogues([first, copy]).warnings)
+
+
+def test_matching_warns_that_only_one_tables_supernovae_are_kept():
+    ours, _ = ladders.mock(np.random.default_rng(0), hosts=2, flow=3)
+    supernovae = ladders.mock_tables(np.random.default_rng(1), hosts=2, flow=7)[1]
+    flags = Table({"name": ours["name"], "flag": np.zeros(len(ours))}), {"supernovae": supernovae}
+    assert "only one table's are kept" in " ".join(cs.join_catalogues([ours, flags], on="name").warnings)

@@ -161,3 +161,20 @@ def test_the_supernovae_keep_their_named_column_when_stars_are_matched():
     options = {"supernovae": table(name=None, event=NAMES), "supernova_columns": {"name": "event"}}
     parts = [(STARS["name", "galaxy", "period"], options), STARS["name", "mW", "mW_err"]]
     assert list(cs.join_catalogues(parts, on="name").supernovae["name"]) == NAMES
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "ecsv", "fits", "vot", "parquet", "xlsx"])
+def test_the_table_reads_the_same_in_any_format(ending, tmp_path):
+    path = tmp_path / f"sn.{ending}"
+    if ending == "xlsx":
+        table().to_pandas().to_excel(path, index=False)
+    else:
+        table().write(path, format={"tsv": "ascii.tab", "vot": "votable"}.get(ending))
+    found = read(path).supernovae
+    for key, column in read(table()).supernovae.columns.items():
+        assert found[key].tolist() == pytest.approx(column.tolist(), rel=1e-15)  # a spreadsheet keeps 16 digits
+
+
+def test_a_magnitude_that_the_user_names_is_not_doubted_beside_stretch_and_colour():
+    beside = table(x1=X1, c=COLOUR)
+    assert read(beside).warnings and not read(beside, supernova_columns={"mB": "mB"}).warnings

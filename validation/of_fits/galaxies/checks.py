@@ -1,12 +1,15 @@
 """Are a galaxy's stars one population at one distance? Checks of its outliers, its scatter and its sequences."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import bdtrc
 
 from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
+from simulator.model.populations import Anchor
 from simulator.physics import Values
 from simulator.pieces import mixture
 from simulator.pieces.photometry import in_context
@@ -14,8 +17,9 @@ from simulator.pieces.population import group_of
 from simulator.support.spelling import option
 from validation.findings import Finding, finding
 from validation.of_fits.galaxies.mixtures import Mixture, SequenceSearch, is_one_tight_sequence
+from validation.of_fits.ladder.residuals import LadderResiduals
 from validation.of_fits.residuals import at_the_mean
-from validation.of_fits.sequences import offsets_of
+from validation.of_fits.sequences import Offsets, offsets_of
 from validation.outcome import Outcome
 
 FEWEST_STARS = 10
@@ -25,11 +29,10 @@ _SCATTERS = (0.25, 0.45)  # mag, beyond the stated errors
 _GAINS = (6.0, 8.0)  # in ln L, of further sequences over one
 _SINGLE_BAND_FACTOR = 1.6  # on those scatters, since one band also shows the instability strip's width and the dust
 _USUAL_OUTLIER_SHARE = 0.1  # a count that this share gives once in a hundred times may be chance
-# The least share of the stars on a second sequence that counts. The other mode's counts sooner where the population's
-# own mode would then be the minority, since the modulus is then wrong by their whole separation.
-_LEAST_OF_THE_OTHER_MODE = 0.1
-_LEAST_OF_ITS_OWN_MODE = 0.03
-_LEAST_AT_ANY_SEPARATION = 0.2
+# A second sequence counts only if these shares of the stars are exceeded.
+_LEAST_OF_THE_OTHER_MODE = 0.1  # on the sequence of the mode that the population should not have
+_LEAST_OF_ITS_OWN_MODE = 0.03  # on its own mode's sequence; even so few show that the majority is mislabelled
+_LEAST_AT_ANY_SEPARATION = 0.2  # on sequences at any other separation
 
 
 def _remedy() -> str:
@@ -67,18 +70,18 @@ def _check_scatter(model: Model, name: str, label: str, draws: Values, is_single
     """Judge the 16th percentile of the intrinsic scatter and the depth together."""
     values = model.values(draws)
     scatter = np.hypot(values[f"{name}.sigma_int"], values.get(f"{name}.depth", 0.0))
+    lower = float(np.quantile(scatter, 0.16))
     factor = _SINGLE_BAND_FACTOR if is_single_band else 1.0
     fault = (
-        f"The stars of {label} scatter by {np.median(scatter):.2f} mag beyond their errors, which is too much for one "
+        f"The stars of {label} scatter by at least {lower:.2f} mag beyond their errors, too much for one "
         "relation at one distance. Check those errors."
     )
     limits = factor * _SCATTERS[0], factor * _SCATTERS[1]
-    return _judged("scatter", float(np.quantile(scatter, 0.16)), limits, "{:.2f} mag", fault)
+    return _judged("scatter", lower, limits, "{:.2f} mag", fault)
 
 
-def _further_sequences(model: Model, name: str, values: Values, stars: Stars) -> Mixture | None:
+def _further_sequences(model: Model, name: str, offsets: Offsets) -> Mixture | None:
     """Return the likeliest mixture whose further sequences hold enough stars to matter, if there is one."""
-    offsets = offsets_of(model, name, values, stars)
     if is_one_tight_sequence(offsets):
         return None
     search = SequenceSearch(offsets)
@@ -91,9 +94,9 @@ def _further_sequences(model: Model, name: str, values: Values, stars: Stars) ->
     return max(found, key=lambda fitted: fitted.gain, default=None)
 
 
-def _check_sequences(model: Model, name: str, label: str, values: Values, stars: Stars) -> Outcome:
+def _judged_sequences(found: Mixture | None, label: str) -> Outcome:
     gain, fault = 0.0, ""
-    if found := _further_sequences(model, name, values, stars):
+    if found:
         gain = max(found.gain, 0.0)
         shares = ", ".join(f"{share:.0%}" for share in found.shares)
         fault = (
@@ -103,6 +106,17 @@ def _check_sequences(model: Model, name: str, label: str, values: Values, stars:
     return _judged("sequences", gain, _GAINS, "{:.1f} in ln L", fault)
 
 
+def _checks_of(anchor: Anchor) -> list[str]:
+    return [*(["outliers"] if anchor.outliers else []), "scatter", "sequences"]
+
+
+def checks_not_run(model: Model) -> list[Finding]:
+    """Return a row for each check that the model's galaxies can have, marked as not run."""
+    rows = [(check, name) for name, anchor in model.anchors.items() for check in _checks_of(anchor)]
+    rows += [("sequences", HOSTS)] if model.ladder else []
+    return [Finding(check, "not run", part=part) for check, part in rows]
+
+
 def check_galaxy(
     model: Model, name: str, draws: Mapping[str, np.ndarray], catalogue: Catalogue, label: str = ""
 ) -> Outcome:
@@ -110,8 +124,25 @@ def check_galaxy(
     label = label or name
     stars = stars_of(catalogue, name)
     if len(stars["mW"]) < FEWEST_STARS:
-        return Outcome({}, findings=[Finding(check, "not run") for check in ("outliers", "scatter", "sequences")])
+        return Outcome({}, findings=[Finding(check, "not run") for check in _checks_of(model.anchors[name])])
     values = at_the_mean(model, draws)
     outcome = _check_outliers(model, name, label, values, stars)
     outcome = outcome.joined(_check_scatter(model, name, label, draws, definition_of(catalogue).is_single_band))
-    return outcome.joined(_check_sequences(model, name, label, values, stars))
+    found = _further_sequences(model, name, offsets_of(model, name, values, stars))
+    return outcome.joined(_judged_sequences(found, label))
+
+
+def check_ladder_galaxies(model: Model, residuals: LadderResiduals, slope: float) -> Outcome:
+    """Look for further sequences in each of a ladder's galaxies. All are reported, under the worst one's finding."""
+    stars = residuals.ladder
+    errors = np.sqrt(residuals.rungs.variance)
+    found = {}
+    for name in (name for name, count in stars.counts.items() if count >= FEWEST_STARS):
+        rows = np.flatnonzero(stars["population"] == name)
+        offsets = Offsets.of_stars(residuals.residuals[rows], errors[rows], stars["logP"][rows], model.candle, slope)
+        if mixture_of_sequences := _further_sequences(model, name, offsets):
+            found[name] = mixture_of_sequences
+    outcome = Outcome({})
+    for name in sorted(found, key=lambda name: -found[name].gain):
+        outcome = outcome.joined(_judged_sequences(found[name], name))
+    return replace(outcome, findings=(outcome.findings or _judged_sequences(None, "").findings)[:1]).of_part(HOSTS)

@@ -12,7 +12,8 @@ DR4 = "DR4"
 BIAS = "tentative_parallax_bias"  # DR4's own estimate of its zero-point [mas]
 
 _RELEASE = re.compile(r"(?:^|[^a-z]|gaia|g|plx|parallax|pi)e?dr[ _-]?(\d)(?!\d)", re.IGNORECASE)
-_OF_ANOTHER_SURVEY = re.compile(r"apogee|galah|lamost|rave|sdss|kids|vvv|vmc|vhs|ztf|ges|skymapper|smss", re.I)
+_OTHER_SURVEYS = "apogee|galah|lamost|rave|sdss|kids|vvv|vmc|vhs|ztf|ges|skymapper|smss|ogle"
+_OF_ANOTHER_SURVEY = re.compile(rf"(?<![a-z])(?:{_OTHER_SURVEYS})[ _-]?[ei]?dr[ _-]?\d+", re.IGNORECASE)
 _DESIGNATION = re.compile(r"Gaia[ _]?E?DR(\d)[ _]?\d+", re.IGNORECASE)
 _ONLY_IN = {simplify(BIAS): DR4, "astrometricparams": DR4, "astrometricparamssolved": "DR3", "solved": "DR3"}
 _REFERENCE_EPOCHS = {"2015.5": "DR2", "2016": "DR3", "2017.5": DR4}
@@ -26,8 +27,8 @@ class Evidence(NamedTuple):
 
 def _release_named(name: str) -> str:
     """Return the Gaia release in a name such as `parallax_dr4`, or an empty string."""
-    match = _RELEASE.search(name[:200])
-    return f"DR{match[1]}" if match and not _OF_ANOTHER_SURVEY.search(name) else ""
+    match = _RELEASE.search(_OF_ANOTHER_SURVEY.sub(" ", name[:200]))
+    return f"DR{match[1]}" if match else ""
 
 
 def _release_of_column(raw: RawTable, column: int) -> str:

@@ -8,7 +8,9 @@ from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.support.spelling import option
 
-_LESS_A_CONSTANT = re.compile(r"(?:metal(?:licity)?|met|z|(?:12)?(?:log)?oh(?:12)?)(?:minus|m)?(8\d\d?|90)")
+# Some formats save the minus sign and the decimal point as underscores.
+_LESS_A_CONSTANT = re.compile(r"(.+?)\s*(?:[-−–_]|minus|m)\s*([89])[._](\d\d?)\W*")
+_ABUNDANCE = re.compile(r"metal(?:licity)?|met|(?:12)?(?:log)?oh(?:12)?")
 _METALLICITY = re.compile(
     r"metal|fe.?h|\b[MO]/H\b|(?<![a-z])(?:met|(?:log)?o_?h|mh_\w*(?:spec|phot))(?![a-z])", re.IGNORECASE
 )
@@ -17,8 +19,8 @@ _NOT_A_VALUE = re.compile(r"^[efnoqr]_|err|sig|unc|flag|ref|source|upper|lower",
 
 def subtracted_abundance(name: str) -> float | None:
     """Return the 12 + log(O/H) that a column's name says was subtracted, such as 8.69 for `metal-8.69`."""
-    match = _LESS_A_CONSTANT.fullmatch(simplify(name))
-    return float(f"{match[1][0]}.{match[1][1:]}") if match else None
+    match = _LESS_A_CONSTANT.fullmatch(name.strip())
+    return float(f"{match[2]}.{match[3]}") if match and _ABUNDANCE.fullmatch(simplify(match[1])) else None
 
 
 def advice(raw: RawTable, taken: Collection[int]) -> list[str]:
