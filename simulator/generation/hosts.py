@@ -2,6 +2,7 @@
 
 In a volume cut on an apparent modulus s = μ + n, the density exp(K μ) N(n) S(s) is exp(K s) S(s) × exp(−K n) N(n).
 So s is drawn by itself, and its error n from a normal whose mean is bright: the Malmquist bias.
+That holds for each host's own error. One that the hosts share is there before any is chosen, and has no bias.
 """
 
 from dataclasses import replace
@@ -46,7 +47,7 @@ class HostSource:
         hosts = len(rungs.hosts)
         errors = rungs.draw_errors(self.rows, rng)
         if self.limited:
-            errors -= PER_MAG * self.limited.with_each_row.sum(axis=1)
+            errors -= PER_MAG * (self.limited.with_each_row.sum(axis=1) - rungs.shared_covariance(self.limited))
         moduli = np.tile(self.seen_at, (self.rows, 1))
         if self.table.rules:
             moduli[:, :hosts], errors = self._passing_the_rules(errors, rng)
@@ -72,26 +73,35 @@ class HostSource:
             return rng.uniform(near, far, excess.shape)
         return far + np.log(rng.uniform(np.exp(PER_MAG * (near - far)), 1, excess.shape)) / PER_MAG
 
-    def _passing_the_rules(self, errors: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Each host in turn, with its supernovae's error given those of the hosts before it. NaN if none passed."""
+    def _split_errors(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the variance of each host's own supernova error, and a draw of the errors that the hosts share."""
         average = self.rungs.by_supernovae
-        root = np.linalg.cholesky(average.covariance)
-        mean = -PER_MAG * average.covariance.sum(axis=1) * bool(self.limited)
-        scores = np.zeros((self.rows, len(root)))
-        moduli = np.full(scores.shape, np.nan)
-        for host in range(len(root)):
-            given = mean[host] + scores @ root[host]
+        total = np.diag(average.covariance)
+        own = np.clip(total - self.rungs.shared_covariance(average) @ average.weights / len(total), 0, total)
+        if not (covariance := average.covariance - np.diag(own)).any():
+            return own, np.zeros((self.rows, len(own)))
+        variances, axes = np.linalg.eigh(covariance)
+        root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
+        return own, rng.standard_normal((self.rows, len(own))) @ root
+
+    def _passing_the_rules(self, errors: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw each host, with its supernovae's own error, until it passes the rules. NaN if none passed."""
+        average = self.rungs.by_supernovae
+        own_variance, shared = self._split_errors(rng)
+        expected = shared - PER_MAG * own_variance * bool(self.limited)
+        passing = expected.copy()
+        moduli = np.full(shared.shape, np.nan)
+        for host, variance in enumerate(own_variance):
             for tries in _TRIES:
                 if not len(row := np.repeat(np.flatnonzero(np.isnan(moduli[:, host])), tries)):
                     break
-                score = rng.standard_normal(len(row))
-                error = given[row] + root[host, host] * score
+                error = expected[row, host] + np.sqrt(variance) * rng.standard_normal(len(row))
                 modulus = self._moduli(error + self.fainter[row, host] if self.limited else error, rng)
                 passed = self._passes(row, modulus, error, rng)
                 first = np.flatnonzero(passed)[np.unique(row[passed], return_index=True)[1]]
                 moduli[row[first], host] = modulus[first]
-                scores[row[first], host] = score[first]
-        change = mean + scores @ root.T - errors @ average.weights
+                passing[row[first], host] = error[first]
+        change = passing - errors @ average.weights
         return moduli, errors + np.linalg.solve(average.covariance, change.T).T @ average.with_each_row.T
 
     def _passes(self, row: Array, modulus: Array, error: Array, rng: np.random.Generator) -> Array:

@@ -142,6 +142,17 @@ class Rungs:
             return self.by_cepheids.of_the_first(len(self.hosts))
         return self.by_supernovae if selection == "supernova" else None
 
+    def shared_covariance(self, average: "Average") -> np.ndarray:
+        """Return each row's covariance with the errors that the hosts' averages share, summed over the hosts.
+
+        Selection favours a host whose own error is bright, but cannot favour an error that all the candidates have.
+        A row is taken to share as much with its own host as it does, on average, with each of the others.
+        """
+        hosts = len(self.hosts)
+        in_host = self.membership[:, :hosts]
+        with_other_hosts = np.sum(average.with_each_row * (1 - in_host), axis=1)
+        return with_other_hosts * (1 + in_host.sum(axis=1) / max(hosts - 1, 1))
+
 
 @dataclass(frozen=True)
 class Average:

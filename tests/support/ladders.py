@@ -28,8 +28,11 @@ def _flow_modulus(z):
     return 5 * np.log10((1 + z) * comoving * 299792.458 / TRUTH["H0"]) + 25
 
 
-def mock_tables(rng, cut_on="supernova", hosts=37, flow=277):
-    """The Cepheids, the supernovae, and the true moduli. Hosts fill a sphere, and pass a soft limit."""
+def mock_tables(rng, cut_on="supernova", hosts=37, flow=277, zero_point=0.0):
+    """The Cepheids, the supernovae, and the true moduli. Hosts fill a sphere, and pass a soft limit.
+
+    `zero_point` is an error of all the hosts' supernovae.
+    """
     stars, supernovae, moduli = [], [], {}
     for name, (modulus, error, count, scatter, OH) in ANCHORS.items():
         moduli[name] = rng.normal(modulus, error)
@@ -38,7 +41,7 @@ def mock_tables(rng, cut_on="supernova", hosts=37, flow=277):
         name = f"G{len(supernovae)}"
         modulus = 5 * np.log10(75 * rng.random() ** (1 / 3)) + 25
         error = rng.uniform(0.1, 0.16)
-        mB = modulus + TRUTH["M_B"] + rng.normal(0, error)
+        mB = modulus + TRUTH["M_B"] + zero_point + rng.normal(0, error)
         own = _cepheids(name, modulus, rng.integers(10, 60), 0.45, rng.normal(0, 0.1), 1.45, rng)
         logP, _, mW, errors = np.array([star[1:] for star in own]).T
         seen = mB + 19.25 if cut_on == "supernova" else np.average(mW + 5.9 + 3.3 * (logP - 1), weights=errors**-2)

@@ -3,6 +3,9 @@
 Hosts in a volume have the prior exp(K Σ μ), with K = 0.6 ln 10. Under a limit on an apparent magnitude, of any
 softness, the number that pass falls as exp(−K M) with the absolute magnitude M of what is limited, so each host adds
 K M. Both terms are linear, and leave the likelihood Gaussian in M_W, M_B, 5 log H0 and the other coefficients.
+
+An error that the hosts share changes the number that pass just as M does, so it has the same linear term. That term
+shifts the error's mean, which is taken off the magnitudes.
 """
 
 import jax.numpy as jnp
@@ -21,12 +24,19 @@ def _of_the_volume(model: Model, rungs: Rungs) -> np.ndarray:
     return PER_MAG * is_host * (table_of(model).hosts.selection != "flat")
 
 
+def _magnitudes(model: Model, rungs: Rungs, ladder: Catalogue) -> np.ndarray:
+    """Return the magnitudes less their constants, and less the mean that the hosts' limit gives their shared errors."""
+    magnitudes = rungs.magnitudes_of(ladder)
+    limited = rungs.limited(model)
+    return magnitudes - PER_MAG * rungs.shared_covariance(limited) if limited else magnitudes
+
+
 def prepare(model: Model, catalogue: Catalogue) -> Stars:
     """The constant leaves out the limit's place and the range of the moduli, which no parameter moves."""
     ladder = upper_rungs(model, catalogue)
     rungs = rungs_of(model, ladder)
     reduction = reduction_of(rungs)
-    magnitudes = rungs.magnitudes_of(ladder)
+    magnitudes = _magnitudes(model, rungs, ladder)
     volume = _of_the_volume(model, rungs)
     tilt = reduction.moduli_slopes @ volume
     if limited := rungs.limited(model):
@@ -54,7 +64,7 @@ def draw_moduli(model: Model, catalogue: Catalogue, draws: Values, rng: np.rando
     rungs = rungs_of(model, ladder)
     reduction = reduction_of(rungs)
     covariance = reduction.moduli_covariance
-    mean = reduction.moduli(rungs.magnitudes_of(ladder), coefficients_at(model, model.values(draws)))
+    mean = reduction.moduli(_magnitudes(model, rungs, ladder), coefficients_at(model, model.values(draws)))
     mean = mean + covariance @ _of_the_volume(model, rungs)
     scores = rng.standard_normal((len(next(iter(draws.values()))), len(covariance)))
     moduli = mean + scores @ np.linalg.cholesky(covariance).T

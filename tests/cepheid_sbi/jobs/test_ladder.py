@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import cepheid_sbi as cs
+from cepheid_sbi.reading import for_model
 from likelihood.density.exact import Likelihood
 from simulator.design import make_design
 from simulator.generation import mocks
@@ -249,3 +250,37 @@ def test_a_stored_ladder_opens_whole():
     assert stored.counts == {"LMC": 4, "N4258": 4, "host1": 4, "host2": 4}
     assert list(stored.supernovae["host"]) == ["host1", "host2", "", "", ""]
     assert stored.supernovae["z"][-1] == pytest.approx(0.15) and np.isfinite(stored.supernovae["mB"]).all()
+
+
+def with_a_shared_zero_point(rng, error):
+    """A ladder whose 37 hosts' supernovae share one error of this size, which its covariance declares."""
+    stars, supernovae, _ = ladders.mock_tables(rng, flow=60, zero_point=rng.normal(0, error))
+    covariance = np.diag(supernovae["mB_err"] ** 2)
+    covariance[:37, :37] += error**2
+    return cs.read_catalogue(stars, supernovae=supernovae, covariances={"supernovae": covariance})
+
+
+def test_an_error_that_the_hosts_share_widens_H0_and_does_not_move_it():
+    """Taken as each host's own error, it would raise H0 by 3σ."""
+    pulls = []
+    for seed in range(12):
+        catalogue = with_a_shared_zero_point(np.random.default_rng(seed), 0.08)
+        H0 = cs.fit(catalogue, cs.propose_model(catalogue), chains=1, draws=400, check=False, **QUIET).draws["H0"]
+        pulls.append((H0.mean() - ladders.TRUTH["H0"]) / H0.std())
+    assert abs(np.mean(pulls)) < 3.5 / 12**0.5 and H0.std() > 0.08 * np.log(10) / 5 * H0.mean()
+
+
+@pytest.mark.parametrize("has_rule", [False, True])
+def test_the_simulator_biases_each_hosts_own_error_and_not_the_shared_one(has_rule):
+    catalogue = with_a_shared_zero_point(np.random.default_rng(0), 0.08)
+    model = cs.load_model(cs.propose_model(catalogue))
+    if has_rule:
+        model = model.replace({"ladder": {"hosts": {"selection": "volume", "moduli": [20, 34.5]}}})
+        model = model.with_rule("hosts", ladders.bright_supernova, limit=14.0)
+    design, rng = make_design(model, for_model(catalogue, model)), np.random.default_rng(1)
+    made = mocks.simulate(model, design, mocks.at_truth(model, {}, 400, rng), rng)
+    moduli = np.column_stack([made.values[f"G{host}.mu"] for host in range(37)])
+    errors = np.mean(made.stars["hosts"]["mB"][:, :37] - moduli, axis=1) - made.values["M_B"]
+    own_variance = np.mean(catalogue.supernovae["mB_err"][:37] ** 2) - 0.08**2
+    assert errors.mean() == pytest.approx(-0.6 * np.log(10) * own_variance, abs=3.5 * errors.std() / 400**0.5)
+    assert errors.std() == pytest.approx(np.sqrt(0.08**2 + own_variance / 37), rel=3.5 / 800**0.5)
