@@ -203,6 +203,12 @@ def with_warnings(catalogue: Catalogue, *warnings: str) -> Catalogue:
     return with_notes(marked, *map(as_note, warnings))
 
 
+def without_warning(catalogue: Catalogue, warning: str) -> Catalogue:
+    """Return the catalogue without a warning that no longer holds."""
+    warnings = tuple(other for other in catalogue.warnings if other != warning)
+    return replace(catalogue, warnings=warnings, notes=tuple(own for own in catalogue.notes if own != as_note(warning)))
+
+
 def as_note(warning: str) -> str:
     return f"Warning: {warning}"
 

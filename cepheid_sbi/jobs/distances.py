@@ -62,7 +62,7 @@ def distances(
     metallicity : float, pair or dict, optional
         A galaxy's one [Fe/H], perhaps with its error, in place of the table's or the published one.
     reddening : float or dict, optional
-        A galaxy's E(B−V), for a calibration with a reddening term.
+        A galaxy's E(B−V), in place of the table's, for a calibration with a reddening term.
     prior : {"flat", "volume"}, default "flat"
         Flat in the distance modulus, or uniform in volume.
     seed : int, default 0

@@ -58,7 +58,7 @@ def interpret(
 ) -> Loaded:
     options = _with_the_band_as_mW(options)
     of_galaxies = dict(options.covariances or {})
-    of_supernovae = None if options.supernovae is None else of_galaxies.pop(supernovae.COVARIANCE, None)
+    of_supernovae = of_galaxies.pop(supernovae.COVARIANCE, None)
     options = replace(options, covariances=of_galaxies)
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):

@@ -138,17 +138,28 @@ def doubts_about_a_single_band(catalogue: Catalogue, model: Model) -> list[str]:
 
     An E(B−V) of 0 says that there is none. The verdict itself warns of Milky Way stars in a model without [reddening].
     """
-    if not definition_of(catalogue).is_single_band or (model.campaigns and not model.reddening):
+    definition = definition_of(catalogue)
+    EBV = catalogue.columns.get("EBV", np.full(len(catalogue), np.nan))
+    if definition.coefficient is None:
+        dusty = set(catalogue["population"][EBV > 0].tolist()) & model.anchors.keys()
+    elif definition.is_single_band and (model.reddening or not model.campaigns):
+        dusty = set(catalogue["population"][EBV != 0].tolist())
+    else:
         return []
-    has_dust = catalogue.columns.get("EBV", np.full(len(catalogue), np.nan)) != 0
-    dusty = set(catalogue["population"][has_dust].tolist())
     if not (names := [name for name in model.populations if name in dusty and not _has_term(model, name)]):
         return []
     return [
-        f"The magnitude is the single band {definition_of(catalogue)}, and the stars of {', '.join(names)} are taken "
-        "as unreddened, so any extinction there biases the moduli and the zero-point. List them in the `populations` "
-        "of [reddening], with a column of E(B−V) or an EBV in each one's table under [anchors]."
+        f"{as_a_single_band(catalogue)}, and the stars of {', '.join(names)} are taken as unreddened, so any "
+        "extinction there biases the moduli and the zero-point. List them in the `populations` of [reddening], with a "
+        "column of E(B−V) or an EBV in each one's table under [anchors]."
     ]
+
+
+def as_a_single_band(catalogue: Catalogue) -> str:
+    """Return a clause which says that the catalogue's magnitude is a single band, or may be one."""
+    if (definition := definition_of(catalogue)).is_single_band:
+        return f"The magnitude is the single band {definition}"
+    return f"The magnitude is not stated to be a Wesenheit index (as with {option('magnitude', 'H,0.386,V,I')})"
 
 
 def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:

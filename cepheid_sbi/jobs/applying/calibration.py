@@ -42,7 +42,9 @@ class Calibration:
         self.means = model.values(fitted)
         rows = np.resize(rng.permutation(len(next(iter(result.draws.values())))), DRAWS)
         self.draws = model.values({name: draws[rows] for name, draws in result.draws.items()})
-        self._fixed = model.fixed_at({name: float(self.means[name]) for name in model.parameters})
+        # A free modulus keeps its prior, since a number there would mean a geometric distance.
+        fixed = model.parameters.keys() - model.moduli
+        self._fixed = model.fixed_at({name: float(self.means[name]) for name in fixed})
 
     def check_magnitude(self, stars: Catalogue) -> Outcome:
         ours = magnitude_of(self.result.catalogue)

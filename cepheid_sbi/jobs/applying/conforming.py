@@ -43,6 +43,18 @@ def _with_known_labels(
     return with_kept(stars, {term.key: labels})
 
 
+def _with_ground_flags(calibration: Calibration, name: str, stars: Catalogue, outcome: Outcome) -> Catalogue:
+    """Return the stars with 1 in their column `ground` where it says 1, true or yes, and with 0 elsewhere."""
+    if (flags := stars.columns.get(GROUND)) is None:
+        outcome.notes.append(
+            f"The table has no column {GROUND}, so the stars of {name} take no {GROUND_OFFSET} "
+            f"({calibration.means[GROUND_OFFSET]:+.3f} mag). Set it to 1 for those measured from the ground."
+        )
+        return stars
+    is_set = flags == 1 if flags.dtype.kind == "f" else np.isin(np.char.lower(flags), ("1", "true", "t", "yes", "y"))
+    return with_kept(stars, {GROUND: 1.0 * is_set})
+
+
 def _report_effects(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
     """Report each of the user's effects as not applied: a problem for the stars it acts on, else a warning."""
     model = calibration.model
@@ -90,8 +102,8 @@ def on_the_calibrations_scale(
             stars = _with_known_labels(calibration, term, name, stars, outcome)
     offsets = weighted_sum(calibration.metallicity_labels(name, stars), calibration.means)
     stars = replace(stars, columns={**stars.columns, "OH": stars["OH"] - offsets})
-    if GROUND_OFFSET in calibration.means and GROUND in stars.columns and stars[GROUND].dtype.kind == "f":
-        stars = with_kept(stars, {GROUND: np.nan_to_num(stars[GROUND])})
+    if GROUND_OFFSET in calibration.means:
+        stars = _with_ground_flags(calibration, name, stars, outcome)
     _report_effects(calibration, name, is_galaxy, outcome)
     _report_confined_terms(calibration, name, is_galaxy, outcome)
     outcome.findings.append(finding("calibration", not outcome.problems, "", "", doubtful=outcome.warnings))

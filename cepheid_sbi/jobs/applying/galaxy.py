@@ -18,7 +18,7 @@ from cepheid_sbi.reading import for_model
 from likelihood.density.exact import Likelihood
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
-from simulator.catalogue import Catalogue, Stars, candle_of, stars_of
+from simulator.catalogue import Catalogue, Stars, candle_of, stars_of, with_kept
 from simulator.design import make_design
 from simulator.model.description import Model
 from simulator.model.terms.reddening import LEAK
@@ -178,6 +178,9 @@ def measure(
     table = galaxies.table_for(stars, name, rough_modulus) | {"mW_err": {"median": 0.1}}
     table |= {"modulus": {"normal": [rough_modulus, _FLAT]}, "modulus_err": None, "shared_err": None}
     OH_err = _with_metallicity(table, name, stars, declared, outcome)
+    if declared.EBV is not None and calibration.model.reddening:
+        stars = with_kept(stars, {"EBV": np.full(len(stars), declared.EBV), "EBV_err": np.full(len(stars), np.nan)})
+        outcome.notes.append(f"Every star of {name} takes the E(B−V) that was given, {declared.EBV:g}.")
     EBV_err = _with_reddening(table, name, stars, declared, calibration, outcome)
     _with_limit(table, name, stars, declared.faint_limit, outcome)
     if declared.faint_limit is not None and name in stars.correlations:

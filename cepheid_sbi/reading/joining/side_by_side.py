@@ -13,6 +13,7 @@ from cepheid_sbi.reading.joining.row_order import MatchedFile, covariances_in_ma
 from cepheid_sbi.reading.loading import DataLike
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.quantities.hints.gaia_release import release_of_whole_table
 from cepheid_sbi.reading.tables.cells import without_mark
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
@@ -65,7 +66,7 @@ def _as_one_table(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTab
     first = raws[0]
     places = first.places[[by_key[0][key] for key in common]]
     table = RawTable(f"{first.source} with its matches", [], [], [], places, first.place_word)
-    table.gaia_release = next(filter(None, (raw.header.details._gaia_release for raw in raws if raw.header)), "")
+    table.gaia_release = next(filter(None, map(release_of_whole_table, raws)), "")
     taken = [np.array([own[key] for key in common]) for own in by_key]
     for raw, key_column, its_rows in zip(raws, keys, taken, strict=True):
         table.notes += raw.notes

@@ -73,7 +73,8 @@ def _unreached_redshifts(z: np.ndarray, low: float, high: float) -> list[str]:
     return [
         f"ladder.redshifts is {low:g} to {high:g}, but the catalogue's Hubble flow only runs from z = {z.min():.4g} to "
         f"{z.max():.4g}, so it seems to be cut already and the wider range adds nothing. Give a table that reaches "
-        f"further with {option('supernovae', 'FILE')}"
+        f"further with {option('supernovae', 'FILE')}, and if it flags a Hubble flow of its own, as Pantheon+ does, "
+        f"also {option('supernova-column', 'flow=1')}"
     ]
 
 

@@ -11,6 +11,7 @@ from astropy.table import Table
 
 from cepheid_sbi.data import ladder, pantheon
 from cepheid_sbi.reading.covariances import errors_and_correlation
+from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.ladder import standardisation, supernova_errors
 from cepheid_sbi.reading.ladder.exclusion import Excluded
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
@@ -22,7 +23,7 @@ from cepheid_sbi.reading.tables.cells import is_null, without_mark
 from cepheid_sbi.reading.tables.delimited import NoHeader
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.catalogue import Catalogue, as_note, with_notes, with_warnings
+from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
 from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.supernovae import Supernovae, supernova_key
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
@@ -193,6 +194,18 @@ def _refuse_wrong_rows(found: SupernovaColumns, supernovae: Supernovae) -> None:
             )
 
 
+def _without_copies(supernovae: Supernovae, raw: RawTable) -> Supernovae:
+    """Return the light curves without the rows that repeat an earlier row's name, magnitude and error."""
+    rows = zip(*(supernovae[key].tolist() for key in ("name", "mB", "mB_err")), strict=True)
+    first: dict[tuple[object, ...], int] = {}
+    is_copy = np.array([first.setdefault(row, number) != number for number, row in enumerate(rows)])
+    if is_copy.any():
+        raw.warnings.append(
+            f"Left out {is_copy.sum()} rows of {raw.source} that copy another: {some_of(supernovae['name'][is_copy])}."
+        )
+    return supernovae.select(~is_copy)
+
+
 def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded) -> Supernovae:
     raw = found.raw
     count = len(raw)
@@ -238,15 +251,12 @@ def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded
     columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
     supernovae = Supernovae(columns, correlation)
     _refuse_wrong_rows(found, supernovae)
-    return supernovae
+    return supernovae if correlation is not None else _without_copies(supernovae, raw)
 
 
 def _replaced(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequence[str]) -> Catalogue:
     if catalogue.supernovae:
-        outdated = (pantheon.WITHOUT_SYSTEMATICS, as_note(pantheon.WITHOUT_SYSTEMATICS))
-        notes = tuple(note for note in catalogue.notes if note not in outdated)
-        warnings = tuple(warning for warning in catalogue.warnings if warning not in outdated)
-        catalogue = replace(catalogue, notes=notes, warnings=warnings)
+        catalogue = without_warning(catalogue, pantheon.WITHOUT_SYSTEMATICS)
         catalogue = with_notes(catalogue, "The catalogue's own supernovae were replaced.")
     return replace(catalogue, supernovae=supernovae, sources=tuple(dict.fromkeys((*catalogue.sources, *sources))))
 

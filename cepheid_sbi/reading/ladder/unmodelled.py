@@ -9,6 +9,7 @@ from simulator.catalogue import Catalogue, definition_of, with_notes, with_warni
 from simulator.ladder.rungs import GROUND, table_of, upper_rungs
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
+from simulator.pieces.reddening import as_a_single_band
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
@@ -19,7 +20,12 @@ def _of_reddening(stars: Catalogue, model: Model) -> Iterator[str]:
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
     reddened = galaxies_with(stars, EBV)
     if not definition_of(stars).is_single_band:
-        if reddened and model.reddening:
+        if reddened and definition_of(stars).coefficient is None:
+            yield (
+                f"{as_a_single_band(stars)}, and the ladder cannot use the E(B−V) of {reddened}. If it is a single "
+                f"band, their extinction biases H0. {_CORRECT_THEM}"
+            )
+        elif reddened and model.reddening:
             yield (
                 f"[reddening] does not apply to the ladder's galaxies, so the E(B−V) of {reddened} is not used. "
                 f"{_CORRECT_THEM}"
@@ -31,12 +37,12 @@ def _of_reddening(stars: Catalogue, model: Model) -> Iterator[str]:
     )
     if reddened:
         raise InputError(
-            f"The magnitude is the single band {definition_of(stars)}, and the ladder cannot use the E(B−V) of "
+            f"{as_a_single_band(stars)}, and the ladder cannot use the E(B−V) of "
             f"{reddened}, so their extinction would bias H0. {mend}"
         )
     if unknown := galaxies_with(stars, np.isnan(EBV)):
         yield (
-            f"The magnitude is the single band {definition_of(stars)}, and the ladder takes {unknown} as unreddened, "
+            f"{as_a_single_band(stars)}, and the ladder takes {unknown} as unreddened, "
             f"so any extinction there biases H0. {mend}"
         )
 

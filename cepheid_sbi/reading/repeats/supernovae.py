@@ -8,7 +8,7 @@ import numpy as np
 from cepheid_sbi.data import pantheon
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.repeats.coincidences import identical_rows
-from simulator.catalogue import Catalogue, with_notes, with_warnings
+from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
 from simulator.supernovae import Supernovae, supernova_key
 from simulator.support.galaxy_names import galaxy_key
 
@@ -70,4 +70,6 @@ def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str)
     if (is_taken := (twin >= 0) & ~is_repeat).any():  # light curves of one name would share their scatter
         new = new.with_columns(name=np.where(is_taken, np.char.add(new["name"], f" ({label})"), new["name"]))
         part = with_notes(part, f"{is_taken.sum()} names in {label} are other supernovae's, and now end in ({label}).")
-    return replace(part, supernovae=None if is_repeat.all() else new.select(~is_repeat))
+    if is_repeat.all():
+        return replace(without_warning(part, pantheon.WITHOUT_SYSTEMATICS), supernovae=None)
+    return replace(part, supernovae=new.select(~is_repeat))

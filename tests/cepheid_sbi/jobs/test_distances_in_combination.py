@@ -150,8 +150,9 @@ def test_a_ladders_ground_offset_is_applied(calibration):
     table = galaxy()
     right, _ = modulus_of(cs.distances(of_a_ladder, table, progress=False))
     table["mW"][::2] += 0.2
-    table["ground"] = np.resize([1.0, np.nan], len(table))
-    assert modulus_of(cs.distances(of_a_ladder, table, progress=False))[0] == pytest.approx(right, abs=0.005)
+    for flags in ([1.0, np.nan], [True, False]):
+        table["ground"] = np.resize(flags, len(table))
+        assert modulus_of(cs.distances(of_a_ladder, table, progress=False))[0] == pytest.approx(right, abs=0.005)
 
 
 def test_every_table_of_a_model_has_a_stated_fate_in_distances():
@@ -186,3 +187,18 @@ def test_a_supernova_host_with_two_sequences_fails_the_ladder(overtones):
     draws = {name: np.full(10, prior.fiducial) for name, prior in model.parameters.items()}
     outcome = check_model(model, for_model(catalogue, model), draws, stream(0, "check")).of_galaxies
     assert ["of X lie on 2" in problem for problem in outcome.problems] == [True] * bool(overtones)
+
+
+def test_a_given_reddening_takes_the_place_of_the_tables(calibration):
+    reddened = extended(calibration, {"reddening": {"leak": WIDE}}, leak=0.3)
+    table = galaxy()
+    right, _ = modulus_of(cs.distances(calibration, table, **BAND))
+    table["mW"] += 0.3 * 0.8
+    table["EBV"] = 0.1
+    assert modulus_of(cs.distances(reddened, table, reddening=0.8, **BAND))[0] == pytest.approx(right, abs=0.01)
+
+
+def test_a_calibration_with_a_free_galaxy_gives_distances(calibration):
+    free = cs.load_model("baseline").anchors["LMC"].model_dump() | {"modulus": {"normal": [25, 3]}, "modulus_err": None}
+    with_one = extended(calibration, {"anchors": {"G": free}}, **{"G.mu": 25.0})
+    assert modulus_of(cs.distances(with_one, galaxy(), **BAND))[0] == pytest.approx(25, abs=0.03)

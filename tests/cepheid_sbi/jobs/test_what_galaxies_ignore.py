@@ -9,6 +9,7 @@ from cepheid_sbi.reading import for_model
 from tests.support import ladders
 
 PER_EBV = 0.6  # the single band's A / E(B−V)
+INDEX = "H,0.386,V,I"
 
 
 @pytest.fixture
@@ -32,7 +33,7 @@ def test_a_ladder_in_a_single_band_is_refused_or_warned_of(tables):
     with pytest.raises(cs.InputError, match=r"cannot use the E\(B−V\) of G0, G1"):
         cs.fit(cs.read_catalogue(stars, band="mW", supernovae=supernovae), model)
     assert not warnings_of(cs.read_catalogue(stars, band="mW", supernovae=supernovae, columns={"EBV": 0}))
-    assert not warnings_of(cs.read_catalogue(stars, supernovae=supernovae))
+    assert not warnings_of(cs.read_catalogue(stars, supernovae=supernovae, magnitude=INDEX))
 
 
 def test_a_galaxy_without_reddening_in_a_single_band_is_warned_of(tables):
@@ -42,7 +43,7 @@ def test_a_galaxy_without_reddening_in_a_single_band_is_warned_of(tables):
     assert "the stars of LMC, G0 are taken as unreddened" in cs.propose_model(catalogue)
     stars["E(B-V)"] = np.where(stars["galaxy"] == "LMC", 0.1, np.nan)
     assert "the stars of G0 are taken as unreddened" in warnings_of(cs.read_catalogue(stars, band="mW"))
-    assert not warnings_of(cs.read_catalogue(stars))
+    assert not warnings_of(cs.read_catalogue(stars, magnitude=INDEX))
 
 
 def test_galaxies_alone_in_a_single_band_get_their_reddening():
@@ -102,3 +103,14 @@ def test_a_narrower_range_of_redshifts_is_not_called_wider(tables):
     stars, supernovae = tables
     catalogue = cs.read_catalogue(stars, supernovae=supernovae[~(supernovae["z"] > 0.06)])
     assert not warnings_of(catalogue, {"ladder": {"redshifts": [0.023, 0.14]}})
+
+
+@pytest.mark.parametrize("has_supernovae", [False, True])
+@pytest.mark.parametrize(("magnitude", "is_doubted"), [(None, True), ("K", True), (INDEX, False)])
+def test_an_unused_reddening_is_warned_of_unless_the_magnitude_is_an_index(
+    tables, has_supernovae, magnitude, is_doubted
+):
+    stars, supernovae = tables
+    stars["EBV"] = 0.4
+    catalogue = cs.read_catalogue(stars, supernovae=supernovae if has_supernovae else None, magnitude=magnitude)
+    assert ("not stated to be a Wesenheit index" in warnings_of(catalogue)) == is_doubted

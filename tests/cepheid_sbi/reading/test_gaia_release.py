@@ -61,7 +61,6 @@ def test_lindegrens_correction_is_refused_for_dr4(further, where):
 @pytest.mark.parametrize(
     ("further", "where"),
     [
-        ({"designation": DR3_NAMES}, {"file": "for_dr4.csv"}),
         ({"RAVE_DR4": 12, "addr4": 1}, {}),
         ({"designation": DR4_NAMES, "parallax": 0.5}, {"parallax": "plx_dr3", "columns": {key: key for key in DR3}}),
         ({"parallax_dr4": 0.5, "designation_dr4": DR4_NAMES}, {}),
@@ -123,3 +122,11 @@ def test_the_release_survives_matching_and_reaches_other_samplers():
 )
 def test_only_another_surveys_own_release_is_ignored_in_a_files_name(file, expected):
     assert is_dr4(read({}, file=file)) == expected
+
+
+def test_a_files_name_counts_beside_dr3s_columns_and_in_a_match():
+    stars = read(DR3, file="gaia_dr4.csv", gaia_zero_point=True)
+    assert "look like DR4's, by the table's name" in stars.warnings[0]
+    read({}, file="astrometry_dr4.csv")
+    iron = Table({"name": stars["name"], "FeH": np.full(COUNT, 0.1)})
+    assert is_dr4(cs.join_catalogues([iron, "astrometry_dr4.csv"], on="name"))

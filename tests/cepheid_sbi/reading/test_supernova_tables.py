@@ -172,9 +172,14 @@ def test_the_table_reads_the_same_in_any_format(ending, tmp_path):
         table().write(path, format={"tsv": "ascii.tab", "vot": "votable"}.get(ending))
     found = read(path).supernovae
     for key, column in read(table()).supernovae.columns.items():
-        assert found[key].tolist() == pytest.approx(column.tolist(), rel=1e-15)  # a spreadsheet keeps 16 digits
+        assert found[key].tolist() == (pytest.approx(column) if key == "z" else column.tolist())
 
 
 def test_a_magnitude_that_the_user_names_is_not_doubted_beside_stretch_and_colour():
     beside = table(x1=X1, c=COLOUR)
     assert read(beside).warnings and not read(beside, supernova_columns={"mB": "mB"}).warnings
+
+
+def test_a_row_that_copies_another_counts_once():
+    stars = read(table()[[*range(20), 0, 5]])
+    assert list(stars.supernovae["name"]) == NAMES and "Left out 2 rows" in " ".join(stars.warnings)

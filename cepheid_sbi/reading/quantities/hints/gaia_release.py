@@ -67,6 +67,17 @@ def _columns_beside(raw: RawTable, parallax: int) -> list[int]:
     ]
 
 
+def _is_named_dr4(raw: RawTable) -> bool:
+    return (_release_named(raw.title) or _release_named(PurePath(raw.source).name)) == DR4
+
+
+def release_of_whole_table(raw: RawTable) -> str:
+    """Return "DR4" if a table's header says so, or its name does and it has parallaxes. Its columns are not read."""
+    if raw.header:
+        return raw.header.details._gaia_release
+    return DR4 if _is_named_dr4(raw) and parallax_columns(raw) else ""
+
+
 def evidence_of_dr4(raw: RawTable, parallax: int | None) -> Evidence | None:
     """Return why the parallaxes in the column `parallax` look like DR4's, or None if they do not."""
     if parallax is None:
@@ -76,8 +87,8 @@ def evidence_of_dr4(raw: RawTable, parallax: int | None) -> Evidence | None:
     if raw.header:  # judged when the catalogue was written, with all the columns that the table had then
         return Evidence("the catalogue's header", False) if raw.header.details._gaia_release == DR4 else None
     signs = {f"the column {raw.label(i)}": _release_of_column(raw, i) for i in _columns_beside(raw, parallax)}
-    signs["a matched catalogue's header"] = raw.gaia_release
-    if not any(signs.values()):
-        signs = {"the table's name": _release_named(raw.title) or _release_named(PurePath(raw.source).name)}
+    signs["one of the matched tables"] = raw.gaia_release
+    if _is_named_dr4(raw):
+        signs["the table's name"] = DR4
     sign = next((sign for sign, release in signs.items() if release == DR4), None)
     return Evidence(sign, bool(set(signs.values()) - {DR4, ""})) if sign else None
