@@ -128,6 +128,10 @@ def run(
     return _gathered(results, network, compare(results["nuts"], raw, seed=seed), [])
 
 
+def _within(label: str, galaxy: str) -> str:
+    return f"{label}, {galaxy}" if galaxy else label
+
+
 def _gathered(results: dict[str, Result], network: Network, check: Check, notes: list[str]) -> Check:
     """One verdict and one page over all the parts. The first result is the one to quote, and to check the model by."""
     named = {ENGINE_NAMES[key]: result for key, result in results.items()}
@@ -140,7 +144,7 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         problems, warnings = ([text for text in part[key] if text not in skipped] for key in ("problems", "warnings"))
         problems = [f"{label}: {problem}" for problem in problems]
         found = [
-            Finding(row["name"], row["status"], row["value"], row["limit"], label, row["advice"])
+            Finding(row["name"], row["status"], row["value"], row["limit"], _within(label, row["part"]), row["advice"])
             for row in part["checks"]
             if part is best.summary or (row["name"] not in ("model_check", "reddening") and row["status"] != "not run")
         ]

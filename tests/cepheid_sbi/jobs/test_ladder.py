@@ -168,6 +168,7 @@ def test_the_network_learns_the_selection_from_the_simulator(tmp_path):
     catalogue = cs.simulate(model)
     done = cs.run(catalogue, model, simulations=20_000, **QUIET)
     assert done.passed and "host3.mu" in done["npe-reweighted"].draws, done.summary["problems"]
+    assert {"NUTS", "NUTS, hosts"} <= {row["part"] for row in done.summary["checks"]}
     flat = cs.fit(catalogue, model.replace({"ladder": {"hosts": {"selection": "flat"}}}), **QUIET)
     assert not cs.compare(flat, done["npe"]).passed
     done["network"].save(tmp_path / "network")
