@@ -1,12 +1,13 @@
 """Whether a sample can give a trustworthy answer under the conditional likelihood, however well the model fits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
-from simulator.catalogue import Catalogue
+from simulator.catalogue import Catalogue, stars_of
 from simulator.model.description import Model
+from simulator.pieces.photometry import fiducial_ln_distance
 from simulator.pieces.reddening import from_pivot_of
 from validation.findings import finding
 from validation.outcome import Outcome
@@ -16,6 +17,7 @@ NOTICEABLE = 1.0
 DECISIVE = 2.0
 _MOST_DRAWS = 2000
 _FEWEST_FOR_A_TREND = 30
+_TRACES_DISTANCE = 0.5  # a column's correlation with ln d; that of G is about 0.9
 _MOSTLY_PRIOR = 0.25  # mag; a zero-point this uncertain calibrates nothing
 
 
@@ -52,9 +54,29 @@ def _of_the_slope(model: Model, catalogue: Catalogue, draws: Mapping[str, np.nda
     ]
 
 
+def _of_terms_that_trace_distance(model: Model, catalogue: Catalogue) -> Iterator[str]:
+    """Yield a warning for each fitted term in a column, such as G, that dust ties to a star's true distance."""
+    for key, term in model.terms.items():
+        names = [name for name in model.campaigns if key in (own.key for own in model.terms_of(name))]
+        if model.reddening or not (names and term.copied and model.is_free(key)):
+            continue
+        stars = {name: stars_of(catalogue, name) for name in names}
+        column = np.concatenate([own[term.column] for own in stars.values()])
+        ln_distance = np.concatenate([fiducial_ln_distance(model, name, own) for name, own in stars.items()])
+        if len(column) < _FEWEST_FOR_A_TREND or np.ptp(column) == 0:
+            continue
+        if abs(correlation := np.corrcoef(column, ln_distance)[0, 1]) > _TRACES_DISTANCE:
+            yield (
+                f"The column {term.column} of [terms.{key}] goes with distance (correlation {correlation:+.2f}). The "
+                "likelihood ignores what it says of each star's distance, as through dust, so that term can bias M_W "
+                "and the parallax offset. Add [reddening], or quote the shift from a fit without the term as an error."
+            )
+
+
 def check_sample(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> Outcome:
-    """Check the zero-point's precision and the slope's bias, which need a posterior's draws and no likelihood."""
-    outcome = Outcome({}, warnings=_of_the_slope(model, catalogue, draws))
+    """Check the zero-point's precision and the known biases, which need a posterior's draws and no likelihood."""
+    biases = [*_of_the_slope(model, catalogue, draws), *_of_terms_that_trace_distance(model, catalogue)]
+    outcome = Outcome({}, warnings=biases)
     if not model.is_free("M_W"):
         return outcome
     width = draws[model.source_of("M_W")].std()

@@ -11,6 +11,7 @@ import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like
 from tests.support.models import quick
+from validation.of_fits.reliability import check_sample
 
 pytestmark = pytest.mark.xdist_group("terms")
 WIDE = {"normal": [0, 1]}
@@ -70,6 +71,13 @@ def test_each_term_is_recovered(whole):
     for name, truth in (TRUTH | PUT_IN).items():
         assert abs(whole.draws[name].mean() - truth) < 3.5 * whole.draws[name].std(), name
     assert "Reddening could not be checked" in " ".join(repr(whole).split())
+
+
+def test_a_term_in_a_column_that_goes_with_distance_is_warned_of_unless_the_dust_is_modelled(whole):
+    (warning,) = [text for text in whole.summary["warnings"] if "goes with distance" in text]
+    assert "[terms.faint]" in warning
+    for changes in ({"reddening": {"leak": 0.0}}, {"terms": {"faint": {"coefficient": 25.0}}}):
+        assert not check_sample(whole.model.replace(changes), whole.catalogue, whole.draws).warnings
 
 
 def test_the_model_check_names_the_term_that_would_mend_a_trend(plain):
