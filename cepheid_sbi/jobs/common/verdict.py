@@ -17,7 +17,7 @@ from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.moduli import measured_moduli
 from simulator.pieces.population import group_of
-from simulator.support.spelling import either
+from simulator.support.spelling import either, option
 from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, Finding
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.galaxies.checks import checks_not_run
@@ -107,7 +107,7 @@ def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, 
     if NOT_FOR_QUOTING in catalogue.warnings:
         outcome.findings.append(Finding("covariance", "warning", "approximate"))
     if WITHOUT_SYSTEMATICS in catalogue.warnings:
-        advice = "Give Pantheon+'s covariance with `--covariance supernovae=FILE`."
+        advice = f"Give Pantheon+'s covariance with `{option('covariance', 'supernovae=FILE')}`."
         outcome.findings.append(Finding("covariance", "warning", "approximate", part="supernovae", advice=advice))
     return outcome
 
