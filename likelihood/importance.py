@@ -24,7 +24,7 @@ def applies_to(model: Model) -> bool:
     plain = (
         is_simple(model)
         and not (model.anchors or model.ladder)
-        and all(c.OH_gradient is None for c in model.campaigns.values())
+        and not any(model.metallicity_of(name).trends for name in model.campaigns)
     )
     return plain and set(fitted_parameters(model)) <= set(SHARED)
 

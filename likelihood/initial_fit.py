@@ -9,7 +9,7 @@ from simulator import physics
 from simulator.catalogue import Stars
 from simulator.model.candles import Candle
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Number
-from simulator.pieces.relation import Line
+from simulator.pieces.line import Line
 
 _SCATTER = 0.15  # mag
 _STEPS = 30

@@ -20,6 +20,7 @@ from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, InputError, ch
 from simulator.support.spelling import option
 
 _ERROR_QUANTILES = 256
+_EXAMPLE_MAGNITUDES = (7.0, 14.0)  # the range of G, for mocks without a catalogue
 
 StarCounts = Mapping[str, int | tuple[int, int]]
 
@@ -72,6 +73,9 @@ def _example_columns(model: Model, name: str, count: int) -> Stars:
     for number, term in enumerate(model.terms_of(name)):
         quantiles = (np.random.default_rng(number).permutation(count) + 0.5) / count
         columns = term.example_columns(quantiles) | columns
+    if (sky := model.sky_errors) and sky.magnitude:
+        magnitudes = np.random.default_rng(len(columns)).permutation(np.linspace(*_EXAMPLE_MAGNITUDES, count))
+        columns.setdefault(sky.magnitude, magnitudes)
     return {key: columns[key] for key in model.copied_columns(name)}
 
 

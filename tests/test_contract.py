@@ -59,11 +59,11 @@ def scores(made_with, fitted_with, stars=8000, errors=None):
     points = np.array([catalogue.truth[name] for name in names]) + np.vstack([0 * steps[:1], steps, -steps])
     draws = dict(zip(names, points.T, strict=True))
     if field is not None:
-        l, b = (catalogue[key][np.isfinite(catalogue["l"])] for key in "lb")
-        modes = sky_errors.strongest_modes(made_with.sky_errors, l, b)[0]
-        draws[SKY_AMPLITUDES] = np.tile(
-            np.linalg.lstsq(modes.T, field[0, sky_errors.cell_of(l, b)])[0], (len(points), 1)
-        )
+        sky = made_with.sky_errors
+        placed = {key: catalogue[key][np.isfinite(catalogue["l"])] for key in sky.columns}
+        modes = sky_errors.strongest_modes(sky, placed)[0]
+        amplitudes = np.linalg.lstsq(modes.T, sky_errors.errors_of(sky, field, placed, 0))[0]
+        draws[SKY_AMPLITUDES] = np.tile(amplitudes, (len(points), 1))
     values = likelihood.evaluate(draws, likelihood.prepare(catalogue))
     up, down = np.split(values[1:] - values[0], 2)
     return dict(zip(names, (up - down) / 2 / np.sqrt(np.abs(up + down) + 1e-12), strict=True))

@@ -116,6 +116,7 @@ def _with_the_band_as_mW(options: Options) -> Options:
 def _with_further_columns(catalogue: Catalogue, found: Columns, model: Model | None, options: Options) -> Catalogue:
     """Those that are always kept, those that were asked for, and those of the table that the model's terms read."""
     of_terms = [name for term in (model.further_terms if model else ()) for name in term.table_columns]
+    of_terms += model.sky_errors.columns if model and model.sky_errors else []
     asked = [*options.keep, *(name for name in of_terms if name in found.raw.names and name not in catalogue.columns)]
     columns = kept.kept_columns(found, options.wesenheit or options.magnitude, asked)
     return with_notes(with_kept(replace(catalogue, _kept=()), columns), *found.raw.notes)

@@ -53,6 +53,8 @@ def _needs(model: Model, name: str) -> dict[str, str]:
         needs["OH"] = f'set metallicity = "absent" under {table} in the model file'
     if name in model.campaigns:
         needs["parallax"] = "describe it under [anchors]"
+        if model.sky_errors and model.sky_errors.magnitude and name in model.single_stars:
+            needs[model.sky_errors.magnitude] = "leave out magnitude and decorrelation under [sky_errors]"
         if _needs_positions(model, name):
             needs |= dict.fromkeys("lb", "set use_positions = false under [galaxy] in the model file")
     return needs
@@ -112,6 +114,9 @@ def _with_derived_columns(catalogue: Catalogue, model: Model) -> Catalogue:
         catalogue = with_kept(catalogue, term.derived(catalogue.columns))
         if text := [key for key in term.reads if key in catalogue.columns and catalogue[key].dtype.kind != "f"]:
             raise InputError(f"The term '{term.key}' needs numbers, and the column '{text[0]}' holds text.")
+    column = model.sky_errors.magnitude if model.sky_errors else None
+    if column and column in catalogue.columns and catalogue[column].dtype.kind != "f":
+        raise InputError(f"sky_errors.magnitude needs numbers, and the column '{column}' holds text.")
     return catalogue
 
 

@@ -13,6 +13,8 @@ _SYMBOLS = {
     "outlier_share": r"f_\mathrm{out}",
     "outlier_scatter": r"\sigma_\mathrm{out}",
     "OH_gradient": r"\nabla_R\mathrm{[O/H]}",
+    "OH_period_slope": r"\partial\mathrm{[O/H]}/\partial\log P",
+    "f_OH": r"f_\mathrm{[O/H]}",
     "c_W": "c_W",
     "leak": r"\lambda_E",
     "leak_curvature": r"\lambda_{E^2}",

@@ -120,9 +120,8 @@ class Likelihood:
         member = np.isin(catalogue["population"], self.model.single_stars)
         modes = np.zeros((len(catalogue), self.sky_modes))
         variance = np.zeros(len(catalogue))
-        l = catalogue["l"][member]
-        b = catalogue["b"][member]
-        modes.T[:, member], variance[member] = sky_errors.strongest_modes(self.model.sky_errors, l, b)
+        stars = {key: catalogue[key][member] for key in self.model.sky_errors.columns}
+        modes.T[:, member], variance[member] = sky_errors.strongest_modes(self.model.sky_errors, stars)
         return {"sky_modes": modes, "sky_variance": variance}
 
     def _prepare_campaign(self, name: str, stars: Stars) -> Stars:

@@ -36,6 +36,8 @@ def _forward_obstacles(model: Model, name: str) -> Iterator[str]:
             yield f"{gate.at} with errors that are shared on the sky"
         elif gate.quantity == "mW" and model.galaxy.arms and campaign.OH_gradient is not None:
             yield f"{gate.at} with both spiral arms and a metallicity gradient"
+        elif gate.quantity == "mW" and campaign.OH_period_slope is not None:
+            yield f"{gate.at} with metallicities that depend on period"
     yield from _terms_that_defeat_a_cut(model, name)
     if campaign.footprint:
         yield f"{name}.footprint"

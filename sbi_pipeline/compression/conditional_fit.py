@@ -15,8 +15,8 @@ from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator import physics
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
-from simulator.model.description import Model
-from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values
+from simulator.model.description import Model, NoisyColumn
+from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, add_up
 from simulator.pieces import clusters, metallicity, sky_errors
 from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, in_context
 from simulator.pieces.population import field_of, population_of
@@ -80,7 +80,8 @@ class ConditionalFit:
             self._step(lenience)
             if self.line.priors and len(steps) - number in (1, 2):
                 self._step_line()
-        spreads = dict.fromkeys(filter(None, (self.line.sources.get(noisy.sigma) for noisy in noisy_columns)))
+        of_variances = [key for noisy in noisy_columns for key in (noisy.sigma, noisy.error_factor)]
+        spreads = dict.fromkeys(self.line.sources[key] for key in of_variances if key in self.line.sources)
         moved = {name: self._after_raising(name) for name in spreads}
         self._step(0)
         # How the coefficients' scores move with one standard deviation of each spread, to which Z_W is tied.
@@ -109,8 +110,9 @@ class ConditionalFit:
         none = {name: np.zeros((count, len(stars["mW"]))) for name, stars in self.stars.items()}
         if not (self.model.sky_errors and single):
             return none
-        l, b = (np.concatenate([stars[key] for stars in single.values()]) for key in "lb")
-        modes, variance = sky_errors.strongest_modes(self.model.sky_errors, l, b)
+        sky = self.model.sky_errors
+        together = {key: np.concatenate([stars[key] for stars in single.values()]) for key in sky.columns}
+        modes, variance = sky_errors.strongest_modes(sky, together)
         ends = np.cumsum([len(stars["mW"]) for stars in single.values()])[:-1]
         for stars, own in zip(single.values(), np.split(variance, ends), strict=True):
             stars["sky_variance"] = own
@@ -121,10 +123,12 @@ class ConditionalFit:
         return self.model.values({name: value for block in self.blocks for name, value in block.values.items()})
 
     def _step_line(self) -> None:
-        """The parallaxes bear on a spread too, since it sets how much of each star's own measurement is real."""
+        """Take one scoring step in the parameters that describe the metallicities and the covariates."""
         line = self.line
         values = self.values
-        spreads = defaultdict[str, Array](lambda: np.zeros((2, len(line.scores))))
+        # By a spread and the factor on its errors, the score and the information of their squares.
+        scores = defaultdict[tuple[str | None, ...], Array](lambda: np.zeros((len(line.scores), 2)))
+        precisions = defaultdict[tuple[str | None, ...], Array](lambda: np.zeros((len(line.scores), 2, 2)))
         gradient = 0 * line.scores
         information = 0 * line.precision
         for name, stars in self.in_context.items():
@@ -133,20 +137,55 @@ class ConditionalFit:
                     continue
                 residual, variance = metallicity.about_the_mean(term, values, stars)
                 weight = np.broadcast_to(metallicity.is_known(term, stars) / variance, residual.shape)
-                slopes: dict[str, Number] = {term.mu: 1.0, term.gradient or "": stars.get("beyond_sun", 0.0)}
+                slopes: dict[str, Number] = {term.mu: 1.0, **metallicity.trend_columns(term, stars)}
                 slopes |= {key: column for offset in term.offsets for key, column in offset.columns(stars).items()}
                 mean = line.stacked(slopes, residual.shape)
                 gradient += np.matvec(mean, weight * residual)
                 information += mean * weight[:, None] @ mean.mT
-                if source := line.sources.get(term.sigma):  # the score and the information of its square
-                    spreads[source] += np.sum([weight * (weight * residual**2 - 1), weight**2], axis=-1) / 2
-                if source and name in self.stars and (own := self.equations.get(name)):
-                    lever = own.slopes[self.fields[name].relation.line.zero_point] * values[term.coefficient]
-                    slope = lever * residual * (metallicity.error_of(term, stars) * weight) ** 2
-                    spreads[source] += np.sum([own.force * slope, own.weight * slope**2], axis=-1)
+                if any(pair := (line.sources.get(term.sigma), line.sources.get(term.error_factor or ""))):
+                    score, precision = self._of_variances(name, term, values, residual, weight)
+                    scores[pair] += score
+                    precisions[pair] += precision
         line.step(gradient, information, longest=6)
-        for source, (score, precision) in spreads.items():
-            line.set_spread(source, values[source][:, 0] ** 2 + score / precision, precision**-0.5)
+        self._set_variances(values, scores, precisions)
+
+    def _of_variances(
+        self, name: str, term: NoisyColumn, values: Values, residual: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        """Return the score and the information of σ² and f², where a measurement has the variance σ² + f² ε².
+
+        The parallaxes bear on both, since their ratio sets how much of each star's own measurement is real.
+        """
+        stars = self.in_context[name]
+        stated = metallicity.stated_error(term, stars) ** 2
+        of_variance = np.stack([weight, weight * stated], axis=1)
+        score = np.matvec(of_variance, weight * residual**2 - 1) / 2
+        precision = of_variance @ of_variance.mT / 2
+        if name in self.stars and (own := self.equations.get(name)):
+            per_gain = own.slopes[self.fields[name].relation.line.zero_point] * values[term.coefficient] * residual
+            gains = metallicity.error_of(term, values, stars) ** 2, -stated * values[term.sigma] ** 2
+            of_parallax = np.stack([per_gain * weight**2 * gain for gain in gains], axis=1)
+            score += np.matvec(of_parallax, own.force)
+            precision += of_parallax * own.weight[:, None] @ of_parallax.mT
+        return score, precision
+
+    def _set_variances(
+        self,
+        values: Values,
+        scores: Mapping[tuple[str | None, ...], Array],
+        precisions: Mapping[tuple[str | None, ...], Array],
+    ) -> None:
+        """Estimate each spread and error factor alone, and then again with its partner if it has only that one."""
+        sources = [source for pair in scores for source in pair if source]
+        for source in dict.fromkeys(sources):
+            places = [(pair, pair.index(source)) for pair in scores if source in pair]
+            score = add_up(scores[pair][:, at] for pair, at in places)
+            precision = add_up(precisions[pair][:, at, at] for pair, at in places)
+            self.line.set_spread(source, values[source][:, 0] ** 2 + score / precision, precision**-0.5)
+        for spread, factor in scores:
+            if spread and factor and sources.count(spread) == sources.count(factor) == 1:
+                squares = np.hstack([values[spread], values[factor]]) ** 2
+                self.line.set_spreads((spread, factor), squares, scores[spread, factor], precisions[spread, factor])
 
     def _start(self) -> None:
         """Each zero-point from its nearer stars, and then each modulus that is not measured."""

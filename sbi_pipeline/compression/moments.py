@@ -31,7 +31,7 @@ def extremes(stars: Stars, column: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def error_variance(stars: Stars, term: NoisyColumn) -> np.ndarray:
-    return mean(stars, metallicity.error_of(term, stars) ** 2)
+    return mean(stars, metallicity.stated_error(term, stars) ** 2)
 
 
 def deconvolved(stars: Stars, term: NoisyColumn) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

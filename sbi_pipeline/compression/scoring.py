@@ -45,17 +45,46 @@ class ParameterGroup:
         step /= np.maximum(np.abs(step[:, : len(self.priors)]).max(axis=1, keepdims=True, initial=0) / longest, 1)
         self.scores = np.clip(self.scores + step, -6, 6)
 
+    def _grid(self, name: str, variance: np.ndarray, error: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return nodes along a new first axis that span a standard deviation's posterior, and their spacing."""
+        ends = np.sqrt([np.maximum(variance - 4 * error, 0), np.maximum(variance, 0) + 4 * error])
+        low, high = np.clip(ends, *self.priors[name].from_normal(np.array([-6.0, 6.0])))
+        steps = (np.arange(count) + 0.5).reshape(-1, *[1] * low.ndim)
+        return low + (high - low) * steps / count, (high - low) / count
+
     def set_spread(self, name: str, variance: np.ndarray, error: np.ndarray) -> None:
         """A standard deviation's posterior, from an estimate of its square. Near zero, Newton steps would oscillate."""
         prior = self.priors[name]
         at = list(self.priors).index(name)
-        ends = np.sqrt([np.maximum(variance - 4 * error, 0), np.maximum(variance, 0) + 4 * error])
-        low, high = np.clip(ends, *prior.from_normal(np.array([-6.0, 6.0])))
-        grid = low + (high - low) * (np.arange(32)[:, None] + 0.5) / 32
+        grid, _ = self._grid(name, variance, error, 32)
         weight = softmax(prior.log_density(grid) - ((grid**2 - variance) / error) ** 2 / 2, axis=0)
         scores = prior.to_normal(grid)
         self.scores[:, at] = np.sum(weight * scores, axis=0)
         self.precision[:, at, at] = 1 / (np.sum(weight * (scores - self.scores[:, at]) ** 2, axis=0) + 1e-6)
+
+    def set_spreads(
+        self, names: tuple[str, str], squares: np.ndarray, score: np.ndarray, information: np.ndarray
+    ) -> None:
+        """Set the joint posterior of two standard deviations, from the score and the information at their `squares`.
+
+        The data may fix only one combination of them, so the first's nodes follow each node of the second.
+        """
+        first, second = (self.priors[name] for name in names)
+        (own, mixed), (_, other) = information.T
+        marginal = np.maximum(other - mixed**2 / own, 1e-9 * other)
+        estimate = squares[:, 1] + (score[:, 1] - mixed / own * score[:, 0]) / marginal
+        outer, _ = self._grid(names[1], estimate, marginal**-0.5, 24)
+        given_outer = squares[:, 0] + (score[:, 0] - mixed * (outer**2 - squares[:, 1])) / own
+        inner, spacing = self._grid(names[0], given_outer, own**-0.5, 12)
+        chi_squared = marginal * (outer**2 - estimate) ** 2 + own * (inner**2 - given_outer) ** 2
+        log_prior = first.log_density(inner) + second.log_density(outer)
+        weight = softmax(log_prior + np.log(spacing + 1e-300) - chi_squared / 2, axis=(0, 1))
+        scores = np.stack(np.broadcast_arrays(first.to_normal(inner), second.to_normal(outer)), axis=-1)
+        mean = np.einsum("ioc,iocp->cp", weight, scores)
+        covariance = np.einsum("ioc,iocp,iocq->cpq", weight, scores - mean, scores - mean) + 1e-3 * np.eye(2)
+        at = np.array([list(self.priors).index(name) for name in names])
+        self.scores[:, at] = mean
+        self.precision[:, at[:, None], at] = np.linalg.inv(covariance)
 
     @property
     def marginals(self) -> dict[str, tuple[Array, Array]]:

@@ -52,7 +52,8 @@ def _topics_are_apart(model: Model, population: str) -> bool:
         return False
     if population in model.anchors:
         return model.anchors[population].is_gaussian
-    return _has_plain_cuts(model, population) and not model.metallicity_of(population).gradient
+    metallicity = model.metallicity_of(population)
+    return _has_plain_cuts(model, population) and not (metallicity.trends or metallicity.error_factor)
 
 
 def _bears_on(topic: Topic, column: Feature) -> bool:

@@ -25,10 +25,11 @@ def populations_of(model: Model, design: Design) -> dict[str, float]:
     for name, sample in sorted(design.items(), key=lambda item: item[1].stars):  # the largest has the last word
         if (stars := sample.template) is not None:
             for term in (term for term in model.noisy_columns(name) if term.measured != "absent"):
-                radius = in_context(model, name, stars)["beyond_sun"] if term.gradient else 0.0
-                line = metallicity.line_through(stars[term.column], metallicity.error_of(term, stars), radius)
-                for key, value in zip((term.mu, term.gradient, term.sigma), line, strict=True):
-                    if key and model.is_free(key):
+                trends = metallicity.trend_columns(term, in_context(model, name, stars))
+                errors = metallicity.error_of(term, model.values({}), stars)
+                fitted = metallicity.fit_population(stars[term.column], errors, list(trends.values()))
+                for key, value in zip((term.mu, *trends, term.sigma), fitted, strict=True):
+                    if model.is_free(key):
                         found[model.source_of(key)] = float(np.clip(value, *model.range_of(key)))
     return found
 
@@ -57,7 +58,7 @@ def redraw(
             kept[column] = np.where(np.isnan(kept[column]), np.nan, stars[column])
     shared = np.zeros(shape)
     if model.sky_errors and field is not None and not population.distance.in_clusters:
-        shared = field[:, sky_errors.cell_of(stars["l"], stars["b"])]
+        shared = sky_errors.errors_of(model.sky_errors, field, stars, np.arange(rows)[:, None])
         stars["sky_variance"] = sky_errors.unshared_variance(model.sky_errors)
     columns = {
         "row": np.arange(rows)[:, None],

@@ -49,7 +49,7 @@ class Magnitudes:
     def can_draw(population: Population, values: Values) -> bool:
         """Whether the magnitude is such a sum, and the same one everywhere in the Galaxy."""
         relation = population.relation
-        is_uniform = not (relation.terms or relation.metallicity.gradient or relation.metallicity.offsets)
+        is_uniform = not (relation.terms or relation.metallicity.trends or relation.metallicity.offsets)
         return is_uniform and population.scatter.is_one_gaussian(values)
 
     def reach(self, edges: np.ndarray, errors: np.ndarray) -> Array:

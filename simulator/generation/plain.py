@@ -94,6 +94,6 @@ class PlainSource:
         values = PerStar(self.values, stars["row"])
         expected = self.population.distance.offset.expected(values, stars, 1 / stars["distance"])
         if self.model.sky_errors and self.field is not None and not self.population.distance.in_clusters:
-            expected += self.field[stars["row"], sky_errors.cell_of(stars["l"], stars["b"])]
+            expected += sky_errors.errors_of(self.model.sky_errors, self.field, stars, stars["row"])
             stars = stars | {"sky_variance": sky_errors.unshared_variance(self.model.sky_errors)}
         return expected + self.population.distance.parallax_error(values, stars) * rng.standard_normal(len(expected))

@@ -13,7 +13,7 @@ from simulator.model.description import Model
 from simulator.model.populations import SkyBox
 from simulator.model.quantities import Gate
 from simulator.physics import Values
-from simulator.pieces.relation import line_of
+from simulator.pieces.line import line_of
 
 
 def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:

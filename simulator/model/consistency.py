@@ -66,7 +66,7 @@ def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> N
         least, most = model.range_of(name)
         if least < low or most > high:
             raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
-        if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax")):
+        if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax", ".f_OH")):
             raise ValueError(f"{name} must be positive.")
 
 
@@ -78,9 +78,14 @@ def _check_needs(model: "Model") -> None:
         raise ValueError(f"a [ladder] is of Cepheids, and the candle is {model.candle.name}.")
     if model.sky_errors and not model.galaxy.use_positions:
         raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
+    if model.sky_errors and model.sky_errors.magnitude in ("parallax", "OH", *model.covariates):
+        raise ValueError("sky_errors.magnitude must be a column of magnitudes, such as Gaia's G.")
     for name in model.campaigns if not model.galaxy.use_positions else ():
         if (gradient := model.metallicity_of(name).gradient) and model.range_of(gradient) != (0, 0):
             raise ValueError(f"{gradient} needs use_positions = true under [galaxy]. Without positions, set it to 0.")
+    for name, campaign in model.campaigns.items():
+        if campaign.f_OH is not None and campaign.metallicity != "noisy":
+            raise ValueError(f'campaigns.{name}.f_OH needs metallicity = "noisy". Remove one of them.')
     for gate in (gate for name in model.campaigns for gate in model.gates(name)):
         for table in gate.on.needs:
             if getattr(model, table) is None:

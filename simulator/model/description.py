@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Self, cast
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from simulator.model.candles import CEPHEID, FILES, Candle, built_in
+from simulator.model.candles import CEPHEID, FILES, FUNDAMENTAL_MODE, Candle, Mode, built_in
 from simulator.model.consistency import check_consistency
 from simulator.model.functions import check_effect, name_of
 from simulator.model.ladder import GROUND_OFFSET, HOSTS, Hosts, Ladder, LadderAnchor
@@ -33,7 +33,7 @@ from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.of_populations import terms_in
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.slopes import MetallicitySlope, SlopeBreak
-from simulator.model.terms.term import Target, Term
+from simulator.model.terms.term import SIMULATED, Target, Term
 from simulator.model.terms.units import slope_unit
 from simulator.physics import Array, Number
 from simulator.support.errors import InputError, suggest
@@ -54,7 +54,7 @@ DensityName = Literal["sample", "galaxy", "flat"]
 class NoisyColumn(NamedTuple):
     """The metallicity, or a covariate: the relation has coefficient × its true value, and those values are normal.
 
-    `coefficient`, `mu`, `sigma` and `gradient` name values.
+    `coefficient`, `mu`, `sigma`, `gradient`, `period_slope` and `error_factor` name values.
     """
 
     column: str
@@ -65,6 +65,15 @@ class NoisyColumn(NamedTuple):
     measured: str  # "noisy", "exact" or "absent"
     gradient: str | None = None  # of the mean, in Galactocentric radius
     offsets: tuple[Term, ...] = ()  # of the measurements from the true values
+    period_slope: str | None = None  # of the mean, in the fundamental mode's log P less the `pivot`
+    mode: Mode = FUNDAMENTAL_MODE
+    pivot: float = 1.0
+    error_factor: str | None = None
+
+    @property
+    def trends(self) -> list[str]:
+        """The parameters by which the mean of the true values differs from star to star."""
+        return list(filter(None, (self.gradient, self.period_slope)))
 
     @property
     def errors(self) -> str:
@@ -75,7 +84,7 @@ class NoisyColumn(NamedTuple):
     def parameters(self) -> list[str]:
         """Those that describe the measurements' distribution."""
         of_offsets = [name for term in self.offsets for name in term.coefficients()]
-        return [self.mu, self.sigma, *([self.gradient] if self.gradient else []), *of_offsets]
+        return [self.mu, self.sigma, *self.trends, *of_offsets, *filter(None, [self.error_factor])]
 
 
 class Model(FileTable):
@@ -311,6 +320,10 @@ class Model(FileTable):
         yield "sigma_OH", Quantity(population.sigma_OH, "dex", low=0)
         if isinstance(population, Campaign) and population.OH_gradient is not None:
             yield "OH_gradient", Quantity(population.OH_gradient, "dex/kpc")
+        if isinstance(population, Campaign) and population.OH_period_slope is not None:
+            yield "OH_period_slope", Quantity(population.OH_period_slope, "dex/dex")
+        if isinstance(population, Campaign) and population.f_OH is not None:
+            yield "f_OH", Quantity(population.f_OH, low=0)
         for term in self.covariates_of(name):
             yield f"mu_{term.column}", Quantity(self.covariates[term.column].mu)
             yield f"sigma_{term.column}", Quantity(self.covariates[term.column].sigma, low=0)
@@ -459,8 +472,10 @@ class Model(FileTable):
         return tuple(term for term in own if target in (None, term.target))
 
     def copied_columns(self, name: str) -> list[str]:
-        """The columns that a population's terms read, and that mocks do not make themselves."""
-        copied = (column for term in self.terms_of(name) for column in term.copied)
+        """The columns that a population's terms and errors on the sky read, and that mocks do not make themselves."""
+        copied = [column for term in self.terms_of(name) for column in term.copied]
+        if self.sky_errors and name in self.single_stars:
+            copied += [column for column in self.sky_errors.columns if column not in SIMULATED]
         return [column for column in dict.fromkeys(copied) if column not in self.covariates]
 
     def _noisy_column(self, name: str, column: str, coefficient: str, error: float, measured: str) -> NoisyColumn:
@@ -468,10 +483,17 @@ class Model(FileTable):
 
     def metallicity_of(self, name: str) -> NoisyColumn:
         population = self.populations[name]
-        has_gradient = isinstance(population, Campaign) and population.OH_gradient is not None
+
+        def if_set(key: str) -> str | None:
+            return None if getattr(population, key, None) is None else f"{name}.{key}"
+
         return self._noisy_column(name, "OH", "Z_W", population.OH_err, population.metallicity)._replace(
-            gradient=f"{name}.OH_gradient" if has_gradient else None,
+            gradient=if_set("OH_gradient"),
             offsets=self.terms_of(name, "metallicity"),
+            period_slope=if_set("OH_period_slope"),
+            mode=(self.is_overtone(name) and self.candle.first_overtone) or FUNDAMENTAL_MODE,
+            pivot=self.candle.pivot,
+            error_factor=if_set("f_OH"),
         )
 
     def covariates_of(self, name: str) -> list[NoisyColumn]:

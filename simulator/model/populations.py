@@ -99,6 +99,8 @@ class Campaign(PopulationTable):
     OH_gradient: Setting | None = about(
         "of [O/H] in Galactocentric radius [dex/kpc]; mu_OH is then its mean at the Sun's radius", None
     )
+    OH_period_slope: Setting | None = about("of [O/H] in log P [dex/dex]; mu_OH is then its mean at the pivot", None)
+    f_OH: Setting | None = about("factor on the errors of [O/H]", None)
     footprint: tuple[SkyBox, ...] = about("boxes in l and b [deg]; default: the whole sky", ())
     rules: dict[str, dict[str, Setting]] = about("selection functions given in Python, with parameters", {})
     clusters: Clusters | None = None

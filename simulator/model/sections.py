@@ -119,6 +119,19 @@ class SkyErrors(FileTable):
     )
     modes: int = about("the strongest patterns on the sky, which are inferred", 40, ge=1, le=200)
     scale: float | None = about("factor on those errors, for a forecast", None, gt=0)
+    magnitude: str | None = about("the catalogue's column of G, with which the pattern changes", None, min_length=1)
+    decorrelation: float | None = about("the Gaussian correlation length in that column [mag]", None, ge=0.5)
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of a catalogue that it reads."""
+        return ["l", "b", *filter(None, [self.magnitude])]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.magnitude is None) != (self.decorrelation is None):
+            raise ValueError("give magnitude and decorrelation together, or neither.")
+        return self
 
 
 class Overtones(FileTable):

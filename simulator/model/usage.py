@@ -17,8 +17,10 @@ def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
     yield from (key for term in model.terms_of(name) for key in term.coefficients())
     yield from (f"{name}.{key}" for parameters in model.campaigns[name].effects.values() for key in parameters)
     for term in model.noisy_columns(name):
-        if not is_simple(model) or term.measured == "absent":
-            yield from filter(None, (term.mu, term.gradient, not is_simple(model) and term.sigma))
+        if not is_simple(model):
+            yield from term.parameters
+        elif term.measured == "absent":
+            yield from (term.mu, *term.trends)
     for gate in () if is_simple(model) else model.gates(name, "parallax"):
         yield from (gate.at, gate.width)
 

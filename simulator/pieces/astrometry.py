@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from simulator.catalogue import Stars
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import MAS_PER_MICROARCSEC, Array, Number, Values, weighted_sum
-from simulator.pieces.relation import Line
+from simulator.pieces.line import Line
 
 SKY_AMPLITUDES = "sky amplitudes"  # among the values: one standard normal for each pattern on the sky
 

@@ -1,7 +1,8 @@
 """A star's metallicity: how it is drawn and measured, and what a measurement says of its true value.
 
 A covariate is treated alike, so each function takes the `noisy` column that it is about. The true values are normal,
-X ~ N(μ + g (R − R_sun), σ²), and a noisy measurement is N(X + any offsets, ε²). Arrays hold one entry a star.
+X ~ N(μ + g (R − R_sun) + t (log P − pivot), σ²), and a noisy measurement is N(X + any offsets, ε²), where ε is a
+factor times the stated error. Arrays hold one entry a star.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,11 +13,20 @@ from simulator.catalogue import Stars
 from simulator.model.description import NoisyColumn
 from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Number, Values, weighted_sum
+from simulator.pieces.line import Line
+
+
+def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
+    """Return what each of `noisy.trends` multiplies. A gradient needs the column "beyond_sun", R − R_sun in kpc."""
+    columns = {noisy.gradient: stars["beyond_sun"]} if noisy.gradient else {}
+    if noisy.period_slope:
+        columns[noisy.period_slope] = Line(noisy.pivot, noisy.mode).from_pivot(stars["logP"])
+    return columns
 
 
 def parent_mean(noisy: NoisyColumn, values: Values, stars: StarColumns) -> Array:
-    """μ + g (R − R_sun). A gradient needs the column "beyond_sun", R − R_sun in kpc."""
-    return values[noisy.mu] + values[noisy.gradient] * stars["beyond_sun"] if noisy.gradient else values[noisy.mu]
+    """μ + g (R − R_sun) + t (log P − pivot)."""
+    return values[noisy.mu] + weighted_sum(trend_columns(noisy, stars), values) if noisy.trends else values[noisy.mu]
 
 
 def offset_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
@@ -29,9 +39,15 @@ def on_one_scale(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
     return stars[noisy.column] - offset_of(noisy, values, stars) if noisy.offsets else stars[noisy.column]
 
 
-def error_of(noisy: NoisyColumn, stars: Stars) -> Number:
-    """ε: each star's own if the catalogue has them, else the model's; zero for exact values."""
+def stated_error(noisy: NoisyColumn, stars: Stars) -> Number:
+    """Return each star's own error if the catalogue has them, and else the model's. It is zero for exact values."""
     return stars.get(noisy.errors, noisy.error) if noisy.measured == "noisy" else 0.0
+
+
+def error_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
+    """Return ε, the stated error times the model's factor on it."""
+    stated = stated_error(noisy, stars)
+    return values[noisy.error_factor] * stated if noisy.error_factor else stated
 
 
 def with_blanks_masked(noisy: NoisyColumn, stars: Stars) -> Stars:
@@ -55,7 +71,7 @@ def gain_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
     if noisy.measured != "noisy":
         return is_known(noisy, stars)
     variance = values[noisy.sigma] ** 2
-    return is_known(noisy, stars) * variance / (variance + error_of(noisy, stars) ** 2)
+    return is_known(noisy, stars) * variance / (variance + error_of(noisy, values, stars) ** 2)
 
 
 def true_value(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
@@ -77,7 +93,7 @@ def face_value(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
 def about_the_mean(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
     """Each measurement less its population's mean, and the variance σ² + ε² of that difference."""
     difference = on_one_scale(noisy, values, stars) - parent_mean(noisy, values, stars)
-    return difference, values[noisy.sigma] ** 2 + error_of(noisy, stars) ** 2
+    return difference, values[noisy.sigma] ** 2 + error_of(noisy, values, stars) ** 2
 
 
 def observe(
@@ -90,21 +106,21 @@ def observe(
         if noisy.offsets:
             measured = measured + offset_of(noisy, values, stars)
         if noisy.measured == "noisy":
-            measured = measured + error_of(noisy, stars) * rng.standard_normal(score.shape)
+            measured = measured + error_of(noisy, values, stars) * rng.standard_normal(score.shape)
         stars[noisy.column] = measured
     return true
 
 
-def line_through(measured: np.ndarray, errors: Number, beyond_sun: Number) -> tuple[float, float, float]:
-    """μ, g and σ of a sample, by weighted least squares. Blanks are left out."""
+def fit_population(measured: np.ndarray, errors: Number, regressors: Sequence[Number]) -> list[float]:
+    """Return a sample's μ, its slope in each regressor, and σ, by weighted least squares. Blanks are left out."""
     known = ~np.isnan(measured)
-    measured, errors, radius = (
-        np.broadcast_to(column, known.shape)[known] for column in (measured, errors, beyond_sun)
+    measured, errors, *regressors = (
+        np.broadcast_to(column, known.shape)[known] for column in (measured, errors, 1.0, *regressors)
     )
-    columns = np.column_stack([np.ones(len(radius)), radius])
+    columns = np.column_stack(regressors)
     variance = measured.var() + 1e-6
     for _ in range(20):
         weight = 1 / (variance + errors**2)
         line = np.linalg.lstsq(columns * weight[:, None] ** 0.5, measured * weight**0.5)[0]
         variance = max(np.average((measured - columns @ line) ** 2 - errors**2, weights=weight**2), 1e-4)
-    return float(line[0]), float(line[1]), float(variance**0.5)
+    return [*line.tolist(), float(variance**0.5)]

@@ -10,7 +10,8 @@ from simulator.model.quantities import Gate
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import Array, Number, Values, weighted_sum
 from simulator.pieces.astrometry import ParallaxOffset, parallax_error
-from simulator.pieces.relation import Line, Normal, Relation, line_of
+from simulator.pieces.line import Line, line_of
+from simulator.pieces.relation import Normal, Relation
 from simulator.pieces.scatter import Component, OutlierNames, Scatter
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 

@@ -11,6 +11,13 @@ from scipy.special import expit
 
 INDEX = {"wesenheit": "Gmag,1.9,bp_rp"}  # how to read a table that has a colour
 TRUTH = {"M_W": -6.0, "b_W": -3.3, "Z_W": -0.42, "parallax_offset": -14.0}
+SYSTEMATICS = {
+    "faint": 25.0,  # µas, a smooth step in the parallax offset at G = 11
+    "bright": 0.08,  # mag/mag, the slope of mW in G below G = 9
+    "decorrelation": 1.2,  # mag, of the errors on the sky
+    "f_OH": 0.5,  # the metallicities' true errors over the stated ones
+    "OH_period_slope": 0.25,  # dex/dex
+}
 
 
 def places(count, rng):
@@ -32,20 +39,33 @@ def dust(distance, l, b, rng):
     return 0.8 * column * rng.lognormal(0, 0.3, len(distance))
 
 
-def shared_errors(l, b, rng):
-    """In mas, from the full covariance. Large samples share them in cells of half a degree."""
+def shared_errors(l, b, rng, G=None):
+    """In mas, from the full covariance. Large samples without G share them in cells of half a degree."""
     cell = np.arange(len(l))
-    if len(l) > 4000:
+    alike = 1.0 if G is None else np.exp(-0.5 * ((G[:, None] - G) / SYSTEMATICS["decorrelation"]) ** 2)
+    if len(l) > 4000 and G is None:
         (l, b), cell = np.unique([np.round(l * 115) / 115, np.round(b * 10) / 10], axis=1, return_inverse=True)
     cosine = np.outer(np.sin(b), np.sin(b)) + np.outer(np.cos(b), np.cos(b)) * np.cos(l[:, None] - l)
-    covariance = 142 * np.exp(-np.degrees(np.arccos(np.clip(cosine, -1, 1))) / 16) + 1e-3 * np.eye(len(l))
+    covariance = 142 * alike * np.exp(-np.degrees(np.arccos(np.clip(cosine, -1, 1))) / 16) + 1e-3 * np.eye(len(l))
     return (np.linalg.cholesky(covariance) @ rng.standard_normal(len(l)))[cell] / 1000
 
 
-def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with_g=0.5, leak=None, slope_break=0.0):
+def gaia_like(
+    count,
+    rng,
+    *,
+    overtones=0.0,
+    scatter=0.1,
+    depth=12.5,
+    shared_with_g=0.5,
+    leak=None,
+    slope_break=0.0,
+    systematics=False,
+):
     """A table of `count` stars. `shared_with_g` is the part of a star's own scatter that G has too.
 
     With a `leak`, the table has G, a colour and E(B−V) in place of mW, which changes by that for an E(B−V) of 1.
+    With `systematics` too, the stars have all those of SYSTEMATICS.
     """
     distance, l, b, radius = places(40 * count + 2000, rng)
     size = len(distance)
@@ -53,6 +73,7 @@ def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with
     logP = np.where(is_overtone, rng.normal(0.45, 0.15, size), rng.normal(0.8, 0.25, size))
     fundamental = np.where(is_overtone, logP - np.log10(0.716 - 0.027 * logP), logP)
     OH = 0.1 - 0.055 * (radius - 8.122) + rng.normal(0, 0.07, size)
+    OH += systematics * SYSTEMATICS["OH_period_slope"] * (fundamental - 1)
     excess = (rng.random(size) < 0.06) * rng.normal(0, 0.5, size)
     own, modulus = rng.normal(0, scatter, size), 5 * np.log10(distance) + 10
     mW = TRUTH["M_W"] + TRUTH["b_W"] * (fundamental - 1) + TRUTH["Z_W"] * OH + modulus + own + excess
@@ -66,7 +87,8 @@ def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with
     assert len(rows) == count
     parallax_err = 0.015 * rng.lognormal(0, 0.2, count) * 10 ** (0.15 * np.maximum(np.abs(G[rows] - 11) - 2.5, 0))
     OH_err = rng.uniform(0.06, 0.2, count)
-    parallax = 1 / distance[rows] - TRUTH["parallax_offset"] / 1000 + shared_errors(l[rows], b[rows], rng)
+    parallax = 1 / distance[rows] - TRUTH["parallax_offset"] / 1000
+    parallax += 0 if systematics else shared_errors(l[rows], b[rows], rng)
     table = Table(
         {
             "l": np.degrees(l[rows]),
@@ -86,4 +108,11 @@ def gaia_like(count, rng, *, overtones=0.0, scatter=0.1, depth=12.5, shared_with
         table["Gmag"] = table["mW"] + 1.9 * table["bp_rp"]
         table["E(B-V)"] = rng.normal(reddening[rows], 0.03)
         table.remove_column("mW")
+    if systematics:
+        G, bright = np.array(table["Gmag"]), SYSTEMATICS["bright"]
+        table["parallax"] += (
+            shared_errors(l[rows], b[rows], rng, G) - SYSTEMATICS["faint"] * expit((G - 11) / 0.3) / 1000
+        )
+        table["Gmag"] += bright / (1 - bright) * np.minimum(G - 9, 0)  # so that `bright` is the slope in the measured G
+        table["OH_err"] /= SYSTEMATICS["f_OH"]
     return table

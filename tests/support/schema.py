@@ -99,6 +99,15 @@ EXAMPLES = {
         }.items()
     },
     "campaigns.C22.OH_gradient": {"campaigns": {"C22": {"OH_gradient": inferred(-0.1, -0.02)}}},
+    "campaigns.C22.OH_period_slope": {
+        "campaigns": {"C22": {"OH_period_slope": inferred(-1, -0.4), "cuts": {"mW_max": False}}}
+    },
+    "campaigns.C22.f_OH": {"campaigns": {"C22": {"f_OH": inferred(2, 4)}}},
+    **_each_of(
+        ("sky_errors.magnitude", "sky_errors.decorrelation"),
+        {"sky_errors": {"modes": 200, "magnitude": "G", "decorrelation": 3.0}} | _NO_PARALLAX_CUT,
+    ),
+    "terms.c.width": {"terms": {"c": _COLUMN | {"shape": "step", "width": 0.5}}},
     "campaigns.C22.parent": {"campaigns": {"C22": {"parent": 100_000}}},
     "campaigns.C22.footprint": {"campaigns": {"C22": {"footprint": [{"l": [100, 300]}]}}},
     "campaigns.C22.parallax_err.slope": overlay(

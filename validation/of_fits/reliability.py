@@ -26,11 +26,12 @@ def other_density(model: Model) -> Model:
 
 
 def slope_bias(model: Model, catalogue: Catalogue, Z_W: float) -> float:
-    """In mag/dex. The model takes true metallicities as independent of period, which old stars' are not.
+    """Return the slope's bias in mag/dex, from the campaigns that take true metallicities as independent of period.
 
-    The period then says something of each metallicity's error, and the slope takes that up.
+    Old stars' are not. The period then says something of each metallicity's error, and the slope takes that up.
     """
     noisy = [name for name, campaign in model.campaigns.items() if campaign.metallicity == "noisy"]
+    noisy = [name for name in noisy if model.campaigns[name].OH_period_slope is None]
     rows = np.isin(catalogue["population"], noisy) & ~np.isnan(catalogue["OH"])
     if model.candle.thin_disc or rows.sum() < _FEWEST_FOR_A_TREND:
         return 0.0
@@ -50,7 +51,7 @@ def _of_the_slope(model: Model, catalogue: Catalogue, draws: Mapping[str, np.nda
         return []
     return [
         f"Metallicity goes with period in these stars, which the model ignores. That biases b_W by about {bias:+.3f} "
-        f"mag/dex ({bias / slopes.std():+.1f}σ). Subtract that, and add it to the error."
+        f"mag/dex ({bias / slopes.std():+.1f}σ). Give each campaign an OH_period_slope with a prior."
     ]
 
 

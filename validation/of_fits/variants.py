@@ -98,7 +98,8 @@ def _metallicity_models(model: Model) -> Iterator[tuple[str, Tables]]:
     if graded:
         yield "Without a metallicity gradient", {"campaigns": {name: {"OH_gradient": 0.0} for name in graded}}
     if noisy := [name for name, campaign in model.campaigns.items() if campaign.metallicity == "noisy"]:
-        yield "With exact metallicities", {"campaigns": {name: {"metallicity": "exact"} for name in noisy}}
+        exact = {"metallicity": "exact", "f_OH": None}
+        yield "With exact metallicities", {"campaigns": dict.fromkeys(noisy, exact)}
 
 
 def _reddening_forms(model: Model, catalogue: Catalogue) -> Iterator[tuple[str, Tables]]:

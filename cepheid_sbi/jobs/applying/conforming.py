@@ -104,6 +104,8 @@ def on_the_calibrations_scale(
     stars = replace(stars, columns={**stars.columns, "OH": stars["OH"] - offsets})
     if GROUND_OFFSET in calibration.means:
         stars = _with_ground_flags(calibration, name, stars, outcome)
+    if has_metallicities and any(campaign.f_OH is not None for campaign in calibration.model.campaigns.values()):
+        outcome.notes.append("The calibration's f_OH is for its own catalogue. These stars keep their stated errors.")
     _report_effects(calibration, name, is_galaxy, outcome)
     _report_confined_terms(calibration, name, is_galaxy, outcome)
     outcome.findings.append(finding("calibration", not outcome.problems, "", "", doubtful=outcome.warnings))

@@ -59,6 +59,8 @@ def _tables(calibration: Calibration, name: str, is_placed: bool) -> Json:
         "sigma_OH": max(float(means[f"{like}.sigma_OH"]), 0.01) if in_the_disc else _DISC_SPREAD,
         "OH_gradient": float(means.get(f"{like}.OH_gradient", 0.0)) * is_placed,
     }
+    if (period_slope := means.get(f"{like}.OH_period_slope")) is not None:
+        campaign["OH_period_slope"] = float(period_slope)
     unread = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
     unread |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
     galaxy = {"use_positions": is_placed, "geometry": "disc" if model.candle.thin_disc else "volume"}

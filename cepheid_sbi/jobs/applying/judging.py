@@ -6,7 +6,7 @@ from cepheid_sbi.jobs.applying.calibration import Calibration
 from cepheid_sbi.jobs.applying.galaxy import Galaxy
 from simulator.catalogue import Stars
 from simulator.physics import Array
-from simulator.pieces.relation import Line
+from simulator.pieces.line import Line
 from simulator.support.spelling import option
 from validation import of_distances
 from validation.findings import Finding, finding

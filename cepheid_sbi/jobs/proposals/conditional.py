@@ -17,8 +17,8 @@ from simulator.model.description import SHARED
 from simulator.model.sections import Galaxy
 from simulator.model.terms.reddening import LEAK
 from simulator.pieces import density, metallicity
+from simulator.pieces.line import line_of
 from simulator.pieces.reddening import measured_reddening
-from simulator.pieces.relation import line_of
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
@@ -197,7 +197,7 @@ def _add_gradient(tables: Json, stars: Catalogue, in_the_disc: bool, names: list
     ln_distance = physics.ln_distance_of(stars["mW"] - absolute)
     radius = density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
     errors = np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
-    mean, gradient, spread = rounded(*metallicity.line_through(stars["OH"], errors, radius))
+    mean, gradient, spread = rounded(*metallicity.fit_population(stars["OH"], errors, [radius]))
     line: Json = {
         "mu_OH": {"normal": [0, 0.5], "truth": mean},
         "sigma_OH": {"normal": [0, 0.3], "low": 0, "truth": spread},

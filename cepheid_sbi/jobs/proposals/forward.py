@@ -8,7 +8,7 @@ from simulator.catalogue import Catalogue, Stars, candle_of, stars_of
 from simulator.model.candles import Candle
 from simulator.model.file import load_model
 from simulator.physics import distance_modulus, ln_distance_of
-from simulator.pieces.relation import line_of
+from simulator.pieces.line import line_of
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 

@@ -37,7 +37,7 @@ def _metallicity_table(catalogue: Catalogue, name: str) -> Json:
     errors = stars.get("OH_err", np.full(1, np.nan))
     if len(measured) == len(stars["OH"]) and np.ptp(measured) > 0:
         is_noisy = not np.isnan(errors).all()
-        mean, _, spread = metallicity.line_through(measured, np.nan_to_num(errors), 0.0)
+        mean, spread = metallicity.fit_population(measured, np.nan_to_num(errors), [])
         if not is_noisy:
             return {"metallicity": "exact", "mu_OH": round(mean, 3), "sigma_OH": round(spread, 3)}
         return {"mu_OH": {"normal": [round(mean, 3), 0.5]}, "sigma_OH": {"normal": [0, 0.3], "low": 0}}

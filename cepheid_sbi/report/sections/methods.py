@@ -12,7 +12,7 @@ from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.terms.of_populations import PhotometricOffset, TiltedPlane
 from simulator.model.terms.term import Term
-from simulator.model.usage import as_simulated, is_simple, needed_functions
+from simulator.model.usage import as_simulated, fitted_parameters, is_simple, needed_functions
 from simulator.support.spelling import command
 from validation.outcome import Json
 
@@ -127,15 +127,26 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
     words = {"mW": "magnitude", "logP": "period"}
     if quantities := [words.get(key, key.replace("_", " ")) for key in dict.fromkeys(cut)]:
         yield f"We allowed for cuts on {listed(quantities)}."
+    fitted = fitted_parameters(model)
+
+    def is_free_in_a_campaign(key: str) -> bool:
+        names = model.settings.keys() & {f"{name}.{key}" for name in model.campaigns}
+        return any(model.source_of(name) in fitted for name in names)
+
     is_free = {
         "an offset of the parallaxes": model.is_free("parallax_offset"),
         "a factor on their errors": model.is_free("f_parallax"),
         "their correlated errors on the sky": bool(model.sky_errors),
+        "a factor on the metallicities' errors": is_free_in_a_campaign("f_OH"),
+        "the metallicities' radial gradient": is_free_in_a_campaign("OH_gradient"),
+        "the metallicities' trend with period": is_free_in_a_campaign("OH_period_slope"),
         "a share of outliers (no star was clipped)": bool(model.outliers),
-        "the intrinsic scatter": any(model.is_free(f"{name}.sigma_int") for name in model.campaigns),
+        "the intrinsic scatter": is_free_in_a_campaign("sigma_int"),
     }
     if inferred := [what for what, is_so in is_free.items() if is_so]:
         yield f"We also inferred {listed(inferred)}."
+    if (sky := model.sky_errors) and sky.magnitude:
+        yield f"The errors on the sky decorrelated over {sky.decorrelation:g} mag in {sky.magnitude}."
     if clusters := [name for name in model.campaigns if model.has_clusters(name)]:
         yield f"In {listed(clusters)}, the stars of one cluster share its distance and its parallax."
 

@@ -54,6 +54,9 @@ class Mode(FileTable):
     stretch: float = about("1 if that ratio is constant", 1.0, gt=0)
 
 
+FUNDAMENTAL_MODE = Mode()
+
+
 class FirstOvertone(Mode):
     relation: Literal["own", "converted"] = about("what is proposed for a sample that has many", "converted")
     source: str = about("to cite", "")

@@ -85,12 +85,25 @@ def test_the_skys_modes_and_its_draws_have_the_published_covariance(covariance):
         if covariance == "lindegren"
         else 50 / (1 + theta / 0.3) + 70 * np.exp(-theta / 30 - (theta / 50) ** 2)
     )
-    modes, rest = sky_errors.strongest_modes(sky, l, b)
-    drawn = np.cov(sky_errors.draw_field(sky, 20_000, rng)[:, sky_errors.cell_of(l, b)].T)
+    modes, rest = sky_errors.strongest_modes(sky, {"l": l, "b": b})
+    drawn = np.cov(sky_errors.draw_field(sky, 20_000, rng)[:, 0, sky_errors.cell_of(l, b)].T)
     for ours in (modes.T @ modes + np.diag(rest), drawn + sky_errors.unshared_variance(sky) * np.eye(400)):
         np.testing.assert_allclose(np.diag(ours), np.diag(published), rtol=0.05)
         assert ours.mean() == pytest.approx(published.mean(), rel=0.04)  # which sets the error of the offset
         assert np.linalg.norm(ours - published) < 0.15 * np.linalg.norm(published)
+
+
+@pytest.mark.parametrize("count", [150, 250])  # diagonalised whole, and by iteration
+def test_the_skys_modes_and_its_draws_decorrelate_with_magnitude(count):
+    sky, rng = SkyErrors(magnitude="G", decorrelation=2.0), np.random.default_rng(0)
+    stars = {"l": rng.uniform(0, 30, count), "b": np.zeros(count), "G": rng.uniform(6, 16, count)}
+    apart = {key: np.abs(column[:, None] - column) for key, column in stars.items()}
+    on_the_sky = 142e-6 * np.exp(-apart["l"] / 16)
+    expected = on_the_sky * np.exp(-((apart["G"] / 2.0) ** 2) / 2)
+    modes, rest = sky_errors.strongest_modes(sky, stars)
+    drawn = sky_errors.errors_of(sky, sky_errors.draw_field(sky, 2000, rng), stars, np.arange(2000)[:, None])
+    for ours in (modes.T @ modes + np.diag(rest), np.cov(drawn.T) + sky_errors.unshared_variance(sky) * np.eye(count)):
+        assert np.linalg.norm(ours - expected) < 0.15 * np.linalg.norm(expected) < np.linalg.norm(ours - on_the_sky)
 
 
 def test_values_and_gradients_are_finite_at_the_corners_of_the_prior():

@@ -1,0 +1,40 @@
+"""The straight line in log P on which every relation is built."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import cast
+
+from simulator.model.candles import Candle, Mode
+from simulator.physics import Array, Number, Values, weighted_sum
+
+
+@dataclass(frozen=True)
+class Line:
+    """M = zero_point + slope (log P − pivot), with P converted as `mode` says. The last two name values."""
+
+    pivot: float
+    mode: Mode = field(default_factory=Mode)
+    zero_point: str = "M_W"
+    slope: str = "b_W"
+
+    def from_pivot(self, logP: Number) -> Array:
+        return cast(Array, self.mode.stretch * logP + (self.mode.shift - self.pivot))
+
+    def period_at(self, from_pivot: float) -> float:
+        """The inverse of `from_pivot`."""
+        return (from_pivot + self.pivot - self.mode.shift) / self.mode.stretch
+
+    def columns(self, logP: Number) -> dict[str, Number]:
+        return {self.zero_point: 1.0, self.slope: self.from_pivot(logP)}
+
+    def at(self, values: Mapping[str, Number], logP: Number) -> Array:
+        return weighted_sum(self.columns(logP), values)
+
+    def per_dex(self, values: Values) -> Array:
+        """dM / d log P."""
+        return self.mode.stretch * values[self.slope]
+
+
+def line_of(candle: Candle, overtone: bool = False) -> Line:
+    """The fundamental mode's, for its own periods or for those of the first overtone."""
+    return Line(candle.pivot, candle.first_overtone if overtone and candle.first_overtone else Mode())
