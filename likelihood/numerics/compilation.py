@@ -1,6 +1,5 @@
 """How JAX runs our code: on which device, in which precision, and with which compiler settings."""
 
-import inspect
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -74,24 +73,11 @@ def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
 
 
 class Compiled:
-    """`jax.jit`, tuned for many operations on small arrays, and shared by all functions that trace to one program.
+    """`jax.jit`, tuned for many operations on small arrays, and shared by all functions that trace to one program."""
 
-    With a `driver`, what is compiled is `driver(function)`, whose first arguments must be those of `function`. Only
-    `function` is then traced to find the code, which saves a fifth of a repeated fit. A driver is a plain function of
-    a module, so that it holds no number of its own.
-    """
-
-    def __init__(
-        self,
-        function: Callable[..., Tree],
-        device: jax.Device,
-        *,
-        driver: Callable[[Callable[..., Tree]], Callable[..., Tree]] | None = None,
-        one_kernel: bool = True,
-    ) -> None:
+    def __init__(self, function: Callable[..., Tree], device: jax.Device, *, one_kernel: bool = True) -> None:
         self.function = function
         self.device = device
-        self.driver = driver
         self.one_kernel = one_kernel and device.platform == "cpu"
         self._slots: dict[object, compile_cache.Slot] = {}  # by the arguments' nesting, shapes and types
         self._tracing = threading.Lock()
@@ -102,17 +88,15 @@ class Compiled:
         signature = nesting, shapes, jax.dtypes.canonicalize_dtype(float)
         with self._tracing:
             if signature not in self._slots:
-                traced = arguments[: len(inspect.signature(self.function).parameters)] if self.driver else arguments
-                program = traced_checksum(self.function, *traced)
-                key = compile_cache.Key(program, self.driver, self.one_kernel, self.device, signature)
+                program = traced_checksum(self.function, *arguments)
+                key = compile_cache.Key(program, self.one_kernel, self.device, signature)
                 self._slots[signature] = compile_cache.slot_for(key)
             return self._slots[signature]
 
     def _lower(self, arguments: Tree) -> jax.stages.Lowered:
-        function = self.driver(self.function) if self.driver else self.function
         if self.one_kernel:
-            return as_one_kernel(function).lower(*arguments)
-        return jax.jit(lambda *given: (function(*given), None)).lower(*arguments)
+            return as_one_kernel(self.function).lower(*arguments)
+        return jax.jit(lambda *given: (self.function(*given), None)).lower(*arguments)
 
     def lower(self, *arguments: Tree) -> None:
         """Do the Python part of compiling ahead of the first call, unless the code is at hand."""

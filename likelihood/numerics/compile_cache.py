@@ -30,7 +30,6 @@ class Key(NamedTuple):
     """Everything that decides what a piece of compiled code computes."""
 
     program: str  # the checksum of the traced function
-    driver: object  # the function that wraps it, if any
     one_kernel: bool
     device: jax.Device
     arguments: object  # their nesting, shapes and types

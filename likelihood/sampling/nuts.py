@@ -141,7 +141,7 @@ class Sampler:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.device = target.device
-        self._advance = Compiled(self._potential, self.device, driver=kernel.transitions)
+        self._advance = Compiled(kernel.transitions(self._potential), self.device)
         self._convert = Compiled(jax.vmap(self._push, (0, None, None)), self.device)
 
     def _push(self, z: Array, shape: transport.Transport, frame: Tree) -> tuple[Array, Array, Array]:

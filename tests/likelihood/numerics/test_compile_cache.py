@@ -82,12 +82,11 @@ def with_a_custom_derivative(x, number):
         with_a_custom_derivative,
     ],
 )
-@pytest.mark.parametrize("driver", [None, jax.checkpoint])
-def test_a_number_in_a_closure_gets_its_own_code_wherever_it_hides(compilations, function, driver):
+def test_a_number_in_a_closure_gets_its_own_code_wherever_it_hides(compilations, function):
     x = np.ones(2000)
     with jax.enable_x64(True):
         for number in (1.0, 1 + 1e-12, 1.0):
-            compiled = exact.Compiled(partial(lambda n, y: function(y, n), number), jax.devices()[0], driver=driver)
+            compiled = exact.Compiled(partial(lambda n, y: function(y, n), number), jax.devices()[0])
             np.testing.assert_allclose(compiled(x), function(jax.numpy.asarray(x), number), rtol=1e-14)
     assert len(compilations) == 2
 
