@@ -98,10 +98,10 @@ def _numbers_in_names(rows: list[list[str]], start: int) -> int:
     return sum(word.isdigit() for row in rows for word in row[start].split()[1:])
 
 
-def _whole_periods(rows: list[list[str]], names: Sequence[str]) -> int:
-    """Count the periods that are whole numbers, and so more likely identifiers."""
+def _unlikely_periods(rows: list[list[str]], names: Sequence[str]) -> int:
+    """Count the periods that are whole numbers or sexagesimal, and so more likely identifiers or angles."""
     columns = [column for column, name in enumerate(names) if is_alias(name, "period", "logP")]
-    return sum(row[column].isdigit() for row in rows for column in columns)
+    return sum(row[column].isdigit() or row[column].count(":") == 2 for row in rows for column in columns)
 
 
 def _could_be_a_name(cell: str) -> bool:
@@ -128,6 +128,7 @@ def cells_under(
     has_rest = names[-1] == REST
     names = names[:-1] if has_rest else names
     sample = _sample(words)
+    is_rectangular = len(set(map(len, words))) == 1
     ranked = []
     for split in _splits(words, lines, names):
         rows = [split.cells(row) for row in sample]
@@ -136,7 +137,8 @@ def cells_under(
             rank = (
                 _misfits(rows, names, split.start),
                 _numbers_in_names(rows, split.start),
-                _whole_periods(rows, names),
+                _unlikely_periods(rows, names),
+                is_rectangular and split.rows is not words,  # then no cell is blank, whatever seems to line up
             )
             ranked.append((rank, split, [row[: len(names)] for row in rows]))
     if not ranked:

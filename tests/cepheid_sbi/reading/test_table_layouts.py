@@ -57,6 +57,17 @@ def test_a_column_of_numbers_after_the_name_stays_out_of_it(stars):
     assert_right(read(table("{name} 2457 {P} {W} 0.03 {rest}", stars), names="name,epoch,period,mW,mW_err,..."), stars)
 
 
+def test_cells_that_seem_to_line_up_make_no_blank_in_rows_of_equal_length():
+    text = "K1  0.03  7.315  14.902  -  14\nK2  0.03  16.035  10.661  14.819  2\nK3  0.03  29.395  10.185  -  3\n"
+    assert read(text, names="name,mW_err,period,mW,V,N,...")["mW"].tolist() == [14.902, 10.661, 10.185]
+
+
+def test_an_angle_is_not_taken_for_the_period():
+    names = ["K0", "Cl1 x", "Cl2 x", "K3"]
+    text = table("{name:5}  584  05:12:33.1  {P:6.3f}  {W}  0.03  {rest}", names)
+    assert_right(read(text, names="name,ID2,ra,period,mW,mW_err,..."), names)
+
+
 def test_a_word_that_may_end_the_name_or_be_the_next_cell_is_a_question():
     with pytest.raises(cs.InputError, match="is the mW_err of K01"):
         read(table("{name} b {P} {W} 0.03 0.5"), names="name,x,period,mW,mW_err,...")
