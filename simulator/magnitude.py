@@ -31,12 +31,12 @@ def usual_name(band: str) -> str:
 
 
 def without_padding(name: str) -> str:
-    """Return the letters and digits of a column's name that may say its band: `bp` for `phot_bp_mean_mag`."""
+    """Strip words such as phot, mean and mag from a column's name: `phot_bp_mean_mag` becomes `bp`."""
     return _PADDING.sub("", name.lower())
 
 
 def band_spelt(letters: str) -> str:
-    """Return the band that these small letters and digits spell, or an empty string."""
+    """Return the photometric band with this lower-case name, or an empty string."""
     return _SPELLINGS.get(letters, "")
 
 
@@ -79,7 +79,7 @@ class Magnitude(NamedTuple):
 
     @property
     def description(self) -> str:
-        """The magnitude in words for a message, which say what is not known of it."""
+        """The magnitude's definition in words, stating whether its band or its colour term is unknown."""
         if self.coefficient is None:
             return f"based on {self.band}, with an unstated colour term" if self.band else "not stated"
         return f"the single band {self.band}" if self.is_single_band else str(self)

@@ -108,7 +108,7 @@ def _cepheids_errors(name: str) -> _LowRankErrors | _FullErrors:
 
 @dataclass(frozen=True, eq=False)
 class _CorrelationLoader:
-    """Builds the Cepheids' correlation. A pickled copy carries what was read, so a worker needs no data files."""
+    """Lazy loader of the SH0ES Cepheids' correlation matrix. Pickling includes the data, for remote workers."""
 
     name: str
     carried: _LowRankErrors | _FullErrors | None = None
@@ -133,7 +133,7 @@ def shared_errors(name: str) -> SharedErrors:
 
 
 def _light_curve_labels() -> list[list[str]]:
-    """Return the label of each light curve of the matrices, as [host, supernova, survey]; the flow's lack a host."""
+    """Return [host, supernova, survey] for each SH0ES light curve. Hubble-flow light curves have no host."""
     lines = downloads.locate(["rows"])["rows"].read_text("utf-8").splitlines()[1:]
     labels = [line.split()[0] for line in lines[_CEPHEIDS.stop :][: len(_LIGHT_CURVES)]]
     return [pantheon.plain_name(label).split("_") for label in labels]

@@ -19,12 +19,12 @@ WITHOUT_SYSTEMATICS = (
 
 
 def without_ending(name: str) -> str:
-    """Return a Pantheon+ name without an ending that only tells light curves apart."""
+    """Return a Pantheon+ supernova name without the suffix _ANU or _comb."""
     return re.sub("_ANU$|_comb$", "", name)
 
 
 def plain_name(name: str) -> str:
-    """Return a Pantheon+ name as SH0ES writes it, without its ending and its hyphens."""
+    """Return a Pantheon+ supernova name as SH0ES writes it, without a suffix or hyphens."""
     return without_ending(name).replace("-", "")
 
 

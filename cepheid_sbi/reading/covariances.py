@@ -15,7 +15,7 @@ from simulator.support.spelling import option
 
 
 def _square(numbers: np.ndarray) -> np.ndarray:
-    """Return a column of N and then N² numbers, which is Pantheon+'s layout, as a matrix. Any other is unchanged."""
+    """Reshape a covariance in Pantheon+'s layout, N followed by N² numbers, to N × N. Other arrays are unchanged."""
     count = round(max(len(numbers) - 1, 0) ** 0.5)
     is_flat = count > 0 and numbers.shape == (count**2 + 1, 1) and numbers[0, 0] == count
     return numbers[1:].reshape(count, count) if is_flat else numbers

@@ -32,7 +32,7 @@ def _label_columns(raw: RawTable) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def _widest_gap(labels: np.ndarray, moduli: np.ndarray, logP: np.ndarray) -> tuple[str, str, float] | None:
-    """Return the two labels whose stars' median moduli differ most, and by how much, if any differ beyond doubt."""
+    """Return the two labels with the largest significant gap in median distance modulus, and that gap, or None."""
     names, counts = np.unique(labels, return_counts=True)
     is_group = (counts >= _FEWEST_STARS) & ~np.array([is_null(name) for name in names.tolist()], bool)
     names, counts = names[is_group], counts[is_group]

@@ -41,7 +41,7 @@ def renamed(names: np.ndarray, changes: Mapping[str, str]) -> np.ndarray:
 
 
 def note_of(changes: Mapping[str, str]) -> str:
-    """Say which spellings were taken as which galaxy."""
+    """Return a note that lists the galaxy names that were replaced by another spelling."""
     return f"These name the same galaxy: {'; '.join(f'{old} is taken as {new}' for old, new in changes.items())}."
 
 

@@ -1,4 +1,4 @@
-"""A model's galaxies against a catalogue's: one spelling for each, and each geometric distance counted once."""
+"""Matches a catalogue's galaxy names to a model's, and refuses a geometric distance that would count twice."""
 
 from itertools import combinations
 

@@ -1,4 +1,4 @@
-"""Stars that a model's term passes over, although their columns say that it would change them."""
+"""Warnings about stars to which a model's term is not applied, although their columns say that it should be."""
 
 from collections.abc import Iterator
 

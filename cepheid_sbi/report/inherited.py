@@ -44,7 +44,7 @@ def from_calibration(summary: Json) -> Outcome:
 
 
 def without_inherited(summary: Json) -> Json:
-    """Return a check's summary less what it inherited, for a page that shows the fits' own verdicts too."""
+    """Return a check's summary without the failures and warnings that it copied from the fits it examined."""
     diagnostics = dict(summary["diagnostics"])
     messages = diagnostics.pop(verdict.INHERITED, {}).get("messages", ())
     own = {key: [text for text in summary[key] if text not in messages] for key in ("problems", "warnings")}

@@ -17,7 +17,7 @@ _NOT_FOR_QUOTING = "These numbers are not for quoting."
 
 
 class Reservation(NamedTuple):
-    """Why a posterior is not for quoting even if it passed: `reason` is for any reader, and `advice` for the author."""
+    """A reason not to quote a posterior that passed its checks, with advice for the author."""
 
     reason: str
     advice: str

@@ -16,7 +16,7 @@ NAMES = re.compile(r"(posterior|by_chain)\.(paramnames|ranges)|posterior\.txt|by
 
 
 def write(folder: Path, fitted: Fitted, labels: Mapping[str, str], caveat: str = "") -> None:
-    """Write both roots. Any `caveat` is a comment at the top of each file of draws."""
+    """Write the pooled draws and each chain as GetDist files, with any `caveat` as a comment at the top."""
     folder.mkdir()
     comment = f"# {' '.join(caveat.split())}\n" if caveat else ""
     values = np.column_stack(list(fitted.draws.values()))

@@ -18,7 +18,7 @@ _INPUTS = ("model.toml", "catalogue.ecsv")
 
 
 def write(folder: Path, fitted: Fitted, caveat: str = "") -> None:
-    """Write the files that are read back. Those with the result's numbers carry any `caveat`."""
+    """Write a result's posterior, model, catalogue, distances and summary, with any `caveat` beside the numbers."""
     posterior_file.write(folder / "posterior.nc", fitted, caveat)
     (folder / "model.toml").write_text(to_toml(fitted.model), "utf-8")
     write_catalogue(fitted.catalogue, folder / "catalogue.ecsv")

@@ -73,7 +73,7 @@ def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
 
 
 class Compiled:
-    """`jax.jit`, tuned for many operations on small arrays, and shared by all functions that trace to one program."""
+    """A function compiled with `jax.jit`, whose machine code is reused by any function with the same computation."""
 
     def __init__(self, function: Callable[..., Tree], device: jax.Device, *, one_kernel: bool = True) -> None:
         self.function = function

@@ -27,7 +27,7 @@ _Returned = TypeVar("_Returned")
 
 
 class Key(NamedTuple):
-    """Everything that decides what a piece of compiled code computes."""
+    """The cache key of a compiled function."""
 
     program: str  # the checksum of the traced function
     one_kernel: bool

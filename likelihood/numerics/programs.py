@@ -1,4 +1,4 @@
-"""A checksum of the computation that JAX traces from a function, by which its compiled code is found again."""
+"""The cache key of compiled code: a checksum of every operation and constant in a JAX function."""
 
 import hashlib
 from collections.abc import Callable

@@ -175,7 +175,7 @@ class ConditionalFit:
         scores: Mapping[tuple[str | None, ...], Array],
         precisions: Mapping[tuple[str | None, ...], Array],
     ) -> None:
-        """Estimate each spread and error factor alone, and then again with its partner if it has only that one."""
+        """Update each population scatter σ and error factor f, jointly if that σ and f occur only together."""
         sources = [source for pair in scores for source in pair if source]
         for source in dict.fromkeys(sources):
             places = [(pair, pair.index(source)) for pair in scores if source in pair]

@@ -46,7 +46,7 @@ class ParameterGroup:
         self.scores = np.clip(self.scores + step, -6, 6)
 
     def _grid(self, name: str, variance: np.ndarray, error: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return nodes along a new first axis that span a standard deviation's posterior, and their spacing."""
+        """Return a quadrature grid over a standard deviation's posterior, along a new first axis, and its step."""
         ends = np.sqrt([np.maximum(variance - 4 * error, 0), np.maximum(variance, 0) + 4 * error])
         low, high = np.clip(ends, *self.priors[name].from_normal(np.array([-6.0, 6.0])))
         steps = (np.arange(count) + 0.5).reshape(-1, *[1] * low.ndim)

@@ -1,4 +1,4 @@
-"""What the Hubble diagram says of a table's supernova magnitudes, before any fit."""
+"""Supernova absolute magnitudes from redshifts, and their trend with light-curve parameters, for input checks."""
 
 from typing import NamedTuple
 

@@ -143,7 +143,7 @@ class Rungs:
         return self.by_supernovae if selection == "supernova" else None
 
     def shared_covariance(self, average: "Average") -> np.ndarray:
-        """Return each row's covariance with the errors that the hosts' averages share, summed over the hosts.
+        """Return each magnitude's covariance with the error common to all the hosts, summed over the hosts, in mag².
 
         Selection favours a host whose own error is bright, but cannot favour an error that all the candidates have.
         A row is taken to share as much with its own host as it does, on average, with each of the others.

@@ -72,7 +72,7 @@ class NoisyColumn(NamedTuple):
 
     @property
     def trends(self) -> list[str]:
-        """The parameters by which the mean of the true values differs from star to star."""
+        """The names of the population mean's slopes, in Galactocentric radius and in log P."""
         return list(filter(None, (self.gradient, self.period_slope)))
 
     @property

@@ -124,7 +124,7 @@ class SkyErrors(FileTable):
 
     @property
     def columns(self) -> list[str]:
-        """The columns of a catalogue that it reads."""
+        """The catalogue columns on which the parallax covariance depends."""
         return ["l", "b", *filter(None, [self.magnitude])]
 
     @model_validator(mode="after")

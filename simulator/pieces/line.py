@@ -10,7 +10,7 @@ from simulator.physics import Array, Number, Values, weighted_sum
 
 @dataclass(frozen=True)
 class Line:
-    """M = zero_point + slope (log P − pivot), with P converted as `mode` says. The last two name values."""
+    """M = zero_point + slope (log P − pivot). `mode` converts P, and `zero_point` and `slope` are parameter names."""
 
     pivot: float
     mode: Mode = field(default_factory=Mode)
@@ -21,7 +21,7 @@ class Line:
         return cast(Array, self.mode.stretch * logP + (self.mode.shift - self.pivot))
 
     def period_at(self, from_pivot: float) -> float:
-        """The inverse of `from_pivot`."""
+        """Return the observed log P whose converted value lies `from_pivot` above the pivot."""
         return (from_pivot + self.pivot - self.mode.shift) / self.mode.stretch
 
     def columns(self, logP: Number) -> dict[str, Number]:
@@ -36,5 +36,5 @@ class Line:
 
 
 def line_of(candle: Candle, overtone: bool = False) -> Line:
-    """The fundamental mode's, for its own periods or for those of the first overtone."""
+    """Return the fundamental-mode period–luminosity line, taking fundamental or first-overtone periods."""
     return Line(candle.pivot, candle.first_overtone if overtone and candle.first_overtone else Mode())

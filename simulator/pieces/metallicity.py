@@ -17,7 +17,7 @@ from simulator.pieces.line import Line
 
 
 def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
-    """Return what each of `noisy.trends` multiplies. A gradient needs the column "beyond_sun", R − R_sun in kpc."""
+    """Return the regressor of each slope in `noisy.trends`. "beyond_sun" is R − R_sun in kpc."""
     columns = {noisy.gradient: stars["beyond_sun"]} if noisy.gradient else {}
     if noisy.period_slope:
         columns[noisy.period_slope] = Line(noisy.pivot, noisy.mode).from_pivot(stars["logP"])
@@ -25,7 +25,7 @@ def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
 
 
 def parent_mean(noisy: NoisyColumn, values: Values, stars: StarColumns) -> Array:
-    """μ + g (R − R_sun) + t (log P − pivot)."""
+    """Return the population mean of the true value at each star: μ + g (R − R_sun) + t (log P − pivot)."""
     return values[noisy.mu] + weighted_sum(trend_columns(noisy, stars), values) if noisy.trends else values[noisy.mu]
 
 
@@ -40,12 +40,12 @@ def on_one_scale(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
 
 
 def stated_error(noisy: NoisyColumn, stars: Stars) -> Number:
-    """Return each star's own error if the catalogue has them, and else the model's. It is zero for exact values."""
+    """Return the quoted measurement error: the catalogue's for each star, or else the model's. Exact values have 0."""
     return stars.get(noisy.errors, noisy.error) if noisy.measured == "noisy" else 0.0
 
 
 def error_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
-    """Return ε, the stated error times the model's factor on it."""
+    """Return the measurement error ε, which is the quoted error times the model's error factor."""
     stated = stated_error(noisy, stars)
     return values[noisy.error_factor] * stated if noisy.error_factor else stated
 

@@ -61,7 +61,7 @@ def galaxy_key(name: str) -> str:
 
 
 def _significant_part(separator: re.Match[str]) -> str:
-    """Return what a run of punctuation adds to a key: nothing, unless it parts two numbers or is a number's sign."""
+    """Normalise punctuation in a galaxy's name: drop it, unless it separates two numbers or is a number's sign."""
     before = separator.string[: separator.start()][-1:]
     after = separator.string[separator.end() :][:1]
     if not after.isdigit():

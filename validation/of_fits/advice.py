@@ -39,7 +39,7 @@ def _of_axes(model: Model) -> dict[str, str]:
 
 
 def _in_the_field(model: Model, catalogue: Catalogue, column: str) -> np.ndarray:
-    """Return the campaigns' values of a column, without blanks."""
+    """Return a column's values for the Milky Way's stars, without blanks."""
     values = catalogue.columns.get(column, np.full(len(catalogue), np.nan))
     return values[np.isin(catalogue["population"], list(model.campaigns)) & ~np.isnan(values)]
 

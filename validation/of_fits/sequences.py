@@ -37,7 +37,7 @@ class Offsets(NamedTuple):
 
     @classmethod
     def of_stars(cls, value: Array, error: Array, logP: Array, candle: Candle, slope: float) -> "Offsets":
-        """Keep the best measured of the stars that have a finite error."""
+        """Return the offsets from the relation of the stars with the smallest finite errors."""
         best = np.argsort(error)[:_MOST_STARS]
         best = best[np.isfinite(error[best])]
         mode = candle.first_overtone or Mode()

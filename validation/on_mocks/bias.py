@@ -45,7 +45,7 @@ def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, Number]) 
 
 
 def _standard_errors(mocks: int, coefficients: int) -> float:
-    """Return how many standard errors chance allows a mean pull. Those are estimated, so it follows Student's t."""
+    """Return the critical value of Student's t for a mean pull, with a Bonferroni correction over the coefficients."""
     rate = min(_THREE_SIGMA, _FALSE_FAILURE_RATE / coefficients)
     return float(stdtrit(mocks - 1, 1 - rate / 2))
 

@@ -89,7 +89,7 @@ class Calibration:
         }
 
     def model_for(self, population: str, stars: Catalogue, name: str, tables: Json) -> Model:
-        """Build a model of the relation at its means, with the `tables` of one population, which it calls `name`."""
+        """Build a model of the population `name`, with the calibration's coefficients at their posterior means."""
         whole = self._fixed.model_dump(include=_OF_THE_RELATION, exclude_none=True) | tables
         for covariate in whole["covariates"].values():
             covariate["populations"] = [name]

@@ -1,4 +1,4 @@
-"""Puts new stars on a calibration's scales, and names each part of the calibration that cannot be applied to them."""
+"""Applies a calibration's label and metallicity offsets to new stars, and reports the terms that cannot be applied."""
 
 from dataclasses import replace
 
@@ -44,7 +44,7 @@ def _with_known_labels(
 
 
 def _with_ground_flags(calibration: Calibration, name: str, stars: Catalogue, outcome: Outcome) -> Catalogue:
-    """Return the stars with 1 in their column `ground` where it says 1, true or yes, and with 0 elsewhere."""
+    """Convert the column `ground`, which flags ground-based photometry, to 0 and 1, or note that it is absent."""
     if (flags := stars.columns.get(GROUND)) is None:
         outcome.notes.append(
             f"The table has no column {GROUND}, so the stars of {name} take no {GROUND_OFFSET} "

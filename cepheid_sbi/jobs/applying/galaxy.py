@@ -149,7 +149,7 @@ def _sampled(model: Model, stars: Catalogue, rng: np.random.Generator, device: s
 
 
 def _weights(group: Group, values: Values, stars: Stars) -> Array:
-    """Return each star's share of the information on the galaxy's modulus."""
+    """Return each star's normalised Fisher information on the galaxy's distance modulus."""
     information = mixture.weigh(group.magnitudes(values, stars), stars["mW"], group.limit, values).information
     return information / information.sum()
 

@@ -77,7 +77,7 @@ def _labels(given: Sequence[ResultLike]) -> list[str]:
 
 
 def _inherited(results: Mapping[str, Result], must_agree: bool) -> Outcome:
-    """Return the results' own verdicts. A failed fit is only a warning beside a sound one that may differ from it."""
+    """Return the compared fits' failures and warnings. A failure is fatal if all fits failed, or if they must agree."""
     return inherited.from_fits(
         {label: result.summary for label, result in results.items()},
         must_pass=must_agree or not any(result.passed for result in results.values()),

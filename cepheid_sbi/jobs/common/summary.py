@@ -59,7 +59,7 @@ def relation_summary(
 def _preferred_coefficient(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None
 ) -> Json:
-    """Describe the coefficient R + slope / k, with which the index has no linear trend with reddening E.
+    """Summarise the Wesenheit coefficient R + slope / k, which leaves no linear trend with the reddening E.
 
     The colour's excess is k × E, and the slope is that of leak × E + curvature × E² over the sample.
     """

@@ -1,4 +1,4 @@
-"""The catalogue behind an interface to another library, which has no verdict to carry the reader's warnings."""
+"""Reads a catalogue for `log_posterior` and `sbi_problem`, and issues the reader's warnings as Python warnings."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""Covariances put into the order of a matched table, from that of the files that they were given with."""
+"""Reorders each covariance matrix from the rows of its input file to the rows of the cross-matched table."""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -37,7 +37,7 @@ def _key_column(raw: RawTable, on: str, options: Options) -> int:
 
 
 def _rows_by_key(raw: RawTable, column: int) -> dict[str, int]:
-    """A row without a key matches nothing."""
+    """Map each star identifier in a column to its row. Blank identifiers are skipped, and duplicates are refused."""
     by_key: dict[str, int] = {}
     for row, cell in enumerate(raw.text(column).tolist()):
         if "e+1" in cell:

@@ -1,4 +1,4 @@
-"""The names that a user excludes, shared out between the stars and the supernovae."""
+"""Assigns each name that the user excludes to a star or to a supernova."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from simulator.support.errors import InputError, suggest
 
 
 class Excluded(NamedTuple):
-    """A name that is a star's excludes only that star. Any other must be a supernova's."""
+    """The excluded names, split into stars and supernovae. A name that matches both excludes only the star."""
 
     stars: Sequence[str]
     supernovae: Sequence[str]
@@ -53,7 +53,7 @@ class Excluded(NamedTuple):
         return excluded, notes
 
     def applied_to(self, catalogue: Catalogue) -> Catalogue:
-        """Return the catalogue without the excluded supernovae. Their covariance follows."""
+        """Return the catalogue without the excluded supernovae and their rows of the covariance matrix."""
         supernovae = supernovae_of(catalogue)
         excluded, notes = self.among(supernovae["name"])
         return with_notes(replace(catalogue, supernovae=supernovae.select(~excluded)), *notes) if notes else catalogue

@@ -25,7 +25,7 @@ def _light_curve_parameters(raw: RawTable) -> list[int]:
 
 
 def _numbers(raw: RawTable, column: int) -> np.ndarray:
-    """Return a column that is only used for a check, with NaN for whatever is not a plausible number."""
+    """Return a stretch or colour column as numbers, with NaN for text and placeholders."""
     values = np.array([to_number(cell) if is_number(cell) else np.nan for cell in raw.text(column).tolist()])
     return np.where(np.abs(values) < _PLACEHOLDER, values, np.nan)
 

@@ -1,4 +1,4 @@
-"""Which column of a table of supernovae is which: the stars' column finder, with the supernovae's names."""
+"""Identifies the name, host, magnitude, error and redshift columns of a supernova table."""
 
 from collections.abc import Mapping
 
@@ -30,7 +30,7 @@ _PLACEHOLDERS = {"mB": "band", "z": "error"}  # the stars' quantities whose impo
 
 
 class SupernovaColumns(Columns):
-    """`chosen` maps our names to the table's, to constants, or to an empty text for no column."""
+    """The columns of a supernova table. `chosen` maps a quantity to a column, a constant, or '' for none."""
 
     def __init__(self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str]) -> None:
         for key in (key for key in chosen if key not in KEYS):
@@ -49,7 +49,7 @@ class SupernovaColumns(Columns):
         return next(filter(None, by_tier), [])
 
     def _error_tiers(self) -> list[set[str]]:
-        """Return the names of the magnitude's own error, and then of errors whose magnitude the table lacks."""
+        """Return the candidate names of the magnitude's error column, in groups of decreasing preference."""
         magnitude = self.raw.names[self.sources["mB"]] if "mB" in self.sources else "mB"
         present = set(map(simplify, self.raw.names))
         diagonal = {simplify(f"{magnitude}_err_DIAG")}

@@ -1,4 +1,4 @@
-"""The errors of a table's supernovae: from their covariance, from Pantheon+'s terms, or from a column."""
+"""Supernova magnitude errors, read from an error column or built from the Pantheon+ error terms."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ COVARIANCE = "supernovae"  # the key of the supernovae's matrix among the covari
 def from_pantheons_terms(
     found: SupernovaColumns, names: np.ndarray, in_flow: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the errors and their correlation, built as those of the real ladder's approximate covariance are."""
+    """Return the light curves' errors and correlation matrix, from Pantheon+'s statistical error terms."""
     raw = found.raw
     terms = {term: raw.numbers(raw.find(term)) for term in pantheon.ERROR_TERMS}
     for term, values in terms.items():

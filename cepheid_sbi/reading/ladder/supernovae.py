@@ -94,7 +94,7 @@ def split_units(
 
 
 def _names(found: SupernovaColumns) -> np.ndarray:
-    """Return each light curve's supernova, in the first spelling that the table has of it."""
+    """Return the supernova name of each light curve, with one spelling for each supernova."""
     raw = found.raw
     cells = found.text("name")
     written = [""] * len(raw) if cells is None else cells.tolist()

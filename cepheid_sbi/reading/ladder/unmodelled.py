@@ -1,4 +1,4 @@
-"""The parts of a model and the columns of a table that the ladder's galaxies do not take: each is refused or named."""
+"""Reports the model terms and table columns that the likelihood of the ladder's galaxies ignores."""
 
 from collections.abc import Iterator
 
@@ -73,7 +73,7 @@ def _approximations(stars: Catalogue, model: Model) -> Iterator[str]:
 
 
 def with_unmodelled_parts_named(catalogue: Catalogue, model: Model) -> Catalogue:
-    """Add a warning or a note for all that a matched catalogue's upper rungs ignore. Reddened bands are refused."""
+    """Warn of each term or column that the ladder's galaxies ignore, and refuse reddened single-band magnitudes."""
     if not model.ladder:
         return catalogue
     stars = upper_rungs(model, catalogue)

@@ -70,7 +70,7 @@ class Columns:
         self.sources: dict[str, int] = {}  # the column behind each of ours
 
     def on_trial(self, **chosen: str) -> "Columns":
-        """A copy, with any further choices, whose reading leaves no note or warning and marks no column as used."""
+        """Return a copy for trial reading, with further column choices, that leaves the table's notes unchanged."""
         raw = replace(self.raw, notes=[], warnings=[], used=set())
         return Columns(raw, self.chosen | chosen, self.units, self.extra)
 

@@ -1,4 +1,4 @@
-"""Which of a table's stars lie in another galaxy, and in which."""
+"""Assigns stars to their host galaxies, from a column of hosts or from their position and brightness."""
 
 import re
 from collections import Counter
@@ -49,7 +49,7 @@ def _names_galaxies(cells: np.ndarray) -> bool:
 
 
 def set_aside_false_hosts(found: Columns) -> None:
-    """Keep a column such as `Gal` from being the host's if it names no galaxies, or a plainer name is beside it."""
+    """Ignore a column named `Gal` or `dSph` if it holds no galaxy names, or the table has a clearer host column."""
     if "host" in found.chosen:
         return
     raw = found.raw
@@ -60,7 +60,7 @@ def set_aside_false_hosts(found: Columns) -> None:
 
 
 def spelt_alike(found: Columns, population: np.ndarray, of_the_model: Collection[str]) -> np.ndarray:
-    """Give each galaxy of a table its commonest spelling, and note the others. A model may keep two spellings apart."""
+    """Return the population labels with each galaxy's name in its commonest spelling, unless the model uses both."""
     names = [name for name, _ in Counter(population.tolist()).most_common()]
     if not respellings(names):
         return population
@@ -95,7 +95,7 @@ def by_host(found: Columns, default: str) -> np.ndarray | None:
 
 
 def rough_moduli(catalogue: Catalogue) -> np.ndarray:
-    """Return each star's distance modulus by its candle's typical relation, in mag."""
+    """Return each star's approximate distance modulus in mag, from the default period–luminosity relation."""
     candle = candle_of(catalogue)
     return np.asarray(catalogue["mW"] - line_of(candle).at(dict(candle.typical), catalogue["logP"]))
 
@@ -109,7 +109,7 @@ def _towards(catalogue: Catalogue, cloud: str) -> np.ndarray:
 
 
 def with_clouds_apart(catalogue: Catalogue, default: str) -> Catalogue:
-    """Move the stars that only the default put in the Milky Way to the Cloud in which they lie."""
+    """Assign unlabelled stars to the LMC or the SMC if their positions and magnitudes match that galaxy's."""
     modulus = rough_moduli(catalogue)
     is_foreground = catalogue["parallax"] > LARGEST_PARALLAX + 3 * catalogue["parallax_err"]
     for cloud in _CLOUDS:

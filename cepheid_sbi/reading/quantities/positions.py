@@ -36,7 +36,7 @@ def galactic(found: Columns, has_parallaxes: bool) -> tuple[np.ndarray, np.ndarr
 
 
 def _choose_among_twins(found: Columns, key: str) -> None:
-    """Keep the fullest of several columns that hold the same angle, as VizieR's computed one and the authors' do."""
+    """If several columns hold the same sky coordinate, use the one with the fewest blanks."""
     raw = found.raw
     columns = [i for i in found.candidates(key) if raw.names[i].lower() not in _SIGN_COLUMNS]
     if len(columns) < 2:

@@ -1,1 +1,1 @@
-"""The stars and supernovae that two tables both have, and that must count once."""
+"""Finds the stars and supernovae that are duplicated between two tables."""

@@ -1,4 +1,4 @@
-"""Rows of two tables that agree in their numbers more often than chance would have them.
+"""Finds duplicate rows in two tables from their numerical values, allowing for chance coincidences.
 
 Crowded fields and rounded numbers make distinct objects agree. So the pairs within a tolerance are held against the
 number expected from the pairs within a wider window, and count only if they are a clear excess.
@@ -29,7 +29,7 @@ def is_an_excess(found: int, expected: float) -> bool:
 
 
 def _rounding(values: np.ndarray) -> float:
-    """Return the step to which most of the values are rounded, from 0.01 down."""
+    """Return the decimal precision of the values: the largest of 0.01, 0.001, ... that divides most of them."""
     for step in 10.0 ** -np.arange(2, _FINEST_DECIMALS):
         if np.isclose(values, step * np.round(values / step), rtol=2e-7, atol=0).mean() > 2 / 3:
             return float(step)

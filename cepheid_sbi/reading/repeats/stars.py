@@ -38,13 +38,13 @@ def _names_within_galaxies(stars: Catalogue) -> list[tuple[str, str]]:
 
 
 def _namesakes(part: Catalogue, earlier: Catalogue) -> np.ndarray:
-    """Return the earlier row that has each star's name, or −1."""
+    """Return, for each star of `part`, the row of `earlier` with the same name, or −1."""
     rows = {star_key(name): row for row, name in enumerate(earlier["name"].tolist())}
     return np.array([rows.get(star_key(name), -1) for name in part["name"].tolist()], int)
 
 
 def _by_name(part: Catalogue, earlier: Catalogue) -> np.ndarray:
-    """Mark the stars with an earlier one's name and period. Names are mere counters if most periods then differ."""
+    """Mark the stars whose name and period match a star of `earlier`, unless most name matches differ in period."""
     rows = {key: row for row, key in enumerate(_names_within_galaxies(earlier))}
     in_its_galaxy = np.array([rows.get(key, -1) for key in _names_within_galaxies(part)], int)
     anywhere = _namesakes(part, earlier)
@@ -60,7 +60,7 @@ def _by_name(part: Catalogue, earlier: Catalogue) -> np.ndarray:
 
 
 def _places(stars: Catalogue) -> np.ndarray:
-    """Return (stars, 4): the direction as a vector one radian long, in arcsec, and log P."""
+    """Return (stars, 4): each star's Cartesian unit vector, scaled so that separations are in arcsec, and log P."""
     l, b = np.radians(stars["l"]), np.radians(stars["b"])
     direction = np.degrees(3600) * np.column_stack([np.cos(b) * np.cos(l), np.cos(b) * np.sin(l), np.sin(b)])
     return np.column_stack([direction, stars["logP"]])
@@ -98,7 +98,7 @@ def _identical(part: Catalogue, earlier: Catalogue, key: str) -> np.ndarray:
 
 
 def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
-    """Mark the stars with the period and the magnitude or parallax of an earlier one in the same galaxy."""
+    """Mark the stars whose period, and magnitude or parallax, match those of a star of `earlier` in the same galaxy."""
     galaxy, earlier_galaxy = (
         np.where(np.isin(stars["population"], far_populations(stars)), stars["population"], "")
         for stars in (part, earlier)
@@ -111,7 +111,7 @@ def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
 
 
 def _doubts_across_galaxies(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
-    """Warn of a population with another's periods and magnitudes. Only a common position would prove a repeat."""
+    """Warn if a galaxy's periods and magnitudes duplicate those of another population in `earlier`."""
     doubts = []
     for name in far_populations(part):
         stars = part.select(part["population"] == name)
@@ -125,7 +125,7 @@ def _doubts_across_galaxies(part: Catalogue, earlier: Catalogue, label: str) -> 
 
 
 def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> Catalogue:
-    """Return `part` without the stars that `earlier` has, and with names of its own. Both spell galaxies alike."""
+    """Remove from `part` the stars that `earlier` has, and rename other stars whose names clash."""
     is_repeat = _by_measurements(part, earlier)
     if not (part.truth or earlier.truth):  # independent mocks share names, and may share positions and periods
         is_repeat |= _by_name(part, earlier) | _by_position(part, earlier)

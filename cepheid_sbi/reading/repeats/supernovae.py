@@ -20,12 +20,12 @@ _ROUNDING = 6e-4  # mag
 
 
 def _name_key(name: str) -> str:
-    """Return a supernova's key, without an ending by which Pantheon+ tells its light curves apart."""
+    """Return a supernova's normalised name, without the Pantheon+ suffix _ANU or _comb."""
     return supernova_key(pantheon.without_ending(name))
 
 
 def _by_name(new: Supernovae, old: Supernovae, twin: np.ndarray) -> np.ndarray:
-    """Mark the light curves of an earlier supernova. Names are mere counters if most namesakes are unlike."""
+    """Mark the light curves whose supernova `old` has by name. Names other than IAU designations need matching data."""
     is_namesake = twin >= 0
     hosts, twins_hosts = (np.array(list(map(galaxy_key, names.tolist()))) for names in (new["host"], old["host"][twin]))
     has_another_host = (hosts != "") & (twins_hosts != "") & (hosts != twins_hosts)
@@ -37,7 +37,7 @@ def _by_name(new: Supernovae, old: Supernovae, twin: np.ndarray) -> np.ndarray:
 
 
 def _by_measurements(new: Supernovae, old: Supernovae) -> np.ndarray:
-    """Mark the light curves with an earlier one's magnitude, and its redshift or its host."""
+    """Mark the light curves whose magnitude, and redshift or host, match those of a light curve in `old`."""
     new_rows, old_rows = (np.column_stack([table["z"], table["mB"]]) for table in (new, old))
     is_repeat = identical_rows(new_rows, old_rows, _WINDOW, of_periods=False)
     old_hosts = np.array(list(map(galaxy_key, old["host"].tolist())))

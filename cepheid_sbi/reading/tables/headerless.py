@@ -109,7 +109,7 @@ def _could_be_a_name(cell: str) -> bool:
 
 
 def _sample(words: Sequence[list[str]]) -> list[int]:
-    """Return rows of every length, since the odd ones tell the splits apart."""
+    """Return the indices of a sample of rows that includes every number of words per row."""
     seen: Counter[int] = Counter()
     sample = []
     for row, cells in enumerate(words):

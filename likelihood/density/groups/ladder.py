@@ -25,7 +25,7 @@ def _of_the_volume(model: Model, rungs: Rungs) -> np.ndarray:
 
 
 def _magnitudes(model: Model, rungs: Rungs, ladder: Catalogue) -> np.ndarray:
-    """Return the magnitudes less their constants, and less the mean that the hosts' limit gives their shared errors."""
+    """Return the ladder's magnitudes, corrected for the shift that host selection gives to their correlated errors."""
     magnitudes = rungs.magnitudes_of(ladder)
     limited = rungs.limited(model)
     return magnitudes - PER_MAG * rungs.shared_covariance(limited) if limited else magnitudes

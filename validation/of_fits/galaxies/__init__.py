@@ -1,1 +1,1 @@
-"""Checks of one galaxy's own stars, for a fit and for `distances`."""
+"""Tests that a galaxy's stars follow a single period–luminosity relation at a single distance."""

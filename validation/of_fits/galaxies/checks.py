@@ -1,4 +1,4 @@
-"""Are a galaxy's stars one population at one distance? Checks of its outliers, its scatter and its sequences."""
+"""Checks of a galaxy's outlier fraction, its intrinsic scatter and its number of period–luminosity sequences."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -67,7 +67,7 @@ def _check_outliers(model: Model, name: str, label: str, values: Values, stars: 
 
 
 def _check_scatter(model: Model, name: str, label: str, draws: Values, is_single_band: bool) -> Outcome:
-    """Judge the 16th percentile of the intrinsic scatter and the depth together."""
+    """Check the 16th posterior percentile of the intrinsic scatter and line-of-sight depth, added in quadrature."""
     values = model.values(draws)
     scatter = np.hypot(values[f"{name}.sigma_int"], values.get(f"{name}.depth", 0.0))
     lower = float(np.quantile(scatter, 0.16))

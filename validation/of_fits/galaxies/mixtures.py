@@ -65,12 +65,12 @@ class SequenceSearch:
         self._single = self._fit(self._free_lines, starts, (self.spread, self.spread / 3)).gain
 
     def _free_lines(self, parameters: Array, tilt: float) -> Lines:
-        """The parameters are the sequences' levels, and then the log odds of each later one against the first."""
+        """Return the sequences' offsets and weights, from the offsets and the log odds against the first."""
         levels, log_odds = np.split(parameters, [(len(parameters) + 1) // 2])
         return levels[:, None], softmax(np.append(0.0, log_odds))[:, None]
 
     def _overtone_lines(self, parameters: Array, tilt: float) -> Lines:
-        """The parameters are the fundamental's level, and the logit of the overtones' share and its fall."""
+        """Return both modes' offsets and weights, from the fundamental's offset, the overtone logit and its slope."""
         level, logit, fall = parameters
         share = overtone_share(logit, abs(fall), self.stars)
         apart = (self.stars.slope + tilt) * self.stars.shift

@@ -1,1 +1,1 @@
-"""What the names and first cells of a table suggest about its columns, beyond their usual aliases."""
+"""Heuristics that identify a table's Gaia release, metallicity columns and signal-to-noise columns."""

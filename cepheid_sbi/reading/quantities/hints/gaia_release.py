@@ -46,7 +46,7 @@ def _release_of_column(raw: RawTable, column: int) -> str:
 
 
 def _is_of_a_twin(names: list[str], column: int, parallax: int) -> bool:
-    """Return whether a repeated column goes, by its order, with another column of the parallax's name."""
+    """Return whether a column with a duplicated name belongs to another parallax column of a cross-matched table."""
     is_repeated_alike = names.count(names[column]) == names.count(names[parallax])
     return is_repeated_alike and names[:column].count(names[column]) != names[:parallax].count(names[parallax])
 

@@ -1,4 +1,4 @@
-"""Which parallax a column of signal-to-noise ratios, such as Gaia's parallax_over_error or VizieR's RPlx, is of."""
+"""Pairs signal-to-noise columns, such as Gaia's parallax_over_error or VizieR's RPlx, with their parallax columns."""
 
 from cepheid_sbi.reading.tables.names import is_alias, is_signal_to_noise, simplify, split_release
 from cepheid_sbi.reading.tables.raw import RawTable
@@ -12,7 +12,7 @@ def is_corrected(name: str) -> bool:
 
 
 def parallax_columns(raw: RawTable) -> list[int]:
-    """Return the columns that are named as uncorrected parallaxes, of any release."""
+    """Return the indices of the columns whose names denote a parallax without a zero-point correction."""
     bare = (split_release(name)[0] for name in raw.names)
     return [i for i, name in enumerate(bare) if is_alias(name, "parallax") and not is_corrected(name)]
 
