@@ -65,8 +65,7 @@ def usable(catalogue: Catalogue, label: Callable[[int], str], may_have_totals: b
     """Without the rows that lack what every model needs. A row that cannot be right is an error."""
     reasons = blanks(catalogue)
     if may_have_totals:
-        is_summary = are_summaries(catalogue["name"])
-        reasons["a summary of the other rows"] = is_summary
+        reasons["a summary of the other rows"] = are_summaries(catalogue["name"])
     left = without(catalogue, reasons, label)
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
     refuse_wrong_rows(left, lambda row: label(kept[row]))

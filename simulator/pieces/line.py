@@ -1,10 +1,10 @@
 """The straight line in log P on which every relation is built."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import cast
 
-from simulator.model.candles import Candle, Mode
+from simulator.model.candles import FUNDAMENTAL_MODE, Candle, Mode
 from simulator.physics import Array, Number, Values, weighted_sum
 
 
@@ -13,7 +13,7 @@ class Line:
     """M = zero_point + slope (log P − pivot). `mode` converts P, and `zero_point` and `slope` are parameter names."""
 
     pivot: float
-    mode: Mode = field(default_factory=Mode)
+    mode: Mode = FUNDAMENTAL_MODE
     zero_point: str = "M_W"
     slope: str = "b_W"
 
@@ -37,4 +37,4 @@ class Line:
 
 def line_of(candle: Candle, overtone: bool = False) -> Line:
     """Return the fundamental-mode period–luminosity line, taking fundamental or first-overtone periods."""
-    return Line(candle.pivot, candle.first_overtone if overtone and candle.first_overtone else Mode())
+    return Line(candle.pivot, candle.first_overtone if overtone and candle.first_overtone else FUNDAMENTAL_MODE)

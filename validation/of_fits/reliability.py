@@ -57,9 +57,11 @@ def _of_the_slope(model: Model, catalogue: Catalogue, draws: Mapping[str, np.nda
 
 def _of_terms_that_trace_distance(model: Model, catalogue: Catalogue) -> Iterator[str]:
     """Yield a warning for each fitted term in a column, such as G, that dust ties to a star's true distance."""
+    if model.reddening:
+        return
     for key, term in model.terms.items():
         names = [name for name in model.campaigns if key in (own.key for own in model.terms_of(name))]
-        if model.reddening or not (names and term.copied and model.is_free(key)):
+        if not (names and term.copied and model.is_free(key)):
             continue
         stars = {name: stars_of(catalogue, name) for name in names}
         column = np.concatenate([own[term.column] for own in stars.values()])

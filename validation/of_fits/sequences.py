@@ -12,7 +12,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from simulator.catalogue import Stars
-from simulator.model.candles import Candle, Mode
+from simulator.model.candles import FUNDAMENTAL_MODE, Candle
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.pieces.photometry import in_context, photometric_distance
@@ -40,7 +40,7 @@ class Offsets(NamedTuple):
         """Return the offsets from the relation of the stars with the smallest finite errors."""
         best = np.argsort(error)[:_MOST_STARS]
         best = best[np.isfinite(error[best])]
-        mode = candle.first_overtone or Mode()
+        mode = candle.first_overtone or FUNDAMENTAL_MODE
         logP = logP[best]
         period = logP - logP.mean() if len(best) else logP
         return cls(value[best], error[best], period, mode.shift + (mode.stretch - 1) * logP, slope)
