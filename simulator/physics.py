@@ -29,9 +29,15 @@ def exp(x: Array) -> Array:
     return np.exp(x) if isinstance(x, np.ndarray) else math.e**x
 
 
-def positive_part(x: Array) -> Array:
+def cos_degrees(angle: Number) -> Number:
+    """Return the cosine of an angle in degrees, computed by the library that the angle's array belongs to."""
+    library = angle.__array_namespace__() if hasattr(angle, "__array_namespace__") else math
+    return cast(Number, library.cos(angle * (math.pi / 180)))
+
+
+def positive_part(x: Number) -> Array:
     """max(x, 0), written so that neither numpy nor JAX need be named."""
-    return (x + abs(x)) / 2
+    return cast(Array, (x + abs(x)) / 2)
 
 
 def add_up(terms: Iterable[Number]) -> Array:

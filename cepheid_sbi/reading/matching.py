@@ -44,10 +44,9 @@ def _needs(model: Model, name: str) -> dict[str, str]:
     needs = {
         term.column: f"leave {name} out of [covariates.{term.column}] populations" for term in model.covariates_of(name)
     }
+    derived = ("from_pivot", "OH", *(DERIVED if model.reddening else ()))
     for term in model.terms_of(name):
-        needs |= {
-            key: f"leave out the term '{term.key}'" for key in term.reads if key not in ("from_pivot", "OH", *DERIVED)
-        }
+        needs |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in derived}
     metallicity = model.metallicity_of(name)
     if metallicity.measured != "absent" and (is_simple(model) or not metallicity.gradient):
         needs["OH"] = f'set metallicity = "absent" under {table} in the model file'

@@ -32,7 +32,7 @@ def doubts_about_terms(catalogue: Catalogue, model: Model) -> Iterator[str]:
     for path, term in model.term_tables:
         table = ".".join(path)
         is_for_campaigns = term.populations is None and not term.applies_to("", has_parallaxes=False)
-        if is_for_campaigns and (changed := galaxies_changed_by(term, anchors, model)):
+        if is_for_campaigns and not term.is_directional and (changed := galaxies_changed_by(term, anchors, model)):
             yield (
                 f"[{table}] applies to the Milky Way alone, though it would change {changed}. List its `populations`, "
                 "with or without those galaxies."

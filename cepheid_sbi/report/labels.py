@@ -13,6 +13,7 @@ _SYMBOLS = {
     "outlier_share": r"f_\mathrm{out}",
     "outlier_scatter": r"\sigma_\mathrm{out}",
     "OH_gradient": r"\nabla_R\mathrm{[O/H]}",
+    "OH_gradient_break": r"\Delta\nabla_R\mathrm{[O/H]}",
     "OH_period_slope": r"\partial\mathrm{[O/H]}/\partial\log P",
     "f_OH": r"f_\mathrm{[O/H]}",
     "c_W": "c_W",

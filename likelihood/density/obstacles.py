@@ -38,6 +38,8 @@ def _forward_obstacles(model: Model, name: str) -> Iterator[str]:
             yield f"{gate.at} with both spiral arms and a metallicity gradient"
         elif gate.quantity == "mW" and campaign.OH_period_slope is not None:
             yield f"{gate.at} with metallicities that depend on period"
+        elif gate.quantity == "mW" and campaign.OH_gradient_break:
+            yield f"{gate.at} with a break in the metallicity gradient"
     yield from _terms_that_defeat_a_cut(model, name)
     if campaign.footprint:
         yield f"{name}.footprint"

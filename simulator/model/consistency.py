@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from simulator.model.ladder import HOSTS
 from simulator.model.quantities import CUTTABLE
 from simulator.model.sections import Quantity
+from simulator.model.terms.reddening import MEAN
 from simulator.model.terms.term import Term
 from simulator.support.errors import suggest
 
@@ -51,6 +52,22 @@ def _check_term(model: "Model", term: Term) -> None:
         raise ValueError(f"{term.key}: a term of the {term.target} cannot depend on {min(unusable)}.")
     if curved := [column for column in noisy if not term.is_linear_in(column)]:
         raise ValueError(f"{term.key} must be linear in {curved[0]}, whose true value is integrated out.")
+    if term.is_directional:
+        _check_dipole(model, term)
+
+
+def _check_dipole(model: "Model", term: Term) -> None:
+    if not model.galaxy.use_positions:
+        raise ValueError(f"{term.key}: a dipole needs use_positions = true under [galaxy].")
+    for name in (name for name in term.populations or () if name not in model.campaigns):
+        raise ValueError(f"{term.key}: a dipole is for Milky Way stars. Take {name} out of its `populations`.")
+    if MEAN not in term.reads:
+        return
+    if model.reddening is None:
+        raise ValueError(f"{term.key}: the column '{MEAN}' is the E(B−V) that [reddening] derives. Add that table.")
+    for name in (name for name in model.campaigns if term in model.terms_of(name)):
+        if not model.reddening.applies_to(name, has_parallaxes=True):
+            raise ValueError(f"{term.key} needs {name} among the `populations` of [reddening].")
 
 
 def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
@@ -81,9 +98,13 @@ def _check_needs(model: "Model") -> None:
     if model.sky_errors and model.sky_errors.magnitude in ("parallax", "OH", *model.covariates):
         raise ValueError("sky_errors.magnitude must be a column of magnitudes, such as Gaia's G.")
     for name in model.campaigns if not model.galaxy.use_positions else ():
-        if (gradient := model.metallicity_of(name).gradient) and model.range_of(gradient) != (0, 0):
-            raise ValueError(f"{gradient} needs use_positions = true under [galaxy]. Without positions, set it to 0.")
+        metallicity = model.metallicity_of(name)
+        for slope in filter(None, (metallicity.gradient, metallicity.gradient_break)):
+            if model.range_of(slope) != (0, 0):
+                raise ValueError(f"{slope} needs use_positions = true under [galaxy]. Without positions, set it to 0.")
     for name, campaign in model.campaigns.items():
+        if campaign.OH_gradient_break and campaign.OH_gradient is None:
+            raise ValueError(f"campaigns.{name}.OH_gradient_break needs an OH_gradient, which may be 0.")
         if campaign.f_OH is not None and campaign.metallicity != "noisy":
             raise ValueError(f'campaigns.{name}.f_OH needs metallicity = "noisy". Remove one of them.')
     for gate in (gate for name in model.campaigns for gate in model.gates(name)):

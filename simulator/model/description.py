@@ -54,7 +54,7 @@ DensityName = Literal["sample", "galaxy", "flat"]
 class NoisyColumn(NamedTuple):
     """The metallicity, or a covariate: the relation has coefficient × its true value, and those values are normal.
 
-    `coefficient`, `mu`, `sigma`, `gradient`, `period_slope` and `error_factor` name values.
+    `coefficient`, `mu`, `sigma`, `gradient`, `gradient_break`, `period_slope` and `error_factor` name values.
     """
 
     column: str
@@ -69,11 +69,13 @@ class NoisyColumn(NamedTuple):
     mode: Mode = FUNDAMENTAL_MODE
     pivot: float = 1.0
     error_factor: str | None = None
+    gradient_break: str | None = None  # the change of the gradient beyond the break
+    break_beyond_sun: float = 0.0  # the break's R − R_sun [kpc]
 
     @property
     def trends(self) -> list[str]:
         """The names of the population mean's slopes, in Galactocentric radius and in log P."""
-        return list(filter(None, (self.gradient, self.period_slope)))
+        return list(filter(None, (self.gradient, self.gradient_break, self.period_slope)))
 
     @property
     def errors(self) -> str:
@@ -320,6 +322,8 @@ class Model(FileTable):
         yield "sigma_OH", Quantity(population.sigma_OH, "dex", low=0)
         if isinstance(population, Campaign) and population.OH_gradient is not None:
             yield "OH_gradient", Quantity(population.OH_gradient, "dex/kpc")
+        if isinstance(population, Campaign) and population.OH_gradient_break:
+            yield "OH_gradient_break", Quantity(population.OH_gradient_break.change, "dex/kpc")
         if isinstance(population, Campaign) and population.OH_period_slope is not None:
             yield "OH_period_slope", Quantity(population.OH_period_slope, "dex/dex")
         if isinstance(population, Campaign) and population.f_OH is not None:
@@ -483,6 +487,7 @@ class Model(FileTable):
 
     def metallicity_of(self, name: str) -> NoisyColumn:
         population = self.populations[name]
+        bend = population.OH_gradient_break if isinstance(population, Campaign) else None
 
         def if_set(key: str) -> str | None:
             return None if getattr(population, key, None) is None else f"{name}.{key}"
@@ -494,6 +499,8 @@ class Model(FileTable):
             mode=(self.is_overtone(name) and self.candle.first_overtone) or FUNDAMENTAL_MODE,
             pivot=self.candle.pivot,
             error_factor=if_set("f_OH"),
+            gradient_break=if_set("OH_gradient_break"),
+            break_beyond_sun=bend.radius - self.galaxy.sun_radius if bend else 0.0,
         )
 
     def covariates_of(self, name: str) -> list[NoisyColumn]:

@@ -92,6 +92,13 @@ class Clusters(FileTable):
     parallax_offset: Setting = about("of the clusters' parallaxes, in place of the single stars' [µas]")
 
 
+class GradientBreak(FileTable):
+    """Beyond a Galactocentric radius, the metallicity gradient is OH_gradient + change."""
+
+    radius: float = about("Galactocentric radius of the break [kpc]", 10.0, gt=0, lt=20)
+    change: Setting = about("of the gradient of [O/H] beyond that radius [dex/kpc]")
+
+
 class Campaign(PopulationTable):
     parent: int | None = about("stars before selection; if set, the number selected varies", None, ge=1, le=MAX_STARS)
     distance: tuple[float, float] = about("range of the parent population [kpc]")
@@ -99,6 +106,7 @@ class Campaign(PopulationTable):
     OH_gradient: Setting | None = about(
         "of [O/H] in Galactocentric radius [dex/kpc]; mu_OH is then its mean at the Sun's radius", None
     )
+    OH_gradient_break: GradientBreak | None = None
     OH_period_slope: Setting | None = about("of [O/H] in log P [dex/dex]; mu_OH is then its mean at the pivot", None)
     f_OH: Setting | None = about("factor on the errors of [O/H]", None)
     footprint: tuple[SkyBox, ...] = about("boxes in l and b [deg]; default: the whole sky", ())

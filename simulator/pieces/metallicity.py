@@ -2,7 +2,7 @@
 
 A covariate is treated alike, so each function takes the `noisy` column that it is about. The true values are normal,
 X ~ N(μ + g (R − R_sun) + t (log P − pivot), σ²), and a noisy measurement is N(X + any offsets, ε²), where ε is a
-factor times the stated error. Arrays hold one entry a star.
+factor times the stated error. The gradient g may change at one radius. Arrays hold one entry a star.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,13 +12,16 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.model.description import NoisyColumn
 from simulator.model.terms.term import StarColumns
-from simulator.physics import Array, Number, Values, weighted_sum
+from simulator.physics import Array, Number, Values, positive_part, weighted_sum
 from simulator.pieces.line import Line
 
 
 def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
     """Return the regressor of each slope in `noisy.trends`. "beyond_sun" is R − R_sun in kpc."""
     columns = {noisy.gradient: stars["beyond_sun"]} if noisy.gradient else {}
+    if noisy.gradient_break:
+        at_the_sun = max(-noisy.break_beyond_sun, 0.0)  # subtracted, so that μ stays the mean at the Sun's radius
+        columns[noisy.gradient_break] = positive_part(stars["beyond_sun"] - noisy.break_beyond_sun) - at_the_sun
     if noisy.period_slope:
         columns[noisy.period_slope] = Line(noisy.pivot, noisy.mode).from_pivot(stars["logP"])
     return columns

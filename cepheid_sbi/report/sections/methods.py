@@ -145,6 +145,10 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
     }
     if inferred := [what for what, is_so in is_free.items() if is_so]:
         yield f"We also inferred {listed(inferred)}."
+    for name, campaign in model.campaigns.items():
+        if bend := campaign.OH_gradient_break:
+            change = "an inferred" if model.is_free(f"{name}.OH_gradient_break") else "a fixed"
+            yield f"The metallicity gradient of {name} changed by {change} amount beyond R = {bend.radius:g} kpc."
     if (sky := model.sky_errors) and sky.magnitude:
         yield f"The errors on the sky decorrelated over {sky.decorrelation:g} mag in {sky.magnitude}."
     if clusters := [name for name in model.campaigns if model.has_clusters(name)]:

@@ -7,9 +7,10 @@ from pydantic import model_validator
 from scipy.special import ndtri
 
 from simulator.model.sections import Quantity, Setting, about
+from simulator.model.terms.reddening import MEAN
 from simulator.model.terms.term import PERIOD, StarColumns, Target, Term
 from simulator.model.terms.units import slope_unit
-from simulator.physics import Number
+from simulator.physics import Number, cos_degrees
 from simulator.support.formulas import difference, factor
 
 
@@ -24,6 +25,7 @@ class ColumnTerm(Term):
     )
     at: float = about("in the column's own units", 0.0)
     width: float | None = about("a smooth step rises from 15% to 85% between at ± width", None, gt=0)
+    dipole: float | None = about("a longitude l0; the term is multiplied by cos(l − l0) [deg]", None, ge=-360, le=360)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -39,6 +41,14 @@ class ColumnTerm(Term):
     def kinks(self) -> dict[str, float]:
         return {self.column: self.at} if self.shape != "slope" and self.column in PERIOD else {}
 
+    @property
+    def is_directional(self) -> bool:
+        return self.dipole is not None
+
+    @property
+    def table_columns(self) -> tuple[str, ...]:
+        return () if self.is_directional and self.column == MEAN else self.copied
+
     def is_linear_in(self, column: str) -> bool:
         bends_beyond_the_probe = self.width or self.shape in ("slope_below", "slope_above")
         return not (bends_beyond_the_probe and column == self.column) and super().is_linear_in(column)
@@ -47,24 +57,34 @@ class ColumnTerm(Term):
         unit = "mag" if self.adds_to == "magnitude" else "µas"
         return {self.key: Quantity(self.coefficient, unit if self.shape == "step" else slope_unit(unit, self.column))}
 
-    def columns(self, stars: StarColumns) -> dict[str, Number]:
-        beyond = stars[self.column] - self.at
+    def _shaped(self, beyond: Number) -> Number:
+        """Return the slope or the step, as a function of column − at."""
         if self.width:
-            return {self.key: (1 + beyond / (beyond**2 + self.width**2) ** 0.5) / 2}
+            return (1 + beyond / (beyond**2 + self.width**2) ** 0.5) / 2
         if self.shape == "step":
-            return {self.key: 1.0 * (beyond > 0)}
+            return 1.0 * (beyond > 0)
         if self.shape == "slope":
-            return {self.key: beyond}
-        return {self.key: beyond * (beyond < 0 if self.shape == "slope_below" else beyond > 0)}
+            return beyond
+        return beyond * (beyond < 0 if self.shape == "slope_below" else beyond > 0)
+
+    def columns(self, stars: StarColumns) -> dict[str, Number]:
+        shaped = self._shaped(stars[self.column] - self.at)
+        return {self.key: shaped if self.dipole is None else shaped * cos_degrees(stars["l"] - self.dipole)}
+
+    def _written_shape(self) -> str:
+        column = "E(B−V)" if self.is_directional and self.column == MEAN else self.column
+        if self.width:
+            return f"(a step from 0 to 1 at {column} = {self.at:g} ± {self.width:g})"
+        if self.shape == "step":
+            return f"(1 if {column} > {self.at:g})"
+        if self.shape == "slope":
+            return factor(column, self.at)
+        return f"{'min' if self.shape == 'slope_below' else 'max'}(0, {difference(column, self.at)})"
 
     def written(self) -> dict[str, str]:
-        if self.width:
-            return {self.key: f"(a step from 0 to 1 at {self.column} = {self.at:g} ± {self.width:g})"}
-        if self.shape == "step":
-            return {self.key: f"(1 if {self.column} > {self.at:g})"}
-        if self.shape == "slope":
-            return {self.key: factor(self.column, self.at)}
-        return {self.key: f"{'min' if self.shape == 'slope_below' else 'max'}(0, {difference(self.column, self.at)})"}
+        if self.dipole is None:
+            return {self.key: self._written_shape()}
+        return {self.key: f"{self._written_shape()} cos({difference('l', self.dipole)}{'°' if self.dipole else ''})"}
 
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
         return dict.fromkeys(self.copied, self.at + ndtri(quantiles))

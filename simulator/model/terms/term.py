@@ -80,6 +80,11 @@ class Term(FileTable):
         return {}
 
     @property
+    def is_directional(self) -> bool:
+        """Whether the term is a pattern in Galactic longitude, which describes Milky Way stars and no galaxy."""
+        return False
+
+    @property
     def table_columns(self) -> tuple[str, ...]:
         """Those that the reader must keep for it."""
         return self.copied

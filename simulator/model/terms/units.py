@@ -3,7 +3,7 @@
 import re
 
 _UNITS = dict.fromkeys(("logP", "from_pivot", "OH", "OH_err"), "dex")
-_UNITS |= dict.fromkeys(("mW", "mW_err", "colour", "EBV", "EBV_err"), "mag")
+_UNITS |= dict.fromkeys(("mW", "mW_err", "colour", "EBV", "EBV_err", "reddening"), "mag")
 _UNITS |= {"l": "deg", "b": "deg", "parallax_err": "mas"}
 _BAND = r"(?:[UBVRIJHKG]|Ks|BP|RP|W[1-4]|F\d{3}W)"
 _PHOTOMETRY = re.compile(rf"{_BAND}(?:[-−_]{_BAND})?|bp_rp|bp_g|g_rp|<?(?:{_BAND}|[ugrizy]|phot_\w+)?_?mag>?")
