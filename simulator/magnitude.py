@@ -15,6 +15,9 @@ _WAVELENGTHS |= {"G": 0.62, "BP": 0.51, "RP": 0.78, "g": 0.48, "r": 0.62, "i": 0
 _WAVELENGTHS |= {"W1": 3.4, "W2": 4.6, "W3": 12.0, "W4": 22.0, "[3.6]": 3.6, "[4.5]": 4.5, "[5.8]": 5.8, "[8.0]": 8.0}
 _WAVELENGTHS |= {f"F{nm}W": nm / 1000 for nm in (435, 438, 475, 606, 625, 775)}
 _WAVELENGTHS |= {f"F{tens:03}W": tens / 100 for tens in (70, 90, 105, 110, 115, 125, 140, 150, 200, 277, 356, 444)}
+# q in A = k E + q E², for a 5,600 K black body and E(B−V) from 0 to 2, as benchmarks/passbands.py computes it.
+_CURVATURES = {"G": -0.1823, "BP": -0.1180, "RP": -0.0573, "B": -0.0537, "V": -0.0296, "R": -0.0536, "I": -0.0127}
+_CURVATURES |= {"J": -0.0028, "H": -0.0008, "Ks": -0.0003}
 _FAR_APART = 1.15  # a ratio of wavelengths
 # By a column's name in small letters, without punctuation or padding.
 _SPELLINGS = {re.sub(r"\W", "", band.lower()): band for band in (*_WAVELENGTHS, *_USUAL_NAMES) if not band.islower()}
@@ -51,6 +54,15 @@ def band_named(name: str) -> str:
     return "" if band in ("G", "R", "I") and band not in name else band  # m_r may be Sloan's
 
 
+def colour_named(name: str) -> tuple[str, ...]:
+    """Return the two bands in the name of a colour, such as `GBP-GRP`, `bp_rp` or `VI`, or an empty tuple."""
+    letters = without_padding(name)
+    for cut in range(1, len(letters)):
+        if all(bands := (band_spelt(letters[:cut]), band_spelt(letters[cut:]))):
+            return bands
+    return ()
+
+
 class Magnitude(NamedTuple):
     """band − coefficient (colour). What the table did not say is empty, or None. A single band has 0."""
 
@@ -83,6 +95,17 @@ class Magnitude(NamedTuple):
         if self.coefficient is None:
             return f"based on {self.band}, with an unstated colour term" if self.band else "not stated"
         return f"the single band {self.band}" if self.is_single_band else str(self)
+
+    @property
+    def extinction_curvature(self) -> float | None:
+        """The coefficient of E(B−V)² in the magnitude's extinction, or None if one of its passbands is not known."""
+        bands = [_standard_name(band) for band in (self.band, *self.colour)]
+        if self.coefficient is None or not set(bands) <= _CURVATURES.keys():
+            return None
+        band, *colour = (_CURVATURES[name] for name in bands)
+        if self.is_single_band:
+            return band
+        return band - self.coefficient * (colour[0] - colour[1]) if len(colour) == 2 else None
 
     def agreement_with(self, other: "Magnitude") -> Agreement:
         bands = _of_bands((self.band,), (other.band,))

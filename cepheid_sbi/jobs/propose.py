@@ -44,4 +44,4 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
     model = load_model(galaxies.with_dust_in_a_single_band(tables, catalogue))
     text = to_toml(model, comments) + galaxies.review_of_dust(catalogue, model)
-    return text + (terms.as_comments(catalogue, bool(model.reddening)) if model.campaigns else "")
+    return text + (terms.as_comments(catalogue, model.reddening) if model.campaigns else "")

@@ -118,7 +118,8 @@ def _with_further_columns(catalogue: Catalogue, found: Columns, model: Model | N
     of_terms = [name for term in (model.further_terms if model else ()) for name in term.table_columns]
     of_terms += model.sky_errors.columns if model and model.sky_errors else []
     asked = [*options.keep, *(name for name in of_terms if name in found.raw.names and name not in catalogue.columns)]
-    columns = kept.kept_columns(found, options.wesenheit or options.magnitude, asked)
+    with_gaia = options.photometry_alone or not np.isnan(catalogue["parallax"]).all()
+    columns = kept.kept_columns(found, options.wesenheit or options.magnitude, asked, with_gaia)
     return with_notes(with_kept(replace(catalogue, _kept=()), columns), *found.raw.notes)
 
 

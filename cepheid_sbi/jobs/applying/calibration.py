@@ -1,12 +1,14 @@
 """A result as a calibration: its relation, its uncertainty, and the stars that it was made for."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from cepheid_sbi.reading import real_sample
 from cepheid_sbi.results import Result
 from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.gaia import gaia_columns
 from simulator.ladder.rungs import GROUND, upper_rungs
 from simulator.magnitude import SH0ES, Magnitude
 from simulator.model.description import Model, build_model
@@ -68,15 +70,27 @@ class Calibration:
         """Return the calibration's own spelling of a population's name, or that name if it has no such population."""
         return respellings([population], self.result.catalogue.counts).get(population, population)
 
-    def applies(self, term: Term, population: str) -> bool:
+    @cached_property
+    def magnitude_column(self) -> str:
+        """The name of the calibration's column of Gaia's G, which is empty if it has none."""
+        return gaia_columns(self.result.catalogue).magnitude
+
+    def applies(self, term: Term, population: str, *, is_galaxy: bool) -> bool:
         """Return whether a term holds for a population. One that lists `populations` holds only for those."""
+        if is_galaxy and term.is_directional:
+            return False
         # Every star is reddened, whichever populations the fit gave that term.
-        return isinstance(term, Reddening) or term.populations is None or self.name_for(population) in term.populations
+        if isinstance(term, Reddening) or term.populations is None:
+            return True
+        # A term in G that all the fitted single stars have describes Gaia's photometry of any Milky Way star.
+        single = set(self.model.single_stars)
+        is_of_gaia = self.magnitude_column in term.reads and bool(single) and single <= set(term.populations)
+        return self.name_for(population) in term.populations or (is_of_gaia and not is_galaxy)
 
     def label_terms(self, population: str) -> list[LabelOffsets]:
         """Return the [labels] tables that hold for a population, with their offsets at the posterior's mean."""
-        terms = (term for _, term in self._fixed.term_tables if self.applies(term, population))
-        return [term for term in terms if isinstance(term, LabelOffsets)]
+        terms = (term for _, term in self._fixed.term_tables if isinstance(term, LabelOffsets))
+        return [term for term in terms if term.populations is None or self.name_for(population) in term.populations]
 
     def metallicity_labels(self, population: str, stars: Catalogue) -> dict[str, Array]:
         """Return, for each offset of the metallicities, 1 for the stars that have its label and 0 for the others."""
@@ -93,9 +107,10 @@ class Calibration:
         whole = self._fixed.model_dump(include=_OF_THE_RELATION, exclude_none=True) | tables
         for covariate in whole["covariates"].values():
             covariate["populations"] = [name]
+        is_galaxy = "anchors" in tables
         for path, term in self._fixed.term_tables:
             applied = term.for_the_labels_in(stars.columns) if isinstance(term, LabelOffsets) else term
-            if applied and term.target == "magnitude" and self.applies(term, population):
+            if applied and term.target == "magnitude" and self.applies(term, population, is_galaxy=is_galaxy):
                 table = applied.model_dump(exclude_none=True) | {"populations": [name]}
                 (whole if len(path) == 1 else whole.setdefault(path[0], {}))[path[-1]] = table
         if GROUND_OFFSET in self.means and GROUND in stars.columns:
@@ -105,8 +120,9 @@ class Calibration:
 
     @property
     def table_columns(self) -> list[str]:
-        """The columns of a table that the calibration's terms read."""
-        of_terms = [name for term in self.model.further_terms for name in term.table_columns]
+        """The columns of a table that the calibration's terms read. Distances do not use the parallax offset's."""
+        terms = (term for term in self.model.further_terms if term.target != "parallax_offset")
+        of_terms = [name for term in terms for name in term.table_columns]
         return of_terms + ([GROUND] if GROUND_OFFSET in self.means else [])
 
     def range_of(self, column: str, slope: str) -> tuple[float, float]:

@@ -7,10 +7,12 @@ import numpy as np
 from cepheid_sbi.jobs.applying.calibration import Calibration
 from cepheid_sbi.reading.identity import renamed, some_of
 from simulator.catalogue import Catalogue, with_kept
+from simulator.gaia import gaia_columns
 from simulator.ladder.rungs import GROUND
 from simulator.model.ladder import GROUND_OFFSET, HOSTS
 from simulator.model.terms.labels import LabelOffsets, respelt_labels
 from simulator.physics import weighted_sum
+from simulator.support.errors import InputError
 from simulator.support.spelling import option
 from validation.findings import finding
 from validation.outcome import Outcome
@@ -55,6 +57,26 @@ def _with_ground_flags(calibration: Calibration, name: str, stars: Catalogue, ou
     return with_kept(stars, {GROUND: 1.0 * is_set})
 
 
+def _with_gaia_magnitude(
+    calibration: Calibration, name: str, stars: Catalogue, is_galaxy: bool, outcome: Outcome
+) -> Catalogue:
+    """Return the stars with their G under the calibration's name for it, if one of its terms needs that."""
+    wanted = calibration.magnitude_column
+    terms = (term for _, term in calibration.model.term_tables if term.target == "magnitude" and wanted in term.reads)
+    needing = [term.key for term in terms if calibration.applies(term, name, is_galaxy=is_galaxy)]
+    if not needing or (
+        wanted in stars.columns and stars[wanted].dtype.kind == "f" and not np.isnan(stars[wanted]).all()
+    ):
+        return stars
+    if not (found := gaia_columns(stars).magnitude):
+        raise InputError(
+            f"The calibration's [terms.{needing[0]}] needs Gaia's G, and the {name} stars have none. Add it to the "
+            f"table as a column {wanted}, or fit the calibration again without that term."
+        )
+    outcome.notes.append(f"The column {found} is taken as the calibration's {wanted}.")
+    return with_kept(stars, {wanted: stars[found]})
+
+
 def _report_effects(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
     """Report each of the user's effects as not applied: a problem for the stars it acts on, else a warning."""
     model = calibration.model
@@ -76,7 +98,13 @@ def _report_confined_terms(calibration: Calibration, name: str, is_galaxy: bool,
     model = calibration.model
     is_unnamed_campaign = not is_galaxy and calibration.name_for(name) not in model.campaigns
     for path, term in model.term_tables:
-        if term.target != "parallax_offset" and not calibration.applies(term, name):
+        if term.target == "parallax_offset" or calibration.applies(term, name, is_galaxy=is_galaxy):
+            continue
+        if is_galaxy and term.is_directional:
+            outcome.notes.append(
+                f"The calibration's [{'.'.join(path)}] is a dipole over the Milky Way, and is not applied to {name}."
+            )
+        else:
             owners = term.populations or ()
             said = f"The calibration's [{'.'.join(path)}] is for {', '.join(owners)}, and is not applied to {name}."
             if is_unnamed_campaign and model.campaigns.keys() & owners:
@@ -102,6 +130,7 @@ def on_the_calibrations_scale(
             stars = _with_known_labels(calibration, term, name, stars, outcome)
     offsets = weighted_sum(calibration.metallicity_labels(name, stars), calibration.means)
     stars = replace(stars, columns={**stars.columns, "OH": stars["OH"] - offsets})
+    stars = _with_gaia_magnitude(calibration, name, stars, is_galaxy, outcome)
     if GROUND_OFFSET in calibration.means:
         stars = _with_ground_flags(calibration, name, stars, outcome)
     if has_metallicities and any(campaign.f_OH is not None for campaign in calibration.model.campaigns.values()):

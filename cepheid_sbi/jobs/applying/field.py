@@ -53,7 +53,7 @@ def _tables(calibration: Calibration, name: str, is_placed: bool) -> Json:
         raise InputError("The calibration has no intrinsic scatter to give single stars. Fit it with Milky Way stars.")
     like = max(model.populations, key=likeness)
     in_the_disc = like in model.campaigns
-    campaign = {
+    campaign: Json = {
         "sigma_int": float(means[f"{like}.sigma_int"]),
         "mu_OH": float(means[f"{like}.mu_OH"]) if in_the_disc else model.candle.metallicity.above_FeH,
         "sigma_OH": max(float(means[f"{like}.sigma_OH"]), 0.01) if in_the_disc else _DISC_SPREAD,
@@ -61,6 +61,8 @@ def _tables(calibration: Calibration, name: str, is_placed: bool) -> Json:
     }
     if (period_slope := means.get(f"{like}.OH_period_slope")) is not None:
         campaign["OH_period_slope"] = float(period_slope)
+    if is_placed and in_the_disc and (bend := model.campaigns[like].OH_gradient_break):
+        campaign["OH_gradient_break"] = {"radius": bend.radius, "change": float(means[f"{like}.OH_gradient_break"])}
     unread = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
     unread |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
     galaxy = {"use_positions": is_placed, "geometry": "disc" if model.candle.thin_disc else "volume"}
@@ -112,6 +114,12 @@ def _half_width(parts: list[Component]) -> Array:
 def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars:
     stars, outcome = on_the_calibrations_scale(calibration, name, stars, is_galaxy=False)
     is_placed = not np.isnan(stars["l"] + stars["b"]).any()
+    for term in (term for _, term in calibration.model.term_tables if term.is_directional and not is_placed):
+        if term.target == "magnitude" and calibration.applies(term, name, is_galaxy=False):
+            raise InputError(
+                f"The calibration's [terms.{term.key}] is a dipole, and some {name} stars have no position. Give "
+                f"every star l and b or RA and Dec, or leave those stars out with {option('exclude')}"
+            )
     model = calibration.model_for(name, stars, name, _tables(calibration, name, is_placed))
     stars = _with_columns(as_population(stars, name), model, name, calibration, outcome)
     outcome.notes.extend(stars.notes)

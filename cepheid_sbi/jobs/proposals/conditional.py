@@ -3,9 +3,9 @@
 import numpy as np
 
 from cepheid_sbi.data.galaxies import known
-from cepheid_sbi.jobs.proposals import forward
+from cepheid_sbi.jobs.proposals import forward, systematics
 from cepheid_sbi.jobs.proposals.forward import rounded
-from cepheid_sbi.jobs.proposals.terms import measurable_reddening
+from cepheid_sbi.jobs.proposals.terms import curvature_of, measurable_reddening
 from cepheid_sbi.reading import clusters
 from cepheid_sbi.reading.quantities.hints.gaia_release import DR4
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
@@ -15,7 +15,7 @@ from simulator import physics
 from simulator.catalogue import Catalogue, candle_of, stars_of
 from simulator.model.description import SHARED
 from simulator.model.sections import Galaxy
-from simulator.model.terms.reddening import LEAK
+from simulator.model.terms.reddening import CURVATURE, LEAK
 from simulator.pieces import density, metallicity
 from simulator.pieces.line import line_of
 from simulator.pieces.reddening import measured_reddening
@@ -24,11 +24,13 @@ from validation.outcome import Json
 
 # The fewest Milky Way stars from which each part can be learnt.
 _FOR_GRADIENT = 30
+_FOR_PERIOD_SLOPE = 30
 _FOR_ERROR_FACTOR = 30
 _FOR_OUTLIERS = 50
 _FOR_SKY_ERRORS = 50
 _FOR_OWN_RELATION = 10
 _MOST_UNPLACED = 0.1  # of the stars; these are left out rather than give up the positions of all
+_PERIOD_SLOPE = (0, 2)  # dex/dex; wide enough for RR Lyrae stars, whose periods span little
 _COMMENTS = {
     "likelihood": "each parallax given the star's photometry, so that selection on anything else cancels",
     "distance_density": "REVIEW: the 'sample' itself, the 'galaxy', or 'flat' in ln d; the fit says if it matters",
@@ -39,6 +41,7 @@ _COMMENTS = {
     ),
     "fiducial_relation.M_W": "a rough fit, which only places the stars in the Galaxy [mag]",
     "reddening.leak": "the reddening that is left in the magnitude [mag for an E(B−V) of 1]",
+    "reddening.curvature": "REVIEW: extinction in a wide band is not linear in E(B−V); from the passbands [mag/mag²]",
     "overtones.relation": "REVIEW: first overtones have their 'own' relation, or their periods are 'converted'",
 }
 _OF_DR4 = {
@@ -91,7 +94,9 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
             "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1},
         }
         comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
-    _add_gradient(tables, stars, in_the_disc, single or in_clusters)
+    _add_metallicity_trends(tables, stars, in_the_disc, single or in_clusters)
+    systematics.add_error_factor(tables, stars, single or in_clusters)
+    comments |= systematics.comments_on_metallicities(tables) | systematics.add_gaia_terms(tables, catalogue, single)
     _add_clusters(tables, catalogue, in_clusters)
     _add_reddened_galaxies(tables, catalogue)
     comments |= {f"campaigns.{name}.clusters.parallax_offset": _OF_CLUSTERS for name in in_clusters}
@@ -160,7 +165,10 @@ def _relations(stars: Catalogue, has_modes: bool, whole: Catalogue) -> Json:
     reddening = measurable_reddening(stars, _from_pivot(stars))
     candle = candle_of(stars)
     further = {LEAK: reddening} if reddening else {}
-    rough = initial_fit(candle, line_of(candle), _from_pivot(stars), dict(stars.columns), further)
+    curvature = curvature_of(stars)
+    curved = curvature.mean * reddening[0] ** 2 if reddening and curvature else 0.0
+    columns = {**stars.columns, "mW": stars["mW"] - curved}
+    rough = initial_fit(candle, line_of(candle), _from_pivot(stars), columns, further)
     M_W, b_W, Z_W, offset = rounded(*(rough[name] for name in SHARED))
     relation = {name: {"normal": prior, "truth": rounded(rough[name])[0]} for name, prior in candle.priors}
     tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W, "Z_W": Z_W}}
@@ -168,6 +176,9 @@ def _relations(stars: Catalogue, has_modes: bool, whole: Catalogue) -> Json:
         (leak,) = rounded(rough[LEAK])
         tables["reddening"] = {"leak": {"normal": list(reddening[1]), "truth": leak}}
         tables["fiducial_relation"]["terms"] = {LEAK: leak}
+        if curvature:
+            tables["reddening"]["curvature"] = {"normal": list(curvature), "truth": curvature.mean}
+            tables["fiducial_relation"]["terms"][CURVATURE] = curvature.mean
     tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
     overtones = int(np.char.endswith(whole["population"], OVERTONE_SUFFIX).sum())
     if not (mode := candle.first_overtone):
@@ -181,31 +192,51 @@ def _relations(stars: Catalogue, has_modes: bool, whole: Catalogue) -> Json:
     return tables
 
 
-def _add_gradient(tables: Json, stars: Catalogue, in_the_disc: bool, names: list[str]) -> None:
-    """One line for all the campaigns, which lie in one Galaxy. A gradient of 0 still keeps stars without [O/H]."""
-    campaigns = [tables["campaigns"][name] for name in names if tables["campaigns"][name].get("metallicity") != "exact"]
-    known = ~np.isnan(stars["OH"] + stars["l"] + stars["b"])
-    if not (in_the_disc and known.sum() >= _FOR_GRADIENT and np.ptp(stars["OH"][known]) > 0):
-        for campaign in campaigns if np.isnan(stars["OH"]).any() else ():
-            campaign |= {} if campaign.get("metallicity") == "absent" else {"OH_gradient": 0.0}
-        return
-    stars = stars.select(known)
+def _rough_radii(tables: Json, stars: Catalogue) -> np.ndarray:
+    """Return each star's R − R_sun in kpc, by the fiducial relation."""
     rough = tables["fiducial_relation"]
     absolute = rough["M_W"] + rough["b_W"] * _from_pivot(stars)
     if "reddening" in tables and (reddening := measurable_reddening(stars, _from_pivot(stars))):
-        absolute += rough["terms"][LEAK] * reddening[0]
+        absolute += rough["terms"][LEAK] * reddening[0] + rough["terms"].get(CURVATURE, 0.0) * reddening[0] ** 2
     ln_distance = physics.ln_distance_of(stars["mW"] - absolute)
-    radius = density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
-    errors = np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
-    mean, gradient, spread = rounded(*metallicity.fit_population(stars["OH"], errors, [radius]))
-    line: Json = {
+    return density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
+
+
+def _metallicity_errors(stars: Catalogue) -> np.ndarray:
+    return np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
+
+
+def _add_metallicity_trends(tables: Json, stars: Catalogue, in_the_disc: bool, names: list[str]) -> None:
+    """Give all the campaigns, which lie in one Galaxy, one trend of metallicity with radius and with period."""
+    known = ~np.isnan(stars["OH"] + stars["l"] + stars["b"])
+    if not (in_the_disc and known.sum() >= _FOR_GRADIENT and np.ptp(stars["OH"][known]) > 0):
+        noisy = [name for name in names if "metallicity" not in tables["campaigns"][name]]
+        for name in noisy if np.isnan(stars["OH"]).any() else ():
+            tables["campaigns"][name]["OH_gradient"] = 0.0  # which keeps the stars that have no metallicity
+        _add_period_slope(tables, stars, noisy)
+        return
+    stars = stars.select(known)
+    regressors = [_rough_radii(tables, stars), _from_pivot(stars)]
+    fitted = metallicity.fit_population(stars["OH"], _metallicity_errors(stars), regressors)
+    mean, gradient, period_slope, spread = rounded(*fitted)
+    trends: Json = {
         "mu_OH": {"normal": [0, 0.5], "truth": mean},
         "sigma_OH": {"normal": [0, 0.3], "low": 0, "truth": spread},
         "OH_gradient": {"normal": [0, 0.1], "truth": gradient},
+        "OH_period_slope": {"normal": _PERIOD_SLOPE, "truth": period_slope},
     }
-    if len(names) > 1:
-        tables["shared"] = line
-        line = {key: key for key in line}
-        campaigns = [tables["campaigns"][name] for name in names]
-    for campaign in campaigns:
-        campaign |= line
+    systematics.set_in_common(tables, names, trends)
+
+
+def _add_period_slope(tables: Json, stars: Catalogue, names: list[str]) -> None:
+    """Give the campaigns one slope of metallicity in log P. Each keeps its own mean, which is then at the pivot."""
+    stars = stars.select(np.isin(stars["population"], names) & ~np.isnan(stars["OH"]))
+    if len(stars) < _FOR_PERIOD_SLOPE:
+        return
+    members = [1.0 * (stars["population"] == name) for name in names]
+    regressors = [_from_pivot(stars), *members[1:]]
+    mean, slope, *differences, _ = metallicity.fit_population(stars["OH"], _metallicity_errors(stars), regressors)
+    for name, difference in zip(names, [0.0, *differences], strict=True):
+        prior = tables["campaigns"][name]["mu_OH"]
+        (prior["truth"],) = rounded(np.clip(mean + difference, *prior["uniform"]))
+    systematics.set_in_common(tables, names, {"OH_period_slope": {"normal": _PERIOD_SLOPE, "truth": rounded(slope)[0]}})

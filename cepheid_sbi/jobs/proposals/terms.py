@@ -6,10 +6,13 @@ import numpy as np
 
 from likelihood.initial_fit import Guess
 from simulator.catalogue import Catalogue, candle_of, definition_of, kept_in
+from simulator.model.terms.reddening import Reddening
 from simulator.pieces.reddening import DERIVED, measured_reddening
 
 _FEWEST_STARS = 30
 _LEAST_SPREAD = 0.03  # mag, of E(B−V) at one period; with less, the leak cannot be told from the zero-point
+_LEAST_CURVATURE = 0.04  # mag/mag²
+_LEAST_CURVATURE_SD = 0.1  # extinction laws differ by about this
 _MOST_LABELS = 10
 _OF_AN_INDEX = Guess(0.0, 0.5)
 OF_A_BAND = Guess(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm, and 4.2 in B
@@ -26,6 +29,14 @@ def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.n
     line = np.column_stack([np.ones(known.sum()), from_pivot[known]])
     spread = np.std(reddening[known] - line @ np.linalg.lstsq(line, reddening[known])[0])
     return (filled, _OF_AN_INDEX) if known.sum() >= _FEWEST_STARS and spread > _LEAST_SPREAD else None
+
+
+def curvature_of(stars: Catalogue) -> Guess | None:
+    """Return the prior on the coefficient of E(B−V)², if the magnitude's passbands are wide enough to need one."""
+    curvature = definition_of(stars).extinction_curvature
+    if curvature is None or abs(curvature) < _LEAST_CURVATURE:
+        return None
+    return Guess(round(curvature, 3), max(round(abs(curvature), 3), _LEAST_CURVATURE_SD))
 
 
 def _quoted(text: str) -> str:
@@ -48,13 +59,13 @@ def _magnitude_example(catalogue: Catalogue) -> str:
     return kept[0] if "colour" in kept[1:] and catalogue[kept[0]].dtype.kind == "f" else "mW"
 
 
-def as_comments(catalogue: Catalogue, has_reddening: bool) -> str:
+def as_comments(catalogue: Catalogue, reddening: Reddening | None) -> str:
     """Each table works as it stands once its # is removed, but for a COLUMN and a LABEL to fill in."""
     column, label = _label_example(catalogue)
     brightness = _magnitude_example(catalogue)
-    reddening = [] if has_reddening else ["[reddening]  # needs a colour or E(B−V)\nleak = { normal = [0, 0.5] }"]
+    if_absent = [] if reddening else ["[reddening]  # needs a colour or E(B−V)\nleak = { normal = [0, 0.5] }"]
     tables = [
-        *reddening,
+        *if_absent,
         f"[slope_break]\nperiod = {10 ** candle_of(catalogue).pivot:.3}\nchange = {{ normal = [0, 1] }}",
         "[metallicity_slope]\ncoefficient = { normal = [0, 1] }",
         f'[labels.{_quoted(column)}]  # or adds_to = "metallicity"\n'
@@ -67,10 +78,9 @@ def as_comments(catalogue: Catalogue, has_reddening: bool) -> str:
         "",
         "## Further terms. To switch one on, remove the # from its lines; `compare` says whether it is needed.",
     ]
-    if has_reddening:
-        lines.append(
-            "## [reddening] also takes curvature = { normal = [0, 0.3] } and scatter = { uniform = [0, 0.3] }."
-        )
+    if reddening:
+        curvature = "curvature = { normal = [0, 0.3] } and " if reddening.curvature is None else ""
+        lines.append(f"## [reddening] also takes {curvature}scatter = {{ uniform = [0, 0.3] }}.")
     for table in tables:
         lines += ["", *(f"# {line}" for line in table.split("\n"))]
     return "\n".join(lines) + "\n"

@@ -1,15 +1,18 @@
 """The columns that a catalogue keeps beside those that every fit needs."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.reading.quantities import placeholders
 from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.quantities.gaia_photometry import gaia_photometry
+from cepheid_sbi.reading.quantities.magnitudes import defined_by
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import UNITS
+from simulator.gaia import BP_RP
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
@@ -69,7 +72,8 @@ def behind_the_magnitude(raw: RawTable, recipe: str) -> dict[str, np.ndarray]:
     return {name: own for name, own in kept.items() if name not in _RESERVED}
 
 
-def kept_columns(found: Columns, recipe: str | None, asked: Iterable[str]) -> dict[str, np.ndarray]:
+def kept_columns(found: Columns, recipe: str | None, asked: Sequence[str], with_gaia: bool) -> dict[str, np.ndarray]:
+    """Return the further columns by name. `with_gaia` adds G and BP − RP, unless the table is a stored catalogue."""
     raw = found.raw
     kept = {raw.names[column]: _as_it_is(raw, column) for column in found.stored}
     if recipe:
@@ -79,6 +83,9 @@ def kept_columns(found: Columns, recipe: str | None, asked: Iterable[str]) -> di
             kept[key] = values
     if "cluster" not in kept and len(found.candidates("cluster")) == 1:
         kept["cluster"] = _as_it_is(raw, found.one("cluster"))
+    if with_gaia and not raw.header:
+        has_colour = COLOUR in kept and defined_by(recipe or "").colour == BP_RP
+        kept |= gaia_photometry(found, kept, asked, has_colour)
     for name in (name for name in asked if name not in kept):
         if name in _RESERVED:
             raise InputError(f"A column cannot be kept as '{name}', which has another use. Rename it in the table.")

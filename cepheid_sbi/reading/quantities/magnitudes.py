@@ -10,7 +10,7 @@ from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import error_names, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue
-from simulator.magnitude import Magnitude, band_named, band_spelt, usual_name, without_padding
+from simulator.magnitude import Magnitude, band_named, band_spelt, colour_named, usual_name, without_padding
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
@@ -58,32 +58,27 @@ def wesenheit(found: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
     return magnitude, np.sqrt(variance)
 
 
-def _colour_named(name: str) -> tuple[str, ...]:
-    """`GBP-GRP`, `bp_rp` or `VI` as its two bands, or else the name alone."""
-    letters = without_padding(simplify(name))
-    for cut in range(1, len(letters)):
-        if all(bands := (band_spelt(letters[:cut]), band_spelt(letters[cut:]))):
-            return bands
-    return (name,)
-
-
-def _defined_by(recipe: str) -> Magnitude:
+def defined_by(recipe: str) -> Magnitude:
+    """Return the magnitude that a recipe such as `H,0.386,V,I` describes."""
     band, *rest = (part.strip() for part in recipe.split(","))
     if not rest:
         return Magnitude(band_named(band) or band)
     if len(rest) not in (2, 3) or not is_number(rest[0]):
         raise InputError(f"{option('magnitude')} takes BAND, or BAND,COEFFICIENT,BLUE,RED, not '{recipe}'.")
     coefficient, *names = rest
-    colour = _colour_named(names[0]) if len(names) == 1 else tuple(band_named(name) or name for name in names)
+    if len(names) == 1:
+        colour = colour_named(simplify(names[0])) or (names[0],)
+    else:
+        colour = tuple(band_named(name) or name for name in names)
     return Magnitude(band_named(band) or band, to_number(coefficient), colour)
 
 
 def described(catalogue: Catalogue, found: Columns, recipe: str | None, single_band: str | None) -> Catalogue:
     """With what the recipe says of its magnitude or, failing that, the name of a column such as W_G."""
     if single_band:
-        definition = _defined_by(recipe or single_band)._replace(coefficient=0.0, colour=())
+        definition = defined_by(recipe or single_band)._replace(coefficient=0.0, colour=())
     elif recipe:
-        definition = _defined_by(recipe)
+        definition = defined_by(recipe)
     elif found.raw.header and "mW" not in found.chosen:
         return catalogue
     else:
