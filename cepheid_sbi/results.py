@@ -85,7 +85,7 @@ class Result(Fitted):
         Parameters
         ----------
         name : str
-            "corner", "relation", "map" or "residuals".
+            "corner", "relation", "map", "residuals" or "longitude".
 
         Returns
         -------
@@ -191,11 +191,15 @@ class Check:
         """False if the check failed; `summary["problems"]` says why."""
         return bool(self.summary["passed"])
 
+    @property
+    def _is_of_robustness(self) -> bool:
+        return self.summary.get("check") == "robustness"
+
     def __getitem__(self, name: str) -> Any:
         return self._parts[name]
 
     def __repr__(self) -> str:
-        budget = [tables.budget(self.summary)] if "systematics" in self.summary else []
+        budget = [tables.budget(self.summary)] if self._is_of_robustness else []
         return verdict.as_text(self._table, self.summary, budget)
 
     def _repr_html_(self) -> str:
@@ -248,7 +252,7 @@ class Check:
                 part.save(folder / name)
             page.write(folder, self._title, self.summary, self._table, self._sections())
             manifests.write(folder / manifests.SUMMARY, self.summary, self._write_tables(folder))
-        if "systematics" in self.summary:
+        if self._is_of_robustness:
             _show_in_its_result(self.summary, Path(out).resolve().parent)
 
     def _write_tables(self, folder: Path) -> list[str]:

@@ -1,5 +1,7 @@
 """Unbounded coordinates for the sampler, in which the period posterior's ridge is straight."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logit
@@ -150,8 +152,8 @@ class Coordinates:
             found[f"{name}.sigma_int"] = max(excess, 0.05**2) ** 0.5
         return found
 
-    def start(self, catalogue: Catalogue, frame: Stars) -> np.ndarray:
-        """A point to look for the mode from: the samples' moments, and else the middle of each prior."""
+    def start(self, catalogue: Catalogue, frame: Stars, known: Mapping[str, float] | None = None) -> np.ndarray:
+        """A point to look for the mode from: any `known` values, the samples' moments, or the middle of each prior."""
         guess = {name: prior.median for name, prior in self.priors.items()}
         for name in self.model.populations:
             stars = stars_of(catalogue, name)
@@ -161,6 +163,7 @@ class Coordinates:
         if self.model.likelihood == "conditional" or self.model.outliers:
             guess |= self._rough_relations(catalogue)
         guess |= self._rough_galaxies(catalogue, {name: guess[name] for name in self.names})
+        guess |= known or {}
         guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])
         above = value - frame["low"]

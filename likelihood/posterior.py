@@ -1,6 +1,6 @@
 """A model's exact posterior, in the form that the sampler takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,11 +50,19 @@ class ExactPosterior:
         meanwhile: Callable[[], object] = lambda: None,
     ) -> Chains:
         """`meanwhile` runs on a spare core while the sampler compiles."""
-        return self._sampler.sample(self._problem(self.coordinates, catalogue, data), plan, rng, progress, meanwhile)
+        return self._sampler.sample(self.problem(catalogue, data), plan, rng, progress, meanwhile)
 
-    def _problem(self, coordinates: Coordinates, catalogue: Catalogue, data: Data) -> Problem:
+    def problem(
+        self,
+        catalogue: Catalogue,
+        data: Data,
+        known: Mapping[str, float] | None = None,
+        coordinates: Coordinates | None = None,
+    ) -> Problem:
+        """Return a catalogue's arrays and a starting point, which has any `known` values of the parameters."""
+        coordinates = coordinates or self.coordinates
         frame = coordinates.frame(catalogue)
-        return Problem(np.pad(coordinates.start(catalogue, frame), (0, self.latents)), frame, data)
+        return Problem(np.pad(coordinates.start(catalogue, frame, known), (0, self.latents)), frame, data)
 
     def by_name(self, chains: Chains) -> dict[str, np.ndarray]:
         """The draws with the chains joined, and with them the sky's amplitudes if the model has any."""
@@ -64,7 +72,7 @@ class ExactPosterior:
 
     def approximate(self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator) -> Draws:
         """Draws from the Gaussian at the mode, which is all that very many stars need."""
-        vectors, _ = self._sampler.approximate(self._problem(self.coordinates, catalogue, data), count, rng)
+        vectors, _ = self._sampler.approximate(self.problem(catalogue, data), count, rng)
         return dict(zip(self.names, vectors.T, strict=False))
 
     def without_geometry_of(
@@ -77,6 +85,6 @@ class ExactPosterior:
         freed = self.likelihood.model.without_geometry_of(anchor)
         if SHARED_ERRORS in data:
             data = data | {SHARED_ERRORS: shared_errors.prepare(freed)}
-        problem = self._problem(Coordinates(freed, fitted_parameters(freed)), catalogue, data)
+        problem = self.problem(catalogue, data, coordinates=Coordinates(freed, fitted_parameters(freed)))
         vectors, mode = self._sampler.approximate(problem, _APPROXIMATE_DRAWS, rng)
         return dict(zip(self.names, vectors.T, strict=False)), mode.log_mass

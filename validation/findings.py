@@ -56,8 +56,11 @@ QUESTIONS = {
     "learnt": Question("Was anything learnt of your own parameters?", "Use more stars, or more simulations."),
     "weights": Question("Can the exact density correct the network?", _MORE_TRAINING),
     "effective": Question("Are there enough effective draws?", _MORE_TRAINING),
+    "consistency": Question(
+        "Does the sample agree with itself?", "Add the term that is suggested, or check the stars of the half named."
+    ),
     "robustness": Question(
-        "Does the answer survive other choices?", "Quote the shifts that `validate robustness` finds."
+        "Does the answer survive other choices?", "`validate robustness` adds their shifts to the systematic error."
     ),
     "predictive": Question("Do mocks from the posterior look like the data?", "Check the cuts and the populations."),
     "shift": Question("Do the two posteriors have the same means?", _MORE_TRAINING),

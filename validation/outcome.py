@@ -8,6 +8,7 @@ import numpy as np
 from validation.findings import Finding
 
 Json = dict[str, Any]  # as it stands in summary.json
+AT_SOLAR_IRON = "M_W_at_FeH_0"  # the key there of the zero-point at [Fe/H] = 0
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import marginals, relation_summary
-from cepheid_sbi.jobs.common.verdict import judged_summary, model_check, reliability
+from cepheid_sbi.jobs.common.verdict import consistency, judged_summary, model_check, reliability
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
 from likelihood.density.groups.ladder import draw_moduli
@@ -54,7 +54,8 @@ def fit(
     draws : int, optional
         For each chain. By default it samples until every coefficient has 5,000 effective samples.
     check : bool, default True
-        Also test whether the model describes the catalogue. A gross misfit fails the result.
+        Also test whether the model describes the catalogue, and whether its halves agree. A conflict between them
+        becomes a systematic error. A gross misfit or conflict fails the result.
     log_likelihood : bool, optional
         Keep the log density of each star's parallax, or in an anchor its magnitude, at each draw, for ArviZ's `loo`.
         By default it is kept if it takes under 20 MB.
@@ -153,6 +154,7 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
     outcome = _convergence(exact, run)
     rows = run.rows
     draws = {name: every[name] for name in run.names}
+    relation = relation_summary(draws, model, catalogue)
     with ThreadPoolExecutor(1) as spare:
         checking = spare.submit(copy_context().run, model_check, model, catalogue, draws, job, check, likelihood.design)
         distances = distance_table(exact, every, rng)
@@ -161,7 +163,9 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
         outcome = outcome.joined(
             check_geometry(model, lambda anchor: posterior.without_geometry_of(anchor, catalogue, exact.data, rng))
         )
-    context = {"seed": job.seed, "relation": relation_summary(draws, model, catalogue), **residual_summary(distances)}
+        of_conflicts, conflicts = consistency(model, catalogue, outcome.parameters, relation, job, check)
+    outcome = outcome.joined(of_conflicts)
+    context = {"seed": job.seed, "relation": relation, **conflicts, **residual_summary(distances)}
     moduli = draw_moduli(model, catalogue, draws, rng)
     outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
     context |= ladder_summary(model, catalogue, draws)

@@ -9,7 +9,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import marginals, relation_summary
-from cepheid_sbi.jobs.common.verdict import judged_summary, model_check, reliability
+from cepheid_sbi.jobs.common.verdict import consistency, judged_summary, model_check, reliability
 from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
@@ -64,7 +64,8 @@ def infer(
         Go on drawing until there are this many effective samples. If 1,000,000 draws cannot give them, the result
         says so and fails.
     check : bool, default True
-        Also test whether the model describes the catalogue. A gross misfit fails the result.
+        Also test whether the model describes the catalogue, and whether its halves agree. A conflict between them
+        becomes a systematic error. A gross misfit or conflict fails the result.
     log_likelihood : bool, optional
         Keep the log density of each star's parallax, or in an anchor its magnitude, at each draw, for ArviZ's `loo`.
         By default it is kept if it takes under 20 MB.
@@ -260,7 +261,10 @@ class Drawn:
         distances = distance_table(exact, every, rng)
         outcome = outcome.joined(reliability(model, catalogue, every, exact))
         checked = model_check(model, catalogue, draws, self.job, check, self.design)
-        context = {"engine": "npe-reweighted", "relation": relation, **self.context, **residual_summary(distances)}
+        of_conflicts, conflicts = consistency(model, catalogue, parameters, relation, self.job, check)
+        outcome = outcome.joined(of_conflicts)
+        context = {"engine": "npe-reweighted", "relation": relation, **self.context, **conflicts}
+        context |= residual_summary(distances)
         moduli = draw_moduli(model, catalogue, draws, rng)
         outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
         return Result(

@@ -27,8 +27,11 @@ from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from validation.findings import Finding
+from validation.of_fits.consistency.verdict import judge_consistency
 from validation.outcome import Outcome
 
+_MESSAGES = ("problems", "warnings", "notes")
+_OF_THE_SAMPLE = ("model_check", "reddening", "consistency")  # the checks that only the quoted result shows
 _COVERAGE_MOCKS = 1000
 # The widths of a plain fit have a Monte Carlo error of 2%, which would blur the comparison.
 _REFERENCE_DRAWS = 20_000
@@ -69,7 +72,8 @@ def run(
         that part alone. It is more accurate for the same time, and refuses catalogues that lie outside it.
         The default is 2 if the catalogue is real, the model is a forward one, and NUTS can check the result.
     check : bool, default True
-        Also test whether the model describes the catalogue. A gross misfit fails the result.
+        Also test whether the model describes the catalogue, and whether its halves agree. A conflict between them
+        becomes a systematic error. A gross misfit or conflict fails the result.
     seed : int, default 0
         The same seed gives the same answer.
     jobs : int, default 1
@@ -138,21 +142,25 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
     best = next(iter(results.values()))
     outcome = Outcome(best.summary["parameters"], notes=notes)
     of_the_model = {result.summary["model_check"]["message"] for result in results.values()}
+    if "npe-reweighted" in results:  # the sample's conflicts are the same whichever engine fitted it
+        reweighted = results["npe-reweighted"]
+        of_conflicts = judge_consistency(reweighted.summary.get("consistency", {}), reweighted.model)
+        of_the_model |= {*of_conflicts.problems, *of_conflicts.warnings, *of_conflicts.notes}
     parts = {label: result.summary for label, result in named.items()}
     for label, part in (parts | {check._title: inherited.without_inherited(check.summary)}).items():
         skipped = set() if part is best.summary else of_the_model
-        problems, warnings = ([text for text in part[key] if text not in skipped] for key in ("problems", "warnings"))
+        problems, warnings, notes = ([text for text in part[key] if text not in skipped] for key in _MESSAGES)
         problems = [f"{label}: {problem}" for problem in problems]
         found = [
             Finding(row["name"], row["status"], row["value"], row["limit"], _within(label, row["part"]), row["advice"])
             for row in part["checks"]
-            if part is best.summary or (row["name"] not in ("model_check", "reddening") and row["status"] != "not run")
+            if part is best.summary or (row["name"] not in _OF_THE_SAMPLE and row["status"] != "not run")
         ]
-        outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, part["notes"], warnings, findings=found))
+        outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, notes, warnings, findings=found))
     if check.summary.get("inconclusive"):
         outcome.warnings.append(f"{check._title}: {verdict.in_brief(check.summary)}")
     context = provenance(best.model, best.catalogue) | {key: best.summary[key] for key in ("model_check", "relation")}
-    context |= {"ladder": best.summary["ladder"]} if "ladder" in best.summary else {}
+    context |= {key: best.summary[key] for key in ("ladder", "consistency", "systematics") if key in best.summary}
     summary = summary_of(outcome, check="run", seed=best.summary["seed"], **context)
 
     def sections() -> Iterator[Section]:

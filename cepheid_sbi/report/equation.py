@@ -26,7 +26,7 @@ def number(summary: Json, model: Model, name: str) -> str:
 
 def with_systematic(summary: Json, name: str) -> str:
     systematic = summary.get("systematics", {}).get("total", {}).get(name)
-    return "" if systematic is None else f" (statistical) ± {cell_text(Error(systematic))} (systematic)"
+    return f" (statistical) ± {cell_text(Error(systematic))} (systematic)" if systematic else ""
 
 
 def _from_pivot(model: Model) -> str:
@@ -87,6 +87,9 @@ def equation_of(summary: Json, model: Model) -> Equation:
             "With a curvature, no Wesenheit coefficient removes all the reddening. The preferred one leaves no linear "
             f"trend over these stars, and is exact near E(B−V) = {at:.2f}."
         )
+    if parts := summary.get("consistency", {}).get("Z_W_parts"):
+        radial, local = (Estimate(parts[key]["mean"], parts[key]["sd"]) for key in ("gradient", "star_to_star"))
+        meanings.append(with_minus_signs(f"Z_W is {radial} from the radial gradient, and {local} from star to star."))
     headline = ""
     if model.ladder and model.is_free("H0"):
         headline = f"H0 = {number(summary, model, 'H0')}{with_systematic(summary, 'H0')} km/s/Mpc"

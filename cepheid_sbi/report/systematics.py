@@ -2,6 +2,7 @@
 
 from cepheid_sbi.report.inherited import without_inherited
 from validation.findings import Finding
+from validation.of_fits.consistency.verdict import systematics_of
 from validation.outcome import Json
 
 _PREFIX = "Robustness: "
@@ -14,21 +15,23 @@ def is_check_of(check: Json, result: Json) -> bool:
 
 
 def without_robustness(summary: Json) -> Json:
-    """As the fit left it."""
+    """Return the summary as the fit left it, with only the systematic errors of the conflicts in its sample."""
     if "systematics" not in summary:
         return summary
     own = {key: [text for text in summary[key] if not text.startswith(_PREFIX)] for key in ("problems", "warnings")}
-    return (
-        {key: value for key, value in summary.items() if key != "systematics"} | own | {"passed": not own["problems"]}
-    )
+    summary = {key: value for key, value in summary.items() if key != "systematics"} | own
+    of_conflicts = systematics_of(summary.get("consistency", {}))
+    return summary | {"passed": not own["problems"]} | ({"systematics": of_conflicts} if of_conflicts else {})
 
 
 def with_robustness(summary: Json, check: Json) -> Json:
     summary = without_robustness(summary)
     check = without_inherited(check)
-    problems = summary["problems"] + [_PREFIX + text for text in check["problems"]]
-    warnings = summary.get("warnings", []) + [_PREFIX + text for text in check["warnings"]]
+    verdict: Json = {}
+    for key in ("problems", "warnings"):
+        said = summary.get(key, [])
+        verdict[key] = said + [_PREFIX + text for text in check[key] if text not in said]
     older = [Finding("model_check", "not run").as_json()]
-    rows = [row for row in summary.get("checks", older) if row["name"] != "robustness"] + check["checks"]
-    verdict = {"passed": not problems, "problems": problems, "warnings": warnings, "checks": rows}
-    return summary | verdict | {"systematics": check["systematics"]}
+    replaced = {"robustness", *(row["name"] for row in check["checks"])}
+    verdict["checks"] = [row for row in summary.get("checks", older) if row["name"] not in replaced] + check["checks"]
+    return summary | verdict | {"passed": not verdict["problems"], "systematics": check["systematics"]}

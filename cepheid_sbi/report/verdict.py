@@ -7,9 +7,11 @@ from typing import NamedTuple
 from cepheid_sbi.report import tables
 from simulator.catalogue import as_note
 from validation.findings import NO_COLOUR, Finding
+from validation.of_fits.consistency.verdict import suggested_terms
 from validation.outcome import Json
 
 INHERITED = "inherited"  # the key, among a summary's diagnostics, of what the fits behind it hand on
+HOW_TO_ADD = 'To add one, put its lines in a new model file after the line extends = "YOUR-MODEL.toml", and fit again.'
 _MOST_LINES = 12
 _MOST_NAMED = 4  # failed checks in a caveat
 _OF_A_METHOD = ("bias", "coverage", "predictive")  # checks whose numbers stay quotable when the answer is no
@@ -133,6 +135,22 @@ def checks(summary: Json) -> list[Json]:
     ]
 
 
+def has_budget(summary: Json) -> bool:
+    """Return whether a result's systematic errors include those of its robustness check."""
+    return any(row["name"] == "robustness" and row["status"] != "not run" for row in checks(summary))
+
+
+def _what_would_help(summary: Json) -> list[str]:
+    """Return the lines of the terms that would remove a conflict which the verdict warns of or fails."""
+    is_said = any(row["name"] == "consistency" and row["status"] in ("warning", "failed") for row in checks(summary))
+    if not (is_said and "consistency" in summary and (terms := suggested_terms(summary["consistency"]))):
+        return []
+    lines = [_wrapped(f"These terms would help. {HOW_TO_ADD}")]
+    for label, term in terms.items():
+        lines += [f"  # {label} removes {term['removes']:.0%} of the conflict", *(f"  {own}" for own in term["lines"])]
+    return lines
+
+
 def routine_notes(summary: Json) -> list[str]:
     shown = set(map(as_note, summary.get("warnings", ())))
     return [note for note in summary["notes"] if note not in shown]
@@ -161,6 +179,7 @@ def as_text(table: tables.Table, summary: Json, further: Sequence[tables.Table] 
         [*tables.aligned(tables.Table(["Result", "Check", "Value", "Limit"], cells)), *_listed("To do", list(advice))]
         if rows
         else [],
+        _what_would_help(summary),
         [equation.headline, _wrapped(str(equation)), _wrapped(equation.advice)] if equation else [],
         *([*tables.aligned(own), _wrapped(own.caption)] for own in (table, *further)),
         [

@@ -153,36 +153,36 @@ class Likelihood:
         named = np.column_stack([draws[name] for name in self.priors]).astype(float)
         return np.hstack([named, draws.get(SKY_AMPLITUDES, np.zeros((len(named), self.sky_modes)))])
 
-    def log_likelihood(self, vector: Array, data: Data) -> Array:
-        """For JAX to trace."""
+    def log_likelihood(self, vector: Array, data: Data, in_blocks: bool = True) -> Array:
+        """For JAX to trace. A sum `in_blocks` is faster for many stars, but can be differentiated only in `vector`."""
         model = self.model
         values = self.values(vector, data)
-        total = add_up(
-            self._summed(partial(anchors.log_stars, model, name), vector, values, data, name) for name in model.anchors
-        )
+
+        def summed(log_stars: Callable[[Values, Stars], Array], name: str) -> Array:
+            stars = data[name]
+            if in_blocks and len(stars["valid"]) > blocks.MOST_UNBLOCKED and _FIXED in data and "axes" not in stars:
+                return self._summed_in_blocks(log_stars, vector, stars, data[_FIXED]["values"])
+            return jnp.sum(stars["valid"] * log_stars(values, stars))
+
+        total = add_up(summed(partial(anchors.log_stars, model, name), name) for name in model.anchors)
         if SHARED_ERRORS in data:
             total += shared_errors.log_coupling(model, values, data[SHARED_ERRORS])
         if model.ladder:
             total += ladder.log_likelihood(model, values, data[_LADDER])
         for name, campaign in self.campaigns.items():
-            total += self._summed(campaign.log_stars, vector, values, data, name)
+            total += summed(campaign.log_stars, name)
             total -= jnp.sum(data[name]["valid"]) * campaign.log_selected(values, data[name])
         return total
 
-    def _summed(
-        self, log_stars: Callable[[Values, Stars], Array], vector: Array, values: Values, data: Data, name: str
+    def _summed_in_blocks(
+        self, log_stars: Callable[[Values, Stars], Array], vector: Array, stars: Stars, fixed: Array
     ) -> Array:
-        stars = data[name]
-        count = len(stars["valid"])
-        if count <= blocks.MOST_UNBLOCKED or _FIXED not in data or "axes" in stars:
-            return jnp.sum(stars["valid"] * log_stars(values, stars))
-
         def term(vector: Array, block: Stars) -> Array:
             block_values = self.values(vector, {_FIXED: {"values": block[_FIXED]}})
             return jnp.sum(block["valid"] * log_stars(block_values, block))
 
         axes = {key: int(key == "sky_modes") for key in stars if not key.startswith(TABLE) and stars[key].ndim}
-        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: data[_FIXED]["values"]}, axes)
+        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: fixed}, axes)
 
     @cached_property
     def value_and_gradient(self) -> Compiled:

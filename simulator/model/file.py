@@ -183,6 +183,11 @@ def _table(
             yield from _table(value, (*path, key), comments, metallicity)
 
 
+def as_dotted_keys(changes: Tables) -> list[str]:
+    """Return changes to a model's tables as lines of TOML, for a file that `extends` that model."""
+    return [f"{_key(table)}.{_key(key)} = {_value(own)}" for table in changes for key, own in changes[table].items()]
+
+
 def _key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
 
@@ -192,6 +197,8 @@ def _value(value: object) -> str:
         fields = type(value).model_fields
         pairs = (f"{key} = {_value(item)}" for key, item in value if item != fields[key].default)
         return "{ " + ", ".join(pairs) + " }"
-    if isinstance(value, tuple):
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(key)} = {_value(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, tuple | list):
         return "[" + ", ".join(map(_value, value)) + "]"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

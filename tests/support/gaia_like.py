@@ -61,11 +61,12 @@ def gaia_like(
     leak=None,
     slope_break=0.0,
     systematics=False,
+    flaws=None,
 ):
     """A table of `count` stars. `shared_with_g` is the part of a star's own scatter that G has too.
 
     With a `leak`, the table has G, a colour and E(B−V) in place of mW, which changes by that for an E(B−V) of 1.
-    With `systematics` too, the stars have all those of SYSTEMATICS.
+    With `systematics` too, the stars have all those of SYSTEMATICS. `flaws` are those of `add_flaws`.
     """
     distance, l, b, radius = places(40 * count + 2000, rng)
     size = len(distance)
@@ -115,4 +116,38 @@ def gaia_like(
         )
         table["Gmag"] += bright / (1 - bright) * np.minimum(G - 9, 0)  # so that `bright` is the slope in the measured G
         table["OH_err"] /= SYSTEMATICS["f_OH"]
+    if flaws:
+        add_flaws(table, radius[rows], reddening[rows], rng, **flaws)
     return table
+
+
+def add_flaws(
+    table,
+    radius,
+    reddening,
+    rng,
+    *,
+    curvature=0.0,
+    colour_slope=0.0,
+    faint_dipole=0.0,
+    dust_dipole=0.0,
+    source_offset=0.0,
+    gradient_bend=0.0,
+):
+    """Add further systematic errors to a table with G and a colour, given the true radii and reddenings.
+
+    `curvature` multiplies E(B−V)² in G, and `colour_slope` multiplies BP − RP − 1.5 in the parallax offset, in µas.
+    `faint_dipole` is the amplitude in µas of a dipole in the offset of the stars fainter than G = 11.5, and
+    `dust_dipole` that of a dipole in the leak. The photometry of source B, which has most of the southern stars, is
+    too faint by `source_offset`. Beyond 9.5 kpc the metallicity gradient changes by `gradient_bend` dex/kpc.
+    """
+    l, G = np.radians(table["l"]), np.array(table["Gmag"])
+    is_southern = np.sin(l + 0.3) < 0
+    is_of_b = rng.random(len(table)) < np.where(is_southern, 0.85, 0.15)
+    bend = gradient_bend * np.maximum(radius - 9.5, 0)
+    table["source"] = np.where(is_of_b, "B", "A")
+    table["OH"] += bend
+    table["Gmag"] += curvature * reddening**2 + dust_dipole * reddening * np.cos(l - 0.3)
+    table["Gmag"] += source_offset * is_of_b + TRUTH["Z_W"] * bend
+    offset = colour_slope * (table["bp_rp"] - 1.5) + faint_dipole * expit((G - 11.5) / 0.3) * np.cos(l + 0.4)
+    table["parallax"] -= offset / 1000

@@ -1,30 +1,32 @@
-"""The fit again, on parts of the sample and under other choices, with each shift beside what chance allows."""
+"""The fit again under other choices, each shift beside what chance allows, and the budget of systematic errors.
+
+A shift never fails a result here. It goes into the budget, unless its model is known to be a worse one.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtri
 
+from likelihood.laplace import Laplace
 from simulator.catalogue import Catalogue, stars_of
-from simulator.design import make_design
 from simulator.model.description import Model
 from simulator.pieces.reddening import with_reddening
-from simulator.support.tasks import Chunk, ChunkRunner, stream
-from validation.engines import ExactEngine
+from simulator.support.tasks import Chunk, ChunkRunner
 from validation.findings import finding
+from validation.of_fits.consistency.conflicts import CONDITIONAL, as_conditional, shift_from
+from validation.of_fits.consistency.verdict import CONFLICTS, judge_consistency, systematics_of
 from validation.of_fits.residuals import at_the_mean, residuals
 from validation.of_fits.variants import REDDENING, Variant, choices, parts
-from validation.outcome import Json, Outcome
+from validation.outcome import AT_SOLAR_IRON, Json, Outcome
 
-FALSE_FAILURE_RATE = 0.01
-MATERIAL = 1.5  # in the reference's σ; a smaller shift fails nothing, however unlikely by chance
-AT_SOLAR_IRON = "M_W_at_FeH_0"
+FALSE_ALARM_RATE = 0.01
+MATERIAL = 1.5  # in the reference's σ; a smaller shift gives no warning, however unlikely by chance
 RULE = "Each choice counts for the largest shift among its fits, and the choices are added in quadrature."
-_DRAWS = 1500
-_LEAST_CHANCE = 0.25  # in the reference's σ; it covers the Monte Carlo error of the means and widths
-_HALVES_APART = 2.0  # in σ of their difference
+PARTS = "Parts that disagree"  # the budget's line for the fits without some stars that move too far
+METHOD = "Each shift is between Gaussian approximations at the two posteriors' modes, and is added to the result."
 
 
 @dataclass(frozen=True)
@@ -43,30 +45,12 @@ def far_from_the_relation(model: Model, catalogue: Catalogue, draws: Mapping[str
     return far
 
 
-def _fit_all(variants: list[Variant], catalogue: Catalogue, seed: int, run: ChunkRunner, device: str) -> list[Chunk]:
-    design = make_design(variants[0].model, catalogue)
-
-    def fit(number: int) -> Chunk:
-        variant = variants[number]
-        engine = ExactEngine(variant.model, design, device)
-        stars = with_reddening(catalogue, variant.model)
-        data = engine.likelihood.prepare(stars, variant.counted)
-        draws, failed = engine.fit_one(stars, data, _DRAWS, stream(seed, "robustness", number))
-        return {
-            "names": np.array(engine.names),
-            "mean": draws.mean(axis=0),
-            "sd": draws.std(axis=0),
-            "failed": np.array(failed),
-        }
-
-    return list(run("Fitting the variants", fit, len(variants)))
-
-
-def _shift(reference: Json, mean: float, sd: float) -> Json:
-    """If one fit has all the other's information, their difference has the difference of their variances."""
-    chance = max(abs(sd**2 - reference["sd"] ** 2) ** 0.5 / reference["sd"], _LEAST_CHANCE)
-    shift = (mean - reference["mean"]) / reference["sd"]
-    return {"mean": mean, "sd": sd, "shift": shift, "chance": chance, "significance": shift / chance}
+def move_to_the_result(fit: Chunk, as_fitted: Chunk, fitted: Mapping[str, Json]) -> None:
+    """Correct an approximate `fit` by the difference between the result and its own approximation, `as_fitted`."""
+    for name, mean, sd in zip(*(as_fitted[key].tolist() for key in ("names", "mean", "sd")), strict=True):
+        own = fit["names"] == name
+        fit["mean"][own] += fitted[name]["mean"] - mean
+        fit["sd"][own] *= fitted[name]["sd"] / sd
 
 
 def _shifts(variant: Variant, fit: Chunk, reference: Mapping[str, Json]) -> dict[str, Json]:
@@ -75,49 +59,38 @@ def _shifts(variant: Variant, fit: Chunk, reference: Mapping[str, Json]) -> dict
     redefined = term.coefficients() if term and variant.topic == REDDENING else {}
     estimates = zip(fit["names"].tolist(), fit["mean"].tolist(), fit["sd"].tolist(), strict=True)
     return {
-        name: _shift(reference[name], mean, sd)
+        name: shift_from(reference[name], mean, sd)
         for name, mean, sd in estimates
         if name in reference and name not in redefined
     }
 
 
-def _halves_that_differ(variants: list[Variant], fits: Mapping[str, Json]) -> Iterator[str]:
-    """Each half can be near enough to the whole, and the two still far from each other."""
-    for variant in (variant for variant in variants if variant.other_half):
-        first, second = (fits[label]["parameters"].get("M_W") for label in (variant.other_half, variant.label))
-        if first and second:
-            gap = second["mean"] - first["mean"]
-            error = np.hypot(first["sd"], second["sd"])
-            if abs(gap) > _HALVES_APART * error:
-                yield (
-                    f"{variant.other_half} and {variant.label.lower()}: their M_W differ by {gap:+.2f} ± {error:.2f} "
-                    "mag. Look for a term that the model lacks."
-                )
+def _budget(shifts: Mapping[str, Mapping[str, float]], rule: str) -> Json:
+    """Return a summary's `systematics` from each line's shifts, which are in the parameters' own units."""
+    names = dict.fromkeys(name for moves in shifts.values() for name in moves)
+    total = {name: float(np.linalg.norm([moves.get(name, 0.0) for moves in shifts.values()])) for name in names}
+    return {"shifts": dict(shifts), "total": total, "rule": rule}
 
 
-def _budget(variants: list[Variant], fits: Mapping[str, Json], reference: Mapping[str, Json]) -> Json:
-    """In each parameter's own units."""
+def _largest_shifts(variants: list[Variant], fits: Mapping[str, Json], reference: Mapping[str, Json]) -> Json:
+    """Return, for each line of the budget, each coefficient's largest shift among that line's fits."""
     largest: dict[str, dict[str, float]] = defaultdict(dict)
-    for variant in (variant for variant in variants if variant.topic):
-        moves = {name: row["mean"] - reference[name]["mean"] for name, row in fits[variant.label]["parameters"].items()}
+    for variant in variants:
+        fit = fits.get(variant.label)
+        if not fit or variant.kind == "extreme":
+            continue
+        if not (topic := variant.topic or (PARTS if variant.kind == "part" and fit["moved"] else "")):
+            continue
+        moves = {name: row["mean"] - reference[name]["mean"] for name, row in fit["parameters"].items()}
         if "M_W" in moves and (scale := variant.model.candle.metallicity).is_near_solar:
             moves[AT_SOLAR_IRON] = moves["M_W"] + scale.OH_minus_FeH * moves.get("Z_W", 0.0)
         for name, move in moves.items():
-            largest[variant.topic][name] = max(move, largest[variant.topic].get(name, 0.0), key=abs)
-    names = dict.fromkeys(name for moves in largest.values() for name in moves)
-    total = {name: float(np.linalg.norm([moves.get(name, 0.0) for moves in largest.values()])) for name in names}
-    return {"shifts": dict(largest), "total": total, "rule": RULE}
+            largest[topic][name] = max(move, largest[topic].get(name, 0.0), key=abs)
+    return dict(largest)
 
 
-def _variants(model: Model, catalogue: Catalogue, outlying: np.ndarray) -> list[Variant]:
-    """A forward model does not describe half of its sample, so all use the conditional likelihood."""
-    conditional = model.replace({"likelihood": "conditional"})
-    in_field = np.isin(catalogue["population"], list(model.campaigns))
-    placed = model.galaxy.use_positions and not np.isnan(catalogue["l"][in_field]).any()
-    if not placed and not model.galaxy.arms:
-        conditional = conditional.replace({"galaxy": {"use_positions": False}})
-    first = [] if model.likelihood == "conditional" else [Variant("Conditional likelihood", "choice", conditional)]
-    return [*first, *parts(conditional, catalogue, outlying), *choices(conditional, catalogue, placed)]
+def _moved(shifts: Mapping[str, Json], limit: float) -> list[str]:
+    return [name for name, own in shifts.items() if abs(own["shift"]) > MATERIAL and abs(own["significance"]) > limit]
 
 
 def judge_variants(
@@ -131,48 +104,79 @@ def judge_variants(
     """The shifts are from the result, or else, for all but the first variant, from that one."""
     names = model.judged_among(list(fitted))
     reference = {name: {key: fitted[name][key] for key in ("mean", "sd", "unit")} for name in names}
-    limit = float(-ndtri(FALSE_FAILURE_RATE / (2 * len(variants) * len(names))))
+    limit = float(-ndtri(FALSE_ALARM_RATE / (2 * len(variants) * len(names))))
     outcome = Robustness(dict(reference), limit=limit)
     for variant, fit, count in zip(variants, fits, stars, strict=True):
-        shifts = _shifts(variant, fit, reference)
-        moved = [
-            name for name, own in shifts.items() if abs(own["shift"]) > MATERIAL and abs(own["significance"]) > limit
-        ]
-        outcome.variants[variant.label] = {"kind": variant.kind, "stars": count, "moved": moved, "parameters": shifts}
         if fit.get("failed"):
-            outcome.problems.append(f"{variant.label}: the fit did not converge, so its shifts cannot be judged.")
-        for name in moved:
-            (outcome.problems if variant.kind in ("part", "choice") else outcome.warnings).append(
-                f"{variant.label}: {name} moves by {shifts[name]['shift']:+.1f}σ, where chance allows "
-                f"±{shifts[name]['chance']:.1f}σ."
-            )
+            outcome.warnings.append(f"{variant.label}: the fit did not converge, so it is left out of the budget.")
+            continue
+        shifts = _shifts(variant, fit, reference)
+        moved = _moved(shifts, limit)
+        outcome.variants[variant.label] = {"kind": variant.kind, "stars": count, "moved": moved, "parameters": shifts}
+        outcome.warnings.extend(
+            f"{variant.label}: {name} moves by {shifts[name]['shift']:+.1f}σ, where chance allows "
+            f"±{shifts[name]['chance']:.1f}σ. The systematic error includes that shift."
+            for name in moved
+            if variant.kind != "extreme" and variant.label != CONDITIONAL
+        )
         if variant is variants[0] and from_the_first:
             reference = shifts
-    outcome.warnings.extend(_halves_that_differ(variants, outcome.variants))
-    outcome.systematics.update(_budget(variants, outcome.variants, reference))
-    moving = f"{sum(bool(row['moved']) for row in outcome.variants.values())} of {len(variants)} fits move too far"
-    outcome.findings.append(finding("robustness", not outcome.problems, moving, "none", doubtful=outcome.warnings))
+    outcome.systematics.update(_budget(_largest_shifts(variants, outcome.variants, reference), RULE))
+    far = sum(bool(row["moved"]) for row in outcome.variants.values() if row["kind"] != "extreme")
+    moving = f"{far} of {len(variants)} fits move beyond chance"
+    outcome.findings.append(finding("robustness", True, moving, "", doubtful=outcome.warnings))
     return outcome
 
 
+def with_conflicts(outcome: Robustness, consistency: Json, model: Model) -> Robustness:
+    """Add the halves of the sample to the table, their systematic error to the budget, and their verdict."""
+    halves = {}
+    for label, half in consistency.get("halves", {}).items():
+        shifts = {name: row for name, row in half["parameters"].items() if name in outcome.parameters}
+        halves[label] = {"kind": "part", "stars": half["stars"], "moved": _moved(shifts, outcome.limit)}
+        halves[label]["parameters"] = shifts
+    systematics = outcome.systematics
+    if of_conflicts := systematics_of(consistency):
+        rule = f"{RULE} The line '{CONFLICTS}' is the fit's own. {of_conflicts['rule']}"
+        systematics = _budget(of_conflicts["shifts"] | systematics["shifts"], rule)
+    judged = judge_consistency(consistency, model).joined(outcome)
+    return replace(outcome, **vars(judged), variants=halves | outcome.variants, systematics=systematics)
+
+
 def check_robustness(
-    model: Model,
-    catalogue: Catalogue,
-    fitted: Mapping[str, Json],
-    outlying: np.ndarray,
-    seed: int,
-    run: ChunkRunner,
-    device: str,
+    model: Model, catalogue: Catalogue, fitted: Mapping[str, Json], outlying: np.ndarray, run: ChunkRunner, device: str
 ) -> Robustness:
     """`fitted` is the result's summary of each parameter."""
-    variants = _variants(model, catalogue, outlying)
+    conditional = as_conditional(model, catalogue)
+    variants = [Variant(CONDITIONAL, "choice", conditional), *parts(conditional, catalogue, outlying)]
+    variants += choices(conditional, catalogue)
+    means = {name: own["mean"] for name, own in fitted.items()}
+
+    def fit(number: int) -> Chunk:
+        variant = variants[number]
+        found = Laplace(variant.model, with_reddening(catalogue, variant.model), device, means, variant.counted)
+        sd = np.sqrt(np.diag(found.covariance))
+        return {
+            "names": np.array(found.names),
+            "mean": found.mean.copy(),
+            "sd": sd,
+            "failed": np.array(not found.converged),
+        }
+
+    fits = list(run("Fitting the variants", fit, len(variants)))
     in_campaigns = sum(catalogue.counts[name] for name in model.campaigns)
     stars = [in_campaigns if variant.counted is None else int(variant.counted.sum()) for variant in variants]
-    fits = _fit_all(variants, catalogue, seed, run, device)
-    is_converted = model.likelihood != "conditional"
-    outcome = judge_variants(model, variants, fits, stars, fitted, from_the_first=is_converted)
-    if is_converted:
-        outcome.notes.append("The other rows use the conditional likelihood too, and are measured from its row.")
+    if model.likelihood == "conditional":
+        for own in fits[1:]:
+            move_to_the_result(own, fits[0], fitted)
+        outcome = judge_variants(model, variants[1:], fits[1:], stars[1:], fitted)
+        outcome.notes.append(METHOD)
+    else:
+        outcome = judge_variants(model, variants, fits, stars, fitted, from_the_first=True)
+        outcome.notes.append(
+            "The other rows use the conditional likelihood too, and are measured from its row. Each is the Gaussian "
+            "approximation at its posterior's mode."
+        )
     if not outlying.any():
         outcome.notes.append("No star is a likely outlier, so there is no fit without them.")
     if catalogue._gaia_release:

@@ -11,10 +11,12 @@ from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.report.systematics import without_robustness
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
+from likelihood.density.obstacles import require_likelihood
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
+from validation.of_fits.consistency.conflicts import can_be_split, measure_consistency
 from validation.of_fits.ladder import robustness as of_a_ladder
-from validation.of_fits.robustness import MATERIAL, RULE, check_robustness, far_from_the_relation
+from validation.of_fits.robustness import MATERIAL, check_robustness, far_from_the_relation, with_conflicts
 
 
 def validate_robustness(
@@ -52,8 +54,8 @@ def validate_robustness(
     Returns
     -------
     Check
-        With each fit in `summary["variants"]`. It fails if a coefficient moves by more than 1.5σ, and by more than
-        chance allows. The budget is `summary["systematics"]`. If you save the check inside its result's folder, that
+        With each fit in `summary["variants"]`, and the budget in `summary["systematics"]`. It fails only for a gross
+        conflict within the sample, by the same test as a fit. If you save the check inside its result's folder, that
         result's verdict and table show it too.
 
     Raises
@@ -74,12 +76,18 @@ def validate_robustness(
     outlying = _outlying(result)
     if not (model.campaigns or model.ladder):
         raise InputError("A robustness check needs a result with a Milky Way campaign, or a ladder.")
-    runner = job.runner("robustness with a budget", model, fingerprint(catalogue), outlying, seed)
+    require_likelihood(model)
+    runner = job.runner("robustness at the modes", model, fingerprint(catalogue), outlying, seed)
     fitted = result.summary["parameters"]
     if model.ladder:
         outcome = of_a_ladder.check_robustness(model, catalogue, fitted, seed, runner, device)
     else:
-        outcome = check_robustness(model, catalogue, fitted, outlying, seed, runner, device)
+        outcome = check_robustness(model, catalogue, fitted, outlying, runner, device)
+    if can_be_split(model, catalogue):
+        consistency = result.summary.get("consistency") or measure_consistency(
+            model, catalogue, fitted, result.summary.get("relation", {}), device
+        )
+        outcome = with_conflicts(outcome, consistency, model)
     summary = summary_of(
         outcome.joined(inherited.from_fits({"The result": without_robustness(result.summary)}, must_pass=False)),
         check="robustness",
@@ -95,7 +103,7 @@ def validate_robustness(
 
     def sections() -> list[Section]:
         return [
-            Section("Systematic errors", table=tables.budget(summary), text=RULE),
+            Section("Systematic errors", table=tables.budget(summary), text=outcome.systematics["rule"]),
             check_sections.robustness(summary),
         ]
 

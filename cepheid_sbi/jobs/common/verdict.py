@@ -16,10 +16,13 @@ from simulator.catalogue import Catalogue, definition_of, stars_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.moduli import measured_moduli
+from simulator.model.usage import is_simple
 from simulator.pieces.population import group_of
 from simulator.support.spelling import either, option
 from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, Finding
 from validation.of_fits.column_trends import reddening_axis
+from validation.of_fits.consistency.conflicts import can_be_split, measure_consistency
+from validation.of_fits.consistency.verdict import judge_consistency, systematics_of
 from validation.of_fits.galaxies.checks import checks_not_run
 from validation.of_fits.ladder.account import check_ladder
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
@@ -50,12 +53,26 @@ def reliability(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarr
     return of_the_density.joined(check_sample(model, catalogue, draws))
 
 
+def consistency(
+    model: Model, catalogue: Catalogue, parameters: Mapping[str, Json], relation: Json, job: Job, wanted: bool
+) -> tuple[Outcome, Json]:
+    """Test whether the Milky Way's stars agree with each other. Return the verdict, and the summary's entries."""
+    if not (wanted and can_be_split(model, catalogue)) or is_simple(model):
+        return Outcome({}), {}
+    job.show("Comparing halves of the sample", 0, 1)
+    measured = measure_consistency(model, catalogue, parameters, relation, job.device)
+    job.show("Comparing halves of the sample", 1, 1)
+    entries = {"consistency": measured, "systematics": systematics_of(measured)}
+    return judge_consistency(measured, model), {key: entry for key, entry in entries.items() if entry}
+
+
 def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
     """Return a row for each check that this model can have, and that its engine did not make."""
     applies = dict.fromkeys(_OF_CHAINS, True) | {
         "density": needs_reliability_checks(model),
         "precision": needs_reliability_checks(model) and model.is_free("M_W"),
         "geometry": bool(measured_moduli(model)),
+        "consistency": bool(model.campaigns),
         "robustness": bool(model.campaigns or model.ladder),
     }
     rows = [Finding(name, "not run", "no chains" if name in _OF_CHAINS else "") for name in applies if applies[name]]

@@ -85,7 +85,7 @@ def bias(outcome: MockOutcome, model: Model) -> list[Section]:
 def robustness(summary: Json) -> Section:
     text = (
         "Each point is a fit's shift from the result, and each bar is the shift that chance alone gives 68% of the "
-        f"time. A fit fails the check if it moves by more than {summary['material']}σ (grey), and by more than "
+        f"time. A shift is marked if it is more than {summary['material']}σ (grey), and more than "
         f"{summary['limit']:.1f} bars."
     )
     return Section(

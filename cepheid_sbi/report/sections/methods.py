@@ -198,8 +198,12 @@ def _of_the_inference(result: Fitted) -> Iterator[str]:
     if (status := summary.get("model_check", {}).get("status", "not checked")) != "not checked":
         found = "no misfit" if status == "passed" else f"a {status}"
         yield f"A comparison with catalogues simulated from the posterior found {found}."
-    if "systematics" in summary:
-        yield "The systematic errors are the shifts under other choices of model, added in quadrature."
+    if consistency := summary.get("consistency"):
+        if quantities := list(dict.fromkeys(half["split"] for half in consistency["halves"].values())):
+            yield f"We split the sample in halves by {listed(quantities)}."
+        yield consistency["rule"]
+    if verdict.has_budget(summary):
+        yield "The shifts under other choices of model were added to the systematic errors in quadrature."
 
 
 def _sentences(result: Fitted) -> Iterator[str]:
@@ -223,7 +227,7 @@ def _commands(result: Fitted, in_a_run: bool) -> Iterator[str]:
         yield command("train catalogue.ecsv", model="model.toml", rounds=1 + bool(summary.get("region")), out="trained")
         raw = {"no-reweight": ""} if summary["engine"] == "npe" else {}
         yield command("infer catalogue.ecsv", network="trained", seed=seed, out="again", **raw)
-    if "systematics" in summary:
+    if verdict.has_budget(summary):
         yield command("validate robustness again")
 
 

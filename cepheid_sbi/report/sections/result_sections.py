@@ -10,7 +10,7 @@ from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.figures import residual_figures, star_figures
 from cepheid_sbi.report.page import Section
-from cepheid_sbi.report.sections import check_sections, citations, ladder_sections, methods
+from cepheid_sbi.report.sections import check_sections, citations, consistency_sections, ladder_sections, methods
 from cepheid_sbi.report.sections.distance_sections import outlier_table
 from simulator.catalogue import stars_of
 from simulator.physics import Values
@@ -138,6 +138,7 @@ def of_result(result: Fitted, run: Json | None = None) -> Iterator[Section]:
                 "residuals": lambda: residual_figures.parallax_residuals(catalogue, model, values, result.distances)
             },
         )
+    yield from consistency_sections.of_consistency(summary)
     yield from _populations_compared(summary)
     yield from _outliers(result, values)
     facts = [

@@ -13,7 +13,7 @@ from simulator.ladder.rungs import rungs_of, supernovae_of, table_of, upper_rung
 from simulator.model.description import Model, build_model
 from simulator.model.ladder import HOSTS, SELECTIONS, HostSelection
 from simulator.support.tasks import Chunk, ChunkRunner, stream
-from validation.of_fits.robustness import Robustness, judge_variants
+from validation.of_fits.robustness import METHOD, Robustness, judge_variants, move_to_the_result
 from validation.of_fits.variants import Variant
 from validation.outcome import Json
 
@@ -28,10 +28,6 @@ _RULES: dict[HostSelection, str] = {
 }
 _PERIOD_CUTS = {"Periods over 10 days": (10.0, np.inf), "Periods under 60 days": (0.0, 60.0)}
 _DRAWS = 4000
-_METHOD = (
-    "Each shift is between Gaussian approximations at the two posteriors' modes, and is added to the result. "
-    "`Stars` counts all the Cepheids."
-)
 
 Case = tuple[Variant, Catalogue]
 
@@ -120,20 +116,13 @@ def check_robustness(
 
     as_fitted, *fits = run("Fitting the variants", fit, len(cases))
     for own in fits:
-        _move_to_the_result(own, as_fitted, fitted)
+        move_to_the_result(own, as_fitted, fitted)
     stars = [len(stars) for _, stars in cases[1:]]
     outcome = judge_variants(model, [variant for variant, _ in cases[1:]], fits, stars, fitted)
-    outcome.notes.append(_METHOD)
+    outcome.notes.append(f"{METHOD} `Stars` counts all the Cepheids.")
     if spread := outcome.systematics["shifts"].get(SELECTION, {}).get("H0"):
         outcome.notes.append(
             f"The rules for the hosts' selection give H0 a systematic error of {abs(spread):.2f} km/s/Mpc. A volume "
             "alone is not counted, since it is biased whatever the hosts were cut on."
         )
     return outcome
-
-
-def _move_to_the_result(fit: Chunk, as_fitted: Chunk, fitted: Mapping[str, Json]) -> None:
-    for name, mean, sd in zip(*(as_fitted[key].tolist() for key in ("names", "mean", "sd")), strict=True):
-        own = fit["names"] == name
-        fit["mean"][own] += fitted[name]["mean"] - mean
-        fit["sd"][own] *= fitted[name]["sd"] / sd

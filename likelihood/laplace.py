@@ -1,0 +1,143 @@
+"""The Laplace approximation of a posterior, and how it changes when linear terms are added to the model.
+
+One compiled gradient serves every added term, because it is taken with respect to a shift of each Milky Way star's
+absolute magnitude, parallax offset and measured metallicity. A term is then only a column of such shifts.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, get_args
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from likelihood.density.exact import Data, Likelihood
+from likelihood.numerics.compilation import Compiled, Tree, in_float64
+from likelihood.posterior import ExactPosterior
+from likelihood.sampling.mode import laplace
+from simulator.catalogue import Catalogue, Stars, with_kept
+from simulator.design import make_design
+from simulator.model.description import Model
+from simulator.model.terms.term import Target
+from simulator.physics import Array, Number
+
+_TARGETS: tuple[Target, ...] = get_args(Target)
+_SHIFT_COLUMNS: dict[Target, str] = {"magnitude": "magnitude shift", "parallax_offset": "parallax offset shift"}
+_STEP = 1e-5  # of the finite differences, in coordinates that are scaled by the priors
+
+# What one prior standard deviation of a coefficient adds to each star, by campaign and target.
+AddedColumn = Mapping[tuple[str, Target], Number]
+
+
+class AddedTerms(NamedTuple):
+    """The log posterior of added coefficients δ to second order about δ = 0, with the model's parameters marginalised.
+
+    Without its prior, it is `score` · δ − δ · `information` · δ / 2. The parameters move by `response` @ δ.
+    """
+
+    score: np.ndarray
+    information: np.ndarray
+    response: np.ndarray  # (parameters, coefficients)
+
+    def only(self, kept: Sequence[int]) -> "AddedTerms":
+        """Return the same with every other coefficient fixed at zero."""
+        return AddedTerms(self.score[kept], self.information[np.ix_(kept, kept)], self.response[:, kept])
+
+    def marginalised(self, freed: Sequence[int]) -> "AddedTerms":
+        """Return the same for a model in which the coefficients `freed` have standard normal priors."""
+        precision = self.information[np.ix_(freed, freed)] + np.eye(len(freed))
+        regression = np.linalg.solve(precision, self.information[freed])
+        return AddedTerms(
+            self.score - self.score[freed] @ regression,
+            self.information - self.information[:, freed] @ regression,
+            self.response - self.response[:, freed] @ regression,
+        )
+
+
+def _with_shift_terms(model: Model) -> Model:
+    """Return the model with a term of coefficient 1 in each column of shifts."""
+    targets = [target for target in _SHIFT_COLUMNS if target == "magnitude" or model.single_stars]
+    terms = {
+        _SHIFT_COLUMNS[target]: {"column": _SHIFT_COLUMNS[target], "adds_to": target, "coefficient": 1.0}
+        for target in targets
+    }
+    return model.replace({"terms": terms})
+
+
+class Laplace:
+    """The Gaussian at the mode of a model that has Milky Way stars and the conditional likelihood.
+
+    `mean` and `covariance` are those of the parameters `names`, and `values` has every value of the model there. The
+    search starts from any `known` values. Stars that the mask `counted` leaves out still shape the distance prior.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        catalogue: Catalogue,
+        device: str = "cpu",
+        known: Mapping[str, float] | None = None,
+        counted: np.ndarray | None = None,
+    ) -> None:
+        self.model = model.without_truths()
+        model = _with_shift_terms(model)
+        catalogue = with_kept(catalogue, dict.fromkeys(_SHIFT_COLUMNS.values(), np.zeros(len(catalogue))))
+        likelihood = Likelihood(model, make_design(model, catalogue), device)
+        self._posterior = ExactPosterior(likelihood)
+        self.device = likelihood.device
+        self.names = self._posterior.names
+        start, frame, data = self._posterior.problem(catalogue, likelihood.prepare(catalogue, counted), known)
+        self._arguments = frame, data
+        self._counts = catalogue.counts
+        self._slots: dict[str, slice] = {}  # of each campaign among all the padded stars
+        stars = 0
+        for name in model.campaigns:
+            self._slots[name] = slice(stars, stars := stars + len(data[name]["valid"]))
+        self._no_shifts = np.zeros((len(_TARGETS), stars))
+        self._compiled = Compiled(jax.value_and_grad(self._potential, (0, 1), has_aux=True), self.device)
+
+        self._x, self._covariance = laplace(lambda x: self._evaluate(x, self._no_shifts)[:2], start)
+        _, self._gradient, self._by_star, mode = self._evaluate(self._x, self._no_shifts)
+        moved = [self._evaluate(self._x + step, self._no_shifts)[3] for step in _STEP * np.eye(len(start))]
+        self._jacobian = (np.array(moved) - mode).T / _STEP
+        last_step = -self._covariance @ self._gradient  # the search stops a little short
+        self.converged = bool(-last_step @ self._gradient < 1)
+        self.mean = self._evaluate(self._x + last_step, self._no_shifts)[3]
+        self.covariance = self._jacobian @ self._covariance @ self._jacobian.T
+        self.values = self.model.values(dict(zip(self.names, self.mean.tolist(), strict=True)))
+
+    def _potential(self, x: Array, shifts: Array, frame: Stars, data: Data) -> tuple[Array, Array]:
+        """Return minus the log posterior at the coordinates `x`, and the named parameters there."""
+        shifted = dict(data)
+        for name, slots in self._slots.items():
+            by_target = dict(zip(_TARGETS, shifts[:, slots], strict=True))
+            shifted[name] = data[name] | {column: by_target[target] for target, column in _SHIFT_COLUMNS.items()}
+            shifted[name]["OH"] = data[name]["OH"] - by_target["metallicity"]
+        vector, log_prior = self._posterior.to_parameters(x, frame)
+        log_likelihood = self._posterior.likelihood.log_likelihood(vector, shifted, in_blocks=False)
+        return -log_prior - log_likelihood, vector[: len(self.names)]
+
+    @in_float64
+    def _evaluate(self, x: np.ndarray, shifts: np.ndarray) -> Tree:
+        """Return the potential, its gradients in `x` and in the flattened `shifts`, and the named parameters."""
+        (potential, parameters), (gradient, by_star) = self._compiled(x, shifts, *self._arguments)
+        return float(potential), np.asarray(gradient), np.asarray(by_star).ravel(), np.asarray(parameters)
+
+    def _shifts_of(self, column: AddedColumn) -> np.ndarray:
+        shifts = self._no_shifts.copy()
+        for (name, target), amounts in column.items():
+            shifts[_TARGETS.index(target), self._slots[name]][: self._counts[name]] = amounts
+        return shifts
+
+    def with_added(self, columns: Sequence[AddedColumn]) -> AddedTerms:
+        """Expand the log posterior in a new coefficient for each of `columns`, at the cost of one gradient each."""
+        design = sparse.vstack([sparse.csr_array(self._shifts_of(column).reshape(1, -1)) for column in columns])
+        mixed = np.empty((len(self._x), len(columns)))
+        curvature = np.empty((len(columns), len(columns)))
+        for number, column in enumerate(columns):
+            _, gradient, by_star, _ = self._evaluate(self._x, _STEP * self._shifts_of(column))
+            mixed[:, number] = (gradient - self._gradient) / _STEP
+            curvature[number] = design @ (by_star - self._by_star) / _STEP
+        response = -self._covariance @ mixed
+        score = -(design @ self._by_star) - self._gradient @ response
+        return AddedTerms(score, (curvature + curvature.T) / 2 + mixed.T @ response, self._jacobian @ response)

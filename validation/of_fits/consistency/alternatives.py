@@ -1,0 +1,106 @@
+"""Joint fits that give one half of the stars its own coefficients, or add a missing term to the model.
+
+Each contains the fitted model, so the distribution of its shifts under that model is known (Hausman 1978).
+"""
+
+from collections.abc import Sequence
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from likelihood.laplace import AddedColumn, AddedTerms, Laplace
+from simulator.catalogue import Catalogue
+from simulator.model.description import Model
+from validation.of_fits.consistency.halves import SplitCoefficients, splits
+from validation.of_fits.consistency.missing_terms import missing_terms
+from validation.outcome import AT_SOLAR_IRON, Json
+
+
+def _combinations(model: Model, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """Return the coefficients among `names` and the zero-point at [Fe/H] = 0, with the matrix that gives them."""
+    judged = model.judged_among(names)
+    rows = {name: 1.0 * (np.array(names) == name) for name in judged}
+    scale = model.candle.metallicity
+    if "M_W" in rows and scale.is_near_solar:
+        rows[AT_SOLAR_IRON] = rows["M_W"] + scale.OH_minus_FeH * rows.get("Z_W", 0.0)
+    return list(rows), np.array(list(rows.values()))
+
+
+def estimates_of(fit: Laplace) -> dict[str, Json]:
+    """Return the mean and standard deviation of each coefficient, and of the zero-point at [Fe/H] = 0."""
+    names, matrix = _combinations(fit.model, fit.names)
+    means = (matrix @ fit.mean).tolist()
+    sds = np.sqrt(np.diag(matrix @ fit.covariance @ matrix.T)).tolist()
+    return {name: {"mean": mean, "sd": sd} for name, mean, sd in zip(names, means, sds, strict=True)}
+
+
+class JointFit(NamedTuple):
+    """The fit with some added coefficients free, each under a standard normal prior.
+
+    `shift`, `chance` and `added_variance` have an entry for each coefficient of the model. `chance` is the standard
+    deviation of the `shift` if the added coefficients are truly zero.
+    """
+
+    added: np.ndarray
+    added_covariance: np.ndarray
+    chi_squared: float
+    degrees_of_freedom: int
+    shift: np.ndarray
+    chance: np.ndarray
+    added_variance: np.ndarray
+
+    @classmethod
+    def of(cls, terms: AddedTerms) -> "JointFit":
+        """Only the directions in which the data say more than the prior are counted in the χ²."""
+        information, axes = np.linalg.eigh(terms.information)
+        score = (axes.T @ terms.score) * (information > 0)
+        information = np.maximum(information, 0)
+        variance = 1 / (1 + information)
+        response = terms.response @ axes
+        is_measured = information > 1
+        return cls(
+            added=axes @ (variance * score),
+            added_covariance=(axes * variance) @ axes.T,
+            chi_squared=float(np.sum(score[is_measured] ** 2 / information[is_measured])),
+            degrees_of_freedom=int(is_measured.sum()),
+            shift=response @ (variance * score),
+            chance=np.sqrt(response**2 @ (information * variance**2)),
+            added_variance=response**2 @ variance,
+        )
+
+    @property
+    def p_value(self) -> float:
+        return float(chdtrc(self.degrees_of_freedom, self.chi_squared)) if self.degrees_of_freedom else 1.0
+
+    @property
+    def significance(self) -> np.ndarray:
+        """Each shift in units of what chance gives."""
+        return self.shift / np.maximum(self.chance, 1e-300)
+
+
+class Alternatives:
+    """The joint fits of one catalogue, by the label of a half or of a missing term.
+
+    In a half's fit the other half has its own coefficients, so the model's are measured by that half and any anchors.
+    """
+
+    def __init__(self, fit: Laplace, catalogue: Catalogue) -> None:
+        model = fit.model
+        self.splits = list(splits(model, catalogue))
+        self.missing = list(missing_terms(model, catalogue, fit.values))
+        self.estimates = estimates_of(fit)
+        coefficients = SplitCoefficients(model, catalogue, fit.values)
+        columns: dict[str, list[AddedColumn]] = {term.label: list(term.columns.values()) for term in self.missing}
+        for first, second in (split.halves for split in self.splits):
+            columns |= {first.label: coefficients.of(second), second.label: coefficients.of(first)}
+        numbers = count()
+        self._places = {label: [next(numbers) for _ in own] for label, own in columns.items()}
+        added = fit.with_added([column for own in columns.values() for column in own])
+        self._added = added._replace(response=_combinations(model, fit.names)[1] @ added.response)
+
+    def fit(self, label: str, given: str | None = None) -> JointFit:
+        """Return the fit of one half or term, in the model as it stands or with the term `given` added to it."""
+        added = self._added.marginalised(self._places[given]) if given else self._added
+        return JointFit.of(added.only(self._places[label]))
