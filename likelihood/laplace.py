@@ -129,6 +129,27 @@ class Laplace:
             shifts[_TARGETS.index(target), self._slots[name]][: self._counts[name]] = amounts
         return shifts
 
+    def refitted(self, columns: Sequence[AddedColumn]) -> tuple[AddedTerms, np.ndarray]:
+        """Find the mode with a new coefficient for each of `columns`, each under a standard normal prior.
+
+        Return the expansion about that mode, and how far the named parameters have moved.
+        """
+        shifts = np.array([self._shifts_of(column) for column in columns])
+        size = len(self._x)
+
+        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            added = point[size:]
+            potential, gradient, by_star, parameters = self._evaluate(point[:size], np.tensordot(added, shifts, 1))
+            by_added = shifts.reshape(len(added), -1) @ by_star + added
+            return potential + added @ added / 2, np.append(gradient, by_added), parameters
+
+        mode, covariance = laplace(lambda point: evaluate(point)[:2], np.pad(self._x, (0, len(columns))))
+        mode = mode - covariance @ evaluate(mode)[1]
+        precision = np.linalg.inv(covariance[size:, size:])
+        response = self._jacobian @ covariance[:size, size:] @ precision
+        expansion = AddedTerms(precision @ mode[size:], precision - np.eye(len(columns)), response)
+        return expansion, evaluate(mode)[2] - self.mean
+
     def with_added(self, columns: Sequence[AddedColumn]) -> AddedTerms:
         """Expand the log posterior in a new coefficient for each of `columns`, at the cost of one gradient each."""
         design = sparse.vstack([sparse.csr_array(self._shifts_of(column).reshape(1, -1)) for column in columns])

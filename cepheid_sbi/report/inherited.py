@@ -1,9 +1,11 @@
 """The part of a verdict that a result inherits from the fits that it was computed from."""
 
+import math
 from collections.abc import Mapping
 
 from cepheid_sbi.report import verdict
 from validation.findings import finding
+from validation.of_fits.consistency.verdict import CONFLICTS
 from validation.outcome import Json, Outcome
 
 
@@ -38,8 +40,13 @@ def from_fits(summaries: Mapping[str, Json], *, must_pass: bool, tests_network: 
 def from_calibration(summary: Json) -> Outcome:
     """Return what a distance or an H0 inherits from the calibration with this summary."""
     outcome = from_fits({"The calibration": summary}, must_pass=True)
-    if systematic := summary.get("systematics", {}).get("total", {}).get("M_W"):
-        outcome.notes.append(f"The errors leave out the systematic one of the zero-point, {systematic:.3f} mag.")
+    shifts = summary.get("systematics", {}).get("shifts", {})
+    if CONFLICTS in shifts:
+        outcome.notes.append("The calibration's errors were widened to include the conflicts in its sample.")
+    if left_out := math.hypot(*(own.get("M_W", 0.0) for line, own in shifts.items() if line != CONFLICTS)):
+        outcome.notes.append(
+            f"The errors exclude the zero-point's systematic error from other choices of model, {left_out:.3f} mag."
+        )
     return outcome
 
 

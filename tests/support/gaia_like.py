@@ -117,7 +117,7 @@ def gaia_like(
         table["Gmag"] += bright / (1 - bright) * np.minimum(G - 9, 0)  # so that `bright` is the slope in the measured G
         table["OH_err"] /= SYSTEMATICS["f_OH"]
     if flaws:
-        add_flaws(table, radius[rows], reddening[rows], rng, **flaws)
+        add_flaws(table, radius[rows], reddening[rows], TRUTH["Z_W"], rng, **flaws)
     return table
 
 
@@ -125,6 +125,7 @@ def add_flaws(
     table,
     radius,
     reddening,
+    Z_W,
     rng,
     *,
     curvature=0.0,
@@ -148,6 +149,41 @@ def add_flaws(
     table["source"] = np.where(is_of_b, "B", "A")
     table["OH"] += bend
     table["Gmag"] += curvature * reddening**2 + dust_dipole * reddening * np.cos(l - 0.3)
-    table["Gmag"] += source_offset * is_of_b + TRUTH["Z_W"] * bend
+    table["Gmag"] += source_offset * is_of_b + Z_W * bend
     offset = colour_slope * (table["bp_rp"] - 1.5) + faint_dipole * expit((G - 11.5) / 0.3) * np.cos(l + 0.4)
     table["parallax"] -= offset / 1000
+
+
+def like_real_stars(stars, fitted, rng, flaws=None):
+    """A table with a real sample's places, periods, colours and errors, drawn again from its `fitted` values.
+
+    `stars` has the columns of a catalogue in Gaia's index. Their photometric distances are taken as the true ones.
+    """
+    count, is_overtone = len(stars["l"]), np.char.endswith(stars["population"], "1O")
+    l, b, logP, colour = np.radians(stars["l"]), np.radians(stars["b"]), stars["logP"], stars["colour"]
+    reddening = stars["EBV"]
+    zero_point, slope, scatter = (
+        np.where(is_overtone, fitted[overtone], fitted[fundamental])
+        for fundamental, overtone in (("M_W", "M_W_1O"), ("b_W", "b_W_1O"), ("MW.sigma_int", "MW_1O.sigma_int"))
+    )
+    absolute = zero_point + slope * (logP - 1) + fitted["leak"] * reddening + fitted["leak_curvature"] * reddening**2
+    modulus = stars["mW"] - absolute - fitted["Z_W"] * stars["OH"]
+    distance = 10 ** (modulus / 5 - 2)
+    radius = np.hypot(8.122 - distance * np.cos(b) * np.cos(l), distance * np.cos(b) * np.sin(l))
+    fundamental = np.where(is_overtone, logP - np.log10(0.716 - 0.027 * logP), logP)
+    OH = rng.normal(fitted["mu_OH"] + fitted["OH_gradient"] * (np.minimum(radius, 20) - 8.122), fitted["sigma_OH"])
+    OH += fitted["OH_period_slope"] * (fundamental - 1)
+    excess = (rng.random(count) < fitted["outlier_share"]) * rng.normal(0, fitted["outlier_scatter"], count)
+    G = rng.normal(absolute + fitted["Z_W"] * OH + modulus + excess + 1.9 * colour, np.hypot(scatter, 0.02))
+    G += fitted["bright_stars"] / (1 - fitted["bright_stars"]) * np.minimum(G - 9, 0)
+    offset = fitted["parallax_offset"] + fitted["offset_colour"] * (colour - 1.5)
+    offset += sum(fitted[f"offset_G{at}"] * expit((G - at) / 0.3) for at in (11, 13))
+    parallax = 1 / distance - offset / 1000 + shared_errors(l, b, rng, G)
+    table = Table({key: stars[key] for key in ("l", "b", "logP", "mW_err", "OH_err", "parallax_err", "EBV_err")})
+    table["Gmag"], table["bp_rp"], table["EBV"] = G, colour, rng.normal(reddening, stars["EBV_err"])
+    table["OH"] = rng.normal(OH, fitted["f_OH"] * stars["OH_err"])
+    table["parallax"] = rng.normal(parallax, fitted["f_parallax"] * stars["parallax_err"])
+    table["mode"] = np.where(is_overtone, "DCEP_1O", "DCEP_F")
+    if flaws:
+        add_flaws(table, radius, reddening, fitted["Z_W"], rng, **flaws)
+    return table

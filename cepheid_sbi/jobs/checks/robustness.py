@@ -88,8 +88,10 @@ def validate_robustness(
             model, catalogue, fitted, result.summary.get("relation", {}), device
         )
         outcome = with_conflicts(outcome, consistency, model)
+    of_the_fit = without_robustness(result.summary)
+    unsaid = [warning for warning in of_the_fit.get("warnings", ()) if warning not in outcome.warnings]
     summary = summary_of(
-        outcome.joined(inherited.from_fits({"The result": without_robustness(result.summary)}, must_pass=False)),
+        outcome.joined(inherited.from_fits({"The result": of_the_fit | {"warnings": unsaid}}, must_pass=False)),
         check="robustness",
         seed=seed,
         variants=outcome.variants,

@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from likelihood.laplace import AddedColumn, AddedTerms, Laplace
+from likelihood.laplace import AddedTerms, Laplace
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from validation.of_fits.consistency.halves import SplitCoefficients, splits
 from validation.of_fits.consistency.missing_terms import missing_terms
 from validation.outcome import AT_SOLAR_IRON, Json
+
+_REFITTED_BELOW = 0.001  # a p-value
 
 
 def _combinations(model: Model, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
@@ -55,8 +57,8 @@ class JointFit(NamedTuple):
     def of(cls, terms: AddedTerms) -> "JointFit":
         """Only the directions in which the data say more than the prior are counted in the χ²."""
         information, axes = np.linalg.eigh(terms.information)
-        score = (axes.T @ terms.score) * (information > 0)
-        information = np.maximum(information, 0)
+        information = np.abs(information)  # negative only far from the mode, where the size of the score still tells
+        score = axes.T @ terms.score
         variance = 1 / (1 + information)
         response = terms.response @ axes
         is_measured = information > 1
@@ -92,15 +94,29 @@ class Alternatives:
         self.missing = list(missing_terms(model, catalogue, fit.values))
         self.estimates = estimates_of(fit)
         coefficients = SplitCoefficients(model, catalogue, fit.values)
-        columns: dict[str, list[AddedColumn]] = {term.label: list(term.columns.values()) for term in self.missing}
+        self._columns = {term.label: list(term.columns.values()) for term in self.missing}
         for first, second in (split.halves for split in self.splits):
-            columns |= {first.label: coefficients.of(second), second.label: coefficients.of(first)}
+            self._columns |= {first.label: coefficients.of(second), second.label: coefficients.of(first)}
         numbers = count()
-        self._places = {label: [next(numbers) for _ in own] for label, own in columns.items()}
-        added = fit.with_added([column for own in columns.values() for column in own])
-        self._added = added._replace(response=_combinations(model, fit.names)[1] @ added.response)
+        self._places = {label: [next(numbers) for _ in own] for label, own in self._columns.items()}
+        self._fit = fit
+        self._combinations = _combinations(model, fit.names)[1]
+        self._added = fit.with_added([column for own in self._columns.values() for column in own])
 
-    def fit(self, label: str, given: str | None = None) -> JointFit:
-        """Return the fit of one half or term, in the model as it stands or with the term `given` added to it."""
-        added = self._added.marginalised(self._places[given]) if given else self._added
-        return JointFit.of(added.only(self._places[label]))
+    def _joint_fit(self, terms: AddedTerms, given: Sequence[int], kept: Sequence[int]) -> JointFit:
+        terms = terms.marginalised(given).only(kept)
+        return JointFit.of(terms._replace(response=self._combinations @ terms.response))
+
+    def fit(self, label: str, given: str = "") -> JointFit:
+        """Return the fit of one half or term, in the model as it stands or with the term `given` added to it.
+
+        One Newton step from the model's own mode serves, unless the added coefficients are far from zero.
+        """
+        one_step = self._joint_fit(self._added, self._places.get(given, []), self._places[label])
+        if one_step.p_value > _REFITTED_BELOW:
+            return one_step
+        columns = self._columns[label] + self._columns.get(given, [])
+        refitted, shift = self._fit.refitted(columns)
+        places = list(range(len(columns)))
+        own = len(self._columns[label])
+        return self._joint_fit(refitted, places[own:], places[:own])._replace(shift=self._combinations @ shift)

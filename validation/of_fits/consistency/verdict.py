@@ -1,6 +1,8 @@
 """The verdict on a sample's conflicts, which a fit and its robustness check share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+
+import numpy as np
 
 from simulator.model.description import Model
 from validation.findings import Finding, finding
@@ -33,6 +35,15 @@ def systematics_of(consistency: Json) -> Json:
 
 def _growth(errors: Json) -> float:
     return errors["total"] / errors["statistical"]
+
+
+def widened_draws(draws: Mapping[str, np.ndarray], consistency: Json) -> dict[str, np.ndarray]:
+    """Return the draws with each coefficient's spread stretched from its statistical error to its total one."""
+    growths = {name: _growth(own) for name, own in consistency.get("errors", {}).items() if own["systematic"]}
+    return {
+        name: values.mean() + growths[name] * (values - values.mean()) if name in growths else values
+        for name, values in draws.items()
+    }
 
 
 def _in_words(consistency: Json, name: str) -> str:
