@@ -75,7 +75,7 @@ def _example_columns(model: Model, name: str, count: int) -> Stars:
         columns = term.example_columns(quantiles) | columns
     if (sky := model.sky_errors) and sky.magnitude:
         magnitudes = np.random.default_rng(len(columns)).permutation(np.linspace(*_EXAMPLE_MAGNITUDES, count))
-        columns.setdefault(sky.magnitude, magnitudes)
+        columns[sky.magnitude] = magnitudes  # which span every step in G, as one term's example would not
     return {key: columns[key] for key in model.copied_columns(name)}
 
 

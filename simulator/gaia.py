@@ -13,7 +13,7 @@ from simulator.model.description import Tables
 BP_RP = ("BP", "RP")
 COLOUR_TERM = "offset_colour"
 BRIGHT_TERM = "bright_stars"
-STEP_TERMS = {"offset_G11": 11.0, "offset_G13": 13.0}  # G at which Gaia's gates and window classes change
+STEP_TERMS = {"offset_G11": 11.0, "offset_G13": 13.0}  # two of the G at which Lindegren's correction has a step
 
 _OF_THE_INDEX = "colour"  # the column of the colour that built the magnitude
 _STEP_WIDTH = 0.5  # mag
@@ -88,9 +88,8 @@ def gaia_terms(catalogue: Catalogue, campaigns: list[str]) -> dict[str, Tables]:
     magnitude, colour = usable_gaia_columns(stars, campaigns)
 
     def spans(at: float) -> bool:
-        return (
-            bool(magnitude) and min(np.sum(stars[magnitude] < at), np.sum(stars[magnitude] > at)) >= _FEWEST_ON_A_SIDE
-        )
+        column = stars[magnitude] if magnitude else np.zeros(0)
+        return bool(min(np.sum(column < at), np.sum(column > at)) >= _FEWEST_ON_A_SIDE)
 
     def about_zero(sd: float) -> Tables:
         return {"coefficient": {"normal": [0.0, sd], "truth": 0.0}}

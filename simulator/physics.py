@@ -35,9 +35,9 @@ def cos_degrees(angle: Number) -> Number:
     return cast(Number, library.cos(angle * (math.pi / 180)))
 
 
-def positive_part(x: Number) -> Array:
+def positive_part(x: Array) -> Array:
     """max(x, 0), written so that neither numpy nor JAX need be named."""
-    return cast(Array, (x + abs(x)) / 2)
+    return (x + abs(x)) / 2
 
 
 def add_up(terms: Iterable[Number]) -> Array:

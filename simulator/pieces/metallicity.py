@@ -12,7 +12,7 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.model.description import NoisyColumn
 from simulator.model.terms.term import StarColumns
-from simulator.physics import Array, Number, Values, positive_part, weighted_sum
+from simulator.physics import Array, Number, Values, weighted_sum
 from simulator.pieces.line import Line
 
 
@@ -21,7 +21,8 @@ def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
     columns = {noisy.gradient: stars["beyond_sun"]} if noisy.gradient else {}
     if noisy.gradient_break:
         at_the_sun = max(-noisy.break_beyond_sun, 0.0)  # subtracted, so that μ stays the mean at the Sun's radius
-        columns[noisy.gradient_break] = positive_part(stars["beyond_sun"] - noisy.break_beyond_sun) - at_the_sun
+        beyond = stars["beyond_sun"] - noisy.break_beyond_sun
+        columns[noisy.gradient_break] = beyond * (beyond > 0) - at_the_sun
     if noisy.period_slope:
         columns[noisy.period_slope] = Line(noisy.pivot, noisy.mode).from_pivot(stars["logP"])
     return columns

@@ -102,6 +102,17 @@ EXAMPLES = {
     "campaigns.C22.OH_period_slope": {
         "campaigns": {"C22": {"OH_period_slope": inferred(-1, -0.4), "cuts": {"mW_max": False}}}
     },
+    "campaigns.C22.OH_gradient_break": {
+        "campaigns": {
+            "C22": {
+                "OH_gradient": inferred(-0.1, -0.02),
+                "OH_gradient_break": {"radius": 8.5, "change": inferred(0.1, 0.3)},
+                "cuts": {"mW_max": False},
+            }
+        }
+    },
+    "terms.c.dipole": {"terms": {"c": _COLUMN | {"dipole": 60.0}}}
+    | {"campaigns": {"C22": {"cuts": {"mW_max": False}}}},
     "campaigns.C22.f_OH": {"campaigns": {"C22": {"f_OH": inferred(2, 4)}}},
     **_each_of(
         ("sky_errors.magnitude", "sky_errors.decorrelation"),

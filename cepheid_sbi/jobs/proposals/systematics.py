@@ -11,9 +11,9 @@ _FOR_GAIA_TERMS = 100
 _FOR_ERROR_FACTOR = 100
 _SKY = {"decorrelation": 1.5, "modes": 60}
 _OF_TERMS = {
-    "offset_G11": "REVIEW: Gaia's offset changes near G = 11, where its CCD gates do; remove if not Gaia's [µas]",
-    "offset_G13": "REVIEW: Gaia's offset changes near G = 13, where its window class does [µas]",
-    gaia.COLOUR_TERM: "REVIEW: Gaia's offset depends on colour, and its correction was fitted to bluer stars [µas/mag]",
+    "offset_G11": "REVIEW: Gaia's offset changes near G = 11; remove these terms for other parallaxes [µas]",
+    "offset_G13": "REVIEW: Gaia's offset changes near G = 13, as Lindegren's correction does [µas]",
+    gaia.COLOUR_TERM: "REVIEW: Gaia's offset depends on colour, and would otherwise go into the leak [µas/mag]",
     gaia.BRIGHT_TERM: "REVIEW: G saturates in the brightest stars, which weigh most in the zero-point [mag/mag]",
 }
 _OF_THE_SKY = {

@@ -43,6 +43,7 @@ def gaia_photometry(
     Of several columns that could be one of them, the user chooses by having `asked` for it.
     """
     names = found.raw.names
+    asked = [name for name in asked if name not in kept]
     columns = {}
     for quantity, candidates, kind in (("G", names_of_g(names), "band"), ("BP − RP", names_of_bp_rp(names), "colour")):
         chosen = [name for name in candidates if name in asked] or candidates

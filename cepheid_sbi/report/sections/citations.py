@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from cepheid_sbi.data.galaxies import LMC, PLANE_SOURCE, known
 from cepheid_sbi.records import Fitted
+from simulator.gaia import COLOUR_TERM, STEP_TERMS
 from simulator.model.terms.of_populations import TiltedPlane
 from simulator.pieces.reddening import from_pivot_of, measured_reddening
 from validation.published.paper import CITATION
@@ -58,6 +59,8 @@ def of_result(result: Fitted) -> Iterator[str]:
         yield "Planck Collaboration 2020, A&A 641, A6, and Riess et al. 2022 (the other values of H0)"
     if model.sky_errors:
         yield f"{_SKY_PAPERS[model.sky_errors.covariance]} (the parallaxes' covariance on the sky)"
+    if any(term.target == "parallax_offset" and term.key in (*STEP_TERMS, COLOUR_TERM) for term in model.further_terms):
+        yield "Lindegren et al. 2021, A&A 649, A4 (the parallax offset's dependence on magnitude and colour)"
     converts = model.overtones and model.overtones.relation == "converted"
     mode = model.candle.first_overtone
     if converts and any(map(model.is_overtone, model.populations)) and mode and mode.source:
