@@ -6,17 +6,17 @@ from pathlib import Path
 import cepheid_sbi as cs
 
 _RIPEPI = "ripepi2022.fit", {"parallax": "plxcorr", "mW_err": 0.02}, "Mode=DCEP_F"
-_TRENTIN = (
+TRENTIN = (
     "trentin2024_table1.fits",
     {"parallax": "plx", "parallax_correction": "plxcorr", "mW_err": 0.02},
     "Mode=DCEP F",
 )
 SAMPLES = [
     (_RIPEPI, "Gmag,1.90,GBP-GRP"),
-    (_TRENTIN, "Gmag,1.90,BPmag,RPmag"),
-    (_TRENTIN, "Imag,1.387,Vmag,Imag"),
-    (_TRENTIN, "Kmag,0.735,Jmag,Kmag"),
-    (_TRENTIN, "Hmag,0.461,Vmag,Imag"),
+    (TRENTIN, "Gmag,1.90,BPmag,RPmag"),
+    (TRENTIN, "Imag,1.387,Vmag,Imag"),
+    (TRENTIN, "Kmag,0.735,Jmag,Kmag"),
+    (TRENTIN, "Hmag,0.461,Vmag,Imag"),
 ]
 FLAT = {"distance_density": "flat"}
 WITHOUT = {"reddening": False, "fiducial_relation": {"terms": False}}

@@ -30,7 +30,9 @@ def _zero_point(result: Result) -> hubble.Gaussian:
         )
     if "M_W" not in result.summary["parameters"]:
         raise InputError("This result has M_W fixed, so it has no zero-point to give. Give M_W a prior.")
-    return hubble.Gaussian(*(result.summary["parameters"]["M_W"][key] for key in ("mean", "sd")))
+    fitted = result.summary["parameters"]["M_W"]
+    with_conflicts = result.summary.get("consistency", {}).get("errors", {}).get("M_W", {})
+    return hubble.Gaussian(fitted["mean"], with_conflicts.get("total", fitted["sd"]))
 
 
 def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:

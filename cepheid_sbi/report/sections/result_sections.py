@@ -8,7 +8,7 @@ from scipy.special import bdtrc
 
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
-from cepheid_sbi.report.figures import residual_figures, star_figures
+from cepheid_sbi.report.figures import longitude_figures, residual_figures, star_figures
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections, citations, consistency_sections, ladder_sections, methods
 from cepheid_sbi.report.sections.distance_sections import outlier_table
@@ -21,6 +21,7 @@ from validation.of_fits.residuals import residuals
 from validation.outcome import Json
 
 _MOST_STARS_LISTED = 500
+_FOR_LONGITUDES = 100  # stars
 _ONE_SIDED = 0.1  # the chance of so uneven a split
 _IF_FAINTER = (
     "stars of a fainter type, such as type II Cepheids, reddening that is left, or parallaxes that are too large"
@@ -137,6 +138,13 @@ def of_result(result: Fitted, run: Json | None = None) -> Iterator[Section]:
             figures={
                 "residuals": lambda: residual_figures.parallax_residuals(catalogue, model, values, result.distances)
             },
+        )
+    if np.isfinite(catalogue["l"][np.isin(catalogue["population"], model.single_stars)]).sum() >= _FOR_LONGITUDES:
+        yield Section(
+            "Residuals against longitude",
+            "The fitted terms of the parallax offset are taken out, and the pattern of errors on the sky is left in. "
+            "A wave that differs between bright and faint stars is Gaia's, and is confounded with Z_W.",
+            figures={"longitude": lambda: longitude_figures.residuals_by_longitude(catalogue, model, values)},
         )
     yield from consistency_sections.of_consistency(summary)
     yield from _populations_compared(summary)
