@@ -25,7 +25,7 @@ NAMES = ["M_W", "b_W", "Z_W", "parallax_offset", "leak"]
 STARS = 900
 COLOUR_SLOPE = -15.0  # µas/mag
 # Each moves M_W or Z_W by about 2σ. The label of a star's source is given for every second pair of mocks.
-FLAWS = {"faint_dipole": 35.0, "dust_dipole": 0.11, "source_offset": 0.3, "gradient_bend": -0.12}
+FLAWS = {"faint_dipole": 33.0, "dust_dipole": 0.11, "source_offset": 0.33, "gradient_bend": -0.12}
 _OF_THE_SAMPLER = ("r_hat", "ess")  # which one short chain cannot pass
 
 Mock = tuple[cs.Catalogue, Mapping[str, float]]  # with its truth
@@ -75,7 +75,7 @@ def _pulls(result: cs.Result, truth: Mapping[str, float]) -> list[float]:
 
 def _judged(mock: Mock) -> Chunk:
     stars, truth = mock
-    result = cs.fit(stars, proposed(stars), chains=1, draws=400, log_likelihood=False, progress=False)
+    result = cs.fit(stars, proposed(stars), chains=1, draws=250, log_likelihood=False, progress=False)
     checks = result.summary["checks"]
     failed = [row["name"] for row in checks if row["status"] == "failed" and row["name"] not in _OF_THE_SAMPLER]
     consistency = result.summary["consistency"]

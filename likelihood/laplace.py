@@ -97,9 +97,8 @@ class Laplace:
         self._compiled = Compiled(jax.value_and_grad(self._potential, (0, 1), has_aux=True), self.device)
 
         self._x, self._covariance = laplace(lambda x: self._evaluate(x, self._no_shifts)[:2], start)
-        _, self._gradient, self._by_star, mode = self._evaluate(self._x, self._no_shifts)
-        moved = [self._evaluate(self._x + step, self._no_shifts)[3] for step in _STEP * np.eye(len(start))]
-        self._jacobian = (np.array(moved) - mode).T / _STEP
+        _, self._gradient, self._by_star, _ = self._evaluate(self._x, self._no_shifts)
+        self._jacobian = self._jacobian_at(self._x)
         last_step = -self._covariance @ self._gradient  # the search stops a little short
         self.converged = bool(-last_step @ self._gradient < 1)
         self.mean = self._evaluate(self._x + last_step, self._no_shifts)[3]
@@ -123,16 +122,22 @@ class Laplace:
         (potential, parameters), (gradient, by_star) = self._compiled(x, shifts, *self._arguments)
         return float(potential), np.asarray(gradient), np.asarray(by_star).ravel(), np.asarray(parameters)
 
+    def _jacobian_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the derivatives of the named parameters with respect to the coordinates, by finite differences."""
+        steps = _STEP * np.eye(len(self.names), len(x))  # the sky's amplitudes come last, and move none of them
+        centre, *moved = (self._evaluate(point, self._no_shifts)[3] for point in (x, *(x + steps)))
+        return (np.array(moved) - centre).T @ steps / _STEP**2
+
     def _shifts_of(self, column: AddedColumn) -> np.ndarray:
         shifts = self._no_shifts.copy()
         for (name, target), amounts in column.items():
             shifts[_TARGETS.index(target), self._slots[name]][: self._counts[name]] = amounts
         return shifts
 
-    def refitted(self, columns: Sequence[AddedColumn]) -> tuple[AddedTerms, np.ndarray]:
+    def refitted(self, columns: Sequence[AddedColumn]) -> tuple[AddedTerms, np.ndarray, np.ndarray]:
         """Find the mode with a new coefficient for each of `columns`, each under a standard normal prior.
 
-        Return the expansion about that mode, and how far the named parameters have moved.
+        Return the expansion about that mode, and the mean and covariance of the named parameters there.
         """
         shifts = np.array([self._shifts_of(column) for column in columns])
         size = len(self._x)
@@ -146,9 +151,10 @@ class Laplace:
         mode, covariance = laplace(lambda point: evaluate(point)[:2], np.pad(self._x, (0, len(columns))))
         mode = mode - covariance @ evaluate(mode)[1]
         precision = np.linalg.inv(covariance[size:, size:])
-        response = self._jacobian @ covariance[:size, size:] @ precision
+        jacobian = self._jacobian_at(mode[:size])
+        response = jacobian @ covariance[:size, size:] @ precision
         expansion = AddedTerms(precision @ mode[size:], precision - np.eye(len(columns)), response)
-        return expansion, evaluate(mode)[2] - self.mean
+        return expansion, evaluate(mode)[2], jacobian @ covariance[:size, :size] @ jacobian.T
 
     def with_added(self, columns: Sequence[AddedColumn]) -> AddedTerms:
         """Expand the log posterior in a new coefficient for each of `columns`, at the cost of one gradient each."""

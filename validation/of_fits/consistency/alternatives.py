@@ -116,7 +116,10 @@ class Alternatives:
         if one_step.p_value > _REFITTED_BELOW:
             return one_step
         columns = self._columns[label] + self._columns.get(given, [])
-        refitted, shift = self._fit.refitted(columns)
+        refitted, mean, covariance = self._fit.refitted(columns)
         places = list(range(len(columns)))
         own = len(self._columns[label])
-        return self._joint_fit(refitted, places[own:], places[:own])._replace(shift=self._combinations @ shift)
+        added_variance = np.diag(self._combinations @ (covariance - self._fit.covariance) @ self._combinations.T)
+        return self._joint_fit(refitted, places[own:], places[:own])._replace(
+            shift=self._combinations @ (mean - self._fit.mean), added_variance=np.maximum(added_variance, 0)
+        )

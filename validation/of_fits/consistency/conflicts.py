@@ -3,7 +3,7 @@
 The result is the `consistency` entry of a summary, which docs/formats.md describes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -17,11 +17,14 @@ from validation.of_fits.consistency.alternatives import Alternatives, JointFit
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
 from validation.outcome import Json
 
-BEYOND_CHANCE = 2.0  # a shift counts if it is this many times what chance gives
+# A shift counts if it is this many times what chance gives. A term stands for a known fault, so it needs less evidence.
+# Both were chosen on mocks, to cover flaws of 2σ while most sound samples keep their statistical errors.
+OF_A_HALF = 2.4
+OF_A_TERM = 1.5
 RULE = (
-    "Each coefficient is fitted again in each half of the stars, and with each term that the model lacks. A shift "
-    f"counts if it is z times what chance gives, with z over {BEYOND_CHANCE:g}, but for at most z statistical errors. "
-    "The systematic error is the largest shift that counts."
+    "Each coefficient was fitted again in each half of the stars, and with each term that the model lacks. A shift "
+    f"counted if it was z times what chance gives, with z over {OF_A_HALF:g} for a half and {OF_A_TERM:g} for a term. "
+    "It counted for its size plus its own error, up to z statistical errors. The largest is the systematic error."
 )
 CONDITIONAL = "Conditional likelihood"
 LEAST_CHANCE = 0.25  # in σ; it covers the difference between a posterior's mean and its mode
@@ -64,19 +67,19 @@ def _described(joint: JointFit, reference: Mapping[str, Json]) -> Json:
     return test | {"parameters": parameters}
 
 
-def systematic_errors(fits: Mapping[str, Json], fitted: Mapping[str, Json]) -> dict[str, Json]:
-    """Apply the RULE to the shifts of `fits`, and return each coefficient's errors and the fit that sets them."""
-    errors = {}
-    for name, own in fitted.items():
-        counted = [
-            (min(abs(row["shift"]), abs(row["significance"])), label)
-            for label, fit in fits.items()
-            if (row := fit["parameters"].get(name)) and abs(row["significance"]) > BEYOND_CHANCE
-        ]
-        size, source = max(counted, default=(0.0, ""))
-        errors[name] = {"statistical": own["sd"], "systematic": size * own["sd"], "source": source}
-        errors[name]["total"] = float(np.hypot(own["sd"], size * own["sd"]))
-    return errors
+def _counted(fits: Mapping[str, Json], name: str, sd: float, least: float) -> Iterator[tuple[float, str]]:
+    """Yield what each fit's shift of one coefficient counts for, in units of `sd`, with that fit's label."""
+    for label, fit in fits.items():
+        row = fit["parameters"][name]
+        if (significance := abs(row["significance"])) > least:
+            own_error = max((row["sd"] / sd) ** 2 - 1, 0) ** 0.5
+            yield min(abs(row["shift"]) + own_error, significance), label
+
+
+def _errors(statistical: float, counted: Iterable[tuple[float, str]]) -> Json:
+    size, source = max(counted, default=(0.0, ""))
+    total = statistical * (1 + size**2) ** 0.5
+    return {"statistical": statistical, "systematic": size * statistical, "total": total, "source": source}
 
 
 def _ranked_terms(alternatives: Alternatives, terms: dict[str, Json], conflict: str) -> dict[str, Json]:
@@ -118,7 +121,15 @@ def measure_consistency(
     if model.likelihood != "conditional":
         shifts = {name: shift_from(fitted[name], own["mean"], own["sd"]) for name, own in reference.items()}
         likelihoods[CONDITIONAL] = {"parameters": shifts}
-    errors = systematic_errors(halves | terms | likelihoods, fitted)
+    of_faults = {term.label: terms[term.label] for term in alternatives.missing if not term.changes_the_slope}
+    errors = {}
+    for name, own in fitted.items():
+        counted = [
+            *_counted(halves, name, reference[name]["sd"], OF_A_HALF),
+            *_counted(of_faults, name, reference[name]["sd"], OF_A_TERM),
+            *_counted(likelihoods, name, own["sd"], OF_A_HALF),
+        ]
+        errors[name] = _errors(own["sd"], counted)
     sources = {own["source"] for own in errors.values()}
     p_values = {label: own["p_value"] for label, own in (halves | terms).items() if label in sources}
     conflict = min(p_values, key=p_values.__getitem__, default="")

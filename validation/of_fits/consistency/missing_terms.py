@@ -32,6 +32,11 @@ class MissingTerm(NamedTuple):
     changes: Tables
     columns: dict[str, AddedColumn]
 
+    @property
+    def changes_the_slope(self) -> bool:
+        """Whether it gives b_W or Z_W another meaning, so that a shift of those is no sign of a bias."""
+        return bool(self.changes.keys() & {"slope_break", "metallicity_slope"})
+
 
 def campaigns_with_a_gradient(model: Model) -> list[str]:
     """Return the campaigns whose radial metallicity gradient is inferred."""
