@@ -25,7 +25,7 @@ NAMES = ["M_W", "b_W", "Z_W", "parallax_offset", "leak"]
 STARS = 900
 COLOUR_SLOPE = -15.0  # µas/mag
 # Each moves M_W or Z_W by about 2σ. The label of a star's source is given for every second pair of mocks.
-FLAWS = {"faint_dipole": 33.0, "dust_dipole": 0.11, "source_offset": 0.33, "gradient_bend": -0.12}
+FLAWS = {"faint_dipole": 30.0, "dust_dipole": 0.115, "source_offset": 0.31, "gradient_bend": -0.14}
 _OF_THE_SAMPLER = ("r_hat", "ess")  # which one short chain cannot pass
 
 Mock = tuple[cs.Catalogue, Mapping[str, float]]  # with its truth
