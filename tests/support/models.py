@@ -43,3 +43,16 @@ VARIANTS = {
         cuts={"parallax_min": False, "mW_max": {"at": 11.0}},
     ),
 }
+
+
+def without_gaia_terms(model):
+    """A proposed model without its terms in G and BP − RP, and without the reddening's curvature."""
+    changes = {"terms": False}
+    if model.sky_errors:
+        changes["sky_errors"] = {"magnitude": None, "decorrelation": None, "modes": 40}
+    if model.reddening:
+        changes["reddening"] = {"curvature": None}
+        changes["fiducial_relation"] = {"terms": False}
+        leak = {"fiducial_relation": {"terms": {"leak": model.fiducial_relation.terms["leak"]}}}
+        return model.replace(changes).replace(leak)
+    return model.replace(changes)

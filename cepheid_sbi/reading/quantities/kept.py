@@ -1,22 +1,23 @@
 """The columns that a catalogue keeps beside those that every fit needs."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.reading.quantities import placeholders
 from cepheid_sbi.reading.quantities.columns import Columns
-from cepheid_sbi.reading.quantities.gaia_photometry import gaia_photometry
 from cepheid_sbi.reading.quantities.magnitudes import defined_by
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import UNITS
-from simulator.gaia import BP_RP
+from simulator.gaia import BP_RP, names_of_bp_rp, names_of_g
+from simulator.magnitude import band_named
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
 COLOUR = "colour"
+_COMPUTED_COLOUR = "bp_rp"
 _ALWAYS = ("EBV", "EBV_err", "RUWE")
 _RESERVED = {*UNITS, "name", "population", "mode", "OH_err", "star", "valid", "row", "shell", "from_pivot", "axes"}
 _RESERVED |= {"variances", "beyond_sun", "sky_modes", "sky_variance", "density_slope", "density_curvature"}
@@ -72,6 +73,51 @@ def behind_the_magnitude(raw: RawTable, recipe: str) -> dict[str, np.ndarray]:
     return {name: own for name, own in kept.items() if name not in _RESERVED}
 
 
+def _gaia_column(found: Columns, quantity: str, names: list[str], kind: str) -> np.ndarray | None:
+    """Return the one column among `names` without its placeholders, or else note why there is none to keep."""
+    raw = found.raw
+    if not names:
+        return None
+    if len(names) == 1:
+        column = raw.names.index(names[0])
+        try:
+            numbers = replace(raw, notes=[]).numbers(column)
+        except InputError:
+            raw.notes.append(f"Gaia's {quantity} was not kept, since {names[0]} is not a column of numbers.")
+            return None
+        raw.used.add(column)
+        return found.without_placeholders(column, kind, np.where(np.isinf(numbers), np.nan, numbers))
+    raw.notes.append(
+        f"Gaia's {quantity} was not kept, since it could be {' or '.join(names)}. To have it, give "
+        f"{option('keep', raw.label(raw.names.index(names[0])))}"
+    )
+    return None
+
+
+def _gaia_photometry(
+    found: Columns, kept: Collection[str], asked: Collection[str], has_colour: bool
+) -> dict[str, np.ndarray]:
+    """Return the table's G and BP − RP, except for those that are `kept` already, as the colour is if `has_colour`.
+
+    Of several columns that could be one of them, the user chooses by having `asked` for it.
+    """
+    names = found.raw.names
+    asked = [name for name in asked if name not in kept]
+    columns = {}
+    for quantity, candidates, kind in (("G", names_of_g(names), "band"), ("BP − RP", names_of_bp_rp(names), "colour")):
+        chosen = [name for name in candidates if name in asked] or candidates
+        is_kept = any(name in kept for name in candidates) or (kind == "colour" and has_colour)
+        is_chosen_by_label = len(chosen) > 1 and any(names[found.raw.find(name)] in chosen for name in asked)
+        if not (is_kept or is_chosen_by_label) and (values := _gaia_column(found, quantity, chosen, kind)) is not None:
+            columns[chosen[0]] = values
+    bands = {band: [name for name in names if band_named(name) == band] for band in BP_RP}
+    if not (has_colour or names_of_bp_rp(names)) and all(bands.values()):
+        blue, red = (_gaia_column(found, band, candidates, "band") for band, candidates in bands.items())
+        if blue is not None and red is not None:
+            columns[_COMPUTED_COLOUR] = blue - red
+    return {name: values for name, values in columns.items() if not np.isnan(values).all()}
+
+
 def kept_columns(found: Columns, recipe: str | None, asked: Sequence[str], with_gaia: bool) -> dict[str, np.ndarray]:
     """Return the further columns by name. `with_gaia` adds G and BP − RP, unless the table is a stored catalogue."""
     raw = found.raw
@@ -85,7 +131,7 @@ def kept_columns(found: Columns, recipe: str | None, asked: Sequence[str], with_
         kept["cluster"] = _as_it_is(raw, found.one("cluster"))
     if with_gaia and not raw.header:
         has_colour = COLOUR in kept and defined_by(recipe or "").colour == BP_RP
-        kept |= gaia_photometry(found, kept, asked, has_colour)
+        kept |= _gaia_photometry(found, kept, asked, has_colour)
     for name in (name for name in asked if name not in kept):
         if name in _RESERVED:
             raise InputError(f"A column cannot be kept as '{name}', which has another use. Rename it in the table.")

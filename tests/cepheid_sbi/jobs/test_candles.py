@@ -247,5 +247,8 @@ def test_the_bias_from_metallicitys_trend_with_period_is_foreseen():
     found = 0.16 * np.linalg.lstsq(np.column_stack([logP, measured, np.ones(len(FeH))]), FeH)[0][0]
     for metals, expected in ((measured, found), (rng.permutation(measured), 0.0)):
         stars = cs.read_catalogue(few(["RRab"] * len(FeH), 10**logP, FeH=metals, FeH_err=[0.15] * len(FeH)))
-        assert slope_bias(proposed(stars), stars, 0.16) == pytest.approx(expected, abs=0.01)  # 3.5 standard errors
+        model = proposed(stars)
+        without_the_trend = model.replace({"campaigns": {"MW": {"OH_period_slope": None}}})
+        assert slope_bias(without_the_trend, stars, 0.16) == pytest.approx(expected, abs=0.01)  # 3.5 standard errors
+        assert slope_bias(model, stars, 0.16) == 0
     assert found < -0.04

@@ -12,6 +12,7 @@ from simulator.catalogue import as_batch
 from simulator.design import make_design
 from simulator.galaxy.dust_column import DustLaw
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like
+from tests.support.models import without_gaia_terms
 
 pytestmark = pytest.mark.xdist_group("reddening")
 LEAK = -0.25
@@ -19,7 +20,8 @@ QUICK = {"draws": 300, "progress": False}
 
 
 def proposed(stars):
-    return cs.load_model(cs.propose_model(stars))
+    """With the leak as the only term in the photometry. The whole proposal is tested with Gaia's systematics."""
+    return without_gaia_terms(cs.load_model(cs.propose_model(stars)))
 
 
 def pulls(result, truth):
