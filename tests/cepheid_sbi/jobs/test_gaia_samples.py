@@ -104,13 +104,14 @@ def test_a_cut_on_parallax_is_found_and_once_declared_is_modelled():
     assert declared.summary["model_check"]["status"] == "passed" and np.abs(pulls(declared)).max() < 3.5
 
 
-def test_robustness_fails_where_the_periods_disagree():
+def test_the_fit_and_its_robustness_check_both_fail_where_the_periods_disagree():
     model = cs.load_model("mw-conditional")
     stars = cs.simulate(model, stars={"C22": 150, "C27": 150})
     broken = stars["mW"] + 0.8 * np.maximum(stars["logP"] - np.median(stars["logP"]), 0)
     result = cs.fit(replace(stars, columns={**stars.columns, "mW": broken}), model, draws=500, progress=False)
     check = cs.validate_robustness(result, progress=False)
     assert not check.passed and "b_W" in check.summary["variants"]["Short periods"]["moved"]
+    assert set(check.summary["problems"]) <= set(result.summary["problems"])
 
 
 @pytest.mark.parametrize(

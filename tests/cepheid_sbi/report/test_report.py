@@ -30,13 +30,13 @@ def statuses(made):
 
 def test_the_verdict_comes_first_and_every_check_has_a_row(result):
     assert repr(result).startswith("Passed. These numbers can be quoted")
-    expected = dict.fromkeys(("model_check", "r_hat", "ess", "divergences", "modes"), "passed") | {
+    expected = dict.fromkeys(("model_check", "r_hat", "ess", "divergences", "modes", "consistency"), "passed") | {
         "reddening": "not run",
         "robustness": "not run",
     }
     assert statuses(result) == expected
     short = cs.fit(result.catalogue, quick(), draws=500, check=False, progress=False)
-    assert statuses(short) == expected | {"ess": "failed", "model_check": "not run"}
+    assert statuses(short) == expected | {"ess": "failed", "model_check": "not run", "consistency": "not run"}
     for shown in (repr(short), short._repr_html_()):
         assert (
             shown.index("Do not quote")

@@ -17,7 +17,7 @@ from validation.of_fits.consistency.halves import SplitCoefficients, splits
 from validation.of_fits.consistency.missing_terms import missing_terms
 from validation.outcome import AT_SOLAR_IRON, Json
 
-_REFITTED_BELOW = 0.001  # a p-value
+_REFITTED_BELOW = 0.05  # a p-value; further from zero, one Newton step overshoots by a third or more
 
 
 def _combinations(model: Model, names: Sequence[str]) -> tuple[list[str], np.ndarray]:

@@ -107,13 +107,13 @@ def measure_consistency(
     alternatives = Alternatives(fit, catalogue)
     fitted = {name: parameters.get(name) or relation.get(name, own) for name, own in alternatives.estimates.items()}
     reference = fitted if model.likelihood == "conditional" else alternatives.estimates
-    halves = {
+    halves: dict[str, Json] = {
         half.label: {"split": split.quantity, "stars": int(half.member.sum())}
         | _described(alternatives.fit(half.label), reference)
         for split in alternatives.splits
         for half in split.halves
     }
-    terms = {
+    terms: dict[str, Json] = {
         term.label: {"lines": as_dotted_keys(term.changes)} | _described(alternatives.fit(term.label), reference)
         for term in alternatives.missing
     }
