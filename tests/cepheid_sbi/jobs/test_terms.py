@@ -126,7 +126,9 @@ def test_the_proposals_comments_work_once_they_are_switched_on():
     table["survey"] = np.resize(["a", "b", "b"], 100)
     stars = cs.read_catalogue(table, keep="survey", **INDEX)
     model = cs.load_model(re.sub(r"^# ", "", cs.propose_model(stars), flags=re.MULTILINE))
-    assert len(model.further_terms) == 5 and len(for_model(stars, model)) == 100
+    switched_on = {term.key for term in model.further_terms} - cs.load_model(cs.propose_model(stars)).terms.keys()
+    assert switched_on == {"reddening", "slope_break", "metallicity_slope", "survey", "faint_step"}
+    assert len(for_model(stars, model)) == 100
 
 
 @pytest.mark.parametrize(
