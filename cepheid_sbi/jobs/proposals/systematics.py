@@ -9,7 +9,7 @@ from validation.outcome import Json
 # The fewest Milky Way stars from which each part can be learnt.
 _FOR_GAIA_TERMS = 100
 _FOR_ERROR_FACTOR = 100
-_SKY = {"decorrelation": 1.5, "modes": 60}
+_SKY = {"decorrelation": 2.5, "modes": 60}  # docs/model.md says why
 _OF_TERMS = {
     "offset_G11": "REVIEW: Gaia's offset changes near G = 11; remove these terms for other parallaxes [µas]",
     "offset_G13": "REVIEW: Gaia's offset changes near G = 13, as Lindegren's correction does [µas]",

@@ -96,7 +96,7 @@ def test_a_saved_result_keeps_them_and_its_methods_name_them(result, tmp_path):
     result.save(tmp_path / "fit")
     assert cs.load_result(tmp_path / "fit").model == result.model
     page = (tmp_path / "fit" / "report.html").read_text("utf-8")
-    for words in ("decorrelated over 1.5 mag in Gmag", "trend with period", "min(0, Gmag − 9)"):
+    for words in ("decorrelated over 2.5 mag in Gmag", "trend with period", "min(0, Gmag − 9)"):
         assert words in page
 
 
