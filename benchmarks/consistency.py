@@ -3,7 +3,9 @@
 FOLDER holds Trentin's table, after which half of the mocks are modelled. Each group takes 10 to 30 minutes.
 """
 
+import shutil
 import sys
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cache, partial
@@ -13,10 +15,14 @@ import numpy as np
 
 import cepheid_sbi as cs
 from benchmarks.accuracy import proposed, short_fit
+from benchmarks.against_release import ROOT, Side, check_out
 from benchmarks.real_samples import TRENTIN
 from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
 from likelihood.laplace import Laplace
+from likelihood.sampling.nuts import Plan
 from simulator.model.description import Model
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like, like_real_stars
@@ -26,7 +32,9 @@ STARS = 900
 COLOUR_SLOPE = -15.0  # µas/mag
 # Each moves M_W or Z_W by about 2σ. The label of a star's source is given for every second pair of mocks.
 FLAWS = {"faint_dipole": 30.0, "dust_dipole": 0.115, "source_offset": 0.31, "gradient_bend": -0.14}
-_OF_THE_SAMPLER = ("r_hat", "ess")  # which one short chain cannot pass
+_SHORT = Plan(chains=1, draws=250, warmup=(50, 100, 40), acceptance=(0.85,))
+_OF_THE_SAMPLER = ("r_hat", "ess", "divergences")  # which one short chain cannot be judged by
+_BEFORE = "4da0c39"  # the last release without the terms and the test
 
 Mock = tuple[cs.Catalogue, Mapping[str, float]]  # with its truth
 Maker = Callable[[np.random.Generator, Mapping[str, float] | None, list[str]], Mock]
@@ -75,7 +83,8 @@ def _pulls(result: cs.Result, truth: Mapping[str, float]) -> list[float]:
 
 def _judged(mock: Mock) -> Chunk:
     stars, truth = mock
-    result = cs.fit(stars, proposed(stars), chains=1, draws=250, log_likelihood=False, progress=False)
+    model = proposed(stars)
+    result = sample(Exact(model, for_model(stars, model), "cpu"), _SHORT, Job(progress=False), log_likelihood=False)
     checks = result.summary["checks"]
     failed = [row["name"] for row in checks if row["status"] == "failed" and row["name"] not in _OF_THE_SAMPLER]
     consistency = result.summary["consistency"]
@@ -146,7 +155,25 @@ def flaws(folder: str) -> None:
         study(flaw, [partial(like_trentin, folder), with_systematics], 50, {flaw: size})
 
 
-GROUPS = {group.__name__: group for group in (sound, systematics, flaws)}
+def speed(folder: str) -> None:
+    """Time whole commands on one mock, each version with its own proposal, with an empty cache and then again."""
+    with tempfile.TemporaryDirectory() as scratch:
+        before, now = Side(check_out(_BEFORE, Path(scratch)), Path(scratch, "old")), Side(ROOT, Path(scratch, "new"))
+        table = gaia_like(STARS, stream(0, "speed"), leak=-0.2, systematics=True)
+        for side in (before, now):
+            side.folder.mkdir()
+            table.write(side.folder / "mock.csv")
+            side.command("data", "show", "mock.csv", "--wesenheit", INDEX["wesenheit"], "--out", "stars.ecsv")
+            side.command("model", "--from", "stars.ecsv", "--out", "model.toml")
+            shutil.rmtree(side.folder / "cache", ignore_errors=True)
+        for seed, label in enumerate(("With an empty cache", "Again", "And again")):
+            fit = "fit", "stars.ecsv", "--model", "model.toml", "--seed", seed, "--out", f"fit-{seed}"
+            old, new = (side.command(*fit) for side in (before, now))
+            check = now.command("validate", "robustness", f"fit-{seed}")
+            print(f"{label}: fit {new:.1f} s, {new / old:.2f} × {_BEFORE}; robustness {check / new:.2f} × that fit")
+
+
+GROUPS = {group.__name__: group for group in (sound, systematics, flaws, speed)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or set(sys.argv[2:]) - GROUPS.keys():

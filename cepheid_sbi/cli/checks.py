@@ -98,7 +98,7 @@ def predictive(result: str, seed: int, out: str | None, overwrite: bool) -> int:
 @click.argument("result", metavar="DIR")
 @options.together(options.seed, options.output(None, "DIR/robustness"), options.workers, options.device)
 def robustness(result: str, out: str | None, overwrite: bool, **rest: Any) -> int:
-    """Fit a result again in parts and under other choices, and judge each shift."""
+    """Fit a result again in parts and under other choices, and add up a systematic error."""
     return _check_result(
         lambda kept: api.validate_robustness(result, checkpoint=kept, **rest), result, "robustness", out, overwrite
     )

@@ -111,7 +111,11 @@ forecast = together(
     click.option("--parallax-scale", default=1.0, metavar="FACTOR", help="On the parallax errors, for a forecast."),
     click.option("--sky-scale", default=1.0, metavar="FACTOR", help="On their pattern on the sky."),
 )
-check = click.option("--check/--no-check", default=True, help="Test whether the model describes the catalogue.")
+check = click.option(
+    "--check/--no-check",
+    default=True,
+    help="Test whether the model describes the catalogue, and whether its halves agree.",
+)
 log_likelihood = click.option(
     "--log-likelihood/--no-log-likelihood",
     default=None,
