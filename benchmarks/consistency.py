@@ -23,15 +23,16 @@ from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
 from likelihood.laplace import Laplace
 from likelihood.sampling.nuts import Plan
-from simulator.model.description import Model
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like, like_real_stars
+from tests.support.models import without_gaia_terms
 
 NAMES = ["M_W", "b_W", "Z_W", "parallax_offset", "leak"]
 STARS = 900
 COLOUR_SLOPE = -15.0  # µas/mag
 # Each moves M_W or Z_W by about 2σ. The label of a star's source is given for every second pair of mocks.
 FLAWS = {"faint_dipole": 30.0, "dust_dipole": 0.115, "source_offset": 0.31, "gradient_bend": -0.14}
+_AS_STATED = {"campaigns": {"MW": {"f_OH": None, "OH_period_slope": None}}}
 _SHORT = Plan(chains=1, draws=250, warmup=(50, 100, 40), acceptance=(0.85,))
 _OF_THE_SAMPLER = ("r_hat", "ess", "divergences")  # which one short chain cannot be judged by
 _BEFORE = "4da0c39"  # the last release without the terms and the test
@@ -66,15 +67,6 @@ def with_systematics(rng: np.random.Generator, flaws: Mapping[str, float] | None
     stars = cs.read_catalogue(table, keep=keep, **INDEX)
     offset = TRUTH["parallax_offset"] + COLOUR_SLOPE * (proposed(stars).terms["offset_colour"].at - 1.5)
     return stars, TRUTH | {"leak": -0.05, "parallax_offset": offset}
-
-
-def without_gaia_terms(model: Model) -> Model:
-    """Return the model with one parallax offset, one sky pattern, a straight leak and the stated metallicity errors."""
-    changes = {"terms": False, "reddening": {"curvature": None}, "fiducial_relation": {"terms": False}}
-    changes["sky_errors"] = {"magnitude": None, "decorrelation": None, "modes": 40}
-    changes["campaigns"] = {name: {"f_OH": None, "OH_period_slope": None} for name in model.campaigns}
-    leak = {"leak": model.fiducial_relation.terms["leak"]}
-    return model.replace(changes).replace({"fiducial_relation": {"terms": leak}})
 
 
 def _pulls(result: cs.Result, truth: Mapping[str, float]) -> list[float]:
@@ -143,7 +135,7 @@ def systematics(folder: str) -> None:
 
     def control(number: int) -> Chunk:
         stars, truth = with_systematics(stream(0, "Gaia's systematic errors", number), None, [])
-        stars = for_model(stars, model := without_gaia_terms(proposed(stars)))
+        stars = for_model(stars, model := without_gaia_terms(proposed(stars)).replace(_AS_STATED))
         draws, _ = short_fit(stars, model, stream(1, "control", number))
         return {"pulls": np.array([[(draws[name].mean() - truth[name]) / draws[name].std() for name in NAMES]])}
 

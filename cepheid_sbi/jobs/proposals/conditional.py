@@ -30,7 +30,7 @@ _FOR_OUTLIERS = 50
 _FOR_SKY_ERRORS = 50
 _FOR_OWN_RELATION = 10
 _MOST_UNPLACED = 0.1  # of the stars; these are left out rather than give up the positions of all
-_PERIOD_SLOPE = (0, 2)  # dex/dex; wide enough for RR Lyrae stars, whose periods span little
+_PERIOD_SLOPE = (0, 5)  # dex/dex; wide enough for RR Lyrae stars, whose periods span little
 _COMMENTS = {
     "likelihood": "each parallax given the star's photometry, so that selection on anything else cancels",
     "distance_density": "REVIEW: the 'sample' itself, the 'galaxy', or 'flat' in ln d; the fit says if it matters",
