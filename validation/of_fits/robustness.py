@@ -5,7 +5,7 @@ A shift never fails a result here. It goes into the budget, unless its model is 
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtri
@@ -140,7 +140,7 @@ def with_conflicts(outcome: Robustness, consistency: Json, model: Model) -> Robu
         rule = f"{RULE} The line '{CONFLICTS}' is the fit's own. {of_conflicts['rule']}"
         systematics = _budget(of_conflicts["shifts"] | systematics["shifts"], rule)
     judged = judge_consistency(consistency, model).joined(outcome)
-    return replace(outcome, **vars(judged), variants=halves | outcome.variants, systematics=systematics)
+    return Robustness(**vars(judged), variants=halves | outcome.variants, limit=outcome.limit, systematics=systematics)
 
 
 def check_robustness(
