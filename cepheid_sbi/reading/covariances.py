@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cepheid_sbi.reading.identity import note_of
+from cepheid_sbi.reading.identity import respelling_note
 from cepheid_sbi.reading.options import Matrix
 from simulator.catalogue import Catalogue, split_covariance, with_notes
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
@@ -89,7 +89,7 @@ def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue
         if given_as.setdefault(name, given) != given:
             raise InputError(f"{given_as[name]} and {given} are one galaxy. Give one covariance, over all its stars.")
         if name != given:
-            catalogue = with_notes(catalogue, note_of({given: name}))
+            catalogue = with_notes(catalogue, respelling_note({given: name}))
         own, correlations[name] = errors_and_correlation(source, catalogue.counts[name], name)
         errors[catalogue["population"] == name] = own
     return replace(catalogue, columns={**catalogue.columns, "mW_err": errors}, correlations=correlations)

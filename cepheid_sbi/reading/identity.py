@@ -40,7 +40,7 @@ def renamed(names: np.ndarray, changes: Mapping[str, str]) -> np.ndarray:
     return np.array([changes.get(name, name) for name in names.tolist()], str)
 
 
-def note_of(changes: Mapping[str, str]) -> str:
+def respelling_note(changes: Mapping[str, str]) -> str:
     """Return a note that lists the galaxy names that were replaced by another spelling."""
     return f"These name the same galaxy: {'; '.join(f'{old} is taken as {new}' for old, new in changes.items())}."
 
@@ -58,4 +58,4 @@ def with_one_spelling(catalogue: Catalogue, preferred: Iterable[str] = ()) -> Ca
             )
     columns = {**catalogue.columns, "population": renamed(catalogue["population"], changes)}
     correlations = {changes.get(name, name): correlation for name, correlation in catalogue.correlations.items()}
-    return with_notes(replace(catalogue, columns=columns, correlations=correlations), note_of(changes))
+    return with_notes(replace(catalogue, columns=columns, correlations=correlations), respelling_note(changes))

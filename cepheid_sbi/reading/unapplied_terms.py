@@ -13,7 +13,7 @@ from simulator.model.terms.term import Term
 from simulator.pieces.population import relation_in_the_ladder
 
 
-def galaxies_with(stars: Catalogue, values: np.ndarray | float) -> str:
+def list_galaxies_with_nonzero(stars: Catalogue, values: np.ndarray | float) -> str:
     """List the galaxies in which `values` is somewhere neither zero nor blank."""
     return some_of(stars["population"][np.broadcast_to(np.nan_to_num(values) != 0, len(stars))])
 
@@ -23,7 +23,9 @@ def galaxies_changed_by(term: Term, stars: Catalogue, model: Model) -> str:
     columns = {**stars.columns, "from_pivot": relation_in_the_ladder(model).line.from_pivot(stars["logP"])}
     if isinstance(term, Reddening) or term.target == "parallax_offset" or not set(term.reads) <= columns.keys():
         return ""
-    return galaxies_with(stars, np.asarray(sum(np.nan_to_num(own) != 0 for own in term.columns(columns).values())))
+    return list_galaxies_with_nonzero(
+        stars, np.asarray(sum(np.nan_to_num(own) != 0 for own in term.columns(columns).values()))
+    )
 
 
 def doubts_about_terms(catalogue: Catalogue, model: Model) -> Iterator[str]:

@@ -44,7 +44,7 @@ def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, Number]) 
     )
 
 
-def _standard_errors(mocks: int, coefficients: int) -> float:
+def _critical_t(mocks: int, coefficients: int) -> float:
     """Return the critical value of Student's t for a mean pull, with a Bonferroni correction over the coefficients."""
     rate = min(_THREE_SIGMA, _FALSE_FAILURE_RATE / coefficients)
     return float(stdtrit(mocks - 1, 1 - rate / 2))
@@ -54,7 +54,7 @@ def _mocks_needed(pull_sd: float, coefficients: int) -> int:
     """Return the fewest mocks with which the limit on a mean pull lies within BIAS_TO_SEE."""
     ratio = pull_sd / (BIAS_TO_SEE - MAX_MEAN_PULL)
     mocks = math.ceil((3 * ratio) ** 2)  # for a normal null, which needs a few less
-    while mocks < (_standard_errors(mocks, coefficients) * ratio) ** 2:
+    while mocks < (_critical_t(mocks, coefficients) * ratio) ** 2:
         mocks += 1 + mocks // 1000
     return mocks
 
@@ -93,7 +93,7 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
         mean = float(np.nanmean(pull))
         sd = float(np.nanstd(pull, ddof=1))
         error = sd / max(count, 1) ** 0.5
-        limit = MAX_MEAN_PULL + _standard_errors(count, len(judged)) * error
+        limit = MAX_MEAN_PULL + _critical_t(count, len(judged)) * error
         parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(by_prior)}
         widths = measured["sd"][:, names.index(name)]
         parameters[name] |= {"bias": float(np.nanmean((pull - by_prior) * widths)), "sd": float(np.nanmedian(widths))}

@@ -91,14 +91,14 @@ def _is_the_same(one: object, other: object) -> bool:
     return one is other or (not hasattr(one, "columns") and not hasattr(other, "columns") and one == other)
 
 
-def _of_the_whole(read: Sequence[tuple[DataLike, Options]]) -> Options:
+def _merged_options(read: Sequence[tuple[DataLike, Options]]) -> Options:
     """Merge the files' options into those of the matched table."""
     merged: dict[str, Any] = {}
     for _, options in read:
         for key in (field.name for field in fields(Options) if field.name not in _OF_ONE_FILE):
             if isinstance(value := getattr(options, key), Mapping):
-                of_the_whole = {name: own for name, own in value.items() if (key, name) != ("columns", "name")}
-                merged[key] = {**merged.get(key, {}), **of_the_whole}
+                shared = {name: own for name, own in value.items() if (key, name) != ("columns", "name")}
+                merged[key] = {**merged.get(key, {}), **shared}
             elif isinstance(value, list | tuple):
                 merged[key] = [*merged.get(key, ()), *value]
             elif value is not None and value is not False and not _is_the_same(merged.setdefault(key, value), value):
@@ -128,7 +128,7 @@ def matched(read: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
         raws.append(raw)
     keys = [_key_column(raw, on, options) for raw, (_, options) in zip(raws, read, strict=True)]
     table, taken = _as_one_table(raws, keys)
-    options = _of_the_whole(read)
+    options = _merged_options(read)
     files = [file._replace(rows=file.rows[its_rows]) for file, its_rows in zip(files, taken, strict=True)]
     options = replace(options, covariances=covariances_in_matched_order(files, table, options))
     ours = [raw.header.details for raw in raws if raw.header]
@@ -143,11 +143,11 @@ def matched(read: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
     catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*earlier, *catalogue._conditions))))
     rows.refuse_wrong_units(catalogue, table.source)
     for details in ours:
-        catalogue = _described_as(catalogue, details, keeps_magnitude=not (options.wesenheit or options.band))
+        catalogue = _with_stored_header(catalogue, details, keeps_magnitude=not (options.wesenheit or options.band))
     return catalogue
 
 
-def _described_as(catalogue: Catalogue, details: Catalogue, keeps_magnitude: bool) -> Catalogue:
+def _with_stored_header(catalogue: Catalogue, details: Catalogue, keeps_magnitude: bool) -> Catalogue:
     """Return the catalogue with a stored catalogue's header merged in."""
     if details.correlations or details._shared_errors:
         raise InputError("A catalogue with a covariance can be stacked, but not matched.")

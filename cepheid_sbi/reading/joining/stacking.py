@@ -64,7 +64,8 @@ def _refuse_to_mix(first: Catalogue, second: Catalogue, label: str) -> None:
         raise InputError(f"{label} has another covariance of the SH0ES ladder than an earlier table. Read both again.")
 
 
-def _on_top(first: Catalogue, second: Catalogue) -> Catalogue:
+def _concatenated(first: Catalogue, second: Catalogue) -> Catalogue:
+    """Return the rows of both catalogues, with their headers merged."""
     best_described = max(first, second, key=lambda part: (bool(part.magnitude), bool(part.band)))
     with_parallaxes = [part for part in (first, second) if not np.isnan(part["parallax"]).all()]
     states = {part.gaia_zero_point for part in with_parallaxes}
@@ -104,7 +105,7 @@ def stacked(read: Sequence[tuple[DataLike, Options]]) -> Catalogue:
     for label, part in parts[1:]:
         new = without_repeated_supernovae(without_repeated_stars(part, joined, label), joined, label)
         _refuse_to_mix(joined, new, label)
-        joined = _on_top(joined, new)
+        joined = _concatenated(joined, new)
     notes = [note for note in joined.notes if not note.startswith(loading.NO_PARALLAXES)]
     notes.append("Stacked " + ", ".join(f"{len(part):,} stars of {label}" for label, part in parts) + ".")
     joined = with_warnings(replace(joined, notes=tuple(dict.fromkeys(notes)), _conditions=_conditions(parts)), *doubts)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.data import ladder
-from cepheid_sbi.reading.identity import far_populations, note_of, renamed, some_of
+from cepheid_sbi.reading.identity import far_populations, renamed, respelling_note, some_of
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
@@ -83,7 +83,7 @@ def _with_hosts_found(catalogue: Catalogue, model: Model) -> Catalogue:
     supernovae = supernovae_of(catalogue)
     spellings = respellings(supernovae["host"].tolist(), catalogue.counts)
     if changes := {old: new for old, new in spellings.items() if new in catalogue.counts}:
-        catalogue = with_notes(catalogue, note_of(changes))
+        catalogue = with_notes(catalogue, respelling_note(changes))
     host = renamed(supernovae["host"], changes)
     host = np.where(np.isin(host, list(catalogue.counts)), host, "")
     for name in (name for name in model.populations if name in host):

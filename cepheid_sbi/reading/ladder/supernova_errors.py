@@ -61,7 +61,8 @@ def from_a_column(found: SupernovaColumns, names: np.ndarray) -> np.ndarray:
         )
     if repeats := len(names) - len(set(names.tolist())):
         raw.warnings.append(
-            f"{repeats} light curves are of a supernova that has another, and share only the model's supernova_scatter "
-            "with it. If their errors include the intrinsic scatter, give their covariance, or H0's error is too small."
+            f"{repeats} rows are further light curves of supernovae that the table already lists. Light curves of one "
+            "supernova are correlated only through the model's supernova_scatter. If their errors include the "
+            "intrinsic scatter, give their covariance, or H0's error is too small."
         )
     return errors

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cepheid_sbi.reading.unapplied_terms import galaxies_changed_by, galaxies_with
+from cepheid_sbi.reading.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
 from simulator.ladder.rungs import GROUND, table_of, upper_rungs
 from simulator.model.description import Model
@@ -18,7 +18,7 @@ _CORRECT_THEM = "Correct their magnitudes for it before the fit."
 
 def _of_reddening(stars: Catalogue, model: Model) -> Iterator[str]:
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
-    reddened = galaxies_with(stars, EBV)
+    reddened = list_galaxies_with_nonzero(stars, EBV)
     if not definition_of(stars).is_single_band:
         if reddened and definition_of(stars).coefficient is None:
             yield (
@@ -40,7 +40,7 @@ def _of_reddening(stars: Catalogue, model: Model) -> Iterator[str]:
             f"{as_a_single_band(stars)}, and the ladder cannot use the E(B−V) of "
             f"{reddened}, so their extinction would bias H0. {mend}"
         )
-    if unknown := galaxies_with(stars, np.isnan(EBV)):
+    if unknown := list_galaxies_with_nonzero(stars, np.isnan(EBV)):
         yield (
             f"{as_a_single_band(stars)}, and the ladder takes {unknown} as unreddened, "
             f"so any extinction there biases H0. {mend}"
@@ -55,7 +55,7 @@ def _of_terms(stars: Catalogue, model: Model) -> Iterator[str]:
             table = ".".join(path)
             yield f"[{table}] does not apply to the ladder's galaxies, though it would change {changed}. {mend}"
     for column in model.covariates:
-        if measured := galaxies_with(stars, stars.columns.get(column, 0.0)):
+        if measured := list_galaxies_with_nonzero(stars, stars.columns.get(column, 0.0)):
             yield (
                 f"[covariates.{column}] does not apply to the ladder's galaxies, though the catalogue has that column "
                 f"for {measured}. {_CORRECT_THEM}"
@@ -65,10 +65,10 @@ def _of_terms(stars: Catalogue, model: Model) -> Iterator[str]:
 def _approximations(stars: Catalogue, model: Model) -> Iterator[str]:
     if model.outliers:
         yield "[outliers] applies to the Milky Way alone. No Cepheid of the ladder's galaxies is taken as an outlier."
-    if galaxies := galaxies_with(stars, stars.columns.get("OH_err", 0.0)):
+    if galaxies := list_galaxies_with_nonzero(stars, stars.columns.get("OH_err", 0.0)):
         yield f"The ladder takes the metallicities of {galaxies} as exact, so their errors are not used."
     is_from_the_ground = stars.columns.get(GROUND, np.zeros(len(stars))) == 1
-    if table_of(model).ground_offset is None and (galaxies := galaxies_with(stars, is_from_the_ground)):
+    if table_of(model).ground_offset is None and (galaxies := list_galaxies_with_nonzero(stars, is_from_the_ground)):
         yield f"The model has no ladder.ground_offset, so the ground-based stars of {galaxies} have no offset."
 
 

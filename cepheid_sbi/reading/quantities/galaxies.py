@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading.identity import LARGEST_PARALLAX, note_of, renamed, some_of
+from cepheid_sbi.reading.identity import LARGEST_PARALLAX, renamed, respelling_note, some_of
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
@@ -71,7 +71,7 @@ def spelt_alike(found: Columns, population: np.ndarray, of_the_model: Collection
     correlated = found.raw.header.details.correlations if found.raw.header else {}
     changes = {old: new for old, new in changes.items() if old not in correlated and new not in correlated}
     if changes:
-        found.raw.notes.append(note_of(changes))
+        found.raw.notes.append(respelling_note(changes))
     return renamed(population, changes)
 
 

@@ -53,7 +53,7 @@ def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: b
     dr4 = None if np.isnan(parallax).all() else evidence_of_dr4(raw, found.sources.get("parallax"))
     if dr4 and not raw.header:
         advice = "" if own or wanted or is_corrected(origin) else f" {_own_correction(found)}"
-        raw.notes.append(f"The parallaxes look like Gaia DR4's, by {dr4.sign}.{advice}")
+        raw.notes.append(f"The parallaxes look like Gaia DR4's, because {dr4.sign} indicates DR4.{advice}")
     if state == "applied" and (wanted or own):
         raw.notes.append("Gaia's zero-point correction had been applied already, and was not applied again.")
         return parallax, state
@@ -83,7 +83,10 @@ def _own_correction(found: Columns) -> str:
 
 def _doubt_the_correction(found: Columns, dr4: Evidence) -> None:
     """Refuse Lindegren's correction for DR4's parallaxes, or warn if the table has signs of DR3 too."""
-    fault = f"Lindegren's correction is for Gaia DR3, and these parallaxes look like DR4's, by {dr4.sign}."
+    fault = (
+        f"Lindegren's correction is for Gaia DR3, and these parallaxes look like DR4's, because {dr4.sign} "
+        "indicates DR4."
+    )
     flag = option("gaia-zero-point", True)
     if not dr4.is_disputed:
         raise InputError(f"{found.raw.source}: {fault} Leave out {flag}. {_own_correction(found)}")

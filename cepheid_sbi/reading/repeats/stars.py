@@ -130,7 +130,10 @@ def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> C
     if not (part.truth or earlier.truth):  # independent mocks share names, and may share positions and periods
         is_repeat |= _by_name(part, earlier) | _by_position(part, earlier)
     if is_repeat.all():
-        raise InputError(f"Every star of {label} is in an earlier one. To match them, give {option('on', 'name')}")
+        raise InputError(
+            f"Every star of {label} is already in an earlier table. To put the tables' columns side by side, "
+            f"give {option('on', 'name')}"
+        )
     if is_repeat.any():
         warning = (
             f"Left out {is_repeat.sum()} of the stars of {label}, which an earlier table has with the same period, "
@@ -140,5 +143,9 @@ def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> C
     if (is_taken := _namesakes(part, earlier) >= 0).any():
         names = np.where(is_taken, np.char.add(part["name"], f" ({label})"), part["name"])
         part = replace(part, columns={**part.columns, "name": names})
-        part = with_notes(part, f"{is_taken.sum()} names in {label} are other stars', and now end in ({label}).")
+        part = with_notes(
+            part,
+            f"{is_taken.sum()} stars of {label} share their names with different stars of an earlier table, so "
+            f"'({label})' was added to their names.",
+        )
     return with_warnings(part, *_doubts_across_galaxies(part, earlier, label))

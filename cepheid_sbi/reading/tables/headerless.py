@@ -1,7 +1,8 @@
 """Space-separated tables whose columns the user has named, where a star's name may be several words.
 
 The number of words in a name decides which column every later cell falls in. So each plausible split is tried, and
-the one whose cells best suit their columns' names is taken. A tie is a question.
+the one whose cells best suit their columns' names is taken. If two splits suit the names equally well, the table is
+refused with a message that shows both readings.
 """
 
 import re
@@ -34,7 +35,8 @@ def _continues_a_name(previous: str, word: str) -> bool:
     return bool(_CONSTELLATION.fullmatch(word) or (word.isdigit() and _CATALOGUE.fullmatch(previous)))
 
 
-def _ends_the_words(previous: str, word: str) -> bool:
+def _is_numeric_cell(previous: str, word: str) -> bool:
+    """Return whether `word` is a number or a blank, and not part of a name such as HD 12345."""
     return bool(_DECIMAL.match(word) or is_number(word) or is_null(word)) and not _continues_a_name(previous, word)
 
 
@@ -47,15 +49,15 @@ class _Split(NamedTuple):
 
     rows: Sequence[list[str]]  # each row's words, or its aligned fields
     start: int  # the name's column
-    width: int = 0  # words in the name; 0 if it ends `labels` words before the first word that `is_landmark`
-    labels: int = 0
-    is_landmark: Callable[[str, str], bool] = _ends_the_words
+    width: int = 0  # words in the name; 0 if their number varies, and `is_boundary` finds the name's end
+    labels: int = 0  # text cells between the name and the boundary
+    is_boundary: Callable[[str, str], bool] = _is_numeric_cell  # marks the first numeric cell after the name
 
     def cells(self, row: int) -> list[str]:
         words = self.rows[row]
         stop = self.start + self.width
         if not self.width:
-            ends = (i for i in range(self.start + 1, len(words)) if self.is_landmark(words[i - 1], words[i]))
+            ends = (i for i in range(self.start + 1, len(words)) if self.is_boundary(words[i - 1], words[i]))
             stop = max(next(ends, len(words)) - self.labels, self.start + 1)
         return [*words[: self.start], " ".join(filter(None, words[self.start : stop])), *words[stop:]]
 
@@ -64,9 +66,9 @@ def _splits(words: Sequence[list[str]], lines: Sequence[str], names: Sequence[st
     start = next((i for i, name in enumerate(names) if is_alias(name, "name")), 0)
     widths = range(1, 2 if holds_numbers(names[start]) else _MOST_WORDS + 1)
     yield from (_Split(words, start, width) for width in widths)
-    for is_landmark in (_ends_the_words, _is_decimal) if len(widths) > 1 else ():
+    for is_boundary in (_is_numeric_cell, _is_decimal) if len(widths) > 1 else ():
         counts = range(min(len(names) - start, _MOST_WORDS))
-        yield from (_Split(words, start, 0, labels, is_landmark) for labels in counts)
+        yield from (_Split(words, start, 0, labels, is_boundary) for labels in counts)
     if fields := aligned.fields(lines):
         yield from (_Split(fields, start, width) for width in widths)
 
@@ -90,7 +92,7 @@ def _misfits(rows: list[list[str]], names: Sequence[str], start: int) -> int:
         count += bool(first and _MODE.fullmatch(last))
         count += _continues_a_name(last, following) and not _CONSTELLATION.fullmatch(last)
         if stars[row[start]] > 1 and not holds_words(next_name):  # it may have lost its end, as `Cep` before 12
-            count += holds_numbers(next_name) if following.isdigit() else not _ends_the_words(last, following)
+            count += holds_numbers(next_name) if following.isdigit() else not _is_numeric_cell(last, following)
     return count
 
 

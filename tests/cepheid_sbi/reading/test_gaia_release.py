@@ -74,7 +74,7 @@ def test_dr3s_parallaxes_beside_dr4s_columns_are_corrected(further, where):
 
 def test_a_table_with_signs_of_both_releases_is_corrected_with_a_warning():
     stars = read(DR3 | {"designation": DR4_NAMES}, gaia_zero_point=True)
-    assert stars.gaia_zero_point == "applied" and "look like DR4's, by the column designation" in stars.warnings[0]
+    assert stars.gaia_zero_point == "applied" and "look like DR4's, because the column designation" in stars.warnings[0]
 
 
 def test_of_twin_columns_each_parallax_has_its_own_release():
@@ -126,7 +126,7 @@ def test_only_another_surveys_own_release_is_ignored_in_a_files_name(file, expec
 
 def test_a_files_name_counts_beside_dr3s_columns_and_in_a_match():
     stars = read(DR3, file="gaia_dr4.csv", gaia_zero_point=True)
-    assert "look like DR4's, by the table's name" in stars.warnings[0]
+    assert "look like DR4's, because the table's name" in stars.warnings[0]
     read({}, file="astrometry_dr4.csv")
     iron = Table({"name": stars["name"], "FeH": np.full(COUNT, 0.1)})
     assert is_dr4(cs.join_catalogues([iron, "astrometry_dr4.csv"], on="name"))

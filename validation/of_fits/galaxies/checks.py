@@ -26,7 +26,7 @@ FEWEST_STARS = 10
 # Each pair holds the value above which a check warns, and that above which it fails.
 _OUTLIER_SHARES = (0.15, 0.25)
 _SCATTERS = (0.25, 0.45)  # mag, beyond the stated errors
-_GAINS = (6.0, 8.0)  # in ln L, of further sequences over one
+_LOG_LIKELIHOOD_RATIOS = (6.0, 8.0)  # in ln L, of further sequences over one
 _SINGLE_BAND_FACTOR = 1.6  # on those scatters, since one band also shows the instability strip's width and the dust
 _USUAL_OUTLIER_SHARE = 0.1  # a count that this share gives once in a hundred times may be chance
 # A second sequence counts only if these shares of the stars are exceeded.
@@ -42,7 +42,7 @@ def _remedy() -> str:
     )
 
 
-def _judged(check: str, value: float, limits: tuple[float, float], form: str, fault: str) -> Outcome:
+def _threshold_outcome(check: str, value: float, limits: tuple[float, float], form: str, fault: str) -> Outcome:
     """Return a check's outcome, with the `fault` as a warning or a problem if `value` is above one of the limits."""
     warns, fails = (value > limit for limit in limits)
     shown = form.format(value)
@@ -63,7 +63,7 @@ def _check_outliers(model: Model, name: str, label: str, values: Values, stars: 
     by_chance = np.argmax(bdtrc(np.arange(total + 1), total, _USUAL_OUTLIER_SHARE) < 0.01) / total
     limits = max(_OUTLIER_SHARES[0], by_chance), max(_OUTLIER_SHARES[1], by_chance)
     fault = f"{count} of the {total} stars of {label} are outliers, so its modulus may be that of the wrong stars."
-    return _judged("outliers", count / total, limits, "{:.0%}", fault)
+    return _threshold_outcome("outliers", count / total, limits, "{:.0%}", fault)
 
 
 def _check_scatter(model: Model, name: str, label: str, draws: Values, is_single_band: bool) -> Outcome:
@@ -77,7 +77,7 @@ def _check_scatter(model: Model, name: str, label: str, draws: Values, is_single
         "relation at one distance. Check those errors."
     )
     limits = factor * _SCATTERS[0], factor * _SCATTERS[1]
-    return _judged("scatter", lower, limits, "{:.2f} mag", fault)
+    return _threshold_outcome("scatter", lower, limits, "{:.2f} mag", fault)
 
 
 def _further_sequences(model: Model, name: str, offsets: Offsets) -> Mixture | None:
@@ -91,19 +91,19 @@ def _further_sequences(model: Model, name: str, offsets: Offsets) -> Mixture | N
         of_modes = search.of_two_modes()
         other, own = of_modes.shares[::-1] if model.is_overtone(name) else of_modes.shares
         found += [of_modes] if other > _LEAST_OF_THE_OTHER_MODE and own > _LEAST_OF_ITS_OWN_MODE else []
-    return max(found, key=lambda fitted: fitted.gain, default=None)
+    return max(found, key=lambda fitted: fitted.log_likelihood_ratio, default=None)
 
 
-def _judged_sequences(found: Mixture | None, label: str) -> Outcome:
-    gain, fault = 0.0, ""
+def _sequences_outcome(found: Mixture | None, label: str) -> Outcome:
+    log_ratio, fault = 0.0, ""
     if found:
-        gain = max(found.gain, 0.0)
+        log_ratio = max(found.log_likelihood_ratio, 0.0)
         shares = ", ".join(f"{share:.0%}" for share in found.shares)
         fault = (
             f"The stars of {label} lie on {len(found.levels)} parallel sequences that span {np.ptp(found.levels):.2f} "
             f"mag. From the brightest to the faintest, these hold {shares} of the stars."
         )
-    return _judged("sequences", gain, _GAINS, "{:.1f} in ln L", fault)
+    return _threshold_outcome("sequences", log_ratio, _LOG_LIKELIHOOD_RATIOS, "{:.1f} in ln L", fault)
 
 
 def _checks_of(anchor: Anchor) -> list[str]:
@@ -129,7 +129,7 @@ def check_galaxy(
     outcome = _check_outliers(model, name, label, values, stars)
     outcome = outcome.joined(_check_scatter(model, name, label, draws, definition_of(catalogue).is_single_band))
     found = _further_sequences(model, name, offsets_of(model, name, values, stars))
-    return outcome.joined(_judged_sequences(found, label))
+    return outcome.joined(_sequences_outcome(found, label))
 
 
 def check_ladder_galaxies(model: Model, residuals: LadderResiduals, slope: float) -> Outcome:
@@ -143,6 +143,6 @@ def check_ladder_galaxies(model: Model, residuals: LadderResiduals, slope: float
         if mixture_of_sequences := _further_sequences(model, name, offsets):
             found[name] = mixture_of_sequences
     outcome = Outcome({})
-    for name in sorted(found, key=lambda name: -found[name].gain):
-        outcome = outcome.joined(_judged_sequences(found[name], name))
-    return replace(outcome, findings=(outcome.findings or _judged_sequences(None, "").findings)[:1]).of_part(HOSTS)
+    for name in sorted(found, key=lambda name: -found[name].log_likelihood_ratio):
+        outcome = outcome.joined(_sequences_outcome(found[name], name))
+    return replace(outcome, findings=(outcome.findings or _sequences_outcome(None, "").findings)[:1]).of_part(HOSTS)

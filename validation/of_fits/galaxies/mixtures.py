@@ -15,7 +15,7 @@ from scipy.special import softmax
 from simulator.physics import Array
 from validation.of_fits.sequences import Offsets, overtone_share
 
-_GAIN_PER_SEQUENCE = 4.0  # in ln L; the penalty for each sequence after the second
+_PENALTY_PER_SEQUENCE = 4.0  # in ln L; the penalty for each sequence after the second
 _TIGHT_SCATTER = 0.1  # mag
 _MOST_SEQUENCES = 4
 _LEAST_SCATTER = 0.04  # mag; no relation is tighter, and a few stars must not pass for a sequence
@@ -31,7 +31,7 @@ Lines = tuple[Array, Array]  # each sequence's level in mag and its share, as (s
 class Mixture(NamedTuple):
     """The sequences of a fitted mixture, from the brightest to the faintest."""
 
-    gain: float  # in ln L, over a single sequence
+    log_likelihood_ratio: float  # ln L, less that of a single sequence
     levels: Array  # mag, from the fitted relation
     shares: Array  # of the stars that are not outliers
     scatter: float  # mag; the standard deviation of a typical star about its sequence
@@ -57,12 +57,12 @@ class SequenceSearch:
     """Fits mixtures of parallel sequences to one galaxy's offsets from its relation."""
 
     def __init__(self, stars: Offsets) -> None:
-        self._single = 0.0  # ln L of a single sequence, once that has been fitted
         self.stars = stars
         self.typical_error = float(np.median(stars.error))
         self.spread = float(np.subtract(*np.quantile(stars.value, [0.84, 0.16])) / 2)
         starts = [[level] for level in np.quantile(stars.value, [0.3, 0.7])]
-        self._single = self._fit(self._free_lines, starts, (self.spread, self.spread / 3)).gain
+        single = self._maximise(self._free_lines, starts, (self.spread, self.spread / 3))
+        self._single_log_likelihood = -float(single.fun)
 
     def _free_lines(self, parameters: Array, tilt: float) -> Lines:
         """Return the sequences' offsets and weights, from the offsets and the log odds against the first."""
@@ -71,15 +71,15 @@ class SequenceSearch:
 
     def _overtone_lines(self, parameters: Array, tilt: float) -> Lines:
         """Return both modes' offsets and weights, from the fundamental's offset, the overtone logit and its slope."""
-        level, logit, fall = parameters
-        share = overtone_share(logit, abs(fall), self.stars)
+        level, logit, logit_slope = parameters
+        share = overtone_share(logit, abs(logit_slope), self.stars)
         apart = (self.stars.slope + tilt) * self.stars.shift
         return np.array([level + apart, np.full(len(apart), level)]), np.array([share, 1 - share])
 
-    def _fit(
+    def _maximise(
         self, lines: Callable[[Array, float], Lines], starts: Iterable[Iterable[float]], scatters: Iterable[float]
-    ) -> Mixture:
-        """Return the best mixture that a search finds from each start of `lines`' parameters, with each scatter."""
+    ) -> optimize.OptimizeResult:
+        """Minimise −ln L from each start of `lines`' parameters, with each scatter, and return the best search."""
         stars = self.stars
         common = len(_COMMON_BOUNDS)
 
@@ -98,11 +98,17 @@ class SequenceSearch:
             bounds = _COMMON_BOUNDS + [(None, None)] * (len(first) - common)
             return optimize.minimize(cost, first, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6})
 
-        best = min((search(start, scatter) for start in starts for scatter in scatters), key=lambda found: found.fun)
-        levels, shares = (rows.mean(axis=1) for rows in lines(best.x[common:], best.x[0]))
+        return min((search(start, scatter) for start in starts for scatter in scatters), key=lambda found: found.fun)
+
+    def _fit(
+        self, lines: Callable[[Array, float], Lines], starts: Iterable[Iterable[float]], scatters: Iterable[float]
+    ) -> Mixture:
+        """Return the maximum-likelihood mixture, with its log-likelihood ratio to a single sequence."""
+        best = self._maximise(lines, starts, scatters)
+        levels, shares = (rows.mean(axis=1) for rows in lines(best.x[len(_COMMON_BOUNDS) :], best.x[0]))
         order = np.argsort(levels)
         scatter = float(np.hypot(best.x[1], self.typical_error))
-        return Mixture(-best.fun - self._single, levels[order], shares[order], scatter)
+        return Mixture(-best.fun - self._single_log_likelihood, levels[order], shares[order], scatter)
 
     def of_two_modes(self) -> Mixture:
         """Fit the first overtone's sequence and the fundamental mode's, whose separation is known."""
@@ -120,5 +126,6 @@ class SequenceSearch:
             evenly = np.linspace(brightest, faintest, count)
             starts = [[*levels, *np.zeros(count - 1)] for levels in (by_rank, evenly)]
             mixture = self._fit(self._free_lines, starts, [self.spread / (2 * count)])
-            found.append(mixture._replace(gain=mixture.gain - _GAIN_PER_SEQUENCE * (count - 2)))
-        return max(found, key=lambda mixture: mixture.gain)
+            penalised = mixture.log_likelihood_ratio - _PENALTY_PER_SEQUENCE * (count - 2)
+            found.append(mixture._replace(log_likelihood_ratio=penalised))
+        return max(found, key=lambda mixture: mixture.log_likelihood_ratio)
