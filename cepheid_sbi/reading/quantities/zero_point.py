@@ -7,7 +7,7 @@ import numpy as np
 
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.quantities.hints.gaia_release import BIAS, DR4, Evidence, evidence_of_dr4
-from cepheid_sbi.reading.quantities.hints.signal_to_noise import is_corrected
+from cepheid_sbi.reading.quantities.hints.signal_to_noise import is_corrected, is_uncorrected
 from cepheid_sbi.reading.tables.names import simplify, split_release
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
@@ -69,7 +69,7 @@ def corrected(found: Columns, parallax: np.ndarray, names: np.ndarray, wanted: b
             _doubt_the_correction(found, dr4)
         return parallax - _correction(found, names, ~np.isnan(parallax)), "applied"
     is_gaias = dr4 or _SIGNS_OF_GAIA & set(map(simplify, raw.names))
-    is_raw = origin in ("parallax", "plx") and not raw.header and is_gaias
+    is_raw = (origin in ("parallax", "plx") or is_uncorrected(origin)) and not raw.header and is_gaias
     return parallax, "raw" if is_raw else state
 
 

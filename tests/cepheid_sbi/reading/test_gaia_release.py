@@ -42,6 +42,11 @@ def is_dr4(stars):
         ({"GaiaDR4": 4000}, {}),
         ({"dr4_source_id": 4000}, {}),
         ({"ref_epoch": 2017.5}, {}),
+        ({"Epoch": 2017.5}, {}),
+        ({"Epoch": "J2017.5"}, {}),
+        ({"release": "DR4"}, {}),
+        ({"release": ["DR3"] * 30 + ["DR4"] * 30}, {}),
+        ({"origin": "Gaia DR4"}, {}),
         ({}, {"file": "cepheids_dr4.csv"}),
         (DR3, {"parallax": "plx_DR4"}),
         (
@@ -62,6 +67,7 @@ def test_lindegrens_correction_is_refused_for_dr4(further, where):
     ("further", "where"),
     [
         ({"RAVE_DR4": 12, "addr4": 1}, {}),
+        ({"Epoch": 2017.5 + np.arange(COUNT), "release": "DR3", "field": "DR4"}, {}),
         ({"designation": DR4_NAMES, "parallax": 0.5}, {"parallax": "plx_dr3", "columns": {key: key for key in DR3}}),
         ({"parallax_dr4": 0.5, "designation_dr4": DR4_NAMES}, {}),
         ({"parallax_2": 0.5, "astrometric_params_2": 31}, {}),
@@ -130,3 +136,12 @@ def test_a_files_name_counts_beside_dr3s_columns_and_in_a_match():
     read({}, file="astrometry_dr4.csv")
     iron = Table({"name": stars["name"], "FeH": np.full(COUNT, 0.1)})
     assert is_dr4(cs.join_catalogues([iron, "astrometry_dr4.csv"], on="name"))
+
+
+@pytest.mark.parametrize("name", ["parallax_uncorrected", "plx_nocorr", "parallax_not_corrected"])
+def test_a_parallax_named_uncorrected_is_raw_and_takes_the_correction(name):
+    assert read(DR3, parallax=name).gaia_zero_point == "raw"
+    corrected = read(DR3, parallax=name, gaia_zero_point=True)
+    np.testing.assert_allclose(corrected["parallax"], read(DR3, gaia_zero_point=True)["parallax"])
+    with pytest.raises(cs.InputError, match="corrected already"):
+        read(DR3, parallax="parallax_corrected", gaia_zero_point=True)

@@ -5,6 +5,7 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from cepheid_sbi.reading.quantities.hints.signal_to_noise import parallax_columns
+from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify, split_release
 from cepheid_sbi.reading.tables.raw import RawTable
 
@@ -17,6 +18,9 @@ _OF_ANOTHER_SURVEY = re.compile(rf"(?<![a-z])(?:{_OTHER_SURVEYS})[ _-]?[ei]?dr[ 
 _DESIGNATION = re.compile(r"Gaia[ _]?E?DR(\d)[ _]?\d+", re.IGNORECASE)
 _ONLY_IN = {simplify(BIAS): DR4, "astrometricparams": DR4, "astrometricparamssolved": "DR3", "solved": "DR3"}
 _REFERENCE_EPOCHS = {"2015.5": "DR2", "2016": "DR3", "2017.5": DR4}
+_EPOCH_COLUMNS = {"epoch", "ep", "gaiaepoch", "referenceepoch", "epochref", "epochyr", "refepochyr"}
+_RELEASE_COLUMNS = {"release", "datarelease", "dr", "gaiarelease", "gaiadatarelease", "gaiadr", "catalog", "catalogue"}
+_RELEASE_CELL = re.compile(r"(Gaia)?[ _-]?E?DR[ _-]?(\d)", re.IGNORECASE)
 _ROWS_TO_SAMPLE = 20
 
 
@@ -37,11 +41,21 @@ def _release_of_column(raw: RawTable, column: int) -> str:
     stem = simplify(split_release(name)[0])
     if release := _release_named(name) or _ONLY_IN.get(stem):
         return release
-    for cell in (str(cell).strip() for cell in raw.cells[column][:_ROWS_TO_SAMPLE].tolist()):
-        if match := _DESIGNATION.fullmatch(cell):
-            return f"DR{match[1]}"
-        if stem == "refepoch" and (epoch := re.sub(r"\.?0+$", "", cell)) in _REFERENCE_EPOCHS:
-            return _REFERENCE_EPOCHS[epoch]
+    rows = None if stem in _RELEASE_COLUMNS else _ROWS_TO_SAMPLE  # a compilation may list its DR4 stars last
+    cells = {text for cell in raw.cells[column][:rows].tolist() if not is_null(text := str(cell).strip())}
+    if stem in _EPOCH_COLUMNS and len(cells) > 1:  # the stars' own epochs, as of maximum light
+        return ""
+    return max((_release_of_cell(cell, stem) for cell in cells), default="")
+
+
+def _release_of_cell(cell: str, stem: str) -> str:
+    """Return the release that a cell points to, given its column's simplified name, or an empty string."""
+    if match := _DESIGNATION.fullmatch(cell):
+        return f"DR{match[1]}"
+    if (match := _RELEASE_CELL.fullmatch(cell)) and (match[1] or stem in _RELEASE_COLUMNS):
+        return f"DR{match[2]}"
+    if stem == "refepoch" or stem in _EPOCH_COLUMNS:
+        return _REFERENCE_EPOCHS.get(re.sub(r"^J|\.?0+$", "", cell), "")
     return ""
 
 

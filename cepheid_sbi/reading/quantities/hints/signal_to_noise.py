@@ -1,14 +1,22 @@
 """Pairs signal-to-noise columns, such as Gaia's parallax_over_error or VizieR's RPlx, with their parallax columns."""
 
+import re
+
 from cepheid_sbi.reading.tables.names import is_alias, is_signal_to_noise, simplify, split_release
 from cepheid_sbi.reading.tables.raw import RawTable
 
 RATIO = "parallax_over_error"
+_UNCORRECTED = re.compile(r"(un|non?|not|pre|before|without|wo)(zpt?|zeropoint)?corr")
+
+
+def is_uncorrected(name: str) -> bool:
+    """Return whether a parallax column's name says that its zero-point was not corrected."""
+    return _UNCORRECTED.search(simplify(name)) is not None
 
 
 def is_corrected(name: str) -> bool:
     """Return whether a parallax column's name says that its zero-point was corrected."""
-    return "corr" in simplify(name)
+    return "corr" in simplify(name) and not is_uncorrected(name)
 
 
 def parallax_columns(raw: RawTable) -> list[int]:
