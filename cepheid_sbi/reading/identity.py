@@ -11,7 +11,8 @@ from simulator.support.errors import InputError
 from simulator.support.galaxy_names import galaxy_key, respellings
 from simulator.support.spelling import option
 
-LARGEST_PARALLAX = 0.1  # mas; of a star beyond the Milky Way, with room for Gaia's offset
+_LARGEST_PARALLAX = 0.1  # mas; of a star beyond the Milky Way, with room for Gaia's offset
+_MOST_FOREGROUND = 0.1  # the share of a galaxy's stars that may be in front of it
 _MOST_NAMED = 10
 
 
@@ -21,11 +22,26 @@ def some_of(names: Iterable[str]) -> str:
     return ", ".join(distinct[:_MOST_NAMED]) + (" and others" if len(distinct) > _MOST_NAMED else "")
 
 
+def is_near(parallax: np.ndarray, error: np.ndarray, sigmas: float = 3.0) -> np.ndarray:
+    """Mark the parallaxes, in mas, that exceed any other galaxy's by `sigmas` errors. A blank error counts as 0."""
+    return parallax > _LARGEST_PARALLAX + sigmas * np.nan_to_num(error)
+
+
+def is_near_as_a_group(parallax: np.ndarray, error: np.ndarray) -> bool:
+    """Return whether a group's median parallax exceeds any other galaxy's by its error. Blanks count as 0."""
+    error_of_median = np.median(np.nan_to_num(error)) / np.sqrt(len(error))  # roughly
+    return bool(is_near(np.median(np.nan_to_num(parallax)), error_of_median, sigmas=1.0))
+
+
 def far_populations(catalogue: Catalogue) -> list[str]:
-    """Return the populations that lie beyond the Milky Way."""
-    parallax = np.nan_to_num(catalogue["parallax"])
-    member = {name: catalogue["population"] == name for name in catalogue.counts}
-    return [name for name, rows in member.items() if np.quantile(parallax[rows], 0.9) < LARGEST_PARALLAX]
+    """Return the populations that lie beyond the Milky Way: neither near as a group, nor with many near stars."""
+    far = []
+    for name in catalogue.counts:
+        member = catalogue["population"] == name
+        parallax, error = catalogue["parallax"][member], catalogue["parallax_err"][member]
+        if not is_near_as_a_group(parallax, error) and is_near(parallax, error).mean() <= _MOST_FOREGROUND:
+            far.append(name)
+    return far
 
 
 def galaxies_named_by(model: Model) -> list[str]:

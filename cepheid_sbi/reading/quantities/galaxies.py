@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading.identity import LARGEST_PARALLAX, renamed, respelling_note, some_of
+from cepheid_sbi.reading.identity import is_near, is_near_as_a_group, renamed, respelling_note, some_of
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
@@ -32,13 +32,16 @@ def is_milky_way(population: str) -> bool:
     return simplify(population) in _MILKY_WAY
 
 
-def _is_near(found: Columns) -> np.ndarray:
-    """Whether each star has a parallax that puts it in the Milky Way. The reading proper reports any fault."""
+def _near_groups(found: Columns, labels: np.ndarray) -> set[str]:
+    """Return the labels whose stars' parallaxes put them in the Milky Way. The reading proper reports any fault."""
     trial = found.on_trial()
     try:
-        return trial.numbers("parallax") > LARGEST_PARALLAX + np.nan_to_num(trial.numbers("parallax_err"))
+        parallax, error = trial.numbers("parallax"), trial.numbers("parallax_err")
     except InputError:
-        return np.zeros(len(found.raw), bool)
+        return set()
+    return {
+        name for name in set(labels.tolist()) if is_near_as_a_group(parallax[labels == name], error[labels == name])
+    }
 
 
 def _names_galaxies(cells: np.ndarray) -> bool:
@@ -64,8 +67,8 @@ def spelt_alike(found: Columns, population: np.ndarray, of_the_model: Collection
     names = [name for name, _ in Counter(population.tolist()).most_common()]
     if not respellings(names):
         return population
-    is_near = _is_near(found)
-    galaxies = [name for name in names if name and is_near[population == name].mean() < 0.5]
+    near = _near_groups(found, population)
+    galaxies = [name for name in names if name and name not in near]
     changes = respellings(galaxies, [name for name in of_the_model if name in galaxies])
     # A stored covariance covers the rows of one spelling. A fit refuses such a pair, and `where` can still part it.
     correlated = found.raw.header.details.correlations if found.raw.header else {}
@@ -82,11 +85,9 @@ def by_host(found: Columns, default: str) -> np.ndarray | None:
         return None
     if found.raw.header or (hosts := found.text("host")) is None:
         return None
-    is_near = _is_near(found)
+    near = _near_groups(found, hosts)
     beyond = [
-        host
-        for host in np.unique(hosts).tolist()
-        if not is_null(host) and not is_milky_way(host) and is_near[hosts == host].mean() < 0.5
+        host for host in np.unique(hosts).tolist() if not is_null(host) and not is_milky_way(host) and host not in near
     ]
     if not beyond:
         return None
@@ -111,7 +112,7 @@ def _towards(catalogue: Catalogue, cloud: str) -> np.ndarray:
 def with_clouds_apart(catalogue: Catalogue, default: str) -> Catalogue:
     """Assign unlabelled stars to the LMC or the SMC if their positions and magnitudes match that galaxy's."""
     modulus = rough_moduli(catalogue)
-    is_foreground = catalogue["parallax"] > LARGEST_PARALLAX + 3 * catalogue["parallax_err"]
+    is_foreground = is_near(catalogue["parallax"], catalogue["parallax_err"])
     for cloud in _CLOUDS:
         towards = (catalogue["population"] == default) & _towards(catalogue, cloud)
         members = towards & (modulus > _LEAST_MODULUS) & ~is_foreground

@@ -132,9 +132,38 @@ def test_supernovae_find_the_hosts_that_sh0es_abbreviates(cases):
     assert list(matched.supernovae["host"][:3]) == ["N105A", "N976A", "N0691"]
 
 
-def test_a_column_gal_names_the_galaxy(cases):
-    assert cs.read_catalogue(cases / "open/gal_column.csv").counts == {"N9101": 12, "N9202": 12}
-    assert cs.read_catalogue(cases / "open/gal_repeated_ids.csv").counts == {"N9303": 6, "N9404": 6}
+def test_a_supernova_in_mrk_1337_finds_its_host():
+    rows = [("2006D", "Mrk 1337", 13.6, 0.1, 0.009), ("far", "", 17.0, 0.1, 0.05)]
+    catalogue = read("M1337", supernovae=Table(rows=rows, names=("name", "host", "mB", "mB_err", "z")))
+    model = cs.load_model({"extends": "ladder-linear", "ladder": {"anchors": False}})
+    assert list(for_model(catalogue, model).supernovae["host"]) == ["M1337", ""]
+
+
+@pytest.mark.parametrize(
+    ("file", "counts"),
+    [("gal_column.csv", {"N9101": 12, "N9202": 12}), ("gal_repeated_ids.csv", {"N9303": 6, "N9404": 6})],
+)
+def test_a_column_gal_names_the_galaxy(cases, file, counts):
+    assert cs.read_catalogue(cases / "open" / file).counts == counts
+
+
+def test_a_column_dsph_names_the_galaxy():
+    stars = vstack([galaxy("Draco", 19.5, column="dSph"), galaxy("Fornax", 20.8, seed=1, column="dSph")])
+    assert cs.read_catalogue(stars).counts == {"Draco": 12, "Fornax": 12}
+
+
+@pytest.mark.parametrize("column", ["galaxy", "population"])
+def test_noisy_parallaxes_of_zero_leave_a_galaxy_far(column):
+    tables = [galaxy(name, 18.98, 40, seed, column) for seed, name in enumerate(["SMC", "Small Magellanic Cloud"])]
+    for seed, stars in enumerate(tables):
+        stars["parallax"], stars["parallax_err"] = np.random.default_rng(seed).normal(0, 0.12, 40), 0.12
+    assert cs.join_catalogues(tables).counts == {"SMC": 80} == cs.read_catalogue(vstack(tables)).counts
+
+
+def test_noisy_parallaxes_that_are_positive_together_stay_in_the_milky_way():
+    stars = galaxy("NGC 6649", 11.0, 40)
+    stars["parallax"], stars["parallax_err"] = np.random.default_rng(0).normal(0.5, 0.5, 40), 0.5
+    assert cs.read_catalogue(stars).counts == {"MW": 40}
 
 
 @pytest.mark.parametrize(
