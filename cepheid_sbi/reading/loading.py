@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.data import ladder, sh0es
-from cepheid_sbi.reading import conditions, covariances, hidden_galaxies, identity, real_sample, rows
+from cepheid_sbi.reading import conditions, covariances, extinction, hidden_galaxies, identity, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.ladder import exclusion, supernovae
 from cepheid_sbi.reading.options import Options
@@ -88,6 +88,7 @@ def interpret(
         catalogue = galaxies.with_clouds_apart(catalogue, labels.default_population(model))
     catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
     catalogue = hidden_galaxies.warned_of_hidden_galaxies(catalogue, raw)
+    catalogue = extinction.warned_of_unused_extinctions(catalogue, raw, bool(options.magnitude or options.band))
     catalogue = _checked_by_row(catalogue, raw)
     catalogue = replace(
         catalogue,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading import clusters, real_sample
+from cepheid_sbi.reading import clusters, extinction, real_sample
 from cepheid_sbi.reading.ladder import matching as ladder
 from cepheid_sbi.reading.ladder.unmodelled import with_unmodelled_parts_named
 from cepheid_sbi.reading.model_galaxies import as_the_model_spells
@@ -186,6 +186,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     usable = clusters.numbered(usable, model)
     _check_populations(usable, model)
     usable = with_warnings(with_unmodelled_parts_named(usable, model), *doubts_about_terms(usable, model))
+    usable = with_warnings(usable, *extinction.doubts_about_a_band_alone(usable, model))
     return with_warnings(with_reddening(usable, model), *doubts_about_a_single_band(usable, model))
 
 

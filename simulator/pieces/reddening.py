@@ -133,8 +133,8 @@ def _has_term(model: Model, name: str) -> bool:
     return model.reddening is not None and model.reddening.applies_to(name, name in model.campaigns)
 
 
-def doubts_about_a_single_band(catalogue: Catalogue, model: Model) -> list[str]:
-    """Warn of the model's populations whose extinction in a single band nothing removes.
+def populations_left_reddened(catalogue: Catalogue, model: Model) -> list[str]:
+    """Return the model's populations whose extinction in a single band nothing removes.
 
     An E(B−V) of 0 says that there is none. The verdict itself warns of Milky Way stars in a model without [reddening].
     """
@@ -146,7 +146,12 @@ def doubts_about_a_single_band(catalogue: Catalogue, model: Model) -> list[str]:
         dusty = set(catalogue["population"][EBV != 0].tolist())
     else:
         return []
-    if not (names := [name for name in model.populations if name in dusty and not _has_term(model, name)]):
+    return [name for name in model.populations if name in dusty and not _has_term(model, name)]
+
+
+def doubts_about_a_single_band(catalogue: Catalogue, model: Model) -> list[str]:
+    """Warn of the model's populations whose extinction in a single band nothing removes."""
+    if not (names := populations_left_reddened(catalogue, model)):
         return []
     return [
         f"{as_a_single_band(catalogue)}, and the stars of {', '.join(names)} are taken as unreddened, so any "

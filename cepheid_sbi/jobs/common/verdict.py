@@ -10,6 +10,8 @@ from cepheid_sbi.data.pantheon import WITHOUT_SYSTEMATICS
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
+from cepheid_sbi.reading.extinction import taken_as_unreddened
+from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
 from likelihood.density.groups.gaussian import has_one_variance
 from simulator.catalogue import Catalogue, definition_of, stars_of
@@ -100,11 +102,15 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
 
 
 def _of_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> Outcome:
-    if not model.campaigns:
-        return Outcome({})
-    if model.reddening:
-        return Outcome({}, findings=[Finding("reddening", "passed", "it is modelled")])
     outcome = Outcome({})
+    if unreddened := taken_as_unreddened(catalogue, model):
+        advice = f"Give a Wesenheit index for {some_of(unreddened)}, or remove their extinction as the warning says."
+        part = "galaxies" if model.campaigns and not model.reddening else ""  # the Milky Way then has its own row
+        outcome.findings.append(Finding("reddening", "warning", "taken as unreddened", part=part, advice=advice))
+    if not model.campaigns:
+        return outcome
+    if model.reddening:
+        return outcome if unreddened else Outcome({}, findings=[Finding("reddening", "passed", "it is modelled")])
     if definition_of(catalogue).is_single_band:
         outcome.warnings.append(
             "The model has no [reddening], so this single band must have been corrected for dust already."
