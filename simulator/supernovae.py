@@ -1,6 +1,5 @@
 """A catalogue's supernovae: a row for each light curve, in a galaxy that has Cepheids or in the Hubble flow."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -45,12 +44,6 @@ class Supernovae:
             return Supernovae(columns)
         none = np.zeros((len(self), len(other)))
         return Supernovae(columns, np.block([[self.full_correlation, none], [none.T, other.full_correlation]]))
-
-
-def supernova_key(name: str) -> str:
-    """Return a text that is equal for the spellings of one supernova's name, such as `SN 2011fe` and `2011fe`."""
-    key = re.sub(r"(?<=\d)[-_\s]+(?=\d)", "/", name.strip().casefold())  # a break between numbers is significant
-    return re.sub(r"^(?:sn|at)(?=\d{4})", "", re.sub(r"[-_\s]", "", key))
 
 
 def modulus_at_unit_H0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.data.sh0es import star_key
+from cepheid_sbi.reading.repeats.stars import copies_without_positions
 from cepheid_sbi.reading.tables.cells import without_mark
 from simulator.catalogue import Catalogue, with_warnings
 from simulator.support.errors import InputError, suggest
@@ -101,6 +102,13 @@ def _repeats(catalogue: Catalogue, keys: tuple[str, ...]) -> np.ndarray:
 
 def without_repeats(catalogue: Catalogue, has_names: bool, listed: Callable[[np.ndarray], str]) -> Catalogue:
     """A star that is there twice counts twice. Only a row that repeats another wholly, and has no name, is dropped."""
+    if (unplaced := copies_without_positions(catalogue)).any():
+        catalogue = with_warnings(
+            catalogue,
+            f"{unplaced.sum()} rows have exactly the period and magnitude of earlier rows of their population, more "
+            f"than chance explains: {listed(unplaced)}. If they are the same stars, each counts twice. Leave them out "
+            f"with {option('exclude')}",
+        )
     same_star = ("logP", "l", "b", "parallax", "parallax_err")
     if not (alike := _repeats(catalogue, same_star)).any():
         return catalogue

@@ -6,6 +6,7 @@ import numpy as np
 
 from cepheid_sbi.jobs.applying.calibration import Calibration
 from cepheid_sbi.reading.identity import renamed, some_of
+from cepheid_sbi.reading.tables.flags import parse_flags
 from simulator.catalogue import Catalogue, with_kept
 from simulator.gaia import gaia_columns
 from simulator.ladder.rungs import GROUND
@@ -53,7 +54,7 @@ def _with_ground_flags(calibration: Calibration, name: str, stars: Catalogue, ou
             f"({calibration.means[GROUND_OFFSET]:+.3f} mag). Set it to 1 for those measured from the ground."
         )
         return stars
-    is_set = flags == 1 if flags.dtype.kind == "f" else np.isin(np.char.lower(flags), ("1", "true", "t", "yes", "y"))
+    is_set = parse_flags(flags, GROUND, lambda row: stars["name"][row])
     return with_kept(stars, {GROUND: 1.0 * is_set})
 
 

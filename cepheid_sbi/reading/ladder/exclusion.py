@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cepheid_sbi.data import pantheon
 from cepheid_sbi.data.sh0es import star_key
+from cepheid_sbi.reading.repeats.supernova_names import supernova_key
 from cepheid_sbi.reading.tables.cells import without_mark
 from simulator.catalogue import Catalogue, with_notes
 from simulator.ladder.rungs import supernovae_of
-from simulator.supernovae import supernova_key
 from simulator.support.errors import InputError, suggest
 
 
@@ -35,8 +34,7 @@ class Excluded(NamedTuple):
         keys = np.array([supernova_key(name) for name in names.tolist()], str)
         excluded = np.zeros(len(names), bool)
         for name in self.supernovae:
-            spellings = map(supernova_key, (name, pantheon.plain_name(name), without_mark(name)))
-            if (key := next((key for key in spellings if key in keys), None)) is None:
+            if (key := supernova_key(name)) not in keys:
                 known = [*names.tolist(), *self.all_stars.tolist()]
                 raise InputError(f"There is no star or supernova '{name}' to exclude. {suggest(name, known)}")
             excluded |= keys == key

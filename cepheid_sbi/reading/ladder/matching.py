@@ -8,8 +8,9 @@ from cepheid_sbi.data import ladder
 from cepheid_sbi.reading.identity import far_populations, renamed, respelling_note, some_of
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from cepheid_sbi.reading.rows import without
-from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
-from simulator.ladder.rungs import supernovae_of, table_of
+from cepheid_sbi.reading.tables.flags import parse_flags
+from simulator.catalogue import Catalogue, definition_of, with_kept, with_notes, with_warnings
+from simulator.ladder.rungs import GROUND, supernovae_of, table_of
 from simulator.magnitude import Magnitude
 from simulator.model.description import Model
 from simulator.model.ladder import USUAL_REDSHIFTS
@@ -63,18 +64,27 @@ def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
     return without(catalogue, reasons, lambda row: catalogue["name"][row])
 
 
+def _with_ground_flags(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Convert a text column `ground` to 0 and 1, if the ladder has an offset for ground-based photometry."""
+    flags = catalogue.columns.get(GROUND)
+    if flags is None or flags.dtype.kind == "f" or table_of(model).ground_offset is None:
+        return catalogue
+    return with_kept(catalogue, {GROUND: 1.0 * parse_flags(flags, GROUND, lambda row: catalogue["name"][row])})
+
+
 def _unreached_redshifts(z: np.ndarray, low: float, high: float) -> list[str]:
     """Warn if a limit of the Hubble flow was moved to where the catalogue has no supernovae."""
     usual_low, usual_high = USUAL_REDSHIFTS
     lacks_low = low < usual_low and z.min() > min(usual_low, _NEAR_A_LIMIT * low)
     lacks_high = high > usual_high and z.max() <= max(usual_high, high / _NEAR_A_LIMIT)
-    if not (lacks_low or lacks_high):
+    gaps = [f"lowest redshift, {z.min():.4g}, is above the lower limit"] if lacks_low else []
+    gaps += [f"highest redshift, {z.max():.4g}, is below the upper limit"] if lacks_high else []
+    if not gaps:
         return []
     return [
-        f"ladder.redshifts is {low:g} to {high:g}, but the catalogue's Hubble flow only runs from z = {z.min():.4g} to "
-        f"{z.max():.4g}, so it seems to be cut already and the wider range adds nothing. Give a table that reaches "
-        f"further with {option('supernovae', 'FILE')}, and if it flags a Hubble flow of its own, as Pantheon+ does, "
-        f"also {option('supernova-column', 'flow=1')}"
+        f"ladder.redshifts is {low:g} to {high:g}, but the Hubble flow's {', and its '.join(gaps)}, so the table may "
+        f"be cut already. Give a table that reaches further with {option('supernovae', 'FILE')}, and if it flags a "
+        f"Hubble flow of its own, as Pantheon+ does, also {option('supernova-column', 'flow=1')}"
     ]
 
 
@@ -111,7 +121,7 @@ def _with_hosts_found(catalogue: Catalogue, model: Model) -> Catalogue:
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     if not model.ladder:
         return catalogue
-    catalogue = _usable_cepheids(catalogue, model)
+    catalogue = _with_ground_flags(_usable_cepheids(catalogue, model), model)
     galaxies = galaxies_in(catalogue, model)
     for name in (name for name in model.ladder.anchors if name not in galaxies):
         raise InputError(

@@ -6,6 +6,7 @@ import numpy as np
 
 from cepheid_sbi.data import pantheon
 from cepheid_sbi.reading.quantities.columns import Columns
+from cepheid_sbi.reading.tables.flags import parse_flags
 from cepheid_sbi.reading.tables.names import error_names, factor_to, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.supernovae import SPEED_OF_LIGHT
@@ -15,8 +16,11 @@ from simulator.support.spelling import option
 FLAG = "supernova-column"
 # In the form that `simplify` gives. Those after a bar count only if the table has none of those before it.
 STANDARDISED = "mbcorr mbcorrected mbstd mbstandardised mbstandardized"
+# These columns may hold the supernovae's names, but also types, flags or row numbers. The first that fits is taken.
+_VAGUE_NAMES = "supernovaname | snianame | snia | iau | object | objectname | transient | event | objectid | objid | id"
+_MOST_LIGHT_CURVES = 4  # of a supernova, on average over a table
 ALIASES = {
-    "name": "name sn supernova cid | snid snname iauname",
+    "name": f"name sn supernova cid | snid snname iauname | {_VAGUE_NAMES}",
     "host": "host galaxy hostgalaxy population | hostname gal",
     "mB": f"{STANDARDISED} | mb mb0 mag | m",
     "z": "zhd | z zcmb redshift",
@@ -27,6 +31,13 @@ KEYS = ("name", "host", "mB", "mB_err", "z", "calibrator", "flow")
 UNITS = {"mB": "mag", "mB_err": "mag", "z": ""}
 _MAGNITUDES = ALIASES["mB"].replace("|", "").split()
 _PLACEHOLDERS = {"mB": "band", "z": "error"}  # the stars' quantities whose impossible values these share
+
+
+def _could_be_names(cells: list[str]) -> bool:
+    """Return whether a column's cells could name supernovae, and are not row numbers or a few labels."""
+    is_a_counter = any(cells == [str(row + first) for row in range(len(cells))] for first in (0, 1))
+    distinct = len(set(cells))
+    return not is_a_counter and distinct >= min(len(cells), 3) and distinct * _MOST_LIGHT_CURVES >= len(cells)
 
 
 class SupernovaColumns(Columns):
@@ -56,7 +67,12 @@ class SupernovaColumns(Columns):
         return [error_names([magnitude]), diagonal, error_names([name for name in _MAGNITUDES if name not in present])]
 
     def _fits(self, key: str, column: int) -> bool:
-        """Return False for SNANA's mBERR beside a standardised magnitude, since it is the raw magnitude's error."""
+        """Return False for a column that only shares its name with `key`.
+
+        SNANA's mBERR beside a standardised magnitude is one, since it is the raw magnitude's error.
+        """
+        if key == "name" and simplify(self.raw.names[column]) in _VAGUE_NAMES.split(" | "):
+            return _could_be_names(self.raw.text(column).tolist())
         return not (key == "mB_err" and self.raw.names[column].lower() == "mberr" and self.is_named_standardised)
 
     @property
@@ -107,14 +123,10 @@ class SupernovaColumns(Columns):
             ) from None
 
     def flag(self, key: str) -> np.ndarray | None:
-        """Return a column of 0 and 1, or of false and true, as a mask. None if the table has no such column."""
+        """Return a column of flags as a mask. None if the table has no such column."""
         if self.chosen.get(key) == "" or not self.has(key):
             return None
         if (cells := self.text(key)) is None:
             self.origins[key] = self.chosen[key]
             cells = np.full(len(self.raw), self.chosen[key])
-        words = np.array([cell.lower().replace(",", ".").removesuffix(".0") for cell in cells.tolist()], str)
-        is_set = np.isin(words, ("1", "true"))
-        for row in np.flatnonzero(~is_set & ~np.isin(words, ("0", "false", "")))[:1]:
-            raise InputError(f"{self.raw.where(row)}: the flag {key} is '{cells[row]}'. It must be 0 or 1.")
-        return is_set
+        return parse_flags(cells, key, self.raw.where)

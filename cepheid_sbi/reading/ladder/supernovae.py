@@ -17,6 +17,8 @@ from cepheid_sbi.reading.ladder.exclusion import Excluded
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
 from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
 from cepheid_sbi.reading.options import Matrix, Options
+from cepheid_sbi.reading.repeats.supernova_names import supernova_key
+from cepheid_sbi.reading.repeats.supernovae import doubts_about_copies
 from cepheid_sbi.reading.rows import are_summaries
 from cepheid_sbi.reading.tables import files, libraries
 from cepheid_sbi.reading.tables.cells import is_null, without_mark
@@ -25,7 +27,7 @@ from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
 from simulator.model.ladder import USUAL_REDSHIFTS
-from simulator.supernovae import Supernovae, supernova_key
+from simulator.supernovae import Supernovae
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
 from simulator.support.spelling import option
 
@@ -98,11 +100,16 @@ def _names(found: SupernovaColumns) -> np.ndarray:
     raw = found.raw
     cells = found.text("name")
     written = [""] * len(raw) if cells is None else cells.tolist()
+    if cells is None and "name" not in found.chosen:
+        raw.warnings.append(
+            f"{raw.source} has no column of supernova names, so each row counts as a different supernova. If some are "
+            f"light curves of one supernova, H0's error is too small. Name the column with {option(FLAG, 'name=NAME')}"
+        )
     names = []
     first_spelling: dict[str, str] = {}
     for number, cell in enumerate(written, 1):
         name = without_mark(pantheon.plain_name(cell) if found.is_pantheon else cell)
-        names.append(f"SN-{number}" if is_null(cell) else first_spelling.setdefault(supernova_key(name), name))
+        names.append(f"SN-{number}" if is_null(cell) else first_spelling.setdefault(supernova_key(cell), name))
     respelt = {
         cell: name
         for cell, name in zip(written, names, strict=True)
@@ -126,7 +133,7 @@ def _hosts(found: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | 
         return np.array(hosts, str)
     known = {supernova_key(name): host for name, host in ladder.calibrator_hosts().items()}
     for row in lacking:
-        hosts[row] = known.get(supernova_key(pantheon.plain_name(names[row])), "")
+        hosts[row] = known.get(supernova_key(names[row]), "")
         if not hosts[row]:
             raise InputError(
                 f"{raw.where(row)}: {names[row]} is flagged as a calibrator, but has no host and is not one of "
@@ -251,7 +258,9 @@ def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded
     columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
     supernovae = Supernovae(columns, correlation)
     _refuse_wrong_rows(found, supernovae)
-    return supernovae if correlation is not None else _without_copies(supernovae, raw)
+    supernovae = _without_copies(supernovae, raw)
+    raw.warnings += doubts_about_copies(supernovae, raw.source)
+    return supernovae
 
 
 def _replaced(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequence[str]) -> Catalogue:

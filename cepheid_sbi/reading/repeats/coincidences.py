@@ -1,4 +1,4 @@
-"""Finds duplicate rows in two tables from their numerical values, allowing for chance coincidences.
+"""Finds duplicate rows in one or two tables from their numerical values, allowing for chance coincidences.
 
 Crowded fields and rounded numbers make distinct objects agree. So the pairs within a tolerance are held against the
 number expected from the pairs within a wider window, and count only if they are a clear excess.
@@ -10,6 +10,9 @@ from scipy.special import pdtrc
 
 _FALSE_ALARM = 1e-3  # the chance that distinct objects alone give so many pairs
 _LEAST_EXCESS = 5.0  # pairs, over those expected by chance
+_FEWEST_SHARED = 3  # values of one column, for their agreement to count
+_CONTROL_WIDTHS = 5.0  # windows, within which ties in one column are counted
+_EXACT = 1e-9  # the difference below which two values are tied
 _FINEST_DECIMALS = 6  # about what single precision keeps
 
 
@@ -44,20 +47,67 @@ def rounding_of(values: np.ndarray, is_logarithm: bool) -> float:
     return min(0.01, max(_rounding(values), _rounding(linear) / (np.log(10) * linear.min())))
 
 
-def identical_rows(new: np.ndarray, old: np.ndarray, window: tuple[float, float], of_periods: bool) -> np.ndarray:
+def identical_rows(new: np.ndarray, old: np.ndarray, window: tuple[float, ...], of_periods: bool) -> np.ndarray:
     """Mark the rows of `new` that equal a row of `old` to the tables' rounding, unless chance explains them.
 
-    Both are (rows, 2), with log P first if `of_periods`. The density of rows is about constant within `window`.
+    Both are (rows, columns), with log P first if `of_periods`. The density of rows is about constant within `window`.
     """
     is_repeat = np.zeros(len(new), bool)
     is_complete = np.isfinite(new).all(axis=1)
     new, old = new[is_complete], old[np.isfinite(old).all(axis=1)]
     if not (len(new) and len(old)):
         return is_repeat
-    steps = [max(rounding_of(rows[:, i], of_periods and i == 0) for rows in (new, old)) for i in range(2)]
+    steps = [max(rounding_of(rows[:, i], of_periods and i == 0) for rows in (new, old)) for i in range(len(window))]
     tolerance = 0.51 * np.array(steps)
     wide = np.maximum(window, 4 * tolerance)
     twins = has_a_twin(new, old, tolerance)
     expected = (pairs_within(new, old, wide) - twins.sum() + 1) * np.prod(tolerance / wide)
     is_repeat[is_complete] = twins & is_an_excess(int(twins.sum()), expected)
     return is_repeat
+
+
+def _pairs_among(rows: np.ndarray, widths: np.ndarray) -> int:
+    """Count the pairs of different rows of one table that differ by at most `widths` in every column."""
+    return (pairs_within(rows, rows, widths) - len(rows)) // 2
+
+
+def shared_values(new: np.ndarray, old: np.ndarray, window: float, of_periods: bool) -> np.ndarray:
+    """Mark the values of `new` that equal a value of `old` to the tables' rounding, unless chance explains them.
+
+    Values that are coarsely rounded, or come from a grid, also tie within each table. That rate is a second control.
+    """
+    is_shared = identical_rows(new[:, None], old[:, None], (window,), of_periods)
+    if is_shared.sum() < _FEWEST_SHARED:
+        return np.zeros(len(new), bool)
+    tables = [values[np.isfinite(values), None] for values in (new, old)]
+    ties = sum(_pairs_among(values, np.array([_EXACT])) for values in tables)
+    pairs = sum(len(values) * (len(values) - 1) / 2 for values in tables)
+    return is_shared & is_an_excess(int(is_shared.sum()), ties / pairs * len(tables[0]) * len(tables[1]))
+
+
+def copied_rows(rows: np.ndarray, window: tuple[float, float], of_periods: bool) -> np.ndarray:
+    """Mark the rows of one table, (rows, 2), that equal an earlier row exactly, unless chance explains them."""
+    is_complete = np.isfinite(rows).all(axis=1)
+    is_copy = is_complete.copy()
+    distinct, first = np.unique(rows[is_complete], axis=0, return_index=True)
+    is_copy[np.flatnonzero(is_complete)[first]] = False
+    if not is_copy.any():
+        return is_copy
+    gaps = [np.diff(np.unique(column)) for column in distinct.T]
+    steps = [
+        max(rounding_of(distinct[:, i], of_periods and i == 0), gap.min() if len(gap) else 0.0)
+        for i, gap in enumerate(gaps)
+    ]
+    tolerance = 0.51 * np.array(steps)
+    wide = np.maximum(window, 4 * tolerance)
+    from_density = (_pairs_among(distinct, wide) + 1) * np.prod(tolerance / wide)
+    # Values on a grid tie more often than their decimals suggest. Chance ties in the two columns are independent.
+    control = _CONTROL_WIDTHS * wide
+    tied = [_pairs_among(distinct, np.where(np.arange(2) == i, _EXACT, control)) for i in range(2)]
+    from_ties = tied[0] * tied[1] / (_pairs_among(distinct, control) - sum(tied) + 1)
+    # On a coarse grid most cells hold several rows, so the neighbouring cells' rows are counted with their copies.
+    in_one_cell, in_a_strip = (
+        _pairs_among(rows[is_complete], np.array([_EXACT, width])) for width in (_EXACT, wide[1])
+    )
+    from_neighbours = (in_a_strip - in_one_cell) * tolerance[1] / wide[1]
+    return is_copy & is_an_excess(int(is_copy.sum()), max(from_density, from_ties, from_neighbours))

@@ -7,7 +7,14 @@ import numpy as np
 
 from cepheid_sbi.data.sh0es import star_key
 from cepheid_sbi.reading.identity import far_populations, some_of
-from cepheid_sbi.reading.repeats.coincidences import has_a_twin, identical_rows, is_an_excess, pairs_within
+from cepheid_sbi.reading.repeats.coincidences import (
+    copied_rows,
+    has_a_twin,
+    identical_rows,
+    is_an_excess,
+    pairs_within,
+    shared_values,
+)
 from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import galaxy_key
@@ -97,12 +104,14 @@ def _identical(part: Catalogue, earlier: Catalogue, key: str) -> np.ndarray:
     return identical_rows(new, old, _WINDOW, of_periods=True)
 
 
+def _galaxy_of(stars: Catalogue) -> np.ndarray:
+    """Return each star's galaxy, which is an empty string for the Milky Way."""
+    return np.where(np.isin(stars["population"], far_populations(stars)), stars["population"], "")
+
+
 def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
     """Mark the stars whose period, and magnitude or parallax, match those of a star of `earlier` in the same galaxy."""
-    galaxy, earlier_galaxy = (
-        np.where(np.isin(stars["population"], far_populations(stars)), stars["population"], "")
-        for stars in (part, earlier)
-    )
+    galaxy, earlier_galaxy = _galaxy_of(part), _galaxy_of(earlier)
     is_repeat = np.zeros(len(part), bool)
     for name in np.intersect1d(galaxy, earlier_galaxy):
         new, old = part.select(galaxy == name), earlier.select(earlier_galaxy == name)
@@ -124,10 +133,36 @@ def _doubts_across_galaxies(part: Catalogue, earlier: Catalogue, label: str) -> 
     return doubts
 
 
+def _doubts_about_periods(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
+    """Warn if a galaxy's periods equal those of its stars in `earlier` more often than chance gives."""
+    galaxy, earlier_galaxy = _galaxy_of(part), _galaxy_of(earlier)
+    doubts = []
+    for name in np.intersect1d(galaxy, earlier_galaxy).tolist():
+        new, old = part.select(galaxy == name), earlier.select(earlier_galaxy == name)
+        if (is_shared := shared_values(new["logP"], old["logP"], _WINDOW[0], of_periods=True)).any():
+            doubts.append(
+                f"{is_shared.sum()} stars of {name or 'the Milky Way'} in {label} have the periods of stars in an "
+                f"earlier table, more than chance explains: {some_of(new['name'][is_shared])}. If they are the same "
+                f"stars, each counts twice. Give each star one name in both tables, or use {option('exclude')}"
+            )
+    return doubts
+
+
+def copies_without_positions(stars: Catalogue) -> np.ndarray:
+    """Mark the stars without a position or parallax that copy an earlier period and magnitude of their population."""
+    is_unplaced = np.isnan(stars["parallax"]) & np.isnan(stars["l"])
+    is_copy = np.zeros(len(stars), bool)
+    for name in np.unique(stars["population"][is_unplaced]):
+        rows = is_unplaced & (stars["population"] == name)
+        is_copy[rows] = copied_rows(np.column_stack([stars["logP"], stars["mW"]])[rows], _WINDOW, of_periods=True)
+    return is_copy
+
+
 def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> Catalogue:
     """Remove from `part` the stars that `earlier` has, and rename other stars whose names clash."""
     is_repeat = _by_measurements(part, earlier)
-    if not (part.truth or earlier.truth):  # independent mocks share names, and may share positions and periods
+    are_mocks = bool(part.truth or earlier.truth)  # independent mocks share names, and may share positions and periods
+    if not are_mocks:
         is_repeat |= _by_name(part, earlier) | _by_position(part, earlier)
     if is_repeat.all():
         raise InputError(
@@ -140,6 +175,8 @@ def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> C
             f"and the same name, position or measurement: {some_of(part['name'][is_repeat])}."
         )
         part = with_warnings(part.select(~is_repeat), warning)
+    if not are_mocks:
+        part = with_warnings(part, *_doubts_about_periods(part, earlier, label))
     if (is_taken := _namesakes(part, earlier) >= 0).any():
         names = np.where(is_taken, np.char.add(part["name"], f" ({label})"), part["name"])
         part = replace(part, columns={**part.columns, "name": names})

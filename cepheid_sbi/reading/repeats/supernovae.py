@@ -1,39 +1,54 @@
 """The supernovae of a table that an earlier table has: by name, or by identical measurements."""
 
-import re
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.data import pantheon
 from cepheid_sbi.reading.identity import some_of
-from cepheid_sbi.reading.repeats.coincidences import identical_rows
+from cepheid_sbi.reading.repeats.coincidences import copied_rows, identical_rows, shared_values
+from cepheid_sbi.reading.repeats.supernova_names import is_designation, supernova_key, without_century
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
-from simulator.supernovae import Supernovae, supernova_key
+from simulator.supernovae import Supernovae
 from simulator.support.galaxy_names import galaxy_key
+from simulator.support.spelling import option
 
-_DESIGNATION = re.compile(r"(19|20)\d\d[a-z]{1,4}")
 _SAME_REDSHIFT = 0.005  # allows for another frame, or another correction for peculiar velocity
 _SAME_MAGNITUDE = 0.6  # allows for another survey's light curve, or another standardisation
 _WINDOW = (0.002, 0.1)  # in z, and in mag
 _ROUNDING = 6e-4  # mag
 
 
-def _name_key(name: str) -> str:
-    """Return a supernova's normalised name, without the Pantheon+ suffix _ANU or _comb."""
-    return supernova_key(pantheon.without_ending(name))
+def _keys(supernovae: Supernovae) -> list[str]:
+    return [supernova_key(name) for name in supernovae["name"].tolist()]
 
 
-def _by_name(new: Supernovae, old: Supernovae, twin: np.ndarray) -> np.ndarray:
-    """Mark the light curves whose supernova `old` has by name. Names other than IAU designations need matching data."""
-    is_namesake = twin >= 0
+def _are_designated(supernovae: Supernovae) -> np.ndarray:
+    return np.array([is_designation(key) for key in _keys(supernovae)], bool)
+
+
+def _rows_of(keys: Iterable[str], among: Iterable[str]) -> np.ndarray:
+    """Return the index of each key in `among`, or −1."""
+    rows = {key: row for row, key in enumerate(among)}
+    return np.array([rows.get(key, -1) for key in keys], int)
+
+
+def _by_name(new: Supernovae, old: Supernovae) -> np.ndarray:
+    """Mark the light curves whose supernova `old` has by name. Names other than IAU designations need matching data.
+
+    So does a two-digit year, since `10aq` may stand for SN 2010aq or for a survey's PTF10aq.
+    """
+    is_designated = _are_designated(new)
+    is_certain = is_designated & np.isin(_keys(new), _keys(old))
+    twin = _rows_of(map(without_century, _keys(new)), map(without_century, _keys(old)))
+    is_namesake = (twin >= 0) & ~is_certain & ~(is_designated & _are_designated(old)[twin])
     hosts, twins_hosts = (np.array(list(map(galaxy_key, names.tolist()))) for names in (new["host"], old["host"][twin]))
     has_another_host = (hosts != "") & (twins_hosts != "") & (hosts != twins_hosts)
     is_alike = is_namesake & ~has_another_host & ~(np.abs(new["z"] - old["z"][twin]) > _SAME_REDSHIFT)
     is_alike &= np.abs(new["mB"] - old["mB"][twin]) < _SAME_MAGNITUDE
-    is_designated = np.array([bool(_DESIGNATION.fullmatch(_name_key(name))) for name in new["name"].tolist()])
-    names_identify = 2 * is_alike[~is_designated].sum() >= is_namesake[~is_designated].sum()
-    return np.where(is_designated, is_namesake, is_alike & names_identify)
+    names_identify = 2 * is_alike.sum() >= is_namesake.sum()
+    return is_certain | (is_alike & names_identify)
 
 
 def _by_measurements(new: Supernovae, old: Supernovae) -> np.ndarray:
@@ -47,6 +62,35 @@ def _by_measurements(new: Supernovae, old: Supernovae) -> np.ndarray:
     return is_repeat
 
 
+def _by_redshift(new: Supernovae, old: Supernovae) -> np.ndarray:
+    """Mark the light curves whose redshift equals that of a light curve in `old`, unless chance explains them."""
+    return shared_values(new["z"], old["z"], _WINDOW[0], of_periods=False)
+
+
+def _unless_designated_apart(
+    match: Callable[[Supernovae, Supernovae], np.ndarray], new: Supernovae, old: Supernovae
+) -> np.ndarray:
+    """Return the mask that `match` gives, without comparing supernovae whose IAU designations differ."""
+    has_new_designation = _are_designated(new) & ~np.isin(_keys(new), _keys(old))
+    is_match = np.zeros(len(new), bool)
+    for rows, candidates in ((~has_new_designation, old), (has_new_designation, old.select(~_are_designated(old)))):
+        if rows.any() and len(candidates):
+            is_match[rows] = match(new.select(rows), candidates)
+    return is_match
+
+
+def doubts_about_copies(supernovae: Supernovae, source: str) -> list[str]:
+    """Warn if rows of one table have the redshifts and magnitudes of other rows, more often than chance gives."""
+    is_copy = copied_rows(np.column_stack([supernovae["z"], supernovae["mB"]]), _WINDOW, of_periods=False)
+    first = np.unique(supernovae["name"], return_index=True)[1]
+    if not len(names := supernovae["name"][np.intersect1d(first, np.flatnonzero(is_copy))]):
+        return []
+    return [
+        f"{len(names)} supernovae of {source} have exactly the redshift and magnitude of an earlier row: "
+        f"{some_of(names)}. If they are copies, H0's error is too small. Leave them out with {option('exclude')}"
+    ]
+
+
 def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str) -> Catalogue:
     """Return `part` without the supernovae that `earlier` has, and with names of its own for the others.
 
@@ -55,11 +99,10 @@ def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str)
     new, old = part.supernovae, earlier.supernovae
     if not (new and old):
         return part
-    rows = {_name_key(name): row for row, name in enumerate(old["name"].tolist())}
-    twin = np.array([rows.get(_name_key(name), -1) for name in new["name"].tolist()], int)
-    is_repeat = _by_measurements(new, old)
-    if not (part.truth or earlier.truth):  # independent mocks share names and redshifts
-        is_repeat |= _by_name(new, old, twin)
+    are_mocks = bool(part.truth or earlier.truth)  # independent mocks share names and redshifts
+    is_repeat = _unless_designated_apart(_by_measurements, new, old)
+    if not are_mocks:
+        is_repeat |= _by_name(new, old)
     is_repeat = np.isin(new["name"], new["name"][is_repeat])
     if is_repeat.any():
         part = with_warnings(
@@ -67,9 +110,22 @@ def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str)
             f"Left out {is_repeat.sum()} of the {len(new)} light curves of {label}, since an earlier table has their "
             f"supernovae: {some_of(new['name'][is_repeat])}.",
         )
-    if (is_taken := (twin >= 0) & ~is_repeat).any():  # light curves of one name would share their scatter
+    kept = new.select(~is_repeat)
+    if not are_mocks and (is_suspect := _unless_designated_apart(_by_redshift, kept, old)).any():
+        part = with_warnings(
+            part,
+            f"{is_suspect.sum()} light curves of {label} have the redshifts of supernovae in an earlier table, more "
+            f"than chance explains: {some_of(kept['name'][is_suspect])}. If they are the same supernovae, each counts "
+            "twice. Give each supernova one name in both tables.",
+        )
+    is_taken = np.isin(_keys(new), _keys(old)) & ~is_repeat
+    if is_taken.any():  # light curves of one name would share their scatter
         new = new.with_columns(name=np.where(is_taken, np.char.add(new["name"], f" ({label})"), new["name"]))
-        part = with_notes(part, f"{is_taken.sum()} names in {label} are other supernovae's, and now end in ({label}).")
+        part = with_notes(
+            part,
+            f"{is_taken.sum()} light curves of {label} share their names with different supernovae of an earlier "
+            f"table, so '({label})' was added to their names.",
+        )
     if is_repeat.all():
         return replace(without_warning(part, pantheon.WITHOUT_SYSTEMATICS), supernovae=None)
     return replace(part, supernovae=new.select(~is_repeat))

@@ -150,7 +150,7 @@ def test_a_ladders_ground_offset_is_applied(calibration):
     table = galaxy()
     right, _ = modulus_of(cs.distances(of_a_ladder, table, progress=False))
     table["mW"][::2] += 0.2
-    for flags in ([1.0, np.nan], [True, False]):
+    for flags in ([1.0, np.nan], [True, False], ["Y", "N"]):
         table["ground"] = np.resize(flags, len(table))
         assert modulus_of(cs.distances(of_a_ladder, table, progress=False))[0] == pytest.approx(right, abs=0.005)
 

@@ -1,12 +1,17 @@
 """What a model or a table says, and a fit's galaxies do not take, is refused or named."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
 
 import cepheid_sbi as cs
+from cepheid_sbi.jobs.common.verdict import judged_summary
 from cepheid_sbi.reading import for_model
 from tests.support import ladders
+from validation.of_fits.model_check import not_checked
+from validation.outcome import Outcome
 
 PER_EBV = 0.6  # the single band's A / E(B−V)
 INDEX = "H,0.386,V,I"
@@ -114,3 +119,52 @@ def test_an_unused_reddening_is_warned_of_unless_the_magnitude_is_an_index(
     stars["EBV"] = 0.4
     catalogue = cs.read_catalogue(stars, supernovae=supernovae if has_supernovae else None, magnitude=magnitude)
     assert ("not stated to be a Wesenheit index" in warnings_of(catalogue)) == is_doubted
+
+
+def test_a_range_that_is_filled_at_one_end_names_only_the_other(tables):
+    stars, supernovae = tables
+    supernovae["z"][-2:] = 0.015, 0.45
+    warning = warnings_of(cs.read_catalogue(stars, supernovae=supernovae), {"ladder": {"redshifts": [0.01, 0.5]}})
+    assert "lowest redshift, 0.015, is above the lower limit, so the table may be cut already" in warning
+
+
+@pytest.mark.parametrize("has_supernovae", [False, True])
+def test_a_magnitude_that_is_stated_only_as_a_band_is_warned_of(tables, has_supernovae):
+    stars, supernovae = tables
+    options = {"supernovae": supernovae if has_supernovae else None, "magnitude": "K"}
+    assert "not known to be a Wesenheit index" in warnings_of(cs.read_catalogue(stars, **options))
+    assert not warnings_of(cs.read_catalogue(stars, columns={"EBV": 0}, **options))
+
+
+def test_a_mock_ladder_is_not_doubted_for_its_band():
+    assert not warnings_of(replace(cs.simulate("ladder-linear"), band="H", magnitude=""), model="ladder-linear")
+
+
+@pytest.mark.parametrize("column", ["AK", "A_V", "A(H)", "ext_K", "extinction"])
+def test_an_unused_column_of_extinctions_is_named(tables, column):
+    stars = tables[0]
+    stars[column], stars["Age"], stars["Amp"] = 0.2, 30.0, 0.5
+    for magnitude in ("K", None):
+        assert f"The extinction in {column} is not used" in cs.read_catalogue(stars, magnitude=magnitude).warnings[0]
+    assert not cs.read_catalogue(stars, magnitude=INDEX).warnings
+    assert not cs.read_catalogue(stars, magnitude="K", columns={"EBV": 0}).warnings
+
+
+@pytest.mark.parametrize(("of_the_galaxy", "status"), [(np.nan, "warning"), (0.0, "passed")])
+def test_the_verdicts_row_on_reddening_agrees_with_its_warnings(tables, of_the_galaxy, status):
+    near = cs.simulate("mw")
+    near = Table({key: near[key] for key in near.columns} | {"EBV": np.linspace(0.1, 1, 64)})
+    far = tables[0][tables[0]["galaxy"] == "G0"]
+    far["EBV"] = of_the_galaxy
+    catalogue = cs.join_catalogues([(near, {"band": "mW"}), (far, {"band": "mW"})])
+    model = cs.load_model(cs.propose_model(catalogue))
+    summary = judged_summary(Outcome({}), not_checked("untested"), model, for_model(catalogue, model))
+    assert [row["status"] for row in summary["checks"] if row["name"] == "reddening"] == [status]
+
+
+def test_a_ladders_ground_flags_may_be_words(tables):
+    stars, supernovae = tables
+    stars["ground"] = np.where(stars["galaxy"] == "LMC", "Y", "N")
+    catalogue = cs.read_catalogue(stars, supernovae=supernovae, keep="ground")
+    matched = for_model(catalogue, cs.load_model(cs.propose_model(catalogue)))
+    assert np.array_equal(matched["ground"], matched["population"] == "LMC")

@@ -7,7 +7,6 @@ import pytest
 from astropy.table import Table, vstack
 
 import cepheid_sbi as cs
-from cepheid_sbi.report.sections.methods import of_conditions
 from tests.support import ladders
 
 PERIODS = "Star,P\nAA Gem,11.3\nV0340 Nor,11.28\nU Sgr,6.745\nT Vul,4.4\n"
@@ -177,6 +176,8 @@ def test_a_covariance_that_is_not_finite_is_refused_by_its_place(tmp_path, name,
 def test_the_methods_say_which_table_each_condition_was_for_and_what_was_excluded():
     first = field(0), {"where": ["logP<1.4", "mW>10"], "exclude": "a1"}
     joined = cs.join_catalogues([first, (field(1, prefix="b"), {"where": ["logP>1.5", "mW>10"]})])
+    from cepheid_sbi.report.sections.methods import of_conditions
+
     assert list(of_conditions(joined)) == [
         "We kept only the rows with logP<1.4 (in table 1), mW>10 and logP>1.5 (in table 2).",
         "We left out a1.",
@@ -194,3 +195,30 @@ def test_matching_warns_that_only_one_tables_supernovae_are_kept():
     supernovae = ladders.mock_tables(np.random.default_rng(1), hosts=2, flow=7)[1]
     flags = Table({"name": ours["name"], "flag": np.zeros(len(ours))}), {"supernovae": supernovae}
     assert "only one table's are kept" in " ".join(cs.join_catalogues([ours, flags], on="name").warnings)
+
+
+def unplaced(seed, count=40, prefix="a", decimals=4, magnitude_decimals=3):
+    stars = field(seed, count, prefix=prefix)
+    stars["period"], stars["mW"] = (10 ** stars["logP"]).round(decimals), stars["mW"].round(magnitude_decimals)
+    return stars["name", "galaxy", "period", "mW", "mW_err"]
+
+
+def test_remeasured_stars_under_other_names_are_warned_of():
+    again = unplaced(0, prefix="b")
+    again["mW"] += 0.02
+    warnings = " ".join(cs.join_catalogues([unplaced(0), again]).warnings)
+    assert "40 stars of M33 in table 2 have the periods of stars in an earlier table" in warnings
+
+
+@pytest.mark.parametrize("copies", [5, 40])
+def test_copies_under_other_names_in_one_table_are_warned_of(copies):
+    (warning,) = cs.read_catalogue(vstack([unplaced(0), unplaced(0, prefix="b")[:copies]])).warnings
+    assert f"{copies} rows have exactly the period and magnitude" in warning
+
+
+@pytest.mark.parametrize(("decimals", "magnitude_decimals"), [(0, 1), (1, 1), (1, 2), (2, 2), (4, 3)])
+@pytest.mark.parametrize("count", [15, 60, 600])
+def test_chance_ties_of_rounded_numbers_are_not_warned_of(count, decimals, magnitude_decimals):
+    for seed in range(0, 6, 2):
+        tables = [unplaced(seed + i, count, "ab"[i], decimals, magnitude_decimals) for i in range(2)]
+        assert "chance" not in " ".join(cs.join_catalogues(tables).warnings)

@@ -137,16 +137,19 @@ def test_the_commands_name_columns_and_say_where_each_came_from(cli):
         assert "name is from event; host is from where; mB is from Bpeak; mB_err is from mB_err; z is from z" in printed
 
 
-def test_the_shared_cases(cases):
-    def case(name, **options):
-        return read(cases / "open" / f"{name}.csv", **options)
+@pytest.mark.parametrize(
+    ("case", "said"), [("sn_mass_m", "not their apparent magnitude"), ("sn_raw_salt", "must be standardised")]
+)
+def test_the_shared_cases_that_are_refused(cases, case, said):
+    with pytest.raises(cs.InputError, match=said):
+        read(cases / "open" / f"{case}.csv")
 
-    with pytest.raises(cs.InputError, match="not their apparent magnitude"):
-        case("sn_mass_m")
-    with pytest.raises(cs.InputError, match="must be standardised"):
-        case("sn_raw_salt")
-    assert case("sn_other_error").supernovae["mB_err"][0] == 0.175
-    assert case("sn_two_redshifts").supernovae["z"][0] == 0.00263
+
+@pytest.mark.parametrize(
+    ("case", "key", "first"), [("sn_other_error", "mB_err", 0.175), ("sn_two_redshifts", "z", 0.00263)]
+)
+def test_the_shared_cases_that_are_read(cases, case, key, first):
+    assert read(cases / "open" / f"{case}.csv").supernovae[key][0] == first
 
 
 def test_a_covariance_in_pantheons_layout_is_read(tmp_path):
@@ -183,3 +186,69 @@ def test_a_magnitude_that_the_user_names_is_not_doubted_beside_stretch_and_colou
 def test_a_row_that_copies_another_counts_once():
     stars = read(table()[[*range(20), 0, 5]])
     assert list(stars.supernovae["name"]) == NAMES and "Left out 2 rows" in " ".join(stars.warnings)
+
+
+def test_pantheon_pasted_twice_counts_once(real_data, tmp_path):
+    header, *rows = (real_data / "Pantheon+SH0ES.dat").read_text().splitlines()
+    (tmp_path / "twice.dat").write_text("\n".join([header, *rows, *rows]))
+    once, twice = read(real_data / "Pantheon+SH0ES.dat"), read(tmp_path / "twice.dat")
+    assert len(once.supernovae) == len(twice.supernovae) == 354 and "Left out 354 rows" in " ".join(twice.warnings)
+    np.testing.assert_allclose(twice.supernovae.correlation, once.supernovae.correlation)
+    assert len(once.warnings) == 1
+
+
+@pytest.mark.parametrize("name", ["PS1-14xw", "PS114xw", "SNF20080514-002", "2005df_ANU", "SN 2011fe*"])
+def test_pantheons_supernovae_are_excluded_in_any_spelling(real_data, name):
+    options = {"supernova_columns": {"flow": 1}, "exclude": name}
+    assert len(read(real_data / "Pantheon+SH0ES.dat", **options).supernovae) < 1701
+
+
+def test_copies_under_other_names_are_warned_of():
+    copied = table()[[*range(20), *range(5, 15)]]
+    copied["name"] = [f"x{row}" for row in range(30)]
+    assert "10 supernovae of the supernovae's table have exactly the redshift" in " ".join(read(copied).warnings)
+
+
+@pytest.mark.parametrize("column", ["Object", "ID", "SN Ia"])
+def test_a_column_of_names_under_another_heading_ties_the_light_curves(column):
+    names = [*NAMES[:19], NAMES[18]]
+    found = read(table(name=None, **{column: names}))
+    assert list(found.supernovae["name"]) == names and "further light curves" in " ".join(found.warnings)
+    assert list(read(table(**{column: names})).supernovae["name"]) == NAMES
+
+
+@pytest.mark.parametrize("columns", [{}, {"ID": np.arange(20)}, {"SN Ia": ["yes", "no"] * 10}])
+def test_a_table_without_names_is_warned_of(columns):
+    found = read(table(name=None, **columns))
+    assert len(set(found.supernovae["name"])) == 20 and "no column of supernova names" in " ".join(found.warnings)
+
+
+@pytest.mark.parametrize(("yes", "no"), [("Y", "N"), ("yes", ""), ("T", "F"), (True, False), (1.0, 0.0)])
+def test_a_flag_is_read_in_any_usual_form(yes, no):
+    assert list(read(table(USED_IN_SH0ES_HF=[yes] * 12 + [no] * 8)).supernovae["name"]) == NAMES[:12]
+
+
+def test_a_cell_that_is_no_flag_is_refused():
+    with pytest.raises(cs.InputError, match="the flag flow is 'maybe'"):
+        read(table(USED_IN_SH0ES_HF=["maybe", *["yes"] * 19]))
+
+
+def stacked(first, second):
+    return cs.join_catalogues([(STARS[:2], {"supernovae": first}), (STARS[2:], {"supernovae": second})])
+
+
+def test_a_two_digit_year_names_the_same_supernova_if_the_data_agree():
+    short = [name.removeprefix("SN 20") for name in NAMES]
+    for tables in ((table(), table(name=short, mB=MB + 0.02)), (table(name=short), table(mB=MB + 0.02))):
+        assert np.array_equal(stacked(*tables).supernovae["mB"], MB)
+    assert len(stacked(table(), table(name=short[::-1], mB=MB + 0.02)).supernovae) >= 36
+
+
+def test_remeasured_supernovae_under_other_names_are_warned_of():
+    joined = stacked(table(), table(name=[f"x{row}" for row in range(20)], mB=MB + 0.02))
+    assert "20 light curves of table 2 have the redshifts" in " ".join(joined.warnings)
+
+
+def test_different_designations_in_one_host_are_never_merged():
+    joined = stacked(table(mB=MB.round(2)), table(1, name="2021x", mB=MB.round(2)))
+    assert list(joined.supernovae["name"]) == [*NAMES, "2021x"] and "light curves" not in " ".join(joined.warnings)
