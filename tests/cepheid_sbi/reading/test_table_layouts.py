@@ -152,17 +152,23 @@ def test_an_accent_is_the_same_however_it_is_stored():
     assert_right(read(table("{name},{P},{W},0.03", ["e\u0301", *"BCD"]), names="name,P,mW,e_mW"), ["é", *"BCD"])
 
 
-def test_the_open_cases(cases):
-    def case(name):
-        return cs.read_catalogue(cases / "open" / name, **OPTIONS.get(name, {}))
+@pytest.mark.parametrize(
+    ("file", "measure", "expected"),
+    [
+        ("names_rest_shift.txt", lambda stars: stars["name"].tolist(), [f"K0{number}" for number in range(1, 9)]),
+        ("names_rest_shift.txt", lambda stars: 10 ** np.sort(stars["logP"])[[0, -1]], pytest.approx([3.189, 13.377])),
+        ("aligned_blank_flag.txt", lambda stars: 10 ** stars["logP"][[4, 7]], pytest.approx([2.248, 2.229])),
+        ("metal_offset.txt", lambda stars: stars["OH"][:2], pytest.approx([-0.2, -0.17])),
+        ("parallax_over_error.csv", lambda stars: stars["parallax_err"], pytest.approx([0.02] * 10)),
+        ("vizier_twin_positions.tsv", lambda stars: np.isfinite(stars["l"]).sum(), 8),
+        ("labels_so_t2.csv", lambda stars: stars.warnings, ()),
+    ],
+)
+def test_the_open_cases(cases, file, measure, expected):
+    assert measure(cs.read_catalogue(cases / "open" / file, **OPTIONS.get(file, {}))) == expected
 
-    shifted = case("names_rest_shift.txt")
-    assert shifted["name"].tolist() == [f"K0{number}" for number in range(1, 9)]
-    assert 10 ** np.sort(shifted["logP"])[[0, -1]] == pytest.approx([3.189, 13.377])
-    assert 10 ** case("aligned_blank_flag.txt")["logP"][[4, 7]] == pytest.approx([2.248, 2.229])
-    assert case("metal_offset.txt")["OH"][:2] == pytest.approx([-0.2, -0.17])
-    assert case("parallax_over_error.csv")["parallax_err"] == pytest.approx([0.02] * 10)
-    assert np.isfinite(case("vizier_twin_positions.tsv")["l"]).sum() == 8
-    assert not case("labels_so_t2.csv").warnings
+
+def test_a_header_with_a_spare_name_is_refused(cases):
+    file = "spare_header_name.txt"
     with pytest.raises(cs.InputError, match=r"5 names .* 4 cells"):
-        case("spare_header_name.txt")
+        cs.read_catalogue(cases / "open" / file, **OPTIONS.get(file, {}))

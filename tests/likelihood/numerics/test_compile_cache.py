@@ -14,7 +14,6 @@ from likelihood.density import exact
 from likelihood.density.exact import Likelihood
 from likelihood.density.obstacles import obstacles
 from likelihood.numerics import blocks, compile_cache
-from likelihood.numerics.programs import traced_checksum
 from likelihood.posterior import ExactPosterior
 from simulator.design import make_design
 from simulator.model.priors import Prior
@@ -62,6 +61,16 @@ def test_a_second_study_of_bias_gives_what_a_new_process_does(compilations, chan
     first, second = pulls(), pulls(**changed)
     compile_cache.forget()
     assert second == pulls(**changed) != first
+
+
+def test_a_second_study_of_bias_fails_where_the_method_is_biased(compilations):
+    def study(scatter):
+        return cs.validate_bias("mock-c22", method="chi2", truth={"sigma_int": scatter}, mocks=40, progress=False)
+
+    study(0.03)
+    summary = study(0.15).summary
+    assert summary["parameters"]["M_W"]["pull_mean"] == pytest.approx(0.8, abs=0.15)
+    assert not summary["passed"] and "M_W is biased by +0." in " ".join(summary["problems"])
 
 
 def with_a_custom_derivative(x, number):
@@ -186,6 +195,8 @@ def with_other_numbers(model):
 
 
 def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_option():
+    from likelihood.numerics.programs import traced_checksum
+
     models = [cs.load_model(name) for name in ("mw-chi2", "mw-conditional")] + [
         c27_with().replace({"likelihood": "linearised"})
     ]
