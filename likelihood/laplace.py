@@ -1,11 +1,11 @@
 """The Laplace approximation of a posterior, and how it changes when linear terms are added to the model.
 
 One compiled gradient serves every added term, because it is taken with respect to a shift of each Milky Way star's
-absolute magnitude, parallax offset and measured metallicity. A term is then only a column of such shifts.
+absolute magnitude, parallax offset and metallicity. A term is then only a column of such shifts.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -21,12 +21,15 @@ from simulator.model.description import Model
 from simulator.model.terms.term import Target
 from simulator.physics import Array, Number
 
-_TARGETS: tuple[Target, ...] = get_args(Target)
+Shifted = Literal[Target, "true metallicity"]  # the target "metallicity" is the measured one
+
+_TARGETS: tuple[Shifted, ...] = get_args(Shifted)
 _SHIFT_COLUMNS: dict[Target, str] = {"magnitude": "magnitude shift", "parallax_offset": "parallax offset shift"}
+_NEAR_THE_MODE = 1.0  # the squared distance from it, in standard deviations
 _STEP = 1e-5  # of the finite differences, in coordinates that are scaled by the priors
 
 # What one prior standard deviation of a coefficient adds to each star, by campaign and target.
-AddedColumn = Mapping[tuple[str, Target], Number]
+AddedColumn = Mapping[tuple[str, Shifted], Number]
 
 
 class AddedTerms(NamedTuple):
@@ -52,6 +55,12 @@ class AddedTerms(NamedTuple):
             self.information - self.information[:, freed] @ regression,
             self.response - self.response[:, freed] @ regression,
         )
+
+
+def _last_step(covariance: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return the Newton step by which a search for the mode stopped short, or zero if it stopped too far away."""
+    step = -covariance @ gradient
+    return step * (-step @ gradient < _NEAR_THE_MODE)
 
 
 def _with_shift_terms(model: Model) -> Model:
@@ -99,21 +108,26 @@ class Laplace:
         self._x, self._covariance = laplace(lambda x: self._evaluate(x, self._no_shifts)[:2], start)
         _, self._gradient, self._by_star, _ = self._evaluate(self._x, self._no_shifts)
         self._jacobian = self._jacobian_at(self._x)
-        last_step = -self._covariance @ self._gradient  # the search stops a little short
-        self.converged = bool(-last_step @ self._gradient < 1)
+        self.converged = bool(self._gradient @ self._covariance @ self._gradient < _NEAR_THE_MODE)
+        last_step = _last_step(self._covariance, self._gradient)
         self.mean = self._evaluate(self._x + last_step, self._no_shifts)[3]
         self.covariance = self._jacobian @ self._covariance @ self._jacobian.T
         self.values = self.model.values(dict(zip(self.names, self.mean.tolist(), strict=True)))
 
     def _potential(self, x: Array, shifts: Array, frame: Stars, data: Data) -> tuple[Array, Array]:
         """Return minus the log posterior at the coordinates `x`, and the named parameters there."""
+        likelihood = self._posterior.likelihood
+        vector, log_prior = self._posterior.to_parameters(x, frame)
+        Z_W = likelihood.values(vector, data)["Z_W"]
         shifted = dict(data)
         for name, slots in self._slots.items():
-            by_target = dict(zip(_TARGETS, shifts[:, slots], strict=True))
-            shifted[name] = data[name] | {column: by_target[target] for target, column in _SHIFT_COLUMNS.items()}
-            shifted[name]["OH"] = data[name]["OH"] - by_target["metallicity"]
-        vector, log_prior = self._posterior.to_parameters(x, frame)
-        log_likelihood = self._posterior.likelihood.log_likelihood(vector, shifted, in_blocks=False)
+            magnitude, parallax_offset, measured, true = shifts[:, slots]
+            shifted[name] = data[name] | {
+                _SHIFT_COLUMNS["magnitude"]: magnitude + Z_W * true,
+                _SHIFT_COLUMNS["parallax_offset"]: parallax_offset,
+                "OH": data[name]["OH"] - measured - true,
+            }
+        log_likelihood = likelihood.log_likelihood(vector, shifted, in_blocks=False)
         return -log_prior - log_likelihood, vector[: len(self.names)]
 
     @in_float64
@@ -149,7 +163,7 @@ class Laplace:
             return potential + added @ added / 2, np.append(gradient, by_added), parameters
 
         mode, covariance = laplace(lambda point: evaluate(point)[:2], np.pad(self._x, (0, len(columns))))
-        mode = mode - covariance @ evaluate(mode)[1]
+        mode = mode + _last_step(covariance, evaluate(mode)[1])
         precision = np.linalg.inv(covariance[size:, size:])
         jacobian = self._jacobian_at(mode[:size])
         response = jacobian @ covariance[:size, size:] @ precision
@@ -158,6 +172,8 @@ class Laplace:
 
     def with_added(self, columns: Sequence[AddedColumn]) -> AddedTerms:
         """Expand the log posterior in a new coefficient for each of `columns`, at the cost of one gradient each."""
+        if not columns:
+            return AddedTerms(np.zeros(0), np.zeros((0, 0)), np.zeros((len(self.names), 0)))
         design = sparse.vstack([sparse.csr_array(self._shifts_of(column).reshape(1, -1)) for column in columns])
         mixed = np.empty((len(self._x), len(columns)))
         curvature = np.empty((len(columns), len(columns)))

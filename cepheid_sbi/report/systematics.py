@@ -34,4 +34,5 @@ def with_robustness(summary: Json, check: Json) -> Json:
     older = [Finding("model_check", "not run").as_json()]
     replaced = {"robustness", *(row["name"] for row in check["checks"])}
     verdict["checks"] = [row for row in summary.get("checks", older) if row["name"] not in replaced] + check["checks"]
-    return summary | verdict | {"passed": not verdict["problems"], "systematics": check["systematics"]}
+    errors = {key: check[key] for key in ("consistency", "systematics") if key in check}
+    return summary | verdict | errors | {"passed": not verdict["problems"]}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from cepheid_sbi.report import tables
 from simulator.catalogue import as_note
-from validation.findings import NO_COLOUR, Finding
-from validation.of_fits.consistency.verdict import suggested_terms
+from validation.findings import NO_COLOUR, NO_MODE, Finding
+from validation.of_fits.consistency.verdict import is_gross, suggested_lines
 from validation.outcome import Json
 
 INHERITED = "inherited"  # the key, among a summary's diagnostics, of what the fits behind it hand on
@@ -32,6 +32,14 @@ _UNCHECKED = Reservation(
 _MISFIT = Reservation(
     "The model does not describe the stars.",
     "The model does not describe these stars, so quote these numbers only to show its bias.",
+)
+_UNCOMPARED = Reservation(
+    "The halves of the sample could not be compared.",
+    "These numbers lack their systematic errors. Narrow the priors or simplify the model before you quote them.",
+)
+_CONFLICT = Reservation(
+    "The sample conflicts grossly with itself.",
+    "The sample conflicts grossly with itself under this model, so quote these numbers only to show its bias.",
 )
 _BY_CHECK = {  # the checks for which even a warning makes a result not for quoting
     "overtones": Reservation(
@@ -81,6 +89,8 @@ def reservations(summary: Json) -> list[Reservation]:
     names = {row["name"] for row in checks(summary) if row["status"] in ("warning", "failed")}
     applies = {_UNCHECKED: status == "not checked", _MISFIT: status == "gross misfit"}
     applies |= {reservation: name in names for name, reservation in _BY_CHECK.items()}
+    applies[_UNCOMPARED] = any(row["value"] == NO_MODE for row in checks(summary))
+    applies[_CONFLICT] = is_gross(summary.get("consistency", {}))
     applies[RAW] = summary.get("engine") == "npe"
     return [reservation for reservation, is_so in applies.items() if is_so]
 
@@ -143,12 +153,9 @@ def has_budget(summary: Json) -> bool:
 def _what_would_help(summary: Json) -> list[str]:
     """Return the lines of the terms that would remove a conflict which the verdict warns of or fails."""
     is_said = any(row["name"] == "consistency" and row["status"] in ("warning", "failed") for row in checks(summary))
-    if not (is_said and "consistency" in summary and (terms := suggested_terms(summary["consistency"]))):
+    if not (is_said and "consistency" in summary and (lines := suggested_lines(summary["consistency"]))):
         return []
-    lines = [_wrapped(f"These terms would help. {HOW_TO_ADD}")]
-    for label, term in terms.items():
-        lines += [f"  # {label} removes {term['removes']:.0%} of the conflict", *(f"  {own}" for own in term["lines"])]
-    return lines
+    return [_wrapped(f"These terms would help. {HOW_TO_ADD}"), *(f"  {line}" for line in lines)]
 
 
 def routine_notes(summary: Json) -> list[str]:

@@ -16,14 +16,13 @@ from simulator.model.description import Model
 from simulator.pieces.reddening import with_reddening
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.findings import finding
-from validation.of_fits.consistency.conflicts import CONDITIONAL, as_conditional, shift_from
+from validation.of_fits.consistency.conflicts import CONDITIONAL, MATERIAL, as_conditional, shift_from
 from validation.of_fits.consistency.verdict import CONFLICTS, judge_consistency, systematics_of
 from validation.of_fits.residuals import at_the_mean, residuals
 from validation.of_fits.variants import REDDENING, Variant, choices, parts
 from validation.outcome import AT_SOLAR_IRON, Json, Outcome
 
 FALSE_ALARM_RATE = 0.01
-MATERIAL = 1.5  # in the reference's σ; a smaller shift gives no warning, however unlikely by chance
 RULE = "Each choice counts for the largest shift among its fits, and the choices are added in quadrature."
 PARTS = "Parts that disagree"  # the budget's line for the fits without some stars that move too far
 METHOD = "Each shift is between Gaussian approximations at the two posteriors' modes, and is added to the result."
@@ -54,7 +53,7 @@ def move_to_the_result(fit: Chunk, as_fitted: Chunk, fitted: Mapping[str, Json])
 
 
 def _shifts(variant: Variant, fit: Chunk, reference: Mapping[str, Json]) -> dict[str, Json]:
-    """Under another form of the reddening, its own coefficients mean something else, and are not compared."""
+    """Return each coefficient's shift, but for the reddening's own if the variant gives those another meaning."""
     term = variant.model.reddening
     redefined = term.coefficients() if term and variant.topic == REDDENING else {}
     estimates = zip(fit["names"].tolist(), fit["mean"].tolist(), fit["sd"].tolist(), strict=True)

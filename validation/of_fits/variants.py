@@ -79,7 +79,7 @@ def _error_models(model: Model, placed: bool) -> Iterator[Change]:
 
 
 def _metallicity_models(model: Model) -> Iterator[Change]:
-    """Exact metallicities are a fair alternative only if the fit had to take their errors on trust."""
+    """Yield other models of the metallicities. Exact ones count only if the fit took the stated errors on trust."""
     if not model.is_free("Z_W"):
         return
     if graded := campaigns_with_a_gradient(model):
@@ -92,7 +92,7 @@ def _metallicity_models(model: Model) -> Iterator[Change]:
 
 
 def _reddening_forms(model: Model, catalogue: Catalogue) -> Iterator[Change]:
-    """A form without a parameter that the fit inferred is a special case of the fit, and so a worse model."""
+    """Yield other forms of the reddening. One that drops an inferred parameter is a worse model, and never counts."""
     if (term := model.reddening) is None:
         return
     for key, prior in (("curvature", {"normal": [0, 0.3]}), ("scatter", {"uniform": [0, 0.3]})):

@@ -22,7 +22,7 @@ from simulator.support.errors import InputError
 from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 from validation.findings import finding
-from validation.of_fits.consistency.verdict import widened_draws
+from validation.of_fits.consistency.verdict import with_systematic_errors
 from validation.outcome import Json, Outcome
 
 DRAWS = 8000
@@ -44,8 +44,8 @@ class Calibration:
         fitted = {name: float(draws.mean()) for name, draws in result.draws.items()}
         self.means = model.values(fitted)
         rows = np.resize(rng.permutation(len(next(iter(result.draws.values())))), DRAWS)
-        widened = widened_draws(result.draws, result.summary.get("consistency", {}))
-        self.draws = model.values({name: draws[rows] for name, draws in widened.items()})
+        draws = {name: draws[rows] for name, draws in result.draws.items()}
+        self.draws = model.values(with_systematic_errors(draws, result.summary.get("consistency", {}), rng))
         # A free modulus keeps its prior, since a number there would mean a geometric distance.
         fixed = model.parameters.keys() - model.moduli
         self._fixed = model.fixed_at({name: float(self.means[name]) for name in fixed})

@@ -14,9 +14,10 @@ from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from likelihood.density.obstacles import require_likelihood
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
-from validation.of_fits.consistency.conflicts import can_be_split, measure_consistency
+from validation.of_fits.consistency.conflicts import MATERIAL, can_be_split, measure_consistency
 from validation.of_fits.ladder import robustness as of_a_ladder
-from validation.of_fits.robustness import MATERIAL, check_robustness, far_from_the_relation, with_conflicts
+from validation.of_fits.robustness import check_robustness, far_from_the_relation, with_conflicts
+from validation.outcome import Json
 
 
 def validate_robustness(
@@ -83,6 +84,7 @@ def validate_robustness(
         outcome = of_a_ladder.check_robustness(model, catalogue, fitted, seed, runner, device)
     else:
         outcome = check_robustness(model, catalogue, fitted, outlying, runner, device)
+    consistency: Json = {}
     if can_be_split(model, catalogue):
         consistency = result.summary.get("consistency") or measure_consistency(
             model, catalogue, fitted, result.summary.get("relation", {}), device
@@ -98,6 +100,7 @@ def validate_robustness(
         limit=outcome.limit,
         material=MATERIAL,
         systematics=outcome.systematics,
+        **({"consistency": consistency} if consistency else {}),
         stars=result.summary["stars"],
         inputs=result.summary["inputs"],
         relation={"band": catalogue.band, "magnitude": catalogue.magnitude},

@@ -25,7 +25,7 @@ from validation.outcome import Json
 # The fewest Milky Way stars from which each part can be learnt.
 _FOR_GRADIENT = 30
 _FOR_PERIOD_SLOPE = 30
-_FOR_ERROR_FACTOR = 30
+_FOR_F_PARALLAX = 30
 _FOR_OUTLIERS = 50
 _FOR_SKY_ERRORS = 50
 _FOR_OWN_RELATION = 10
@@ -79,7 +79,7 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     tables |= _relations(stars, has_modes, catalogue)
     if not forward.measures_metallicity(catalogue):
         tables["relation"]["Z_W"] = 0.0
-    if single and len(stars) >= _FOR_ERROR_FACTOR:
+    if single and len(stars) >= _FOR_F_PARALLAX:
         tables["relation"]["f_parallax"] = {"normal": [1.2, 0.5], "low": 0.5}
     if single and len(stars) >= _FOR_OUTLIERS:
         scatter = {"normal": [0.5, 0.4], "low": 0.2, "truth": 0.5}

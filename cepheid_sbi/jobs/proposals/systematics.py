@@ -8,7 +8,7 @@ from validation.outcome import Json
 
 # The fewest Milky Way stars from which each part can be learnt.
 _FOR_GAIA_TERMS = 100
-_FOR_ERROR_FACTOR = 100
+_FOR_F_OH = 100
 _SKY = {"decorrelation": 2.5, "modes": 60}  # docs/model.md says why
 _OF_TERMS = {
     "offset_G11": "REVIEW: Gaia's offset changes near G = 11; remove these terms for other parallaxes [µas]",
@@ -50,7 +50,7 @@ def add_gaia_terms(tables: Json, catalogue: Catalogue, single: list[str]) -> dic
 def add_error_factor(tables: Json, catalogue: Catalogue, names: list[str]) -> None:
     """Give those of the campaigns whose metallicities are noisy one free factor on their errors."""
     noisy = [name for name in names if tables["campaigns"][name].get("metallicity", "noisy") == "noisy"]
-    if np.sum(np.isin(catalogue["population"], noisy) & ~np.isnan(catalogue["OH"])) >= _FOR_ERROR_FACTOR:
+    if np.sum(np.isin(catalogue["population"], noisy) & ~np.isnan(catalogue["OH"])) >= _FOR_F_OH:
         set_in_common(tables, noisy, {"f_OH": {"normal": [1, 0.5], "low": 0.1, "truth": 1.0}})
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.verdict import HOW_TO_ADD
-from validation.of_fits.consistency.verdict import suggested_terms
+from validation.of_fits.consistency.verdict import suggested_lines
 from validation.outcome import Json
 
 _MOST_COEFFICIENTS = 4  # in the table of halves
@@ -49,12 +49,12 @@ def of_consistency(summary: Json) -> Iterator[Section]:
     if consistency["halves"]:
         text = (
             "In each row the other half has coefficients of its own. The two halves share the scatter, the outliers, "
-            "the further terms and the errors on the sky. p is the chance of so large a difference between them."
+            "the further terms and the errors on the sky. p is the p-value for equal coefficients."
         )
         yield Section("Halves of the sample", text, _halves(consistency), folded=not consistency["conflict"])
     if consistency["terms"]:
-        text = "Each was added to the model in turn. p is the chance that stars without it would prefer it so much."
-        lines = [line for label, own in suggested_terms(consistency).items() for line in (f"# {label}", *own["lines"])]
+        text = "Each was added to the model in turn. p is the p-value for coefficients of zero."
+        lines = suggested_lines(consistency)
         yield Section(
             "Terms that the model lacks",
             f"{text} {HOW_TO_ADD}" if lines else text,

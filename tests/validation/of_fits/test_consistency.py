@@ -124,19 +124,19 @@ def test_distances_include_the_calibrations_conflicts(result):
     plain = replace(result, summary={key: own for key, own in result.summary.items() if key != "consistency"})
     stars = mock(1, 40)
     widened, narrow = (cs.distances(own, stars, progress=False).stars["calibration_err"] for own in (result, plain))
-    assert np.median(widened / narrow) > 1.2
+    assert np.median(widened / narrow) > 1.2 and np.all(widened > narrow)
 
 
 def test_a_gross_conflict_fails_unless_the_model_says_to_warn():
     model, stars = matched(mock(0, dust_dipole=0.6))
     consistency = measured(model, stars)
     (problem,) = judge_consistency(consistency, model).problems
-    assert "Dust that varies with direction" in problem
+    assert "dust that varies with direction" in problem
     assert not judge_consistency(consistency, model.replace({"misfit": "warn"})).problems
 
 
 def test_a_trend_across_the_galaxy_goes_into_the_gradients_part_of_the_metallicity_term():
-    """The gradient is −0.055 dex/kpc, so 0.03 mag/kpc stands for a Z_W of −0.55."""
+    """A trend of t mag/kpc looks like a change in Z_W of t over the gradient."""
     table = gaia_like(1000, np.random.default_rng(0), leak=-0.2)
     mW = table["Gmag"] - 1.9 * table["bp_rp"] + 0.2 * table["E(B-V)"]
     distance = 10 ** ((mW - TRUTH["M_W"] - TRUTH["b_W"] * (table["logP"] - 1)) / 5 - 2)
@@ -146,9 +146,9 @@ def test_a_trend_across_the_galaxy_goes_into_the_gradients_part_of_the_metallici
     for per_kpc in (0.0, 0.03):
         table["Gmag"] += per_kpc * beyond_sun
         model, stars = matched(cs.read_catalogue(table, **INDEX), STATED_ERRORS)
-        parts.append(metallicity_parts(Laplace(model, stars), stars))
+        parts.append(metallicity_parts(fit := Laplace(model, stars), stars))
     gradient, star_to_star = (parts[1][key]["mean"] - parts[0][key]["mean"] for key in ("gradient", "star_to_star"))
-    assert gradient == pytest.approx(-0.55, abs=0.1) and abs(star_to_star) < 0.1
+    assert gradient == pytest.approx(0.03 / fit.values["MW.OH_gradient"], abs=0.1) and abs(star_to_star) < 0.1
 
 
 def test_a_metallicity_term_that_rests_on_the_gradient_alone_is_said_to():
@@ -163,6 +163,24 @@ def test_a_metallicity_term_that_rests_on_the_gradient_alone_is_said_to():
 
     assert "rests on the radial gradient alone" in notes(0.3)
     assert "rests on the radial gradient alone" not in notes(0.0)
+
+
+def test_a_sample_too_small_to_split_says_so():
+    stars = cs.read_catalogue(
+        gaia_like(10, np.random.default_rng(0))["logP", "mW", "mW_err", "parallax", "parallax_err"]
+    )
+    model, stars = matched(stars)
+    (row,) = judge_consistency(measured(model, stars), model).findings
+    assert (row.status, row.value) == ("not run", "too few stars")
+
+
+def test_a_result_saved_without_the_test_gets_it_from_the_robustness_check(result, tmp_path):
+    older = {key: entry for key, entry in result.summary.items() if key not in ("consistency", "systematics")}
+    replace(result, summary=older).save(out := tmp_path / "fit")
+    check = cs.validate_robustness(out, progress=False)
+    check.save(out / "robustness")
+    found, expected = (own.summary["consistency"]["errors"]["Z_W"] for own in (cs.load_result(out), result))
+    assert found["total"] == pytest.approx(expected["total"]) and "faint_dipole_x" in repr(check)
 
 
 def test_any_label_stays_text_in_the_lines_to_add():

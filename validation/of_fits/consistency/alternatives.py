@@ -55,7 +55,7 @@ class JointFit(NamedTuple):
 
     @classmethod
     def of(cls, terms: AddedTerms) -> "JointFit":
-        """Only the directions in which the data say more than the prior are counted in the χ²."""
+        """Solve for the added coefficients. The χ² counts the directions in which the data outweigh the prior."""
         information, axes = np.linalg.eigh(terms.information)
         information = np.abs(information)  # negative only far from the mode, where the size of the score still tells
         score = axes.T @ terms.score
@@ -78,7 +78,7 @@ class JointFit(NamedTuple):
 
     @property
     def significance(self) -> np.ndarray:
-        """Each shift in units of what chance gives."""
+        """Each shift's z-score under the fitted model."""
         return self.shift / np.maximum(self.chance, 1e-300)
 
 

@@ -6,6 +6,7 @@ The result is the `consistency` entry of a summary, which docs/formats.md descri
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
+from scipy.special import ndtr
 
 from likelihood.density.obstacles import obstacles
 from likelihood.laplace import Laplace
@@ -15,17 +16,19 @@ from simulator.model.file import as_dotted_keys
 from simulator.pieces.reddening import with_reddening
 from validation.of_fits.consistency.alternatives import Alternatives, JointFit
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
-from validation.outcome import Json
+from validation.outcome import AT_SOLAR_IRON, Json
 
-# A shift counts if it is this many times what chance gives. A term stands for a known fault, so it needs less evidence.
+# The z-scores above which a shift counts. A term stands for a known fault, so it needs less evidence than a half.
 # Both were chosen on mocks, to cover flaws of 2σ while most sound samples keep their statistical errors.
-OF_A_HALF = 2.4
-OF_A_TERM = 1.5
+HALF_Z_THRESHOLD = 2.4
+TERM_Z_THRESHOLD = 1.5
 RULE = (
-    "Each coefficient was fitted again in each half of the stars, and with each term that the model lacks. A shift "
-    f"counted if it was z times what chance gives, with z over {OF_A_HALF:g} for a half and {OF_A_TERM:g} for a term. "
-    "It counted for its size plus its own error, up to z statistical errors. The largest is the systematic error."
+    "Each coefficient was refitted in each half of the stars, and with each term that the model lacks. A shift Δ "
+    f"counted if its z-score under the model exceeded {HALF_Z_THRESHOLD:g} for a half, or {TERM_Z_THRESHOLD:g} for a "
+    "term. The systematic error is the largest value of min(|Δ| + σ_Δ, |z| σ) among those, where σ_Δ is the error of "
+    "the shift and σ is the statistical error."
 )
+MATERIAL = 1.5  # in σ; a smaller shift between two different likelihoods or models gives no warning
 CONDITIONAL = "Conditional likelihood"
 LEAST_CHANCE = 0.25  # in σ; it covers the difference between a posterior's mean and its mode
 
@@ -47,8 +50,8 @@ def can_be_split(model: Model, catalogue: Catalogue) -> bool:
 def shift_from(reference: Json, mean: float, sd: float, chance: float | None = None) -> Json:
     """Describe an estimate's shift from the `reference`, in units of the reference's standard deviation.
 
-    Without a `chance`, one of the two fits is taken to have all the other's information, so that their difference has
-    the difference of their variances.
+    `chance` is the standard deviation of the shift if the model is right. Without it, one of the two fits is taken
+    to have all the other's information, so that their difference has the difference of their variances.
     """
     if chance is None:
         chance = max(abs(sd**2 - reference["sd"] ** 2) ** 0.5, LEAST_CHANCE * reference["sd"])
@@ -58,33 +61,54 @@ def shift_from(reference: Json, mean: float, sd: float, chance: float | None = N
 
 
 def _described(joint: JointFit, reference: Mapping[str, Json]) -> Json:
+    """Return a joint fit's test statistic, and each coefficient's shift from the `reference`."""
     moves = zip(reference.items(), joint.shift, joint.added_variance, joint.chance, strict=True)
     parameters = {
-        name: shift_from(own, own["mean"] + shift, (own["sd"] ** 2 + variance) ** 0.5, chance)
-        for (name, own), shift, variance, chance in moves
+        name: shift_from(before, before["mean"] + shift, (before["sd"] ** 2 + variance) ** 0.5, chance)
+        for (name, before), shift, variance, chance in moves
     }
     test = {"chi_squared": joint.chi_squared, "degrees_of_freedom": joint.degrees_of_freedom, "p_value": joint.p_value}
     return test | {"parameters": parameters}
 
 
-def _counted(fits: Mapping[str, Json], name: str, sd: float, least: float) -> Iterator[tuple[float, str]]:
-    """Yield what each fit's shift of one coefficient counts for, in units of `sd`, with that fit's label."""
+def _between_likelihoods(forward: Mapping[str, Json], conditional: Mapping[str, Json]) -> Json:
+    """Return the shifts from a forward fit to the conditional one, and the p-value of the largest material one."""
+    shifts = {name: shift_from(forward[name], row["mean"], row["sd"]) for name, row in conditional.items()}
+    z = max((abs(row["significance"]) for row in shifts.values() if abs(row["shift"]) > MATERIAL), default=0.0)
+    return {"p_value": min(2 * len(shifts) * float(ndtr(-z)), 1.0), "parameters": shifts}
+
+
+def _counted_shifts(
+    fits: Mapping[str, Json], name: str, reference_sd: float, sd: float, threshold: float
+) -> Iterator[tuple[float, str]]:
+    """Yield min(|Δ| + σ_Δ, |z| sd) and the label of each fit whose shift of one coefficient has |z| > `threshold`.
+
+    `reference_sd` is the error in the fit that the shifts are measured from, and `sd` is the result's.
+    """
     for label, fit in fits.items():
         row = fit["parameters"][name]
-        if (significance := abs(row["significance"])) > least:
-            own_error = max((row["sd"] / sd) ** 2 - 1, 0) ** 0.5
-            yield min(abs(row["shift"]) + own_error, significance), label
+        if (z := abs(row["significance"])) > threshold:
+            shift_error = max(row["sd"] ** 2 - reference_sd**2, 0) ** 0.5
+            yield min(abs(row["shift"]) * reference_sd + shift_error, z * sd), label
 
 
 def _errors(statistical: float, counted: Iterable[tuple[float, str]]) -> Json:
-    size, source = max(counted, default=(0.0, ""))
-    total = statistical * (1 + size**2) ** 0.5
-    return {"statistical": statistical, "systematic": size * statistical, "total": total, "source": source}
+    systematic, source = max(counted, default=(0.0, ""))
+    total = float(np.hypot(statistical, systematic))
+    return {"statistical": statistical, "systematic": systematic, "total": total, "source": source}
+
+
+def _largest_inflation(model: Model, errors: Mapping[str, Json]) -> Json:
+    """Return the coefficient with the largest ratio of total to statistical error. Nuisance terms are passed over."""
+    nuisance = {AT_SOLAR_IRON, *(name for term in model.further_terms for name in term.coefficients())}
+    ratios = {name: row["total"] / row["statistical"] for name, row in errors.items()}
+    name = max([name for name in ratios if name not in nuisance] or ratios, key=ratios.__getitem__)
+    return {"coefficient": name, "factor": ratios[name]}
 
 
 def _ranked_terms(alternatives: Alternatives, terms: dict[str, Json], conflict: str) -> dict[str, Json]:
     """Order the missing terms by the share of the `conflict`'s χ² that each removes, or else by their own p-values."""
-    whole = alternatives.fit(conflict).chi_squared if conflict else 0.0
+    whole = alternatives.fit(conflict).chi_squared if conflict not in ("", CONDITIONAL) else 0.0
     for label, term in terms.items() if whole else ():
         left = 0.0 if label == conflict else alternatives.fit(conflict, given=label).chi_squared
         term["removes"] = max(1 - left / whole, 0.0)
@@ -100,13 +124,14 @@ def measure_consistency(
     posterior's mode fails.
     """
     conditional = as_conditional(model, catalogue)
-    catalogue = catalogue if model.likelihood == "conditional" else with_reddening(catalogue, conditional)
-    fit = Laplace(conditional, catalogue, device, {name: own["mean"] for name, own in parameters.items()})
+    is_conditional = model.likelihood == "conditional"
+    catalogue = catalogue if is_conditional else with_reddening(catalogue, conditional)
+    fit = Laplace(conditional, catalogue, device, {name: row["mean"] for name, row in parameters.items()})
     if not fit.converged:
         return {}
     alternatives = Alternatives(fit, catalogue)
-    fitted = {name: parameters.get(name) or relation.get(name, own) for name, own in alternatives.estimates.items()}
-    reference = fitted if model.likelihood == "conditional" else alternatives.estimates
+    fitted = {name: parameters.get(name) or relation.get(name, row) for name, row in alternatives.estimates.items()}
+    reference = fitted if is_conditional else alternatives.estimates
     halves: dict[str, Json] = {
         half.label: {"split": split.quantity, "stars": int(half.member.sum())}
         | _described(alternatives.fit(half.label), reference)
@@ -117,21 +142,18 @@ def measure_consistency(
         term.label: {"lines": as_dotted_keys(term.changes)} | _described(alternatives.fit(term.label), reference)
         for term in alternatives.missing
     }
-    likelihoods = {}
-    if model.likelihood != "conditional":
-        shifts = {name: shift_from(fitted[name], own["mean"], own["sd"]) for name, own in reference.items()}
-        likelihoods[CONDITIONAL] = {"parameters": shifts}
-    of_faults = {term.label: terms[term.label] for term in alternatives.missing if not term.changes_the_slope}
+    likelihoods = {} if is_conditional else {CONDITIONAL: _between_likelihoods(fitted, reference)}
+    bias_terms = {term.label: terms[term.label] for term in alternatives.missing if not term.changes_the_slope}
     errors = {}
-    for name, own in fitted.items():
+    for name, row in fitted.items():
         counted = [
-            *_counted(halves, name, reference[name]["sd"], OF_A_HALF),
-            *_counted(of_faults, name, reference[name]["sd"], OF_A_TERM),
-            *_counted(likelihoods, name, own["sd"], OF_A_HALF),
+            *_counted_shifts(halves, name, reference[name]["sd"], row["sd"], HALF_Z_THRESHOLD),
+            *_counted_shifts(bias_terms, name, reference[name]["sd"], row["sd"], TERM_Z_THRESHOLD),
+            *_counted_shifts(likelihoods, name, row["sd"], row["sd"], HALF_Z_THRESHOLD),
         ]
-        errors[name] = _errors(own["sd"], counted)
-    sources = {own["source"] for own in errors.values()}
-    p_values = {label: own["p_value"] for label, own in (halves | terms).items() if label in sources}
+        errors[name] = _errors(row["sd"], counted)
+    sources = {row["source"] for row in errors.values()}
+    p_values = {label: row["p_value"] for label, row in (halves | terms | likelihoods).items() if label in sources}
     conflict = min(p_values, key=p_values.__getitem__, default="")
     return {
         "halves": halves,
@@ -139,6 +161,7 @@ def measure_consistency(
         "likelihoods": likelihoods,
         "conflict": conflict,
         "errors": errors,
+        "inflation": _largest_inflation(model, errors),
         "rule": RULE,
         "Z_W_parts": metallicity_parts(fit, catalogue),
     }

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from likelihood.laplace import AddedColumn
+from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, stars_of
 from simulator.gaia import gaia_columns
 from simulator.model.description import Model
 from simulator.model.terms.reddening import LEAK, MEAN
-from simulator.model.terms.term import Target
 from simulator.physics import Array, Number, Values
 from simulator.pieces import density
 from simulator.pieces.photometry import fiducial_ln_distance, in_context
@@ -88,7 +87,7 @@ class SplitCoefficients:
         """Return a column for each coefficient, which changes it for the stars of `half` alone."""
         columns: list[AddedColumn] = []
         for key, by_campaign in self._columns.items():
-            target: Target = "parallax_offset" if key == "parallax_offset" else "magnitude"
+            target: Shifted = "parallax_offset" if key == "parallax_offset" else "magnitude"
             columns.append(
                 {(name, target): own * half.member[self._members[name]] for name, own in by_campaign.items()}
             )

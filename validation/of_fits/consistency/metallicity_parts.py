@@ -3,11 +3,9 @@
 Anything else that changes across the Galaxy is confounded with the first, but not with the second.
 """
 
-import numpy as np
 
-from likelihood.laplace import AddedColumn, Laplace
+from likelihood.laplace import Laplace, Shifted
 from simulator.catalogue import Catalogue, stars_of
-from simulator.model.terms.term import Target
 from simulator.physics import Number, weighted_sum
 from simulator.pieces import metallicity
 from simulator.pieces.photometry import in_context
@@ -15,36 +13,33 @@ from validation.of_fits.consistency.alternatives import JointFit
 from validation.of_fits.consistency.missing_terms import campaigns_with_a_gradient
 from validation.outcome import Json
 
-_DIFFERENCE = 3.0  # mag/dex; the prior's standard deviation for each part about Z_W
+_DIFFERENCE = 3.0  # mag/dex; the standard deviation of the prior on the difference between the two parts
 
 
 def metallicity_parts(fit: Laplace, catalogue: Catalogue) -> Json:
     """Return both parts of Z_W and the gradient's share of the weight, or nothing if there is no gradient.
 
-    The star-to-star part is corrected for dilution by the measurement errors, as far as the fit knows them.
+    The gradient gets a coefficient of its own, so that Z_W is left to the differences from star to star, and to any
+    galaxies in the fit. That part is corrected for dilution by the measurement errors, as far as the fit knows them.
     """
     model = fit.model
     graded = campaigns_with_a_gradient(model)
     if not (graded and model.is_free("Z_W")):
         return {}
-    radial: dict[tuple[str, Target], Number] = {}
-    local: dict[tuple[str, Target], Number] = {}
+    radial: dict[tuple[str, Shifted], Number] = {}
     for name in graded:
-        noisy = model.metallicity_of(name)
         stars = in_context(model, name, stars_of(catalogue, name))
-        in_radius = metallicity.trend_columns(noisy._replace(period_slope=None), stars)
+        in_radius = metallicity.trend_columns(model.metallicity_of(name)._replace(period_slope=None), stars)
         radial[name, "magnitude"] = _DIFFERENCE * weighted_sum(in_radius, fit.values)
-        true, _ = metallicity.true_value(noisy, fit.values, stars)
-        local[name, "magnitude"] = _DIFFERENCE * (true - metallicity.parent_mean(noisy, fit.values, stars))
-    columns: list[AddedColumn] = [radial, local]
-    added = fit.with_added(columns)
+    added, mean, covariance = fit.refitted([radial])
     joint = JointFit.of(added)
     place = fit.names.index(model.source_of("Z_W"))
-    response = added.response[place] + _DIFFERENCE * np.eye(2)  # of Z_W plus each part's own difference
-    means = fit.mean[place] + response @ joint.added
-    variances = fit.covariance[place, place] + np.diag(response @ joint.added_covariance @ response.T)
-    parts: Json = {
-        key: {"mean": mean, "sd": variance**0.5, "unit": "mag/dex"}
-        for key, mean, variance in zip(("gradient", "star_to_star"), means, variances, strict=True)
+    local_variance = covariance[place, place]
+    radial_variance = (
+        local_variance + _DIFFERENCE * (_DIFFERENCE + 2 * added.response[place, 0]) * joint.added_covariance[0, 0]
+    )
+    return {
+        "gradient": {"mean": mean[place] + _DIFFERENCE * joint.added[0], "sd": radial_variance**0.5, "unit": "mag/dex"},
+        "star_to_star": {"mean": mean[place], "sd": local_variance**0.5, "unit": "mag/dex"},
+        "gradient_weight": local_variance / (local_variance + radial_variance),
     }
-    return parts | {"gradient_weight": variances[1] / variances.sum()}

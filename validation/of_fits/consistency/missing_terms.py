@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from likelihood.laplace import AddedColumn
+from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, Stars, kept_in, stars_of, with_kept
-from simulator.gaia import gaia_columns, gaia_terms
+from simulator.gaia import BRIGHT_TERM, COLOUR_TERM, STEP_TERMS, gaia_columns, gaia_terms
 from simulator.model.description import Model, Tables
 from simulator.model.terms.reddening import MEAN
-from simulator.model.terms.term import Target
 from simulator.physics import Number, Values
-from simulator.pieces import metallicity
+from simulator.pieces import clusters, metallicity
 from simulator.pieces.photometry import in_context
 from simulator.pieces.population import field_of
 from simulator.pieces.reddening import from_pivot_of, measured_reddening, with_reddening
@@ -20,8 +19,12 @@ from simulator.support.errors import InputError
 
 _FEWEST_STARS = 10  # on each side of a step or a break, or with a label
 _MOST_LABELS = 6
-_FAINT = 11.0  # G, where Gaia's calibration changes
+_FAINT = STEP_TERMS["offset_G11"]  # the G beyond which the offset may have a dipole
 _BEND = 10.0  # kpc from the Galactic centre, near which the metallicity gradient flattens
+_GAIA_LABELS = {name: f"A step in the parallax offset at G = {at:g}" for name, at in STEP_TERMS.items()} | {
+    COLOUR_TERM: "A slope of the parallax offset in colour",
+    BRIGHT_TERM: "An error in the photometry of the brightest stars",
+}
 _AXES = {"x": 0.0, "y": 90.0}  # the longitudes of a dipole's two components
 
 
@@ -56,6 +59,9 @@ def _dipole(name: str, term: Tables) -> Tables:
 
 
 def _of_the_relation(model: Model, field: Catalogue) -> Iterator[tuple[str, Tables]]:
+    """Yield the terms that change the slope, unless a galaxy's stars would share them. Those are not tested here."""
+    if model.anchors or model.ladder:
+        return
     if not model.slope_break and _has_both_sides(from_pivot_of(field, model) > 0):
         period = float(f"{10**model.candle.pivot:.3}")
         yield "A break in the slope", {"slope_break": {"period": period, "change": _about_zero(1)}}
@@ -76,14 +82,14 @@ def _of_dust(model: Model, field: Catalogue, is_placed: bool) -> Iterator[tuple[
 
 
 def _of_gaia(model: Model, field: Catalogue, is_placed: bool) -> Iterator[tuple[str, Tables]]:
-    """A term in G is biased without [reddening], since dust then ties G to the distance."""
+    """Yield the terms in G and colour, if the model has [reddening]. Without it dust ties G to the distance."""
     if not (model.single_stars and model.reddening):
         return
     present = {(term.column, term.adds_to, term.shape, term.at) for term in model.terms.values() if term.dipole is None}
     for name, term in gaia_terms(field, model.single_stars).items():
         adds_to = term.get("adds_to", "magnitude")
         if (term["column"], adds_to, term.get("shape", "slope"), term["at"]) not in present:
-            yield f"The term {name} in the {adds_to.replace('_', ' ')}", {"terms": {name: term}}
+            yield _GAIA_LABELS[name], {"terms": {name: term}}
     G = gaia_columns(field).magnitude
     has_dipole = any(term.adds_to == "parallax_offset" and term.dipole is not None for term in model.terms.values())
     if G and is_placed and not has_dipole and _has_both_sides(field[G] > _FAINT):
@@ -104,21 +110,25 @@ def _of_the_gradient(model: Model, catalogue: Catalogue) -> Iterator[tuple[str, 
 
 
 def _of_sources(model: Model, field: Catalogue) -> Iterator[tuple[str, Tables]]:
-    """Each label is tried in turn, since the stars cannot say which of two sources is on the right scale."""
+    """Yield an offset for each label of each kept column, since the stars cannot say which source is the right one."""
+    read_by_terms = {clusters.NUMBER, "cluster", *(key for term in model.further_terms for key in term.copied)}
     for key, column in kept_in(field).items():
         is_text = column.dtype.kind != "f"
-        if key in model.labels or key == "cluster" or not (is_text or np.all(column == np.round(column))):
-            continue
         labels, counts = np.unique(column, return_counts=True)
-        for label, count in zip(labels.tolist(), counts, strict=True) if len(labels) <= _MOST_LABELS else ():
-            if label != "" and _FEWEST_STARS <= count <= len(field) - _FEWEST_STARS:
-                label = label if is_text else f"{label:.15g}"
-                for target in ("magnitude", "metallicity") if model.is_free("Z_W") else ("magnitude",):
+        if key in read_by_terms or len(labels) > _MOST_LABELS or not (is_text or np.all(column == np.round(column))):
+            continue
+        present = model.labels.get(key)
+        targets = [present.adds_to] if present else ["magnitude", *["metallicity"] * model.is_free("Z_W")]
+        for label, count in zip(labels.tolist(), counts, strict=True):
+            label = label if is_text else f"{label:.15g}"
+            is_new = not present or (label not in present.offsets and len(present.offsets) < len(labels) - 1)
+            if label and is_new and _FEWEST_STARS <= count <= len(field) - _FEWEST_STARS:
+                for target in targets:
                     table = {"adds_to": target, "offsets": {label: _about_zero(0.3)}}
                     yield f"An offset in {target} where {key} is {label}", {"labels": {key: table}}
 
 
-def _linear_columns(model: Model, name: str, values: Values, stars: Stars) -> Iterator[tuple[str, Target, Number]]:
+def _linear_columns(model: Model, name: str, values: Values, stars: Stars) -> Iterator[tuple[str, Shifted, Number]]:
     """Yield each coefficient of a campaign with what it adds to, and the column that it multiplies there."""
     field = field_of(model, name)
     noisy = field.relation.metallicity
@@ -126,10 +136,7 @@ def _linear_columns(model: Model, name: str, values: Values, stars: Stars) -> It
     yield from ((key, "magnitude", column) for key, column in field.relation.columns(stars, true).items())
     yield from ((key, "parallax_offset", column) for key, column in field.distance.offset.columns(stars).items())
     yield from ((key, "metallicity", column) for term in noisy.offsets for key, column in term.columns(stars).items())
-    for key, column in metallicity.trend_columns(noisy, stars).items():
-        # A trend in the true metallicity moves both its measurement and the star's magnitude.
-        yield key, "metallicity", column
-        yield key, "magnitude", values[noisy.coefficient] * column
+    yield from ((key, "true metallicity", column) for key, column in metallicity.trend_columns(noisy, stars).items())
 
 
 def _new_columns(model: Model, changed: Model, catalogue: Catalogue, values: Values) -> dict[str, AddedColumn]:
@@ -138,7 +145,7 @@ def _new_columns(model: Model, changed: Model, catalogue: Catalogue, values: Val
     if changed.reddening and not model.reddening:
         catalogue = with_reddening(catalogue, changed)
     new = {key: prior for key, prior in changed.parameters.items() if key not in model.parameters}
-    columns: dict[str, dict[tuple[str, Target], Number]] = {key: {} for key in new}
+    columns: dict[str, dict[tuple[str, Shifted], Number]] = {key: {} for key in new}
     values = changed.values(values)
     for name in model.campaigns:
         stars = in_context(changed, name, stars_of(catalogue, name))

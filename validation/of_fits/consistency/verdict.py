@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from simulator.model.description import Model
-from validation.findings import Finding, finding
-from validation.outcome import AT_SOLAR_IRON, Json, Outcome
+from validation.findings import NO_MODE, Finding, finding
+from validation.outcome import Json, Outcome
 
 GROSS = 5.0  # a total error of more statistical errors than this fails the result
 SIGNIFICANT = 0.05  # a limit on a conflict's p-value times the number of tests, under which it is a warning
@@ -27,43 +27,55 @@ def suggested_terms(consistency: Json) -> dict[str, Json]:
     return dict(useful[:_MOST_SUGGESTED])
 
 
+def suggested_lines(consistency: Json) -> list[str]:
+    """Return the suggested terms as lines of a model file, each under a comment."""
+    lines = []
+    for label, term in suggested_terms(consistency).items():
+        lines += [f"# {' '.join(label.split())}, for {term['removes']:.0%} of the conflict", *term["lines"]]
+    return lines
+
+
 def systematics_of(consistency: Json) -> Json:
     """Return a summary's `systematics` if the conflicts leave any systematic error, and otherwise nothing."""
     total = {name: own["systematic"] for name, own in consistency.get("errors", {}).items()}
     return {"shifts": {CONFLICTS: total}, "total": total, "rule": consistency["rule"]} if any(total.values()) else {}
 
 
-def _growth(errors: Json) -> float:
-    return errors["total"] / errors["statistical"]
+def is_gross(consistency: Json) -> bool:
+    """Return whether the conflicts are too large for a systematic error to stand for them."""
+    return bool(consistency) and consistency["inflation"]["factor"] > GROSS
 
 
-def widened_draws(draws: Mapping[str, np.ndarray], consistency: Json) -> dict[str, np.ndarray]:
-    """Return the draws with each coefficient's spread stretched from its statistical error to its total one."""
-    growths = {name: _growth(own) for name, own in consistency.get("errors", {}).items() if own["systematic"]}
-    return {
-        name: values.mean() + growths[name] * (values - values.mean()) if name in growths else values
-        for name, values in draws.items()
-    }
+def with_systematic_errors(
+    draws: Mapping[str, np.ndarray], consistency: Json, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Return the draws with each coefficient's systematic error added as independent normal noise."""
+    noise = {name: row["systematic"] for name, row in consistency.get("errors", {}).items() if row["systematic"]}
+    return {name: rng.normal(values, noise[name]) if name in noise else values for name, values in draws.items()}
 
 
-def _in_words(consistency: Json, name: str) -> str:
-    """Say which fit moves a coefficient, and how far."""
-    errors = consistency["errors"][name]
-    label = errors["source"]
-    row = fits_of(consistency)[label]["parameters"][name]
-    where = f"with {label[0].lower()}{label[1:]}"
+def _in_words(consistency: Json) -> str:
+    """Say what the most significant conflict is, and which coefficient's error grows most."""
+    label = consistency["conflict"]
+    what = f"The stars prefer a model with {label[0].lower()}{label[1:]}"
     if label in consistency["halves"]:
-        where = f"between the halves in {consistency['halves'][label]['split']}"
+        what = f"The sample's halves in {consistency['halves'][label]['split']} disagree"
     elif label in consistency["likelihoods"]:
-        where = "with the conditional likelihood"
+        what = "The conditional likelihood gives another answer"
+    p_value = max(fits_of(consistency)[label]["p_value"], 1e-99)
+    inflation = consistency["inflation"]
     return (
-        f"{name} changes {where}, by {abs(row['significance']):.1f} times what chance gives. Its total error is "
-        f"{_growth(errors):.1f} times its statistical one."
+        f"{what} (p = {p_value:.1g}). The total errors are up to {inflation['factor']:.1f} times the statistical ones, "
+        f"for {inflation['coefficient']}."
     )
 
 
 def _remedy(consistency: Json) -> str:
+    if consistency["conflict"] in consistency["likelihoods"]:
+        return 'Check the cuts, or use likelihood = "conditional".'
     for label, term in suggested_terms(consistency).items():
+        if label == consistency["conflict"]:
+            return "Add that term to remove the conflict."
         return f"{label} would remove {term['removes']:.0%} of the conflict."
     return "No term that was tried removes the conflict. Check the stars' modes, photometry and parallaxes."
 
@@ -80,29 +92,23 @@ def judge_consistency(consistency: Json, model: Model) -> Outcome:
     """Fail a gross conflict, warn of a significant one, and note one that chance could well have made."""
     if not consistency:
         warning = "The halves of the sample were not compared, since the search for the posterior's mode failed."
-        return Outcome({}, warnings=[warning], findings=[Finding("consistency", "not run")])
+        return Outcome({}, warnings=[warning], findings=[Finding("consistency", "not run", NO_MODE)])
     outcome = Outcome({}, notes=list(_of_the_metallicity(consistency["Z_W_parts"])))
-    errors = {name: own for name, own in consistency["errors"].items() if name != AT_SOLAR_IRON}
-    worst = max(errors, key=lambda name: _growth(errors[name]))
-    growth = _growth(errors[worst])
-    tests = len(consistency["halves"]) / 2 + len(consistency["terms"])
-    conflict = fits_of(consistency).get(consistency["conflict"], {})
-    is_significant = growth > GROSS or conflict.get("p_value", 1.0) * tests < SIGNIFICANT
-    fails = growth > GROSS and model.misfit == "fail"
-    if fails:
-        outcome.problems.append(
-            f"The sample conflicts with itself too much for a systematic error to cover: "
-            f"{_in_words(consistency, worst)} {_remedy(consistency)}"
+    if not (consistency["halves"] or consistency["conflict"]):
+        outcome.findings.append(Finding("consistency", "not run", "too few stars"))
+        return outcome
+    tests = len(consistency["halves"]) / 2 + len(consistency["terms"]) + len(consistency["likelihoods"])
+    conflict = fits_of(consistency).get(consistency["conflict"])
+    if is_gross(consistency):
+        (outcome.problems if model.misfit == "fail" else outcome.warnings).append(
+            f"{_in_words(consistency)} That is too much for a systematic error to cover. {_remedy(consistency)}"
         )
-    elif is_significant:
-        outcome.warnings.append(
-            f"The sample conflicts with itself, and the systematic errors allow for that: "
-            f"{_in_words(consistency, worst)} {_remedy(consistency)}"
-        )
-    elif errors[worst]["source"]:
-        outcome.notes.append(
-            f"{_in_words(consistency, worst)} Among so many tests that may be chance, but it is counted all the same."
-        )
-    value = f"total error {growth:.1f} × statistical"
-    outcome.findings.append(finding("consistency", not fails, value, f"≤ {GROSS:g} ×", doubtful=is_significant))
+    elif conflict and conflict["p_value"] * tests < SIGNIFICANT:
+        outcome.warnings.append(f"{_in_words(consistency)} Quote the total errors. {_remedy(consistency)}")
+    elif conflict:
+        outcome.notes.append(f"{_in_words(consistency)} Among so many tests that may be chance, but it still counts.")
+    value = f"total error {consistency['inflation']['factor']:.1f} × statistical"
+    outcome.findings.append(
+        finding("consistency", not outcome.problems, value, f"≤ {GROSS:g} ×", doubtful=outcome.warnings)
+    )
     return outcome
