@@ -160,8 +160,6 @@ def test_overtones_without_labels_are_two_sequences(table):
 def test_another_candle_is_the_same_in_the_simulator_and_the_likelihood(likelihood, table):
     model = proposed(cs.read_catalogue(table)).replace({"sky_errors": False, "likelihood": likelihood})
     model = model.replace({"slope_break": {"period": 0.6, "change": {"normal": [0, 1], "truth": 1.0}}})
-    # With errors far below the spread, the likelihood is flat in f_OH, and its score has no standard error.
-    model = model.replace({"campaigns": {name: {"OH_err": 0.3} for name in model.campaigns}})
     assert worst(scores(model, model, 4000)) < LIMIT
     assert worst(scores(model, model.replace({"candle": {"first_overtone": {"shift": 0.1}}}), 4000)) > LIMIT
 
