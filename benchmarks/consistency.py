@@ -23,6 +23,7 @@ from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
 from likelihood.laplace import Laplace
 from likelihood.sampling.nuts import Plan
+from simulator.model.description import Model
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like, like_real_stars
 from tests.support.models import without_gaia_terms
@@ -69,8 +70,8 @@ def with_systematics(rng: np.random.Generator, flaws: Mapping[str, float] | None
     return stars, TRUTH | {"leak": -0.05, "parallax_offset": offset}
 
 
-def _pulls(result: cs.Result, truth: Mapping[str, float]) -> list[float]:
-    return [(result.draws[name].mean() - truth[name]) / result.draws[name].std() for name in NAMES]
+def _pulls(draws: Mapping[str, np.ndarray], truth: Mapping[str, float]) -> list[float]:
+    return [(draws[name].mean() - truth[name]) / draws[name].std() for name in NAMES]
 
 
 def _judged(mock: Mock) -> Chunk:
@@ -83,7 +84,7 @@ def _judged(mock: Mock) -> Chunk:
     halves = [[half["parameters"][name]["significance"] for name in NAMES] for half in consistency["halves"].values()]
     parts = consistency["Z_W_parts"]
     found = {
-        "pulls": _pulls(result, truth),
+        "pulls": _pulls(result.draws, truth),
         "growth": [consistency["errors"][name]["total"] / consistency["errors"][name]["statistical"] for name in NAMES],
         "halves": np.mean(np.square(halves), axis=0),
         "parts": [(parts[key]["mean"] - truth["Z_W"]) / parts[key]["sd"] for key in ("gradient", "star_to_star")],
@@ -131,15 +132,18 @@ def sound(folder: str) -> None:
 
 
 def systematics(folder: str) -> None:
-    study("Gaia's systematic errors", [with_systematics], 100)
+    def fit(change: Callable[[Model], Model], number: int) -> Chunk:
+        stars, truth = with_systematics(rng := stream(0, "Gaia's systematic errors", number), None, [])
+        model = change(proposed(stars))
+        draws, _ = short_fit(for_model(stars, model), model, rng)
+        return {"pulls": np.array([_pulls(draws, truth)])}
 
-    def control(number: int) -> Chunk:
-        stars, truth = with_systematics(stream(0, "Gaia's systematic errors", number), None, [])
-        stars = for_model(stars, model := without_gaia_terms(proposed(stars)).replace(_AS_STATED))
-        draws, _ = short_fit(stars, model, stream(1, "control", number))
-        return {"pulls": np.array([[(draws[name].mean() - truth[name]) / draws[name].std() for name in NAMES]])}
-
-    _run("The same, without the terms for them", control, 30)
+    _run("Gaia's systematic errors", partial(fit, lambda model: model), 100)
+    _run(
+        "The same, without terms for them",
+        partial(fit, lambda model: without_gaia_terms(model).replace(_AS_STATED)),
+        20,
+    )
 
 
 def flaws(folder: str) -> None:

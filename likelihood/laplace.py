@@ -148,10 +148,13 @@ class Laplace:
             shifts[_TARGETS.index(target), self._slots[name]][: self._counts[name]] = amounts
         return shifts
 
-    def refitted(self, columns: Sequence[AddedColumn]) -> tuple[AddedTerms, np.ndarray, np.ndarray]:
+    def refitted(
+        self, columns: Sequence[AddedColumn], start: Number = 0.0
+    ) -> tuple[AddedTerms, np.ndarray, np.ndarray]:
         """Find the mode with a new coefficient for each of `columns`, each under a standard normal prior.
 
-        Return the expansion about that mode, and the mean and covariance of the named parameters there.
+        The search has those coefficients at `start`. Return the expansion about the mode, and the mean and
+        covariance of the named parameters there.
         """
         shifts = np.array([self._shifts_of(column) for column in columns])
         size = len(self._x)
@@ -162,7 +165,12 @@ class Laplace:
             by_added = shifts.reshape(len(added), -1) @ by_star + added
             return potential + added @ added / 2, np.append(gradient, by_added), parameters
 
-        mode, covariance = laplace(lambda point: evaluate(point)[:2], np.pad(self._x, (0, len(columns))))
+        point = np.append(self._x, np.broadcast_to(start, len(columns)))
+        point[:size] -= self._covariance @ evaluate(point)[1][:size]
+        point = min(
+            point, np.pad(self._x, (0, len(columns))), key=lambda point: np.nan_to_num(evaluate(point)[0], nan=np.inf)
+        )
+        mode, covariance = laplace(lambda point: evaluate(point)[:2], point)
         mode = mode + _last_step(covariance, evaluate(mode)[1])
         precision = np.linalg.inv(covariance[size:, size:])
         jacobian = self._jacobian_at(mode[:size])

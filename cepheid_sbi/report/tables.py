@@ -263,7 +263,11 @@ def side_by_side(summary: Json) -> Table:
     for name in (name for name in names if units[name]):
         names_by_unit.setdefault(units[name], []).append(shown_as(name))
     in_units = "; ".join(f"{', '.join(own)} in {unit}" for unit, own in names_by_unit.items())
-    return Table(header, rows, f"Zero-points are at {_pivot_period(summary)}. Units: {in_units or 'none'}.")
+    return Table(
+        header,
+        rows,
+        f"Zero-points are at {_pivot_period(summary)}, and errors are statistical. Units: {in_units or 'none'}.",
+    )
 
 
 def headline(summary: Json) -> list[tuple[str, str]]:

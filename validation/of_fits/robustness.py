@@ -71,8 +71,10 @@ def _budget(shifts: Mapping[str, Mapping[str, float]], rule: str) -> Json:
     return {"shifts": dict(shifts), "total": total, "rule": rule}
 
 
-def _largest_shifts(variants: list[Variant], fits: Mapping[str, Json], reference: Mapping[str, Json]) -> Json:
-    """Return, for each line of the budget, each coefficient's largest shift among that line's fits."""
+def _largest_shifts(
+    variants: list[Variant], fits: Mapping[str, Json], reference: Mapping[str, Json], counted: Mapping[str, Json]
+) -> Json:
+    """Return each coefficient's largest shift in each line of the budget, but for those that the fit has `counted`."""
     largest: dict[str, dict[str, float]] = defaultdict(dict)
     for variant in variants:
         fit = fits.get(variant.label)
@@ -84,7 +86,8 @@ def _largest_shifts(variants: list[Variant], fits: Mapping[str, Json], reference
         if "M_W" in moves and (scale := variant.model.candle.metallicity).is_near_solar:
             moves[AT_SOLAR_IRON] = moves["M_W"] + scale.OH_minus_FeH * moves.get("Z_W", 0.0)
         for name, move in moves.items():
-            largest[topic][name] = max(move, largest[topic].get(name, 0.0), key=abs)
+            if not variant.missing_term or variant.missing_term != counted.get(name, {}).get("source"):
+                largest[topic][name] = max(move, largest[topic].get(name, 0.0), key=abs)
     return dict(largest)
 
 
@@ -99,8 +102,12 @@ def judge_variants(
     stars: list[int],
     fitted: Mapping[str, Json],
     from_the_first: bool = False,
+    counted: Mapping[str, Json] | None = None,
 ) -> Robustness:
-    """The shifts are from the result, or else, for all but the first variant, from that one."""
+    """The shifts are from the result, or else, for all but the first variant, from that one.
+
+    `counted` has the errors that the fit's test of its own sample gave each coefficient.
+    """
     names = model.judged_among(list(fitted))
     reference = {name: {key: fitted[name][key] for key in ("mean", "sd", "unit")} for name in names}
     limit = float(-ndtri(FALSE_ALARM_RATE / (2 * len(variants) * len(names))))
@@ -120,7 +127,7 @@ def judge_variants(
         )
         if variant is variants[0] and from_the_first:
             reference = shifts
-    outcome.systematics.update(_budget(_largest_shifts(variants, outcome.variants, reference), RULE))
+    outcome.systematics.update(_budget(_largest_shifts(variants, outcome.variants, reference, counted or {}), RULE))
     far = sum(bool(row["moved"]) for row in outcome.variants.values() if row["kind"] != "extreme")
     moving = f"{far} of {len(variants)} fits move beyond chance"
     outcome.findings.append(finding("robustness", True, moving, "", doubtful=outcome.warnings))
@@ -143,9 +150,16 @@ def with_conflicts(outcome: Robustness, consistency: Json, model: Model) -> Robu
 
 
 def check_robustness(
-    model: Model, catalogue: Catalogue, fitted: Mapping[str, Json], outlying: np.ndarray, run: ChunkRunner, device: str
+    model: Model,
+    catalogue: Catalogue,
+    fitted: Mapping[str, Json],
+    outlying: np.ndarray,
+    consistency: Json,
+    run: ChunkRunner,
+    device: str,
 ) -> Robustness:
-    """`fitted` is the result's summary of each parameter."""
+    """`fitted` is the result's summary of each parameter, and `consistency` its test of its own sample."""
+    counted = consistency.get("errors")
     conditional = as_conditional(model, catalogue)
     variants = [Variant(CONDITIONAL, "choice", conditional), *parts(conditional, catalogue, outlying)]
     variants += choices(conditional, catalogue)
@@ -168,10 +182,10 @@ def check_robustness(
     if model.likelihood == "conditional":
         for own in fits[1:]:
             move_to_the_result(own, fits[0], fitted)
-        outcome = judge_variants(model, variants[1:], fits[1:], stars[1:], fitted)
+        outcome = judge_variants(model, variants[1:], fits[1:], stars[1:], fitted, counted=counted)
         outcome.notes.append(METHOD)
     else:
-        outcome = judge_variants(model, variants, fits, stars, fitted, from_the_first=True)
+        outcome = judge_variants(model, variants, fits, stars, fitted, from_the_first=True, counted=counted)
         outcome.notes.append(
             "The other rows use the conditional likelihood too, and are measured from its row. Each is the Gaussian "
             "approximation at its posterior's mode."

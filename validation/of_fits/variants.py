@@ -11,7 +11,7 @@ from simulator.model.priors import Prior
 from simulator.pieces.reddening import from_pivot_of, measured_reddening
 from validation.of_fits.advice import RUWE_LIMITS
 from validation.of_fits.consistency.halves import FEWEST_STARS
-from validation.of_fits.consistency.missing_terms import campaigns_with_a_gradient
+from validation.of_fits.consistency.missing_terms import CURVATURE_TERM, REDDENING_TERM, campaigns_with_a_gradient
 
 Kind = Literal["part", "choice", "extreme", "systematic"]
 
@@ -36,6 +36,7 @@ class Variant(NamedTuple):
     model: Model
     counted: np.ndarray | None = None
     topic: str = ""  # its line in the budget of systematic errors, if it has one
+    missing_term: str = ""  # the label of the same change in the fit's own test, which may have counted it already
 
 
 Change = tuple[str, Kind, Tables]  # a variant's label, its kind, and how its model differs
@@ -118,8 +119,10 @@ def choices(model: Model, catalogue: Catalogue) -> Iterator[Variant]:
         REDDENING: _reddening_forms(model, catalogue),
     }
     for topic, changes in by_topic.items():
-        yield from (Variant(label, kind, model.replace(tables), topic=topic) for label, kind, tables in changes)
+        for label, kind, tables in changes:
+            missing_term = CURVATURE_TERM if tables.get("reddening", {}).get("curvature") else ""
+            yield Variant(label, kind, model.replace(tables), topic=topic, missing_term=missing_term)
     reddening = measured_reddening(catalogue, from_pivot_of(catalogue, model)).value
     if model.reddening is None and np.sum(in_field & ~np.isnan(reddening)) >= FEWEST_STARS:
         changed = model.replace({"reddening": {"leak": {"normal": [0, 0.5]}}})
-        yield Variant("With a reddening term", "choice", changed, topic=REDDENING)
+        yield Variant("With a reddening term", "choice", changed, topic=REDDENING, missing_term=REDDENING_TERM)

@@ -17,7 +17,6 @@ from simulator.support.errors import InputError
 from validation.of_fits.consistency.conflicts import MATERIAL, can_be_split, measure_consistency
 from validation.of_fits.ladder import robustness as of_a_ladder
 from validation.of_fits.robustness import check_robustness, far_from_the_relation, with_conflicts
-from validation.outcome import Json
 
 
 def validate_robustness(
@@ -80,15 +79,15 @@ def validate_robustness(
     require_likelihood(model)
     runner = job.runner("robustness at the modes", model, fingerprint(catalogue), outlying, seed)
     fitted = result.summary["parameters"]
+    is_split = can_be_split(model, catalogue)
+    consistency = result.summary.get("consistency", {})
+    if is_split and not consistency:
+        consistency = measure_consistency(model, catalogue, fitted, result.summary.get("relation", {}), device)
     if model.ladder:
         outcome = of_a_ladder.check_robustness(model, catalogue, fitted, seed, runner, device)
     else:
-        outcome = check_robustness(model, catalogue, fitted, outlying, runner, device)
-    consistency: Json = {}
-    if can_be_split(model, catalogue):
-        consistency = result.summary.get("consistency") or measure_consistency(
-            model, catalogue, fitted, result.summary.get("relation", {}), device
-        )
+        outcome = check_robustness(model, catalogue, fitted, outlying, consistency, runner, device)
+    if is_split:
         outcome = with_conflicts(outcome, consistency, model)
     of_the_fit = without_robustness(result.summary)
     unsaid = [warning for warning in of_the_fit.get("warnings", ()) if warning not in outcome.warnings]

@@ -96,6 +96,9 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
         copied := [key for name in model.campaigns for key in model.copied_columns(name)]
     ):
         yield f"The forward model takes {', '.join(dict.fromkeys(copied))} as independent of distance and period."
+    for column, term in model.labels.items():
+        what = "M_W is" if term.adds_to == "magnitude" else "The metallicities are"
+        yield f"{what} on the scale of the stars whose {column} is not {' or '.join(term.offsets)}."
     unmodelled = [gate.at for name in model.campaigns for gate in model.gates(name) if gate.on.kind == "distance"]
     if model.likelihood == "conditional" and unmodelled:
         yield f"The conditional likelihood leaves {', '.join(unmodelled)} to the density of distances."

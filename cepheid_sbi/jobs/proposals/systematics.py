@@ -48,8 +48,12 @@ def add_gaia_terms(tables: Json, catalogue: Catalogue, single: list[str]) -> dic
 
 
 def add_error_factor(tables: Json, catalogue: Catalogue, names: list[str]) -> None:
-    """Give those of the campaigns whose metallicities are noisy one free factor on their errors."""
-    noisy = [name for name in names if tables["campaigns"][name].get("metallicity", "noisy") == "noisy"]
+    """Give those of the campaigns whose metallicities are noisy one free factor on their errors.
+
+    It needs a free radial gradient. Without one, Z_W is unbounded where the errors explain all of the scatter.
+    """
+    graded = [name for name in names if isinstance(tables["campaigns"][name].get("OH_gradient"), dict | str)]
+    noisy = [name for name in graded if tables["campaigns"][name].get("metallicity", "noisy") == "noisy"]
     if np.sum(np.isin(catalogue["population"], noisy) & ~np.isnan(catalogue["OH"])) >= _FOR_F_OH:
         set_in_common(tables, noisy, {"f_OH": {"normal": [1, 0.5], "low": 0.1, "truth": 1.0}})
 

@@ -223,3 +223,10 @@ def test_a_joint_proposal_keeps_the_terms_to_the_stars_that_have_g():
     assert [term.key for term in model.terms_of("clusters")] == ["reddening"]
     joint = cs.fit(stars, model, check=False, **QUICK)
     assert len(joint.catalogue) == len(table) and np.abs(pulls(joint, TRUTH)).max() < 3.5
+
+
+def test_no_factor_on_the_metallicities_errors_is_proposed_without_a_gradient():
+    table = gaia_like(200, np.random.default_rng(0))
+    assert "MW.f_OH" in proposed(cs.read_catalogue(table)).parameters
+    table.remove_columns(["l", "b"])
+    assert "MW.f_OH" not in proposed(cs.read_catalogue(table)).parameters

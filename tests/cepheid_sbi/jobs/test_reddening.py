@@ -146,7 +146,7 @@ def test_a_single_band_is_not_called_wesenheit(table, tmp_path):
 
 def test_a_result_shows_its_systematic_errors_once_it_is_checked(result, cli):
     result.save("out")
-    assert "Systematic" not in Path("out/table.tex").read_text("utf-8")
+    assert "The density of distances" not in result.summary.get("systematics", {}).get("shifts", {})
     assert cli("validate", "predictive", "out")[0] == 0
     status, printed = cli("validate", "robustness", "out")
     rows = (
@@ -156,8 +156,12 @@ def test_a_result_shows_its_systematic_errors_once_it_is_checked(result, cli):
     assert status == 0 and all(row in printed for row in rows.split("|")), printed
     again = cs.load_result("out")
     budget = again.summary["systematics"]
-    assert len(budget["shifts"]) == 6
-    assert budget["total"]["Z_W"] == pytest.approx(np.linalg.norm([row["Z_W"] for row in budget["shifts"].values()]))
+    assert (
+        len(budget["shifts"].keys() - {"Conflicts in the sample"}) == 5
+    )  # no metallicity model is as good as the fit's
+    assert budget["total"]["Z_W"] == pytest.approx(
+        np.linalg.norm([row.get("Z_W", 0) for row in budget["shifts"].values()])
+    )
     assert [row["status"] for row in again.summary["checks"] if row["name"] == "robustness"] != ["not run"]
     assert np.array_equal(again.draws["M_W"], result.draws["M_W"])
     page = Path("out/report.html").read_text("utf-8")

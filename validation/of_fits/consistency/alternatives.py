@@ -112,11 +112,13 @@ class Alternatives:
 
         One Newton step from the model's own mode serves, unless the added coefficients are far from zero.
         """
-        one_step = self._joint_fit(self._added, self._places.get(given, []), self._places[label])
+        given_places = self._places.get(given, [])
+        one_step = self._joint_fit(self._added, given_places, self._places[label])
         if one_step.p_value > _REFITTED_BELOW:
             return one_step
         columns = self._columns[label] + self._columns.get(given, [])
-        refitted, mean, covariance = self._fit.refitted(columns)
+        start = JointFit.of(self._added.only(self._places[label] + given_places)).added
+        refitted, mean, covariance = self._fit.refitted(columns, start)
         places = list(range(len(columns)))
         own = len(self._columns[label])
         added_variance = np.diag(self._combinations @ (covariance - self._fit.covariance) @ self._combinations.T)

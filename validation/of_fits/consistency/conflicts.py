@@ -29,6 +29,8 @@ RULE = (
     "the shift and σ is the statistical error."
 )
 MATERIAL = 1.5  # in σ; a smaller shift between two different likelihoods or models gives no warning
+_NOTICEABLE = 0.3  # a systematic error over the statistical one, which then grows by 4%
+_CLEARLY_DIFFERENT = 0.001  # a p-value
 CONDITIONAL = "Conditional likelihood"
 LEAST_CHANCE = 0.25  # in σ; it covers the difference between a posterior's mean and its mode
 
@@ -106,6 +108,13 @@ def _largest_inflation(model: Model, errors: Mapping[str, Json]) -> Json:
     return {"coefficient": name, "factor": ratios[name]}
 
 
+def _leading_conflict(halves: Mapping[str, Json], others: Mapping[str, Json], errors: Mapping[str, Json]) -> str:
+    """Return the most significant of the fits that set a noticeable error, and of the halves that clearly differ."""
+    labels = [row["source"] for row in errors.values() if row["systematic"] > _NOTICEABLE * row["statistical"]]
+    labels += [label for label, half in halves.items() if half["p_value"] < _CLEARLY_DIFFERENT]
+    return min(labels, key=lambda label: {**halves, **others}[label]["p_value"], default="")
+
+
 def _ranked_terms(alternatives: Alternatives, terms: dict[str, Json], conflict: str) -> dict[str, Json]:
     """Order the missing terms by the share of the `conflict`'s χ² that each removes, or else by their own p-values."""
     whole = alternatives.fit(conflict).chi_squared if conflict not in ("", CONDITIONAL) else 0.0
@@ -139,22 +148,21 @@ def measure_consistency(
         for half in split.halves
     }
     terms: dict[str, Json] = {
-        term.label: {"lines": as_dotted_keys(term.changes)} | _described(alternatives.fit(term.label), reference)
+        term.label: {"lines": as_dotted_keys(term.changes), "sets_a_scale": "labels" in term.changes}
+        | _described(alternatives.fit(term.label), reference)
         for term in alternatives.missing
     }
     likelihoods = {} if is_conditional else {CONDITIONAL: _between_likelihoods(fitted, reference)}
-    bias_terms = {term.label: terms[term.label] for term in alternatives.missing if not term.changes_the_slope}
     errors = {}
     for name, row in fitted.items():
+        bias_terms = {term.label: terms[term.label] for term in alternatives.missing if not term.redefines(name)}
         counted = [
             *_counted_shifts(halves, name, reference[name]["sd"], row["sd"], HALF_Z_THRESHOLD),
             *_counted_shifts(bias_terms, name, reference[name]["sd"], row["sd"], TERM_Z_THRESHOLD),
             *_counted_shifts(likelihoods, name, row["sd"], row["sd"], HALF_Z_THRESHOLD),
         ]
         errors[name] = _errors(row["sd"], counted)
-    sources = {row["source"] for row in errors.values()}
-    p_values = {label: row["p_value"] for label, row in (halves | terms | likelihoods).items() if label in sources}
-    conflict = min(p_values, key=p_values.__getitem__, default="")
+    conflict = _leading_conflict(halves, terms | likelihoods, errors)
     return {
         "halves": halves,
         "terms": _ranked_terms(alternatives, terms, conflict),

@@ -45,7 +45,7 @@ def _quantities(model: Model, catalogue: Catalogue) -> Iterator[tuple[str, Array
     radius = density.rough_beyond_sun(model.galaxy, ln_distance, catalogue["l"], catalogue["b"], 0.0)
     yield "Galactocentric radius", radius, "Inner Galaxy", "Outer Galaxy"
     # These are nearly the two celestial hemispheres, whose photometry and spectra come from different telescopes.
-    yield "longitude", np.sin(np.radians(catalogue["l"])), "Southern Milky Way", "Northern Milky Way"
+    yield "longitude", np.sin(np.radians(catalogue["l"])), "Half towards l = 270°", "Half towards l = 90°"
 
 
 def splits(model: Model, catalogue: Catalogue) -> Iterator[Split]:

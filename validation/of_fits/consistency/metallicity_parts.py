@@ -3,7 +3,6 @@
 Anything else that changes across the Galaxy is confounded with the first, but not with the second.
 """
 
-
 from likelihood.laplace import Laplace, Shifted
 from simulator.catalogue import Catalogue, stars_of
 from simulator.physics import Number, weighted_sum

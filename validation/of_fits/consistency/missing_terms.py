@@ -9,7 +9,7 @@ from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, Stars, kept_in, stars_of, with_kept
 from simulator.gaia import BRIGHT_TERM, COLOUR_TERM, STEP_TERMS, gaia_columns, gaia_terms
 from simulator.model.description import Model, Tables
-from simulator.model.terms.reddening import MEAN
+from simulator.model.terms.reddening import LEAK, MEAN
 from simulator.physics import Number, Values
 from simulator.pieces import clusters, metallicity
 from simulator.pieces.photometry import in_context
@@ -17,6 +17,8 @@ from simulator.pieces.population import field_of
 from simulator.pieces.reddening import from_pivot_of, measured_reddening, with_reddening
 from simulator.support.errors import InputError
 
+REDDENING_TERM = "Reddening that is left in the magnitude"
+CURVATURE_TERM = "A curvature of the extinction"
 _FEWEST_STARS = 10  # on each side of a step or a break, or with a label
 _MOST_LABELS = 6
 _FAINT = STEP_TERMS["offset_G11"]  # the G beyond which the offset may have a dipole
@@ -35,10 +37,10 @@ class MissingTerm(NamedTuple):
     changes: Tables
     columns: dict[str, AddedColumn]
 
-    @property
-    def changes_the_slope(self) -> bool:
-        """Whether it gives b_W or Z_W another meaning, so that a shift of those is no sign of a bias."""
-        return bool(self.changes.keys() & {"slope_break", "metallicity_slope"})
+    def redefines(self, coefficient: str) -> bool:
+        """Return whether this term gives a coefficient another meaning, so that its shift is no sign of a bias."""
+        changes_the_slope = bool(self.changes.keys() & {"slope_break", "metallicity_slope"})
+        return changes_the_slope or (self.label == CURVATURE_TERM and coefficient == LEAK)
 
 
 def campaigns_with_a_gradient(model: Model) -> list[str]:
@@ -72,10 +74,10 @@ def _of_the_relation(model: Model, field: Catalogue) -> Iterator[tuple[str, Tabl
 def _of_dust(model: Model, field: Catalogue, is_placed: bool) -> Iterator[tuple[str, Tables]]:
     if model.reddening is None:
         if np.sum(~np.isnan(measured_reddening(field, from_pivot_of(field, model)).value)) >= 2 * _FEWEST_STARS:
-            yield "Reddening that is left in the magnitude", {"reddening": {"leak": _about_zero(0.5)}}
+            yield REDDENING_TERM, {"reddening": {"leak": _about_zero(0.5)}}
         return
     if model.reddening.curvature is None:
-        yield "A curvature of the extinction", {"reddening": {"curvature": _about_zero(0.3)}}
+        yield CURVATURE_TERM, {"reddening": {"curvature": _about_zero(0.3)}}
     if is_placed and not any(term.column == MEAN and term.dipole is not None for term in model.terms.values()):
         term = {"column": MEAN, "coefficient": _about_zero(0.3)}
         yield "Dust that varies with direction", _dipole("dust_dipole", term)
@@ -92,7 +94,7 @@ def _of_gaia(model: Model, field: Catalogue, is_placed: bool) -> Iterator[tuple[
             yield _GAIA_LABELS[name], {"terms": {name: term}}
     G = gaia_columns(field).magnitude
     has_dipole = any(term.adds_to == "parallax_offset" and term.dipole is not None for term in model.terms.values())
-    if G and is_placed and not has_dipole and _has_both_sides(field[G] > _FAINT):
+    if G and is_placed and not has_dipole and np.sum(field[G] > _FAINT) >= _FEWEST_STARS:
         step = {"column": G, "adds_to": "parallax_offset", "shape": "step", "at": _FAINT, "width": 0.5}
         step["coefficient"] = _about_zero(50)
         yield "A dipole in the parallax offset of faint stars", _dipole("faint_dipole", step)

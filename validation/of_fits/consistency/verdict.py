@@ -14,6 +14,7 @@ CONFLICTS = "Conflicts in the sample"  # their line in the budget of systematic 
 _GRADIENT_ALONE = 0.8  # the gradient's share of the weight, above which Z_W is said to rest on it
 _WORTH_ADDING = 0.25  # the share of the conflict that a term must remove to be suggested
 _MOST_SUGGESTED = 3
+_WHICH_SOURCE = "The stars cannot say which source is right: give the offset to the one that you trust less."
 
 
 def fits_of(consistency: Json) -> dict[str, Json]:
@@ -31,7 +32,8 @@ def suggested_lines(consistency: Json) -> list[str]:
     """Return the suggested terms as lines of a model file, each under a comment."""
     lines = []
     for label, term in suggested_terms(consistency).items():
-        lines += [f"# {' '.join(label.split())}, for {term['removes']:.0%} of the conflict", *term["lines"]]
+        lines.append(f"# {' '.join(label.split())}, for {term['removes']:.0%} of the conflict")
+        lines += [f"# {_WHICH_SOURCE}"] * term["sets_a_scale"] + term["lines"]
     return lines
 
 
@@ -74,6 +76,8 @@ def _remedy(consistency: Json) -> str:
     if consistency["conflict"] in consistency["likelihoods"]:
         return 'Check the cuts, or use likelihood = "conditional".'
     for label, term in suggested_terms(consistency).items():
+        if term["sets_a_scale"]:
+            return f"An offset between the sources would remove {term['removes']:.0%} of the conflict. {_WHICH_SOURCE}"
         if label == consistency["conflict"]:
             return "Add that term to remove the conflict."
         return f"{label} would remove {term['removes']:.0%} of the conflict."
