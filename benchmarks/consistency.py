@@ -27,6 +27,7 @@ from simulator.model.description import Model
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like, like_real_stars
 from tests.support.models import without_gaia_terms
+from validation.findings import OF_CHAINS
 
 NAMES = ["M_W", "b_W", "Z_W", "parallax_offset", "leak"]
 STARS = 900
@@ -34,8 +35,7 @@ COLOUR_SLOPE = -15.0  # µas/mag
 # Each moves M_W or Z_W by about 2σ. The label of a star's source is given for every second pair of mocks.
 FLAWS = {"faint_dipole": 30.0, "dust_dipole": 0.115, "source_offset": 0.31, "gradient_bend": -0.14}
 _AS_STATED = {"campaigns": {"MW": {"f_OH": None, "OH_period_slope": None}}}
-_SHORT = Plan(chains=1, draws=250, warmup=(50, 100, 40), acceptance=(0.85,))
-_OF_THE_SAMPLER = ("r_hat", "ess", "divergences")  # which one short chain cannot be judged by
+_SHORT = Plan(chains=1, draws=250, warmup=(50, 100, 40), acceptance=(0.85,))  # too short for the checks of chains
 _BEFORE = "4da0c39"  # the last release without the terms and the test
 
 Mock = tuple[cs.Catalogue, Mapping[str, float]]  # with its truth
@@ -79,7 +79,7 @@ def _judged(mock: Mock) -> Chunk:
     model = proposed(stars)
     result = sample(Exact(model, for_model(stars, model), "cpu"), _SHORT, Job(progress=False), log_likelihood=False)
     checks = result.summary["checks"]
-    failed = [row["name"] for row in checks if row["status"] == "failed" and row["name"] not in _OF_THE_SAMPLER]
+    failed = [row["name"] for row in checks if row["status"] == "failed" and row["name"] not in OF_CHAINS]
     consistency = result.summary["consistency"]
     halves = [[half["parameters"][name]["significance"] for name in NAMES] for half in consistency["halves"].values()]
     parts = consistency["Z_W_parts"]

@@ -17,6 +17,7 @@ SAMPLES = [
     (TRENTIN, "Gmag,1.90,BPmag,RPmag"),
     (TRENTIN, "Hmag,0.461,Vmag,Imag"),
     (TRENTIN, "Kmag,0.735,Jmag,Kmag"),
+    (TRENTIN, "Kmag"),
 ]
 _NAMES = ("M_W_at_FeH_0", "b_W", "Z_W", "parallax_offset", "leak")
 
@@ -45,7 +46,8 @@ def describe(result: cs.Result) -> None:
 def main(folder: str) -> None:
     for (file, columns, fundamental), recipe in SAMPLES:
         for where in ([fundamental], []):
-            stars = cs.read_catalogue(Path(folder, file), columns=columns, where=where, wesenheit=recipe)
+            magnitude = {"wesenheit" if "," in recipe else "band": recipe}
+            stars = cs.read_catalogue(Path(folder, file), columns=columns, where=where, **magnitude)
             result = cs.fit(stars, cs.propose_model(stars), progress=False)
             print(f"{file}, {result.summary['stars']}, {stars.magnitude}")
             describe(result)

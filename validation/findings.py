@@ -13,6 +13,7 @@ class Question(NamedTuple):
 HIDDEN_OVERTONES = "No star's mode is given, so overtones may be hidden among them"
 NO_COLOUR = "no colour"  # the value of the check of reddening, if it could not be made
 NO_MODE = "no mode was found"  # the value of the check of the halves, if it could not be made
+OF_CHAINS = ("r_hat", "ess", "divergences", "modes")  # the checks of the sampler
 _MORE_DRAWS = "Take more draws, or let the sampler choose their number."
 _MORE_TRAINING = "Train on more simulations, or quote `fit`."
 _SEPARATE_THE_STARS = "Give each star's mode and galaxy, and check the errors."

@@ -55,6 +55,11 @@ def _of_reddening(model: Model, catalogue: Catalogue) -> str:
 
 
 def _of_column(model: Model, catalogue: Catalogue, column: str) -> str:
+    if column == "colour" and model.reddening and len(_in_the_field(model, catalogue, "EBV")):
+        return (
+            f"The trend with colour may come from the colours' errors, which go into the index. Fit the band alone, "
+            f'with {option("band")}, or add a term under [terms] with column = "colour".'
+        )
     if column in (REDDENING, "colour"):
         return _of_reddening(model, catalogue)
     quoted = json.dumps(column, ensure_ascii=False)

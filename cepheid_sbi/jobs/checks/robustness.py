@@ -6,7 +6,7 @@ import numpy as np
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import summary_of
-from cepheid_sbi.report import inherited, tables
+from cepheid_sbi.report import inherited, tables, verdict
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.report.systematics import without_robustness
@@ -14,6 +14,7 @@ from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from likelihood.density.obstacles import require_likelihood
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
+from validation.findings import OF_CHAINS
 from validation.of_fits.consistency.conflicts import MATERIAL, can_be_split, measure_consistency
 from validation.of_fits.ladder import robustness as of_a_ladder
 from validation.of_fits.robustness import check_robustness, far_from_the_relation, with_conflicts
@@ -54,8 +55,8 @@ def validate_robustness(
     Returns
     -------
     Check
-        With each fit in `summary["variants"]`, and the budget in `summary["systematics"]`. It fails only for a gross
-        conflict within the sample, by the same test as a fit. If you save the check inside its result's folder, that
+        With each fit in `summary["variants"]`, and the budget in `summary["systematics"]`. It fails only if the fit's
+        own checks reject its model or its sample. If you save the check inside its result's folder, that
         result's verdict and table show it too.
 
     Raises
@@ -91,8 +92,10 @@ def validate_robustness(
         outcome = with_conflicts(outcome, consistency, model)
     of_the_fit = without_robustness(result.summary)
     unsaid = [warning for warning in of_the_fit.get("warnings", ()) if warning not in outcome.warnings]
+    # The check shares every failure of the fit but its sampler's, since the check uses no chains.
+    is_rejected = any(row["status"] == "failed" and row["name"] not in OF_CHAINS for row in verdict.checks(of_the_fit))
     summary = summary_of(
-        outcome.joined(inherited.from_fits({"The result": of_the_fit | {"warnings": unsaid}}, must_pass=False)),
+        outcome.joined(inherited.from_fits({"The result": of_the_fit | {"warnings": unsaid}}, must_pass=is_rejected)),
         check="robustness",
         seed=seed,
         variants=outcome.variants,

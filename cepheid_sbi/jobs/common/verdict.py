@@ -21,7 +21,7 @@ from simulator.model.moduli import measured_moduli
 from simulator.model.usage import is_simple
 from simulator.pieces.population import group_of
 from simulator.support.spelling import either, option
-from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, Finding
+from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, OF_CHAINS, Finding
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.consistency.conflicts import can_be_split, measure_consistency
 from validation.of_fits.consistency.verdict import judge_consistency, systematics_of
@@ -30,8 +30,6 @@ from validation.of_fits.ladder.account import check_ladder
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
 from validation.of_fits.reliability import check_density, check_sample, needs_reliability_checks
 from validation.outcome import Json, Outcome
-
-_OF_CHAINS = ("r_hat", "ess", "divergences", "modes")
 
 
 def model_check(
@@ -70,14 +68,14 @@ def consistency(
 
 def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
     """Return a row for each check that this model can have, and that its engine did not make."""
-    applies = dict.fromkeys(_OF_CHAINS, True) | {
+    applies = dict.fromkeys(OF_CHAINS, True) | {
         "density": needs_reliability_checks(model),
         "precision": needs_reliability_checks(model) and model.is_free("M_W"),
         "geometry": bool(measured_moduli(model)),
         "consistency": bool(model.campaigns),
         "robustness": bool(model.campaigns or model.ladder),
     }
-    rows = [Finding(name, "not run", "no chains" if name in _OF_CHAINS else "") for name in applies if applies[name]]
+    rows = [Finding(name, "not run", "no chains" if name in OF_CHAINS else "") for name in applies if applies[name]]
     rows += checks_not_run(model)
     listed = {(found.name, found.part) for found in made}
     return [row for row in rows if (row.name, row.part) not in listed]

@@ -111,7 +111,7 @@ def test_the_fit_and_its_robustness_check_both_fail_where_the_periods_disagree()
     result = cs.fit(replace(stars, columns={**stars.columns, "mW": broken}), model, draws=500, progress=False)
     check = cs.validate_robustness(result, progress=False)
     assert not check.passed and "b_W" in check.summary["variants"]["Short periods"]["moved"]
-    assert set(check.summary["problems"]) <= set(result.summary["problems"])
+    assert check.summary["problems"][0] in result.summary["problems"]
 
 
 @pytest.mark.parametrize(
