@@ -216,7 +216,9 @@ def robustness(summary: Json) -> Table:
         worst = max(found, key=lambda name: abs(found[name]["significance"]), default=None)
         deciding = [worst, *(Sigmas(found[worst][key]) for key in ("shift", "chance"))] if worst else [None] * 3
         rows.append([label, *deciding, variant["stars"], *(_estimate(found.get(name, {})) for name in names)])
-    return Table(["Fit", "Moves most", "By σ", "Chance", "Stars", *names], rows)
+    worse = [label for label, variant in summary["variants"].items() if variant["kind"] == "extreme"]
+    caption = f"These models are known to be worse, and are not counted: {'; '.join(worse)}." if worse else ""
+    return Table(["Fit", "Moves most", "By σ", "Chance", "Stars", *names], rows, caption)
 
 
 def budget(summary: Json) -> Table:

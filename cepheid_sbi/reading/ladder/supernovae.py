@@ -258,7 +258,8 @@ def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded
     columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
     supernovae = Supernovae(columns, correlation)
     _refuse_wrong_rows(found, supernovae)
-    supernovae = _without_copies(supernovae, raw)
+    if covariance is None:  # a covariance says how far two equal rows are one measurement
+        supernovae = _without_copies(supernovae, raw)
     raw.warnings += doubts_about_copies(supernovae, raw.source)
     return supernovae
 
