@@ -26,6 +26,7 @@ from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import option
 from simulator.support.threads import one_blas_thread
+from validation.of_fits.consistency.verdict import systematics_of
 from validation.outcome import Json, Outcome
 
 Metallicity = float | tuple[float, float]
@@ -98,6 +99,8 @@ def distances(
     calibration = Calibration(load_result(result), job.stream("calibration"))
     catalogue = _read(data, calibration, reading)
     outcome = calibration.check_magnitude(catalogue).joined(inherited.from_calibration(calibration.result.summary))
+    if systematics_of(calibration.result.summary.get("consistency", {})):
+        outcome.notes.append("The errors include the systematic error from the conflicts in the calibration's sample.")
     catalogue, rough_moduli = _sorted_into_galaxies(catalogue, calibration)
     names = list(dict.fromkeys(name.removesuffix(OVERTONE_SUFFIX) for name in rough_moduli))
     limits = _by_galaxy("faint-limit", faint_limit, names)

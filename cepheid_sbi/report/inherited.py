@@ -41,8 +41,6 @@ def from_calibration(summary: Json) -> Outcome:
     """Return what a distance or an H0 inherits from the calibration with this summary."""
     outcome = from_fits({"The calibration": summary}, must_pass=True)
     shifts = summary.get("systematics", {}).get("shifts", {})
-    if CONFLICTS in shifts:
-        outcome.notes.append("The errors include the systematic error from the conflicts in the calibration's sample.")
     if left_out := math.hypot(*(own.get("M_W", 0.0) for line, own in shifts.items() if line != CONFLICTS)):
         outcome.notes.append(
             f"The errors exclude the zero-point's systematic error from other choices of model, {left_out:.3f} mag."

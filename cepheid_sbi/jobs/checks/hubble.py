@@ -1,5 +1,8 @@
 """H0 from a result's zero-point."""
 
+from collections.abc import Callable
+from functools import partial
+
 from cepheid_sbi.data import sh0es
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.reading import real_sample
@@ -9,7 +12,8 @@ from simulator.catalogue import definition_of
 from simulator.magnitude import SH0ES
 from simulator.support.errors import InputError
 from simulator.support.spelling import either, option
-from validation.outcome import Outcome
+from validation.of_fits.consistency.verdict import CONFLICTS
+from validation.outcome import Json, Outcome
 from validation.published import hubble
 
 
@@ -30,9 +34,17 @@ def _zero_point(result: Result) -> hubble.Gaussian:
         )
     if "M_W" not in result.summary["parameters"]:
         raise InputError("This result has M_W fixed, so it has no zero-point to give. Give M_W a prior.")
-    fitted = result.summary["parameters"]["M_W"]
-    with_conflicts = result.summary.get("consistency", {}).get("errors", {}).get("M_W", {})
-    return hubble.Gaussian(fitted["mean"], with_conflicts.get("total", fitted["sd"]))
+    return hubble.Gaussian(*(result.summary["parameters"]["M_W"][key] for key in ("mean", "sd")))
+
+
+def _systematics(result: Result, H0_at: Callable[[hubble.Gaussian], hubble.Gaussian]) -> Json:
+    """Return H0's `systematics`: its shift when the zero-point moves by its own systematic error from the conflicts."""
+    if not (error := result.summary.get("consistency", {}).get("errors", {}).get("M_W", {}).get("systematic")):
+        return {}
+    zero_point = _zero_point(result)
+    shift = abs(H0_at(zero_point._replace(mean=zero_point.mean + error)).mean - H0_at(zero_point).mean)
+    rule = "The shift of H0 when the zero-point moves by its systematic error."
+    return {"systematics": {"shifts": {CONFLICTS: {"H0": shift}}, "total": {"H0": shift}, "rule": rule}}
 
 
 def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
@@ -68,10 +80,10 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     if full := sh0es.ladder_covariance():
         method = "gls"
         note = f"Generalised least squares on the SH0ES ladder, with {full[1]}."
-        value = hubble.from_ladder(*sh0es.ladder(), full[0], zero_point, drop_hst)
+        H0_at = partial(hubble.from_ladder, *sh0es.ladder(), full[0], drop_hst=drop_hst)
     else:
         method = "gaussian-summary"
-        value = hubble.from_summary(zero_point, drop_hst)
+        H0_at = partial(hubble.from_summary, drop_hst=drop_hst)
         note = (
             "From the Gaussian summary of the SH0ES ladder, as its full covariance is absent "
             "(`cepheid-sbi data fetch`)."
@@ -84,7 +96,7 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
     whole = either("`cepheid-sbi fit sh0es-ladder --model ladder`", 'fit("sh0es-ladder", "ladder")')
     notes.append(f"This only grafts a zero-point on. For one model from the stars to the Hubble flow, use {whole}.")
-    outcome = Outcome({"H0": value._asdict() | {"unit": "km/s/Mpc"}}, notes=notes)
+    outcome = Outcome({"H0": H0_at(zero_point)._asdict() | {"unit": "km/s/Mpc"}}, notes=notes)
     if loaded:
         outcome = outcome.joined(inherited.from_calibration(loaded.summary))
         if real_sample.agreement(loaded.catalogue) == "unknown":
@@ -92,5 +104,6 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
                 f"The result does not say whether its magnitude is the ladder's, {SH0ES}. If it is not, this H0 is "
                 f"wrong. Say what it is when you read the table, as in {option('magnitude', 'H,0.386,V,I')}"
             )
-    summary = summary_of(outcome, check="h0", method=method, drop_hst=drop_hst, zero_point=zero_point._asdict())
+    context = {"zero_point": zero_point._asdict(), **(_systematics(loaded, H0_at) if loaded else {})}
+    summary = summary_of(outcome, check="h0", method=method, drop_hst=drop_hst, **context)
     return Check(summary, "Hubble constant", tables.posteriors({"Ladder": summary}))

@@ -30,7 +30,6 @@ _FOR_OUTLIERS = 50
 _FOR_SKY_ERRORS = 50
 _FOR_OWN_RELATION = 10
 _MOST_UNPLACED = 0.1  # of the stars; these are left out rather than give up the positions of all
-_PERIOD_SLOPE = (0, 5)  # dex/dex; wide enough for RR Lyrae stars, whose periods span little
 _COMMENTS = {
     "likelihood": "each parallax given the star's photometry, so that selection on anything else cancels",
     "distance_density": "REVIEW: the 'sample' itself, the 'galaxy', or 'flat' in ln d; the fit says if it matters",
@@ -202,6 +201,14 @@ def _rough_radii(tables: Json, stars: Catalogue) -> np.ndarray:
     return density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
 
 
+def _period_slope_prior(stars: Catalogue) -> tuple[float, float]:
+    """Return the mean and sd of the metallicity's slope in log P, in dex/dex, which is far steeper for old stars.
+
+    A needlessly wide prior would train a network on stars whose metallicity and period cannot be told apart.
+    """
+    return 0, 0.3 if candle_of(stars).thin_disc else 5
+
+
 def _metallicity_errors(stars: Catalogue) -> np.ndarray:
     return np.nan_to_num(stars.columns.get("OH_err", np.nan), nan=0.06)
 
@@ -223,7 +230,7 @@ def _add_metallicity_trends(tables: Json, stars: Catalogue, in_the_disc: bool, n
         "mu_OH": {"normal": [0, 0.5], "truth": mean},
         "sigma_OH": {"normal": [0, 0.3], "low": 0, "truth": spread},
         "OH_gradient": {"normal": [0, 0.1], "truth": gradient},
-        "OH_period_slope": {"normal": _PERIOD_SLOPE, "truth": period_slope},
+        "OH_period_slope": {"normal": _period_slope_prior(stars), "truth": period_slope},
     }
     systematics.set_in_common(tables, names, trends)
 
@@ -239,4 +246,4 @@ def _add_period_slope(tables: Json, stars: Catalogue, names: list[str]) -> None:
     for name, difference in zip(names, [0.0, *differences], strict=True):
         prior = tables["campaigns"][name]["mu_OH"]
         (prior["truth"],) = rounded(np.clip(mean + difference, *prior["uniform"]))
-    systematics.set_in_common(tables, names, {"OH_period_slope": {"normal": _PERIOD_SLOPE, "truth": rounded(slope)[0]}})
+    systematics.set_in_common(tables, names, {"OH_period_slope": {"normal": _period_slope_prior(stars), "truth": rounded(slope)[0]}})

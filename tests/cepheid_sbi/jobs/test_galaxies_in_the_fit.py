@@ -111,7 +111,7 @@ def test_an_anchor_without_a_covariance_may_have_any_number_of_stars():
 
 def clusters_of(seed):
     stars = cs.read_catalogue(galaxies.clusters(30, stream(seed, "clusters"))[:60], population="OC")
-    fixed = {"sigma_int": 0.06, "mu_OH": 0.1, "sigma_OH": 0.12}
+    fixed = {"sigma_int": 0.06, "mu_OH": 0.1, "sigma_OH": 0.12, "OH_period_slope": 0.0}
     changes = {"relation": {"b_W": -3.3, "Z_W": -0.42}, "campaigns": {"OC": fixed}}
     return stars, cs.load_model(cs.propose_model(stars)).replace(changes)
 

@@ -111,8 +111,9 @@ def test_the_robustness_check_has_the_fits_verdict_and_counts_no_worse_model(res
     variants = check.summary["variants"]
     lines = check.summary["systematics"]["shifts"]
     assert lines["Conflicts in the sample"] == result.summary["systematics"]["total"]
-    assert variants["With exact metallicities"]["moved"] and "The metallicity model" not in lines
-    assert not any("exact metallicities" in warning for warning in check.summary["warnings"])
+    moved = [label for label, variant in variants.items() if variant["kind"] == "extreme" and variant["moved"]]
+    assert moved and not any(label in warning for label in moved for warning in check.summary["warnings"])
+    assert variants["With exact metallicities"]["kind"] == "extreme" and "The metallicity model" not in lines
     for _ in range(2):
         check.save(out / "robustness", overwrite=True)
     amended = cs.load_result(out).summary

@@ -13,7 +13,10 @@ from cepheid_sbi.data import downloads, sh0es
 from cepheid_sbi.jobs import reproduce as reproduction
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
+from likelihood.laplace import Laplace
 from simulator.catalogue import fingerprint
+from tests.support.models import without_gaia_terms
+from validation.of_fits.consistency.alternatives import estimates_of
 from validation.published import hubble
 
 pytestmark = [pytest.mark.usefixtures("real_data"), pytest.mark.xdist_group("real")]
@@ -91,7 +94,11 @@ def test_the_three_steps_calibrate_ripepis_stars_and_the_forward_model_says_that
     assert cli("fit", "gaia.ecsv", "--model", "gaia.toml", "--out", "gaia")[0] == 0
     draws = cs.load_result("gaia").draws
     at_solar_iron = draws["M_W"] + 0.06 * draws["Z_W"]
-    assert abs(at_solar_iron.mean() + 5.988) < 2 * at_solar_iron.std() < 0.1  # Ripepi et al. 2022
+    assert abs(at_solar_iron.mean() + 5.988) < 2 * at_solar_iron.std()  # Ripepi et al. 2022
+    # The terms for Gaia's systematic errors double that error, so the precision is tested without them.
+    stars = for_model("gaia.ecsv", model := without_gaia_terms(cs.load_model("gaia.toml")))
+    plain = estimates_of(Laplace(model, stars))["M_W_at_FeH_0"]
+    assert abs(plain["mean"] + 5.988) < 2 * plain["sd"] < 0.1
     assert "RX Cam" in Path("gaia/report.html").read_text("utf-8").partition("Likely outliers")[2].partition("<h2")[0]
 
 
@@ -115,6 +122,11 @@ def test_reproduce_resumes_and_h0_takes_its_zero_point(cli, monkeypatch):
     assert (found["mean"], found["sd"]) == pytest.approx(
         (73.12, 1.08), abs=0.08
     )  # 0.05, and the fit's Monte Carlo error
+    errors = fitted[0].summary["consistency"]["errors"]["M_W"]
+    zero_point = hubble.Gaussian(fitted[0].draws["M_W"].mean() + errors["systematic"], errors["statistical"])
+    moved = hubble.from_summary(zero_point, True)
+    systematic = cs.h0(fitted[0], drop_hst=True).summary.get("systematics", {}).get("total", {}).get("H0", 0)
+    assert systematic == pytest.approx(moved.mean - found["mean"], abs=0.01)
 
 
 def test_h0_from_the_summary_gives_the_papers_values():
