@@ -10,9 +10,10 @@ import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.data import ladder, sh0es
-from cepheid_sbi.reading import conditions, covariances, extinction, hidden_galaxies, identity, real_sample, rows
+from cepheid_sbi.reading import conditions, covariances, hidden_galaxies, identity, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.ladder import exclusion, supernovae
+from cepheid_sbi.reading.omissions import extinction
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities import candles, galaxies, kept, labels, magnitudes, positions, types, zero_point
 from cepheid_sbi.reading.quantities.columns import Columns

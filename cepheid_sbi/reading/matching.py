@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading import clusters, extinction, real_sample
+from cepheid_sbi.reading import clusters, real_sample
 from cepheid_sbi.reading.ladder import matching as ladder
 from cepheid_sbi.reading.ladder.unmodelled import with_unmodelled_parts_named
 from cepheid_sbi.reading.model_galaxies import as_the_model_spells
+from cepheid_sbi.reading.omissions import extinction
+from cepheid_sbi.reading.omissions.unapplied_terms import doubts_about_terms
 from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
-from cepheid_sbi.reading.unapplied_terms import doubts_about_terms
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import Model

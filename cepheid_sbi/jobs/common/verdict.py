@@ -10,8 +10,8 @@ from cepheid_sbi.data.pantheon import WITHOUT_SYSTEMATICS
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
-from cepheid_sbi.reading.extinction import taken_as_unreddened
 from cepheid_sbi.reading.identity import some_of
+from cepheid_sbi.reading.omissions.extinction import taken_as_unreddened
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
 from likelihood.density.groups.gaussian import has_one_variance
 from simulator.catalogue import Catalogue, definition_of, stars_of

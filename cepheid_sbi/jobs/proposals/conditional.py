@@ -94,7 +94,6 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
         }
         comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
     _add_metallicity_trends(tables, stars, in_the_disc, single or in_clusters)
-    systematics.add_error_factor(tables, stars, single or in_clusters)
     comments |= systematics.comments_on_metallicities(tables) | systematics.add_gaia_terms(tables, catalogue, single)
     _add_clusters(tables, catalogue, in_clusters)
     _add_reddened_galaxies(tables, catalogue)
@@ -246,4 +245,6 @@ def _add_period_slope(tables: Json, stars: Catalogue, names: list[str]) -> None:
     for name, difference in zip(names, [0.0, *differences], strict=True):
         prior = tables["campaigns"][name]["mu_OH"]
         (prior["truth"],) = rounded(np.clip(mean + difference, *prior["uniform"]))
-    systematics.set_in_common(tables, names, {"OH_period_slope": {"normal": _period_slope_prior(stars), "truth": rounded(slope)[0]}})
+    systematics.set_in_common(
+        tables, names, {"OH_period_slope": {"normal": _period_slope_prior(stars), "truth": rounded(slope)[0]}}
+    )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cepheid_sbi.reading.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
+from cepheid_sbi.reading.omissions.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
 from simulator.ladder.rungs import GROUND, table_of, upper_rungs
 from simulator.model.description import Model

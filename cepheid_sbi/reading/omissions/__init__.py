@@ -1,0 +1,1 @@
+"""Warnings of what a table or a model holds that a fit would not apply."""
