@@ -84,9 +84,11 @@ def result():
 
 
 def test_a_conflict_becomes_a_systematic_error_that_holds_the_truth(result):
-    miss = abs(result.draws["Z_W"].mean() - TRUTH["Z_W"])
+    """The same mock without the flaw shows the bias apart from the noise."""
+    Z_W = result.draws["Z_W"].mean()
+    bias = Z_W - estimates_of(Laplace(*matched(mock(0, faint_dipole=0), FREE_ERRORS)))["Z_W"]["mean"]
     errors = result.summary["consistency"]["errors"]["Z_W"]
-    assert 2 * errors["statistical"] < miss < 2 * errors["total"]
+    assert 2 * errors["statistical"] < abs(bias) < 2 * errors["total"] and abs(Z_W - TRUTH["Z_W"]) < 2 * errors["total"]
     assert result.passed and status(result) == "warning" and "with their systematic errors" in repr(result)
     assert result.summary["systematics"]["total"]["Z_W"] == errors["systematic"]
 
@@ -111,8 +113,13 @@ def test_the_robustness_check_has_the_fits_verdict_and_counts_no_worse_model(res
     variants = check.summary["variants"]
     lines = check.summary["systematics"]["shifts"]
     assert lines["Conflicts in the sample"] == result.summary["systematics"]["total"]
-    moved = [label for label, variant in variants.items() if variant["kind"] == "extreme" and variant["moved"]]
-    assert moved and not any(label in warning for label in moved for warning in check.summary["warnings"])
+    fitted = check.summary["parameters"]
+    fair, worse = (
+        {name: row["mean"] - fitted[name]["mean"] for name, row in variants[label]["parameters"].items()}
+        for label in ("Sky errors of Vasiliev & Baumgardt", "Without sky errors")
+    )
+    assert any(abs(worse[name]) > abs(fair[name]) for name in fair)
+    assert {name: lines["The model of the errors"][name] for name in fair} == pytest.approx(fair)
     assert variants["With exact metallicities"]["kind"] == "extreme" and "The metallicity model" not in lines
     for _ in range(2):
         check.save(out / "robustness", overwrite=True)
