@@ -34,8 +34,7 @@ STARS = 900
 COLOUR_SLOPE = -15.0  # µas/mag
 # Each moves M_W or Z_W by about 2σ. The label of a star's source is given for every second pair of mocks.
 FLAWS = {"faint_dipole": 30.0, "dust_dipole": 0.115, "source_offset": 0.31, "gradient_bend": -0.14}
-_FREE_ERRORS = {"campaigns": {"MW": {"f_OH": {"normal": [1, 0.5], "low": 0.1}}}}
-_NO_TREND = {"campaigns": {"MW": {"OH_period_slope": None}}}
+_AS_STATED = {"campaigns": {"MW": {"f_OH": None, "OH_period_slope": None}}}
 _SHORT = Plan(chains=1, draws=250, warmup=(50, 100, 40), acceptance=(0.85,))  # too short for the checks of chains
 _BEFORE = "4da0c39"  # the last release without the terms and the test
 
@@ -48,10 +47,7 @@ def _trentin(folder: str) -> tuple[cs.Catalogue, dict[str, float]]:
     """Return Trentin's stars of both modes in Gaia's index, and the mode of their posterior."""
     file, columns, _ = TRENTIN
     stars = cs.read_catalogue(Path(folder, file), columns=columns, wesenheit="Gmag,1.90,BPmag,RPmag")
-    model = proposed(stars)
-    shared = {name: {"f_OH": "f_OH"} for name in model.campaigns}
-    model = model.replace({"shared": _FREE_ERRORS["campaigns"]["MW"], "campaigns": shared})
-    stars = for_model(stars, model)
+    stars = for_model(stars, model := proposed(stars))
     return stars, {name: float(value) for name, value in Laplace(model, stars).values.items()}
 
 
@@ -142,10 +138,10 @@ def systematics(folder: str) -> None:
         draws, _ = short_fit(for_model(stars, model), model, rng)
         return {"pulls": np.array([_pulls(draws, truth)])}
 
-    _run("Gaia's systematic errors", partial(fit, lambda model: model.replace(_FREE_ERRORS)), 100)
+    _run("Gaia's systematic errors", partial(fit, lambda model: model), 100)
     _run(
         "The same, without terms for them",
-        partial(fit, lambda model: without_gaia_terms(model).replace(_NO_TREND)),
+        partial(fit, lambda model: without_gaia_terms(model).replace(_AS_STATED)),
         20,
     )
 

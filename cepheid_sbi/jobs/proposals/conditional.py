@@ -94,6 +94,7 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
         }
         comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
     _add_metallicity_trends(tables, stars, in_the_disc, single or in_clusters)
+    systematics.add_error_factor(tables, stars, single or in_clusters)
     comments |= systematics.comments_on_metallicities(tables) | systematics.add_gaia_terms(tables, catalogue, single)
     _add_clusters(tables, catalogue, in_clusters)
     _add_reddened_galaxies(tables, catalogue)

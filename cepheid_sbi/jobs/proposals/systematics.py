@@ -8,6 +8,7 @@ from validation.outcome import Json
 
 # The fewest Milky Way stars from which each part can be learnt.
 _FOR_GAIA_TERMS = 100
+_FOR_F_OH = 100
 _SKY = {"decorrelation": 2.5, "modes": 60}  # docs/model.md says why
 _OF_TERMS = {
     "offset_G11": "REVIEW: Gaia's offset changes near G = 11; remove these terms for other parallaxes [µas]",
@@ -21,6 +22,7 @@ _OF_THE_SKY = {
     "sky_errors.modes": "more than the usual 40, since the pattern changes with G",
 }
 _OF_METALLICITIES = {
+    "f_OH": "REVIEW: factor on the errors of [O/H], which set how far each star's own value is believed",
     "OH_period_slope": "REVIEW: of [O/H] in log P, which would bias b_W; mu_OH is then at the pivot [dex/dex]",
 }
 
@@ -45,6 +47,17 @@ def add_gaia_terms(tables: Json, catalogue: Catalogue, single: list[str]) -> dic
     return comments
 
 
+def add_error_factor(tables: Json, catalogue: Catalogue, names: list[str]) -> None:
+    """Give those of the campaigns whose metallicities are noisy one free factor on their errors.
+
+    It needs a free radial gradient. Without one, Z_W is unbounded where the errors explain all of the scatter.
+    """
+    graded = [name for name in names if isinstance(tables["campaigns"][name].get("OH_gradient"), dict | str)]
+    noisy = [name for name in graded if tables["campaigns"][name].get("metallicity", "noisy") == "noisy"]
+    if np.sum(np.isin(catalogue["population"], noisy) & ~np.isnan(catalogue["OH"])) >= _FOR_F_OH:
+        set_in_common(tables, noisy, {"f_OH": {"normal": [1, 0.5], "low": 0.1, "truth": 1.0}})
+
+
 def set_in_common(tables: Json, names: list[str], settings: Json) -> None:
     """Give campaigns the same parameters, through [shared] if there are several campaigns."""
     if len(names) > 1:
@@ -55,7 +68,7 @@ def set_in_common(tables: Json, names: list[str], settings: Json) -> None:
 
 
 def comments_on_metallicities(tables: Json) -> dict[str, str]:
-    """Return the comments on OH_period_slope, at the places where its prior is."""
+    """Return the comments on f_OH and OH_period_slope, at the places where their priors are."""
     places = {"shared": tables.get("shared", {})} | {
         f"campaigns.{name}": own for name, own in tables["campaigns"].items()
     }

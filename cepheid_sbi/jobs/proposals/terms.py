@@ -77,7 +77,6 @@ def as_comments(catalogue: Catalogue, reddening: Reddening | None) -> str:
     lines = [
         "",
         "## Further terms. To switch one on, remove the # from its lines; `compare` says whether it is needed.",
-        "## A campaign with an OH_gradient also takes f_OH = { normal = [1, 0.5], low = 0.1 }, a factor on its errors.",
     ]
     if reddening:
         curvature = "curvature = { normal = [0, 0.3] } and " if reddening.curvature is None else ""

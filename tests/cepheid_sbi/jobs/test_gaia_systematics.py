@@ -21,8 +21,7 @@ PUT_IN = {
     "MW.OH_period_slope": SYSTEMATICS["OH_period_slope"],
 }
 LEFT_OUT = dict.fromkeys(("offset_G13", "offset_colour", "leak_curvature"), 0.0)
-FREE_ERRORS = {"campaigns": {"MW": {"f_OH": {"normal": [1, 0.5], "low": 0.1, "truth": 1.0}}}}
-PLAIN = {"campaigns": {"MW": {"OH_period_slope": None}}}
+PLAIN = {"campaigns": {"MW": {"f_OH": None, "OH_period_slope": None}}}
 WITHOUT_THEM = dict.fromkeys(PUT_IN, 0.0) | {"MW.f_OH": 1.0}
 DUST = {"column": "reddening", "dipole": 30, "coefficient": {"normal": [0, 0.3]}}
 FAINT_DIPOLE = IN_THE_OFFSET | {"shape": "step", "at": 11, "width": 0.5, "dipole": 120}
@@ -79,7 +78,7 @@ def stars():
 
 @pytest.fixture(scope="module")
 def result(stars):
-    return cs.fit(stars, proposed(stars).replace(FREE_ERRORS), **QUICK)
+    return cs.fit(stars, proposed(stars), **QUICK)
 
 
 def test_each_is_recovered_and_told_from_its_absence(result):
@@ -103,7 +102,7 @@ def test_a_saved_result_keeps_them_and_its_methods_name_them(result, tmp_path):
 
 def test_a_network_learns_them():
     stars = mock(200)
-    model = proposed(stars).replace(FREE_ERRORS)
+    model = proposed(stars)
     network = cs.train(stars, model, simulations=20_000, progress=False)
     exact = cs.fit(stars, model, progress=False)
     for reweight in (False, True):
@@ -224,3 +223,10 @@ def test_a_joint_proposal_keeps_the_terms_to_the_stars_that_have_g():
     assert [term.key for term in model.terms_of("clusters")] == ["reddening"]
     joint = cs.fit(stars, model, check=False, **QUICK)
     assert len(joint.catalogue) == len(table) and np.abs(pulls(joint, TRUTH)).max() < 3.5
+
+
+def test_no_factor_on_the_metallicities_errors_is_proposed_without_a_gradient():
+    table = gaia_like(200, np.random.default_rng(0))
+    assert "MW.f_OH" in proposed(cs.read_catalogue(table)).parameters
+    table.remove_columns(["l", "b"])
+    assert "MW.f_OH" not in proposed(cs.read_catalogue(table)).parameters

@@ -156,7 +156,9 @@ def test_a_result_shows_its_systematic_errors_once_it_is_checked(result, cli):
     assert status == 0 and all(row in printed for row in rows.split("|")), printed
     again = cs.load_result("out")
     budget = again.summary["systematics"]
-    assert len(budget["shifts"].keys() - {"Conflicts in the sample"}) == 6
+    assert (
+        len(budget["shifts"].keys() - {"Conflicts in the sample"}) == 5
+    )  # no metallicity model is as good as the fit's
     assert budget["total"]["Z_W"] == pytest.approx(
         np.linalg.norm([row.get("Z_W", 0) for row in budget["shifts"].values()])
     )

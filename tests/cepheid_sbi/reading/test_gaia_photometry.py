@@ -107,12 +107,14 @@ def test_both_modes_share_the_terms_and_each_prior_is_marked_for_review():
     text = cs.propose_model(cs.read_catalogue(table_of(overtones=0.4, systematics=True), **INDEX))
     model = cs.load_model(text)
     assert set(model.terms["bright_stars"].populations) == {"MW", "MW_1O"}
-    assert {model.source_of(f"{name}.OH_period_slope") for name in model.campaigns} == {"OH_period_slope"}
-    assert "f_OH" not in model.parameters and "also takes f_OH" in text
+    assert {model.source_of(f"{name}.{key}") for name in model.campaigns for key in ("f_OH", "OH_period_slope")} == {
+        "f_OH",
+        "OH_period_slope",
+    }
     assert model.parameters["OH_period_slope"].truth == pytest.approx(SYSTEMATICS["OH_period_slope"], abs=0.1)
-    starts = ("coefficient = {", "curvature = {", "OH_period_slope = {", "decorrelation =")
+    starts = ("coefficient = {", "curvature = {", "f_OH = {", "OH_period_slope = {", "decorrelation =")
     lines = [line for line in text.splitlines() if line.startswith(starts)]
-    assert len(lines) == 7 and all("# REVIEW" in line for line in lines)
+    assert len(lines) == 8 and all("# REVIEW" in line for line in lines)
 
 
 def test_rr_lyrae_have_a_trend_with_period_from_thirty_stars():

@@ -18,7 +18,7 @@ from validation.of_fits.consistency.verdict import judge_consistency
 pytestmark = pytest.mark.xdist_group("consistency")
 STARS = 600
 DIPOLE = "A dipole in the parallax offset of faint stars"
-FREE_ERRORS = {"campaigns": {"MW": {"f_OH": {"normal": [1, 0.5], "low": 0.1, "truth": 1.0}}}}
+STATED_ERRORS = {"campaigns": {"MW": {"f_OH": None}}}
 LABEL = 'B"\n<b>'
 
 
@@ -80,7 +80,7 @@ def test_a_missing_term_moves_the_coefficients_as_a_fit_with_it_does(count, flaw
 @pytest.fixture(scope="module")
 def result():
     stars = mock(0, faint_dipole=60)
-    return cs.fit(stars, matched(stars, FREE_ERRORS)[0], progress=False)
+    return cs.fit(stars, matched(stars)[0], progress=False)
 
 
 def test_a_conflict_becomes_a_systematic_error_that_holds_the_truth(result):
@@ -153,7 +153,7 @@ def test_a_trend_across_the_galaxy_goes_into_the_gradients_part_of_the_metallici
     parts = []
     for per_kpc in (0.0, 0.03):
         table["Gmag"] += per_kpc * beyond_sun
-        model, stars = matched(cs.read_catalogue(table, **INDEX))
+        model, stars = matched(cs.read_catalogue(table, **INDEX), STATED_ERRORS)
         parts.append(metallicity_parts(fit := Laplace(model, stars), stars))
     gradient, star_to_star = (parts[1][key]["mean"] - parts[0][key]["mean"] for key in ("gradient", "star_to_star"))
     assert gradient == pytest.approx(0.03 / fit.values["MW.OH_gradient"], abs=0.1) and abs(star_to_star) < 0.1
@@ -165,7 +165,7 @@ def test_a_metallicity_term_that_rests_on_the_gradient_alone_is_said_to():
         table = gaia_like(STARS, rng, leak=-0.2)
         table["OH"] += rng.normal(0, error, STARS)
         table["OH_err"] = np.hypot(table["OH_err"], error)
-        model, stars = matched(cs.read_catalogue(table, **INDEX))
+        model, stars = matched(cs.read_catalogue(table, **INDEX), STATED_ERRORS)
         model = model.replace({"campaigns": {"MW": {"sigma_OH": 0.07}}})
         return " ".join(judge_consistency(measured(model, stars), model).notes)
 
