@@ -14,9 +14,10 @@ from cepheid_sbi.storage import catalogue_file, folders, manifests
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.bridge import as_sbi_posterior
+from sbi_pipeline.formats import FORMATS
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.neural_posterior import NeuralPosterior
-from sbi_pipeline.stand_ins.summariser import FORMAT, StandIns
+from sbi_pipeline.stand_ins.summariser import StandIns
 from simulator.design import Sample
 from simulator.model.description import Model, Region, Rule, with_functions
 from simulator.model.file import load_model, to_toml
@@ -60,7 +61,7 @@ class Network:
                 "so the network's prior lacks the points where almost no star passes the cuts."
             )
         return {
-            "format": posterior.format,
+            "format": posterior.format.number,
             "stars": {name: list(sample.stars) for name, sample in posterior.design.items()},
             "training": posterior.record,
             "needs_functions": needed_functions(self.model),
@@ -183,7 +184,7 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     if isinstance(folder, Network):
         return folder
     folders.recover(Path(folder))
-    manifest = manifests.read(Path(folder, manifests.NETWORK), "network", FORMAT)
+    manifest = manifests.read(Path(folder, manifests.NETWORK), "network", max(FORMATS))
     device = neural_posterior.find_device(device)
     groups: dict[str, dict[str, np.ndarray]] = {}
     for name, array in safetensors.numpy.load_file(Path(folder, manifests.WEIGHTS)).items():
@@ -212,6 +213,12 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     alarm = Alarm(**groups["alarm"])
     stand_ins = StandIns.restored(manifest["stand_ins"], groups) if "stand_ins" in manifest else None
     posterior = NeuralPosterior(
-        trained, design, estimator.to(device).eval(), alarm, manifest["training"], manifest["format"], stand_ins
+        trained,
+        design,
+        estimator.to(device).eval(),
+        alarm,
+        manifest["training"],
+        FORMATS[manifest["format"]],
+        stand_ins,
     )
     return Network(model, posterior, region)

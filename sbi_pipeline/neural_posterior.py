@@ -9,12 +9,11 @@ import torch
 
 from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.compression.conditional import JointWhitening
-from sbi_pipeline.compression.summaries import FORMAT
 from sbi_pipeline.compression.whitening import Whitening
+from sbi_pipeline.formats import Format, is_conditional
 from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.layout import layout_for
-from sbi_pipeline.network.training import Checkpoint, fit_estimator
-from sbi_pipeline.old_formats import SUMMARISERS
+from sbi_pipeline.network.training import CONDITIONAL_DECAY, DECAY, Checkpoint, fit_estimator
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
 from sbi_pipeline.stand_ins.summariser import LearntSummariser, StandIns, learn_summariser
 from simulator.catalogue import Batch
@@ -71,7 +70,7 @@ class NeuralPosterior:
     estimator: Estimator
     alarm: Alarm
     record: TrainingRecord
-    format: int = FORMAT
+    format: Format
     stand_ins: StandIns | None = None
 
     @property
@@ -81,8 +80,8 @@ class NeuralPosterior:
     @cached_property
     def summariser(self) -> Summariser:
         if self.stand_ins:
-            return LearntSummariser(self.model, self.stand_ins)
-        return SUMMARISERS[self.format](self.model)
+            return LearntSummariser(self.model, self.stand_ins, self.format)
+        return Summariser(self.model, self.format)
 
     def summarise(self, batch: Batch, design: Design | None = None) -> AnySummaries:
         """A network trained with one error for all metallicities keeps to it, whatever the stars' own are."""
@@ -134,7 +133,7 @@ def train(
     run: ChunkRunner = run_serially,
     checkpoint: Checkpoint | None = None,
     progress: Progress = no_progress,
-    format: int = FORMAT,
+    format: Format,
     alarm: Alarm | None = None,
 ) -> NeuralPosterior:
     """Without an `alarm`, one is learnt from the same simulations."""
@@ -142,9 +141,9 @@ def train(
     device = find_device(device)
     if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
-    summariser = SUMMARISERS[format](model)
+    summariser = Summariser(model, format)
     stand_ins = None
-    if format == FORMAT and needed_functions(model):
+    if format.learnt_summaries and needed_functions(model):
         progress("Learning what your functions do", 0, 1)
         with one_blas_thread():
             summariser = learnt = learn_summariser(model, design, simulations, seed)
@@ -155,7 +154,7 @@ def train(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         estimator = Estimator(
-            layout_for(summariser.seen, example, 32 if simulations <= 500_000 else 48, summariser.splits_topics)
+            layout_for(summariser.seen, example, 32 if simulations <= 500_000 else 48, format.splits_topics)
         )
         loss = fit_estimator(
             estimator,
@@ -166,10 +165,11 @@ def train(
             device=device,
             checkpoint=checkpoint or Checkpoint(),
             progress=progress,
+            decay=CONDITIONAL_DECAY if is_conditional(model) else DECAY,
         )
     unfilled = simulations - len(rows["table"])
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
     groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.function_owners]
     alarm = alarm or Alarm.learn(_watched(example, rows["table"][:100_000]), groups, seed)
-    return NeuralPosterior(model, design, estimator.eval(), alarm, record, summariser.format, stand_ins)
+    return NeuralPosterior(model, design, estimator.eval(), alarm, record, format, stand_ins)

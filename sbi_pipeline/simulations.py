@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from sbi_pipeline.compression.conditional import ConditionalSummaries
-from sbi_pipeline.compression.summaries import FORMAT, Summaries, as_summarised
-from sbi_pipeline.compression.whitening import Whitening
+from sbi_pipeline.compression.summaries import Summaries, as_summarised
+from sbi_pipeline.formats import Format, format_for, is_conditional
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.generation.mocks import Mocks, batch_size, draw_from_prior, simulate
@@ -22,28 +22,17 @@ AnySummaries = Summaries | ConditionalSummaries
 
 
 class Summariser:
-    """Summarises a model's catalogues as today's networks read them. `old_formats` has those of earlier ones."""
+    """Computes the summaries and the targets of a model's catalogues, as networks of one format read them."""
 
-    format = FORMAT
-    whitening = Whitening
-    splits_topics = True  # whether each topic of a population has a part of the network to itself
-
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, format: Format | None = None) -> None:
         self.model = model
-        self.seen = self.as_seen(model)
-
-    @staticmethod
-    def as_seen(model: Model) -> Model:
-        return as_summarised(model)
-
-    @property
-    def is_conditional(self) -> bool:
-        return self.model.likelihood == "conditional" and bool(self.model.campaigns)
+        self.format = format or format_for(model)
+        self.seen = as_summarised(model) if self.format.describes_exact_metallicities else model
 
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
-        if self.is_conditional:
-            return ConditionalSummaries(self.seen, design, batch)
-        return Summaries(self.seen, design, batch, self.whitening)
+        if is_conditional(self.model):
+            return ConditionalSummaries(self.seen, design, batch, self.format)
+        return Summaries(self.seen, design, batch, format=self.format)
 
     def mocks(self, design: Design, count: int, rng: np.random.Generator) -> Mocks:
         """For those of `count` prior draws that fill their catalogues."""

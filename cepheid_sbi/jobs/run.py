@@ -64,7 +64,7 @@ def run(
     model : Model, str, path or dict, default "baseline"
         Whatever `load_model` takes.
     simulations : int, optional
-        To train on. The default is 300,000: 180,000 with anchors, 150,000 with effects, and 60,000 if conditional.
+        To train on. The default is 300,000: 180,000 with anchors, 150,000 with effects, and 80,000 if conditional.
     epochs : int, default 5
         Passes over the simulations.
     rounds : {1, 2}, optional

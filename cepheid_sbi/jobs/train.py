@@ -10,23 +10,22 @@ from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.alarm import Alarm
-from sbi_pipeline.compression.summaries import FORMAT
+from sbi_pipeline.formats import FORMATS, Format, format_for
 from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.rounds import FIRST_ROUND_SHARE, region_of
-from sbi_pipeline.stand_ins import summariser
 from simulator.catalogue import Catalogue
 from simulator.design import Design, StarCounts, batch_of, make_design
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
-from simulator.model.usage import has_effects, needed_functions
+from simulator.model.usage import has_effects
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
 from simulator.support.spelling import option
 
 _DEFAULT_SIMULATIONS = 300_000
 _DEFAULT_WITH_ANCHORS = 180_000
 _DEFAULT_WITH_EFFECTS = 150_000  # which leave the simulator few of its shortcuts
-_DEFAULT_IF_CONDITIONAL = 60_000
+_DEFAULT_IF_CONDITIONAL = 80_000
 _FEWEST = 500
 
 
@@ -62,7 +61,7 @@ def train(
     model : Model, str, path or dict, default "baseline"
         Whatever `load_model` takes.
     simulations : int, optional
-        To train on. The default is 300,000: 180,000 with anchors, 150,000 with effects, and 60,000 if conditional.
+        To train on. The default is 300,000: 180,000 with anchors, 150,000 with effects, and 80,000 if conditional.
     epochs : int, default 5
         Passes over the simulations.
     rounds : {1, 2}, default 1
@@ -134,7 +133,7 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
         raise InputError('A forward network needs a metallicity for every star. Leave those out, or use "conditional".')
     # A training that the first release left unfinished is finished as it was begun, in one round.
     if (left := job.runner("train", model, design, simulations, job.seed)).has_begun:
-        return Network(model, _trained(model, design, simulations, epochs, job, left, format=1))
+        return Network(model, _trained(model, design, simulations, epochs, job, left, FORMATS[1]))
     if rounds == 1 or catalogue is None:
         return Network(model, _one_round(model, design, simulations, epochs, job))
     first = max(int(FIRST_ROUND_SHARE * simulations), _FEWEST)
@@ -153,10 +152,9 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
 def _one_round(
     model: Model, design: Design, simulations: int, epochs: int, job: Job, alarm: Alarm | None = None
 ) -> NeuralPosterior:
-    runner = job.runner(
-        "train", model, design, simulations, job.seed, summariser.FORMAT if needed_functions(model) else FORMAT
-    )
-    return _trained(model, design, simulations, epochs, job, runner, FORMAT, alarm)
+    format = format_for(model)
+    runner = job.runner("train", model, design, simulations, job.seed, format.number)
+    return _trained(model, design, simulations, epochs, job, runner, format, alarm)
 
 
 def _trained(
@@ -166,7 +164,7 @@ def _trained(
     epochs: int,
     job: Job,
     runner: Runner,
-    format: int,
+    format: Format,
     alarm: Alarm | None = None,
 ) -> NeuralPosterior:
     state = f"training-{epochs}"

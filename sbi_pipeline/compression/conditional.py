@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbi_pipeline.compression import moments
+from sbi_pipeline.compression import moments, profiles
 from sbi_pipeline.compression.conditional_fit import ConditionalFit
 from sbi_pipeline.compression.summaries import Feature, of_the_ladder
 from sbi_pipeline.compression.whitening import CORE, as_score
+from sbi_pipeline.formats import Format
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.model.description import Model
@@ -51,10 +52,16 @@ class JointWhitening:
 class ConditionalSummaries:
     """`table` is (catalogues, columns): centres, log scales, how each spread moves the coefficients, and `features`."""
 
-    def __init__(self, model: Model, design: Design, batch: Batch, targets: dict[str, Prior] | None = None) -> None:
+    def __init__(
+        self, model: Model, design: Design, batch: Batch, format: Format, targets: dict[str, Prior] | None = None
+    ) -> None:
         """If the `targets` leave out some of the model's noise parameters, those serve only the rough fit."""
         priors = targets or simulated_parameters(model)
-        fit = ConditionalFit(model, design, batch, in_a_hurry=len(priors) < len(simulated_parameters(model)))
+        in_a_hurry = len(priors) < len(simulated_parameters(model))
+        fit = ConditionalFit(model, design, batch, in_a_hurry, format.refined_pilot)
+        of_noise = profiles.centre_noise(fit) if format.refined_pilot else []
+        sensitivities = profiles.finish(fit, holds_noise=format.refined_pilot)
+        sensitivities += [own for own in of_noise if own.parameters[0] in priors]
         self.residuals = {name: own.residual for name, own in fit.equations.items()}
         names = list(priors)
         size = len(fit.linear.scores)
@@ -75,12 +82,12 @@ class ConditionalSummaries:
             covariance[:, own[:, None], own] = block.covariance[:, kept[:, None], kept]
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
         self.linear, self.line = ([names.index(name) for name in block.priors] for block in (fit.linear, fit.line))
-        self.spreads = [names.index(name) for name in fit.drifts]
+        self.drivers = [[names.index(name) for name in own.parameters] for own in sensitivities]
         factor = self.whitening.factor[:, self.linear][..., self.linear]
-        responses = [np.linalg.solve(factor, drift[..., None])[..., 0] for drift in fit.drifts.values()]
+        responses = [np.linalg.solve(factor, own.drift[..., None])[..., 0] for own in sensitivities]
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
         fitted = {name: value for block in (*fit.of_galaxies, *fit.blocks) for name, value in block.values.items()}
-        columns = {Feature("", f"fitted {name}", "observed"): value[:, 0] for name, value in fitted.items()}
+        columns = {Feature("", f"fitted {name}", "observed", parameter=name): own[:, 0] for name, own in fitted.items()}
         for name in model.populations:
             described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)
             columns |= {Feature(name, key, "observed"): value for key, value in described}
@@ -89,7 +96,12 @@ class ConditionalSummaries:
             own = np.array([names.index(name) for name in block.priors if name in priors], int)
             for i, j in own[np.transpose(np.tril_indices(len(own), -1))]:
                 correlation = covariance[:, i, j] / (scale[:, i] * scale[:, j])
-                columns[Feature("", f"correlation of {names[i]} and {names[j]}", "weights")] = correlation
+                label = f"correlation of {names[i]} and {names[j]}"
+                columns[Feature("", label, "weights", parameter=names[i])] = correlation
+        profile = {key: own for sensitivity in sensitivities for key, own in sensitivity.summaries.items()}
+        columns |= {
+            Feature("", f"{name}: {label}", "weights", parameter=name): own for (name, label), own in profile.items()
+        }
         self.features = list(columns)
         self.table = np.column_stack([centre, np.log(scale), *responses, *columns.values()]).astype(np.float32)
 

@@ -5,7 +5,7 @@ It takes each parallax as a mixture of Gaussians, after a transformation that ma
 
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -38,16 +38,26 @@ class Equations(NamedTuple):
     residual: np.ndarray  # in σ
 
 
+class Evaluation(NamedTuple):
+    log_posterior: Array  # of each catalogue
+    gradient: Array  # in the normal scores of the coefficients and of the sky's amplitudes
+    log_determinant: Array  # of their precision, to first order in the stars' weights and up to a constant
+
+
 class ConditionalFit:
     """`blocks` hold the metallicities' line, the noise, and the coefficients with the sky's patterns."""
 
-    def __init__(self, model: Model, design: Design, batch: Batch, in_a_hurry: bool = False) -> None:
+    def __init__(
+        self, model: Model, design: Design, batch: Batch, in_a_hurry: bool = False, refined: bool = False
+    ) -> None:
         """In a hurry, the outliers do not quite settle and the stars are weighed in single precision.
 
         That does for outliers that only stand in for an effect, since the network learns what is left.
+        A `refined` fit is in single precision too, and its steps after construction use the observed information.
         """
         self.model = model
-        self.precision: type[np.float32 | np.float64] = np.float32 if in_a_hurry else np.float64
+        self.observed_information = False  # until the last step, since it can be negative far from the mode
+        self.precision: type[np.float32 | np.float64] = np.float32 if in_a_hurry or refined else np.float64
         steps = _IN_A_HURRY if in_a_hurry else _LENIENCE
         size = len(next(iter(batch.values()))["mW"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
@@ -77,26 +87,13 @@ class ConditionalFit:
             self._step_line()
         self._start()
         for number, lenience in enumerate(steps, 1):
-            self._step(lenience)
+            self.step(lenience > 0, lenience)
             if self.line.priors and len(steps) - number in (1, 2):
                 self._step_line()
-        of_variances = [key for noisy in noisy_columns for key in (noisy.sigma, noisy.error_factor)]
-        spreads = dict.fromkeys(self.line.sources[key] for key in of_variances if key in self.line.sources)
-        moved = {name: self._after_raising(name) for name in spreads}
-        self._step(0)
-        # How the coefficients' scores move with one standard deviation of each spread, to which Z_W is tied.
-        self.drifts = {name: (own - self.linear.scores)[:, : len(self.linear.priors)] for name, own in moved.items()}
-
-    def _after_raising(self, spread: str) -> np.ndarray:
-        """The coefficients' scores after the next step, had this parameter been a standard deviation higher."""
-        before = [block.scores.copy() for block in self.blocks]
-        at = list(self.line.priors).index(spread)
-        self.line.scores[:, at] += self.line.precision[:, at, at] ** -0.5
-        self._step(0)
-        after = self.linear.scores
-        for block, scores in zip(self.blocks, before, strict=True):
-            block.scores = scores
-        return after
+        self.observed_information = refined
+        pairs = (map(self.line.sources.get, (noisy.sigma, noisy.error_factor or "")) for noisy in noisy_columns)
+        # Each free population scatter, together with any free factor on its errors.
+        self.scatters = [names for names in dict.fromkeys(tuple(filter(None, pair)) for pair in pairs) if names]
 
     def _prepared(self, name: str, template: Stars, stars: Stars) -> Stars:
         """What every catalogue shares stays one row."""
@@ -209,13 +206,58 @@ class ConditionalFit:
     def _rounded(self, arrays: Values) -> dict[str, Array]:
         return {key: np.asarray(array, self.precision) for key, array in arrays.items()}
 
-    def _campaign(self, name: str, values: Values, lenience: float) -> Equations:
+    def _corrected_parallax(self, name: str, values: Values, stars: Stars) -> Array:
+        """Return the measured parallaxes, corrected for the offset and for the fitted pattern on the sky."""
+        measured = self.fields[name].distance.offset.corrected(values, stars)
+        measured -= self.linear.scores[:, len(self.linear.priors) :] @ self.modes[name]
+        return measured
+
+    @cached_property
+    def _prediction_variances(self) -> dict[str, Array]:
+        """Return the posterior variance of each star's predicted parallax, in mas², by campaign."""
+        linear = self.linear
+        named = len(linear.priors)
+        covariance = np.linalg.inv(linear.precision).astype(np.float32)
+        variances = {}
+        for name, modes in self.modes.items():
+            own = self.equations[name]
+            slopes = linear.stacked(own.slopes, own.force.shape) * linear.chain[:, :named, None]
+            design = np.hstack([slopes, np.broadcast_to(modes, (len(slopes), *modes.shape))], dtype=np.float32)
+            variances[name] = np.einsum("cks,cks->cs", covariance @ design, design)
+        return variances
+
+    def evaluate(self) -> Evaluation:
+        """Evaluate the posterior of the campaigns' data at the present scores, without taking a step."""
+        linear = self.linear
+        values = self._rounded(self.values)
+        total = -add_up(np.sum(block.scores**2, axis=1) for block in self.blocks) / 2
+        gradient = 0 * linear.scores
+        log_determinant = 0 * total
+        for name, field in self.fields.items():
+            stars = self._rounded(self.stars[name])
+            measured = self._corrected_parallax(name, values, stars)
+            error = field.distance.parallax_error(values, stars)
+            fits = [_against(part, measured, error, 0) for part in distance_given_photometry(field, values, stars)]
+            chance = sum(fit.chance for fit in fits) + _least_in(measured)
+            counted = clusters.share_of(stars) if field.distance.in_clusters else 1.0
+            force = counted * sum(fit.chance * fit.score / np.sqrt(fit.variance) for fit in fits) / chance
+            expected = sum(fit.chance * (1 - fit.score**2) / fit.variance for fit in fits) / chance
+            weight = np.maximum(counted * expected + force**2 / counted, 0)
+            log_determinant += np.sum(self._prediction_variances[name] * weight, axis=1)
+            slopes = linear.stacked(self.equations[name].slopes, force.shape)
+            gradient += np.hstack([np.matvec(slopes, force), force @ self.modes[name].T])
+            by_star = counted * np.log(chance / error)
+            for noisy in (noisy for noisy in field.relation.noisy if noisy.measured == "noisy"):
+                residual, variance = metallicity.about_the_mean(noisy, values, stars)
+                by_star = by_star - metallicity.is_known(noisy, stars) * (residual**2 / variance + np.log(variance)) / 2
+            total += by_star.sum(axis=1)
+        return Evaluation(total, gradient * linear.chain - linear.scores, log_determinant)
+
+    def _campaign(self, name: str, values: Values, lenience: float, holds_noise: bool) -> Equations:
         field = self.fields[name]
         stars = self._rounded(self.stars[name])
         values = self._rounded(values)
-        amplitudes = self.linear.scores[:, len(self.linear.priors) :]
-        measured = field.distance.offset.corrected(values, stars)
-        measured -= amplitudes @ self.modes[name]
+        measured = self._corrected_parallax(name, values, stars)
         error = field.distance.parallax_error(values, stars) + 0.3 * lenience**2
         parts = distance_given_photometry(field, values, stars)
         fits = [_against(part, measured, error, lenience) for part in parts]
@@ -225,6 +267,9 @@ class ConditionalFit:
         weighed = list(zip(shares, fits, strict=True))
         force = reduce(np.add, (share * fit.score / np.sqrt(fit.variance) for share, fit in weighed))
         weight = reduce(np.add, (share / fit.variance for share, fit in weighed))
+        if self.observed_information:  # doubt about which stars are outliers costs information (Louis 1982)
+            lost = sum(share * fit.score**2 / fit.variance for share, fit in weighed) - force**2
+            weight = np.maximum(weight - lost, 0)
         true = {column: known.mean for column, known in field.relation.true_values(values, stars).items()}
         lever = LN_DISTANCE_PER_MAG * fits[0].predicted
         slopes: dict[str, Number] = {key: lever * column for key, column in field.relation.columns(stars, true).items()}
@@ -234,7 +279,7 @@ class ConditionalFit:
             force = counted * force
             weight = counted * weight
             slopes = {key: clusters.averaged(slope, stars) for key, slope in slopes.items()}
-        if lenience:
+        if holds_noise:
             return Equations(force, weight, slopes, {}, fits[0].score)
         excess = sum(share * (fit.score**2 - 1) / fit.variance for share, fit in weighed)
         by_factor = values["f_parallax"] * stars["parallax_err"] ** 2 * excess
@@ -256,12 +301,13 @@ class ConditionalFit:
         noise = {key: values[key] * (residual**2 - 1) * rows.weight for key in rows.noise}
         return Equations(rows.residual * rows.weight, rows.weight, rows.slopes, noise, residual)
 
-    def _step(self, lenience: float) -> None:
+    def step(self, holds_noise: bool = False, lenience: float = 0.0) -> None:
+        """Take one scoring step in the coefficients and, unless that is held, in the noise."""
         linear = self.linear
         noise = self.noise
         values = self.values
         named = len(self.linear.priors)
-        self.equations = {name: self._campaign(name, values, lenience) for name in self.stars}
+        self.equations = {name: self._campaign(name, values, lenience, holds_noise) for name in self.stars}
         self.equations |= {name: self._anchor(name, values) for name in self.anchors}
         gradient = 0 * linear.scores
         information = 0 * linear.precision
@@ -276,7 +322,7 @@ class ConditionalFit:
                 information[:, named:, named:] += _weighted_products(modes, own.weight)
         information[:, named:, :named] = information[:, :named, named:].mT
         linear.step(gradient, information)
-        if not lenience:
+        if not holds_noise:
             scores = np.concatenate(
                 [noise.stacked(own.noise, own.force.shape) for own in self.equations.values()], axis=-1
             )

@@ -35,11 +35,17 @@ class ParameterGroup:
             rows[:, list(self.priors).index(self.sources[key])] += by_key[key]
         return rows
 
-    def step(self, gradient: np.ndarray, information: np.ndarray, longest: float = 1.0) -> None:
-        """From the log-likelihood's gradient and information in the parameters' own units."""
+    @property
+    def chain(self) -> np.ndarray:
+        """The derivative of each parameter with respect to its normal score."""
         chain = np.ones_like(self.scores)
         for i, prior in enumerate(self.priors.values()):
             chain[:, i] = prior.slope(self.scores[:, i])
+        return chain
+
+    def step(self, gradient: np.ndarray, information: np.ndarray, longest: float = 1.0) -> None:
+        """From the log-likelihood's gradient and information in the parameters' own units."""
+        chain = self.chain
         self.precision = information * chain[:, None] * chain[..., None] + np.eye(chain.shape[1])
         step = np.linalg.solve(self.precision, (gradient * chain - self.scores)[..., None])[..., 0]
         step /= np.maximum(np.abs(step[:, : len(self.priors)]).max(axis=1, keepdims=True, initial=0) / longest, 1)

@@ -11,6 +11,7 @@ from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.robust import RobustEquations
 from sbi_pipeline.compression.thresholds import Wall
 from sbi_pipeline.compression.whitening import Whitening
+from sbi_pipeline.formats import FORMATS, Format
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.galaxy import disc
@@ -18,7 +19,6 @@ from simulator.model.description import Model, Tables
 from simulator.model.ladder import HOSTS
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Number, distance_modulus
 
-FORMAT = 2  # of a stored network; it fixes what the summaries and the targets mean
 _TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # where in its prior an inferred threshold is tried
 _TRIAL_PUSHES = (0.01, 0.05, 0.4, 0.8, 1.6)  # and the pushes, as `thresholds` defines them, at which it is located
 
@@ -32,7 +32,7 @@ class Feature(NamedTuple):
     # The alarm watches the "observed" ones, "weights" bear on the relation's errors, and "walls" on inferred cuts.
     role: Literal["observed", "weights", "walls", "frame"]
     sets_detection: bool = False  # it bears on the share of stars that pass even the plainest cuts
-    parameter: str = ""  # of which it is the rough estimate
+    parameter: str = ""  # the parameter that it estimates, or whose correlation with another it is
     topic: Topic = "selection"
 
 
@@ -64,12 +64,18 @@ class Summaries:
     """`table` is (catalogues, columns): centres, log scales, responses, then the `features`."""
 
     def __init__(
-        self, model: Model, design: Design, batch: Batch, whitening: type[Whitening] = Whitening, robust: bool = False
+        self,
+        model: Model,
+        design: Design,
+        batch: Batch,
+        whitening: type[Whitening] = Whitening,
+        robust: bool = False,
+        format: Format = FORMATS[2],
     ) -> None:
         fit = Regression(model, design, batch, robust)
         batch = {name: batch[name] for name in model.populations}
         self.residuals = {name: rows.residual / np.sqrt(rows.ordinary_variance) for name, rows in fit.rows.items()}
-        self.whitening = whitening(model, batch, fit)
+        self.whitening = whitening(model, batch, fit, format)
         columns = {
             Feature("", f"fitted {name}", "observed", True, name): fit.estimate[:, i]
             for i, name in enumerate(fit.linear)

@@ -5,7 +5,7 @@ depends on the catalogue alone, so a density learnt for the targets is still a p
 """
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy.special import log_ndtr, softmax
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.thresholds import walls_of
+from sbi_pipeline.formats import Format
 from simulator.catalogue import Batch, Stars
 from simulator.model.description import Model, NoisyColumn
 from simulator.model.priors import Prior
@@ -111,7 +112,7 @@ class _Ridge:
 
 
 def _moves(
-    model: Model, batch: Batch, fit: Regression, scores: Scores, variance_changes: Callable[[Array, Array], Array]
+    model: Model, batch: Batch, fit: Regression, scores: Scores, format: Format
 ) -> Iterator[tuple[str, list[np.ndarray]]]:
     """For each parameter that the fit holds still, how far the fit would move at targets of −1 and +1."""
 
@@ -120,7 +121,9 @@ def _moves(
         return model.parameters[name].from_normal(centre + scale * np.array([[-1], [1]]))
 
     for name in fit.noise:
-        changes = variance_changes(either_side(name), model.parameters[name].from_normal(scores[name][0]))
+        changes = either_side(name) ** 2 - model.parameters[name].from_normal(scores[name][0]) ** 2
+        if not format.asymmetric_variances:
+            changes = changes - changes.mean(axis=0)
         yield name, list(fit.drift(name) * changes[..., None])
     for campaign in model.campaigns:
         for term in (term for term in model.noisy_columns(campaign) if term.measured == "noisy"):
@@ -134,7 +137,7 @@ def _moves(
 class Whitening:
     """For each catalogue of a batch, an invertible map between parameters and targets."""
 
-    def __init__(self, model: Model, batch: Batch, fit: Regression) -> None:
+    def __init__(self, model: Model, batch: Batch, fit: Regression, format: Format) -> None:
         self.priors = model.parameters
         self.names = list(model.parameters)
         scores = {name: own for group in fit.of_galaxies for name, own in group.marginals.items()} | fit.noise
@@ -166,7 +169,7 @@ class Whitening:
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
         estimate = fit.estimate
         self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with the other targets
-        for name, (below, above) in _moves(model, batch, fit, scores, self.variance_changes):
+        for name, (below, above) in _moves(model, batch, fit, scores, format):
             estimate = estimate + (above + below) / 2
             self.drift[..., self.names.index(name)] += (above - below) / 2 / errors
         for i, name in enumerate(fit.linear):
@@ -181,11 +184,6 @@ class Whitening:
         self.factor = np.linalg.cholesky(
             fit.covariance / errors[:, None] / errors[..., None] + 1e-10 * np.eye(len(fit.linear))
         )
-
-    @staticmethod
-    def variance_changes(sides: Array, middle: Array) -> Array:
-        """How a scatter's variance changes from its rough estimate to either side."""
-        return sides**2 - middle**2
 
     def state(self) -> np.ndarray:
         """All that differs between catalogues, as (catalogues, numbers)."""

@@ -120,23 +120,43 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
 
 
 def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
-    """The metallicities' line is measured by itself. The noise comes next, and the coefficients last."""
-    size = len(summaries.whitening.priors)
+    """Order the targets as the metallicities' distribution and the noise, and then the relation's coefficients.
+
+    A population scatter and the noise are tied through Z_W, since Z_W times a metallicity's error is further noise.
+    """
+    names = list(summaries.whitening.priors)
+    size = len(names)
     linear = summaries.linear
-    line = summaries.line
-    features = dict(enumerate(summaries.features, 2 * size + len(summaries.spreads) * len(linear)))
+    spreads = [i for group in summaries.drivers for i in group if i in summaries.line]
+    features = dict(enumerate(summaries.features, 2 * size + len(summaries.drivers) * len(linear)))
+    blocks_of = {
+        name: "line" if i in summaries.line else "linear" if i in linear else "noise" for i, name in enumerate(names)
+    }
+    kinds = list(blocks_of.values())
 
-    def kind(target: int) -> int:
-        return 0 if target in line else 2 if target in linear else 1
+    def bears_on(kind: str, feature: Feature) -> bool:
+        if feature.parameter == "Z_W" and feature.role == "observed":
+            return True
+        if blocks_of.get(feature.parameter) == "line" and feature.role == "weights":
+            return kind != "linear"
+        if kind == "line" or feature.name in FOR_THE_ALARM_ONLY:
+            return False
+        if (of_block := blocks_of.get(feature.parameter)) is None:
+            return True
+        return of_block == kind if feature.role == "weights" else (of_block, kind) == ("noise", "linear")
 
-    def read_by(own: int) -> list[int]:
-        targets = [i for i in range(size) if kind(i) == own]
-        frames = [size + i for i in targets] + ([] if own == 2 else targets)
-        return frames + [i for i, feature in features.items() if own and feature.name not in FOR_THE_ALARM_ONLY]
+    def read_by(kind: str) -> list[int]:
+        targets = [i for i in range(size) if kinds[i] == kind or i in spreads]
+        centres = spreads if kind == "linear" else targets
+        return [*(size + i for i in targets), *centres, *(i for i, own in features.items() if bears_on(kind, own))]
+
+    def is_parent(j: int, i: int) -> bool:
+        return kinds[i] in ("linear", kinds[j]) or (kinds[i] == "noise" and j in spreads)
 
     order = sorted(range(size), key=linear.__contains__)
-    parents = [[j for j in order[: order.index(i)] if kind(i) in (2, kind(j))] for i in range(size)]
-    blocks = [(len(list(run)), read_by(own)) for own, run in groupby(range(size), kind)]
-    columns = summaries.table.shape[1]  # after which come the targets
-    strengths = [(1, [i, size + i, columns + i]) for i in summaries.spreads]
+    parents = [[j for j in order[: order.index(i)] if is_parent(j, i)] for i in range(size)]
+    blocks = [(len(list(run)), read_by(kind)) for kind, run in groupby(kinds)]
+    columns = summaries.table.shape[1]  # after which come the targets, and then their scores
+    starts = (0, size, columns, columns + size)
+    strengths = [(1, [start + i for i in group for start in starts]) for group in summaries.drivers]
     return Layout(columns, blocks, strengths, linear, parents, width)

@@ -18,7 +18,8 @@ from simulator.support.tasks import Chunk, Progress, stream
 _LEARNING_RATE = 0.025
 _WARM_UP_STEPS = 20
 _LARGEST_GRADIENT = 5.0
-_DECAY = 0.02
+DECAY = 0.02
+CONDITIONAL_DECAY = 0.15  # those networks have fewer simulations, and would overfit them
 _LINEAR_DECAY = 0.4  # the rough fit leaves those targets nearly unit normals, so most of what moves them is noise
 
 
@@ -30,10 +31,17 @@ class Checkpoint(NamedTuple):
 
 
 def _one_epoch(
-    estimator: Estimator, targets: Tensor, table: Tensor, batches: Tensor, epoch: int, epochs: int, progress: Progress
+    estimator: Estimator,
+    targets: Tensor,
+    table: Tensor,
+    batches: Tensor,
+    epoch: int,
+    epochs: int,
+    decay: float,
+    progress: Progress,
 ) -> None:
     weights = list(estimator.parameters())
-    optimiser = Soap(weights, _DECAY)  # a new one for each epoch, so that the weights are all that a checkpoint needs
+    optimiser = Soap(weights, decay)  # a new one for each epoch, so that the weights are all that a checkpoint needs
     for step, rows in enumerate(batches):
         done = epoch * len(batches) + step + 1
         total = epochs * len(batches)
@@ -57,6 +65,7 @@ def fit_estimator(
     device: str,
     checkpoint: Checkpoint,
     progress: Progress,
+    decay: float = DECAY,
 ) -> float:
     """Train in place, with a cosine learning rate and seeded batches. Returns the loss on the rows held out."""
     if not (np.isfinite(targets).all() and np.isfinite(table).all()):
@@ -72,7 +81,7 @@ def fit_estimator(
     size = math.isqrt(2 * len(x))
     for epoch in range(int(last["epoch"]) if last else 0, epochs):
         order = stream(seed, "batches", epoch).permutation(rows)[: rows - rows % size]
-        _one_epoch(estimator, theta, x, torch.from_numpy(order).reshape(-1, size), epoch, epochs, progress)
+        _one_epoch(estimator, theta, x, torch.from_numpy(order).reshape(-1, size), epoch, epochs, decay, progress)
         weights = {key: value.cpu().numpy().copy() for key, value in estimator.state_dict().items()}
         checkpoint.save(weights | {"epoch": np.array(epoch + 1)})
     with torch.no_grad():

@@ -15,6 +15,7 @@ import numpy as np
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries
+from sbi_pipeline.formats import Format, is_conditional
 from sbi_pipeline.simulations import AnySummaries, Summariser
 from sbi_pipeline.stand_ins.perceptron import Perceptron
 from sbi_pipeline.stand_ins.responses import CONSTANT, Column, Response, Tabulated, inputs_from, learn_response
@@ -27,7 +28,6 @@ from simulator.model.usage import simulated_parameters, users_parameters
 from simulator.physics import Array
 from simulator.support.tasks import chunk_sizes, concatenate, stream
 
-FORMAT = 3
 _TRIAL_STARS = 5000
 _EMBEDDING_SHARE = 0.04  # of the training's simulations, which are made again to learn the embeddings from
 _EMBEDDING_STARS = 400_000
@@ -99,10 +99,8 @@ def _with_terms(model: Model, responses: list[Response]) -> Model:
 
 
 class LearntSummariser(Summariser):
-    format = FORMAT
-
-    def __init__(self, model: Model, stand_ins: StandIns) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, stand_ins: StandIns, format: Format | None = None) -> None:
+        super().__init__(model, format)
         self.stand_ins = stand_ins
         self.plain = self.seen
         self.seen = _with_terms(self.plain, stand_ins.responses)
@@ -116,10 +114,12 @@ class LearntSummariser(Summariser):
             name = response.population
             batch[name] = batch[name] | response.columns_for(self.plain, batch[name])
         summaries: AnySummaries
-        if self.is_conditional:
-            summaries = ConditionalSummaries(self.with_outliers, design, batch, simulated_parameters(self.seen))
+        if is_conditional(self.model):
+            summaries = ConditionalSummaries(
+                self.with_outliers, design, batch, self.format, simulated_parameters(self.seen)
+            )
         else:
-            summaries = Summaries(self.seen, design, batch, TamedWhitening, self.is_robust)
+            summaries = Summaries(self.seen, design, batch, TamedWhitening, self.is_robust, self.format)
         features = dict(self._features(batch, summaries.residuals))
         summaries.features += features
         table = np.column_stack([summaries.table, *features.values()])

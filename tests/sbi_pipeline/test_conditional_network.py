@@ -19,7 +19,9 @@ def stars():
 @pytest.fixture(scope="module")
 def network(stars, tmp_path_factory):
     model = cs.load_model(tomllib.loads(cs.propose_model(stars)))
-    assert model.outliers and model.sky_errors and model.overtones and "OH_gradient" in model.parameters
+    assert (
+        model.outliers and model.sky_errors and model.overtones and {"OH_gradient", "f_OH"} <= model.parameters.keys()
+    )
     cs.train(stars, model, progress=False).save(folder := tmp_path_factory.mktemp("stored") / "network")
     return cs.load_network(folder)
 
@@ -31,7 +33,8 @@ def test_it_is_calibrated(network):
 
 
 def test_it_agrees_with_nuts_raw_and_reweighted(stars, network):
-    exact = cs.fit(stars, network.model, progress=False)
+    """NUTS takes as many draws as `run` gives its reference, since a plain fit's widths have an error of 2%."""
+    exact = cs.fit(stars, network.model, draws=5000, progress=False)
     for reweight in (False, True):
         result = cs.infer(stars, network, reweight=reweight)
         assert result.passed and cs.compare(exact, result).passed, result

@@ -10,6 +10,7 @@ from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.networks import Network, load_network
 from cepheid_sbi.reading import DataLike
 from sbi_pipeline import bridge
+from sbi_pipeline.formats import FORMATS
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.simulations import Summariser
 from sbi_pipeline.suitability import check_design
@@ -42,7 +43,8 @@ class SbiProblem:
         self._model = model
         self._design = design
         self._posterior = posterior
-        self._summariser = posterior.summariser if posterior else Summariser(model)
+        # The format is fixed, so that an estimator that a user has trained on these summaries stays valid.
+        self._summariser = posterior.summariser if posterior else Summariser(model, FORMATS[2])
         self.prior = bridge.joint_prior(simulated_parameters(model), model)
         self.names = list(self.prior.priors)
         example = self._summariser.example(design)

@@ -214,4 +214,4 @@ def test_a_forward_network_of_format_2_keeps_its_numbers():
     summaries = posterior.summarise(as_batch(catalogue))
     density = posterior.log_density(summaries, {name: np.array([[value]]) for name, value in catalogue.truth.items()})
     expected = json.loads((folder / "expected.json").read_text())["forward_log_density"]
-    assert posterior.format == 2 and density.item() == pytest.approx(expected, abs=1e-3)
+    assert posterior.format.number == 2 and density.item() == pytest.approx(expected, abs=1e-3)

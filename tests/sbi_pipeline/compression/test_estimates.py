@@ -10,7 +10,7 @@ from sbi_pipeline.compression.distance_prior import DistancePrior
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.summaries import Summaries
 from sbi_pipeline.compression.thresholds import walls_of
-from sbi_pipeline.old_formats import SUMMARISERS
+from sbi_pipeline.formats import FORMATS
 from sbi_pipeline.simulations import Summariser
 from simulator.catalogue import as_batch
 from simulator.design import make_design
@@ -96,7 +96,7 @@ def test_the_rough_estimate_is_the_mean_of_fits_at_either_side_of_the_scatter():
 
     model = with_scatter({"normal": [0.005, 0.0015], "low": 0})
     design, batch = make_design(model), as_batch(cs.simulate(model))
-    new, old = (SUMMARISERS[format](model)(design, batch).whitening for format in (2, 1))
+    new, old = (Summariser(model, FORMATS[format])(design, batch).whitening for format in (2, 1))
     i = new.names.index("C27.sigma_int")
     sides = model.parameters["C27.sigma_int"].from_normal(new.centre[0, i] + new.scale[0, i] * np.array([-1, 0, 1]))
     below, middle, above = (Regression(with_scatter(float(side)), design, batch).estimate[0, 0] for side in sides)

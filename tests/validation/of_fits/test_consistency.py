@@ -86,7 +86,7 @@ def result():
 def test_a_conflict_becomes_a_systematic_error_that_holds_the_truth(result):
     """The same mock without the flaw shows the bias apart from the noise."""
     Z_W = result.draws["Z_W"].mean()
-    bias = Z_W - estimates_of(Laplace(*matched(mock(0, faint_dipole=0), FREE_ERRORS)))["Z_W"]["mean"]
+    bias = Z_W - estimates_of(Laplace(*matched(mock(0, faint_dipole=0))))["Z_W"]["mean"]
     errors = result.summary["consistency"]["errors"]["Z_W"]
     assert 2 * errors["statistical"] < abs(bias) < 2 * errors["total"] and abs(Z_W - TRUTH["Z_W"]) < 2 * errors["total"]
     assert result.passed and status(result) == "warning" and "with their systematic errors" in repr(result)
