@@ -3,21 +3,29 @@
 import io
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from cepheid_sbi.storage import catalogue_file
+from simulator.model.ladder import HOSTS
 from cepheid_sbi.storage.folders import write_file
-from simulator.catalogue import Catalogue
+from simulator.catalogue import Catalogue, Stars
 from simulator.design import Sample
 from simulator.generation.mocks import Mocks
 from simulator.model.candles import CEPHEID, Candle
 from simulator.support.errors import InputError, check_format
 
-FORMAT = 2  # of another candle; Cepheids are written in format 1, which every release reads
+# A batch is written in the earliest format that holds it: 2 has other candles than Cepheids, and 3 has ladders.
+FORMAT = 3
+
+
+def _repeated(columns: Mapping[str, np.ndarray], count: int) -> Stars:
+    """Return the numeric columns that all `count` catalogues share, as (catalogues, rows)."""
+    return {key: np.broadcast_to(column, (count, len(column))) for key, column in columns.items() if column.dtype.kind == "f"}
 
 
 class MockBatch:
@@ -31,6 +39,8 @@ class MockBatch:
         Each of a catalogue's numeric columns, as (catalogues, stars). Where sizes vary, NaN fills the rest.
     population : array of str
         The population of each of those stars.
+    supernovae : dict of arrays
+        Of a ladder, the numeric columns of its light curves, as (catalogues, light curves). Otherwise it is empty.
     unfilled : dict of arrays
         The parameters of the draws at which too few stars passed the cuts to fill a catalogue.
     notes : tuple of str
@@ -48,7 +58,16 @@ class MockBatch:
         self.parameters = mocks.values
         self.unfilled = unfilled
         self.notes = notes
-        self.population = np.repeat(list(mocks.stars), [stars["valid"].shape[1] for stars in mocks.stars.values()])
+        self.supernovae: dict[str, np.ndarray] = {}
+        self._stars: list[Stars] = []
+        populations = []
+        for name, stars in mocks.stars.items():
+            if (ladder := mocks.design[name].ladder) and ladder.supernovae:
+                self.supernovae = _repeated(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
+                stars = _repeated(ladder.columns, len(mocks)) | {key: stars[key] for key in ("mW", "valid")}
+            self._stars.append(stars)
+            populations.append(ladder["population"] if ladder else np.full(stars["valid"].shape[1], name))
+        self.population = np.concatenate(populations)
 
     def __len__(self) -> int:
         return len(self._mocks)
@@ -64,7 +83,7 @@ class MockBatch:
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:
-        populations = self._mocks.stars.values()
+        populations = self._stars
         keys = dict.fromkeys(key for stars in populations for key in stars if key != "valid")
         return {key: np.hstack([np.where(s["valid"], s.get(key, np.nan), np.nan) for s in populations]) for key in keys}
 
@@ -96,7 +115,9 @@ class MockBatch:
             "notes": self.notes,
         }
         if mocks.candle != CEPHEID:
-            header |= {"format": FORMAT, "candle": mocks.candle.model_dump()}
+            header |= {"format": 2, "candle": mocks.candle.model_dump()}
+        if HOSTS in mocks.design and mocks.design[HOSTS].ladder:
+            header["format"] = 3
         arrays = {"header": np.array(json.dumps(header)), "count": np.array(len(self))}
         arrays |= {
             f"{group}/{name}": values
@@ -106,6 +127,8 @@ class MockBatch:
         for i, (name, stars) in enumerate(mocks.stars.items()):
             arrays |= {f"stars {i}/{key}": column for key, column in stars.items()}
             arrays[f"correlation/{i}"] = np.asarray(mocks.design[name].correlation)
+            if ladder := mocks.design[name].ladder:
+                arrays[f"ladder/{i}"] = np.frombuffer(catalogue_file.as_bytes(ladder), np.uint8)
         np.savez(file, allow_pickle=False, **arrays)
         write_file(out, file.getvalue(), overwrite)
 
@@ -143,7 +166,9 @@ def load_batch(path: str | Path) -> MockBatch:
         for i, name in enumerate(header["populations"]):
             stars[name] = {key.partition("/")[2]: a for key, a in arrays.items() if key.startswith(f"stars {i}/")}
             correlation = arrays[f"correlation/{i}"]
-            design[name] = Sample((0, 0), {}, correlation=correlation if correlation.ndim else correlation.item())
+            stored = arrays.get(f"ladder/{i}")
+            ladder = None if stored is None else catalogue_file.from_bytes(stored.tobytes(), str(path))
+            design[name] = Sample((0, 0), {}, correlation=correlation if correlation.ndim else correlation.item(), ladder=ladder)
         values, unfilled = (
             {n: arrays[f"{group}/{n}"] for n in header["parameters"]} for group in ("parameters", "unfilled")
         )

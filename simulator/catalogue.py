@@ -11,6 +11,7 @@ from simulator.magnitude import Magnitude
 from simulator.model.candles import CEPHEID, Candle
 from simulator.physics import Array
 from simulator.supernovae import Supernovae
+from simulator.support.coded_text import Code, code_of
 from simulator.support.notebook import html_table
 
 UNITS = {
@@ -203,10 +204,11 @@ def with_warnings(catalogue: Catalogue, *warnings: str) -> Catalogue:
     return with_notes(marked, *map(as_note, warnings))
 
 
-def without_warning(catalogue: Catalogue, warning: str) -> Catalogue:
-    """Return the catalogue without a warning that no longer holds."""
-    warnings = tuple(other for other in catalogue.warnings if other != warning)
-    return replace(catalogue, warnings=warnings, notes=tuple(own for own in catalogue.notes if own != as_note(warning)))
+def without_warning(catalogue: Catalogue, code: Code) -> Catalogue:
+    """Return the catalogue without the warning of this code, which no longer holds."""
+    warnings = tuple(warning for warning in catalogue.warnings if code_of(warning) != code)
+    removed = {as_note(warning) for warning in catalogue.warnings if code_of(warning) == code}
+    return replace(catalogue, warnings=warnings, notes=tuple(note for note in catalogue.notes if note not in removed))
 
 
 def as_note(warning: str) -> str:

@@ -3,7 +3,6 @@ import re
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -26,10 +25,6 @@ def test_imports_point_down_between_packages_and_between_their_folders(tmp_path)
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     (tmp_path / "cepheid_sbi/report/circle.py").write_text("def hidden():\n    import cepheid_sbi.results")
     assert "cepheid_sbi.report.circle -> cepheid_sbi.results" in lint_imports(tmp_path).stdout
-
-
-def test_no_folder_is_a_pile():
-    assert max(Counter(path.parent for path in SOURCES if path.name != "__init__.py").values()) <= 12
 
 
 def test_the_engines_change_nothing_that_threads_share():

@@ -19,12 +19,16 @@ from simulator.catalogue import (
 )
 from simulator.ladder.rungs import GROUND
 from simulator.supernovae import Supernovae, modulus_at_unit_H0
+from simulator.support.coded_text import Code, CodedText
 from simulator.support.errors import InputError
 from simulator.support.storage import sha256
 
 NAME = "sh0es-ladder"
 APPROXIMATE = "sh0es-approximate"  # the name of its shared errors; the full ones go by their file's checksum
-NOT_FOR_QUOTING = "With the ladder's approximate covariance H0 is about half a sigma low, and is not for quoting."
+NOT_FOR_QUOTING = CodedText.of(
+    Code.APPROXIMATE_LADDER,
+    "With the ladder's approximate covariance H0 is about half a sigma low, and is not for quoting.",
+)
 
 # Rows and columns of the matrices.
 _CEPHEIDS = np.s_[:3130]

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from simulator.support.coded_text import Code, CodedText
+
 SOURCE = "Scolnic et al. 2022 and Brout et al. 2022 (Pantheon+)"
 MAGNITUDE = "m_b_corr"
 PLOTTING_ERROR = "m_b_corr_err_DIAG"  # not the diagonal of the covariance
@@ -12,9 +14,10 @@ MEASUREMENT_ERROR = "m_b_corr_err_RAW"
 INTRINSIC_VARIANCE = "biasCor_m_b_COVADD"
 VELOCITY_ERROR = "m_b_corr_err_VPEC"
 ERROR_TERMS = (MEASUREMENT_ERROR, INTRINSIC_VARIANCE, VELOCITY_ERROR)
-WITHOUT_SYSTEMATICS = (
+WITHOUT_SYSTEMATICS = CodedText.of(
+    Code.APPROXIMATE_SUPERNOVAE,
     "The supernovae's errors leave out Pantheon+'s systematic covariance, so H0 is approximate and is not for quoting. "
-    "Give Pantheon+SH0ES_STAT+SYS.cov as the covariance of 'supernovae'."
+    "Give Pantheon+SH0ES_STAT+SYS.cov as the covariance of 'supernovae'.",
 )
 
 

@@ -1,32 +1,22 @@
 """The exact posterior of one catalogue."""
 
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
-
 import numpy as np
 
 from cepheid_sbi.execution.runner import Job
-from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
-from cepheid_sbi.jobs.common.summary import marginals, relation_summary
-from cepheid_sbi.jobs.common.verdict import consistency, judged_summary, model_check, reliability
+from cepheid_sbi.jobs.common.verdict import Sampled, conclude
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
-from likelihood.density.groups.ladder import draw_moduli
 from likelihood.density.obstacles import require_likelihood
-from likelihood.posterior import ExactPosterior
-from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, MissedMode, Plan
+from likelihood.sampling.nuts import Plan
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
 from simulator.support.threads import one_blas_thread
-from validation.findings import finding
-from validation.of_fits.geometry import check_geometry
-from validation.of_fits.ladder.account import ladder_summary
+from validation.estimates import relation_summary
+from validation.of_fits.convergence import check_convergence
 from validation.of_fits.reliability import needs_reliability_checks
-from validation.outcome import Json, Outcome
 
 MODE_SEARCHES = 8
-_FEW_EFFECTIVE = 400  # for a parameter that does not decide the verdict
 
 
 def fit(
@@ -97,40 +87,6 @@ def fit(
     )
 
 
-def _other_mode(mode: MissedMode, run: Chains, parameters: dict[str, Json]) -> str:
-    values = dict(zip(run.names, mode.vector.tolist(), strict=False))
-    name = max(values, key=lambda name: abs(values[name] - parameters[name]["mean"]) / parameters[name]["sd"])
-    return (
-        f"The posterior has another mode, which the chains did not visit: there {name} is {values[name]:.3g}, not "
-        f"{parameters[name]['mean']:.3g}. It may hold about {mode.share:.1%} of the probability. Look for two kinds of "
-        "star in the sample, or narrow the priors."
-    )
-
-
-def _convergence(exact: Exact, run: Chains) -> Outcome:
-    named = {name: run.draws[..., i].ravel() for i, name in enumerate(run.names)}
-    parameters = marginals(named, exact.model, exact.catalogue)
-    (chains, draws) = run.rows.steps.shape
-    for name, r_hat, ess in zip(run.names, run.r_hat, run.ess, strict=True):
-        parameters[name] |= {"ess": ess, "r_hat": r_hat}
-    diagnostics = {"divergences": run.rows.diverging.sum(), "chains": chains, "draws": draws}
-    diagnostics |= {"leapfrog_steps": run.rows.steps.mean(), "target_acceptance": run.acceptance}
-    rough = [name for name in run.names if name not in run.judged and not parameters[name]["ess"] >= _FEW_EFFECTIVE]
-    warnings = [f"These have fewer than {_FEW_EFFECTIVE} effective samples: {', '.join(rough)}."] if rough else []
-    r_hat = run.r_hat.max()
-    ess = np.min([parameters[name]["ess"] for name in run.judged])
-    found = [
-        finding("r_hat", r_hat < MAX_R_HAT, f"R-hat {r_hat:.3f}", f"< {MAX_R_HAT}"),
-        finding("ess", ess >= MIN_ESS, f"{ess:,.0f}", f"≥ {MIN_ESS:,}", doubtful=rough),
-        finding(
-            "divergences", not run.too_divergent, f"{run.rows.diverging.mean():.2%} lost", f"< {MAX_DIVERGENT:.1%}"
-        ),
-        finding("modes", True, f"{len(run.missed)} missed", "none", doubtful=run.missed),
-    ]
-    warnings += [_other_mode(mode, run, parameters) for mode in run.missed]
-    return Outcome(parameters, diagnostics, run.problems(), warnings=warnings, findings=found)
-
-
 @one_blas_thread()
 def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None) -> Result:
     model = exact.model
@@ -148,31 +104,13 @@ def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihoo
         if needs_reliability_checks(model):
             likelihood.evaluate(point, exact.data)
 
-    posterior = ExactPosterior(likelihood)
-    run = posterior.sample(catalogue, exact.data, plan, rng, job.show, compile_the_rest)
-    every = posterior.by_name(run)
-    outcome = _convergence(exact, run)
+    run = exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, compile_the_rest)
+    every = exact.posterior.by_name(run)
     rows = run.rows
-    draws = {name: every[name] for name in run.names}
-    relation = relation_summary(draws, model, catalogue)
-    with ThreadPoolExecutor(1) as spare:
-        checking = spare.submit(copy_context().run, model_check, model, catalogue, draws, job, check, likelihood.design)
-        distances = distance_table(exact, every, rng)
-        by_star = exact.pointwise(every, plan.chains) if pointwise else None
-        outcome = outcome.joined(reliability(model, catalogue, every, exact))
-        outcome = outcome.joined(
-            check_geometry(model, lambda anchor: posterior.without_geometry_of(anchor, catalogue, exact.data, rng))
-        )
-        of_conflicts, conflicts = consistency(model, catalogue, outcome.parameters, relation, job, check)
-    outcome = outcome.joined(of_conflicts)
-    context = {"seed": job.seed, "relation": relation, **conflicts, **residual_summary(distances)}
-    moduli = draw_moduli(model, catalogue, draws, rng)
-    outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
-    context |= ladder_summary(model, catalogue, draws)
-    summary = judged_summary(outcome, checking.result(), model, catalogue, engine="nuts", **context)
     log_prior = likelihood.log_prior(every) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2
     statistics = {"diverging": rows.diverging, "n_steps": rows.steps, "energy": rows.energy}
     statistics["lp"] = rows.log_likelihood + log_prior.reshape(plan.chains, -1)
-    by_chain = {name: run.draws[..., i] for i, name in enumerate(run.names)}
-    by_chain |= {name: values.reshape(plan.chains, -1) for name, values in moduli.items()}
-    return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)
+    relation = relation_summary({name: every[name] for name in run.names}, model, catalogue)
+    context = {"engine": "nuts", "seed": job.seed, "relation": relation}
+    sampled = Sampled(every, check_convergence(run, model, catalogue), context, statistics, exact)
+    return conclude(sampled, model, catalogue, likelihood.design, job, rng, check=check, pointwise=pointwise)

@@ -1,24 +1,18 @@
 """The neural posterior of one catalogue, raw or reweighted by the exact density."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from cepheid_sbi.execution.runner import Job
-from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
-from cepheid_sbi.jobs.common.summary import marginals, relation_summary
-from cepheid_sbi.jobs.common.verdict import consistency, judged_summary, model_check, reliability
+from cepheid_sbi.jobs.common.verdict import Sampled, conclude
 from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
-from likelihood.density.groups.ladder import draw_moduli
 from likelihood.density.obstacles import obstacles
-from likelihood.marginal import over_the_sky
-from sbi_pipeline import reweighting
 from sbi_pipeline.alarm import FALSE_ALARM_RATE
-from sbi_pipeline.reweighting import Reweighting
 from sbi_pipeline.rounds import outside
 from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Catalogue
@@ -26,13 +20,12 @@ from simulator.design import batch_of, make_design
 from simulator.model.usage import as_simulated, users_parameters
 from simulator.support.errors import MAX_DRAWS, InputError, check_count
 from simulator.support.spelling import option
+from validation.estimates import marginals_with_contraction, relation_summary
 from validation.findings import Finding, finding
-from validation.of_fits.ladder.account import ladder_summary
-from validation.of_fits.model_check import not_checked
 from validation.outcome import Json, Outcome
+from validation.reweighting import check_weights, reweight_until
 
 DRAWS = 20_000
-_FEWEST_EFFECTIVE = 200
 _LEAST_CONTRACTION = 0.2  # a posterior nine tenths as wide as its prior
 
 
@@ -101,10 +94,6 @@ def infer(
     return drawn.raw(check, [f"Not reweighted: {drawn.why_not_reweighted}."] if reweight else [])
 
 
-def _one_chain(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: values[None] for name, values in draws.items()}
-
-
 class Drawn:
     """A network's draws for one catalogue, and what its misfit alarm says of that catalogue."""
 
@@ -120,20 +109,11 @@ class Drawn:
         with np.errstate(all="ignore"):  # a catalogue far from the simulations is the alarm's to report
             self.summaries = posterior.summarise(batch_of(catalogue, self.design), self.design)
             self.draws, self.log_density = self._draw(count)
-            self.parameters = self._described(self.draws)
+            self.parameters = marginals_with_contraction(self.draws, self.model, catalogue)
         self.misfit_p, self.odd = posterior.misfit(self.summaries)
         self.context: Json = {"seed": job.seed} | ({"region": network._region} if network._region else {})
         if own := users_parameters(self.model):
             self.context["users_parameters"] = own
-
-    def _described(self, draws: Mapping[str, np.ndarray], weights: np.ndarray | None = None) -> dict[str, Json]:
-        """With each parameter's contraction: 0 if its posterior is its prior, and 1 if it is known exactly."""
-        described = marginals(draws, self.model, self.catalogue, weights)
-        for name, prior in self.model.for_training().parameters.items():
-            if name in draws:
-                scores = np.nan_to_num(prior.to_normal(draws[name]))
-                described[name]["contraction"] = 1 - float(np.cov(scores, aweights=weights, ddof=0))
-        return described
 
     def _learnt(self) -> Outcome:
         """Whether the catalogue has told the network anything of the user's own parameters."""
@@ -196,83 +176,27 @@ class Drawn:
                 "The network was trained with one error for all metallicities, and ignores the stars' own."
             )
         outcome.parameters.update({name: row | {"ess": len(self.log_density)} for name, row in self.parameters.items()})
-        if self.odd:
-            checked = not_checked("the network's draws cannot be trusted")
-        else:
-            checked = model_check(model, catalogue, self.draws, self.job, check, self.design)
-            outcome = outcome.joined(reliability(model, catalogue, self.draws, None))
         outcome.findings.append(Finding("weights", "not run"))
-        relation = relation_summary(self.draws, model, catalogue)
-        context = self.context | ladder_summary(model, catalogue, self.draws)
-        summary = judged_summary(outcome, checked, model, catalogue, engine="npe", relation=relation, **context)
-        return Result(
-            summary, _one_chain(self.draws), self.network.model, catalogue, None, _one_chain({"lp": self.log_density})
-        )
-
-    def _weighed(
-        self, exact: Exact, wanted: int, rng: np.random.Generator
-    ) -> tuple[Reweighting, dict[str, np.ndarray], np.ndarray]:
-        """The weights, the draws and their log posterior, with more draws until `wanted` are effective or cannot be."""
-        log_posterior, draws = over_the_sky(exact.likelihood, exact.data, self.draws, rng)
-        log_density = self.log_density
-        while True:
-            weighted = reweighting.reweight(log_density, log_posterior)
-            count = len(log_density)
-            needed = wanted / weighted.efficiency
-            if needed <= count or count >= MAX_DRAWS or needed > 2 * MAX_DRAWS:
-                return weighted, draws, log_posterior
-            more, density = self._draw(min(int(1.1 * needed), MAX_DRAWS) - count)
-            posterior, more = over_the_sky(exact.likelihood, exact.data, more, rng)
-            draws = {name: np.concatenate([values, more[name]]) for name, values in draws.items()}
-            log_posterior = np.append(log_posterior, posterior)
-            log_density = np.append(log_density, density)
+        context = {"engine": "npe", "relation": relation_summary(self.draws, model, catalogue), **self.context}
+        sampled = Sampled(self.draws, outcome, context, {"lp": self.log_density[None]}, is_trusted=not self.odd)
+        result = conclude(sampled, model, catalogue, self.design, self.job, self.rng, check=check)
+        return replace(result, model=self.network.model)
 
     def reweighted(self, exact: Exact, check: bool, log_likelihood: bool | None = None, wanted: int = 0) -> Result:
         model = self.model
         catalogue = self.catalogue
         rng = self.job.stream("reweight")
-        weighted, every, log_posterior = self._weighed(exact, wanted, rng)
-        effective = weighted.efficiency * len(log_posterior)
-        rows = weighted.resample(rng)
-        parameters = self._described({name: every[name] for name in self.draws}, weighted.weights)
+        weighted = reweight_until(wanted, (self.draws, self.log_density), self._draw, exact.likelihood, exact.data, rng)
+        named = {name: weighted.draws[name] for name in self.draws}
+        weights = weighted.reweighting.weights
+        parameters = marginals_with_contraction(named, model, catalogue, weights)
         for name, raw in self.parameters.items():
-            parameters[name] |= {"ess": effective, "raw_mean": raw["mean"], "raw_sd": raw["sd"]}
-        outcome = self._outcome().joined(
-            Outcome(parameters, {k: v for k, v in weighted._asdict().items() if k != "weights"})
-        )
-        k = weighted.pareto_k
-        most = reweighting.MAX_PARETO_K
-        fewest = max(wanted, _FEWEST_EFFECTIVE)
-        outcome.findings.append(finding("weights", not k > most, f"Pareto k {k:.2f}", f"≤ {most}"))
-        outcome.findings.append(finding("effective", not effective < fewest, f"{effective:,.0f}", f"≥ {fewest:,}"))
-        relation = relation_summary({name: every[name] for name in self.draws}, model, catalogue, weighted.weights)
-        if weighted.pareto_k > reweighting.MAX_PARETO_K or effective < _FEWEST_EFFECTIVE:
-            outcome.problems.append(
-                f"The importance weights are unreliable (Pareto k {weighted.pareto_k:.2f}, {effective:.0f} effective "
-                "draws). Train on more simulations, or use `fit`."
-            )
-        if effective < wanted:
-            outcome.problems.append(
-                f"Only {effective:,.0f} of the {wanted:,} effective samples were reached: at an efficiency of "
-                f"{weighted.efficiency:.1%}, they would take over {MAX_DRAWS:,} draws. Train on more simulations."
-            )
-        every = {name: values[rows] for name, values in every.items()}
-        draws = {name: every[name] for name in self.draws}
-        distances = distance_table(exact, every, rng)
-        outcome = outcome.joined(reliability(model, catalogue, every, exact))
-        checked = model_check(model, catalogue, draws, self.job, check, self.design)
-        of_conflicts, conflicts = consistency(model, catalogue, parameters, relation, self.job, check)
-        outcome = outcome.joined(of_conflicts)
-        context = {"engine": "npe-reweighted", "relation": relation, **self.context, **conflicts}
-        context |= residual_summary(distances)
-        moduli = draw_moduli(model, catalogue, draws, rng)
-        outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
-        return Result(
-            judged_summary(outcome, checked, model, catalogue, **context, **ladder_summary(model, catalogue, draws)),
-            _one_chain(draws | moduli),
-            model,
-            catalogue,
-            distances,
-            _one_chain({"lp": log_posterior[rows]}),
-            exact.pointwise(every, 1) if exact.keeps_pointwise(len(rows), log_likelihood) else None,
-        )
+            parameters[name] |= {"ess": weighted.effective, "raw_mean": raw["mean"], "raw_sd": raw["sd"]}
+        outcome = self._outcome().joined(Outcome(parameters)).joined(check_weights(weighted, wanted))
+        relation = relation_summary(named, model, catalogue, weights)
+        context = {"engine": "npe-reweighted", "relation": relation, **self.context}
+        rows = weighted.reweighting.resample(rng)
+        resampled = {name: values[rows] for name, values in weighted.draws.items()}
+        sampled = Sampled(resampled, outcome, context, {"lp": weighted.log_posterior[None, rows]}, exact)
+        pointwise = exact.keeps_pointwise(len(rows), log_likelihood)
+        return conclude(sampled, model, catalogue, self.design, self.job, rng, check=check, pointwise=pointwise)

@@ -10,6 +10,7 @@ from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
+from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.sections import paper_sections
 from cepheid_sbi.results import Check, Result, load_result
@@ -19,6 +20,7 @@ from simulator.catalogue import fingerprint
 from simulator.model.file import load_model
 from simulator.support.errors import InputError, suggest
 from validation.findings import finding
+from validation.of_fits.predictive import Prediction, check_predictive
 from validation.outcome import Outcome
 from validation.published.paper import PUBLISHED, against_paper
 
@@ -113,9 +115,13 @@ def reproduce(
         relation={"band": "H"},
         distance_residuals=residuals,
     )
+
+    def check_predictions(result: Fitted) -> Prediction:
+        return check_predictive(result.model, result.catalogue, result.draws, job.stream("predictive"))
+
     return Check(
         summary,
         "The paper, reproduced",
         tables.reproduction(compared),
-        lambda: paper_sections.of_results(published, seed),
+        lambda: paper_sections.of_results(published, check_predictions),
     )

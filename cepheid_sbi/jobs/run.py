@@ -31,7 +31,7 @@ from validation.of_fits.consistency.verdict import judge_consistency
 from validation.outcome import Outcome
 
 _MESSAGES = ("problems", "warnings", "notes")
-_OF_THE_SAMPLE = ("model_check", "reddening", "consistency")  # the checks that only the quoted result shows
+_OF_THE_SAMPLE = ("model_check", "reddening", "consistency", "geometry")  # the checks that only the quoted result shows
 _COVERAGE_MOCKS = 1000
 # The widths of a plain fit have a Monte Carlo error of 2%, which would blur the comparison.
 _REFERENCE_DRAWS = 20_000
@@ -146,13 +146,14 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         reweighted = results["npe-reweighted"]
         of_conflicts = judge_consistency(reweighted.summary.get("consistency", {}), reweighted.model)
         of_the_model |= {*of_conflicts.problems, *of_conflicts.warnings, *of_conflicts.notes}
+        of_the_model |= {text for key in ("problems", "warnings") for text in best.summary[key]}
     parts = {label: result.summary for label, result in named.items()}
     for label, part in (parts | {check._title: inherited.without_inherited(check.summary)}).items():
         skipped = set() if part is best.summary else of_the_model
         problems, warnings, notes = ([text for text in part[key] if text not in skipped] for key in _MESSAGES)
         problems = [f"{label}: {problem}" for problem in problems]
         found = [
-            Finding(row["name"], row["status"], row["value"], row["limit"], _within(label, row["part"]), row["advice"])
+            Finding(**{key: row[key] for key in Finding._fields} | {"part": _within(label, row["part"])})
             for row in part["checks"]
             if part is best.summary or (row["name"] not in _OF_THE_SAMPLE and row["status"] != "not run")
         ]

@@ -26,10 +26,9 @@ from simulator.magnitude import SH0ES
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
 from simulator.model.file import load_candle
+from simulator.support.coded_text import Code, CodedText
 from simulator.support.errors import MAX_STARS, InputError, check_count
 from simulator.support.spelling import option
-
-NO_PARALLAXES = "Warning: no parallaxes were found, which suits only anchors. "
 
 
 @runtime_checkable
@@ -318,7 +317,10 @@ def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray], options: Opti
     if np.isnan(columns["parallax"]).all():
         del mends["parallax_err"]
         if not options.photometry_alone:
-            raw.notes.append(NO_PARALLAXES + f"See {option('column', 'parallax=NAME')}.")
+            note = (
+                f"Warning: no parallaxes were found, which suits only anchors. See {option('column', 'parallax=NAME')}."
+            )
+            raw.notes.append(CodedText.of(Code.NO_PARALLAXES, note))
     for key in (key for key in mends if np.isnan(columns[key]).all()):
         blanked = "".join(f" {note}" for note in dict.fromkeys(raw.notes) if len(raw.notes) < 6)
         raise InputError(

@@ -5,7 +5,8 @@ from validation.findings import Finding
 from validation.of_fits.consistency.verdict import systematics_of
 from validation.outcome import Json
 
-_PREFIX = "Robustness: "
+_ADDED = "robustness_messages"  # the key, among the diagnostics, of the problems and warnings that the check added
+_EARLIER_PREFIX = "Robustness: "  # which alone marks those in a result that was stored without that key
 
 
 def is_check_of(check: Json, result: Json) -> bool:
@@ -18,8 +19,13 @@ def without_robustness(summary: Json) -> Json:
     """Return the summary as the fit left it, with only the systematic errors of the conflicts in its sample."""
     if "systematics" not in summary:
         return summary
-    own = {key: [text for text in summary[key] if not text.startswith(_PREFIX)] for key in ("problems", "warnings")}
-    summary = {key: value for key, value in summary.items() if key != "systematics"} | own
+    diagnostics = dict(summary["diagnostics"])
+    messages = (*summary["problems"], *summary["warnings"])
+    added = diagnostics.pop(_ADDED, [text for text in messages if text.startswith(_EARLIER_PREFIX)])
+    own = {key: [text for text in summary[key] if text not in added] for key in ("problems", "warnings")}
+    summary = (
+        {key: value for key, value in summary.items() if key != "systematics"} | own | {"diagnostics": diagnostics}
+    )
     of_conflicts = systematics_of(summary.get("consistency", {}))
     return summary | {"passed": not own["problems"]} | ({"systematics": of_conflicts} if of_conflicts else {})
 
@@ -28,9 +34,13 @@ def with_robustness(summary: Json, check: Json) -> Json:
     summary = without_robustness(summary)
     check = without_inherited(check)
     verdict: Json = {}
+    added = []
     for key in ("problems", "warnings"):
         said = summary.get(key, [])
-        verdict[key] = said + [_PREFIX + text for text in check[key] if text not in said]
+        new = [f"Robustness: {text}" for text in check[key] if text not in said]
+        verdict[key] = said + new
+        added += new
+    verdict["diagnostics"] = summary["diagnostics"] | {_ADDED: added}
     older = [Finding("model_check", "not run").as_json()]
     replaced = {"robustness", *(row["name"] for row in check["checks"])}
     verdict["checks"] = [row for row in summary.get("checks", older) if row["name"] not in replaced] + check["checks"]

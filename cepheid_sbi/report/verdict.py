@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cepheid_sbi.report import tables
 from simulator.catalogue import as_note
-from validation.findings import NO_COLOUR, NO_MODE, Finding
+from validation.findings import CHECKS, Finding
 from validation.of_fits.consistency.verdict import is_gross, suggested_lines
 from validation.outcome import Json
 
@@ -89,7 +89,7 @@ def reservations(summary: Json) -> list[Reservation]:
     names = {row["name"] for row in checks(summary) if row["status"] in ("warning", "failed")}
     applies = {_UNCHECKED: status == "not checked", _MISFIT: status == "gross misfit"}
     applies |= {reservation: name in names for name, reservation in _BY_CHECK.items()}
-    applies[_UNCOMPARED] = any(row["value"] == NO_MODE for row in checks(summary))
+    applies[_UNCOMPARED] = any(row["reason"] == "no_mode" for row in checks(summary))
     applies[_CONFLICT] = is_gross(summary.get("consistency", {}))
     applies[RAW] = summary.get("engine") == "npe"
     return [reservation for reservation, is_so in applies.items() if is_so]
@@ -110,12 +110,12 @@ def caveat(summary: Json) -> str:
         opening = "These numbers failed their checks and are not for quoting."
     failed = [row["asks"] for row in checks(summary) if row["status"] == "failed" and row["name"] != "source"]
     more = [f"(And {len(failed) - _MOST_NAMED} more.)"] if len(failed) > _MOST_NAMED else []
-    return " ".join([opening, *reasons, *(["Failed:", *failed[:_MOST_NAMED], *more] if failed else [])])
+    return " ".join([opening, *reasons, *([f"Failed: {'; '.join(failed[:_MOST_NAMED])}.", *more] if failed else [])])
 
 
 def meaning(summary: Json) -> str:
     """Whether the numbers can be quoted, and why."""
-    is_unchecked = any(row["name"] == "reddening" and row["value"] == NO_COLOUR for row in checks(summary))
+    is_unchecked = any(row["reason"] == "no_colour" for row in checks(summary))
     return _of_the_numbers(summary) + (" Reddening could not be checked." if is_unchecked and summary["passed"] else "")
 
 
@@ -139,10 +139,13 @@ def _of_the_numbers(summary: Json) -> str:
 def checks(summary: Json) -> list[Json]:
     """A result from before summaries listed their checks had no check of its model."""
     older = [Finding("model_check", "not run").as_json()] if _is_a_posterior(summary) else []
-    return [
-        row | {"asks": f"{row['part']}: {row['asks']}" if row["part"] else row["asks"]}
-        for row in summary.get("checks", older)
-    ]
+    rows = []
+    for row in summary.get("checks", older):
+        lacks_colour = (row["name"], row["status"]) == ("reddening", "not run")  # for rows stored without a reason
+        title = CHECKS[row["name"]].title if row["name"] in CHECKS else row["asks"]
+        title = f"{row['part']}: {title}" if row["part"] else title
+        rows.append({"reason": "no_colour" if lacks_colour else ""} | row | {"asks": title})
+    return rows
 
 
 def has_budget(summary: Json) -> bool:

@@ -16,11 +16,18 @@ from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import UNITS, Catalogue, candle_of, kept_in
 from simulator.model.candles import CEPHEID, Candle
 from simulator.supernovae import NUMBERS, TEXT, Supernovae
+from simulator.support.coded_text import Code, CodedText, code_of
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
 FORMAT = 2  # of a ladder or of another candle; other Cepheids are written in format 1, which every release reads
 HEADER_KEY = "cepheid_sbi"
+_UNCODED_WORDING = {  # how earlier releases began these sentences, which therefore must never be edited here
+    "With the ladder's approximate covariance H0 is": Code.APPROXIMATE_LADDER,
+    "The supernovae's errors leave out Pantheon+'s systematic covariance": Code.APPROXIMATE_SUPERNOVAE,
+    "No star's mode is given": Code.UNKNOWN_MODES,
+    "Warning: no parallaxes were found": Code.NO_PARALLAXES,
+}
 
 
 def _pack(correlation: float | np.ndarray) -> float | str:
@@ -32,6 +39,14 @@ def _pack(correlation: float | np.ndarray) -> float | str:
 
 def _sentences(listed: list[str]) -> tuple[str, ...]:
     return tuple(map(str.strip, listed))  # which refuses anything but text
+
+
+def _coded(listed: list[str], details: Json) -> tuple[str, ...]:
+    """Return a header's notes or warnings with their codes. A file from before the codes is migrated by its wording."""
+    texts = _sentences(listed)
+    migrated = {text: code for text in texts for start, code in _UNCODED_WORDING.items() if text.startswith(start)}
+    codes = migrated | details.get("codes", {})
+    return tuple(CodedText.of(Code(codes[text]), text) if codes.get(text) in list(Code) else text for text in texts)
 
 
 def _unpack(packed: float | str, stars: int) -> float | np.ndarray:
@@ -73,11 +88,13 @@ def header_of(catalogue: Catalogue) -> Json:
         "format": 1 if is_plain else FORMAT,
         "stars": len(catalogue),
         "correlations": {name: _pack(correlation) for name, correlation in catalogue.correlations.items()},
-        "notes": list(catalogue.notes),
+        "notes": list(map(str, catalogue.notes)),
         "sources": list(catalogue.sources),
         "hashes": dict(catalogue.hashes),
     }
-    details |= {"warnings": list(catalogue.warnings)} if catalogue.warnings else {}
+    details |= {"warnings": list(map(str, catalogue.warnings))} if catalogue.warnings else {}
+    if codes := {str(text): code.value for text in (*catalogue.notes, *catalogue.warnings) if (code := code_of(text))}:
+        details["codes"] = codes
     details |= {"gaia_zero_point": catalogue.gaia_zero_point} if catalogue.gaia_zero_point != "unknown" else {}
     details |= {"band": catalogue.band} if catalogue.band else {}
     details |= {"magnitude": catalogue.magnitude} if catalogue.magnitude else {}
@@ -108,10 +125,10 @@ def read_header(header: Json, source: str) -> Header | None:
             correlations={
                 name: _unpack(packed, int(details["stars"])) for name, packed in details["correlations"].items()
             },
-            notes=_sentences(details["notes"]),
+            notes=_coded(details["notes"], details),
             sources=_sentences(details["sources"]),
             hashes=dict(details["hashes"]),
-            warnings=_sentences(details.get("warnings", ())),
+            warnings=_coded(details.get("warnings", ()), details),
             gaia_zero_point=details.get("gaia_zero_point", "unknown"),
             band=str.strip(details.get("band", "")),
             _overtone_periods=details.get("overtone_periods") is True,

@@ -34,6 +34,8 @@ def plain(node: object) -> Any:
         return {str(key): plain(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
         return [plain(value) for value in node]
+    if isinstance(node, str):
+        return str(node)
     node = node.item() if hasattr(node, "item") else node
     return None if isinstance(node, float) and not math.isfinite(node) else node
 

@@ -89,8 +89,7 @@ class ConditionalSummaries:
         fitted = {name: value for block in (*fit.of_galaxies, *fit.blocks) for name, value in block.values.items()}
         columns = {Feature("", f"fitted {name}", "observed", parameter=name): own[:, 0] for name, own in fitted.items()}
         for name in model.populations:
-            described = _described(batch[name], fit.equations[name].residual, name in model.campaigns)
-            columns |= {Feature(name, key, "observed"): value for key, value in described}
+            columns.update(_described(name, batch[name], fit.equations[name].residual, name in model.campaigns))
         columns |= of_the_ladder(fit.anchors)
         for block in (fit.noise, fit.linear):
             own = np.array([names.index(name) for name in block.priors if name in priors], int)
@@ -106,18 +105,24 @@ class ConditionalSummaries:
         self.table = np.column_stack([centre, np.log(scale), *responses, *columns.values()]).astype(np.float32)
 
 
-# Real catalogues differ from the simulations in these extremes, which bear on no parameter.
-FOR_THE_ALARM_ONLY = ("largest residual", "smallest parallax", "smallest signal-to-noise")
+def _described(
+    name: str, stars: Stars, residual: np.ndarray, has_parallaxes: bool
+) -> Iterator[tuple[Feature, np.ndarray]]:
+    """Yield the plain descriptions of one population, which the misspecification test can name to a user."""
 
+    def feature(label: str, is_extreme: bool = False) -> Feature:
+        return Feature(name, label, "observed", is_extreme=is_extreme)
 
-def _described(stars: Stars, residual: np.ndarray, has_parallaxes: bool) -> Iterator[tuple[str, np.ndarray]]:
     clipped = np.clip(residual, -3, 3)
-    yield "χ² per star about the relation", np.log(np.mean(clipped**2, axis=1) + 1e-6)
-    yield "mean residual", np.mean(clipped, axis=1)
-    yield "share of stars beyond 3σ", np.sqrt(np.mean(np.abs(residual) > 3, axis=1))
-    yield "largest residual", np.log(np.abs(residual).max(axis=1) + 1e-6)
+    yield feature("χ² per star about the relation"), np.log(np.mean(clipped**2, axis=1) + 1e-6)
+    yield feature("mean residual"), np.mean(clipped, axis=1)
+    yield feature("share of stars beyond 3σ"), np.sqrt(np.mean(np.abs(residual) > 3, axis=1))
+    yield feature("largest residual", is_extreme=True), np.log(np.abs(residual).max(axis=1) + 1e-6)
     if has_parallaxes:
-        yield "smallest parallax", np.arcsinh(stars["parallax"].min(axis=1) / 0.1)
-        yield "smallest signal-to-noise", np.arcsinh((stars["parallax"] / stars["parallax_err"]).min(axis=1))
+        signal_to_noise = stars["parallax"] / stars["parallax_err"]
+        yield feature("smallest parallax", is_extreme=True), np.arcsinh(stars["parallax"].min(axis=1) / 0.1)
+        yield feature("smallest signal-to-noise", is_extreme=True), np.arcsinh(signal_to_noise.min(axis=1))
     else:
-        yield from zip(("mean log P", "spread of log P"), moments.mean_and_sd(stars, stars["logP"]), strict=True)
+        mean, sd = moments.mean_and_sd(stars, stars["logP"])
+        yield feature("mean log P"), mean
+        yield feature("spread of log P"), sd

@@ -34,6 +34,7 @@ class Feature(NamedTuple):
     sets_detection: bool = False  # it bears on the share of stars that pass even the plainest cuts
     parameter: str = ""  # the parameter that it estimates, or whose correlation with another it is
     topic: Topic = "selection"
+    is_extreme: bool = False  # real catalogues differ from mocks in such a summary, so the estimator does not read it
 
 
 class Summary(NamedTuple):

@@ -7,7 +7,7 @@ into noise in the posterior.
 from itertools import groupby
 from typing import NamedTuple
 
-from sbi_pipeline.compression.conditional import FOR_THE_ALARM_ONLY, ConditionalSummaries
+from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries, Topic
 from sbi_pipeline.network.estimator import Layout
 from simulator.model.description import Model
@@ -139,7 +139,7 @@ def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
             return True
         if blocks_of.get(feature.parameter) == "line" and feature.role == "weights":
             return kind != "linear"
-        if kind == "line" or feature.name in FOR_THE_ALARM_ONLY:
+        if kind == "line" or feature.is_extreme:
             return False
         if (of_block := blocks_of.get(feature.parameter)) is None:
             return True

@@ -12,6 +12,7 @@ from simulator.physics import LN_DISTANCE_PER_MAG
 from simulator.support.errors import MAX_STARS, suggest
 
 ANCHOR_CUTS = ("logP_min", "logP_max", "mW_max")
+_WIDEST_MEASUREMENT = 0.2  # mag, or 10% in distance; a uniform-in-volume prior moves it by 0.055 mag
 
 
 class ErrorLaw(FileTable):
@@ -179,11 +180,17 @@ class Anchor(PopulationTable):
         return self.conditional or "mW_max" in self.cuts
 
     @property
+    def has_volume_prior(self) -> bool:
+        """Whether its modulus is a measurement. A wider error states a prior, which must stay where it was put."""
+        return self.modulus_err is not None and self.modulus_err <= _WIDEST_MEASUREMENT
+
+    @property
     def modulus_prior(self) -> Setting:
         """A uniform-in-volume prior times the geometric measurement is a shifted Gaussian in μ."""
         if not isinstance(self.modulus, float) or self.modulus_err is None:
             return self.modulus
-        return Prior(normal=(self.modulus + 3 * LN_DISTANCE_PER_MAG * self.modulus_err**2, self.modulus_err))
+        shift = 3 * LN_DISTANCE_PER_MAG * self.modulus_err**2 if self.has_volume_prior else 0.0
+        return Prior(normal=(self.modulus + shift, self.modulus_err))
 
     @property
     def unread(self) -> set[str]:

@@ -83,8 +83,8 @@ def _largest_shifts(
         if not (topic := variant.topic or (PARTS if variant.kind == "part" and fit["moved"] else "")):
             continue
         moves = {name: row["mean"] - reference[name]["mean"] for name, row in fit["parameters"].items()}
-        if "M_W" in moves and (scale := variant.model.candle.metallicity).is_near_solar:
-            moves[AT_SOLAR_IRON] = moves["M_W"] + scale.OH_minus_FeH * moves.get("Z_W", 0.0)
+        if "M_W" in moves and variant.model.candle.metallicity.is_near_solar:
+            moves[AT_SOLAR_IRON] = variant.model.candle.at_solar_iron(moves)
         for name, move in moves.items():
             if not variant.missing_term or variant.missing_term != counted.get(name, {}).get("source"):
                 largest[topic][name] = max(move, largest[topic].get(name, 0.0), key=abs)
@@ -123,7 +123,7 @@ def judge_variants(
             f"{variant.label}: {name} moves by {shifts[name]['shift']:+.1f}σ, where chance allows "
             f"±{shifts[name]['chance']:.1f}σ. The systematic error includes that shift."
             for name in moved
-            if variant.kind != "extreme" and variant.label != CONDITIONAL
+            if variant.kind != "extreme" and not (from_the_first and variant is variants[0])
         )
         if variant is variants[0] and from_the_first:
             reference = shifts

@@ -8,6 +8,7 @@ import numpy as np
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model, Tables
 from simulator.model.priors import Prior
+from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK_PRIOR
 from simulator.pieces.reddening import from_pivot_of, measured_reddening
 from validation.of_fits.advice import RUWE_LIMITS
 from validation.of_fits.consistency.halves import FEWEST_STARS
@@ -96,7 +97,7 @@ def _reddening_forms(model: Model, catalogue: Catalogue) -> Iterator[Change]:
     """Yield other forms of the reddening. One that drops an inferred parameter is a worse model, and never counts."""
     if (term := model.reddening) is None:
         return
-    for key, prior in (("curvature", {"normal": [0, 0.3]}), ("scatter", {"uniform": [0, 0.3]})):
+    for key, prior in (("curvature", CURVATURE_PRIOR), ("scatter", {"uniform": [0, 0.3]})):
         if (setting := getattr(term, key)) is None:
             yield f"Reddening with a {key}", "systematic", {"reddening": {key: prior}}
         else:
@@ -124,5 +125,5 @@ def choices(model: Model, catalogue: Catalogue) -> Iterator[Variant]:
             yield Variant(label, kind, model.replace(tables), topic=topic, missing_term=missing_term)
     reddening = measured_reddening(catalogue, from_pivot_of(catalogue, model)).value
     if model.reddening is None and np.sum(in_field & ~np.isnan(reddening)) >= FEWEST_STARS:
-        changed = model.replace({"reddening": {"leak": {"normal": [0, 0.5]}}})
+        changed = model.replace({"reddening": {"leak": LEAK_PRIOR}})
         yield Variant("With a reddening term", "choice", changed, topic=REDDENING, missing_term=REDDENING_TERM)

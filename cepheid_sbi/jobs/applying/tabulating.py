@@ -7,8 +7,8 @@ from astropy.table import Table
 
 from cepheid_sbi.jobs.applying.field import FieldStars
 from cepheid_sbi.jobs.applying.galaxy import Galaxy
-from cepheid_sbi.jobs.common.summary import marginal
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, ln_distance_of
+from validation.estimates import marginal
 from validation.outcome import Json
 
 _DISTANCES = ("distance", "distance_q16", "distance_q84")

@@ -15,7 +15,7 @@ from likelihood.density.obstacles import require_likelihood
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
 from validation.findings import OF_CHAINS
-from validation.of_fits.consistency.conflicts import MATERIAL, can_be_split, measure_consistency
+from validation.of_fits.consistency.conflicts import MATERIAL, ConsistencyTest
 from validation.of_fits.ladder import robustness as of_a_ladder
 from validation.of_fits.robustness import check_robustness, far_from_the_relation, with_conflicts
 
@@ -80,10 +80,11 @@ def validate_robustness(
     require_likelihood(model)
     runner = job.runner("robustness at the modes", model, fingerprint(catalogue), outlying, seed)
     fitted = result.summary["parameters"]
-    is_split = can_be_split(model, catalogue)
+    test = ConsistencyTest(model, catalogue, device)
+    is_split = test.applies
     consistency = result.summary.get("consistency", {})
     if is_split and not consistency:
-        consistency = measure_consistency(model, catalogue, fitted, result.summary.get("relation", {}), device)
+        consistency = test.measure(fitted, result.summary.get("relation", {}))
     if model.ladder:
         outcome = of_a_ladder.check_robustness(model, catalogue, fitted, seed, runner, device)
     else:

@@ -1,17 +1,22 @@
 """One catalogue's exact likelihood, built and compiled once however many engines read it."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from cepheid_sbi.records import Pointwise
 from likelihood.density.exact import Likelihood
+from likelihood.posterior import ExactPosterior
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
 from simulator.model.description import Model
 from simulator.model.usage import is_simple
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from validation.of_fits.consistency.conflicts import ConsistencyTest
+from validation.of_fits.geometry import check_geometry
+from validation.outcome import Outcome
 
 _MOST_POINTWISE = 5_000_000  # numbers, of 4 bytes each, that are kept without being asked for
 
@@ -22,6 +27,20 @@ class Exact:
         self.catalogue = catalogue
         self.likelihood = Likelihood(model, make_design(model, catalogue), device)
         self.data = self.likelihood.prepare(catalogue)
+        self.consistency = ConsistencyTest(model, catalogue, device)
+        self._geometry: Outcome | None = None
+
+    @cached_property
+    def posterior(self) -> ExactPosterior:
+        return ExactPosterior(self.likelihood)
+
+    def check_geometry(self, rng: np.random.Generator) -> Outcome:
+        """Check each geometric distance against the other data. No engine's draws enter, so it is done only once."""
+        if self._geometry is None:
+            self._geometry = check_geometry(
+                self.model, lambda anchor: self.posterior.without_geometry_of(anchor, self.catalogue, self.data, rng)
+            )
+        return self._geometry
 
     def keeps_pointwise(self, draws: int, wanted: bool | None) -> bool:
         if self.model.ladder and wanted:

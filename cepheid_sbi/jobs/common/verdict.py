@@ -1,69 +1,100 @@
-"""What every posterior's verdict adds to its engine's own: the model check, and the approximations made."""
+"""The one route from any engine's draws to a result: the checks that all engines share, and the verdict."""
 
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cepheid_sbi.data.ladder import NOT_FOR_QUOTING
-from cepheid_sbi.data.pantheon import WITHOUT_SYSTEMATICS
 from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
 from cepheid_sbi.jobs.common.exact import Exact
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.omissions.extinction import taken_as_unreddened
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
+from cepheid_sbi.results import Result
 from likelihood.density.groups.gaussian import has_one_variance
+from likelihood.density.groups.ladder import draw_moduli
 from simulator.catalogue import Catalogue, definition_of, stars_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.moduli import measured_moduli
 from simulator.model.usage import is_simple
+from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.pieces.population import group_of
+from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
-from validation.findings import HIDDEN_OVERTONES, NO_COLOUR, OF_CHAINS, Finding
+from validation.estimates import marginals
+from validation.findings import OF_CHAINS, Finding
 from validation.of_fits.column_trends import reddening_axis
-from validation.of_fits.consistency.conflicts import can_be_split, measure_consistency
 from validation.of_fits.consistency.verdict import judge_consistency, systematics_of
 from validation.of_fits.galaxies.checks import checks_not_run
-from validation.of_fits.ladder.account import check_ladder
+from validation.of_fits.ladder.account import check_ladder, ladder_summary
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
 from validation.of_fits.reliability import check_density, check_sample, needs_reliability_checks
 from validation.outcome import Json, Outcome
 
 
-def model_check(
+class Sampled(NamedTuple):
+    """What an engine hands over to be checked: its draws, its own diagnostics, and its entries for the summary."""
+
+    draws: Mapping[str, np.ndarray]  # with the chains joined, and with the amplitudes of any patterns on the sky
+    outcome: Outcome
+    context: Json
+    statistics: dict[str, np.ndarray]  # of the sampler, as (chains, draws); "lp" is the log density
+    exact: Exact | None = None  # without it, the checks that need the exact likelihood are listed as not run
+    is_trusted: bool = True
+
+
+def conclude(
+    sampled: Sampled,
     model: Model,
     catalogue: Catalogue,
-    draws: Mapping[str, np.ndarray],
+    design: Design,
     job: Job,
-    wanted: bool,
-    design: Design | None = None,
-) -> ModelCheck:
-    if not wanted:
-        return not_checked(f"{either('--no-check', 'check=False')} skipped it")
-    return check_model(model, catalogue, draws, job.stream("model check"), job.show, design)
+    rng: np.random.Generator,
+    *,
+    check: bool,
+    pointwise: bool = False,
+) -> Result:
+    """Make every check of a posterior that does not depend on its engine, and return the result with its verdict."""
+    every, outcome, context, statistics, exact, is_trusted = sampled
+    draws = {name: values for name, values in every.items() if name != SKY_AMPLITUDES}
+    chains = len(statistics["lp"])
+    distances = by_star = None
+    moduli = {}
 
+    def model_check() -> ModelCheck:
+        if not is_trusted:
+            return not_checked("the network's draws cannot be trusted")
+        if not check:
+            return not_checked(f"{either('--no-check', 'check=False')} skipped it")
+        return check_model(model, catalogue, draws, job.stream("model check"), job.show, design)
 
-def reliability(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray], exact: Exact | None) -> Outcome:
-    """Check that the sample can give a trustworthy answer. The distance prior's part needs the `exact` likelihood."""
-    if not needs_reliability_checks(model):
-        return Outcome({})
-    of_the_density = check_density(exact.likelihood, exact.data, catalogue, draws) if exact else Outcome({})
-    return of_the_density.joined(check_sample(model, catalogue, draws))
-
-
-def consistency(
-    model: Model, catalogue: Catalogue, parameters: Mapping[str, Json], relation: Json, job: Job, wanted: bool
-) -> tuple[Outcome, Json]:
-    """Test whether the Milky Way's stars agree with each other. Return the verdict, and the summary's entries."""
-    if not (wanted and can_be_split(model, catalogue)) or is_simple(model):
-        return Outcome({}), {}
-    job.show("Comparing halves of the sample", 0, 1)
-    measured = measure_consistency(model, catalogue, parameters, relation, job.device)
-    job.show("Comparing halves of the sample", 1, 1)
-    entries = {"consistency": measured, "systematics": systematics_of(measured)}
-    return judge_consistency(measured, model), {key: entry for key, entry in entries.items() if entry}
+    with ThreadPoolExecutor(1) as spare:
+        checking = spare.submit(copy_context().run, model_check)
+        if exact and needs_reliability_checks(model):
+            outcome = outcome.joined(check_density(exact.likelihood, exact.data, catalogue, every))
+        if is_trusted and needs_reliability_checks(model):
+            outcome = outcome.joined(check_sample(model, catalogue, every))
+        if exact:
+            distances = distance_table(exact, every, rng)
+            by_star = exact.pointwise(every, chains) if pointwise else None
+            outcome = outcome.joined(exact.check_geometry(rng))
+            if check and not is_simple(model) and exact.consistency.applies:
+                consistency = exact.consistency.measure(outcome.parameters, context["relation"], job.show)
+                outcome = outcome.joined(judge_consistency(consistency, model))
+                entries = {"consistency": consistency, "systematics": systematics_of(consistency)}
+                context = context | {key: entry for key, entry in entries.items() if entry}
+            moduli = draw_moduli(model, catalogue, draws, rng)
+    outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
+    context = context | residual_summary(distances) | ladder_summary(model, catalogue, draws)
+    summary = judged_summary(outcome, checking.result(), model, catalogue, **context)
+    by_chain = {name: values.reshape(chains, -1) for name, values in (draws | moduli).items()}
+    return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)
 
 
 def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
@@ -86,6 +117,8 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
         yield "The detection probability uses each campaign's median errors, as the paper does."
     if model.as_published and any(anchor.reference_slope is not None for anchor in model.anchors.values()):
         yield "As published: the anchors' magnitudes carry the paper's pivot offset."
+    for name in (name for name, anchor in model.anchors.items() if anchor.is_measured and not anchor.has_volume_prior):
+        yield f"The modulus of {name} is so uncertain that it is taken as a plain prior, with no weighting by volume."
     for name in model.anchors:
         is_correlated = np.any(catalogue.correlations.get(name, 0))
         if is_correlated and not has_one_variance(group_of(model, name), stars_of(catalogue, name)):
@@ -118,7 +151,7 @@ def _of_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> Outc
         )
     if reddening_axis(model, catalogue) is None:
         outcome.notes.append("Reddening could not be checked, since the catalogue has neither a colour nor E(B−V).")
-        outcome.findings.append(Finding("reddening", "not run", NO_COLOUR))
+        outcome.findings.append(Finding("reddening", "not run", "no colour", reason="no_colour"))
     else:
         outcome.findings.append(check.finding_of_reddening(model.misfit == "fail"))
     return outcome
@@ -128,16 +161,16 @@ def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, 
     if not model.ladder:
         return Outcome({})
     outcome = check_ladder(model, parameters)
-    if NOT_FOR_QUOTING in catalogue.warnings:
+    if has_code(catalogue.warnings, Code.APPROXIMATE_LADDER):
         outcome.findings.append(Finding("covariance", "warning", "approximate"))
-    if WITHOUT_SYSTEMATICS in catalogue.warnings:
+    if has_code(catalogue.warnings, Code.APPROXIMATE_SUPERNOVAE):
         advice = f"Give Pantheon+'s covariance with `{option('covariance', 'supernovae=FILE')}`."
         outcome.findings.append(Finding("covariance", "warning", "approximate", part="supernovae", advice=advice))
     return outcome
 
 
 def _of_the_modes(catalogue: Catalogue) -> Outcome:
-    may_hide = any(HIDDEN_OVERTONES in warning for warning in catalogue.warnings)
+    may_hide = has_code(catalogue.warnings, Code.UNKNOWN_MODES)
     return Outcome({}, findings=[Finding("overtones", "warning", "no mode is given")] if may_hide else [])
 
 

@@ -77,8 +77,6 @@ def simulate_many(
     200
     """
     model = load_model(model)
-    if model.ladder:
-        raise InputError("A batch holds no supernovae. Make each mock ladder by itself, with a seed of its own.")
     job = Job(seed, jobs, scheduler, checkpoint, progress=progress)
     design = design_like(model, like, stars)
     most = min(MAX_SIMULATIONS, _MOST_STARS // sum(sample.parent or sample.stars[1] for sample in design.values()))

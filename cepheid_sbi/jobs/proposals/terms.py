@@ -6,7 +6,7 @@ import numpy as np
 
 from likelihood.initial_fit import Guess
 from simulator.catalogue import Catalogue, candle_of, definition_of, kept_in
-from simulator.model.terms.reddening import Reddening
+from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK_PRIOR, Reddening
 from simulator.pieces.reddening import DERIVED, measured_reddening
 
 _FEWEST_STARS = 30
@@ -14,7 +14,7 @@ _LEAST_SPREAD = 0.03  # mag, of E(B−V) at one period; with less, the leak cann
 _LEAST_CURVATURE = 0.04  # mag/mag²
 _LEAST_CURVATURE_SD = 0.1  # extinction laws differ by about this
 _MOST_LABELS = 10
-_OF_AN_INDEX = Guess(0.0, 0.5)
+_OF_AN_INDEX = Guess(*LEAK_PRIOR["normal"])
 OF_A_BAND = Guess(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm, and 4.2 in B
 
 
@@ -63,7 +63,9 @@ def as_comments(catalogue: Catalogue, reddening: Reddening | None) -> str:
     """Each table works as it stands once its # is removed, but for a COLUMN and a LABEL to fill in."""
     column, label = _label_example(catalogue)
     brightness = _magnitude_example(catalogue)
-    if_absent = [] if reddening else ["[reddening]  # needs a colour or E(B−V)\nleak = { normal = [0, 0.5] }"]
+    if_absent = (
+        [] if reddening else [f"[reddening]  # needs a colour or E(B−V)\nleak = {{ normal = {LEAK_PRIOR['normal']} }}"]
+    )
     tables = [
         *if_absent,
         f"[slope_break]\nperiod = {10 ** candle_of(catalogue).pivot:.3}\nchange = {{ normal = [0, 1] }}",
@@ -79,7 +81,9 @@ def as_comments(catalogue: Catalogue, reddening: Reddening | None) -> str:
         "## Further terms. To switch one on, remove the # from its lines; `compare` says whether it is needed.",
     ]
     if reddening:
-        curvature = "curvature = { normal = [0, 0.3] } and " if reddening.curvature is None else ""
+        curvature = (
+            f"curvature = {{ normal = {CURVATURE_PRIOR['normal']} }} and " if reddening.curvature is None else ""
+        )
         lines.append(f"## [reddening] also takes {curvature}scatter = {{ uniform = [0, 0.3] }}.")
     for table in tables:
         lines += ["", *(f"# {line}" for line in table.split("\n"))]

@@ -13,6 +13,7 @@ from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.repeats.stars import without_repeated_stars
 from cepheid_sbi.reading.repeats.supernovae import without_repeated_supernovae
 from simulator.catalogue import Catalogue, candle_of, definition_of, join, with_warnings
+from simulator.support.coded_text import Code, code_of
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
@@ -106,7 +107,7 @@ def stacked(read: Sequence[tuple[DataLike, Options]]) -> Catalogue:
         new = without_repeated_supernovae(without_repeated_stars(part, joined, label), joined, label)
         _refuse_to_mix(joined, new, label)
         joined = _concatenated(joined, new)
-    notes = [note for note in joined.notes if not note.startswith(loading.NO_PARALLAXES)]
+    notes = [note for note in joined.notes if code_of(note) != Code.NO_PARALLAXES]
     notes.append("Stacked " + ", ".join(f"{len(part):,} stars of {label}" for label, part in parts) + ".")
     joined = with_warnings(replace(joined, notes=tuple(dict.fromkeys(notes)), _conditions=_conditions(parts)), *doubts)
     return rows.usable(joined, lambda row: joined["name"][row])

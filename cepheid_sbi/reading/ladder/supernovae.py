@@ -28,6 +28,7 @@ from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
 from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.supernovae import Supernovae
+from simulator.support.coded_text import Code
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
 from simulator.support.spelling import option
 
@@ -266,7 +267,7 @@ def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded
 
 def _replaced(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequence[str]) -> Catalogue:
     if catalogue.supernovae:
-        catalogue = without_warning(catalogue, pantheon.WITHOUT_SYSTEMATICS)
+        catalogue = without_warning(catalogue, Code.APPROXIMATE_SUPERNOVAE)
         catalogue = with_notes(catalogue, "The catalogue's own supernovae were replaced.")
     return replace(catalogue, supernovae=supernovae, sources=tuple(dict.fromkeys((*catalogue.sources, *sources))))
 

@@ -9,9 +9,9 @@ from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.quantities.spellings import FUNDAMENTAL, UNKNOWN, naming, others_than
 from simulator.catalogue import Catalogue, candle_of
 from simulator.model.candles import CEPHEID, FILES, Candle, built_in
+from simulator.support.coded_text import Code, CodedText
 from simulator.support.errors import InputError
 from simulator.support.spelling import either, option
-from validation.findings import HIDDEN_OVERTONES
 
 _NEARLY_ALL = 0.9
 # Fewer stars of another candle are strays, which are left out and counted.
@@ -55,10 +55,11 @@ def told_from(found: Columns, logP: np.ndarray) -> Candle | None:
 def warn_of_hidden_overtones(found: Columns, candle: Candle, modes: np.ndarray | None) -> None:
     """Cepheids are spared this, since their tables are usually of one mode. The model check looks in any case."""
     if candle.first_overtone and not candle.is_cepheid and not found.raw.header and modes is None:
-        found.raw.warnings.append(
-            f"{HIDDEN_OVERTONES}, which would flatten the slope. Give "
+        warning = (
+            "No star's mode is given, so overtones may be hidden among them, which would flatten the slope. Give "
             f"{option('column', 'mode=NAME')}, or confirm that there is none with {option('column', 'mode=F')}"
         )
+        found.raw.warnings.append(CodedText.of(Code.UNKNOWN_MODES, warning))
 
 
 def refuse_several(catalogue: Catalogue) -> None:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.data import pantheon
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.repeats.coincidences import copied_rows, identical_rows, shared_values
 from cepheid_sbi.reading.repeats.supernova_names import is_designation, supernova_key, without_century
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
 from simulator.supernovae import Supernovae
+from simulator.support.coded_text import Code
 from simulator.support.galaxy_names import galaxy_key
 from simulator.support.spelling import option
 
@@ -127,5 +127,5 @@ def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str)
             f"table, so '({label})' was added to their names.",
         )
     if is_repeat.all():
-        return replace(without_warning(part, pantheon.WITHOUT_SYSTEMATICS), supernovae=None)
+        return replace(without_warning(part, Code.APPROXIMATE_SUPERNOVAE), supernovae=None)
     return replace(part, supernovae=new.select(~is_repeat))

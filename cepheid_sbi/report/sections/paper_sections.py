@@ -1,6 +1,6 @@
 """The paper's figures, drawn from whichever of its rows were fitted."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
@@ -9,9 +9,10 @@ from cepheid_sbi.report.labels import plot_label
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
 from simulator.model.description import SHARED
-from simulator.support.tasks import stream
-from validation.of_fits.predictive import check_predictive
+from validation.of_fits.predictive import Prediction
 from validation.published.paper import CITATION, DISTANCE_RESIDUALS
+
+PredictiveCheck = Callable[[Fitted], Prediction]
 
 _CORNERS = {
     "corner": ("Main results", ["baseline", "mw", "volume-no-selection-wide", "mw-chi2"]),
@@ -20,7 +21,7 @@ _CORNERS = {
 }
 
 
-def of_results(results: Mapping[str, Fitted], seed: int) -> Iterator[Section]:
+def of_results(results: Mapping[str, Fitted], check_predictions: PredictiveCheck) -> Iterator[Section]:
     def among(*presets: str) -> dict[str, Fitted]:
         return {preset: results[preset] for preset in presets if preset in results}
 
@@ -36,11 +37,13 @@ def of_results(results: Mapping[str, Fitted], seed: int) -> Iterator[Section]:
             figures={"scatter": lambda: posterior_figures.marginals(curves, plot_label("sigma_int", "mag"))},
         )
     if main := among("baseline", "mw"):
-        yield from _of_main(main, among("volume-no-selection"), seed)
+        yield from _of_main(main, among("volume-no-selection"), check_predictions)
     yield Section("Sources to cite", items=[CITATION, *next(iter(results.values())).catalogue.sources])
 
 
-def _of_main(main: dict[str, Fitted], misspecified: dict[str, Fitted], seed: int) -> Iterator[Section]:
+def _of_main(
+    main: dict[str, Fitted], misspecified: dict[str, Fitted], check_predictions: PredictiveCheck
+) -> Iterator[Section]:
     preset, result = next(iter(main.items()))
     model = result.model
     catalogue = result.catalogue
@@ -51,10 +54,7 @@ def _of_main(main: dict[str, Fitted], misspecified: dict[str, Fitted], seed: int
     yield Section("The sample", figures=figures)
     thresholds = [name for name in result.draws if name.endswith(("_min", "_max"))]
     yield check_sections.overlay({preset: result}, "thresholds", [*SHARED, *thresholds], "Selection thresholds")
-    checks = {
-        p: check_predictive(r.model, r.catalogue, r.draws, stream(seed, "predictive"))
-        for p, r in ({preset: result} | misspecified).items()
-    }
+    checks = {p: check_predictions(r) for p, r in ({preset: result} | misspecified).items()}
     observed = checks[preset].observed
     predicted = {p: check.predicted for p, check in checks.items()}
     rows = [

@@ -1,9 +1,10 @@
 """A kind of standard candle, as data. Ours are the TOML files beside this one."""
 
 import tomllib
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -98,6 +99,10 @@ class Candle(FileTable):
     def distance_density(self) -> Literal["sample", "galaxy"]:
         """Off the disc no dust thins a sample out, only its limit in magnitude, which must not count as a density."""
         return "sample" if self.thin_disc else "galaxy"
+
+    def at_solar_iron(self, coefficients: Mapping[str, Any]) -> Any:
+        """Return the zero-point at [Fe/H] = 0, or its shift if the `coefficients` are shifts."""
+        return coefficients["M_W"] + self.metallicity.OH_minus_FeH * coefficients.get("Z_W", 0.0)
 
     @property
     def is_cepheid(self) -> bool:

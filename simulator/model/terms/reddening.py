@@ -18,6 +18,8 @@ CURVATURE = "leak_curvature"
 SCATTER = "leak_scatter"
 MEAN = "reddening"  # the columns
 VARIANCE = "reddening_variance"
+LEAK_PRIOR: dict[str, list[float]] = {"normal": [0, 0.5]}  # for a Wesenheit index, if the model file gives none
+CURVATURE_PRIOR = {"normal": [0, 0.3]}
 _EXAMPLE_MEDIAN = 0.5  # mag
 _EXAMPLE_SPREAD = 0.6
 

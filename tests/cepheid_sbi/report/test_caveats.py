@@ -76,7 +76,7 @@ def everything_in(folder):
 @pytest.mark.parametrize(
     ("spoil", "said"),
     [
-        (failed, "Failed: Are there enough independent draws?"),
+        (failed, "Failed: Effective sample size"),
         (lambda fit: with_verdict(fit, Finding("covariance", "warning")), "Milky Way is approximate"),
         (lambda fit: with_verdict(fit, Finding("overtones", "warning")), "modes are not known"),
         (lambda fit: with_verdict(fit, model_check={"status": "not checked"}), "was not checked"),

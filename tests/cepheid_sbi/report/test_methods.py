@@ -9,12 +9,12 @@ from matplotlib.mathtext import MathTextParser
 
 import cepheid_sbi as cs
 from cepheid_sbi.data.galaxies import LMC
-from cepheid_sbi.jobs.common.summary import relation_summary
 from cepheid_sbi.reading import for_model
 from cepheid_sbi.report.labels import OF_CEPHEIDS, latex_label, plot_label
 from simulator.model.file import to_toml
 from tests.support.gaia_like import INDEX, gaia_like
 from tests.support.models import quick
+from validation.estimates import relation_summary
 from validation.of_fits.advice import advice
 from validation.of_fits.residuals import COLUMN
 

@@ -13,7 +13,7 @@ from astropy.table import Table
 import cepheid_sbi as cs
 from cepheid_sbi.report.equation import equation_of
 from tests.support.models import quick
-from validation.findings import QUESTIONS
+from validation.findings import CHECKS
 
 pytestmark = pytest.mark.xdist_group("report")
 ROOT = Path(__file__).parents[3]
@@ -53,7 +53,7 @@ def test_a_stored_result_that_never_had_a_model_check_says_so():
 
 def test_the_manual_has_an_entry_for_every_check():
     headings = re.findall(r"^### (.*)", (ROOT / "docs/verdicts.md").read_text("utf-8"), re.MULTILINE)
-    assert sorted(headings) == sorted(question.asks for question in QUESTIONS.values())
+    assert sorted(headings) == sorted(kind.title for kind in CHECKS.values())
 
 
 def test_labels_follow_the_band_and_the_zero_point_is_also_given_for_solar_iron(result, tmp_path):

@@ -11,7 +11,7 @@ from cepheid_sbi.reading import for_model
 from likelihood.laplace import Laplace
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like
 from validation.of_fits.consistency.alternatives import Alternatives, estimates_of
-from validation.of_fits.consistency.conflicts import measure_consistency
+from validation.of_fits.consistency.conflicts import ConsistencyTest
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
 from validation.of_fits.consistency.verdict import judge_consistency
 
@@ -33,7 +33,7 @@ def matched(stars, changes=None):
 
 
 def measured(model, stars):
-    return measure_consistency(model, stars, estimates_of(Laplace(model, stars)), {}, "cpu")
+    return ConsistencyTest(model, stars).measure(estimates_of(Laplace(model, stars)), {})
 
 
 def status(made, name="consistency"):

@@ -4,6 +4,7 @@ Each contains the fitted model, so the distribution of its shifts under that mod
 """
 
 from collections.abc import Sequence
+from functools import cache
 from itertools import count
 from typing import NamedTuple
 
@@ -24,9 +25,8 @@ def _combinations(model: Model, names: Sequence[str]) -> tuple[list[str], np.nda
     """Return the coefficients among `names` and the zero-point at [Fe/H] = 0, with the matrix that gives them."""
     judged = model.judged_among(names)
     rows = {name: 1.0 * (np.array(names) == name) for name in judged}
-    scale = model.candle.metallicity
-    if "M_W" in rows and scale.is_near_solar:
-        rows[AT_SOLAR_IRON] = rows["M_W"] + scale.OH_minus_FeH * rows.get("Z_W", 0.0)
+    if "M_W" in rows and model.candle.metallicity.is_near_solar:
+        rows[AT_SOLAR_IRON] = model.candle.at_solar_iron(rows)
     return list(rows), np.array(list(rows.values()))
 
 
@@ -100,6 +100,7 @@ class Alternatives:
         numbers = count()
         self._places = {label: [next(numbers) for _ in own] for label, own in self._columns.items()}
         self._fit = fit
+        self.fit = cache(self._fit_of)
         self._combinations = _combinations(model, fit.names)[1]
         self._added = fit.with_added([column for own in self._columns.values() for column in own])
 
@@ -107,7 +108,7 @@ class Alternatives:
         terms = terms.marginalised(given).only(kept)
         return JointFit.of(terms._replace(response=self._combinations @ terms.response))
 
-    def fit(self, label: str, given: str = "") -> JointFit:
+    def _fit_of(self, label: str, given: str = "") -> JointFit:
         """Return the fit of one half or term, in the model as it stands or with the term `given` added to it.
 
         One Newton step from the model's own mode serves, unless the added coefficients are far from zero.

@@ -4,6 +4,7 @@ The result is the `consistency` entry of a summary, which docs/formats.md descri
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -14,6 +15,7 @@ from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.file import as_dotted_keys
 from simulator.pieces.reddening import with_reddening
+from simulator.support.tasks import Progress, no_progress
 from validation.of_fits.consistency.alternatives import Alternatives, JointFit
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
 from validation.outcome import AT_SOLAR_IRON, Json
@@ -42,11 +44,6 @@ def as_conditional(model: Model, catalogue: Catalogue) -> Model:
     if np.isnan(catalogue["l"][in_field]).any() and not (model.galaxy.arms or model.likelihood == "conditional"):
         return conditional.replace({"galaxy": {"use_positions": False}})
     return conditional
-
-
-def can_be_split(model: Model, catalogue: Catalogue) -> bool:
-    """Return whether the model has Milky Way stars, and an exact likelihood for any part of them."""
-    return bool(model.campaigns) and not obstacles(as_conditional(model, catalogue))
 
 
 def shift_from(reference: Json, mean: float, sd: float, chance: float | None = None) -> Json:
@@ -124,21 +121,53 @@ def _ranked_terms(alternatives: Alternatives, terms: dict[str, Json], conflict: 
     return dict(sorted(terms.items(), key=lambda item: (-item[1].get("removes", 0.0), item[1]["p_value"])))
 
 
-def measure_consistency(
-    model: Model, catalogue: Catalogue, parameters: Mapping[str, Json], relation: Json, device: str
-) -> Json:
-    """Fit the halves and the missing terms, and return their shifts and the systematic errors that follow.
+class ConsistencyTest:
+    """The test of one sample against itself. Its fits are made once, and serve the results of every engine."""
 
-    `parameters` and `relation` are those of the result's summary. The answer is empty if the search for the
-    posterior's mode fails.
-    """
-    conditional = as_conditional(model, catalogue)
+    def __init__(self, model: Model, catalogue: Catalogue, device: str = "cpu") -> None:
+        self.model = model
+        self.catalogue = catalogue
+        self.device = device
+        self._alternatives: Alternatives | None = None
+        self._metallicity_parts: Json = {}
+
+    @cached_property
+    def conditional(self) -> Model:
+        return as_conditional(self.model, self.catalogue)
+
+    @property
+    def applies(self) -> bool:
+        """Whether the model has Milky Way stars, and an exact likelihood for any part of them."""
+        return bool(self.model.campaigns) and not obstacles(self.conditional)
+
+    def _fit(self, parameters: Mapping[str, Json]) -> None:
+        is_conditional = self.model.likelihood == "conditional"
+        catalogue = self.catalogue if is_conditional else with_reddening(self.catalogue, self.conditional)
+        fit = Laplace(self.conditional, catalogue, self.device, {name: row["mean"] for name, row in parameters.items()})
+        if fit.converged:
+            self._alternatives = Alternatives(fit, catalogue)
+            self._metallicity_parts = metallicity_parts(fit, catalogue)
+
+    def measure(self, parameters: Mapping[str, Json], relation: Json, progress: Progress = no_progress) -> Json:
+        """Return the shifts of the halves and the missing terms, and the systematic errors that follow.
+
+        `parameters` and `relation` are those of the result's summary. The answer is empty if the search for the
+        posterior's mode fails.
+        """
+        progress("Comparing halves of the sample", 0, 1)
+        if self._alternatives is None:
+            self._fit(parameters)
+        measured = {}
+        if self._alternatives:
+            measured = _conflicts(self.model, self._alternatives, parameters, relation) | {
+                "Z_W_parts": self._metallicity_parts
+            }
+        progress("Comparing halves of the sample", 1, 1)
+        return measured
+
+
+def _conflicts(model: Model, alternatives: Alternatives, parameters: Mapping[str, Json], relation: Json) -> Json:
     is_conditional = model.likelihood == "conditional"
-    catalogue = catalogue if is_conditional else with_reddening(catalogue, conditional)
-    fit = Laplace(conditional, catalogue, device, {name: row["mean"] for name, row in parameters.items()})
-    if not fit.converged:
-        return {}
-    alternatives = Alternatives(fit, catalogue)
     fitted = {name: parameters.get(name) or relation.get(name, row) for name, row in alternatives.estimates.items()}
     reference = fitted if is_conditional else alternatives.estimates
     halves: dict[str, Json] = {
@@ -155,7 +184,7 @@ def measure_consistency(
     likelihoods = {} if is_conditional else {CONDITIONAL: _between_likelihoods(fitted, reference)}
     errors = {}
     for name, row in fitted.items():
-        bias_terms = {term.label: terms[term.label] for term in alternatives.missing if not term.redefines(name)}
+        bias_terms = {term.label: terms[term.label] for term in alternatives.missing if name not in term.redefined}
         counted = [
             *_counted_shifts(halves, name, reference[name]["sd"], row["sd"], HALF_Z_THRESHOLD),
             *_counted_shifts(bias_terms, name, reference[name]["sd"], row["sd"], TERM_Z_THRESHOLD),
@@ -171,5 +200,4 @@ def measure_consistency(
         "errors": errors,
         "inflation": _largest_inflation(model, errors),
         "rule": RULE,
-        "Z_W_parts": metallicity_parts(fit, catalogue),
     }

@@ -1,6 +1,6 @@
 """The known systematic errors for which a model has no term, each as a change to the model and as added columns."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,14 @@ from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, Stars, kept_in, stars_of, with_kept
 from simulator.gaia import BRIGHT_TERM, COLOUR_TERM, STEP_TERMS, gaia_columns, gaia_terms
 from simulator.model.description import Model, Tables
-from simulator.model.terms.reddening import LEAK, MEAN
+from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK, LEAK_PRIOR, MEAN
 from simulator.physics import Number, Values
 from simulator.pieces import clusters, metallicity
 from simulator.pieces.photometry import in_context
 from simulator.pieces.population import field_of
 from simulator.pieces.reddening import from_pivot_of, measured_reddening, with_reddening
 from simulator.support.errors import InputError
+from validation.outcome import AT_SOLAR_IRON
 
 REDDENING_TERM = "Reddening that is left in the magnitude"
 CURVATURE_TERM = "A curvature of the extinction"
@@ -36,11 +37,13 @@ class MissingTerm(NamedTuple):
     label: str
     changes: Tables
     columns: dict[str, AddedColumn]
+    redefined: Container[str]  # the coefficients to which it gives another meaning, so that their shifts are no bias
 
-    def redefines(self, coefficient: str) -> bool:
-        """Return whether this term gives a coefficient another meaning, so that its shift is no sign of a bias."""
-        changes_the_slope = bool(self.changes.keys() & {"slope_break", "metallicity_slope"})
-        return changes_the_slope or (self.label == CURVATURE_TERM and coefficient == LEAK)
+
+def _redefined(model: Model, changed: Model) -> list[str]:
+    if (changed.slope_break, changed.metallicity_slope) != (model.slope_break, model.metallicity_slope):
+        return [*model.parameters, AT_SOLAR_IRON]
+    return [LEAK] if model.reddening and changed.reddening != model.reddening else []
 
 
 def campaigns_with_a_gradient(model: Model) -> list[str]:
@@ -74,10 +77,10 @@ def _of_the_relation(model: Model, field: Catalogue) -> Iterator[tuple[str, Tabl
 def _of_dust(model: Model, field: Catalogue, is_placed: bool) -> Iterator[tuple[str, Tables]]:
     if model.reddening is None:
         if np.sum(~np.isnan(measured_reddening(field, from_pivot_of(field, model)).value)) >= 2 * _FEWEST_STARS:
-            yield REDDENING_TERM, {"reddening": {"leak": _about_zero(0.5)}}
+            yield REDDENING_TERM, {"reddening": {"leak": LEAK_PRIOR}}
         return
     if model.reddening.curvature is None:
-        yield CURVATURE_TERM, {"reddening": {"curvature": _about_zero(0.3)}}
+        yield CURVATURE_TERM, {"reddening": {"curvature": CURVATURE_PRIOR}}
     if is_placed and not any(term.column == MEAN and term.dipole is not None for term in model.terms.values()):
         term = {"column": MEAN, "coefficient": _about_zero(0.3)}
         yield "Dust that varies with direction", _dipole("dust_dipole", term)
@@ -173,4 +176,4 @@ def missing_terms(model: Model, catalogue: Catalogue, values: Values) -> Iterato
         except InputError:  # the user has given one of its names to something else
             continue
         if columns := _new_columns(model, changed, catalogue, values):
-            yield MissingTerm(label, changes, columns)
+            yield MissingTerm(label, changes, columns, _redefined(model, changed))

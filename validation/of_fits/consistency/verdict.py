@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from simulator.model.description import Model
-from validation.findings import NO_MODE, Finding, finding
+from validation.findings import Finding, finding
 from validation.outcome import Json, Outcome
 
 GROSS = 5.0  # a total error of more statistical errors than this fails the result
@@ -96,7 +96,9 @@ def judge_consistency(consistency: Json, model: Model) -> Outcome:
     """Fail a gross conflict, warn of a significant one, and note one that chance could well have made."""
     if not consistency:
         warning = "The halves of the sample were not compared, since the search for the posterior's mode failed."
-        return Outcome({}, warnings=[warning], findings=[Finding("consistency", "not run", NO_MODE)])
+        return Outcome(
+            {}, warnings=[warning], findings=[Finding("consistency", "not run", "no mode was found", reason="no_mode")]
+        )
     outcome = Outcome({}, notes=list(_of_the_metallicity(consistency["Z_W_parts"])))
     if not (consistency["halves"] or consistency["conflict"]):
         outcome.findings.append(Finding("consistency", "not run", "too few stars"))
