@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.measurements import OPTIONS
-from likelihood.density.obstacles import obstacles
+from likelihood.density.tractability import intractable_terms
 from simulator.model.description import SHARED
 from simulator.model.file import load_model, preset_names
 
@@ -58,7 +58,7 @@ def forget_compilations() -> None:
 
 
 def gradient() -> None:
-    presets = [name for name in preset_names() if not obstacles(load_model(name)) and name != "extinction"]
+    presets = [name for name in preset_names() if not intractable_terms(load_model(name)) and name != "extinction"]
     presets = [name for name in presets if name != "mw-q-colour" and not load_model(name).ladder]
     found = measure("gradients", *presets, *OPTIONS)
     ours = found["ours"]

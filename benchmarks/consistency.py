@@ -18,7 +18,7 @@ from benchmarks.accuracy import proposed, short_fit
 from benchmarks.against_release import ROOT, Side, check_out
 from benchmarks.real_samples import TRENTIN
 from cepheid_sbi.execution.runner import Job
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
 from likelihood.laplace import Laplace
@@ -77,7 +77,9 @@ def _pulls(draws: Mapping[str, np.ndarray], truth: Mapping[str, float]) -> list[
 def _judged(mock: Mock) -> Chunk:
     stars, truth = mock
     model = proposed(stars)
-    result = sample(Exact(model, for_model(stars, model), "cpu"), _SHORT, Job(progress=False), log_likelihood=False)
+    result = sample(
+        ExactAnalysis(model, for_model(stars, model), "cpu"), _SHORT, Job(progress=False), log_likelihood=False
+    )
     checks = result.summary["checks"]
     failed = [row["name"] for row in checks if row["status"] == "failed" and row["name"] not in OF_CHAINS]
     consistency = result.summary["consistency"]

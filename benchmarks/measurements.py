@@ -153,12 +153,14 @@ def latent_conditional(stars: str, draws: str) -> dict[str, Any]:
     import numpyro
 
     from benchmarks import latent_distances
-    from cepheid_sbi.jobs.common.exact import Exact
+    from cepheid_sbi.jobs.common.exact import ExactAnalysis
 
     numpyro.set_host_device_count(2)
     numpyro.enable_x64()
     catalogue, model = _gaia(stars)
-    data = {key: column[..., : len(catalogue)] for key, column in Exact(model, catalogue, "cpu").data["MW"].items()}
+    data = {
+        key: column[..., : len(catalogue)] for key, column in ExactAnalysis(model, catalogue, "cpu").data["MW"].items()
+    }
     start = {name: prior.fiducial for name, prior in model.parameters.items()} | {"sky": np.zeros(40)}
     start["ln_d"] = 0.4605 * (data["mW"] - start["M_W"] - start["b_W"] * (data["logP"] - 1) - 10)
     start["ln_d"] += np.random.default_rng(0).normal(0, 0.05, len(catalogue))  # or it starts in a funnel

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from cepheid_sbi.storage import catalogue_file
-from simulator.model.ladder import HOSTS
 from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import Catalogue, Stars
 from simulator.design import Sample
 from simulator.generation.mocks import Mocks
 from simulator.model.candles import CEPHEID, Candle
+from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError, check_format
 
 # A batch is written in the earliest format that holds it: 2 has other candles than Cepheids, and 3 has ladders.
@@ -25,7 +25,11 @@ FORMAT = 3
 
 def _repeated(columns: Mapping[str, np.ndarray], count: int) -> Stars:
     """Return the numeric columns that all `count` catalogues share, as (catalogues, rows)."""
-    return {key: np.broadcast_to(column, (count, len(column))) for key, column in columns.items() if column.dtype.kind == "f"}
+    return {
+        key: np.broadcast_to(column, (count, len(column)))
+        for key, column in columns.items()
+        if column.dtype.kind == "f"
+    }
 
 
 class MockBatch:
@@ -168,7 +172,9 @@ def load_batch(path: str | Path) -> MockBatch:
             correlation = arrays[f"correlation/{i}"]
             stored = arrays.get(f"ladder/{i}")
             ladder = None if stored is None else catalogue_file.from_bytes(stored.tobytes(), str(path))
-            design[name] = Sample((0, 0), {}, correlation=correlation if correlation.ndim else correlation.item(), ladder=ladder)
+            design[name] = Sample(
+                (0, 0), {}, correlation=correlation if correlation.ndim else correlation.item(), ladder=ladder
+            )
         values, unfilled = (
             {n: arrays[f"{group}/{n}"] for n in header["parameters"]} for group in ("parameters", "unfilled")
         )

@@ -12,12 +12,12 @@ from sbi.inference.posteriors import DirectPosterior
 
 from cepheid_sbi.storage import catalogue_file, folders, manifests
 from sbi_pipeline import neural_posterior
-from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.bridge import as_sbi_posterior
 from sbi_pipeline.formats import FORMATS
+from sbi_pipeline.learned_summaries.summariser import LearnedSummaries
+from sbi_pipeline.misspecification import MisspecificationTest
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.neural_posterior import NeuralPosterior
-from sbi_pipeline.stand_ins.summariser import StandIns
 from simulator.design import Sample
 from simulator.model.description import Model, Region, Rule, with_functions
 from simulator.model.file import load_model, to_toml
@@ -137,8 +137,8 @@ class Network:
                 }
             )
         details: Json = {"model": to_toml(self.model), "design": design, "layout": asdict(posterior.estimator.layout)}
-        if posterior.stand_ins:
-            details["stand_ins"], learnt = posterior.stand_ins.stored()
+        if posterior.learned_summaries:
+            details["stand_ins"], learnt = posterior.learned_summaries.stored()
             arrays |= learnt
         with folders.staged(out, overwrite) as folder:
             (folder / manifests.WEIGHTS).write_bytes(
@@ -210,8 +210,8 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
     region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}
     trained = model.narrowed_to(region).for_training()
-    alarm = Alarm(**groups["alarm"])
-    stand_ins = StandIns.restored(manifest["stand_ins"], groups) if "stand_ins" in manifest else None
+    alarm = MisspecificationTest(**groups["alarm"])
+    learned_summaries = LearnedSummaries.restored(manifest["stand_ins"], groups) if "stand_ins" in manifest else None
     posterior = NeuralPosterior(
         trained,
         design,
@@ -219,6 +219,6 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
         alarm,
         manifest["training"],
         FORMATS[manifest["format"]],
-        stand_ins,
+        learned_summaries,
     )
     return Network(model, posterior, region)

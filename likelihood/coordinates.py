@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logit
 
-from likelihood.initial_fit import Guess, initial_fit
+from likelihood.pilot_fit import LoosePrior, pilot_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.components.photometry import in_context
+from simulator.components.population import relation_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.physics import Array
-from simulator.pieces.photometry import in_context
-from simulator.pieces.population import relation_of
 
 _MEDIAN_CHI_SQUARED = 0.455  # of one degree of freedom
 
@@ -28,7 +28,7 @@ class Coordinates:
         self.walls = [  # inferred sharp cuts, which cannot lie beyond the last star
             (name, gate)
             for name in model.populations
-            for gate in model.gates(name)
+            for gate in model.cuts_of(name)
             if model.source_of(gate.at) in priors and model.range_of(gate.width)[1] == 0
         ]
         self.has_low, self.has_high = np.isfinite([prior.bounds for prior in priors.values()]).T
@@ -37,7 +37,7 @@ class Coordinates:
         self.ridges = [
             name
             for name in model.populations
-            if model.gates(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
+            if model.cuts_of(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
         ]
         # A galaxy's stars fix μ + M_W + Z_W [O/H] far better than any of its parts, so that sum is made a coordinate.
         self.levels = [
@@ -66,7 +66,7 @@ class Coordinates:
         centre = self.mean.astype(float)
         for name in self.ridges:
             logP = stars_of(catalogue, name)["logP"]
-            gate = self.model.gates(name, "logP")[0]
+            gate = self.model.cuts_of(name, "logP")[0]
             inferred = self.model.source_of(gate.at) in self.priors
             cut = gate.sign * np.min(gate.sign * logP) if inferred else values[gate.at]
             ridges.append([logP.mean(), logP.var() + 1e-6, cut, values[gate.width] + 1e-3, logP.std() / 2 + 1e-3])
@@ -116,11 +116,11 @@ class Coordinates:
         vector /= frame["ones"]  # XLA would otherwise repeat all the above wherever a parameter is read
         return vector, jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
 
-    def _guess(self, coefficient: str) -> Guess:
+    def _guess(self, coefficient: str) -> LoosePrior:
         prior = self.priors.get(self.model.source_of(coefficient))
         if prior is None:
-            return Guess(self.model.range_of(coefficient)[0], 1e-6)
-        return Guess(prior.median, float(prior.slope(0.0)))
+            return LoosePrior(self.model.range_of(coefficient)[0], 1e-6)
+        return LoosePrior(prior.median, float(prior.slope(0.0)))
 
     def _rough_relations(self, catalogue: Catalogue) -> dict[str, float]:
         """From a poor start every star looks like an outlier, and that is a mode of its own."""
@@ -133,7 +133,7 @@ class Coordinates:
                 key: (column, self._guess(key)) for key, column in relation.further_columns(stars, measured).items()
             }
             line = relation.line
-            guess |= initial_fit(self.model.candle, line, line.from_pivot(stars["logP"]), stars, further)
+            guess |= pilot_fit(self.model.candle, line, line.from_pivot(stars["logP"]), stars, further)
         return guess
 
     def _rough_galaxies(self, catalogue: Catalogue, guess: dict[str, float]) -> dict[str, float]:

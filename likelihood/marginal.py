@@ -7,10 +7,10 @@ import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
 from likelihood.numerics.compilation import our_settings
-from simulator.pieces.astrometry import SKY_AMPLITUDES
+from simulator.components.astrometry import SKY_AMPLITUDES
 
 
-def over_the_sky(
+def marginal_log_posterior(
     likelihood: Likelihood, data: Data, draws: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The log of an unbiased estimate of prior × likelihood at each draw, and the draws with their sky's amplitudes.

@@ -10,9 +10,9 @@ from likelihood.density.exact import SHARED_ERRORS, Data, Likelihood
 from likelihood.density.groups import shared_errors
 from likelihood.sampling.nuts import Chains, Plan, Problem, Sampler
 from simulator.catalogue import Catalogue, Stars
+from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.model.usage import fitted_parameters
 from simulator.physics import Array
-from simulator.pieces.astrometry import SKY_AMPLITUDES
 from simulator.support.tasks import Progress, no_progress
 
 _APPROXIMATE_DRAWS = 4000

@@ -14,13 +14,13 @@ class Format(NamedTuple):
     describes_exact_metallicities: bool = False  # their mean and spread are among the summaries
     asymmetric_variances: bool = False  # the targets allow for a variance rising more on one side than on the other
     splits_topics: bool = False  # a population's selection, scatter and metallicities have separate subnetworks
-    learnt_summaries: bool = False  # of the user's rules and effects
+    learned_summaries: bool = False  # of the user's rules and effects
     refined_pilot: bool = False  # the conditional one has restricted variances, observed information and profiles
 
 
 _FIRST = Format(1)
 _SECOND = _FIRST._replace(number=2, describes_exact_metallicities=True, asymmetric_variances=True, splits_topics=True)
-_THIRD = _SECOND._replace(number=3, learnt_summaries=True)
+_THIRD = _SECOND._replace(number=3, learned_summaries=True)
 _FOURTH = _THIRD._replace(number=4, refined_pilot=True)
 FORMATS = {format.number: format for format in (_FIRST, _SECOND, _THIRD, _FOURTH)}
 

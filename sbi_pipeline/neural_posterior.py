@@ -7,15 +7,15 @@ from typing import Protocol, TypedDict
 import numpy as np
 import torch
 
-from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.compression.conditional import JointWhitening
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.formats import Format, is_conditional
+from sbi_pipeline.learned_summaries.summariser import LearnedSummaries, LearnedSummariser, learn_summariser
+from sbi_pipeline.misspecification import MisspecificationTest
 from sbi_pipeline.network.estimator import Estimator
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import CONDITIONAL_DECAY, DECAY, Checkpoint, fit_estimator
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
-from sbi_pipeline.stand_ins.summariser import LearntSummariser, StandIns, learn_summariser
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.model.description import Model
@@ -68,10 +68,10 @@ class NeuralPosterior:
     model: Model
     design: Design
     estimator: Estimator
-    alarm: Alarm
+    alarm: MisspecificationTest
     record: TrainingRecord
     format: Format
-    stand_ins: StandIns | None = None
+    learned_summaries: LearnedSummaries | None = None
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -79,8 +79,8 @@ class NeuralPosterior:
 
     @cached_property
     def summariser(self) -> Summariser:
-        if self.stand_ins:
-            return LearntSummariser(self.model, self.stand_ins, self.format)
+        if self.learned_summaries:
+            return LearnedSummariser(self.model, self.learned_summaries, self.format)
         return Summariser(self.model, self.format)
 
     def summarise(self, batch: Batch, design: Design | None = None) -> AnySummaries:
@@ -134,7 +134,7 @@ def train(
     checkpoint: Checkpoint | None = None,
     progress: Progress = no_progress,
     format: Format,
-    alarm: Alarm | None = None,
+    alarm: MisspecificationTest | None = None,
 ) -> NeuralPosterior:
     """Without an `alarm`, one is learnt from the same simulations."""
     model = model.for_training()
@@ -142,13 +142,13 @@ def train(
     if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
     summariser = Summariser(model, format)
-    stand_ins = None
-    if format.learnt_summaries and needed_functions(model):
+    learned_summaries = None
+    if format.learned_summaries and needed_functions(model):
         progress("Learning what your functions do", 0, 1)
         with one_blas_thread():
             summariser = learnt = learn_summariser(model, design, simulations, seed)
         progress("Learning what your functions do", 1, 1)
-        stand_ins = learnt.stand_ins
+        learned_summaries = learnt.learned_summaries
     example = summariser.example(design)
     rows = training_set(summariser, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
@@ -171,5 +171,5 @@ def train(
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
     groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.function_owners]
-    alarm = alarm or Alarm.learn(_watched(example, rows["table"][:100_000]), groups, seed)
-    return NeuralPosterior(model, design, estimator.eval(), alarm, record, format, stand_ins)
+    alarm = alarm or MisspecificationTest.learn(_watched(example, rows["table"][:100_000]), groups, seed)
+    return NeuralPosterior(model, design, estimator.eval(), alarm, record, format, learned_summaries)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from simulator.catalogue import Batch, Catalogue, Stars, as_batch, covariance, stars_of
+from simulator.components.photometry import local_density
 from simulator.ladder.example import example_ladder
 from simulator.ladder.rungs import supernovae_of, upper_rungs
 from simulator.model.description import Model
@@ -15,7 +16,6 @@ from simulator.model.ladder import HOSTS
 from simulator.model.populations import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
 from simulator.model.terms.reddening import MEAN
 from simulator.physics import Array, Number
-from simulator.pieces.photometry import local_density
 from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, InputError, check_count, suggest
 from simulator.support.spelling import option
 

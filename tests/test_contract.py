@@ -10,22 +10,24 @@ import pytest
 
 import cepheid_sbi as cs
 from likelihood.density.exact import Likelihood
-from likelihood.density.obstacles import obstacles
+from likelihood.density.tractability import intractable_terms
+from simulator.components import sky_errors
+from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.design import make_design
 from simulator.generation import mocks
 from simulator.generation.candidates import CandidateSource
 from simulator.generation.mocks import at_truth, draw_from_prior, simulate
-from simulator.generation.plain import PlainSource
+from simulator.generation.rejection import RejectionSource
 from simulator.model.file import load_model, preset_names, to_toml
 from simulator.model.populations import Campaign
-from simulator.pieces import sky_errors
-from simulator.pieces.astrometry import SKY_AMPLITUDES
 from tests.support import schema
 from tests.support.dust_files import write_dust_files
 from tests.support.models import VARIANTS, inferred
 
 EXACT = [
-    name for name in preset_names() if load_model(name).likelihood == "forward" and not obstacles(load_model(name))
+    name
+    for name in preset_names()
+    if load_model(name).likelihood == "forward" and not intractable_terms(load_model(name))
 ]
 LIMIT = 4.5  # standard errors; some 2,000 are tested, so a false failure has a chance of about 1%
 OPTIONS = dict(schema.options())
@@ -78,7 +80,7 @@ def pass_rate_errors(model, given, rng, detecting=None):
     likelihood = Likelihood(detecting or model, design)
     for name, sample in ((name, design[name]) for name in model.campaigns):
         values = model.values(given) | {f"{key} scale": 1.0 for key in sample.errors}
-        plain = PlainSource(model, name, sample, values, None)
+        plain = RejectionSource(model, name, sample, values, None)
         source = (
             CandidateSource(model, name, sample, values, 1, shortcuts=False)
             if CandidateSource.can_draw(model, name, values)
@@ -123,7 +125,7 @@ def test_every_option_is_in_both_or_has_no_likelihood(option, likelihood, tmp_pa
     model = schema.BASE.replace({"likelihood": likelihood}).replace(OPTIONS[option])
     if model.dust and model.dust.map != "smooth-disc":
         model = model.replace({"dust": write_dust_files(tmp_path_factory.mktemp("maps"))})
-    if obstacles(model):
+    if intractable_terms(model):
         assert len(cs.simulate(model))
         with pytest.raises(cs.InputError, match="no exact likelihood"):
             cs.fit("never read", model)

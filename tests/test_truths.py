@@ -7,7 +7,7 @@ import torch
 import cepheid_sbi as cs
 from likelihood.coordinates import Coordinates
 from likelihood.density.exact import Likelihood
-from likelihood.density.obstacles import obstacles
+from likelihood.density.tractability import intractable_terms
 from simulator.design import make_design
 from simulator.model.file import preset_names
 from tests.support import schema
@@ -41,7 +41,7 @@ class Recording(dict):
         return super().__getitem__(name)
 
 
-@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if not obstacles(model)])
+@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if not intractable_terms(model)])
 def test_a_likelihood_infers_every_free_value_that_it_reads_and_is_prepared_without_truths(name, monkeypatch):
     import jax
 

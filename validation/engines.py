@@ -7,7 +7,7 @@ import numpy as np
 
 from likelihood import importance
 from likelihood.density.exact import Data, Likelihood
-from likelihood.density.obstacles import require_likelihood
+from likelihood.density.tractability import require_likelihood
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from simulator.catalogue import Catalogue, definition_of
+from simulator.components.reddening import intrinsic_colour
 from simulator.model.description import Model
 from simulator.model.terms.reddening import CURVATURE, LEAK, MEAN, VARIANCE
-from simulator.pieces.reddening import intrinsic_colour
 from validation.outcome import AT_SOLAR_IRON, Json
 
 

@@ -18,17 +18,13 @@ _SEPARATE_THE_STARS = "Give each star's mode and galaxy, and check the errors."
 CHECKS = {
     "r_hat": CheckKind("Convergence of the chains", _MORE_DRAWS),
     "ess": CheckKind("Effective sample size", _MORE_DRAWS),
-    "divergences": CheckKind(
-        "Divergent transitions", "Soften sharp inferred cuts, or narrow the priors."
-    ),
+    "divergences": CheckKind("Divergent transitions", "Soften sharp inferred cuts, or narrow the priors."),
     "modes": CheckKind("Search for other posterior modes", "Look for two kinds of star, or narrow the priors."),
     "model_check": CheckKind(
         "Goodness of fit",
         "Look at the residuals and the stars named; check the cuts and the modes.",
     ),
-    "reddening": CheckKind(
-        "Residual extinction", "Add a [reddening] table, which needs a colour or an E(B−V) column."
-    ),
+    "reddening": CheckKind("Residual extinction", "Add a [reddening] table, which needs a colour or an E(B−V) column."),
     "overtones": CheckKind("Pulsation mode labels", "Give each star's mode, or say that all are fundamental."),
     "geometry": CheckKind(
         "Consistency of the geometric distances", "Correct the modulus that is named, or leave it free."
@@ -66,9 +62,7 @@ CHECKS = {
     "shift": CheckKind("Agreement of the posterior means", _MORE_TRAINING),
     "width": CheckKind("Agreement of the posterior widths", _MORE_TRAINING),
     "training_prior": CheckKind("Posterior within the training prior", "Widen the priors' training ranges."),
-    "coverage": CheckKind(
-        "Coverage on mocks", "Train on more simulations, or fit the mocks' own model."
-    ),
+    "coverage": CheckKind("Coverage on mocks", "Train on more simulations, or fit the mocks' own model."),
     "controls": CheckKind("Power of the coverage test", "Use more mocks."),
     "bias": CheckKind("Bias on mocks", "Use a model that includes the selection, and any effect."),
     "power": CheckKind("Power of the bias test", "Use more mocks."),

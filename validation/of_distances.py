@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
+from simulator.components.mixture import Responsibilities
+from simulator.components.scatter import Component
 from simulator.physics import Array
-from simulator.pieces.mixture import Weighed
-from simulator.pieces.scatter import Component
 
 LIMIT_GAIN = 4.5  # in ln L; complete samples reach it about once in a hundred
 SLOPE_P_VALUE = 0.01
@@ -25,7 +25,7 @@ class HiddenLimit(NamedTuple):
     at: float  # mag
 
 
-def hidden_limit(ordinary: Component, mW: Array, weighed: Weighed) -> HiddenLimit:
+def hidden_limit(ordinary: Component, mW: Array, weighed: Responsibilities) -> HiddenLimit:
     """The limit in magnitude that best describes the ordinary stars, and how much better than none."""
     mean, variance = (np.broadcast_to(column, mW.shape) for column in (ordinary.mean, ordinary.variance))
     rows = np.flatnonzero(weighed.outlier_probability < 0.5)
@@ -52,7 +52,7 @@ class SlopeGap(NamedTuple):
     p_value: float
 
 
-def slope_gap(from_pivot: Array, weighed: Weighed, calibration_sd: float) -> SlopeGap | None:
+def slope_gap(from_pivot: Array, weighed: Responsibilities, calibration_sd: float) -> SlopeGap | None:
     """One step of scoring from the calibration's slope, with the modulus free. None if the periods are all alike."""
     centred = from_pivot - np.average(from_pivot, weights=weighed.information)
     information = np.sum(weighed.information * centred**2)

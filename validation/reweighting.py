@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
-from likelihood.marginal import over_the_sky
+from likelihood.marginal import marginal_log_posterior
 from sbi_pipeline.reweighting import MAX_PARETO_K, Reweighting, reweight
 from simulator.support.errors import MAX_DRAWS
 from validation.findings import finding
@@ -39,7 +39,7 @@ def reweight_until(
 ) -> WeightedDraws:
     """Reweight the `first` draws, and `draw` more until `wanted` are effective or that is out of reach."""
     draws, log_proposal = first
-    log_posterior, draws = over_the_sky(likelihood, data, draws, rng)
+    log_posterior, draws = marginal_log_posterior(likelihood, data, draws, rng)
     while True:
         reweighting = reweight(log_proposal, log_posterior)
         count = len(log_proposal)
@@ -47,7 +47,7 @@ def reweight_until(
         if needed <= count or count >= MAX_DRAWS or needed > 2 * MAX_DRAWS:
             return WeightedDraws(draws, log_posterior, reweighting)
         more, more_log_proposal = draw(min(int(1.1 * needed), MAX_DRAWS) - count)
-        more_log_posterior, more = over_the_sky(likelihood, data, more, rng)
+        more_log_posterior, more = marginal_log_posterior(likelihood, data, more, rng)
         draws = {name: np.concatenate([values, more[name]]) for name, values in draws.items()}
         log_posterior = np.append(log_posterior, more_log_posterior)
         log_proposal = np.append(log_proposal, more_log_proposal)

@@ -6,8 +6,8 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
-from cepheid_sbi.cli.delivery import deliver
 from cepheid_sbi.cli.joining import join
+from cepheid_sbi.cli.output import deliver
 
 _ONE_MOCK = "mock.ecsv"
 

@@ -8,7 +8,7 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
-from cepheid_sbi.cli.delivery import deliver
+from cepheid_sbi.cli.output import deliver
 
 _network = click.option("--network", metavar="DIR", help="From `train`; it brings its model and design.")
 _on_mocks = options.together(

@@ -7,7 +7,7 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
-from cepheid_sbi.cli.delivery import deliver
+from cepheid_sbi.cli.output import deliver
 
 
 class _ForGalaxies(options.Pairs):

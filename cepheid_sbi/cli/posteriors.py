@@ -7,8 +7,8 @@ import click
 
 import cepheid_sbi as api
 from cepheid_sbi.cli import options
-from cepheid_sbi.cli.delivery import deliver
-from cepheid_sbi.cli.scribe import scribe
+from cepheid_sbi.cli.background_writer import background_writer
+from cepheid_sbi.cli.output import deliver
 
 
 @click.command()
@@ -47,11 +47,11 @@ def fit(
     data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
     """Sample the exact posterior with NUTS, and check the model."""
-    with scribe() as save:  # first, since it has more to load than a fit has
+    with background_writer() as save:  # first, since it has more to load than a fit has
         chosen = api.load_model(model, as_published=as_published)
 
         def work(_: Path) -> "api.Result":
-            from likelihood.density.obstacles import require_likelihood
+            from likelihood.density.tractability import require_likelihood
 
             require_likelihood(chosen)
             return api.fit(options.read(data, chosen, reading), chosen, **rest)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from cepheid_sbi.execution.runner import Job
-from cepheid_sbi.jobs.applying import field, galaxy, judging, tabulating
-from cepheid_sbi.jobs.applying.calibration import Calibration, magnitude_of
 from cepheid_sbi.jobs.common.summary import summary_of
+from cepheid_sbi.jobs.distance_estimation import checks, field, galaxy, star_table
+from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, magnitude_of
 from cepheid_sbi.reading import DataLike, loading, rows
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities.candles import as_stars_of
@@ -21,7 +21,7 @@ from cepheid_sbi.report import inherited
 from cepheid_sbi.report.sections import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
 from simulator.catalogue import Catalogue, fingerprint, with_notes
-from simulator.pieces.line import line_of
+from simulator.components.line import line_of
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import option
@@ -207,25 +207,25 @@ def _gathered(
     seed: int,
 ) -> Distances:
     in_volume = prior == "volume"
-    moduli = {f"{own.name}.mu": tabulating.moduli_of(own, in_volume) for own in galaxies}
+    moduli = {f"{own.name}.mu": star_table.moduli_of(own, in_volume) for own in galaxies}
     described: Json = {}
     parts = []
     for own, draws in zip(galaxies, moduli.values(), strict=True):
-        judged = judging.of_galaxy(calibration, own)
+        judged = checks.of_galaxy(calibration, own)
         outcome = outcome.joined(
-            replace(judged.of_part(own.name), diagnostics={}, parameters=tabulating.parameters_of(own, draws))
+            replace(judged.of_part(own.name), diagnostics={}, parameters=star_table.parameters_of(own, draws))
         )
-        parts.append(tabulating.rows_of_galaxy(own, draws))
+        parts.append(star_table.rows_of_galaxy(own, draws))
         outliers = own.names[parts[-1]["outlier_probability"] > 0.5].tolist()
         verdict = {"problems": judged.problems, "warnings": judged.warnings}
         described[own.name] = {"outliers": outliers, **judged.diagnostics, **verdict}
     for stars in fields:
         relation = stars.population.relation
         OH = stars.stars["OH"][stars.stars["OH_known"] > 0]
-        judged = judging.of_range(calibration, stars.name, relation.line, stars.stars, OH)
+        judged = checks.of_range(calibration, stars.name, relation.line, stars.stars, OH)
         outcome = outcome.joined(stars.outcome.joined(judged).of_part(stars.name))
-        parts.append(tabulating.rows_of_field(stars, in_volume))
-    table = tabulating.table_of(parts)
+        parts.append(star_table.rows_of_field(stars, in_volume))
+    table = star_table.table_of(parts)
     summary = summary_of(
         outcome,
         check="distances",

@@ -3,11 +3,11 @@
 import numpy as np
 
 from cepheid_sbi.execution.runner import Job
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.common.verdict import Sampled, conclude
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
-from likelihood.density.obstacles import require_likelihood
+from likelihood.density.tractability import require_likelihood
 from likelihood.sampling.nuts import Plan
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
@@ -79,7 +79,7 @@ def fit(
     check_count("The number of chains", chains, 1, 256)
     check_count("The number of draws", 1000 if draws is None else draws, 10, MAX_DRAWS)
     return sample(
-        Exact(model, for_model(data, model), device),
+        ExactAnalysis(model, for_model(data, model), device),
         Plan(chains, draws, searches=MODE_SEARCHES),
         job,
         check,
@@ -88,7 +88,9 @@ def fit(
 
 
 @one_blas_thread()
-def sample(exact: Exact, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None) -> Result:
+def sample(
+    exact: ExactAnalysis, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None
+) -> Result:
     model = exact.model
     catalogue = exact.catalogue
     likelihood = exact.likelihood

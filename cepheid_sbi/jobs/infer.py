@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from cepheid_sbi.execution.runner import Job
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.common.verdict import Sampled, conclude
 from cepheid_sbi.networks import Network, NetworkLike, load_network
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
-from likelihood.density.obstacles import obstacles
-from sbi_pipeline.alarm import FALSE_ALARM_RATE
+from likelihood.density.tractability import intractable_terms
+from sbi_pipeline.compatibility import check_design
+from sbi_pipeline.misspecification import FALSE_ALARM_RATE
 from sbi_pipeline.rounds import outside
-from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Catalogue
 from simulator.design import batch_of, make_design
 from simulator.model.usage import as_simulated, users_parameters
@@ -86,15 +86,17 @@ def infer(
     network = load_network(network, device=device)
     job = Job(seed, device=device, progress=False)
     check_count("The number of effective samples", effective or 1, 1, MAX_DRAWS)
-    drawn = Drawn(for_model(data, network.model, strict=False), network, max(draws, effective or 0), job)
+    drawn = NetworkDraws(for_model(data, network.model, strict=False), network, max(draws, effective or 0), job)
     if drawn.outside:
         raise InputError(drawn.outside)
     if reweight and not drawn.why_not_reweighted:
-        return drawn.reweighted(Exact(drawn.model, drawn.catalogue, device), check, log_likelihood, effective or 0)
+        return drawn.reweighted(
+            ExactAnalysis(drawn.model, drawn.catalogue, device), check, log_likelihood, effective or 0
+        )
     return drawn.raw(check, [f"Not reweighted: {drawn.why_not_reweighted}."] if reweight else [])
 
 
-class Drawn:
+class NetworkDraws:
     """A network's draws for one catalogue, and what its misfit alarm says of that catalogue."""
 
     def __init__(self, catalogue: Catalogue, network: Network, count: int, job: Job) -> None:
@@ -152,7 +154,7 @@ class Drawn:
     def why_not_reweighted(self) -> str:
         if self.odd:
             return "the alarm fired"
-        return "the model has no exact likelihood" if obstacles(self.model) else ""
+        return "the model has no exact likelihood" if intractable_terms(self.model) else ""
 
     def _outcome(self) -> Outcome:
         diagnostics = {"misfit_p": self.misfit_p, "misfit_features": self.odd, "false_alarm_rate": FALSE_ALARM_RATE}
@@ -182,7 +184,9 @@ class Drawn:
         result = conclude(sampled, model, catalogue, self.design, self.job, self.rng, check=check)
         return replace(result, model=self.network.model)
 
-    def reweighted(self, exact: Exact, check: bool, log_likelihood: bool | None = None, wanted: int = 0) -> Result:
+    def reweighted(
+        self, exact: ExactAnalysis, check: bool, log_likelihood: bool | None = None, wanted: int = 0
+    ) -> Result:
         model = self.model
         catalogue = self.catalogue
         rng = self.job.stream("reweight")

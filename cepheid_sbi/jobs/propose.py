@@ -1,6 +1,6 @@
 """A starting model for a catalogue."""
 
-from cepheid_sbi.jobs.proposals import conditional, forward, galaxies, ladder, terms
+from cepheid_sbi.jobs.templates import conditional, forward, galaxies, ladder, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
 from cepheid_sbi.reading.identity import with_one_spelling
 from cepheid_sbi.reading.quantities.candles import refuse_several

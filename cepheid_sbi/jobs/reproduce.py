@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cepheid_sbi.data import sh0es
 from cepheid_sbi.execution.runner import Job, job_key
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
@@ -31,7 +31,9 @@ def _fit_once(preset: str, as_published: bool, job: Job) -> Result:
     kept = Path(job.checkpoint, job_key(model, fingerprint(catalogue), job.seed)) if job.checkpoint else None
     if kept and (kept / manifests.SUMMARY).exists():
         return load_result(kept)
-    result = sample(Exact(model, catalogue, job.device), Plan(), replace(job, progress=False), log_likelihood=False)
+    result = sample(
+        ExactAnalysis(model, catalogue, job.device), Plan(), replace(job, progress=False), log_likelihood=False
+    )
     if kept:
         with folders.staged(kept, overwrite=False) as folder:
             result_folder.write(folder, result)

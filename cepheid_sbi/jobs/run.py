@@ -7,7 +7,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs import fit, infer
 from cepheid_sbi.jobs.checks.compare import compare
 from cepheid_sbi.jobs.checks.on_mocks import Survey, coverage_of
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.jobs.simulate import simulate
 from cepheid_sbi.jobs.train import Budget, train_for
@@ -19,7 +19,7 @@ from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections, result_sections
 from cepheid_sbi.results import Check, Result
-from likelihood.density.obstacles import obstacles
+from likelihood.density.tractability import intractable_terms
 from likelihood.numerics.compilation import find_device
 from likelihood.sampling.nuts import Plan
 from simulator.design import make_design
@@ -112,23 +112,25 @@ def run(
         )
     find_device(device)
     catalogue = for_model(simulate(model, seed=seed) if data is None else data, model)
-    exact = None if obstacles(model) else Exact(model, catalogue, device)
+    exact = None if intractable_terms(model) else ExactAnalysis(model, catalogue, device)
     design = make_design(model, catalogue)
     if rounds is None:
         rounds = 2 if exact and not catalogue.truth and model.likelihood == "forward" else 1
     network = train_for(model, design, catalogue, Budget(simulations, epochs, rounds), job)
-    drawn = infer.Drawn(catalogue, network, infer.DRAWS, job)
+    drawn = infer.NetworkDraws(catalogue, network, infer.DRAWS, job)
     raw = drawn.raw(check, [])
     if exact is None:
         coverage = coverage_of(
             Survey(model.narrowed_to(network._region), design, network), "npe", model, _COVERAGE_MOCKS, job
         )
-        note = f"The network was checked by coverage, since {obstacles(model)[0]} leaves no exact likelihood."
+        note = f"The network was checked by coverage, since {intractable_terms(model)[0]} leaves no exact likelihood."
         return _gathered({"npe": raw}, network, coverage, [note])
     plan = Plan(fewest=_REFERENCE_DRAWS) if len(catalogue) <= _MOST_STARS_FOR_THOSE else Plan()
     results = {"nuts": fit.sample(exact, plan._replace(searches=fit.MODE_SEARCHES), job, check), "npe": raw}
     if not drawn.why_not_reweighted:
-        results["npe-reweighted"] = infer.Drawn(catalogue, network, 2 * infer.DRAWS, job).reweighted(exact, check)
+        results["npe-reweighted"] = infer.NetworkDraws(catalogue, network, 2 * infer.DRAWS, job).reweighted(
+            exact, check
+        )
     return _gathered(results, network, compare(results["nuts"], raw, seed=seed), [])
 
 
@@ -153,7 +155,7 @@ def _gathered(results: dict[str, Result], network: Network, check: Check, notes:
         problems, warnings, notes = ([text for text in part[key] if text not in skipped] for key in _MESSAGES)
         problems = [f"{label}: {problem}" for problem in problems]
         found = [
-            Finding(**{key: row[key] for key in Finding._fields} | {"part": _within(label, row["part"])})
+            Finding(*(row[key] for key in Finding._fields))._replace(part=_within(label, row["part"]))
             for row in part["checks"]
             if part is best.summary or (row["name"] not in _OF_THE_SAMPLE and row["status"] != "not run")
         ]

@@ -9,8 +9,8 @@ from cepheid_sbi.execution.runner import Job, Runner
 from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from sbi_pipeline import neural_posterior
-from sbi_pipeline.alarm import Alarm
 from sbi_pipeline.formats import FORMATS, Format, format_for
+from sbi_pipeline.misspecification import MisspecificationTest
 from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.rounds import FIRST_ROUND_SHARE, region_of
@@ -150,7 +150,7 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
 
 
 def _one_round(
-    model: Model, design: Design, simulations: int, epochs: int, job: Job, alarm: Alarm | None = None
+    model: Model, design: Design, simulations: int, epochs: int, job: Job, alarm: MisspecificationTest | None = None
 ) -> NeuralPosterior:
     format = format_for(model)
     runner = job.runner("train", model, design, simulations, job.seed, format.number)
@@ -165,7 +165,7 @@ def _trained(
     job: Job,
     runner: Runner,
     format: Format,
-    alarm: Alarm | None = None,
+    alarm: MisspecificationTest | None = None,
 ) -> NeuralPosterior:
     state = f"training-{epochs}"
     return neural_posterior.train(

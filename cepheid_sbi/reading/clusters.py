@@ -7,8 +7,8 @@ import numpy as np
 
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
+from simulator.components.clusters import NUMBER
 from simulator.model.description import Model
-from simulator.pieces.clusters import NUMBER
 from simulator.support.errors import MAX_CLUSTER_STARS, InputError, check_count
 from simulator.support.spelling import option
 

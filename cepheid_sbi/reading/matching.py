@@ -15,12 +15,12 @@ from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import for_modes_of
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
+from simulator.components.reddening import DERIVED, doubts_about_a_single_band, with_reddening
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.model.usage import is_simple
 from simulator.physics import MAS_PER_MICROARCSEC
-from simulator.pieces.reddening import DERIVED, doubts_about_a_single_band, with_reddening
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import either, option
@@ -33,7 +33,7 @@ def _needs_positions(model: Model, name: str) -> bool:
     if model.has_clusters(name):
         return model.galaxy.use_positions and bool(model.metallicity_of(name).gradient)
     if model.likelihood == "forward":
-        for_density = in_a_disc or bool(model.gates(name, "extinction"))
+        for_density = in_a_disc or bool(model.cuts_of(name, "extinction"))
     else:
         for_density = in_a_disc and not is_simple(model)
     return model.galaxy.use_positions and bool(for_density or model.sky_errors or model.metallicity_of(name).gradient)
@@ -206,7 +206,7 @@ def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
                 **stars.columns,
                 "fractional_parallax_error": stars["parallax_err"] / np.maximum(stars["parallax"], 0),
             }
-        for gate in (g for g in model.gates(name) if (g.on.kind == "parallax" if cancels else g.on.is_column)):
+        for gate in (g for g in model.cuts_of(name) if (g.on.kind == "parallax" if cancels else g.on.is_column)):
             lenient = model.range_of(gate.at)[gate.sign < 0]
             beyond = gate.sign * (lenient - seen[gate.quantity]) > _IMPOSSIBLE * _likely_range(model, gate.width)[1]
             faults[gate.quantity, f"the cut {gate.at} = {lenient:g}"] = beyond

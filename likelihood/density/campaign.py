@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from simulator.catalogue import Stars
+from simulator.components.population import field_of
 from simulator.model.description import Model
 from simulator.physics import Array, Number, Values
-from simulator.pieces.population import field_of
 
 TABLE = "table: "
 

@@ -15,10 +15,10 @@ from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
 from likelihood.numerics.quadrature import gauss_hermite
 from simulator.catalogue import Stars
-from simulator.model.quantities import Gate
+from simulator.components import clusters
+from simulator.components.photometry import DistanceEstimate, distance_given_photometry, local_density
+from simulator.model.cuts import Cut
 from simulator.physics import Array, Values
-from simulator.pieces import clusters
-from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, local_density
 
 # for ordinary stars, and for outliers, whose product with a poor parallax is skewed
 _NODES = 7
@@ -47,10 +47,10 @@ class Conditional(WithDistances):
         passing = [_log_passing(part, gates, values, stars["parallax"] - parallax, error) for part in estimates]
         return total + log_pass_observed(gates, stars, values) - log_mixture(passing, weights)
 
-    def _cuts(self, values: Values, stars: Stars) -> tuple[list[Gate], Values]:
+    def _cuts(self, values: Values, stars: Stars) -> tuple[list[Cut], Values]:
         """The cuts on parallax. One on the fractional error is a least parallax that differs from star to star."""
-        gates = self.model.gates(self.name, "parallax")
-        for gate in self.model.gates(self.name, "fractional_parallax_error"):
+        gates = self.model.cuts_of(self.name, "parallax")
+        for gate in self.model.cuts_of(self.name, "fractional_parallax_error"):
             values = {**values, gate.at: stars["parallax_err"] / values[gate.at]}
             gates.insert(0, gate._replace(quantity="parallax", sign=1))
         return gates, values
@@ -79,7 +79,7 @@ def _log_parallax(estimate: DistanceEstimate, parallax: Array, error: Array, nod
     return log_sum(terms, weights[:, None]) + log(spread / (jnp.sqrt(estimate.variance) * error)) - 2 * LOG_SQRT_2PI
 
 
-def _log_passing(estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array) -> Array:
+def _log_passing(estimate: DistanceEstimate, gates: list[Cut], values: Values, zero: Array, error: Array) -> Array:
     """ln ∫ N(ln d) P(pass | d), where a star at infinity has the parallax `zero`."""
     ln_distance, widths = nodes_across_cuts(estimate, gates, values, zero, error, None)
     terms = log_normal(ln_distance - estimate.mean, estimate.variance)

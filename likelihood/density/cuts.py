@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import log_cdf, log_cdf2, log_normal
 from simulator.catalogue import Stars
-from simulator.model.quantities import Gate
+from simulator.model.cuts import Cut
 from simulator.physics import Array, Values, add_up
 from simulator.support.quadrature import gauss_legendre
 
@@ -13,17 +13,17 @@ SHARP = 1e-10  # stands for a width of zero, so that a sharp cut keeps finite gr
 _NODES_A_SIDE = 10
 
 
-def width_of(gate: Gate, values: Values) -> Array:
+def width_of(gate: Cut, values: Values) -> Array:
     return jnp.maximum(values[gate.width], SHARP)
 
 
-def log_pass_observed(gates: list[Gate], stars: Stars, values: Values) -> Array:
+def log_pass_observed(gates: list[Cut], stars: Stars, values: Values) -> Array:
     """log S: the chance that stars with these observed values were selected."""
     return add_up(log_cdf(g.sign * (stars[g.quantity] - values[g.at]) / width_of(g, values)) for g in gates)
 
 
 def log_pass_gaussians(
-    values: Values, cuts: list[tuple[Gate, Array, Array]], covariance: Array, nodes: int = 24
+    values: Values, cuts: list[tuple[Cut, Array, Array]], covariance: Array, nodes: int = 24
 ) -> Array:
     """The log chance to pass up to two cuts, each given with the mean and variance of its quantity."""
     spreads = [jnp.sqrt(variance + width_of(gate, values) ** 2) for gate, _, variance in cuts]
@@ -37,13 +37,13 @@ def log_pass_gaussians(
     return log_cdf2(h, k, rho, nodes)
 
 
-def log_pass_gaussian(gates: list[Gate], values: Values, mean: Array, variance: Array) -> Array:
+def log_pass_gaussian(gates: list[Cut], values: Values, mean: Array, variance: Array) -> Array:
     """The log chance that one Gaussian quantity passes its lower and upper cuts."""
     return log_pass_gaussians(values, [(gate, mean, variance) for gate in gates], variance)
 
 
 def log_pass_window_and_cut(
-    values: Values, window: tuple[list[Gate], Array, Array], cut: tuple[Gate, Array, Array], covariance: Array
+    values: Values, window: tuple[list[Cut], Array, Array], cut: tuple[Cut, Array, Array], covariance: Array
 ) -> Array:
     """The log chance that x passes a lower and an upper cut, and that y, correlated with it, passes a third.
 

@@ -22,14 +22,14 @@ from likelihood.numerics.normal import log_mixture, log_normal, log_sum
 from likelihood.numerics.quadrature import panel_rule, rule_for_sample
 from simulator import physics
 from simulator.catalogue import Stars
+from simulator.components import metallicity
+from simulator.components.population import Field, field_of
+from simulator.components.relation import Normal
 from simulator.galaxy.disc import with_arms
+from simulator.model.cuts import Cut
 from simulator.model.description import Model
-from simulator.model.quantities import Gate
 from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Values
-from simulator.pieces import metallicity
-from simulator.pieces.population import Field, field_of
-from simulator.pieces.relation import Normal
 
 _RADIUS_NODES = 3
 
@@ -61,7 +61,7 @@ class Detection:
         sharpest = 0.25
         error_nodes = {}
         for quantity in ("mW", "parallax"):
-            if not (gates := model.gates(name, quantity)):
+            if not (gates := model.cuts_of(name, quantity)):
                 continue
             variances = cls._floor(model, name, quantity) + errors[f"{quantity}_err"] ** 2
             spread = float(np.ptp(np.log(variances)))
@@ -74,14 +74,14 @@ class Detection:
                 highest = min(max(model.range_of(g.at)[1] for g in gates), 1 / model.campaigns[name].distance[0])
                 sharpest = min(sharpest, width / (max(highest, 0) + width))
         near, far = model.campaigns[name].distance
-        structured = model.galaxy.arms or model.gates(name, "extinction")
+        structured = model.galaxy.arms or model.cuts_of(name, "extinction")
         count = np.clip(1.25 * np.log(far / near) / sharpest + 8, 64 if structured else 32, 1024)
         return cls(model, name, 8 * int(np.ceil(count / 8)), error_nodes)
 
     @staticmethod
     def _floor(model: Model, name: str, quantity: str) -> float:
         """The least variance, in units of the catalogue's errors, that blurs a cut beside those errors."""
-        width = min(model.range_of(gate.width)[0] for gate in model.gates(name, quantity))
+        width = min(model.range_of(gate.width)[0] for gate in model.cuts_of(name, quantity))
         if quantity == "mW":
             return width**2 + model.range_of(f"{name}.sigma_int")[0] ** 2
         return (width / max(model.range_of("f_parallax")[0], 0.1)) ** 2
@@ -90,14 +90,14 @@ class Detection:
     def extinction(self) -> sky.Extinction | None:
         values = self.model.values({})
         cuts = tuple(
-            (g.sign, float(values[g.at]), float(values[g.width])) for g in self.model.gates(self.name, "extinction")
+            (g.sign, float(values[g.at]), float(values[g.width])) for g in self.model.cuts_of(self.name, "extinction")
         )
         return (self.model.dust, cuts) if cuts and self.model.dust else None
 
     @property
     def _follows_radius(self) -> bool:
         """Through a metallicity gradient, the chance to pass a magnitude cut varies over a shell."""
-        return bool(self.model.metallicity_of(self.name).gradient and self.model.gates(self.name, "mW"))
+        return bool(self.model.metallicity_of(self.name).gradient and self.model.cuts_of(self.name, "mW"))
 
     @property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
@@ -117,8 +117,8 @@ class Detection:
     @property
     def _told_apart_by(self) -> list[str]:
         """The catalogue's columns that, through a term, change a star's chance to pass."""
-        terms = self.model.terms_of(self.name, "magnitude") if self.model.gates(self.name, "mW") else ()
-        terms += self._population.distance.offset.terms if self.model.gates(self.name, "parallax") else ()
+        terms = self.model.terms_of(self.name, "magnitude") if self.model.cuts_of(self.name, "mW") else ()
+        terms += self._population.distance.offset.terms if self.model.cuts_of(self.name, "parallax") else ()
         return [key for key in self.model.copied_columns(self.name) if any(key in term.reads for term in terms)]
 
     def _kinds_of_star(self, stars: Stars) -> Stars:
@@ -162,7 +162,7 @@ class Detection:
         ln_distance = self._grid[0]
         modulus = physics.distance_modulus(ln_distance)
         terms = tables["log_mass"] + self._log_pass_photometry(values, tables, star, modulus)
-        if gates := self.model.gates(self.name, "parallax"):
+        if gates := self.model.cuts_of(self.name, "parallax"):
             variances, weights = tables["parallax"][..., None]
             typical = {**star, "logP": values[f"{self.name}.mu_logP"]}
             mean = self._population.distance.offset.expected(values, typical, np.exp(-ln_distance))
@@ -174,10 +174,10 @@ class Detection:
     def _log_pass_photometry(self, values: Values, tables: Stars, star: StarColumns, modulus: Array) -> Array:
         """The magnitude and period cuts, averaged over the scatter's components and each shell's radii."""
         relation = self._population.relation
-        period_gates = self.model.gates(self.name, "logP")
+        period_gates = self.model.cuts_of(self.name, "logP")
         mu = values[f"{self.name}.mu_logP"]
         sigma = values[f"{self.name}.sigma_logP"]
-        if not (magnitude_gates := self.model.gates(self.name, "mW")):
+        if not (magnitude_gates := self.model.cuts_of(self.name, "mW")):
             return log_pass_gaussian(period_gates, values, mu, sigma**2)
         # The closed form needs a magnitude that is linear in log P, and at most three cuts.
         has_closed_form = relation.is_linear and len(magnitude_gates) + len(period_gates) <= 3
@@ -210,8 +210,8 @@ class Detection:
 
     def _log_pass_together(self, values: Values, at_mean_period: Normal) -> Array:
         """The magnitude and the period are jointly normal."""
-        magnitude_gates = self.model.gates(self.name, "mW")
-        period_gates = self.model.gates(self.name, "logP")
+        magnitude_gates = self.model.cuts_of(self.name, "mW")
+        period_gates = self.model.cuts_of(self.name, "logP")
         mu = values[f"{self.name}.mu_logP"]
         variance_P = values[f"{self.name}.sigma_logP"] ** 2
         per_dex = self._population.relation.line.per_dex(values)
@@ -231,9 +231,7 @@ class Detection:
         return log_pass_gaussians(values, cuts, covariance, nodes)
 
 
-def _period_nodes(
-    gates: list[Gate], values: Values, mu: Array, sigma: Array, kinks: list[float]
-) -> tuple[Array, Array]:
+def _period_nodes(gates: list[Cut], values: Values, mu: Array, sigma: Array, kinks: list[float]) -> tuple[Array, Array]:
     """Nodes and log weights for ∫ N(log P) S(log P), with a panel of its own for each cut's edge and between kinks."""
     mode = mu
     for gate in gates:

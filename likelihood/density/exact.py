@@ -15,21 +15,21 @@ from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
 from likelihood.density.groups import anchors, gaussian, ladder, shared_errors
-from likelihood.density.obstacles import require_likelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
 from likelihood.density.structure import fixed_values, slots_for
+from likelihood.density.tractability import require_likelihood
 from likelihood.numerics import blocks
 from likelihood.numerics.compilation import Compiled, Tree, find_device, in_float64
 from simulator.catalogue import UNITS, Catalogue, Stars, stars_of
+from simulator.components import clusters, sky_errors
+from simulator.components.astrometry import SKY_AMPLITUDES
+from simulator.components.density import FROM_REDDENING
+from simulator.components.photometry import in_context
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
 from simulator.model.moduli import share_errors
 from simulator.model.usage import fitted_parameters, is_simple
 from simulator.physics import Array, Values, add_up
-from simulator.pieces import clusters, sky_errors
-from simulator.pieces.astrometry import SKY_AMPLITUDES
-from simulator.pieces.density import FROM_REDDENING
-from simulator.pieces.photometry import in_context
 from simulator.support.tasks import working_threads
 
 Data = dict[str, Stars]

@@ -14,12 +14,12 @@ from likelihood.density.stars import log_covariates, log_period, log_product, no
 from likelihood.numerics.elementary import exp, horner, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
 from simulator.catalogue import Stars
+from simulator.components import astrometry, density
+from simulator.components.photometry import DistanceEstimate, photometric_distance
 from simulator.design import Sample
 from simulator.galaxy.disc import with_arms
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces import astrometry, density
-from simulator.pieces.photometry import DistanceEstimate, photometric_distance
 from simulator.support.quadrature import gauss_legendre
 
 
@@ -58,7 +58,7 @@ class Forward(WithDistances):
             self._log_over_distance(values, stars)
             + log_period(name, values, stars)
             + (0.0 if self.follows_radius else log_covariates(model, name, values, stars))
-            + log_pass_observed([gate for gate in model.gates(name) if gate.on.is_column], stars, values)
+            + log_pass_observed([gate for gate in model.cuts_of(name) if gate.on.is_column], stars, values)
         )
 
     def _log_over_distance(self, values: Values, stars: Stars) -> Array:
@@ -72,7 +72,7 @@ class Forward(WithDistances):
         return log_mixture(integrals, [part.weight for part in parts])
 
     def log_parallax(self, values: Values, stars: Stars) -> Array:
-        gates = self.model.gates(self.name, "parallax")
+        gates = self.model.cuts_of(self.name, "parallax")
         zero = stars["parallax"] - self.offset.corrected(values, stars)
         error = astrometry.parallax_error(values, stars)
         near, far = np.log(self.limits)

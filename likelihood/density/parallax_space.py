@@ -6,9 +6,9 @@ from likelihood.density.campaign import CampaignLikelihood
 from likelihood.numerics.normal import log_normal
 from simulator import physics
 from simulator.catalogue import Stars
+from simulator.components import astrometry
+from simulator.components.population import Field
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces import astrometry
-from simulator.pieces.population import Field
 
 
 def _residuals(population: Field, values: Values, stars: Stars) -> tuple[Array, Array, Array]:

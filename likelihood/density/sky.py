@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from likelihood.numerics.quadrature import polynomial_through, rule_for_sample
+from simulator.components import density
 from simulator.galaxy import disc
 from simulator.galaxy.dust import load_dust
 from simulator.model.sections import Dust, Galaxy
 from simulator.physics import Array, Number
-from simulator.pieces import density
 
 Extinction = tuple[Dust, tuple[tuple[int, float, float], ...]]  # the dust, and each cut's (sign, at, width)
 

@@ -10,11 +10,11 @@ from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import log_normal
 from likelihood.numerics.quadrature import panel_rule
 from simulator.catalogue import Stars
+from simulator.components import metallicity
+from simulator.components.photometry import DistanceEstimate
+from simulator.model.cuts import Cut
 from simulator.model.description import Model
-from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
-from simulator.pieces import metallicity
-from simulator.pieces.photometry import DistanceEstimate
 
 WINDOW = 5.4  # standard deviations on each side of a star's most probable distance
 ANYWHERE = (-12.0, 12.0)  # in ln d
@@ -78,7 +78,7 @@ def log_product(estimate: DistanceEstimate, parallax: Array, error: Array, ln_di
 
 
 def nodes_across_cuts(
-    estimate: DistanceEstimate, gates: list[Gate], values: Values, zero: Array, error: Array, limits: Limits | None
+    estimate: DistanceEstimate, gates: list[Cut], values: Values, zero: Array, error: Array, limits: Limits | None
 ) -> tuple[Array, Array]:
     """Nodes in ln d and their weights, for the photometric distance times the chance to pass cuts on parallax.
 

@@ -14,16 +14,16 @@ from sbi_pipeline.compression.equations import GalaxyEquations, group_equations,
 from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator import physics
 from simulator.catalogue import Batch, Stars
+from simulator.components import clusters, metallicity, sky_errors
+from simulator.components.photometry import DistanceEstimate, distance_given_photometry, in_context
+from simulator.components.population import field_of, population_of
 from simulator.design import Design
 from simulator.model.description import Model, NoisyColumn
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, add_up
-from simulator.pieces import clusters, metallicity, sky_errors
-from simulator.pieces.photometry import DistanceEstimate, distance_given_photometry, in_context
-from simulator.pieces.population import field_of, population_of
 
 # Further scatter in ln d at each step. While there is any, the fit is still far off and holds the noise fixed.
 # The outliers' scatter is the last to settle.
-_LENIENCE = (0.5, 0.3, 0.15, 0.05, *[0.0] * 8)
+_TEMPERING = (0.5, 0.3, 0.15, 0.05, *[0.0] * 8)
 _IN_A_HURRY = (0.4, 0.15, 0.05, *[0.0] * 5)
 _NUDGES = {np.float64: 1e-5, np.float32: 3e-4}  # mag, in each precision
 
@@ -58,7 +58,7 @@ class ConditionalFit:
         self.model = model
         self.observed_information = False  # until the last step, since it can be negative far from the mode
         self.precision: type[np.float32 | np.float64] = np.float32 if in_a_hurry or refined else np.float64
-        steps = _IN_A_HURRY if in_a_hurry else _LENIENCE
+        steps = _IN_A_HURRY if in_a_hurry else _TEMPERING
         size = len(next(iter(batch.values()))["mW"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
         self.stars = {name: self._prepared(name, design[name].template or {}, batch[name]) for name in model.campaigns}
@@ -86,8 +86,8 @@ class ConditionalFit:
         for _ in range(3 if self.line.priors else 0):
             self._step_line()
         self._start()
-        for number, lenience in enumerate(steps, 1):
-            self.step(lenience > 0, lenience)
+        for number, tempering in enumerate(steps, 1):
+            self.step(tempering > 0, tempering)
             if self.line.priors and len(steps) - number in (1, 2):
                 self._step_line()
         self.observed_information = refined
@@ -244,7 +244,7 @@ class ConditionalFit:
             expected = sum(fit.chance * (1 - fit.score**2) / fit.variance for fit in fits) / chance
             weight = np.maximum(counted * expected + force**2 / counted, 0)
             log_determinant += np.sum(self._prediction_variances[name] * weight, axis=1)
-            slopes = linear.stacked(self.equations[name].slopes, force.shape)
+            slopes = linear.stacked(self.equations[name].slopes, np.shape(force))
             gradient += np.hstack([np.matvec(slopes, force), force @ self.modes[name].T])
             by_star = counted * np.log(chance / error)
             for noisy in (noisy for noisy in field.relation.noisy if noisy.measured == "noisy"):
@@ -253,14 +253,14 @@ class ConditionalFit:
             total += by_star.sum(axis=1)
         return Evaluation(total, gradient * linear.chain - linear.scores, log_determinant)
 
-    def _campaign(self, name: str, values: Values, lenience: float, holds_noise: bool) -> Equations:
+    def _campaign(self, name: str, values: Values, tempering: float, holds_noise: bool) -> Equations:
         field = self.fields[name]
         stars = self._rounded(self.stars[name])
         values = self._rounded(values)
         measured = self._corrected_parallax(name, values, stars)
-        error = field.distance.parallax_error(values, stars) + 0.3 * lenience**2
+        error = field.distance.parallax_error(values, stars) + 0.3 * tempering**2
         parts = distance_given_photometry(field, values, stars)
-        fits = [_against(part, measured, error, lenience) for part in parts]
+        fits = [_against(part, measured, error, tempering) for part in parts]
         least = _least_in(measured)
         total = sum(fit.chance for fit in fits) + least
         shares = [fit.chance / total for fit in fits]
@@ -301,13 +301,13 @@ class ConditionalFit:
         noise = {key: values[key] * (residual**2 - 1) * rows.weight for key in rows.noise}
         return Equations(rows.residual * rows.weight, rows.weight, rows.slopes, noise, residual)
 
-    def step(self, holds_noise: bool = False, lenience: float = 0.0) -> None:
+    def step(self, holds_noise: bool = False, tempering: float = 0.0) -> None:
         """Take one scoring step in the coefficients and, unless that is held, in the noise."""
         linear = self.linear
         noise = self.noise
         values = self.values
         named = len(self.linear.priors)
-        self.equations = {name: self._campaign(name, values, lenience, holds_noise) for name in self.stars}
+        self.equations = {name: self._campaign(name, values, tempering, holds_noise) for name in self.stars}
         self.equations |= {name: self._anchor(name, values) for name in self.anchors}
         gradient = 0 * linear.scores
         information = 0 * linear.precision
@@ -316,7 +316,7 @@ class ConditionalFit:
             weighted = slopes * own.weight[:, None]
             gradient[:, :named] += np.matvec(slopes, own.force)
             information[:, :named, :named] += weighted @ slopes.mT
-            if name in self.modes and len(modes := self.modes[name]) and lenience < 0.1:
+            if name in self.modes and len(modes := self.modes[name]) and tempering < 0.1:
                 gradient[:, named:] += own.force @ modes.T
                 information[:, :named, named:] += weighted @ modes.T
                 information[:, named:, named:] += _weighted_products(modes, own.weight)
@@ -341,8 +341,8 @@ def _least_in(array: np.ndarray) -> float:
     return 1e-300 if array.dtype == np.float64 else 1e-35
 
 
-def _against(part: DistanceEstimate, measured: np.ndarray, error: Array, lenience: float) -> _ComponentFit:
-    spread = np.sqrt(part.variance + lenience**2)
+def _against(part: DistanceEstimate, measured: np.ndarray, error: Array, tempering: float) -> _ComponentFit:
+    spread = np.sqrt(part.variance + tempering**2)
     photometric = np.exp(-np.clip(part.mean, -8, 8))
     scale = spread / error
     seen = scale * measured

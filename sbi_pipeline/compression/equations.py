@@ -10,12 +10,12 @@ from sbi_pipeline.compression.groups.galaxy_fit import GalaxyFit, has_own_fit
 from sbi_pipeline.compression.groups.ladder import LadderFit
 from simulator import physics
 from simulator.catalogue import Batch, Stars
+from simulator.components import metallicity
+from simulator.components.population import Population, field_of, group_of
 from simulator.design import Design, Sample
 from simulator.model.description import Model, NoisyColumn
 from simulator.model.ladder import HOSTS
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, weighted_sum
-from simulator.pieces import metallicity
-from simulator.pieces.population import Population, field_of, group_of
 
 
 class Jacobian:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from simulator.catalogue import Stars
+from simulator.components import metallicity
 from simulator.model.description import NoisyColumn
 from simulator.physics import Array, Number
-from simulator.pieces import metallicity
 
 
 def count(stars: Stars) -> np.ndarray:

@@ -9,7 +9,7 @@ from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.groups.ladder import LadderFit
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.robust import RobustEquations
-from sbi_pipeline.compression.thresholds import Wall
+from sbi_pipeline.compression.thresholds import Threshold
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.formats import FORMATS, Format
 from simulator.catalogue import Batch, Stars
@@ -126,7 +126,7 @@ def _observed(model: Model, name: str, stars: Stars, fit: Regression) -> Iterato
         centre, sd = moments.mean_and_sd(stars, stars[term.column])
         yield Summary(f"mean {term.column}", centre, "columns")
         yield Summary(f"spread of {term.column}", np.log(sd), "columns")
-    for gate in model.gates(name):
+    for gate in model.cuts_of(name):
         if gate.quantity in stars and model.source_of(gate.at) not in model.parameters:
             beyond = gate.sign * (values[gate.at] - stars[gate.quantity]) / (values[gate.width] + 1e-3)
             ramp = np.maximum(beyond, 0) + np.log1p(np.exp(-np.minimum(np.abs(beyond), 40)))  # a quicker logaddexp
@@ -196,7 +196,7 @@ def _weights(model: Model, name: str, stars: Stars, fit: Regression) -> Iterator
                 yield Summary(f"score of {key} × {factor}", score / np.sqrt(information), "scatter")
 
 
-def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[Wall]) -> Iterator[Summary]:
+def _walls(model: Model, name: str, stars: Stars, fit: Regression, walls: list[Threshold]) -> Iterator[Summary]:
     """How hard the stars push against each inferred cut, and how near the arms they lie, at a few trial values."""
     for wall in walls:
         trials = model.parameters[wall.parameter].from_normal(np.array(_TRIAL_SCORES))

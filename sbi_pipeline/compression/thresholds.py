@@ -9,14 +9,14 @@ import numpy as np
 
 from sbi_pipeline.compression import moments
 from simulator.catalogue import Stars
-from simulator.model.description import Gate, Model
+from simulator.model.description import Cut, Model
 from simulator.physics import Array
 
 _STEPS = np.linspace(-2.5, 4.25, 10)[:, None]  # thresholds to try, in widths past the last star
 
 
-class Wall:
-    def __init__(self, model: Model, gate: Gate, stars: Stars) -> None:
+class Threshold:
+    def __init__(self, model: Model, gate: Cut, stars: Stars) -> None:
         self.gate = gate
         self.stars = stars
         self.width = model.values({})[gate.width] + 1e-3
@@ -36,6 +36,6 @@ class Wall:
         return self._places[0] + np.sum(reached * np.diff(self._places, axis=0), axis=0)
 
 
-def walls_of(model: Model, name: str, stars: Stars) -> list[Wall]:
-    inferred = [gate for gate in model.gates(name) if model.source_of(gate.at) in model.parameters]
-    return [Wall(model, gate, stars) for gate in inferred if gate.quantity in stars]
+def thresholds_of(model: Model, name: str, stars: Stars) -> list[Threshold]:
+    inferred = [gate for gate in model.cuts_of(name) if model.source_of(gate.at) in model.parameters]
+    return [Threshold(model, gate, stars) for gate in inferred if gate.quantity in stars]

@@ -13,13 +13,13 @@ from scipy.special import log_ndtr, softmax
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.regression import Regression
-from sbi_pipeline.compression.thresholds import walls_of
+from sbi_pipeline.compression.thresholds import thresholds_of
 from sbi_pipeline.formats import Format
 from simulator.catalogue import Batch, Stars
+from simulator.components.population import relation_of
 from simulator.model.description import Model, NoisyColumn
 from simulator.model.priors import Prior
 from simulator.physics import Array, Values, period_ridge
-from simulator.pieces.population import relation_of
 
 CORE = 4.0  # beyond about this, targets are compressed, so that a wild estimate cannot upset training
 _RIDGE_STATE = ("count", "mean", "sd", "cut", "width")
@@ -69,7 +69,7 @@ class _Ridge:
         sample = (moments.count(stars), *moments.mean_and_sd(stars, stars["logP"]))
         values = model.values({})
         slope = relation_of(model, name).line.per_dex(values)
-        if not (gates := model.gates(name, "logP") or (slope and model.gates(name, "mW"))):
+        if not (gates := model.cuts_of(name, "logP") or (slope and model.cuts_of(name, "mW"))):
             return cls(*sample, cut=np.zeros(()), width=np.array(1e3), sign=0)  # a cut this soft cuts nothing
         gate = gates[0]
         column = stars[gate.quantity]
@@ -142,7 +142,7 @@ class Whitening:
         self.names = list(model.parameters)
         scores = {name: own for group in fit.of_galaxies for name, own in group.marginals.items()} | fit.noise
         self.ridges = {}
-        self.walls = {name: walls_of(model, name, stars) for name, stars in batch.items()}
+        self.walls = {name: thresholds_of(model, name, stars) for name, stars in batch.items()}
         for wall in (wall for own in self.walls.values() for wall in own):
             # The most extreme stars bound a threshold. Measured from them, its posterior's edge is always in one place.
             centre, _ = as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)

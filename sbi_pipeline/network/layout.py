@@ -25,7 +25,7 @@ def _has_plain_cuts(model: Model, name: str) -> bool:
     """Whether a campaign has only soft cuts of fixed width, on the catalogue's own columns."""
     campaign = model.campaigns[name]
     return not (campaign.rules or campaign.footprint) and all(
-        gate.on.is_column and 0 < min(width := model.range_of(gate.width)) == max(width) for gate in model.gates(name)
+        gate.on.is_column and 0 < min(width := model.range_of(gate.width)) == max(width) for gate in model.cuts_of(name)
     )
 
 

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from simulator.catalogue import Stars
+from simulator.components import astrometry
+from simulator.components.population import field_of
 from simulator.design import Sample, brightness_factor
 from simulator.generation.draws import Choices, PerStar, as_columns, best_chance, noise_given_margin, per_star
 from simulator.generation.effects import amounts_for, with_amounts
@@ -12,8 +14,6 @@ from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
 from simulator.physics import Array, Values
-from simulator.pieces import astrometry
-from simulator.pieces.population import field_of
 from simulator.support.errors import InputError
 
 _TRIAL_STARS = 200
@@ -41,14 +41,14 @@ class CandidateSource:
         population = field_of(model, name)
         self.offset = population.distance.offset
         self.envelope = Envelope(model.galaxy, self.campaign.distance)
-        self.period_gate = next(iter(model.gates(name, "logP")), None) if shortcuts else None
+        self.period_gate = next(iter(model.cuts_of(name, "logP")), None) if shortcuts else None
         self.changed = self._changed_by_effects(rows) if shortcuts and self.campaign.effects else {"mW", "parallax"}
         is_final = {
             key: shortcuts and not (self.campaign.effects and key in self.changed) for key in ("mW", "parallax")
         }
-        self.magnitude_gate = next(iter(model.gates(name, "mW")), None) if is_final["mW"] else None
+        self.magnitude_gate = next(iter(model.cuts_of(name, "mW")), None) if is_final["mW"] else None
         bounded_errors = is_final["parallax"] and not self.campaign.parallax_err.slope
-        lower = [gate for gate in model.gates(name, "parallax") if gate.sign > 0 and bounded_errors]
+        lower = [gate for gate in model.cuts_of(name, "parallax") if gate.sign > 0 and bounded_errors]
         self.parallax_gate = next(iter(lower), None)
         self.selection = Selection(model, name, values, (self.period_gate, self.magnitude_gate, self.parallax_gate))
         self.magnitudes = Magnitudes(population, values, self.period_gate, self.magnitude_gate)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from simulator.catalogue import Stars
+from simulator.components import clusters, metallicity, scatter, sky_errors
+from simulator.components.photometry import distance_given_photometry, in_context
+from simulator.components.population import field_of
 from simulator.design import Design
 from simulator.generation.draws import PerStar, as_columns, passes
 from simulator.generation.effects import amounts_for
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces import clusters, metallicity, scatter, sky_errors
-from simulator.pieces.photometry import distance_given_photometry, in_context
-from simulator.pieces.population import field_of
 
 _MOST_TRIES = 20_000  # for one star to pass a cut on parallax
 _TRIES_AT_ONCE = 200_000
@@ -125,7 +125,7 @@ def _until_passed(
     model: Model, name: str, stars: Stars, components: int, values: Values, rng: np.random.Generator
 ) -> np.ndarray:
     """Each star's first draw that passes the cuts on parallax; NaN if none does."""
-    if not (gates := [gate for gate in model.gates(name) if gate.on.kind == "parallax"]):
+    if not (gates := [gate for gate in model.cuts_of(name) if gate.on.kind == "parallax"]):
         return _draw(model, name, stars, components, values, rng)
     found = np.full(len(stars["row"]), np.nan)
     tried = 0

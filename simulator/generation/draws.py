@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from simulator.catalogue import Stars
-from simulator.model.quantities import Gate
+from simulator.model.cuts import Cut
 from simulator.physics import Array, Values
 
 
@@ -60,7 +60,7 @@ def keep(stars: Stars, kept: np.ndarray) -> Stars:
     return {key: column[rows] for key, column in stars.items()}
 
 
-def passes(gate: Gate, quantity: Array, values: Values, rng: np.random.Generator) -> np.ndarray:
+def passes(gate: Cut, quantity: Array, values: Values, rng: np.random.Generator) -> np.ndarray:
     """A smooth cut is a sharp one whose threshold jitters by its width."""
     jitter = values[gate.width] * rng.standard_normal(len(quantity))
     return gate.sign * (quantity - values[gate.at]) > jitter
@@ -77,7 +77,7 @@ def noise_given_margin(sd: Array, width: Array, score: Array, rng: np.random.Gen
     return sd * (sd * score + width * rng.standard_normal(np.shape(score))) / np.sqrt(sd**2 + width**2)
 
 
-def draw_periods(name: str, gate: Gate | None, values: Values, row: np.ndarray, rng: np.random.Generator) -> Array:
+def draw_periods(name: str, gate: Cut | None, values: Values, row: np.ndarray, rng: np.random.Generator) -> Array:
     """log P from the population, conditioned on passing `gate` however far into the tail that lies."""
     mu = values[f"{name}.mu_logP"]
     sigma = values[f"{name}.sigma_logP"]

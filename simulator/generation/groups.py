@@ -3,14 +3,14 @@
 import numpy as np
 
 from simulator.catalogue import Stars
+from simulator.components import metallicity, mixture
+from simulator.components.population import Group, group_of
 from simulator.design import Sample
 from simulator.generation.draws import PerStar, as_columns, draw_periods, passes
 from simulator.generation.effects import amounts_for
 from simulator.generation.filling import fill
 from simulator.model.description import Model
 from simulator.physics import Array, Values, ln_distance_of
-from simulator.pieces import metallicity, mixture
-from simulator.pieces.population import Group, group_of
 from simulator.support.errors import InputError
 
 _MOST_TRIES = 1000  # for a star to pass the limit, after an effect

@@ -10,6 +10,8 @@ from scipy.special import ndtri
 
 from simulator import physics
 from simulator.catalogue import Stars
+from simulator.components import metallicity
+from simulator.components.population import Population
 from simulator.generation.draws import (
     PerStar,
     best_chance,
@@ -18,16 +20,14 @@ from simulator.generation.draws import (
     per_star,
     scores_given_sum,
 )
-from simulator.model.quantities import Gate
+from simulator.model.cuts import Cut
 from simulator.physics import Array, Values, add_up
-from simulator.pieces import metallicity
-from simulator.pieces.population import Population
 
 
 class Magnitudes:
     """Draws periods and magnitudes that are already past `period_gate` and `gate`, either of which may be None."""
 
-    def __init__(self, population: Population, values: Values, period_gate: Gate | None, gate: Gate | None) -> None:
+    def __init__(self, population: Population, values: Values, period_gate: Cut | None, gate: Cut | None) -> None:
         self.name = name = population.name
         self.relation = relation = population.relation
         self.values = values
@@ -73,7 +73,7 @@ class Magnitudes:
         sds = [stars["mW_err"], *(per_star(sd, stars["row"]) for sd in self.sds)]
         return stars, scores_given_sum(sds, stars.pop("score"), rng)
 
-    def _passing(self, gate: Gate, stars: Stars, reach: np.ndarray, rng: np.random.Generator) -> Stars:
+    def _passing(self, gate: Cut, stars: Stars, reach: np.ndarray, rng: np.random.Generator) -> Stars:
         row = stars["row"]
         values = PerStar(self.values, stars["row"])
         magnitude = per_star(self.mean, row) + physics.distance_modulus(np.log(stars["distance"]))

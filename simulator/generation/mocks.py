@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join
+from simulator.components import sky_errors
 from simulator.design import Design, Sample
 from simulator.generation import conditional
 from simulator.generation.candidates import CandidateSource
 from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
 from simulator.generation.groups import draw_group
 from simulator.generation.hosts import HostSource, with_magnitudes
-from simulator.generation.plain import PlainSource
+from simulator.generation.rejection import RejectionSource
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.moduli import correlated, measured_moduli
 from simulator.model.terms.term import SIMULATED
 from simulator.physics import Array, Values
-from simulator.pieces import sky_errors
 from simulator.support.errors import InputError, suggest
 
 _STARS_PER_BATCH = 256_000  # with fewer, threads mostly wait for the interpreter lock
@@ -149,10 +149,10 @@ def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -
 
 def source_of_stars(
     model: Model, name: str, sample: Sample, values: Values, rows: int, field: np.ndarray | None = None
-) -> CandidateSource | PlainSource:
+) -> CandidateSource | RejectionSource:
     if CandidateSource.can_draw(model, name, values):
         return CandidateSource(model, name, sample, values, rows, shortcuts=not sample.parent)
-    return PlainSource(model, name, sample, values, field)
+    return RejectionSource(model, name, sample, values, field)
 
 
 def _campaign(

@@ -6,14 +6,14 @@ import numpy as np
 
 from simulator import physics
 from simulator.catalogue import Stars
+from simulator.components.line import line_of
 from simulator.galaxy.dust import load_dust
 from simulator.generation.draws import PerStar, keep, passes
 from simulator.generation.effects import chance_by_rule
+from simulator.model.cuts import Cut
 from simulator.model.description import Model
 from simulator.model.populations import SkyBox
-from simulator.model.quantities import Gate
 from simulator.physics import Values
-from simulator.pieces.line import line_of
 
 
 def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -27,12 +27,12 @@ def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.
 class Selection:
     """`passed` are the cuts that every candidate was drawn to pass, which are not applied again."""
 
-    def __init__(self, model: Model, name: str, values: Values, passed: Collection[Gate | None] = ()) -> None:
+    def __init__(self, model: Model, name: str, values: Values, passed: Collection[Cut | None] = ()) -> None:
         self.model = model
         self.name = name
         self.values = values
         self.campaign = model.campaigns[name]
-        gates = [gate for gate in model.gates(name) if gate not in passed]
+        gates = [gate for gate in model.cuts_of(name) if gate not in passed]
         self.early_gates = [gate for gate in gates if gate.on.is_column and gate.on.kind == "photometry"]
         self.late_gates = [gate for gate in gates if gate not in self.early_gates]
 
@@ -51,7 +51,7 @@ class Selection:
             kept &= rng.random(len(kept)) < chance_by_rule(self.model, self.name, rule, quantities, values)
         return stars if kept.all() else keep(stars, kept)
 
-    def _passing(self, gates: list[Gate], quantities: Stars, rng: np.random.Generator) -> np.ndarray:
+    def _passing(self, gates: list[Cut], quantities: Stars, rng: np.random.Generator) -> np.ndarray:
         values = PerStar(self.values, quantities["row"])
         kept = np.ones(len(quantities["row"]), bool)
         for gate in gates:

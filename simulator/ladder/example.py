@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from simulator.catalogue import Catalogue, catalogue_of
+from simulator.components.population import relation_in_the_ladder
 from simulator.ladder.rungs import PER_MAG, table_of
 from simulator.model.description import Model
-from simulator.pieces.population import relation_in_the_ladder
 from simulator.supernovae import Supernovae
 
 _PERIODS = (1.4, 0.25)  # the mean of log P, and its spread

@@ -15,11 +15,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from simulator.catalogue import COVARIANCE_ROW, Catalogue, fingerprint
+from simulator.components.population import relation_in_the_ladder
 from simulator.ladder import errors
 from simulator.model.description import Model
 from simulator.model.ladder import GROUND_OFFSET, Ladder
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces.population import relation_in_the_ladder
 from simulator.supernovae import Supernovae, modulus_at_unit_H0
 
 GROUND = "ground"  # a column, which is 1 for a Cepheid that was measured from the ground

@@ -7,12 +7,12 @@ from typing import Any, Literal, NamedTuple, Self, cast
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from simulator.model.candles import CEPHEID, FILES, FUNDAMENTAL_MODE, Candle, Mode, built_in
-from simulator.model.consistency import check_consistency
+from simulator.model.constraints import check_consistency
+from simulator.model.cuts import SELECTION_VARIABLES, Cut
 from simulator.model.functions import check_effect, name_of
 from simulator.model.ladder import GROUND_OFFSET, HOSTS, Hosts, Ladder, LadderAnchor
 from simulator.model.populations import Anchor, Campaign, PopulationTable, in_full
 from simulator.model.priors import FileTable, Prior
-from simulator.model.quantities import CUTTABLE, Gate
 from simulator.model.sections import (
     Colour,
     Covariate,
@@ -311,7 +311,7 @@ class Model(FileTable):
         if isinstance(population, Campaign) and population.clusters:
             yield "parallax_offset", Quantity(population.clusters.parallax_offset, "µas")
         for key, cut in sorted(population.cuts.items()):
-            unit = CUTTABLE[key[:-4]].unit
+            unit = SELECTION_VARIABLES[key[:-4]].unit
             yield key, Quantity(cut.at, unit)
             yield f"{key}_width", Quantity(cut.width, unit, low=0)
         for parameters in population.functions.values():
@@ -440,10 +440,10 @@ class Model(FileTable):
                 values[name] = values[setting]
         return cast(dict[str, Array], values)
 
-    def gates(self, population: str, quantity: str | None = None) -> list[Gate]:
+    def cuts_of(self, population: str, quantity: str | None = None) -> list[Cut]:
         """A population's cuts, all or on one quantity; lower cuts come first."""
         return [
-            Gate(key[:-4], 1 if key.endswith("_min") else -1, f"{population}.{key}", f"{population}.{key}_width")
+            Cut(key[:-4], 1 if key.endswith("_min") else -1, f"{population}.{key}", f"{population}.{key}_width")
             for key in sorted(self.populations[population].cuts, reverse=True)
             if quantity in (None, key[:-4])
         ]

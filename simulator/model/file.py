@@ -13,13 +13,13 @@ from pydantic import ValidationError
 from simulator.model import candles
 from simulator.model.candles import Candle
 from simulator.model.description import MAX_DEPTH, Model, Tables, build_model, check_depth, overlay, refusal
-from simulator.model.populations import Cut, ErrorLaw, SkyBox
+from simulator.model.populations import CutTable, ErrorLaw, SkyBox
 from simulator.model.priors import FileTable, Prior
 from simulator.support.errors import InputError, check_format, suggest
 
 FORMAT = 1
 _PRESETS = Path(__file__).with_name("presets")
-_INLINE = (Prior, Cut, ErrorLaw, SkyBox)
+_INLINE = (Prior, CutTable, ErrorLaw, SkyBox)
 # Printed only when set, so that a model that leaves them alone is the same text, and resumes the same jobs.
 _QUIET_KEYS = ("distance_density", "misfit", "conditional", "candle")
 _MOST_BYTES = 256_000

@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from simulator.model.cuts import SELECTION_VARIABLES
 from simulator.model.priors import FileTable, Prior
-from simulator.model.quantities import CUTTABLE
 from simulator.model.sections import Quantity, Setting, about, is_prior
 from simulator.physics import LN_DISTANCE_PER_MAG
 from simulator.support.errors import MAX_STARS, suggest
@@ -29,7 +29,7 @@ class ParallaxErrorLaw(ErrorLaw):
     knee: float = 0.0
 
 
-class Cut(FileTable):
+class CutTable(FileTable):
     at: Setting
     width: Setting = 0.0
 
@@ -63,7 +63,7 @@ class PopulationTable(FileTable):
     OH_err: float = about("measurement error of [O/H] [dex]", 0.06, gt=0)
     mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
     photometric_offset: Setting | None = about("what its magnitudes have too much [mag]", None)
-    cuts: dict[str, Cut] = about("<quantity>_min or _max; a width of 0 is sharp", {})
+    cuts: dict[str, CutTable] = about("<quantity>_min or _max; a width of 0 is sharp", {})
     effects: dict[str, dict[str, Setting]] = about("functions given in Python that change its stars", {})
 
     @field_validator("cuts", mode="before")
@@ -73,8 +73,8 @@ class PopulationTable(FileTable):
 
     @field_validator("cuts")
     @classmethod
-    def _known_cuts(cls, cuts: dict[str, Cut]) -> dict[str, Cut]:
-        every = [f"{quantity}_{side}" for quantity in CUTTABLE for side in ("min", "max")]
+    def _known_cuts(cls, cuts: dict[str, CutTable]) -> dict[str, CutTable]:
+        every = [f"{quantity}_{side}" for quantity in SELECTION_VARIABLES for side in ("min", "max")]
         known = ANCHOR_CUTS if cls is Anchor else every
         for key in cuts:
             if key not in known:

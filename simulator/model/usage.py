@@ -21,7 +21,7 @@ def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
             yield from term.parameters
         elif term.measured == "absent":
             yield from (term.mu, *term.trends)
-    for gate in () if is_simple(model) else model.gates(name, "parallax"):
+    for gate in () if is_simple(model) else model.cuts_of(name, "parallax"):
         yield from (gate.at, gate.width)
 
 

@@ -9,14 +9,14 @@ from scipy import stats
 import cepheid_sbi as cs
 from cepheid_sbi.execution.runner import Job
 from sbi_pipeline import neural_posterior
-from sbi_pipeline.alarm import FALSE_ALARM_RATE
 from sbi_pipeline.compression.summaries import Summaries
+from sbi_pipeline.learned_summaries.tail_transform import TailWhitening
+from sbi_pipeline.misspecification import FALSE_ALARM_RATE
 from sbi_pipeline.network import training
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.reweighting import reweight
 from sbi_pipeline.simulations import Summariser
-from sbi_pipeline.stand_ins.taming import TamedWhitening
 from simulator.catalogue import as_batch
 from simulator.design import make_design
 from simulator.generation.mocks import draw_from_prior, simulate
@@ -47,7 +47,7 @@ def test_a_tamed_whitening_draws_in_a_wild_target_and_stays_invertible():
     model = cs.load_model("mock-c27")
     catalogue = cs.simulate(model)
     plain, tamed = (
-        Summaries(model, make_design(model), as_batch(catalogue), *kind).whitening for kind in ([], [TamedWhitening])
+        Summaries(model, make_design(model), as_batch(catalogue), *kind).whitening for kind in ([], [TailWhitening])
     )
     wild = {name: np.array([value + (name == "M_W")]) for name, value in catalogue.truth.items()}
     targets = tamed.to_targets(wild)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from simulator.catalogue import Catalogue, Stars, kept_in
+from simulator.components import clusters
+from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.population import field_of
+from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening
 from simulator.model.description import Model
 from simulator.model.terms.reddening import MEAN
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces import clusters
-from simulator.pieces.photometry import in_context, photometric_distance
-from simulator.pieces.population import field_of
-from simulator.pieces.reddening import DERIVED, from_pivot_of, measured_reddening
 
 REDDENING = "reddening"
 _FEWEST_STARS = 5  # with a value, or with one label

@@ -6,9 +6,9 @@ import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
 from simulator.catalogue import Catalogue, stars_of
+from simulator.components.photometry import fiducial_ln_distance
+from simulator.components.reddening import from_pivot_of
 from simulator.model.description import Model
-from simulator.pieces.photometry import fiducial_ln_distance
-from simulator.pieces.reddening import from_pivot_of
 from validation.findings import finding
 from validation.outcome import Outcome
 

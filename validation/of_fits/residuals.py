@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import fdtrc, gammainc, stdtr
 
 from simulator.catalogue import Stars
+from simulator.components.photometry import fiducial_ln_distance, in_context, photometric_distance
+from simulator.components.population import Group, population_of
 from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.pieces.photometry import fiducial_ln_distance, in_context, photometric_distance
-from simulator.pieces.population import Group, population_of
 from validation.of_fits import column_trends
 
 COLUMN = "column "  # in front of the name of one that the catalogue keeps, among the tests

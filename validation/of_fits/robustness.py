@@ -12,8 +12,8 @@ from scipy.special import ndtri
 
 from likelihood.laplace import Laplace
 from simulator.catalogue import Catalogue, stars_of
+from simulator.components.reddening import with_reddening
 from simulator.model.description import Model
-from simulator.pieces.reddening import with_reddening
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.findings import finding
 from validation.of_fits.consistency.conflicts import CONDITIONAL, MATERIAL, as_conditional, shift_from

@@ -12,11 +12,11 @@ from scipy import optimize
 from scipy.special import expit
 
 from simulator.catalogue import Stars
+from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.population import Group, population_of
 from simulator.model.candles import FUNDAMENTAL_MODE, Candle
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces.photometry import in_context, photometric_distance
-from simulator.pieces.population import Group, population_of
 
 _FEWEST_STARS = 20
 _MOST_STARS = 2000  # the best measured

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import stdtr
 
 from simulator.catalogue import Batch, Catalogue, Stars, stars_of
+from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.population import Group, population_of, relation_of
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
-from simulator.pieces.photometry import in_context, photometric_distance
-from simulator.pieces.population import Group, population_of, relation_of
 from validation.of_fits.residuals import residuals
 
 _FEWEST_STARS = 10

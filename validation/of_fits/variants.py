@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from simulator.catalogue import Catalogue
+from simulator.components.reddening import from_pivot_of, measured_reddening
 from simulator.model.description import Model, Tables
 from simulator.model.priors import Prior
 from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK_PRIOR
-from simulator.pieces.reddening import from_pivot_of, measured_reddening
 from validation.of_fits.advice import RUWE_LIMITS
 from validation.of_fits.consistency.halves import FEWEST_STARS
 from validation.of_fits.consistency.missing_terms import CURVATURE_TERM, REDDENING_TERM, campaigns_with_a_gradient

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import jensenshannon
 from scipy.special import bdtrc
 
-from likelihood.marginal import over_the_sky
+from likelihood.marginal import marginal_log_posterior
 from sbi_pipeline.diagnostics import classifier_accuracy
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.reweighting import reweight
@@ -147,7 +147,7 @@ def compare_on_mocks(
         reference = dict(zip(names, fits.draws[0].T, strict=True))
         drawn = posterior.sample(summaries, 2 * _DRAWS, rng)
         neural = {name: value[:, 0] for name, value in drawn.items()}
-        density = over_the_sky(exact.likelihood, exact.likelihood.prepare(mock.catalogue(0)), neural, rng)[0]
+        density = marginal_log_posterior(exact.likelihood, exact.likelihood.prepare(mock.catalogue(0)), neural, rng)[0]
         fitted = np.isfinite(fits.draws).all()
         return {
             "measures": np.array([[_measures(reference[name], neural[name]) for name in names]]),

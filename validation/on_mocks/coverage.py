@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from likelihood.density.obstacles import obstacles
+from likelihood.density.tractability import intractable_terms
 from sbi_pipeline.compression.regression import Regression
 from simulator.generation.mocks import Mocks
 from simulator.model.priors import Prior
@@ -59,7 +59,11 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
         raise InputError("The fit has no free parameter that the mocks draw from a prior, so there is nothing to rank.")
     columns = [engine.names.index(name) for name in priors]
     plain = without_effects(model)  # any function of the data and the parameters has uniform ranks
-    exact = None if obstacles(plain) or not fitted_parameters(plain) else ExactEngine(plain, mock_set.design, device)
+    exact = (
+        None
+        if intractable_terms(plain) or not fitted_parameters(plain)
+        else ExactEngine(plain, mock_set.design, device)
+    )
 
     def measure(mocks: Mocks, rng: np.random.Generator) -> Chunk:
         fits = engine.fit(mocks, DRAWS, rng)

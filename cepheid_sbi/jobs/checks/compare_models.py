@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.report import tables
 from cepheid_sbi.results import Result
-from likelihood.marginal import over_the_sky
+from likelihood.marginal import marginal_log_posterior
 from simulator.catalogue import Catalogue
 from simulator.model.usage import is_simple
 from simulator.support.tasks import stream
@@ -53,9 +53,9 @@ def _scores(result: Result, seed: int) -> np.ndarray:
     if (stored := result._log_likelihood) is not None and stored.name != "stars":
         pointwise = stored.values.reshape(-1, stars)[::step]
     else:
-        exact = Exact(result.model, result.catalogue, "cpu")
+        exact = ExactAnalysis(result.model, result.catalogue, "cpu")
         draws = {name: values[::step] for name, values in result.draws.items()}
-        _, with_the_sky = over_the_sky(exact.likelihood, exact.data, draws, stream(seed, "scores"))
+        _, with_the_sky = marginal_log_posterior(exact.likelihood, exact.data, draws, stream(seed, "scores"))
         pointwise = exact.pointwise(with_the_sky, 1).values[0]
     return left_out_scores(pointwise)[np.argsort(result.catalogue["name"])]
 

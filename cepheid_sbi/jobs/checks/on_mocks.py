@@ -11,7 +11,7 @@ from cepheid_sbi.reading import DataLike
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check
-from sbi_pipeline.suitability import check_counts
+from sbi_pipeline.compatibility import check_counts
 from simulator.design import Design, StarCounts, with_counts
 from simulator.forecast import Forecast
 from simulator.generation.mocks import expand_truth

@@ -11,7 +11,7 @@ from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.report.systematics import without_robustness
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
-from likelihood.density.obstacles import require_likelihood
+from likelihood.density.tractability import require_likelihood
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
 from validation.findings import OF_CHAINS

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from astropy.table import Table, vstack
 
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.reading import real_sample
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from simulator.catalogue import Catalogue
@@ -15,7 +15,7 @@ from validation.outcome import Json
 from validation.published.paper import sh0es_modulus
 
 
-def _by_sh0es(exact: Exact, stars: Catalogue) -> np.ndarray:
+def _by_sh0es(exact: ExactAnalysis, stars: Catalogue) -> np.ndarray:
     """The moduli by the SH0ES relation, which is for the fundamental mode in the H band. NaN for other stars."""
     agreement = real_sample.agreement(exact.catalogue)
     is_of_the_papers_mocks = bool(stars.truth) and not stars.band
@@ -26,7 +26,7 @@ def _by_sh0es(exact: Exact, stars: Catalogue) -> np.ndarray:
     return np.where(applies, sh0es_modulus(dict(stars.columns)), np.nan)
 
 
-def distance_table(exact: Exact, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Table | None:
+def distance_table(exact: ExactAnalysis, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Table | None:
     """None for the simpler likelihoods, which have no distances."""
     likelihood = exact.likelihood
     data = exact.data

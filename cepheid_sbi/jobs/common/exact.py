@@ -21,7 +21,7 @@ from validation.outcome import Outcome
 _MOST_POINTWISE = 5_000_000  # numbers, of 4 bytes each, that are kept without being asked for
 
 
-class Exact:
+class ExactAnalysis:
     def __init__(self, model: Model, catalogue: Catalogue, device: str) -> None:
         self.model = model
         self.catalogue = catalogue

@@ -10,7 +10,7 @@ import numpy as np
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.distances import distance_table, residual_summary
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.omissions.extinction import taken_as_unreddened
@@ -19,12 +19,12 @@ from cepheid_sbi.results import Result
 from likelihood.density.groups.gaussian import has_one_variance
 from likelihood.density.groups.ladder import draw_moduli
 from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.components.astrometry import SKY_AMPLITUDES
+from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.moduli import measured_moduli
 from simulator.model.usage import is_simple
-from simulator.pieces.astrometry import SKY_AMPLITUDES
-from simulator.pieces.population import group_of
 from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
 from validation.estimates import marginals
@@ -32,7 +32,7 @@ from validation.findings import OF_CHAINS, Finding
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.consistency.verdict import judge_consistency, systematics_of
 from validation.of_fits.galaxies.checks import checks_not_run
-from validation.of_fits.ladder.account import check_ladder, ladder_summary
+from validation.of_fits.ladder.summary import check_ladder, ladder_summary
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
 from validation.of_fits.reliability import check_density, check_sample, needs_reliability_checks
 from validation.outcome import Json, Outcome
@@ -45,7 +45,7 @@ class Sampled(NamedTuple):
     outcome: Outcome
     context: Json
     statistics: dict[str, np.ndarray]  # of the sampler, as (chains, draws); "lp" is the log density
-    exact: Exact | None = None  # without it, the checks that need the exact likelihood are listed as not run
+    exact: ExactAnalysis | None = None  # without it, the checks that need the exact likelihood are listed as not run
     is_trusted: bool = True
 
 
@@ -130,7 +130,7 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
     for column, term in model.labels.items():
         what = "M_W is" if term.adds_to == "magnitude" else "The metallicities are"
         yield f"{what} on the scale of the stars whose {column} is not {' or '.join(term.offsets)}."
-    unmodelled = [gate.at for name in model.campaigns for gate in model.gates(name) if gate.on.kind == "distance"]
+    unmodelled = [gate.at for name in model.campaigns for gate in model.cuts_of(name) if gate.on.kind == "distance"]
     if model.likelihood == "conditional" and unmodelled:
         yield f"The conditional likelihood leaves {', '.join(unmodelled)} to the density of distances."
 

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from numpyro import distributions
 from scipy.special import ndtri
 
-from cepheid_sbi.jobs.common.exact import Exact
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.interfaces.inputs import read_and_warn
 from cepheid_sbi.reading import DataLike
-from likelihood.density.obstacles import require_likelihood
+from likelihood.density.tractability import require_likelihood
 from likelihood.numerics.compilation import our_settings
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
@@ -43,7 +43,7 @@ class LogPosterior:
     """
 
     def __init__(self, model: Model, catalogue: Catalogue) -> None:
-        self._exact = Exact(model, catalogue, "cpu")
+        self._exact = ExactAnalysis(model, catalogue, "cpu")
         likelihood = self._exact.likelihood
         self._priors = likelihood.priors | {f"sky_{i + 1}": Prior(normal=(0, 1)) for i in range(likelihood.sky_modes)}
         self.names = list(self._priors)

@@ -10,10 +10,10 @@ from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.networks import Network, load_network
 from cepheid_sbi.reading import DataLike
 from sbi_pipeline import bridge
+from sbi_pipeline.compatibility import check_design
 from sbi_pipeline.formats import FORMATS
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.simulations import Summariser
-from sbi_pipeline.suitability import check_design
 from simulator.catalogue import Batch
 from simulator.design import Design, StarCounts, batch_of, make_design
 from simulator.generation.mocks import batch_size, simulate

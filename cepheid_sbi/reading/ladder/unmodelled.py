@@ -6,10 +6,10 @@ import numpy as np
 
 from cepheid_sbi.reading.omissions.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
+from simulator.components.reddening import as_a_single_band
 from simulator.ladder.rungs import GROUND, table_of, upper_rungs
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
-from simulator.pieces.reddening import as_a_single_band
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 

@@ -10,9 +10,9 @@ from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, definition_of, with_warnings
+from simulator.components.reddening import populations_left_reddened
 from simulator.magnitude import band_spelt
 from simulator.model.description import Model
-from simulator.pieces.reddening import populations_left_reddened
 from simulator.support.spelling import option
 
 _EXTINCTION = re.compile(r"(?:a|ext|extinction)(?P<band>.*?)(?:mag|gspphot|ext|host|mw|gal|tot|total)?")

@@ -6,11 +6,11 @@ import numpy as np
 
 from cepheid_sbi.reading.identity import some_of
 from simulator.catalogue import Catalogue
+from simulator.components.population import relation_in_the_ladder
 from simulator.model.description import Model
 from simulator.model.terms.labels import LabelOffsets, respelt_labels
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.term import Term
-from simulator.pieces.population import relation_in_the_ladder
 
 
 def list_galaxies_with_nonzero(stars: Catalogue, values: np.ndarray | float) -> str:

@@ -12,7 +12,7 @@ from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
 from simulator.catalogue import Catalogue, candle_of, with_warnings
-from simulator.pieces.line import line_of
+from simulator.components.line import line_of
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option

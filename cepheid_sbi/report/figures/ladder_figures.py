@@ -9,12 +9,12 @@ from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.figures.star_figures import measured_moduli
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator.catalogue import Catalogue, stars_of
+from simulator.components.photometry import in_context
+from simulator.components.population import field_of, relation_in_the_ladder, relation_of
 from simulator.ladder.rungs import GROUND, supernovae_of, table_of
 from simulator.model.description import Model
 from simulator.model.ladder import GROUND_OFFSET
 from simulator.physics import Values
-from simulator.pieces.photometry import in_context
-from simulator.pieces.population import field_of, relation_in_the_ladder, relation_of
 from simulator.supernovae import modulus_at_unit_H0
 from validation.outcome import Json
 from validation.published.hubble import H0_ELSEWHERE

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from cepheid_sbi.report.figures import style
 from simulator.catalogue import Catalogue, stars_of
+from simulator.components.photometry import distance_given_photometry, in_context, local_density
+from simulator.components.population import field_of
 from simulator.gaia import usable_gaia_columns
 from simulator.model.description import Model
 from simulator.physics import MAS_PER_MICROARCSEC, Array, Values
-from simulator.pieces.photometry import distance_given_photometry, in_context, local_density
-from simulator.pieces.population import field_of
 from simulator.support.errors import InputError
 
 _PANELS = 3

@@ -12,10 +12,10 @@ from matplotlib.ticker import LogLocator
 from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_text
 from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.population import field_of
 from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.pieces.photometry import in_context, photometric_distance
-from simulator.pieces.population import field_of
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.residuals import residuals
 

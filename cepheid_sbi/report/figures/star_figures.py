@@ -11,13 +11,13 @@ from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
+from simulator.components.line import Line
+from simulator.components.photometry import in_context
+from simulator.components.population import Field, Group, population_of, relation_of
+from simulator.components.relation import Relation
 from simulator.galaxy import disc
 from simulator.model.description import Model
 from simulator.physics import Number, Values
-from simulator.pieces.line import Line
-from simulator.pieces.photometry import in_context
-from simulator.pieces.population import Field, Group, population_of, relation_of
-from simulator.pieces.relation import Relation
 
 UNITS = {"mW": "mag", "mB": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
 _BAND_DRAWS = 1000

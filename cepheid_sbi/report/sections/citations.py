@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from cepheid_sbi.data.galaxies import LMC, PLANE_SOURCE, known
 from cepheid_sbi.records import Fitted
+from simulator.components.reddening import from_pivot_of, measured_reddening
 from simulator.gaia import COLOUR_TERM, STEP_TERMS
 from simulator.model.terms.of_populations import TiltedPlane
-from simulator.pieces.reddening import from_pivot_of, measured_reddening
 from validation.published.paper import CITATION
 
 SBI = "Boelts et al. 2025, JOSS 10, 7754, and Tejero-Cantero et al. 2020 (sbi)"

@@ -122,7 +122,7 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
     if model.likelihood == "conditional":
         is_uniform = model.distance_density == "galaxy" and model.galaxy.geometry == "volume"
         yield f"The density of distances was {_HOSTS['volume'] if is_uniform else _DENSITIES[model.distance_density]}."
-    gates = [gate for name in model.campaigns for gate in model.gates(name) if not is_simple(model)]
+    gates = [gate for name in model.campaigns for gate in model.cuts_of(name) if not is_simple(model)]
     cut = [gate.quantity for gate in gates if model.likelihood == "forward" or gate.on.kind == "parallax"]
     words = {"mW": "magnitude", "logP": "period"}
     if quantities := [words.get(key, key.replace("_", " ")) for key in dict.fromkeys(cut)]:

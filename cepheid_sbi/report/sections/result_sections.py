@@ -13,10 +13,10 @@ from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections, citations, consistency_sections, ladder_sections, methods
 from cepheid_sbi.report.sections.distance_sections import outlier_table
 from simulator.catalogue import stars_of
+from simulator.components import mixture
+from simulator.components.photometry import in_context
+from simulator.components.population import group_of
 from simulator.physics import Values
-from simulator.pieces import mixture
-from simulator.pieces.photometry import in_context
-from simulator.pieces.population import group_of
 from validation.of_fits.residuals import residuals
 from validation.outcome import Json
 
@@ -55,7 +55,9 @@ def _outlier_chances(result: Fitted, values: Values) -> Table:
     for name in (name for name, anchor in result.model.anchors.items() if anchor.outliers):
         group = group_of(result.model, name)
         stars = in_context(result.model, name, stars_of(result.catalogue, name))
-        chance = mixture.weigh(group.magnitudes(values, stars), stars["mW"], None, values).outlier_probability
+        chance = mixture.responsibilities(
+            group.magnitudes(values, stars), stars["mW"], None, values
+        ).outlier_probability
         member = result.catalogue["population"] == name
         parts.append(Table([*(result.catalogue[key][member] for key in keys[:2]), chance], names=keys))
     return vstack(parts)

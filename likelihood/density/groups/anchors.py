@@ -11,13 +11,13 @@ from likelihood.density.groups import gaussian
 from likelihood.density.stars import log_covariates, log_period
 from likelihood.numerics.normal import log_mixture, log_normal
 from simulator.catalogue import Stars
+from simulator.components.population import group_of
+from simulator.model.cuts import Cut
 from simulator.model.description import Model
-from simulator.model.quantities import Gate
 from simulator.physics import Array, Values
-from simulator.pieces.population import group_of
 
 
-def _can_fail(model: Model, gates: list[Gate]) -> list[Gate]:
+def _can_fail(model: Model, gates: list[Cut]) -> list[Cut]:
     """Every catalogued star is known to pass a fixed sharp cut."""
     return [gate for gate in gates if model.range_of(gate.width)[1] > 0 or np.ptp(model.range_of(gate.at)) > 0]
 
@@ -27,7 +27,7 @@ def log_population(model: Model, name: str, values: Values, stars: Stars) -> Arr
     covariates = log_covariates(model, name, values, stars)
     if model.anchors[name].is_conditional:
         return covariates
-    gates = model.gates(name)
+    gates = model.cuts_of(name)
     detection = log_pass_gaussian(gates, values, values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2)
     passed = log_pass_observed(_can_fail(model, gates), stars, values)
     return log_period(name, values, stars) + covariates + passed - detection

@@ -5,11 +5,11 @@ import numpy as np
 
 from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Stars
+from simulator.components import metallicity
+from simulator.components.population import Group, group_of
 from simulator.design import Sample
 from simulator.model.description import Model
 from simulator.physics import Array, Values
-from simulator.pieces import metallicity
-from simulator.pieces.population import Group, group_of
 from simulator.support.errors import InputError
 
 _ROTATED = "rotated "  # in front of a column's name

@@ -4,12 +4,12 @@ import numpy as np
 
 from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator.catalogue import Stars
+from simulator.components import mixture
+from simulator.components.photometry import in_context
+from simulator.components.population import group_of
+from simulator.components.scatter import Component
 from simulator.model.description import Model
 from simulator.physics import Array, Values
-from simulator.pieces import mixture
-from simulator.pieces.photometry import in_context
-from simulator.pieces.population import group_of
-from simulator.pieces.scatter import Component
 
 _STEPS = 7
 _CLIPPINGS = 3
@@ -71,8 +71,8 @@ class GalaxyFit:
     def _parts(self, values: Values) -> list[Component]:
         return [part._replace(mean=part.mean + self._excess) for part in self.group.magnitudes(values, self.stars)]
 
-    def _weighed(self, values: Values) -> mixture.Weighed:
-        return mixture.weigh(self._parts(values), self.stars["mW"], self.group.limit, values)
+    def _weighed(self, values: Values) -> mixture.Responsibilities:
+        return mixture.responsibilities(self._parts(values), self.stars["mW"], self.group.limit, values)
 
     def _step(self) -> None:
         values = self._values()

@@ -1,7 +1,7 @@
 """The reddening that is left in the magnitude: leak × E(B−V), and perhaps a curvature and a scatter.
 
 A Wesenheit index leaks because its coefficient does not suit the dust. For a single band the leak is all of
-A / E(B−V). `simulator.pieces.reddening` estimates each star's E(B−V), with the variance of that estimate.
+A / E(B−V). `simulator.components.reddening` estimates each star's E(B−V), with the variance of that estimate.
 """
 
 from typing import Literal

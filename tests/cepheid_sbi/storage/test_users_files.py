@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import cepheid_sbi as cs
-from cepheid_sbi.cli.delivery import deliver
+from cepheid_sbi.cli.output import deliver
 from cepheid_sbi.execution.runner import job_key
 from cepheid_sbi.storage import folders
 from simulator.design import make_design

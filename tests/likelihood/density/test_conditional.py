@@ -6,9 +6,9 @@ from scipy.stats import multivariate_normal, norm
 
 import cepheid_sbi as cs
 from likelihood.density.exact import Likelihood
+from simulator.components import density, sky_errors
 from simulator.design import make_design
 from simulator.model.sections import SkyErrors
-from simulator.pieces import density, sky_errors
 from tests.support import quadrature
 from tests.support.models import c22_with, inferred
 

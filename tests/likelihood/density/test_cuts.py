@@ -3,16 +3,16 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp
 
 from likelihood.density.cuts import log_pass_window_and_cut
-from simulator.model.quantities import Gate
+from simulator.model.cuts import Cut
 
-WINDOW = [Gate("mW", 1, "low", "low width"), Gate("mW", -1, "high", "high width")]
+WINDOW = [Cut("mW", 1, "low", "low width"), Cut("mW", -1, "high", "high width")]
 
 
 def test_three_cuts_match_dense_quadrature_and_never_err_downwards_in_the_tails():
     """Too small a chance to pass would raise the likelihood, and could make a false mode."""
     rng, x, errors, logs = np.random.default_rng(0), np.linspace(-8, 20, 14_001), [], []
     for sign in (1, -1):
-        third = Gate("logP", sign, "at", "width")
+        third = Cut("logP", sign, "at", "width")
         ours = jax.jit(
             lambda v, m, var, mu, var_P, g=third: log_pass_window_and_cut(
                 v, (WINDOW, m, var), (g, mu, var_P), -3.3 * var_P

@@ -12,12 +12,12 @@ import pytest
 import cepheid_sbi as cs
 from likelihood.density import exact
 from likelihood.density.exact import Likelihood
-from likelihood.density.obstacles import obstacles
+from likelihood.density.tractability import intractable_terms
 from likelihood.numerics import blocks, compile_cache
 from likelihood.posterior import ExactPosterior
+from simulator.components import astrometry
 from simulator.design import make_design
 from simulator.model.priors import Prior
-from simulator.pieces import astrometry
 from tests.support.models import c27_with, quick
 from tests.support.schema import BASE, options
 
@@ -201,7 +201,7 @@ def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_optio
         c27_with().replace({"likelihood": "linearised"})
     ]
     models += {repr(model): model for model in (BASE.replace(change) for _, change in options())}.values()
-    for model in (model for model in models if not obstacles(model) and not model.dust):
+    for model in (model for model in models if not intractable_terms(model) and not model.dust):
         mock, traced = cs.simulate(model), []
         for own in (model, with_other_numbers(model)):
             posterior = ExactPosterior(Likelihood(own, make_design(own, mock)))

@@ -9,7 +9,7 @@ from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.distance_prior import DistancePrior
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.summaries import Summaries
-from sbi_pipeline.compression.thresholds import walls_of
+from sbi_pipeline.compression.thresholds import thresholds_of
 from sbi_pipeline.formats import FORMATS
 from sbi_pipeline.simulations import Summariser
 from simulator.catalogue import as_batch
@@ -70,7 +70,7 @@ def test_the_fit_moves_with_the_metallicities_spread_as_a_new_fit_does(monkeypat
 
 def test_a_walls_place_is_where_the_stars_push_that_hard():
     model = cs.load_model("mw")
-    walls = walls_of(model, "C22", as_batch(cs.simulate(model))["C22"])
+    walls = thresholds_of(model, "C22", as_batch(cs.simulate(model))["C22"])
     assert sorted(wall.parameter for wall in walls) == ["C22.mW_max", "C22.parallax_min"]
     for wall in walls:
         for push in (0.01, 0.2, 0.8):
@@ -81,7 +81,7 @@ def test_a_walls_place_is_where_the_stars_push_that_hard():
 def test_a_walls_push_is_the_mean_hazard_of_its_stars():
     model = cs.load_model("mw")
     stars = as_batch(cs.simulate(model))["C22"]
-    for wall in walls_of(model, "C22", stars):
+    for wall in thresholds_of(model, "C22", stars):
         for at in np.linspace(*model.range_of(wall.parameter), 7):
             score = wall.gate.sign * (stars[wall.gate.quantity] - at) / wall.width
             expected = np.exp(stats.norm.logpdf(score) - stats.norm.logcdf(score)).mean()

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from likelihood.density.obstacles import obstacles
+from likelihood.density.tractability import intractable_terms
 from likelihood.laplace import Laplace
 from simulator.catalogue import Catalogue
+from simulator.components.reddening import with_reddening
 from simulator.model.description import Model
 from simulator.model.file import as_dotted_keys
-from simulator.pieces.reddening import with_reddening
 from simulator.support.tasks import Progress, no_progress
 from validation.of_fits.consistency.alternatives import Alternatives, JointFit
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
@@ -138,7 +138,7 @@ class ConsistencyTest:
     @property
     def applies(self) -> bool:
         """Whether the model has Milky Way stars, and an exact likelihood for any part of them."""
-        return bool(self.model.campaigns) and not obstacles(self.conditional)
+        return bool(self.model.campaigns) and not intractable_terms(self.conditional)
 
     def _fit(self, parameters: Mapping[str, Json]) -> None:
         is_conditional = self.model.likelihood == "conditional"

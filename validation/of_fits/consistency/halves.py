@@ -7,14 +7,14 @@ import numpy as np
 
 from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, stars_of
+from simulator.components import density
+from simulator.components.photometry import fiducial_ln_distance, in_context
+from simulator.components.population import relation_of
+from simulator.components.reddening import from_pivot_of
 from simulator.gaia import gaia_columns
 from simulator.model.description import Model
 from simulator.model.terms.reddening import LEAK, MEAN
 from simulator.physics import Array, Number, Values
-from simulator.pieces import density
-from simulator.pieces.photometry import fiducial_ln_distance, in_context
-from simulator.pieces.population import relation_of
-from simulator.pieces.reddening import from_pivot_of
 from validation.of_fits.column_trends import reddening_axis
 
 FEWEST_STARS = 6  # in a half

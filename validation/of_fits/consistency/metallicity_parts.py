@@ -5,9 +5,9 @@ Anything else that changes across the Galaxy is confounded with the first, but n
 
 from likelihood.laplace import Laplace, Shifted
 from simulator.catalogue import Catalogue, stars_of
+from simulator.components import metallicity
+from simulator.components.photometry import in_context
 from simulator.physics import Number, weighted_sum
-from simulator.pieces import metallicity
-from simulator.pieces.photometry import in_context
 from validation.of_fits.consistency.alternatives import JointFit
 from validation.of_fits.consistency.missing_terms import campaigns_with_a_gradient
 from validation.outcome import Json

@@ -7,14 +7,14 @@ import numpy as np
 
 from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, Stars, kept_in, stars_of, with_kept
+from simulator.components import clusters, metallicity
+from simulator.components.photometry import in_context
+from simulator.components.population import field_of
+from simulator.components.reddening import from_pivot_of, measured_reddening, with_reddening
 from simulator.gaia import BRIGHT_TERM, COLOUR_TERM, STEP_TERMS, gaia_columns, gaia_terms
 from simulator.model.description import Model, Tables
 from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK, LEAK_PRIOR, MEAN
 from simulator.physics import Number, Values
-from simulator.pieces import clusters, metallicity
-from simulator.pieces.photometry import in_context
-from simulator.pieces.population import field_of
-from simulator.pieces.reddening import from_pivot_of, measured_reddening, with_reddening
 from simulator.support.errors import InputError
 from validation.outcome import AT_SOLAR_IRON
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import bdtrc
 
 from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
+from simulator.components import mixture
+from simulator.components.photometry import in_context
+from simulator.components.population import group_of
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.populations import Anchor
 from simulator.physics import Values
-from simulator.pieces import mixture
-from simulator.pieces.photometry import in_context
-from simulator.pieces.population import group_of
 from simulator.support.spelling import option
 from validation.findings import Finding, finding
 from validation.of_fits.galaxies.mixtures import Mixture, SequenceSearch, is_one_tight_sequence
@@ -58,7 +58,7 @@ def _check_outliers(model: Model, name: str, label: str, values: Values, stars: 
     if group.scatter.outliers is None:
         return Outcome({})
     parts = group.magnitudes(values, in_context(model, name, stars))
-    is_outlier = mixture.weigh(parts, stars["mW"], group.limit, values).outlier_probability > 0.5
+    is_outlier = mixture.responsibilities(parts, stars["mW"], group.limit, values).outlier_probability > 0.5
     count, total = int(is_outlier.sum()), len(is_outlier)
     by_chance = np.argmax(bdtrc(np.arange(total + 1), total, _USUAL_OUTLIER_SHARE) < 0.01) / total
     limits = max(_OUTLIER_SHARES[0], by_chance), max(_OUTLIER_SHARES[1], by_chance)

@@ -1,0 +1,66 @@
+"""Saving a result from a second process. Without it a whole `fit sh0es` takes 16% to 24% longer.
+
+The plotting and file libraries take seconds to load. The background writer loads them on another core while the fit
+is still importing and compiling, then waits for the result on its standard input.
+"""
+
+import io
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cepheid_sbi.cli.output import Save
+    from cepheid_sbi.results import Output
+
+_NEEDED_TO_SAVE = (
+    *("astropy.io.misc.yaml", "cepheid_sbi.results", "cepheid_sbi.report.sections.result_sections"),
+    *("contourpy", "getdist", "h5netcdf", "h5py"),
+)
+_SAVED = b"saved\n"
+
+
+@contextmanager
+def background_writer() -> Iterator["Save"]:
+    """Gives `save(result, out, overwrite)`."""
+    command = [sys.executable, "-P", "-m", __name__]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+
+        def save(result: "Output", out: str, overwrite: bool) -> None:
+            assert process.stdin and process.stdout
+            with suppress(BrokenPipeError), process.stdin:
+                pickle.dump((result, out, overwrite), process.stdin)
+            if not any(line.endswith(_SAVED) for line in process.stdout):
+                result.save(out, overwrite=overwrite)  # whatever went wrong happens again here, and is reported
+
+        try:
+            yield save
+        finally:
+            process.kill()
+
+
+def _serve() -> None:
+
+    for module in _NEEDED_TO_SAVE:
+        import_module(module)
+    from cepheid_sbi.report import page
+    from cepheid_sbi.report.figures import style
+
+    with style.journal_style():  # loads the fonts, the two backends and the parser of mathematics
+        figure, _ = style.panels(1, 1, 1, 1)
+        figure.suptitle(r"$\delta_\varpi$ $M^W_{H,1}$ $\log P$")
+        for kind in ("png", "pdf"):
+            figure.savefig(io.BytesIO(), format=kind)
+    page.load_templates()
+    result, out, overwrite = pickle.load(sys.stdin.buffer)
+    result.save(out, overwrite=overwrite)
+    sys.stdout.buffer.write(_SAVED)
+    sys.stdout.buffer.flush()
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,155 @@
+"""A result as a calibration: its relation, its uncertainty, and the stars that it was made for."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cepheid_sbi.reading import real_sample
+from cepheid_sbi.results import Result
+from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.components.population import relation_in_the_ladder, relation_of
+from simulator.gaia import gaia_columns
+from simulator.ladder.rungs import GROUND, upper_rungs
+from simulator.magnitude import SH0ES, Magnitude
+from simulator.model.description import Model, build_model
+from simulator.model.ladder import GROUND_OFFSET
+from simulator.model.terms.labels import LabelOffsets
+from simulator.model.terms.reddening import Reddening
+from simulator.model.terms.term import Term
+from simulator.physics import Array
+from simulator.support.errors import InputError
+from simulator.support.galaxy_names import respellings
+from simulator.support.spelling import option
+from validation.findings import finding
+from validation.of_fits.consistency.verdict import with_systematic_errors
+from validation.outcome import Json, Outcome
+
+DRAWS = 8000
+_OF_THE_RELATION = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates"}
+_MOSTLY = (0.005, 0.995)  # the quantiles of the calibration's stars that stand for its range
+
+
+def magnitude_of(catalogue: Catalogue) -> Magnitude:
+    """The real sample's is known even in results that do not record it."""
+    return SH0ES if real_sample.agreement(catalogue) == "same" else definition_of(catalogue)
+
+
+class Calibration:
+    """`means` and `draws` hold every value of the result's model. The draws allow for its sample's conflicts."""
+
+    def __init__(self, result: Result, rng: np.random.Generator) -> None:
+        self.result = result
+        self.model = model = result.model.without_truths()
+        fitted = {name: float(draws.mean()) for name, draws in result.draws.items()}
+        self.means = model.values(fitted)
+        rows = np.resize(rng.permutation(len(next(iter(result.draws.values())))), DRAWS)
+        draws = {name: draws[rows] for name, draws in result.draws.items()}
+        self.draws = model.values(with_systematic_errors(draws, result.summary.get("consistency", {}), rng))
+        # A free modulus keeps its prior, since a number there would mean a geometric distance.
+        fixed = model.parameters.keys() - model.moduli
+        self._fixed = model.fixed_at({name: float(self.means[name]) for name in fixed})
+
+    def check_magnitude(self, stars: Catalogue) -> Outcome:
+        ours = magnitude_of(self.result.catalogue)
+        theirs = magnitude_of(stars)
+        agreement = ours.agreement_with(theirs)
+        if agreement == "different":
+            raise InputError(
+                f"The calibration's magnitude is {ours}, and these stars' is {theirs}, so it cannot give their "
+                f"distances. Build the same magnitude with {option('wesenheit')}, or calibrate in theirs."
+            )
+        outcome = Outcome({}, findings=[finding("magnitude", True, agreement, "same", doubtful=agreement != "same")])
+        if agreement == "unknown":
+            outcome.warnings.append(
+                f"It is not known whether these stars' magnitude ({theirs.description}) is the calibration's "
+                f"({ours.description}). If it is not, every distance is wrong. Say what it is when you read "
+                f"a table, as in {option('magnitude', 'H,0.386,V,I')}"
+            )
+        return outcome
+
+    def name_for(self, population: str) -> str:
+        """Return the calibration's own spelling of a population's name, or that name if it has no such population."""
+        return respellings([population], self.result.catalogue.counts).get(population, population)
+
+    @cached_property
+    def magnitude_column(self) -> str:
+        """The name of the calibration's column of Gaia's G, which is empty if it has none."""
+        return gaia_columns(self.result.catalogue).magnitude
+
+    def applies(self, term: Term, population: str, *, is_galaxy: bool) -> bool:
+        """Return whether a term holds for a population. One that lists `populations` holds only for those."""
+        if is_galaxy and term.is_directional:
+            return False
+        # Every star is reddened, whichever populations the fit gave that term.
+        if isinstance(term, Reddening) or term.populations is None:
+            return True
+        # A term in G that all the fitted single stars have describes Gaia's photometry of any Milky Way star.
+        single = set(self.model.single_stars)
+        is_of_gaia = self.magnitude_column in term.reads and bool(single) and single <= set(term.populations)
+        return self.name_for(population) in term.populations or (is_of_gaia and not is_galaxy)
+
+    def label_terms(self, population: str) -> list[LabelOffsets]:
+        """Return the [labels] tables that hold for a population, with their offsets at the posterior's mean."""
+        terms = (term for _, term in self._fixed.term_tables if isinstance(term, LabelOffsets))
+        return [term for term in terms if term.populations is None or self.name_for(population) in term.populations]
+
+    def metallicity_labels(self, population: str, stars: Catalogue) -> dict[str, Array]:
+        """Return, for each offset of the metallicities, 1 for the stars that have its label and 0 for the others."""
+        terms = (term.for_the_labels_in(stars.columns) for term in self.label_terms(population))
+        return {
+            coefficient: np.asarray(column) * ~np.isnan(stars["OH"])
+            for term in terms
+            if term and term.target == "metallicity"
+            for coefficient, column in term.columns(term.derived(stars.columns)).items()
+        }
+
+    def model_for(self, population: str, stars: Catalogue, name: str, tables: Json) -> Model:
+        """Build a model of the population `name`, with the calibration's coefficients at their posterior means."""
+        whole = self._fixed.model_dump(include=_OF_THE_RELATION, exclude_none=True) | tables
+        for covariate in whole["covariates"].values():
+            covariate["populations"] = [name]
+        is_galaxy = "anchors" in tables
+        for path, term in self._fixed.term_tables:
+            applied = term.for_the_labels_in(stars.columns) if isinstance(term, LabelOffsets) else term
+            if applied and term.target == "magnitude" and self.applies(term, population, is_galaxy=is_galaxy):
+                table = applied.model_dump(exclude_none=True) | {"populations": [name]}
+                (whole if len(path) == 1 else whole.setdefault(path[0], {}))[path[-1]] = table
+        if GROUND_OFFSET in self.means and GROUND in stars.columns:
+            step = {"column": GROUND, "shape": "step", "at": 0.5, "coefficient": float(self.means[GROUND_OFFSET])}
+            whole.setdefault("terms", {})[GROUND_OFFSET] = step | {"populations": [name]}
+        return build_model(whole)
+
+    @property
+    def table_columns(self) -> list[str]:
+        """The columns of a table that the calibration's terms read. Distances do not use the parallax offset's."""
+        terms = (term for term in self.model.further_terms if term.target != "parallax_offset")
+        of_terms = [name for term in terms for name in term.table_columns]
+        return of_terms + ([GROUND] if GROUND_OFFSET in self.means else [])
+
+    def range_of(self, column: str, slope: str) -> tuple[float, float]:
+        """Of "logP", as the relation with this slope sees it, or of "OH"."""
+        parts: list[Array] = []
+        for name, population in self.model.populations.items():
+            stars = stars_of(self.result.catalogue, name)
+            line = relation_of(self.model, name).line
+            if column == "OH" and population.metallicity == "absent":
+                parts.append(np.full(len(stars["mW"]), self.means[f"{name}.mu_OH"]))
+            elif column == "OH":
+                parts.append(stars["OH"])
+            elif line.slope == slope:
+                parts.append(line.from_pivot(stars["logP"]))
+        if self.model.ladder:
+            ladder = upper_rungs(self.model, self.result.catalogue)
+            line = relation_in_the_ladder(self.model).line
+            if column == "OH" or line.slope == slope:
+                parts.append(ladder["OH"] if column == "OH" else line.from_pivot(ladder["logP"]))
+        low, high = np.nanquantile(np.concatenate(parts), _MOSTLY) if parts else (np.nan, np.nan)
+        return float(low), float(high)
+
+
+def as_population(stars: Catalogue, name: str) -> Catalogue:
+    """The stars of one population, under another name."""
+    correlations = dict.fromkeys([name], *stars.correlations.values()) if stars.correlations else {}
+    columns = {**stars.columns, "population": np.full(len(stars), name)}
+    return replace(stars, columns=columns, correlations=correlations, notes=(), warnings=())

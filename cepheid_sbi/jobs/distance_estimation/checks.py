@@ -1,0 +1,91 @@
+"""The verdict on a calibration's use for one population, in words."""
+
+import numpy as np
+
+from cepheid_sbi.jobs.distance_estimation.calibration import Calibration
+from cepheid_sbi.jobs.distance_estimation.galaxy import Galaxy
+from simulator.catalogue import Stars
+from simulator.components.line import Line
+from simulator.physics import Array
+from simulator.support.spelling import option
+from validation import of_distances
+from validation.findings import Finding, finding
+from validation.of_fits.galaxies.checks import FEWEST_STARS
+from validation.outcome import Outcome
+
+_PERIOD_SLACK = 0.05  # dex
+_METALLICITY_SLACK = 0.1
+
+
+def of_range(calibration: Calibration, name: str, line: Line, stars: Stars, OH: Array) -> Outcome:
+    outcome = Outcome({})
+    periods = calibration.range_of("logP", line.slope)
+    outside = [of_distances.share_outside(line.from_pivot(stars["logP"]), periods, _PERIOD_SLACK)]
+    if outside[0] > 0:
+        shortest, longest = (10 ** line.period_at(end) for end in periods)
+        (outcome.warnings if outside[0] > of_distances.MOST_OUTSIDE else outcome.notes).append(
+            f"{outside[0]:.1%} of the {name} stars have periods outside the calibration's, {shortest:.3g} to "
+            f"{longest:.3g} days, where the relation is extrapolated."
+        )
+    metallicities = calibration.range_of("OH", line.slope)
+    outside.append(of_distances.share_outside(OH, metallicities, _METALLICITY_SLACK))
+    if outside[1] > of_distances.MOST_OUTSIDE:
+        above_iron = calibration.model.candle.metallicity.OH_minus_FeH
+        poorest, richest = np.array(metallicities) - above_iron
+        outcome.warnings.append(
+            f"The metallicity of {name}, [Fe/H] = {np.median(OH) - above_iron:.2f}, is outside the calibration's, "
+            f"{poorest:.2f} to {richest:.2f}, where the relation is extrapolated."
+        )
+    limit = f"≤ {of_distances.MOST_OUTSIDE:.0%}"
+    outcome.findings.append(finding("range", True, f"{max(outside):.0%} outside", limit, doubtful=outcome.warnings))
+    return outcome
+
+
+def _of_completeness(galaxy: Galaxy) -> Outcome:
+    if galaxy.group.limit:
+        return Outcome({}, findings=[Finding("completeness", "passed", "a limit is modelled")])
+    hidden = of_distances.hidden_limit(galaxy.parts[0], galaxy.stars["mW"], galaxy.weighed)
+    is_found = hidden.gain > of_distances.LIMIT_GAIN
+    value = f"Δln L = {hidden.gain:.1f}"
+    outcome = Outcome(
+        {}, findings=[finding("completeness", True, value, f"≤ {of_distances.LIMIT_GAIN:g}", doubtful=is_found)]
+    )
+    if is_found:
+        declare = option("faint-limit", f"{galaxy.name}={np.ceil(100 * hidden.at) / 100:.2f}")
+        outcome.warnings.append(
+            f"{galaxy.name} is incomplete at short periods: its faint stars are missing, which makes its modulus too "
+            f"small. Declare its limit, as in {declare}, or leave out the short periods."
+        )
+    return outcome
+
+
+def _of_slope(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+    line = galaxy.group.relation.line
+    mean = float(calibration.means[line.slope])
+    sd = float(np.std(calibration.draws[line.slope]))
+    if (gap := of_distances.slope_gap(line.from_pivot(galaxy.stars["logP"]), galaxy.weighed, sd)) is None:
+        return Outcome({}, findings=[Finding("slope", "not run")])
+    differs = gap.p_value < of_distances.SLOPE_P_VALUE
+    value = f"p = {max(gap.p_value, 1e-99):.1g}"
+    found = finding("slope", True, value, f"≥ {of_distances.SLOPE_P_VALUE}", doubtful=differs)
+    outcome = Outcome({}, {"slope": {"mean": mean + gap.mean, "sd": gap.sd, "p_value": gap.p_value}}, findings=[found])
+    if differs:
+        outcome.warnings.append(
+            f"The slope of {galaxy.name} is {mean + gap.mean:.2f} ± {gap.sd:.2f}, and the calibration's is {mean:.2f} "
+            f"± {sd:.2f}. So its modulus depends on which periods are used, by {abs(gap.mean):.2f} mag a dex."
+        )
+    return outcome
+
+
+def of_galaxy(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+    relation = galaxy.group.relation
+    OH = relation.true_values(galaxy.values, galaxy.stars)["OH"].mean
+    outcome = galaxy.outcome.joined(of_range(calibration, galaxy.name, relation.line, galaxy.stars, OH))
+    if calibration.name_for(galaxy.name) in {*calibration.model.anchors, *calibration.model.geometric}:
+        outcome.warnings.append(
+            f"{galaxy.name} is an anchor of the calibration, so its distance here is no independent test of it."
+        )
+    if len(galaxy.names) < FEWEST_STARS:
+        outcome.warnings.append(f"{galaxy.name} has too few stars to check its outliers, slope or completeness.")
+        return outcome.joined(Outcome({}, findings=[Finding(key, "not run") for key in ("completeness", "slope")]))
+    return outcome.joined(_of_completeness(galaxy)).joined(_of_slope(calibration, galaxy))

@@ -1,0 +1,226 @@
+"""One galaxy's distance.
+
+Its stars are fitted with the relation held at its means, by the same likelihood as an anchor's. The modulus is linear
+in the relation's coefficients, so each draw of the calibration then moves it by a known amount. The galaxy does not
+inform the relation in return.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cepheid_sbi.data.galaxies import known
+from cepheid_sbi.jobs.distance_estimation.calibration import DRAWS, Calibration, as_population, magnitude_of
+from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
+from cepheid_sbi.jobs.templates import galaxies
+from cepheid_sbi.reading import for_model
+from likelihood.density.exact import Likelihood
+from likelihood.posterior import ExactPosterior
+from likelihood.sampling.nuts import Plan
+from simulator.catalogue import Catalogue, Stars, candle_of, stars_of, with_kept
+from simulator.components import mixture
+from simulator.components.photometry import in_context
+from simulator.components.population import Group, group_of
+from simulator.components.reddening import measured_reddening
+from simulator.components.scatter import Component
+from simulator.design import make_design
+from simulator.model.description import Model
+from simulator.model.terms.reddening import LEAK
+from simulator.physics import Array, Values, weighted_sum
+from simulator.support.errors import InputError
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
+from simulator.support.spelling import option
+from validation.of_fits.galaxies.checks import check_galaxy
+from validation.outcome import Json, Outcome
+
+NAME = "this galaxy"  # in its model, so that all galaxies share their compiled code
+_MOST_FOR_NUTS = 1000  # stars; with more, the posterior is Gaussian
+_PLANS = (Plan(2, 1500, (50, 150, 50), (0.9,)), Plan(4, 3000, acceptance=(0.97,)))
+_MOST_R_HAT = 1.02
+_FLAT = 10.0  # mag; the width of the modulus's prior
+_ASSUMED_EBV = (0.1, 0.1)
+_SOFT_WIDTH = {"normal": [0, 0.5], "low": 0.01}
+
+
+class Declared(NamedTuple):
+    """What the user says of one population. [Fe/H] comes with its error, or with None."""
+
+    faint_limit: float | None = None
+    FeH: tuple[float, float | None] | None = None
+    EBV: float | None = None
+
+
+@dataclass(frozen=True)
+class Galaxy:
+    """`draws` are of its own parameters, by their last names. The two `moves` are those of its modulus."""
+
+    name: str
+    group: Group
+    names: Array
+    stars: Stars
+    values: Values
+    draws: dict[str, Array]
+    units: dict[str, str]
+    by_calibration: Array
+    by_metallicity: Array
+    outcome: Outcome
+
+    @property
+    def parts(self) -> list[Component]:
+        return self.group.magnitudes(self.values, self.stars)
+
+    @property
+    def weighed(self) -> mixture.Responsibilities:
+        return mixture.responsibilities(self.parts, self.stars["mW"], self.group.limit, self.values)
+
+
+def _with_metallicity(table: Json, name: str, stars: Catalogue, declared: Declared, outcome: Outcome) -> float:
+    """Fixes the galaxy's one metallicity in its table, and returns the error that its stars share."""
+    above_iron = candle_of(stars).metallicity.OH_minus_FeH
+    if declared.FeH:
+        error = galaxies.USUAL_OH_ERR if declared.FeH[1] is None else declared.FeH[1]
+        table |= {"metallicity": "absent", "mu_OH": {"normal": [declared.FeH[0] + above_iron, error]}}
+        table["sigma_OH"] = 0.0
+    if table.get("metallicity") != "absent":
+        return 0.0
+    mean, error = table["mu_OH"]["normal"]
+    table["mu_OH"] = float(mean)
+    taken = f"is taken at [Fe/H] = {mean - above_iron:.2f} ± {error:.2f}"
+    if declared.FeH or not np.isnan(stars["OH"]).all():
+        outcome.notes.append(f"{name} {taken}, an error that its stars share.")
+    elif published := galaxies.published_FeH(stars, name):
+        outcome.notes.append(f"{name} {taken} ({published.FeH_source}).")
+    else:
+        outcome.warnings.append(f"{name} has no metallicity, and {taken}. Give {option('metallicity', f'{name}=FEH')}")
+    return float(error)
+
+
+def _with_reddening(
+    table: Json, name: str, stars: Catalogue, declared: Declared, calibration: Calibration, outcome: Outcome
+) -> float:
+    """Puts the galaxy's E(B−V) in its table. Returns the error that its stars share, if that had to be assumed."""
+    published = known(name)
+    if (term := calibration.model.reddening) is None:
+        if declared.EBV is not None:
+            outcome.notes.append(f"The calibration has no reddening term, so the E(B−V) of {name} is not used.")
+        return 0.0
+    table["EBV"] = published.EBV if published and declared.EBV is None else declared.EBV
+    if table["EBV"] is not None or not np.isnan(measured_reddening(stars, stars["logP"], term).value).all():
+        return 0.0
+    mend = f"Give {option('reddening', f'{name}=EBV')}, or a column of E(B−V)."
+    if magnitude_of(calibration.result.catalogue).is_single_band:
+        raise InputError(f"The calibration is in a single band, so it needs the reddening of {name}. {mend}")
+    table["EBV"], error = _ASSUMED_EBV
+    outcome.warnings.append(f"{name} has no reddening, and is taken at E(B−V) = {table['EBV']} ± {error}. {mend}")
+    return error
+
+
+def _with_limit(table: Json, name: str, stars: Catalogue, limit: float | None, outcome: Outcome) -> None:
+    """Stars beyond it show that it is not sharp."""
+    if limit is None:
+        return
+    beyond = int(np.sum(stars["mW"] > limit))
+    if beyond > 0.8 * len(stars):
+        raise InputError(
+            f"{beyond} of the {len(stars)} stars of {name} are fainter than its limit, {limit:g}. Give the limit in "
+            "the calibration's own magnitude, where half the stars are lost."
+        )
+    table["cuts"] = {"mW_max": {"at": float(limit), "width": _SOFT_WIDTH if beyond else 0.0}}
+    shape = f"soft, since {beyond} stars lie beyond it, and its width is inferred" if beyond else "sharp"
+    outcome.notes.append(f"The limit of {name} at {limit:g} mag is {shape}.")
+
+
+def _sampled(model: Model, stars: Catalogue, rng: np.random.Generator, device: str) -> tuple[dict[str, Array], bool]:
+    """The draws, and whether the modulus converged."""
+    ((name, sample),) = make_design(model, stars).items()
+    is_dense = bool(np.any(sample.correlation))
+    likelihood = Likelihood(model, {name: sample if is_dense else replace(sample, stars=(0, len(stars)))}, device)
+    posterior = ExactPosterior(likelihood)
+    data = likelihood.prepare(stars)
+    if len(stars) > _MOST_FOR_NUTS:
+        return posterior.approximate(stars, data, DRAWS, rng), True
+    for plan in _PLANS:
+        chains = posterior.sample(stars, data, plan, rng)
+        if converged := chains.r_hat[chains.names.index(f"{name}.mu")] < _MOST_R_HAT:
+            break
+    rows = np.resize(rng.permutation(chains.rows.steps.size), DRAWS)
+    return {key: draws[rows] for key, draws in posterior.by_name(chains).items()}, bool(converged)
+
+
+def _weights(group: Group, values: Values, stars: Stars) -> Array:
+    """Return each star's normalised Fisher information on the galaxy's distance modulus."""
+    information = mixture.responsibilities(
+        group.magnitudes(values, stars), stars["mW"], group.limit, values
+    ).information
+    return information / information.sum()
+
+
+def _mean_columns(group: Group, values: Values, stars: Stars, raised: float) -> dict[str, float]:
+    """As the modulus weighs the stars, with their metallicity raised by this much."""
+    weights = _weights(group, values, stars)
+    true = {column: own.mean for column, own in group.relation.true_values(values, stars).items()}
+    columns = group.relation.columns(stars, true | {"OH": true["OH"] + raised})
+    return {key: float(np.sum(weights * column)) for key, column in columns.items() if "." not in key}
+
+
+def measure(
+    calibration: Calibration,
+    name: str,
+    stars: Catalogue,
+    declared: Declared,
+    rough_modulus: float,
+    rngs: tuple[np.random.Generator, np.random.Generator],
+    device: str,
+) -> Galaxy:
+    """The second generator draws the errors that a galaxy's overtones share with its other stars."""
+    stars, outcome = on_the_calibrations_scale(
+        calibration, name, stars, is_galaxy=True, reads_metallicities=not declared.FeH
+    )
+    table = galaxies.table_for(stars, name, rough_modulus) | {"mW_err": {"median": 0.1}}
+    table |= {"modulus": {"normal": [rough_modulus, _FLAT]}, "modulus_err": None, "shared_err": None}
+    OH_err = _with_metallicity(table, name, stars, declared, outcome)
+    if declared.EBV is not None and calibration.model.reddening:
+        stars = with_kept(stars, {"EBV": np.full(len(stars), declared.EBV), "EBV_err": np.full(len(stars), np.nan)})
+        outcome.notes.append(f"Every star of {name} takes the E(B−V) that was given, {declared.EBV:g}.")
+    EBV_err = _with_reddening(table, name, stars, declared, calibration, outcome)
+    _with_limit(table, name, stars, declared.faint_limit, outcome)
+    if declared.faint_limit is not None and name in stars.correlations:
+        raise InputError(f"{name} has a covariance, so it cannot have a limit in magnitude. Leave one of them out.")
+    own = NAME + (OVERTONE_SUFFIX if name.endswith(OVERTONE_SUFFIX) else "")
+    model = calibration.model_for(name, stars, own, {"anchors": {own: table}})
+    try:
+        stars = for_model(as_population(stars, own), model)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    outcome.notes.extend(f"{name}: {note}" for note in stars.notes)
+    if stars.correlations:
+        outcome.notes.append(f"{name} has a covariance, so it is fitted without outliers.")
+    draws, converged = _sampled(model, stars, rngs[0], device)
+    if not converged:
+        outcome.problems.append(f"The chains disagree on the modulus of {name}. Look for two groups among its stars.")
+    outcome = outcome.joined(check_galaxy(model, own, draws, stars, name))
+    values = model.values({key: float(np.median(own_draws)) for key, own_draws in draws.items()})
+    group = group_of(model, own)
+    columns = in_context(model, own, stars_of(stars, own))
+    level, raised = (_mean_columns(group, values, columns, by) for by in (0.0, 1.0))
+    by_calibration = weighted_sum(level, calibration.means) - weighted_sum(level, calibration.draws)
+    per_dex = weighted_sum(raised, calibration.draws) - weighted_sum(level, calibration.draws)
+    if not declared.FeH:
+        weights = _weights(group, values, columns)
+        for key, has_label in calibration.metallicity_labels(name, stars).items():
+            by_calibration += per_dex * (weights @ has_label) * (calibration.draws[key] - calibration.means[key])
+    of_OH, of_EBV = rngs[1].standard_normal((2, DRAWS))
+    by_metallicity = -per_dex * OH_err * of_OH - calibration.draws.get(LEAK, 0.0) * EBV_err * of_EBV
+    return Galaxy(
+        name,
+        group,
+        stars["name"],
+        columns,
+        values,
+        {key.removeprefix(f"{own}."): own_draws for key, own_draws in draws.items()},
+        {key.removeprefix(f"{own}."): model.units[key] for key in draws},
+        by_calibration + np.zeros(DRAWS),
+        by_metallicity,
+        outcome,
+    )

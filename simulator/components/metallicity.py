@@ -1,0 +1,130 @@
+"""A star's metallicity: how it is drawn and measured, and what a measurement says of its true value.
+
+A covariate is treated alike, so each function takes the `noisy` column that it is about. The true values are normal,
+X ~ N(μ + g (R − R_sun) + t (log P − pivot), σ²), and a noisy measurement is N(X + any offsets, ε²), where ε is a
+factor times the stated error. The gradient g may change at one radius. Arrays hold one entry a star.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from simulator.catalogue import Stars
+from simulator.components.line import Line
+from simulator.model.description import NoisyColumn
+from simulator.model.terms.term import StarColumns
+from simulator.physics import Array, Number, Values, weighted_sum
+
+
+def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
+    """Return the regressor of each slope in `noisy.trends`. "beyond_sun" is R − R_sun in kpc."""
+    columns = {noisy.gradient: stars["beyond_sun"]} if noisy.gradient else {}
+    if noisy.gradient_break:
+        at_the_sun = max(-noisy.break_beyond_sun, 0.0)  # subtracted, so that μ stays the mean at the Sun's radius
+        beyond = stars["beyond_sun"] - noisy.break_beyond_sun
+        columns[noisy.gradient_break] = beyond * (beyond > 0) - at_the_sun
+    if noisy.period_slope:
+        columns[noisy.period_slope] = Line(noisy.pivot, noisy.mode).from_pivot(stars["logP"])
+    return columns
+
+
+def parent_mean(noisy: NoisyColumn, values: Values, stars: StarColumns) -> Array:
+    """Return the population mean of the true value at each star: μ + g (R − R_sun) + t (log P − pivot)."""
+    return values[noisy.mu] + weighted_sum(trend_columns(noisy, stars), values) if noisy.trends else values[noisy.mu]
+
+
+def offset_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
+    """Of each measurement from the scale of the true values."""
+    return sum(weighted_sum(term.columns(stars), values) for term in noisy.offsets)
+
+
+def on_one_scale(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
+    """The measurements less their offsets."""
+    return stars[noisy.column] - offset_of(noisy, values, stars) if noisy.offsets else stars[noisy.column]
+
+
+def stated_error(noisy: NoisyColumn, stars: Stars) -> Number:
+    """Return the quoted measurement error: the catalogue's for each star, or else the model's. Exact values have 0."""
+    return stars.get(noisy.errors, noisy.error) if noisy.measured == "noisy" else 0.0
+
+
+def error_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
+    """Return the measurement error ε, which is the quoted error times the model's error factor."""
+    stated = stated_error(noisy, stars)
+    return values[noisy.error_factor] * stated if noisy.error_factor else stated
+
+
+def with_blanks_masked(noisy: NoisyColumn, stars: Stars) -> Stars:
+    """The stars with numbers in place of blanks, and a mask that gives those numbers no weight."""
+    if noisy.measured == "absent":
+        return stars | {noisy.column: np.zeros_like(stars["mW"])}
+    if not noisy.gradient:
+        return stars
+    known = ~np.isnan(stars[noisy.column])
+    filled = {key: np.where(known, stars[key], 1.0) for key in (noisy.column, noisy.errors) if key in stars}
+    return stars | filled | {f"{noisy.column}_known": 1.0 * known}
+
+
+def is_known(noisy: NoisyColumn, stars: Stars) -> Number:
+    """1 for a star that has a measurement, and 0 for one that has none."""
+    return stars.get(f"{noisy.column}_known", float(noisy.measured != "absent"))
+
+
+def gain_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
+    """σ² / (σ² + ε²), the weight of a star's own measurement against its population's mean."""
+    if noisy.measured != "noisy":
+        return is_known(noisy, stars)
+    variance = values[noisy.sigma] ** 2
+    return is_known(noisy, stars) * variance / (variance + error_of(noisy, values, stars) ** 2)
+
+
+def true_value(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
+    """The mean and variance of the true value, given the measurement."""
+    gain = gain_of(noisy, values, stars)
+    mean = (1 - gain) * parent_mean(noisy, values, stars) + gain * on_one_scale(noisy, values, stars)
+    return mean, (1 - gain) * values[noisy.sigma] ** 2
+
+
+def face_value(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
+    """The measurement as it stands, or the population's mean where there is none."""
+    if noisy.measured == "absent":
+        return parent_mean(noisy, values, stars)
+    if (known := stars.get(f"{noisy.column}_known")) is None:
+        return on_one_scale(noisy, values, stars)
+    return known * on_one_scale(noisy, values, stars) + (1 - known) * parent_mean(noisy, values, stars)
+
+
+def about_the_mean(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
+    """Each measurement less its population's mean, and the variance σ² + ε² of that difference."""
+    difference = on_one_scale(noisy, values, stars) - parent_mean(noisy, values, stars)
+    return difference, values[noisy.sigma] ** 2 + error_of(noisy, values, stars) ** 2
+
+
+def observe(
+    columns: Sequence[NoisyColumn], scores: Iterable[Array], stars: Stars, values: Values, rng: np.random.Generator
+) -> Stars:
+    """Add the measurements to `stars`, from the true values' standard scores. Returns the true values."""
+    true = {}
+    for noisy, score in zip(columns, scores, strict=True):
+        measured = true[noisy.column] = parent_mean(noisy, values, stars) + values[noisy.sigma] * score
+        if noisy.offsets:
+            measured = measured + offset_of(noisy, values, stars)
+        if noisy.measured == "noisy":
+            measured = measured + error_of(noisy, values, stars) * rng.standard_normal(score.shape)
+        stars[noisy.column] = measured
+    return true
+
+
+def fit_population(measured: np.ndarray, errors: Number, regressors: Sequence[Number]) -> list[float]:
+    """Return a sample's μ, its slope in each regressor, and σ, by weighted least squares. Blanks are left out."""
+    known = ~np.isnan(measured)
+    measured, errors, *regressors = (
+        np.broadcast_to(column, known.shape)[known] for column in (measured, errors, 1.0, *regressors)
+    )
+    columns = np.column_stack(regressors)
+    variance = measured.var() + 1e-6
+    for _ in range(20):
+        weight = 1 / (variance + errors**2)
+        line = np.linalg.lstsq(columns * weight[:, None] ** 0.5, measured * weight**0.5)[0]
+        variance = max(np.average((measured - columns @ line) ** 2 - errors**2, weights=weight**2), 1e-4)
+    return [*line.tolist(), float(variance**0.5)]

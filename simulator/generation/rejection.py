@@ -1,0 +1,99 @@
+"""Candidate stars drawn whole, each from its position onwards, and only then cut.
+
+It takes any model, and is slower than `candidates`, whose shortcuts do not.
+"""
+
+import numpy as np
+
+from simulator import physics
+from simulator.catalogue import Stars
+from simulator.components import density, metallicity, scatter, sky_errors
+from simulator.components.population import field_of
+from simulator.design import Sample, brightness_factor
+from simulator.galaxy import disc
+from simulator.generation.candidates import draw_errors
+from simulator.generation.draws import Choices, PerStar, draw_periods, keep
+from simulator.generation.effects import amounts_for, with_amounts
+from simulator.generation.positions import Envelope
+from simulator.generation.selection import Selection
+from simulator.model.description import Model
+from simulator.physics import Values
+
+
+class RejectionSource:
+    """Draws one campaign's stars for many parameter sets at once. `field` is each catalogue's errors on the sky."""
+
+    most_passing = 1.0
+
+    def __init__(self, model: Model, name: str, sample: Sample, values: Values, field: np.ndarray | None) -> None:
+        self.model = model
+        self.name = name
+        self.sample = sample
+        self.values = values
+        self.field = field
+        self.population = field_of(model, name)
+        near, far = self.limits = self.population.distance.limits
+        if model.galaxy.warp:  # which moves stars across the limits, both ways
+            near = near / 10
+            far = float(np.hypot(far, 15 * model.galaxy.scale_height))
+        self.envelope = Envelope(model.galaxy, (near, far))
+        self.selection = Selection(model, name, values)
+        self.shells = Choices(self.envelope.weights[None])
+
+    def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        return self.select_from(self.parent(row, rng), rng)
+
+    def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:
+        return self.selection.late(self.selection.early(parent, rng), rng)
+
+    def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        stars = self._placed(row, rng)
+        stars |= {key: draw_errors(self.sample, key, self.values, stars["row"], rng) for key in self.sample.errors}
+        if columns := self.sample.columns:
+            copied = rng.integers(len(next(iter(columns.values()))), size=len(stars["row"]))
+            stars |= {key: column[copied] for key, column in columns.items()}
+        stars = self._with_magnitudes(stars, rng)
+        stars["parallax_err"] *= brightness_factor(self.model.campaigns[self.name].parallax_err, stars["mW"])
+        stars["parallax"] = self._parallaxes(stars, rng)
+        return with_amounts(stars, amounts_for(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
+
+    def _placed(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        galaxy = self.model.galaxy
+        shell = self.shells.draw(np.zeros_like(row), rng)
+        distance = self.envelope.draw_distances(shell, rng)
+        l, b, real = self.envelope.draw_sky(shell, distance, PerStar(self.values, row), rng)
+        if galaxy.warp:  # lift and stretch the flat disc's heights, which keeps its surface density
+            middle, flare = disc.warp_at(galaxy.warp, *disc.galactocentric(galaxy, distance, *np.radians([l, b])))
+            in_plane = distance * np.cos(np.radians(b))
+            height = distance * np.sin(np.radians(b))
+            height = middle + height * np.exp(flare)
+            distance = np.hypot(in_plane, height)
+            b = np.degrees(np.arctan2(height, in_plane))
+            real &= (self.limits[0] < distance) & (distance < self.limits[1])
+        stars = keep({"row": row, "distance": distance, "l": l, "b": b}, real)
+        sight = density.sightlines(stars["l"], stars["b"])
+        return stars | {"beyond_sun": density.beyond_sun(galaxy, stars["distance"], sight)}
+
+    def _with_magnitudes(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        relation = self.population.relation
+        values = PerStar(self.values, stars["row"])
+        count = len(stars["row"])
+        stars["logP"] = draw_periods(self.name, None, self.values, stars["row"], rng)
+        noise, score, *others = rng.standard_normal((2 + len(relation.noisy), count))
+        parts = self.population.scatter.components(values, stars)
+        variance = np.choose(scatter.draw_component(parts, (count,), rng), [part.variance for part in parts])
+        true_values = metallicity.observe(relation.noisy, others, stars, values, rng)
+        true = (
+            relation.at(values, stars, true_values)
+            + physics.distance_modulus(np.log(stars["distance"]))
+            + np.sqrt(variance) * score
+        )
+        return stars | {"scatter": score, "true_mW": true, "mW": true + stars["mW_err"] * noise}
+
+    def _parallaxes(self, stars: Stars, rng: np.random.Generator) -> np.ndarray:
+        values = PerStar(self.values, stars["row"])
+        expected = self.population.distance.offset.expected(values, stars, 1 / stars["distance"])
+        if self.model.sky_errors and self.field is not None and not self.population.distance.in_clusters:
+            expected += sky_errors.errors_of(self.model.sky_errors, self.field, stars, stars["row"])
+            stars = stars | {"sky_variance": sky_errors.unshared_variance(self.model.sky_errors)}
+        return expected + self.population.distance.parallax_error(values, stars) * rng.standard_normal(len(expected))

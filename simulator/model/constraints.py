@@ -1,0 +1,140 @@
+"""What a model's tables must satisfy together. Each fault is a ValueError, which `build_model` reports."""
+
+from typing import TYPE_CHECKING
+
+from simulator.model.cuts import SELECTION_VARIABLES
+from simulator.model.ladder import HOSTS
+from simulator.model.sections import Quantity
+from simulator.model.terms.reddening import MEAN
+from simulator.model.terms.term import Term
+from simulator.support.errors import suggest
+
+if TYPE_CHECKING:
+    from simulator.model.description import Model
+
+_CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *SELECTION_VARIABLES}
+
+
+def check_consistency(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
+    _check_populations(model)
+    for term in model.further_terms:
+        _check_term(model, term)
+    _check_settings(model, quantities)
+    _check_needs(model)
+    _check_anchors_and_clusters(model)
+    _check_ladder(model)
+
+
+def _check_populations(model: "Model") -> None:
+    if not (model.populations or model.ladder):
+        raise ValueError("add at least one table under [campaigns] or [anchors].")
+    if both := model.campaigns.keys() & model.anchors.keys():
+        raise ValueError(f"'{min(both)}' is both a campaign and an anchor; rename one.")
+    for column, covariate in model.covariates.items():
+        if column in _CATALOGUE_COLUMNS:
+            raise ValueError(f"covariates.{column}: that column has another use; rename it.")
+        for name in set(covariate.populations or ()) - model.populations.keys():
+            raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, model.populations)}")
+
+
+def _check_term(model: "Model", term: Term) -> None:
+    for name in set(term.populations or ()) - model.populations.keys():
+        raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.populations)}")
+    if not any(term in model.terms_of(name, term.target) for name in model.function_owners):
+        raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
+    if dotted := [
+        name for name in term.coefficients() if "." in name and name.rpartition(".")[0] not in model.populations
+    ]:
+        raise ValueError(f"'{dotted[0]}' has a dot, which only a population's parameters have; rename it.")
+    noisy = {"OH", *model.covariates}
+    forbidden = {"magnitude": {"mW"}, "parallax_offset": noisy, "metallicity": {"mW", *noisy}}[term.target]
+    if unusable := {"parallax", *forbidden}.intersection(term.reads):
+        raise ValueError(f"{term.key}: a term of the {term.target} cannot depend on {min(unusable)}.")
+    if curved := [column for column in noisy if not term.is_linear_in(column)]:
+        raise ValueError(f"{term.key} must be linear in {curved[0]}, whose true value is integrated out.")
+    if term.is_directional:
+        _check_dipole(model, term)
+
+
+def _check_dipole(model: "Model", term: Term) -> None:
+    if not model.galaxy.use_positions:
+        raise ValueError(f"{term.key}: a dipole needs use_positions = true under [galaxy].")
+    for name in (name for name in term.populations or () if name not in model.campaigns):
+        raise ValueError(f"{term.key}: a dipole is for Milky Way stars. Take {name} out of its `populations`.")
+    if MEAN not in term.reads:
+        return
+    if model.reddening is None:
+        raise ValueError(f"{term.key}: the column '{MEAN}' is the E(B−V) that [reddening] derives. Add that table.")
+    for name in (name for name in model.campaigns if term in model.terms_of(name)):
+        if not model.reddening.applies_to(name, has_parallaxes=True):
+            raise ValueError(f"{term.key} needs {name} among the `populations` of [reddening].")
+
+
+def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
+    names = [name for name, _ in quantities]
+    referable = model.shared | {name: quantity.setting for name, quantity in quantities if "." in name}
+    for name, (setting, _, low, high) in quantities:
+        if names.count(name) > 1:
+            raise ValueError(f"two parameters are called '{name}'; rename one.")
+        if isinstance(setting, str) and isinstance(referable.get(setting, ""), str):
+            known = referable if "." in setting else model.shared
+            hint = suggest(setting, known) if known else "Give a number or a prior."
+            raise ValueError(f"{name} refers to '{setting}', which [shared] does not define. {hint}")
+        least, most = model.range_of(name)
+        if least < low or most > high:
+            raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
+        if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax", ".f_OH")):
+            raise ValueError(f"{name} must be positive.")
+
+
+def _check_needs(model: "Model") -> None:
+    """Of one table, that another be there."""
+    if model.overtones and not model.candle.first_overtone:
+        raise ValueError(f"the candle {model.candle.name} has no first_overtone. Remove [overtones].")
+    if model.ladder and not model.candle.is_cepheid:
+        raise ValueError(f"a [ladder] is of Cepheids, and the candle is {model.candle.name}.")
+    if model.sky_errors and not model.galaxy.use_positions:
+        raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
+    if model.sky_errors and model.sky_errors.magnitude in ("parallax", "OH", *model.covariates):
+        raise ValueError("sky_errors.magnitude must be a column of magnitudes, such as Gaia's G.")
+    for name in model.campaigns if not model.galaxy.use_positions else ():
+        metallicity = model.metallicity_of(name)
+        for slope in filter(None, (metallicity.gradient, metallicity.gradient_break)):
+            if model.range_of(slope) != (0, 0):
+                raise ValueError(f"{slope} needs use_positions = true under [galaxy]. Without positions, set it to 0.")
+    for name, campaign in model.campaigns.items():
+        if campaign.OH_gradient_break and campaign.OH_gradient is None:
+            raise ValueError(f"campaigns.{name}.OH_gradient_break needs an OH_gradient, which may be 0.")
+        if campaign.f_OH is not None and campaign.metallicity != "noisy":
+            raise ValueError(f'campaigns.{name}.f_OH needs metallicity = "noisy". Remove one of them.')
+    for gate in (gate for name in model.campaigns for gate in model.cuts_of(name)):
+        for table in gate.on.needs:
+            if getattr(model, table) is None:
+                raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
+
+
+def _check_anchors_and_clusters(model: "Model") -> None:
+    for name, anchor in model.anchors.items():
+        if anchor.EBV is not None and model.reddening and not model.reddening.applies_to(name, False):
+            raise ValueError(f"anchors.{name}.EBV needs {name} among the `populations` of [reddening].")
+        if not model.is_free(f"{name}.mu"):
+            raise ValueError(f"anchors.{name}.modulus refers to a fixed number. Give it with its modulus_err.")
+    for name in filter(model.has_clusters, model.campaigns):
+        if model.likelihood != "conditional":
+            raise ValueError(f'[campaigns.{name}.clusters] needs likelihood = "conditional".')
+        if model.campaigns[name].effects or any(gate.on.kind == "parallax" for gate in model.cuts_of(name)):
+            raise ValueError(f"campaigns.{name}: clusters take neither a cut on parallax nor an effect. Remove it.")
+
+
+def _check_ladder(model: "Model") -> None:
+    if (ladder := model.ladder) is None:
+        return
+    if HOSTS in model.populations:
+        raise ValueError(f"'{HOSTS}' stands for the ladder's hosts; rename the population.")
+    if ladder.zero_points and isinstance(model.relation.M_W, str):
+        raise ValueError("ladder.zero_points needs relation.M_W to be a prior of its own.")
+    if model.is_free("M_W") and not (model.campaigns or model.geometric or ladder.zero_points):
+        raise ValueError(
+            "nothing calibrates the ladder. Add Milky Way stars, a galaxy with a geometric distance under "
+            "[ladder.anchors], or [ladder.zero_points]."
+        )
