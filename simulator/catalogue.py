@@ -1,4 +1,4 @@
-"""A catalogue of stars, and its padded form for work on many catalogues at once."""
+"""The catalogue of stars, and its padded batch form for processing many catalogues at once."""
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
@@ -25,14 +25,14 @@ UNITS = {
     "parallax_err": "mas",
 }
 
-Stars = dict[str, Array]  # columns of one population; in a Batch, (catalogues, stars) with the mask "valid"
+Stars = dict[str, Array]  # one population's columns; in a Batch, of shape (catalogues, stars), with a mask "valid"
 Batch = dict[str, Stars]  # by population
 
-COVARIANCE_ROW = "covariance_row"  # a column: each star's row in the SharedErrors, or NaN
+COVARIANCE_ROW = "covariance_row"  # the column that holds each star's row in the SharedErrors matrix, or NaN
 
 
 class SharedErrors(NamedTuple):
-    """A published correlation between the stars of many galaxies. It is large, so files hold only its name."""
+    """A published correlation matrix between the stars of many galaxies. Being large, it is stored only by name."""
 
     name: str
     load: Callable[[], np.ndarray]
@@ -40,39 +40,39 @@ class SharedErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Stars as columns. Get one from `read_catalogue` or `simulate`; `catalogue["mW"]` is a column.
+    """A table of stars, as returned by `read_catalogue` or `simulate`. `catalogue["mW"]` is a column.
 
     Attributes
     ----------
     columns : dict of arrays
         `name`, `population` and perhaps `mode` are text. The others are float64, with NaN for a blank: `l` and
         `b` in degrees, `logP` with P in days, `mW` and `mW_err` in mag, `OH` and perhaps `OH_err` in dex,
-        `parallax` and `parallax_err` in mas, and any covariates. It also keeps the bands and the `colour` behind mW,
-        `EBV`, `RUWE`, and any columns of numbers or text that were asked for. `OH` is the metallicity less the candle's
-        pivot: [O/H] for Cepheids, and [Fe/H] + 1.36 for RR Lyrae.
+        `parallax` and `parallax_err` in mas, and any covariates. The bands and the `colour` that define mW are
+        kept too, as are `EBV`, `RUWE` and any requested columns of numbers or text. `OH` is the metallicity minus the
+        candle's pivot: [O/H] for Cepheids, and [Fe/H] + 1.36 for RR Lyrae.
     correlations : dict
         For an anchor, the correlation of its magnitude errors: one number for every pair, or a matrix.
     truth : dict
-        The parameters that a mock was made with.
+        The true parameter values of a mock.
     notes : tuple of str
-        What was approximated or left out.
+        Notes on approximations and on omitted data.
     sources : tuple of str
         The publications to cite.
     hashes : dict
         The SHA-256 of each file that was read.
     warnings : tuple of str
-        What may make a result wrong. Each is among the notes too.
+        Problems that may make a result wrong. Each is also among the notes.
     gaia_zero_point : {"unknown", "raw", "applied"}
-        Whether Lindegren's correction was applied when the parallaxes were read, or they look as if it never was.
+        "applied" if Lindegren's correction was applied on reading; "raw" if the parallaxes appear uncorrected.
     band : str
-        Of the Wesenheit magnitude, such as "G" or "H", for labels. It is empty if the table did not say.
+        The band of the Wesenheit magnitude, such as "G" or "H", for labels. Empty if the table does not state it.
     magnitude : str
-        Its whole definition, such as "G − 1.90 (BP − RP)", or "K" for a single band. It is empty if that is not known.
+        The magnitude's full definition, such as "G − 1.90 (BP − RP)", or "K" for a single band. Empty if unknown.
     parallax_cuts : dict
         The cuts on parallax that were made when the table was read, as a model file's `cuts` would declare them.
     supernovae : table or None
-        Of a ladder, with a row for each light curve. `supernovae["mB"]` is a column, as are `mB_err`, `z`, `name` and
-        `host`, which is empty in the Hubble flow.
+        A ladder's supernovae, one row per light curve. `supernovae["mB"]` is a column, as are `mB_err`, `z`, `name`
+        and `host`, which is empty in the Hubble flow.
 
     Examples
     --------
@@ -90,16 +90,16 @@ class Catalogue:
     warnings: tuple[str, ...] = ()
     gaia_zero_point: Literal["unknown", "raw", "applied"] = "unknown"
     band: str = ""
-    _overtone_periods: bool = False  # the file kept overtones' periods apart, so they cannot have been converted
+    _overtone_periods: bool = False  # the file had a separate column of overtone periods, so they are unconverted
     magnitude: str = field(default="", kw_only=True)
     parallax_cuts: Mapping[str, Mapping[str, float]] = field(default_factory=dict, kw_only=True)
-    _kept: tuple[str, ...] = field(default=(), kw_only=True)  # the columns that are stored as they are
+    _kept: tuple[str, ...] = field(default=(), kw_only=True)  # extra columns, which are stored unchanged
     supernovae: Supernovae | None = field(default=None, kw_only=True)
     _shared_errors: SharedErrors | None = field(default=None, kw_only=True)
-    _candle: Candle | None = field(default=None, kw_only=True)  # None for Cepheids, unless the user said so
-    _conditions: tuple[str, ...] = field(default=(), kw_only=True)  # that its rows were chosen by, such as RUWE<1.4
+    _candle: Candle | None = field(default=None, kw_only=True)  # None means Cepheids by default
+    _conditions: tuple[str, ...] = field(default=(), kw_only=True)  # the row filters applied, such as RUWE<1.4
     _excluded: tuple[str, ...] = field(default=(), kw_only=True)  # the stars and supernovae left out by name
-    _gaia_release: str = field(default="", kw_only=True)  # "DR4" if its columns are that release's, and else empty
+    _gaia_release: str = field(default="", kw_only=True)  # "DR4" if the columns are from Gaia DR4, otherwise empty
 
     def __len__(self) -> int:
         return len(self.columns["name"])
@@ -119,12 +119,12 @@ class Catalogue:
 
     @property
     def counts(self) -> dict[str, int]:
-        """Stars in each population, in order of appearance."""
+        """The number of stars in each population, in order of first appearance."""
         names, first, counts = np.unique(self["population"], return_index=True, return_counts=True)
         return {str(names[i]): int(counts[i]) for i in np.argsort(first)}
 
     def select(self, rows: np.ndarray | slice | Sequence[int]) -> "Catalogue":
-        """Pick some of the stars. An anchor's covariance follows them.
+        """Return a subset of the stars, with the matching rows and columns of each anchor's covariance.
 
         Parameters
         ----------
@@ -158,15 +158,18 @@ def candle_of(catalogue: Catalogue) -> Candle:
 
 
 def definition_of(catalogue: Catalogue) -> Magnitude:
+    """Return the definition of the catalogue's magnitude: its band and any colour term."""
     return Magnitude.parse(catalogue.magnitude) if catalogue.magnitude else Magnitude(catalogue.band)
 
 
 def stars_of(catalogue: Catalogue, population: str) -> Stars:
+    """Return the numerical columns of one population."""
     member = catalogue["population"] == population
     return {key: column[member] for key, column in catalogue.columns.items() if column.dtype.kind == "f"}
 
 
 def as_batch(catalogue: Catalogue) -> Batch:
+    """Return the catalogue's numerical columns as a batch of one catalogue, each with shape (1, stars)."""
     return {
         name: {key: column[None] for key, column in stars_of(catalogue, name).items()}
         | {"valid": np.ones((1, count), bool)}
@@ -175,7 +178,7 @@ def as_batch(catalogue: Catalogue) -> Batch:
 
 
 def catalogue_of(populations: Mapping[str, Stars]) -> Catalogue:
-    """Join populations' columns; stars without a name are numbered."""
+    """Build a catalogue from each population's columns. Stars without a name are numbered."""
     keys = dict.fromkeys([*UNITS, *(key for stars in populations.values() for key in stars if key != "name")])
     parts = []
     for name, stars in populations.items():
@@ -187,11 +190,13 @@ def catalogue_of(populations: Mapping[str, Stars]) -> Catalogue:
 
 
 def with_kept(catalogue: Catalogue, columns: Mapping[str, np.ndarray]) -> Catalogue:
+    """Add or replace columns, and mark them as extra columns to be stored with the catalogue."""
     kept = tuple(dict.fromkeys((*catalogue._kept, *columns)))
     return replace(catalogue, columns={**catalogue.columns, **columns}, _kept=kept)
 
 
 def kept_in(catalogue: Catalogue) -> dict[str, np.ndarray]:
+    """Return the extra columns that are stored with the catalogue."""
     return {key: catalogue[key] for key in catalogue._kept if key in catalogue.columns}
 
 
@@ -216,12 +221,14 @@ def as_note(warning: str) -> str:
 
 
 def join(first: Catalogue, second: Catalogue) -> Catalogue:
+    """Concatenate two catalogues, filling with blanks any column that only one of them has."""
+
     def column(key: str, part: Catalogue, like: np.ndarray) -> np.ndarray:
-        own = part.columns.get(key, np.full(len(part), np.nan if like.dtype.kind == "f" else ""))
+        cells = part.columns.get(key, np.full(len(part), np.nan if like.dtype.kind == "f" else ""))
         is_text = any(key in either.columns and either[key].dtype.kind != "f" for either in (first, second))
-        if is_text and own.dtype.kind == "f":
-            return np.array(["" if np.isnan(cell) else f"{cell:.15g}" for cell in own.tolist()], str)
-        return own
+        if is_text and cells.dtype.kind == "f":
+            return np.array(["" if np.isnan(cell) else f"{cell:.15g}" for cell in cells.tolist()], str)
+        return cells
 
     supernovae = first.supernovae or second.supernovae
     if first.supernovae and second.supernovae:
@@ -246,19 +253,20 @@ def join(first: Catalogue, second: Catalogue) -> Catalogue:
 
 
 def covariance(errors: np.ndarray, correlation: float | np.ndarray) -> np.ndarray:
+    """Return the covariance matrix ρ_ij σ_i σ_j, where `correlation` is a matrix or one value for all pairs."""
     matrix = correlation * np.outer(errors, errors)
     np.fill_diagonal(matrix, errors**2)
     return matrix
 
 
 def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Into errors and their correlation."""
+    """Split a covariance matrix into standard errors and a symmetrised correlation matrix."""
     errors = np.sqrt(np.diag(matrix))
     return errors, (matrix + matrix.T) / (2 * np.outer(errors, errors))
 
 
 def fingerprint(catalogue: Catalogue) -> str:
-    """A SHA-256 of the stars that does not depend on the file they came from."""
+    """Return a SHA-256 hash of the catalogue's data that does not depend on the source file."""
     digest = hashlib.sha256()
     supernovae = catalogue.supernovae or Supernovae({})
     for key, column in [*sorted(catalogue.columns.items()), *sorted(supernovae.columns.items())]:

@@ -1,4 +1,4 @@
-"""A survey's design: how many stars each population has, and how well they are measured."""
+"""The survey design: the number of stars in each population, and their measurement errors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -27,14 +27,14 @@ StarCounts = Mapping[str, int | tuple[int, int]]
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One population's design.
+    """The survey design of one population.
 
-    A campaign's mock stars draw each error independently from `errors`; an anchor's keep theirs, row by
-    row. Ranges of `stars` and `error_scale` are drawn from log-uniformly, once for each catalogue.
-    The `columns` that further terms read are treated alike, but each star takes all of one row's. Those of a
-    conditional anchor include the periods.
+    A campaign's mock stars draw each error independently from `errors`; an anchor's stars keep their errors row by
+    row. `stars` and `error_scale` are ranges, sampled log-uniformly once for each catalogue.
+    `columns` holds the columns that further terms read, and a conditional anchor's periods. They are treated like
+    the errors, except that a star takes all of its values from one row.
     Under the conditional likelihood, mocks keep the stars of `template` and draw only their parallaxes.
-    The upper rungs of a ladder have a design too, in which mocks keep all of `ladder` but its magnitudes.
+    For the upper rungs of a ladder, mocks keep everything in `ladder` except the magnitudes.
     """
 
     stars: tuple[int, int]
@@ -48,7 +48,7 @@ class Sample:
 
     @cached_property
     def eigensystem(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Eigenvalues and eigenvectors of an anchor's covariance. Independent errors need no vectors."""
+        """Eigenvalues and eigenvectors of an anchor's covariance. The vectors are None for independent errors."""
         if not np.any(self.correlation):
             return self.errors["mW_err"] ** 2, None
         check_count("The number of stars with correlated errors", self.stars[1], 1, MAX_ANCHOR_STARS)
@@ -59,27 +59,29 @@ Design = dict[str, Sample]
 
 
 def brightness_factor(law: ParallaxErrorLaw, mW: Array) -> Number:
-    """How much larger a faint star's parallax error is than a bright one's."""
+    """Return the factor 10^(slope (mW − knee)) by which the parallax error grows for stars fainter than the knee."""
     return 10 ** (law.slope * np.clip(mW - law.knee, 0, 20)) if law.slope else 1.0
 
 
 def _quantiles(law: ErrorLaw, count: int) -> np.ndarray:
+    """Return `count` evenly spaced quantiles of a log-normal error distribution."""
     return law.median * np.exp(law.spread * ndtri((np.arange(count) + 0.5) / count))
 
 
 def _example_columns(model: Model, name: str, count: int) -> Stars:
-    """Each term's in an order of its own, so that they are not correlated."""
+    """Return example values of the terms' columns, shuffled separately for each term so as to be uncorrelated."""
     columns: Stars = {}
     for number, term in enumerate(model.terms_of(name)):
         quantiles = (np.random.default_rng(number).permutation(count) + 0.5) / count
         columns = term.example_columns(quantiles) | columns
     if (sky := model.sky_errors) and sky.magnitude:
         magnitudes = np.random.default_rng(len(columns)).permutation(np.linspace(*_EXAMPLE_MAGNITUDES, count))
-        columns[sky.magnitude] = magnitudes  # which span every step in G, as one term's example would not
+        columns[sky.magnitude] = magnitudes  # one term's example values would not span every step in G
     return {key: columns[key] for key in model.copied_columns(name)}
 
 
-def _stated_sample(model: Model, name: str) -> Sample:
+def _model_sample(model: Model, name: str) -> Sample:
+    """Return a population's design as the model file specifies it."""
     population = model.populations[name]
     stars = population.stars, population.stars
     size = population.stars if isinstance(population, Anchor) else _ERROR_QUANTILES
@@ -95,7 +97,8 @@ def _stated_sample(model: Model, name: str) -> Sample:
     return Sample(stars, errors, correlation=population.correlation, columns=columns)
 
 
-def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
+def _catalogue_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
+    """Return a population's design with the catalogue's star count, errors and columns."""
     stars = stars_of(catalogue, name)
     count = len(stars["mW"])
     columns = {key: stars[key] for key in model.copied_columns(name)}
@@ -103,7 +106,7 @@ def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
     errors |= {covariate.errors: stars[covariate.errors] for covariate in model.covariates_of(name)}
     metallicity = model.metallicity_of(name)
     if metallicity.measured == "noisy" and ("OH_err" in stars or np.isnan(stars["OH"]).any()):
-        # A blank error gives a mock star a blank metallicity, so mocks have the catalogue's share of those.
+        # A blank error gives a mock star a blank metallicity, so mocks lack as many as the catalogue does.
         errors["OH_err"] = np.where(np.isnan(stars["OH"]), np.nan, stars.get("OH_err", metallicity.error))
     if name in model.campaigns:
         factor = brightness_factor(model.campaigns[name].parallax_err, stars["mW"])
@@ -116,14 +119,14 @@ def _observed_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
 
 
 def with_counts(model: Model, design: Design, stars: StarCounts | None) -> Design:
-    """The design with other numbers, or ranges of numbers, of selected stars."""
+    """Return the design with new numbers, or ranges of numbers, of selected stars."""
     design = dict(design)
-    for name, wanted in (stars or {}).items():
+    for name, requested in (stars or {}).items():
         if name not in design:
             raise InputError(f"The model has no population '{name}'. {suggest(name, design)}")
         if design[name].ladder:
             raise InputError(f"The ladder's size is its catalogue's, or is set under [ladder.mock]. Leave out {name}.")
-        low, high = wanted if isinstance(wanted, tuple | list) else (wanted, wanted)
+        low, high = requested if isinstance(requested, tuple | list) else (requested, requested)
         check_count(f"The number of {name} stars", low, 1, MAX_STARS)
         check_count(f"The number of {name} stars", high, low, MAX_STARS)
         if name in model.anchors and (low, high) != design[name].stars:
@@ -145,7 +148,7 @@ def make_design(
     stars: StarCounts | None = None,
     error_scale: tuple[float, float] = (1.0, 1.0),
 ) -> Design:
-    """The design of a catalogue, or the one that the model states, with `stars` overriding the counts."""
+    """Return the catalogue's design, or the model file's if there is no catalogue. `stars` overrides the counts."""
     if not 0 < error_scale[0] <= error_scale[1] < np.inf:
         raise InputError(f"The error scale {error_scale} must be a range of positive factors, such as 0.5:2.")
     if catalogue is None:
@@ -153,7 +156,7 @@ def make_design(
         model = model.replace({"anchors": counts}) if counts else model
     design = {}
     for name in model.populations:
-        sample = _stated_sample(model, name) if catalogue is None else _observed_sample(model, name, catalogue)
+        sample = _model_sample(model, name) if catalogue is None else _catalogue_sample(model, name, catalogue)
         design[name] = replace(sample, error_scale=error_scale) if name in model.campaigns else sample
     if model.ladder:
         ladder = example_ladder(model) if catalogue is None else upper_rungs(model, catalogue)
@@ -162,7 +165,7 @@ def make_design(
 
 
 def batch_of(catalogue: Catalogue, design: Design) -> Batch:
-    """As the simulator would give it. The design is the catalogue's own."""
+    """Return the catalogue as a batch in the simulator's layout. `design` must be this catalogue's design."""
     batch = as_batch(catalogue)
     if HOSTS in design and (ladder := design[HOSTS].ladder):
         magnitudes = {"mW": ladder["mW"][None], "mB": supernovae_of(ladder)["mB"][None]}

@@ -1,4 +1,4 @@
-"""A survey as it would be with other parallax errors, such as those of a later release of Gaia."""
+"""Forecasts for a survey with rescaled parallax errors, such as those of a later Gaia release."""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +10,7 @@ from simulator.support.spelling import option
 
 @dataclass(frozen=True)
 class Forecast:
-    """Factors on each star's own parallax error, and on the errors that are shared on the sky."""
+    """Scale factors on the independent parallax errors and on the spatially correlated ones."""
 
     parallax_scale: float
     sky_scale: float
@@ -28,18 +28,20 @@ class Forecast:
         return [f"A forecast, with parallax errors {factors}."]
 
     def of_a_fit(self, model: Model) -> Model:
-        """A model that need not have errors on the sky."""
+        """Return the model with its sky errors rescaled, or unchanged if it has none."""
         if self.sky_scale == 1 or not model.sky_errors:
             return model
         return model.replace({"sky_errors": {"scale": self.sky_scale * (model.sky_errors.scale or 1)}})
 
     def model(self, model: Model) -> Model:
+        """Return the model with its sky errors rescaled. A `sky_scale` other than 1 requires [sky_errors]."""
         if self.sky_scale != 1 and not model.sky_errors:
             raise InputError(f"The model has no [sky_errors] to scale. Add that, or leave out {option('sky-scale')}")
         return self.of_a_fit(model)
 
     def design(self, design: Design) -> Design:
-        return design if self.parallax_scale == 1 else {name: self._scaled(own) for name, own in design.items()}
+        """Return the design with its parallax errors rescaled."""
+        return design if self.parallax_scale == 1 else {name: self._scaled(sample) for name, sample in design.items()}
 
     def _scaled(self, sample: Sample) -> Sample:
         if "parallax_err" not in sample.errors:

@@ -1,4 +1,4 @@
-"""What a catalogue's magnitude is, such as G − 1.90 (BP − RP), as far as that is known."""
+"""The definition of a catalogue's magnitude, such as G − 1.90 (BP − RP), and the recognition of band names."""
 
 import math
 import re
@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 
 Agreement = Literal["same", "different", "unknown"]
 
-# Hubble's filters count as the bands that they stand for.
+# Hubble's filters count as the corresponding standard bands.
 _USUAL_NAMES = {"F160W": "H", "F814W": "I", "F555W": "V", "K": "Ks"}
 _BANDS = {"U", "B", "V", "R", "I", "J", "H", "Ks", "G", "BP", "RP", "W1", "W2", "g", "r", "i", "z"}
-# µm. Other bands than the usual ones are known to differ only if their wavelengths are far apart.
+# In µm. Bands outside _BANDS are known to differ only if their wavelengths are far apart.
 _WAVELENGTHS = {"U": 0.36, "B": 0.44, "V": 0.55, "R": 0.65, "I": 0.80, "J": 1.24, "H": 1.63, "Ks": 2.16, "Y": 1.02}
 _WAVELENGTHS |= {"G": 0.62, "BP": 0.51, "RP": 0.78, "g": 0.48, "r": 0.62, "i": 0.75, "z": 0.89}
 _WAVELENGTHS |= {"W1": 3.4, "W2": 4.6, "W3": 12.0, "W4": 22.0, "[3.6]": 3.6, "[4.5]": 4.5, "[5.8]": 5.8, "[8.0]": 8.0}
@@ -19,17 +19,18 @@ _WAVELENGTHS |= {f"F{tens:03}W": tens / 100 for tens in (70, 90, 105, 110, 115, 
 _CURVATURES = {"G": -0.1823, "BP": -0.1180, "RP": -0.0573, "B": -0.0537, "V": -0.0296, "R": -0.0536, "I": -0.0127}
 _CURVATURES |= {"J": -0.0028, "H": -0.0008, "Ks": -0.0003}
 _FAR_APART = 1.15  # a ratio of wavelengths
-# By a column's name in small letters, without punctuation or padding.
+# Bands by lower-case column name, stripped of punctuation and of the words in _PADDING.
 _SPELLINGS = {re.sub(r"\W", "", band.lower()): band for band in (*_WAVELENGTHS, *_USUAL_NAMES) if not band.islower()}
 _SPELLINGS |= {"gbp": "BP", "grp": "RP", "ic": "I"}
 _SPELLINGS |= {f"irac{channel}": band for channel, band in enumerate(("[3.6]", "[4.5]", "[5.8]", "[8.0]"), 1)}
 _PADDING = re.compile(r"[^a-z0-9]|phot|mean|magnitude|mag|average|int|avg|2mass|mpro|band")
-_NO_BAND = re.compile(r"(mw?|w|app|obs|corr|col)*\d?")  # what is left of a name such as mag0, which any band may have
-_WRITTEN = re.compile(r"(.+?) − (-?[\d.]+) \((.+)\)")
-_ROUNDING = 0.0051  # of a coefficient
+_NO_BAND = re.compile(r"(mw?|w|app|obs|corr|col)*\d?")  # a stripped generic name, such as mag0, that implies no band
+_DEFINITION = re.compile(r"(.+?) − (-?[\d.]+) \((.+)\)")
+_COEFFICIENT_TOLERANCE = 0.0051  # allows for a colour coefficient rounded to two decimals
 
 
 def usual_name(band: str) -> str:
+    """Return the standard band that a filter counts as, such as H for F160W."""
     return _USUAL_NAMES.get(band, band)
 
 
@@ -57,23 +58,26 @@ def band_named(name: str) -> str:
 def colour_named(name: str) -> tuple[str, ...]:
     """Return the two bands in the name of a colour, such as `GBP-GRP`, `bp_rp` or `VI`, or an empty tuple."""
     letters = without_padding(name)
-    for cut in range(1, len(letters)):
-        if all(bands := (band_spelt(letters[:cut]), band_spelt(letters[cut:]))):
+    for split in range(1, len(letters)):
+        if all(bands := (band_spelt(letters[:split]), band_spelt(letters[split:]))):
             return bands
     return ()
 
 
 class Magnitude(NamedTuple):
-    """band − coefficient (colour). What the table did not say is empty, or None. A single band has 0."""
+    """A magnitude defined as band − coefficient × colour. Unknown parts are empty or None.
+
+    A single band has a coefficient of 0.
+    """
 
     band: str = ""
     coefficient: float | None = None
-    colour: tuple[str, ...] = ()  # two bands, or the name of a column that does not say which
+    colour: tuple[str, ...] = ()  # two bands, or a column name if the bands are unknown
 
     @classmethod
     def parse(cls, text: str) -> "Magnitude":
-        """The inverse of `str`."""
-        if match := _WRITTEN.fullmatch(text):
+        """Parse a definition in the format that `str` writes."""
+        if match := _DEFINITION.fullmatch(text):
             return cls(match[1], float(match[2]), tuple(match[3].split(" − ")))
         return cls(text, 0.0)
 
@@ -108,14 +112,15 @@ class Magnitude(NamedTuple):
         return band - self.coefficient * (colour[0] - colour[1]) if len(colour) == 2 else None
 
     def agreement_with(self, other: "Magnitude") -> Agreement:
-        bands = _of_bands((self.band,), (other.band,))
+        """Return whether two magnitude definitions are the "same" or "different", or "unknown" if undecidable."""
+        bands = _compare_bands((self.band,), (other.band,))
         if self.is_single_band and other.is_single_band:
             is_unnamed = not band_named(self.band) and _NO_BAND.fullmatch(without_padding(self.band))
             return "unknown" if is_unnamed else bands
-        parts = [bands, _of_bands(self.colour, other.colour)]
+        parts = [bands, _compare_bands(self.colour, other.colour)]
         if self.coefficient is None or other.coefficient is None:
             parts.append("unknown")
-        elif abs(self.coefficient - other.coefficient) > _ROUNDING:
+        elif abs(self.coefficient - other.coefficient) > _COEFFICIENT_TOLERANCE:
             parts.append("different")
         if "different" in parts:
             return "different"
@@ -123,7 +128,7 @@ class Magnitude(NamedTuple):
 
 
 def _standard_name(band: str) -> str:
-    """Return one name for each band. A stored catalogue may hold the name of a column."""
+    """Return a band's canonical name. A stored catalogue may give a column name in place of the band."""
     return band if band in _WAVELENGTHS else usual_name(band_named(band) or band)
 
 
@@ -132,7 +137,8 @@ def _are_far_apart(first: str, second: str) -> bool:
     return ratio > _FAR_APART or ratio < 1 / _FAR_APART
 
 
-def _of_bands(first: tuple[str, ...], second: tuple[str, ...]) -> Agreement:
+def _compare_bands(first: tuple[str, ...], second: tuple[str, ...]) -> Agreement:
+    """Return whether two sequences of bands are the "same" or "different", or "unknown" if undecidable."""
     first = tuple(map(_standard_name, first))
     second = tuple(map(_standard_name, second))
     if first == second and any(first):

@@ -6,26 +6,26 @@ from typing import TypeAlias, cast
 
 import numpy as np
 
-Array: TypeAlias = np.ndarray  # or one of JAX's, of which the physics uses only what numpy has too
+Array: TypeAlias = np.ndarray  # or a JAX array; the physics uses only operations that both support
 Number: TypeAlias = float | Array  # one number, or one for each star or catalogue
-Values: TypeAlias = Mapping[str, Array]  # a model's numbers by name; a single one counts as an array of no axes
+Values: TypeAlias = Mapping[str, Array]  # parameter values by name; a scalar counts as a 0-d array
 
 LN_DISTANCE_PER_MAG = 0.2 * math.log(10)
 MAS_PER_MICROARCSEC = 1e-3
 
 
 def distance_modulus(ln_distance: Array) -> Array:
-    """μ = 5 log10(d / kpc) + 10, from ln(d / kpc)."""
+    """Return the distance modulus μ = 5 log10(d / kpc) + 10, given ln(d / kpc)."""
     return ln_distance / LN_DISTANCE_PER_MAG + 10
 
 
 def ln_distance_of(modulus: Array) -> Array:
-    """ln(d / kpc) of a distance modulus."""
+    """Return ln(d / kpc), given the distance modulus."""
     return (modulus - 10) * LN_DISTANCE_PER_MAG
 
 
 def exp(x: Array) -> Array:
-    """The power serves JAX without naming it, but takes numpy several times as long."""
+    """Return eˣ. The power operator handles JAX arrays without importing JAX, but is several times slower in numpy."""
     return np.exp(x) if isinstance(x, np.ndarray) else math.e**x
 
 
@@ -36,25 +36,25 @@ def cos_degrees(angle: Number) -> Number:
 
 
 def positive_part(x: Array) -> Array:
-    """max(x, 0), written so that neither numpy nor JAX need be named."""
+    """Return max(x, 0), using only operators that numpy and JAX share."""
     return (x + abs(x)) / 2
 
 
 def add_up(terms: Iterable[Number]) -> Array:
-    """Their sum, which is 0 if there are none."""
+    """Return the sum of the terms, or 0 if there are none."""
     return cast(Array, sum(terms))
 
 
 def weighted_sum(columns: Mapping[str, Number], values: Mapping[str, Number]) -> Array:
-    """Σ coefficient × column, for columns under their coefficients' names."""
+    """Return Σ coefficient × column, where each column's key names its coefficient in `values`."""
     return add_up(values[coefficient] * column for coefficient, column in columns.items())
 
 
 def period_ridge(mu: Array, mean: Array, variance: Array, cut: Array, width: Array) -> Array:
-    """The σ for which N(μ, σ²), after a smooth cut, has this mean and variance.
+    """Return the σ for which N(μ, σ²), after a smooth cut, has the given mean and variance.
 
     Solves σ² [1 + (mean − μ)(cut − μ) / (σ² + width²)] = variance + (mean − μ)². The posterior of a
-    truncated period distribution lies along this curve, so both engines measure σ from it.
+    truncated period distribution lies along this curve, so both engines parametrise σ relative to the curve.
     """
     second_moment = variance + (mean - mu) ** 2
     half = (variance + (mean - mu) * (mean - cut) - width**2) / 2

@@ -1,4 +1,4 @@
-"""A catalogue's supernovae: a row for each light curve, in a galaxy that has Cepheids or in the Hubble flow."""
+"""A catalogue's supernovae: one row per light curve, in a Cepheid host or in the Hubble flow."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ SPEED_OF_LIGHT = 299_792.458  # km/s
 
 @dataclass(frozen=True, eq=False)
 class Supernovae:
-    """`mB` is the standardised magnitude. `host` is empty in the Hubble flow, where `z` is needed."""
+    """A table of supernovae with standardised magnitudes `mB`. In the Hubble flow `host` is empty and `z` is needed."""
 
     columns: Mapping[str, np.ndarray]
-    correlation: np.ndarray | None = None  # of their errors
+    correlation: np.ndarray | None = None  # the correlation matrix of the magnitude errors
 
     def __len__(self) -> int:
         return len(self.columns["name"])
@@ -39,14 +39,15 @@ class Supernovae:
         return Supernovae({**self.columns, **columns}, self.correlation)
 
     def joined(self, other: "Supernovae") -> "Supernovae":
+        """Concatenate two tables, taking the errors of one as independent of the other's."""
         columns = {key: np.concatenate([self[key], other[key]]) for key in self.columns}
         if self.correlation is None and other.correlation is None:
             return Supernovae(columns)
-        none = np.zeros((len(self), len(other)))
-        return Supernovae(columns, np.block([[self.full_correlation, none], [none.T, other.full_correlation]]))
+        zeros = np.zeros((len(self), len(other)))
+        return Supernovae(columns, np.block([[self.full_correlation, zeros], [zeros.T, other.full_correlation]]))
 
 
 def modulus_at_unit_H0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:
-    """μ + 5 log H0, with H0 in km/s/Mpc: the luminosity distance of a flat universe, to third order in z."""
+    """Return μ + 5 log H0, with H0 in km/s/Mpc, from a flat universe's luminosity distance to third order in z."""
     expansion = 1 + (1 - q0) * z / 2 - (1 - q0 - 3 * q0**2 + j0) * z**2 / 6
     return 5 * np.log10(SPEED_OF_LIGHT * z * expansion) + 25

@@ -1,4 +1,4 @@
-"""What a model's tables must satisfy together. Each fault is a ValueError, which `build_model` reports."""
+"""Consistency checks across a model's tables. Each raises a ValueError, which `build_model` reports."""
 
 from typing import TYPE_CHECKING
 
@@ -20,7 +20,7 @@ def check_consistency(model: "Model", quantities: list[tuple[str, Quantity]]) ->
     for term in model.further_terms:
         _check_term(model, term)
     _check_settings(model, quantities)
-    _check_needs(model)
+    _check_dependencies(model)
     _check_anchors_and_clusters(model)
     _check_ladder(model)
 
@@ -50,8 +50,8 @@ def _check_term(model: "Model", term: Term) -> None:
     forbidden = {"magnitude": {"mW"}, "parallax_offset": noisy, "metallicity": {"mW", *noisy}}[term.target]
     if unusable := {"parallax", *forbidden}.intersection(term.reads):
         raise ValueError(f"{term.key}: a term of the {term.target} cannot depend on {min(unusable)}.")
-    if curved := [column for column in noisy if not term.is_linear_in(column)]:
-        raise ValueError(f"{term.key} must be linear in {curved[0]}, whose true value is integrated out.")
+    if nonlinear := [column for column in noisy if not term.is_linear_in(column)]:
+        raise ValueError(f"{term.key} must be linear in {nonlinear[0]}, whose true value is integrated out.")
     if term.is_directional:
         _check_dipole(model, term)
 
@@ -71,6 +71,7 @@ def _check_dipole(model: "Model", term: Term) -> None:
 
 
 def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
+    """Check that parameter names are unique, that references resolve, and that values stay in their physical range."""
     names = [name for name, _ in quantities]
     referable = model.shared | {name: quantity.setting for name, quantity in quantities if "." in name}
     for name, (setting, _, low, high) in quantities:
@@ -80,19 +81,19 @@ def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> N
             known = referable if "." in setting else model.shared
             hint = suggest(setting, known) if known else "Give a number or a prior."
             raise ValueError(f"{name} refers to '{setting}', which [shared] does not define. {hint}")
-        least, most = model.range_of(name)
-        if least < low or most > high:
+        lowest, highest = model.range_of(name)
+        if lowest < low or highest > high:
             raise ValueError(f"{name} must stay between {low:g} and {high:g}; bound its prior or value.")
-        if most == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax", ".f_OH")):
+        if highest == 0 and name.endswith(("sigma_logP", "sigma_arm", "f_parallax", ".f_OH")):
             raise ValueError(f"{name} must be positive.")
 
 
-def _check_needs(model: "Model") -> None:
-    """Of one table, that another be there."""
+def _check_dependencies(model: "Model") -> None:
+    """Check that each table or key has the other tables and keys that it requires."""
     if model.overtones and not model.candle.first_overtone:
         raise ValueError(f"the candle {model.candle.name} has no first_overtone. Remove [overtones].")
     if model.ladder and not model.candle.is_cepheid:
-        raise ValueError(f"a [ladder] is of Cepheids, and the candle is {model.candle.name}.")
+        raise ValueError(f"a [ladder] needs Cepheids, but the candle is {model.candle.name}.")
     if model.sky_errors and not model.galaxy.use_positions:
         raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
     if model.sky_errors and model.sky_errors.magnitude in ("parallax", "OH", *model.covariates):
@@ -107,10 +108,10 @@ def _check_needs(model: "Model") -> None:
             raise ValueError(f"campaigns.{name}.OH_gradient_break needs an OH_gradient, which may be 0.")
         if campaign.f_OH is not None and campaign.metallicity != "noisy":
             raise ValueError(f'campaigns.{name}.f_OH needs metallicity = "noisy". Remove one of them.')
-    for gate in (gate for name in model.campaigns for gate in model.cuts_of(name)):
-        for table in gate.on.needs:
+    for cut in (cut for name in model.campaigns for cut in model.cuts_of(name)):
+        for table in cut.on.needs:
             if getattr(model, table) is None:
-                raise ValueError(f"the cut {gate.at} needs a [{table}] table.")
+                raise ValueError(f"the cut {cut.at} needs a [{table}] table.")
 
 
 def _check_anchors_and_clusters(model: "Model") -> None:
@@ -122,7 +123,7 @@ def _check_anchors_and_clusters(model: "Model") -> None:
     for name in filter(model.has_clusters, model.campaigns):
         if model.likelihood != "conditional":
             raise ValueError(f'[campaigns.{name}.clusters] needs likelihood = "conditional".')
-        if model.campaigns[name].effects or any(gate.on.kind == "parallax" for gate in model.cuts_of(name)):
+        if model.campaigns[name].effects or any(cut.on.kind == "parallax" for cut in model.cuts_of(name)):
             raise ValueError(f"campaigns.{name}: clusters take neither a cut on parallax nor an effect. Remove it.")
 
 
@@ -130,7 +131,7 @@ def _check_ladder(model: "Model") -> None:
     if (ladder := model.ladder) is None:
         return
     if HOSTS in model.populations:
-        raise ValueError(f"'{HOSTS}' stands for the ladder's hosts; rename the population.")
+        raise ValueError(f"'{HOSTS}' is reserved for the ladder's hosts; rename the population.")
     if ladder.zero_points and isinstance(model.relation.M_W, str):
         raise ValueError("ladder.zero_points needs relation.M_W to be a prior of its own.")
     if model.is_free("M_W") and not (model.campaigns or model.geometric or ladder.zero_points):

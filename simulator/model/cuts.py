@@ -1,16 +1,16 @@
-"""The quantities that a survey can cut on, and what a cut on each means for the likelihoods."""
+"""The selection variables that a survey can cut on, and how the likelihoods treat a cut on each."""
 
 from typing import Literal, NamedTuple
 
 
 class SelectionVariable(NamedTuple):
-    """`kind` says what the quantity is worked out from: a star's photometry, its parallax, or its true distance."""
+    """A quantity that can be cut on. `kind` says if it derives from photometry, the parallax or the true distance."""
 
     unit: str
     kind: Literal["photometry", "parallax", "distance"]
-    is_column: bool = False  # of the catalogue
+    is_column: bool = False  # whether it is a column of the catalogue
     in_forward_likelihood: bool = False
-    needs: tuple[str, ...] = ()  # tables of the model file
+    needs: tuple[str, ...] = ()  # the model-file tables that it requires
 
 
 SELECTION_VARIABLES = {
@@ -25,7 +25,7 @@ SELECTION_VARIABLES = {
 
 
 class Cut(NamedTuple):
-    """A cut, passed with probability Φ(sign (quantity − at) / width). `at` and `width` name values."""
+    """A cut, passed with probability Φ(sign (quantity − at) / width). `at` and `width` are parameter names."""
 
     quantity: str
     sign: int

@@ -11,7 +11,7 @@ from simulator.model.constraints import check_consistency
 from simulator.model.cuts import SELECTION_VARIABLES, Cut
 from simulator.model.functions import check_effect, name_of
 from simulator.model.ladder import GROUND_OFFSET, HOSTS, Hosts, Ladder, LadderAnchor
-from simulator.model.populations import Anchor, Campaign, PopulationTable, in_full
+from simulator.model.populations import Anchor, Campaign, PopulationTable, expand_thresholds
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import (
     Colour,
@@ -30,7 +30,7 @@ from simulator.model.sections import (
 )
 from simulator.model.terms.columns import ColumnTerm
 from simulator.model.terms.labels import LabelOffsets
-from simulator.model.terms.of_populations import terms_in
+from simulator.model.terms.of_populations import population_terms
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.slopes import MetallicitySlope, SlopeBreak
 from simulator.model.terms.term import SIMULATED, Target, Term
@@ -41,8 +41,8 @@ from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.notebook import html_table
 
 SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
-MAX_DEPTH = 32  # of tables and lists inside one another
-_UNMEASURED = 3.0  # mag; the width of a prior that says nothing of a modulus
+MAX_DEPTH = 32  # of nested tables and lists
+_VAGUE_SD = 3.0  # mag; for the prior on a modulus whose measurement is left out
 
 Tables = Mapping[str, Any]  # laid out as in a model file
 Rule = Callable[..., Any]  # a user's function: a selection rule, or an effect
@@ -52,9 +52,9 @@ DensityName = Literal["sample", "galaxy", "flat"]
 
 
 class NoisyColumn(NamedTuple):
-    """The metallicity, or a covariate: the relation has coefficient × its true value, and those values are normal.
+    """The metallicity or a covariate: a column whose true values are normal and enter the relation linearly.
 
-    `coefficient`, `mu`, `sigma`, `gradient`, `gradient_break`, `period_slope` and `error_factor` name values.
+    `coefficient`, `mu`, `sigma`, `gradient`, `gradient_break`, `period_slope` and `error_factor` are parameter names.
     """
 
     column: str
@@ -63,9 +63,9 @@ class NoisyColumn(NamedTuple):
     sigma: str
     error: float
     measured: str  # "noisy", "exact" or "absent"
-    gradient: str | None = None  # of the mean, in Galactocentric radius
-    offsets: tuple[Term, ...] = ()  # of the measurements from the true values
-    period_slope: str | None = None  # of the mean, in the fundamental mode's log P less the `pivot`
+    gradient: str | None = None  # slope of the mean with Galactocentric radius
+    offsets: tuple[Term, ...] = ()  # terms that offset the measured values from the true ones
+    period_slope: str | None = None  # slope of the mean with the fundamental-mode log P − `pivot`
     mode: Mode = FUNDAMENTAL_MODE
     pivot: float = 1.0
     error_factor: str | None = None
@@ -79,25 +79,25 @@ class NoisyColumn(NamedTuple):
 
     @property
     def errors(self) -> str:
-        """The name of the column that holds each star's own error."""
+        """The name of the column of measurement errors."""
         return f"{self.column}_err"
 
     @property
     def parameters(self) -> list[str]:
-        """Those that describe the measurements' distribution."""
-        of_offsets = [name for term in self.offsets for name in term.coefficients()]
-        return [self.mu, self.sigma, *self.trends, *of_offsets, *filter(None, [self.error_factor])]
+        """The names of the parameters that describe the distribution of the measured values."""
+        offset_names = [name for term in self.offsets for name in term.coefficients()]
+        return [self.mu, self.sigma, *self.trends, *offset_names, *filter(None, [self.error_factor])]
 
 
 class Model(FileTable):
-    """Populations, priors, cuts and geometry. Make one with `load_model`, and vary it with `replace`.
+    """A model's populations, priors, cuts and geometry. Make one with `load_model`, and vary it with `replace`.
 
     Attributes
     ----------
     parameters : dict
         The free parameters by name. Each is a prior, with its `bounds`.
     campaigns : dict
-        This and every other key of the model file, as docs/model-file.md lists them.
+        The campaigns by name. Every other key of the model file is an attribute too; see docs/model-file.md.
 
     Examples
     --------
@@ -109,9 +109,10 @@ class Model(FileTable):
     description: str = ""
     likelihood: LikelihoodName = about("'forward', 'conditional', 'chi2' or 'linearised'", "forward")
     distance_density: DensityName = about(
-        "of the conditional likelihood: the 'sample' itself, the 'galaxy', or 'flat' in ln d", "sample"
+        "distance prior of the conditional likelihood: from the 'sample', from the 'galaxy', or 'flat' in ln d",
+        "sample",
     )
-    misfit: Literal["fail", "warn"] = about("'warn' lets a fit pass that the model check rejects", "fail")
+    misfit: Literal["fail", "warn"] = about("'warn' lets a fit pass even if the model check fails", "fail")
     detection_errors: Literal["all", "median"] = about(
         "the detection probability averages over 'all' errors, or takes their 'median'", "all"
     )
@@ -138,7 +139,7 @@ class Model(FileTable):
     functions: dict[str, Rule] = Field(default_factory=dict, exclude=True, repr=False)
 
     def replace(self, changes: Tables) -> "Model":
-        """Lay changes over a copy of the model.
+        """Return a copy of the model with the given changes.
 
         Parameters
         ----------
@@ -164,14 +165,14 @@ class Model(FileTable):
         return build_model(overlay(self._tables(), changes) | {"functions": self.functions})
 
     def with_rule(self, campaign: str, function: Rule, **parameters: float | str | Tables) -> "Model":
-        """Add a selection function of your own to a copy of the model.
+        """Return a copy of the model with a selection function of your own.
 
         Parameters
         ----------
         campaign : str
-            The campaign that it selects, or the "hosts" of a ladder.
+            The campaign that the function applies to, or the "hosts" of a ladder.
         function : callable
-            `function(stars, **parameters)` maps a dict of the candidates' arrays to their chances of passing.
+            `function(stars, **parameters)` maps a dict of the candidates' arrays to their selection probabilities.
         **parameters : float or dict
             Each is a number, or a prior such as `{"uniform": [0, 1]}`, which is then inferred.
 
@@ -191,18 +192,18 @@ class Model(FileTable):
         >>> "C27.edge" in cs.load_model("mw").with_rule("C27", northern, edge={"uniform": [-5, 5]}).parameters
         True
         """
-        selected = [name for name in self.function_owners if name not in self.anchors]
-        if campaign not in selected:
-            raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, selected)}")
+        selectable = [name for name in self.function_owners if name not in self.anchors]
+        if campaign not in selectable:
+            raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, selectable)}")
         return self._with_function(campaign, "rules", function, parameters)
 
     def with_effect(self, population: str, function: Rule, /, **priors: float | str | Tables) -> "Model":
-        """Add physics of your own to a copy of the model. It has no likelihood then, so use `train` and `infer`.
+        """Return a copy of the model with physics of your own. The copy has no likelihood, so use `train` and `infer`.
 
         Parameters
         ----------
         population : str
-            The campaign or anchor that it acts on, before any selection, or the "hosts" of a ladder.
+            The campaign or anchor that the function acts on, before any selection, or the "hosts" of a ladder.
         function : callable
             `function(stars, rng, **parameters)` returns a dict of the amounts to add to "mW", in mag, or to
             "parallax", in mas. `stars` is a dict of arrays, and each parameter has a value for each star.
@@ -237,7 +238,7 @@ class Model(FileTable):
         is_new = name not in getattr(owner, kind)
         if is_new and (self.functions.get(name, function) is not function or name in owner.functions):
             raise InputError(f"The model has another rule or effect called '{name}'. Give each function its own name.")
-        changed = self.replace({self.table_of(population): {population: {kind: {name: parameters}}}})
+        changed = self.replace({self.section_of(population): {population: {kind: {name: parameters}}}})
         return changed.model_copy(update={"functions": self.functions | {name: function}})
 
     def _repr_html_(self) -> str:
@@ -263,7 +264,7 @@ class Model(FileTable):
 
     @cached_property
     def _quantities(self) -> list[tuple[str, Quantity]]:
-        """Every number of the model that could be inferred, in the order of results."""
+        """Every model parameter, fixed or free, in the order in which results list them."""
         listed = list(self._list_quantities())
         used = {quantity.setting for _, quantity in listed if isinstance(quantity.setting, str)}
         return [(name, quantity) for name, quantity in listed if name in used or name not in self.shared]
@@ -295,9 +296,9 @@ class Model(FileTable):
             yield "f_arm", Quantity(arms.f_arm, low=0, high=1)
             yield "sigma_arm", Quantity(arms.sigma_arm, "kpc", low=0)
         for name, population in self.populations.items():
-            unread = population.unread if isinstance(population, Anchor) else ()
+            mock_only = population.mock_only_keys if isinstance(population, Anchor) else ()
             for key, quantity in self._population_quantities(name):
-                if key in unread and isinstance(quantity.setting, Prior):
+                if key in mock_only and isinstance(quantity.setting, Prior):
                     quantity = quantity._replace(setting=quantity.setting.fiducial)
                 yield f"{name}.{key}", quantity
 
@@ -338,24 +339,24 @@ class Model(FileTable):
 
     @property
     def function_owners(self) -> dict[str, PopulationTable | Hosts]:
-        """Whatever a user's function can act on."""
+        """The tables that can have a user's rule or effect: the populations and a ladder's hosts."""
         return {**self.populations, **({HOSTS: self.ladder.hosts} if self.ladder else {})}
 
-    def table_of(self, owner: str) -> str:
-        """The one in which that of a population, or of the hosts, stands."""
+    def section_of(self, owner: str) -> str:
+        """Return the model-file section that defines `owner`, which is a population or the hosts."""
         return "campaigns" if owner in self.campaigns else "anchors" if owner in self.anchors else "ladder"
 
     @property
     def geometric(self) -> dict[str, Anchor | LadderAnchor]:
-        """The galaxies whose distances are measured."""
+        """The anchors that have a geometric distance, including those of the ladder."""
         measured = {name: anchor for name, anchor in self.anchors.items() if anchor.is_measured}
         return {**measured, **(self.ladder.anchors if self.ladder else {})}
 
     def without_geometry_of(self, anchor: str) -> "Model":
-        """With a prior that says nothing of its modulus, and the same parameters."""
+        """Return the model with the same parameters, but an uninformative prior on this anchor's modulus."""
         if anchor not in self.anchors:
-            return self.replace({"ladder": {"anchors": {anchor: {"modulus_err": _UNMEASURED, "shared_err": None}}}})
-        wide = {"normal": [self.parameters[f"{anchor}.mu"].median, _UNMEASURED]}
+            return self.replace({"ladder": {"anchors": {anchor: {"modulus_err": _VAGUE_SD, "shared_err": None}}}})
+        wide = {"normal": [self.parameters[f"{anchor}.mu"].median, _VAGUE_SD]}
         return self.replace({"anchors": {anchor: {"modulus": wide, "modulus_err": None, "shared_err": None}}})
 
     @property
@@ -382,25 +383,26 @@ class Model(FileTable):
         return self.free_among(f"{name}.mu" for name in {**self.anchors, **self.geometric})
 
     def free_among(self, names: Iterable[str]) -> list[str]:
-        """The free parameters that these names are, or refer to."""
+        """Return the free parameters among `names`, after resolving references to other parameters."""
         parameters = self.parameters
         return list(dict.fromkeys(source for source in map(self.source_of, names) if source in parameters))
 
     @property
     def single_stars(self) -> list[str]:
-        """The campaigns whose parallaxes are the Cepheids' own."""
+        """The campaigns whose parallaxes are those of individual stars, not of clusters."""
         return [name for name in self.campaigns if not self.has_clusters(name)]
 
     def has_clusters(self, population: str) -> bool:
         return population in self.campaigns and self.campaigns[population].clusters is not None
 
     def judged_among(self, names: Sequence[str]) -> list[str]:
-        """Those of `names` that decide a verdict: the coefficients or, if there is none, all of them."""
+        """Return the `names` that a verdict depends on: the `coefficients` among them, or all if there are none."""
         coefficients = self.coefficients
         return [name for name in names if name in coefficients] or list(names)
 
     @property
     def settings(self) -> dict[str, Setting]:
+        """Every parameter's fixed value, prior, or reference to another parameter."""
         return {name: quantity.setting for name, quantity in self._quantities}
 
     @property
@@ -409,7 +411,7 @@ class Model(FileTable):
         return {name: quantity.unit for name, quantity in self._quantities} | shared
 
     def source_of(self, name: str) -> str:
-        """The parameter that `name` refers to, or `name` itself."""
+        """Return the parameter that `name` refers to, or `name` itself if it is not a reference."""
         setting = self.settings[name]
         return setting if isinstance(setting, str) else name
 
@@ -420,6 +422,7 @@ class Model(FileTable):
         return self.overtones is not None and population.endswith(OVERTONE_SUFFIX)
 
     def range_of(self, name: str) -> tuple[float, float]:
+        """Return the bounds of a parameter's prior, or (value, value) if the parameter is fixed."""
         setting = self.settings[self.source_of(name)]
         assert not isinstance(setting, str)
         return setting.bounds if isinstance(setting, Prior) else (setting, setting)
@@ -429,7 +432,7 @@ class Model(FileTable):
         return quantity.low, quantity.high
 
     def values(self, given: Mapping[str, Number]) -> dict[str, Array]:
-        """Every named value: as given, or else fixed, shared, or the prior's fiducial value."""
+        """Return every parameter's value: the `given` one, or else its fixed, shared or fiducial value."""
         values = dict(given)
         settings = self.settings
         for name, setting in settings.items():
@@ -441,7 +444,7 @@ class Model(FileTable):
         return cast(dict[str, Array], values)
 
     def cuts_of(self, population: str, quantity: str | None = None) -> list[Cut]:
-        """A population's cuts, all or on one quantity; lower cuts come first."""
+        """Return a population's cuts, optionally only those on one quantity. A lower cut precedes the upper one."""
         return [
             Cut(key[:-4], 1 if key.endswith("_min") else -1, f"{population}.{key}", f"{population}.{key}_width")
             for key in sorted(self.populations[population].cuts, reverse=True)
@@ -450,33 +453,33 @@ class Model(FileTable):
 
     @property
     def term_tables(self) -> list[tuple[tuple[str, ...], Term]]:
-        """Every table of the model that is a `Term`, with its place in the file."""
+        """Every table of the model that is a `Term`, with its key path in the model file."""
         tables: dict[tuple[str, ...], object] = {}
         for key in type(self).model_fields:
             table = getattr(self, key)
-            tables |= {(key, name): own for name, own in table.items()} if isinstance(table, dict) else {(key,): table}
+            tables |= {(key, name): sub for name, sub in table.items()} if isinstance(table, dict) else {(key,): table}
         terms = {path: table for path, table in tables.items() if isinstance(table, Term)}
-        return [(path, term.under(path[-1], self.candle.pivot)) for path, term in terms.items()]
+        return [(path, term.with_key(path[-1], self.candle.pivot)) for path, term in terms.items()]
 
     @cached_property
     def _further_terms(self) -> list[Term]:
-        return [*(term for _, term in self.term_tables), *terms_in(self.populations)]
+        return [*(term for _, term in self.term_tables), *population_terms(self.populations)]
 
     @property
     def further_terms(self) -> list[Term]:
-        """Those of `term_tables`, and those that the populations ask for."""
+        """All terms beyond the basic relation: `term_tables`, and the populations' photometric offsets and tilts."""
         return self._further_terms
 
     def terms_of(self, name: str, target: Target | None = None) -> tuple[Term, ...]:
-        """A population's further terms: all, or those that add to one thing."""
+        """Return a population's further terms, optionally only those that add to `target`."""
         has_parallaxes = name in self.campaigns
-        own = [term for term in self.further_terms if term.applies_to(name, has_parallaxes)]
-        if self.has_clusters(name):  # whose parallaxes are not those of the Cepheids themselves
-            own = [term for term in own if term.target != "parallax_offset"]
-        return tuple(term for term in own if target in (None, term.target))
+        terms = [term for term in self.further_terms if term.applies_to(name, has_parallaxes)]
+        if self.has_clusters(name):  # a cluster's parallax is not measured from its Cepheids
+            terms = [term for term in terms if term.target != "parallax_offset"]
+        return tuple(term for term in terms if target in (None, term.target))
 
     def copied_columns(self, name: str) -> list[str]:
-        """The columns that a population's terms and errors on the sky read, and that mocks do not make themselves."""
+        """Return the columns that a population's terms and sky errors read, and that mocks do not simulate."""
         copied = [column for term in self.terms_of(name) for column in term.copied]
         if self.sky_errors and name in self.single_stars:
             copied += [column for column in self.sky_errors.columns if column not in SIMULATED]
@@ -487,7 +490,7 @@ class Model(FileTable):
 
     def metallicity_of(self, name: str) -> NoisyColumn:
         population = self.populations[name]
-        bend = population.OH_gradient_break if isinstance(population, Campaign) else None
+        gradient_break = population.OH_gradient_break if isinstance(population, Campaign) else None
 
         def if_set(key: str) -> str | None:
             return None if getattr(population, key, None) is None else f"{name}.{key}"
@@ -500,7 +503,7 @@ class Model(FileTable):
             pivot=self.candle.pivot,
             error_factor=if_set("f_OH"),
             gradient_break=if_set("OH_gradient_break"),
-            break_beyond_sun=bend.radius - self.galaxy.sun_radius if bend else 0.0,
+            break_beyond_sun=gradient_break.radius - self.galaxy.sun_radius if gradient_break else 0.0,
         )
 
     def covariates_of(self, name: str) -> list[NoisyColumn]:
@@ -514,19 +517,19 @@ class Model(FileTable):
         return [self.metallicity_of(name), *self.covariates_of(name)]
 
     def for_training(self) -> "Model":
-        """The model with each prior narrowed to its `training` range."""
+        """Return the model with each prior narrowed to its `training` range."""
         return self._with_priors(Prior.for_training)
 
     def without_truths(self) -> "Model":
-        """The model as a fit sees it. A `truth` is for mocks, so here `values` falls back on each prior's median."""
+        """Return the model without its mocks' `truth` values, for fitting. `values` then uses each prior's median."""
         return self._with_priors(Prior.without_truth)
 
     def narrowed_to(self, region: Region) -> "Model":
-        """With these `training` ranges. A prior that several parameters use gets one that holds all of theirs."""
+        """Return the model with these `training` ranges. A prior used by several parameters spans all their ranges."""
         parameters = self.parameters
 
         def narrowed(prior: Prior) -> Prior:
-            ranges = [region.get(name) for name, own in parameters.items() if own is prior]
+            ranges = [region.get(name) for name, other in parameters.items() if other is prior]
             if not ranges or not all(ranges):
                 return prior
             lows, highs = zip(*filter(None, ranges), strict=True)
@@ -535,13 +538,15 @@ class Model(FileTable):
         return self._with_priors(narrowed) if region else self
 
     def fixed_at(self, values: Mapping[str, float]) -> "Model":
-        """With these parameters fixed."""
+        """Return the model with the given parameters fixed at these values."""
         by_prior = {id(prior): values[name] for name, prior in self.parameters.items() if name in values}
-        if "M_W" in values:  # whose prior may be the table's times a ladder's zero-points
+        if "M_W" in values:  # with a ladder's zero-points, M_W's prior is a different object from the table's
             by_prior[id(self.relation.M_W)] = values["M_W"]
         return self._with_priors(lambda prior: by_prior.get(id(prior), prior))
 
     def _with_priors(self, change: Callable[[Prior], Setting]) -> "Model":
+        """Return the model with `change` applied to every prior."""
+
         def changed(node: object) -> object:
             if isinstance(node, Prior):
                 return change(node)
@@ -553,11 +558,12 @@ class Model(FileTable):
 
 
 def with_functions(model: Model, rules: Iterable[Rule]) -> Model:
-    """A stored model with the rules and effects that no file holds."""
+    """Attach the user's rules and effects to a loaded model, since a model file cannot store functions."""
     return model.model_copy(update={"functions": {name_of(rule): rule for rule in rules}})
 
 
 def check_depth(tables: Tables, source: str) -> None:
+    """Raise InputError if tables or lists are nested more than MAX_DEPTH deep."""
     level: list[object] = [tables]
     for _ in range(MAX_DEPTH):
         inside = [node.values() if isinstance(node, Mapping) else node for node in level]
@@ -575,20 +581,22 @@ def overlay(base: Tables, changes: Tables) -> dict[str, Any]:
         if change is False and isinstance(old, Mapping | list | tuple):
             del merged[key]
         elif isinstance(change, Mapping) and isinstance(old, Mapping) and not is_prior(change):
-            merged[key] = overlay(in_full(old) if key == "cuts" else old, change)
+            merged[key] = overlay(expand_thresholds(old) if key == "cuts" else old, change)
         else:
             merged[key] = change
     return merged
 
 
 def build_model(tables: Tables, source: str = "The model") -> Model:
+    """Validate the tables and return the model. `source` names their origin in error messages."""
     try:
         return Model.model_validate(tables)
     except ValidationError as error:
-        raise refusal(error, source) from None
+        raise as_input_error(error, source) from None
 
 
-def refusal(error: ValidationError, source: str) -> InputError:
+def as_input_error(error: ValidationError, source: str) -> InputError:
+    """Convert pydantic's validation error into an InputError that names each invalid key."""
     problems = []
     for problem in error.errors():
         key = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("("))

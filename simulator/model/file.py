@@ -1,4 +1,4 @@
-"""Models and candles to and from TOML, and the presets."""
+"""Reading and writing models and candles as TOML, and the preset models."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from simulator.model import candles
 from simulator.model.candles import Candle
-from simulator.model.description import MAX_DEPTH, Model, Tables, build_model, check_depth, overlay, refusal
+from simulator.model.description import MAX_DEPTH, Model, Tables, as_input_error, build_model, check_depth, overlay
 from simulator.model.populations import CutTable, ErrorLaw, SkyBox
 from simulator.model.priors import FileTable, Prior
 from simulator.support.errors import InputError, check_format, suggest
@@ -20,9 +20,9 @@ from simulator.support.errors import InputError, check_format, suggest
 FORMAT = 1
 _PRESETS = Path(__file__).with_name("presets")
 _INLINE = (Prior, CutTable, ErrorLaw, SkyBox)
-# Printed only when set, so that a model that leaves them alone is the same text, and resumes the same jobs.
-_QUIET_KEYS = ("distance_density", "misfit", "conditional", "candle")
-_MOST_BYTES = 256_000
+# Printed only when set, so that a model with their defaults prints the same text, and resumes the same jobs.
+_OMITTED_IF_DEFAULT = ("distance_density", "misfit", "conditional", "candle")
+_MAX_BYTES = 256_000
 _STRINGS_AND_COMMENTS = re.compile(
     r""" "{3}.*?(?:"{3}|\Z) | '{3}.*?(?:'{3}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'? | \#[^\n]* """, re.S | re.X
 )
@@ -63,42 +63,42 @@ def load_model(source: ModelLike = "baseline", *, as_published: bool = False) ->
         model = source
     elif isinstance(source, Mapping):
         check_depth(source, "The model")
-        model = build_model(_extended(source, "The model", Path(), ()))
+        model = build_model(_resolve_extends(source, "The model", Path(), ()))
     elif isinstance(source, str) and "\n" in source:
-        model = build_model(_extended(_parsed(source, "The model's text"), "The model's text", Path(), ()))
+        model = build_model(_resolve_extends(_parse_toml(source, "The model's text"), "The model's text", Path(), ()))
     else:
-        model = build_model(_read(_locate(source, Path()), ()), str(source))
+        model = build_model(_read_model_file(_locate(source, Path()), ()), str(source))
     return model.replace({"as_published": True}) if as_published else model
 
 
 def load_candle(source: str | Path, folder: Path = Path()) -> Candle:
-    """One of ours by name, or a user's file."""
+    """Load a built-in candle by name, or a user's candle file."""
     if source in candles.FILES:
         return candles.built_in(str(source))
     if not os.path.isfile(path := folder / source):
         raise InputError(f"'{source}' is neither a candle nor a file. {suggest(str(source), candles.FILES)}")
-    tables = dict(_tables_in(path))
+    tables = dict(_read_toml(path))
     check_format(str(path), tables.pop("format", candles.FORMAT), candles.FORMAT)
     try:
         return Candle.model_validate(tables)
     except ValidationError as error:
-        raise refusal(error, str(path)) from None
+        raise as_input_error(error, str(path)) from None
 
 
 def _locate(source: str | Path, folder: Path) -> Path:
     if source in preset_names():
         return _PRESETS / f"{source}.toml"
-    if os.path.isfile(folder / source):  # which, unlike Path's, takes a name of any length
+    if os.path.isfile(folder / source):  # unlike Path.is_file, this accepts a name of any length
         return (folder / source).resolve()
     if str(source).endswith(".toml"):
         raise InputError(f"The model file {folder / source} does not exist.")
     raise InputError(f"'{source}' is neither a preset nor a file. {suggest(str(source), preset_names())}")
 
 
-def _parsed(text: str, source: str) -> Tables:
-    """The parser recurses on brackets and is quadratic in a dotted key's parts, so those are counted first."""
-    if len(text) > _MOST_BYTES:
-        raise InputError(f"{source} is larger than {_MOST_BYTES // 1000} kB, the most for a model file. Is it one?")
+def _parse_toml(text: str, source: str) -> Tables:
+    """Parse TOML, checking its size and depth first: the parser recurses on brackets and is quadratic in key parts."""
+    if len(text) > _MAX_BYTES:
+        raise InputError(f"{source} is larger than {_MAX_BYTES // 1000} kB, the limit for a model file. Is it one?")
     bare = _STRINGS_AND_COMMENTS.sub("x", text)
     brackets = accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dots = (key.count(".") for key in re.split(r"[=,\n]", bare))
@@ -112,61 +112,64 @@ def _parsed(text: str, source: str) -> Tables:
     return tables
 
 
-def _tables_in(path: Path) -> Tables:
+def _read_toml(path: Path) -> Tables:
     try:
         with path.open(encoding="utf-8-sig") as file:
-            text = file.read(_MOST_BYTES + 1)
+            text = file.read(_MAX_BYTES + 1)
     except UnicodeError as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from None
-    return _parsed(text, str(path))
+    return _parse_toml(text, str(path))
 
 
-def _read(path: Path, children: tuple[Path, ...]) -> Tables:
+def _read_model_file(path: Path, children: tuple[Path, ...]) -> Tables:
+    """Return a file's tables, merged over any that it extends. `children` are the files that extend this one."""
     if path in children:
         raise InputError(f"{path} extends itself, directly or through another file.")
     if len(children) > MAX_DEPTH:
         raise InputError(f"{children[0]} extends a chain of more than {MAX_DEPTH} files. Merge some of them.")
-    return _extended(_tables_in(path), str(path), path.parent, (*children, path))
+    return _resolve_extends(_read_toml(path), str(path), path.parent, (*children, path))
 
 
 def files_behind(source: str) -> list[Path]:
-    """The file of a model, and those that it extends."""
+    """Return the paths of a model file and of every file that it extends."""
     files = [_locate(source, Path())]
-    while len(files) <= MAX_DEPTH and (parent := _tables_in(files[-1]).get("extends")):
+    while len(files) <= MAX_DEPTH and (parent := _read_toml(files[-1]).get("extends")):
         files.append(_locate(str(parent), files[-1].parent))
     return files
 
 
-def _extended(given: Tables, source: str, folder: Path, children: tuple[Path, ...]) -> Tables:
+def _resolve_extends(given: Tables, source: str, folder: Path, children: tuple[Path, ...]) -> Tables:
+    """Check the top-level keys, load a named candle, and merge the tables over the model named by `extends`."""
     tables = dict(given)
     check_format(source, tables.pop("format", FORMAT), FORMAT)
     known = ["extends", "format", *(key for key in Model.model_fields if key != "functions")]
     for key in tables:
         if key not in known:
             raise InputError(f"{source}: unknown key '{key}'. {suggest(key, known)}")
-    if isinstance(candle := tables.get("candle"), str):  # written out, so that a result needs no other file
+    if isinstance(candle := tables.get("candle"), str):  # stored in full, so that a result needs no other file
         tables["candle"] = load_candle(candle, folder).model_dump(exclude_none=True)
     parent = tables.pop("extends", None)
     if parent is None:
         return tables
-    merged = overlay(_read(_locate(str(parent), folder), children), tables)
+    merged = overlay(_read_model_file(_locate(str(parent), folder), children), tables)
     return merged | {"candle": tables["candle"]} if isinstance(candle, str) else merged
 
 
 def to_toml(model: Model, comments: Mapping[str, str] | None = None) -> str:
-    """The whole model as commented TOML. `comments` replaces the comment on the keys that it names."""
-    lines = _table(model, (), comments or {}, model.candle.metallicity.label)
+    """Return the whole model as commented TOML. `comments` overrides the comments of the dotted keys that it names."""
+    lines = _table_lines(model, (), comments or {}, model.candle.metallicity.label)
     return "\n".join([f"format = {FORMAT}", *lines]) + "\n"
 
 
-def _table(
+def _table_lines(
     node: FileTable | Tables, path: tuple[str, ...], comments: Mapping[str, str], metallicity: str
 ) -> Iterator[str]:
+    """Yield the TOML lines of a table and its subtables. `metallicity` replaces "[O/H]" in the comments."""
     fields = type(node).model_fields if isinstance(node, FileTable) else {}
     entries = {key: value for key, value in dict(node).items() if value not in (None, ())}
     if not path:
         del entries["functions"]
-    for key in (key for key in _QUIET_KEYS if key in fields and key not in comments):
+    for key in (key for key in _OMITTED_IF_DEFAULT if key in fields and key not in comments):
         if entries[key] == fields[key].default:
             del entries[key]
     tables = {k: v for k, v in entries.items() if isinstance(v, FileTable | dict) and not isinstance(v, _INLINE)}
@@ -180,12 +183,12 @@ def _table(
             yield f"{_key(key)} = {_value(value)}" + (f"  # {comment}" if comment else "")
     for key, value in tables.items():
         if value != {} or key not in fields:
-            yield from _table(value, (*path, key), comments, metallicity)
+            yield from _table_lines(value, (*path, key), comments, metallicity)
 
 
 def as_dotted_keys(changes: Tables) -> list[str]:
     """Return changes to a model's tables as lines of TOML, for a file that `extends` that model."""
-    return [f"{_key(table)}.{_key(key)} = {_value(own)}" for table in changes for key, own in changes[table].items()]
+    return [f"{_key(table)}.{_key(key)} = {_value(new)}" for table in changes for key, new in changes[table].items()]
 
 
 def _key(key: str) -> str:

@@ -1,4 +1,4 @@
-"""A user's own Python functions, which a model knows by name."""
+"""User-supplied Python functions (selection rules and effects), which a model refers to by name."""
 
 import inspect
 from collections.abc import Callable, Collection
@@ -7,11 +7,12 @@ from simulator.support.errors import InputError
 
 
 def name_of(function: Callable[..., object]) -> str:
-    """A partial function goes by the name of the whole one, and any other object by its class's."""
+    """Return a callable's name: the wrapped function's for a partial, and the class's for an unnamed object."""
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
 
 
 def check_effect(function: Callable[..., object], parameters: Collection[str]) -> None:
+    """Raise InputError unless `function` can be called as function(stars, rng, **parameters)."""
     if not callable(function):
         raise InputError(f"An effect is a function, and this is a {type(function).__name__}.")
     try:

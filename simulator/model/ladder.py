@@ -1,4 +1,4 @@
-"""The tables of a model file for the ladder's upper rungs: Cepheids in other galaxies, and supernovae."""
+"""The model-file tables for the ladder's upper rungs: Cepheids in other galaxies, and supernovae."""
 
 from collections.abc import Iterator
 from typing import Literal, Self
@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import Quantity, Setting, about
 
-HOSTS = "hosts"  # stands for the upper rungs wherever a population would be named
+HOSTS = "hosts"  # the name of the upper rungs, wherever a population name is expected
 GROUND_OFFSET = "ground_offset"
 USUAL_REDSHIFTS = (0.023, 0.15)  # of the Hubble flow, as in Riess et al. (2022)
 
@@ -22,12 +22,15 @@ SELECTIONS: dict[HostSelection, str] = {
 
 
 class Hosts(FileTable):
+    """The selection of the supernova host galaxies, and any user's functions that act on them."""
+
     selection: HostSelection = about(
-        "a volume cut on the 'supernova' or on the 'cepheids'; a 'flat' prior; or a 'volume' alone", "supernova"
+        "uniform in volume with a cut on the 'supernova' or the 'cepheids', or with no cut ('volume'); or 'flat' in μ",
+        "supernova",
     )
-    moduli: tuple[float, float] = about("their range in mocks, under 'flat' and 'volume' [mag]", (28.0, 33.5))
-    rules: dict[str, dict[str, Setting]] = about("selection functions given in Python, with parameters", {})
-    effects: dict[str, dict[str, Setting]] = about("functions given in Python that change their Cepheids", {})
+    moduli: tuple[float, float] = about("range of host moduli in mocks, for 'flat' and 'volume' [mag]", (28.0, 33.5))
+    rules: dict[str, dict[str, Setting]] = about("Python selection functions, with their parameters", {})
+    effects: dict[str, dict[str, Setting]] = about("Python functions that modify the hosts' Cepheids", {})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -45,7 +48,7 @@ class Hosts(FileTable):
 class LadderAnchor(FileTable):
     modulus: float = about("geometric distance modulus [mag]")
     modulus_err: float = about("[mag]", gt=0)
-    shared_err: float | None = about("the part of that error that it shares with other anchors [mag]", None, gt=0)
+    shared_err: float | None = about("part of modulus_err that is shared with other anchors [mag]", None, gt=0)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -55,27 +58,33 @@ class LadderAnchor(FileTable):
 
 
 class MockLadder(FileTable):
-    hosts: int = about("of mocks made without a catalogue", 37, ge=1, le=300)
+    """The size and errors of a mock ladder that is made without a catalogue."""
+
+    hosts: int = about("number of hosts in mocks made without a catalogue", 37, ge=1, le=300)
     stars: int = about("Cepheids in each galaxy", 60, ge=2, le=3000)
     flow: int = about("supernovae in the Hubble flow", 277, ge=1, le=5000)
-    mW_err: float = about("of a Cepheid, with its intrinsic scatter [mag]", 0.3, gt=0)
-    mB_err: float = about("of a supernova, likewise [mag]", 0.13, gt=0)
+    mW_err: float = about("error of a Cepheid, including intrinsic scatter [mag]", 0.3, gt=0)
+    mB_err: float = about("error of a supernova, including intrinsic scatter [mag]", 0.13, gt=0)
 
 
 class Ladder(FileTable):
-    """It takes every galaxy of the catalogue that has no table of its own under [anchors]."""
+    """The upper rungs, which include every galaxy of the catalogue that has no table under [anchors]."""
 
     H0: Setting = about("[km/s/Mpc]")
-    M_B: Setting = about("of a standardised supernova [mag]")
-    ground_offset: Setting | None = about("of the Cepheids whose column 'ground' is 1 [mag]", None)
+    M_B: Setting = about("absolute magnitude of a standardised supernova [mag]")
+    ground_offset: Setting | None = about("offset of the Cepheids whose column 'ground' is 1 [mag]", None)
     q0: float = about("the deceleration parameter", -0.55, ge=-2, le=2)
     j0: float = about("the jerk", 1.0, ge=-5, le=5)
-    redshifts: tuple[float, float] = about("of the Hubble flow; other supernovae there are left out", USUAL_REDSHIFTS)
+    redshifts: tuple[float, float] = about(
+        "range of the Hubble flow; flow supernovae outside it are left out", USUAL_REDSHIFTS
+    )
     cepheid_scatter: float = about("added in quadrature to each Cepheid's error [mag]", 0.0, ge=0)
-    supernova_scatter: float = about("likewise; a supernova's light curves share it [mag]", 0.0, ge=0)
-    magnitude: str | None = about("that the zero_points are for", None)
-    zero_points: dict[str, tuple[float, float]] = about("measurements of M_W from elsewhere, with errors [mag]", {})
-    same_distance: dict[str, str] = about("galaxies whose magnitudes were shifted to another's distance", {})
+    supernova_scatter: float = about("added in quadrature; shared by a supernova's light curves [mag]", 0.0, ge=0)
+    magnitude: str | None = about("magnitude definition that the zero_points refer to", None)
+    zero_points: dict[str, tuple[float, float]] = about("external measurements of M_W, as [value, error] [mag]", {})
+    same_distance: dict[str, str] = about(
+        "galaxies whose magnitudes are already shifted to another galaxy's distance", {}
+    )
     hosts: Hosts = Field(default_factory=Hosts)
     anchors: dict[str, LadderAnchor] = Field(default_factory=dict)
     mock: MockLadder = Field(default_factory=MockLadder)
@@ -83,15 +92,15 @@ class Ladder(FileTable):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if not 0 < self.redshifts[0] < self.redshifts[1] <= 0.5:
-            raise ValueError("give redshifts = [least, most], with 0 < least < most ≤ 0.5.")
-        if wrong := [name for name, (_, error) in self.zero_points.items() if error <= 0]:
-            raise ValueError(f"zero_points.{wrong[0]} needs [value, error], with a positive error.")
-        if placed := self.same_distance.keys() & {*self.same_distance.values(), *self.anchors}:
-            raise ValueError(f"{min(placed)} has a distance of its own, so take it out of same_distance.")
+            raise ValueError("give redshifts = [low, high], with 0 < low < high ≤ 0.5.")
+        if invalid := [name for name, (_, error) in self.zero_points.items() if error <= 0]:
+            raise ValueError(f"zero_points.{invalid[0]} needs [value, error], with a positive error.")
+        if conflicting := self.same_distance.keys() & {*self.same_distance.values(), *self.anchors}:
+            raise ValueError(f"{min(conflicting)} has a distance of its own, so take it out of same_distance.")
         return self
 
     def with_zero_points(self, M_W: Setting) -> Setting:
-        """M_W's prior times the measurements of it."""
+        """Return the prior on M_W multiplied by the Gaussian measurements in `zero_points`."""
         if not (self.zero_points and isinstance(M_W, Prior)):
             return M_W
         factors = [*self.zero_points.values(), *filter(None, [M_W.normal])]
@@ -101,7 +110,7 @@ class Ladder(FileTable):
         return Prior(normal=(mean, precision**-0.5), low=low, high=high, truth=M_W.truth)
 
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
-        """Beside H0 and M_B. The other galaxies' moduli are integrated out, and drawn after a fit."""
+        """Yield the parameters other than H0 and M_B. Non-anchor moduli are marginalised, and drawn after a fit."""
         if self.ground_offset is not None:
             yield GROUND_OFFSET, Quantity(self.ground_offset, "mag")
         for name, anchor in self.anchors.items():

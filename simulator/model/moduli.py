@@ -1,4 +1,4 @@
-"""The anchors' geometric distances together, since some share an error."""
+"""The joint distribution of the anchors' geometric distance moduli, whose errors may be correlated."""
 
 from collections.abc import Mapping
 
@@ -8,23 +8,24 @@ from simulator.model.description import Model
 
 
 def measured_moduli(model: Model) -> dict[str, str]:
-    """By anchor, the parameter of which it has a geometric measurement."""
+    """Return the name of the modulus parameter of each anchor that has a geometric distance."""
     return {name: f"{name}.mu" for name in model.geometric}
 
 
 def share_errors(model: Model) -> bool:
+    """Return whether at least two geometric distances have a shared error."""
     return sum(anchor.shared_err is not None for anchor in model.geometric.values()) > 1
 
 
 def correlation_of(model: Model) -> np.ndarray:
-    """Between the errors of `measured_moduli`."""
+    """Return the correlation matrix of the geometric moduli's errors, in the order of `measured_moduli`."""
     anchors = model.geometric.values()
     shared = np.array([(anchor.shared_err or 0) / (anchor.modulus_err or 1) for anchor in anchors])
     return np.outer(shared, shared) + np.diag(1 - shared**2)
 
 
 def correlated(model: Model, scores: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Independent normal scores of parameters, with those of the moduli made to share their errors."""
+    """Give the moduli's independent standard normal scores their correlation, leaving other parameters unchanged."""
     if not share_errors(model):
         return dict(scores)
     names = list(measured_moduli(model).values())

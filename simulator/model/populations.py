@@ -1,4 +1,4 @@
-"""The tables of a model file that describe one population: a campaign, or an anchor."""
+"""The model-file tables that describe one population: a campaign or an anchor."""
 
 from collections.abc import Iterator, Mapping
 from typing import Literal, Self
@@ -12,18 +12,18 @@ from simulator.physics import LN_DISTANCE_PER_MAG
 from simulator.support.errors import MAX_STARS, suggest
 
 ANCHOR_CUTS = ("logP_min", "logP_max", "mW_max")
-_WIDEST_MEASUREMENT = 0.2  # mag, or 10% in distance; a uniform-in-volume prior moves it by 0.055 mag
+_MAX_GEOMETRIC_ERROR = 0.2  # mag, or 10% in distance; a uniform-in-volume prior then shifts μ by 0.055 mag
 
 
 class ErrorLaw(FileTable):
-    """Log-normal errors, for mocks that have no catalogue to resample."""
+    """A log-normal distribution of errors, for mocks that have no catalogue to resample."""
 
     median: float = Field(gt=0)
     spread: float = Field(0.0, ge=0, le=3)
 
 
 class ParallaxErrorLaw(ErrorLaw):
-    """Stars fainter than `knee` have errors larger by `slope` dex for each magnitude."""
+    """Log-normal parallax errors that grow by `slope` dex per magnitude for stars fainter than `knee`."""
 
     slope: float = Field(0.0, ge=0)
     knee: float = 0.0
@@ -34,8 +34,8 @@ class CutTable(FileTable):
     width: Setting = 0.0
 
 
-def in_full(cuts: Mapping[str, object]) -> dict[str, object]:
-    """A threshold alone, as in `parallax_min = 0.2`, is a sharp cut."""
+def expand_thresholds(cuts: Mapping[str, object]) -> dict[str, object]:
+    """Expand each bare threshold, as in `parallax_min = 0.2`, into the table of a sharp cut."""
 
     def is_threshold(cut: object) -> bool:
         return is_prior(cut) or (isinstance(cut, int | float | str | Prior) and not isinstance(cut, bool))
@@ -44,38 +44,40 @@ def in_full(cuts: Mapping[str, object]) -> dict[str, object]:
 
 
 class SkyBox(FileTable):
-    """Degrees. Longitude runs upwards from the first value to the second, through 360 if need be."""
+    """A box in Galactic coordinates [deg]. Longitude increases from the first value to the second, wrapping at 360."""
 
     l: tuple[float, float] = (0.0, 360.0)
     b: tuple[float, float] = (-90.0, 90.0)
 
 
 class PopulationTable(FileTable):
-    stars: int = about("selected stars in a mock", ge=1, le=MAX_STARS)
+    """The keys that campaigns and anchors have in common."""
+
+    stars: int = about("number of selected stars in a mock", ge=1, le=MAX_STARS)
     sigma_int: Setting = about("intrinsic scatter [mag]")
     mu_logP: Setting = about("mean of log P before selection")
-    sigma_logP: Setting = about("its standard deviation")
+    sigma_logP: Setting = about("standard deviation of log P before selection")
     metallicity: Literal["noisy", "exact", "absent"] = about(
-        "the catalogue's values are 'noisy', 'exact' or 'absent'", "noisy"
+        "the catalogue's metallicities are 'noisy', 'exact' or 'absent'", "noisy"
     )
     mu_OH: Setting = about("mean of [O/H]")
-    sigma_OH: Setting = about("its standard deviation")
+    sigma_OH: Setting = about("standard deviation of [O/H]")
     OH_err: float = about("measurement error of [O/H] [dex]", 0.06, gt=0)
     mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
-    photometric_offset: Setting | None = about("what its magnitudes have too much [mag]", None)
+    photometric_offset: Setting | None = about("measured minus true magnitude [mag]", None)
     cuts: dict[str, CutTable] = about("<quantity>_min or _max; a width of 0 is sharp", {})
-    effects: dict[str, dict[str, Setting]] = about("functions given in Python that change its stars", {})
+    effects: dict[str, dict[str, Setting]] = about("Python functions that modify the stars", {})
 
     @field_validator("cuts", mode="before")
     @classmethod
-    def _thresholds_alone(cls, cuts: object) -> object:
-        return in_full(cuts) if isinstance(cuts, dict) else cuts
+    def _expand_thresholds(cls, cuts: object) -> object:
+        return expand_thresholds(cuts) if isinstance(cuts, dict) else cuts
 
     @field_validator("cuts")
     @classmethod
     def _known_cuts(cls, cuts: dict[str, CutTable]) -> dict[str, CutTable]:
-        every = [f"{quantity}_{side}" for quantity in SELECTION_VARIABLES for side in ("min", "max")]
-        known = ANCHOR_CUTS if cls is Anchor else every
+        all_cuts = [f"{quantity}_{side}" for quantity in SELECTION_VARIABLES for side in ("min", "max")]
+        known = ANCHOR_CUTS if cls is Anchor else all_cuts
         for key in cuts:
             if key not in known:
                 raise ValueError(f"unknown cut '{key}'. {suggest(key, known)}")
@@ -83,35 +85,41 @@ class PopulationTable(FileTable):
 
     @property
     def functions(self) -> dict[str, dict[str, Setting]]:
-        """The user's own, each with its parameters."""
+        """The parameters of the user's selection rules and effects, by function name."""
         return {**getattr(self, "rules", {}), **self.effects}
 
 
 class Clusters(FileTable):
-    """Each parallax of the campaign is a cluster's, and so is shared by that cluster's Cepheids."""
+    """Marks a campaign whose parallaxes are those of clusters, each shared by the cluster's Cepheids."""
 
-    parallax_offset: Setting = about("of the clusters' parallaxes, in place of the single stars' [µas]")
+    parallax_offset: Setting = about("offset of the cluster parallaxes; replaces the single stars' [µas]")
 
 
 class GradientBreak(FileTable):
     """Beyond a Galactocentric radius, the metallicity gradient is OH_gradient + change."""
 
     radius: float = about("Galactocentric radius of the break [kpc]", 10.0, gt=0, lt=20)
-    change: Setting = about("of the gradient of [O/H] beyond that radius [dex/kpc]")
+    change: Setting = about("change in the gradient of [O/H] beyond that radius [dex/kpc]")
 
 
 class Campaign(PopulationTable):
-    parent: int | None = about("stars before selection; if set, the number selected varies", None, ge=1, le=MAX_STARS)
-    distance: tuple[float, float] = about("range of the parent population [kpc]")
-    parallax_err: ParallaxErrorLaw = about("the same for parallaxes [mas]")
+    """A population of Milky Way stars with parallaxes and a common selection."""
+
+    parent: int | None = about(
+        "number of stars before selection; if set, the number selected varies", None, ge=1, le=MAX_STARS
+    )
+    distance: tuple[float, float] = about("distance range of the parent population [kpc]")
+    parallax_err: ParallaxErrorLaw = about("log-normal errors of mocks made without a catalogue [mas]")
     OH_gradient: Setting | None = about(
-        "of [O/H] in Galactocentric radius [dex/kpc]; mu_OH is then its mean at the Sun's radius", None
+        "radial gradient of [O/H] [dex/kpc]; mu_OH is then the mean at the Sun's radius", None
     )
     OH_gradient_break: GradientBreak | None = None
-    OH_period_slope: Setting | None = about("of [O/H] in log P [dex/dex]; mu_OH is then its mean at the pivot", None)
+    OH_period_slope: Setting | None = about(
+        "slope of [O/H] with log P [dex/dex]; mu_OH is then the mean at the pivot", None
+    )
     f_OH: Setting | None = about("factor on the errors of [O/H]", None)
     footprint: tuple[SkyBox, ...] = about("boxes in l and b [deg]; default: the whole sky", ())
-    rules: dict[str, dict[str, Setting]] = about("selection functions given in Python, with parameters", {})
+    rules: dict[str, dict[str, Setting]] = about("Python selection functions, with their parameters", {})
     clusters: Clusters | None = None
 
     @field_validator("distance")
@@ -123,32 +131,32 @@ class Campaign(PopulationTable):
 
 
 class AnchorOutliers(FileTable):
-    share: Setting = about("of its stars that are outliers, 0 to 1")
-    scatter: Setting = about("their further scatter, added in quadrature [mag]")
-    shift: Setting = about("of their mean; blends are bright, and so negative [mag]", 0.0)
+    share: Setting = about("fraction of stars that are outliers, 0 to 1")
+    scatter: Setting = about("extra scatter of outliers, added in quadrature [mag]")
+    shift: Setting = about("mean offset of outliers; negative for blends, which are bright [mag]", 0.0)
 
 
 class Tilt(FileTable):
-    """The plane in which a galaxy's stars lie. Its modulus is that of the centre."""
+    """The plane in which a galaxy's stars lie. The galaxy's distance modulus refers to the plane's centre."""
 
     inclination: float = about("[deg]", ge=0, le=70)
-    nodes: float = about("position angle of the line of nodes; the near side is 90° before it [deg]")
+    nodes: float = about("position angle of the line of nodes; the near side is at this angle − 90° [deg]")
     centre: tuple[float, float] = about("RA and Dec [deg]")
-    scale: Setting = about("1 for this plane, and 0 if the magnitudes are corrected for it already", 1.0)
+    scale: Setting = about("factor on the tilt; 0 if the magnitudes are already corrected for it", 1.0)
 
 
 class Anchor(PopulationTable):
-    """Stars that share a distance. A geometric measurement of it is a number with an error."""
+    """A population of stars at a common distance. A geometric distance is given as `modulus` with `modulus_err`."""
 
-    stars: int = about("stars in a mock", ge=1, le=MAX_STARS)
+    stars: int = about("number of stars in a mock", ge=1, le=MAX_STARS)
     modulus: Setting = about("geometric distance modulus [mag]")
     modulus_err: float | None = about("[mag]", None, gt=0)
-    shared_err: float | None = about("the part of that error that it shares with other anchors [mag]", None, gt=0)
-    conditional: bool = about("take its stars' periods as given, so that any selection on them cancels", False)
-    depth: Setting | None = about("standard deviation of its stars' moduli [mag]", None)
-    EBV: float | None = about("E(B−V) of those of its stars that the catalogue gives none", None, ge=0)
+    shared_err: float | None = about("part of modulus_err that is shared with other anchors [mag]", None, gt=0)
+    conditional: bool = about("condition on the periods, so that any selection on period cancels", False)
+    depth: Setting | None = about("standard deviation of the stars' distance moduli [mag]", None)
+    EBV: float | None = about("E(B−V) of stars that have none in the catalogue", None, ge=0)
     scatter_in_errors: float = about("intrinsic scatter that the catalogue's errors include [mag]", 0.0, ge=0)
-    correlation: float = about("between every pair of stars, in mocks made without a catalogue", 0.0, ge=0, lt=1)
+    correlation: float = about("error correlation between stars, in mocks made without a catalogue", 0.0, ge=0, lt=1)
     reference_slope: float | None = about("as_published adds this minus b_W to each magnitude", None)
     outliers: AnchorOutliers | None = None
     tilt: Tilt | None = None
@@ -167,41 +175,45 @@ class Anchor(PopulationTable):
 
     @property
     def is_measured(self) -> bool:
+        """Whether the anchor has a geometric distance."""
         return isinstance(self.modulus, float)
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether its magnitudes are normal about the relation."""
+        """Whether the magnitudes are normally distributed about the relation."""
         return self.outliers is None and "mW_max" not in self.cuts
 
     @property
     def is_conditional(self) -> bool:
-        """A limit in magnitude would otherwise need the periods' true distribution, which is far from normal."""
+        """Whether the likelihood is conditional on the periods.
+
+        A magnitude limit implies this, since it would otherwise need the true period distribution, far from normal.
+        """
         return self.conditional or "mW_max" in self.cuts
 
     @property
     def has_volume_prior(self) -> bool:
-        """Whether its modulus is a measurement. A wider error states a prior, which must stay where it was put."""
-        return self.modulus_err is not None and self.modulus_err <= _WIDEST_MEASUREMENT
+        """Whether the modulus is precise enough to be a measurement. A wider one is a prior, and is not shifted."""
+        return self.modulus_err is not None and self.modulus_err <= _MAX_GEOMETRIC_ERROR
 
     @property
     def modulus_prior(self) -> Setting:
-        """A uniform-in-volume prior times the geometric measurement is a shifted Gaussian in μ."""
+        """The prior on μ. A uniform-in-volume prior times a measurement shifts its mean by 0.6 ln 10 σ²."""
         if not isinstance(self.modulus, float) or self.modulus_err is None:
             return self.modulus
         shift = 3 * LN_DISTANCE_PER_MAG * self.modulus_err**2 if self.has_volume_prior else 0.0
         return Prior(normal=(self.modulus + shift, self.modulus_err))
 
     @property
-    def unread(self) -> set[str]:
-        """The keys that serve only mocks made without a catalogue, and so are never inferred."""
+    def mock_only_keys(self) -> set[str]:
+        """The keys that are used only for mocks made without a catalogue, and so are never inferred."""
         if not self.is_conditional:
             return set()
-        of_periods = {"mu_logP", "sigma_logP", "logP_min", "logP_max", "logP_min_width", "logP_max_width"}
-        return of_periods | ({"mu_OH", "sigma_OH"} if self.metallicity == "exact" else set())
+        period_keys = {"mu_logP", "sigma_logP", "logP_min", "logP_max", "logP_min_width", "logP_max_width"}
+        return period_keys | ({"mu_OH", "sigma_OH"} if self.metallicity == "exact" else set())
 
     def scatters(self) -> Iterator[tuple[str, Quantity]]:
-        """Beside the intrinsic one."""
+        """Yield the parameters of the scatter other than `sigma_int`: the depth and the outliers."""
         if self.depth is not None:
             yield "depth", Quantity(self.depth, "mag", low=0)
         if self.outliers:

@@ -26,10 +26,10 @@ class FileTable(BaseModel):
 
 
 class Prior(FileTable):
-    """`normal = [mean, sd]`, optionally cut at `low` and `high`, or `uniform = [low, high]`.
+    """A prior: `normal = [mean, sd]`, optionally truncated at `low` and `high`, or `uniform = [low, high]`.
 
-    `truth` is the value that mocks take by default. `training` is the narrower range to draw from
-    where the prior's own cannot yield a catalogue.
+    `truth` is the value that mocks take by default. `training` is a narrower range to draw from,
+    for use where part of the prior's range cannot yield a catalogue.
     """
 
     normal: tuple[float, float] | None = None
@@ -50,8 +50,8 @@ class Prior(FileTable):
             raise ValueError("the sd of a normal prior must be positive; a plain number fixes the parameter.")
         if low >= high:
             raise ValueError("the lower bound must be below the upper bound.")
-        if self.normal and self._tails()[1] < 1e-9:
-            raise ValueError("the bounds leave none of the normal prior; move its mean between them.")
+        if self.normal and self._masses()[1] < 1e-9:
+            raise ValueError("the bounds exclude almost all of the normal prior; move its mean between them.")
         if self.training and not low <= self.training[0] < self.training[1] <= high:
             raise ValueError("training = [low, high] must lie within the prior.")
         return self
@@ -69,6 +69,7 @@ class Prior(FileTable):
 
     @property
     def fiducial(self) -> float:
+        """The `truth`, or the median if no truth is set."""
         return self.median if self.truth is None else self.truth
 
     def in_words(self) -> str:
@@ -80,6 +81,7 @@ class Prior(FileTable):
         )
 
     def for_training(self) -> "Prior":
+        """Return the prior truncated to its `training` range, if it has one."""
         if self.training is None:
             return self
         if self.uniform:
@@ -89,26 +91,26 @@ class Prior(FileTable):
     def without_truth(self) -> "Prior":
         return self.model_copy(update={"truth": None})
 
-    def _tails(self) -> tuple[float, float, float]:
-        """The untruncated normal's mass below, between and above the bounds."""
+    def _masses(self) -> tuple[float, float, float]:
+        """Return the untruncated normal's probability mass below, between and above the bounds."""
         assert self.normal
         low, high = ((bound - self.normal[0]) / self.normal[1] for bound in self.bounds)
         return ndtr(low), ndtr(high) - ndtr(low), ndtr(-high)
 
     def from_normal(self, score: Number) -> Array:
-        """The value at the same quantile as a standard normal score."""
+        """Return the value at the same quantile as a standard normal score: F⁻¹(Φ(score)), with F the prior's CDF."""
         low, high = self.bounds
         if not self.normal:
             return low + (high - low) * ndtr(score)
         mean, sd = self.normal
         if self.low is None and self.high is None:
             return np.asarray(mean + sd * score)
-        below, inside, above = self._tails()
+        below, inside, above = self._masses()
         tail = ndtri(np.where(score < 0, below, above) + inside * ndtr(-np.abs(score)))
         return np.clip(mean + sd * np.where(score < 0, tail, -tail), low, high)
 
     def to_normal(self, value: Array) -> Array:
-        """The inverse of `from_normal`. Values at or beyond a bound get a score of ±8."""
+        """Return the standard normal score Φ⁻¹(F(value)). Values at or beyond a bound get a score of ±8."""
         low, high = self.bounds
         if not self.normal:
             left = (value - low) / (high - low)
@@ -117,7 +119,7 @@ class Prior(FileTable):
             z = (value - self.normal[0]) / self.normal[1]
             if self.low is None and self.high is None:
                 return z
-            below, inside, above = self._tails()
+            below, inside, above = self._masses()
             left = (ndtr(z) - below) / inside
             right = (ndtr(-z) - above) / inside
         tail = ndtri(np.maximum(np.minimum(left, right), ndtr(-8)))
@@ -126,7 +128,7 @@ class Prior(FileTable):
     @property
     def log_normalisation(self) -> float:
         if self.normal:
-            return math.log(self.normal[1] * self._tails()[1] * math.sqrt(2 * math.pi))
+            return math.log(self.normal[1] * self._masses()[1] * math.sqrt(2 * math.pi))
         return math.log(self.bounds[1] - self.bounds[0])
 
     def log_density(self, value: Array) -> Array:
@@ -135,5 +137,5 @@ class Prior(FileTable):
         return np.where((low <= value) & (value <= high), -exponent - self.log_normalisation, -np.inf)
 
     def slope(self, score: Number) -> Array:
-        """d value / d score of `from_normal`."""
+        """Return the Jacobian d value / d score of `from_normal`."""
         return np.exp(-(score**2) / 2 - self.log_density(self.from_normal(score))) / math.sqrt(2 * math.pi)

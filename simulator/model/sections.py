@@ -22,20 +22,22 @@ Setting = Annotated[
 
 
 class Quantity(NamedTuple):
-    """A number of the model that can be fixed or inferred."""
+    """A model parameter, fixed or inferred, with its unit and physical range."""
 
     setting: Setting
     unit: str = ""
-    low: float = float("-inf")  # the physical range
+    low: float = float("-inf")
     high: float = float("inf")
 
 
 def about(text: str, default: object = ..., **limits: Any) -> Any:
-    """A key of the model file, with the comment that a printed model gives it."""
+    """Declare a model-file key. `text` becomes the key's comment in a printed model."""
     return Field(default, description=text, **limits)
 
 
 class SharedParameters(FileTable):
+    """The [relation] table: the period–luminosity relation, and the parallax offset and error factor."""
+
     M_W: Setting = about("zero-point at the pivot, which for Cepheids is log P = 1 [mag]")
     b_W: Setting = about("slope [mag/dex]")
     Z_W: Setting = about("metallicity coefficient [mag/dex]")
@@ -50,9 +52,9 @@ class Arms(FileTable):
 
 class Warp(FileTable):
     onset: float = about("the disc is flat and of constant thickness inside this radius [kpc]", 8.5, gt=0, lt=15)
-    height: float = about("the warp's greatest height at a radius of 15 kpc [kpc]", 0.6, ge=0, le=3)
+    height: float = about("maximum height of the warp at a radius of 15 kpc [kpc]", 0.6, ge=0, le=3)
     line_of_nodes: float = about("azimuth from the Sun, towards l = 90°, at which the warp starts to rise [deg]", 0.0)
-    flare_length: float = about("beyond the onset the scale height grows by a factor e in this [kpc]", 6.0, ge=2)
+    flare_length: float = about("e-folding length of the scale height beyond the onset [kpc]", 6.0, ge=2)
 
 
 class Galaxy(FileTable):
@@ -78,49 +80,53 @@ class Galaxy(FileTable):
 class Dust(FileTable):
     map: Literal["bayestar-marshall", "smooth-disc"] = about("'bayestar-marshall' or 'smooth-disc'")
     uncovered: Literal["smooth-disc", "clear", "opaque"] = about(
-        "sky that no map covers: 'smooth-disc', 'clear' or 'opaque'", "smooth-disc"
+        "dust where no map has coverage: 'smooth-disc', 'clear' or 'opaque'", "smooth-disc"
     )
-    bayestar_file: str | None = about("default: where dustmaps keeps it", None)
-    marshall_file: str | None = about("default: where dustmaps keeps it", None)
+    bayestar_file: str | None = about("path of the map; default: dustmaps' data folder", None)
+    marshall_file: str | None = about("path of the map; default: dustmaps' data folder", None)
 
 
 class Colour(FileTable):
+    """The model of V − mW, for cuts on the V magnitude."""
+
     zero_point: float = about("dust-free V − mW at the pivot [mag]")
     slope: float = about("[mag/dex]")
     scatter: float = about("[mag]", ge=0)
-    correlation: float = about("of the colour's scatter with the Wesenheit scatter", 0.0, ge=-1, le=1)
+    correlation: float = about("correlation of the colour and Wesenheit residuals", 0.0, ge=-1, le=1)
     extinction_ratio: float = about("A_V / A_H", gt=0)
 
 
 class IntrinsicColour(FileTable):
-    """colour = zero_point + slope (log P − pivot) + per_reddening × E(B−V)."""
+    """The period–colour relation: colour = zero_point + slope (log P − pivot) + per_reddening × E(B−V)."""
 
-    zero_point: float = about("the colour of an unreddened star at the pivot [mag]")
+    zero_point: float = about("intrinsic colour at the pivot [mag]")
     slope: float = about("[mag/dex]")
-    per_reddening: float = about("the colour's excess for an E(B−V) of 1", gt=0)
-    scatter: float = about("the most that stars scatter about this [mag]", 0.0, ge=0)
+    per_reddening: float = about("colour excess per unit E(B−V)", gt=0)
+    scatter: float = about("upper limit on the scatter about this relation [mag]", 0.0, ge=0)
 
 
 class FiducialRelation(FileTable):
-    M_W: float = about("the fixed relation behind a photometric-parallax cut [mag]")
+    """A fixed relation that places stars in the Galaxy and gives photometric parallaxes for cuts."""
+
+    M_W: float = about("zero-point of the fixed relation for photometric parallaxes [mag]")
     b_W: float = about("[mag/dex]")
     Z_W: float = about("[mag/dex], on [Fe/H]", 0.0)
     terms: dict[str, float] = about("the coefficients of further terms; default: their priors' medians", {})
 
 
 class Outliers(FileTable):
-    share: Setting = about("of the campaigns' stars that are outliers, 0 to 1")
-    scatter: Setting = about("their further scatter, added in quadrature [mag]")
+    share: Setting = about("fraction of the campaigns' stars that are outliers, 0 to 1")
+    scatter: Setting = about("extra scatter of outliers, added in quadrature [mag]")
 
 
 class SkyErrors(FileTable):
     covariance: Literal["lindegren", "vasiliev-baumgardt"] = about(
-        "of Gaia's parallax errors on the sky: 'lindegren' or 'vasiliev-baumgardt'", "lindegren"
+        "angular covariance of Gaia's parallax errors: 'lindegren' or 'vasiliev-baumgardt'", "lindegren"
     )
-    modes: int = about("the strongest patterns on the sky, which are inferred", 40, ge=1, le=200)
-    scale: float | None = about("factor on those errors, for a forecast", None, gt=0)
-    magnitude: str | None = about("the catalogue's column of G, with which the pattern changes", None, min_length=1)
-    decorrelation: float | None = about("the Gaussian correlation length in that column [mag]", None, ge=0.5)
+    modes: int = about("number of leading eigenmodes whose amplitudes are inferred", 40, ge=1, le=200)
+    scale: float | None = about("factor on the correlated errors, for a forecast", None, gt=0)
+    magnitude: str | None = about("column of G magnitudes, over which the errors decorrelate", None, min_length=1)
+    decorrelation: float | None = about("Gaussian correlation length in G [mag]", None, ge=0.5)
 
     @property
     def columns(self) -> list[str]:
@@ -138,8 +144,8 @@ class Overtones(FileTable):
     relation: Literal["own", "converted"] = about(
         "first overtones have their 'own' zero-point and slope, or their periods are 'converted'", "converted"
     )
-    M_W: Setting | None = about("their own zero-point, at an overtone period of the pivot's [mag]", None)
-    b_W: Setting | None = about("their own slope [mag/dex]", None)
+    M_W: Setting | None = about("overtone zero-point, where the overtone log P equals the pivot [mag]", None)
+    b_W: Setting | None = about("overtone slope [mag/dex]", None)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -149,10 +155,12 @@ class Overtones(FileTable):
 
 
 class Covariate(FileTable):
+    """A linear term in a noisy column whose true values are normally distributed."""
+
     name: str = about("the coefficient's name in results", min_length=1)
     coefficient: Setting = about("[mag per unit]")
     mu: Setting = about("mean of the true values, in each population")
-    sigma: Setting = about("their standard deviation")
+    sigma: Setting = about("standard deviation of the true values")
     error: float = about("measurement error, where the catalogue has no error column", gt=0)
     populations: tuple[str, ...] | None = about("default: every campaign", None)
 

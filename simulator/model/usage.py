@@ -1,4 +1,4 @@
-"""Which of a model's parameters its likelihood reads."""
+"""Which of a model's parameters the likelihood, the simulator and the user's functions depend on."""
 
 from collections.abc import Iterator
 
@@ -7,12 +7,12 @@ from simulator.model.priors import Prior
 
 
 def is_simple(model: Model) -> bool:
-    """Whether its likelihood is one of the two that compare parallaxes and integrate over no distance."""
+    """Return whether the likelihood is "chi2" or "linearised", which compare parallaxes with no distance integral."""
     return model.likelihood in ("chi2", "linearised")
 
 
 def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
-    """The campaign's own values that the conditional or a simpler likelihood reads."""
+    """Yield the campaign's parameters that the conditional, "chi2" or "linearised" likelihood depends on."""
     yield from (f"{name}.{key}" for key in ("sigma_int", "parallax_offset"))
     yield from (key for term in model.terms_of(name) for key in term.coefficients())
     yield from (f"{name}.{key}" for parameters in model.campaigns[name].effects.values() for key in parameters)
@@ -21,12 +21,12 @@ def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
             yield from term.parameters
         elif term.measured == "absent":
             yield from (term.mu, *term.trends)
-    for gate in () if is_simple(model) else model.cuts_of(name, "parallax"):
-        yield from (gate.at, gate.width)
+    for cut in () if is_simple(model) else model.cuts_of(name, "parallax"):
+        yield from (cut.at, cut.width)
 
 
 def fitted_parameters(model: Model) -> dict[str, Prior]:
-    """The free parameters, less those that the model's likelihood never reads."""
+    """Return the free parameters that the model's likelihood depends on."""
     if model.likelihood == "forward":
         return model.parameters
     ignored = {"f_arm", "sigma_arm"}
@@ -38,22 +38,22 @@ def fitted_parameters(model: Model) -> dict[str, Prior]:
 
 
 def simulated_parameters(model: Model) -> dict[str, Prior]:
-    """The free parameters that a mock depends on, and so those that a network can learn."""
+    """Return the free parameters that a mock depends on, which are those that a network can learn."""
     return fitted_parameters(model) if model.likelihood == "conditional" else model.parameters
 
 
 def as_simulated(model: Model) -> Model:
-    """With the likelihood that matches its mocks. The two simpler ones have the forward model's."""
+    """Return the model with the likelihood that matches its mocks: "forward" in place of "chi2" or "linearised"."""
     return model.replace({"likelihood": "forward"}) if is_simple(model) else model
 
 
 def needed_functions(model: Model) -> list[str]:
-    """The names of the user's rules and effects."""
+    """Return the names of the user's selection rules and effects."""
     return sorted({name for population in model.function_owners.values() for name in population.functions})
 
 
 def users_parameters(model: Model) -> list[str]:
-    """The free parameters of those functions."""
+    """Return the free parameters of the user's selection rules and effects."""
     return model.free_among(
         f"{name}.{key}"
         for name, population in model.function_owners.items()
@@ -69,5 +69,5 @@ def has_effects(model: Model) -> bool:
 def without_effects(model: Model) -> Model:
     for name, owner in model.function_owners.items():
         if owner.effects:
-            model = model.replace({model.table_of(name): {name: {"effects": False}}})
+            model = model.replace({model.section_of(name): {name: {"effects": False}}})
     return model

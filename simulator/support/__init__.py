@@ -1,1 +1,1 @@
-"""What every layer needs and no astronomer reads: errors, the cache, chunks of work, labelled draws."""
+"""Utilities that every layer uses: errors, the cache, chunked work and named random streams."""

@@ -6,7 +6,7 @@ from typing import Self
 
 
 class Code(StrEnum):
-    """The values are stored in catalogue files."""
+    """The identifier of a warning or note. The values are stored in catalogue files."""
 
     APPROXIMATE_LADDER = "approximate_ladder_covariance"
     APPROXIMATE_SUPERNOVAE = "approximate_supernova_covariance"

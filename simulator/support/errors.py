@@ -1,10 +1,10 @@
-"""The one exception for bad input, and the limits beyond which input is refused."""
+"""The exception for invalid input, and the size limits on input."""
 
 import difflib
 from collections.abc import Iterable
 
 MAX_STARS = 1_000_000
-MAX_ANCHOR_STARS = 10_000  # with a covariance
+MAX_ANCHOR_STARS = 10_000  # for an anchor with a covariance matrix
 MAX_CLUSTER_STARS = 1000
 MAX_SIMULATIONS = 20_000_000
 MAX_MOCKS = 1_000_000
@@ -12,7 +12,7 @@ MAX_DRAWS = 1_000_000
 
 
 class InputError(ValueError):
-    """Bad input, which the caller can mend. The message says what is wrong and how to fix it.
+    """Invalid input, which the caller can correct. The message says what is wrong and how to fix it.
 
     Examples
     --------
@@ -25,7 +25,7 @@ class InputError(ValueError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them."""
+    """Return a sentence that suggests the closest known word, or lists the known words if none is close."""
     by_lower_case = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     if nearest:
@@ -39,11 +39,11 @@ def check_count(what: str, count: int, low: int, high: int) -> None:
         raise InputError(f"{what} is {count:,}; it must be between {low:,} and {high:,}.")
 
 
-def check_format(what: str, found: object, supported: int) -> None:
-    """Refuse a stored format that this release cannot know."""
-    if not isinstance(found, int) or isinstance(found, bool) or found < 1:
-        raise InputError(f"{what} has the format version {found!r}; this release writes {supported}.")
-    if found > supported:
+def check_format(what: str, version: object, supported: int) -> None:
+    """Raise InputError if a stored format version is invalid, or newer than this release supports."""
+    if not isinstance(version, int) or isinstance(version, bool) or version < 1:
+        raise InputError(f"{what} has the format version {version!r}; this release writes {supported}.")
+    if version > supported:
         raise InputError(
-            f"{what} has format {found}, newer than this release reads ({supported}). Upgrade cepheid-sbi."
+            f"{what} has format {version}, newer than this release reads ({supported}). Upgrade cepheid-sbi."
         )

@@ -1,10 +1,10 @@
-"""The identity of a galaxy, however its name is spelt."""
+"""Matching the different spellings of a galaxy's name."""
 
 import re
 import unicodedata
 from collections.abc import Iterable
 
-OVERTONE_SUFFIX = "_1O"  # ends the name of a population of first overtones, and of their own coefficients
+OVERTONE_SUFFIX = "_1O"  # ends the name of a population of first overtones, and of that mode's coefficients
 
 _PREFIXES = {
     "n": "ngc",
@@ -43,7 +43,7 @@ _ALIASES = {
 
 
 def galaxy_key(name: str) -> str:
-    """Return a text that is equal for all the spellings of one galaxy's name, and differs between galaxies.
+    """Return a key that is equal for all the spellings of one galaxy's name, and differs between galaxies.
 
     Case, spaces, leading zeros and the usual abbreviations and aliases are ignored: `NGC 4258`, `N4258` and `M106`
     have one key. A component's letter, a declination's sign and the breaks between numbers are kept. So is
@@ -72,10 +72,10 @@ def _significant_part(separator: re.Match[str]) -> str:
 
 
 def respellings(names: Iterable[str], preferred: Iterable[str] = ()) -> dict[str, str]:
-    """Map each of `names` that should be spelt otherwise to its galaxy's one spelling.
+    """Map each variant spelling in `names` to the canonical spelling of its galaxy.
 
-    That spelling is the galaxy's first in `preferred`, or else its first in `names`. A name that is itself in
-    `preferred` stays. A population of overtones follows the spelling of its galaxy.
+    The canonical spelling is the galaxy's first in `preferred`, or else its first in `names`. A name in
+    `preferred` is never changed. A population of overtones follows the spelling of its galaxy.
     """
     names = list(dict.fromkeys(names))
     preferred = list(preferred)

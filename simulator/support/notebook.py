@@ -1,4 +1,4 @@
-"""Tables for a notebook to show."""
+"""HTML tables for display in notebooks."""
 
 from collections.abc import Iterable
 from html import escape
@@ -9,7 +9,7 @@ def html_table(caption: str, header: Iterable[str], rows: Iterable[Iterable[obje
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(line("td", row) for row in rows)
-    # The classes keep a notebook from setting text between dollars as mathematics.
+    # The classes stop MathJax from typesetting text between dollar signs.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(caption)}</p>'
         f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table></div>"

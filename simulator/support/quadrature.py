@@ -1,4 +1,4 @@
-"""The rule for one-dimensional integrals that the simulator's pieces and the likelihood share."""
+"""The one-dimensional quadrature rule that the simulator's components and the likelihood share."""
 
 from functools import cache
 
@@ -7,6 +7,6 @@ import numpy as np
 
 @cache
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
+    """Return the Gauss–Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2

@@ -1,4 +1,4 @@
-"""The user's cache folder, and writes that are whole or absent."""
+"""The user's cache folder, and atomic file writes."""
 
 import hashlib
 import os
@@ -20,22 +20,25 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _rename_unless_taken(draft: Path, path: Path) -> None:
+def _rename_unless_taken(temporary: Path, path: Path) -> None:
     try:
-        os.link(draft, path)  # unlike a rename, it fails if another process got there first
+        os.link(temporary, path)  # unlike a rename, it fails if another process got there first
     except FileExistsError:
         raise
     except OSError:  # a file system without links
         path.touch(exist_ok=False)
-        draft.replace(path)
+        temporary.replace(path)
 
 
 def write_atomically(path: Path, content: bytes | Mapping[str, np.ndarray], *, replace: bool = True) -> None:
-    """Write bytes, or arrays as .npz, under a temporary name and then rename. It may raise FileExistsError."""
+    """Write bytes, or arrays as .npz, to a temporary file and rename it to `path`.
+
+    With `replace=False`, raise FileExistsError if `path` exists.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             if isinstance(content, bytes):
                 file.write(content)
             else:
@@ -43,15 +46,15 @@ def write_atomically(path: Path, content: bytes | Mapping[str, np.ndarray], *, r
             file.flush()
             os.fsync(file.fileno())
         if replace:
-            draft.replace(path)
+            temporary.replace(path)
         else:
-            _rename_unless_taken(draft, path)
+            _rename_unless_taken(temporary, path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def read_cached_arrays(path: Path) -> dict[str, np.ndarray] | None:
-    """The arrays of an .npz file, or None if it is missing or damaged and must be made again."""
+    """Return the arrays of an .npz file, or None if the file is missing or damaged and must be recomputed."""
     try:
         with path.open("rb") as file, np.load(file) as arrays:
             return dict(arrays)

@@ -1,4 +1,4 @@
-"""How long work is split up. The engines ask for chunks; the caller decides where they run and are kept."""
+"""Splitting long computations into chunks. The engines request chunks; the caller runs and stores them."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 Chunk = dict[str, np.ndarray]
-# (what the work is, the function of a chunk's number, how many chunks) -> the chunks in order
+# (label, function of the chunk index, number of chunks) -> the chunks in order
 ChunkRunner = Callable[[str, Callable[[int], Chunk], int], Iterable[Chunk]]
-# (what the work is, steps done, steps in all)
+# (label, steps done, total steps)
 Progress = Callable[[str, int, int], None]
 
 
 def usable_cores() -> int:
-    """A batch job is often confined to fewer cores than its machine has."""
+    """Return the number of cores available to this process, which in a batch job is often fewer than all."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -22,11 +22,11 @@ def run_serially(label: str, function: Callable[[int], Chunk], count: int) -> It
 
 
 def no_progress(label: str, done: int, total: int) -> None:
-    """Show nothing."""
+    """Ignore a progress update."""
 
 
 def stream(seed: int, purpose: str, chunk: int = 0) -> np.random.Generator:
-    """Random numbers that depend on the seed, their purpose and the chunk, never on the worker."""
+    """Return a random generator that depends on the seed, the purpose and the chunk, but never on the worker."""
     return np.random.default_rng([seed, chunk, *purpose.encode()])
 
 
@@ -35,10 +35,11 @@ def chunk_sizes(total: int, size: int) -> list[int]:
 
 
 def concatenate(chunks: Iterable[Chunk]) -> Chunk:
+    """Concatenate the chunks' arrays key by key, emptying the chunks."""
     parts = list(chunks)
     return {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
 
 
 def working_threads() -> int:
-    """For work in numpy or JAX. More than four would mostly wait for the interpreter lock."""
+    """Return the thread count for numpy or JAX work. More than four would mostly wait for the interpreter lock."""
     return min(usable_cores(), 4)

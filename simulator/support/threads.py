@@ -1,4 +1,4 @@
-"""Settings that belong to the whole process, which several threads may need at once."""
+"""Process-wide settings that several threads may need at once."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 
 class SharedSetting:
-    """The first user to come makes the setting, and the last to leave puts it back."""
+    """A reference-counted context manager: the first entry applies the setting, and the last exit restores it."""
 
     def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
         self._setting = setting
@@ -31,5 +31,5 @@ class SharedSetting:
                     self._undo.close()
 
 
-# For small matrices, or work that has threads of its own: there BLAS's threads only spin and get in the way.
+# For small matrices, or work that is already multithreaded, BLAS's threads only busy-wait and slow it down.
 one_blas_thread = SharedSetting(lambda: threadpool_limits(1, "blas"))

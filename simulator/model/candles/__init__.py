@@ -1,4 +1,4 @@
-"""A kind of standard candle, as data. Ours are the TOML files beside this one."""
+"""Definitions of standard candles. The built-in candles are the TOML files in this folder."""
 
 import tomllib
 from collections.abc import Mapping
@@ -17,11 +17,11 @@ FILES = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml")
 
 
 class Metallicity(FileTable):
-    """A catalogue's column OH is the metallicity on this scale, less its pivot."""
+    """The candle's metallicity scale. A catalogue's column OH is the metallicity on this scale, minus the pivot."""
 
     scale: Literal["[Fe/H]", "[O/H]"] = about("'[Fe/H]' or '[O/H]'", "[Fe/H]")
-    above_FeH: float = about("what that scale is above [Fe/H] [dex]", 0.0)
-    pivot: float = about("of the zero-point, on that scale; the keys with OH count from here [dex]", 0.0)
+    above_FeH: float = about("this scale minus [Fe/H] [dex]", 0.0)
+    pivot: float = about("metallicity of the zero-point; the OH keys are relative to it [dex]", 0.0)
 
     @property
     def OH_minus_FeH(self) -> float:
@@ -29,48 +29,52 @@ class Metallicity(FileTable):
 
     @property
     def is_near_solar(self) -> bool:
-        """Whether the zero-point is also to be given at [Fe/H] = 0."""
+        """Whether results also quote the zero-point at [Fe/H] = 0."""
         return self.pivot == 0 and self.above_FeH != 0
 
     @property
     def label(self) -> str:
-        """Of the column OH, as in `[Fe/H] + 1.36`."""
+        """The label of the column OH, such as `[Fe/H] + 1.36`."""
         return difference(self.scale, self.pivot)
 
 
 class Labels(FileTable):
-    """How tables spell its types, whatever their case and punctuation. F and 1O need no entry."""
+    """The labels that catalogues use for the candle's types, ignoring case and punctuation. F and 1O need no entry."""
 
-    prefixes: tuple[str, ...] = about("its names, which may stand alone or before a mode", ())
-    no_mode: tuple[str, ...] = about("further labels that leave the mode open", ())
+    prefixes: tuple[str, ...] = about("names of the candle, alone or followed by a mode", ())
+    no_mode: tuple[str, ...] = about("other labels that do not specify a mode", ())
     fundamental: tuple[str, ...] = ()
     first_overtone: tuple[str, ...] = ()
     other: tuple[str, ...] = about("modes that are left out", ())
 
 
 class Mode(FileTable):
-    """How a pulsation mode's period gives the fundamental's."""
+    """The conversion of a pulsation mode's period to the fundamental-mode period."""
 
     shift: float = about("log P_F = shift + stretch log P; at a stretch of 1, −log of the period ratio", 0.0)
-    stretch: float = about("1 if that ratio is constant", 1.0, gt=0)
+    stretch: float = about("1 if the period ratio is constant", 1.0, gt=0)
 
 
 FUNDAMENTAL_MODE = Mode()
 
 
 class FirstOvertone(Mode):
-    relation: Literal["own", "converted"] = about("what is proposed for a sample that has many", "converted")
-    source: str = about("to cite", "")
+    relation: Literal["own", "converted"] = about("relation proposed for a sample with many overtones", "converted")
+    source: str = about("reference to cite", "")
 
 
 class Priors(FileTable):
-    M_W: tuple[float, float] = about("the mean and sd that are proposed [mag]")
+    """The normal priors on the relation, as (mean, sd), that a proposed model uses."""
+
+    M_W: tuple[float, float] = about("mean and sd of the proposed prior [mag]")
     b_W: tuple[float, float]
     Z_W: tuple[float, float]
 
 
 class Typical(FileTable):
-    M_W: float = about("a rough relation, from which searches start [mag]")
+    """An approximate relation, used as the starting point of searches."""
+
+    M_W: float = about("approximate zero-point, from which searches start [mag]")
     b_W: float
     Z_W: float = 0.0
 
@@ -78,8 +82,8 @@ class Typical(FileTable):
 class Candle(FileTable):
     name: str = Field(min_length=1)
     pivot: float = about("the log P at which the zero-point is quoted")
-    periods: tuple[float, float] = about("the usual range [days]")
-    thin_disc: bool = about("whether it follows the thin disc, with its warp and its metallicity gradient", False)
+    periods: tuple[float, float] = about("usual range of periods [days]")
+    thin_disc: bool = about("whether the stars follow the thin disc, with its warp and metallicity gradient", False)
     metallicity: Metallicity = Field(default_factory=Metallicity)
     labels: Labels = Field(default_factory=Labels)
     first_overtone: FirstOvertone | None = None
@@ -97,7 +101,11 @@ class Candle(FileTable):
 
     @property
     def distance_density(self) -> Literal["sample", "galaxy"]:
-        """Off the disc no dust thins a sample out, only its limit in magnitude, which must not count as a density."""
+        """The distance prior that suits this candle.
+
+        Off the disc, a sample thins out through its magnitude limit and not through dust. That limit must not be
+        mistaken for a fall in density, so the prior comes from the Galaxy model.
+        """
         return "sample" if self.thin_disc else "galaxy"
 
     def at_solar_iron(self, coefficients: Mapping[str, Any]) -> Any:
@@ -106,7 +114,7 @@ class Candle(FileTable):
 
     @property
     def is_cepheid(self) -> bool:
-        """The real sample, the ladder and the galaxies' published metallicities are for these alone."""
+        """Whether the candle is the Cepheid, as the real sample, ladder and published galaxy metallicities require."""
         return self.name == CEPHEID.name
 
 

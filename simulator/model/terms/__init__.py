@@ -1,1 +1,1 @@
-"""The terms that a model file can add to the relation or to the parallax offset, one to a file."""
+"""The optional terms that a model file can add to the relation or to the parallax offset."""

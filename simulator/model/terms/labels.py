@@ -1,4 +1,4 @@
-"""An offset for each value of a label, for tables that mix sources."""
+"""An offset for each value of a categorical column, for catalogues that mix sources."""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -19,15 +19,15 @@ def respelt_labels(labels: Iterable[str], known: Collection[str]) -> dict[str, s
     def key(label: str) -> str:
         return re.sub(r"[\s_]|(?<=\d)\.0+$", "", label).casefold()
 
-    alike = {label: [other for other in known if key(other) == key(label)] for label in labels if label not in known}
-    return {label: others[0] for label, others in alike.items() if len(others) == 1}
+    matches = {label: [other for other in known if key(other) == key(label)] for label in labels if label not in known}
+    return {label: others[0] for label, others in matches.items() if len(others) == 1}
 
 
 class LabelOffsets(Term):
-    """Its table is named after the column of labels. Stars with any other label have no offset, and set the scale."""
+    """A [labels.COLUMN] table of offsets by label. Stars with any other label have no offset, and set the scale."""
 
-    offsets: dict[str, Setting] = about("by label: what its stars' measurements have too much", min_length=1)
-    adds_to: Literal["magnitude", "metallicity"] = about("the 'magnitude' or the 'metallicity'", "magnitude")
+    offsets: dict[str, Setting] = about("measured minus true value, for each label", min_length=1)
+    adds_to: Literal["magnitude", "metallicity"] = about("'magnitude' or 'metallicity'", "magnitude")
 
     @property
     def target(self) -> Target:
@@ -38,11 +38,11 @@ class LabelOffsets(Term):
         return (self.key,)
 
     def _name(self, label: str) -> str:
-        """A dot would make it a population's."""
+        """Return the name of a label's offset, without dots, which would mark it as a population's parameter."""
         return f"{'mW' if self.adds_to == 'magnitude' else 'OH'}_offset[{self._column(label)}]".replace(".", "_")
 
     def _column(self, label: str) -> str:
-        """Of ones for the stars that have the label, and zeros for the others."""
+        """Return the name of the indicator column, which is 1 for stars with this label and 0 otherwise."""
         return f"{self.key}={label}"
 
     def coefficients(self) -> dict[str, Quantity]:
@@ -56,7 +56,7 @@ class LabelOffsets(Term):
         return {self._name(label): f"(1 if {self.key} is {label})" for label in self.offsets}
 
     def labels_in(self, catalogue: Mapping[str, np.ndarray]) -> np.ndarray:
-        """As text."""
+        """Return each star's label as text."""
         labels = catalogue[self.key]
         return np.array([f"{label:.15g}" for label in labels.tolist()]) if labels.dtype.kind == "f" else labels
 
@@ -64,7 +64,7 @@ class LabelOffsets(Term):
         """Return this term with only the offsets whose labels a catalogue's stars have, or None if there are none."""
         labels = self.labels_in(catalogue) if self.key in catalogue else ()
         offsets = {label: offset for label, offset in self.offsets.items() if label in labels}
-        return self.model_copy(update={"offsets": offsets}).under(self.key) if offsets else None
+        return self.model_copy(update={"offsets": offsets}).with_key(self.key) if offsets else None
 
     def derived(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         if self.key not in catalogue:

@@ -1,4 +1,4 @@
-"""The terms that a population's own table can ask for: a photometric offset, and a galaxy's tilt."""
+"""The terms that are declared in a population's table: a photometric offset, and a galaxy's tilt."""
 
 from collections.abc import Iterator, Mapping
 
@@ -10,8 +10,8 @@ from simulator.model.sections import Quantity, Setting
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import Array, Number
 
-_EXAMPLE_TILT = 0.03  # mag; the spread that it gives the LMC's stars
-_FARTHEST = 30.0  # degrees from the centre
+_EXAMPLE_TILT = 0.03  # mag; the scatter that the LMC's tilt causes
+_MAX_SEPARATION = 30.0  # degrees from the centre
 
 
 class PhotometricOffset(Term):
@@ -42,7 +42,7 @@ class TiltedPlane(Term):
         return ()
 
     def derived(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """A star without a position is put at the centre."""
+        """Return each star's distance modulus relative to the centre, or 0 for a star without a position."""
         member = np.isin(catalogue["population"], self.populations or ())
         if np.isnan(catalogue["l"][member]).all():  # as in a mock, which has the column already
             return {}
@@ -55,25 +55,31 @@ class TiltedPlane(Term):
 
 
 def behind_the_centre(plane: Tilt, l: Array, b: Array) -> Array:
-    """The modulus of the plane along each sightline, less the centre's (van der Marel & Cioni 2001). In mag."""
+    """Return the plane's distance modulus along each sightline, minus that of the centre, in mag.
+
+    Δμ = −5 log10(cos ρ − tan i sin ρ sin(Φ − Θ)), for a star at separation ρ and position angle Φ from the centre,
+    with inclination i and line of nodes Θ (van der Marel & Cioni 2001). `l` and `b` are in degrees.
+    """
     from astropy.coordinates import SkyCoord
 
     centre = SkyCoord(*plane.centre, unit="deg")
     stars = SkyCoord(l, b, unit="deg", frame="galactic").icrs
-    radius = np.minimum(centre.separation(stars).rad, np.radians(min(_FARTHEST, 80 - plane.inclination)))
+    radius = np.minimum(centre.separation(stars).rad, np.radians(min(_MAX_SEPARATION, 80 - plane.inclination)))
     from_nodes = centre.position_angle(stars).rad - np.radians(plane.nodes)
-    nearer = np.cos(radius) - np.tan(np.radians(plane.inclination)) * np.sin(radius) * np.sin(from_nodes)
-    return -5 * np.log10(nearer)
+    centre_over_star = np.cos(radius) - np.tan(np.radians(plane.inclination)) * np.sin(radius) * np.sin(from_nodes)
+    return -5 * np.log10(centre_over_star)
 
 
-def terms_in(populations: Mapping[str, PopulationTable]) -> Iterator[Term]:
-    """An anchor that lies at another's distance lies in its plane too."""
+def population_terms(populations: Mapping[str, PopulationTable]) -> Iterator[Term]:
+    """Yield the populations' offset and tilt terms. An anchor placed at another's distance shares its tilt too."""
     for name, population in populations.items():
         if population.photometric_offset is not None:
             offset = PhotometricOffset(offset=population.photometric_offset, populations=(name,))
-            yield offset.under(f"{name}.photometric_offset")
+            yield offset.with_key(f"{name}.photometric_offset")
         if isinstance(population, Anchor) and population.tilt:
-            beside = [
-                other for other, own in populations.items() if isinstance(own, Anchor) and own.modulus == f"{name}.mu"
+            same_distance = [
+                other
+                for other, table in populations.items()
+                if isinstance(table, Anchor) and table.modulus == f"{name}.mu"
             ]
-            yield TiltedPlane(plane=population.tilt, populations=(name, *beside)).under(f"{name}.tilt")
+            yield TiltedPlane(plane=population.tilt, populations=(name, *same_distance)).with_key(f"{name}.tilt")

@@ -1,7 +1,8 @@
-"""The reddening that is left in the magnitude: leak × E(B−V), and perhaps a curvature and a scatter.
+"""The residual extinction in the magnitude: leak × E(B−V), with an optional curvature and scatter.
 
-A Wesenheit index leaks because its coefficient does not suit the dust. For a single band the leak is all of
-A / E(B−V). `simulator.components.reddening` estimates each star's E(B−V), with the variance of that estimate.
+`leak` is the residual extinction coefficient. It is non-zero for a Wesenheit index whose colour coefficient does not
+match the extinction law, and is the whole of A / E(B−V) for a single band. `simulator.components.reddening`
+estimates each star's E(B−V), and the variance of that estimate.
 """
 
 from typing import Literal
@@ -16,7 +17,7 @@ from simulator.physics import Number, Values
 LEAK = "leak"
 CURVATURE = "leak_curvature"
 SCATTER = "leak_scatter"
-MEAN = "reddening"  # the columns
+MEAN = "reddening"  # the columns of each star's estimated E(B−V) and of its variance
 VARIANCE = "reddening_variance"
 LEAK_PRIOR: dict[str, list[float]] = {"normal": [0, 0.5]}  # for a Wesenheit index, if the model file gives none
 CURVATURE_PRIOR = {"normal": [0, 0.3]}
@@ -25,33 +26,34 @@ _EXAMPLE_SPREAD = 0.6
 
 
 class Reddening(Term):
-    leak: Setting = about("[mag for an E(B−V) of 1]")
-    curvature: Setting | None = about("of E(B−V)² [mag]", None)
-    scatter: Setting | None = about("of the leak, from one sightline to another", None)
-    source: Literal["any", "colour"] = about("'any' takes the E(B−V) column where there is one; or the 'colour'", "any")
-    error: float | None = about("of every star's E(B−V); 0 takes them as exact [mag]", None, ge=0)
+    leak: Setting = about("residual extinction coefficient [mag per unit E(B−V)]")
+    curvature: Setting | None = about("coefficient of E(B−V)² [mag]", None)
+    scatter: Setting | None = about("standard deviation of leak between sightlines", None)
+    source: Literal["any", "colour"] = about("'any' prefers an E(B−V) column; 'colour' always uses the colour", "any")
+    error: float | None = about("error of each star's E(B−V); 0 treats the values as exact [mag]", None, ge=0)
     intrinsic_colour: IntrinsicColour | None = None
 
     def coefficients(self) -> dict[str, Quantity]:
-        curved = {} if self.curvature is None else {CURVATURE: Quantity(self.curvature, "mag/mag²")}
-        return {LEAK: Quantity(self.leak, "mag/mag"), **curved}
+        quadratic = {} if self.curvature is None else {CURVATURE: Quantity(self.curvature, "mag/mag²")}
+        return {LEAK: Quantity(self.leak, "mag/mag"), **quadratic}
 
     def scatters(self) -> dict[str, Quantity]:
         return {} if self.scatter is None else {SCATTER: Quantity(self.scatter, "mag/mag", low=0)}
 
     def columns(self, stars: StarColumns) -> dict[str, Number]:
-        curved = {} if self.curvature is None else {CURVATURE: stars[MEAN] ** 2 + stars[VARIANCE]}
-        return {LEAK: stars[MEAN], **curved}
+        quadratic = {} if self.curvature is None else {CURVATURE: stars[MEAN] ** 2 + stars[VARIANCE]}
+        return {LEAK: stars[MEAN], **quadratic}
 
     def written(self) -> dict[str, str]:
         return {LEAK: "E(B−V)"} | ({} if self.curvature is None else {CURVATURE: "E(B−V)²"})
 
     def variance(self, values: Values, stars: StarColumns) -> Number:
+        """Return the magnitude variance from the uncertainty in E(B−V) and from the scatter of `leak`, in mag²."""
         slope = values[LEAK] if self.curvature is None else values[LEAK] + 2 * values[CURVATURE] * stars[MEAN]
-        unknown = slope**2 * stars[VARIANCE]
+        from_estimate = slope**2 * stars[VARIANCE]
         if self.scatter is None:
-            return unknown
-        return unknown + values[SCATTER] ** 2 * (stars[MEAN] ** 2 + stars[VARIANCE])
+            return from_estimate
+        return from_estimate + values[SCATTER] ** 2 * (stars[MEAN] ** 2 + stars[VARIANCE])
 
     @property
     def table_columns(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""A slope that breaks at a fixed period, and one that depends on metallicity."""
+"""Terms that change the period slope: a break at a fixed period, and a dependence on metallicity."""
 
 import math
 
@@ -8,10 +8,10 @@ from simulator.physics import Number
 
 
 class SlopeBreak(Term):
-    """M_W and b_W stay those at the pivot. Beyond the break, as seen from there, the slope is b_W + b_W_break."""
+    """A broken slope. M_W and b_W hold at the pivot; on the far side of the break the slope is b_W + b_W_break."""
 
-    change: Setting = about("of the slope beyond the break: above it or, if it is under the pivot, below it [mag/dex]")
-    period: float = about("of the break [days]", 10.0, gt=0)
+    change: Setting = about("change of slope on the side of the break away from the pivot [mag/dex]")
+    period: float = about("period of the break [days]", 10.0, gt=0)
 
     @property
     def kinks(self) -> dict[str, float]:
@@ -31,7 +31,7 @@ class SlopeBreak(Term):
 
 
 class MetallicitySlope(Term):
-    """The slope is b_W + b_W_OH × [O/H]."""
+    """A period slope that depends on metallicity, as b_W + b_W_OH × [O/H]."""
 
     coefficient: Setting = about("the change of the slope with [O/H] [mag/dex²]")
 

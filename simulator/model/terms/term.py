@@ -1,4 +1,4 @@
-"""What every term is: a table of the model file that gives a column for each of its coefficients."""
+"""The base class of terms. A term is a model-file table that adds Σ coefficient × column to the model."""
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -14,64 +14,65 @@ from simulator.physics import Array, Number, Values
 Target = Literal["magnitude", "parallax_offset", "metallicity"]
 StarColumns = Mapping[str, Number]
 
-# Mocks make these themselves. Any other column that a term reads, they copy from a catalogue.
+# Mocks simulate these columns, and copy from a catalogue any other column that a term reads.
 PERIOD = frozenset({"logP", "from_pivot"})
 SIMULATED = PERIOD | {"OH", "OH_err", "l", "b", "mW", "mW_err", "parallax", "parallax_err"}
 
 
 class _Probe(Mapping[str, Array]):
-    """Stands in for the stars or the values, and notes which names are asked for."""
+    """A dummy mapping of star columns or parameter values that records which names are accessed."""
 
     def __init__(self, **given: float) -> None:
         self.given = given
-        self.asked: dict[str, None] = {}
+        self.accessed: dict[str, None] = {}
 
     def __getitem__(self, name: str) -> Array:
-        self.asked[name] = None
+        self.accessed[name] = None
         return np.array([self.given.get(name, 0.37)])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.asked)
+        return iter(self.accessed)
 
     def __len__(self) -> int:
-        return len(self.asked)
+        return len(self.accessed)
 
 
 class Term(FileTable):
-    """A subclass gives `coefficients` and `columns`, and a line of `Model` names its table. All else is optional.
+    """A term that is linear in its coefficients.
 
-    The stars have the catalogue's columns, and "from_pivot": log P less the pivot's, with an overtone's period taken
-    as the fundamental's. In a magnitude's term "OH" is the true metallicity, in which the columns must be linear.
-    Use arithmetic and comparisons alone, which numpy and JAX both have.
+    A subclass defines `coefficients` and `columns`, and a field of `Model` names its table. The rest is optional.
+    The stars have the catalogue's columns, and "from_pivot": log P minus the pivot, with an overtone's period
+    converted to the fundamental mode. In a magnitude term "OH" is the true metallicity, in which the columns must be
+    linear. Use only arithmetic and comparisons, which both numpy and JAX support.
     """
 
-    populations: tuple[str, ...] | None = about("those that have this term", None)
+    populations: tuple[str, ...] | None = about("populations that this term applies to", None)
     _key: str = ""
     _pivot: float = 1.0
 
     def coefficients(self) -> dict[str, Quantity]:
-        """By the names that results give them."""
+        """Return the term's coefficients, keyed by their names in results."""
         raise NotImplementedError
 
     def columns(self, stars: StarColumns) -> dict[str, Number]:
-        """What each coefficient multiplies."""
+        """Return the column that each coefficient multiplies."""
         raise NotImplementedError
 
     def written(self) -> dict[str, str]:
-        """Each coefficient's column, as a report's equation shows it. "from_pivot" and "OH" are written out there."""
+        """Return each coefficient's column as text for a report's equation, which expands "from_pivot" and "OH"."""
         return {name: f"x({name})" for name in self.coefficients()}
 
     @property
     def target(self) -> Target:
-        """The sum is added to the absolute magnitude, to the parallax offset in µas, or to the measured [O/H]."""
+        """The quantity that the term adds to: the absolute magnitude, the parallax offset in µas, or measured [O/H]."""
         return "magnitude"
 
     def scatters(self) -> dict[str, Quantity]:
-        """The parameters that only `variance` reads."""
+        """Return the parameters that only `variance` depends on."""
         return {}
 
     def variance(self, values: Values, stars: StarColumns) -> Number | None:
-        """What it adds to the variance of each star's magnitude, in mag²."""
+        """Return the variance that the term adds to each star's magnitude, in mag², or None if it adds none."""
         return None
 
     @property
@@ -86,19 +87,19 @@ class Term(FileTable):
 
     @property
     def table_columns(self) -> tuple[str, ...]:
-        """Those that the reader must keep for it."""
+        """The columns of the input table that the reader must keep for this term."""
         return self.copied
 
     def derived(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Columns of numbers that it makes once from a catalogue's, which may be text."""
+        """Return numerical columns that are computed once from the catalogue's columns, which may be text."""
         return {}
 
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
-        """The `copied` columns, for mocks that have no catalogue to copy from."""
+        """Return example values of the `copied` columns, for mocks that have no catalogue to copy from."""
         return dict.fromkeys(self.copied, ndtri(quantiles))
 
-    def under(self, key: str, pivot: float = 1.0) -> Self:
-        """A copy that knows its table's name, and the log P of the candle's pivot."""
+    def with_key(self, key: str, pivot: float = 1.0) -> Self:
+        """Return a copy of the term that records its table's name and the log P of the candle's pivot."""
         named = self.model_copy()
         named._key = key
         named._pivot = pivot
@@ -113,15 +114,16 @@ class Term(FileTable):
         stars = _Probe()
         self.columns(stars)
         self.variance(_Probe(), stars)
-        return tuple(stars.asked)
+        return tuple(stars.accessed)
 
     @property
     def reads(self) -> tuple[str, ...]:
-        """The stars' columns that it depends on. They are found by trying it, so they cannot be misdeclared."""
+        """The star columns that the term depends on, found by evaluating it so that they cannot be misdeclared."""
         return self._reads
 
     @property
     def copied(self) -> tuple[str, ...]:
+        """The columns that the term reads and that mocks copy from a catalogue instead of simulating."""
         return tuple(column for column in self.reads if column not in SIMULATED)
 
     @property
@@ -129,11 +131,12 @@ class Term(FileTable):
         return self.variance(_Probe(), _Probe()) is not None
 
     def is_linear_in(self, column: str) -> bool:
+        """Return whether the term is linear in `column`, judged by evaluating the term at three points."""
         low, middle, high = (self.columns(_Probe(**{column: at})) for at in (-0.6, 0.1, 0.8))
         return all(np.allclose(low[key] + high[key], 2 * middle[key]) for key in middle)
 
     def applies_to(self, population: str, has_parallaxes: bool) -> bool:
-        """By default, to every population that is sure to have its columns."""
+        """Return whether the term applies to a population. By default it does if the columns are sure to exist."""
         if not has_parallaxes and self.target == "parallax_offset":
             return False
         if self.populations is not None:

@@ -14,5 +14,5 @@ def slope_unit(unit: str, column: str) -> str:
 
     A catalogue does not store the units of the columns that it keeps, so an unfamiliar column is named instead.
     """
-    of_column = "mag" if _PHOTOMETRY.fullmatch(column) else _UNITS.get(column)
-    return f"{unit}/{of_column}" if of_column else f"{unit} per unit of {column}"
+    column_unit = "mag" if _PHOTOMETRY.fullmatch(column) else _UNITS.get(column)
+    return f"{unit}/{column_unit}" if column_unit else f"{unit} per unit of {column}"
