@@ -1,1 +1,1 @@
-"""One home for each piece of physics. The simulator draws from a piece, and the likelihood integrates over it."""
+"""The physical components of the model. The simulator draws from each one, and the likelihood integrates over it."""

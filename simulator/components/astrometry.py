@@ -1,4 +1,4 @@
-"""A catalogue's parallax in mas: ϖ ~ N(1/d − δ + s(Ω), f_ϖ² σ_ϖ²), with the offset δ and the sky's pattern s."""
+"""The measured parallax in mas: ϖ ~ N(1/d − δ + s(Ω), f_ϖ² σ_ϖ²), with offset δ and correlated sky error s."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,12 @@ from simulator.components.line import Line
 from simulator.model.terms.term import StarColumns, Term
 from simulator.physics import MAS_PER_MICROARCSEC, Array, Number, Values, weighted_sum
 
-SKY_AMPLITUDES = "sky amplitudes"  # among the values: one standard normal for each pattern on the sky
+SKY_AMPLITUDES = "sky amplitudes"  # key in `values` of the sky modes' amplitudes, each a standard normal
 
 
 @dataclass(frozen=True)
 class ParallaxOffset:
-    """δ = Σ coefficient × column, in µas: one offset for all, and any further terms."""
+    """The parallax offset δ = Σ coefficient × column, in µas: a constant plus any further terms."""
 
     terms: tuple[Term, ...]
     as_fundamental: Line
@@ -29,11 +29,11 @@ class ParallaxOffset:
         return columns
 
     def expected(self, values: Values, stars: StarColumns, true_parallax: Number) -> Array:
-        """1/d − δ, which is the mean over the sky's patterns."""
+        """Return the expected measured parallax 1/d − δ in mas, averaged over the correlated sky errors."""
         return true_parallax - weighted_sum(self.columns(stars), values) * MAS_PER_MICROARCSEC
 
     def corrected(self, values: Values, stars: Stars) -> Array:
-        """ϖ + δ − s(Ω), the estimate of 1/d. The stars' "sky_modes", if they have them, are (modes, stars)."""
+        """Return ϖ + δ − s(Ω), the estimate of 1/d in mas. The optional column "sky_modes" is (modes, stars)."""
         corrected = stars["parallax"] - self.expected(values, stars, 0.0)
         if "sky_modes" in stars:
             corrected = corrected - (values[SKY_AMPLITUDES][:, None] * stars["sky_modes"]).sum(axis=0)
@@ -41,6 +41,6 @@ class ParallaxOffset:
 
 
 def parallax_error(values: Values, stars: Stars) -> Array:
-    """f_ϖ σ_ϖ, with any variance that the sky's modes leave out added in quadrature."""
+    """Return the parallax error f_ϖ σ_ϖ in mas, adding in quadrature any sky error that the modes leave out."""
     error = stars["parallax_err"] * values["f_parallax"]
     return (error**2 + stars["sky_variance"]) ** 0.5 if "sky_variance" in stars else error

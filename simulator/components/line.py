@@ -18,6 +18,7 @@ class Line:
     slope: str = "b_W"
 
     def from_pivot(self, logP: Number) -> Array:
+        """Return log P − pivot, after converting the period with `mode`."""
         return cast(Array, self.mode.stretch * logP + (self.mode.shift - self.pivot))
 
     def period_at(self, from_pivot: float) -> float:
@@ -28,10 +29,11 @@ class Line:
         return {self.zero_point: 1.0, self.slope: self.from_pivot(logP)}
 
     def at(self, values: Mapping[str, Number], logP: Number) -> Array:
+        """Return the absolute magnitude M at `logP`."""
         return weighted_sum(self.columns(logP), values)
 
     def per_dex(self, values: Values) -> Array:
-        """dM / d log P."""
+        """Return the slope dM / d log P with respect to the observed period, in mag/dex."""
         return self.mode.stretch * values[self.slope]
 
 

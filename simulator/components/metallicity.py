@@ -1,8 +1,8 @@
-"""A star's metallicity: how it is drawn and measured, and what a measurement says of its true value.
+"""The population and measurement model of metallicity, and the posterior of a star's true value.
 
-A covariate is treated alike, so each function takes the `noisy` column that it is about. The true values are normal,
+Covariates follow the same model, so each function takes a `noisy` column. The true values are normal,
 X ~ N(μ + g (R − R_sun) + t (log P − pivot), σ²), and a noisy measurement is N(X + any offsets, ε²), where ε is a
-factor times the stated error. The gradient g may change at one radius. Arrays hold one entry a star.
+factor times the stated error. The gradient g may change at one radius. Arrays hold one entry per star.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,8 +21,8 @@ def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
     columns = {noisy.gradient: stars["beyond_sun"]} if noisy.gradient else {}
     if noisy.gradient_break:
         at_the_sun = max(-noisy.break_beyond_sun, 0.0)  # subtracted, so that μ stays the mean at the Sun's radius
-        beyond = stars["beyond_sun"] - noisy.break_beyond_sun
-        columns[noisy.gradient_break] = beyond * (beyond > 0) - at_the_sun
+        beyond_break = stars["beyond_sun"] - noisy.break_beyond_sun
+        columns[noisy.gradient_break] = beyond_break * (beyond_break > 0) - at_the_sun
     if noisy.period_slope:
         columns[noisy.period_slope] = Line(noisy.pivot, noisy.mode).from_pivot(stars["logP"])
     return columns
@@ -33,14 +33,14 @@ def parent_mean(noisy: NoisyColumn, values: Values, stars: StarColumns) -> Array
     return values[noisy.mu] + weighted_sum(trend_columns(noisy, stars), values) if noisy.trends else values[noisy.mu]
 
 
-def offset_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
-    """Of each measurement from the scale of the true values."""
+def measurement_offset(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
+    """Return each measurement's systematic offset from the scale of the true values."""
     return sum(weighted_sum(term.columns(stars), values) for term in noisy.offsets)
 
 
-def on_one_scale(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
-    """The measurements less their offsets."""
-    return stars[noisy.column] - offset_of(noisy, values, stars) if noisy.offsets else stars[noisy.column]
+def without_offsets(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
+    """Return the measurements minus their systematic offsets."""
+    return stars[noisy.column] - measurement_offset(noisy, values, stars) if noisy.offsets else stars[noisy.column]
 
 
 def stated_error(noisy: NoisyColumn, stars: Stars) -> Number:
@@ -55,23 +55,23 @@ def error_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
 
 
 def with_blanks_masked(noisy: NoisyColumn, stars: Stars) -> Stars:
-    """The stars with numbers in place of blanks, and a mask that gives those numbers no weight."""
+    """Return the stars with missing measurements replaced by placeholders, and a mask that gives those no weight."""
     if noisy.measured == "absent":
         return stars | {noisy.column: np.zeros_like(stars["mW"])}
     if not noisy.gradient:
         return stars
-    known = ~np.isnan(stars[noisy.column])
-    filled = {key: np.where(known, stars[key], 1.0) for key in (noisy.column, noisy.errors) if key in stars}
-    return stars | filled | {f"{noisy.column}_known": 1.0 * known}
+    is_measured = ~np.isnan(stars[noisy.column])
+    filled = {key: np.where(is_measured, stars[key], 1.0) for key in (noisy.column, noisy.errors) if key in stars}
+    return stars | filled | {f"{noisy.column}_known": 1.0 * is_measured}
 
 
 def is_known(noisy: NoisyColumn, stars: Stars) -> Number:
-    """1 for a star that has a measurement, and 0 for one that has none."""
+    """Return 1 for a star that has a measurement, and 0 for a star that has none."""
     return stars.get(f"{noisy.column}_known", float(noisy.measured != "absent"))
 
 
 def gain_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
-    """σ² / (σ² + ε²), the weight of a star's own measurement against its population's mean."""
+    """Return σ² / (σ² + ε²), the weight of a star's measurement in shrinkage towards the population mean."""
     if noisy.measured != "noisy":
         return is_known(noisy, stars)
     variance = values[noisy.sigma] ** 2
@@ -79,40 +79,40 @@ def gain_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
 
 
 def true_value(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
-    """The mean and variance of the true value, given the measurement."""
+    """Return the posterior mean and variance of each star's true value, given its measurement."""
     gain = gain_of(noisy, values, stars)
-    mean = (1 - gain) * parent_mean(noisy, values, stars) + gain * on_one_scale(noisy, values, stars)
+    mean = (1 - gain) * parent_mean(noisy, values, stars) + gain * without_offsets(noisy, values, stars)
     return mean, (1 - gain) * values[noisy.sigma] ** 2
 
 
 def face_value(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
-    """The measurement as it stands, or the population's mean where there is none."""
+    """Return the offset-corrected measurement without shrinkage, or the population mean where it is missing."""
     if noisy.measured == "absent":
         return parent_mean(noisy, values, stars)
     if (known := stars.get(f"{noisy.column}_known")) is None:
-        return on_one_scale(noisy, values, stars)
-    return known * on_one_scale(noisy, values, stars) + (1 - known) * parent_mean(noisy, values, stars)
+        return without_offsets(noisy, values, stars)
+    return known * without_offsets(noisy, values, stars) + (1 - known) * parent_mean(noisy, values, stars)
 
 
 def about_the_mean(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
-    """Each measurement less its population's mean, and the variance σ² + ε² of that difference."""
-    difference = on_one_scale(noisy, values, stars) - parent_mean(noisy, values, stars)
+    """Return each measurement's residual from the population mean, and the residual's variance σ² + ε²."""
+    difference = without_offsets(noisy, values, stars) - parent_mean(noisy, values, stars)
     return difference, values[noisy.sigma] ** 2 + error_of(noisy, values, stars) ** 2
 
 
 def observe(
     columns: Sequence[NoisyColumn], scores: Iterable[Array], stars: Stars, values: Values, rng: np.random.Generator
 ) -> Stars:
-    """Add the measurements to `stars`, from the true values' standard scores. Returns the true values."""
-    true = {}
+    """Add simulated measurements to `stars` and return the true values, whose standard scores are `scores`."""
+    true_values = {}
     for noisy, score in zip(columns, scores, strict=True):
-        measured = true[noisy.column] = parent_mean(noisy, values, stars) + values[noisy.sigma] * score
+        measured = true_values[noisy.column] = parent_mean(noisy, values, stars) + values[noisy.sigma] * score
         if noisy.offsets:
-            measured = measured + offset_of(noisy, values, stars)
+            measured = measured + measurement_offset(noisy, values, stars)
         if noisy.measured == "noisy":
             measured = measured + error_of(noisy, values, stars) * rng.standard_normal(score.shape)
         stars[noisy.column] = measured
-    return true
+    return true_values
 
 
 def fit_population(measured: np.ndarray, errors: Number, regressors: Sequence[Number]) -> list[float]:

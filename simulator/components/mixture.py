@@ -1,4 +1,4 @@
-"""A group's magnitudes as a mixture of normals behind a limit: what each star says of the mean, and how to draw one."""
+"""A group's magnitudes as a normal mixture truncated by a magnitude limit: density, score and random draws."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,25 +11,25 @@ from simulator.model.cuts import Cut
 from simulator.physics import Array, Number, Values
 
 _LOG_SQRT_2PI = np.log(2 * np.pi) / 2
-_SHARP = 1e-6  # mag
+_MIN_WIDTH = 1e-6  # mag; the width given to a sharp limit
 
 
 class Responsibilities(NamedTuple):
-    """Each has an entry for each star."""
+    """Each star's log density, posterior probability of being an outlier, score and information."""
 
     log_density: Array
     outlier_probability: Array
-    force: Array  # d log_density / d mean
-    information: Array  # about the mean
+    force: Array  # the score, d log_density / d mean
+    information: Array  # Fisher information about the mean
 
 
-def _margin(part: Component, limit: Cut, values: Values) -> tuple[Array, Array]:
-    """How far inside the limit the component's mean lies, in units of the second, the blurred scatter."""
-    blurred = np.sqrt(part.variance + values[limit.width] ** 2)
-    return (values[limit.at] - part.mean) / blurred, blurred
+def _standardised_margin(part: Component, limit: Cut, values: Values) -> tuple[Array, Array]:
+    """Return (threshold − mean) / s and s, where s² is the component's variance plus the limit's squared width."""
+    total_sd = np.sqrt(part.variance + values[limit.width] ** 2)
+    return (values[limit.at] - part.mean) / total_sd, total_sd
 
 
-def _log_total(log_terms: Sequence[Array]) -> Array:
+def _log_sum_exp(log_terms: Sequence[Array]) -> Array:
     return log_terms[0] if len(log_terms) == 1 else np.logaddexp(*log_terms)
 
 
@@ -38,11 +38,12 @@ def _log_weight(part: Component) -> Array:
 
 
 def log_passing(parts: Sequence[Component], limit: Cut, values: Values) -> list[Array]:
-    """For each component, ln(its weight × its chance to pass)."""
-    return [_log_weight(part) + log_ndtr(_margin(part, limit, values)[0]) for part in parts]
+    """Return ln(weight × probability of passing the limit) for each component."""
+    return [_log_weight(part) + log_ndtr(_standardised_margin(part, limit, values)[0]) for part in parts]
 
 
 def _log_terms(parts: Sequence[Component], mW: Array) -> list[Array]:
+    """Return ln(weight × normal density of `mW`) for each component."""
     return [
         _log_weight(part) - ((mW - part.mean) ** 2 / part.variance + np.log(part.variance)) / 2 - _LOG_SQRT_2PI
         for part in parts
@@ -50,47 +51,50 @@ def _log_terms(parts: Sequence[Component], mW: Array) -> list[Array]:
 
 
 def log_density(parts: Sequence[Component], mW: Array, limit: Cut | None, values: Values) -> Array:
-    """Of each magnitude, given that its star passed the limit."""
-    total = _log_total(_log_terms(parts, mW))
+    """Return the log density of each magnitude, given that its star passed the limit."""
+    total = _log_sum_exp(_log_terms(parts, mW))
     if limit is None:
         return total
-    passed = log_ndtr((values[limit.at] - mW) / np.maximum(values[limit.width], _SHARP))
-    return total + passed - _log_total(log_passing(parts, limit, values))
+    log_selection = log_ndtr((values[limit.at] - mW) / np.maximum(values[limit.width], _MIN_WIDTH))
+    return total + log_selection - _log_sum_exp(log_passing(parts, limit, values))
 
 
 def responsibilities(parts: Sequence[Component], mW: Array, limit: Cut | None, values: Values) -> Responsibilities:
+    """Return each star's outlier probability, log density, and score and information for the mean magnitude."""
     log_terms = _log_terms(parts, mW)
-    total = _log_total(log_terms)
-    shares = [np.exp(term - total) for term in log_terms]
-    force = sum(share * (mW - part.mean) / part.variance for share, part in zip(shares, parts, strict=True))
-    kept: list[Number] = [1.0] * len(parts)  # the part of its information that the limit leaves a component
+    total = _log_sum_exp(log_terms)
+    weights = [np.exp(term - total) for term in log_terms]
+    score = sum(weight * (mW - part.mean) / part.variance for weight, part in zip(weights, parts, strict=True))
+    retained: list[Number] = [1.0] * len(parts)  # the fraction of each component's information that survives the limit
     if limit:
         passing = log_passing(parts, limit, values)
-        passed = _log_total(passing)
+        log_detection = _log_sum_exp(passing)
         for number, part in enumerate(parts):
-            margin, blurred = _margin(part, limit, values)
+            margin, total_sd = _standardised_margin(part, limit, values)
             hazard = np.exp(-(margin**2) / 2 - _LOG_SQRT_2PI - log_ndtr(margin))
-            force = force + np.exp(passing[number] - passed) * hazard / blurred
-            kept[number] = np.maximum(1 - hazard * (hazard + margin) * part.variance / blurred**2, 1e-3)
-    information = sum(share * own / part.variance for share, own, part in zip(shares, kept, parts, strict=True))
+            score = score + np.exp(passing[number] - log_detection) * hazard / total_sd
+            retained[number] = np.maximum(1 - hazard * (hazard + margin) * part.variance / total_sd**2, 1e-3)
+    information = sum(
+        weight * fraction / part.variance for weight, fraction, part in zip(weights, retained, parts, strict=True)
+    )
     density = log_density(parts, mW, limit, values) if limit else total
-    return Responsibilities(density, 1 - shares[0], np.asarray(force), np.asarray(information))
+    return Responsibilities(density, 1 - weights[0], np.asarray(score), np.asarray(information))
 
 
 def draw(
     parts: Sequence[Component], limit: Cut | None, values: Values, shape: tuple[int, ...], rng: np.random.Generator
 ) -> Array:
-    """Magnitudes that have passed the limit, however far into the tail that lies."""
+    """Draw magnitudes conditional on passing the limit, however far into the tail the limit lies."""
     if limit:
         passing = log_passing(parts, limit, values)
-        passed = _log_total(passing)
-        parts = [part._replace(weight=np.exp(own - passed)) for part, own in zip(parts, passing, strict=True)]
+        log_detection = _log_sum_exp(passing)
+        parts = [part._replace(weight=np.exp(term - log_detection)) for part, term in zip(parts, passing, strict=True)]
     chosen = draw_component(parts, shape, rng)
     variance = np.choose(chosen, [part.variance for part in parts])
-    own = Component(1.0, variance, np.choose(chosen, [part.mean for part in parts]))
-    free = rng.standard_normal(shape)
+    component = Component(1.0, variance, np.choose(chosen, [part.mean for part in parts]))
+    noise = rng.standard_normal(shape)
     if limit is None:
-        return own.mean + np.sqrt(variance) * free
-    margin, blurred = _margin(own, limit, values)
-    with_jitter = ndtri_exp(log_ndtr(margin) - rng.standard_exponential(shape))  # the standard score of their sum
-    return own.mean + (variance * with_jitter + np.sqrt(variance) * values[limit.width] * free) / blurred
+        return component.mean + np.sqrt(variance) * noise
+    margin, total_sd = _standardised_margin(component, limit, values)
+    sum_score = ndtri_exp(log_ndtr(margin) - rng.standard_exponential(shape))  # z-score of scatter + jitter
+    return component.mean + (variance * sum_score + np.sqrt(variance) * values[limit.width] * noise) / total_sd

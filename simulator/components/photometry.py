@@ -1,4 +1,4 @@
-"""What a star's photometry, period, metallicity and place say of its distance, before its parallax is read."""
+"""Photometric distances, from a star's magnitude, period, metallicity and position but not its parallax."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class DistanceEstimate(NamedTuple):
 
 
 def fiducial_values(model: Model) -> Values:
-    """A rough relation that no parameter of a fit can move: [fiducial_relation], or else the medians of the priors."""
+    """Return parameter values that stay fixed during a fit: [fiducial_relation], or else the priors' medians."""
     if (fixed := model.fiducial_relation) is None:
         return model.without_truths().values({})
     given = {"M_W": fixed.M_W, "b_W": fixed.b_W, "Z_W": fixed.Z_W, **fixed.terms}
@@ -30,14 +30,14 @@ def fiducial_values(model: Model) -> Values:
 
 
 def fiducial_ln_distance(model: Model, name: str, stars: Stars) -> Array:
-    """A rough ln(d / kpc), for a star of zero metallicity, which places it in the Galaxy."""
+    """Return ln(d / kpc) from the fiducial relation at zero metallicity, which places a star in the Galaxy."""
     relation = relation_of(model, name)
-    on_one_line = replace(relation, line=relation.as_fundamental)
-    return physics.ln_distance_of(stars["mW"] - on_one_line.at_zero_metallicity(fiducial_values(model), stars))
+    fundamental_relation = replace(relation, line=relation.as_fundamental)
+    return physics.ln_distance_of(stars["mW"] - fundamental_relation.at_zero_metallicity(fiducial_values(model), stars))
 
 
 def in_context(model: Model, name: str, stars: Stars) -> Stars:
-    """The stars ready for the pieces: blanks masked, and each placed in the Galaxy if there is a gradient."""
+    """Return the stars with missing metallicities masked and, if there is a gradient, with R − R_sun added."""
     noisy = model.metallicity_of(name)
     stars = metallicity.with_blanks_masked(noisy, stars)
     if not noisy.gradient:
@@ -50,14 +50,14 @@ def in_context(model: Model, name: str, stars: Stars) -> Stars:
 
 
 def local_density(model: Model, name: str, stars: Stars) -> Stars:
-    """The columns "density_slope" and "density_curvature", from the model's `distance_density`."""
+    """Return the distance prior's columns "density_slope" and "density_curvature", as `distance_density` selects."""
     ln_distance = fiducial_ln_distance(model, name, stars)
     local = density.LocalDensity(*np.zeros((2, len(ln_distance))))
     if model.distance_density == "sample":
         local = density.of_sample(ln_distance, stars["logP"])
     elif model.distance_density == "galaxy":
-        is_unplaced = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()
-        galaxy = model.galaxy.model_copy(update={"use_positions": False}) if is_unplaced else model.galaxy
+        lacks_positions = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()
+        galaxy = model.galaxy.model_copy(update={"use_positions": False}) if lacks_positions else model.galaxy
         local = density.of_galaxy(galaxy, ln_distance, stars["l"], stars["b"])
     if model.reddening and model.distance_density != "flat":
         slope, curvature = (stars.get(key, 0.0) for key in density.FROM_REDDENING)
@@ -68,29 +68,29 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
 
 
 def photometric_distance(population: Field, values: Values, stars: Stars) -> list[DistanceEstimate]:
-    """For each component of the scatter, ln d = (mW − M − 10) ln 10 / 5 and its variance."""
+    """Return ln d = (mW − M − 10) ln 10 / 5 and its variance, for each component of the scatter."""
     absolute = population.relation.absolute_magnitude(values, stars)
     ln_distance = physics.ln_distance_of(stars["mW"] - absolute.mean)
-    measured = stars["mW_err"] ** 2 + absolute.variance
+    measurement_variance = stars["mW_err"] ** 2 + absolute.variance
     estimates = [
-        DistanceEstimate(part.weight, ln_distance, (measured + part.variance) * LN_DISTANCE_PER_MAG**2)
+        DistanceEstimate(part.weight, ln_distance, (measurement_variance + part.variance) * LN_DISTANCE_PER_MAG**2)
         for part in population.scatter.components(values, stars)
     ]
     if population.distance.in_clusters:
-        (own,) = estimates
-        return [DistanceEstimate(own.weight, *clusters.pooled(own.mean, own.variance, stars))]
+        (estimate,) = estimates
+        return [DistanceEstimate(estimate.weight, *clusters.pooled(estimate.mean, estimate.variance, stars))]
     return estimates
 
 
 def distance_given_photometry(population: Field, values: Values, stars: Stars) -> list[DistanceEstimate]:
-    """p(ln d | photometry) ∝ Σ_k w_k N_k(mW | d) ϱ(d), for the local density. The weights sum to one."""
+    """Return p(ln d | photometry) ∝ Σ_k w_k N_k(mW | d) ϱ(d), with the local distance prior. The weights sum to one."""
     slope = stars["density_slope"]
     curvature = stars["density_curvature"]
     parts = []
     for weight, mean, variance in photometric_distance(population, values, stars):
-        narrowing = 1 / (1 + curvature * variance)
-        shift = slope * variance * narrowing
-        mass = weight * narrowing**0.5 * physics.exp(slope * shift / 2)
-        parts.append(DistanceEstimate(mass, mean + shift, variance * narrowing))
+        variance_ratio = 1 / (1 + curvature * variance)
+        shift = slope * variance * variance_ratio
+        mass = weight * variance_ratio**0.5 * physics.exp(slope * shift / 2)
+        parts.append(DistanceEstimate(mass, mean + shift, variance * variance_ratio))
     total = sum(part.weight for part in parts)
     return [part._replace(weight=part.weight / total) for part in parts]

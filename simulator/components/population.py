@@ -1,4 +1,4 @@
-"""A population is a candle, a distance and a selection. Every engine reads its physics from these parts."""
+"""A population is a candle, a distance and a selection. Every engine reads its physics from these components."""
 
 from dataclasses import dataclass
 
@@ -17,25 +17,28 @@ from simulator.support.galaxy_names import OVERTONE_SUFFIX
 
 
 @dataclass(frozen=True)
-class OwnDistances:
-    """Of field stars, each of which has its own distance and a parallax."""
+class IndividualDistances:
+    """The distance model of field stars, each of which has a separate distance and a parallax."""
 
     limits: tuple[float, float]  # kpc
     offset: ParallaxOffset
-    in_clusters: bool = False  # stars with one `clusters.NUMBER` then share a distance and a parallax
+    in_clusters: bool = False  # if true, stars with the same `clusters.NUMBER` share a distance and a parallax
 
     def parallax_error(self, values: Values, stars: Stars) -> Array:
-        """A cluster's is the mean of many faint stars, and its stated error allows for the sky's pattern."""
+        """Return the parallax error in mas.
+
+        A cluster's parallax is the mean of many faint stars, and its quoted error already includes the sky errors.
+        """
         return stars["parallax_err"] if self.in_clusters else parallax_error(values, stars)
 
 
 @dataclass(frozen=True)
 class SharedDistance:
-    """Of a group, such as an anchor. What is known of it is in the prior of the value that `name` names."""
+    """The distance modulus that a group shares. It is the parameter `name`, whose prior holds any measurement."""
 
     name: str
     scatter_in_errors: float  # mag; the part of the intrinsic scatter that the catalogue's errors include
-    reference_slope: float | None  # the published analysis adds this minus b_W to each magnitude
+    reference_slope: float | None  # the published analysis adds (reference_slope − b_W) to each magnitude
 
     @property
     def columns(self) -> dict[str, Number]:
@@ -46,7 +49,7 @@ class SharedDistance:
         return self.reference_slope or 0.0
 
     def modulus(self, values: Values) -> Array:
-        """mW − M, in mag."""
+        """Return the distance modulus mW − M, in mag."""
         return self.constant + weighted_sum(self.columns, values)
 
 
@@ -56,50 +59,55 @@ class Population:
     candle: Candle
     relation: Relation
     scatter: Scatter
-    distance: OwnDistances | SharedDistance
+    distance: IndividualDistances | SharedDistance
     cuts: list[Cut]
 
 
 @dataclass(frozen=True)
 class Field(Population):
-    distance: OwnDistances
+    """A population whose stars lie at separate distances, such as a Milky Way campaign."""
+
+    distance: IndividualDistances
 
 
 @dataclass(frozen=True)
 class Group(Population):
+    """A population whose stars share one distance, such as an anchor galaxy."""
+
     distance: SharedDistance
 
     @property
     def limit(self) -> Cut | None:
-        """In magnitude."""
-        return next((gate for gate in self.cuts if gate.quantity == "mW"), None)
+        """The group's magnitude cut, if it has one."""
+        return next((cut for cut in self.cuts if cut.quantity == "mW"), None)
 
     @property
     def is_gaussian(self) -> bool:
         return self.scatter.outliers is None and self.limit is None
 
     def intrinsic_variance(self, values: Values, stars: StarColumns) -> Array:
-        """What is to be added to the variance that the catalogue states of an ordinary star. It may be negative."""
+        """Return the variance to add to a non-outlier's catalogue variance, in mag². It may be negative."""
         return self.scatter.components(values, stars)[0].variance - self.distance.scatter_in_errors**2
 
     def magnitudes(self, values: Values, stars: Stars) -> list[Component]:
-        """The distribution of each star's measured magnitude before any limit, if the errors are independent."""
+        """Return the mixture components of each star's measured magnitude before any limit, for independent errors."""
         absolute = self.relation.absolute_magnitude(values, stars)
         mean = absolute.mean + self.distance.modulus(values)
-        measured = stars["mW_err"] ** 2 - self.distance.scatter_in_errors**2 + absolute.variance
+        measurement_variance = stars["mW_err"] ** 2 - self.distance.scatter_in_errors**2 + absolute.variance
         return [
-            Component(part.weight, measured + part.variance, mean + part.mean)
+            Component(part.weight, measurement_variance + part.variance, mean + part.mean)
             for part in self.scatter.components(values, stars)
         ]
 
     def residual(self, values: Values, stars: Stars) -> Normal:
-        """mW less its prediction, and the variance that it has beyond the catalogue's."""
+        """Return mW minus its prediction, and that residual's variance in excess of the catalogue's."""
         absolute = self.relation.absolute_magnitude(values, stars)
         residual = stars["mW"] - absolute.mean - self.distance.modulus(values)
         return Normal(residual, absolute.variance + self.intrinsic_variance(values, stars))
 
 
 def relation_of(model: Model, name: str) -> Relation:
+    """Return the period–luminosity relation of the population `name`."""
     line = as_fundamental = line_of(model.candle, model.is_overtone(name))
     if model.overtones and model.overtones.relation == "own" and model.is_overtone(name):
         line = Line(line.pivot, zero_point=f"M_W{OVERTONE_SUFFIX}", slope=f"b_W{OVERTONE_SUFFIX}")
@@ -107,36 +115,36 @@ def relation_of(model: Model, name: str) -> Relation:
 
 
 def relation_in_the_ladder(model: Model) -> Relation:
-    """Of its fundamental-mode Cepheids, whose metallicities are exact."""
+    """Return the relation of the ladder's fundamental-mode Cepheids, whose metallicities are treated as exact."""
     line = line_of(model.candle)
     metallicity = NoisyColumn("OH", "Z_W", mu="", sigma="", error=0.0, measured="exact")
     return Relation(line, line, (metallicity,), model.terms_of(HOSTS, "magnitude"))
 
 
-def _varying(model: Model, name: str) -> tuple[Term, ...]:
+def _variance_terms(model: Model, name: str) -> tuple[Term, ...]:
     return tuple(term for term in model.terms_of(name, "magnitude") if term.adds_variance)
 
 
 def field_of(model: Model, name: str) -> Field:
-    """A campaign."""
+    """Return the population of the campaign `name`."""
     relation = relation_of(model, name)
     in_clusters = model.has_clusters(name)
     constant = f"{name}.parallax_offset" if in_clusters else "parallax_offset"
     offset = ParallaxOffset(model.terms_of(name, "parallax_offset"), relation.as_fundamental, constant)
-    distances = OwnDistances(model.campaigns[name].distance, offset, in_clusters)
+    distances = IndividualDistances(model.campaigns[name].distance, offset, in_clusters)
     outliers = OutlierNames() if model.outliers and not in_clusters else None
-    scatter = Scatter(f"{name}.sigma_int", outliers, _varying(model, name))
+    scatter = Scatter(f"{name}.sigma_int", outliers, _variance_terms(model, name))
     return Field(name, model.candle, relation, scatter, distances, model.cuts_of(name))
 
 
 def group_of(model: Model, name: str) -> Group:
-    """An anchor."""
+    """Return the population of the anchor `name`."""
     anchor = model.anchors[name]
     reference_slope = anchor.reference_slope if model.as_published else None
     distance = SharedDistance(f"{name}.mu", anchor.scatter_in_errors, reference_slope)
     outliers = OutlierNames(*(f"{name}.outlier_{key}" for key in OutlierNames._fields)) if anchor.outliers else None
     depth = None if anchor.depth is None else f"{name}.depth"
-    scatter = Scatter(f"{name}.sigma_int", outliers, _varying(model, name), depth)
+    scatter = Scatter(f"{name}.sigma_int", outliers, _variance_terms(model, name), depth)
     return Group(name, model.candle, relation_of(model, name), scatter, distance, model.cuts_of(name))
 
 

@@ -1,8 +1,8 @@
-"""Each star's E(B−V), from a column or from its colour, and what that says of its distance.
+"""Each star's E(B−V), from a column or from its colour, and the contribution of E(B−V) to the distance prior.
 
-A noisy estimate would dilute the leak, so it is shrunk towards what the sample has behind as much dust. A star
-without one takes that alone. And of two stars that look alike the redder is likely the farther, which would fake a
-leak if the density of distances did not allow for it.
+A noisy E(B−V) would attenuate the residual extinction coefficient `leak`, so the measurement is shrunk towards the
+sample's prediction for the same dust column. A star without a measurement takes the prediction. Of two otherwise
+similar stars the redder is probably the farther, which would mimic a `leak` if the distance prior ignored it.
 """
 
 from typing import NamedTuple
@@ -23,45 +23,46 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
 DERIVED = (MEAN, VARIANCE, *FROM_REDDENING)
-_FEWEST_FOR_A_LAW = 20  # stars with a reddening
-_DISTANCES = (0.01, 50.0)  # kpc; a wrong magnitude can put a star anywhere
+_MIN_STARS_FOR_DUST_LAW = 20  # stars with a reddening
+_DISTANCE_LIMITS = (0.01, 50.0)  # kpc; a wrong magnitude can put a star anywhere
 
 
-class Measured(NamedTuple):
-    """E(B−V), NaN where there is none, with its error where that is stated, and else the most that it can be."""
+class MeasuredReddening(NamedTuple):
+    """Each star's E(B−V), NaN if missing, with a quoted error or else an upper bound on the error, in mag."""
 
     value: Array
     known_error: Array
-    most_error: Array
+    max_error: Array
     is_from_colour: Array
 
 
 def intrinsic_colour(catalogue: Catalogue, term: Reddening | None) -> IntrinsicColour | None:
-    """The user's, or else the candle's for the colour that built the magnitude."""
+    """Return the user's period–colour relation, or else the candle's relation for the colour in the magnitude."""
     if term and term.intrinsic_colour:
         return term.intrinsic_colour
     return candle_of(catalogue).colours.get("-".join(map(usual_name, definition_of(catalogue).colour)))
 
 
-def measured_reddening(catalogue: Catalogue, from_pivot: Array, term: Reddening | None = None) -> Measured:
+def measured_reddening(catalogue: Catalogue, from_pivot: Array, term: Reddening | None = None) -> MeasuredReddening:
+    """Return each star's E(B−V) from the catalogue's column, or else from its colour excess."""
     blank = np.full(len(catalogue), np.nan)
     listed = blank if term and term.source == "colour" else catalogue.columns.get("EBV", blank)
     by_colour = blank
-    most_error = 0.0
+    max_error = 0.0
     if "colour" in catalogue.columns and (intrinsic := intrinsic_colour(catalogue, term)):
         excess = catalogue["colour"] - intrinsic.zero_point - intrinsic.slope * from_pivot
         by_colour = excess / intrinsic.per_reddening
-        most_error = intrinsic.scatter / intrinsic.per_reddening
+        max_error = intrinsic.scatter / intrinsic.per_reddening
     is_from_colour = np.isnan(listed) & ~np.isnan(by_colour)
     value = np.where(is_from_colour, by_colour, listed)
     if term and term.error is not None:
-        return Measured(value, np.full(len(value), term.error), np.zeros(len(value)), is_from_colour)
+        return MeasuredReddening(value, np.full(len(value), term.error), np.zeros(len(value)), is_from_colour)
     stated = np.nan_to_num(catalogue.columns.get("EBV_err", blank))
-    return Measured(value, stated * ~is_from_colour, most_error * is_from_colour, is_from_colour)
+    return MeasuredReddening(value, stated * ~is_from_colour, max_error * is_from_colour, is_from_colour)
 
 
 def from_pivot_of(catalogue: Catalogue, model: Model) -> Array:
-    """With an overtone's period taken as the fundamental's."""
+    """Return log P − pivot for every star, with overtone periods converted to the fundamental mode."""
     from_pivot = relation_in_the_ladder(model).line.from_pivot(catalogue["logP"])
     for name in model.populations:
         member = catalogue["population"] == name
@@ -69,14 +70,17 @@ def from_pivot_of(catalogue: Catalogue, model: Model) -> Array:
     return from_pivot
 
 
-def _at_face_value(value: Array) -> dict[str, Array]:
-    """A star without a reddening takes the mean and the variance of the others'."""
+def _unshrunk_columns(value: Array) -> dict[str, Array]:
+    """Return the E(B−V) columns without shrinkage. A missing value takes the mean and variance of the other stars."""
     is_blank = np.isnan(value)
     return {MEAN: np.where(is_blank, np.nanmean(value), value), VARIANCE: is_blank * np.nanvar(value)}
 
 
-def _in_a_galaxy(measured: Measured, stated: float | None) -> Array:
-    """One star's colour says more of its temperature than of so little dust, so only the colours' median is used."""
+def _anchor_reddening(measured: MeasuredReddening, stated: float | None) -> Array:
+    """Return the E(B−V) of an anchor's stars. The anchor's `stated` value replaces missing and colour-based values.
+
+    Otherwise the colours give only their median: behind so little dust, one colour mostly reflects temperature.
+    """
     if stated is not None:
         return np.where(np.isnan(measured.value) | measured.is_from_colour, stated, measured.value)
     if not measured.is_from_colour.any():
@@ -84,59 +88,60 @@ def _in_a_galaxy(measured: Measured, stated: float | None) -> Array:
     return np.where(measured.is_from_colour, np.median(measured.value[measured.is_from_colour]), measured.value)
 
 
-def _given_the_dust(measured: Measured, distance: Array, l: Array, b: Array) -> dict[str, Array]:
+def _shrunk_columns(measured: MeasuredReddening, distance: Array, l: Array, b: Array) -> dict[str, Array]:
+    """Return each star's E(B−V) mean and variance after shrinkage to the dust law, and its distance-prior terms."""
     known = ~np.isnan(measured.value)
-    column = smooth_column(np.clip(distance, *_DISTANCES), l, b)
-    errors = measured.known_error[known], measured.most_error[known]
+    column = smooth_column(np.clip(distance, *_DISTANCE_LIMITS), l, b)
+    errors = measured.known_error[known], measured.max_error[known]
     law = fit_dust_law(measured.value[known], *errors, column.depth[known])
-    error = measured.known_error + law.share * measured.most_error
+    error = measured.known_error + law.error_fraction * measured.max_error
     median = law.median(column.depth)
     prior_mean = median * np.exp(law.spread**2 / 2)
     prior_variance = prior_mean**2 * np.expm1(law.spread**2)
     gain = known * prior_variance / (prior_variance + error**2)
     value = np.nan_to_num(measured.value)
-    evidence = law.evidence_of_distance(value, error, column)
+    prior_terms = law.evidence_of_distance(value, error, column)
     return {
         MEAN: prior_mean + gain * (value - prior_mean),
         VARIANCE: (1 - gain) * prior_variance,
-        **{key: known * own for key, own in zip(FROM_REDDENING, evidence, strict=True)},
+        **{key: known * term for key, term in zip(FROM_REDDENING, prior_terms, strict=True)},
     }
 
 
-def _refuse(catalogue: Catalogue, name: str) -> InputError:
+def _missing_reddening_error(catalogue: Catalogue, name: str) -> InputError:
     if "colour" in catalogue.columns and not np.isnan(catalogue["colour"]).all():
-        mend = "We have no period–colour relation for its colour: give one under [reddening.intrinsic_colour], or give"
+        remedy = (
+            "No period–colour relation is known for its colour: give one under [reddening.intrinsic_colour], or give"
+        )
     else:
-        mend = f"Build the magnitude with {option('wesenheit')}, so that its colour is kept, or give"
+        remedy = f"Build the magnitude with {option('wesenheit')}, so that its colour is kept, or give"
     return InputError(
-        f"[reddening] needs the reddening of the {name} stars, and the catalogue has none. {mend} "
+        f"[reddening] needs the reddening of the {name} stars, and the catalogue has none. {remedy} "
         f"{option('column', 'EBV=NAME')}"
     )
 
 
-def _notes(model: Model, measured: Measured, has_term: Array, is_placed: bool) -> list[str]:
+def _notes(model: Model, measured: MeasuredReddening, has_term: Array, uses_dust_law: bool) -> list[str]:
     notes = []
     if from_colour := np.sum(measured.is_from_colour & has_term):
-        notes.append(f"{from_colour} stars' reddening is from their colour, less the usual one at their period.")
-    if lacking := np.sum(np.isnan(measured.value) & has_term):
-        notes.append(f"{lacking} stars have no reddening, and take that of stars like them, with its scatter.")
-    if is_placed:
-        notes.append(
-            "What a star's reddening says of its distance is from a smooth disc of dust, fitted to the sample."
-        )
-    if others := [name for name in model.function_owners if not _has_term(model, name)]:
+        notes.append(f"{from_colour} stars' reddening is from their colour, minus the intrinsic one at their period.")
+    if missing := np.sum(np.isnan(measured.value) & has_term):
+        notes.append(f"{missing} stars have no reddening, and take the mean and scatter of similar stars' E(B−V).")
+    if uses_dust_law:
+        notes.append("The distance prior uses each star's E(B−V), through a smooth dust disc fitted to the sample.")
+    if others := [name for name in model.function_owners if not _has_reddening_term(model, name)]:
         notes.append(f"The stars of {', '.join(others)} are taken as unreddened.")
     return notes
 
 
-def _has_term(model: Model, name: str) -> bool:
+def _has_reddening_term(model: Model, name: str) -> bool:
     return model.reddening is not None and model.reddening.applies_to(name, name in model.campaigns)
 
 
 def populations_left_reddened(catalogue: Catalogue, model: Model) -> list[str]:
-    """Return the model's populations whose extinction in a single band nothing removes.
+    """Return the populations whose single-band magnitudes the model does not correct for extinction.
 
-    An E(B−V) of 0 says that there is none. The verdict itself warns of Milky Way stars in a model without [reddening].
+    An E(B−V) of 0 means no extinction. The verdict itself warns of Milky Way stars in a model without [reddening].
     """
     definition = definition_of(catalogue)
     EBV = catalogue.columns.get("EBV", np.full(len(catalogue), np.nan))
@@ -146,17 +151,17 @@ def populations_left_reddened(catalogue: Catalogue, model: Model) -> list[str]:
         dusty = set(catalogue["population"][EBV != 0].tolist())
     else:
         return []
-    return [name for name in model.populations if name in dusty and not _has_term(model, name)]
+    return [name for name in model.populations if name in dusty and not _has_reddening_term(model, name)]
 
 
 def doubts_about_a_single_band(catalogue: Catalogue, model: Model) -> list[str]:
-    """Warn of the model's populations whose extinction in a single band nothing removes."""
+    """Return a warning if the model leaves any population's single-band magnitudes uncorrected for extinction."""
     if not (names := populations_left_reddened(catalogue, model)):
         return []
     return [
         f"{as_a_single_band(catalogue)}, and the stars of {', '.join(names)} are taken as unreddened, so any "
         "extinction there biases the moduli and the zero-point. List them in the `populations` of [reddening], with a "
-        "column of E(B−V) or an EBV in each one's table under [anchors]."
+        "column of E(B−V) or an EBV in each galaxy's table under [anchors]."
     ]
 
 
@@ -168,13 +173,13 @@ def as_a_single_band(catalogue: Catalogue) -> str:
 
 
 def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
-    """With the columns that the model's [reddening] reads. All its campaigns lie behind the same dust."""
+    """Return the catalogue with the columns that [reddening] reads. One dust law is fitted to all the campaigns."""
     if model.reddening is None:
         return catalogue
     measured = measured_reddening(catalogue, from_pivot_of(catalogue, model), model.reddening)
     if np.isnan(measured.value).all() and {MEAN, VARIANCE} <= catalogue.columns.keys():  # as in a mock
         return catalogue
-    names = [name for name in model.populations if _has_term(model, name)]
+    names = [name for name in model.populations if _has_reddening_term(model, name)]
     in_field = np.isin(catalogue["population"], [name for name in names if name in model.campaigns])
     groups = {name: catalogue["population"] == name for name in names if name in model.anchors}
     if in_field.any():
@@ -186,26 +191,28 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
             columns[key][rows] = estimate
 
     for name, rows in groups.items():
-        own = Measured(*(column[rows] for column in measured))
-        value = _in_a_galaxy(own, model.anchors[name].EBV) if name in model.anchors else own.value
+        in_group = MeasuredReddening(*(column[rows] for column in measured))
+        value = _anchor_reddening(in_group, model.anchors[name].EBV) if name in model.anchors else in_group.value
         if np.isnan(value).all():
-            raise _refuse(catalogue, name)
-        fill(rows, _at_face_value(value))
-    is_placed = np.sum(in_field & ~np.isnan(measured.value)) >= _FEWEST_FOR_A_LAW
-    if is_placed:
+            raise _missing_reddening_error(catalogue, name)
+        fill(rows, _unshrunk_columns(value))
+    uses_dust_law = np.sum(in_field & ~np.isnan(measured.value)) >= _MIN_STARS_FOR_DUST_LAW
+    if uses_dust_law:
         distance = _fiducial_distances(with_kept(catalogue, columns), model)
-        of_field = Measured(*(own[in_field] for own in measured))
+        field_reddening = MeasuredReddening(*(column[in_field] for column in measured))
         fill(
-            in_field, _given_the_dust(of_field, distance[in_field], catalogue["l"][in_field], catalogue["b"][in_field])
+            in_field,
+            _shrunk_columns(field_reddening, distance[in_field], catalogue["l"][in_field], catalogue["b"][in_field]),
         )
     stated = {name: EBV for name in names if name in model.anchors and (EBV := model.anchors[name].EBV) is not None}
     estimated = np.isin(catalogue["population"], [name for name in names if name not in stated])
-    notes = _notes(model, measured, estimated, bool(is_placed))
+    notes = _notes(model, measured, estimated, bool(uses_dust_law))
     notes += [f"Stars of {name} without an E(B−V) of their own take {EBV:g}." for name, EBV in stated.items()]
     return with_notes(with_kept(catalogue, columns), *notes)
 
 
 def _fiducial_distances(catalogue: Catalogue, model: Model) -> Array:
+    """Return each campaign star's distance in kpc from the fiducial relation, and 1 for all other stars."""
     distance = np.ones(len(catalogue))
     for name in model.campaigns:
         ln_distance = fiducial_ln_distance(model, name, stars_of(catalogue, name))

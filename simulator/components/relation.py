@@ -21,10 +21,10 @@ class Normal(NamedTuple):
 
 @dataclass(frozen=True)
 class Relation:
-    """One population's. Where a method takes `true`, that is the true value of each noisy column, by its name."""
+    """One population's relation. The methods' argument `true` maps each noisy column's name to its true values."""
 
     line: Line
-    as_fundamental: Line  # the same stars on the fundamental mode's line, whose periods the further terms see
+    as_fundamental: Line  # the fundamental-mode line, which converts the periods that the further terms read
     noisy: tuple[NoisyColumn, ...]  # the metallicity comes first
     terms: tuple[Term, ...]
 
@@ -39,61 +39,65 @@ class Relation:
 
     @property
     def is_linear(self) -> bool:
-        """Whether M is a fixed sum of log P and the noisy columns, and so is normal wherever they are."""
+        """Whether M is linear in log P and the noisy columns, and so is normal if those are normal."""
         varying = PERIOD | {noisy.column for noisy in self.noisy}
         return not any(varying.intersection(term.reads) for term in self.terms)
 
     @property
     def kinks(self) -> list[float]:
         """The values of log P at which M is not smooth."""
-        every = (kink for term in self.terms for kink in term.kinks.items())
-        return [at if column == "logP" else self.as_fundamental.period_at(at) for column, at in every]
+        term_kinks = (kink for term in self.terms for kink in term.kinks.items())
+        return [at if column == "logP" else self.as_fundamental.period_at(at) for column, at in term_kinks]
 
     def further_columns(self, stars: StarColumns, true: StarColumns) -> dict[str, Number]:
+        """Return the regressor of each further term's coefficient."""
         if not self.terms:
             return {}
-        seen = {**stars, **true, "from_pivot": self.as_fundamental.from_pivot(stars["logP"])}
-        return {name: column for term in self.terms for name, column in term.columns(seen).items()}
+        inputs = {**stars, **true, "from_pivot": self.as_fundamental.from_pivot(stars["logP"])}
+        return {name: column for term in self.terms for name, column in term.columns(inputs).items()}
 
     def columns(self, stars: StarColumns, true: StarColumns) -> dict[str, Number]:
-        of_noisy = {noisy.coefficient: true[noisy.column] for noisy in self.noisy}
-        return self.line.columns(stars["logP"]) | of_noisy | self.further_columns(stars, true)
+        """Return the regressor of each of the relation's coefficients."""
+        noisy_columns = {noisy.coefficient: true[noisy.column] for noisy in self.noisy}
+        return self.line.columns(stars["logP"]) | noisy_columns | self.further_columns(stars, true)
 
     def at(self, values: Values, stars: StarColumns, true: StarColumns) -> Array:
+        """Return the absolute magnitude M at the given true values of the noisy columns."""
         return weighted_sum(self.columns(stars, true), values)
 
     def sensitivity(self, noisy: NoisyColumn, values: Values, stars: StarColumns, true: StarColumns) -> Array:
-        """dM / d(a noisy column's true value)."""
+        """Return dM / dX, where X is the true value of the column `noisy`."""
         if not any(noisy.column in term.reads for term in self.terms):
             return values[noisy.coefficient]
-        raised = {**true, noisy.column: true[noisy.column] + 1}
-        return self.at(values, stars, raised) - self.at(values, stars, true)
+        incremented = {**true, noisy.column: true[noisy.column] + 1}
+        return self.at(values, stars, incremented) - self.at(values, stars, true)
 
     def over(self, values: Values, stars: StarColumns, uncertain: dict[str, Normal]) -> Normal:
-        """M, for true values that are known only this well."""
-        true = {column: known.mean for column, known in uncertain.items()}
+        """Return the mean and variance of M, when the noisy columns' true values have the normals in `uncertain`."""
+        true = {column: normal.mean for column, normal in uncertain.items()}
         variance = add_up(
             self.sensitivity(noisy, values, stars, true) ** 2 * uncertain[noisy.column].variance for noisy in self.noisy
         )
         return Normal(self.at(values, stars, true), variance)
 
     def true_values(self, values: Values, stars: Stars) -> dict[str, Normal]:
+        """Return the posterior of each noisy column's true value, given its measurement."""
         return {noisy.column: Normal(*metallicity.true_value(noisy, values, stars)) for noisy in self.noisy}
 
     def absolute_magnitude(self, values: Values, stars: Stars) -> Normal:
-        """Each star's M, with its true metallicity and covariates integrated out."""
+        """Return the mean and variance of each star's M, with its true metallicity and covariates integrated out."""
         return self.over(values, stars, self.true_values(values, stars))
 
     def at_face_value(self, values: Values, stars: Stars) -> Array:
-        """Each star's M, with the measurements taken as exact."""
+        """Return each star's M, treating its measured metallicity and covariates as exact."""
         measured = {noisy.column: metallicity.face_value(noisy, values, stars) for noisy in self.noisy}
         return self.at(values, stars, measured)
 
     def at_zero_metallicity(self, values: Values, stars: StarColumns) -> Array:
-        """And with every covariate at zero."""
+        """Return each star's M with the metallicity and every covariate set to zero."""
         return self.at(values, stars, {noisy.column: 0.0 for noisy in self.noisy})
 
     def of_period_alone(self, values: Values, logP: Number) -> Array:
-        """Without the terms that depend on anything else, as a figure draws it."""
-        of_period = tuple(term for term in self.terms if set(term.reads) <= PERIOD)
-        return replace(self, terms=of_period).at_zero_metallicity(values, {"logP": logP})
+        """Return M at zero metallicity, keeping only the terms that depend on period alone, as figures plot it."""
+        period_terms = tuple(term for term in self.terms if set(term.reads) <= PERIOD)
+        return replace(self, terms=period_terms).at_zero_metallicity(values, {"logP": logP})

@@ -17,7 +17,7 @@ class Component(NamedTuple):
 
 
 class OutlierNames(NamedTuple):
-    """Of values."""
+    """Names of the outlier parameters."""
 
     share: str = "outlier_share"
     scatter: str = "outlier_scatter"
@@ -26,15 +26,15 @@ class OutlierNames(NamedTuple):
 
 @dataclass(frozen=True)
 class Scatter:
-    """One population's. `intrinsic` and `depth` name values."""
+    """One population's scatter about the relation. `intrinsic` and `depth` are parameter names."""
 
     intrinsic: str
     outliers: OutlierNames | None
-    terms: tuple[Term, ...]  # that add a variance, which differs from star to star
+    terms: tuple[Term, ...]  # the terms that add a variance which differs from star to star
     depth: str | None = None
 
     def components(self, values: Values, stars: StarColumns) -> list[Component]:
-        """(1 − f) N(0, σ²) + f N(shift, σ² + σ_out²). The ordinary stars come first, and the outliers last."""
+        """Return the components of (1 − f) N(0, σ²) + f N(shift, σ² + σ_out²), with the outliers last."""
         core = values[self.intrinsic] ** 2
         if self.depth:
             core = core + values[self.depth] ** 2
@@ -43,27 +43,27 @@ class Scatter:
             core = core if added is None else core + added
         if not self.outliers:
             return [Component(1.0, core)]
-        share = values[self.outliers.share]
+        f_out = values[self.outliers.share]
         shift = values[self.outliers.shift] if self.outliers.shift else 0.0
-        return [Component(1 - share, core), Component(share, core + values[self.outliers.scatter] ** 2, shift)]
+        return [Component(1 - f_out, core), Component(f_out, core + values[self.outliers.scatter] ** 2, shift)]
 
     @property
     def widths(self) -> list[str]:
-        """The parameters that set the components' variances."""
-        of_terms = [name for term in self.terms for name in term.scatters()]
-        return list(filter(None, [self.intrinsic, self.depth, self.outliers and self.outliers.scatter, *of_terms]))
+        """Names of the parameters that set the components' variances."""
+        term_scatters = [name for term in self.terms for name in term.scatters()]
+        return list(filter(None, [self.intrinsic, self.depth, self.outliers and self.outliers.scatter, *term_scatters]))
 
     def is_one_gaussian(self, values: Values) -> bool:
-        """And the same one for every star."""
+        """Return whether the scatter is a single Gaussian with the same variance for every star."""
         return not self.terms and len(self.components(values, {})) == 1
 
 
 def draw_component(parts: Sequence[Component], shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """For each star, the number of the component that it belongs to."""
-    level = rng.random(shape)
+    """Draw the index of each star's mixture component."""
+    uniform = rng.random(shape)
     chosen = np.zeros(shape, int)
-    below: Number = 0.0
+    cumulative: Number = 0.0
     for part in parts[:-1]:
-        below = below + part.weight
-        chosen += level >= below
+        cumulative = cumulative + part.weight
+        chosen += uniform >= cumulative
     return chosen

@@ -22,11 +22,11 @@ _OPAQUE = 99.0
 _LONGITUDE_STEP = 0.5
 _NORTH = np.concatenate([np.arange(0, 6, 0.25), np.arange(6, 20, 1.0), np.arange(20, 91, 5.0)])
 _LATITUDE_EDGES = np.concatenate([-_NORTH[:0:-1], _NORTH])
-_FARTHEST = 30.0
+_MAX_DISTANCE = 30.0
 _STEPS = 64
-_DISTANCES = _FARTHEST * np.linspace(0, 1, _STEPS + 1) ** 2
+_DISTANCES = _MAX_DISTANCE * np.linspace(0, 1, _STEPS + 1) ** 2
 _CACHE_FORMAT = 1
-_loading = threading.Lock()  # the real maps take gigabytes, so one thread reads them for all
+_loading = threading.Lock()  # the real maps take gigabytes, so only one thread reads them
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +37,9 @@ class DustGrid:
     covered: np.ndarray
 
     def extinction(self, l: Array, b: Array, distance: Number) -> np.ndarray:
-        """A_H in mag for l and b in degrees and a distance in kpc; constant beyond 30 kpc."""
-        distance = np.minimum(distance, _FARTHEST)
-        node = np.minimum((np.sqrt(distance / _FARTHEST) * _STEPS).astype(int), _STEPS - 1)
+        """Return A_H in mag, for l and b in degrees and a distance in kpc. A_H is constant beyond 30 kpc."""
+        distance = np.minimum(distance, _MAX_DISTANCE)
+        node = np.minimum((np.sqrt(distance / _MAX_DISTANCE) * _STEPS).astype(int), _STEPS - 1)
         fraction = (distance - _DISTANCES[node]) / np.diff(_DISTANCES)[node]
         cell = _cell(l, b)
         return (1 - fraction) * self.table[(*cell, node)] + fraction * self.table[(*cell, node + 1)]
@@ -49,7 +49,7 @@ class DustGrid:
 
     @property
     def uncovered_share(self) -> float:
-        """The share of the sky that no map covers."""
+        """The fraction of the sky that no map covers."""
         return float((~self.covered).mean(axis=0) @ np.diff(np.sin(np.radians(_LATITUDE_EDGES))) / 2)
 
 
@@ -73,7 +73,7 @@ def _smooth_table() -> np.ndarray:
 
 
 def _mapped_table(dust: Dust) -> np.ndarray:
-    """The real maps on the grid, NaN where neither has coverage; cached for as long as their files last."""
+    """Return A_H from the real maps, NaN where neither has coverage. The table is cached until their files change."""
     from filelock import FileLock
 
     files = dust_maps.locate(dust)
@@ -82,7 +82,7 @@ def _mapped_table(dust: Dust) -> np.ndarray:
     if cached := read_cached_arrays(path):
         return cached["table"]
     path.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(path.with_suffix(".lock")):  # and one process for all the workers
+    with FileLock(path.with_suffix(".lock")):  # so that only one worker process reads the maps
         if cached := read_cached_arrays(path):
             return cached["table"]
         table = np.pad(dust_maps.query(files, *_cell_centres(), _DISTANCES[1:]), ((0, 0), (0, 0), (1, 0)))
@@ -102,17 +102,17 @@ def _grid_of(dust: Dust) -> DustGrid:
         return DustGrid(table, np.ones(table.shape[:2], bool))
     table = _mapped_table(dust)
     covered = np.isfinite(table).all(axis=-1)
-    stand_in = _smooth_table() if dust.uncovered == "smooth-disc" else _OPAQUE * (dust.uncovered == "opaque")
-    return DustGrid(np.where(covered[..., None], table, stand_in), covered)
+    fallback = _smooth_table() if dust.uncovered == "smooth-disc" else _OPAQUE * (dust.uncovered == "opaque")
+    return DustGrid(np.where(covered[..., None], table, fallback), covered)
 
 
 def describe_dust(dust: Dust, l: np.ndarray, b: np.ndarray) -> str:
-    """What a result must say of its dust, given its stars' positions."""
+    """Return a result's note on the dust model, with the number of stars that the real maps do not cover."""
     if dust.map == "smooth-disc":
         return f"Dust is the approximate smooth disc, which scatters by {SMOOTH_SCATTER:.2f} mag in A_H."
     grid = load_dust(dust)
-    placed = np.isfinite(l + b)
+    located = np.isfinite(l + b)
     return (
-        f"Dust is Bayestar19, then Marshall. Neither covers {grid.uncovered_share:.1%} of the sky or "
-        f"{np.sum(~grid.covers(l[placed], b[placed]))} of the stars; there it is taken as '{dust.uncovered}'."
+        f"Dust is from Bayestar19, or else Marshall. Neither covers {grid.uncovered_share:.1%} of the sky or "
+        f"{np.sum(~grid.covers(l[located], b[located]))} of the stars; there it is taken as '{dust.uncovered}'."
     )

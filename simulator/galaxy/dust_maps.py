@@ -1,4 +1,4 @@
-"""The only module that touches dustmaps."""
+"""Reading the Bayestar19 and Marshall dust maps. No other module imports dustmaps."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,7 +13,7 @@ H_PER_KS = 1.55
 
 
 def locate(dust: Dust) -> tuple[Path, Path]:
-    """The Bayestar19 and Marshall files."""
+    """Return the paths of the Bayestar19 and Marshall files, or raise an InputError that says how to get them."""
     if find_spec("dustmaps") is None:
         raise InputError(
             "The real dust maps need the package dustmaps, which is not installed; on Windows it cannot be, as its "
@@ -35,7 +35,7 @@ def locate(dust: Dust) -> tuple[Path, Path]:
 
 
 def query(files: tuple[Path, Path], l: np.ndarray, b: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """A_H along each sightline at each distance [kpc]: Bayestar19's best fit, else Marshall, else NaN."""
+    """Return A_H along each sightline at each distance [kpc]: Bayestar19's best fit, else Marshall, else NaN."""
     from astropy import units
     from astropy.coordinates import SkyCoord
     from dustmaps.bayestar import BayestarQuery
@@ -45,10 +45,10 @@ def query(files: tuple[Path, Path], l: np.ndarray, b: np.ndarray, distances: np.
         bayestar = BayestarQuery(map_fname=str(files[0]), max_samples=0)  # only the best fit is used
         marshall = MarshallQuery(map_fname=str(files[1]))
     except (OSError, KeyError) as error:
-        raise InputError(f"{files[0]} or {files[1]} is not a whole dust map ({error}). Fetch it again.") from None
+        raise InputError(f"{files[0]} or {files[1]} is not a complete dust map ({error}). Fetch it again.") from None
     table = np.empty((*l.shape, len(distances)), np.float32)
     for node, distance in enumerate(distances):
         points = SkyCoord(l * units.deg, b * units.deg, np.full(l.shape, distance) * units.kpc, frame="galactic")
-        north = H_PER_BAYESTAR * bayestar(points, mode="best")
-        table[..., node] = np.where(np.isfinite(north), north, H_PER_KS * marshall(points))
+        from_bayestar = H_PER_BAYESTAR * bayestar(points, mode="best")
+        table[..., node] = np.where(np.isfinite(from_bayestar), from_bayestar, H_PER_KS * marshall(points))
     return table

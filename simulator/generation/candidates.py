@@ -1,4 +1,4 @@
-"""Candidate stars of one campaign, drawn in the order that wastes least on those that fail its cuts."""
+"""The fast generator of a campaign's stars, which orders its draws to spend least on stars that fail the cuts."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -7,8 +7,15 @@ from simulator.catalogue import Stars
 from simulator.components import astrometry
 from simulator.components.population import field_of
 from simulator.design import Sample, brightness_factor
-from simulator.generation.draws import Choices, PerStar, as_columns, best_chance, noise_given_margin, per_star
-from simulator.generation.effects import amounts_for, with_amounts
+from simulator.generation.draws import (
+    Categorical,
+    PerStar,
+    as_columns,
+    max_pass_probability,
+    noise_given_margin,
+    per_star,
+)
+from simulator.generation.effects import effect_shifts, with_shifts
 from simulator.generation.magnitudes import Magnitudes
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
@@ -20,6 +27,7 @@ _TRIAL_STARS = 200
 
 
 def draw_errors(sample: Sample, key: str, values: Values, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Resample the design's errors `key`, times each catalogue's error scale. `row` is each star's catalogue."""
     errors = sample.errors[key]
     return errors[rng.integers(len(errors), size=len(row))] * per_star(values[f"{key} scale"], row)
 
@@ -27,9 +35,9 @@ def draw_errors(sample: Sample, key: str, values: Values, row: np.ndarray, rng: 
 class CandidateSource:
     """Draws one campaign's stars for many parameter sets at once.
 
-    With `shortcuts`, the period and magnitude are drawn already past their first cuts, and pairs of distance and
-    noise that are sure to fail a cut are never drawn. Neither changes the selected stars. A quantity that a user's
-    effect changes gets no shortcut.
+    With `shortcuts`, the period and magnitude are drawn conditional on passing their first cuts, and pairs of distance
+    and noise that are sure to fail a cut are never drawn. Neither shortcut changes the distribution of the selected
+    stars. A quantity that a user's effect changes gets no shortcut.
     """
 
     def __init__(self, model: Model, name: str, sample: Sample, values: Values, rows: int, shortcuts: bool) -> None:
@@ -41,75 +49,80 @@ class CandidateSource:
         population = field_of(model, name)
         self.offset = population.distance.offset
         self.envelope = Envelope(model.galaxy, self.campaign.distance)
-        self.period_gate = next(iter(model.cuts_of(name, "logP")), None) if shortcuts else None
+        self.period_cut = next(iter(model.cuts_of(name, "logP")), None) if shortcuts else None
         self.changed = self._changed_by_effects(rows) if shortcuts and self.campaign.effects else {"mW", "parallax"}
-        is_final = {
+        allows_shortcut = {
             key: shortcuts and not (self.campaign.effects and key in self.changed) for key in ("mW", "parallax")
         }
-        self.magnitude_gate = next(iter(model.cuts_of(name, "mW")), None) if is_final["mW"] else None
-        bounded_errors = is_final["parallax"] and not self.campaign.parallax_err.slope
-        lower = [gate for gate in model.cuts_of(name, "parallax") if gate.sign > 0 and bounded_errors]
-        self.parallax_gate = next(iter(lower), None)
-        self.selection = Selection(model, name, values, (self.period_gate, self.magnitude_gate, self.parallax_gate))
-        self.magnitudes = Magnitudes(population, values, self.period_gate, self.magnitude_gate)
+        self.magnitude_cut = next(iter(model.cuts_of(name, "mW")), None) if allows_shortcut["mW"] else None
+        bounded_errors = allows_shortcut["parallax"] and not self.campaign.parallax_err.slope
+        lower_limits = [cut for cut in model.cuts_of(name, "parallax") if cut.sign > 0 and bounded_errors]
+        self.parallax_cut = next(iter(lower_limits), None)
+        self.selection = Selection(model, name, values, (self.period_cut, self.magnitude_cut, self.parallax_cut))
+        self.magnitudes = Magnitudes(population, values, self.period_cut, self.magnitude_cut)
         shape = rows, len(self.envelope.weights)
-        self.parallax_reach = np.broadcast_to(self._parallax_reach(), shape)
-        self.magnitude_reach = np.broadcast_to(
-            self.magnitudes.reach(self.envelope.edges, sample.errors["mW_err"]), shape
+        self.parallax_tail = np.broadcast_to(self._parallax_tail_probability(), shape)
+        self.magnitude_tail = np.broadcast_to(
+            self.magnitudes.tail_probability(self.envelope.edges, sample.errors["mW_err"]), shape
         )
-        weights = self.envelope.weights * self.parallax_reach
-        self.shells = Choices(weights * self.magnitude_reach)
-        self.most_passing = self.shells.totals / weights.sum(axis=1)  # a bound on the share past the magnitude cut
+        weights = self.envelope.weights * self.parallax_tail
+        self.shells = Categorical(weights * self.magnitude_tail)
+        self.max_pass_fraction = self.shells.totals / weights.sum(axis=1)  # upper bound, from the magnitude cut
 
     @staticmethod
     def can_draw(model: Model, name: str, values: Values) -> bool:
-        """It draws the sky last, so nothing else may depend on the sky, and the parallax on nothing but distance."""
+        """Return whether this generator supports the campaign.
+
+        Sky positions are drawn last, so nothing else may depend on them, and the parallax may depend only on distance.
+        """
         population = field_of(model, name)
         ignores_the_sky = not (model.sky_errors or model.galaxy.warp)
         has_plain_parallaxes = not (population.distance.offset.terms or population.distance.in_clusters)
         return ignores_the_sky and has_plain_parallaxes and Magnitudes.can_draw(population, values)
 
     def _changed_by_effects(self, rows: int) -> set[str]:
-        """Found by trying them on a few stars."""
+        """Return the columns that the user's effects change, by calling the effects on a few trial stars."""
         trial = CandidateSource(self.model, self.name, self.sample, self.values, rows, shortcuts=False)
         rng = np.random.default_rng(0)
-        stars = trial._place(trial._observe(np.arange(_TRIAL_STARS) % rows, rng), rng)
-        return set(amounts_for(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
+        stars = trial._draw_astrometry(trial._draw_photometry(np.arange(_TRIAL_STARS) % rows, rng), rng)
+        return set(effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
 
-    def _affected(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        amounts = amounts_for(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
-        if not amounts.keys() <= self.changed:
+    def _apply_effects(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        shifts = effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
+        if not shifts.keys() <= self.changed:
             raise InputError(f"The effects on {self.name} must return the same keys every time. Give 0 for no change.")
-        return with_amounts(stars, amounts)
+        return with_shifts(stars, shifts)
 
-    def _parallax_reach(self) -> Array:
-        """For each catalogue and shell, the tail probability of the noise beyond which a star could pass the cut."""
-        if (gate := self.parallax_gate) is None:
+    def _parallax_tail_probability(self) -> Array:
+        """Return, by catalogue and shell, the probability of the noise tail in which a star could pass the cut."""
+        if (cut := self.parallax_cut) is None:
             return np.ones(())
         values = as_columns(self.values)
-        margin = self.offset.expected(values, {}, 1 / self.envelope.edges[:-1]) - values[gate.at]
+        margin = self.offset.expected(values, {}, 1 / self.envelope.edges[:-1]) - values[cut.at]
         scale = values["parallax_err scale"] * values["f_parallax"]
-        return best_chance(margin, self.sample.errors["parallax_err"], scale, values[gate.width] ** 2)
+        return max_pass_probability(margin, self.sample.errors["parallax_err"], scale, values[cut.width] ** 2)
 
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        """Those of one candidate for each entry of `row` that pass every cut."""
+        """Draw one candidate for each entry of `row`, and return the candidates that pass every cut."""
         if self.campaign.effects:
             return self.select_from(self.parent(row, rng), rng)
-        stars = self.selection.early(self._observe(row, rng), rng)
-        return self.selection.late(self._place(stars, rng), rng)
+        stars = self.selection.apply_early(self._draw_photometry(row, rng), rng)
+        return self.selection.apply_late(self._draw_astrometry(stars, rng), rng)
 
     def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        """Real stars among one candidate for each entry of `row`, before any cut."""
-        return self._affected(self._place(self._observe(row, rng), rng), rng)
+        """Draw one candidate for each entry of `row`, and return those accepted as parent stars, before selection."""
+        return self._apply_effects(self._draw_astrometry(self._draw_photometry(row, rng), rng), rng)
 
     def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:
-        return self.selection.late(self.selection.early(parent, rng), rng)
+        """Return the stars of `parent` that pass the selection."""
+        return self.selection.apply_late(self.selection.apply_early(parent, rng), rng)
 
-    def _observe(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+    def _draw_photometry(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        """Draw the candidates' distances, errors, periods, metallicities and magnitudes."""
         shell = self.shells.draw(row, rng)
         stars = {"row": row, "shell": shell, "distance": self.envelope.draw_distances(shell, rng)}
         stars["mW_err"] = draw_errors(self.sample, "mW_err", self.values, row, rng)
-        stars, scores = self.magnitudes.draw(stars, self.magnitude_reach, rng)
+        stars, scores = self.magnitudes.draw(stars, self.magnitude_tail, rng)
         stars |= {
             key: draw_errors(self.sample, key, self.values, stars["row"], rng)
             for key in self.sample.errors
@@ -119,22 +132,23 @@ class CandidateSource:
         stars["parallax_err"] *= brightness_factor(self.campaign.parallax_err, stars["mW"])
         return stars
 
-    def _observe_parallax(self, stars: Stars, rng: np.random.Generator) -> Stars:
+    def _draw_parallax(self, stars: Stars, rng: np.random.Generator) -> Stars:
         values = PerStar(self.values, stars["row"])
         count = len(stars["row"])
         expected = self.offset.expected(values, stars, 1 / stars["distance"])
         error = astrometry.parallax_error(values, stars)
-        if (gate := self.parallax_gate) is None:
+        if (cut := self.parallax_cut) is None:
             return stars | {"parallax": expected + error * rng.standard_normal(count)}
-        width = values[gate.width]
-        score = -ndtri(self.parallax_reach[stars["row"], stars["shell"]] * rng.uniform(1e-16, 1, count))
+        width = values[cut.width]
+        score = -ndtri(self.parallax_tail[stars["row"], stars["shell"]] * rng.uniform(1e-16, 1, count))
         stars = stars | {"parallax": expected + noise_given_margin(error, width, score, rng)}
-        return stars | {"passed": expected + score * np.sqrt(error**2 + width**2) > values[gate.at]}
+        return stars | {"passed": expected + score * np.sqrt(error**2 + width**2) > values[cut.at]}
 
-    def _place(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        stars = self._observe_parallax(stars, rng)
+    def _draw_astrometry(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        """Draw parallaxes and sky positions, dropping candidates that fail the parallax cut or the rejection step."""
+        stars = self._draw_parallax(stars, rng)
         rows = np.flatnonzero(stars.pop("passed", np.ones(len(stars["row"]), bool)))
         values = PerStar(self.values, stars["row"][rows])
-        l, b, real = self.envelope.draw_sky(stars["shell"][rows], stars["distance"][rows], values, rng)
-        rows = rows[real]
-        return {key: column[rows] for key, column in stars.items()} | {"l": l[real], "b": b[real]}
+        l, b, accepted = self.envelope.draw_sky(stars["shell"][rows], stars["distance"][rows], values, rng)
+        rows = rows[accepted]
+        return {key: column[rows] for key, column in stars.items()} | {"l": l[accepted], "b": b[accepted]}

@@ -1,4 +1,4 @@
-"""Mocks of the conditional likelihood: a catalogue's own stars, with their parallaxes drawn again."""
+"""Mocks for the conditional likelihood, which keep a catalogue's stars and redraw their parallaxes."""
 
 import numpy as np
 
@@ -8,21 +8,21 @@ from simulator.components.photometry import distance_given_photometry, in_contex
 from simulator.components.population import field_of
 from simulator.design import Design
 from simulator.generation.draws import PerStar, as_columns, passes
-from simulator.generation.effects import amounts_for
+from simulator.generation.effects import effect_shifts
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
-_MOST_TRIES = 20_000  # for one star to pass a cut on parallax
+_MAX_TRIES = 20_000  # for one star to pass a cut on parallax
 _TRIES_AT_ONCE = 200_000
-_SEEN = "seen: "  # in front of the columns that effects read
+_VISIBLE = "seen: "  # prefix of the columns that the user's effects read
 _METROPOLIS_STEPS = 5
-_ENOUGH_TO_TELL = 2000  # stars; if two draws agree on all of them, the effects are not random
+_ENOUGH_STARS = 2000  # if two draws agree on this many stars, the effects are deterministic
 
 
 def populations_of(model: Model, design: Design) -> dict[str, float]:
-    """The free parameters that describe the kept stars' metallicities and covariates, measured from those stars."""
-    found = {}
-    for name, sample in sorted(design.items(), key=lambda item: item[1].stars):  # the largest has the last word
+    """Return the free population parameters of the metallicities and covariates, fitted to the template's stars."""
+    estimates = {}
+    for name, sample in sorted(design.items(), key=lambda item: item[1].stars):  # the largest sample takes precedence
         if (stars := sample.template) is not None:
             for term in (term for term in model.noisy_columns(name) if term.measured != "absent"):
                 trends = metallicity.trend_columns(term, in_context(model, name, stars))
@@ -30,8 +30,8 @@ def populations_of(model: Model, design: Design) -> dict[str, float]:
                 fitted = metallicity.fit_population(stars[term.column], errors, list(trends.values()))
                 for key, value in zip((term.mu, *trends, term.sigma), fitted, strict=True):
                     if model.is_free(key):
-                        found[model.source_of(key)] = float(np.clip(value, *model.range_of(key)))
-    return found
+                        estimates[model.source_of(key)] = float(np.clip(value, *model.range_of(key)))
+    return estimates
 
 
 def redraw(
@@ -45,7 +45,10 @@ def redraw(
     *,
     covariates: bool,
 ) -> Stars:
-    """As (catalogues, stars). With `covariates` the measured metallicities and covariates are drawn again too."""
+    """Return the template's stars with new parallaxes, as (catalogues, stars).
+
+    With `covariates`, the measured metallicities and covariates are redrawn too.
+    """
     population = field_of(model, name)
     shape = rows, len(template["mW"])
     by_row = as_columns(values)
@@ -56,90 +59,99 @@ def redraw(
         metallicity.observe(measured, rng.standard_normal((len(measured), *shape)), stars, by_row, rng)
         for column in (noisy.column for noisy in measured):
             kept[column] = np.where(np.isnan(kept[column]), np.nan, stars[column])
-    shared = np.zeros(shape)
+    sky_error = np.zeros(shape)
     if model.sky_errors and field is not None and not population.distance.in_clusters:
-        shared = sky_errors.errors_of(model.sky_errors, field, stars, np.arange(rows)[:, None])
+        sky_error = sky_errors.errors_of(model.sky_errors, field, stars, np.arange(rows)[:, None])
         stars["sky_variance"] = sky_errors.unshared_variance(model.sky_errors)
     columns = {
         "row": np.arange(rows)[:, None],
-        "zero": population.distance.offset.expected(by_row, stars, shared),
+        "zero": population.distance.offset.expected(by_row, stars, sky_error),
         "error": population.distance.parallax_error(by_row, stars),
         "parallax_err": stars["parallax_err"],
     }
     parts = distance_given_photometry(population, by_row, stars)
     columns |= {f"{key} {k}": value for k, part in enumerate(parts) for key, value in part._asdict().items()}
     if model.campaigns[name].effects:
-        columns |= {_SEEN + key: column for key, column in kept.items()}
+        columns |= {_VISIBLE + key: column for key, column in kept.items()}
         columns |= {key: template[key] for key in ("density_slope", "density_curvature")}
     flat = {key: np.broadcast_to(column, shape).ravel() for key, column in columns.items()}
-    parallax = _until_passed(model, name, flat, len(parts), values, rng).reshape(shape)
+    parallax = _draw_until_passed(model, name, flat, len(parts), values, rng).reshape(shape)
     if population.distance.in_clusters and clusters.NUMBER in template:
         _, first, cluster = np.unique(template[clusters.NUMBER], return_index=True, return_inverse=True)
         parallax = parallax[:, first[cluster]]
     return kept | {"parallax": np.nan_to_num(parallax), "valid": ~np.isnan(parallax)}
 
 
-def _draw(model: Model, name: str, stars: Stars, components: int, values: Values, rng: np.random.Generator) -> Array:
+def _draw_parallaxes(
+    model: Model, name: str, stars: Stars, components: int, values: Values, rng: np.random.Generator
+) -> Array:
+    """Draw one measured parallax for each star given its photometry, with the user's effects and without cuts."""
     count = len(stars["row"])
-    numbers = range(components)
-    parts = [scatter.Component(stars[f"weight {k}"], stars[f"variance {k}"]) for k in numbers]
+    indices = range(components)
+    parts = [scatter.Component(stars[f"weight {k}"], stars[f"variance {k}"]) for k in indices]
     chosen = scatter.draw_component(parts, (count,), rng)
-    mean, variance = (np.choose(chosen, [stars[f"{key} {k}"] for k in numbers]) for key in ("mean", "variance"))
+    mean, variance = (np.choose(chosen, [stars[f"{key} {k}"] for k in indices]) for key in ("mean", "variance"))
     true_parallax = np.exp(-(mean + np.sqrt(variance) * rng.standard_normal(count)))
     parallax = true_parallax + stars["zero"] + stars["error"] * rng.standard_normal(count)
     if not model.campaigns[name].effects:
         return parallax
-    amounts = _effects(model, name, stars, parallax, PerStar(values, stars["row"]), rng)
-    # The magnitude is given, so a star that an effect has made fainter is nearer.
-    nearer = np.expm1(LN_DISTANCE_PER_MAG * amounts.get("mW", 0.0))
-    return parallax + nearer * true_parallax + amounts.get("parallax", 0.0)
+    shifts = _draw_effects(model, name, stars, parallax, PerStar(values, stars["row"]), rng)
+    # The observed magnitude is fixed, so a star that an effect has made fainter must be nearer.
+    fractional_change = np.expm1(LN_DISTANCE_PER_MAG * shifts.get("mW", 0.0))
+    return parallax + fractional_change * true_parallax + shifts.get("parallax", 0.0)
 
 
-def _effects(model: Model, name: str, stars: Stars, parallax: Array, values: Values, rng: np.random.Generator) -> Stars:
-    """Of two random changes of a given magnitude, the likelier puts the star where more stars are.
+def _draw_effects(
+    model: Model, name: str, stars: Stars, parallax: Array, values: Values, rng: np.random.Generator
+) -> Stars:
+    """Draw the shifts from the user's effects, conditional on each star's observed magnitude.
 
-    A few steps of Metropolis's algorithm, with the effects as its proposals, allow for that.
+    A random magnitude shift is more probable if it puts the star where the distance prior is higher. A few Metropolis
+    steps, with the effects as proposals, apply that weight.
     """
-    seen = {key.removeprefix(_SEEN): column for key, column in stars.items() if key.startswith(_SEEN)}
-    seen["parallax"] = parallax
-    draws = [amounts_for(model, name, seen, values, rng)]
+    visible = {key.removeprefix(_VISIBLE): column for key, column in stars.items() if key.startswith(_VISIBLE)}
+    visible["parallax"] = parallax
+    draws = [effect_shifts(model, name, visible, values, rng)]
     while "mW" in draws[0] and len(draws) < _METROPOLIS_STEPS:
-        draws.append(amounts_for(model, name, seen, values, rng))
-        if len(draws) == 2 and len(parallax) > _ENOUGH_TO_TELL and np.array_equal(draws[0]["mW"], draws[1]["mW"]):
+        draws.append(effect_shifts(model, name, visible, values, rng))
+        if len(draws) == 2 and len(parallax) > _ENOUGH_STARS and np.array_equal(draws[0]["mW"], draws[1]["mW"]):
             return draws[0]
     if len(draws) == 1:
         return draws[0]
-    farther = -LN_DISTANCE_PER_MAG * np.array([draw["mW"] for draw in draws])
-    farther -= np.sort(farther, axis=0)[len(draws) // 2]  # from where the star usually is
-    log_density = farther * (stars["density_slope"] - stars["density_curvature"] * farther / 2)
+    ln_distance_shift = -LN_DISTANCE_PER_MAG * np.array([draw["mW"] for draw in draws])
+    ln_distance_shift -= np.sort(ln_distance_shift, axis=0)[len(draws) // 2]  # relative to the star's median shift
+    log_density = ln_distance_shift * (stars["density_slope"] - stars["density_curvature"] * ln_distance_shift / 2)
     chosen = np.zeros(len(parallax), int)
-    present = log_density[0]
+    current = log_density[0]
     for number, proposed in enumerate(log_density[1:], 1):
-        is_accepted = proposed - present > -rng.standard_exponential(len(parallax))
+        is_accepted = proposed - current > -rng.standard_exponential(len(parallax))
         chosen[is_accepted] = number
-        present = np.where(is_accepted, proposed, present)
+        current = np.where(is_accepted, proposed, current)
     return {key: np.choose(chosen, [draw[key] for draw in draws]) for key in draws[0]}
 
 
-def _until_passed(
+def _draw_until_passed(
     model: Model, name: str, stars: Stars, components: int, values: Values, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each star's first draw that passes the cuts on parallax; NaN if none does."""
-    if not (gates := [gate for gate in model.cuts_of(name) if gate.on.kind == "parallax"]):
-        return _draw(model, name, stars, components, values, rng)
-    found = np.full(len(stars["row"]), np.nan)
+    """Return each star's first parallax draw that passes the parallax cuts, or NaN if no draw passes."""
+    if not (cuts := [cut for cut in model.cuts_of(name) if cut.on.kind == "parallax"]):
+        return _draw_parallaxes(model, name, stars, components, values, rng)
+    accepted = np.full(len(stars["row"]), np.nan)
     tried = 0
-    while len(waiting := np.flatnonzero(np.isnan(found))) and tried < _MOST_TRIES:
-        repeats = int(np.clip(_TRIES_AT_ONCE // len(waiting), 1, tried + 1))
-        which = np.repeat(waiting, repeats)
-        trial = {key: column[which] for key, column in stars.items()}
-        parallax = _draw(model, name, trial, components, values, rng)
+    while len(pending := np.flatnonzero(np.isnan(accepted))) and tried < _MAX_TRIES:
+        repeats = int(np.clip(_TRIES_AT_ONCE // len(pending), 1, tried + 1))
+        indices = np.repeat(pending, repeats)
+        trial = {key: column[indices] for key, column in stars.items()}
+        parallax = _draw_parallaxes(model, name, trial, components, values, rng)
         with np.errstate(divide="ignore"):
-            seen = {"parallax": parallax, "fractional_parallax_error": trial["parallax_err"] / np.maximum(parallax, 0)}
+            quantities = {
+                "parallax": parallax,
+                "fractional_parallax_error": trial["parallax_err"] / np.maximum(parallax, 0),
+            }
         passed = np.all(
-            [passes(gate, seen[gate.quantity], PerStar(values, trial["row"]), rng) for gate in gates], axis=0
+            [passes(cut, quantities[cut.quantity], PerStar(values, trial["row"]), rng) for cut in cuts], axis=0
         )
-        found[which[passed]] = parallax[passed]
-        # Many stars still waiting after many tries show parameters at which no catalogue will fill.
-        tried += repeats if tried < 100 else max(repeats, len(waiting) // 100)
-    return found
+        accepted[indices[passed]] = parallax[passed]
+        # Give up sooner if many stars still fail after many tries: no catalogue will fill at such parameters.
+        tried += repeats if tried < 100 else max(repeats, len(pending) // 100)
+    return accepted

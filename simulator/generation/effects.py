@@ -1,4 +1,4 @@
-"""A user's own rules and effects: calling them, and refusing what they cannot have meant."""
+"""Calling the user's selection rules and effects, and validating what they return."""
 
 from collections.abc import Mapping
 
@@ -12,7 +12,8 @@ from simulator.support.errors import InputError
 HIDDEN = ("row", "shell", "scatter", "true_mW", "beyond_sun", "valid")  # columns that no user's function sees
 
 
-def function_called(model: Model, population: str, name: str) -> Rule:
+def user_function(model: Model, population: str, name: str) -> Rule:
+    """Return the user's rule or effect `name`, or raise an InputError if the model does not hold it."""
     if name not in model.functions:
         raise InputError(
             f"Simulating {population} needs the Python function '{name}', which is never stored in a file. "
@@ -21,21 +22,24 @@ def function_called(model: Model, population: str, name: str) -> Rule:
     return model.functions[name]
 
 
-def chance_by_rule(model: Model, population: str, rule: str, candidates: Stars, values: Values) -> Array:
-    function = function_called(model, population, rule)
+def rule_probability(model: Model, population: str, rule: str, candidates: Stars, values: Values) -> Array:
+    """Return each candidate's selection probability under the user's function `rule`."""
+    function = user_function(model, population, rule)
     visible = {key: column.copy() for key, column in candidates.items() if key not in HIDDEN}
     parameters = {key: values[f"{population}.{key}"] for key in model.function_owners[population].functions[rule]}
     try:
-        chance = np.asarray(function(visible, **parameters), float)
+        chances = np.asarray(function(visible, **parameters), float)
     except KeyError as error:
-        raise InputError(f"The rule '{rule}' asked for {error}. It has the columns {', '.join(visible)}.") from error
-    if chance.shape not in ((), candidates["distance"].shape) or not np.all((chance >= 0) & (chance <= 1)):
+        raise InputError(
+            f"The rule '{rule}' asked for {error}. The available columns are {', '.join(visible)}."
+        ) from error
+    if chances.shape not in ((), candidates["distance"].shape) or not np.all((chances >= 0) & (chances <= 1)):
         raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
-    return chance
+    return chances
 
 
-class _Visible(dict[str, Array]):
-    """The stars as a function sees them. It notes which columns are read."""
+class _VisibleColumns(dict[str, Array]):
+    """A copy of the columns that a user's function may read, which records the columns that are read."""
 
     def __init__(self, stars: Stars) -> None:
         super().__init__({key: np.array(column) for key, column in stars.items() if key not in HIDDEN})
@@ -47,36 +51,37 @@ class _Visible(dict[str, Array]):
 
 
 class Effect:
-    """One function on one population. `read` gathers the columns that it has asked for."""
+    """A user's effect on one population. `read` collects the columns that the effect has read."""
 
     def __init__(self, model: Model, population: str, name: str) -> None:
         self.label = f"The effect '{name}' on {population}"
-        self.function = function_called(model, population, name)
+        self.function = user_function(model, population, name)
         self.parameters = {f"{population}.{key}": key for key in model.function_owners[population].effects[name]}
         self.can_change = ("mW", "parallax") if population in model.campaigns else ("mW",)
         self.read: dict[str, None] = {}
 
     def __call__(self, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
-        """The amounts to add, each with an entry for each star, as `stars` and `values` have."""
+        """Return the shifts to add to each column. The shifts, `stars` and `values` all have one entry per star."""
         count = len(stars["mW"])
-        visible = _Visible(stars)
+        visible = _VisibleColumns(stars)
         parameters = {key: np.full(count, values[name], float) for name, key in self.parameters.items()}
         try:
             returned = self.function(visible, rng, **parameters)
         except Exception as error:
-            is_a_column = isinstance(error, KeyError) and any(key not in visible for key in visible.read)
-            hint = f" Its stars have the columns {', '.join(visible)}." if is_a_column else ""
+            is_missing_column = isinstance(error, KeyError) and any(key not in visible for key in visible.read)
+            hint = f" Its stars have the columns {', '.join(visible)}." if is_missing_column else ""
             raise InputError(f"{self.label} raised {type(error).__name__}: {error}.{hint}") from error
         self.read |= visible.read
         if not isinstance(returned, Mapping) or not returned or not set(returned) <= set(self.can_change):
             got = f"the keys {list(returned)}" if isinstance(returned, Mapping) else f"a {type(returned).__name__}"
             raise InputError(f"{self.label} must return a dict of {' or '.join(self.can_change)}. It gave {got}.")
-        return {key: self._checked(key, amount, visible, parameters) for key, amount in returned.items()}
+        return {key: self._validated(key, shift, visible, parameters) for key, shift in returned.items()}
 
-    def _checked(self, key: str, amount: object, stars: _Visible, parameters: Stars) -> Array:
+    def _validated(self, key: str, shift: object, stars: _VisibleColumns, parameters: Stars) -> Array:
+        """Return the effect's shift of column `key` as one finite number per star, or raise an InputError."""
         count = len(dict(stars)["mW"])
         try:
-            numbers = np.asarray(amount, float)
+            numbers = np.asarray(shift, float)
         except (TypeError, ValueError):
             raise InputError(f"{self.label} gave {key} something other than numbers.") from None
         if numbers.shape not in ((), (count,)):
@@ -86,23 +91,24 @@ class Effect:
             )
         numbers = np.broadcast_to(numbers, count)
         for row in np.flatnonzero(~np.isfinite(numbers))[:1]:
-            seen = {name: column for name, column in stars.items() if name in stars.read} | parameters
-            where = ", ".join(f"{name} = {column[row]:.3g}" for name, column in seen.items())
+            inputs = {name: column for name, column in stars.items() if name in stars.read} | parameters
+            where = ", ".join(f"{name} = {column[row]:.3g}" for name, column in inputs.items())
             raise InputError(f"{self.label} gave {key} = {numbers[row]} at {where}. Make it finite for every star.")
         return numbers
 
 
-def amounts_for(model: Model, population: str, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
-    """The sums of a population's effects, each of which sees the stars as they are before any."""
+def effect_shifts(model: Model, population: str, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
+    """Return the summed shifts from a population's effects. Each effect sees the stars before any shift."""
     total: Stars = {}
     for name in model.function_owners[population].effects if len(stars["mW"]) else ():
-        for key, amount in Effect(model, population, name)(stars, values, rng).items():
-            total[key] = total.get(key, 0.0) + amount
+        for key, shift in Effect(model, population, name)(stars, values, rng).items():
+            total[key] = total.get(key, 0.0) + shift
     return total
 
 
-def with_amounts(stars: Stars, amounts: Stars) -> Stars:
-    changed = {key: stars[key] + amount for key, amount in amounts.items()}
-    if "mW" in amounts and "true_mW" in stars:
-        changed["true_mW"] = stars["true_mW"] + amounts["mW"]
+def with_shifts(stars: Stars, shifts: Stars) -> Stars:
+    """Return the stars with `shifts` added. A shift of the measured magnitude also moves the true magnitude."""
+    changed = {key: stars[key] + shift for key, shift in shifts.items()}
+    if "mW" in shifts and "true_mW" in stars:
+        changed["true_mW"] = stars["true_mW"] + shifts["mW"]
     return stars | changed

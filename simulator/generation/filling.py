@@ -13,34 +13,35 @@ Draw = Callable[[np.ndarray, np.random.Generator], Stars]
 
 
 def fill(draw: Draw, wanted: np.ndarray, columns: list[str] | None, rng: np.random.Generator) -> Stars:
-    """Top up each catalogue with survivors of `draw` until it is full or out of candidates.
+    """Call `draw` until each catalogue has `wanted` selected stars or has used its budget of candidates.
 
-    How many candidates to draw next depends on earlier ones only, so the stars kept are independent.
+    The size of each request depends only on earlier candidates, so the selected stars are independent. The columns are
+    returned as (catalogues, stars), and "valid" is false for padding.
     """
     rows = len(wanted)
     width = max(wanted.max(), 1)
-    found = np.zeros(rows, int)
+    accepted = np.zeros(rows, int)
     tried = np.zeros(rows, int)
     budget = MAX_CANDIDATES_PER_STAR * (wanted + 20)
     stars: Stars = {}
-    while not stars or np.any((found < wanted) & (tried < budget)):
-        missing = np.maximum(wanted - found, 0)
-        request = (missing + np.sqrt(missing)) * (tried + 1.0) / (found + 1.0)
+    while not stars or np.any((accepted < wanted) & (tried < budget)):
+        missing = np.maximum(wanted - accepted, 0)
+        request = (missing + np.sqrt(missing)) * (tried + 1.0) / (accepted + 1.0)
         request = np.minimum(np.ceil(request), np.minimum(budget - tried, _CANDIDATES_PER_CALL)).astype(int)
         request[np.cumsum(request) - request >= _CANDIDATES_PER_CALL] = 0
         survivors = draw(np.repeat(np.arange(rows), request), rng)
         row = survivors["row"]
         counts = np.bincount(row, minlength=rows)
-        slot = np.arange(len(row)) + (found - np.cumsum(counts) + counts)[row]
+        slot = np.arange(len(row)) + (accepted - np.cumsum(counts) + counts)[row]
         # Surplus stars land in one spare cell past the end.
         cell = np.where(slot < wanted[row], row * width + slot, rows * width)
         for key in columns or survivors:
             if key not in stars:
                 stars[key] = np.ones(rows * width + 1, survivors[key].dtype)
             stars[key][cell] = survivors[key]
-        found = found + counts
+        accepted = accepted + counts
         tried = tried + request
-        hopeless = (found + 3 * np.sqrt(found) + 5) * budget < wanted * tried
+        hopeless = (accepted + 3 * np.sqrt(accepted) + 5) * budget < wanted * tried
         budget = np.where(hopeless, tried, budget)
-    valid = np.arange(width) < np.minimum(found, wanted)[:, None]
+    valid = np.arange(width) < np.minimum(accepted, wanted)[:, None]
     return {key: column[:-1].reshape(rows, width) for key, column in stars.items()} | {"valid": valid}

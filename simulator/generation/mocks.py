@@ -22,13 +22,13 @@ from simulator.model.terms.term import SIMULATED
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError, suggest
 
-_STARS_PER_BATCH = 256_000  # with fewer, threads mostly wait for the interpreter lock
-_LIGHTER_IN_A_LADDER = 12  # whose stars have only a magnitude drawn
+_STARS_PER_BATCH = 256_000  # with fewer stars, threads mostly wait for the interpreter lock
+_LADDER_SPEEDUP = 12  # a ladder's star is this many times cheaper, since only its magnitude is drawn
 
 
 @dataclass(frozen=True)
 class Mocks:
-    """Padded catalogues. `filled` is false where the cuts left a population short of stars."""
+    """A batch of mock catalogues, padded to one length. `filled` is false where the cuts left too few stars."""
 
     stars: Batch
     values: dict[str, np.ndarray]
@@ -48,6 +48,7 @@ class Mocks:
         return self if self.filled.all() else self.select(self.filled)
 
     def catalogue(self, row: int) -> Catalogue:
+        """Return mock number `row` as a Catalogue that records its true parameter values."""
         ladder = self.design[HOSTS].ladder if HOSTS in self.design else None
         truth = {name: float(value[row]) for name, value in self.values.items()}
         if ladder is None:
@@ -70,8 +71,8 @@ class Mocks:
 
 
 def batch_size(design: Design) -> int:
-    """How many catalogues to simulate at once, for speed in bounded memory."""
-    stars = sum((s.parent or s.stars[1]) / (_LIGHTER_IN_A_LADDER if s.ladder else 1) for s in design.values())
+    """Return the number of catalogues to simulate at once, for speed in bounded memory."""
+    stars = sum((s.parent or s.stars[1]) / (_LADDER_SPEEDUP if s.ladder else 1) for s in design.values())
     return int(np.clip(_STARS_PER_BATCH // stars, 1, 1000))
 
 
@@ -81,7 +82,7 @@ def draw_from_prior(model: Model, count: int, rng: np.random.Generator) -> dict[
 
 
 def expand_truth(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
-    """Check the names, and apply a bare one such as `sigma_int` to every campaign."""
+    """Validate the true values, and apply an unqualified name such as `sigma_int` to every campaign."""
     expanded = {}
     settings = model.settings
     for key, value in truth.items():
@@ -97,7 +98,10 @@ def expand_truth(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
 
 
 def at_truth(model: Model, truth: Mapping[str, float], count: int, rng: np.random.Generator) -> dict[str, Array]:
-    """Fiducial values, overridden by `truth`. What a model takes as measured scatters about that measurement."""
+    """Return `count` sets of fiducial values, overridden by `truth`.
+
+    A parameter whose prior is a measurement, such as an anchor's modulus, is drawn from that prior.
+    """
     values = {name: np.full(count, prior.fiducial) for name, prior in model.parameters.items()}
     scores = correlated(model, {name: rng.standard_normal(count) for name in measured_moduli(model).values()})
     if model.ladder and model.ladder.zero_points and "M_W" in values:
@@ -115,7 +119,7 @@ def simulate(
     *,
     covariates: bool = False,
 ) -> Mocks:
-    """One catalogue for each entry of the arrays in `given`.
+    """Simulate one catalogue for each entry of the parameter arrays in `given`.
 
     With `covariates`, mocks that keep a catalogue's stars draw their metallicities and covariates again as well.
     """
@@ -134,7 +138,7 @@ def simulate(
                 model, name, sample.template, values, rows, field, rng, covariates=covariates
             )
         elif name in model.campaigns:
-            batch[name] = _campaign(model, name, sample, values, wanted, field, rng)
+            batch[name] = _draw_campaign(model, name, sample, values, wanted, field, rng)
         else:
             batch[name] = draw_group(model, name, sample, values, wanted, rng)
         filled &= batch[name]["valid"].sum(axis=1) >= (1 if sample.parent else wanted)
@@ -150,12 +154,13 @@ def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -
 def source_of_stars(
     model: Model, name: str, sample: Sample, values: Values, rows: int, field: np.ndarray | None = None
 ) -> CandidateSource | RejectionSource:
+    """Return the fast generator if it supports the campaign, or else the general rejection sampler."""
     if CandidateSource.can_draw(model, name, values):
         return CandidateSource(model, name, sample, values, rows, shortcuts=not sample.parent)
     return RejectionSource(model, name, sample, values, field)
 
 
-def _campaign(
+def _draw_campaign(
     model: Model,
     name: str,
     sample: Sample,
@@ -173,8 +178,8 @@ def _campaign(
     measured = [term.column for term in model.noisy_columns(name) if term.measured != "absent"]
     columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors, *sample.columns]
     if not sample.parent:
-        # Stars from further into a tail would be nearly all noise, and unlike any real catalogue.
-        return fill(source.selected, wanted * (source.most_passing * MAX_CANDIDATES_PER_STAR > 1), columns, rng)
+        # Skip catalogues with a lower pass fraction: their stars would pass on noise alone, unlike any real sample.
+        return fill(source.selected, wanted * (source.max_pass_fraction * MAX_CANDIDATES_PER_STAR > 1), columns, rng)
     parent = fill(source.parent, np.full(rows, sample.parent), None, rng)
     valid = parent.pop("valid")
     selected = source.select_from({key: column[valid] for key, column in parent.items()}, rng)

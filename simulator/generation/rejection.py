@@ -1,6 +1,6 @@
-"""Candidate stars drawn whole, each from its position onwards, and only then cut.
+"""The general generator of a campaign's stars, which draws every property of a star before applying the cuts.
 
-It takes any model, and is slower than `candidates`, whose shortcuts do not.
+This generator supports any model. The one in `candidates` is faster, but supports only some models.
 """
 
 import numpy as np
@@ -12,8 +12,8 @@ from simulator.components.population import field_of
 from simulator.design import Sample, brightness_factor
 from simulator.galaxy import disc
 from simulator.generation.candidates import draw_errors
-from simulator.generation.draws import Choices, PerStar, draw_periods, keep
-from simulator.generation.effects import amounts_for, with_amounts
+from simulator.generation.draws import Categorical, PerStar, draw_periods, keep
+from simulator.generation.effects import effect_shifts, with_shifts
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
@@ -21,9 +21,9 @@ from simulator.physics import Values
 
 
 class RejectionSource:
-    """Draws one campaign's stars for many parameter sets at once. `field` is each catalogue's errors on the sky."""
+    """Draws one campaign's stars for many parameter sets at once. `field` holds each catalogue's sky errors."""
 
-    most_passing = 1.0
+    max_pass_fraction = 1.0
 
     def __init__(self, model: Model, name: str, sample: Sample, values: Values, field: np.ndarray | None) -> None:
         self.model = model
@@ -33,44 +33,46 @@ class RejectionSource:
         self.field = field
         self.population = field_of(model, name)
         near, far = self.limits = self.population.distance.limits
-        if model.galaxy.warp:  # which moves stars across the limits, both ways
+        if model.galaxy.warp:  # the warp moves stars across the distance limits in both directions
             near = near / 10
             far = float(np.hypot(far, 15 * model.galaxy.scale_height))
         self.envelope = Envelope(model.galaxy, (near, far))
         self.selection = Selection(model, name, values)
-        self.shells = Choices(self.envelope.weights[None])
+        self.shells = Categorical(self.envelope.weights[None])
 
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+        """Draw one candidate for each entry of `row`, and return the candidates that pass every cut."""
         return self.select_from(self.parent(row, rng), rng)
 
     def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:
-        return self.selection.late(self.selection.early(parent, rng), rng)
+        return self.selection.apply_late(self.selection.apply_early(parent, rng), rng)
 
     def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        stars = self._placed(row, rng)
+        """Draw one candidate for each entry of `row`, and return those accepted as parent stars, before selection."""
+        stars = self._draw_positions(row, rng)
         stars |= {key: draw_errors(self.sample, key, self.values, stars["row"], rng) for key in self.sample.errors}
         if columns := self.sample.columns:
             copied = rng.integers(len(next(iter(columns.values()))), size=len(stars["row"]))
             stars |= {key: column[copied] for key, column in columns.items()}
         stars = self._with_magnitudes(stars, rng)
         stars["parallax_err"] *= brightness_factor(self.model.campaigns[self.name].parallax_err, stars["mW"])
-        stars["parallax"] = self._parallaxes(stars, rng)
-        return with_amounts(stars, amounts_for(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
+        stars["parallax"] = self._draw_parallaxes(stars, rng)
+        return with_shifts(stars, effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
 
-    def _placed(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
+    def _draw_positions(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         galaxy = self.model.galaxy
         shell = self.shells.draw(np.zeros_like(row), rng)
         distance = self.envelope.draw_distances(shell, rng)
-        l, b, real = self.envelope.draw_sky(shell, distance, PerStar(self.values, row), rng)
+        l, b, accepted = self.envelope.draw_sky(shell, distance, PerStar(self.values, row), rng)
         if galaxy.warp:  # lift and stretch the flat disc's heights, which keeps its surface density
-            middle, flare = disc.warp_at(galaxy.warp, *disc.galactocentric(galaxy, distance, *np.radians([l, b])))
+            midplane, flare = disc.warp_at(galaxy.warp, *disc.galactocentric(galaxy, distance, *np.radians([l, b])))
             in_plane = distance * np.cos(np.radians(b))
             height = distance * np.sin(np.radians(b))
-            height = middle + height * np.exp(flare)
+            height = midplane + height * np.exp(flare)
             distance = np.hypot(in_plane, height)
             b = np.degrees(np.arctan2(height, in_plane))
-            real &= (self.limits[0] < distance) & (distance < self.limits[1])
-        stars = keep({"row": row, "distance": distance, "l": l, "b": b}, real)
+            accepted &= (self.limits[0] < distance) & (distance < self.limits[1])
+        stars = keep({"row": row, "distance": distance, "l": l, "b": b}, accepted)
         sight = density.sightlines(stars["l"], stars["b"])
         return stars | {"beyond_sun": density.beyond_sun(galaxy, stars["distance"], sight)}
 
@@ -83,14 +85,14 @@ class RejectionSource:
         parts = self.population.scatter.components(values, stars)
         variance = np.choose(scatter.draw_component(parts, (count,), rng), [part.variance for part in parts])
         true_values = metallicity.observe(relation.noisy, others, stars, values, rng)
-        true = (
+        true_mW = (
             relation.at(values, stars, true_values)
             + physics.distance_modulus(np.log(stars["distance"]))
             + np.sqrt(variance) * score
         )
-        return stars | {"scatter": score, "true_mW": true, "mW": true + stars["mW_err"] * noise}
+        return stars | {"scatter": score, "true_mW": true_mW, "mW": true_mW + stars["mW_err"] * noise}
 
-    def _parallaxes(self, stars: Stars, rng: np.random.Generator) -> np.ndarray:
+    def _draw_parallaxes(self, stars: Stars, rng: np.random.Generator) -> np.ndarray:
         values = PerStar(self.values, stars["row"])
         expected = self.population.distance.offset.expected(values, stars, 1 / stars["distance"])
         if self.model.sky_errors and self.field is not None and not self.population.distance.in_clusters:

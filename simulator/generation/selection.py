@@ -9,7 +9,7 @@ from simulator.catalogue import Stars
 from simulator.components.line import line_of
 from simulator.galaxy.dust import load_dust
 from simulator.generation.draws import PerStar, keep, passes
-from simulator.generation.effects import chance_by_rule
+from simulator.generation.effects import rule_probability
 from simulator.model.cuts import Cut
 from simulator.model.description import Model
 from simulator.model.populations import SkyBox
@@ -25,41 +25,42 @@ def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.
 
 
 class Selection:
-    """`passed` are the cuts that every candidate was drawn to pass, which are not applied again."""
+    """Applies a campaign's selection, skipping the cuts in `passed`, which every candidate was drawn to pass."""
 
     def __init__(self, model: Model, name: str, values: Values, passed: Collection[Cut | None] = ()) -> None:
         self.model = model
         self.name = name
         self.values = values
         self.campaign = model.campaigns[name]
-        gates = [gate for gate in model.cuts_of(name) if gate not in passed]
-        self.early_gates = [gate for gate in gates if gate.on.is_column and gate.on.kind == "photometry"]
-        self.late_gates = [gate for gate in gates if gate not in self.early_gates]
+        cuts = [cut for cut in model.cuts_of(name) if cut not in passed]
+        self.early_cuts = [cut for cut in cuts if cut.on.is_column and cut.on.kind == "photometry"]
+        self.late_cuts = [cut for cut in cuts if cut not in self.early_cuts]
 
-    def early(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        """The cuts that need neither parallax nor sky, which can then be drawn for fewer stars."""
-        kept = self._passing(self.early_gates, stars, rng)
+    def apply_early(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        """Apply the cuts that need no parallax or sky position, so that those can be drawn for fewer stars."""
+        kept = self._passes_cuts(self.early_cuts, stars, rng)
         return stars if kept.all() else keep(stars, kept)
 
-    def late(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        quantities = stars | self._derived(stars, rng)
-        kept = self._passing(self.late_gates, quantities, rng)
+    def apply_late(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        """Apply the remaining cuts, the footprint and the user's rules."""
+        quantities = stars | self._derived_variables(stars, rng)
+        kept = self._passes_cuts(self.late_cuts, quantities, rng)
         if self.campaign.footprint:
             kept &= in_footprint(self.campaign.footprint, stars["l"], stars["b"])
         for rule in self.campaign.rules:
             values = PerStar(self.values, quantities["row"])
-            kept &= rng.random(len(kept)) < chance_by_rule(self.model, self.name, rule, quantities, values)
+            kept &= rng.random(len(kept)) < rule_probability(self.model, self.name, rule, quantities, values)
         return stars if kept.all() else keep(stars, kept)
 
-    def _passing(self, gates: list[Cut], quantities: Stars, rng: np.random.Generator) -> np.ndarray:
+    def _passes_cuts(self, cuts: list[Cut], quantities: Stars, rng: np.random.Generator) -> np.ndarray:
         values = PerStar(self.values, quantities["row"])
         kept = np.ones(len(quantities["row"]), bool)
-        for gate in gates:
-            kept &= passes(gate, quantities[gate.quantity], values, rng)
+        for cut in cuts:
+            kept &= passes(cut, quantities[cut.quantity], values, rng)
         return kept
 
-    def _derived(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        """What a survey may select on beyond the catalogue's columns."""
+    def _derived_variables(self, stars: Stars, rng: np.random.Generator) -> Stars:
+        """Return the selection variables that are not catalogue columns."""
         parallax = stars["parallax"]
         model = self.model
         with np.errstate(divide="ignore"):
@@ -71,8 +72,8 @@ class Selection:
         if model.dust:
             derived["extinction"] = load_dust(model.dust).extinction(stars["l"], stars["b"], stars["distance"])
         if model.dust and (colour := model.colour):
-            own = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(parallax))
+            independent = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(parallax))
             intrinsic = colour.zero_point + colour.slope * (stars["logP"] - model.candle.pivot)
-            intrinsic += colour.scatter * (colour.correlation * stars["scatter"] + own)
+            intrinsic += colour.scatter * (colour.correlation * stars["scatter"] + independent)
             derived["V"] = stars["true_mW"] + intrinsic + colour.extinction_ratio * derived["extinction"]
         return derived

@@ -1,1 +1,1 @@
-"""The ladder's upper rungs, which are linear in all that is unknown, with errors that are fixed and Gaussian."""
+"""The distance ladder's upper rungs, as a linear model with fixed Gaussian errors."""

@@ -1,4 +1,4 @@
-"""The errors of the ladder's Cepheids, and of its supernovae. The two share none."""
+"""The error covariances of the ladder's Cepheids and of its supernovae, which are independent of each other."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -12,21 +12,21 @@ from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
 
 
 class Errors:
-    """A covariance C = root rootᵀ. Independent errors have their standard deviations as the root."""
+    """A covariance C = root rootᵀ. For independent errors, `root` is the vector of standard deviations."""
 
-    def __init__(self, covariance: np.ndarray, of_what: str) -> None:
+    def __init__(self, covariance: np.ndarray, label: str) -> None:
         try:
             self.root = np.sqrt(covariance) if covariance.ndim == 1 else linalg.cholesky(covariance, lower=True)
         except linalg.LinAlgError:
-            raise InputError(f"The covariance of the ladder's {of_what} is not positive definite.") from None
+            raise InputError(f"The covariance of the ladder's {label} is not positive definite.") from None
         self.variance = covariance if covariance.ndim == 1 else np.diag(covariance).copy()
 
     def times(self, columns: np.ndarray) -> np.ndarray:
-        """C × (rows, columns)."""
+        """Return C @ columns, where `columns` has one row per measurement."""
         return self.variance[:, None] * columns if self.root.ndim == 1 else self.root @ (self.root.T @ columns)
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        """C⁻¹ × (rows, columns)."""
+        """Return C⁻¹ @ columns, where `columns` has one row per measurement."""
         if self.root.ndim == 1:
             return columns / self.variance[:, None]
         return linalg.cho_solve((self.root, True), columns, check_finite=False)
@@ -36,32 +36,35 @@ class Errors:
         return 2 * float(np.log(self.root if self.root.ndim == 1 else np.diag(self.root)).sum())
 
     @cached_property
-    def _single_root(self) -> np.ndarray:
+    def _float32_root(self) -> np.ndarray:
         return self.root.astype(np.float32)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """As (count, rows). Single precision holds an error to a millionth of itself, in half the time."""
+        """Draw errors as (count, rows). Single precision is accurate to one part in a million, and twice as fast."""
         scores = rng.standard_normal((count, len(self.root)), np.float32)
-        return scores * self.root if self.root.ndim == 1 else (scores @ self._single_root.T).astype(float)
+        return scores * self.root if self.root.ndim == 1 else (scores @ self._float32_root.T).astype(float)
 
 
 @dataclass(frozen=True)
-class _Stars:
-    """Equal for two catalogues whose errors are the same."""
+class _ErrorsKey:
+    """A cache key that is equal for two catalogues with the same errors."""
 
     key: str
     catalogue: Catalogue = field(compare=False)
 
 
 def of_cepheids(catalogue: Catalogue, scatter: float) -> Errors:
-    """Mocks and variants of one ladder share the decomposition, which takes longer than a fit's other steps."""
+    """Return the Cepheids' error covariance, with `scatter`² added to the diagonal.
+
+    The Cholesky factor takes longer than a fit's other steps, so it is cached for mocks and variants of one ladder.
+    """
     columns = {key: catalogue[key] for key in ("population", "mW_err", COVARIANCE_ROW) if key in catalogue.columns}
     errors = Catalogue(columns, catalogue.correlations, _shared_errors=catalogue._shared_errors)
-    return _of_cepheids(_Stars(fingerprint(errors), errors), scatter)
+    return _cached_cepheid_errors(_ErrorsKey(fingerprint(errors), errors), scatter)
 
 
 @lru_cache(maxsize=2)
-def _of_cepheids(stars: _Stars, scatter: float) -> Errors:
+def _cached_cepheid_errors(stars: _ErrorsKey, scatter: float) -> Errors:
     catalogue = stars.catalogue
     errors = catalogue["mW_err"]
     published = np.flatnonzero(~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.nan * errors)))
@@ -81,7 +84,8 @@ def _of_cepheids(stars: _Stars, scatter: float) -> Errors:
     return Errors(covariance, "Cepheids")
 
 
-def of_supernovae(supernovae: Supernovae, scatter: float) -> Errors:
+def supernova_errors(supernovae: Supernovae, scatter: float) -> Errors:
+    """Return the light curves' error covariance. Light curves of the same supernova share the intrinsic `scatter`."""
     errors = supernovae["mB_err"]
-    is_the_same = supernovae["name"][:, None] == supernovae["name"]
-    return Errors(supernovae.full_correlation * np.outer(errors, errors) + scatter**2 * is_the_same, "supernovae")
+    same_supernova = supernovae["name"][:, None] == supernovae["name"]
+    return Errors(supernovae.full_correlation * np.outer(errors, errors) + scatter**2 * same_supernova, "supernovae")

@@ -12,7 +12,7 @@ _H0, _Q0, _J0 = 70.0, -0.55, 1.0
 
 
 class Trend(NamedTuple):
-    rms: float  # of the part of the magnitudes that it explains [mag]
+    rms: float  # of the fitted trend [mag]
     p_value: float  # of the F test against no trend
 
 

@@ -1,6 +1,6 @@
-"""Thousands of magnitudes as a few independent measurements of the coefficients, with the free moduli taken out.
+"""Reduces thousands of magnitudes to a few independent measurements of the coefficients, marginalising the moduli.
 
-This is generalised least squares, and loses nothing. It knows nothing of how the hosts were selected.
+The reduction is generalised least squares, and loses no information. It ignores the selection of the hosts.
 """
 
 from functools import lru_cache
@@ -9,11 +9,11 @@ import numpy as np
 
 from simulator.ladder.rungs import Rungs
 
-_UNMEASURED = 1e-9  # of the best-measured direction's precision
+_RANK_TOLERANCE = 1e-9  # a direction is unconstrained below this fraction of the largest precision
 
 
 class Reduction:
-    """magnitudes @ `projection` is normal about `root` @ coefficients, with unit variance. Unused rows are zero."""
+    """Sufficient statistics: magnitudes @ `projection` ~ N(`root` @ coefficients, I). Unconstrained rows are zero."""
 
     def __init__(self, rungs: Rungs) -> None:
         self._rungs = rungs
@@ -24,20 +24,20 @@ class Reduction:
         self._to_moduli = by_modulus @ self.moduli_covariance
         self.moduli_slopes = -rungs.columns.T @ self._to_moduli  # (coefficients, galaxies)
         weighted = by_coefficient + by_modulus @ self.moduli_slopes.T
-        precisions, axes = np.linalg.eigh(rungs.columns.T @ weighted)
-        is_measured = precisions > _UNMEASURED * precisions.max()
-        widths = np.where(is_measured, precisions, np.inf) ** -0.5
-        self.root = (axes * precisions * widths).T
-        self.projection = weighted @ axes * widths
-        self._from_measurements = (axes * widths).T
-        self.fitted = int(is_measured.sum()) + len(rungs.galaxies)  # numbers, which χ² has fewer than rows
+        precisions, eigenvectors = np.linalg.eigh(rungs.columns.T @ weighted)
+        is_measured = precisions > _RANK_TOLERANCE * precisions.max()
+        sds = np.where(is_measured, precisions, np.inf) ** -0.5
+        self.root = (eigenvectors * precisions * sds).T
+        self.projection = weighted @ eigenvectors * sds
+        self._from_measurements = (eigenvectors * sds).T
+        self.fitted = int(is_measured.sum()) + len(rungs.galaxies)  # χ² has (rows − fitted) degrees of freedom
 
     def moduli(self, magnitudes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The free galaxies' best, as (..., galaxies)."""
+        """Return the free galaxies' best-fitting distance moduli given the coefficients, as (..., galaxies)."""
         return magnitudes @ self._to_moduli + coefficients @ self.moduli_slopes
 
     def residuals(self, magnitudes: np.ndarray, coefficients: np.ndarray | None = None) -> np.ndarray:
-        """At the best moduli, and by default at the best coefficients too. As (..., rows)."""
+        """Return residuals as (..., rows), at the best-fitting moduli and by default the best-fitting coefficients."""
         if coefficients is None:
             coefficients = magnitudes @ self.projection @ self._from_measurements
         moduli = self.moduli(magnitudes, coefficients)

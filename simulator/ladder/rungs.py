@@ -23,11 +23,12 @@ from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.supernovae import Supernovae, modulus_at_unit_H0
 
 GROUND = "ground"  # a column, which is 1 for a Cepheid that was measured from the ground
-PER_MAG = 3 * LN_DISTANCE_PER_MAG  # how fast the logarithm of a volume grows with its modulus
-_LAID_OUT = ("population", "logP", "OH", "mW_err", GROUND, COVARIANCE_ROW)
+PER_MAG = 3 * LN_DISTANCE_PER_MAG  # K = d ln(volume) / d(distance modulus)
+_LAYOUT_COLUMNS = ("population", "logP", "OH", "mW_err", GROUND, COVARIANCE_ROW)
 
 
 def table_of(model: Model) -> Ladder:
+    """Return the model's [ladder] section, which must exist."""
     assert model.ladder
     return model.ladder
 
@@ -38,7 +39,7 @@ def supernovae_of(catalogue: Catalogue) -> Supernovae:
 
 
 def upper_rungs(model: Model, catalogue: Catalogue) -> Catalogue:
-    """The stars of a matched catalogue that no population of the model takes, with the supernovae."""
+    """Return the supernovae of a matched catalogue, with the stars that belong to none of the model's populations."""
     return catalogue.select(~np.isin(catalogue["population"], list(model.populations)))
 
 
@@ -50,17 +51,20 @@ def coefficient_names(model: Model) -> list[str]:
 
 
 def linear_values(model: Model, values: Values, log: Callable[[Array], Array] = np.log) -> list[Array]:
-    """The coefficients as the equations take them, with 5 log H0 for H0."""
+    """Return the coefficients of the linear model, in which 5 log H0 replaces H0."""
     return [5 / math.log(10) * log(values[name]) if name == "H0" else values[name] for name in coefficient_names(model)]
 
 
 def coefficients_at(model: Model, values: Values) -> np.ndarray:
-    """As (..., coefficients)."""
+    """Return the coefficients of the linear model as one array of (..., coefficients)."""
     return np.stack(np.broadcast_arrays(*linear_values(model, values)), axis=-1)
 
 
 class Rungs:
-    """All that does not depend on the magnitudes. `galaxies` are those whose moduli are free; `hosts` come first."""
+    """The ladder's design matrices and error covariance C, none of which depend on the magnitudes.
+
+    `galaxies` names the galaxies whose distance moduli are free, with the supernova `hosts` first.
+    """
 
     def __init__(self, model: Model, catalogue: Catalogue) -> None:
         ladder = table_of(model)
@@ -81,62 +85,62 @@ class Rungs:
         self.constant[self.in_flow] = modulus_at_unit_H0(supernovae["z"][supernovae.in_flow], ladder.q0, ladder.j0)
         self._errors = (
             errors.of_cepheids(catalogue, ladder.cepheid_scatter),
-            errors.of_supernovae(supernovae, ladder.supernova_scatter),
+            errors.supernova_errors(supernovae, ladder.supernova_scatter),
         )
-        self.variance = np.concatenate([own.variance for own in self._errors])
+        self.variance = np.concatenate([block.variance for block in self._errors])
 
     def _columns(self, model: Model, catalogue: Catalogue) -> np.ndarray:
-        of_stars = relation_in_the_ladder(model).columns(catalogue.columns, catalogue.columns)
-        of_stars[GROUND_OFFSET] = 1.0 * (catalogue.columns.get(GROUND, 0.0) == 1)
-        of_all = {f"{name}.mu": self.galaxy == name for name in table_of(model).anchors}
-        of_all |= {"M_B": self.is_supernova, "H0": -1.0 * self.in_flow}
+        cepheid_columns = relation_in_the_ladder(model).columns(catalogue.columns, catalogue.columns)
+        cepheid_columns[GROUND_OFFSET] = 1.0 * (catalogue.columns.get(GROUND, 0.0) == 1)
+        full_columns = {f"{name}.mu": self.galaxy == name for name in table_of(model).anchors}
+        full_columns |= {"M_B": self.is_supernova, "H0": -1.0 * self.in_flow}
         columns = np.zeros((len(self.galaxy), len(self.names)))
-        for place, name in enumerate(self.names):
-            if name in of_all:
-                columns[:, place] = of_all[name]
+        for index, name in enumerate(self.names):
+            if name in full_columns:
+                columns[:, index] = full_columns[name]
             else:
-                columns[: self.stars, place] = of_stars[name]
+                columns[: self.stars, index] = cepheid_columns[name]
         return columns
 
     def magnitudes_of(self, catalogue: Catalogue) -> np.ndarray:
-        """Less the constant."""
+        """Return the Cepheid and supernova magnitudes as one vector, minus `constant`."""
         return np.concatenate([catalogue["mW"], supernovae_of(catalogue)["mB"]]) - self.constant
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
-        """C⁻¹ × (rows, columns)."""
+        """Return C⁻¹ @ columns, where `columns` has one row per magnitude."""
         parts = np.split(columns, [self.stars])
-        return np.vstack([own.solve(part) for own, part in zip(self._errors, parts, strict=True)])
+        return np.vstack([block.solve(part) for block, part in zip(self._errors, parts, strict=True)])
 
     def times(self, columns: np.ndarray) -> np.ndarray:
-        """C × (rows, columns)."""
+        """Return C @ columns, where `columns` has one row per magnitude."""
         parts = np.split(columns, [self.stars])
-        return np.vstack([own.times(part) for own, part in zip(self._errors, parts, strict=True)])
+        return np.vstack([block.times(part) for block, part in zip(self._errors, parts, strict=True)])
 
     def draw_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return np.hstack([own.draw(count, rng) for own in self._errors])
+        return np.hstack([block.draw(count, rng) for block in self._errors])
 
     @property
     def log_determinant(self) -> float:
-        return sum(own.log_determinant for own in self._errors)
+        return sum(block.log_determinant for block in self._errors)
 
     def _average(self, rows: np.ndarray, galaxies: list[str]) -> "Average":
         weights = (rows / self.variance)[:, None] * (self.galaxy[:, None] == np.array(galaxies, str))
         weights /= weights.sum(axis=0)
-        with_each_row = self.times(weights)
-        return Average(weights, weights.T @ self.columns, with_each_row, weights.T @ with_each_row)
+        row_covariance = self.times(weights)
+        return Average(weights, weights.T @ self.columns, row_covariance, weights.T @ row_covariance)
 
     @cached_property
     def by_supernovae(self) -> "Average":
-        """For each host."""
+        """The weighted average of each host's supernova light curves."""
         return self._average(self.is_supernova, self.hosts)
 
     @cached_property
     def by_cepheids(self) -> "Average":
-        """For each of the `galaxies`."""
+        """The weighted average of the Cepheids in each of the `galaxies`."""
         return self._average(~self.is_supernova, self.galaxies)
 
     def limited(self, model: Model) -> "Average | None":
-        """What the hosts' selection sets a limit on."""
+        """Return the average on which the hosts are magnitude limited (supernovae or Cepheids), or None."""
         selection = table_of(model).hosts.selection
         if selection == "cepheids":
             return self.by_cepheids.of_the_first(len(self.hosts))
@@ -145,38 +149,39 @@ class Rungs:
     def shared_covariance(self, average: "Average") -> np.ndarray:
         """Return each magnitude's covariance with the error common to all the hosts, summed over the hosts, in mag².
 
-        Selection favours a host whose own error is bright, but cannot favour an error that all the candidates have.
-        A row is taken to share as much with its own host as it does, on average, with each of the others.
+        Selection favours a host whose independent error is bright, but cannot favour an error common to all candidates.
+        A row's shared covariance with its own host is taken as its mean covariance with the other hosts.
         """
         hosts = len(self.hosts)
         in_host = self.membership[:, :hosts]
-        with_other_hosts = np.sum(average.with_each_row * (1 - in_host), axis=1)
+        with_other_hosts = np.sum(average.row_covariance * (1 - in_host), axis=1)
         return with_other_hosts * (1 + in_host.sum(axis=1) / max(hosts - 1, 1))
 
 
 @dataclass(frozen=True)
 class Average:
-    """Of some rows of each galaxy, weighted by their errors."""
+    """An inverse-variance weighted average of some of each galaxy's rows."""
 
     weights: np.ndarray  # (rows, galaxies)
     columns: np.ndarray  # (galaxies, coefficients)
-    with_each_row: np.ndarray  # its error's covariance with theirs, as (rows, galaxies)
+    row_covariance: np.ndarray  # of each row's error with the average's error, as (rows, galaxies)
     covariance: np.ndarray
 
     def modulus(self, magnitudes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """The one that those rows give, as (..., galaxies)."""
+        """Return the inverse-variance weighted distance modulus of each galaxy's rows, as (..., galaxies)."""
         return magnitudes @ self.weights - coefficients @ self.columns.T
 
     def of_the_first(self, count: int) -> "Average":
+        """Return the average restricted to the first `count` galaxies."""
         first = np.s_[:count]
         return Average(
-            self.weights[:, first], self.columns[first], self.with_each_row[:, first], self.covariance[first, first]
+            self.weights[:, first], self.columns[first], self.row_covariance[:, first], self.covariance[first, first]
         )
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """Equal for two ladders that differ in their magnitudes alone."""
+    """A cache key that is equal for two ladders that differ only in their magnitudes."""
 
     key: tuple[str, ...]
     model: Model = field(compare=False)
@@ -184,22 +189,22 @@ class _Layout:
 
 
 def layout_of(catalogue: Catalogue) -> str:
-    """A checksum of all that `Rungs` reads."""
+    """Return a checksum of everything that `Rungs` reads from the catalogue."""
     supernovae = supernovae_of(catalogue)
     blank = replace(
         catalogue,
-        columns={key: catalogue[key] for key in _LAID_OUT if key in catalogue.columns},
+        columns={key: catalogue[key] for key in _LAYOUT_COLUMNS if key in catalogue.columns},
         supernovae=supernovae.with_columns(mB=np.zeros(len(supernovae))),
     )
     return fingerprint(blank)
 
 
 def rungs_of(model: Model, catalogue: Catalogue) -> Rungs:
-    """`catalogue` holds the upper rungs alone."""
+    """Return the cached `Rungs` of a catalogue that holds only the upper rungs."""
     key = layout_of(catalogue), repr(model.ladder), repr(relation_in_the_ladder(model)), *coefficient_names(model)
-    return _rungs_of(_Layout(key, model, catalogue))
+    return _cached_rungs(_Layout(key, model, catalogue))
 
 
 @lru_cache(maxsize=2)
-def _rungs_of(layout: _Layout) -> Rungs:
+def _cached_rungs(layout: _Layout) -> Rungs:
     return Rungs(layout.model, layout.catalogue)
