@@ -1,4 +1,4 @@
-"""Unbounded coordinates for the sampler, in which the period posterior's ridge is straight."""
+"""Unconstrained coordinates for the sampler, which straighten the ridge that a period cut puts in the posterior."""
 
 from collections.abc import Mapping
 
@@ -15,32 +15,32 @@ from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.physics import Array
 
-_MEDIAN_CHI_SQUARED = 0.455  # of one degree of freedom
+_MEDIAN_CHI_SQUARED = 0.455  # for one degree of freedom
 
 
 class Coordinates:
-    """Maps a vector x in Rⁿ to the parameters: linearly, exponentially or logistically, by their bounds."""
+    """Maps x in Rⁿ to the parameters by a linear, exponential or logistic link, according to each one's bounds."""
 
     def __init__(self, model: Model, priors: dict[str, Prior]) -> None:
         self.model = model
         self.priors = priors
         self.names = list(priors)
-        self.walls = [  # inferred sharp cuts, which cannot lie beyond the last star
-            (name, gate)
+        self.sharp_cuts = [  # inferred thresholds, which the most extreme observed star bounds
+            (name, cut)
             for name in model.populations
-            for gate in model.cuts_of(name)
-            if model.source_of(gate.at) in priors and model.range_of(gate.width)[1] == 0
+            for cut in model.cuts_of(name)
+            if model.source_of(cut.at) in priors and model.range_of(cut.width)[1] == 0
         ]
         self.has_low, self.has_high = np.isfinite([prior.bounds for prior in priors.values()]).T
-        for _, gate in self.walls:
-            (self.has_high if gate.sign > 0 else self.has_low)[self.names.index(model.source_of(gate.at))] = True
-        self.ridges = [
+        for _, cut in self.sharp_cuts:
+            (self.has_high if cut.sign > 0 else self.has_low)[self.names.index(model.source_of(cut.at))] = True
+        self.ridges = [  # populations whose period cut puts (mu_logP, sigma_logP) on a curved ridge
             name
             for name in model.populations
             if model.cuts_of(name, "logP") and {f"{name}.mu_logP", f"{name}.sigma_logP"} <= priors.keys()
         ]
         # A galaxy's stars fix μ + M_W + Z_W [O/H] far better than any of its parts, so that sum is made a coordinate.
-        self.levels = [
+        self.magnitude_sums = [
             [self.names.index(key) for key in keys]
             for name, anchor in model.anchors.items()
             if anchor.is_conditional and anchor.metallicity == "absent"
@@ -52,12 +52,12 @@ class Coordinates:
         self.precision = np.array([prior.normal[1] ** -2 if prior.normal else 0.0 for prior in priors.values()])
 
     def frame(self, catalogue: Catalogue) -> Stars:
-        """The numbers that the map takes: the priors', and the moments of each truncated period sample."""
+        """Return the map's constants: the priors' bounds and scales, and each truncated period sample's moments."""
         low, high = np.array([prior.bounds for prior in self.priors.values()]).T
-        for name, gate in self.walls:
-            index = self.names.index(self.model.source_of(gate.at))
-            observed = stars_of(catalogue, name)[gate.quantity]
-            if gate.sign > 0:
+        for name, cut in self.sharp_cuts:
+            index = self.names.index(self.model.source_of(cut.at))
+            observed = stars_of(catalogue, name)[cut.quantity]
+            if cut.sign > 0:
                 high[index] = min(high[index], observed.min())
             else:
                 low[index] = max(low[index], observed.max())
@@ -66,10 +66,10 @@ class Coordinates:
         centre = self.mean.astype(float)
         for name in self.ridges:
             logP = stars_of(catalogue, name)["logP"]
-            gate = self.model.cuts_of(name, "logP")[0]
-            inferred = self.model.source_of(gate.at) in self.priors
-            cut = gate.sign * np.min(gate.sign * logP) if inferred else values[gate.at]
-            ridges.append([logP.mean(), logP.var() + 1e-6, cut, values[gate.width] + 1e-3, logP.std() / 2 + 1e-3])
+            cut = self.model.cuts_of(name, "logP")[0]
+            inferred = self.model.source_of(cut.at) in self.priors
+            threshold = cut.sign * np.min(cut.sign * logP) if inferred else values[cut.at]
+            ridges.append([logP.mean(), logP.var() + 1e-6, threshold, values[cut.width] + 1e-3, logP.std() / 2 + 1e-3])
             index = self.names.index(f"{name}.mu_logP")
             centre[index] = 0
             low[index], high[index] = np.arcsinh((np.array([low[index], high[index]]) - logP.mean()) / ridges[-1][4])
@@ -77,83 +77,89 @@ class Coordinates:
         normals = {"mean": self.mean, "unit": self.unit, "precision": self.precision}
         return bounds | normals | {"ridges": np.array(ridges), "centre": centre, "ones": np.ones(len(centre))}
 
-    def _link(self, x: Array, frame: Stars) -> tuple[Array, Array]:
+    def _link(self, x: Array, constants: Stars) -> tuple[Array, Array]:
+        """Return each coordinate's constrained value and the log of its Jacobian, up to a constant."""
         both = self.has_low & self.has_high
         one = self.has_low ^ self.has_high
         growth = jnp.exp(jnp.clip(x, -100, 100))
-        beyond = jnp.maximum(jnp.abs(x) - 100, 0)
-        linear = frame["centre"] + frame["unit"] * x
-        span = jnp.where(both, frame["high"] - frame["low"], 1)
-        one_sided = jnp.where(self.has_low, frame["low"] + growth, frame["high"] - growth)
-        vector = jnp.where(both, frame["low"] + span * growth / (1 + growth), jnp.where(one, one_sided, linear))
-        return vector, jnp.where(both, jnp.log(span * growth / (1 + growth) ** 2), x * one) - jnp.where(both, beyond, 0)
+        excess = jnp.maximum(jnp.abs(x) - 100, 0)
+        linear = constants["centre"] + constants["unit"] * x
+        span = jnp.where(both, constants["high"] - constants["low"], 1)
+        one_sided = jnp.where(self.has_low, constants["low"] + growth, constants["high"] - growth)
+        vector = jnp.where(both, constants["low"] + span * growth / (1 + growth), jnp.where(one, one_sided, linear))
+        return vector, jnp.where(both, jnp.log(span * growth / (1 + growth) ** 2), x * one) - jnp.where(both, excess, 0)
 
-    def _places(self, key: str) -> np.ndarray:
-        """(ridges, parameters), with a one where each ridge's own `key` stands."""
+    def _ridge_indicators(self, key: str) -> np.ndarray:
+        """Return a (ridges, parameters) matrix with a one at each ridge population's parameter `key`."""
         return np.array([[float(name == f"{ridge}.{key}") for name in self.names] for ridge in self.ridges])
 
-    def _link_along_ridges(self, x: Array, frame: Stars) -> tuple[Array, Array]:
-        """A mean has a wall near the sample's and a long tail beyond the cut; a sinh evens them out."""
-        is_mu = self._places("mu_logP")
-        is_sigma = self._places("sigma_logP")
-        *moments, unit = jnp.unstack(frame["ridges"], axis=1)
-        growth = jnp.exp(jnp.sum(is_mu * self._link(x, frame)[0], axis=1))
+    def _link_along_ridges(self, x: Array, constants: Stars) -> tuple[Array, Array]:
+        """Apply `_link`, with each sigma_logP measured from its ridge and each mu_logP stretched by a sinh.
+
+        The sinh evens out the posterior of mu_logP: a steep edge near the sample mean, and a long tail beyond the cut.
+        """
+        is_mu = self._ridge_indicators("mu_logP")
+        is_sigma = self._ridge_indicators("sigma_logP")
+        *moments, unit = jnp.unstack(constants["ridges"], axis=1)
+        growth = jnp.exp(jnp.sum(is_mu * self._link(x, constants)[0], axis=1))
         mu = moments[0] + unit * (growth - 1 / growth) / 2
-        vector, log_slope = self._link(x + jnp.log(physics.period_ridge(mu, *moments)) @ is_sigma, frame)
-        return jnp.where(is_mu.any(axis=0), mu @ is_mu, vector), log_slope + jnp.log(growth + 1 / growth) @ is_mu
+        vector, log_jacobian = self._link(x + jnp.log(physics.period_ridge(mu, *moments)) @ is_sigma, constants)
+        return jnp.where(is_mu.any(axis=0), mu @ is_mu, vector), log_jacobian + jnp.log(growth + 1 / growth) @ is_mu
 
-    def _rest_of_levels(self, vector: Array) -> Array:
-        """M_W + Z_W [O/H], in the place of each galaxy's modulus."""
-        places = np.eye(len(self.names))
-        parts = [(vector[M_W] + vector[Z_W] * vector[OH]) * places[mu] for mu, M_W, Z_W, OH in self.levels]
-        return sum(parts, np.zeros(len(places)))
+    def _absolute_magnitudes(self, vector: Array) -> Array:
+        """Return a vector with M_W + Z_W [O/H] at the index of each modulus in `magnitude_sums`, and zero elsewhere."""
+        basis = np.eye(len(self.names))
+        parts = [(vector[M_W] + vector[Z_W] * vector[OH]) * basis[mu] for mu, M_W, Z_W, OH in self.magnitude_sums]
+        return sum(parts, np.zeros(len(basis)))
 
-    def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
-        """The parameters, and the log of the prior density of x up to a constant."""
-        vector, log_slope = (self._link_along_ridges if self.ridges else self._link)(x, frame)
-        if self.levels:
-            vector -= self._rest_of_levels(vector)
-        vector /= frame["ones"]  # XLA would otherwise repeat all the above wherever a parameter is read
-        return vector, jnp.sum(log_slope - frame["precision"] * (vector - frame["mean"]) ** 2 / 2)
+    def to_parameters(self, x: Array, constants: Stars) -> tuple[Array, Array]:
+        """Return the parameter vector at x, and the log prior density of x up to a constant."""
+        vector, log_jacobian = (self._link_along_ridges if self.ridges else self._link)(x, constants)
+        if self.magnitude_sums:
+            vector -= self._absolute_magnitudes(vector)
+        vector /= constants["ones"]  # XLA would otherwise recompute the map wherever a parameter is read
+        return vector, jnp.sum(log_jacobian - constants["precision"] * (vector - constants["mean"]) ** 2 / 2)
 
-    def _guess(self, coefficient: str) -> LoosePrior:
+    def _pilot_prior(self, coefficient: str) -> LoosePrior:
+        """Return a normal approximation to a coefficient's prior, which is very narrow if the coefficient is fixed."""
         prior = self.priors.get(self.model.source_of(coefficient))
         if prior is None:
             return LoosePrior(self.model.range_of(coefficient)[0], 1e-6)
         return LoosePrior(prior.median, float(prior.slope(0.0)))
 
-    def _rough_relations(self, catalogue: Catalogue) -> dict[str, float]:
-        """From a poor start every star looks like an outlier, and that is a mode of its own."""
+    def _pilot_relations(self, catalogue: Catalogue) -> dict[str, float]:
+        """Return pilot estimates of the relation, since a poor start leads to a mode where all stars are outliers."""
         guess: dict[str, float] = {}
-        for name in sorted(self.model.campaigns, key=catalogue.counts.__getitem__):  # the largest has the last word
+        for name in sorted(self.model.campaigns, key=catalogue.counts.__getitem__):  # the largest campaign prevails
             stars = stars_of(catalogue, name)
             relation = relation_of(self.model, name)
             measured = {noisy.column: np.nan_to_num(stars[noisy.column]) for noisy in relation.noisy}
             further = {
-                key: (column, self._guess(key)) for key, column in relation.further_columns(stars, measured).items()
+                key: (column, self._pilot_prior(key))
+                for key, column in relation.further_columns(stars, measured).items()
             }
             line = relation.line
             guess |= pilot_fit(self.model.candle, line, line.from_pivot(stars["logP"]), stars, further)
         return guess
 
-    def _rough_galaxies(self, catalogue: Catalogue, guess: dict[str, float]) -> dict[str, float]:
-        """The moduli that put each galaxy's stars on the guessed relation, and their scatter about it."""
+    def _pilot_anchors(self, catalogue: Catalogue, guess: dict[str, float]) -> dict[str, float]:
+        """Return robust estimates of the anchors' moduli and intrinsic scatters, given the relation in `guess`."""
         values = self.model.values(guess)
-        found: dict[str, float] = {}
+        estimates: dict[str, float] = {}
         for name in sorted(self.model.anchors, key=catalogue.counts.__getitem__):
             anchor = self.model.anchors[name]
             if anchor.is_gaussian and anchor.is_measured:
                 continue
             stars = in_context(self.model, name, stars_of(catalogue, name))
             moduli = stars["mW"] - relation_of(self.model, name).at_face_value(values, stars)
-            middle = float(np.median(moduli))
-            excess = np.median((moduli - middle) ** 2) / _MEDIAN_CHI_SQUARED - np.median(stars["mW_err"]) ** 2
-            found[self.model.source_of(f"{name}.mu")] = middle
-            found[f"{name}.sigma_int"] = max(excess, 0.05**2) ** 0.5
-        return found
+            median = float(np.median(moduli))
+            excess = np.median((moduli - median) ** 2) / _MEDIAN_CHI_SQUARED - np.median(stars["mW_err"]) ** 2
+            estimates[self.model.source_of(f"{name}.mu")] = median
+            estimates[f"{name}.sigma_int"] = max(excess, 0.05**2) ** 0.5
+        return estimates
 
-    def start(self, catalogue: Catalogue, frame: Stars, known: Mapping[str, float] | None = None) -> np.ndarray:
-        """A point to look for the mode from: any `known` values, the samples' moments, or the middle of each prior."""
+    def start(self, catalogue: Catalogue, constants: Stars, known: Mapping[str, float] | None = None) -> np.ndarray:
+        """Return the x at which the mode search starts: `known` values, else pilot estimates, else prior medians."""
         guess = {name: prior.median for name, prior in self.priors.items()}
         for name in self.model.populations:
             stars = stars_of(catalogue, name)
@@ -161,17 +167,17 @@ class Coordinates:
                 guess[f"{name}.mu_{column}"] = float(np.nanmean(stars[column]))
                 guess[f"{name}.sigma_{column}"] = float(np.nanstd(stars[column]))
         if self.model.likelihood == "conditional" or self.model.outliers:
-            guess |= self._rough_relations(catalogue)
-        guess |= self._rough_galaxies(catalogue, {name: guess[name] for name in self.names})
+            guess |= self._pilot_relations(catalogue)
+        guess |= self._pilot_anchors(catalogue, {name: guess[name] for name in self.names})
         guess |= known or {}
         guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])
-        above = value - frame["low"]
-        below = frame["high"] - value
+        above = value - constants["low"]
+        below = constants["high"] - value
         with np.errstate(divide="ignore", invalid="ignore"):
             two_sided = logit(np.clip(above / (above + below), 0.02, 0.98))
         one_sided = np.log(np.maximum(np.where(self.has_low, above, below), 0.01))
-        linear = (value + self._rest_of_levels(value) - frame["centre"]) / self.unit
+        linear = (value + self._absolute_magnitudes(value) - constants["centre"]) / self.unit
         x = np.where(self.has_low & self.has_high, two_sided, np.where(self.has_low | self.has_high, one_sided, linear))
         x[[self.names.index(f"{name}.sigma_logP") for name in self.ridges]] = 0  # on the ridge
         return x

@@ -25,8 +25,8 @@ Shifted = Literal[Target, "true metallicity"]  # the target "metallicity" is the
 
 _TARGETS: tuple[Shifted, ...] = get_args(Shifted)
 _SHIFT_COLUMNS: dict[Target, str] = {"magnitude": "magnitude shift", "parallax_offset": "parallax offset shift"}
-_NEAR_THE_MODE = 1.0  # the squared distance from it, in standard deviations
-_STEP = 1e-5  # of the finite differences, in coordinates that are scaled by the priors
+_MODE_TOLERANCE = 1.0  # the largest squared Mahalanobis distance from the mode that counts as converged
+_STEP = 1e-5  # the finite-difference step, in coordinates that are scaled by the priors
 
 # What one prior standard deviation of a coefficient adds to each star, by campaign and target.
 AddedColumn = Mapping[tuple[str, Shifted], Number]
@@ -35,7 +35,8 @@ AddedColumn = Mapping[tuple[str, Shifted], Number]
 class AddedTerms(NamedTuple):
     """The log posterior of added coefficients δ to second order about δ = 0, with the model's parameters marginalised.
 
-    Without its prior, it is `score` · δ − δ · `information` · δ / 2. The parameters move by `response` @ δ.
+    Without the prior of δ, the expansion is `score` · δ − δ · `information` · δ / 2.
+    The parameters move by `response` @ δ.
     """
 
     score: np.ndarray
@@ -43,11 +44,11 @@ class AddedTerms(NamedTuple):
     response: np.ndarray  # (parameters, coefficients)
 
     def only(self, kept: Sequence[int]) -> "AddedTerms":
-        """Return the same with every other coefficient fixed at zero."""
+        """Return the expansion with every coefficient outside `kept` fixed at zero."""
         return AddedTerms(self.score[kept], self.information[np.ix_(kept, kept)], self.response[:, kept])
 
     def marginalised(self, freed: Sequence[int]) -> "AddedTerms":
-        """Return the same for a model in which the coefficients `freed` have standard normal priors."""
+        """Return the expansion with the coefficients `freed` marginalised under standard normal priors."""
         precision = self.information[np.ix_(freed, freed)] + np.eye(len(freed))
         regression = np.linalg.solve(precision, self.information[freed])
         return AddedTerms(
@@ -57,14 +58,14 @@ class AddedTerms(NamedTuple):
         )
 
 
-def _last_step(covariance: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Return the Newton step by which a search for the mode stopped short, or zero if it stopped too far away."""
+def _remaining_step(covariance: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return the Newton step that remains after a search for the mode, or zero if the search ended far away."""
     step = -covariance @ gradient
-    return step * (-step @ gradient < _NEAR_THE_MODE)
+    return step * (-step @ gradient < _MODE_TOLERANCE)
 
 
 def _with_shift_terms(model: Model) -> Model:
-    """Return the model with a term of coefficient 1 in each column of shifts."""
+    """Return the model with an added term, of coefficient 1, for each column of per-star shifts."""
     targets = [target for target in _SHIFT_COLUMNS if target == "magnitude" or model.single_stars]
     terms = {
         _SHIFT_COLUMNS[target]: {"column": _SHIFT_COLUMNS[target], "adds_to": target, "coefficient": 1.0}
@@ -74,9 +75,9 @@ def _with_shift_terms(model: Model) -> Model:
 
 
 class Laplace:
-    """The Gaussian at the mode of a model that has Milky Way stars and the conditional likelihood.
+    """The Laplace approximation for a model that has Milky Way stars and the conditional likelihood.
 
-    `mean` and `covariance` are those of the parameters `names`, and `values` has every value of the model there. The
+    `mean` and `covariance` refer to the parameters `names`, and `values` holds every model value at the mean. The mode
     search starts from any `known` values. Stars that the mask `counted` leaves out still shape the distance prior.
     """
 
@@ -95,10 +96,10 @@ class Laplace:
         self._posterior = ExactPosterior(likelihood)
         self.device = likelihood.device
         self.names = self._posterior.names
-        start, frame, data = self._posterior.problem(catalogue, likelihood.prepare(catalogue, counted), known)
-        self._arguments = frame, data
+        start, constants, data = self._posterior.problem(catalogue, likelihood.prepare(catalogue, counted), known)
+        self._arguments = constants, data
         self._counts = catalogue.counts
-        self._slots: dict[str, slice] = {}  # of each campaign among all the padded stars
+        self._slots: dict[str, slice] = {}  # each campaign's positions among all the padded stars
         stars = 0
         for name in model.campaigns:
             self._slots[name] = slice(stars, stars := stars + len(data[name]["valid"]))
@@ -106,18 +107,18 @@ class Laplace:
         self._compiled = Compiled(jax.value_and_grad(self._potential, (0, 1), has_aux=True), self.device)
 
         self._x, self._covariance = laplace(lambda x: self._evaluate(x, self._no_shifts)[:2], start)
-        _, self._gradient, self._by_star, _ = self._evaluate(self._x, self._no_shifts)
+        _, self._gradient, self._shift_gradient, _ = self._evaluate(self._x, self._no_shifts)
         self._jacobian = self._jacobian_at(self._x)
-        self.converged = bool(self._gradient @ self._covariance @ self._gradient < _NEAR_THE_MODE)
-        last_step = _last_step(self._covariance, self._gradient)
-        self.mean = self._evaluate(self._x + last_step, self._no_shifts)[3]
+        self.converged = bool(self._gradient @ self._covariance @ self._gradient < _MODE_TOLERANCE)
+        remaining_step = _remaining_step(self._covariance, self._gradient)
+        self.mean = self._evaluate(self._x + remaining_step, self._no_shifts)[3]
         self.covariance = self._jacobian @ self._covariance @ self._jacobian.T
         self.values = self.model.values(dict(zip(self.names, self.mean.tolist(), strict=True)))
 
-    def _potential(self, x: Array, shifts: Array, frame: Stars, data: Data) -> tuple[Array, Array]:
+    def _potential(self, x: Array, shifts: Array, constants: Stars, data: Data) -> tuple[Array, Array]:
         """Return minus the log posterior at the coordinates `x`, and the named parameters there."""
         likelihood = self._posterior.likelihood
-        vector, log_prior = self._posterior.to_parameters(x, frame)
+        vector, log_prior = self._posterior.to_parameters(x, constants)
         Z_W = likelihood.values(vector, data)["Z_W"]
         shifted = dict(data)
         for name, slots in self._slots.items():
@@ -133,16 +134,17 @@ class Laplace:
     @in_float64
     def _evaluate(self, x: np.ndarray, shifts: np.ndarray) -> Tree:
         """Return the potential, its gradients in `x` and in the flattened `shifts`, and the named parameters."""
-        (potential, parameters), (gradient, by_star) = self._compiled(x, shifts, *self._arguments)
-        return float(potential), np.asarray(gradient), np.asarray(by_star).ravel(), np.asarray(parameters)
+        (potential, parameters), (gradient, shift_gradient) = self._compiled(x, shifts, *self._arguments)
+        return float(potential), np.asarray(gradient), np.asarray(shift_gradient).ravel(), np.asarray(parameters)
 
     def _jacobian_at(self, x: np.ndarray) -> np.ndarray:
         """Return the derivatives of the named parameters with respect to the coordinates, by finite differences."""
-        steps = _STEP * np.eye(len(self.names), len(x))  # the sky's amplitudes come last, and move none of them
+        steps = _STEP * np.eye(len(self.names), len(x))  # the sky amplitudes come last, and move no named parameter
         centre, *moved = (self._evaluate(point, self._no_shifts)[3] for point in (x, *(x + steps)))
         return (np.array(moved) - centre).T @ steps / _STEP**2
 
-    def _shifts_of(self, column: AddedColumn) -> np.ndarray:
+    def _shift_array(self, column: AddedColumn) -> np.ndarray:
+        """Return an added column as shifts of shape (targets, padded stars)."""
         shifts = self._no_shifts.copy()
         for (name, target), amounts in column.items():
             shifts[_TARGETS.index(target), self._slots[name]][: self._counts[name]] = amounts
@@ -153,17 +155,19 @@ class Laplace:
     ) -> tuple[AddedTerms, np.ndarray, np.ndarray]:
         """Find the mode with a new coefficient for each of `columns`, each under a standard normal prior.
 
-        The search has those coefficients at `start`. Return the expansion about the mode, and the mean and
-        covariance of the named parameters there.
+        The new coefficients start at `start`. Return the expansion about the mode, and the mean and
+        covariance of the named parameters at the mode.
         """
-        shifts = np.array([self._shifts_of(column) for column in columns])
+        shifts = np.array([self._shift_array(column) for column in columns])
         size = len(self._x)
 
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             added = point[size:]
-            potential, gradient, by_star, parameters = self._evaluate(point[:size], np.tensordot(added, shifts, 1))
-            by_added = shifts.reshape(len(added), -1) @ by_star + added
-            return potential + added @ added / 2, np.append(gradient, by_added), parameters
+            potential, gradient, shift_gradient, parameters = self._evaluate(
+                point[:size], np.tensordot(added, shifts, 1)
+            )
+            added_gradient = shifts.reshape(len(added), -1) @ shift_gradient + added
+            return potential + added @ added / 2, np.append(gradient, added_gradient), parameters
 
         point = np.append(self._x, np.broadcast_to(start, len(columns)))
         point[:size] -= self._covariance @ evaluate(point)[1][:size]
@@ -171,7 +175,7 @@ class Laplace:
             point, np.pad(self._x, (0, len(columns))), key=lambda point: np.nan_to_num(evaluate(point)[0], nan=np.inf)
         )
         mode, covariance = laplace(lambda point: evaluate(point)[:2], point)
-        mode = mode + _last_step(covariance, evaluate(mode)[1])
+        mode = mode + _remaining_step(covariance, evaluate(mode)[1])
         precision = np.linalg.inv(covariance[size:, size:])
         jacobian = self._jacobian_at(mode[:size])
         response = jacobian @ covariance[:size, size:] @ precision
@@ -182,13 +186,13 @@ class Laplace:
         """Expand the log posterior in a new coefficient for each of `columns`, at the cost of one gradient each."""
         if not columns:
             return AddedTerms(np.zeros(0), np.zeros((0, 0)), np.zeros((len(self.names), 0)))
-        design = sparse.vstack([sparse.csr_array(self._shifts_of(column).reshape(1, -1)) for column in columns])
-        mixed = np.empty((len(self._x), len(columns)))
+        design = sparse.vstack([sparse.csr_array(self._shift_array(column).reshape(1, -1)) for column in columns])
+        cross_hessian = np.empty((len(self._x), len(columns)))
         curvature = np.empty((len(columns), len(columns)))
         for number, column in enumerate(columns):
-            _, gradient, by_star, _ = self._evaluate(self._x, _STEP * self._shifts_of(column))
-            mixed[:, number] = (gradient - self._gradient) / _STEP
-            curvature[number] = design @ (by_star - self._by_star) / _STEP
-        response = -self._covariance @ mixed
-        score = -(design @ self._by_star) - self._gradient @ response
-        return AddedTerms(score, (curvature + curvature.T) / 2 + mixed.T @ response, self._jacobian @ response)
+            _, gradient, shift_gradient, _ = self._evaluate(self._x, _STEP * self._shift_array(column))
+            cross_hessian[:, number] = (gradient - self._gradient) / _STEP
+            curvature[number] = design @ (shift_gradient - self._shift_gradient) / _STEP
+        response = -self._covariance @ cross_hessian
+        score = -(design @ self._shift_gradient) - self._gradient @ response
+        return AddedTerms(score, (curvature + curvature.T) / 2 + cross_hessian.T @ response, self._jacobian @ response)

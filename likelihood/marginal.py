@@ -1,4 +1,4 @@
-"""The posterior density of the named parameters alone, where the model also has patterns on the sky."""
+"""The posterior density of the named parameters, marginalised over the amplitudes of Gaia's sky errors."""
 
 from collections.abc import Mapping
 
@@ -13,9 +13,9 @@ from simulator.components.astrometry import SKY_AMPLITUDES
 def marginal_log_posterior(
     likelihood: Likelihood, data: Data, draws: Mapping[str, np.ndarray], rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The log of an unbiased estimate of prior × likelihood at each draw, and the draws with their sky's amplitudes.
+    """Return the log of an unbiased estimate of prior × likelihood at each draw, and the draws with sky amplitudes.
 
-    The amplitudes are drawn from the Gaussian that the curvature gives them, given the other parameters.
+    The amplitudes are importance-sampled from their Laplace approximation, conditional on the other parameters.
     """
     if not (modes := likelihood.sky_modes):
         return likelihood.log_posterior(draws, data), dict(draws)
@@ -26,13 +26,13 @@ def marginal_log_posterior(
         for _ in range(3):
             gradient = np.asarray(likelihood.value_and_gradient(centre, data)[1])
             steps = 1e-4 * np.append(vectors[:, :named].std(axis=0) + 1e-9, np.ones(modes))
-            moved = [likelihood.value_and_gradient(centre + step, data)[1] for step in np.diag(steps)]
-            curvature = (gradient - np.array(moved)).T[named:] / steps
-            strengths, axes = np.linalg.eigh((curvature[:, named:] + curvature[:, named:].T) / 2)
-            root = axes / np.sqrt(1 + np.maximum(strengths, 0))
+            stepped_gradients = [likelihood.value_and_gradient(centre + step, data)[1] for step in np.diag(steps)]
+            curvature = (gradient - np.array(stepped_gradients)).T[named:] / steps
+            eigenvalues, axes = np.linalg.eigh((curvature[:, named:] + curvature[:, named:].T) / 2)
+            root = axes / np.sqrt(1 + np.maximum(eigenvalues, 0))
             centre[named:] += root @ root.T @ (gradient[named:] - centre[named:])
     noise = rng.standard_normal((len(vectors), modes))
     mean = centre[named:] - (vectors[:, :named] - centre[:named]) @ (root @ root.T @ curvature[:, :named]).T
-    whole = {**draws, SKY_AMPLITUDES: mean + noise @ root.T}
-    prior_over_proposal = np.sum(noise**2 - whole[SKY_AMPLITUDES] ** 2, axis=1) / 2 + np.linalg.slogdet(root)[1]
-    return likelihood.log_posterior(whole, data) + prior_over_proposal, whole
+    full_draws = {**draws, SKY_AMPLITUDES: mean + noise @ root.T}
+    prior_over_proposal = np.sum(noise**2 - full_draws[SKY_AMPLITUDES] ** 2, axis=1) / 2 + np.linalg.slogdet(root)[1]
+    return likelihood.log_posterior(full_draws, data) + prior_over_proposal, full_draws

@@ -1,4 +1,4 @@
-"""Quick, robust estimates from a catalogue, for the sampler to start from and a proposed model to be centred on."""
+"""Quick, robust pilot estimates of the relation, which start the sampler and centre a proposed model's priors."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,21 +16,22 @@ _STEPS = 30
 
 
 class LoosePrior(NamedTuple):
-    """A loose prior, so that a few stars still give an answer."""
+    """A wide normal prior, which keeps the pilot estimate defined when there are few stars."""
 
     mean: float
     sd: float
 
 
-_OFFSET = LoosePrior(0.0, 100.0)
+_OFFSET_PRIOR = LoosePrior(0.0, 100.0)
 
 
 def pilot_fit(
     candle: Candle, line: Line, from_pivot: np.ndarray, stars: Stars, further: Mapping[str, tuple[Number, LoosePrior]]
 ) -> dict[str, float]:
-    """The relation's coefficients, with the zero-point at the pivot's value of [Fe/H], and the parallax offset.
+    """Estimate the relation's coefficients and the parallax offset [µas] by reweighted least squares in parallax.
 
-    `further` has the column and a guess for each other coefficient. Cauchy weights let outliers count for little.
+    The zero-point refers to the pivot's value of [Fe/H]. `further` gives the column and prior of each other
+    coefficient. Cauchy weights limit the influence of outliers.
     """
     parallax = stars["parallax"]
     error = stars["parallax_err"]
@@ -41,18 +42,18 @@ def pilot_fit(
         **further,
     }
     columns = np.array([np.broadcast_to(column, parallax.shape) for column, _ in terms.values()])
-    guess, sd = np.array([*(own for _, own in terms.values()), _OFFSET]).T
-    estimate = guess.copy()
+    prior_mean, prior_sd = np.array([*(prior for _, prior in terms.values()), _OFFSET_PRIOR]).T
+    estimate = prior_mean.copy()
     modulus = physics.distance_modulus(-np.log(np.maximum(parallax, error)))
     is_near = parallax >= np.median(parallax)
     estimate[0] = np.median((stars["mW"] - estimate[1:-1] @ columns[1:] - modulus)[is_near])
     for _ in range(_STEPS):
         photometric = np.exp(-physics.ln_distance_of(stars["mW"] - estimate[:-1] @ columns))
-        lever = LN_DISTANCE_PER_MAG * photometric
+        mas_per_mag = LN_DISTANCE_PER_MAG * photometric
         residual = parallax - photometric + estimate[-1] * MAS_PER_MICROARCSEC
-        weight = 1 / (error**2 + (lever * _SCATTER) ** 2 + residual**2 / 4)
-        slopes = np.array([*(lever * columns), np.full(len(lever), -MAS_PER_MICROARCSEC)])
-        force = slopes @ (weight * residual) + (guess - estimate) / sd**2
-        step = np.linalg.solve(slopes * weight @ slopes.T + np.diag(sd**-2), force)
+        weight = 1 / (error**2 + (mas_per_mag * _SCATTER) ** 2 + residual**2 / 4)
+        jacobian = np.array([*(mas_per_mag * columns), np.full(len(mas_per_mag), -MAS_PER_MICROARCSEC)])
+        score = jacobian @ (weight * residual) + (prior_mean - estimate) / prior_sd**2
+        step = np.linalg.solve(jacobian * weight @ jacobian.T + np.diag(prior_sd**-2), score)
         estimate += step / max(1, np.abs(step[:-1]).max())
     return dict(zip([*terms, "parallax_offset"], estimate.tolist(), strict=True))

@@ -21,6 +21,8 @@ Draws = dict[str, np.ndarray]
 
 
 class ExactPosterior:
+    """A likelihood with its priors and coordinates. The latent parameters are the amplitudes of the sky modes."""
+
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         self.device = likelihood.device
@@ -30,11 +32,12 @@ class ExactPosterior:
         self.judged = likelihood.model.judged_among(self.names)
         self._sampler = Sampler(self)
 
-    def to_parameters(self, x: Array, frame: Stars) -> tuple[Array, Array]:
+    def to_parameters(self, x: Array, constants: Stars) -> tuple[Array, Array]:
+        """Return the parameter vector at x, and the log prior density of x. The amplitudes are standard normal."""
         if not self.latents:
-            return self.coordinates.to_parameters(x, frame)
+            return self.coordinates.to_parameters(x, constants)
         named, amplitudes = jnp.split(x, [len(self.names)])
-        vector, log_prior = self.coordinates.to_parameters(named, frame)
+        vector, log_prior = self.coordinates.to_parameters(named, constants)
         return jnp.concatenate([vector, amplitudes]), log_prior - jnp.sum(amplitudes**2) / 2
 
     def log_likelihood(self, vector: Array, data: Data) -> Array:
@@ -47,10 +50,10 @@ class ExactPosterior:
         plan: Plan,
         rng: np.random.Generator,
         progress: Progress = no_progress,
-        meanwhile: Callable[[], object] = lambda: None,
+        while_compiling: Callable[[], object] = lambda: None,
     ) -> Chains:
-        """`meanwhile` runs on a spare core while the sampler compiles."""
-        return self._sampler.sample(self.problem(catalogue, data), plan, rng, progress, meanwhile)
+        """Sample the posterior with NUTS. `while_compiling` runs on a spare core while the sampler compiles."""
+        return self._sampler.sample(self.problem(catalogue, data), plan, rng, progress, while_compiling)
 
     def problem(
         self,
@@ -59,28 +62,28 @@ class ExactPosterior:
         known: Mapping[str, float] | None = None,
         coordinates: Coordinates | None = None,
     ) -> Problem:
-        """Return a catalogue's arrays and a starting point, which has any `known` values of the parameters."""
+        """Return a catalogue's arrays and a starting point that uses any `known` parameter values."""
         coordinates = coordinates or self.coordinates
-        frame = coordinates.frame(catalogue)
-        return Problem(np.pad(coordinates.start(catalogue, frame, known), (0, self.latents)), frame, data)
+        constants = coordinates.frame(catalogue)
+        return Problem(np.pad(coordinates.start(catalogue, constants, known), (0, self.latents)), constants, data)
 
     def by_name(self, chains: Chains) -> dict[str, np.ndarray]:
-        """The draws with the chains joined, and with them the sky's amplitudes if the model has any."""
+        """Return the draws of all chains by parameter name, with the sky amplitudes if the model has any."""
         vectors = chains.rows.vectors.reshape(-1, len(self.names) + self.latents)
         named = dict(zip(self.names, vectors.T, strict=False))
         return named | ({SKY_AMPLITUDES: vectors[:, len(self.names) :]} if self.latents else {})
 
     def approximate(self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator) -> Draws:
-        """Draws from the Gaussian at the mode, which is all that very many stars need."""
+        """Return draws from the Laplace approximation, which is accurate enough for very many stars."""
         vectors, _ = self._sampler.approximate(self.problem(catalogue, data), count, rng)
         return dict(zip(self.names, vectors.T, strict=False))
 
     def without_geometry_of(
         self, anchor: str, catalogue: Catalogue, data: Data, rng: np.random.Generator
     ) -> tuple[Draws, float]:
-        """Approximate draws and log evidence, had this anchor's distance not been measured.
+        """Return Laplace draws and the approximate log evidence, without this anchor's geometric distance.
 
-        It uses the same compiled code. It starts afresh, since a wrong distance can lead the chains to a false mode.
+        The compiled code is reused. The mode search starts afresh, since a wrong distance can cause a false mode.
         """
         freed = self.likelihood.model.without_geometry_of(anchor)
         if SHARED_ERRORS in data:

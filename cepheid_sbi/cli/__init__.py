@@ -27,7 +27,7 @@ for _command in (*posteriors.COMMANDS, *distances.COMMANDS, *checks.COMMANDS, *c
 
 
 def main() -> None:
-    warnings.filterwarnings("ignore", module="dustmaps.config")  # that it has no configuration file, which is fine
+    warnings.filterwarnings("ignore", module="dustmaps.config")  # a missing configuration file is harmless
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:

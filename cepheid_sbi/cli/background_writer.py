@@ -1,4 +1,4 @@
-"""Saving a result from a second process. Without it a whole `fit sh0es` takes 16% to 24% longer.
+"""A second process that saves a result. Without that process, a whole `fit sh0es` takes 16% to 24% longer.
 
 The plotting and file libraries take seconds to load. The background writer loads them on another core while the fit
 is still importing and compiling, then waits for the result on its standard input.
@@ -26,7 +26,7 @@ _SAVED = b"saved\n"
 
 @contextmanager
 def background_writer() -> Iterator["Save"]:
-    """Gives `save(result, out, overwrite)`."""
+    """Start the writer process, and yield `save(result, out, overwrite)`."""
     command = [sys.executable, "-P", "-m", __name__]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
 
@@ -35,7 +35,7 @@ def background_writer() -> Iterator["Save"]:
             with suppress(BrokenPipeError), process.stdin:
                 pickle.dump((result, out, overwrite), process.stdin)
             if not any(line.endswith(_SAVED) for line in process.stdout):
-                result.save(out, overwrite=overwrite)  # whatever went wrong happens again here, and is reported
+                result.save(out, overwrite=overwrite)  # repeat the failure here, so that it is reported
 
         try:
             yield save
@@ -44,7 +44,7 @@ def background_writer() -> Iterator["Save"]:
 
 
 def _serve() -> None:
-
+    """Load the libraries that saving needs, then save the one result that arrives on standard input."""
     for module in _NEEDED_TO_SAVE:
         import_module(module)
     from cepheid_sbi.report import page

@@ -9,12 +9,16 @@ from cepheid_sbi.cli import options
 from cepheid_sbi.cli.joining import join
 from cepheid_sbi.cli.output import deliver
 
-_ONE_MOCK = "mock.ecsv"
+_DEFAULT_MOCK_FILE = "mock.ecsv"
 
 
 @click.command()
-@options.together(options.model(), options.stars, options.truth, options.like, options.seed, options.output(_ONE_MOCK))
-@click.option("--count", type=int, help="Write this many to one .npz file, from the prior unless --truth is given.")
+@options.together(
+    options.model(), options.stars, options.truth, options.like, options.seed, options.output(_DEFAULT_MOCK_FILE)
+)
+@click.option(
+    "--count", type=int, help="Write this many mocks to one .npz file, from the prior unless --truth is given."
+)
 @options.together(options.forecast, options.workers, options.reading)
 def simulate(
     model: str,
@@ -28,29 +32,32 @@ def simulate(
     reading: options.Given,
     **rest: Any,
 ) -> int:
-    """One mock catalogue, with its truth in the header, or a batch of them."""
+    """Simulate one mock catalogue, with the true values in its header, or a batch of mocks."""
     from cepheid_sbi.storage.folders import check_writable
 
     if count is not None:
-        chosen = api.load_model(model, as_published=as_published)
+        loaded_model = api.load_model(model, as_published=as_published)
         truth = rest.pop("truth")
         if (rest.pop("parallax_scale"), rest.pop("sky_scale")) != (1, 1):
-            raise click.UsageError("For many forecasts use `validate bias`, or make one and give it as --like.")
-        lent = options.read_if_given(like, chosen, reading)
-        out = "mocks.npz" if out == _ONE_MOCK else out
+            raise click.UsageError(
+                "--count does not go with --parallax-scale or --sky-scale. "
+                "For many forecasts use `validate bias`, or simulate one scaled mock and give it as --like."
+            )
+        template = options.read_if_given(like, loaded_model, reading)
+        out = "mocks.npz" if out == _DEFAULT_MOCK_FILE else out
         if not out.endswith(".npz"):
             raise click.UsageError("A batch is written as .npz. Give --out a name with that ending.")
         return deliver(
-            lambda kept: api.simulate_many(
-                chosen, count, truth, lent, jobs=jobs, scheduler=scheduler, checkpoint=kept, **rest
+            lambda checkpoint: api.simulate_many(
+                loaded_model, count, truth, template, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, **rest
             ),
             out,
             overwrite,
             folder=False,
         )
     check_writable(out, overwrite, folder=False)
-    chosen = api.load_model(model, as_published=as_published)
-    catalogue = api.simulate(chosen, like=options.read_if_given(like, chosen, reading), **rest)
+    loaded_model = api.load_model(model, as_published=as_published)
+    catalogue = api.simulate(loaded_model, like=options.read_if_given(like, loaded_model, reading), **rest)
     api.write_catalogue(catalogue, out, overwrite=overwrite)
     click.echo("\n".join([*catalogue.notes, f"Wrote {out}: {options.counted(catalogue)}."]))
     return 0
@@ -62,7 +69,7 @@ def simulate(
 @click.option(
     "--likelihood",
     type=click.Choice(["conditional", "forward"]),
-    help="Of the proposed model; forward guesses the cuts. [default: conditional]",
+    help="The proposed model's likelihood; forward also estimates the cuts. [default: conditional]",
 )
 @click.option("--as-published", is_flag=True, help="Print the model with the paper's approximations.")
 @options.output(None, "standard output")
@@ -101,21 +108,21 @@ def data() -> None:
 
 
 @data.command()
-@click.option("--covariance/--no-covariance", default=True, help="Also the full SH0ES covariance (49 MB).")
+@click.option("--covariance/--no-covariance", default=True, help="Also download the full SH0ES covariance (49 MB).")
 def fetch(covariance: bool) -> None:
     """Download the real sample's files, once."""
     import os
 
     from cepheid_sbi.data import downloads
 
-    absent = " The full covariance is not there, so the approximate one will be used."
+    covariance_note = " The full covariance is not there, so the approximate one will be used."
     try:
-        # A folder of the user's own is never downloaded into, and may hold another covariance than the published one.
+        # Nothing is downloaded into a user's data folder, whose covariance may differ from the published one.
         api.fetch_data(covariance=covariance and not os.environ.get("CEPHEID_SBI_DATA"))
     except downloads.CovarianceUnavailable as error:
-        absent = f"\nWarning: {error}"
-    done = f"The real sample's files are in {downloads.data_folder()}, with the right checksums."
-    click.echo(done if downloads.full_covariance_file() else done + absent)
+        covariance_note = f"\nWarning: {error}"
+    message = f"The real sample's files are in {downloads.data_folder()}, with the right checksums."
+    click.echo(message if downloads.full_covariance_file() else message + covariance_note)
 
 
 @data.command()
@@ -126,7 +133,7 @@ def fetch(covariance: bool) -> None:
 @options.output(None, "nowhere")
 @options.reading
 def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: bool, reading: options.Given) -> None:
-    """What was read, and what was left out and why."""
+    """Show how a catalogue is read: its columns, and what was left out and why."""
     from cepheid_sbi.reading import rows
     from cepheid_sbi.reading.loading import load
     from cepheid_sbi.reading.options import Options

@@ -1,4 +1,4 @@
-"""The commands that check and compare."""
+"""The commands that validate and compare results."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -10,10 +10,12 @@ import cepheid_sbi as api
 from cepheid_sbi.cli import options
 from cepheid_sbi.cli.output import deliver
 
-_network = click.option("--network", metavar="DIR", help="From `train`; it brings its model and design.")
-_on_mocks = options.together(
+_network_option = click.option(
+    "--network", metavar="DIR", help="A network from `train`, whose model and design are used."
+)
+_mock_options = options.together(
     options.model(None),
-    _network,
+    _network_option,
     click.option("--mocks", default=200, help="Number of mocks."),
     click.option("--fit-model", metavar="NAME|FILE", help="Fit with this model, not the one that makes the mocks."),
     options.like,
@@ -25,7 +27,7 @@ _on_mocks = options.together(
 )
 
 
-def _check_mocks(
+def _validate_on_mocks(
     name: str,
     model: str | None,
     as_published: bool,
@@ -35,12 +37,17 @@ def _check_mocks(
     reading: options.Given,
     **rest: Any,
 ) -> int:
-    def work(kept: Path) -> "api.Check":
+    """Run the public validation function `name` on mocks, and return the exit status."""
+
+    def work(checkpoint: Path) -> "api.Check":
         network = rest["network"] and api.load_network(rest["network"], device=rest["device"])
-        chosen = api.load_model(model or (network.model if network else "baseline"), as_published=as_published)
+        loaded_model = api.load_model(model or (network.model if network else "baseline"), as_published=as_published)
         check: Callable[..., api.Check] = getattr(api, name)
         return check(
-            chosen, like=options.read_if_given(like, chosen, reading), checkpoint=kept, **rest | {"network": network}
+            loaded_model,
+            like=options.read_if_given(like, loaded_model, reading),
+            checkpoint=checkpoint,
+            **rest | {"network": network},
         )
 
     return deliver(work, out, overwrite)
@@ -54,10 +61,10 @@ def validate() -> None:
 @validate.command()
 @click.option("--engine", type=click.Choice(["nuts", "npe"]), help="[default: npe with --network, else nuts]")
 @options.output("results/coverage")
-@_on_mocks
+@_mock_options
 def coverage(**given: Any) -> int:
-    """SBC, TARP and interval coverage on mocks drawn from the prior."""
-    return _check_mocks("validate_coverage", **given)
+    """Test calibration on mocks drawn from the prior: SBC, TARP and interval coverage."""
+    return _validate_on_mocks("validate_coverage", **given)
 
 
 @validate.command()
@@ -67,14 +74,19 @@ def coverage(**given: Any) -> int:
     help="[default: npe with --network, else the model's]",
 )
 @options.together(options.truth, options.forecast, options.output("results/bias"))
-@_on_mocks
+@_mock_options
 def bias(**given: Any) -> int:
-    """Pulls on mocks at one truth."""
-    return _check_mocks("validate_bias", **given)
+    """Measure the bias and pulls of the estimates, on mocks with one set of true values."""
+    return _validate_on_mocks("validate_bias", **given)
 
 
-def _check_result(work: Callable[[Path], "api.Check"], result: str, name: str, out: str | None, overwrite: bool) -> int:
-    """A check of a result goes inside its result by default, and onto its page. Running it again replaces it."""
+def _deliver_check(
+    work: Callable[[Path], "api.Check"], result: str, name: str, out: str | None, overwrite: bool
+) -> int:
+    """Run and save a check of a result, and return the exit status.
+
+    Without `out`, the check goes in the result's folder and on its report page, and replaces any earlier run.
+    """
     if out:
         return deliver(work, out, overwrite)
     from cepheid_sbi.report.page import append_check
@@ -90,23 +102,27 @@ def _check_result(work: Callable[[Path], "api.Check"], result: str, name: str, o
 @click.argument("result", metavar="DIR")
 @options.together(options.seed, options.output(None, "DIR/predictive"))
 def predictive(result: str, seed: int, out: str | None, overwrite: bool) -> int:
-    """Posterior predictive check of a result."""
-    return _check_result(lambda _: api.validate_predictive(result, seed=seed), result, "predictive", out, overwrite)
+    """Run a posterior predictive check of a result."""
+    return _deliver_check(lambda _: api.validate_predictive(result, seed=seed), result, "predictive", out, overwrite)
 
 
 @validate.command()
 @click.argument("result", metavar="DIR")
 @options.together(options.seed, options.output(None, "DIR/robustness"), options.workers, options.device)
 def robustness(result: str, out: str | None, overwrite: bool, **rest: Any) -> int:
-    """Fit a result again in parts and under other choices, and add up a systematic error."""
-    return _check_result(
-        lambda kept: api.validate_robustness(result, checkpoint=kept, **rest), result, "robustness", out, overwrite
+    """Refit a result on subsamples and under other model choices, and estimate a systematic error."""
+    return _deliver_check(
+        lambda checkpoint: api.validate_robustness(result, checkpoint=checkpoint, **rest),
+        result,
+        "robustness",
+        out,
+        overwrite,
     )
 
 
 @click.command()
 @click.argument("results", nargs=-1, metavar="[DIR DIR ...]")
-@_network
+@_network_option
 @click.option("--mocks", default=50, help="With --network: the number of mocks.")
 @options.together(
     options.truth,
@@ -119,16 +135,16 @@ def robustness(result: str, out: str | None, overwrite: bool, **rest: Any) -> in
 def compare(
     results: tuple[str, ...], network: str | None, seed: int, out: str | None, overwrite: bool, **rest: Any
 ) -> int:
-    """Compare results: is a term needed, and do bands or engines agree? Or a network with NUTS over mocks."""
+    """Compare results across models, bands or engines, or compare a network with NUTS on mocks."""
     if results if network else len(results) < 2:
         raise click.UsageError("Give two or more result folders, or --network DIR.")
     if network:
         return deliver(
-            lambda kept: api.compare_on_mocks(network, seed=seed, checkpoint=kept, **rest),
+            lambda checkpoint: api.compare_on_mocks(network, seed=seed, checkpoint=checkpoint, **rest),
             out or "results/compare",
             overwrite,
         )
-    return _check_result(lambda _: api.compare(*results, seed=seed), results[-1], "compare", out, overwrite)
+    return _deliver_check(lambda _: api.compare(*results, seed=seed), results[-1], "compare", out, overwrite)
 
 
 @click.command()
@@ -136,19 +152,19 @@ def compare(
 @click.option("--drop-hst", is_flag=True, help="Also drop the ladder's HST parallax constraint.")
 @options.output(None, "DIR/h0")
 def h0(result: str | None, drop_hst: bool, out: str | None, overwrite: bool) -> int:
-    """H0 with a result's zero-point in the SH0ES ladder. Without DIR, with the ladder's own Gaia constraint."""
-    return _check_result(lambda _: api.h0(result, drop_hst=drop_hst), result or "results", "h0", out, overwrite)
+    """Compute H0 from the SH0ES ladder with a result's zero-point or, without DIR, the ladder's Gaia constraint."""
+    return _deliver_check(lambda _: api.h0(result, drop_hst=drop_hst), result or "results", "h0", out, overwrite)
 
 
 @click.command()
-@click.option("--row", "rows", multiple=True, metavar="PRESET", help="Only this row; may be repeated.")
+@click.option("--row", "rows", multiple=True, metavar="PRESET", help="Fit only this row; may be repeated.")
 @click.option(
     "--as-published", is_flag=True, expose_value=False, help="Accepted for symmetry: both forms are always fitted."
 )
 @options.together(options.seed, options.output("results/reproduce"), options.device)
 def reproduce(rows: tuple[str, ...], out: str, overwrite: bool, **rest: Any) -> int:
-    """The paper's tables and figures, beside ours."""
-    return deliver(lambda kept: api.reproduce(rows, checkpoint=kept, **rest), out, overwrite)
+    """Reproduce the paper's tables and figures, and compare them with the published values."""
+    return deliver(lambda checkpoint: api.reproduce(rows, checkpoint=checkpoint, **rest), out, overwrite)
 
 
 COMMANDS = [validate, compare, h0, reproduce]

@@ -1,4 +1,4 @@
-"""The command that applies a calibration."""
+"""The command that estimates distances from a calibrated relation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,20 +10,20 @@ from cepheid_sbi.cli import options
 from cepheid_sbi.cli.output import deliver
 
 
-class _ForGalaxies(options.Pairs):
-    """A value without a name is for every galaxy."""
+class _GalaxyPairs(options.Pairs):
+    """NAME=VALUE pairs, in which a value without a name applies to every galaxy."""
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> list[tuple[str, object]]:
         return super().convert(",".join(item if "=" in item else f"={item}" for item in value.split(",")), param, ctx)
 
 
-def _with_error(text: str) -> float | tuple[float, float]:
+def _parse_value_and_error(text: str) -> float | tuple[float, float]:
     value, colon, error = text.partition(":")
     return (float(value), float(error)) if colon else float(value)
 
 
-def _of_galaxies(flag: str, convert: Callable[[str], object], form: str, help: str) -> options.Decorator:
-    kind = _ForGalaxies(convert, form)
+def _galaxy_option(flag: str, convert: Callable[[str], object], form: str, help: str) -> options.Decorator:
+    kind = _GalaxyPairs(convert, form)
     kind.name = form
     return options.pairs_option(flag, kind=kind, help=help)
 
@@ -31,10 +31,25 @@ def _of_galaxies(flag: str, convert: Callable[[str], object], form: str, help: s
 @click.command()
 @click.argument("result", metavar="RESULT")
 @click.argument("data", metavar="TABLE")
-@_of_galaxies("--faint-limit", float, "[NAME=]MAG", "Sharp if no star is beyond it; otherwise its width is inferred.")
-@_of_galaxies("--metallicity", _with_error, "[NAME=]FEH[:ERROR]", "A galaxy's one [Fe/H], as -0.3 or M33=-0.3:0.1.")
-@_of_galaxies("--reddening", float, "[NAME=]EBV", "A galaxy's E(B−V).")
-@click.option("--prior", type=click.Choice(["flat", "volume"]), default="flat", help="Flat in modulus, or in volume.")
+@_galaxy_option(
+    "--faint-limit",
+    float,
+    "[NAME=]MAG",
+    "A magnitude limit: sharp if no star is fainter, otherwise with an inferred width.",
+)
+@_galaxy_option(
+    "--metallicity",
+    _parse_value_and_error,
+    "[NAME=]FEH[:ERROR]",
+    "One [Fe/H] for a whole galaxy, as -0.3 or M33=-0.3:0.1.",
+)
+@_galaxy_option("--reddening", float, "[NAME=]EBV", "A galaxy's E(B−V).")
+@click.option(
+    "--prior",
+    type=click.Choice(["flat", "volume"]),
+    default="flat",
+    help="The distance prior: uniform in modulus, or in volume.",
+)
 @options.together(options.seed, options.output("results/distances"), options.device, options.reading)
 def distances(result: str, data: str, out: str, overwrite: bool, reading: options.Given, **rest: Any) -> int:
     """Apply a result to new stars: a distance for each galaxy, and for each star of the Milky Way."""

@@ -1,4 +1,4 @@
-"""No command writes over what it reads."""
+"""The check that stops a command from overwriting its own inputs."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -7,8 +7,8 @@ from pathlib import Path
 
 from simulator.support.errors import InputError
 
-_MODELS = ("model", "fit_model", "name")
-_FILES_AND_FOLDERS = (
+_MODEL_PARAMETERS = ("model", "fit_model", "name")
+_PATH_PARAMETERS = (
     "data",
     "source",
     "like",
@@ -22,21 +22,24 @@ _FILES_AND_FOLDERS = (
 )
 
 
-def _inputs(parameters: Mapping[str, object]) -> Iterator[Path]:
+def _input_paths(parameters: Mapping[str, object]) -> Iterator[Path]:
     from simulator.model.file import files_behind
 
-    for key in _FILES_AND_FOLDERS:
+    for key in _PATH_PARAMETERS:
         given = parameters.get(key)
-        several = given.values() if isinstance(given, dict) else given if isinstance(given, tuple) else [given]
-        yield from (Path(str(name)) for name in several if name and name not in ("sh0es", "sh0es-ladder"))
-    for key in _MODELS:
+        names = given.values() if isinstance(given, dict) else given if isinstance(given, tuple) else [given]
+        yield from (Path(str(name)) for name in names if name and name not in ("sh0es", "sh0es-ladder"))
+    for key in _MODEL_PARAMETERS:
         if given := parameters.get(key):
-            with suppress(InputError):  # which the command itself reports
+            with suppress(InputError):  # the command itself reports a bad model
                 yield from files_behind(str(given))
 
 
 def refuse_to_replace_an_input(out: str, parameters: Mapping[str, object]) -> None:
-    """Replacing an output folder removes our own files in it, and keeps the user's."""
+    """Raise InputError if writing `out` would replace a file or folder that the command's `parameters` name.
+
+    Replacing an output folder removes only the files that cepheid-sbi wrote there, so only those files count.
+    """
     if not os.path.exists(out):
         return
     from cepheid_sbi.storage.ownership import our_files
@@ -45,6 +48,8 @@ def refuse_to_replace_an_input(out: str, parameters: Mapping[str, object]) -> No
     if Path(out).is_dir():
         files = [file for file in our_files(Path(out)) if file.exists()]
         replaced += [*files, *{file.parent for file in files}]
-    for read in filter(os.path.exists, _inputs(parameters)):
-        if any(read.samefile(path) for path in replaced):
-            raise InputError(f"Writing {out} would replace {read}, which this command reads. Choose another --out.")
+    for input_path in filter(os.path.exists, _input_paths(parameters)):
+        if any(input_path.samefile(path) for path in replaced):
+            raise InputError(
+                f"Writing {out} would replace {input_path}, which this command reads. Choose another --out."
+            )

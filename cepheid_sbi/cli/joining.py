@@ -1,4 +1,4 @@
-"""The command `data join`, in which each of the reader's options belongs to the file before it."""
+"""The command `data join`, in which each reading option applies to the file before it."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,13 +11,18 @@ from cepheid_sbi.cli.inputs import refuse_to_replace_an_input
 
 @click.command()
 @options.reading
-def _reader(reading: options.Given) -> options.Given:
+def _parse_reading_options(reading: options.Given) -> options.Given:
     return reading
 
 
-def _by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
-    """Each file, with the words that follow it. Those before the first file go with every one."""
-    flags = {name for parameter in _reader.params if getattr(parameter, "is_flag", False) for name in parameter.opts}
+def _options_by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
+    """Yield each file with the options that follow it. Options before the first file apply to every file."""
+    flags = {
+        name
+        for parameter in _parse_reading_options.params
+        if getattr(parameter, "is_flag", False)
+        for name in parameter.opts
+    }
     groups: list[list[str]] = [[""]]
     needs_value = False
     for word in words:
@@ -26,8 +31,8 @@ def _by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
             needs_value = not needs_value and word not in flags and "=" not in word
         else:
             groups.append([word])
-    for file, *own in groups[1:]:
-        yield file, [*groups[0][1:], *own]
+    for file, *file_options in groups[1:]:
+        yield file, [*groups[0][1:], *file_options]
 
 
 @click.command(context_settings={"ignore_unknown_options": True})
@@ -37,13 +42,16 @@ def _by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
 def join(words: tuple[str, ...], on: str | None, out: str | None, overwrite: bool) -> None:
     """Stack tables, or match them star by star.
 
-    Each of the options of `data show` belongs to the file before it, as in
+    Each option of `data show` applies to the file before it, as in
     `data join near.csv --column mW=mh lmc.fits --population LMC --out all.ecsv`.
     """
     from cepheid_sbi.report import tables
     from cepheid_sbi.storage.folders import check_writable
 
-    sources = [(file, _reader.main(own, f"data join {file}", standalone_mode=False)) for file, own in _by_file(words)]
+    sources = [
+        (file, _parse_reading_options.main(file_options, f"data join {file}", standalone_mode=False))
+        for file, file_options in _options_by_file(words)
+    ]
     if out:
         for file, reading in sources:
             refuse_to_replace_an_input(out, {"data": file, **reading})

@@ -18,25 +18,25 @@ _Number = TypeVar("_Number", int, float)
 
 
 class Pairs(click.ParamType):
-    """`A=1,B=2` as a list of pairs. With `whole`, the value may hold commas and the option is repeated instead."""
+    """Parses `A=1,B=2` into a list of pairs. With `whole`, a value may hold commas, and each option gives one pair."""
 
     name = "NAME=VALUE"
 
     def __init__(self, convert: Callable[[str], object], example: str, whole: bool = False) -> None:
-        self.value_of = convert
+        self.parse_value = convert
         self.example = example
         self.whole = whole
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> list[tuple[str, object]]:
         try:
             pairs = [item.split("=", 1) for item in ([value] if self.whole else value.split(",")) if item != "fiducial"]
-            return [(name.strip(), self.value_of(text.strip())) for name, text in pairs]
+            return [(name.strip(), self.parse_value(text.strip())) for name, text in pairs]
         except ValueError:
             self.fail(f"'{value}' is not of the form {self.example}", param, ctx)
 
 
 def pairs_option(*names: str, kind: Pairs, help: str) -> Decorator:
-    """Gives a dict, or None if the option is absent."""
+    """Return a repeatable option whose pairs are merged into a dict, or are None if the option is absent."""
 
     def merge(ctx: click.Context, param: click.Parameter, given: list[list[tuple[str, object]]]) -> Given | None:
         return {name: value for pairs in given for name, value in pairs} if given else None
@@ -45,6 +45,8 @@ def pairs_option(*names: str, kind: Pairs, help: str) -> Decorator:
 
 
 def span(convert: Callable[[str], _Number]) -> Callable[[str], tuple[_Number, _Number]]:
+    """Return a parser of `LOW:HIGH` into (low, high). A single number gives both ends."""
+
     def parse(text: str) -> tuple[_Number, _Number]:
         low, colon, high = text.partition(":")
         return convert(low), convert(high if colon else low)
@@ -53,6 +55,8 @@ def span(convert: Callable[[str], _Number]) -> Callable[[str], tuple[_Number, _N
 
 
 def together(*decorators: Decorator) -> Decorator:
+    """Combine decorators into one, as if they were stacked in this order."""
+
     def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -74,6 +78,8 @@ def model(default: str | None = "baseline") -> Decorator:
 
 
 def output(default: str | None, shown: str | bool = True) -> Decorator:
+    """Return the options --out and --overwrite, with the check that --out replaces no input."""
+
     def guarded(command: Command) -> Command:
         @wraps(command)
         def checked(**given: Any) -> object:
@@ -108,8 +114,8 @@ like = click.option(
     "--like", metavar="DATA", help="Take star counts and errors from this catalogue; if conditional, its stars too."
 )
 forecast = together(
-    click.option("--parallax-scale", default=1.0, metavar="FACTOR", help="On the parallax errors, for a forecast."),
-    click.option("--sky-scale", default=1.0, metavar="FACTOR", help="On their pattern on the sky."),
+    click.option("--parallax-scale", default=1.0, metavar="FACTOR", help="Scale the parallax errors, for a forecast."),
+    click.option("--sky-scale", default=1.0, metavar="FACTOR", help="Scale the parallax errors' pattern on the sky."),
 )
 check = click.option(
     "--check/--no-check",
@@ -132,14 +138,14 @@ def rounds(default: int | None) -> Decorator:
         "--rounds",
         type=click.IntRange(1, 2),
         default=default,
-        help="2 trains only on this catalogue's part of the prior."
-        + (" [default: 2 if real and forward]" * (not default)),
+        help="Training rounds; 2 trains only on the part of the prior that this catalogue supports."
+        + (" [default: 2 for a real catalogue with the forward likelihood]" * (not default)),
     )
 
 
 budget = together(
     click.option("--simulations", type=int, help="Training simulations. [default: 300,000, or fewer if costly]"),
-    click.option("--epochs", default=5, help="Passes over them."),
+    click.option("--epochs", default=5, help="Passes over the training simulations."),
 )
 
 _READING = {
@@ -147,7 +153,7 @@ _READING = {
         "--column",
         "columns",
         kind=Pairs(str, "mW=mh", True),
-        help="Ours=yours, as mW=mh, or a constant, as mW_err=0.02.",
+        help="Map a standard column to yours, as mW=mh, or to a constant, as mW_err=0.02.",
     ),
     "units": pairs_option("--unit", "units", kind=Pairs(str, "parallax=uas"), help="A column's unit, as parallax=uas."),
     "wesenheit": click.option(
@@ -169,19 +175,23 @@ _READING = {
     "keep": click.option("--keep", multiple=True, metavar="A,B,...", help="Further columns to keep, as they are."),
     "population": click.option("--population", metavar="NAME", help="The population of every row."),
     "candle": click.option(
-        "--candle", metavar="NAME|FILE", help="cepheid, rr-lyrae or a TOML file. [default: by the types or periods]"
+        "--candle",
+        metavar="NAME|FILE",
+        help="cepheid, rr-lyrae or a TOML file. [default: inferred from the stars' types or periods]",
     ),
     "anchors": click.option(
         "--anchors",
         type=click.Choice(["sh0es", "sh0es-ladder"]),
         help="Join the real LMC and NGC 4258 stars, or all of the ladder beyond the Milky Way.",
     ),
-    "supernovae": click.option("--supernovae", metavar="FILE", help="A ladder's: name, host, mB, mB_err and z."),
+    "supernovae": click.option(
+        "--supernovae", metavar="FILE", help="A ladder's supernova table: name, host, mB, mB_err and z."
+    ),
     "supernova_columns": pairs_option(
         "--supernova-column",
         "supernova_columns",
         kind=Pairs(str, "mB=Bpeak", True),
-        help="Ours=yours in the supernovae's table, as mB=Bpeak, or a constant, as mB_err=0.15.",
+        help="Map a supernova column to yours, as mB=Bpeak, or to a constant, as mB_err=0.15.",
     ),
     "covariances": pairs_option(
         "--covariance",
@@ -189,9 +199,11 @@ _READING = {
         kind=Pairs(str, "LMC=cov.npy", True),
         help="An anchor's covariance, as LMC=cov.npy.",
     ),
-    "encoding": click.option("--encoding", metavar="NAME", help="Of a text file, if it is not Unicode."),
-    "null": click.option("--null", multiple=True, metavar="VALUE", help="What stands for a blank, as -1 or FeH=0."),
-    "table": click.option("--table", metavar="N|NAME", help="Which of a file's tables; 1,2 joins two."),
+    "encoding": click.option("--encoding", metavar="NAME", help="A text file's encoding, if it is not Unicode."),
+    "null": click.option(
+        "--null", multiple=True, metavar="VALUE", help="The marker of a missing value, as -1 or FeH=0."
+    ),
+    "table": click.option("--table", metavar="N|NAME", help="Which table of a file to read; 1,2 joins two."),
     "readme": click.option("--readme", metavar="PATH", help="The ReadMe of a CDS table, if it is not beside it."),
     "names": click.option("--names", multiple=True, metavar="A,B,...", help="The columns of a table without a header."),
     "gaia_zero_point": click.option(
@@ -201,7 +213,7 @@ _READING = {
 
 
 def reading(command: Command) -> Command:
-    """Adds the reader's options, which the command gets as the one argument `reading`."""
+    """Add the options for reading a catalogue, which the command receives as the one dict `reading`."""
 
     @wraps(command)
     def gathered(**given: Any) -> object:
@@ -227,5 +239,6 @@ def read_if_given(data: str | None, model: "Model", reading: Given) -> "Catalogu
 
 
 def counted(catalogue: "Catalogue") -> str:
+    """Return a phrase that counts the catalogue's stars by population, and its supernova light curves."""
     stars = ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"
     return f"{stars}, and {len(catalogue.supernovae)} light curves of supernovae" if catalogue.supernovae else stars

@@ -1,4 +1,4 @@
-"""What every command does with its output."""
+"""How every command shows and saves its output."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,36 +14,42 @@ if TYPE_CHECKING:
 Save = Callable[["Output", str, bool], None]
 
 
-def _save(made: "Output", out: str, overwrite: bool) -> None:
-    made.save(out, overwrite=overwrite)
+def _save(output: "Output", out: str, overwrite: bool) -> None:
+    output.save(out, overwrite=overwrite)
 
 
 def deliver(
     work: Callable[[Path], "Output"], out: str, overwrite: bool, save: Save = _save, *, folder: bool = True
 ) -> int:
-    """Check the output first, do the work with a folder to resume from, then show and save it."""
+    """Check that `out` is writable, call `work` with a checkpoint folder, then print and save the output.
+
+    Return the exit status: 1 if the output failed its checks, else 0.
+    """
     from cepheid_sbi.storage.folders import check_writable, checkpoints
 
     check_writable(out, overwrite, folder=folder)
-    with checkpoints(out) as kept:
-        made = work(kept)
-        click.echo(repr(made))
+    with checkpoints(out) as checkpoint:
+        output = work(checkpoint)
+        click.echo(repr(output))
         try:
-            save(made, out, overwrite)
-        except InputError:  # the place was free when the work began
-            beside = _save_beside(made, Path(out).resolve())
-            raise InputError(f"{out} was taken while this ran, and is untouched. This output is in {beside}.") from None
+            save(output, out, overwrite)
+        except InputError:  # `out` was free when the work began
+            other_path = _save_beside(output, Path(out).resolve())
+            raise InputError(
+                f"{out} was created while this command ran, and is untouched. This output is in {other_path}."
+            ) from None
     report = Path(out, "report.html")
     click.echo(f"Wrote {report if report.exists() else out}")
-    return 0 if getattr(made, "passed", True) else 1
+    return 0 if getattr(output, "passed", True) else 1
 
 
-def _save_beside(made: "Output", out: Path) -> Path:
+def _save_beside(output: "Output", out: Path) -> Path:
+    """Save the output under an unused name next to `out`, and return that path."""
     from cepheid_sbi.storage.folders import OutputTaken, free_name
 
     while True:
         try:
-            made.save(beside := free_name(out))
-            return beside
-        except OutputTaken:  # by a third job
+            output.save(other_path := free_name(out))
+            return other_path
+        except OutputTaken:  # another job took that name too
             continue

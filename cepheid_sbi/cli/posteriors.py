@@ -1,4 +1,4 @@
-"""The commands that make posteriors and networks."""
+"""The commands that sample posteriors and train networks."""
 
 from pathlib import Path
 from typing import Any
@@ -27,11 +27,11 @@ from cepheid_sbi.cli.output import deliver
 def run(
     data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
-    """Simulate, train, infer, run NUTS, compare and report. Without DATA, on a mock."""
-    chosen = api.load_model(model, as_published=as_published)
+    """Simulate, train, infer, run NUTS, compare and report. Without DATA, use a mock."""
+    loaded_model = api.load_model(model, as_published=as_published)
 
-    def work(kept: Path) -> "api.Check":
-        return api.run(options.read_if_given(data, chosen, reading), chosen, checkpoint=kept, **rest)
+    def work(checkpoint: Path) -> "api.Check":
+        return api.run(options.read_if_given(data, loaded_model, reading), loaded_model, checkpoint=checkpoint, **rest)
 
     return deliver(work, out, overwrite)
 
@@ -40,21 +40,21 @@ def run(
 @click.argument("data")
 @options.model()
 @click.option("--chains", default=4, help="Number of chains.")
-@click.option("--draws", type=int, help="Draws a chain. [default: until converged]")
+@click.option("--draws", type=int, help="Draws per chain. [default: until converged]")
 @options.together(options.check, options.log_likelihood, options.seed, options.output("results/fit"), options.device)
 @options.reading
 def fit(
     data: str, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
     """Sample the exact posterior with NUTS, and check the model."""
-    with background_writer() as save:  # first, since it has more to load than a fit has
-        chosen = api.load_model(model, as_published=as_published)
+    with background_writer() as save:  # started first, since the writer has more to import than a fit
+        loaded_model = api.load_model(model, as_published=as_published)
 
         def work(_: Path) -> "api.Result":
             from likelihood.density.tractability import require_likelihood
 
-            require_likelihood(chosen)
-            return api.fit(options.read(data, chosen, reading), chosen, **rest)
+            require_likelihood(loaded_model)
+            return api.fit(options.read(data, loaded_model, reading), loaded_model, **rest)
 
         return deliver(work, out, overwrite, save)
 
@@ -75,9 +75,11 @@ def train(
     data: str | None, model: str, as_published: bool, out: str, overwrite: bool, reading: options.Given, **rest: Any
 ) -> int:
     """Train a network for the design of DATA, or of the model."""
-    chosen = api.load_model(model, as_published=as_published)
+    loaded_model = api.load_model(model, as_published=as_published)
     return deliver(
-        lambda kept: api.train(options.read_if_given(data, chosen, reading), chosen, checkpoint=kept, **rest),
+        lambda checkpoint: api.train(
+            options.read_if_given(data, loaded_model, reading), loaded_model, checkpoint=checkpoint, **rest
+        ),
         out,
         overwrite,
     )
@@ -85,7 +87,7 @@ def train(
 
 @click.command()
 @click.argument("data")
-@click.option("--network", required=True, metavar="DIR", help="From `train`; it brings its model.")
+@click.option("--network", required=True, metavar="DIR", help="A network from `train`, whose model is used.")
 @options.model(None)
 @click.option("--reweight/--no-reweight", default=True, help="Correct the draws by the exact density, if there is one.")
 @click.option("--draws", default=20_000, help="Draws from the network.")
@@ -102,7 +104,7 @@ def infer(
     reading: options.Given,
     **rest: Any,
 ) -> int:
-    """Draw the neural posterior, with the misfit alarm."""
+    """Draw from a network's posterior, and run the misspecification test."""
 
     def work(_: Path) -> "api.Result":
         loaded = api.load_network(network, device=rest["device"])

@@ -1,4 +1,4 @@
-"""What every likelihood of a Milky Way campaign offers."""
+"""The interface that every likelihood of a Milky Way campaign implements."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -12,19 +12,21 @@ from simulator.components.population import field_of
 from simulator.model.description import Model
 from simulator.physics import Array, Number, Values
 
-TABLE = "table: "
+TABLE_PREFIX = "table: "
 
 
 class Integrand(NamedTuple):
-    """One component of the scatter along a star's sightline. The last two are (nodes, stars)."""
+    """The integrand over each star's distance, for one mixture component of the scatter."""
 
     weight: Number
-    log_scale: Array  # of the factors that are the same at every node
-    ln_distance: Array
-    log_terms: Array
+    log_scale: Array  # the log of the factors that are the same at every node
+    ln_distance: Array  # (nodes, stars)
+    log_terms: Array  # (nodes, stars)
 
 
 class CampaignLikelihood(ABC):
+    """The likelihood of one campaign: ln L = Σ `log_stars` − N × `log_detection_probability`, for N stars."""
+
     def __init__(self, model: Model, name: str) -> None:
         self.model = model
         self.name = name
@@ -32,26 +34,26 @@ class CampaignLikelihood(ABC):
         self.offset = self.population.distance.offset
 
     def columns(self, stars: Stars) -> Stars:
-        """Further arrays that it needs, each with the stars along its first axis."""
+        """Return the extra per-star arrays that this likelihood needs, with the stars along the first axis."""
         return {}
 
     def tables(self, stars: Stars) -> Stars:
-        """Further arrays that belong to the campaign as a whole, with TABLE in front of their names."""
+        """Return the extra arrays that belong to the whole campaign, under keys that start with TABLE_PREFIX."""
         return {}
 
     @abstractmethod
     def log_stars(self, values: Values, stars: Stars) -> Array:
-        """Each star's log-likelihood, but for `log_selected`."""
+        """Return each star's log-likelihood, before `log_detection_probability` is subtracted."""
 
     def log_parallax(self, values: Values, stars: Stars) -> Array:
-        """ln p(ϖ | all else that was measured of the star, and that it was selected), which models can be compared by.
+        """Return ln p(ϖ | the star's other measurements, selected) for each star, for comparing models.
 
-        The simpler likelihoods are no densities, and give their terms as they are.
+        The χ² and linearised likelihoods are not densities, and return their per-star terms unchanged.
         """
         return self.log_stars(values, stars)
 
-    def log_selected(self, values: Values, stars: Stars) -> Number:
-        """What is taken from that of every star alike."""
+    def log_detection_probability(self, values: Values, stars: Stars) -> Number:
+        """Return the log detection probability, which is subtracted once for each star."""
         return 0.0
 
 
@@ -60,10 +62,10 @@ class WithDistances(CampaignLikelihood):
 
     @abstractmethod
     def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
-        """At the symmetric fractions `at` of the stretch of ln d that holds each star."""
+        """Return each scatter component's integrand at the symmetric fractions `at` of each star's window in ln d."""
 
     def draw_ln_distances(self, values: Values, stars: Stars, uniform: Array) -> tuple[Array, Array]:
-        """Each star's ln d at the quantiles `uniform`, and the chance that it is of the scatter's last component."""
+        """Return each star's ln d at the quantiles `uniform`, and the last scatter component's responsibility."""
         cells = 48
         parts = self.integrands(values, stars, (np.arange(cells) + 0.5) / cells)
         joint = jnp.stack([part.log_terms + part.log_scale + jnp.log(part.weight + 1e-300) for part in parts])
@@ -71,8 +73,8 @@ class WithDistances(CampaignLikelihood):
         below = jnp.zeros(())
         ln_distance = jnp.zeros(())
         for part, mass in zip(parts, masses, strict=True):
-            passed = jnp.clip((uniform - below - jnp.cumsum(mass, axis=0) + mass) / (mass + 1e-300), 0, 1).sum(axis=0)
+            position = jnp.clip((uniform - below - jnp.cumsum(mass, axis=0) + mass) / (mass + 1e-300), 0, 1).sum(axis=0)
             first, second = part.ln_distance[:2]
-            ln_distance = jnp.where(uniform >= below, first + (passed - 0.5) * (second - first), ln_distance)
+            ln_distance = jnp.where(uniform >= below, first + (position - 0.5) * (second - first), ln_distance)
             below += mass.sum(axis=0)
         return ln_distance, masses[-1].sum(axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from likelihood.density.campaign import Integrand, WithDistances
 from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
-from likelihood.density.stars import ANYWHERE, log_covariates, log_product, nodes_across_cuts, peak, window
+from likelihood.density.stars import NO_LIMITS, log_covariates, log_product, nodes_across_cuts, peak, window
 from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
 from likelihood.numerics.quadrature import gauss_hermite
@@ -20,9 +20,9 @@ from simulator.components.photometry import DistanceEstimate, distance_given_pho
 from simulator.model.cuts import Cut
 from simulator.physics import Array, Values
 
-# for ordinary stars, and for outliers, whose product with a poor parallax is skewed
+# Gauss–Hermite nodes. Outliers need more, since their integrand is skewed when the parallax is poor.
 _NODES = 7
-_NODES_IF_WIDE = 13
+_OUTLIER_NODES = 13
 
 
 class Conditional(WithDistances):
@@ -38,50 +38,55 @@ class Conditional(WithDistances):
         estimates = distance_given_photometry(self.population, values, stars)
         weights = [estimate.weight for estimate in estimates]
         integrals = [
-            _log_parallax(part, parallax, error, _NODES_IF_WIDE if i else _NODES) for i, part in enumerate(estimates)
+            _log_parallax_density(part, parallax, error, _OUTLIER_NODES if i else _NODES)
+            for i, part in enumerate(estimates)
         ]
         total = log_mixture(integrals, weights)
-        gates, values = self._cuts(values, stars)
-        if not gates:
+        cuts, values = self._parallax_cuts(values, stars)
+        if not cuts:
             return total * clusters.share_of(stars)
-        passing = [_log_passing(part, gates, values, stars["parallax"] - parallax, error) for part in estimates]
-        return total + log_pass_observed(gates, stars, values) - log_mixture(passing, weights)
+        log_pass = [
+            _log_pass_probability(part, cuts, values, stars["parallax"] - parallax, error) for part in estimates
+        ]
+        return total + log_pass_observed(cuts, stars, values) - log_mixture(log_pass, weights)
 
-    def _cuts(self, values: Values, stars: Stars) -> tuple[list[Cut], Values]:
-        """The cuts on parallax. One on the fractional error is a least parallax that differs from star to star."""
-        gates = self.model.cuts_of(self.name, "parallax")
-        for gate in self.model.cuts_of(self.name, "fractional_parallax_error"):
-            values = {**values, gate.at: stars["parallax_err"] / values[gate.at]}
-            gates.insert(0, gate._replace(quantity="parallax", sign=1))
-        return gates, values
+    def _parallax_cuts(self, values: Values, stars: Stars) -> tuple[list[Cut], Values]:
+        """Return the cuts on parallax and their values. A fractional-error cut becomes a per-star lower limit."""
+        cuts = self.model.cuts_of(self.name, "parallax")
+        for cut in self.model.cuts_of(self.name, "fractional_parallax_error"):
+            values = {**values, cut.at: stars["parallax_err"] / values[cut.at]}
+            cuts.insert(0, cut._replace(quantity="parallax", sign=1))
+        return cuts, values
 
     def integrands(self, values: Values, stars: Stars, at: np.ndarray) -> list[Integrand]:
         parallax = self.offset.corrected(values, stars)
         error = self.population.distance.parallax_error(values, stars)
-        found = []
+        integrands = []
         for estimate in distance_given_photometry(self.population, values, stars):
-            low, high = window(estimate, parallax, error, ANYWHERE)
+            low, high = window(estimate, parallax, error, NO_LIMITS)
             ln_distance = low + (high - low) * at[:, None]
             terms = log_product(estimate, parallax, error, ln_distance, exp(-ln_distance))
-            found.append(
+            integrands.append(
                 Integrand(estimate.weight, log((high - low) / jnp.sqrt(estimate.variance)), ln_distance, terms)
             )
-        return found
+        return integrands
 
 
-def _log_parallax(estimate: DistanceEstimate, parallax: Array, error: Array, nodes: int) -> Array:
-    """ln ∫ N(ln d) N(ϖ | 1/d), with the nodes centred on the product, however sharp either factor is."""
+def _log_parallax_density(estimate: DistanceEstimate, parallax: Array, error: Array, nodes: int) -> Array:
+    """Return ln ∫ N(ln d) N(ϖ | 1/d) d ln d, with nodes centred on the product, however narrow either factor is."""
     at, weights = gauss_hermite(nodes)
-    point, curvature = peak(estimate, parallax, error, ANYWHERE)
+    mode, curvature = peak(estimate, parallax, error, NO_LIMITS)
     spread = 1 / jnp.sqrt(curvature)
-    ln_distance = point + spread * at[:, None]
+    ln_distance = mode + spread * at[:, None]
     terms = log_product(estimate, parallax, error, ln_distance, exp(-ln_distance))
     return log_sum(terms, weights[:, None]) + log(spread / (jnp.sqrt(estimate.variance) * error)) - 2 * LOG_SQRT_2PI
 
 
-def _log_passing(estimate: DistanceEstimate, gates: list[Cut], values: Values, zero: Array, error: Array) -> Array:
-    """ln ∫ N(ln d) P(pass | d), where a star at infinity has the parallax `zero`."""
-    ln_distance, widths = nodes_across_cuts(estimate, gates, values, zero, error, None)
+def _log_pass_probability(
+    estimate: DistanceEstimate, cuts: list[Cut], values: Values, zero_point: Array, error: Array
+) -> Array:
+    """Return ln ∫ N(ln d) P(pass | d) d ln d. A star at infinity has the expected parallax `zero_point`."""
+    ln_distance, widths = nodes_across_cuts(estimate, cuts, values, zero_point, error, None)
     terms = log_normal(ln_distance - estimate.mean, estimate.variance)
-    terms += log_pass_gaussian(gates, values, exp(-ln_distance) + zero, error**2)
+    terms += log_pass_gaussian(cuts, values, exp(-ln_distance) + zero_point, error**2)
     return log_sum(terms, widths)

@@ -1,4 +1,4 @@
-"""The two simpler likelihoods, which compare each parallax with a photometric one."""
+"""The χ² and linearised likelihoods, which compare each measured parallax with the photometric parallax."""
 
 import jax.numpy as jnp
 
@@ -12,7 +12,7 @@ from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
 
 def _residuals(population: Field, values: Values, stars: Stars) -> tuple[Array, Array, Array]:
-    """The photometric ln d, the parallax residual in mas and its variance. Covariates are taken as exact."""
+    """Return the photometric ln d, the parallax residual [mas] and its variance. Covariates are taken as exact."""
     ln_distance = physics.ln_distance_of(stars["mW"] - population.relation.at_face_value(values, stars))
     (part,) = population.scatter.components(values, stars)
     photometric = jnp.exp(-ln_distance)
@@ -32,17 +32,17 @@ class ChiSquared(CampaignLikelihood):
 class Linearised(CampaignLikelihood):
     """The forward model to first order, for a population uniform in volume and a sharp cut.
 
-    The volume gives a factor d³. A faint magnitude limit cancels it; a lower parallax limit turns it
+    The volume gives a factor d³. A faint magnitude limit cancels that factor; a lower parallax limit turns it
     into (d / d_limit)³. Where a campaign has both, the parallax limit is taken to dominate.
     """
 
     def log_stars(self, values: Values, stars: Stars) -> Array:
         ln_distance, residual, variance = _residuals(self.population, values, stars)
         cuts = self.model.campaigns[self.name].cuts
-        volume = 3 * ln_distance
+        log_volume = 3 * ln_distance
         if "parallax_min" in cuts:
             limit = values[f"{self.name}.parallax_min"] - self.offset.expected(values, stars, 0.0)
-            volume += 3 * jnp.log(jnp.maximum(limit, 1e-6))
+            log_volume += 3 * jnp.log(jnp.maximum(limit, 1e-6))
         elif "mW_max" in cuts:
-            volume = 0.0
-        return log_normal(residual, variance) + volume
+            log_volume = 0.0
+        return log_normal(residual, variance) + log_volume

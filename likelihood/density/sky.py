@@ -1,33 +1,33 @@
-"""The sky integrated once: a radial profile for each campaign, and tables along each star's sightline."""
+"""Precomputed integrals over the sky: a radial profile for each campaign, and tables along each star's sightline."""
 
 from functools import lru_cache
 
 import numpy as np
 from scipy.special import log_ndtr
 
-from likelihood.numerics.quadrature import polynomial_through, rule_for_sample
+from likelihood.numerics.quadrature import chebyshev_interpolant, gauss_rule_for_sample
 from simulator.components import density
 from simulator.galaxy import disc
 from simulator.galaxy.dust import load_dust
 from simulator.model.sections import Dust, Galaxy
 from simulator.physics import Array, Number
 
-Extinction = tuple[Dust, tuple[tuple[int, float, float], ...]]  # the dust, and each cut's (sign, at, width)
+Extinction = tuple[Dust, tuple[tuple[int, float, float], ...]]  # the dust, and each cut's (sign, threshold, width)
 
-ARM_WIDTHS = np.geomspace(0.005, 5.0, 48)  # kpc; the arms' profile is tabulated at these
+ARM_WIDTHS = np.geomspace(0.005, 5.0, 48)  # kpc; the arms' profile is tabulated at these widths
 _SHARPEST_EXTINCTION_CUT = 0.005  # mag; keeps the logarithm of a sharp cut finite
 
 
 def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, distance: Number) -> np.ndarray:
-    """The log of the chance to pass the extinction cuts; angles in degrees."""
+    """Return the log probability of passing the extinction cuts at (l, b) [degrees] and `distance` [kpc]."""
     dust, cuts = extinction
     A_H = load_dust(dust).extinction(l, b, distance)
-    scores = [sign * (A_H - at) / max(width, _SHARPEST_EXTINCTION_CUT) for sign, at, width in cuts]
-    return log_ndtr(scores).sum(axis=0)
+    z_scores = [sign * (A_H - threshold) / max(width, _SHARPEST_EXTINCTION_CUT) for sign, threshold, width in cuts]
+    return log_ndtr(z_scores).sum(axis=0)
 
 
 def _shell(galaxy: Galaxy, extinction: Extinction | None, distance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """l and b in radians, and the stars per unit ln d there that pass the extinction cuts."""
+    """Return a shell's nodes l and b [radians], and the stars per unit ln d at each that pass the extinction cuts."""
     l, b, mass = density.shell_of(galaxy, distance, 48 if extinction else 20)
     if extinction:
         mass *= np.exp(np.maximum(log_extinction_weight(extinction, np.degrees(l), np.degrees(b), distance), -600))
@@ -38,15 +38,15 @@ def _shell(galaxy: Galaxy, extinction: Extinction | None, distance: float) -> tu
 
 
 @lru_cache(maxsize=32)
-def radii_of_shells(
+def shell_radius_rules(
     galaxy: Galaxy, extinction: Extinction | None, distances: tuple[float, ...], count: int
 ) -> np.ndarray:
-    """A quadrature over R − R_sun in each shell, as (count, 2, shells): the nodes, and their weights."""
+    """Return a quadrature rule over R − R_sun in each shell, as (count, 2, shells): the nodes and their weights."""
     rules = []
     for distance in distances:
         l, b, mass = _shell(galaxy, extinction, distance)
         radius = density.beyond_sun(galaxy, distance, density.sightlines(np.degrees(l), np.degrees(b)))
-        rules.append(rule_for_sample(radius.ravel(), mass.ravel(), count))
+        rules.append(gauss_rule_for_sample(radius.ravel(), mass.ravel(), count))
     return np.transpose(rules)
 
 
@@ -54,7 +54,7 @@ def radii_of_shells(
 def radial_profile(
     galaxy: Galaxy, extinction: Extinction | None, distances: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """∫ dΩ ϱ per unit ln d at each distance, and the mean of the arms' profile there for each arm width."""
+    """Return ∫ dΩ ϱ per unit ln d at each distance, and the arms' mean profile as (arm widths, distances)."""
     totals = np.empty(len(distances))
     arms = np.ones((len(ARM_WIDTHS), len(distances)))
     for shell, distance in enumerate(distances):
@@ -66,7 +66,10 @@ def radial_profile(
 
 
 def _mean_arm_profile(galaxy: Galaxy, distance: float, l: np.ndarray, b: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Binning ln Δ² first makes the cost independent of the number of widths."""
+    """Return the arms' mean profile over a shell, for each of ARM_WIDTHS.
+
+    The squared distances Δ² to the arms are binned in ln Δ² first, so the cost is independent of the number of widths.
+    """
     gaps = disc.squared_arm_distances(*disc.galactocentric(galaxy, distance, l, b))
     step = 0.01
     lowest = -18.0
@@ -80,24 +83,24 @@ def _mean_arm_profile(galaxy: Galaxy, distance: float, l: np.ndarray, b: np.ndar
 
 
 def averaged_density_series(galaxy: Galaxy, limits: tuple[float, float]) -> np.ndarray:
-    """Polynomial coefficients, highest first, of the log radial profile in ln d scaled to [−1, 1]."""
+    """Return the polynomial coefficients, highest first, of the log radial profile in ln d scaled to [−1, 1]."""
     low, high = np.log(limits)
 
     def log_profile(x: Array) -> Array:
         return np.log(radial_profile(galaxy, None, tuple(np.exp(low + (high - low) * (x + 1) / 2)))[0])
 
-    return polynomial_through(log_profile, 24)
+    return chebyshev_interpolant(log_profile, 24)
 
 
 def sightline_tables(
     galaxy: Galaxy, extinction: Extinction | None, limits: tuple[float, float], l: np.ndarray, b: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Arm distances and extinction weights on a grid even in ln d, as (stars, grid, columns)."""
+    """Return squared arm distances and log extinction weights on a grid uniform in ln d, as (stars, grid, columns)."""
     tables = {}
     distance = np.geomspace(*limits, 2048 if len(l) <= 1000 else 256)[:, None]
     if galaxy.arms:
-        place = disc.galactocentric(galaxy, distance, np.radians(l), np.radians(b))
-        tables["arm_gaps"] = disc.squared_arm_distances(*place).T
+        position = disc.galactocentric(galaxy, distance, np.radians(l), np.radians(b))
+        tables["arm_gaps"] = disc.squared_arm_distances(*position).T
     if extinction:
         tables["log_clear"] = log_extinction_weight(extinction, l, b, distance).T[..., None]
     return tables

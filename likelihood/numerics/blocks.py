@@ -9,15 +9,14 @@ from likelihood.numerics.compilation import Tree
 from simulator.catalogue import Stars
 from simulator.physics import Array
 
-# stars
-BLOCK = 256
-MOST_UNBLOCKED = 1024
+BLOCK = 256  # stars in a block
+MOST_UNBLOCKED = 1024  # the most stars that are summed without blocks
 
 
 def sum_in_blocks(term: Callable[[Array, Stars], Array], vector: Array, columns: Stars, axes: dict[str, int]) -> Array:
-    """Σ term(vector, block), differentiable in `vector`. `axes` gives the stars' axis of each column that has one.
+    """Return Σ term(vector, block), differentiable in `vector`. `axes` gives the star axis of each per-star column.
 
-    Each block's gradient is taken while the block is at hand. JAX would keep all the blocks for one backward pass.
+    Each block's gradient is taken while the block is in cache. JAX would keep all the blocks for one backward pass.
     """
     count = columns["valid"].shape[0] // BLOCK
 

@@ -1,4 +1,4 @@
-"""How JAX runs our code: on which device, in which precision, and with which compiler settings."""
+"""The device, precision and compiler settings with which JAX runs the likelihood."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -17,8 +17,8 @@ from simulator.support.errors import InputError
 
 VECTOR = 8  # float64 numbers in the widest instruction; an array's remainder is done one number at a time
 _UNWANTED_PASSES = (
-    "tree_reduction_rewriter",  # it would split each short sum into stages
-    # Inside one kernel, these take longer than they save.
+    "tree_reduction_rewriter",  # would split each short sum into stages
+    # Inside one kernel, these passes take longer than they save.
     *("while-loop-invariant-code-motion", "simplify-while-loops", "small-while-loop-hoisting"),
     "cpu-parallel-task-assigner",
 )
@@ -41,6 +41,7 @@ Tree = Any  # arrays, in any nest of tuples and dicts
 
 
 def find_device(name: str) -> jax.Device:
+    """Return the JAX device with a name such as "cpu" or "cuda:0"."""
     platform, _, index = name.partition(":")
     try:
         return jax.devices(platform)[int(index or 0)]
@@ -50,9 +51,9 @@ def find_device(name: str) -> jax.Device:
 
 
 def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
-    """Compile for a CPU as XLA does its own small loops. It returns the function's result and a by-product.
+    """Compile `function` into a single CPU kernel, as XLA does small loops. The kernel returns (result, by-product).
 
-    XLA's scheduler otherwise hands out the operations one by one, which takes longer than doing them.
+    XLA's scheduler otherwise dispatches the operations one by one, which takes longer than running them.
     A kernel cannot sort, scatter or call LAPACK.
     """
 
@@ -61,9 +62,9 @@ def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
 
         def kernel(*given: Array) -> tuple[Tree, Array]:
             # XLA aborts on a kernel that ignores an argument, so empty ones stay outside and the rest are touched.
-            rest = iter(given)
-            whole = [next(rest) if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-            return function(*jax.tree.unflatten(structure, whole)), add_up(1.0 * leaf.ravel()[0] for leaf in given)
+            nonempty = iter(given)
+            all_leaves = [next(nonempty) if leaf.size else np.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+            return function(*jax.tree.unflatten(structure, all_leaves)), add_up(1.0 * leaf.ravel()[0] for leaf in given)
 
         result, touched = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
         # Marking a value marks the call that made it.
@@ -99,7 +100,7 @@ class Compiled:
         return jax.jit(lambda *given: (self.function(*given), None)).lower(*arguments)
 
     def lower(self, *arguments: Tree) -> None:
-        """Do the Python part of compiling ahead of the first call, unless the code is at hand."""
+        """Trace and lower the function ahead of the first call, unless its compiled code is already in memory."""
         slot = self._slot(arguments)
         with slot.lock:
             if slot.code is None and slot.lowered is None:
@@ -113,19 +114,19 @@ class Compiled:
             slot.lowered = None
             code = lowered.compile()
             returned = jax.block_until_ready(code(*arguments))
-            slot.code = code  # only now that it has run
+            slot.code = code  # cached only once the code has run
             return returned[0]
 
         with slot.lock:
             if slot.code is None:
-                slot.lowered = slot.lowered or self._lower(arguments)  # what fails here is no fault of the cache
+                slot.lowered = slot.lowered or self._lower(arguments)  # a tracing error must not count as a cache miss
                 return compile_cache.with_the_disk(compile_and_run)
         return slot.code(*arguments)[0]
 
 
 @contextmanager
 def our_settings() -> Iterator[None]:
-    """Double precision and numpy's usual rules in this thread, whatever the caller has asked of JAX."""
+    """Use double precision and numpy's usual rules in this thread, whatever the caller's JAX settings are."""
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -141,7 +142,7 @@ def our_settings() -> Iterator[None]:
 def in_float64(
     method: Callable[Concatenate[_Owner, _Arguments], _Returned],
 ) -> Callable[Concatenate[_Owner, _Arguments], _Returned]:
-    """Run a method in double precision on its object's device, leaving the caller's JAX as it was."""
+    """Decorate a method to run in double precision on its object's device, without changing the caller's settings."""
 
     @wraps(method)
     def wrapped(self: _Owner, /, *args: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:

@@ -1,7 +1,6 @@
-"""Where compiled code is kept.
+"""The cache of compiled code, in memory and on disk.
 
-In memory and on disk alike it is found by the traced program, so it is always the code of the function at hand. The
-disk is left to JAX's own cache.
+Both caches are keyed by the traced program, so neither can return stale code. The disk cache is JAX's own.
 """
 
 import os
@@ -36,7 +35,7 @@ class Key(NamedTuple):
 
 
 class Slot:
-    """Its lock is held while its code is made, so that only one thread makes it."""
+    """One entry of the memory cache. The lock is held during compilation, so that only one thread compiles."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -45,12 +44,13 @@ class Slot:
 
 
 _slots: OrderedDict[Key, Slot] = OrderedDict()
-_finding = threading.Lock()
-_recovering = threading.Lock()
+_slots_lock = threading.Lock()
+_recovery_lock = threading.Lock()
 
 
 def slot_for(key: Key) -> Slot:
-    with _finding:
+    """Return the cache entry for `key`, creating it if needed and evicting the least recently used entries."""
+    with _slots_lock:
         slot = _slots[key] = _slots.pop(key, Slot())
         while len(_slots) > MOST_IN_MEMORY:
             _slots.popitem(last=False)
@@ -58,19 +58,19 @@ def slot_for(key: Key) -> Slot:
 
 
 def forget() -> None:
-    """Empty the memory, as if this were a new process."""
-    with _finding:
+    """Clear the memory cache, as if this were a new process."""
+    with _slots_lock:
         _slots.clear()
 
 
-def _empty(folder: Path) -> None:
+def _delete_cached_code(folder: Path) -> None:
     for file in folder.glob("*-cache"):
         with suppress(OSError):
             file.unlink()
 
 
 def _private_folder() -> Path | None:
-    """None unless the folder is its owner's alone, since loading code runs what it holds."""
+    """Return the disk cache's folder, or None unless only this user can write to it, since cached code is executed."""
     folder = cache_folder() / "compiled"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -80,7 +80,7 @@ def _private_folder() -> Path | None:
                 return None
             if status.st_mode & 0o077:
                 folder.chmod(0o700)
-                _empty(folder)  # of whatever others may have put there
+                _delete_cached_code(folder)  # other users may have written files there
     except OSError:
         return None
     return folder if os.access(folder, os.W_OK) else None
@@ -102,36 +102,39 @@ def _jax_settings(**settings: object) -> Iterator[None]:
         change_to(before)
 
 
-def _users_folder() -> str | None:
+def _user_cache_folder() -> str | None:
     return jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
 
 
 @contextmanager
-def _use_the_disk() -> Iterator[None]:
-    """A folder that the caller gave to JAX is theirs, and is used as they set it up."""
+def _disk_cache_settings() -> Iterator[None]:
+    """Configure JAX's disk cache. A cache folder that the caller gave to JAX is used with the caller's settings."""
     settings: dict[str, object] = {}
     if os.environ.get(SWITCH, "").lower() in ("off", "0", "false", "no"):
         settings = {"jax_enable_compilation_cache": False}
-    elif not _users_folder() and (folder := _private_folder()):
+    elif not _user_cache_folder() and (folder := _private_folder()):
         settings = {
             "jax_compilation_cache_dir": str(folder),
             "jax_compilation_cache_max_size": MOST_ON_DISK,
             "jax_persistent_cache_min_compile_time_secs": 0.0,
-            "jax_raise_persistent_cache_errors": True,  # or a damaged file would be warned of for ever
+            "jax_raise_persistent_cache_errors": True,  # or a damaged file would cause a warning in every run
         }
     with _jax_settings(**settings):
         yield
 
 
-_on_disk = SharedSetting(_use_the_disk)
+_disk_cache_enabled = SharedSetting(_disk_cache_settings)
 
 
 def with_the_disk(compile_and_run: Callable[[], _Returned]) -> _Returned:
-    """Any failure to load, to store or to run is a miss. One that is not the cache's fault happens again."""
-    with _on_disk():
+    """Call `compile_and_run` with the disk cache. On any failure, clear the cache and retry without it.
+
+    An error that the cache did not cause is raised by the retry.
+    """
+    with _disk_cache_enabled():
         try:
             return compile_and_run()
         except Exception:
-            _empty(cache_folder() / "compiled")
-            with _recovering, _jax_settings(jax_enable_compilation_cache=False):
+            _delete_cached_code(cache_folder() / "compiled")
+            with _recovery_lock, _jax_settings(jax_enable_compilation_cache=False):
                 return compile_and_run()

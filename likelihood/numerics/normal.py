@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import erfcx
 
 from likelihood.numerics.elementary import exp, horner, log
-from likelihood.numerics.quadrature import polynomial_through
+from likelihood.numerics.quadrature import chebyshev_interpolant
 from simulator.physics import Array, Number
 from simulator.support.quadrature import gauss_legendre
 
@@ -20,11 +20,12 @@ _KNEE = 5.0
 
 
 def log_normal(residual: Array, variance: Array) -> Array:
+    """Return ln N(residual | 0, variance)."""
     return -0.5 * (residual**2 / variance + log(variance)) - LOG_SQRT_2PI
 
 
 def log_sum(log_terms: Array, weights: Number = 1.0) -> Array:
-    """log Σ weights × exp(log_terms) over the first axis."""
+    """Return ln Σ weights × exp(log_terms), summed over the first axis."""
     if len(log_terms) == 1:
         return (log_terms + log(weights))[0]
     peak = jax.lax.stop_gradient(jnp.max(log_terms, axis=0))
@@ -32,7 +33,7 @@ def log_sum(log_terms: Array, weights: Number = 1.0) -> Array:
 
 
 def log_mixture(log_terms: list[Array], weights: Sequence[Number]) -> Array:
-    """log Σ_k weights[k] × exp(log_terms[k]), for weights that sum to one."""
+    """Return ln Σ_k weights[k] × exp(log_terms[k]), for weights that sum to one."""
     if len(log_terms) == 1:
         return log_terms[0]
     peak = jax.lax.stop_gradient(reduce(jnp.maximum, log_terms))
@@ -41,32 +42,35 @@ def log_mixture(log_terms: list[Array], weights: Sequence[Number]) -> Array:
 
 @cache
 def _tail_polynomial() -> np.ndarray:
-    """(x + k) Φ(−x) exp(x²/2) is smooth in t = (x − k) / (x + k) over all x ≥ 0; degree 15 gives 1e-11."""
+    """Return the coefficients of (x + k) Φ(−x) exp(x²/2) as a polynomial in t = (x − k) / (x + k), with k = _KNEE.
+
+    The function is smooth in t over all x ≥ 0, and degree 15 is accurate to 1e-11.
+    """
 
     def scaled(t: Array) -> Array:
         x = _KNEE * (1 + t) / (1 - t)
         return (x + _KNEE) * erfcx(x / math.sqrt(2)) / 2
 
-    return polynomial_through(scaled, 15)
+    return chebyshev_interpolant(scaled, 15)
 
 
 def _scaled_tail(h: Array) -> Array:
-    """Φ(−|h|) exp(h²/2)."""
-    beyond = jnp.abs(h) + _KNEE
-    return horner(_tail_polynomial(), 1 - 2 * _KNEE / beyond) / beyond
+    """Return Φ(−|h|) exp(h²/2)."""
+    shifted = jnp.abs(h) + _KNEE
+    return horner(_tail_polynomial(), 1 - 2 * _KNEE / shifted) / shifted
 
 
-@jax.jit  # so that it is traced once for each shape
+@jax.jit  # so that the function is traced once for each shape
 def _log_cdf_and_slope(h: Array) -> tuple[Array, Array]:
     tail = _scaled_tail(h)
-    bell = exp(-(h**2) / 2)
-    scaled = jnp.where(h < 0, tail, 1 - tail * bell)
-    return log(scaled) - jnp.where(h < 0, h**2 / 2, 0), jnp.where(h < 0, 1, bell) / (SQRT_2PI * scaled)
+    gaussian = exp(-(h**2) / 2)
+    scaled = jnp.where(h < 0, tail, 1 - tail * gaussian)
+    return log(scaled) - jnp.where(h < 0, h**2 / 2, 0), jnp.where(h < 0, 1, gaussian) / (SQRT_2PI * scaled)
 
 
 @jax.custom_jvp
 def log_cdf(h: Array) -> Array:
-    """log Φ(h). JAX's own evaluates three branches and takes four times as long."""
+    """Return ln Φ(h). JAX's version evaluates three branches and takes four times as long."""
     return _log_cdf_and_slope(h)[0]
 
 
@@ -77,18 +81,19 @@ def _log_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
-    """Integrate the density over the correlation, from 0 if ρ > 0 and from −1 if not, so that all terms add.
+    """Return ln Φ₂(h, k; ρ) by integrating the bivariate normal density over the correlation.
 
-    With correlation −tanh v the integrand is exp(−a e^2v − b e^−2v) / cosh v, which is log-concave, so
-    the stretch of v that holds the integral is the solution of a quadratic.
+    The integral starts from 0 if ρ > 0 and from −1 otherwise, so that all terms are positive. With correlation −tanh v
+    the integrand is exp(−a e^2v − b e^−2v) / cosh v, which is log-concave, so the interval of v that holds the
+    integral is the solution of a quadratic.
     """
     a = (h + k) ** 2 / 8 + 1e-30
     b = (h - k) ** 2 / 8 + 1e-30
     start = (1 - rho) / (1 + rho)  # these bounds are on e^2v
     stop = jnp.where(rho > 0, 1.0, start * math.exp(30))
     peak = jnp.clip(jnp.sqrt(b / a), start, stop)
-    least = a * peak + b / peak
-    root = least + 15 + jnp.sqrt(jnp.maximum((least + 15) ** 2 - 4 * a * b, 0))
+    min_exponent = a * peak + b / peak
+    root = min_exponent + 15 + jnp.sqrt(jnp.maximum((min_exponent + 15) ** 2 - 4 * a * b, 0))
     low = log(jnp.maximum(start, 2 * b / root)) / 2
     high = log(jnp.minimum(stop, root / (2 * a))) / 2
 
@@ -96,7 +101,7 @@ def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
         at, weight = node
         growth = exp(low + (high - low) * at)
         decay = 1 / growth
-        return total + exp(least - a * growth**2 - b * decay**2) * weight / (growth + decay), None
+        return total + exp(min_exponent - a * growth**2 - b * decay**2) * weight / (growth + decay), None
 
     total, _ = jax.lax.scan(add_node, jnp.zeros_like(low), gauss_legendre(nodes))
     integral = jnp.maximum((high - low) * total / math.pi, 1e-300)
@@ -106,12 +111,12 @@ def _log_cdf2(h: Array, k: Array, rho: Array, nodes: int) -> Array:
     second = log_cdf(jnp.where(rho > 0, larger, -larger))
     at_minus_one = jnp.where(second < first, log(jnp.maximum(1 - exp(second - first), 0)), -jnp.inf)
     base = first + jnp.where(rho > 0, second, at_minus_one)
-    rest = log(integral) - least - (h**2 + k**2) / 4
-    return jnp.maximum(base, rest) + log(1 + exp(-jnp.abs(base - rest)))
+    log_integral = log(integral) - min_exponent - (h**2 + k**2) / 4
+    return jnp.maximum(base, log_integral) + log(1 + exp(-jnp.abs(base - log_integral)))
 
 
 log_cdf2 = jax.custom_jvp(_log_cdf2, nondiff_argnums=(3,))
-log_cdf2.__doc__ = "log Φ₂(h, k; ρ) for |ρ| < 1, with the given number of quadrature nodes."
+log_cdf2.__doc__ = "Return ln Φ₂(h, k; ρ) for |ρ| < 1, with the given number of quadrature nodes."
 
 
 @log_cdf2.defjvp

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-# A custom derivative is a Python function that is traced only later. Each of ours follows from its primal function.
+# A custom derivative is a Python function that is traced only later. Each one here follows from its primal function.
 _DERIVATIVE_RULE = "jvp_jaxpr_fun"
 
 
@@ -17,7 +17,7 @@ def traced_checksum(function: Callable[..., Any], *arguments: Any) -> str:
 
     Any number that the function reads from its closure is a constant of the traced program, and so is included.
     """
-    # A new function each time, since JAX would return the earlier trace of one that it has seen.
+    # A new function each time, since JAX would return the earlier trace of a function that it has seen.
     program, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     return _sha256(f"{_Describer().describe(program)} {jax.tree.structure(result)}".encode())
 

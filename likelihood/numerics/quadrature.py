@@ -1,4 +1,4 @@
-"""Rules for one-dimensional integrals."""
+"""Quadrature rules and polynomial interpolation in one dimension."""
 
 from collections.abc import Callable
 from functools import cache
@@ -13,13 +13,13 @@ from simulator.support.quadrature import gauss_legendre
 
 @cache
 def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for ∫ f(x) dx over the whole line, where f is close to a unit normal in shape."""
+    """Return nodes and weights for ∫ f(x) dx over the real line, where f is close to a unit normal in shape."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights * np.exp(nodes**2 / 2)
 
 
 def panel_rule(panels: list[tuple[Array, Array, int]], xp: ModuleType) -> tuple[Array, Array]:
-    """Gauss–Legendre nodes and weights over each (start, stop, count), along a new first axis."""
+    """Return Gauss–Legendre nodes and weights over the panels (start, stop, count), along a new first axis."""
     nodes = []
     weights = []
     for start, stop, count in panels:
@@ -29,8 +29,8 @@ def panel_rule(panels: list[tuple[Array, Array, int]], xp: ModuleType) -> tuple[
     return xp.concatenate(nodes), xp.concatenate(weights)
 
 
-def rule_for_sample(x: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `count` nodes and weights that have the same first 2 `count` moments as a weighted sample."""
+def gauss_rule_for_sample(x: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `count` nodes and weights whose first 2 × `count` moments match those of a weighted sample."""
     basis = [np.sqrt(shares / shares.sum())]
     jacobi = np.zeros((count, count))
     for order in range(count):  # Lanczos, with full reorthogonalisation
@@ -47,6 +47,6 @@ def rule_for_sample(x: np.ndarray, shares: np.ndarray, count: int) -> tuple[np.n
     return np.pad(nodes, (0, spare), mode="edge"), np.pad(vectors[0] ** 2, (0, spare))
 
 
-def polynomial_through(function: Callable[..., Any], degree: int) -> np.ndarray:
-    """The coefficients, highest first, of a function's Chebyshev interpolant on [−1, 1]."""
+def chebyshev_interpolant(function: Callable[..., Any], degree: int) -> np.ndarray:
+    """Return the power-series coefficients, highest first, of a function's Chebyshev interpolant on [−1, 1]."""
     return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(function, degree))[::-1]

@@ -1,1 +1,1 @@
-"""NUTS for any log density. Nothing here knows any astronomy."""
+"""The No-U-Turn Sampler (NUTS) for any log density, independent of the astronomy."""

@@ -1,13 +1,14 @@
 """Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021).
 
-A test holds them to ArviZ's. That takes 1.6 s to import, and numpyro 0.3 s, where a whole fit takes 2 s.
+A test compares both with ArviZ's. They are written here because importing ArviZ takes 1.6 s and numpyro 0.3 s,
+where a whole fit takes 2 s.
 """
 
 import numpy as np
 from scipy.special import ndtri
 
 
-def _split_scores(draws: np.ndarray) -> np.ndarray:
+def _split_and_rank_normalise(draws: np.ndarray) -> np.ndarray:
     """Halve each chain of (chains, draws, parameters), and replace values by the normal scores of their ranks."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
@@ -18,7 +19,7 @@ def _split_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Within the chains, and of the posterior as all of them together estimate it."""
+    """Return the within-chain variance, and the pooled estimate of the posterior variance."""
     within = draws.var(axis=1, ddof=1).mean(axis=0)
     return within, within * (1 - 1 / draws.shape[1]) + draws.mean(axis=1).var(axis=0, ddof=1)
 
@@ -29,7 +30,7 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
-    """Autocorrelations are summed in pairs while those are positive and falling (Geyer 1992)."""
+    """Return the effective sample size, from the initial monotone sequence of autocorrelation pairs (Geyer 1992)."""
     (chains, length, _) = draws.shape
     (within, pooled) = _variances(draws)
     power = np.abs(np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)) ** 2
@@ -40,7 +41,7 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
 
 
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R-hat and effective sample size for each parameter."""
-    bulk = _split_scores(draws)
-    tails = _split_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
+    """Return each parameter's R-hat and bulk effective sample size, from draws (chains, draws, parameters)."""
+    bulk = _split_and_rank_normalise(draws)
+    tails = _split_and_rank_normalise(np.abs(draws - np.median(draws, axis=(0, 1))))
     return np.maximum(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)

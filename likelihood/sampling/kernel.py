@@ -15,7 +15,7 @@ MAX_DEPTH = 10
 
 
 class Noise(NamedTuple):
-    """All that is random in one call. Row 0 serves the first gradient, and each further row one transition."""
+    """The random numbers for one call. Row 0 serves the first gradient, and each further row one transition."""
 
     momenta: Array
     keys: Array
@@ -30,7 +30,7 @@ class Noise(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """Where a call left the chain, and a row for each transition."""
+    """A chain's state after one call (the first four fields), and a row for each transition (the other fields)."""
 
     z: Array
     potential: Array
@@ -44,15 +44,15 @@ class Trace(NamedTuple):
 
 
 def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trace]:
-    """Make `advance(z, arguments, noise, count, step_size, depth, target)` for `potential(z, arguments)`.
+    """Return `advance(z, arguments, noise, count, step_size, depth, target)`, a NUTS run on `potential(z, arguments)`.
 
-    A `target` acceptance rate above zero adapts the step size. With `count = 0` it only evaluates.
+    A `target` acceptance rate above zero adapts the step size. `count = 0` only evaluates the potential and gradient.
     """
 
     def advance(
         z: Array, arguments: Tree, noise: Noise, count: Array, step_size: Array, depth: Array, target: Array
     ) -> Trace:
-        # Imported here, so that a fit whose code is already compiled does not wait for them.
+        # Imported here, so that a fit whose code is already compiled does not wait for numpyro.
         from numpyro.infer.hmc_util import (
             IntegratorState,
             build_tree,
@@ -68,9 +68,9 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
             trace, tuning = carry
             # Transition 0 takes one step of length zero. It gets the first gradient from the tree's own
             # copy of the potential, so that only one copy is compiled.
-            real = index > 0
+            is_moving = index > 0
             adapting = (index > 0) & (target > 0)
-            size = real * jnp.where(adapting & (index > 1), jnp.exp(tuning[0]), step_size)
+            size = is_moving * jnp.where(adapting & (index > 1), jnp.exp(tuning[0]), step_size)
             state = IntegratorState(trace.z, noise.momenta[index], trace.potential, trace.gradient)
             tree = build_tree(
                 leapfrog,
@@ -78,17 +78,17 @@ def transitions(potential: Callable[[Array, Tree], Array]) -> Callable[..., Trac
                 state,
                 jnp.ones(len(z)),
                 size,
-                # numpyro splits a key at every leapfrog step, and this kind needs no loop for that.
+                # numpyro splits a key at every leapfrog step, and a Philox key splits without a loop.
                 jax.random.wrap_key_data(noise.keys[index], impl="philox4x32"),
-                max_tree_depth=(jnp.where(real, depth, 1), MAX_DEPTH),
+                max_tree_depth=(jnp.where(is_moving, depth, 1), MAX_DEPTH),
             )
             tuned = tune(target - tree.sum_accept_probs / tree.num_proposals, tuning)
             tuning = jax.tree.map(lambda new, old: jnp.where(adapting, new, old), tuned, tuning)
             new = tree.z_proposal, tree.num_proposals, tree.diverging, tree.z_proposal_pe, tree.z_proposal_energy
             rows = zip(trace[4:], new, strict=True)
-            now = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
+            current = (tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad)
             size = jnp.where(adapting, jnp.exp(tuning[1]), step_size)
-            return Trace(*now, size, *(jnp.asarray(table).at[index - 1].set(row) for table, row in rows)), tuning
+            return Trace(*current, size, *(jnp.asarray(table).at[index - 1].set(row) for table, row in rows)), tuning
 
         tables = jnp.zeros((BLOCK, len(z))), jnp.zeros(BLOCK, int), jnp.zeros(BLOCK, bool), *jnp.zeros((2, BLOCK))
         trace = Trace(z, jnp.array(1e300), jnp.zeros(len(z)), step_size, *tables)

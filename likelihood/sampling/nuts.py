@@ -1,4 +1,4 @@
-"""Sampling a posterior: find the mode, learn the posterior's shape, then run NUTS."""
+"""Posterior sampling: find the mode, learn a transport map during warm-up, then run NUTS."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +12,7 @@ from scipy.special import softmax
 from likelihood.numerics.compilation import Compiled, Tree, in_float64
 from likelihood.sampling import kernel, transport
 from likelihood.sampling.diagnostics import convergence
-from likelihood.sampling.other_modes import Mode, modes_from
+from likelihood.sampling.other_modes import Mode, search_for_modes
 from simulator.physics import Array
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, no_progress, usable_cores
@@ -20,35 +20,35 @@ from simulator.support.tasks import Progress, no_progress, usable_cores
 MAX_R_HAT = 1.01
 MIN_ESS = 5000
 MAX_DIVERGENT = 0.001
-_MOST_DRAWS = 20_000  # a chain, when the sampler chooses
-_LEAST_SHARE = 0.001  # of the posterior, for another mode to matter
-_GOOD_MAP = 0.3  # a spread of the mismatch that learning from a few hundred draws would not better
+_MAX_DRAWS = 20_000  # per chain, when the sampler chooses the number
+_MIN_MODE_MASS = 0.001  # the fraction of the posterior mass at which another mode matters
+_GOOD_MISMATCH = 0.3  # a standard deviation of the mismatch that learning from a few hundred draws would not reduce
 
 
 class Target(Protocol):
-    """A posterior in unbounded coordinates x. Its vectors hold the parameters `names`, then `latents` more."""
+    """A posterior in unconstrained coordinates x. Its vectors hold the parameters `names`, then `latents` more."""
 
     device: jax.Device
     names: list[str]
     judged: list[str]  # the names that need MIN_ESS effective samples
     latents: int
 
-    def to_parameters(self, x: Array, frame: Tree) -> tuple[Array, Array]:
-        """The vector, and the log of the prior density of x."""
+    def to_parameters(self, x: Array, constants: Tree) -> tuple[Array, Array]:
+        """Return the parameter vector at x, and the log prior density of x."""
 
     def log_likelihood(self, vector: Array, data: Tree) -> Array: ...
 
 
 class Problem(NamedTuple):
-    """What one posterior adds to its Target: a point x to start from, and the arrays that the Target reads."""
+    """The inputs of a Target for one data set: a starting point x, the coordinate map's constants, and the data."""
 
     start: np.ndarray
-    frame: Tree
+    constants: Tree
     data: Tree
 
 
 class Transitions(NamedTuple):
-    """A row for each transition, as (chains, transitions, ...)."""
+    """The draws and sampler statistics of every transition, as (chains, transitions, ...)."""
 
     x: np.ndarray
     vectors: np.ndarray
@@ -59,7 +59,7 @@ class Transitions(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """What one call of the kernel is to do. A `target` acceptance rate above zero adapts the step size."""
+    """The settings of one call of the kernel. A `target` acceptance rate above zero adapts the step size."""
 
     transitions: int
     step_size: float
@@ -71,23 +71,27 @@ _ONLY_EVALUATE = Steps(transitions=0, step_size=1.0, depth=1, target=0.0)
 
 
 class Plan(NamedTuple):
-    """`draws` a chain; None samples until the convergence targets are met."""
+    """The sampler's settings. `draws` is per chain; None samples until the convergence targets are met."""
 
     chains: int = 4
     draws: int | None = None
     warmup: tuple[int, ...] = (50, 100, 200, 100)  # the map is learnt again between these stages
     acceptance: tuple[float, ...] = (0.85, 0.95, 0.99)  # tried in turn while there are too many divergences
-    fewest: int = MIN_ESS  # draws of all the chains together, when the sampler chooses
-    searches: int = 0  # for other modes, each from a start of its own
+    fewest: int = MIN_ESS  # the least total of draws over all chains, when `draws` is None
+    searches: int = 0  # the number of searches for other modes, each from a different start
 
 
 class MissedMode(NamedTuple):
-    vector: np.ndarray  # its parameters
-    share: float  # roughly, of the posterior
+    """A mode of the posterior that no chain visited."""
+
+    vector: np.ndarray  # the parameters at the mode
+    share: float  # the approximate fraction of the posterior mass
 
 
 @dataclass
 class Chains:
+    """The output of NUTS, with each named parameter's R-hat and effective sample size."""
+
     names: list[str]
     judged: list[str]
     rows: Transitions
@@ -101,7 +105,7 @@ class Chains:
 
     @property
     def draws(self) -> np.ndarray:
-        """(chains, draws, named parameters)."""
+        """The draws of the named parameters, as (chains, draws, parameters)."""
         return self.rows.vectors[..., : len(self.names)]
 
     @property
@@ -110,51 +114,52 @@ class Chains:
 
     @property
     def growth_needed(self) -> float:
-        """By what factor to lengthen chains that have missed a target. Only the effective samples can be foreseen."""
-        fewest = self.ess[np.isin(self.names, self.judged)].min(initial=MIN_ESS)
-        return 1.1 * MIN_ESS / fewest if self.r_hat.max() < MAX_R_HAT and fewest > 0.8 * MIN_ESS else 1.4
+        """The factor by which to lengthen unconverged chains. Only the effective sample size can be extrapolated."""
+        min_ess = self.ess[np.isin(self.names, self.judged)].min(initial=MIN_ESS)
+        return 1.1 * MIN_ESS / min_ess if self.r_hat.max() < MAX_R_HAT and min_ess > 0.8 * MIN_ESS else 1.4
 
     @property
     def converged_apart_from_divergences(self) -> bool:
-        return not self._unconverged()
+        return not self._convergence_problems()
 
-    def _unconverged(self) -> list[str]:
-        found = []
+    def _convergence_problems(self) -> list[str]:
+        problems = []
         for name, r_hat, ess in zip(self.names, self.r_hat, self.ess, strict=True):
             if not r_hat < MAX_R_HAT:
-                found.append(f"{name} has R-hat {r_hat:.3f}, not under {MAX_R_HAT}.")
+                problems.append(f"{name} has R-hat {r_hat:.3f}, not under {MAX_R_HAT}.")
             if name in self.judged and not ess >= MIN_ESS:
-                found.append(f"{name} has {ess:,.0f} effective samples, fewer than {MIN_ESS:,}.")
-        return found
+                problems.append(f"{name} has {ess:,.0f} effective samples, fewer than {MIN_ESS:,}.")
+        return problems
 
     def problems(self) -> list[str]:
-        """Each convergence target that was missed."""
-        found = self._unconverged()
+        """Return a message for each convergence target that was missed."""
+        problems = self._convergence_problems()
         if self.too_divergent:
-            found.append(f"{self.rows.diverging.mean():.2%} of the draws diverged, not under {MAX_DIVERGENT:.1%}.")
-        return found
+            problems.append(f"{self.rows.diverging.mean():.2%} of the draws diverged, not under {MAX_DIVERGENT:.1%}.")
+        return problems
 
 
 class Sampler:
-    """Compiles once for each shape of data. Chains run on threads, which need no global JAX setting."""
+    """NUTS for one Target, compiled once per shape of data. Chains run on threads, which need no global JAX setting."""
 
     def __init__(self, target: Target) -> None:
         self.target = target
         self.device = target.device
         self._advance = Compiled(kernel.transitions(self._potential), self.device)
-        self._convert = Compiled(jax.vmap(self._push, (0, None, None)), self.device)
+        self._convert = Compiled(jax.vmap(self._to_parameters, (0, None, None)), self.device)
 
-    def _push(self, z: Array, shape: transport.Transport, frame: Tree) -> tuple[Array, Array, Array]:
-        x, log_slope = transport.push(shape, z)
-        vector, log_prior = self.target.to_parameters(x, frame)
-        return x, vector, log_slope + log_prior
+    def _to_parameters(self, z: Array, mapping: transport.Transport, constants: Tree) -> tuple[Array, Array, Array]:
+        x, log_jacobian = transport.push(mapping, z)
+        vector, log_prior = self.target.to_parameters(x, constants)
+        return x, vector, log_jacobian + log_prior
 
     def _potential(self, z: Array, arguments: tuple[transport.Transport, Tree, Tree]) -> Array:
-        _, vector, log_prior = self._push(z, *arguments[:2])
+        _, vector, log_prior = self._to_parameters(z, *arguments[:2])
         return -log_prior - self.target.log_likelihood(vector, arguments[2])
 
     @in_float64
     def advance(self, z: Array, arguments: Tree, noise: kernel.Noise, steps: Steps) -> kernel.Trace:
+        """Run one chain from z for up to one block of transitions."""
         trace = self._advance(z, arguments, noise, *steps)
         tables = (np.asarray(table)[: steps.transitions] for table in trace[4:])
         return kernel.Trace(*map(np.asarray, trace[:4]), *tables)
@@ -165,16 +170,17 @@ class Sampler:
 
     @in_float64
     def convert(self, z: np.ndarray, arguments: Tree) -> list[np.ndarray]:
-        """The coordinates x, the parameters and the log prior of z, for up to one block of draws."""
+        """Return the coordinates x, the parameters and the log prior of z, for up to one block of draws."""
         converted = self._convert(np.pad(z, ((0, kernel.BLOCK - len(z)), (0, 0))), *arguments[:2])
         return [np.asarray(part)[: len(z)] for part in converted]
 
     @in_float64
     def place(self, *arguments: Tree) -> Tree:
+        """Put arrays on the sampler's device."""
         return jax.device_put(arguments, self.device)
 
     def approximate(self, problem: Problem, count: int, rng: np.random.Generator) -> tuple[np.ndarray, Mode]:
-        """The mode that is nearest the start, after vectors drawn in opposite pairs from the Gaussian there."""
+        """Return antithetic draws from the Laplace approximation at the mode nearest the start, and that mode."""
         run = _Run(self, problem, Plan(chains=1), rng, map, no_progress)
         mode = Mode.near(run.evaluate, problem.start)
         centre = mode.x - mode.covariance @ run.evaluate(mode.x)[1]  # the search stops a little short
@@ -188,23 +194,26 @@ class Sampler:
         plan: Plan,
         rng: np.random.Generator,
         progress: Progress = no_progress,
-        meanwhile: Callable[[], object] = lambda: None,
+        while_compiling: Callable[[], object] = lambda: None,
     ) -> Chains:
-        """`meanwhile` runs on a spare core while the sampler compiles."""
+        """Warm up and sample, retrying with smaller steps while there are too many divergences.
+
+        `while_compiling` runs on a spare core while the sampler compiles.
+        """
         with ThreadPoolExecutor(min(plan.chains, usable_cores())) as pool:
             run = _Run(self, problem, plan, rng, pool.map if plan.chains > 1 else map, progress)
-            run.compile(meanwhile)
+            run.compile(while_compiling)
             run.warm_up()
             for acceptance in plan.acceptance:
                 chains = run.draw(acceptance, last=acceptance == plan.acceptance[-1])
                 if not chains.too_divergent:
                     break
-            chains.missed = run.missed_by(chains)
+            chains.missed = run.missed_modes(chains)
             return chains
 
 
 class _Run:
-    """The chains of one problem."""
+    """The state of the chains while one Problem is sampled."""
 
     def __init__(
         self,
@@ -225,12 +234,12 @@ class _Run:
         self.latents = sampler.target.latents
         self.no_noise = kernel.Noise.none(size)
         self.identity = transport.linear(np.zeros(size), np.eye(size), self.latents)
-        self.arguments = sampler.place(self.identity, problem.frame, problem.data)
+        self.arguments = sampler.place(self.identity, problem.constants, problem.data)
         self.z = 0.5 * rng.standard_normal((plan.chains, size))
         self.step_size = 0.3
 
-    def compile(self, meanwhile: Callable[[], object]) -> None:
-        """Make the first calls side by side. The longest is lowered alone, since that holds the interpreter lock."""
+    def compile(self, while_compiling: Callable[[], object]) -> None:
+        """Make the first calls in parallel. The kernel is lowered beforehand, since lowering holds the GIL."""
         self.progress("Compiling", 0, 1)
         sampler = self.sampler
         start = self.start
@@ -238,7 +247,7 @@ class _Run:
         first_calls = [
             lambda: self.evaluate(start)[0],
             lambda: sampler.convert(start[None], self.arguments),
-            meanwhile,
+            while_compiling,
         ]
         potential, *_ = self.map(lambda call: call(), first_calls)
         if not potential < 1e299:
@@ -246,17 +255,23 @@ class _Run:
         self.progress("Compiling", 1, 1)
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the potential (−log posterior) and its gradient."""
         trace = self.sampler.advance(x, self.arguments, self.no_noise, _ONLY_EVALUATE)
         return float(trace.potential), trace.gradient
 
     def _log_prior(self, x: np.ndarray) -> float:
         return float(self.sampler.convert(x[None], self.arguments)[2][0])
 
-    def _use(self, shape: transport.Transport) -> None:
-        self.arguments = (*self.sampler.place(shape), *self.arguments[1:])
+    def _set_transport(self, mapping: transport.Transport) -> None:
+        self.arguments = (*self.sampler.place(mapping), *self.arguments[1:])
 
-    def _block(self, count: int, target: float = 0.0, depth: int = kernel.MAX_DEPTH) -> tuple[Transitions, float]:
-        """Advance every chain. Also gives the spread of ln(a normal / the posterior), which a perfect map makes 0."""
+    def _advance_chains(
+        self, count: int, target: float = 0.0, depth: int = kernel.MAX_DEPTH
+    ) -> tuple[Transitions, float]:
+        """Advance every chain by `count` transitions. Return the transitions and the transport map's mismatch.
+
+        The mismatch is the standard deviation of ln(standard normal / posterior of z), which is 0 for a perfect map.
+        """
         steps = Steps(int(count), self.step_size, depth, float(target))
 
         def one_chain(z: np.ndarray, noise: kernel.Noise) -> tuple[kernel.Trace, Transitions]:
@@ -273,7 +288,7 @@ class _Run:
         return Transitions(*map(np.array, zip(*by_chain, strict=True))), float(mismatch)
 
     def _find_modes(self) -> list[Mode]:
-        """The heaviest comes first. The searches start about as far apart as the priors are wide."""
+        """Return the modes by decreasing mass. The searches start about as far apart as the priors are wide."""
         self.progress("Finding the mode", 0, 2)
         first = Mode.near(self.evaluate, self.start)
         if not self.plan.searches:
@@ -282,10 +297,10 @@ class _Run:
         named = len(self.start) - self.latents
         steps = self.rng.spawn(1)[0].standard_normal((self.plan.searches // 2, named))
         starts = self.start + np.pad(np.vstack([steps, -steps]), ((0, 0), (0, self.latents)))
-        return sorted(modes_from(self.evaluate, self._log_prior, first, starts), key=lambda mode: -mode.log_mass)
+        return sorted(search_for_modes(self.evaluate, self._log_prior, first, starts), key=lambda mode: -mode.log_mass)
 
-    def missed_by(self, chains: Chains) -> list[MissedMode]:
-        """The modes that hold a part of the posterior, and lie beyond all the draws."""
+    def missed_modes(self, chains: Chains) -> list[MissedMode]:
+        """Return the modes that hold appreciable posterior mass and lie outside the range of the draws."""
         if len(self.modes) == 1:
             return []
         x = chains.rows.x.reshape(-1, len(self.start))
@@ -296,46 +311,46 @@ class _Run:
         return [
             MissedMode(self.sampler.convert(mode.x[None], arguments)[1][0], float(share))
             for mode, share in zip(self.modes, shares, strict=True)
-            if share > _LEAST_SHARE and np.any((mode.x < low) | (mode.x > high))
+            if share > _MIN_MODE_MASS and np.any((mode.x < low) | (mode.x > high))
         ]
 
     def warm_up(self) -> None:
         self.modes = self._find_modes()
-        self._use(transport.linear(self.modes[0].x, self.modes[0].covariance, self.latents))
+        self._set_transport(transport.linear(self.modes[0].x, self.modes[0].covariance, self.latents))
         history: list[np.ndarray] = []
         stages = len(self.plan.warmup) - 1
         for stage, count in enumerate(self.plan.warmup[:-1]):
             self.progress("Warming up", stage, stages)
-            rows, mismatch = self._block(count, target=0.8, depth=5 + 2 * stage)
-            if mismatch < _GOOD_MAP and not rows.diverging.any():
+            rows, mismatch = self._advance_chains(count, target=0.8, depth=5 + 2 * stage)
+            if mismatch < _GOOD_MISMATCH and not rows.diverging.any():
                 break
             history = [*history[-1:], rows.x]
-            self._learn(np.concatenate(history, axis=1))
+            self._learn_transport(np.concatenate(history, axis=1))
         self.progress("Warming up", stages, stages)
 
-    def _learn(self, x: np.ndarray) -> None:
+    def _learn_transport(self, x: np.ndarray) -> None:
         flat = x.reshape(-1, x.shape[-1])
-        if len(np.unique(flat[:, 0])) >= 5 * (x.shape[-1] - self.latents):  # fewer cannot improve on the present map
-            shape, z = transport.learn(flat, self.arguments[0])
-            self._use(shape)
+        if len(np.unique(flat[:, 0])) >= 5 * (x.shape[-1] - self.latents):  # fewer draws cannot improve the map
+            mapping, z = transport.learn(flat, self.arguments[0])
+            self._set_transport(mapping)
             self.z = z.reshape(x.shape)[:, -1]
 
     def draw(self, acceptance: float, last: bool) -> Chains:
-        """Tune the step size, then sample. Stops early on divergences unless this is the `last` try."""
-        self._block(self.plan.warmup[-1], target=acceptance)
+        """Tune the step size, then sample. Stop early on divergences, unless this is the `last` attempt."""
+        self._advance_chains(self.plan.warmup[-1], target=acceptance)
         blocks: list[Transitions] = []
         done = 0
         goal = self.plan.draws or int(np.ceil(self.plan.fewest / self.plan.chains))
         while True:
             while done < goal:
-                blocks.append(self._block(min(kernel.BLOCK, goal - done))[0])
+                blocks.append(self._advance_chains(min(kernel.BLOCK, goal - done))[0])
                 done += blocks[-1].x.shape[1]
                 self.progress("Sampling", done, goal)
             rows = Transitions(*(np.concatenate(part, axis=1) for part in zip(*blocks, strict=True)))
             chains = Chains(self.sampler.target.names, self.sampler.target.judged, rows, acceptance)
             if chains.too_divergent and not last:
-                self._learn(rows.x)
+                self._learn_transport(rows.x)
                 return chains
-            if self.plan.draws or done >= _MOST_DRAWS or chains.converged_apart_from_divergences:
+            if self.plan.draws or done >= _MAX_DRAWS or chains.converged_apart_from_divergences:
                 return chains
-            goal = min(int(chains.growth_needed * done), _MOST_DRAWS)
+            goal = min(int(chains.growth_needed * done), _MAX_DRAWS)

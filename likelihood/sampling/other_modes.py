@@ -1,4 +1,4 @@
-"""A search for modes that the chains missed. They all start beside one, so R-hat cannot see another."""
+"""A search for modes that the chains missed. All chains start near one mode, so R-hat cannot reveal another."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,30 +8,37 @@ import numpy as np
 from likelihood.sampling.mode import Potential, laplace
 
 _SAME_MODE = 4.0  # standard deviations from a known mode, within which a search has found nothing new
-_NEGLIGIBLE = 30.0  # in log density, below the best mode; no breadth makes up for that
+_NEGLIGIBLE = 30.0  # in log density, below the best mode; no width makes up for so low a peak
 
 
 class Mode(NamedTuple):
+    """A local maximum of the posterior: its coordinates, its Laplace covariance, and −log density there."""
+
     x: np.ndarray
     covariance: np.ndarray
     potential: float
 
     @classmethod
     def near(cls, potential: Potential, start: np.ndarray) -> "Mode":
+        """Return the mode that Newton's method reaches from `start`."""
         x, covariance = laplace(potential, start)
         return cls(x, covariance, potential(x)[0])
 
     @property
     def log_mass(self) -> float:
-        """Of its Gaussian approximation, up to a constant."""
+        """The log posterior mass of the mode in the Laplace approximation, up to a constant."""
         return float(np.linalg.slogdet(self.covariance)[1] / 2 - self.potential)
 
-    def holds(self, x: np.ndarray) -> bool:
+    def contains(self, x: np.ndarray) -> bool:
+        """Return whether every coordinate of x is within _SAME_MODE standard deviations of the mode."""
         return bool(np.all(np.abs(x - self.x) < _SAME_MODE * np.sqrt(np.diag(self.covariance))))
 
 
 def _descend(potential: Potential, start: np.ndarray, known: list[Mode]) -> tuple[np.ndarray, float]:
-    """In units of the first mode's widths, which suit the others too. It stops on reaching a known mode."""
+    """Minimise the potential from `start`, stopping early at a `known` mode. Return the last point and its potential.
+
+    The search is preconditioned by the first mode's covariance, which suits the other modes too.
+    """
     from scipy.optimize import minimize
 
     root = np.linalg.cholesky(known[0].covariance)
@@ -43,7 +50,7 @@ def _descend(potential: Potential, start: np.ndarray, known: list[Mode]) -> tupl
         return value, root.T @ gradient
 
     def stop_if_known(step: np.ndarray) -> None:
-        if any(mode.holds(start + root @ step) for mode in known):
+        if any(mode.contains(start + root @ step) for mode in known):
             raise StopIteration
 
     options = {"maxfun": 200, "gtol": 0.05}
@@ -51,23 +58,23 @@ def _descend(potential: Potential, start: np.ndarray, known: list[Mode]) -> tupl
     return start + root @ end.x, float(end.fun)
 
 
-def modes_from(
+def search_for_modes(
     potential: Potential, log_prior: Callable[[np.ndarray], float], first: Mode, starts: np.ndarray
 ) -> list[Mode]:
-    """`first`, and each other mode to which a start leads.
+    """Return `first` and every other mode that a search from one of `starts` reaches.
 
-    Far outside the priors a likelihood's quadrature cannot be trusted, so a search that ends there has found nothing.
+    A search that ends far outside the priors is discarded, since the likelihood's quadrature is unreliable there.
     """
     modes = [first]
-    least_prior = log_prior(first.x) - _NEGLIGIBLE
+    min_log_prior = log_prior(first.x) - _NEGLIGIBLE
 
     def is_new(x: np.ndarray) -> bool:
-        return log_prior(x) > least_prior and not any(mode.holds(x) for mode in modes)
+        return log_prior(x) > min_log_prior and not any(mode.contains(x) for mode in modes)
 
     for start in starts:
         x, value = _descend(potential, start, modes)
         if value < min(mode.potential for mode in modes) + _NEGLIGIBLE and is_new(x):
-            found = Mode.near(potential, x)
-            if is_new(found.x):
-                modes.append(found)
+            candidate = Mode.near(potential, x)
+            if is_new(candidate.x):
+                modes.append(candidate)
     return modes

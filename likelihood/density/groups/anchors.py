@@ -1,4 +1,4 @@
-"""The stars of an anchor: one distance, and perhaps outliers and a limit in magnitude.
+"""The likelihood of an anchor's stars, which share one distance and may have outliers and a magnitude limit.
 
 L = p(log P, [O/H]) S(mW) Σ_k w_k N_k(mW) / Σ_k w_k P_k(pass). A conditional anchor leaves out the periods' density.
 """
@@ -17,24 +17,24 @@ from simulator.model.description import Model
 from simulator.physics import Array, Values
 
 
-def _can_fail(model: Model, gates: list[Cut]) -> list[Cut]:
-    """Every catalogued star is known to pass a fixed sharp cut."""
-    return [gate for gate in gates if model.range_of(gate.width)[1] > 0 or np.ptp(model.range_of(gate.at)) > 0]
+def _soft_or_inferred(model: Model, cuts: list[Cut]) -> list[Cut]:
+    """Return the cuts that are soft or have an inferred threshold. Every catalogued star passes a fixed sharp cut."""
+    return [cut for cut in cuts if model.range_of(cut.width)[1] > 0 or np.ptp(model.range_of(cut.at)) > 0]
 
 
 def log_population(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    """The log density of each selected star's period, metallicity and covariates."""
+    """Return the log density of each selected star's period, metallicity and covariates."""
     covariates = log_covariates(model, name, values, stars)
     if model.anchors[name].is_conditional:
         return covariates
-    gates = model.cuts_of(name)
-    detection = log_pass_gaussian(gates, values, values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2)
-    passed = log_pass_observed(_can_fail(model, gates), stars, values)
+    cuts = model.cuts_of(name)
+    detection = log_pass_gaussian(cuts, values, values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2)
+    passed = log_pass_observed(_soft_or_inferred(model, cuts), stars, values)
     return log_period(name, values, stars) + covariates + passed - detection
 
 
 def log_magnitudes(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    """One term for each star or, if their errors are correlated, for each axis of the covariance."""
+    """Return the magnitudes' log density: one term per star or, for correlated errors, per covariance eigenvector."""
     group = group_of(model, name)
     if group.is_gaussian:
         return log_normal(*gaussian.residuals(model, name, values, stars))
@@ -43,8 +43,12 @@ def log_magnitudes(model: Model, name: str, values: Values, stars: Stars) -> Arr
     total = log_mixture([log_normal(stars["mW"] - part.mean, part.variance) for part in parts], weights)
     if group.limit is None:
         return total
-    passing = [log_pass_gaussian([group.limit], values, jnp.asarray(part.mean), part.variance) for part in parts]
-    return total + log_pass_observed(_can_fail(model, [group.limit]), stars, values) - log_mixture(passing, weights)
+    log_pass = [log_pass_gaussian([group.limit], values, jnp.asarray(part.mean), part.variance) for part in parts]
+    return (
+        total
+        + log_pass_observed(_soft_or_inferred(model, [group.limit]), stars, values)
+        - log_mixture(log_pass, weights)
+    )
 
 
 def log_stars(model: Model, name: str, values: Values, stars: Stars) -> Array:

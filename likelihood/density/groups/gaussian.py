@@ -1,4 +1,4 @@
-"""A group whose magnitudes are normal about the relation, perhaps with correlated errors."""
+"""The likelihood of an anchor whose magnitudes are normal about the relation, with possibly correlated errors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,25 +12,27 @@ from simulator.model.description import Model
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError
 
-_ROTATED = "rotated "  # in front of a column's name
+_ROTATED = "rotated "  # the prefix of a column in the covariance's eigenbasis
 
 
 def has_one_variance(group: Group, errors: Stars) -> bool:
-    """Whether every star adds the same variance to the catalogue's, which leaves the covariance's axes as they are."""
+    """Return whether the model adds the same variance to every star, which preserves the covariance's eigenvectors."""
     relation = group.relation
     noisy = {noisy.column for noisy in relation.noisy}
     if group.scatter.terms or any(noisy.intersection(term.reads) for term in relation.terms):
         return False
     return all(
-        np.ptp(errors[own.errors]) == 0 for own in relation.noisy if own.measured == "noisy" and own.errors in errors
+        np.ptp(errors[column.errors]) == 0
+        for column in relation.noisy
+        if column.measured == "noisy" and column.errors in errors
     )
 
 
 def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) -> Stars:
-    """Rotate the columns into the covariance's eigenbasis once, so that each evaluation is O(N).
+    """Return an anchor's columns, padded to `size` and rotated into the covariance's eigenbasis where possible.
 
-    That needs columns which no parameter moves but by a factor. Otherwise each evaluation rotates the residuals.
-    They are padded to `size`.
+    Rotating once makes each evaluation O(N), but needs columns that the parameters only rescale. Otherwise each
+    evaluation rotates the residuals.
     """
     group = group_of(model, name)
     relation = group.relation
@@ -47,8 +49,8 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
         return {key: column[slots % count] for key, column in columns.items()}
 
     errors = {key: stars[key] for key in sample.errors if key != "mW_err"}
-    read = [key for term in model.terms_of(name) for key in term.reads if key in stars]
-    columns = {key: stars[key] for key in ("mW", "logP", *(noisy.column for noisy in relation.noisy), *read)}
+    term_columns = [key for term in model.terms_of(name) for key in term.reads if key in stars]
+    columns = {key: stars[key] for key in ("mW", "logP", *(noisy.column for noisy in relation.noisy), *term_columns)}
     prepared = padded(columns | {"variances": variances}) | {"valid": 1.0 * (slots < count)}
     if not group.is_gaussian:
         return prepared | padded(errors | {"mW_err": stars["mW_err"]})
@@ -62,19 +64,22 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
 
 
 def residuals(model: Model, name: str, values: Values, stars: Stars) -> tuple[Array, Array]:
-    """The magnitudes less their predictions, and their variances, both in the eigenbasis."""
+    """Return the magnitude residuals [mag] and their variances, both in the covariance's eigenbasis."""
     group = group_of(model, name)
     if _ROTATED + "mW" in stars:
         return _from_rotated_columns(group, values, stars)
     residual, added = (jnp.broadcast_to(part, stars["mW"].shape) for part in group.residual(values, stars))
-    if (axes := stars.get("axes")) is not None:  # of what differs from star to star, this keeps the diagonal
+    if (axes := stars.get("axes")) is not None:  # only the diagonal of the rotated per-star variance is kept
         residual = (residual[:, None] * axes).sum(axis=0)
         added = (added[:, None] * axes**2).sum(axis=0)
     return residual, stars["variances"] + added
 
 
 def _from_rotated_columns(group: Group, values: Values, stars: Stars) -> tuple[Array, Array]:
-    """A noisy column's true value is gain × the measurement + (1 − gain) × the mean, and so rotates as they do."""
+    """Return the residuals and their variances from columns that are already in the eigenbasis.
+
+    A noisy column's true value is gain × measurement + (1 − gain) × mean, which is linear and so can be rotated.
+    """
     relation = group.relation
     factors = {coefficient: values[coefficient] for coefficient in relation.coefficients}
     factors[relation.line.zero_point] += group.distance.modulus(values)
@@ -89,13 +94,13 @@ def _from_rotated_columns(group: Group, values: Values, stars: Stars) -> tuple[A
     return stars[_ROTATED + "mW"] - predicted, stars["variances"] + added
 
 
-def log_given_the_others(residual: np.ndarray, variance: np.ndarray, sample: Sample) -> np.ndarray:
-    """ln p(mW_i | the other stars) as (draws, stars), which is what leaving one star out needs."""
-    # as it is stored
-    pull = (residual / variance).astype(np.float32)
+def log_leave_one_out(residual: np.ndarray, variance: np.ndarray, sample: Sample) -> np.ndarray:
+    """Return the leave-one-out density ln p(mW_i | the other stars) as (draws, stars), from eigenbasis residuals."""
+    # Single precision suffices, since the result is stored as float32.
+    score = (residual / variance).astype(np.float32)
     precision = 1 / variance.astype(np.float32)
     if (eigenvectors := sample.eigensystem[1]) is not None:
         axes = eigenvectors.astype(np.float32)
-        pull = pull @ axes.T
+        score = score @ axes.T
         precision = precision @ (axes**2).T
-    return (np.log(precision) - pull**2 / precision) / 2 - LOG_SQRT_2PI
+    return (np.log(precision) - score**2 / precision) / 2 - LOG_SQRT_2PI

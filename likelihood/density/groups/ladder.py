@@ -1,4 +1,4 @@
-"""The ladder's upper rungs, with the moduli of all but its anchors integrated out.
+"""The likelihood of the ladder's upper rungs, marginalised over the moduli of all galaxies but the anchors.
 
 Hosts in a volume have the prior exp(K Σ μ), with K = 0.6 ln 10. Under a limit on an apparent magnitude, of any
 softness, the number that pass falls as exp(−K M) with the absolute magnitude M of what is limited, so each host adds
@@ -18,13 +18,13 @@ from simulator.model.description import Model
 from simulator.physics import Array, Values
 
 
-def _of_the_volume(model: Model, rungs: Rungs) -> np.ndarray:
-    """d ln prior / dμ, for each free galaxy."""
+def _volume_prior_slopes(model: Model, rungs: Rungs) -> np.ndarray:
+    """Return d ln prior / dμ of the uniform-in-volume prior, for each galaxy whose modulus is marginalised."""
     is_host = np.arange(len(rungs.galaxies)) < len(rungs.hosts)
     return PER_MAG * is_host * (table_of(model).hosts.selection != "flat")
 
 
-def _magnitudes(model: Model, rungs: Rungs, ladder: Catalogue) -> np.ndarray:
+def _corrected_magnitudes(model: Model, rungs: Rungs, ladder: Catalogue) -> np.ndarray:
     """Return the ladder's magnitudes, corrected for the shift that host selection gives to their correlated errors."""
     magnitudes = rungs.magnitudes_of(ladder)
     limited = rungs.limited(model)
@@ -32,12 +32,15 @@ def _magnitudes(model: Model, rungs: Rungs, ladder: Catalogue) -> np.ndarray:
 
 
 def prepare(model: Model, catalogue: Catalogue) -> Stars:
-    """The constant leaves out the limit's place and the range of the moduli, which no parameter moves."""
+    """Reduce the ladder to ln L = constant + tilt · β − |measured − root β|² / 2, in the coefficients β.
+
+    The constant omits the magnitude limit's value and the range of the moduli, which depend on no parameter.
+    """
     ladder = upper_rungs(model, catalogue)
     rungs = rungs_of(model, ladder)
     reduction = reduction_of(rungs)
-    magnitudes = _magnitudes(model, rungs, ladder)
-    volume = _of_the_volume(model, rungs)
+    magnitudes = _corrected_magnitudes(model, rungs, ladder)
+    volume = _volume_prior_slopes(model, rungs)
     tilt = reduction.moduli_slopes @ volume
     if limited := rungs.limited(model):
         tilt += PER_MAG * limited.columns.sum(axis=0)
@@ -57,15 +60,15 @@ def log_likelihood(model: Model, values: Values, data: Stars) -> Array:
 
 
 def draw_moduli(model: Model, catalogue: Catalogue, draws: Values, rng: np.random.Generator) -> dict[str, Array]:
-    """Those that were integrated out, from their normal distribution given each draw. None without a ladder."""
+    """Draw the marginalised moduli from their normal distribution given each draw. Empty without a ladder."""
     if not model.ladder:
         return {}
     ladder = upper_rungs(model, catalogue)
     rungs = rungs_of(model, ladder)
     reduction = reduction_of(rungs)
     covariance = reduction.moduli_covariance
-    mean = reduction.moduli(_magnitudes(model, rungs, ladder), coefficients_at(model, model.values(draws)))
-    mean = mean + covariance @ _of_the_volume(model, rungs)
-    scores = rng.standard_normal((len(next(iter(draws.values()))), len(covariance)))
-    moduli = mean + scores @ np.linalg.cholesky(covariance).T
-    return {f"{name}.mu": own for name, own in zip(rungs.galaxies, moduli.T, strict=True)}
+    mean = reduction.moduli(_corrected_magnitudes(model, rungs, ladder), coefficients_at(model, model.values(draws)))
+    mean = mean + covariance @ _volume_prior_slopes(model, rungs)
+    noise = rng.standard_normal((len(next(iter(draws.values()))), len(covariance)))
+    moduli = mean + noise @ np.linalg.cholesky(covariance).T
+    return {f"{name}.mu": column for name, column in zip(rungs.galaxies, moduli.T, strict=True)}
