@@ -1,4 +1,4 @@
-"""Reading a catalogue from whatever it was saved in. This is the door: what passes it is a checked Catalogue."""
+"""Reads a table in any supported format and returns a validated Catalogue."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -42,14 +42,14 @@ def read_catalogue(
     candle: str | Path | None = None,
     supernova_columns: Mapping[str, str | float] | None = None,
 ) -> Catalogue:
-    """Read a table of stars. Its format is told from its content, and its columns from their names.
+    """Read a table of stars. The format is detected from the content, and the columns from their names.
 
     Parameters
     ----------
     source : str, path, astropy Table, pandas DataFrame or Catalogue
-        Or "sh0es" for the real sample, or "sh0es-ladder" for the whole ladder.
+        The table to read, or "sh0es" for the real sample, or "sh0es-ladder" for the whole ladder.
     columns : dict, optional
-        Which column is which, as in `{"mW": "mh"}`, or a constant, as in `{"mW_err": 0.02}`.
+        The table's column for each quantity, as in `{"mW": "mh"}`, or a constant, as in `{"mW_err": 0.02}`.
     units : dict, optional
         Units that the table does not state, as in `{"parallax": "uas"}`. The defaults are mas, mag, days and degrees.
     wesenheit : str, optional
@@ -69,11 +69,11 @@ def read_catalogue(
     covariates : str or sequence of str, default none
         Further columns to keep with their errors, for a model's [covariates].
     encoding : str, optional
-        Of a text file that is not Unicode.
+        The encoding of a text file that is not Unicode.
     null : str, float or a sequence of them, default none
         Values that stand for a blank: in every column, or in one if written as "COLUMN=VALUE".
     table : str or int, optional
-        Which of a file's tables, by number or name. "1,2" joins two that have the same columns.
+        The table to read from a file, by number or name. "1,2" joins two tables that have the same columns.
     readme : str or path, optional
         The ReadMe of a CDS table, if it is not beside the file.
     names : str or sequence of str, default none
@@ -81,16 +81,16 @@ def read_catalogue(
     gaia_zero_point : bool, default False
         Apply the correction of Lindegren et al. (2021) to raw parallaxes from the Gaia archive.
     magnitude : str, optional
-        What the table's own mW is: its band, as in "G", or its whole definition, written as for `wesenheit`.
+        The definition of the table's mW: its band, as in "G", or its full definition, written as for `wesenheit`.
     band : str, optional
         Take this column of one band's magnitudes as mW. It is still reddened, so the model needs [reddening].
     keep : str or sequence of str, default none
-        Further columns to keep as they are, of numbers or of text. The bands behind mW, E(B−V) and RUWE always are.
+        Further numeric or text columns to keep unchanged. The bands that make up mW, E(B−V) and RUWE are always kept.
     supernovae : str, path or Table, optional
-        Of a ladder, with the columns name, host, mB, mB_err and z; Pantheon+SH0ES.dat as it is published; or
-        "sh0es-ladder" for the real ones. Their covariance goes under the name "supernovae".
+        A ladder's supernovae: a table with the columns name, host, mB, mB_err and z; Pantheon+SH0ES.dat as published;
+        or "sh0es-ladder" for the real ones. Their covariance goes under the name "supernovae".
     candle : str or path, optional
-        "cepheid", "rr-lyrae" or a candle's TOML file. By default it is told from the types, or else the periods.
+        "cepheid", "rr-lyrae" or a candle's TOML file. By default it is inferred from the types, or else the periods.
     supernova_columns : dict, optional
         As `columns`, for the table of supernovae: `{"mB": "Bpeak", "mB_err": 0.15}`. The keys are name, host, mB,
         mB_err, z, and the flags calibrator and flow.
@@ -98,12 +98,12 @@ def read_catalogue(
     Returns
     -------
     Catalogue
-        What was guessed or left out, and why, is in its `notes`.
+        The stars. The catalogue's `notes` say what was guessed or left out, and why.
 
     Raises
     ------
     InputError
-        If the table is damaged or ambiguous. The message names the place, and the argument that settles it.
+        If the table is damaged or ambiguous. The message names the place, and the argument that resolves the problem.
 
     Examples
     --------
@@ -141,18 +141,21 @@ def read_catalogue(
     return catalogue
 
 
-def _is_as_read(catalogue: Catalogue) -> bool:
-    """Whether it has our columns, in our types. One made by hand from other arrays is read as any table is."""
-    kinds = {key: getattr(column, "dtype", None) for key, column in catalogue.columns.items()}
-    text = {key for key, kind in kinds.items() if kind is not None and kind.kind == "U"}
-    numbers = {key for key, kind in kinds.items() if kind == np.dtype(float)}
-    return {"name", "population"} <= text and UNITS.keys() <= numbers and text | numbers == kinds.keys()
+def _has_standard_columns(catalogue: Catalogue) -> bool:
+    """Return whether a catalogue has the standard columns and dtypes. If not, it is read like any other table."""
+    dtypes = {key: getattr(column, "dtype", None) for key, column in catalogue.columns.items()}
+    text = {key for key, dtype in dtypes.items() if dtype is not None and dtype.kind == "U"}
+    numbers = {key for key, dtype in dtypes.items() if dtype == np.dtype(float)}
+    return {"name", "population"} <= text and UNITS.keys() <= numbers and text | numbers == dtypes.keys()
 
 
 def for_model(data: DataLike, model: Model, *, strict: bool = True) -> Catalogue:
-    """The stars of `data` that the model can use. Without `strict`, implausible ones are left for the misfit alarm."""
-    if isinstance(data, Catalogue) and len(data) and _is_as_read(data):
-        # Its arrays are the caller's to change, so their values are looked at again.
+    """Return the stars of `data` that the model can use.
+
+    Without `strict`, implausible stars are not refused, and are left for the misspecification test to detect.
+    """
+    if isinstance(data, Catalogue) and len(data) and _has_standard_columns(data):
+        # The caller may have modified the arrays, so their values are validated again.
         catalogue = rows.usable(data, lambda row: f"{data['name'][row]} (row {row + 1})")
         anchor_covariances.refuse_indefinite(catalogue)
     else:

@@ -1,4 +1,4 @@
-"""Which Cepheids share a cluster, and so a parallax."""
+"""Groups Cepheids into clusters, whose members share one parallax."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -12,31 +12,31 @@ from simulator.model.description import Model
 from simulator.support.errors import MAX_CLUSTER_STARS, InputError, check_count
 from simulator.support.spelling import option
 
-SUFFIX = "_clusters"  # of the population that takes another's cluster members
+SUFFIX = "_clusters"  # the population X_clusters holds the cluster members of X
 
 
 def labels_of(catalogue: Catalogue) -> np.ndarray:
-    """Each star's cluster, as text; empty if it has none."""
+    """Return each star's cluster name, or an empty string for a field star."""
     labels = catalogue.columns.get("cluster", np.full(len(catalogue), ""))
     return np.where(np.isnan(labels), "", labels.astype(str)) if labels.dtype.kind == "f" else labels
 
 
-def _measurements(catalogue: Catalogue) -> np.ndarray:
-    """A number for each different parallax and error."""
+def _parallax_ids(catalogue: Catalogue) -> np.ndarray:
+    """Return an integer ID for each star, shared by the stars with the same parallax and error."""
     return np.unique(catalogue["parallax"] + 1j * catalogue["parallax_err"], return_inverse=True)[1]
 
 
 def shares_parallaxes(stars: Catalogue) -> bool | None:
-    """Whether the stars of each named cluster have one parallax. None if no cluster has two stars to tell by."""
+    """Return whether each named cluster's stars have one parallax, or None if no cluster has two stars."""
     stars = stars.select((labels_of(stars) != "") & ~np.isnan(stars["parallax"]))
     labels = labels_of(stars).tolist()
     if len(set(labels)) == len(labels):
         return None
-    return len(set(zip(labels, _measurements(stars).tolist(), strict=True))) == len(set(labels))
+    return len(set(zip(labels, _parallax_ids(stars).tolist(), strict=True))) == len(set(labels))
 
 
 def with_members_apart(catalogue: Catalogue, populations: Collection[str]) -> Catalogue:
-    """The cluster members of a population X go to X_clusters, if that is among `populations`."""
+    """Move the cluster members of each population X to X_clusters, if that name is in `populations`."""
     target = np.char.add(catalogue["population"], SUFFIX)
     moved = (labels_of(catalogue) != "") & np.isin(target, list(populations))
     if not moved.any():
@@ -45,15 +45,15 @@ def with_members_apart(catalogue: Catalogue, populations: Collection[str]) -> Ca
     return replace(catalogue, columns=columns)
 
 
-def _numbers(stars: Catalogue) -> np.ndarray:
-    """Stars without a cluster's name share one if they have the same parallax and error."""
+def _cluster_indices(stars: Catalogue) -> np.ndarray:
+    """Return each star's cluster index. Stars without a cluster name are grouped by equal parallax and error."""
     labels = labels_of(stars)
-    measurements = _measurements(stars)
+    parallax_ids = _parallax_ids(stars)
     numbers = np.unique(
-        np.where(labels == "", np.char.add("\t", measurements.astype(str)), labels), return_inverse=True
+        np.where(labels == "", np.char.add("\t", parallax_ids.astype(str)), labels), return_inverse=True
     )[1]
     first = np.unique(numbers, return_index=True)[1][numbers]
-    for row in np.flatnonzero(measurements != measurements[first])[:1]:
+    for row in np.flatnonzero(parallax_ids != parallax_ids[first])[:1]:
         raise InputError(
             f"{stars['name'][first[row]]} and {stars['name'][row]} are both in {labels[row]}, but their parallaxes or "
             f"errors differ. Point to the cluster's own with {option('column', 'parallax=NAME')}, or remove the "
@@ -62,8 +62,8 @@ def _numbers(stars: Catalogue) -> np.ndarray:
     return numbers
 
 
-def numbered(catalogue: Catalogue, model: Model) -> Catalogue:
-    """With each cluster member's number. A parallax that would count twice is left out, or warned of."""
+def with_cluster_indices(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Add a column of cluster indices, and drop or warn of the stars whose cluster parallax would count twice."""
     for name in model.single_stars if "cluster" in catalogue.columns else ():
         if shares_parallaxes(catalogue.select(catalogue["population"] == name)):
             catalogue = with_warnings(
@@ -77,12 +77,12 @@ def numbered(catalogue: Catalogue, model: Model) -> Catalogue:
     check_count("The number of stars in clusters", int(member.sum()), 1, MAX_CLUSTER_STARS)
     stars = catalogue.select(member)
     numbers = np.full(len(catalogue), np.nan)
-    numbers[member] = own = _numbers(stars)
+    numbers[member] = cluster_index = _cluster_indices(stars)
     order = np.argsort([list(model.campaigns).index(name) for name in stars["population"]], kind="stable")
-    owner = stars["population"][order[np.unique(own[order], return_index=True)[1]]]
+    cluster_population = stars["population"][order[np.unique(cluster_index[order], return_index=True)[1]]]
     is_elsewhere = np.zeros(len(catalogue), bool)
-    is_elsewhere[member] = stars["population"] != owner[own]
-    note = f"{member.sum()} stars are in {own.max() + 1} clusters, and each cluster's parallax counts once."
+    is_elsewhere[member] = stars["population"] != cluster_population[cluster_index]
+    note = f"{member.sum()} stars are in {cluster_index.max() + 1} clusters, and each cluster's parallax counts once."
     catalogue = with_notes(with_kept(catalogue, {NUMBER: numbers}), note)
     reasons = {"its cluster's parallax counts in another population": is_elsewhere}
     return without(catalogue, reasons, lambda row: catalogue["name"][row])

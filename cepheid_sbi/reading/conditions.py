@@ -1,4 +1,4 @@
-"""Conditions on rows, such as `RUWE<1.4`, and the cuts on parallax that they amount to."""
+"""Row filters such as `RUWE<1.4`, and the selection cuts on parallax that they imply."""
 
 import operator
 import re
@@ -17,7 +17,7 @@ from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 
-_TESTS = {
+_OPERATORS = {
     "!=": operator.ne,
     "<=": operator.le,
     ">=": operator.ge,
@@ -26,8 +26,8 @@ _TESTS = {
     "<": operator.lt,
     ">": operator.gt,
 }
-_OF_GALAXIES = f"{ALIASES['host']} {ALIASES['population']}".split()  # columns that match in any spelling
-_PROPORTIONAL = 0.01  # the typical departure from a constant ratio that rounding explains
+_GALAXY_COLUMNS = f"{ALIASES['host']} {ALIASES['population']}".split()  # any spelling of a name matches
+_RATIO_TOLERANCE = 0.01  # the typical departure from a constant ratio that rounding explains
 _FEWEST_FOR_A_RATIO = 5
 
 
@@ -38,31 +38,33 @@ class Condition(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
-        if not (match := re.fullmatch(rf"\s*(.+?)\s*({'|'.join(_TESTS)})\s*(.*?)\s*", text)):
-            raise InputError(f"{option('where')} takes a column, one of {' '.join(_TESTS)}, and a value, not '{text}'.")
+        if not (match := re.fullmatch(rf"\s*(.+?)\s*({'|'.join(_OPERATORS)})\s*(.*?)\s*", text)):
+            raise InputError(
+                f"{option('where')} takes a column, one of {' '.join(_OPERATORS)}, and a value, not '{text}'."
+            )
         return cls(*match.groups())
 
     def __str__(self) -> str:
         return "".join(self)
 
-    def is_about(self, raw: RawTable) -> bool:
-        """Whether the table has its column. If not, it may be about one that the reader makes."""
+    def has_column_in(self, raw: RawTable) -> bool:
+        """Return whether the table has the condition's column. If not, the reader may derive that column."""
         names = {name.lower() for name in raw.names}
         return self.column.lower() in names or self.column.lower().rpartition("#")[0] in names
 
 
-def meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
-    """The rows that meet every condition. A blank number meets none."""
+def rows_meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
+    """Return the mask of the rows that meet every condition. A blank number meets no condition."""
     kept = np.ones(len(raw), bool)
     for condition in conditions:
         column = raw.find(condition.column)
-        test = _TESTS[condition.test]
+        test = _OPERATORS[condition.test]
         value = condition.value
         text = raw.text(column)
         raw.used.add(column)
         if test in (operator.eq, operator.ne) and (value in text or not is_number(value)):
-            # Our own catalogues have one spelling for each galaxy, unless a covariance keeps two apart.
-            if simplify(raw.names[column]) in _OF_GALAXIES and not (raw.header and value in text):
+            # Stored catalogues have one spelling for each galaxy, unless a covariance keeps two apart.
+            if simplify(raw.names[column]) in _GALAXY_COLUMNS and not (raw.header and value in text):
                 text = renamed(text, respellings(text.tolist(), [value]))
             kept &= test(text, value)
         elif is_number(value):
@@ -79,7 +81,7 @@ def meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
 
 
 class Limit(NamedTuple):
-    """A condition with < or >, and its column's values for the stars that met it."""
+    """An inequality condition, with its column's values for the stars that met it."""
 
     condition: Condition
     values: np.ndarray
@@ -90,30 +92,31 @@ class Limit(NamedTuple):
 
 
 def limits_among(raw: RawTable, conditions: Sequence[Condition]) -> list[Limit]:
-    quiet = replace(raw, notes=[])
-    return [Limit(own, quiet.numbers(raw.find(own.column))) for own in conditions if own.test[0] in "<>"]
+    """Return the inequalities among `conditions`, each with its column's values."""
+    scratch = replace(raw, notes=[])
+    return [Limit(limit, scratch.numbers(raw.find(limit.column))) for limit in conditions if limit.test[0] in "<>"]
 
 
 def _ratio(values: np.ndarray, quantity: np.ndarray) -> float | None:
-    """values / quantity, if that is one positive number. A change of units is known exactly."""
+    """Return values / quantity if that ratio is a positive constant, or None. Snap it to a nearby power of ten."""
     ratios = (values / quantity)[np.isfinite(values / quantity)]
     if not len(ratios) or (ratio := float(np.median(ratios))) <= 0:
         return None
-    in_units = 10.0 ** round(np.log10(ratio))
-    if np.median(np.abs(ratios / in_units - 1)) < _PROPORTIONAL:
-        return in_units
-    is_constant = len(ratios) >= _FEWEST_FOR_A_RATIO and np.median(np.abs(ratios / ratio - 1)) < _PROPORTIONAL
+    power_of_ten = 10.0 ** round(np.log10(ratio))
+    if np.median(np.abs(ratios / power_of_ten - 1)) < _RATIO_TOLERANCE:
+        return power_of_ten
+    is_constant = len(ratios) >= _FEWEST_FOR_A_RATIO and np.median(np.abs(ratios / ratio - 1)) < _RATIO_TOLERANCE
     return ratio if is_constant and np.ptp(values) > 0 else None
 
 
 def _as_cut(limit: Limit, parallax: np.ndarray, error: np.ndarray) -> tuple[str, float] | None:
-    """The key and threshold of the cut, if the column is the parallax, its signal-to-noise, or the inverse of one."""
+    """Return the cut's key and threshold if the column is the parallax, its S/N or the inverse of either, or None."""
     is_lower = limit.condition.test[0] == ">"
     value = to_number(limit.condition.value)
     quantities = {"parallax": parallax, "fractional_parallax_error": error / parallax}
     errors = error[np.isfinite(error)]
-    if limit.is_on_signal_to_noise and len(errors) and np.ptp(errors) > _PROPORTIONAL * np.median(errors):
-        del quantities["parallax"]  # to which the column is also proportional, if most of the errors are alike
+    if limit.is_on_signal_to_noise and len(errors) and np.ptp(errors) > _RATIO_TOLERANCE * np.median(errors):
+        del quantities["parallax"]  # S/N is also proportional to the parallax if most of the errors are equal
     for name, quantity in quantities.items():
         if ratio := _ratio(limit.values, quantity):
             return f"{name}_{'min' if is_lower else 'max'}", value / ratio
@@ -125,12 +128,12 @@ def _as_cut(limit: Limit, parallax: np.ndarray, error: np.ndarray) -> tuple[str,
     return None
 
 
-def _holding_every_star(key: str, at: float, catalogue: Catalogue) -> float:
-    """A table's own ratio is rounded, so a star that passed it can lie a hair beyond ours."""
-    seen = catalogue["parallax"] if key.startswith("parallax") else catalogue["parallax_err"] / catalogue["parallax"]
+def _inclusive_threshold(key: str, at: float, catalogue: Catalogue) -> float:
+    """Widen a threshold to include every star, since a star that passed a rounded ratio can lie just beyond it."""
+    values = catalogue["parallax"] if key.startswith("parallax") else catalogue["parallax_err"] / catalogue["parallax"]
     if key.endswith("_min"):
-        return min(at, float(np.nanmin(seen)) - 1e-9) if np.nanmin(seen) <= at else at
-    return float(np.nanmax(seen)) + 1e-9 if np.nanmax(seen) >= at else at
+        return min(at, float(np.nanmin(values)) - 1e-9) if np.nanmin(values) <= at else at
+    return float(np.nanmax(values)) + 1e-9 if np.nanmax(values) >= at else at
 
 
 def with_parallax_cuts(catalogue: Catalogue, limits: Sequence[Limit], tabulated: np.ndarray) -> Catalogue:
@@ -138,16 +141,16 @@ def with_parallax_cuts(catalogue: Catalogue, limits: Sequence[Limit], tabulated:
     cuts = dict(catalogue.parallax_cuts)
     for limit in limits:
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = _as_cut(limit, catalogue["parallax"], catalogue["parallax_err"])
+            as_fitted = _as_cut(limit, catalogue["parallax"], catalogue["parallax_err"])
             before_correction = _as_cut(limit, tabulated, catalogue["parallax_err"])
         correction = catalogue["parallax"] - tabulated
         if before_correction and np.nanmax(np.abs(correction)) > 0:
             key, at = before_correction
             cut = {"at": at + float(np.nanmedian(correction)), "width": float(np.nanstd(correction))}
             can_be_declared = key.startswith("parallax")
-        elif found:
-            key, at = found
-            cut = {"at": _holding_every_star(key, at, catalogue), "width": 0.0}
+        elif as_fitted:
+            key, at = as_fitted
+            cut = {"at": _inclusive_threshold(key, at, catalogue), "width": 0.0}
             can_be_declared = True
         elif limit.is_on_signal_to_noise:
             can_be_declared = False
@@ -162,6 +165,6 @@ def with_parallax_cuts(catalogue: Catalogue, limits: Sequence[Limit], tabulated:
             )
             continue
         tighter = max if key.endswith("_min") else min
-        cuts[key] = tighter(cut, cuts.get(key, cut), key=lambda own: own["at"])
+        cuts[key] = tighter(cut, cuts.get(key, cut), key=lambda candidate: candidate["at"])
         catalogue = with_notes(catalogue, f"{limit.condition} is a cut on parallax: {key} = {cuts[key]['at']:.4g}.")
     return replace(catalogue, parallax_cuts=cuts)

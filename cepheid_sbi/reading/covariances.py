@@ -1,4 +1,4 @@
-"""An anchor's covariance from a user's file."""
+"""Loads and validates the covariance matrices of anchors and supernovae."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -65,6 +65,7 @@ def population_called(name: str, populations: Collection[str]) -> str:
 
 
 def errors_and_correlation(source: Matrix, count: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Load and validate a `count` × `count` covariance, and return its standard deviations and correlation matrix."""
     matrix = load_matrix(source, name)
     rounding = 1e-5 * np.abs(matrix).max(initial=0)  # a text file's two triangles may be rounded differently
     if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T, rtol=1e-5, atol=rounding):
@@ -75,7 +76,7 @@ def errors_and_correlation(source: Matrix, count: int, name: str) -> tuple[np.nd
 
 
 def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue:
-    """Each matrix is over a population's rows as the table has them; its diagonal gives `mW_err`."""
+    """Add each population's correlation matrix, and set `mW_err` from its covariance, which is in table row order."""
     errors = np.full(len(catalogue), np.nan)
     correlations = dict(catalogue.correlations)
     for name, stored in correlations.items():
@@ -90,12 +91,13 @@ def attach(catalogue: Catalogue, covariances: Mapping[str, Matrix]) -> Catalogue
             raise InputError(f"{given_as[name]} and {given} are one galaxy. Give one covariance, over all its stars.")
         if name != given:
             catalogue = with_notes(catalogue, respelling_note({given: name}))
-        own, correlations[name] = errors_and_correlation(source, catalogue.counts[name], name)
-        errors[catalogue["population"] == name] = own
+        population_errors, correlations[name] = errors_and_correlation(source, catalogue.counts[name], name)
+        errors[catalogue["population"] == name] = population_errors
     return replace(catalogue, columns={**catalogue.columns, "mW_err": errors}, correlations=correlations)
 
 
 def refuse_indefinite(catalogue: Catalogue) -> None:
+    """Refuse non-finite correlations, and an anchor that is too large or whose matrix is not positive definite."""
     if catalogue.supernovae and catalogue.supernovae.correlation is not None:
         _refuse_non_finite(catalogue.supernovae.correlation, "the supernovae")
     for name, correlation in catalogue.correlations.items():
@@ -103,10 +105,10 @@ def refuse_indefinite(catalogue: Catalogue) -> None:
         count = catalogue.counts[name]
         check_count(f"The number of stars in the anchor {name}", count, 1, MAX_ANCHOR_STARS)
         if isinstance(correlation, np.ndarray):
-            least = np.linalg.eigvalsh(correlation)[0]
+            min_eigenvalue = np.linalg.eigvalsh(correlation)[0]
         else:
-            least = min(1 - correlation, 1 + (count - 1) * correlation)
-        if not least > 1e-12:
+            min_eigenvalue = min(1 - correlation, 1 + (count - 1) * correlation)
+        if not min_eigenvalue > 1e-12:
             raise InputError(
-                f"The covariance of {name} is not positive definite (eigenvalue {least:.2g} as a correlation)."
+                f"The covariance of {name} is not positive definite (eigenvalue {min_eigenvalue:.2g} as a correlation)."
             )

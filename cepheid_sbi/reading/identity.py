@@ -1,4 +1,4 @@
-"""One spelling for each galaxy of a catalogue, and a note of what was merged."""
+"""Identifies the extragalactic populations of a catalogue, and gives each galaxy one spelling."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -12,7 +12,7 @@ from simulator.support.galaxy_names import galaxy_key, respellings
 from simulator.support.spelling import option
 
 _LARGEST_PARALLAX = 0.1  # mas; of a star beyond the Milky Way, with room for Gaia's offset
-_MOST_FOREGROUND = 0.1  # the share of a galaxy's stars that may be in front of it
+_MOST_FOREGROUND = 0.1  # the largest fraction of foreground stars in a galaxy's sample
 _MOST_NAMED = 10
 
 
@@ -22,30 +22,30 @@ def some_of(names: Iterable[str]) -> str:
     return ", ".join(distinct[:_MOST_NAMED]) + (" and others" if len(distinct) > _MOST_NAMED else "")
 
 
-def is_near(parallax: np.ndarray, error: np.ndarray, sigmas: float = 3.0) -> np.ndarray:
-    """Mark the parallaxes, in mas, that exceed any other galaxy's by `sigmas` errors. A blank error counts as 0."""
+def is_milky_way_star(parallax: np.ndarray, error: np.ndarray, sigmas: float = 3.0) -> np.ndarray:
+    """Mark the Milky Way stars, whose parallax exceeds 0.1 mas by `sigmas` errors. A blank error counts as 0."""
     return parallax > _LARGEST_PARALLAX + sigmas * np.nan_to_num(error)
 
 
-def is_near_as_a_group(parallax: np.ndarray, error: np.ndarray) -> bool:
-    """Return whether a group's median parallax exceeds any other galaxy's by its error. Blanks count as 0."""
+def is_milky_way_group(parallax: np.ndarray, error: np.ndarray) -> bool:
+    """Return whether a group is in the Milky Way: its median parallax is over 1σ above 0.1 mas. Blanks count as 0."""
     error_of_median = np.median(np.nan_to_num(error)) / np.sqrt(len(error))  # roughly
-    return bool(is_near(np.median(np.nan_to_num(parallax)), error_of_median, sigmas=1.0))
+    return bool(is_milky_way_star(np.median(np.nan_to_num(parallax)), error_of_median, sigmas=1.0))
 
 
 def far_populations(catalogue: Catalogue) -> list[str]:
-    """Return the populations that lie beyond the Milky Way: neither near as a group, nor with many near stars."""
+    """Return the populations beyond the Milky Way: those with a small median parallax and few foreground stars."""
     far = []
     for name in catalogue.counts:
         member = catalogue["population"] == name
         parallax, error = catalogue["parallax"][member], catalogue["parallax_err"][member]
-        if not is_near_as_a_group(parallax, error) and is_near(parallax, error).mean() <= _MOST_FOREGROUND:
+        if not is_milky_way_group(parallax, error) and is_milky_way_star(parallax, error).mean() <= _MOST_FOREGROUND:
             far.append(name)
     return far
 
 
 def galaxies_named_by(model: Model) -> list[str]:
-    """Return the galaxies that a model names, those with a table of their own first."""
+    """Return the galaxies that a model names, starting with those that have their own model-file table."""
     if not model.ladder:
         return list(model.anchors)
     shifted = [pair for pair in model.ladder.same_distance.items() if galaxy_key(pair[0]) != galaxy_key(pair[1])]

@@ -1,4 +1,4 @@
-"""The steps from a source to a checked catalogue."""
+"""The pipeline that turns a file or table into a validated catalogue."""
 
 import hashlib
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ from simulator.support.spelling import option
 
 @runtime_checkable
 class DataFrame(Protocol):
-    """pandas's, which is not imported just to be named."""
+    """The interface of a pandas DataFrame, which avoids importing pandas for a type annotation."""
 
     def to_records(self) -> np.recarray: ...
 
@@ -43,12 +43,12 @@ DataLike: TypeAlias = Catalogue | str | Path | Table | DataFrame
 
 class Loaded(NamedTuple):
     catalogue: Catalogue
-    origins: dict[str, str]  # where each of our columns came from
+    origins: dict[str, str]  # the source of each catalogue column
     unused: list[str]  # the table's other columns
 
 
 def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
-    """A model supplies defaults, and is not yet matched."""
+    """Read a source into a catalogue. The model only supplies defaults: the catalogue is not yet matched to it."""
     raw, hashes = raw_table(source, model, options)
     return interpret(raw, hashes, model, options)
 
@@ -56,43 +56,48 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
 def interpret(
     raw: RawTable, hashes: dict[str, str], model: Model | None, options: Options, expected: Candle = CEPHEID
 ) -> Loaded:
+    """Convert a raw table into a validated catalogue. `expected` is the candle to assume if there is no model."""
     options = _with_the_band_as_mW(options)
-    of_galaxies = dict(options.covariances or {})
-    of_supernovae = of_galaxies.pop(supernovae.COVARIANCE, None)
-    options = replace(options, covariances=of_galaxies)
+    galaxy_covariances = dict(options.covariances or {})
+    supernova_covariance = galaxy_covariances.pop(supernovae.COVARIANCE, None)
+    options = replace(options, covariances=galaxy_covariances)
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):
         raw.warnings.append(f"{raw.source} was written with {raw.header.stars} stars and now has {len(raw)}.")
-    supernova_table = supernovae.raw_table(options, of_supernovae)
+    supernova_table = supernovae.raw_table(options, supernova_covariance)
     declare_nulls(raw, options, supernova_table.raw if supernova_table else None)
     covariates = _covariates(raw, model, options)
     units, supernova_units = supernovae.split_units(options.units or {}, covariates, supernova_table)
-    found = Columns(raw, options.columns or {}, units, covariates)
-    population = labels.populations(found, model, options.population, list(options.covariances or ()))
-    details = raw.header.details if raw.header else Catalogue({})
-    columns = {"name": labels.names(found, population), "population": population}
-    # A covariance is over the rows as the table has them, so it comes before any is left out.
-    described = replace(details, columns=columns, hashes={**details.hashes, **hashes})
-    named = covariances.attach(described, options.covariances or {})
-    asked = [Condition.parse(text) for text in options.where]
-    on_the_table = [condition for condition in asked if condition.is_about(raw)]
-    has_supernovae = bool(details.supernovae) or options.supernovae is not None or options.anchors == ladder.NAME
+    reader = Columns(raw, options.columns or {}, units, covariates)
+    population = labels.populations(reader, model, options.population, list(options.covariances or ()))
+    stored = raw.header.details if raw.header else Catalogue({})
+    columns = {"name": labels.names(reader, population), "population": population}
+    # A covariance covers all the table's rows, so it is attached before any row is dropped.
+    labelled = replace(stored, columns=columns, hashes={**stored.hashes, **hashes})
+    named = covariances.attach(labelled, options.covariances or {})
+    row_filters = [Condition.parse(text) for text in options.where]
+    table_filters = [condition for condition in row_filters if condition.has_column_in(raw)]
+    has_supernovae = bool(stored.supernovae) or options.supernovae is not None or options.anchors == ladder.NAME
     excluded = exclusion.Excluded.split(options.exclude, named["name"], has_supernovae)
-    wanted = _wanted_rows(raw, named["name"], on_the_table, excluded.stars)
+    wanted = _wanted_rows(raw, named["name"], table_filters, excluded.stars)
     raw.keep(wanted)
-    with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is refused by row below
-        limits = conditions.limits_among(raw, on_the_table)
-        catalogue = _measured(named.select(wanted), found, options, limits, model.candle if model else expected)
-        catalogue = _with_further_columns(catalogue, found, model, options)
-    if not (options.population or options.covariances or found.has("population")):
-        catalogue = galaxies.with_clouds_apart(catalogue, labels.default_population(model))
-    catalogue = _meeting_later(catalogue, raw, [condition for condition in asked if condition not in on_the_table])
-    catalogue = hidden_galaxies.warned_of_hidden_galaxies(catalogue, raw)
-    catalogue = extinction.warned_of_unused_extinctions(catalogue, raw, bool(options.magnitude or options.band))
-    catalogue = _checked_by_row(catalogue, raw)
+    with np.errstate(over="ignore", invalid="ignore"):  # non-finite values are refused row by row below
+        limits = conditions.limits_among(raw, table_filters)
+        catalogue = _with_measurements(
+            named.select(wanted), reader, options, limits, model.candle if model else expected
+        )
+        catalogue = _with_further_columns(catalogue, reader, model, options)
+    if not (options.population or options.covariances or reader.has("population")):
+        catalogue = galaxies.with_magellanic_populations(catalogue, labels.default_population(model))
+    catalogue = _filter_on_derived_columns(
+        catalogue, raw, [condition for condition in row_filters if condition not in table_filters]
+    )
+    catalogue = hidden_galaxies.with_hidden_galaxy_warnings(catalogue, raw)
+    catalogue = extinction.with_unused_extinction_warning(catalogue, raw, bool(options.magnitude or options.band))
+    catalogue = _validate_rows(catalogue, raw)
     catalogue = replace(
         catalogue,
-        _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, asked)))),
+        _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, row_filters)))),
         _excluded=tuple(dict.fromkeys((*catalogue._excluded, *options.exclude))),
     )
     catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
@@ -103,7 +108,7 @@ def interpret(
         catalogue = catalogue if options.supernovae is None else supernovae.attach_sh0es(catalogue)
         catalogue = excluded.applied_to(catalogue)
     covariances.refuse_indefinite(catalogue)
-    return Loaded(catalogue, found.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
+    return Loaded(catalogue, reader.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
 
 
 def _with_the_band_as_mW(options: Options) -> Options:
@@ -114,37 +119,45 @@ def _with_the_band_as_mW(options: Options) -> Options:
     return replace(options, columns={**(options.columns or {}), "mW": options.band})
 
 
-def _with_further_columns(catalogue: Catalogue, found: Columns, model: Model | None, options: Options) -> Catalogue:
-    """Those that are always kept, those that were asked for, and those of the table that the model's terms read."""
-    of_terms = [name for term in (model.further_terms if model else ()) for name in term.table_columns]
-    of_terms += model.sky_errors.columns if model and model.sky_errors else []
-    asked = [*options.keep, *(name for name in of_terms if name in found.raw.names and name not in catalogue.columns)]
+def _with_further_columns(catalogue: Catalogue, reader: Columns, model: Model | None, options: Options) -> Catalogue:
+    """Add the optional columns: those kept by default, those requested, and those that the model's terms read."""
+    term_columns = [name for term in (model.further_terms if model else ()) for name in term.table_columns]
+    term_columns += model.sky_errors.columns if model and model.sky_errors else []
+    requested = [
+        *options.keep,
+        *(name for name in term_columns if name in reader.raw.names and name not in catalogue.columns),
+    ]
     with_gaia = options.photometry_alone or not np.isnan(catalogue["parallax"]).all()
-    columns = kept.kept_columns(found, options.wesenheit or options.magnitude, asked, with_gaia)
-    return with_notes(with_kept(replace(catalogue, _kept=()), columns), *found.raw.notes)
+    columns = kept.kept_columns(reader, options.wesenheit or options.magnitude, requested, with_gaia)
+    return with_notes(with_kept(replace(catalogue, _kept=()), columns), *reader.raw.notes)
 
 
-def _meeting_later(catalogue: Catalogue, raw: RawTable, later: list[Condition]) -> Catalogue:
-    """Conditions on columns that the reader has made, such as `population`."""
-    if not later:
+def _filter_on_derived_columns(catalogue: Catalogue, raw: RawTable, filters: list[Condition]) -> Catalogue:
+    """Apply the row conditions that refer to columns which the reader derives, such as `population`."""
+    if not filters:
         return catalogue
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {**catalogue.columns, "parallax_over_error": catalogue["parallax"] / catalogue["parallax_err"]}
     columns = {"period": 10 ** catalogue["logP"]} | columns
-    columns |= {own.column: columns["EBV"] for own in later if "EBV" in columns and simplify(own.column) == "ebv"}
-    made = libraries.from_columns(raw.source, list(columns), list(columns.values()), [""] * len(columns))
-    for condition in later:
-        if not condition.is_about(made):
-            raw.find(condition.column)  # which refuses it, and suggests one of the table's own
-    met = conditions.meeting(made, later)
-    note = _kept(met, later)
-    raw.keep(met)
-    made.keep(met)
-    catalogue = with_notes(catalogue.select(met), note)
-    return conditions.with_parallax_cuts(catalogue, conditions.limits_among(made, later), catalogue["parallax"])
+    columns |= {
+        row_filter.column: columns["EBV"]
+        for row_filter in filters
+        if "EBV" in columns and simplify(row_filter.column) == "ebv"
+    }
+    derived = libraries.from_columns(raw.source, list(columns), list(columns.values()), [""] * len(columns))
+    for condition in filters:
+        if not condition.has_column_in(derived):
+            raw.find(condition.column)  # raises an error that suggests one of the table's columns
+    passes = conditions.rows_meeting(derived, filters)
+    note = _filter_note(passes, filters)
+    raw.keep(passes)
+    derived.keep(passes)
+    catalogue = with_notes(catalogue.select(passes), note)
+    return conditions.with_parallax_cuts(catalogue, conditions.limits_among(derived, filters), catalogue["parallax"])
 
 
-def _checked_by_row(catalogue: Catalogue, raw: RawTable) -> Catalogue:
+def _validate_rows(catalogue: Catalogue, raw: RawTable) -> Catalogue:
+    """Drop the incomplete and duplicate rows, and refuse rows with invalid values."""
     names = catalogue["name"]
     usable = rows.usable(catalogue, lambda row: f"{names[row]} ({raw.where(row)})", may_have_totals=not raw.header)
     if raw.header:
@@ -154,6 +167,7 @@ def _checked_by_row(catalogue: Catalogue, raw: RawTable) -> Catalogue:
 
 
 def describe(source: DataLike) -> str:
+    """Return a source's name for messages: its path, or else its type."""
     return str(source) if isinstance(source, str | Path) else f"the {type(source).__name__}"
 
 
@@ -165,18 +179,19 @@ def _from_catalogue(catalogue: Catalogue, source: str) -> RawTable:
 
 
 def _real_sample(name: str, model: Model | None, options: Options) -> Catalogue:
+    """Load the SH0ES sample or ladder. For a model without a ladder, keep only the sample's populations in it."""
     if name == ladder.NAME:
         return real_sample.with_real_stars(sh0es.sample(options.include, with_anchors=False), ladder.upper_rungs())
     if model is None or model.ladder:
         return sh0es.sample(options.include, with_anchors=True)
     sample = sh0es.sample(options.include, with_anchors=bool(model.anchors))
-    spelt = identity.with_one_spelling(sample, model.anchors)
-    wanted = np.isin(spelt["population"], list(model.populations))
+    respelt = identity.with_one_spelling(sample, model.anchors)
+    wanted = np.isin(respelt["population"], list(model.populations))
     return sample.select(wanted) if wanted.any() else sample
 
 
 def raw_table(source: DataLike, model: Model | None, options: Options) -> tuple[RawTable, dict[str, str]]:
-    """And the checksum of its file."""
+    """Return the source's uninterpreted table, and the SHA-256 checksum of its file by file name."""
     options = _with_the_band_as_mW(options)
     if isinstance(source, str) and source in (sh0es.NAME, ladder.NAME):
         sample = _real_sample(source, model, options)
@@ -207,17 +222,18 @@ def raw_table(source: DataLike, model: Model | None, options: Options) -> tuple[
 
 
 def _could_be_catalogue(raw: RawTable, options: Options) -> bool:
+    """Return whether a table has rows, magnitudes and periods."""
     try:
-        found = Columns(raw, options.columns or {}, {}, options.covariates)
-        has_magnitudes = magnitudes.weights_of(raw, options.wesenheit) if options.wesenheit else found.has("mW")
+        reader = Columns(raw, options.columns or {}, {}, options.covariates)
+        has_magnitudes = magnitudes.weights_of(raw, options.wesenheit) if options.wesenheit else reader.has("mW")
     except InputError:
         return False
-    return bool(len(raw) and has_magnitudes and any(map(found.has, ("logP", "period", "overtone_period"))))
+    return bool(len(raw) and has_magnitudes and any(map(reader.has, ("logP", "period", "overtone_period"))))
 
 
-def declare_nulls(raw: RawTable, options: Options, of_supernovae: RawTable | None = None) -> None:
-    """Mark the blanks in the stars' table and the supernovae's: `VALUE` in every column, and `COLUMN=VALUE` in one."""
-    tables = [raw] if of_supernovae is None else [raw, of_supernovae]
+def declare_nulls(raw: RawTable, options: Options, supernova_table: RawTable | None = None) -> None:
+    """Register the user's null values in both tables: `VALUE` in every column, and `COLUMN=VALUE` in one."""
+    tables = [raw] if supernova_table is None else [raw, supernova_table]
     for given in options.null:
         name, _, value = given.rpartition("=")
         with_column = [table for table in tables if not name or name.lower() in map(str.lower, table.names)]
@@ -229,7 +245,7 @@ def declare_nulls(raw: RawTable, options: Options, of_supernovae: RawTable | Non
 
 
 def _covariates(raw: RawTable, model: Model | None, options: Options) -> list[str]:
-    """Those asked for, the model's, and any that one of our own catalogues carries."""
+    """Return the names of the covariates that are requested, in the model, or carried by a stored catalogue."""
     names = [*options.covariates, *(model.covariates if model else ())]
     if raw.header:
         others = {*UNITS, *raw.header.details._kept}
@@ -237,92 +253,95 @@ def _covariates(raw: RawTable, model: Model | None, options: Options) -> list[st
     return list(dict.fromkeys(names))
 
 
-def _kept(met: np.ndarray, asked: list[Condition]) -> str:
-    return f"Kept the {met.sum()} of {len(met)} rows where {' and '.join(map(str, asked))}."
+def _filter_note(passes: np.ndarray, filters: list[Condition]) -> str:
+    return f"Kept the {passes.sum()} of {len(passes)} rows where {' and '.join(map(str, filters))}."
 
 
-def _wanted_rows(raw: RawTable, names: np.ndarray, asked: list[Condition], excluded: Sequence[str]) -> np.ndarray:
-    met = conditions.meeting(raw, asked)
-    spared = rows.not_excluded(names, excluded, raw.source)
-    if asked:
-        raw.notes.append(_kept(met, asked))
+def _wanted_rows(raw: RawTable, names: np.ndarray, filters: list[Condition], excluded: Sequence[str]) -> np.ndarray:
+    """Return the mask of the rows that pass the filters and are not excluded by name."""
+    passes = conditions.rows_meeting(raw, filters)
+    is_included = rows.not_excluded(names, excluded, raw.source)
+    if filters:
+        raw.notes.append(_filter_note(passes, filters))
     if excluded:
-        raw.notes.append(f"Excluded by name: {', '.join(names[~spared])}.")
-    if not np.any(met & spared):
+        raw.notes.append(f"Excluded by name: {', '.join(names[~is_included])}.")
+    if not np.any(passes & is_included):
         raise InputError(f"No star of {raw.source} is left.")
-    return met & spared
+    return passes & is_included
 
 
-def _candle(found: Columns, logP: np.ndarray, options: Options, expected: Candle) -> Candle | None:
-    """What is `expected`, as by a model, counts only where the table does not gainsay it."""
+def _candle(reader: Columns, logP: np.ndarray, options: Options, expected: Candle) -> Candle | None:
+    """Return the candle from the options, the header or the data. `expected` counts only if most periods fit it."""
     if options.candle:
         return options.candle if isinstance(options.candle, Candle) else load_candle(options.candle)
-    if found.raw.header:
-        return found.raw.header.details._candle
+    if reader.raw.header:
+        return reader.raw.header.details._candle
     if not expected.is_cepheid and candles.has_usual_period(logP, expected).mean() > 0.5:
         return expected
-    return candles.told_from(found, logP)
+    return candles.infer_candle(reader, logP)
 
 
-def _measured(
-    named: Catalogue, found: Columns, options: Options, limits: list[conditions.Limit], expected: Candle
+def _with_measurements(
+    named: Catalogue, reader: Columns, options: Options, limits: list[conditions.Limit], expected: Candle
 ) -> Catalogue:
-    raw = found.raw
-    logP = found.log_period()
-    named = replace(named, _candle=_candle(found, logP, options, expected))
+    """Add the positions, periods, magnitudes, parallaxes, metallicities and modes to a catalogue of star names."""
+    raw = reader.raw
+    logP = reader.log_period()
+    named = replace(named, _candle=_candle(reader, logP, options, expected))
     candle = candle_of(named)
     mW, mW_err = (
-        magnitudes.wesenheit(found, options.wesenheit) if options.wesenheit else map(found.numbers, ("mW", "mW_err"))
+        magnitudes.wesenheit(reader, options.wesenheit) if options.wesenheit else map(reader.numbers, ("mW", "mW_err"))
     )
-    metallicity = found.metallicity(candle.metallicity)
-    tabulated = found.numbers("parallax")
-    parallax_err = found.numbers("parallax_err")
+    metallicity = reader.metallicity(candle.metallicity)
+    tabulated = reader.numbers("parallax")
+    parallax_err = reader.numbers("parallax_err")
     if options.photometry_alone:
         if not np.isnan(tabulated).all():
             raw.notes.append("The table's parallaxes are not used.")
         tabulated, parallax_err = np.full((2, len(raw)), np.nan)
-    if "parallax_err" not in found.with_units and not raw.header:
-        rows.doubt_unstated_errors(tabulated, parallax_err, raw.source)
-    parallax, state = zero_point.corrected(found, tabulated, named["name"], options.gaia_zero_point)
-    l, b = positions.galactic(found, not np.isnan(parallax).all())
+    if "parallax_err" not in reader.with_units and not raw.header:
+        rows.refuse_ambiguous_error_units(tabulated, parallax_err, raw.source)
+    parallax, state = zero_point.corrected(reader, tabulated, named["name"], options.gaia_zero_point)
+    l, b = positions.galactic(reader, not np.isnan(parallax).all())
     columns = {"name": named["name"], "population": named["population"], "l": l, "b": b, "logP": logP, "mW": mW}
     columns |= {"mW_err": np.where(np.isnan(named["mW_err"]), mW_err, named["mW_err"]), "OH": metallicity["OH"]}
     columns |= {"parallax": parallax, "parallax_err": parallax_err, **metallicity}
-    columns |= {key: found.numbers(key) for name in found.extra for key in (name, f"{name}_err")}
+    columns |= {key: reader.numbers(key) for name in reader.extra for key in (name, f"{name}_err")}
     _refuse_missing(raw, columns, options)
-    magnitudes.refuse_absolute(found, mW, not np.isnan(parallax).all())
-    if (mode := types.read_modes(found, named["name"], candle)) is not None:
+    magnitudes.refuse_absolute(reader, mW, not np.isnan(parallax).all())
+    if (mode := types.read_modes(reader, named["name"], candle)) is not None:
         columns["mode"] = mode
-    candles.warn_of_hidden_overtones(found, candle, mode)
+    candles.warn_of_hidden_overtones(reader, candle, mode)
     catalogue = replace(
         named,
         columns=columns,
         sources=tuple(dict.fromkeys([*named.sources, *([zero_point.SOURCE] if options.gaia_zero_point else [])])),
         gaia_zero_point=state,
-        _gaia_release=named._gaia_release or zero_point.release_of(found),
-        _overtone_periods=named._overtone_periods or found.has_overtone_periods,
+        _gaia_release=named._gaia_release or zero_point.release_of(reader),
+        _overtone_periods=named._overtone_periods or reader.has_overtone_periods,
     )
-    catalogue = magnitudes.described(catalogue, found, options.magnitude or options.wesenheit, options.band)
+    catalogue = magnitudes.with_definition(catalogue, reader, options.magnitude or options.wesenheit, options.band)
     catalogue = with_warnings(with_notes(catalogue, *raw.notes), *raw.warnings)
     return conditions.with_parallax_cuts(catalogue, limits, tabulated)
 
 
 def _refuse_missing(raw: RawTable, columns: dict[str, np.ndarray], options: Options) -> None:
-    mends = {
+    """Raise an error if a required column is entirely blank, and add a note if there are no parallaxes."""
+    remedies = {
         "logP": f"{option('column', 'logP=NAME')} or {option('column', 'period=NAME')}",
         "mW": f"{option('column', 'mW=NAME')}, or build it with {option('wesenheit')}",
         "mW_err": f"{option('column', 'mW_err=NAME')}, or a constant as in {option('column', 'mW_err=0.02')}",
         "parallax_err": option("column", "parallax_err=NAME"),
     }
     if np.isnan(columns["parallax"]).all():
-        del mends["parallax_err"]
+        del remedies["parallax_err"]
         if not options.photometry_alone:
             note = (
                 f"Warning: no parallaxes were found, which suits only anchors. See {option('column', 'parallax=NAME')}."
             )
             raw.notes.append(CodedText.of(Code.NO_PARALLAXES, note))
-    for key in (key for key in mends if np.isnan(columns[key]).all()):
-        blanked = "".join(f" {note}" for note in dict.fromkeys(raw.notes) if len(raw.notes) < 6)
+    for key in (key for key in remedies if np.isnan(columns[key]).all()):
+        context = "".join(f" {note}" for note in dict.fromkeys(raw.notes) if len(raw.notes) < 6)
         raise InputError(
-            f"{raw.source} has no {key}.{blanked} Its columns are {', '.join(raw.names[:100])}. Give {mends[key]}"
+            f"{raw.source} has no {key}.{context} Its columns are {', '.join(raw.names[:100])}. Give {remedies[key]}"
         )

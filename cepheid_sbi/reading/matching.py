@@ -1,4 +1,4 @@
-"""Holding a catalogue against a model: the same populations, the columns it needs, and no impossible star."""
+"""Checks a catalogue against a model: matching populations, required columns, and no impossible star."""
 
 from dataclasses import replace
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from cepheid_sbi.reading import clusters, real_sample
 from cepheid_sbi.reading.ladder import matching as ladder
-from cepheid_sbi.reading.ladder.unmodelled import with_unmodelled_parts_named
-from cepheid_sbi.reading.model_galaxies import as_the_model_spells
+from cepheid_sbi.reading.ladder.unmodelled import with_ladder_warnings
+from cepheid_sbi.reading.model_galaxies import with_model_spellings
 from cepheid_sbi.reading.omissions import extinction
-from cepheid_sbi.reading.omissions.unapplied_terms import doubts_about_terms
+from cepheid_sbi.reading.omissions.unapplied_terms import unapplied_term_warnings
 from cepheid_sbi.reading.quantities.candles import as_stars_of
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
-from cepheid_sbi.reading.quantities.modes import for_modes_of
+from cepheid_sbi.reading.quantities.modes import select_modes
 from cepheid_sbi.reading.rows import without
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
 from simulator.components.reddening import DERIVED, doubts_about_a_single_band, with_reddening
@@ -25,7 +25,7 @@ from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import either, option
 
-_IMPOSSIBLE = 6.0  # standard deviations
+_MAX_SIGMAS = 6.0  # standard deviations
 
 
 def _needs_positions(model: Model, name: str) -> bool:
@@ -33,34 +33,35 @@ def _needs_positions(model: Model, name: str) -> bool:
     if model.has_clusters(name):
         return model.galaxy.use_positions and bool(model.metallicity_of(name).gradient)
     if model.likelihood == "forward":
-        for_density = in_a_disc or bool(model.cuts_of(name, "extinction"))
+        for_prior = in_a_disc or bool(model.cuts_of(name, "extinction"))
     else:
-        for_density = in_a_disc and not is_simple(model)
-    return model.galaxy.use_positions and bool(for_density or model.sky_errors or model.metallicity_of(name).gradient)
+        for_prior = in_a_disc and not is_simple(model)
+    return model.galaxy.use_positions and bool(for_prior or model.sky_errors or model.metallicity_of(name).gradient)
 
 
-def _needs(model: Model, name: str) -> dict[str, str]:
-    """The columns that a population must have, each with the way to do without."""
+def _required_columns(model: Model, name: str) -> dict[str, str]:
+    """Return the columns that a population requires, each with the model change that would make it unnecessary."""
     table = f"[{'anchors' if name in model.anchors else 'campaigns'}.{name}]"
-    needs = {
+    required = {
         term.column: f"leave {name} out of [covariates.{term.column}] populations" for term in model.covariates_of(name)
     }
     derived = ("from_pivot", "OH", *(DERIVED if model.reddening else ()))
     for term in model.terms_of(name):
-        needs |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in derived}
+        required |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in derived}
     metallicity = model.metallicity_of(name)
     if metallicity.measured != "absent" and (is_simple(model) or not metallicity.gradient):
-        needs["OH"] = f'set metallicity = "absent" under {table} in the model file'
+        required["OH"] = f'set metallicity = "absent" under {table} in the model file'
     if name in model.campaigns:
-        needs["parallax"] = "describe it under [anchors]"
+        required["parallax"] = "describe it under [anchors]"
         if model.sky_errors and model.sky_errors.magnitude and name in model.single_stars:
-            needs[model.sky_errors.magnitude] = "leave out magnitude and decorrelation under [sky_errors]"
+            required[model.sky_errors.magnitude] = "leave out magnitude and decorrelation under [sky_errors]"
         if _needs_positions(model, name):
-            needs |= dict.fromkeys("lb", "set use_positions = false under [galaxy] in the model file")
-    return needs
+            required |= dict.fromkeys("lb", "set use_positions = false under [galaxy] in the model file")
+    return required
 
 
 def _check_populations(catalogue: Catalogue, model: Model) -> None:
+    """Refuse populations that only the catalogue or only the model has, and covariances that cannot be used."""
     counts = catalogue.counts
     known = [*model.populations, *ladder.galaxies_in(catalogue, model)]
     for name in (name for name in counts if name not in known):
@@ -73,14 +74,16 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
         )
     for name in model.populations:
         if name not in counts:
-            mend = (
+            remedy = (
                 f"Add {option('anchors', 'sh0es')}, or use {option('model', 'mw')}."
                 if name in model.anchors
                 else f"Set campaigns.{name} = false in a model file."
             )
             if name.endswith(OVERTONE_SUFFIX) and not model.overtones:
-                mend = "If they are first overtones, add an [overtones] table to the model."
-            raise InputError(f"The model has the population {name}, and the catalogue has no usable star in it. {mend}")
+                remedy = "If they are first overtones, add an [overtones] table to the model."
+            raise InputError(
+                f"The model has the population {name}, and the catalogue has no usable star in it. {remedy}"
+            )
         if np.any(catalogue.correlations.get(name, 0)):
             if name not in model.anchors:
                 raise InputError(f"{name} has a covariance, which only an anchor can have.")
@@ -88,8 +91,8 @@ def _check_populations(catalogue: Catalogue, model: Model) -> None:
                 raise InputError(f"{name} has a covariance, so it can have neither outliers nor cuts.mW_max.")
 
 
-def _under_the_default_name(catalogue: Catalogue, model: Model) -> Catalogue:
-    """A model file may call a galaxy MW, which is what its table's stars are called if nothing says where they lie."""
+def _with_default_anchor_name(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Rename the one unknown population to MW if the model has an anchor MW, the default name for unlabelled stars."""
     unknown = catalogue.counts.keys() - model.populations.keys()
     if DEFAULT_POPULATION not in model.anchors or DEFAULT_POPULATION in catalogue.counts or len(unknown) != 1:
         return catalogue
@@ -100,6 +103,7 @@ def _under_the_default_name(catalogue: Catalogue, model: Model) -> Catalogue:
 
 
 def _undeclared_cuts(catalogue: Catalogue, model: Model) -> list[str]:
+    """Return a warning for each parallax cut that was applied to the table but is missing from a campaign."""
     return [
         f"The table was cut on parallax, and the model does not declare it, which biases the fit. Add "
         f"cuts.{key} = {{ at = {cut['at']:.4g} }} under [campaigns.{name}]."
@@ -123,7 +127,7 @@ def _with_derived_columns(catalogue: Catalogue, model: Model) -> Catalogue:
 def _metallicity_errors(
     catalogue: Catalogue, model: Model, name: str, errors: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
-    """With the model's error where a star has none of its own."""
+    """Return the metallicity errors with the model's default in a population's blanks, and notes on their use."""
     member = catalogue["population"] == name
     term = model.metallicity_of(name)
     blank = member & np.isnan(errors) & ~np.isnan(catalogue["OH"])
@@ -138,14 +142,14 @@ def _metallicity_errors(
 
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
-    """The stars that the model can use, with notes on what was left out or approximated."""
+    """Return the stars that the model can use, with notes on what was left out or approximated."""
     catalogue = as_stars_of(catalogue, model.candle, "the model")
     ladder.refuse_a_mismatch(catalogue, model)
-    catalogue = as_the_model_spells(catalogue, model)
-    catalogue = real_sample.as_the_model_needs(_under_the_default_name(catalogue, model), model)
+    catalogue = with_model_spellings(catalogue, model)
+    catalogue = real_sample.without_unmodelled_populations(_with_default_anchor_name(catalogue, model), model)
     catalogue = ladder.match(catalogue, model)
     catalogue = clusters.with_members_apart(catalogue, model.campaigns)
-    catalogue = with_warnings(for_modes_of(model, catalogue), *_undeclared_cuts(catalogue, model))
+    catalogue = with_warnings(select_modes(model, catalogue), *_undeclared_cuts(catalogue, model))
     _check_populations(catalogue, model)
     catalogue = _with_derived_columns(catalogue, model)
     columns = dict(catalogue.columns)
@@ -153,20 +157,20 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     reasons: dict[str, np.ndarray] = {}
     for name in model.populations:
         member = catalogue["population"] == name
-        for key, mend in _needs(model, name).items():
+        for key, remedy in _required_columns(model, name).items():
             blank = np.isnan(columns.get(key, np.nan)) & member
             if blank.sum() == member.sum():
-                what = {"l": "sky positions", "OH": "metallicities"}.get(key, f"column {key}")
-                how = option("keep", key) if key in model.copied_columns(name) else option("column")
+                missing = {"l": "sky positions", "OH": "metallicities"}.get(key, f"column {key}")
+                flag = option("keep", key) if key in model.copied_columns(name) else option("column")
                 if key.endswith(".tilt_modulus"):
-                    what = "sky positions"
-                    how = option("column")
-                raise InputError(f"The catalogue has no {what} for {name}. Point to them with {how}, or {mend}.")
+                    missing = "sky positions"
+                    flag = option("column")
+                raise InputError(f"The catalogue has no {missing} for {name}. Point to them with {flag}, or {remedy}.")
             reasons[f"no {key}"] = reasons.get(f"no {key}", False) | blank
         if "OH_err" in columns:
-            columns["OH_err"], said = _metallicity_errors(catalogue, model, name, columns["OH_err"])
-            notes += said
-        if "OH" not in _needs(model, name) and model.populations[name].metallicity != "absent":
+            columns["OH_err"], error_notes = _metallicity_errors(catalogue, model, name, columns["OH_err"])
+            notes += error_notes
+        if "OH" not in _required_columns(model, name) and model.populations[name].metallicity != "absent":
             if (unknown := member & np.isnan(catalogue["OH"])).sum() == member.sum():
                 raise InputError(f'The catalogue has no metallicities for {name}. Set metallicity = "absent" for it.')
             if unknown.any():
@@ -184,42 +188,44 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
         notes.append(describe_dust(model.dust, catalogue["l"], catalogue["b"]))
     catalogue = replace(catalogue, columns=columns, notes=tuple(dict.fromkeys((*catalogue.notes, *notes))))
     usable = without(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
-    usable = clusters.numbered(usable, model)
+    usable = clusters.with_cluster_indices(usable, model)
     _check_populations(usable, model)
-    usable = with_warnings(with_unmodelled_parts_named(usable, model), *doubts_about_terms(usable, model))
-    usable = with_warnings(usable, *extinction.doubts_about_a_band_alone(usable, model))
+    usable = with_warnings(with_ladder_warnings(usable, model), *unapplied_term_warnings(usable, model))
+    usable = with_warnings(usable, *extinction.band_only_warnings(usable, model))
     return with_warnings(with_reddening(usable, model), *doubts_about_a_single_band(usable, model))
 
 
 def _likely_range(model: Model, name: str) -> tuple[float, float]:
+    """Return the ±5σ quantiles of a parameter's prior, or its fixed value twice."""
     setting = model.settings[model.source_of(name)]
     return tuple(setting.from_normal(np.array([-5.0, 5.0]))) if isinstance(setting, Prior) else model.range_of(name)
 
 
 def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
+    """Refuse a star that lies more than 6σ beyond a selection cut or its campaign's distance limits."""
     for name in model.anchors if is_simple(model) else model.populations:
         stars = catalogue.select(catalogue["population"] == name)
         faults = {}
-        cancels = model.likelihood == "conditional" and name in model.campaigns
+        is_conditional = model.likelihood == "conditional" and name in model.campaigns
         with np.errstate(divide="ignore"):
-            seen = {
+            observed = {
                 **stars.columns,
                 "fractional_parallax_error": stars["parallax_err"] / np.maximum(stars["parallax"], 0),
             }
-        for gate in (g for g in model.cuts_of(name) if (g.on.kind == "parallax" if cancels else g.on.is_column)):
-            lenient = model.range_of(gate.at)[gate.sign < 0]
-            beyond = gate.sign * (lenient - seen[gate.quantity]) > _IMPOSSIBLE * _likely_range(model, gate.width)[1]
-            faults[gate.quantity, f"the cut {gate.at} = {lenient:g}"] = beyond
-        if name in model.campaigns and not cancels:
+        for cut in (c for c in model.cuts_of(name) if (c.on.kind == "parallax" if is_conditional else c.on.is_column)):
+            loosest = model.range_of(cut.at)[cut.sign < 0]
+            beyond = cut.sign * (loosest - observed[cut.quantity]) > _MAX_SIGMAS * _likely_range(model, cut.width)[1]
+            faults[cut.quantity, f"the cut {cut.at} = {loosest:g}"] = beyond
+        if name in model.campaigns and not is_conditional:
             near, far = model.campaigns[name].distance
             low, high = (offset * MAS_PER_MICROARCSEC for offset in _likely_range(model, "parallax_offset"))
-            slack = _IMPOSSIBLE * _likely_range(model, "f_parallax")[1] * stars["parallax_err"]
+            slack = _MAX_SIGMAS * _likely_range(model, "f_parallax")[1] * stars["parallax_err"]
             outside = (stars["parallax"] + high + slack < 1 / far) | (stars["parallax"] + low - slack > 1 / near)
             faults["parallax", f"campaigns.{name}.distance = [{near:g}, {far:g}] kpc"] = outside
         for (key, limit), rows in faults.items():
             for row in np.flatnonzero(rows)[:1]:
                 raise InputError(
-                    f"{stars['name'][row]} ({name}, {key} = {seen[key][row]:g}) is impossible under {limit}"
+                    f"{stars['name'][row]} ({name}, {key} = {observed[key][row]:g}) is impossible under {limit}"
                     f"{f', as are {rows.sum() - 1} more stars' * int(rows.sum() > 1)}. Change the "
                     f"model, or leave it out with {option('exclude')}."
                 )

@@ -8,29 +8,29 @@ from simulator.model.description import Model
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, galaxy_key
 
-# These are checked when a model meets data, and not when it is loaded, so that a stored result with such a model opens.
+# These checks run when a model is matched to data, not on loading, so that a stored result with such a model opens.
 
 
-def _doubts_about_distances(model: Model) -> list[str]:
+def _check_geometric_distances(model: Model) -> list[str]:
     """Refuse two geometric distances of one galaxy, and warn of two galaxies that have the very same one."""
-    doubts = []
+    warnings = []
     for (first, one), (second, other) in combinations(model.geometric.items(), 2):
-        mend = f"Keep it for {first}, and "
-        mend += (
+        remedy = f"Keep it for {first}, and "
+        remedy += (
             f'set modulus = "{first}.mu" under [anchors.{second}], without a modulus_err.'
             if second in model.anchors
             else f"remove [ladder.anchors.{second}]."
         )
         if len({galaxy_key(name.removesuffix(OVERTONE_SUFFIX)) for name in (first, second)}) == 1:
             raise InputError(
-                f"{first} and {second} are one galaxy, so its geometric distance would count twice. {mend}"
+                f"{first} and {second} are one galaxy, so its geometric distance would count twice. {remedy}"
             )
         if (one.modulus, one.modulus_err) == (other.modulus, other.modulus_err):
-            doubts.append(
+            warnings.append(
                 f"{first} and {second} have the same geometric distance, which counts twice if they are one galaxy. "
-                + mend
+                + remedy
             )
-    return doubts
+    return warnings
 
 
 def _refuse_two_spellings(model: Model, catalogue: Catalogue) -> None:
@@ -43,9 +43,9 @@ def _refuse_two_spellings(model: Model, catalogue: Catalogue) -> None:
             )
 
 
-def as_the_model_spells(catalogue: Catalogue, model: Model) -> Catalogue:
+def with_model_spellings(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the catalogue with each galaxy under the model's name for it."""
-    doubts = _doubts_about_distances(model)
+    warnings = _check_geometric_distances(model)
     _refuse_two_spellings(model, catalogue)
     exact = [name for name in model.campaigns if name in catalogue.counts]
-    return with_warnings(with_one_spelling(catalogue, [*galaxies_named_by(model), *exact]), *doubts)
+    return with_warnings(with_one_spelling(catalogue, [*galaxies_named_by(model), *exact]), *warnings)

@@ -16,7 +16,7 @@ Matrix = str | Path | ArrayLike
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_catalogue`, which describes them."""
+    """The arguments of `read_catalogue`, which are documented there."""
 
     columns: Mapping[str, str | float] | None = None
     units: Mapping[str, str] | None = None
@@ -40,11 +40,11 @@ class Options:
     supernovae: str | Path | Table | None = None
     candle: str | Path | Candle | None = None
     supernova_columns: Mapping[str, str | float] | None = None
-    photometry_alone: bool = False  # not one of them: ignore parallaxes, and keep the stars that lack one
+    photometry_alone: bool = False  # internal: ignore parallaxes, and keep the stars that lack one
 
     @classmethod
     def given(cls, **arguments: Any) -> "Options":
-        """From arguments as users write them, with one text in place of a list."""
+        """Build the options from a user's arguments, in which a single string may stand for a list."""
         known = [field.name for field in fields(cls) if field.name != "photometry_alone"]
         for key in (key for key in arguments if key not in known):
             raise InputError(f"The reader has no option '{key}'. {suggest(key, known)}")

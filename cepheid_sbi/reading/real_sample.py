@@ -1,4 +1,4 @@
-"""The real sample's stars among a user's own: whether they share a magnitude, and whether a model uses them."""
+"""Combines the real SH0ES sample with a user's stars, checking that the magnitudes agree and the model uses them."""
 
 import numpy as np
 
@@ -25,26 +25,26 @@ def galaxies_in(catalogue: Catalogue) -> set[str]:
 
 
 def is_shifted(catalogue: Catalogue, population: str) -> bool:
-    """Say whether a population is the SH0ES ladder's SMC, whose magnitudes are shifted to the LMC's distance."""
+    """Return whether a population is the SH0ES ladder's SMC, whose magnitudes are shifted to the LMC's distance."""
     return galaxy_key(population) == galaxy_key("SMC") and population in galaxies_of_the_ladder(catalogue)
 
 
 def agreement(catalogue: Catalogue) -> Agreement:
-    """Of a catalogue's magnitude with SH0ES's. The real sample is known by its files' checksums too."""
-    found = definition_of(catalogue).agreement_with(SH0ES)
+    """Return whether a catalogue's magnitude definition is SH0ES's. The real sample is also recognised by checksum."""
+    comparison = definition_of(catalogue).agreement_with(SH0ES)
     is_real = sh0es.populations_in(catalogue) == catalogue.counts.keys()
-    return "same" if found == "unknown" and is_real else found
+    return "same" if comparison == "unknown" and is_real else comparison
 
 
-def doubts_about_joining(joined: Catalogue) -> list[str]:
-    """For a catalogue that has real anchors. Magnitudes that are known to differ are refused."""
-    found = agreement(joined)
-    if found == "different":
+def check_anchor_magnitude(joined: Catalogue) -> list[str]:
+    """Refuse a magnitude that differs from that of the joined real anchors, and warn if its definition is unknown."""
+    comparison = agreement(joined)
+    if comparison == "different":
         raise InputError(
             f"These stars' magnitude is {definition_of(joined)}, and that of the real anchors is {SH0ES}. One relation "
             f"cannot describe both. Leave out {option('anchors')}, or add anchors of your own in the same magnitude."
         )
-    if found == "same":
+    if comparison == "same":
         return []
     return [
         f"The real anchors' magnitude is {SH0ES}, and the table does not say whether the other stars' is the same. "
@@ -52,7 +52,8 @@ def doubts_about_joining(joined: Catalogue) -> list[str]:
     ]
 
 
-def unused_anchors(catalogue: Catalogue, model: Model) -> list[str]:
+def unused_anchor_warnings(catalogue: Catalogue, model: Model) -> list[str]:
+    """Return a warning if the catalogue has real anchors that the model does not use."""
     unused = sorted((sh0es.populations_in(catalogue) & set(sh0es.ANCHORS)) - model.populations.keys())
     if not unused or model.ladder:
         return []
@@ -63,19 +64,19 @@ def unused_anchors(catalogue: Catalogue, model: Model) -> list[str]:
     ]
 
 
-def as_the_model_needs(catalogue: Catalogue, model: Model) -> Catalogue:
-    """A model takes what it needs of the real sample, as it does when given "sh0es" by name."""
+def without_unmodelled_populations(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Drop the real sample's populations that the model lacks, as happens when "sh0es" is given by name."""
     real = sh0es.populations_in(catalogue)
-    taken = {*model.populations, *(sh0es.ANCHORS if model.ladder else ())}
-    if real & sh0es.ANCHORS.keys() & taken:
-        catalogue = with_warnings(catalogue, *doubts_about_joining(catalogue))
-    others = sorted(real - taken)
-    if not others or not catalogue.counts.keys() & taken:
+    modelled = {*model.populations, *(sh0es.ANCHORS if model.ladder else ())}
+    if real & sh0es.ANCHORS.keys() & modelled:
+        catalogue = with_warnings(catalogue, *check_anchor_magnitude(catalogue))
+    unmodelled = sorted(real - modelled)
+    if not unmodelled or not catalogue.counts.keys() & modelled:
         return catalogue
     if real != catalogue.counts.keys():
-        catalogue = with_warnings(catalogue, *unused_anchors(catalogue, model))
-    kept = catalogue.select(~np.isin(catalogue["population"], others))
-    return with_notes(kept, f"Left out the real sample's {', '.join(others)}, which the model does not have.")
+        catalogue = with_warnings(catalogue, *unused_anchor_warnings(catalogue, model))
+    kept = catalogue.select(~np.isin(catalogue["population"], unmodelled))
+    return with_notes(kept, f"Left out the real sample's {', '.join(unmodelled)}, which the model does not have.")
 
 
 def with_real_stars(catalogue: Catalogue, real: Catalogue) -> Catalogue:
@@ -83,23 +84,25 @@ def with_real_stars(catalogue: Catalogue, real: Catalogue) -> Catalogue:
 
 
 def with_anchors(catalogue: Catalogue, anchors: str | None, model: Model | None) -> Catalogue:
+    """Append the real anchors or the ladder's upper rungs, as named by `anchors`, to the catalogue."""
     if anchors is None:
         return catalogue
     if anchors not in (sh0es.NAME, ladder.NAME):
         raise InputError(
-            f"{option('anchors')} takes '{sh0es.NAME}' or '{ladder.NAME}'. Your own are rows without a parallax."
+            f"{option('anchors')} takes '{sh0es.NAME}' or '{ladder.NAME}'. "
+            "To use your own anchors, add them to the table as rows without a parallax."
         )
     if not candle_of(catalogue).is_cepheid:
         raise InputError(f"The real anchors are Cepheids, and these stars are not. Leave out {option('anchors')}.")
     real = sh0es.anchor_stars() if anchors == sh0es.NAME else ladder.upper_rungs()
     respelt = with_one_spelling(catalogue, real.counts)
-    if twice := np.unique(catalogue["population"][np.isin(respelt["population"], list(real.counts))]).tolist():
+    if overlap := np.unique(catalogue["population"][np.isin(respelt["population"], list(real.counts))]).tolist():
         stack = either(f"`cepheid-sbi data join {anchors} DATA`", "join_catalogues")
         raise InputError(
-            f"The catalogue already has {', '.join(twice)}, and so has '{anchors}'. Leave out {option('anchors')}. "
+            f"The catalogue already has {', '.join(overlap)}, and so has '{anchors}'. Leave out {option('anchors')}. "
             f"To use the stars of both, stack them with {stack}."
         )
     # The real supernovae are kept whole, as their covariance ties them together.
     joined = with_real_stars(without_repeated_supernovae(respelt, real, "the catalogue"), real)
-    joined = with_warnings(joined, *doubts_about_joining(joined))
-    return with_warnings(joined, *unused_anchors(joined, model)) if model else joined
+    joined = with_warnings(joined, *check_anchor_magnitude(joined))
+    return with_warnings(joined, *unused_anchor_warnings(joined, model)) if model else joined

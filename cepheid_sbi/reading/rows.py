@@ -1,4 +1,4 @@
-"""Which rows are wanted, which can be used, and which cannot be right."""
+"""Drops excluded, incomplete and duplicate rows, and refuses invalid values and wrong units."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -26,6 +26,7 @@ def are_summaries(names: np.ndarray) -> np.ndarray:
 
 
 def not_excluded(names: np.ndarray, excluded: Collection[str], source: str) -> np.ndarray:
+    """Return the mask of the stars that are not in `excluded`, and refuse an excluded name that matches no star."""
     if not excluded:
         return np.ones(len(names), bool)
     keys = np.array([star_key(name) for name in names])
@@ -37,7 +38,7 @@ def not_excluded(names: np.ndarray, excluded: Collection[str], source: str) -> n
 
 
 def without(catalogue: Catalogue, reasons: dict[str, np.ndarray], label: Callable[[int], str]) -> Catalogue:
-    """Drop the rows that any of the masks marks, and list each in the notes."""
+    """Drop the rows marked by any mask in `reasons`, and list each row with its reasons in the notes."""
     dropped = np.flatnonzero(np.any(list(reasons.values()), axis=0))
     if not len(dropped):
         return catalogue
@@ -55,25 +56,28 @@ def without(catalogue: Catalogue, reasons: dict[str, np.ndarray], label: Callabl
 
 
 def blanks(catalogue: Catalogue) -> dict[str, np.ndarray]:
-    """What makes a row useless to any model. A population with no parallax at all is an anchor."""
-    placed = np.isin(catalogue["population"], np.unique(catalogue["population"][~np.isnan(catalogue["parallax"])]))
+    """Return a mask of rows for each missing value that every model needs. Populations with no parallax are anchors."""
+    needs_parallax = np.isin(
+        catalogue["population"], np.unique(catalogue["population"][~np.isnan(catalogue["parallax"])])
+    )
     reasons = {f"no {key}": np.isnan(catalogue[key]) for key in ("logP", "mW", "mW_err")}
     reasons["no population"] = catalogue["population"] == ""
-    return reasons | {f"no {key}": np.isnan(catalogue[key]) & placed for key in ("parallax", "parallax_err")}
+    return reasons | {f"no {key}": np.isnan(catalogue[key]) & needs_parallax for key in ("parallax", "parallax_err")}
 
 
 def usable(catalogue: Catalogue, label: Callable[[int], str], may_have_totals: bool = False) -> Catalogue:
-    """Without the rows that lack what every model needs. A row that cannot be right is an error."""
+    """Drop the rows that lack a value which every model needs, and refuse rows with invalid values."""
     reasons = blanks(catalogue)
     if may_have_totals:
         reasons["a summary of the other rows"] = are_summaries(catalogue["name"])
-    left = without(catalogue, reasons, label)
+    remaining = without(catalogue, reasons, label)
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
-    refuse_wrong_rows(left, lambda row: label(kept[row]))
-    return left
+    refuse_wrong_rows(remaining, lambda row: label(kept[row]))
+    return remaining
 
 
 def refuse_wrong_rows(catalogue: Catalogue, label: Callable[[int], str]) -> None:
+    """Raise an error for the first impossible value or duplicate star name. `label` describes a row."""
     for key, column in catalogue.columns.items():
         if column.dtype.kind != "f":
             continue
@@ -93,7 +97,7 @@ def refuse_wrong_rows(catalogue: Catalogue, label: Callable[[int], str]) -> None
 
 
 def _repeats(catalogue: Catalogue, keys: tuple[str, ...]) -> np.ndarray:
-    """The rows that an earlier one equals in all these columns. Without a parallax or a position, that is chance."""
+    """Mark the rows that equal an earlier row in all of `keys`. A match without a parallax or position is chance."""
     values = np.column_stack([np.nan_to_num(catalogue[key], nan=np.inf) for key in keys])
     repeated = np.ones(len(catalogue), bool)
     repeated[np.unique(values, axis=0, return_index=True)[1]] = False
@@ -101,7 +105,7 @@ def _repeats(catalogue: Catalogue, keys: tuple[str, ...]) -> np.ndarray:
 
 
 def without_repeats(catalogue: Catalogue, has_names: bool, listed: Callable[[np.ndarray], str]) -> Catalogue:
-    """A star that is there twice counts twice. Only a row that repeats another wholly, and has no name, is dropped."""
+    """Warn of duplicate stars, which would count twice. Drop only the exact copies in a table without names."""
     if (unplaced := copies_without_positions(catalogue)).any():
         catalogue = with_warnings(
             catalogue,
@@ -110,13 +114,13 @@ def without_repeats(catalogue: Catalogue, has_names: bool, listed: Callable[[np.
             f"with {option('exclude')}",
         )
     same_star = ("logP", "l", "b", "parallax", "parallax_err")
-    if not (alike := _repeats(catalogue, same_star)).any():
+    if not (is_duplicate := _repeats(catalogue, same_star)).any():
         return catalogue
     copies = _repeats(catalogue, (*same_star, "mW", "mW_err", "OH")) & (not has_names)
     warnings = []
     if copies.any():
         warnings.append(f"{copies.sum()} rows repeat earlier ones, and were left out: {listed(copies)}.")
-    if (kept := alike & ~copies).any():
+    if (kept := is_duplicate & ~copies).any():
         warnings.append(
             f"{kept.sum()} rows have the period, position and parallax of earlier ones, and so seem to be the same "
             f"stars again: {listed(kept)}. If they are, leave them out with {option('exclude')}"
@@ -125,11 +129,13 @@ def without_repeats(catalogue: Catalogue, has_names: bool, listed: Callable[[np.
 
 
 def _typical(column: np.ndarray) -> float:
+    """Return the median absolute value, ignoring NaN."""
     values = np.abs(column[~np.isnan(column)])
     return float(np.median(values)) if len(values) else np.nan
 
 
-def doubt_unstated_errors(parallax: np.ndarray, errors: np.ndarray, source: str) -> None:
+def refuse_ambiguous_error_units(parallax: np.ndarray, errors: np.ndarray, source: str) -> None:
+    """Refuse parallax errors without a stated unit whose size is plausible both in mas and in µas."""
     if _LARGEST_UNSTATED_ERROR < _typical(errors) <= _LARGEST_ERROR and _typical(parallax) <= 30:
         raise InputError(
             f"{source}: parallax_err is typically {_typical(errors):g}, which suits Hipparcos in mas, or Gaia in µas. "
@@ -138,11 +144,13 @@ def doubt_unstated_errors(parallax: np.ndarray, errors: np.ndarray, source: str)
 
 
 def refuse_wrong_units(catalogue: Catalogue, source: str) -> None:
+    """Refuse a column whose typical value indicates a wrong unit or a wrong quantity."""
+
     def typical(key: str) -> float:
         return _typical(catalogue[key])
 
-    for key, most in (("parallax", 30), ("parallax_err", _LARGEST_ERROR)):
-        if typical(key) > most:
+    for key, largest in (("parallax", 30), ("parallax_err", _LARGEST_ERROR)):
+        if typical(key) > largest:
             raise InputError(
                 f"{source}: {key} is typically {typical(key):g}, which looks like µas, not mas. Give "
                 f"{option('unit', f'{key}=uas')}"

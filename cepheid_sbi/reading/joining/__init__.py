@@ -1,10 +1,10 @@
-"""Several tables as one catalogue: stacked, or matched star by star."""
+"""Combines several tables into one catalogue, by stacking or by cross-matching."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cepheid_sbi.reading.joining.side_by_side import matched
-from cepheid_sbi.reading.joining.stacking import stacked
+from cepheid_sbi.reading.joining.side_by_side import cross_match_tables
+from cepheid_sbi.reading.joining.stacking import stack_tables
 from cepheid_sbi.reading.loading import DataLike
 from cepheid_sbi.reading.options import Options
 from simulator.catalogue import Catalogue
@@ -19,16 +19,16 @@ def join_catalogues(sources: Sequence[Source], *, on: str | None = None) -> Cata
     Parameters
     ----------
     sources : sequence
-        Each is whatever `read_catalogue` takes, or a pair of that and a dict of its other arguments.
+        Each item is a source that `read_catalogue` accepts, or a pair of a source and a dict of further arguments.
     on : str, optional
         Match rows on this column, such as "source_id", and keep the stars that are in every table. "name" takes
-        whichever column holds the names, in any spelling of them. Without it the tables are stacked, and a star or
-        a supernova that several have counts once.
+        whichever column holds the names, in any spelling. By default the tables are stacked, and a star or
+        a supernova that is in several tables counts once.
 
     Returns
     -------
     Catalogue
-        Its `notes` say what did not match, what was left out, and which galaxies' names were merged.
+        The joined stars. The `notes` say what did not match, what was left out, and which galaxy names were merged.
 
     Raises
     ------
@@ -45,7 +45,7 @@ def join_catalogues(sources: Sequence[Source], *, on: str | None = None) -> Cata
     if isinstance(sources, str) or len(sources) < 2:
         raise InputError("Give two or more tables to join.")
     pairs = [source if isinstance(source, tuple) else (source, {}) for source in sources]
-    read = [(source, Options.given(**own)) for source, own in pairs]
-    catalogue = matched(read, on) if on else stacked(read)
+    inputs = [(source, Options.given(**arguments)) for source, arguments in pairs]
+    catalogue = cross_match_tables(inputs, on) if on else stack_tables(inputs)
     check_count("The number of stars", len(catalogue), 1, MAX_STARS)
     return catalogue

@@ -1,4 +1,4 @@
-"""Tables matched star by star, with their columns set side by side."""
+"""Cross-matches tables on a key column, and merges their columns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -21,19 +21,20 @@ from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
-_OF_ONE_FILE = ("encoding", "table", "readme", "names", "null", "where", "include")
+_PER_FILE_OPTIONS = ("encoding", "table", "readme", "names", "null", "where", "include")
 
 
 def _key_column(raw: RawTable, on: str, options: Options) -> int:
+    """Return the index of the column to match on."""
     chosen = {key: value for key, value in (options.columns or {}).items() if key == "name"}
-    if on != "name" and len(found := [i for i, name in enumerate(raw.names) if simplify(name) == simplify(on)]) == 1:
-        return found[0]
+    if on != "name" and len(matches := [i for i, name in enumerate(raw.names) if simplify(name) == simplify(on)]) == 1:
+        return matches[0]
     if on != "name" and not chosen:
         return raw.find(on)
     columns = Columns(raw, chosen, {}, ())
     if not columns.candidates("name"):
         raise InputError(f"{raw.source} has no column of names to match on. Give {option('column', 'name=NAME')}")
-    return columns.one("name")
+    return columns.column_for("name")
 
 
 def _rows_by_key(raw: RawTable, column: int) -> dict[str, int]:
@@ -51,13 +52,13 @@ def _rows_by_key(raw: RawTable, column: int) -> dict[str, int]:
     return by_key
 
 
-def _as_one_table(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTable, list[np.ndarray]]:
-    """Return the matched table, and the rows of each table that it is made of.
+def _inner_join(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTable, list[np.ndarray]]:
+    """Return the inner join of the tables, and the indices of each table's matched rows.
 
-    It has the first table's key alone, and none of the columns that one of our own catalogues leaves blank.
+    The join keeps only the first table's key column, and omits the columns that a stored catalogue leaves blank.
     """
     by_key = [_rows_by_key(raw, column) for raw, column in zip(raws, keys, strict=True)]
-    common = [key for key in by_key[0] if all(key in own for own in by_key)]
+    common = [key for key in by_key[0] if all(key in index for index in by_key)]
     if not common:
         examples = "; ".join(
             f"{raw.source} has {some_of(raw.text(key)[:2])}" for raw, key in zip(raws, keys, strict=True)
@@ -67,11 +68,11 @@ def _as_one_table(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTab
     places = first.places[[by_key[0][key] for key in common]]
     table = RawTable(f"{first.source} with its matches", [], [], [], places, first.place_word)
     table.gaia_release = next(filter(None, map(release_of_whole_table, raws)), "")
-    taken = [np.array([own[key] for key in common]) for own in by_key]
-    for raw, key_column, its_rows in zip(raws, keys, taken, strict=True):
+    matched_rows = [np.array([index[key] for key in common]) for index in by_key]
+    for raw, key_column, indices in zip(raws, keys, matched_rows, strict=True):
         table.notes += raw.notes
         table.warnings += raw.warnings
-        if len(unmatched := np.delete(raw.text(key_column), its_rows)):
+        if len(unmatched := np.delete(raw.text(key_column), indices)):
             table.notes.append(
                 f"{len(unmatched)} of the {len(raw)} rows of {raw.source} did not match: {some_of(unmatched)}."
             )
@@ -80,24 +81,24 @@ def _as_one_table(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTab
             if (column != key_column or raw is first) and not is_blank:
                 table.nulls[len(table.names)] = raw.nulls.get(column, [])
                 table.names.append(name)
-                table.cells.append(raw.cells[column][its_rows])
+                table.cells.append(raw.cells[column][indices])
                 table.units.append(raw.units[column])
     table.notes.append(f"{len(common)} stars are in every table.")
-    return table, taken
+    return table, matched_rows
 
 
 def _is_the_same(one: object, other: object) -> bool:
-    """Compare two values of an option. Tables, whose comparison is by element, are the same only as one object."""
+    """Compare two values of an option. Tables are compared by identity, since their `==` is elementwise."""
     return one is other or (not hasattr(one, "columns") and not hasattr(other, "columns") and one == other)
 
 
-def _merged_options(read: Sequence[tuple[DataLike, Options]]) -> Options:
+def _merged_options(inputs: Sequence[tuple[DataLike, Options]]) -> Options:
     """Merge the files' options into those of the matched table."""
     merged: dict[str, Any] = {}
-    for _, options in read:
-        for key in (field.name for field in fields(Options) if field.name not in _OF_ONE_FILE):
+    for _, options in inputs:
+        for key in (field.name for field in fields(Options) if field.name not in _PER_FILE_OPTIONS):
             if isinstance(value := getattr(options, key), Mapping):
-                shared = {name: own for name, own in value.items() if (key, name) != ("columns", "name")}
+                shared = {name: entry for name, entry in value.items() if (key, name) != ("columns", "name")}
                 merged[key] = {**merged.get(key, {}), **shared}
             elif isinstance(value, list | tuple):
                 merged[key] = [*merged.get(key, ()), *value]
@@ -106,43 +107,46 @@ def _merged_options(read: Sequence[tuple[DataLike, Options]]) -> Options:
     return Options(**merged)
 
 
-def matched(read: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
+def cross_match_tables(inputs: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
+    """Cross-match the tables on the column `on`, and read the result as one catalogue."""
     raws = []
     hashes: dict[str, str] = {}
-    later = []
-    earlier: list[str] = []
+    deferred = []
+    applied: list[str] = []
     files = []
-    for source, options in read:
-        raw, own = loading.raw_table(source, None, options)
+    for source, options in inputs:
+        raw, checksums = loading.raw_table(source, None, options)
         loading.declare_nulls(raw, options)
-        hashes |= own
-        asked = {text: conditions.Condition.parse(text) for text in options.where}
-        on_its_rows = [own for own in asked.values() if own.is_about(raw) and not conditions.limits_among(raw, [own])]
-        later += [text for text, condition in asked.items() if condition not in on_its_rows]
-        earlier += map(str, on_its_rows)
-        met = conditions.meeting(raw, on_its_rows)
-        files.append(MatchedFile(replace(raw), np.flatnonzero(met), options))
-        if on_its_rows:
-            raw.notes.append(f"Kept {met.sum()} of the {len(raw)} rows of {raw.source}.")
-            raw.keep(met)
+        hashes |= checksums
+        filters = {text: conditions.Condition.parse(text) for text in options.where}
+        file_filters = [
+            test for test in filters.values() if test.has_column_in(raw) and not conditions.limits_among(raw, [test])
+        ]
+        deferred += [text for text, condition in filters.items() if condition not in file_filters]
+        applied += map(str, file_filters)
+        passes = conditions.rows_meeting(raw, file_filters)
+        files.append(MatchedFile(replace(raw), np.flatnonzero(passes), options))
+        if file_filters:
+            raw.notes.append(f"Kept {passes.sum()} of the {len(raw)} rows of {raw.source}.")
+            raw.keep(passes)
         raws.append(raw)
-    keys = [_key_column(raw, on, options) for raw, (_, options) in zip(raws, read, strict=True)]
-    table, taken = _as_one_table(raws, keys)
-    options = _merged_options(read)
-    files = [file._replace(rows=file.rows[its_rows]) for file, its_rows in zip(files, taken, strict=True)]
+    keys = [_key_column(raw, on, options) for raw, (_, options) in zip(raws, inputs, strict=True)]
+    table, matched_rows = _inner_join(raws, keys)
+    options = _merged_options(inputs)
+    files = [file._replace(rows=file.rows[indices]) for file, indices in zip(files, matched_rows, strict=True)]
     options = replace(options, covariances=covariances_in_matched_order(files, table, options))
-    ours = [raw.header.details for raw in raws if raw.header]
-    named_by = {} if on != "name" else {"name": table.label(table.names.index(raws[0].names[keys[0]]))}
-    keep = [*options.keep, *(name for details in ours for name in details._kept)]
-    options = replace(options, columns={**(options.columns or {}), **named_by}, where=later, keep=keep)
-    if candle := next((details._candle for details in ours if details._candle), None):
+    stored = [raw.header.details for raw in raws if raw.header]
+    name_column = {} if on != "name" else {"name": table.label(table.names.index(raws[0].names[keys[0]]))}
+    keep = [*options.keep, *(name for details in stored for name in details._kept)]
+    options = replace(options, columns={**(options.columns or {}), **name_column}, where=deferred, keep=keep)
+    if candle := next((details._candle for details in stored if details._candle), None):
         chosen = options.columns or {}
         as_stored = {"OH": "OH"} if "OH" in table.names and "FeH" not in chosen else {}
         options = replace(options, candle=candle, columns={**as_stored, **chosen})
     catalogue = loading.interpret(table, hashes, None, options).catalogue
-    catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*earlier, *catalogue._conditions))))
+    catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*applied, *catalogue._conditions))))
     rows.refuse_wrong_units(catalogue, table.source)
-    for details in ours:
+    for details in stored:
         catalogue = _with_stored_header(catalogue, details, keeps_magnitude=not (options.wesenheit or options.band))
     return catalogue
 

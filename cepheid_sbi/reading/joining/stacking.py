@@ -1,4 +1,4 @@
-"""Tables stacked into one catalogue, in which each galaxy, star and supernova counts once."""
+"""Stacks tables into one catalogue, in which each galaxy, star and supernova counts once."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,8 +19,9 @@ from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
 
 
-def _doubts_about_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str]:
-    doubts = []
+def _check_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str]:
+    """Refuse tables whose magnitude definitions differ, and return a warning for each pair that cannot be compared."""
+    warnings = []
     for (first, one), (second, other) in combinations(parts, 2):
         agreement = definition_of(one).agreement_with(definition_of(other))
         if agreement == "different":
@@ -29,15 +30,15 @@ def _doubts_about_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str
                 f"One relation cannot describe both. Build the same one for each with {option('wesenheit')}"
             )
         if agreement == "unknown" and not (one.truth and other.truth):
-            doubts.append(
+            warnings.append(
                 f"It is not known whether {first} and {second} have the same magnitude. If they do not, a fit is "
                 f"wrong. Say what each is, as in {option('magnitude', 'H,0.386,V,I')}"
             )
-    return doubts
+    return warnings
 
 
-def _spelt_alike(parts: Sequence[tuple[str, Catalogue]]) -> list[tuple[str, Catalogue]]:
-    """Give each galaxy one spelling in all the tables: the real sample's, which the presets use, or else its first."""
+def _with_common_spellings(parts: Sequence[tuple[str, Catalogue]]) -> list[tuple[str, Catalogue]]:
+    """Give each galaxy one spelling in all tables: the real sample's, which the presets use, or else the first seen."""
     real = [name for _, part in parts for name in sorted(real_sample.galaxies_in(part))]
     galaxies = [*real, *(name for _, part in parts for name in far_populations(part))]
     changes = respellings(galaxies)
@@ -53,13 +54,13 @@ def _refuse_to_mix(first: Catalogue, second: Catalogue, label: str) -> None:
             f"relation cannot describe both. If they are of one kind, say which with {option('candle')}"
         )
     for name in sorted(first.counts.keys() & second.counts.keys()):
-        mend = f"Leave them out of one table with {option('where', f'population!={name}')}"
+        remedy = f"Leave them out of one table with {option('where', f'population!={name}')}"
         if name in first.correlations or name in second.correlations:
-            raise InputError(f"{name} has a covariance, so the stars that {label} has there cannot join it. {mend}")
+            raise InputError(f"{name} has a covariance, so the stars that {label} has there cannot join it. {remedy}")
         if real_sample.is_shifted(first, name) != real_sample.is_shifted(second, name):
             raise InputError(
                 f"The SH0ES ladder's {name} magnitudes are shifted to the LMC's distance, so other {name} stars cannot "
-                f"join them. {mend}"
+                f"join them. {remedy}"
             )
     if first._shared_errors and second._shared_errors and first._shared_errors.name != second._shared_errors.name:
         raise InputError(f"{label} has another covariance of the SH0ES ladder than an earlier table. Read both again.")
@@ -88,20 +89,23 @@ def _concatenated(first: Catalogue, second: Catalogue) -> Catalogue:
 def _conditions(parts: Sequence[tuple[str, Catalogue]]) -> tuple[str, ...]:
     """Return the tables' conditions on rows, each with its table's name unless all the tables had it."""
     common = set.intersection(*(set(part._conditions) for _, part in parts))
-    every = (text if text in common else f"{text} (in {label})" for label, part in parts for text in part._conditions)
-    return tuple(dict.fromkeys(every))
+    labelled = (
+        text if text in common else f"{text} (in {label})" for label, part in parts for text in part._conditions
+    )
+    return tuple(dict.fromkeys(labelled))
 
 
-def stacked(read: Sequence[tuple[DataLike, Options]]) -> Catalogue:
+def stack_tables(inputs: Sequence[tuple[DataLike, Options]]) -> Catalogue:
+    """Read each table and concatenate the rows, without duplicate stars or supernovae."""
     parts = []
-    for number, (source, options) in enumerate(read, 1):
+    for number, (source, options) in enumerate(inputs, 1):
         part = loading.load(source, None, options).catalogue
         rows.refuse_wrong_units(part, describe(source))
         label = describe(source).replace("\\", "/").rpartition("/")[2]
-        is_unique = [describe(other).endswith(label) for other, _ in read].count(True) == 1
+        is_unique = [describe(other).endswith(label) for other, _ in inputs].count(True) == 1
         parts.append((label if is_unique else f"table {number}", part))
-    doubts = _doubts_about_magnitudes(parts)
-    parts = _spelt_alike(parts)
+    warnings = _check_magnitudes(parts)
+    parts = _with_common_spellings(parts)
     joined = parts[0][1]
     for label, part in parts[1:]:
         new = without_repeated_supernovae(without_repeated_stars(part, joined, label), joined, label)
@@ -109,5 +113,7 @@ def stacked(read: Sequence[tuple[DataLike, Options]]) -> Catalogue:
         joined = _concatenated(joined, new)
     notes = [note for note in joined.notes if code_of(note) != Code.NO_PARALLAXES]
     notes.append("Stacked " + ", ".join(f"{len(part):,} stars of {label}" for label, part in parts) + ".")
-    joined = with_warnings(replace(joined, notes=tuple(dict.fromkeys(notes)), _conditions=_conditions(parts)), *doubts)
+    joined = with_warnings(
+        replace(joined, notes=tuple(dict.fromkeys(notes)), _conditions=_conditions(parts)), *warnings
+    )
     return rows.usable(joined, lambda row: joined["name"][row])

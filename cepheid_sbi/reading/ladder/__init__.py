@@ -1,1 +1,1 @@
-"""A ladder's supernovae from a table, and its upper rungs held against a model."""
+"""Reads a ladder's supernovae, and checks its upper rungs against a model."""

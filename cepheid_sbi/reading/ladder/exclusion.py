@@ -19,17 +19,17 @@ class Excluded(NamedTuple):
 
     stars: Sequence[str]
     supernovae: Sequence[str]
-    all_stars: np.ndarray  # their names, to suggest for one that is misspelt
+    all_stars: np.ndarray  # every star's name, for spelling suggestions
 
     @classmethod
     def split(cls, names: Sequence[str], stars: np.ndarray, has_supernovae: bool) -> "Excluded":
         if not (names and has_supernovae):
             return cls(names, (), stars)
         keys = set(map(star_key, stars.tolist()))
-        of_stars = [name for name in names if keys & {star_key(name), star_key(without_mark(name))}]
-        return cls(of_stars, [name for name in names if name not in of_stars], stars)
+        star_names = [name for name in names if keys & {star_key(name), star_key(without_mark(name))}]
+        return cls(star_names, [name for name in names if name not in star_names], stars)
 
-    def among(self, names: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def mask_and_notes(self, names: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Return the mask of the excluded light curves, given their supernovae's names, and notes that list them."""
         keys = np.array([supernova_key(name) for name in names.tolist()], str)
         excluded = np.zeros(len(names), bool)
@@ -53,5 +53,5 @@ class Excluded(NamedTuple):
     def applied_to(self, catalogue: Catalogue) -> Catalogue:
         """Return the catalogue without the excluded supernovae and their rows of the covariance matrix."""
         supernovae = supernovae_of(catalogue)
-        excluded, notes = self.among(supernovae["name"])
+        excluded, notes = self.mask_and_notes(supernovae["name"])
         return with_notes(replace(catalogue, supernovae=supernovae.select(~excluded)), *notes) if notes else catalogue

@@ -1,4 +1,4 @@
-"""The upper rungs against a model: which galaxies they are, and which supernovae are in them or in the Hubble flow."""
+"""Matches a ladder's galaxies to a model, and assigns each supernova to a host or to the Hubble flow."""
 
 from dataclasses import replace
 
@@ -22,11 +22,12 @@ _NEAR_A_LIMIT = 1.25  # as a factor in z
 
 
 def galaxies_in(catalogue: Catalogue, model: Model) -> list[str]:
-    """The populations that the model's ladder takes."""
+    """Return the extragalactic populations that belong to the model's ladder, not to a campaign or an anchor table."""
     return [name for name in far_populations(catalogue) if name not in model.populations] if model.ladder else []
 
 
 def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
+    """Refuse supernovae without a ladder, a ladder without supernovae, and zero-points for another magnitude."""
     if catalogue.supernovae and not model.ladder:
         propose = either("`cepheid-sbi model --from DATA`", "propose_model")
         raise InputError(
@@ -42,11 +43,12 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
     if stated and definition_of(catalogue).agreement_with(Magnitude.parse(stated)) == "different":
         raise InputError(
             f"The ladder's zero_points are for {stated}, and the stars' magnitude is {definition_of(catalogue)}. "
-            "Replace them with measurements in that one."
+            "Replace the zero_points with measurements in the stars' magnitude."
         )
 
 
 def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Drop the ladder's Cepheids that are not of the fundamental mode, or lack a metallicity that the model needs."""
     member = np.isin(catalogue["population"], galaxies_in(catalogue, model))
     reasons = {"not of the fundamental mode": member & np.char.endswith(catalogue["population"], OVERTONE_SUFFIX)}
     if "mode" in catalogue.columns:
@@ -72,7 +74,7 @@ def _with_ground_flags(catalogue: Catalogue, model: Model) -> Catalogue:
     return with_kept(catalogue, {GROUND: 1.0 * parse_flags(flags, GROUND, lambda row: catalogue["name"][row])})
 
 
-def _unreached_redshifts(z: np.ndarray, low: float, high: float) -> list[str]:
+def _redshift_range_warnings(z: np.ndarray, low: float, high: float) -> list[str]:
     """Warn if a limit of the Hubble flow was moved to where the catalogue has no supernovae."""
     usual_low, usual_high = USUAL_REDSHIFTS
     lacks_low = low < usual_low and z.min() > min(usual_low, _NEAR_A_LIMIT * low)
@@ -88,8 +90,8 @@ def _unreached_redshifts(z: np.ndarray, low: float, high: float) -> list[str]:
     ]
 
 
-def _with_hosts_found(catalogue: Catalogue, model: Model) -> Catalogue:
-    """A supernova whose host has no Cepheids is in the Hubble flow if its redshift is, and is otherwise left out."""
+def _with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Assign each supernova to its Cepheid host, or else to the Hubble flow if its z is in range, or else drop it."""
     supernovae = supernovae_of(catalogue)
     spellings = respellings(supernovae["host"].tolist(), catalogue.counts)
     if changes := {old: new for old, new in spellings.items() if new in catalogue.counts}:
@@ -100,25 +102,26 @@ def _with_hosts_found(catalogue: Catalogue, model: Model) -> Catalogue:
         raise InputError(f"{name} has a supernova, so the ladder must take it. Remove its table from the model.")
     low, high = table_of(model).redshifts
     is_used = (host != "") | ((low <= supernovae["z"]) & (supernovae["z"] <= high))
-    is_near = ~(supernovae["z"] >= low)
-    if (lost := ~is_used & is_near & ~supernovae.in_flow).any():
+    below_flow = ~(supernovae["z"] >= low)
+    if (lacks_host := ~is_used & below_flow & ~supernovae.in_flow).any():
         catalogue = with_warnings(
             catalogue,
-            f"{lost.sum()} light curves were left out, since the catalogue has no Cepheids in their hosts: "
-            f"{some_of(supernovae['host'][lost])}.",
+            f"{lacks_host.sum()} light curves were left out, since the catalogue has no Cepheids in their hosts: "
+            f"{some_of(supernovae['host'][lacks_host])}.",
         )
-    if (outside := ~is_used & ~lost).any():
+    if (outside := ~is_used & ~lacks_host).any():
         note = f"Left out {outside.sum()} light curves with z outside {low:g} to {high:g}"
         catalogue = with_notes(catalogue, f"{note}: {some_of(supernovae['name'][outside])}.")
     if not np.any(host != ""):
-        raise InputError(f"No supernova is in a galaxy with Cepheids. Those are {some_of(catalogue.counts)}.")
+        raise InputError(f"No supernova is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
     if not np.any(is_used & (host == "")):
         raise InputError(f"No supernova is in the Hubble flow, from z = {low:g} to {high:g}. See ladder.redshifts.")
-    catalogue = with_warnings(catalogue, *_unreached_redshifts(supernovae["z"][is_used & (host == "")], low, high))
+    catalogue = with_warnings(catalogue, *_redshift_range_warnings(supernovae["z"][is_used & (host == "")], low, high))
     return replace(catalogue, supernovae=supernovae.with_columns(host=host).select(is_used))
 
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Return the catalogue with the Cepheids and supernovae that the model's ladder can use."""
     if not model.ladder:
         return catalogue
     catalogue = _with_ground_flags(_usable_cepheids(catalogue, model), model)
@@ -136,4 +139,4 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
         )
     notes = (f"The {name} magnitudes are taken as shifted to the distance of {to}." for name, to in shifted.items())
     catalogue = with_notes(catalogue, *notes)
-    return _with_hosts_found(catalogue, model)
+    return _with_hosts_assigned(catalogue, model)

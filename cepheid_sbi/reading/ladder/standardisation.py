@@ -10,7 +10,7 @@ from simulator.ladder.hubble_diagram import absolute_magnitudes, linear_trend
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
-# In the form that `simplify` gives.
+# Column names as normalised by `simplify`.
 _STRETCH = ("x1", "salt2x1", "salt3x1", "st", "s", "sbv", "stretch", "dm15", "dm15b", "deltam15")
 _COLOUR = ("c", "salt2c", "salt3c", "bv", "bmaxvmax", "colour", "color")
 _ABSOLUTE_MAGNITUDES = (-22.0, -14.0)  # wide enough for standardised supernovae of any type, in any band
@@ -30,36 +30,36 @@ def _numbers(raw: RawTable, column: int) -> np.ndarray:
     return np.where(np.abs(values) < _PLACEHOLDER, values, np.nan)
 
 
-def no_magnitude(found: SupernovaColumns, reason: str = "") -> InputError:
+def no_magnitude(reader: SupernovaColumns, reason: str = "") -> InputError:
     """Return the error for a table without a column that is known to be mB."""
     advice = f". {reason}" if reason else "."
-    if parameters := [found.raw.names[column] for column in _light_curve_parameters(found.raw)]:
+    if parameters := [reader.raw.names[column] for column in _light_curve_parameters(reader.raw)]:
         advice += (
             f" The table holds light-curve fits ({', '.join(parameters)}), and mB must be standardised for stretch and "
             "colour: a raw peak magnitude will not do."
         )
-    return found.missing("mB", advice)
+    return reader.missing("mB", advice)
 
 
-def refuse_other_quantities(found: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
+def refuse_other_quantities(reader: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
     """Refuse a column that cannot be an apparent magnitude at these redshifts, such as the host's log mass."""
     absolute = absolute_magnitudes(mB, z)
     absolute = absolute[np.isfinite(absolute)]
-    origin = found.origins["mB"]
+    origin = reader.origins["mB"]
     if len(absolute) and not _ABSOLUTE_MAGNITUDES[0] < np.median(absolute) < _ABSOLUTE_MAGNITUDES[1]:
         reason = (
             f"At these redshifts '{origin}' would give an absolute magnitude of {np.median(absolute):.1f}, so it is "
             "not their apparent magnitude."
         )
-        raise no_magnitude(found, reason)
-    is_guess = "mB" not in found.chosen and simplify(origin) == "m"
-    if is_guess and not len(absolute) and not error_names(["m"]) & set(map(simplify, found.raw.names)):
-        raise no_magnitude(found, f"'{origin}' may be the host's log mass.")
+        raise no_magnitude(reader, reason)
+    is_guess = "mB" not in reader.chosen and simplify(origin) == "m"
+    if is_guess and not len(absolute) and not error_names(["m"]) & set(map(simplify, reader.raw.names)):
+        raise no_magnitude(reader, f"'{origin}' may be the host's log mass.")
 
 
-def check_standardised(found: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
+def check_standardised(reader: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
     """Refuse magnitudes that still depend on stretch and colour, and warn of those that may."""
-    raw = found.raw
+    raw = reader.raw
     if not (parameters := _light_curve_parameters(raw)):
         return
     names = " and ".join(raw.names[column] for column in parameters)
@@ -70,11 +70,11 @@ def check_standardised(found: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -
     )
     if trend.rms > _LARGEST_TREND and trend.p_value < _SIGNIFICANCE:
         raise InputError(
-            f"{raw.source}: {found.origins['mB']} is a raw magnitude, since its Hubble residuals vary with {names} by "
+            f"{raw.source}: {reader.origins['mB']} is a raw magnitude, since its Hubble residuals vary with {names} by "
             f"{trend.rms:.2f} mag rms. {remedy}"
         )
-    if not (found.is_named_standardised or "mB" in found.chosen):
+    if not (reader.is_named_standardised or "mB" in reader.chosen):
         raw.warnings.append(
-            f"{found.origins['mB']} stands beside {names} in {raw.source}, so it may be the raw magnitude of a "
+            f"{reader.origins['mB']} stands beside {names} in {raw.source}, so it may be the raw magnitude of a "
             f"light-curve fit, and then H0 is wrong. {remedy}"
         )

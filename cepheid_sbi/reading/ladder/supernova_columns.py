@@ -14,11 +14,11 @@ from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
 
 FLAG = "supernova-column"
-# In the form that `simplify` gives. Those after a bar count only if the table has none of those before it.
+# Column names as normalised by `simplify`. Names after a bar count only if the table has none of those before it.
 STANDARDISED = "mbcorr mbcorrected mbstd mbstandardised mbstandardized"
 # These columns may hold the supernovae's names, but also types, flags or row numbers. The first that fits is taken.
 _VAGUE_NAMES = "supernovaname | snianame | snia | iau | object | objectname | transient | event | objectid | objid | id"
-_MOST_LIGHT_CURVES = 4  # of a supernova, on average over a table
+_MOST_LIGHT_CURVES = 4  # per supernova, on average over a table
 ALIASES = {
     "name": f"name sn supernova cid | snid snname iauname | {_VAGUE_NAMES}",
     "host": "host galaxy hostgalaxy population | hostname gal",
@@ -30,7 +30,7 @@ ALIASES = {
 KEYS = ("name", "host", "mB", "mB_err", "z", "calibrator", "flow")
 UNITS = {"mB": "mag", "mB_err": "mag", "z": ""}
 _MAGNITUDES = ALIASES["mB"].replace("|", "").split()
-_PLACEHOLDERS = {"mB": "band", "z": "error"}  # the stars' quantities whose impossible values these share
+_PLACEHOLDERS = {"mB": "band", "z": "error"}  # the stellar quantity whose placeholder rules apply to each
 
 
 def _could_be_names(cells: list[str]) -> bool:
@@ -55,8 +55,8 @@ class SupernovaColumns(Columns):
         if key in self.chosen:
             return super().candidates(key)
         tiers = self._error_tiers() if key == "mB_err" else [set(tier.split()) for tier in ALIASES[key].split("|")]
-        free = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
-        by_tier = ([i for i, name in free.items() if name in tier and self._fits(key, i)] for tier in tiers)
+        unassigned = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
+        by_tier = ([i for i, name in unassigned.items() if name in tier and self._fits(key, i)] for tier in tiers)
         return next(filter(None, by_tier), [])
 
     def _error_tiers(self) -> list[set[str]]:
@@ -67,9 +67,9 @@ class SupernovaColumns(Columns):
         return [error_names([magnitude]), diagonal, error_names([name for name in _MAGNITUDES if name not in present])]
 
     def _fits(self, key: str, column: int) -> bool:
-        """Return False for a column that only shares its name with `key`.
+        """Return False for a column whose name matches `key` but which holds another quantity.
 
-        SNANA's mBERR beside a standardised magnitude is one, since it is the raw magnitude's error.
+        For example, SNANA's mBERR beside a standardised magnitude is the raw magnitude's error.
         """
         if key == "name" and simplify(self.raw.names[column]) in _VAGUE_NAMES.split(" | "):
             return _could_be_names(self.raw.text(column).tolist())
@@ -86,14 +86,14 @@ class SupernovaColumns(Columns):
         has_terms = all(term.lower() in names for term in pantheon.ERROR_TERMS)
         return has_terms and self.origins.get("mB", "").lower() == pantheon.MAGNITUDE
 
-    def one(self, key: str) -> int:
+    def column_for(self, key: str) -> int:
         if len(columns := self.candidates(key)) > 1:
             raise InputError(
                 f"{self.raw.source}: which column is the supernovae's {key}: "
                 f"{' or '.join(self.raw.names[column] for column in columns)}? Say so, as in "
                 f"{option(FLAG, f'{key}={self.raw.label(columns[0])}')}"
             )
-        return super().one(key)
+        return super().column_for(key)
 
     def missing(self, key: str, advice: str = "") -> InputError:
         """Return the error for a column that the table lacks, with the option that names one."""
@@ -103,12 +103,13 @@ class SupernovaColumns(Columns):
         )
 
     def without_placeholders(self, column: int, kind: str, numbers: np.ndarray, factor: float = 1.0) -> np.ndarray:
-        """Return a column in our units, with NaN for its placeholders. `kind` is our name for it, or "error"."""
+        """Return a column in standard units, with NaN for placeholders. `kind` is the quantity's key, or "error"."""
         key = "mB_err" if kind == "error" else kind
         factor = self._factor(key, column) if key in UNITS else 1.0
         return factor * super().without_placeholders(column, _PLACEHOLDERS.get(kind, kind), numbers, factor)
 
     def _factor(self, key: str, column: int) -> float:
+        """Return the factor that converts a column to standard units. A redshift in km/s is divided by c."""
         unit = self.units.get(key) or self.unit_of(column)
         if key == "mB_err" and not unit and "mB" in self.sources:
             unit = self.units.get("mB") or self.unit_of(self.sources["mB"])
@@ -123,7 +124,7 @@ class SupernovaColumns(Columns):
             ) from None
 
     def flag(self, key: str) -> np.ndarray | None:
-        """Return a column of flags as a mask. None if the table has no such column."""
+        """Return a column of flags as a mask, or None if the table has no such column."""
         if self.chosen.get(key) == "" or not self.has(key):
             return None
         if (cells := self.text(key)) is None:

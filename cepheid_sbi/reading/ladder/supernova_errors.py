@@ -12,11 +12,11 @@ from simulator.support.spelling import option
 COVARIANCE = "supernovae"  # the key of the supernovae's matrix among the covariances
 
 
-def from_pantheons_terms(
-    found: SupernovaColumns, names: np.ndarray, in_flow: np.ndarray
+def from_pantheon_terms(
+    reader: SupernovaColumns, names: np.ndarray, in_flow: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the light curves' errors and correlation matrix, from Pantheon+'s statistical error terms."""
-    raw = found.raw
+    raw = reader.raw
     terms = {term: raw.numbers(raw.find(term)) for term in pantheon.ERROR_TERMS}
     for term, values in terms.items():
         is_valid = np.isfinite(values) & (values > 0 if term == pantheon.MEASUREMENT_ERROR else values >= 0)
@@ -26,7 +26,7 @@ def from_pantheons_terms(
                 f"{raw.where(row)}: {term} = {values[row]:g} cannot be part of an error. Correct it, or leave the "
                 f"supernova out with {option('exclude', names[row])}"
             )
-    found.origins["mB_err"] = " with ".join([pantheon.MEASUREMENT_ERROR, " and ".join(pantheon.ERROR_TERMS[1:])])
+    reader.origins["mB_err"] = " with ".join([pantheon.MEASUREMENT_ERROR, " and ".join(pantheon.ERROR_TERMS[1:])])
     raw.notes.append(
         f"A light curve's variance is {pantheon.MEASUREMENT_ERROR}² + {pantheon.INTRINSIC_VARIANCE}, plus "
         f"{pantheon.VELOCITY_ERROR}² in the Hubble flow. Light curves of one supernova share the smaller "
@@ -37,26 +37,26 @@ def from_pantheons_terms(
     return split_covariance(pantheon.statistical_covariance(names, terms, in_flow))
 
 
-def from_a_column(found: SupernovaColumns, names: np.ndarray) -> np.ndarray:
-    """Return independent errors, from a column, a constant or the magnitudes' own cells."""
-    raw = found.raw
-    errors = found.numbers("mB_err")
+def from_a_column(reader: SupernovaColumns, names: np.ndarray) -> np.ndarray:
+    """Return independent magnitude errors, from a column, a constant or the "value ± error" cells of the magnitudes."""
+    raw = reader.raw
+    errors = reader.numbers("mB_err")
     give_covariance = option("covariance", f"{COVARIANCE}=FILE")
     if np.isnan(errors).all():
-        raise found.missing(
+        raise reader.missing(
             "mB_err",
-            f": it must be the error of {found.origins['mB']}, and not of another magnitude. Or give a constant, as in "
-            f"{option(FLAG, 'mB_err=0.15')}, or their covariance with {give_covariance}",
+            f": it must be the error of {reader.origins['mB']}, and not of another magnitude. Or give a constant, "
+            f"as in {option(FLAG, 'mB_err=0.15')}, or their covariance with {give_covariance}",
         )
-    origin = found.origins["mB_err"]
+    origin = reader.origins["mB_err"]
     if simplify(origin) == simplify(pantheon.PLOTTING_ERROR):
         raw.warnings.append(
             f"In Pantheon+, {origin} is not the diagonal of the covariance: it is too large in the Hubble flow, and "
             f"adds peculiar velocities to the calibrators. H0's error is then too large. Give {give_covariance}"
         )
-    if origin.lower() == "mberr" and found.is_named_standardised:
+    if origin.lower() == "mberr" and reader.is_named_standardised:
         raw.warnings.append(
-            f"{origin} is the error of the raw magnitude, and not of {found.origins['mB']}, so H0's error is too "
+            f"{origin} is the error of the raw magnitude, and not of {reader.origins['mB']}, so H0's error is too "
             f"small. Name the standardised magnitude's with {option(FLAG, 'mB_err=NAME')}"
         )
     if repeats := len(names) - len(set(names.tolist())):

@@ -1,4 +1,4 @@
-"""A user's table of supernovae, with a row for each light curve."""
+"""Reads a user's table of supernovae, which has a row for each light curve."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, Supe
 from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
 from cepheid_sbi.reading.options import Matrix, Options
 from cepheid_sbi.reading.repeats.supernova_names import supernova_key
-from cepheid_sbi.reading.repeats.supernovae import doubts_about_copies
+from cepheid_sbi.reading.repeats.supernovae import copied_row_warnings
 from cepheid_sbi.reading.rows import are_summaries
 from cepheid_sbi.reading.tables import files, libraries
 from cepheid_sbi.reading.tables.cells import is_null, without_mark
@@ -41,7 +41,7 @@ _REDSHIFTS = ("z", "zhd", "zcmb", "zhel", "zhelio", "redshift")
 class SupernovaTable(NamedTuple):
     raw: RawTable
     hashes: dict[str, str]
-    covariance: Matrix | None  # over the rows as the table has them
+    covariance: Matrix | None  # over all the table's rows, in their order
 
 
 def _table_in_file(content: bytes, path: Path, options: Options) -> RawTable:
@@ -55,21 +55,21 @@ def _table_in_file(content: bytes, path: Path, options: Options) -> RawTable:
         return tables[0]
     likely = [raw for raw in tables if _could_be_supernovae(raw, options)]
     if len(likely) != 1:
-        raise InputError(f"{path} holds {len(tables)} tables. Save the supernovae's by itself.")
+        raise InputError(f"{path} holds {len(tables)} tables. Save the supernova table in a file of its own.")
     likely[0].notes.append(f"Of the {len(tables)} tables in {path}, only table {likely[0].number} has supernovae.")
     return likely[0]
 
 
 def _could_be_supernovae(raw: RawTable, options: Options) -> bool:
     try:
-        found = SupernovaColumns(raw, options.supernova_columns or {}, {})
+        reader = SupernovaColumns(raw, options.supernova_columns or {}, {})
     except InputError:
         return False
-    return found.has("mB") and found.has("z")
+    return reader.has("mB") and reader.has("z")
 
 
 def raw_table(options: Options, covariance: Matrix | None) -> SupernovaTable | None:
-    """Return the user's table of supernovae as it was found, or None if the options name no such table."""
+    """Return the user's uninterpreted supernova table, or None if the options name no such table."""
     source = options.supernovae
     if source is None or (isinstance(source, str) and source == ladder.NAME):
         if options.supernova_columns or covariance is not None:
@@ -92,16 +92,16 @@ def split_units(
     units: Mapping[str, str], covariates: Sequence[str], table: SupernovaTable | None
 ) -> tuple[dict[str, str], dict[str, str]]:
     """Return the units that the user gave for the stars' columns, and those for the supernovae's."""
-    of_supernovae = {key: unit for key, unit in units.items() if table and key in UNITS and key not in covariates}
-    return {key: unit for key, unit in units.items() if key not in of_supernovae}, of_supernovae
+    supernova_units = {key: unit for key, unit in units.items() if table and key in UNITS and key not in covariates}
+    return {key: unit for key, unit in units.items() if key not in supernova_units}, supernova_units
 
 
-def _names(found: SupernovaColumns) -> np.ndarray:
+def _names(reader: SupernovaColumns) -> np.ndarray:
     """Return the supernova name of each light curve, with one spelling for each supernova."""
-    raw = found.raw
-    cells = found.text("name")
+    raw = reader.raw
+    cells = reader.text("name")
     written = [""] * len(raw) if cells is None else cells.tolist()
-    if cells is None and "name" not in found.chosen:
+    if cells is None and "name" not in reader.chosen:
         raw.warnings.append(
             f"{raw.source} has no column of supernova names, so each row counts as a different supernova. If some are "
             f"light curves of one supernova, H0's error is too small. Name the column with {option(FLAG, 'name=NAME')}"
@@ -109,7 +109,7 @@ def _names(found: SupernovaColumns) -> np.ndarray:
     names = []
     first_spelling: dict[str, str] = {}
     for number, cell in enumerate(written, 1):
-        name = without_mark(pantheon.plain_name(cell) if found.is_pantheon else cell)
+        name = without_mark(pantheon.plain_name(cell) if reader.is_pantheon else cell)
         names.append(f"SN-{number}" if is_null(cell) else first_spelling.setdefault(supernova_key(cell), name))
     respelt = {
         cell: name
@@ -122,12 +122,12 @@ def _names(found: SupernovaColumns) -> np.ndarray:
     return np.array(names, str)
 
 
-def _hosts(found: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | None) -> np.ndarray:
+def _hosts(reader: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | None) -> np.ndarray:
     """Return each light curve's host. A flagged calibrator that lacks one gets the host that SH0ES gives it."""
-    raw = found.raw
-    if not found.has("host") and is_flagged is None:
-        raise found.missing("host", f". If all are in the Hubble flow, say {option(FLAG, 'calibrator=0')}")
-    cells = found.text("host")
+    raw = reader.raw
+    if not reader.has("host") and is_flagged is None:
+        raise reader.missing("host", f". If all are in the Hubble flow, say {option(FLAG, 'calibrator=0')}")
+    cells = reader.text("host")
     written = [""] * len(raw) if cells is None else cells.tolist()
     hosts = ["" if is_null(cell) else without_mark(cell) for cell in written]
     if is_flagged is None or not (lacking := [row for row in np.flatnonzero(is_flagged).tolist() if not hosts[row]]):
@@ -140,7 +140,7 @@ def _hosts(found: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | 
                 f"{raw.where(row)}: {names[row]} is flagged as a calibrator, but has no host and is not one of "
                 f"SH0ES's. Give it one in a column named host, or leave it out with {option('exclude', names[row])}"
             )
-    found.origins["host"] = " and ".join(filter(None, [found.origins.get("host"), "the labels of SH0ES's ladder"]))
+    reader.origins["host"] = " and ".join(filter(None, [reader.origins.get("host"), "the labels of SH0ES's ladder"]))
     raw.notes.append(
         f"{len(lacking)} light curves are flagged as calibrators, and were given the hosts that SH0ES has for them. "
         "For any other supernova to calibrate, it needs its galaxy in a column named host."
@@ -148,35 +148,36 @@ def _hosts(found: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | 
     return np.array(hosts, str)
 
 
-def _in_the_sample(found: SupernovaColumns, is_calibrator: np.ndarray) -> np.ndarray:
+def _in_the_sample(reader: SupernovaColumns, is_calibrator: np.ndarray) -> np.ndarray:
     """Return the mask of the calibrators and of the light curves that the table flags as its Hubble-flow sample."""
-    if (is_flagged := found.flag("flow")) is None:
+    if (is_flagged := reader.flag("flow")) is None:
         return np.ones(len(is_calibrator), bool)
     kept = is_calibrator | is_flagged
     if not kept.any():
-        raise InputError(f"{found.raw.source} has no calibrator, and flags no supernova as in the Hubble flow.")
+        raise InputError(f"{reader.raw.source} has no calibrator, and flags no supernova as in the Hubble flow.")
     if not kept.all():
-        found.raw.notes.append(
+        reader.raw.notes.append(
             f"Kept the {is_calibrator.sum()} light curves of calibrators and the {np.sum(kept & ~is_calibrator)} that "
-            f"{found.origins['flow']} flags as the Hubble flow, and left out {np.sum(~kept)}. To let ladder.redshifts "
+            f"{reader.origins['flow']} flags as the Hubble flow, and left out {np.sum(~kept)}. To let ladder.redshifts "
             f"alone choose the flow, give {option(FLAG, 'flow=1')}"
         )
     return kept
 
 
-def _redshifts(found: SupernovaColumns) -> np.ndarray:
-    raw = found.raw
-    if not found.has("z"):
-        raise found.missing("z", ". It should be in the CMB frame, and corrected for peculiar velocities.")
-    z = found.numbers("z")
-    origin = found.origins["z"]
+def _redshifts(reader: SupernovaColumns) -> np.ndarray:
+    """Return the redshifts. Warn if they are heliocentric, and note the choice if there are several columns."""
+    raw = reader.raw
+    if not reader.has("z"):
+        raise reader.missing("z", ". It should be in the CMB frame, and corrected for peculiar velocities.")
+    z = reader.numbers("z")
+    origin = reader.origins["z"]
     others = [name for name in raw.names if simplify(name) in _REDSHIFTS and name != origin]
     if simplify(origin).startswith("zhel"):
         raw.warnings.append(
             f"{origin} is heliocentric, so the Sun's motion biases H0. Name a redshift in the CMB frame with "
             f"{option(FLAG, 'z=NAME')}"
         )
-    elif others and "z" not in found.chosen:
+    elif others and "z" not in reader.chosen:
         why = "is corrected for peculiar velocities" if simplify(origin) == "zhd" else "is taken to be in the CMB frame"
         raw.notes.append(
             f"The supernovae's redshift is {origin}, which {why}, and not {' or '.join(others)}. "
@@ -185,15 +186,16 @@ def _redshifts(found: SupernovaColumns) -> np.ndarray:
     return z
 
 
-def _refuse_wrong_rows(found: SupernovaColumns, supernovae: Supernovae) -> None:
-    raw = found.raw
+def _refuse_wrong_rows(reader: SupernovaColumns, supernovae: Supernovae) -> None:
+    """Raise an error for the first missing or implausible magnitude, error or redshift."""
+    raw = reader.raw
     for key, (low, high) in _PLAUSIBLE.items():
         values = supernovae[key]
         is_needed = supernovae.in_flow | (key != "z")
         for row in np.flatnonzero((is_needed & np.isnan(values)) | (values < low) | (values > high))[:1]:
             fault = f"= {values[row]:g} is not between {low:g} and {high:g}"
             if np.isnan(values[row]):
-                cell = raw.text(found.sources[key])[row] if key in found.sources else ""
+                cell = raw.text(reader.sources[key])[row] if key in reader.sources else ""
                 fault = f"is blank ('{cell}' is taken for a placeholder)" if cell and not is_null(cell) else "is blank"
             raise InputError(
                 f"{raw.where(row)}: the supernova's {key} {fault}. Correct it, name another column with "
@@ -214,15 +216,16 @@ def _without_copies(supernovae: Supernovae, raw: RawTable) -> Supernovae:
     return supernovae.select(~is_copy)
 
 
-def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded) -> Supernovae:
-    raw = found.raw
+def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Excluded) -> Supernovae:
+    """Parse, select and validate the table's light curves, with their errors and correlations."""
+    raw = reader.raw
     count = len(raw)
     check_count(f"The number of supernovae in {raw.source}", count, 1, MAX_ANCHOR_STARS)
-    if not found.candidates("mB"):
-        raise standardisation.no_magnitude(found)
-    found.one("mB")
-    names = raw.stars = _names(found)
-    is_excluded, notes = excluded.among(names)
+    if not reader.candidates("mB"):
+        raise standardisation.no_magnitude(reader)
+    reader.column_for("mB")
+    names = raw.stars = _names(reader)
+    is_excluded, notes = excluded.mask_and_notes(names)
     raw.notes += notes
     is_summary = are_summaries(names)
     if is_summary.any():
@@ -230,42 +233,42 @@ def _read(found: SupernovaColumns, covariance: Matrix | None, excluded: Excluded
     rows = np.flatnonzero(~is_excluded & ~is_summary)
     raw.keep(rows)  # before any cell is parsed, so that a damaged row can be excluded
 
-    mB = found.numbers("mB")
-    z = _redshifts(found)
-    standardisation.refuse_other_quantities(found, mB, z)
-    standardisation.check_standardised(found, mB, z)
-    is_flagged = found.flag("calibrator")
-    hosts = _hosts(found, names[rows], is_flagged)
+    mB = reader.numbers("mB")
+    z = _redshifts(reader)
+    standardisation.refuse_other_quantities(reader, mB, z)
+    standardisation.check_standardised(reader, mB, z)
+    is_flagged = reader.flag("calibrator")
+    hosts = _hosts(reader, names[rows], is_flagged)
     is_calibrator = (hosts != "") & ~(z >= USUAL_REDSHIFTS[0])
     if is_flagged is not None:
         is_calibrator |= is_flagged
-    kept = _in_the_sample(found, is_calibrator)
+    kept = _in_the_sample(reader, is_calibrator)
     raw.keep(kept)
     rows = rows[kept]
 
     correlation = None
     if covariance is not None:
-        if "mB_err" in found.chosen:
+        if "mB_err" in reader.chosen:
             raise InputError(f"The supernovae's covariance gives their errors. Leave out {option(FLAG, 'mB_err=...')}")
         errors, correlation = errors_and_correlation(covariance, count, "the supernovae")
         errors, correlation = errors[rows], correlation[np.ix_(rows, rows)]
-        found.origins["mB_err"] = "the diagonal of their covariance"
-    elif found.is_pantheon and "mB_err" not in found.chosen:
-        errors, correlation = supernova_errors.from_pantheons_terms(found, names[rows], ~is_calibrator[kept])
+        reader.origins["mB_err"] = "the diagonal of their covariance"
+    elif reader.is_pantheon and "mB_err" not in reader.chosen:
+        errors, correlation = supernova_errors.from_pantheon_terms(reader, names[rows], ~is_calibrator[kept])
     else:
-        errors = supernova_errors.from_a_column(found, names[rows])
+        errors = supernova_errors.from_a_column(reader, names[rows])
     if correlation is not None:
-        np.fill_diagonal(correlation, 1)  # as a file gives it back
+        np.fill_diagonal(correlation, 1)  # exactly 1, as it is when read back from a file
     columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
     supernovae = Supernovae(columns, correlation)
-    _refuse_wrong_rows(found, supernovae)
-    if covariance is None:  # a covariance says how far two equal rows are one measurement
+    _refuse_wrong_rows(reader, supernovae)
+    if covariance is None:  # a covariance already accounts for duplicate measurements
         supernovae = _without_copies(supernovae, raw)
-    raw.warnings += doubts_about_copies(supernovae, raw.source)
+    raw.warnings += copied_row_warnings(supernovae, raw.source)
     return supernovae
 
 
-def _replaced(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequence[str]) -> Catalogue:
+def _with_supernovae(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequence[str]) -> Catalogue:
     if catalogue.supernovae:
         catalogue = without_warning(catalogue, Code.APPROXIMATE_SUPERNOVAE)
         catalogue = with_notes(catalogue, "The catalogue's own supernovae were replaced.")
@@ -275,7 +278,7 @@ def _replaced(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequ
 def attach_sh0es(catalogue: Catalogue) -> Catalogue:
     """Return the catalogue with the real ladder's supernovae, in place of any that it has."""
     real = ladder.upper_rungs()
-    return with_warnings(_replaced(catalogue, real.supernovae, real.sources), *real.warnings)
+    return with_warnings(_with_supernovae(catalogue, real.supernovae, real.sources), *real.warnings)
 
 
 def attach(
@@ -288,11 +291,11 @@ def attach(
     """Return the catalogue with a table's supernovae in place of any that it has, and notes of how they were read."""
     raw = table.raw
     rows = len(raw)
-    found = SupernovaColumns(raw, chosen, units)
-    supernovae = _read(found, table.covariance, excluded)
-    sources = (pantheon.SOURCE, ladder.ROWS_SOURCE) if found.is_pantheon else ()
-    catalogue = replace(_replaced(catalogue, supernovae, sources), hashes={**catalogue.hashes, **table.hashes})
-    origins = [f"{key} is from {found.origins[key]}" for key in KEYS if found.origins.get(key)]
+    reader = SupernovaColumns(raw, chosen, units)
+    supernovae = _read(reader, table.covariance, excluded)
+    sources = (pantheon.SOURCE, ladder.ROWS_SOURCE) if reader.is_pantheon else ()
+    catalogue = replace(_with_supernovae(catalogue, supernovae, sources), hashes={**catalogue.hashes, **table.hashes})
+    origins = [f"{key} is from {reader.origins[key]}" for key in KEYS if reader.origins.get(key)]
     notes = [f"Read {len(supernovae)} of the {rows} light curves in {raw.source}."]
     notes.append(f"Of these supernovae, {'; '.join(origins)}.")
     if unused := [name for column, name in enumerate(raw.names) if name and column not in raw.used]:

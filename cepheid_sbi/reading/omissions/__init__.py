@@ -1,1 +1,1 @@
-"""Warnings of what a table or a model holds that a fit would not apply."""
+"""Warnings about table columns and model terms that a fit would not apply."""

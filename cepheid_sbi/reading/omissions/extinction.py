@@ -1,4 +1,4 @@
-"""Warnings of extinction that a fit may leave in a magnitude that is not known to be a Wesenheit index."""
+"""Warnings about uncorrected extinction in a magnitude that is not known to be a Wesenheit index."""
 
 import re
 
@@ -30,7 +30,7 @@ def _reddening(catalogue: Catalogue) -> np.ndarray:
     return catalogue.columns.get("EBV", np.full(len(catalogue), np.nan))
 
 
-def warned_of_unused_extinctions(catalogue: Catalogue, raw: RawTable, is_stated: bool) -> Catalogue:
+def with_unused_extinction_warning(catalogue: Catalogue, raw: RawTable, is_stated: bool) -> Catalogue:
     """Warn of the table's unused columns of extinctions, for stars without an E(B−V) or a stated Wesenheit index.
 
     Milky Way stars count only if the user stated their band, since the verdict tests their residuals for reddening.
@@ -68,7 +68,7 @@ def _galaxies_with_a_band_alone(catalogue: Catalogue, model: Model) -> list[str]
     return [name for name in dict.fromkeys(lacking.tolist()) if name not in exempt]
 
 
-def doubts_about_a_band_alone(catalogue: Catalogue, model: Model) -> list[str]:
+def band_only_warnings(catalogue: Catalogue, model: Model) -> list[str]:
     """Warn of the galaxies whose magnitude is known only by its band, and so may not be a Wesenheit index."""
     if not (galaxies := _galaxies_with_a_band_alone(catalogue, model)):
         return []
@@ -81,10 +81,10 @@ def doubts_about_a_band_alone(catalogue: Catalogue, model: Model) -> list[str]:
 
 
 def taken_as_unreddened(catalogue: Catalogue, model: Model) -> list[str]:
-    """Return the populations of a matched catalogue, a ladder's too, that are warned of for their extinction."""
+    """Return the populations of a matched catalogue, ladder galaxies included, that have an extinction warning."""
     definition = definition_of(catalogue)
     EBV = _reddening(catalogue)
-    is_dusty = EBV != 0 if definition.is_single_band else (EBV > 0) & (definition.coefficient is None)
-    in_the_ladder = [name for name in catalogue["population"][is_dusty].tolist() if name not in model.populations]
+    is_reddened = EBV != 0 if definition.is_single_band else (EBV > 0) & (definition.coefficient is None)
+    in_the_ladder = [name for name in catalogue["population"][is_reddened].tolist() if name not in model.populations]
     names = populations_left_reddened(catalogue, model) + _galaxies_with_a_band_alone(catalogue, model) + in_the_ladder
     return list(dict.fromkeys(names))

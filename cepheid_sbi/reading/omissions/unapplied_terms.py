@@ -24,12 +24,12 @@ def galaxies_changed_by(term: Term, stars: Catalogue, model: Model) -> str:
     if isinstance(term, Reddening) or term.target == "parallax_offset" or not set(term.reads) <= columns.keys():
         return ""
     return list_galaxies_with_nonzero(
-        stars, np.asarray(sum(np.nan_to_num(own) != 0 for own in term.columns(columns).values()))
+        stars, np.asarray(sum(np.nan_to_num(column) != 0 for column in term.columns(columns).values()))
     )
 
 
-def doubts_about_terms(catalogue: Catalogue, model: Model) -> Iterator[str]:
-    """Yield a warning for each term that skips an anchor by default, and for each label that nearly has an offset."""
+def unapplied_term_warnings(catalogue: Catalogue, model: Model) -> Iterator[str]:
+    """Warn of each term that skips an anchor by default, and of each label that nearly matches one with an offset."""
     anchors = catalogue.select(np.isin(catalogue["population"], list(model.anchors)))
     for path, term in model.term_tables:
         table = ".".join(path)

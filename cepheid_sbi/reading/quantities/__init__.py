@@ -1,1 +1,1 @@
-"""From a raw table's columns to our quantities: names, positions, periods, magnitudes, modes and parallaxes."""
+"""Extracts names, positions, periods, magnitudes, modes and parallaxes from a raw table's columns."""

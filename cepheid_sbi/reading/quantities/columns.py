@@ -1,4 +1,4 @@
-"""Which of a table's columns is which, and their values in our units. Two candidates are a question, never a guess."""
+"""Identifies each quantity's column in a table and converts it to standard units. An ambiguous column is an error."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -42,7 +42,10 @@ _SOLAR_OXYGEN = 8.69  # 12 + log(O/H), from Asplund et al. (2009)
 
 
 class Columns:
-    """`chosen` maps our names to the table's, or to constants; `origins` records what was used."""
+    """Finds and reads the table column that holds each catalogue quantity.
+
+    `chosen` maps a quantity to the user's choice of column or constant, and `origins` records what was used.
+    """
 
     def __init__(
         self, raw: RawTable, chosen: Mapping[str, str | float], units: Mapping[str, str], extra: Sequence[str]
@@ -62,24 +65,26 @@ class Columns:
         self.chosen = {key: str(value) for key, value in chosen.items()}
         self.units = units
         self.taken = {raw.find(value) for key, value in self.chosen.items() if not self.is_constant(key)}
-        # In one of our own catalogues, those that it kept are never mistaken for one of ours.
+        # The extra columns of a stored catalogue must never be mistaken for standard quantities.
         kept = set(raw.header.details._kept if raw.header else ()) - {*extra, *(f"{name}_err" for name in extra)}
         self.stored = [column for column, name in enumerate(raw.names) if name in kept]
         self.taken.update(self.stored)
-        self.with_units: set[str] = set()  # ours whose unit the table or the user stated
-        self.sources: dict[str, int] = {}  # the column behind each of ours
+        self.with_units: set[str] = set()  # the quantities whose unit the table or the user stated
+        self.sources: dict[str, int] = {}  # the column index of each quantity that has been read
 
-    def on_trial(self, **chosen: str) -> "Columns":
+    def trial_copy(self, **chosen: str) -> "Columns":
         """Return a copy for trial reading, with further column choices, that leaves the table's notes unchanged."""
         raw = replace(self.raw, notes=[], warnings=[], used=set())
         return Columns(raw, self.chosen | chosen, self.units, self.extra)
 
     def is_constant(self, key: str) -> bool:
+        """Return whether the user gave a constant in place of a column for the quantity `key`."""
         if key not in self.chosen or self.chosen[key] in self.raw.names:
             return False
         return is_number(self.chosen[key]) or (key == "mode" and self.chosen[key] in ("F", "1O"))
 
     def candidates(self, key: str) -> list[int]:
+        """Return the columns that could hold `key`: the user's choice, or else the best-ranked name matches."""
         if key in self.chosen:
             return [] if self.is_constant(key) else [self.raw.find(self.chosen[key])]
         value = key.removesuffix("_err")
@@ -87,40 +92,40 @@ class Columns:
         if key == value:
             tiers = [set(tier.split()) for tier in aliases.split("|")]
         else:  # an error column goes with its value's column first: sig_pi_EDR3 with pi_EDR3
-            own = self.raw.names[self.sources[value]] if value in self.sources else value
-            stem, release = split_release(own)
-            beside = error_names([own]) | {name + simplify(release) for name in error_names([stem])}
-            tiers = [beside, error_names(aliases.replace("|", "").split())]
-        free = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
-        by_tier = ([i for i, name in free.items() if name in tier and self._suits(key, i)] for tier in tiers)
-        found: list[int] = next(filter(None, by_tier), [])
-        if key == "OH" and not found and not any(is_alias(name, "FeH") for name in self.raw.names):
-            found = [i for i in free if metallicity_names.subtracted_abundance(self.raw.names[i])]
-        return self.of_the_same_release(found, self.sources[value]) if key != value and value in self.sources else found
+            value_name = self.raw.names[self.sources[value]] if value in self.sources else value
+            stem, release = split_release(value_name)
+            paired_names = error_names([value_name]) | {name + simplify(release) for name in error_names([stem])}
+            tiers = [paired_names, error_names(aliases.replace("|", "").split())]
+        unassigned = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
+        by_tier = ([i for i, name in unassigned.items() if name in tier and self._suits(key, i)] for tier in tiers)
+        matches: list[int] = next(filter(None, by_tier), [])
+        if key == "OH" and not matches and not any(is_alias(name, "FeH") for name in self.raw.names):
+            matches = [i for i in unassigned if metallicity_names.subtracted_abundance(self.raw.names[i])]
+        return self.in_same_release(matches, self.sources[value]) if key != value and value in self.sources else matches
 
-    def twins(self, column: int) -> list[int]:
-        """It and the other columns of its name, as a cross-match of two releases leaves them."""
+    def same_named(self, column: int) -> list[int]:
+        """Return all the columns that have this column's name, as a cross-match of two Gaia releases produces."""
         return [i for i, name in enumerate(self.raw.names) if name == self.raw.names[column]]
 
-    def of_the_same_release(self, columns: list[int], reference: int) -> list[int]:
-        """Of twin columns, the one that goes with the reference: the second of them with the second of its own."""
-        releases = self.twins(reference)
-        if len(releases) > 1 and len(columns) == len(releases) and columns == self.twins(columns[0]):
+    def in_same_release(self, columns: list[int], reference: int) -> list[int]:
+        """Select the same-named column from the reference's release: the nth copies of two names belong together."""
+        releases = self.same_named(reference)
+        if len(releases) > 1 and len(columns) == len(releases) and columns == self.same_named(columns[0]):
             return [columns[releases.index(reference)]]
         return columns
 
     def _suits(self, key: str, column: int) -> bool:
-        """Against columns that only share a name with ours."""
+        """Return False for a column whose name matches `key` but which holds another quantity."""
         name = self.raw.names[column]
         simple = simplify(self.raw.names[column])
-        if key in ("l", "b"):  # and not the L and B bands
+        if key in ("l", "b"):  # reject the L and B bands
             return self.unit_of(column) != "mag" and (name != key.upper() or key not in self.raw.names)
-        if key == "name" and simple == "source":  # and not the source of the data
+        if key == "name" and simple == "source":  # reject a column of literature references
             cells = self.raw.text(column)
             return len(set(cells)) > 0.6 * len(cells) and sum(bool(_CITATION.search(c)) for c in cells) < len(cells) / 2
         if key == "EBV" and re.fullmatch(r"e_\(?B.?V\)?", name):  # in VizieR, the error of the colour B − V
             return False
-        if key == "OH" and simple != "oh":  # 12 + log(O/H), which gives way to the more usual [Fe/H]
+        if key == "OH" and simple != "oh":  # the more usual [Fe/H] takes precedence over 12 + log(O/H)
             return "feh" not in map(simplify, self.raw.names)
         if simple == "metallicity":
             return not self.has("OH") and any(map(is_number, self.raw.text(column)))
@@ -129,7 +134,8 @@ class Columns:
     def has(self, key: str) -> bool:
         return key in self.chosen or bool(self.candidates(key))
 
-    def one(self, key: str) -> int:
+    def column_for(self, key: str) -> int:
+        """Return the index of the column that holds `key` and record it as used. Several candidates are an error."""
         first, *others = self.candidates(key)
         if others:
             names = [self.raw.names[i] for i in (first, *others)]
@@ -143,13 +149,13 @@ class Columns:
         return first
 
     def text(self, key: str) -> np.ndarray | None:
-        return self.raw.text(self.one(key)) if self.candidates(key) else None
+        return self.raw.text(self.column_for(key)) if self.candidates(key) else None
 
     def unit_of(self, column: int) -> str:
         return self.raw.units[column].strip("-") or split_unit(self.raw.names[column])[1]
 
     def numbers(self, key: str) -> np.ndarray:
-        """In our units; NaN throughout if there is no such column."""
+        """Return the quantity `key` in standard units, or all NaN if the table has no such column."""
         numbers = self._tabulated(key)
         if key != "parallax_err" or "parallax" not in self.sources:
             return numbers
@@ -175,7 +181,7 @@ class Columns:
             return np.full(len(raw), np.nan)
         if (numerator := signal_to_noise.numerator_of(raw, ratios[0])) is None:
             numerator = fitted
-        trial = self.on_trial(parallax=raw.label(numerator))
+        trial = self.trial_copy(parallax=raw.label(numerator))
         parallax = trial.numbers("parallax")
         ratio = self.without_placeholders(ratios[0], RATIO, raw.numbers(ratios[0]))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -190,21 +196,22 @@ class Columns:
         return np.where(np.isfinite(errors) & (errors > 0), errors, np.nan)
 
     def _tabulated(self, key: str) -> np.ndarray:
+        """Return `key` in standard units, from its column, a constant, or the "value ± error" cells of its value."""
         value = key.removesuffix("_err")
         has_value = key != value and value in self.origins and bool(self.candidates(value))
         if self.candidates(key):
-            column = self.one(key)
+            column = self.column_for(key)
             numbers = self.raw.numbers(column)
         elif key not in self.chosen and has_value:
-            column = self.one(value)
+            column = self.column_for(value)
             numbers = self.raw.measured(column).errors
             self.origins |= {} if np.isnan(numbers).all() else {key: f"the cells of {self.origins[value]}"}
         else:
             self.origins |= {key: self.chosen[key]} if key in self.chosen else {}
             return np.full(len(self.raw), to_number(self.chosen.get(key, "")))
-        in_its_cells = has_value and column == self.one(value)
+        in_its_cells = has_value and column == self.column_for(value)
         unit = self.units.get(key) or (self.units.get(value) if in_its_cells else "") or self.unit_of(column)
-        unit = unit or self.units.get(value) or (self.unit_of(self.one(value)) if has_value else "")
+        unit = unit or self.units.get(value) or (self.unit_of(self.column_for(value)) if has_value else "")
         if unit:
             self.with_units.add(key)
         if key.endswith("period") and self._is_logarithm(column, unit, numbers, key):
@@ -220,7 +227,7 @@ class Columns:
         return factor * self.without_placeholders(column, kind, numbers, factor)
 
     def _is_logarithm(self, column: int, unit: str, periods: np.ndarray, key: str) -> bool:
-        """CDS writes `[d]` for log(days), and other people put every unit in brackets."""
+        """Return whether a period column holds log P. CDS writes `[d]` for log(days), but others bracket every unit."""
         if unit.startswith("dex"):
             return True
         if key in self.units or self.raw.units[column] != "[d]":
@@ -237,17 +244,17 @@ class Columns:
         )
 
     def without_placeholders(self, column: int, kind: str, numbers: np.ndarray, factor: float = 1.0) -> np.ndarray:
-        """Our own files have none."""
-        if self.raw.header or not (blank := placeholders.among(kind, numbers, factor)).any():
+        """Return `numbers` with NaN for placeholders such as −99.99, which a stored catalogue never has."""
+        if self.raw.header or not (blank := placeholders.is_placeholder(kind, numbers, factor)).any():
             return numbers
         values = " or ".join(f"{value:g}" for value in np.unique(numbers[blank])[:5])
         self.raw.notes.append(f"{self.raw.names[column]} is {values} in {self.raw.listed(blank)}, taken as a blank.")
         return np.where(blank, np.nan, numbers)
 
-    def _either(self, key: str, other: str, converted: np.ndarray | None = None) -> str:
-        """Which of two forms of one quantity to read: the one asked for, the only one, or `key` if they agree."""
-        asked = [name for name in (key, other) if name in self.chosen]
-        present = asked or [name for name in (key, other) if self.has(name)]
+    def _choose_form(self, key: str, other: str, converted: np.ndarray | None = None) -> str:
+        """Choose between two forms of a quantity: the one requested, the only one present, or `key` if they agree."""
+        requested = [name for name in (key, other) if name in self.chosen]
+        present = requested or [name for name in (key, other) if self.has(name)]
         if len(present) == 2 and not (
             converted is not None and np.allclose(self.numbers(key), converted, atol=0.006, equal_nan=True)
         ):
@@ -260,11 +267,12 @@ class Columns:
 
     @property
     def has_overtone_periods(self) -> bool:
-        """As in the Gaia archive, where a first overtone has `p1_o` and no `pf`."""
+        """Whether overtone periods are read from a separate column, such as Gaia's `p1_o` in place of `pf`."""
         automatic = not (self.has("logP") or "period" in self.chosen)
         return self.has("overtone_period") and (automatic or "overtone_period" in self.chosen)
 
     def log_period(self) -> np.ndarray:
+        """Return log10(P / day), from a column of periods or of their logarithms."""
         period = self.numbers("period") if "logP" not in self.chosen else np.full(len(self.raw), np.nan)
         if self.has_overtone_periods:
             period = np.where(np.isnan(period), self.numbers("overtone_period"), period)
@@ -273,11 +281,11 @@ class Columns:
                 f"{self.raw.where(row)}: the period {period[row]:g} is not positive. "
                 f"For log P, give {option('column', 'logP=NAME')}"
             )
-        as_log = self.has("logP") and self._either("logP", "period", np.log10(period)) == "logP"
+        as_log = self.has("logP") and self._choose_form("logP", "period", np.log10(period)) == "logP"
         return self.numbers("logP") if as_log else np.log10(period)
 
     def _oxygen(self, scale: Metallicity) -> np.ndarray:
-        """Less the pivot. For a scale of iron, a column that the user calls OH is taken to be that already."""
+        """Return [O/H] minus the pivot. On an [Fe/H] scale, a column chosen as OH is returned unchanged."""
         values = self.numbers("OH")
         if self.raw.header:
             return values + (scale.OH_minus_FeH - candle_of(self.raw.header.details).metallicity.OH_minus_FeH)
@@ -298,20 +306,20 @@ class Columns:
         self.raw.notes.append(f"{self.origins['OH']} is 12 + log(O/H), so the Sun's {_SOLAR_OXYGEN} was subtracted.")
         return values - _SOLAR_OXYGEN - scale.pivot
 
-    def _is_from_gaias_variables(self) -> bool:
+    def _is_gaia_variable_table(self) -> bool:
         return bool(
             {"sourceid", "pf", "p1o", "intaverageg", "modebestclassification"} & set(map(simplify, self.raw.names))
         )
 
     def metallicity(self, scale: Metallicity) -> dict[str, np.ndarray]:
-        """On this scale and from its pivot, with the errors if the table has them."""
+        """Return the column OH, the metallicity on `scale` minus its pivot, and OH_err if the table has errors."""
         from_iron = self.numbers("FeH") + scale.OH_minus_FeH if "OH" not in self.chosen else None
-        has_its_own = scale.scale == "[Fe/H]" and self.has("FeH")
-        is_oxygen = from_iron is None or (not has_its_own and self._either("OH", "FeH", from_iron) == "OH")
+        has_native_iron = scale.scale == "[Fe/H]" and self.has("FeH")
+        is_oxygen = from_iron is None or (not has_native_iron and self._choose_form("OH", "FeH", from_iron) == "OH")
         values = self._oxygen(scale) if is_oxygen or from_iron is None else from_iron
         if not (self.has("OH") or self.has("FeH") or self.raw.header):
             self.raw.notes += metallicity_names.advice(self.raw, self.taken)
-        if not is_oxygen and self.origins.get("FeH") == "metallicity" and self._is_from_gaias_variables():
+        if not is_oxygen and self.origins.get("FeH") == "metallicity" and self._is_gaia_variable_table():
             self.raw.notes.append(
                 "Gaia's 'metallicity' is estimated from the shape of the light curve, and is no spectroscopic one. "
                 "It is far less precise, and Z_W depends on its scale."
@@ -320,10 +328,10 @@ class Columns:
             ("OH_err", "FeH_err"), key=lambda key: (key not in self.chosen, (key == "OH_err") != is_oxygen)
         ):
             errors = np.where(np.isnan(values), np.nan, self.numbers(key))
-            if (useless := (errors <= 0) | np.isinf(errors)).any():
+            if (invalid := (errors <= 0) | np.isinf(errors)).any():
                 self.raw.notes.append(
-                    f"{self.origins[key]} is not positive in {self.raw.listed(useless)}, taken as a blank."
+                    f"{self.origins[key]} is not positive in {self.raw.listed(invalid)}, taken as a blank."
                 )
-            if not np.isnan(errors := np.where(useless, np.nan, errors)).all():
+            if not np.isnan(errors := np.where(invalid, np.nan, errors)).all():
                 return {"OH": values, "OH_err": errors}
         return {"OH": values}

@@ -1,4 +1,4 @@
-"""Each star's name and population."""
+"""Reads each star's name and population."""
 
 import numpy as np
 
@@ -13,79 +13,84 @@ DEFAULT_POPULATION = "MW"
 
 
 def default_population(model: Model | None) -> str:
+    """Return the population of unlabelled stars: the model's only main campaign, or else MW."""
     campaigns = [name for name in model.single_stars or model.campaigns if not model.is_overtone(name)] if model else []
     return campaigns[0] if len(campaigns) == 1 else DEFAULT_POPULATION
 
 
-def populations(found: Columns, model: Model | None, given: str | None, with_covariances: list[str]) -> np.ndarray:
-    galaxies.set_aside_false_hosts(found)
+def populations(reader: Columns, model: Model | None, given: str | None, with_covariances: list[str]) -> np.ndarray:
+    """Return each star's population: the `given` name, or else from a population or host column, or the default."""
+    galaxies.ignore_false_host_columns(reader)
     if given:
-        return np.full(len(found.raw), " ".join(given.split()))
-    column = found.text("population")
+        return np.full(len(reader.raw), " ".join(given.split()))
+    column = reader.text("population")
     default = default_population(model)
     if column is None and default not in with_covariances:
-        column = galaxies.by_host(found, default)
+        column = galaxies.by_host(reader, default)
     if column is None:
-        return np.full(len(found.raw), default)
-    return galaxies.spelt_alike(found, column, galaxies_named_by(model) if model else [])
+        return np.full(len(reader.raw), default)
+    return galaxies.unify_spellings(reader, column, galaxies_named_by(model) if model else [])
 
 
-def names(found: Columns, population: np.ndarray) -> np.ndarray:
-    raw = found.raw
-    written = found.text("name")
+def names(reader: Columns, population: np.ndarray) -> np.ndarray:
+    """Return each star's name. A star without a name is called star-N, after its row."""
+    raw = reader.raw
+    written = reader.text("name")
     numbered = np.char.add("star-", (np.arange(len(raw)) + 1).astype(str))
     if written is None:
         return numbered
     if not raw.header:
-        written = _within_hosts(found, _unmarked(found, written), population)
+        written = _unique_across_hosts(reader, _without_footnote_marks(reader, written), population)
         if np.any(np.char.find(written, "e+1") > 0):
-            raw.warnings.append(f"{found.origins['name']} was saved as floating-point numbers, and has lost digits.")
+            raw.warnings.append(f"{reader.origins['name']} was saved as floating-point numbers, and has lost digits.")
     raw.stars = np.where(written == "", numbered, written)
     return raw.stars
 
 
-def _unmarked(found: Columns, written: np.ndarray) -> np.ndarray:
-    """Without footnote marks, and empty where a cell says that there is no name."""
+def _without_footnote_marks(reader: Columns, written: np.ndarray) -> np.ndarray:
+    """Return the names without footnote marks, and with an empty string for each null cell."""
     written = np.where([not name[-1:].isdigit() and is_null(name) for name in written.tolist()], "", written)
     plain = np.array(
         [name if name[-1:].isdigit() and "^" not in name else without_mark(name) for name in written.tolist()], str
     )
     if not (marked := plain != written).any() or len(set(plain)) < len(set(written)):
         return written
-    found.raw.notes.append(f"A footnote mark was taken off the name in {found.raw.listed(marked)}.")
+    reader.raw.notes.append(f"A footnote mark was taken off the name in {reader.raw.listed(marked)}.")
     return plain
 
 
-def _numbered_within_hosts(found: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray | None:
-    """If every star of a galaxy has the same name, that is no name of a star."""
+def _numbered_within_hosts(reader: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray | None:
+    """Return the names with a running number in each galaxy whose stars all have one name, or None if not needed."""
     hosts = [host for host, count in zip(*np.unique(population, return_counts=True), strict=True) if count > 2]
-    alike = [host for host in hosts if len(names := set(written[population == host].tolist())) == 1 and any(names)]
-    if found.has("parallax") or not alike:
+    single_name_hosts = [
+        host for host in hosts if len(names := set(written[population == host].tolist())) == 1 and any(names)
+    ]
+    if reader.has("parallax") or not single_name_hosts:
         return None
     numbered = written.astype(object)
-    for host in alike:
+    for host in single_name_hosts:
         rows = np.flatnonzero(population == host)
         numbered[rows] = [f"{written[row]}-{number}" for number, row in enumerate(rows, 1)]
-    found.raw.notes.append(f"The stars of {', '.join(alike)} all have one name, so they were numbered.")
-    return _within_hosts(found, numbered.astype(str), population)
+    reader.raw.notes.append(f"The stars of {', '.join(single_name_hosts)} all have one name, so they were numbered.")
+    return _unique_across_hosts(reader, numbered.astype(str), population)
 
 
-def _within_hosts(found: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray:
-    """Numbers that start again in each galaxy get its name in front. A named star that comes twice stays an error."""
-    raw = found.raw
-    given = written != ""
-    if len(set(written[given].tolist())) == given.sum():
+def _unique_across_hosts(reader: Columns, written: np.ndarray, population: np.ndarray) -> np.ndarray:
+    """Prefix the host to identifiers that restart in each galaxy. Other duplicate names are left, to be refused."""
+    raw = reader.raw
+    has_name = written != ""
+    if len(set(written[has_name].tolist())) == has_name.sum():
         return written
-    if (numbered := _numbered_within_hosts(found, written, population)) is not None:
+    if (numbered := _numbered_within_hosts(reader, written, population)) is not None:
         return numbered
-    may_restart = not found.has("parallax") or np.char.isdigit(written[given]).all()
-    hosts = [(raw.names[column], raw.text(column)) for column in found.candidates("host")[:1]]
+    may_restart = not reader.has("parallax") or np.char.isdigit(written[has_name]).all()
+    hosts = [(raw.names[column], raw.text(column)) for column in reader.candidates("host")[:1]]
     for column, host in [*([("", population)] if may_restart else []), *hosts]:
-        whole = np.char.add(np.char.add(host, " "), written)
-        if len(set(whole[given].tolist())) == given.sum():
+        prefixed = np.char.add(np.char.add(host, " "), written)
+        if len(set(prefixed[has_name].tolist())) == has_name.sum():
             raw.notes.append("The names repeat from one host to the next, so each has its host's in front.")
             if column and len(set(population)) == 1:
-                mend = option("column", f"population={column}")
-                raw.warnings.append(f"The stars of every {column} are in one population. To part them, give {mend}")
-            return np.where(given, whole, "")
+                remedy = option("column", f"population={column}")
+                raw.warnings.append(f"The stars of every {column} are in one population. To split them, give {remedy}")
+            return np.where(has_name, prefixed, "")
     return written

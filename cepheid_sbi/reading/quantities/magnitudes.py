@@ -1,4 +1,4 @@
-"""A Wesenheit magnitude built from a table's bands, and the definition of one that the table has."""
+"""Builds a Wesenheit magnitude from a table's bands, and records the definition of a tabulated magnitude."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -18,7 +18,10 @@ _ABSOLUTE_BELOW = 0.0  # mag; only the very nearest Cepheid could be so bright
 
 
 def weights_of(raw: RawTable, recipe: str) -> dict[int, float]:
-    """By column. A band that comes twice, as I does in I − 1.55 (V − I), has one weight, and so one error."""
+    """Return each column's weight in a Wesenheit recipe.
+
+    A band that appears twice, as I does in I − 1.55 (V − I), gets one combined weight, so its error counts once.
+    """
     parts = [part.strip() for part in recipe.split(",")]
     if len(parts) not in (3, 4) or not is_number(parts[1]):
         raise InputError(
@@ -30,31 +33,38 @@ def weights_of(raw: RawTable, recipe: str) -> dict[int, float]:
     return weights
 
 
-def wesenheit(found: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
-    """`H,0.386,V,I` is H − 0.386 (V − I), and `G,1.9,BP-RP` takes a colour column. Errors add in quadrature."""
-    raw = found.raw
-    weights = weights_of(found.raw, recipe)
+def wesenheit(reader: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Wesenheit magnitudes and their errors, in mag. The bands' errors add in quadrature.
+
+    The recipe `H,0.386,V,I` means H − 0.386 (V − I), and `G,1.9,BP-RP` takes a colour column.
+    """
+    raw = reader.raw
+    weights = weights_of(reader.raw, recipe)
     parts = [part.strip() for part in recipe.split(",")]
     magnitude, variance = np.zeros((2, len(raw)))
     for column, weight in weights.items():
         name = raw.names[column]
         is_colour = len(parts) == 3 and column == raw.find(parts[2])
         values, errors = raw.measured(column)
-        magnitude += weight * found.without_placeholders(column, "colour" if is_colour else "band", values)
+        magnitude += weight * reader.without_placeholders(column, "colour" if is_colour else "band", values)
         if is_colour and np.any(values == 0):
-            mend = option("where", f"{name}!=0")
+            remedy = option("where", f"{name}!=0")
             raw.warnings.append(
-                f"{name} is exactly 0 in {raw.listed(values == 0)}, which may stand for a blank. If so, add {mend}"
+                f"{name} is exactly 0 in {raw.listed(values == 0)}, which may stand for a blank. If so, add {remedy}"
             )
-        own = [i for i, other in enumerate(raw.names) if simplify(other) in error_names([name])]
-        own = [i for i in own if raw.names[i].endswith(name) or raw.names[i].startswith(name)] if len(own) > 1 else own
-        if len(own) == 1 and "mW_err" not in found.chosen:
-            errors = found.without_placeholders(own[0], "error", raw.numbers(own[0]))
+        matches = [i for i, other in enumerate(raw.names) if simplify(other) in error_names([name])]
+        matches = (
+            [i for i in matches if raw.names[i].endswith(name) or raw.names[i].startswith(name)]
+            if len(matches) > 1
+            else matches
+        )
+        if len(matches) == 1 and "mW_err" not in reader.chosen:
+            errors = reader.without_placeholders(matches[0], "error", raw.numbers(matches[0]))
         variance += (weight * errors) ** 2
-    found.origins["mW"] = f"{parts[0]} − {parts[1]} ({' − '.join(parts[2:])})"
-    if "mW_err" in found.chosen or np.isnan(variance).all():
-        return magnitude, found.numbers("mW_err")
-    found.origins["mW_err"] = "the bands' errors, taken as independent"
+    reader.origins["mW"] = f"{parts[0]} − {parts[1]} ({' − '.join(parts[2:])})"
+    if "mW_err" in reader.chosen or np.isnan(variance).all():
+        return magnitude, reader.numbers("mW_err")
+    reader.origins["mW_err"] = "the bands' errors, taken as independent"
     return magnitude, np.sqrt(variance)
 
 
@@ -73,28 +83,33 @@ def defined_by(recipe: str) -> Magnitude:
     return Magnitude(band_named(band) or band, to_number(coefficient), colour)
 
 
-def described(catalogue: Catalogue, found: Columns, recipe: str | None, single_band: str | None) -> Catalogue:
-    """With what the recipe says of its magnitude or, failing that, the name of a column such as W_G."""
+def with_definition(catalogue: Catalogue, reader: Columns, recipe: str | None, single_band: str | None) -> Catalogue:
+    """Record the magnitude's band and definition, from the recipe or else from a column name such as W_G."""
     if single_band:
         definition = defined_by(recipe or single_band)._replace(coefficient=0.0, colour=())
     elif recipe:
         definition = defined_by(recipe)
-    elif found.raw.header and "mW" not in found.chosen:
+    elif reader.raw.header and "mW" not in reader.chosen:
         return catalogue
     else:
-        name = without_padding(simplify(found.origins.get("mW", "")))
+        name = without_padding(simplify(reader.origins.get("mW", "")))
         definition = Magnitude(band_spelt(name.removeprefix("m").replace("w", "", 1)))
     band = "K" if definition.band == "K" else usual_name(definition.band)
-    whole = "" if definition.coefficient is None else str(definition)
-    return replace(catalogue, band=band if band_spelt(band.lower()) == band or len(band) == 1 else "", magnitude=whole)
+    formula = "" if definition.coefficient is None else str(definition)
+    return replace(
+        catalogue, band=band if band_spelt(band.lower()) == band or len(band) == 1 else "", magnitude=formula
+    )
 
 
-def refuse_absolute(found: Columns, mW: np.ndarray, has_parallaxes: bool) -> None:
-    """An anchor's magnitudes may have had its modulus taken off, if the user says which column they are."""
-    is_checked = not found.raw.header and (has_parallaxes or "mW" not in found.chosen)
+def refuse_absolute(reader: Columns, mW: np.ndarray, has_parallaxes: bool) -> None:
+    """Refuse magnitudes that look absolute, unless the user chose the column and the table has no parallaxes.
+
+    The exception allows for an anchor whose distance modulus has been subtracted.
+    """
+    is_checked = not reader.raw.header and (has_parallaxes or "mW" not in reader.chosen)
     if is_checked and np.isfinite(mW).any() and (typical := np.nanmedian(mW)) < _ABSOLUTE_BELOW:
         raise InputError(
-            f"{found.raw.source}: {found.origins['mW']} is typically {typical:.3g}, which looks like an absolute "
+            f"{reader.raw.source}: {reader.origins['mW']} is typically {typical:.3g}, which looks like an absolute "
             f"magnitude. Which is the apparent one? Give {option('column', 'mW=NAME')}, or build it with "
             f"{option('wesenheit')}"
         )

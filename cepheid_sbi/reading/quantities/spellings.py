@@ -1,4 +1,4 @@
-"""What one label, such as DCEP_1O or RRab, says of a star."""
+"""Parses a variable star's type or mode label, such as DCEP_1O or RRab."""
 
 import re
 import unicodedata
@@ -22,50 +22,53 @@ _OTHER = re.compile(
 )
 
 
-def letters(label: str) -> str:
+def normalise_label(label: str) -> str:
+    """Return a label's first 40 letters and digits, in capitals."""
     return re.sub(r"[^A-Z0-9]", "", unicodedata.normalize("NFKC", label).upper())[:40]
 
 
 def _without_prefix(label: str, candle: Candle) -> str:
-    whole = letters(label)
-    return min((whole.removeprefix(letters(prefix)) for prefix in candle.labels.prefixes), key=len, default=whole)
+    whole = normalise_label(label)
+    return min(
+        (whole.removeprefix(normalise_label(prefix)) for prefix in candle.labels.prefixes), key=len, default=whole
+    )
 
 
 def _is_listed(label: str, candle: Candle, listed: Iterable[str]) -> bool:
-    return bool({letters(label), _without_prefix(label, candle)}.intersection(map(letters, listed)))
+    return bool({normalise_label(label), _without_prefix(label, candle)}.intersection(map(normalise_label, listed)))
 
 
 def mode_of(label: str, candle: Candle) -> str | None:
-    """F, 1O, nothing, or another mode or type as it was written. None if it is not recognised."""
+    """Return a label's mode: "F", "1O", "" if unknown, the label for another mode or type, or None if unrecognised."""
     key = _without_prefix(label, candle)
-    own = candle.labels
-    if is_null(label) or UNDECIDED.fullmatch(key) or (letters(label) and not key):
+    known = candle.labels
+    if is_null(label) or UNDECIDED.fullmatch(key) or (normalise_label(label) and not key):
         return UNKNOWN
-    if _is_listed(label, candle, own.no_mode):
+    if _is_listed(label, candle, known.no_mode):
         return UNKNOWN
-    if _FUNDAMENTAL.fullmatch(key) or _is_listed(label, candle, own.fundamental):
+    if _FUNDAMENTAL.fullmatch(key) or _is_listed(label, candle, known.fundamental):
         return FUNDAMENTAL
-    if _FIRST_OVERTONE.fullmatch(key) or _is_listed(label, candle, own.first_overtone):
+    if _FIRST_OVERTONE.fullmatch(key) or _is_listed(label, candle, known.first_overtone):
         return FIRST_OVERTONE
     is_bare_letter = key in ("S", "B") and len(label) == 1  # unlike DCEPS and CEP(B)
-    is_other = (_OTHER.fullmatch(key) and not is_bare_letter) or _is_listed(label, candle, own.other)
-    has_a_prefix = any(_without_prefix(label, other) != letters(label) for other in others_than(candle))
+    is_other = (_OTHER.fullmatch(key) and not is_bare_letter) or _is_listed(label, candle, known.other)
+    has_a_prefix = any(_without_prefix(label, other) != normalise_label(label) for other in other_candles(candle))
     return label if is_other or has_a_prefix else None
 
 
-def others_than(candle: Candle) -> list[Candle]:
-    """Of ours."""
+def other_candles(candle: Candle) -> list[Candle]:
+    """Return the built-in candles other than `candle`."""
     return [other for other in map(built_in, FILES) if other.name != candle.name]
 
 
-def naming(labels: Collection[str], candle: Candle) -> list[str]:
-    """Those of one column's labels that are this candle's alone. A single letter is, only beside a clearer one."""
-    own = candle.labels
-    listed = (*own.no_mode, *own.fundamental, *own.first_overtone, *own.other)
-    found = [
+def labels_specific_to(labels: Collection[str], candle: Candle) -> list[str]:
+    """Return the labels that are specific to this candle. Single letters count only if a longer label also matches."""
+    known = candle.labels
+    listed = (*known.no_mode, *known.fundamental, *known.first_overtone, *known.other)
+    specific = [
         label
         for label in labels
         if not is_null(label)
-        and (_without_prefix(label, candle) != letters(label) or _is_listed(label, candle, listed))
+        and (_without_prefix(label, candle) != normalise_label(label) or _is_listed(label, candle, listed))
     ]
-    return found if any(len(letters(label)) > 1 for label in found) else []
+    return specific if any(len(normalise_label(label)) > 1 for label in specific) else []

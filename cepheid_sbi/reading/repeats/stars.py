@@ -1,4 +1,4 @@
-"""The stars of a table that an earlier table has: by name, by position and period, or by identical measurements."""
+"""Finds the stars that duplicate an earlier table's: by name, by position and period, or by identical measurements."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from cepheid_sbi.data.sh0es import star_key
 from cepheid_sbi.reading.identity import far_populations, some_of
 from cepheid_sbi.reading.repeats.coincidences import (
     copied_rows,
-    has_a_twin,
+    has_counterpart,
     identical_rows,
     is_an_excess,
     pairs_within,
@@ -24,12 +24,12 @@ from simulator.support.spelling import option
 class _CrossMatch(NamedTuple):
     radius: float  # arcsec
     period: float  # dex
-    fewest: int = 1  # pairs, for any to count
+    fewest: int = 1  # the fewest matched pairs that count as duplicates
 
 
 _SAME_PERIOD = 0.01  # dex
 _IN_ANY_GALAXY = (_CrossMatch(0.1, _SAME_PERIOD), _CrossMatch(1.0, 0.002), _CrossMatch(2.0, _SAME_PERIOD, fewest=3))
-_IN_THE_MILKY_WAY = _CrossMatch(30.0, _SAME_PERIOD)  # whose stars are sparse, and often placed to 0.01°
+_IN_THE_MILKY_WAY = _CrossMatch(30.0, _SAME_PERIOD)  # its stars are sparse, and positions often rounded to 0.01°
 _CONTROL_PERIOD = 0.1  # dex
 _CONTROL_RADII = 10.0
 _WINDOW = (0.01, 0.05)  # in log P, and in mag or mas
@@ -56,9 +56,9 @@ def _by_name(part: Catalogue, earlier: Catalogue) -> np.ndarray:
     in_its_galaxy = np.array([rows.get(key, -1) for key in _names_within_galaxies(part)], int)
     anywhere = _namesakes(part, earlier)
     both_have_parallaxes = ~np.isnan(part["parallax"] + earlier["parallax"][anywhere])
-    twin = np.where((in_its_galaxy < 0) & both_have_parallaxes, anywhere, in_its_galaxy)
-    is_namesake = (twin >= 0) & ~np.char.startswith(part["name"], "star-")
-    is_repeat = is_namesake & (np.abs(part["logP"] - earlier["logP"][twin]) < _SAME_PERIOD)
+    counterpart = np.where((in_its_galaxy < 0) & both_have_parallaxes, anywhere, in_its_galaxy)
+    is_namesake = (counterpart >= 0) & ~np.char.startswith(part["name"], "star-")
+    is_repeat = is_namesake & (np.abs(part["logP"] - earlier["logP"][counterpart]) < _SAME_PERIOD)
     for name in part.counts:
         member = part["population"] == name
         if 2 * is_repeat[member].sum() < is_namesake[member].sum():
@@ -66,7 +66,7 @@ def _by_name(part: Catalogue, earlier: Catalogue) -> np.ndarray:
     return is_repeat
 
 
-def _places(stars: Catalogue) -> np.ndarray:
+def _match_coordinates(stars: Catalogue) -> np.ndarray:
     """Return (stars, 4): each star's Cartesian unit vector, scaled so that separations are in arcsec, and log P."""
     l, b = np.radians(stars["l"]), np.radians(stars["b"])
     direction = np.degrees(3600) * np.column_stack([np.cos(b) * np.cos(l), np.cos(b) * np.sin(l), np.sin(b)])
@@ -74,34 +74,38 @@ def _places(stars: Catalogue) -> np.ndarray:
 
 
 def _cross_matched(new: np.ndarray, old: np.ndarray, match: _CrossMatch) -> np.ndarray:
-    """Mark the rows of `new` at the place and period of a row of `old`, unless crowding explains them."""
-    twins = has_a_twin(new, old, np.array([*[match.radius] * 3, match.period]))
-    if (found := int(twins.sum())) < match.fewest:
+    """Mark the rows of `new` that match a row of `old` in position and period, unless crowding explains the matches."""
+    has_match = has_counterpart(new, old, np.array([*[match.radius] * 3, match.period]))
+    if (observed := int(has_match.sum())) < match.fewest:
         return np.zeros(len(new), bool)
-    # The narrow control sees stars that all carry their galaxy's position, and the wide one sees a sparse field.
+    # The narrow control region handles stars that all carry their galaxy's position; the wide one, a sparse field.
     narrow, wide = (
-        pairs_within(new, old, np.array([*[radii * match.radius] * 3, _CONTROL_PERIOD])) - found
+        pairs_within(new, old, np.array([*[radii * match.radius] * 3, _CONTROL_PERIOD])) - observed
         for radii in (1.0, _CONTROL_RADII)
     )
     expected = max(narrow, wide / _CONTROL_RADII**2) * match.period / _CONTROL_PERIOD
-    return twins & is_an_excess(found, expected)
+    return has_match & is_an_excess(observed, expected)
 
 
 def _by_position(part: Catalogue, earlier: Catalogue) -> np.ndarray:
-    new, old = _places(part), _places(earlier)
+    new, old = _match_coordinates(part), _match_coordinates(earlier)
     old = old[np.isfinite(old).all(axis=1)]
-    is_placed = np.isfinite(new).all(axis=1)
-    is_near = ~np.isin(part["population"], far_populations(part))
+    has_position = np.isfinite(new).all(axis=1)
+    in_milky_way = ~np.isin(part["population"], far_populations(part))
     is_repeat = np.zeros(len(part), bool)
-    for match, applies in [*((match, is_placed) for match in _IN_ANY_GALAXY), (_IN_THE_MILKY_WAY, is_placed & is_near)]:
+    for match, applies in [
+        *((match, has_position) for match in _IN_ANY_GALAXY),
+        (_IN_THE_MILKY_WAY, has_position & in_milky_way),
+    ]:
         if len(old) and applies.any():
             is_repeat[applies] |= _cross_matched(new[applies], old, match)
     return is_repeat
 
 
 def _identical(part: Catalogue, earlier: Catalogue, key: str) -> np.ndarray:
+    """Mark the stars whose log P and column `key` equal those of a star of `earlier`."""
     new, old = (np.column_stack([stars["logP"], stars[key]]) for stars in (part, earlier))
-    return identical_rows(new, old, _WINDOW, of_periods=True)
+    return identical_rows(new, old, _WINDOW, has_log_period=True)
 
 
 def _galaxy_of(stars: Catalogue) -> np.ndarray:
@@ -119,42 +123,42 @@ def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
     return is_repeat
 
 
-def _doubts_across_galaxies(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
+def _cross_galaxy_warnings(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
     """Warn if a galaxy's periods and magnitudes duplicate those of another population in `earlier`."""
-    doubts = []
+    warnings = []
     for name in far_populations(part):
         stars = part.select(part["population"] == name)
         is_copy = _identical(stars, earlier.select(earlier["population"] != name), "mW")
         if is_copy.sum() > 1 and is_copy.mean() > 0.25:
-            doubts.append(
+            warnings.append(
                 f"{is_copy.sum()} stars of {name} in {label} have the periods and magnitudes of earlier stars of "
                 f"another population. If they are the same stars, give both one name with {option('population')}"
             )
-    return doubts
+    return warnings
 
 
-def _doubts_about_periods(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
+def _shared_period_warnings(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
     """Warn if a galaxy's periods equal those of its stars in `earlier` more often than chance gives."""
     galaxy, earlier_galaxy = _galaxy_of(part), _galaxy_of(earlier)
-    doubts = []
+    warnings = []
     for name in np.intersect1d(galaxy, earlier_galaxy).tolist():
         new, old = part.select(galaxy == name), earlier.select(earlier_galaxy == name)
-        if (is_shared := shared_values(new["logP"], old["logP"], _WINDOW[0], of_periods=True)).any():
-            doubts.append(
+        if (is_shared := shared_values(new["logP"], old["logP"], _WINDOW[0], has_log_period=True)).any():
+            warnings.append(
                 f"{is_shared.sum()} stars of {name or 'the Milky Way'} in {label} have the periods of stars in an "
                 f"earlier table, more than chance explains: {some_of(new['name'][is_shared])}. If they are the same "
                 f"stars, each counts twice. Give each star one name in both tables, or use {option('exclude')}"
             )
-    return doubts
+    return warnings
 
 
 def copies_without_positions(stars: Catalogue) -> np.ndarray:
     """Mark the stars without a position or parallax that copy an earlier period and magnitude of their population."""
-    is_unplaced = np.isnan(stars["parallax"]) & np.isnan(stars["l"])
+    lacks_astrometry = np.isnan(stars["parallax"]) & np.isnan(stars["l"])
     is_copy = np.zeros(len(stars), bool)
-    for name in np.unique(stars["population"][is_unplaced]):
-        rows = is_unplaced & (stars["population"] == name)
-        is_copy[rows] = copied_rows(np.column_stack([stars["logP"], stars["mW"]])[rows], _WINDOW, of_periods=True)
+    for name in np.unique(stars["population"][lacks_astrometry]):
+        rows = lacks_astrometry & (stars["population"] == name)
+        is_copy[rows] = copied_rows(np.column_stack([stars["logP"], stars["mW"]])[rows], _WINDOW, has_log_period=True)
     return is_copy
 
 
@@ -176,13 +180,13 @@ def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> C
         )
         part = with_warnings(part.select(~is_repeat), warning)
     if not are_mocks:
-        part = with_warnings(part, *_doubts_about_periods(part, earlier, label))
-    if (is_taken := _namesakes(part, earlier) >= 0).any():
-        names = np.where(is_taken, np.char.add(part["name"], f" ({label})"), part["name"])
+        part = with_warnings(part, *_shared_period_warnings(part, earlier, label))
+    if (name_clashes := _namesakes(part, earlier) >= 0).any():
+        names = np.where(name_clashes, np.char.add(part["name"], f" ({label})"), part["name"])
         part = replace(part, columns={**part.columns, "name": names})
         part = with_notes(
             part,
-            f"{is_taken.sum()} stars of {label} share their names with different stars of an earlier table, so "
+            f"{name_clashes.sum()} stars of {label} share their names with different stars of an earlier table, so "
             f"'({label})' was added to their names.",
         )
-    return with_warnings(part, *_doubts_across_galaxies(part, earlier, label))
+    return with_warnings(part, *_cross_galaxy_warnings(part, earlier, label))

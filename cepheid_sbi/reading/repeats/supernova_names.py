@@ -1,4 +1,4 @@
-"""The key by which the spellings of a supernova's name are compared."""
+"""Normalises supernova names, so that different spellings can be compared."""
 
 import re
 
@@ -9,7 +9,7 @@ _DESIGNATION = re.compile(r"(19|20)\d\d[a-z]{1,4}")
 
 
 def supernova_key(name: str) -> str:
-    """Return a text that is equal for the spellings of one supernova's name, such as `SN 2011fe` and `2011fe`.
+    """Return a key that is equal for all spellings of one supernova's name, such as `SN 2011fe` and `2011fe`.
 
     Case, separators, a footnote mark and Pantheon+'s suffixes _ANU and _comb are ignored.
     """

@@ -1,4 +1,4 @@
-"""The supernovae of a table that an earlier table has: by name, or by identical measurements."""
+"""Finds the supernovae that duplicate an earlier table's: by name, or by identical measurements."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -35,26 +35,28 @@ def _rows_of(keys: Iterable[str], among: Iterable[str]) -> np.ndarray:
 
 
 def _by_name(new: Supernovae, old: Supernovae) -> np.ndarray:
-    """Mark the light curves whose supernova `old` has by name. Names other than IAU designations need matching data.
+    """Mark the light curves whose supernova name is in `old`. Names other than IAU designations need matching data.
 
-    So does a two-digit year, since `10aq` may stand for SN 2010aq or for a survey's PTF10aq.
+    A name with a two-digit year also needs matching data, since `10aq` may be SN 2010aq or a survey's PTF10aq.
     """
     is_designated = _are_designated(new)
     is_certain = is_designated & np.isin(_keys(new), _keys(old))
-    twin = _rows_of(map(without_century, _keys(new)), map(without_century, _keys(old)))
-    is_namesake = (twin >= 0) & ~is_certain & ~(is_designated & _are_designated(old)[twin])
-    hosts, twins_hosts = (np.array(list(map(galaxy_key, names.tolist()))) for names in (new["host"], old["host"][twin]))
-    has_another_host = (hosts != "") & (twins_hosts != "") & (hosts != twins_hosts)
-    is_alike = is_namesake & ~has_another_host & ~(np.abs(new["z"] - old["z"][twin]) > _SAME_REDSHIFT)
-    is_alike &= np.abs(new["mB"] - old["mB"][twin]) < _SAME_MAGNITUDE
-    names_identify = 2 * is_alike.sum() >= is_namesake.sum()
-    return is_certain | (is_alike & names_identify)
+    counterpart = _rows_of(map(without_century, _keys(new)), map(without_century, _keys(old)))
+    is_namesake = (counterpart >= 0) & ~is_certain & ~(is_designated & _are_designated(old)[counterpart])
+    hosts, old_hosts = (
+        np.array(list(map(galaxy_key, names.tolist()))) for names in (new["host"], old["host"][counterpart])
+    )
+    has_another_host = (hosts != "") & (old_hosts != "") & (hosts != old_hosts)
+    data_agree = is_namesake & ~has_another_host & ~(np.abs(new["z"] - old["z"][counterpart]) > _SAME_REDSHIFT)
+    data_agree &= np.abs(new["mB"] - old["mB"][counterpart]) < _SAME_MAGNITUDE
+    names_identify = 2 * data_agree.sum() >= is_namesake.sum()
+    return is_certain | (data_agree & names_identify)
 
 
 def _by_measurements(new: Supernovae, old: Supernovae) -> np.ndarray:
     """Mark the light curves whose magnitude, and redshift or host, match those of a light curve in `old`."""
     new_rows, old_rows = (np.column_stack([table["z"], table["mB"]]) for table in (new, old))
-    is_repeat = identical_rows(new_rows, old_rows, _WINDOW, of_periods=False)
+    is_repeat = identical_rows(new_rows, old_rows, _WINDOW, has_log_period=False)
     old_hosts = np.array(list(map(galaxy_key, old["host"].tolist())))
     for row in np.flatnonzero(~new.in_flow):
         in_its_host = old["mB"][old_hosts == galaxy_key(new["host"][row])]
@@ -64,10 +66,10 @@ def _by_measurements(new: Supernovae, old: Supernovae) -> np.ndarray:
 
 def _by_redshift(new: Supernovae, old: Supernovae) -> np.ndarray:
     """Mark the light curves whose redshift equals that of a light curve in `old`, unless chance explains them."""
-    return shared_values(new["z"], old["z"], _WINDOW[0], of_periods=False)
+    return shared_values(new["z"], old["z"], _WINDOW[0], has_log_period=False)
 
 
-def _unless_designated_apart(
+def _match_unless_names_differ(
     match: Callable[[Supernovae, Supernovae], np.ndarray], new: Supernovae, old: Supernovae
 ) -> np.ndarray:
     """Return the mask that `match` gives, without comparing supernovae whose IAU designations differ."""
@@ -79,9 +81,9 @@ def _unless_designated_apart(
     return is_match
 
 
-def doubts_about_copies(supernovae: Supernovae, source: str) -> list[str]:
+def copied_row_warnings(supernovae: Supernovae, source: str) -> list[str]:
     """Warn if rows of one table have the redshifts and magnitudes of other rows, more often than chance gives."""
-    is_copy = copied_rows(np.column_stack([supernovae["z"], supernovae["mB"]]), _WINDOW, of_periods=False)
+    is_copy = copied_rows(np.column_stack([supernovae["z"], supernovae["mB"]]), _WINDOW, has_log_period=False)
     first = np.unique(supernovae["name"], return_index=True)[1]
     if not len(names := supernovae["name"][np.intersect1d(first, np.flatnonzero(is_copy))]):
         return []
@@ -92,15 +94,15 @@ def doubts_about_copies(supernovae: Supernovae, source: str) -> list[str]:
 
 
 def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str) -> Catalogue:
-    """Return `part` without the supernovae that `earlier` has, and with names of its own for the others.
+    """Remove from `part` the supernovae that `earlier` has, and rename other supernovae whose names clash.
 
-    A supernova keeps the earlier table's light curves alone, since no covariance ties them to those of `part`.
+    A duplicate keeps only the earlier table's light curves, since no covariance ties them to those of `part`.
     """
     new, old = part.supernovae, earlier.supernovae
     if not (new and old):
         return part
     are_mocks = bool(part.truth or earlier.truth)  # independent mocks share names and redshifts
-    is_repeat = _unless_designated_apart(_by_measurements, new, old)
+    is_repeat = _match_unless_names_differ(_by_measurements, new, old)
     if not are_mocks:
         is_repeat |= _by_name(new, old)
     is_repeat = np.isin(new["name"], new["name"][is_repeat])
@@ -111,19 +113,19 @@ def without_repeated_supernovae(part: Catalogue, earlier: Catalogue, label: str)
             f"supernovae: {some_of(new['name'][is_repeat])}.",
         )
     kept = new.select(~is_repeat)
-    if not are_mocks and (is_suspect := _unless_designated_apart(_by_redshift, kept, old)).any():
+    if not are_mocks and (is_suspect := _match_unless_names_differ(_by_redshift, kept, old)).any():
         part = with_warnings(
             part,
             f"{is_suspect.sum()} light curves of {label} have the redshifts of supernovae in an earlier table, more "
             f"than chance explains: {some_of(kept['name'][is_suspect])}. If they are the same supernovae, each counts "
             "twice. Give each supernova one name in both tables.",
         )
-    is_taken = np.isin(_keys(new), _keys(old)) & ~is_repeat
-    if is_taken.any():  # light curves of one name would share their scatter
-        new = new.with_columns(name=np.where(is_taken, np.char.add(new["name"], f" ({label})"), new["name"]))
+    name_clashes = np.isin(_keys(new), _keys(old)) & ~is_repeat
+    if name_clashes.any():  # light curves with one name would share their intrinsic scatter
+        new = new.with_columns(name=np.where(name_clashes, np.char.add(new["name"], f" ({label})"), new["name"]))
         part = with_notes(
             part,
-            f"{is_taken.sum()} light curves of {label} share their names with different supernovae of an earlier "
+            f"{name_clashes.sum()} light curves of {label} share their names with different supernovae of an earlier "
             f"table, so '({label})' was added to their names.",
         )
     if is_repeat.all():

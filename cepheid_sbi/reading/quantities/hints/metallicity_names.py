@@ -1,4 +1,4 @@
-"""Columns of metallicity whose names are not among the usual aliases."""
+"""Recognises metallicity columns whose names are not among the usual aliases."""
 
 import re
 from collections.abc import Collection
@@ -9,7 +9,7 @@ from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.support.spelling import option
 
 # Some formats save the minus sign and the decimal point as underscores.
-_LESS_A_CONSTANT = re.compile(r"(.+?)\s*(?:[-−–_]|minus|m)\s*([89])[._](\d\d?)\W*")
+_MINUS_A_CONSTANT = re.compile(r"(.+?)\s*(?:[-−–_]|minus|m)\s*([89])[._](\d\d?)\W*")
 _ABUNDANCE = re.compile(r"metal(?:licity)?|met|(?:12)?(?:log)?oh(?:12)?")
 _METALLICITY = re.compile(
     r"metal|fe.?h|\b[MO]/H\b|(?<![a-z])(?:met|(?:log)?o_?h|mh_\w*(?:spec|phot))(?![a-z])", re.IGNORECASE
@@ -19,7 +19,7 @@ _NOT_A_VALUE = re.compile(r"^[efnoqr]_|err|sig|unc|flag|ref|source|upper|lower",
 
 def subtracted_abundance(name: str) -> float | None:
     """Return the 12 + log(O/H) that a column's name says was subtracted, such as 8.69 for `metal-8.69`."""
-    match = _LESS_A_CONSTANT.fullmatch(name.strip())
+    match = _MINUS_A_CONSTANT.fullmatch(name.strip())
     return float(f"{match[2]}.{match[3]}") if match and _ABUNDANCE.fullmatch(simplify(match[1])) else None
 
 

@@ -30,23 +30,23 @@ def ratio_columns(raw: RawTable) -> list[int]:
 
 
 def numerator_of(raw: RawTable, ratio: int) -> int | None:
-    """Return the column of uncorrected parallaxes behind the column `ratio`, or None if the names do not tell."""
-    stem, ending = split_release(raw.names[ratio])
+    """Return the uncorrected parallax column that is the numerator of the column `ratio`, or None if ambiguous."""
+    stem, suffix = split_release(raw.names[ratio])
     columns = parallax_columns(raw)
-    columns = [i for i in columns if split_release(raw.names[i])[1] == ending or (len(columns) == 1 and not ending)]
+    columns = [i for i in columns if split_release(raw.names[i])[1] == suffix or (len(columns) == 1 and not suffix)]
     columns = [i for i in columns if simplify(split_release(raw.names[i])[0]) in simplify(stem)] or columns
-    twins = [i for i, name in enumerate(raw.names) if name == raw.names[ratio]]
-    return columns[twins.index(ratio)] if len(columns) == len(twins) else None
+    same_named = [i for i, name in enumerate(raw.names) if name == raw.names[ratio]]
+    return columns[same_named.index(ratio)] if len(columns) == len(same_named) else None
 
 
 def ratios_for(raw: RawTable, parallax: int) -> list[int]:
-    """Return the columns of ratios that give the errors of the column `parallax`."""
+    """Return the signal-to-noise columns from which the errors of the column `parallax` can be derived."""
     others = set(parallax_columns(raw)) - {parallax}
-    ending = split_release(raw.names[parallax])[1]
+    suffix = split_release(raw.names[parallax])[1]
     may_be_a_corrected_copy = len(others) == 1 and is_corrected(raw.names[parallax])
     return [
         ratio
         for ratio in ratio_columns(raw)
         if numerator_of(raw, ratio) == parallax
-        or (split_release(raw.names[ratio])[1] in (ending, "") and (not others or may_be_a_corrected_copy))
+        or (split_release(raw.names[ratio])[1] in (suffix, "") and (not others or may_be_a_corrected_copy))
     ]
