@@ -1,1 +1,1 @@
-"""The public functions. Each reads its input once, and hands the engines a Catalogue and a Model."""
+"""The public functions. Each reads its input once, and passes a Catalogue and a Model to the inference engines."""

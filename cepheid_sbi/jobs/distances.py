@@ -1,4 +1,4 @@
-"""Distances from a stored calibration."""
+"""Estimates the distances of new stars and galaxies from a stored calibration."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -31,9 +31,9 @@ from validation.outcome import Json, Outcome
 
 Metallicity = float | tuple[float, float]
 
-_EDGE_OF_THE_MILKY_WAY = 17.5  # in modulus; 32 kpc
+_MAX_MILKY_WAY_MODULUS = 17.5  # distance modulus [mag], or 32 kpc
 _UNNAMED = "galaxy"
-_PLAUSIBLE = {"faint-limit": (-5, 40), "metallicity": (-3, 1), "reddening": (0, 10)}
+_PLAUSIBLE_RANGES = {"faint-limit": (-5, 40), "metallicity": (-3, 1), "reddening": (0, 10)}
 
 
 def distances(
@@ -56,20 +56,20 @@ def distances(
     result : Result, str or path
         The calibration, or its folder.
     data : Catalogue, str, path, Table or DataFrame
-        Stars in the same magnitude. Each population but the Milky Way is one galaxy. Parallaxes are not used.
+        Stars in the calibration's magnitude. Each population but the Milky Way is one galaxy. Parallaxes are not used.
     faint_limit : float or dict, optional
-        The magnitude at which half of a galaxy's stars are lost: one for all, or by name. It is sharp if no star lies
-        beyond it. Otherwise its width is inferred.
+        The magnitude at which half of a galaxy's stars are lost: one value for all galaxies, or a dict by name. The
+        limit is sharp if no star is fainter. Otherwise its width is inferred.
     metallicity : float, pair or dict, optional
-        A galaxy's one [Fe/H], perhaps with its error, in place of the table's or the published one.
+        A single [Fe/H] for a galaxy, or a pair of [Fe/H] and its error, in place of the tabulated or published value.
     reddening : float or dict, optional
         A galaxy's E(B−V), in place of the table's, for a calibration with a reddening term.
     prior : {"flat", "volume"}, default "flat"
-        Flat in the distance modulus, or uniform in volume.
+        The distance prior: flat in the distance modulus, or uniform in volume.
     seed : int, default 0
         The same seed gives the same answer.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
     **reading : dict
@@ -78,7 +78,7 @@ def distances(
     Returns
     -------
     Distances
-        With `summary["parameters"]["NAME.mu"]` for each galaxy. Read its warnings before you quote it.
+        Each galaxy's modulus is in `summary["parameters"]["NAME.mu"]`. Read the warnings before you quote it.
 
     Raises
     ------
@@ -101,8 +101,8 @@ def distances(
     outcome = calibration.check_magnitude(catalogue).joined(inherited.from_calibration(calibration.result.summary))
     if systematics_of(calibration.result.summary.get("consistency", {})):
         outcome.notes.append("The errors include the systematic error from the conflicts in the calibration's sample.")
-    catalogue, rough_moduli = _sorted_into_galaxies(catalogue, calibration)
-    names = list(dict.fromkeys(name.removesuffix(OVERTONE_SUFFIX) for name in rough_moduli))
+    catalogue, pilot_moduli = _identify_galaxies(catalogue, calibration)
+    names = list(dict.fromkeys(name.removesuffix(OVERTONE_SUFFIX) for name in pilot_moduli))
     limits = _by_galaxy("faint-limit", faint_limit, names)
     metallicities = _by_galaxy("metallicity", metallicity, names)
     reddenings = _by_galaxy("reddening", reddening, names)
@@ -112,67 +112,72 @@ def distances(
         for number, name in enumerate(counts := catalogue.counts):
             job.show("Measuring distances", number, len(counts))
             stars = catalogue.select(catalogue["population"] == name)
-            if name not in rough_moduli:
+            if name not in pilot_moduli:
                 fields.append(field.measure(calibration, name, stars))
                 continue
             host = name.removesuffix(OVERTONE_SUFFIX)
-            declared = galaxy.Declared(limits.get(host), _with_error(metallicities.get(host)), reddenings.get(host))
+            declared = galaxy.GalaxyOptions(
+                limits.get(host), _with_error(metallicities.get(host)), reddenings.get(host)
+            )
             rngs = job.stream(f"stars of {name}"), job.stream(f"errors of {host}")
-            galaxies.append(galaxy.measure(calibration, name, stars, declared, rough_moduli[name], rngs, device))
+            galaxies.append(galaxy.measure(calibration, name, stars, declared, pilot_moduli[name], rngs, device))
         job.show("Measuring distances", len(counts), len(counts))
     outcome = outcome.joined(Outcome({}, notes=list(catalogue.notes), warnings=list(catalogue.warnings)))
-    return _gathered(calibration, catalogue, galaxies, fields, outcome, limits, prior, seed)
+    return _combine_estimates(calibration, catalogue, galaxies, fields, outcome, limits, prior, seed)
 
 
 def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) -> Catalogue:
-    """With the columns that the calibration's terms read, where the table has them."""
+    """Read the new stars' photometry, with those columns of the table that the calibration's terms need."""
     options = replace(Options.given(**reading), photometry_alone=True)
     raw, hashes = loading.raw_table(data, None, options)
-    in_any_case = {name.lower() for name in raw.names}
-    of_terms = [name for name in calibration.table_columns if name.lower() in in_any_case]
+    lowercase_names = {name.lower() for name in raw.names}
+    term_columns = [name for name in calibration.table_columns if name.lower() in lowercase_names]
     raw.notes += [
         f"The column {raw.names[raw.find(name)]} is taken as the calibration's {name}."
-        for name in of_terms
+        for name in term_columns
         if name not in raw.names
     ]
     covariates = [*options.covariates, *calibration.model.covariates]
-    options = replace(options, keep=[*options.keep, *of_terms], covariates=covariates)
+    options = replace(options, keep=[*options.keep, *term_columns], covariates=covariates)
     candle = calibration.model.candle
     catalogue = as_stars_of(loading.interpret(raw, hashes, None, options, candle).catalogue, candle, "the calibration")
     rows.refuse_wrong_units(catalogue, loading.describe(data))
     has_overtones = calibration.model.overtones is not None
-    if not has_overtones and (apart := [name for name in catalogue.counts if name.endswith(OVERTONE_SUFFIX)]):
-        mend = option("where", f"population!={apart[0]}")
-        raise InputError(f"The calibration has no [overtones], and {apart[0]} are overtones. Give {mend}")
+    if not has_overtones and (overtones := [name for name in catalogue.counts if name.endswith(OVERTONE_SUFFIX)]):
+        remedy = option("where", f"population!={overtones[0]}")
+        raise InputError(f"The calibration has no [overtones], and {overtones[0]} are overtones. Give {remedy}")
     if "mode" not in catalogue.columns:
         return catalogue
     targets = [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in catalogue.counts]
     return by_mode(catalogue, targets if has_overtones else ())
 
 
-def _sorted_into_galaxies(catalogue: Catalogue, calibration: Calibration) -> tuple[Catalogue, dict[str, float]]:
-    """The catalogue with every galaxy named, and their rough moduli. Its other populations are the Milky Way's."""
+def _identify_galaxies(catalogue: Catalogue, calibration: Calibration) -> tuple[Catalogue, dict[str, float]]:
+    """Return the catalogue with every galaxy named, and a pilot estimate of each galaxy's distance modulus.
+
+    Populations without a modulus belong to the Milky Way.
+    """
     moduli = catalogue["mW"] - line_of(calibration.model.candle).at(calibration.means, catalogue["logP"])
-    rough = {}
+    pilot_moduli = {}
     for name in catalogue.counts:
         member = catalogue["population"] == name
         host = name.removesuffix(OVERTONE_SUFFIX)
         modulus = float(np.median(moduli[member]))
-        is_ours = is_milky_way(host) or host in calibration.model.campaigns
+        is_named_milky_way = is_milky_way(host) or host in calibration.model.campaigns
         is_spread_out = np.subtract(*np.quantile(moduli[member], [0.75, 0.25])) > 0.6
-        if modulus < _EDGE_OF_THE_MILKY_WAY and (is_ours or is_spread_out):
+        if modulus < _MAX_MILKY_WAY_MODULUS and (is_named_milky_way or is_spread_out):
             continue
-        if is_ours:
+        if is_named_milky_way:
             name = name.replace(host, _UNNAMED, 1)
             columns = {**catalogue.columns, "population": np.where(member, name, catalogue["population"])}
             note = f"The {host} stars are too far for the Milky Way, and are taken as one {_UNNAMED}."
             catalogue = with_notes(replace(catalogue, columns=columns), f"{note} Name it with {option('population')}")
-        rough[name] = modulus
-    return catalogue, rough
+        pilot_moduli[name] = modulus
+    return catalogue, pilot_moduli
 
 
 def _by_galaxy(flag: str, given: object, names: list[str]) -> dict[str, Any]:
-    """A value under the empty name, or under none, is for every galaxy that has no other."""
+    """Validate an option and return its value by galaxy. A bare value, or one under the key "", is the default."""
     if given is None:
         return {}
     if not names:
@@ -180,23 +185,24 @@ def _by_galaxy(flag: str, given: object, names: list[str]) -> dict[str, Any]:
     named: dict[str, Any] = dict(given) if isinstance(given, Mapping) else {"": given}
     respelt = respellings(filter(None, named), names)
     named = {respelt.get(name, name): value for name, value in named.items()}
-    low, high = _PLAUSIBLE[flag]
+    low, high = _PLAUSIBLE_RANGES[flag]
     for name, value in named.items():
         if name and name not in names:
             raise InputError(f"{option(flag)} names '{name}', which is not one of the galaxies. {suggest(name, names)}")
         number, *errors = value if flag == "metallicity" and isinstance(value, tuple | list) else (value,)
-        if not (isinstance(number, Real) and low <= float(number) <= high and all(0 <= own < 3 for own in errors)):
+        if not (isinstance(number, Real) and low <= float(number) <= high and all(0 <= error < 3 for error in errors)):
             raise InputError(f"{option(flag)} is {value}. Give a number between {low} and {high}.")
     return {name: named.get(name, named.get("")) for name in names if name in named or "" in named}
 
 
 def _with_error(metallicity: Metallicity | None) -> tuple[float, float | None] | None:
+    """Return a metallicity option as the pair ([Fe/H], error), with None for an error that was not given."""
     if metallicity is None:
         return None
     return (metallicity[0], metallicity[1]) if isinstance(metallicity, tuple | list) else (metallicity, None)
 
 
-def _gathered(
+def _combine_estimates(
     calibration: Calibration,
     catalogue: Catalogue,
     galaxies: list[galaxy.Galaxy],
@@ -206,24 +212,25 @@ def _gathered(
     prior: str,
     seed: int,
 ) -> Distances:
+    """Check each galaxy and Milky Way population, and combine their estimates into one `Distances`."""
     in_volume = prior == "volume"
-    moduli = {f"{own.name}.mu": star_table.moduli_of(own, in_volume) for own in galaxies}
-    described: Json = {}
+    moduli = {f"{fitted.name}.mu": star_table.moduli_of(fitted, in_volume) for fitted in galaxies}
+    galaxy_summaries: Json = {}
     parts = []
-    for own, draws in zip(galaxies, moduli.values(), strict=True):
-        judged = checks.of_galaxy(calibration, own)
+    for fitted, draws in zip(galaxies, moduli.values(), strict=True):
+        checked = checks.check_calibration_for(calibration, fitted)
         outcome = outcome.joined(
-            replace(judged.of_part(own.name), diagnostics={}, parameters=star_table.parameters_of(own, draws))
+            replace(checked.of_part(fitted.name), diagnostics={}, parameters=star_table.parameters_of(fitted, draws))
         )
-        parts.append(star_table.rows_of_galaxy(own, draws))
-        outliers = own.names[parts[-1]["outlier_probability"] > 0.5].tolist()
-        verdict = {"problems": judged.problems, "warnings": judged.warnings}
-        described[own.name] = {"outliers": outliers, **judged.diagnostics, **verdict}
+        parts.append(star_table.rows_of_galaxy(fitted, draws))
+        outliers = fitted.names[parts[-1]["outlier_probability"] > 0.5].tolist()
+        verdict = {"problems": checked.problems, "warnings": checked.warnings}
+        galaxy_summaries[fitted.name] = {"outliers": outliers, **checked.diagnostics, **verdict}
     for stars in fields:
         relation = stars.population.relation
         OH = stars.stars["OH"][stars.stars["OH_known"] > 0]
-        judged = checks.of_range(calibration, stars.name, relation.line, stars.stars, OH)
-        outcome = outcome.joined(stars.outcome.joined(judged).of_part(stars.name))
+        checked = checks.check_range(calibration, stars.name, relation.line, stars.stars, OH)
+        outcome = outcome.joined(stars.outcome.joined(checked).of_part(stars.name))
         parts.append(star_table.rows_of_field(stars, in_volume))
     table = star_table.table_of(parts)
     summary = summary_of(
@@ -232,7 +239,7 @@ def _gathered(
         seed=seed,
         prior=prior,
         stars={str(part["population"][0]): len(part["name"]) for part in parts},
-        galaxies=described,
+        galaxies=galaxy_summaries,
         covariance={
             "names": list(moduli),
             "matrix": np.atleast_2d(np.cov([*moduli.values()])).tolist() if moduli else [],

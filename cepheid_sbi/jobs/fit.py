@@ -1,4 +1,4 @@
-"""The exact posterior of one catalogue."""
+"""Samples the exact posterior of one catalogue with NUTS."""
 
 import numpy as np
 
@@ -38,28 +38,29 @@ def fit(
     data : Catalogue, str, path, Table or DataFrame
         The stars, or "sh0es" for the real sample.
     model : Model, str, path or dict, default "baseline"
-        Whatever `load_model` takes.
+        A model in any form that `load_model` accepts.
     chains : int, default 4
-        They run on threads.
+        The number of chains, which run on threads.
     draws : int, optional
-        For each chain. By default it samples until every coefficient has 5,000 effective samples.
+        The number of draws in each chain. By default sampling continues until every coefficient has 5,000 effective
+        samples.
     check : bool, default True
-        Also test whether the model describes the catalogue, and whether its halves agree. A conflict between them
+        Also test the goodness of fit, and whether the halves of the catalogue agree. A conflict between halves
         becomes a systematic error. A gross misfit or conflict fails the result.
     log_likelihood : bool, optional
-        Keep the log density of each star's parallax, or in an anchor its magnitude, at each draw, for ArviZ's `loo`.
-        By default it is kept if it takes under 20 MB.
+        Keep the pointwise log-likelihood for ArviZ's `loo`: the log density of each star's parallax, or of an anchor
+        star's magnitude, at each draw. By default it is kept if it takes under 20 MB.
     seed : int, default 0
         The same seed gives the same answer.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
     Returns
     -------
     Result
-        Look at `passed` before you quote it.
+        The posterior and its checks. Look at `passed` before you quote the result.
 
     Raises
     ------
@@ -91,13 +92,14 @@ def fit(
 def sample(
     exact: ExactAnalysis, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None
 ) -> Result:
+    """Run NUTS on a prepared likelihood according to `plan`, and return the checked result."""
     model = exact.model
     catalogue = exact.catalogue
     likelihood = exact.likelihood
     rng = job.stream("fit")
     pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else plan.fewest, log_likelihood)
 
-    def compile_the_rest() -> None:
+    def precompile_checks() -> None:
         point = {name: np.array([prior.median]) for name, prior in likelihood.priors.items()}
         if likelihood.with_distances:
             likelihood.draw_distances(point, exact.data, job.stream("unused"))
@@ -106,13 +108,13 @@ def sample(
         if needs_reliability_checks(model):
             likelihood.evaluate(point, exact.data)
 
-    run = exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, compile_the_rest)
-    every = exact.posterior.by_name(run)
+    run = exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, precompile_checks)
+    all_draws = exact.posterior.by_name(run)
     rows = run.rows
-    log_prior = likelihood.log_prior(every) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2
+    log_prior = likelihood.log_prior(all_draws) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2
     statistics = {"diverging": rows.diverging, "n_steps": rows.steps, "energy": rows.energy}
     statistics["lp"] = rows.log_likelihood + log_prior.reshape(plan.chains, -1)
-    relation = relation_summary({name: every[name] for name in run.names}, model, catalogue)
+    relation = relation_summary({name: all_draws[name] for name in run.names}, model, catalogue)
     context = {"engine": "nuts", "seed": job.seed, "relation": relation}
-    sampled = Sampled(every, check_convergence(run, model, catalogue), context, statistics, exact)
+    sampled = Sampled(all_draws, check_convergence(run, model, catalogue), context, statistics, exact)
     return conclude(sampled, model, catalogue, likelihood.design, job, rng, check=check, pointwise=pointwise)

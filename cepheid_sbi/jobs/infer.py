@@ -1,4 +1,4 @@
-"""The neural posterior of one catalogue, raw or reweighted by the exact density."""
+"""Draws the neural posterior of one catalogue, raw or importance-reweighted by the exact posterior density."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -26,7 +26,7 @@ from validation.outcome import Json, Outcome
 from validation.reweighting import check_weights, reweight_until
 
 DRAWS = 20_000
-_LEAST_CONTRACTION = 0.2  # a posterior nine tenths as wide as its prior
+_MIN_CONTRACTION = 0.2  # that of a posterior 0.9 times as wide as its prior
 
 
 def infer(
@@ -48,34 +48,34 @@ def infer(
     data : Catalogue, str, path, Table or DataFrame
         The stars, or "sh0es" for the real sample.
     network : Network, str or path
-        From `train`. It brings its model.
+        A network from `train`, which supplies the model.
     reweight : bool, default True
-        Correct the draws by the exact posterior density, if the model has one.
+        Importance-reweight the draws by the exact posterior density, if the model has a tractable likelihood.
     draws : int, default 20,000
-        From the network.
+        The number of draws from the network.
     effective : int, optional
         Go on drawing until there are this many effective samples. If 1,000,000 draws cannot give them, the result
         says so and fails.
     check : bool, default True
-        Also test whether the model describes the catalogue, and whether its halves agree. A conflict between them
+        Also test the goodness of fit, and whether the halves of the catalogue agree. A conflict between halves
         becomes a systematic error. A gross misfit or conflict fails the result.
     log_likelihood : bool, optional
-        Keep the log density of each star's parallax, or in an anchor its magnitude, at each draw, for ArviZ's `loo`.
-        By default it is kept if it takes under 20 MB.
+        Keep the pointwise log-likelihood for ArviZ's `loo`: the log density of each star's parallax, or of an anchor
+        star's magnitude, at each draw. By default it is kept if it takes under 20 MB.
     seed : int, default 0
         The same seed gives the same answer.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
 
     Returns
     -------
     Result
-        It fails if the catalogue is unlike the training simulations, or the weights are unreliable.
+        The result fails if the catalogue is unlike the training simulations, or the importance weights are unreliable.
 
     Raises
     ------
     InputError
-        If the network was trained for other populations, star counts or anchors, or for another part of the prior.
+        If the network was trained for other populations, star counts or anchors, or on another region of the prior.
 
     Examples
     --------
@@ -86,18 +86,18 @@ def infer(
     network = load_network(network, device=device)
     job = Job(seed, device=device, progress=False)
     check_count("The number of effective samples", effective or 1, 1, MAX_DRAWS)
-    drawn = NetworkDraws(for_model(data, network.model, strict=False), network, max(draws, effective or 0), job)
-    if drawn.outside:
-        raise InputError(drawn.outside)
-    if reweight and not drawn.why_not_reweighted:
-        return drawn.reweighted(
-            ExactAnalysis(drawn.model, drawn.catalogue, device), check, log_likelihood, effective or 0
+    network_draws = NetworkDraws(for_model(data, network.model, strict=False), network, max(draws, effective or 0), job)
+    if network_draws.why_outside_region:
+        raise InputError(network_draws.why_outside_region)
+    if reweight and not network_draws.why_not_reweighted:
+        return network_draws.reweighted(
+            ExactAnalysis(network_draws.model, network_draws.catalogue, device), check, log_likelihood, effective or 0
         )
-    return drawn.raw(check, [f"Not reweighted: {drawn.why_not_reweighted}."] if reweight else [])
+    return network_draws.raw(check, [f"Not reweighted: {network_draws.why_not_reweighted}."] if reweight else [])
 
 
 class NetworkDraws:
-    """A network's draws for one catalogue, and what its misfit alarm says of that catalogue."""
+    """A network's posterior draws for one catalogue, with the outcome of its misspecification test."""
 
     def __init__(self, catalogue: Catalogue, network: Network, count: int, job: Job) -> None:
         self.catalogue = catalogue
@@ -108,85 +108,101 @@ class NetworkDraws:
         self.rng = job.stream("infer")
         check_design(self.model, posterior.design, catalogue)
         self.design = make_design(self.model, catalogue)
-        with np.errstate(all="ignore"):  # a catalogue far from the simulations is the alarm's to report
+        with np.errstate(all="ignore"):  # the misspecification test reports a catalogue far from the simulations
             self.summaries = posterior.summarise(batch_of(catalogue, self.design), self.design)
             self.draws, self.log_density = self._draw(count)
             self.parameters = marginals_with_contraction(self.draws, self.model, catalogue)
-        self.misfit_p, self.odd = posterior.misfit(self.summaries)
+        self.misfit_p, self.misfit_features = posterior.misfit(self.summaries)
         self.context: Json = {"seed": job.seed} | ({"region": network._region} if network._region else {})
-        if own := users_parameters(self.model):
-            self.context["users_parameters"] = own
+        if user_defined := users_parameters(self.model):
+            self.context["users_parameters"] = user_defined
 
-    def _learnt(self) -> Outcome:
-        """Whether the catalogue has told the network anything of the user's own parameters."""
-        own = {
+    def _check_contraction(self) -> Outcome:
+        """Check the posterior contraction of the user-defined parameters, and warn of those that are unconstrained."""
+        contractions = {
             name: self.parameters[name]["contraction"] for name in users_parameters(self.model) if name in self.draws
         }
-        if not own or self.odd:
+        if not contractions or self.misfit_features:
             return Outcome({})
-        unlearnt = [name for name, contraction in own.items() if not contraction >= _LEAST_CONTRACTION]
-        found = finding("learnt", True, f"{min(own.values()):.2f}", f"≥ {_LEAST_CONTRACTION}", doubtful=unlearnt)
+        unconstrained = [name for name, contraction in contractions.items() if not contraction >= _MIN_CONTRACTION]
+        contraction_finding = finding(
+            "learnt", True, f"{min(contractions.values()):.2f}", f"≥ {_MIN_CONTRACTION}", doubtful=unconstrained
+        )
         warning = (
-            f"The posterior of {', '.join(unlearnt)} has hardly shrunk from the prior. Either these stars cannot "
+            f"The posterior of {', '.join(unconstrained)} has hardly shrunk from the prior. Either these stars cannot "
             "measure it, or the network has not learnt to. Do not quote it as a measurement."
         )
-        return Outcome({}, warnings=[warning] if unlearnt else [], findings=[found])
+        return Outcome({}, warnings=[warning] if unconstrained else [], findings=[contraction_finding])
 
     def _draw(self, count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Return `count` draws by parameter name, and the network's log density at each draw."""
         posterior = self.network._posterior
         drawn = posterior.sample(self.summaries, count, self.rng)
         log_density = posterior.log_density(self.summaries, drawn)
         return {name: values[:, 0] for name, values in drawn.items()}, log_density[:, 0]
 
     @cached_property
-    def outside(self) -> str:
-        """Why a network that had a second round cannot take this catalogue, if it cannot."""
+    def why_outside_region(self) -> str:
+        """The error message for a catalogue outside a two-round network's truncated prior, or else an empty string."""
         names = outside(self.model, self.network._region, self.draws)
-        if not (names or (self.odd and self.network._region)):
+        if not (names or (self.misfit_features and self.network._region)):
             return ""
         return (
-            f"The network was trained for one catalogue's part of the prior, and this catalogue lies outside it "
-            f"({', '.join(names) or '; '.join(self.odd[:3])}). Train one on this catalogue, or with "
+            f"The network was trained on a prior truncated for one catalogue, and this catalogue lies outside it "
+            f"({', '.join(names) or '; '.join(self.misfit_features[:3])}). Train a network on this catalogue, or with "
             f"{option('rounds', '1')}."
         )
 
     @property
     def why_not_reweighted(self) -> str:
-        if self.odd:
-            return "the alarm fired"
+        """The reason that the draws cannot be importance-reweighted, or an empty string if they can."""
+        if self.misfit_features:
+            return "the misspecification test failed"
         return "the model has no exact likelihood" if intractable_terms(self.model) else ""
 
     def _outcome(self) -> Outcome:
-        diagnostics = {"misfit_p": self.misfit_p, "misfit_features": self.odd, "false_alarm_rate": FALSE_ALARM_RATE}
-        alarm = (
-            f"Misfit alarm (p = {self.misfit_p:.1g}): the catalogue is unlike the training simulations, so do not "
-            f"trust this posterior. Check its units, populations and cuts. {'; '.join(self.odd[:8])}."
+        diagnostics = {
+            "misfit_p": self.misfit_p,
+            "misfit_features": self.misfit_features,
+            "false_alarm_rate": FALSE_ALARM_RATE,
+        }
+        message = (
+            f"The misspecification test failed (p = {self.misfit_p:.1g}): the catalogue is unlike the training "
+            "simulations, so do not trust this posterior. Check its units, populations and cuts. "
+            f"{'; '.join(self.misfit_features[:8])}."
         )
-        found = [finding("alarm", not self.odd, f"p = {self.misfit_p:.1g}", f"> {FALSE_ALARM_RATE}")]
-        found += [finding("region", not self.outside, "", "")] if self.network._region else []
-        problems = [alarm] if self.odd else list(filter(None, [self.outside]))
-        outcome = Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=found)
-        return outcome.joined(self._learnt())
+        findings = [finding("alarm", not self.misfit_features, f"p = {self.misfit_p:.1g}", f"> {FALSE_ALARM_RATE}")]
+        findings += [finding("region", not self.why_outside_region, "", "")] if self.network._region else []
+        problems = [message] if self.misfit_features else list(filter(None, [self.why_outside_region]))
+        outcome = Outcome(self.parameters, diagnostics, problems, self.network.summary["notes"], findings=findings)
+        return outcome.joined(self._check_contraction())
 
     def raw(self, check: bool, notes: list[str]) -> Result:
+        """Return the checked result of the network's draws, without reweighting."""
         model = self.model
         catalogue = self.catalogue
         outcome = self._outcome().joined(Outcome({}, notes=notes))
-        trained = self.network._posterior.design
-        if any("OH_err" in own.errors.keys() - trained[name].errors.keys() for name, own in self.design.items()):
+        training_design = self.network._posterior.design
+        if any(
+            "OH_err" in sample.errors.keys() - training_design[name].errors.keys()
+            for name, sample in self.design.items()
+        ):
             outcome.warnings.append(
-                "The network was trained with one error for all metallicities, and ignores the stars' own."
+                "The network was trained with one error for all metallicities, and ignores the stars' own errors."
             )
         outcome.parameters.update({name: row | {"ess": len(self.log_density)} for name, row in self.parameters.items()})
         outcome.findings.append(Finding("weights", "not run"))
         context = {"engine": "npe", "relation": relation_summary(self.draws, model, catalogue), **self.context}
-        sampled = Sampled(self.draws, outcome, context, {"lp": self.log_density[None]}, is_trusted=not self.odd)
+        sampled = Sampled(
+            self.draws, outcome, context, {"lp": self.log_density[None]}, is_trusted=not self.misfit_features
+        )
         result = conclude(sampled, model, catalogue, self.design, self.job, self.rng, check=check)
         return replace(result, model=self.network.model)
 
     def reweighted(
         self, exact: ExactAnalysis, check: bool, log_likelihood: bool | None = None, wanted: int = 0
     ) -> Result:
+        """Return the checked result of importance reweighting, drawing until `wanted` samples are effective."""
         model = self.model
         catalogue = self.catalogue
         rng = self.job.stream("reweight")

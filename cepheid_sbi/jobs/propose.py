@@ -1,4 +1,4 @@
-"""A starting model for a catalogue."""
+"""Proposes a starting model file for a catalogue."""
 
 from cepheid_sbi.jobs.templates import conditional, forward, galaxies, ladder, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
@@ -8,7 +8,7 @@ from simulator.catalogue import Catalogue
 from simulator.model.file import load_model, to_toml
 from simulator.support.errors import InputError, suggest
 
-_PROPOSALS = {"conditional": conditional.proposal, "forward": forward.proposal}
+_TEMPLATES = {"conditional": conditional.proposal, "forward": forward.proposal}
 
 
 def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
@@ -19,7 +19,7 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     data : Catalogue, str, path, Table or DataFrame
         The stars, or "sh0es" for the real sample.
     likelihood : {"conditional", "forward"}, default "conditional"
-        The first needs no knowledge of how the stars were selected. The second guesses the cuts from the data.
+        The conditional likelihood needs no selection function. For the forward one, the cuts are guessed from the data.
 
     Returns
     -------
@@ -29,18 +29,18 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     Raises
     ------
     InputError
-        If the catalogue cannot be read, or holds several candles and was not told which.
+        If the catalogue cannot be read, or holds several standard candles and none was chosen.
 
     Examples
     --------
     >>> cs.load_model(cs.propose_model(cs.simulate("mw"))).likelihood
     'conditional'
     """
-    if likelihood not in _PROPOSALS:
-        raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _PROPOSALS)}")
+    if likelihood not in _TEMPLATES:
+        raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _TEMPLATES)}")
     catalogue = with_one_spelling(data if isinstance(data, Catalogue) else read_catalogue(data))
     refuse_several(catalogue)
-    propose = _PROPOSALS[likelihood]
+    propose = _TEMPLATES[likelihood]
     tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
     model = load_model(galaxies.with_dust_in_a_single_band(tables, catalogue))
     text = to_toml(model, comments) + galaxies.review_of_dust(catalogue, model)

@@ -1,4 +1,4 @@
-"""Every fitted row of the paper's tables, beside ours."""
+"""Refits each row of the paper's results tables, and compares the estimates with the published ones."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,17 +25,18 @@ from validation.outcome import Outcome
 from validation.published.paper import PUBLISHED, against_paper
 
 
-def _fit_once(preset: str, as_published: bool, job: Job) -> Result:
+def _fit_or_load(preset: str, as_published: bool, job: Job) -> Result:
+    """Fit a preset to the SH0ES sample, or load that fit from the job's checkpoint folder."""
     model = load_model(preset, as_published=as_published)
     catalogue = for_model(sh0es.NAME, model)
-    kept = Path(job.checkpoint, job_key(model, fingerprint(catalogue), job.seed)) if job.checkpoint else None
-    if kept and (kept / manifests.SUMMARY).exists():
-        return load_result(kept)
+    saved = Path(job.checkpoint, job_key(model, fingerprint(catalogue), job.seed)) if job.checkpoint else None
+    if saved and (saved / manifests.SUMMARY).exists():
+        return load_result(saved)
     result = sample(
         ExactAnalysis(model, catalogue, job.device), Plan(), replace(job, progress=False), log_likelihood=False
     )
-    if kept:
-        with folders.staged(kept, overwrite=False) as folder:
+    if saved:
+        with folders.staged(saved, overwrite=False) as folder:
             result_folder.write(folder, result)
     return result
 
@@ -59,19 +60,19 @@ def reproduce(
     checkpoint : str or path, optional
         A folder in which finished fits are kept, so that an interrupted call resumes.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
     Returns
     -------
     Check
-        With the published values beside ours in `summary["rows"]`.
+        `summary["rows"]` has the published values beside the refitted ones.
 
     Raises
     ------
     InputError
-        If the paper has no such row, or the real sample cannot be had.
+        If the paper has no such row, or the real sample is unavailable.
 
     Examples
     --------
@@ -88,13 +89,15 @@ def reproduce(
     problems = []
     for done, preset in enumerate(presets):
         show("Fitting the paper's rows", done, len(presets))
-        published[preset], ours = (_fit_once(preset, flag, job) for flag in (True, False))
-        compared[preset] = against_paper(preset, published[preset].summary["parameters"], bool(ours.model.anchors))
+        published[preset], one_pivot = (_fit_or_load(preset, flag, job) for flag in (True, False))
+        compared[preset] = against_paper(preset, published[preset].summary["parameters"], bool(one_pivot.model.anchors))
         problems += [
-            f"{preset}: {problem}" for result in (published[preset], ours) for problem in result.summary["problems"]
+            f"{preset}: {problem}"
+            for result in (published[preset], one_pivot)
+            for problem in result.summary["problems"]
         ]
         for name, row in compared[preset].items():
-            row |= {f"one_pivot_{key}": ours.summary["parameters"][name][key] for key in ("mean", "sd")}
+            row |= {f"one_pivot_{key}": one_pivot.summary["parameters"][name][key] for key in ("mean", "sd")}
             if not row["agrees"]:
                 problems.append(
                     f"{preset}: {name} differs from the paper by {row['shift']:+.2f}σ, and "
@@ -105,12 +108,12 @@ def reproduce(
     warnings = [f"{preset}: {text}" for preset, r in published.items() for text in r.summary.get("warnings", ())]
     residuals = published["baseline"].summary["distance_residuals"] if "baseline" in published else {}
     agreed = [row["agrees"] for rows in compared.values() for row in rows.values()]
-    found = [
+    findings = [
         finding("published", all(agreed), f"{sum(agreed)} of {len(agreed)} values", "all"),
         finding("source", len(problems) == agreed.count(False), "", ""),
     ]
     summary = summary_of(
-        Outcome({}, {}, problems, notes, warnings, findings=found),
+        Outcome({}, {}, problems, notes, warnings, findings=findings),
         check="reproduce",
         seed=seed,
         rows=compared,

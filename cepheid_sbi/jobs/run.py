@@ -1,4 +1,4 @@
-"""The main job: simulate, train, infer, and hold the network against NUTS or, failing that, against coverage."""
+"""The whole pipeline: simulate, train, infer, and validate the network against NUTS or by a coverage test."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,11 +31,11 @@ from validation.of_fits.consistency.verdict import judge_consistency
 from validation.outcome import Outcome
 
 _MESSAGES = ("problems", "warnings", "notes")
-_OF_THE_SAMPLE = ("model_check", "reddening", "consistency", "geometry")  # the checks that only the quoted result shows
+_SAMPLE_CHECKS = ("model_check", "reddening", "consistency", "geometry")  # shown only for the quoted result
 _COVERAGE_MOCKS = 1000
-# The widths of a plain fit have a Monte Carlo error of 2%, which would blur the comparison.
+# A default fit's posterior widths have a Monte Carlo error of 2%, which would blur the comparison with the network.
 _REFERENCE_DRAWS = 20_000
-_MOST_STARS_FOR_THOSE = 1000
+_MAX_STARS_FOR_REFERENCE_DRAWS = 1000
 
 
 def run(
@@ -62,17 +62,18 @@ def run(
     data : Catalogue, str, path, Table or DataFrame, optional
         The stars, or "sh0es" for the real sample. Without it, a mock is made.
     model : Model, str, path or dict, default "baseline"
-        Whatever `load_model` takes.
+        A model in any form that `load_model` accepts.
     simulations : int, optional
-        To train on. The default is 300,000: 180,000 with anchors, 150,000 with effects, and 80,000 if conditional.
+        The number of training simulations. The default is 300,000, or 180,000 with anchors, 150,000 with effects,
+        and 80,000 under the conditional likelihood.
     epochs : int, default 5
         Passes over the simulations.
     rounds : {1, 2}, optional
-        With 2, a first and rough network finds the catalogue's part of the prior, and the real one is trained on
-        that part alone. It is more accurate for the same time, and refuses catalogues that lie outside it.
+        With 2, a pilot network locates the catalogue's posterior, and the final network is trained on the prior
+        truncated to that region. That network is more accurate for the same time, and refuses catalogues outside it.
         The default is 2 if the catalogue is real, the model is a forward one, and NUTS can check the result.
     check : bool, default True
-        Also test whether the model describes the catalogue, and whether its halves agree. A conflict between them
+        Also test the goodness of fit, and whether the halves of the catalogue agree. A conflict between halves
         becomes a systematic error. A gross misfit or conflict fails the result.
     seed : int, default 0
         The same seed gives the same answer.
@@ -83,20 +84,20 @@ def run(
     checkpoint : str or path, optional
         A folder in which finished work is kept, so that an interrupted call resumes.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
     Returns
     -------
     Check
-        One verdict over its parts, which are `["nuts"]`, `["npe"]`, `["npe-reweighted"]`, `["network"]`, and
+        The combined verdict. Its parts are `["nuts"]`, `["npe"]`, `["npe-reweighted"]`, `["network"]`, and
         `["compare"]` or `["coverage"]`.
 
     Raises
     ------
     InputError
-        If the catalogue does not suit the model, or the likelihood is one of the two simpler ones.
+        If the catalogue does not suit the model, or the likelihood is "chi2" or "linearised".
 
     Examples
     --------
@@ -117,63 +118,66 @@ def run(
     if rounds is None:
         rounds = 2 if exact and not catalogue.truth and model.likelihood == "forward" else 1
     network = train_for(model, design, catalogue, Budget(simulations, epochs, rounds), job)
-    drawn = infer.NetworkDraws(catalogue, network, infer.DRAWS, job)
-    raw = drawn.raw(check, [])
+    network_draws = infer.NetworkDraws(catalogue, network, infer.DRAWS, job)
+    raw = network_draws.raw(check, [])
     if exact is None:
         coverage = coverage_of(
             Survey(model.narrowed_to(network._region), design, network), "npe", model, _COVERAGE_MOCKS, job
         )
         note = f"The network was checked by coverage, since {intractable_terms(model)[0]} leaves no exact likelihood."
-        return _gathered({"npe": raw}, network, coverage, [note])
-    plan = Plan(fewest=_REFERENCE_DRAWS) if len(catalogue) <= _MOST_STARS_FOR_THOSE else Plan()
+        return _combine_results({"npe": raw}, network, coverage, [note])
+    plan = Plan(fewest=_REFERENCE_DRAWS) if len(catalogue) <= _MAX_STARS_FOR_REFERENCE_DRAWS else Plan()
     results = {"nuts": fit.sample(exact, plan._replace(searches=fit.MODE_SEARCHES), job, check), "npe": raw}
-    if not drawn.why_not_reweighted:
+    if not network_draws.why_not_reweighted:
         results["npe-reweighted"] = infer.NetworkDraws(catalogue, network, 2 * infer.DRAWS, job).reweighted(
             exact, check
         )
-    return _gathered(results, network, compare(results["nuts"], raw, seed=seed), [])
+    return _combine_results(results, network, compare(results["nuts"], raw, seed=seed), [])
 
 
-def _within(label: str, galaxy: str) -> str:
+def _part_label(label: str, galaxy: str) -> str:
     return f"{label}, {galaxy}" if galaxy else label
 
 
-def _gathered(results: dict[str, Result], network: Network, check: Check, notes: list[str]) -> Check:
-    """One verdict and one page over all the parts. The first result is the one to quote, and to check the model by."""
+def _combine_results(results: dict[str, Result], network: Network, check: Check, notes: list[str]) -> Check:
+    """Combine the results and the network's check into one verdict and one report.
+
+    The first result is the one to quote, and only its goodness-of-fit checks are shown.
+    """
     named = {ENGINE_NAMES[key]: result for key, result in results.items()}
-    best = next(iter(results.values()))
-    outcome = Outcome(best.summary["parameters"], notes=notes)
-    of_the_model = {result.summary["model_check"]["message"] for result in results.values()}
+    main = next(iter(results.values()))
+    outcome = Outcome(main.summary["parameters"], notes=notes)
+    shared_messages = {result.summary["model_check"]["message"] for result in results.values()}
     if "npe-reweighted" in results:  # the sample's conflicts are the same whichever engine fitted it
         reweighted = results["npe-reweighted"]
-        of_conflicts = judge_consistency(reweighted.summary.get("consistency", {}), reweighted.model)
-        of_the_model |= {*of_conflicts.problems, *of_conflicts.warnings, *of_conflicts.notes}
-        of_the_model |= {text for key in ("problems", "warnings") for text in best.summary[key]}
+        consistency = judge_consistency(reweighted.summary.get("consistency", {}), reweighted.model)
+        shared_messages |= {*consistency.problems, *consistency.warnings, *consistency.notes}
+        shared_messages |= {text for key in ("problems", "warnings") for text in main.summary[key]}
     parts = {label: result.summary for label, result in named.items()}
     for label, part in (parts | {check._title: inherited.without_inherited(check.summary)}).items():
-        skipped = set() if part is best.summary else of_the_model
+        skipped = set() if part is main.summary else shared_messages
         problems, warnings, notes = ([text for text in part[key] if text not in skipped] for key in _MESSAGES)
         problems = [f"{label}: {problem}" for problem in problems]
-        found = [
-            Finding(*(row[key] for key in Finding._fields))._replace(part=_within(label, row["part"]))
+        findings = [
+            Finding(*(row[key] for key in Finding._fields))._replace(part=_part_label(label, row["part"]))
             for row in part["checks"]
-            if part is best.summary or (row["name"] not in _OF_THE_SAMPLE and row["status"] != "not run")
+            if part is main.summary or (row["name"] not in _SAMPLE_CHECKS and row["status"] != "not run")
         ]
-        outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, notes, warnings, findings=found))
+        outcome = outcome.joined(Outcome({}, part["diagnostics"], problems, notes, warnings, findings=findings))
     if check.summary.get("inconclusive"):
         outcome.warnings.append(f"{check._title}: {verdict.in_brief(check.summary)}")
-    context = provenance(best.model, best.catalogue) | {key: best.summary[key] for key in ("model_check", "relation")}
-    context |= {key: best.summary[key] for key in ("ladder", "consistency", "systematics") if key in best.summary}
-    summary = summary_of(outcome, check="run", seed=best.summary["seed"], **context)
+    context = provenance(main.model, main.catalogue) | {key: main.summary[key] for key in ("model_check", "relation")}
+    context |= {key: main.summary[key] for key in ("ladder", "consistency", "systematics") if key in main.summary}
+    summary = summary_of(outcome, check="run", seed=main.summary["seed"], **context)
 
     def sections() -> Iterator[Section]:
         yield check_sections.overlay(named)
         yield Section(
             "The raw network's check", f"{check._title}; see {check.summary['check']}/report.html.", check._table
         )
-        yield from result_sections.of_result(best, run=summary)
+        yield from result_sections.of_result(main, run=summary)
 
-    table = tables.posteriors(parts, equation_of(best.summary, best.model))
+    table = tables.posteriors(parts, equation_of(main.summary, main.model))
     return Check(
         summary,
         tables.title_of(summary),

@@ -1,4 +1,4 @@
-"""One mock catalogue."""
+"""Simulates one mock catalogue."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,7 +22,7 @@ from simulator.support.tasks import stream
 def design_like(
     model: Model, data: DataLike | None, stars: StarCounts | None, error_scale: tuple[float, float] = (1.0, 1.0)
 ) -> Design:
-    """The design of `data` if there is any, and else the one that the model states."""
+    """Return the survey design (star counts and errors) of `data`, or the model's stated design if `data` is None."""
     return make_design(model, None if data is None else for_model(data, model), stars, error_scale)
 
 
@@ -41,14 +41,14 @@ def simulate(
     Parameters
     ----------
     model : Model, str, path or dict, default "baseline"
-        Whatever `load_model` takes.
+        A model in any form that `load_model` accepts.
     stars : dict, optional
         The number of selected stars by population, in place of the model's.
     truth : dict, optional
         True values by name, in the units of results. The others take their prior's `truth`, or else its median.
         A bare name such as "sigma_int" applies to every campaign.
     like : Catalogue, str, path, Table or DataFrame, optional
-        A catalogue that lends its star counts and errors. Under the conditional likelihood the mock keeps its
+        A catalogue whose star counts and errors the mock copies. Under the conditional likelihood the mock keeps its
         Milky Way stars, and draws only their parallaxes again.
     parallax_scale, sky_scale : float, default 1
         Factors on the parallax errors and on their pattern on the sky, for a forecast.
@@ -58,7 +58,7 @@ def simulate(
     Returns
     -------
     Catalogue
-        With the parameters in `truth`.
+        The mock, with the true parameter values in its attribute `truth`.
 
     Raises
     ------
@@ -77,18 +77,18 @@ def simulate(
     template = None if like is None else for_model(like, model)
     design = forecast.design(make_design(model, template, stars))
     values = mocks.at_truth(model, populations_of(model, design) | dict(truth or {}), 1, rng)
-    made = mocks.simulate(model, design, values, rng, count=1)
-    if not made.filled[0]:
-        found = ", ".join(f"{stars['valid'].sum()} in {name}" for name, stars in made.stars.items())
+    simulated = mocks.simulate(model, design, values, rng, count=1)
+    if not simulated.filled[0]:
+        counts = ", ".join(f"{stars['valid'].sum()} in {name}" for name, stars in simulated.stars.items())
         raise InputError(
-            f"At this truth almost no star passes the cuts (found {found}). Change {option('truth')} or the cuts."
+            f"At this truth almost no star passes the cuts (found {counts}). Change {option('truth')} or the cuts."
         )
-    catalogue = made.catalogue(0)
+    catalogue = simulated.catalogue(0)
     notes = [f"A mock catalogue, made with seed {seed}.", *forecast.notes]
     if model.sky_errors and sky_scale != 1:
         notes.append(f"To fit it, set scale = {model.sky_errors.scale:g} under [sky_errors].")
     if template is not None and model.likelihood == "conditional":
-        catalogue = _as_the_same_stars(catalogue, template, model)
+        catalogue = _with_template_labels(catalogue, template, model)
         notes.append("It keeps a catalogue's Milky Way stars, with their parallaxes drawn again.")
     notes += [describe_dust(model.dust, catalogue["l"], catalogue["b"])] if model.dust else []
     if template is not None:
@@ -96,10 +96,10 @@ def simulate(
     return replace(catalogue, notes=tuple(notes))
 
 
-def _as_the_same_stars(mock: Catalogue, template: Catalogue, model: Model) -> Catalogue:
-    """With the template's names and modes, and in its order."""
+def _with_template_labels(mock: Catalogue, template: Catalogue, model: Model) -> Catalogue:
+    """Return the mock in the template's row order, with the template's non-float columns, such as names and modes."""
     in_ladder = np.flatnonzero(~np.isin(template["population"], list(model.populations)))
     rows = np.concatenate([*(np.flatnonzero(template["population"] == name) for name in model.populations), in_ladder])
-    text = {key: column for key, column in template.columns.items() if column.dtype.kind != "f"}
+    label_columns = {key: column for key, column in template.columns.items() if column.dtype.kind != "f"}
     ordered = mock.select(np.argsort(rows))
-    return replace(ordered, columns={**ordered.columns, **text}, _kept=template._kept)
+    return replace(ordered, columns={**ordered.columns, **label_columns}, _kept=template._kept)

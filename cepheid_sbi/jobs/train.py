@@ -1,4 +1,4 @@
-"""Training a network."""
+"""Trains a network for neural posterior estimation, in one round or two."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -24,12 +24,14 @@ from simulator.support.spelling import option
 
 _DEFAULT_SIMULATIONS = 300_000
 _DEFAULT_WITH_ANCHORS = 180_000
-_DEFAULT_WITH_EFFECTS = 150_000  # which leave the simulator few of its shortcuts
+_DEFAULT_WITH_EFFECTS = 150_000  # user-defined effects disable most of the simulator's fast paths
 _DEFAULT_IF_CONDITIONAL = 80_000
-_FEWEST = 500
+_MIN_SIMULATIONS = 500
 
 
 class Budget(NamedTuple):
+    """The amount of training. With `simulations` None, the model's default number is used."""
+
     simulations: int | None
     epochs: int
     rounds: int
@@ -56,17 +58,18 @@ def train(
     Parameters
     ----------
     data : Catalogue, str, path, Table or DataFrame, optional
-        It lends its star counts and errors. Without it, those that the model states are used. Under the conditional
-        likelihood it is needed, and the network is for its stars.
+        A catalogue whose star counts and errors the simulations copy. By default the model's are used. The
+        conditional likelihood requires a catalogue, and its network is valid only for those stars.
     model : Model, str, path or dict, default "baseline"
-        Whatever `load_model` takes.
+        A model in any form that `load_model` accepts.
     simulations : int, optional
-        To train on. The default is 300,000: 180,000 with anchors, 150,000 with effects, and 80,000 if conditional.
+        The number of training simulations. The default is 300,000, or 180,000 with anchors, 150,000 with effects,
+        and 80,000 under the conditional likelihood.
     epochs : int, default 5
         Passes over the simulations.
     rounds : {1, 2}, default 1
-        With 2, a first and rough network finds the catalogue's part of the prior, and the real one is trained on
-        that part alone. It is more accurate for the same time, and refuses catalogues that lie outside it.
+        With 2, a pilot network locates the catalogue's posterior, and the final network is trained on the prior
+        truncated to that region. That network is more accurate for the same time, and refuses catalogues outside it.
     stars : dict, optional
         Counts by population. A range, as in `{"C22": (10, 500)}`, makes one network serve many catalogues.
     error_scale : (float, float), default (1, 1)
@@ -80,7 +83,7 @@ def train(
     checkpoint : str or path, optional
         A folder in which finished work is kept, so that an interrupted call resumes.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
@@ -116,11 +119,12 @@ def _default_simulations(model: Model) -> int:
 
 
 def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget: Budget, job: Job) -> Network:
+    """Train a network for a survey design. A second round truncates the prior around the posterior of `catalogue`."""
     is_conditional = model.likelihood == "conditional"
     (simulations, epochs, rounds) = budget
     if simulations is None:
         simulations = _default_simulations(model)
-    check_count("The number of simulations", simulations, _FEWEST, MAX_SIMULATIONS)
+    check_count("The number of simulations", simulations, _MIN_SIMULATIONS, MAX_SIMULATIONS)
     check_count("The number of epochs", epochs, 1, 10_000)
     check_count("The number of rounds", rounds, 1, 2)
     if catalogue is None and (is_conditional or rounds == 2):
@@ -130,34 +134,48 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
     if is_conditional and any(sample.error_scale != (1, 1) for sample in design.values()):
         raise InputError(f"A conditional model keeps its stars' own errors. Leave out {option('error-scale')}.")
     if not is_conditional and any(np.isnan(e).any() for sample in design.values() for e in sample.errors.values()):
-        raise InputError('A forward network needs a metallicity for every star. Leave those out, or use "conditional".')
-    # A training that the first release left unfinished is finished as it was begun, in one round.
-    if (left := job.runner("train", model, design, simulations, job.seed)).has_begun:
-        return Network(model, _trained(model, design, simulations, epochs, job, left, FORMATS[1]))
+        raise InputError(
+            'A forward network needs a metallicity for every star. Drop the stars with none, or use "conditional".'
+        )
+    # A checkpoint from the first release resumes in that release's network format, with one round.
+    if (legacy_runner := job.runner("train", model, design, simulations, job.seed)).has_begun:
+        return Network(model, _train_or_resume(model, design, simulations, epochs, job, legacy_runner, FORMATS[1]))
     if rounds == 1 or catalogue is None:
-        return Network(model, _one_round(model, design, simulations, epochs, job))
-    first = max(int(FIRST_ROUND_SHARE * simulations), _FEWEST)
+        return Network(model, _train_round(model, design, simulations, epochs, job))
+    pilot_simulations = max(int(FIRST_ROUND_SHARE * simulations), _MIN_SIMULATIONS)
     region = {}
-    rough = _one_round(model, design, first, epochs, job)
+    pilot = _train_round(model, design, pilot_simulations, epochs, job)
     observed = make_design(model, catalogue)
-    summaries = rough.summarise(batch_of(catalogue, observed), observed)
-    if not rough.misfit(summaries)[1]:  # of a catalogue that sets off the alarm, its draws say nothing
-        draws = rough.sample(summaries, 50_000, job.stream("first round"))
+    summaries = pilot.summarise(batch_of(catalogue, observed), observed)
+    if not pilot.misfit(summaries)[1]:  # the pilot's draws are meaningless if the misspecification test fails
+        draws = pilot.sample(summaries, 50_000, job.stream("first round"))
         region = dict(region_of(model, {name: values[:, 0] for name, values in draws.items()}))
-    # The alarm asks whether the model can make such a catalogue, so it keeps to the whole prior.
-    second = _one_round(model.narrowed_to(region), design, max(simulations - first, _FEWEST), epochs, job, rough.alarm)
-    return Network(model, second, region)
+    # The misspecification test asks whether the model can produce the catalogue, so it keeps the untruncated prior.
+    final = _train_round(
+        model.narrowed_to(region),
+        design,
+        max(simulations - pilot_simulations, _MIN_SIMULATIONS),
+        epochs,
+        job,
+        pilot.alarm,
+    )
+    return Network(model, final, region)
 
 
-def _one_round(
-    model: Model, design: Design, simulations: int, epochs: int, job: Job, alarm: MisspecificationTest | None = None
+def _train_round(
+    model: Model,
+    design: Design,
+    simulations: int,
+    epochs: int,
+    job: Job,
+    misspecification_test: MisspecificationTest | None = None,
 ) -> NeuralPosterior:
     format = format_for(model)
     runner = job.runner("train", model, design, simulations, job.seed, format.number)
-    return _trained(model, design, simulations, epochs, job, runner, format, alarm)
+    return _train_or_resume(model, design, simulations, epochs, job, runner, format, misspecification_test)
 
 
-def _trained(
+def _train_or_resume(
     model: Model,
     design: Design,
     simulations: int,
@@ -165,9 +183,10 @@ def _trained(
     job: Job,
     runner: Runner,
     format: Format,
-    alarm: MisspecificationTest | None = None,
+    misspecification_test: MisspecificationTest | None = None,
 ) -> NeuralPosterior:
-    state = f"training-{epochs}"
+    """Train one neural posterior, resuming from the runner's checkpoint if there is one."""
+    checkpoint_key = f"training-{epochs}"
     return neural_posterior.train(
         model,
         design,
@@ -176,8 +195,8 @@ def _trained(
         seed=job.seed,
         device=job.device,
         run=runner,
-        checkpoint=Checkpoint(runner.load(state), lambda chunk: runner.keep(state, chunk)),
+        checkpoint=Checkpoint(runner.load(checkpoint_key), lambda chunk: runner.keep(checkpoint_key, chunk)),
         progress=job.show,
         format=format,
-        alarm=alarm,
+        alarm=misspecification_test,
     )

@@ -1,1 +1,1 @@
-"""The public functions that check and compare."""
+"""The public functions that validate and compare results."""

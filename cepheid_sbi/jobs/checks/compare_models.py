@@ -1,4 +1,4 @@
-"""Exact results side by side: other models of the same stars, or other bands and samples."""
+"""Compares exact results by their coefficients, their added terms and their leave-one-out predictive scores."""
 
 from collections.abc import Mapping
 
@@ -14,28 +14,32 @@ from simulator.support.tasks import stream
 from validation.of_fits.model_comparison import AddedTerm, added_terms, left_out_scores, score_difference
 from validation.outcome import Json, Outcome
 
-_MOST_NUMBERS = 20_000_000  # of draws times stars, for a score
-_MOST_DRAWS = 2000
-_FEWEST_DRAWS = 200
+_MAX_POINTWISE_VALUES = 20_000_000  # draws × stars in the pointwise log-likelihood of a score
+_MAX_DRAWS = 2000
+_MIN_DRAWS = 200
 
 
-def _in_order(catalogue: Catalogue, column: str) -> np.ndarray:
+def _sorted_by_name(catalogue: Catalogue, column: str) -> np.ndarray:
     return catalogue[column][np.argsort(catalogue["name"])]
 
 
 def why_not_the_same_data(results: Mapping[str, Result]) -> str:
-    """Empty if they are."""
+    """Return how the results' catalogues differ, or an empty string if stars, magnitudes and parallaxes all match."""
     first, *others = (result.catalogue for result in results.values())
-    if any(not np.array_equal(_in_order(first, "name"), _in_order(other, "name")) for other in others):
+    if any(not np.array_equal(_sorted_by_name(first, "name"), _sorted_by_name(other, "name")) for other in others):
         return "the results are of different stars"
-    for column, words in (("mW", "magnitudes"), ("parallax", "parallaxes")):
-        own = _in_order(first, column)
-        if any(not np.allclose(own, _in_order(other, column), rtol=0, atol=1e-9, equal_nan=True) for other in others):
-            return f"the stars have different {words}"
+    for column, quantity in (("mW", "magnitudes"), ("parallax", "parallaxes")):
+        reference = _sorted_by_name(first, column)
+        if any(
+            not np.allclose(reference, _sorted_by_name(other, column), rtol=0, atol=1e-9, equal_nan=True)
+            for other in others
+        ):
+            return f"the stars have different {quantity}"
     return ""
 
 
 def _why_no_scores(results: Mapping[str, Result]) -> str:
+    """Return the reason that predictive scores cannot be compared, or an empty string if they can."""
     if simple := [label for label, result in results.items() if is_simple(result.model) and result.model.campaigns]:
         return f"the {results[simple[0]].model.likelihood} likelihood of {simple[0]} is not a probability of the data"
     if any(result.model.ladder for result in results.values()):
@@ -45,28 +49,32 @@ def _why_no_scores(results: Mapping[str, Result]) -> str:
     return ""
 
 
-def _scores(result: Result, seed: int) -> np.ndarray:
-    """By star, in the order of their names. They are worked out again unless the result holds today's kind."""
+def _leave_one_out_scores(result: Result, seed: int) -> np.ndarray:
+    """Return each star's leave-one-out log predictive density, sorted by star name.
+
+    The pointwise log-likelihood is recomputed if the result has none, or has the older kind named "stars".
+    """
     stars = len(result.catalogue)
-    wanted = int(np.clip(_MOST_NUMBERS // stars, _FEWEST_DRAWS, _MOST_DRAWS))
+    wanted = int(np.clip(_MAX_POINTWISE_VALUES // stars, _MIN_DRAWS, _MAX_DRAWS))
     step = max(len(next(iter(result.draws.values()))) // wanted, 1)
     if (stored := result._log_likelihood) is not None and stored.name != "stars":
         pointwise = stored.values.reshape(-1, stars)[::step]
     else:
         exact = ExactAnalysis(result.model, result.catalogue, "cpu")
         draws = {name: values[::step] for name, values in result.draws.items()}
-        _, with_the_sky = marginal_log_posterior(exact.likelihood, exact.data, draws, stream(seed, "scores"))
-        pointwise = exact.pointwise(with_the_sky, 1).values[0]
+        _, draws_with_sky_modes = marginal_log_posterior(exact.likelihood, exact.data, draws, stream(seed, "scores"))
+        pointwise = exact.pointwise(draws_with_sky_modes, 1).values[0]
     return left_out_scores(pointwise)[np.argsort(result.catalogue["name"])]
 
 
-def _in_words(label: str, term: AddedTerm, unit: str) -> str:
+def _term_conclusion(label: str, term: AddedTerm, unit: str) -> str:
     estimate = f"{term.name} = {tables.Estimate(term.mean, term.sd)} {unit}".rstrip()
     distance = f"{abs(term.significance):.1f}σ from {term.without:g}"
     return f"{estimate} in {label} is {distance}, so the term is {'needed' if term.needed else 'not needed'}."
 
 
-def _described(result: Result) -> Json:
+def _describe(result: Result) -> Json:
+    """Return a result's row in the comparison: its magnitude, star count, verdict and coefficients."""
     fitted = result.summary["parameters"]
     relation = result.summary.get("relation", {})
     estimates = {name: fitted[name] for name in result.model.coefficients if name in fitted}
@@ -81,26 +89,26 @@ def _described(result: Result) -> Json:
 
 
 def compare_models(results: Mapping[str, Result], seed: int) -> tuple[dict[str, Json], list[str], Outcome]:
-    """Each result's description, what follows from them in words, and the notes."""
-    described = {label: _described(result) for label, result in results.items()}
+    """Return each result's description by label, the conclusions as sentences, and an outcome with the notes."""
+    descriptions = {label: _describe(result) for label, result in results.items()}
     conclusions = []
     if not (reason := why_not_the_same_data(results)):
         for label, result in results.items():
             others = [other.model for other in results.values() if other is not result]
             terms = added_terms(result.model, result.draws, others)
-            described[label]["added_terms"] = {
+            descriptions[label]["added_terms"] = {
                 term.name: {"mean": term.mean, "sd": term.sd, "significance": term.significance, "needed": term.needed}
                 for term in terms
             }
-            conclusions += [_in_words(label, term, result.model.units[term.name]) for term in terms]
+            conclusions += [_term_conclusion(label, term, result.model.units[term.name]) for term in terms]
     if reason := reason or _why_no_scores(results):
-        return described, [*conclusions, f"No predictive scores are given, because {reason}."], Outcome({})
-    scores = {label: _scores(result, seed) for label, result in results.items()}
+        return descriptions, [*conclusions, f"No predictive scores are given, because {reason}."], Outcome({})
+    scores = {label: _leave_one_out_scores(result, seed) for label, result in results.items()}
     first, *later = scores
     for label in later:
         gain, error = score_difference(scores[label], scores[first])
-        described[label]["score"] = {"mean": gain, "sd": error}
+        descriptions[label]["score"] = {"mean": gain, "sd": error}
         judgement = "as well as" if abs(gain) <= 2 * error else "better than" if gain > 0 else "worse than"
         conclusions.append(f"{label} predicts the stars {judgement} {first}: its score is {gain:+.1f} ± {error:.1f}.")
     note = "A score is the log probability of each star's parallax, or an anchor's magnitude, given all the other data."
-    return described, conclusions, Outcome({}, notes=[f"{note} It is summed over the stars, less that of {first}."])
+    return descriptions, conclusions, Outcome({}, notes=[f"{note} It is summed over the stars, less that of {first}."])

@@ -1,4 +1,4 @@
-"""H0 from a result's zero-point."""
+"""Estimates H0 by putting a result's zero-point into the SH0ES distance ladder."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +18,7 @@ from validation.published import hubble
 
 
 def _zero_point(result: Result) -> hubble.Gaussian:
+    """Return the posterior mean and sd of M_W, or raise InputError if the SH0ES ladder cannot use this result."""
     if result.model.ladder:
         raise InputError("This result is of a whole ladder, and has H0 among its parameters.")
     if not result.model.candle.is_cepheid:
@@ -38,7 +39,7 @@ def _zero_point(result: Result) -> hubble.Gaussian:
 
 
 def _systematics(result: Result, H0_at: Callable[[hubble.Gaussian], hubble.Gaussian]) -> Json:
-    """Return H0's `systematics`: its shift when the zero-point moves by its own systematic error from the conflicts."""
+    """Return H0's `systematics` entry: its shift when M_W moves by the systematic error from the sample's conflicts."""
     if not (error := result.summary.get("consistency", {}).get("errors", {}).get("M_W", {}).get("systematic")):
         return {}
     zero_point = _zero_point(result)
@@ -62,7 +63,7 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     Returns
     -------
     Check
-        With `summary["parameters"]["H0"]` in km/s/Mpc. It has the result's warnings, and fails if the result did.
+        `summary["parameters"]["H0"]` is in km/s/Mpc. The check inherits the result's warnings and its failure.
 
     Raises
     ------
@@ -77,10 +78,10 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
     """
     loaded = None if result is None else load_result(result)
     zero_point = _zero_point(loaded) if loaded else hubble.GAIA
-    if full := sh0es.ladder_covariance():
+    if covariance := sh0es.ladder_covariance():
         method = "gls"
-        note = f"Generalised least squares on the SH0ES ladder, with {full[1]}."
-        H0_at = partial(hubble.from_ladder, *sh0es.ladder(), full[0], drop_hst=drop_hst)
+        note = f"Generalised least squares on the SH0ES ladder, with {covariance[1]}."
+        H0_at = partial(hubble.from_ladder, *sh0es.ladder(), covariance[0], drop_hst=drop_hst)
     else:
         method = "gaussian-summary"
         H0_at = partial(hubble.from_summary, drop_hst=drop_hst)
@@ -94,8 +95,10 @@ def h0(result: ResultLike | None = None, *, drop_hst: bool = False) -> Check:
         "H-band Wesenheit system.",
     ]
     notes.append(f"The HST parallax constraint is {'dropped' if drop_hst else 'kept'}.")
-    whole = either("`cepheid-sbi fit sh0es-ladder --model ladder`", 'fit("sh0es-ladder", "ladder")')
-    notes.append(f"This only grafts a zero-point on. For one model from the stars to the Hubble flow, use {whole}.")
+    ladder_command = either("`cepheid-sbi fit sh0es-ladder --model ladder`", 'fit("sh0es-ladder", "ladder")')
+    notes.append(
+        f"Only the ladder's zero-point constraint is changed. To fit all the rungs jointly, use {ladder_command}."
+    )
     outcome = Outcome({"H0": H0_at(zero_point)._asdict() | {"unit": "km/s/Mpc"}}, notes=notes)
     if loaded:
         outcome = outcome.joined(inherited.from_calibration(loaded.summary))

@@ -1,4 +1,4 @@
-"""The checks that fit many mocks: coverage, bias, and the network against NUTS."""
+"""The checks that fit many mock catalogues: coverage, bias, and the comparison of a network with NUTS."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -30,7 +30,7 @@ if TYPE_CHECKING:  # networks load torch, which a check of NUTS does without
 
 
 class Survey(NamedTuple):
-    """What mocks are made with, and the network to try on them if there is one."""
+    """The model and design that generate the mocks, and optionally a network to test on them."""
 
     model: Model
     design: Design
@@ -39,11 +39,12 @@ class Survey(NamedTuple):
     @property
     def neural_engine(self) -> NeuralEngine:
         if self.network is None:
-            mend = either("--network DIR. Make one with `cepheid-sbi train`", "network=. Make one with train")
-            raise InputError(f"The npe engine needs {mend}.")
+            remedy = either("--network DIR. Make one with `cepheid-sbi train`", "network=. Make one with train")
+            raise InputError(f"The npe engine needs {remedy}.")
         return NeuralEngine(self.network._posterior)
 
     def runner(self, job: Job, what: str, mocks: MockSet, *others: object) -> Runner:
+        """Return a runner whose checkpoint key covers the mocks, the network's weights and `others`."""
         weights = self.network._posterior.estimator.state_dict().values() if self.network else ()
         arrays = [value.cpu().numpy() for value in weights]
         return job.runner(what, mocks.model, mocks.design, mocks.count, mocks.seed, mocks.truth, arrays, others)
@@ -52,7 +53,7 @@ class Survey(NamedTuple):
 def _survey(
     model: ModelLike | None, network: "NetworkLike | None", like: DataLike | None, stars: StarCounts | None, job: Job
 ) -> Survey:
-    """A network brings its own model and design, which `model` and `like` override."""
+    """Build the survey from the arguments. `model` and `like` override a network's model and design."""
     if network is None:
         model = load_model(model or "baseline")
         return Survey(model, design_like(model, like, stars), None)
@@ -95,22 +96,22 @@ def validate_coverage(
     device: str = "cpu",
     progress: bool = True,
 ) -> Check:
-    """Test an engine's error bars on mocks drawn from the prior: do its intervals hold the truth as often as they say?
+    """Test on mocks drawn from the prior whether an engine's credible intervals have their nominal coverage.
 
     Parameters
     ----------
     model : Model, str, path or dict, optional
-        What makes the mocks. The default is the network's, or else "baseline".
+        The model that generates the mocks. The default is the network's, or else "baseline".
     engine : {"nuts", "npe"}, optional
         The default is "npe" with a network, and else "nuts".
     network : Network, str or path, optional
-        From `train`. It brings its model and design.
+        A network from `train`, which supplies the model and the survey design.
     mocks : int, default 200
-        How many to fit.
+        The number of mock catalogues to fit.
     fit_model : Model, str, path or dict, optional
         Fit with this model, and not with the one that makes the mocks.
     like : Catalogue, str, path, Table or DataFrame, optional
-        A catalogue that lends its star counts and errors or, under the conditional likelihood, its stars.
+        A catalogue whose star counts and errors the mocks copy. Under the conditional likelihood they keep its stars.
     stars : dict, optional
         Star counts by population.
     seed : int, default 0
@@ -122,14 +123,14 @@ def validate_coverage(
     checkpoint : str or path, optional
         A folder in which finished work is kept, so that an interrupted call resumes.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
     Returns
     -------
     Check
-        If the mocks were too few to expose posteriors spoilt on purpose, `summary["inconclusive"]` is true.
+        If the mocks were too few to detect deliberately miscalibrated posteriors, `summary["inconclusive"]` is true.
 
     Raises
     ------
@@ -150,6 +151,7 @@ def validate_coverage(
 
 
 def coverage_of(survey: Survey, engine: str, fitted: Model, mocks: int, job: Job) -> Check:
+    """Run the coverage test of an engine that fits the model `fitted` to mocks of the survey."""
     from validation.on_mocks.coverage import check_coverage  # loads torch
 
     model = survey.model
@@ -190,20 +192,20 @@ def validate_bias(
     Parameters
     ----------
     model : Model, str, path or dict, optional
-        What makes the mocks. The default is the network's, or else "baseline".
+        The model that generates the mocks. The default is the network's, or else "baseline".
     method : {"forward", "conditional", "chi2", "linearised", "npe"}, optional
         The default is "npe" with a network, and else the model's likelihood.
     network : Network, str or path, optional
-        From `train`. It brings its model and design.
+        A network from `train`, which supplies the model and the survey design.
     mocks : int, default 200
-        How many to fit.
+        The number of mock catalogues to fit.
     truth : dict, optional
         True values by name, as `simulate` takes them.
     fit_model : Model, str, path or dict, optional
-        Fit with this model, and not with the one that makes the mocks. If that has effects of your own, the default
-        is the same without them, which shows the bias of ignoring them.
+        Fit with this model, and not with the one that makes the mocks. If the mocks have user-defined effects, the
+        default is their model without the effects, which shows the bias of ignoring them.
     like : Catalogue, str, path, Table or DataFrame, optional
-        A catalogue that lends its star counts and errors or, under the conditional likelihood, its stars.
+        A catalogue whose star counts and errors the mocks copy. Under the conditional likelihood they keep its stars.
     stars : dict, optional
         Star counts by population.
     parallax_scale, sky_scale : float, default 1
@@ -217,14 +219,14 @@ def validate_bias(
     checkpoint : str or path, optional
         A folder in which finished work is kept, so that an interrupted call resumes.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
     Returns
     -------
     Check
-        It fails if a coefficient of the relation is biased. If the mocks were too few to see a bias of 0.5σ,
+        The check fails if a coefficient of the relation is biased. If the mocks were too few to see a bias of 0.5σ,
         `summary["inconclusive"]` is true. Each parameter also has its `bias` and its typical `sd`, in its own units.
 
     Raises
@@ -241,7 +243,7 @@ def validate_bias(
     survey = _survey(model, network, like, stars, job)
     forecast = Forecast(parallax_scale, sky_scale)
     if forecast.notes and network is not None:
-        raise InputError("A network knows its own errors only. Leave it out of a forecast.")
+        raise InputError("A network is valid only for the errors that it was trained with. Leave it out of a forecast.")
     fitted = forecast.of_a_fit(load_model(fit_model or without_effects(survey.model)))
     survey = survey._replace(model=forecast.model(survey.model), design=forecast.design(survey.design))
     mock_set = MockSet(survey.model, survey.design, mocks, seed, expand_truth(survey.model, truth or {}))
@@ -277,14 +279,14 @@ def compare_on_mocks(
     device: str = "cpu",
     progress: bool = True,
 ) -> Check:
-    """Hold a raw network against NUTS on many mocks.
+    """Compare a network's raw (unweighted) posteriors with those of NUTS on many mocks.
 
     Parameters
     ----------
     network : Network, str or path
-        From `train`. It brings its model and design.
+        A network from `train`, which supplies the model and the survey design.
     mocks : int, default 50
-        How many to fit.
+        The number of mock catalogues to fit.
     truth : dict, optional
         Make the mocks at this truth, and not from the training prior. `{}` takes every prior's own `truth`.
     stars : dict, optional
@@ -298,15 +300,15 @@ def compare_on_mocks(
     checkpoint : str or path, optional
         A folder in which finished work is kept, so that an interrupted call resumes.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
     Returns
     -------
     Check
-        With the medians over the mocks of what `compare` measures. If fewer than 50 mocks leave it unclear on which
-        side of its limit a median lies, `summary["inconclusive"]` is true.
+        The statistics of `compare`, as medians over the mocks. If fewer than 50 mocks leave it unclear whether a
+        median is within its limit, `summary["inconclusive"]` is true.
 
     Raises
     ------
@@ -322,8 +324,8 @@ def compare_on_mocks(
 
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
     survey = _survey(None, network, None, stars, job)
-    at = None if truth is None else expand_truth(survey.model, truth)
-    mock_set = MockSet(survey.model.for_training(), survey.design, mocks, seed, at)
+    true_values = None if truth is None else expand_truth(survey.model, truth)
+    mock_set = MockSet(survey.model.for_training(), survey.design, mocks, seed, true_values)
     runner = survey.runner(job, "compare", mock_set)
     summary = _summary(
         comparison.compare_on_mocks(mock_set, survey.neural_engine.posterior, runner, device), mock_set, check="compare"

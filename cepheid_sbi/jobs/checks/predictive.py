@@ -10,7 +10,7 @@ from validation.of_fits.predictive import check_predictive
 
 
 def validate_predictive(result: ResultLike, *, seed: int = 0, progress: bool = True) -> Check:
-    """Ask whether catalogues simulated from a posterior match the real magnitudes, parallaxes and periods.
+    """Test whether catalogues simulated from a posterior match the observed magnitudes, parallaxes and periods.
 
     The conditional likelihood predicts only the parallaxes, so its stars' residuals are tested as well.
 
@@ -30,7 +30,7 @@ def validate_predictive(result: ResultLike, *, seed: int = 0, progress: bool = T
     Raises
     ------
     InputError
-        If the result has neither a Milky Way campaign nor hosts in a volume, or its likelihood is a simpler one.
+        If the result has neither a Milky Way campaign nor hosts in a volume, or its likelihood is chi2 or linearised.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The table that a referee asks for: does the answer rest on a part of the sample, or on a choice?"""
+"""Tests the sensitivity of a result to subsamples and to modelling choices."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
 from validation.findings import OF_CHAINS
 from validation.of_fits.consistency.conflicts import MATERIAL, ConsistencyTest
-from validation.of_fits.ladder import robustness as of_a_ladder
+from validation.of_fits.ladder import robustness as ladder_robustness
 from validation.of_fits.robustness import check_robustness, far_from_the_relation, with_conflicts
 
 
@@ -30,7 +30,7 @@ def validate_robustness(
     device: str = "cpu",
     progress: bool = True,
 ) -> Check:
-    """Fit a result's catalogue again in parts, and under other choices, and add up a systematic error.
+    """Refit a result's catalogue in subsamples and under other modelling choices, and total a systematic error.
 
     A ladder is fitted without each anchor and each host, under each rule for the hosts' selection, with a broken
     slope, and with other ranges of period.
@@ -48,16 +48,16 @@ def validate_robustness(
     checkpoint : str or path, optional
         A folder in which finished work is kept, so that an interrupted call resumes.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The device to compute on: "cpu", or a GPU such as "cuda:0".
     progress : bool, default True
         Show progress on standard error.
 
     Returns
     -------
     Check
-        With each fit in `summary["variants"]`, and the budget in `summary["systematics"]`. It fails only if the fit's
-        own checks reject its model or its sample. If you save the check inside its result's folder, that
-        result's verdict and table show it too.
+        Each refit is in `summary["variants"]`, and the error budget in `summary["systematics"]`. The check fails only
+        if the original fit's checks reject its model or its sample. If you save the check inside the result's folder,
+        the result's verdict and table show the check too.
 
     Raises
     ------
@@ -86,17 +86,19 @@ def validate_robustness(
     if is_split and not consistency:
         consistency = test.measure(fitted, result.summary.get("relation", {}))
     if model.ladder:
-        outcome = of_a_ladder.check_robustness(model, catalogue, fitted, seed, runner, device)
+        outcome = ladder_robustness.check_robustness(model, catalogue, fitted, seed, runner, device)
     else:
         outcome = check_robustness(model, catalogue, fitted, outlying, consistency, runner, device)
     if is_split:
         outcome = with_conflicts(outcome, consistency, model)
-    of_the_fit = without_robustness(result.summary)
-    unsaid = [warning for warning in of_the_fit.get("warnings", ()) if warning not in outcome.warnings]
-    # The check shares every failure of the fit but its sampler's, since the check uses no chains.
-    is_rejected = any(row["status"] == "failed" and row["name"] not in OF_CHAINS for row in verdict.checks(of_the_fit))
+    fit_summary = without_robustness(result.summary)
+    new_warnings = [warning for warning in fit_summary.get("warnings", ()) if warning not in outcome.warnings]
+    # The check inherits the fit's failures, except convergence failures, because it uses no chains.
+    is_rejected = any(row["status"] == "failed" and row["name"] not in OF_CHAINS for row in verdict.checks(fit_summary))
     summary = summary_of(
-        outcome.joined(inherited.from_fits({"The result": of_the_fit | {"warnings": unsaid}}, must_pass=is_rejected)),
+        outcome.joined(
+            inherited.from_fits({"The result": fit_summary | {"warnings": new_warnings}}, must_pass=is_rejected)
+        ),
         check="robustness",
         seed=seed,
         variants=outcome.variants,
@@ -119,6 +121,7 @@ def validate_robustness(
 
 
 def _outlying(result: Result) -> np.ndarray:
+    """Return a mask of the outliers, by outlier probability if the result has one, and otherwise by residual."""
     if (distances := result.distances) is None or "outlier_probability" not in distances.colnames:
         return far_from_the_relation(result.model, result.catalogue, result.draws)
     return np.isin(result.catalogue["name"], distances["name"][distances["outlier_probability"] > 0.5])

@@ -1,1 +1,1 @@
-"""What several jobs share: the exact likelihood of a catalogue, summaries, verdicts and distances."""
+"""Code that several jobs share: a catalogue's exact likelihood, summary.json, the verdict and stellar distances."""

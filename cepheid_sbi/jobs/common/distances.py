@@ -1,4 +1,4 @@
-"""Each Milky Way star's distance, drawn after the fit from its distribution given the parameters."""
+"""Draws each Milky Way star's distance after the fit, from its posterior conditional on the parameters."""
 
 from collections.abc import Mapping
 
@@ -15,19 +15,22 @@ from validation.outcome import Json
 from validation.published.paper import sh0es_modulus
 
 
-def _by_sh0es(exact: ExactAnalysis, stars: Catalogue) -> np.ndarray:
-    """The moduli by the SH0ES relation, which is for the fundamental mode in the H band. NaN for other stars."""
+def _sh0es_moduli(exact: ExactAnalysis, stars: Catalogue) -> np.ndarray:
+    """Return each star's distance modulus by the SH0ES relation, or NaN unless it is an H-band fundamental Cepheid."""
     agreement = real_sample.agreement(exact.catalogue)
-    is_of_the_papers_mocks = bool(stars.truth) and not stars.band
-    in_its_band = agreement == "same" or (agreement == "unknown" and (stars.band == "H" or is_of_the_papers_mocks))
-    applies = (in_its_band and exact.model.candle.is_cepheid) & ~np.char.endswith(stars["population"], OVERTONE_SUFFIX)
+    is_paper_mock = bool(stars.truth) and not stars.band
+    same_band = agreement == "same" or (agreement == "unknown" and (stars.band == "H" or is_paper_mock))
+    applies = (same_band and exact.model.candle.is_cepheid) & ~np.char.endswith(stars["population"], OVERTONE_SUFFIX)
     if "mode" in stars.columns:
         applies &= is_fundamental(stars)
     return np.where(applies, sh0es_modulus(dict(stars.columns)), np.nan)
 
 
 def distance_table(exact: ExactAnalysis, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Table | None:
-    """None for the simpler likelihoods, which have no distances."""
+    """Return a table of each star's posterior distance [kpc] and modulus [mag].
+
+    The chi2 and linearised likelihoods have no distances, and give None.
+    """
     likelihood = exact.likelihood
     data = exact.data
     catalogue = exact.catalogue
@@ -44,7 +47,7 @@ def distance_table(exact: ExactAnalysis, draws: Mapping[str, np.ndarray], rng: n
         (low, median, high) = np.quantile(distance, [0.16, 0.5, 0.84], axis=0)
         columns = {"distance": median, "distance_q16": low, "distance_q84": high}
         columns |= {"modulus": modulus.mean(axis=0), "modulus_err": modulus.std(axis=0)}
-        columns["sh0es_residual"] = columns["modulus"] - _by_sh0es(exact, stars)
+        columns["sh0es_residual"] = columns["modulus"] - _sh0es_moduli(exact, stars)
         units = {key: "kpc" if key.startswith("distance") else "mag" for key in columns}
         if exact.model.outliers:  # which clusters do not have
             columns["outlier_probability"] = outlier_probability * (not exact.model.has_clusters(name))
@@ -53,7 +56,7 @@ def distance_table(exact: ExactAnalysis, draws: Mapping[str, np.ndarray], rng: n
 
 
 def residual_summary(distances: Table | None) -> Json:
-    """The mean and scatter, in each campaign, of the moduli against the SH0ES relation's."""
+    """Return each campaign's mean and standard deviation of the posterior moduli minus the SH0ES moduli [mag]."""
     if distances is None or np.isnan(distances["sh0es_residual"]).all():
         return {}
     by_campaign = {

@@ -1,4 +1,4 @@
-"""One catalogue's exact likelihood, built and compiled once however many engines read it."""
+"""One catalogue's exact likelihood, built and compiled once and shared between the engines."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -18,10 +18,12 @@ from validation.of_fits.consistency.conflicts import ConsistencyTest
 from validation.of_fits.geometry import check_geometry
 from validation.outcome import Outcome
 
-_MOST_POINTWISE = 5_000_000  # numbers, of 4 bytes each, that are kept without being asked for
+_MAX_POINTWISE_VALUES = 5_000_000  # draws × stars, at 4 bytes each, that are kept by default
 
 
 class ExactAnalysis:
+    """A model's exact likelihood for one catalogue, with its prepared data, posterior and consistency test."""
+
     def __init__(self, model: Model, catalogue: Catalogue, device: str) -> None:
         self.model = model
         self.catalogue = catalogue
@@ -35,7 +37,7 @@ class ExactAnalysis:
         return ExactPosterior(self.likelihood)
 
     def check_geometry(self, rng: np.random.Generator) -> Outcome:
-        """Check each geometric distance against the other data. No engine's draws enter, so it is done only once."""
+        """Check each geometric distance against the other data. The check uses no engine's draws, so it is cached."""
         if self._geometry is None:
             self._geometry = check_geometry(
                 self.model, lambda anchor: self.posterior.without_geometry_of(anchor, self.catalogue, self.data, rng)
@@ -43,13 +45,18 @@ class ExactAnalysis:
         return self._geometry
 
     def keeps_pointwise(self, draws: int, wanted: bool | None) -> bool:
+        """Return whether to keep the pointwise log-likelihood.
+
+        With `wanted` None, keep it only if it is small and is a normalised density of the data.
+        """
         if self.model.ladder and wanted:
             raise InputError(f"A ladder has no log-likelihood by star. Leave out {option('log-likelihood')}")
         if wanted is not None or self.model.ladder:
             return bool(wanted)
         is_a_density = not (is_simple(self.model) and self.model.campaigns)
-        return is_a_density and draws * len(self.catalogue) <= _MOST_POINTWISE
+        return is_a_density and draws * len(self.catalogue) <= _MAX_POINTWISE_VALUES
 
     def pointwise(self, draws: Mapping[str, np.ndarray], chains: int) -> Pointwise:
+        """Return each star's log-likelihood at each draw, with the shape (chains, draws, stars)."""
         by_draw = self.likelihood.pointwise(draws, self.data, self.catalogue)
         return Pointwise(self.likelihood.pointwise_name, by_draw.reshape(chains, -1, len(self.catalogue)))

@@ -1,4 +1,4 @@
-"""The content of summary.json."""
+"""Builds the content of summary.json."""
 
 from cepheid_sbi.storage import manifests
 from simulator.catalogue import Catalogue, fingerprint
@@ -7,11 +7,12 @@ from validation.outcome import Json, MockOutcome, Outcome
 
 
 def summary_of(outcome: Outcome, **context: object) -> Json:
+    """Return the content of summary.json: `context`, the outcome's estimates and verdict, and the software versions."""
     verdict: Json = {"passed": not outcome.problems, "problems": outcome.problems}
     verdict |= {"warnings": list(dict.fromkeys(outcome.warnings)), "notes": list(dict.fromkeys(outcome.notes))}
     if isinstance(outcome, MockOutcome):
         verdict |= {"inconclusive": outcome.mocks_needed is not None, "mocks_needed": outcome.mocks_needed}
-    verdict["checks"] = [found.as_json() for found in outcome.findings]
+    verdict["checks"] = [finding.as_json() for finding in outcome.findings]
     numbers = {"parameters": outcome.parameters, "diagnostics": outcome.diagnostics}
     return manifests.plain(
         {"format": manifests.FORMAT, **context, **numbers, **verdict, "versions": manifests.versions()}
@@ -19,6 +20,7 @@ def summary_of(outcome: Outcome, **context: object) -> Json:
 
 
 def provenance(model: Model, catalogue: Catalogue) -> Json:
+    """Return the summary entries that identify a fit's inputs: star counts, likelihood and checksums."""
     return {
         "stars": catalogue.counts,
         "likelihood": model.likelihood,

@@ -1,4 +1,4 @@
-"""The one route from any engine's draws to a result: the checks that all engines share, and the verdict."""
+"""Turns any engine's posterior draws into a result, by running the checks that all engines share."""
 
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -39,12 +39,12 @@ from validation.outcome import Json, Outcome
 
 
 class Sampled(NamedTuple):
-    """What an engine hands over to be checked: its draws, its own diagnostics, and its entries for the summary."""
+    """An engine's output before the shared checks: its draws, its diagnostics, and its entries for the summary."""
 
-    draws: Mapping[str, np.ndarray]  # with the chains joined, and with the amplitudes of any patterns on the sky
+    draws: Mapping[str, np.ndarray]  # chains concatenated; includes the amplitudes of any sky error modes
     outcome: Outcome
     context: Json
-    statistics: dict[str, np.ndarray]  # of the sampler, as (chains, draws); "lp" is the log density
+    statistics: dict[str, np.ndarray]  # sampler statistics of shape (chains, draws); "lp" is the log density
     exact: ExactAnalysis | None = None  # without it, the checks that need the exact likelihood are listed as not run
     is_trusted: bool = True
 
@@ -60,9 +60,9 @@ def conclude(
     check: bool,
     pointwise: bool = False,
 ) -> Result:
-    """Make every check of a posterior that does not depend on its engine, and return the result with its verdict."""
-    every, outcome, context, statistics, exact, is_trusted = sampled
-    draws = {name: values for name, values in every.items() if name != SKY_AMPLITUDES}
+    """Run the engine-independent checks of a posterior, and return the result with its verdict."""
+    all_draws, outcome, context, statistics, exact, is_trusted = sampled
+    draws = {name: values for name, values in all_draws.items() if name != SKY_AMPLITUDES}
     chains = len(statistics["lp"])
     distances = by_star = None
     moduli = {}
@@ -74,15 +74,15 @@ def conclude(
             return not_checked(f"{either('--no-check', 'check=False')} skipped it")
         return check_model(model, catalogue, draws, job.stream("model check"), job.show, design)
 
-    with ThreadPoolExecutor(1) as spare:
-        checking = spare.submit(copy_context().run, model_check)
+    with ThreadPoolExecutor(1) as background:
+        pending_check = background.submit(copy_context().run, model_check)
         if exact and needs_reliability_checks(model):
-            outcome = outcome.joined(check_density(exact.likelihood, exact.data, catalogue, every))
+            outcome = outcome.joined(check_density(exact.likelihood, exact.data, catalogue, all_draws))
         if is_trusted and needs_reliability_checks(model):
-            outcome = outcome.joined(check_sample(model, catalogue, every))
+            outcome = outcome.joined(check_sample(model, catalogue, all_draws))
         if exact:
-            distances = distance_table(exact, every, rng)
-            by_star = exact.pointwise(every, chains) if pointwise else None
+            distances = distance_table(exact, all_draws, rng)
+            by_star = exact.pointwise(all_draws, chains) if pointwise else None
             outcome = outcome.joined(exact.check_geometry(rng))
             if check and not is_simple(model) and exact.consistency.applies:
                 consistency = exact.consistency.measure(outcome.parameters, context["relation"], job.show)
@@ -92,13 +92,13 @@ def conclude(
             moduli = draw_moduli(model, catalogue, draws, rng)
     outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
     context = context | residual_summary(distances) | ladder_summary(model, catalogue, draws)
-    summary = judged_summary(outcome, checking.result(), model, catalogue, **context)
+    summary = judged_summary(outcome, pending_check.result(), model, catalogue, **context)
     by_chain = {name: values.reshape(chains, -1) for name, values in (draws | moduli).items()}
     return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)
 
 
-def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
-    """Return a row for each check that this model can have, and that its engine did not make."""
+def _skipped_checks(model: Model, findings: list[Finding]) -> list[Finding]:
+    """Return a "not run" finding for each check that applies to the model and is missing from `findings`."""
     applies = dict.fromkeys(OF_CHAINS, True) | {
         "density": needs_reliability_checks(model),
         "precision": needs_reliability_checks(model) and model.is_free("M_W"),
@@ -108,11 +108,12 @@ def _not_run(model: Model, made: list[Finding]) -> list[Finding]:
     }
     rows = [Finding(name, "not run", "no chains" if name in OF_CHAINS else "") for name in applies if applies[name]]
     rows += checks_not_run(model)
-    listed = {(found.name, found.part) for found in made}
+    listed = {(finding.name, finding.part) for finding in findings}
     return [row for row in rows if (row.name, row.part) not in listed]
 
 
 def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
+    """Yield a note on each approximation or convention that the model uses for this catalogue."""
     if model.likelihood == "forward" and (model.as_published or model.detection_errors == "median"):
         yield "The detection probability uses each campaign's median errors, as the paper does."
     if model.as_published and any(anchor.reference_slope is not None for anchor in model.anchors.values()):
@@ -122,20 +123,21 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
     for name in model.anchors:
         is_correlated = np.any(catalogue.correlations.get(name, 0))
         if is_correlated and not has_one_variance(group_of(model, name), stars_of(catalogue, name)):
-            yield f"The covariance of {name} takes in its stars' unequal errors and scatters to first order only."
+            yield f"The covariance of {name} includes its stars' unequal errors and scatters to first order only."
     if model.likelihood == "forward" and (
         copied := [key for name in model.campaigns for key in model.copied_columns(name)]
     ):
         yield f"The forward model takes {', '.join(dict.fromkeys(copied))} as independent of distance and period."
     for column, term in model.labels.items():
-        what = "M_W is" if term.adds_to == "magnitude" else "The metallicities are"
-        yield f"{what} on the scale of the stars whose {column} is not {' or '.join(term.offsets)}."
-    unmodelled = [gate.at for name in model.campaigns for gate in model.cuts_of(name) if gate.on.kind == "distance"]
+        subject = "M_W is" if term.adds_to == "magnitude" else "The metallicities are"
+        yield f"{subject} on the scale of the stars whose {column} is not {' or '.join(term.offsets)}."
+    unmodelled = [cut.at for name in model.campaigns for cut in model.cuts_of(name) if cut.on.kind == "distance"]
     if model.likelihood == "conditional" and unmodelled:
-        yield f"The conditional likelihood leaves {', '.join(unmodelled)} to the density of distances."
+        yield f"The conditional likelihood treats {', '.join(unmodelled)} as part of the distance prior."
 
 
-def _of_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> Outcome:
+def _check_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> Outcome:
+    """Report whether reddening is modelled, ignored, or tested for in the residuals."""
     outcome = Outcome({})
     if unreddened := taken_as_unreddened(catalogue, model):
         advice = f"Give a Wesenheit index for {some_of(unreddened)}, or remove their extinction as the warning says."
@@ -157,7 +159,8 @@ def _of_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> Outc
     return outcome
 
 
-def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, Json]) -> Outcome:
+def _check_ladder_fit(model: Model, catalogue: Catalogue, parameters: Mapping[str, Json]) -> Outcome:
+    """Check a ladder's estimates, and warn if its covariance is approximate."""
     if not model.ladder:
         return Outcome({})
     outcome = check_ladder(model, parameters)
@@ -169,26 +172,30 @@ def _of_the_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, 
     return outcome
 
 
-def _of_the_modes(catalogue: Catalogue) -> Outcome:
-    may_hide = has_code(catalogue.warnings, Code.UNKNOWN_MODES)
-    return Outcome({}, findings=[Finding("overtones", "warning", "no mode is given")] if may_hide else [])
+def _check_pulsation_modes(catalogue: Catalogue) -> Outcome:
+    """Warn if the catalogue gives no pulsation modes, and so may hide overtones."""
+    modes_unknown = has_code(catalogue.warnings, Code.UNKNOWN_MODES)
+    return Outcome({}, findings=[Finding("overtones", "warning", "no mode is given")] if modes_unknown else [])
 
 
 def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue: Catalogue, **context: object) -> Json:
-    """A gross misfit fails the result, unless its model says `misfit = "warn"`."""
+    """Return the summary of a fit, with the goodness-of-fit check and the catalogue's warnings in its verdict.
+
+    A gross misfit fails the result, unless the model sets `misfit = "warn"`.
+    """
     outcome = outcome.joined(check.of_galaxies)
-    outcome = outcome.joined(_of_reddening(check, model, catalogue))
-    outcome = outcome.joined(_of_the_modes(catalogue))
-    outcome = outcome.joined(_of_the_ladder(model, catalogue, outcome.parameters))
+    outcome = outcome.joined(_check_reddening(check, model, catalogue))
+    outcome = outcome.joined(_check_pulsation_modes(catalogue))
+    outcome = outcome.joined(_check_ladder_fit(model, catalogue, outcome.parameters))
     fails = check.status == "gross misfit" and model.misfit == "fail"
-    found = [check.message] if check.message else []
-    warnings = [*([] if fails else found), *outcome.warnings, *catalogue.warnings]
+    misfit_messages = [check.message] if check.message else []
+    warnings = [*([] if fails else misfit_messages), *outcome.warnings, *catalogue.warnings]
     outcome = replace(
         outcome,
-        problems=[*(found if fails else []), *outcome.problems],
+        problems=[*(misfit_messages if fails else []), *outcome.problems],
         warnings=warnings
         + offset_warnings(model, catalogue, {} if check.status == "gross misfit" else outcome.parameters),
-        findings=[check.finding(model.misfit == "fail"), *outcome.findings, *_not_run(model, outcome.findings)],
+        findings=[check.finding(model.misfit == "fail"), *outcome.findings, *_skipped_checks(model, outcome.findings)],
         notes=[*catalogue.notes, *outcome.notes, *_approximations(model, catalogue)],
     )
     return summary_of(outcome, **context, **provenance(model, catalogue), model_check=check.as_json())

@@ -1,1 +1,1 @@
-"""A stored calibration, applied to new stars."""
+"""Distance estimation: applies a stored calibration to new stars."""

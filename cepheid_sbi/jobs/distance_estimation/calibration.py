@@ -1,4 +1,4 @@
-"""A result as a calibration: its relation, its uncertainty, and the stars that it was made for."""
+"""A fitted result used as a calibration: its relation, its uncertainty, and the range of stars that it covers."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -26,17 +26,21 @@ from validation.of_fits.consistency.verdict import with_systematic_errors
 from validation.outcome import Json, Outcome
 
 DRAWS = 8000
-_OF_THE_RELATION = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates"}
-_MOSTLY = (0.005, 0.995)  # the quantiles of the calibration's stars that stand for its range
+_RELATION_TABLES = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates"}
+_RANGE_QUANTILES = (0.005, 0.995)  # of the calibration's stars
 
 
 def magnitude_of(catalogue: Catalogue) -> Magnitude:
-    """The real sample's is known even in results that do not record it."""
+    """Return a catalogue's magnitude definition, recognising the SH0ES sample in results that do not record one."""
     return SH0ES if real_sample.agreement(catalogue) == "same" else definition_of(catalogue)
 
 
 class Calibration:
-    """`means` and `draws` hold every value of the result's model. The draws allow for its sample's conflicts."""
+    """A result's posterior, prepared for distance estimation.
+
+    `means` and `draws` hold every free and fixed value of the model. The draws include the systematic errors from
+    conflicts in the calibration's sample.
+    """
 
     def __init__(self, result: Result, rng: np.random.Generator) -> None:
         self.result = result
@@ -51,19 +55,20 @@ class Calibration:
         self._fixed = model.fixed_at({name: float(self.means[name]) for name in fixed})
 
     def check_magnitude(self, stars: Catalogue) -> Outcome:
-        ours = magnitude_of(self.result.catalogue)
-        theirs = magnitude_of(stars)
-        agreement = ours.agreement_with(theirs)
+        """Raise InputError if the stars' magnitude differs from the calibration's, and warn if that is unknown."""
+        calibrated = magnitude_of(self.result.catalogue)
+        observed = magnitude_of(stars)
+        agreement = calibrated.agreement_with(observed)
         if agreement == "different":
             raise InputError(
-                f"The calibration's magnitude is {ours}, and these stars' is {theirs}, so it cannot give their "
+                f"The calibration's magnitude is {calibrated}, and these stars' is {observed}, so it cannot give their "
                 f"distances. Build the same magnitude with {option('wesenheit')}, or calibrate in theirs."
             )
         outcome = Outcome({}, findings=[finding("magnitude", True, agreement, "same", doubtful=agreement != "same")])
         if agreement == "unknown":
             outcome.warnings.append(
-                f"It is not known whether these stars' magnitude ({theirs.description}) is the calibration's "
-                f"({ours.description}). If it is not, every distance is wrong. Say what it is when you read "
+                f"It is not known whether these stars' magnitude ({observed.description}) is the calibration's "
+                f"({calibrated.description}). If it is not, every distance is wrong. Say what it is when you read "
                 f"a table, as in {option('magnitude', 'H,0.386,V,I')}"
             )
         return outcome
@@ -85,9 +90,11 @@ class Calibration:
         if isinstance(term, Reddening) or term.populations is None:
             return True
         # A term in G that all the fitted single stars have describes Gaia's photometry of any Milky Way star.
-        single = set(self.model.single_stars)
-        is_of_gaia = self.magnitude_column in term.reads and bool(single) and single <= set(term.populations)
-        return self.name_for(population) in term.populations or (is_of_gaia and not is_galaxy)
+        field_campaigns = set(self.model.single_stars)
+        is_gaia_term = (
+            self.magnitude_column in term.reads and bool(field_campaigns) and field_campaigns <= set(term.populations)
+        )
+        return self.name_for(population) in term.populations or (is_gaia_term and not is_galaxy)
 
     def label_terms(self, population: str) -> list[LabelOffsets]:
         """Return the [labels] tables that hold for a population, with their offsets at the posterior's mean."""
@@ -106,29 +113,32 @@ class Calibration:
 
     def model_for(self, population: str, stars: Catalogue, name: str, tables: Json) -> Model:
         """Build a model of the population `name`, with the calibration's coefficients at their posterior means."""
-        whole = self._fixed.model_dump(include=_OF_THE_RELATION, exclude_none=True) | tables
-        for covariate in whole["covariates"].values():
+        all_tables = self._fixed.model_dump(include=_RELATION_TABLES, exclude_none=True) | tables
+        for covariate in all_tables["covariates"].values():
             covariate["populations"] = [name]
         is_galaxy = "anchors" in tables
         for path, term in self._fixed.term_tables:
             applied = term.for_the_labels_in(stars.columns) if isinstance(term, LabelOffsets) else term
             if applied and term.target == "magnitude" and self.applies(term, population, is_galaxy=is_galaxy):
                 table = applied.model_dump(exclude_none=True) | {"populations": [name]}
-                (whole if len(path) == 1 else whole.setdefault(path[0], {}))[path[-1]] = table
+                (all_tables if len(path) == 1 else all_tables.setdefault(path[0], {}))[path[-1]] = table
         if GROUND_OFFSET in self.means and GROUND in stars.columns:
             step = {"column": GROUND, "shape": "step", "at": 0.5, "coefficient": float(self.means[GROUND_OFFSET])}
-            whole.setdefault("terms", {})[GROUND_OFFSET] = step | {"populations": [name]}
-        return build_model(whole)
+            all_tables.setdefault("terms", {})[GROUND_OFFSET] = step | {"populations": [name]}
+        return build_model(all_tables)
 
     @property
     def table_columns(self) -> list[str]:
-        """The columns of a table that the calibration's terms read. Distances do not use the parallax offset's."""
+        """The input columns that the calibration's terms read, except those of the parallax offset, which is unused."""
         terms = (term for term in self.model.further_terms if term.target != "parallax_offset")
-        of_terms = [name for term in terms for name in term.table_columns]
-        return of_terms + ([GROUND] if GROUND_OFFSET in self.means else [])
+        term_columns = [name for term in terms for name in term.table_columns]
+        return term_columns + ([GROUND] if GROUND_OFFSET in self.means else [])
 
     def range_of(self, column: str, slope: str) -> tuple[float, float]:
-        """Of "logP", as the relation with this slope sees it, or of "OH"."""
+        """Return the central 99% range of "OH" or "logP" among the calibration's stars.
+
+        For "logP", the range is relative to the pivot, and covers only the stars whose relation has the slope `slope`.
+        """
         parts: list[Array] = []
         for name, population in self.model.populations.items():
             stars = stars_of(self.result.catalogue, name)
@@ -144,12 +154,12 @@ class Calibration:
             line = relation_in_the_ladder(self.model).line
             if column == "OH" or line.slope == slope:
                 parts.append(ladder["OH"] if column == "OH" else line.from_pivot(ladder["logP"]))
-        low, high = np.nanquantile(np.concatenate(parts), _MOSTLY) if parts else (np.nan, np.nan)
+        low, high = np.nanquantile(np.concatenate(parts), _RANGE_QUANTILES) if parts else (np.nan, np.nan)
         return float(low), float(high)
 
 
 def as_population(stars: Catalogue, name: str) -> Catalogue:
-    """The stars of one population, under another name."""
+    """Return the stars of one population, renamed to `name` and without their notes and warnings."""
     correlations = dict.fromkeys([name], *stars.correlations.values()) if stars.correlations else {}
     columns = {**stars.columns, "population": np.full(len(stars), name)}
     return replace(stars, columns=columns, correlations=correlations, notes=(), warnings=())

@@ -22,7 +22,7 @@ from validation.outcome import Outcome
 def _with_known_labels(
     calibration: Calibration, term: LabelOffsets, name: str, stars: Catalogue, outcome: Outcome
 ) -> Catalogue:
-    """Return the stars with their labels spelt as the calibration's, and warn of those whose offset is not known."""
+    """Return the stars with their labels spelt as in the calibration, and warn of labels with no fitted offset."""
     table = f"[labels.{term.key}]"
     fitted = calibration.result.catalogue
     known = {*term.offsets, *(term.labels_in(fitted.columns).tolist() if term.key in fitted.columns else [""])}
@@ -37,7 +37,7 @@ def _with_known_labels(
         return stars
     given = term.labels_in(stars.columns)
     respelt = respelt_labels(dict.fromkeys(given.tolist()), known)
-    outcome.notes.extend(f"In {term.key}, '{label}' is taken as '{ours}'." for label, ours in respelt.items())
+    outcome.notes.extend(f"In {term.key}, '{label}' is taken as '{spelling}'." for label, spelling in respelt.items())
     labels = renamed(given, respelt)
     is_unknown = ~np.isin(labels, list(known)) & ((term.target == "magnitude") | ~np.isnan(stars["OH"]))
     if is_unknown.any():
@@ -61,25 +61,25 @@ def _with_ground_flags(calibration: Calibration, name: str, stars: Catalogue, ou
 def _with_gaia_magnitude(
     calibration: Calibration, name: str, stars: Catalogue, is_galaxy: bool, outcome: Outcome
 ) -> Catalogue:
-    """Return the stars with their G under the calibration's name for it, if one of its terms needs that."""
+    """Return the stars with Gaia's G under the calibration's column name, if a term of the calibration reads G."""
     wanted = calibration.magnitude_column
     terms = (term for _, term in calibration.model.term_tables if term.target == "magnitude" and wanted in term.reads)
-    needing = [term.key for term in terms if calibration.applies(term, name, is_galaxy=is_galaxy)]
-    if not needing or (
+    terms_in_g = [term.key for term in terms if calibration.applies(term, name, is_galaxy=is_galaxy)]
+    if not terms_in_g or (
         wanted in stars.columns and stars[wanted].dtype.kind == "f" and not np.isnan(stars[wanted]).all()
     ):
         return stars
-    if not (found := gaia_columns(stars).magnitude):
+    if not (g_column := gaia_columns(stars).magnitude):
         raise InputError(
-            f"The calibration's [terms.{needing[0]}] needs Gaia's G, and the {name} stars have none. Add it to the "
+            f"The calibration's [terms.{terms_in_g[0]}] needs Gaia's G, and the {name} stars have none. Add it to the "
             f"table as a column {wanted}, or fit the calibration again without that term."
         )
-    outcome.notes.append(f"The column {found} is taken as the calibration's {wanted}.")
-    return with_kept(stars, {wanted: stars[found]})
+    outcome.notes.append(f"The column {g_column} is taken as the calibration's {wanted}.")
+    return with_kept(stars, {wanted: stars[g_column]})
 
 
 def _report_effects(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
-    """Report each of the user's effects as not applied: a problem for the stars it acts on, else a warning."""
+    """Report each user-defined effect as not applied: a problem if it acts on this population, else a warning."""
     model = calibration.model
     acting_here = {calibration.name_for(name)} if is_galaxy else set(model.campaigns)
     if is_galaxy and acting_here <= calibration.result.catalogue.counts.keys() - model.populations.keys():
@@ -107,11 +107,11 @@ def _report_confined_terms(calibration: Calibration, name: str, is_galaxy: bool,
             )
         else:
             owners = term.populations or ()
-            said = f"The calibration's [{'.'.join(path)}] is for {', '.join(owners)}, and is not applied to {name}."
+            message = f"The calibration's [{'.'.join(path)}] is for {', '.join(owners)}, and is not applied to {name}."
             if is_unnamed_campaign and model.campaigns.keys() & owners:
-                outcome.warnings.append(f"{said} To apply it, give {option('population', owners[0])}")
+                outcome.warnings.append(f"{message} To apply it, give {option('population', owners[0])}")
             else:
-                outcome.notes.append(said)
+                outcome.notes.append(message)
     for owner in model.campaigns if is_unnamed_campaign else [calibration.name_for(name)]:
         if offset := calibration.means.get(f"{owner}.photometric_offset"):
             outcome.warnings.append(
@@ -123,7 +123,7 @@ def _report_confined_terms(calibration: Calibration, name: str, is_galaxy: bool,
 def on_the_calibrations_scale(
     calibration: Calibration, name: str, stars: Catalogue, *, is_galaxy: bool, reads_metallicities: bool = True
 ) -> tuple[Catalogue, Outcome]:
-    """Return one population's stars with the calibration's labels and metallicity scale, and what was not applied."""
+    """Return the stars on the calibration's label and metallicity scales, and a report of unapplied terms."""
     outcome = Outcome({})
     has_metallicities = reads_metallicities and not np.isnan(stars["OH"]).all()
     for term in calibration.label_terms(name):

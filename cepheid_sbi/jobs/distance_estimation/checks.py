@@ -1,4 +1,4 @@
-"""The verdict on a calibration's use for one population, in words."""
+"""Checks whether a calibration is valid for a new population: its range, completeness and slope."""
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from validation.findings import Finding, finding
 from validation.of_fits.galaxies.checks import FEWEST_STARS
 from validation.outcome import Outcome
 
-_PERIOD_SLACK = 0.05  # dex
-_METALLICITY_SLACK = 0.1
+_PERIOD_TOLERANCE = 0.05  # dex
+_METALLICITY_TOLERANCE = 0.1  # dex
 
 
-def of_range(calibration: Calibration, name: str, line: Line, stars: Stars, OH: Array) -> Outcome:
+def check_range(calibration: Calibration, name: str, line: Line, stars: Stars, OH: Array) -> Outcome:
+    """Warn if the stars' periods or metallicities lie outside the calibration's range."""
     outcome = Outcome({})
     periods = calibration.range_of("logP", line.slope)
-    outside = [of_distances.share_outside(line.from_pivot(stars["logP"]), periods, _PERIOD_SLACK)]
+    outside = [of_distances.share_outside(line.from_pivot(stars["logP"]), periods, _PERIOD_TOLERANCE)]
     if outside[0] > 0:
         shortest, longest = (10 ** line.period_at(end) for end in periods)
         (outcome.warnings if outside[0] > of_distances.MOST_OUTSIDE else outcome.notes).append(
@@ -28,7 +29,7 @@ def of_range(calibration: Calibration, name: str, line: Line, stars: Stars, OH: 
             f"{longest:.3g} days, where the relation is extrapolated."
         )
     metallicities = calibration.range_of("OH", line.slope)
-    outside.append(of_distances.share_outside(OH, metallicities, _METALLICITY_SLACK))
+    outside.append(of_distances.share_outside(OH, metallicities, _METALLICITY_TOLERANCE))
     if outside[1] > of_distances.MOST_OUTSIDE:
         above_iron = calibration.model.candle.metallicity.OH_minus_FeH
         poorest, richest = np.array(metallicities) - above_iron
@@ -41,34 +42,38 @@ def of_range(calibration: Calibration, name: str, line: Line, stars: Stars, OH: 
     return outcome
 
 
-def _of_completeness(galaxy: Galaxy) -> Outcome:
+def _check_completeness(galaxy: Galaxy) -> Outcome:
+    """Test for an undeclared magnitude limit by a likelihood ratio."""
     if galaxy.group.limit:
         return Outcome({}, findings=[Finding("completeness", "passed", "a limit is modelled")])
-    hidden = of_distances.hidden_limit(galaxy.parts[0], galaxy.stars["mW"], galaxy.weighed)
-    is_found = hidden.gain > of_distances.LIMIT_GAIN
+    hidden = of_distances.hidden_limit(galaxy.components[0], galaxy.stars["mW"], galaxy.responsibilities)
+    is_incomplete = hidden.gain > of_distances.LIMIT_GAIN
     value = f"Δln L = {hidden.gain:.1f}"
     outcome = Outcome(
-        {}, findings=[finding("completeness", True, value, f"≤ {of_distances.LIMIT_GAIN:g}", doubtful=is_found)]
+        {}, findings=[finding("completeness", True, value, f"≤ {of_distances.LIMIT_GAIN:g}", doubtful=is_incomplete)]
     )
-    if is_found:
-        declare = option("faint-limit", f"{galaxy.name}={np.ceil(100 * hidden.at) / 100:.2f}")
+    if is_incomplete:
+        limit_option = option("faint-limit", f"{galaxy.name}={np.ceil(100 * hidden.at) / 100:.2f}")
         outcome.warnings.append(
             f"{galaxy.name} is incomplete at short periods: its faint stars are missing, which makes its modulus too "
-            f"small. Declare its limit, as in {declare}, or leave out the short periods."
+            f"small. Declare its limit, as in {limit_option}, or leave out the short periods."
         )
     return outcome
 
 
-def _of_slope(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+def _check_slope(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+    """Test whether the galaxy's period–luminosity slope differs from the calibration's."""
     line = galaxy.group.relation.line
     mean = float(calibration.means[line.slope])
     sd = float(np.std(calibration.draws[line.slope]))
-    if (gap := of_distances.slope_gap(line.from_pivot(galaxy.stars["logP"]), galaxy.weighed, sd)) is None:
+    if (gap := of_distances.slope_gap(line.from_pivot(galaxy.stars["logP"]), galaxy.responsibilities, sd)) is None:
         return Outcome({}, findings=[Finding("slope", "not run")])
     differs = gap.p_value < of_distances.SLOPE_P_VALUE
     value = f"p = {max(gap.p_value, 1e-99):.1g}"
-    found = finding("slope", True, value, f"≥ {of_distances.SLOPE_P_VALUE}", doubtful=differs)
-    outcome = Outcome({}, {"slope": {"mean": mean + gap.mean, "sd": gap.sd, "p_value": gap.p_value}}, findings=[found])
+    slope_finding = finding("slope", True, value, f"≥ {of_distances.SLOPE_P_VALUE}", doubtful=differs)
+    outcome = Outcome(
+        {}, {"slope": {"mean": mean + gap.mean, "sd": gap.sd, "p_value": gap.p_value}}, findings=[slope_finding]
+    )
     if differs:
         outcome.warnings.append(
             f"The slope of {galaxy.name} is {mean + gap.mean:.2f} ± {gap.sd:.2f}, and the calibration's is {mean:.2f} "
@@ -77,10 +82,11 @@ def _of_slope(calibration: Calibration, galaxy: Galaxy) -> Outcome:
     return outcome
 
 
-def of_galaxy(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+def check_calibration_for(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+    """Run all the checks of a calibration on one galaxy."""
     relation = galaxy.group.relation
     OH = relation.true_values(galaxy.values, galaxy.stars)["OH"].mean
-    outcome = galaxy.outcome.joined(of_range(calibration, galaxy.name, relation.line, galaxy.stars, OH))
+    outcome = galaxy.outcome.joined(check_range(calibration, galaxy.name, relation.line, galaxy.stars, OH))
     if calibration.name_for(galaxy.name) in {*calibration.model.anchors, *calibration.model.geometric}:
         outcome.warnings.append(
             f"{galaxy.name} is an anchor of the calibration, so its distance here is no independent test of it."
@@ -88,4 +94,4 @@ def of_galaxy(calibration: Calibration, galaxy: Galaxy) -> Outcome:
     if len(galaxy.names) < FEWEST_STARS:
         outcome.warnings.append(f"{galaxy.name} has too few stars to check its outliers, slope or completeness.")
         return outcome.joined(Outcome({}, findings=[Finding(key, "not run") for key in ("completeness", "slope")]))
-    return outcome.joined(_of_completeness(galaxy)).joined(_of_slope(calibration, galaxy))
+    return outcome.joined(_check_completeness(galaxy)).joined(_check_slope(calibration, galaxy))

@@ -1,4 +1,4 @@
-"""The distances of Milky Way stars, each from its own photometry."""
+"""Estimates the distance of each Milky Way star from its photometry."""
 
 from typing import NamedTuple
 
@@ -22,59 +22,67 @@ from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import option
 from validation.outcome import Json, Outcome
 
-_DISC_SPREAD = 0.15  # dex; of [O/H], for a calibration that had no Milky Way stars
-_ONE_SIGMA = 0.841345
+_DISC_OH_SD = 0.15  # dex; the sd of [O/H] that is assumed if the calibration had no Milky Way stars
+_ONE_SIGMA = 0.841345  # Φ(1)
 _BISECTIONS = 18
 
 
 class FieldStars(NamedTuple):
-    """Moduli and their errors in mag."""
+    """Milky Way stars' distance moduli, with each star's independent error and its calibration error [mag]."""
 
     name: str
     population: Field
     names: Array
     stars: Stars
     modulus: Array
-    own_error: Array
+    star_error: Array
     calibration_error: Array
     outcome: Outcome
 
 
-def _tables(calibration: Calibration, name: str, is_placed: bool) -> Json:
-    """The scatter and the metallicities of the calibration's largest population of this kind."""
+def _model_tables(calibration: Calibration, name: str, has_positions: bool) -> Json:
+    """Return model tables with the scatter and metallicity distribution of the closest calibration population.
+
+    Field stars are preferred, then the same pulsation mode, then the largest population.
+    """
     model = calibration.model
     means = calibration.means
     counts = calibration.result.catalogue.counts
 
-    def likeness(other: str) -> tuple[bool, bool, int]:
+    def similarity(other: str) -> tuple[bool, bool, int]:
         return other in model.single_stars, model.is_overtone(other) == name.endswith(OVERTONE_SUFFIX), counts[other]
 
     if not model.populations:
         raise InputError("The calibration has no intrinsic scatter to give single stars. Fit it with Milky Way stars.")
-    like = max(model.populations, key=likeness)
-    in_the_disc = like in model.campaigns
+    closest = max(model.populations, key=similarity)
+    in_the_disc = closest in model.campaigns
     campaign: Json = {
-        "sigma_int": float(means[f"{like}.sigma_int"]),
-        "mu_OH": float(means[f"{like}.mu_OH"]) if in_the_disc else model.candle.metallicity.above_FeH,
-        "sigma_OH": max(float(means[f"{like}.sigma_OH"]), 0.01) if in_the_disc else _DISC_SPREAD,
-        "OH_gradient": float(means.get(f"{like}.OH_gradient", 0.0)) * is_placed,
+        "sigma_int": float(means[f"{closest}.sigma_int"]),
+        "mu_OH": float(means[f"{closest}.mu_OH"]) if in_the_disc else model.candle.metallicity.above_FeH,
+        "sigma_OH": max(float(means[f"{closest}.sigma_OH"]), 0.01) if in_the_disc else _DISC_OH_SD,
+        "OH_gradient": float(means.get(f"{closest}.OH_gradient", 0.0)) * has_positions,
     }
-    if (period_slope := means.get(f"{like}.OH_period_slope")) is not None:
+    if (period_slope := means.get(f"{closest}.OH_period_slope")) is not None:
         campaign["OH_period_slope"] = float(period_slope)
-    if is_placed and in_the_disc and (bend := model.campaigns[like].OH_gradient_break):
-        campaign["OH_gradient_break"] = {"radius": bend.radius, "change": float(means[f"{like}.OH_gradient_break"])}
-    unread = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
-    unread |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
-    galaxy = {"use_positions": is_placed, "geometry": "disc" if model.candle.thin_disc else "volume"}
-    tables: Json = {"campaigns": {name: campaign | unread}, "galaxy": galaxy}
+    if has_positions and in_the_disc and (gradient_break := model.campaigns[closest].OH_gradient_break):
+        campaign["OH_gradient_break"] = {
+            "radius": gradient_break.radius,
+            "change": float(means[f"{closest}.OH_gradient_break"]),
+        }
+    placeholders = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
+    placeholders |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
+    galaxy = {"use_positions": has_positions, "geometry": "disc" if model.candle.thin_disc else "volume"}
+    tables: Json = {"campaigns": {name: campaign | placeholders}, "galaxy": galaxy}
     tables["distance_density"] = model.candle.distance_density
     if model.outliers:
         tables["outliers"] = {key: float(means[f"outlier_{key}"]) for key in ("share", "scatter")}
     return tables
 
 
-def _with_columns(stars: Catalogue, model: Model, name: str, calibration: Calibration, outcome: Outcome) -> Catalogue:
-    """With all that the relation reads. Stars that lack one of those are left out."""
+def _with_relation_columns(
+    stars: Catalogue, model: Model, name: str, calibration: Calibration, outcome: Outcome
+) -> Catalogue:
+    """Return the stars with every column that the relation reads, dropping the stars that lack a value."""
     for term in model.further_terms:
         stars = with_kept(stars, term.derived(stars.columns))
     for noisy in model.noisy_columns(name):
@@ -90,55 +98,58 @@ def _with_columns(stars: Catalogue, model: Model, name: str, calibration: Calibr
     if model.reddening and np.isnan(reddening).all() and MEAN not in stars.columns:
         if magnitude_of(calibration.result.catalogue).is_single_band:
             raise InputError(f"The calibration is in a single band, so it needs {option('column', 'EBV=NAME')}")
-        theirs = calibration.result.catalogue
-        usual = theirs[MEAN][~np.isnan(theirs["parallax"]) | np.isnan(theirs["parallax"]).all()]
+        calibrators = calibration.result.catalogue
+        EBV = calibrators[MEAN][~np.isnan(calibrators["parallax"]) | np.isnan(calibrators["parallax"]).all()]
         outcome.warnings.append(
-            f"The {name} stars have no reddening, and take the calibration's {usual.mean():.2f} ± {usual.std():.2f}. "
+            f"The {name} stars have no reddening, and take the calibration's {EBV.mean():.2f} ± {EBV.std():.2f}. "
             f"Build their magnitude with {option('wesenheit')}, or give {option('column', 'EBV=NAME')}"
         )
-        return with_kept(stars, {MEAN: np.full(len(stars), usual.mean()), VARIANCE: np.full(len(stars), usual.var())})
+        return with_kept(stars, {MEAN: np.full(len(stars), EBV.mean()), VARIANCE: np.full(len(stars), EBV.var())})
     return with_reddening(stars, model)
 
 
-def _half_width(parts: list[Component]) -> Array:
-    """Of the central 68% of a mixture of normals about one mean."""
-    low, high = np.sqrt(parts[0].variance), np.sqrt(parts[-1].variance)
-    for _ in range(_BISECTIONS if len(parts) > 1 else 0):
+def _half_width(mixture: list[Component]) -> Array:
+    """Return the half-width of the central 68% interval of a mixture of normals with a common mean, by bisection."""
+    low, high = np.sqrt(mixture[0].variance), np.sqrt(mixture[-1].variance)
+    for _ in range(_BISECTIONS if len(mixture) > 1 else 0):
         middle = (low + high) / 2
-        is_short = sum(part.weight * ndtr(middle / np.sqrt(part.variance)) for part in parts) < _ONE_SIGMA
+        is_short = sum(part.weight * ndtr(middle / np.sqrt(part.variance)) for part in mixture) < _ONE_SIGMA
         low = np.where(is_short, middle, low)
         high = np.where(is_short, high, middle)
     return (low + high) / 2
 
 
 def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars:
+    """Return the photometric distance moduli of one Milky Way population, with their errors."""
     stars, outcome = on_the_calibrations_scale(calibration, name, stars, is_galaxy=False)
-    is_placed = not np.isnan(stars["l"] + stars["b"]).any()
-    for term in (term for _, term in calibration.model.term_tables if term.is_directional and not is_placed):
+    has_positions = not np.isnan(stars["l"] + stars["b"]).any()
+    for term in (term for _, term in calibration.model.term_tables if term.is_directional and not has_positions):
         if term.target == "magnitude" and calibration.applies(term, name, is_galaxy=False):
             raise InputError(
                 f"The calibration's [terms.{term.key}] is a dipole, and some {name} stars have no position. Give "
                 f"every star l and b or RA and Dec, or leave those stars out with {option('exclude')}"
             )
-    model = calibration.model_for(name, stars, name, _tables(calibration, name, is_placed))
-    stars = _with_columns(as_population(stars, name), model, name, calibration, outcome)
+    model = calibration.model_for(name, stars, name, _model_tables(calibration, name, has_positions))
+    stars = _with_relation_columns(as_population(stars, name), model, name, calibration, outcome)
     outcome.notes.extend(stars.notes)
     if lacking := int(np.isnan(stars["OH"]).sum()):
-        place = "at their radius" if is_placed and model.campaigns[name].OH_gradient else "in the calibration"
-        outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the usual one {place}.")
+        place = "at their radius" if has_positions and model.campaigns[name].OH_gradient else "in the calibration"
+        outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the mean value {place}.")
     population = field_of(model, name)
     values = model.values({})
     columns = in_context(model, name, stars_of(stars, name))
     estimates = photometric_distance(population, values, columns)
-    own_error = _half_width([Component(own.weight, own.variance) for own in estimates]) / LN_DISTANCE_PER_MAG
+    star_error = (
+        _half_width([Component(estimate.weight, estimate.variance) for estimate in estimates]) / LN_DISTANCE_PER_MAG
+    )
     relation = population.relation
-    true = {column: own.mean for column, own in relation.true_values(values, columns).items()}
-    by_coefficient = relation.columns(columns, true)
+    true = {column: estimate.mean for column, estimate in relation.true_values(values, columns).items()}
+    derivatives = relation.columns(columns, true)
     per_dex = relation.sensitivity(relation.metallicity, values, columns, true)
     per_dex = per_dex * gain_of(relation.metallicity, values, columns)
-    by_coefficient |= {key: -per_dex * own for key, own in calibration.metallicity_labels(name, stars).items()}
-    design = np.column_stack([np.broadcast_to(column, len(stars)) for column in by_coefficient.values()])
-    covariance = np.cov(np.broadcast_arrays(*(calibration.draws[key] for key in by_coefficient), np.zeros(DRAWS))[:-1])
-    calibration_error = np.sqrt(np.sum(design @ covariance * design, axis=1))
+    derivatives |= {key: -per_dex * has_label for key, has_label in calibration.metallicity_labels(name, stars).items()}
+    jacobian = np.column_stack([np.broadcast_to(column, len(stars)) for column in derivatives.values()])
+    covariance = np.cov(np.broadcast_arrays(*(calibration.draws[key] for key in derivatives), np.zeros(DRAWS))[:-1])
+    calibration_error = np.sqrt(np.sum(jacobian @ covariance * jacobian, axis=1))
     modulus = distance_modulus(estimates[0].mean)
-    return FieldStars(name, population, stars["name"], columns, modulus, own_error, calibration_error, outcome)
+    return FieldStars(name, population, stars["name"], columns, modulus, star_error, calibration_error, outcome)

@@ -1,8 +1,8 @@
-"""One galaxy's distance.
+"""Estimates one galaxy's distance from a calibration.
 
-Its stars are fitted with the relation held at its means, by the same likelihood as an anchor's. The modulus is linear
-in the relation's coefficients, so each draw of the calibration then moves it by a known amount. The galaxy does not
-inform the relation in return.
+The stars are fitted with an anchor's likelihood, with the relation fixed at its posterior mean. The modulus is linear
+in the relation's coefficients, so each draw of the calibration then shifts it by a known amount. The galaxy does not
+update the relation.
 """
 
 from dataclasses import dataclass, replace
@@ -34,17 +34,17 @@ from simulator.support.spelling import option
 from validation.of_fits.galaxies.checks import check_galaxy
 from validation.outcome import Json, Outcome
 
-NAME = "this galaxy"  # in its model, so that all galaxies share their compiled code
-_MOST_FOR_NUTS = 1000  # stars; with more, the posterior is Gaussian
+NAME = "this galaxy"  # every galaxy's name in its model, so that all galaxies share compiled code
+_MAX_STARS_FOR_NUTS = 1000  # with more stars, the posterior is Gaussian
 _PLANS = (Plan(2, 1500, (50, 150, 50), (0.9,)), Plan(4, 3000, acceptance=(0.97,)))
-_MOST_R_HAT = 1.02
-_FLAT = 10.0  # mag; the width of the modulus's prior
-_ASSUMED_EBV = (0.1, 0.1)
-_SOFT_WIDTH = {"normal": [0, 0.5], "low": 0.01}
+_MAX_R_HAT = 1.02
+_MODULUS_PRIOR_SD = 10.0  # mag; effectively flat
+_ASSUMED_EBV = (0.1, 0.1)  # mag; the value and its error
+_LIMIT_WIDTH_PRIOR = {"normal": [0, 0.5], "low": 0.01}
 
 
-class Declared(NamedTuple):
-    """What the user says of one population. [Fe/H] comes with its error, or with None."""
+class GalaxyOptions(NamedTuple):
+    """The user's options for one galaxy. `FeH` is ([Fe/H], error), and the error may be None."""
 
     faint_limit: float | None = None
     FeH: tuple[float, float | None] | None = None
@@ -53,7 +53,11 @@ class Declared(NamedTuple):
 
 @dataclass(frozen=True)
 class Galaxy:
-    """`draws` are of its own parameters, by their last names. The two `moves` are those of its modulus."""
+    """A fitted galaxy. `draws` holds its parameters, keyed without the population's prefix.
+
+    `calibration_shift` and `metallicity_shift` are draws of the shift in its modulus [mag] from the calibration's
+    uncertainty, and from the errors of its galaxy-wide metallicity and any assumed reddening.
+    """
 
     name: str
     group: Group
@@ -62,44 +66,47 @@ class Galaxy:
     values: Values
     draws: dict[str, Array]
     units: dict[str, str]
-    by_calibration: Array
-    by_metallicity: Array
+    calibration_shift: Array
+    metallicity_shift: Array
     outcome: Outcome
 
     @property
-    def parts(self) -> list[Component]:
+    def components(self) -> list[Component]:
+        """The mixture components of the stars' magnitudes: ordinary stars first, then any outliers."""
         return self.group.magnitudes(self.values, self.stars)
 
     @property
-    def weighed(self) -> mixture.Responsibilities:
-        return mixture.responsibilities(self.parts, self.stars["mW"], self.group.limit, self.values)
+    def responsibilities(self) -> mixture.Responsibilities:
+        return mixture.responsibilities(self.components, self.stars["mW"], self.group.limit, self.values)
 
 
-def _with_metallicity(table: Json, name: str, stars: Catalogue, declared: Declared, outcome: Outcome) -> float:
-    """Fixes the galaxy's one metallicity in its table, and returns the error that its stars share."""
+def _set_metallicity(table: Json, name: str, stars: Catalogue, declared: GalaxyOptions, outcome: Outcome) -> float:
+    """Fix any galaxy-wide metallicity in `table`, and return its error [dex], or 0 if the stars have their own."""
     above_iron = candle_of(stars).metallicity.OH_minus_FeH
     if declared.FeH:
-        error = galaxies.USUAL_OH_ERR if declared.FeH[1] is None else declared.FeH[1]
+        error = galaxies.DEFAULT_OH_ERR if declared.FeH[1] is None else declared.FeH[1]
         table |= {"metallicity": "absent", "mu_OH": {"normal": [declared.FeH[0] + above_iron, error]}}
         table["sigma_OH"] = 0.0
     if table.get("metallicity") != "absent":
         return 0.0
     mean, error = table["mu_OH"]["normal"]
     table["mu_OH"] = float(mean)
-    taken = f"is taken at [Fe/H] = {mean - above_iron:.2f} ± {error:.2f}"
+    assumption = f"is taken at [Fe/H] = {mean - above_iron:.2f} ± {error:.2f}"
     if declared.FeH or not np.isnan(stars["OH"]).all():
-        outcome.notes.append(f"{name} {taken}, an error that its stars share.")
+        outcome.notes.append(f"{name} {assumption}, an error that its stars share.")
     elif published := galaxies.published_FeH(stars, name):
-        outcome.notes.append(f"{name} {taken} ({published.FeH_source}).")
+        outcome.notes.append(f"{name} {assumption} ({published.FeH_source}).")
     else:
-        outcome.warnings.append(f"{name} has no metallicity, and {taken}. Give {option('metallicity', f'{name}=FEH')}")
+        outcome.warnings.append(
+            f"{name} has no metallicity, and {assumption}. Give {option('metallicity', f'{name}=FEH')}"
+        )
     return float(error)
 
 
-def _with_reddening(
-    table: Json, name: str, stars: Catalogue, declared: Declared, calibration: Calibration, outcome: Outcome
+def _set_reddening(
+    table: Json, name: str, stars: Catalogue, declared: GalaxyOptions, calibration: Calibration, outcome: Outcome
 ) -> float:
-    """Puts the galaxy's E(B−V) in its table. Returns the error that its stars share, if that had to be assumed."""
+    """Set the galaxy's E(B−V) in `table`. Return its error [mag] if the value had to be assumed, and otherwise 0."""
     published = known(name)
     if (term := calibration.model.reddening) is None:
         if declared.EBV is not None:
@@ -108,16 +115,16 @@ def _with_reddening(
     table["EBV"] = published.EBV if published and declared.EBV is None else declared.EBV
     if table["EBV"] is not None or not np.isnan(measured_reddening(stars, stars["logP"], term).value).all():
         return 0.0
-    mend = f"Give {option('reddening', f'{name}=EBV')}, or a column of E(B−V)."
+    remedy = f"Give {option('reddening', f'{name}=EBV')}, or a column of E(B−V)."
     if magnitude_of(calibration.result.catalogue).is_single_band:
-        raise InputError(f"The calibration is in a single band, so it needs the reddening of {name}. {mend}")
+        raise InputError(f"The calibration is in a single band, so it needs the reddening of {name}. {remedy}")
     table["EBV"], error = _ASSUMED_EBV
-    outcome.warnings.append(f"{name} has no reddening, and is taken at E(B−V) = {table['EBV']} ± {error}. {mend}")
+    outcome.warnings.append(f"{name} has no reddening, and is taken at E(B−V) = {table['EBV']} ± {error}. {remedy}")
     return error
 
 
-def _with_limit(table: Json, name: str, stars: Catalogue, limit: float | None, outcome: Outcome) -> None:
-    """Stars beyond it show that it is not sharp."""
+def _set_limit(table: Json, name: str, stars: Catalogue, limit: float | None, outcome: Outcome) -> None:
+    """Add a magnitude limit to `table`: sharp if no star is fainter, and otherwise soft with an inferred width."""
     if limit is None:
         return
     beyond = int(np.sum(stars["mW"] > limit))
@@ -126,29 +133,31 @@ def _with_limit(table: Json, name: str, stars: Catalogue, limit: float | None, o
             f"{beyond} of the {len(stars)} stars of {name} are fainter than its limit, {limit:g}. Give the limit in "
             "the calibration's own magnitude, where half the stars are lost."
         )
-    table["cuts"] = {"mW_max": {"at": float(limit), "width": _SOFT_WIDTH if beyond else 0.0}}
+    table["cuts"] = {"mW_max": {"at": float(limit), "width": _LIMIT_WIDTH_PRIOR if beyond else 0.0}}
     shape = f"soft, since {beyond} stars lie beyond it, and its width is inferred" if beyond else "sharp"
     outcome.notes.append(f"The limit of {name} at {limit:g} mag is {shape}.")
 
 
-def _sampled(model: Model, stars: Catalogue, rng: np.random.Generator, device: str) -> tuple[dict[str, Array], bool]:
-    """The draws, and whether the modulus converged."""
+def _sample_posterior(
+    model: Model, stars: Catalogue, rng: np.random.Generator, device: str
+) -> tuple[dict[str, Array], bool]:
+    """Return posterior draws of the galaxy's parameters, and whether the chains of the modulus converged."""
     ((name, sample),) = make_design(model, stars).items()
     is_dense = bool(np.any(sample.correlation))
     likelihood = Likelihood(model, {name: sample if is_dense else replace(sample, stars=(0, len(stars)))}, device)
     posterior = ExactPosterior(likelihood)
     data = likelihood.prepare(stars)
-    if len(stars) > _MOST_FOR_NUTS:
+    if len(stars) > _MAX_STARS_FOR_NUTS:
         return posterior.approximate(stars, data, DRAWS, rng), True
     for plan in _PLANS:
         chains = posterior.sample(stars, data, plan, rng)
-        if converged := chains.r_hat[chains.names.index(f"{name}.mu")] < _MOST_R_HAT:
+        if converged := chains.r_hat[chains.names.index(f"{name}.mu")] < _MAX_R_HAT:
             break
     rows = np.resize(rng.permutation(chains.rows.steps.size), DRAWS)
     return {key: draws[rows] for key, draws in posterior.by_name(chains).items()}, bool(converged)
 
 
-def _weights(group: Group, values: Values, stars: Stars) -> Array:
+def _fisher_weights(group: Group, values: Values, stars: Stars) -> Array:
     """Return each star's normalised Fisher information on the galaxy's distance modulus."""
     information = mixture.responsibilities(
         group.magnitudes(values, stars), stars["mW"], group.limit, values
@@ -156,11 +165,11 @@ def _weights(group: Group, values: Values, stars: Stars) -> Array:
     return information / information.sum()
 
 
-def _mean_columns(group: Group, values: Values, stars: Stars, raised: float) -> dict[str, float]:
-    """As the modulus weighs the stars, with their metallicity raised by this much."""
-    weights = _weights(group, values, stars)
-    true = {column: own.mean for column, own in group.relation.true_values(values, stars).items()}
-    columns = group.relation.columns(stars, true | {"OH": true["OH"] + raised})
+def _mean_columns(group: Group, values: Values, stars: Stars, OH_shift: float) -> dict[str, float]:
+    """Return the Fisher-weighted mean of each regressor of the relation, with [O/H] raised by `OH_shift` dex."""
+    weights = _fisher_weights(group, values, stars)
+    true = {column: estimate.mean for column, estimate in group.relation.true_values(values, stars).items()}
+    columns = group.relation.columns(stars, true | {"OH": true["OH"] + OH_shift})
     return {key: float(np.sum(weights * column)) for key, column in columns.items() if "." not in key}
 
 
@@ -168,59 +177,62 @@ def measure(
     calibration: Calibration,
     name: str,
     stars: Catalogue,
-    declared: Declared,
-    rough_modulus: float,
+    declared: GalaxyOptions,
+    pilot_modulus: float,
     rngs: tuple[np.random.Generator, np.random.Generator],
     device: str,
 ) -> Galaxy:
-    """The second generator draws the errors that a galaxy's overtones share with its other stars."""
+    """Fit a galaxy's distance modulus, and propagate the calibration, metallicity and reddening errors to it.
+
+    `rngs[0]` drives the sampler. `rngs[1]` draws the errors that a galaxy's overtones share with its other stars.
+    """
     stars, outcome = on_the_calibrations_scale(
         calibration, name, stars, is_galaxy=True, reads_metallicities=not declared.FeH
     )
-    table = galaxies.table_for(stars, name, rough_modulus) | {"mW_err": {"median": 0.1}}
-    table |= {"modulus": {"normal": [rough_modulus, _FLAT]}, "modulus_err": None, "shared_err": None}
-    OH_err = _with_metallicity(table, name, stars, declared, outcome)
+    table = galaxies.table_for(stars, name, pilot_modulus) | {"mW_err": {"median": 0.1}}
+    table |= {"modulus": {"normal": [pilot_modulus, _MODULUS_PRIOR_SD]}, "modulus_err": None, "shared_err": None}
+    OH_err = _set_metallicity(table, name, stars, declared, outcome)
     if declared.EBV is not None and calibration.model.reddening:
         stars = with_kept(stars, {"EBV": np.full(len(stars), declared.EBV), "EBV_err": np.full(len(stars), np.nan)})
         outcome.notes.append(f"Every star of {name} takes the E(B−V) that was given, {declared.EBV:g}.")
-    EBV_err = _with_reddening(table, name, stars, declared, calibration, outcome)
-    _with_limit(table, name, stars, declared.faint_limit, outcome)
+    EBV_err = _set_reddening(table, name, stars, declared, calibration, outcome)
+    _set_limit(table, name, stars, declared.faint_limit, outcome)
     if declared.faint_limit is not None and name in stars.correlations:
         raise InputError(f"{name} has a covariance, so it cannot have a limit in magnitude. Leave one of them out.")
-    own = NAME + (OVERTONE_SUFFIX if name.endswith(OVERTONE_SUFFIX) else "")
-    model = calibration.model_for(name, stars, own, {"anchors": {own: table}})
+    model_name = NAME + (OVERTONE_SUFFIX if name.endswith(OVERTONE_SUFFIX) else "")
+    model = calibration.model_for(name, stars, model_name, {"anchors": {model_name: table}})
     try:
-        stars = for_model(as_population(stars, own), model)
+        stars = for_model(as_population(stars, model_name), model)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     outcome.notes.extend(f"{name}: {note}" for note in stars.notes)
     if stars.correlations:
         outcome.notes.append(f"{name} has a covariance, so it is fitted without outliers.")
-    draws, converged = _sampled(model, stars, rngs[0], device)
+    draws, converged = _sample_posterior(model, stars, rngs[0], device)
     if not converged:
         outcome.problems.append(f"The chains disagree on the modulus of {name}. Look for two groups among its stars.")
-    outcome = outcome.joined(check_galaxy(model, own, draws, stars, name))
-    values = model.values({key: float(np.median(own_draws)) for key, own_draws in draws.items()})
-    group = group_of(model, own)
-    columns = in_context(model, own, stars_of(stars, own))
-    level, raised = (_mean_columns(group, values, columns, by) for by in (0.0, 1.0))
-    by_calibration = weighted_sum(level, calibration.means) - weighted_sum(level, calibration.draws)
-    per_dex = weighted_sum(raised, calibration.draws) - weighted_sum(level, calibration.draws)
+    outcome = outcome.joined(check_galaxy(model, model_name, draws, stars, name))
+    values = model.values({key: float(np.median(parameter_draws)) for key, parameter_draws in draws.items()})
+    group = group_of(model, model_name)
+    columns = in_context(model, model_name, stars_of(stars, model_name))
+    mean_columns, raised_columns = (_mean_columns(group, values, columns, OH_shift) for OH_shift in (0.0, 1.0))
+    calibration_shift = weighted_sum(mean_columns, calibration.means) - weighted_sum(mean_columns, calibration.draws)
+    per_dex = weighted_sum(raised_columns, calibration.draws) - weighted_sum(mean_columns, calibration.draws)
     if not declared.FeH:
-        weights = _weights(group, values, columns)
+        weights = _fisher_weights(group, values, columns)
         for key, has_label in calibration.metallicity_labels(name, stars).items():
-            by_calibration += per_dex * (weights @ has_label) * (calibration.draws[key] - calibration.means[key])
-    of_OH, of_EBV = rngs[1].standard_normal((2, DRAWS))
-    by_metallicity = -per_dex * OH_err * of_OH - calibration.draws.get(LEAK, 0.0) * EBV_err * of_EBV
+            calibration_shift += per_dex * (weights @ has_label) * (calibration.draws[key] - calibration.means[key])
+    OH_noise, EBV_noise = rngs[1].standard_normal((2, DRAWS))
+    metallicity_shift = -per_dex * OH_err * OH_noise - calibration.draws.get(LEAK, 0.0) * EBV_err * EBV_noise
     return Galaxy(
         name,
         group,
         stars["name"],
         columns,
         values,
-        {key.removeprefix(f"{own}."): own_draws for key, own_draws in draws.items()},
-        {key.removeprefix(f"{own}."): model.units[key] for key in draws},
-        by_calibration + np.zeros(DRAWS),
-        by_metallicity,
+        {key.removeprefix(f"{model_name}."): parameter_draws for key, parameter_draws in draws.items()},
+        {key.removeprefix(f"{model_name}."): model.units[key] for key in draws},
+        calibration_shift + np.zeros(DRAWS),
+        metallicity_shift,
         outcome,
     )

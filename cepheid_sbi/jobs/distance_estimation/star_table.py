@@ -1,4 +1,4 @@
-"""The numbers of `distances`: each galaxy's parameters, and a row for each star."""
+"""Builds the output of `distances`: each galaxy's parameter summaries, and a table with a row for each star."""
 
 from collections.abc import Sequence
 
@@ -11,58 +11,69 @@ from simulator.physics import LN_DISTANCE_PER_MAG, Array, ln_distance_of
 from validation.estimates import marginal
 from validation.outcome import Json
 
-_DISTANCES = ("distance", "distance_q16", "distance_q84")
-_MAGNITUDES = ("modulus", "modulus_err", "calibration_err", "residual")
+_KPC_COLUMNS = ("distance", "distance_q16", "distance_q84")
+_MAG_COLUMNS = ("modulus", "modulus_err", "calibration_err", "residual")
 
 
-def _shift(variance: Array, in_volume: bool) -> Array:
-    """Of a Gaussian modulus, when the flat prior gives way to one that is uniform in volume."""
+def _volume_prior_shift(variance: Array, in_volume: bool) -> Array:
+    """Return the shift [mag] of a Gaussian modulus under a uniform-in-volume prior, 0.6 ln 10 σ², or 0 if flat."""
     return 3 * LN_DISTANCE_PER_MAG * variance * in_volume
 
 
 def moduli_of(galaxy: Galaxy, in_volume: bool) -> Array:
-    moduli = galaxy.draws["mu"] + galaxy.by_calibration + galaxy.by_metallicity
-    return moduli + _shift(moduli.var(), in_volume)
+    """Return draws of a galaxy's distance modulus [mag], including the calibration and metallicity errors."""
+    moduli = galaxy.draws["mu"] + galaxy.calibration_shift + galaxy.metallicity_shift
+    return moduli + _volume_prior_shift(moduli.var(), in_volume)
 
 
 def parameters_of(galaxy: Galaxy, moduli: Array) -> dict[str, Json]:
-    parts = {"stars": galaxy.draws["mu"], "metallicity": galaxy.by_metallicity, "calibration": galaxy.by_calibration}
-    described = {
-        "mu": marginal(moduli, "mag") | {f"sd_{key}": draws.std() for key, draws in parts.items()},
+    """Return the marginal summaries of a galaxy's parameters, with the modulus's error split by source."""
+    error_sources = {
+        "stars": galaxy.draws["mu"],
+        "metallicity": galaxy.metallicity_shift,
+        "calibration": galaxy.calibration_shift,
+    }
+    marginals = {
+        "mu": marginal(moduli, "mag") | {f"sd_{key}": draws.std() for key, draws in error_sources.items()},
         "distance": marginal(np.exp(ln_distance_of(moduli)), "kpc"),
     }
-    described |= {key: marginal(draws, galaxy.units[key]) for key, draws in galaxy.draws.items() if key != "mu"}
-    return {f"{galaxy.name}.{key}": row for key, row in described.items()}
+    marginals |= {key: marginal(draws, galaxy.units[key]) for key, draws in galaxy.draws.items() if key != "mu"}
+    return {f"{galaxy.name}.{key}": row for key, row in marginals.items()}
 
 
 def _rows(name: str, names: Array, logP: Array, modulus: Array, error: Array, **others: Array) -> dict[str, Array]:
     distances = (np.exp(ln_distance_of(modulus + side * error)) for side in (0, -1, 1))
-    columns = {"logP": logP, **dict(zip(_DISTANCES, distances, strict=True)), "modulus": modulus, "modulus_err": error}
+    columns = {
+        "logP": logP,
+        **dict(zip(_KPC_COLUMNS, distances, strict=True)),
+        "modulus": modulus,
+        "modulus_err": error,
+    }
     columns |= dict.fromkeys(("calibration_err", "residual", "outlier_probability"), np.array(np.nan)) | others
     numbers = {key: np.broadcast_to(column, len(names)) for key, column in columns.items()}
     return {"name": names, "population": np.full(len(names), name), **numbers}
 
 
 def rows_of_galaxy(galaxy: Galaxy, moduli: Array) -> dict[str, Array]:
-    """Every star has its galaxy's distance."""
+    """Return the table columns for a galaxy's stars, which all take the galaxy's distance."""
     return _rows(
         galaxy.name,
         galaxy.names,
         galaxy.stars["logP"],
         np.median(moduli),
         moduli.std(),
-        calibration_err=galaxy.by_calibration.std(),
-        residual=galaxy.stars["mW"] - galaxy.parts[0].mean,
-        outlier_probability=galaxy.weighed.outlier_probability,
+        calibration_err=galaxy.calibration_shift.std(),
+        residual=galaxy.stars["mW"] - galaxy.components[0].mean,
+        outlier_probability=galaxy.responsibilities.outlier_probability,
     )
 
 
 def rows_of_field(field: FieldStars, in_volume: bool) -> dict[str, Array]:
-    error = np.hypot(field.own_error, field.calibration_error)
-    modulus = field.modulus + _shift(error**2, in_volume)
+    error = np.hypot(field.star_error, field.calibration_error)
+    modulus = field.modulus + _volume_prior_shift(error**2, in_volume)
     return _rows(field.name, field.names, field.stars["logP"], modulus, error, calibration_err=field.calibration_error)
 
 
 def table_of(parts: Sequence[dict[str, Array]]) -> Table:
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    return Table(columns, units=dict.fromkeys(_DISTANCES, "kpc") | dict.fromkeys(_MAGNITUDES, "mag"), copy=False)
+    return Table(columns, units=dict.fromkeys(_KPC_COLUMNS, "kpc") | dict.fromkeys(_MAG_COLUMNS, "mag"), copy=False)

@@ -1,1 +1,1 @@
-"""Our simulator and our posterior, in the forms that other libraries take."""
+"""Interfaces that expose the simulator and the posterior to other libraries."""

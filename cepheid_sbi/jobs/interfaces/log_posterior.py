@@ -1,4 +1,4 @@
-"""The exact posterior as a function, for other samplers, and as a numpyro model."""
+"""The exact log posterior as a function for other samplers, and as a numpyro model."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -33,7 +33,7 @@ class LogPosterior:
     ----------
     names : list of str
         The parameters, in the units of results. A model with [sky_errors] ends in `sky_1`, `sky_2` and so on, the
-        standard normal amplitudes of its patterns.
+        standard normal amplitudes of the sky error modes.
 
     Examples
     --------
@@ -52,10 +52,10 @@ class LogPosterior:
         self._normalisation = sum(prior.log_normalisation for prior in self._priors.values())
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Compiled code cannot be sent to a pool's workers, so each compiles its own."""
+        """Pickle only the model and catalogue, because compiled code cannot be sent to a pool's workers."""
         return LogPosterior, (self._exact.model, self._exact.catalogue)
 
-    def _checked(self, vector: ArrayLike) -> Array:
+    def _validate(self, vector: ArrayLike) -> Array:
         array = vector if isinstance(vector, jax.core.Tracer) else np.asarray(vector, float)
         if array.shape != (len(self.names),):
             raise InputError(
@@ -68,38 +68,38 @@ class LogPosterior:
         density = -(((vector - self._mean) / self._sd) ** 2).sum() / 2 - self._normalisation
         return where(((self._low <= vector) & (vector <= self._high)).all(), density, -np.inf)
 
-    def _evaluated(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+    def _value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         with our_settings():
             value, gradient = self._exact.likelihood.value_and_gradient(vector, self._exact.data)
         return float(np.nan_to_num(float(value), nan=-np.inf, neginf=-np.inf)), np.asarray(gradient)
 
     @cached_property
-    def _traced(self) -> Callable[[Array], Array]:
-        """In double precision inside, whatever the caller's JAX is set to."""
+    def _traceable_log_likelihood(self) -> Callable[[Array], Array]:
+        """The log-likelihood as a JAX-differentiable function, computed in float64 whatever the caller's precision."""
 
-        def both(vector: Array) -> tuple[Array, Array]:
+        def value_and_gradient(vector: Array) -> tuple[Array, Array]:
             with our_settings():
-                # New arrays, since JAX remembers the precision in which it first saw each.
-                inside = jnp.clip(vector.astype(jnp.float64), self._low.copy(), self._high.copy())
-                value, gradient = jax.value_and_grad(self._exact.likelihood.log_likelihood)(inside, self._exact.data)
+                # The bounds are copied because JAX caches the precision in which it first saw an array.
+                clipped = jnp.clip(vector.astype(jnp.float64), self._low.copy(), self._high.copy())
+                value, gradient = jax.value_and_grad(self._exact.likelihood.log_likelihood)(clipped, self._exact.data)
                 return value.astype(vector.dtype), gradient.astype(vector.dtype)
 
         def with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            value, gradient = both(*primals)
+            value, gradient = value_and_gradient(*primals)
             return value, gradient @ tangents[0]
 
-        traced = jax.custom_jvp(lambda vector: both(vector)[0])
+        traced = jax.custom_jvp(lambda vector: value_and_gradient(vector)[0])
         traced.defjvp(with_tangent)
         return traced
 
     def __call__(self, vector: ArrayLike) -> Number:
-        log_prior = self._log_prior(vector := self._checked(vector))
+        log_prior = self._log_prior(vector := self._validate(vector))
         if isinstance(vector, jax.core.Tracer):
-            return log_prior + self._traced(vector)
-        return float(log_prior + self._evaluated(vector)[0]) if np.isfinite(log_prior) else -np.inf
+            return log_prior + self._traceable_log_likelihood(vector)
+        return float(log_prior + self._value_and_gradient(vector)[0]) if np.isfinite(log_prior) else -np.inf
 
     def log_likelihood(self, vector: ArrayLike) -> Number:
-        """Evaluate the likelihood alone, as a nested sampler wants it.
+        """Evaluate the log-likelihood without the prior, as a nested sampler needs.
 
         Parameters
         ----------
@@ -109,7 +109,7 @@ class LogPosterior:
         Returns
         -------
         float
-            Its natural logarithm.
+            The natural logarithm of the likelihood.
 
         Examples
         --------
@@ -117,11 +117,15 @@ class LogPosterior:
         >>> round(density(vector) - density.log_likelihood(vector), 1)
         -2.2
         """
-        vector = self._checked(vector)
-        return self._traced(vector) if isinstance(vector, jax.core.Tracer) else self._evaluated(vector)[0]
+        vector = self._validate(vector)
+        return (
+            self._traceable_log_likelihood(vector)
+            if isinstance(vector, jax.core.Tracer)
+            else self._value_and_gradient(vector)[0]
+        )
 
     def gradient(self, vector: ArrayLike) -> np.ndarray:
-        """Differentiate the log posterior.
+        """Return the gradient of the log posterior.
 
         Parameters
         ----------
@@ -131,18 +135,18 @@ class LogPosterior:
         Returns
         -------
         array
-            The derivative by each.
+            The derivative with respect to each parameter.
 
         Examples
         --------
         >>> cs.log_posterior(cs.simulate(model), model).gradient([-5.9, -3.3, -0.2, -14.0, 0.06]).shape
         (5,)
         """
-        point = self._checked(vector)
-        return self._evaluated(point)[1] - (point - self._mean) / self._sd**2
+        point = self._validate(vector)
+        return self._value_and_gradient(point)[1] - (point - self._mean) / self._sd**2
 
     def prior_transform(self, unit: ArrayLike) -> np.ndarray:
-        """Carry a point of the unit cube to the parameters at those quantiles of their priors.
+        """Map a point of the unit cube to the parameter values at those quantiles of the priors.
 
         Parameters
         ----------
@@ -152,7 +156,7 @@ class LogPosterior:
         Returns
         -------
         array
-            Of the same shape.
+            The parameter values, with the shape of `unit`.
 
         Examples
         --------
@@ -164,14 +168,14 @@ class LogPosterior:
 
 
 def log_posterior(data: DataLike, model: ModelLike = "baseline") -> LogPosterior:
-    """Give a model's exact posterior density, for emcee, a nested sampler or blackjax.
+    """Return a model's exact log posterior density, for emcee, a nested sampler or blackjax.
 
     Parameters
     ----------
     data : Catalogue, str, path, Table or DataFrame
         The stars, or "sh0es" for the real sample.
     model : Model, str, path or dict, default "baseline"
-        Whatever `load_model` takes.
+        A model in any form that `load_model` accepts.
 
     Returns
     -------
@@ -193,20 +197,21 @@ def log_posterior(data: DataLike, model: ModelLike = "baseline") -> LogPosterior
 
 
 def as_distribution(prior: Prior) -> distributions.Distribution:
+    """Return a prior as a numpyro distribution."""
     if not prior.normal:
         return distributions.Uniform(*prior.bounds)
     return distributions.TruncatedNormal(*prior.normal, low=prior.low, high=prior.high)
 
 
 def to_numpyro(data: DataLike, model: ModelLike = "baseline") -> Callable[[], dict[str, Array]]:
-    """Give a model's exact posterior as a numpyro model, to which you can add terms of your own.
+    """Return a model's exact posterior as a numpyro model, to which you can add terms of your own.
 
     Parameters
     ----------
     data : Catalogue, str, path, Table or DataFrame
         The stars, or "sh0es" for the real sample.
     model : Model, str, path or dict, default "baseline"
-        Whatever `load_model` takes.
+        A model in any form that `load_model` accepts.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""Our problem as sbi states one: a prior, a simulator and an observation."""
+"""The inference problem in the form that the sbi package takes: a prior, a simulator and an observation."""
 
 from pathlib import Path
 
@@ -56,17 +56,17 @@ class SbiProblem:
         return self._summariser(design, batch).table
 
     def simulator(self, theta: Tensor) -> Tensor:
-        """Simulate a catalogue for each row of parameters, and summarise it. `torch.manual_seed` repeats it.
+        """Simulate a catalogue for each row of parameters, and summarise it. `torch.manual_seed` seeds it.
 
         Parameters
         ----------
         theta : tensor
-            (simulations, parameters), in the order of `names`. Large batches are much the faster.
+            Parameter values of shape (simulations, parameters), in the order of `names`. Large batches are much faster.
 
         Returns
         -------
         tensor
-            (simulations, summaries), with a row of NaN where too few stars pass the cuts.
+            Summary statistics of shape (simulations, summaries), with a row of NaN where too few stars pass the cuts.
 
         Raises
         ------
@@ -89,9 +89,9 @@ class SbiProblem:
         size = batch_size(self._design)
         for start in range(0, len(rows), size):
             values = dict(zip(self.names, rows[start : start + size].T, strict=True))
-            made = simulate(self._model, self._design, values, rng, covariates=True)
-            if made.filled.any():
-                x[start : start + size][made.filled] = self._summaries(made.only_filled().stars, self._design)
+            mocks = simulate(self._model, self._design, values, rng, covariates=True)
+            if mocks.filled.any():
+                x[start : start + size][mocks.filled] = self._summaries(mocks.only_filled().stars, self._design)
         return bridge.as_tensor(x)
 
     def observation(self, data: DataLike) -> Tensor:
@@ -105,12 +105,12 @@ class SbiProblem:
         Returns
         -------
         tensor
-            (1, summaries).
+            Summary statistics of shape (1, summaries).
 
         Raises
         ------
         InputError
-            If it has other star counts than the simulations, or under the conditional likelihood other stars.
+            If the catalogue's star counts, or under the conditional likelihood its stars, differ from the simulations'.
 
         Examples
         --------
@@ -126,16 +126,17 @@ class SbiProblem:
 def sbi_problem(
     source: ModelLike | Network, *, like: DataLike | None = None, stars: StarCounts | None = None
 ) -> SbiProblem:
-    """State a model, or a network's own problem, in sbi's terms.
+    """Return the prior, simulator and summary statistics of a model or a trained network, for the sbi package.
 
     Parameters
     ----------
     source : Model, Network, str, path or dict
-        A model, as `load_model` takes it. Or a network or its folder, which brings its prior, design and summaries.
+        A model in any form that `load_model` accepts, or a network or its folder. A network supplies its prior,
+        survey design and summaries.
     like : Catalogue, str, path, Table or DataFrame, optional
-        With a model: a catalogue that lends its star counts and errors. A conditional model needs it.
+        For a model only: a catalogue whose star counts and errors the simulations copy. A conditional model needs one.
     stars : dict, optional
-        With a model: star counts by population.
+        For a model only: star counts by population.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""Many mock catalogues at the simulator's full speed."""
+"""Simulates many mock catalogues in vectorised batches."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,7 +18,7 @@ from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
 from simulator.support.tasks import Chunk, chunk_sizes, stream
 
-_MOST_STARS = 200_000_000  # in all, at about 70 bytes each
+_MAX_STARS = 200_000_000  # over all catalogues, at about 70 bytes each
 
 
 def simulate_many(
@@ -39,15 +39,15 @@ def simulate_many(
     Parameters
     ----------
     model : Model, str, path or dict
-        Whatever `load_model` takes.
+        A model in any form that `load_model` accepts.
     count : int
-        The number of parameter draws. Those that fill no catalogue are in the batch's `unfilled`.
+        The number of parameter draws. Draws at which too few stars pass the cuts are in the batch's `unfilled`.
     parameters : dict, optional
-        By name, one value or `count` of them; the others are then as in `simulate`. By default all are drawn
-        from the prior.
+        One value or `count` values for each named parameter. The other parameters take their true values, as in
+        `simulate`. By default all parameters are drawn from the prior.
     like : Catalogue, str, path, Table or DataFrame, optional
-        A catalogue that lends its star counts and errors. Under the conditional likelihood it lends its stars,
-        and draws from the prior draw their metallicities again as well as their parallaxes.
+        A catalogue whose star counts and errors the mocks copy. Under the conditional likelihood the mocks keep its
+        stars and redraw their parallaxes, and also their metallicities if the parameters are drawn from the prior.
     stars : dict, optional
         Star counts by population, or ranges of them.
     seed : int, default 0
@@ -79,9 +79,9 @@ def simulate_many(
     model = load_model(model)
     job = Job(seed, jobs, scheduler, checkpoint, progress=progress)
     design = design_like(model, like, stars)
-    most = min(MAX_SIMULATIONS, _MOST_STARS // sum(sample.parent or sample.stars[1] for sample in design.values()))
-    check_count("The number of catalogues", count, 1, most)
-    given = None if parameters is None else _by_name(model, design, parameters, count)
+    limit = min(MAX_SIMULATIONS, _MAX_STARS // sum(sample.parent or sample.stars[1] for sample in design.values()))
+    check_count("The number of catalogues", count, 1, limit)
+    given = None if parameters is None else _expand_parameters(model, design, parameters, count)
     size = mocks.batch_size(design)
     sizes = chunk_sizes(count, size)
 
@@ -92,15 +92,18 @@ def simulate_many(
             values = mocks.draw_from_prior(model, rows, rng)
         else:
             values = mocks.at_truth(model, {}, rows, rng) | {k: v[number * size :][:rows] for k, v in given.items()}
-        made = mocks.simulate(model, design, values, rng, rows, covariates=given is None)
-        columns = {f"{i}/{key}": c for i, stars in enumerate(made.stars.values()) for key, c in stars.items()}
-        return columns | {f"value/{name}": value for name, value in made.values.items()} | {"filled": made.filled}
+        batch = mocks.simulate(model, design, values, rng, rows, covariates=given is None)
+        columns = {f"{i}/{key}": c for i, stars in enumerate(batch.stars.values()) for key, c in stars.items()}
+        return columns | {f"value/{name}": value for name, value in batch.values.items()} | {"filled": batch.filled}
 
     chunks = job.runner("many mocks", model, design, count, given, seed)("Simulating", chunk, len(sizes))
-    return _batch(model, design, chunks, seed)
+    return _assemble_batch(model, design, chunks, seed)
 
 
-def _by_name(model: Model, design: Design, parameters: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
+def _expand_parameters(
+    model: Model, design: Design, parameters: Mapping[str, ArrayLike], count: int
+) -> dict[str, np.ndarray]:
+    """Validate the given parameters, and return `count` values of each under its full name."""
     given: dict[str, np.ndarray] = {}
     for key, value in {**populations_of(model, design), **parameters}.items():
         values = np.asarray(value, float)
@@ -111,19 +114,19 @@ def _by_name(model: Model, design: Design, parameters: Mapping[str, ArrayLike], 
     return given
 
 
-def _joined(chunks: list[Chunk], key: str) -> np.ndarray:
-    """The rows that filled, padded to the widest chunk. Each chunk's own copy is released."""
+def _concatenate_column(chunks: list[Chunk], key: str) -> np.ndarray:
+    """Concatenate the filled rows of one column, padded to the widest chunk. Pop it from the chunks to free memory."""
     parts = [chunk.pop(key) if chunk["filled"].all() else chunk.pop(key)[chunk["filled"]] for chunk in chunks]
     width = max(part.shape[1] for part in parts)
     return np.concatenate([p if p.shape[1] == width else np.pad(p, ((0, 0), (0, width - p.shape[1]))) for p in parts])
 
 
-def _batch(model: Model, design: Design, chunks: list[Chunk], seed: int) -> MockBatch:
+def _assemble_batch(model: Model, design: Design, chunks: list[Chunk], seed: int) -> MockBatch:
     filled = np.concatenate([chunk["filled"] for chunk in chunks])
     keys = [key.split("/", 1) for key in chunks[0]]
     values = {key[1]: np.concatenate([c["/".join(key)] for c in chunks]) for key in keys if key[0] == "value"}
     stars = {
-        name: {key[1]: _joined(chunks, "/".join(key)) for key in keys if key[0] == str(i)}
+        name: {key[1]: _concatenate_column(chunks, "/".join(key)) for key in keys if key[0] == str(i)}
         for i, name in enumerate(design)
     }
     notes = [f"Mock catalogues, made with seed {seed}."]
@@ -131,6 +134,6 @@ def _batch(model: Model, design: Design, chunks: list[Chunk], seed: int) -> Mock
         notes.append(f"Their dust is '{model.dust.map}'.")
     if not filled.all():
         notes.append(f"{np.sum(~filled):,} of {len(filled):,} parameter draws could not fill a catalogue.")
-    of_the_filled = {name: value[filled] for name, value in values.items()}
-    made = mocks.Mocks(stars, of_the_filled, filled[filled], design, model.candle)
-    return MockBatch(made, {name: value[~filled] for name, value in values.items()}, tuple(notes))
+    filled_values = {name: value[filled] for name, value in values.items()}
+    simulated = mocks.Mocks(stars, filled_values, filled[filled], design, model.candle)
+    return MockBatch(simulated, {name: value[~filled] for name, value in values.items()}, tuple(notes))

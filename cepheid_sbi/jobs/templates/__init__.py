@@ -1,1 +1,1 @@
-"""Starting models for a catalogue, one for each likelihood."""
+"""Model templates: starting model files that are built from a catalogue, one for each likelihood."""

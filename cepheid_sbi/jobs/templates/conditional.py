@@ -1,11 +1,11 @@
-"""A starting model for a sample whose selection is unknown, with the parts that its size and columns support."""
+"""The template of a conditional model, for an unknown selection function, with the terms that the sample supports."""
 
 import numpy as np
 
 from cepheid_sbi.data.galaxies import known
 from cepheid_sbi.jobs.templates import forward, systematics
 from cepheid_sbi.jobs.templates.forward import rounded
-from cepheid_sbi.jobs.templates.terms import curvature_of, measurable_reddening
+from cepheid_sbi.jobs.templates.terms import curvature_prior, measurable_reddening
 from cepheid_sbi.reading import clusters
 from cepheid_sbi.reading.quantities.hints.gaia_release import DR4
 from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
@@ -22,42 +22,58 @@ from simulator.model.terms.reddening import CURVATURE, LEAK
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
-# The fewest Milky Way stars from which each part can be learnt.
-_FOR_GRADIENT = 30
-_FOR_PERIOD_SLOPE = 30
-_FOR_F_PARALLAX = 30
-_FOR_OUTLIERS = 50
-_FOR_SKY_ERRORS = 50
-_FOR_OWN_RELATION = 10
-_MOST_UNPLACED = 0.1  # of the stars; these are left out rather than give up the positions of all
+# The minimum number of Milky Way stars that can constrain each part of the model.
+_MIN_STARS_GRADIENT = 30
+_MIN_STARS_PERIOD_SLOPE = 30
+_MIN_STARS_F_PARALLAX = 30
+_MIN_STARS_OUTLIERS = 50
+_MIN_STARS_SKY_ERRORS = 50
+_MIN_STARS_OVERTONE_RELATION = 10
+_MAX_WITHOUT_POSITION = 0.1  # up to this fraction, stars without a position are dropped so that positions can be used
 _COMMENTS = {
-    "likelihood": "each parallax given the star's photometry, so that selection on anything else cancels",
-    "distance_density": "REVIEW: the 'sample' itself, the 'galaxy', or 'flat' in ln d; the fit says if it matters",
-    "relation.M_W": "REVIEW: wide enough for any band. Each truth is a rough fit, used only for mocks [mag]",
-    "relation.parallax_offset": "REVIEW: wide enough for raw and for corrected Gaia parallaxes [µas]",
-    "sky_errors.covariance": (
-        "REVIEW: Gaia DR3's; remove this table if the parallaxes are not those of single Gaia stars"
+    "likelihood": "models each parallax given the star's photometry, so selection on anything but parallax cancels",
+    "distance_density": (
+        "REVIEW: the distance prior: from the 'sample', from the 'galaxy' model, or 'flat' in ln d; "
+        "the fit tests the sensitivity to this choice"
     ),
-    "fiducial_relation.M_W": "a rough fit, which only places the stars in the Galaxy [mag]",
-    "reddening.leak": "the reddening that is left in the magnitude [mag for an E(B−V) of 1]",
-    "reddening.curvature": "REVIEW: extinction in a wide band is not linear in E(B−V); from the passbands [mag/mag²]",
-    "overtones.relation": "REVIEW: first overtones have their 'own' relation, or their periods are 'converted'",
-}
-_OF_DR4 = {
+    "relation.M_W": (
+        "REVIEW: the zero-point's prior is wide enough for any band; "
+        "each 'truth' is a pilot estimate, used only for mocks [mag]"
+    ),
+    "relation.parallax_offset": "REVIEW: this prior is wide enough for both raw and corrected Gaia parallaxes [µas]",
     "sky_errors.covariance": (
-        "REVIEW: Gaia DR3's, but these parallaxes look like DR4's, whose covariance differs; a fit warns of this"
+        "REVIEW: the angular covariance of Gaia DR3 parallaxes; "
+        "remove this table if the parallaxes are not Gaia's for individual stars"
+    ),
+    "fiducial_relation.M_W": "a pilot estimate of the zero-point, used only to locate the stars in the Galaxy [mag]",
+    "reddening.leak": "residual extinction coefficient: the extinction left in the magnitude [mag per unit E(B−V)]",
+    "reddening.curvature": (
+        "REVIEW: coefficient of E(B−V)², since extinction in a wide band is not linear; "
+        "the prior is computed from the passbands [mag/mag²]"
+    ),
+    "overtones.relation": (
+        "REVIEW: first overtones have their 'own' relation, or their periods are 'converted' to the fundamental mode"
     ),
 }
-_OF_CLUSTERS = "REVIEW: remove this table if these parallaxes are the Cepheids' own, and not their clusters' [µas]"
-_OF_A_CAMPAIGN = {
+_DR4_COMMENTS = {
+    "sky_errors.covariance": (
+        "REVIEW: the angular covariance of Gaia DR3 parallaxes, "
+        "but these parallaxes look like DR4's, whose covariance differs; a fit warns of this"
+    ),
+}
+_CLUSTER_COMMENT = (
+    "REVIEW: offset of the cluster parallaxes; "
+    "remove this table if the parallaxes are of individual Cepheids, and not of their clusters [µas]"
+)
+_CAMPAIGN_COMMENTS = {
     "stars": "REVIEW: if the sample was cut on parallax, add cuts.parallax_min or cuts.fractional_parallax_error_max",
-    **dict.fromkeys(("distance", "mu_logP", "sigma_logP"), "only for mocks made without a catalogue"),
+    **dict.fromkeys(("distance", "mu_logP", "sigma_logP"), "used only for mocks made without a catalogue"),
 }
 
 
 def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
-    """The model's tables, and the comments on its keys."""
-    catalogue = clusters.with_members_apart(catalogue, _with_cluster_members(catalogue))
+    """Return the tables of a conditional model file, and the comments to write beside its keys."""
+    catalogue = clusters.with_members_apart(catalogue, _new_cluster_populations(catalogue))
     has_modes = "mode" in catalogue.columns and not is_fundamental(catalogue).all()
     candle = candle_of(catalogue)
     if has_modes:
@@ -66,24 +82,26 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
         catalogue = by_mode(catalogue, [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in names])
     tables, comments = forward.proposal(catalogue)
     if not tables["campaigns"]:
-        return _of_galaxies_alone(tables), comments | {"relation.M_W": "REVIEW: wide enough for any band [mag]"}
-    in_clusters = [name for name in tables["campaigns"] if _is_of_clusters(catalogue, name)]
-    single = [name for name in tables["campaigns"] if name not in in_clusters]
-    stars = catalogue.select(np.isin(catalogue["population"], single or in_clusters))
-    placed = np.isnan(stars["l"] + stars["b"]).mean() <= _MOST_UNPLACED
-    in_the_disc = bool(placed) and candle.thin_disc
+        return _galaxies_only_tables(tables), comments | {
+            "relation.M_W": "REVIEW: the zero-point's prior is wide enough for any band [mag]"
+        }
+    cluster_campaigns = [name for name in tables["campaigns"] if _is_cluster_population(catalogue, name)]
+    field_campaigns = [name for name in tables["campaigns"] if name not in cluster_campaigns]
+    stars = catalogue.select(np.isin(catalogue["population"], field_campaigns or cluster_campaigns))
+    has_positions = np.isnan(stars["l"] + stars["b"]).mean() <= _MAX_WITHOUT_POSITION
+    in_the_disc = bool(has_positions) and candle.thin_disc
     tables["likelihood"] = "conditional"
     tables["distance_density"] = candle.distance_density
-    tables["galaxy"] |= {"use_positions": bool(placed), "warp": {} if in_the_disc else None}
-    tables |= _relations(stars, has_modes, catalogue)
+    tables["galaxy"] |= {"use_positions": bool(has_positions), "warp": {} if in_the_disc else None}
+    tables |= _relation_tables(stars, has_modes, catalogue)
     if not forward.measures_metallicity(catalogue):
         tables["relation"]["Z_W"] = 0.0
-    if single and len(stars) >= _FOR_F_PARALLAX:
+    if field_campaigns and len(stars) >= _MIN_STARS_F_PARALLAX:
         tables["relation"]["f_parallax"] = {"normal": [1.2, 0.5], "low": 0.5}
-    if single and len(stars) >= _FOR_OUTLIERS:
+    if field_campaigns and len(stars) >= _MIN_STARS_OUTLIERS:
         scatter = {"normal": [0.5, 0.4], "low": 0.2, "truth": 0.5}
         tables["outliers"] = {"share": {"uniform": [0, 0.3], "truth": 0.05}, "scatter": scatter}
-    if single and placed and len(stars) >= _FOR_SKY_ERRORS:
+    if field_campaigns and has_positions and len(stars) >= _MIN_STARS_SKY_ERRORS:
         tables["sky_errors"] = {}
     for name, campaign in tables["campaigns"].items():
         logP = stars_of(catalogue, name)["logP"]
@@ -92,17 +110,20 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
             "cuts": dict(catalogue.parallax_cuts),
             "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1},
         }
-        comments |= {f"campaigns.{name}.{key}": text for key, text in _OF_A_CAMPAIGN.items()}
-    _add_metallicity_trends(tables, stars, in_the_disc, single or in_clusters)
-    systematics.add_error_factor(tables, stars, single or in_clusters)
-    comments |= systematics.comments_on_metallicities(tables) | systematics.add_gaia_terms(tables, catalogue, single)
-    _add_clusters(tables, catalogue, in_clusters)
+        comments |= {f"campaigns.{name}.{key}": text for key, text in _CAMPAIGN_COMMENTS.items()}
+    _add_metallicity_trends(tables, stars, in_the_disc, field_campaigns or cluster_campaigns)
+    systematics.add_error_factor(tables, stars, field_campaigns or cluster_campaigns)
+    comments |= systematics.comments_on_metallicities(tables) | systematics.add_gaia_terms(
+        tables, catalogue, field_campaigns
+    )
+    _add_clusters(tables, catalogue, cluster_campaigns)
     _add_reddened_galaxies(tables, catalogue)
-    comments |= {f"campaigns.{name}.clusters.parallax_offset": _OF_CLUSTERS for name in in_clusters}
-    return tables, comments | _COMMENTS | (_OF_DR4 if catalogue._gaia_release == DR4 else {})
+    comments |= {f"campaigns.{name}.clusters.parallax_offset": _CLUSTER_COMMENT for name in cluster_campaigns}
+    return tables, comments | _COMMENTS | (_DR4_COMMENTS if catalogue._gaia_release == DR4 else {})
 
 
-def _of_galaxies_alone(tables: Json) -> Json:
+def _galaxies_only_tables(tables: Json) -> Json:
+    """Return the tables for a catalogue with no Milky Way stars: the candle's priors, and no parallax offset."""
     priors = tables["candle"].priors
     relation = tables["relation"] | {
         "M_W": {"normal": priors.M_W},
@@ -112,22 +133,23 @@ def _of_galaxies_alone(tables: Json) -> Json:
     return tables | {"relation": relation}
 
 
-def _with_cluster_members(catalogue: Catalogue) -> list[str]:
-    """The new populations for those that mix field stars with stars that share their cluster's parallax."""
-    in_one = clusters.labels_of(catalogue) != ""
-    mixed = [name for name in catalogue.counts if 0 < in_one[catalogue["population"] == name].mean() < 1]
+def _new_cluster_populations(catalogue: Catalogue) -> list[str]:
+    """Return a cluster population's name for each population that mixes field stars with cluster-parallax stars."""
+    in_cluster = clusters.labels_of(catalogue) != ""
+    mixed = [name for name in catalogue.counts if 0 < in_cluster[catalogue["population"] == name].mean() < 1]
     sharing = [name for name in mixed if clusters.shares_parallaxes(catalogue.select(catalogue["population"] == name))]
     return [name + clusters.SUFFIX for name in sharing]
 
 
-def _is_of_clusters(catalogue: Catalogue, name: str) -> bool:
+def _is_cluster_population(catalogue: Catalogue, name: str) -> bool:
+    """Return whether a population is named or labelled as cluster members, and its parallaxes do not contradict it."""
     stars = catalogue.select(catalogue["population"] == name)
-    is_said_to_be = "cluster" in name.lower() or bool(np.all(clusters.labels_of(stars) != ""))
-    return is_said_to_be and clusters.shares_parallaxes(stars) is not False
+    is_labelled = "cluster" in name.lower() or bool(np.all(clusters.labels_of(stars) != ""))
+    return is_labelled and clusters.shares_parallaxes(stars) is not False
 
 
 def _add_clusters(tables: Json, catalogue: Catalogue, names: list[str]) -> None:
-    """All have the offset of the first, and take no cut on parallax."""
+    """Mark the campaigns `names` as clusters, which share one parallax offset and have no cuts."""
     for name in names:
         offset = {"normal": [0, 10]} if name == names[0] else f"{names[0]}.parallax_offset"
         campaign = tables["campaigns"][name]
@@ -139,7 +161,7 @@ def _add_clusters(tables: Json, catalogue: Catalogue, names: list[str]) -> None:
 
 
 def _add_reddened_galaxies(tables: Json, catalogue: Catalogue) -> None:
-    """Those whose reddening is published, or can be told from their stars."""
+    """Extend [reddening] to the galaxies whose E(B−V) is published or can be measured from their stars."""
     if "reddening" not in tables:
         return
     reddened = []
@@ -154,51 +176,54 @@ def _add_reddened_galaxies(tables: Json, catalogue: Catalogue) -> None:
 
 
 def _from_pivot(stars: Catalogue) -> np.ndarray:
+    """Return each star's log P minus the pivot, with overtone periods converted to the fundamental mode."""
     overtone = np.char.endswith(stars["population"], OVERTONE_SUFFIX)
-    converted, plain = (line_of(candle_of(stars), is_one).from_pivot(stars["logP"]) for is_one in (True, False))
-    return np.asarray(np.where(overtone, converted, plain))
+    converted, unconverted = (
+        line_of(candle_of(stars), is_overtone).from_pivot(stars["logP"]) for is_overtone in (True, False)
+    )
+    return np.asarray(np.where(overtone, converted, unconverted))
 
 
-def _relations(stars: Catalogue, has_modes: bool, whole: Catalogue) -> Json:
-    """From the Milky Way's `stars`."""
+def _relation_tables(stars: Catalogue, has_modes: bool, catalogue: Catalogue) -> Json:
+    """Return the relation, fiducial relation, reddening and overtone tables, from a pilot fit to Milky Way `stars`."""
     reddening = measurable_reddening(stars, _from_pivot(stars))
     candle = candle_of(stars)
-    further = {LEAK: reddening} if reddening else {}
-    curvature = curvature_of(stars)
-    curved = curvature.mean * reddening[0] ** 2 if reddening and curvature else 0.0
-    columns = {**stars.columns, "mW": stars["mW"] - curved}
-    rough = pilot_fit(candle, line_of(candle), _from_pivot(stars), columns, further)
-    M_W, b_W, Z_W, offset = rounded(*(rough[name] for name in SHARED))
-    relation = {name: {"normal": prior, "truth": rounded(rough[name])[0]} for name, prior in candle.priors}
+    extra_terms = {LEAK: reddening} if reddening else {}
+    curvature = curvature_prior(stars)
+    curvature_term = curvature.mean * reddening[0] ** 2 if reddening and curvature else 0.0
+    columns = {**stars.columns, "mW": stars["mW"] - curvature_term}
+    pilot = pilot_fit(candle, line_of(candle), _from_pivot(stars), columns, extra_terms)
+    M_W, b_W, Z_W, offset = rounded(*(pilot[name] for name in SHARED))
+    relation = {name: {"normal": prior, "truth": rounded(pilot[name])[0]} for name, prior in candle.priors}
     tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W, "Z_W": Z_W}}
     if reddening:
-        (leak,) = rounded(rough[LEAK])
+        (leak,) = rounded(pilot[LEAK])
         tables["reddening"] = {"leak": {"normal": list(reddening[1]), "truth": leak}}
         tables["fiducial_relation"]["terms"] = {LEAK: leak}
         if curvature:
             tables["reddening"]["curvature"] = {"normal": list(curvature), "truth": curvature.mean}
             tables["fiducial_relation"]["terms"][CURVATURE] = curvature.mean
     tables["relation"] = relation | {"parallax_offset": {"normal": [0, 100], "truth": offset}}
-    overtones = int(np.char.endswith(whole["population"], OVERTONE_SUFFIX).sum())
+    overtones = int(np.char.endswith(catalogue["population"], OVERTONE_SUFFIX).sum())
     if not (mode := candle.first_overtone):
         return tables
-    if mode.relation == "own" and min(overtones, len(whole) - overtones) >= _FOR_OWN_RELATION:
+    if mode.relation == "own" and min(overtones, len(catalogue) - overtones) >= _MIN_STARS_OVERTONE_RELATION:
         at_the_pivot, slope = rounded(M_W + b_W * line_of(candle, True).from_pivot(candle.pivot), b_W * mode.stretch)
-        own = {"M_W": relation["M_W"] | {"truth": at_the_pivot}, "b_W": relation["b_W"] | {"truth": slope}}
-        tables["overtones"] = {"relation": "own", **own}
+        overtone_priors = {"M_W": relation["M_W"] | {"truth": at_the_pivot}, "b_W": relation["b_W"] | {"truth": slope}}
+        tables["overtones"] = {"relation": "own", **overtone_priors}
     elif overtones or has_modes:
         tables["overtones"] = {"relation": "converted"}
     return tables
 
 
-def _rough_radii(tables: Json, stars: Catalogue) -> np.ndarray:
+def _fiducial_radii(tables: Json, stars: Catalogue) -> np.ndarray:
     """Return each star's R − R_sun in kpc, by the fiducial relation."""
-    rough = tables["fiducial_relation"]
-    absolute = rough["M_W"] + rough["b_W"] * _from_pivot(stars)
+    fiducial = tables["fiducial_relation"]
+    absolute = fiducial["M_W"] + fiducial["b_W"] * _from_pivot(stars)
     if "reddening" in tables and (reddening := measurable_reddening(stars, _from_pivot(stars))):
-        absolute += rough["terms"][LEAK] * reddening[0] + rough["terms"].get(CURVATURE, 0.0) * reddening[0] ** 2
+        absolute += fiducial["terms"][LEAK] * reddening[0] + fiducial["terms"].get(CURVATURE, 0.0) * reddening[0] ** 2
     ln_distance = physics.ln_distance_of(stars["mW"] - absolute)
-    return density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], rough["Z_W"])
+    return density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], fiducial["Z_W"])
 
 
 def _period_slope_prior(stars: Catalogue) -> tuple[float, float]:
@@ -214,16 +239,16 @@ def _metallicity_errors(stars: Catalogue) -> np.ndarray:
 
 
 def _add_metallicity_trends(tables: Json, stars: Catalogue, in_the_disc: bool, names: list[str]) -> None:
-    """Give all the campaigns, which lie in one Galaxy, one trend of metallicity with radius and with period."""
+    """Give all the campaigns, which lie in one Galaxy, the same trends of metallicity with radius and with period."""
     known = ~np.isnan(stars["OH"] + stars["l"] + stars["b"])
-    if not (in_the_disc and known.sum() >= _FOR_GRADIENT and np.ptp(stars["OH"][known]) > 0):
+    if not (in_the_disc and known.sum() >= _MIN_STARS_GRADIENT and np.ptp(stars["OH"][known]) > 0):
         noisy = [name for name in names if "metallicity" not in tables["campaigns"][name]]
         for name in noisy if np.isnan(stars["OH"]).any() else ():
-            tables["campaigns"][name]["OH_gradient"] = 0.0  # which keeps the stars that have no metallicity
+            tables["campaigns"][name]["OH_gradient"] = 0.0  # a gradient of 0 keeps stars without a metallicity
         _add_period_slope(tables, stars, noisy)
         return
     stars = stars.select(known)
-    regressors = [_rough_radii(tables, stars), _from_pivot(stars)]
+    regressors = [_fiducial_radii(tables, stars), _from_pivot(stars)]
     fitted = metallicity.fit_population(stars["OH"], _metallicity_errors(stars), regressors)
     mean, gradient, period_slope, spread = rounded(*fitted)
     trends: Json = {
@@ -238,7 +263,7 @@ def _add_metallicity_trends(tables: Json, stars: Catalogue, in_the_disc: bool, n
 def _add_period_slope(tables: Json, stars: Catalogue, names: list[str]) -> None:
     """Give the campaigns one slope of metallicity in log P. Each keeps its own mean, which is then at the pivot."""
     stars = stars.select(np.isin(stars["population"], names) & ~np.isnan(stars["OH"]))
-    if len(stars) < _FOR_PERIOD_SLOPE:
+    if len(stars) < _MIN_STARS_PERIOD_SLOPE:
         return
     members = [1.0 * (stars["population"] == name) for name in names]
     regressors = [_from_pivot(stars), *members[1:]]

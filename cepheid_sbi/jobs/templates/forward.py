@@ -1,4 +1,4 @@
-"""A starting forward model for a catalogue, with its ranges and cuts proposed from the data."""
+"""The template of a forward model, with its prior ranges and selection cuts guessed from the catalogue."""
 
 import numpy as np
 
@@ -12,34 +12,39 @@ from simulator.physics import distance_modulus, ln_distance_of
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
-_EDGE_OF_THE_GALAXY = 35.0  # kpc
-_REVIEW = {
-    "distance": "REVIEW: must reach beyond the nearest and farthest stars that could have been selected [kpc]",
-    "cuts.mW_max": "REVIEW: a soft faint limit, inferred; replace it by the survey's own if you know it",
-    "cuts.parallax_min": "REVIEW: a soft distance limit, inferred",
-    "cuts.logP_min": "REVIEW: the periods seem to stop abruptly here",
-    "metallicity": "REVIEW: 'noisy', 'exact' or 'absent'; if absent, mu_OH and sigma_OH are assumptions",
+_MAX_MILKY_WAY_DISTANCE = 35.0  # kpc
+_CAMPAIGN_COMMENTS = {
+    "distance": "REVIEW: this range must enclose the nearest and farthest stars that could have been selected [kpc]",
+    "cuts.mW_max": "REVIEW: a soft magnitude limit, inferred in the fit; replace it by the survey's limit if known",
+    "cuts.parallax_min": "REVIEW: a soft lower limit on parallax, whose threshold is inferred in the fit",
+    "cuts.logP_min": "REVIEW: a lower limit on log P, proposed because the period distribution seems truncated here",
+    "metallicity": "REVIEW: [O/H] is 'noisy', 'exact' or 'absent'; if absent, mu_OH and sigma_OH are assumptions",
 }
 
 
 def rounded(*values: float) -> list[float]:
+    """Round each value to three significant figures."""
     return [float(f"{value:.3g}") for value in values]
 
 
-def _error_law(errors: np.ndarray) -> dict[str, float]:
+def _error_distribution(errors: np.ndarray) -> dict[str, float]:
+    """Return the median and the sd of the logarithm (at most 3) of a log-normal distribution of errors."""
     return dict(
         zip(("median", "spread"), rounded(np.median(errors), min(np.log(errors).std().round(2), 3)), strict=True)
     )
 
 
-def _around(middle: float) -> list[float]:
+def _range_around(middle: float) -> list[float]:
     return rounded(middle - 1.5, middle + 1.5)
 
 
-def _population(stars: Stars, candle: Candle) -> Json:
+def _population_table(stars: Stars, candle: Candle) -> Json:
+    """Return a campaign's priors on scatter, period and metallicity, with a cut if the periods look truncated."""
     logP = stars["logP"]
     metals = stars["OH"][~np.isnan(stars["OH"])]
-    periods, metallicities = ([-0.5, 2.0], [-1, 0.6]) if candle.is_cepheid else (_around(candle.pivot), _around(0.0))
+    periods, metallicities = (
+        ([-0.5, 2.0], [-1, 0.6]) if candle.is_cepheid else (_range_around(candle.pivot), _range_around(0.0))
+    )
     table: Json = {
         "stars": len(logP),
         "sigma_int": {"normal": [0.08, 0.1], "low": 0.01},
@@ -47,7 +52,7 @@ def _population(stars: Stars, candle: Candle) -> Json:
         "sigma_logP": {"normal": [0.3, 0.3], "low": 0.05},
         "mu_OH": {"uniform": metallicities, "truth": rounded(metals.mean())[0] if len(metals) else None},
         "sigma_OH": {"normal": [0, 0.3 if candle.thin_disc else 1.0], "low": 0},
-        "mW_err": _error_law(stars["mW_err"]),
+        "mW_err": _error_distribution(stars["mW_err"]),
         "cuts": {},
     }
     if not len(metals):
@@ -59,14 +64,15 @@ def _population(stars: Stars, candle: Candle) -> Json:
     return table
 
 
-def _campaign(stars: Stars, photometric: np.ndarray, candle: Candle) -> Json:
-    table = _population(stars, candle)
+def _campaign_table(stars: Stars, photometric: np.ndarray, candle: Candle) -> Json:
+    """Return a campaign's table, with distance limits and cuts guessed from its `photometric` distances [kpc]."""
+    table = _population_table(stars, candle)
     parallax = stars["parallax"]
     error = stars["parallax_err"]
     nearest = 1 / np.max(np.abs(parallax) + 3 * error)
     farthest = min(np.quantile(photometric, 0.995), 60)
     table |= {"distance": rounded(nearest / 2, 1.6 * max(farthest, 1 / np.min(np.abs(parallax) + 3 * error)))}
-    table["parallax_err"] = _error_law(error)
+    table["parallax_err"] = _error_distribution(error)
     middle, faintest = np.quantile(stars["mW"], [0.25, 1])
     table["cuts"]["mW_max"] = {"at": {"uniform": rounded(middle - 3, faintest + 2)}, "width": {"uniform": [0.2, 2.5]}}
     if np.min(parallax / error) > 5:
@@ -76,18 +82,18 @@ def _campaign(stars: Stars, photometric: np.ndarray, candle: Candle) -> Json:
 
 
 def _is_another_galaxy(stars: Stars, photometric: np.ndarray) -> bool:
-    """Gaia gives the Clouds' Cepheids parallaxes too, which are all noise."""
-    return bool(np.median(photometric) > _EDGE_OF_THE_GALAXY and np.median(stars["parallax"]) < 0.1)
+    """Return whether stars are extragalactic despite having parallaxes, as in Gaia's Magellanic Clouds (all noise)."""
+    return bool(np.median(photometric) > _MAX_MILKY_WAY_DISTANCE and np.median(stars["parallax"]) < 0.1)
 
 
 def measures_metallicity(catalogue: Catalogue) -> bool:
-    """Whether any metallicity is known, from the table or because a galaxy's is published."""
+    """Return whether any metallicity is known, from the catalogue or from a galaxy's published value."""
     is_published = any(galaxies.published_FeH(catalogue, name) for name in catalogue.counts)
     return is_published or not np.isnan(catalogue["OH"]).all()
 
 
 def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
-    """The model's tables, and the comments on its keys."""
+    """Return the tables of a forward model file, and the comments to write beside its keys."""
     paper = load_model("mw")
     relation: Json = {name: {"normal": prior.normal} for name, prior in paper.parameters.items() if "." not in name}
     candle = candle_of(catalogue)
@@ -113,22 +119,30 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
             tables["anchors"][name]["stars"] = len(photometric)
         elif np.isnan(stars["parallax"]).all() or _is_another_galaxy(stars, photometric):
             modulus = float(np.median(distance_modulus(np.log(photometric))))
-            errors = {"mW_err": _error_law(stars["mW_err"])}
+            errors = {"mW_err": _error_distribution(stars["mW_err"])}
             tables["anchors"][name] = galaxies.table_for(catalogue, name, modulus) | errors
         else:
-            tables["campaigns"][name] = _campaign(stars, photometric, candle)
+            tables["campaigns"][name] = _campaign_table(stars, photometric, candle)
             tables["campaigns"][name]["cuts"] |= catalogue.parallax_cuts
             if np.isnan(stars["l"] + stars["b"]).any():
                 tables["galaxy"]["use_positions"] = False
     if any(name.endswith(OVERTONE_SUFFIX) for name in catalogue.counts):
         tables["overtones"] = {"relation": "converted"}
-    tables["anchors"] = galaxies.with_overtones_beside(tables["anchors"])
-    comments = {f"campaigns.{name}.{key}": text for name in tables["campaigns"] for key, text in _REVIEW.items()}
+    tables["anchors"] = galaxies.with_overtones_tied(tables["anchors"])
+    comments = {
+        f"campaigns.{name}.{key}": text for name in tables["campaigns"] for key, text in _CAMPAIGN_COMMENTS.items()
+    }
     for name in tables["anchors"].keys() - real_anchors:
-        own = galaxies.comments_on(catalogue, name, tables["anchors"][name])
-        comments |= {f"anchors.{name}.{key}": text for key, text in own}
+        galaxy_comments = galaxies.comments_on(catalogue, name, tables["anchors"][name])
+        comments |= {f"anchors.{name}.{key}": text for key, text in galaxy_comments}
     for name in tables["campaigns"]:
-        comments |= {f"campaigns.{name}.cuts.{key}": "made when the table was read" for key in catalogue.parallax_cuts}
+        comments |= {
+            f"campaigns.{name}.cuts.{key}": "this cut was applied when the catalogue was read"
+            for key in catalogue.parallax_cuts
+        }
     if candle.is_cepheid:
-        comments["relation.M_W"] = "REVIEW: these four priors are the paper's, for the HST H-band Wesenheit magnitude"
+        comments["relation.M_W"] = (
+            "REVIEW: the relation's four priors are those of Stiskalek et al. (2026), "
+            "for the HST H-band Wesenheit magnitude"
+        )
     return tables, comments

@@ -1,11 +1,11 @@
-"""A starting table for a galaxy, with what is published of it and the parts that its stars can measure."""
+"""The template of a galaxy's table in a model file, from published values and the terms that its stars support."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from cepheid_sbi.data.galaxies import PLANE_SOURCE, Known, known
-from cepheid_sbi.jobs.templates.terms import OF_A_BAND
+from cepheid_sbi.jobs.templates.terms import SINGLE_BAND_LEAK_PRIOR
 from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of
 from simulator.components import metallicity
 from simulator.components.reddening import doubts_about_a_single_band
@@ -13,12 +13,12 @@ from simulator.model.description import Model
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
-FREE_MODULUS = 3.0  # mag; the width of a prior that is as good as flat
-USUAL_OH_ERR = 0.1  # dex; of a galaxy's one metallicity
-_UNKNOWN_OH = [0.0, 0.3]
-_FOR_OUTLIERS = 10  # stars
-_FOR_A_TILT = 50
-_OUTLIERS = {
+FREE_MODULUS_SD = 3.0  # mag; the sd of an effectively flat prior on a distance modulus
+DEFAULT_OH_ERR = 0.1  # dex; the default error of a galaxy-wide metallicity
+_UNKNOWN_OH_PRIOR = [0.0, 0.3]
+_MIN_STARS_OUTLIERS = 10
+_MIN_STARS_TILT = 50
+_OUTLIER_PRIORS = {
     "share": {"normal": [0, 0.15], "low": 0, "high": 0.45, "truth": 0.05},
     "scatter": {"normal": [0, 0.5], "low": 0.05, "truth": 0.4},
     "shift": {"normal": [0, 0.7]},
@@ -26,12 +26,15 @@ _OUTLIERS = {
 
 
 def published_FeH(catalogue: Catalogue, name: str) -> Known | None:
-    """The galaxy, if what is published of its metallicity holds for these stars."""
+    """Return a galaxy's published record if its [Fe/H] applies to these stars, which must be Cepheids, or else None."""
     return known(name) if candle_of(catalogue).is_cepheid else None
 
 
 def _metallicity_table(catalogue: Catalogue, name: str) -> Json:
-    """Each star's own if they all have one. Otherwise the galaxy has one, whose error its stars share."""
+    """Return a galaxy's metallicity keys.
+
+    Individual metallicities are used if every star has one and they vary. Otherwise all share one value and error.
+    """
     stars = stars_of(catalogue, name)
     measured = stars["OH"][~np.isnan(stars["OH"])]
     errors = stars.get("OH_err", np.full(1, np.nan))
@@ -42,48 +45,48 @@ def _metallicity_table(catalogue: Catalogue, name: str) -> Json:
             return {"metallicity": "exact", "mu_OH": round(mean, 3), "sigma_OH": round(spread, 3)}
         return {"mu_OH": {"normal": [round(mean, 3), 0.5]}, "sigma_OH": {"normal": [0, 0.3], "low": 0}}
     published = published_FeH(catalogue, name)
-    error = published.FeH[1] if published else USUAL_OH_ERR
+    error = published.FeH[1] if published else DEFAULT_OH_ERR
     if len(measured) and np.ptp(measured) == 0 and not np.isnan(errors).all():
         error = float(np.nanmedian(errors))
     if len(measured):
         prior = [round(float(measured.mean()), 4), error]
     else:
         above_iron = candle_of(catalogue).metallicity.OH_minus_FeH
-        prior = [round(published.FeH[0] + above_iron, 3), error] if published else _UNKNOWN_OH
+        prior = [round(published.FeH[0] + above_iron, 3), error] if published else _UNKNOWN_OH_PRIOR
     return {"metallicity": "absent", "mu_OH": {"normal": prior}, "sigma_OH": 0.0}
 
 
-def table_for(catalogue: Catalogue, name: str, rough_modulus: float) -> Json:
-    """All but the law of its errors. Its modulus is free unless it is published."""
+def table_for(catalogue: Catalogue, name: str, pilot_modulus: float) -> Json:
+    """Return a galaxy's table, without the error distribution `mW_err`. The modulus is free unless it is published."""
     stars = stars_of(catalogue, name)
     count = len(stars["mW"])
     table: Json = {
         "stars": count,
         "conditional": True,
-        "modulus": {"normal": [round(rough_modulus, 1), FREE_MODULUS]},
+        "modulus": {"normal": [round(pilot_modulus, 1), FREE_MODULUS_SD]},
         "sigma_int": {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.1},
         "mu_logP": round(float(stars["logP"].mean()), 2),
         "sigma_logP": round(max(float(stars["logP"].std()), 0.05), 2),
         **_metallicity_table(catalogue, name),
     }
-    if count >= _FOR_OUTLIERS and name not in catalogue.correlations:
-        table["outliers"] = _OUTLIERS
+    if count >= _MIN_STARS_OUTLIERS and name not in catalogue.correlations:
+        table["outliers"] = _OUTLIER_PRIORS
     if published := known(name):
         table |= {"modulus": published.modulus, "modulus_err": published.modulus_err}
         table["shared_err"] = published.shared_err
-        is_placed = np.isfinite(stars["l"] + stars["b"]).sum() >= _FOR_A_TILT
-        if published.tilt and is_placed and candle_of(catalogue).thin_disc:
+        has_positions = np.isfinite(stars["l"] + stars["b"]).sum() >= _MIN_STARS_TILT
+        if published.tilt and has_positions and candle_of(catalogue).thin_disc:
             table["tilt"] = published.tilt | {"scale": {"normal": [1, 0.5]}}
     return table
 
 
-def with_overtones_beside(anchors: Json) -> Json:
-    """A galaxy's overtones are at its distance, and have its one metallicity."""
+def with_overtones_tied(anchors: Json) -> Json:
+    """Tie each galaxy's overtone population to that galaxy's distance modulus and galaxy-wide metallicity."""
     anchors = dict(anchors)
     for name, table in anchors.items():
         host = name.removesuffix(OVERTONE_SUFFIX)
         if host != name and host in anchors:
-            table = {key: own for key, own in table.items() if key not in ("modulus_err", "shared_err", "tilt")}
+            table = {key: value for key, value in table.items() if key not in ("modulus_err", "shared_err", "tilt")}
             anchors[name] = table | {"modulus": f"{host}.mu"}
             if table.get("metallicity") == anchors[host].get("metallicity") == "absent":
                 anchors[name]["mu_OH"] = f"{host}.mu_OH"
@@ -105,11 +108,14 @@ def with_dust_in_a_single_band(tables: Json, catalogue: Catalogue) -> Json:
         if (published := known(name)) and published.EBV is not None:
             anchors[name] = anchors[name] | {"EBV": published.EBV}
     populations = [name for name, table in anchors.items() if name in measured or "EBV" in table]
-    return tables | {"anchors": anchors, "reddening": {"leak": {"normal": list(OF_A_BAND)}, "populations": populations}}
+    return tables | {
+        "anchors": anchors,
+        "reddening": {"leak": {"normal": list(SINGLE_BAND_LEAK_PRIOR)}, "populations": populations},
+    }
 
 
 def review_of_dust(catalogue: Catalogue, model: Model) -> str:
-    """Return comments for a model file on the galaxies whose extinction in a single band the model leaves in."""
+    """Return REVIEW comments on the galaxies whose single-band extinction the model does not correct."""
     doubts = doubts_about_a_single_band(catalogue, model)
     if model.ladder and definition_of(catalogue).is_single_band:
         doubts.append("The ladder takes no reddening, so its galaxies' single band must be corrected for extinction.")
@@ -117,21 +123,21 @@ def review_of_dust(catalogue: Catalogue, model: Model) -> str:
 
 
 def comments_on(catalogue: Catalogue, name: str, table: Json) -> Iterator[tuple[str, str]]:
-    """By key of its table."""
+    """Yield (key, comment) for the keys of a galaxy's table."""
     published = known(name)
-    yield from ((key, "only for mocks made without a catalogue") for key in ("mu_logP", "sigma_logP"))
-    yield "stars", "REVIEW: if its faintest stars are missing, add cuts.mW_max = { at = MAG, width = 0.1 }"
+    yield from ((key, "used only for mocks made without a catalogue") for key in ("mu_logP", "sigma_logP"))
+    yield "stars", "REVIEW: if this galaxy's faintest stars are missing, add cuts.mW_max = { at = MAG, width = 0.1 }"
     if isinstance(table["modulus"], str):
-        yield "modulus", "the same galaxy"
+        yield "modulus", "these overtones share the distance modulus of their galaxy"
     elif published:
-        yield "modulus", f"geometric, from {published.source} [mag]"
+        yield "modulus", f"geometric distance modulus, from {published.source} [mag]"
     else:
-        yield "modulus", "free; for a geometric distance, put its number here and add modulus_err [mag]"
+        yield "modulus", "free distance modulus; for a geometric distance, put its value here and add modulus_err [mag]"
     if "tilt" in table:
-        yield "tilt.inclination", f"of the plane of {PLANE_SOURCE} [deg]"
-        yield "tilt.scale", "REVIEW: about 1, or 0 if the magnitudes are corrected for the tilt already"
+        yield "tilt.inclination", f"inclination of the galaxy's plane, from {PLANE_SOURCE} [deg]"
+        yield "tilt.scale", "REVIEW: factor on the tilt; about 1, or 0 if the magnitudes are already corrected for it"
     if table.get("metallicity") == "absent" and not isinstance(table["mu_OH"], str):
-        origin = published.FeH_source if published and published_FeH(catalogue, name) else "nowhere: it is a guess"
-        origin = origin if np.isnan(stars_of(catalogue, name)["OH"]).all() else "the table"
+        origin = published.FeH_source if published and published_FeH(catalogue, name) else "a default guess"
+        origin = origin if np.isnan(stars_of(catalogue, name)["OH"]).all() else "the catalogue"
         label = candle_of(catalogue).metallicity.label
-        yield "mu_OH", f"REVIEW: its one {label}, and the error that its stars share; from {origin}"
+        yield "mu_OH", f"REVIEW: the galaxy-wide {label} and its error, which all the stars share; from {origin}"

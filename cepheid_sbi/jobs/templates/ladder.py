@@ -1,4 +1,4 @@
-"""A starting model for a catalogue with supernovae: the Milky Way's own proposal, under a ladder."""
+"""The template of a distance-ladder model, for a catalogue with supernovae: a Milky Way template plus [ladder]."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,44 +16,57 @@ from validation.outcome import Json
 
 Proposal = tuple[Json, dict[str, str]]
 
-_WITHOUT_PARALLAXES = {
+_RELATION_WITHOUT_PARALLAXES = {
     "M_W": {"normal": [-5.5, 2.0]},
     "b_W": {"normal": [-3.2, 1.0]},
     "Z_W": {"normal": [-0.2, 1.0]},
     "parallax_offset": 0.0,
 }
 _COMMENTS = {
-    "ladder.cepheid_scatter": "REVIEW: the intrinsic scatter, if the errors leave it out; SH0ES's include it [mag]",
-    "ladder.supernova_scatter": "REVIEW: likewise. In the flow, the errors must include peculiar velocities too [mag]",
-    "ladder.hosts.selection": "REVIEW: a volume cut on the 'supernova' or on the 'cepheids', or a 'flat' prior",
+    "ladder.cepheid_scatter": (
+        "REVIEW: the Cepheids' intrinsic scatter, if their errors leave it out; the SH0ES errors include it [mag]"
+    ),
+    "ladder.supernova_scatter": (
+        "REVIEW: the supernovae's intrinsic scatter, if their errors leave it out; "
+        "errors in the Hubble flow must also include peculiar velocities [mag]"
+    ),
+    "ladder.hosts.selection": (
+        "REVIEW: hosts are uniform in volume and limited by 'supernova' magnitude or by the distance from their "
+        "'cepheids', or have a 'flat' prior in distance modulus"
+    ),
 }
 
 
-def _ladder(catalogue: Catalogue, galaxies: list[str]) -> Json:
-    """The real ladder's galaxies keep the preset's treatment, and any other takes its published distance."""
+def _ladder_table(catalogue: Catalogue, galaxies: list[str]) -> Json:
+    """Return the [ladder] table. SH0ES galaxies follow the preset, and others with a published distance are anchors."""
     preset = load_model("ladder").model_dump(exclude_none=True)["ladder"]
-    real = galaxies_of_the_ladder(catalogue)
-    spelt = {galaxy_key(name): name for name in real}
-    anchors = {spelt[galaxy_key(name)]: own for name, own in preset["anchors"].items() if galaxy_key(name) in spelt}
+    sh0es_galaxies = galaxies_of_the_ladder(catalogue)
+    name_by_key = {galaxy_key(name): name for name in sh0es_galaxies}
+    anchors = {
+        name_by_key[galaxy_key(name)]: anchor
+        for name, anchor in preset["anchors"].items()
+        if galaxy_key(name) in name_by_key
+    }
     for name in galaxies:
-        if name not in real and (published := known(name)) and not name.endswith(OVERTONE_SUFFIX):
+        if name not in sh0es_galaxies and (published := known(name)) and not name.endswith(OVERTONE_SUFFIX):
             anchors[name] = {key: getattr(published, key) for key in ("modulus", "modulus_err", "shared_err")}
     shifted = {
-        spelt[galaxy_key(name)]: spelt.get(galaxy_key(other), other)
+        name_by_key[galaxy_key(name)]: name_by_key.get(galaxy_key(other), other)
         for name, other in preset["same_distance"].items()
-        if galaxy_key(name) in spelt
+        if galaxy_key(name) in name_by_key
     }
     ground = preset["ground_offset"] if GROUND in catalogue.columns else None
     return preset | {"anchors": anchors, "same_distance": shifted, "ground_offset": ground}
 
 
-def proposal(catalogue: Catalogue, of_the_milky_way: Callable[[Catalogue], Proposal]) -> Proposal:
+def proposal(catalogue: Catalogue, milky_way_template: Callable[[Catalogue], Proposal]) -> Proposal:
+    """Return the tables and comments of a ladder model, using `milky_way_template` for any Milky Way stars."""
     galaxies = far_populations(catalogue)
-    near = catalogue.select(~np.isin(catalogue["population"], galaxies))
-    tables: Json = {"description": "Proposed from a catalogue", "relation": dict(_WITHOUT_PARALLAXES)}
+    milky_way = catalogue.select(~np.isin(catalogue["population"], galaxies))
+    tables: Json = {"description": "Proposed from a catalogue", "relation": dict(_RELATION_WITHOUT_PARALLAXES)}
     comments: dict[str, str] = {}
-    if len(near):
-        tables, comments = of_the_milky_way(replace(near, supernovae=None))
+    if len(milky_way):
+        tables, comments = milky_way_template(replace(milky_way, supernovae=None))
     if np.isnan(catalogue["OH"]).all():
         tables["relation"]["Z_W"] = 0.0
-    return tables | {"ladder": _ladder(catalogue, galaxies)}, comments | _COMMENTS
+    return tables | {"ladder": _ladder_table(catalogue, galaxies)}, comments | _COMMENTS
