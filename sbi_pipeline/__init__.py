@@ -1,1 +1,1 @@
-"""The neural posterior, in torch and sbi."""
+"""Neural posterior estimation, built on torch and sbi."""

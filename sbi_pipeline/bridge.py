@@ -1,4 +1,4 @@
-"""Our prior, simulator and network in the forms that sbi takes. Parameters are in physical units."""
+"""Adapters from this package's prior, simulator and network to sbi's interfaces. Parameters are in physical units."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from simulator.model.description import Model
 from simulator.model.moduli import correlated, correlation_of, measured_moduli, share_errors
 from simulator.model.priors import Prior
 
-_OWN_SHAPE = torch.Size()
+_ONE_DRAW = torch.Size()
 _SEARCH_POINTS = 2000
 _SEARCH_ROUNDS = 20
 
@@ -28,7 +28,7 @@ def as_tensor(array: np.ndarray) -> Tensor:
 
 
 def following_torch() -> np.random.Generator:
-    """Random numbers that `torch.manual_seed` repeats, as sbi's users expect."""
+    """Return a numpy generator seeded from torch, so that `torch.manual_seed` repeats it as sbi's users expect."""
     return np.random.default_rng(int(torch.randint(2**62, ())))
 
 
@@ -40,14 +40,16 @@ def _constraint(low: float, high: float) -> constraints.Constraint:
     return constraints.less_than(high) if np.isfinite(high) else constraints.real
 
 
-def _inside(priors: Mapping[str, Prior], values: Mapping[str, np.ndarray]) -> Tensor:
-    """Stacked in single precision, whose rounding must not carry a value over a bound."""
+def _stack_within_bounds(priors: Mapping[str, Prior], values: Mapping[str, np.ndarray]) -> Tensor:
+    """Stack the parameters in single precision, clamped so that rounding cannot carry one over its prior's bound."""
     low, high = as_tensor(np.transpose([prior.bounds for prior in priors.values()]))
     stacked = as_tensor(np.stack([values[name] for name in priors], axis=-1))
     return stacked.clamp(low.nextafter(high), high.nextafter(low))
 
 
 class IndependentPriors(Distribution):
+    """The product of the parameters' priors, as a torch distribution."""
+
     def __init__(self, priors: Mapping[str, Prior]) -> None:
         self.priors = dict(priors)
         super().__init__(event_shape=torch.Size([len(priors)]), validate_args=False)
@@ -58,32 +60,35 @@ class IndependentPriors(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        each = [_constraint(*prior.bounds) for prior in self.priors.values()]
-        return constraints.independent(constraints.cat(each, dim=-1, lengths=[1] * len(each)), 1)
+        intervals = [_constraint(*prior.bounds) for prior in self.priors.values()]
+        return constraints.independent(constraints.cat(intervals, dim=-1, lengths=[1] * len(intervals)), 1)
 
-    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+    def _quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Gauss–Hermite nodes of each prior, as (parameters, nodes), and their normalised weights."""
         scores, weights = np.polynomial.hermite_e.hermegauss(41)
         return np.array([prior.from_normal(scores) for prior in self.priors.values()]), weights / weights.sum()
 
     @property
     def mean(self) -> Tensor:
-        return as_tensor(np.matvec(*self._nodes()))
+        return as_tensor(np.matvec(*self._quadrature()))
 
     @property
     def variance(self) -> Tensor:
-        values, weights = self._nodes()
+        values, weights = self._quadrature()
         return as_tensor((values - (values @ weights)[:, None]) ** 2 @ weights)
 
-    def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = _OWN_SHAPE) -> Tensor:
+    def sample(self, sample_shape: torch.Size | tuple[int, ...] | list[int] = _ONE_DRAW) -> Tensor:
         scores = torch.randn(len(self.priors), *sample_shape, dtype=torch.float64).numpy()
         by_name = self._correlated(dict(zip(self.priors, scores, strict=True)))
-        return _inside(self.priors, {name: prior.from_normal(by_name[name]) for name, prior in self.priors.items()})
+        return _stack_within_bounds(
+            self.priors, {name: prior.from_normal(by_name[name]) for name, prior in self.priors.items()}
+        )
 
     def _correlated(self, scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return scores
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """It has a gradient."""
+        """Return the log prior density, which torch can differentiate."""
         normals = [prior.normal or (0.0, np.inf) for prior in self.priors.values()]
         mean, sd = as_tensor(np.transpose(normals)).to(value)
         density = -(((value - mean) / sd) ** 2).sum(-1) / 2 - sum(p.log_normalisation for p in self.priors.values())
@@ -116,7 +121,7 @@ def joint_prior(priors: Mapping[str, Prior], model: Model) -> IndependentPriors:
 
 
 def with_whitening(summaries: AnySummaries) -> np.ndarray:
-    """What our network reads, and what turns its targets back into parameters."""
+    """Return the network's summaries, followed by the whitening state that maps its targets back to parameters."""
     return np.hstack([summaries.table, summaries.whitening.state()])
 
 
@@ -125,7 +130,7 @@ class _Unpacked(NamedTuple):
     whitening: Whitening | JointWhitening
 
 
-class _InPhysicalUnits(ConditionalDensityEstimator):
+class _PhysicalUnitsEstimator(ConditionalDensityEstimator):
     """A trained network behind sbi's estimator interface. It works through numpy, so it has no gradient."""
 
     def __init__(self, posterior: NeuralPosterior) -> None:
@@ -134,14 +139,14 @@ class _InPhysicalUnits(ConditionalDensityEstimator):
         super().__init__(posterior.estimator, *shapes)
         self.posterior = posterior
 
-    def _unpacked(self, condition: Tensor) -> _Unpacked:
+    def _unpack(self, condition: Tensor) -> _Unpacked:
         x = condition.detach().cpu().double().numpy().reshape(-1, *self.condition_shape)
         table, state = np.split(x, [self.example.table.shape[1]], axis=1)
         return _Unpacked(table, self.example.whitening.with_state(state))
 
     def sample(self, sample_shape: torch.Size, condition: Tensor, **_: object) -> Tensor:
-        values = self.posterior.sample(self._unpacked(condition), int(np.prod(sample_shape)), following_torch())
-        return _inside(self.posterior.priors, values).unflatten(0, tuple(sample_shape) or (1,))
+        values = self.posterior.sample(self._unpack(condition), int(np.prod(sample_shape)), following_torch())
+        return _stack_within_bounds(self.posterior.priors, values).unflatten(0, tuple(sample_shape) or (1,))
 
     def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
         theta = input.detach().cpu().double().numpy()
@@ -150,17 +155,17 @@ class _InPhysicalUnits(ConditionalDensityEstimator):
         size = max(theta.shape[1], len(condition))
         columns = np.moveaxis(np.broadcast_to(theta, (len(theta), size, theta.shape[2])), -1, 0)
         values = dict(zip(self.posterior.priors, columns, strict=True))
-        return as_tensor(self.posterior.log_density(self._unpacked(condition.expand(size, -1)), values))
+        return as_tensor(self.posterior.log_density(self._unpack(condition.expand(size, -1)), values))
 
     def loss(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
         return -self.log_prob(input[None], condition)[0]
 
 
-class _WithoutGradient(DirectPosterior):
+class _GradientFreePosterior(DirectPosterior):
     def map(self, x: Tensor | None = None, *_: object, **__: object) -> Tensor:
-        """The most probable parameters, as (1, parameters). sbi's own search needs a gradient.
+        """Return the maximum a posteriori parameters as (1, parameters), without the gradient that sbi's search needs.
 
-        Each round draws from the Gaussian that the best of the last one make.
+        This is the cross-entropy method: each round draws from a Gaussian fitted to the best points of the last round.
         """
         x = self._x_else_default_x(x)
         points = self.sample((_SEARCH_POINTS,), x=x, show_progress_bars=False)
@@ -173,4 +178,4 @@ class _WithoutGradient(DirectPosterior):
 
 
 def as_sbi_posterior(posterior: NeuralPosterior) -> DirectPosterior:
-    return _WithoutGradient(_InPhysicalUnits(posterior), joint_prior(posterior.priors, posterior.model))
+    return _GradientFreePosterior(_PhysicalUnitsEstimator(posterior), joint_prior(posterior.priors, posterior.model))

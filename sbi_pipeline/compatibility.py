@@ -1,4 +1,4 @@
-"""Whether a catalogue is of the design that a network was trained for."""
+"""Checks that a catalogue has the design for which a network was trained."""
 
 from collections.abc import Mapping
 
@@ -12,19 +12,20 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
 
-def _are_the_same_stars(found: Stars, trained: Stars, read_by_terms: list[str]) -> bool:
-    """In any order, and whatever their parallaxes and metallicities."""
+def _are_the_same_stars(observed: Stars, trained: Stars, term_columns: list[str]) -> bool:
+    """Return whether two sets of stars match, ignoring their order, parallaxes and metallicities."""
 
-    def rows(stars: Stars) -> np.ndarray:
+    def sorted_columns(stars: Stars) -> np.ndarray:
         columns = np.nan_to_num(
-            [stars[key] for key in (*read_by_terms, "l", "b", "parallax_err", "mW_err", "logP", "mW")]
+            [stars[key] for key in (*term_columns, "l", "b", "parallax_err", "mW_err", "logP", "mW")]
         )
         return columns[:, np.lexsort(columns)]
 
-    return np.allclose(rows(found), rows(trained), rtol=1e-6)
+    return np.allclose(sorted_columns(observed), sorted_columns(trained), rtol=1e-6)
 
 
 def check_counts(trained_for: Design, counts: Mapping[str, tuple[int, int]]) -> None:
+    """Raise InputError if a population's (fewest, most) stars lie outside the range that the network was trained on."""
     for name, (fewest, most) in counts.items():
         low, high = (1, parent) if (parent := trained_for[name].parent) else trained_for[name].stars
         if fewest < low or most > high:
@@ -36,29 +37,32 @@ def check_counts(trained_for: Design, counts: Mapping[str, tuple[int, int]]) -> 
 
 
 def check_design(model: Model, trained_for: Design, catalogue: Catalogue) -> None:
-    """Refuse other star counts or anchors. Other error levels are for the alarm to find."""
+    """Raise InputError if the catalogue's star counts, fixed stars, ladder or anchors differ from the network's.
+
+    A campaign's error levels are left to the misspecification test.
+    """
     design = make_design(model, catalogue)
     check_counts(trained_for, {name: sample.stars for name, sample in design.items()})
-    for name, found in design.items():
+    for name, observed in design.items():
         trained = trained_for[name]
         if trained.template is not None and not _are_the_same_stars(
-            found.template or {}, trained.template, model.copied_columns(name)
+            observed.template or {}, trained.template, model.copied_columns(name)
         ):
             raise InputError(
                 f"The network is for another design: under the conditional likelihood it knows one set of {name} "
                 "stars, and these have other photometry, positions or errors. Train one on this catalogue."
             )
-        if found.ladder and trained.ladder and layout_of(found.ladder) != layout_of(trained.ladder):
+        if observed.ladder and trained.ladder and layout_of(observed.ladder) != layout_of(trained.ladder):
             raise InputError(
                 "The network is for another design: this ladder has other galaxies, stars, supernovae or errors. "
                 "Train one on this catalogue."
             )
         if name in model.anchors and not (
-            np.allclose(np.sort(found.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
-            and np.isclose(np.mean(found.correlation), np.mean(trained.correlation), rtol=1e-4)
+            np.allclose(np.sort(observed.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
+            and np.isclose(np.mean(observed.correlation), np.mean(trained.correlation), rtol=1e-4)
             and all(
-                np.allclose(np.sort(found.columns[key]), np.sort(own), atol=1e-6)
-                for key, own in trained.columns.items()
+                np.allclose(np.sort(observed.columns[key]), np.sort(column), atol=1e-6)
+                for key, column in trained.columns.items()
             )
         ):
             raise InputError(

@@ -11,11 +11,11 @@ from simulator.model.usage import needed_functions
 
 class Format(NamedTuple):
     number: int
-    describes_exact_metallicities: bool = False  # their mean and spread are among the summaries
+    describes_exact_metallicities: bool = False  # the summaries include the metallicities' mean and sd
     asymmetric_variances: bool = False  # the targets allow for a variance rising more on one side than on the other
     splits_topics: bool = False  # a population's selection, scatter and metallicities have separate subnetworks
-    learned_summaries: bool = False  # of the user's rules and effects
-    refined_pilot: bool = False  # the conditional one has restricted variances, observed information and profiles
+    learned_summaries: bool = False  # summaries are learned for the user's rules and effects
+    refined_pilot: bool = False  # the conditional pilot fit uses REML, observed information and profiles
 
 
 _FIRST = Format(1)

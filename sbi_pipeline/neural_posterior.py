@@ -31,6 +31,7 @@ _ROWS_PER_CALL = 4096
 
 
 def find_device(name: str) -> str:
+    """Return torch's name for a device, or raise InputError if the device is not available."""
     device = name.replace("gpu", "cuda")
     try:
         torch.zeros(1, device=device).cpu()
@@ -39,12 +40,13 @@ def find_device(name: str) -> str:
     return device
 
 
-def _watched(summaries: AnySummaries, table: np.ndarray) -> np.ndarray:
+def _monitored_columns(summaries: AnySummaries, table: np.ndarray) -> np.ndarray:
+    """Return the columns of `table` that the misspecification test monitors."""
     return table[:, -len(summaries.features) :][:, [feature.role == "observed" for feature in summaries.features]]
 
 
 class Summarised(Protocol):
-    """What drawing needs of some catalogues."""
+    """The summaries and the whitening of a batch of catalogues, which are all that sampling needs."""
 
     @property
     def table(self) -> np.ndarray: ...
@@ -63,7 +65,10 @@ class TrainingRecord(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class NeuralPosterior:
-    """`model` has the training prior. `format` is that of the stored network, which fixes its summaries."""
+    """A trained density estimator with its misspecification test.
+
+    `model` has the training prior. `format` is the stored network's format, which fixes its summaries.
+    """
 
     model: Model
     design: Design
@@ -84,7 +89,7 @@ class NeuralPosterior:
         return Summariser(self.model, self.format)
 
     def summarise(self, batch: Batch, design: Design | None = None) -> AnySummaries:
-        """A network trained with one error for all metallicities keeps to it, whatever the stars' own are."""
+        """Return a batch's summaries, ignoring per-star metallicity errors if the network was trained without them."""
         batch = {
             name: {key: column for key, column in stars.items() if key != "OH_err" or key in self.design[name].errors}
             for name, stars in batch.items()
@@ -92,20 +97,21 @@ class NeuralPosterior:
         return self.summariser(design or self.design, batch)
 
     def misfit(self, summaries: AnySummaries) -> tuple[float, list[str]]:
+        """Return one catalogue's p-value in the misspecification test, and descriptions of the summaries that fail."""
         names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
         return float(self.misfit_p_values(summaries)[0]), self.alarm.culprits(
-            _watched(summaries, summaries.table), names
+            _monitored_columns(summaries, summaries.table), names
         )
 
     def misfit_p_values(self, summaries: AnySummaries) -> np.ndarray:
-        return self.alarm.p_values(_watched(summaries, summaries.table))
+        return self.alarm.p_values(_monitored_columns(summaries, summaries.table))
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, dtype=torch.float32, device=self.estimator.median.device)
 
     @torch.no_grad()
     def sample(self, summaries: Summarised, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Draws as (count, catalogues)."""
+        """Return posterior draws of each parameter, as (count, catalogues)."""
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         table = self._tensor(summaries.table)
         sizes = chunk_sizes(count, max(_ROWS_PER_CALL // len(table), 1))
@@ -114,12 +120,12 @@ class NeuralPosterior:
 
     @torch.no_grad()
     def log_density(self, summaries: Summarised, values: Values) -> np.ndarray:
-        """At parameters (draws, catalogues)."""
+        """Return the log posterior density at `values`, in which each parameter is (draws, catalogues)."""
         targets = summaries.whitening.to_targets(values)
         table = self._tensor(summaries.table)
         blocks = self._tensor(targets).split(max(_ROWS_PER_CALL // len(table), 1))
-        learnt = torch.cat([self.estimator.log_prob(block, table) for block in blocks]).cpu().numpy()
-        return learnt + summaries.whitening.from_targets(targets)[1]
+        log_target_density = torch.cat([self.estimator.log_prob(block, table) for block in blocks]).cpu().numpy()
+        return log_target_density + summaries.whitening.from_targets(targets)[1]
 
 
 def train(
@@ -136,7 +142,10 @@ def train(
     format: Format,
     alarm: MisspecificationTest | None = None,
 ) -> NeuralPosterior:
-    """Without an `alarm`, one is learnt from the same simulations."""
+    """Simulate a training set and train a neural posterior on it.
+
+    Unless a misspecification test is given, one is fitted to the same simulations.
+    """
     model = model.for_training()
     device = find_device(device)
     if not simulated_parameters(model):
@@ -144,17 +153,17 @@ def train(
     summariser = Summariser(model, format)
     learned_summaries = None
     if format.learned_summaries and needed_functions(model):
-        progress("Learning what your functions do", 0, 1)
+        progress("Learning summaries for your functions", 0, 1)
         with one_blas_thread():
-            summariser = learnt = learn_summariser(model, design, simulations, seed)
-        progress("Learning what your functions do", 1, 1)
-        learned_summaries = learnt.learned_summaries
+            summariser = learned_summariser = learn_summariser(model, design, simulations, seed)
+        progress("Learning summaries for your functions", 1, 1)
+        learned_summaries = learned_summariser.learned_summaries
     example = summariser.example(design)
     rows = training_set(summariser, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         estimator = Estimator(
-            layout_for(summariser.seen, example, 32 if simulations <= 500_000 else 48, format.splits_topics)
+            layout_for(summariser.summary_model, example, 32 if simulations <= 500_000 else 48, format.splits_topics)
         )
         loss = fit_estimator(
             estimator,
@@ -171,5 +180,5 @@ def train(
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
     groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.function_owners]
-    alarm = alarm or MisspecificationTest.learn(_watched(example, rows["table"][:100_000]), groups, seed)
+    alarm = alarm or MisspecificationTest.learn(_monitored_columns(example, rows["table"][:100_000]), groups, seed)
     return NeuralPosterior(model, design, estimator.eval(), alarm, record, format, learned_summaries)

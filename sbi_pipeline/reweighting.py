@@ -12,18 +12,19 @@ MAX_PARETO_K = 0.7
 class Reweighting(NamedTuple):
     weights: np.ndarray  # sum to one
     efficiency: float  # effective draws per draw
-    pareto_k: float  # of the largest weights; above 0.7 their mean cannot be trusted
+    pareto_k: float  # shape of the weights' upper tail; above 0.7 their mean is unreliable
     log_evidence: float
     log_evidence_err: float
 
     def resample(self, rng: np.random.Generator) -> np.ndarray:
-        """Rows for about as many equally weighted draws as there are effective ones."""
+        """Return row indices by systematic resampling, about as many as the effective sample size."""
         count = max(int(self.efficiency * len(self.weights)), 100)
         rows = np.searchsorted(np.cumsum(self.weights), (np.arange(count) + rng.random()) / count)
         return rng.permutation(np.minimum(rows, len(self.weights) - 1))
 
 
 def reweight(log_proposal: np.ndarray, log_density: np.ndarray) -> Reweighting:
+    """Return the importance weights of draws from a proposal, their diagnostics and the log evidence."""
     log_weights = np.nan_to_num(log_density - log_proposal, nan=-1e300, neginf=-1e300)
     count = len(log_weights)
     total = logsumexp(log_weights)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sbi_pipeline.compression.conditional import ConditionalSummaries
-from sbi_pipeline.compression.summaries import Summaries, as_summarised
+from sbi_pipeline.compression.summaries import Summaries, model_for_summaries
 from sbi_pipeline.formats import Format, format_for, is_conditional
 from simulator.catalogue import Batch
 from simulator.design import Design
@@ -15,7 +15,7 @@ from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
 
 _BATCHES_PER_CHUNK = 10
-_MOST_UNFILLED = 0.5
+_MAX_UNFILLED_FRACTION = 0.5
 
 
 AnySummaries = Summaries | ConditionalSummaries
@@ -27,18 +27,18 @@ class Summariser:
     def __init__(self, model: Model, format: Format | None = None) -> None:
         self.model = model
         self.format = format or format_for(model)
-        self.seen = as_summarised(model) if self.format.describes_exact_metallicities else model
+        self.summary_model = model_for_summaries(model) if self.format.describes_exact_metallicities else model
 
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
         if is_conditional(self.model):
-            return ConditionalSummaries(self.seen, design, batch, self.format)
-        return Summaries(self.seen, design, batch, format=self.format)
+            return ConditionalSummaries(self.summary_model, design, batch, self.format)
+        return Summaries(self.summary_model, design, batch, format=self.format)
 
     def mocks(self, design: Design, count: int, rng: np.random.Generator) -> Mocks:
-        """For those of `count` prior draws that fill their catalogues."""
+        """Simulate `count` draws from the prior, and return the mocks in which enough stars passed the cuts."""
         given = draw_from_prior(self.model, count, rng)
         mocks = simulate(self.model, design, given, rng, covariates=True).only_filled()
-        if len(mocks) < (1 - _MOST_UNFILLED) * count - 3 * np.sqrt(count) or not len(mocks):
+        if len(mocks) < (1 - _MAX_UNFILLED_FRACTION) * count - 3 * np.sqrt(count) or not len(mocks):
             raise InputError(
                 f"Only {len(mocks)} of {count} draws from the prior could fill a catalogue. Loosen the cuts, or "
                 "give the responsible priors a narrower range, as in { uniform = [0, 2], training = [0.5, 1.5] }."
@@ -46,18 +46,18 @@ class Summariser:
         return mocks
 
     def of_prior_draws(self, design: Design, count: int, rng: np.random.Generator) -> tuple[AnySummaries, np.ndarray]:
-        """The summaries and the targets of such mocks."""
+        """Return the summaries and the targets of mocks simulated from `count` draws from the prior."""
         mocks = self.mocks(design, count, rng)
         summaries = self(design, mocks.stars)
         return summaries, summaries.whitening.to_targets(mocks.values).astype(np.float32)
 
     def example(self, design: Design) -> AnySummaries:
-        """Of a few simulations, to show what the summaries are."""
+        """Return the summaries of a few simulations, from which their names and shapes can be read."""
         return self.of_prior_draws(design, 32, stream(0, "example"))[0]
 
 
 def training_set(summariser: Summariser, design: Design, count: int, seed: int, run: ChunkRunner) -> Chunk:
-    """`targets` and `table`, with a row for each simulation that filled its catalogue."""
+    """Return the arrays "targets" and "table" (the summaries), with a row for each mock that filled its catalogue."""
     batch = max(batch_size(design), 8)
     sizes = chunk_sizes(count, batch * _BATCHES_PER_CHUNK)
     if summariser.model.likelihood == "forward" and batch > 100:

@@ -1,1 +1,1 @@
-"""Where long work runs, how it resumes, and how it shows progress."""
+"""Parallel execution, checkpoints and progress display for long jobs."""

@@ -1,4 +1,4 @@
-"""The only module that touches Dask."""
+"""Runs chunks of work on a Dask cluster. No other module imports Dask."""
 
 import logging
 import pickle
@@ -9,11 +9,11 @@ from contextlib import ExitStack
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk
 
-_PATIENCE = 10  # seconds to wait for a scheduler
+_CONNECT_TIMEOUT = 10  # seconds to wait for a scheduler
 
 
 def serialise(function: Callable[..., object]) -> bytes:
-    """A user's function as it would be sent to a worker, to tell one version of it from another."""
+    """Pickle a user's function with its code, so that different versions of the function can be told apart."""
     import cloudpickle
 
     code = getattr(function, "__code__", None)
@@ -28,7 +28,7 @@ def _run_chunk(number: int, pickled_function: bytes) -> Chunk:
 def on_dask(
     function: Callable[[int], Chunk], numbers: list[int], jobs: int, scheduler: str | None
 ) -> Generator[tuple[int, Chunk], None, None]:
-    """Each chunk once, as it finishes. The scheduler hands a lost worker's chunks to the others."""
+    """Yield each (number, chunk) once, as it finishes. The scheduler reassigns the chunks of a lost worker."""
     import cloudpickle
     from distributed import Client, KilledWorker, LocalCluster, as_completed
 
@@ -46,7 +46,7 @@ def on_dask(
             )
         )
         try:
-            client = stack.enter_context(Client(address, timeout=_PATIENCE, set_as_default=False))
+            client = stack.enter_context(Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False))
         except (OSError, ValueError):
             raise InputError(
                 f"No Dask scheduler answers at {scheduler}. Check the address, as in tcp://host:8786."
@@ -63,6 +63,6 @@ def on_dask(
                 yield waiting.pop(future), future.result()
             except KilledWorker:
                 raise InputError(
-                    "One chunk killed several workers in turn. Give each more memory, and run again."
+                    "Several Dask workers died on the same task. Give each worker more memory, and run again."
                 ) from None
             future.release()

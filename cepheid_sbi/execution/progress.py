@@ -15,15 +15,15 @@ _SECONDS_BETWEEN_LINES = 15
 class _Display:
     def __init__(self) -> None:
         self.label = ""
-        self.shown = 0.0
+        self.last_printed = 0.0
         self.bar: tqdm | None = None
 
     def __call__(self, label: str, done: int, total: int) -> None:
         if sys.stderr.isatty() or "ipykernel" in sys.modules:
             self._draw(label, done, total)
-        elif label != self.label or time.monotonic() - self.shown > _SECONDS_BETWEEN_LINES:
+        elif label != self.label or time.monotonic() - self.last_printed > _SECONDS_BETWEEN_LINES:
             print(f"{label}: {done / total:.0%}", file=sys.stderr, flush=True)
-            self.shown = time.monotonic()
+            self.last_printed = time.monotonic()
         self.label = label
 
     def _draw(self, label: str, done: int, total: int) -> None:
@@ -39,5 +39,5 @@ class _Display:
             self.bar.close()
 
 
-def display(wanted: bool) -> Progress:
-    return _Display() if wanted else no_progress
+def display(enabled: bool) -> Progress:
+    return _Display() if enabled else no_progress

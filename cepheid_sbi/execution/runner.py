@@ -1,4 +1,4 @@
-"""Where chunks of work run, and where finished ones are kept so that an interrupted job resumes."""
+"""Runs chunks of work on threads or on Dask, and saves finished chunks so that an interrupted job can resume."""
 
 import hashlib
 from collections.abc import Callable, Generator
@@ -25,27 +25,28 @@ from simulator.support.threads import one_blas_thread
 
 
 def _identity(part: object) -> bytes:
+    """Serialise one input of a job to the bytes that its key hashes."""
     if isinstance(part, Model):
         return to_toml(part.replace({"misfit": "fail"})).encode() + b"".join(
             map(cluster.serialise, part.functions.values())
         )
     if isinstance(part, Sample):
-        kept: list[object] = [] if part.template is None else [part.template]
-        kept += [dict(part.columns)] if part.columns else []
-        kept += [fingerprint(part.ladder)] if part.ladder else []
-        return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation, *kept])
+        optional: list[object] = [] if part.template is None else [part.template]
+        optional += [dict(part.columns)] if part.columns else []
+        optional += [fingerprint(part.ladder)] if part.ladder else []
+        return _identity([part.stars, part.errors, part.parent, part.error_scale, part.correlation, *optional])
     if isinstance(part, dict | list | tuple):
         return b"[" + b",".join(map(_identity, part.items() if isinstance(part, dict) else part)) + b"]"
     return part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
 
 
 def job_key(*parts: object) -> str:
-    """Changes whenever anything that a job's result depends on does."""
+    """Return a hash of the package's version and of `parts`, the inputs on which a job's result depends."""
     return hashlib.sha256(_identity([__version__, *parts])).hexdigest()[:16]
 
 
 def _on_threads(function: Callable[[int], Chunk], numbers: list[int]) -> Generator[tuple[int, Chunk], None, None]:
-    """numpy and JAX release the interpreter lock, so one process can use a few cores."""
+    """Yield each (number, chunk) from a thread pool. numpy and JAX release the GIL, so threads can use a few cores."""
     pool = ThreadPoolExecutor(working_threads())
     try:
         with one_blas_thread():
@@ -80,12 +81,12 @@ class Job:
         return stream(self.seed, purpose)
 
     def runner(self, *identity: object) -> "Runner":
-        """`identity` is everything that the work's result depends on."""
+        """Return a Runner whose checkpoints are keyed by `identity`: everything on which the work's result depends."""
         return Runner(job_key(*identity), self.jobs, self.scheduler, self.checkpoint, self.show)
 
 
 class Runner:
-    """A ChunkRunner on threads or on Dask. With a `checkpoint` folder it keeps each chunk under the job's key."""
+    """A ChunkRunner on threads or on Dask. Given a `checkpoint` folder, it saves each chunk under the job's key."""
 
     def __init__(
         self, key: str, jobs: int, scheduler: str | None, checkpoint: str | Path | None, progress: Progress

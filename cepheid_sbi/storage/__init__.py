@@ -1,1 +1,1 @@
-"""Files and folders that are whole or absent, each with its format version."""
+"""Atomic writing and checked reading of versioned files and folders."""

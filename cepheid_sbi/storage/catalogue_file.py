@@ -1,4 +1,4 @@
-"""Our own catalogue files: ECSV, with the truth, the correlations and the notes in the header."""
+"""The package's catalogue format: ECSV, with the true parameters, the correlations and the notes in the header."""
 
 import base64
 import csv
@@ -20,7 +20,7 @@ from simulator.support.coded_text import Code, CodedText, code_of
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
-FORMAT = 2  # of a ladder or of another candle; other Cepheids are written in format 1, which every release reads
+FORMAT = 2  # for ladders and other candles; plain Cepheid catalogues use format 1, which every release reads
 HEADER_KEY = "cepheid_sbi"
 _UNCODED_WORDING = {  # how earlier releases began these sentences, which therefore must never be edited here
     "With the ladder's approximate covariance H0 is": Code.APPROXIMATE_LADDER,
@@ -30,26 +30,27 @@ _UNCODED_WORDING = {  # how earlier releases began these sentences, which theref
 }
 
 
-def _pack(correlation: float | np.ndarray) -> float | str:
+def _pack_correlation(correlation: float | np.ndarray) -> float | str:
+    """Encode a correlation for the header: a number, or a matrix's lower triangle compressed and in base64."""
     if not isinstance(correlation, np.ndarray):
         return float(correlation)
     triangle = correlation[np.tril_indices(len(correlation), -1)].astype("<f8")
     return base64.b64encode(zlib.compress(triangle.tobytes())).decode()
 
 
-def _sentences(listed: list[str]) -> tuple[str, ...]:
-    return tuple(map(str.strip, listed))  # which refuses anything but text
+def _stripped_texts(listed: list[str]) -> tuple[str, ...]:
+    return tuple(map(str.strip, listed))  # str.strip raises TypeError for anything but text
 
 
-def _coded(listed: list[str], details: Json) -> tuple[str, ...]:
+def _with_codes(listed: list[str], details: Json) -> tuple[str, ...]:
     """Return a header's notes or warnings with their codes. A file from before the codes is migrated by its wording."""
-    texts = _sentences(listed)
+    texts = _stripped_texts(listed)
     migrated = {text: code for text in texts for start, code in _UNCODED_WORDING.items() if text.startswith(start)}
     codes = migrated | details.get("codes", {})
     return tuple(CodedText.of(Code(codes[text]), text) if codes.get(text) in list(Code) else text for text in texts)
 
 
-def _unpack(packed: float | str, stars: int) -> float | np.ndarray:
+def _unpack_correlation(packed: float | str, stars: int) -> float | np.ndarray:
     if not isinstance(packed, str):
         return float(packed)
     triangle = np.frombuffer(
@@ -63,7 +64,11 @@ def _unpack(packed: float | str, stars: int) -> float | np.ndarray:
 
 def _pack_supernovae(supernovae: Supernovae) -> Json:
     packed: Json = {key: column.tolist() for key, column in supernovae.columns.items()}
-    return packed if supernovae.correlation is None else packed | {"correlation": _pack(supernovae.correlation)}
+    return (
+        packed
+        if supernovae.correlation is None
+        else packed | {"correlation": _pack_correlation(supernovae.correlation)}
+    )
 
 
 def _unpack_supernovae(packed: Json) -> Supernovae:
@@ -71,12 +76,12 @@ def _unpack_supernovae(packed: Json) -> Supernovae:
     (count,) = {len(column) for column in columns.values()}
     if "correlation" not in packed:
         return Supernovae(columns)
-    return Supernovae(columns, np.reshape(_unpack(packed["correlation"], count), (count, count)))
+    return Supernovae(columns, np.reshape(_unpack_correlation(packed["correlation"], count), (count, count)))
 
 
 @dataclass(frozen=True)
 class Header:
-    """What one of our own files says of itself: a Catalogue without columns, and how many stars it was written with."""
+    """The metadata of a saved catalogue: a Catalogue without columns, and the number of stars that were written."""
 
     details: Catalogue
     stars: int
@@ -87,7 +92,7 @@ def header_of(catalogue: Catalogue) -> Json:
     details: Json = {
         "format": 1 if is_plain else FORMAT,
         "stars": len(catalogue),
-        "correlations": {name: _pack(correlation) for name, correlation in catalogue.correlations.items()},
+        "correlations": {name: _pack_correlation(correlation) for name, correlation in catalogue.correlations.items()},
         "notes": list(map(str, catalogue.notes)),
         "sources": list(catalogue.sources),
         "hashes": dict(catalogue.hashes),
@@ -113,27 +118,28 @@ def header_of(catalogue: Catalogue) -> Json:
 
 
 def read_header(header: Json, source: str) -> Header | None:
-    """None for anyone else's file."""
+    """Parse an ECSV header. Return None if cepheid-sbi did not write the file."""
     if HEADER_KEY not in header:
         return None
     try:
         details = header[HEADER_KEY]
         check_format(source, details["format"], FORMAT)
-        described = Catalogue(
+        metadata = Catalogue(
             {},
             truth={str(name): float(value) for name, value in header.get("truth", {}).items()},
             correlations={
-                name: _unpack(packed, int(details["stars"])) for name, packed in details["correlations"].items()
+                name: _unpack_correlation(packed, int(details["stars"]))
+                for name, packed in details["correlations"].items()
             },
-            notes=_coded(details["notes"], details),
-            sources=_sentences(details["sources"]),
+            notes=_with_codes(details["notes"], details),
+            sources=_stripped_texts(details["sources"]),
             hashes=dict(details["hashes"]),
-            warnings=_coded(details.get("warnings", ()), details),
+            warnings=_with_codes(details.get("warnings", ()), details),
             gaia_zero_point=details.get("gaia_zero_point", "unknown"),
             band=str.strip(details.get("band", "")),
             _overtone_periods=details.get("overtone_periods") is True,
-            _conditions=_sentences(details.get("conditions", ())),
-            _excluded=_sentences(details.get("excluded", ())),
+            _conditions=_stripped_texts(details.get("conditions", ())),
+            _excluded=_stripped_texts(details.get("excluded", ())),
             _gaia_release=str.strip(details.get("gaia_release", "")),
             _kept=tuple(map(str, details.get("kept", ()))),
             magnitude=str.strip(details.get("magnitude", "")),
@@ -145,7 +151,7 @@ def read_header(header: Json, source: str) -> Header | None:
             _shared_errors=ladder.shared_errors(details["shared_errors"]) if "shared_errors" in details else None,
             _candle=Candle.model_validate(details["candle"]) if "candle" in details else None,
         )
-        return Header(described, int(details["stars"]))
+        return Header(metadata, int(details["stars"]))
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError, zlib.error):
@@ -155,7 +161,7 @@ def read_header(header: Json, source: str) -> Header | None:
 
 
 def as_ecsv(columns: Mapping[str, np.ndarray], units: Mapping[str, str], header: Json) -> bytes:
-    """Text is always quoted: astropy would write a name such as `#1` as a comment."""
+    """Return the columns as ECSV. Text is always quoted, since astropy would write a name such as `#1` as a comment."""
     empty = Table({key: column[:0] for key, column in columns.items()}, meta=dict(header))
     for key in empty.colnames:
         empty[key].unit = units.get(key) or None
@@ -202,24 +208,24 @@ def as_bytes(catalogue: Catalogue) -> bytes:
     return as_ecsv(catalogue.columns, UNITS, header_of(catalogue))
 
 
-def _own_table(content: bytes) -> Table:
+def _parse_ecsv(content: bytes) -> Table:
     table = Table.read(content.decode().replace("\r\n", "\n").split("\n"), format="ascii.ecsv")
     for key in (key for key in table.colnames if hasattr(table[key], "mask")):
         table[key] = table[key].filled(np.nan if table[key].dtype.kind == "f" else "")
     return table
 
 
-def read_own_table(path: Path) -> Table:
-    return _own_table(path.read_bytes())
+def read_saved_table(path: Path) -> Table:
+    return _parse_ecsv(path.read_bytes())
 
 
 def from_bytes(content: bytes, source: str) -> Catalogue:
-    """Known to be as `as_bytes` left them, and so in need of none of the reader's checks."""
-    table = _own_table(content)
+    """Parse the unaltered output of `as_bytes`, skipping the checks that a user's table needs."""
+    table = _parse_ecsv(content)
     header = read_header(table.meta, source)
     assert header
     return replace(header.details, columns={key: np.array(table[key]) for key in table.colnames})
 
 
-def read_own_catalogue(path: Path) -> Catalogue:
+def read_saved_catalogue(path: Path) -> Catalogue:
     return from_bytes(path.read_bytes(), str(path))

@@ -1,6 +1,6 @@
-"""Draws as text for GetDist: `posterior` has all of them in one file, and `by_chain` has a file for each chain.
+"""Posterior draws as GetDist text files: the root `posterior` pools the chains, and `by_chain` has a file for each.
 
-They are two roots because GetDist would read `posterior.txt` as one more chain beside `posterior_1.txt`.
+Two roots are needed because GetDist would read `posterior.txt` as one more chain beside `posterior_1.txt`.
 """
 
 import io

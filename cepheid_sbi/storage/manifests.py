@@ -1,4 +1,4 @@
-"""summary.json and network.json: written last, with a format version and checksums."""
+"""The manifests summary.json and network.json, which are written last and hold a format version and checksums."""
 
 import hashlib
 import json
@@ -21,15 +21,15 @@ WEIGHTS = "weights.safetensors"
 
 
 def versions() -> dict[str, str]:
-    found = {"cepheid-sbi": __version__}
+    installed = {"cepheid-sbi": __version__}
     for package in ("numpy", "scipy", "astropy", "jax", "numpyro", "torch", "sbi"):
         with suppress(metadata.PackageNotFoundError):
-            found[package] = metadata.version(package)
-    return found
+            installed[package] = metadata.version(package)
+    return installed
 
 
 def plain(node: object) -> Any:
-    """As strict JSON: Python's own types, and null for a number that is not finite."""
+    """Convert nested data to strict JSON types: Python's built-in types, with None for a non-finite number."""
     if isinstance(node, Mapping):
         return {str(key): plain(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
@@ -45,24 +45,25 @@ def _checksum(manifest: Json) -> str:
 
 
 def write(path: Path, content: Json, files: list[str]) -> None:
-    """Written last, with a checksum of itself and of each file that is read back."""
+    """Write a manifest with a checksum of itself and of each of `files`, which must already be written."""
     manifest = plain({"format": FORMAT, **content, "files": {name: sha256(path.parent / name) for name in files}})
     text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1, ensure_ascii=False) + "\n"
     write_atomically(path, text.encode())
 
 
-def read(path: Path, what: str, newest: int = FORMAT) -> Json:
+def read(path: Path, kind: str, newest: int = FORMAT) -> Json:
+    """Return a manifest after verifying its format and checksums. `kind` names the output in error messages."""
     if not path.is_file():
-        raise InputError(f"{path.parent} is not a finished {what}: it has no {path.name}.")
-    mend = f"Restore it from a copy, or make the {what} again."
+        raise InputError(f"{path.parent} is not a finished {kind}: it has no {path.name}.")
+    remedy = f"Restore it from a copy, or make the {kind} again."
     try:
         manifest = dict(json.loads(path.read_text("utf-8")))
     except (ValueError, TypeError, RecursionError):
-        raise InputError(f"{path} is truncated or damaged. {mend}") from None
+        raise InputError(f"{path} is truncated or damaged. {remedy}") from None
     check_format(str(path), manifest.get("format"), newest)
     if manifest.pop("checksum", None) != _checksum(manifest):
-        raise InputError(f"{path} was altered after it was written. {mend}")
+        raise InputError(f"{path} was altered after it was written. {remedy}")
     for name, checksum in manifest.pop("files").items():
         if not (path.parent / name).is_file() or sha256(path.parent / name) != checksum:
-            raise InputError(f"{path.parent / name} is missing, truncated or altered. {mend}")
+            raise InputError(f"{path.parent / name} is missing, truncated or altered. {remedy}")
     return manifest

@@ -1,4 +1,4 @@
-"""Which files we can show that we wrote. Nothing else is ever removed."""
+"""Identifies the files that cepheid-sbi provably wrote. No other file is ever removed."""
 
 import json
 import re
@@ -11,8 +11,8 @@ from cepheid_sbi.storage.manifests import NETWORK, SUMMARY, WEIGHTS
 
 _PAGE_FILES = ("report.html", "table.tex", "table.csv")
 _RESULT_FILES = ("posterior.nc", "model.toml", "catalogue.ecsv", "distances.ecsv")
-# Subfolders that are made from a result, or are parts of a run, and so go with it.
-_PARTS = ("nuts", "npe", "npe-reweighted", "network", "compare", "coverage", "predictive", "robustness", "h0")
+# Subfolders that are derived from a result or are parts of a run, and so are removed with it.
+_SUBFOLDERS = ("nuts", "npe", "npe-reweighted", "network", "compare", "coverage", "predictive", "robustness", "h0")
 _JOB = re.compile(r"[0-9a-f]{16}")
 _CHUNK = re.compile(r"\.?(chunk|training)-\d+\.npz(\.[0-9a-f]{32}\.tmp)?")
 
@@ -22,15 +22,15 @@ def _content(path: Path) -> bytes:
 
 
 def _manifest(path: Path) -> dict[str, object]:
-    """Empty unless it is one of ours."""
+    """Return the manifest at `path`, or an empty dict unless cepheid-sbi wrote it."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         if "cepheid-sbi" in (manifest := json.loads(_content(path)))["versions"] and "checksum" in manifest:
             return manifest
     return {}
 
 
-def _page(folder: Path) -> str:
-    """Its report, if that is one of ours."""
+def _report_html(folder: Path) -> str:
+    """Return the text of the folder's report.html, or "" unless cepheid-sbi wrote it."""
     page = _content(folder / "report.html").decode("utf-8", "replace")
     return page if re.search(r"<footer><p>[^<]*cepheid-sbi \d", page) else ""
 
@@ -40,23 +40,24 @@ def _is_network(folder: Path) -> bool:
 
 
 def is_ours(folder: Path) -> bool:
-    """Even if one of its files is damaged."""
-    return bool(_manifest(folder / SUMMARY) or _page(folder)) or _is_network(folder)
+    """Return whether the folder is an output of cepheid-sbi, even if one of its files is damaged."""
+    return bool(_manifest(folder / SUMMARY) or _report_html(folder)) or _is_network(folder)
 
 
 def our_files(folder: Path) -> Iterator[Path]:
+    """Yield the paths that cepheid-sbi writes in an output folder. Some of them may not exist."""
     manifest = _manifest(folder / SUMMARY)
-    page = _page(folder)
+    page = _report_html(folder)
     if manifest or page:
         listed = manifest.get("files", _RESULT_FILES if (folder / "posterior.nc").exists() else ())
         read_back = [name for name in _RESULT_FILES if isinstance(listed, dict | tuple) and name in listed]
         yield from (folder / name for name in (SUMMARY, *_PAGE_FILES, *read_back))
-        own_page = re.sub(r"<aside .*</aside>", "", page, flags=re.DOTALL)
-        for name in re.findall(r'<img alt="[^"]*: ([\w-]+)"', own_page):
+        without_asides = re.sub(r"<aside .*</aside>", "", page, flags=re.DOTALL)
+        for name in re.findall(r'<img alt="[^"]*: ([\w-]+)"', without_asides):
             yield from (folder / "figures" / f"{name}.{kind}" for kind in ("png", "pdf"))
         if read_back:
             yield from (path for path in folder.glob("chains/*") if getdist_files.NAMES.fullmatch(path.name))
-        for part in (folder / name for name in _PARTS if not (folder / name).is_symlink()):
+        for part in (folder / name for name in _SUBFOLDERS if not (folder / name).is_symlink()):
             if "check" in manifest or "check" in _manifest(part / SUMMARY):
                 yield from our_files(part)
     elif _is_network(folder):
@@ -64,14 +65,14 @@ def our_files(folder: Path) -> Iterator[Path]:
 
 
 def checkpoint_files(folder: Path) -> Iterator[Path]:
-    """What an unfinished job keeps: under each job's key, its chunks or a finished fit."""
+    """Yield the files of unfinished jobs: the chunks, or a finished fit, under each job's key."""
     for job in (path for path in folder.glob("*") if _JOB.fullmatch(path.name) and not path.is_symlink()):
         yield from (path for path in job.glob("*") if _CHUNK.fullmatch(path.name))
         yield from our_files(job)
 
 
 def remove(files: list[Path], within: Path) -> None:
-    """Those files, and the folders inside `within` that this leaves empty."""
+    """Delete `files`, and the folders inside `within` that are then empty."""
     for file in files:
         with suppress(OSError):
             file.unlink()

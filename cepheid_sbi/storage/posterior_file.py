@@ -1,6 +1,6 @@
-"""Draws on disk, as netCDF in the layout that every ArviZ opens.
+"""Posterior draws as netCDF, in the layout that every version of ArviZ opens.
 
-It is written with h5netcdf, since xarray would first spend a second importing pandas and Dask.
+The file is written with h5netcdf, since xarray would first spend a second importing pandas and Dask.
 """
 
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ def write(path: Path, fitted: Fitted, caveat: str = "") -> list[str]:
         "observed_data": (("star",), {key: column for key, column in columns.items() if column.dtype.kind == "f"}),
         "log_likelihood": ((*_BY_DRAW, "star"), None if pointwise is None else {pointwise.name: pointwise.values}),
     }
-    with path.open("w+b") as opened, h5netcdf.File(opened, "w") as file:  # by name, HDF5 would need a file lock
+    with path.open("w+b") as opened, h5netcdf.File(opened, "w") as file:  # given a path, HDF5 would lock the file
         for title, (dimensions, arrays) in groups.items():
             if not arrays:
                 continue
@@ -37,7 +37,7 @@ def write(path: Path, fitted: Fitted, caveat: str = "") -> list[str]:
                 group.create_variable(name, (name,), h5py.string_dtype() if name == "star" else int, labels)
             for name, array in arrays.items():
                 is_flag = array.dtype == bool
-                # netCDF forbids a slash in a name, so each variable keeps its own as an attribute.
+                # netCDF forbids a slash in a name, so each variable keeps its true name as an attribute.
                 stored = group.create_variable(
                     name.replace("/", "∕"), dimensions, data=array.view("i1") if is_flag else array
                 )
@@ -48,7 +48,7 @@ def write(path: Path, fitted: Fitted, caveat: str = "") -> list[str]:
 
 
 def read(path: Path) -> tuple[ByChain, ByChain | None, Pointwise | None]:
-    """The posterior, the sampler's statistics and the stars' log-likelihoods."""
+    """Return the posterior draws, the sampler's statistics and the pointwise log-likelihoods."""
     import h5netcdf
 
     with path.open("rb") as opened, h5netcdf.File(opened, "r") as file:

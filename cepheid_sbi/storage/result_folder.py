@@ -1,4 +1,4 @@
-"""The files of a result that are read back."""
+"""Writing and reading the files from which a result is loaded again."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,7 +7,7 @@ from astropy.table import Table
 
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.storage import manifests, posterior_file
-from cepheid_sbi.storage.catalogue_file import as_ecsv, read_own_catalogue, read_own_table, write_catalogue
+from cepheid_sbi.storage.catalogue_file import as_ecsv, read_saved_catalogue, read_saved_table, write_catalogue
 from cepheid_sbi.storage.folders import recover
 from simulator.model.description import Rule, with_functions
 from simulator.model.file import load_model, to_toml
@@ -42,8 +42,8 @@ def write_summary(folder: Path, fitted: Fitted) -> None:
 
 
 def replace_outputs(folder: Path, fitted: Fitted, fresh: Path) -> None:
-    """Replace a result's draws, distances and summary by those in `fresh`. It can be opened at every step."""
-    manifests.write(folder / manifests.SUMMARY, fitted.summary, list(_INPUTS))  # no checksum of what is to change
+    """Replace a result's draws, distances and summary by those in `fresh`, keeping the result loadable throughout."""
+    manifests.write(folder / manifests.SUMMARY, fitted.summary, list(_INPUTS))  # omit the changing files' checksums
     for path in fresh.rglob("*"):
         if path.is_file() and path.name not in (manifests.SUMMARY, *_INPUTS):
             write_atomically(folder / path.relative_to(fresh), path.read_bytes())
@@ -57,7 +57,7 @@ def read(folder: Path, rules: Iterable[Rule]) -> Fitted:
         inner = [str(path.parent) for path in sorted(folder.glob("*/posterior.nc"))]
         raise InputError(f"{folder} holds no posterior." + (f" Use one of: {', '.join(inner[:5])}" if inner else ""))
     model = with_functions(load_model(folder / "model.toml"), rules)
-    catalogue = read_own_catalogue(folder / "catalogue.ecsv")
-    distances = read_own_table(folder / "distances.ecsv") if (folder / "distances.ecsv").exists() else None
+    catalogue = read_saved_catalogue(folder / "catalogue.ecsv")
+    distances = read_saved_table(folder / "distances.ecsv") if (folder / "distances.ecsv").exists() else None
     posterior, sample_stats, log_likelihood = posterior_file.read(folder / "posterior.nc")
     return Fitted(summary, posterior, model, catalogue, distances, sample_stats, log_likelihood)

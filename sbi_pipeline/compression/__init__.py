@@ -1,1 +1,1 @@
-"""From a catalogue to the network's summaries and whitened targets."""
+"""Compression of a catalogue into the network's summaries and whitened targets."""

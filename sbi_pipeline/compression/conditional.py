@@ -1,4 +1,4 @@
-"""What the network is shown of a catalogue under the conditional model, and the targets that it predicts."""
+"""The summary statistics of a catalogue under the conditional model, and the targets that the network predicts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_pipeline.compression import moments, profiles
 from sbi_pipeline.compression.conditional_fit import ConditionalFit
-from sbi_pipeline.compression.summaries import Feature, of_the_ladder
+from sbi_pipeline.compression.summaries import Feature, ladder_features
 from sbi_pipeline.compression.whitening import CORE, as_score
 from sbi_pipeline.formats import Format
 from simulator.catalogue import Batch, Stars
@@ -20,7 +20,7 @@ from simulator.physics import Values
 
 @dataclass(frozen=True)
 class JointWhitening:
-    """Targets are the priors' normal scores, less the rough fit's, in the axes and units of its covariance."""
+    """A map from parameters to targets: the priors' normal scores, whitened by the pilot fit's mean and covariance."""
 
     priors: dict[str, Prior]
     centre: np.ndarray
@@ -31,16 +31,16 @@ class JointWhitening:
         return CORE * np.arcsinh(np.matvec(np.linalg.inv(self.factor), scores - self.centre) / CORE)
 
     def from_targets(self, targets: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The parameters, and log |d targets / d parameters|."""
+        """Return the parameters, and log |d targets / d parameters|."""
         compressed = np.clip(targets.astype(float) / CORE, -30, 30)
         scores = np.clip(self.centre + np.matvec(self.factor, CORE * np.sinh(compressed)), -30, 30)
         values = {name: prior.from_normal(scores[..., i]) for i, (name, prior) in enumerate(self.priors.items())}
         stretch = np.diagonal(self.factor, axis1=1, axis2=2) * np.cosh(compressed)
-        log_slope = np.sum(scores**2 / 2 + np.log(2 * np.pi) / 2 - np.log(stretch), axis=-1)
-        return values, log_slope + sum(prior.log_density(values[name]) for name, prior in self.priors.items())
+        log_jacobian = np.sum(scores**2 / 2 + np.log(2 * np.pi) / 2 - np.log(stretch), axis=-1)
+        return values, log_jacobian + sum(prior.log_density(values[name]) for name, prior in self.priors.items())
 
     def state(self) -> np.ndarray:
-        """All that differs between catalogues, as (catalogues, numbers)."""
+        """Return the numbers that define each catalogue's map, as (catalogues, numbers)."""
         return np.hstack([self.centre, self.factor[:, *np.tril_indices(len(self.priors))]])
 
     def with_state(self, state: np.ndarray) -> "JointWhitening":
@@ -50,19 +50,22 @@ class JointWhitening:
 
 
 class ConditionalSummaries:
-    """`table` is (catalogues, columns): centres, log scales, how each spread moves the coefficients, and `features`."""
+    """The summaries and the whitening of a batch of catalogues under the conditional model.
+
+    `table` is (catalogues, columns): centres, log scales, the coefficients' response to each scatter, and `features`.
+    """
 
     def __init__(
         self, model: Model, design: Design, batch: Batch, format: Format, targets: dict[str, Prior] | None = None
     ) -> None:
-        """If the `targets` leave out some of the model's noise parameters, those serve only the rough fit."""
+        """Summarise the batch. Noise parameters of the model that `targets` omits serve only the pilot fit."""
         priors = targets or simulated_parameters(model)
-        in_a_hurry = len(priors) < len(simulated_parameters(model))
-        fit = ConditionalFit(model, design, batch, in_a_hurry, format.refined_pilot)
-        of_noise = profiles.centre_noise(fit) if format.refined_pilot else []
+        fast = len(priors) < len(simulated_parameters(model))
+        fit = ConditionalFit(model, design, batch, fast, format.refined_pilot)
+        noise_sensitivities = profiles.centre_noise(fit) if format.refined_pilot else []
         sensitivities = profiles.finish(fit, holds_noise=format.refined_pilot)
-        sensitivities += [own for own in of_noise if own.parameters[0] in priors]
-        self.residuals = {name: own.residual for name, own in fit.equations.items()}
+        sensitivities += [sensitivity for sensitivity in noise_sensitivities if sensitivity.parameters[0] in priors]
+        self.residuals = {name: equations.residual for name, equations in fit.equations.items()}
         names = list(priors)
         size = len(fit.linear.scores)
         centre = np.zeros((size, len(names)))
@@ -74,41 +77,50 @@ class ConditionalSummaries:
                     at = names.index(key)
                     centre[:, at], scale = as_score(priors[key], estimate, 2 * sd / np.sqrt(moments.count(batch[name])))
                     covariance[:, at, at] = scale**2
-        for block in (*fit.of_galaxies, *fit.blocks):
+        for block in (*fit.galaxy_noise, *fit.blocks):
             kept = np.flatnonzero([name in priors for name in block.priors])
-            own = np.array([names.index(name) for name in block.priors if name in priors], int)
-            covariance[:, own] = covariance[:, :, own] = 0  # a parameter that two blocks share is the later one's
-            centre[:, own] = block.scores[:, kept]
-            covariance[:, own[:, None], own] = block.covariance[:, kept[:, None], kept]
+            indices = np.array([names.index(name) for name in block.priors if name in priors], int)
+            covariance[:, indices] = covariance[:, :, indices] = 0  # the later of two blocks sets a shared parameter
+            centre[:, indices] = block.scores[:, kept]
+            covariance[:, indices[:, None], indices] = block.covariance[:, kept[:, None], kept]
         self.whitening = JointWhitening(priors, centre, np.linalg.cholesky(covariance + 1e-14 * np.eye(len(names))))
-        self.linear, self.line = ([names.index(name) for name in block.priors] for block in (fit.linear, fit.line))
-        self.drivers = [[names.index(name) for name in own.parameters] for own in sensitivities]
+        self.linear, self.hyperparameters = (
+            [names.index(name) for name in block.priors] for block in (fit.linear, fit.hyperparameters)
+        )
+        self.sensitivity_groups = [
+            [names.index(name) for name in sensitivity.parameters] for sensitivity in sensitivities
+        ]
         factor = self.whitening.factor[:, self.linear][..., self.linear]
-        responses = [np.linalg.solve(factor, own.drift[..., None])[..., 0] for own in sensitivities]
+        responses = [np.linalg.solve(factor, sensitivity.drift[..., None])[..., 0] for sensitivity in sensitivities]
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-        fitted = {name: value for block in (*fit.of_galaxies, *fit.blocks) for name, value in block.values.items()}
-        columns = {Feature("", f"fitted {name}", "observed", parameter=name): own[:, 0] for name, own in fitted.items()}
+        fitted = {name: value for block in (*fit.galaxy_noise, *fit.blocks) for name, value in block.values.items()}
+        columns = {
+            Feature("", f"fitted {name}", "observed", parameter=name): value[:, 0] for name, value in fitted.items()
+        }
         for name in model.populations:
-            columns.update(_described(name, batch[name], fit.equations[name].residual, name in model.campaigns))
-        columns |= of_the_ladder(fit.anchors)
+            columns.update(
+                _observed_summaries(name, batch[name], fit.equations[name].residual, name in model.campaigns)
+            )
+        columns |= ladder_features(fit.anchors)
         for block in (fit.noise, fit.linear):
-            own = np.array([names.index(name) for name in block.priors if name in priors], int)
-            for i, j in own[np.transpose(np.tril_indices(len(own), -1))]:
+            indices = np.array([names.index(name) for name in block.priors if name in priors], int)
+            for i, j in indices[np.transpose(np.tril_indices(len(indices), -1))]:
                 correlation = covariance[:, i, j] / (scale[:, i] * scale[:, j])
                 label = f"correlation of {names[i]} and {names[j]}"
                 columns[Feature("", label, "weights", parameter=names[i])] = correlation
-        profile = {key: own for sensitivity in sensitivities for key, own in sensitivity.summaries.items()}
+        profile = {key: value for sensitivity in sensitivities for key, value in sensitivity.summaries.items()}
         columns |= {
-            Feature("", f"{name}: {label}", "weights", parameter=name): own for (name, label), own in profile.items()
+            Feature("", f"{name}: {label}", "weights", parameter=name): value
+            for (name, label), value in profile.items()
         }
         self.features = list(columns)
         self.table = np.column_stack([centre, np.log(scale), *responses, *columns.values()]).astype(np.float32)
 
 
-def _described(
+def _observed_summaries(
     name: str, stars: Stars, residual: np.ndarray, has_parallaxes: bool
 ) -> Iterator[tuple[Feature, np.ndarray]]:
-    """Yield the plain descriptions of one population, which the misspecification test can name to a user."""
+    """Yield the descriptive statistics of one population, which the misspecification test can name to a user."""
 
     def feature(label: str, is_extreme: bool = False) -> Feature:
         return Feature(name, label, "observed", is_extreme=is_extreme)

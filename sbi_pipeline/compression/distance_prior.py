@@ -1,4 +1,4 @@
-"""What the Galaxy's density and a campaign's distance limits add to each star's parallax, in the least-squares fit."""
+"""The pilot fit's distance prior: the Galaxy's density and a campaign's limits, as a Gaussian in each parallax."""
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from simulator.galaxy import disc
 from simulator.model.description import Model
 from simulator.physics import Array, Number
 
-_FARTHEST_OUT = 5.0  # standard deviations; a star further beyond a limit pulls no harder
+_MAX_BEYOND_LIMIT = 5.0  # standard deviations; the hazard of a star further beyond a limit is capped
 
 
 class DistancePrior:
-    """Leaves out the growth as d² that all stars share, since selection cancels most of its effect."""
+    """A campaign's distance prior, without the factor d² that all stars share, since selection mostly cancels it."""
 
     def __init__(self, model: Model, name: str, stars: Stars) -> None:
         self.galaxy = model.galaxy
@@ -24,22 +24,22 @@ class DistancePrior:
             self.sightline = np.cos(l) * np.cos(b), np.sin(b)
 
     def _slope(self, parallax: np.ndarray) -> Number:
-        """d ln(stars per unit ln d) / d ln d, less 2."""
+        """Return d ln(stars per unit ln d) / d ln d − 2."""
         if self.sightline is None:
             return float(self.galaxy.geometry == "volume")
         near, far = (disc.log_disc_density(self.galaxy, step / parallax, *self.sightline) for step in (0.99, 1.01))
         return 1 + (far - near) / 0.02
 
     def as_measurement(self, guess: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> tuple[Array, Array]:
-        """The Gaussian that moves and narrows a true parallax of this mean and variance as the prior does.
+        """Return the Gaussian factor that shifts and narrows a parallax N(mean, variance) as the prior does.
 
-        Returns its precision, and its precision times its mean. The density's slope is taken at `guess`.
+        The result is (precision, precision × mean), in mas⁻² and mas⁻¹. The density's slope is taken at `guess`.
         """
         (near, far) = self.limits
         sd = np.sqrt(variance)
         tilted = mean - self._slope(guess) * variance / guess
-        inwards = np.where(tilted < (near * far) ** -0.5, 1, -1)  # from the closer of the two limits
-        inside = np.maximum(inwards * (tilted - np.where(inwards > 0, 1 / far, 1 / near)) / sd, -_FARTHEST_OUT)
-        push = hazard(inside)
-        narrowed = variance * (1 - push * (push + inside))
-        return 1 / narrowed - 1 / variance, (tilted + inwards * sd * push) / narrowed - mean / variance
+        inwards = np.where(tilted < (near * far) ** -0.5, 1, -1)  # the sign pointing away from the closer limit
+        inside = np.maximum(inwards * (tilted - np.where(inwards > 0, 1 / far, 1 / near)) / sd, -_MAX_BEYOND_LIMIT)
+        mean_shift = hazard(inside)
+        narrowed = variance * (1 - mean_shift * (mean_shift + inside))
+        return 1 / narrowed - 1 / variance, (tilted + inwards * sd * mean_shift) / narrowed - mean / variance

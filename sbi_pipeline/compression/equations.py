@@ -1,4 +1,4 @@
-"""One population's part in the least-squares fit: its stars as equations in the linear parameters."""
+"""Each population's contribution to the least-squares pilot fit, as equations in the linear parameters."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.distance_prior import DistancePrior
-from sbi_pipeline.compression.groups.galaxy_fit import GalaxyFit, has_own_fit
+from sbi_pipeline.compression.groups.galaxy_fit import GalaxyFit, has_separate_fit
 from sbi_pipeline.compression.groups.ladder import LadderFit
 from simulator import physics
 from simulator.catalogue import Batch, Stars
@@ -19,37 +19,40 @@ from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, N
 
 
 class Jacobian:
-    """d prediction / d free linear parameter. It keeps only the slopes that a population has, and each of them once."""
+    """J = d prediction / d free linear parameter. It stores only a population's distinct, non-zero slopes."""
 
     def __init__(self, slopes: dict[str, Array], positions: dict[str, int], size: int, shape: tuple[int, ...]) -> None:
-        """`positions` says where each free slope's parameter stands among the `size` linear ones."""
+        """Store the free parameters' slopes. `positions` gives each one's index among the `size` linear parameters."""
         distinct = {id(slopes[key]): slopes[key] for key in slopes if key in positions}
         self._slopes = np.empty((shape[0], len(distinct), shape[1]))
         for i, slope in enumerate(distinct.values()):
             self._slopes[:, i] = slope
-        self._spread = np.zeros((len(distinct), size))  # from the distinct slopes to the parameters
+        self._to_parameters = np.zeros((len(distinct), size))  # maps the distinct slopes to the parameters
         for key in slopes.keys() & positions:
-            self._spread[list(distinct).index(id(slopes[key])), positions[key]] += 1
+            self._to_parameters[list(distinct).index(id(slopes[key])), positions[key]] += 1
 
-    def force(self, pull: np.ndarray) -> np.ndarray:
-        """Σ slope × pull over the stars, as (catalogues, parameters)."""
-        return np.matvec(self._slopes, pull) @ self._spread
+    def gradient(self, score: np.ndarray) -> np.ndarray:
+        """Return Jᵀ score as (catalogues, parameters), where `score` is d ln L / d prediction for each star."""
+        return np.matvec(self._slopes, score) @ self._to_parameters
 
     def information(self, weight: np.ndarray) -> np.ndarray:
-        return self._spread.T @ ((self._slopes * weight[:, None]) @ self._slopes.mT) @ self._spread
+        """Return the Fisher information Jᵀ diag(weight) J, as (catalogues, parameters, parameters)."""
+        return self._to_parameters.T @ ((self._slopes * weight[:, None]) @ self._slopes.mT) @ self._to_parameters
 
     def change(self, step: np.ndarray) -> np.ndarray:
-        """In each star's prediction, after a step in the parameters."""
-        return np.vecmat(step @ self._spread.T, self._slopes)
+        """Return J step, the change in each star's prediction after a step in the parameters."""
+        return np.vecmat(step @ self._to_parameters.T, self._slopes)
 
     def variance(self, covariance: np.ndarray) -> np.ndarray:
-        """Of each star's prediction, given the parameters' covariance."""
-        return np.einsum("bkn,bkn->bn", self._spread @ covariance @ self._spread.T @ self._slopes, self._slopes)
+        """Return diag(J covariance Jᵀ), the variance of each star's prediction."""
+        return np.einsum(
+            "bkn,bkn->bn", self._to_parameters @ covariance @ self._to_parameters.T @ self._slopes, self._slopes
+        )
 
 
 @dataclass
 class Rows:
-    """Linearised equations, as (catalogues, stars)."""
+    """One population's linearised equations. Each array is (catalogues, stars)."""
 
     residual: np.ndarray
     variance: np.ndarray
@@ -57,36 +60,36 @@ class Rows:
     slopes: dict[str, Array]  # d prediction / d linear parameter
     noise: dict[str, Number]  # d variance / d (noise parameter²)
     bias: Number = 0.0  # the Lutz–Kelker bias of each residual
-    besides: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # a linear parameter's further score
-    zero_point: str = "M_W"  # the name of the population's own
+    extra_scores: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # (score, information) by parameter
+    zero_point: str = "M_W"  # the name of this population's zero-point
     jacobian: Jacobian = field(init=False)
     leverage: Number = 0.0
-    as_outlier: Number = 0.0  # the part of the variance that a star has because it may be one
+    outlier_variance: Number = 0.0  # the part of a star's variance that comes from its chance of being an outlier
 
     @property
     def ordinary_variance(self) -> np.ndarray:
-        return self.variance - self.as_outlier
+        return self.variance - self.outlier_variance
 
-    def score(self, by: Number, weight: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The restricted-likelihood score and information of a variance term, at trial weights."""
-        pull = by * weight
+    def score(self, variance_slope: Number, weight: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Return the restricted-likelihood (REML) score and information of a variance parameter, at trial weights."""
+        weighted = variance_slope * weight
         excess = self.residual * (self.residual - 2 * self.bias) * weight - 1 + self.leverage
-        return np.sum(pull * excess, axis=1) / 2, np.sum(pull**2, axis=1) / 2
+        return np.sum(weighted * excess, axis=1) / 2, np.sum(weighted**2, axis=1) / 2
 
 
 def true_column(stars: Stars, term: NoisyColumn, mu: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of a noisy column's true values, in a population of this mean and spread."""
+    """Return the posterior mean and variance of a noisy column's true values, in a population N(mu, sigma²)."""
     population = {term.mu: mu[:, None], term.sigma: sigma[:, None]}
     return metallicity.true_value(term._replace(gradient=None, offsets=()), population, stars)
 
 
 def _rotated(column: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """A column that is the same for all of a catalogue's stars needs no product of matrices."""
+    """Return column @ axes, skipping the matrix product if the column is constant within each catalogue."""
     return column[:, :1] * axes.sum(axis=0) if np.all(column == column[:, :1]) else column @ axes
 
 
 class _Equations:
-    """What stays the same between the fit's iterations."""
+    """A population's magnitudes, variances and design columns, which are constant over the fit's iterations."""
 
     def __init__(self, model: Model, population: Population, stars: Stars) -> None:
         relation = population.relation
@@ -95,30 +98,32 @@ class _Equations:
         self.zero_point = relation.line.zero_point
         self.mW = stars["mW"]
         self.variance = stars["mW_err"] ** 2
-        self.blur: dict[str, Number] = {}  # by coefficient, the variance of its column's true values
+        self.column_variances: dict[str, Number] = {}  # by coefficient, the variance of its column's true values
         fiducial = model.values({})
         true: dict[str, Number] = {}
         for noisy in relation.noisy:
             if noisy.measured == "noisy":
                 centre, _, true_sd = moments.deconvolved(stars, noisy)
-                true[noisy.column], self.blur[noisy.coefficient] = true_column(stars, noisy, centre, true_sd)
+                true[noisy.column], self.column_variances[noisy.coefficient] = true_column(
+                    stars, noisy, centre, true_sd
+                )
             elif noisy.measured == "exact":
                 true[noisy.column] = stars[noisy.column]
             else:
                 true[noisy.column] = fiducial[noisy.mu]
-                self.blur[noisy.coefficient] = fiducial[noisy.sigma] ** 2
+                self.column_variances[noisy.coefficient] = fiducial[noisy.sigma] ** 2
         self.columns = {
             key: np.broadcast_to(column, self.mW.shape) for key, column in relation.columns(stars, true).items()
         }
 
     def _excess(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """The magnitudes less the relation, and their variance."""
-        blur = sum(values[key] ** 2 * variance for key, variance in self.blur.items())
-        return self.mW - weighted_sum(self.columns, values), self.variance + values[self.scatter] ** 2 + blur
+        """Return the apparent magnitudes minus the relation's absolute magnitudes [mag], and their variance [mag²]."""
+        from_columns = sum(values[key] ** 2 * variance for key, variance in self.column_variances.items())
+        return self.mW - weighted_sum(self.columns, values), self.variance + values[self.scatter] ** 2 + from_columns
 
 
 class AnchorEquations(_Equations):
-    """In magnitudes, rotated so that their errors are independent."""
+    """An anchor's equations in magnitudes, rotated so that their errors are independent."""
 
     def __init__(self, model: Model, name: str, stars: Stars, sample: Sample) -> None:
         group = group_of(model, name)
@@ -140,20 +145,20 @@ class AnchorEquations(_Equations):
 
 
 class GalaxyEquations(AnchorEquations):
-    """Of an anchor with a fit of its own, which has settled its scatter. Its one metallicity is a linear parameter."""
+    """The equations of an anchor whose scatter a `GalaxyFit` has fixed. Its one metallicity is a linear parameter."""
 
     def __init__(self, model: Model, name: str, stars: Stars, sample: Sample) -> None:
         super().__init__(model, name, stars, sample)
         group = group_of(model, name)
         columns = group.relation.line.columns(stars["logP"]).values()
-        own = GalaxyFit(model, name, stars, [np.broadcast_to(column, self.mW.shape) for column in columns])
-        self.noise = own.noise
+        fit = GalaxyFit(model, name, stars, [np.broadcast_to(column, self.mW.shape) for column in columns])
+        self.noise = fit.noise
         self.metallicity = group.relation.metallicity
         if (axes := sample.eigensystem[1]) is None:
-            self.mW = self.mW + own.mW - stars["mW"]
-            self.variance = own.variance
+            self.mW = self.mW + fit.mW - stars["mW"]
+            self.variance = fit.variance
         else:
-            self.variance = sample.eigensystem[0] + (own.variance - stars["mW_err"] ** 2) @ axes**2
+            self.variance = sample.eigensystem[0] + (fit.variance - stars["mW_err"] ** 2) @ axes**2
 
     def rows(self, values: Values) -> Rows:
         columns = slopes = self.columns
@@ -172,10 +177,10 @@ class LadderEquations(LadderFit):
 
 
 def group_equations(model: Model, design: Design, batch: Batch) -> dict[str, AnchorEquations | LadderEquations]:
-    """Of the anchors, and of a ladder's upper rungs."""
+    """Return the equations of each anchor, and of a ladder's upper rungs."""
     equations: dict[str, AnchorEquations | LadderEquations] = {}
     for name in model.anchors:
-        kind = GalaxyEquations if has_own_fit(model, name) else AnchorEquations
+        kind = GalaxyEquations if has_separate_fit(model, name) else AnchorEquations
         equations[name] = kind(model, name, batch[name], design[name])
     if model.ladder:
         equations[HOSTS] = LadderEquations(model, batch[HOSTS], design[HOSTS])
@@ -183,14 +188,14 @@ def group_equations(model: Model, design: Design, batch: Batch) -> dict[str, Anc
 
 
 def linear_parameters(model: Model) -> list[str]:
-    """Those that the least-squares fit solves for."""
+    """Return the names of the parameters for which the least-squares fit solves."""
     absent = [name for name, anchor in model.anchors.items() if anchor.metallicity == "absent"]
-    metallicities = model.free_among(f"{name}.mu_OH" for name in absent if has_own_fit(model, name))
+    metallicities = model.free_among(f"{name}.mu_OH" for name in absent if has_separate_fit(model, name))
     return list(dict.fromkeys([*model.coefficients, *model.moduli, *metallicities]))
 
 
 class CampaignEquations(_Equations):
-    """In parallax: the measured one, combined with the distance prior, against the photometric one."""
+    """A campaign's equations: the measured parallax, combined with the distance prior, against the photometric one."""
 
     def __init__(self, model: Model, name: str, stars: Stars) -> None:
         population = field_of(model, name)
@@ -198,53 +203,58 @@ class CampaignEquations(_Equations):
         self.offset = population.distance.offset
         self.offset_columns = self.offset.columns(stars)
         self.prior = DistancePrior(model, name, stars)
-        # The best guess of each true parallax, about which the distance modulus is linearised.
+        # The current estimate of each true parallax, about which the distance modulus is linearised.
         self.parallax = np.maximum(stars["parallax"], 2 * stars["parallax_err"])
-        self.settled = False  # before the first step, the residuals are mostly the error of the starting point
+        self.has_stepped = False  # until then, the residuals are mostly the error of the starting point
 
     def rows(self, values: Values) -> Rows:
         excess, magnitude_variance = self._excess(values)
-        lever = LN_DISTANCE_PER_MAG * self.parallax
+        parallax_per_mag = LN_DISTANCE_PER_MAG * self.parallax
         error = self.stars["parallax_err"]
         valid = self.stars["valid"]
         self.absolute = self.mW - excess
         self.ln_photometric = -physics.ln_distance_of(excess)
         photometric = self.parallax * (1 + self.ln_photometric - np.log(self.parallax))
         measured = self.stars["parallax"] - self.offset.expected(values, self.stars, 0.0)
-        by_magnitude = 1 / (lever**2 * magnitude_variance)
-        by_parallax = (values["f_parallax"] * error) ** -2
-        both = 1 / (by_magnitude + by_parallax)
-        mean = (photometric * by_magnitude + measured * by_parallax) * both
-        by_prior, pull = self.prior.as_measurement(self.parallax, mean, both) if self.settled else (0.0, 0.0)
-        self.measured_share = share = by_parallax / (by_parallax + by_prior)
-        combined = share * (measured + pull / by_parallax)
-        variance = 1 / by_magnitude + share / by_parallax
-        self.magnitude_share = 1 / (by_magnitude * variance)
+        magnitude_precision = 1 / (parallax_per_mag**2 * magnitude_variance)
+        parallax_precision = (values["f_parallax"] * error) ** -2
+        joint_variance = 1 / (magnitude_precision + parallax_precision)
+        mean = (photometric * magnitude_precision + measured * parallax_precision) * joint_variance
+        prior_precision, prior_weighted_mean = (
+            self.prior.as_measurement(self.parallax, mean, joint_variance) if self.has_stepped else (0.0, 0.0)
+        )
+        self.measured_share = share = parallax_precision / (parallax_precision + prior_precision)
+        combined = share * (measured + prior_weighted_mean / parallax_precision)
+        variance = 1 / magnitude_precision + share / parallax_precision
+        self.magnitude_share = 1 / (magnitude_precision * variance)
         # Stars per unit ln d grow as d² in a thin disc, and the skew of each distance's posterior acts as more.
         self.volume_slope = 2 + 1.5 * self.magnitude_share
         rows = Rows(
             combined - photometric,
             variance,
             valid / variance,
-            slopes={key: lever * column for key, column in self.columns.items()}
+            slopes={key: parallax_per_mag * column for key, column in self.columns.items()}
             | {key: -MAS_PER_MICROARCSEC * share * column for key, column in self.offset_columns.items()},
-            noise={self.scatter: lever**2, "f_parallax": (share * error) ** 2},
-            bias=self.volume_slope * share / (by_parallax * self.parallax),
+            noise={self.scatter: parallax_per_mag**2, "f_parallax": (share * error) ** 2},
+            bias=self.volume_slope * share / (parallax_precision * self.parallax),
             zero_point=self.zero_point,
         )
-        if self.settled:
-            # A coefficient also sets how much its column blurs the magnitudes, and the prior also weighs the offset.
-            rows.besides = {k: rows.score(2 * values[k] * v * lever**2, rows.weight) for k, v in self.blur.items()}
+        if self.has_stepped:
+            # A coefficient also scales the variance that its noisy column adds, and the prior also informs the offset.
+            rows.extra_scores = {
+                k: rows.score(2 * values[k] * v * parallax_per_mag**2, rows.weight)
+                for k, v in self.column_variances.items()
+            }
             for key, column in self.offset_columns.items():
-                weight = valid * by_parallax * column * MAS_PER_MICROARCSEC
+                weight = valid * parallax_precision * column * MAS_PER_MICROARCSEC
                 score = np.sum(weight * (combined - measured), axis=1)
                 information = np.sum(weight * (1 - share) * column * MAS_PER_MICROARCSEC, axis=1)
-                rows.besides[key] = score, information
+                rows.extra_scores[key] = score, information
         return rows
 
-    def follow(self, rows: Rows, step: Values) -> None:
-        """Move the guessed parallaxes after a step in the linear parameters."""
+    def update_after_step(self, rows: Rows, step: Values) -> None:
+        """Update the estimates of the true parallaxes after a step in the linear parameters."""
         moved = LN_DISTANCE_PER_MAG * sum(step.get(key, 0) * column for key, column in self.columns.items())
-        pull = self.magnitude_share * rows.residual / self.parallax
-        self.parallax = np.exp(np.clip(self.ln_photometric + moved + np.clip(pull, -1, 1), -9, 9))
-        self.settled = True
+        correction = self.magnitude_share * rows.residual / self.parallax
+        self.parallax = np.exp(np.clip(self.ln_photometric + moved + np.clip(correction, -1, 1), -9, 9))
+        self.has_stepped = True

@@ -1,4 +1,4 @@
-"""Statistics over the stars of padded catalogues, each (catalogues, stars) with the mask "valid"."""
+"""Statistics over the stars of padded catalogues. Each column is (catalogues, stars), and "valid" masks the padding."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -15,7 +15,7 @@ def count(stars: Stars) -> np.ndarray:
 
 def mean(stars: Stars, column: Number) -> np.ndarray:
     valid = stars["valid"]
-    if valid.all():  # much the faster
+    if valid.all():  # much faster without the mask
         return np.broadcast_to(column, valid.shape).mean(axis=1)
     return np.sum(column * valid, axis=1) / count(stars)
 
@@ -35,12 +35,12 @@ def error_variance(stars: Stars, term: NoisyColumn) -> np.ndarray:
 
 
 def deconvolved(stars: Stars, term: NoisyColumn) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A noisy column's mean, its sd, and the sd of the true values, which is kept above its own error."""
+    """Return a noisy column's mean, its sd, and the deconvolved sd of its true values, kept above its own error."""
     centre, sd = mean_and_sd(stars, stars[term.column])
     excess = sd**2 - error_variance(stars, term)
     return centre, sd, np.sqrt((excess + np.sqrt(excess**2 + 2 * sd**4 / count(stars))) / 2)
 
 
 def hazard(score: np.ndarray) -> np.ndarray:
-    """How far a cut `score` standard deviations below its mean raises the mean of a unit normal."""
+    """Return φ(score) / Φ(score), the inverse Mills ratio: the mean of a unit normal truncated below at −score."""
     return np.exp(-(score**2) / 2) / (np.sqrt(2 * np.pi) * ndtr(score))

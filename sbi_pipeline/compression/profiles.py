@@ -1,4 +1,4 @@
-"""How a conditional pilot fit changes away from its estimate: the non-Gaussianity that its covariance cannot show."""
+"""Profiles of the conditional pilot fit away from its estimate, which show non-Gaussianity that a covariance cannot."""
 
 import copy
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from sbi_pipeline.compression.conditional_fit import ConditionalFit
 from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator.physics import Array, Number
 
-_NODES = np.array([-(3**0.5), 0.0, 3**0.5])  # of three-point Gauss–Hermite quadrature, in σ
+_NODES = np.array([-(3**0.5), 0.0, 3**0.5])  # three-point Gauss–Hermite nodes, in σ
 _WEIGHTS = np.array([1, 4, 1]) / 6
 
 
@@ -18,8 +18,8 @@ class Sensitivity(NamedTuple):
     """The pilot fit's response to one noise parameter or population scatter, or to a scatter and its error factor."""
 
     parameters: tuple[str, ...]
-    drift: Array  # of the coefficients' normal scores for one σ, as (catalogues, coefficients)
-    summaries: dict[tuple[str, str], Array]  # by the parameter that each describes, and a label
+    drift: Array  # change in the coefficients' normal scores per σ, as (catalogues, coefficients)
+    summaries: dict[tuple[str, str], Array]  # keyed by (parameter, label)
 
 
 class _Refit(NamedTuple):
@@ -36,7 +36,7 @@ def _log_marginal(fit: ConditionalFit) -> Array:
 def _refit(fit: ConditionalFit, change: Array, with_density: bool) -> _Refit:
     """Take one step with the normal scores of the metallicities' parameters changed, and leave `fit` as it was."""
     before = [(block.scores, block.precision) for block in fit.blocks]
-    fit.line.scores = fit.line.scores + change
+    fit.hyperparameters.scores = fit.hyperparameters.scores + change
     fit.step()
     refit = _Refit(copy.copy(fit.linear), fit.noise.scores, _log_marginal(fit) if with_density else np.zeros(()))
     for block, (scores, precision) in zip(fit.blocks, before, strict=True):
@@ -44,30 +44,31 @@ def _refit(fit: ConditionalFit, change: Array, with_density: bool) -> _Refit:
     return refit
 
 
-def _correlation(line: ParameterGroup, at: list[int]) -> Array:
-    covariance = line.covariance
+def _correlation(group: ParameterGroup, at: list[int]) -> Array:
+    covariance = group.covariance
     return covariance[:, at[0], at[1]] / np.sqrt(covariance[:, at, at].prod(axis=1))
 
 
-def _sides(fit: ConditionalFit, names: tuple[str, ...]) -> list[_Refit]:
-    """Refit one σ above a scatter alone, or one σ to either side along a scatter's degeneracy with its factor."""
-    line = fit.line
-    at = [list(line.priors).index(name) for name in names]
-    change = np.zeros_like(line.scores)
+def _refits_around(fit: ConditionalFit, names: tuple[str, ...]) -> list[_Refit]:
+    """Refit with a lone scatter raised by one σ, or at ±1σ along the degeneracy of a scatter with its error factor."""
+    group = fit.hyperparameters
+    at = [list(group.priors).index(name) for name in names]
+    change = np.zeros_like(group.scores)
     if len(names) == 1:
-        change[:, at] = line.precision[:, at, at] ** -0.5
+        change[:, at] = group.precision[:, at, at] ** -0.5
         return [_refit(fit, change, with_density=False)]
-    change[:, at] = [1, -1] * np.sqrt(line.covariance[:, at, at] * (1 - _correlation(line, at)[:, None]) / 2)
+    change[:, at] = [1, -1] * np.sqrt(group.covariance[:, at, at] * (1 - _correlation(group, at)[:, None]) / 2)
     return [_refit(fit, sign * change, with_density=True) for sign in (1, -1)]
 
 
 def _along_the_degeneracy(fit: ConditionalFit, names: tuple[str, ...], above: _Refit, below: _Refit) -> Sensitivity:
-    at = [list(fit.line.priors).index(name) for name in names]
+    """Return the sensitivity to a scatter and its error factor, from refits on the two sides of their degeneracy."""
+    at = [list(fit.hyperparameters.priors).index(name) for name in names]
     curvature = (above.log_posterior + below.log_posterior) / 2 - _log_marginal(fit)
     summaries = {
         (names[1], "profile slope"): np.arcsinh((above.log_posterior - below.log_posterior) / 2),
         (names[1], "profile curvature"): np.arcsinh(curvature),
-        (names[1], f"correlation with {names[0]}"): np.arctanh(_correlation(fit.line, at)),
+        (names[1], f"correlation with {names[0]}"): np.arctanh(_correlation(fit.hyperparameters, at)),
     }
     changes = (above.noise_scores - below.noise_scores).T
     for (name, (_, sd)), change in zip(fit.noise.marginals.items(), changes, strict=True):
@@ -81,7 +82,7 @@ def finish(fit: ConditionalFit, holds_noise: bool) -> list[Sensitivity]:
     The data hardly separate a scatter from a free factor on its errors, and the error of Z_W changes much along that
     degeneracy. So the coefficients' estimate and precision become the average of those on its two sides.
     """
-    sides = {names: _sides(fit, names) for names in fit.scatters}
+    sides = {names: _refits_around(fit, names) for names in fit.scatters}
     fit.step(holds_noise)
     linear = fit.linear
     sensitivities = [

@@ -1,8 +1,8 @@
-"""What the stars nearest a cut say about its threshold, where that is inferred.
+"""Summaries of an inferred cut's threshold, from the stars nearest to the cut.
 
 Tightening a threshold raises the likelihood, since fewer stars would have passed, until it starts to exclude stars
-that were observed. The rate at which it excludes them is here called their push. The thresholds at which the push
-reaches a few trial values hold nearly all that the stars know about the cut.
+that were observed. The stars' mean hazard is the rate at which it excludes them. The thresholds at which that hazard
+reaches a few trial values hold nearly all of the stars' information about the cut.
 """
 
 import numpy as np
@@ -12,30 +12,36 @@ from simulator.catalogue import Stars
 from simulator.model.description import Cut, Model
 from simulator.physics import Array
 
-_STEPS = np.linspace(-2.5, 4.25, 10)[:, None]  # thresholds to try, in widths past the last star
+_STEPS = np.linspace(-2.5, 4.25, 10)[:, None]  # thresholds to try, in widths past the most extreme star
 
 
 class Threshold:
-    def __init__(self, model: Model, gate: Cut, stars: Stars) -> None:
-        self.gate = gate
+    """The stars' mean hazard as a function of one cut's threshold, for each catalogue of a batch."""
+
+    def __init__(self, model: Model, cut: Cut, stars: Stars) -> None:
+        self.gate = cut
         self.stars = stars
-        self.width = model.values({})[gate.width] + 1e-3
-        self.parameter = model.source_of(gate.at)
-        last_star = moments.extremes(stars, stars[gate.quantity])[int(gate.sign < 0)]
-        self._places = last_star + gate.sign * self.width * _STEPS
-        self._log_pushes = np.log([self.push(at[:, None]) for at in self._places])
+        self.width = model.values({})[cut.width] + 1e-3
+        self.parameter = model.source_of(cut.at)
+        extreme_star = moments.extremes(stars, stars[cut.quantity])[int(cut.sign < 0)]
+        self._grid = extreme_star + cut.sign * self.width * _STEPS
+        self._log_hazards = np.log([self.push(at[:, None]) for at in self._grid])
 
     def push(self, at: Array) -> np.ndarray:
-        """The fall in a star's log chance to pass as the threshold tightens by one width, averaged over the stars."""
+        """Return the stars' mean of φ(z) / Φ(z), where z = sign (quantity − at) / width.
+
+        That hazard is the fall in a star's log probability of passing, per width by which the threshold tightens.
+        """
         score = self.gate.sign * (self.stars[self.gate.quantity] - at) / self.width
         return moments.mean(self.stars, moments.hazard(np.clip(score, -30, 8)))
 
-    def place(self, push: float = 0.2) -> np.ndarray:
-        """The threshold against which the stars push this hard. By default, where they begin to."""
-        reached = np.clip((np.log(push) - self._log_pushes[:-1]) / np.diff(self._log_pushes, axis=0), 0, 1)
-        return self._places[0] + np.sum(reached * np.diff(self._places, axis=0), axis=0)
+    def place(self, hazard: float = 0.2) -> np.ndarray:
+        """Return the threshold at which the mean hazard equals `hazard`; by default, where stars begin to be cut."""
+        reached = np.clip((np.log(hazard) - self._log_hazards[:-1]) / np.diff(self._log_hazards, axis=0), 0, 1)
+        return self._grid[0] + np.sum(reached * np.diff(self._grid, axis=0), axis=0)
 
 
 def thresholds_of(model: Model, name: str, stars: Stars) -> list[Threshold]:
-    inferred = [gate for gate in model.cuts_of(name) if model.source_of(gate.at) in model.parameters]
-    return [Threshold(model, gate, stars) for gate in inferred if gate.quantity in stars]
+    """Return a Threshold for each of a population's cuts that is inferred and acts on a column of `stars`."""
+    inferred = [cut for cut in model.cuts_of(name) if model.source_of(cut.at) in model.parameters]
+    return [Threshold(model, cut, stars) for cut in inferred if cut.quantity in stars]

@@ -1,7 +1,7 @@
-"""The network's targets: parameters measured from a rough estimate, in units of its rough error.
+"""The network's targets: each parameter's offset from its pilot estimate, in units of that estimate's error.
 
-Each parameter first becomes the normal score of its prior, so no draw can leave the prior. The map then
-depends on the catalogue alone, so a density learnt for the targets is still a posterior.
+Each parameter first becomes the normal score of its prior, so no draw can leave the prior. The rest of the map
+depends on the catalogue alone, so a density learned for the targets is still a posterior.
 """
 
 import copy
@@ -28,7 +28,7 @@ Scores = dict[str, tuple[Array, Array]]  # by parameter, the centre and the scal
 
 
 def as_score(prior: Prior, estimate: Array, error: Array) -> tuple[Array, Array]:
-    """An estimate and its error as a normal score of the prior, held just inside the bounds."""
+    """Convert an estimate and its error to the centre and scale of the prior's normal score, just inside the bounds."""
     low, high = prior.bounds
     margin = np.minimum(error, (high - low) / 2)
     centre = np.clip(prior.to_normal(np.clip(estimate, low + margin, high - margin)), -7, 7)
@@ -42,7 +42,10 @@ def _grid_moments(score: Array, log_weight: Array, floor: Array) -> tuple[Array,
 
 
 def _spread_score(prior: Prior, stars: Stars, term: NoisyColumn) -> tuple[Array, Array]:
-    """The score of a noisy column's true spread, on a grid, because errors can hide the spread altogether."""
+    """Return the centre and scale of the normal score of a noisy column's population sd.
+
+    They are computed on a grid, because measurement errors can hide that sd altogether.
+    """
     count = moments.count(stars)
     (_, sd, true_sd) = moments.deconvolved(stars, term)
     centre, scale = as_score(prior, true_sd, sd**2 / true_sd / np.sqrt(2 * count))
@@ -55,34 +58,37 @@ def _spread_score(prior: Prior, stars: Stars, term: NoisyColumn) -> tuple[Array,
 
 @dataclass(frozen=True)
 class _Ridge:
-    """The moments of a period sample, from which σ_logP follows for any μ_logP."""
+    """The degeneracy of μ_logP and σ_logP under a cut. The sample's moments give σ_logP for any μ_logP."""
 
     count: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
     cut: Array
     width: Array
-    sign: int  # of the cut; 0 without one
+    sign: int  # the cut's sign, or 0 without a cut
 
     @classmethod
     def of(cls, model: Model, name: str, stars: Stars) -> "_Ridge":
         sample = (moments.count(stars), *moments.mean_and_sd(stars, stars["logP"]))
         values = model.values({})
         slope = relation_of(model, name).line.per_dex(values)
-        if not (gates := model.cuts_of(name, "logP") or (slope and model.cuts_of(name, "mW"))):
+        if not (cuts := model.cuts_of(name, "logP") or (slope and model.cuts_of(name, "mW"))):
             return cls(*sample, cut=np.zeros(()), width=np.array(1e3), sign=0)  # a cut this soft cuts nothing
-        gate = gates[0]
-        column = stars[gate.quantity]
-        at = np.clip(moments.extremes(stars, column)[int(gate.sign < 0)], *model.range_of(gate.at))
-        if gate.quantity == "logP":
-            return cls(*sample, cut=at, width=values[gate.width], sign=gate.sign)
-        # At each star's distance, a cut on magnitude is one on period. The distances' spread blurs it.
-        cut, blur = moments.mean_and_sd(stars, stars["logP"] + (at[:, None] - column) / slope)
-        width = np.hypot(blur, values[gate.width] / slope)
-        return cls(*sample, cut=cut, width=width, sign=gate.sign * int(np.sign(slope)))
+        first_cut = cuts[0]
+        column = stars[first_cut.quantity]
+        at = np.clip(moments.extremes(stars, column)[int(first_cut.sign < 0)], *model.range_of(first_cut.at))
+        if first_cut.quantity == "logP":
+            return cls(*sample, cut=at, width=values[first_cut.width], sign=first_cut.sign)
+        # At each star's distance, a cut on magnitude is a cut on period. The spread of distances softens it.
+        cut, cut_sd = moments.mean_and_sd(stars, stars["logP"] + (at[:, None] - column) / slope)
+        width = np.hypot(cut_sd, values[first_cut.width] / slope)
+        return cls(*sample, cut=cut, width=width, sign=first_cut.sign * int(np.sign(slope)))
 
     def sigma(self, mu: Array) -> Array:
-        """The most likely σ_logP. The ridge holds beyond the cut, but is noisy where little is cut off."""
+        """Return the most likely σ_logP given μ_logP.
+
+        `period_ridge` is used only for a mean beyond the cut, since it is noisy where little is cut off.
+        """
         second_moment = variance = self.sd**2 + (self.mean - mu) ** 2
         inside = np.maximum(self.sign * (mu - self.cut), 0)
         for _ in range(3):
@@ -93,11 +99,11 @@ class _Ridge:
         return np.where(self.sign * (mu - self.cut) < 0, beyond, np.sqrt(variance)) + 1e-9
 
     def mu_score(self, prior: Prior, sigma_prior: Prior | None) -> tuple[Array, Array]:
-        """The mean and sd of μ_logP's score along the ridge, as if this were the only cut."""
+        """Return the mean and sd of μ_logP's normal score along the ridge, as if this cut were the only one."""
         error = self.sd / np.sqrt(self.count)
-        plain = as_score(prior, self.mean, error)
+        uncut = as_score(prior, self.mean, error)
         if not self.sign:
-            return plain
+            return uncut
         low, high = prior.from_normal(np.array([-5.0, 5.0]))
         ends = [np.arcsinh(self.sign * (self.mean - bound) / error) for bound in (high, low)[:: self.sign]]
         start = np.maximum(ends[0], np.minimum(-2.2, ends[1] - 1))
@@ -108,13 +114,13 @@ class _Ridge:
         log_weight = -self.count * (np.log(sigma) + (self.sd**2 + (self.mean - mu) ** 2) / (2 * sigma**2) + log_passed)
         log_weight += np.log(sigma * np.cosh(steps)) + prior.log_density(mu)
         log_weight += np.maximum(sigma_prior.log_density(sigma), -30) if sigma_prior else 0
-        return _grid_moments(prior.to_normal(mu), log_weight, plain[1] / 2)
+        return _grid_moments(prior.to_normal(mu), log_weight, uncut[1] / 2)
 
 
-def _moves(
+def _pilot_shifts(
     model: Model, batch: Batch, fit: Regression, scores: Scores, format: Format
 ) -> Iterator[tuple[str, list[np.ndarray]]]:
-    """For each parameter that the fit holds still, how far the fit would move at targets of −1 and +1."""
+    """Yield each parameter that the linear fit holds fixed, with the estimate's shifts at its targets −1 and +1."""
 
     def either_side(name: str) -> np.ndarray:
         centre, scale = scores[name]
@@ -140,13 +146,15 @@ class Whitening:
     def __init__(self, model: Model, batch: Batch, fit: Regression, format: Format) -> None:
         self.priors = model.parameters
         self.names = list(model.parameters)
-        scores = {name: own for group in fit.of_galaxies for name, own in group.marginals.items()} | fit.noise
+        scores = {
+            name: marginal for group in fit.galaxy_noise for name, marginal in group.marginals.items()
+        } | fit.noise
         self.ridges = {}
-        self.walls = {name: thresholds_of(model, name, stars) for name, stars in batch.items()}
-        for wall in (wall for own in self.walls.values() for wall in own):
-            # The most extreme stars bound a threshold. Measured from them, its posterior's edge is always in one place.
-            centre, _ = as_score(self.priors[wall.parameter], wall.place(), wall.width / 2)
-            scores[wall.parameter] = centre, np.ones_like(centre)
+        self.thresholds = {name: thresholds_of(model, name, stars) for name, stars in batch.items()}
+        for threshold in (threshold for listed in self.thresholds.values() for threshold in listed):
+            # The most extreme stars bound a threshold, so centring on them fixes the position of its posterior's edge.
+            centre, _ = as_score(self.priors[threshold.parameter], threshold.place(), threshold.width / 2)
+            scores[threshold.parameter] = centre, np.ones_like(centre)
         for name, stars in batch.items():
             ridge = _Ridge.of(model, name, stars)
             root_count = np.sqrt(moments.count(stars))
@@ -158,7 +166,7 @@ class Whitening:
                 scores[sigma] = as_score(self.priors[sigma], ridge.sd, ridge.sd / root_count)
             if mu in self.priors and sigma in self.priors:
                 self.ridges[mu, sigma] = ridge
-                scores[sigma] = self._on_ridge(mu, sigma, scores[mu][0])
+                scores[sigma] = self._sigma_score_on_ridge(mu, sigma, scores[mu][0])
             for term in (term for term in model.noisy_columns(name) if term.measured == "noisy"):
                 if term.mu in self.priors:
                     centre, sd = moments.mean_and_sd(stars, stars[term.column])
@@ -168,8 +176,8 @@ class Whitening:
                     scores[term.sigma] = _spread_score(self.priors[term.sigma], stars, term)
         errors = np.sqrt(np.diagonal(fit.covariance, axis1=1, axis2=2))
         estimate = fit.estimate
-        self.drift = np.zeros((*errors.shape, len(self.names)))  # of the linear offsets with the other targets
-        for name, (below, above) in _moves(model, batch, fit, scores, format):
+        self.drift = np.zeros((*errors.shape, len(self.names)))  # d linear offsets / d other targets
+        for name, (below, above) in _pilot_shifts(model, batch, fit, scores, format):
             estimate = estimate + (above + below) / 2
             self.drift[..., self.names.index(name)] += (above - below) / 2 / errors
         for i, name in enumerate(fit.linear):
@@ -186,7 +194,7 @@ class Whitening:
         )
 
     def state(self) -> np.ndarray:
-        """All that differs between catalogues, as (catalogues, numbers)."""
+        """Return the numbers that define each catalogue's map, as (catalogues, numbers)."""
         size = len(self.centre)
         ridges = [np.broadcast_to(getattr(ridge, key), size) for ridge in self.ridges.values() for key in _RIDGE_STATE]
         arrays = (self.centre, self.scale, self.factor, self.drift, *ridges)
@@ -205,23 +213,23 @@ class Whitening:
         }
         return other
 
-    def _on_ridge(self, mu: str, sigma: str, mu_score: Array) -> tuple[Array, Array]:
+    def _sigma_score_on_ridge(self, mu: str, sigma: str, mu_score: Array) -> tuple[Array, Array]:
         ridge = self.ridges[mu, sigma]
         estimate = ridge.sigma(self.priors[mu].from_normal(mu_score))
         return as_score(self.priors[sigma], estimate, estimate / np.sqrt(2 * ridge.count))
 
-    def _frame(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The centres and scales, with each σ_logP's moved to where its μ_logP puts the ridge."""
+    def _centres_and_scales(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centres and scales, with each σ_logP's moved to the ridge at the given score of its μ_logP."""
         centre, scale = (np.broadcast_to(part, scores.shape).copy() for part in (self.centre, self.scale))
         for mu, sigma in self.ridges:
             i = self.names.index(sigma)
-            centre[..., i], scale[..., i] = self._on_ridge(mu, sigma, scores[..., self.names.index(mu)])
+            centre[..., i], scale[..., i] = self._sigma_score_on_ridge(mu, sigma, scores[..., self.names.index(mu)])
         return centre, scale
 
     def to_targets(self, values: Values) -> np.ndarray:
-        """From parameters (..., catalogues) to targets (..., catalogues, parameters)."""
+        """Map parameters (..., catalogues) to targets (..., catalogues, parameters)."""
         scores = np.stack([prior.to_normal(values[name]) for name, prior in self.priors.items()], axis=-1)
-        centre, scale = self._frame(scores)
+        centre, scale = self._centres_and_scales(scores)
         offsets = (scores - centre) / scale
         targets = CORE * np.arcsinh(offsets / CORE)
         linear = offsets[..., self.linear] - np.matvec(self.drift, targets)
@@ -229,14 +237,14 @@ class Whitening:
         return targets
 
     def from_targets(self, targets: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The parameters, and log |d targets / d parameters|."""
+        """Return the parameters, and log |d targets / d parameters|."""
         compressed = np.clip(targets.astype(float) / CORE, -30, 30)
         compressed[..., self.linear] = 0
         offsets = CORE * np.sinh(compressed)
         offsets[..., self.linear] = np.matvec(self.factor, targets[..., self.linear]) + np.matvec(self.drift, targets)
-        centre, scale = self._frame(self.centre + self.scale * offsets)
+        centre, scale = self._centres_and_scales(self.centre + self.scale * offsets)
         scores = centre + scale * offsets
         values = {name: prior.from_normal(scores[..., i]) for i, (name, prior) in enumerate(self.priors.items())}
-        log_slope = np.sum(scores**2 / 2 + np.log(2 * np.pi) / 2 - np.log(scale * np.cosh(compressed)), axis=-1)
-        log_slope += sum(prior.log_density(values[name]) for name, prior in self.priors.items())
-        return values, log_slope - np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(axis=-1)
+        log_jacobian = np.sum(scores**2 / 2 + np.log(2 * np.pi) / 2 - np.log(scale * np.cosh(compressed)), axis=-1)
+        log_jacobian += sum(prior.log_density(values[name]) for name, prior in self.priors.items())
+        return values, log_jacobian - np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(axis=-1)

@@ -1,1 +1,1 @@
-"""Summaries for a model with the user's own functions. They are learnt from simulations, and kept as numbers."""
+"""Summaries for a model with the user's own functions, learned from simulations and stored as arrays."""

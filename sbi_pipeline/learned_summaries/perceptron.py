@@ -11,16 +11,16 @@ from simulator.physics import Array
 
 _WIDTH = 24
 _ROWS_AT_ONCE = 8192  # few enough to stay in the processor's cache
-_FARTHEST = 8.0  # mean deviations; inputs are held within this
-_CORE = 1.0  # mean deviations; a star beyond this counts for less
+_INPUT_LIMIT = 8.0  # mean absolute deviations, at which the inputs are clipped
+_CORE = 1.0  # mean absolute deviations, beyond which a star is down-weighted
 _BATCH = 1024
-_EXACT_ITERATIONS = 250
-_NOISY_STEPS = 1000
+_LBFGS_ITERATIONS = 250
+_ADAM_STEPS = 1000
 
 
 @dataclass(frozen=True)
 class Perceptron:
-    """`layers` are weights and biases in turn, which end in the outputs' own units."""
+    """A multilayer perceptron. `layers` alternates weights and biases, and the last pair gives unscaled outputs."""
 
     centre: Array
     scale: Array
@@ -28,7 +28,7 @@ class Perceptron:
 
     @classmethod
     def fitted(cls, inputs: Array, outputs: Array, seed: int, *, is_noisy: bool) -> "Perceptron":
-        """By least squares, to (rows, inputs) and (rows, outputs)."""
+        """Fit a perceptron by least squares to `inputs` (rows, inputs) and `outputs` (rows, outputs)."""
         centre = np.nan_to_num(np.nanmedian(inputs, axis=0))
         scale = np.nan_to_num(np.nanmean(np.abs(inputs - centre), axis=0)) + 1e-9
         mean = outputs.mean(axis=0)
@@ -39,13 +39,13 @@ class Perceptron:
             torch.manual_seed(seed)
             linear = [torch.nn.Linear(*sizes) for sizes in pairwise([x.shape[1], _WIDTH, _WIDTH, y.shape[1]])]
             network = torch.nn.Sequential(linear[0], torch.nn.ReLU(), linear[1], torch.nn.ReLU(), linear[2])
-            (_by_batches if is_noisy else _all_at_once)(network, x, y)
+            (_fit_by_adam if is_noisy else _fit_by_lbfgs)(network, x, y)
         layers = [part.detach().numpy() for layer in linear for part in (layer.weight.T, layer.bias)]
         layers[-2:] = layers[-2] * spread, layers[-1] * spread + mean
         return cls(centre, scale, [np.ascontiguousarray(part, np.float32) for part in layers])
 
     def __call__(self, inputs: Array) -> Array:
-        """From (..., inputs) to (..., outputs)."""
+        """Map an array (..., inputs) to an array (..., outputs)."""
         rows = inputs.reshape(-1, inputs.shape[-1])
         outputs = np.empty((len(rows), len(self.layers[-1])))
         for start in range(0, len(rows), _ROWS_AT_ONCE):
@@ -59,23 +59,23 @@ class Perceptron:
         return [self.centre, self.scale, *self.layers]
 
     @classmethod
-    def of_arrays(cls, arrays: Sequence[Array]) -> "Perceptron":
+    def from_arrays(cls, arrays: Sequence[Array]) -> "Perceptron":
         return cls(arrays[0], arrays[1], arrays[2:])
 
 
 def _standardised(inputs: Array, centre: Array, scale: Array) -> Array:
-    """A blank counts as the mean."""
-    standard = np.clip(((inputs - centre) / scale).astype(np.float32), -_FARTHEST, _FARTHEST)
+    """Return (inputs − centre) / scale, clipped, with missing values put at the centre."""
+    standard = np.clip(((inputs - centre) / scale).astype(np.float32), -_INPUT_LIMIT, _INPUT_LIMIT)
     standard[np.isnan(standard)] = 0
     return standard
 
 
-def _all_at_once(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> None:
+def _fit_by_lbfgs(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> None:
     optimiser = torch.optim.LBFGS(
-        network.parameters(), max_iter=_EXACT_ITERATIONS, history_size=20, line_search_fn="strong_wolfe"
+        network.parameters(), max_iter=_LBFGS_ITERATIONS, history_size=20, line_search_fn="strong_wolfe"
     )
 
-    # A wide prior makes some stars far odder than any real one. They need be right only in proportion.
+    # A wide prior makes some stars far more extreme than real ones, and for those only the relative error matters.
     weights = 1 / (1 + x.square().mean(dim=1, keepdim=True) / _CORE**2) ** 2
     weights /= weights.mean()
 
@@ -88,10 +88,10 @@ def _all_at_once(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> 
     optimiser.step(loss)
 
 
-def _by_batches(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> None:
+def _fit_by_adam(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> None:
     optimiser = torch.optim.AdamW(network.parameters(), 0.01)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _NOISY_STEPS)
-    for rows in torch.randint(len(x), (_NOISY_STEPS, _BATCH)):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _ADAM_STEPS)
+    for rows in torch.randint(len(x), (_ADAM_STEPS, _BATCH)):
         optimiser.zero_grad()
         torch.mean((network(x[rows]) - y[rows]) ** 2).backward()
         optimiser.step()

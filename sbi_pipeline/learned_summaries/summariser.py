@@ -1,9 +1,9 @@
-"""The summaries of a model with rules or effects: the hand-made ones, and some that are learnt.
+"""The summaries of a model with rules or effects: the hand-made summaries, and learned ones.
 
-- Each effect's `Response` joins the rough fit as further terms.
-- If an effect is random, the rough fit also allows for outliers.
-- For each population, a small network guesses the user's parameters from one star's residual and columns. The mean of
-  its guesses is a summary. It knows nothing of what the functions do, and so serves for rules too.
+- Each effect's `Response` adds terms to the pilot fit.
+- If an effect is random, the pilot fit also allows for outliers.
+- For each population, a perceptron predicts the user's parameters from one star's residual and columns. Its mean
+  prediction over the stars is a summary. This embedding assumes nothing about the functions, so it serves rules too.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,14 @@ from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries
 from sbi_pipeline.formats import Format, is_conditional
 from sbi_pipeline.learned_summaries.perceptron import Perceptron
-from sbi_pipeline.learned_summaries.responses import CONSTANT, Column, Response, Tabulated, inputs_from, learn_response
+from sbi_pipeline.learned_summaries.responses import (
+    CONSTANT,
+    Column,
+    Response,
+    Tabulated,
+    learn_response,
+    perceptron_inputs,
+)
 from sbi_pipeline.learned_summaries.tail_transform import LARGEST_SUMMARY, TailWhitening
 from sbi_pipeline.simulations import AnySummaries, Summariser
 from simulator.catalogue import Batch, Stars
@@ -29,11 +36,11 @@ from simulator.physics import Array
 from simulator.support.tasks import chunk_sizes, concatenate, stream
 
 _TRIAL_STARS = 5000
-_EMBEDDING_SHARE = 0.04  # of the training's simulations, which are made again to learn the embeddings from
+_EMBEDDING_SHARE = 0.04  # further simulations for learning the embeddings, as a fraction of the training set
 _EMBEDDING_STARS = 400_000
 _COLUMNS = ("logP", "mW", "OH", "l", "b", "parallax", "mW_err", "parallax_err")
 _TAILS = (-4.0, -2.5, -1.2, 1.2, 2.5, 4.0)  # residuals in σ, beyond which the stars are counted
-_ANY_OUTLIERS = {"share": {"uniform": [0, 0.4]}, "scatter": {"uniform": [0.15, 1.5]}}
+_GENERIC_OUTLIERS = {"share": {"uniform": [0, 0.4]}, "scatter": {"uniform": [0.15, 1.5]}}
 
 
 @dataclass(frozen=True)
@@ -45,44 +52,48 @@ class Embedding:
 
 @dataclass(frozen=True)
 class LearnedSummaries:
-    """All that was learnt before the estimator, and is stored with it."""
+    """The responses and embeddings, which are learned before the estimator and stored with it."""
 
     responses: list[Response]
     embeddings: list[Embedding]
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """As JSON and arrays."""
-        described: dict[str, Any] = {"responses": [], "embeddings": []}
+        """Return the JSON metadata and the named arrays that are saved with a network."""
+        metadata: dict[str, Any] = {"responses": [], "embeddings": []}
         arrays: dict[str, Array] = {}
-        for kind, listed in described.items():
-            for number, own in enumerate(getattr(self, kind)):
-                listed.append({key: value for key, value in vars(own).items() if key != "perceptron"})
-                parts = own.perceptron.arrays() if own.perceptron else ()
-                arrays |= {f"{kind} {number}/{place}": part for place, part in enumerate(parts)}
-        return described, arrays
+        for kind, entries in metadata.items():
+            for number, item in enumerate(getattr(self, kind)):
+                entries.append({key: value for key, value in vars(item).items() if key != "perceptron"})
+                parts = item.perceptron.arrays() if item.perceptron else ()
+                arrays |= {f"{kind} {number}/{index}": part for index, part in enumerate(parts)}
+        return metadata, arrays
 
     @classmethod
-    def restored(cls, described: Mapping[str, Any], groups: Mapping[str, Mapping[str, Array]]) -> "LearnedSummaries":
+    def restored(cls, metadata: Mapping[str, Any], groups: Mapping[str, Mapping[str, Array]]) -> "LearnedSummaries":
+        """Rebuild the learned summaries from their saved metadata and arrays."""
+
         def perceptron(group: str) -> Any:
             if not (stored := groups.get(group)):
                 return None
-            arrays = [stored[str(place)] for place in range(len(stored))]
-            return Tabulated(*arrays) if len(arrays) == 1 else Perceptron.of_arrays(arrays)
+            arrays = [stored[str(index)] for index in range(len(stored))]
+            return Tabulated(*arrays) if len(arrays) == 1 else Perceptron.from_arrays(arrays)
 
         responses = [
             Response(
-                **own | {"columns": [Column(*pair) for pair in own["columns"]]}, perceptron=perceptron(f"responses {i}")
+                **fields | {"columns": [Column(*pair) for pair in fields["columns"]]},
+                perceptron=perceptron(f"responses {i}"),
             )
-            for i, own in enumerate(described["responses"])
+            for i, fields in enumerate(metadata["responses"])
         ]
         embeddings = [
-            Embedding(**own, perceptron=perceptron(f"embeddings {i}")) for i, own in enumerate(described["embeddings"])
+            Embedding(**fields, perceptron=perceptron(f"embeddings {i}"))
+            for i, fields in enumerate(metadata["embeddings"])
         ]
         return cls(responses, embeddings)
 
 
 def _with_terms(model: Model, responses: list[Response]) -> Model:
-    """Each parameter that has a column becomes a term's coefficient, under its own name."""
+    """Return the model with a term for each learned column, whose coefficient is the effect's parameter by name."""
     tables = model.model_dump(exclude_none=True)
     for response in responses:
         name = response.population
@@ -102,24 +113,26 @@ class LearnedSummariser(Summariser):
     def __init__(self, model: Model, learned_summaries: LearnedSummaries, format: Format | None = None) -> None:
         super().__init__(model, format)
         self.learned_summaries = learned_summaries
-        self.plain = self.seen
-        self.seen = _with_terms(self.plain, learned_summaries.responses)
+        self.without_terms = self.summary_model
+        self.summary_model = _with_terms(self.without_terms, learned_summaries.responses)
         self.is_robust = any(response.is_random for response in learned_summaries.responses)
         adds_outliers = self.is_robust and not model.outliers
-        self.with_outliers = self.seen.replace({"outliers": _ANY_OUTLIERS}) if adds_outliers else self.seen
+        self.with_outliers = (
+            self.summary_model.replace({"outliers": _GENERIC_OUTLIERS}) if adds_outliers else self.summary_model
+        )
 
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
         batch = dict(batch)
         for response in self.learned_summaries.responses:
             name = response.population
-            batch[name] = batch[name] | response.columns_for(self.plain, batch[name])
+            batch[name] = batch[name] | response.columns_for(self.without_terms, batch[name])
         summaries: AnySummaries
         if is_conditional(self.model):
             summaries = ConditionalSummaries(
-                self.with_outliers, design, batch, self.format, simulated_parameters(self.seen)
+                self.with_outliers, design, batch, self.format, simulated_parameters(self.summary_model)
             )
         else:
-            summaries = Summaries(self.seen, design, batch, TailWhitening, self.is_robust, self.format)
+            summaries = Summaries(self.summary_model, design, batch, TailWhitening, self.is_robust, self.format)
         features = dict(self._features(batch, summaries.residuals))
         summaries.features += features
         table = np.column_stack([summaries.table, *features.values()])
@@ -127,27 +140,28 @@ class LearnedSummariser(Summariser):
         return summaries
 
     def _features(self, batch: Batch, residuals: Stars) -> Iterator[tuple[Feature, Array]]:
+        """Yield the fractions of stars in the residuals' tails, and the mean of each embedding over the stars."""
         for name in (name for name, population in self.model.populations.items() if population.effects):
             for edge in _TAILS:
                 beyond = np.clip(np.sign(edge) * (residuals[name] - edge) + 0.5, 0, 1)
                 yield Feature(name, f"stars beyond {edge}σ", "weights"), np.sqrt(moments.mean(batch[name], beyond))
         for embedding in self.learned_summaries.embeddings:
             stars = batch[name := embedding.population]
-            guesses = embedding.perceptron(_star_inputs(stars, residuals[name], embedding.inputs))
-            for number, guess in enumerate(np.moveaxis(guesses, -1, 0)):
-                yield Feature(name, f"embedding {number}", "weights"), moments.mean(stars, guess)
+            predictions = embedding.perceptron(_star_inputs(stars, residuals[name], embedding.inputs))
+            for number, prediction in enumerate(np.moveaxis(predictions, -1, 0)):
+                yield Feature(name, f"embedding {number}", "weights"), moments.mean(stars, prediction)
 
 
 def _star_inputs(stars: Stars, residual: Array, keys: list[str]) -> Array:
     compressed = np.arcsinh(residual)[..., None]
-    return np.concatenate([compressed, compressed**2, inputs_from(stars, keys)], axis=-1)
+    return np.concatenate([compressed, compressed**2, perceptron_inputs(stars, keys)], axis=-1)
 
 
-def _some_stars(stars: Stars, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The catalogue and the place of each of at most `count` real stars of a batch."""
-    rows, places = np.nonzero(stars["valid"])
+def _choose_stars(stars: Stars, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return the catalogue and star indices of at most `count` random stars of a batch, excluding padding."""
+    rows, positions = np.nonzero(stars["valid"])
     chosen = rng.permutation(len(rows))[:count]
-    return rows[chosen], places[chosen]
+    return rows[chosen], positions[chosen]
 
 
 def _learn_responses(summariser: Summariser, design: Design, seed: int) -> list[Response]:
@@ -157,18 +171,18 @@ def _learn_responses(summariser: Summariser, design: Design, seed: int) -> list[
     mocks = summariser.mocks(design, int(np.clip(2 * _TRIAL_STARS // fewest, 32, 1000)), rng)
     responses = []
     for name, population in model.populations.items():
-        chosen = _some_stars(mocks.stars[name], _TRIAL_STARS, rng)
+        chosen = _choose_stars(mocks.stars[name], _TRIAL_STARS, rng)
         stars = {key: column[chosen] for key, column in mocks.stars[name].items()}
         first = {key: column[0] for key, column in mocks.stars[name].items()}
-        kept = None if design[name].template is None else first
-        responses += [learn_response(model, name, effect, stars, kept, seed) for effect in population.effects]
+        fixed_stars = None if design[name].template is None else first
+        responses += [learn_response(model, name, effect, stars, fixed_stars, seed) for effect in population.effects]
     return responses
 
 
 def _learn_embeddings(summariser: LearnedSummariser, design: Design, count: int, seed: int) -> list[Embedding]:
-    """Each learns the estimator's own targets, and so what the rough fit has missed."""
+    """Fit each population's embedding to the estimator's targets, so that it learns what the pilot fit missed."""
     model = summariser.model
-    names = list(simulated_parameters(summariser.seen))
+    names = list(simulated_parameters(summariser.summary_model))
     if not (wanted := [names.index(name) for name in users_parameters(model) if name in names]):
         return []
     rng = stream(seed, "embeddings")
@@ -181,11 +195,14 @@ def _learn_embeddings(summariser: LearnedSummariser, design: Design, count: int,
         chunk = {}
         for name in (name for name, population in model.populations.items() if population.functions):
             stars = mocks.stars[name]
-            read = [
-                key for own in summariser.learned_summaries.responses if own.population == name for key in own.inputs
+            effect_inputs = [
+                key
+                for response in summariser.learned_summaries.responses
+                if response.population == name
+                for key in response.inputs
             ]
-            inputs[name] = [key for key in dict.fromkeys([*_COLUMNS, *read]) if key in stars]
-            chosen = _some_stars(stars, _EMBEDDING_STARS * size // count + 1, rng)
+            inputs[name] = [key for key in dict.fromkeys([*_COLUMNS, *effect_inputs]) if key in stars]
+            chosen = _choose_stars(stars, _EMBEDDING_STARS * size // count + 1, rng)
             columns = {key: stars[key][chosen] for key in inputs[name]}
             chunk[f"x {name}"] = _star_inputs(columns, summaries.residuals[name][chosen], inputs[name])
             chunk[f"y {name}"] = targets[chosen[0]]

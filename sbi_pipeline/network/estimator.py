@@ -1,7 +1,7 @@
-"""The density estimator: each target is a mixture of Gaussians given the summaries and the earlier targets.
+"""An autoregressive density estimator: each target is a Gaussian mixture given the summaries and the earlier targets.
 
-The linear targets come last. How far selection shifts them depends on the cuts and the populations, and is far
-easier to learn from those parameters than from a sample that only hints at them.
+The targets of the linear parameters come last. Their selection bias depends on the cuts and the populations, and is
+far easier to learn from those parameters than from a sample that constrains them weakly.
 """
 
 import math
@@ -19,13 +19,13 @@ _COMPONENTS = 5
 
 @dataclass(frozen=True)
 class Layout:
-    """The estimator's shape. Each block is a run of targets, with the summary columns that it reads."""
+    """The estimator's architecture. Each block is (number of consecutive targets, summary columns that they read)."""
 
     columns: int
     blocks: list[tuple[int, list[int]]]
-    strengths: list[tuple[int, list[int]]]  # the same for each campaign's responses; later columns are targets
+    strengths: list[tuple[int, list[int]]]  # likewise for each campaign's responses; indices past `columns` are targets
     linear: list[int]  # the targets that the responses act on
-    parents: list[list[int]]  # for each target, the ones drawn before it that it depends on
+    parents: list[list[int]]  # for each target, the earlier targets on which it is conditioned
     width: int
     shallow: Sequence[int] = ()  # the blocks that need no hidden layers of their own
 
@@ -41,12 +41,12 @@ def _mlp(inputs: int, width: int, outputs: int) -> nn.Module:
 
 
 def _apply(nets: nn.Module, blocks: list[tuple[int, list[int]]], inputs: Tensor) -> Tensor:
-    """Each net on its own columns, joined as (outputs, batch)."""
+    """Apply each subnetwork to its block's columns, and concatenate the results as (outputs, batch)."""
     return torch.cat([net(inputs[:, columns]).T for net, (_, columns) in zip(nets.children(), blocks, strict=True)])
 
 
 def _compress(x: Tensor) -> Tensor:
-    """Linear near zero and a square root far out, so that no summary swamps the others."""
+    """Return x / √(1 + |x| / 2), which grows as a square root far out, so that no summary swamps the others."""
     return x * (1 + x.abs() / 2).rsqrt()
 
 
@@ -89,6 +89,7 @@ class Estimator(ConditionalDensityEstimator):
         self.register_buffer("earlier", mask.repeat_interleave(width, 0).repeat(1, 2), persistent=False)
 
     def standardise_by(self, table: Tensor) -> None:
+        """Set each summary's median and spread (half its central 68% interval) from the training table."""
         low, self.median, high = torch.quantile(table[:50_000], torch.tensor([0.16, 0.5, 0.84]), dim=0)
         self.spread = torch.where(high - low > 1e-6, (high - low) / 2, 1.0)
 
@@ -104,39 +105,41 @@ class Estimator(ConditionalDensityEstimator):
                     weights.mul_(factor)
 
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised summaries, and each target's context (targets × width, batch)."""
+        """Return the standardised summaries, and the targets' context vectors as (targets × width, batch)."""
         inputs = _compress((table - self.median) / self.spread)
         return inputs, _apply(self.net, self.layout.blocks, inputs)
 
-    def _views(self, offsets: Tensor, table: Tensor) -> Tensor:
-        """The targets as others see them: as they are, and roughly as normal scores of their priors."""
+    def _conditioning_inputs(self, offsets: Tensor, table: Tensor) -> Tensor:
+        """Return the targets as inputs to other targets: clipped, and as approximate normal scores of their priors."""
         targets = self.layout.targets
         scores = table[:, :targets] + table[:, targets : 2 * targets].exp() * offsets
         return torch.cat([offsets.clamp(-15, 15), scores], dim=1)
 
     def _shift(self, targets: Tensor, table: Tensor, inputs: Tensor) -> Tensor:
-        """How far selection moves the linear targets, given the others."""
+        """Return the shift of the linear targets given the other targets: Σ learned strength × response."""
         layout = self.layout
         shift = torch.zeros_like(targets)
         if layout.strengths and layout.linear:
-            inputs = torch.cat([inputs, self._views(targets, table)], dim=1)
+            inputs = torch.cat([inputs, self._conditioning_inputs(targets, table)], dim=1)
             strengths = 1 + _apply(self.strengths, layout.strengths, inputs).T
             responses = table[:, 2 * layout.targets :][:, : strengths.shape[1] * len(layout.linear)]
             shift[:, layout.linear] = (responses.unflatten(1, (strengths.shape[1], -1)) * strengths[..., None]).sum(1)
         return shift
 
     def _mixtures(self, offsets: Tensor, table: Tensor, context: Tensor, which: slice) -> tuple[Tensor, ...]:
-        """Means, log sds and log weights of the targets `which`, each (targets, components, batch)."""
+        """Return the means, log sds and log weights of the targets `which`, each as (targets, components, batch)."""
         width = self.layout.width
         units = slice(which.start * width, which.stop * width)
-        own = context if len(self.earlier[units]) == len(context) else context[units]
-        x = torch.addmm(own, self.from_earlier.weight[units] * self.earlier[units], self._views(offsets, table).T)
+        selected = context if len(self.earlier[units]) == len(context) else context[units]
+        x = torch.addmm(
+            selected, self.from_earlier.weight[units] * self.earlier[units], self._conditioning_inputs(offsets, table).T
+        )
         x = self.hidden(silu(x.unflatten(0, (-1, width))), which)
         mean, log_sd, weight = self.mixture(silu(x), which).chunk(3, dim=1)
         return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
 
     def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
-        """For targets (draws, batch, targets) and summaries (batch, columns)."""
+        """Return the log density (draws, batch) of targets (draws, batch, targets) given summaries (batch, columns)."""
         draws = len(input)
         batch = max(input.shape[1], len(condition))
         count = self.layout.targets
@@ -158,7 +161,7 @@ class Estimator(ConditionalDensityEstimator):
     def sample(
         self, sample_shape: torch.Size, condition: Tensor, generator: torch.Generator | None = None, **_: object
     ) -> Tensor:
-        """Targets (draws, batch, targets)."""
+        """Draw targets (draws, batch, targets) given summaries (batch, columns)."""
         (draws,) = sample_shape
         count = self.layout.targets
         inputs, context = self._read(condition)

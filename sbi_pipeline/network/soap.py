@@ -1,8 +1,8 @@
-"""SOAP (Vyas et al. 2024, algorithm 3): Adam, along the principal axes of each weight array's gradients.
+"""The SOAP optimiser (Vyas et al. 2024, algorithm 3): Adam in the eigenbasis of each weight array's gradients.
 
-It needs far fewer passes than Adam on our small, ill-conditioned layers. With so many small arrays, the time goes in
-calls to torch, so all that acts element by element acts on one flat buffer. Training takes a quarter longer with
-the library pytorch_optimizer, which takes the arrays one by one.
+SOAP needs far fewer epochs than Adam on these small, ill-conditioned layers. With so many small arrays, calls to torch
+dominate the time, so all elementwise operations act on one flat buffer. Training takes a quarter longer with
+the library pytorch_optimizer, which updates the arrays one by one.
 """
 
 import math
@@ -12,18 +12,18 @@ from typing import cast
 import torch
 from torch import Tensor
 
-# Adam's β₁ and β₂
-_MOMENTUM = 0.9
-_MEMORY = 0.99
-_STEPS_BETWEEN_TURNS = 20
-_LONGEST_AXIS = 128  # a longer one is not rotated
+# Adam's decay rates for the first and second moments
+_BETA_1 = 0.9
+_BETA_2 = 0.99
+_STEPS_BETWEEN_BASIS_UPDATES = 20
+_LONGEST_AXIS = 128  # longer axes are not rotated
 
 
 def _rotated(array: Tensor, bases: Sequence[Tensor | None]) -> Tensor:
-    """Each index in turn is taken to its basis and moved to the end."""
+    """Return the array with each axis rotated into its basis. An axis whose basis is None is unchanged."""
     if array.ndim == 1:
         return array
-    if array.ndim == 2:  # the same in fewer calls
+    if array.ndim == 2:  # equivalent to the loop below, in fewer calls
         array = array if bases[0] is None else bases[0].T @ array
         return array if bases[1] is None else array @ bases[1]
     shape = array.shape
@@ -33,12 +33,14 @@ def _rotated(array: Tensor, bases: Sequence[Tensor | None]) -> Tensor:
     return array.reshape(shape)
 
 
-class _Frame:
-    """For each index of one array, the running covariance of its gradients and that covariance's eigenvectors."""
+class _Preconditioner:
+    """The running covariance of one array's gradients along each axis, and that covariance's eigenvectors."""
 
     def __init__(self, gradient: Tensor) -> None:
-        turning = [axis for axis, size in enumerate(gradient.shape) if gradient.ndim > 1 and 1 < size <= _LONGEST_AXIS]
-        self.covariances = {axis: gradient.new_zeros([gradient.shape[axis]] * 2) for axis in turning}
+        rotated_axes = [
+            axis for axis, size in enumerate(gradient.shape) if gradient.ndim > 1 and 1 < size <= _LONGEST_AXIS
+        ]
+        self.covariances = {axis: gradient.new_zeros([gradient.shape[axis]] * 2) for axis in rotated_axes}
         self.bases: list[Tensor | None] = [None] * gradient.ndim
         self.record(gradient)
         for axis, covariance in self.covariances.items():
@@ -51,10 +53,10 @@ class _Frame:
     def record(self, gradient: Tensor) -> None:
         for axis, covariance in self.covariances.items():
             rows = gradient.transpose(0, axis).flatten(1)
-            covariance.addmm_(rows, rows.T, beta=_MEMORY, alpha=1 - _MEMORY)
+            covariance.addmm_(rows, rows.T, beta=_BETA_2, alpha=1 - _BETA_2)
 
-    def turn(self, mean: Tensor, square: Tensor) -> None:
-        """One power iteration on each basis. Adam's two moments follow, in place."""
+    def update_bases(self, mean: Tensor, square: Tensor) -> None:
+        """Refine each basis by one power iteration, and carry Adam's two moments over to the new bases in place."""
         unrotated = _rotated(mean.clone(), self.inverses)
         for axis, covariance in self.covariances.items():
             image = covariance @ (basis := cast(Tensor, self.bases[axis]))
@@ -65,13 +67,13 @@ class _Frame:
 
 
 class Soap:
-    """With decoupled weight decay. The first step only finds the axes."""
+    """SOAP with decoupled weight decay. The first step only initialises the bases."""
 
     def __init__(self, weights: Iterable[Tensor], decay: float) -> None:
         self.weights = list(weights)
         self.decay = decay
         self.steps = 0
-        self.frames: list[_Frame] = []
+        self.preconditioners: list[_Preconditioner] = []
         self.mean, self.square, self.change = self.weights[0].new_zeros(3, sum(w.numel() for w in self.weights))
         self.means, self.squares, self.changes = map(self._by_array, (self.mean, self.square, self.change))
 
@@ -81,18 +83,25 @@ class Soap:
 
     @torch.inference_mode()
     def step(self, gradients: Sequence[Tensor], rate: float) -> None:
-        if not self.frames:
-            self.frames = list(map(_Frame, gradients))
+        if not self.preconditioners:
+            self.preconditioners = list(map(_Preconditioner, gradients))
             return
         self.steps += 1
-        rotated = torch.cat([_rotated(g, frame.bases).ravel() for g, frame in zip(gradients, self.frames, strict=True)])
-        self.mean.lerp_(rotated, 1 - _MOMENTUM)
-        self.square.lerp_(rotated.square_(), 1 - _MEMORY)
+        rotated = torch.cat(
+            [
+                _rotated(g, preconditioner.bases).ravel()
+                for g, preconditioner in zip(gradients, self.preconditioners, strict=True)
+            ]
+        )
+        self.mean.lerp_(rotated, 1 - _BETA_1)
+        self.square.lerp_(rotated.square_(), 1 - _BETA_2)
         torch.div(self.mean, self.square.sqrt().add_(1e-8), out=self.change)
-        length = rate * math.sqrt(1 - _MEMORY**self.steps) / (1 - _MOMENTUM**self.steps)
-        for weight, gradient, change, frame in zip(self.weights, gradients, self.changes, self.frames, strict=True):
-            weight.mul_(1 - rate * self.decay).sub_(_rotated(change, frame.inverses), alpha=length)
-            frame.record(gradient)
-        if self.steps % _STEPS_BETWEEN_TURNS == 0:
-            for frame, mean, square in zip(self.frames, self.means, self.squares, strict=True):
-                frame.turn(mean, square)
+        length = rate * math.sqrt(1 - _BETA_2**self.steps) / (1 - _BETA_1**self.steps)
+        for weight, gradient, change, preconditioner in zip(
+            self.weights, gradients, self.changes, self.preconditioners, strict=True
+        ):
+            weight.mul_(1 - rate * self.decay).sub_(_rotated(change, preconditioner.inverses), alpha=length)
+            preconditioner.record(gradient)
+        if self.steps % _STEPS_BETWEEN_BASIS_UPDATES == 0:
+            for preconditioner, mean, square in zip(self.preconditioners, self.means, self.squares, strict=True):
+                preconditioner.update_bases(mean, square)

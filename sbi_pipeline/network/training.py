@@ -1,4 +1,4 @@
-"""Fitting the estimator, through the `loss` of sbi's estimator interface.
+"""The estimator's training loop, which uses the `loss` of sbi's estimator interface.
 
 sbi's own trainer collates each batch row by row, which costs more than this network does, and cannot resume.
 """
@@ -19,12 +19,12 @@ _LEARNING_RATE = 0.025
 _WARM_UP_STEPS = 20
 _LARGEST_GRADIENT = 5.0
 DECAY = 0.02
-CONDITIONAL_DECAY = 0.15  # those networks have fewer simulations, and would overfit them
-_LINEAR_DECAY = 0.4  # the rough fit leaves those targets nearly unit normals, so most of what moves them is noise
+CONDITIONAL_DECAY = 0.15  # conditional networks have fewer simulations, and would overfit them
+_LINEAR_DECAY = 0.4  # the pilot fit leaves the linear targets nearly N(0, 1), so their gradients are mostly noise
 
 
 class Checkpoint(NamedTuple):
-    """Where an interrupted training left off, and how to record where this one is."""
+    """The last saved state of an interrupted training, and the function that saves the state after each epoch."""
 
     last: Chunk | None = None
     save: Callable[[Chunk], None] = lambda state: None
@@ -41,7 +41,7 @@ def _one_epoch(
     progress: Progress,
 ) -> None:
     weights = list(estimator.parameters())
-    optimiser = Soap(weights, decay)  # a new one for each epoch, so that the weights are all that a checkpoint needs
+    optimiser = Soap(weights, decay)  # restarted each epoch, so that a checkpoint needs only the weights
     for step, rows in enumerate(batches):
         done = epoch * len(batches) + step + 1
         total = epochs * len(batches)
@@ -67,7 +67,7 @@ def fit_estimator(
     progress: Progress,
     decay: float = DECAY,
 ) -> float:
-    """Train in place, with a cosine learning rate and seeded batches. Returns the loss on the rows held out."""
+    """Train the estimator in place, with a cosine learning rate and seeded batches, and return the validation loss."""
     if not (np.isfinite(targets).all() and np.isfinite(table).all()):
         raise ValueError("A training row is not finite, and dropping it would change the prior.")
     theta, x = (torch.as_tensor(part, dtype=torch.float32) for part in (targets, table))

@@ -1,1 +1,1 @@
-"""The rough fit of stars that share a distance: one galaxy, or the upper rungs of a ladder."""
+"""Pilot fits of stars that share a distance: one galaxy, or the upper rungs of a ladder."""

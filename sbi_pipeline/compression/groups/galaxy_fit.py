@@ -1,4 +1,4 @@
-"""A quick fit of one galaxy by itself, whose outliers and limit in magnitude least squares could not take."""
+"""A separate pilot fit of one galaxy whose outliers or magnitude limit least squares cannot handle."""
 
 import numpy as np
 
@@ -13,24 +13,24 @@ from simulator.physics import Array, Values
 
 _STEPS = 7
 _CLIPPINGS = 3
-_NUDGE = 1e-5
-_WEAK_PRIOR = 1.0  # the precision that keeps its own line finite, however few its stars
+_DIFFERENCE_STEP = 1e-5
+_WEAK_PRIOR = 1.0  # a prior precision that keeps the galaxy's relation finite, however few its stars
 
 
-def has_own_fit(model: Model, name: str) -> bool:
+def has_separate_fit(model: Model, name: str) -> bool:
     anchor = model.anchors.get(name)
     return anchor is not None and (anchor.is_conditional or not anchor.is_gaussian or anchor.depth is not None)
 
 
 class GalaxyFit:
-    """It has a line of its own, so the scatter that it finds does not depend on the other populations.
+    """A fit of one galaxy with its own linear relation, so that its scatter does not depend on the other populations.
 
-    `noise` holds that scatter's parameters. `mW` and `variance` are the Gaussian measurements that would say the same
-    of the relation as its stars do.
+    `noise` holds the scatter's parameters. `mW` and `variance` are Gaussian pseudo-measurements that carry the same
+    information about the relation as the galaxy's stars do.
     """
 
     def __init__(self, model: Model, name: str, stars: Stars, columns: list[Array]) -> None:
-        """`columns` are those of its line, as (catalogues, stars)."""
+        """Fit the galaxy. `columns` are the design columns of its relation, each (catalogues, stars)."""
         self.model = model
         self.group = group = group_of(model, name)
         self.stars = stars = in_context(model, name, stars)
@@ -39,49 +39,50 @@ class GalaxyFit:
         self.noise = ParameterGroup(model, keys, len(stars["mW"]))
         self._fiducial = group.magnitudes(self._values(), stars)[0].mean
         self._columns = np.stack(columns, axis=1)
-        self._excess = self._clipped_line()
+        self._excess = self._robust_start()
         for _ in range(_STEPS):
             self._step()
-        weighed = self._weighed(self._values())
-        self.variance = 1 / weighed.information
-        self.mW = self._fiducial + self._excess + weighed.force * self.variance
+        responsibilities = self._responsibilities(self._values())
+        self.variance = 1 / responsibilities.information
+        self.mW = self._fiducial + self._excess + responsibilities.force * self.variance
 
     def _values(self) -> Values:
         return self.model.values(self.noise.values)
 
-    def _line_through(self, force: Array, weight: Array) -> Array:
+    def _relation_step(self, score: Array, weight: Array) -> Array:
+        """Return the change in each predicted magnitude from one scoring step in the relation's coefficients."""
         information = self._columns * weight[:, None] @ self._columns.mT + _WEAK_PRIOR * np.eye(self._columns.shape[1])
-        step = np.linalg.solve(information, np.matvec(self._columns, force)[..., None])[..., 0]
+        step = np.linalg.solve(information, np.matvec(self._columns, score)[..., None])[..., 0]
         return np.vecmat(step, self._columns)
 
-    def _clipped_line(self) -> Array:
-        """The magnitudes' excess over the fiducial relation, with the scatter started at theirs about it."""
+    def _robust_start(self) -> Array:
+        """Return a robust line through the residuals from the fiducial relation. Initialise the scatter and limit."""
         residual = self.stars["mW"] - self._fiducial
         excess = np.median(residual, axis=1, keepdims=True) + 0 * residual
         for _ in range(_CLIPPINGS):
             variance = np.median((residual - excess) ** 2, axis=1, keepdims=True) / 0.455 + 1e-6
             weight = 1 / (variance + (residual - excess) ** 2 / 4)
-            excess = excess + self._line_through(weight * (residual - excess), weight)
+            excess = excess + self._relation_step(weight * (residual - excess), weight)
         intrinsic = np.maximum(variance[:, 0] - np.median(self.stars["mW_err"], axis=1) ** 2, 0.03**2)
         self.noise.start_at({self.group.scatter.intrinsic: np.sqrt(intrinsic)})
         if self.group.limit:
             self.noise.start_at({self.group.limit.at: self.stars["mW"].max(axis=1)})
         return excess
 
-    def _parts(self, values: Values) -> list[Component]:
+    def _components(self, values: Values) -> list[Component]:
         return [part._replace(mean=part.mean + self._excess) for part in self.group.magnitudes(values, self.stars)]
 
-    def _weighed(self, values: Values) -> mixture.Responsibilities:
-        return mixture.responsibilities(self._parts(values), self.stars["mW"], self.group.limit, values)
+    def _responsibilities(self, values: Values) -> mixture.Responsibilities:
+        return mixture.responsibilities(self._components(values), self.stars["mW"], self.group.limit, values)
 
     def _step(self) -> None:
         values = self._values()
-        weighed = self._weighed(values)
+        responsibilities = self._responsibilities(values)
         by_key = {}
         for key in self.noise.sources:
-            nudged = {**values, key: values[key] + _NUDGE}
-            after = mixture.log_density(self._parts(nudged), self.stars["mW"], self.group.limit, nudged)
-            by_key[key] = (after - weighed.log_density) / _NUDGE
-        scores = self.noise.stacked(by_key, weighed.force.shape)
+            shifted = {**values, key: values[key] + _DIFFERENCE_STEP}
+            after = mixture.log_density(self._components(shifted), self.stars["mW"], self.group.limit, shifted)
+            by_key[key] = (after - responsibilities.log_density) / _DIFFERENCE_STEP
+        scores = self.noise.stacked(by_key, responsibilities.force.shape)
         self.noise.step(scores.sum(axis=-1), scores @ scores.mT)
-        self._excess = self._excess + self._line_through(weighed.force, weighed.information)
+        self._excess = self._excess + self._relation_step(responsibilities.force, responsibilities.information)

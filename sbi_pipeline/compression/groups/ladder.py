@@ -1,4 +1,4 @@
-"""What the network is shown of a ladder's upper rungs. Their least squares ignore how the hosts were selected."""
+"""The pilot fit and the summaries of a ladder's upper rungs. The least squares ignore how the hosts were selected."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -12,7 +12,7 @@ from simulator.ladder.rungs import coefficients_at, rungs_of, table_of
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
-Described = Iterator[tuple[str, Array]]
+NamedSummaries = Iterator[tuple[str, Array]]
 Role = Literal["observed", "weights"]
 
 _QUANTILES = (0.0, 0.1, 0.5, 0.9, 1.0)
@@ -30,7 +30,7 @@ class LadderFit:
         self.measured = self.magnitudes @ self.reduction.projection
 
     def linearised(self, values: Values) -> tuple[Array, dict[str, Array]]:
-        """The residuals as (catalogues, measurements), and the predictions' slopes. Values are (catalogues, 1)."""
+        """Return the residuals (catalogues, measurements) and the predictions' slopes, for `values` (catalogues, 1)."""
         H0 = np.maximum(values["H0"], 1.0)
         coefficients = coefficients_at(self.model, {**values, "H0": H0}).reshape(-1, len(self.rungs.names))
         slopes = dict(zip(self.rungs.names, self.reduction.root.T, strict=True))
@@ -40,7 +40,7 @@ class LadderFit:
         return residuals, {name: np.broadcast_to(slope, shape) for name, slope in slopes.items()}
 
     def summaries(self) -> Iterator[tuple[Role, str, Array]]:
-        """The first are for the alarm. Only a user's function needs the others."""
+        """Yield (role, name, values): χ² for the misspecification test, and more summaries for a user's functions."""
         rungs = self.rungs
         residuals = self.reduction.residuals(self.magnitudes)
         scores = residuals / np.sqrt(rungs.variance)
@@ -48,20 +48,20 @@ class LadderFit:
         for label, rows in (parts | {"supernova in the flow": rungs.in_flow}).items():
             yield "observed", f"χ² per {label}", np.log(np.mean(scores[:, rows] ** 2, axis=1) + 1e-6)
         if table_of(self.model).hosts.functions:
-            yield from (("weights", *own) for own in self._of_hosts(residuals))
+            yield from (("weights", *summary) for summary in self._host_summaries(residuals))
         if table_of(self.model).hosts.effects:
-            yield from (("weights", *own) for own in self._of_their_cepheids(scores))
+            yield from (("weights", *summary) for summary in self._cepheid_summaries(scores))
 
     def _apparent_moduli(self) -> tuple[Array, Array]:
-        """Of the hosts by their supernovae and by their Cepheids, for a fixed relation."""
+        """Return the hosts' distance moduli from their supernovae and from their Cepheids, for a fixed relation."""
         fiducial = coefficients_at(self.model, self.model.values({}))
         by_cepheids = self.rungs.by_cepheids.of_the_first(len(self.rungs.hosts))
         return self.rungs.by_supernovae.modulus(self.magnitudes, fiducial), by_cepheids.modulus(
             self.magnitudes, fiducial
         )
 
-    def _of_hosts(self, residuals: Array) -> Described:
-        """Where they lie, and how their two distances disagree from near to far."""
+    def _host_summaries(self, residuals: Array) -> NamedSummaries:
+        """Yield statistics of the hosts' moduli, and the trend of supernova minus Cepheid modulus with distance."""
         rungs = self.rungs
         by_supernovae, by_cepheids = self._apparent_moduli()
         for label, moduli in (("supernovae", by_supernovae), ("Cepheids", by_cepheids)):
@@ -69,20 +69,20 @@ class LadderFit:
             yield f"spread of moduli by {label}", moduli.std(axis=1)
             for level, at in zip(_QUANTILES, np.quantile(moduli, _QUANTILES, axis=1), strict=True):
                 yield f"quantile {level} of moduli by {label}", at
-        of_cepheids = rungs.by_cepheids.of_the_first(len(rungs.hosts))
-        gap = residuals @ (rungs.by_supernovae.weights - of_cepheids.weights)
-        weight = 1 / np.diag(rungs.by_supernovae.covariance + of_cepheids.covariance)
-        # The two moduli's mean, weighted like this, has an error that is independent of their gap.
+        cepheid_average = rungs.by_cepheids.of_the_first(len(rungs.hosts))
+        gap = residuals @ (rungs.by_supernovae.weights - cepheid_average.weights)
+        weight = 1 / np.diag(rungs.by_supernovae.covariance + cepheid_average.covariance)
+        # The inverse-variance weighted mean of the two moduli has an error that is independent of their difference.
         modulus = by_supernovae + (by_cepheids - by_supernovae) * weight * np.diag(rungs.by_supernovae.covariance)
-        for label, shape in _shapes_in(modulus):
-            centred = shape - np.average(shape, axis=1, weights=weight)[:, None]
+        for label, regressor in _distance_regressors(modulus):
+            centred = regressor - np.average(regressor, axis=1, weights=weight)[:, None]
             information = centred**2 @ weight + 1e-6
             yield f"trend of the hosts' residuals with {label}", (gap * centred) @ weight / information
             yield f"error of that trend with {label}", np.log(information)
         yield "χ² per host", np.log(np.mean(gap**2 * weight, axis=1) + 1e-6)
 
-    def _of_their_cepheids(self, scores: Array) -> Described:
-        """Moments of the residuals, and their trends with each column, in all hosts and in the far ones."""
+    def _cepheid_summaries(self, scores: Array) -> NamedSummaries:
+        """Yield the Cepheid residuals' moments and trends with each column, summed plainly and weighted by distance."""
         rungs = self.rungs
         members = rungs.membership[:, : len(rungs.hosts)] * ~rungs.is_supernova[:, None]
         members = members / members.sum()
@@ -94,13 +94,14 @@ class LadderFit:
             centred = members * (column[:, None] - column @ members / members.sum(axis=0))
             by_host[f"trend with {name}"] = scores @ centred
             by_host[f"curvature with {name}"] = scores @ (centred * column[:, None])
-        distance = dict(_shapes_in(self._apparent_moduli()[0]))["distance"]
-        for label, own in by_host.items():
-            yield f"Cepheids' {label}", own.sum(axis=1)
-            yield f"far Cepheids' {label}", np.sum(own * (distance - distance.mean(axis=1, keepdims=True)), axis=1)
+        distance = dict(_distance_regressors(self._apparent_moduli()[0]))["distance"]
+        for label, per_host in by_host.items():
+            yield f"Cepheids' {label}", per_host.sum(axis=1)
+            yield f"far Cepheids' {label}", np.sum(per_host * (distance - distance.mean(axis=1, keepdims=True)), axis=1)
 
 
-def _shapes_in(modulus: Array) -> Described:
+def _distance_regressors(modulus: Array) -> NamedSummaries:
+    """Yield each host's modulus, distance and squared distance, relative to the median host."""
     beyond = modulus - np.median(modulus, axis=1, keepdims=True)
     yield "modulus", beyond
     yield "distance", np.exp(LN_DISTANCE_PER_MAG * beyond)
