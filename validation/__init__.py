@@ -1,1 +1,1 @@
-"""Checks of the two engines: cross-check, coverage, mock bias, predictive checks, the paper."""
+"""Checks of single fits, tests of both engines on mocks, and comparisons with published results."""

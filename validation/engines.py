@@ -1,4 +1,4 @@
-"""The ways to get a posterior for each of many mocks, behind one call. They can be sent to workers."""
+"""One interface to the methods that fit many mock catalogues. An engine can be pickled and sent to a worker."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -20,23 +20,27 @@ from simulator.support.errors import InputError
 if TYPE_CHECKING:
     from sbi_pipeline.neural_posterior import NeuralPosterior
 
-_LEAST_EFFICIENCY = 0.2  # of importance sampling; below it NUTS takes the mock over
+_MIN_EFFICIENCY = 0.2  # a mock with a lower importance-sampling efficiency is refitted by NUTS
 _CACHED = ("likelihood", "_posterior", "_importance_sampler")
 
 
 class Fits(NamedTuple):
+    """The posterior draws for a batch of mocks, and whether each mock's fit failed."""
+
     draws: np.ndarray  # (mocks, draws, parameters); NaN where there was no fit at all
     failed: np.ndarray
 
 
 class Engine(Protocol):
+    """A method that draws the parameters `names` from the posterior of each mock."""
+
     names: list[str]
 
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits: ...
 
 
 class ExactEngine:
-    """A short NUTS run for each mock or, where it applies and is allowed, batched importance sampling."""
+    """Fits each mock by a short NUTS run. `shortcut` allows batched importance sampling where it applies."""
 
     def __init__(
         self, model: Model, design: Design, device: str = "cpu", *, thin: int = 1, shortcut: bool = False
@@ -69,10 +73,10 @@ class ExactEngine:
         fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
         if self.by_importance:
             draws, efficiency = self._importance_sampler.sample(mocks.stars, count, rng)
-            fits = Fits(draws, efficiency < _LEAST_EFFICIENCY)
-        for row, own in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
+            fits = Fits(draws, efficiency < _MIN_EFFICIENCY)
+        for row, mock_rng in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
             catalogue = mocks.catalogue(row)
-            draws, failed = self.fit_one(catalogue, self.likelihood.prepare(catalogue), count, own)
+            draws, failed = self.fit_one(catalogue, self.likelihood.prepare(catalogue), count, mock_rng)
             fits.draws[row] = draws
             fits.failed[row] = failed
         return fits
@@ -80,7 +84,7 @@ class ExactEngine:
     def fit_one(
         self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, bool]:
-        """Draws (count, parameters), and whether even a second, more careful run failed to converge."""
+        """Return draws of shape (count, parameters), and whether even a second, more careful NUTS run failed."""
         quick = Plan(1, count * self.thin, (50, 150, 40) if count < 1000 else (50, 150, 250, 50), (0.85,))
         draws = np.full((count, len(self.names)), np.nan)
         for plan in (quick, Plan(2, count * self.thin, acceptance=(0.97,))):
@@ -95,7 +99,7 @@ class ExactEngine:
 
 
 class NeuralEngine:
-    """The raw network."""
+    """Draws from the neural posterior of each mock, without importance reweighting."""
 
     def __init__(self, posterior: "NeuralPosterior") -> None:
         self.posterior = posterior

@@ -15,9 +15,9 @@ from validation.outcome import AT_SOLAR_IRON, Json
 def relation_summary(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> Json:
-    """What the coefficients mean, and the zero-point as published relations quote it."""
+    """Return the definitions behind the relation's coefficients, and the zero-point at [Fe/H] = 0 that papers quote."""
     candle = model.candle
-    described: Json = {
+    summary: Json = {
         "candle": candle.name,
         "metallicity": candle.metallicity.label,
         "band": catalogue.band,
@@ -28,10 +28,10 @@ def relation_summary(
     if model.is_free("M_W") and candle.metallicity.is_near_solar:
         values = model.values(draws)
         solar = {"M_W": candle.at_solar_iron(values)}
-        described[AT_SOLAR_IRON] = marginals(solar, model, replace(catalogue, truth={}), weights)["M_W"]
+        summary[AT_SOLAR_IRON] = marginals(solar, model, replace(catalogue, truth={}), weights)["M_W"]
     if model.reddening:
-        described |= {"unreddened": True, **_preferred_coefficient(draws, model, catalogue, weights)}
-    return described
+        summary |= {"unreddened": True, **_preferred_coefficient(draws, model, catalogue, weights)}
+    return summary
 
 
 def _preferred_coefficient(
@@ -39,11 +39,12 @@ def _preferred_coefficient(
 ) -> Json:
     """Summarise the Wesenheit coefficient R + slope / k, which leaves no linear trend with the reddening E.
 
-    The colour's excess is k × E, and the slope is that of leak × E + curvature × E² over the sample.
+    R is the coefficient that was used, the colour excess is k × E, and the slope is that of leak × E + curvature × E²
+    over the sample.
     """
-    used = definition_of(catalogue).coefficient
+    used_coefficient = definition_of(catalogue).coefficient
     intrinsic = intrinsic_colour(catalogue, term := model.reddening)
-    if not (used and intrinsic and term and model.free_among(term.coefficients())):
+    if not (used_coefficient and intrinsic and term and model.free_among(term.coefficients())):
         return {}
     values = model.values(draws)
     slope = values[LEAK]
@@ -52,7 +53,7 @@ def _preferred_coefficient(
         reddened = [name for name in model.populations if term.applies_to(name, name in model.campaigns)]
         details["at_EBV"] = _tangent_point(catalogue.select(np.isin(catalogue["population"], reddened)))
         slope = slope + 2 * values[CURVATURE] * details["at_EBV"]
-    preferred = marginal(used + slope / intrinsic.per_reddening, "", weights)
+    preferred = marginal(used_coefficient + slope / intrinsic.per_reddening, "", weights)
     return {"preferred_coefficient": preferred | details}
 
 
@@ -67,15 +68,16 @@ def _tangent_point(stars: Catalogue) -> float:
 def marginals(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> dict[str, Json]:
-    """A draw that is no parameter of the model is a modulus that was integrated out."""
+    """Summarise each marginal posterior. A name that is no model parameter is a marginalised modulus, in mag."""
     units = model.units
-    described = {name: marginal(values, units.get(name, "mag"), weights) for name, values in draws.items()}
-    for name in described.keys() & catalogue.truth.keys():
-        described[name]["truth"] = catalogue.truth[name]
-    return described
+    summaries = {name: marginal(values, units.get(name, "mag"), weights) for name, values in draws.items()}
+    for name in summaries.keys() & catalogue.truth.keys():
+        summaries[name]["truth"] = catalogue.truth[name]
+    return summaries
 
 
 def marginal(values: np.ndarray, unit: str, weights: np.ndarray | None = None) -> Json:
+    """Return the weighted mean, standard deviation and 16th, 50th and 84th percentiles of one quantity's draws."""
     mean = np.average(values, weights=weights)
     quantiles = np.quantile(values, [0.16, 0.5, 0.84], weights=weights, method="inverted_cdf")
     moments = {"mean": mean, "sd": np.average((values - mean) ** 2, weights=weights) ** 0.5}
@@ -85,10 +87,13 @@ def marginal(values: np.ndarray, unit: str, weights: np.ndarray | None = None) -
 def marginals_with_contraction(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> dict[str, Json]:
-    """Add each parameter's posterior contraction, which is 0 at the prior and 1 if the parameter is known exactly."""
-    described = marginals(draws, model, catalogue, weights)
+    """Summarise each marginal posterior, with its contraction: 1 − posterior variance / prior variance.
+
+    The variances are those of normal scores. The contraction is 0 at the prior and 1 for an exactly known parameter.
+    """
+    summaries = marginals(draws, model, catalogue, weights)
     for name, prior in model.for_training().parameters.items():
         if name in draws:
             scores = np.nan_to_num(prior.to_normal(draws[name]))
-            described[name]["contraction"] = 1 - float(np.cov(scores, aweights=weights, ddof=0))
-    return described
+            summaries[name]["contraction"] = 1 - float(np.cov(scores, aweights=weights, ddof=0))
+    return summaries

@@ -1,4 +1,4 @@
-"""Every check that a verdict rests on, with its title and what to do if it fails."""
+"""Every check that a verdict rests on, with its title and the advice to give if the check fails."""
 
 from typing import Literal, NamedTuple
 
@@ -11,74 +11,130 @@ class CheckKind(NamedTuple):
     advice: str
 
 
-OF_CHAINS = ("r_hat", "ess", "divergences", "modes")  # the checks of the sampler
-_MORE_DRAWS = "Take more draws, or let the sampler choose their number."
-_MORE_TRAINING = "Train on more simulations, or quote `fit`."
-_SEPARATE_THE_STARS = "Give each star's mode and galaxy, and check the errors."
+OF_CHAINS = ("r_hat", "ess", "divergences", "modes")  # the convergence checks of NUTS
+_MORE_DRAWS = "Take more draws, or leave the number of draws unset so that the sampler runs to convergence."
+_MORE_TRAINING = "Train on more simulations, or quote the exact posterior from `fit` instead of the network's."
+_LABEL_THE_STARS = "Give each star's pulsation mode and galaxy in the catalogue, and check the magnitude errors."
 CHECKS = {
     "r_hat": CheckKind("Convergence of the chains", _MORE_DRAWS),
     "ess": CheckKind("Effective sample size", _MORE_DRAWS),
-    "divergences": CheckKind("Divergent transitions", "Soften sharp inferred cuts, or narrow the priors."),
-    "modes": CheckKind("Search for other posterior modes", "Look for two kinds of star, or narrow the priors."),
+    "divergences": CheckKind(
+        "Divergent transitions", "Give a width to any sharp cut whose threshold is inferred, or narrow the priors."
+    ),
+    "modes": CheckKind(
+        "Search for other posterior modes", "Check whether the sample mixes two kinds of star, or narrow the priors."
+    ),
     "model_check": CheckKind(
         "Goodness of fit",
-        "Look at the residuals and the stars named; check the cuts and the modes.",
+        "Inspect the residuals and the stars furthest from the relation. Check the selection cuts and pulsation modes.",
     ),
-    "reddening": CheckKind("Residual extinction", "Add a [reddening] table, which needs a colour or an E(B−V) column."),
-    "overtones": CheckKind("Pulsation mode labels", "Give each star's mode, or say that all are fundamental."),
+    "reddening": CheckKind(
+        "Residual extinction",
+        "Add a [reddening] table to the model file. The catalogue then needs a colour or an E(B−V) column.",
+    ),
+    "overtones": CheckKind(
+        "Pulsation mode labels",
+        "Give each star's pulsation mode, or declare that all the stars pulsate in the fundamental mode.",
+    ),
     "geometry": CheckKind(
-        "Consistency of the geometric distances", "Correct the modulus that is named, or leave it free."
+        "Consistency of the geometric distances",
+        "Correct the geometric distance modulus of the discrepant galaxy, or give that modulus a wide prior.",
     ),
-    "covariance": CheckKind("Completeness of the ladder's covariance", "Get it with `cepheid-sbi data fetch`."),
-    "bounds": CheckKind("Prior bounds of H0 and M_B", "Check the magnitudes, or widen the priors."),
-    "outliers": CheckKind("Outlier fraction", _SEPARATE_THE_STARS),
-    "scatter": CheckKind("Intrinsic scatter", _SEPARATE_THE_STARS),
-    "sequences": CheckKind("Multiple period-luminosity sequences", _SEPARATE_THE_STARS),
+    "covariance": CheckKind(
+        "Completeness of the ladder's covariance",
+        "Download the full SH0ES covariance matrix with `cepheid-sbi data fetch`.",
+    ),
+    "bounds": CheckKind(
+        "Prior bounds of H0 and M_B",
+        "Check the supernovae's magnitudes and redshifts, or widen the priors of H0 and M_B.",
+    ),
+    "outliers": CheckKind("Outlier fraction", _LABEL_THE_STARS),
+    "scatter": CheckKind("Intrinsic scatter", _LABEL_THE_STARS),
+    "sequences": CheckKind("Multiple period-luminosity sequences", _LABEL_THE_STARS),
     "calibration": CheckKind(
         "Use of the calibration's terms",
-        "Add the columns that it reads, or fit these stars together with it.",
+        "Add the columns that the calibration's terms need, or fit the target stars jointly with the calibrators.",
     ),
-    "magnitude": CheckKind("Definition of the magnitude", "Say what each table's magnitude is."),
-    "completeness": CheckKind("Completeness at short periods", "Declare the limit, or leave out the short periods."),
-    "slope": CheckKind("Slope against the calibration's", "Keep to periods at which it is, or fit both together."),
-    "range": CheckKind("Extrapolation in period and metallicity", "Keep to its periods, or calibrate on such stars."),
+    "magnitude": CheckKind(
+        "Definition of the magnitude",
+        "State which band or Wesenheit index the magnitudes are in, for both the calibration and the target stars.",
+    ),
+    "completeness": CheckKind(
+        "Completeness at short periods",
+        "Declare the galaxy's faint magnitude limit, or leave out its short-period stars.",
+    ),
+    "slope": CheckKind(
+        "Slope against the calibration's",
+        "Use only periods at which the galaxy's slope matches the calibration's, or fit both samples jointly.",
+    ),
+    "range": CheckKind(
+        "Extrapolation in period and metallicity",
+        "Use only stars within the calibration's range of period and metallicity, or calibrate on stars like them.",
+    ),
     "density": CheckKind(
         "Sensitivity to the distance prior",
-        "Add the shift to the error, or use a band with less scatter.",
+        "Quote the shift between the two distance priors as a systematic error, or use a band with less scatter.",
     ),
-    "precision": CheckKind("Precision of the zero-point", "Add nearby stars."),
-    "alarm": CheckKind("Misspecification test", "Check its units, populations and cuts."),
+    "precision": CheckKind(
+        "Precision of the zero-point",
+        "Add nearby stars, whose parallaxes separate the zero-point from the parallax offset.",
+    ),
+    "alarm": CheckKind(
+        "Misspecification test",
+        "Check that the catalogue's units, populations and cuts match those that the network was trained on.",
+    ),
     "region": CheckKind("Second-round training region", "Train a network on this catalogue."),
-    "learnt": CheckKind("Contraction of your own parameters", "Use more stars, or more simulations."),
+    "learnt": CheckKind(
+        "Contraction of your own parameters",
+        "Use more stars or more simulations, to constrain the parameters of your rules and effects.",
+    ),
     "weights": CheckKind("Tail of the importance weights", _MORE_TRAINING),
     "effective": CheckKind("Effective sample size after reweighting", _MORE_TRAINING),
     "consistency": CheckKind(
-        "Internal consistency of the sample", "Add the term that is suggested, or check the stars of the half named."
+        "Internal consistency of the sample",
+        "Add a suggested term to the model, or check the stars in the half of the sample that disagrees.",
     ),
     "robustness": CheckKind(
-        "Robustness to other choices", "`validate robustness` adds their shifts to the systematic error."
+        "Robustness to other choices",
+        "Run `validate robustness`, which adds the shifts under other modelling choices to the systematic error.",
     ),
-    "predictive": CheckKind("Posterior predictive check", "Check the cuts and the populations."),
+    "predictive": CheckKind(
+        "Posterior predictive check", "Check the model's selection cuts and population distributions."
+    ),
     "shift": CheckKind("Agreement of the posterior means", _MORE_TRAINING),
     "width": CheckKind("Agreement of the posterior widths", _MORE_TRAINING),
-    "training_prior": CheckKind("Posterior within the training prior", "Widen the priors' training ranges."),
-    "coverage": CheckKind("Coverage on mocks", "Train on more simulations, or fit the mocks' own model."),
+    "training_prior": CheckKind(
+        "Posterior within the training prior", "Widen the `training` ranges of the priors, and train the network again."
+    ),
+    "coverage": CheckKind("Coverage on mocks", "Train on more simulations, or fit the model that generated the mocks."),
     "controls": CheckKind("Power of the coverage test", "Use more mocks."),
-    "bias": CheckKind("Bias on mocks", "Use a model that includes the selection, and any effect."),
+    "bias": CheckKind(
+        "Bias on mocks", "Fit a model that includes the selection and every effect that the mocks were simulated with."
+    ),
     "power": CheckKind("Power of the bias test", "Use more mocks."),
-    "mock_fits": CheckKind("Convergence of the mocks' fits", "Fit one of those mocks, and read its verdict."),
-    "published": CheckKind("Agreement with the paper's table", "Fetch the data again, and report the difference."),
-    "source": CheckKind("Verdicts of the underlying fits", "Mend them first."),
+    "mock_fits": CheckKind(
+        "Convergence of the mocks' fits", "Simulate one mock, run `fit` on it, and read which convergence check fails."
+    ),
+    "published": CheckKind(
+        "Agreement with the paper's table",
+        "Fetch the data again. If the result still differs from the paper's, report the difference.",
+    ),
+    "source": CheckKind(
+        "Verdicts of the underlying fits",
+        "Resolve the failures and warnings of the fits that this result uses, then repeat the command.",
+    ),
 }
 
 
 class Finding(NamedTuple):
+    """The result of one check, which is one row of a verdict's table."""
+
     name: str  # a key of CHECKS
     status: Status
     value: str = ""
     limit: str = ""
-    part: str = ""  # of a run
-    advice: str = ""  # in place of the check's usual advice
+    part: str = ""  # the galaxy, population or step of a run that was checked
+    advice: str = ""  # overrides the advice in CHECKS
     reason: Reason = ""  # why the check was not run, if that bears on the verdict
 
     def as_json(self) -> dict[str, str]:
@@ -87,4 +143,5 @@ class Finding(NamedTuple):
 
 
 def finding(name: str, passed: object, value: str, limit: str, *, doubtful: object = False) -> Finding:
+    """Return a finding that is a failure unless `passed`, and otherwise a warning if `doubtful`."""
     return Finding(name, "failed" if not passed else "warning" if doubtful else "passed", value, limit)

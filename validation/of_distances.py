@@ -1,4 +1,4 @@
-"""Can a calibration be trusted on these stars? Its slope, its range, and whether faint stars are missing."""
+"""Tests of whether a calibration applies to a galaxy's stars: slope, extrapolation and incompleteness."""
 
 from itertools import product
 from typing import NamedTuple
@@ -10,58 +10,67 @@ from simulator.components.mixture import Responsibilities
 from simulator.components.scatter import Component
 from simulator.physics import Array
 
-LIMIT_GAIN = 4.5  # in ln L; complete samples reach it about once in a hundred
+LIMIT_GAIN = 4.5  # a log-likelihood ratio that about 1% of complete samples exceed
 SLOPE_P_VALUE = 0.01
-MOST_OUTSIDE = 0.2  # of the stars
-_MOST_STARS = 1000  # the faintest, which are all that a limit can touch
-# What is tried with a limit, in units of the stars' scatter. The limit itself lies some widths inside the last star.
+MOST_OUTSIDE = 0.2  # the fraction of stars that may lie outside the calibration's range
+_MAX_STARS = 1000  # only the faintest stars are used, since a magnitude limit affects no others
+# The search grid, in units of the stars' scatter: shifts of the mean, factors on the scatter, and pairs of the limit's
+# width and the number of widths by which the limit is brighter than the faintest star.
 _SHIFTS = (-0.15, 0.0, 0.15, 0.3, 0.5, 0.8)
 _SCALES = (0.9, 1.0, 1.1, 1.25, 1.5)
-_EDGES = ((1e-6, -5.0), *product((0.3, 0.6, 1.2), (0.0, 1.0, 2.0, 3.0)))
+_LIMIT_GRID = ((1e-6, -5.0), *product((0.3, 0.6, 1.2), (0.0, 1.0, 2.0, 3.0)))
 
 
-class HiddenLimit(NamedTuple):
-    gain: float  # in ln L
+class MagnitudeLimit(NamedTuple):
+    gain: float  # ln L with the limit minus ln L without one
     at: float  # mag
 
 
-def hidden_limit(ordinary: Component, mW: Array, weighed: Responsibilities) -> HiddenLimit:
-    """The limit in magnitude that best describes the ordinary stars, and how much better than none."""
+def hidden_limit(ordinary: Component, mW: Array, responsibilities: Responsibilities) -> MagnitudeLimit:
+    """Find the undeclared magnitude limit that best fits the stars that are not outliers, by a grid search."""
     mean, variance = (np.broadcast_to(column, mW.shape) for column in (ordinary.mean, ordinary.variance))
-    rows = np.flatnonzero(weighed.outlier_probability < 0.5)
-    rows = rows[np.argsort(-mean[rows])[:_MOST_STARS]]
+    rows = np.flatnonzero(responsibilities.outlier_probability < 0.5)
+    rows = rows[np.argsort(-mean[rows])[:_MAX_STARS]]
     mW = mW[rows]
-    typical = np.sqrt(np.median(variance[rows]))
-    mean = mean[rows] + typical * np.reshape(_SHIFTS, (-1, 1, 1))
+    typical_sd = np.sqrt(np.median(variance[rows]))
+    mean = mean[rows] + typical_sd * np.reshape(_SHIFTS, (-1, 1, 1))
     variance = variance[rows] * np.reshape(_SCALES, (-1, 1)) ** 2
-    without = -np.sum((mW - mean) ** 2 / variance + np.log(variance), axis=-1) / 2
+    log_likelihood = -np.sum((mW - mean) ** 2 / variance + np.log(variance), axis=-1) / 2
     trials = []
-    for softness, inside in _EDGES:
-        width = softness * typical
-        at = mW.max() - inside * width
-        passed = log_ndtr((at - mW) / width) - log_ndtr((at - mean) / np.sqrt(variance + width**2))
-        trials.append(HiddenLimit(float(np.max(without + passed.sum(axis=-1)) - without.max()), float(at)))
+    for relative_width, widths_inside in _LIMIT_GRID:
+        width = relative_width * typical_sd
+        limit = mW.max() - widths_inside * width
+        log_selection = log_ndtr((limit - mW) / width) - log_ndtr((limit - mean) / np.sqrt(variance + width**2))
+        trials.append(
+            MagnitudeLimit(
+                float(np.max(log_likelihood + log_selection.sum(axis=-1)) - log_likelihood.max()), float(limit)
+            )
+        )
     return max(trials)
 
 
-class SlopeGap(NamedTuple):
-    """The stars' own slope less the calibration's, in mag/dex."""
+class SlopeDifference(NamedTuple):
+    """The slope of a galaxy's stars minus the calibration's slope, in mag/dex."""
 
     mean: float
-    sd: float  # the stars' own
+    sd: float  # excludes the calibration's error
     p_value: float
 
 
-def slope_gap(from_pivot: Array, weighed: Responsibilities, calibration_sd: float) -> SlopeGap | None:
-    """One step of scoring from the calibration's slope, with the modulus free. None if the periods are all alike."""
-    centred = from_pivot - np.average(from_pivot, weights=weighed.information)
-    information = np.sum(weighed.information * centred**2)
+def slope_gap(from_pivot: Array, responsibilities: Responsibilities, calibration_sd: float) -> SlopeDifference | None:
+    """Estimate the difference from the calibration's slope by one Fisher-scoring step, with the modulus free.
+
+    Return None if the periods span too small a range to measure a slope.
+    """
+    centred = from_pivot - np.average(from_pivot, weights=responsibilities.information)
+    information = np.sum(responsibilities.information * centred**2)
     if not information > 1:
         return None
-    gap = np.sum(weighed.force * centred) / information
-    p_value = 2 * ndtr(-abs(gap) / np.sqrt(1 / information + calibration_sd**2))
-    return SlopeGap(float(gap), float(information**-0.5), float(p_value))
+    difference = np.sum(responsibilities.force * centred) / information
+    p_value = 2 * ndtr(-abs(difference) / np.sqrt(1 / information + calibration_sd**2))
+    return SlopeDifference(float(difference), float(information**-0.5), float(p_value))
 
 
 def share_outside(column: Array, limits: tuple[float, float], slack: float) -> float:
+    """Return the fraction of `column` that lies more than `slack` outside `limits`."""
     return float(np.sum((column < limits[0] - slack) | (column > limits[1] + slack)) / max(np.size(column), 1))

@@ -12,14 +12,14 @@ from simulator.support.errors import MAX_DRAWS
 from validation.findings import finding
 from validation.outcome import Outcome
 
-_FEWEST_EFFECTIVE = 200
+_MIN_EFFECTIVE = 200
 
 Draws = dict[str, np.ndarray]
 Proposal = tuple[Draws, np.ndarray]  # a network's draws, and its log density at each
 
 
 class WeightedDraws(NamedTuple):
-    draws: Draws  # with the amplitudes of any patterns on the sky
+    draws: Draws  # includes the amplitudes of any spatially correlated parallax errors
     log_posterior: np.ndarray
     reweighting: Reweighting
 
@@ -37,7 +37,7 @@ def reweight_until(
     data: Data,
     rng: np.random.Generator,
 ) -> WeightedDraws:
-    """Reweight the `first` draws, and `draw` more until `wanted` are effective or that is out of reach."""
+    """Reweight the `first` draws, and `draw` more until the effective sample size is `wanted` or cannot reach it."""
     draws, log_proposal = first
     log_posterior, draws = marginal_log_posterior(likelihood, data, draws, rng)
     while True:
@@ -54,15 +54,15 @@ def reweight_until(
 
 
 def check_weights(weighted: WeightedDraws, wanted: int) -> Outcome:
-    """Fail weights with a heavy tail, or with fewer effective draws than are needed or `wanted`."""
+    """Fail importance weights that have a heavy tail, or an effective sample size below the minimum or `wanted`."""
     reweighting = weighted.reweighting
     effective = weighted.effective
     k = reweighting.pareto_k
-    fewest = max(wanted, _FEWEST_EFFECTIVE)
+    required = max(wanted, _MIN_EFFECTIVE)
     outcome = Outcome({}, {key: value for key, value in reweighting._asdict().items() if key != "weights"})
     outcome.findings.append(finding("weights", not k > MAX_PARETO_K, f"Pareto k {k:.2f}", f"≤ {MAX_PARETO_K}"))
-    outcome.findings.append(finding("effective", not effective < fewest, f"{effective:,.0f}", f"≥ {fewest:,}"))
-    if k > MAX_PARETO_K or effective < _FEWEST_EFFECTIVE:
+    outcome.findings.append(finding("effective", not effective < required, f"{effective:,.0f}", f"≥ {required:,}"))
+    if k > MAX_PARETO_K or effective < _MIN_EFFECTIVE:
         outcome.problems.append(
             f"The importance weights are unreliable (Pareto k {k:.2f}, {effective:.0f} effective "
             "draws). Train on more simulations, or use `fit`."
@@ -70,6 +70,7 @@ def check_weights(weighted: WeightedDraws, wanted: int) -> Outcome:
     if effective < wanted:
         outcome.problems.append(
             f"Only {effective:,.0f} of the {wanted:,} effective samples were reached: at an efficiency of "
-            f"{reweighting.efficiency:.1%}, they would take over {MAX_DRAWS:,} draws. Train on more simulations."
+            f"{reweighting.efficiency:.1%}, importance sampling would need over {MAX_DRAWS:,} draws. "
+            "Train on more simulations."
         )
     return outcome

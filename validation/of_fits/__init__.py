@@ -1,1 +1,1 @@
-"""Checks of one fit: does its model describe its catalogue?"""
+"""Checks of one fit: convergence, goodness of fit, internal consistency and robustness."""

@@ -1,4 +1,4 @@
-"""The residuals' trends with the columns that a catalogue keeps: reddening, bands, RUWE, labels and the user's own."""
+"""Templates for trends of the residuals with a catalogue's extra columns: reddening, bands, RUWE, labels and others."""
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from simulator.model.terms.reddening import MEAN
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
 REDDENING = "reddening"
-_FEWEST_STARS = 5  # with a value, or with one label
-_MOST_LABELS = 6
-_ABSORBED = 0.05  # of a trend; with less left, the model's own terms have taken it up
-_AS_THE_PARALLAX = 0.99  # a rank correlation
+_MIN_STARS = 5  # that have a value in a column, or that share a label
+_MAX_LABELS = 6
+_MIN_UNABSORBED = 0.05  # a template is dropped if projecting out the fitted terms leaves less of its norm
+_PROXY_CORRELATION = 0.99  # a column with a higher rank correlation to the parallax is a proxy for it
 
 
 def reddening_axis(model: Model, catalogue: Catalogue) -> Array | None:
-    """E(B−V) or, for a colour that we have no relation for, that colour less its trend with period."""
+    """Return each star's E(B−V), or else its colour minus the linear trend with period, or None if there is neither."""
     from_pivot = from_pivot_of(catalogue, model)
     blank = np.full(len(catalogue), np.nan)
     in_field = np.isin(catalogue["population"], list(model.campaigns))
@@ -27,51 +27,59 @@ def reddening_axis(model: Model, catalogue: Catalogue) -> Array | None:
         measured_reddening(catalogue, from_pivot, model.reddening).value,
         catalogue.columns.get(MEAN, blank),
     ):
-        if np.sum(in_field & ~np.isnan(column)) >= _FEWEST_STARS:
+        if np.sum(in_field & ~np.isnan(column)) >= _MIN_STARS:
             return column
     colour = catalogue.columns.get("colour", blank)
-    if (known := in_field & ~np.isnan(colour)).sum() < _FEWEST_STARS:
+    if (known := in_field & ~np.isnan(colour)).sum() < _MIN_STARS:
         return None
     line = np.column_stack([np.ones(len(colour)), from_pivot])
     return colour - line @ np.linalg.lstsq(line[known], colour[known])[0]
 
 
 def _ranks(column: Array) -> Array:
-    """From −1 to 1, with equal values equal, and 0 for a blank."""
+    """Return ranks scaled to run from −1 to 1. Ties share a rank, and a missing value gets 0."""
     known = np.sort(column[~np.isnan(column)])
-    places = np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
-    return np.where(np.isnan(column), 0.0, places / max(len(known), 1) - 1)
+    positions = np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
+    return np.where(np.isnan(column), 0.0, positions / max(len(known), 1) - 1)
 
 
-def _repeats_the_parallax(column: Array, stars: Catalogue) -> bool:
-    """A column such as a distance from the parallax would trend with the residuals under any model."""
+def _is_parallax_proxy(column: Array, stars: Catalogue) -> bool:
+    """Return whether a column is ranked like the parallax or its signal-to-noise, as a parallax distance would be.
+
+    Such a column would trend with the residuals under any model.
+    """
     ranks = _ranks(column)
-    for own in map(_ranks, (stars["parallax"], stars["parallax"] / stars["parallax_err"])):
-        if abs(ranks @ own) > _AS_THE_PARALLAX * np.linalg.norm(ranks) * np.linalg.norm(own):
+    for parallax_ranks in map(_ranks, (stars["parallax"], stars["parallax"] / stars["parallax_err"])):
+        if abs(ranks @ parallax_ranks) > _PROXY_CORRELATION * np.linalg.norm(ranks) * np.linalg.norm(parallax_ranks):
             return True
     return False
 
 
-def axes_of(model: Model, catalogue: Catalogue, name: str) -> dict[str, Array]:
-    """The columns of one campaign against which to look."""
+def trend_axes(model: Model, catalogue: Catalogue, name: str) -> dict[str, Array]:
+    """Return the columns in which to look for trends of one campaign's residuals."""
     member = catalogue["population"] == name
-    made_by_terms = {key for term in model.further_terms for key in term.copied if key not in term.table_columns}
-    skipped = {*DERIVED, *made_by_terms, "EBV", "EBV_err", clusters.NUMBER, "cluster"}
+    derived_by_terms = {key for term in model.further_terms for key in term.copied if key not in term.table_columns}
+    skipped = {*DERIVED, *derived_by_terms, "EBV", "EBV_err", clusters.NUMBER, "cluster"}
     axes = {key: column[member] for key, column in kept_in(catalogue).items() if key not in skipped}
     stars = catalogue.select(member)
-    axes = {key: own for key, own in axes.items() if own.dtype.kind != "f" or not _repeats_the_parallax(own, stars)}
+    axes = {
+        key: values for key, values in axes.items() if values.dtype.kind != "f" or not _is_parallax_proxy(values, stars)
+    }
     if (reddening := reddening_axis(model, catalogue)) is not None:
         axes[REDDENING] = reddening[member]
     return axes
 
 
-def _shapes(column: Array, by_magnitude: Array, by_parallax: Array) -> list[Array]:
-    """How the residuals would move if the magnitudes, or the parallax offset, depended on the column."""
+def _templates(column: Array, by_magnitude: Array, by_parallax: Array) -> list[Array]:
+    """Return the patterns that the residuals would show if the magnitude or parallax offset depended on the column.
+
+    `by_magnitude` and `by_parallax` are the derivatives of the standardised residuals with respect to those two.
+    """
     if column.dtype.kind != "f":
         labels, counts = np.unique(column, return_counts=True)
-        commonest = [labels[i] for i in np.argsort(-counts)[:_MOST_LABELS] if counts[i] >= _FEWEST_STARS]
+        commonest = [labels[i] for i in np.argsort(-counts)[:_MAX_LABELS] if counts[i] >= _MIN_STARS]
         return [by_magnitude * (column == label) for label in commonest]
-    if np.sum(~np.isnan(column)) < _FEWEST_STARS or not np.nanstd(column) > 0:
+    if np.sum(~np.isnan(column)) < _MIN_STARS or not np.nanstd(column) > 0:
         return []
     standard = np.clip(np.nan_to_num((column - np.nanmean(column)) / np.nanstd(column)), -4, 4)
     rank = _ranks(column)
@@ -79,7 +87,7 @@ def _shapes(column: Array, by_magnitude: Array, by_parallax: Array) -> list[Arra
 
 
 def directions(model: Model, name: str, values: Values, stars: Stars, axes: dict[str, Array]) -> dict[str, Array]:
-    """For each axis, (stars, shapes): the trends that the model's own coefficients could not take up."""
+    """Return each axis's unit trend templates, (stars, templates), with the fitted terms projected out."""
     if not axes:
         return {}
     field = field_of(model, name)
@@ -89,15 +97,15 @@ def directions(model: Model, name: str, values: Values, stars: Stars, axes: dict
     by_parallax = 1 / np.sqrt(ordinary.variance * photometric**2 + field.distance.parallax_error(values, stars) ** 2)
     by_magnitude = LN_DISTANCE_PER_MAG * photometric * by_parallax
     true = {column: known.mean for column, known in field.relation.true_values(values, stars).items()}
-    fitted = [by_magnitude * own for key, own in field.relation.columns(stars, true).items() if model.is_free(key)]
-    fitted += [by_parallax * own for key, own in field.distance.offset.columns(stars).items() if model.is_free(key)]
+    fitted = [by_magnitude * term for key, term in field.relation.columns(stars, true).items() if model.is_free(key)]
+    fitted += [by_parallax * term for key, term in field.distance.offset.columns(stars).items() if model.is_free(key)]
     basis = np.reshape(fitted, (len(fitted), len(photometric))).T
-    found = {}
+    by_axis = {}
     for key, column in axes.items():
-        if shapes := _shapes(column, by_magnitude, by_parallax):
-            whole = np.transpose(shapes)
-            left = whole - basis @ np.linalg.lstsq(basis, whole)[0]
-            size = np.linalg.norm(left, axis=0)
-            if (is_new := size > _ABSORBED * np.linalg.norm(whole, axis=0)).any():
-                found[key] = left[:, is_new] / size[is_new]
-    return found
+        if templates := _templates(column, by_magnitude, by_parallax):
+            original = np.transpose(templates)
+            projected = original - basis @ np.linalg.lstsq(basis, original)[0]
+            norm = np.linalg.norm(projected, axis=0)
+            if (is_new := norm > _MIN_UNABSORBED * np.linalg.norm(original, axis=0)).any():
+                by_axis[key] = projected[:, is_new] / norm[is_new]
+    return by_axis

@@ -9,16 +9,16 @@ from validation.estimates import marginals
 from validation.findings import finding
 from validation.outcome import Json, Outcome
 
-_FEW_EFFECTIVE = 400  # for a parameter that does not decide the verdict
+_LOW_ESS = 400  # for a parameter that does not decide the verdict
 
 
-def _other_mode(mode: MissedMode, run: Chains, parameters: dict[str, Json]) -> str:
+def _missed_mode_warning(mode: MissedMode, run: Chains, parameters: dict[str, Json]) -> str:
     values = dict(zip(run.names, mode.vector.tolist(), strict=False))
     name = max(values, key=lambda name: abs(values[name] - parameters[name]["mean"]) / parameters[name]["sd"])
     return (
         f"The posterior has another mode, which the chains did not visit: there {name} is {values[name]:.3g}, not "
-        f"{parameters[name]['mean']:.3g}. It may hold about {mode.share:.1%} of the probability. Look for two kinds of "
-        "star in the sample, or narrow the priors."
+        f"{parameters[name]['mean']:.3g}. It may hold about {mode.share:.1%} of the probability. Check whether the "
+        "sample mixes two kinds of star, or narrow the priors."
     )
 
 
@@ -31,17 +31,19 @@ def check_convergence(run: Chains, model: Model, catalogue: Catalogue) -> Outcom
         parameters[name] |= {"ess": ess, "r_hat": r_hat}
     diagnostics = {"divergences": run.rows.diverging.sum(), "chains": chains, "draws": draws}
     diagnostics |= {"leapfrog_steps": run.rows.steps.mean(), "target_acceptance": run.acceptance}
-    rough = [name for name in run.names if name not in run.judged and not parameters[name]["ess"] >= _FEW_EFFECTIVE]
-    warnings = [f"These have fewer than {_FEW_EFFECTIVE} effective samples: {', '.join(rough)}."] if rough else []
+    low_ess = [name for name in run.names if name not in run.judged and not parameters[name]["ess"] >= _LOW_ESS]
+    warnings = (
+        [f"These parameters have fewer than {_LOW_ESS} effective samples: {', '.join(low_ess)}."] if low_ess else []
+    )
     r_hat = run.r_hat.max()
     ess = np.min([parameters[name]["ess"] for name in run.judged])
-    found = [
+    findings = [
         finding("r_hat", r_hat < MAX_R_HAT, f"R-hat {r_hat:.3f}", f"< {MAX_R_HAT}"),
-        finding("ess", ess >= MIN_ESS, f"{ess:,.0f}", f"≥ {MIN_ESS:,}", doubtful=rough),
+        finding("ess", ess >= MIN_ESS, f"{ess:,.0f}", f"≥ {MIN_ESS:,}", doubtful=low_ess),
         finding(
-            "divergences", not run.too_divergent, f"{run.rows.diverging.mean():.2%} lost", f"< {MAX_DIVERGENT:.1%}"
+            "divergences", not run.too_divergent, f"{run.rows.diverging.mean():.2%} of draws", f"< {MAX_DIVERGENT:.1%}"
         ),
         finding("modes", True, f"{len(run.missed)} missed", "none", doubtful=run.missed),
     ]
-    warnings += [_other_mode(mode, run, parameters) for mode in run.missed]
-    return Outcome(parameters, diagnostics, run.problems(), warnings=warnings, findings=found)
+    warnings += [_missed_mode_warning(mode, run, parameters) for mode in run.missed]
+    return Outcome(parameters, diagnostics, run.problems(), warnings=warnings, findings=findings)

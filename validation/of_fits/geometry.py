@@ -1,4 +1,4 @@
-"""Does each geometric distance agree with the modulus that everything else predicts for its galaxy?"""
+"""Leave-one-out test of each galaxy's geometric distance against the modulus that the other data predict."""
 
 from collections.abc import Callable, Mapping
 
@@ -14,20 +14,23 @@ from validation.outcome import Json, Outcome
 # since it rests on Z_W times a metallicity, so only 4σ is called gross.
 GROSS = 0.0001
 MILD = 0.02
-_UNCHECKED = 0.3  # mag; a prediction this loose could expose nothing
+_MAX_PREDICTION_SD = 0.3  # mag; a less precise prediction could not reveal a wrong distance
 
 Draws = Mapping[str, np.ndarray]
 
 
-def _compared(model: Model, anchor: str, draws: Draws) -> Json:
-    """An error that it shares moves its measurement with the other anchors', as the draws have those."""
+def _compare_modulus(model: Model, anchor: str, draws: Draws) -> Json:
+    """Return an anchor's stated and predicted moduli, and the z-score of their difference.
+
+    If the geometric errors are correlated, the anchor's error is conditioned on the other anchors' errors in each draw.
+    """
     measured = measured_moduli(model)
     means, errors = np.array([model.parameters[name].normal for name in measured.values()]).T
     precision = np.linalg.inv(correlation_of(model) * np.outer(errors, errors))
-    place = list(measured).index(anchor)
+    index = list(measured).index(anchor)
     offsets = np.column_stack([draws[name] for name in measured.values()]) - means
-    gap = offsets @ precision[place] / precision[place, place]
-    significance = gap.mean() / np.sqrt(gap.var() + 1 / precision[place, place])
+    difference = offsets @ precision[index] / precision[index, index]
+    significance = difference.mean() / np.sqrt(difference.var() + 1 / precision[index, index])
     predicted = draws[measured[anchor]]
     return {
         "stated": {"mean": model.geometric[anchor].modulus, "sd": model.geometric[anchor].modulus_err},
@@ -36,7 +39,7 @@ def _compared(model: Model, anchor: str, draws: Draws) -> Json:
     }
 
 
-def _in_words(anchor: str, row: Json, shares_its_error: bool) -> str:
+def _conflict_message(anchor: str, row: Json, shares_its_error: bool) -> str:
     stated = row["stated"]
     predicted = row["predicted"]
     reason = ", allowing for the error that the distances share" if shares_its_error else ""
@@ -47,31 +50,34 @@ def _in_words(anchor: str, row: Json, shares_its_error: bool) -> str:
 
 
 def check_geometry(model: Model, without: Callable[[str], tuple[Draws, float]]) -> Outcome:
-    """`without(anchor)` gives the posterior's draws and log evidence, had that anchor's distance not been measured."""
+    """Test each geometric distance against the prediction of a fit that leaves that distance out.
+
+    `without(anchor)` returns the posterior draws and the log evidence of that fit.
+    """
     if not (anchors := list(measured_moduli(model))):
         return Outcome({})
     rows = {}
     evidence = {}
     for anchor in anchors:
         draws, evidence[anchor] = without(anchor)
-        rows[anchor] = _compared(model, anchor, draws)
+        rows[anchor] = _compare_modulus(model, anchor, draws)
     outcome = Outcome({}, {"geometric_distances": rows})
-    checked = [anchor for anchor, row in rows.items() if row["predicted"]["sd"] < _UNCHECKED]
+    checked = [anchor for anchor, row in rows.items() if row["predicted"]["sd"] < _MAX_PREDICTION_SD]
     if unchecked := [anchor for anchor in anchors if anchor not in checked]:
         outcome.notes.append(f"Nothing else in the fit can check the distance of {', '.join(unchecked)}.")
     if not checked:
         outcome.findings.append(Finding("geometry", "not run"))
         return outcome
     p_values = {anchor: 2 * len(checked) * ndtr(-abs(rows[anchor]["significance"])) for anchor in checked}
-    # Of several in gross conflict, the culprit is the one without which the rest agree best.
+    # If several distances are in gross conflict, blame the one without which the rest agree best.
     worst, *others = sorted(checked, key=lambda anchor: (max(p_values[anchor], GROSS), -evidence[anchor]))
     fails = p_values[worst] < GROSS and model.misfit == "fail"
     if p_values[worst] < MILD:
         is_shared = bool(np.count_nonzero(correlation_of(model)[anchors.index(worst)]) > 1)
-        message = _in_words(worst, rows[worst], is_shared)
-        message += " Check that modulus, and its stars' magnitude and metallicity."
-        if also := [anchor for anchor in others if p_values[anchor] < MILD]:
-            message += f" One wrong distance puts others in conflict too, as it may have {', '.join(also)}."
+        message = _conflict_message(worst, rows[worst], is_shared)
+        message += f" Check the stated modulus, and the magnitudes and metallicities of the stars in {worst}."
+        if also_discrepant := [anchor for anchor in others if p_values[anchor] < MILD]:
+            message += f" That one distance may also explain the conflict found for {', '.join(also_discrepant)}."
         (outcome.problems if fails else outcome.warnings).append(message)
     value = f"{abs(rows[worst]['significance']):.1f}σ, p = {np.clip(p_values[worst], 1e-99, 1):.1g}"
     outcome.findings.append(finding("geometry", not fails, value, f"≥ {GROSS}", doubtful=p_values[worst] < MILD))

@@ -1,4 +1,4 @@
-"""Which of several models of the same stars do the data prefer?"""
+"""Comparison of models of the same stars, by the significance of added terms and by leave-one-out scores."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy.special import logsumexp, ndtr
 
 from simulator.model.description import Model
 
-FALSE_NEED_RATE = 0.03  # how often a model's added terms are called needed, if none is
+FALSE_POSITIVE_RATE = 0.03  # the probability that any added term is called needed when none is
 
 
 class AddedTerm(NamedTuple):
@@ -24,37 +24,37 @@ class AddedTerm(NamedTuple):
 
 
 def _optional_coefficients(model: Model) -> list[str]:
-    """Those that are zero in a model without them."""
-    of_terms = [name for term in model.further_terms for name in term.coefficients()]
-    return [*of_terms, *(covariate.name for covariate in model.covariates.values())]
+    """Return the coefficients of further terms and covariates, which are zero in a model that lacks them."""
+    term_coefficients = [name for term in model.further_terms for name in term.coefficients()]
+    return [*term_coefficients, *(covariate.name for covariate in model.covariates.values())]
 
 
-def _value_in(other: Model, name: str, is_optional: bool) -> float | None:
-    """None if the other model infers it too, or has no such number."""
+def _fixed_value_in(other: Model, name: str, is_optional: bool) -> float | None:
+    """Return the value at which `other` fixes a coefficient, or None if that model infers it or implies no value."""
     if name in other.settings:
         return None if other.is_free(name) else other.range_of(name)[0]
     return 0.0 if is_optional else None
 
 
 def added_terms(model: Model, draws: Mapping[str, np.ndarray], others: Sequence[Model]) -> list[AddedTerm]:
-    """The coefficients that this model infers and another does not, and whether each differs from the other's value."""
+    """Return the coefficients that `model` infers and another model fixes, each tested against the fixed value."""
     optional = _optional_coefficients(model)
-    absent: dict[str, float] = {}
+    null_values: dict[str, float] = {}
     for name in dict.fromkeys([*model.coefficients, *(name for name in optional if name in draws)]):
-        values = [value for other in others if (value := _value_in(other, name, name in optional)) is not None]
+        values = [value for other in others if (value := _fixed_value_in(other, name, name in optional)) is not None]
         if values and name in draws:
-            absent[name] = values[0]
+            null_values[name] = values[0]
     terms = []
-    for name, without in absent.items():
+    for name, null_value in null_values.items():
         mean = float(draws[name].mean())
         sd = float(draws[name].std())
-        p_value = 2 * ndtr(-abs(mean - without) / sd)
-        terms.append(AddedTerm(name, mean, sd, without, bool(p_value * len(absent) < FALSE_NEED_RATE)))
+        p_value = 2 * ndtr(-abs(mean - null_value) / sd)
+        terms.append(AddedTerm(name, mean, sd, null_value, bool(p_value * len(null_values) < FALSE_POSITIVE_RATE)))
     return terms
 
 
 def left_out_scores(pointwise: np.ndarray) -> np.ndarray:
-    """ln p(a star's datum | all the other data), from its log-likelihood at each draw, as (draws, stars).
+    """Return each star's ln p(datum | all other data), from `pointwise` log-likelihoods of shape (draws, stars).
 
     The importance weights are truncated at √draws times their mean (Ionides 2008), which bounds their variance.
     """
@@ -65,6 +65,6 @@ def left_out_scores(pointwise: np.ndarray) -> np.ndarray:
 
 
 def score_difference(scores: np.ndarray, reference: np.ndarray) -> tuple[float, float]:
-    """Summed over the stars, with its error."""
-    gains = scores - reference
-    return float(gains.sum()), float(gains.std() * len(gains) ** 0.5)
+    """Return the difference in score summed over the stars, and its standard error."""
+    differences = scores - reference
+    return float(differences.sum()), float(differences.std() * len(differences) ** 0.5)

@@ -1,4 +1,4 @@
-"""Posterior predictive check: do catalogues simulated from the posterior look like the real one?"""
+"""The posterior predictive check, which compares a catalogue with replicates simulated from its posterior."""
 
 import math
 from collections import defaultdict
@@ -23,26 +23,31 @@ from validation.outcome import Outcome
 OBSERVABLES = ("mW", "parallax", "logP")
 JOINT = "joint"
 FALSE_FAILURE_RATE = 0.05
-_MOST_POOLED = 100_000
+_MAX_POOLED = 100_000
 
 Pools = dict[tuple[str, str], np.ndarray]  # by group of campaigns and observable
 
 
 @dataclass(frozen=True)
 class Prediction(Outcome):
+    """The outcome of a predictive check, with the observed and the pooled replicated values for its figure."""
+
     observed: Pools = field(default_factory=dict)
     predicted: Pools = field(default_factory=dict)
 
 
-def _distributions(stars: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Each row's empirical distribution function on the grid."""
+def _empirical_cdfs(stars: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Return each row's empirical distribution function on the grid."""
     return np.array([np.searchsorted(row, grid, side="right") for row in np.sort(stars, axis=1)]) / stars.shape[1]
 
 
 def _kolmogorov_smirnov(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
-    """The two-sample statistic, and its p-value with Stephens's correction. scipy.stats takes a second to import."""
+    """Return the two-sample KS statistic, and its p-value with Stephens's correction.
+
+    scipy.stats is avoided because it takes a second to import.
+    """
     grid = np.concatenate([first, np.nextafter(first, -np.inf)])
-    distance = float(np.abs(_distributions(first[None], grid) - _distributions(second[None], grid)).max())
+    distance = float(np.abs(_empirical_cdfs(first[None], grid) - _empirical_cdfs(second[None], grid)).max())
     root = (1 / len(first) + 1 / len(second)) ** -0.5
     return distance, float(kolmogorov((root + 0.12 + 0.11 / root) * distance))
 
@@ -55,7 +60,7 @@ def replicates(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Iterator[Mocks]:
-    """Batches of catalogues, each simulated at a draw from the posterior. Those that did not fill are left out."""
+    """Yield batches of catalogues, each simulated at a posterior draw. Unfilled catalogues are left out."""
     sizes = chunk_sizes(count, batch_size(design))
     for number, size in enumerate(sizes):
         rows = rng.integers(len(next(iter(draws.values()))), size=size)
@@ -71,7 +76,7 @@ class Marginals:
     def __init__(
         self, model: Model, catalogue: Catalogue, groups: Mapping[str, list[str]], with_hosts: bool = False
     ) -> None:
-        """`with_hosts` adds that of a ladder's hosts, in their supernovae's magnitude."""
+        """Collect the observed values. `with_hosts` adds the supernova magnitudes of a ladder's hosts."""
         self.groups = groups
         self.same_stars = model.likelihood == "conditional"
         self.observed = {
@@ -79,26 +84,27 @@ class Marginals:
             for group, names in groups.items()
             for key in (("parallax",) if self.same_stars else OBSERVABLES)
         }
-        self._of_hosts = None
+        self._host_weights = None
         if with_hosts:
             ladder = upper_rungs(model, catalogue)
-            self._of_hosts = rungs_of(model, ladder).by_supernovae.weights[len(ladder) :]
-            self.observed[HOSTS, "mB"] = supernovae_of(ladder)["mB"] @ self._of_hosts
+            self._host_weights = rungs_of(model, ladder).by_supernovae.weights[len(ladder) :]
+            self.observed[HOSTS, "mB"] = supernovae_of(ladder)["mB"] @ self._host_weights
         self._grids: Pools = {}
         self._curves: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
         self._pooled: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
 
-    def add(self, mocks: Mocks, in_all: int) -> None:
+    def add(self, mocks: Mocks, total: int) -> None:
+        """Add a batch of replicates. Their expected `total` number sets how much the pooled values are thinned."""
         for group, key in self.observed:
             if key == "mB":
-                stars = mocks.stars[HOSTS][key] @ self._of_hosts
+                stars = mocks.stars[HOSTS][key] @ self._host_weights
             else:
                 stars = np.hstack([mocks.stars[name][key] for name in self.groups[group]])
             if (group, key) not in self._grids:
                 self._grids[group, key] = np.quantile(stars, np.linspace(0, 1, 201))
-            self._curves[group, key].append(_distributions(stars, self._grids[group, key]))
-            step = 1 + in_all * stars.shape[1] // _MOST_POOLED
-            while self.same_stars and math.gcd(step, stars.shape[1]) > 1:  # or it would always skip the same ones
+            self._curves[group, key].append(_empirical_cdfs(stars, self._grids[group, key]))
+            step = 1 + total * stars.shape[1] // _MAX_POOLED
+            while self.same_stars and math.gcd(step, stars.shape[1]) > 1:  # or the same stars would always be skipped
                 step += 1
             self._pooled[group, key].append(stars.ravel()[::step])
 
@@ -107,11 +113,14 @@ class Marginals:
         return {key: np.concatenate(parts) for key, parts in self._pooled.items()}
 
     def compared(self) -> Iterator[tuple[str, str, dict[str, float]]]:
-        """`ks` is the distance to the pooled replicates, and `p_value` ranks it among the replicates' own."""
+        """Yield each group and observable with its KS test against the pooled replicates, and a predictive p-value.
+
+        `p_value` is the fraction of catalogues that lie at least as far from the mean distribution as the real one.
+        """
         for (group, key), predicted in self.predicted.items():
             values = self.observed[group, key]
-            every = np.concatenate([_distributions(values[None], self._grids[group, key]), *self._curves[group, key]])
-            distances = np.abs(every - every.mean(axis=0)).max(axis=1)
+            cdfs = np.concatenate([_empirical_cdfs(values[None], self._grids[group, key]), *self._curves[group, key]])
+            distances = np.abs(cdfs - cdfs.mean(axis=0)).max(axis=1)
             ks, ks_p = _kolmogorov_smirnov(values, predicted)
             yield group, key, {"ks": ks, "ks_p": ks_p, "p_value": float(np.mean(distances >= distances[0]))}
 
@@ -123,6 +132,7 @@ def check_predictive(
     rng: np.random.Generator,
     progress: Progress = no_progress,
 ) -> Prediction:
+    """Test whether posterior replicates reproduce the distributions of magnitude, parallax and period."""
     with_hosts = model.ladder is not None and model.ladder.hosts.selection != "flat"
     if is_simple(model) or not (model.campaigns or with_hosts):
         raise InputError(
@@ -133,26 +143,46 @@ def check_predictive(
     groups = {name: [name] for name in model.campaigns}
     groups |= {JOINT: list(groups)} if len(groups) > 1 else {}
     marginals = Marginals(model, catalogue, groups, with_hosts)
-    made = 0
+    simulated = 0
     wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(marginals.observed) + 100, 1000))
     for mocks in replicates(model, design, draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
-        made += len(mocks)
-    notes = [f"{wanted - made} of {wanted} posterior draws could not fill a catalogue."] if made < wanted else []
+        simulated += len(mocks)
+    notes = (
+        [f"{wanted - simulated} of {wanted} replicates are left out, since too few of their stars passed the cuts."]
+        if simulated < wanted
+        else []
+    )
     if with_hosts and table_of(model).hosts.selection != "volume":
-        notes.append("The hosts' limit takes its place and softness from them, so only their shape is tested.")
-    if made < wanted / 2:
-        return Prediction({}, {"replicates": made}, ["Most posterior draws cannot fill a catalogue."], notes)
+        notes.append(
+            "The position and width of the hosts' magnitude limit are estimated from the hosts themselves, so only the "
+            "shape of their magnitude distribution is tested."
+        )
+    if simulated < wanted / 2:
+        return Prediction(
+            {},
+            {"replicates": simulated},
+            ["For the majority of posterior draws, too few simulated stars pass the cuts to fill a catalogue."],
+            notes,
+        )
     parameters = {}
     problems = []
     for group, key, row in marginals.compared():
         parameters[f"{group}.{key}"] = row
         if row["p_value"] * len(marginals.observed) < FALSE_FAILURE_RATE:
             problems.append(
-                f"The model does not reproduce {key} in {group} (KS {row['ks']:.2f}, p = {row['p_value']:.1g})."
+                f"The model does not reproduce the distribution of {key} in {group} "
+                f"(KS {row['ks']:.2f}, p = {row['p_value']:.1g})."
             )
-    least = min(min(row["p_value"] for row in parameters.values()) * len(parameters), 1)
-    found = finding("predictive", not problems, f"p = {least:.1g}", f"≥ {FALSE_FAILURE_RATE}")
+    corrected_p = min(min(row["p_value"] for row in parameters.values()) * len(parameters), 1)
+    overall = finding("predictive", not problems, f"p = {corrected_p:.1g}", f"≥ {FALSE_FAILURE_RATE}")
     return Prediction(
-        parameters, {"replicates": made}, problems, notes, [], marginals.observed, marginals.predicted, findings=[found]
+        parameters,
+        {"replicates": simulated},
+        problems,
+        notes,
+        [],
+        marginals.observed,
+        marginals.predicted,
+        findings=[overall],
     )

@@ -1,4 +1,4 @@
-"""Whether a sample can give a trustworthy answer under the conditional likelihood, however well the model fits."""
+"""Checks for biases and weak constraints under the conditional likelihood, which goodness of fit cannot reveal."""
 
 from collections.abc import Iterator, Mapping
 
@@ -12,28 +12,29 @@ from simulator.model.description import Model
 from validation.findings import finding
 from validation.outcome import Outcome
 
-# shifts in σ under the other density: a warning, and a failure
-NOTICEABLE = 1.0
-DECISIVE = 2.0
-_MOST_DRAWS = 2000
-_FEWEST_FOR_A_TREND = 30
-_TRACES_DISTANCE = 0.5  # a column's correlation with ln d; that of G is about 0.9
-_MOSTLY_PRIOR = 0.25  # mag; a zero-point this uncertain calibrates nothing
+# The shifts, in σ, above which a bias gives a warning and another distance prior gives a failure.
+WARNING_SHIFT = 1.0
+FAILURE_SHIFT = 2.0
+_MAX_DRAWS = 2000
+_MIN_STARS = 30
+_MAX_DISTANCE_CORRELATION = 0.5  # a column's correlation with ln d; that of G is about 0.9
+_MAX_ZERO_POINT_SD = 0.25  # mag; a zero-point this uncertain calibrates nothing
 
 
-def other_density(model: Model) -> Model:
+def with_other_distance_prior(model: Model) -> Model:
     return model.replace({"distance_density": "galaxy" if model.distance_density == "sample" else "sample"})
 
 
 def slope_bias(model: Model, catalogue: Catalogue, Z_W: float) -> float:
     """Return the slope's bias in mag/dex, from the campaigns that take true metallicities as independent of period.
 
-    Old stars' are not. The period then says something of each metallicity's error, and the slope takes that up.
+    In old stars the two are correlated. The period then predicts part of each metallicity's measurement error, which
+    biases the slope by −Z_W ⟨σ_OH²⟩ (C⁻¹)₀₁, where C is the sample covariance of log P and [O/H].
     """
     noisy = [name for name, campaign in model.campaigns.items() if campaign.metallicity == "noisy"]
     noisy = [name for name in noisy if model.campaigns[name].OH_period_slope is None]
     rows = np.isin(catalogue["population"], noisy) & ~np.isnan(catalogue["OH"])
-    if model.candle.thin_disc or rows.sum() < _FEWEST_FOR_A_TREND:
+    if model.candle.thin_disc or rows.sum() < _MIN_STARS:
         return 0.0
     errors = catalogue["OH_err"][rows] if "OH_err" in catalogue.columns else model.campaigns[noisy[0]].OH_err
     covariance = np.cov(from_pivot_of(catalogue, model)[rows], catalogue["OH"][rows])
@@ -44,51 +45,52 @@ def needs_reliability_checks(model: Model) -> bool:
     return model.likelihood == "conditional" and bool(model.campaigns)
 
 
-def _of_the_slope(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> list[str]:
+def _slope_bias_warnings(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> list[str]:
     bias = slope_bias(model, catalogue, float(np.mean(model.values(draws)["Z_W"])))
     slopes = draws.get(model.source_of("b_W"))
-    if slopes is None or abs(bias) <= NOTICEABLE * slopes.std():
+    if slopes is None or abs(bias) <= WARNING_SHIFT * slopes.std():
         return []
     return [
-        f"Metallicity goes with period in these stars, which the model ignores. That biases b_W by about {bias:+.3f} "
-        f"mag/dex ({bias / slopes.std():+.1f}σ). Give each campaign an OH_period_slope with a prior."
+        f"Metallicity correlates with period in these stars, which the model ignores. That biases b_W by about "
+        f"{bias:+.3f} mag/dex ({bias / slopes.std():+.1f}σ). Give each campaign an OH_period_slope with a prior."
     ]
 
 
-def _of_terms_that_trace_distance(model: Model, catalogue: Catalogue) -> Iterator[str]:
+def _distance_proxy_warnings(model: Model, catalogue: Catalogue) -> Iterator[str]:
     """Yield a warning for each fitted term in a column, such as G, that dust ties to a star's true distance."""
     if model.reddening:
         return
     for key, term in model.terms.items():
-        names = [name for name in model.campaigns if key in (own.key for own in model.terms_of(name))]
+        names = [name for name in model.campaigns if key in (other.key for other in model.terms_of(name))]
         if not (names and term.copied and model.is_free(key)):
             continue
         stars = {name: stars_of(catalogue, name) for name in names}
-        column = np.concatenate([own[term.column] for own in stars.values()])
-        ln_distance = np.concatenate([fiducial_ln_distance(model, name, own) for name, own in stars.items()])
-        if len(column) < _FEWEST_FOR_A_TREND or np.ptp(column) == 0:
+        column = np.concatenate([sample[term.column] for sample in stars.values()])
+        ln_distance = np.concatenate([fiducial_ln_distance(model, name, sample) for name, sample in stars.items()])
+        if len(column) < _MIN_STARS or np.ptp(column) == 0:
             continue
-        if abs(correlation := np.corrcoef(column, ln_distance)[0, 1]) > _TRACES_DISTANCE:
+        if abs(correlation := np.corrcoef(column, ln_distance)[0, 1]) > _MAX_DISTANCE_CORRELATION:
             yield (
-                f"The column {term.column} of [terms.{key}] goes with distance (correlation {correlation:+.2f}). The "
-                "likelihood ignores what it says of each star's distance, as through dust, so that term can bias M_W "
-                "and the parallax offset. Add [reddening], or quote the shift from a fit without the term as an error."
+                f"The column {term.column} of [terms.{key}] correlates with distance (r = {correlation:+.2f}). The "
+                "likelihood ignores the information on distance that this column carries, for example through dust, "
+                "so the term can bias M_W and the parallax offset. Add [reddening], or quote the shift from a fit "
+                "without the term as a systematic error."
             )
 
 
 def check_sample(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> Outcome:
     """Check the zero-point's precision and the known biases, which need a posterior's draws and no likelihood."""
-    biases = [*_of_the_slope(model, catalogue, draws), *_of_terms_that_trace_distance(model, catalogue)]
+    biases = [*_slope_bias_warnings(model, catalogue, draws), *_distance_proxy_warnings(model, catalogue)]
     outcome = Outcome({}, warnings=biases)
     if not model.is_free("M_W"):
         return outcome
     width = draws[model.source_of("M_W")].std()
-    is_measured = width <= _MOSTLY_PRIOR
-    outcome.findings.append(finding("precision", is_measured, f"±{width:.3f} mag", f"≤ {_MOSTLY_PRIOR}"))
+    is_measured = width <= _MAX_ZERO_POINT_SD
+    outcome.findings.append(finding("precision", is_measured, f"±{width:.3f} mag", f"≤ {_MAX_ZERO_POINT_SD}"))
     if not is_measured:
         outcome.problems.append(
             f"The sample is too faint or too small to calibrate the relation: M_W is known only to {width:.2f} mag. "
-            "Add nearby stars, whose parallaxes tell the zero-point from the parallax offset."
+            "Add nearby stars, whose parallaxes separate the zero-point from the parallax offset."
         )
     return outcome
 
@@ -99,8 +101,8 @@ def check_density(likelihood: Likelihood, data: Data, catalogue: Catalogue, draw
     To first order, a parameter moves by its covariance with the change in the log-likelihood.
     """
     model = likelihood.model
-    other = other_density(likelihood.model)
-    draws = {name: values[:: -(-len(values) // _MOST_DRAWS)] for name, values in draws.items()}
+    other = with_other_distance_prior(likelihood.model)
+    draws = {name: values[:: -(-len(values) // _MAX_DRAWS)] for name, values in draws.items()}
     other_data = Likelihood(other, likelihood.design, likelihood.device.platform).prepare(catalogue)
     change = likelihood.evaluate(draws, other_data) - likelihood.evaluate(draws, data)
     shifts = {
@@ -109,19 +111,21 @@ def check_density(likelihood: Likelihood, data: Data, catalogue: Catalogue, draw
     }
     outcome = Outcome({}, {"density_shifts": shifts})
     worst = max(shifts, key=lambda name: abs(shifts[name]))
-    moves = (
-        f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}", {worst} moves '
-        f"most: by {shifts[worst] * draws[worst].std():+.2g} {model.units[worst]} ({shifts[worst]:+.1f}σ)."
+    description = (
+        f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}", the largest '
+        f"shift is in {worst}: {shifts[worst] * draws[worst].std():+.2g} {model.units[worst]} ({shifts[worst]:+.1f}σ)."
     )
-    if abs(shifts[worst]) > NOTICEABLE:
-        (outcome.problems if abs(shifts[worst]) > DECISIVE else outcome.warnings).append(
-            f"The answer depends on the density of distances. {moves} That happens when the scatter is large, or the "
-            "sample is deep or very large. Add this shift to the error, or use a band with less scatter."
+    if abs(shifts[worst]) > WARNING_SHIFT:
+        (outcome.problems if abs(shifts[worst]) > FAILURE_SHIFT else outcome.warnings).append(
+            f"The answer depends on the distance prior. {description} That happens when the scatter is large, or the "
+            "sample is deep or very large. Quote this shift as a systematic error, or use a band with less scatter."
         )
     else:
-        outcome.notes.append(moves)
+        outcome.notes.append(description)
     shift = abs(shifts[worst])
     outcome.findings.append(
-        finding("density", shift <= DECISIVE, f"{shift:.1f}σ", f"≤ {DECISIVE:g}σ", doubtful=shift > NOTICEABLE)
+        finding(
+            "density", shift <= FAILURE_SHIFT, f"{shift:.1f}σ", f"≤ {FAILURE_SHIFT:g}σ", doubtful=shift > WARNING_SHIFT
+        )
     )
     return outcome

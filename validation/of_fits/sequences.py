@@ -1,8 +1,8 @@
-"""Two parallel sequences, which overtones make if they are not labelled as such.
+"""The test for a second, parallel period–luminosity sequence, which unlabelled overtones produce.
 
-The statistic is how much likelier the residuals are about two lines, an overtone's shift in period apart, than about
-one. Overtones keep to short periods and so tilt a single line. Both fits therefore choose their own slope, and the
-overtones' share may fall with period.
+The statistic is the log-likelihood ratio of two lines, separated by an overtone's shift in period, to one line.
+Overtones have short periods and so tilt a single line. Both fits therefore have a free slope, and the overtone
+fraction may fall with period.
 """
 
 from typing import NamedTuple
@@ -18,11 +18,11 @@ from simulator.model.candles import FUNDAMENTAL_MODE, Candle
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
-_FEWEST_STARS = 20
-_MOST_STARS = 2000  # the best measured
-_OUTLIERS = 0.01  # the share of a broad background, so that no one star decides
-_LEAST_SHARE = 0.03  # fewer overtones are outliers
-_WORTH_A_LOOK = 3.0  # in ln L; only a larger gain is held against the replicates
+_MIN_STARS = 20
+_MAX_STARS = 2000  # the stars with the smallest errors are used
+_OUTLIER_FRACTION = 0.01  # the weight of a broad background, so that no single star decides the test
+_MIN_FRACTION = 0.03  # a smaller fraction of overtones counts as outliers, not as a sequence
+_MIN_LOG_RATIO = 3.0  # the replicates are fitted only if the observed log-likelihood ratio is larger
 _REPLICATES = 40
 
 
@@ -31,14 +31,14 @@ class Offsets(NamedTuple):
 
     value: np.ndarray
     error: np.ndarray  # without the intrinsic scatter
-    period: np.ndarray  # log P, from its mean
-    shift: np.ndarray  # to the fundamental's log P, if the star is an overtone
+    period: np.ndarray  # log P minus its mean
+    shift: np.ndarray  # the fundamental mode's log P minus the star's, if the star is an overtone
     slope: float
 
     @classmethod
     def of_stars(cls, value: Array, error: Array, logP: Array, candle: Candle, slope: float) -> "Offsets":
         """Return the offsets from the relation of the stars with the smallest finite errors."""
-        best = np.argsort(error)[:_MOST_STARS]
+        best = np.argsort(error)[:_MAX_STARS]
         best = best[np.isfinite(error[best])]
         mode = candle.first_overtone or FUNDAMENTAL_MODE
         logP = logP[best]
@@ -63,61 +63,68 @@ def offsets_of(model: Model, name: str, values: Values, stars: Stars) -> Offsets
     return Offsets.of_stars(offset, error, stars["logP"], model.candle, float(values[population.relation.line.slope]))
 
 
-def overtone_share(logit: float, fall: float, stars: Offsets) -> np.ndarray:
+def overtone_probability(logit: float, decline: float, stars: Offsets) -> np.ndarray:
     """Return each star's prior probability of being an overtone, which falls with its period."""
-    return expit(logit - fall * stars.period / stars.period.std())
+    return expit(logit - decline * stars.period / stars.period.std())
 
 
-def _cost(trial: np.ndarray, stars: Offsets) -> float:
-    """−ln L. The trial has a level, a tilt and a scatter, and for two lines the logit of the share and its fall."""
-    level, tilt, scatter, *of_the_share = trial
-    residual = stars.value - level - tilt * stars.period
+def _negative_log_likelihood(trial: np.ndarray, stars: Offsets) -> float:
+    """Return −ln L of one line or two.
+
+    `trial` holds an intercept, a change of slope and a scatter. For two lines, it also holds the logit of the overtone
+    fraction and that logit's decline with period.
+    """
+    intercept, tilt, scatter, *overtones = trial
+    residual = stars.value - intercept - tilt * stars.period
     variance = stars.error**2 + scatter**2
     density = np.exp(-(residual**2) / (2 * variance))
-    if of_the_share:
-        share = overtone_share(of_the_share[0], of_the_share[1], stars)
-        apart = (stars.slope + tilt) * stars.shift
-        density += share * (np.exp(-((residual - apart) ** 2) / (2 * variance)) - density)
-    return -float(np.log((1 - _OUTLIERS) * density / np.sqrt(variance) + _OUTLIERS / (1 + residual**2) ** 2).sum())
-
-
-def _gain(stars: Offsets) -> float:
-    if len(stars.value) < _FEWEST_STARS or not stars.period.std() > 0:
-        return 0.0
-    free = [(None, None), (None, None), (0.01, None)]
-    one = optimize.minimize(_cost, [0.0, 0.0, 0.1], (stars,), "L-BFGS-B", bounds=free)
-    bounds = [*free, (-12.0, 3.0), (0.0, 12.0)]
-    starts = [[0.05, 0.0, 0.05, -1.5, 0.5], [0.1, -0.1 / stars.period.std(), 0.05, -2.0, 5.0]]
-    two = min(
-        (optimize.minimize(_cost, start, (stars,), "L-BFGS-B", bounds=bounds) for start in starts),
-        key=lambda found: found.fun,
+    if overtones:
+        fraction = overtone_probability(overtones[0], overtones[1], stars)
+        separation = (stars.slope + tilt) * stars.shift
+        density += fraction * (np.exp(-((residual - separation) ** 2) / (2 * variance)) - density)
+    return -float(
+        np.log((1 - _OUTLIER_FRACTION) * density / np.sqrt(variance) + _OUTLIER_FRACTION / (1 + residual**2) ** 2).sum()
     )
-    share = overtone_share(two.x[3], two.x[4], stars).mean()
-    return max(float(one.fun - two.fun), 0.0) if _LEAST_SHARE < share < 1 - _LEAST_SHARE else 0.0
+
+
+def _log_likelihood_ratio(stars: Offsets) -> float:
+    """Return the maximum ln L of two sequences minus that of one, or 0 if either sequence is almost empty."""
+    if len(stars.value) < _MIN_STARS or not stars.period.std() > 0:
+        return 0.0
+    common_bounds = [(None, None), (None, None), (0.01, None)]
+    one_line = optimize.minimize(_negative_log_likelihood, [0.0, 0.0, 0.1], (stars,), "L-BFGS-B", bounds=common_bounds)
+    bounds = [*common_bounds, (-12.0, 3.0), (0.0, 12.0)]
+    starts = [[0.05, 0.0, 0.05, -1.5, 0.5], [0.1, -0.1 / stars.period.std(), 0.05, -2.0, 5.0]]
+    two_lines = min(
+        (optimize.minimize(_negative_log_likelihood, start, (stars,), "L-BFGS-B", bounds=bounds) for start in starts),
+        key=lambda result: result.fun,
+    )
+    fraction = overtone_probability(two_lines.x[3], two_lines.x[4], stars).mean()
+    return max(float(one_line.fun - two_lines.fun), 0.0) if _MIN_FRACTION < fraction < 1 - _MIN_FRACTION else 0.0
 
 
 class Sequences:
-    """For a population of the fundamental mode."""
+    """The test for unlabelled overtones in one population of fundamental-mode stars."""
 
     def __init__(self, model: Model, name: str, values: Values, stars: Stars) -> None:
         self.model = model
         self.name = name
-        self.gain = _gain(offsets_of(model, name, values, stars))
+        self.log_ratio = _log_likelihood_ratio(offsets_of(model, name, values, stars))
         self._simulated: list[float] = []
 
     def add(self, values: Values, stars: Stars) -> None:
-        """Replicates, as (catalogues, stars)."""
-        wanted = _REPLICATES - len(self._simulated) if self.gain > _WORTH_A_LOOK else 0
+        """Add a batch of replicates, whose columns have the shape (catalogues, stars)."""
+        wanted = _REPLICATES - len(self._simulated) if self.log_ratio > _MIN_LOG_RATIO else 0
         for row in range(min(wanted, len(stars["mW"]))):
-            own = {key: value[row] if np.ndim(value) else value for key, value in values.items()}
-            one = {key: column[row] for key, column in stars.items()}
-            self._simulated.append(_gain(offsets_of(self.model, self.name, own, one)))
+            row_values = {key: value[row] if np.ndim(value) else value for key, value in values.items()}
+            row_stars = {key: column[row] for key, column in stars.items()}
+            self._simulated.append(_log_likelihood_ratio(offsets_of(self.model, self.name, row_values, row_stars)))
 
     @property
     def p_value(self) -> float:
-        """With two more parameters the gain is exponential, of mean 1.
+        """The p-value of the log-likelihood ratio, which for two extra parameters is exponential with mean 1.
 
-        Outliers and selection raise that mean, so it is taken from the replicates, and its own error is allowed for.
+        Outliers and selection raise that mean, so it is estimated from the replicates, with allowance for its error.
         """
         mean = max(float(np.mean(self._simulated or [0])), 1.0)
-        return float((1 + self.gain / (_REPLICATES * mean)) ** -_REPLICATES)
+        return float((1 + self.log_ratio / (_REPLICATES * mean)) ** -_REPLICATES)

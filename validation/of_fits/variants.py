@@ -1,4 +1,4 @@
-"""The other ways to fit a catalogue that a referee would ask to see."""
+"""The alternative subsamples and modelling choices under which the robustness check refits a catalogue."""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -11,33 +11,37 @@ from simulator.model.description import Model, Tables
 from simulator.model.priors import Prior
 from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK_PRIOR
 from validation.of_fits.advice import RUWE_LIMITS
-from validation.of_fits.consistency.halves import FEWEST_STARS
+from validation.of_fits.consistency.halves import MIN_STARS
 from validation.of_fits.consistency.missing_terms import CURVATURE_TERM, REDDENING_TERM, campaigns_with_a_gradient
 
 Kind = Literal["part", "choice", "extreme", "systematic"]
 
 REDDENING = "The reddening's form"
-_DENSITY = "The density of distances"
+_DISTANCE_PRIOR = "The density of distances"
 _OFFSET = "The offset's prior"
 _ERRORS = "The model of the errors"
 _METALLICITY = "The metallicity model"
 _QUALITY = "A cut on RUWE"
-_DENSITIES = {"sample": "the sample's density", "galaxy": "the Galaxy's density", "flat": "a density flat in ln d"}
+_DISTANCE_PRIORS = {
+    "sample": "the sample's density",
+    "galaxy": "the Galaxy's density",
+    "flat": "a density flat in ln d",
+}
 
 
 class Variant(NamedTuple):
-    """A "part" leaves out stars, and the other kinds change the model.
+    """One alternative fit. The kind "part" leaves out stars, and the other kinds change the model.
 
-    A "choice" or a "systematic" one is as good as the result's own. An "extreme" one is known to be worse, so it is
-    shown and never counted.
+    A "choice" or "systematic" model is as plausible as the fitted model. An "extreme" model is known to be worse, so
+    its shift is shown but never enters the budget.
     """
 
     label: str
     kind: Kind
     model: Model
-    counted: np.ndarray | None = None
+    counted: np.ndarray | None = None  # a mask of the Milky Way stars to fit, or None for all
     topic: str = ""  # its line in the budget of systematic errors, if it has one
-    missing_term: str = ""  # the label of the same change in the fit's own test, which may have counted it already
+    missing_term: str = ""  # the same change's label in the consistency test, which may have counted it already
 
 
 Change = tuple[str, Kind, Tables]  # a variant's label, its kind, and how its model differs
@@ -50,23 +54,24 @@ def parts(model: Model, catalogue: Catalogue, outlying: np.ndarray) -> Iterator[
         yield Variant("Without outliers", "part", model, in_field & ~outlying)
     for limit in RUWE_LIMITS if "RUWE" in catalogue.columns else ():
         good = in_field & ~(catalogue["RUWE"] >= limit)
-        if FEWEST_STARS <= good.sum() < in_field.sum():
+        if MIN_STARS <= good.sum() < in_field.sum():
             yield Variant(f"RUWE under {limit}", "part", model, good, _QUALITY)
             return
 
 
-def _of_densities_and_offsets(model: Model) -> Iterator[Variant]:
-    for density in (density for density in _DENSITIES if density != model.distance_density):
-        variant = Variant(f"With {_DENSITIES[density]}", "choice", model.replace({"distance_density": density}))
-        yield variant._replace(kind="extreme") if density == "flat" else variant._replace(topic=_DENSITY)
-    present = model.settings[model.source_of("parallax_offset")]
+def _prior_variants(model: Model) -> Iterator[Variant]:
+    """Yield the variants with another distance prior, or another prior on the parallax offset."""
+    for density in (density for density in _DISTANCE_PRIORS if density != model.distance_density):
+        variant = Variant(f"With {_DISTANCE_PRIORS[density]}", "choice", model.replace({"distance_density": density}))
+        yield variant._replace(kind="extreme") if density == "flat" else variant._replace(topic=_DISTANCE_PRIOR)
+    current = model.settings[model.source_of("parallax_offset")]
     for width in (20.0, 100.0):
-        if not (isinstance(present, Prior) and present.normal == (0, width)):
+        if not (isinstance(current, Prior) and current.normal == (0, width)):
             changed = model.replace({"relation": {"parallax_offset": {"normal": [0, width]}}})
             yield Variant(f"Offset prior 0 ± {width:.0f} µas", "choice", changed, topic=_OFFSET)
 
 
-def _error_models(model: Model, placed: bool) -> Iterator[Change]:
+def _error_models(model: Model, has_positions: bool) -> Iterator[Change]:
     if not model.is_free("f_parallax"):
         yield "With a free factor on parallax errors", "choice", {"relation": {"f_parallax": {"uniform": [0.5, 3]}}}
     if not model.outliers:
@@ -76,17 +81,17 @@ def _error_models(model: Model, placed: bool) -> Iterator[Change]:
         other = "vasiliev-baumgardt" if model.sky_errors.covariance == "lindegren" else "lindegren"
         yield f"Sky errors of {other.title().replace('-', ' & ')}", "choice", {"sky_errors": {"covariance": other}}
         yield "Without sky errors", "extreme", {"sky_errors": False}
-    elif placed:
+    elif has_positions:
         yield "With sky errors", "choice", {"sky_errors": {}}
 
 
 def _metallicity_models(model: Model) -> Iterator[Change]:
-    """Yield other models of the metallicities. Exact ones count only if the fit took the stated errors on trust."""
+    """Yield other metallicity models. Exact metallicities enter the budget unless the error factor was inferred."""
     if not model.is_free("Z_W"):
         return
-    if graded := campaigns_with_a_gradient(model):
-        level = {"OH_gradient": 0.0, "OH_gradient_break": None}
-        yield "Without a metallicity gradient", "extreme", {"campaigns": dict.fromkeys(graded, level)}
+    if with_gradient := campaigns_with_a_gradient(model):
+        no_gradient = {"OH_gradient": 0.0, "OH_gradient_break": None}
+        yield "Without a metallicity gradient", "extreme", {"campaigns": dict.fromkeys(with_gradient, no_gradient)}
     if noisy := [name for name, campaign in model.campaigns.items() if campaign.metallicity == "noisy"]:
         are_inferred = all((key := model.metallicity_of(name).error_factor) and model.is_free(key) for name in noisy)
         exact = {"campaigns": {name: {"metallicity": "exact", "f_OH": None} for name in noisy}}
@@ -94,7 +99,7 @@ def _metallicity_models(model: Model) -> Iterator[Change]:
 
 
 def _reddening_forms(model: Model, catalogue: Catalogue) -> Iterator[Change]:
-    """Yield other forms of the reddening. One that drops an inferred parameter is a worse model, and never counts."""
+    """Yield other forms of the reddening term. A form that drops an inferred parameter never enters the budget."""
     if (term := model.reddening) is None:
         return
     for key, prior in (("curvature", CURVATURE_PRIOR), ("scatter", {"uniform": [0, 0.3]})):
@@ -111,11 +116,12 @@ def _reddening_forms(model: Model, catalogue: Catalogue) -> Iterator[Change]:
 
 
 def choices(model: Model, catalogue: Catalogue) -> Iterator[Variant]:
+    """Yield every variant that changes the model and keeps all the stars."""
     in_field = np.isin(catalogue["population"], list(model.campaigns))
-    placed = model.galaxy.use_positions and not np.isnan(catalogue["l"][in_field]).any()
-    yield from _of_densities_and_offsets(model)
+    has_positions = model.galaxy.use_positions and not np.isnan(catalogue["l"][in_field]).any()
+    yield from _prior_variants(model)
     by_topic = {
-        _ERRORS: _error_models(model, placed),
+        _ERRORS: _error_models(model, has_positions),
         _METALLICITY: _metallicity_models(model),
         REDDENING: _reddening_forms(model, catalogue),
     }
@@ -124,6 +130,6 @@ def choices(model: Model, catalogue: Catalogue) -> Iterator[Variant]:
             missing_term = CURVATURE_TERM if tables.get("reddening", {}).get("curvature") else ""
             yield Variant(label, kind, model.replace(tables), topic=topic, missing_term=missing_term)
     reddening = measured_reddening(catalogue, from_pivot_of(catalogue, model)).value
-    if model.reddening is None and np.sum(in_field & ~np.isnan(reddening)) >= FEWEST_STARS:
+    if model.reddening is None and np.sum(in_field & ~np.isnan(reddening)) >= MIN_STARS:
         changed = model.replace({"reddening": {"leak": LEAK_PRIOR}})
         yield Variant("With a reddening term", "choice", changed, topic=REDDENING, missing_term=REDDENING_TERM)

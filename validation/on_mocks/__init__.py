@@ -1,1 +1,1 @@
-"""Checks that fit many mocks: coverage, bias, and one engine against the other."""
+"""Checks that fit many mock catalogues: coverage, bias, and the neural posterior against the exact one."""

@@ -1,4 +1,4 @@
-"""Mock bias: pulls, (posterior mean − truth) / posterior sd, over mocks at one truth."""
+"""The bias test, which averages the pulls, (posterior mean − truth) / posterior sd, over mocks at one truth."""
 
 import math
 from collections.abc import Mapping
@@ -14,26 +14,26 @@ from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine
 from validation.findings import finding
-from validation.on_mocks.mock_sets import MockSet, unless_too_few
+from validation.on_mocks.mock_sets import MockSet, warn_if_too_few
 from validation.outcome import MockOutcome
 
 DRAWS = 200
 MAX_MEAN_PULL = 0.15
-BIAS_TO_SEE = 0.5  # in σ; a run whose limit lies above this is inconclusive
+DETECTABLE_BIAS = 0.5  # in σ; a run that could not detect a bias of this size is inconclusive
 _FALSE_FAILURE_RATE = 0.01  # of a run, over all the coefficients
 _THREE_SIGMA = 0.0027  # the most that one coefficient may add to that rate
 
 
 def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, Number]) -> Model:
-    """The model under another likelihood. A simpler one is told those true values that it needs and cannot infer."""
+    """Return the model with another likelihood. A simpler likelihood gets the true values that it cannot infer."""
     changed = model.replace({"likelihood": likelihood})
     values = model.values({k: truth[k] for k in truth.keys() & model.settings})
     if not is_simple(changed):
         return changed
     if likelihood == "linearised":
-        cut = (name for name, campaign in model.campaigns.items() if "parallax_min" in campaign.cuts)
+        names = (name for name, campaign in model.campaigns.items() if "parallax_min" in campaign.cuts)
         changed = changed.replace(
-            {"campaigns": {name: {"cuts": {"parallax_min": {"at": values[f"{name}.parallax_min"]}}} for name in cut}}
+            {"campaigns": {name: {"cuts": {"parallax_min": {"at": values[f"{name}.parallax_min"]}}} for name in names}}
         )
     if likelihood == model.likelihood:
         return changed
@@ -51,19 +51,21 @@ def _critical_t(mocks: int, coefficients: int) -> float:
 
 
 def _mocks_needed(pull_sd: float, coefficients: int) -> int:
-    """Return the fewest mocks with which the limit on a mean pull lies within BIAS_TO_SEE."""
-    ratio = pull_sd / (BIAS_TO_SEE - MAX_MEAN_PULL)
-    mocks = math.ceil((3 * ratio) ** 2)  # for a normal null, which needs a few less
+    """Return the fewest mocks with which the limit on a mean pull lies within DETECTABLE_BIAS."""
+    ratio = pull_sd / (DETECTABLE_BIAS - MAX_MEAN_PULL)
+    mocks = math.ceil((3 * ratio) ** 2)  # for a normal null, which needs slightly fewer mocks than Student's t
     while mocks < (_critical_t(mocks, coefficients) * ratio) ** 2:
         mocks += 1 + mocks // 1000
     return mocks
 
 
 def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunner) -> MockOutcome:
-    """`fitted` is the model that the engine assumes."""
+    """Test whether each parameter's mean pull exceeds that due to its prior. The engine assumes the model `fitted`."""
     names = [name for name in engine.names if name in mock_set.model.settings]
     if not names:
-        raise InputError("The fitted model has no free parameter in common with the mocks' model, so none has a truth.")
+        raise InputError(
+            "The fitted model has no free parameter in common with the mocks' model, so no bias can be measured."
+        )
     judged = fitted.judged_among(names)
     columns = [engine.names.index(name) for name in names]
     normal = [fitted.parameters[name].normal if name in fitted.coefficients else None for name in names]
@@ -76,43 +78,45 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
         mean = draws.mean(axis=1)
         sd = draws.std(axis=1, ddof=1) + 1e-300
         centred = draws - mean[:, None]
-        # A Gaussian prior moves even an exact posterior by its covariance times the prior's force.
-        by_prior = np.matvec(centred.mT @ centred / DRAWS, (prior_mean - truth) / prior_sd**2)
-        return {"pulls": (mean - truth) / sd, "by_prior": by_prior / sd, "sd": sd, "failed": fits.failed}
+        # A Gaussian prior moves even an exact posterior by its covariance times the gradient of the log prior.
+        prior_pull = np.matvec(centred.mT @ centred / DRAWS, (prior_mean - truth) / prior_sd**2)
+        return {"pulls": (mean - truth) / sd, "by_prior": prior_pull / sd, "sd": sd, "failed": fits.failed}
 
     measured = mock_set.measure("Fitting mocks", measure, run)
-    account = mock_set.account(measured)
-    problems = list(account.problems)
+    tally = mock_set.tally(measured)
+    problems = list(tally.problems)
     biases = []
     pulls = dict(zip(names, measured["pulls"].T, strict=True))
     warnings: list[str] = []
     parameters = {}
-    widest = 1.0
+    max_pull_sd = 1.0
     count = int(np.isfinite(measured["pulls"][:, 0]).sum())
-    for (name, pull), by_prior in zip(pulls.items(), np.nanmean(measured["by_prior"], axis=0), strict=True):
+    for (name, pull), prior_pull in zip(pulls.items(), np.nanmean(measured["by_prior"], axis=0), strict=True):
         mean = float(np.nanmean(pull))
         sd = float(np.nanstd(pull, ddof=1))
         error = sd / max(count, 1) ** 0.5
         limit = MAX_MEAN_PULL + _critical_t(count, len(judged)) * error
-        parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(by_prior)}
+        parameters[name] = {"pull_mean": mean, "pull_mean_err": error, "pull_sd": sd, "prior_pull": float(prior_pull)}
         widths = measured["sd"][:, names.index(name)]
-        parameters[name] |= {"bias": float(np.nanmean((pull - by_prior) * widths)), "sd": float(np.nanmedian(widths))}
-        widest = max(widest, sd if name in judged else 0)
-        biases += [(abs(mean - by_prior), limit)] if name in judged else []
-        if not abs(mean - by_prior) < limit:
-            message = f"{name} is biased by {mean - by_prior:+.2f} ± {error:.2f}σ, beyond the pull of its prior."
+        parameters[name] |= {"bias": float(np.nanmean((pull - prior_pull) * widths)), "sd": float(np.nanmedian(widths))}
+        max_pull_sd = max(max_pull_sd, sd if name in judged else 0)
+        biases += [(abs(mean - prior_pull), limit)] if name in judged else []
+        if not abs(mean - prior_pull) < limit:
+            message = f"{name} is biased by {mean - prior_pull:+.2f} ± {error:.2f}σ, beyond its prior's pull."
             (problems if name in judged else warnings).append(message)
-    if without := len(measured["mock"]) - count:
-        problems.append(f"{without} mocks are impossible under the fitted model, and have no pull.")
-    needed = _mocks_needed(widest, len(judged))
+    if unfitted := len(measured["mock"]) - count:
+        problems.append(f"{unfitted} mocks are impossible under the fitted model, so their bias cannot be measured.")
+    needed = _mocks_needed(max_pull_sd, len(judged))
     too_few = len(measured["mock"]) < needed
-    needed = math.ceil(needed * mock_set.count / len(measured["mock"]))  # some draws fill no catalogue
+    needed = math.ceil(needed * mock_set.count / len(measured["mock"]))  # allows for unfilled catalogues
     bias, limit = max(biases, key=lambda pair: pair[0] / pair[1])
-    unbiased = finding("bias", len(problems) == len(account.problems), f"{bias:.2f}σ", f"< {limit:.2f}σ")
-    found = [
-        unless_too_few(unbiased, too_few),
+    unbiased = finding("bias", len(problems) == len(tally.problems), f"{bias:.2f}σ", f"< {limit:.2f}σ")
+    findings = [
+        warn_if_too_few(unbiased, too_few),
         finding("power", True, f"{mock_set.count} mocks", f"≥ {needed}", doubtful=too_few),
-        *account.findings,
+        *tally.findings,
     ]
-    more = needed if too_few and not problems else None
-    return MockOutcome(parameters, account.diagnostics, problems, account.notes, warnings, pulls, more, findings=found)
+    mocks_needed = needed if too_few and not problems else None
+    return MockOutcome(
+        parameters, tally.diagnostics, problems, tally.notes, warnings, pulls, mocks_needed, findings=findings
+    )

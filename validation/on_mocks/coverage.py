@@ -1,4 +1,4 @@
-"""Coverage: are an engine's error bars right, over mocks drawn from the prior?"""
+"""The coverage test of an engine's credible intervals, over mocks drawn from the prior."""
 
 import math
 from collections.abc import Callable
@@ -16,17 +16,17 @@ from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine, ExactEngine
 from validation.findings import finding
 from validation.on_mocks.calibration import FALSE_FAILURE_RATE, TARP, fractional_ranks, judge, tarp_distances
-from validation.on_mocks.mock_sets import MockSet, unless_too_few
+from validation.on_mocks.mock_sets import MockSet, warn_if_too_few
 from validation.outcome import MockOutcome
 
 DRAWS = 200
 _SHIFT = 0.3
 LOG_LIKELIHOOD = "log_likelihood"
 
-Spoiler = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+Distortion = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
-# Wrong posteriors made from the right one's normal scores (mocks, draws, parameters). Each must fail.
-CONTROLS: dict[str, Spoiler] = {
+# Negative controls, which must each fail the test. They distort the normal scores (mocks, draws, parameters).
+CONTROLS: dict[str, Distortion] = {
     "narrow": lambda scores, rng: 0.8 * scores + 0.2 * scores.mean(axis=1, keepdims=True),
     "shifted": lambda scores, rng: scores + _SHIFT * scores.std(axis=1, keepdims=True),
     "prior": lambda scores, rng: rng.standard_normal(scores.shape),
@@ -34,7 +34,10 @@ CONTROLS: dict[str, Spoiler] = {
 
 
 def _log_likelihoods(mocks: Mocks, given: Chunk, mock_set: MockSet, exact: ExactEngine | None) -> np.ndarray:
-    """At parameters (mocks, draws). It depends on the data, so its ranks expose a posterior that is the prior."""
+    """Return each mock's log-likelihood at the `given` parameter values, which have the shape (mocks, draws).
+
+    The log-likelihood depends on the data, so its ranks expose a posterior that merely returns the prior.
+    """
     values = {name: np.nan_to_num(value) for name, value in given.items()}
     shape = next(iter(values.values())).shape
     truths = {
@@ -53,6 +56,7 @@ def _log_likelihoods(mocks: Mocks, given: Chunk, mock_set: MockSet, exact: Exact
 
 
 def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: str = "cpu") -> MockOutcome:
+    """Test that the truth's ranks are uniform, and that the mocks are enough to reject the negative controls."""
     model = mock_set.model
     priors: dict[str, Prior] = {name: prior for name, prior in model.parameters.items() if name in engine.names}
     if not priors:
@@ -71,7 +75,7 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
         scores = np.stack([prior.to_normal(pooled[..., i]) for i, prior in enumerate(priors.values())], axis=-1)
         variants = [
             scores,
-            *(np.concatenate([scores[:, :1], spoil(scores[:, 1:], rng)], axis=1) for spoil in CONTROLS.values()),
+            *(np.concatenate([scores[:, :1], distort(scores[:, 1:], rng)], axis=1) for distort in CONTROLS.values()),
         ]
         joined = np.concatenate(variants, axis=1)
         values = {name: prior.from_normal(joined[..., i]) for i, (name, prior) in enumerate(priors.items())}
@@ -84,38 +88,41 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
 
     measured = mock_set.measure("Fitting mocks", measure, run)
     names = [*priors, LOG_LIKELIHOOD, TARP]
-    verdict, *spoilt = (judge(ranks, names) for ranks in measured["ranks"].swapaxes(0, 1))
+    verdict, *control_verdicts = (judge(ranks, names) for ranks in measured["ranks"].swapaxes(0, 1))
     contraction = 1 - np.nanmean(measured["variance"], axis=0)
     parameters = {
         name: verdict.statistics[name] | {"contraction": float(c)} for name, c in zip(priors, contraction, strict=True)
     }
-    account = mock_set.account(measured)
-    notes = account.notes
-    problems = account.problems + verdict.problems
+    tally = mock_set.tally(measured)
+    notes = tally.notes
+    problems = tally.problems + verdict.problems
     controls = {
-        name: {"p_value": v.p_value, "failed": bool(v.problems)} for name, v in zip(CONTROLS, spoilt, strict=True)
+        name: {"p_value": v.p_value, "failed": bool(v.problems)}
+        for name, v in zip(CONTROLS, control_verdicts, strict=True)
     }
     if missed := [name for name, control in controls.items() if not control["failed"]]:
-        notes.append(f"This many mocks cannot expose the control posteriors: {', '.join(missed)}.")
+        notes.append(
+            f"There are too few mocks to reject these deliberately wrong control posteriors: {', '.join(missed)}."
+        )
     if exact is None:
-        notes.append("The model has no exact likelihood, so the log-likelihood ranked is the least-squares one.")
+        notes.append("The model has no exact likelihood, so the rank test uses a least-squares log-likelihood.")
     elif has_effects(model):
-        notes.append("The log-likelihood ranked is that of the model without its effects.")
-    diagnostics = {"p_value": verdict.p_value, "controls": controls, **account.diagnostics}
+        notes.append("The rank test uses the log-likelihood of the model without its user-defined effects.")
+    diagnostics = {"p_value": verdict.p_value, "controls": controls, **tally.diagnostics}
     diagnostics |= {LOG_LIKELIHOOD: verdict.statistics[LOG_LIKELIHOOD], "tarp": verdict.statistics[TARP]}
     ranks = dict(zip(names, measured["ranks"][:, 0].T, strict=True))
     needed = _mocks_needed(len(names), mock_set.count) if missed and not problems else None
     calibrated = finding("coverage", not verdict.problems, f"p = {verdict.p_value:.1g}", f"≥ {FALSE_FAILURE_RATE}")
-    found = [
-        unless_too_few(calibrated, bool(missed)),
+    findings = [
+        warn_if_too_few(calibrated, bool(missed)),
         finding("controls", True, f"{len(controls) - len(missed)} of {len(controls)}", "all", doubtful=missed),
-        *account.findings,
+        *tally.findings,
     ]
-    return MockOutcome(parameters, diagnostics, problems, notes, [], ranks, needed, findings=found)
+    return MockOutcome(parameters, diagnostics, problems, notes, [], ranks, needed, findings=findings)
 
 
 def _mocks_needed(quantities: int, tried: int) -> int:
-    """Enough for the KS test of one parameter to reject the shifted control, or twice what did not suffice."""
+    """Return enough mocks for one parameter's KS test to reject the shifted control, and at least twice `tried`."""
     distance = 2 * ndtr(_SHIFT / 2) - 1
     enough = math.log(2 * 3 * quantities / FALSE_FAILURE_RATE) / (2 * distance**2)  # each quantity has three tests
     return 50 * math.ceil(max(enough, 2 * tried) / 50)

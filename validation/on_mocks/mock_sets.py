@@ -14,14 +14,14 @@ from validation.findings import Finding, finding
 from validation.outcome import Outcome
 
 _MOCKS_PER_CHUNK = 10
-MOST_FAILED = 0.02
+MAX_FAILED_FRACTION = 0.02
 
 
-def unless_too_few(found: Finding, too_few: bool) -> Finding:
+def warn_if_too_few(row: Finding, too_few: bool) -> Finding:
     """Return the finding, with a pass made a warning if the mocks were too few for it to mean anything."""
-    if too_few and found.status == "passed":
-        return found._replace(status="warning", advice="Use more mocks.")
-    return found
+    if too_few and row.status == "passed":
+        return row._replace(status="warning", advice="Use more mocks.")
+    return row
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,12 @@ class MockSet:
         expand_truth(self.model, self.truth or {})
 
     def truths(self, mocks: Mocks, names: list[str]) -> np.ndarray:
-        """(mocks, names); NaN for a parameter that the mocks' model does not have."""
+        """Return the true values with shape (mocks, names). A parameter that the mocks' model lacks is NaN."""
         values = self.model.values(mocks.values)
         return np.column_stack([np.broadcast_to(values.get(name, np.nan), len(mocks)) for name in names])
 
     def measure(self, label: str, function: Callable[[Mocks, np.random.Generator], Chunk], run: ChunkRunner) -> Chunk:
-        """Join `function`'s arrays over the mocks that filled their catalogues, with their numbers in "mock"."""
+        """Apply `function` to the mocks with full catalogues, and concatenate its arrays. "mock" has their indices."""
         sizes = chunk_sizes(self.count, _MOCKS_PER_CHUNK)
 
         def chunk(number: int) -> Chunk:
@@ -66,17 +66,26 @@ class MockSet:
             raise InputError("The cuts leave the mocks without stars. Loosen them, or change the truth or priors.")
         return concatenate(chunks)
 
-    def account(self, measured: Chunk) -> Outcome:
-        """What became of every mock."""
+    def tally(self, measured: Chunk) -> Outcome:
+        """Count the unfilled catalogues and the failed fits, and fail the check if too many fits failed."""
         failed = measured["mock"][measured["failed"]].tolist()
         unfilled = self.count - len(measured["mock"])
         counts = {"mocks": self.count, "unfilled": unfilled, "failed": len(failed), "failed_mocks": failed}
-        notes = [f"{unfilled} of {self.count} parameter draws could not fill a catalogue."] if unfilled else []
+        notes = (
+            [f"{unfilled} of {self.count} mocks are left out, since too few of their stars passed the cuts."]
+            if unfilled
+            else []
+        )
         if any(sample.template is not None for sample in self.design.values()):
             notes.append("The mocks keep the catalogue's stars, and draw their parallaxes and metallicities again.")
         if failed:
-            notes.append(f"The fit failed on {len(failed)} mocks, which stay in the figures: {str(failed[:30])[1:-1]}.")
-        most = int(MOST_FAILED * self.count + 1)
-        problems = [f"More than {MOST_FAILED:.0%} of the fits failed."] if len(failed) > most else []
-        found = finding("mock_fits", not problems, f"{len(failed)} failed", f"≤ {most}")
-        return Outcome({}, counts, problems, notes, findings=[found])
+            notes.append(
+                f"The fit failed on {len(failed)} mocks, which are still counted in the results. "
+                f"They include the mocks numbered {str(failed[:30])[1:-1]}."
+            )
+        max_failed = int(MAX_FAILED_FRACTION * self.count + 1)
+        problems = (
+            [f"More than {MAX_FAILED_FRACTION:.0%} of the mocks' fits failed."] if len(failed) > max_failed else []
+        )
+        convergence = finding("mock_fits", not problems, f"{len(failed)} failed", f"≤ {max_failed}")
+        return Outcome({}, counts, problems, notes, findings=[convergence])

@@ -1,1 +1,1 @@
-"""Published numbers: the paper's tables, and the SH0ES ladder."""
+"""Published results: the tables of Stiskalek et al. (2026), and the SH0ES ladder."""

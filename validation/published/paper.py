@@ -1,4 +1,4 @@
-"""The fitted rows of Stiskalek et al. (2026), by the preset that redoes each, and how ours must agree."""
+"""The results of Stiskalek et al. (2026), by the preset that reproduces each, and the tolerances for agreement."""
 
 from collections.abc import Mapping
 
@@ -12,9 +12,9 @@ from validation.outcome import Json
 
 CITATION = "Stiskalek, Riess, Desmond, Lavaux & Scolnic 2026, Forward-modelling Milky Way Cepheids"
 SH0ES_RELATION = {"M_W": -5.894, "b_W": -3.299, "Z_W": -0.217}  # Riess et al. 2022
-DISTANCE_RESIDUALS = {"C22": (0.004, 0.042), "C27": (0.025, 0.030)}  # mean and scatter against it [mag]
+DISTANCE_RESIDUALS = {"C22": (0.004, 0.042), "C27": (0.025, 0.030)}  # mean and scatter about that relation [mag]
 
-# As printed, since the digits show the rounding: the shared four, then the scatters of C22 and C27.
+# The values are kept as printed, since the digits show the rounding. The columns are named in _COLUMNS.
 _ROWS = {
     "baseline": "-5.909±0.022 -3.307±0.030 -0.22±0.08 -12.4±5.3 0.071±0.022 0.040±0.016",
     "mw": "-5.889±0.040 -3.269±0.064 -0.27±0.18 -9.9±6.1 0.071±0.022 0.043±0.016",
@@ -37,7 +37,7 @@ _ROWS = {
 }
 _COLUMNS = (*SHARED, "C22.sigma_int", "C27.sigma_int")
 PUBLISHED = {preset: dict(zip(_COLUMNS, row.split(), strict=False)) for preset, row in _ROWS.items()}
-# These come from the paper's text.
+# The following values come from the paper's text.
 PUBLISHED["mw-shared-scatter"] |= {"sigma_int": "0.039±0.016", "f_parallax": "1.23±0.16"}
 PUBLISHED["anchor-scatter"] = {
     "sigma_int_anchors": "0.070±0.010",
@@ -50,22 +50,22 @@ MAX_WIDTH_ERROR = 0.12
 
 
 def _allowed_shift(name: str, anchored: bool) -> float:
-    """In σ. Rows with anchors get more room, since the anchors' covariance may be the approximate one."""
+    """Return the tolerance on a mean, in σ. It is wider with anchors, whose covariance may be the approximate one."""
     if not anchored:
         return 0.2
     return {"b_W": 0.6, "Z_W": 0.6, "sigma_int_anchors": 0.5, "sigma_int": 0.5}.get(name, 0.3)
 
 
 def against_paper(preset: str, ours: Mapping[str, Json], anchored: bool) -> dict[str, Json]:
-    """For each published value: our shift and width ratio, and whether they agree given the paper's rounding."""
+    """Return our shift and width ratio for each published value, and whether both agree given the paper's rounding."""
     rows = {}
     for name, printed in PUBLISHED[preset].items():
         mean, sd = map(float, printed.split("±"))
         rounding = 0.5 * 10.0 ** -len(printed.split("±")[1].partition(".")[2])
         difference = ours[name]["mean"] - mean
         width = ours[name]["sd"]
-        close = abs(difference) <= _allowed_shift(name, anchored) * sd + rounding
-        alike = (1 - MAX_WIDTH_ERROR) * (sd - rounding) <= width <= (1 + MAX_WIDTH_ERROR) * (sd + rounding)
+        means_agree = abs(difference) <= _allowed_shift(name, anchored) * sd + rounding
+        widths_agree = (1 - MAX_WIDTH_ERROR) * (sd - rounding) <= width <= (1 + MAX_WIDTH_ERROR) * (sd + rounding)
         rows[name] = {
             "published_mean": mean,
             "published_sd": sd,
@@ -73,10 +73,14 @@ def against_paper(preset: str, ours: Mapping[str, Json], anchored: bool) -> dict
             "mean": ours[name]["mean"],
             "sd": width,
         }
-        rows[name] |= {"shift": difference / sd, "width_ratio": width / sd, "agrees": bool(close and alike)}
+        rows[name] |= {
+            "shift": difference / sd,
+            "width_ratio": width / sd,
+            "agrees": bool(means_agree and widths_agree),
+        }
     return rows
 
 
 def sh0es_modulus(stars: Stars) -> np.ndarray:
-    """Photometric distance moduli from the SH0ES relation."""
+    """Return the stars' photometric distance moduli under the SH0ES relation, in mag."""
     return stars["mW"] - line_of(CEPHEID).at(SH0ES_RELATION, stars["logP"]) - SH0ES_RELATION["Z_W"] * stars["OH"]

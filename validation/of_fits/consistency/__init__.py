@@ -1,1 +1,1 @@
-"""Whether a Milky Way sample agrees with itself, and the systematic error that a conflict within it leaves."""
+"""The internal consistency test of a Milky Way sample, and the systematic error that a conflict implies."""

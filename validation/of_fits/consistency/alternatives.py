@@ -1,6 +1,6 @@
 """Joint fits that give one half of the stars its own coefficients, or add a missing term to the model.
 
-Each contains the fitted model, so the distribution of its shifts under that model is known (Hausman 1978).
+The fitted model is nested in each joint fit, so the null distribution of the shifts is known (Hausman 1978).
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from validation.of_fits.consistency.halves import SplitCoefficients, splits
 from validation.of_fits.consistency.missing_terms import missing_terms
 from validation.outcome import AT_SOLAR_IRON, Json
 
-_REFITTED_BELOW = 0.05  # a p-value; further from zero, one Newton step overshoots by a third or more
+_REFITTED_BELOW = 0.05  # a p-value; for more significant terms, one Newton step overshoots by a third or more
 
 
 def _combinations(model: Model, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
@@ -57,7 +57,7 @@ class JointFit(NamedTuple):
     def of(cls, terms: AddedTerms) -> "JointFit":
         """Solve for the added coefficients. The χ² counts the directions in which the data outweigh the prior."""
         information, axes = np.linalg.eigh(terms.information)
-        information = np.abs(information)  # negative only far from the mode, where the size of the score still tells
+        information = np.abs(information)  # negative only far from the mode, where the score is still informative
         score = axes.T @ terms.score
         variance = 1 / (1 + information)
         response = terms.response @ axes
@@ -98,31 +98,32 @@ class Alternatives:
         for first, second in (split.halves for split in self.splits):
             self._columns |= {first.label: coefficients.of(second), second.label: coefficients.of(first)}
         numbers = count()
-        self._places = {label: [next(numbers) for _ in own] for label, own in self._columns.items()}
+        self._indices = {label: [next(numbers) for _ in columns] for label, columns in self._columns.items()}
         self._fit = fit
-        self.fit = cache(self._fit_of)
+        self.fit = cache(self._fit_alternative)
         self._combinations = _combinations(model, fit.names)[1]
-        self._added = fit.with_added([column for own in self._columns.values() for column in own])
+        self._added = fit.with_added([column for columns in self._columns.values() for column in columns])
 
     def _joint_fit(self, terms: AddedTerms, given: Sequence[int], kept: Sequence[int]) -> JointFit:
+        """Solve for the added coefficients `kept`, with the coefficients `given` marginalised."""
         terms = terms.marginalised(given).only(kept)
         return JointFit.of(terms._replace(response=self._combinations @ terms.response))
 
-    def _fit_of(self, label: str, given: str = "") -> JointFit:
-        """Return the fit of one half or term, in the model as it stands or with the term `given` added to it.
+    def _fit_alternative(self, label: str, given: str = "") -> JointFit:
+        """Return the fit of one half or term, in the fitted model or with the term `given` added to it.
 
-        One Newton step from the model's own mode serves, unless the added coefficients are far from zero.
+        One Newton step from the fitted model's mode is enough, unless the added coefficients are far from zero.
         """
-        given_places = self._places.get(given, [])
-        one_step = self._joint_fit(self._added, given_places, self._places[label])
+        given_indices = self._indices.get(given, [])
+        one_step = self._joint_fit(self._added, given_indices, self._indices[label])
         if one_step.p_value > _REFITTED_BELOW:
             return one_step
         columns = self._columns[label] + self._columns.get(given, [])
-        start = JointFit.of(self._added.only(self._places[label] + given_places)).added
+        start = JointFit.of(self._added.only(self._indices[label] + given_indices)).added
         refitted, mean, covariance = self._fit.refitted(columns, start)
-        places = list(range(len(columns)))
-        own = len(self._columns[label])
+        indices = list(range(len(columns)))
+        size = len(self._columns[label])
         added_variance = np.diag(self._combinations @ (covariance - self._fit.covariance) @ self._combinations.T)
-        return self._joint_fit(refitted, places[own:], places[:own])._replace(
+        return self._joint_fit(refitted, indices[size:], indices[:size])._replace(
             shift=self._combinations @ (mean - self._fit.mean), added_variance=np.maximum(added_variance, 0)
         )

@@ -1,4 +1,4 @@
-"""Measures the conflicts within a Milky Way sample, and turns them into a systematic error.
+"""Measurement of the conflicts within a Milky Way sample, and of the systematic error that they imply.
 
 The result is the `consistency` entry of a summary, which docs/formats.md describes.
 """
@@ -20,8 +20,8 @@ from validation.of_fits.consistency.alternatives import Alternatives, JointFit
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
 from validation.outcome import AT_SOLAR_IRON, Json
 
-# The z-scores above which a shift counts. A term stands for a known fault, so it needs less evidence than a half.
-# Both were chosen on mocks, to cover flaws of 2σ while most sound samples keep their statistical errors.
+# The z-scores above which a shift counts. A term is a known systematic, so it needs less evidence than a half.
+# Both were chosen on mocks, to cover biases of 2σ while most unbiased samples keep their statistical errors.
 HALF_Z_THRESHOLD = 2.4
 TERM_Z_THRESHOLD = 1.5
 RULE = (
@@ -31,10 +31,10 @@ RULE = (
     "the shift and σ is the statistical error."
 )
 MATERIAL = 1.5  # in σ; a smaller shift between two different likelihoods or models gives no warning
-_NOTICEABLE = 0.3  # a systematic error over the statistical one, which then grows by 4%
-_CLEARLY_DIFFERENT = 0.001  # a p-value
+_NOTICEABLE_RATIO = 0.3  # systematic error / statistical error; at this ratio the total error grows by 4%
+_CLEAR_P_VALUE = 0.001  # below this p-value, two halves clearly differ
 CONDITIONAL = "Conditional likelihood"
-LEAST_CHANCE = 0.25  # in σ; it covers the difference between a posterior's mean and its mode
+MIN_NULL_SD = 0.25  # in σ; this floor on a shift's null sd allows for a posterior's mean differing from its mode
 
 
 def as_conditional(model: Model, catalogue: Catalogue) -> Model:
@@ -49,17 +49,17 @@ def as_conditional(model: Model, catalogue: Catalogue) -> Model:
 def shift_from(reference: Json, mean: float, sd: float, chance: float | None = None) -> Json:
     """Describe an estimate's shift from the `reference`, in units of the reference's standard deviation.
 
-    `chance` is the standard deviation of the shift if the model is right. Without it, one of the two fits is taken
-    to have all the other's information, so that their difference has the difference of their variances.
+    `chance` is the standard deviation of the shift if the model is right. By default, one fit is assumed to contain
+    all the other's information, so that the shift's variance is the difference of their variances (Hausman 1978).
     """
     if chance is None:
-        chance = max(abs(sd**2 - reference["sd"] ** 2) ** 0.5, LEAST_CHANCE * reference["sd"])
+        chance = max(abs(sd**2 - reference["sd"] ** 2) ** 0.5, MIN_NULL_SD * reference["sd"])
     shift = (mean - reference["mean"]) / reference["sd"]
     chance = max(chance / reference["sd"], 1e-12)
     return {"mean": mean, "sd": sd, "shift": shift, "chance": chance, "significance": shift / chance}
 
 
-def _described(joint: JointFit, reference: Mapping[str, Json]) -> Json:
+def _joint_fit_summary(joint: JointFit, reference: Mapping[str, Json]) -> Json:
     """Return a joint fit's test statistic, and each coefficient's shift from the `reference`."""
     moves = zip(reference.items(), joint.shift, joint.added_variance, joint.chance, strict=True)
     parameters = {
@@ -70,7 +70,7 @@ def _described(joint: JointFit, reference: Mapping[str, Json]) -> Json:
     return test | {"parameters": parameters}
 
 
-def _between_likelihoods(forward: Mapping[str, Json], conditional: Mapping[str, Json]) -> Json:
+def _likelihood_shifts(forward: Mapping[str, Json], conditional: Mapping[str, Json]) -> Json:
     """Return the shifts from a forward fit to the conditional one, and the p-value of the largest material one."""
     shifts = {name: shift_from(forward[name], row["mean"], row["sd"]) for name, row in conditional.items()}
     z = max((abs(row["significance"]) for row in shifts.values() if abs(row["shift"]) > MATERIAL), default=0.0)
@@ -91,14 +91,15 @@ def _counted_shifts(
             yield min(abs(row["shift"]) * reference_sd + shift_error, z * sd), label
 
 
-def _errors(statistical: float, counted: Iterable[tuple[float, str]]) -> Json:
+def _error_summary(statistical: float, counted: Iterable[tuple[float, str]]) -> Json:
+    """Return the statistical, systematic and total errors. The systematic error is the largest `counted` shift."""
     systematic, source = max(counted, default=(0.0, ""))
     total = float(np.hypot(statistical, systematic))
     return {"statistical": statistical, "systematic": systematic, "total": total, "source": source}
 
 
 def _largest_inflation(model: Model, errors: Mapping[str, Json]) -> Json:
-    """Return the coefficient with the largest ratio of total to statistical error. Nuisance terms are passed over."""
+    """Return the coefficient with the largest ratio of total to statistical error. Nuisance terms are skipped."""
     nuisance = {AT_SOLAR_IRON, *(name for term in model.further_terms for name in term.coefficients())}
     ratios = {name: row["total"] / row["statistical"] for name, row in errors.items()}
     name = max([name for name in ratios if name not in nuisance] or ratios, key=ratios.__getitem__)
@@ -107,22 +108,22 @@ def _largest_inflation(model: Model, errors: Mapping[str, Json]) -> Json:
 
 def _leading_conflict(halves: Mapping[str, Json], others: Mapping[str, Json], errors: Mapping[str, Json]) -> str:
     """Return the most significant of the fits that set a noticeable error, and of the halves that clearly differ."""
-    labels = [row["source"] for row in errors.values() if row["systematic"] > _NOTICEABLE * row["statistical"]]
-    labels += [label for label, half in halves.items() if half["p_value"] < _CLEARLY_DIFFERENT]
+    labels = [row["source"] for row in errors.values() if row["systematic"] > _NOTICEABLE_RATIO * row["statistical"]]
+    labels += [label for label, half in halves.items() if half["p_value"] < _CLEAR_P_VALUE]
     return min(labels, key=lambda label: {**halves, **others}[label]["p_value"], default="")
 
 
 def _ranked_terms(alternatives: Alternatives, terms: dict[str, Json], conflict: str) -> dict[str, Json]:
-    """Order the missing terms by the share of the `conflict`'s χ² that each removes, or else by their own p-values."""
-    whole = alternatives.fit(conflict).chi_squared if conflict not in ("", CONDITIONAL) else 0.0
-    for label, term in terms.items() if whole else ():
-        left = 0.0 if label == conflict else alternatives.fit(conflict, given=label).chi_squared
-        term["removes"] = max(1 - left / whole, 0.0)
+    """Order the missing terms by the fraction of the `conflict`'s χ² that each removes, or else by their p-values."""
+    chi_squared = alternatives.fit(conflict).chi_squared if conflict not in ("", CONDITIONAL) else 0.0
+    for label, term in terms.items() if chi_squared else ():
+        remaining = 0.0 if label == conflict else alternatives.fit(conflict, given=label).chi_squared
+        term["removes"] = max(1 - remaining / chi_squared, 0.0)
     return dict(sorted(terms.items(), key=lambda item: (-item[1].get("removes", 0.0), item[1]["p_value"])))
 
 
 class ConsistencyTest:
-    """The test of one sample against itself. Its fits are made once, and serve the results of every engine."""
+    """The internal consistency test of one sample. Its fits are made once, and reused for every engine's result."""
 
     def __init__(self, model: Model, catalogue: Catalogue, device: str = "cpu") -> None:
         self.model = model
@@ -137,7 +138,7 @@ class ConsistencyTest:
 
     @property
     def applies(self) -> bool:
-        """Whether the model has Milky Way stars, and an exact likelihood for any part of them."""
+        """Whether the model has Milky Way stars, and an exact likelihood for any subsample of them."""
         return bool(self.model.campaigns) and not intractable_terms(self.conditional)
 
     def _fit(self, parameters: Mapping[str, Json]) -> None:
@@ -151,7 +152,7 @@ class ConsistencyTest:
     def measure(self, parameters: Mapping[str, Json], relation: Json, progress: Progress = no_progress) -> Json:
         """Return the shifts of the halves and the missing terms, and the systematic errors that follow.
 
-        `parameters` and `relation` are those of the result's summary. The answer is empty if the search for the
+        `parameters` and `relation` are those of the result's summary. The dictionary is empty if the search for the
         posterior's mode fails.
         """
         progress("Comparing halves of the sample", 0, 1)
@@ -167,21 +168,22 @@ class ConsistencyTest:
 
 
 def _conflicts(model: Model, alternatives: Alternatives, parameters: Mapping[str, Json], relation: Json) -> Json:
+    """Return the `consistency` entry of a summary, without the two parts of Z_W."""
     is_conditional = model.likelihood == "conditional"
     fitted = {name: parameters.get(name) or relation.get(name, row) for name, row in alternatives.estimates.items()}
     reference = fitted if is_conditional else alternatives.estimates
     halves: dict[str, Json] = {
         half.label: {"split": split.quantity, "stars": int(half.member.sum())}
-        | _described(alternatives.fit(half.label), reference)
+        | _joint_fit_summary(alternatives.fit(half.label), reference)
         for split in alternatives.splits
         for half in split.halves
     }
     terms: dict[str, Json] = {
         term.label: {"lines": as_dotted_keys(term.changes), "sets_a_scale": "labels" in term.changes}
-        | _described(alternatives.fit(term.label), reference)
+        | _joint_fit_summary(alternatives.fit(term.label), reference)
         for term in alternatives.missing
     }
-    likelihoods = {} if is_conditional else {CONDITIONAL: _between_likelihoods(fitted, reference)}
+    likelihoods = {} if is_conditional else {CONDITIONAL: _likelihood_shifts(fitted, reference)}
     errors = {}
     for name, row in fitted.items():
         bias_terms = {term.label: terms[term.label] for term in alternatives.missing if name not in term.redefined}
@@ -190,7 +192,7 @@ def _conflicts(model: Model, alternatives: Alternatives, parameters: Mapping[str
             *_counted_shifts(bias_terms, name, reference[name]["sd"], row["sd"], TERM_Z_THRESHOLD),
             *_counted_shifts(likelihoods, name, row["sd"], row["sd"], HALF_Z_THRESHOLD),
         ]
-        errors[name] = _errors(row["sd"], counted)
+        errors[name] = _error_summary(row["sd"], counted)
     conflict = _leading_conflict(halves, terms | likelihoods, errors)
     return {
         "halves": halves,

@@ -17,9 +17,9 @@ from simulator.model.terms.reddening import LEAK, MEAN
 from simulator.physics import Array, Number, Values
 from validation.of_fits.column_trends import reddening_axis
 
-FEWEST_STARS = 6  # in a half
+MIN_STARS = 6  # in a half
 # The standard deviation of the prior on each difference between halves, which is too wide to matter.
-_DIFFERENCES = {"M_W": 1.0, "b_W": 2.0, "Z_W": 2.0, LEAK: 1.0, "parallax_offset": 200.0}
+_DIFFERENCE_PRIOR_SD = {"M_W": 1.0, "b_W": 2.0, "Z_W": 2.0, LEAK: 1.0, "parallax_offset": 200.0}
 
 
 class Half(NamedTuple):
@@ -51,15 +51,15 @@ def _quantities(model: Model, catalogue: Catalogue) -> Iterator[tuple[str, Array
 def splits(model: Model, catalogue: Catalogue) -> Iterator[Split]:
     """Split the Milky Way's stars at a median of anything but the parallax, so that the conditional likelihood holds.
 
-    A star without a value of the quantity is in neither half, and keeps the coefficients of whichever is the reference.
+    A star without a value of the quantity is in neither half, and keeps the reference half's coefficients.
     """
     in_field = np.isin(catalogue["population"], list(model.campaigns))
     for quantity, column, lower, upper in _quantities(model, catalogue):
-        if (known := in_field & ~np.isnan(column)).sum() < 2 * FEWEST_STARS:
+        if (known := in_field & ~np.isnan(column)).sum() < 2 * MIN_STARS:
             continue
         is_upper = column > np.median(column[known])
         halves = Half(lower, known & ~is_upper), Half(upper, known & is_upper)
-        if min(half.member.sum() for half in halves) >= FEWEST_STARS:
+        if min(half.member.sum() for half in halves) >= MIN_STARS:
             yield Split(quantity, halves)
 
 
@@ -69,7 +69,7 @@ class SplitCoefficients:
     def __init__(self, model: Model, catalogue: Catalogue, values: Values) -> None:
         self._members = {name: catalogue["population"] == name for name in model.campaigns}
         self._columns: dict[str, dict[str, Number]] = {
-            key: {} for key in _DIFFERENCES if key in model.settings and model.is_free(key)
+            key: {} for key in _DIFFERENCE_PRIOR_SD if key in model.settings and model.is_free(key)
         }
         for name in model.campaigns:
             stars = in_context(model, name, stars_of(catalogue, name))
@@ -81,7 +81,7 @@ class SplitCoefficients:
             if name in model.single_stars:
                 columns["parallax_offset"] = 1.0
             for key in self._columns.keys() & columns.keys():
-                self._columns[key][name] = _DIFFERENCES[key] * columns[key]
+                self._columns[key][name] = _DIFFERENCE_PRIOR_SD[key] * columns[key]
 
     def of(self, half: Half) -> list[AddedColumn]:
         """Return a column for each coefficient, which changes it for the stars of `half` alone."""
@@ -89,6 +89,6 @@ class SplitCoefficients:
         for key, by_campaign in self._columns.items():
             target: Shifted = "parallax_offset" if key == "parallax_offset" else "magnitude"
             columns.append(
-                {(name, target): own * half.member[self._members[name]] for name, own in by_campaign.items()}
+                {(name, target): column * half.member[self._members[name]] for name, column in by_campaign.items()}
             )
         return columns

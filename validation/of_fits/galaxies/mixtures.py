@@ -13,32 +13,32 @@ from scipy import optimize
 from scipy.special import softmax
 
 from simulator.physics import Array
-from validation.of_fits.sequences import Offsets, overtone_share
+from validation.of_fits.sequences import Offsets, overtone_probability
 
 _PENALTY_PER_SEQUENCE = 4.0  # in ln L; the penalty for each sequence after the second
 _TIGHT_SCATTER = 0.1  # mag
-_MOST_SEQUENCES = 4
-_LEAST_SCATTER = 0.04  # mag; no relation is tighter, and a few stars must not pass for a sequence
+_MAX_SEQUENCES = 4
+_MIN_SCATTER = 0.04  # mag; no relation is tighter, and a few stars must not pass for a sequence
 _RESOLVED = 2.0  # standard deviations; two equal normals that are closer have one peak
-# The parameters that every mixture has: the sequences' tilt and scatter, and the outliers' share, mean and width.
-# That mean is measured from the ordinary stars', and is not faint, since blends are bright. That width is in units
-# of a typical star's standard deviation.
-_COMMON_BOUNDS = [(None, None), (_LEAST_SCATTER, None), (0.002, 0.2), (None, 0.0), (2.5, 100.0)]
+# The parameters that every mixture has: the sequences' tilt and scatter, and the outliers' fraction, mean and width.
+# The outliers' mean is relative to the other stars' mean, and cannot be fainter, since blends are bright. The
+# outliers' width is in units of a typical star's standard deviation.
+_COMMON_BOUNDS = [(None, None), (_MIN_SCATTER, None), (0.002, 0.2), (None, 0.0), (2.5, 100.0)]
 
-Lines = tuple[Array, Array]  # each sequence's level in mag and its share, as (sequences, stars) or (sequences, 1)
+Lines = tuple[Array, Array]  # each sequence's offset in mag and its weight, as (sequences, stars) or (sequences, 1)
 
 
 class Mixture(NamedTuple):
     """The sequences of a fitted mixture, from the brightest to the faintest."""
 
-    log_likelihood_ratio: float  # ln L, less that of a single sequence
+    log_likelihood_ratio: float  # ln L minus that of a single sequence
     levels: Array  # mag, from the fitted relation
-    shares: Array  # of the stars that are not outliers
+    shares: Array  # each sequence's fraction of the stars that are not outliers
     scatter: float  # mag; the standard deviation of a typical star about its sequence
 
     @property
-    def share_apart(self) -> float:
-        """The share of the stars on sequences that are resolved from the most populous one."""
+    def resolved_fraction(self) -> float:
+        """The fraction of the stars on sequences that are resolved from the most populous one."""
         gaps = np.abs(self.levels - self.levels[np.argmax(self.shares)])
         return float(self.shares[gaps > _RESOLVED * self.scatter].sum())
 
@@ -72,9 +72,9 @@ class SequenceSearch:
     def _overtone_lines(self, parameters: Array, tilt: float) -> Lines:
         """Return both modes' offsets and weights, from the fundamental's offset, the overtone logit and its slope."""
         level, logit, logit_slope = parameters
-        share = overtone_share(logit, abs(logit_slope), self.stars)
-        apart = (self.stars.slope + tilt) * self.stars.shift
-        return np.array([level + apart, np.full(len(apart), level)]), np.array([share, 1 - share])
+        fraction = overtone_probability(logit, abs(logit_slope), self.stars)
+        separation = (self.stars.slope + tilt) * self.stars.shift
+        return np.array([level + separation, np.full(len(separation), level)]), np.array([fraction, 1 - fraction])
 
     def _maximise(
         self, lines: Callable[[Array, float], Lines], starts: Iterable[Iterable[float]], scatters: Iterable[float]
@@ -84,21 +84,21 @@ class SequenceSearch:
         common = len(_COMMON_BOUNDS)
 
         def cost(trial: Array) -> float:
-            tilt, scatter, outlier_share, outlier_mean, outlier_width = trial[:common]
-            levels, shares = lines(trial[common:], tilt)
+            tilt, scatter, outlier_fraction, outlier_mean, outlier_width = trial[:common]
+            levels, weights = lines(trial[common:], tilt)
             residual = stars.value - tilt * stars.period
-            ordinary = np.sum(shares * _normal(residual - levels, stars.error**2 + scatter**2), axis=0)
+            ordinary = np.sum(weights * _normal(residual - levels, stars.error**2 + scatter**2), axis=0)
             broad = stars.error**2 + outlier_width**2 * (self.typical_error**2 + scatter**2)
-            outlying = _normal(residual - np.sum(shares * levels, axis=0) - outlier_mean, broad)
-            density = (1 - outlier_share) * ordinary + outlier_share * outlying
-            return -float(np.log(density + 1e-6 / (1 + residual**2)).sum())  # one wild star must not decide
+            outlying = _normal(residual - np.sum(weights * levels, axis=0) - outlier_mean, broad)
+            density = (1 - outlier_fraction) * ordinary + outlier_fraction * outlying
+            return -float(np.log(density + 1e-6 / (1 + residual**2)).sum())  # limits one star's influence
 
         def search(start: Iterable[float], scatter: float) -> optimize.OptimizeResult:
-            first = [0.0, max(scatter, _LEAST_SCATTER), 0.05, -0.1, 4.0, *start]
+            first = [0.0, max(scatter, _MIN_SCATTER), 0.05, -0.1, 4.0, *start]
             bounds = _COMMON_BOUNDS + [(None, None)] * (len(first) - common)
             return optimize.minimize(cost, first, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6})
 
-        return min((search(start, scatter) for start in starts for scatter in scatters), key=lambda found: found.fun)
+        return min((search(start, scatter) for start in starts for scatter in scatters), key=lambda result: result.fun)
 
     def _fit(
         self, lines: Callable[[Array, float], Lines], starts: Iterable[Iterable[float]], scatters: Iterable[float]
@@ -110,22 +110,22 @@ class SequenceSearch:
         scatter = float(np.hypot(best.x[1], self.typical_error))
         return Mixture(-best.fun - self._single_log_likelihood, levels[order], shares[order], scatter)
 
-    def of_two_modes(self) -> Mixture:
+    def fit_two_modes(self) -> Mixture:
         """Fit the first overtone's sequence and the fundamental mode's, whose separation is known."""
         middle = float(np.median(self.stars.value))
-        apart = abs(self.stars.slope * float(self.stars.shift.mean()))
-        starts = [[middle, -1.5, 0.5], [middle + apart / 2, 0.0, 2.0], [middle + apart, 1.5, 0.5]]
+        separation = abs(self.stars.slope * float(self.stars.shift.mean()))
+        starts = [[middle, -1.5, 0.5], [middle + separation / 2, 0.0, 2.0], [middle + separation, 1.5, 0.5]]
         return self._fit(self._overtone_lines, starts, [self.spread / 2])
 
-    def of_any_separation(self) -> Mixture:
-        """Fit two sequences or more, and return the number that is likeliest once each further one is penalised."""
-        found = []
+    def fit_any_separation(self) -> Mixture:
+        """Fit two or more sequences, and return the mixture with the highest penalised likelihood."""
+        mixtures = []
         brightest, faintest = np.quantile(self.stars.value, [0.08, 0.92])
-        for count in range(2, _MOST_SEQUENCES + 1):
+        for count in range(2, _MAX_SEQUENCES + 1):
             by_rank = np.quantile(self.stars.value, (np.arange(count) + 0.5) / count)
             evenly = np.linspace(brightest, faintest, count)
             starts = [[*levels, *np.zeros(count - 1)] for levels in (by_rank, evenly)]
             mixture = self._fit(self._free_lines, starts, [self.spread / (2 * count)])
             penalised = mixture.log_likelihood_ratio - _PENALTY_PER_SEQUENCE * (count - 2)
-            found.append(mixture._replace(log_likelihood_ratio=penalised))
-        return max(found, key=lambda mixture: mixture.log_likelihood_ratio)
+            mixtures.append(mixture._replace(log_likelihood_ratio=penalised))
+        return max(mixtures, key=lambda mixture: mixture.log_likelihood_ratio)

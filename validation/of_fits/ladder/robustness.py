@@ -1,4 +1,4 @@
-"""H0 without each anchor and each host, under each rule of selection, and with other forms of the relation."""
+"""Refits of the ladder without each anchor and host, with other host selections, and with other relations."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -13,14 +13,14 @@ from simulator.ladder.rungs import rungs_of, supernovae_of, table_of, upper_rung
 from simulator.model.description import Model, build_model
 from simulator.model.ladder import HOSTS, SELECTIONS, HostSelection
 from simulator.support.tasks import Chunk, ChunkRunner, stream
-from validation.of_fits.robustness import METHOD, Robustness, judge_variants, move_to_the_result
+from validation.of_fits.robustness import METHOD, Robustness, correct_approximation, judge_variants
 from validation.of_fits.variants import Variant
 from validation.outcome import Json
 
 SELECTION = "The hosts' selection"
 _RELATION = "A broken slope"
 _PERIODS = "The range of periods"
-_RULES: dict[HostSelection, str] = {
+_SELECTION_LABELS: dict[HostSelection, str] = {
     "supernova": "Hosts cut on their supernovae",
     "cepheids": "Hosts cut on their Cepheids",
     "flat": "Hosts under a flat prior",
@@ -32,8 +32,8 @@ _DRAWS = 4000
 Case = tuple[Variant, Catalogue]
 
 
-def _beyond_the_milky_way(model: Model) -> Model:
-    """Each term is kept for the galaxies that it applies to, if there are any."""
+def _without_milky_way(model: Model) -> Model:
+    """Return the model without the Milky Way. A term is kept only if it applies to an anchor or to the hosts."""
     tables = model.model_dump(exclude_none=True, exclude={"campaigns", "outliers", "sky_errors"})
     tables["relation"] |= {"parallax_offset": 0.0, "f_parallax": 1.0}
     tables["ladder"]["zero_points"] = {}
@@ -51,36 +51,40 @@ def _beyond_the_milky_way(model: Model) -> Model:
 
 
 def _without_anchors(model: Model, catalogue: Catalogue) -> Iterator[Case]:
-    """A galaxy loses its geometric distance, and keeps its stars."""
+    """Yield a case without each galaxy's geometric distance, which keeps its stars, and one without the Milky Way."""
     has_milky_way = bool(model.campaigns or table_of(model).zero_points)
     if len(model.geometric) + has_milky_way < 2:
         return
     for name in model.geometric:
         yield Variant(f"Without the anchor {name}", "part", model.without_geometry_of(name)), catalogue
     if has_milky_way:
-        beyond = catalogue.select(~np.isin(catalogue["population"], list(model.campaigns)))
-        yield Variant("Without the Milky Way", "part", _beyond_the_milky_way(model)), beyond
+        extragalactic = catalogue.select(~np.isin(catalogue["population"], list(model.campaigns)))
+        yield Variant("Without the Milky Way", "part", _without_milky_way(model)), extragalactic
 
 
 def _without_hosts(model: Model, catalogue: Catalogue) -> Iterator[Case]:
-    """A host loses its supernovae. Its Cepheids still bear on the slope."""
+    """Yield a case without each host's supernovae. The host's Cepheids still constrain the slope."""
     rungs = rungs_of(model, upper_rungs(model, catalogue))
     for name in rungs.hosts if len(rungs.hosts) > 1 else ():
         others = supernovae_of(catalogue).select(rungs.galaxy[rungs.stars :] != name)
         yield Variant(f"Without the host {name}", "part", model), replace(catalogue, supernovae=others)
 
 
-def _other_rules(model: Model, catalogue: Catalogue) -> Iterator[Case]:
-    """A volume alone is wrong whatever the hosts were cut on, so it is shown and not counted."""
+def _other_selections(model: Model, catalogue: Catalogue) -> Iterator[Case]:
+    """Yield a case for each other model of the hosts' selection.
+
+    A volume without a limit is wrong however the hosts were selected, so its shift is shown but not counted.
+    """
     for rule in (rule for rule in SELECTIONS if rule != table_of(model).hosts.selection):
         changed = model.replace({"ladder": {"hosts": {"selection": rule}}})
         if rule == "volume":
-            yield Variant(_RULES[rule], "extreme", changed), catalogue
+            yield Variant(_SELECTION_LABELS[rule], "extreme", changed), catalogue
         else:
-            yield Variant(_RULES[rule], "systematic", changed, topic=SELECTION), catalogue
+            yield Variant(_SELECTION_LABELS[rule], "systematic", changed, topic=SELECTION), catalogue
 
 
 def _other_relations(model: Model, catalogue: Catalogue) -> Iterator[Case]:
+    """Yield the cases that add or remove a break in the slope, or restrict the ladder's range of periods."""
     if model.slope_break:
         yield (
             Variant("Without the break", "systematic", model.replace({"slope_break": False}), topic=_RELATION),
@@ -102,27 +106,31 @@ def _other_relations(model: Model, catalogue: Catalogue) -> Iterator[Case]:
 def check_robustness(
     model: Model, catalogue: Catalogue, fitted: Mapping[str, Json], seed: int, run: ChunkRunner, device: str
 ) -> Robustness:
-    """`fitted` is the result's summary of each parameter."""
-    makers = (_without_anchors, _other_rules, _other_relations, _without_hosts)
-    cases = [(Variant("", "choice", model), catalogue), *(case for make in makers for case in make(model, catalogue))]
+    """Refit a ladder under each variant, and return the shifts. `fitted` is the result's summary of each parameter."""
+    generators = (_without_anchors, _other_selections, _other_relations, _without_hosts)
+    cases = [
+        (Variant("", "choice", model), catalogue),
+        *(case for generate in generators for case in generate(model, catalogue)),
+    ]
 
     def fit(number: int) -> Chunk:
         variant, stars = cases[number]
         likelihood = Likelihood(variant.model, make_design(variant.model, stars), device)
-        # With the same random numbers, the draws' own noise cancels in every shift.
+        # With the same random numbers, the Monte Carlo noise cancels in every shift.
         draws = ExactPosterior(likelihood).approximate(stars, likelihood.prepare(stars), _DRAWS, stream(seed, "modes"))
         values = np.array(list(draws.values()))
         return {"names": np.array(list(draws)), "mean": values.mean(axis=1), "sd": values.std(axis=1)}
 
     as_fitted, *fits = run("Fitting the variants", fit, len(cases))
-    for own in fits:
-        move_to_the_result(own, as_fitted, fitted)
+    for variant_fit in fits:
+        correct_approximation(variant_fit, as_fitted, fitted)
     stars = [len(stars) for _, stars in cases[1:]]
     outcome = judge_variants(model, [variant for variant, _ in cases[1:]], fits, stars, fitted)
-    outcome.notes.append(f"{METHOD} `Stars` counts all the Cepheids.")
+    outcome.notes.append(f"{METHOD} The column `Stars` counts all the Cepheids.")
     if spread := outcome.systematics["shifts"].get(SELECTION, {}).get("H0"):
         outcome.notes.append(
-            f"The rules for the hosts' selection give H0 a systematic error of {abs(spread):.2f} km/s/Mpc. A volume "
-            "alone is not counted, since it is biased whatever the hosts were cut on."
+            f"The models of the hosts' selection give H0 a systematic error of {abs(spread):.2f} km/s/Mpc. A "
+            "uniform-in-volume prior with no selection is not counted, since it is biased however the hosts were "
+            "selected."
         )
     return outcome
