@@ -1,6 +1,6 @@
 """Calibrate the Cepheid period–luminosity relation with selection effects modelled.
 
-The names in `__all__` are the whole public API. Each loads on first use, so importing this is quick.
+The names in `__all__` are the whole public API. Each loads on first use, so importing the package is quick.
 """
 
 from importlib import import_module as _import_module
@@ -47,7 +47,7 @@ __all__ = [
     "validate_coverage", "validate_predictive", "validate_robustness", "write_catalogue",
 ]  # fmt: skip
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "cepheid_sbi.storage.catalogue_file": "write_catalogue",
     "cepheid_sbi.jobs.checks.compare": "compare",
     "cepheid_sbi.jobs.checks.hubble": "h0",
@@ -79,7 +79,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    for module, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names.split():
             return getattr(_import_module(module), name)
     raise AttributeError(f"module 'cepheid_sbi' has no attribute '{name}'")

@@ -1,4 +1,4 @@
-"""Many mock catalogues as arrays, and their file."""
+"""A batch of mock catalogues held as arrays, and its .npz file format."""
 
 import io
 import json
@@ -19,12 +19,12 @@ from simulator.model.candles import CEPHEID, Candle
 from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError, check_format
 
-# A batch is written in the earliest format that holds it: 2 has other candles than Cepheids, and 3 has ladders.
+# A batch is written in the oldest format that can hold it: 2 adds candles other than Cepheids, and 3 adds ladders.
 FORMAT = 3
 
 
-def _repeated(columns: Mapping[str, np.ndarray], count: int) -> Stars:
-    """Return the numeric columns that all `count` catalogues share, as (catalogues, rows)."""
+def _broadcast_columns(columns: Mapping[str, np.ndarray], count: int) -> Stars:
+    """Return the numeric columns that all `count` catalogues share, broadcast to shape (catalogues, rows)."""
     return {
         key: np.broadcast_to(column, (count, len(column)))
         for key, column in columns.items()
@@ -33,22 +33,22 @@ def _repeated(columns: Mapping[str, np.ndarray], count: int) -> Stars:
 
 
 class MockBatch:
-    """The catalogues that `simulate_many` filled. `len(batch)` is their number, and `batch[i]` is a Catalogue.
+    """The mock catalogues from `simulate_many`. `len(batch)` is their number, and `batch[i]` is a Catalogue.
 
     Attributes
     ----------
     parameters : dict of arrays
-        Each catalogue's true values, as (catalogues,).
+        The true value of each parameter, with shape (catalogues,).
     columns : dict of arrays
-        Each of a catalogue's numeric columns, as (catalogues, stars). Where sizes vary, NaN fills the rest.
+        Each numeric column, with shape (catalogues, stars). Smaller catalogues are padded with NaN.
     population : array of str
-        The population of each of those stars.
+        The population of each star along the second axis of `columns`.
     supernovae : dict of arrays
-        Of a ladder, the numeric columns of its light curves, as (catalogues, light curves). Otherwise it is empty.
+        The numeric columns of a ladder's light curves, with shape (catalogues, light curves). Empty without a ladder.
     unfilled : dict of arrays
-        The parameters of the draws at which too few stars passed the cuts to fill a catalogue.
+        The parameter draws at which too few stars passed the cuts to fill a catalogue.
     notes : tuple of str
-        How many those were, and any approximation.
+        Notes on the number of unfilled catalogues, and on any approximation.
 
     Examples
     --------
@@ -67,8 +67,8 @@ class MockBatch:
         populations = []
         for name, stars in mocks.stars.items():
             if (ladder := mocks.design[name].ladder) and ladder.supernovae:
-                self.supernovae = _repeated(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
-                stars = _repeated(ladder.columns, len(mocks)) | {key: stars[key] for key in ("mW", "valid")}
+                self.supernovae = _broadcast_columns(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
+                stars = _broadcast_columns(ladder.columns, len(mocks)) | {key: stars[key] for key in ("mW", "valid")}
             self._stars.append(stars)
             populations.append(ladder["population"] if ladder else np.full(stars["valid"].shape[1], name))
         self.population = np.concatenate(populations)
@@ -97,9 +97,9 @@ class MockBatch:
         Parameters
         ----------
         out : str or path
-            The file.
+            The file to write.
         overwrite : bool, default False
-            Replace a file that is there.
+            Replace an existing file.
 
         Raises
         ------
@@ -138,12 +138,12 @@ class MockBatch:
 
 
 def load_batch(path: str | Path) -> MockBatch:
-    """Open a batch of mocks that was saved.
+    """Load a saved batch of mock catalogues.
 
     Parameters
     ----------
     path : str or path
-        Its .npz file.
+        The batch's .npz file.
 
     Returns
     -------

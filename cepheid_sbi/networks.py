@@ -1,4 +1,4 @@
-"""The network that users hold, kept as safetensors and JSON. Loading one never runs code from a file."""
+"""The public Network class, stored as safetensors and JSON. Loading a network never runs code from a file."""
 
 import tomllib
 from collections.abc import Iterable
@@ -32,9 +32,9 @@ class Network:
     Attributes
     ----------
     model : Model
-        What it was trained for.
+        The model that the network was trained on.
     summary : dict
-        Its star counts, its training record, the names of its rules and effects, and notes.
+        The network's star counts, its training record, the names of its rules and effects, and notes.
 
     Examples
     --------
@@ -44,11 +44,11 @@ class Network:
 
     model: Model
     _posterior: NeuralPosterior
-    _region: Region = field(default_factory=dict)  # to which a second round narrowed the prior
+    _region: Region = field(default_factory=dict)  # the ranges to which a second round truncated the prior
 
     @property
     def summary(self) -> Json:
-        """The content of network.json that describes it."""
+        """The part of network.json that describes the network to its user."""
         posterior = self._posterior
         narrowed = {name: p.training for name, p in self.model.parameters.items() if p.training}
         notes = [f"The training prior narrows {name} to [{low:g}, {high:g}]." for name, (low, high) in narrowed.items()]
@@ -82,13 +82,13 @@ class Network:
         )
 
     def to_sbi(self) -> DirectPosterior:
-        """Give the raw network as one of sbi's posteriors, for its diagnostics and plots.
+        """Return the raw network as a posterior of the sbi package, for use with sbi's diagnostics and plots.
 
         Returns
         -------
         sbi.inference.DirectPosterior
-            Over the parameters and summaries of `sbi_problem(network)`. It has no gradient, so its `map` searches
-            without one.
+            A posterior over the parameters of `sbi_problem(network)`, given its summaries. The density has no
+            gradient, so `map` uses a gradient-free search.
 
         Examples
         --------
@@ -99,7 +99,7 @@ class Network:
         return as_sbi_posterior(self._posterior)
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
-        """Write the network's folder. No code is stored in it.
+        """Write the network's folder. The folder contains no code.
 
         Parameters
         ----------
@@ -138,8 +138,8 @@ class Network:
             )
         details: Json = {"model": to_toml(self.model), "design": design, "layout": asdict(posterior.estimator.layout)}
         if posterior.learned_summaries:
-            details["stand_ins"], learnt = posterior.learned_summaries.stored()
-            arrays |= learnt
+            details["stand_ins"], summary_weights = posterior.learned_summaries.stored()
+            arrays |= summary_weights
         with folders.staged(out, overwrite) as folder:
             (folder / manifests.WEIGHTS).write_bytes(
                 safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()})
@@ -155,16 +155,16 @@ NetworkLike = str | Path | Network
 
 
 def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str = "cpu") -> Network:
-    """Open a network that was saved. Loading never runs code from a file.
+    """Load a saved network. Loading never runs code from a file.
 
     Parameters
     ----------
     folder : str, path or Network
-        Its folder. A Network is returned as it is.
+        The network's folder. A Network is returned unchanged.
     rules : iterable of functions, default none
         The rules and effects named in `summary["needs_functions"]`, needed only to simulate.
     device : str, default "cpu"
-        Or a GPU, such as "cuda:0".
+        The torch device: "cpu", or a GPU such as "cuda:0".
 
     Returns
     -------
@@ -209,14 +209,14 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
     estimator.load_state_dict({key: torch.tensor(value) for key, value in groups["estimator"].items()})
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
     region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}
-    trained = model.narrowed_to(region).for_training()
-    alarm = MisspecificationTest(**groups["alarm"])
+    training_model = model.narrowed_to(region).for_training()
+    misspecification_test = MisspecificationTest(**groups["alarm"])
     learned_summaries = LearnedSummaries.restored(manifest["stand_ins"], groups) if "stand_ins" in manifest else None
     posterior = NeuralPosterior(
-        trained,
+        training_model,
         design,
         estimator.to(device).eval(),
-        alarm,
+        misspecification_test,
         manifest["training"],
         FORMATS[manifest["format"]],
         learned_summaries,

@@ -1,4 +1,4 @@
-"""A posterior as plain data, which the report draws and the storage writes."""
+"""A fitted posterior as plain data, shared by the report and storage packages."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +14,12 @@ from validation.outcome import Json
 if TYPE_CHECKING:
     import xarray
 
-ByChain = dict[str, np.ndarray]  # each as (chains, draws)
+ByChain = dict[str, np.ndarray]  # each array has shape (chains, draws)
 ENGINE_NAMES = {"nuts": "NUTS", "npe": "NPE (raw)", "npe-reweighted": "NPE (reweighted)"}
 
 
 class Pointwise(NamedTuple):
-    """Each star's log-likelihood, under a name that says which data it is of."""
+    """The pointwise log-likelihood, one term per star. `name` says which observed data it refers to."""
 
     name: str
     values: np.ndarray  # (chains, draws, stars)
@@ -27,6 +27,8 @@ class Pointwise(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """Posterior draws and their summary, with the model and the catalogue that were fitted."""
+
     summary: Json
     _by_chain: ByChain
     model: Model
@@ -47,7 +49,7 @@ class Fitted:
 
     @cached_property
     def posterior(self) -> "xarray.Dataset":
-        """The same by chain and draw."""
+        """The draws of each parameter, with dimensions (chain, draw)."""
         import xarray  # takes half a second, which a fit need not wait for
 
         return xarray.Dataset({name: (("chain", "draw"), values) for name, values in self._by_chain.items()})

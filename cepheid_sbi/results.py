@@ -1,4 +1,4 @@
-"""The results and checks that users hold: their records, with the means to show, save and load them."""
+"""The public Result, Check and Distances classes, with their display, saving and loading."""
 
 import tempfile
 import warnings
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Output(Protocol):
-    """Whatever a command writes as a folder."""
+    """Any object that a command saves as a folder."""
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None: ...
 
@@ -38,7 +38,7 @@ def _figure(sections: Iterable[page.Section], name: str) -> "Figure":
 
 
 class Result(Fitted):
-    """A posterior, with the model and the catalogue behind it. Printing it shows its verdict and its table.
+    """A posterior, with the model and the catalogue that were fitted. Printing a Result shows its verdict and table.
 
     Attributes
     ----------
@@ -49,13 +49,13 @@ class Result(Fitted):
     draws : dict of arrays
         Equally weighted draws of each parameter, with the chains joined.
     posterior : xarray.Dataset
-        The same by chain and draw.
+        The draws of each parameter, with dimensions (chain, draw).
     distances : astropy.table.Table or None
         Each Milky Way star's distance in kpc and modulus in mag. The raw network and the χ² give none.
     model : Model
-        What was fitted.
+        The model that was fitted.
     catalogue : Catalogue
-        The stars that it was fitted to.
+        The stars that the model was fitted to.
 
     Examples
     --------
@@ -103,7 +103,7 @@ class Result(Fitted):
         return _figure(self._sections(), name)
 
     def to_arviz(self) -> Any:
-        """Hand the draws to ArviZ.
+        """Return the draws in ArviZ's format.
 
         Returns
         -------
@@ -116,7 +116,7 @@ class Result(Fitted):
         >>> result.to_arviz().posterior["M_W"].dims
         ('chain', 'draw')
         """
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of its next major version
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about ArviZ's next major version
             import arviz
 
         with tempfile.TemporaryDirectory() as folder:
@@ -146,14 +146,14 @@ class Result(Fitted):
         >>> result.save("mine")
         """
         with staged(out, overwrite) as folder:
-            self._write_numbers(folder)
+            self._write_data_files(folder)
             page.write(folder, tables.title_of(self.summary), self.summary, self._table, self._sections())
 
-    def _write_numbers(self, folder: Path) -> None:
-        """Write everything but the page, its tables and its figures."""
-        described = self.summary["parameters"]
+    def _write_data_files(self, folder: Path) -> None:
+        """Write the result's data files, but not the report page, its tables or its figures."""
+        parameters = self.summary["parameters"]
         notation = tables.notation_of(self.summary)
-        labels = {name: latex_label(name, described[name]["unit"], notation) for name in self.draws}
+        labels = {name: latex_label(name, parameters[name]["unit"], notation) for name in self.draws}
         caveat = verdict.caveat(self.summary)
         getdist_files.write(folder / "chains", self, labels, caveat)
         result_folder.write(folder, self, caveat)
@@ -161,9 +161,9 @@ class Result(Fitted):
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """The outcome of a check, or of a whole run. Printing it shows its verdict and its table.
+    """The outcome of a check, or of a whole run. Printing a Check shows its verdict and table.
 
-    A run's parts are there by the names of their folders, as in `check["nuts"]` and `check["network"]`.
+    The parts of a run are indexed by the names of their folders, as in `check["nuts"]` and `check["network"]`.
 
     Attributes
     ----------
@@ -192,14 +192,14 @@ class Check:
         return bool(self.summary["passed"])
 
     @property
-    def _is_of_robustness(self) -> bool:
+    def _is_robustness_check(self) -> bool:
         return self.summary.get("check") == "robustness"
 
     def __getitem__(self, name: str) -> Any:
         return self._parts[name]
 
     def __repr__(self) -> str:
-        budget = [tables.budget(self.summary)] if self._is_of_robustness else []
+        budget = [tables.budget(self.summary)] if self._is_robustness_check else []
         return verdict.as_text(self._table, self.summary, budget)
 
     def _repr_html_(self) -> str:
@@ -211,7 +211,7 @@ class Check:
         Parameters
         ----------
         name : str
-            That of its file in the folder figures/, such as "coverage", "pulls" or "robustness".
+            The name of the figure's file in figures/, such as "coverage", "pulls" or "robustness".
 
         Returns
         -------
@@ -252,24 +252,24 @@ class Check:
                 part.save(folder / name)
             page.write(folder, self._title, self.summary, self._table, self._sections())
             manifests.write(folder / manifests.SUMMARY, self.summary, self._write_tables(folder))
-        if self._is_of_robustness:
-            _show_in_its_result(self.summary, Path(out).resolve().parent)
+        if self._is_robustness_check:
+            _add_robustness_to_saved_result(self.summary, Path(out).resolve().parent)
 
     def _write_tables(self, folder: Path) -> list[str]:
-        """Any further files, and their names."""
+        """Write a subclass's additional files, and return their names."""
         return []
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Distances(Check):
-    """What `distances` found. It prints, draws and saves as any Check does.
+    """The distances that `distances` estimated. They print, draw and save like any Check.
 
     Attributes
     ----------
     stars : astropy.table.Table
-        Each star's distance in kpc and modulus in mag and, in a galaxy, its residual and its chance to be an outlier.
+        Each star's distance in kpc and modulus in mag and, in a galaxy, its residual and outlier probability.
     draws : dict of arrays
-        Of each galaxy's modulus. Draws in the same place have the same calibration.
+        Posterior draws of each galaxy's modulus. Draws with the same index share one draw of the calibration.
 
     Examples
     --------
@@ -285,8 +285,8 @@ class Distances(Check):
         return [result_folder.write_distances(folder, self.stars, verdict.caveat(self.summary))]
 
 
-def _show_in_its_result(check: Json, folder: Path) -> None:
-    """If the folder holds the result that was checked, rewrite the verdict in its files. Its draws stay the same."""
+def _add_robustness_to_saved_result(check: Json, folder: Path) -> None:
+    """Add a robustness check's verdict to the result in `folder`, if that is the result checked. No draw changes."""
     try:
         result = load_result(folder)
     except InputError:
@@ -298,23 +298,23 @@ def _show_in_its_result(check: Json, folder: Path) -> None:
     if verdict.caveat(amended.summary) == verdict.caveat(result.summary):
         result_folder.write_summary(folder, amended)
         return
-    with tempfile.TemporaryDirectory() as fresh:
-        amended._write_numbers(Path(fresh))
-        result_folder.replace_outputs(folder, amended, Path(fresh))
+    with tempfile.TemporaryDirectory() as scratch:
+        amended._write_data_files(Path(scratch))
+        result_folder.replace_outputs(folder, amended, Path(scratch))
 
 
 ResultLike = str | Path | Result
 
 
 def load_result(folder: ResultLike, *, rules: Iterable[Rule] = ()) -> Result:
-    """Open a result that was saved.
+    """Load a saved result.
 
     Parameters
     ----------
     folder : str, path or Result
-        Its folder. A Result is returned as it is.
+        The result's folder. A Result is returned unchanged.
     rules : iterable of functions, default none
-        The model's own rules and effects, needed only to simulate from it.
+        The model's user-defined rules and effects, needed only to simulate from the result.
 
     Returns
     -------

@@ -1,1 +1,1 @@
-"""The real sample and its downloads."""
+"""The published SH0ES data: downloads, catalogues and reference values."""

@@ -1,4 +1,4 @@
-"""The real sample's upstream files. They carry no licence to redistribute, so they are fetched once."""
+"""Download and caching of the real sample's upstream files, which carry no licence to redistribute."""
 
 import hashlib
 import os
@@ -16,6 +16,8 @@ from simulator.support.storage import cache_folder, sha256, write_atomically
 
 
 class Upstream(NamedTuple):
+    """The address and checksum of an upstream file."""
+
     url: str
     sha256: str
 
@@ -57,14 +59,14 @@ FILES = {
         "885555027599e09b86e471ae101564f2d48abf056e57867728b34a8a1e7967ae",
     ),
 }
-OPTIONAL = "C"  # 49 MB, fetched only on request, or for the whole ladder
+OPTIONAL = "C"  # the full covariance: 49 MB, fetched only on request or for the whole ladder
 OF_THE_LADDER = ("supernovae", "rows")
-_PAUSES = (0.5, 1.5, 4.0)  # seconds between tries
-_FAILURE_REMEMBERED = timedelta(days=1)
+_RETRY_DELAYS = (0.5, 1.5, 4.0)  # seconds
+_FAILURE_EXPIRY = timedelta(days=1)
 
 
 class CovarianceUnavailable(InputError):
-    """Every required file is in place, and the optional covariance is not."""
+    """Raised when every required file is present but the optional full covariance is not."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(
@@ -83,6 +85,7 @@ def full_covariance_file() -> Path | None:
 
 
 def _failure_record(file: Upstream) -> Path:
+    """Return the path of the cache file that records why the download of `file` failed."""
     return cache_folder() / "failed-downloads" / hashlib.sha256(file.url.encode()).hexdigest()[:16]
 
 
@@ -90,13 +93,13 @@ def _recent_failure(file: Upstream) -> str:
     """Return why the file's download failed within the last day, or an empty string."""
     record = _failure_record(file)
     with suppress(OSError, ValueError):
-        if abs(datetime.now() - datetime.fromtimestamp(record.stat().st_mtime)) < _FAILURE_REMEMBERED:
+        if abs(datetime.now() - datetime.fromtimestamp(record.stat().st_mtime)) < _FAILURE_EXPIRY:
             return record.read_text("utf-8")
     return ""
 
 
 def try_for_the_covariance(*, retry: bool = False) -> str:
-    """Download the full covariance unless it is here. Return why it is absent, or an empty string.
+    """Download the full covariance if it is missing. Return why it is still absent, or an empty string.
 
     Without `retry`, a failed download is not repeated for a day, since every read of the ladder would wait for it.
     """
@@ -108,7 +111,7 @@ def try_for_the_covariance(*, retry: bool = False) -> str:
     if not retry and (reason := _recent_failure(file)):
         return f"{reason} (within the last day; `cepheid-sbi data fetch` tries again)"
     reason = _download(file)
-    with suppress(OSError):  # a read-only cache only costs another try
+    with suppress(OSError):  # a read-only cache only means that the download is tried again
         if reason:
             write_atomically(_failure_record(file), reason.encode())
         else:
@@ -117,16 +120,16 @@ def try_for_the_covariance(*, retry: bool = False) -> str:
 
 
 def locate(keys: Iterable[str]) -> dict[str, Path]:
-    """Checked paths of upstream files, downloaded if missing. `CEPHEID_SBI_DATA` is never written to."""
+    """Return verified paths of upstream files, downloading any missing. `CEPHEID_SBI_DATA` is never written to."""
     paths = {key: data_folder() / FILES[key].name for key in keys}
     for key, path in paths.items():
         if not path.is_file():
             reason = "CEPHEID_SBI_DATA is set, so nothing is downloaded"
             if os.environ.get("CEPHEID_SBI_DATA") or (reason := _download(FILES[key])):
-                wanted = "".join(f"\n  {FILES[k].url}" for k, p in paths.items() if not p.is_file())
+                missing_urls = "".join(f"\n  {FILES[k].url}" for k, p in paths.items() if not p.is_file())
                 raise InputError(
                     f"The real sample's files are missing ({reason}). Put these in {path.parent}, "
-                    f"or in a folder named by CEPHEID_SBI_DATA:{wanted}"
+                    f"or in a folder named by CEPHEID_SBI_DATA:{missing_urls}"
                 )
         if sha256(path) != FILES[key].sha256:
             raise InputError(f"{path} fails its checksum. Replace it with {FILES[key].url}")
@@ -134,7 +137,7 @@ def locate(keys: Iterable[str]) -> dict[str, Path]:
 
 
 def _download(file: Upstream) -> str:
-    """Returns why it failed, or nothing. A fault that may pass is tried again, after longer and longer pauses."""
+    """Download `file`, retrying transient errors with backoff. Return the reason for failure, or an empty string."""
     import pooch
 
     downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=(4, 30))
@@ -142,11 +145,11 @@ def _download(file: Upstream) -> str:
         data_folder().mkdir(parents=True, exist_ok=True)
     except OSError as error:
         return f"the folder {data_folder()} cannot be made: {error.strerror}"
-    for pause in (*_PAUSES, None):
+    for pause in (*_RETRY_DELAYS, None):
         try:
             with tempfile.TemporaryDirectory() as folder:
                 fetched = pooch.retrieve(file.url, f"sha256:{file.sha256}", file.name, folder, downloader=downloader)
-                # pooch's own file can be read by its owner alone; ours follows the umask.
+                # pooch's file is readable only by its owner, whereas this copy follows the umask.
                 write_atomically(data_folder() / file.name, Path(fetched).read_bytes())
             return ""
         except OSError as error:
@@ -163,23 +166,23 @@ def _download(file: Upstream) -> str:
 
 
 def fetch_data(*, covariance: bool = True) -> Path:
-    """Download the files behind the real samples, "sh0es" and "sh0es-ladder", unless they are here already.
+    """Download any missing files of the real samples, "sh0es" and "sh0es-ladder".
 
     Parameters
     ----------
     covariance : bool, default True
-        Also the full SH0ES covariance, which takes 49 MB.
+        Also download the full SH0ES covariance, which takes 49 MB.
 
     Returns
     -------
     pathlib.Path
-        Their folder: the one that `CEPHEID_SBI_DATA` names, which is only checked, or else one in the cache.
+        The data folder: `CEPHEID_SBI_DATA` if that is set, in which case it is only checked, or else one in the cache.
 
     Raises
     ------
     InputError
-        If a file cannot be had or fails its checksum. The message lists the addresses. The covariance comes last, so
-        the samples can be read even if it fails.
+        If a file cannot be downloaded or fails its checksum. The message lists the addresses. The covariance is
+        downloaded last, so the samples can be read even if that download fails.
 
     Examples
     --------
@@ -187,10 +190,10 @@ def fetch_data(*, covariance: bool = True) -> Path:
     True
     """
     skipped = [OPTIONAL]
-    if os.environ.get("CEPHEID_SBI_DATA"):  # a folder of the user's own need not have the ladder's
+    if os.environ.get("CEPHEID_SBI_DATA"):  # a user's folder need not have the ladder's files
         skipped += [key for key in OF_THE_LADDER if not (data_folder() / FILES[key].name).is_file()]
     locate(key for key in FILES if key not in skipped)
-    if covariance:  # last, so that its failure leaves every required file in place
+    if covariance:  # last, so that a failed download leaves every required file in place
         if reason := try_for_the_covariance(retry=True):
             raise CovarianceUnavailable(reason)
         locate([OPTIONAL])

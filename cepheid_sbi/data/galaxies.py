@@ -1,4 +1,4 @@
-"""What is published of the three galaxies that have a geometric distance."""
+"""Published properties of the three galaxies that have a geometric distance."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,19 @@ from simulator.support.galaxy_names import OVERTONE_SUFFIX, galaxy_key
 
 
 class Known(NamedTuple):
+    """A galaxy's published distance modulus (mag), metallicity (dex), reddening (mag) and tilt."""
+
     modulus: float
     modulus_err: float
     source: str
-    FeH: tuple[float, float]  # its Cepheids' mean, and the error of that
+    FeH: tuple[float, float]  # the mean of the galaxy's Cepheids, and the error of that mean
     FeH_source: str
-    shared_err: float | None = None  # of the eclipsing binaries' scale of surface brightness
+    shared_err: float | None = None  # the error from the eclipsing binaries' surface-brightness calibration
     EBV: float | None = None
     tilt: dict[str, object] | None = None
 
 
-PLANE_SOURCE = "Jacyszyn-Dobrzeniecka et al. 2016"  # of the LMC's tilt
+PLANE_SOURCE = "Jacyszyn-Dobrzeniecka et al. 2016"  # the source of the LMC's tilt
 LMC = Known(
     18.477,
     0.0263,
@@ -34,5 +36,5 @@ _BY_KEY = {galaxy_key("LMC"): LMC, galaxy_key("SMC"): SMC, galaxy_key("NGC 4258"
 
 
 def known(population: str) -> Known | None:
-    """Return what is published of a population's galaxy, in any spelling of its name."""
+    """Return the published properties of a population's galaxy, in any spelling of its name, or None."""
     return _BY_KEY.get(galaxy_key(population.removesuffix(OVERTONE_SUFFIX)))

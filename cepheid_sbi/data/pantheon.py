@@ -1,4 +1,4 @@
-"""Conventions of the Pantheon+ table of supernovae: its names, and the terms of its errors."""
+"""Conventions of the Pantheon+ supernova table: its supernova names and its error terms."""
 
 import re
 from collections.abc import Mapping

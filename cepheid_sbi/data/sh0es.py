@@ -17,7 +17,7 @@ from simulator.support.storage import sha256
 NAME = "sh0es"
 _C22_ROWS = 49
 _LEFT_OUT = {"S Vul": "an outlier", "SV Vul": "an outlier", "AG Cru": "under the C27 parallax cut"}
-# Rows of the SH0ES matrices, and the distance modulus that was subtracted from them.
+# Rows of the SH0ES matrices, and the distance modulus that SH0ES subtracted from those rows.
 ANCHORS = {"LMC": (slice(3061, 3130), 18.477), "N4258": (slice(2150, 2593), 29.398)}
 _PERIOD_COLUMN = 41
 _METALLICITY_COLUMN = 43
@@ -30,16 +30,17 @@ ANCHOR_SOURCES = (LADDER_SOURCE, "Pietrzyński et al. 2019 (LMC distance)", "Rei
 
 
 def star_key(name: str) -> str:
-    """The same text for `V0386-CYG`, `V386__Cyg` and `v386 cyg`."""
+    """Return a canonical key for a star's name, the same for `V0386-CYG`, `V386__Cyg` and `v386 cyg`."""
     return re.sub(r"^V0+(?=\d)", "V", re.sub(r"[-_\s]", "", name).upper())
 
 
 def _plain_name(raw: str) -> str:
-    *letters, constellation = raw.rstrip("fgh").split("-")  # those letters are footnote marks
+    *letters, constellation = raw.rstrip("fgh").split("-")  # a final f, g or h is a footnote mark
     return f"{star_key(''.join(letters))} {'CMa' if constellation == 'CMA' else constellation.title()}"
 
 
 def sample(include: Collection[str], with_anchors: bool) -> Catalogue:
+    """Return the real sample: the Milky Way stars and, if `with_anchors`, those of the LMC and NGC 4258."""
     # One call, so that an error names every missing file at once.
     downloads.locate(["stars", "positions", *(("y", "L", "errors") if with_anchors else ())])
     stars = milky_way_stars(include)
@@ -47,7 +48,7 @@ def sample(include: Collection[str], with_anchors: bool) -> Catalogue:
 
 
 def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
-    """C22 and C27. `include` puts back any of S Vul, SV Vul and AG Cru."""
+    """Return the stars of the campaigns C22 and C27. `include` restores any of S Vul, SV Vul and AG Cru."""
     restored = {star_key(name) for name in include}
     for name in include:
         if star_key(name) not in map(star_key, _LEFT_OUT):
@@ -86,10 +87,10 @@ def milky_way_stars(include: Collection[str] = ()) -> Catalogue:
 
 
 def populations_in(catalogue: Catalogue) -> set[str]:
-    """Those of a catalogue's populations that came from the real sample's files."""
-    own = {"stars": ("C22", "C27"), "y": tuple(ANCHORS)}
-    read = (key for key in own if downloads.FILES[key].sha256 in catalogue.hashes.values())
-    return {name for key in read for name in own[key]} & catalogue.counts.keys()
+    """Return the names of the catalogue's populations that came from the real sample's files."""
+    populations_by_file = {"stars": ("C22", "C27"), "y": tuple(ANCHORS)}
+    files_read = (key for key in populations_by_file if downloads.FILES[key].sha256 in catalogue.hashes.values())
+    return {name for key in files_read for name in populations_by_file[key]} & catalogue.counts.keys()
 
 
 def hashes_of(paths: dict[str, Path]) -> dict[str, str]:
@@ -103,13 +104,13 @@ def _read_matrix(path: Path) -> np.ndarray:
 
 
 def ladder() -> tuple[np.ndarray, np.ndarray]:
-    """The SH0ES data vector y, and the design matrix L with one row for each datum."""
+    """Return the SH0ES data vector y, and the design matrix L with one row for each datum."""
     paths = downloads.locate(["y", "L"])
     return _read_matrix(paths["y"]), _read_matrix(paths["L"]).T
 
 
 def ladder_covariance() -> tuple[np.ndarray, str] | None:
-    """The full covariance and a sentence that says which it is, or None if its file is absent."""
+    """Return the full SH0ES covariance and a phrase that identifies its file, or None if the file is absent."""
     if (path := downloads.full_covariance_file()) is None:
         return None
     try:
@@ -124,15 +125,15 @@ def ladder_covariance() -> tuple[np.ndarray, str] | None:
 
 
 def published_cepheids() -> dict[str, np.ndarray]:
-    """The galaxy, the label and the error of each Cepheid of the matrices."""
+    """Return the galaxy, label and published magnitude error of each Cepheid in the SH0ES matrices."""
     text = downloads.locate(["errors"])["errors"].read_text("utf-8")
     rows = [line.split("&") for line in text.splitlines() if line[:1] != "\\" and line.count("&") >= 8]
-    galaxy, label, error = (np.array([fields[place].strip() for fields in rows]) for place in (0, 3, 8))
+    galaxy, label, error = (np.array([fields[column].strip() for fields in rows]) for column in (0, 3, 8))
     return {"galaxy": galaxy, "label": label, "mW_err": error.astype(float)}
 
 
 def stars_in(y: np.ndarray, design: np.ndarray, modulus: float | np.ndarray) -> dict[str, np.ndarray]:
-    """From Cepheids' rows of the matrices, with the slope and the modulus put back that were subtracted from them."""
+    """Return logP, mW and OH from Cepheids' rows of the matrices, restoring the subtracted slope and modulus."""
     return {
         "logP": design[:, _PERIOD_COLUMN] + 1,
         "mW": y + _SUBTRACTED_SLOPE * design[:, _PERIOD_COLUMN] + modulus,
@@ -141,7 +142,7 @@ def stars_in(y: np.ndarray, design: np.ndarray, modulus: float | np.ndarray) -> 
 
 
 def anchor_stars() -> Catalogue:
-    """The LMC's HST Cepheids and those of NGC 4258."""
+    """Return the catalogue of the LMC's HST Cepheids and the Cepheids of NGC 4258."""
     paths = downloads.locate(["y", "L", "errors"])
     y, design = ladder()
     if full := ladder_covariance():

@@ -1,1 +1,1 @@
-"""Tables, figures and the page that holds them."""
+"""The report of a result or a check: its verdict, tables, figures and HTML page."""

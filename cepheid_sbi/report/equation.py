@@ -1,4 +1,4 @@
-"""The fitted relation, written out with its numbers and with what its symbols mean."""
+"""The fitted period–luminosity relation as an equation, with its numbers and the definitions of its symbols."""
 
 import re
 from collections.abc import Iterator
@@ -13,79 +13,85 @@ from validation.outcome import Json
 
 _WHICH_TO_QUOTE = (
     "Quote the zero-point at [Fe/H] = 0, as most published relations do. "
-    "Quote the one at [O/H] = 0 only beside SH0ES's."
+    "Quote the zero-point at [O/H] = 0 only to compare with SH0ES."
 )
 
 
 def number(summary: Json, model: Model, name: str) -> str:
-    """As fitted, or as the model fixes it."""
+    """Return a parameter as text: its posterior mean ± sd, or the value at which the model fixes it."""
     if fitted := summary["parameters"].get(model.source_of(name)):
         return with_minus_signs(str(Estimate(fitted["mean"], fitted["sd"])))
     return with_minus_signs(f"{model.range_of(name)[0]:g}")
 
 
 def with_systematic(summary: Json, name: str) -> str:
+    """Return the text " (statistical) ± x (systematic)" for a parameter, or "" if it has no systematic error."""
     systematic = summary.get("systematics", {}).get("total", {}).get(name)
     return f" (statistical) ± {cell_text(Error(systematic))} (systematic)" if systematic else ""
 
 
-def _from_pivot(model: Model) -> str:
+def _period_factor(model: Model) -> str:
     return factor("log P", model.candle.pivot)
 
 
-def _metallicity(model: Model) -> str:
+def _metallicity_factor(model: Model) -> str:
     return factor(model.candle.metallicity.scale, model.candle.metallicity.pivot)
 
 
 def written_columns(model: Model, term: Term) -> dict[str, str]:
     """Return the column that each of a term's coefficients multiplies, in the equation's symbols."""
-    symbols = {"from_pivot": _from_pivot(model), "OH": _metallicity(model), "logP": "log P", "mW": "m"}
+    symbols = {"from_pivot": _period_factor(model), "OH": _metallicity_factor(model), "logP": "log P", "mW": "m"}
     pattern = rf"\b({'|'.join(symbols)})\b"
-    return {name: re.sub(pattern, lambda found: symbols[found[0]], column) for name, column in term.written().items()}
+    return {name: re.sub(pattern, lambda match: symbols[match[0]], column) for name, column in term.written().items()}
 
 
-def _further(model: Model, target: Target) -> dict[str, str]:
+def _term_columns(model: Model, target: Target) -> dict[str, str]:
+    """Return the written columns of the model's additional terms that add to `target`, by coefficient."""
     terms = (term for _, term in model.term_tables if term.target == target)
     return {name: column for term in terms for name, column in written_columns(model, term).items()}
 
 
-def _sum(summary: Json, model: Model, columns: dict[str, str]) -> list[str]:
-    """The summands. One whose coefficient is fixed at 0 is left out."""
+def _summands(summary: Json, model: Model, columns: dict[str, str]) -> list[str]:
+    """Return the text "(coefficient) column" for each term, leaving out those whose coefficient is fixed at 0."""
     numbers = {name: number(summary, model, name) for name in columns}
     return [f"({numbers[name]}) {column}".strip() for name, column in columns.items() if numbers[name] != "0"] or ["0"]
 
 
-def _of_overtones(summary: Json, model: Model) -> Iterator[str]:
+def _describe_overtones(summary: Json, model: Model) -> Iterator[str]:
     if not (
         model.overtones and (mode := model.candle.first_overtone) and any(map(model.is_overtone, model.populations))
     ):
         return
     if model.overtones.relation == "own":
-        own = _sum(summary, model, {f"M_W{OVERTONE_SUFFIX}": "", f"b_W{OVERTONE_SUFFIX}": _from_pivot(model)})
-        yield f"For a first overtone, the first two terms are {' + '.join(own)}."
+        summands = _summands(
+            summary, model, {f"M_W{OVERTONE_SUFFIX}": "", f"b_W{OVERTONE_SUFFIX}": _period_factor(model)}
+        )
+        yield f"For a first overtone, the first two terms are {' + '.join(summands)}."
     else:
         stretch = "" if mode.stretch == 1 else f"{mode.stretch:g} "
         yield f"For a first overtone, put {mode.shift:g} + {stretch}log P in place of log P."
 
 
 def equation_of(summary: Json, model: Model) -> Equation:
-    columns = {"M_W": "", "b_W": _from_pivot(model), "Z_W": _metallicity(model)}
+    columns = {"M_W": "", "b_W": _period_factor(model), "Z_W": _metallicity_factor(model)}
     columns |= {covariate.name: column for column, covariate in model.covariates.items()}
     meanings = [
         f"M is the absolute magnitude, for {magnitude_of(summary)}.",
         f"P is in days, and the zero-point is at {pivots_of(summary)}.",
-        *_of_overtones(summary, model),
+        *_describe_overtones(summary, model),
     ]
     if model.single_stars:
-        offset = " + ".join(_sum(summary, model, {"parallax_offset": ""} | _further(model, "parallax_offset")))
+        offset = " + ".join(
+            _summands(summary, model, {"parallax_offset": ""} | _term_columns(model, "parallax_offset"))
+        )
         meanings.append(f"The parallax offset is {offset} µas, with true parallax = catalogue's parallax + offset.")
     if solar := summary.get("relation", {}).get("M_W_at_FeH_0"):
         value = with_minus_signs(str(Estimate(solar["mean"], solar["sd"]))) + with_systematic(summary, "M_W_at_FeH_0")
         meanings.append(f"With [Fe/H] in place of [O/H], the zero-point is {value}.")
     if (at := summary.get("relation", {}).get("preferred_coefficient", {}).get("at_EBV")) is not None:
         meanings.append(
-            "With a curvature, no Wesenheit coefficient removes all the reddening. The preferred one leaves no linear "
-            f"trend over these stars, and is exact near E(B−V) = {at:.2f}."
+            "Since the model is quadratic in E(B−V), no Wesenheit coefficient removes all the reddening. The preferred "
+            f"coefficient leaves no linear trend over these stars, and is exact near E(B−V) = {at:.2f}."
         )
     if parts := summary.get("consistency", {}).get("Z_W_parts"):
         radial, local = (Estimate(parts[key]["mean"], parts[key]["sd"]) for key in ("gradient", "star_to_star"))
@@ -93,5 +99,5 @@ def equation_of(summary: Json, model: Model) -> Equation:
     headline = ""
     if model.ladder and model.is_free("H0"):
         headline = f"H0 = {number(summary, model, 'H0')}{with_systematic(summary, 'H0')} km/s/Mpc"
-    summands = _sum(summary, model, columns | _further(model, "magnitude"))
+    summands = _summands(summary, model, columns | _term_columns(model, "magnitude"))
     return Equation(summands, meanings, headline, advice=_WHICH_TO_QUOTE if solar else "")

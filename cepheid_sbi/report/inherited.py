@@ -10,10 +10,10 @@ from validation.outcome import Json, Outcome
 
 
 def from_fits(summaries: Mapping[str, Json], *, must_pass: bool, tests_network: bool = False) -> Outcome:
-    """Return the failures, warnings and reasons not to quote that the fits in `summaries` hand on.
+    """Return the failures, warnings and reasons not to quote that a result inherits from the fits in `summaries`.
 
     Each key names its fit at the start of a sentence. A failed fit is a problem if `must_pass`, and otherwise a
-    warning. With `tests_network`, the caller makes the test that a raw network's numbers are waiting for.
+    warning. With `tests_network`, the caller is itself validating a raw network, so `verdict.RAW` is not inherited.
     """
     failed = [label for label, summary in summaries.items() if not summary["passed"]]
     failures = [f"{label} did not pass its own checks." for label in failed]
@@ -21,7 +21,7 @@ def from_fits(summaries: Mapping[str, Json], *, must_pass: bool, tests_network: 
     labels_by_warning: dict[str, list[str]] = {}
     findings = []
     for label, summary in summaries.items():
-        reservations = [own for own in verdict.reservations(summary) if not (tests_network and own is verdict.RAW)]
+        reservations = [item for item in verdict.reservations(summary) if not (tests_network and item is verdict.RAW)]
         for reservation in reservations:
             labels_by_reason.setdefault(reservation.reason, []).append(label)
         for warning in summary.get("warnings", ()):
@@ -38,12 +38,12 @@ def from_fits(summaries: Mapping[str, Json], *, must_pass: bool, tests_network: 
 
 
 def from_calibration(summary: Json) -> Outcome:
-    """Return what a distance or an H0 inherits from the calibration with this summary."""
+    """Return the verdict that a distance or an H0 inherits from the calibration with this summary."""
     outcome = from_fits({"The calibration": summary}, must_pass=True)
     shifts = summary.get("systematics", {}).get("shifts", {})
-    if left_out := math.hypot(*(own.get("M_W", 0.0) for line, own in shifts.items() if line != CONFLICTS)):
+    if excluded := math.hypot(*(shift.get("M_W", 0.0) for line, shift in shifts.items() if line != CONFLICTS)):
         outcome.notes.append(
-            f"The errors exclude the zero-point's systematic error from other choices of model, {left_out:.3f} mag."
+            f"The errors exclude the zero-point's systematic error from other choices of model, {excluded:.3f} mag."
         )
     return outcome
 
@@ -52,6 +52,6 @@ def without_inherited(summary: Json) -> Json:
     """Return a check's summary without the failures and warnings that it copied from the fits it examined."""
     diagnostics = dict(summary["diagnostics"])
     messages = diagnostics.pop(verdict.INHERITED, {}).get("messages", ())
-    own = {key: [text for text in summary[key] if text not in messages] for key in ("problems", "warnings")}
+    remaining = {key: [text for text in summary[key] if text not in messages] for key in ("problems", "warnings")}
     rows = [row for row in summary["checks"] if row["name"] != "source"]
-    return summary | own | {"passed": not own["problems"], "checks": rows, "diagnostics": diagnostics}
+    return summary | remaining | {"passed": not remaining["problems"], "checks": rows, "diagnostics": diagnostics}

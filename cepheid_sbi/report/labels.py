@@ -1,4 +1,4 @@
-"""Parameters' symbols, and users' words made safe for LaTeX and for plots."""
+"""Symbols for the parameters, and escaping of users' text for LaTeX and matplotlib."""
 
 import re
 import unicodedata
@@ -80,7 +80,7 @@ _LATEX |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True))
 
 
 def _latex_character(character: str) -> str:
-    """What plain pdflatex can set. A character that it has no way to is given by its code point."""
+    """Return a character as plain pdflatex can typeset it, or as its code point if pdflatex cannot."""
     if character in _LATEX or (character.isascii() and character.isprintable()):
         return _LATEX.get(character, character)
     letter, *marks = list(unicodedata.normalize("NFKD", character))
@@ -101,12 +101,12 @@ def with_minus_signs(text: str) -> str:
 
 
 def plot_text(text: str) -> str:
-    """matplotlib reads dollars as mathematics, and leaves out of a legend whatever starts with an underscore."""
+    """Escape text for matplotlib, which reads $ as mathematics and omits legend labels that start with _."""
     return re.sub("^_", " _", text.replace("$", r"\$"))
 
 
 class Notation(NamedTuple):
-    """What the symbols depend on."""
+    """The band, the pivot in log P and the metallicity scale that appear in the parameters' symbols."""
 
     band: str = ""
     pivot: float = 1.0
@@ -116,8 +116,8 @@ class Notation(NamedTuple):
 OF_CEPHEIDS = Notation()
 
 
-def _parts(name: str, notation: Notation) -> tuple[str, str]:
-    """The words and the symbol of a name such as `C22.sigma_int`."""
+def _words_and_symbol(name: str, notation: Notation) -> tuple[str, str]:
+    """Split a parameter's name, such as `C22.sigma_int`, into plain words and a LaTeX symbol."""
     owner, _, key = name.rpartition(".")
     if name in ("M_W", AT_SOLAR_IRON):
         band = f"{notation.band}," if notation.band.isascii() and notation.band.isalpha() else ""
@@ -129,19 +129,19 @@ def _parts(name: str, notation: Notation) -> tuple[str, str]:
 
 
 def plot_label(name: str, unit: str = "", notation: Notation = OF_CEPHEIDS) -> str:
-    words, symbol = _parts(name, notation)
+    words, symbol = _words_and_symbol(name, notation)
     return plot_text(words) + symbol + (f" [{plot_text(unit)}]" if unit else "")
 
 
 def latex_name(name: str, notation: Notation = OF_CEPHEIDS) -> str:
-    words, symbol = _parts(name, notation)
+    words, symbol = _words_and_symbol(name, notation)
     return latex_text(words) + symbol
 
 
 def latex_label(name: str, unit: str, notation: Notation) -> str:
-    """For GetDist, which sets a whole label as mathematics."""
-    words, symbol = _parts(name, notation)
+    """Return a parameter's label for GetDist, which typesets the whole label in math mode."""
+    words, symbol = _words_and_symbol(name, notation)
     words = re.sub(r"[^A-Za-z0-9.]", r"\\,", words)
-    unit = re.sub(r"[^A-Za-z0-9./µ²]", r"\\,", unit)  # it may name a user's column
+    unit = re.sub(r"[^A-Za-z0-9./µ²]", r"\\,", unit)  # the unit may contain a user's column name
     units = r"\,[\mathrm{" + unit.replace("µ", r"\mu ") + "}]" if unit else ""
     return (rf"\mathrm{{{words}}}" if words else "") + symbol.strip("$") + units

@@ -1,4 +1,4 @@
-"""A table for a paper. It needs no package."""
+"""The results table in LaTeX, for a paper. The table needs no LaTeX package."""
 
 from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report import verdict
@@ -14,7 +14,7 @@ _HEADINGS = {
 
 
 def for_readers(table: Table) -> Table:
-    """With headings that say what a column is, and not how it was sampled."""
+    """Return the table with descriptive headings, such as "Posterior", in place of the inference engines' names."""
     return table._replace(header=[_HEADINGS.get(name, name) for name in table.header])
 
 
@@ -39,13 +39,13 @@ def as_latex(table: Table, summary: Json | None = None) -> str:
     # The braces keep a name that starts with [ or * from becoming an argument of the line break before it.
     body = "".join("{}" + " & ".join(map(cell, row)) + " \\\\\n" for row in table.rows)
     columns = "l" + "c" * (len(table.header) - 1)
-    across = f"\\multicolumn{{{len(columns)}}}{{p{{0.9\\linewidth}}}}"
+    full_width = f"\\multicolumn{{{len(columns)}}}{{p{{0.9\\linewidth}}}}"
     text = f"\\begin{{tabular}}{{{columns}}}\n"
     if summary and (caveat := verdict.caveat(summary)):
-        text += f"{across}{{\\textbf{{{latex_text(caveat)}}}}} \\\\\n"
+        text += f"{full_width}{{\\textbf{{{latex_text(caveat)}}}}} \\\\\n"
     text += f"\\hline\n{head} \\\\\n\\hline\n{body}\\hline\n"
     if notes := _notes(table, summary or {}):
-        text += f"{across}{{\\footnotesize {latex_text(' '.join(notes))}}}\n"
+        text += f"{full_width}{{\\footnotesize {latex_text(' '.join(notes))}}}\n"
     comments = [table.equation.advice] if table.equation and table.equation.advice else []
     comments += [f"Warning: {latex_text(warning)}" for warning in (summary or {}).get("warnings", ())]
     return "".join(f"% {comment}\n" for comment in comments) + text + "\\end{tabular}\n"

@@ -1,4 +1,4 @@
-"""One self-contained page, with its table and figures also saved as files."""
+"""The self-contained HTML report, whose table and figures are also saved as separate files."""
 
 import base64
 import re
@@ -18,12 +18,12 @@ if TYPE_CHECKING:
     import jinja2
     from matplotlib.figure import Figure
 
-_DOTS_AN_INCH = 200
+_DPI = 200
 
 
 @dataclass(frozen=True)
 class Section:
-    """`figures` are drawn only when the page is written, and saved under their keys."""
+    """One section of a report. `figures` are drawn only when the page is written, and are saved under their keys."""
 
     title: str
     text: str = ""
@@ -32,7 +32,7 @@ class Section:
     items: Iterable[str] = ()
     listing: str = ""
     commands: str = ""
-    folded: bool = False  # the table opens on a click
+    folded: bool = False  # the table is collapsed until clicked
 
 
 class _Picture(NamedTuple):
@@ -49,18 +49,19 @@ def draw(section: Section, name: str) -> "Figure":
 
 
 def _saved(section: Section, stem: Path) -> _Picture:
+    """Save a section's figure as PNG and PDF at `stem`, and return the PNG for embedding in the page."""
     from cepheid_sbi.report.figures.style import journal_style
 
     stem.parent.mkdir(exist_ok=True)
     with journal_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure = draw(section, stem.name)
-        figure.savefig(stem.with_suffix(".png"), dpi=_DOTS_AN_INCH, pil_kwargs={"compress_level": 3})
-        figure.set_layout_engine("none")  # it is laid out now
-        figure.savefig(stem.with_suffix(".pdf"), dpi=_DOTS_AN_INCH)
+        figure.savefig(stem.with_suffix(".png"), dpi=_DPI, pil_kwargs={"compress_level": 3})
+        figure.set_layout_engine("none")  # the first save has already computed the layout
+        figure.savefig(stem.with_suffix(".pdf"), dpi=_DPI)
     png = stem.with_suffix(".png").read_bytes()
-    dots = int.from_bytes(png[16:20])  # its width, from the header
-    return _Picture(stem.name, base64.b64encode(png).decode(), round(130 * dots / _DOTS_AN_INCH))
+    pixel_width = int.from_bytes(png[16:20])  # from the PNG header
+    return _Picture(stem.name, base64.b64encode(png).decode(), round(130 * pixel_width / _DPI))
 
 
 @cache
@@ -75,17 +76,18 @@ def _templates() -> "jinja2.Environment":
 
 
 def load_templates() -> None:
-    """Compile them now, for a process that has time to spare."""
+    """Compile the HTML templates in advance, for a process that would otherwise be idle."""
     for name in _templates().list_templates(["html"]):
         _templates().get_template(name)
 
 
 def fragment(summary: Json, table: tables.Table) -> str:
-    """The top of the page alone, for a notebook."""
+    """Return the HTML of the verdict and the main table alone, for display in a notebook."""
     return _templates().get_template("verdict.html").render(summary=summary, table=table)
 
 
 def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
+    """Write report.html, table.tex, table.csv and the figures into `folder`."""
     (folder / "table.tex").write_text(latex.as_latex(table, summary), "utf-8")
     (folder / "table.csv").write_text(tables.as_csv(table, verdict.caveat(summary)), "utf-8")
     drawn = [
@@ -96,7 +98,7 @@ def write(folder: Path, title: str, summary: Json, table: tables.Table, sections
 
 
 def rewrite(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
-    """Replace a page and its tables, each whole or not at all. The checks that were added to it stay."""
+    """Replace a report's page and tables, each atomically, and keep any checks that were appended to the page."""
     target = folder / "report.html"
     checks = re.findall(
         r"<aside id=.*?</aside>", target.read_text("utf-8") if target.is_file() else "", flags=re.DOTALL
@@ -110,7 +112,7 @@ def rewrite(folder: Path, title: str, summary: Json, table: tables.Table, sectio
 
 
 def append_check(check: Path) -> None:
-    """Show a check on the page of the result whose folder it lies in, in place of an earlier run of it."""
+    """Append the check in the folder `check` to the report in its parent folder, replacing any earlier run."""
     target = check.parent / "report.html"
     content = (check / "report.html").read_text("utf-8").partition("<main>")[2].partition("</main>")[0]
     html = re.sub(f'<aside id="{check.name}">.*?</aside>', "", target.read_text("utf-8"), flags=re.DOTALL)

@@ -31,34 +31,35 @@ _HEADLINE = {
 }
 
 
-# The key in a summary's "relation", the row's name and unit, and the rows that it follows.
+# The key in a summary's "relation", the row's name and unit, and the rows after which it is inserted.
 _DERIVED = (
     ("M_W_at_FeH_0", AT_SOLAR_IRON, "mag", SHARED),
     ("preferred_coefficient", "Preferred Wesenheit coefficient", "", (*SHARED, LEAK, CURVATURE)),
 )
-_OF_POPULATIONS = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth")
-_IN_A_BUDGET = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
+_POPULATION_SUFFIXES = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth")
+_SUMMARY_KEYS = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
 
 
 def _decimals_of(error: float) -> int:
+    """Return the number of decimals that shows `error` to two significant figures."""
     return min(max(1 - math.floor(math.log10(error)), 0), 12) if error > 0 else 3
 
 
 class Error(float):
-    """One that stands in a cell by itself, and is shown to two figures."""
+    """An uncertainty that has a cell to itself, and is shown to two significant figures."""
 
 
 class Sigmas(float):
-    """A shift in units of an error, which is shown to two decimals."""
+    """A shift in units of a standard deviation, which is shown to two decimals."""
 
 
 class Estimate(NamedTuple):
     mean: float
     sd: float
-    printed: str = ""  # how its source rounded it
+    printed: str = ""  # the text as its source printed it, which overrides the rounding here
 
     def __str__(self) -> str:
-        """To two figures of the error."""
+        """Return "mean ± sd", rounded to two significant figures of the sd."""
         decimals = _decimals_of(self.sd)
         return self.printed or f"{self.mean:.{decimals}f} ± {self.sd:.{decimals}f}"
 
@@ -67,12 +68,12 @@ Cell = str | float | Estimate | None
 
 
 class Equation(NamedTuple):
-    """M is the sum of the `summands`."""
+    """The fitted relation as text. M is the sum of the `summands`, and `meanings` define the symbols."""
 
     summands: list[str]
     meanings: list[str]
     headline: str = ""
-    advice: str = ""  # to the author, and no part of a paper
+    advice: str = ""  # for the author, and not to be typeset in a paper
 
     def __str__(self) -> str:
         return "M = " + " + ".join(self.summands)
@@ -97,19 +98,21 @@ def cell_text(cell: Cell) -> str:
     return "" if cell is None else str(cell)
 
 
-def _estimate(described: Json, prefix: str = "") -> Estimate | None:
-    mean = described.get(f"{prefix}mean")
-    sd = described.get(f"{prefix}sd")
-    return None if mean is None or sd is None else Estimate(mean, sd, described.get(f"{prefix}text", ""))
+def _estimate(entry: Json, prefix: str = "") -> Estimate | None:
+    mean = entry.get(f"{prefix}mean")
+    sd = entry.get(f"{prefix}sd")
+    return None if mean is None or sd is None else Estimate(mean, sd, entry.get(f"{prefix}text", ""))
 
 
 def posteriors(summaries: Mapping[str, Json], equation: Equation | None = None) -> Table:
-    """A column for each result. It lists the relation's parameters, the moduli, the offsets and the scatters."""
+    """Return a table of the relation's parameters, moduli, offsets and scatters, with a column for each result."""
     first = next(iter(summaries.values()))["parameters"]
-    users = next(iter(summaries.values())).get("users_parameters", ())
-    of_hosts = {f"{name}.mu" for name in next(iter(summaries.values())).get("ladder", {}).get("hosts", ())}
-    names = [name for name in first if "." not in name or name.endswith(_OF_POPULATIONS) or name in users]
-    names = [name for name in names if name not in of_hosts] or list(first)
+    user_parameters = next(iter(summaries.values())).get("users_parameters", ())
+    host_moduli = {f"{name}.mu" for name in next(iter(summaries.values())).get("ladder", {}).get("hosts", ())}
+    names = [
+        name for name in first if "." not in name or name.endswith(_POPULATION_SUFFIXES) or name in user_parameters
+    ]
+    names = [name for name in names if name not in host_moduli] or list(first)
     columns: dict[str, list[Cell]]
     columns = {label: [_estimate(s["parameters"].get(name, {})) for name in names] for label, s in summaries.items()}
     extra: dict[str, list[Cell]] = {ENGINE_NAMES["npe"]: [_estimate(first[name], "raw_") for name in names]}
@@ -119,22 +122,25 @@ def posteriors(summaries: Mapping[str, Json], equation: Equation | None = None) 
     for key, name, unit, after in _DERIVED:
         derived = {label: _estimate(s.get("relation", {}).get(key, {})) for label, s in summaries.items()}
         if any(derived.values()):
-            place = max((number for number, row in enumerate(rows, 1) if row[0] in after), default=0)
-            rows.insert(place, [name, unit, *map(derived.get, columns)])
+            position = max((number for number, row in enumerate(rows, 1) if row[0] in after), default=0)
+            rows.insert(position, [name, unit, *map(derived.get, columns)])
     header = ["Parameter", "Unit", *columns]
     summary = next(iter(summaries.values()))
     if totals := summary.get("systematics", {}).get("total"):
         header.append("Systematic error")
         errors = {name: Error(total) for name, total in totals.items()}
-        rows = [[*row, errors.get(_IN_A_BUDGET.get(str(row[0]), row[0]))] for row in rows]
-    return Table(header, rows, _meaning(summary) if "M_W" in first else "", equation)
+        rows = [[*row, errors.get(_SUMMARY_KEYS.get(str(row[0]), row[0]))] for row in rows]
+    return Table(header, rows, _zero_point_caption(summary) if "M_W" in first else "", equation)
 
 
 def notation_of(summary: Json) -> Notation:
-    """A result that does not say is of Cepheids."""
+    """Return the notation that a summary records, with the Cepheids' as the default."""
     relation = summary.get("relation", {})
     return Notation(
-        *(relation.get(key, own) for key, own in zip(("band", "pivot_logP", "metallicity"), OF_CEPHEIDS, strict=True))
+        *(
+            relation.get(key, default)
+            for key, default in zip(("band", "pivot_logP", "metallicity"), OF_CEPHEIDS, strict=True)
+        )
     )
 
 
@@ -144,7 +150,7 @@ def title_of(summary: Json) -> str:
 
 
 def magnitude_of(summary: Json) -> str:
-    """In words, as far as the catalogue said."""
+    """Describe the result's magnitude in words, as far as the catalogue defined it."""
     if definition := summary.get("relation", {}).get("magnitude"):
         is_single = Magnitude.parse(definition).is_single_band
         return f"magnitudes in the {definition} band" if is_single else f"Wesenheit magnitudes {definition}"
@@ -158,29 +164,32 @@ def _pivot_period(summary: Json) -> str:
 
 
 def pivots_of(summary: Json) -> str:
-    above_iron = summary.get("relation", {}).get("OH_minus_FeH", CEPHEID.metallicity.OH_minus_FeH)
+    """Describe the period and the metallicity at which the zero-point is defined."""
+    OH_minus_FeH = summary.get("relation", {}).get("OH_minus_FeH", CEPHEID.metallicity.OH_minus_FeH)
     period = _pivot_period(summary)
     if notation_of(summary).metallicity == "[O/H]":
-        return f"{period} and [O/H] = [Fe/H] + {above_iron:g} = 0"
-    return with_minus_signs(f"{period} and [Fe/H] = {-above_iron:zg}")
+        return f"{period} and [O/H] = [Fe/H] + {OH_minus_FeH:g} = 0"
+    return with_minus_signs(f"{period} and [Fe/H] = {-OH_minus_FeH:zg}")
 
 
-def _meaning(summary: Json) -> str:
+def _zero_point_caption(summary: Json) -> str:
     unreddened = ", for an unreddened star" if summary.get("relation", {}).get("unreddened") else ""
     return f"For {magnitude_of(summary)}; zero-point at {pivots_of(summary)}{unreddened}."
 
 
 def columns_of(catalogue: Catalogue) -> Table:
+    """Return a table of the count, minimum, median and maximum of each numeric column of a catalogue."""
     rows: list[list[Cell]] = []
     for key, column in catalogue.columns.items():
         if column.dtype.kind == "f":
             values = column[~np.isnan(column)]
             span = np.quantile(values, [0, 0.5, 1]).tolist() if len(values) else [None] * 3
             rows.append([key, UNITS.get(key, ""), len(values), *span])
-    return Table(["Column", "Unit", "Values", "Least", "Median", "Most"], rows)
+    return Table(["Column", "Unit", "Values", "Minimum", "Median", "Maximum"], rows)
 
 
 def statistics(summary: Json, keys: tuple[str, ...] | None = None) -> Table:
+    """Return a table of the summary statistics `keys` (by default, all) for each parameter or test quantity."""
     rows = dict(summary["parameters"])
     rows |= {
         name: summary["diagnostics"][name] for name in ("log_likelihood", "tarp") if name in summary["diagnostics"]
@@ -190,6 +199,7 @@ def statistics(summary: Json, keys: tuple[str, ...] | None = None) -> Table:
 
 
 def reproduction(compared: Mapping[str, Mapping[str, Json]]) -> Table:
+    """Return a table that compares the paper's published estimates with the reproduced ones."""
     rows: list[list[Cell]] = [
         [
             preset,
@@ -206,23 +216,26 @@ def reproduction(compared: Mapping[str, Mapping[str, Json]]) -> Table:
 
 
 def robustness(summary: Json) -> Table:
-    """Each variant's estimates, and its largest shift beside what chance allows, both in the result's σ."""
+    """Return a table of each variant's estimates and its most significant shift.
+
+    The shift, and the shift expected by chance, are in units of the result's posterior standard deviation.
+    """
     names = list(summary["parameters"])[:4]
     rows: list[list[Cell]] = [
         ["As fitted", None, None, None, None, *(_estimate(summary["parameters"][n]) for n in names)]
     ]
     for label, variant in summary["variants"].items():
-        found = {name: row for name, row in variant["parameters"].items() if row["shift"] is not None}
-        worst = max(found, key=lambda name: abs(found[name]["significance"]), default=None)
-        deciding = [worst, *(Sigmas(found[worst][key]) for key in ("shift", "chance"))] if worst else [None] * 3
-        rows.append([label, *deciding, variant["stars"], *(_estimate(found.get(name, {})) for name in names)])
-    worse = [label for label, variant in summary["variants"].items() if variant["kind"] == "extreme"]
-    caption = f"These models are known to be worse, and are not counted: {'; '.join(worse)}." if worse else ""
+        shifts = {name: row for name, row in variant["parameters"].items() if row["shift"] is not None}
+        worst = max(shifts, key=lambda name: abs(shifts[name]["significance"]), default=None)
+        worst_cells = [worst, *(Sigmas(shifts[worst][key]) for key in ("shift", "chance"))] if worst else [None] * 3
+        rows.append([label, *worst_cells, variant["stars"], *(_estimate(shifts.get(name, {})) for name in names)])
+    uncounted = [label for label, variant in summary["variants"].items() if variant["kind"] == "extreme"]
+    caption = f"These models are known to be worse, and are not counted: {'; '.join(uncounted)}." if uncounted else ""
     return Table(["Fit", "Moves most", "By σ", "Chance", "Stars", *names], rows, caption)
 
 
 def budget(summary: Json) -> Table:
-    """The shift that each choice counts for, and the total."""
+    """Return the systematic error budget: the shift that each analysis choice contributes, and the total."""
     systematics = summary["systematics"]
     names = list(systematics["total"])
     rows: list[list[Cell]] = [
@@ -233,19 +246,20 @@ def budget(summary: Json) -> Table:
 
 
 def compared_names(summary: Json) -> list[str]:
-    """Every coefficient of the results in a comparison, with the zero-point as it is quoted."""
+    """Return the coefficients of the compared results, using the zero-point at [Fe/H] = 0 if all results have it."""
     names = dict.fromkeys(name for row in summary["results"].values() for name in row["parameters"])
-    if all(_IN_A_BUDGET[AT_SOLAR_IRON] in row["parameters"] for row in summary["results"].values()):
-        names = {_IN_A_BUDGET[AT_SOLAR_IRON]: None} | {name: None for name in names if name != "M_W"}
+    if all(_SUMMARY_KEYS[AT_SOLAR_IRON] in row["parameters"] for row in summary["results"].values()):
+        names = {_SUMMARY_KEYS[AT_SOLAR_IRON]: None} | {name: None for name in names if name != "M_W"}
     return list(names)
 
 
 def shown_as(name: str) -> str:
-    return AT_SOLAR_IRON if name == _IN_A_BUDGET[AT_SOLAR_IRON] else name
+    """Return the name under which a summary's parameter is displayed."""
+    return AT_SOLAR_IRON if name == _SUMMARY_KEYS[AT_SOLAR_IRON] else name
 
 
 def side_by_side(summary: Json) -> Table:
-    """A row for each result."""
+    """Return a table that compares several results, with a row for each."""
     results = summary["results"]
     names = compared_names(summary)
     header = ["Result", "Magnitude", "Stars", *map(shown_as, names)]
@@ -260,11 +274,11 @@ def side_by_side(summary: Json) -> Table:
         header.append("Own checks")
         for cells, row in zip(rows, results.values(), strict=True):
             cells.append("passed" if row["passed"] else "failed")
-    units = {name: own["unit"] for row in results.values() for name, own in row["parameters"].items()}
+    units = {name: estimate["unit"] for row in results.values() for name, estimate in row["parameters"].items()}
     names_by_unit: dict[str, list[str]] = {}
     for name in (name for name in names if units[name]):
         names_by_unit.setdefault(units[name], []).append(shown_as(name))
-    in_units = "; ".join(f"{', '.join(own)} in {unit}" for unit, own in names_by_unit.items())
+    in_units = "; ".join(f"{', '.join(shown_names)} in {unit}" for unit, shown_names in names_by_unit.items())
     return Table(
         header,
         rows,
@@ -273,23 +287,25 @@ def side_by_side(summary: Json) -> Table:
 
 
 def headline(summary: Json) -> list[tuple[str, str]]:
-    found = summary["diagnostics"]
-    return [(words, cell_text(found[key])) for key, words in _HEADLINE.items() if key in found]
+    """Return (label, value) for each of the main diagnostics that the summary has."""
+    diagnostics = summary["diagnostics"]
+    return [(label, cell_text(diagnostics[key])) for key, label in _HEADLINE.items() if key in diagnostics]
 
 
 def aligned(table: Table) -> list[str]:
+    """Return a table as lines of fixed-width text."""
     cells = [table.header, *([cell_text(cell) for cell in row] for row in table.rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    words = [all(isinstance(row[i], str) for row in table.rows) for i in range(len(widths))]
+    is_text = [all(isinstance(row[i], str) for row in table.rows) for i in range(len(widths))]
     lines = [
-        "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, words, strict=True))
+        "  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in zip(row, widths, is_text, strict=True))
         for row in cells
     ]
     return [lines[0], "-" * len(lines[0]), *lines[1:]]
 
 
-def _inert(cell: Cell) -> Cell:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def _escape_formula(cell: Cell) -> Cell:
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula."""
     return re.sub(r"^(?=[-=+@\t\r])", "'", cell) if isinstance(cell, str) else cell
 
 
@@ -306,5 +322,5 @@ def as_csv(table: Table, caveat: str = "") -> str:
     if caveat:
         columns.append(["Verdict", *[caveat] * len(table.rows)])
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in zip(*columns, strict=True))
+    csv.writer(text, lineterminator="\n").writerows(map(_escape_formula, row) for row in zip(*columns, strict=True))
     return text.getvalue()

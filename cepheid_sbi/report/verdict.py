@@ -1,4 +1,4 @@
-"""The verdict in words, and the table of checks that it rests on."""
+"""The verdict on a result in words, and the table of checks that the verdict rests on."""
 
 import textwrap
 from collections.abc import Sequence
@@ -10,11 +10,13 @@ from validation.findings import CHECKS, Finding
 from validation.of_fits.consistency.verdict import is_gross, suggested_lines
 from validation.outcome import Json
 
-INHERITED = "inherited"  # the key, among a summary's diagnostics, of what the fits behind it hand on
-HOW_TO_ADD = 'To add one, put its lines in a new model file after the line extends = "YOUR-MODEL.toml", and fit again.'
-_MOST_LINES = 12
-_MOST_NAMED = 4  # failed checks in a caveat
-_OF_A_METHOD = ("bias", "coverage", "predictive")  # checks whose numbers stay quotable when the answer is no
+INHERITED = "inherited"  # the key, among a summary's diagnostics, of the verdicts inherited from underlying fits
+HOW_TO_ADD = (
+    'To add a term, put its lines in a new model file after the line extends = "YOUR-MODEL.toml", and fit again.'
+)
+_MAX_LINES = 12
+_MAX_CHECKS_NAMED = 4  # failed checks in a caveat
+_METHOD_CHECKS = ("bias", "coverage", "predictive")  # checks whose numbers stay quotable even if the check fails
 _NOT_FOR_QUOTING = "These numbers are not for quoting."
 
 
@@ -27,19 +29,20 @@ class Reservation(NamedTuple):
 
 _UNCHECKED = Reservation(
     "The model was not checked against the stars.",
-    "These numbers are right only if the model is. Check it before you quote them.",
+    "These numbers are right only if the model is right. Check the model before you quote them.",
 )
 _MISFIT = Reservation(
     "The model does not describe the stars.",
-    "The model does not describe these stars, so quote these numbers only to show its bias.",
+    "The model does not describe these stars, so quote these numbers only to show the model's bias.",
 )
 _UNCOMPARED = Reservation(
     "The halves of the sample could not be compared.",
     "These numbers lack their systematic errors. Narrow the priors or simplify the model before you quote them.",
 )
 _CONFLICT = Reservation(
-    "The sample conflicts grossly with itself.",
-    "The sample conflicts grossly with itself under this model, so quote these numbers only to show its bias.",
+    "The sample has a gross internal inconsistency.",
+    "The sample has a gross internal inconsistency under this model, so quote these numbers only to show the "
+    "model's bias.",
 )
 _BY_CHECK = {  # the checks for which even a warning makes a result not for quoting
     "overtones": Reservation(
@@ -53,11 +56,13 @@ _BY_CHECK = {  # the checks for which even a warning makes a result not for quot
 }
 RAW = Reservation(
     "The raw network must first pass a coverage test or agree with NUTS.",
-    "These are the network's own numbers. Quote them once it has passed a coverage test, or agrees with NUTS.",
+    "These numbers come from the raw network, without reweighting. Quote them once the network has passed a coverage "
+    "test, or agrees with NUTS.",
 )
 
 
 def in_brief(summary: Json) -> str:
+    """Return the short form of the verdict: whether the summary passed, and with what qualification."""
     if not summary["passed"]:
         return "Failed."
     if summary.get("inconclusive"):
@@ -82,7 +87,7 @@ def _inherited(summary: Json, key: str) -> list[str]:
 
 
 def reservations(summary: Json) -> list[Reservation]:
-    """Return the reasons, other than a failed check, not to quote a posterior. The gravest comes first."""
+    """Return the reasons, other than a failed check, not to quote a posterior. The most serious comes first."""
     if not _is_a_posterior(summary):
         return []
     status = summary.get("model_check", {}).get("status", "not checked")
@@ -92,7 +97,7 @@ def reservations(summary: Json) -> list[Reservation]:
     applies[_UNCOMPARED] = any(row["reason"] == "no_mode" for row in checks(summary))
     applies[_CONFLICT] = is_gross(summary.get("consistency", {}))
     applies[RAW] = summary.get("engine") == "npe"
-    return [reservation for reservation, is_so in applies.items() if is_so]
+    return [reservation for reservation, is_true in applies.items() if is_true]
 
 
 def caveat(summary: Json) -> str:
@@ -106,20 +111,22 @@ def caveat(summary: Json) -> str:
             return "This check is inconclusive: it had too few mocks."
         return " ".join([_NOT_FOR_QUOTING, *reasons]) if reasons else ""
     opening = "This check failed."
-    if summary.get("check") not in _OF_A_METHOD:
+    if summary.get("check") not in _METHOD_CHECKS:
         opening = "These numbers failed their checks and are not for quoting."
     failed = [row["asks"] for row in checks(summary) if row["status"] == "failed" and row["name"] != "source"]
-    more = [f"(And {len(failed) - _MOST_NAMED} more.)"] if len(failed) > _MOST_NAMED else []
-    return " ".join([opening, *reasons, *([f"Failed: {'; '.join(failed[:_MOST_NAMED])}.", *more] if failed else [])])
+    more = [f"(And {len(failed) - _MAX_CHECKS_NAMED} more.)"] if len(failed) > _MAX_CHECKS_NAMED else []
+    return " ".join(
+        [opening, *reasons, *([f"Failed: {'; '.join(failed[:_MAX_CHECKS_NAMED])}.", *more] if failed else [])]
+    )
 
 
 def meaning(summary: Json) -> str:
-    """Whether the numbers can be quoted, and why."""
+    """Return the sentences that say whether the summary's numbers can be quoted, and why."""
     is_unchecked = any(row["reason"] == "no_colour" for row in checks(summary))
-    return _of_the_numbers(summary) + (" Reddening could not be checked." if is_unchecked and summary["passed"] else "")
+    return _quoting_advice(summary) + (" Reddening could not be checked." if is_unchecked and summary["passed"] else "")
 
 
-def _of_the_numbers(summary: Json) -> str:
+def _quoting_advice(summary: Json) -> str:
     if not _is_a_posterior(summary):
         if not summary["passed"]:
             return "Do not rely on what was checked, for the reasons below."
@@ -127,8 +134,8 @@ def _of_the_numbers(summary: Json) -> str:
         return " ".join(filter(None, [inherited, *summary.get("conclusions", ())]))
     if not summary["passed"]:
         return "Do not quote these numbers, for the reasons below."
-    if reserved := reservations(summary):
-        return reserved[0].advice
+    if applicable := reservations(summary):
+        return applicable[0].advice
     if "systematics" in summary:
         return "These numbers can be quoted, with their systematic errors and any warnings below."
     if summary.get("warnings"):
@@ -137,10 +144,13 @@ def _of_the_numbers(summary: Json) -> str:
 
 
 def checks(summary: Json) -> list[Json]:
-    """A result from before summaries listed their checks had no check of its model."""
-    older = [Finding("model_check", "not run").as_json()] if _is_a_posterior(summary) else []
+    """Return the summary's checks, with their current titles under the key "asks".
+
+    A posterior that was stored before summaries listed their checks gets one row, for a model check that was not run.
+    """
+    default_checks = [Finding("model_check", "not run").as_json()] if _is_a_posterior(summary) else []
     rows = []
-    for row in summary.get("checks", older):
+    for row in summary.get("checks", default_checks):
         lacks_colour = (row["name"], row["status"]) == ("reddening", "not run")  # for rows stored without a reason
         title = CHECKS[row["name"]].title if row["name"] in CHECKS else row["asks"]
         title = f"{row['part']}: {title}" if row["part"] else title
@@ -153,15 +163,18 @@ def has_budget(summary: Json) -> bool:
     return any(row["name"] == "robustness" and row["status"] != "not run" for row in checks(summary))
 
 
-def _what_would_help(summary: Json) -> list[str]:
-    """Return the lines of the terms that would remove a conflict which the verdict warns of or fails."""
-    is_said = any(row["name"] == "consistency" and row["status"] in ("warning", "failed") for row in checks(summary))
-    if not (is_said and "consistency" in summary and (lines := suggested_lines(summary["consistency"]))):
+def _suggested_terms(summary: Json) -> list[str]:
+    """Return model-file lines for the terms that would remove a conflict, if the consistency check reports one."""
+    is_reported = any(
+        row["name"] == "consistency" and row["status"] in ("warning", "failed") for row in checks(summary)
+    )
+    if not (is_reported and "consistency" in summary and (lines := suggested_lines(summary["consistency"]))):
         return []
     return [_wrapped(f"These terms would help. {HOW_TO_ADD}"), *(f"  {line}" for line in lines)]
 
 
 def routine_notes(summary: Json) -> list[str]:
+    """Return the summary's notes, without those that are already shown as warnings."""
     shown = set(map(as_note, summary.get("warnings", ())))
     return [note for note in summary["notes"] if note not in shown]
 
@@ -171,11 +184,12 @@ def _wrapped(line: str) -> str:
 
 
 def _listed(label: str, lines: list[str]) -> list[str]:
-    more = [f"... and {len(lines) - _MOST_LINES} more, in summary.json."] if len(lines) > _MOST_LINES else []
-    return [_wrapped(f"{label}: {line}") for line in lines[:_MOST_LINES] + more]
+    more = [f"... and {len(lines) - _MAX_LINES} more, in summary.json."] if len(lines) > _MAX_LINES else []
+    return [_wrapped(f"{label}: {line}") for line in lines[:_MAX_LINES] + more]
 
 
 def as_text(table: tables.Table, summary: Json, further: Sequence[tables.Table] = ()) -> str:
+    """Return the verdict, the checks, `table` and any `further` tables as text for a terminal."""
     rows = checks(summary)
     cells: list[list[tables.Cell]] = [[row[key] for key in ("status", "asks", "value", "limit")] for row in rows]
     advice = dict.fromkeys(row["advice"] for row in rows if row["status"] == "failed")
@@ -189,9 +203,9 @@ def as_text(table: tables.Table, summary: Json, further: Sequence[tables.Table] 
         [*tables.aligned(tables.Table(["Result", "Check", "Value", "Limit"], cells)), *_listed("To do", list(advice))]
         if rows
         else [],
-        _what_would_help(summary),
+        _suggested_terms(summary),
         [equation.headline, _wrapped(str(equation)), _wrapped(equation.advice)] if equation else [],
-        *([*tables.aligned(own), _wrapped(own.caption)] for own in (table, *further)),
+        *([*tables.aligned(shown), _wrapped(shown.caption)] for shown in (table, *further)),
         [
             ", ".join(f"{key} {value}" for key, value in tables.headline(summary)),
             *_listed("Note", routine_notes(summary)),

@@ -1,1 +1,1 @@
-"""From a file in any format, a Table or a DataFrame to raw tables: columns with names, units and cells."""
+"""Readers that turn a file in any format, a Table or a DataFrame into raw tables of names, units and cells."""

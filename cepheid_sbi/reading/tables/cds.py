@@ -14,7 +14,7 @@ from simulator.support.errors import InputError
 _TITLE = re.compile(r"^[ \t]*+Byte-by-byte Description(?: of(?: files?)?)?:?(.*)", re.MULTILINE | re.IGNORECASE)
 _COLUMN = re.compile(r" *+(\d{1,5})(?: *+- *+(\d{1,5}))? ++\d*+[AIFED]\d[\d.]*+ ++(\S++) ++(\S++)(.*)")
 _RULE = ("------", "======")
-_MOST_CELLS = 100_000_000
+_MAX_CELLS = 100_000_000
 
 
 class _Column(NamedTuple):
@@ -30,11 +30,12 @@ def has_description(text: str) -> bool:
 
 
 def _columns(lines: list[str], source: str) -> list[_Column]:
+    """Parse the columns of the byte-by-byte description at the start of `lines`."""
     columns: list[_Column] = []
     for line in lines:
-        if found := _COLUMN.fullmatch(line):
-            unit = "dex(d)" if found[3] == "[d]" else found[3]
-            columns.append(_Column(int(found[1]) - 1, int(found[2] or found[1]), unit, found[4], found[5]))
+        if match := _COLUMN.fullmatch(line):
+            unit = "dex(d)" if match[3] == "[d]" else match[3]
+            columns.append(_Column(int(match[1]) - 1, int(match[2] or match[1]), unit, match[4], match[5]))
         elif columns and line.startswith(_RULE):
             break
     if not columns:
@@ -43,7 +44,7 @@ def _columns(lines: list[str], source: str) -> list[_Column]:
 
 
 def _table(columns: list[_Column], lines: list[str], first_line: int, source: str) -> RawTable:
-    if len(columns) * len(lines) > _MOST_CELLS:
+    if len(columns) * len(lines) > _MAX_CELLS:
         raise InputError(f"{source} has {len(columns):,} columns, which is too many. Keep those that are needed.")
     numbered = ((number, line) for number, line in enumerate(lines, first_line) if line.strip())
     rows = [(number, [line[c.start : c.stop].strip() for c in columns]) for number, line in numbered]
@@ -55,7 +56,7 @@ def _table(columns: list[_Column], lines: list[str], first_line: int, source: st
 
 
 def read_with_description(text: str, source: str) -> RawTable:
-    """The rows follow the last ruled line."""
+    """Read a table that includes its byte-by-byte description. The data rows follow the last ruled line."""
     title = _TITLE.search(text)
     lines = text.split("\n")
     assert title
@@ -63,10 +64,15 @@ def read_with_description(text: str, source: str) -> RawTable:
     return _table(_columns(text[title.end() :].split("\n"), source), lines[last_rule + 1 :], last_rule + 2, source)
 
 
-def read_by_readme(text: str, name: str, readme: str, source: str, *, insist: bool) -> RawTable | None:
-    """None if the ReadMe describes no file of this name. With `insist`, its only description is taken all the same."""
+def read_by_readme(text: str, name: str, readme: str, source: str, *, any_name: bool) -> RawTable | None:
+    """Read a table by its description in a ReadMe, or return None if the ReadMe describes no file called `name`.
+
+    With `any_name`, a ReadMe that has only one description is used whatever file it names.
+    """
     titles = list(_TITLE.finditer(readme))
-    own = [title for title in titles if any(fnmatch.fnmatch(name, word[:80]) for word in re.split(r"[\s,]+", title[1]))]
-    if not (own := own or (titles if insist and len(titles) == 1 else [])):
+    matching = [
+        title for title in titles if any(fnmatch.fnmatch(name, word[:80]) for word in re.split(r"[\s,]+", title[1]))
+    ]
+    if not (matching := matching or (titles if any_name and len(titles) == 1 else [])):
         return None
-    return _table(_columns(readme[own[0].end() :].split("\n"), source), text.split("\n"), 1, source)
+    return _table(_columns(readme[matching[0].end() :].split("\n"), source), text.split("\n"), 1, source)

@@ -1,4 +1,4 @@
-"""From a file's bytes to its tables. The format is told from the content."""
+"""Reading of the tables in a file. The format is detected from the file's content."""
 
 import bz2
 import codecs
@@ -17,8 +17,8 @@ from simulator.support.spelling import option
 
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _READMES = ("ReadMe", "ReadMe.txt", "README", "README.txt", "readme", "readme.txt", "Readme", "Readme.txt")
-_MOST_BYTES = 2**31
-_MARKS = {
+_MAX_BYTES = 2**31
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -27,8 +27,8 @@ _MARKS = {
 
 
 def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
-    """Text with plain line ends, and a note if its encoding had to be assumed."""
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    """Return the decoded text with Unix line endings, and a note if the encoding had to be assumed."""
+    encoding = encoding or next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     if not encoding and len(content) > 1 and content[:400].count(0) > len(content[:400]) / 3:
         encoding = "utf-16-le" if content[1] == 0 else "utf-16-be"
     notes = []
@@ -39,7 +39,7 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list
             raise InputError(
                 f"{source} cannot be read as {encoding} ({error}). Give its {option('encoding')}."
             ) from None
-        # Only the stray bytes, since a file may have been edited in two programs.
+        # Only the invalid bytes are read as Windows-1252, since a file may have been edited in two programs.
         escaped = content.decode("utf-8", "surrogateescape")
         text = re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), escaped)
         notes.append(
@@ -54,14 +54,15 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, list
 
 
 def content_of(path: Path) -> bytes:
+    """Return a file's bytes, decompressed if the file is gzip, bzip2 or xz."""
     if not path.is_file():
         raise InputError(f"{path} is not a file. Give a catalogue file, or 'sh0es' for the real sample.")
-    if (size := path.stat().st_size) > _MOST_BYTES:
+    if (size := path.stat().st_size) > _MAX_BYTES:
         raise InputError(f"{path} is larger than 2 GB. Keep only the Cepheids and the columns that are needed.")
     try:
         with path.open("rb") as file:
             start = file.read(6)
-        if not (opener := next((own for mark, own in _COMPRESSED.items() if start.startswith(mark)), None)):
+        if not (opener := next((unpack for mark, unpack in _COMPRESSED.items() if start.startswith(mark)), None)):
             return path.read_bytes()
         parts: list[bytes] = []
         with opener(path, "rb") as unpacked:  # type: ignore[operator]
@@ -73,15 +74,15 @@ def content_of(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error}") from None
 
 
-def _by_readme(text: str, path: Path, readme: str | Path | None) -> RawTable | None:
-    """A ReadMe beside a .dat file is used if it describes that file."""
+def _read_by_readme(text: str, path: Path, readme: str | Path | None) -> RawTable | None:
+    """Read a CDS table by the given ReadMe, or by one beside a .dat file that describes it. Otherwise return None."""
     beside = (path.with_name(name) for name in _READMES if ".dat" in path.suffixes)
     for file in [Path(readme)] if readme else filter(Path.is_file, beside):
         if not file.is_file():
             raise InputError(f"The ReadMe {file} is not a file.")
         description = content_of(file).decode("utf-8", "replace").replace("\r", "")
         name = re.sub(r"\.(gz|bz2|xz)$", "", path.name)
-        if raw := cds.read_by_readme(text, name, description, str(path), insist=bool(readme)):
+        if raw := cds.read_by_readme(text, name, description, str(path), any_name=bool(readme)):
             return raw
     if readme:
         raise InputError(
@@ -91,7 +92,7 @@ def _by_readme(text: str, path: Path, readme: str | Path | None) -> RawTable | N
 
 
 def _is_ipac(text: str) -> bool:
-    """Its header lines are between bars, and its rows are not."""
+    """Return whether the text is an IPAC table, which has bars in its header lines and none in its rows."""
     lines = [line for line in text[:1_000_000].split("\n") if line.strip() and not line.startswith("\\")][:5]
     return (
         bool(lines) and lines[0].startswith("|") and any("|" not in line and re.search(r"\d", line) for line in lines)
@@ -106,7 +107,7 @@ def _from_text(text: str, path: Path, readme: str | Path | None, names: Sequence
         return [libraries.read_ascii(text, "ecsv", source)]
     if cds.has_description(text) and not readme:
         return [cds.read_with_description(text, source)]
-    if (raw := _by_readme(text, path, readme)) is not None:
+    if (raw := _read_by_readme(text, path, readme)) is not None:
         return [raw]
     if latex.is_latex(text):
         return latex.read_latex(text, source, names)
@@ -116,6 +117,7 @@ def _from_text(text: str, path: Path, readme: str | Path | None, names: Sequence
 def tables_in(
     content: bytes, path: Path, encoding: str | None = None, readme: str | Path | None = None, names: Sequence[str] = ()
 ) -> list[RawTable]:
+    """Return every table in a file's `content`."""
     source = str(path)
     if content.startswith(b"SIMPLE  ="):
         tables = libraries.read_fits(content, source)

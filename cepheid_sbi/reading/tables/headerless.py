@@ -15,10 +15,10 @@ from cepheid_sbi.reading.tables.cells import is_null, is_number
 from cepheid_sbi.reading.tables.names import holds_numbers, holds_words, is_alias
 from simulator.support.errors import InputError
 
-REST = "..."  # as the last of the names that a user gives
+REST = "..."  # as the last column name that a user gives, stands for the rest of the line
 
-_MOST_WORDS = 5  # in a name
-_SAMPLED_ROWS = 200  # of each length
+_MAX_NAME_WORDS = 5  # in a star's name
+_SAMPLED_ROWS = 200  # for each number of words in a row
 _DECIMAL = re.compile(r"[<>~]?[-+−–]?\d*\.\d")  # at a word's start, so that a mistyped number counts
 _CATALOGUE = re.compile(r"HD|HDE|HIP|HR|HV|SAO|NGC|IC|NSV|KIC|TIC|EPIC|OGLE|E?DR\d")
 _CONSTELLATION = re.compile(
@@ -32,6 +32,7 @@ _MODE = re.compile(r"F|FU|FO|[12]O|DCEP.*|RR(ab|c)")
 
 
 def _continues_a_name(previous: str, word: str) -> bool:
+    """Return whether `word` is part of a star's name: a constellation, or the number after a catalogue's prefix."""
     return bool(_CONSTELLATION.fullmatch(word) or (word.isdigit() and _CATALOGUE.fullmatch(previous)))
 
 
@@ -45,7 +46,7 @@ def _is_decimal(previous: str, word: str) -> bool:
 
 
 class _Split(NamedTuple):
-    """One way to cut each row into cells."""
+    """One way to split each row into cells."""
 
     rows: Sequence[list[str]]  # each row's words, or its aligned fields
     start: int  # the name's column
@@ -62,19 +63,19 @@ class _Split(NamedTuple):
         return [*words[: self.start], " ".join(filter(None, words[self.start : stop])), *words[stop:]]
 
 
-def _splits(words: Sequence[list[str]], lines: Sequence[str], names: Sequence[str]) -> Iterator[_Split]:
+def _candidate_splits(words: Sequence[list[str]], lines: Sequence[str], names: Sequence[str]) -> Iterator[_Split]:
     start = next((i for i, name in enumerate(names) if is_alias(name, "name")), 0)
-    widths = range(1, 2 if holds_numbers(names[start]) else _MOST_WORDS + 1)
+    widths = range(1, 2 if holds_numbers(names[start]) else _MAX_NAME_WORDS + 1)
     yield from (_Split(words, start, width) for width in widths)
     for is_boundary in (_is_numeric_cell, _is_decimal) if len(widths) > 1 else ():
-        counts = range(min(len(names) - start, _MOST_WORDS))
+        counts = range(min(len(names) - start, _MAX_NAME_WORDS))
         yield from (_Split(words, start, 0, labels, is_boundary) for labels in counts)
     if fields := aligned.fields(lines):
         yield from (_Split(fields, start, width) for width in widths)
 
 
-def _misfits(rows: list[list[str]], names: Sequence[str], start: int) -> int:
-    """Count the signs that the rows were cut in the wrong places."""
+def _count_inconsistencies(rows: list[list[str]], names: Sequence[str], start: int) -> int:
+    """Count the signs that the rows were split in the wrong places."""
     count = len(rows) - Counter(map(len, rows)).most_common(1)[0][1]
     for column, name in enumerate(names):
         cells = [row[column] for row in rows if not is_null(row[column])]
@@ -91,7 +92,7 @@ def _misfits(rows: list[list[str]], names: Sequence[str], start: int) -> int:
         following = "".join(row[start + 1 : start + 2])
         count += bool(first and _MODE.fullmatch(last))
         count += _continues_a_name(last, following) and not _CONSTELLATION.fullmatch(last)
-        if stars[row[start]] > 1 and not holds_words(next_name):  # it may have lost its end, as `Cep` before 12
+        if stars[row[start]] > 1 and not holds_words(next_name):  # a repeated name may be cut short: `Cep` for Cep 12
             count += holds_numbers(next_name) if following.isdigit() else not _is_numeric_cell(last, following)
     return count
 
@@ -110,7 +111,7 @@ def _could_be_a_name(cell: str) -> bool:
     return not any(_DECIMAL.match(word) or is_null(word) for word in cell.split()[1:])
 
 
-def _sample(words: Sequence[list[str]]) -> list[int]:
+def _sample_rows(words: Sequence[list[str]]) -> list[int]:
     """Return the indices of a sample of rows that includes every number of words per row."""
     seen: Counter[int] = Counter()
     sample = []
@@ -123,24 +124,24 @@ def _sample(words: Sequence[list[str]]) -> list[int]:
 def cells_under(
     names: Sequence[str], words: Sequence[list[str]], lines: Sequence[str], source: str
 ) -> list[list[str]] | None:
-    """Cut each line, whose `words` are given too, into one cell for each name. Return None if no split does so.
+    """Split each line, whose `words` are given too, into one cell for each name. Return None if no split does so.
 
     A last name of "..." stands for the rest of the line, and gets no cell.
     """
     has_rest = names[-1] == REST
     names = names[:-1] if has_rest else names
-    sample = _sample(words)
+    sample = _sample_rows(words)
     is_rectangular = len(set(map(len, words))) == 1
     ranked = []
-    for split in _splits(words, lines, names):
+    for split in _candidate_splits(words, lines, names):
         rows = [split.cells(row) for row in sample]
-        is_whole = all(len(row) >= len(names) if has_rest else len(row) == len(names) for row in rows)
-        if is_whole and all(_could_be_a_name(row[split.start]) for row in rows):
+        is_complete = all(len(row) >= len(names) if has_rest else len(row) == len(names) for row in rows)
+        if is_complete and all(_could_be_a_name(row[split.start]) for row in rows):
             rank = (
-                _misfits(rows, names, split.start),
+                _count_inconsistencies(rows, names, split.start),
                 _numbers_in_names(rows, split.start),
                 _unlikely_periods(rows, names),
-                is_rectangular and split.rows is not words,  # then no cell is blank, whatever seems to line up
+                is_rectangular and split.rows is not words,  # equal word counts imply that no cell is blank
             )
             ranked.append((rank, split, [row[: len(names)] for row in rows]))
     if not ranked:
@@ -149,10 +150,10 @@ def cells_under(
     for rival_rows in (rows for rank, _, rows in ranked if rank == best_rank and rows != best_rows):
         one, other = next(pair for pair in zip(best_rows, rival_rows, strict=True) if pair[0] != pair[1])
         column = next(i for i in reversed(range(len(names))) if one[i] != other[i])
-        mend = f"Name every column in place of {REST}, or quote" if has_rest else "Quote"
+        remedy = f"Name every column in place of {REST}, or quote" if has_rest else "Quote"
         raise InputError(
             f"{source}: is the {names[column]} of {one[best.start]} '{one[column]}' or '{other[column]}'? The spaces "
-            f"do not show where each cell ends. {mend} names with spaces and mark blanks with ---."
+            f"do not show where each cell ends. {remedy} names with spaces and mark blanks with ---."
         )
     rows = [best.cells(row) for row in range(len(words))]
     return [row[: len(names)] for row in rows] if has_rest else rows

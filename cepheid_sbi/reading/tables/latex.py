@@ -1,4 +1,4 @@
-"""LaTeX tables, turned into tab-separated text."""
+"""A reader of LaTeX tables, which converts them to tab-separated text."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ _OPENING = re.compile(
     rf"\\startdata|\\begin\{{(?:tabular[x*]?|longtable\*?|supertabular)\}}(?:\[\w*\])?(?:{_GROUP}){{0,2}}"
 )
 _CONTINUED = re.compile(r"continued|cont(?:'?d|\.)|\\addtocounter\{table\}\{-1\}|\\contcaption", re.IGNORECASE)
-_MOST_BLOCKS = 200
+_MAX_BLOCKS = 200
 
 
 def is_latex(text: str) -> bool:
@@ -28,18 +28,18 @@ def is_latex(text: str) -> bool:
 
 
 def _blocks(text: str) -> Iterator[tuple[str, str]]:
-    """Each table's rows, and the text that leads up to it."""
+    """Yield the rows of each LaTeX table, with the text that precedes the table."""
     end = 0
-    for _ in range(_MOST_BLOCKS):
+    for _ in range(_MAX_BLOCKS):
         if not (opening := _OPENING.search(text, end)):
             return
-        lead = text[end : opening.start()]
+        preamble = text[end : opening.start()]
         is_deluxe = opening[0] == r"\startdata"
         end = stop if (stop := text.find(r"\enddata" if is_deluxe else r"\end{", opening.end())) >= 0 else len(text)
-        head = lead.partition(r"\tablehead")[2].strip()[1:].rpartition("}")[0] + "\\\\" if is_deluxe else ""
-        yield head + text[opening.end() : end], lead
+        head = preamble.partition(r"\tablehead")[2].strip()[1:].rpartition("}")[0] + "\\\\" if is_deluxe else ""
+        yield head + text[opening.end() : end], preamble
     if _OPENING.search(text, end):
-        raise InputError(f"The LaTeX file has more than {_MOST_BLOCKS} tables. Keep only the one that is needed.")
+        raise InputError(f"The LaTeX file has more than {_MAX_BLOCKS} tables. Keep only the one that is needed.")
 
 
 def _tab_separated(block: str) -> str:
@@ -53,14 +53,14 @@ def _tab_separated(block: str) -> str:
 
 
 def read_latex(text: str, source: str, names: Sequence[str]) -> list[RawTable]:
-    """A block that says it continues the one before, or that has no header of its own, is joined to that one."""
+    """Read the tables of a LaTeX file. A table marked as continued, or with no header, joins the previous one."""
     tables: list[RawTable] = []
     blocks = list(_blocks(re.sub(r"(?<!\\)%.*", "", text)))
-    for block, lead in blocks:
+    for block, preamble in blocks:
         rows = _tab_separated(block)
-        continues = bool(_CONTINUED.search(lead))
+        continues = bool(_CONTINUED.search(preamble))
         if len(blocks) > 1 and not re.search(r"\d[^\t\n]{0,40}\t[^\n]{0,400}\d", rows):
-            continue  # words, laid out as a table
+            continue  # a table of text, without measurements
         try:
             raw = read_delimited(rows, source, names, "\t")
         except NoHeader:
@@ -72,7 +72,7 @@ def read_latex(text: str, source: str, names: Sequence[str]) -> list[RawTable]:
         raw.place_word = "table line"
         raw.number = len(tables) + 1
         if continues and tables:
-            with suppress(InputError):  # if its columns differ, it is a table of its own after all
+            with suppress(InputError):  # a table with different columns stays separate
                 tables[-1] = joined([tables[-1], raw])
                 continue
         tables.append(raw)

@@ -1,4 +1,4 @@
-"""The formats that a library parses: FITS, VOTable, ECSV, IPAC, HDF5, Parquet and xlsx, and tables in memory."""
+"""Readers that wrap a library: FITS, VOTable, ECSV, IPAC, HDF5, Parquet and xlsx files, and tables in memory."""
 
 import io
 import re
@@ -25,41 +25,42 @@ if TYPE_CHECKING:
     from astropy.io import fits
     from pandas import DataFrame
 
-_MOST_TABLES = 200
-_MOST_FIELDS = 999
+_MAX_TABLES = 200
+_MAX_FIELDS = 999
 _NULL_WORDS = ("", "null", "NULL", "None", "NA", "N/A", "--", "---")  # the Gaia archive writes "null" into ECSV
 
 
 def check_expansion(source: str, expanded: int, stored: int) -> None:
-    """No table compresses a hundredfold, so a file that does is not unpacked."""
+    """Raise InputError if a file expands implausibly on unpacking. No real table compresses a hundredfold."""
     if expanded > most_expanded(stored):
         raise InputError(f"{source} expands to more than {most_expanded(stored) // 10**6:,} MB. Is it a catalogue?")
 
 
 def most_expanded(stored: int) -> int:
+    """Return the largest size in bytes to which a file of `stored` bytes may expand."""
     return min(max(100 * stored, 20_000_000), 2**31)
 
 
 class _Malformed(ValueError):
-    """A fault that we found in the file itself."""
+    """A defect in the file that this package detected, as opposed to one that a library reported."""
 
 
-def _was_raised_by_us(error: Exception) -> bool:
+def _is_internal_error(error: Exception) -> bool:
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     return frame.f_globals["__name__"].startswith("cepheid_sbi.") and not isinstance(error, _Malformed)
 
 
 @contextmanager
 def parsing(kind: str, source: str) -> Iterator[None]:
-    """Turn whatever a parser raises into a message. A library must be given the file as it is."""
+    """Convert any exception from a parser into an InputError. The library must be given the file unmodified."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # of departures from a standard that do not concern us
+        with warnings.catch_warnings(action="ignore"):  # about harmless departures from a format's standard
             yield
     except InputError:
         raise
     except Exception as error:  # the libraries' many parsers raise anything
         reason = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
-        if _was_raised_by_us(error):
+        if _is_internal_error(error):
             raise InputError(
                 f"{source} looks like {kind}, and cepheid-sbi failed to read it ({type(error).__name__}: {reason}). "
                 "If other programs open it, the fault is ours: please report it, and save the table as CSV meanwhile."
@@ -68,7 +69,7 @@ def parsing(kind: str, source: str) -> Iterator[None]:
 
 
 def _cells(column: np.ndarray) -> np.ndarray:
-    """Masked cells become NaN or empty text, and FITS's big-endian numbers become native."""
+    """Return a column as floats or text. Masked cells become NaN or "", and FITS's big-endian numbers native."""
     column = getattr(column, "value", column)
     blank = np.array(getattr(column, "mask", False))
     values = np.asarray(getattr(column, "unmasked", column))
@@ -82,7 +83,7 @@ def _cells(column: np.ndarray) -> np.ndarray:
 
 
 def from_columns(source: str, names: Sequence[str], columns: Sequence[np.ndarray], units: Sequence[object]) -> RawTable:
-    """Columns that hold an array in each cell are left out."""
+    """Return a raw table of the given columns, leaving out any that hold an array in each cell."""
     kept = [i for i, column in enumerate(columns) if np.ndim(column) == 1 and not getattr(column.dtype, "names", None)]
     cells = [_cells(columns[i]) for i in kept]
     places = np.arange(len(columns[kept[0]]) if kept else 0) + 1
@@ -90,10 +91,11 @@ def from_columns(source: str, names: Sequence[str], columns: Sequence[np.ndarray
 
 
 def from_table(table: Table, source: str) -> RawTable:
+    """Return an astropy Table as a raw table. A lone SkyCoord column supplies glon and glat if positions are absent."""
     columns = {name: table[name] for name in table.colnames if hasattr(table[name], "dtype")}
-    places = [table[name] for name in table.colnames if hasattr(table[name], "transform_to")]
-    if len(places) == 1 and not any(map(is_position, columns)):  # a SkyCoord
-        galactic = places[0].galactic
+    coordinates = [table[name] for name in table.colnames if hasattr(table[name], "transform_to")]
+    if len(coordinates) == 1 and not any(map(is_position, columns)):  # a SkyCoord
+        galactic = coordinates[0].galactic
         columns |= {"glon": galactic.l, "glat": galactic.b}
     units = [getattr(column, "unit", None) for column in columns.values()]
     raw = from_columns(source, list(columns), list(columns.values()), units)
@@ -113,13 +115,13 @@ def read_ascii(text: str, kind: str, source: str) -> RawTable:
     with parsing(kind.upper(), source):
         try:
             table = read()
-        except ValueError:  # only then, since a column of text may hold these words
+        except ValueError:  # null words are masked only on failure, since a text column may contain them
             table = read(fill_values=[(word, "0") for word in _NULL_WORDS])
         return from_table(table, source)
 
 
 def _fits_text(hdu: "fits.TableHDU", content: bytes, index: int) -> np.ndarray:
-    """An ASCII column as it is written, since astropy gives up on a table with dashes in any of them."""
+    """Return the raw text of a FITS ASCII-table column, since astropy rejects a table with dashes in any column."""
     header = hdu.header
     size = re.search(r"\d+", hdu.header[f"TFORM{index}"])
     start = header[f"TBCOL{index}"] - 1
@@ -140,7 +142,7 @@ def _fits_text(hdu: "fits.TableHDU", content: bytes, index: int) -> np.ndarray:
 def _fits_table(hdu: "fits.TableHDU | fits.BinTableHDU", number: int, content: bytes, source: str) -> RawTable:
     header = hdu.header
     check_count(f"The number of rows in {source}", header["NAXIS2"], 0, MAX_STARS)
-    if not 0 <= header["TFIELDS"] <= _MOST_FIELDS or hdu.fileinfo()["datLoc"] + hdu.size > len(content):
+    if not 0 <= header["TFIELDS"] <= _MAX_FIELDS or hdu.fileinfo()["datLoc"] + hdu.size > len(content):
         raise _Malformed("it is cut short")
     fields = range(1, header["TFIELDS"] + 1)
     names, units = ([str(header.get(f"{key}{i}", "")).strip() for i in fields] for key in ("TTYPE", "TUNIT"))
@@ -149,19 +151,22 @@ def _fits_table(hdu: "fits.TableHDU | fits.BinTableHDU", number: int, content: b
         raw.nulls = {i - 1: [str(header[f"TNULL{i}"]).strip()] for i in fields if f"TNULL{i}" in header}
         return raw
     if all(names) and len(set(names)) == len(names):
-        with suppress(Exception):  # metadata that astropy cannot follow need not cost the numbers
+        with suppress(Exception):  # if astropy cannot parse the metadata, the numbers are still read below
             return _with_stated_units(from_table(Table.read(hdu), source), dict(zip(names, units, strict=True)))
-    return from_columns(source, names, _bare_columns(content, number), units)
+    return from_columns(source, names, _columns_by_position(content, number), units)
 
 
 def _with_stated_units(raw: RawTable, stated: dict[str, str]) -> RawTable:
-    """astropy drops or respells the units that it does not know."""
+    """Restore the units that the file states, since astropy drops or respells those that it does not know."""
     raw.units = [stated.get(name) or unit for name, unit in zip(raw.names, raw.units, strict=True)]
     return raw
 
 
-def _bare_columns(content: bytes, number: int) -> list[np.ndarray]:
-    """Under names that differ, and so without the comments in which astropy describes them by name."""
+def _columns_by_position(content: bytes, number: int) -> list[np.ndarray]:
+    """Return the columns of HDU `number`, read under unique placeholder names.
+
+    The header's comments are dropped, since astropy's metadata there refers to the columns by their original names.
+    """
     from astropy.io import fits
 
     with fits.open(io.BytesIO(content), disable_image_compression=True) as file:
@@ -180,7 +185,7 @@ def read_fits(content: bytes, source: str) -> list[RawTable]:
 
     tables = []
     with parsing("FITS", source), fits.open(io.BytesIO(content), disable_image_compression=True) as file:
-        for number, hdu in enumerate(islice(file, _MOST_TABLES)):
+        for number, hdu in enumerate(islice(file, _MAX_TABLES)):
             if isinstance(hdu, fits.TableHDU | fits.BinTableHDU):
                 tables.append(raw := _fits_table(hdu, number, content, source))
                 raw.number = number
@@ -198,7 +203,7 @@ def read_votable(content: bytes, source: str) -> list[RawTable]:
     tables = []
     with parsing("a VOTable", source):
         file = votable.parse(io.BytesIO(content), verify="ignore", invalid="mask")
-        for number, table in enumerate(islice(file.iter_tables(), _MOST_TABLES), 1):
+        for number, table in enumerate(islice(file.iter_tables(), _MAX_TABLES), 1):
             names = [field.name for field in table.fields]
             units = [field.unit for field in table.fields]
             tables.append(
@@ -210,20 +215,22 @@ def read_votable(content: bytes, source: str) -> list[RawTable]:
 
 
 def read_hdf5(content: bytes, source: str) -> list[RawTable]:
-    """A table is a dataset with named fields, or a group of datasets of one length."""
+    """Read the tables of an HDF5 file. A table is a dataset with named fields, or a group of equally long datasets."""
     import h5py
 
     tables = []
     with parsing("HDF5", source), h5py.File(io.BytesIO(content)) as file:
-        found: dict[str, object] = {}
-        file.visititems(found.__setitem__)
-        sets = {path: s for path, s in found.items() if isinstance(s, h5py.Dataset) and s.ndim == 1}
-        sets = {
-            path: s for path, s in sets.items() if not (s.external or s.is_virtual or "__table_column_meta__" in path)
+        objects: dict[str, object] = {}
+        file.visititems(objects.__setitem__)
+        datasets = {path: s for path, s in objects.items() if isinstance(s, h5py.Dataset) and s.ndim == 1}
+        datasets = {
+            path: s
+            for path, s in datasets.items()
+            if not (s.external or s.is_virtual or "__table_column_meta__" in path)
         }
-        check_expansion(source, sum(dataset.nbytes for dataset in sets.values()), len(content))
+        check_expansion(source, sum(dataset.nbytes for dataset in datasets.values()), len(content))
         groups: dict[tuple[str, int], dict[str, np.ndarray]] = {}
-        for path, dataset in sets.items():
+        for path, dataset in datasets.items():
             if dataset.dtype.names:
                 tables.append(raw := from_table(Table.read(file, path=path, format="hdf5"), source))
                 raw.title = path
@@ -244,11 +251,11 @@ def read_parquet(content: bytes, source: str) -> RawTable:
 
     with parsing("Parquet", source):
         file = parquet.ParquetFile(io.BytesIO(content))
-        about = file.metadata
-        check_count(f"The number of rows in {source}", about.num_rows, 0, MAX_STARS)
-        declared = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        check_expansion(source, max(declared, about.num_rows * about.num_columns), len(content))
-        if b"table_meta_yaml" in (file.schema_arrow.metadata or {}):  # astropy's, with units and masks
+        metadata = file.metadata
+        check_count(f"The number of rows in {source}", metadata.num_rows, 0, MAX_STARS)
+        declared = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
+        check_expansion(source, max(declared, metadata.num_rows * metadata.num_columns), len(content))
+        if b"table_meta_yaml" in (file.schema_arrow.metadata or {}):  # written by astropy, with units and masks
             return from_table(Table.read(io.BytesIO(content), format="parquet"), source)
         table = file.read(use_threads=False)
         columns = [
@@ -259,7 +266,7 @@ def read_parquet(content: bytes, source: str) -> RawTable:
 
 
 def read_xlsx(content: bytes, source: str, names: Sequence[str]) -> list[RawTable]:
-    """Each sheet is read as tab-separated text, so it may have a title and a row of units."""
+    """Read each sheet of a workbook as tab-separated text, so that a sheet may have a title and a row of units."""
     import openpyxl
 
     sheets = {}
@@ -268,11 +275,11 @@ def read_xlsx(content: bytes, source: str, names: Sequence[str]) -> list[RawTabl
             source, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()), len(content)
         )
         for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets[
-            :_MOST_TABLES
+            :_MAX_TABLES
         ]:
-            sheet.reset_dimensions()  # the stated ones may be the whole grid
+            sheet.reset_dimensions()  # the stored dimensions may cover the whole grid
             rows = islice(sheet.iter_rows(values_only=True), 2 * MAX_STARS)
-            sheets[sheet.title] = "\n".join("\t".join(map(_sheet_text, row[:_MOST_FIELDS])) for row in rows)
+            sheets[sheet.title] = "\n".join("\t".join(map(_sheet_text, row[:_MAX_FIELDS])) for row in rows)
     tables = []
     for number, (title, text) in enumerate(sheets.items(), 1):
         with suppress(*([InputError] if len(sheets) > 1 and not re.search(r"\d\t-?\d", text) else [])):

@@ -1,4 +1,4 @@
-"""The names and units that people give to columns."""
+"""Recognition of the usual names and units of a table's columns."""
 
 import re
 import unicodedata
@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from astropy import units
 
-# In the form that `simplify` gives. Those after a bar count only if the table has none of those before it.
+# Aliases are in the form that `simplify` returns. An alias after a bar is used only if the table has none before it.
 ALIASES = {
     "name": "name | star starname cepheid object target | id | source | sourceid gaiadr3 gaiaedr3 gaiaid designation"
     " | mainid",
@@ -42,9 +42,12 @@ _PLAIN_UNITS = {"mas", "uas", "arcsec", "deg", "rad", "mag", "mmag", "d", "h", "
 
 
 def unit_text(text: str) -> str:
-    """`(µas)` as `uas`. CDS's brackets for a logarithm go too; a column's name says whether it is one."""
+    """Return a unit in its standard spelling, such as `uas` for `(µas)`.
+
+    CDS's brackets for a logarithm are removed too, since a column's name says whether the column is logarithmic.
+    """
     text = unicodedata.normalize("NFKC", text).replace("μ", "u")
-    text = re.sub(r"\\mathrm|\\rm|\\,|[{}$]", "", re.sub(r"\\mu\b[ $]*", "u", text)).strip("()[] ")  # as LaTeX has it
+    text = re.sub(r"\\mathrm|\\rm|\\,|[{}$]", "", re.sub(r"\\mu\b[ $]*", "u", text)).strip("()[] ")  # LaTeX markup
     return _SPELLINGS.get(text.lower(), text)
 
 
@@ -53,7 +56,7 @@ def is_unit(text: str) -> bool:
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """`Plx (mas)` and `plx_mas` as the name and the unit."""
+    """Split a heading such as `Plx (mas)` or `plx_mas` into (name, unit). The unit is "" if there is none."""
     match = re.fullmatch(r"(.+?)\s*([(\[][^()\[\]]+[)\]])|(.+)_(mas|uas|arcsec|deg|mag|days|hours|hr)", name[:100])
     bare, unit = [part for part in match.groups() if part] if match else (name, "")
     return (bare, unit) if is_unit(unit) else (name, "")
@@ -61,15 +64,18 @@ def split_unit(name: str) -> tuple[str, str]:
 
 @lru_cache(maxsize=4096)
 def simplify(name: str) -> str:
+    """Return a column's name without its unit, in lower-case letters and digits only."""
     return re.sub(r"[^a-z0-9]", "", split_unit(name)[0].lower().replace("ϖ", "varpi").replace("σ", "sig"))
 
 
 def error_names(names: list[str]) -> set[str]:
+    """Return the simplified names that the error columns of `names` may have."""
     return {form.format(simplify(name)) for name in names for form in _ERROR_FORMS}
 
 
-_TELLING = ("name", "population", "l", "b", "ra", "dec", "logP", "period", "mW", "OH", "FeH", "parallax")  # of a header
-_KNOWN = {alias for key in _TELLING for alias in ALIASES[key].split()} - {"|"}
+# The columns whose names identify a line as a header.
+_HEADER_KEYS = ("name", "population", "l", "b", "ra", "dec", "logP", "period", "mW", "OH", "FeH", "parallax")
+_KNOWN = {alias for key in _HEADER_KEYS for alias in ALIASES[key].split()} - {"|"}
 _KNOWN |= error_names(ALIASES["mW"].split() + ALIASES["parallax"].split())
 _LABELS = ("name", "population", "mode", "type", "cluster", "host")
 _MEASURED = [key for key in ALIASES if key not in _LABELS]
@@ -79,11 +85,12 @@ _REMARK = re.compile(r"[fnr]_.+|.*flags?|notes?|refs?|reference|remarks?|comment
 
 
 def is_known(name: str) -> bool:
+    """Return whether `name` is one of the common column names that identify a header."""
     return simplify(name) in _KNOWN
 
 
 def is_alias(name: str, *keys: str) -> bool:
-    """Return whether `name` is a usual name of one of our columns `keys`."""
+    """Return whether `name` is a usual name for one of the catalogue columns `keys`."""
     return any(simplify(name) in ALIASES[key].split() for key in keys)
 
 
@@ -107,13 +114,13 @@ def holds_words(name: str) -> bool:
 
 
 def split_release(name: str) -> tuple[str, str]:
-    """`parallax_2` as the name and the ending that a cross-match gave it."""
+    """Split a name such as `parallax_2` into the base name and the suffix that a cross-match added."""
     match = re.fullmatch(r"(.+?)([_.](?:\d|[xy]|e?dr\d))", name[:100], re.IGNORECASE)
     return (match[1], match[2]) if match else (name, "")
 
 
 def factor_to(unit: str, wanted: str) -> float:
-    """ValueError if `unit` is not of the same kind."""
+    """Return the factor that converts `unit` to `wanted`. Raise ValueError if the units are incompatible."""
     if not (text := unit_text(unit)).strip("-"):
         return 1.0
     if text == "h" and wanted == "deg":

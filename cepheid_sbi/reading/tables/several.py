@@ -1,4 +1,4 @@
-"""Files that hold more than one table."""
+"""Selection and concatenation of the tables in a file that holds more than one."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,13 +10,13 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
 
-def _described(raw: RawTable) -> str:
+def _describe(raw: RawTable) -> str:
     title = f" '{raw.title}'" if raw.title else ""
     return f"{raw.number}{title} ({len(raw)} rows: {', '.join(raw.names[:8])}{', ...' * (len(raw.names) > 8)})"
 
 
 def joined(tables: list[RawTable]) -> RawTable:
-    """One after another. They must have the same columns."""
+    """Concatenate tables, which must have the same columns and units."""
     first = tables[0]
     if any(raw.names != first.names or (any(raw.units) and raw.units != first.units) for raw in tables):
         raise InputError(f"The tables of {first.source} that are to be joined have different columns or units.")
@@ -31,9 +31,12 @@ def joined(tables: list[RawTable]) -> RawTable:
 def choose(
     tables: list[RawTable], wanted: str | int | None, could_be_catalogue: Callable[[RawTable], bool]
 ) -> RawTable:
-    """`wanted` is a table's number or name, or several of them with commas, which are joined."""
+    """Return the table `wanted` or, if that is None, the only table that could be a catalogue.
+
+    `wanted` is a table's number or name, or a comma-separated list of tables to concatenate.
+    """
     source = tables[0].source
-    listing = "; ".join(map(_described, tables[:20]))
+    listing = "; ".join(map(_describe, tables[:20]))
     if wanted is not None:
         by_key = {raw.title.lower(): raw for raw in tables[::-1] if raw.title} | {
             str(raw.number): raw for raw in tables
@@ -45,13 +48,13 @@ def choose(
         return joined([by_key[key] for key in keys]) if len(keys) > 1 else by_key[keys[0]]
     if len(tables) == 1:
         return tables[0]
-    if len(likely := list(filter(could_be_catalogue, tables))) != 1:
-        first, last = (str(raw.number) for raw in ((likely or tables)[0], (likely or tables)[-1]))
+    if len(candidates := list(filter(could_be_catalogue, tables))) != 1:
+        first, last = (str(raw.number) for raw in ((candidates or tables)[0], (candidates or tables)[-1]))
         raise InputError(
             f"{source} holds {len(tables)} tables: {listing}. Which is the catalogue? Say so, as in "
             f"{option('table', first)}, or join some with {option('table', f'{first},{last}')}"
         )
-    likely[0].notes.append(
-        f"Of the {len(tables)} tables in {source}, only table {likely[0].number} can be a catalogue."
+    candidates[0].notes.append(
+        f"Of the {len(tables)} tables in {source}, only table {candidates[0].number} can be a catalogue."
     )
-    return likely[0]
+    return candidates[0]

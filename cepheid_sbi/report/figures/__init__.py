@@ -1,1 +1,1 @@
-"""Every figure, and the look that they share."""
+"""The report's figures and their shared style."""

@@ -1,4 +1,4 @@
-"""Figures of the checks."""
+"""Figures for the validation checks."""
 
 from collections.abc import Mapping
 
@@ -27,12 +27,12 @@ def _grid(count: int) -> tuple[Figure, list[Axes]]:
 
 
 def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Figure:
-    """Each rank distribution minus the uniform one, in the band that holds a whole calibrated curve 99% of the time."""
+    """Plot each rank ECDF minus the uniform CDF, with a simultaneous 99% Kolmogorov–Smirnov band."""
     figure, axes = _grid(len(ranks))
     levels = np.linspace(0, 1, 201)
     for panel, (name, values) in zip(axes, ranks.items(), strict=True):
-        half = kolmogi(1 - _BAND) / len(values) ** 0.5
-        panel.fill_between([0, 1], -half, half, color=style.GREY, alpha=0.3, linewidth=0)
+        half_width = kolmogi(1 - _BAND) / len(values) ** 0.5
+        panel.fill_between([0, 1], -half_width, half_width, color=style.GREY, alpha=0.3, linewidth=0)
         panel.plot(levels, np.searchsorted(np.sort(values), levels) / len(values) - levels, color=style.colour(0))
         panel.set(title=plot_label(name), xlim=(0, 1), xticks=[0, 0.5, 1])
     figure.supxlabel("Fractional rank of the truth", fontsize=8)
@@ -41,12 +41,12 @@ def rank_ecdfs(ranks: Mapping[str, np.ndarray]) -> Figure:
 
 
 def coverage(ranks: Mapping[str, np.ndarray]) -> Figure:
-    """Coverage of central intervals minus their credibility, in a pointwise 99% binomial band."""
+    """Plot the coverage of central intervals minus their credibility, with a pointwise 99% binomial band."""
     figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 3.0)
     levels = np.linspace(0.01, 0.99, 50)
     count = len(next(iter(ranks.values())))
-    half = ndtri((1 + _BAND) / 2) * np.sqrt(levels * (1 - levels) / count)
-    panel.fill_between(levels, -half, half, color=style.GREY, alpha=0.3, linewidth=0)
+    half_width = ndtri((1 + _BAND) / 2) * np.sqrt(levels * (1 - levels) / count)
+    panel.fill_between(levels, -half_width, half_width, color=style.GREY, alpha=0.3, linewidth=0)
     for index, (name, values) in enumerate(ranks.items()):
         covered = np.mean(np.abs(values - 0.5) < levels[:, None] / 2, axis=1)
         panel.plot(levels, covered - levels, label=plot_label(name), **style.line(index))
@@ -56,15 +56,16 @@ def coverage(ranks: Mapping[str, np.ndarray]) -> Figure:
 
 
 def pulls(by_name: Mapping[str, np.ndarray]) -> Figure:
+    """Plot a histogram of each parameter's pulls, (posterior mean − truth) / posterior sd, against N(0, 1)."""
     figure, axes = _grid(len(by_name))
     for panel, (name, values) in zip(axes, by_name.items(), strict=True):
-        reach = float(np.clip(np.nanquantile(np.abs(values), 0.99), 4, 50))
-        edges = np.linspace(-reach, reach, 33).tolist()
+        limit = float(np.clip(np.nanquantile(np.abs(values), 0.99), 4, 50))
+        edges = np.linspace(-limit, limit, 33).tolist()
         panel.hist(
-            np.clip(values[np.isfinite(values)], -reach, reach), edges, density=True, color=style.colour(0), alpha=0.6
+            np.clip(values[np.isfinite(values)], -limit, limit), edges, density=True, color=style.colour(0), alpha=0.6
         )
         panel.plot(
-            fine := np.linspace(-reach, reach, 200), np.exp(-(fine**2) / 2) / (2 * np.pi) ** 0.5, "k--", linewidth=0.9
+            fine := np.linspace(-limit, limit, 200), np.exp(-(fine**2) / 2) / (2 * np.pi) ** 0.5, "k--", linewidth=0.9
         )
         panel.set_title(f"{plot_label(name)}: {np.nanmean(values):+.2f}, sd {np.nanstd(values):.2f}")
     figure.supxlabel("(Posterior mean − truth) / posterior sd; dashed: N(0, 1)", fontsize=8)
@@ -74,7 +75,7 @@ def pulls(by_name: Mapping[str, np.ndarray]) -> Figure:
 def predictive(
     observed: Mapping[tuple[str, str], np.ndarray], models: Mapping[str, Mapping[tuple[str, str], np.ndarray]]
 ) -> Figure:
-    """Observed histograms under each model's predicted ones, and parallax against magnitude for the first model."""
+    """Plot observed and predicted histograms for each model, and parallax against magnitude for the first model."""
     groups, keys = (list(dict.fromkeys(part)) for part in zip(*observed, strict=True))
     columns, width = (len(keys) + 1, style.PAGE) if "mW" in keys else (len(keys), style.COLUMN)
     figure, axes = style.panels(len(groups), columns, width, 1.45 * len(groups) + 0.5)
@@ -124,18 +125,18 @@ def predictive(
 
 
 def robustness(variants: Mapping[str, Json], material: float) -> Figure:
-    """A row for each variant, and a panel for each coefficient."""
+    """Plot each variant's shifts, with a panel for each coefficient. A grey band spans ±`material` σ."""
     names = list(next(iter(variants.values()))["parameters"])[:5]
     figure, (axes,) = style.panels(1, len(names), style.PAGE, 0.22 * len(variants) + 0.9, sharey=True)
     for panel, name in zip(axes, names, strict=True):
         panel.axvspan(-material, material, color=style.GREY, alpha=0.25, linewidth=0)
         panel.axvline(0, color="black", linewidth=0.6)
         for row, variant in enumerate(variants.values()):
-            if (found := variant["parameters"].get(name)) and found["shift"] is not None:
-                look = style.points(int(name in variant["moved"]), 1)
-                panel.errorbar(found["shift"], row, xerr=found["chance"], elinewidth=0.8, **look)
-        reach = max(2.5, *np.abs(panel.get_xlim()))
-        panel.set(title=plot_label(name), xlim=(-reach, reach))
+            if (estimate := variant["parameters"].get(name)) and estimate["shift"] is not None:
+                marker_style = style.points(int(name in variant["moved"]), 1)
+                panel.errorbar(estimate["shift"], row, xerr=estimate["chance"], elinewidth=0.8, **marker_style)
+        limit = max(2.5, *np.abs(panel.get_xlim()))
+        panel.set(title=plot_label(name), xlim=(-limit, limit))
     axes[0].set_yticks(range(len(variants)), [plot_text(label) for label in variants])
     axes[0].set_ylim(len(variants) - 0.5, -0.5)
     figure.supxlabel("Shift, in standard deviations of the result", fontsize=8)
@@ -143,7 +144,7 @@ def robustness(variants: Mapping[str, Json], material: float) -> Figure:
 
 
 def side_by_side(results: Mapping[str, Json], names: Mapping[str, str]) -> Figure:
-    """A row for each result, and a panel for each coefficient. `names` gives what each is shown as."""
+    """Plot each result's estimates, with a panel for each coefficient. `names` maps coefficients to labels."""
     figure, (axes,) = style.panels(1, len(names), style.PAGE, 0.3 * len(results) + 0.8, sharey=True)
     for panel, (name, shown) in zip(axes, names.items(), strict=True):
         unit = ""

@@ -1,4 +1,4 @@
-"""Figures of a whole ladder."""
+"""Figures for a fit of the whole distance ladder."""
 
 from typing import NamedTuple
 
@@ -19,20 +19,21 @@ from simulator.supernovae import modulus_at_unit_H0
 from validation.outcome import Json
 from validation.published.hubble import H0_ELSEWHERE
 
-_MOST_BARS = 500
-_REACH = 0.65  # of the differences' axis, in mag
+_MAX_ERROR_BARS = 500
+_DIFFERENCE_LIMIT = 0.65  # half the range of the lower panels, in mag
 
 
-class Points(NamedTuple):
-    """Moduli by the rung below and by this one, in mag."""
+class _ModulusPairs(NamedTuple):
+    """Two estimates of the same distance moduli in mag, plotted as x (`below`) and y (`above`) for one rung."""
 
     label: str
     below: np.ndarray
     above: np.ndarray
-    error: np.ndarray  # of their difference
+    error: np.ndarray  # the error of above − below
 
 
-def _anchor(catalogue: Catalogue, model: Model, values: Values, name: str) -> Points:
+def _anchor_moduli(catalogue: Catalogue, model: Model, values: Values, name: str) -> _ModulusPairs:
+    """Return an anchor's geometric modulus and the inverse-variance weighted modulus of its stars."""
     stars = stars_of(catalogue, name)
     if name in model.anchors:
         absolute = relation_of(model, name).at_face_value(values, in_context(model, name, stars))
@@ -42,57 +43,59 @@ def _anchor(catalogue: Catalogue, model: Model, values: Values, name: str) -> Po
     weights = stars["mW_err"] ** -2
     anchor = model.geometric[name]
     error = np.hypot(anchor.modulus_err or 0, weights.sum() ** -0.5)
-    return Points(name, *np.array([[anchor.modulus], [np.average(stars["mW"] - absolute, weights=weights)], [error]]))
+    return _ModulusPairs(
+        name, *np.array([[anchor.modulus], [np.average(stars["mW"] - absolute, weights=weights)], [error]])
+    )
 
 
-def _first_rung(catalogue: Catalogue, model: Model, values: Values) -> list[Points]:
+def _first_rung(catalogue: Catalogue, model: Model, values: Values) -> list[_ModulusPairs]:
     parts = []
     for name in model.campaigns:
         field = field_of(model, name)
         stars = in_context(model, name, stars_of(catalogue, name))
         modulus, error = measured_moduli(field, values, stars)
         parts.append(np.array([modulus, stars["mW"] - field.relation.at_face_value(values, stars), error]))
-    of_stars = [Points("Milky Way", *np.hstack(parts))] if parts else []
-    return of_stars + [_anchor(catalogue, model, values, name) for name in model.geometric]
+    milky_way = [_ModulusPairs("Milky Way", *np.hstack(parts))] if parts else []
+    return milky_way + [_anchor_moduli(catalogue, model, values, name) for name in model.geometric]
 
 
-def _of_hosts(ladder: Json, kind: str, key: str) -> np.ndarray:
+def _host_column(ladder: Json, kind: str, key: str) -> np.ndarray:
     return np.array([host[kind][key] for host in ladder["hosts"].values()])
 
 
-def _third_rung(catalogue: Catalogue, model: Model, values: Values) -> Points:
+def _third_rung(catalogue: Catalogue, model: Model, values: Values) -> _ModulusPairs:
     flow = supernovae_of(catalogue).select(supernovae_of(catalogue).in_flow)
     table = table_of(model)
     by_redshift = modulus_at_unit_H0(flow["z"], table.q0, table.j0) - 5 * np.log10(values["H0"])
-    return Points("Hubble flow", by_redshift, flow["mB"] - values["M_B"], flow["mB_err"])
+    return _ModulusPairs("Hubble flow", by_redshift, flow["mB"] - values["M_B"], flow["mB_err"])
 
 
 def rungs(catalogue: Catalogue, model: Model, values: Values, ladder: Json) -> Figure:
-    """Each rung's two measures of distance against each other, and their differences."""
-    moduli = (_of_hosts(ladder, kind, "mean") for kind in ("cepheids", "supernovae"))
-    hosts = Points("Hosts", next(moduli), next(moduli), _of_hosts(ladder, "residual", "sd"))
-    every = {
+    """Plot each rung's two estimates of the distance moduli against each other, with their differences below."""
+    moduli = (_host_column(ladder, kind, "mean") for kind in ("cepheids", "supernovae"))
+    hosts = _ModulusPairs("Hosts", next(moduli), next(moduli), _host_column(ladder, "residual", "sd"))
+    groups_by_rung = {
         ("geometry", "Cepheids"): _first_rung(catalogue, model, values),
         ("Cepheids", "supernovae"): [hosts],
         ("redshift", "supernovae"): [_third_rung(catalogue, model, values)],
     }
     figure, (tops, bottoms) = style.panels(2, 3, style.PAGE, 3.5, sharex="col", height_ratios=[2, 1])
     number = 0
-    for top, bottom, ((below, above), groups) in zip(tops, bottoms, every.items(), strict=True):
+    for top, bottom, ((below, above), groups) in zip(tops, bottoms, groups_by_rung.items(), strict=True):
         for points in groups:
             count = len(points.below)
-            look = style.points(number, count)
-            top.plot(points.below, points.above, label=plot_text(points.label), **look)
-            errors = points.error if count <= _MOST_BARS else None
-            bottom.errorbar(points.below, points.above - points.below, errors, elinewidth=0.4, **look)
+            marker_style = style.points(number, count)
+            top.plot(points.below, points.above, label=plot_text(points.label), **marker_style)
+            errors = points.error if count <= _MAX_ERROR_BARS else None
+            bottom.errorbar(points.below, points.above - points.below, errors, elinewidth=0.4, **marker_style)
             number += 1
         top.plot(ends := top.get_xlim(), ends, color="black", linewidth=0.7, zorder=0)
         top.set(xlim=ends, ylabel=rf"$\mu$ by {above} [mag]")
         bottom.axhline(0, color="black", linewidth=0.7, zorder=0)
         bottom.set(xlabel=rf"$\mu$ by {below} [mag]")
         if groups:
-            x, y = np.hstack([[own.below, own.above - own.below] for own in groups])
-            style.hold_inside(bottom, x, y, ends, (-_REACH, _REACH))
+            x, y = np.hstack([[group.below, group.above - group.below] for group in groups])
+            style.hold_inside(bottom, x, y, ends, (-_DIFFERENCE_LIMIT, _DIFFERENCE_LIMIT))
             top.legend(loc="upper left", handletextpad=0.2)
     bottoms[0].set_ylabel("Difference [mag]")
     handles, labels = style.legend_of(*bottoms)
@@ -102,6 +105,7 @@ def rungs(catalogue: Catalogue, model: Model, values: Values, ladder: Json) -> F
 
 
 def hubble_constant(draws: np.ndarray) -> Figure:
+    """Plot the posterior of H0 with published values for comparison."""
     figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 2.6)
     panel.hist(draws, 40, density=True, histtype="stepfilled", color=style.colour(0), alpha=0.6, label="This fit")
     for number, (label, (mean, sd)) in enumerate(H0_ELSEWHERE.items(), 1):
@@ -114,9 +118,9 @@ def hubble_constant(draws: np.ndarray) -> Figure:
 
 
 def host_residuals(ladder: Json) -> Figure:
-    """From the nearest host to the farthest."""
-    order = np.argsort(_of_hosts(ladder, "cepheids", "mean"))
-    residual, error = (_of_hosts(ladder, "residual", key)[order] for key in ("mean", "sd"))
+    """Plot each host's supernova modulus minus its Cepheid modulus, from the nearest host to the farthest."""
+    order = np.argsort(_host_column(ladder, "cepheids", "mean"))
+    residual, error = (_host_column(ladder, "residual", key)[order] for key in ("mean", "sd"))
     figure, ((panel,),) = style.panels(1, 1, style.PAGE, 2.6)
     panel.errorbar(range(len(order)), residual, error, elinewidth=0.7, **style.points(0, len(order)))
     panel.axhline(0, color="black", linewidth=0.7, zorder=0)

@@ -25,7 +25,7 @@ def _densities(draws: Draws, names: Sequence[str], model: Model) -> "MCSamples":
 
     ranges = {f"p{i}": [b if np.isfinite(b) else None for b in model.range_of(name)] for i, name in enumerate(names)}
     settings = {"smooth_scale_1D": 0.3, "smooth_scale_2D": 0.4, "fine_bins_2D": 96, "fine_bins": 256}
-    with contextlib.redirect_stdout(io.StringIO()):  # it announces that it removed no burn-in
+    with contextlib.redirect_stdout(io.StringIO()):  # GetDist prints that it removed no burn-in
         return MCSamples(
             samples=np.column_stack([draws[name] for name in names]),
             names=list(ranges),
@@ -35,29 +35,38 @@ def _densities(draws: Draws, names: Sequence[str], model: Model) -> "MCSamples":
 
 
 def _drawable(draws: Draws, names: Sequence[str]) -> list[str]:
+    """Return the `names` whose draws are finite and have enough distinct values for a density estimate."""
     return [
         name for name in names if name in draws and len(np.unique(draws[name])) > 20 and np.isfinite(draws[name]).all()
     ]
 
 
 def _draw_posterior(axes: np.ndarray, index: int, label: str, draws: Draws, names: Sequence[str], model: Model) -> None:
-    own = _drawable(draws, names)
-    look = style.line(index)
-    axes[0, 0].plot([], [], label=plot_text(label), **look)
-    if not own:
+    drawable = _drawable(draws, names)
+    line_style = style.line(index)
+    axes[0, 0].plot([], [], label=plot_text(label), **line_style)
+    if not drawable:
         return
-    densities = _densities(draws, own, model)
-    for i, y in enumerate(own):
+    densities = _densities(draws, drawable, model)
+    for i, y in enumerate(drawable):
         curve = densities.get1DDensity(f"p{i}")
-        axes[names.index(y), names.index(y)].plot(curve.x, curve.P, **look)
-        for j, x in enumerate(own[:i]):
+        axes[names.index(y), names.index(y)].plot(curve.x, curve.P, **line_style)
+        for j, x in enumerate(drawable[:i]):
             grid = densities.get2DDensity(f"p{j}", f"p{i}")
             panel = axes[names.index(y), names.index(x)]
             levels = np.unique([*grid.getContourLevels([0.95, 0.68]), 2 * grid.P.max()])
             if index == 0:
-                panel.contourf(grid.x, grid.y, grid.P, levels, colors=[look["color"] + alpha for alpha in ("30", "70")])
+                panel.contourf(
+                    grid.x, grid.y, grid.P, levels, colors=[line_style["color"] + alpha for alpha in ("30", "70")]
+                )
             panel.contour(
-                grid.x, grid.y, grid.P, levels[:-1], colors=look["color"], linestyles=look["linestyle"], linewidths=0.9
+                grid.x,
+                grid.y,
+                grid.P,
+                levels[:-1],
+                colors=line_style["color"],
+                linestyles=line_style["linestyle"],
+                linewidths=0.9,
             )
 
 
@@ -67,7 +76,7 @@ def corner(
     truth: Mapping[str, float],
     notation: Notation = OF_CEPHEIDS,
 ) -> Figure:
-    """68% and 95% contours, overlaid. Dotted lines mark a mock's truth."""
+    """Draw a corner plot of the posteriors' 68% and 95% contours. Dotted lines mark a mock's true values."""
     count = len(names)
     cells = [(i, j) for i in range(count) for j in range(i + 1)]
     size = max(style.COLUMN, min(1.15 * count, style.PAGE))

@@ -1,4 +1,4 @@
-"""The parallax residuals, against all that they should not depend on."""
+"""Diagnostic plots of the parallax residuals against the quantities that they should not depend on."""
 
 from collections.abc import Mapping
 
@@ -19,8 +19,8 @@ from simulator.physics import Values
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.residuals import residuals
 
-_EDGE = 6.0  # σ
-_MOST_SINGLY = 2000  # on the sky
+_MAX_RESIDUAL = 6.0  # σ; larger residuals do not widen the axis
+_MAX_SKY_POINTS = 2000  # with more stars, the sky map shows binned means
 _LABELS = {"photometric": "Photometric parallax [mas]", "mW": "Wesenheit magnitude [mag]"}
 
 
@@ -34,30 +34,34 @@ def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Tabl
             outlying = np.array(distances["outlier_probability"][distances["population"] == name] > 0.5)
         residual = residuals(model, name, values, stars)
         estimate = photometric_distance(field_of(model, name), values, in_context(model, name, stars))[0]
-        own = {"residual": residual, "photometric": np.exp(-estimate.mean), "campaign": np.full(len(residual), number)}
-        own["outlier"] = outlying if model.outliers and distances is not None else np.abs(residual) > 3
-        parts.append(own | {key: stars[key] for key in ("mW", "OH", "logP", "l", "b")})
+        columns = {
+            "residual": residual,
+            "photometric": np.exp(-estimate.mean),
+            "campaign": np.full(len(residual), number),
+        }
+        columns["outlier"] = outlying if model.outliers and distances is not None else np.abs(residual) > 3
+        parts.append(columns | {key: stars[key] for key in ("mW", "OH", "logP", "l", "b")})
         if reddening is not None:
             parts[-1]["reddening"] = reddening[catalogue["population"] == name]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def _ring(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None = None) -> None:
+def _circle_points(panel: Axes, x: np.ndarray, y: np.ndarray, label: str | None = None) -> None:
     size, width = (6, 0.6) if len(x) < 100 else (3, 0.25)
-    look = {"markersize": size, "markeredgewidth": width, "rasterized": len(x) > 500}
-    panel.plot(x, y, "o", color="black", markerfacecolor="none", label=label, zorder=4, **look)  # type: ignore[arg-type]
+    marker_style = {"markersize": size, "markeredgewidth": width, "rasterized": len(x) > 500}
+    panel.plot(x, y, "o", color="black", markerfacecolor="none", label=label, zorder=4, **marker_style)  # type: ignore[arg-type]
 
 
-def _sky(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
+def _draw_sky_map(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
     l = (stars["l"] + 180) % 360 - 180
     b = stars["b"]
     residual = np.clip(stars["residual"], -3, 3)
     shown: Collection
-    if len(l) <= _MOST_SINGLY:
+    if len(l) <= _MAX_SKY_POINTS:
         size = 14 if len(l) < 200 else 5
         label = "Residual [σ]"
         shown = panel.scatter(l, b, size, residual, cmap="RdBu_r", vmin=-3, vmax=3, linewidths=0.2, edgecolors="grey")
-        _ring(panel, l[stars["outlier"]], b[stars["outlier"]])
+        _circle_points(panel, l[stars["outlier"]], b[stars["outlier"]])
     else:
         counts, *edges = np.histogram2d(l, b, (36, 16), [(-180, 180), np.nanquantile(b, [0.002, 0.998])])
         summed = np.histogram2d(l, b, edges, weights=residual)[0] / np.sqrt(np.where(counts, counts, np.nan))
@@ -68,8 +72,8 @@ def _sky(figure: Figure, panel: Axes, stars: Mapping[str, np.ndarray]) -> None:
     figure.colorbar(shown, cax=panel.inset_axes((1.02, 0, 0.03, 1)), label=label, ticks=[-3, 0, 3])
 
 
-def _as_logarithmic(panel: Axes, column: np.ndarray) -> tuple[float, float]:
-    """Returns its limits. The wider they are, the fewer ticks a decade has, so that their labels never touch."""
+def _set_log_axis(panel: Axes, column: np.ndarray) -> tuple[float, float]:
+    """Make the x axis logarithmic and return its limits. A wider range gets fewer ticks, so labels never overlap."""
     low, high = np.clip(style.span_of(np.log10(np.clip(column, 1e-8, 1e8))), -9, 9)
     subs = (1, 2, 3, 5, 7) if high - low < 1 else (1, 2, 5) if high - low < 2.2 else (1,)
     panel.set_xscale("log")
@@ -78,37 +82,39 @@ def _as_logarithmic(panel: Axes, column: np.ndarray) -> tuple[float, float]:
 
 
 def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
-    """Measured less photometric parallax, in units of an ordinary star's total error."""
+    """Plot measured minus photometric parallax, in units of the total error of a star that is not an outlier."""
     stars = _columns(catalogue, model, values, distances)
     labels = _LABELS | ({"mW": "Magnitude [mag]"} if definition_of(catalogue).is_single_band else {})
     labels["OH"] = f"{model.candle.metallicity.label} [dex]"
     labels["logP"] = r"$\log P$ [days]"
     labels |= {"reddening": "Reddening [mag]"} if "reddening" in stars else {}
     labels = {key: label for key, label in labels.items() if np.isfinite(stars[key]).any()}
-    is_placed = bool(np.isfinite(stars["l"] + stars["b"]).all())
-    rows = (len(labels) + is_placed + 1) // 2
+    has_positions = bool(np.isfinite(stars["l"] + stars["b"]).all())
+    rows = (len(labels) + has_positions + 1) // 2
     height = 0.5 + 2.1 * rows
     figure = style.InlineFigure((style.PAGE, height))
     margins = {"left": 0.08, "right": 0.91, "bottom": 0.42 / height, "top": 1 - 0.38 / height}
     grid = figure.add_gridspec(rows, 2, wspace=0.24, hspace=0.3, **margins)
     panels = [figure.add_subplot(grid[number]) for number in range(len(labels))]
     shown = stars["residual"]
-    reach = 1.08 * max(3.0, np.abs(shown[np.abs(shown) < _EDGE]).max(initial=0))
+    limit = 1.08 * max(3.0, np.abs(shown[np.abs(shown) < _MAX_RESIDUAL]).max(initial=0))
     outlier = stars["outlier"]
-    ringed = "Likely outliers" if model.outliers and distances is not None else "Beyond 3σ"
+    outlier_label = "Likely outliers" if model.outliers and distances is not None else "Beyond 3σ"
     for panel, (key, label) in zip(panels, labels.items(), strict=True):
         for number, name in enumerate(model.campaigns):
-            own = stars["campaign"] == number
-            look = style.points(number, len(shown))
+            in_campaign = stars["campaign"] == number
+            marker_style = style.points(number, len(shown))
             opacity = float(np.clip(20 / len(shown) ** 0.5, 0.15, 1))
-            panel.plot(stars[key][own], shown[own], label=plot_text(name), alpha=opacity, **look)
-        _ring(panel, stars[key][outlier], shown[outlier], f"{ringed} ({outlier.sum()})")
+            panel.plot(
+                stars[key][in_campaign], shown[in_campaign], label=plot_text(name), alpha=opacity, **marker_style
+            )
+        _circle_points(panel, stars[key][outlier], shown[outlier], f"{outlier_label} ({outlier.sum()})")
         style.running_median(panel, stars[key], stars["residual"])
         panel.axhline(0, color=style.GREY, linewidth=0.6)
-        across = _as_logarithmic(panel, stars[key]) if key == "photometric" else style.span_of(stars[key])
-        style.hold_inside(panel, stars[key], shown, across, (-reach, reach))
+        xlim = _set_log_axis(panel, stars[key]) if key == "photometric" else style.span_of(stars[key])
+        style.hold_inside(panel, stars[key], shown, xlim, (-limit, limit))
         panel.set(xlabel=label, ylabel="Parallax residual [σ]")
-    if is_placed:
-        _sky(figure, figure.add_subplot(grid[len(labels)]), stars)
+    if has_positions:
+        _draw_sky_map(figure, figure.add_subplot(grid[len(labels)]), stars)
     figure.legend(*style.legend_of(*panels), loc="upper center", ncols=6, markerscale=1.3)
     return figure

@@ -1,4 +1,4 @@
-"""Figures of the stars themselves."""
+"""Figures of a catalogue's stars: the period–luminosity relation, the Galactic map and the distributions."""
 
 from collections.abc import Mapping
 
@@ -21,11 +21,14 @@ from simulator.physics import Number, Values
 
 UNITS = {"mW": "mag", "mB": "mag", "parallax": "mas", "logP": "", "OH": "dex"}
 _BAND_DRAWS = 1000
-_MOST_BARS = 2000
+_MAX_ERROR_BARS = 2000
 
 
 def measured_moduli(population: Field | Group, values: Values, stars: Stars) -> tuple[Number, np.ndarray]:
-    """And the errors of the absolute magnitudes that they give. NaN where a parallax is not good to 20%."""
+    """Return the distance moduli from parallaxes or an anchor, and the errors of the implied absolute magnitudes.
+
+    Both are in mag, and are NaN where the parallax error is 20% or more.
+    """
     if isinstance(population, Group):
         return population.distance.modulus(values), stars["mW_err"]
     parallax = population.distance.offset.corrected(values, stars)
@@ -38,6 +41,7 @@ def measured_moduli(population: Field | Group, values: Values, stars: Stars) -> 
 def _line_and_band(
     top: Axes, bottom: Axes, relation: Relation, logP: np.ndarray, values: Values, draws: Values
 ) -> None:
+    """Draw the relation against log P with its 95% credible band, and the band again in the residual panel."""
     span = np.linspace(logP.min(), logP.max(), 60)
     line = relation.of_period_alone(values, span)
     drawn = np.broadcast_to(relation.of_period_alone(draws, span), (_BAND_DRAWS, len(span)))
@@ -48,10 +52,10 @@ def _line_and_band(
 
 
 def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[str, np.ndarray]) -> Figure:
-    """Absolute magnitudes from parallaxes and geometric distances, less every term but those of the period."""
+    """Plot absolute magnitudes from parallaxes and geometric distances, corrected for every term but the period's."""
     figure, ((top,), (bottom,)) = style.panels(2, 1, style.COLUMN, 4.3, sharex=True, height_ratios=[2, 1])
     rows = np.linspace(0, len(next(iter(draws.values()))) - 1, _BAND_DRAWS).astype(int)
-    some_draws = model.values({name: own[rows, None] for name, own in draws.items()})
+    thinned_draws = model.values({name: column[rows, None] for name, column in draws.items()})
     shown = []
     periods: dict[Line, tuple[Relation, np.ndarray]] = {}
     for index, name in enumerate(model.populations):
@@ -62,24 +66,24 @@ def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[
         residual = stars["mW"] - modulus - population.relation.at_face_value(values, stars)
         absolute = residual + population.relation.of_period_alone(values, logP)
         count = len(error)
-        look = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
-        look["elinewidth"] = 0.4 if count < 200 else 0.3
+        marker_style = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
+        marker_style["elinewidth"] = 0.4 if count < 200 else 0.3
         hidden = int(np.isnan(absolute).sum())
         label = plot_text(name) + (f" ({hidden} not shown)" if hidden else "")
-        bars = error if count <= _MOST_BARS else None
-        top.errorbar(logP, absolute, bars, label=label, **look)
-        bottom.errorbar(logP, residual, bars, **look)
+        bars = error if count <= _MAX_ERROR_BARS else None
+        top.errorbar(logP, absolute, bars, label=label, **marker_style)
+        bottom.errorbar(logP, residual, bars, **marker_style)
         shown.append([logP, absolute, residual])
         earlier = periods.get(population.relation.line, (None, logP))[1]
         periods[population.relation.line] = population.relation, np.append(earlier, logP)
     logP, absolute, residual = np.hstack(shown)
-    across = style.span_of(logP)
-    for own, own_periods in periods.values():
-        _line_and_band(top, bottom, own, np.clip(own_periods, *across), values, some_draws)
+    xlim = style.span_of(logP)
+    for line_relation, line_periods in periods.values():
+        _line_and_band(top, bottom, line_relation, np.clip(line_periods, *xlim), values, thinned_draws)
     bottom.axhline(0, color="black", linewidth=0.7, zorder=4)
-    reach = 1.15 * float(np.abs(style.span_of(residual)).max())
-    style.hold_inside(top, logP, absolute, across, style.span_of(absolute, 0.08)[::-1])
-    style.hold_inside(bottom, logP, residual, across, (reach, -reach))
+    limit = 1.15 * float(np.abs(style.span_of(residual)).max())
+    style.hold_inside(top, logP, absolute, xlim, style.span_of(absolute, 0.08)[::-1])
+    style.hold_inside(bottom, logP, residual, xlim, (limit, -limit))
     kind = "band $M$" if definition_of(catalogue).is_single_band else "Wesenheit $M^W$"
     top.set(ylabel=f"{plot_text(catalogue.band)} {kind} at {model.candle.metallicity.label} = 0 [mag]".strip())
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
@@ -88,10 +92,10 @@ def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[
 
 
 def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: Table | None) -> Figure:
-    """At the fitted distances, or the photometric ones where a result has none."""
+    """Plot the stars face-on and edge-on, at their fitted distances or, without those, their photometric ones."""
     figure, ((face,), (edge,)) = style.panels(2, 1, style.COLUMN, 4.3, sharex=True, height_ratios=[3, 1])
     sun = model.galaxy.sun_radius
-    places = []
+    positions = []
     for index, name in enumerate(model.campaigns):
         stars = stars_of(catalogue, name)
         modulus = stars["mW"] - relation_of(model, name).at_face_value(values, in_context(model, name, stars))
@@ -101,16 +105,16 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
         face.plot(x, y, label=plot_text(name), **style.points(index, len(x)))
         z = distance * np.sin(np.radians(stars["b"]))
         edge.plot(x, z, **style.points(index, len(x)))
-        places.append([x, y, z, distance])
-    x, y, z, distance = np.hstack(places)
-    reach = max(style.span_of(distance)[1], 1.0)
+        positions.append([x, y, z, distance])
+    x, y, z, distance = np.hstack(positions)
+    limit = max(style.span_of(distance)[1], 1.0)
     for number, arm in enumerate(disc.ARMS if model.candle.thin_disc else ()):
         trace = disc.arm_trace(arm, np.linspace(*disc.ARM_AZIMUTHS, 200))
         face.plot(*trace, color=style.GREY, linewidth=2, alpha=0.5, zorder=0, label=None if number else "Spiral arms")
     face.plot(-sun, 0, "*", color="black", markersize=7, label="Sun")
-    across = (-sun - reach, -sun + reach)
-    style.hold_inside(face, x, y, across, (-reach, reach))
-    style.hold_inside(edge, x, z, across, style.span_of(z))
+    xlim = (-sun - limit, -sun + limit)
+    style.hold_inside(face, x, y, xlim, (-limit, limit))
+    style.hold_inside(edge, x, z, xlim, style.span_of(z))
     face.set(ylabel="$y$ [kpc]")
     edge.set(xlabel="Galactocentric $x$ [kpc]", ylabel="$z$ [kpc]")
     figure.legend(*style.legend_of(face, edge), loc="outside upper center", ncols=3, columnspacing=1, handletextpad=0.3)
@@ -118,6 +122,7 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
 
 
 def distributions(catalogue: Catalogue, campaigns: list[str]) -> Figure:
+    """Plot each campaign's histograms of log P, [O/H], parallax and magnitude."""
     figure, axes = style.panels(1, 4, style.PAGE, 2.0)
     for panel, key in zip(axes[0], ("logP", "OH", "parallax", "mW"), strict=True):
         edges = np.histogram_bin_edges(catalogue[key][np.isin(catalogue["population"], campaigns)], 14)
@@ -132,24 +137,24 @@ def distributions(catalogue: Catalogue, campaigns: list[str]) -> Figure:
 
 
 def distance_residuals(tables: Mapping[str, Table]) -> Figure:
-    """Each star's distance modulus against the SH0ES relation's, and the first table's histogram by campaign."""
-    figure, ((each, spread),) = style.panels(1, 2, style.PAGE, 3.0, width_ratios=[6, 1], sharey=True)
+    """Plot each star's modulus minus the SH0ES relation's, with the first table's histogram for each campaign."""
+    figure, ((by_star, histogram),) = style.panels(1, 2, style.PAGE, 3.0, width_ratios=[6, 1], sharey=True)
     first = next(iter(tables.values()))
     order = np.argsort(first["name"])
     for index, (label, table) in enumerate(tables.items()):
-        at = np.arange(len(table)) + 0.3 * index
-        look = style.points(index, len(table))
-        each.errorbar(
-            at,
+        x = np.arange(len(table)) + 0.3 * index
+        marker_style = style.points(index, len(table))
+        by_star.errorbar(
+            x,
             table["sh0es_residual"][order],
             table["modulus_err"][order],
             elinewidth=0.5,
             label=plot_text(label),
-            **look,
+            **marker_style,
         )
     for index, name in enumerate(dict.fromkeys(first["population"]), 2):
         residuals = first["sh0es_residual"][first["population"] == name]
-        spread.hist(
+        histogram.hist(
             residuals,
             np.linspace(-0.15, 0.15, 16),
             histtype="step",
@@ -157,9 +162,11 @@ def distance_residuals(tables: Mapping[str, Table]) -> Figure:
             label=plot_text(name),
             **style.line(index),
         )
-    each.axhline(0, color="black", linewidth=0.6)
-    each.set_xticks(np.arange(len(first)), [plot_text(name) for name in first["name"][order]], rotation=90, fontsize=5)
-    each.set(ylabel=r"$\mu - \mu_\mathrm{SH0ES}$ [mag]", xlim=(-1, len(first)))
-    spread.set_xlabel("Stars")
+    by_star.axhline(0, color="black", linewidth=0.6)
+    by_star.set_xticks(
+        np.arange(len(first)), [plot_text(name) for name in first["name"][order]], rotation=90, fontsize=5
+    )
+    by_star.set(ylabel=r"$\mu - \mu_\mathrm{SH0ES}$ [mag]", xlim=(-1, len(first)))
+    histogram.set_xlabel("Stars")
     figure.legend(loc="outside upper center", ncols=4)
     return figure

@@ -1,4 +1,4 @@
-"""The look of every figure: journal widths, and the Okabe–Ito colours, which colour-blind readers can tell apart."""
+"""The figures' shared style: journal widths, and the colour-blind-safe Okabe–Ito palette."""
 
 import io
 from contextlib import AbstractContextManager
@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# inches
+# The widths of a journal's column and page, in inches.
 COLUMN = 3.4
 PAGE = 7.0
 _COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
@@ -31,6 +31,7 @@ def line(index: int) -> Line:
 
 
 def points(index: int, count: int) -> dict[str, Any]:
+    """Return the marker style of series `index`, with smaller markers if the number of points `count` is large."""
     size = 3 if count < 200 else 1.5
     return {
         "color": colour(index),
@@ -52,7 +53,7 @@ def journal_style() -> AbstractContextManager[None]:
 
 
 class InlineFigure(Figure):
-    """A notebook shows it without pyplot."""
+    """A figure that a notebook can display without pyplot."""
 
     def _repr_png_(self) -> bytes:
         with journal_style():
@@ -66,7 +67,7 @@ def panels(rows: int, columns: int, width: float, height: float, **options: Any)
 
 
 def running_median(panel: Axes, x: np.ndarray, y: np.ndarray, scatter: float = 1.0) -> None:
-    """In bins of equal counts, with the errors that this scatter gives."""
+    """Draw the median of `y` in equal-count bins of `x`, with the standard error 1.25 `scatter` / √n."""
     order = np.argsort(x)[: np.isfinite(x).sum()]
     if len(order) >= 16:
         bins = np.array_split(order, int(np.clip(len(order) ** 0.5 / 2, 2, 12)))
@@ -76,29 +77,31 @@ def running_median(panel: Axes, x: np.ndarray, y: np.ndarray, scatter: float = 1
 
 
 def span_of(column: np.ndarray, margin: float = 0.05) -> tuple[float, float]:
-    """Limits that hold every value but a few that lie far from all the others."""
+    """Return axis limits that include every value of `column` except a few extreme outliers."""
     finite = column[np.isfinite(column)]
     if not len(finite):
         return 0.0, 1.0
     low, high = np.quantile(finite, [0.05, 0.95])
     kept = finite[np.abs(finite - (low + high) / 2) <= 1.25 * (high - low)] if high > low else finite
-    room = margin * np.ptp(kept) or 0.5
-    return float(kept.min() - room), float(kept.max() + room)
+    padding = margin * np.ptp(kept) or 0.5
+    return float(kept.min() - padding), float(kept.max() + padding)
 
 
 def hold_inside(
     panel: Axes, x: np.ndarray, y: np.ndarray, xlim: tuple[float, float], ylim: tuple[float, float]
 ) -> None:
-    """Set the limits, and mark on the frame the points that lie beyond it."""
+    """Set a panel's limits, and mark on its frame the points that lie outside them."""
     panel.set(xlim=xlim, ylim=ylim)
-    x_held = np.clip(x, min(xlim), max(xlim))
-    y_held = np.clip(y, min(ylim), max(ylim))
-    if (beyond := np.isfinite(x + y) & ((x != x_held) | (y != y_held))).any():
-        look: dict[str, Any] = {"color": "black", "markersize": 4, "clip_on": False, "zorder": 6}
-        panel.plot(x_held[beyond], y_held[beyond], "x", label="Beyond the axis", **look)[0].set_in_layout(False)
+    x_clipped = np.clip(x, min(xlim), max(xlim))
+    y_clipped = np.clip(y, min(ylim), max(ylim))
+    if (beyond := np.isfinite(x + y) & ((x != x_clipped) | (y != y_clipped))).any():
+        marker: dict[str, Any] = {"color": "black", "markersize": 4, "clip_on": False, "zorder": 6}
+        panel.plot(x_clipped[beyond], y_clipped[beyond], "x", label="Beyond the axis", **marker)[0].set_in_layout(False)
 
 
 def legend_of(*panels: Axes) -> tuple[list[Any], list[str]]:
-    """Their handles and labels, each label once."""
-    by_label = {label: handle for own in panels for handle, label in zip(*own.get_legend_handles_labels(), strict=True)}
+    """Return the legend handles and labels of the panels, without repeated labels."""
+    by_label = {
+        label: handle for panel in panels for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
     return list(by_label.values()), list(by_label)

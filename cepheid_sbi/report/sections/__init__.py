@@ -1,1 +1,1 @@
-"""What each kind of output puts on its page."""
+"""The sections of the report page for each kind of output."""

@@ -1,4 +1,4 @@
-"""What the checks put on a page."""
+"""Report sections for the validation checks."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -13,8 +13,8 @@ from validation.of_fits.predictive import Prediction
 from validation.outcome import Json, MockOutcome
 
 
-def leading(names: Sequence[str], model: Model) -> list[str]:
-    """The first few of those that decide a verdict."""
+def _leading_parameters(names: Sequence[str], model: Model) -> list[str]:
+    """Return the first few of the parameters in `names` that decide a verdict."""
     judged = model.judged_among(names)
     return judged[: 6 if judged[0] in model.coefficients else 4]
 
@@ -22,11 +22,12 @@ def leading(names: Sequence[str], model: Model) -> list[str]:
 def overlay(
     results: Mapping[str, Fitted], name: str = "corner", names: Sequence[str] = (), title: str = "Posterior"
 ) -> Section:
+    """Return a section with a corner plot of the results' posteriors, overlaid."""
     first = next(iter(results.values()))
     posteriors = {label: (result.draws, result.model) for label, result in results.items()}
-    shown = list(names or leading(list(first.draws), first.model))
+    shown = list(names or _leading_parameters(list(first.draws), first.model))
     truth = first.catalogue.truth
-    text = "68% and 95% contours." + (" Dotted lines mark the truth." if truth else "")
+    text = "Contours enclose 68% and 95% of the posterior." + (" Dotted lines mark the true values." if truth else "")
     return Section(
         title,
         text,
@@ -41,8 +42,8 @@ def model_listing(model: Model) -> Section:
 def predictive(outcome: Prediction) -> Section:
     verdict = " ".join(outcome.problems) or "Catalogues simulated from the posterior match the data."
     figures = {}
-    for name, of_supernovae in (("predictive", False), ("predictive-hosts", True)):
-        if observed := {key: own for key, own in outcome.observed.items() if (key[1] == "mB") == of_supernovae}:
+    for name, is_supernova in (("predictive", False), ("predictive-hosts", True)):
+        if observed := {key: column for key, column in outcome.observed.items() if (key[1] == "mB") == is_supernova}:
             figures[name] = partial(check_figures.predictive, observed, {"Predicted": outcome.predicted})
     return Section("Observed and predicted", verdict, figures=figures)
 
@@ -50,22 +51,23 @@ def predictive(outcome: Prediction) -> Section:
 def coverage(outcome: MockOutcome, model: Model) -> list[Section]:
     ranks = outcome.by_mock
     controls = outcome.diagnostics["controls"]
-    shared = {name: ranks[name] for name in leading(list(ranks), model)}
+    shared = {name: ranks[name] for name in _leading_parameters(list(ranks), model)}
     rows = [[name, control["p_value"], "yes" if control["failed"] else "no"] for name, control in controls.items()]
     return [
         Section(
             "Coverage",
-            "The grey band holds 99% of calibrated results at each level.",
+            "At each credibility level, a calibrated posterior's coverage lies in the grey band 99% of the time.",
             figures={"coverage": lambda: check_figures.coverage(shared)},
         ),
         Section(
             "Ranks",
-            "A calibrated curve stays inside its band 99% of the time.",
+            "Each curve is the empirical distribution of the true value's rank, minus the uniform distribution. For a "
+            "calibrated posterior, the whole curve stays inside the grey band 99% of the time.",
             figures={"ranks": lambda: check_figures.rank_ecdfs(ranks)},
         ),
         Section(
             "Controls",
-            "The same posteriors, spoilt on purpose.",
+            "Each control is a deliberately miscalibrated copy of the posteriors, which the test should reject.",
             tables.Table(["Posterior", "Corrected p", "Rejected"], rows),
         ),
         model_listing(model),
@@ -74,7 +76,8 @@ def coverage(outcome: MockOutcome, model: Model) -> list[Section]:
 
 def bias(outcome: MockOutcome, model: Model) -> list[Section]:
     text = (
-        "The relation's coefficients decide the verdict. Skewed posteriors give the others pulls that are not normal."
+        "A pull is (posterior mean − true value) / posterior standard deviation. The relation's coefficients decide "
+        "the verdict. The other parameters can have skewed posteriors, whose pulls are not normally distributed."
     )
     return [
         Section("Pulls", text, figures={"pulls": lambda: check_figures.pulls(outcome.by_mock)}),
@@ -84,9 +87,9 @@ def bias(outcome: MockOutcome, model: Model) -> list[Section]:
 
 def robustness(summary: Json) -> Section:
     text = (
-        "Each point is a fit's shift from the result, and each bar is the shift that chance alone gives 68% of the "
-        f"time. A shift is marked if it is more than {summary['material']}σ (grey), and more than "
-        f"{summary['limit']:.1f} bars."
+        "Each point is the shift of an alternative fit from the main result. Each error bar is the 68% range of the "
+        f"shift expected by chance. A shift is highlighted if it exceeds both {summary['material']}σ (grey band) and "
+        f"{summary['limit']:.1f} times its error bar."
     )
     return Section(
         "Shifts",
@@ -98,4 +101,8 @@ def robustness(summary: Json) -> Section:
 def side_by_side(summary: Json) -> Section:
     names = {name: tables.shown_as(name) for name in tables.compared_names(summary)[:6]}
     figures = {"results": lambda: check_figures.side_by_side(summary["results"], names)}
-    return Section("Side by side", "Means and standard deviations.", figures=figures)
+    return Section(
+        "Side by side",
+        "Points and error bars show each result's posterior mean and standard deviation.",
+        figures=figures,
+    )

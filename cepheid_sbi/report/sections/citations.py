@@ -1,4 +1,4 @@
-"""The publications behind a result."""
+"""The publications to cite for a result."""
 
 from collections.abc import Iterator
 
@@ -18,12 +18,12 @@ def software(result: Fitted) -> str:
 
 
 def of_plane(term: TiltedPlane) -> str:
-    """Return the source of a plane's angles if they are the ones that we propose for the LMC, and otherwise ""."""
-    is_ours = all((LMC.tilt or {}).get(key) == getattr(term.plane, key) for key in ("inclination", "nodes"))
-    return PLANE_SOURCE if is_ours else ""
+    """Return the source of a plane's angles if they are the LMC's published angles, and otherwise ""."""
+    is_published = all((LMC.tilt or {}).get(key) == getattr(term.plane, key) for key in ("inclination", "nodes"))
+    return PLANE_SOURCE if is_published else ""
 
 
-def _uses_our_colours(result: Fitted) -> bool:
+def _uses_default_intrinsic_colours(result: Fitted) -> bool:
     term = result.model.reddening
     if term is None or term.intrinsic_colour or not result.model.candle.is_cepheid:
         return False
@@ -48,7 +48,7 @@ def of_result(result: Fitted) -> Iterator[str]:
     yield "Lewis 2019 (GetDist)"
     for name, anchor in model.geometric.items():
         published = known(name)
-        is_cited = published and any(published.source in own for own in result.catalogue.sources)
+        is_cited = published and any(published.source in cited for cited in result.catalogue.sources)
         if published and anchor.modulus == published.modulus and not is_cited:
             yield f"{published.source} (the distance of {name})"
     for term in (term for term in model.further_terms if isinstance(term, TiltedPlane)):
@@ -69,5 +69,5 @@ def of_result(result: Fitted) -> Iterator[str]:
         yield from ("Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)")
     if model.dust or (model.reddening and model.campaigns):
         yield "Skowron et al. 2019 (extinctions behind the smooth dust disc)"
-    if _uses_our_colours(result):
+    if _uses_default_intrinsic_colours(result):
         yield "Trentin et al. 2024, A&A 681, A65 (the stars behind the intrinsic colours)"

@@ -1,4 +1,4 @@
-"""What a whole ladder puts on its result's page."""
+"""Report sections for a fit of the whole distance ladder."""
 
 from collections.abc import Iterator
 
@@ -10,11 +10,11 @@ from simulator.physics import Values
 from validation.outcome import Json
 
 
-def _estimate(described: Json | None) -> tables.Estimate | None:
-    return None if described is None else tables.Estimate(described["mean"], described["sd"])
+def _estimate(statistics: Json | None) -> tables.Estimate | None:
+    return None if statistics is None else tables.Estimate(statistics["mean"], statistics["sd"])
 
 
-def _budget(summary: Json) -> tables.Table:
+def _budget_table(summary: Json) -> tables.Table:
     H0 = summary["parameters"]["H0"]
     errors = summary["ladder"]["budget"] | {"All, in quadrature": H0["sd"]}
     if systematic := summary.get("systematics", {}).get("total", {}).get("H0"):
@@ -25,7 +25,7 @@ def _budget(summary: Json) -> tables.Table:
     return tables.Table(["Rung", "Error of H0 [km/s/Mpc]", "Relative"], rows)
 
 
-def _hosts(summary: Json) -> tables.Table:
+def _host_table(summary: Json) -> tables.Table:
     rows: list[list[tables.Cell]] = []
     for name, host in summary["ladder"]["hosts"].items():
         estimates = [host["cepheids"], host["supernovae"], host["residual"], summary["parameters"].get(f"{name}.mu")]
@@ -36,28 +36,30 @@ def _hosts(summary: Json) -> tables.Table:
 
 
 def of_ladder(result: Fitted, values: Values) -> Iterator[Section]:
+    """Yield the sections on H0, the three rungs and the hosts, or nothing if the result has no ladder."""
     summary = result.summary
     if (ladder := summary.get("ladder")) is None:
         return
     if "budget" in ladder:
         yield Section(
             "The Hubble constant",
-            "Each rung's error is what it adds to those below it. The systematic error of the hosts' selection is "
-            "found by validate robustness.",
-            _budget(summary),
+            "Each row gives the error in H0 that one rung adds, in quadrature, to the rungs below it. The command "
+            "validate robustness estimates the systematic error from the selection of the hosts.",
+            _budget_table(summary),
             {"H0": lambda: ladder_figures.hubble_constant(result.draws["H0"])},
         )
     yield Section(
         "The three rungs",
-        f"Moduli at the posterior's mean, where χ² is {ladder['chi_squared']:,.1f} for "
+        f"Distance moduli are evaluated at the posterior mean, where χ² is {ladder['chi_squared']:,.1f} for "
         f"{ladder['degrees_of_freedom']:,} degrees of freedom beyond the Milky Way.",
         figures={"ladder": lambda: ladder_figures.rungs(result.catalogue, result.model, values, ladder)},
     )
     yield Section(
         "The hosts",
-        "Each host's modulus by its supernovae, less that by its Cepheids, in mag. Under a limit on either, their "
-        "mean is not expected to be zero. Only the fitted modulus has the calibration's error and the selection.",
-        _hosts(summary),
+        "Each residual is a host's distance modulus from its supernovae minus the modulus from its Cepheids, in mag. "
+        "If the hosts were selected on either modulus, the mean residual is not expected to be zero. Only the fitted "
+        "modulus includes the calibration's error and the selection effect.",
+        _host_table(summary),
         {"hosts": lambda: ladder_figures.host_residuals(ladder)},
         folded=True,
     )

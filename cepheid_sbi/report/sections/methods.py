@@ -1,4 +1,4 @@
-"""What a paper needs beside the numbers: a paragraph of methods, the commands, and the sources to cite."""
+"""Report sections for a paper: a methods paragraph, the commands that repeat the fit, and the sources to cite."""
 
 from collections.abc import Iterable, Iterator
 
@@ -17,37 +17,42 @@ from simulator.support.spelling import command
 from validation.outcome import Json
 
 _LIKELIHOODS = {
-    "forward": "We modelled the Milky Way's stars forwards, from a parent population and its selection (Stiskalek et "
-    "al. 2026), and integrated out each one's distance.",
-    "conditional": "We took the likelihood of each parallax given the star's photometry, so that selection on "
-    "magnitude, period, metallicity or position cancels, and integrated out each distance.",
+    "forward": "We forward-modelled the Milky Way stars from a parent population and its selection function "
+    "(Stiskalek et al. 2026), and marginalised over each star's distance.",
+    "conditional": "We used the likelihood of each parallax conditional on the star's photometry, so that selection on "
+    "magnitude, period, metallicity or position cancels, and marginalised over each star's distance.",
     "chi2": "We used the χ² between measured and photometric parallaxes (Riess et al. 2021), with metallicities taken "
-    "as exact. It has no distance prior, and does not model the selection.",
+    "as exact. This χ² has no distance prior, and does not model the selection.",
     "linearised": "We used the forward model linearised in parallax (Stiskalek et al. 2026), for stars uniform in "
     "volume and with metallicities taken as exact.",
 }
 _TARGETS = {"magnitude": "the magnitudes", "parallax_offset": "the parallax offset", "metallicity": "the metallicities"}
-_DENSITIES = {"sample": "the sample's own", "galaxy": "that of a model of the Galaxy", "flat": "flat in ln d"}
-_WITH_PRIORS = {
+_DISTANCE_PRIORS = {
+    "sample": "estimated from the sample's photometric distances",
+    "galaxy": "taken from a model of the Galactic disc",
+    "flat": "flat in ln d",
+}
+_PARAMETER_DESCRIPTIONS = {
     "H0": "H0",
     "M_W": "the zero-point",
     "b_W": "the slope",
-    "Z_W": "the metallicity's coefficient",
+    "Z_W": "the metallicity coefficient",
     "parallax_offset": "the parallax offset",
 }
-_HOSTS = {
+_HOST_PRIORS = {
     "supernova": "uniform in volume, and selected on their supernovae's magnitudes",
-    "cepheids": "uniform in volume, and selected on the distances that their Cepheids give",
+    "cepheids": "uniform in volume, and selected on their Cepheid distances",
     "volume": "uniform in volume",
     "flat": "uniform in distance modulus",
 }
 
 
 def listed(words: list[str]) -> str:
+    """Join words as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def _of_the_sample(result: Fitted) -> Iterator[str]:
+def _describe_sample(result: Fitted) -> Iterator[str]:
     model = result.model
     magnitude = tables.magnitude_of(result.summary)
     counts = listed([f"{result.catalogue.counts[name]:,} in {name}" for name in model.populations])
@@ -59,11 +64,11 @@ def _of_the_sample(result: Fitted) -> Iterator[str]:
     yield from of_conditions(result.catalogue)
     terms = ["log P", *([model.candle.metallicity.scale] if model.range_of("Z_W") != (0, 0) else []), *model.covariates]
     yield f"The relation is linear in {listed(terms)}, and its zero-point is at {tables.pivots_of(result.summary)}."
-    yield from (_of_term(result, term) for term in model.further_terms)
+    yield from (_describe_term(result, term) for term in model.further_terms)
     if model.overtones and any(map(model.is_overtone, model.populations)):
         is_converted = model.overtones.relation == "converted"
-        treatment = "their periods converted to the fundamental's" if is_converted else "their own line"
-        yield f"First overtones had {treatment}."
+        treatment = "their periods fundamentalised" if is_converted else "a separate zero-point and slope"
+        yield f"First-overtone pulsators had {treatment}."
 
 
 def of_conditions(catalogue: Catalogue) -> Iterator[str]:
@@ -74,7 +79,7 @@ def of_conditions(catalogue: Catalogue) -> Iterator[str]:
         yield f"We left out {listed(list(catalogue._excluded))}."
 
 
-def _of_term(result: Fitted, term: Term) -> str:
+def _describe_term(result: Fitted, term: Term) -> str:
     """Describe any term: what it adds to, for which stars, its formula, and which of its parameters were fixed."""
     model = result.model
     columns = written_columns(model, term)
@@ -90,7 +95,7 @@ def _of_term(result: Fitted, term: Term) -> str:
             f" and line of nodes at {with_minus_signs(f'{term.plane.nodes:g}')}°{f' ({source})' if source else ''}"
         )
     owners = [name for name in model.function_owners if term in model.terms_of(name, term.target)]
-    of_whom = f" of {listed(owners)}" if len(owners) < len(model.function_owners) else ""
+    scope = f" of {listed(owners)}" if len(owners) < len(model.function_owners) else ""
     details = [f"a scatter {name}" for name in term.scatters()]
     details += [
         f"{name} fixed at {number(result.summary, model, name)} {quantity.unit}".rstrip()
@@ -99,33 +104,38 @@ def _of_term(result: Fitted, term: Term) -> str:
     ]
     if details:
         formula += f", with {listed(details)}"
-    return f"We added {topic} to {_TARGETS[term.target]}{of_whom}: {formula}."
+    return f"We added {topic} to {_TARGETS[term.target]}{scope}: {formula}."
 
 
-def _of_linearised_selection(model: Model) -> str:
-    """Say which one cut the linearised likelihood allows for in each campaign. A limit on parallax comes first."""
+def _describe_linearised_selection(model: Model) -> str:
+    """Name the one cut that the linearised likelihood models in each campaign. A parallax cut takes precedence."""
     limits = {"parallax_min": "a sharp lower limit on parallax", "mW_max": "a sharp faint limit on magnitude"}
     campaigns_by_limit: dict[str, list[str]] = {}
     for name, campaign in model.campaigns.items():
         limit = next((words for key, words in limits.items() if key in campaign.cuts), "no cut")
         campaigns_by_limit.setdefault(limit, []).append(name)
     by_limit = [f"{limit} in {listed(names)}" for limit, names in campaigns_by_limit.items()]
-    return f"Its selection term allowed for {listed(by_limit)}."
+    return f"The likelihood's selection term allowed for {listed(by_limit)}."
 
 
-def _of_the_milky_way(model: Model) -> Iterator[str]:
+def _describe_milky_way(model: Model) -> Iterator[str]:
     yield _LIKELIHOODS[model.likelihood]
     if model.likelihood == "linearised":
-        yield _of_linearised_selection(model)
-    if model.likelihood == "forward" and not any(own.cuts or own.rules for own in model.campaigns.values()):
-        yield "The model had no cuts, so every star of that population was taken to be selected."
+        yield _describe_linearised_selection(model)
+    if model.likelihood == "forward" and not any(
+        campaign.cuts or campaign.rules for campaign in model.campaigns.values()
+    ):
+        yield "The model had no cuts, so every star of the parent population was assumed to be selected."
     if model.likelihood == "conditional":
         is_uniform = model.distance_density == "galaxy" and model.galaxy.geometry == "volume"
-        yield f"The density of distances was {_HOSTS['volume'] if is_uniform else _DENSITIES[model.distance_density]}."
-    gates = [gate for name in model.campaigns for gate in model.cuts_of(name) if not is_simple(model)]
-    cut = [gate.quantity for gate in gates if model.likelihood == "forward" or gate.on.kind == "parallax"]
+        yield (
+            "The distance prior was "
+            f"{_HOST_PRIORS['volume'] if is_uniform else _DISTANCE_PRIORS[model.distance_density]}."
+        )
+    cuts = [cut for name in model.campaigns for cut in model.cuts_of(name) if not is_simple(model)]
+    cut_quantities = [cut.quantity for cut in cuts if model.likelihood == "forward" or cut.on.kind == "parallax"]
     words = {"mW": "magnitude", "logP": "period"}
-    if quantities := [words.get(key, key.replace("_", " ")) for key in dict.fromkeys(cut)]:
+    if quantities := [words.get(key, key.replace("_", " ")) for key in dict.fromkeys(cut_quantities)]:
         yield f"We allowed for cuts on {listed(quantities)}."
     fitted = fitted_parameters(model)
 
@@ -134,61 +144,66 @@ def _of_the_milky_way(model: Model) -> Iterator[str]:
         return any(model.source_of(name) in fitted for name in names)
 
     is_free = {
-        "an offset of the parallaxes": model.is_free("parallax_offset"),
-        "a factor on their errors": model.is_free("f_parallax"),
-        "their correlated errors on the sky": bool(model.sky_errors),
-        "a factor on the metallicities' errors": is_free_in_a_campaign("f_OH"),
-        "the metallicities' radial gradient": is_free_in_a_campaign("OH_gradient"),
+        "a parallax offset": model.is_free("parallax_offset"),
+        "a scale factor on the parallax errors": model.is_free("f_parallax"),
+        "spatially correlated parallax errors": bool(model.sky_errors),
+        "a scale factor on the metallicity errors": is_free_in_a_campaign("f_OH"),
+        "the radial metallicity gradient": is_free_in_a_campaign("OH_gradient"),
         "the metallicities' trend with period": is_free_in_a_campaign("OH_period_slope"),
-        "a share of outliers (no star was clipped)": bool(model.outliers),
+        "an outlier fraction (no star was clipped)": bool(model.outliers),
         "the intrinsic scatter": is_free_in_a_campaign("sigma_int"),
     }
-    if inferred := [what for what, is_so in is_free.items() if is_so]:
+    if inferred := [description for description, is_inferred in is_free.items() if is_inferred]:
         yield f"We also inferred {listed(inferred)}."
     for name, campaign in model.campaigns.items():
         if bend := campaign.OH_gradient_break:
             change = "an inferred" if model.is_free(f"{name}.OH_gradient_break") else "a fixed"
             yield f"The metallicity gradient of {name} changed by {change} amount beyond R = {bend.radius:g} kpc."
     if (sky := model.sky_errors) and sky.magnitude:
-        yield f"The errors on the sky decorrelated over {sky.decorrelation:g} mag in {sky.magnitude}."
+        yield f"The parallax errors' spatial pattern decorrelated over {sky.decorrelation:g} mag in {sky.magnitude}."
     if clusters := [name for name in model.campaigns if model.has_clusters(name)]:
-        yield f"In {listed(clusters)}, the stars of one cluster share its distance and its parallax."
+        yield f"In {listed(clusters)}, the members of each cluster shared the cluster's distance and parallax."
 
 
-def _of_the_galaxies(result: Fitted) -> Iterator[str]:
+def _describe_galaxies(result: Fitted) -> Iterator[str]:
     model = result.model
-    if geometric := [f"{name} ({own.modulus:g} ± {own.modulus_err:.2g} mag)" for name, own in model.geometric.items()]:
+    if geometric := [
+        f"{name} ({anchor.modulus:g} ± {anchor.modulus_err:.2g} mag)" for name, anchor in model.geometric.items()
+    ]:
         yield f"We used geometric distance moduli for {listed(geometric)}."
     if free := [name for name, anchor in model.anchors.items() if not isinstance(anchor.modulus, float | str)]:
-        yield f"The distance of {listed(free)} was free."
+        yield f"The distance of {listed(free)} was a free parameter."
     allowances = {
-        "a depth along the line of sight": [name for name, own in model.anchors.items() if own.depth is not None],
-        "a share of outliers": [name for name, own in model.anchors.items() if own.outliers],
-        "a faint limit": [name for name, own in model.anchors.items() if "mW_max" in own.cuts],
+        "a depth along the line of sight": [name for name, anchor in model.anchors.items() if anchor.depth is not None],
+        "an outlier fraction": [name for name, anchor in model.anchors.items() if anchor.outliers],
+        "a faint magnitude limit": [name for name, anchor in model.anchors.items() if "mW_max" in anchor.cuts],
     }
-    yield from (f"We allowed for {what} in {listed(names)}." for what, names in allowances.items() if names)
+    yield from (
+        f"We allowed for {description} in {listed(names)}." for description, names in allowances.items() if names
+    )
     if model.ladder and model.ladder.ground_offset is not None:
-        yield "We added an offset to the magnitudes that were measured from the ground."
+        yield "We added a photometric offset to the ground-based magnitudes."
     if model.ladder and (ladder := result.summary.get("ladder")):
         yield (
-            f"The same model took in {sum(ladder['light_curves'].values()):,} light curves, in {len(ladder['hosts'])} "
-            f"hosts and the Hubble flow. We took the hosts as {_HOSTS[ladder['selection']]}. Peculiar velocities, "
-            "selection on redshift and the supernovae's standardisation were not modelled."
+            f"We jointly fitted {sum(ladder['light_curves'].values()):,} supernova light curves, in "
+            f"{len(ladder['hosts'])} hosts and the Hubble flow. We took the hosts as "
+            f"{_HOST_PRIORS[ladder['selection']]}. Peculiar velocities, selection on redshift and the supernovae's "
+            "standardisation were not modelled."
         )
 
 
-def _of_the_inference(result: Fitted) -> Iterator[str]:
+def _describe_inference(result: Fitted) -> Iterator[str]:
     model = result.model
     summary = result.summary
     priors = [
         f"{words} ({with_minus_signs(prior.in_words())} {model.units[name]})"
-        for name, words in _WITH_PRIORS.items()
+        for name, words in _PARAMETER_DESCRIPTIONS.items()
         if (prior := model.parameters.get(name)) and name in summary["parameters"]
     ]
     if priors:
         yield f"We set priors on {listed(priors)}."
     if functions := needed_functions(model):
-        yield f"The simulations also had our own {listed(list(functions))}."
+        yield f"The simulations also included our custom selection rules or effects: {listed(list(functions))}."
     if summary["engine"] == "nuts":
         chains, draws = (summary["diagnostics"][key] for key in ("chains", "draws"))
         yield f"We sampled the posterior with NUTS (Hoffman & Gelman 2014), in {chains} chains of {draws:,} draws."
@@ -196,22 +211,24 @@ def _of_the_inference(result: Fitted) -> Iterator[str]:
         reweighted = ", and reweighted its draws by the exact likelihood" * (summary["engine"] == "npe-reweighted")
         yield f"We estimated the posterior with a neural network trained on simulations{reweighted}."
     if (status := summary.get("model_check", {}).get("status", "not checked")) != "not checked":
-        found = "no misfit" if status == "passed" else f"a {status}"
-        yield f"A comparison with catalogues simulated from the posterior found {found}."
+        outcome = "no misfit" if status == "passed" else f"a {status}"
+        yield f"A posterior predictive check against simulated catalogues found {outcome}."
     if consistency := summary.get("consistency"):
         if quantities := list(dict.fromkeys(half["split"] for half in consistency["halves"].values())):
             yield f"We split the sample in halves by {listed(quantities)}."
         yield consistency["rule"]
     if verdict.has_budget(summary):
-        yield "The shifts under other choices of model were added to the systematic errors in quadrature."
+        yield "The parameter shifts under alternative model choices were added to the systematic errors in quadrature."
 
 
 def _sentences(result: Fitted) -> Iterator[str]:
-    yield from _of_the_sample(result)
+    yield from _describe_sample(result)
     if result.model.campaigns:  # a network learns from the simulator, whichever likelihood its model names
-        yield from _of_the_milky_way(result.model if result.summary["engine"] == "nuts" else as_simulated(result.model))
-    yield from _of_the_galaxies(result)
-    yield from _of_the_inference(result)
+        yield from _describe_milky_way(
+            result.model if result.summary["engine"] == "nuts" else as_simulated(result.model)
+        )
+    yield from _describe_galaxies(result)
+    yield from _describe_inference(result)
 
 
 def _commands(result: Fitted, in_a_run: bool) -> Iterator[str]:
@@ -232,21 +249,21 @@ def _commands(result: Fitted, in_a_run: bool) -> Iterator[str]:
 
 
 def how_to_repeat(result: Fitted, in_a_run: bool) -> Section:
-    """Return the section with the commands that make the result again."""
+    """Return the section with the commands that reproduce the result."""
     title = "To make this result again"
     if functions := needed_functions(result.model):
-        return Section(title, f"It needs your own {listed(list(functions))}, so run your Python script again.")
+        return Section(title, f"The model uses your Python code ({listed(list(functions))}), so run your script again.")
     text = "In this folder, these commands give the same numbers to within their Monte Carlo error."
     return Section(title, text, commands="\n".join(_commands(result, in_a_run)))
 
 
 def for_a_paper(
-    result: Fitted, judged: Json, sentences: Iterable[str] = (), sources: Iterable[str] = ()
+    result: Fitted, page_summary: Json, sentences: Iterable[str] = (), sources: Iterable[str] = ()
 ) -> tuple[Section, Section]:
     """Return the sections of methods and of sources for a fit, with any further `sentences` and `sources`.
 
-    `judged` is the summary of the page that they are for, whose caveat opens the methods.
+    `page_summary` is the summary of the page that shows the sections. Its caveat opens the methods paragraph.
     """
-    paragraph = " ".join(filter(None, [verdict.caveat(judged), *_sentences(result), *sentences]))
+    paragraph = " ".join(filter(None, [verdict.caveat(page_summary), *_sentences(result), *sentences]))
     cited = list(dict.fromkeys([*citations.of_result(result), *sources]))
     return Section("Methods, to adapt for a paper", paragraph), Section("Sources to cite", items=cited)

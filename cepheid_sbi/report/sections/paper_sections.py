@@ -1,4 +1,4 @@
-"""The paper's figures, drawn from whichever of its rows were fitted."""
+"""Report sections that reproduce the paper's figures, for whichever of the paper's models were fitted."""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -22,6 +22,8 @@ _CORNERS = {
 
 
 def of_results(results: Mapping[str, Fitted], check_predictions: PredictiveCheck) -> Iterator[Section]:
+    """Yield the sections of the paper's figures from `results`, which are keyed by preset."""
+
     def among(*presets: str) -> dict[str, Fitted]:
         return {preset: results[preset] for preset in presets if preset in results}
 
@@ -37,11 +39,11 @@ def of_results(results: Mapping[str, Fitted], check_predictions: PredictiveCheck
             figures={"scatter": lambda: posterior_figures.marginals(curves, plot_label("sigma_int", "mag"))},
         )
     if main := among("baseline", "mw"):
-        yield from _of_main(main, among("volume-no-selection"), check_predictions)
+        yield from _main_model_sections(main, among("volume-no-selection"), check_predictions)
     yield Section("Sources to cite", items=[CITATION, *next(iter(results.values())).catalogue.sources])
 
 
-def _of_main(
+def _main_model_sections(
     main: dict[str, Fitted], misspecified: dict[str, Fitted], check_predictions: PredictiveCheck
 ) -> Iterator[Section]:
     preset, result = next(iter(main.items()))

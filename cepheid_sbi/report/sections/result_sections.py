@@ -1,4 +1,4 @@
-"""What a result puts on its page."""
+"""Report sections for a fitted posterior."""
 
 from collections.abc import Iterator
 
@@ -20,34 +20,34 @@ from simulator.physics import Values
 from validation.of_fits.residuals import residuals
 from validation.outcome import Json
 
-_MOST_STARS_LISTED = 500
-_FOR_LONGITUDES = 100  # stars
-_ONE_SIDED = 0.1  # the chance of so uneven a split
-_IF_FAINTER = (
-    "stars of a fainter type, such as type II Cepheids, reddening that is left, or parallaxes that are too large"
+_MAX_STARS_LISTED = 500
+_MIN_FOR_LONGITUDE = 100
+_ASYMMETRY_P_VALUE = 0.1  # the two-sided binomial p-value below which the outliers are reported as one-sided
+_CAUSES_IF_FAINTER = (
+    "stars of a fainter type, such as type II Cepheids, residual extinction, or parallaxes that are too large"
 )
-_IF_BRIGHTER = (
-    "overtones that are not labelled, companions or blends, parallaxes that are too small, or only that a "
-    "limit in magnitude favours bright outliers"
+_CAUSES_IF_BRIGHTER = (
+    "unlabelled overtones, companions or blends, parallaxes that are too small, or simply a magnitude limit that "
+    "favours bright outliers"
 )
 
 
 def _distances(result: Fitted) -> Iterator[Section]:
     if result.distances is not None:
         keys = ["name", "population", "distance", "distance_q16", "distance_q84"]
-        text = "Medians and 68% intervals in kpc. All are in distances.ecsv."
+        text = "The table gives posterior medians and 68% intervals in kpc. Every star's distance is in distances.ecsv."
         if np.isfinite(result.distances["sh0es_residual"]).any():
             keys.append("sh0es_residual")
-            text += " The last column is the modulus minus the SH0ES relation's, in mag."
+            text += " The last column is the distance modulus minus the modulus from the SH0ES relation, in mag."
         rows = [
             [cell if cell == cell else None for cell in row]
-            for row in zip(*(result.distances[k][:_MOST_STARS_LISTED].tolist() for k in keys), strict=True)
+            for row in zip(*(result.distances[k][:_MAX_STARS_LISTED].tolist() for k in keys), strict=True)
         ]
         yield Section("Distances", text, tables.Table(keys, rows), folded=True)
 
 
-def _outlier_chances(result: Fitted, values: Values) -> Table:
-    """Of the stars whose populations have outliers. Those of a galaxy are at the posterior's mean."""
+def _outlier_probabilities(result: Fitted, values: Values) -> Table:
+    """Return each star's outlier probability, where modelled. In an anchor it is evaluated at the posterior mean."""
     keys = ["name", "population", "outlier_probability"]
     parts = [Table(names=keys, dtype=[str, str, float])]
     if result.distances is not None and keys[-1] in result.distances.colnames:
@@ -55,44 +55,51 @@ def _outlier_chances(result: Fitted, values: Values) -> Table:
     for name in (name for name, anchor in result.model.anchors.items() if anchor.outliers):
         group = group_of(result.model, name)
         stars = in_context(result.model, name, stars_of(result.catalogue, name))
-        chance = mixture.responsibilities(
+        probability = mixture.responsibilities(
             group.magnitudes(values, stars), stars["mW"], None, values
         ).outlier_probability
         member = result.catalogue["population"] == name
-        parts.append(Table([*(result.catalogue[key][member] for key in keys[:2]), chance], names=keys))
+        parts.append(Table([*(result.catalogue[key][member] for key in keys[:2]), probability], names=keys))
     return vstack(parts)
 
 
-def _sides(result: Fitted, values: Values, chances: Table) -> Iterator[str]:
-    """A galaxy's outliers have a shift of their own, so only the Milky Way's are expected on both sides alike."""
-    likely = chances["name"][chances["outlier_probability"] > 0.5]
+def _describe_outlier_asymmetry(result: Fitted, values: Values, probabilities: Table) -> Iterator[str]:
+    """Yield a remark if the Milky Way's likely outliers lie mostly on one side of the relation.
+
+    Anchors are not tested, since their outliers have a mean shift and so need not be symmetric.
+    """
+    likely = probabilities["name"][probabilities["outlier_probability"] > 0.5]
     is_fainter: list[bool] = []
     for name in result.model.campaigns:
         names = result.catalogue["name"][result.catalogue["population"] == name]
         signs = residuals(result.model, name, values, stars_of(result.catalogue, name)) > 0
         is_fainter += signs[np.isin(names, likely)].tolist()
     fainter = sum(is_fainter)
-    most = max(fainter, len(is_fainter) - fainter)
-    if is_fainter and 2 * bdtrc(most - 1, len(is_fainter), 0.5) < _ONE_SIDED:
-        side, causes = ("fainter", _IF_FAINTER) if fainter == most else ("brighter", _IF_BRIGHTER)
+    majority = max(fainter, len(is_fainter) - fainter)
+    if is_fainter and 2 * bdtrc(majority - 1, len(is_fainter), 0.5) < _ASYMMETRY_P_VALUE:
+        side, causes = ("fainter", _CAUSES_IF_FAINTER) if fainter == majority else ("brighter", _CAUSES_IF_BRIGHTER)
         yield (
-            f"They lie mostly on one side: {most} of the Milky Way's {len(is_fainter)} are {side} than the relation. "
-            f"That may mean {causes}. The model's outliers are symmetric, so milder cases may pull the zero-point."
+            f"The outliers lie mostly on one side: {majority} of the Milky Way's {len(is_fainter)} are {side} than the "
+            f"relation. Possible causes are {causes}. The model's outlier distribution is symmetric, so milder "
+            "outliers of the same kind may bias the zero-point."
         )
 
 
 def _outliers(result: Fitted, values: Values) -> Iterator[Section]:
-    if len(chances := _outlier_chances(result, values)):
-        count = np.sum(chances["outlier_probability"] > 0.5)
+    if len(probabilities := _outlier_probabilities(result, values)):
+        count = np.sum(probabilities["outlier_probability"] > 0.5)
         text = (
-            f"{count} stars are more likely than not to be outliers. None was removed: each counts for less, in "
-            "proportion. Every Milky Way star's probability is in distances.ecsv."
+            f"{count} stars are more likely than not to be outliers. No star was removed: each is down-weighted "
+            "according to its outlier probability. Every Milky Way star's probability is in distances.ecsv."
         )
-        text = " ".join([text, *_sides(result, values, chances)])
-        yield Section("Likely outliers", text, outlier_table(chances, chances.colnames), folded=bool(count > 15))
+        text = " ".join([text, *_describe_outlier_asymmetry(result, values, probabilities)])
+        yield Section(
+            "Likely outliers", text, outlier_table(probabilities, probabilities.colnames), folded=bool(count > 15)
+        )
 
 
-def _populations_compared(summary: Json) -> Iterator[Section]:
+def _population_comparisons(summary: Json) -> Iterator[Section]:
+    """Yield the sections that compare each geometric distance, and each population's slope, with the rest."""
     if geometric := summary["diagnostics"].get("geometric_distances"):
         rows: list[list[tables.Cell]] = [
             [
@@ -102,19 +109,25 @@ def _populations_compared(summary: Json) -> Iterator[Section]:
             ]
             for name, row in geometric.items()
         ]
-        text = "Each stated modulus, beside the one that the fit gives without it, in mag."
-        yield Section("Geometric distances", text, tables.Table(["Galaxy", "Stated", "Predicted", "Apart in σ"], rows))
+        text = "Each stated distance modulus is compared with the modulus that the fit predicts without it, in mag."
+        yield Section(
+            "Geometric distances", text, tables.Table(["Galaxy", "Stated", "Predicted", "Difference in σ"], rows)
+        )
     if slopes := summary.get("model_check", {}).get("slopes"):
         rows = [
             [name, tables.Estimate(row["mean"], row["sd"]), row["of_the_others"], row["p_value"]]
             for name, row in slopes.items()
         ]
-        header = ["Population", "Its own", "The others'", "p"]
-        yield Section("Slopes", "Each population's own slope, in mag/dex.", tables.Table(header, rows))
+        header = ["Population", "Slope", "Other populations' slope", "p"]
+        yield Section(
+            "Slopes",
+            "Each population's slope is compared with the slope of the other populations, in mag/dex.",
+            tables.Table(header, rows),
+        )
 
 
 def of_result(result: Fitted, run: Json | None = None) -> Iterator[Section]:
-    """Yield a result's sections. `run` is the summary of the run whose page they are for, which has its own corner."""
+    """Yield a result's sections. On a run's page, `run` is the run's summary and the corner plot is left out."""
     model = result.model
     catalogue = result.catalogue
     summary = result.summary
@@ -128,28 +141,29 @@ def of_result(result: Fitted, run: Json | None = None) -> Iterator[Section]:
     if model.populations:
         yield Section(
             "The relation and its stars",
-            "Milky Way stars appear in the relation if their parallax is good to 20%. The error bars leave out the "
-            "intrinsic scatter. The grey band holds 95% of the posterior of the relation.",
+            "Milky Way stars appear in the relation if their parallax error is below 20%. The error bars exclude the "
+            "intrinsic scatter. The grey band is the 95% credible interval of the relation.",
             figures=figures,
         )
     if model.campaigns:
         yield Section(
             "Parallax residuals",
-            "Each star's parallax less the one that its magnitude predicts, in units of its total error. The running "
-            "median should be level. It lies a little off zero where stars were selected on parallax or brightness.",
+            "Each residual is a star's measured parallax minus its photometric parallax, in units of the total error. "
+            "The running median should be flat. Selection on parallax or brightness shifts it slightly from zero.",
             figures={
                 "residuals": lambda: residual_figures.parallax_residuals(catalogue, model, values, result.distances)
             },
         )
-    if np.isfinite(catalogue["l"][np.isin(catalogue["population"], model.single_stars)]).sum() >= _FOR_LONGITUDES:
+    if np.isfinite(catalogue["l"][np.isin(catalogue["population"], model.single_stars)]).sum() >= _MIN_FOR_LONGITUDE:
         yield Section(
             "Residuals against longitude",
-            "The fitted terms of the parallax offset are taken out, and the pattern of errors on the sky is left in. "
-            "A wave that differs between bright and faint stars is Gaia's, and is confounded with Z_W.",
+            "The residuals are corrected for the fitted parallax offset, but not for the spatially correlated parallax "
+            "errors. A variation with longitude that differs between bright and faint stars is a Gaia systematic, and "
+            "is confounded with Z_W.",
             figures={"longitude": lambda: longitude_figures.residuals_by_longitude(catalogue, model, values)},
         )
     yield from consistency_sections.of_consistency(summary)
-    yield from _populations_compared(summary)
+    yield from _population_comparisons(summary)
     yield from _outliers(result, values)
     facts = [
         f"{key}: {tables.cell_text(value)}"
