@@ -9,13 +9,16 @@ QUICK := simulator \
 	validation/of_fits/test_model_check.py::test_each_kind_of_misfit_is_named \
 	cepheid_sbi/reading cepheid_sbi/report cepheid_sbi/storage/test_storage.py
 
-.PHONY: run test test-quick lint docs benchmarks
+.PHONY: run test test-slow test-quick lint docs benchmarks
 
 run: $(VENV)/installed
 	$(BIN)/cepheid-sbi run $(DATA) --overwrite
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-slow: $(VENV)/installed
+	$(BIN)/pytest -n 2 -m slow
 
 test-quick: $(VENV)/installed
 	$(BIN)/pytest -n 2 $(addprefix tests/,$(QUICK))

@@ -48,7 +48,7 @@ def study(label: str, make: Callable[[int], Mock], count: int, *, check: bool = 
             "pulls": [(draws[name].mean() - truth[name]) / draws[name].std() for name in names],
             "failed": failed,
             "status": checked.status,
-            "reddening": checked.finding_of_reddening(True).status == "failed",
+            "reddening": checked.reddening_finding(True).status == "failed",
             "needed": any(term.needed for term in added_terms(model, draws, [model.replace({"slope_break": None})])),
         }
         return {key: np.array([value]) for key, value in found.items()}

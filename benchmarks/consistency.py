@@ -27,7 +27,7 @@ from simulator.model.description import Model
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like, like_real_stars
 from tests.support.models import without_gaia_terms
-from validation.findings import OF_CHAINS
+from validation.findings import SAMPLER_CHECKS
 
 NAMES = ["M_W", "b_W", "Z_W", "parallax_offset", "leak"]
 STARS = 900
@@ -81,7 +81,7 @@ def _judged(mock: Mock) -> Chunk:
         ExactAnalysis(model, for_model(stars, model), "cpu"), _SHORT, Job(progress=False), log_likelihood=False
     )
     checks = result.summary["checks"]
-    failed = [row["name"] for row in checks if row["status"] == "failed" and row["name"] not in OF_CHAINS]
+    failed = [row["name"] for row in checks if row["status"] == "failed" and row["name"] not in SAMPLER_CHECKS]
     consistency = result.summary["consistency"]
     halves = [[half["parameters"][name]["significance"] for name in NAMES] for half in consistency["halves"].values()]
     parts = consistency["Z_W_parts"]

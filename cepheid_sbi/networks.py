@@ -120,7 +120,7 @@ class Network:
         posterior = self._posterior
         design = []
         arrays = {f"estimator/{key}": value.cpu().numpy() for key, value in posterior.estimator.state_dict().items()}
-        arrays |= {f"alarm/{key}": value for key, value in posterior.alarm._asdict().items()}
+        arrays |= {f"alarm/{key}": value for key, value in posterior.misspecification_test._asdict().items()}
         for i, (name, sample) in enumerate(posterior.design.items()):
             arrays |= {f"errors {i}/{key}": value for key, value in sample.errors.items()}
             arrays |= {f"template {i}/{key}": value for key, value in (sample.template or {}).items()}

@@ -74,7 +74,7 @@ class Result(Fitted):
     def _sections(self) -> Iterable[page.Section]:
         from cepheid_sbi.report.sections import result_sections  # loads matplotlib, which a fit need not wait for
 
-        return result_sections.of_result(self)
+        return result_sections.sections_for(self)
 
     def _repr_html_(self) -> str:
         return page.fragment(self.summary, self._table)

@@ -9,7 +9,7 @@ from scipy.special import logit
 from likelihood.pilot_fit import LoosePrior, pilot_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import relation_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
@@ -51,7 +51,7 @@ class Coordinates:
         self.unit = np.array([prior.normal[1] if prior.normal else 1.0 for prior in priors.values()])
         self.precision = np.array([prior.normal[1] ** -2 if prior.normal else 0.0 for prior in priors.values()])
 
-    def frame(self, catalogue: Catalogue) -> Stars:
+    def constants_for(self, catalogue: Catalogue) -> Stars:
         """Return the map's constants: the priors' bounds and scales, and each truncated period sample's moments."""
         low, high = np.array([prior.bounds for prior in self.priors.values()]).T
         for name, cut in self.sharp_cuts:
@@ -150,7 +150,7 @@ class Coordinates:
             anchor = self.model.anchors[name]
             if anchor.is_gaussian and anchor.is_measured:
                 continue
-            stars = in_context(self.model, name, stars_of(catalogue, name))
+            stars = prepare_stars(self.model, name, stars_of(catalogue, name))
             moduli = stars["mW"] - relation_of(self.model, name).at_face_value(values, stars)
             median = float(np.median(moduli))
             excess = np.median((moduli - median) ** 2) / _MEDIAN_CHI_SQUARED - np.median(stars["mW_err"]) ** 2

@@ -13,7 +13,7 @@ from likelihood.density.structure import padded_length
 from likelihood.numerics.compilation import Compiled, in_float64
 from simulator.catalogue import Batch
 from simulator.model.description import SHARED, Model
-from simulator.model.usage import fitted_parameters, is_simple
+from simulator.model.usage import fitted_parameters, is_parallax_space
 from simulator.physics import Array
 
 _PROPOSALS = 1000
@@ -23,7 +23,7 @@ _DEGREES_OF_FREEDOM = 12
 def applies_to(model: Model) -> bool:
     """Return whether the model's posterior is simple enough for `ImportanceSampler`."""
     is_plain = (
-        is_simple(model)
+        is_parallax_space(model)
         and not (model.anchors or model.ladder)
         and not any(model.metallicity_of(name).trends for name in model.campaigns)
     )

@@ -182,7 +182,7 @@ class Laplace:
         expansion = AddedTerms(precision @ mode[size:], precision - np.eye(len(columns)), response)
         return expansion, evaluate(mode)[2], jacobian @ covariance[:size, :size] @ jacobian.T
 
-    def with_added(self, columns: Sequence[AddedColumn]) -> AddedTerms:
+    def expansion_in(self, columns: Sequence[AddedColumn]) -> AddedTerms:
         """Expand the log posterior in a new coefficient for each of `columns`, at the cost of one gradient each."""
         if not columns:
             return AddedTerms(np.zeros(0), np.zeros((0, 0)), np.zeros((len(self.names), 0)))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
-from likelihood.numerics.compilation import our_settings
+from likelihood.numerics.compilation import float64_settings
 from simulator.components.astrometry import SKY_AMPLITUDES
 
 
@@ -22,7 +22,7 @@ def marginal_log_posterior(
     vectors = likelihood.vectors(draws)
     named = len(likelihood.priors)
     centre = np.median(vectors, axis=0)
-    with our_settings(), jax.default_device(likelihood.device):
+    with float64_settings(), jax.default_device(likelihood.device):
         for _ in range(3):
             gradient = np.asarray(likelihood.value_and_gradient(centre, data)[1])
             steps = 1e-4 * np.append(vectors[:, :named].std(axis=0) + 1e-9, np.ones(modes))

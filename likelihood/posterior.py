@@ -29,7 +29,7 @@ class ExactPosterior:
         self.latents = likelihood.sky_modes
         self.coordinates = Coordinates(likelihood.model, likelihood.priors)
         self.names = list(likelihood.priors)
-        self.judged = likelihood.model.judged_among(self.names)
+        self.judged = likelihood.model.verdict_parameters(self.names)
         self._sampler = Sampler(self)
 
     def to_parameters(self, x: Array, constants: Stars) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ class ExactPosterior:
     ) -> Problem:
         """Return a catalogue's arrays and a starting point that uses any `known` parameter values."""
         coordinates = coordinates or self.coordinates
-        constants = coordinates.frame(catalogue)
+        constants = coordinates.constants_for(catalogue)
         return Problem(np.pad(coordinates.start(catalogue, constants, known), (0, self.latents)), constants, data)
 
     def by_name(self, chains: Chains) -> dict[str, np.ndarray]:

@@ -27,7 +27,7 @@ def as_tensor(array: np.ndarray) -> Tensor:
     return torch.as_tensor(np.asarray(array), dtype=torch.float32)
 
 
-def following_torch() -> np.random.Generator:
+def rng_from_torch() -> np.random.Generator:
     """Return a numpy generator seeded from torch, so that `torch.manual_seed` repeats it as sbi's users expect."""
     return np.random.default_rng(int(torch.randint(2**62, ())))
 
@@ -120,7 +120,7 @@ def joint_prior(priors: Mapping[str, Prior], model: Model) -> IndependentPriors:
     return PriorsWithSharedErrors(priors, model) if share_errors(model) else IndependentPriors(priors)
 
 
-def with_whitening(summaries: AnySummaries) -> np.ndarray:
+def summaries_with_whitening(summaries: AnySummaries) -> np.ndarray:
     """Return the network's summaries, followed by the whitening state that maps its targets back to parameters."""
     return np.hstack([summaries.table, summaries.whitening.state()])
 
@@ -135,7 +135,7 @@ class _PhysicalUnitsEstimator(ConditionalDensityEstimator):
 
     def __init__(self, posterior: NeuralPosterior) -> None:
         self.example = posterior.summariser.example(posterior.design)
-        shapes = torch.Size([len(posterior.priors)]), torch.Size(with_whitening(self.example).shape[1:])
+        shapes = torch.Size([len(posterior.priors)]), torch.Size(summaries_with_whitening(self.example).shape[1:])
         super().__init__(posterior.estimator, *shapes)
         self.posterior = posterior
 
@@ -145,7 +145,7 @@ class _PhysicalUnitsEstimator(ConditionalDensityEstimator):
         return _Unpacked(table, self.example.whitening.with_state(state))
 
     def sample(self, sample_shape: torch.Size, condition: Tensor, **_: object) -> Tensor:
-        values = self.posterior.sample(self._unpack(condition), int(np.prod(sample_shape)), following_torch())
+        values = self.posterior.sample(self._unpack(condition), int(np.prod(sample_shape)), rng_from_torch())
         return _stack_within_bounds(self.posterior.priors, values).unflatten(0, tuple(sample_shape) or (1,))
 
     def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:

@@ -73,7 +73,7 @@ class NeuralPosterior:
     model: Model
     design: Design
     estimator: Estimator
-    alarm: MisspecificationTest
+    misspecification_test: MisspecificationTest
     record: TrainingRecord
     format: Format
     learned_summaries: LearnedSummaries | None = None
@@ -99,12 +99,12 @@ class NeuralPosterior:
     def misfit(self, summaries: AnySummaries) -> tuple[float, list[str]]:
         """Return one catalogue's p-value in the misspecification test, and descriptions of the summaries that fail."""
         names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
-        return float(self.misfit_p_values(summaries)[0]), self.alarm.culprits(
+        return float(self.misfit_p_values(summaries)[0]), self.misspecification_test.culprits(
             _monitored_columns(summaries, summaries.table), names
         )
 
     def misfit_p_values(self, summaries: AnySummaries) -> np.ndarray:
-        return self.alarm.p_values(_monitored_columns(summaries, summaries.table))
+        return self.misspecification_test.p_values(_monitored_columns(summaries, summaries.table))
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, dtype=torch.float32, device=self.estimator.median.device)
@@ -140,7 +140,7 @@ def train(
     checkpoint: Checkpoint | None = None,
     progress: Progress = no_progress,
     format: Format,
-    alarm: MisspecificationTest | None = None,
+    misspecification_test: MisspecificationTest | None = None,
 ) -> NeuralPosterior:
     """Simulate a training set and train a neural posterior on it.
 
@@ -180,5 +180,7 @@ def train(
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
     groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.function_owners]
-    alarm = alarm or MisspecificationTest.learn(_monitored_columns(example, rows["table"][:100_000]), groups, seed)
-    return NeuralPosterior(model, design, estimator.eval(), alarm, record, format, learned_summaries)
+    misspecification_test = misspecification_test or MisspecificationTest.learn(
+        _monitored_columns(example, rows["table"][:100_000]), groups, seed
+    )
+    return NeuralPosterior(model, design, estimator.eval(), misspecification_test, record, format, learned_summaries)

@@ -20,7 +20,7 @@ _MIN_MASS_REMOVED = 0.25  # a prior is truncated only if that removes this fract
 _NEAREST_EDGE = 2.5  # standard deviations
 
 
-def region_of(model: Model, draws: Mapping[str, np.ndarray]) -> Region:
+def truncation_region(model: Model, draws: Mapping[str, np.ndarray]) -> Region:
     """Return the truncated range of each parameter whose first-round draws rule out enough of its prior.
 
     The linear parameters keep their priors, since their targets are already relative to the pilot estimate.
@@ -37,7 +37,7 @@ def region_of(model: Model, draws: Mapping[str, np.ndarray]) -> Region:
     return region
 
 
-def outside(model: Model, region: Region, draws: Mapping[str, np.ndarray]) -> list[str]:
+def parameters_at_edge(model: Model, region: Region, draws: Mapping[str, np.ndarray]) -> list[str]:
     """Return the parameters whose posterior reaches an edge at which `region` truncated the prior."""
     at_edge = []
     full_priors = model.for_training().parameters

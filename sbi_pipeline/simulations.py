@@ -45,7 +45,7 @@ class Summariser:
             )
         return mocks
 
-    def of_prior_draws(self, design: Design, count: int, rng: np.random.Generator) -> tuple[AnySummaries, np.ndarray]:
+    def simulate_pairs(self, design: Design, count: int, rng: np.random.Generator) -> tuple[AnySummaries, np.ndarray]:
         """Return the summaries and the targets of mocks simulated from `count` draws from the prior."""
         mocks = self.mocks(design, count, rng)
         summaries = self(design, mocks.stars)
@@ -53,7 +53,7 @@ class Summariser:
 
     def example(self, design: Design) -> AnySummaries:
         """Return the summaries of a few simulations, from which their names and shapes can be read."""
-        return self.of_prior_draws(design, 32, stream(0, "example"))[0]
+        return self.simulate_pairs(design, 32, stream(0, "example"))[0]
 
 
 def training_set(summariser: Summariser, design: Design, count: int, seed: int, run: ChunkRunner) -> Chunk:
@@ -66,7 +66,7 @@ def training_set(summariser: Summariser, design: Design, count: int, seed: int, 
 
     def chunk(number: int) -> Chunk:
         rng = stream(seed, "training set", number)
-        parts = [summariser.of_prior_draws(design, max(size, 8), rng) for size in chunk_sizes(sizes[number], batch)]
+        parts = [summariser.simulate_pairs(design, max(size, 8), rng) for size in chunk_sizes(sizes[number], batch)]
         rows = concatenate({"table": summaries.table, "targets": targets} for summaries, targets in parts)
         return {key: value[: sizes[number]] for key, value in rows.items()}
 

@@ -27,7 +27,7 @@ class Forecast:
         factors = f"{self.parallax_scale:g} times as large, and any pattern on the sky {self.sky_scale:g} times"
         return [f"A forecast, with parallax errors {factors}."]
 
-    def of_a_fit(self, model: Model) -> Model:
+    def model_for_fit(self, model: Model) -> Model:
         """Return the model with its sky errors rescaled, or unchanged if it has none."""
         if self.sky_scale == 1 or not model.sky_errors:
             return model
@@ -37,7 +37,7 @@ class Forecast:
         """Return the model with its sky errors rescaled. A `sky_scale` other than 1 requires [sky_errors]."""
         if self.sky_scale != 1 and not model.sky_errors:
             raise InputError(f"The model has no [sky_errors] to scale. Add that, or leave out {option('sky-scale')}")
-        return self.of_a_fit(model)
+        return self.model_for_fit(model)
 
     def design(self, design: Design) -> Design:
         """Return the design with its parallax errors rescaled."""

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it, so that each program is compiled once
     _cache = tempfile.TemporaryDirectory(prefix="cepheid-sbi-tests-")
-    os.environ["CEPHEID_SBI_CACHE"] = _cache.name
+    os.environ["CEPHEID_SBI_CACHE"] = os.environ.get("CEPHEID_SBI_TEST_CACHE", _cache.name)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run in parallel
 
 settings.register_profile(

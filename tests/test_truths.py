@@ -50,7 +50,7 @@ def test_a_likelihood_infers_every_free_value_that_it_reads_and_is_prepared_with
     for variant in (model, with_other_truths(model)):
         likelihood = Likelihood(variant, make_design(variant, catalogue))
         coordinates, data = Coordinates(likelihood.model, likelihood.priors), likelihood.prepare(catalogue)
-        found.append([data, frame := coordinates.frame(catalogue), coordinates.start(catalogue, frame)])
+        found.append([data, frame := coordinates.constants_for(catalogue), coordinates.start(catalogue, frame)])
     assert all(np.array_equal(*pair, equal_nan=True) for pair in zip(*map(jax.tree.leaves, found), strict=True))
     values = likelihood.values
     monkeypatch.setattr(likelihood, "values", lambda *given: Recording(values(*given), read))

@@ -11,7 +11,7 @@ class CheckKind(NamedTuple):
     advice: str
 
 
-OF_CHAINS = ("r_hat", "ess", "divergences", "modes")  # the convergence checks of NUTS
+SAMPLER_CHECKS = ("r_hat", "ess", "divergences", "modes")  # the convergence checks of NUTS
 _MORE_DRAWS = "Take more draws, or leave the number of draws unset so that the sampler runs to convergence."
 _MORE_TRAINING = "Train on more simulations, or quote the exact posterior from `fit` instead of the network's."
 _LABEL_THE_STARS = "Give each star's pulsation mode and galaxy in the catalogue, and check the magnitude errors."

@@ -10,9 +10,9 @@ from simulator.components.mixture import Responsibilities
 from simulator.components.scatter import Component
 from simulator.physics import Array
 
-LIMIT_GAIN = 4.5  # a log-likelihood ratio that about 1% of complete samples exceed
+MAX_LIMIT_LOG_RATIO = 4.5  # a log-likelihood ratio that about 1% of complete samples exceed
 SLOPE_P_VALUE = 0.01
-MOST_OUTSIDE = 0.2  # the fraction of stars that may lie outside the calibration's range
+MAX_FRACTION_OUTSIDE = 0.2  # the fraction of stars that may lie outside the calibration's range
 _MAX_STARS = 1000  # only the faintest stars are used, since a magnitude limit affects no others
 # The search grid, in units of the stars' scatter: shifts of the mean, factors on the scatter, and pairs of the limit's
 # width and the number of widths by which the limit is brighter than the faintest star.
@@ -22,11 +22,11 @@ _LIMIT_GRID = ((1e-6, -5.0), *product((0.3, 0.6, 1.2), (0.0, 1.0, 2.0, 3.0)))
 
 
 class MagnitudeLimit(NamedTuple):
-    gain: float  # ln L with the limit minus ln L without one
+    log_ratio: float  # ln L with the limit minus ln L without one
     at: float  # mag
 
 
-def hidden_limit(ordinary: Component, mW: Array, responsibilities: Responsibilities) -> MagnitudeLimit:
+def fit_magnitude_limit(ordinary: Component, mW: Array, responsibilities: Responsibilities) -> MagnitudeLimit:
     """Find the undeclared magnitude limit that best fits the stars that are not outliers, by a grid search."""
     mean, variance = (np.broadcast_to(column, mW.shape) for column in (ordinary.mean, ordinary.variance))
     rows = np.flatnonzero(responsibilities.outlier_probability < 0.5)
@@ -57,7 +57,9 @@ class SlopeDifference(NamedTuple):
     p_value: float
 
 
-def slope_gap(from_pivot: Array, responsibilities: Responsibilities, calibration_sd: float) -> SlopeDifference | None:
+def slope_difference(
+    from_pivot: Array, responsibilities: Responsibilities, calibration_sd: float
+) -> SlopeDifference | None:
     """Estimate the difference from the calibration's slope by one Fisher-scoring step, with the modulus free.
 
     Return None if the periods span too small a range to measure a slope.
@@ -66,11 +68,11 @@ def slope_gap(from_pivot: Array, responsibilities: Responsibilities, calibration
     information = np.sum(responsibilities.information * centred**2)
     if not information > 1:
         return None
-    difference = np.sum(responsibilities.force * centred) / information
+    difference = np.sum(responsibilities.score * centred) / information
     p_value = 2 * ndtr(-abs(difference) / np.sqrt(1 / information + calibration_sd**2))
     return SlopeDifference(float(difference), float(information**-0.5), float(p_value))
 
 
-def share_outside(column: Array, limits: tuple[float, float], slack: float) -> float:
+def fraction_outside(column: Array, limits: tuple[float, float], slack: float) -> float:
     """Return the fraction of `column` that lies more than `slack` outside `limits`."""
     return float(np.sum((column < limits[0] - slack) | (column > limits[1] + slack)) / max(np.size(column), 1))

@@ -13,4 +13,4 @@ jobs:
       - run: make lint
       - name: Fetch the real sample
         run: CEPHEID_SBI_CACHE="$RUNNER_TEMP" .venv/bin/cepheid-sbi data fetch --no-covariance
-      - run: CEPHEID_SBI_DATA="$RUNNER_TEMP/data" make test
+      - run: CEPHEID_SBI_DATA="$RUNNER_TEMP/data" make test test-slow

@@ -40,7 +40,7 @@ def main() -> None:
         click.echo(f"Error: {error}", err=True)
         status = 2
     except (OSError, MemoryError) as error:
-        click.echo(f"Error: {error or 'out of memory'}. Earlier results are untouched.", err=True)
+        click.echo(f"Error: {str(error) or 'out of memory'}. Earlier results are untouched.", err=True)
         status = 2
     except (click.Abort, KeyboardInterrupt):
         click.echo(

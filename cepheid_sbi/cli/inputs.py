@@ -23,7 +23,7 @@ _PATH_PARAMETERS = (
 
 
 def _input_paths(parameters: Mapping[str, object]) -> Iterator[Path]:
-    from simulator.model.file import files_behind
+    from simulator.model.file import model_file_chain
 
     for key in _PATH_PARAMETERS:
         given = parameters.get(key)
@@ -32,7 +32,7 @@ def _input_paths(parameters: Mapping[str, object]) -> Iterator[Path]:
     for key in _MODEL_PARAMETERS:
         if given := parameters.get(key):
             with suppress(InputError):  # the command itself reports a bad model
-                yield from files_behind(str(given))
+                yield from model_file_chain(str(given))
 
 
 def refuse_to_replace_an_input(out: str, parameters: Mapping[str, object]) -> None:

@@ -60,7 +60,7 @@ FILES = {
     ),
 }
 OPTIONAL = "C"  # the full covariance: 49 MB, fetched only on request or for the whole ladder
-OF_THE_LADDER = ("supernovae", "rows")
+LADDER_FILES = ("supernovae", "rows")
 _RETRY_DELAYS = (0.5, 1.5, 4.0)  # seconds
 _FAILURE_EXPIRY = timedelta(days=1)
 
@@ -98,7 +98,7 @@ def _recent_failure(file: Upstream) -> str:
     return ""
 
 
-def try_for_the_covariance(*, retry: bool = False) -> str:
+def try_download_covariance(*, retry: bool = False) -> str:
     """Download the full covariance if it is missing. Return why it is still absent, or an empty string.
 
     Without `retry`, a failed download is not repeated for a day, since every read of the ladder would wait for it.
@@ -191,10 +191,10 @@ def fetch_data(*, covariance: bool = True) -> Path:
     """
     skipped = [OPTIONAL]
     if os.environ.get("CEPHEID_SBI_DATA"):  # a user's folder need not have the ladder's files
-        skipped += [key for key in OF_THE_LADDER if not (data_folder() / FILES[key].name).is_file()]
+        skipped += [key for key in LADDER_FILES if not (data_folder() / FILES[key].name).is_file()]
     locate(key for key in FILES if key not in skipped)
     if covariance:  # last, so that a failed download leaves every required file in place
-        if reason := try_for_the_covariance(retry=True):
+        if reason := try_download_covariance(retry=True):
             raise CovarianceUnavailable(reason)
         locate([OPTIONAL])
     return data_folder()

@@ -100,7 +100,7 @@ def _cepheid_errors(name: str) -> _LowRankErrors | _FullErrors:
     """Return the Cepheids' covariance called `name`, which is APPROXIMATE or the name of the full covariance."""
     if name == APPROXIMATE:
         return _approximate_cepheid_errors()
-    downloads.try_for_the_covariance(retry=True)  # the stored ladder requires the full covariance
+    downloads.try_download_covariance(retry=True)  # the stored ladder requires the full covariance
     if not (full := sh0es.ladder_covariance()) or name != _full_covariance_name():
         raise InputError(
             f"This ladder was read with a full covariance that is not in {downloads.data_folder()}. Put it there, or "
@@ -203,8 +203,8 @@ def upper_rungs() -> Catalogue:
 
     The full covariance is downloaded once. If it is unavailable, the catalogue has an approximate one and a warning.
     """
-    paths = downloads.locate(["y", "L", "errors", *downloads.OF_THE_LADDER])
-    why_absent = downloads.try_for_the_covariance()
+    paths = downloads.locate(["y", "L", "errors", *downloads.LADDER_FILES])
+    why_absent = downloads.try_download_covariance()
     full = sh0es.ladder_covariance()
     if file := downloads.full_covariance_file():
         paths["C"] = file

@@ -21,14 +21,14 @@ WITHOUT_SYSTEMATICS = CodedText.of(
 )
 
 
-def without_ending(name: str) -> str:
+def without_suffix(name: str) -> str:
     """Return a Pantheon+ supernova name without the suffix _ANU or _comb."""
     return re.sub("_ANU$|_comb$", "", name)
 
 
 def plain_name(name: str) -> str:
     """Return a Pantheon+ supernova name as SH0ES writes it, without a suffix or hyphens."""
-    return without_ending(name).replace("-", "")
+    return without_suffix(name).replace("-", "")
 
 
 def statistical_covariance(names: np.ndarray, terms: Mapping[str, np.ndarray], in_flow: np.ndarray) -> np.ndarray:

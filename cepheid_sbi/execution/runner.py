@@ -1,6 +1,7 @@
 """Runs chunks of work on threads or on Dask, and saves finished chunks so that an interrupted job can resume."""
 
 import hashlib
+import tomllib
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
@@ -27,7 +28,7 @@ from simulator.support.threads import one_blas_thread
 def _identity(part: object) -> bytes:
     """Serialise one input of a job to the bytes that its key hashes."""
     if isinstance(part, Model):
-        return to_toml(part.replace({"misfit": "fail"})).encode() + b"".join(
+        return repr(tomllib.loads(to_toml(part.replace({"misfit": "fail"})))).encode() + b"".join(
             map(cluster.serialise, part.functions.values())
         )
     if isinstance(part, Sample):
@@ -95,10 +96,6 @@ class Runner:
         self.scheduler = scheduler
         self.progress = progress
         self.folder = Path(checkpoint, key) if checkpoint else None
-
-    @property
-    def has_begun(self) -> bool:
-        return self.folder is not None and any(self.folder.glob("*.npz"))
 
     def load(self, name: str) -> Chunk | None:
         return read_cached_arrays(self.folder / f"{name}.npz") if self.folder else None

@@ -14,9 +14,9 @@ from cepheid_sbi.jobs.distance_estimation import checks, field, galaxy, star_tab
 from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, magnitude_of
 from cepheid_sbi.reading import DataLike, loading, rows
 from cepheid_sbi.reading.options import Options
-from cepheid_sbi.reading.quantities.candles import as_stars_of
+from cepheid_sbi.reading.quantities.candles import with_candle
 from cepheid_sbi.reading.quantities.galaxies import is_milky_way
-from cepheid_sbi.reading.quantities.modes import by_mode
+from cepheid_sbi.reading.quantities.modes import split_by_mode
 from cepheid_sbi.report import inherited
 from cepheid_sbi.report.sections import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
@@ -140,7 +140,7 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
     covariates = [*options.covariates, *calibration.model.covariates]
     options = replace(options, keep=[*options.keep, *term_columns], covariates=covariates)
     candle = calibration.model.candle
-    catalogue = as_stars_of(loading.interpret(raw, hashes, None, options, candle).catalogue, candle, "the calibration")
+    catalogue = with_candle(loading.interpret(raw, hashes, None, options, candle).catalogue, candle, "the calibration")
     rows.refuse_wrong_units(catalogue, loading.describe(data))
     has_overtones = calibration.model.overtones is not None
     if not has_overtones and (overtones := [name for name in catalogue.counts if name.endswith(OVERTONE_SUFFIX)]):
@@ -149,7 +149,7 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
     if "mode" not in catalogue.columns:
         return catalogue
     targets = [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in catalogue.counts]
-    return by_mode(catalogue, targets if has_overtones else ())
+    return split_by_mode(catalogue, targets if has_overtones else ())
 
 
 def _identify_galaxies(catalogue: Catalogue, calibration: Calibration) -> tuple[Catalogue, dict[str, float]]:
@@ -249,7 +249,7 @@ def _combine_estimates(
         calibration=calibration.result.summary["inputs"],
     )
 
-    sections = partial(distance_sections.of_distances, summary, table, catalogue, calibration.result, faint_limits)
+    sections = partial(distance_sections.sections_for, summary, table, catalogue, calibration.result, faint_limits)
     return Distances(
         summary, "Distances", distance_sections.overview(summary, table), sections, stars=table, draws=moduli
     )

@@ -14,7 +14,7 @@ from cepheid_sbi.results import Result
 from likelihood.density.tractability import intractable_terms
 from sbi_pipeline.compatibility import check_design
 from sbi_pipeline.misspecification import FALSE_ALARM_RATE
-from sbi_pipeline.rounds import outside
+from sbi_pipeline.rounds import parameters_at_edge
 from simulator.catalogue import Catalogue
 from simulator.design import batch_of, make_design
 from simulator.model.usage import as_simulated, users_parameters
@@ -144,7 +144,7 @@ class NetworkDraws:
     @cached_property
     def why_outside_region(self) -> str:
         """The error message for a catalogue outside a two-round network's truncated prior, or else an empty string."""
-        names = outside(self.model, self.network._region, self.draws)
+        names = parameters_at_edge(self.model, self.network._region, self.draws)
         if not (names or (self.misfit_features and self.network._region)):
             return ""
         return (

@@ -3,7 +3,7 @@
 from cepheid_sbi.jobs.templates import conditional, forward, galaxies, ladder, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
 from cepheid_sbi.reading.identity import with_one_spelling
-from cepheid_sbi.reading.quantities.candles import refuse_several
+from cepheid_sbi.reading.quantities.candles import refuse_mixed_candles
 from simulator.catalogue import Catalogue
 from simulator.model.file import load_model, to_toml
 from simulator.support.errors import InputError, suggest
@@ -39,7 +39,7 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     if likelihood not in _TEMPLATES:
         raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _TEMPLATES)}")
     catalogue = with_one_spelling(data if isinstance(data, Catalogue) else read_catalogue(data))
-    refuse_several(catalogue)
+    refuse_mixed_candles(catalogue)
     propose = _TEMPLATES[likelihood]
     tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
     model = load_model(galaxies.with_dust_in_a_single_band(tables, catalogue))

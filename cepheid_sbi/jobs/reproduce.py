@@ -128,5 +128,5 @@ def reproduce(
         summary,
         "The paper, reproduced",
         tables.reproduction(compared),
-        lambda: paper_sections.of_results(published, check_predictions),
+        lambda: paper_sections.sections_for(published, check_predictions),
     )

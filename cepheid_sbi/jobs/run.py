@@ -24,7 +24,7 @@ from likelihood.numerics.compilation import find_device
 from likelihood.sampling.nuts import Plan
 from simulator.design import make_design
 from simulator.model.file import ModelLike, load_model
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_parallax_space
 from simulator.support.errors import InputError
 from validation.findings import Finding
 from validation.of_fits.consistency.verdict import judge_consistency
@@ -107,7 +107,7 @@ def run(
     """
     model = load_model(model)
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
-    if is_simple(model):
+    if is_parallax_space(model):
         raise InputError(
             f"`run` checks a network against a full model. Use `fit` for the {model.likelihood} likelihood."
         )
@@ -126,7 +126,7 @@ def run(
         )
         note = f"The network was checked by coverage, since {intractable_terms(model)[0]} leaves no exact likelihood."
         return _combine_results({"npe": raw}, network, coverage, [note])
-    plan = Plan(fewest=_REFERENCE_DRAWS) if len(catalogue) <= _MAX_STARS_FOR_REFERENCE_DRAWS else Plan()
+    plan = Plan(min_draws=_REFERENCE_DRAWS) if len(catalogue) <= _MAX_STARS_FOR_REFERENCE_DRAWS else Plan()
     results = {"nuts": fit.sample(exact, plan._replace(searches=fit.MODE_SEARCHES), job, check), "npe": raw}
     if not network_draws.why_not_reweighted:
         results["npe-reweighted"] = infer.NetworkDraws(catalogue, network, 2 * infer.DRAWS, job).reweighted(
@@ -175,7 +175,7 @@ def _combine_results(results: dict[str, Result], network: Network, check: Check,
         yield Section(
             "The raw network's check", f"{check._title}; see {check.summary['check']}/report.html.", check._table
         )
-        yield from result_sections.of_result(main, run=summary)
+        yield from result_sections.sections_for(main, run=summary)
 
     table = tables.posteriors(parts, equation_of(main.summary, main.model))
     return Check(

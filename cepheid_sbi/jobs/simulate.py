@@ -11,7 +11,7 @@ from simulator.design import Design, StarCounts, make_design
 from simulator.forecast import Forecast
 from simulator.galaxy.dust import describe_dust
 from simulator.generation import mocks
-from simulator.generation.conditional import populations_of
+from simulator.generation.conditional import fit_population_parameters
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import InputError
@@ -76,7 +76,7 @@ def simulate(
     rng = stream(seed, "mock")
     template = None if like is None else for_model(like, model)
     design = forecast.design(make_design(model, template, stars))
-    values = mocks.at_truth(model, populations_of(model, design) | dict(truth or {}), 1, rng)
+    values = mocks.at_truth(model, fit_population_parameters(model, design) | dict(truth or {}), 1, rng)
     simulated = mocks.simulate(model, design, values, rng, count=1)
     if not simulated.filled[0]:
         counts = ", ".join(f"{stars['valid'].sum()} in {name}" for name, stars in simulated.stars.items())

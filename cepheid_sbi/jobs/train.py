@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cepheid_sbi.execution.runner import Job, Runner
+from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.networks import Network
 from cepheid_sbi.reading import DataLike, for_model
 from sbi_pipeline import neural_posterior
-from sbi_pipeline.formats import FORMATS, Format, format_for
+from sbi_pipeline.formats import format_for
 from sbi_pipeline.misspecification import MisspecificationTest
 from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
-from sbi_pipeline.rounds import FIRST_ROUND_SHARE, region_of
+from sbi_pipeline.rounds import FIRST_ROUND_SHARE, truncation_region
 from simulator.catalogue import Catalogue
 from simulator.design import Design, StarCounts, batch_of, make_design
 from simulator.model.description import Model
@@ -137,9 +137,6 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
         raise InputError(
             'A forward network needs a metallicity for every star. Drop the stars with none, or use "conditional".'
         )
-    # A checkpoint from the first release resumes in that release's network format, with one round.
-    if (legacy_runner := job.runner("train", model, design, simulations, job.seed)).has_begun:
-        return Network(model, _train_or_resume(model, design, simulations, epochs, job, legacy_runner, FORMATS[1]))
     if rounds == 1 or catalogue is None:
         return Network(model, _train_round(model, design, simulations, epochs, job))
     pilot_simulations = max(int(FIRST_ROUND_SHARE * simulations), _MIN_SIMULATIONS)
@@ -149,7 +146,7 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
     summaries = pilot.summarise(batch_of(catalogue, observed), observed)
     if not pilot.misfit(summaries)[1]:  # the pilot's draws are meaningless if the misspecification test fails
         draws = pilot.sample(summaries, 50_000, job.stream("first round"))
-        region = dict(region_of(model, {name: values[:, 0] for name, values in draws.items()}))
+        region = dict(truncation_region(model, {name: values[:, 0] for name, values in draws.items()}))
     # The misspecification test asks whether the model can produce the catalogue, so it keeps the untruncated prior.
     final = _train_round(
         model.narrowed_to(region),
@@ -157,7 +154,7 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
         max(simulations - pilot_simulations, _MIN_SIMULATIONS),
         epochs,
         job,
-        pilot.alarm,
+        pilot.misspecification_test,
     )
     return Network(model, final, region)
 
@@ -172,20 +169,6 @@ def _train_round(
 ) -> NeuralPosterior:
     format = format_for(model)
     runner = job.runner("train", model, design, simulations, job.seed, format.number)
-    return _train_or_resume(model, design, simulations, epochs, job, runner, format, misspecification_test)
-
-
-def _train_or_resume(
-    model: Model,
-    design: Design,
-    simulations: int,
-    epochs: int,
-    job: Job,
-    runner: Runner,
-    format: Format,
-    misspecification_test: MisspecificationTest | None = None,
-) -> NeuralPosterior:
-    """Train one neural posterior, resuming from the runner's checkpoint if there is one."""
     checkpoint_key = f"training-{epochs}"
     return neural_posterior.train(
         model,
@@ -198,5 +181,5 @@ def _train_or_resume(
         checkpoint=Checkpoint(runner.load(checkpoint_key), lambda chunk: runner.keep(checkpoint_key, chunk)),
         progress=job.show,
         format=format,
-        alarm=misspecification_test,
+        misspecification_test=misspecification_test,
     )

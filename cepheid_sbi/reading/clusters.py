@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading.rows import without
+from cepheid_sbi.reading.rows import drop_rows
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
 from simulator.components.clusters import NUMBER
 from simulator.model.description import Model
@@ -15,7 +15,7 @@ from simulator.support.spelling import option
 SUFFIX = "_clusters"  # the population X_clusters holds the cluster members of X
 
 
-def labels_of(catalogue: Catalogue) -> np.ndarray:
+def cluster_names(catalogue: Catalogue) -> np.ndarray:
     """Return each star's cluster name, or an empty string for a field star."""
     labels = catalogue.columns.get("cluster", np.full(len(catalogue), ""))
     return np.where(np.isnan(labels), "", labels.astype(str)) if labels.dtype.kind == "f" else labels
@@ -28,17 +28,17 @@ def _parallax_ids(catalogue: Catalogue) -> np.ndarray:
 
 def shares_parallaxes(stars: Catalogue) -> bool | None:
     """Return whether each named cluster's stars have one parallax, or None if no cluster has two stars."""
-    stars = stars.select((labels_of(stars) != "") & ~np.isnan(stars["parallax"]))
-    labels = labels_of(stars).tolist()
+    stars = stars.select((cluster_names(stars) != "") & ~np.isnan(stars["parallax"]))
+    labels = cluster_names(stars).tolist()
     if len(set(labels)) == len(labels):
         return None
     return len(set(zip(labels, _parallax_ids(stars).tolist(), strict=True))) == len(set(labels))
 
 
-def with_members_apart(catalogue: Catalogue, populations: Collection[str]) -> Catalogue:
+def with_cluster_populations(catalogue: Catalogue, populations: Collection[str]) -> Catalogue:
     """Move the cluster members of each population X to X_clusters, if that name is in `populations`."""
     target = np.char.add(catalogue["population"], SUFFIX)
-    moved = (labels_of(catalogue) != "") & np.isin(target, list(populations))
+    moved = (cluster_names(catalogue) != "") & np.isin(target, list(populations))
     if not moved.any():
         return catalogue
     columns = {**catalogue.columns, "population": np.where(moved, target, catalogue["population"])}
@@ -47,7 +47,7 @@ def with_members_apart(catalogue: Catalogue, populations: Collection[str]) -> Ca
 
 def _cluster_indices(stars: Catalogue) -> np.ndarray:
     """Return each star's cluster index. Stars without a cluster name are grouped by equal parallax and error."""
-    labels = labels_of(stars)
+    labels = cluster_names(stars)
     parallax_ids = _parallax_ids(stars)
     numbers = np.unique(
         np.where(labels == "", np.char.add("\t", parallax_ids.astype(str)), labels), return_inverse=True
@@ -85,4 +85,4 @@ def with_cluster_indices(catalogue: Catalogue, model: Model) -> Catalogue:
     note = f"{member.sum()} stars are in {cluster_index.max() + 1} clusters, and each cluster's parallax counts once."
     catalogue = with_notes(with_kept(catalogue, {NUMBER: numbers}), note)
     reasons = {"its cluster's parallax counts in another population": is_elsewhere}
-    return without(catalogue, reasons, lambda row: catalogue["name"][row])
+    return drop_rows(catalogue, reasons, lambda row: catalogue["name"][row])

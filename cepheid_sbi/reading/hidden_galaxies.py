@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cepheid_sbi.reading.identity import far_populations
+from cepheid_sbi.reading.identity import extragalactic_populations
 from cepheid_sbi.reading.quantities.galaxies import approximate_moduli
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from cepheid_sbi.reading.tables.cells import is_null, is_number
@@ -57,7 +57,7 @@ def with_hidden_galaxy_warnings(catalogue: Catalogue, raw: RawTable) -> Catalogu
     """Warn of each population beyond the Milky Way that an unused column splits. `raw` has the catalogue's rows."""
     moduli = approximate_moduli(catalogue)
     is_usable = np.isfinite(moduli) & (is_fundamental(catalogue) if "mode" in catalogue.columns else True)
-    unsplit = far_populations(catalogue)
+    unsplit = extragalactic_populations(catalogue)
     for column, labels in _label_columns(raw) if unsplit else ():
         for name in list(unsplit):
             rows = is_usable & (catalogue["population"] == name)

@@ -33,7 +33,7 @@ def is_milky_way_group(parallax: np.ndarray, error: np.ndarray) -> bool:
     return bool(is_milky_way_star(np.median(np.nan_to_num(parallax)), error_of_median, sigmas=1.0))
 
 
-def far_populations(catalogue: Catalogue) -> list[str]:
+def extragalactic_populations(catalogue: Catalogue) -> list[str]:
     """Return the populations beyond the Milky Way: those with a small median parallax and few foreground stars."""
     far = []
     for name in catalogue.counts:
@@ -63,7 +63,7 @@ def respelling_note(changes: Mapping[str, str]) -> str:
 
 def with_one_spelling(catalogue: Catalogue, preferred: Iterable[str] = ()) -> Catalogue:
     """Merge the populations that are one galaxy, under its spelling in `preferred` or else its first in the table."""
-    if not (changes := respellings(far_populations(catalogue), preferred)):
+    if not (changes := respellings(extragalactic_populations(catalogue), preferred)):
         return catalogue
     for name in catalogue.correlations:
         merged = [other for other in catalogue.counts if changes.get(other, other) == changes.get(name, name)]

@@ -10,16 +10,16 @@ from cepheid_sbi.reading.ladder.unmodelled import with_ladder_warnings
 from cepheid_sbi.reading.model_galaxies import with_model_spellings
 from cepheid_sbi.reading.omissions import extinction
 from cepheid_sbi.reading.omissions.unapplied_terms import unapplied_term_warnings
-from cepheid_sbi.reading.quantities.candles import as_stars_of
+from cepheid_sbi.reading.quantities.candles import with_candle
 from cepheid_sbi.reading.quantities.labels import DEFAULT_POPULATION
 from cepheid_sbi.reading.quantities.modes import select_modes
-from cepheid_sbi.reading.rows import without
+from cepheid_sbi.reading.rows import drop_rows
 from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
-from simulator.components.reddening import DERIVED, doubts_about_a_single_band, with_reddening
+from simulator.components.reddening import DERIVED, single_band_warnings, with_reddening
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import Model
 from simulator.model.priors import Prior
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_parallax_space
 from simulator.physics import MAS_PER_MICROARCSEC
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
@@ -35,7 +35,7 @@ def _needs_positions(model: Model, name: str) -> bool:
     if model.likelihood == "forward":
         for_prior = in_a_disc or bool(model.cuts_of(name, "extinction"))
     else:
-        for_prior = in_a_disc and not is_simple(model)
+        for_prior = in_a_disc and not is_parallax_space(model)
     return model.galaxy.use_positions and bool(for_prior or model.sky_errors or model.metallicity_of(name).gradient)
 
 
@@ -49,7 +49,7 @@ def _required_columns(model: Model, name: str) -> dict[str, str]:
     for term in model.terms_of(name):
         required |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in derived}
     metallicity = model.metallicity_of(name)
-    if metallicity.measured != "absent" and (is_simple(model) or not metallicity.gradient):
+    if metallicity.measured != "absent" and (is_parallax_space(model) or not metallicity.gradient):
         required["OH"] = f'set metallicity = "absent" under {table} in the model file'
     if name in model.campaigns:
         required["parallax"] = "describe it under [anchors]"
@@ -134,7 +134,7 @@ def _metallicity_errors(
     notes = []
     if term.measured == "noisy" and blank.any() and not np.isnan(errors[member]).all():
         notes.append(f"{blank.sum()} {name} stars take the model's error on OH, {term.error:g}.")
-    if (term.measured == "exact" or (is_simple(model) and name in model.campaigns)) and not np.isnan(
+    if (term.measured == "exact" or (is_parallax_space(model) and name in model.campaigns)) and not np.isnan(
         errors[member]
     ).all():
         notes.append(f"The metallicities of {name} are taken as exact, so their errors are not used.")
@@ -143,12 +143,12 @@ def _metallicity_errors(
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the stars that the model can use, with notes on what was left out or approximated."""
-    catalogue = as_stars_of(catalogue, model.candle, "the model")
+    catalogue = with_candle(catalogue, model.candle, "the model")
     ladder.refuse_a_mismatch(catalogue, model)
     catalogue = with_model_spellings(catalogue, model)
     catalogue = real_sample.without_unmodelled_populations(_with_default_anchor_name(catalogue, model), model)
     catalogue = ladder.match(catalogue, model)
-    catalogue = clusters.with_members_apart(catalogue, model.campaigns)
+    catalogue = clusters.with_cluster_populations(catalogue, model.campaigns)
     catalogue = with_warnings(select_modes(model, catalogue), *_undeclared_cuts(catalogue, model))
     _check_populations(catalogue, model)
     catalogue = _with_derived_columns(catalogue, model)
@@ -187,12 +187,12 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     if model.dust:
         notes.append(describe_dust(model.dust, catalogue["l"], catalogue["b"]))
     catalogue = replace(catalogue, columns=columns, notes=tuple(dict.fromkeys((*catalogue.notes, *notes))))
-    usable = without(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
+    usable = drop_rows(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
     usable = clusters.with_cluster_indices(usable, model)
     _check_populations(usable, model)
     usable = with_warnings(with_ladder_warnings(usable, model), *unapplied_term_warnings(usable, model))
     usable = with_warnings(usable, *extinction.band_only_warnings(usable, model))
-    return with_warnings(with_reddening(usable, model), *doubts_about_a_single_band(usable, model))
+    return with_warnings(with_reddening(usable, model), *single_band_warnings(usable, model))
 
 
 def _likely_range(model: Model, name: str) -> tuple[float, float]:
@@ -203,7 +203,7 @@ def _likely_range(model: Model, name: str) -> tuple[float, float]:
 
 def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
     """Refuse a star that lies more than 6σ beyond a selection cut or its campaign's distance limits."""
-    for name in model.anchors if is_simple(model) else model.populations:
+    for name in model.anchors if is_parallax_space(model) else model.populations:
         stars = catalogue.select(catalogue["population"] == name)
         faults = {}
         is_conditional = model.likelihood == "conditional" and name in model.campaigns

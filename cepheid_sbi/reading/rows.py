@@ -37,7 +37,7 @@ def not_excluded(names: np.ndarray, excluded: Collection[str], source: str) -> n
     return ~np.isin(keys, [star_key(name) for name in excluded])
 
 
-def without(catalogue: Catalogue, reasons: dict[str, np.ndarray], label: Callable[[int], str]) -> Catalogue:
+def drop_rows(catalogue: Catalogue, reasons: dict[str, np.ndarray], label: Callable[[int], str]) -> Catalogue:
     """Drop the rows marked by any mask in `reasons`, and list each row with its reasons in the notes."""
     dropped = np.flatnonzero(np.any(list(reasons.values()), axis=0))
     if not len(dropped):
@@ -70,7 +70,7 @@ def usable(catalogue: Catalogue, label: Callable[[int], str], may_have_totals: b
     reasons = blanks(catalogue)
     if may_have_totals:
         reasons["a summary of the other rows"] = are_summaries(catalogue["name"])
-    remaining = without(catalogue, reasons, label)
+    remaining = drop_rows(catalogue, reasons, label)
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
     refuse_wrong_rows(remaining, lambda row: label(kept[row]))
     return remaining

@@ -42,7 +42,9 @@ def written_columns(model: Model, term: Term) -> dict[str, str]:
     """Return the column that each of a term's coefficients multiplies, in the equation's symbols."""
     symbols = {"from_pivot": _period_factor(model), "OH": _metallicity_factor(model), "logP": "log P", "mW": "m"}
     pattern = rf"\b({'|'.join(symbols)})\b"
-    return {name: re.sub(pattern, lambda match: symbols[match[0]], column) for name, column in term.written().items()}
+    return {
+        name: re.sub(pattern, lambda match: symbols[match[0]], column) for name, column in term.equation_text().items()
+    }
 
 
 def _term_columns(model: Model, target: Target) -> dict[str, str]:

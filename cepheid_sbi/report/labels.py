@@ -113,7 +113,7 @@ class Notation(NamedTuple):
     metallicity: str = "[O/H]"
 
 
-OF_CEPHEIDS = Notation()
+CEPHEID_NOTATION = Notation()
 
 
 def _words_and_symbol(name: str, notation: Notation) -> tuple[str, str]:
@@ -128,12 +128,12 @@ def _words_and_symbol(name: str, notation: Notation) -> tuple[str, str]:
     return f"{owner} " if owner else "", f"${_SYMBOLS[key]}$".replace("[O/H]", notation.metallicity.replace("−", "-"))
 
 
-def plot_label(name: str, unit: str = "", notation: Notation = OF_CEPHEIDS) -> str:
+def plot_label(name: str, unit: str = "", notation: Notation = CEPHEID_NOTATION) -> str:
     words, symbol = _words_and_symbol(name, notation)
     return plot_text(words) + symbol + (f" [{plot_text(unit)}]" if unit else "")
 
 
-def latex_name(name: str, notation: Notation = OF_CEPHEIDS) -> str:
+def latex_name(name: str, notation: Notation = CEPHEID_NOTATION) -> str:
     words, symbol = _words_and_symbol(name, notation)
     return latex_text(words) + symbol
 

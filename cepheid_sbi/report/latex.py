@@ -2,7 +2,7 @@
 
 from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report import verdict
-from cepheid_sbi.report.labels import OF_CEPHEIDS, Notation, latex_name, latex_text
+from cepheid_sbi.report.labels import CEPHEID_NOTATION, Notation, latex_name, latex_text
 from cepheid_sbi.report.tables import Cell, Table, cell_text, notation_of
 from validation.outcome import Json
 
@@ -28,7 +28,7 @@ def _notes(table: Table, summary: Json) -> list[str]:
 
 
 def as_latex(table: Table, summary: Json | None = None) -> str:
-    notation: Notation = notation_of(summary) if summary else OF_CEPHEIDS
+    notation: Notation = notation_of(summary) if summary else CEPHEID_NOTATION
 
     def cell(value: Cell) -> str:
         if isinstance(value, str) or value is None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.records import ENGINE_NAMES
-from cepheid_sbi.report.labels import AT_SOLAR_IRON, OF_CEPHEIDS, Notation, with_minus_signs
+from cepheid_sbi.report.labels import AT_SOLAR_IRON, CEPHEID_NOTATION, Notation, with_minus_signs
 from simulator.catalogue import UNITS, Catalogue
 from simulator.magnitude import Magnitude
 from simulator.model.candles import CEPHEID
@@ -139,7 +139,7 @@ def notation_of(summary: Json) -> Notation:
     return Notation(
         *(
             relation.get(key, default)
-            for key, default in zip(("band", "pivot_logP", "metallicity"), OF_CEPHEIDS, strict=True)
+            for key, default in zip(("band", "pivot_logP", "metallicity"), CEPHEID_NOTATION, strict=True)
         )
     )
 

@@ -28,12 +28,12 @@ def versions() -> dict[str, str]:
     return installed
 
 
-def plain(node: object) -> Any:
+def to_json_types(node: object) -> Any:
     """Convert nested data to strict JSON types: Python's built-in types, with None for a non-finite number."""
     if isinstance(node, Mapping):
-        return {str(key): plain(value) for key, value in node.items()}
+        return {str(key): to_json_types(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
-        return [plain(value) for value in node]
+        return [to_json_types(value) for value in node]
     if isinstance(node, str):
         return str(node)
     node = node.item() if hasattr(node, "item") else node
@@ -46,7 +46,9 @@ def _checksum(manifest: Json) -> str:
 
 def write(path: Path, content: Json, files: list[str]) -> None:
     """Write a manifest with a checksum of itself and of each of `files`, which must already be written."""
-    manifest = plain({"format": FORMAT, **content, "files": {name: sha256(path.parent / name) for name in files}})
+    manifest = to_json_types(
+        {"format": FORMAT, **content, "files": {name: sha256(path.parent / name) for name in files}}
+    )
     text = json.dumps(manifest | {"checksum": _checksum(manifest)}, indent=1, ensure_ascii=False) + "\n"
     write_atomically(path, text.encode())
 

@@ -44,7 +44,7 @@ class Conditional(WithDistances):
         total = log_mixture(integrals, weights)
         cuts, values = self._parallax_cuts(values, stars)
         if not cuts:
-            return total * clusters.share_of(stars)
+            return total * clusters.parallax_weight(stars)
         log_pass = [
             _log_pass_probability(part, cuts, values, stars["parallax"] - parallax, error) for part in estimates
         ]

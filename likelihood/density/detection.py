@@ -202,7 +202,7 @@ class Detection:
                 )
                 for noisy in relation.noisy
             }
-            absolute = relation.over(values, star, parents)
+            absolute = relation.marginal_magnitude(values, star, parents)
             for part in self._population.scatter.components(values, star):
                 magnitude = Normal(absolute.mean + modulus, absolute.variance + part.variance + error_variances)
                 if has_closed_form:

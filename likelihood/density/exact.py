@@ -24,11 +24,11 @@ from simulator.catalogue import UNITS, Catalogue, Stars, stars_of
 from simulator.components import clusters, sky_errors
 from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.components.density import FROM_REDDENING
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
 from simulator.model.moduli import share_errors
-from simulator.model.usage import fitted_parameters, is_simple
+from simulator.model.usage import fitted_parameters, is_parallax_space
 from simulator.physics import Array, Values, add_up
 from simulator.support.tasks import working_threads
 
@@ -89,9 +89,9 @@ class Likelihood:
             member = catalogue["population"] == name
             if name in model.anchors:
                 sample = self._anchor_sample(name, catalogue_design[name])
-                data[name] = self._prepare_anchor(name, in_context(model, name, stars), sample)
+                data[name] = self._prepare_anchor(name, prepare_stars(model, name, stars), sample)
             else:
-                stars = in_context(model, name, stars) | {key: column[member] for key, column in sky.items()}
+                stars = prepare_stars(model, name, stars) | {key: column[member] for key, column in sky.items()}
                 stars["valid"] = np.ones(member.sum()) if counted is None else 1.0 * counted[member]
                 data[name] = self._prepare_campaign(name, stars)
         data[_FIXED] = {"values": np.array(list(fixed_values(model).values()))}
@@ -170,7 +170,7 @@ class Likelihood:
 
         def summed(log_stars: Callable[[Values, Stars], Array], name: str) -> Array:
             stars = data[name]
-            if in_blocks and len(stars["valid"]) > blocks.MOST_UNBLOCKED and _FIXED in data and "axes" not in stars:
+            if in_blocks and len(stars["valid"]) > blocks.MAX_UNBLOCKED and _FIXED in data and "axes" not in stars:
                 return self._summed_in_blocks(log_stars, vector, stars, data[_FIXED]["values"])
             return jnp.sum(stars["valid"] * log_stars(values, stars))
 
@@ -252,7 +252,7 @@ class Likelihood:
     @property
     def pointwise_name(self) -> str:
         """The name of the data whose density `pointwise` returns."""
-        campaign_data = f"{self.model.likelihood}_terms_not_a_density" if is_simple(self.model) else "parallax"
+        campaign_data = f"{self.model.likelihood}_terms_not_a_density" if is_parallax_space(self.model) else "parallax"
         parts = [campaign_data] if self.campaigns else []
         if self.model.anchors:
             parts.append("anchor_magnitude")

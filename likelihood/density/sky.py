@@ -28,7 +28,7 @@ def log_extinction_weight(extinction: Extinction, l: np.ndarray, b: np.ndarray, 
 
 def _shell(galaxy: Galaxy, extinction: Extinction | None, distance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a shell's nodes l and b [radians], and the stars per unit ln d at each that pass the extinction cuts."""
-    l, b, mass = density.shell_of(galaxy, distance, 48 if extinction else 20)
+    l, b, mass = density.sky_quadrature(galaxy, distance, 48 if extinction else 20)
     if extinction:
         mass *= np.exp(np.maximum(log_extinction_weight(extinction, np.degrees(l), np.degrees(b), distance), -600))
     if not galaxy.warp:  # all else is the same north and south of the plane

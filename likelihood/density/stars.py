@@ -38,7 +38,9 @@ def log_covariates(model: Model, name: str, values: Values, stars: Stars) -> Arr
     for term in model.noisy_columns(name):
         exact_ones_count = term.measured == "exact" and model.range_of(term.sigma)[1] > 0 and not are_given
         if term.measured == "noisy" or exact_ones_count:
-            total += metallicity.is_known(term, stars) * log_normal(*metallicity.about_the_mean(term, values, stars))
+            total += metallicity.is_known(term, stars) * log_normal(
+                *metallicity.population_residual(term, values, stars)
+            )
     return total
 
 

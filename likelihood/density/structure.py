@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from likelihood.numerics.blocks import BLOCK, MOST_UNBLOCKED
+from likelihood.numerics.blocks import BLOCK, MAX_UNBLOCKED
 from simulator.model.description import Model
 from simulator.model.sections import Setting
 
@@ -30,5 +30,5 @@ def padded_length(count: int, varies: bool = False) -> int:
     """Return the length to which `count` stars are padded, so that catalogues of similar size share compiled code."""
     if varies:
         return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
-    step = max(BLOCK if count > MOST_UNBLOCKED else _STEP, 2 ** count.bit_length() // 32)
+    step = max(BLOCK if count > MAX_UNBLOCKED else _STEP, 2 ** count.bit_length() // 32)
     return count + -count % step

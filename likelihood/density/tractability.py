@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from simulator.model.description import Model
 from simulator.model.terms.term import PERIOD
-from simulator.model.usage import fitted_parameters, is_simple
+from simulator.model.usage import fitted_parameters, is_parallax_space
 from simulator.support.errors import InputError
 from simulator.support.spelling import either
 
@@ -59,7 +59,7 @@ def _intractable_in_conditional(model: Model, name: str) -> Iterator[str]:
 def intractable_terms(model: Model) -> list[str]:
     """List the user-defined effects and the cuts that leave a model without an exact likelihood."""
     cuts: list[str] = []
-    for name, campaign in {} if is_simple(model) else model.campaigns.items():
+    for name, campaign in {} if is_parallax_space(model) else model.campaigns.items():
         cuts += (_intractable_in_forward if model.likelihood == "forward" else _intractable_in_conditional)(model, name)
         cuts += [f"{name}.rules.{rule}" for rule in campaign.rules]
     if model.ladder:
@@ -78,7 +78,7 @@ def require_likelihood(model: Model) -> None:
             f"The model has no exact likelihood, because of {', '.join(intractable)}. "
             f"Use {commands}, which need only the simulator."
         )
-    if is_simple(model):
+    if is_parallax_space(model):
         _check_parallax_space_model(model)
     for name in model.campaigns if model.likelihood == "forward" else ():
         term = model.metallicity_of(name)

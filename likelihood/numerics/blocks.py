@@ -10,7 +10,7 @@ from simulator.catalogue import Stars
 from simulator.physics import Array
 
 BLOCK = 256  # stars in a block
-MOST_UNBLOCKED = 1024  # the most stars that are summed without blocks
+MAX_UNBLOCKED = 1024  # the most stars that are summed without blocks
 
 
 def sum_in_blocks(term: Callable[[Array, Stars], Array], vector: Array, columns: Stars, axes: dict[str, int]) -> Array:

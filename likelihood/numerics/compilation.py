@@ -120,12 +120,12 @@ class Compiled:
         with slot.lock:
             if slot.code is None:
                 slot.lowered = slot.lowered or self._lower(arguments)  # a tracing error must not count as a cache miss
-                return compile_cache.with_the_disk(compile_and_run)
+                return compile_cache.with_disk_cache(compile_and_run)
         return slot.code(*arguments)[0]
 
 
 @contextmanager
-def our_settings() -> Iterator[None]:
+def float64_settings() -> Iterator[None]:
     """Use double precision and numpy's usual rules in this thread, whatever the caller's JAX settings are."""
     with (
         jax.enable_x64(True),
@@ -146,7 +146,7 @@ def in_float64(
 
     @wraps(method)
     def wrapped(self: _Owner, /, *args: _Arguments.args, **options: _Arguments.kwargs) -> _Returned:
-        with our_settings(), jax.default_device(self.device):
+        with float64_settings(), jax.default_device(self.device):
             return method(self, *args, **options)
 
     return wrapped

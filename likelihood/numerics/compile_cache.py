@@ -18,8 +18,8 @@ from jax.stages import Compiled, Lowered
 from simulator.support.storage import cache_folder
 from simulator.support.threads import SharedSetting
 
-MOST_IN_MEMORY = 48  # programs, of about a megabyte each
-MOST_ON_DISK = 200_000_000  # bytes
+MAX_IN_MEMORY = 48  # programs, of about a megabyte each
+MAX_ON_DISK = 200_000_000  # bytes
 SWITCH = "CEPHEID_SBI_COMPILED_CACHE"  # "off" keeps the code in memory alone
 
 _Returned = TypeVar("_Returned")
@@ -52,7 +52,7 @@ def slot_for(key: Key) -> Slot:
     """Return the cache entry for `key`, creating it if needed and evicting the least recently used entries."""
     with _slots_lock:
         slot = _slots[key] = _slots.pop(key, Slot())
-        while len(_slots) > MOST_IN_MEMORY:
+        while len(_slots) > MAX_IN_MEMORY:
             _slots.popitem(last=False)
     return slot
 
@@ -115,7 +115,7 @@ def _disk_cache_settings() -> Iterator[None]:
     elif not _user_cache_folder() and (folder := _private_folder()):
         settings = {
             "jax_compilation_cache_dir": str(folder),
-            "jax_compilation_cache_max_size": MOST_ON_DISK,
+            "jax_compilation_cache_max_size": MAX_ON_DISK,
             "jax_persistent_cache_min_compile_time_secs": 0.0,
             "jax_raise_persistent_cache_errors": True,  # or a damaged file would cause a warning in every run
         }
@@ -126,7 +126,7 @@ def _disk_cache_settings() -> Iterator[None]:
 _disk_cache_enabled = SharedSetting(_disk_cache_settings)
 
 
-def with_the_disk(compile_and_run: Callable[[], _Returned]) -> _Returned:
+def with_disk_cache(compile_and_run: Callable[[], _Returned]) -> _Returned:
     """Call `compile_and_run` with the disk cache. On any failure, clear the cache and retry without it.
 
     An error that the cache did not cause is raised by the retry.

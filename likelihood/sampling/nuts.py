@@ -77,7 +77,7 @@ class Plan(NamedTuple):
     draws: int | None = None
     warmup: tuple[int, ...] = (50, 100, 200, 100)  # the map is learnt again between these stages
     acceptance: tuple[float, ...] = (0.85, 0.95, 0.99)  # tried in turn while there are too many divergences
-    fewest: int = MIN_ESS  # the least total of draws over all chains, when `draws` is None
+    min_draws: int = MIN_ESS  # the least total of draws over all chains, when `draws` is None
     searches: int = 0  # the number of searches for other modes, each from a different start
 
 
@@ -149,7 +149,7 @@ class Sampler:
         self._convert = Compiled(jax.vmap(self._to_parameters, (0, None, None)), self.device)
 
     def _to_parameters(self, z: Array, mapping: transport.Transport, constants: Tree) -> tuple[Array, Array, Array]:
-        x, log_jacobian = transport.push(mapping, z)
+        x, log_jacobian = transport.push_forward(mapping, z)
         vector, log_prior = self.target.to_parameters(x, constants)
         return x, vector, log_jacobian + log_prior
 
@@ -340,7 +340,7 @@ class _Run:
         self._advance_chains(self.plan.warmup[-1], target=acceptance)
         blocks: list[Transitions] = []
         done = 0
-        goal = self.plan.draws or int(np.ceil(self.plan.fewest / self.plan.chains))
+        goal = self.plan.draws or int(np.ceil(self.plan.min_draws / self.plan.chains))
         while True:
             while done < goal:
                 blocks.append(self._advance_chains(min(kernel.BLOCK, goal - done))[0])

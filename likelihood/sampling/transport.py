@@ -52,7 +52,7 @@ def _warp(slopes: Array, z: Array, xp: ModuleType) -> tuple[Array, Array]:
     return slopes[..., 0] * z + xp.sum(steps * ramps, axis=-1), slopes[..., 0] + xp.sum(steps * rises, axis=-1)
 
 
-def push(transport: Transport, z: Array) -> tuple[Array, Array]:
+def push_forward(transport: Transport, z: Array) -> tuple[Array, Array]:
     """Map z to x. Return x and ln |dx/dz|, without the constant that the latent coordinates add."""
     z, latent = jnp.split(z, [len(transport.shift)])
     features = _features(z, jnp)

@@ -15,7 +15,7 @@ from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator import physics
 from simulator.catalogue import Batch, Stars
 from simulator.components import clusters, metallicity, sky_errors
-from simulator.components.photometry import DistanceEstimate, distance_given_photometry, in_context
+from simulator.components.photometry import DistanceEstimate, distance_given_photometry, prepare_stars
 from simulator.components.population import field_of, population_of
 from simulator.design import Design
 from simulator.model.description import Model, NoisyColumn
@@ -97,7 +97,7 @@ class ConditionalFit:
         self.noise = ParameterGroup(model, noise, size)
         self.linear = ParameterGroup(model, coefficients, size, len(next(iter(self.modes.values()))))
         self.blocks = self.hyperparameters, self.noise, self.linear
-        self.in_context = {name: in_context(model, name, batch[name]) for name in model.anchors} | self.stars
+        self.in_context = {name: prepare_stars(model, name, batch[name]) for name in model.anchors} | self.stars
         self.equations: dict[str, Equations] = {}
         for _ in range(3 if self.hyperparameters.priors else 0):
             self._step_hyperparameters()
@@ -117,7 +117,7 @@ class ConditionalFit:
         """Return a campaign's columns. Those that all catalogues share come from `template`, and stay one row."""
         drawn = ["parallax", *(term.column for term in self.model.noisy_columns(name))]
         drawn += [key for key in self.model.copied_columns(name) if key not in template]
-        return in_context(self.model, name, template | {key: stars[key] for key in drawn if key in stars})
+        return prepare_stars(self.model, name, template | {key: stars[key] for key in drawn if key in stars})
 
     def _sky_modes(self) -> dict[str, np.ndarray]:
         """Return each campaign's sky modes as (modes, stars), and store the variance that they omit with the stars."""
@@ -151,7 +151,7 @@ class ConditionalFit:
             for term in (term for term in self.model.noisy_columns(name) if term.measured != "absent"):
                 if not group.sources.keys() & set(term.parameters):
                     continue
-                residual, variance = metallicity.about_the_mean(term, values, stars)
+                residual, variance = metallicity.population_residual(term, values, stars)
                 weight = np.broadcast_to(metallicity.is_known(term, stars) / variance, residual.shape)
                 slopes: dict[str, Number] = {term.mu: 1.0, **metallicity.trend_columns(term, stars)}
                 slopes |= {key: column for offset in term.offsets for key, column in offset.columns(stars).items()}
@@ -266,7 +266,7 @@ class ConditionalFit:
                 _fit_component(part, measured, error, 0) for part in distance_given_photometry(field, values, stars)
             ]
             density = sum(fit.density for fit in fits) + _positive_floor(measured)
-            counted = clusters.share_of(stars) if field.distance.in_clusters else 1.0
+            counted = clusters.parallax_weight(stars) if field.distance.in_clusters else 1.0
             score = counted * sum(fit.density * fit.score / np.sqrt(fit.variance) for fit in fits) / density
             expected = sum(fit.density * (1 - fit.score**2) / fit.variance for fit in fits) / density
             weight = np.maximum(counted * expected + score**2 / counted, 0)
@@ -275,7 +275,7 @@ class ConditionalFit:
             gradient += np.hstack([np.matvec(slopes, score), score @ self.modes[name].T])
             by_star = counted * np.log(density / error)
             for noisy in (noisy for noisy in field.relation.noisy if noisy.measured == "noisy"):
-                residual, variance = metallicity.about_the_mean(noisy, values, stars)
+                residual, variance = metallicity.population_residual(noisy, values, stars)
                 by_star = by_star - metallicity.is_known(noisy, stars) * (residual**2 / variance + np.log(variance)) / 2
             total += by_star.sum(axis=1)
         return Evaluation(total, gradient * linear.chain - linear.scores, log_determinant)
@@ -303,7 +303,7 @@ class ConditionalFit:
             key: parallax_per_mag * column for key, column in field.relation.columns(stars, true).items()
         }
         slopes |= {key: -MAS_PER_MICROARCSEC * column for key, column in field.distance.offset.columns(stars).items()}
-        counted = clusters.share_of(stars) if field.distance.in_clusters else 1.0
+        counted = clusters.parallax_weight(stars) if field.distance.in_clusters else 1.0
         if field.distance.in_clusters:
             score = counted * score
             weight = counted * weight

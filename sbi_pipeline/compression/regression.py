@@ -92,7 +92,7 @@ class Regression:
         ]
         return -np.matvec(self.covariance, np.sum(gradients, axis=0))
 
-    def moved_by(self, name: str, term: NoisyColumn, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    def shift_for_population(self, name: str, term: NoisyColumn, mu: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """Return the change in the estimate if a campaign's noisy column has the true mean `mu` and sd `sigma`."""
         campaign = self.campaigns[name]
         rows = self.rows[name]

@@ -221,28 +221,28 @@ def _threshold_summaries(
         high = trials[-1]
         for score, at in zip(_TRIAL_SCORES, trials, strict=True):
             yield Summary(
-                f"hazard of {threshold.gate.at} at score {score}",
-                np.log(threshold.push(at) + 0.1 / moments.count(stars)),
+                f"hazard of {threshold.cut.at} at score {score}",
+                np.log(threshold.mean_hazard(at) + 0.1 / moments.count(stars)),
             )
         for hazard in _TRIAL_HAZARDS:
             yield Summary(
-                f"threshold {threshold.gate.at} at hazard {hazard}",
-                np.arcsinh((2 * threshold.place(hazard) - low - high) / (high - low)),
+                f"threshold {threshold.cut.at} at hazard {hazard}",
+                np.arcsinh((2 * threshold.at_hazard(hazard) - low - high) / (high - low)),
             )
-        if threshold.gate.quantity == "mW":
+        if threshold.cut.quantity == "mW":
             # The fraction that the cut removes depends on the distance at which a typical star reaches it.
             absolute, spread = moments.mean_and_sd(stars, fit.campaigns[name].absolute)
             farthest = absolute + distance_modulus(np.log(model.campaigns[name].distance[1]))
             yield Summary(
-                f"spread of luminosity for {threshold.gate.at}", np.log(np.hypot(spread, 0.2)), sets_detection=True
+                f"spread of luminosity for {threshold.cut.at}", np.log(np.hypot(spread, 0.2)), sets_detection=True
             )
             for label, at in {
-                "its estimate": np.clip(threshold.place(), low, high),
+                "its estimate": np.clip(threshold.at_hazard(), low, high),
                 "lowest": low,
                 "highest": high,
             }.items():
                 yield Summary(
-                    f"reach of {threshold.gate.at} at {label}", np.arcsinh((at - farthest) / 3), sets_detection=True
+                    f"reach of {threshold.cut.at} at {label}", np.arcsinh((at - farthest) / 3), sets_detection=True
                 )
     if model.galaxy.arms and name in model.campaigns:
         distance = 1 / fit.campaigns[name].parallax

@@ -19,23 +19,23 @@ class Threshold:
     """The stars' mean hazard as a function of one cut's threshold, for each catalogue of a batch."""
 
     def __init__(self, model: Model, cut: Cut, stars: Stars) -> None:
-        self.gate = cut
+        self.cut = cut
         self.stars = stars
         self.width = model.values({})[cut.width] + 1e-3
         self.parameter = model.source_of(cut.at)
         extreme_star = moments.extremes(stars, stars[cut.quantity])[int(cut.sign < 0)]
         self._grid = extreme_star + cut.sign * self.width * _STEPS
-        self._log_hazards = np.log([self.push(at[:, None]) for at in self._grid])
+        self._log_hazards = np.log([self.mean_hazard(at[:, None]) for at in self._grid])
 
-    def push(self, at: Array) -> np.ndarray:
+    def mean_hazard(self, at: Array) -> np.ndarray:
         """Return the stars' mean of φ(z) / Φ(z), where z = sign (quantity − at) / width.
 
         That hazard is the fall in a star's log probability of passing, per width by which the threshold tightens.
         """
-        score = self.gate.sign * (self.stars[self.gate.quantity] - at) / self.width
+        score = self.cut.sign * (self.stars[self.cut.quantity] - at) / self.width
         return moments.mean(self.stars, moments.hazard(np.clip(score, -30, 8)))
 
-    def place(self, hazard: float = 0.2) -> np.ndarray:
+    def at_hazard(self, hazard: float = 0.2) -> np.ndarray:
         """Return the threshold at which the mean hazard equals `hazard`; by default, where stars begin to be cut."""
         reached = np.clip((np.log(hazard) - self._log_hazards[:-1]) / np.diff(self._log_hazards, axis=0), 0, 1)
         return self._grid[0] + np.sum(reached * np.diff(self._grid, axis=0), axis=0)

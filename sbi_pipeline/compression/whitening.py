@@ -135,9 +135,12 @@ def _pilot_shifts(
         for term in (term for term in model.noisy_columns(campaign) if term.measured == "noisy"):
             mu, _, sigma = moments.deconvolved(batch[campaign], term)
             if term.mu in scores:
-                yield term.mu, [fit.moved_by(campaign, term, side, sigma) for side in either_side(term.mu)]
+                yield term.mu, [fit.shift_for_population(campaign, term, side, sigma) for side in either_side(term.mu)]
             if term.sigma in scores:
-                yield term.sigma, [fit.moved_by(campaign, term, mu, side) for side in either_side(term.sigma)]
+                yield (
+                    term.sigma,
+                    [fit.shift_for_population(campaign, term, mu, side) for side in either_side(term.sigma)],
+                )
 
 
 class Whitening:
@@ -153,7 +156,7 @@ class Whitening:
         self.thresholds = {name: thresholds_of(model, name, stars) for name, stars in batch.items()}
         for threshold in (threshold for listed in self.thresholds.values() for threshold in listed):
             # The most extreme stars bound a threshold, so centring on them fixes the position of its posterior's edge.
-            centre, _ = as_score(self.priors[threshold.parameter], threshold.place(), threshold.width / 2)
+            centre, _ = as_score(self.priors[threshold.parameter], threshold.at_hazard(), threshold.width / 2)
             scores[threshold.parameter] = centre, np.ones_like(centre)
         for name, stars in batch.items():
             ridge = _Ridge.of(model, name, stars)

@@ -12,14 +12,14 @@ def summed(column: Number, stars: Stars) -> Array:
     return (column + 0 * numbers) @ (1.0 * (numbers[:, None] == numbers))
 
 
-def share_of(stars: Stars) -> Number:
+def parallax_weight(stars: Stars) -> Number:
     """Return 1 / (stars in the cluster) for each star, so that a cluster's parallax is counted once."""
     return 1 / summed(1.0, stars) if NUMBER in stars else 1.0
 
 
 def averaged(column: Number, stars: Stars) -> Number:
     """Return, for each star, the mean of `column` over its cluster."""
-    return summed(column, stars) * share_of(stars) if NUMBER in stars else column
+    return summed(column, stars) * parallax_weight(stars) if NUMBER in stars else column
 
 
 def pooled(mean: Array, variance: Array, stars: Stars) -> tuple[Array, Array]:

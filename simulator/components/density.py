@@ -34,7 +34,7 @@ def beyond_sun(galaxy: Galaxy, distance: Number, sight: Stars) -> Array:
     return disc.radius_at(galaxy, distance, sight["towards_centre"], sight["sin_b"]) - galaxy.sun_radius
 
 
-def rough_beyond_sun(galaxy: Galaxy, ln_distance: Array, l: Array, b: Array, Z_W: Number) -> Array:
+def approximate_beyond_sun(galaxy: Galaxy, ln_distance: Array, l: Array, b: Array, Z_W: Number) -> Array:
     """Return an approximate R − R_sun in kpc, from a photometric ln d that assumed [Fe/H] = 0.
 
     The distance is corrected for the typical metallicity at the star's radius, because the measured metallicity would
@@ -71,7 +71,7 @@ def _clipped(slope: np.ndarray, curvature: np.ndarray) -> LocalDensity:
     return LocalDensity(np.clip(slope, -_MAX_SLOPE, _MAX_SLOPE), np.clip(curvature, 0, _MAX_CURVATURE))
 
 
-def of_galaxy(galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndarray) -> LocalDensity:
+def prior_from_galaxy(galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndarray) -> LocalDensity:
     """Return the local distance prior from the Galaxy model: the parabola that best fits ln(d³ ϱ) along each sightline.
 
     Without positions, ϱ is averaged over the sky.
@@ -81,7 +81,7 @@ def of_galaxy(galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndar
         profile = log_density(galaxy, np.exp(ln_distance + _SMOOTHING * steps[:, None]), sightlines(l, b))
     else:
         grid = np.linspace(ln_distance.min() - 1, ln_distance.max() + 1, 100)
-        averaged = [np.log(shell_of(galaxy, math.exp(node))[2].sum() + 1e-300) for node in grid]
+        averaged = [np.log(sky_quadrature(galaxy, math.exp(node))[2].sum() + 1e-300) for node in grid]
         profile = np.interp(ln_distance + _SMOOTHING * steps[:, None], grid, averaged)
     slope, curvature = (
         np.array([steps / _SMOOTHING, (1 - steps**2) / _SMOOTHING**2]) * weights / weights.sum() @ profile
@@ -89,7 +89,7 @@ def of_galaxy(galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndar
     return _clipped(3 + slope, curvature)
 
 
-def of_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:
+def prior_from_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:
     """Return the local distance prior from the sample: a parabola through its log density in ln d, at fixed period.
 
     Under a Gaussian window, the stars' mean and variance give the slope and the curvature, without the flattening
@@ -117,7 +117,7 @@ def of_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:
     return _clipped(np.interp(ln_distance, bin_centres, slope), np.interp(ln_distance, bin_centres, curvature))
 
 
-def shell_of(galaxy: Galaxy, distance: float, latitudes: int = 20) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sky_quadrature(galaxy: Galaxy, distance: float, latitudes: int = 20) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a quadrature over the sky at one distance: l and b in radians, and ϱ dΩ, as (longitudes, latitudes).
 
     The latitudes run from the disc's midplane to twenty scale heights, first northwards and then southwards.

@@ -70,7 +70,7 @@ def is_known(noisy: NoisyColumn, stars: Stars) -> Number:
     return stars.get(f"{noisy.column}_known", float(noisy.measured != "absent"))
 
 
-def gain_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
+def measurement_weight(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
     """Return σ² / (σ² + ε²), the weight of a star's measurement in shrinkage towards the population mean."""
     if noisy.measured != "noisy":
         return is_known(noisy, stars)
@@ -80,7 +80,7 @@ def gain_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
 
 def true_value(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
     """Return the posterior mean and variance of each star's true value, given its measurement."""
-    gain = gain_of(noisy, values, stars)
+    gain = measurement_weight(noisy, values, stars)
     mean = (1 - gain) * parent_mean(noisy, values, stars) + gain * without_offsets(noisy, values, stars)
     return mean, (1 - gain) * values[noisy.sigma] ** 2
 
@@ -94,7 +94,7 @@ def face_value(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
     return known * without_offsets(noisy, values, stars) + (1 - known) * parent_mean(noisy, values, stars)
 
 
-def about_the_mean(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
+def population_residual(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
     """Return each measurement's residual from the population mean, and the residual's variance σ² + ε²."""
     difference = without_offsets(noisy, values, stars) - parent_mean(noisy, values, stars)
     return difference, values[noisy.sigma] ** 2 + error_of(noisy, values, stars) ** 2

@@ -19,7 +19,7 @@ class Responsibilities(NamedTuple):
 
     log_density: Array
     outlier_probability: Array
-    force: Array  # the score, d log_density / d mean
+    score: Array  # d log_density / d mean
     information: Array  # Fisher information about the mean
 
 

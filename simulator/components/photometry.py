@@ -36,7 +36,7 @@ def fiducial_ln_distance(model: Model, name: str, stars: Stars) -> Array:
     return physics.ln_distance_of(stars["mW"] - fundamental_relation.at_zero_metallicity(fiducial_values(model), stars))
 
 
-def in_context(model: Model, name: str, stars: Stars) -> Stars:
+def prepare_stars(model: Model, name: str, stars: Stars) -> Stars:
     """Return the stars with missing metallicities masked and, if there is a gradient, with R − R_sun added."""
     noisy = model.metallicity_of(name)
     stars = metallicity.with_blanks_masked(noisy, stars)
@@ -46,7 +46,9 @@ def in_context(model: Model, name: str, stars: Stars) -> Stars:
         return stars | {"beyond_sun": np.zeros_like(stars["mW"])}
     ln_distance = fiducial_ln_distance(model, name, stars)
     per_dex = fiducial_values(model)[noisy.coefficient]
-    return stars | {"beyond_sun": density.rough_beyond_sun(model.galaxy, ln_distance, stars["l"], stars["b"], per_dex)}
+    return stars | {
+        "beyond_sun": density.approximate_beyond_sun(model.galaxy, ln_distance, stars["l"], stars["b"], per_dex)
+    }
 
 
 def local_density(model: Model, name: str, stars: Stars) -> Stars:
@@ -54,11 +56,11 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
     ln_distance = fiducial_ln_distance(model, name, stars)
     local = density.LocalDensity(*np.zeros((2, len(ln_distance))))
     if model.distance_density == "sample":
-        local = density.of_sample(ln_distance, stars["logP"])
+        local = density.prior_from_sample(ln_distance, stars["logP"])
     elif model.distance_density == "galaxy":
         lacks_positions = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()
         galaxy = model.galaxy.model_copy(update={"use_positions": False}) if lacks_positions else model.galaxy
-        local = density.of_galaxy(galaxy, ln_distance, stars["l"], stars["b"])
+        local = density.prior_from_galaxy(galaxy, ln_distance, stars["l"], stars["b"])
     if model.reddening and model.distance_density != "flat":
         slope, curvature = (stars.get(key, 0.0) for key in density.FROM_REDDENING)
         local = density.LocalDensity(local.slope + slope, local.curvature + curvature)

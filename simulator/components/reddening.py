@@ -100,7 +100,7 @@ def _shrunk_columns(measured: MeasuredReddening, distance: Array, l: Array, b: A
     prior_variance = prior_mean**2 * np.expm1(law.spread**2)
     gain = known * prior_variance / (prior_variance + error**2)
     value = np.nan_to_num(measured.value)
-    prior_terms = law.evidence_of_distance(value, error, column)
+    prior_terms = law.distance_prior_terms(value, error, column)
     return {
         MEAN: prior_mean + gain * (value - prior_mean),
         VARIANCE: (1 - gain) * prior_variance,
@@ -154,18 +154,18 @@ def populations_left_reddened(catalogue: Catalogue, model: Model) -> list[str]:
     return [name for name in model.populations if name in dusty and not _has_reddening_term(model, name)]
 
 
-def doubts_about_a_single_band(catalogue: Catalogue, model: Model) -> list[str]:
+def single_band_warnings(catalogue: Catalogue, model: Model) -> list[str]:
     """Return a warning if the model leaves any population's single-band magnitudes uncorrected for extinction."""
     if not (names := populations_left_reddened(catalogue, model)):
         return []
     return [
-        f"{as_a_single_band(catalogue)}, and the stars of {', '.join(names)} are taken as unreddened, so any "
+        f"{single_band_clause(catalogue)}, and the stars of {', '.join(names)} are taken as unreddened, so any "
         "extinction there biases the moduli and the zero-point. List them in the `populations` of [reddening], with a "
         "column of E(B−V) or an EBV in each galaxy's table under [anchors]."
     ]
 
 
-def as_a_single_band(catalogue: Catalogue) -> str:
+def single_band_clause(catalogue: Catalogue) -> str:
     """Return a clause which says that the catalogue's magnitude is a single band, or may be one."""
     if (definition := definition_of(catalogue)).is_single_band:
         return f"The magnitude is the single band {definition}"

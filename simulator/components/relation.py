@@ -72,7 +72,7 @@ class Relation:
         incremented = {**true, noisy.column: true[noisy.column] + 1}
         return self.at(values, stars, incremented) - self.at(values, stars, true)
 
-    def over(self, values: Values, stars: StarColumns, uncertain: dict[str, Normal]) -> Normal:
+    def marginal_magnitude(self, values: Values, stars: StarColumns, uncertain: dict[str, Normal]) -> Normal:
         """Return the mean and variance of M, when the noisy columns' true values have the normals in `uncertain`."""
         true = {column: normal.mean for column, normal in uncertain.items()}
         variance = add_up(
@@ -86,7 +86,7 @@ class Relation:
 
     def absolute_magnitude(self, values: Values, stars: Stars) -> Normal:
         """Return the mean and variance of each star's M, with its true metallicity and covariates integrated out."""
-        return self.over(values, stars, self.true_values(values, stars))
+        return self.marginal_magnitude(values, stars, self.true_values(values, stars))
 
     def at_face_value(self, values: Values, stars: Stars) -> Array:
         """Return each star's M, treating its measured metallicity and covariates as exact."""
@@ -97,7 +97,7 @@ class Relation:
         """Return each star's M with the metallicity and every covariate set to zero."""
         return self.at(values, stars, {noisy.column: 0.0 for noisy in self.noisy})
 
-    def of_period_alone(self, values: Values, logP: Number) -> Array:
+    def period_terms_at(self, values: Values, logP: Number) -> Array:
         """Return M at zero metallicity, keeping only the terms that depend on period alone, as figures plot it."""
         period_terms = tuple(term for term in self.terms if set(term.reads) <= PERIOD)
         return replace(self, terms=period_terms).at_zero_metallicity(values, {"logP": logP})

@@ -53,7 +53,7 @@ class DustLaw(NamedTuple):
         sd = np.hypot(self.spread * median, error) / (median + _FLOOR)
         return np.log(np.maximum(measured + _FLOOR, _FLOOR / 10) / (median + _FLOOR)) / sd, sd
 
-    def evidence_of_distance(self, measured: Array, error: Array, column: Column) -> tuple[Array, Array]:
+    def distance_prior_terms(self, measured: Array, error: Array, column: Column) -> tuple[Array, Array]:
         """Return the slope and curvature of ln p(E | d) in ln d, taking E ∝ depth along any one sightline."""
         residual, sd = self.standardised(measured, error, column.depth)
         median = self.median(column.depth)

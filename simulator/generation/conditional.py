@@ -4,7 +4,7 @@ import numpy as np
 
 from simulator.catalogue import Stars
 from simulator.components import clusters, metallicity, scatter, sky_errors
-from simulator.components.photometry import distance_given_photometry, in_context
+from simulator.components.photometry import distance_given_photometry, prepare_stars
 from simulator.components.population import field_of
 from simulator.design import Design
 from simulator.generation.draws import PerStar, as_columns, passes
@@ -19,13 +19,13 @@ _METROPOLIS_STEPS = 5
 _ENOUGH_STARS = 2000  # if two draws agree on this many stars, the effects are deterministic
 
 
-def populations_of(model: Model, design: Design) -> dict[str, float]:
+def fit_population_parameters(model: Model, design: Design) -> dict[str, float]:
     """Return the free population parameters of the metallicities and covariates, fitted to the template's stars."""
     estimates = {}
     for name, sample in sorted(design.items(), key=lambda item: item[1].stars):  # the largest sample takes precedence
         if (stars := sample.template) is not None:
             for term in (term for term in model.noisy_columns(name) if term.measured != "absent"):
-                trends = metallicity.trend_columns(term, in_context(model, name, stars))
+                trends = metallicity.trend_columns(term, prepare_stars(model, name, stars))
                 errors = metallicity.error_of(term, model.values({}), stars)
                 fitted = metallicity.fit_population(stars[term.column], errors, list(trends.values()))
                 for key, value in zip((term.mu, *trends, term.sigma), fitted, strict=True):
@@ -53,7 +53,7 @@ def redraw(
     shape = rows, len(template["mW"])
     by_row = as_columns(values)
     kept = {key: np.broadcast_to(column, shape) for key, column in template.items() if not key.startswith("density_")}
-    stars = in_context(model, name, dict(template))
+    stars = prepare_stars(model, name, dict(template))
     if covariates:
         measured = [noisy for noisy in population.relation.noisy if noisy.measured != "absent"]
         metallicity.observe(measured, rng.standard_normal((len(measured), *shape)), stars, by_row, rng)

@@ -12,7 +12,7 @@ import numpy as np
 from simulator.catalogue import Catalogue, Stars
 from simulator.generation.draws import PerStar
 from simulator.generation.effects import effect_shifts, rule_probability
-from simulator.ladder.rungs import PER_MAG, coefficients_at, rungs_of, supernovae_of, table_of
+from simulator.ladder.rungs import LN_VOLUME_PER_MAG, coefficients_at, ladder_section, rungs_of, supernovae_of
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.physics import Array, Values, ln_distance_of
@@ -28,9 +28,9 @@ class HostSource:
         self.template = template
         self.values = values
         self.rows = rows
-        self.section = table_of(model).hosts
+        self.section = ladder_section(model).hosts
         self.rungs = rungs = rungs_of(model, template)
-        self.limited_on = rungs.limited(model)
+        self.limited_on = rungs.limited_average(model)
         self.coefficients = np.broadcast_to(coefficients_at(model, values), (rows, len(rungs.names)))
         fiducial = coefficients_at(model, model.values({}))
         magnitudes = rungs.magnitudes_of(template)
@@ -38,7 +38,7 @@ class HostSource:
         if self.limited_on:  # the limit's location and width come from the template, and no fit depends on them
             apparent = self.limited_on.modulus(magnitudes, fiducial)
             self.mean_apparent = apparent.mean()
-            self.limit_width = np.sqrt(max(apparent.var() - PER_MAG**-2, 0))
+            self.limit_width = np.sqrt(max(apparent.var() - LN_VOLUME_PER_MAG**-2, 0))
             self.fiducial_offset = (self.coefficients - fiducial) @ self.limited_on.columns.T
 
     def draw(self, rng: np.random.Generator) -> tuple[Stars, dict[str, Array]]:
@@ -47,7 +47,9 @@ class HostSource:
         hosts = len(rungs.hosts)
         errors = rungs.draw_errors(self.rows, rng)
         if self.limited_on:
-            errors -= PER_MAG * (self.limited_on.row_covariance.sum(axis=1) - rungs.shared_covariance(self.limited_on))
+            errors -= LN_VOLUME_PER_MAG * (
+                self.limited_on.row_covariance.sum(axis=1) - rungs.shared_covariance(self.limited_on)
+            )
         moduli = np.tile(self.template_moduli, (self.rows, 1))
         if self.section.rules:
             moduli[:, :hosts], errors = self._draw_until_passed(errors, rng)
@@ -71,11 +73,11 @@ class HostSource:
         """Draw true moduli under the model's built-in selection. `excess` is the apparent minus the true modulus."""
         near, far = self.section.moduli
         if self.limited_on:
-            inside_limit = (rng.standard_exponential(excess.shape) - 1) / PER_MAG
+            inside_limit = (rng.standard_exponential(excess.shape) - 1) / LN_VOLUME_PER_MAG
             return self.mean_apparent - inside_limit + self.limit_width * rng.standard_normal(excess.shape) - excess
         if self.section.selection == "flat":
             return rng.uniform(near, far, excess.shape)
-        return far + np.log(rng.uniform(np.exp(PER_MAG * (near - far)), 1, excess.shape)) / PER_MAG
+        return far + np.log(rng.uniform(np.exp(LN_VOLUME_PER_MAG * (near - far)), 1, excess.shape)) / LN_VOLUME_PER_MAG
 
     def _split_errors(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return the variance of each host's independent supernova error, and a draw of the hosts' shared errors."""
@@ -95,7 +97,7 @@ class HostSource:
         """
         average = self.rungs.by_supernovae
         independent_variance, shared = self._split_errors(rng)
-        expected = shared - PER_MAG * independent_variance * bool(self.limited_on)
+        expected = shared - LN_VOLUME_PER_MAG * independent_variance * bool(self.limited_on)
         accepted_errors = expected.copy()
         moduli = np.full(shared.shape, np.nan)
         for host, variance in enumerate(independent_variance):

@@ -53,7 +53,7 @@ class _ErrorsKey:
     catalogue: Catalogue = field(compare=False)
 
 
-def of_cepheids(catalogue: Catalogue, scatter: float) -> Errors:
+def cepheid_errors(catalogue: Catalogue, scatter: float) -> Errors:
     """Return the Cepheids' error covariance, with `scatter`² added to the diagonal.
 
     The Cholesky factor takes longer than a fit's other steps, so it is cached for mocks and variants of one ladder.

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from simulator.catalogue import Catalogue, catalogue_of
 from simulator.components.population import relation_in_the_ladder
-from simulator.ladder.rungs import PER_MAG, table_of
+from simulator.ladder.rungs import LN_VOLUME_PER_MAG, ladder_section
 from simulator.model.description import Model
 from simulator.supernovae import Supernovae
 
@@ -23,12 +23,12 @@ def _quantiles(count: int) -> np.ndarray:
 
 def example_ladder(model: Model) -> Catalogue:
     """Return a ladder whose hosts are uniform in volume out to the largest modulus, with one light curve each."""
-    ladder = table_of(model)
+    ladder = ladder_section(model)
     settings = ladder.mock
     values = model.values({})
     rng = np.random.default_rng(0)
     hosts = [f"host{number + 1}" for number in range(settings.hosts)]
-    moduli = ladder.hosts.moduli[1] + np.log(_quantiles(settings.hosts)) / PER_MAG
+    moduli = ladder.hosts.moduli[1] + np.log(_quantiles(settings.hosts)) / LN_VOLUME_PER_MAG
     metallicities = _OH_SPREAD * ndtri(rng.permutation(_quantiles(settings.hosts)))
     galaxies = {name: (anchor.modulus, _ANCHORS_PERIOD, _ANCHORS_OH) for name, anchor in ladder.anchors.items()}
     galaxies |= {name: (mu, _PERIODS[0], OH) for name, mu, OH in zip(hosts, moduli, metallicities, strict=True)}

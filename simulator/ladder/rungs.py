@@ -23,11 +23,11 @@ from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 from simulator.supernovae import Supernovae, modulus_at_unit_H0
 
 GROUND = "ground"  # a column, which is 1 for a Cepheid that was measured from the ground
-PER_MAG = 3 * LN_DISTANCE_PER_MAG  # K = d ln(volume) / d(distance modulus)
+LN_VOLUME_PER_MAG = 3 * LN_DISTANCE_PER_MAG  # K = d ln(volume) / d(distance modulus)
 _LAYOUT_COLUMNS = ("population", "logP", "OH", "mW_err", GROUND, COVARIANCE_ROW)
 
 
-def table_of(model: Model) -> Ladder:
+def ladder_section(model: Model) -> Ladder:
     """Return the model's [ladder] section, which must exist."""
     assert model.ladder
     return model.ladder
@@ -44,7 +44,7 @@ def upper_rungs(model: Model, catalogue: Catalogue) -> Catalogue:
 
 
 def coefficient_names(model: Model) -> list[str]:
-    ladder = table_of(model)
+    ladder = ladder_section(model)
     offsets = [] if ladder.ground_offset is None else [GROUND_OFFSET]
     anchors = [f"{name}.mu" for name in ladder.anchors]
     return [*relation_in_the_ladder(model).coefficients, *offsets, *anchors, "M_B", "H0"]
@@ -67,7 +67,7 @@ class Rungs:
     """
 
     def __init__(self, model: Model, catalogue: Catalogue) -> None:
-        ladder = table_of(model)
+        ladder = ladder_section(model)
         supernovae = supernovae_of(catalogue)
         self.stars = len(catalogue)
         self.names = coefficient_names(model)
@@ -84,7 +84,7 @@ class Rungs:
         self.constant = np.zeros(len(self.galaxy))
         self.constant[self.in_flow] = modulus_at_unit_H0(supernovae["z"][supernovae.in_flow], ladder.q0, ladder.j0)
         self._errors = (
-            errors.of_cepheids(catalogue, ladder.cepheid_scatter),
+            errors.cepheid_errors(catalogue, ladder.cepheid_scatter),
             errors.supernova_errors(supernovae, ladder.supernova_scatter),
         )
         self.variance = np.concatenate([block.variance for block in self._errors])
@@ -92,7 +92,7 @@ class Rungs:
     def _columns(self, model: Model, catalogue: Catalogue) -> np.ndarray:
         cepheid_columns = relation_in_the_ladder(model).columns(catalogue.columns, catalogue.columns)
         cepheid_columns[GROUND_OFFSET] = 1.0 * (catalogue.columns.get(GROUND, 0.0) == 1)
-        full_columns = {f"{name}.mu": self.galaxy == name for name in table_of(model).anchors}
+        full_columns = {f"{name}.mu": self.galaxy == name for name in ladder_section(model).anchors}
         full_columns |= {"M_B": self.is_supernova, "H0": -1.0 * self.in_flow}
         columns = np.zeros((len(self.galaxy), len(self.names)))
         for index, name in enumerate(self.names):
@@ -139,11 +139,11 @@ class Rungs:
         """The weighted average of the Cepheids in each of the `galaxies`."""
         return self._average(~self.is_supernova, self.galaxies)
 
-    def limited(self, model: Model) -> "Average | None":
+    def limited_average(self, model: Model) -> "Average | None":
         """Return the average on which the hosts are magnitude limited (supernovae or Cepheids), or None."""
-        selection = table_of(model).hosts.selection
+        selection = ladder_section(model).hosts.selection
         if selection == "cepheids":
-            return self.by_cepheids.of_the_first(len(self.hosts))
+            return self.by_cepheids.first_galaxies(len(self.hosts))
         return self.by_supernovae if selection == "supernova" else None
 
     def shared_covariance(self, average: "Average") -> np.ndarray:
@@ -171,7 +171,7 @@ class Average:
         """Return the inverse-variance weighted distance modulus of each galaxy's rows, as (..., galaxies)."""
         return magnitudes @ self.weights - coefficients @ self.columns.T
 
-    def of_the_first(self, count: int) -> "Average":
+    def first_galaxies(self, count: int) -> "Average":
         """Return the average restricted to the first `count` galaxies."""
         first = np.s_[:count]
         return Average(

@@ -395,7 +395,7 @@ class Model(FileTable):
     def has_clusters(self, population: str) -> bool:
         return population in self.campaigns and self.campaigns[population].clusters is not None
 
-    def judged_among(self, names: Sequence[str]) -> list[str]:
+    def verdict_parameters(self, names: Sequence[str]) -> list[str]:
         """Return the `names` that a verdict depends on: the `coefficients` among them, or all if there are none."""
         coefficients = self.coefficients
         return [name for name in names if name in coefficients] or list(names)

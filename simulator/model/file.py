@@ -130,7 +130,7 @@ def _read_model_file(path: Path, children: tuple[Path, ...]) -> Tables:
     return _resolve_extends(_read_toml(path), str(path), path.parent, (*children, path))
 
 
-def files_behind(source: str) -> list[Path]:
+def model_file_chain(source: str) -> list[Path]:
     """Return the paths of a model file and of every file that it extends."""
     files = [_locate(source, Path())]
     while len(files) <= MAX_DEPTH and (parent := _read_toml(files[-1]).get("extends")):

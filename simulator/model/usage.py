@@ -6,7 +6,7 @@ from simulator.model.description import Model
 from simulator.model.priors import Prior
 
 
-def is_simple(model: Model) -> bool:
+def is_parallax_space(model: Model) -> bool:
     """Return whether the likelihood is "chi2" or "linearised", which compare parallaxes with no distance integral."""
     return model.likelihood in ("chi2", "linearised")
 
@@ -17,11 +17,11 @@ def _used_by_campaign(model: Model, name: str) -> Iterator[str]:
     yield from (key for term in model.terms_of(name) for key in term.coefficients())
     yield from (f"{name}.{key}" for parameters in model.campaigns[name].effects.values() for key in parameters)
     for term in model.noisy_columns(name):
-        if not is_simple(model):
+        if not is_parallax_space(model):
             yield from term.parameters
         elif term.measured == "absent":
             yield from (term.mu, *term.trends)
-    for cut in () if is_simple(model) else model.cuts_of(name, "parallax"):
+    for cut in () if is_parallax_space(model) else model.cuts_of(name, "parallax"):
         yield from (cut.at, cut.width)
 
 
@@ -44,7 +44,7 @@ def simulated_parameters(model: Model) -> dict[str, Prior]:
 
 def as_simulated(model: Model) -> Model:
     """Return the model with the likelihood that matches its mocks: "forward" in place of "chi2" or "linearised"."""
-    return model.replace({"likelihood": "forward"}) if is_simple(model) else model
+    return model.replace({"likelihood": "forward"}) if is_parallax_space(model) else model
 
 
 def needed_functions(model: Model) -> list[str]:

@@ -8,7 +8,7 @@ import pytest
 import cepheid_sbi as cs
 from tests.support.gaia_like import gaia_like
 
-pytestmark = pytest.mark.xdist_group("conditional network")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("conditional network")]
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,6 @@ import torch
 from scipy import stats
 
 import cepheid_sbi as cs
-from cepheid_sbi.execution.runner import Job
-from sbi_pipeline import neural_posterior
 from sbi_pipeline.compression.summaries import Summaries
 from sbi_pipeline.learned_summaries.tail_transform import TailWhitening
 from sbi_pipeline.misspecification import FALSE_ALARM_RATE
@@ -136,19 +134,6 @@ def test_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch)
     assert all(torch.allclose(resumed[key], whole[key], atol=1e-5) for key in whole)
 
 
-def test_a_training_left_by_the_first_release_is_finished_in_its_format(tmp_path):
-    model, mock = quick(), cs.simulate(quick())
-    design = make_design(model, mock)
-    runner = Job(checkpoint=tmp_path, progress=False).runner("train", model, design, 2000, 0)
-    keeping = training.Checkpoint(None, lambda state: state["epoch"] == 1 and runner.keep("training-2", state))
-    whole = neural_posterior.train(
-        model, design, simulations=2000, epochs=2, seed=0, run=runner, checkpoint=keeping, format=1
-    )
-    resumed = cs.train(mock, model, simulations=2000, epochs=2, rounds=2, checkpoint=tmp_path, progress=False)
-    assert resumed.summary["format"] == 1 and list(tmp_path.iterdir()) == [runner.folder]
-    assert resumed.summary["training"] == pytest.approx(whole.record)
-
-
 def test_a_parameter_reads_only_its_topic_unless_a_rule_may_tie_it_to_others():
     def read_for(model, parameter):
         summaries = Summariser(model).example(make_design(model))
@@ -267,7 +252,7 @@ def test_the_alarm_names_what_is_wrong_and_exits_1(network, cli, catalogue, feat
     network.save("network")
     cs.write_catalogue(catalogue, "odd.ecsv")
     status, printed = cli("infer", "odd.ecsv", "--network", "network", "--draws", 500)
-    assert status == 1 and "Misfit alarm" in printed
+    assert status == 1 and "misspecification test failed" in printed
     assert feature in " ".join(cs.load_result("results/infer").summary["diagnostics"]["misfit_features"])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from simulator.catalogue import Catalogue
+from simulator.catalogue import Catalogue, definition_of
 from simulator.model.description import Model
 from simulator.support.spelling import either, option
 from validation.of_fits.column_trends import REDDENING
@@ -56,6 +56,8 @@ def _reddening_advice(model: Model, catalogue: Catalogue) -> str:
 
 def _column_advice(model: Model, catalogue: Catalogue, column: str) -> str:
     if column == "colour" and model.reddening and len(_milky_way_values(model, catalogue, "EBV")):
+        if definition_of(catalogue).is_single_band:
+            return 'For the trend with colour, add a term under [terms] with column = "colour".'
         return (
             f"The trend with colour may come from the colours' errors, which enter the reddening-free index. Fit "
             f'the band alone, with {option("band")}, or add a term under [terms] with column = "colour".'

@@ -4,7 +4,7 @@ import numpy as np
 
 from simulator.catalogue import Catalogue, Stars, kept_in
 from simulator.components import clusters
-from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.photometry import photometric_distance, prepare_stars
 from simulator.components.population import field_of
 from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening
 from simulator.model.description import Model
@@ -91,7 +91,7 @@ def directions(model: Model, name: str, values: Values, stars: Stars, axes: dict
     if not axes:
         return {}
     field = field_of(model, name)
-    stars = in_context(model, name, stars)
+    stars = prepare_stars(model, name, stars)
     ordinary = photometric_distance(field, values, stars)[0]
     photometric = np.exp(-np.clip(ordinary.mean, -9, 9))
     by_parallax = 1 / np.sqrt(ordinary.variance * photometric**2 + field.distance.parallax_error(values, stars) ** 2)

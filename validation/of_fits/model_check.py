@@ -9,7 +9,7 @@ import numpy as np
 from simulator.catalogue import Catalogue, stars_of
 from simulator.design import Design, make_design
 from simulator.model.description import Model
-from simulator.model.usage import is_simple, needed_functions
+from simulator.model.usage import is_parallax_space, needed_functions
 from simulator.support.tasks import Progress, no_progress
 from simulator.support.threads import one_blas_thread
 from validation.findings import Finding, finding
@@ -56,7 +56,7 @@ class ModelCheck:
     tests: list[Test] = field(default_factory=list)
     worst_stars: dict[str, float] = field(default_factory=dict)  # their residuals, in σ
     slopes: dict[str, PopulationSlope] = field(default_factory=dict)
-    of_galaxies: Outcome = field(default_factory=lambda: Outcome({}))  # the checks within each galaxy
+    galaxy_checks: Outcome = field(default_factory=lambda: Outcome({}))  # the checks within each galaxy
 
     @property
     def p_value(self) -> float:
@@ -70,7 +70,7 @@ class ModelCheck:
         passed = self.status != "gross misfit" or not may_fail
         return finding("model_check", passed, value, f"≥ {GROSS}", doubtful=self.status != "passed")
 
-    def finding_of_reddening(self, may_fail: bool) -> Finding:
+    def reddening_finding(self, may_fail: bool) -> Finding:
         """Return the finding of the test for a trend of the residuals with reddening."""
         if not (p_values := [test.p_value for test in self.tests if test.kind == COLUMN + REDDENING]):
             return Finding("reddening", "not run")
@@ -99,7 +99,7 @@ def check_model(
     design: Design | None = None,
 ) -> ModelCheck:
     """Test whether the fitted model describes the catalogue. Pass the catalogue's `design` if it is already built."""
-    if is_simple(model) and model.campaigns:
+    if is_parallax_space(model) and model.campaigns:
         return not_checked(f"the {model.likelihood} likelihood has no check")
     if lacking := set(needed_functions(model)) - model.functions.keys():
         return not_checked(f"simulating it needs the Python function '{min(lacking)}'")
@@ -115,7 +115,7 @@ def check_model(
             check_ladder_galaxies(model, ladder, float(at_posterior_mean(model, draws)["b_W"]))
         )
     check = _check_populations_and_ladder(model, catalogue, draws, ladder, rng, progress, design)
-    return replace(check, of_galaxies=by_galaxy if model.misfit == "fail" else by_galaxy.as_warnings())
+    return replace(check, galaxy_checks=by_galaxy if model.misfit == "fail" else by_galaxy.as_warnings())
 
 
 def _check_populations_and_ladder(

@@ -53,7 +53,7 @@ def added_terms(model: Model, draws: Mapping[str, np.ndarray], others: Sequence[
     return terms
 
 
-def left_out_scores(pointwise: np.ndarray) -> np.ndarray:
+def leave_one_out_scores(pointwise: np.ndarray) -> np.ndarray:
     """Return each star's ln p(datum | all other data), from `pointwise` log-likelihoods of shape (draws, stars).
 
     The importance weights are truncated at √draws times their mean (Ionides 2008), which bounds their variance.

@@ -11,10 +11,10 @@ from scipy.special import kolmogorov
 from simulator.catalogue import Catalogue
 from simulator.design import Design, make_design
 from simulator.generation.mocks import Mocks, batch_size, simulate
-from simulator.ladder.rungs import rungs_of, supernovae_of, table_of, upper_rungs
+from simulator.ladder.rungs import ladder_section, rungs_of, supernovae_of, upper_rungs
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_parallax_space
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, chunk_sizes, no_progress
 from validation.findings import finding
@@ -134,7 +134,7 @@ def check_predictive(
 ) -> Prediction:
     """Test whether posterior replicates reproduce the distributions of magnitude, parallax and period."""
     with_hosts = model.ladder is not None and model.ladder.hosts.selection != "flat"
-    if is_simple(model) or not (model.campaigns or with_hosts):
+    if is_parallax_space(model) or not (model.campaigns or with_hosts):
         raise InputError(
             "A predictive check needs a forward or conditional result with a Milky Way campaign, or hosts in a volume."
         )
@@ -153,7 +153,7 @@ def check_predictive(
         if simulated < wanted
         else []
     )
-    if with_hosts and table_of(model).hosts.selection != "volume":
+    if with_hosts and ladder_section(model).hosts.selection != "volume":
         notes.append(
             "The position and width of the hosts' magnitude limit are estimated from the hosts themselves, so only the "
             "shape of their magnitude distribution is tested."

@@ -95,7 +95,9 @@ def check_sample(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndar
     return outcome
 
 
-def check_density(likelihood: Likelihood, data: Data, catalogue: Catalogue, draws: Mapping[str, np.ndarray]) -> Outcome:
+def check_distance_prior(
+    likelihood: Likelihood, data: Data, catalogue: Catalogue, draws: Mapping[str, np.ndarray]
+) -> Outcome:
     """Check how far another distance prior would move the coefficients.
 
     To first order, a parameter moves by its covariance with the change in the log-likelihood.
@@ -107,7 +109,7 @@ def check_density(likelihood: Likelihood, data: Data, catalogue: Catalogue, draw
     change = likelihood.evaluate(draws, other_data) - likelihood.evaluate(draws, data)
     shifts = {
         name: float(np.cov(draws[name], change)[0, 1] / draws[name].std())
-        for name in model.judged_among(list(likelihood.priors))
+        for name in model.verdict_parameters(list(likelihood.priors))
     }
     outcome = Outcome({}, {"density_shifts": shifts})
     worst = max(shifts, key=lambda name: abs(shifts[name]))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import fdtrc, gammainc, stdtr
 
 from simulator.catalogue import Stars
-from simulator.components.photometry import fiducial_ln_distance, in_context, photometric_distance
+from simulator.components.photometry import fiducial_ln_distance, photometric_distance, prepare_stars
 from simulator.components.population import Group, population_of
 from simulator.model.description import Model
 from simulator.physics import Values
@@ -28,7 +28,7 @@ def residuals(model: Model, name: str, values: Values, stars: Stars) -> np.ndarr
     A parallax p with error e has the variance (σ p)² + e² about the photometric parallax, where σ is the scatter in
     ln d. The transform asinh(σ p / e) / σ stabilises that variance.
     """
-    stars = in_context(model, name, stars)
+    stars = prepare_stars(model, name, stars)
     population = population_of(model, name)
     if isinstance(population, Group):
         residual, added_variance = population.residual(values, stars)

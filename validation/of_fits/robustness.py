@@ -16,7 +16,7 @@ from simulator.components.reddening import with_reddening
 from simulator.model.description import Model
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.findings import finding
-from validation.of_fits.consistency.conflicts import CONDITIONAL, MATERIAL, as_conditional, shift_from
+from validation.of_fits.consistency.conflicts import CONDITIONAL, MATERIAL_SHIFT, as_conditional, shift_from
 from validation.of_fits.consistency.verdict import CONFLICTS, judge_consistency, systematics_of
 from validation.of_fits.residuals import at_posterior_mean, residuals
 from validation.of_fits.variants import REDDENING, Variant, choices, parts
@@ -98,7 +98,9 @@ def _largest_shifts(
 
 def _significant_shifts(shifts: Mapping[str, Json], limit: float) -> list[str]:
     """Return the coefficients whose shifts are both large and significant."""
-    return [name for name, row in shifts.items() if abs(row["shift"]) > MATERIAL and abs(row["significance"]) > limit]
+    return [
+        name for name, row in shifts.items() if abs(row["shift"]) > MATERIAL_SHIFT and abs(row["significance"]) > limit
+    ]
 
 
 def judge_variants(
@@ -115,7 +117,7 @@ def judge_variants(
     Shifts are measured from the result. With `relative_to_first`, the later variants are measured from the first one.
     `counted` holds the errors that the fit's consistency test has already given each coefficient.
     """
-    names = model.judged_among(list(fitted))
+    names = model.verdict_parameters(list(fitted))
     reference = {name: {key: fitted[name][key] for key in ("mean", "sd", "unit")} for name in names}
     limit = float(-ndtri(FALSE_ALARM_RATE / (2 * len(variants) * len(names))))
     outcome = Robustness(dict(reference), limit=limit)

@@ -12,7 +12,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from simulator.catalogue import Stars
-from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.photometry import photometric_distance, prepare_stars
 from simulator.components.population import Group, population_of
 from simulator.model.candles import FUNDAMENTAL_MODE, Candle
 from simulator.model.description import Model
@@ -48,7 +48,7 @@ class Offsets(NamedTuple):
 
 def offsets_of(model: Model, name: str, values: Values, stars: Stars) -> Offsets:
     """Return the offsets of a population's best measured stars."""
-    stars = in_context(model, name, stars)
+    stars = prepare_stars(model, name, stars)
     population = population_of(model, name)
     error = stars["mW_err"]
     if isinstance(population, Group):

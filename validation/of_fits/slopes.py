@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from simulator.catalogue import Batch, Catalogue, Stars, stars_of
-from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.photometry import photometric_distance, prepare_stars
 from simulator.components.population import Group, population_of, relation_of
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
@@ -34,7 +34,7 @@ class PopulationSlope(NamedTuple):
 def _excess_slope(model: Model, name: str, values: Values, stars: Stars) -> Array:
     """Return the residuals' least-squares slope in mag/dex, with a free zero-point and any parallax offset free too."""
     residual = np.clip(residuals(model, name, values, stars), -_CLIP, _CLIP)
-    stars = in_context(model, name, stars)
+    stars = prepare_stars(model, name, stars)
     population = population_of(model, name)
     if isinstance(population, Group):
         per_mag = 1 / np.sqrt(np.maximum(population.magnitudes(values, stars)[0].variance, 1e-8))

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from simulator.generation.mocks import Mocks
 from simulator.model.description import Model
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_parallax_space
 from simulator.physics import Number
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
@@ -28,7 +28,7 @@ def with_likelihood(model: Model, likelihood: str, truth: Mapping[str, Number]) 
     """Return the model with another likelihood. A simpler likelihood gets the true values that it cannot infer."""
     changed = model.replace({"likelihood": likelihood})
     values = model.values({k: truth[k] for k in truth.keys() & model.settings})
-    if not is_simple(changed):
+    if not is_parallax_space(changed):
         return changed
     if likelihood == "linearised":
         names = (name for name, campaign in model.campaigns.items() if "parallax_min" in campaign.cuts)
@@ -66,7 +66,7 @@ def check_bias(mock_set: MockSet, engine: Engine, fitted: Model, run: ChunkRunne
         raise InputError(
             "The fitted model has no free parameter in common with the mocks' model, so no bias can be measured."
         )
-    judged = fitted.judged_among(names)
+    judged = fitted.verdict_parameters(names)
     columns = [engine.names.index(name) for name in names]
     normal = [fitted.parameters[name].normal if name in fitted.coefficients else None for name in names]
     prior_mean, prior_sd = np.transpose([pair or (0, np.inf) for pair in normal])

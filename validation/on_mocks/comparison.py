@@ -150,7 +150,7 @@ def compare_on_mocks(
     """Compare the unweighted neural posterior with NUTS by medians over mocks. `shift` is the median absolute shift."""
     exact = ExactEngine(as_simulated(posterior.model), mock_set.design, device)
     names = exact.names
-    judged = posterior.model.judged_among(exact.names)
+    judged = posterior.model.verdict_parameters(exact.names)
 
     def measure_one(mock: Mocks, rng: np.random.Generator) -> Chunk:
         fits = exact.fit(mock, _DRAWS, rng)

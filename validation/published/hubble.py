@@ -15,7 +15,7 @@ class Gaussian(NamedTuple):
 
 HST = Gaussian(-5.8039, 0.08194)
 GAIA = Gaussian(-5.9034, 0.025)
-H0_ELSEWHERE = {"Planck 2018": Gaussian(67.4, 0.5), "SH0ES 2022": Gaussian(73.04, 1.04)}  # km/s/Mpc
+PUBLISHED_H0 = {"Planck 2018": Gaussian(67.4, 0.5), "SH0ES 2022": Gaussian(73.04, 1.04)}  # km/s/Mpc
 _HST_ROW = 3207
 _GAIA_ROW = 3208
 _ZERO_POINT_COLUMN = 38

@@ -9,9 +9,9 @@ from cepheid_sbi.report import tables
 from cepheid_sbi.results import Result
 from likelihood.marginal import marginal_log_posterior
 from simulator.catalogue import Catalogue
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_parallax_space
 from simulator.support.tasks import stream
-from validation.of_fits.model_comparison import AddedTerm, added_terms, left_out_scores, score_difference
+from validation.of_fits.model_comparison import AddedTerm, added_terms, leave_one_out_scores, score_difference
 from validation.outcome import Json, Outcome
 
 _MAX_POINTWISE_VALUES = 20_000_000  # draws × stars in the pointwise log-likelihood of a score
@@ -40,7 +40,9 @@ def why_not_the_same_data(results: Mapping[str, Result]) -> str:
 
 def _why_no_scores(results: Mapping[str, Result]) -> str:
     """Return the reason that predictive scores cannot be compared, or an empty string if they can."""
-    if simple := [label for label, result in results.items() if is_simple(result.model) and result.model.campaigns]:
+    if simple := [
+        label for label, result in results.items() if is_parallax_space(result.model) and result.model.campaigns
+    ]:
         return f"the {results[simple[0]].model.likelihood} likelihood of {simple[0]} is not a probability of the data"
     if any(result.model.ladder for result in results.values()):
         return "a ladder has no log-likelihood by star"
@@ -64,7 +66,7 @@ def _leave_one_out_scores(result: Result, seed: int) -> np.ndarray:
         draws = {name: values[::step] for name, values in result.draws.items()}
         _, draws_with_sky_modes = marginal_log_posterior(exact.likelihood, exact.data, draws, stream(seed, "scores"))
         pointwise = exact.pointwise(draws_with_sky_modes, 1).values[0]
-    return left_out_scores(pointwise)[np.argsort(result.catalogue["name"])]
+    return leave_one_out_scores(pointwise)[np.argsort(result.catalogue["name"])]
 
 
 def _term_conclusion(label: str, term: AddedTerm, unit: str) -> str:

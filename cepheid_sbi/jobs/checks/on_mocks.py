@@ -244,7 +244,7 @@ def validate_bias(
     forecast = Forecast(parallax_scale, sky_scale)
     if forecast.notes and network is not None:
         raise InputError("A network is valid only for the errors that it was trained with. Leave it out of a forecast.")
-    fitted = forecast.of_a_fit(load_model(fit_model or without_effects(survey.model)))
+    fitted = forecast.model_for_fit(load_model(fit_model or without_effects(survey.model)))
     survey = survey._replace(model=forecast.model(survey.model), design=forecast.design(survey.design))
     mock_set = MockSet(survey.model, survey.design, mocks, seed, expand_truth(survey.model, truth or {}))
     method = method or (fitted.likelihood if network is None else "npe")

@@ -14,8 +14,8 @@ from cepheid_sbi.results import Check, Result, ResultLike, load_result
 from likelihood.density.tractability import require_likelihood
 from simulator.catalogue import fingerprint
 from simulator.support.errors import InputError
-from validation.findings import OF_CHAINS
-from validation.of_fits.consistency.conflicts import MATERIAL, ConsistencyTest
+from validation.findings import SAMPLER_CHECKS
+from validation.of_fits.consistency.conflicts import MATERIAL_SHIFT, ConsistencyTest
 from validation.of_fits.ladder import robustness as ladder_robustness
 from validation.of_fits.robustness import check_robustness, far_from_the_relation, with_conflicts
 
@@ -94,7 +94,9 @@ def validate_robustness(
     fit_summary = without_robustness(result.summary)
     new_warnings = [warning for warning in fit_summary.get("warnings", ()) if warning not in outcome.warnings]
     # The check inherits the fit's failures, except convergence failures, because it uses no chains.
-    is_rejected = any(row["status"] == "failed" and row["name"] not in OF_CHAINS for row in verdict.checks(fit_summary))
+    is_rejected = any(
+        row["status"] == "failed" and row["name"] not in SAMPLER_CHECKS for row in verdict.checks(fit_summary)
+    )
     summary = summary_of(
         outcome.joined(
             inherited.from_fits({"The result": fit_summary | {"warnings": new_warnings}}, must_pass=is_rejected)
@@ -103,7 +105,7 @@ def validate_robustness(
         seed=seed,
         variants=outcome.variants,
         limit=outcome.limit,
-        material=MATERIAL,
+        material=MATERIAL_SHIFT,
         systematics=outcome.systematics,
         **({"consistency": consistency} if consistency else {}),
         stars=result.summary["stars"],

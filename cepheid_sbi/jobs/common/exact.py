@@ -11,7 +11,7 @@ from likelihood.posterior import ExactPosterior
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
 from simulator.model.description import Model
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_parallax_space
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 from validation.of_fits.consistency.conflicts import ConsistencyTest
@@ -53,7 +53,7 @@ class ExactAnalysis:
             raise InputError(f"A ladder has no log-likelihood by star. Leave out {option('log-likelihood')}")
         if wanted is not None or self.model.ladder:
             return bool(wanted)
-        is_a_density = not (is_simple(self.model) and self.model.campaigns)
+        is_a_density = not (is_parallax_space(self.model) and self.model.campaigns)
         return is_a_density and draws * len(self.catalogue) <= _MAX_POINTWISE_VALUES
 
     def pointwise(self, draws: Mapping[str, np.ndarray], chains: int) -> Pointwise:

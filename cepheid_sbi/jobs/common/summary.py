@@ -14,7 +14,7 @@ def summary_of(outcome: Outcome, **context: object) -> Json:
         verdict |= {"inconclusive": outcome.mocks_needed is not None, "mocks_needed": outcome.mocks_needed}
     verdict["checks"] = [finding.as_json() for finding in outcome.findings]
     numbers = {"parameters": outcome.parameters, "diagnostics": outcome.diagnostics}
-    return manifests.plain(
+    return manifests.to_json_types(
         {"format": manifests.FORMAT, **context, **numbers, **verdict, "versions": manifests.versions()}
     )
 

@@ -24,17 +24,17 @@ from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.moduli import measured_moduli
-from simulator.model.usage import is_simple
+from simulator.model.usage import is_parallax_space
 from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
 from validation.estimates import marginals
-from validation.findings import OF_CHAINS, Finding
+from validation.findings import SAMPLER_CHECKS, Finding
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.consistency.verdict import judge_consistency, systematics_of
 from validation.of_fits.galaxies.checks import checks_not_run
 from validation.of_fits.ladder.summary import check_ladder, ladder_summary
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked
-from validation.of_fits.reliability import check_density, check_sample, needs_reliability_checks
+from validation.of_fits.reliability import check_distance_prior, check_sample, needs_reliability_checks
 from validation.outcome import Json, Outcome
 
 
@@ -77,14 +77,14 @@ def conclude(
     with ThreadPoolExecutor(1) as background:
         pending_check = background.submit(copy_context().run, model_check)
         if exact and needs_reliability_checks(model):
-            outcome = outcome.joined(check_density(exact.likelihood, exact.data, catalogue, all_draws))
+            outcome = outcome.joined(check_distance_prior(exact.likelihood, exact.data, catalogue, all_draws))
         if is_trusted and needs_reliability_checks(model):
             outcome = outcome.joined(check_sample(model, catalogue, all_draws))
         if exact:
             distances = distance_table(exact, all_draws, rng)
             by_star = exact.pointwise(all_draws, chains) if pointwise else None
             outcome = outcome.joined(exact.check_geometry(rng))
-            if check and not is_simple(model) and exact.consistency.applies:
+            if check and not is_parallax_space(model) and exact.consistency.applies:
                 consistency = exact.consistency.measure(outcome.parameters, context["relation"], job.show)
                 outcome = outcome.joined(judge_consistency(consistency, model))
                 entries = {"consistency": consistency, "systematics": systematics_of(consistency)}
@@ -99,14 +99,16 @@ def conclude(
 
 def _skipped_checks(model: Model, findings: list[Finding]) -> list[Finding]:
     """Return a "not run" finding for each check that applies to the model and is missing from `findings`."""
-    applies = dict.fromkeys(OF_CHAINS, True) | {
+    applies = dict.fromkeys(SAMPLER_CHECKS, True) | {
         "density": needs_reliability_checks(model),
         "precision": needs_reliability_checks(model) and model.is_free("M_W"),
         "geometry": bool(measured_moduli(model)),
         "consistency": bool(model.campaigns),
         "robustness": bool(model.campaigns or model.ladder),
     }
-    rows = [Finding(name, "not run", "no chains" if name in OF_CHAINS else "") for name in applies if applies[name]]
+    rows = [
+        Finding(name, "not run", "no chains" if name in SAMPLER_CHECKS else "") for name in applies if applies[name]
+    ]
     rows += checks_not_run(model)
     listed = {(finding.name, finding.part) for finding in findings}
     return [row for row in rows if (row.name, row.part) not in listed]
@@ -155,7 +157,7 @@ def _check_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> O
         outcome.notes.append("Reddening could not be checked, since the catalogue has neither a colour nor E(B−V).")
         outcome.findings.append(Finding("reddening", "not run", "no colour", reason="no_colour"))
     else:
-        outcome.findings.append(check.finding_of_reddening(model.misfit == "fail"))
+        outcome.findings.append(check.reddening_finding(model.misfit == "fail"))
     return outcome
 
 
@@ -183,7 +185,7 @@ def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue:
 
     A gross misfit fails the result, unless the model sets `misfit = "warn"`.
     """
-    outcome = outcome.joined(check.of_galaxies)
+    outcome = outcome.joined(check.galaxy_checks)
     outcome = outcome.joined(_check_reddening(check, model, catalogue))
     outcome = outcome.joined(_check_pulsation_modes(catalogue))
     outcome = outcome.joined(_check_ladder_fit(model, catalogue, outcome.parameters))

@@ -21,23 +21,23 @@ def check_range(calibration: Calibration, name: str, line: Line, stars: Stars, O
     """Warn if the stars' periods or metallicities lie outside the calibration's range."""
     outcome = Outcome({})
     periods = calibration.range_of("logP", line.slope)
-    outside = [of_distances.share_outside(line.from_pivot(stars["logP"]), periods, _PERIOD_TOLERANCE)]
+    outside = [of_distances.fraction_outside(line.from_pivot(stars["logP"]), periods, _PERIOD_TOLERANCE)]
     if outside[0] > 0:
         shortest, longest = (10 ** line.period_at(end) for end in periods)
-        (outcome.warnings if outside[0] > of_distances.MOST_OUTSIDE else outcome.notes).append(
+        (outcome.warnings if outside[0] > of_distances.MAX_FRACTION_OUTSIDE else outcome.notes).append(
             f"{outside[0]:.1%} of the {name} stars have periods outside the calibration's, {shortest:.3g} to "
             f"{longest:.3g} days, where the relation is extrapolated."
         )
     metallicities = calibration.range_of("OH", line.slope)
-    outside.append(of_distances.share_outside(OH, metallicities, _METALLICITY_TOLERANCE))
-    if outside[1] > of_distances.MOST_OUTSIDE:
+    outside.append(of_distances.fraction_outside(OH, metallicities, _METALLICITY_TOLERANCE))
+    if outside[1] > of_distances.MAX_FRACTION_OUTSIDE:
         above_iron = calibration.model.candle.metallicity.OH_minus_FeH
         poorest, richest = np.array(metallicities) - above_iron
         outcome.warnings.append(
             f"The metallicity of {name}, [Fe/H] = {np.median(OH) - above_iron:.2f}, is outside the calibration's, "
             f"{poorest:.2f} to {richest:.2f}, where the relation is extrapolated."
         )
-    limit = f"≤ {of_distances.MOST_OUTSIDE:.0%}"
+    limit = f"≤ {of_distances.MAX_FRACTION_OUTSIDE:.0%}"
     outcome.findings.append(finding("range", True, f"{max(outside):.0%} outside", limit, doubtful=outcome.warnings))
     return outcome
 
@@ -46,11 +46,14 @@ def _check_completeness(galaxy: Galaxy) -> Outcome:
     """Test for an undeclared magnitude limit by a likelihood ratio."""
     if galaxy.group.limit:
         return Outcome({}, findings=[Finding("completeness", "passed", "a limit is modelled")])
-    hidden = of_distances.hidden_limit(galaxy.components[0], galaxy.stars["mW"], galaxy.responsibilities)
-    is_incomplete = hidden.gain > of_distances.LIMIT_GAIN
-    value = f"Δln L = {hidden.gain:.1f}"
+    hidden = of_distances.fit_magnitude_limit(galaxy.components[0], galaxy.stars["mW"], galaxy.responsibilities)
+    is_incomplete = hidden.log_ratio > of_distances.MAX_LIMIT_LOG_RATIO
+    value = f"Δln L = {hidden.log_ratio:.1f}"
     outcome = Outcome(
-        {}, findings=[finding("completeness", True, value, f"≤ {of_distances.LIMIT_GAIN:g}", doubtful=is_incomplete)]
+        {},
+        findings=[
+            finding("completeness", True, value, f"≤ {of_distances.MAX_LIMIT_LOG_RATIO:g}", doubtful=is_incomplete)
+        ],
     )
     if is_incomplete:
         limit_option = option("faint-limit", f"{galaxy.name}={np.ceil(100 * hidden.at) / 100:.2f}")
@@ -66,7 +69,9 @@ def _check_slope(calibration: Calibration, galaxy: Galaxy) -> Outcome:
     line = galaxy.group.relation.line
     mean = float(calibration.means[line.slope])
     sd = float(np.std(calibration.draws[line.slope]))
-    if (gap := of_distances.slope_gap(line.from_pivot(galaxy.stars["logP"]), galaxy.responsibilities, sd)) is None:
+    if (
+        gap := of_distances.slope_difference(line.from_pivot(galaxy.stars["logP"]), galaxy.responsibilities, sd)
+    ) is None:
         return Outcome({}, findings=[Finding("slope", "not run")])
     differs = gap.p_value < of_distances.SLOPE_P_VALUE
     value = f"p = {max(gap.p_value, 1e-99):.1g}"

@@ -7,10 +7,10 @@ from scipy.special import ndtr
 
 from cepheid_sbi.jobs.distance_estimation.calibration import DRAWS, Calibration, as_population, magnitude_of
 from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
-from cepheid_sbi.reading.rows import without
+from cepheid_sbi.reading.rows import drop_rows
 from simulator.catalogue import Catalogue, Stars, stars_of, with_kept
-from simulator.components.metallicity import gain_of
-from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.metallicity import measurement_weight
+from simulator.components.photometry import photometric_distance, prepare_stars
 from simulator.components.population import Field, field_of
 from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening, with_reddening
 from simulator.components.scatter import Component
@@ -93,7 +93,7 @@ def _with_relation_columns(
     for key in (key for key in needed if key not in stars.columns):
         raise InputError(f"The calibration has a term in {key}, and the table has no such column. Add it.")
     if needed:
-        stars = without(stars, {f"no {key}": np.isnan(stars[key]) for key in needed}, lambda row: stars["name"][row])
+        stars = drop_rows(stars, {f"no {key}": np.isnan(stars[key]) for key in needed}, lambda row: stars["name"][row])
     reddening = measured_reddening(stars, from_pivot_of(stars, model), model.reddening).value
     if model.reddening and np.isnan(reddening).all() and MEAN not in stars.columns:
         if magnitude_of(calibration.result.catalogue).is_single_band:
@@ -137,7 +137,7 @@ def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars
         outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the mean value {place}.")
     population = field_of(model, name)
     values = model.values({})
-    columns = in_context(model, name, stars_of(stars, name))
+    columns = prepare_stars(model, name, stars_of(stars, name))
     estimates = photometric_distance(population, values, columns)
     star_error = (
         _half_width([Component(estimate.weight, estimate.variance) for estimate in estimates]) / LN_DISTANCE_PER_MAG
@@ -146,7 +146,7 @@ def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars
     true = {column: estimate.mean for column, estimate in relation.true_values(values, columns).items()}
     derivatives = relation.columns(columns, true)
     per_dex = relation.sensitivity(relation.metallicity, values, columns, true)
-    per_dex = per_dex * gain_of(relation.metallicity, values, columns)
+    per_dex = per_dex * measurement_weight(relation.metallicity, values, columns)
     derivatives |= {key: -per_dex * has_label for key, has_label in calibration.metallicity_labels(name, stars).items()}
     jacobian = np.column_stack([np.broadcast_to(column, len(stars)) for column in derivatives.values()])
     covariance = np.cov(np.broadcast_arrays(*(calibration.draws[key] for key in derivatives), np.zeros(DRAWS))[:-1])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cepheid_sbi.data.galaxies import known
+from cepheid_sbi.data.galaxies import lookup_galaxy
 from cepheid_sbi.jobs.distance_estimation.calibration import DRAWS, Calibration, as_population, magnitude_of
 from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
 from cepheid_sbi.jobs.templates import galaxies
@@ -20,7 +20,7 @@ from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue, Stars, candle_of, stars_of, with_kept
 from simulator.components import mixture
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import Group, group_of
 from simulator.components.reddening import measured_reddening
 from simulator.components.scatter import Component
@@ -107,7 +107,7 @@ def _set_reddening(
     table: Json, name: str, stars: Catalogue, declared: GalaxyOptions, calibration: Calibration, outcome: Outcome
 ) -> float:
     """Set the galaxy's E(B−V) in `table`. Return its error [mag] if the value had to be assumed, and otherwise 0."""
-    published = known(name)
+    published = lookup_galaxy(name)
     if (term := calibration.model.reddening) is None:
         if declared.EBV is not None:
             outcome.notes.append(f"The calibration has no reddening term, so the E(B−V) of {name} is not used.")
@@ -214,7 +214,7 @@ def measure(
     outcome = outcome.joined(check_galaxy(model, model_name, draws, stars, name))
     values = model.values({key: float(np.median(parameter_draws)) for key, parameter_draws in draws.items()})
     group = group_of(model, model_name)
-    columns = in_context(model, model_name, stars_of(stars, model_name))
+    columns = prepare_stars(model, model_name, stars_of(stars, model_name))
     mean_columns, raised_columns = (_mean_columns(group, values, columns, OH_shift) for OH_shift in (0.0, 1.0))
     calibration_shift = weighted_sum(mean_columns, calibration.means) - weighted_sum(mean_columns, calibration.draws)
     per_dex = weighted_sum(raised_columns, calibration.draws) - weighted_sum(mean_columns, calibration.draws)

@@ -15,7 +15,7 @@ from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.interfaces.inputs import read_and_warn
 from cepheid_sbi.reading import DataLike
 from likelihood.density.tractability import require_likelihood
-from likelihood.numerics.compilation import our_settings
+from likelihood.numerics.compilation import float64_settings
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
@@ -69,7 +69,7 @@ class LogPosterior:
         return where(((self._low <= vector) & (vector <= self._high)).all(), density, -np.inf)
 
     def _value_and_gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        with our_settings():
+        with float64_settings():
             value, gradient = self._exact.likelihood.value_and_gradient(vector, self._exact.data)
         return float(np.nan_to_num(float(value), nan=-np.inf, neginf=-np.inf)), np.asarray(gradient)
 
@@ -78,7 +78,7 @@ class LogPosterior:
         """The log-likelihood as a JAX-differentiable function, computed in float64 whatever the caller's precision."""
 
         def value_and_gradient(vector: Array) -> tuple[Array, Array]:
-            with our_settings():
+            with float64_settings():
                 # The bounds are copied because JAX caches the precision in which it first saw an array.
                 clipped = jnp.clip(vector.astype(jnp.float64), self._low.copy(), self._high.copy())
                 value, gradient = jax.value_and_grad(self._exact.likelihood.log_likelihood)(clipped, self._exact.data)

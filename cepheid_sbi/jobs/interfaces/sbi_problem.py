@@ -48,11 +48,11 @@ class SbiProblem:
         self.prior = bridge.joint_prior(simulated_parameters(model), model)
         self.names = list(self.prior.priors)
         example = self._summariser.example(design)
-        self._columns = (bridge.with_whitening(example) if posterior else example.table).shape[1]
+        self._columns = (bridge.summaries_with_whitening(example) if posterior else example.table).shape[1]
 
     def _summaries(self, batch: Batch, design: Design) -> np.ndarray:
         if self._posterior:
-            return bridge.with_whitening(self._posterior.summarise(batch, design))
+            return bridge.summaries_with_whitening(self._posterior.summarise(batch, design))
         return self._summariser(design, batch).table
 
     def simulator(self, theta: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class SbiProblem:
         10
         """
         rows = np.atleast_2d(np.asarray(theta.detach().cpu() if isinstance(theta, Tensor) else theta, float))
-        rng = bridge.following_torch()
+        rng = bridge.rng_from_torch()
         if rows.shape[1:] != (len(self.names),):
             raise InputError(
                 f"theta has the shape {rows.shape}. It needs a column for each of {', '.join(self.names)}."

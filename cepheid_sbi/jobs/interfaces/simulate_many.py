@@ -12,7 +12,7 @@ from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.reading import DataLike
 from simulator.design import Design, StarCounts
 from simulator.generation import mocks
-from simulator.generation.conditional import populations_of
+from simulator.generation.conditional import fit_population_parameters
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
@@ -105,7 +105,7 @@ def _expand_parameters(
 ) -> dict[str, np.ndarray]:
     """Validate the given parameters, and return `count` values of each under its full name."""
     given: dict[str, np.ndarray] = {}
-    for key, value in {**populations_of(model, design), **parameters}.items():
+    for key, value in {**fit_population_parameters(model, design), **parameters}.items():
         values = np.asarray(value, float)
         if values.shape not in ((), (1,), (count,)):
             raise InputError(f"The parameter {key} has the shape {values.shape}. Give one value, or {count:,}.")

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cepheid_sbi.data.galaxies import known
+from cepheid_sbi.data.galaxies import lookup_galaxy
 from cepheid_sbi.jobs.templates import forward, systematics
 from cepheid_sbi.jobs.templates.forward import rounded
 from cepheid_sbi.jobs.templates.terms import curvature_prior, measurable_reddening
 from cepheid_sbi.reading import clusters
 from cepheid_sbi.reading.quantities.hints.gaia_release import DR4
-from cepheid_sbi.reading.quantities.modes import by_mode, is_fundamental
+from cepheid_sbi.reading.quantities.modes import is_fundamental, split_by_mode
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from likelihood.pilot_fit import pilot_fit
 from simulator import physics
@@ -73,13 +73,13 @@ _CAMPAIGN_COMMENTS = {
 
 def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     """Return the tables of a conditional model file, and the comments to write beside its keys."""
-    catalogue = clusters.with_members_apart(catalogue, _new_cluster_populations(catalogue))
+    catalogue = clusters.with_cluster_populations(catalogue, _new_cluster_populations(catalogue))
     has_modes = "mode" in catalogue.columns and not is_fundamental(catalogue).all()
     candle = candle_of(catalogue)
     if has_modes:
         is_overtone = (catalogue["mode"] == FIRST_OVERTONE) & bool(candle.first_overtone)
         names = np.unique(catalogue["population"][is_overtone]).tolist()
-        catalogue = by_mode(catalogue, [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in names])
+        catalogue = split_by_mode(catalogue, [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in names])
     tables, comments = forward.proposal(catalogue)
     if not tables["campaigns"]:
         return _galaxies_only_tables(tables), comments | {
@@ -135,7 +135,7 @@ def _galaxies_only_tables(tables: Json) -> Json:
 
 def _new_cluster_populations(catalogue: Catalogue) -> list[str]:
     """Return a cluster population's name for each population that mixes field stars with cluster-parallax stars."""
-    in_cluster = clusters.labels_of(catalogue) != ""
+    in_cluster = clusters.cluster_names(catalogue) != ""
     mixed = [name for name in catalogue.counts if 0 < in_cluster[catalogue["population"] == name].mean() < 1]
     sharing = [name for name in mixed if clusters.shares_parallaxes(catalogue.select(catalogue["population"] == name))]
     return [name + clusters.SUFFIX for name in sharing]
@@ -144,7 +144,7 @@ def _new_cluster_populations(catalogue: Catalogue) -> list[str]:
 def _is_cluster_population(catalogue: Catalogue, name: str) -> bool:
     """Return whether a population is named or labelled as cluster members, and its parallaxes do not contradict it."""
     stars = catalogue.select(catalogue["population"] == name)
-    is_labelled = "cluster" in name.lower() or bool(np.all(clusters.labels_of(stars) != ""))
+    is_labelled = "cluster" in name.lower() or bool(np.all(clusters.cluster_names(stars) != ""))
     return is_labelled and clusters.shares_parallaxes(stars) is not False
 
 
@@ -167,7 +167,7 @@ def _add_reddened_galaxies(tables: Json, catalogue: Catalogue) -> None:
     reddened = []
     for name, anchor in tables["anchors"].items():
         stars = catalogue.select(catalogue["population"] == name)
-        if (published := known(name)) and published.EBV is not None:
+        if (published := lookup_galaxy(name)) and published.EBV is not None:
             anchor["EBV"] = published.EBV
         if "EBV" in anchor or not np.isnan(measured_reddening(stars, _from_pivot(stars)).value).all():
             reddened.append(name)
@@ -223,7 +223,7 @@ def _fiducial_radii(tables: Json, stars: Catalogue) -> np.ndarray:
     if "reddening" in tables and (reddening := measurable_reddening(stars, _from_pivot(stars))):
         absolute += fiducial["terms"][LEAK] * reddening[0] + fiducial["terms"].get(CURVATURE, 0.0) * reddening[0] ** 2
     ln_distance = physics.ln_distance_of(stars["mW"] - absolute)
-    return density.rough_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], fiducial["Z_W"])
+    return density.approximate_beyond_sun(Galaxy(), ln_distance, stars["l"], stars["b"], fiducial["Z_W"])
 
 
 def _period_slope_prior(stars: Catalogue) -> tuple[float, float]:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cepheid_sbi.data.galaxies import PLANE_SOURCE, Known, known
+from cepheid_sbi.data.galaxies import PLANE_SOURCE, PublishedGalaxy, lookup_galaxy
 from cepheid_sbi.jobs.templates.terms import SINGLE_BAND_LEAK_PRIOR
 from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of
 from simulator.components import metallicity
-from simulator.components.reddening import doubts_about_a_single_band
+from simulator.components.reddening import single_band_warnings
 from simulator.model.description import Model
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
@@ -25,9 +25,9 @@ _OUTLIER_PRIORS = {
 }
 
 
-def published_FeH(catalogue: Catalogue, name: str) -> Known | None:
+def published_FeH(catalogue: Catalogue, name: str) -> PublishedGalaxy | None:
     """Return a galaxy's published record if its [Fe/H] applies to these stars, which must be Cepheids, or else None."""
-    return known(name) if candle_of(catalogue).is_cepheid else None
+    return lookup_galaxy(name) if candle_of(catalogue).is_cepheid else None
 
 
 def _metallicity_table(catalogue: Catalogue, name: str) -> Json:
@@ -71,7 +71,7 @@ def table_for(catalogue: Catalogue, name: str, pilot_modulus: float) -> Json:
     }
     if count >= _MIN_STARS_OUTLIERS and name not in catalogue.correlations:
         table["outliers"] = _OUTLIER_PRIORS
-    if published := known(name):
+    if published := lookup_galaxy(name):
         table |= {"modulus": published.modulus, "modulus_err": published.modulus_err}
         table["shared_err"] = published.shared_err
         has_positions = np.isfinite(stars["l"] + stars["b"]).sum() >= _MIN_STARS_TILT
@@ -105,7 +105,7 @@ def with_dust_in_a_single_band(tables: Json, catalogue: Catalogue) -> Json:
     measured = set(catalogue["population"][~np.isnan(catalogue["EBV"])].tolist())
     anchors = dict(tables["anchors"])
     for name in anchors:
-        if (published := known(name)) and published.EBV is not None:
+        if (published := lookup_galaxy(name)) and published.EBV is not None:
             anchors[name] = anchors[name] | {"EBV": published.EBV}
     populations = [name for name, table in anchors.items() if name in measured or "EBV" in table]
     return tables | {
@@ -116,7 +116,7 @@ def with_dust_in_a_single_band(tables: Json, catalogue: Catalogue) -> Json:
 
 def review_of_dust(catalogue: Catalogue, model: Model) -> str:
     """Return REVIEW comments on the galaxies whose single-band extinction the model does not correct."""
-    doubts = doubts_about_a_single_band(catalogue, model)
+    doubts = single_band_warnings(catalogue, model)
     if model.ladder and definition_of(catalogue).is_single_band:
         doubts.append("The ladder takes no reddening, so its galaxies' single band must be corrected for extinction.")
     return "".join(f"\n## REVIEW: {' '.join(doubt.split())}\n" for doubt in doubts)
@@ -124,7 +124,7 @@ def review_of_dust(catalogue: Catalogue, model: Model) -> str:
 
 def comments_on(catalogue: Catalogue, name: str, table: Json) -> Iterator[tuple[str, str]]:
     """Yield (key, comment) for the keys of a galaxy's table."""
-    published = known(name)
+    published = lookup_galaxy(name)
     yield from ((key, "used only for mocks made without a catalogue") for key in ("mu_logP", "sigma_logP"))
     yield "stars", "REVIEW: if this galaxy's faintest stars are missing, add cuts.mW_max = { at = MAG, width = 0.1 }"
     if isinstance(table["modulus"], str):

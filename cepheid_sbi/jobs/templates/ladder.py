@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.data.galaxies import known
-from cepheid_sbi.reading.identity import far_populations
+from cepheid_sbi.data.galaxies import lookup_galaxy
+from cepheid_sbi.reading.identity import extragalactic_populations
 from cepheid_sbi.reading.real_sample import galaxies_of_the_ladder
 from simulator.catalogue import Catalogue
 from simulator.ladder.rungs import GROUND
@@ -48,7 +48,7 @@ def _ladder_table(catalogue: Catalogue, galaxies: list[str]) -> Json:
         if galaxy_key(name) in name_by_key
     }
     for name in galaxies:
-        if name not in sh0es_galaxies and (published := known(name)) and not name.endswith(OVERTONE_SUFFIX):
+        if name not in sh0es_galaxies and (published := lookup_galaxy(name)) and not name.endswith(OVERTONE_SUFFIX):
             anchors[name] = {key: getattr(published, key) for key in ("modulus", "modulus_err", "shared_err")}
     shifted = {
         name_by_key[galaxy_key(name)]: name_by_key.get(galaxy_key(other), other)
@@ -61,7 +61,7 @@ def _ladder_table(catalogue: Catalogue, galaxies: list[str]) -> Json:
 
 def proposal(catalogue: Catalogue, milky_way_template: Callable[[Catalogue], Proposal]) -> Proposal:
     """Return the tables and comments of a ladder model, using `milky_way_template` for any Milky Way stars."""
-    galaxies = far_populations(catalogue)
+    galaxies = extragalactic_populations(catalogue)
     milky_way = catalogue.select(~np.isin(catalogue["population"], galaxies))
     tables: Json = {"description": "Proposed from a catalogue", "relation": dict(_RELATION_WITHOUT_PARALLAXES)}
     comments: dict[str, str] = {}

@@ -44,7 +44,7 @@ def _rows_by_key(raw: RawTable, column: int) -> dict[str, int]:
         if "e+1" in cell:
             raise InputError(f"{raw.where(row)}: {raw.names[column]} has lost digits. Save it as text or as integers.")
         key = star_key(cell if cell[-1:].isdigit() else without_mark(cell))
-        key = key.lstrip("0") if key.isdigit() else key
+        key = str(int(key)) if key.isdecimal() else key
         if key and by_key.setdefault(key, row) != row:
             raise InputError(
                 f"{raw.where(row)}: {cell} is there twice, so it cannot be matched. Choose rows with {option('where')}"

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from cepheid_sbi.reading import loading, real_sample, rows
-from cepheid_sbi.reading.identity import far_populations, with_one_spelling
+from cepheid_sbi.reading.identity import extragalactic_populations, with_one_spelling
 from cepheid_sbi.reading.loading import DataLike, describe
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.repeats.stars import without_repeated_stars
@@ -40,7 +40,7 @@ def _check_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str]:
 def _with_common_spellings(parts: Sequence[tuple[str, Catalogue]]) -> list[tuple[str, Catalogue]]:
     """Give each galaxy one spelling in all tables: the real sample's, which the presets use, or else the first seen."""
     real = [name for _, part in parts for name in sorted(real_sample.galaxies_in(part))]
-    galaxies = [*real, *(name for _, part in parts for name in far_populations(part))]
+    galaxies = [*real, *(name for _, part in parts for name in extragalactic_populations(part))]
     changes = respellings(galaxies)
     spellings = [changes.get(name, name) for name in galaxies]
     return [(label, with_one_spelling(part, spellings)) for label, part in parts]

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.data import ladder
-from cepheid_sbi.reading.identity import far_populations, renamed, respelling_note, some_of
+from cepheid_sbi.reading.identity import extragalactic_populations, renamed, respelling_note, some_of
 from cepheid_sbi.reading.quantities.modes import is_fundamental
-from cepheid_sbi.reading.rows import without
+from cepheid_sbi.reading.rows import drop_rows
 from cepheid_sbi.reading.tables.flags import parse_flags
 from simulator.catalogue import Catalogue, definition_of, with_kept, with_notes, with_warnings
-from simulator.ladder.rungs import GROUND, supernovae_of, table_of
+from simulator.ladder.rungs import GROUND, ladder_section, supernovae_of
 from simulator.magnitude import Magnitude
 from simulator.model.description import Model
 from simulator.model.ladder import USUAL_REDSHIFTS
@@ -23,7 +23,9 @@ _NEAR_A_LIMIT = 1.25  # as a factor in z
 
 def galaxies_in(catalogue: Catalogue, model: Model) -> list[str]:
     """Return the extragalactic populations that belong to the model's ladder, not to a campaign or an anchor table."""
-    return [name for name in far_populations(catalogue) if name not in model.populations] if model.ladder else []
+    return (
+        [name for name in extragalactic_populations(catalogue) if name not in model.populations] if model.ladder else []
+    )
 
 
 def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
@@ -63,13 +65,13 @@ def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
         )
     else:
         reasons["no OH"] = blank
-    return without(catalogue, reasons, lambda row: catalogue["name"][row])
+    return drop_rows(catalogue, reasons, lambda row: catalogue["name"][row])
 
 
 def _with_ground_flags(catalogue: Catalogue, model: Model) -> Catalogue:
     """Convert a text column `ground` to 0 and 1, if the ladder has an offset for ground-based photometry."""
     flags = catalogue.columns.get(GROUND)
-    if flags is None or flags.dtype.kind == "f" or table_of(model).ground_offset is None:
+    if flags is None or flags.dtype.kind == "f" or ladder_section(model).ground_offset is None:
         return catalogue
     return with_kept(catalogue, {GROUND: 1.0 * parse_flags(flags, GROUND, lambda row: catalogue["name"][row])})
 
@@ -100,7 +102,7 @@ def _with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
     host = np.where(np.isin(host, list(catalogue.counts)), host, "")
     for name in (name for name in model.populations if name in host):
         raise InputError(f"{name} has a supernova, so the ladder must take it. Remove its table from the model.")
-    low, high = table_of(model).redshifts
+    low, high = ladder_section(model).redshifts
     is_used = (host != "") | ((low <= supernovae["z"]) & (supernovae["z"] <= high))
     below_flow = ~(supernovae["z"] >= low)
     if (lacks_host := ~is_used & below_flow & ~supernovae.in_flow).any():

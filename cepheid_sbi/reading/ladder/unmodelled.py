@@ -6,8 +6,8 @@ import numpy as np
 
 from cepheid_sbi.reading.omissions.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
-from simulator.components.reddening import as_a_single_band
-from simulator.ladder.rungs import GROUND, table_of, upper_rungs
+from simulator.components.reddening import single_band_clause
+from simulator.ladder.rungs import GROUND, ladder_section, upper_rungs
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError
@@ -23,7 +23,7 @@ def _reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
     if not definition_of(stars).is_single_band:
         if reddened and definition_of(stars).coefficient is None:
             yield (
-                f"{as_a_single_band(stars)}, and the ladder cannot use the E(B−V) of {reddened}. If it is a single "
+                f"{single_band_clause(stars)}, and the ladder cannot use the E(B−V) of {reddened}. If it is a single "
                 f"band, their extinction biases H0. {_CORRECTION_ADVICE}"
             )
         elif reddened and model.reddening:
@@ -38,12 +38,12 @@ def _reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
     )
     if reddened:
         raise InputError(
-            f"{as_a_single_band(stars)}, and the ladder cannot use the E(B−V) of "
+            f"{single_band_clause(stars)}, and the ladder cannot use the E(B−V) of "
             f"{reddened}, so their extinction would bias H0. {remedy}"
         )
     if unknown := list_galaxies_with_nonzero(stars, np.isnan(EBV)):
         yield (
-            f"{as_a_single_band(stars)}, and the ladder takes {unknown} as unreddened, "
+            f"{single_band_clause(stars)}, and the ladder takes {unknown} as unreddened, "
             f"so any extinction there biases H0. {remedy}"
         )
 
@@ -70,7 +70,9 @@ def _approximation_notes(stars: Catalogue, model: Model) -> Iterator[str]:
     if galaxies := list_galaxies_with_nonzero(stars, stars.columns.get("OH_err", 0.0)):
         yield f"The ladder takes the metallicities of {galaxies} as exact, so their errors are not used."
     is_from_the_ground = stars.columns.get(GROUND, np.zeros(len(stars))) == 1
-    if table_of(model).ground_offset is None and (galaxies := list_galaxies_with_nonzero(stars, is_from_the_ground)):
+    if ladder_section(model).ground_offset is None and (
+        galaxies := list_galaxies_with_nonzero(stars, is_from_the_ground)
+    ):
         yield f"The model has no ladder.ground_offset, so the ground-based stars of {galaxies} have no offset."
 
 

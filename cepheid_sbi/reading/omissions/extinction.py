@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from cepheid_sbi.reading import real_sample
-from cepheid_sbi.reading.identity import far_populations, some_of
+from cepheid_sbi.reading.identity import extragalactic_populations, some_of
 from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
@@ -38,7 +38,7 @@ def with_unused_extinction_warning(catalogue: Catalogue, raw: RawTable, is_state
     if definition_of(catalogue).coefficient:
         return catalogue
     at_risk = np.isnan(_reddening(catalogue)) & (
-        is_stated | np.isin(catalogue["population"], far_populations(catalogue))
+        is_stated | np.isin(catalogue["population"], extragalactic_populations(catalogue))
     )
     unused = [
         name

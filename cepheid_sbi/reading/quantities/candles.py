@@ -71,7 +71,7 @@ def warn_of_hidden_overtones(reader: Columns, candle: Candle, modes: np.ndarray 
         reader.raw.warnings.append(CodedText.of(Code.UNKNOWN_MODES, warning))
 
 
-def refuse_several(catalogue: Catalogue) -> None:
+def refuse_mixed_candles(catalogue: Catalogue) -> None:
     """Refuse a catalogue that seems to mix candles and states none, since a proposed model describes only one."""
     if catalogue._candle or catalogue.truth:
         return
@@ -93,7 +93,7 @@ def refuse_several(catalogue: Catalogue) -> None:
         )
 
 
-def as_stars_of(catalogue: Catalogue, candle: Candle, holder: str) -> Catalogue:
+def with_candle(catalogue: Catalogue, candle: Candle, holder: str) -> Catalogue:
     """Return the catalogue with metallicities relative to `candle`'s pivot, and refuse stars of another candle.
 
     `holder` names the owner of `candle` in the error, as in "the model".

@@ -28,7 +28,7 @@ def _drop_modes(catalogue: Catalogue, dropped: np.ndarray) -> Catalogue:
     return with_notes(catalogue.select(~dropped), f"Left out {dropped.sum()} stars of other modes or types: {listed}.")
 
 
-def by_mode(catalogue: Catalogue, populations: Collection[str]) -> Catalogue:
+def split_by_mode(catalogue: Catalogue, populations: Collection[str]) -> Catalogue:
     """Move first overtones from population X to X_1O if that is in `populations`, and drop other non-fundamentals."""
     has_suffix = np.char.endswith(catalogue["population"], OVERTONE_SUFFIX)
     target = np.where(has_suffix, catalogue["population"], np.char.add(catalogue["population"], OVERTONE_SUFFIX))
@@ -49,7 +49,7 @@ def select_modes(model: Model, catalogue: Catalogue) -> Catalogue:
     if "mode" not in catalogue.columns:
         return catalogue
     if model.overtones or model.likelihood == "conditional" or _has_only_conditional_anchors(model):
-        return by_mode(catalogue, [name for name in model.populations if model.is_overtone(name)])
+        return split_by_mode(catalogue, [name for name in model.populations if model.is_overtone(name)])
     catalogue = _drop_modes(catalogue, (catalogue["mode"] == FIRST_OVERTONE) & catalogue._overtone_periods)
     if not (others := ~is_fundamental(catalogue)).any():
         return catalogue

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.data.sh0es import star_key
-from cepheid_sbi.reading.identity import far_populations, some_of
+from cepheid_sbi.reading.identity import extragalactic_populations, some_of
 from cepheid_sbi.reading.repeats.coincidences import (
     copied_rows,
     has_counterpart,
@@ -91,7 +91,7 @@ def _by_position(part: Catalogue, earlier: Catalogue) -> np.ndarray:
     new, old = _match_coordinates(part), _match_coordinates(earlier)
     old = old[np.isfinite(old).all(axis=1)]
     has_position = np.isfinite(new).all(axis=1)
-    in_milky_way = ~np.isin(part["population"], far_populations(part))
+    in_milky_way = ~np.isin(part["population"], extragalactic_populations(part))
     is_repeat = np.zeros(len(part), bool)
     for match, applies in [
         *((match, has_position) for match in _IN_ANY_GALAXY),
@@ -110,7 +110,7 @@ def _identical(part: Catalogue, earlier: Catalogue, key: str) -> np.ndarray:
 
 def _galaxy_of(stars: Catalogue) -> np.ndarray:
     """Return each star's galaxy, which is an empty string for the Milky Way."""
-    return np.where(np.isin(stars["population"], far_populations(stars)), stars["population"], "")
+    return np.where(np.isin(stars["population"], extragalactic_populations(stars)), stars["population"], "")
 
 
 def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
@@ -126,7 +126,7 @@ def _by_measurements(part: Catalogue, earlier: Catalogue) -> np.ndarray:
 def _cross_galaxy_warnings(part: Catalogue, earlier: Catalogue, label: str) -> list[str]:
     """Warn if a galaxy's periods and magnitudes duplicate those of another population in `earlier`."""
     warnings = []
-    for name in far_populations(part):
+    for name in extragalactic_populations(part):
         stars = part.select(part["population"] == name)
         is_copy = _identical(stars, earlier.select(earlier["population"] != name), "mW")
         if is_copy.sum() > 1 and is_copy.mean() > 0.25:

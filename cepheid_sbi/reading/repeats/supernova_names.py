@@ -13,7 +13,7 @@ def supernova_key(name: str) -> str:
 
     Case, separators, a footnote mark and Pantheon+'s suffixes _ANU and _comb are ignored.
     """
-    bare = pantheon.without_ending(without_mark(name.strip())).casefold()
+    bare = pantheon.without_suffix(without_mark(name.strip())).casefold()
     key = re.sub(r"(?<=\d)[-_\s]+(?=\d)", "/", bare)  # a break between numbers is significant
     key = re.sub(r"^(snf[-_\s]?\d{8}|ps1)/", r"\1", key)  # except where SH0ES omits it, as in PS114xw for PS1-14xw
     return re.sub(r"^(?:sn|at)(?=\d{4}|\d\d[a-z])", "", re.sub(r"[-_\s]", "", key))

@@ -8,7 +8,7 @@ import fnmatch
 import re
 from typing import NamedTuple
 
-from cepheid_sbi.reading.tables.raw import RawTable, of_text
+from cepheid_sbi.reading.tables.raw import RawTable, from_text_rows
 from simulator.support.errors import InputError
 
 _TITLE = re.compile(r"^[ \t]*+Byte-by-byte Description(?: of(?: files?)?)?:?(.*)", re.MULTILINE | re.IGNORECASE)
@@ -48,7 +48,7 @@ def _table(columns: list[_Column], lines: list[str], first_line: int, source: st
         raise InputError(f"{source} has {len(columns):,} columns, which is too many. Keep those that are needed.")
     numbered = ((number, line) for number, line in enumerate(lines, first_line) if line.strip())
     rows = [(number, [line[c.start : c.stop].strip() for c in columns]) for number, line in numbered]
-    raw = of_text(source, [c.label for c in columns], rows, [c.unit for c in columns])
+    raw = from_text_rows(source, [c.label for c in columns], rows, [c.unit for c in columns])
     for index, column in enumerate(columns):
         if null := re.match(r"""\s*+\*?(?:[][][^][]*+[][])?\s?\?\s?=\s?("[^"]*+"|'[^']*+'|\S++)""", column.explanation):
             raw.nulls[index] = [null[1].strip("\"' ")]

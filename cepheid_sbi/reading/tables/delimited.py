@@ -8,7 +8,7 @@ from itertools import dropwhile
 from cepheid_sbi.reading.tables import aligned, headerless
 from cepheid_sbi.reading.tables.cells import is_null, is_number
 from cepheid_sbi.reading.tables.names import is_known, is_unit
-from cepheid_sbi.reading.tables.raw import RawTable, of_text
+from cepheid_sbi.reading.tables.raw import RawTable, from_text_rows
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
@@ -137,7 +137,7 @@ def _read_with_few_numbers(all_lines: list[Line], source: str, given_names: Sequ
         if _has_rest(given_names) and delimiter != " ":
             rows = [(number, _without_the_rest(cells, names)) for number, cells in rows]
         if rows and len(names) > 1 and any(map(is_known, names)) and all(len(row) == len(names) for _, row in rows):
-            return of_text(source, names, rows, [""] * len(names))
+            return from_text_rows(source, names, rows, [""] * len(names))
     raise _no_rows(source)
 
 
@@ -200,6 +200,6 @@ def _table(all_lines: list[Line], delimiter: str, source: str, given_names: Sequ
             raise InputError(f"{source}, line {number}: {len(cells)} cells under a header of {len(names)}. {remedy}")
         else:
             table.append((number, cells + [""] * (len(names) - len(cells))))
-    raw = of_text(source, [" ".join(name.split()) for name in names], table, units)
+    raw = from_text_rows(source, [" ".join(name.split()) for name in names], table, units)
     raw.notes += notes
     return raw

@@ -126,7 +126,7 @@ class RawTable:
         self.stars = None if self.stars is None else self.stars[rows]
 
 
-def of_text(source: str, names: list[str], rows: list[tuple[int, list[str]]], units: list[str]) -> RawTable:
+def from_text_rows(source: str, names: list[str], rows: list[tuple[int, list[str]]], units: list[str]) -> RawTable:
     """Return a raw table from `rows` of (line number, text cells)."""
     columns = [np.array([cells[i] for _, cells in rows], object) for i in range(len(names))]
     return RawTable(source, names, columns, units, np.array([number for number, _ in rows], int), "line")

@@ -9,15 +9,15 @@ from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.figures.star_figures import measured_moduli
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator.catalogue import Catalogue, stars_of
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import field_of, relation_in_the_ladder, relation_of
-from simulator.ladder.rungs import GROUND, supernovae_of, table_of
+from simulator.ladder.rungs import GROUND, ladder_section, supernovae_of
 from simulator.model.description import Model
 from simulator.model.ladder import GROUND_OFFSET
 from simulator.physics import Values
 from simulator.supernovae import modulus_at_unit_H0
 from validation.outcome import Json
-from validation.published.hubble import H0_ELSEWHERE
+from validation.published.hubble import PUBLISHED_H0
 
 _MAX_ERROR_BARS = 500
 _DIFFERENCE_LIMIT = 0.65  # half the range of the lower panels, in mag
@@ -36,7 +36,7 @@ def _anchor_moduli(catalogue: Catalogue, model: Model, values: Values, name: str
     """Return an anchor's geometric modulus and the inverse-variance weighted modulus of its stars."""
     stars = stars_of(catalogue, name)
     if name in model.anchors:
-        absolute = relation_of(model, name).at_face_value(values, in_context(model, name, stars))
+        absolute = relation_of(model, name).at_face_value(values, prepare_stars(model, name, stars))
     else:
         absolute = relation_in_the_ladder(model).at(values, stars, stars)
         absolute += values.get(GROUND_OFFSET, 0.0) * (stars.get(GROUND, 0.0) == 1)
@@ -52,7 +52,7 @@ def _first_rung(catalogue: Catalogue, model: Model, values: Values) -> list[_Mod
     parts = []
     for name in model.campaigns:
         field = field_of(model, name)
-        stars = in_context(model, name, stars_of(catalogue, name))
+        stars = prepare_stars(model, name, stars_of(catalogue, name))
         modulus, error = measured_moduli(field, values, stars)
         parts.append(np.array([modulus, stars["mW"] - field.relation.at_face_value(values, stars), error]))
     milky_way = [_ModulusPairs("Milky Way", *np.hstack(parts))] if parts else []
@@ -65,7 +65,7 @@ def _host_column(ladder: Json, kind: str, key: str) -> np.ndarray:
 
 def _third_rung(catalogue: Catalogue, model: Model, values: Values) -> _ModulusPairs:
     flow = supernovae_of(catalogue).select(supernovae_of(catalogue).in_flow)
-    table = table_of(model)
+    table = ladder_section(model)
     by_redshift = modulus_at_unit_H0(flow["z"], table.q0, table.j0) - 5 * np.log10(values["H0"])
     return _ModulusPairs("Hubble flow", by_redshift, flow["mB"] - values["M_B"], flow["mB_err"])
 
@@ -108,7 +108,7 @@ def hubble_constant(draws: np.ndarray) -> Figure:
     """Plot the posterior of H0 with published values for comparison."""
     figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 2.6)
     panel.hist(draws, 40, density=True, histtype="stepfilled", color=style.colour(0), alpha=0.6, label="This fit")
-    for number, (label, (mean, sd)) in enumerate(H0_ELSEWHERE.items(), 1):
+    for number, (label, (mean, sd)) in enumerate(PUBLISHED_H0.items(), 1):
         H0 = mean + sd * np.linspace(-4, 4, 200)
         density = np.exp(-(((H0 - mean) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
         panel.plot(H0, density, label=label, **style.line(number))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cepheid_sbi.report.figures import style
 from simulator.catalogue import Catalogue, stars_of
-from simulator.components.photometry import distance_given_photometry, in_context, local_density
+from simulator.components.photometry import distance_given_photometry, local_density, prepare_stars
 from simulator.components.population import field_of
 from simulator.gaia import usable_gaia_columns
 from simulator.model.description import Model
@@ -43,7 +43,7 @@ def parallax_residuals_of(catalogue: Catalogue, model: Model, values: Values, br
     for name in model.single_stars:
         population = field_of(model, name)
         stars = stars_of(catalogue, name)
-        stars = in_context(model, name, stars | local_density(model, name, stars))
+        stars = prepare_stars(model, name, stars | local_density(model, name, stars))
         ordinary = distance_given_photometry(population, values, stars)[0]
         photometric = np.exp(ordinary.variance / 2 - ordinary.mean)
         residual = stars["parallax"] - population.distance.offset.expected(values, stars, photometric)

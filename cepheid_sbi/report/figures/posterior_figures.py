@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cepheid_sbi.report.figures import style
-from cepheid_sbi.report.labels import OF_CEPHEIDS, Notation, plot_label, plot_text
+from cepheid_sbi.report.labels import CEPHEID_NOTATION, Notation, plot_label, plot_text
 from simulator.model.description import Model
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def corner(
     posteriors: Mapping[str, tuple[Draws, Model]],
     names: Sequence[str],
     truth: Mapping[str, float],
-    notation: Notation = OF_CEPHEIDS,
+    notation: Notation = CEPHEID_NOTATION,
 ) -> Figure:
     """Draw a corner plot of the posteriors' 68% and 95% contours. Dotted lines mark a mock's true values."""
     count = len(names)

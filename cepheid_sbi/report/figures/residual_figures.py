@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator
 from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_text
 from simulator.catalogue import Catalogue, definition_of, stars_of
-from simulator.components.photometry import in_context, photometric_distance
+from simulator.components.photometry import photometric_distance, prepare_stars
 from simulator.components.population import field_of
 from simulator.model.description import Model
 from simulator.physics import Values
@@ -33,7 +33,7 @@ def _columns(catalogue: Catalogue, model: Model, values: Values, distances: Tabl
         if distances is not None and "outlier_probability" in distances.colnames:
             outlying = np.array(distances["outlier_probability"][distances["population"] == name] > 0.5)
         residual = residuals(model, name, values, stars)
-        estimate = photometric_distance(field_of(model, name), values, in_context(model, name, stars))[0]
+        estimate = photometric_distance(field_of(model, name), values, prepare_stars(model, name, stars))[0]
         columns = {
             "residual": residual,
             "photometric": np.exp(-estimate.mean),

@@ -12,7 +12,7 @@ from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
 from simulator.components.line import Line
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import Field, Group, population_of, relation_of
 from simulator.components.relation import Relation
 from simulator.galaxy import disc
@@ -43,8 +43,8 @@ def _line_and_band(
 ) -> None:
     """Draw the relation against log P with its 95% credible band, and the band again in the residual panel."""
     span = np.linspace(logP.min(), logP.max(), 60)
-    line = relation.of_period_alone(values, span)
-    drawn = np.broadcast_to(relation.of_period_alone(draws, span), (_BAND_DRAWS, len(span)))
+    line = relation.period_terms_at(values, span)
+    drawn = np.broadcast_to(relation.period_terms_at(draws, span), (_BAND_DRAWS, len(span)))
     low, high = np.quantile(drawn, [0.025, 0.975], axis=0)
     top.plot(span, line, color="black", linewidth=0.7, zorder=4)
     for panel, level in ((top, 0.0), (bottom, line)):
@@ -60,11 +60,11 @@ def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[
     periods: dict[Line, tuple[Relation, np.ndarray]] = {}
     for index, name in enumerate(model.populations):
         population = population_of(model, name)
-        stars = in_context(model, name, stars_of(catalogue, name))
+        stars = prepare_stars(model, name, stars_of(catalogue, name))
         logP = stars["logP"]
         modulus, error = measured_moduli(population, values, stars)
         residual = stars["mW"] - modulus - population.relation.at_face_value(values, stars)
-        absolute = residual + population.relation.of_period_alone(values, logP)
+        absolute = residual + population.relation.period_terms_at(values, logP)
         count = len(error)
         marker_style = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
         marker_style["elinewidth"] = 0.4 if count < 200 else 0.3
@@ -98,7 +98,7 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
     positions = []
     for index, name in enumerate(model.campaigns):
         stars = stars_of(catalogue, name)
-        modulus = stars["mW"] - relation_of(model, name).at_face_value(values, in_context(model, name, stars))
+        modulus = stars["mW"] - relation_of(model, name).at_face_value(values, prepare_stars(model, name, stars))
         distance = np.exp(physics.ln_distance_of(modulus))
         distance = distance if distances is None else distances["distance"][distances["population"] == name].value
         x, y = disc.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))

@@ -15,7 +15,7 @@ from validation.outcome import Json, MockOutcome
 
 def _leading_parameters(names: Sequence[str], model: Model) -> list[str]:
     """Return the first few of the parameters in `names` that decide a verdict."""
-    judged = model.judged_among(names)
+    judged = model.verdict_parameters(names)
     return judged[: 6 if judged[0] in model.coefficients else 4]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cepheid_sbi.data.galaxies import LMC, PLANE_SOURCE, known
+from cepheid_sbi.data.galaxies import LMC, PLANE_SOURCE, lookup_galaxy
 from cepheid_sbi.records import Fitted
 from simulator.components.reddening import from_pivot_of, measured_reddening
 from simulator.gaia import COLOUR_TERM, STEP_TERMS
@@ -17,7 +17,7 @@ def software(result: Fitted) -> str:
     return f"cepheid-sbi {result.summary['versions']['cepheid-sbi']}"
 
 
-def of_plane(term: TiltedPlane) -> str:
+def plane_source(term: TiltedPlane) -> str:
     """Return the source of a plane's angles if they are the LMC's published angles, and otherwise ""."""
     is_published = all((LMC.tilt or {}).get(key) == getattr(term.plane, key) for key in ("inclination", "nodes"))
     return PLANE_SOURCE if is_published else ""
@@ -31,7 +31,7 @@ def _uses_default_intrinsic_colours(result: Fitted) -> bool:
     return bool(measured_reddening(stars, from_pivot_of(stars, result.model), term).is_from_colour.any())
 
 
-def of_result(result: Fitted) -> Iterator[str]:
+def sources_for(result: Fitted) -> Iterator[str]:
     """Yield the sources of a result's software, data and model."""
     model = result.model
     yield f"{software(result)} (this software; its CITATION.cff has the entry)"
@@ -47,13 +47,13 @@ def of_result(result: Fitted) -> Iterator[str]:
         yield "Drimmel et al. 2025 (spiral arms)"
     yield "Lewis 2019 (GetDist)"
     for name, anchor in model.geometric.items():
-        published = known(name)
+        published = lookup_galaxy(name)
         is_cited = published and any(published.source in cited for cited in result.catalogue.sources)
         if published and anchor.modulus == published.modulus and not is_cited:
             yield f"{published.source} (the distance of {name})"
     for term in (term for term in model.further_terms if isinstance(term, TiltedPlane)):
         yield "van der Marel & Cioni 2001 (the distances in a tilted plane)"
-        if source := of_plane(term):
+        if source := plane_source(term):
             yield f"{source}, Acta Astron. 66, 149 (the LMC's plane)"
     if model.ladder:
         yield "Planck Collaboration 2020, A&A 641, A6, and Riess et al. 2022 (the other values of H0)"

@@ -42,7 +42,7 @@ def _missing_terms_table(consistency: Json) -> tables.Table:
     return tables.Table(["Term", "p", "Share of the conflict that it removes"], rows)
 
 
-def of_consistency(summary: Json) -> Iterator[Section]:
+def sections_for(summary: Json) -> Iterator[Section]:
     """Yield the sections on the total errors, the halves of the sample and the terms that the model lacks."""
     if not (consistency := summary.get("consistency")):
         return

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from astropy.table import Table
 
-from cepheid_sbi.data.galaxies import known
+from cepheid_sbi.data.galaxies import lookup_galaxy
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables, verdict
 from cepheid_sbi.report.equation import equation_of
@@ -60,7 +60,7 @@ def _describe_galaxy(summary: Json, name: str) -> str:
     modulus, scatter = (summary["parameters"][f"{name}.{key}"] for key in ("mu", "sigma_int"))
     sentences = [in_brief, *galaxy["problems"], *galaxy["warnings"]]
     sentences.append(f"The galaxy's modulus is {tables.Estimate(modulus['mean'], modulus['sd'])} mag.")
-    if published := known(name):
+    if published := lookup_galaxy(name):
         geometric = tables.Estimate(published.modulus, published.modulus_err)
         sentences.append(f"The geometric distance modulus is {geometric} mag ({published.source}).")
     sentences.append(f"The scatter beyond the stated errors is {tables.Estimate(scatter['mean'], scatter['sd'])} mag.")
@@ -81,7 +81,7 @@ def _methods_sentences(summary: Json, catalogue: Catalogue, faint_limits: Mappin
     """Yield the sentences of the methods paragraph on how the calibration was applied."""
     counts = methods.listed([f"{count:,} stars in {name}" for name, count in summary["stars"].items()])
     yield f"We applied the fitted relation to {counts}, with a prior that is {_PRIORS[summary['prior']]}."
-    yield from methods.of_conditions(catalogue)
+    yield from methods.describe_row_selection(catalogue)
     if summary["galaxies"]:
         yield "For each galaxy we inferred a distance modulus and an intrinsic scatter, and clipped no star."
     if with_outliers := [name for name in summary["galaxies"] if f"{name}.outlier_share" in summary["parameters"]]:
@@ -93,7 +93,7 @@ def _methods_sentences(summary: Json, catalogue: Catalogue, faint_limits: Mappin
     yield "The distance errors include the relation's statistical errors, propagated through its posterior draws."
 
 
-def of_distances(
+def sections_for(
     summary: Json, stars: Table, catalogue: Catalogue, calibration: Fitted, faint_limits: Mapping[str, float]
 ) -> Iterator[Section]:
     """Yield the sections on the calibration, each galaxy, the Milky Way's stars and the methods."""

@@ -35,7 +35,7 @@ def _host_table(summary: Json) -> tables.Table:
     )
 
 
-def of_ladder(result: Fitted, values: Values) -> Iterator[Section]:
+def sections_for(result: Fitted, values: Values) -> Iterator[Section]:
     """Yield the sections on H0, the three rungs and the hosts, or nothing if the result has no ladder."""
     summary = result.summary
     if (ladder := summary.get("ladder")) is None:

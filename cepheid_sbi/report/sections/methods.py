@@ -12,7 +12,7 @@ from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.terms.of_populations import PhotometricOffset, TiltedPlane
 from simulator.model.terms.term import Term
-from simulator.model.usage import as_simulated, fitted_parameters, is_simple, needed_functions
+from simulator.model.usage import as_simulated, fitted_parameters, is_parallax_space, needed_functions
 from simulator.support.spelling import command
 from validation.outcome import Json
 
@@ -61,7 +61,7 @@ def _describe_sample(result: Fitted) -> Iterator[str]:
         f"With {citations.software(result)}, we fitted the period–luminosity relation of {len(result.catalogue):,} "
         f"{model.candle.name} stars{counts}, for {magnitude}."
     )
-    yield from of_conditions(result.catalogue)
+    yield from describe_row_selection(result.catalogue)
     terms = ["log P", *([model.candle.metallicity.scale] if model.range_of("Z_W") != (0, 0) else []), *model.covariates]
     yield f"The relation is linear in {listed(terms)}, and its zero-point is at {tables.pivots_of(result.summary)}."
     yield from (_describe_term(result, term) for term in model.further_terms)
@@ -71,7 +71,7 @@ def _describe_sample(result: Fitted) -> Iterator[str]:
         yield f"First-overtone pulsators had {treatment}."
 
 
-def of_conditions(catalogue: Catalogue) -> Iterator[str]:
+def describe_row_selection(catalogue: Catalogue) -> Iterator[str]:
     """Yield sentences on the conditions that the catalogue's rows were chosen by, and on the names left out."""
     if catalogue._conditions:
         yield f"We kept only the rows with {listed(list(catalogue._conditions))}."
@@ -88,7 +88,7 @@ def _describe_term(result: Fitted, term: Term) -> str:
     if isinstance(term, PhotometricOffset):
         topic, formula = "a photometric offset", term.key
     elif isinstance(term, TiltedPlane):
-        source = citations.of_plane(term)
+        source = citations.plane_source(term)
         topic = "a term for the galaxy's tilt"
         formula = (
             f"{term.key} × the modulus, relative to the centre, of a plane with inclination {term.plane.inclination:g}°"
@@ -132,7 +132,7 @@ def _describe_milky_way(model: Model) -> Iterator[str]:
             "The distance prior was "
             f"{_HOST_PRIORS['volume'] if is_uniform else _DISTANCE_PRIORS[model.distance_density]}."
         )
-    cuts = [cut for name in model.campaigns for cut in model.cuts_of(name) if not is_simple(model)]
+    cuts = [cut for name in model.campaigns for cut in model.cuts_of(name) if not is_parallax_space(model)]
     cut_quantities = [cut.quantity for cut in cuts if model.likelihood == "forward" or cut.on.kind == "parallax"]
     words = {"mW": "magnitude", "logP": "period"}
     if quantities := [words.get(key, key.replace("_", " ")) for key in dict.fromkeys(cut_quantities)]:
@@ -265,5 +265,5 @@ def for_a_paper(
     `page_summary` is the summary of the page that shows the sections. Its caveat opens the methods paragraph.
     """
     paragraph = " ".join(filter(None, [verdict.caveat(page_summary), *_sentences(result), *sentences]))
-    cited = list(dict.fromkeys([*citations.of_result(result), *sources]))
+    cited = list(dict.fromkeys([*citations.sources_for(result), *sources]))
     return Section("Methods, to adapt for a paper", paragraph), Section("Sources to cite", items=cited)

@@ -21,7 +21,7 @@ _CORNERS = {
 }
 
 
-def of_results(results: Mapping[str, Fitted], check_predictions: PredictiveCheck) -> Iterator[Section]:
+def sections_for(results: Mapping[str, Fitted], check_predictions: PredictiveCheck) -> Iterator[Section]:
     """Yield the sections of the paper's figures from `results`, which are keyed by preset."""
 
     def among(*presets: str) -> dict[str, Fitted]:

@@ -14,7 +14,7 @@ from cepheid_sbi.report.sections import check_sections, citations, consistency_s
 from cepheid_sbi.report.sections.distance_sections import outlier_table
 from simulator.catalogue import stars_of
 from simulator.components import mixture
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import group_of
 from simulator.physics import Values
 from validation.of_fits.residuals import residuals
@@ -54,7 +54,7 @@ def _outlier_probabilities(result: Fitted, values: Values) -> Table:
         parts.append(result.distances[keys])
     for name in (name for name, anchor in result.model.anchors.items() if anchor.outliers):
         group = group_of(result.model, name)
-        stars = in_context(result.model, name, stars_of(result.catalogue, name))
+        stars = prepare_stars(result.model, name, stars_of(result.catalogue, name))
         probability = mixture.responsibilities(
             group.magnitudes(values, stars), stars["mW"], None, values
         ).outlier_probability
@@ -126,13 +126,13 @@ def _population_comparisons(summary: Json) -> Iterator[Section]:
         )
 
 
-def of_result(result: Fitted, run: Json | None = None) -> Iterator[Section]:
+def sections_for(result: Fitted, run: Json | None = None) -> Iterator[Section]:
     """Yield a result's sections. On a run's page, `run` is the run's summary and the corner plot is left out."""
     model = result.model
     catalogue = result.catalogue
     summary = result.summary
     values = model.values({name: float(np.mean(draws)) for name, draws in result.draws.items()})
-    yield from ladder_sections.of_ladder(result, values)
+    yield from ladder_sections.sections_for(result, values)
     if run is None:
         yield check_sections.overlay({"Posterior": result})
     figures = {"relation": lambda: star_figures.relation(catalogue, model, values, result.draws)}
@@ -162,7 +162,7 @@ def of_result(result: Fitted, run: Json | None = None) -> Iterator[Section]:
             "is confounded with Z_W.",
             figures={"longitude": lambda: longitude_figures.residuals_by_longitude(catalogue, model, values)},
         )
-    yield from consistency_sections.of_consistency(summary)
+    yield from consistency_sections.sections_for(summary)
     yield from _population_comparisons(summary)
     yield from _outliers(result, values)
     facts = [

@@ -86,7 +86,7 @@ def _from_rotated_columns(group: Group, values: Values, stars: Stars) -> tuple[A
     added = group.intrinsic_variance(values, stars)
     for noisy in relation.noisy:
         coefficient = values[noisy.coefficient]
-        gain = metallicity.gain_of(noisy, values, stars)
+        gain = metallicity.measurement_weight(noisy, values, stars)
         factors[noisy.coefficient] = coefficient * gain
         factors[relation.line.zero_point] += coefficient * (1 - gain) * values[noisy.mu]
         added += coefficient**2 * (1 - gain) * values[noisy.sigma] ** 2

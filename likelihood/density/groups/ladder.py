@@ -13,7 +13,15 @@ import numpy as np
 
 from simulator.catalogue import Catalogue, Stars
 from simulator.ladder.reduction import reduction_of
-from simulator.ladder.rungs import PER_MAG, Rungs, coefficients_at, linear_values, rungs_of, table_of, upper_rungs
+from simulator.ladder.rungs import (
+    LN_VOLUME_PER_MAG,
+    Rungs,
+    coefficients_at,
+    ladder_section,
+    linear_values,
+    rungs_of,
+    upper_rungs,
+)
 from simulator.model.description import Model
 from simulator.physics import Array, Values
 
@@ -21,14 +29,14 @@ from simulator.physics import Array, Values
 def _volume_prior_slopes(model: Model, rungs: Rungs) -> np.ndarray:
     """Return d ln prior / dμ of the uniform-in-volume prior, for each galaxy whose modulus is marginalised."""
     is_host = np.arange(len(rungs.galaxies)) < len(rungs.hosts)
-    return PER_MAG * is_host * (table_of(model).hosts.selection != "flat")
+    return LN_VOLUME_PER_MAG * is_host * (ladder_section(model).hosts.selection != "flat")
 
 
 def _corrected_magnitudes(model: Model, rungs: Rungs, ladder: Catalogue) -> np.ndarray:
     """Return the ladder's magnitudes, corrected for the shift that host selection gives to their correlated errors."""
     magnitudes = rungs.magnitudes_of(ladder)
-    limited = rungs.limited(model)
-    return magnitudes - PER_MAG * rungs.shared_covariance(limited) if limited else magnitudes
+    limited = rungs.limited_average(model)
+    return magnitudes - LN_VOLUME_PER_MAG * rungs.shared_covariance(limited) if limited else magnitudes
 
 
 def prepare(model: Model, catalogue: Catalogue) -> Stars:
@@ -42,8 +50,8 @@ def prepare(model: Model, catalogue: Catalogue) -> Stars:
     magnitudes = _corrected_magnitudes(model, rungs, ladder)
     volume = _volume_prior_slopes(model, rungs)
     tilt = reduction.moduli_slopes @ volume
-    if limited := rungs.limited(model):
-        tilt += PER_MAG * limited.columns.sum(axis=0)
+    if limited := rungs.limited_average(model):
+        tilt += LN_VOLUME_PER_MAG * limited.columns.sum(axis=0)
     at_zero = reduction.moduli(magnitudes, np.zeros(len(tilt)))
     constant = volume @ (at_zero + reduction.moduli_covariance @ volume / 2)
     constant -= (reduction.chi_squared(reduction.residuals(magnitudes)) + rungs.log_determinant) / 2

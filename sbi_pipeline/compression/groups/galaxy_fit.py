@@ -5,7 +5,7 @@ import numpy as np
 from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator.catalogue import Stars
 from simulator.components import mixture
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import group_of
 from simulator.components.scatter import Component
 from simulator.model.description import Model
@@ -33,7 +33,7 @@ class GalaxyFit:
         """Fit the galaxy. `columns` are the design columns of its relation, each (catalogues, stars)."""
         self.model = model
         self.group = group = group_of(model, name)
-        self.stars = stars = in_context(model, name, stars)
+        self.stars = stars = prepare_stars(model, name, stars)
         keys = [*group.scatter.widths, *filter(None, group.scatter.outliers or ())]
         keys += [group.limit.at, group.limit.width] if group.limit else []
         self.noise = ParameterGroup(model, keys, len(stars["mW"]))
@@ -44,7 +44,7 @@ class GalaxyFit:
             self._step()
         responsibilities = self._responsibilities(self._values())
         self.variance = 1 / responsibilities.information
-        self.mW = self._fiducial + self._excess + responsibilities.force * self.variance
+        self.mW = self._fiducial + self._excess + responsibilities.score * self.variance
 
     def _values(self) -> Values:
         return self.model.values(self.noise.values)
@@ -83,6 +83,6 @@ class GalaxyFit:
             shifted = {**values, key: values[key] + _DIFFERENCE_STEP}
             after = mixture.log_density(self._components(shifted), self.stars["mW"], self.group.limit, shifted)
             by_key[key] = (after - responsibilities.log_density) / _DIFFERENCE_STEP
-        scores = self.noise.stacked(by_key, responsibilities.force.shape)
+        scores = self.noise.stacked(by_key, responsibilities.score.shape)
         self.noise.step(scores.sum(axis=-1), scores @ scores.mT)
-        self._excess = self._excess + self._relation_step(responsibilities.force, responsibilities.information)
+        self._excess = self._excess + self._relation_step(responsibilities.score, responsibilities.information)

@@ -8,7 +8,7 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.design import Sample
 from simulator.ladder.reduction import reduction_of
-from simulator.ladder.rungs import coefficients_at, rungs_of, table_of
+from simulator.ladder.rungs import coefficients_at, ladder_section, rungs_of
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
@@ -47,15 +47,15 @@ class LadderFit:
         parts = {"Cepheid": ~rungs.is_supernova, "supernova in a host": rungs.is_supernova & ~rungs.in_flow}
         for label, rows in (parts | {"supernova in the flow": rungs.in_flow}).items():
             yield "observed", f"χ² per {label}", np.log(np.mean(scores[:, rows] ** 2, axis=1) + 1e-6)
-        if table_of(self.model).hosts.functions:
+        if ladder_section(self.model).hosts.functions:
             yield from (("weights", *summary) for summary in self._host_summaries(residuals))
-        if table_of(self.model).hosts.effects:
+        if ladder_section(self.model).hosts.effects:
             yield from (("weights", *summary) for summary in self._cepheid_summaries(scores))
 
     def _apparent_moduli(self) -> tuple[Array, Array]:
         """Return the hosts' distance moduli from their supernovae and from their Cepheids, for a fixed relation."""
         fiducial = coefficients_at(self.model, self.model.values({}))
-        by_cepheids = self.rungs.by_cepheids.of_the_first(len(self.rungs.hosts))
+        by_cepheids = self.rungs.by_cepheids.first_galaxies(len(self.rungs.hosts))
         return self.rungs.by_supernovae.modulus(self.magnitudes, fiducial), by_cepheids.modulus(
             self.magnitudes, fiducial
         )
@@ -69,7 +69,7 @@ class LadderFit:
             yield f"spread of moduli by {label}", moduli.std(axis=1)
             for level, at in zip(_QUANTILES, np.quantile(moduli, _QUANTILES, axis=1), strict=True):
                 yield f"quantile {level} of moduli by {label}", at
-        cepheid_average = rungs.by_cepheids.of_the_first(len(rungs.hosts))
+        cepheid_average = rungs.by_cepheids.first_galaxies(len(rungs.hosts))
         gap = residuals @ (rungs.by_supernovae.weights - cepheid_average.weights)
         weight = 1 / np.diag(rungs.by_supernovae.covariance + cepheid_average.covariance)
         # The inverse-variance weighted mean of the two moduli has an error that is independent of their difference.

@@ -82,7 +82,7 @@ class ColumnTerm(Term):
             return factor(column, self.at)
         return f"{'min' if self.shape == 'slope_below' else 'max'}(0, {difference(column, self.at)})"
 
-    def written(self) -> dict[str, str]:
+    def equation_text(self) -> dict[str, str]:
         if self.dipole is None:
             return {self.key: self._shape_text()}
         return {self.key: f"{self._shape_text()} cos({difference('l', self.dipole)}{'°' if self.dipole else ''})"}

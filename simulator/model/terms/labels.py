@@ -52,7 +52,7 @@ class LabelOffsets(Term):
     def columns(self, stars: StarColumns) -> dict[str, Number]:
         return {self._name(label): stars[self._column(label)] for label in self.offsets}
 
-    def written(self) -> dict[str, str]:
+    def equation_text(self) -> dict[str, str]:
         return {self._name(label): f"(1 if {self.key} is {label})" for label in self.offsets}
 
     def labels_in(self, catalogue: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -47,14 +47,14 @@ class TiltedPlane(Term):
         if np.isnan(catalogue["l"][member]).all():  # as in a mock, which has the column already
             return {}
         column = np.zeros(len(member))
-        column[member] = np.nan_to_num(behind_the_centre(self.plane, catalogue["l"][member], catalogue["b"][member]))
+        column[member] = np.nan_to_num(modulus_from_tilt(self.plane, catalogue["l"][member], catalogue["b"][member]))
         return {self._column: column}
 
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
         return {self._column: _EXAMPLE_TILT * ndtri(quantiles)}
 
 
-def behind_the_centre(plane: Tilt, l: Array, b: Array) -> Array:
+def modulus_from_tilt(plane: Tilt, l: Array, b: Array) -> Array:
     """Return the plane's distance modulus along each sightline, minus that of the centre, in mag.
 
     Δμ = −5 log10(cos ρ − tan i sin ρ sin(Φ − Θ)), for a star at separation ρ and position angle Φ from the centre,

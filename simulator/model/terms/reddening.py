@@ -44,7 +44,7 @@ class Reddening(Term):
         quadratic = {} if self.curvature is None else {CURVATURE: stars[MEAN] ** 2 + stars[VARIANCE]}
         return {LEAK: stars[MEAN], **quadratic}
 
-    def written(self) -> dict[str, str]:
+    def equation_text(self) -> dict[str, str]:
         return {LEAK: "E(B−V)"} | ({} if self.curvature is None else {CURVATURE: "E(B−V)²"})
 
     def variance(self, values: Values, stars: StarColumns) -> Number:

@@ -26,7 +26,7 @@ class SlopeBreak(Term):
         is_beyond = beyond > 0 if kink >= 0 else beyond < 0
         return {"b_W_break": beyond * is_beyond}
 
-    def written(self) -> dict[str, str]:
+    def equation_text(self) -> dict[str, str]:
         return {"b_W_break": f"{'max' if self.kinks['from_pivot'] >= 0 else 'min'}(0, log(P / {self.period:g} d))"}
 
 
@@ -41,5 +41,5 @@ class MetallicitySlope(Term):
     def columns(self, stars: StarColumns) -> dict[str, Number]:
         return {"b_W_OH": stars["from_pivot"] * stars["OH"]}
 
-    def written(self) -> dict[str, str]:
+    def equation_text(self) -> dict[str, str]:
         return {"b_W_OH": "from_pivot OH"}

@@ -58,7 +58,7 @@ class Term(FileTable):
         """Return the column that each coefficient multiplies."""
         raise NotImplementedError
 
-    def written(self) -> dict[str, str]:
+    def equation_text(self) -> dict[str, str]:
         """Return each coefficient's column as text for a report's equation, which expands "from_pivot" and "OH"."""
         return {name: f"x({name})" for name in self.coefficients()}
 

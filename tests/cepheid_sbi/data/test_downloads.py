@@ -89,27 +89,27 @@ def test_without_a_network_it_says_which_files_go_where(upstream, cli):
     status, printed = cli("fit", "sh0es")
     assert status == 2 and str(downloads.data_folder()) in printed
     assert all(
-        file.url in printed for key, file in downloads.FILES.items() if key not in ("C", *downloads.OF_THE_LADDER)
+        file.url in printed for key, file in downloads.FILES.items() if key not in ("C", *downloads.LADDER_FILES)
     )
 
 
 def test_a_failed_covariance_is_not_tried_on_every_read_but_by_fetch_or_the_next_day(upstream, tmp_path, cli):
     (upstream[0] / "C").rename(upstream[0] / "away")
-    assert "404" in downloads.try_for_the_covariance()
+    assert "404" in downloads.try_download_covariance()
     (upstream[0] / "away").rename(upstream[0] / "C")
-    reason = downloads.try_for_the_covariance()
+    reason = downloads.try_download_covariance()
     assert "404" in reason and "data fetch" in reason and not downloads.full_covariance_file()
     for record in (path for path in (tmp_path / "cache").rglob("*") if path.is_file()):
         os.utime(record, (record.stat().st_mtime - 25 * 3600,) * 2)
-    assert not downloads.try_for_the_covariance()
+    assert not downloads.try_download_covariance()
 
     downloads.full_covariance_file().unlink()
     (upstream[0] / "C").write_text("damaged")
-    assert "checksum" in downloads.try_for_the_covariance()
+    assert "checksum" in downloads.try_download_covariance()
     (upstream[0] / "C").write_text("C")
     assert cli("data", "fetch")[0] == 0
     upstream[1]()
-    assert not downloads.try_for_the_covariance() and downloads.full_covariance_file().read_text() == "C"
+    assert not downloads.try_download_covariance() and downloads.full_covariance_file().read_text() == "C"
 
 
 def test_a_refused_covariance_leaves_every_required_file_fetched(upstream, cli):

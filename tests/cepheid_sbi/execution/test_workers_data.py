@@ -12,7 +12,7 @@ from distributed import LocalCluster
 import cepheid_sbi as cs
 from cepheid_sbi.data import downloads, ladder
 from cepheid_sbi.execution.runner import Runner
-from simulator.ladder.errors import of_cepheids
+from simulator.ladder.errors import cepheid_errors
 from simulator.support.tasks import no_progress
 
 pytestmark = pytest.mark.xdist_group("workers without data")
@@ -42,10 +42,10 @@ def test_a_worker_without_the_files_has_the_ladders_covariance(
     def chunk(number):
         with pytest.raises(cs.InputError, match="files are missing"):
             downloads.locate(["y"])
-        return {"root": of_cepheids(stars, 0.0).root}
+        return {"root": cepheid_errors(stars, 0.0).root}
 
     (found,) = run_on_workers("", chunk, 1)
-    assert np.array_equal(found["root"], of_cepheids(stars, 0.0).root) and np.tril(found["root"], -1).any()
+    assert np.array_equal(found["root"], cepheid_errors(stars, 0.0).root) and np.tril(found["root"], -1).any()
     assert len(pickle.dumps(stars)) < (41e6 if covariance == "full" else 3e6)  # the correlation itself is 78 MB
 
 

@@ -66,7 +66,7 @@ def test_the_page_has_its_calibration_and_what_a_paper_needs(calibration, tmp_pa
     noted = replace(calibration, summary=calibration.summary | {"notes": ["The dust is approximate."]})
     cs.distances(noted, table, faint_limit=limit, prior="volume", **BAND).save(tmp_path / "out")
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert page.index("M = (") < page.index("dust is approximate") < page.index("Its modulus")
+    assert page.index("M = (") < page.index("dust is approximate") < page.index("The galaxy&#39;s modulus is")
     assert page.index("Methods") < page.index("(this software")
     assert f"to {len(table)} stars in X, with a prior that is uniform in volume" in page
     assert f"faint limit at {limit:g} mag in X" in page and "Milky Way star" not in page.partition("We applied")[2]

@@ -185,7 +185,7 @@ def test_a_supernova_host_with_two_sequences_fails_the_ladder(overtones):
     catalogue = cs.read_catalogue(vstack([stars, host]), supernovae=supernovae)
     model = cs.load_model(cs.propose_model(catalogue))
     draws = {name: np.full(10, prior.fiducial) for name, prior in model.parameters.items()}
-    outcome = check_model(model, for_model(catalogue, model), draws, stream(0, "check")).of_galaxies
+    outcome = check_model(model, for_model(catalogue, model), draws, stream(0, "check")).galaxy_checks
     assert ["of X lie on 2" in problem for problem in outcome.problems] == [True] * bool(overtones)
 
 

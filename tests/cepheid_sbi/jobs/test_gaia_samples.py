@@ -82,7 +82,7 @@ def small(**changes):
 
 def test_a_deep_and_scattered_sample_is_told_that_its_density_matters():
     result = cs.fit(*small(scatter=0.35, depth=16), progress=False)
-    assert "depends on the density" in " ".join(result.summary["problems"] + result.summary["warnings"])
+    assert "depends on the distance prior" in " ".join(result.summary["problems"] + result.summary["warnings"])
 
 
 def test_a_sample_without_near_stars_is_too_faint():

@@ -12,7 +12,7 @@ from sbi_pipeline.simulations import Summariser
 from simulator.design import make_design
 from simulator.generation.mocks import draw_from_prior
 from simulator.model.populations import Tilt
-from simulator.model.terms.of_populations import behind_the_centre
+from simulator.model.terms.of_populations import modulus_from_tilt
 from simulator.support.tasks import stream
 from tests.support import galaxies
 from tests.support.gaia_like import TRUTH, gaia_like
@@ -101,7 +101,7 @@ def test_the_tilt_is_that_of_a_plane():
     places = np.asarray(centre.cartesian.xyz + x * along + y * uphill)
     seen = SkyCoord(*places.T, representation_type="cartesian").galactic
     expected = 5 * np.log10(np.linalg.norm(places, axis=1))
-    np.testing.assert_allclose(behind_the_centre(plane, seen.l.deg, seen.b.deg), expected, atol=1e-6)
+    np.testing.assert_allclose(modulus_from_tilt(plane, seen.l.deg, seen.b.deg), expected, atol=1e-6)
 
 
 def test_an_anchor_without_a_covariance_may_have_any_number_of_stars():
@@ -168,6 +168,6 @@ def test_the_networks_rough_fit_takes_galaxies_and_clusters(likelihood):
         changes["campaigns"]["OC"] = proposed["campaigns"]["OC"]
     model = cs.load_model("mw-conditional" if likelihood == "conditional" else "mw").replace(changes)
     model = model.replace({"relation": {"M_W": {"normal": [-6, 0.1]}, "b_W": {"normal": [-3.3, 0.1]}}})
-    summaries, targets = Summariser(model).of_prior_draws(make_design(model, for_model(stars, model)), 150, rng)
+    summaries, targets = Summariser(model).simulate_pairs(make_design(model, for_model(stars, model)), 150, rng)
     spreads = dict(zip(summaries.whitening.priors, stats.iqr(targets, axis=0) / 1.35, strict=True))
     assert max(spreads[name] for name in (*model.coefficients, *model.moduli)) < 2, spreads

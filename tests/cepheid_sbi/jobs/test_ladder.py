@@ -285,3 +285,15 @@ def test_the_simulator_biases_each_hosts_own_error_and_not_the_shared_one(has_ru
     own_variance = np.mean(catalogue.supernovae["mB_err"][:37] ** 2) - 0.08**2
     assert errors.mean() == pytest.approx(-0.6 * np.log(10) * own_variance, abs=3.5 * errors.std() / 400**0.5)
     assert errors.std() == pytest.approx(np.sqrt(0.08**2 + own_variance / 37), rel=3.5 / 800**0.5)
+
+
+def test_a_batch_holds_ladders(tmp_path):
+    H0 = np.linspace(60, 80, 12)
+    cs.simulate_many(stated(), 12, parameters={"H0": H0}, **QUIET).save(tmp_path / "ladders.npz")
+    batch = cs.load_batch(tmp_path / "ladders.npz")
+    in_flow = batch[0].supernovae.in_flow
+    brightening = np.polyfit(5 * np.log10(H0), batch.supernovae["mB"][:, in_flow].mean(axis=1), 1)[0]
+    assert brightening == pytest.approx(-1, abs=0.15)  # four standard errors
+    assert list(batch.population) == list(batch[5]["population"]) and batch[5].truth["H0"] == H0[5]
+    assert all(np.array_equal(batch.columns[key][5], batch[5][key]) for key in ("mW", "logP", "OH"))
+    assert np.array_equal(batch.supernovae["mB"][5], batch[5].supernovae["mB"])

@@ -74,7 +74,7 @@ def test_compare_says_that_it_is_needed(result, without):
 @pytest.mark.parametrize("allows_for_it", [True, False])
 def test_reddening_tells_distance_which_would_fake_a_leak(allows_for_it, monkeypatch):
     if not allows_for_it:
-        monkeypatch.setattr(DustLaw, "evidence_of_distance", lambda _, measured, *__: (0 * measured, 0 * measured))
+        monkeypatch.setattr(DustLaw, "distance_prior_terms", lambda _, measured, *__: (0 * measured, 0 * measured))
     found = []
     for seed in range(10):
         stars = cs.read_catalogue(gaia_like(600, np.random.default_rng([seed, 7]), leak=0.0), **INDEX)

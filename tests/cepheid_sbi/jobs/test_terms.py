@@ -74,7 +74,7 @@ def test_each_term_is_recovered(whole):
 
 
 def test_a_term_in_a_column_that_goes_with_distance_is_warned_of_unless_the_dust_is_modelled(whole):
-    (warning,) = [text for text in whole.summary["warnings"] if "goes with distance" in text]
+    (warning,) = [text for text in whole.summary["warnings"] if "correlates with distance" in text]
     assert "[terms.faint]" in warning
     for changes in ({"reddening": {"leak": 0.0}}, {"terms": {"faint": {"coefficient": 25.0}}}):
         assert not check_sample(whole.model.replace(changes), whole.catalogue, whole.draws).warnings

@@ -39,6 +39,12 @@ def test_long_identifiers_match_exactly(tmp_path):
     assert list(cs.join_catalogues([tmp_path / "a.csv", tmp_path / "b.csv"], on="source_id")["mW"]) == [12.6, 11.6]
 
 
+def test_the_identifier_zero_is_no_blank(tmp_path):
+    (tmp_path / "a.csv").write_text("source_id,P\n0,10\n1,20\n")
+    (tmp_path / "b.csv").write_text("source_id,mW,mW_err\n01,11.6,0.02\n00,12.6,0.02\n")
+    assert list(cs.join_catalogues([tmp_path / "a.csv", tmp_path / "b.csv"], on="source_id")["mW"]) == [12.6, 11.6]
+
+
 def test_a_star_in_two_tables_counts_once_and_other_bands_are_refused(tmp_path):
     (tmp_path / "far.csv").write_text(FAR)
     (tmp_path / "more.csv").write_text(FAR.replace("3,5.0", "4,6.0"))
@@ -176,9 +182,9 @@ def test_a_covariance_that_is_not_finite_is_refused_by_its_place(tmp_path, name,
 def test_the_methods_say_which_table_each_condition_was_for_and_what_was_excluded():
     first = field(0), {"where": ["logP<1.4", "mW>10"], "exclude": "a1"}
     joined = cs.join_catalogues([first, (field(1, prefix="b"), {"where": ["logP>1.5", "mW>10"]})])
-    from cepheid_sbi.report.sections.methods import of_conditions
+    from cepheid_sbi.report.sections.methods import describe_row_selection
 
-    assert list(of_conditions(joined)) == [
+    assert list(describe_row_selection(joined)) == [
         "We kept only the rows with logP<1.4 (in table 1), mW>10 and logP>1.5 (in table 2).",
         "We left out a1.",
     ]

@@ -14,6 +14,8 @@ from astropy.table import Table
 import cepheid_sbi as cs
 from cepheid_sbi.jobs.checks import robustness
 from cepheid_sbi.report import page
+from simulator.catalogue import with_warnings
+from simulator.support.coded_text import Code, CodedText, has_code
 from tests.support.models import quick
 from validation.findings import Finding
 from validation.on_mocks import comparison
@@ -120,7 +122,7 @@ def test_a_robustness_check_that_is_saved_later_reaches_every_file(sound, tmp_pa
 
     with_verdict(sound, warnings=["Mind the dust."]).save(out := tmp_path / "out")
     result = checked("failed")
-    assert all("survive other choices" in text and UNQUOTABLE in text for text in everything_in(out))
+    assert all("Robustness to other choices" in text and UNQUOTABLE in text for text in everything_in(out))
     assert result.summary["warnings"] == ["Mind the dust."] and np.array_equal(result.draws["M_W"], sound.draws["M_W"])
     assert checked("passed").passed and not any(UNQUOTABLE in text for text in everything_in(out))
 
@@ -150,6 +152,20 @@ def test_the_checks_of_an_anchor_are_listed_even_if_they_are_skipped():
     result = cs.infer(stored.catalogue, STORED.parent / "network", reweight=False, check=False, draws=200)
     skipped = {(row["name"], row["part"]) for row in result.summary["checks"] if row["status"] == "not run"}
     assert {("geometry", ""), ("scatter", "N4258"), ("sequences", "N4258")} < skipped
+
+
+def test_reweighted_draws_have_their_geometric_distances_checked():
+    result = cs.infer(cs.load_result(STORED).catalogue, STORED.parent / "network", check=False, draws=2000)
+    assert result.summary["engine"] == "npe-reweighted"
+    assert result.summary["diagnostics"]["geometric_distances"].keys() == {"N4258"}
+
+
+def test_a_warning_that_bears_on_the_verdict_keeps_its_code_in_a_file(tmp_path):
+    reworded = CodedText.of(Code.UNKNOWN_MODES, "Any wording will do.")
+    released = "No star's mode is given, so overtones may be hidden among them, which would flatten the slope."
+    for warning, is_coded in ((reworded, True), (released, True), (str(reworded), False)):
+        cs.write_catalogue(with_warnings(cs.simulate("mw"), warning), tmp_path / "stars.ecsv", overwrite=True)
+        assert has_code(cs.read_catalogue(tmp_path / "stars.ecsv").warnings, Code.UNKNOWN_MODES) == is_coded
 
 
 def test_a_comparison_does_not_pass_over_failed_fits(sound, tmp_path):

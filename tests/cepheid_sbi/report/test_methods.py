@@ -10,7 +10,7 @@ from matplotlib.mathtext import MathTextParser
 import cepheid_sbi as cs
 from cepheid_sbi.data.galaxies import LMC
 from cepheid_sbi.reading import for_model
-from cepheid_sbi.report.labels import OF_CEPHEIDS, latex_label, plot_label
+from cepheid_sbi.report.labels import CEPHEID_NOTATION, latex_label, plot_label
 from simulator.model.file import to_toml
 from tests.support.gaia_like import INDEX, gaia_like
 from tests.support.models import quick
@@ -75,7 +75,7 @@ def test_the_linearised_likelihood_is_said_to_allow_for_the_cut_that_it_does(sto
 
 def test_a_network_is_not_said_to_have_used_a_simpler_likelihood(stored):
     text, _ = for_a_paper(replace(stored, summary=stored.summary | {"engine": "npe"}), {"likelihood": "chi2"})
-    assert "stars forwards" in text and "χ²" not in text
+    assert "forward-modelled" in text and "χ²" not in text
 
 
 @pytest.mark.parametrize(("tilt", "is_cited"), [(LMC.tilt, True), (LMC.tilt | {"inclination": 30.0}, False)])
@@ -99,7 +99,7 @@ def test_the_plane_of_the_lmc_is_cited_where_it_is_used(stored, tilt, is_cited):
 def test_a_slopes_unit_includes_its_columns(column, shape, adds_to, unit):
     term = {"column": column, "shape": shape, "adds_to": adds_to, "coefficient": WIDE}
     assert quick().replace({"terms": {"extra": term}}).units["extra"] == unit
-    for label in (plot_label("b_W", unit), f"${latex_label('extra', unit, OF_CEPHEIDS)}$"):
+    for label in (plot_label("b_W", unit), f"${latex_label('extra', unit, CEPHEID_NOTATION)}$"):
         assert MathTextParser("path").parse(label).width > 0
 
 

@@ -208,6 +208,17 @@ def test_the_later_formats_open_whole():
     assert density.item() == pytest.approx(expected["log_density"], abs=0.01)
 
 
+def test_files_of_format_4_open_whole():
+    """A conditional network with a free factor on its metallicity errors, and a batch of ladders."""
+    folder = RELEASED.with_name("4")
+    expected = json.loads((folder / "expected.json").read_text())
+    network, batch = cs.load_network(folder / "network"), cs.load_batch(folder / "batch.npz")
+    x = cs.sbi_problem(network).observation(folder / "catalogue.ecsv")
+    density = network.to_sbi().log_prob(x.new_tensor([expected["point"]]), x, norm_posterior=False)
+    assert network.summary["format"] == 4 and density.item() == pytest.approx(expected["log_density"], abs=0.01)
+    assert batch.supernovae["mB"].sum() == pytest.approx(expected["supernovae"]) and len(batch[1].supernovae) == 5
+
+
 def test_a_forward_network_of_format_2_keeps_its_numbers():
     folder, catalogue = RELEASED.with_name("2"), cs.read_catalogue(RELEASED / "catalogue.ecsv")
     posterior = cs.load_network(folder / "forward-network")._posterior

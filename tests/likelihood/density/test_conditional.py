@@ -69,7 +69,7 @@ def test_the_samples_density_has_the_slope_of_the_one_that_it_was_drawn_from():
     rng = np.random.default_rng(0)
     logP = rng.normal(0.8, 0.3, 50_000)
     ln_distance = rng.normal(1 + (logP - 0.8), 0.5)
-    found, core = density.of_sample(ln_distance, logP), np.abs(ln_distance - logP - 0.2) < 0.7
+    found, core = density.prior_from_sample(ln_distance, logP), np.abs(ln_distance - logP - 0.2) < 0.7
     assert np.abs(found.slope + (ln_distance - logP - 0.2) / 0.25)[core].max() < 0.25  # four times its noise
     assert np.median(found.curvature) == pytest.approx(4, rel=0.1)
 

@@ -27,8 +27,8 @@ def compilations(tmp_path, monkeypatch):
     """With nothing kept so far."""
     monkeypatch.setenv("CEPHEID_SBI_CACHE", str(tmp_path))
     compile_cache.forget()
-    made, with_the_disk = [], compile_cache.with_the_disk
-    monkeypatch.setattr(compile_cache, "with_the_disk", lambda work: made.append(work) or with_the_disk(work))
+    made, with_disk_cache = [], compile_cache.with_disk_cache
+    monkeypatch.setattr(compile_cache, "with_disk_cache", lambda work: made.append(work) or with_disk_cache(work))
     return made
 
 
@@ -165,8 +165,8 @@ def test_the_folder_is_private_and_can_be_turned_off(compilations, tmp_path, mon
 
 
 def test_what_is_kept_is_bounded(compilations, tmp_path, monkeypatch):
-    monkeypatch.setattr(compile_cache, "MOST_IN_MEMORY", 3)
-    monkeypatch.setattr(compile_cache, "MOST_ON_DISK", 8000)
+    monkeypatch.setattr(compile_cache, "MAX_IN_MEMORY", 3)
+    monkeypatch.setattr(compile_cache, "MAX_ON_DISK", 8000)
     for number in range(8):
         assert exact.Compiled(lambda x, n=number: x + n, jax.devices()[0])(np.ones(1)) == number + 1
     assert len(compile_cache._slots) == 3 and 0 < len(stored(tmp_path)) < 8
@@ -210,7 +210,7 @@ def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_optio
                 vector, log_prior = posterior.to_parameters(x, frame)
                 return log_prior + posterior.log_likelihood(vector, data)
 
-            arguments = posterior.coordinates.frame(mock), posterior.likelihood.prepare(mock)
+            arguments = posterior.coordinates.constants_for(mock), posterior.likelihood.prepare(mock)
             with jax.enable_x64(True):
                 traced.append(traced_checksum(density, np.zeros(len(posterior.names) + posterior.latents), *arguments))
         assert own != model and traced[0] == traced[1]
@@ -220,8 +220,8 @@ def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_optio
 def test_blocks_of_stars_give_the_same_density_and_gradient(changes, monkeypatch):
     model = cs.load_model("mock-gaia").replace(changes)
     mock, found = cs.simulate("mock-gaia", stars={"MW": 1500}), []
-    for least in (blocks.MOST_UNBLOCKED, 10**6):
-        monkeypatch.setattr(blocks, "MOST_UNBLOCKED", least)
+    for least in (blocks.MAX_UNBLOCKED, 10**6):
+        monkeypatch.setattr(blocks, "MAX_UNBLOCKED", least)
         likelihood = Likelihood(model, make_design(model, mock))
         point = np.array([prior.median for prior in likelihood.priors.values()] + [0.3] * likelihood.sky_modes)
         with jax.enable_x64(True):

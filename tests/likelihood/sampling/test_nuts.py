@@ -26,10 +26,10 @@ def test_the_learnt_map_inverts_its_draws_and_reports_its_jacobian():
     assert np.abs(np.corrcoef(np.abs(z).T) - np.eye(3)).max() < 0.2 < np.corrcoef(np.abs(x).T)[0, 2]
     with jax.enable_x64(True):
         for row in range(5):
-            pushed, log_slope = transport.push(shape, z[row])
+            pushed, log_slope = transport.push_forward(shape, z[row])
             np.testing.assert_allclose(pushed, x[row], atol=1e-3)
             assert log_slope == pytest.approx(
-                np.linalg.slogdet(jax.jacfwd(lambda z: transport.push(shape, z)[0])(z[row]))[1]
+                np.linalg.slogdet(jax.jacfwd(lambda z: transport.push_forward(shape, z)[0])(z[row]))[1]
             )
 
 
@@ -38,7 +38,7 @@ def test_the_learnt_map_inverts_its_draws_and_reports_its_jacobian():
 )
 def test_the_coordinates_carry_the_prior_with_its_jacobian(model):
     coordinates = Coordinates(model, model.parameters)
-    frame, constants = coordinates.frame(cs.simulate(model)), []
+    frame, constants = coordinates.constants_for(cs.simulate(model)), []
     with jax.enable_x64(True):
         jacobian = jax.jit(jax.jacfwd(lambda x: coordinates.to_parameters(x, frame)[0]))
         for x in np.random.default_rng(0).standard_normal((4, len(model.parameters))):

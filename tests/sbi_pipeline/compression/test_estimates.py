@@ -22,7 +22,7 @@ from tests.support.models import VARIANTS, quick
 @pytest.mark.parametrize("model", ["baseline", "volume", "mw-shared-scatter", "mw-literal-cuts", *VARIANTS])
 def test_every_summary_and_target_is_finite_across_the_prior(model):
     model = VARIANTS.get(model) or cs.load_model(model)
-    summaries, targets = Summariser(model).of_prior_draws(make_design(model), 200, np.random.default_rng(0))
+    summaries, targets = Summariser(model).simulate_pairs(make_design(model), 200, np.random.default_rng(0))
     assert np.isfinite(summaries.table).all() and np.isfinite(targets).all()
 
 
@@ -65,27 +65,29 @@ def test_the_fit_moves_with_the_metallicities_spread_as_a_new_fit_does(monkeypat
     i = fit.linear.index("Z_W")
     moved = (Regression(model, design, batch).estimate - fit.estimate)[0, i]
     # Right to first order in the step, but for the small pull of the blur on Z_W.
-    assert fit.moved_by("C27", term, mu, 1.05 * sigma)[0, i] == pytest.approx(moved, rel=0.15)
+    assert fit.shift_for_population("C27", term, mu, 1.05 * sigma)[0, i] == pytest.approx(moved, rel=0.15)
 
 
-def test_a_walls_place_is_where_the_stars_push_that_hard():
+def test_at_hazard_inverts_the_mean_hazard():
     model = cs.load_model("mw")
-    walls = thresholds_of(model, "C22", as_batch(cs.simulate(model))["C22"])
-    assert sorted(wall.parameter for wall in walls) == ["C22.mW_max", "C22.parallax_min"]
-    for wall in walls:
-        for push in (0.01, 0.2, 0.8):
+    thresholds = thresholds_of(model, "C22", as_batch(cs.simulate(model))["C22"])
+    assert sorted(threshold.parameter for threshold in thresholds) == ["C22.mW_max", "C22.parallax_min"]
+    for threshold in thresholds:
+        for hazard in (0.01, 0.2, 0.8):
             # A step of 0.75 widths, and a curvature of at most 1, bound the error of interpolating the log.
-            assert np.log(wall.push(wall.place(push)[:, None]) / push) == pytest.approx(0, abs=0.75**2 / 8)
+            assert np.log(threshold.mean_hazard(threshold.at_hazard(hazard)[:, None]) / hazard) == pytest.approx(
+                0, abs=0.75**2 / 8
+            )
 
 
-def test_a_walls_push_is_the_mean_hazard_of_its_stars():
+def test_a_thresholds_mean_hazard_matches_scipy():
     model = cs.load_model("mw")
     stars = as_batch(cs.simulate(model))["C22"]
-    for wall in thresholds_of(model, "C22", stars):
-        for at in np.linspace(*model.range_of(wall.parameter), 7):
-            score = wall.gate.sign * (stars[wall.gate.quantity] - at) / wall.width
+    for threshold in thresholds_of(model, "C22", stars):
+        for at in np.linspace(*model.range_of(threshold.parameter), 7):
+            score = threshold.cut.sign * (stars[threshold.cut.quantity] - at) / threshold.width
             expected = np.exp(stats.norm.logpdf(score) - stats.norm.logcdf(score)).mean()
-            assert wall.push(at) == pytest.approx(expected, abs=1e-7)
+            assert threshold.mean_hazard(at) == pytest.approx(expected, abs=1e-7)
 
 
 def test_the_rough_estimate_is_the_mean_of_fits_at_either_side_of_the_scatter():

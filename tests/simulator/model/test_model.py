@@ -124,3 +124,9 @@ def test_a_threshold_alone_is_a_sharp_cut(tmp_path):
     (parent := tmp_path / "parent.toml").write_text('extends = "mw"\ncampaigns.C27.cuts.parallax_min = 0.2')
     assert with_cuts(str(parent), parallax_min={"width": 0.1})["parallax_min"].at == 0.2
     assert "parallax_min" not in with_cuts(str(parent), parallax_min=False)
+
+
+@pytest.mark.parametrize(("error", "shift"), [(0.03, 0.6 * np.log(10) * 0.03**2), (5.0, 0.0)])
+def test_only_a_measured_modulus_is_weighted_by_volume(error, shift):
+    model = load_model("baseline").replace({"anchors": {"LMC": {"modulus": 18.5, "modulus_err": error}}})
+    assert model.parameters["LMC.mu"].normal == pytest.approx((18.5 + shift, error))

@@ -153,7 +153,7 @@ def test_every_coefficient_is_judged_the_others_are_warned_of_and_no_set_is_empt
     for outcome in (compared, biased):
         assert name in " ".join(outcome.problems if fails else outcome.warnings) and bool(outcome.problems) == fails
     rows = Transitions(None, rng.standard_normal((4, 500, len(right))), None, None, np.zeros(1), None)
-    short = Chains(engine.names, model.judged_among(engine.names), rows, 0.8).problems()
+    short = Chains(engine.names, model.verdict_parameters(engine.names), rows, 0.8).problems()
     assert any(problem.startswith(f"{name} has") and "effective" in problem for problem in short) == fails
 
 

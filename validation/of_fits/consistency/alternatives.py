@@ -23,7 +23,7 @@ _REFITTED_BELOW = 0.05  # a p-value; for more significant terms, one Newton step
 
 def _combinations(model: Model, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """Return the coefficients among `names` and the zero-point at [Fe/H] = 0, with the matrix that gives them."""
-    judged = model.judged_among(names)
+    judged = model.verdict_parameters(names)
     rows = {name: 1.0 * (np.array(names) == name) for name in judged}
     if "M_W" in rows and model.candle.metallicity.is_near_solar:
         rows[AT_SOLAR_IRON] = model.candle.at_solar_iron(rows)
@@ -102,7 +102,7 @@ class Alternatives:
         self._fit = fit
         self.fit = cache(self._fit_alternative)
         self._combinations = _combinations(model, fit.names)[1]
-        self._added = fit.with_added([column for columns in self._columns.values() for column in columns])
+        self._added = fit.expansion_in([column for columns in self._columns.values() for column in columns])
 
     def _joint_fit(self, terms: AddedTerms, given: Sequence[int], kept: Sequence[int]) -> JointFit:
         """Solve for the added coefficients `kept`, with the coefficients `given` marginalised."""

@@ -30,7 +30,7 @@ RULE = (
     "term. The systematic error is the largest value of min(|Δ| + σ_Δ, |z| σ) among those, where σ_Δ is the error of "
     "the shift and σ is the statistical error."
 )
-MATERIAL = 1.5  # in σ; a smaller shift between two different likelihoods or models gives no warning
+MATERIAL_SHIFT = 1.5  # in σ; a smaller shift between two different likelihoods or models gives no warning
 _NOTICEABLE_RATIO = 0.3  # systematic error / statistical error; at this ratio the total error grows by 4%
 _CLEAR_P_VALUE = 0.001  # below this p-value, two halves clearly differ
 CONDITIONAL = "Conditional likelihood"
@@ -73,7 +73,7 @@ def _joint_fit_summary(joint: JointFit, reference: Mapping[str, Json]) -> Json:
 def _likelihood_shifts(forward: Mapping[str, Json], conditional: Mapping[str, Json]) -> Json:
     """Return the shifts from a forward fit to the conditional one, and the p-value of the largest material one."""
     shifts = {name: shift_from(forward[name], row["mean"], row["sd"]) for name, row in conditional.items()}
-    z = max((abs(row["significance"]) for row in shifts.values() if abs(row["shift"]) > MATERIAL), default=0.0)
+    z = max((abs(row["significance"]) for row in shifts.values() if abs(row["shift"]) > MATERIAL_SHIFT), default=0.0)
     return {"p_value": min(2 * len(shifts) * float(ndtr(-z)), 1.0), "parameters": shifts}
 
 

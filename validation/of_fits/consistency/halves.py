@@ -8,7 +8,7 @@ import numpy as np
 from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, stars_of
 from simulator.components import density
-from simulator.components.photometry import fiducial_ln_distance, in_context
+from simulator.components.photometry import fiducial_ln_distance, prepare_stars
 from simulator.components.population import relation_of
 from simulator.components.reddening import from_pivot_of
 from simulator.gaia import gaia_columns
@@ -42,7 +42,7 @@ def _quantities(model: Model, catalogue: Catalogue) -> Iterator[tuple[str, Array
     if (reddening := reddening_axis(model, catalogue)) is not None:
         yield "reddening", reddening, "Less reddened half", "More reddened half"
     yield "brightness", catalogue[gaia_columns(catalogue).magnitude or "mW"], "Bright half", "Faint half"
-    radius = density.rough_beyond_sun(model.galaxy, ln_distance, catalogue["l"], catalogue["b"], 0.0)
+    radius = density.approximate_beyond_sun(model.galaxy, ln_distance, catalogue["l"], catalogue["b"], 0.0)
     yield "Galactocentric radius", radius, "Inner Galaxy", "Outer Galaxy"
     # These are nearly the two celestial hemispheres, whose photometry and spectra come from different telescopes.
     yield "longitude", np.sin(np.radians(catalogue["l"])), "Half towards l = 270°", "Half towards l = 90°"
@@ -72,7 +72,7 @@ class SplitCoefficients:
             key: {} for key in _DIFFERENCE_PRIOR_SD if key in model.settings and model.is_free(key)
         }
         for name in model.campaigns:
-            stars = in_context(model, name, stars_of(catalogue, name))
+            stars = prepare_stars(model, name, stars_of(catalogue, name))
             relation = relation_of(model, name)
             columns: dict[str, Number] = relation.as_fundamental.columns(stars["logP"])
             columns["Z_W"] = relation.true_values(values, stars)["OH"].mean

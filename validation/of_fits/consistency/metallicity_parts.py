@@ -6,7 +6,7 @@ Anything else that changes across the Galaxy is confounded with the gradient, bu
 from likelihood.laplace import Laplace, Shifted
 from simulator.catalogue import Catalogue, stars_of
 from simulator.components import metallicity
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.physics import Number, weighted_sum
 from validation.of_fits.consistency.alternatives import JointFit
 from validation.of_fits.consistency.missing_terms import campaigns_with_a_gradient
@@ -27,7 +27,7 @@ def metallicity_parts(fit: Laplace, catalogue: Catalogue) -> Json:
         return {}
     radial: dict[tuple[str, Shifted], Number] = {}
     for name in with_gradient:
-        stars = in_context(model, name, stars_of(catalogue, name))
+        stars = prepare_stars(model, name, stars_of(catalogue, name))
         radial_columns = metallicity.trend_columns(model.metallicity_of(name)._replace(period_slope=None), stars)
         radial[name, "magnitude"] = _PRIOR_SD * weighted_sum(radial_columns, fit.values)
     added, mean, covariance = fit.refitted([radial])

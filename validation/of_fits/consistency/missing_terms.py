@@ -8,7 +8,7 @@ import numpy as np
 from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, Stars, kept_in, stars_of, with_kept
 from simulator.components import clusters, metallicity
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import field_of
 from simulator.components.reddening import from_pivot_of, measured_reddening, with_reddening
 from simulator.gaia import BRIGHT_TERM, COLOUR_TERM, STEP_TERMS, gaia_columns, gaia_terms
@@ -109,7 +109,7 @@ def _gradient_terms(model: Model, catalogue: Catalogue) -> Iterator[tuple[str, T
     if not with_gradient or any(campaign.OH_gradient_break for campaign in model.campaigns.values()):
         return
     beyond_sun = np.concatenate(
-        [in_context(model, name, stars_of(catalogue, name))["beyond_sun"] for name in with_gradient]
+        [prepare_stars(model, name, stars_of(catalogue, name))["beyond_sun"] for name in with_gradient]
     )
     if _has_both_sides(beyond_sun + model.galaxy.sun_radius > _BREAK_RADIUS):
         bend = {"OH_gradient_break": {"radius": _BREAK_RADIUS, "change": "OH_gradient_break"}}
@@ -160,7 +160,7 @@ def _new_columns(model: Model, changed: Model, catalogue: Catalogue, values: Val
     columns: dict[str, dict[tuple[str, Shifted], Number]] = {key: {} for key in new}
     values = changed.values(values)
     for name in model.campaigns:
-        stars = in_context(changed, name, stars_of(catalogue, name))
+        stars = prepare_stars(changed, name, stars_of(catalogue, name))
         for key, target, column in _linear_columns(changed, name, values, stars):
             if prior := new.get(source := changed.source_of(key)):
                 columns[source][name, target] = prior.slope(0.0) * np.nan_to_num(column)

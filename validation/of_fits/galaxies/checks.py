@@ -8,7 +8,7 @@ from scipy.special import bdtrc
 
 from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
 from simulator.components import mixture
-from simulator.components.photometry import in_context
+from simulator.components.photometry import prepare_stars
 from simulator.components.population import group_of
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
@@ -57,7 +57,7 @@ def _check_outliers(model: Model, name: str, label: str, values: Values, stars: 
     group = group_of(model, name)
     if group.scatter.outliers is None:
         return Outcome({})
-    parts = group.magnitudes(values, in_context(model, name, stars))
+    parts = group.magnitudes(values, prepare_stars(model, name, stars))
     is_outlier = mixture.responsibilities(parts, stars["mW"], group.limit, values).outlier_probability > 0.5
     count, total = int(is_outlier.sum()), len(is_outlier)
     chance_limit = np.argmax(bdtrc(np.arange(total + 1), total, _USUAL_OUTLIER_FRACTION) < 0.01) / total

@@ -9,7 +9,7 @@ from likelihood.density.exact import Likelihood
 from likelihood.posterior import ExactPosterior
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
-from simulator.ladder.rungs import rungs_of, supernovae_of, table_of, upper_rungs
+from simulator.ladder.rungs import ladder_section, rungs_of, supernovae_of, upper_rungs
 from simulator.model.description import Model, build_model
 from simulator.model.ladder import HOSTS, SELECTIONS, HostSelection
 from simulator.support.tasks import Chunk, ChunkRunner, stream
@@ -52,7 +52,7 @@ def _without_milky_way(model: Model) -> Model:
 
 def _without_anchors(model: Model, catalogue: Catalogue) -> Iterator[Case]:
     """Yield a case without each galaxy's geometric distance, which keeps its stars, and one without the Milky Way."""
-    has_milky_way = bool(model.campaigns or table_of(model).zero_points)
+    has_milky_way = bool(model.campaigns or ladder_section(model).zero_points)
     if len(model.geometric) + has_milky_way < 2:
         return
     for name in model.geometric:
@@ -75,7 +75,7 @@ def _other_selections(model: Model, catalogue: Catalogue) -> Iterator[Case]:
 
     A volume without a limit is wrong however the hosts were selected, so its shift is shown but not counted.
     """
-    for rule in (rule for rule in SELECTIONS if rule != table_of(model).hosts.selection):
+    for rule in (rule for rule in SELECTIONS if rule != ladder_section(model).hosts.selection):
         changed = model.replace({"ladder": {"hosts": {"selection": rule}}})
         if rule == "volume":
             yield Variant(_SELECTION_LABELS[rule], "extreme", changed), catalogue

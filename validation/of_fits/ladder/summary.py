@@ -6,7 +6,7 @@ import numpy as np
 
 from simulator.catalogue import Catalogue
 from simulator.ladder.reduction import reduction_of
-from simulator.ladder.rungs import Rungs, coefficients_at, rungs_of, table_of, upper_rungs
+from simulator.ladder.rungs import Rungs, coefficients_at, ladder_section, rungs_of, upper_rungs
 from simulator.model.description import Model
 from simulator.model.ladder import SELECTIONS
 from validation.findings import finding
@@ -35,7 +35,7 @@ def error_budget(model: Model, draws: Draws) -> dict[str, float]:
 
 def _host_moduli(rungs: Rungs, magnitudes: np.ndarray, coefficients: np.ndarray) -> dict[str, Json]:
     """Return each host's modulus from its Cepheids alone and from its supernovae alone, at fixed coefficients."""
-    averages = {"cepheids": rungs.by_cepheids.of_the_first(len(rungs.hosts)), "supernovae": rungs.by_supernovae}
+    averages = {"cepheids": rungs.by_cepheids.first_galaxies(len(rungs.hosts)), "supernovae": rungs.by_supernovae}
     hosts: dict[str, Json] = {name: {} for name in rungs.hosts}
     for kind, average in averages.items():
         moduli = average.modulus(magnitudes, coefficients)
@@ -72,14 +72,14 @@ def ladder_summary(model: Model, catalogue: Catalogue, draws: Draws) -> Json:
 
 def check_ladder(model: Model, parameters: Mapping[str, Json]) -> Outcome:
     """Note the assumed selection of hosts, and fail the fit if H0 or M_B lies near a bound of its prior."""
-    selection = table_of(model).hosts.selection
+    selection = ladder_section(model).hosts.selection
     outcome = Outcome(
         {},
         notes=[
             f"The hosts are modelled {SELECTIONS[selection]}. The Hubble flow gets no further selection correction."
         ],
     )
-    if selection == "volume" and not table_of(model).hosts.rules:
+    if selection == "volume" and not ladder_section(model).hosts.rules:
         outcome.warnings.append(
             "A uniform-in-volume prior with no selection describes no real sample of hosts, and biases H0 low."
         )
