@@ -83,7 +83,8 @@ class MockBatch:
         return (self[row] for row in range(len(self)))
 
     def __repr__(self) -> str:
-        return "\n".join([f"{len(self):,} mock catalogues of {', '.join(self._mocks.stars)}.", *self.notes])
+        parts = ["a ladder" if self._mocks.design[name].ladder else name for name in self._mocks.stars]
+        return "\n".join([f"{len(self):,} mock catalogues of {', '.join(parts)}.", *self.notes])
 
     @cached_property
     def columns(self) -> dict[str, np.ndarray]:

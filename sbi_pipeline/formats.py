@@ -15,7 +15,7 @@ class Format(NamedTuple):
     asymmetric_variances: bool = False  # the targets allow for a variance rising more on one side than on the other
     splits_topics: bool = False  # a population's selection, scatter and metallicities have separate subnetworks
     learned_summaries: bool = False  # summaries are learned for the user's rules and effects
-    refined_pilot: bool = False  # the conditional pilot fit uses REML, observed information and profiles
+    refined_pilot: bool = False  # the conditional pilot fit has observed information, and profiles its noise
 
 
 _FIRST = Format(1)

@@ -1,7 +1,7 @@
 """Adding a robustness check's verdict and systematic errors to a result's summary, and removing them again."""
 
 from cepheid_sbi.report.inherited import without_inherited
-from validation.findings import Finding
+from cepheid_sbi.report.verdict import stored_checks
 from validation.of_fits.consistency.verdict import systematics_of
 from validation.outcome import Json
 
@@ -47,10 +47,7 @@ def with_robustness(summary: Json, check: Json) -> Json:
         verdict[key] = existing + new
         added += new
     verdict["diagnostics"] = summary["diagnostics"] | {_ADDED: added}
-    fallback = [Finding("model_check", "not run").as_json()]
     replaced = {"robustness", *(row["name"] for row in check["checks"])}
-    verdict["checks"] = [row for row in summary.get("checks", fallback) if row["name"] not in replaced] + check[
-        "checks"
-    ]
+    verdict["checks"] = [row for row in stored_checks(summary) if row["name"] not in replaced] + check["checks"]
     errors = {key: check[key] for key in ("consistency", "systematics") if key in check}
     return summary | verdict | errors | {"passed": not verdict["problems"]}

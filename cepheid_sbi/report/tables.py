@@ -36,7 +36,7 @@ _DERIVED = (
     ("M_W_at_FeH_0", AT_SOLAR_IRON, "mag", SHARED),
     ("preferred_coefficient", "Preferred Wesenheit coefficient", "", (*SHARED, LEAK, CURVATURE)),
 )
-_POPULATION_SUFFIXES = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth")
+_POPULATION_SUFFIXES = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth", ".f_OH")
 _SUMMARY_KEYS = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
 
 

@@ -18,6 +18,7 @@ _MAX_LINES = 12
 _MAX_CHECKS_NAMED = 4  # failed checks in a caveat
 _METHOD_CHECKS = ("bias", "coverage", "predictive")  # checks whose numbers stay quotable even if the check fails
 _NOT_FOR_QUOTING = "These numbers are not for quoting."
+_EARLIER_REASONS = {"no colour": "no_colour", "no mode was found": "no_mode"}  # by value, for rows stored without one
 
 
 class Reservation(NamedTuple):
@@ -143,18 +144,18 @@ def _quoting_advice(summary: Json) -> str:
     return "These numbers can be quoted: the posterior was sampled well, and the model describes the stars."
 
 
-def checks(summary: Json) -> list[Json]:
-    """Return the summary's checks, with their current titles under the key "asks".
+def stored_checks(summary: Json) -> list[Json]:
+    """Return the summary's checks. A posterior from before they were listed gets a model check that was not run."""
+    return summary.get("checks", [Finding("model_check", "not run").as_json()] if _is_a_posterior(summary) else [])
 
-    A posterior that was stored before summaries listed their checks gets one row, for a model check that was not run.
-    """
-    default_checks = [Finding("model_check", "not run").as_json()] if _is_a_posterior(summary) else []
+
+def checks(summary: Json) -> list[Json]:
+    """Return the summary's checks, with their current titles under the key "asks"."""
     rows = []
-    for row in summary.get("checks", default_checks):
-        lacks_colour = (row["name"], row["status"]) == ("reddening", "not run")  # for rows stored without a reason
+    for row in stored_checks(summary):
         title = CHECKS[row["name"]].title if row["name"] in CHECKS else row["asks"]
         title = f"{row['part']}: {title}" if row["part"] else title
-        rows.append({"reason": "no_colour" if lacks_colour else ""} | row | {"asks": title})
+        rows.append({"reason": _EARLIER_REASONS.get(row["value"], "")} | row | {"asks": title})
     return rows
 
 

@@ -60,7 +60,7 @@ class ConditionalFit:
         """
         self.model = model
         self.observed_information = False  # until the last step, since it can be negative far from the mode
-        self.precision: type[np.float32 | np.float64] = np.float32 if fast or refined else np.float64
+        self.dtype: type[np.float32 | np.float64] = np.float32 if fast or refined else np.float64
         steps = _FAST_TEMPERING if fast else _TEMPERING
         size = len(next(iter(batch.values()))["mW"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
@@ -228,8 +228,8 @@ class ConditionalFit:
             step = np.sum(weighted_slope * rows.residual, axis=1) / np.sum(weighted_slope * rows.slopes[key], axis=1)
             self.linear.start_at({key: np.ravel(values[key]) + step})
 
-    def _in_precision(self, arrays: Values) -> dict[str, Array]:
-        return {key: np.asarray(array, self.precision) for key, array in arrays.items()}
+    def _in_dtype(self, arrays: Values) -> dict[str, Array]:
+        return {key: np.asarray(array, self.dtype) for key, array in arrays.items()}
 
     def _corrected_parallax(self, name: str, values: Values, stars: Stars) -> Array:
         """Return the measured parallaxes, corrected for the offset and for the fitted pattern on the sky."""
@@ -252,14 +252,14 @@ class ConditionalFit:
         return variances
 
     def evaluate(self) -> Evaluation:
-        """Evaluate the posterior of the campaigns' data at the present scores, without taking a step."""
+        """Evaluate the posterior at the present scores, without taking a step."""
         linear = self.linear
-        values = self._in_precision(self.values)
+        values = self._in_dtype(self.values)
         total = -add_up(np.sum(block.scores**2, axis=1) for block in self.blocks) / 2
         gradient = 0 * linear.scores
         log_determinant = 0 * total
         for name, field in self.fields.items():
-            stars = self._in_precision(self.stars[name])
+            stars = self._in_dtype(self.stars[name])
             measured = self._corrected_parallax(name, values, stars)
             error = field.distance.parallax_error(values, stars)
             fits = [
@@ -278,12 +278,17 @@ class ConditionalFit:
                 residual, variance = metallicity.population_residual(noisy, values, stars)
                 by_star = by_star - metallicity.is_known(noisy, stars) * (residual**2 / variance + np.log(variance)) / 2
             total += by_star.sum(axis=1)
+        for name in self.anchors:
+            equations = self._anchor_equations(name, self.values)
+            total += np.sum(np.log(equations.weight) - equations.residual**2, axis=1) / 2
+            slopes = linear.stacked(equations.slopes, equations.score.shape)
+            gradient[:, : len(linear.priors)] += np.matvec(slopes, equations.score)
         return Evaluation(total, gradient * linear.chain - linear.scores, log_determinant)
 
     def _campaign_equations(self, name: str, values: Values, tempering: float, holds_noise: bool) -> Equations:
         field = self.fields[name]
-        stars = self._in_precision(self.stars[name])
-        values = self._in_precision(values)
+        stars = self._in_dtype(self.stars[name])
+        values = self._in_dtype(values)
         measured = self._corrected_parallax(name, values, stars)
         error = field.distance.parallax_error(values, stars) + 0.3 * tempering**2
         parts = distance_given_photometry(field, values, stars)
@@ -314,7 +319,7 @@ class ConditionalFit:
         factor_score = values["f_parallax"] * stars["parallax_err"] ** 2 * excess
         noise = {} if field.distance.in_clusters else {"f_parallax": factor_score}
         # A scatter also shifts its stars through the distance prior, so its score is a finite difference.
-        delta = _DIFFERENCE_STEPS[self.precision]
+        delta = _DIFFERENCE_STEPS[self.dtype]
         for key in (key for key in field.scatter.widths if key in self.noise.sources):
             shifted = distance_given_photometry(field, {**values, key: values[key] + delta}, stars)
             after = sum(_fit_component(part, measured, error, 0).density for part in shifted) + floor

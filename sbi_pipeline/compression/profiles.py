@@ -34,7 +34,7 @@ def _log_marginal(fit: ConditionalFit) -> Array:
 
 
 def _refit(fit: ConditionalFit, change: Array, with_density: bool) -> _Refit:
-    """Take one step with the normal scores of the metallicities' parameters changed, and leave `fit` as it was."""
+    """Take one step with the normal scores of the metallicities' parameters changed, and restore the estimates."""
     before = [(block.scores, block.precision) for block in fit.blocks]
     fit.hyperparameters.scores = fit.hyperparameters.scores + change
     fit.step()

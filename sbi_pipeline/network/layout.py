@@ -144,15 +144,14 @@ def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
     kinds = list(kind_of.values())
 
     def informs(kind: str, feature: Feature) -> bool:
-        if feature.parameter == "Z_W" and feature.role == "observed":
-            return True
-        if kind_of.get(feature.parameter) == "hyperparameter" and feature.role == "weights":
-            return kind != "linear"
-        if kind == "hyperparameter" or feature.is_extreme:
-            return False
-        if (feature_kind := kind_of.get(feature.parameter)) is None:
-            return True
-        return feature_kind == kind if feature.role == "weights" else (feature_kind, kind) == ("noise", "linear")
+        """Return whether the targets of one kind read a summary."""
+        about = kind_of.get(feature.parameter)
+        if about is None:  # a description of the residuals
+            return kind != "hyperparameter" and not feature.is_extreme
+        if feature.role == "weights":  # a correlation or a profile, which describes the posterior's shape
+            return about == kind or (about, kind) == ("hyperparameter", "noise")
+        # The others are pilot estimates. Z_W couples every kind, and the noise weights the stars.
+        return feature.parameter == "Z_W" or (about, kind) == ("noise", "linear")
 
     def input_columns(kind: str) -> list[int]:
         targets = [i for i in range(size) if kinds[i] == kind or i in spreads]
@@ -164,6 +163,8 @@ def _joint_layout(summaries: ConditionalSummaries, width: int) -> Layout:
         ]
 
     def is_parent(j: int, i: int) -> bool:
+        if i in spreads and names[j].endswith(".sigma_int"):
+            return True
         return kinds[i] in ("linear", kinds[j]) or (kinds[i] == "noise" and j in spreads)
 
     order = sorted(range(size), key=linear.__contains__)

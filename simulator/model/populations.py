@@ -62,7 +62,7 @@ class PopulationTable(FileTable):
     )
     mu_OH: Setting = about("mean of [O/H]")
     sigma_OH: Setting = about("standard deviation of [O/H]")
-    OH_err: float = about("measurement error of [O/H] [dex]", 0.06, gt=0)
+    OH_err: float = about("error of [O/H] for stars that have none of their own [dex]", 0.06, gt=0)
     mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
     photometric_offset: Setting | None = about("measured minus true magnitude [mag]", None)
     cuts: dict[str, CutTable] = about("<quantity>_min or _max; a width of 0 is sharp", {})

@@ -103,7 +103,7 @@ def _sequences_outcome(fitted: Mixture | None, label: str) -> Outcome:
             f"The stars of {label} lie on {len(fitted.levels)} parallel sequences that span "
             f"{np.ptp(fitted.levels):.2f} mag. From the brightest to the faintest, they hold {shares} of the stars."
         )
-    return _threshold_outcome("sequences", log_ratio, _LOG_LIKELIHOOD_RATIOS, "{:.1f} in ln L", message)
+    return _threshold_outcome("sequences", log_ratio, _LOG_LIKELIHOOD_RATIOS, "Δln L = {:.1f}", message)
 
 
 def _check_names(anchor: Anchor) -> list[str]:
