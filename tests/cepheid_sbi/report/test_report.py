@@ -48,7 +48,7 @@ def test_the_verdict_comes_first_and_every_check_has_a_row(result):
 
 def test_a_stored_result_that_never_had_a_model_check_says_so():
     shown = repr(cs.load_result(ROOT / "tests/formats/1/result"))
-    assert re.search(r"not run +Does the model describe", shown) and "can be quoted" not in shown
+    assert re.search(r"not run +Goodness of fit", shown) and "can be quoted" not in shown
 
 
 def test_the_manual_has_an_entry_for_every_check():

@@ -19,6 +19,7 @@ from validation.of_fits.consistency.missing_terms import missing_terms
 from validation.outcome import AT_SOLAR_IRON, Json
 
 _REFITTED_BELOW = 0.05  # a p-value; for more significant terms, one Newton step overshoots by a third or more
+_REFITTED_SHIFT = 1.0  # in σ; a missing term that moves a coefficient further is refitted, whatever its p-value
 
 
 def _combinations(model: Model, names: Sequence[str]) -> tuple[list[str], np.ndarray]:
@@ -116,7 +117,10 @@ class Alternatives:
         """
         given_indices = self._indices.get(given, [])
         one_step = self._joint_fit(self._added, given_indices, self._indices[label])
-        if one_step.p_value > _REFITTED_BELOW:
+        sds = np.array([row["sd"] for row in self.estimates.values()])
+        is_term = any(term.label == label for term in self.missing)
+        moves_far = is_term and np.any(np.abs(one_step.shift) > _REFITTED_SHIFT * sds)
+        if one_step.p_value > _REFITTED_BELOW and not moves_far:
             return one_step
         columns = self._columns[label] + self._columns.get(given, [])
         start = JointFit.of(self._added.only(self._indices[label] + given_indices)).added
