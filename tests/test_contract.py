@@ -93,6 +93,7 @@ def pass_rate_errors(model, given, rng, detecting=None):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [*EXACT, *VARIANTS], indirect=True)
 def test_the_score_of_a_mock_is_zero_at_its_truth(model):
     found = scores(model, model)
@@ -111,6 +112,7 @@ def _scores_of_text(text):
     return scores(model, model, 4000)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("options")
 @pytest.mark.parametrize(
     ("option", "likelihood"),
@@ -143,6 +145,7 @@ def test_a_new_option_without_an_example_is_noticed():
     assert {"campaigns.C22.metallicity=exact", "anchors.N4258.metallicity=absent", "galaxy.warp"} <= OPTIONS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option",
     ["outliers", "galaxy.warp", "campaigns.C22.OH_gradient", "overtones", "sky_errors", "reddening", "slope_break"],
@@ -163,6 +166,7 @@ def test_the_score_exposes_what_a_galaxys_fit_lacks(option):
     assert worst(scores(made.replace({"anchors": {"N4258": {"sigma_int": inferred(0.04, 0.08)}}}), plain, 500)) > LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["forward", "conditional"])
 @pytest.mark.parametrize("correlation", [0.0, 0.01])
 def test_each_stars_own_metallicity_error_is_in_both(likelihood, correlation):
@@ -195,6 +199,7 @@ def test_the_pivot_offset_is_in_both():
     assert abs(scores(published, published.replace({"as_published": False}), 500)["LMC.mu"]) > LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", ["mw", "spiral", "extinction", "mw-q-colour", "mw-shared-scatter", "mock-c22", *VARIANTS], indirect=True
 )
@@ -205,6 +210,7 @@ def test_the_detection_probability_is_the_pass_rate_across_the_prior(model):
         assert max(map(abs, pass_rate_errors(model, given, rng))) < LIMIT, given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option",
     [

@@ -29,6 +29,7 @@ def parse(arguments):
     return command.make_context("cepheid-sbi", arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, cli, request):
     if any(mark == "needs-data" for _, mark, _ in blocks(page)):

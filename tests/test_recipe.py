@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("simulator", "likelihood", "sbi_pipeline", "validation", "cepheid_sbi")
 USE_IT = """
@@ -38,6 +40,7 @@ assert abs(neural["mean"] - found["mean"]) < found["sd"] and neural["sd"] < 2 * 
 """
 
 
+@pytest.mark.slow
 def test_a_new_term_takes_one_file_and_one_line(tmp_path):
     page = (ROOT / "docs/contributing.md").read_text("utf-8")
     (file, source), (_, line) = re.findall(r"^```py ?(?:file=)?(.*)\n((?:.*\n)*?)```$", page, re.MULTILINE)

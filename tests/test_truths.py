@@ -41,6 +41,7 @@ class Recording(dict):
         return super().__getitem__(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, model in MODELS.items() if not intractable_terms(model)])
 def test_a_likelihood_infers_every_free_value_that_it_reads_and_is_prepared_without_truths(name, monkeypatch):
     import jax
@@ -64,6 +65,7 @@ def test_the_linearised_likelihood_asks_for_a_threshold_that_it_cannot_infer():
         cs.fit(cs.simulate("mw"), {"extends": "mw", "likelihood": "linearised"})
 
 
+@pytest.mark.slow
 def test_other_truths_give_the_same_draws_from_both_engines():
     model = c27_with(
         cuts={"mW_min": {"width": inferred(0.1, 0.3)}, "logP_min": {"at": 0.5, "width": inferred(0.02, 0.2)}}

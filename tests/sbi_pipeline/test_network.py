@@ -162,6 +162,7 @@ def test_a_row_that_is_not_finite_stops_training():
         )
 
 
+@pytest.mark.slow
 def test_one_network_serves_a_range_of_sizes_and_errors():
     network = cs.train(
         None, quick(), stars={"C27": (10, 300)}, error_scale=(0.5, 2), simulations=8000, epochs=6, progress=False

@@ -10,6 +10,7 @@ def files_in(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_scribe_writes_a_result_as_the_result_itself_does(tmp_path, monkeypatch):
     result = cs.load_result(Path(__file__).parents[2] / "formats/2/result")
     result.save(tmp_path / "own")

@@ -12,6 +12,7 @@ def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_run_on_a_mock_writes_every_part(cli):
     # Without a cut the stars pile up at the distance limit, the hard case for the network's rough fit.
     Path("quick.toml").write_text(to_toml(quick()), "utf-8")
@@ -27,6 +28,7 @@ def test_run_on_a_mock_writes_every_part(cli):
     assert "Use one of" in cli("h0", "out")[1] and not Path("out.partial").exists()
 
 
+@pytest.mark.slow
 def test_run_without_an_exact_likelihood_checks_by_coverage(cli):
     model = quick().replace({"campaigns": {"C27": {"cuts": {"fractional_parallax_error_max": {"at": 0.03}}}}})
     Path("cut.toml").write_text(to_toml(model), "utf-8")
@@ -39,6 +41,7 @@ def test_run_without_an_exact_likelihood_checks_by_coverage(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_table_without_positions_or_metallicities_gets_a_model_that_fits(cli):
     mock = cs.simulate("mock-c22", stars={"C22": 60})
     rows = zip(*(mock[key] for key in ("logP", "mW", "parallax")), strict=True)

@@ -4,6 +4,7 @@ import time
 from contextlib import ExitStack
 
 import numpy as np
+import pytest
 import torch
 from distributed import LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -33,6 +34,7 @@ def test_a_killed_worker_loses_nothing_and_repeats_nothing(tmp_path):
     assert os.getpid() not in {part["worker"].item() for part in chunks}
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers():
     options = {"simulations": 12_000, "epochs": 1, "progress": False}
     alone, shared = (cs.train(None, quick(), jobs=jobs, **options)._posterior.estimator.state_dict() for jobs in (1, 2))

@@ -100,6 +100,7 @@ def test_a_few_strays_among_cepheids_are_left_out_and_counted():
     assert "Left out 2 stars of other modes or types: 2 RRab" in " ".join(for_model(stars, proposed(stars)).notes)
 
 
+@pytest.mark.slow
 def test_candles_are_never_mixed(result, table):
     cepheids = few(["DCEP"] * 6, 5.0)
     for refused in (
@@ -117,6 +118,7 @@ def test_candles_are_never_mixed(result, table):
         cs.read_catalogue(Table({key.replace("FeH", "OH"): table[key] for key in table.colnames}))
 
 
+@pytest.mark.slow
 def test_the_unedited_proposal_finds_the_truth_and_the_report_follows_the_candle(result, tmp_path):
     assert result.summary["model_check"]["status"] == "passed" and worst_pull(result, RR_LYRAE) < 3.5
     assert "Left out 3 stars of other modes or types: 3 RRd" in " ".join(result.summary["notes"])
@@ -128,6 +130,7 @@ def test_the_unedited_proposal_finds_the_truth_and_the_report_follows_the_candle
     assert cs.load_result(tmp_path / "fit").model == result.model
 
 
+@pytest.mark.slow
 def test_a_galaxy_and_single_stars_get_their_distances(result, table):
     rng = np.random.default_rng(1)
     is_overtone = np.arange(300) < 100
@@ -156,6 +159,7 @@ def test_overtones_without_labels_are_two_sequences(table):
             assert ("two parallel sequences" in checked.message) == is_found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["forward", "conditional"])
 def test_another_candle_is_the_same_in_the_simulator_and_the_likelihood(likelihood, table):
     model = proposed(cs.read_catalogue(table)).replace({"sky_errors": False, "likelihood": likelihood})
@@ -164,6 +168,7 @@ def test_another_candle_is_the_same_in_the_simulator_and_the_likelihood(likeliho
     assert worst(scores(model, model.replace({"candle": {"first_overtone": {"shift": 0.1}}}), 4000)) > LIMIT
 
 
+@pytest.mark.slow
 def test_a_users_candle_is_a_file(cli):
     type_ii(300, np.random.default_rng(0)).write("stars.csv")
     guide = (ROOT / "docs" / "candles.md").read_text("utf-8")
@@ -216,6 +221,7 @@ def fit_the_real_stars(cli, folder, periods, magnitude):
     return json.loads(Path("fit/summary.json").read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("magnitude", PUBLISHED)
 def test_the_real_stars_from_their_four_files(magnitude, samples, cli):
     summary = fit_the_real_stars(cli, samples / "rr_lyrae", samples / "rr_lyrae" / "monson2017_periods.txt", magnitude)
@@ -224,6 +230,7 @@ def test_the_real_stars_from_their_four_files(magnitude, samples, cli):
         assert abs(summary["parameters"][name]["mean"] - mean) < 0.7 * sd, name
 
 
+@pytest.mark.slow
 def test_the_real_stars_without_their_types_are_not_for_quoting(samples, cli):
     text = (samples / "rr_lyrae" / "monson2017_periods.txt").read_text("utf-8")
     Path("periods.txt").write_text(text.replace("RRab", "-").replace("RRc", "-").replace("RRd", "-"))
@@ -231,6 +238,7 @@ def test_the_real_stars_without_their_types_are_not_for_quoting(samples, cli):
     assert "overtones may be hidden" in " ".join(summary["warnings"]) and "Do not quote" in repr(cs.load_result("fit"))
 
 
+@pytest.mark.slow
 def test_robustness_takes_overtones_and_follows_the_candle():
     stars = cs.read_catalogue(rr_lyrae(40, np.random.default_rng(0)))
     check = cs.validate_robustness(cs.fit(stars, proposed(stars), draws=500, progress=False), progress=False)

@@ -30,17 +30,20 @@ def own_pulls(calibration, declared, **options):
         yield (modulus["mean"] - 25) / modulus["sd_stars"], any("incomplete" in w for w in found.summary["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"blends": 0.08}, {"lost": 1 / 3}])
 def test_a_modulus_is_unbiased_with_blends_and_with_a_limit(calibration, options):
     pulls, warned = np.transpose(list(own_pulls(calibration, "lost" in options, **options)))
     assert abs(pulls.mean()) < 3.5 / 25**0.5 and abs(pulls.std() - 1) < 3.5 / 50**0.5 and warned.sum() <= 1
 
 
+@pytest.mark.slow
 def test_ignoring_a_limit_is_biased_and_is_warned_of(calibration):
     pulls, warned = np.transpose(list(own_pulls(calibration, False, lost=1 / 3)))
     assert pulls.mean() < -3.5 / 25**0.5 and warned.sum() >= 23
 
 
+@pytest.mark.slow
 def test_the_error_is_split_and_the_calibrations_part_is_shared(calibration, tmp_path):
     first, second = far(0, 3000, blends=0.08)[0], far(1, name="<b>$Y", modulus=28.0)[0]
     found = cs.distances(calibration, vstack([first, second]), metallicity=(-0.16, 0.1), **BAND)
@@ -78,6 +81,7 @@ def test_a_prior_in_volume_moves_a_modulus_outwards(calibration):
     assert volume.mean() - flat.mean() == pytest.approx(0.6 * np.log(10) * flat.var())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "given", "said"),
     [
@@ -130,6 +134,7 @@ def test_each_star_of_the_disc_has_its_own_distance(calibration):
     assert abs(pulls.mean()) < 4 / 4000**0.5 and abs(pulls.std() - 1) < 4 / 8000**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["1", "2"])
 def test_the_command_opens_results_of_earlier_releases(cli, release):
     far(0)[0].write("far.csv")

@@ -42,6 +42,7 @@ def statuses(summary):
     return {row["name"]: row["status"] for row in summary["checks"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "check"),
     [
@@ -67,6 +68,7 @@ def test_labelled_overtones_and_a_few_blends_pass(calibration):
         assert found.passed and not found.summary["warnings"] and abs(modulus["mean"] - 25) < 4 * modulus["sd_stars"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("overtones", "status"), [(0, "passed"), (102, "failed")])
 def test_a_galaxy_in_a_fit_gets_the_same_checks(overtones, status):
     anchor = galaxy(name="LMC", modulus=18.477)
@@ -98,6 +100,7 @@ def modulus_of(found):
     return np.median(found.stars["modulus"]), np.median(found.stars["calibration_err"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [galaxy, in_the_disc])
 @pytest.mark.parametrize(("column", "label"), [("Src", "B"), ("src", "B"), ("Src", "b")])
 @pytest.mark.parametrize(("adds_to", "measured"), [("magnitude", "mW"), ("metallicity", "OH")])

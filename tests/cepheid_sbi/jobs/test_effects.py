@@ -102,6 +102,7 @@ def trained():
     return built_in, cs.simulate(built_in), cs.train(None, model, simulations=15_000, progress=False)
 
 
+@pytest.mark.slow
 def test_the_network_sees_an_effect_as_nuts_sees_the_built_in_term_and_says_what_it_did_not_learn(trained):
     built_in, stars, network = trained
     exact = cs.fit(stars, built_in, check=False, progress=False).draws
@@ -114,6 +115,7 @@ def test_the_network_sees_an_effect_as_nuts_sees_the_built_in_term_and_says_what
     assert "C27.change" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_stored_network_names_its_effects_and_infers_without_them(trained, tmp_path):
     _, stars, network = trained
     network.save(tmp_path / "network")

@@ -37,6 +37,7 @@ def result(table):
     return cs.fit(catalogue, proposed(catalogue), progress=False)
 
 
+@pytest.mark.slow
 def test_the_unedited_proposal_finds_the_truth_and_accounts_for_every_star(table, result):
     assert result.passed and result.summary["model_check"]["status"] == "passed" and np.abs(pulls(result)).max() < 3.5
     for name, truth in {"f_parallax": 1.3, "OH_gradient": -0.055, "M_W_1O": -6.534, "outlier_share": 0.06}.items():
@@ -51,12 +52,14 @@ def test_the_unedited_proposal_finds_the_truth_and_accounts_for_every_star(table
     assert chance[f"star-{np.argmax(table['parallax']) + 1}"] > 0.99 and np.median(list(chance.values())) < 0.06
 
 
+@pytest.mark.slow
 def test_the_forward_proposal_is_wrong_there_and_says_so(table):
     catalogue = cs.read_catalogue(table, where="mode=DCEP_F")
     result = cs.fit(catalogue, proposed(catalogue, likelihood="forward"), chains=2, draws=200, progress=False)
     assert np.abs(pulls(result)).max() > 5 and result.summary["model_check"]["status"] == "gross misfit"
 
 
+@pytest.mark.slow
 def test_it_reads_back_and_predicts_its_parallaxes(result, cli):
     result.save("out")
     again = cs.load_result("out")
@@ -64,6 +67,7 @@ def test_it_reads_back_and_predicts_its_parallaxes(result, cli):
     assert cli("validate", "predictive", "out")[0] == 0
 
 
+@pytest.mark.slow
 def test_mocks_keep_the_stars_and_draw_the_parallaxes_again(result):
     stars, mock = result.catalogue, cs.simulate(result.model, like=result.catalogue)
     for key in stars.columns:
@@ -80,11 +84,13 @@ def small(**changes):
     return catalogue, proposed(catalogue).replace({"sky_errors": False})
 
 
+@pytest.mark.slow
 def test_a_deep_and_scattered_sample_is_told_that_its_density_matters():
     result = cs.fit(*small(scatter=0.35, depth=16), progress=False)
     assert "depends on the distance prior" in " ".join(result.summary["problems"] + result.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_sample_without_near_stars_is_too_faint():
     catalogue, model = small(depth=17)
     result = cs.fit(
@@ -93,6 +99,7 @@ def test_a_sample_without_near_stars_is_too_faint():
     assert not result.passed and "too faint" in " ".join(result.summary["problems"])
 
 
+@pytest.mark.slow
 def test_a_cut_on_parallax_is_found_and_once_declared_is_modelled():
     stars = cs.read_catalogue(gaia_like(700, np.random.default_rng(2), depth=15))
     stars = stars.select(stars["parallax"] > 8 * stars["parallax_err"])
@@ -104,6 +111,7 @@ def test_a_cut_on_parallax_is_found_and_once_declared_is_modelled():
     assert declared.summary["model_check"]["status"] == "passed" and np.abs(pulls(declared)).max() < 3.5
 
 
+@pytest.mark.slow
 def test_the_fit_and_its_robustness_check_both_fail_where_the_periods_disagree():
     model = cs.load_model("mw-conditional")
     stars = cs.simulate(model, stars={"C22": 150, "C27": 150})

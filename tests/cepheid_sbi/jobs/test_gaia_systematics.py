@@ -81,17 +81,20 @@ def result(stars):
     return cs.fit(stars, proposed(stars), **QUICK)
 
 
+@pytest.mark.slow
 def test_each_is_recovered_and_told_from_its_absence(result):
     assert np.abs(pulls(result, TRUTH | PUT_IN | LEFT_OUT)).max() < 3.5
     assert np.abs(pulls(result, WITHOUT_THEM)).min() > 3.5
     assert result.summary["model_check"]["status"] == "passed"
 
 
+@pytest.mark.slow
 def test_the_model_without_them_is_biased(stars):
     model = without_gaia_terms(proposed(stars)).replace(PLAIN)
     assert np.abs(pulls(cs.fit(stars, model, check=False, **QUICK), TRUTH)).max() > 3.5
 
 
+@pytest.mark.slow
 def test_a_saved_result_keeps_them_and_its_methods_name_them(result, tmp_path):
     result.save(tmp_path / "fit")
     assert cs.load_result(tmp_path / "fit").model == result.model
@@ -100,6 +103,7 @@ def test_a_saved_result_keeps_them_and_its_methods_name_them(result, tmp_path):
         assert words in page
 
 
+@pytest.mark.slow
 def test_a_network_learns_them():
     stars = mock(200)
     model = proposed(stars)
@@ -139,11 +143,13 @@ def further():
     return cs.fit(stars, proposed(stars).replace(FURTHER), **QUICK)
 
 
+@pytest.mark.slow
 def test_dipoles_and_a_break_in_the_gradient_are_recovered_and_told_from_their_absence(further):
     assert np.abs(pulls(further, TRUTH | FLAWS)).max() < 3.5
     assert np.abs(pulls(further, dict.fromkeys(FLAWS, 0.0))).min() > 3.5
 
 
+@pytest.mark.slow
 def test_the_report_writes_out_dipoles_and_the_break(further, tmp_path):
     further.save(tmp_path / "fit")
     assert cs.load_result(tmp_path / "fit").model == further.model
@@ -152,6 +158,7 @@ def test_the_report_writes_out_dipoles_and_the_break(further, tmp_path):
         assert words in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dipole", "is_flat"), [(FLAWS["faint_dipole"], True), (0.0, False)])
 def test_the_figure_of_longitude_shows_a_dipole_that_the_offset_lacks(further, dipole, is_flat):
     values = further.model.values(means(further) | TRUTH | FLAWS | {"faint_dipole": dipole})
@@ -163,6 +170,7 @@ def test_the_figure_of_longitude_shows_a_dipole_that_the_offset_lacks(further, d
     assert abs(amplitude - (0 if is_flat else -FLAWS["faint_dipole"])) < FLAWS["faint_dipole"] / 2
 
 
+@pytest.mark.slow
 def test_distances_take_a_dipole_in_the_milky_way_and_not_in_a_galaxy(further):
     table = table_of(10, seed=1)  # too few for a law of the dust, so each E(B−V) is taken at face value
     table["l"], table["OH_err"] = 30.0, 1e-4
@@ -179,6 +187,7 @@ def test_distances_take_a_dipole_in_the_milky_way_and_not_in_a_galaxy(further):
     assert abs(pulls(found, {"Far.mu": 25.0})[0]) < 3.5
 
 
+@pytest.mark.slow
 def test_distances_find_g_under_any_name_and_need_no_colour(result):
     table = table_of(200, seed=1)["l", "b", "logP", "mW_err", "OH", "OH_err", "E(B-V)", "Gmag", "bp_rp"]
     expected = moduli(result, table, **INDEX)
@@ -208,6 +217,7 @@ def test_the_proposal_makes_mocks_with_and_without_its_stars():
         assert made["Gmag"].min() < 9 < 13 < made["Gmag"].max()
 
 
+@pytest.mark.slow
 def test_a_joint_proposal_keeps_the_terms_to_the_stars_that_have_g():
     rng = np.random.default_rng(0)
     field = table_of(300)

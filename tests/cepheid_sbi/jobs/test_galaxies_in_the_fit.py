@@ -30,6 +30,7 @@ def with_clouds(**options):
     return stars, cs.load_model(cs.propose_model(stars)).replace(PLAIN), moduli
 
 
+@pytest.mark.slow
 def test_the_clouds_are_proposed_with_their_published_distances_and_pass(tmp_path):
     stars, model, moduli = with_clouds()
     assert (model.anchors["LMC"].modulus, model.anchors["SMC"].modulus) == (18.477, 18.977)
@@ -48,6 +49,7 @@ def test_the_clouds_are_proposed_with_their_published_distances_and_pass(tmp_pat
     assert cs.load_result(tmp_path / "out").model == model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("galaxy, error", [("SMC", 0.5), ("LMC", -0.5)])
 def test_a_wrong_modulus_fails_the_fit_and_is_named(galaxy, error):
     stars, model, _ = with_clouds(wrong={galaxy: error})
@@ -55,6 +57,7 @@ def test_a_wrong_modulus_fails_the_fit_and_is_named(galaxy, error):
     assert any(problem.startswith(f"The stated modulus of {galaxy}") for problem in problems)
 
 
+@pytest.mark.slow
 def test_a_slope_that_conflicts_fails_the_fit_and_is_named():
     stars, model, _ = with_clouds(slope=-0.5)
     problems = cs.fit(stars, model, draws=200, progress=False).summary["problems"]
@@ -135,6 +138,7 @@ def scores_at_the_truth(counts_twice):
         yield (up - down) / 2 / np.sqrt(-up - down)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts_twice", [False, True])
 def test_a_clusters_parallax_counts_once(counts_twice):
     scores = np.array(list(scores_at_the_truth(counts_twice)))

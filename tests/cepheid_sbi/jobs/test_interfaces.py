@@ -96,6 +96,7 @@ def simulated(problem, count):
     return theta, problem.simulator(theta)
 
 
+@pytest.mark.slow
 def test_sbis_rank_tests_pass_the_network_and_fail_shifted_truths(small_network):
     posterior, (theta, x) = small_network.to_sbi(), simulated(cs.sbi_problem(small_network), 400)
     for shift, right in ((0, True), (0.05, False)):
@@ -108,6 +109,7 @@ def test_sbis_rank_tests_pass_the_network_and_fail_shifted_truths(small_network)
         assert (check_tarp(coverage, levels, num_tarp_samples=400)[1] > 0.001) == right
 
 
+@pytest.mark.slow
 def test_sbis_local_test_passes_the_network_and_fails_a_shifted_one(small_network, mock):
     """One run cannot give p under 1/31, so five on separate simulations are combined, and judged at 1%."""
     problem, posterior = cs.sbi_problem(small_network), small_network.to_sbi()
@@ -146,6 +148,7 @@ def assert_agrees(draws, nuts, effective):
         assert abs(theirs.std() / nuts[name].std() - 1) < 4 / effective**0.5, name
 
 
+@pytest.mark.slow
 def test_emcee_samples_the_log_posterior_as_nuts_does(mock, nuts):
     density, rng = pickle.loads(pickle.dumps(cs.log_posterior(mock, quick()))), np.random.default_rng(0)
     sampler = emcee.EnsembleSampler(24, len(density.names), density)
@@ -171,6 +174,7 @@ def test_the_gradient_the_prior_and_its_transform_belong_to_one_density(mock):
     assert quad(prior, low, point[4])[0] / quad(prior, low, top)[0] == pytest.approx(0.4, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_users_term_extends_the_numpyro_model(mock, nuts):
     cepheids, mine = cs.to_numpyro(mock, quick()), numpyro.distributions.Normal(-5.95, 0.05)
 
@@ -189,6 +193,7 @@ def test_a_users_term_extends_the_numpyro_model(mock, nuts):
     assert found["M_W"].std() < 0.8 * nuts["M_W"].std()
 
 
+@pytest.mark.slow
 def test_infer_draws_until_it_has_the_effective_samples_or_says_why_not(small_network, mock):
     result = cs.infer(mock, small_network, draws=1000, effective=30_000)
     assert result.passed and result.summary["parameters"]["M_W"]["ess"] >= 30_000
@@ -197,6 +202,7 @@ def test_infer_draws_until_it_has_the_effective_samples_or_says_why_not(small_ne
     assert not result.passed and "of the 90,000 effective samples" in " ".join(result.summary["problems"])
 
 
+@pytest.mark.slow
 def test_a_second_round_keeps_the_posterior_and_refuses_other_catalogues(tmp_path):
     model = c27_with(cuts=False, mu_OH=0.1, sigma_OH=0.15)
     ours, other = (cs.simulate(model, truth={"mu_logP": centre}) for centre in (0.75, 0.0))

@@ -43,6 +43,7 @@ def result(catalogue, model):
     return cs.fit(catalogue, model, **QUIET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut_on", ["supernova", "cepheids"])
 def test_the_rule_that_cut_the_hosts_is_unbiased_and_a_volume_alone_is_not(cut_on):
     count = 30
@@ -67,6 +68,7 @@ def mean_scores(made_with, fitted_with, count=300):
     return np.abs(np.mean(slopes, axis=0) / (np.std(slopes, axis=0) + 1e-12)).max() * count**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selection", ["supernova", "cepheids", "flat"])
 def test_each_rule_is_the_same_in_the_simulator_and_the_likelihood(selection):
     options = {"q0": 0.5, "cepheid_scatter": 0.3, "supernova_scatter": 0.1}
@@ -116,6 +118,7 @@ def spoilt(catalogue, of_stars=0.0, of_supernovae=0.0):
     return replace(catalogue, columns={**catalogue.columns, "mW": catalogue["mW"] + of_stars}, supernovae=supernovae)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "said"),
     [
@@ -132,6 +135,7 @@ def test_a_wrong_ladder_fails_and_says_where(catalogue, model, change, said):
     assert not summary["passed"] and said in " ".join(summary["problems"]), summary["problems"]
 
 
+@pytest.mark.slow
 def test_robustness_is_what_fitting_again_gives(result, catalogue, model):
     summary = cs.validate_robustness(result, **QUIET).summary
     variants = summary["variants"]
@@ -163,6 +167,7 @@ def test_the_predictive_check_sees_hosts_that_no_limit_explains(result, catalogu
     assert not cs.validate_predictive(replace(result, catalogue=moved), **QUIET).passed
 
 
+@pytest.mark.slow
 def test_the_network_learns_the_selection_from_the_simulator(tmp_path):
     model = stated(mock={"hosts": 60, "stars": 10, "flow": 100})
     catalogue = cs.simulate(model)
@@ -178,6 +183,7 @@ def test_the_network_learns_the_selection_from_the_simulator(tmp_path):
         cs.infer(replace(catalogue, supernovae=catalogue.supernovae.select(np.arange(160) > 0)), done["network"])
 
 
+@pytest.mark.slow
 def test_the_network_sees_an_effect_on_the_hosts():
     plain = stated(mock={"hosts": 60, "stars": 10, "flow": 100})
     model = plain.with_effect("hosts", ladders.crowding, depth={"normal": [0, 0.3], "truth": 0.4})
@@ -188,6 +194,7 @@ def test_the_network_sees_an_effect_on_the_hosts():
     assert not ignored["passed"] and ignored["parameters"]["H0"]["pull_mean"] > 3
 
 
+@pytest.mark.slow
 def test_a_conditional_milky_way_goes_under_the_ladder_in_the_network_too():
     model = cs.load_model("mw-conditional").replace({"ladder": stated(zero_points=False).model_dump()["ladder"]})
     catalogue = cs.simulate(model, like=cs.simulate(model))

@@ -96,6 +96,7 @@ def test_the_published_covariance_gives_the_published_answer(real_data, request)
     assert summary["parameters"]["H0"]["mean"] == pytest.approx(73.04, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_whole_ladder_by_commands(real_data, cli):
     status, printed = cli("fit", "sh0es-ladder", "--model", "ladder", "--out", "whole")
     assert status == 0 and "H0" in printed, printed

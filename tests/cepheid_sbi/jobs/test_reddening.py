@@ -50,6 +50,7 @@ def without(stars):
     return cs.fit(stars, proposed(stars).replace({"reddening": False}), **QUICK)
 
 
+@pytest.mark.slow
 def test_the_proposal_finds_the_leak_and_the_coefficient_that_has_none(result):
     assert result.passed and max(pulls(result, TRUTH | {"leak": LEAK})) < 3.5, result
     preferred = result.summary["relation"]["preferred_coefficient"]
@@ -57,12 +58,14 @@ def test_the_proposal_finds_the_leak_and_the_coefficient_that_has_none(result):
     assert "Preferred Wesenheit coefficient" in repr(result) and "unreddened" in repr(result)
 
 
+@pytest.mark.slow
 def test_without_the_term_the_fit_fails_and_names_it(without):
     check = without.summary["model_check"]
     assert check["status"] == "gross misfit" and "trend with reddening" in check["message"]
     assert "add a [reddening] table" in check["message"] and max(pulls(without, TRUTH)) > 3
 
 
+@pytest.mark.slow
 def test_compare_says_that_it_is_needed(result, without):
     check = cs.compare(without, result)
     found = check.summary["results"]["result 2"]
@@ -130,6 +133,7 @@ def test_stars_without_a_reddening_are_kept(table):
         for_model(ready_made, model)
 
 
+@pytest.mark.slow
 def test_a_single_band_is_not_called_wesenheit(table, tmp_path):
     single = table.copy()
     single["Kmag"] = table["Gmag"] - 1.9 * table["bp_rp"] + 1.0 * table["E(B-V)"]
@@ -144,6 +148,7 @@ def test_a_single_band_is_not_called_wesenheit(table, tmp_path):
     assert "Wesenheit" not in "".join(labels)
 
 
+@pytest.mark.slow
 def test_a_result_shows_its_systematic_errors_once_it_is_checked(result, cli):
     result.save("out")
     assert "The density of distances" not in result.summary.get("systematics", {}).get("shifts", {})

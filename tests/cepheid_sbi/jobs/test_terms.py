@@ -66,6 +66,7 @@ def whole(stars, plain):
     return cs.fit(stars, plain.model.replace(TERMS), progress=False, log_likelihood=False)
 
 
+@pytest.mark.slow
 def test_each_term_is_recovered(whole):
     assert whole.passed, whole
     for name, truth in (TRUTH | PUT_IN).items():
@@ -73,6 +74,7 @@ def test_each_term_is_recovered(whole):
     assert "Reddening could not be checked" in " ".join(repr(whole).split())
 
 
+@pytest.mark.slow
 def test_a_term_in_a_column_that_goes_with_distance_is_warned_of_unless_the_dust_is_modelled(whole):
     (warning,) = [text for text in whole.summary["warnings"] if "correlates with distance" in text]
     assert "[terms.faint]" in warning
@@ -80,12 +82,14 @@ def test_a_term_in_a_column_that_goes_with_distance_is_warned_of_unless_the_dust
         assert not check_sample(whole.model.replace(changes), whole.catalogue, whole.draws).warnings
 
 
+@pytest.mark.slow
 def test_the_model_check_names_the_term_that_would_mend_a_trend(plain):
     check = plain.summary["model_check"]
     assert check["status"] == "gross misfit" and "MW.column distance" not in check["tests"]
     assert '[labels."camera"]' in check["message"] and 'column = "amplitude"' in check["message"]
 
 
+@pytest.mark.slow
 def test_compare_tells_the_terms_that_are_needed(plain, whole, cli):
     plain.save("plain")
     whole.save("whole")
@@ -97,6 +101,7 @@ def test_compare_tells_the_terms_that_are_needed(plain, whole, cli):
     assert found["score"]["mean"] > 3 * found["score"]["sd"]
 
 
+@pytest.mark.slow
 def test_a_network_learns_them_and_keeps_them(stars, whole, tmp_path):
     cs.train(stars, whole.model, simulations=3000, epochs=3, progress=False).save(tmp_path / "network")
     raw = cs.infer(stars, tmp_path / "network", reweight=False, check=False).draws
@@ -105,6 +110,7 @@ def test_a_network_learns_them_and_keeps_them(stars, whole, tmp_path):
         assert abs(raw[name].mean() - exact.mean()) < exact.std() and 0.6 < raw[name].std() / exact.std() < 1.5, name
 
 
+@pytest.mark.slow
 def test_other_samples_get_a_table_and_a_figure_and_no_score(plain, whole, tmp_path):
     other = cs.fit(cs.simulate(quick()), quick(), **QUICK)
     check = cs.compare(plain, whole, other)

@@ -336,6 +336,7 @@ def test_layouts_in_text(layout):
     assert_right(read(text, names=",".join(STARS) if "no header" in layout else ()))
 
 
+@pytest.mark.slow
 def test_what_was_guessed_is_stored_and_reaches_a_fits_summary(cli):
     Path("a.csv").write_text(csv(**but("FeH", 0, 99.99)))
     assert cli("model", "--from", "a.csv", "--null", "Per=30.5", "--out", "a.toml")[0] == 0

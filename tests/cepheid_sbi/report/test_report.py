@@ -114,6 +114,7 @@ def test_a_figure_leaves_the_callers_logging_as_it_was():
         logging.disable(logging.NOTSET)
 
 
+@pytest.mark.slow
 def test_the_page_starts_with_the_equation_and_ends_with_what_a_paper_needs(result, cli, monkeypatch):
     result.save("out")
     page, latex = (html.unescape(Path("out", name).read_text("utf-8")) for name in ("report.html", "table.tex"))

@@ -40,6 +40,7 @@ def test_a_users_folders_of_our_names_are_kept(cli):
     assert survive(own) and len(list(Path("out.partial").rglob("*"))) == 3 and Path("other.partial").is_dir()
 
 
+@pytest.mark.slow
 def test_overwriting_keeps_what_a_user_added_and_drops_the_old_results_checks(cli):
     result = cs.load_result(RELEASED / "result")
     result.save("out")
@@ -85,6 +86,7 @@ def test_a_jobs_key_follows_what_its_chunks_depend_on():
     assert "misfit" not in to_toml(quick()) and make_design(quick())["C27"].template is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["working", "writing"])
 def test_of_two_jobs_with_one_output_the_later_keeps_its_work_beside_the_first(tmp_path, monkeypatch, when):
     first, out = cs.load_result(RELEASED / "result"), tmp_path / "out"

@@ -37,6 +37,7 @@ def dense(stars, v, log_density, cuts):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [None, (1, 0.25, 0.0), (1, 0.2, 0.05), (-1, 0.5, 0.01)])
 def test_each_star_matches_dense_quadrature_from_negative_parallaxes_to_a_signal_to_noise_of_1000(cut):
     cuts = {f"parallax_{'min' if cut[0] > 0 else 'max'}": {"at": cut[1], "width": cut[2]}} if cut else {}

@@ -52,6 +52,7 @@ def test_negative_parallaxes_and_stars_at_a_distance_limit():
     assert errors_against_quadrature(model, catalogue, draws).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spiral", "extinction-smooth", "mw-no-selection", *VARIANTS])
 def test_values_and_gradients_are_finite_at_the_corners_of_the_prior(name):
     model = VARIANTS.get(name) or cs.load_model(name)

@@ -32,6 +32,7 @@ def compilations(tmp_path, monkeypatch):
     return made
 
 
+@pytest.mark.slow
 def test_other_priors_values_thresholds_and_stars_reuse_the_code_and_get_their_own_answer(compilations):
     model = cs.load_model("baseline").replace({"campaigns": {"C22": False}, "anchors": {"N4258": False}})
     mock = cs.simulate(model)
@@ -46,6 +47,7 @@ def test_other_priors_values_thresholds_and_stars_reuse_the_code_and_get_their_o
     assert len(compilations) == count + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changed",
     [
@@ -139,6 +141,7 @@ def test_code_that_loads_and_cannot_run_is_a_miss(compilations, monkeypatch):
     assert np.isfinite(density_as_in_a_new_process()) and not failures
 
 
+@pytest.mark.slow
 def test_a_users_own_jax_cache_serves_every_later_process(tmp_path):
     code = "import cepheid_sbi as cs; m = cs.load_model('mw-chi2'); print(cs.log_posterior(cs.simulate(m), m)([0] * 4))"
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
@@ -194,6 +197,7 @@ def with_other_numbers(model):
     return cs.load_model(nudged(model).model_dump(exclude_none=True))
 
 
+@pytest.mark.slow
 def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_option():
     from likelihood.numerics.programs import traced_checksum
 

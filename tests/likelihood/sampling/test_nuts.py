@@ -99,6 +99,7 @@ def test_many_mocks_share_one_compilation_and_give_different_answers(monkeypatch
     assert fits.draws[..., 0].mean(axis=1).std() > 0.3 * fits.draws[..., 0].std(axis=1).mean()
 
 
+@pytest.mark.slow
 def test_a_covariates_coefficient_is_recovered():
     model = cs.load_model("mw-q-colour").replace({"campaigns": {"C22": False}})
     result = cs.fit(cs.simulate(model, stars={"C27": 300}, truth={"c_W": 0.5}), model, draws=500, progress=False)
@@ -106,6 +107,7 @@ def test_a_covariates_coefficient_is_recovered():
     assert abs(found["mean"] - 0.5) < 3 * found["sd"] < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "stars", "learns"), [("mock-gaia", {"MW": 6400}, False), ("mw", None, True)])
 def test_warm_up_learns_no_map_where_the_posterior_is_already_gaussian(monkeypatch, name, stars, learns):
     learnt, learn = [], transport.learn
@@ -125,6 +127,7 @@ def test_a_second_mode_is_found_and_named(shift):
     assert ("another mode" in " ".join(result.summary["warnings"])) == bool(shift)
 
 
+@pytest.mark.slow
 def test_a_fit_ignores_the_callers_strict_settings():
     code = """
 import jax, cepheid_sbi as cs

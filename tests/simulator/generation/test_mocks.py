@@ -44,6 +44,7 @@ def smallest_p_value(model, truth, brute_truth=None):
     return min(stats.ks_2samp(a, b).pvalue for a, b in zip(views(ours), views(theirs), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_samples_match_brute_force_rejection(case):
     assert smallest_p_value(*CASES[case]) > 0.01 / (9 * len(CASES))

@@ -50,12 +50,14 @@ def rms_of_the_halves(seeds, **flaws):
     return np.sqrt(np.mean(squares))
 
 
+@pytest.mark.slow
 def test_the_halves_of_sound_samples_shift_by_what_chance_gives():
     """A mock's 48 shifts are worth about ten independent ones, so this rms has an error of 0.06."""
     assert rms_of_the_halves(range(15)) == pytest.approx(1, abs=0.18)
     assert rms_of_the_halves(range(3), dust_dipole=0.3) > 1.18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "flaws", "label"),
     [
@@ -83,6 +85,7 @@ def result():
     return cs.fit(stars, matched(stars)[0], progress=False)
 
 
+@pytest.mark.slow
 def test_a_conflict_becomes_a_systematic_error_that_holds_the_truth(result):
     """The same mock without the flaw shows the bias apart from the noise."""
     Z_W = result.draws["Z_W"].mean()
@@ -93,6 +96,7 @@ def test_a_conflict_becomes_a_systematic_error_that_holds_the_truth(result):
     assert result.summary["systematics"]["total"]["Z_W"] == errors["systematic"]
 
 
+@pytest.mark.slow
 def test_the_term_that_is_ranked_first_removes_the_conflict(result, tmp_path):
     label, term = next(iter(result.summary["consistency"]["terms"].items()))
     assert label == DIPOLE and all(line in repr(result) for line in term["lines"])
@@ -103,6 +107,7 @@ def test_the_term_that_is_ranked_first_removes_the_conflict(result, tmp_path):
     assert DIPOLE not in consistency["terms"] and not judge_consistency(consistency, model).warnings
 
 
+@pytest.mark.slow
 def test_the_robustness_check_has_the_fits_verdict_and_counts_no_worse_model(result, tmp_path):
     result.save(out := tmp_path / "fit")
     page = (out / "report.html").read_text("utf-8")
@@ -128,6 +133,7 @@ def test_the_robustness_check_has_the_fits_verdict_and_counts_no_worse_model(res
     assert [row["name"] for row in amended["checks"]].count("consistency") == 1
 
 
+@pytest.mark.slow
 def test_distances_include_the_calibrations_conflicts(result):
     plain = replace(result, summary={key: own for key, own in result.summary.items() if key != "consistency"})
     stars = mock(1, 40)
@@ -135,6 +141,7 @@ def test_distances_include_the_calibrations_conflicts(result):
     assert np.median(widened / narrow) > 1.2 and np.all(widened > narrow)
 
 
+@pytest.mark.slow
 def test_a_gross_conflict_fails_unless_the_model_says_to_warn():
     model, stars = matched(mock(0, dust_dipole=0.6))
     consistency = measured(model, stars)
@@ -182,6 +189,7 @@ def test_a_sample_too_small_to_split_says_so():
     assert (row.status, row.value) == ("not run", "too few stars")
 
 
+@pytest.mark.slow
 def test_a_result_saved_without_the_test_gets_it_from_the_robustness_check(result, tmp_path):
     older = {key: entry for key, entry in result.summary.items() if key not in ("consistency", "systematics")}
     replace(result, summary=older).save(out := tmp_path / "fit")

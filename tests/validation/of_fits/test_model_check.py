@@ -25,6 +25,7 @@ def with_magnitudes_moved(catalogue, by):
     return replace(catalogue, columns={**catalogue.columns, "mW": catalogue["mW"] + by})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["forward", "conditional"])
 def test_false_alarms_come_no_more_often_than_stated(likelihood):
     model = cs.load_model("mw").replace({"likelihood": likelihood, "distance_density": "galaxy"})
@@ -59,6 +60,7 @@ def test_an_anchors_stars_are_checked_too():
     assert found.status == "gross misfit" and next(iter(found.worst_stars)) == "LMC-7"
 
 
+@pytest.mark.slow
 def test_a_misfit_exits_1_with_the_files_written_unless_the_check_is_skipped_or_the_model_expects_it(cli):
     stars = cs.simulate(quick(), stars={"C27": 100})
     cs.write_catalogue(with_magnitudes_moved(stars, -1.5 * (stars["name"] == "C27-5")), "odd.ecsv")
@@ -79,6 +81,7 @@ def test_a_likelihood_without_a_check_says_so():
     assert result.passed and result.summary["model_check"]["status"] == "not checked" and "not checked" in repr(result)
 
 
+@pytest.mark.slow
 def test_exact_metallicities_are_fitted_without_bias():
     model = cs.load_model("mw").replace({"campaigns": {name: {"metallicity": "exact"} for name in ("C22", "C27")}})
     found = cs.fit(cs.simulate(model, stars={"C22": 420, "C27": 220}), model, draws=300, progress=False).summary

@@ -43,6 +43,7 @@ def test_nuts_is_calibrated():
     assert_calibrated_with_working_controls(cs.validate_coverage("mw", mocks=150, progress=False))
 
 
+@pytest.mark.slow
 def test_ignoring_selection_fails_coverage():
     assert not cs.validate_coverage("mw", fit_model="mw-no-selection", mocks=30, progress=False).passed
 
@@ -53,6 +54,7 @@ def test_the_network_is_unbiased_on_its_own_mocks_only(network):
     assert not cs.validate_bias(network=network, mocks=300, truth={"f_parallax": 4.0}, progress=False).passed
 
 
+@pytest.mark.slow
 def test_the_forward_model_is_unbiased_where_the_chi2_is_as_biased_as_published():
     options = {"model": "mock-c22", "truth": {"sigma_int": 0.15}, "progress": False}
     assert cs.validate_bias(method="forward", mocks=100, **options).passed
@@ -66,6 +68,7 @@ def test_the_forward_model_is_unbiased_where_the_chi2_is_as_biased_as_published(
         assert not check.passed and abs(pull["pull_mean"] - published) < 4 * pull["pull_mean_err"]
 
 
+@pytest.mark.slow
 def test_importance_sampling_agrees_with_nuts_on_100_mocks():
     truth, rng, draws = cs.load_model("mock-c22"), np.random.default_rng(0), 400
     model, design = with_likelihood(truth, "chi2", {"C22.sigma_int": 0.15}), make_design(truth)
@@ -110,6 +113,7 @@ def test_a_comparison_fails_if_the_training_prior_cuts_off_the_posterior(high, p
     assert (not compare_draws(draws, draws, rng, within, ()).problems) == passes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", ["coverage", "bias"])
 def test_too_few_mocks_are_inconclusive_and_still_exit_0(cli, check):
     status, printed = cli("validate", check, "--model", "mock-c27", "--mocks", 5, "--out", "out")
@@ -157,6 +161,7 @@ def test_every_coefficient_is_judged_the_others_are_warned_of_and_no_set_is_empt
     assert any(problem.startswith(f"{name} has") and "effective" in problem for problem in short) == fails
 
 
+@pytest.mark.slow
 def test_the_conditional_model_is_calibrated_on_its_own_mocks():
     stars = cs.read_catalogue(gaia_like(150, np.random.default_rng(0)))
     model = cs.load_model(tomllib.loads(cs.propose_model(stars)))

@@ -48,6 +48,7 @@ def test_the_sample_and_the_stars_that_can_be_put_back():
     ).counts == {"C22": 43, "C27": 23}
 
 
+@pytest.mark.slow
 def test_the_baseline_matches_an_independent_implementation(baseline):
     assert baseline.passed and baseline.summary["diagnostics"]["leapfrog_steps"] < 20
     for name, (mean, sd) in {
@@ -60,6 +61,7 @@ def test_the_baseline_matches_an_independent_implementation(baseline):
         assert abs(ours["mean"] - mean) < 0.2 * sd and abs(ours["sd"] / sd - 1) < 0.1
 
 
+@pytest.mark.slow
 def test_the_predictive_check_passes_the_baseline_and_fails_a_model_without_selection(baseline):
     assert cs.validate_predictive(baseline, progress=False).passed
     wrong = cs.fit("sh0es", "mw-volume-no-selection", progress=False)
@@ -74,6 +76,7 @@ def test_the_real_sample_once_read_suits_a_model_of_part_of_it():
     assert fingerprint(once_read) == fingerprint(by_name) and "LMC, N4258" in once_read.notes[-1]
 
 
+@pytest.mark.slow
 def test_the_conditional_likelihood_matches_an_independent_prototype():
     ours = cs.fit("sh0es", {"extends": "mw-conditional", "distance_density": "galaxy"}, progress=False)
     prototype = {"M_W": (-5.909, 0.036), "b_W": (-3.292, 0.059), "Z_W": (-0.22, 0.15), "parallax_offset": (-16.3, 5.8)}
@@ -83,6 +86,7 @@ def test_the_conditional_likelihood_matches_an_independent_prototype():
     )
 
 
+@pytest.mark.slow
 def test_the_three_steps_calibrate_ripepis_stars_and_the_forward_model_says_that_it_cannot(cli, samples):
     reading = "--where Mode=DCEP_F --wesenheit Gmag,1.90,GBP-GRP --column parallax=plxcorr --column mW_err=0.02"
     assert cli("data", "show", samples / "ripepi2022.fit", *reading.split(), "--out", "gaia.ecsv")[0] == 0
@@ -102,6 +106,7 @@ def test_the_three_steps_calibrate_ripepis_stars_and_the_forward_model_says_that
     assert "RX Cam" in Path("gaia/report.html").read_text("utf-8").partition("Likely outliers")[2].partition("<h2")[0]
 
 
+@pytest.mark.slow
 def test_reproduce_resumes_and_h0_takes_its_zero_point(cli, monkeypatch):
     fitted = []
 
@@ -152,6 +157,7 @@ def test_h0_from_the_summary_swaps_a_constraint_as_the_whole_ladder_does(made_up
     assert abs(swapped.mean - 10 ** (mean[46] / 5)) > 1
 
 
+@pytest.mark.slow
 def test_h0_refuses_to_count_the_anchors_twice(baseline):
     with pytest.raises(cs.InputError, match="count them twice"):
         cs.h0(baseline)
