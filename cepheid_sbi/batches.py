@@ -133,7 +133,7 @@ class MockBatch:
             arrays |= {f"stars {i}/{key}": column for key, column in stars.items()}
             arrays[f"correlation/{i}"] = np.asarray(mocks.design[name].correlation)
             if ladder := mocks.design[name].ladder:
-                arrays[f"ladder/{i}"] = np.frombuffer(catalogue_file.as_bytes(ladder), np.uint8)
+                arrays[f"ladder/{i}"] = catalogue_file.as_array(ladder)
         np.savez(file, allow_pickle=False, **arrays)
         write_file(out, file.getvalue(), overwrite)
 
@@ -172,7 +172,7 @@ def load_batch(path: str | Path) -> MockBatch:
             stars[name] = {key.partition("/")[2]: a for key, a in arrays.items() if key.startswith(f"stars {i}/")}
             correlation = arrays[f"correlation/{i}"]
             stored = arrays.get(f"ladder/{i}")
-            ladder = None if stored is None else catalogue_file.from_bytes(stored.tobytes(), str(path))
+            ladder = None if stored is None else catalogue_file.from_array(stored, str(path))
             design[name] = Sample(
                 (0, 0), {}, correlation=correlation if correlation.ndim else correlation.item(), ladder=ladder
             )

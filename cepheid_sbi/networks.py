@@ -126,7 +126,7 @@ class Network:
             arrays |= {f"template {i}/{key}": value for key, value in (sample.template or {}).items()}
             arrays |= {f"columns {i}/{key}": value for key, value in sample.columns.items()}
             if sample.ladder:
-                arrays[f"ladder/{i}"] = np.frombuffer(catalogue_file.as_bytes(sample.ladder), np.uint8)
+                arrays[f"ladder/{i}"] = catalogue_file.as_array(sample.ladder)
             arrays[f"correlation/{i}"] = np.atleast_1d(sample.correlation)
             design.append(
                 {
@@ -202,7 +202,7 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
             correlation=correlation if correlation.ndim == 2 else correlation.item(),
             template=groups.get(f"template {i}"),
             columns=dict(sorted(groups.get(f"columns {i}", {}).items())),
-            ladder=None if ladder is None else catalogue_file.from_bytes(ladder.tobytes(), str(folder)),
+            ladder=None if ladder is None else catalogue_file.from_array(ladder, str(folder)),
         )
     with torch.random.fork_rng(devices=[]):
         estimator = Estimator(Layout(**manifest["layout"]))

@@ -229,3 +229,13 @@ def from_bytes(content: bytes, source: str) -> Catalogue:
 
 def read_saved_catalogue(path: Path) -> Catalogue:
     return from_bytes(path.read_bytes(), str(path))
+
+
+def as_array(catalogue: Catalogue) -> np.ndarray:
+    """Return the bytes of a catalogue's file as an array, to store beside a network's or a batch's other arrays."""
+    return np.frombuffer(as_bytes(catalogue), np.uint8)
+
+
+def from_array(array: np.ndarray, source: str) -> Catalogue:
+    """Return the catalogue that `as_array` stored. Errors name the file `source`."""
+    return from_bytes(array.tobytes(), source)

@@ -26,7 +26,10 @@ _GOOD_MISMATCH = 0.3  # a standard deviation of the mismatch that learning from 
 
 
 class Target(Protocol):
-    """A posterior in unconstrained coordinates x. Its vectors hold the parameters `names`, then `latents` more."""
+    """A posterior for NUTS to sample, in unconstrained coordinates x.
+
+    A parameter vector holds the parameters `names`, followed by `latents` unnamed ones such as sky-mode amplitudes.
+    """
 
     device: jax.Device
     names: list[str]

@@ -103,14 +103,14 @@ class CandidateSource:
         return max_pass_probability(margin, self.sample.errors["parallax_err"], scale, values[cut.width] ** 2)
 
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        """Draw one candidate for each entry of `row`, and return the candidates that pass every cut."""
+        """Propose a star for each catalogue index in `row`, and return the stars that pass every selection cut."""
         if self.campaign.effects:
             return self.select_from(self.parent(row, rng), rng)
         stars = self.selection.apply_early(self._draw_photometry(row, rng), rng)
         return self.selection.apply_late(self._draw_astrometry(stars, rng), rng)
 
     def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        """Draw one candidate for each entry of `row`, and return those accepted as parent stars, before selection."""
+        """Propose a star for each catalogue index in `row`, and return a sample of the population before selection."""
         return self._apply_effects(self._draw_astrometry(self._draw_photometry(row, rng), rng), rng)
 
     def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:

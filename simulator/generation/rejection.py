@@ -41,14 +41,14 @@ class RejectionSource:
         self.shells = Categorical(self.envelope.weights[None])
 
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        """Draw one candidate for each entry of `row`, and return the candidates that pass every cut."""
+        """Propose a star for each catalogue index in `row`, and return the stars that pass every selection cut."""
         return self.select_from(self.parent(row, rng), rng)
 
     def select_from(self, parent: Stars, rng: np.random.Generator) -> Stars:
         return self.selection.apply_late(self.selection.apply_early(parent, rng), rng)
 
     def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
-        """Draw one candidate for each entry of `row`, and return those accepted as parent stars, before selection."""
+        """Propose a star for each catalogue index in `row`, and return a sample of the population before selection."""
         stars = self._draw_positions(row, rng)
         stars |= {key: draw_errors(self.sample, key, self.values, stars["row"], rng) for key in self.sample.errors}
         if columns := self.sample.columns:

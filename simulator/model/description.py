@@ -339,7 +339,7 @@ class Model(FileTable):
 
     @property
     def function_owners(self) -> dict[str, PopulationTable | Hosts]:
-        """The tables that can have a user's rule or effect: the populations and a ladder's hosts."""
+        """The populations, and any supernova hosts, to which a user can attach a selection rule or an effect."""
         return {**self.populations, **({HOSTS: self.ladder.hosts} if self.ladder else {})}
 
     def section_of(self, owner: str) -> str:

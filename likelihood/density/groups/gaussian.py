@@ -76,7 +76,7 @@ def residuals(model: Model, name: str, values: Values, stars: Stars) -> tuple[Ar
 
 
 def _from_rotated_columns(group: Group, values: Values, stars: Stars) -> tuple[Array, Array]:
-    """Return the residuals and their variances from columns that are already in the eigenbasis.
+    """Return an anchor's magnitude residuals and variances, from columns rotated to its covariance's eigenbasis.
 
     A noisy column's true value is gain × measurement + (1 − gain) × mean, which is linear and so can be rotated.
     """
