@@ -1,6 +1,6 @@
 """The goodness-of-fit check, which combines the posterior predictive tests and the residual tests in one verdict."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -223,6 +223,15 @@ def _verdict(
         f"The stars furthest from the relation are {stars}. {' '.join(remedies)}"
     )
     return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst, slopes)
+
+
+def without_trends_in(columns: Collection[str], check: ModelCheck, model: Model, catalogue: Catalogue) -> ModelCheck:
+    """Judge a misfit again without its tests for trends with `columns`, which the systematic error already covers."""
+    tests = [test for test in check.tests if test.kind not in {COLUMN + column for column in columns}]
+    if len(tests) == len(check.tests) or check.status == "passed":
+        return check
+    judged = _verdict(model, catalogue, tests, check.worst_stars, check.slopes)
+    return replace(judged, galaxy_checks=check.galaxy_checks)
 
 
 def _describe_misfit(test: Test, slopes: dict[str, PopulationSlope]) -> str:

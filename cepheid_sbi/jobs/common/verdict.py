@@ -30,10 +30,10 @@ from simulator.support.spelling import either, option
 from validation.estimates import marginals
 from validation.findings import SAMPLER_CHECKS, Finding
 from validation.of_fits.column_trends import reddening_axis
-from validation.of_fits.consistency.verdict import judge_consistency, systematics_of
+from validation.of_fits.consistency.verdict import covered_labels, judge_consistency, systematics_of
 from validation.of_fits.galaxies.checks import checks_not_run
 from validation.of_fits.ladder.summary import check_ladder, ladder_summary
-from validation.of_fits.model_check import ModelCheck, check_model, not_checked
+from validation.of_fits.model_check import ModelCheck, check_model, not_checked, without_trends_in
 from validation.of_fits.reliability import check_distance_prior, check_sample, needs_reliability_checks
 from validation.outcome import Json, Outcome
 
@@ -92,7 +92,8 @@ def conclude(
             moduli = draw_moduli(model, catalogue, draws, rng)
     outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
     context = context | residual_summary(distances) | ladder_summary(model, catalogue, draws)
-    summary = judged_summary(outcome, pending_check.result(), model, catalogue, **context)
+    checked = without_trends_in(covered_labels(context.get("consistency", {})), pending_check.result(), model, catalogue)
+    summary = judged_summary(outcome, checked, model, catalogue, **context)
     by_chain = {name: values.reshape(chains, -1) for name, values in (draws | moduli).items()}
     return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)
 

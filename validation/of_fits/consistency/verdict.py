@@ -43,6 +43,12 @@ def systematics_of(consistency: Json) -> Json:
     return {"shifts": {CONFLICTS: total}, "total": total, "rule": consistency["rule"]} if any(total.values()) else {}
 
 
+def covered_labels(consistency: Json) -> set[str]:
+    """Return the column of labels whose offset is the sample's main conflict, and so is in its systematic error."""
+    term = consistency.get("terms", {}).get(consistency.get("conflict"), {})
+    return {term["labels"]} if "labels" in term else set()
+
+
 def is_gross(consistency: Json) -> bool:
     """Return whether the conflicts are too large for a systematic error to cover."""
     return bool(consistency) and consistency["inflation"]["factor"] > GROSS
