@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from benchmarks.measurements import OPTIONS
 from likelihood.density.tractability import intractable_terms
-from simulator.model.description import SHARED
 from simulator.model.file import load_model, preset_names
+from simulator.model.schema import SHARED
 
 RECIPE_DRAWS, LATENT_DRAWS = 500, 8000  # a chain, after as many of warm-up
 MODELS = ("baseline", "spiral", "extinction-smooth")

@@ -13,7 +13,7 @@ import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
 from simulator.design import make_design
 from simulator.generation import mocks
-from simulator.model.description import SHARED
+from simulator.model.schema import SHARED
 
 _MW, _SOFT = cs.load_model("mw"), {"at": 2.5, "width": 0.3}
 _OUTLIERS = {"outliers": {"share": {"uniform": [0, 0.3]}, "scatter": {"uniform": [0.2, 1]}}}

@@ -45,6 +45,8 @@ class MockBatch:
         The population of each star along the second axis of `columns`.
     supernovae : dict of arrays
         The numeric columns of a ladder's light curves, with shape (catalogues, light curves). Empty without a ladder.
+    indicators : dict
+        The same for each further distance indicator, by name.
     unfilled : dict of arrays
         The parameter draws at which too few stars passed the cuts to fill a catalogue.
     notes : tuple of str
@@ -63,11 +65,14 @@ class MockBatch:
         self.unfilled = unfilled
         self.notes = notes
         self.supernovae: dict[str, np.ndarray] = {}
+        self.indicators: dict[str, dict[str, np.ndarray]] = {}
         self._stars: list[Stars] = []
         populations = []
         for name, stars in mocks.stars.items():
             if (ladder := mocks.design[name].ladder) and ladder.supernovae:
                 self.supernovae = _broadcast_columns(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
+                for key, table in ladder.indicators.items():
+                    self.indicators[key] = _broadcast_columns(table.columns, len(mocks)) | {"magnitude": stars[key]}
                 stars = _broadcast_columns(ladder.columns, len(mocks)) | {key: stars[key] for key in ("mW", "valid")}
             self._stars.append(stars)
             populations.append(ladder["population"] if ladder else np.full(stars["valid"].shape[1], name))

@@ -19,8 +19,9 @@ from sbi_pipeline.misspecification import MisspecificationTest
 from sbi_pipeline.network.estimator import Estimator, Layout
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from simulator.design import Sample
-from simulator.model.description import Model, Region, Rule, with_functions
+from simulator.model.description import Model, Region, with_functions
 from simulator.model.file import load_model, to_toml
+from simulator.model.schema import Rule
 from simulator.model.usage import needed_functions
 from validation.outcome import Json
 

@@ -16,7 +16,7 @@ from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.labels import latex_label
 from cepheid_sbi.storage import getdist_files, manifests, posterior_file, result_folder
 from cepheid_sbi.storage.folders import staged
-from simulator.model.description import Rule
+from simulator.model.schema import Rule
 from simulator.support.errors import InputError
 from validation.outcome import Json
 

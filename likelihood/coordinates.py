@@ -6,16 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logit
 
-from likelihood.pilot_fit import LoosePrior, pilot_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
-from simulator.components.photometry import prepare_stars
-from simulator.components.population import relation_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.physics import Array
-
-_MEDIAN_CHI_SQUARED = 0.455  # for one degree of freedom
+from simulator.pilot.estimates import needs_pilot_estimates, pilot_estimates
 
 
 class Coordinates:
@@ -120,44 +116,6 @@ class Coordinates:
         vector /= constants["ones"]  # XLA would otherwise recompute the map wherever a parameter is read
         return vector, jnp.sum(log_jacobian - constants["precision"] * (vector - constants["mean"]) ** 2 / 2)
 
-    def _pilot_prior(self, coefficient: str) -> LoosePrior:
-        """Return a normal approximation to a coefficient's prior, which is very narrow if the coefficient is fixed."""
-        prior = self.priors.get(self.model.source_of(coefficient))
-        if prior is None:
-            return LoosePrior(self.model.range_of(coefficient)[0], 1e-6)
-        return LoosePrior(prior.median, float(prior.slope(0.0)))
-
-    def _pilot_relations(self, catalogue: Catalogue) -> dict[str, float]:
-        """Return pilot estimates of the relation, since a poor start leads to a mode where all stars are outliers."""
-        guess: dict[str, float] = {}
-        for name in sorted(self.model.campaigns, key=catalogue.counts.__getitem__):  # the largest campaign prevails
-            stars = stars_of(catalogue, name)
-            relation = relation_of(self.model, name)
-            measured = {noisy.column: np.nan_to_num(stars[noisy.column]) for noisy in relation.noisy}
-            further = {
-                key: (column, self._pilot_prior(key))
-                for key, column in relation.further_columns(stars, measured).items()
-            }
-            line = relation.line
-            guess |= pilot_fit(self.model.candle, line, line.from_pivot(stars["logP"]), stars, further)
-        return guess
-
-    def _pilot_anchors(self, catalogue: Catalogue, guess: dict[str, float]) -> dict[str, float]:
-        """Return robust estimates of the anchors' moduli and intrinsic scatters, given the relation in `guess`."""
-        values = self.model.values(guess)
-        estimates: dict[str, float] = {}
-        for name in sorted(self.model.anchors, key=catalogue.counts.__getitem__):
-            anchor = self.model.anchors[name]
-            if anchor.is_gaussian and anchor.is_measured:
-                continue
-            stars = prepare_stars(self.model, name, stars_of(catalogue, name))
-            moduli = stars["mW"] - relation_of(self.model, name).at_face_value(values, stars)
-            median = float(np.median(moduli))
-            excess = np.median((moduli - median) ** 2) / _MEDIAN_CHI_SQUARED - np.median(stars["mW_err"]) ** 2
-            estimates[self.model.source_of(f"{name}.mu")] = median
-            estimates[f"{name}.sigma_int"] = max(excess, 0.05**2) ** 0.5
-        return estimates
-
     def start(self, catalogue: Catalogue, constants: Stars, known: Mapping[str, float] | None = None) -> np.ndarray:
         """Return the x at which the mode search starts: `known` values, else pilot estimates, else prior medians."""
         guess = {name: prior.median for name, prior in self.priors.items()}
@@ -166,9 +124,8 @@ class Coordinates:
             for column in ["logP", *(t.column for t in self.model.noisy_columns(name) if t.measured != "absent")]:
                 guess[f"{name}.mu_{column}"] = float(np.nanmean(stars[column]))
                 guess[f"{name}.sigma_{column}"] = float(np.nanstd(stars[column]))
-        if self.model.likelihood == "conditional" or self.model.outliers:
-            guess |= self._pilot_relations(catalogue)
-        guess |= self._pilot_anchors(catalogue, {name: guess[name] for name in self.names})
+        if needs_pilot_estimates(self.model) and not self.priors.keys() <= (known or {}).keys():
+            guess |= pilot_estimates(self.model, catalogue)
         guess |= known or {}
         guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])

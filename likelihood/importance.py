@@ -12,7 +12,8 @@ from likelihood.density.exact import Data, Likelihood
 from likelihood.density.structure import padded_length
 from likelihood.numerics.compilation import Compiled, in_float64
 from simulator.catalogue import Batch
-from simulator.model.description import SHARED, Model
+from simulator.model.description import Model
+from simulator.model.schema import SHARED
 from simulator.model.usage import fitted_parameters, is_parallax_space
 from simulator.physics import Array
 

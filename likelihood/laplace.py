@@ -139,7 +139,7 @@ class Laplace:
 
     def _jacobian_at(self, x: np.ndarray) -> np.ndarray:
         """Return the derivatives of the named parameters with respect to the coordinates, by finite differences."""
-        steps = _STEP * np.eye(len(self.names), len(x))  # the sky amplitudes come last, and move no named parameter
+        steps = _STEP * np.eye(len(self.names), len(x))  # the latents come last, and move no named parameter
         centre, *moved = (self._evaluate(point, self._no_shifts)[3] for point in (x, *(x + steps)))
         return (np.array(moved) - centre).T @ steps / _STEP**2
 

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.coordinates import Coordinates
-from likelihood.density.exact import SHARED_ERRORS, Data, Likelihood
+from likelihood.density.exact import LATENTS, SHARED_ERRORS, Data, Likelihood
 from likelihood.density.groups import shared_errors
 from likelihood.sampling.nuts import Chains, Plan, Problem, Sampler
 from simulator.catalogue import Catalogue, Stars
-from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.model.usage import fitted_parameters
 from simulator.physics import Array
 from simulator.support.tasks import Progress, no_progress
@@ -21,24 +20,24 @@ Draws = dict[str, np.ndarray]
 
 
 class ExactPosterior:
-    """A likelihood with its priors and coordinates. The latent parameters are the amplitudes of the sky modes."""
+    """A likelihood with its priors and coordinates. Its latent parameters are their own coordinates."""
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         self.device = likelihood.device
-        self.latents = likelihood.sky_modes
+        self.latents = len(likelihood.latents)
         self.coordinates = Coordinates(likelihood.model, likelihood.priors)
         self.names = list(likelihood.priors)
         self.judged = likelihood.model.verdict_parameters(self.names)
         self._sampler = Sampler(self)
 
     def to_parameters(self, x: Array, constants: Stars) -> tuple[Array, Array]:
-        """Return the parameter vector at x, and the log prior density of x. The amplitudes are standard normal."""
+        """Return the parameter vector at x, and the log prior density of x. The latents are standard normal."""
         if not self.latents:
             return self.coordinates.to_parameters(x, constants)
-        named, amplitudes = jnp.split(x, [len(self.names)])
+        named, latents = jnp.split(x, [len(self.names)])
         vector, log_prior = self.coordinates.to_parameters(named, constants)
-        return jnp.concatenate([vector, amplitudes]), log_prior - jnp.sum(amplitudes**2) / 2
+        return jnp.concatenate([vector, latents]), log_prior - jnp.sum(latents**2) / 2
 
     def log_likelihood(self, vector: Array, data: Data) -> Array:
         return self.likelihood.log_likelihood(vector, data)
@@ -68,10 +67,10 @@ class ExactPosterior:
         return Problem(np.pad(coordinates.start(catalogue, constants, known), (0, self.latents)), constants, data)
 
     def by_name(self, chains: Chains) -> dict[str, np.ndarray]:
-        """Return the draws of all chains by parameter name, with the sky amplitudes if the model has any."""
+        """Return the draws of all chains by parameter name, with the latents if the model has any."""
         vectors = chains.rows.vectors.reshape(-1, len(self.names) + self.latents)
         named = dict(zip(self.names, vectors.T, strict=False))
-        return named | ({SKY_AMPLITUDES: vectors[:, len(self.names) :]} if self.latents else {})
+        return named | ({LATENTS: vectors[:, len(self.names) :]} if self.latents else {})
 
     def approximate(self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator) -> Draws:
         """Return draws from the Laplace approximation, which is accurate enough for very many stars."""

@@ -6,10 +6,10 @@ import numpy as np
 
 from simulator.catalogue import Catalogue, Stars
 from simulator.design import Design, make_design
-from simulator.ladder.rungs import layout_of
 from simulator.model.description import Model
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from simulator.systems.equations import layout_of
 
 
 def _are_the_same_stars(observed: Stars, trained: Stars, term_columns: list[str]) -> bool:
@@ -52,13 +52,13 @@ def check_design(model: Model, trained_for: Design, catalogue: Catalogue) -> Non
                 f"The network is for another design: under the conditional likelihood it knows one set of {name} "
                 "stars, and these have other photometry, positions or errors. Train one on this catalogue."
             )
-        if observed.ladder and trained.ladder and layout_of(observed.ladder) != layout_of(trained.ladder):
+        if observed.ladder and trained.ladder and layout_of(model, observed.ladder) != layout_of(model, trained.ladder):
             raise InputError(
                 "The network is for another design: this ladder has other galaxies, stars, supernovae or errors. "
                 "Train one on this catalogue."
             )
         if name in model.anchors and not (
-            np.allclose(np.sort(observed.errors["mW_err"]), np.sort(trained.errors["mW_err"]), rtol=1e-4)
+            np.allclose(np.sort(observed.magnitude_errors), np.sort(trained.magnitude_errors), rtol=1e-4)
             and np.isclose(np.mean(observed.correlation), np.mean(trained.correlation), rtol=1e-4)
             and all(
                 np.allclose(np.sort(observed.columns[key]), np.sort(column), atol=1e-6)

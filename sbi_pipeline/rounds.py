@@ -9,8 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtr
 
-from sbi_pipeline.compression.equations import linear_parameters
 from simulator.model.description import Model, Region
+from simulator.pilot.equations import linear_parameters
 
 FIRST_ROUND_SHARE = 0.12  # of the simulations
 # The region reaches _STRETCH times as far from the median as the quantiles _TAIL and 1 − _TAIL.

@@ -6,6 +6,8 @@ import numpy as np
 
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Summaries, model_for_summaries
+from sbi_pipeline.compression.tail_transform import TailWhitening
+from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.formats import Format, format_for, is_conditional
 from simulator.catalogue import Batch
 from simulator.design import Design
@@ -32,7 +34,9 @@ class Summariser:
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
         if is_conditional(self.model):
             return ConditionalSummaries(self.summary_model, design, batch, self.format)
-        return Summaries(self.summary_model, design, batch, format=self.format)
+        # Far from the truth, a limit on the ladder's stars can hide their distances from the pilot fit.
+        whitening = TailWhitening if self.model.ladder and self.model.ladder.hosts.cuts else Whitening
+        return Summaries(self.summary_model, design, batch, whitening, format=self.format)
 
     def mocks(self, design: Design, count: int, rng: np.random.Generator) -> Mocks:
         """Simulate `count` draws from the prior, and return the mocks in which enough stars passed the cuts."""

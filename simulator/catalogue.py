@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from simulator.magnitude import Magnitude
+from simulator.measurements import SUPERNOVAE, Measurements
 from simulator.model.candles import CEPHEID, Candle
 from simulator.physics import Array
-from simulator.supernovae import Supernovae
 from simulator.support.coded_text import Code, code_of
 from simulator.support.notebook import html_table
 
@@ -73,6 +73,9 @@ class Catalogue:
     supernovae : table or None
         A ladder's supernovae, one row per light curve. `supernovae["mB"]` is a column, as are `mB_err`, `z`, `name`
         and `host`, which is empty in the Hubble flow.
+    indicators : dict of tables
+        A ladder's further distance indicators, by the name of their table under [ladder]. Each has the columns `name`,
+        `host`, `magnitude`, `magnitude_err` and `z`, and any others that the indicator reads.
 
     Examples
     --------
@@ -94,7 +97,8 @@ class Catalogue:
     magnitude: str = field(default="", kw_only=True)
     parallax_cuts: Mapping[str, Mapping[str, float]] = field(default_factory=dict, kw_only=True)
     _kept: tuple[str, ...] = field(default=(), kw_only=True)  # extra columns, which are stored unchanged
-    supernovae: Supernovae | None = field(default=None, kw_only=True)
+    supernovae: Measurements | None = field(default=None, kw_only=True)
+    indicators: Mapping[str, Measurements] = field(default_factory=dict, kw_only=True)
     _shared_errors: SharedErrors | None = field(default=None, kw_only=True)
     _candle: Candle | None = field(default=None, kw_only=True)  # None means Cepheids by default
     _conditions: tuple[str, ...] = field(default=(), kw_only=True)  # the row filters applied, such as RUWE<1.4
@@ -168,6 +172,17 @@ def stars_of(catalogue: Catalogue, population: str) -> Stars:
     return {key: column[member] for key, column in catalogue.columns.items() if column.dtype.kind == "f"}
 
 
+def tables_of(catalogue: Catalogue) -> dict[str, Measurements]:
+    """Return the table of each distance indicator other than the stars, starting with the supernovae."""
+    return {**({SUPERNOVAE: catalogue.supernovae} if catalogue.supernovae else {}), **catalogue.indicators}
+
+
+def with_tables(catalogue: Catalogue, tables: Mapping[str, Measurements]) -> Catalogue:
+    """Return the catalogue with these tables of distance indicators in place of its own."""
+    others = {name: table for name, table in tables.items() if name != SUPERNOVAE}
+    return replace(catalogue, supernovae=tables.get(SUPERNOVAE), indicators=others)
+
+
 def as_batch(catalogue: Catalogue) -> Batch:
     """Return the catalogue's numerical columns as a batch of one catalogue, each with shape (1, stars)."""
     return {
@@ -230,11 +245,11 @@ def join(first: Catalogue, second: Catalogue) -> Catalogue:
             return np.array(["" if np.isnan(cell) else f"{cell:.15g}" for cell in cells.tolist()], str)
         return cells
 
-    supernovae = first.supernovae or second.supernovae
-    if first.supernovae and second.supernovae:
-        supernovae = first.supernovae.joined(second.supernovae)
+    tables = tables_of(first)
+    for name, table in tables_of(second).items():
+        tables[name] = tables[name].joined(table) if name in tables else table
     return replace(
-        first,
+        with_tables(first, tables),
         columns={
             key: np.concatenate([column(key, part, like) for part in (first, second)])
             for key, like in {**first.columns, **second.columns}.items()
@@ -243,7 +258,6 @@ def join(first: Catalogue, second: Catalogue) -> Catalogue:
         notes=first.notes + second.notes,
         sources=tuple(dict.fromkeys(first.sources + second.sources)),
         hashes={**first.hashes, **second.hashes},
-        supernovae=supernovae,
         _kept=tuple(dict.fromkeys(first._kept + second._kept)),
         _shared_errors=first._shared_errors or second._shared_errors,
         _conditions=tuple(dict.fromkeys(first._conditions + second._conditions)),
@@ -268,15 +282,17 @@ def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def fingerprint(catalogue: Catalogue) -> str:
     """Return a SHA-256 hash of the catalogue's data that does not depend on the source file."""
     digest = hashlib.sha256()
-    supernovae = catalogue.supernovae or Supernovae({})
-    for key, column in [*sorted(catalogue.columns.items()), *sorted(supernovae.columns.items())]:
+    tables = tables_of(catalogue).values()
+    all_columns = [catalogue.columns, *(table.columns for table in tables)]
+    for key, column in [item for columns in all_columns for item in sorted(columns.items())]:
         numbers = column.dtype.kind == "f"
         digest.update(key.encode())
         digest.update(np.nan_to_num(column, nan=np.inf).tobytes() if numbers else "\0".join(column).encode())
     for _, correlation in sorted(catalogue.correlations.items()):
         digest.update(np.asarray(correlation, float).tobytes())
-    if supernovae.correlation is not None:
-        digest.update(supernovae.correlation.tobytes())
+    for table in tables:
+        if table.correlation is not None:
+            digest.update(table.correlation.tobytes())
     if catalogue._shared_errors:
         digest.update(catalogue._shared_errors.name.encode())
     return digest.hexdigest()

@@ -8,9 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from simulator.catalogue import Batch, Catalogue, Stars, as_batch, covariance, stars_of
-from simulator.components.photometry import local_density
-from simulator.ladder.example import example_ladder
-from simulator.ladder.rungs import supernovae_of, upper_rungs
+from simulator.components.distances import local_density
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.populations import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
@@ -18,6 +16,9 @@ from simulator.model.terms.reddening import MEAN
 from simulator.physics import Array, Number
 from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, InputError, check_count, suggest
 from simulator.support.spelling import option
+from simulator.systems.equations import upper_rungs
+from simulator.systems.example import example_ladder
+from simulator.systems.indicators import magnitudes_in
 
 _ERROR_QUANTILES = 256
 _EXAMPLE_MAGNITUDES = (7.0, 14.0)  # the range of G, for mocks without a catalogue
@@ -46,13 +47,17 @@ class Sample:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     ladder: Catalogue | None = None
 
+    @property
+    def magnitude_errors(self) -> np.ndarray:
+        return self.errors["mW_err"]
+
     @cached_property
     def eigensystem(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Eigenvalues and eigenvectors of an anchor's covariance. The vectors are None for independent errors."""
         if not np.any(self.correlation):
-            return self.errors["mW_err"] ** 2, None
+            return self.magnitude_errors**2, None
         check_count("The number of stars with correlated errors", self.stars[1], 1, MAX_ANCHOR_STARS)
-        return np.linalg.eigh(covariance(self.errors["mW_err"], self.correlation))
+        return np.linalg.eigh(covariance(self.magnitude_errors, self.correlation))
 
 
 Design = dict[str, Sample]
@@ -168,6 +173,6 @@ def batch_of(catalogue: Catalogue, design: Design) -> Batch:
     """Return the catalogue as a batch in the simulator's layout. `design` must be this catalogue's design."""
     batch = as_batch(catalogue)
     if HOSTS in design and (ladder := design[HOSTS].ladder):
-        magnitudes = {"mW": ladder["mW"][None], "mB": supernovae_of(ladder)["mB"][None]}
+        magnitudes = {key: column[None] for key, column in magnitudes_in(ladder).items()}
         batch[HOSTS] = magnitudes | {"valid": np.ones((1, len(ladder)), bool)}
     return batch

@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 
 import cepheid_sbi as cs
-from likelihood.density.exact import Likelihood
+from likelihood.density.exact import LATENTS, Likelihood
 from likelihood.density.tractability import intractable_terms
 from simulator.components import sky_errors
-from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.design import make_design
 from simulator.generation import mocks
 from simulator.generation.candidates import CandidateSource
@@ -65,7 +64,7 @@ def scores(made_with, fitted_with, stars=8000, errors=None):
         placed = {key: catalogue[key][np.isfinite(catalogue["l"])] for key in sky.columns}
         modes = sky_errors.strongest_modes(sky, placed)[0]
         amplitudes = np.linalg.lstsq(modes.T, sky_errors.errors_of(sky, field, placed, 0))[0]
-        draws[SKY_AMPLITUDES] = np.tile(amplitudes, (len(points), 1))
+        draws[LATENTS] = np.tile(amplitudes, (len(points), 1))
     values = likelihood.evaluate(draws, likelihood.prepare(catalogue))
     up, down = np.split(values[1:] - values[0], 2)
     return dict(zip(names, (up - down) / 2 / np.sqrt(np.abs(up + down) + 1e-12), strict=True))

@@ -18,6 +18,7 @@ _PATH_PARAMETERS = (
     "results",
     "covariances",
     "supernovae",
+    "indicators",
     "candle",
 )
 

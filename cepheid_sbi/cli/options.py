@@ -193,6 +193,12 @@ _READING = {
         kind=Pairs(str, "mB=Bpeak", True),
         help="Map a supernova column to yours, as mB=Bpeak, or to a constant, as mB_err=0.15.",
     ),
+    "indicators": pairs_option(
+        "--indicator",
+        "indicators",
+        kind=Pairs(str, "NAME=table.csv", True),
+        help="The table of a further distance indicator, as NAME=table.csv for a model with [ladder.NAME].",
+    ),
     "covariances": pairs_option(
         "--covariance",
         "covariances",

@@ -17,11 +17,11 @@ from simulator.catalogue import (
     with_notes,
     with_warnings,
 )
-from simulator.ladder.rungs import GROUND
-from simulator.supernovae import Supernovae, modulus_at_unit_H0
+from simulator.measurements import Measurements, modulus_at_unit_H0
 from simulator.support.coded_text import Code, CodedText
 from simulator.support.errors import InputError
 from simulator.support.storage import sha256
+from simulator.systems.indicators import GROUND
 
 NAME = "sh0es-ladder"
 APPROXIMATE = "sh0es-approximate"  # names the approximate covariance; the full one is named by its file's checksum
@@ -162,7 +162,7 @@ def _pantheon_columns() -> dict[str, np.ndarray]:
     return columns | {"name": np.array([pantheon.plain_name(row["CID"]) for row in matched])}
 
 
-def _supernovae(y: np.ndarray, design: np.ndarray, galaxy: np.ndarray, full: np.ndarray | None) -> Supernovae:
+def _supernovae(y: np.ndarray, design: np.ndarray, galaxy: np.ndarray, full: np.ndarray | None) -> Measurements:
     """Return the light curves, with their block of the `full` covariance, or else with statistical errors only."""
     table = _pantheon_columns()
     in_flow = np.arange(len(_LIGHT_CURVES)) >= _IN_HOSTS
@@ -179,7 +179,7 @@ def _supernovae(y: np.ndarray, design: np.ndarray, galaxy: np.ndarray, full: np.
         "mB_err": errors,
         "z": table["zHD"],
     }
-    return Supernovae(columns, correlation)
+    return Measurements(columns, correlation)
 
 
 def _cepheids(y: np.ndarray, design: np.ndarray, errors_name: str) -> Catalogue:

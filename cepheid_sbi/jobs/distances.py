@@ -10,7 +10,7 @@ import numpy as np
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import summary_of
-from cepheid_sbi.jobs.distance_estimation import checks, field, galaxy, star_table
+from cepheid_sbi.jobs.distance_estimation import field, galaxy, star_table
 from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, magnitude_of
 from cepheid_sbi.reading import DataLike, loading, rows
 from cepheid_sbi.reading.options import Options
@@ -20,12 +20,15 @@ from cepheid_sbi.reading.quantities.modes import split_by_mode
 from cepheid_sbi.report import inherited
 from cepheid_sbi.report.sections import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
+from likelihood.distances.field import FieldStars
+from likelihood.distances.galaxy import Galaxy
 from simulator.catalogue import Catalogue, fingerprint, with_notes
 from simulator.components.line import line_of
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import option
 from simulator.support.threads import one_blas_thread
+from validation.of_distances import checks
 from validation.of_fits.consistency.verdict import systematics_of
 from validation.outcome import Json, Outcome
 
@@ -205,8 +208,8 @@ def _with_error(metallicity: Metallicity | None) -> tuple[float, float | None] |
 def _combine_estimates(
     calibration: Calibration,
     catalogue: Catalogue,
-    galaxies: list[galaxy.Galaxy],
-    fields: list[field.FieldStars],
+    galaxies: list[tuple[Galaxy, Outcome]],
+    fields: list[tuple[FieldStars, Outcome]],
     outcome: Outcome,
     faint_limits: Mapping[str, float],
     prior: str,
@@ -214,11 +217,11 @@ def _combine_estimates(
 ) -> Distances:
     """Check each galaxy and Milky Way population, and combine their estimates into one `Distances`."""
     in_volume = prior == "volume"
-    moduli = {f"{fitted.name}.mu": star_table.moduli_of(fitted, in_volume) for fitted in galaxies}
+    moduli = {f"{fitted.name}.mu": fitted.moduli(in_volume) for fitted, _ in galaxies}
     galaxy_summaries: Json = {}
     parts = []
-    for fitted, draws in zip(galaxies, moduli.values(), strict=True):
-        checked = checks.check_calibration_for(calibration, fitted)
+    for (fitted, of_the_fit), draws in zip(galaxies, moduli.values(), strict=True):
+        checked = of_the_fit.joined(checks.check_calibration_for(calibration, fitted))
         outcome = outcome.joined(
             replace(checked.of_part(fitted.name), diagnostics={}, parameters=star_table.parameters_of(fitted, draws))
         )
@@ -226,11 +229,11 @@ def _combine_estimates(
         outliers = fitted.names[parts[-1]["outlier_probability"] > 0.5].tolist()
         verdict = {"problems": checked.problems, "warnings": checked.warnings}
         galaxy_summaries[fitted.name] = {"outliers": outliers, **checked.diagnostics, **verdict}
-    for stars in fields:
+    for stars, of_the_stars in fields:
         relation = stars.population.relation
         OH = stars.stars["OH"][stars.stars["OH_known"] > 0]
         checked = checks.check_range(calibration, stars.name, relation.line, stars.stars, OH)
-        outcome = outcome.joined(stars.outcome.joined(checked).of_part(stars.name))
+        outcome = outcome.joined(of_the_stars.joined(checked).of_part(stars.name))
         parts.append(star_table.rows_of_field(stars, in_volume))
     table = star_table.table_of(parts)
     summary = summary_of(

@@ -41,6 +41,7 @@ def read_catalogue(
     supernovae: str | Path | Table | None = None,
     candle: str | Path | None = None,
     supernova_columns: Mapping[str, str | float] | None = None,
+    indicators: Mapping[str, str | Path | Table] | None = None,
 ) -> Catalogue:
     """Read a table of stars. The format is detected from the content, and the columns from their names.
 
@@ -94,6 +95,9 @@ def read_catalogue(
     supernova_columns : dict, optional
         As `columns`, for the table of supernovae: `{"mB": "Bpeak", "mB_err": 0.15}`. The keys are name, host, mB,
         mB_err, z, and the flags calibrator and flow.
+    indicators : dict, optional
+        The file or Table of each further distance indicator, by the name of its table under [ladder]. It has the
+        columns magnitude and magnitude_err, a host or a redshift z for each row, and any that the indicator reads.
 
     Returns
     -------
@@ -135,6 +139,7 @@ def read_catalogue(
         supernovae=supernovae,
         candle=candle,
         supernova_columns=supernova_columns,
+        indicators=indicators,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

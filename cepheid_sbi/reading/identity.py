@@ -49,7 +49,12 @@ def galaxies_named_by(model: Model) -> list[str]:
     if not model.ladder:
         return list(model.anchors)
     shifted = [pair for pair in model.ladder.same_distance.items() if galaxy_key(pair[0]) != galaxy_key(pair[1])]
-    return [*model.anchors, *model.ladder.anchors, *(name for pair in shifted for name in pair)]
+    return [
+        *model.anchors,
+        *model.ladder.anchors,
+        *model.ladder.hosts.limits,
+        *(name for pair in shifted for name in pair),
+    ]
 
 
 def renamed(names: np.ndarray, changes: Mapping[str, str]) -> np.ndarray:

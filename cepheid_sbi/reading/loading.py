@@ -12,7 +12,7 @@ from astropy.table import Table
 from cepheid_sbi.data import ladder, sh0es
 from cepheid_sbi.reading import conditions, covariances, hidden_galaxies, identity, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
-from cepheid_sbi.reading.ladder import exclusion, supernovae
+from cepheid_sbi.reading.ladder import exclusion, indicators, supernovae
 from cepheid_sbi.reading.omissions import extinction
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities import candles, galaxies, kept, labels, magnitudes, positions, types, zero_point
@@ -107,6 +107,7 @@ def interpret(
     elif has_supernovae:
         catalogue = catalogue if options.supernovae is None else supernovae.attach_sh0es(catalogue)
         catalogue = excluded.applied_to(catalogue)
+    catalogue = indicators.attach(catalogue, options.indicators or {})
     covariances.refuse_indefinite(catalogue)
     return Loaded(catalogue, reader.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
 

@@ -18,6 +18,7 @@ from simulator.catalogue import Catalogue, with_kept, with_notes, with_warnings
 from simulator.components.reddening import DERIVED, single_band_warnings, with_reddening
 from simulator.galaxy.dust import describe_dust
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.model.priors import Prior
 from simulator.model.usage import is_parallax_space
 from simulator.physics import MAS_PER_MICROARCSEC
@@ -41,13 +42,15 @@ def _needs_positions(model: Model, name: str) -> bool:
 
 def _required_columns(model: Model, name: str) -> dict[str, str]:
     """Return the columns that a population requires, each with the model change that would make it unnecessary."""
-    table = f"[{'anchors' if name in model.anchors else 'campaigns'}.{name}]"
+    table = f"[{model.section_of(name)}.{name}]"
     required = {
         term.column: f"leave {name} out of [covariates.{term.column}] populations" for term in model.covariates_of(name)
     }
     derived = ("from_pivot", "OH", *(DERIVED if model.reddening else ()))
     for term in model.terms_of(name):
         required |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in derived}
+    if name == HOSTS:
+        return required
     metallicity = model.metallicity_of(name)
     if metallicity.measured != "absent" and (is_parallax_space(model) or not metallicity.gradient):
         required["OH"] = f'set metallicity = "absent" under {table} in the model file'
@@ -58,6 +61,13 @@ def _required_columns(model: Model, name: str) -> dict[str, str]:
         if _needs_positions(model, name):
             required |= dict.fromkeys("lb", "set use_positions = false under [galaxy] in the model file")
     return required
+
+
+def _members_of(catalogue: Catalogue, model: Model, name: str) -> np.ndarray:
+    """Mark the stars of a population, or for HOSTS those of all the ladder's galaxies."""
+    if name == HOSTS:
+        return ~np.isin(catalogue["population"], list(model.populations))
+    return np.asarray(catalogue["population"] == name)
 
 
 def _check_populations(catalogue: Catalogue, model: Model) -> None:
@@ -155,8 +165,8 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     columns = dict(catalogue.columns)
     notes = []
     reasons: dict[str, np.ndarray] = {}
-    for name in model.populations:
-        member = catalogue["population"] == name
+    for name in model.function_owners:
+        member = _members_of(catalogue, model, name)
         for key, remedy in _required_columns(model, name).items():
             blank = np.isnan(columns.get(key, np.nan)) & member
             if blank.sum() == member.sum():
@@ -167,6 +177,8 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
                     flag = option("column")
                 raise InputError(f"The catalogue has no {missing} for {name}. Point to them with {flag}, or {remedy}.")
             reasons[f"no {key}"] = reasons.get(f"no {key}", False) | blank
+        if name == HOSTS:
+            continue
         if "OH_err" in columns:
             columns["OH_err"], error_notes = _metallicity_errors(catalogue, model, name, columns["OH_err"])
             notes += error_notes
@@ -190,6 +202,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     usable = drop_rows(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
     usable = clusters.with_cluster_indices(usable, model)
     _check_populations(usable, model)
+    usable = ladder.with_hosts_assigned(usable, model)
     usable = with_warnings(with_ladder_warnings(usable, model), *unapplied_term_warnings(usable, model))
     usable = with_warnings(usable, *extinction.band_only_warnings(usable, model))
     return with_warnings(with_reddening(usable, model), *single_band_warnings(usable, model))
@@ -203,8 +216,8 @@ def _likely_range(model: Model, name: str) -> tuple[float, float]:
 
 def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
     """Refuse a star that lies more than 6σ beyond a selection cut or its campaign's distance limits."""
-    for name in model.anchors if is_parallax_space(model) else model.populations:
-        stars = catalogue.select(catalogue["population"] == name)
+    for name in (name for name in model.function_owners if not (is_parallax_space(model) and name in model.campaigns)):
+        stars = catalogue.select(_members_of(catalogue, model, name))
         faults = {}
         is_conditional = model.likelihood == "conditional" and name in model.campaigns
         with np.errstate(divide="ignore"):
@@ -214,7 +227,14 @@ def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
             }
         for cut in (c for c in model.cuts_of(name) if (c.on.kind == "parallax" if is_conditional else c.on.is_column)):
             loosest = model.range_of(cut.at)[cut.sign < 0]
-            beyond = cut.sign * (loosest - observed[cut.quantity]) > _MAX_SIGMAS * _likely_range(model, cut.width)[1]
+            slack = _MAX_SIGMAS * _likely_range(model, cut.width)[1]
+            beyond = cut.sign * (loosest - observed[cut.quantity]) > slack
+            for galaxy, limit in model.ladder.hosts.limits.items() if model.ladder and name == HOSTS else ():
+                member = np.isin(stars["population"], [galaxy, galaxy + OVERTONE_SUFFIX])
+                faults[cut.quantity, f"the limit {limit:g} of {galaxy}"] = member & (
+                    observed[cut.quantity] - limit > slack
+                )
+                beyond &= ~member
             faults[cut.quantity, f"the cut {cut.at} = {loosest:g}"] = beyond
         if name in model.campaigns and not is_conditional:
             near, far = model.campaigns[name].distance
@@ -222,10 +242,10 @@ def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
             slack = _MAX_SIGMAS * _likely_range(model, "f_parallax")[1] * stars["parallax_err"]
             outside = (stars["parallax"] + high + slack < 1 / far) | (stars["parallax"] + low - slack > 1 / near)
             faults["parallax", f"campaigns.{name}.distance = [{near:g}, {far:g}] kpc"] = outside
-        for (key, limit), rows in faults.items():
+        for (key, bound), rows in faults.items():
             for row in np.flatnonzero(rows)[:1]:
                 raise InputError(
-                    f"{stars['name'][row]} ({name}, {key} = {observed[key][row]:g}) is impossible under {limit}"
+                    f"{stars['name'][row]} ({name}, {key} = {observed[key][row]:g}) is impossible under {bound}"
                     f"{f', as are {rows.sum() - 1} more stars' * int(rows.sum() > 1)}. Change the "
                     f"model, or leave it out with {option('exclude')}."
                 )

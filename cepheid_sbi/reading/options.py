@@ -40,6 +40,7 @@ class Options:
     supernovae: str | Path | Table | None = None
     candle: str | Path | Candle | None = None
     supernova_columns: Mapping[str, str | float] | None = None
+    indicators: Mapping[str, str | Path | Table] | None = None
     photometry_alone: bool = False  # internal: ignore parallaxes, and keep the stars that lack one
 
     @classmethod

@@ -61,7 +61,7 @@ def _summands(summary: Json, model: Model, columns: dict[str, str]) -> list[str]
 
 def _describe_overtones(summary: Json, model: Model) -> Iterator[str]:
     if not (
-        model.overtones and (mode := model.candle.first_overtone) and any(map(model.is_overtone, model.populations))
+        model.overtones and (mode := model.candle.first_overtone) and any(map(model.is_overtone, summary["stars"]))
     ):
         return
     if model.overtones.relation == "own":

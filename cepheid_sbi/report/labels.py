@@ -25,6 +25,7 @@ _SYMBOLS = {
     "H0": "H_0",
     "M_B": "M_B",
     "mB": "m_B",
+    "cepheid_scatter": r"\sigma_\mathrm{Cepheids}",
     "ground_offset": r"\Delta m_\mathrm{ground}",
     "parallax_offset": r"\delta_\varpi",
     "offset_G11": r"\Delta\delta_{\varpi,11}",

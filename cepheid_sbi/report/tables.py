@@ -14,7 +14,7 @@ from cepheid_sbi.report.labels import AT_SOLAR_IRON, CEPHEID_NOTATION, Notation,
 from simulator.catalogue import UNITS, Catalogue
 from simulator.magnitude import Magnitude
 from simulator.model.candles import CEPHEID
-from simulator.model.description import SHARED
+from simulator.model.schema import SHARED
 from simulator.model.terms.reddening import CURVATURE, LEAK
 from validation.outcome import Json
 

@@ -14,13 +14,14 @@ from astropy.table import Table
 from cepheid_sbi.data import ladder
 from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import UNITS, Catalogue, candle_of, kept_in
+from simulator.measurements import TEXT, Measurements
 from simulator.model.candles import CEPHEID, Candle
-from simulator.supernovae import NUMBERS, TEXT, Supernovae
 from simulator.support.coded_text import Code, CodedText, code_of
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
-FORMAT = 2  # for ladders and other candles; plain Cepheid catalogues use format 1, which every release reads
+# A catalogue is written in the oldest format that holds it: 2 adds ladders and other candles, and 3 further indicators.
+FORMAT = 3
 HEADER_KEY = "cepheid_sbi"
 _UNCODED_WORDING = {  # how earlier releases began these sentences, which therefore must never be edited here
     "With the ladder's approximate covariance H0 is": Code.APPROXIMATE_LADDER,
@@ -62,21 +63,18 @@ def _unpack_correlation(packed: float | str, stars: int) -> float | np.ndarray:
     return matrix
 
 
-def _pack_supernovae(supernovae: Supernovae) -> Json:
-    packed: Json = {key: column.tolist() for key, column in supernovae.columns.items()}
-    return (
-        packed
-        if supernovae.correlation is None
-        else packed | {"correlation": _pack_correlation(supernovae.correlation)}
-    )
+def _pack_table(table: Measurements) -> Json:
+    packed: Json = {key: column.tolist() for key, column in table.columns.items()}
+    return packed if table.correlation is None else packed | {"correlation": _pack_correlation(table.correlation)}
 
 
-def _unpack_supernovae(packed: Json) -> Supernovae:
-    columns = {key: np.array(packed[key], str if key in TEXT else float) for key in (*TEXT, *NUMBERS)}
+def _unpack_table(packed: Json, magnitude: str) -> Measurements:
+    keys = dict.fromkeys([*TEXT, magnitude, f"{magnitude}_err", "z", *(key for key in packed if key != "correlation")])
+    columns = {key: np.array(packed[key], str if key in TEXT else float) for key in keys}
     (count,) = {len(column) for column in columns.values()}
     if "correlation" not in packed:
-        return Supernovae(columns)
-    return Supernovae(columns, np.reshape(_unpack_correlation(packed["correlation"], count), (count, count)))
+        return Measurements(columns)
+    return Measurements(columns, np.reshape(_unpack_correlation(packed["correlation"], count), (count, count)))
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ class Header:
 def header_of(catalogue: Catalogue) -> Json:
     is_plain = candle_of(catalogue) == CEPHEID and not (catalogue.supernovae or catalogue._shared_errors)
     details: Json = {
-        "format": 1 if is_plain else FORMAT,
+        "format": 3 if catalogue.indicators else 1 if is_plain else 2,
         "stars": len(catalogue),
         "correlations": {name: _pack_correlation(correlation) for name, correlation in catalogue.correlations.items()},
         "notes": list(map(str, catalogue.notes)),
@@ -113,7 +111,9 @@ def header_of(catalogue: Catalogue) -> Json:
     details |= {"shared_errors": catalogue._shared_errors.name} if catalogue._shared_errors else {}
     details |= {"candle": catalogue._candle.model_dump(mode="json", exclude_none=True)} if catalogue._candle else {}
     if supernovae := catalogue.supernovae:
-        details["supernovae"] = _pack_supernovae(supernovae)
+        details["supernovae"] = _pack_table(supernovae)
+    if catalogue.indicators:
+        details["indicators"] = {name: _pack_table(table) for name, table in catalogue.indicators.items()}
     return {"truth": dict(catalogue.truth), HEADER_KEY: details}
 
 
@@ -147,7 +147,10 @@ def read_header(header: Json, source: str) -> Header | None:
                 str(name): {key: float(cut[key]) for key in ("at", "width")}
                 for name, cut in details.get("parallax_cuts", {}).items()
             },
-            supernovae=_unpack_supernovae(details["supernovae"]) if "supernovae" in details else None,
+            supernovae=_unpack_table(details["supernovae"], "mB") if "supernovae" in details else None,
+            indicators={
+                str(name): _unpack_table(table, "magnitude") for name, table in details.get("indicators", {}).items()
+            },
             _shared_errors=ladder.shared_errors(details["shared_errors"]) if "shared_errors" in details else None,
             _candle=Candle.model_validate(details["candle"]) if "candle" in details else None,
         )

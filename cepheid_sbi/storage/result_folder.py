@@ -9,8 +9,9 @@ from cepheid_sbi.records import Fitted
 from cepheid_sbi.storage import manifests, posterior_file
 from cepheid_sbi.storage.catalogue_file import as_ecsv, read_saved_catalogue, read_saved_table, write_catalogue
 from cepheid_sbi.storage.folders import recover
-from simulator.model.description import Rule, with_functions
+from simulator.model.description import with_functions
 from simulator.model.file import load_model, to_toml
+from simulator.model.schema import Rule
 from simulator.support.errors import InputError
 from simulator.support.storage import write_atomically
 

@@ -16,7 +16,7 @@ from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, lo
 from likelihood.numerics.quadrature import gauss_hermite
 from simulator.catalogue import Stars
 from simulator.components import clusters
-from simulator.components.photometry import DistanceEstimate, distance_given_photometry, local_density
+from simulator.components.distances import DistanceEstimate, distance_given_photometry, local_density
 from simulator.model.cuts import Cut
 from simulator.physics import Array, Values
 

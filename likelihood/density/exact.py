@@ -14,7 +14,8 @@ from likelihood.density.campaign import TABLE_PREFIX, CampaignLikelihood, WithDi
 from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
-from likelihood.density.groups import anchors, gaussian, ladder, shared_errors
+from likelihood.density.groups import anchors, gaussian, shared_errors
+from likelihood.density.groups.ladder import LadderLikelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
 from likelihood.density.structure import fixed_values, padded_length
 from likelihood.density.tractability import require_likelihood
@@ -24,9 +25,10 @@ from simulator.catalogue import UNITS, Catalogue, Stars, stars_of
 from simulator.components import clusters, sky_errors
 from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.components.density import FROM_REDDENING
-from simulator.components.photometry import prepare_stars
+from simulator.components.distances import prepare_stars
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.model.moduli import share_errors
 from simulator.model.usage import fitted_parameters, is_parallax_space
 from simulator.physics import Array, Values, add_up
@@ -37,7 +39,7 @@ _Result = TypeVar("_Result")
 # Keys of Data, besides the populations' names.
 _FIXED = ""  # the model's fixed values
 SHARED_ERRORS = " shared errors"  # the errors that geometric distances share
-_LADDER = " ladder"
+LATENTS = "latent parameters"  # the key in a set of draws of the array (draws, latents)
 _BLOCK = 250  # parameter sets in one compiled call
 
 
@@ -59,7 +61,8 @@ def _campaign_likelihood(model: Model, name: str, sample: Sample) -> CampaignLik
 class Likelihood:
     """A model's likelihood for catalogues of one design.
 
-    A vector of parameters is in the order of `priors`, followed by `sky_modes` amplitudes of Gaia's sky errors.
+    A vector of parameters is in the order of `priors`, followed by the `latents`, which have standard normal
+    priors: the amplitudes of Gaia's sky errors, and then the moduli of a ladder that is not Gaussian.
     """
 
     def __init__(self, model: Model, design: Design, device: str = "cpu") -> None:
@@ -69,6 +72,10 @@ class Likelihood:
         self.device = find_device(device)
         self.priors = fitted_parameters(model)
         self.sky_modes = model.sky_errors.modes if model.sky_errors and model.single_stars else 0
+        upper_rungs = design[HOSTS].ladder if model.ladder else None
+        self.ladder = LadderLikelihood(self.model, upper_rungs) if upper_rungs else None
+        self.latents = [f"sky_{number + 1}" for number in range(self.sky_modes)]
+        self.latents += [f"{name}.mu_offset" for name in self.ladder.latents] if self.ladder else []
         self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
         self.with_distances = {
             name: campaign for name, campaign in self.campaigns.items() if isinstance(campaign, WithDistances)
@@ -97,8 +104,8 @@ class Likelihood:
         data[_FIXED] = {"values": np.array(list(fixed_values(model).values()))}
         if share_errors(model):
             data[SHARED_ERRORS] = shared_errors.prepare(model)
-        if model.ladder:
-            data[_LADDER] = ladder.prepare(model, catalogue)
+        if self.ladder:
+            data |= self.ladder.prepare(catalogue)
         return jax.device_put(data, self.device)
 
     def _needed_columns(self, name: str, stars: Stars) -> Stars:
@@ -111,13 +118,15 @@ class Likelihood:
 
     def _prepare_anchor(self, name: str, stars: Stars, sample: Sample) -> Stars:
         fewest, most = self.design[name].stars
-        return gaussian.prepare(self.model, name, stars, sample, padded_length(len(stars["mW"]), varies=fewest < most))
+        return gaussian.prepare(
+            self.model, name, stars, sample, padded_length(len(stars["logP"]), varies=fewest < most)
+        )
 
     def _anchor_sample(self, anchor: str, new: Sample) -> Sample:
         """Return the design's sample if its errors equal those of `new`, to reuse its cached eigensystem."""
         cached = self.design[anchor]
         same = new.errors.keys() == cached.errors.keys() and np.array_equal(cached.correlation, new.correlation)
-        return cached if same and np.array_equal(cached.errors["mW_err"], new.errors["mW_err"]) else new
+        return cached if same and np.array_equal(cached.magnitude_errors, new.magnitude_errors) else new
 
     def _sky_columns(self, catalogue: Catalogue) -> Stars:
         """Return each star's sky-error modes and residual variance, computed for all campaigns together."""
@@ -132,7 +141,7 @@ class Likelihood:
 
     def _prepare_campaign(self, name: str, stars: Stars) -> Stars:
         """Return a campaign's arrays, padded to whole SIMD vectors, and further if the number of stars may vary."""
-        count = len(stars["mW"])
+        count = len(stars["logP"])
         sample = self.design[name]
         campaign = self.campaigns[name]
         varies = sample.parent or sample.stars[0] < sample.stars[1]
@@ -153,12 +162,12 @@ class Likelihood:
         given = dict(zip(self.priors, jnp.unstack(vector[:named]), strict=True))
         if _FIXED in data:
             given |= zip(fixed_values(self.model), jnp.unstack(data[_FIXED]["values"]), strict=True)
-        return self.model.values(given | {SKY_AMPLITUDES: vector[named:]})
+        return self.model.values(given | {SKY_AMPLITUDES: vector[named : named + self.sky_modes]})
 
     def vectors(self, draws: Values) -> np.ndarray:
-        """Stack named draws as (draws, parameters). The sky amplitudes are zero unless `draws` has them."""
+        """Stack named draws as (draws, parameters). The latents are zero unless `draws` has them."""
         named = np.column_stack([draws[name] for name in self.priors]).astype(float)
-        return np.hstack([named, draws.get(SKY_AMPLITUDES, np.zeros((len(named), self.sky_modes)))])
+        return np.hstack([named, draws.get(LATENTS, np.zeros((len(named), len(self.latents))))])
 
     def log_likelihood(self, vector: Array, data: Data, in_blocks: bool = True) -> Array:
         """Return the catalogue's log-likelihood at one parameter vector, in a form that JAX can trace.
@@ -177,8 +186,8 @@ class Likelihood:
         total = add_up(summed(partial(anchors.log_stars, model, name), name) for name in model.anchors)
         if SHARED_ERRORS in data:
             total += shared_errors.log_coupling(model, values, data[SHARED_ERRORS])
-        if model.ladder:
-            total += ladder.log_likelihood(model, values, data[_LADDER])
+        if self.ladder:
+            total += self.ladder.log_likelihood(values, vector[len(self.priors) + self.sky_modes :], data)
         for name, campaign in self.campaigns.items():
             total += summed(campaign.log_stars, name)
             total -= jnp.sum(data[name]["valid"]) * campaign.log_detection_probability(values, data[name])
@@ -303,6 +312,14 @@ class Likelihood:
             return jax.lax.map(lambda row: draw(row[0], row[1], data), (vectors, uniforms))
 
         return Compiled(over_block, self.device)
+
+    def draw_moduli(self, draws: Values, catalogue: Catalogue, rng: np.random.Generator) -> dict[str, Array]:
+        """Return the distance modulus of each of a ladder's free systems at each draw, or nothing without a ladder."""
+        if not self.ladder:
+            return {}
+        return self.ladder.draw_moduli(
+            catalogue, draws, self.vectors(draws)[:, len(self.priors) + self.sky_modes :], rng
+        )
 
     def draw_distances(self, draws: Values, data: Data, rng: np.random.Generator) -> dict[str, Distances]:
         """Draw one distance for each parameter draw and star, in each campaign."""

@@ -15,7 +15,7 @@ from likelihood.numerics.elementary import exp, horner, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
 from simulator.catalogue import Stars
 from simulator.components import astrometry, density
-from simulator.components.photometry import DistanceEstimate, photometric_distance
+from simulator.components.distances import DistanceEstimate, photometric_distance
 from simulator.design import Sample
 from simulator.galaxy.disc import with_arms
 from simulator.model.description import Model

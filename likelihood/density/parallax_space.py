@@ -13,10 +13,11 @@ from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
 def _residuals(population: Field, values: Values, stars: Stars) -> tuple[Array, Array, Array]:
     """Return the photometric ln d, the parallax residual [mas] and its variance. Covariates are taken as exact."""
-    ln_distance = physics.ln_distance_of(stars["mW"] - population.relation.at_face_value(values, stars))
+    modulus = population.photometry.modulus_at_face_value(values, stars)
+    ln_distance = physics.ln_distance_of(modulus.mean)
     (part,) = population.scatter.components(values, stars)
     photometric = jnp.exp(-ln_distance)
-    variance = (LN_DISTANCE_PER_MAG * photometric) ** 2 * (stars["mW_err"] ** 2 + part.variance)
+    variance = (LN_DISTANCE_PER_MAG * photometric) ** 2 * (modulus.variance + part.variance)
     variance += astrometry.parallax_error(values, stars) ** 2
     return ln_distance, population.distance.offset.corrected(values, stars) - photometric, variance
 

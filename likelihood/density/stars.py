@@ -11,7 +11,7 @@ from likelihood.numerics.normal import log_normal
 from likelihood.numerics.quadrature import panel_rule
 from simulator.catalogue import Stars
 from simulator.components import metallicity
-from simulator.components.photometry import DistanceEstimate
+from simulator.components.distances import DistanceEstimate
 from simulator.model.cuts import Cut
 from simulator.model.description import Model
 from simulator.physics import Array, Values

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbi_pipeline.compression import moments, profiles
-from sbi_pipeline.compression.conditional_fit import ConditionalFit
+from sbi_pipeline.compression import profiles
 from sbi_pipeline.compression.summaries import Feature, ladder_features
 from sbi_pipeline.compression.whitening import CORE, as_score
 from sbi_pipeline.formats import Format
@@ -16,6 +15,8 @@ from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.model.usage import simulated_parameters
 from simulator.physics import Values
+from simulator.pilot import moments
+from simulator.pilot.fit import PilotFit
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class ConditionalSummaries:
         """Summarise the batch. Noise parameters of the model that `targets` omits serve only the pilot fit."""
         priors = targets or simulated_parameters(model)
         fast = len(priors) < len(simulated_parameters(model))
-        fit = ConditionalFit(model, design, batch, fast, format.refined_pilot)
+        fit = PilotFit(model, design, batch, fast, format.refined_pilot)
         noise_sensitivities = profiles.centre_noise(fit) if format.refined_pilot else []
         sensitivities = profiles.finish(fit, holds_noise=format.refined_pilot)
         sensitivities += [sensitivity for sensitivity in noise_sensitivities if sensitivity.parameters[0] in priors]
@@ -93,9 +94,9 @@ class ConditionalSummaries:
         factor = self.whitening.factor[:, self.linear][..., self.linear]
         responses = [np.linalg.solve(factor, sensitivity.drift[..., None])[..., 0] for sensitivity in sensitivities]
         scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-        fitted = {name: value for block in (*fit.galaxy_noise, *fit.blocks) for name, value in block.values.items()}
         columns = {
-            Feature("", f"fitted {name}", "observed", parameter=name): value[:, 0] for name, value in fitted.items()
+            Feature("", f"fitted {name}", "observed", parameter=name): value[:, 0]
+            for name, value in fit.estimates.items()
         }
         for name in model.populations:
             columns.update(

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sbi_pipeline.compression.moments import hazard
 from simulator.catalogue import Stars
 from simulator.galaxy import disc
 from simulator.model.description import Model
 from simulator.physics import Array, Number
+from simulator.pilot.moments import hazard
 
 _MAX_BEYOND_LIMIT = 5.0  # standard deviations; the hazard of a star further beyond a limit is capped
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from sbi_pipeline.compression.conditional_fit import ConditionalFit
-from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator.physics import Array, Number
+from simulator.pilot.fit import PilotFit
+from simulator.pilot.scoring import ParameterGroup
 
 _NODES = np.array([-(3**0.5), 0.0, 3**0.5])  # three-point Gauss–Hermite nodes, in σ
 _WEIGHTS = np.array([1, 4, 1]) / 6
@@ -28,12 +28,12 @@ class _Refit(NamedTuple):
     log_posterior: Array
 
 
-def _log_marginal(fit: ConditionalFit) -> Array:
+def _log_marginal(fit: PilotFit) -> Array:
     """Return the log posterior with the coefficients integrated out, by Laplace's method."""
     return fit.evaluate().log_posterior - np.linalg.slogdet(fit.linear.precision)[1] / 2
 
 
-def _refit(fit: ConditionalFit, change: Array, with_density: bool) -> _Refit:
+def _refit(fit: PilotFit, change: Array, with_density: bool) -> _Refit:
     """Take one step with the normal scores of the metallicities' parameters changed, and restore the estimates."""
     before = [(block.scores, block.precision) for block in fit.blocks]
     fit.hyperparameters.scores = fit.hyperparameters.scores + change
@@ -49,7 +49,7 @@ def _correlation(group: ParameterGroup, at: list[int]) -> Array:
     return covariance[:, at[0], at[1]] / np.sqrt(covariance[:, at, at].prod(axis=1))
 
 
-def _refits_around(fit: ConditionalFit, names: tuple[str, ...]) -> list[_Refit]:
+def _refits_around(fit: PilotFit, names: tuple[str, ...]) -> list[_Refit]:
     """Refit with a lone scatter raised by one σ, or at ±1σ along the degeneracy of a scatter with its error factor."""
     group = fit.hyperparameters
     at = [list(group.priors).index(name) for name in names]
@@ -61,7 +61,7 @@ def _refits_around(fit: ConditionalFit, names: tuple[str, ...]) -> list[_Refit]:
     return [_refit(fit, sign * change, with_density=True) for sign in (1, -1)]
 
 
-def _along_the_degeneracy(fit: ConditionalFit, names: tuple[str, ...], above: _Refit, below: _Refit) -> Sensitivity:
+def _along_the_degeneracy(fit: PilotFit, names: tuple[str, ...], above: _Refit, below: _Refit) -> Sensitivity:
     """Return the sensitivity to a scatter and its error factor, from refits on the two sides of their degeneracy."""
     at = [list(fit.hyperparameters.priors).index(name) for name in names]
     curvature = (above.log_posterior + below.log_posterior) / 2 - _log_marginal(fit)
@@ -76,7 +76,7 @@ def _along_the_degeneracy(fit: ConditionalFit, names: tuple[str, ...], above: _R
     return Sensitivity(names, (above.linear.scores - below.linear.scores)[:, : len(fit.linear.priors)] / 2, summaries)
 
 
-def finish(fit: ConditionalFit, holds_noise: bool) -> list[Sensitivity]:
+def finish(fit: PilotFit, holds_noise: bool) -> list[Sensitivity]:
     """Take the pilot fit's last step, and return its sensitivity to each free population scatter.
 
     The data hardly separate a scatter from a free factor on its errors, and the error of Z_W changes much along that
@@ -97,7 +97,7 @@ def finish(fit: ConditionalFit, holds_noise: bool) -> list[Sensitivity]:
     return sensitivities
 
 
-def centre_noise(fit: ConditionalFit) -> list[Sensitivity]:
+def centre_noise(fit: PilotFit) -> list[Sensitivity]:
     """Move the noise parameters from their joint mode with the coefficients towards their marginal posterior mean.
 
     That removes the bias of a scatter that is measured about a fitted relation. Return how each of them moves the

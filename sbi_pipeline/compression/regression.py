@@ -1,20 +1,18 @@
-"""The forward model's pilot fit: least squares on each catalogue of a batch. The network corrects it for selection."""
+"""The least squares that centre a forward model's network, which learns to correct them for selection.
+
+Stored networks and `sbi_problem` depend on these exact steps. The equations of the galaxies and the ladder are those
+of `simulator.pilot`.
+"""
 
 import numpy as np
 
-from sbi_pipeline.compression.equations import (
-    CampaignEquations,
-    GalaxyEquations,
-    Jacobian,
-    group_equations,
-    linear_parameters,
-    true_column,
-)
-from sbi_pipeline.compression.robust import RobustEquations
+from sbi_pipeline.compression.campaign_equations import CampaignEquations, RobustEquations
 from simulator.catalogue import Batch
 from simulator.design import Design
-from simulator.model.description import Model, NoisyColumn
+from simulator.model.description import Model
 from simulator.model.priors import Prior
+from simulator.model.schema import NoisyColumn
+from simulator.pilot.equations import Jacobian, fitted_noise, group_equations, linear_parameters, true_column
 
 _ITERATIONS = 4
 _ROBUST_ITERATIONS = 6
@@ -37,9 +35,9 @@ class Regression:
         self.positions = {
             key: self.linear.index(source) for key, source in self.sources.items() if source in self.linear
         }
-        size = len(next(iter(batch.values()))["mW"])
-        galaxies = {name: anchor for name, anchor in anchors.items() if isinstance(anchor, GalaxyEquations)}
-        self.galaxy_noise = [galaxy.noise for galaxy in galaxies.values()]
+        size = len(next(iter(batch.values()))["valid"])
+        galaxies = fitted_noise(anchors)
+        self.galaxy_noise = list(galaxies.values())
         scatters = [f"{name}.sigma_int" for name in model.populations if name not in galaxies]
         noisy = [self.sources[key] for key in ("f_parallax", *scatters)]
         self.noise = {name: (np.zeros(size), np.ones(size)) for name in noisy if name in priors}

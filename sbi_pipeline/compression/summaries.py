@@ -5,10 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sbi_pipeline.compression import moments
-from sbi_pipeline.compression.groups.ladder import LadderFit
+from sbi_pipeline.compression.campaign_equations import RobustEquations
+from sbi_pipeline.compression.ladder import LadderSummaries
 from sbi_pipeline.compression.regression import Regression
-from sbi_pipeline.compression.robust import RobustEquations
 from sbi_pipeline.compression.thresholds import Threshold
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.formats import FORMATS, Format
@@ -18,6 +17,9 @@ from simulator.galaxy import disc
 from simulator.model.description import Model, Tables
 from simulator.model.ladder import HOSTS
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Number, distance_modulus
+from simulator.pilot import moments
+from simulator.pilot.equations import fitted_noise
+from simulator.pilot.ladder import ReducedLadders
 
 _TRIAL_SCORES = (-2.0, -0.7, 0.0, 0.7, 2.0)  # normal scores of its prior, at which an inferred threshold is tried
 _TRIAL_HAZARDS = (0.01, 0.05, 0.4, 0.8, 1.6)  # mean hazards (see `thresholds`) at which a threshold is located
@@ -101,6 +103,7 @@ class Summaries:
         responses = [response for shifts in by_campaign.values() for response in shifts]
         self.features = list(columns)
         self.scatters = list(fit.noise)
+        self.ladder_noise = list(fitted_noise(fit.anchors)[HOSTS].priors) if model.ladder else []
         self.responses = {name: len(shifts) for name, shifts in by_campaign.items()}
         parts = [self.whitening.centre, np.log(self.whitening.scale), *responses, *columns.values()]
         self.table = np.column_stack(parts).astype(np.float32)
@@ -108,9 +111,9 @@ class Summaries:
 
 def ladder_features(equations: Mapping[str, object]) -> dict[Feature, np.ndarray]:
     """Return the summaries of the ladder's upper rungs, or nothing if `equations` has no ladder."""
-    if not isinstance(ladder := equations.get(HOSTS), LadderFit):
+    if not isinstance(ladder := equations.get(HOSTS), ReducedLadders):
         return {}
-    return {Feature(HOSTS, name, role): values for role, name, values in ladder.summaries()}
+    return {Feature(HOSTS, name, role): values for role, name, values in LadderSummaries(ladder)}
 
 
 def _distribution_summaries(
@@ -147,7 +150,8 @@ def _observed_summaries(model: Model, name: str, stars: Stars, fit: Regression) 
     if name in model.anchors:
         return
     parallax = fit.campaigns[name].parallax
-    yield from _distribution_summaries(stars, "magnitude", stars["mW"])
+    magnitude = fit.campaigns[name].observed
+    yield from _distribution_summaries(stars, "magnitude", magnitude)
     yield from _distribution_summaries(stars, "parallax", np.arcsinh(stars["parallax"] / 0.1))
     for key in ("mW_err", "parallax_err"):
         yield Summary(f"typical {key}", moments.mean(stars, np.log(stars[key])), sets_detection=True)
@@ -164,9 +168,9 @@ def _observed_summaries(model: Model, name: str, stars: Stars, fit: Regression) 
         gaps.append(np.log(least_parallax / np.clip(model.range_of(f"{name}.parallax_min")[1], 1e-3, 1e3)))
     if "mW_max" in campaign.cuts:
         gaps.append(
-            (
-                LN_DISTANCE_PER_MAG * (model.range_of(f"{name}.mW_max")[0] - moments.extremes(stars, stars["mW"])[1])
-            ).clip(-9)
+            (LN_DISTANCE_PER_MAG * (model.range_of(f"{name}.mW_max")[0] - moments.extremes(stars, magnitude)[1])).clip(
+                -9
+            )
         )
     yield Summary("gap between the farthest star and the cuts", np.min(gaps, axis=0))
     uses_positions = model.galaxy.geometry == "disc" and model.galaxy.use_positions

@@ -7,10 +7,11 @@ reaches a few trial values hold nearly all of the stars' information about the c
 
 import numpy as np
 
-from sbi_pipeline.compression import moments
 from simulator.catalogue import Stars
-from simulator.model.description import Cut, Model
+from simulator.model.cuts import Cut
+from simulator.model.description import Model
 from simulator.physics import Array
+from simulator.pilot import moments
 
 _STEPS = np.linspace(-2.5, 4.25, 10)[:, None]  # thresholds to try, in widths past the most extreme star
 

@@ -11,15 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import log_ndtr, softmax
 
-from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.thresholds import thresholds_of
 from sbi_pipeline.formats import Format
 from simulator.catalogue import Batch, Stars
 from simulator.components.population import relation_of
-from simulator.model.description import Model, NoisyColumn
+from simulator.model.description import Model
 from simulator.model.priors import Prior
+from simulator.model.schema import NoisyColumn
 from simulator.physics import Array, Values, period_ridge
+from simulator.pilot import moments
 
 CORE = 4.0  # beyond about this, targets are compressed, so that a wild estimate cannot upset training
 _RIDGE_STATE = ("count", "mean", "sd", "cut", "width")

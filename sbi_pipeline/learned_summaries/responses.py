@@ -12,7 +12,7 @@ import numpy as np
 
 from sbi_pipeline.learned_summaries.perceptron import Perceptron
 from simulator.catalogue import Stars
-from simulator.components.photometry import fiducial_ln_distance
+from simulator.components.distances import fiducial_ln_distance
 from simulator.generation.effects import Effect
 from simulator.model.description import Model
 from simulator.physics import MAS_PER_MICROARCSEC, Array, Values
@@ -39,7 +39,7 @@ class Column(NamedTuple):
 def with_latent_estimates(model: Model, population: str, stars: Stars) -> Stars:
     """Add estimates of what an effect may read but a catalogue lacks: the true distance and an absent metallicity."""
     if "OH" not in stars:
-        stars = stars | {"OH": np.full(stars["mW"].shape, model.values({})[f"{population}.mu_OH"])}
+        stars = stars | {"OH": np.full(stars["logP"].shape, model.values({})[f"{population}.mu_OH"])}
     if model.likelihood == "conditional":
         return stars
     return stars | {"distance": np.exp(np.clip(fiducial_ln_distance(model, population, stars), -9, 15))}
@@ -115,7 +115,7 @@ class _Trials:
         """Return the effect's shifts of magnitude and parallax, as (quantities, stars). `noise` picks the seed."""
         values = self.model.values({**self.middle, **given})
         returned = self.effect(self.stars, values, stream(self.seed, "trial noise", noise))
-        return np.array([returned.get(key, 0 * self.stars["mW"]) for key in _TERM_TARGET_AND_FACTOR])
+        return np.array([returned.get(key, 0 * self.stars["logP"]) for key in _TERM_TARGET_AND_FACTOR])
 
     def at_trial(self, trial: int, names: list[str], noise: int) -> Array:
         return self.amounts({name: self.drawn[name][trial] for name in names}, noise)

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries
+from sbi_pipeline.compression.tail_transform import LARGEST_SUMMARY, TailWhitening
 from sbi_pipeline.formats import Format, is_conditional
 from sbi_pipeline.learned_summaries.perceptron import Perceptron
 from sbi_pipeline.learned_summaries.responses import (
@@ -25,7 +25,6 @@ from sbi_pipeline.learned_summaries.responses import (
     learn_response,
     perceptron_inputs,
 )
-from sbi_pipeline.learned_summaries.tail_transform import LARGEST_SUMMARY, TailWhitening
 from sbi_pipeline.simulations import AnySummaries, Summariser
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
@@ -33,6 +32,7 @@ from simulator.generation.mocks import batch_size
 from simulator.model.description import Model
 from simulator.model.usage import simulated_parameters, users_parameters
 from simulator.physics import Array
+from simulator.pilot import moments
 from simulator.support.tasks import chunk_sizes, concatenate, stream
 
 _TRIAL_STARS = 5000

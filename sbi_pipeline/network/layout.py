@@ -94,7 +94,7 @@ def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width:
     terms = [term for name in model.populations for term in model.noisy_columns(name)]
     affect_pilot = {*summaries.scatters, *(model.source_of(key) for term in terms for key in (term.mu, term.sigma))}
     if has_effects(model) or model.ladder:
-        affect_pilot |= set(users_parameters(model))
+        affect_pilot |= {*users_parameters(model), *summaries.ladder_noise}
 
     def block_key(i: int) -> _BlockKey:
         if not owners[i]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from simulator.catalogue import Stars
 from simulator.components.line import Line
-from simulator.model.description import NoisyColumn
+from simulator.model.schema import NoisyColumn
 from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Number, Values, weighted_sum
 
@@ -57,7 +57,7 @@ def error_of(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
 def with_blanks_masked(noisy: NoisyColumn, stars: Stars) -> Stars:
     """Return the stars with missing measurements replaced by placeholders, and a mask that gives those no weight."""
     if noisy.measured == "absent":
-        return stars | {noisy.column: np.zeros_like(stars["mW"])}
+        return stars | {noisy.column: np.zeros_like(stars["logP"])}
     if not noisy.gradient:
         return stars
     is_measured = ~np.isnan(stars[noisy.column])

@@ -1,21 +1,30 @@
-"""A group's magnitudes as a normal mixture truncated by a magnitude limit: density, score and random draws."""
+"""The distribution of magnitudes as a normal mixture, truncated by a limit: density, score and random draws."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from simulator.components.scatter import Component, draw_component
-from simulator.model.cuts import Cut
-from simulator.physics import Array, Number, Values
+from simulator.physics import Array, Number
+from simulator.support.quadrature import gauss_legendre
 
 _LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 _MIN_WIDTH = 1e-6  # mag; the width given to a sharp limit
+_REACH = 8.0  # standard deviations, beyond which a tail is left out of an integral
+_NODES = 96
+
+
+class Limit(NamedTuple):
+    """A faint limit, which a magnitude m passes with the probability Φ((at − m) / width)."""
+
+    at: Array
+    width: Array
 
 
 class Responsibilities(NamedTuple):
-    """Each star's log density, posterior probability of being an outlier, score and information."""
+    """Each row's log density, posterior probability of being an outlier, score and information."""
 
     log_density: Array
     outlier_probability: Array
@@ -23,10 +32,10 @@ class Responsibilities(NamedTuple):
     information: Array  # Fisher information about the mean
 
 
-def _standardised_margin(part: Component, limit: Cut, values: Values) -> tuple[Array, Array]:
+def _standardised_margin(part: Component, limit: Limit) -> tuple[Array, Array]:
     """Return (threshold − mean) / s and s, where s² is the component's variance plus the limit's squared width."""
-    total_sd = np.sqrt(part.variance + values[limit.width] ** 2)
-    return (values[limit.at] - part.mean) / total_sd, total_sd
+    total_sd = np.sqrt(part.variance + limit.width**2)
+    return (limit.at - part.mean) / total_sd, total_sd
 
 
 def _log_sum_exp(log_terms: Sequence[Array]) -> Array:
@@ -37,64 +46,98 @@ def _log_weight(part: Component) -> Array:
     return np.log(part.weight + 1e-300)
 
 
-def log_passing(parts: Sequence[Component], limit: Cut, values: Values) -> list[Array]:
-    """Return ln(weight × probability of passing the limit) for each component."""
-    return [_log_weight(part) + log_ndtr(_standardised_margin(part, limit, values)[0]) for part in parts]
+class TruncatedMixture(NamedTuple):
+    """Each row's magnitude distribution, given that it passed the `limit`. Any outliers are the last of `parts`."""
 
+    parts: Sequence[Component]
+    limit: Limit | None
 
-def _log_terms(parts: Sequence[Component], mW: Array) -> list[Array]:
-    """Return ln(weight × normal density of `mW`) for each component."""
-    return [
-        _log_weight(part) - ((mW - part.mean) ** 2 / part.variance + np.log(part.variance)) / 2 - _LOG_SQRT_2PI
-        for part in parts
-    ]
+    @property
+    def ordinary(self) -> Component:
+        """The component of the rows that are not outliers."""
+        return self.parts[0]
 
+    def shifted(self, by: Number) -> "TruncatedMixture":
+        """Return the mixture with `by` added to every mean, and the same limit."""
+        return self._replace(parts=[part._replace(mean=part.mean + by) for part in self.parts])
 
-def log_density(parts: Sequence[Component], mW: Array, limit: Cut | None, values: Values) -> Array:
-    """Return the log density of each magnitude, given that its star passed the limit."""
-    total = _log_sum_exp(_log_terms(parts, mW))
-    if limit is None:
-        return total
-    log_selection = log_ndtr((values[limit.at] - mW) / np.maximum(values[limit.width], _MIN_WIDTH))
-    return total + log_selection - _log_sum_exp(log_passing(parts, limit, values))
+    def _log_passing(self, limit: Limit) -> list[Array]:
+        """Return ln(weight × probability of passing the limit) for each component."""
+        return [_log_weight(part) + log_ndtr(_standardised_margin(part, limit)[0]) for part in self.parts]
 
+    def _log_terms(self, magnitude: Array) -> list[Array]:
+        """Return ln(weight × normal density of `magnitude`) for each component."""
+        return [
+            _log_weight(part)
+            - ((magnitude - part.mean) ** 2 / part.variance + np.log(part.variance)) / 2
+            - _LOG_SQRT_2PI
+            for part in self.parts
+        ]
 
-def responsibilities(parts: Sequence[Component], mW: Array, limit: Cut | None, values: Values) -> Responsibilities:
-    """Return each star's outlier probability, log density, and score and information for the mean magnitude."""
-    log_terms = _log_terms(parts, mW)
-    total = _log_sum_exp(log_terms)
-    weights = [np.exp(term - total) for term in log_terms]
-    score = sum(weight * (mW - part.mean) / part.variance for weight, part in zip(weights, parts, strict=True))
-    retained: list[Number] = [1.0] * len(parts)  # the fraction of each component's information that survives the limit
-    if limit:
-        passing = log_passing(parts, limit, values)
-        log_detection = _log_sum_exp(passing)
-        for number, part in enumerate(parts):
-            margin, total_sd = _standardised_margin(part, limit, values)
-            hazard = np.exp(-(margin**2) / 2 - _LOG_SQRT_2PI - log_ndtr(margin))
-            score = score + np.exp(passing[number] - log_detection) * hazard / total_sd
-            retained[number] = np.maximum(1 - hazard * (hazard + margin) * part.variance / total_sd**2, 1e-3)
-    information = sum(
-        weight * fraction / part.variance for weight, fraction, part in zip(weights, retained, parts, strict=True)
-    )
-    density = log_density(parts, mW, limit, values) if limit else total
-    return Responsibilities(density, 1 - weights[0], np.asarray(score), np.asarray(information))
+    def log_density(self, magnitude: Array) -> Array:
+        total = _log_sum_exp(self._log_terms(magnitude))
+        if (limit := self.limit) is None:
+            return total
+        log_selection = log_ndtr((limit.at - magnitude) / np.maximum(limit.width, _MIN_WIDTH))
+        return total + log_selection - _log_sum_exp(self._log_passing(limit))
 
+    def responsibilities(self, magnitude: Array) -> Responsibilities:
+        """Return each row's outlier probability, log density, and score and information for the mean magnitude."""
+        parts = self.parts
+        log_terms = self._log_terms(magnitude)
+        total = _log_sum_exp(log_terms)
+        weights = [np.exp(term - total) for term in log_terms]
+        score = sum(
+            weight * (magnitude - part.mean) / part.variance for weight, part in zip(weights, parts, strict=True)
+        )
+        retained: list[Number] = [1.0] * len(parts)  # the fraction of each one's information that survives the limit
+        if self.limit:
+            passing = self._log_passing(self.limit)
+            log_detection = _log_sum_exp(passing)
+            for number, part in enumerate(parts):
+                margin, total_sd = _standardised_margin(part, self.limit)
+                hazard = np.exp(-(margin**2) / 2 - _LOG_SQRT_2PI - log_ndtr(margin))
+                score = score + np.exp(passing[number] - log_detection) * hazard / total_sd
+                retained[number] = np.maximum(1 - hazard * (hazard + margin) * part.variance / total_sd**2, 1e-3)
+        information = sum(
+            weight * fraction / part.variance for weight, fraction, part in zip(weights, retained, parts, strict=True)
+        )
+        density = self.log_density(magnitude) if self.limit else total
+        return Responsibilities(density, 1 - weights[0], np.asarray(score), np.asarray(information))
 
-def draw(
-    parts: Sequence[Component], limit: Cut | None, values: Values, shape: tuple[int, ...], rng: np.random.Generator
-) -> Array:
-    """Draw magnitudes conditional on passing the limit, however far into the tail the limit lies."""
-    if limit:
-        passing = log_passing(parts, limit, values)
-        log_detection = _log_sum_exp(passing)
-        parts = [part._replace(weight=np.exp(term - log_detection)) for part, term in zip(parts, passing, strict=True)]
-    chosen = draw_component(parts, shape, rng)
-    variance = np.choose(chosen, [part.variance for part in parts])
-    component = Component(1.0, variance, np.choose(chosen, [part.mean for part in parts]))
-    noise = rng.standard_normal(shape)
-    if limit is None:
-        return component.mean + np.sqrt(variance) * noise
-    margin, total_sd = _standardised_margin(component, limit, values)
-    sum_score = ndtri_exp(log_ndtr(margin) - rng.standard_exponential(shape))  # z-score of scatter + jitter
-    return component.mean + (variance * sum_score + np.sqrt(variance) * values[limit.width] * noise) / total_sd
+    def quantile_residuals(self, magnitude: Array) -> Array:
+        """Return Φ⁻¹(F(magnitude)), which is standard normal if the rows follow this distribution F."""
+        reach = _REACH * np.sqrt(self.parts[-1].variance) + np.abs(self.parts[-1].mean - self.ordinary.mean)
+        brightest = np.minimum(magnitude, self.ordinary.mean) - reach
+        faintest = np.maximum(magnitude, self.ordinary.mean) + reach
+        if self.limit:
+            faintest = np.clip(self.limit.at + _REACH * self.limit.width, magnitude, faintest)
+        nodes, weights = gauss_legendre(_NODES)
+        below, above = (
+            weights @ np.exp(self.log_density(magnitude + span * nodes[:, None])) * np.abs(span) + 1e-300
+            for span in (brightest - magnitude, faintest - magnitude)
+        )
+        return np.sign(above - below) * np.maximum(ndtri(np.minimum(below, above) / (below + above)), -_REACH)
+
+    def passes(self, magnitude: Array, rng: np.random.Generator) -> Array:
+        """Draw whether each magnitude passes the limit."""
+        if self.limit is None:
+            return np.ones(magnitude.shape, bool)
+        return self.limit.at - magnitude > self.limit.width * rng.standard_normal(magnitude.shape)
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Draw magnitudes that pass the limit, however far into the tail the limit lies."""
+        parts = self.parts
+        if self.limit:
+            passing = self._log_passing(self.limit)
+            shares = (np.exp(term - _log_sum_exp(passing)) for term in passing)
+            parts = [part._replace(weight=share) for part, share in zip(parts, shares, strict=True)]
+        chosen = draw_component(parts, shape, rng)
+        variance = np.choose(chosen, [part.variance for part in parts])
+        component = Component(1.0, variance, np.choose(chosen, [part.mean for part in parts]))
+        noise = rng.standard_normal(shape)
+        if self.limit is None:
+            return component.mean + np.sqrt(variance) * noise
+        margin, total_sd = _standardised_margin(component, self.limit)
+        sum_score = ndtri_exp(log_ndtr(margin) - rng.standard_exponential(shape))  # z-score of scatter + jitter
+        return component.mean + (variance * sum_score + np.sqrt(variance) * self.limit.width * noise) / total_sd

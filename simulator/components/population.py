@@ -1,17 +1,19 @@
-"""A population is a candle, a distance and a selection. Every engine reads its physics from these components."""
+"""A population is its photometry, a distance and a selection. Every engine reads its physics from these components."""
 
 from dataclasses import dataclass
 
 from simulator.catalogue import Stars
 from simulator.components.astrometry import ParallaxOffset, parallax_error
+from simulator.components.indicator import Indicator
 from simulator.components.line import Line, line_of
-from simulator.components.relation import Normal, Relation
-from simulator.components.scatter import Component, OutlierNames, Scatter
-from simulator.model.candles import Candle
+from simulator.components.photometry import StarPhotometry
+from simulator.components.relation import Relation
+from simulator.components.scatter import OutlierNames, Scatter
 from simulator.model.cuts import Cut
-from simulator.model.description import Model, NoisyColumn
+from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
-from simulator.model.terms.term import StarColumns, Term
+from simulator.model.schema import NoisyColumn
+from simulator.model.terms.term import Term
 from simulator.physics import Array, Number, Values, weighted_sum
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 
@@ -56,11 +58,14 @@ class SharedDistance:
 @dataclass(frozen=True)
 class Population:
     name: str
-    candle: Candle
-    relation: Relation
+    photometry: StarPhotometry
     scatter: Scatter
     distance: IndividualDistances | SharedDistance
     cuts: list[Cut]
+
+    @property
+    def relation(self) -> Relation:
+        return self.photometry.relation
 
 
 @dataclass(frozen=True)
@@ -71,70 +76,58 @@ class Field(Population):
 
 
 @dataclass(frozen=True)
-class Group(Population):
-    """A population whose stars share one distance, such as an anchor galaxy."""
+class Group(Population, Indicator):
+    """The stars of one system whose distance modulus is a parameter, such as an anchor galaxy."""
 
+    photometry: StarPhotometry
     distance: SharedDistance
 
+    def true_modulus(self, values: Values, rows: Stars) -> Array:
+        return self.distance.modulus(values)
+
     @property
-    def limit(self) -> Cut | None:
-        """The group's magnitude cut, if it has one."""
-        return next((cut for cut in self.cuts if cut.quantity == "mW"), None)
+    def fixed_variance(self) -> float:
+        return -(self.distance.scatter_in_errors**2)
 
     @property
     def is_gaussian(self) -> bool:
         return self.scatter.outliers is None and self.limit is None
 
-    def intrinsic_variance(self, values: Values, stars: StarColumns) -> Array:
-        """Return the variance to add to a non-outlier's catalogue variance, in mag². It may be negative."""
-        return self.scatter.components(values, stars)[0].variance - self.distance.scatter_in_errors**2
-
-    def magnitudes(self, values: Values, stars: Stars) -> list[Component]:
-        """Return the mixture components of each star's measured magnitude before any limit, for independent errors."""
-        absolute = self.relation.absolute_magnitude(values, stars)
-        mean = absolute.mean + self.distance.modulus(values)
-        measurement_variance = stars["mW_err"] ** 2 - self.distance.scatter_in_errors**2 + absolute.variance
-        return [
-            Component(part.weight, measurement_variance + part.variance, mean + part.mean)
-            for part in self.scatter.components(values, stars)
-        ]
-
-    def residual(self, values: Values, stars: Stars) -> Normal:
-        """Return mW minus its prediction, and that residual's variance in excess of the catalogue's."""
-        absolute = self.relation.absolute_magnitude(values, stars)
-        residual = stars["mW"] - absolute.mean - self.distance.modulus(values)
-        return Normal(residual, absolute.variance + self.intrinsic_variance(values, stars))
-
 
 def relation_of(model: Model, name: str) -> Relation:
-    """Return the period–luminosity relation of the population `name`."""
+    """Return the period–luminosity relation of the population `name`.
+
+    A name that is no population of the model is a galaxy of the ladder, whose metallicities are treated as exact.
+    """
     line = as_fundamental = line_of(model.candle, model.is_overtone(name))
     if model.overtones and model.overtones.relation == "own" and model.is_overtone(name):
         line = Line(line.pivot, zero_point=f"M_W{OVERTONE_SUFFIX}", slope=f"b_W{OVERTONE_SUFFIX}")
-    return Relation(line, as_fundamental, tuple(model.noisy_columns(name)), model.terms_of(name, "magnitude"))
-
-
-def relation_in_the_ladder(model: Model) -> Relation:
-    """Return the relation of the ladder's fundamental-mode Cepheids, whose metallicities are treated as exact."""
-    line = line_of(model.candle)
+    if name in model.populations:
+        return Relation(line, as_fundamental, tuple(model.noisy_columns(name)), model.terms_of(name, "magnitude"))
     metallicity = NoisyColumn("OH", "Z_W", mu="", sigma="", error=0.0, measured="exact")
-    return Relation(line, line, (metallicity,), model.terms_of(HOSTS, "magnitude"))
+    return Relation(line, as_fundamental, (metallicity,), model.terms_of(HOSTS, "magnitude"))
 
 
-def _variance_terms(model: Model, name: str) -> tuple[Term, ...]:
+def photometry_of(model: Model, name: str) -> StarPhotometry:
+    """Return the photometry of the population, or the galaxy of the ladder, that is called `name`."""
+    return StarPhotometry(relation_of(model, name))
+
+
+def variance_terms(model: Model, name: str) -> tuple[Term, ...]:
+    """Return the terms that add a variance to the magnitudes of a population or of the hosts."""
     return tuple(term for term in model.terms_of(name, "magnitude") if term.adds_variance)
 
 
 def field_of(model: Model, name: str) -> Field:
     """Return the population of the campaign `name`."""
-    relation = relation_of(model, name)
+    photometry = photometry_of(model, name)
     in_clusters = model.has_clusters(name)
     constant = f"{name}.parallax_offset" if in_clusters else "parallax_offset"
-    offset = ParallaxOffset(model.terms_of(name, "parallax_offset"), relation.as_fundamental, constant)
+    offset = ParallaxOffset(model.terms_of(name, "parallax_offset"), photometry.relation.as_fundamental, constant)
     distances = IndividualDistances(model.campaigns[name].distance, offset, in_clusters)
     outliers = OutlierNames() if model.outliers and not in_clusters else None
-    scatter = Scatter(f"{name}.sigma_int", outliers, _variance_terms(model, name))
-    return Field(name, model.candle, relation, scatter, distances, model.cuts_of(name))
+    scatter = Scatter(f"{name}.sigma_int", outliers, variance_terms(model, name))
+    return Field(name, photometry, scatter, distances, model.cuts_of(name))
 
 
 def group_of(model: Model, name: str) -> Group:
@@ -142,10 +135,10 @@ def group_of(model: Model, name: str) -> Group:
     anchor = model.anchors[name]
     reference_slope = anchor.reference_slope if model.as_published else None
     distance = SharedDistance(f"{name}.mu", anchor.scatter_in_errors, reference_slope)
-    outliers = OutlierNames(*(f"{name}.outlier_{key}" for key in OutlierNames._fields)) if anchor.outliers else None
+    outliers = OutlierNames.of(name) if anchor.outliers else None
     depth = None if anchor.depth is None else f"{name}.depth"
-    scatter = Scatter(f"{name}.sigma_int", outliers, _variance_terms(model, name), depth)
-    return Group(name, model.candle, relation_of(model, name), scatter, distance, model.cuts_of(name))
+    scatter = Scatter(f"{name}.sigma_int", outliers, variance_terms(model, name), depth)
+    return Group(name, photometry_of(model, name), scatter, distance, model.cuts_of(name))
 
 
 def population_of(model: Model, name: str) -> Field | Group:

@@ -11,11 +11,12 @@ import numpy as np
 
 from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of, with_kept, with_notes
 from simulator.components.density import FROM_REDDENING
-from simulator.components.photometry import fiducial_ln_distance
-from simulator.components.population import relation_in_the_ladder, relation_of
+from simulator.components.distances import fiducial_ln_distance
+from simulator.components.population import relation_of
 from simulator.galaxy.dust_column import fit_dust_law, smooth_column
 from simulator.magnitude import usual_name
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.model.sections import IntrinsicColour
 from simulator.model.terms.reddening import MEAN, VARIANCE, Reddening
 from simulator.physics import Array
@@ -63,8 +64,8 @@ def measured_reddening(catalogue: Catalogue, from_pivot: Array, term: Reddening 
 
 def from_pivot_of(catalogue: Catalogue, model: Model) -> Array:
     """Return log P − pivot for every star, with overtone periods converted to the fundamental mode."""
-    from_pivot = relation_in_the_ladder(model).line.from_pivot(catalogue["logP"])
-    for name in model.populations:
+    from_pivot = relation_of(model, HOSTS).line.from_pivot(catalogue["logP"])
+    for name in filter(model.is_overtone, catalogue.counts):
         member = catalogue["population"] == name
         from_pivot[member] = relation_of(model, name).as_fundamental.from_pivot(catalogue["logP"][member])
     return from_pivot
@@ -76,8 +77,17 @@ def _unshrunk_columns(value: Array) -> dict[str, Array]:
     return {MEAN: np.where(is_blank, np.nanmean(value), value), VARIANCE: is_blank * np.nanvar(value)}
 
 
-def _anchor_reddening(measured: MeasuredReddening, stated: float | None) -> Array:
-    """Return the E(B−V) of an anchor's stars. The anchor's `stated` value replaces missing and colour-based values.
+def _shrunk_to_the_mean(value: Array, error: Array) -> dict[str, Array]:
+    """Return the E(B−V) columns of one galaxy, whose true values are normal. A missing value takes their mean."""
+    known = ~np.isnan(value)
+    mean = value[known].mean()
+    spread = max(value[known].var() - np.mean(error[known] ** 2), 0.0)
+    gain = known * np.divide(spread, spread + error**2, out=np.ones(len(value)), where=error > 0)
+    return {MEAN: mean + gain * np.nan_to_num(value - mean), VARIANCE: (1 - gain) * spread}
+
+
+def _galaxy_reddening(measured: MeasuredReddening, stated: float | None) -> Array:
+    """Return the E(B−V) of a galaxy's stars. An anchor's `stated` value replaces missing and colour-based values.
 
     Otherwise the colours give only their median: behind so little dust, one colour mostly reflects temperature.
     """
@@ -129,13 +139,15 @@ def _notes(model: Model, measured: MeasuredReddening, has_term: Array, uses_dust
         notes.append(f"{missing} stars have no reddening, and take the mean and scatter of similar stars' E(B−V).")
     if uses_dust_law:
         notes.append("The distance prior uses each star's E(B−V), through a smooth dust disc fitted to the sample.")
-    if others := [name for name in model.function_owners if not _has_reddening_term(model, name)]:
+    if others := [name for name in model.function_owners if not has_reddening_term(model, name)]:
         notes.append(f"The stars of {', '.join(others)} are taken as unreddened.")
     return notes
 
 
-def _has_reddening_term(model: Model, name: str) -> bool:
-    return model.reddening is not None and model.reddening.applies_to(name, name in model.campaigns)
+def has_reddening_term(model: Model, name: str) -> bool:
+    """Return whether [reddening] applies to a population, or to the ladder's galaxies if `name` is one of those."""
+    owner = name if name in model.populations else HOSTS
+    return model.reddening is not None and model.reddening.applies_to(owner, name in model.campaigns)
 
 
 def populations_left_reddened(catalogue: Catalogue, model: Model) -> list[str]:
@@ -151,7 +163,7 @@ def populations_left_reddened(catalogue: Catalogue, model: Model) -> list[str]:
         dusty = set(catalogue["population"][EBV != 0].tolist())
     else:
         return []
-    return [name for name in model.populations if name in dusty and not _has_reddening_term(model, name)]
+    return [name for name in model.populations if name in dusty and not has_reddening_term(model, name)]
 
 
 def single_band_warnings(catalogue: Catalogue, model: Model) -> list[str]:
@@ -177,11 +189,12 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
     if model.reddening is None:
         return catalogue
     measured = measured_reddening(catalogue, from_pivot_of(catalogue, model), model.reddening)
-    if np.isnan(measured.value).all() and {MEAN, VARIANCE} <= catalogue.columns.keys():  # as in a mock
+    has_derived_columns = {MEAN, VARIANCE} <= catalogue.columns.keys()  # as a mock has
+    if np.isnan(measured.value).all() and has_derived_columns:
         return catalogue
-    names = [name for name in model.populations if _has_reddening_term(model, name)]
+    names = [name for name in catalogue.counts if has_reddening_term(model, name)]
     in_field = np.isin(catalogue["population"], [name for name in names if name in model.campaigns])
-    groups = {name: catalogue["population"] == name for name in names if name in model.anchors}
+    groups = {name: catalogue["population"] == name for name in names if name not in model.campaigns}
     if in_field.any():
         groups["Milky Way"] = in_field
     columns = {key: np.zeros(len(catalogue)) for key in DERIVED}
@@ -190,12 +203,21 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
         for key, estimate in estimates.items():
             columns[key][rows] = estimate
 
+    estimated = np.zeros(len(catalogue), bool)
+    stated: dict[str, float] = {}
     for name, rows in groups.items():
         in_group = MeasuredReddening(*(column[rows] for column in measured))
-        value = _anchor_reddening(in_group, model.anchors[name].EBV) if name in model.anchors else in_group.value
+        EBV = model.anchors[name].EBV if name in model.anchors else None
+        value = in_group.value if rows is in_field else _galaxy_reddening(in_group, EBV)
+        if np.isnan(value).all() and has_derived_columns and np.nan_to_num(catalogue[MEAN][rows]).any():
+            fill(rows, {key: np.nan_to_num(catalogue[key][rows]) for key in DERIVED if key in catalogue.columns})
+            continue
         if np.isnan(value).all():
             raise _missing_reddening_error(catalogue, name)
-        fill(rows, _unshrunk_columns(value))
+        is_in_ladder = rows is not in_field and name not in model.anchors
+        fill(rows, _shrunk_to_the_mean(value, in_group.known_error) if is_in_ladder else _unshrunk_columns(value))
+        estimated |= rows & (EBV is None)
+        stated |= {} if EBV is None else {name: EBV}
     uses_dust_law = np.sum(in_field & ~np.isnan(measured.value)) >= _MIN_STARS_FOR_DUST_LAW
     if uses_dust_law:
         distance = _fiducial_distances(with_kept(catalogue, columns), model)
@@ -204,8 +226,6 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
             in_field,
             _shrunk_columns(field_reddening, distance[in_field], catalogue["l"][in_field], catalogue["b"][in_field]),
         )
-    stated = {name: EBV for name in names if name in model.anchors and (EBV := model.anchors[name].EBV) is not None}
-    estimated = np.isin(catalogue["population"], [name for name in names if name not in stated])
     notes = _notes(model, measured, estimated, bool(uses_dust_law))
     notes += [f"Stars of {name} without an E(B−V) of their own take {EBV:g}." for name, EBV in stated.items()]
     return with_notes(with_kept(catalogue, columns), *notes)

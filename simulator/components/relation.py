@@ -9,7 +9,7 @@ from typing import NamedTuple
 from simulator.catalogue import Stars
 from simulator.components import metallicity
 from simulator.components.line import Line
-from simulator.model.description import NoisyColumn
+from simulator.model.schema import NoisyColumn
 from simulator.model.terms.term import PERIOD, StarColumns, Term
 from simulator.physics import Array, Number, Values, add_up, weighted_sum
 
@@ -84,9 +84,9 @@ class Relation:
         """Return the posterior of each noisy column's true value, given its measurement."""
         return {noisy.column: Normal(*metallicity.true_value(noisy, values, stars)) for noisy in self.noisy}
 
-    def absolute_magnitude(self, values: Values, stars: Stars) -> Normal:
-        """Return the mean and variance of each star's M, with its true metallicity and covariates integrated out."""
-        return self.marginal_magnitude(values, stars, self.true_values(values, stars))
+    def true_means(self, values: Values, stars: Stars) -> dict[str, Array]:
+        """Return the posterior mean of each noisy column's true value, given its measurement."""
+        return {column: posterior.mean for column, posterior in self.true_values(values, stars).items()}
 
     def at_face_value(self, values: Values, stars: Stars) -> Array:
         """Return each star's M, treating its measured metallicity and covariates as exact."""

@@ -23,10 +23,15 @@ class OutlierNames(NamedTuple):
     scatter: str = "outlier_scatter"
     shift: str | None = None
 
+    @classmethod
+    def of(cls, owner: str) -> "OutlierNames":
+        """Return the names of the outlier parameters of an anchor, or of the ladder's hosts."""
+        return cls(*(f"{owner}.outlier_{key}" for key in cls._fields))
+
 
 @dataclass(frozen=True)
 class Scatter:
-    """One population's scatter about the relation. `intrinsic` and `depth` are parameter names."""
+    """One population's scatter about the relation. `intrinsic` and `depth` are parameter names, and may be empty."""
 
     intrinsic: str
     outliers: OutlierNames | None
@@ -35,7 +40,7 @@ class Scatter:
 
     def components(self, values: Values, stars: StarColumns) -> list[Component]:
         """Return the components of (1 − f) N(0, σ²) + f N(shift, σ² + σ_out²), with the outliers last."""
-        core = values[self.intrinsic] ** 2
+        core = values[self.intrinsic] ** 2 if self.intrinsic else np.zeros(())
         if self.depth:
             core = core + values[self.depth] ** 2
         for term in self.terms:

@@ -4,7 +4,7 @@ import numpy as np
 
 from simulator.catalogue import Stars
 from simulator.components import clusters, metallicity, scatter, sky_errors
-from simulator.components.photometry import distance_given_photometry, prepare_stars
+from simulator.components.distances import distance_given_photometry, prepare_stars
 from simulator.components.population import field_of
 from simulator.design import Design
 from simulator.generation.draws import PerStar, as_columns, passes

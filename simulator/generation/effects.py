@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.model.description import Model, Rule
+from simulator.model.description import Model
+from simulator.model.schema import Rule
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError
 

@@ -1,9 +1,13 @@
 """Mock stars of a group that shares a distance, such as a galaxy. Each row of the group's design is one star."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.components import metallicity, mixture
+from simulator.components import metallicity
+from simulator.components.indicator import Indicator
 from simulator.components.population import Group, group_of
 from simulator.design import Sample
 from simulator.generation.draws import PerStar, as_columns, draw_periods, passes
@@ -35,37 +39,55 @@ def draw_group(
         absolute = group.relation.at(by_row, stars, true_values)
         stars["mW"] = absolute + group.distance.modulus(by_row) + _gaussian_noise(group, sample, by_row, stars, rng)
     else:
-        parts = group.magnitudes(by_row, stars)
-        _check_variance(group, parts[0].variance)
-        stars["mW"] = mixture.draw(parts, None if has_effects else group.limit, by_row, shape, rng)
+        distribution = group.distribution(by_row, stars)
+        _check_variance(group, distribution.ordinary.variance)
+        stars["mW"] = (distribution._replace(limit=None) if has_effects else distribution).draw(shape, rng)
     if has_effects:
-        stars |= _with_effects(model, group, stars, by_row, rng)
+        shifted = with_effects(group, stars, by_row, partial(_effect_shifts, model, group, rng), rng)
+        stars |= {"mW": np.nan_to_num(shifted), "valid": stars["valid"] & ~np.isnan(shifted)}
     if group.relation.metallicity.measured == "absent":
         del stars["OH"]
     return stars
 
 
-def _with_effects(model: Model, group: Group, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
-    """Return the magnitudes after the user's effects. A star that then fails the magnitude limit is redrawn."""
+def _effect_shifts(model: Model, group: Group, rng: np.random.Generator, stars: Stars, values: Values) -> Array:
+    if model.likelihood != "conditional":
+        stars = stars | {"distance": np.exp(ln_distance_of(values[group.distance.name]))}
+    return effect_shifts(model, group.name, stars, values, rng)["mW"]
+
+
+def with_effects(
+    indicator: Indicator,
+    stars: Stars,
+    values: Values,
+    shifts: Callable[[Stars, Values], Array],
+    rng: np.random.Generator,
+) -> Array:
+    """Return the stars' magnitudes plus their `shifts`, as (catalogues, stars).
+
+    A star that then fails the magnitude limit is redrawn, and is NaN if it never passes.
+    """
     shape = stars["mW"].shape
     flat = {key: np.broadcast_to(column, shape).ravel() for key, column in stars.items()}
     flat["row"] = np.repeat(np.arange(shape[0]), shape[1])
     by_catalogue = {key: np.broadcast_to(value, (shape[0], 1))[:, 0] for key, value in values.items()}
     mW = np.full(flat["row"].shape, np.nan)
     pending = np.arange(len(mW))
+    trial = flat
     for attempt in range(_MAX_TRIES):
-        trial = {key: column[pending] for key, column in flat.items()}
         star_values = PerStar(by_catalogue, trial["row"])
+        if indicator.limit is None:
+            return (trial["mW"] + shifts(trial, star_values)).reshape(shape)
+        distribution = indicator.distribution(star_values, trial)
         if attempt:
-            trial["mW"] = mixture.draw(group.magnitudes(star_values, trial), None, star_values, pending.shape, rng)
-        if model.likelihood != "conditional":
-            trial["distance"] = np.exp(ln_distance_of(star_values[group.distance.name]))
-        drawn = trial["mW"] + effect_shifts(model, group.name, trial, star_values, rng)["mW"]
-        passed = passes(group.limit, drawn, star_values, rng) if group.limit else np.ones(len(drawn), bool)
+            trial["mW"] = distribution._replace(limit=None).draw(pending.shape, rng)
+        drawn = trial["mW"] + shifts(trial, star_values)
+        passed = distribution.passes(drawn, rng)
         mW[pending[passed]] = drawn[passed]
         if not len(pending := pending[~passed]):
             break
-    return {"mW": np.nan_to_num(mW).reshape(shape), "valid": stars["valid"] & ~np.isnan(mW).reshape(shape)}
+        trial = {key: column[pending] for key, column in flat.items()}
+    return mW.reshape(shape)
 
 
 def _selected_periods(
@@ -76,10 +98,9 @@ def _selected_periods(
     typical = {key: np.median(column) for key, column in {**sample.errors, **sample.columns}.items()}
 
     def is_bright_enough(logP: Array, star_values: PerStar, rng: np.random.Generator) -> Array:
-        assert group.limit
         stars = typical | {noisy.column: star_values[noisy.mu] for noisy in group.relation.noisy} | {"logP": logP}
-        mW = mixture.draw(group.magnitudes(star_values, stars), None, star_values, logP.shape, rng)
-        return passes(group.limit, mW, star_values, rng)
+        distribution = group.distribution(star_values, stars)
+        return distribution.passes(distribution._replace(limit=None).draw(logP.shape, rng), rng)
 
     def draw(row: np.ndarray, rng: np.random.Generator) -> Stars:
         logP = draw_periods(group.name, cuts[0] if cuts else None, values, row, rng)

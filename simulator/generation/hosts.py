@@ -1,89 +1,107 @@
-"""Mocks of the ladder's upper rungs: a catalogue's galaxies, stars and light curves, with new distances and magnitudes.
+"""Mocks of the ladder's upper rungs: a catalogue's systems and indicators, with new distances and magnitudes.
 
 In a volume cut on an apparent modulus s = μ + n, the density exp(K μ) N(n) S(s) is exp(K s) S(s) × exp(−K n) N(n).
 So s is drawn by itself, and its error n from a normal whose mean is bright: the Malmquist bias.
 The bias applies to each host's independent error. An error common to all hosts precedes selection, and is unbiased.
 """
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from simulator.catalogue import Catalogue, Stars
-from simulator.generation.draws import PerStar
+from simulator.generation.draws import PerStar, as_columns
 from simulator.generation.effects import effect_shifts, rule_probability
-from simulator.ladder.rungs import LN_VOLUME_PER_MAG, coefficients_at, ladder_section, rungs_of, supernovae_of
+from simulator.generation.groups import with_effects
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.physics import Array, Values, ln_distance_of
+from simulator.support.errors import InputError
+from simulator.systems.equations import LN_VOLUME_PER_MAG, coefficients_at, systems_of, with_moduli
+from simulator.systems.indicators import MODULUS, STARS, ladder_section, magnitudes_in
 
 _TRIES = (4, 16, 64, 256, 1024, 4096)  # candidates per round, for a host that has not yet passed the user's rules
+_IN_HOST = "in a host"  # a column that marks the stars on which the user's effects act
 
 
 class HostSource:
-    """Draws a ladder for each of `rows` parameter sets."""
+    """Draws a ladder for each of `rows` parameter sets.
+
+    Under a limit on the Cepheids, a host's periods suit only its own distance. Its supernova then keeps its apparent
+    magnitude, on which the likelihood may condition if the hosts are limited on it or have a flat prior.
+    """
 
     def __init__(self, model: Model, template: Catalogue, values: Values, rows: int) -> None:
         self.model = model
         self.template = template
         self.values = values
         self.rows = rows
-        self.section = ladder_section(model).hosts
-        self.rungs = rungs = rungs_of(model, template)
-        self.limited_on = rungs.limited_average(model)
-        self.coefficients = np.broadcast_to(coefficients_at(model, values), (rows, len(rungs.names)))
+        self.section = section = ladder_section(model).hosts
+        self.systems = systems = systems_of(model, template)
+        if section.selection == "cepheids" and systems.non_gaussian:
+            raise InputError(
+                'Mocks of hosts with selection = "cepheids" need fixed Gaussian errors, so no outliers, limit or '
+                'inferred scatter. Use selection = "supernova".'
+            )
+        self.limited_on = systems.limited_average
+        self.keeps_supernovae = bool(section.cuts and section.selection in ("supernova", "flat") and not section.rules)
+        self.coefficients = np.broadcast_to(coefficients_at(model, values), (rows, len(systems.names)))
         fiducial = coefficients_at(model, model.values({}))
-        magnitudes = rungs.magnitudes_of(template)
-        self.template_moduli = rungs.by_cepheids.modulus(magnitudes, fiducial)
-        if self.limited_on:  # the limit's location and width come from the template, and no fit depends on them
-            apparent = self.limited_on.modulus(magnitudes, fiducial)
-            self.mean_apparent = apparent.mean()
-            self.limit_width = np.sqrt(max(apparent.var() - LN_VOLUME_PER_MAG**-2, 0))
-            self.fiducial_offset = (self.coefficients - fiducial) @ self.limited_on.columns.T
+        magnitudes = systems.stacked(magnitudes_in(template))
+        self.template_moduli = systems.by_calibrators.modulus(magnitudes, fiducial)
+        # The limit's location and width come from the template, and no fit depends on them.
+        self.average = self.limited_on or systems.by_supernovae
+        self.apparent = self.average.modulus(magnitudes, fiducial)
+        self.fiducial_offset = (self.coefficients - fiducial) @ self.average.columns.T
 
     def draw(self, rng: np.random.Generator) -> tuple[Stars, dict[str, Array]]:
-        """Draw the Cepheid and supernova magnitudes, and return them with the galaxies' true distance moduli."""
-        rungs = self.rungs
-        hosts = len(rungs.hosts)
-        errors = rungs.draw_errors(self.rows, rng)
+        """Draw every indicator's magnitudes, and return them with the free systems' true distance moduli."""
+        systems = self.systems
+        hosts = len(systems.hosts)
+        errors = systems.draw_errors(self.rows, rng)
         if self.limited_on:
             errors -= LN_VOLUME_PER_MAG * (
-                self.limited_on.row_covariance.sum(axis=1) - rungs.shared_covariance(self.limited_on)
+                self.limited_on.row_covariance.sum(axis=1) - systems.shared_covariance(self.limited_on)
             )
         moduli = np.tile(self.template_moduli, (self.rows, 1))
-        if self.section.rules:
+        if hosts and self.section.rules:
             moduli[:, :hosts], errors = self._draw_until_passed(errors, rng)
-        else:
-            excess = (
-                errors @ self.limited_on.weights + self.fiducial_offset
-                if self.limited_on
-                else np.zeros((self.rows, hosts))
-            )
-            moduli[:, :hosts] = self._draw_moduli(excess, rng)
+        elif hosts:
+            excess = errors @ self.average.weights + self.fiducial_offset
+            moduli[:, :hosts] = self.apparent - excess if self.keeps_supernovae else self._draw_moduli(excess, rng)
         is_filled = ~np.isnan(moduli).any(axis=1)
         moduli = np.where(np.isnan(moduli), self.template_moduli, moduli)
-        magnitudes = errors + self.coefficients @ rungs.columns.T + moduli @ rungs.membership.T + rungs.constant
-        mW, mB = np.split(magnitudes, [rungs.stars], axis=1)
+        stacked = errors + self.coefficients @ systems.columns.T + moduli @ systems.membership.T + systems.constant
+        drawn = {one.photometry.magnitude: stacked[:, systems.slices[key]] for key, one in systems.indicators.items()}
+        by_row = as_columns(self.values)
+        for key, indicator in systems.non_gaussian.items():
+            distribution = indicator.distribution(by_row, with_moduli(systems.rows_of(key), moduli, self.coefficients))
+            if self.section.effects:  # the limit acts after them
+                distribution = distribution._replace(limit=None)
+            drawn[indicator.photometry.magnitude] = distribution.draw((self.rows, len(indicator.system)), rng)
+        valid = np.broadcast_to(is_filled[:, None], drawn["mW"].shape)
         if self.section.effects:
-            self._add_effects(mW, moduli, rng)
-        stars = {"mW": mW, "mB": mB, "valid": np.broadcast_to(is_filled[:, None], mW.shape)}
-        return stars, {f"{name}.mu": modulus for name, modulus in zip(rungs.galaxies, moduli.T, strict=True)}
+            shifted = self._with_effects(drawn["mW"], moduli, rng)
+            drawn["mW"] = np.nan_to_num(shifted)
+            valid = valid & ~np.isnan(shifted)
+        return drawn | {"valid": valid}, {f"{name}.mu": mu for name, mu in zip(systems.free, moduli.T, strict=True)}
 
     def _draw_moduli(self, excess: Array, rng: np.random.Generator) -> Array:
         """Draw true moduli under the model's built-in selection. `excess` is the apparent minus the true modulus."""
         near, far = self.section.moduli
         if self.limited_on:
             inside_limit = (rng.standard_exponential(excess.shape) - 1) / LN_VOLUME_PER_MAG
-            return self.mean_apparent - inside_limit + self.limit_width * rng.standard_normal(excess.shape) - excess
+            limit_width = np.sqrt(max(self.apparent.var() - LN_VOLUME_PER_MAG**-2, 0))
+            return self.apparent.mean() - inside_limit + limit_width * rng.standard_normal(excess.shape) - excess
         if self.section.selection == "flat":
             return rng.uniform(near, far, excess.shape)
         return far + np.log(rng.uniform(np.exp(LN_VOLUME_PER_MAG * (near - far)), 1, excess.shape)) / LN_VOLUME_PER_MAG
 
     def _split_errors(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return the variance of each host's independent supernova error, and a draw of the hosts' shared errors."""
-        average = self.rungs.by_supernovae
+        average = self.systems.by_supernovae
         total = np.diag(average.covariance)
-        independent = np.clip(total - self.rungs.shared_covariance(average) @ average.weights / len(total), 0, total)
+        independent = np.clip(total - self.systems.shared_covariance(average) @ average.weights / len(total), 0, total)
         if not (covariance := average.covariance - np.diag(independent)).any():
             return independent, np.zeros((self.rows, len(independent)))
         variances, eigenvectors = np.linalg.eigh(covariance)
@@ -95,7 +113,7 @@ class HostSource:
 
         Return the moduli (NaN where no draw passed), and `errors` conditioned on the accepted supernova errors.
         """
-        average = self.rungs.by_supernovae
+        average = self.systems.by_supernovae
         independent_variance, shared = self._split_errors(rng)
         expected = shared - LN_VOLUME_PER_MAG * independent_variance * bool(self.limited_on)
         accepted_errors = expected.copy()
@@ -121,30 +139,23 @@ class HostSource:
             passed &= rng.random(len(row)) < rule_probability(self.model, HOSTS, rule, hosts, values)
         return passed
 
-    def _add_effects(self, mW: Array, moduli: Array, rng: np.random.Generator) -> None:
-        """Add the user's effects to the magnitudes `mW` of the hosts' Cepheids, in place."""
-        rungs = self.rungs
-        indices, host = np.nonzero(rungs.membership[: rungs.stars, : len(rungs.hosts)])
-        stars = {key: np.tile(self.template[key][indices], self.rows) for key in ("logP", "OH", "mW_err")}
-        stars |= {"mW": mW[:, indices].ravel()} | {
-            key: column[:, host].ravel() for key, column in _distance_columns(moduli).items()
-        }
-        values = PerStar(self.values, np.repeat(np.arange(self.rows), len(indices)))
-        mW[:, indices] += effect_shifts(self.model, HOSTS, stars, values, rng)["mW"].reshape(self.rows, -1)
+    def _with_effects(self, mW: Array, moduli: Array, rng: np.random.Generator) -> Array:
+        """Return the magnitudes `mW` of the ladder's stars after the user's effects, which act in the hosts alone."""
+        indicator = self.systems.indicators[STARS]
+        rows = with_moduli(self.systems.rows_of(STARS), moduli, self.coefficients)
+        visible = ["logP", "OH", "mW_err", *self.model.copied_columns(HOSTS)]
+        stars = (rows if indicator.limit else {MODULUS: rows[MODULUS]}) | {key: self.template[key] for key in visible}
+        stars |= {"mW": mW, _IN_HOST: np.isin(indicator.system, self.systems.hosts)}
+        return with_effects(indicator, stars, as_columns(self.values), partial(self._shifts, visible, rng), rng)
+
+    def _shifts(self, visible: list[str], rng: np.random.Generator, stars: Stars, values: Values) -> Array:
+        in_host = np.flatnonzero(stars[_IN_HOST])
+        columns = {key: stars[key][in_host] for key in (*visible, "mW")} | _distance_columns(stars[MODULUS][in_host])
+        shifts = np.zeros(len(stars["mW"]))
+        host_values = PerStar(self.values, stars["row"][in_host])
+        shifts[in_host] = effect_shifts(self.model, HOSTS, columns, host_values, rng).get("mW", 0.0)
+        return shifts
 
 
 def _distance_columns(modulus: Array) -> Stars:
     return {"modulus": modulus, "distance": np.exp(ln_distance_of(modulus))}
-
-
-def with_magnitudes(template: Catalogue, mW: Array, mB: Array) -> Catalogue:
-    """Return the template with new magnitudes, and without its notes, warnings and provenance."""
-    return replace(
-        template,
-        columns={**template.columns, "mW": mW},
-        supernovae=supernovae_of(template).with_columns(mB=mB),
-        notes=(),
-        warnings=(),
-        sources=(),
-        hashes={},
-    )

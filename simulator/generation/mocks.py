@@ -12,7 +12,7 @@ from simulator.generation import conditional
 from simulator.generation.candidates import CandidateSource
 from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
 from simulator.generation.groups import draw_group
-from simulator.generation.hosts import HostSource, with_magnitudes
+from simulator.generation.hosts import HostSource
 from simulator.generation.rejection import RejectionSource
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
@@ -21,6 +21,7 @@ from simulator.model.moduli import correlated, measured_moduli
 from simulator.model.terms.term import SIMULATED
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError, suggest
+from simulator.systems.indicators import with_magnitudes
 
 _STARS_PER_BATCH = 256_000  # with fewer stars, threads mostly wait for the interpreter lock
 _LADDER_SPEEDUP = 12  # a ladder's star is this many times cheaper, since only its magnitude is drawn
@@ -53,7 +54,8 @@ class Mocks:
         truth = {name: float(value[row]) for name, value in self.values.items()}
         if ladder is None:
             return replace(self._populations(row), truth=truth)
-        upper = with_magnitudes(ladder, self.stars[HOSTS]["mW"][row], self.stars[HOSTS]["mB"][row])
+        upper = with_magnitudes(ladder, {key: column[row] for key, column in self.stars[HOSTS].items()})
+        upper = replace(upper, notes=(), warnings=(), sources=(), hashes={})
         return replace(join(self._populations(row), upper) if len(self.stars) > 1 else upper, truth=truth)
 
     def _populations(self, row: int) -> Catalogue:

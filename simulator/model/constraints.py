@@ -1,21 +1,17 @@
 """Consistency checks across a model's tables. Each raises a ValueError, which `build_model` reports."""
 
-from typing import TYPE_CHECKING
-
 from simulator.model.cuts import SELECTION_VARIABLES
 from simulator.model.ladder import HOSTS
+from simulator.model.schema import Schema
 from simulator.model.sections import Quantity
 from simulator.model.terms.reddening import MEAN
 from simulator.model.terms.term import Term
 from simulator.support.errors import suggest
 
-if TYPE_CHECKING:
-    from simulator.model.description import Model
-
 _CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *SELECTION_VARIABLES}
 
 
-def check_consistency(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
+def check_consistency(model: Schema, quantities: list[tuple[str, Quantity]]) -> None:
     _check_populations(model)
     for term in model.further_terms:
         _check_term(model, term)
@@ -25,7 +21,7 @@ def check_consistency(model: "Model", quantities: list[tuple[str, Quantity]]) ->
     _check_ladder(model)
 
 
-def _check_populations(model: "Model") -> None:
+def _check_populations(model: Schema) -> None:
     if not (model.populations or model.ladder):
         raise ValueError("add at least one table under [campaigns] or [anchors].")
     if both := model.campaigns.keys() & model.anchors.keys():
@@ -37,9 +33,11 @@ def _check_populations(model: "Model") -> None:
             raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, model.populations)}")
 
 
-def _check_term(model: "Model", term: Term) -> None:
-    for name in set(term.populations or ()) - model.populations.keys():
-        raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.populations)}")
+def _check_term(model: Schema, term: Term) -> None:
+    for name in set(term.populations or ()) - model.function_owners.keys():
+        raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.function_owners)}")
+    if HOSTS in (term.populations or ()) and term.target != "magnitude":
+        raise ValueError(f"{term.key}: the ladder's stars take only terms of the magnitude. Take {HOSTS} out of it.")
     if not any(term in model.terms_of(name, term.target) for name in model.function_owners):
         raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
     if dotted := [
@@ -56,7 +54,7 @@ def _check_term(model: "Model", term: Term) -> None:
         _check_dipole(model, term)
 
 
-def _check_dipole(model: "Model", term: Term) -> None:
+def _check_dipole(model: Schema, term: Term) -> None:
     if not model.galaxy.use_positions:
         raise ValueError(f"{term.key}: a dipole needs use_positions = true under [galaxy].")
     for name in (name for name in term.populations or () if name not in model.campaigns):
@@ -70,7 +68,7 @@ def _check_dipole(model: "Model", term: Term) -> None:
             raise ValueError(f"{term.key} needs {name} among the `populations` of [reddening].")
 
 
-def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> None:
+def _check_settings(model: Schema, quantities: list[tuple[str, Quantity]]) -> None:
     """Check that parameter names are unique, that references resolve, and that values stay in their physical range."""
     names = [name for name, _ in quantities]
     referable = model.shared | {name: quantity.setting for name, quantity in quantities if "." in name}
@@ -88,7 +86,7 @@ def _check_settings(model: "Model", quantities: list[tuple[str, Quantity]]) -> N
             raise ValueError(f"{name} must be positive.")
 
 
-def _check_dependencies(model: "Model") -> None:
+def _check_dependencies(model: Schema) -> None:
     """Check that each table or key has the other tables and keys that it requires."""
     if model.overtones and not model.candle.first_overtone:
         raise ValueError(f"the candle {model.candle.name} has no first_overtone. Remove [overtones].")
@@ -114,7 +112,7 @@ def _check_dependencies(model: "Model") -> None:
                 raise ValueError(f"the cut {cut.at} needs a [{table}] table.")
 
 
-def _check_anchors_and_clusters(model: "Model") -> None:
+def _check_anchors_and_clusters(model: Schema) -> None:
     for name, anchor in model.anchors.items():
         if anchor.EBV is not None and model.reddening and not model.reddening.applies_to(name, False):
             raise ValueError(f"anchors.{name}.EBV needs {name} among the `populations` of [reddening].")
@@ -127,11 +125,16 @@ def _check_anchors_and_clusters(model: "Model") -> None:
             raise ValueError(f"campaigns.{name}: clusters take neither a cut on parallax nor an effect. Remove it.")
 
 
-def _check_ladder(model: "Model") -> None:
+def _check_ladder(model: Schema) -> None:
     if (ladder := model.ladder) is None:
         return
     if HOSTS in model.populations:
         raise ValueError(f"'{HOSTS}' is reserved for the ladder's hosts; rename the population.")
+    for cut in model.cuts_of(HOSTS):
+        if model.is_free(cut.at) and model.range_of(cut.width)[0] == 0:
+            raise ValueError("ladder.hosts.cuts.mW_max: an inferred threshold needs a width that stays above 0.")
+    if ladder.hosts.first_overtones and not model.overtones:
+        raise ValueError("ladder.hosts.first_overtones needs an [overtones] table.")
     if ladder.zero_points and isinstance(model.relation.M_W, str):
         raise ValueError("ladder.zero_points needs relation.M_W to be a prior of its own.")
     if model.is_free("M_W") and not (model.campaigns or model.geometric or ladder.zero_points):

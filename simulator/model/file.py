@@ -21,7 +21,7 @@ FORMAT = 1
 _PRESETS = Path(__file__).with_name("presets")
 _INLINE = (Prior, CutTable, ErrorLaw, SkyBox)
 # Printed only when set, so that a model with their defaults prints the same text, and resumes the same jobs.
-_OMITTED_IF_DEFAULT = ("distance_density", "misfit", "conditional", "candle")
+_OMITTED_IF_DEFAULT = ("distance_density", "misfit", "conditional", "candle", "first_overtones")
 _MAX_BYTES = 256_000
 _STRINGS_AND_COMMENTS = re.compile(
     r""" "{3}.*?(?:"{3}|\Z) | '{3}.*?(?:'{3}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'? | \#[^\n]* """, re.S | re.X

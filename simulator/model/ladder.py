@@ -1,15 +1,19 @@
 """The model-file tables for the ladder's upper rungs: Cepheids in other galaxies, and supernovae."""
 
 from collections.abc import Iterator
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from simulator.measurements import SUPERNOVAE
+from simulator.model.indicators import IndicatorTable, StandardisedSupernovae
+from simulator.model.populations import AnchorOutliers, CutTable, WithCuts, cut_quantities
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import Quantity, Setting, about
 
 HOSTS = "hosts"  # the name of the upper rungs, wherever a population name is expected
 GROUND_OFFSET = "ground_offset"
+CEPHEID_SCATTER = "cepheid_scatter"
 USUAL_REDSHIFTS = (0.023, 0.15)  # of the Hubble flow, as in Riess et al. (2022)
 
 HostSelection = Literal["supernova", "cepheids", "flat", "volume"]
@@ -21,8 +25,8 @@ SELECTIONS: dict[HostSelection, str] = {
 }
 
 
-class Hosts(FileTable):
-    """The selection of the supernova host galaxies, and any user's functions that act on them."""
+class Hosts(WithCuts):
+    """The selection of the supernova hosts, and the modes, outliers and magnitude limit of all the ladder's stars."""
 
     selection: HostSelection = about(
         "uniform in volume with a cut on the 'supernova' or the 'cepheids', or with no cut ('volume'); or 'flat' in μ",
@@ -31,6 +35,12 @@ class Hosts(FileTable):
     moduli: tuple[float, float] = about("range of host moduli in mocks, for 'flat' and 'volume' [mag]", (28.0, 33.5))
     rules: dict[str, dict[str, Setting]] = about("Python selection functions, with their parameters", {})
     effects: dict[str, dict[str, Setting]] = about("Python functions that modify the hosts' Cepheids", {})
+    first_overtones: bool = about("keep the first overtones, and treat them as [overtones] says", False)
+    cuts: dict[str, CutTable] = about("mW_max is the faint limit of the Cepheids; a width of 0 is sharp", {})
+    limits: dict[str, float] = about("the threshold of cuts.mW_max in galaxies that have their own [mag]", {})
+    outliers: AnchorOutliers | None = None
+
+    known_cuts: ClassVar[tuple[str, ...]] = ("mW_max",)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -38,11 +48,19 @@ class Hosts(FileTable):
             raise ValueError("give moduli = [nearest, farthest], between 15 and 45.")
         if self.functions and self.selection == "cepheids":
             raise ValueError('selection = "cepheids" takes no rule or effect. Choose another, or write it as a rule.')
+        if self.limits and not self.cuts:
+            raise ValueError("limits needs cuts.mW_max, which gives their width and the other galaxies' threshold.")
         return self
 
     @property
     def functions(self) -> dict[str, dict[str, Setting]]:
         return {**self.rules, **self.effects}
+
+    def quantities(self) -> Iterator[tuple[str, Quantity]]:
+        yield from self.outliers.quantities() if self.outliers else ()
+        yield from cut_quantities(self.cuts)
+        for parameters in self.functions.values():
+            yield from ((key, Quantity(setting)) for key, setting in parameters.items())
 
 
 class LadderAnchor(FileTable):
@@ -78,7 +96,7 @@ class Ladder(FileTable):
     redshifts: tuple[float, float] = about(
         "range of the Hubble flow; flow supernovae outside it are left out", USUAL_REDSHIFTS
     )
-    cepheid_scatter: float = about("added in quadrature to each Cepheid's error [mag]", 0.0, ge=0)
+    cepheid_scatter: Setting = about("added in quadrature to each Cepheid's error [mag]", 0.0)
     supernova_scatter: float = about("added in quadrature; shared by a supernova's light curves [mag]", 0.0, ge=0)
     magnitude: str | None = about("magnitude definition that the zero_points refer to", None)
     zero_points: dict[str, tuple[float, float]] = about("external measurements of M_W, as [value, error] [mag]", {})
@@ -93,11 +111,28 @@ class Ladder(FileTable):
     def _consistent(self) -> Self:
         if not 0 < self.redshifts[0] < self.redshifts[1] <= 0.5:
             raise ValueError("give redshifts = [low, high], with 0 < low < high ≤ 0.5.")
+        for key, scatter in [
+            (CEPHEID_SCATTER, self.cepheid_scatter),
+            *((k, t.scatter) for k, t in self.indicators.items()),
+        ]:
+            if isinstance(scatter, float) and scatter < 0:
+                raise ValueError(f"{key}: a scatter cannot be negative.")
         if invalid := [name for name, (_, error) in self.zero_points.items() if error <= 0]:
             raise ValueError(f"zero_points.{invalid[0]} needs [value, error], with a positive error.")
         if conflicting := self.same_distance.keys() & {*self.same_distance.values(), *self.anchors}:
             raise ValueError(f"{min(conflicting)} has a distance of its own, so take it out of same_distance.")
         return self
+
+    @property
+    def indicators(self) -> dict[str, IndicatorTable]:
+        """The distance indicators other than the Cepheids, by name, starting with the supernovae."""
+        tables = {SUPERNOVAE: StandardisedSupernovae(M_B=self.M_B, scatter=self.supernova_scatter), **dict(self)}
+        return {key: table.with_key(key) for key, table in tables.items() if isinstance(table, IndicatorTable)}
+
+    @property
+    def indicator_coefficients(self) -> dict[str, Quantity]:
+        """The coefficients of all the `indicators`, starting with M_B."""
+        return {name: quantity for table in self.indicators.values() for name, quantity in table.coefficients().items()}
 
     def with_zero_points(self, M_W: Setting) -> Setting:
         """Return the prior on M_W multiplied by the Gaussian measurements in `zero_points`."""
@@ -110,10 +145,13 @@ class Ladder(FileTable):
         return Prior(normal=(mean, precision**-0.5), low=low, high=high, truth=M_W.truth)
 
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
-        """Yield the parameters other than H0 and M_B. Non-anchor moduli are marginalised, and drawn after a fit."""
+        """Yield the parameters other than H0 and the indicators' coefficients. Free moduli are not among them."""
         if self.ground_offset is not None:
             yield GROUND_OFFSET, Quantity(self.ground_offset, "mag")
         for name, anchor in self.anchors.items():
             yield f"{name}.mu", Quantity(Prior(normal=(anchor.modulus, anchor.modulus_err)), "mag")
-        for parameters in self.hosts.functions.values():
-            yield from ((f"{HOSTS}.{key}", Quantity(setting)) for key, setting in parameters.items())
+        if not isinstance(self.cepheid_scatter, float):
+            yield CEPHEID_SCATTER, Quantity(self.cepheid_scatter, "mag", low=0)
+        for table in (table for table in self.indicators.values() if table.scatter_name):
+            yield table.scatter_name, Quantity(table.scatter, "mag", low=0)
+        yield from ((f"{HOSTS}.{key}", quantity) for key, quantity in self.hosts.quantities())

@@ -1,7 +1,7 @@
 """The model-file tables that describe one population: a campaign or an anchor."""
 
 from collections.abc import Iterator, Mapping
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -11,7 +11,6 @@ from simulator.model.sections import Quantity, Setting, about, is_prior
 from simulator.physics import LN_DISTANCE_PER_MAG
 from simulator.support.errors import MAX_STARS, suggest
 
-ANCHOR_CUTS = ("logP_min", "logP_max", "mW_max")
 _MAX_GEOMETRIC_ERROR = 0.2  # mag, or 10% in distance; a uniform-in-volume prior then shifts μ by 0.055 mag
 
 
@@ -43,6 +42,14 @@ def expand_thresholds(cuts: Mapping[str, object]) -> dict[str, object]:
     return {key: {"at": cut} if is_threshold(cut) else cut for key, cut in cuts.items()}
 
 
+def cut_quantities(cuts: Mapping[str, CutTable]) -> Iterator[tuple[str, Quantity]]:
+    """Yield the threshold and the width of each cut."""
+    for key, cut in sorted(cuts.items()):
+        unit = SELECTION_VARIABLES[key[:-4]].unit
+        yield key, Quantity(cut.at, unit)
+        yield f"{key}_width", Quantity(cut.width, unit, low=0)
+
+
 class SkyBox(FileTable):
     """A box in Galactic coordinates [deg]. Longitude increases from the first value to the second, wrapping at 360."""
 
@@ -50,7 +57,28 @@ class SkyBox(FileTable):
     b: tuple[float, float] = (-90.0, 90.0)
 
 
-class PopulationTable(FileTable):
+class WithCuts(FileTable):
+    """A table that has `cuts`, in which a bare threshold stands for a sharp cut."""
+
+    known_cuts: ClassVar[tuple[str, ...]] = tuple(
+        f"{quantity}_{side}" for quantity in SELECTION_VARIABLES for side in ("min", "max")
+    )
+
+    @field_validator("cuts", mode="before", check_fields=False)
+    @classmethod
+    def _expand_thresholds(cls, cuts: object) -> object:
+        return expand_thresholds(cuts) if isinstance(cuts, dict) else cuts
+
+    @field_validator("cuts", check_fields=False)
+    @classmethod
+    def _only_known_cuts(cls, cuts: dict[str, CutTable]) -> dict[str, CutTable]:
+        for key in cuts:
+            if key not in cls.known_cuts:
+                raise ValueError(f"unknown cut '{key}'. {suggest(key, cls.known_cuts)}")
+        return cuts
+
+
+class PopulationTable(WithCuts):
     """The keys that campaigns and anchors have in common."""
 
     stars: int = about("number of selected stars in a mock", ge=1, le=MAX_STARS)
@@ -67,21 +95,6 @@ class PopulationTable(FileTable):
     photometric_offset: Setting | None = about("measured minus true magnitude [mag]", None)
     cuts: dict[str, CutTable] = about("<quantity>_min or _max; a width of 0 is sharp", {})
     effects: dict[str, dict[str, Setting]] = about("Python functions that modify the stars", {})
-
-    @field_validator("cuts", mode="before")
-    @classmethod
-    def _expand_thresholds(cls, cuts: object) -> object:
-        return expand_thresholds(cuts) if isinstance(cuts, dict) else cuts
-
-    @field_validator("cuts")
-    @classmethod
-    def _known_cuts(cls, cuts: dict[str, CutTable]) -> dict[str, CutTable]:
-        all_cuts = [f"{quantity}_{side}" for quantity in SELECTION_VARIABLES for side in ("min", "max")]
-        known = ANCHOR_CUTS if cls is Anchor else all_cuts
-        for key in cuts:
-            if key not in known:
-                raise ValueError(f"unknown cut '{key}'. {suggest(key, known)}")
-        return cuts
 
     @property
     def functions(self) -> dict[str, dict[str, Setting]]:
@@ -135,6 +148,11 @@ class AnchorOutliers(FileTable):
     scatter: Setting = about("extra scatter of outliers, added in quadrature [mag]")
     shift: Setting = about("mean offset of outliers; negative for blends, which are bright [mag]", 0.0)
 
+    def quantities(self) -> Iterator[tuple[str, Quantity]]:
+        yield "outlier_share", Quantity(self.share, low=0, high=1)
+        yield "outlier_scatter", Quantity(self.scatter, "mag", low=0)
+        yield "outlier_shift", Quantity(self.shift, "mag")
+
 
 class Tilt(FileTable):
     """The plane in which a galaxy's stars lie. The galaxy's distance modulus refers to the plane's centre."""
@@ -160,6 +178,8 @@ class Anchor(PopulationTable):
     reference_slope: float | None = about("as_published adds this minus b_W to each magnitude", None)
     outliers: AnchorOutliers | None = None
     tilt: Tilt | None = None
+
+    known_cuts: ClassVar[tuple[str, ...]] = ("logP_min", "logP_max", "mW_max")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -217,6 +237,4 @@ class Anchor(PopulationTable):
         if self.depth is not None:
             yield "depth", Quantity(self.depth, "mag", low=0)
         if self.outliers:
-            yield "outlier_share", Quantity(self.outliers.share, low=0, high=1)
-            yield "outlier_scatter", Quantity(self.outliers.scatter, "mag", low=0)
-            yield "outlier_shift", Quantity(self.outliers.shift, "mag")
+            yield from self.outliers.quantities()

@@ -8,7 +8,7 @@ from scipy import stats
 
 import cepheid_sbi as cs
 from sbi_pipeline.compression.summaries import Summaries
-from sbi_pipeline.learned_summaries.tail_transform import TailWhitening
+from sbi_pipeline.compression.tail_transform import TailWhitening
 from sbi_pipeline.misspecification import FALSE_ALARM_RATE
 from sbi_pipeline.network import training
 from sbi_pipeline.network.estimator import Estimator, Layout

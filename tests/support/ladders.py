@@ -63,6 +63,60 @@ def mock(rng, **options):
     return cs.read_catalogue(stars, supernovae=supernovae), moduli
 
 
+DUSTY_TRUTH = TRUTH | {"leak": 1.9}
+BLENDS = {
+    "share": {"normal": [0, 0.15], "low": 0, "high": 0.45, "truth": 0.05},
+    "scatter": {"normal": [0, 0.5], "low": 0.05, "truth": 0.25},
+    "shift": {"normal": [0, 0.7], "truth": -0.7},
+}
+_DEPTH = 26.4  # mag, at which half of a typical host's Cepheids are lost
+_SOFTNESS = 0.15
+
+
+def _dusty_cepheids(name, modulus, count, error, dust, limit, rng):
+    """The first `count` stars to pass a soft limit, of a population with many short periods. 5% are blends."""
+    size = 4000 * count // 30
+    logP = 0.7 + rng.exponential(0.35, size)
+    OH = rng.normal(rng.normal(-0.05, 0.12), 0.08, size)
+    EBV = dust * rng.gamma(4, 0.25, size)
+    errors = error * rng.lognormal(0, 0.2, size)
+    blend = (rng.random(size) < 0.05) * -rng.gamma(8, 0.7 / 8, size)
+    absolute = TRUTH["M_W"] + TRUTH["b_W"] * (logP - 1) + TRUTH["Z_W"] * OH + DUSTY_TRUTH["leak"] * EBV
+    mW = modulus + absolute + blend + rng.normal(0, np.hypot(errors, 0.12))
+    rows = np.flatnonzero((mW < rng.normal(limit, _SOFTNESS, size)) & (logP < 2))[:count]
+    assert len(rows) == count
+    columns = logP, OH, mW, errors, rng.normal(EBV, 0.03), np.full(size, 0.03)
+    return [(name, *star) for star in zip(*(column[rows] for column in columns), strict=True)]
+
+
+def dusty_mock(rng, hosts=30, stars=40, flow=200):
+    """A ladder in one band, the true moduli, and each host's limit. The anchors have less dust than the hosts."""
+    cepheids, supernovae, moduli, limits = [], [], {}, {}
+    for name, (modulus, error, _, _, _) in ANCHORS.items():
+        moduli[name] = rng.normal(modulus, error)
+        cepheids += _dusty_cepheids(name, moduli[name], 4 * stars, 0.08, 0.12, _DEPTH, rng)
+    while len(supernovae) < hosts:
+        name = f"G{len(supernovae)}"
+        modulus = 5 * np.log10(75 * rng.random() ** (1 / 3)) + 25
+        error = rng.uniform(0.1, 0.16)
+        if (mB := modulus + TRUTH["M_B"] + rng.normal(0, error)) + 19.25 < rng.normal(32.6, 0.2):
+            moduli[name], limits[name] = modulus, round(rng.normal(_DEPTH, 0.3), 2)
+            cepheids += _dusty_cepheids(name, modulus, stars, 0.2, rng.uniform(0.15, 0.45), limits[name], rng)
+            supernovae.append((f"SN in {name}", name, mB, error, np.nan))
+    for number, z in enumerate(rng.uniform(0.024, 0.149, flow)):
+        supernovae.append((f"SN {number}", "", _flow_modulus(z) + TRUTH["M_B"] + rng.normal(0, 0.14), 0.14, z))
+    table = Table(rows=cepheids, names=("galaxy", "logP", "OH", "Imag", "e_Imag", "EBV", "EBV_err"))
+    supernovae = Table(rows=supernovae, names=("name", "host", "mB", "mB_err", "z"))
+    return cs.read_catalogue(table, band="Imag", supernovae=supernovae), moduli, limits
+
+
+def dusty_model(catalogue, limits):
+    """The proposed model, which has the dust, with the scatter, the blends and the survey's limits declared."""
+    hosts = {"outliers": BLENDS, "cuts": {"mW_max": {"at": _DEPTH, "width": _SOFTNESS}}, "limits": limits}
+    scatter = {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.12}
+    return cs.load_model(cs.propose_model(catalogue)).replace({"ladder": {"cepheid_scatter": scatter, "hosts": hosts}})
+
+
 def pulls(count, rules, cut_on="supernova", names=("H0", "M_B", "M_W", "G0.mu")):
     """By rule and by parameter, for the proposed model with only its rule changed."""
     found = {rule: {name: [] for name in names} for rule in rules}

@@ -6,10 +6,9 @@ entry in EXAMPLES, and `options` fails until it has one.
 
 from typing import Literal, get_args, get_origin
 
-from simulator.model.cuts import SELECTION_VARIABLES
 from simulator.model.description import Model, overlay
 from simulator.model.file import load_model
-from simulator.model.populations import ANCHOR_CUTS, Anchor, Campaign
+from simulator.model.populations import Anchor, Campaign
 from simulator.model.priors import FileTable, Prior
 from tests.support.models import inferred
 
@@ -184,12 +183,7 @@ def options(section=Model, path=(), enabling=None):
         own, annotation = (*path, key), field.annotation
         name, inner, default = ".".join(own), _section_in(annotation), field.get_default(call_default_factory=True)
         if key == "cuts":
-            cuts = (
-                ANCHOR_CUTS
-                if section is Anchor
-                else [f"{q}_{side}" for q in SELECTION_VARIABLES for side in ("min", "max")]
-            )
-            yield from ((f"{name}.{cut}", EXAMPLES[f"{name}.{cut}"]) for cut in cuts)
+            yield from ((f"{name}.{cut}", EXAMPLES[f"{name}.{cut}"]) for cut in section.known_cuts)
         elif get_origin(annotation) is Literal or annotation is bool:
             for value in get_args(annotation) or (False, True):
                 if (case := f"{name}={value}") not in ELSEWHERE:

@@ -4,7 +4,7 @@ import numpy as np
 
 from simulator.catalogue import Catalogue, Stars, kept_in
 from simulator.components import clusters
-from simulator.components.photometry import photometric_distance, prepare_stars
+from simulator.components.distances import photometric_distance, prepare_stars
 from simulator.components.population import field_of
 from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening
 from simulator.model.description import Model
@@ -96,8 +96,9 @@ def directions(model: Model, name: str, values: Values, stars: Stars, axes: dict
     photometric = np.exp(-np.clip(ordinary.mean, -9, 9))
     by_parallax = 1 / np.sqrt(ordinary.variance * photometric**2 + field.distance.parallax_error(values, stars) ** 2)
     by_magnitude = LN_DISTANCE_PER_MAG * photometric * by_parallax
-    true = {column: known.mean for column, known in field.relation.true_values(values, stars).items()}
-    fitted = [by_magnitude * term for key, term in field.relation.columns(stars, true).items() if model.is_free(key)]
+    fitted = [
+        by_magnitude * term for key, term in field.photometry.regressors(values, stars).items() if model.is_free(key)
+    ]
     fitted += [by_parallax * term for key, term in field.distance.offset.columns(stars).items() if model.is_free(key)]
     basis = np.reshape(fitted, (len(fitted), len(photometric))).T
     by_axis = {}

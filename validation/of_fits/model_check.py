@@ -12,6 +12,7 @@ from simulator.model.description import Model
 from simulator.model.usage import is_parallax_space, needed_functions
 from simulator.support.tasks import Progress, no_progress
 from simulator.support.threads import one_blas_thread
+from simulator.systems.at_a_fit import FittedLadder
 from validation.findings import Finding, finding
 from validation.of_fits.advice import LADDER_ADVICE, advice
 from validation.of_fits.column_trends import REDDENING, trend_axes
@@ -109,11 +110,10 @@ def check_model(
     by_galaxy = Outcome({})
     for name in model.anchors:
         by_galaxy = by_galaxy.joined(check_galaxy(model, name, draws, catalogue).of_part(name))
-    ladder = LadderResiduals(model, catalogue) if model.ladder and not model.ladder.hosts.effects else None
-    if ladder:
-        by_galaxy = by_galaxy.joined(
-            check_ladder_galaxies(model, ladder, float(at_posterior_mean(model, draws)["b_W"]))
-        )
+    ladder = None
+    if model.ladder and not model.ladder.hosts.effects:
+        ladder = LadderResiduals(model, FittedLadder(model, catalogue, at_posterior_mean(model, draws)))
+        by_galaxy = by_galaxy.joined(check_ladder_galaxies(model, ladder, draws))
     check = _check_populations_and_ladder(model, catalogue, draws, ladder, rng, progress, design)
     return replace(check, galaxy_checks=by_galaxy if model.misfit == "fail" else by_galaxy.as_warnings())
 

@@ -11,12 +11,14 @@ from scipy.special import kolmogorov
 from simulator.catalogue import Catalogue
 from simulator.design import Design, make_design
 from simulator.generation.mocks import Mocks, batch_size, simulate
-from simulator.ladder.rungs import ladder_section, rungs_of, supernovae_of, upper_rungs
+from simulator.measurements import SUPERNOVAE
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.usage import is_parallax_space
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, chunk_sizes, no_progress
+from simulator.systems.equations import supernovae_of, systems_of, upper_rungs
+from simulator.systems.indicators import ladder_section
 from validation.findings import finding
 from validation.outcome import Outcome
 
@@ -86,9 +88,9 @@ class Marginals:
         }
         self._host_weights = None
         if with_hosts:
-            ladder = upper_rungs(model, catalogue)
-            self._host_weights = rungs_of(model, ladder).by_supernovae.weights[len(ladder) :]
-            self.observed[HOSTS, "mB"] = supernovae_of(ladder)["mB"] @ self._host_weights
+            systems = systems_of(model, upper_rungs(model, catalogue))
+            self._host_weights = systems.by_supernovae.weights[systems.slices[SUPERNOVAE]]
+            self.observed[HOSTS, "mB"] = supernovae_of(catalogue)["mB"] @ self._host_weights
         self._grids: Pools = {}
         self._curves: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
         self._pooled: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
@@ -138,6 +140,8 @@ def check_predictive(
         raise InputError(
             "A predictive check needs a forward or conditional result with a Milky Way campaign, or hosts in a volume."
         )
+    if model.ladder and model.ladder.hosts.cuts:  # under that limit, mocks would keep the supernovae to be tested
+        model = model.replace({"ladder": {"hosts": {"cuts": False, "limits": False}}})
     checked = [*model.campaigns, *([HOSTS] if with_hosts else [])]
     design = {name: sample for name, sample in make_design(model, catalogue).items() if name in checked}
     groups = {name: [name] for name in model.campaigns}

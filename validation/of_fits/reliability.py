@@ -6,7 +6,7 @@ import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
 from simulator.catalogue import Catalogue, stars_of
-from simulator.components.photometry import fiducial_ln_distance
+from simulator.components.distances import fiducial_ln_distance
 from simulator.components.reddening import from_pivot_of
 from simulator.model.description import Model
 from validation.findings import finding

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import fdtrc, gammainc, stdtr
 
 from simulator.catalogue import Stars
-from simulator.components.photometry import fiducial_ln_distance, photometric_distance, prepare_stars
+from simulator.components.distances import fiducial_ln_distance, photometric_distance, prepare_stars
 from simulator.components.population import Group, population_of
 from simulator.model.description import Model
 from simulator.physics import Values
@@ -32,7 +32,7 @@ def residuals(model: Model, name: str, values: Values, stars: Stars) -> np.ndarr
     population = population_of(model, name)
     if isinstance(population, Group):
         residual, added_variance = population.residual(values, stars)
-        return residual / np.sqrt(np.maximum(stars["mW_err"] ** 2 + added_variance, 1e-8))
+        return residual / np.sqrt(np.maximum(population.photometry.error(stars) ** 2 + added_variance, 1e-8))
     ordinary = photometric_distance(population, values, stars)[0]
     spread = np.sqrt(ordinary.variance)
     measured = population.distance.offset.corrected(values, stars)

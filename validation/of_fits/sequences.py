@@ -12,7 +12,7 @@ from scipy import optimize
 from scipy.special import expit
 
 from simulator.catalogue import Stars
-from simulator.components.photometry import photometric_distance, prepare_stars
+from simulator.components.distances import photometric_distance, prepare_stars
 from simulator.components.population import Group, population_of
 from simulator.model.candles import FUNDAMENTAL_MODE, Candle
 from simulator.model.description import Model
@@ -50,7 +50,7 @@ def offsets_of(model: Model, name: str, values: Values, stars: Stars) -> Offsets
     """Return the offsets of a population's best measured stars."""
     stars = prepare_stars(model, name, stars)
     population = population_of(model, name)
-    error = stars["mW_err"]
+    error = population.photometry.error(stars)
     if isinstance(population, Group):
         offset = population.residual(values, stars).mean
     else:
@@ -115,7 +115,7 @@ class Sequences:
     def add(self, values: Values, stars: Stars) -> None:
         """Add a batch of replicates, whose columns have the shape (catalogues, stars)."""
         wanted = _REPLICATES - len(self._simulated) if self.log_ratio > _MIN_LOG_RATIO else 0
-        for row in range(min(wanted, len(stars["mW"]))):
+        for row in range(min(wanted, len(stars["logP"]))):
             row_values = {key: value[row] if np.ndim(value) else value for key, value in values.items()}
             row_stars = {key: column[row] for key, column in stars.items()}
             self._simulated.append(_log_likelihood_ratio(offsets_of(self.model, self.name, row_values, row_stars)))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from simulator.catalogue import Batch, Catalogue, Stars, stars_of
-from simulator.components.photometry import photometric_distance, prepare_stars
+from simulator.components.distances import photometric_distance, prepare_stars
 from simulator.components.population import Group, population_of, relation_of
 from simulator.model.description import Model
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
@@ -37,7 +37,7 @@ def _excess_slope(model: Model, name: str, values: Values, stars: Stars) -> Arra
     stars = prepare_stars(model, name, stars)
     population = population_of(model, name)
     if isinstance(population, Group):
-        per_mag = 1 / np.sqrt(np.maximum(population.magnitudes(values, stars)[0].variance, 1e-8))
+        per_mag = 1 / np.sqrt(np.maximum(population.distribution(values, stars).ordinary.variance, 1e-8))
         nuisance = [per_mag]
     else:
         ordinary = photometric_distance(population, values, stars)[0]

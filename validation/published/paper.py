@@ -7,7 +7,7 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.components.line import line_of
 from simulator.model.candles import CEPHEID
-from simulator.model.description import SHARED
+from simulator.model.schema import SHARED
 from validation.outcome import Json
 
 CITATION = "Stiskalek, Riess, Desmond, Lavaux & Scolnic 2026, Forward-modelling Milky Way Cepheids"

@@ -64,8 +64,8 @@ def _leave_one_out_scores(result: Result, seed: int) -> np.ndarray:
     else:
         exact = ExactAnalysis(result.model, result.catalogue, "cpu")
         draws = {name: values[::step] for name, values in result.draws.items()}
-        _, draws_with_sky_modes = marginal_log_posterior(exact.likelihood, exact.data, draws, stream(seed, "scores"))
-        pointwise = exact.pointwise(draws_with_sky_modes, 1).values[0]
+        _, with_latents = marginal_log_posterior(exact.likelihood, exact.data, draws, stream(seed, "scores"))
+        pointwise = exact.pointwise(with_latents, 1).values[0]
     return leave_one_out_scores(pointwise)[np.argsort(result.catalogue["name"])]
 
 

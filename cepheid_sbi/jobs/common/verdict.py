@@ -16,10 +16,9 @@ from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.omissions.extinction import taken_as_unreddened
 from cepheid_sbi.reading.quantities.zero_point import offset_warnings
 from cepheid_sbi.results import Result
+from likelihood.density.exact import LATENTS
 from likelihood.density.groups.gaussian import has_one_variance
-from likelihood.density.groups.ladder import draw_moduli
 from simulator.catalogue import Catalogue, definition_of, stars_of
-from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
@@ -41,7 +40,7 @@ from validation.outcome import Json, Outcome
 class Sampled(NamedTuple):
     """An engine's output before the shared checks: its draws, its diagnostics, and its entries for the summary."""
 
-    draws: Mapping[str, np.ndarray]  # chains concatenated; includes the amplitudes of any sky error modes
+    draws: Mapping[str, np.ndarray]  # chains concatenated; includes any latent parameters
     outcome: Outcome
     context: Json
     statistics: dict[str, np.ndarray]  # sampler statistics of shape (chains, draws); "lp" is the log density
@@ -62,7 +61,7 @@ def conclude(
 ) -> Result:
     """Run the engine-independent checks of a posterior, and return the result with its verdict."""
     all_draws, outcome, context, statistics, exact, is_trusted = sampled
-    draws = {name: values for name, values in all_draws.items() if name != SKY_AMPLITUDES}
+    draws = {name: values for name, values in all_draws.items() if name != LATENTS}
     chains = len(statistics["lp"])
     distances = by_star = None
     moduli = {}
@@ -89,10 +88,12 @@ def conclude(
                 outcome = outcome.joined(judge_consistency(consistency, model))
                 entries = {"consistency": consistency, "systematics": systematics_of(consistency)}
                 context = context | {key: entry for key, entry in entries.items() if entry}
-            moduli = draw_moduli(model, catalogue, draws, rng)
+            moduli = exact.likelihood.draw_moduli(all_draws, catalogue, rng)
     outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
     context = context | residual_summary(distances) | ladder_summary(model, catalogue, draws)
-    checked = without_trends_in(covered_labels(context.get("consistency", {})), pending_check.result(), model, catalogue)
+    checked = without_trends_in(
+        covered_labels(context.get("consistency", {})), pending_check.result(), model, catalogue
+    )
     summary = judged_summary(outcome, checked, model, catalogue, **context)
     by_chain = {name: values.reshape(chains, -1) for name, values in (draws | moduli).items()}
     return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)

@@ -7,13 +7,12 @@ import numpy as np
 
 from cepheid_sbi.reading import real_sample
 from cepheid_sbi.results import Result
-from simulator.catalogue import Catalogue, definition_of, stars_of
-from simulator.components.population import relation_in_the_ladder, relation_of
+from likelihood.distances.calibration import DRAWS, RelationPosterior
+from simulator.catalogue import Catalogue, definition_of
 from simulator.gaia import gaia_columns
-from simulator.ladder.rungs import GROUND, upper_rungs
 from simulator.magnitude import SH0ES, Magnitude
 from simulator.model.description import Model, build_model
-from simulator.model.ladder import GROUND_OFFSET
+from simulator.model.ladder import GROUND_OFFSET, HOSTS
 from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.term import Term
@@ -21,13 +20,12 @@ from simulator.physics import Array
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
+from simulator.systems.indicators import GROUND
 from validation.findings import finding
 from validation.of_fits.consistency.verdict import with_systematic_errors
 from validation.outcome import Json, Outcome
 
-DRAWS = 8000
 _RELATION_TABLES = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates"}
-_RANGE_QUANTILES = (0.005, 0.995)  # of the calibration's stars
 
 
 def magnitude_of(catalogue: Catalogue) -> Magnitude:
@@ -35,21 +33,17 @@ def magnitude_of(catalogue: Catalogue) -> Magnitude:
     return SH0ES if real_sample.agreement(catalogue) == "same" else definition_of(catalogue)
 
 
-class Calibration:
-    """A result's posterior, prepared for distance estimation.
-
-    `means` and `draws` hold every free and fixed value of the model. The draws include the systematic errors from
-    conflicts in the calibration's sample.
-    """
+class Calibration(RelationPosterior):
+    """A result's posterior, whose draws include the systematic errors from conflicts in its sample."""
 
     def __init__(self, result: Result, rng: np.random.Generator) -> None:
         self.result = result
-        self.model = model = result.model.without_truths()
-        fitted = {name: float(draws.mean()) for name, draws in result.draws.items()}
-        self.means = model.values(fitted)
+        model = result.model.without_truths()
+        means = model.values({name: float(draws.mean()) for name, draws in result.draws.items()})
         rows = np.resize(rng.permutation(len(next(iter(result.draws.values())))), DRAWS)
         draws = {name: draws[rows] for name, draws in result.draws.items()}
-        self.draws = model.values(with_systematic_errors(draws, result.summary.get("consistency", {}), rng))
+        draws = with_systematic_errors(draws, result.summary.get("consistency", {}), rng)
+        super().__init__(model, result.catalogue, means, model.values(draws))
         # A free modulus keeps its prior, since a number there would mean a geometric distance.
         fixed = model.parameters.keys() - model.moduli
         self._fixed = model.fixed_at({name: float(self.means[name]) for name in fixed})
@@ -77,6 +71,11 @@ class Calibration:
         """Return the calibration's own spelling of a population's name, or that name if it has no such population."""
         return respellings([population], self.result.catalogue.counts).get(population, population)
 
+    def owner_of(self, population: str) -> str:
+        """Return the name by which the calibration's terms refer to a population: "hosts" for a ladder's galaxy."""
+        name = self.name_for(population)
+        return HOSTS if name in self.catalogue.counts and name not in self.model.populations else name
+
     @cached_property
     def magnitude_column(self) -> str:
         """The name of the calibration's column of Gaia's G, which is empty if it has none."""
@@ -94,12 +93,12 @@ class Calibration:
         is_gaia_term = (
             self.magnitude_column in term.reads and bool(field_campaigns) and field_campaigns <= set(term.populations)
         )
-        return self.name_for(population) in term.populations or (is_gaia_term and not is_galaxy)
+        return self.owner_of(population) in term.populations or (is_gaia_term and not is_galaxy)
 
     def label_terms(self, population: str) -> list[LabelOffsets]:
         """Return the [labels] tables that hold for a population, with their offsets at the posterior's mean."""
         terms = (term for _, term in self._fixed.term_tables if isinstance(term, LabelOffsets))
-        return [term for term in terms if term.populations is None or self.name_for(population) in term.populations]
+        return [term for term in terms if term.populations is None or self.owner_of(population) in term.populations]
 
     def metallicity_labels(self, population: str, stars: Catalogue) -> dict[str, Array]:
         """Return, for each offset of the metallicities, 1 for the stars that have its label and 0 for the others."""
@@ -133,29 +132,6 @@ class Calibration:
         terms = (term for term in self.model.further_terms if term.target != "parallax_offset")
         term_columns = [name for term in terms for name in term.table_columns]
         return term_columns + ([GROUND] if GROUND_OFFSET in self.means else [])
-
-    def range_of(self, column: str, slope: str) -> tuple[float, float]:
-        """Return the central 99% range of "OH" or "logP" among the calibration's stars.
-
-        For "logP", the range is relative to the pivot, and covers only the stars whose relation has the slope `slope`.
-        """
-        parts: list[Array] = []
-        for name, population in self.model.populations.items():
-            stars = stars_of(self.result.catalogue, name)
-            line = relation_of(self.model, name).line
-            if column == "OH" and population.metallicity == "absent":
-                parts.append(np.full(len(stars["mW"]), self.means[f"{name}.mu_OH"]))
-            elif column == "OH":
-                parts.append(stars["OH"])
-            elif line.slope == slope:
-                parts.append(line.from_pivot(stars["logP"]))
-        if self.model.ladder:
-            ladder = upper_rungs(self.model, self.result.catalogue)
-            line = relation_in_the_ladder(self.model).line
-            if column == "OH" or line.slope == slope:
-                parts.append(ladder["OH"] if column == "OH" else line.from_pivot(ladder["logP"]))
-        low, high = np.nanquantile(np.concatenate(parts), _RANGE_QUANTILES) if parts else (np.nan, np.nan)
-        return float(low), float(high)
 
 
 def as_population(stars: Catalogue, name: str) -> Catalogue:

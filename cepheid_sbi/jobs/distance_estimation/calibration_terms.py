@@ -9,12 +9,12 @@ from cepheid_sbi.reading.identity import renamed, some_of
 from cepheid_sbi.reading.tables.flags import parse_flags
 from simulator.catalogue import Catalogue, with_kept
 from simulator.gaia import gaia_columns
-from simulator.ladder.rungs import GROUND
 from simulator.model.ladder import GROUND_OFFSET, HOSTS
 from simulator.model.terms.labels import LabelOffsets, respelt_labels
 from simulator.physics import weighted_sum
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from simulator.systems.indicators import GROUND
 from validation.findings import finding
 from validation.outcome import Outcome
 
@@ -81,9 +81,7 @@ def _with_gaia_magnitude(
 def _report_effects(calibration: Calibration, name: str, is_galaxy: bool, outcome: Outcome) -> None:
     """Report each user-defined effect as not applied: a problem if it acts on this population, else a warning."""
     model = calibration.model
-    acting_here = {calibration.name_for(name)} if is_galaxy else set(model.campaigns)
-    if is_galaxy and acting_here <= calibration.result.catalogue.counts.keys() - model.populations.keys():
-        acting_here = {HOSTS}
+    acting_here = {calibration.owner_of(name)} if is_galaxy else set(model.campaigns)
     for owner, table in model.function_owners.items():
         for effect in table.effects:
             fault = f"The calibration has the effect '{effect}' on {owner}, and it is not applied to {name}."
@@ -108,7 +106,9 @@ def _report_confined_terms(calibration: Calibration, name: str, is_galaxy: bool,
         else:
             owners = term.populations or ()
             message = f"The calibration's [{'.'.join(path)}] is for {', '.join(owners)}, and is not applied to {name}."
-            if is_unnamed_campaign and model.campaigns.keys() & owners:
+            if is_galaxy and HOSTS in owners:
+                outcome.warnings.append(f"{message} If it holds there too, fit {name} together with the ladder.")
+            elif is_unnamed_campaign and model.campaigns.keys() & owners:
                 outcome.warnings.append(f"{message} To apply it, give {option('population', owners[0])}")
             else:
                 outcome.notes.append(message)

@@ -1,43 +1,21 @@
-"""Estimates the distance of each Milky Way star from its photometry."""
-
-from typing import NamedTuple
+"""Builds the model and the columns with which a calibration gives each Milky Way star's distance."""
 
 import numpy as np
-from scipy.special import ndtr
 
-from cepheid_sbi.jobs.distance_estimation.calibration import DRAWS, Calibration, as_population, magnitude_of
+from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, as_population, magnitude_of
 from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
 from cepheid_sbi.reading.rows import drop_rows
-from simulator.catalogue import Catalogue, Stars, stars_of, with_kept
-from simulator.components.metallicity import measurement_weight
-from simulator.components.photometry import photometric_distance, prepare_stars
-from simulator.components.population import Field, field_of
+from likelihood.distances.field import FieldStars, field_distances
+from simulator.catalogue import Catalogue, with_kept
 from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening, with_reddening
-from simulator.components.scatter import Component
 from simulator.model.description import Model
 from simulator.model.terms.reddening import MEAN, VARIANCE
-from simulator.physics import LN_DISTANCE_PER_MAG, Array, distance_modulus
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import option
 from validation.outcome import Json, Outcome
 
 _DISC_OH_SD = 0.15  # dex; the sd of [O/H] that is assumed if the calibration had no Milky Way stars
-_ONE_SIGMA = 0.841345  # Φ(1)
-_BISECTIONS = 18
-
-
-class FieldStars(NamedTuple):
-    """Milky Way stars' distance moduli, with each star's independent error and its calibration error [mag]."""
-
-    name: str
-    population: Field
-    names: Array
-    stars: Stars
-    modulus: Array
-    star_error: Array
-    calibration_error: Array
-    outcome: Outcome
 
 
 def _model_tables(calibration: Calibration, name: str, has_positions: bool) -> Json:
@@ -108,18 +86,7 @@ def _with_relation_columns(
     return with_reddening(stars, model)
 
 
-def _half_width(mixture: list[Component]) -> Array:
-    """Return the half-width of the central 68% interval of a mixture of normals with a common mean, by bisection."""
-    low, high = np.sqrt(mixture[0].variance), np.sqrt(mixture[-1].variance)
-    for _ in range(_BISECTIONS if len(mixture) > 1 else 0):
-        middle = (low + high) / 2
-        is_short = sum(part.weight * ndtr(middle / np.sqrt(part.variance)) for part in mixture) < _ONE_SIGMA
-        low = np.where(is_short, middle, low)
-        high = np.where(is_short, high, middle)
-    return (low + high) / 2
-
-
-def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars:
+def measure(calibration: Calibration, name: str, stars: Catalogue) -> tuple[FieldStars, Outcome]:
     """Return the photometric distance moduli of one Milky Way population, with their errors."""
     stars, outcome = on_the_calibrations_scale(calibration, name, stars, is_galaxy=False)
     has_positions = not np.isnan(stars["l"] + stars["b"]).any()
@@ -135,21 +102,4 @@ def measure(calibration: Calibration, name: str, stars: Catalogue) -> FieldStars
     if lacking := int(np.isnan(stars["OH"]).sum()):
         place = "at their radius" if has_positions and model.campaigns[name].OH_gradient else "in the calibration"
         outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the mean value {place}.")
-    population = field_of(model, name)
-    values = model.values({})
-    columns = prepare_stars(model, name, stars_of(stars, name))
-    estimates = photometric_distance(population, values, columns)
-    star_error = (
-        _half_width([Component(estimate.weight, estimate.variance) for estimate in estimates]) / LN_DISTANCE_PER_MAG
-    )
-    relation = population.relation
-    true = {column: estimate.mean for column, estimate in relation.true_values(values, columns).items()}
-    derivatives = relation.columns(columns, true)
-    per_dex = relation.sensitivity(relation.metallicity, values, columns, true)
-    per_dex = per_dex * measurement_weight(relation.metallicity, values, columns)
-    derivatives |= {key: -per_dex * has_label for key, has_label in calibration.metallicity_labels(name, stars).items()}
-    jacobian = np.column_stack([np.broadcast_to(column, len(stars)) for column in derivatives.values()])
-    covariance = np.cov(np.broadcast_arrays(*(calibration.draws[key] for key in derivatives), np.zeros(DRAWS))[:-1])
-    calibration_error = np.sqrt(np.sum(jacobian @ covariance * jacobian, axis=1))
-    modulus = distance_modulus(estimates[0].mean)
-    return FieldStars(name, population, stars["name"], columns, modulus, star_error, calibration_error, outcome)
+    return field_distances(calibration, model, stars, calibration.metallicity_labels(name, stars)), outcome

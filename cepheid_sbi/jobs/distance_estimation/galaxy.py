@@ -1,33 +1,17 @@
-"""Estimates one galaxy's distance from a calibration.
+"""Builds the model of one galaxy from a calibration, the published values and the user's options, and fits it."""
 
-The stars are fitted with an anchor's likelihood, with the relation fixed at its posterior mean. The modulus is linear
-in the relation's coefficients, so each draw of the calibration then shifts it by a known amount. The galaxy does not
-update the relation.
-"""
-
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cepheid_sbi.data.galaxies import lookup_galaxy
-from cepheid_sbi.jobs.distance_estimation.calibration import DRAWS, Calibration, as_population, magnitude_of
+from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, as_population, magnitude_of
 from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
 from cepheid_sbi.jobs.templates import galaxies
 from cepheid_sbi.reading import for_model
-from likelihood.density.exact import Likelihood
-from likelihood.posterior import ExactPosterior
-from likelihood.sampling.nuts import Plan
-from simulator.catalogue import Catalogue, Stars, candle_of, stars_of, with_kept
-from simulator.components import mixture
-from simulator.components.photometry import prepare_stars
-from simulator.components.population import Group, group_of
+from likelihood.distances.galaxy import Galaxy, SharedErrors, sample_galaxy, with_calibration_errors
+from simulator.catalogue import Catalogue, candle_of, with_kept
 from simulator.components.reddening import measured_reddening
-from simulator.components.scatter import Component
-from simulator.design import make_design
-from simulator.model.description import Model
-from simulator.model.terms.reddening import LEAK
-from simulator.physics import Array, Values, weighted_sum
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import option
@@ -35,9 +19,6 @@ from validation.of_fits.galaxies.checks import check_galaxy
 from validation.outcome import Json, Outcome
 
 NAME = "this galaxy"  # every galaxy's name in its model, so that all galaxies share compiled code
-_MAX_STARS_FOR_NUTS = 1000  # with more stars, the posterior is Gaussian
-_PLANS = (Plan(2, 1500, (50, 150, 50), (0.9,)), Plan(4, 3000, acceptance=(0.97,)))
-_MAX_R_HAT = 1.02
 _MODULUS_PRIOR_SD = 10.0  # mag; effectively flat
 _ASSUMED_EBV = (0.1, 0.1)  # mag; the value and its error
 _LIMIT_WIDTH_PRIOR = {"normal": [0, 0.5], "low": 0.01}
@@ -49,35 +30,6 @@ class GalaxyOptions(NamedTuple):
     faint_limit: float | None = None
     FeH: tuple[float, float | None] | None = None
     EBV: float | None = None
-
-
-@dataclass(frozen=True)
-class Galaxy:
-    """A fitted galaxy. `draws` holds its parameters, keyed without the population's prefix.
-
-    `calibration_shift` and `metallicity_shift` are draws of the shift in its modulus [mag] from the calibration's
-    uncertainty, and from the errors of its galaxy-wide metallicity and any assumed reddening.
-    """
-
-    name: str
-    group: Group
-    names: Array
-    stars: Stars
-    values: Values
-    draws: dict[str, Array]
-    units: dict[str, str]
-    calibration_shift: Array
-    metallicity_shift: Array
-    outcome: Outcome
-
-    @property
-    def components(self) -> list[Component]:
-        """The mixture components of the stars' magnitudes: ordinary stars first, then any outliers."""
-        return self.group.magnitudes(self.values, self.stars)
-
-    @property
-    def responsibilities(self) -> mixture.Responsibilities:
-        return mixture.responsibilities(self.components, self.stars["mW"], self.group.limit, self.values)
 
 
 def _set_metallicity(table: Json, name: str, stars: Catalogue, declared: GalaxyOptions, outcome: Outcome) -> float:
@@ -138,41 +90,6 @@ def _set_limit(table: Json, name: str, stars: Catalogue, limit: float | None, ou
     outcome.notes.append(f"The limit of {name} at {limit:g} mag is {shape}.")
 
 
-def _sample_posterior(
-    model: Model, stars: Catalogue, rng: np.random.Generator, device: str
-) -> tuple[dict[str, Array], bool]:
-    """Return posterior draws of the galaxy's parameters, and whether the chains of the modulus converged."""
-    ((name, sample),) = make_design(model, stars).items()
-    is_dense = bool(np.any(sample.correlation))
-    likelihood = Likelihood(model, {name: sample if is_dense else replace(sample, stars=(0, len(stars)))}, device)
-    posterior = ExactPosterior(likelihood)
-    data = likelihood.prepare(stars)
-    if len(stars) > _MAX_STARS_FOR_NUTS:
-        return posterior.approximate(stars, data, DRAWS, rng), True
-    for plan in _PLANS:
-        chains = posterior.sample(stars, data, plan, rng)
-        if converged := chains.r_hat[chains.names.index(f"{name}.mu")] < _MAX_R_HAT:
-            break
-    rows = np.resize(rng.permutation(chains.rows.steps.size), DRAWS)
-    return {key: draws[rows] for key, draws in posterior.by_name(chains).items()}, bool(converged)
-
-
-def _fisher_weights(group: Group, values: Values, stars: Stars) -> Array:
-    """Return each star's normalised Fisher information on the galaxy's distance modulus."""
-    information = mixture.responsibilities(
-        group.magnitudes(values, stars), stars["mW"], group.limit, values
-    ).information
-    return information / information.sum()
-
-
-def _mean_columns(group: Group, values: Values, stars: Stars, OH_shift: float) -> dict[str, float]:
-    """Return the Fisher-weighted mean of each regressor of the relation, with [O/H] raised by `OH_shift` dex."""
-    weights = _fisher_weights(group, values, stars)
-    true = {column: estimate.mean for column, estimate in group.relation.true_values(values, stars).items()}
-    columns = group.relation.columns(stars, true | {"OH": true["OH"] + OH_shift})
-    return {key: float(np.sum(weights * column)) for key, column in columns.items() if "." not in key}
-
-
 def measure(
     calibration: Calibration,
     name: str,
@@ -181,7 +98,7 @@ def measure(
     pilot_modulus: float,
     rngs: tuple[np.random.Generator, np.random.Generator],
     device: str,
-) -> Galaxy:
+) -> tuple[Galaxy, Outcome]:
     """Fit a galaxy's distance modulus, and propagate the calibration, metallicity and reddening errors to it.
 
     `rngs[0]` drives the sampler. `rngs[1]` draws the errors that a galaxy's overtones share with its other stars.
@@ -208,31 +125,10 @@ def measure(
     outcome.notes.extend(f"{name}: {note}" for note in stars.notes)
     if stars.correlations:
         outcome.notes.append(f"{name} has a covariance, so it is fitted without outliers.")
-    draws, converged = _sample_posterior(model, stars, rngs[0], device)
+    draws, converged = sample_galaxy(model, stars, rngs[0], device)
     if not converged:
         outcome.problems.append(f"The chains disagree on the modulus of {name}. Look for two groups among its stars.")
     outcome = outcome.joined(check_galaxy(model, model_name, draws, stars, name))
-    values = model.values({key: float(np.median(parameter_draws)) for key, parameter_draws in draws.items()})
-    group = group_of(model, model_name)
-    columns = prepare_stars(model, model_name, stars_of(stars, model_name))
-    mean_columns, raised_columns = (_mean_columns(group, values, columns, OH_shift) for OH_shift in (0.0, 1.0))
-    calibration_shift = weighted_sum(mean_columns, calibration.means) - weighted_sum(mean_columns, calibration.draws)
-    per_dex = weighted_sum(raised_columns, calibration.draws) - weighted_sum(mean_columns, calibration.draws)
-    if not declared.FeH:
-        weights = _fisher_weights(group, values, columns)
-        for key, has_label in calibration.metallicity_labels(name, stars).items():
-            calibration_shift += per_dex * (weights @ has_label) * (calibration.draws[key] - calibration.means[key])
-    OH_noise, EBV_noise = rngs[1].standard_normal((2, DRAWS))
-    metallicity_shift = -per_dex * OH_err * OH_noise - calibration.draws.get(LEAK, 0.0) * EBV_err * EBV_noise
-    return Galaxy(
-        name,
-        group,
-        stars["name"],
-        columns,
-        values,
-        {key.removeprefix(f"{model_name}."): parameter_draws for key, parameter_draws in draws.items()},
-        {key.removeprefix(f"{model_name}."): model.units[key] for key in draws},
-        calibration_shift + np.zeros(DRAWS),
-        metallicity_shift,
-        outcome,
-    )
+    labels = {} if declared.FeH else calibration.metallicity_labels(name, stars)
+    shared = SharedErrors(OH_err, EBV_err, rngs[1])
+    return with_calibration_errors(calibration, name, model, stars, draws, labels, shared), outcome

@@ -5,25 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table
 
-from cepheid_sbi.jobs.distance_estimation.field import FieldStars
-from cepheid_sbi.jobs.distance_estimation.galaxy import Galaxy
-from simulator.physics import LN_DISTANCE_PER_MAG, Array, ln_distance_of
+from likelihood.distances.field import FieldStars
+from likelihood.distances.galaxy import Galaxy
+from simulator.physics import Array, ln_distance_of
 from validation.estimates import marginal
 from validation.outcome import Json
 
 _KPC_COLUMNS = ("distance", "distance_q16", "distance_q84")
 _MAG_COLUMNS = ("modulus", "modulus_err", "calibration_err", "residual")
-
-
-def _volume_prior_shift(variance: Array, in_volume: bool) -> Array:
-    """Return the shift [mag] of a Gaussian modulus under a uniform-in-volume prior, 0.6 ln 10 σ², or 0 if flat."""
-    return 3 * LN_DISTANCE_PER_MAG * variance * in_volume
-
-
-def moduli_of(galaxy: Galaxy, in_volume: bool) -> Array:
-    """Return draws of a galaxy's distance modulus [mag], including the calibration and metallicity errors."""
-    moduli = galaxy.draws["mu"] + galaxy.calibration_shift + galaxy.metallicity_shift
-    return moduli + _volume_prior_shift(moduli.var(), in_volume)
 
 
 def parameters_of(galaxy: Galaxy, moduli: Array) -> dict[str, Json]:
@@ -63,14 +52,13 @@ def rows_of_galaxy(galaxy: Galaxy, moduli: Array) -> dict[str, Array]:
         np.median(moduli),
         moduli.std(),
         calibration_err=galaxy.calibration_shift.std(),
-        residual=galaxy.stars["mW"] - galaxy.components[0].mean,
+        residual=galaxy.observed - galaxy.ordinary.mean,
         outlier_probability=galaxy.responsibilities.outlier_probability,
     )
 
 
 def rows_of_field(field: FieldStars, in_volume: bool) -> dict[str, Array]:
-    error = np.hypot(field.star_error, field.calibration_error)
-    modulus = field.modulus + _volume_prior_shift(error**2, in_volume)
+    modulus, error = field.moduli(in_volume)
     return _rows(field.name, field.names, field.stars["logP"], modulus, error, calibration_err=field.calibration_error)
 
 

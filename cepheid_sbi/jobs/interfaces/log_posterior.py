@@ -33,7 +33,8 @@ class LogPosterior:
     ----------
     names : list of str
         The parameters, in the units of results. A model with [sky_errors] ends in `sky_1`, `sky_2` and so on, the
-        standard normal amplitudes of the sky error modes.
+        standard normal amplitudes of the sky error modes. A ladder whose stars have outliers, a limit or an inferred
+        scatter ends in `GALAXY.mu_offset`: each free modulus minus the mean modulus of that galaxy's stars, in mag.
 
     Examples
     --------
@@ -45,7 +46,7 @@ class LogPosterior:
     def __init__(self, model: Model, catalogue: Catalogue) -> None:
         self._exact = ExactAnalysis(model, catalogue, "cpu")
         likelihood = self._exact.likelihood
-        self._priors = likelihood.priors | {f"sky_{i + 1}": Prior(normal=(0, 1)) for i in range(likelihood.sky_modes)}
+        self._priors = likelihood.priors | dict.fromkeys(likelihood.latents, Prior(normal=(0, 1)))
         self.names = list(self._priors)
         self._low, self._high = np.transpose([prior.bounds for prior in self._priors.values()])
         self._mean, self._sd = np.transpose([prior.normal or (0, np.inf) for prior in self._priors.values()])

@@ -10,15 +10,15 @@ from cepheid_sbi.reading import clusters
 from cepheid_sbi.reading.quantities.hints.gaia_release import DR4
 from cepheid_sbi.reading.quantities.modes import is_fundamental, split_by_mode
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
-from likelihood.pilot_fit import pilot_fit
 from simulator import physics
 from simulator.catalogue import Catalogue, candle_of, stars_of
 from simulator.components import density, metallicity
 from simulator.components.line import line_of
 from simulator.components.reddening import measured_reddening
-from simulator.model.description import SHARED
+from simulator.model.schema import SHARED
 from simulator.model.sections import Galaxy
 from simulator.model.terms.reddening import CURVATURE, LEAK
+from simulator.pilot.estimates import pilot_relation
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
@@ -188,11 +188,10 @@ def _relation_tables(stars: Catalogue, has_modes: bool, catalogue: Catalogue) ->
     """Return the relation, fiducial relation, reddening and overtone tables, from a pilot fit to Milky Way `stars`."""
     reddening = measurable_reddening(stars, _from_pivot(stars))
     candle = candle_of(stars)
-    extra_terms = {LEAK: reddening} if reddening else {}
     curvature = curvature_prior(stars)
     curvature_term = curvature.mean * reddening[0] ** 2 if reddening and curvature else 0.0
-    columns = {**stars.columns, "mW": stars["mW"] - curvature_term}
-    pilot = pilot_fit(candle, line_of(candle), _from_pivot(stars), columns, extra_terms)
+    columns = {**stars.columns, "logP": _from_pivot(stars) + candle.pivot, "mW": stars["mW"] - curvature_term}
+    pilot = pilot_relation(candle, columns, {LEAK: reddening} if reddening else {})
     M_W, b_W, Z_W, offset = rounded(*(pilot[name] for name in SHARED))
     relation = {name: {"normal": prior, "truth": rounded(pilot[name])[0]} for name, prior in candle.priors}
     tables: Json = {"fiducial_relation": {"M_W": M_W, "b_W": b_W, "Z_W": Z_W}}

@@ -8,8 +8,9 @@ from cepheid_sbi.data.galaxies import PLANE_SOURCE, PublishedGalaxy, lookup_gala
 from cepheid_sbi.jobs.templates.terms import SINGLE_BAND_LEAK_PRIOR
 from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of
 from simulator.components import metallicity
-from simulator.components.reddening import single_band_warnings
+from simulator.components.reddening import has_reddening_term, single_band_warnings
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
@@ -117,8 +118,10 @@ def with_dust_in_a_single_band(tables: Json, catalogue: Catalogue) -> Json:
 def review_of_dust(catalogue: Catalogue, model: Model) -> str:
     """Return REVIEW comments on the galaxies whose single-band extinction the model does not correct."""
     doubts = single_band_warnings(catalogue, model)
-    if model.ladder and definition_of(catalogue).is_single_band:
-        doubts.append("The ladder takes no reddening, so its galaxies' single band must be corrected for extinction.")
+    if model.ladder and definition_of(catalogue).is_single_band and not has_reddening_term(model, HOSTS):
+        doubts.append(
+            "Not all the ladder's galaxies have an E(B−V), so their single band must be corrected for extinction."
+        )
     return "".join(f"\n## REVIEW: {' '.join(doubt.split())}\n" for doubt in doubts)
 
 

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.data.galaxies import lookup_galaxy
+from cepheid_sbi.jobs.templates.terms import SINGLE_BAND_LEAK_PRIOR
 from cepheid_sbi.reading.identity import extragalactic_populations
 from cepheid_sbi.reading.real_sample import galaxies_of_the_ladder
-from simulator.catalogue import Catalogue
-from simulator.ladder.rungs import GROUND
+from simulator.catalogue import Catalogue, definition_of
 from simulator.model.file import load_model
+from simulator.model.ladder import HOSTS
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, galaxy_key
+from simulator.systems.indicators import GROUND
 from validation.outcome import Json
 
 Proposal = tuple[Json, dict[str, str]]
@@ -24,7 +26,8 @@ _RELATION_WITHOUT_PARALLAXES = {
 }
 _COMMENTS = {
     "ladder.cepheid_scatter": (
-        "REVIEW: the Cepheids' intrinsic scatter, if their errors leave it out; the SH0ES errors include it [mag]"
+        "REVIEW: the Cepheids' intrinsic scatter, if their errors leave it out, as a number or a prior; "
+        "the SH0ES errors include it [mag]"
     ),
     "ladder.supernova_scatter": (
         "REVIEW: the supernovae's intrinsic scatter, if their errors leave it out; "
@@ -59,6 +62,17 @@ def _ladder_table(catalogue: Catalogue, galaxies: list[str]) -> Json:
     return preset | {"anchors": anchors, "same_distance": shifted, "ground_offset": ground}
 
 
+def _with_reddened_hosts(tables: Json, stars: Catalogue) -> Json:
+    """Extend [reddening] to the ladder's `stars` if every galaxy has an E(B−V). A single band gains that table."""
+    EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
+    is_measured = set(stars["population"][~np.isnan(EBV)].tolist()) == stars.counts.keys()
+    if not (is_measured and np.any(EBV > 0) and ("reddening" in tables or definition_of(stars).is_single_band)):
+        return tables
+    reddening = tables.get("reddening", {"leak": {"normal": list(SINGLE_BAND_LEAK_PRIOR)}, "populations": []})
+    populations = reddening.get("populations", list(tables.get("campaigns", ())))
+    return tables | {"reddening": reddening | {"populations": [*populations, HOSTS]}}
+
+
 def proposal(catalogue: Catalogue, milky_way_template: Callable[[Catalogue], Proposal]) -> Proposal:
     """Return the tables and comments of a ladder model, using `milky_way_template` for any Milky Way stars."""
     galaxies = extragalactic_populations(catalogue)
@@ -66,7 +80,8 @@ def proposal(catalogue: Catalogue, milky_way_template: Callable[[Catalogue], Pro
     tables: Json = {"description": "Proposed from a catalogue", "relation": dict(_RELATION_WITHOUT_PARALLAXES)}
     comments: dict[str, str] = {}
     if len(milky_way):
-        tables, comments = milky_way_template(replace(milky_way, supernovae=None))
+        tables, comments = milky_way_template(replace(milky_way, supernovae=None, indicators={}))
     if np.isnan(catalogue["OH"]).all():
         tables["relation"]["Z_W"] = 0.0
+    tables = _with_reddened_hosts(tables, catalogue.select(np.isin(catalogue["population"], galaxies)))
     return tables | {"ladder": _ladder_table(catalogue, galaxies)}, comments | _COMMENTS

@@ -1,10 +1,10 @@
 """The optional terms of a model template: reddening if it can be measured, and other terms as commented-out tables."""
 
 import json
+from typing import NamedTuple
 
 import numpy as np
 
-from likelihood.pilot_fit import LoosePrior
 from simulator.catalogue import Catalogue, candle_of, definition_of, kept_in
 from simulator.components.reddening import DERIVED, measured_reddening
 from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK_PRIOR, Reddening
@@ -14,11 +14,18 @@ _MIN_SPREAD = 0.03  # mag, of E(B−V) at fixed period; with less, `leak` is deg
 _MIN_CURVATURE = 0.04  # mag/mag²
 _MIN_CURVATURE_SD = 0.1  # extinction laws differ by about this
 _MAX_LABELS = 10
-_WESENHEIT_LEAK_PRIOR = LoosePrior(*LEAK_PRIOR["normal"])
-SINGLE_BAND_LEAK_PRIOR = LoosePrior(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm, and 4.2 in B
 
 
-def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.ndarray, LoosePrior] | None:
+class NormalPrior(NamedTuple):
+    mean: float
+    sd: float
+
+
+_WESENHEIT_LEAK_PRIOR = NormalPrior(*LEAK_PRIOR["normal"])
+SINGLE_BAND_LEAK_PRIOR = NormalPrior(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm, and 4.2 in B
+
+
+def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.ndarray, NormalPrior] | None:
     """Return each star's approximate E(B−V) and the prior on the residual extinction coefficient, `leak`.
 
     Return None if no star has an E(B−V), or if the magnitude is an index and the stars cannot constrain `leak`.
@@ -34,12 +41,12 @@ def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.n
     return (filled, _WESENHEIT_LEAK_PRIOR) if known.sum() >= _MIN_STARS and spread > _MIN_SPREAD else None
 
 
-def curvature_prior(stars: Catalogue) -> LoosePrior | None:
+def curvature_prior(stars: Catalogue) -> NormalPrior | None:
     """Return the prior on the coefficient of E(B−V)², if the magnitude's passbands are wide enough to need one."""
     curvature = definition_of(stars).extinction_curvature
     if curvature is None or abs(curvature) < _MIN_CURVATURE:
         return None
-    return LoosePrior(round(curvature, 3), max(round(abs(curvature), 3), _MIN_CURVATURE_SD))
+    return NormalPrior(round(curvature, 3), max(round(abs(curvature), 3), _MIN_CURVATURE_SD))
 
 
 def _quoted(text: str) -> str:

@@ -163,6 +163,7 @@ def _with_stored_header(catalogue: Catalogue, details: Catalogue, keeps_magnitud
         with_warnings(with_notes(catalogue, *details.notes), *details.warnings),
         sources=tuple(dict.fromkeys(catalogue.sources + details.sources)),
         supernovae=catalogue.supernovae or details.supernovae,
+        indicators={**details.indicators, **catalogue.indicators},
         _conditions=tuple(dict.fromkeys(details._conditions + catalogue._conditions)),
         _excluded=tuple(dict.fromkeys(details._excluded + catalogue._excluded)),
         _gaia_release=catalogue._gaia_release or details._gaia_release,

@@ -68,6 +68,8 @@ def _refuse_to_mix(first: Catalogue, second: Catalogue, label: str) -> None:
 
 def _concatenated(first: Catalogue, second: Catalogue) -> Catalogue:
     """Return the rows of both catalogues, with their headers merged."""
+    for key in first.indicators.keys() & second.indicators.keys():
+        raise InputError(f"Two of the tables have the indicator {key}. Put all its rows in one file, and give it once.")
     best_described = max(first, second, key=lambda part: (bool(part.magnitude), bool(part.band)))
     with_parallaxes = [part for part in (first, second) if not np.isnan(part["parallax"]).all()]
     states = {part.gaia_zero_point for part in with_parallaxes}

@@ -10,8 +10,8 @@ from cepheid_sbi.data.sh0es import star_key
 from cepheid_sbi.reading.repeats.supernova_names import supernova_key
 from cepheid_sbi.reading.tables.cells import without_mark
 from simulator.catalogue import Catalogue, with_notes
-from simulator.ladder.rungs import supernovae_of
 from simulator.support.errors import InputError, suggest
+from simulator.systems.equations import supernovae_of
 
 
 class Excluded(NamedTuple):

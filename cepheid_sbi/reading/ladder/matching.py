@@ -1,4 +1,4 @@
-"""Matches a ladder's galaxies to a model, and assigns each supernova to a host or to the Hubble flow."""
+"""Matches a ladder's galaxies to a model, and assigns each row of its tables to a host or to the Hubble flow."""
 
 from dataclasses import replace
 
@@ -7,16 +7,18 @@ import numpy as np
 from cepheid_sbi.data import ladder
 from cepheid_sbi.reading.identity import extragalactic_populations, renamed, respelling_note, some_of
 from cepheid_sbi.reading.quantities.modes import is_fundamental
+from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from cepheid_sbi.reading.rows import drop_rows
 from cepheid_sbi.reading.tables.flags import parse_flags
-from simulator.catalogue import Catalogue, definition_of, with_kept, with_notes, with_warnings
-from simulator.ladder.rungs import GROUND, ladder_section, supernovae_of
+from simulator.catalogue import Catalogue, definition_of, tables_of, with_kept, with_notes, with_tables, with_warnings
 from simulator.magnitude import Magnitude
+from simulator.measurements import SUPERNOVAE, Measurements
 from simulator.model.description import Model
 from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import either, option
+from simulator.systems.indicators import GROUND, is_lone, ladder_section, system_of
 
 _NEAR_A_LIMIT = 1.25  # as a factor in z
 
@@ -41,6 +43,19 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
             f"The model has a [ladder], and the catalogue has no supernovae. Read '{ladder.NAME}', join its upper "
             f"rungs with {option('anchors', ladder.NAME)}, or give your own with {option('supernovae', 'FILE')}"
         )
+    indicators = model.ladder.indicators if model.ladder else {}
+    for key in catalogue.indicators.keys() - indicators.keys():
+        raise InputError(f"The catalogue has the indicator {key}, and the model has no [ladder.{key}]. Add that table.")
+    for key, table in indicators.items():
+        if key not in (tables := tables_of(catalogue)):
+            raise InputError(
+                f"[ladder.{key}] needs its measurements. Give them with {option('indicator', f'{key}=FILE')}"
+            )
+        for column in table.reads:
+            if (blank := np.isnan(tables[key].columns.get(column, np.full(len(tables[key]), np.nan)))).any():
+                raise InputError(
+                    f"[ladder.{key}] needs a column {column}, which {some_of(tables[key]['name'][blank])} lack."
+                )
     stated = model.ladder.magnitude if model.ladder and model.ladder.zero_points else None
     if stated and definition_of(catalogue).agreement_with(Magnitude.parse(stated)) == "different":
         raise InputError(
@@ -50,11 +65,19 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
 
 
 def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
-    """Drop the ladder's Cepheids that are not of the fundamental mode, or lack a metallicity that the model needs."""
+    """Drop the ladder's Cepheids whose mode it does not keep, or that lack a metallicity that the model needs."""
     member = np.isin(catalogue["population"], galaxies_in(catalogue, model))
-    reasons = {"not of the fundamental mode": member & np.char.endswith(catalogue["population"], OVERTONE_SUFFIX)}
+    is_overtone = np.char.endswith(catalogue["population"], OVERTONE_SUFFIX)
+    is_other = is_overtone
     if "mode" in catalogue.columns:
-        reasons["not of the fundamental mode"] |= member & ~is_fundamental(catalogue)
+        is_other = is_other | ~is_fundamental(catalogue)
+        is_overtone = is_overtone | (catalogue["mode"] == FIRST_OVERTONE)
+    if ladder_section(model).hosts.first_overtones:
+        for name in catalogue.correlations.keys() & set(catalogue["population"][member & is_overtone].tolist()):
+            raise InputError(f"{name} has a covariance, so it cannot keep its first overtones. Leave them out.")
+        reasons = {"of neither the fundamental mode nor the first overtone": member & is_other & ~is_overtone}
+    else:
+        reasons = {"not of the fundamental mode": member & is_other}
     blank = member & np.isnan(catalogue["OH"])
     if model.range_of("Z_W") == (0, 0):
         catalogue = replace(catalogue, columns={**catalogue.columns, "OH": np.where(blank, 0.0, catalogue["OH"])})
@@ -92,53 +115,84 @@ def _redshift_range_warnings(z: np.ndarray, low: float, high: float) -> list[str
     ]
 
 
-def _with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
-    """Assign each supernova to its Cepheid host, or else to the Hubble flow if its z is in range, or else drop it."""
-    supernovae = supernovae_of(catalogue)
-    spellings = respellings(supernovae["host"].tolist(), catalogue.counts)
-    if changes := {old: new for old, new in spellings.items() if new in catalogue.counts}:
-        catalogue = with_notes(catalogue, respelling_note(changes))
-    host = renamed(supernovae["host"], changes)
-    host = np.where(np.isin(host, list(catalogue.counts)), host, "")
-    for name in (name for name in model.populations if name in host):
-        raise InputError(f"{name} has a supernova, so the ladder must take it. Remove its table from the model.")
+def _with_hosts_respelt(catalogue: Catalogue) -> Catalogue:
+    """Return the catalogue with each table's hosts spelt as its stars' galaxies are, or else as in the first table."""
+    tables = tables_of(catalogue)
+    galaxies = [name.removesuffix(OVERTONE_SUFFIX) for name in catalogue.counts]
+    hosts = [host for table in tables.values() for host in table["host"].tolist() if host]
+    spellings = respellings(hosts, galaxies)
+    changes = {old: new for old, new in spellings.items() if new in galaxies or len(tables) > 1}
+    respelt = {key: table.with_columns(host=renamed(table["host"], changes)) for key, table in tables.items()}
+    return with_notes(with_tables(catalogue, respelt), *([respelling_note(changes)] if changes else []))
+
+
+def _assigned_rows(catalogue: Catalogue, model: Model, key: str) -> tuple[Measurements, list[str], list[str]]:
+    """Return the usable rows of the table `key`, with notes and warnings on the others.
+
+    A row stays in its host if that has another indicator. Otherwise it joins the Hubble flow if its z is in range.
+    """
+    table = tables_of(catalogue)[key]
+    rows = "light curves" if key == SUPERNOVAE else f"rows of {key}"
+    host = np.where(is_lone(model, catalogue, key), "", table["host"])
+    for name in (name for name in model.campaigns if name in host):
+        raise InputError(f"{name} is a campaign of Milky Way stars, so it cannot be the host of {rows}.")
     low, high = ladder_section(model).redshifts
-    is_used = (host != "") | ((low <= supernovae["z"]) & (supernovae["z"] <= high))
-    below_flow = ~(supernovae["z"] >= low)
-    if (lacks_host := ~is_used & below_flow & ~supernovae.in_flow).any():
-        catalogue = with_warnings(
-            catalogue,
-            f"{lacks_host.sum()} light curves were left out, since the catalogue has no Cepheids in their hosts: "
-            f"{some_of(supernovae['host'][lacks_host])}.",
+    is_used = (host != "") | ((low <= table["z"]) & (table["z"] <= high))
+    notes, warnings = [], []
+    if (lacks_host := ~is_used & ~(table["z"] >= low) & ~table.in_flow).any():
+        warnings.append(
+            f"{lacks_host.sum()} {rows} were left out, since the catalogue has no Cepheids in their hosts: "
+            f"{some_of(table['host'][lacks_host])}."
         )
     if (outside := ~is_used & ~lacks_host).any():
-        note = f"Left out {outside.sum()} light curves with z outside {low:g} to {high:g}"
-        catalogue = with_notes(catalogue, f"{note}: {some_of(supernovae['name'][outside])}.")
+        notes.append(
+            f"Left out {outside.sum()} {rows} with z outside {low:g} to {high:g}: {some_of(table['name'][outside])}."
+        )
     if not np.any(host != ""):
-        raise InputError(f"No supernova is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
-    if not np.any(is_used & (host == "")):
+        one = "supernova" if key == SUPERNOVAE else f"row of {key}"
+        raise InputError(f"No {one} is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
+    return table.with_columns(host=host).select(is_used), notes, warnings
+
+
+def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Assign each row of the ladder's tables to a galaxy or to the Hubble flow, or else drop it."""
+    if not model.ladder:
+        return catalogue
+    catalogue = _with_hosts_respelt(catalogue)
+    tables = {}
+    for key in model.ladder.indicators:
+        tables[key], notes, warnings = _assigned_rows(catalogue, model, key)
+        catalogue = with_notes(with_warnings(catalogue, *warnings), *notes)
+    supernovae = tables[SUPERNOVAE]
+    low, high = model.ladder.redshifts
+    if not supernovae.in_flow.any():
         raise InputError(f"No supernova is in the Hubble flow, from z = {low:g} to {high:g}. See ladder.redshifts.")
-    catalogue = with_warnings(catalogue, *_redshift_range_warnings(supernovae["z"][is_used & (host == "")], low, high))
-    return replace(catalogue, supernovae=supernovae.with_columns(host=host).select(is_used))
+    warnings = _redshift_range_warnings(supernovae["z"][supernovae.in_flow], low, high)
+    hosts = {system_of(model, host) for host in supernovae["host"].tolist()}
+    tabled = [name for name in model.anchors if name in hosts and name not in model.geometric]
+    if tabled and model.ladder.hosts.selection != "flat":
+        warnings.append(
+            f"The supernova hosts {some_of(tabled)} take the distance prior of their tables under [anchors], so their "
+            "selection is not modelled. To model it, remove those tables."
+        )
+    return with_warnings(with_tables(catalogue, tables), *warnings)
 
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
-    """Return the catalogue with the Cepheids and supernovae that the model's ladder can use."""
+    """Return the catalogue with the Cepheids that the model's ladder can use."""
     if not model.ladder:
         return catalogue
     catalogue = _with_ground_flags(_usable_cepheids(catalogue, model), model)
-    galaxies = galaxies_in(catalogue, model)
-    for name in (name for name in model.ladder.anchors if name not in galaxies):
-        raise InputError(
-            f"The ladder has the anchor {name}, and the catalogue has no usable star in it. {suggest(name, galaxies)} "
-            f"Or set ladder.anchors.{name} = false in a model file."
-        )
+    galaxies = [name.removesuffix(OVERTONE_SUFFIX) for name in galaxies_in(catalogue, model)]
+    for key, names in (("anchors", model.ladder.anchors), ("hosts.limits", model.ladder.hosts.limits)):
+        for name in (name for name in names if name not in galaxies):
+            remedy = f"set ladder.anchors.{name} = false in a model file" if key == "anchors" else "remove that limit"
+            raise InputError(
+                f"The ladder has the {'anchor' if key == 'anchors' else 'limit of'} {name}, and the catalogue has no "
+                f"usable star in it. {suggest(name, galaxies)} Or {remedy}."
+            )
+    if not galaxies:
+        raise InputError("The ladder has no galaxy of its own. Remove the supernova hosts' tables under [anchors].")
     shifted = {name: other for name, other in model.ladder.same_distance.items() if name in galaxies}
-    for name in (name for name, other in shifted.items() if other in model.populations):
-        raise InputError(
-            f"ladder.same_distance puts {name} at the distance of {shifted[name]}, which has a table of its own and so "
-            f"is not among the ladder's galaxies. Move {shifted[name]} to [ladder.anchors]."
-        )
     notes = (f"The {name} magnitudes are taken as shifted to the distance of {to}." for name, to in shifted.items())
-    catalogue = with_notes(catalogue, *notes)
-    return _with_hosts_assigned(catalogue, model)
+    return with_notes(catalogue, *notes)

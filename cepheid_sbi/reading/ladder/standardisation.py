@@ -6,9 +6,9 @@ from cepheid_sbi.reading.ladder.supernova_columns import FLAG, SupernovaColumns
 from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import error_names, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.ladder.hubble_diagram import absolute_magnitudes, linear_trend
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from simulator.systems.hubble_diagram import absolute_magnitudes, linear_trend
 
 # Column names as normalised by `simplify`.
 _STRETCH = ("x1", "salt2x1", "salt3x1", "st", "s", "sbv", "stretch", "dm15", "dm15b", "deltam15")

@@ -9,7 +9,7 @@ from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.flags import parse_flags
 from cepheid_sbi.reading.tables.names import error_names, factor_to, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.supernovae import SPEED_OF_LIGHT
+from simulator.measurements import SPEED_OF_LIGHT
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
 

@@ -26,8 +26,8 @@ from cepheid_sbi.reading.tables.delimited import NoHeader
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
+from simulator.measurements import Measurements
 from simulator.model.ladder import USUAL_REDSHIFTS
-from simulator.supernovae import Supernovae
 from simulator.support.coded_text import Code
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
 from simulator.support.spelling import option
@@ -186,7 +186,7 @@ def _redshifts(reader: SupernovaColumns) -> np.ndarray:
     return z
 
 
-def _refuse_wrong_rows(reader: SupernovaColumns, supernovae: Supernovae) -> None:
+def _refuse_wrong_rows(reader: SupernovaColumns, supernovae: Measurements) -> None:
     """Raise an error for the first missing or implausible magnitude, error or redshift."""
     raw = reader.raw
     for key, (low, high) in _PLAUSIBLE.items():
@@ -204,7 +204,7 @@ def _refuse_wrong_rows(reader: SupernovaColumns, supernovae: Supernovae) -> None
             )
 
 
-def _without_copies(supernovae: Supernovae, raw: RawTable) -> Supernovae:
+def _without_copies(supernovae: Measurements, raw: RawTable) -> Measurements:
     """Return the light curves without the rows that repeat an earlier row's name, magnitude and error."""
     rows = zip(*(supernovae[key].tolist() for key in ("name", "mB", "mB_err")), strict=True)
     first: dict[tuple[object, ...], int] = {}
@@ -216,7 +216,7 @@ def _without_copies(supernovae: Supernovae, raw: RawTable) -> Supernovae:
     return supernovae.select(~is_copy)
 
 
-def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Excluded) -> Supernovae:
+def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Excluded) -> Measurements:
     """Parse, select and validate the table's light curves, with their errors and correlations."""
     raw = reader.raw
     count = len(raw)
@@ -260,7 +260,7 @@ def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Exclude
     if correlation is not None:
         np.fill_diagonal(correlation, 1)  # exactly 1, as it is when read back from a file
     columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
-    supernovae = Supernovae(columns, correlation)
+    supernovae = Measurements(columns, correlation)
     _refuse_wrong_rows(reader, supernovae)
     if covariance is None:  # a covariance already accounts for duplicate measurements
         supernovae = _without_copies(supernovae, raw)
@@ -268,7 +268,7 @@ def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Exclude
     return supernovae
 
 
-def _with_supernovae(catalogue: Catalogue, supernovae: Supernovae | None, sources: Sequence[str]) -> Catalogue:
+def _with_supernovae(catalogue: Catalogue, supernovae: Measurements | None, sources: Sequence[str]) -> Catalogue:
     if catalogue.supernovae:
         catalogue = without_warning(catalogue, Code.APPROXIMATE_SUPERNOVAE)
         catalogue = with_notes(catalogue, "The catalogue's own supernovae were replaced.")

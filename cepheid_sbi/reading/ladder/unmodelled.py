@@ -4,41 +4,60 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.omissions.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
-from simulator.components.reddening import single_band_clause
-from simulator.ladder.rungs import GROUND, ladder_section, upper_rungs
+from simulator.components.reddening import has_reddening_term, single_band_clause
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from simulator.systems.equations import upper_rungs
+from simulator.systems.indicators import GROUND, ladder_section
 
 _CORRECTION_ADVICE = "Correct their magnitudes for it before the fit."
+_REDDENING_ADVICE = f'To model it, list "{HOSTS}" among the `populations` of [reddening].'
+
+
+def _shared_reddening_warnings(stars: Catalogue) -> Iterator[str]:
+    """Warn of the galaxies whose stars all have one E(B−V) with an error, which the ladder takes as exact."""
+    if not {"EBV", "EBV_err"} <= stars.columns.keys():
+        return
+    uncertain = dict.fromkeys(stars["population"][stars["EBV_err"] > 0].tolist())
+    if shared := [name for name in uncertain if np.ptp(stars["EBV"][stars["population"] == name]) == 0]:
+        yield (
+            f"All the stars of {some_of(shared)} have their galaxy's E(B−V), whose error is not propagated to its "
+            "modulus. Add `leak` times that error in quadrature to the errors of the galaxy's supernovae."
+        )
 
 
 def _reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
     """Yield warnings about extinction that the ladder ignores, and refuse reddened single-band magnitudes."""
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
     reddened = list_galaxies_with_nonzero(stars, EBV)
+    if has_reddening_term(model, HOSTS):
+        yield from _shared_reddening_warnings(stars)
+        return
     if not definition_of(stars).is_single_band:
         if reddened and definition_of(stars).coefficient is None:
             yield (
-                f"{single_band_clause(stars)}, and the ladder cannot use the E(B−V) of {reddened}. If it is a single "
-                f"band, their extinction biases H0. {_CORRECTION_ADVICE}"
+                f"{single_band_clause(stars)}, and the ladder does not use the E(B−V) of {reddened}. If it is a "
+                f"single band, their extinction biases H0. {_REDDENING_ADVICE}"
             )
         elif reddened and model.reddening:
             yield (
                 f"[reddening] does not apply to the ladder's galaxies, so the E(B−V) of {reddened} is not used. "
-                f"{_CORRECTION_ADVICE}"
+                f"{_REDDENING_ADVICE}"
             )
         return
     remedy = (
-        f"Build a Wesenheit magnitude with {option('wesenheit')}, or correct these magnitudes for extinction and set "
-        f"their E(B−V) to 0. For a table that holds no other stars, that is {option('column', 'EBV=0')}"
+        f"{_REDDENING_ADVICE} Or build a Wesenheit magnitude with {option('wesenheit')}, or correct these magnitudes "
+        "for extinction and set their E(B−V) to 0. "
+        f"For a table that holds no other stars, that is {option('column', 'EBV=0')}"
     )
     if reddened:
         raise InputError(
-            f"{single_band_clause(stars)}, and the ladder cannot use the E(B−V) of "
+            f"{single_band_clause(stars)}, and the ladder does not use the E(B−V) of "
             f"{reddened}, so their extinction would bias H0. {remedy}"
         )
     if unknown := list_galaxies_with_nonzero(stars, np.isnan(EBV)):
@@ -52,8 +71,8 @@ def _term_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
     """Yield a warning for each term or covariate that would change the ladder's galaxies but does not apply to them."""
     for path, term in model.term_tables:
         if not term.applies_to(HOSTS, False) and (changed := galaxies_changed_by(term, stars, model)):
-            could_apply = term.model_copy(update={"populations": None}).applies_to(HOSTS, False)
-            remedy = "To apply it everywhere, remove its `populations`." if could_apply else _CORRECTION_ADVICE
+            can_apply = term.target == "magnitude" and not term.is_directional
+            remedy = f'To apply it there, list "{HOSTS}" among its `populations`.' if can_apply else _CORRECTION_ADVICE
             table = ".".join(path)
             yield f"[{table}] does not apply to the ladder's galaxies, though it would change {changed}. {remedy}"
     for column in model.covariates:
@@ -65,8 +84,8 @@ def _term_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
 
 
 def _approximation_notes(stars: Catalogue, model: Model) -> Iterator[str]:
-    if model.outliers:
-        yield "[outliers] applies to the Milky Way alone. No Cepheid of the ladder's galaxies is taken as an outlier."
+    if model.outliers and not ladder_section(model).hosts.outliers:
+        yield "[outliers] applies to the Milky Way alone. For the ladder's galaxies, add [ladder.hosts.outliers]."
     if galaxies := list_galaxies_with_nonzero(stars, stars.columns.get("OH_err", 0.0)):
         yield f"The ladder takes the metallicities of {galaxies} as exact, so their errors are not used."
     is_from_the_ground = stars.columns.get(GROUND, np.zeros(len(stars))) == 1

@@ -10,7 +10,7 @@ from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, definition_of, with_warnings
-from simulator.components.reddening import populations_left_reddened
+from simulator.components.reddening import has_reddening_term, populations_left_reddened
 from simulator.magnitude import band_spelt
 from simulator.model.description import Model
 from simulator.support.spelling import option
@@ -62,7 +62,7 @@ def _galaxies_with_a_band_alone(catalogue: Catalogue, model: Model) -> list[str]
     definition = definition_of(catalogue)
     if not definition.band or definition.coefficient is not None or catalogue.truth:
         return []
-    modelled = [name for name in model.anchors if model.reddening and model.reddening.applies_to(name, False)]
+    modelled = [name for name in catalogue.counts if has_reddening_term(model, name)]
     exempt = {*model.campaigns, *modelled, *real_sample.galaxies_in(catalogue)}
     lacking = catalogue["population"][np.isnan(_reddening(catalogue))]
     return [name for name in dict.fromkeys(lacking.tolist()) if name not in exempt]
@@ -85,6 +85,7 @@ def taken_as_unreddened(catalogue: Catalogue, model: Model) -> list[str]:
     definition = definition_of(catalogue)
     EBV = _reddening(catalogue)
     is_reddened = EBV != 0 if definition.is_single_band else (EBV > 0) & (definition.coefficient is None)
-    in_the_ladder = [name for name in catalogue["population"][is_reddened].tolist() if name not in model.populations]
+    galaxies = dict.fromkeys(catalogue["population"][is_reddened].tolist())
+    in_the_ladder = [name for name in galaxies if name not in model.populations and not has_reddening_term(model, name)]
     names = populations_left_reddened(catalogue, model) + _galaxies_with_a_band_alone(catalogue, model) + in_the_ladder
     return list(dict.fromkeys(names))

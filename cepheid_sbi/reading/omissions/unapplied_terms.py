@@ -6,7 +6,7 @@ import numpy as np
 
 from cepheid_sbi.reading.identity import some_of
 from simulator.catalogue import Catalogue
-from simulator.components.population import relation_in_the_ladder
+from simulator.components.reddening import from_pivot_of
 from simulator.model.description import Model
 from simulator.model.terms.labels import LabelOffsets, respelt_labels
 from simulator.model.terms.reddening import Reddening
@@ -20,7 +20,7 @@ def list_galaxies_with_nonzero(stars: Catalogue, values: np.ndarray | float) -> 
 
 def galaxies_changed_by(term: Term, stars: Catalogue, model: Model) -> str:
     """List the galaxies whose stars a term would change, if it applied to them."""
-    columns = {**stars.columns, "from_pivot": relation_in_the_ladder(model).line.from_pivot(stars["logP"])}
+    columns = {**stars.columns, "from_pivot": from_pivot_of(stars, model)}
     if isinstance(term, Reddening) or term.target == "parallax_offset" or not set(term.reads) <= columns.keys():
         return ""
     return list_galaxies_with_nonzero(

@@ -49,7 +49,11 @@ def select_modes(model: Model, catalogue: Catalogue) -> Catalogue:
     if "mode" not in catalogue.columns:
         return catalogue
     if model.overtones or model.likelihood == "conditional" or _has_only_conditional_anchors(model):
-        return split_by_mode(catalogue, [name for name in model.populations if model.is_overtone(name)])
+        overtones = [name for name in model.populations if model.is_overtone(name)]
+        if model.ladder and model.ladder.hosts.first_overtones:
+            galaxies = catalogue.counts.keys() - model.populations.keys()
+            overtones += [name.removesuffix(OVERTONE_SUFFIX) + OVERTONE_SUFFIX for name in galaxies]
+        return split_by_mode(catalogue, overtones)
     catalogue = _drop_modes(catalogue, (catalogue["mode"] == FIRST_OVERTONE) & catalogue._overtone_periods)
     if not (others := ~is_fundamental(catalogue)).any():
         return catalogue

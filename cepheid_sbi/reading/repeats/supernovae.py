@@ -9,7 +9,7 @@ from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.repeats.coincidences import copied_rows, identical_rows, shared_values
 from cepheid_sbi.reading.repeats.supernova_names import is_designation, supernova_key, without_century
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
-from simulator.supernovae import Supernovae
+from simulator.measurements import Measurements
 from simulator.support.coded_text import Code
 from simulator.support.galaxy_names import galaxy_key
 from simulator.support.spelling import option
@@ -20,11 +20,11 @@ _WINDOW = (0.002, 0.1)  # in z, and in mag
 _ROUNDING = 6e-4  # mag
 
 
-def _keys(supernovae: Supernovae) -> list[str]:
+def _keys(supernovae: Measurements) -> list[str]:
     return [supernova_key(name) for name in supernovae["name"].tolist()]
 
 
-def _are_designated(supernovae: Supernovae) -> np.ndarray:
+def _are_designated(supernovae: Measurements) -> np.ndarray:
     return np.array([is_designation(key) for key in _keys(supernovae)], bool)
 
 
@@ -34,7 +34,7 @@ def _rows_of(keys: Iterable[str], among: Iterable[str]) -> np.ndarray:
     return np.array([rows.get(key, -1) for key in keys], int)
 
 
-def _by_name(new: Supernovae, old: Supernovae) -> np.ndarray:
+def _by_name(new: Measurements, old: Measurements) -> np.ndarray:
     """Mark the light curves whose supernova name is in `old`. Names other than IAU designations need matching data.
 
     A name with a two-digit year also needs matching data, since `10aq` may be SN 2010aq or a survey's PTF10aq.
@@ -53,7 +53,7 @@ def _by_name(new: Supernovae, old: Supernovae) -> np.ndarray:
     return is_certain | (data_agree & names_identify)
 
 
-def _by_measurements(new: Supernovae, old: Supernovae) -> np.ndarray:
+def _by_measurements(new: Measurements, old: Measurements) -> np.ndarray:
     """Mark the light curves whose magnitude, and redshift or host, match those of a light curve in `old`."""
     new_rows, old_rows = (np.column_stack([table["z"], table["mB"]]) for table in (new, old))
     is_repeat = identical_rows(new_rows, old_rows, _WINDOW, has_log_period=False)
@@ -64,13 +64,13 @@ def _by_measurements(new: Supernovae, old: Supernovae) -> np.ndarray:
     return is_repeat
 
 
-def _by_redshift(new: Supernovae, old: Supernovae) -> np.ndarray:
+def _by_redshift(new: Measurements, old: Measurements) -> np.ndarray:
     """Mark the light curves whose redshift equals that of a light curve in `old`, unless chance explains them."""
     return shared_values(new["z"], old["z"], _WINDOW[0], has_log_period=False)
 
 
 def _match_unless_names_differ(
-    match: Callable[[Supernovae, Supernovae], np.ndarray], new: Supernovae, old: Supernovae
+    match: Callable[[Measurements, Measurements], np.ndarray], new: Measurements, old: Measurements
 ) -> np.ndarray:
     """Return the mask that `match` gives, without comparing supernovae whose IAU designations differ."""
     has_new_designation = _are_designated(new) & ~np.isin(_keys(new), _keys(old))
@@ -81,7 +81,7 @@ def _match_unless_names_differ(
     return is_match
 
 
-def copied_row_warnings(supernovae: Supernovae, source: str) -> list[str]:
+def copied_row_warnings(supernovae: Measurements, source: str) -> list[str]:
     """Warn if rows of one table have the redshifts and magnitudes of other rows, more often than chance gives."""
     is_copy = copied_rows(np.column_stack([supernovae["z"], supernovae["mB"]]), _WINDOW, has_log_period=False)
     first = np.unique(supernovae["name"], return_index=True)[1]

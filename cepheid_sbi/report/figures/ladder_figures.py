@@ -9,13 +9,12 @@ from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.figures.star_figures import measured_moduli
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator.catalogue import Catalogue, stars_of
-from simulator.components.photometry import prepare_stars
-from simulator.components.population import field_of, relation_in_the_ladder, relation_of
-from simulator.ladder.rungs import GROUND, ladder_section, supernovae_of
+from simulator.components.distances import prepare_stars
+from simulator.components.population import field_of, photometry_of
 from simulator.model.description import Model
-from simulator.model.ladder import GROUND_OFFSET
 from simulator.physics import Values
-from simulator.supernovae import modulus_at_unit_H0
+from simulator.systems.at_a_fit import FittedLadder
+from simulator.systems.indicators import STARS, ladder_section
 from validation.outcome import Json
 from validation.published.hubble import PUBLISHED_H0
 
@@ -32,52 +31,66 @@ class _ModulusPairs(NamedTuple):
     error: np.ndarray  # the error of above − below
 
 
-def _anchor_moduli(catalogue: Catalogue, model: Model, values: Values, name: str) -> _ModulusPairs:
+def _anchor_moduli(
+    catalogue: Catalogue, model: Model, values: Values, ladder: FittedLadder, name: str
+) -> _ModulusPairs:
     """Return an anchor's geometric modulus and the inverse-variance weighted modulus of its stars."""
-    stars = stars_of(catalogue, name)
     if name in model.anchors:
-        absolute = relation_of(model, name).at_face_value(values, prepare_stars(model, name, stars))
+        stars = prepare_stars(model, name, stars_of(catalogue, name))
+        moduli, variance = photometry_of(model, name).modulus_at_face_value(values, stars)
     else:
-        absolute = relation_in_the_ladder(model).at(values, stars, stars)
-        absolute += values.get(GROUND_OFFSET, 0.0) * (stars.get(GROUND, 0.0) == 1)
-    weights = stars["mW_err"] ** -2
+        rows = (ladder.systems.system == name) & (ladder.systems.indicator == STARS)
+        moduli = (ladder.magnitudes - ladder.systems.columns @ ladder.coefficients)[rows] + values[f"{name}.mu"]
+        variance = ladder.systems.variance[rows]
     anchor = model.geometric[name]
-    error = np.hypot(anchor.modulus_err or 0, weights.sum() ** -0.5)
-    return _ModulusPairs(
-        name, *np.array([[anchor.modulus], [np.average(stars["mW"] - absolute, weights=weights)], [error]])
-    )
+    error = np.hypot(anchor.modulus_err or 0, np.sum(1 / variance) ** -0.5)
+    return _ModulusPairs(name, *np.array([[anchor.modulus], [np.average(moduli, weights=1 / variance)], [error]]))
 
 
-def _first_rung(catalogue: Catalogue, model: Model, values: Values) -> list[_ModulusPairs]:
+def _first_rung(catalogue: Catalogue, model: Model, values: Values, ladder: FittedLadder) -> list[_ModulusPairs]:
     parts = []
     for name in model.campaigns:
         field = field_of(model, name)
         stars = prepare_stars(model, name, stars_of(catalogue, name))
         modulus, error = measured_moduli(field, values, stars)
-        parts.append(np.array([modulus, stars["mW"] - field.relation.at_face_value(values, stars), error]))
+        parts.append(np.array([modulus, field.photometry.modulus_at_face_value(values, stars).mean, error]))
     milky_way = [_ModulusPairs("Milky Way", *np.hstack(parts))] if parts else []
-    return milky_way + [_anchor_moduli(catalogue, model, values, name) for name in model.geometric]
+    return milky_way + [_anchor_moduli(catalogue, model, values, ladder, name) for name in model.geometric]
 
 
 def _host_column(ladder: Json, kind: str, key: str) -> np.ndarray:
-    return np.array([host[kind][key] for host in ladder["hosts"].values()])
+    # Results from before the key "calibrators" had no calibrator but the Cepheids.
+    return np.array([(host.get(kind) or host[STARS])[key] for host in ladder["hosts"].values()])
 
 
-def _third_rung(catalogue: Catalogue, model: Model, values: Values) -> _ModulusPairs:
-    flow = supernovae_of(catalogue).select(supernovae_of(catalogue).in_flow)
-    table = ladder_section(model)
-    by_redshift = modulus_at_unit_H0(flow["z"], table.q0, table.j0) - 5 * np.log10(values["H0"])
-    return _ModulusPairs("Hubble flow", by_redshift, flow["mB"] - values["M_B"], flow["mB_err"])
+def _third_rung(model: Model, values: Values, ladder: FittedLadder) -> list[_ModulusPairs]:
+    """Return the moduli of each indicator's rows in the Hubble flow, from their redshifts and their magnitudes."""
+    systems = ladder.systems
+    by_redshift = systems.constant - 5 * np.log10(values["H0"])
+    by_magnitude = by_redshift + ladder.measured - systems.columns @ ladder.coefficients
+    tables = ladder_section(model).indicators
+    return [
+        _ModulusPairs(
+            table.label if len(tables) > 1 else "Hubble flow",
+            by_redshift[rows],
+            by_magnitude[rows],
+            systems.variance[rows] ** 0.5,
+        )
+        for key, table in tables.items()
+        if (rows := systems.in_flow & (systems.indicator == key)).any()
+    ]
 
 
 def rungs(catalogue: Catalogue, model: Model, values: Values, ladder: Json) -> Figure:
     """Plot each rung's two estimates of the distance moduli against each other, with their differences below."""
-    moduli = (_host_column(ladder, kind, "mean") for kind in ("cepheids", "supernovae"))
+    moduli = (_host_column(ladder, kind, "mean") for kind in ("calibrators", "supernovae"))
     hosts = _ModulusPairs("Hosts", next(moduli), next(moduli), _host_column(ladder, "residual", "sd"))
+    fitted = FittedLadder(model, catalogue, values)
+    alone = len(ladder_section(model).indicators) == 1
     groups_by_rung = {
-        ("geometry", "Cepheids"): _first_rung(catalogue, model, values),
-        ("Cepheids", "supernovae"): [hosts],
-        ("redshift", "supernovae"): [_third_rung(catalogue, model, values)],
+        ("geometry", "Cepheids"): _first_rung(catalogue, model, values, fitted),
+        ("Cepheids" if alone else "calibrators", "supernovae"): [hosts],
+        ("redshift", "supernovae" if alone else "magnitude"): _third_rung(model, values, fitted),
     }
     figure, (tops, bottoms) = style.panels(2, 3, style.PAGE, 3.5, sharex="col", height_ratios=[2, 1])
     number = 0
@@ -119,12 +132,13 @@ def hubble_constant(draws: np.ndarray) -> Figure:
 
 def host_residuals(ladder: Json) -> Figure:
     """Plot each host's supernova modulus minus its Cepheid modulus, from the nearest host to the farthest."""
-    order = np.argsort(_host_column(ladder, "cepheids", "mean"))
+    order = np.argsort(_host_column(ladder, "calibrators", "mean"))
     residual, error = (_host_column(ladder, "residual", key)[order] for key in ("mean", "sd"))
     figure, ((panel,),) = style.panels(1, 1, style.PAGE, 2.6)
     panel.errorbar(range(len(order)), residual, error, elinewidth=0.7, **style.points(0, len(order)))
     panel.axhline(0, color="black", linewidth=0.7, zorder=0)
     names = [plot_text(name) for name in np.array(list(ladder["hosts"]))[order]]
     panel.set_xticks(range(len(order)), names, rotation=90, fontsize=min(7, 350 / len(order)))
-    panel.set(xlim=(-1, len(order)), ylabel=r"$\mu$ by supernovae $-$ by Cepheids [mag]")
+    others = "the others" if ladder.get("indicators") else "Cepheids"
+    panel.set(xlim=(-1, len(order)), ylabel=rf"$\mu$ by supernovae $-$ by {others} [mag]")
     return figure

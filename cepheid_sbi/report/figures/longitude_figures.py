@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cepheid_sbi.report.figures import style
 from simulator.catalogue import Catalogue, stars_of
-from simulator.components.photometry import distance_given_photometry, local_density, prepare_stars
+from simulator.components.distances import distance_given_photometry, local_density, prepare_stars
 from simulator.components.population import field_of
 from simulator.gaia import usable_gaia_columns
 from simulator.model.description import Model

@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator
 from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_text
 from simulator.catalogue import Catalogue, definition_of, stars_of
-from simulator.components.photometry import photometric_distance, prepare_stars
+from simulator.components.distances import photometric_distance, prepare_stars
 from simulator.components.population import field_of
 from simulator.model.description import Model
 from simulator.physics import Values

@@ -11,9 +11,9 @@ from cepheid_sbi.report.figures import style
 from cepheid_sbi.report.labels import plot_label, plot_text
 from simulator import physics
 from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
+from simulator.components.distances import prepare_stars
 from simulator.components.line import Line
-from simulator.components.photometry import prepare_stars
-from simulator.components.population import Field, Group, population_of, relation_of
+from simulator.components.population import Field, Group, photometry_of, population_of
 from simulator.components.relation import Relation
 from simulator.galaxy import disc
 from simulator.model.description import Model
@@ -30,11 +30,11 @@ def measured_moduli(population: Field | Group, values: Values, stars: Stars) -> 
     Both are in mag, and are NaN where the parallax error is 20% or more.
     """
     if isinstance(population, Group):
-        return population.distance.modulus(values), stars["mW_err"]
+        return population.distance.modulus(values), population.photometry.error(stars)
     parallax = population.distance.offset.corrected(values, stars)
     parallax = np.where(parallax > 5 * stars["parallax_err"], parallax, np.nan)
     error = population.distance.parallax_error(values, stars)
-    error = np.hypot(stars["mW_err"], error / parallax / physics.LN_DISTANCE_PER_MAG)
+    error = np.hypot(population.photometry.error(stars), error / parallax / physics.LN_DISTANCE_PER_MAG)
     return physics.distance_modulus(-np.log(parallax)), error
 
 
@@ -63,7 +63,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[
         stars = prepare_stars(model, name, stars_of(catalogue, name))
         logP = stars["logP"]
         modulus, error = measured_moduli(population, values, stars)
-        residual = stars["mW"] - modulus - population.relation.at_face_value(values, stars)
+        residual = population.photometry.modulus_at_face_value(values, stars).mean - modulus
         absolute = residual + population.relation.period_terms_at(values, logP)
         count = len(error)
         marker_style = style.points(index, count) | {"zorder": 2 + 1 / count, "alpha": 1 if count < 200 else 0.5}
@@ -98,7 +98,7 @@ def galactic_map(catalogue: Catalogue, model: Model, values: Values, distances: 
     positions = []
     for index, name in enumerate(model.campaigns):
         stars = stars_of(catalogue, name)
-        modulus = stars["mW"] - relation_of(model, name).at_face_value(values, prepare_stars(model, name, stars))
+        modulus = photometry_of(model, name).modulus_at_face_value(values, prepare_stars(model, name, stars)).mean
         distance = np.exp(physics.ln_distance_of(modulus))
         distance = distance if distances is None else distances["distance"][distances["population"] == name].value
         x, y = disc.galactocentric(model.galaxy, distance, np.radians(stars["l"]), np.radians(stars["b"]))

@@ -26,13 +26,14 @@ def _budget_table(summary: Json) -> tables.Table:
 
 
 def _host_table(summary: Json) -> tables.Table:
+    kinds = ["cepheids", *summary["ladder"].get("indicators", ()), "supernovae"]
     rows: list[list[tables.Cell]] = []
     for name, host in summary["ladder"]["hosts"].items():
-        estimates = [host["cepheids"], host["supernovae"], host["residual"], summary["parameters"].get(f"{name}.mu")]
-        rows.append([name, host["cepheids"]["count"], host["supernovae"]["count"], *map(_estimate, estimates)])
-    return tables.Table(
-        ["Host", "Cepheids", "Light curves", "By Cepheids", "By supernovae", "Residual", "Fitted"], rows
-    )
+        counts = [host.get(kind, {}).get("count", 0) for kind in ("cepheids", "supernovae")]
+        estimates = [*map(host.get, kinds), host["residual"], summary["parameters"].get(f"{name}.mu")]
+        rows.append([name, *counts, *map(_estimate, estimates)])
+    by_kind = [f"By {kind.replace('_', ' ').replace('cepheids', 'Cepheids')}" for kind in kinds]
+    return tables.Table(["Host", "Cepheids", "Light curves", *by_kind, "Residual", "Fitted"], rows)
 
 
 def sections_for(result: Fitted, values: Values) -> Iterator[Section]:
@@ -56,7 +57,7 @@ def sections_for(result: Fitted, values: Values) -> Iterator[Section]:
     )
     yield Section(
         "The hosts",
-        "Each residual is a host's distance modulus from its supernovae minus the modulus from its Cepheids, in mag. "
+        "Each residual is a host's distance modulus from its supernovae minus that from its other indicators, in mag. "
         "If the hosts were selected on either modulus, the mean residual is not expected to be zero. Only the fitted "
         "modulus includes the calibration's error and the selection effect.",
         _host_table(summary),

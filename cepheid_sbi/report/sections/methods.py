@@ -10,6 +10,7 @@ from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import citations
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
+from simulator.model.ladder import CEPHEID_SCATTER
 from simulator.model.terms.of_populations import PhotometricOffset, TiltedPlane
 from simulator.model.terms.term import Term
 from simulator.model.usage import as_simulated, fitted_parameters, is_parallax_space, needed_functions
@@ -65,7 +66,7 @@ def _describe_sample(result: Fitted) -> Iterator[str]:
     terms = ["log P", *([model.candle.metallicity.scale] if model.range_of("Z_W") != (0, 0) else []), *model.covariates]
     yield f"The relation is linear in {listed(terms)}, and its zero-point is at {tables.pivots_of(result.summary)}."
     yield from (_describe_term(result, term) for term in model.further_terms)
-    if model.overtones and any(map(model.is_overtone, model.populations)):
+    if model.overtones and any(map(model.is_overtone, result.catalogue.counts)):
         is_converted = model.overtones.relation == "converted"
         treatment = "their periods fundamentalised" if is_converted else "a separate zero-point and slope"
         yield f"First-overtone pulsators had {treatment}."
@@ -178,16 +179,27 @@ def _describe_galaxies(result: Fitted) -> Iterator[str]:
         "an outlier fraction": [name for name, anchor in model.anchors.items() if anchor.outliers],
         "a faint magnitude limit": [name for name, anchor in model.anchors.items() if "mW_max" in anchor.cuts],
     }
+    if ladder := model.ladder:
+        galaxies = ["the ladder's galaxies"]
+        allowances["an outlier fraction"] += galaxies if ladder.hosts.outliers else []
+        allowances["a faint magnitude limit"] += galaxies if ladder.hosts.cuts else []
+        allowances["an inferred intrinsic scatter"] = galaxies if CEPHEID_SCATTER in model.parameters else []
     yield from (
         f"We allowed for {description} in {listed(names)}." for description, names in allowances.items() if names
     )
     if model.ladder and model.ladder.ground_offset is not None:
         yield "We added a photometric offset to the ground-based magnitudes."
-    if model.ladder and (ladder := result.summary.get("ladder")):
+    if model.ladder and (fitted := result.summary.get("ladder")):
+        for key, rows in fitted.get("indicators", {}).items():
+            table = model.ladder.indicators[key]
+            yield (
+                f"We added {rows['hosts']:,} {table.label} measurements in nearby galaxies and {rows['flow']:,} in the "
+                f"Hubble flow, with the coefficients {listed(list(table.coefficients()))}."
+            )
         yield (
-            f"We jointly fitted {sum(ladder['light_curves'].values()):,} supernova light curves, in "
-            f"{len(ladder['hosts'])} hosts and the Hubble flow. We took the hosts as "
-            f"{_HOST_PRIORS[ladder['selection']]}. Peculiar velocities, selection on redshift and the supernovae's "
+            f"We jointly fitted {sum(fitted['light_curves'].values()):,} supernova light curves, in "
+            f"{len(fitted['hosts'])} hosts and the Hubble flow. We took the hosts as "
+            f"{_HOST_PRIORS[fitted['selection']]}. Peculiar velocities, selection on redshift and the supernovae's "
             "standardisation were not modelled."
         )
 

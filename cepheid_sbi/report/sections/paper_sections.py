@@ -8,7 +8,7 @@ from cepheid_sbi.report.figures import check_figures, posterior_figures, star_fi
 from cepheid_sbi.report.labels import plot_label
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
-from simulator.model.description import SHARED
+from simulator.model.schema import SHARED
 from validation.of_fits.predictive import Prediction
 from validation.published.paper import CITATION, DISTANCE_RESIDUALS
 

@@ -13,10 +13,11 @@ from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections, citations, consistency_sections, ladder_sections, methods
 from cepheid_sbi.report.sections.distance_sections import outlier_table
 from simulator.catalogue import stars_of
-from simulator.components import mixture
-from simulator.components.photometry import prepare_stars
+from simulator.components.distances import prepare_stars
 from simulator.components.population import group_of
 from simulator.physics import Values
+from simulator.systems.at_a_fit import FittedLadder
+from simulator.systems.indicators import STARS
 from validation.of_fits.residuals import residuals
 from validation.outcome import Json
 
@@ -47,7 +48,7 @@ def _distances(result: Fitted) -> Iterator[Section]:
 
 
 def _outlier_probabilities(result: Fitted, values: Values) -> Table:
-    """Return each star's outlier probability, where modelled. In an anchor it is evaluated at the posterior mean."""
+    """Return each star's outlier probability, where modelled. In a galaxy it is evaluated at the posterior mean."""
     keys = ["name", "population", "outlier_probability"]
     parts = [Table(names=keys, dtype=[str, str, float])]
     if result.distances is not None and keys[-1] in result.distances.colnames:
@@ -55,11 +56,13 @@ def _outlier_probabilities(result: Fitted, values: Values) -> Table:
     for name in (name for name, anchor in result.model.anchors.items() if anchor.outliers):
         group = group_of(result.model, name)
         stars = prepare_stars(result.model, name, stars_of(result.catalogue, name))
-        probability = mixture.responsibilities(
-            group.magnitudes(values, stars), stars["mW"], None, values
-        ).outlier_probability
+        probability = group.responsibilities(values, stars).outlier_probability
         member = result.catalogue["population"] == name
         parts.append(Table([*(result.catalogue[key][member] for key in keys[:2]), probability], names=keys))
+    if result.model.ladder and result.model.ladder.hosts.outliers:
+        ladder = FittedLadder(result.model, result.catalogue, values)
+        probability = ladder.responsibilities[STARS].outlier_probability
+        parts.append(Table([*(ladder.catalogue[key] for key in keys[:2]), probability], names=keys))
     return vstack(parts)
 
 

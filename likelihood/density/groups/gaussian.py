@@ -13,6 +13,7 @@ from simulator.physics import Array, Values
 from simulator.support.errors import InputError
 
 _ROTATED = "rotated "  # the prefix of a column in the covariance's eigenbasis
+_OBSERVED = "observed magnitude"
 
 
 def has_one_variance(group: Group, errors: Stars) -> bool:
@@ -36,6 +37,7 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
     """
     group = group_of(model, name)
     relation = group.relation
+    photometry = group.photometry
     variances, axes = sample.eigensystem
     if variances.min() - group.distance.scatter_in_errors**2 + model.range_of(group.scatter.intrinsic)[0] ** 2 <= 0:
         raise InputError(
@@ -48,15 +50,19 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
     def padded(columns: Stars) -> Stars:
         return {key: column[slots % count] for key, column in columns.items()}
 
-    errors = {key: stars[key] for key in sample.errors if key != "mW_err"}
+    all_errors = {key: stars[key] for key in sample.errors}
+    errors = {key: column for key, column in all_errors.items() if key != f"{photometry.magnitude}_err"}
     term_columns = [key for term in model.terms_of(name) for key in term.reads if key in stars]
-    columns = {key: stars[key] for key in ("mW", "logP", *(noisy.column for noisy in relation.noisy), *term_columns)}
+    columns = {
+        key: stars[key]
+        for key in (photometry.magnitude, "logP", *(noisy.column for noisy in relation.noisy), *term_columns)
+    }
     prepared = padded(columns | {"variances": variances}) | {"valid": 1.0 * (slots < count)}
     if not group.is_gaussian:
-        return prepared | padded(errors | {"mW_err": stars["mW_err"]})
+        return prepared | padded(all_errors)
     if not has_one_variance(group, errors) or relation.metallicity.offsets:
         return prepared | padded(errors) | ({} if axes is None else {"axes": np.pad(axes, (0, len(slots) - count))})
-    by_coefficient = relation.columns(stars, stars) | {"mW": stars["mW"]}
+    by_coefficient = relation.columns(stars, stars) | {_OBSERVED: photometry.observed(stars)}
     rotated = {_ROTATED + key: np.broadcast_to(column, count) for key, column in by_coefficient.items()}
     if axes is not None:
         rotated = {key: column @ axes for key, column in rotated.items()}
@@ -66,9 +72,9 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
 def residuals(model: Model, name: str, values: Values, stars: Stars) -> tuple[Array, Array]:
     """Return the magnitude residuals [mag] and their variances, both in the covariance's eigenbasis."""
     group = group_of(model, name)
-    if _ROTATED + "mW" in stars:
+    if _ROTATED + _OBSERVED in stars:
         return _from_rotated_columns(group, values, stars)
-    residual, added = (jnp.broadcast_to(part, stars["mW"].shape) for part in group.residual(values, stars))
+    residual, added = (jnp.broadcast_to(part, stars["logP"].shape) for part in group.residual(values, stars))
     if (axes := stars.get("axes")) is not None:  # only the diagonal of the rotated per-star variance is kept
         residual = (residual[:, None] * axes).sum(axis=0)
         added = (added[:, None] * axes**2).sum(axis=0)
@@ -91,7 +97,7 @@ def _from_rotated_columns(group: Group, values: Values, stars: Stars) -> tuple[A
         factors[relation.line.zero_point] += coefficient * (1 - gain) * values[noisy.mu]
         added += coefficient**2 * (1 - gain) * values[noisy.sigma] ** 2
     predicted = sum(factor * stars[_ROTATED + coefficient] for coefficient, factor in factors.items())
-    return stars[_ROTATED + "mW"] - predicted, stars["variances"] + added
+    return stars[_ROTATED + _OBSERVED] - predicted, stars["variances"] + added
 
 
 def log_leave_one_out(residual: np.ndarray, variance: np.ndarray, sample: Sample) -> np.ndarray:

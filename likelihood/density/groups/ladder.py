@@ -1,4 +1,7 @@
-"""The likelihood of the ladder's upper rungs, marginalised over the moduli of all galaxies but the anchors.
+"""The likelihood of the ladder's upper rungs: every indicator's rows, and the distance prior of the free systems.
+
+If all the indicators are Gaussian, the free moduli are integrated out in closed form. Otherwise they are latent
+parameters, the Gaussian indicators are reduced to a quadratic form, and the others are evaluated row by row.
 
 Hosts in a volume have the prior exp(K Σ μ), with K = 0.6 ln 10. Under a limit on an apparent magnitude, of any
 softness, the number that pass falls as exp(−K M) with the absolute magnitude M of what is limited, so each host adds
@@ -8,75 +11,131 @@ An error that the hosts share changes the number that pass just as M does, so it
 shifts the error's mean, which is taken off the magnitudes.
 """
 
+from types import ModuleType
+
 import jax.numpy as jnp
 import numpy as np
 
+from likelihood.density.groups import mixture
+from likelihood.density.structure import padded_length
+from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Catalogue, Stars
-from simulator.ladder.reduction import reduction_of
-from simulator.ladder.rungs import (
-    LN_VOLUME_PER_MAG,
-    Rungs,
-    coefficients_at,
-    ladder_section,
-    linear_values,
-    rungs_of,
-    upper_rungs,
-)
 from simulator.model.description import Model
 from simulator.physics import Array, Values
+from simulator.systems.equations import (
+    LN_VOLUME_PER_MAG,
+    Systems,
+    coefficients_at,
+    systems_of,
+    upper_rungs,
+    with_moduli,
+)
+from simulator.systems.indicators import magnitudes_in
+from simulator.systems.reduction import reduction_of
+
+# Keys of the prepared data, which begin with a space so as to differ from the populations' names.
+_REDUCED = " ladder"
+_ROWS = " rows of "
 
 
-def _volume_prior_slopes(model: Model, rungs: Rungs) -> np.ndarray:
-    """Return d ln prior / dμ of the uniform-in-volume prior, for each galaxy whose modulus is marginalised."""
-    is_host = np.arange(len(rungs.galaxies)) < len(rungs.hosts)
-    return LN_VOLUME_PER_MAG * is_host * (ladder_section(model).hosts.selection != "flat")
+def _volume_prior_slopes(systems: Systems) -> np.ndarray:
+    """Return d ln prior / dμ of the uniform-in-volume prior, for each free system."""
+    is_host = np.arange(len(systems.free)) < len(systems.hosts)
+    return LN_VOLUME_PER_MAG * is_host * (systems.selection != "flat")
 
 
-def _corrected_magnitudes(model: Model, rungs: Rungs, ladder: Catalogue) -> np.ndarray:
+def _corrected_magnitudes(systems: Systems, ladder: Catalogue) -> np.ndarray:
     """Return the ladder's magnitudes, corrected for the shift that host selection gives to their correlated errors."""
-    magnitudes = rungs.magnitudes_of(ladder)
-    limited = rungs.limited_average(model)
-    return magnitudes - LN_VOLUME_PER_MAG * rungs.shared_covariance(limited) if limited else magnitudes
+    magnitudes = systems.stacked(magnitudes_in(ladder))
+    limited = systems.limited_average
+    return magnitudes - LN_VOLUME_PER_MAG * systems.shared_covariance(limited) if limited else magnitudes
 
 
-def prepare(model: Model, catalogue: Catalogue) -> Stars:
-    """Reduce the ladder to ln L = constant + tilt · β − |measured − root β|² / 2, in the coefficients β.
+def _latent_origins(systems: Systems, magnitudes: np.ndarray) -> Stars:
+    """Return the linear function of the coefficients from which each latent modulus is measured."""
+    return {"origin": magnitudes @ systems.by_calibrators.weights, "origin slopes": -systems.by_calibrators.columns}
 
-    The constant omits the magnitude limit's value and the range of the moduli, which depend on no parameter.
+
+def _free_moduli(origins: Stars, coefficients: Array, latents: Array, xp: ModuleType) -> Array:
+    return origins["origin"] + xp.sum(origins["origin slopes"] * coefficients[..., None, :], axis=-1) + latents
+
+
+class LadderLikelihood:
+    """The likelihood of ladders that have the systems of the catalogue `ladder`.
+
+    `latents` names the systems whose moduli are latent. Each latent is the modulus minus the weighted mean modulus of
+    the system's calibrators, in mag, which is nearly independent of the coefficients. Every engine gives a latent a
+    standard normal prior, so the likelihood divides by that density.
     """
-    ladder = upper_rungs(model, catalogue)
-    rungs = rungs_of(model, ladder)
-    reduction = reduction_of(rungs)
-    magnitudes = _corrected_magnitudes(model, rungs, ladder)
-    volume = _volume_prior_slopes(model, rungs)
-    tilt = reduction.moduli_slopes @ volume
-    if limited := rungs.limited_average(model):
-        tilt += LN_VOLUME_PER_MAG * limited.columns.sum(axis=0)
-    at_zero = reduction.moduli(magnitudes, np.zeros(len(tilt)))
-    constant = volume @ (at_zero + reduction.moduli_covariance @ volume / 2)
-    constant -= (reduction.chi_squared(reduction.residuals(magnitudes)) + rungs.log_determinant) / 2
-    constant += np.linalg.slogdet(reduction.moduli_covariance)[1] / 2
-    constant -= (len(magnitudes) - len(volume)) * np.log(2 * np.pi) / 2
-    measured = magnitudes @ reduction.projection
-    return {"measured": measured, "root": reduction.root, "tilt": tilt, "constant": np.array(constant)}
 
+    def __init__(self, model: Model, ladder: Catalogue) -> None:
+        self.model = model
+        systems = systems_of(model, ladder)
+        self.indicators = systems.non_gaussian
+        self.latents = systems.free if self.indicators else []
 
-def log_likelihood(model: Model, values: Values, data: Stars) -> Array:
-    coefficients = jnp.stack(linear_values(model, values, jnp.log))
-    residuals = data["measured"] - jnp.sum(data["root"] * coefficients, axis=1)
-    return data["constant"] + jnp.sum(data["tilt"] * coefficients) - jnp.sum(residuals**2) / 2
+    def prepare(self, catalogue: Catalogue) -> dict[str, Stars]:
+        """Return the Gaussian indicators' reduction, and the padded rows of each other indicator."""
+        ladder = upper_rungs(self.model, catalogue)
+        systems = systems_of(self.model, ladder)
+        data = {_REDUCED: self._reduced(systems, _corrected_magnitudes(systems, ladder))}
+        for key, indicator in self.indicators.items():
+            count = len(systems.indicators[key].system)
+            slots = np.arange(padded_length(count))
+            magnitude = indicator.photometry.magnitude
+            rows = systems.rows_of(key) | {magnitude: magnitudes_in(ladder)[magnitude]}
+            data[_ROWS + key] = {name: column[slots % count] for name, column in rows.items()}
+            data[_ROWS + key]["valid"] = 1.0 * (slots < count)
+        return data
 
+    def _reduced(self, systems: Systems, magnitudes: np.ndarray) -> Stars:
+        """Reduce the Gaussian part to ln L = constant + tilt · β − |measured − root β|² / 2.
 
-def draw_moduli(model: Model, catalogue: Catalogue, draws: Values, rng: np.random.Generator) -> dict[str, Array]:
-    """Draw the marginalised moduli from their normal distribution given each draw. Empty without a ladder."""
-    if not model.ladder:
-        return {}
-    ladder = upper_rungs(model, catalogue)
-    rungs = rungs_of(model, ladder)
-    reduction = reduction_of(rungs)
-    covariance = reduction.moduli_covariance
-    mean = reduction.moduli(_corrected_magnitudes(model, rungs, ladder), coefficients_at(model, model.values(draws)))
-    mean = mean + covariance @ _volume_prior_slopes(model, rungs)
-    noise = rng.standard_normal((len(next(iter(draws.values()))), len(covariance)))
-    moduli = mean + noise @ np.linalg.cholesky(covariance).T
-    return {f"{name}.mu": column for name, column in zip(rungs.galaxies, moduli.T, strict=True)}
+        β holds the coefficients and any latent systems' moduli. The constant omits the value of the hosts' magnitude
+        limit and the range of their moduli, which depend on no parameter.
+        """
+        reduction = reduction_of(systems, bool(self.indicators))
+        of_latents, volume = np.split(_volume_prior_slopes(systems), [len(self.latents)])
+        limited = systems.limited_average
+        of_coefficients = LN_VOLUME_PER_MAG * limited.columns.sum(axis=0) if limited else np.zeros(len(systems.names))
+        tilt = np.append(of_coefficients, of_latents) + reduction.moduli_slopes @ volume
+        errors = [indicator.errors for indicator in systems.indicators.values() if indicator.is_gaussian]
+        at_zero = reduction.moduli(magnitudes, np.zeros(len(tilt)))
+        constant = volume @ (at_zero + reduction.moduli_covariance @ volume / 2)
+        constant -= reduction.chi_squared(reduction.residuals(magnitudes)) / 2
+        constant -= sum(block.log_determinant / 2 + len(block.variance) * LOG_SQRT_2PI for block in errors)
+        constant += np.linalg.slogdet(reduction.moduli_covariance)[1] / 2 + len(systems.free) * LOG_SQRT_2PI
+        measured = magnitudes @ reduction.projection
+        reduced = {"measured": measured, "root": reduction.root, "tilt": tilt, "constant": np.array(constant)}
+        return reduced | (_latent_origins(systems, magnitudes) if self.indicators else {})
+
+    def log_likelihood(self, values: Values, latents: Array, data: dict[str, Stars]) -> Array:
+        reduced = data[_REDUCED]
+        unknowns = coefficients = coefficients_at(self.model, values, jnp)
+        total = reduced["constant"]
+        if self.indicators:
+            moduli = _free_moduli(reduced, coefficients, latents, jnp)
+            unknowns = jnp.concatenate([coefficients, moduli])
+            total += jnp.sum(latents**2) / 2
+        for key, indicator in self.indicators.items():
+            rows = with_moduli(data[_ROWS + key], moduli, coefficients, jnp)
+            total += jnp.sum(rows["valid"] * mixture.log_density(self.model, indicator, values, rows))
+        residuals = reduced["measured"] - jnp.sum(reduced["root"] * unknowns, axis=1)
+        return total + jnp.sum(reduced["tilt"] * unknowns) - jnp.sum(residuals**2) / 2
+
+    def draw_moduli(
+        self, catalogue: Catalogue, draws: Values, latents: Array, rng: np.random.Generator
+    ) -> dict[str, Array]:
+        """Return the free systems' moduli at each draw: from its `latents`, or else from their normal distribution."""
+        ladder = upper_rungs(self.model, catalogue)
+        systems = systems_of(self.model, ladder)
+        magnitudes = _corrected_magnitudes(systems, ladder)
+        coefficients = coefficients_at(self.model, self.model.values(draws))
+        if self.indicators:
+            moduli = _free_moduli(_latent_origins(systems, magnitudes), coefficients, latents, np)
+        else:
+            reduction = reduction_of(systems, False)
+            covariance = reduction.moduli_covariance
+            mean = reduction.moduli(magnitudes, coefficients) + covariance @ _volume_prior_slopes(systems)
+            moduli = mean + rng.standard_normal((len(latents), len(covariance))) @ np.linalg.cholesky(covariance).T
+        return {f"{name}.mu": column for name, column in zip(systems.free, moduli.T, strict=True)}

@@ -1,15 +1,14 @@
 """The base class of terms. A term is a model-file table that adds Σ coefficient × column to the model."""
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
 
-from simulator.model.priors import FileTable
 from simulator.model.sections import Quantity, about
-from simulator.physics import Array, Number, Values
+from simulator.model.terms.linear import LinearTable, Probe
+from simulator.physics import Number, Values
 
 Target = Literal["magnitude", "parallax_offset", "metallicity"]
 StarColumns = Mapping[str, Number]
@@ -19,25 +18,7 @@ PERIOD = frozenset({"logP", "from_pivot"})
 SIMULATED = PERIOD | {"OH", "OH_err", "l", "b", "mW", "mW_err", "parallax", "parallax_err"}
 
 
-class _Probe(Mapping[str, Array]):
-    """A dummy mapping of star columns or parameter values that records which names are accessed."""
-
-    def __init__(self, **given: float) -> None:
-        self.given = given
-        self.accessed: dict[str, None] = {}
-
-    def __getitem__(self, name: str) -> Array:
-        self.accessed[name] = None
-        return np.array([self.given.get(name, 0.37)])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.accessed)
-
-    def __len__(self) -> int:
-        return len(self.accessed)
-
-
-class Term(FileTable):
+class Term(LinearTable):
     """A term that is linear in its coefficients.
 
     A subclass defines `coefficients` and `columns`, and a field of `Model` names its table. The rest is optional.
@@ -47,16 +28,6 @@ class Term(FileTable):
     """
 
     populations: tuple[str, ...] | None = about("populations that this term applies to", None)
-    _key: str = ""
-    _pivot: float = 1.0
-
-    def coefficients(self) -> dict[str, Quantity]:
-        """Return the term's coefficients, keyed by their names in results."""
-        raise NotImplementedError
-
-    def columns(self, stars: StarColumns) -> dict[str, Number]:
-        """Return the column that each coefficient multiplies."""
-        raise NotImplementedError
 
     def equation_text(self) -> dict[str, str]:
         """Return each coefficient's column as text for a report's equation, which expands "from_pivot" and "OH"."""
@@ -66,6 +37,10 @@ class Term(FileTable):
     def target(self) -> Target:
         """The quantity that the term adds to: the absolute magnitude, the parallax offset in µas, or measured [O/H]."""
         return "magnitude"
+
+    def evaluate_on(self, probe: Probe) -> None:
+        self.columns(probe)
+        self.variance(Probe(), probe)
 
     def scatters(self) -> dict[str, Quantity]:
         """Return the parameters that only `variance` depends on."""
@@ -98,29 +73,6 @@ class Term(FileTable):
         """Return example values of the `copied` columns, for mocks that have no catalogue to copy from."""
         return dict.fromkeys(self.copied, ndtri(quantiles))
 
-    def with_key(self, key: str, pivot: float = 1.0) -> Self:
-        """Return a copy of the term that records its table's name and the log P of the candle's pivot."""
-        named = self.model_copy()
-        named._key = key
-        named._pivot = pivot
-        return named
-
-    @property
-    def key(self) -> str:
-        return self._key
-
-    @cached_property
-    def _reads(self) -> tuple[str, ...]:
-        stars = _Probe()
-        self.columns(stars)
-        self.variance(_Probe(), stars)
-        return tuple(stars.accessed)
-
-    @property
-    def reads(self) -> tuple[str, ...]:
-        """The star columns that the term depends on, found by evaluating it so that they cannot be misdeclared."""
-        return self._reads
-
     @property
     def copied(self) -> tuple[str, ...]:
         """The columns that the term reads and that mocks copy from a catalogue instead of simulating."""
@@ -128,11 +80,11 @@ class Term(FileTable):
 
     @property
     def adds_variance(self) -> bool:
-        return self.variance(_Probe(), _Probe()) is not None
+        return self.variance(Probe(), Probe()) is not None
 
     def is_linear_in(self, column: str) -> bool:
         """Return whether the term is linear in `column`, judged by evaluating the term at three points."""
-        low, middle, high = (self.columns(_Probe(**{column: at})) for at in (-0.6, 0.1, 0.8))
+        low, middle, high = (self.columns(Probe(**{column: at})) for at in (-0.6, 0.1, 0.8))
         return all(np.allclose(low[key] + high[key], 2 * middle[key]) for key in middle)
 
     def applies_to(self, population: str, has_parallaxes: bool) -> bool:

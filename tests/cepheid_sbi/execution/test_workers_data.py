@@ -12,8 +12,8 @@ from distributed import LocalCluster
 import cepheid_sbi as cs
 from cepheid_sbi.data import downloads, ladder
 from cepheid_sbi.execution.runner import Runner
-from simulator.ladder.errors import cepheid_errors
 from simulator.support.tasks import no_progress
+from simulator.systems.errors import cepheid_errors
 
 pytestmark = pytest.mark.xdist_group("workers without data")
 

@@ -7,10 +7,10 @@ import pytest
 
 import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
-from sbi_pipeline.compression.conditional_fit import ConditionalFit
 from simulator.catalogue import as_batch
 from simulator.design import make_design
 from simulator.galaxy.dust_column import DustLaw
+from simulator.pilot.fit import PilotFit
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like
 from tests.support.models import without_gaia_terms
 
@@ -83,7 +83,7 @@ def test_reddening_tells_distance_which_would_fake_a_leak(allows_for_it, monkeyp
         stars = cs.read_catalogue(gaia_like(600, np.random.default_rng([seed, 7]), leak=0.0), **INDEX)
         model = proposed(stars).without_truths()
         stars = for_model(stars, model)
-        fit = ConditionalFit(model, make_design(model, stars), as_batch(stars)).linear
+        fit = PilotFit(model, make_design(model, stars), as_batch(stars)).linear
         at = list(fit.priors).index("leak")
         found.append(fit.scores[0, at] / fit.covariance[0, at, at] ** 0.5)
     assert (abs(np.mean(found)) < 3 / np.sqrt(len(found))) == allows_for_it

@@ -5,7 +5,6 @@ import pytest
 from scipy import optimize, stats
 
 import cepheid_sbi as cs
-from sbi_pipeline.compression import moments
 from sbi_pipeline.compression.distance_prior import DistancePrior
 from sbi_pipeline.compression.regression import Regression
 from sbi_pipeline.compression.summaries import Summaries
@@ -16,6 +15,7 @@ from simulator.catalogue import as_batch
 from simulator.design import make_design
 from simulator.galaxy.disc import log_disc_density
 from simulator.physics import period_ridge
+from simulator.pilot import moments
 from tests.support.models import VARIANTS, quick
 
 

@@ -180,7 +180,7 @@ def _conflicts(model: Model, alternatives: Alternatives, parameters: Mapping[str
     }
     terms: dict[str, Json] = {
         term.label: {"lines": as_dotted_keys(term.changes), "sets_a_scale": "labels" in term.changes}
-        | {"labels": column for column in term.changes.get("labels", ())}
+        | {"labels": list(term.changes.get("labels", ()))}
         | _joint_fit_summary(alternatives.fit(term.label), reference)
         for term in alternatives.missing
     }

@@ -8,7 +8,7 @@ import numpy as np
 from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, stars_of
 from simulator.components import density
-from simulator.components.photometry import fiducial_ln_distance, prepare_stars
+from simulator.components.distances import fiducial_ln_distance, prepare_stars
 from simulator.components.population import relation_of
 from simulator.components.reddening import from_pivot_of
 from simulator.gaia import gaia_columns
@@ -75,7 +75,7 @@ class SplitCoefficients:
             stars = prepare_stars(model, name, stars_of(catalogue, name))
             relation = relation_of(model, name)
             columns: dict[str, Number] = relation.as_fundamental.columns(stars["logP"])
-            columns["Z_W"] = relation.true_values(values, stars)["OH"].mean
+            columns["Z_W"] = relation.true_means(values, stars)["OH"]
             if LEAK in relation.coefficients:
                 columns[LEAK] = stars[MEAN]
             if name in model.single_stars:

@@ -6,7 +6,7 @@ Anything else that changes across the Galaxy is confounded with the gradient, bu
 from likelihood.laplace import Laplace, Shifted
 from simulator.catalogue import Catalogue, stars_of
 from simulator.components import metallicity
-from simulator.components.photometry import prepare_stars
+from simulator.components.distances import prepare_stars
 from simulator.physics import Number, weighted_sum
 from validation.of_fits.consistency.alternatives import JointFit
 from validation.of_fits.consistency.missing_terms import campaigns_with_a_gradient

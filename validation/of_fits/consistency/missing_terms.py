@@ -8,7 +8,7 @@ import numpy as np
 from likelihood.laplace import AddedColumn, Shifted
 from simulator.catalogue import Catalogue, Stars, kept_in, stars_of, with_kept
 from simulator.components import clusters, metallicity
-from simulator.components.photometry import prepare_stars
+from simulator.components.distances import prepare_stars
 from simulator.components.population import field_of
 from simulator.components.reddening import from_pivot_of, measured_reddening, with_reddening
 from simulator.gaia import BRIGHT_TERM, COLOUR_TERM, STEP_TERMS, gaia_columns, gaia_terms
@@ -143,8 +143,7 @@ def _linear_columns(model: Model, name: str, values: Values, stars: Stars) -> It
     """Yield each coefficient of a campaign with what it adds to, and the column that it multiplies there."""
     field = field_of(model, name)
     noisy = field.relation.metallicity
-    true = {column: known.mean for column, known in field.relation.true_values(values, stars).items()}
-    yield from ((key, "magnitude", column) for key, column in field.relation.columns(stars, true).items())
+    yield from ((key, "magnitude", column) for key, column in field.photometry.regressors(values, stars).items())
     yield from ((key, "parallax_offset", column) for key, column in field.distance.offset.columns(stars).items())
     yield from ((key, "metallicity", column) for term in noisy.offsets for key, column in term.columns(stars).items())
     yield from ((key, "true metallicity", column) for key, column in metallicity.trend_columns(noisy, stars).items())

@@ -43,10 +43,9 @@ def systematics_of(consistency: Json) -> Json:
     return {"shifts": {CONFLICTS: total}, "total": total, "rule": consistency["rule"]} if any(total.values()) else {}
 
 
-def covered_labels(consistency: Json) -> set[str]:
-    """Return the column of labels whose offset is the sample's main conflict, and so is in its systematic error."""
-    term = consistency.get("terms", {}).get(consistency.get("conflict"), {})
-    return {term["labels"]} if "labels" in term else set()
+def covered_labels(consistency: Json) -> list[str]:
+    """Return any column of labels whose offset is the sample's main conflict, and so is in its systematic error."""
+    return list(consistency.get("terms", {}).get(consistency.get("conflict"), {}).get("labels", ()))
 
 
 def is_gross(consistency: Json) -> bool:

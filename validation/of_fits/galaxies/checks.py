@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import bdtrc
 
-from simulator.catalogue import Catalogue, Stars, definition_of, stars_of
-from simulator.components import mixture
-from simulator.components.photometry import prepare_stars
+from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.components.distances import prepare_stars
 from simulator.components.population import group_of
 from simulator.model.description import Model
-from simulator.model.ladder import HOSTS
+from simulator.model.ladder import CEPHEID_SCATTER, HOSTS
 from simulator.model.populations import Anchor
-from simulator.physics import Values
+from simulator.physics import Array
 from simulator.support.spelling import option
+from simulator.systems.indicators import STARS
 from validation.findings import Finding, finding
 from validation.of_fits.galaxies.mixtures import Mixture, SequenceSearch, is_one_tight_sequence
 from validation.of_fits.ladder.residuals import LadderResiduals
@@ -23,6 +23,7 @@ from validation.of_fits.sequences import Offsets, offsets_of
 from validation.outcome import Outcome
 
 FEWEST_STARS = 10
+_LADDER = "the ladder's galaxies"
 # Each pair holds the value above which a check warns, and that above which it fails.
 _OUTLIER_FRACTIONS = (0.15, 0.25)
 _SCATTERS = (0.25, 0.45)  # mag, beyond the stated errors
@@ -53,12 +54,8 @@ def _threshold_outcome(check: str, value: float, limits: tuple[float, float], te
     return outcome
 
 
-def _check_outliers(model: Model, name: str, label: str, values: Values, stars: Stars) -> Outcome:
-    group = group_of(model, name)
-    if group.scatter.outliers is None:
-        return Outcome({})
-    parts = group.magnitudes(values, prepare_stars(model, name, stars))
-    is_outlier = mixture.responsibilities(parts, stars["mW"], group.limit, values).outlier_probability > 0.5
+def _check_outliers(outlier_probability: Array, label: str) -> Outcome:
+    is_outlier = outlier_probability > 0.5
     count, total = int(is_outlier.sum()), len(is_outlier)
     chance_limit = np.argmax(bdtrc(np.arange(total + 1), total, _USUAL_OUTLIER_FRACTION) < 0.01) / total
     limits = max(_OUTLIER_FRACTIONS[0], chance_limit), max(_OUTLIER_FRACTIONS[1], chance_limit)
@@ -66,10 +63,8 @@ def _check_outliers(model: Model, name: str, label: str, values: Values, stars: 
     return _threshold_outcome("outliers", count / total, limits, "{:.0%}", message)
 
 
-def _check_scatter(model: Model, name: str, label: str, draws: Values, is_single_band: bool) -> Outcome:
-    """Check the 16th posterior percentile of the intrinsic scatter and line-of-sight depth, added in quadrature."""
-    values = model.values(draws)
-    scatter = np.hypot(values[f"{name}.sigma_int"], values.get(f"{name}.depth", 0.0))
+def _check_scatter(scatter: Array, label: str, is_single_band: bool) -> Outcome:
+    """Check the 16th percentile of the posterior draws of an intrinsic scatter."""
     lower = float(np.quantile(scatter, 0.16))
     factor = _SINGLE_BAND_FACTOR if is_single_band else 1.0
     message = (
@@ -113,7 +108,9 @@ def _check_names(anchor: Anchor) -> list[str]:
 def checks_not_run(model: Model) -> list[Finding]:
     """Return a row for each check that the model's galaxies can have, marked as not run."""
     rows = [(check, name) for name, anchor in model.anchors.items() for check in _check_names(anchor)]
-    rows += [("sequences", HOSTS)] if model.ladder else []
+    if ladder := model.ladder:
+        has = {"outliers": ladder.hosts.outliers, "scatter": CEPHEID_SCATTER in model.settings, "sequences": True}
+        rows += [(check, HOSTS) for check in has if has[check]]
     return [Finding(check, "not run", part=part) for check, part in rows]
 
 
@@ -123,26 +120,44 @@ def check_galaxy(
     """Check the stars of the model's anchor `name`, which messages call `label` if that is given."""
     label = label or name
     stars = stars_of(catalogue, name)
-    if len(stars["mW"]) < FEWEST_STARS:
+    if len(stars["logP"]) < FEWEST_STARS:
         return Outcome({}, findings=[Finding(check, "not run") for check in _check_names(model.anchors[name])])
     values = at_posterior_mean(model, draws)
-    outcome = _check_outliers(model, name, label, values, stars)
-    outcome = outcome.joined(_check_scatter(model, name, label, draws, definition_of(catalogue).is_single_band))
+    outcome = Outcome({})
+    if model.anchors[name].outliers:
+        by_star = group_of(model, name).responsibilities(values, prepare_stars(model, name, stars))
+        outcome = _check_outliers(by_star.outlier_probability, label)
+    drawn = model.values(draws)
+    scatter = np.hypot(drawn[f"{name}.sigma_int"], drawn.get(f"{name}.depth", 0.0))
+    outcome = outcome.joined(_check_scatter(scatter, label, definition_of(catalogue).is_single_band))
     sequences = _further_sequences(model, name, offsets_of(model, name, values, stars))
     return outcome.joined(_sequences_outcome(sequences, label))
 
 
-def check_ladder_galaxies(model: Model, residuals: LadderResiduals, slope: float) -> Outcome:
+def _check_ladder_sequences(model: Model, residuals: LadderResiduals, slope: float) -> Outcome:
     """Look for further sequences in a ladder's galaxies. Each case gets a message, and the worst gives the finding."""
-    stars = residuals.ladder
-    errors = np.sqrt(residuals.rungs.variance)
+    stars = residuals.fitted.catalogue
+    errors = np.sqrt(residuals.systems.variance)
+    measured = residuals.residuals + residuals.fitted.measured - residuals.fitted.magnitudes
     mixtures = {}
     for name in (name for name, count in stars.counts.items() if count >= FEWEST_STARS):
         rows = np.flatnonzero(stars["population"] == name)
-        offsets = Offsets.of_stars(residuals.residuals[rows], errors[rows], stars["logP"][rows], model.candle, slope)
+        offsets = Offsets.of_stars(measured[rows], errors[rows], stars["logP"][rows], model.candle, slope)
         if mixture_of_sequences := _further_sequences(model, name, offsets):
             mixtures[name] = mixture_of_sequences
     outcome = Outcome({})
     for name in sorted(mixtures, key=lambda name: -mixtures[name].log_likelihood_ratio):
         outcome = outcome.joined(_sequences_outcome(mixtures[name], name))
-    return replace(outcome, findings=(outcome.findings or _sequences_outcome(None, "").findings)[:1]).of_part(HOSTS)
+    return replace(outcome, findings=(outcome.findings or _sequences_outcome(None, "").findings)[:1])
+
+
+def check_ladder_galaxies(model: Model, residuals: LadderResiduals, draws: Mapping[str, np.ndarray]) -> Outcome:
+    """Check the outlier fraction, any inferred scatter, and the sequences of the ladder's stars."""
+    outcome = Outcome({})
+    if model.ladder and model.ladder.hosts.outliers:
+        outcome = _check_outliers(residuals.fitted.responsibilities[STARS].outlier_probability, _LADDER)
+    if CEPHEID_SCATTER in model.settings:
+        is_single_band = definition_of(residuals.fitted.catalogue).is_single_band
+        outcome = outcome.joined(_check_scatter(model.values(draws)[CEPHEID_SCATTER], _LADDER, is_single_band))
+    slope = float(at_posterior_mean(model, draws)["b_W"])
+    return outcome.joined(_check_ladder_sequences(model, residuals, slope)).of_part(HOSTS)

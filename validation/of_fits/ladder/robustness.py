@@ -9,10 +9,12 @@ from likelihood.density.exact import Likelihood
 from likelihood.posterior import ExactPosterior
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
-from simulator.ladder.rungs import ladder_section, rungs_of, supernovae_of, upper_rungs
+from simulator.measurements import SUPERNOVAE
 from simulator.model.description import Model, build_model
 from simulator.model.ladder import HOSTS, SELECTIONS, HostSelection
 from simulator.support.tasks import Chunk, ChunkRunner, stream
+from simulator.systems.equations import supernovae_of, systems_of, upper_rungs
+from simulator.systems.indicators import ladder_section, without_lone_rows
 from validation.of_fits.robustness import METHOD, Robustness, correct_approximation, judge_variants
 from validation.of_fits.variants import Variant
 from validation.outcome import Json
@@ -64,9 +66,9 @@ def _without_anchors(model: Model, catalogue: Catalogue) -> Iterator[Case]:
 
 def _without_hosts(model: Model, catalogue: Catalogue) -> Iterator[Case]:
     """Yield a case without each host's supernovae. The host's Cepheids still constrain the slope."""
-    rungs = rungs_of(model, upper_rungs(model, catalogue))
-    for name in rungs.hosts if len(rungs.hosts) > 1 else ():
-        others = supernovae_of(catalogue).select(rungs.galaxy[rungs.stars :] != name)
+    systems = systems_of(model, upper_rungs(model, catalogue))
+    for name in systems.hosts if len(systems.hosts) > 1 else ():
+        others = supernovae_of(catalogue).select(systems.indicators[SUPERNOVAE].system != name)
         yield Variant(f"Without the host {name}", "part", model), replace(catalogue, supernovae=others)
 
 
@@ -98,9 +100,7 @@ def _other_relations(model: Model, catalogue: Catalogue) -> Iterator[Case]:
         period = 10 ** catalogue["logP"]
         kept = catalogue.select(~in_ladder | ((shortest < period) & (period < longest)))
         if len(kept) < len(catalogue) and kept.counts.keys() >= set(model.geometric):
-            supernovae = supernovae_of(kept)
-            kept = replace(kept, supernovae=supernovae.select(np.isin(supernovae["host"], ["", *kept.counts])))
-            yield Variant(label, "systematic", model, topic=_PERIODS), kept
+            yield Variant(label, "systematic", model, topic=_PERIODS), without_lone_rows(model, kept)
 
 
 def check_robustness(

@@ -5,10 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from simulator.catalogue import Catalogue
-from simulator.ladder.reduction import reduction_of
-from simulator.ladder.rungs import Rungs, coefficients_at, ladder_section, rungs_of, upper_rungs
+from simulator.measurements import SUPERNOVAE
 from simulator.model.description import Model
 from simulator.model.ladder import SELECTIONS
+from simulator.systems.at_a_fit import FittedLadder
+from simulator.systems.equations import Average
+from simulator.systems.indicators import STARS, ladder_section
+from simulator.systems.reduction import reduction_of
 from validation.findings import finding
 from validation.of_fits.residuals import at_posterior_mean
 from validation.outcome import Json, Outcome
@@ -22,30 +25,39 @@ Draws = Mapping[str, np.ndarray]
 def error_budget(model: Model, draws: Draws) -> dict[str, float]:
     """Return each rung's contribution to the error of H0, in km/s/Mpc. The contributions add in quadrature.
 
-    Linear regression splits H0's variance into what the relation explains, what M_B then adds, and the rest.
+    Linear regression splits H0's variance into what the relation explains, what the coefficients of the other
+    indicators, such as M_B, then add, and the rest.
     """
-    relation = [name for name in model.coefficients if name in draws and name not in ("H0", "M_B")]
+    indicators = model.free_among(ladder_section(model).indicator_coefficients)
+    relation = [name for name in model.coefficients if name in draws and name not in ("H0", *indicators)]
     H0 = draws["H0"]
     unexplained = [H0.var()]
-    for names in (relation, [*relation, *model.free_among(["M_B"])]):
+    for names in (relation, [*relation, *indicators]):
         columns = np.column_stack([np.ones(len(H0)), *(draws[name] for name in names)])
         unexplained.append(np.var(H0 - columns @ np.linalg.lstsq(columns, H0)[0]))
     return dict(zip(RUNGS, np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(), strict=True))
 
 
-def _host_moduli(rungs: Rungs, magnitudes: np.ndarray, coefficients: np.ndarray) -> dict[str, Json]:
-    """Return each host's modulus from its Cepheids alone and from its supernovae alone, at fixed coefficients."""
-    averages = {"cepheids": rungs.by_cepheids.first_galaxies(len(rungs.hosts)), "supernovae": rungs.by_supernovae}
-    hosts: dict[str, Json] = {name: {} for name in rungs.hosts}
+def _host_moduli(ladder: FittedLadder) -> dict[str, Json]:
+    """Return each host's modulus from each indicator alone, at fixed coefficients.
+
+    "calibrators" averages all its rows but the supernovae, and "residual" is the supernovae's modulus minus that.
+    """
+    systems = ladder.systems
+    averages: dict[str, Average] = {
+        key: systems.average(systems.indicator == key, systems.hosts) for key in systems.indicators
+    }
+    averages["calibrators"] = systems.by_calibrators.of_the_first(len(systems.hosts))
+    hosts: dict[str, Json] = {name: {} for name in systems.hosts}
     for kind, average in averages.items():
-        moduli = average.modulus(magnitudes, coefficients)
+        moduli = average.modulus(ladder.magnitudes, ladder.coefficients)
         errors = np.sqrt(np.diag(average.covariance))
         counts = np.count_nonzero(average.weights, axis=0)
         for host, modulus, error, count in zip(hosts.values(), moduli, errors, counts, strict=True):
-            host[kind] = {"mean": modulus, "sd": error, "count": count}
+            host |= {kind: {"mean": modulus, "sd": error, "count": count}} if count else {}
     for host in hosts.values():
-        difference = host["supernovae"]["mean"] - host["cepheids"]["mean"]
-        host["residual"] = {"mean": difference, "sd": np.hypot(host["supernovae"]["sd"], host["cepheids"]["sd"])}
+        above, below = host[SUPERNOVAE], host["calibrators"]
+        host["residual"] = {"mean": above["mean"] - below["mean"], "sd": np.hypot(above["sd"], below["sd"])}
     return hosts
 
 
@@ -53,33 +65,39 @@ def ladder_summary(model: Model, catalogue: Catalogue, draws: Draws) -> Json:
     """Return a summary's `ladder` entry at the posterior mean. Its χ² is of the magnitudes, without the priors."""
     if not model.ladder or not all(np.isfinite(values).all() for values in draws.values()):
         return {}
-    ladder = upper_rungs(model, catalogue)
-    rungs = rungs_of(model, ladder)
-    reduction = reduction_of(rungs)
-    magnitudes = rungs.magnitudes_of(ladder)
-    coefficients = coefficients_at(model, at_posterior_mean(model, draws))
+    ladder = FittedLadder(model, catalogue, at_posterior_mean(model, draws))
+    systems = ladder.systems
+    reduction = reduction_of(systems, False)
+    rows = {
+        key: {"hosts": int(np.sum(~systems.in_flow[part])), "flow": int(np.sum(systems.in_flow[part]))}
+        for key, part in systems.slices.items()
+    }
     summary = {
-        "selection": model.ladder.hosts.selection,
-        "cepheids": rungs.stars,
-        "light_curves": {"hosts": int(np.sum(rungs.is_supernova & ~rungs.in_flow)), "flow": int(rungs.in_flow.sum())},
-        "chi_squared": reduction.chi_squared(reduction.residuals(magnitudes, coefficients)),
-        "degrees_of_freedom": len(magnitudes) - reduction.fitted,
-        "galaxies": rungs.galaxies,
-        "hosts": _host_moduli(rungs, magnitudes, coefficients),
+        "selection": systems.selection,
+        "cepheids": rows.pop(STARS)["hosts"],
+        "light_curves": rows.pop(SUPERNOVAE),
+        "indicators": rows,
+        "chi_squared": reduction.chi_squared(reduction.residuals(ladder.magnitudes, ladder.coefficients)),
+        "degrees_of_freedom": len(ladder.magnitudes) - reduction.fitted,
+        "galaxies": systems.free,
+        "hosts": _host_moduli(ladder),
     }
     return {"ladder": summary | ({"budget": error_budget(model, draws)} if "H0" in draws else {})}
 
 
 def check_ladder(model: Model, parameters: Mapping[str, Json]) -> Outcome:
     """Note the assumed selection of hosts, and fail the fit if H0 or M_B lies near a bound of its prior."""
-    selection = ladder_section(model).hosts.selection
+    hosts = ladder_section(model).hosts
+    selection = hosts.selection
     outcome = Outcome(
         {},
         notes=[
             f"The hosts are modelled {SELECTIONS[selection]}. The Hubble flow gets no further selection correction."
         ],
     )
-    if selection == "volume" and not ladder_section(model).hosts.rules:
+    if selection == "cepheids" and (hosts.outliers or hosts.cuts):
+        outcome.notes.append("The selection of hosts by their Cepheids ignores those stars' outliers and limit.")
+    if selection == "volume" and not hosts.rules:
         outcome.warnings.append(
             "A uniform-in-volume prior with no selection describes no real sample of hosts, and biases H0 low."
         )

@@ -1,4 +1,4 @@
-"""A catalogue's supernovae: one row per light curve, in a Cepheid host or in the Hubble flow."""
+"""A table of distance indicators other than pulsating stars, such as supernovae, and the Hubble law."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 TEXT = ("name", "host")
-NUMBERS = ("mB", "mB_err", "z")
+SUPERNOVAE = "supernovae"  # the name of the indicator whose table is `Catalogue.supernovae`
 SPEED_OF_LIGHT = 299_792.458  # km/s
 
 
 @dataclass(frozen=True, eq=False)
-class Supernovae:
-    """A table of supernovae with standardised magnitudes `mB`. In the Hubble flow `host` is empty and `z` is needed."""
+class Measurements:
+    """One distance indicator's rows. Each has a `name`, a magnitude with its error, and a `host` or a redshift `z`.
+
+    In the Hubble flow `host` is empty. The magnitude of supernovae is `mB`, and that of other indicators `magnitude`.
+    """
 
     columns: Mapping[str, np.ndarray]
     correlation: np.ndarray | None = None  # the correlation matrix of the magnitude errors
@@ -31,20 +34,20 @@ class Supernovae:
     def full_correlation(self) -> np.ndarray:
         return np.eye(len(self)) if self.correlation is None else self.correlation
 
-    def select(self, kept: np.ndarray) -> "Supernovae":
+    def select(self, kept: np.ndarray) -> "Measurements":
         correlation = None if self.correlation is None else self.correlation[np.ix_(kept, kept)]
-        return Supernovae({key: column[kept] for key, column in self.columns.items()}, correlation)
+        return Measurements({key: column[kept] for key, column in self.columns.items()}, correlation)
 
-    def with_columns(self, **columns: np.ndarray) -> "Supernovae":
-        return Supernovae({**self.columns, **columns}, self.correlation)
+    def with_columns(self, **columns: np.ndarray) -> "Measurements":
+        return Measurements({**self.columns, **columns}, self.correlation)
 
-    def joined(self, other: "Supernovae") -> "Supernovae":
+    def joined(self, other: "Measurements") -> "Measurements":
         """Concatenate two tables, taking the errors of one as independent of the other's."""
         columns = {key: np.concatenate([self[key], other[key]]) for key in self.columns}
         if self.correlation is None and other.correlation is None:
-            return Supernovae(columns)
+            return Measurements(columns)
         zeros = np.zeros((len(self), len(other)))
-        return Supernovae(columns, np.block([[self.full_correlation, zeros], [zeros.T, other.full_correlation]]))
+        return Measurements(columns, np.block([[self.full_correlation, zeros], [zeros.T, other.full_correlation]]))
 
 
 def modulus_at_unit_H0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:

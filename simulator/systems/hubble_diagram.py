@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from simulator.supernovae import modulus_at_unit_H0
+from simulator.measurements import modulus_at_unit_H0
 
 _REDSHIFTS = (0.01, 0.3)  # where neither peculiar velocities nor the cosmology matter much
 _H0, _Q0, _J0 = 70.0, -0.55, 1.0

@@ -1,21 +1,23 @@
-"""Each population's contribution to the least-squares pilot fit, as equations in the linear parameters."""
+"""Each population's contribution to the pilot fit, as equations in the linear parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sbi_pipeline.compression import moments
-from sbi_pipeline.compression.distance_prior import DistancePrior
-from sbi_pipeline.compression.groups.galaxy_fit import GalaxyFit, has_separate_fit
-from sbi_pipeline.compression.groups.ladder import LadderFit
-from simulator import physics
 from simulator.catalogue import Batch, Stars
 from simulator.components import metallicity
-from simulator.components.population import Population, field_of, group_of
+from simulator.components.population import Population, group_of
 from simulator.design import Design, Sample
-from simulator.model.description import Model, NoisyColumn
+from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
-from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, weighted_sum
+from simulator.model.schema import NoisyColumn
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number, Values, weighted_sum
+from simulator.pilot import moments
+from simulator.pilot.galaxy import PseudoMeasurements, needs_pseudo_measurements
+from simulator.pilot.ladder import ReducedLadders
+from simulator.pilot.scoring import ParameterGroup
+from simulator.systems.equations import coefficients_at
 
 
 class Jacobian:
@@ -88,7 +90,7 @@ def _rotated(column: np.ndarray, axes: np.ndarray) -> np.ndarray:
     return column[:, :1] * axes.sum(axis=0) if np.all(column == column[:, :1]) else column @ axes
 
 
-class _Equations:
+class StarEquations:
     """A population's magnitudes, variances and design columns, which are constant over the fit's iterations."""
 
     def __init__(self, model: Model, population: Population, stars: Stars) -> None:
@@ -96,8 +98,8 @@ class _Equations:
         self.stars = stars
         self.scatter = population.scatter.intrinsic
         self.zero_point = relation.line.zero_point
-        self.mW = stars["mW"]
-        self.variance = stars["mW_err"] ** 2
+        self.observed = population.photometry.observed(stars)
+        self.variance = population.photometry.error(stars) ** 2
         self.column_variances: dict[str, Number] = {}  # by coefficient, the variance of its column's true values
         fiducial = model.values({})
         true: dict[str, Number] = {}
@@ -113,16 +115,18 @@ class _Equations:
                 true[noisy.column] = fiducial[noisy.mu]
                 self.column_variances[noisy.coefficient] = fiducial[noisy.sigma] ** 2
         self.columns = {
-            key: np.broadcast_to(column, self.mW.shape) for key, column in relation.columns(stars, true).items()
+            key: np.broadcast_to(column, self.observed.shape) for key, column in relation.columns(stars, true).items()
         }
 
     def _excess(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return the apparent magnitudes minus the relation's absolute magnitudes [mag], and their variance [mag²]."""
         from_columns = sum(values[key] ** 2 * variance for key, variance in self.column_variances.items())
-        return self.mW - weighted_sum(self.columns, values), self.variance + values[self.scatter] ** 2 + from_columns
+        return self.observed - weighted_sum(self.columns, values), self.variance + values[
+            self.scatter
+        ] ** 2 + from_columns
 
 
-class AnchorEquations(_Equations):
+class AnchorEquations(StarEquations):
     """An anchor's equations in magnitudes, rotated so that their errors are independent."""
 
     def __init__(self, model: Model, name: str, stars: Stars, sample: Sample) -> None:
@@ -132,9 +136,9 @@ class AnchorEquations(_Equations):
         self.variance = eigenvalues - group.distance.scatter_in_errors**2
         if axes is not None:
             self.columns = {key: _rotated(column, axes) for key, column in self.columns.items()}
-            self.mW = self.mW @ axes
+            self.observed = self.observed @ axes
         self.ones = ones = self.columns[self.zero_point]
-        self.mW = self.mW - group.distance.constant * ones
+        self.observed = self.observed - group.distance.constant * ones
         for key, factor in group.distance.columns.items():
             self.columns[key] = self.columns.get(key, 0.0) + factor * ones
 
@@ -145,116 +149,60 @@ class AnchorEquations(_Equations):
 
 
 class GalaxyEquations(AnchorEquations):
-    """The equations of an anchor whose scatter a `GalaxyFit` has fixed. Its one metallicity is a linear parameter."""
+    """The equations of an anchor's `PseudoMeasurements`. A metallicity that its stars share is a linear parameter."""
 
     def __init__(self, model: Model, name: str, stars: Stars, sample: Sample) -> None:
         super().__init__(model, name, stars, sample)
-        group = group_of(model, name)
-        columns = group.relation.line.columns(stars["logP"]).values()
-        fit = GalaxyFit(model, name, stars, [np.broadcast_to(column, self.mW.shape) for column in columns])
-        self.noise = fit.noise
-        self.metallicity = group.relation.metallicity
+        photometry = group_of(model, name).photometry
+        pseudo = PseudoMeasurements(model, name, stars)
+        self.noise = pseudo.noise
+        self.metallicity = photometry.relation.metallicity
         if (axes := sample.eigensystem[1]) is None:
-            self.mW = self.mW + fit.mW - stars["mW"]
-            self.variance = fit.variance
+            self.observed = self.observed + pseudo.magnitudes - photometry.observed(stars)
+            self.variance = pseudo.variance
         else:
-            self.variance = sample.eigensystem[0] + (fit.variance - stars["mW_err"] ** 2) @ axes**2
+            self.variance = sample.eigensystem[0] + (pseudo.variance - photometry.error(stars) ** 2) @ axes**2
 
     def rows(self, values: Values) -> Rows:
         columns = slopes = self.columns
         if (noisy := self.metallicity).measured == "absent":
             columns = columns | {noisy.coefficient: values[noisy.mu] * self.ones}
             slopes = columns | {noisy.mu: values[noisy.coefficient] * self.ones}
-        residual = self.mW - weighted_sum(columns, values)
+        residual = self.observed - weighted_sum(columns, values)
         return Rows(residual, self.variance, 1 / self.variance, slopes, {}, zero_point=self.zero_point)
 
 
-class LadderEquations(LadderFit):
+class LadderEquations(ReducedLadders):
+    """The equations of a ladder's reduced measurements, which are linear in every coefficient but H0."""
+
     def rows(self, values: Values) -> Rows:
-        residual, slopes = self.linearised(values)
+        H0 = np.maximum(values["H0"], 1.0)
+        coefficients = coefficients_at(self.model, {**values, "H0": H0}).reshape(-1, len(self.systems.names))
+        residual = self.measured - np.matvec(self.root, coefficients)
+        slopes = dict(zip(self.systems.names, np.moveaxis(self.root, -1, 0), strict=True))
+        slopes["H0"] = slopes["H0"] / (LN_DISTANCE_PER_MAG * H0)
         ones = np.ones(residual.shape)
-        return Rows(residual, ones, ones, slopes, {})
+        return Rows(residual, ones, ones, {name: slope * ones for name, slope in slopes.items()}, {})
 
 
 def group_equations(model: Model, design: Design, batch: Batch) -> dict[str, AnchorEquations | LadderEquations]:
     """Return the equations of each anchor, and of a ladder's upper rungs."""
     equations: dict[str, AnchorEquations | LadderEquations] = {}
     for name in model.anchors:
-        kind = GalaxyEquations if has_separate_fit(model, name) else AnchorEquations
+        kind = GalaxyEquations if needs_pseudo_measurements(model, name) else AnchorEquations
         equations[name] = kind(model, name, batch[name], design[name])
     if model.ladder:
         equations[HOSTS] = LadderEquations(model, batch[HOSTS], design[HOSTS])
     return equations
 
 
+def fitted_noise(equations: Mapping[str, AnchorEquations | LadderEquations]) -> dict[str, ParameterGroup]:
+    """Return the noise parameters that the equations of a galaxy or a ladder have fitted for themselves."""
+    return {name: one.noise for name, one in equations.items() if isinstance(one, GalaxyEquations | LadderEquations)}
+
+
 def linear_parameters(model: Model) -> list[str]:
     """Return the names of the parameters for which the least-squares fit solves."""
     absent = [name for name, anchor in model.anchors.items() if anchor.metallicity == "absent"]
-    metallicities = model.free_among(f"{name}.mu_OH" for name in absent if has_separate_fit(model, name))
+    metallicities = model.free_among(f"{name}.mu_OH" for name in absent if needs_pseudo_measurements(model, name))
     return list(dict.fromkeys([*model.coefficients, *model.moduli, *metallicities]))
-
-
-class CampaignEquations(_Equations):
-    """A campaign's equations: the measured parallax, combined with the distance prior, against the photometric one."""
-
-    def __init__(self, model: Model, name: str, stars: Stars) -> None:
-        population = field_of(model, name)
-        super().__init__(model, population, stars)
-        self.offset = population.distance.offset
-        self.offset_columns = self.offset.columns(stars)
-        self.prior = DistancePrior(model, name, stars)
-        # The current estimate of each true parallax, about which the distance modulus is linearised.
-        self.parallax = np.maximum(stars["parallax"], 2 * stars["parallax_err"])
-        self.has_stepped = False  # until then, the residuals are mostly the error of the starting point
-
-    def rows(self, values: Values) -> Rows:
-        excess, magnitude_variance = self._excess(values)
-        parallax_per_mag = LN_DISTANCE_PER_MAG * self.parallax
-        error = self.stars["parallax_err"]
-        valid = self.stars["valid"]
-        self.absolute = self.mW - excess
-        self.ln_photometric = -physics.ln_distance_of(excess)
-        photometric = self.parallax * (1 + self.ln_photometric - np.log(self.parallax))
-        measured = self.stars["parallax"] - self.offset.expected(values, self.stars, 0.0)
-        magnitude_precision = 1 / (parallax_per_mag**2 * magnitude_variance)
-        parallax_precision = (values["f_parallax"] * error) ** -2
-        joint_variance = 1 / (magnitude_precision + parallax_precision)
-        mean = (photometric * magnitude_precision + measured * parallax_precision) * joint_variance
-        prior_precision, prior_weighted_mean = (
-            self.prior.as_measurement(self.parallax, mean, joint_variance) if self.has_stepped else (0.0, 0.0)
-        )
-        self.measured_share = share = parallax_precision / (parallax_precision + prior_precision)
-        combined = share * (measured + prior_weighted_mean / parallax_precision)
-        variance = 1 / magnitude_precision + share / parallax_precision
-        self.magnitude_share = 1 / (magnitude_precision * variance)
-        # Stars per unit ln d grow as d² in a thin disc, and the skew of each distance's posterior acts as more.
-        self.volume_slope = 2 + 1.5 * self.magnitude_share
-        rows = Rows(
-            combined - photometric,
-            variance,
-            valid / variance,
-            slopes={key: parallax_per_mag * column for key, column in self.columns.items()}
-            | {key: -MAS_PER_MICROARCSEC * share * column for key, column in self.offset_columns.items()},
-            noise={self.scatter: parallax_per_mag**2, "f_parallax": (share * error) ** 2},
-            bias=self.volume_slope * share / (parallax_precision * self.parallax),
-            zero_point=self.zero_point,
-        )
-        if self.has_stepped:
-            # A coefficient also scales the variance that its noisy column adds, and the prior also informs the offset.
-            rows.extra_scores = {
-                k: rows.score(2 * values[k] * v * parallax_per_mag**2, rows.weight)
-                for k, v in self.column_variances.items()
-            }
-            for key, column in self.offset_columns.items():
-                weight = valid * parallax_precision * column * MAS_PER_MICROARCSEC
-                score = np.sum(weight * (combined - measured), axis=1)
-                information = np.sum(weight * (1 - share) * column * MAS_PER_MICROARCSEC, axis=1)
-                rows.extra_scores[key] = score, information
-        return rows
-
-    def update_after_step(self, rows: Rows, step: Values) -> None:
-        """Update the estimates of the true parallaxes after a step in the linear parameters."""
-        moved = LN_DISTANCE_PER_MAG * sum(step.get(key, 0) * column for key, column in self.columns.items())
-        correction = self.magnitude_share * rows.residual / self.parallax
-        self.parallax = np.exp(np.clip(self.ln_photometric + moved + np.clip(correction, -1, 1), -9, 9))
-        self.has_stepped = True

@@ -1,4 +1,4 @@
-"""The error covariances of the ladder's Cepheids and of its supernovae, which are independent of each other."""
+"""The error covariance of each distance indicator's rows. The errors of different indicators are independent."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from simulator.catalogue import COVARIANCE_ROW, Catalogue, fingerprint
-from simulator.supernovae import Supernovae
+from simulator.measurements import Measurements
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
 
 
@@ -53,6 +53,12 @@ class _ErrorsKey:
     catalogue: Catalogue = field(compare=False)
 
 
+def share_errors(catalogue: Catalogue) -> bool:
+    """Return whether a covariance correlates the errors of any of the catalogue's stars."""
+    is_published = ~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.nan))
+    return bool(catalogue.correlations or (catalogue._shared_errors and is_published.any()))
+
+
 def cepheid_errors(catalogue: Catalogue, scatter: float) -> Errors:
     """Return the Cepheids' error covariance, with `scatter`² added to the diagonal.
 
@@ -67,11 +73,11 @@ def cepheid_errors(catalogue: Catalogue, scatter: float) -> Errors:
 def _cached_cepheid_errors(stars: _ErrorsKey, scatter: float) -> Errors:
     catalogue = stars.catalogue
     errors = catalogue["mW_err"]
-    published = np.flatnonzero(~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.nan * errors)))
-    if not (catalogue.correlations or (catalogue._shared_errors and len(published))):
+    if not share_errors(catalogue):
         return Errors(errors**2 + scatter**2, "Cepheids")
     check_count("The number of the ladder's Cepheids, if any errors are shared,", len(errors), 1, MAX_ANCHOR_STARS)
     covariance = np.zeros((len(errors), len(errors)))
+    published = np.flatnonzero(~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.nan * errors)))
     if catalogue._shared_errors and len(published):
         rows = catalogue[COVARIANCE_ROW][published].astype(int)
         covariance[np.ix_(published, published)] = catalogue._shared_errors.load()[np.ix_(rows, rows)]
@@ -84,8 +90,14 @@ def _cached_cepheid_errors(stars: _ErrorsKey, scatter: float) -> Errors:
     return Errors(covariance, "Cepheids")
 
 
-def supernova_errors(supernovae: Supernovae, scatter: float) -> Errors:
-    """Return the light curves' error covariance. Light curves of the same supernova share the intrinsic `scatter`."""
-    errors = supernovae["mB_err"]
-    same_supernova = supernovae["name"][:, None] == supernovae["name"]
-    return Errors(supernovae.full_correlation * np.outer(errors, errors) + scatter**2 * same_supernova, "supernovae")
+def has_repeated_objects(table: Measurements) -> bool:
+    """Return whether any object has several rows, as a supernova with several light curves has."""
+    return len(np.unique(table["name"])) < len(table)
+
+
+def table_errors(table: Measurements, errors: np.ndarray, scatter: float, label: str) -> Errors:
+    """Return the covariance of a table's `errors`. The rows of one object share its intrinsic `scatter`."""
+    if table.correlation is None and not (scatter and has_repeated_objects(table)):
+        return Errors(errors**2 + scatter**2, label)
+    same_object = table["name"][:, None] == table["name"]
+    return Errors(table.full_correlation * np.outer(errors, errors) + scatter**2 * same_object, label)

@@ -1,4 +1,4 @@
-"""A fast, robust pilot fit of the conditional model to each catalogue of a batch. The network learns its errors.
+"""A fast, robust pilot fit to each catalogue of a batch, with each parallax conditional on its photometry.
 
 The fit treats each parallax as a mixture of Gaussians, after a variance-stabilising transformation.
 """
@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_pipeline.compression.equations import GalaxyEquations, group_equations, linear_parameters
-from sbi_pipeline.compression.scoring import ParameterGroup
 from simulator import physics
 from simulator.catalogue import Batch, Stars
 from simulator.components import clusters, metallicity, sky_errors
-from simulator.components.photometry import DistanceEstimate, distance_given_photometry, prepare_stars
+from simulator.components.distances import DistanceEstimate, distance_given_photometry, prepare_stars
 from simulator.components.population import field_of, population_of
 from simulator.design import Design
-from simulator.model.description import Model, NoisyColumn
+from simulator.model.description import Model
+from simulator.model.schema import NoisyColumn
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, add_up
+from simulator.pilot.equations import fitted_noise, group_equations, linear_parameters
+from simulator.pilot.scoring import ParameterGroup
 
 # Extra scatter in ln d at each step. While it is positive, the fit is far from the mode and holds the noise fixed.
 # The outliers' scatter is the last parameter to converge.
@@ -44,7 +45,7 @@ class Evaluation(NamedTuple):
     log_determinant: Array  # ln det of those scores' precision, to first order in the weights and up to a constant
 
 
-class ConditionalFit:
+class PilotFit:
     """Fisher scoring in three `blocks` of parameters.
 
     `hyperparameters` describe the distributions of the metallicities and covariates, `noise` holds the scatters and
@@ -62,7 +63,7 @@ class ConditionalFit:
         self.observed_information = False  # until the last step, since it can be negative far from the mode
         self.dtype: type[np.float32 | np.float64] = np.float32 if fast or refined else np.float64
         steps = _FAST_TEMPERING if fast else _TEMPERING
-        size = len(next(iter(batch.values()))["mW"])
+        size = len(next(iter(batch.values()))["valid"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
         self.stars = {
             name: self._shared_and_simulated_columns(name, design[name].template or {}, batch[name])
@@ -72,8 +73,8 @@ class ConditionalFit:
         self.modes = self._sky_modes()
         populations = [population_of(model, name) for name in model.populations]
         noisy_columns = [noisy for population in populations for noisy in population.relation.noisy]
-        galaxies = {name: anchor for name, anchor in self.anchors.items() if isinstance(anchor, GalaxyEquations)}
-        self.galaxy_noise = [galaxy.noise for galaxy in galaxies.values()]
+        galaxies = fitted_noise(self.anchors)
+        self.galaxy_noise = list(galaxies.values())
         coefficients = linear_parameters(model)
         noise = [
             "f_parallax",
@@ -95,9 +96,9 @@ class ConditionalFit:
             model, [key for key in column_parameters if key not in coefficients], size
         )
         self.noise = ParameterGroup(model, noise, size)
-        self.linear = ParameterGroup(model, coefficients, size, len(next(iter(self.modes.values()))))
+        self.linear = ParameterGroup(model, coefficients, size, len(next(iter(self.modes.values()), ())))
         self.blocks = self.hyperparameters, self.noise, self.linear
-        self.in_context = {name: prepare_stars(model, name, batch[name]) for name in model.anchors} | self.stars
+        self._prepared = {name: prepare_stars(model, name, batch[name]) for name in model.anchors} | self.stars
         self.equations: dict[str, Equations] = {}
         for _ in range(3 if self.hyperparameters.priors else 0):
             self._step_hyperparameters()
@@ -123,13 +124,13 @@ class ConditionalFit:
         """Return each campaign's sky modes as (modes, stars), and store the variance that they omit with the stars."""
         single = {name: self.stars[name] for name in self.model.single_stars}
         count = self.model.sky_errors.modes if self.model.sky_errors and single else 0
-        zeros = {name: np.zeros((count, len(stars["mW"]))) for name, stars in self.stars.items()}
+        zeros = {name: np.zeros((count, len(stars["logP"]))) for name, stars in self.stars.items()}
         if not (self.model.sky_errors and single):
             return zeros
         sky = self.model.sky_errors
         together = {key: np.concatenate([stars[key] for stars in single.values()]) for key in sky.columns}
         modes, variance = sky_errors.strongest_modes(sky, together)
-        ends = np.cumsum([len(stars["mW"]) for stars in single.values()])[:-1]
+        ends = np.cumsum([len(stars["logP"]) for stars in single.values()])[:-1]
         for stars, leftover in zip(single.values(), np.split(variance, ends), strict=True):
             stars["sky_variance"] = leftover
         return zeros | dict(zip(single, np.split(modes, ends, axis=1), strict=True))
@@ -137,6 +138,11 @@ class ConditionalFit:
     @property
     def values(self) -> Values:
         return self.model.values({name: value for block in self.blocks for name, value in block.values.items()})
+
+    @property
+    def estimates(self) -> dict[str, Array]:
+        """Each fitted parameter's estimate, as (catalogues, 1)."""
+        return {name: value for block in (*self.galaxy_noise, *self.blocks) for name, value in block.values.items()}
 
     def _step_hyperparameters(self) -> None:
         """Take one scoring step in the parameters that describe the metallicities and the covariates."""
@@ -147,7 +153,7 @@ class ConditionalFit:
         precisions = defaultdict[tuple[str | None, ...], Array](lambda: np.zeros((len(group.scores), 2, 2)))
         gradient = 0 * group.scores
         information = 0 * group.precision
-        for name, stars in self.in_context.items():
+        for name, stars in self._prepared.items():
             for term in (term for term in self.model.noisy_columns(name) if term.measured != "absent"):
                 if not group.sources.keys() & set(term.parameters):
                     continue
@@ -172,7 +178,7 @@ class ConditionalFit:
 
         The parallaxes inform both, since their ratio sets how far each star's measurement is shrunk to the mean.
         """
-        stars = self.in_context[name]
+        stars = self._prepared[name]
         stated = metallicity.stated_error(term, stars) ** 2
         variance_slopes = np.stack([weight, weight * stated], axis=1)
         score = np.matvec(variance_slopes, weight * residual**2 - 1) / 2
@@ -211,12 +217,12 @@ class ConditionalFit:
 
     def _initialise(self) -> None:
         """Initialise each zero-point from its campaign's nearest stars, and then each unmeasured distance modulus."""
-        for name, stars in sorted(self.stars.items(), key=lambda item: len(item[1]["mW"])):
-            relation = self.fields[name].relation
-            zero_point = relation.line.zero_point
+        for name, stars in sorted(self.stars.items(), key=lambda item: len(item[1]["logP"])):
+            photometry = self.fields[name].photometry
+            zero_point = photometry.relation.line.zero_point
             values = self.values
-            excess = stars["mW"] - relation.at_zero_metallicity(values, stars)
-            near = np.argsort(np.atleast_2d(excess)[0])[: max(len(stars["mW"]) // 5, 1)]
+            excess = photometry.modulus_at_zero_metallicity(values, stars)
+            near = np.argsort(np.atleast_2d(excess)[0])[: max(len(stars["logP"]) // 5, 1)]
             modulus = physics.distance_modulus(-np.log(np.maximum(stars["parallax"], stars["parallax_err"])))
             guess = np.ravel(values[zero_point]) + np.median((excess - modulus)[:, near], axis=1)
             self.linear.start_at({zero_point: guess})
@@ -302,10 +308,9 @@ class ConditionalFit:
         if self.observed_information:  # doubt about which stars are outliers costs information (Louis 1982)
             lost = sum(share * fit.score**2 / fit.variance for share, fit in components) - score**2
             weight = np.maximum(weight - lost, 0)
-        true = {column: known.mean for column, known in field.relation.true_values(values, stars).items()}
         parallax_per_mag = LN_DISTANCE_PER_MAG * fits[0].predicted
         slopes: dict[str, Number] = {
-            key: parallax_per_mag * column for key, column in field.relation.columns(stars, true).items()
+            key: parallax_per_mag * column for key, column in field.photometry.regressors(values, stars).items()
         }
         slopes |= {key: -MAS_PER_MICROARCSEC * column for key, column in field.distance.offset.columns(stars).items()}
         counted = clusters.parallax_weight(stars) if field.distance.in_clusters else 1.0

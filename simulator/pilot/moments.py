@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from simulator.catalogue import Stars
 from simulator.components import metallicity
-from simulator.model.description import NoisyColumn
+from simulator.model.schema import NoisyColumn
 from simulator.physics import Array, Number
 
 

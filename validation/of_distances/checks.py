@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from cepheid_sbi.jobs.distance_estimation.calibration import Calibration
-from cepheid_sbi.jobs.distance_estimation.galaxy import Galaxy
+from likelihood.distances.calibration import RelationPosterior
+from likelihood.distances.galaxy import Galaxy
 from simulator.catalogue import Stars
 from simulator.components.line import Line
 from simulator.physics import Array
+from simulator.support.galaxy_names import respellings
 from simulator.support.spelling import option
-from validation import of_distances
 from validation.findings import Finding, finding
+from validation.of_distances import statistics
 from validation.of_fits.galaxies.checks import FEWEST_STARS
 from validation.outcome import Outcome
 
@@ -17,27 +18,27 @@ _PERIOD_TOLERANCE = 0.05  # dex
 _METALLICITY_TOLERANCE = 0.1  # dex
 
 
-def check_range(calibration: Calibration, name: str, line: Line, stars: Stars, OH: Array) -> Outcome:
+def check_range(calibration: RelationPosterior, name: str, line: Line, stars: Stars, OH: Array) -> Outcome:
     """Warn if the stars' periods or metallicities lie outside the calibration's range."""
     outcome = Outcome({})
     periods = calibration.range_of("logP", line.slope)
-    outside = [of_distances.fraction_outside(line.from_pivot(stars["logP"]), periods, _PERIOD_TOLERANCE)]
+    outside = [statistics.fraction_outside(line.from_pivot(stars["logP"]), periods, _PERIOD_TOLERANCE)]
     if outside[0] > 0:
         shortest, longest = (10 ** line.period_at(end) for end in periods)
-        (outcome.warnings if outside[0] > of_distances.MAX_FRACTION_OUTSIDE else outcome.notes).append(
+        (outcome.warnings if outside[0] > statistics.MAX_FRACTION_OUTSIDE else outcome.notes).append(
             f"{outside[0]:.1%} of the {name} stars have periods outside the calibration's, {shortest:.3g} to "
             f"{longest:.3g} days, where the relation is extrapolated."
         )
     metallicities = calibration.range_of("OH", line.slope)
-    outside.append(of_distances.fraction_outside(OH, metallicities, _METALLICITY_TOLERANCE))
-    if outside[1] > of_distances.MAX_FRACTION_OUTSIDE:
+    outside.append(statistics.fraction_outside(OH, metallicities, _METALLICITY_TOLERANCE))
+    if outside[1] > statistics.MAX_FRACTION_OUTSIDE:
         above_iron = calibration.model.candle.metallicity.OH_minus_FeH
         poorest, richest = np.array(metallicities) - above_iron
         outcome.warnings.append(
             f"The metallicity of {name}, [Fe/H] = {np.median(OH) - above_iron:.2f}, is outside the calibration's, "
             f"{poorest:.2f} to {richest:.2f}, where the relation is extrapolated."
         )
-    limit = f"≤ {of_distances.MAX_FRACTION_OUTSIDE:.0%}"
+    limit = f"≤ {statistics.MAX_FRACTION_OUTSIDE:.0%}"
     outcome.findings.append(finding("range", True, f"{max(outside):.0%} outside", limit, doubtful=outcome.warnings))
     return outcome
 
@@ -46,13 +47,13 @@ def _check_completeness(galaxy: Galaxy) -> Outcome:
     """Test for an undeclared magnitude limit by a likelihood ratio."""
     if galaxy.group.limit:
         return Outcome({}, findings=[Finding("completeness", "passed", "a limit is modelled")])
-    hidden = of_distances.fit_magnitude_limit(galaxy.components[0], galaxy.stars["mW"], galaxy.responsibilities)
-    is_incomplete = hidden.log_ratio > of_distances.MAX_LIMIT_LOG_RATIO
+    hidden = statistics.fit_magnitude_limit(galaxy.ordinary, galaxy.observed, galaxy.responsibilities)
+    is_incomplete = hidden.log_ratio > statistics.MAX_LIMIT_LOG_RATIO
     value = f"Δln L = {hidden.log_ratio:.1f}"
     outcome = Outcome(
         {},
         findings=[
-            finding("completeness", True, value, f"≤ {of_distances.MAX_LIMIT_LOG_RATIO:g}", doubtful=is_incomplete)
+            finding("completeness", True, value, f"≤ {statistics.MAX_LIMIT_LOG_RATIO:g}", doubtful=is_incomplete)
         ],
     )
     if is_incomplete:
@@ -64,18 +65,16 @@ def _check_completeness(galaxy: Galaxy) -> Outcome:
     return outcome
 
 
-def _check_slope(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+def _check_slope(calibration: RelationPosterior, galaxy: Galaxy) -> Outcome:
     """Test whether the galaxy's period–luminosity slope differs from the calibration's."""
     line = galaxy.group.relation.line
     mean = float(calibration.means[line.slope])
     sd = float(np.std(calibration.draws[line.slope]))
-    if (
-        gap := of_distances.slope_difference(line.from_pivot(galaxy.stars["logP"]), galaxy.responsibilities, sd)
-    ) is None:
+    if (gap := statistics.slope_difference(line.from_pivot(galaxy.stars["logP"]), galaxy.responsibilities, sd)) is None:
         return Outcome({}, findings=[Finding("slope", "not run")])
-    differs = gap.p_value < of_distances.SLOPE_P_VALUE
+    differs = gap.p_value < statistics.SLOPE_P_VALUE
     value = f"p = {max(gap.p_value, 1e-99):.1g}"
-    slope_finding = finding("slope", True, value, f"≥ {of_distances.SLOPE_P_VALUE}", doubtful=differs)
+    slope_finding = finding("slope", True, value, f"≥ {statistics.SLOPE_P_VALUE}", doubtful=differs)
     outcome = Outcome(
         {}, {"slope": {"mean": mean + gap.mean, "sd": gap.sd, "p_value": gap.p_value}}, findings=[slope_finding]
     )
@@ -87,12 +86,13 @@ def _check_slope(calibration: Calibration, galaxy: Galaxy) -> Outcome:
     return outcome
 
 
-def check_calibration_for(calibration: Calibration, galaxy: Galaxy) -> Outcome:
+def check_calibration_for(calibration: RelationPosterior, galaxy: Galaxy) -> Outcome:
     """Run all the checks of a calibration on one galaxy."""
     relation = galaxy.group.relation
-    OH = relation.true_values(galaxy.values, galaxy.stars)["OH"].mean
-    outcome = galaxy.outcome.joined(check_range(calibration, galaxy.name, relation.line, galaxy.stars, OH))
-    if calibration.name_for(galaxy.name) in {*calibration.model.anchors, *calibration.model.geometric}:
+    OH = relation.true_means(galaxy.values, galaxy.stars)["OH"]
+    outcome = check_range(calibration, galaxy.name, relation.line, galaxy.stars, OH)
+    anchors = [*calibration.model.anchors, *calibration.model.geometric]
+    if respellings([galaxy.name], anchors).get(galaxy.name, galaxy.name) in anchors:
         outcome.warnings.append(
             f"{galaxy.name} is an anchor of the calibration, so its distance here is no independent test of it."
         )

@@ -1,1 +1,0 @@
-"""Pilot fits of stars that share a distance: one galaxy, or the upper rungs of a ladder."""

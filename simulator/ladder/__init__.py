@@ -1,1 +1,0 @@
-"""The distance ladder's upper rungs, as a linear model with fixed Gaussian errors."""

@@ -1,0 +1,229 @@
+"""The ladder's equations. A system has one distance modulus μ, and each row of an indicator measures one system.
+
+    magnitude = Σ coefficient × regressor + μ + error
+
+An anchor's μ is a parameter, whose prior holds any geometric distance. In the Hubble flow, μ = 5 log(c z …) + 25 −
+5 log H0. Every other system is free: its μ has a flat prior, or for a supernova host the prior of [ladder.hosts].
+
+So magnitudes = `columns` × coefficients + `membership` × the free moduli + `constant` + errors, in mag.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from itertools import accumulate
+from types import ModuleType
+
+import numpy as np
+
+from simulator.catalogue import COVARIANCE_ROW, Catalogue, Stars, fingerprint
+from simulator.components.photometry import REGRESSOR
+from simulator.components.population import relation_of
+from simulator.measurements import SUPERNOVAE, Measurements
+from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
+from simulator.systems.indicators import (
+    GROUND,
+    MODULUS,
+    LadderIndicator,
+    indicators_of,
+    ladder_section,
+    magnitudes_in,
+    star_coefficients,
+    with_magnitudes,
+)
+
+LN_VOLUME_PER_MAG = 3 * LN_DISTANCE_PER_MAG  # K = d ln(volume) / d(distance modulus)
+_LAYOUT_COLUMNS = ("population", "logP", "OH", "mW_err", GROUND, COVARIANCE_ROW)
+# Columns that give a row's modulus, as sign × (the entry at an index of [free moduli, coefficients]) + constant.
+_INDEX, _SIGN, _CONSTANT = "index of the modulus", "sign of the modulus", "constant of the modulus"
+
+
+def supernovae_of(catalogue: Catalogue) -> Measurements:
+    assert catalogue.supernovae
+    return catalogue.supernovae
+
+
+def upper_rungs(model: Model, catalogue: Catalogue) -> Catalogue:
+    """Return the tables of a matched catalogue, with the stars that belong to none of the model's populations."""
+    return catalogue.select(~np.isin(catalogue["population"], list(model.populations)))
+
+
+def anchored_systems(model: Model) -> list[str]:
+    """Return the systems whose modulus is a parameter: those under [ladder.anchors] and those under [anchors]."""
+    return [*ladder_section(model).anchors, *model.anchors]
+
+
+def coefficient_names(model: Model) -> list[str]:
+    """Return the names of the coefficients in which the ladder's magnitudes are linear. "H0" stands for 5 log H0."""
+    moduli = [f"{name}.mu" for name in anchored_systems(model)]
+    return [*star_coefficients(model), *moduli, *ladder_section(model).indicator_coefficients, "H0"]
+
+
+def coefficients_at(model: Model, values: Values, xp: ModuleType = np) -> Array:
+    """Return the coefficients of `coefficient_names` as (..., coefficients), in the array library `xp`."""
+    named = (
+        5 / math.log(10) * xp.log(values[name]) if name == "H0" else values[name] for name in coefficient_names(model)
+    )
+    return xp.stack(xp.broadcast_arrays(*named), axis=-1)  # type: ignore[no-any-return]
+
+
+def with_moduli(rows: Stars, moduli: Array, coefficients: Array, xp: ModuleType = np) -> Stars:
+    """Return rows from `Systems.rows_of` with their true moduli, given the free `moduli` and the `coefficients`."""
+    entries = xp.concatenate([moduli, coefficients], axis=-1)
+    return rows | {MODULUS: rows[_SIGN] * entries[..., rows[_INDEX]] + rows[_CONSTANT]}
+
+
+class Systems:
+    """The ladder's systems, design matrices and error covariance C, none of which depend on the magnitudes.
+
+    The rows are those of each indicator in turn. `free` names the free systems, with the supernova `hosts` first.
+    """
+
+    def __init__(self, model: Model, indicators: Mapping[str, LadderIndicator]) -> None:
+        self.indicators = dict(indicators)
+        self.selection = ladder_section(model).hosts.selection
+        self.names = coefficient_names(model)
+        sizes = [len(indicator.system) for indicator in indicators.values()]
+        self.slices = {
+            key: slice(end - size, end) for key, size, end in zip(indicators, sizes, accumulate(sizes), strict=True)
+        }
+        self.indicator = np.repeat(list(indicators), sizes)  # the name of each row's indicator
+        self.system = np.concatenate([indicator.system for indicator in indicators.values()])
+        self.in_flow = self.system == ""
+        anchored = anchored_systems(model)
+        free = [name for name in dict.fromkeys(self.system[~self.in_flow].tolist()) if name not in anchored]
+        self.hosts = [name for name in free if name in indicators[SUPERNOVAE].system]
+        self.free = self.hosts + [name for name in free if name not in self.hosts]
+        self.membership = 1.0 * (self.system[:, None] == np.array(self.free, str))
+        self.constant = np.concatenate([indicator.flow_modulus for indicator in indicators.values()])
+        self.variance = np.concatenate([indicator.errors.variance for indicator in indicators.values()])
+        by_name = {f"{name}.mu": 1.0 * (self.system == name) for name in anchored} | {"H0": -1.0 * self.in_flow}
+        self._modulus_columns = np.column_stack([by_name.get(name, 0.0 * self.constant) for name in self.names])
+        self.columns = self._modulus_columns.copy()
+        for key, indicator in indicators.items():
+            for name in indicator.photometry.coefficients:
+                self.columns[self.slices[key], self.names.index(name)] = indicator.rows[REGRESSOR + name]
+
+    @property
+    def non_gaussian(self) -> dict[str, LadderIndicator]:
+        """The indicators that prevent the free moduli from being integrated out in closed form."""
+        return {key: indicator for key, indicator in self.indicators.items() if not indicator.is_gaussian}
+
+    def rows_of(self, key: str) -> Stars:
+        """Return an indicator's columns, with those from which `with_moduli` finds each row's modulus."""
+        design = np.hstack([self.membership, self._modulus_columns])[self.slices[key]]
+        lookup = {
+            _INDEX: np.abs(design).argmax(axis=1),
+            _SIGN: design.sum(axis=1),
+            _CONSTANT: self.constant[self.slices[key]],
+        }
+        return self.indicators[key].rows | lookup
+
+    def stacked(self, magnitudes: Stars) -> np.ndarray:
+        """Return the magnitudes of a batch or of `magnitudes_in` as (..., rows), minus `constant`."""
+        parts = [indicator.photometry.observed(magnitudes) for indicator in self.indicators.values()]
+        return np.concatenate(parts, axis=-1) - self.constant
+
+    def solve(self, columns: np.ndarray, only_gaussian: bool = False) -> np.ndarray:
+        """Return C⁻¹ @ columns, where `columns` is (rows, any). `only_gaussian` gives the other rows no weight."""
+        return np.vstack(
+            [
+                indicator.errors.solve(columns[self.slices[key]]) * (indicator.is_gaussian or not only_gaussian)
+                for key, indicator in self.indicators.items()
+            ]
+        )
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """Return C @ columns, where `columns` is (rows, any)."""
+        return np.vstack([one.errors.times(columns[self.slices[key]]) for key, one in self.indicators.items()])
+
+    def draw_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return np.hstack([indicator.errors.draw(count, rng) for indicator in self.indicators.values()])
+
+    def average(self, rows: np.ndarray, systems: list[str]) -> "Average":
+        """Return the weighted average of the masked `rows` in each of `systems`, which is 0 where there are none."""
+        weights = (rows / self.variance)[:, None] * (self.system[:, None] == np.array(systems, str))
+        weights /= weights.sum(axis=0) + 1e-300
+        row_covariance = self.times(weights)
+        return Average(weights, weights.T @ self.columns, row_covariance, weights.T @ row_covariance)
+
+    @cached_property
+    def by_supernovae(self) -> "Average":
+        """The weighted average of each host's supernova light curves."""
+        return self.average(self.indicator == SUPERNOVAE, self.hosts)
+
+    @cached_property
+    def by_calibrators(self) -> "Average":
+        """The weighted average of each free system's other rows, such as its Cepheids."""
+        return self.average(self.indicator != SUPERNOVAE, self.free)
+
+    @property
+    def limited_average(self) -> "Average | None":
+        """The average on which the hosts are magnitude limited, or None if they are not."""
+        if self.selection == "cepheids":
+            return self.by_calibrators.of_the_first(len(self.hosts))
+        return self.by_supernovae if self.selection == "supernova" else None
+
+    def shared_covariance(self, average: "Average") -> np.ndarray:
+        """Return each magnitude's covariance with the error common to all the hosts, summed over the hosts, in mag².
+
+        Selection favours a host whose independent error is bright, but cannot favour an error common to all candidates.
+        A row's shared covariance with its own host is taken as its mean covariance with the other hosts.
+        """
+        hosts = len(self.hosts)
+        in_host = self.membership[:, :hosts]
+        with_other_hosts = np.sum(average.row_covariance * (1 - in_host), axis=1)
+        return with_other_hosts * (1 + in_host.sum(axis=1) / max(hosts - 1, 1))
+
+
+@dataclass(frozen=True)
+class Average:
+    """An inverse-variance weighted average of some of each system's rows."""
+
+    weights: np.ndarray  # (rows, systems)
+    columns: np.ndarray  # (systems, coefficients)
+    row_covariance: np.ndarray  # of each row's error with the average's error, as (rows, systems)
+    covariance: np.ndarray
+
+    def modulus(self, magnitudes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return the inverse-variance weighted distance modulus of each system's rows, as (..., systems)."""
+        return magnitudes @ self.weights - coefficients @ self.columns.T
+
+    def of_the_first(self, count: int) -> "Average":
+        """Return the average restricted to the first `count` systems."""
+        first = np.s_[:count]
+        return Average(
+            self.weights[:, first], self.columns[first], self.row_covariance[:, first], self.covariance[first, first]
+        )
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """A cache key that is equal for two ladders that differ only in their magnitudes."""
+
+    key: tuple[str, ...]
+    model: Model = field(compare=False)
+    ladder: Catalogue = field(compare=False)
+
+
+def layout_of(model: Model, ladder: Catalogue) -> str:
+    """Return a checksum of everything that `Systems` reads from the catalogue."""
+    blank = with_magnitudes(ladder, {key: np.zeros(len(column)) for key, column in magnitudes_in(ladder).items()})
+    keys = (*_LAYOUT_COLUMNS, *(key for term in model.terms_of(HOSTS) for key in term.reads))
+    return fingerprint(replace(blank, columns={key: ladder[key] for key in keys if key in ladder.columns}))
+
+
+def systems_of(model: Model, ladder: Catalogue) -> Systems:
+    """Return the cached `Systems` of a catalogue that holds only the upper rungs."""
+    relations = (repr(relation_of(model, HOSTS + suffix)) for suffix in ("", OVERTONE_SUFFIX))
+    key = layout_of(model, ladder), repr(model.ladder), *relations, *coefficient_names(model)
+    return _cached_systems(_Layout(key, model, ladder))
+
+
+@lru_cache(maxsize=2)
+def _cached_systems(layout: _Layout) -> Systems:
+    return Systems(layout.model, indicators_of(layout.model, layout.ladder))

@@ -1,0 +1,193 @@
+"""The translation of a model and a catalogue into the ladder's indicators: its stars, and each table's rows."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simulator.catalogue import Catalogue, Stars, tables_of, with_tables
+from simulator.components.indicator import THRESHOLD, Indicator
+from simulator.components.photometry import REGRESSOR, LinearPhotometry
+from simulator.components.population import relation_of, variance_terms
+from simulator.components.scatter import OutlierNames, Scatter
+from simulator.measurements import SUPERNOVAE, Measurements, modulus_at_unit_H0
+from simulator.model.cuts import Cut
+from simulator.model.description import Model
+from simulator.model.indicators import IndicatorTable
+from simulator.model.ladder import CEPHEID_SCATTER, GROUND_OFFSET, HOSTS, Ladder
+from simulator.physics import Array, Values
+from simulator.support.errors import InputError
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
+from simulator.systems.errors import Errors, cepheid_errors, has_repeated_objects, share_errors, table_errors
+
+STARS = "cepheids"  # the name of the indicator whose rows are the ladder's stars
+GROUND = "ground"  # a column, which is 1 for a Cepheid that was measured from the ground
+MODULUS = "modulus"  # the column in which an engine puts the true distance modulus of each row
+_NOMINAL_SCATTER = 0.1  # mag; stands for an inferred scatter in weights that only describe the data
+
+
+@dataclass(frozen=True, eq=False)
+class LadderIndicator(Indicator):
+    """The rows of one indicator in many systems, with everything but their magnitudes.
+
+    If the indicator `is_gaussian`, its rows are normal with the fixed covariance `errors`, and its other components
+    add nothing. Otherwise `errors` are nominal values for weighting, and `distribution` is the model.
+    """
+
+    name: str
+    photometry: LinearPhotometry
+    scatter: Scatter
+    cuts: list[Cut]
+    fixed_scatter: float
+    rows: Stars  # the errors, the regressors, and the columns that the scatter and the limit read
+    system: np.ndarray  # the name of each row's system, which is empty in the Hubble flow
+    flow_modulus: np.ndarray  # μ + 5 log H0 in the Hubble flow, and 0 elsewhere
+    errors: Errors
+    is_gaussian: bool
+
+    def true_modulus(self, values: Values, rows: Stars) -> Array:
+        return rows[MODULUS]
+
+    @property
+    def fixed_variance(self) -> float:
+        return self.fixed_scatter**2
+
+
+def ladder_section(model: Model) -> Ladder:
+    """Return the model's [ladder] section, which must exist."""
+    assert model.ladder
+    return model.ladder
+
+
+def system_of(model: Model, name: str) -> str:
+    """Return the system whose distance modulus a ladder's population, or the host of a table's row, has."""
+    galaxy = name.removesuffix(OVERTONE_SUFFIX)
+    return ladder_section(model).same_distance.get(galaxy, galaxy)
+
+
+def _systems_of(model: Model, names: np.ndarray) -> np.ndarray:
+    distinct, inverse = np.unique(names, return_inverse=True)
+    return np.array([system_of(model, name) for name in distinct.tolist()], str)[inverse]
+
+
+def star_coefficients(model: Model) -> list[str]:
+    """Return the coefficients of the absolute magnitude of the ladder's stars."""
+    ladder = ladder_section(model)
+    overtones = relation_of(model, HOSTS + OVERTONE_SUFFIX).coefficients if ladder.hosts.first_overtones else []
+    offsets = [] if ladder.ground_offset is None else [GROUND_OFFSET]
+    return list(dict.fromkeys([*relation_of(model, HOSTS).coefficients, *overtones, *offsets]))
+
+
+def star_regressors(model: Model, stars: Catalogue) -> Stars:
+    """Return the column that each coefficient multiplies in the absolute magnitude of the ladder's stars."""
+    regressors = {name: np.zeros(len(stars)) for name in star_coefficients(model)}
+    is_overtone = np.char.endswith(stars["population"], OVERTONE_SUFFIX)
+    for name, member in ((HOSTS, ~is_overtone), (HOSTS + OVERTONE_SUFFIX, is_overtone)):
+        columns = {key: column[member] for key, column in stars.columns.items()}
+        for key, regressor in relation_of(model, name).columns(columns, columns).items() if member.any() else ():
+            regressors[key][member] = regressor
+    if GROUND_OFFSET in regressors:
+        regressors[GROUND_OFFSET] += stars.columns.get(GROUND, 0.0) == 1
+    return regressors
+
+
+def _star_indicator(model: Model, stars: Catalogue) -> LadderIndicator:
+    ladder = ladder_section(model)
+    regressors = star_regressors(model, stars)
+    rows = {"mW_err": stars["mW_err"], **{REGRESSOR + name: column for name, column in regressors.items()}}
+    # An exactly known E(B−V) adds no variance, and leaves the stars Gaussian.
+    ones = defaultdict[str, Array](lambda: np.ones(()))
+    terms = tuple(term for term in variance_terms(model, HOSTS) if np.any(term.variance(ones, stars.columns) != 0))
+    rows |= {key: stars[key] for term in terms for key in term.reads}
+    if ladder.hosts.limits:
+        galaxies = (name.removesuffix(OVERTONE_SUFFIX) for name in stars["population"].tolist())
+        rows[THRESHOLD] = np.array([ladder.hosts.limits.get(name, 0.0) for name in galaxies])
+    fixed_scatter = ladder.cepheid_scatter if isinstance(ladder.cepheid_scatter, float) else None
+    outliers = OutlierNames.of(HOSTS) if ladder.hosts.outliers else None
+    scatter = Scatter(CEPHEID_SCATTER if fixed_scatter is None else "", outliers, terms)
+    departures = {
+        "ladder.hosts.outliers": outliers,
+        "ladder.hosts.cuts": ladder.hosts.cuts,
+        "a prior on ladder.cepheid_scatter": fixed_scatter is None,
+        "errors, blanks or a scatter in the hosts' [reddening]": terms,
+    }
+    non_gaussian = [key for key, is_present in departures.items() if is_present]
+    if non_gaussian and share_errors(stars):
+        raise InputError(f"The ladder's Cepheids have a covariance, so they cannot have {non_gaussian[0]}. Remove one.")
+    return LadderIndicator(
+        STARS,
+        LinearPhotometry(tuple(regressors), "mW"),
+        scatter,
+        model.cuts_of(HOSTS),
+        fixed_scatter or 0.0,
+        rows,
+        _systems_of(model, stars["population"]),
+        np.zeros(len(stars)),
+        cepheid_errors(stars, _NOMINAL_SCATTER if fixed_scatter is None else fixed_scatter),
+        not non_gaussian,
+    )
+
+
+def magnitude_key(table: IndicatorTable) -> str:
+    """Return the key of an indicator's magnitudes in a batch, which differs from that of every other indicator."""
+    return table.magnitude if table.key == SUPERNOVAE else table.key
+
+
+def _table_indicator(model: Model, table: IndicatorTable, data: Measurements) -> LadderIndicator:
+    ladder = ladder_section(model)
+    regressors = {name: column + np.zeros(len(data)) for name, column in table.columns(data.columns).items()}
+    errors = data[f"{table.magnitude}_err"]
+    fixed_scatter = table.scatter if isinstance(table.scatter, float) else None
+    if fixed_scatter is None and (data.correlation is not None or has_repeated_objects(data)):
+        raise InputError(f"A prior on ladder.{table.key}.scatter needs independent errors and one row for each object.")
+    flow_modulus = np.zeros(len(data))
+    flow_modulus[data.in_flow] = modulus_at_unit_H0(data["z"][data.in_flow], ladder.q0, ladder.j0)
+    return LadderIndicator(
+        table.key,
+        LinearPhotometry(tuple(regressors), magnitude_key(table)),
+        Scatter(table.scatter_name, None, ()),
+        [],
+        fixed_scatter or 0.0,
+        {f"{magnitude_key(table)}_err": errors, **{REGRESSOR + name: column for name, column in regressors.items()}},
+        _systems_of(model, data["host"]),
+        flow_modulus,
+        table_errors(data, errors, _NOMINAL_SCATTER if fixed_scatter is None else fixed_scatter, table.label),
+        fixed_scatter is not None,
+    )
+
+
+def indicators_of(model: Model, ladder: Catalogue) -> dict[str, LadderIndicator]:
+    """Return the indicators of a catalogue that holds only the upper rungs: its stars, supernovae and any others."""
+    data = tables_of(ladder)
+    tables = {key: _table_indicator(model, table, data[key]) for key, table in ladder_section(model).indicators.items()}
+    return {STARS: _star_indicator(model, ladder), **tables}
+
+
+def is_lone(model: Model, catalogue: Catalogue, key: str) -> np.ndarray:
+    """Mark the rows of the table `key` whose host has no other indicator, and so can calibrate nothing."""
+    tables = tables_of(catalogue)
+    names = [*catalogue.counts, *(host for other in tables if other != key for host in tables[other]["host"].tolist())]
+    measured = [system_of(model, name) for name in names]
+    return ~tables[key].in_flow & ~np.isin(_systems_of(model, tables[key]["host"]), measured)
+
+
+def without_lone_rows(model: Model, catalogue: Catalogue) -> Catalogue:
+    """Return the catalogue without the rows that `is_lone` marks."""
+    tables = tables_of(catalogue).items()
+    return with_tables(catalogue, {key: table.select(~is_lone(model, catalogue, key)) for key, table in tables})
+
+
+def magnitudes_in(ladder: Catalogue) -> Stars:
+    """Return the magnitudes of the stars and of each table, under their keys in a batch."""
+    others = {key: table[IndicatorTable.magnitude] for key, table in ladder.indicators.items()}
+    return {"mW": ladder["mW"], "mB": tables_of(ladder)[SUPERNOVAE]["mB"], **others}
+
+
+def with_magnitudes(ladder: Catalogue, magnitudes: Stars) -> Catalogue:
+    """Return the ladder with other magnitudes, which are keyed as `magnitudes_in` returns them."""
+    return replace(
+        ladder,
+        columns={**ladder.columns, "mW": magnitudes["mW"]},
+        supernovae=tables_of(ladder)[SUPERNOVAE].with_columns(mB=magnitudes["mB"]),
+        indicators={key: table.with_columns(magnitude=magnitudes[key]) for key, table in ladder.indicators.items()},
+    )

@@ -1,0 +1,1 @@
+"""Checks of whether a calibration applies to new stars."""
