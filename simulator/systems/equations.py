@@ -74,7 +74,11 @@ def coefficients_at(model: Model, values: Values, xp: ModuleType = np) -> Array:
 def with_moduli(rows: Stars, moduli: Array, coefficients: Array, xp: ModuleType = np) -> Stars:
     """Return rows from `Systems.rows_of` with their true moduli, given the free `moduli` and the `coefficients`."""
     entries = xp.concatenate([moduli, coefficients], axis=-1)
-    return rows | {MODULUS: rows[_SIGN] * entries[..., rows[_INDEX]] + rows[_CONSTANT]}
+    if xp is np:
+        of_rows = entries[..., rows[_INDEX]]
+    else:  # the gradient of indexing is a scatter, which the sampler's single kernel cannot hold
+        of_rows = xp.sum((rows[_INDEX][:, None] == xp.arange(len(entries))) * entries, axis=1)
+    return rows | {MODULUS: rows[_SIGN] * of_rows + rows[_CONSTANT]}
 
 
 class Systems:
