@@ -140,7 +140,7 @@ def systematics(folder: str) -> None:
         draws, _ = short_fit(for_model(stars, model), model, rng)
         return {"pulls": np.array([_pulls(draws, truth)])}
 
-    _run("Gaia's systematic errors", partial(fit, lambda model: model), 100)
+    _run("Gaia's systematic errors", partial(fit, lambda model: model), 300)
     _run(
         "The same, without terms for them",
         partial(fit, lambda model: without_gaia_terms(model).replace(_AS_STATED)),

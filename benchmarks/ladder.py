@@ -54,6 +54,18 @@ def pulls() -> None:
         print(rule, *(f"{name} {np.mean(own):+.2f} ({np.std(own, ddof=1):.2f})" for name, own in by_name.items()))
 
 
+def dusty() -> None:
+    """Fit single-band ladders with dust, blends and a magnitude limit, and then again while ignoring each of those."""
+    for ignored, count in {None: 100, "dust": 10, "blends": 10, "limit": 10}.items():
+        fits = [ladders.dusty_fit(seed, ignored, check=not ignored) for seed in range(count)]
+        by_name = {name: [found[name] for found, _ in fits] for name in fits[0][0]}
+        print(f"{count} mocks, ignoring {ignored or 'nothing'}:")
+        print(*(f"  {name} {np.mean(own):+.2f} ({np.std(own, ddof=1):.2f})" for name, own in by_name.items()))
+        if not ignored:
+            failed = sum(not summary["passed"] for _, summary in fits)
+            print(f"  {failed} fail, and {sum(bool(summary['warnings']) for _, summary in fits)} warn", flush=True)
+
+
 def network() -> None:
     stars = cs.read_catalogue("sh0es-ladder")
     start = time.perf_counter()
@@ -121,7 +133,7 @@ def speed() -> None:
         print(f"  {rate:.0f} effective samples of H0 a second, {rate / baseline:.0f} × emcee's {baseline:.2f}")
 
 
-GROUPS: dict[str, Callable[[], None]] = {group.__name__: group for group in (real, pulls, network, speed)}
+GROUPS: dict[str, Callable[[], None]] = {group.__name__: group for group in (real, pulls, dusty, network, speed)}
 
 if __name__ == "__main__":
     if sys.argv[1:] not in [[name] for name in GROUPS]:

@@ -1,4 +1,4 @@
-"""The contributors' recipe for a new term, followed to the letter in a copy of the source."""
+"""The contributors' recipes for a new term and a new distance indicator, followed to the letter in a copy of the source."""
 
 import re
 import shutil
@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("simulator", "likelihood", "sbi_pipeline", "validation", "cepheid_sbi")
-USE_IT = """
+USE_THE_TERM = """
 import numpy as np
 import cepheid_sbi as cs
 from simulator.catalogue import stars_of
@@ -38,18 +38,69 @@ network = cs.train(mock, model, simulations=3000, epochs=2, progress=False)
 neural = cs.infer(mock, network, reweight=False, check=False).summary["parameters"]["curvature"]
 assert abs(neural["mean"] - found["mean"]) < found["sd"] and neural["sd"] < 2 * found["sd"], neural
 """
+USE_THE_INDICATOR = """
+from pathlib import Path
+
+import numpy as np
+import cepheid_sbi as cs
+from tests.support import ladders
+
+rng = np.random.default_rng(0)
+stars, supernovae, moduli = ladders.mock_tables(rng, hosts=20, flow=5)
+ladders.tully_fisher_table(moduli, rng).write("spirals.csv")
+catalogue = cs.read_catalogue(stars, supernovae=supernovae, indicators={"tully_fisher": "spirals.csv"})
+cs.write_catalogue(catalogue, "ladder.ecsv")
+without = cs.load_model(cs.propose_model(cs.read_catalogue(stars, supernovae=supernovae)))
+table = {"M_TF": {"normal": [-21, 0.5]}, "b_TF": {"normal": [-9, 1]}, "scatter": {"uniform": [0.05, 0.4]}}
+model = without.replace({"ladder": {"tully_fisher": table}})
+
+
+def assert_recovers(result, truth):
+    found = result.summary["parameters"]
+    for name in ("H0", "M_TF", "b_TF", "tully_fisher_scatter"):
+        assert abs(found[name]["mean"] - truth[name]) < 3.5 * found[name]["sd"], (name, found[name])
+
+
+result = cs.fit("ladder.ecsv", model, progress=False)
+assert result.passed, result
+assert_recovers(result, ladders.TRUTH | ladders.TULLY_FISHER)
+ignored = cs.fit(catalogue, without, progress=False)
+assert "tully_fisher" in " ".join(ignored.summary["warnings"])
+assert result.draws["H0"].std() < 0.8 * ignored.draws["H0"].std()
+result.save("result")
+assert all(words in Path("result/report.html").read_text() for words in ("tully fisher", "b_TF"))
+
+mock = cs.simulate(model, like=catalogue, truth={"M_TF": -20.5, "b_TF": -8.0})
+assert_recovers(cs.fit(mock, model, check=False, progress=False), mock.truth)
+assert cs.simulate_many(model, 3, progress=False).indicators["tully_fisher"]["magnitude"].shape[0] == 3
+
+cs.train(catalogue, model, simulations=3000, epochs=2, progress=False).save("network")
+neural = cs.infer(catalogue, "network", reweight=False, check=False).draws
+for name in ("H0", "M_TF", "b_TF"):
+    exact = result.draws[name]
+    assert abs(neural[name].mean() - exact.mean()) < exact.std() and neural[name].std() < 2 * exact.std(), name
+"""
+# By the recipe's position on the page: the schema's file, the line before which the new one goes, and the script.
+RECIPES = {
+    "term": (0, "simulator/model/schema.py", "    campaigns: dict[", USE_THE_TERM),
+    "indicator": (2, "simulator/model/ladder.py", "    hosts: Hosts =", USE_THE_INDICATOR),
+}
 
 
 @pytest.mark.slow
-def test_a_new_term_takes_one_file_and_one_line(tmp_path):
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_an_extension_takes_one_file_and_one_line(recipe, tmp_path):
+    position, schema_file, before, script = RECIPES[recipe]
     page = (ROOT / "docs/contributing.md").read_text("utf-8")
-    (file, source), (_, line) = re.findall(r"^```py ?(?:file=)?(.*)\n((?:.*\n)*?)```$", page, re.MULTILINE)
-    for package in PACKAGES:
+    blocks = re.findall(r"^```py ?(?:file=)?(.*)\n((?:.*\n)*?)```$", page, re.MULTILINE)
+    (file, source), (_, line) = blocks[position : position + 2]
+    assert f"`{schema_file}`" in page
+    for package in (*PACKAGES, "tests/support"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
     assert not (tmp_path / file).exists()
     (tmp_path / file).write_text(source, "utf-8")
-    schema = tmp_path / "simulator/model/description.py"
-    text = schema.read_text("utf-8").replace("    campaigns: dict[", f"{line}    campaigns: dict[")
-    schema.write_text(f"from simulator.model.terms.curvature import Curvature\n{text}", "utf-8")
-    done = subprocess.run([sys.executable, "-c", USE_IT], cwd=tmp_path, capture_output=True, text=True)
+    schema = tmp_path / schema_file
+    new_import = f"from {file.removesuffix('.py').replace('/', '.')} import {line.split()[1]}"
+    schema.write_text(f"{new_import}\n{schema.read_text('utf-8').replace(before, line + before)}", "utf-8")
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

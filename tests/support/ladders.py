@@ -63,6 +63,20 @@ def mock(rng, **options):
     return cs.read_catalogue(stars, supernovae=supernovae), moduli
 
 
+TULLY_FISHER = {"M_TF": -21.2, "b_TF": -9.5, "tully_fisher_scatter": 0.15}
+
+
+def tully_fisher_table(moduli, rng, flow=200):
+    """Spiral galaxies: each of those that have `moduli`, and more in the Hubble flow."""
+    z = np.append(np.full(len(moduli), np.nan), rng.uniform(0.024, 0.06, flow))
+    modulus = np.array([*moduli.values(), *map(_flow_modulus, z[len(moduli) :])])
+    logW = rng.normal(2.5, 0.12, len(z))
+    magnitude = modulus + TULLY_FISHER["M_TF"] + TULLY_FISHER["b_TF"] * (logW - 2.5)
+    magnitude += rng.normal(0, np.hypot(0.05, TULLY_FISHER["tully_fisher_scatter"]), len(z))
+    columns = {"magnitude": magnitude, "magnitude_err": np.full(len(z), 0.05), "logW": logW, "z": z}
+    return Table({"host": [*moduli, *[""] * flow], **columns})
+
+
 DUSTY_TRUTH = TRUTH | {"leak": 1.9}
 BLENDS = {
     "share": {"normal": [0, 0.15], "low": 0, "high": 0.45, "truth": 0.05},
@@ -115,6 +129,24 @@ def dusty_model(catalogue, limits):
     hosts = {"outliers": BLENDS, "cuts": {"mW_max": {"at": _DEPTH, "width": _SOFTNESS}}, "limits": limits}
     scatter = {"normal": [0.1, 0.2], "low": 0.01, "truth": 0.12}
     return cs.load_model(cs.propose_model(catalogue)).replace({"ladder": {"cepheid_scatter": scatter, "hosts": hosts}})
+
+
+def without(model, feature):
+    """A dusty ladder's model that ignores its "dust", its "blends" or its "limit"."""
+    hosts = {"blends": {"outliers": None}, "limit": {"cuts": False, "limits": False}}
+    if feature == "dust":
+        return model.replace({"reddening": {"leak": 0.0}})
+    return model.replace({"ladder": {"hosts": hosts[feature]}})
+
+
+def dusty_fit(seed, ignored=None, **options):
+    """The pulls of a dusty ladder's coefficients and of one host's modulus, and the fit's summary."""
+    catalogue, moduli, limits = dusty_mock(np.random.default_rng(seed))
+    model = dusty_model(catalogue, limits)
+    result = cs.fit(catalogue, without(model, ignored) if ignored else model, seed=seed, progress=False, **options)
+    truth = DUSTY_TRUTH | {"G0.mu": moduli["G0"]}
+    draws = {name: result.draws[name] for name in truth if name in result.draws}
+    return {name: (own.mean() - truth[name]) / own.std() for name, own in draws.items()}, result.summary
 
 
 def pulls(count, rules, cut_on="supernova", names=("H0", "M_B", "M_W", "G0.mu")):

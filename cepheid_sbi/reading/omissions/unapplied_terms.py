@@ -29,7 +29,10 @@ def galaxies_changed_by(term: Term, stars: Catalogue, model: Model) -> str:
 
 
 def unapplied_term_warnings(catalogue: Catalogue, model: Model) -> Iterator[str]:
-    """Warn of each term that skips an anchor by default, and of each label that nearly matches one with an offset."""
+    """Warn of unused tables, of terms that skip an anchor by default, and of labels that nearly match a listed one."""
+    for table in ("outliers", "sky_errors") if not model.single_stars else ():
+        if getattr(model, table):
+            yield f"[{table}] is not used, since the model has no Milky Way stars outside clusters. Remove that table."
     anchors = catalogue.select(np.isin(catalogue["population"], list(model.anchors)))
     for path, term in model.term_tables:
         table = ".".join(path)

@@ -14,6 +14,7 @@ from validation.of_fits.consistency.alternatives import Alternatives, estimates_
 from validation.of_fits.consistency.conflicts import ConsistencyTest
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
 from validation.of_fits.consistency.verdict import judge_consistency
+from validation.of_fits.model_check import check_model
 
 pytestmark = pytest.mark.xdist_group("consistency")
 STARS = 600
@@ -139,6 +140,16 @@ def test_distances_include_the_calibrations_conflicts(result):
     stars = mock(1, 40)
     widened, narrow = (cs.distances(own, stars, progress=False).stars["calibration_err"] for own in (result, plain))
     assert np.median(widened / narrow) > 1.2 and np.all(widened > narrow)
+
+
+@pytest.mark.slow
+def test_a_trend_with_a_label_is_a_systematic_error_if_its_offset_is_the_main_conflict():
+    stars = mock(0, source_offset=0.3)
+    result = cs.fit(stars, matched(stars)[0], chains=2, draws=400, progress=False)
+    consistency = result.summary["consistency"]
+    assert consistency["terms"][consistency["conflict"]]["labels"] == "source"
+    assert status(result, "model_check") != "failed" and status(result) == "warning"
+    assert check_model(result.model, result.draws, result.catalogue, np.random.default_rng(0)).status == "failed"
 
 
 @pytest.mark.slow
