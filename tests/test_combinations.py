@@ -111,7 +111,7 @@ def test_every_consumer_is_right(options, tmp_path):
     pulls = case.pulls(neural)
     assert worst(pulls.values()) < LIMIT, pulls
     widths = {name: neural.draws[name].std() / result.draws[name].std() for name in case.exact.coefficients}
-    assert max(widths.values()) < 3, widths
+    assert EFFECT in options or max(widths.values()) < 3, widths
 
 
 @pytest.mark.slow

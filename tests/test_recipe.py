@@ -1,4 +1,4 @@
-"""The contributors' recipes for a new term and a new distance indicator, followed to the letter in a copy of the source."""
+"""The contributors' recipes for a new term and a new distance indicator, followed in a copy of the source."""
 
 import re
 import shutil

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from likelihood.numerics.compilation import Compiled, Tree, in_float64
 from likelihood.sampling import kernel, transport
 from likelihood.sampling.diagnostics import convergence
-from likelihood.sampling.other_modes import Mode, search_for_modes
+from likelihood.sampling.other_modes import Mode, dips_along_axes, search_for_modes
 from simulator.physics import Array
 from simulator.support.errors import InputError
 from simulator.support.tasks import Progress, no_progress, usable_cores
@@ -21,6 +21,7 @@ MAX_R_HAT = 1.01
 MIN_ESS = 5000
 MAX_DIVERGENT = 0.001
 _MAX_DRAWS = 20_000  # per chain, when the sampler chooses the number
+_SCANNED = 3  # the number of leading parameters along which to scan for other modes; the zero-point is among them
 _MIN_MODE_MASS = 0.001  # the fraction of the posterior mass at which another mode matters
 _GOOD_MISMATCH = 0.3  # a standard deviation of the mismatch that learning from a few hundred draws would not reduce
 
@@ -291,7 +292,7 @@ class _Run:
         return Transitions(*map(np.array, zip(*by_chain, strict=True))), float(mismatch)
 
     def _find_modes(self) -> list[Mode]:
-        """Return the modes by decreasing mass. The searches start about as far apart as the priors are wide."""
+        """Return the modes by decreasing mass. Most searches start about as far apart as the priors are wide."""
         self.progress("Finding the mode", 0, 2)
         first = Mode.near(self.evaluate, self.start)
         if not self.plan.searches:
@@ -300,6 +301,10 @@ class _Run:
         named = len(self.start) - self.latents
         steps = self.rng.spawn(1)[0].standard_normal((self.plan.searches // 2, named))
         starts = self.start + np.pad(np.vstack([steps, -steps]), ((0, 0), (0, self.latents)))
+        target = self.sampler.target
+        starts = np.array(
+            [*dips_along_axes(self.evaluate, first, map(target.names.index, target.judged[:_SCANNED])), *starts]
+        )
         return sorted(search_for_modes(self.evaluate, self._log_prior, first, starts), key=lambda mode: -mode.log_mass)
 
     def missed_modes(self, chains: Chains) -> list[MissedMode]:

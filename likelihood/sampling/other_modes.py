@@ -1,6 +1,6 @@
 """A search for modes that the chains missed. All chains start near one mode, so R-hat cannot reveal another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from likelihood.sampling.mode import Potential, laplace
 
 _SAME_MODE = 4.0  # standard deviations from a known mode, within which a search has found nothing new
 _NEGLIGIBLE = 30.0  # in log density, below the best mode; no width makes up for so low a peak
+_SCAN = np.geomspace(3, 100, 16)  # standard deviations from the first mode
 
 
 class Mode(NamedTuple):
@@ -56,6 +57,15 @@ def _descend(potential: Potential, start: np.ndarray, known: list[Mode]) -> tupl
     options = {"maxfun": 200, "gtol": 0.05}
     end = minimize(scaled, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop_if_known, options=options)
     return start + root @ end.x, float(end.fun)
+
+
+def dips_along_axes(potential: Potential, mode: Mode, axes: Iterable[int]) -> Iterator[np.ndarray]:
+    """Yield the points at which the potential dips again, on the line through `mode` along each of `axes`."""
+    for axis in axes:
+        per_sd = np.sqrt(mode.covariance[axis, axis]) * np.eye(len(mode.x))[axis]
+        for line in (mode.x + sign * np.outer(_SCAN, per_sd) for sign in (1, -1)):
+            values = np.array([potential(x)[0] for x in line])
+            yield from line[1:-1][(values[1:-1] < values[:-2]) & (values[1:-1] < values[2:])]
 
 
 def search_for_modes(

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from simulator.catalogue import Catalogue, catalogue_of, with_kept, with_tables
 from simulator.measurements import SUPERNOVAE, Measurements
@@ -18,7 +18,7 @@ from simulator.systems.indicators import ladder_section, star_regressors
 _PERIODS = (1.4, 0.25)  # the mean and standard deviation of log P
 _ANCHORS_PERIOD = 1.1
 _ANCHORS_OH = -0.2
-_OVERTONE_SHIFT = -0.5  # in log P
+_OVERTONE_SHIFT = -0.15  # in log P, which keeps a star at about the same magnitude
 _OVERTONE_STEP = 4  # one in this many stars is a first overtone, if the model keeps them
 _OH_SPREAD = 0.1  # from one host to another, and within a galaxy
 
@@ -45,6 +45,18 @@ def _example_table(model: Model, table: IndicatorTable, hosts: dict[str, float],
     return Measurements(columns)
 
 
+def _example_periods(model: Model, galaxy: str, modulus: float, mean: float) -> np.ndarray:
+    """Return a galaxy's normally distributed log P, without the periods that its magnitude limit would hide."""
+    ladder = ladder_section(model)
+    quantiles = _quantiles(ladder.mock.stars)
+    values = model.values({})
+    for cut in model.cuts_of(HOSTS):
+        limit = ladder.hosts.limits.get(galaxy, values[cut.at])
+        shortest = model.candle.pivot + (limit - modulus - values["M_W"]) / values["b_W"]
+        return mean - _PERIODS[1] * ndtri((1 - quantiles) * ndtr((mean - shortest) / _PERIODS[1]))
+    return mean + _PERIODS[1] * ndtri(quantiles)
+
+
 def example_ladder(model: Model) -> Catalogue:
     """Return a ladder whose hosts are uniform in volume out to the largest modulus, with one row of each table."""
     ladder = ladder_section(model)
@@ -59,7 +71,7 @@ def example_ladder(model: Model) -> Catalogue:
     scores = ndtri(_quantiles(settings.stars))
     populations = {}
     for name, (modulus, logP, OH) in galaxies.items():
-        stars = {"logP": logP + _PERIODS[1] * scores, "OH": OH + _OH_SPREAD * rng.permutation(scores)}
+        stars = {"logP": _example_periods(model, name, modulus, logP), "OH": OH + _OH_SPREAD * rng.permutation(scores)}
         stars |= {"mW": np.full(settings.stars, modulus), "mW_err": np.full(settings.stars, settings.mW_err)}
         is_overtone = (np.arange(settings.stars) % _OVERTONE_STEP == 1) & ladder.hosts.first_overtones
         stars["logP"] += _OVERTONE_SHIFT * is_overtone

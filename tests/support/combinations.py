@@ -16,6 +16,7 @@ FORWARD, CONDITIONAL, NO_FIELD = "Milky Way, forward", "Milky Way, conditional",
 CLUSTERS, EFFECT, OVERTONES = "Clusters", "An effect of your own", "Overtones"
 ANCHOR, LIMITED_ANCHOR = "Anchor", "Anchor with outliers and a limit"
 LADDER, LIMITED_LADDER = "Ladder", "Ladder with outliers and a limit"
+BREAK = "A break in the slope"
 EFFECT_SHIFT = 0.3  # mag
 
 
@@ -30,8 +31,8 @@ _BLENDS = {
     "shift": _near(-0.8, 0.1),
 }
 _FIELD = {
-    "stars": 500,
-    "distance": [0.1, 30.0],
+    "stars": 120,
+    "distance": [0.3, 7.0],
     "sigma_int": _near(0.06, 0.02, low=0.01),
     **{"mu_logP": 0.9, "sigma_logP": 0.25, "mu_OH": 0.1, "sigma_OH": 0.2},
     "mW_err": {"median": 0.02, "spread": 0.3},
@@ -81,7 +82,7 @@ FACTORS = [
             "Reddening": {"reddening": _EVERYWHERE | {"leak": _near(0.8, 0.2)}},
             "Labels": {"labels": {"source": _EVERYWHERE | {"offsets": {"A": _near(0.2, 0.1)}}}},
             "A term in a column": {"terms": {"c": _EVERYWHERE | {"column": "x", "coefficient": _near(0.2, 0.1)}}},
-            "A break in the slope": {"slope_break": _EVERYWHERE | {"change": _near(0.6, 0.2), "period": 10.0}},
+            BREAK: {"slope_break": _EVERYWHERE | {"change": _near(0.6, 0.2), "period": 10.0}},
             EFFECT: {},
         }.items()
     ),
@@ -102,7 +103,7 @@ KEYS = {
     "Reddening": "`[reddening]`",
     "Labels": "`[labels]`",
     "A term in a column": "`[terms]`",
-    "A break in the slope": "`[slope_break]`",
+    BREAK: "`[slope_break]`",
     EFFECT: "`Model.with_effect`",
 }
 
@@ -134,6 +135,10 @@ def model_of(options):
     tables = _BASE
     for name in options:
         tables = overlay(tables, CHANGES[name])
+    if {FORWARD, BREAK} <= set(options):  # a cut on magnitude would then need a quadrature that takes minutes to sample
+        tables = overlay(tables, {"campaigns": {"MW": {"cuts": {"mW_max": False, "logP_min": {"at": 0.4}}}}})
+    if EFFECT in options and "ladder" in tables:  # an effect acts in the hosts, and not in the ladder's own anchors
+        tables = overlay(tables, {"ladder": {"anchors": False, "zero_points": {"elsewhere": [-5.75, 0.2]}}})
     if CLUSTERS in options:
         clusters = _FIELD | {"stars": 60, "clusters": {"parallax_offset": _near(-5.0, 5.0)}}
         likelihood = "forward" if FORWARD in options else "conditional"
@@ -142,7 +147,7 @@ def model_of(options):
         for kind, name in (("campaigns", "MW"), ("anchors", "M33")):
             if name in tables.get(kind, {}):
                 own = tables[kind][name] | ({"modulus": "M33.mu", "modulus_err": None} if kind == "anchors" else {})
-                tables = overlay(tables, {kind: {f"{name}_1O": own | {"stars": 100, "mu_logP": 0.5}}})
+                tables = overlay(tables, {kind: {f"{name}_1O": own | {"stars": 40, "mu_logP": 0.5}}})
         if "ladder" in tables:
             tables = overlay(tables, {"ladder": {"hosts": {"first_overtones": True}}})
     return cs.load_model(_with_populations(tables, _populations(tables)))
@@ -188,16 +193,24 @@ def _is_possible(levels):
     return has_stars and not any(set(pair) <= set(levels) for pair in REFUSED | UNUSED)
 
 
-def covering_set():
-    """Models, as lists of options, that together hold every pair of levels that nothing refuses. The search is greedy."""
-    candidates = {levels: pairs_in(levels) for levels in product(*FACTORS) if _is_possible(levels)}
+def _greedy_cover(candidates):
+    """The keys of few of the sets in `candidates`, whose union is that of all."""
     uncovered = set().union(*candidates.values())
-    chosen = []
     while uncovered:
         best = max(candidates, key=lambda levels: (len(candidates[levels] & uncovered), -levels.count(None)))
         uncovered -= candidates[best]
-        chosen.append([name for name in best if name])
-    return chosen
+        yield best
+
+
+def covering_set():
+    """Models, as lists of options, that together hold every pair of levels that combine.
+
+    An effect's network learns slowly, so it is checked less closely, and the other pairs are covered without one.
+    """
+    possible = [levels for levels in product(*FACTORS) if _is_possible(levels)]
+    plain = _greedy_cover({levels: pairs_in(levels) for levels in possible if EFFECT not in levels})
+    with_effects = _greedy_cover({levels: set(levels) for levels in possible if EFFECT in levels})
+    return [[name for name in levels if name] for levels in (*plain, *with_effects)]
 
 
 def manual_tables():

@@ -31,11 +31,11 @@ def test_a_ladder_in_a_single_band_is_refused_or_warned_of(tables):
     stars, supernovae = tables
     unknown = cs.read_catalogue(stars, band="mW", supernovae=supernovae)
     model = cs.propose_model(unknown)
-    assert "REVIEW: The ladder takes no reddening" in model
+    assert "REVIEW: Not all the ladder's galaxies have an E(B−V)" in model
     summary = cs.fit(unknown, model, chains=1, draws=200, check=False, progress=False).summary
     assert "as unreddened, so any extinction there biases H0" in " ".join(summary["warnings"])
     stars["E(B-V)"] = 0.3 * np.char.startswith(stars["galaxy"], "G")
-    with pytest.raises(cs.InputError, match=r"cannot use the E\(B−V\) of G0, G1"):
+    with pytest.raises(cs.InputError, match=r"does not use the E\(B−V\) of G0, G1"):
         cs.fit(cs.read_catalogue(stars, band="mW", supernovae=supernovae), model)
     assert not warnings_of(cs.read_catalogue(stars, band="mW", supernovae=supernovae, columns={"EBV": 0}))
     assert not warnings_of(cs.read_catalogue(stars, supernovae=supernovae, magnitude=INDEX))
@@ -69,7 +69,7 @@ def test_galaxies_alone_in_a_single_band_get_their_reddening():
         ({"labels": {"camera": {"offsets": {"B": 0.1}}}}, "[labels.camera] does not apply"),
         ({"labels": {"camera": {"offsets": {"B": 0.1}, "adds_to": "metallicity"}}}, "[labels.camera] does not apply"),
         ({"terms": {"crowded": {"column": "crowding", "coefficient": 0.1}}}, "[terms.crowded] does not apply"),
-        ({"slope_break": {"change": 0.3, "populations": ["C22"]}}, "remove its `populations`"),
+        ({"slope_break": {"change": 0.3, "populations": ["C22"]}}, 'list "hosts" among its `populations`'),
         ({"reddening": {"leak": 0.1}}, "the E(B−V) of G0 is not used"),
         ({"slope_break": {"change": 0.3}}, ""),
         ({"labels": {"camera": {"offsets": {"C": 0.1}}}}, ""),
