@@ -44,7 +44,10 @@ class Case:
         return cs.fit(self.mock, model, chains=1, draws=500, check=False, **QUIET)
 
     def infer(self, model):
-        network = cs.train(self.mock, model, simulations=1000, epochs=1, **QUIET)
+        """A forward network's pilot fit ignores outliers and sky errors, which leaves it more to learn."""
+        has_more_to_learn = model.likelihood == "forward" and (model.outliers or model.sky_errors)
+        simulations, epochs = (4000, 3) if has_more_to_learn else (1000, 1)
+        network = cs.train(self.mock, model, simulations=simulations, epochs=epochs, **QUIET)
         return cs.infer(self.mock, network, reweight=False, check=False, draws=2000)
 
     def pulls(self, result, shift=0.0):
@@ -102,7 +105,6 @@ def test_every_consumer_is_right(options, tmp_path):
     result = case.fit(case.exact)
     pulls = case.pulls(result, case.shift)
     assert worst(pulls.values()) < LIMIT, pulls
-    result.save(tmp_path / "result")
 
     assert worst(case.distance_pulls(result, case.stored_mock(tmp_path))) < LIMIT
     assert worst(case.summary_pulls(case.mock)) < LIMIT + 1

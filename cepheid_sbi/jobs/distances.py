@@ -22,7 +22,7 @@ from cepheid_sbi.report.sections import distance_sections
 from cepheid_sbi.results import Distances, ResultLike, load_result
 from likelihood.distances.field import FieldStars
 from likelihood.distances.galaxy import Galaxy
-from simulator.catalogue import Catalogue, fingerprint, tables_of, with_notes, with_tables
+from simulator.catalogue import Catalogue, fingerprint, tables_of, with_kept, with_notes, with_tables
 from simulator.components.line import line_of
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
@@ -145,6 +145,8 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
     candle = calibration.model.candle
     catalogue = with_candle(loading.interpret(raw, hashes, None, options, candle).catalogue, candle, "the calibration")
     rows.refuse_wrong_units(catalogue, loading.describe(data))
+    for term in calibration.model.further_terms:
+        catalogue = with_kept(catalogue, term.recovered(catalogue.columns))
     if tables := ", ".join(tables_of(catalogue)):
         catalogue = with_notes(
             with_tables(catalogue, {}), f"The distances are the stars' own, and do not use the {tables}."

@@ -77,6 +77,12 @@ class LabelOffsets(Term):
             raise InputError(f"[labels.{self.key}]: no star has the label '{absent[0]}'. {hint}")
         return {self._column(label): 1.0 * (labels == label) for label in self.offsets}
 
+    def recovered(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        if self.key in catalogue or not set(self.copied) <= catalogue.keys():
+            return {}
+        has_label = [catalogue[self._column(label)] == 1 for label in self.offsets]
+        return {self.key: np.select(has_label, list(self.offsets), "")}
+
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
         group = (quantiles * (len(self.offsets) + 1)).astype(int)
         return {self._column(label): 1.0 * (group == number) for number, label in enumerate(self.offsets)}

@@ -5,6 +5,7 @@ match the extinction law, and is the whole of A / E(B−V) for a single band. `s
 estimates each star's E(B−V), and the variance of that estimate.
 """
 
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -58,6 +59,9 @@ class Reddening(Term):
     @property
     def table_columns(self) -> tuple[str, ...]:
         return ()
+
+    def recovered(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {"EBV": catalogue[MEAN]} if {MEAN, VARIANCE} <= catalogue.keys() and "EBV" not in catalogue else {}
 
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
         return {MEAN: _EXAMPLE_MEDIAN * np.exp(_EXAMPLE_SPREAD * ndtri(quantiles)), VARIANCE: 0 * quantiles}

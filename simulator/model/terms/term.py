@@ -69,6 +69,10 @@ class Term(LinearTable):
         """Return numerical columns that are computed once from the catalogue's columns, which may be text."""
         return {}
 
+    def recovered(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return the table's own columns, recovered from the derived ones that a mock holds in their place."""
+        return {}
+
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:
         """Return example values of the `copied` columns, for mocks that have no catalogue to copy from."""
         return dict.fromkeys(self.copied, ndtri(quantiles))
