@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable
 
 import emcee
@@ -14,6 +15,7 @@ from scipy import linalg
 import cepheid_sbi as cs
 from cepheid_sbi.data.downloads import data_folder
 from tests.support import ladders
+from validation.findings import SAMPLER_CHECKS
 
 _DRAWS = 25_000  # a chain; H0's mean then has a Monte Carlo error of 0.003
 _WALKERS = 128
@@ -57,13 +59,12 @@ def pulls() -> None:
 def dusty() -> None:
     """Fit single-band ladders with dust, blends and a magnitude limit, and then again while ignoring each of those."""
     for ignored, count in {None: 100, "dust": 10, "blends": 10, "limit": 10}.items():
-        fits = [ladders.dusty_fit(seed, ignored, check=not ignored) for seed in range(count)]
+        fits = [ladders.dusty_fit(seed, ignored, chains=1, draws=400, check=not ignored) for seed in range(count)]
         by_name = {name: [found[name] for found, _ in fits] for name in fits[0][0]}
         print(f"{count} mocks, ignoring {ignored or 'nothing'}:")
         print(*(f"  {name} {np.mean(own):+.2f} ({np.std(own, ddof=1):.2f})" for name, own in by_name.items()))
-        if not ignored:
-            failed = sum(not summary["passed"] for _, summary in fits)
-            print(f"  {failed} fail, and {sum(bool(summary['warnings']) for _, summary in fits)} warn", flush=True)
+        rows = (row for _, summary in fits for row in summary["checks"] if row["name"] not in SAMPLER_CHECKS)
+        print("  ", Counter((row["name"], row["status"]) for row in rows if row["status"] in ("warning", "failed")))
 
 
 def network() -> None:
