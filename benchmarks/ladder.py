@@ -21,6 +21,7 @@ _DRAWS = 25_000  # a chain; H0's mean then has a Monte Carlo error of 0.003
 _WALKERS = 128
 _EMCEE_STEPS = 60_000
 _TIMED_STEPS = 5
+_CHECKED_MOCKS = 20  # the checks take twice as long as the fit
 
 
 def _fit(stars: cs.Catalogue, changes: dict[str, object], preset: str = "ladder-linear") -> dict[str, np.ndarray]:
@@ -59,11 +60,12 @@ def pulls() -> None:
 def dusty() -> None:
     """Fit single-band ladders with dust, blends and a magnitude limit, and then again while ignoring each of those."""
     for ignored, count in {None: 100, "dust": 10, "blends": 10, "limit": 10}.items():
-        fits = [ladders.dusty_fit(seed, ignored, chains=1, draws=400, check=not ignored) for seed in range(count)]
+        checked = 0 if ignored else _CHECKED_MOCKS
+        fits = [ladders.dusty_fit(seed, ignored, chains=1, draws=400, check=seed < checked) for seed in range(count)]
         by_name = {name: [found[name] for found, _ in fits] for name in fits[0][0]}
         print(f"{count} mocks, ignoring {ignored or 'nothing'}:")
         print(*(f"  {name} {np.mean(own):+.2f} ({np.std(own, ddof=1):.2f})" for name, own in by_name.items()))
-        rows = (row for _, summary in fits for row in summary["checks"] if row["name"] not in SAMPLER_CHECKS)
+        rows = (row for _, summary in fits[:checked] for row in summary["checks"] if row["name"] not in SAMPLER_CHECKS)
         print("  ", Counter((row["name"], row["status"]) for row in rows if row["status"] in ("warning", "failed")))
 
 

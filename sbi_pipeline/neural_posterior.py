@@ -179,7 +179,7 @@ def train(
     unfilled = simulations - len(rows["table"])
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
     owners = [feature.population for feature in example.features if feature.role == "observed"]
-    groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.function_owners]
+    groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations_and_hosts]
     misspecification_test = misspecification_test or MisspecificationTest.learn(
         _monitored_columns(example, rows["table"][:100_000]), groups, seed
     )

@@ -68,7 +68,7 @@ class Case:
         return {name: self.mock.truth[name] for name in self.model.parameters}
 
     def distance_pulls(self, result, new):
-        """Of two galaxies of another mock, or else of the Milky Way's stars, whose parallaxes stand for the truth."""
+        """Yield the pulls of two galaxies' moduli, or else of the Milky Way's distances against its parallaxes."""
         galaxies = [name for name in ("M33", "host1") if name in new.counts]
         is_kept = np.isin(np.char.partition(new["population"], "_")[:, 0], galaxies or ["MW"])
         limits = {name: self.exact.values({}).get(f"{owner}.mW_max") for name, owner in OWNERS.items()}
@@ -83,7 +83,7 @@ class Case:
             yield (np.median(ratios) - 1) / np.hypot(0.02 * result.draws["M_W"].std() / 0.04, 0.003)
 
     def summary_pulls(self, mock):
-        """Of the mock's summaries, among those that sbi's simulator gives at the same truth."""
+        """Return the pulls of the mock's summaries among those that sbi's simulator gives at the same truth."""
         problem = cs.sbi_problem(self.model, like=self.mock)
         torch.manual_seed(0)
         simulated = problem.simulator(torch.tensor([[self.mock.truth[name] for name in problem.names]] * 100)).numpy()

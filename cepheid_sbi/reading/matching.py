@@ -25,6 +25,7 @@ from simulator.physics import MAS_PER_MICROARCSEC
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import either, option
+from simulator.systems.equations import in_upper_rungs
 
 _MAX_SIGMAS = 6.0  # standard deviations
 
@@ -66,7 +67,7 @@ def _required_columns(model: Model, name: str) -> dict[str, str]:
 def _members_of(catalogue: Catalogue, model: Model, name: str) -> np.ndarray:
     """Mark the stars of a population, or for HOSTS those of all the ladder's galaxies."""
     if name == HOSTS:
-        return ~np.isin(catalogue["population"], list(model.populations))
+        return in_upper_rungs(model, catalogue)
     return np.asarray(catalogue["population"] == name)
 
 
@@ -165,7 +166,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     columns = dict(catalogue.columns)
     notes = []
     reasons: dict[str, np.ndarray] = {}
-    for name in model.function_owners:
+    for name in model.populations_and_hosts:
         member = _members_of(catalogue, model, name)
         for key, remedy in _required_columns(model, name).items():
             blank = np.isnan(columns.get(key, np.nan)) & member
@@ -176,6 +177,8 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
                     missing = "sky positions"
                     flag = option("column")
                 raise InputError(f"The catalogue has no {missing} for {name}. Point to them with {flag}, or {remedy}.")
+            for galaxy in sorted(set(catalogue["population"][blank]) - set(catalogue["population"][~blank])):
+                raise InputError(f"The column {key} is blank for all the stars of {galaxy}. Fill it in, or {remedy}.")
             reasons[f"no {key}"] = reasons.get(f"no {key}", False) | blank
         if name == HOSTS:
             continue
@@ -202,6 +205,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     usable = drop_rows(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
     usable = clusters.with_cluster_indices(usable, model)
     _check_populations(usable, model)
+    ladder.refuse_missing_galaxies(usable, model)
     usable = ladder.with_hosts_assigned(usable, model)
     usable = with_warnings(with_ladder_warnings(usable, model), *unapplied_term_warnings(usable, model))
     usable = with_warnings(usable, *extinction.band_only_warnings(usable, model))
@@ -216,7 +220,9 @@ def _likely_range(model: Model, name: str) -> tuple[float, float]:
 
 def refuse_impossible_stars(catalogue: Catalogue, model: Model) -> None:
     """Refuse a star that lies more than 6σ beyond a selection cut or its campaign's distance limits."""
-    for name in (name for name in model.function_owners if not (is_parallax_space(model) and name in model.campaigns)):
+    for name in (
+        name for name in model.populations_and_hosts if not (is_parallax_space(model) and name in model.campaigns)
+    ):
         stars = catalogue.select(_members_of(catalogue, model, name))
         faults = {}
         is_conditional = model.likelihood == "conditional" and name in model.campaigns

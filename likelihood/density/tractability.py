@@ -65,7 +65,7 @@ def intractable_terms(model: Model) -> list[str]:
     if model.ladder:
         cuts += [f"ladder.hosts.rules.{rule}" for rule in model.ladder.hosts.rules]
     effects = [
-        f"the effect '{key}' on {name}" for name, owner in model.function_owners.items() for key in owner.effects
+        f"the effect '{key}' on {name}" for name, owner in model.populations_and_hosts.items() for key in owner.effects
     ]
     return [*effects, *(f"the cut {cut}" for cut in cuts)]
 

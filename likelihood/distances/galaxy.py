@@ -30,8 +30,8 @@ _PLANS = (Plan(2, 1500, (50, 150, 50), (0.9,)), Plan(4, 3000, acceptance=(0.97,)
 _MAX_R_HAT = 1.02
 
 
-class SharedErrors(NamedTuple):
-    """The errors that all of a galaxy's stars share, with a stream that its overtones share with its other stars."""
+class GalaxyWideErrors(NamedTuple):
+    """The errors that all of a galaxy's stars share. `rng` gives its fundamental modes and overtones the same draws."""
 
     OH: float  # dex
     EBV: float  # mag
@@ -101,7 +101,7 @@ def with_calibration_errors(
     catalogue: Catalogue,
     draws: Mapping[str, Array],
     metallicity_labels: Mapping[str, Array],
-    shared: SharedErrors,
+    shared: GalaxyWideErrors,
 ) -> Galaxy:
     """Return the galaxy of `sample_galaxy`'s `draws`, with the calibration's errors and its `shared` ones propagated.
 

@@ -21,7 +21,7 @@ MAX_R_HAT = 1.01
 MIN_ESS = 5000
 MAX_DIVERGENT = 0.001
 _MAX_DRAWS = 20_000  # per chain, when the sampler chooses the number
-_SCANNED = 3  # the number of leading parameters along which to scan for other modes; the zero-point is among them
+_SCANNED = ("M_W", "b_W", "M_B")  # the coefficients along which to scan for other modes
 _MIN_MODE_MASS = 0.001  # the fraction of the posterior mass at which another mode matters
 _GOOD_MISMATCH = 0.3  # a standard deviation of the mismatch that learning from a few hundred draws would not reduce
 
@@ -301,10 +301,8 @@ class _Run:
         named = len(self.start) - self.latents
         steps = self.rng.spawn(1)[0].standard_normal((self.plan.searches // 2, named))
         starts = self.start + np.pad(np.vstack([steps, -steps]), ((0, 0), (0, self.latents)))
-        target = self.sampler.target
-        starts = np.array(
-            [*dips_along_axes(self.evaluate, first, map(target.names.index, target.judged[:_SCANNED])), *starts]
-        )
+        axes = [axis for axis, name in enumerate(self.sampler.target.names) if name in _SCANNED]
+        starts = np.array([*dips_along_axes(self.evaluate, first, axes), *starts])
         return sorted(search_for_modes(self.evaluate, self._log_prior, first, starts), key=lambda mode: -mode.log_mass)
 
     def missed_modes(self, chains: Chains) -> list[MissedMode]:

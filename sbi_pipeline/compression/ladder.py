@@ -50,7 +50,7 @@ class LadderSummaries:
     def _apparent_moduli(self) -> tuple[Array, Array]:
         """Return the hosts' distance moduli from their supernovae and from their Cepheids, for a fixed relation."""
         fiducial = coefficients_at(self.model, self.model.values({}))
-        by_cepheids = self.systems.by_calibrators.of_the_first(len(self.systems.hosts))
+        by_cepheids = self.systems.hosts_by_calibrators
         return self.systems.by_supernovae.modulus(self.magnitudes, fiducial), by_cepheids.modulus(
             self.magnitudes, fiducial
         )
@@ -64,7 +64,7 @@ class LadderSummaries:
             yield f"spread of moduli by {label}", moduli.std(axis=1)
             for level, at in zip(_QUANTILES, np.quantile(moduli, _QUANTILES, axis=1), strict=True):
                 yield f"quantile {level} of moduli by {label}", at
-        cepheid_average = systems.by_calibrators.of_the_first(len(systems.hosts))
+        cepheid_average = systems.hosts_by_calibrators
         gap = residuals @ (systems.by_supernovae.weights - cepheid_average.weights)
         weight = 1 / np.diag(systems.by_supernovae.covariance + cepheid_average.covariance)
         # The inverse-variance weighted mean of the two moduli has an error that is independent of their difference.

@@ -12,7 +12,7 @@ from simulator.support.quadrature import gauss_legendre
 
 _LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 _MIN_WIDTH = 1e-6  # mag; the width given to a sharp limit
-_REACH = 8.0  # standard deviations, beyond which a tail is left out of an integral
+_TAIL_SIGMAS = 8.0  # standard deviations, beyond which a tail is left out of an integral
 _NODES = 96
 
 
@@ -107,17 +107,17 @@ class TruncatedMixture(NamedTuple):
 
     def quantile_residuals(self, magnitude: Array) -> Array:
         """Return Φ⁻¹(F(magnitude)), which is standard normal if the rows follow this distribution F."""
-        reach = _REACH * np.sqrt(self.parts[-1].variance) + np.abs(self.parts[-1].mean - self.ordinary.mean)
+        reach = _TAIL_SIGMAS * np.sqrt(self.parts[-1].variance) + np.abs(self.parts[-1].mean - self.ordinary.mean)
         brightest = np.minimum(magnitude, self.ordinary.mean) - reach
         faintest = np.maximum(magnitude, self.ordinary.mean) + reach
         if self.limit:
-            faintest = np.clip(self.limit.at + _REACH * self.limit.width, magnitude, faintest)
+            faintest = np.clip(self.limit.at + _TAIL_SIGMAS * self.limit.width, magnitude, faintest)
         nodes, weights = gauss_legendre(_NODES)
         below, above = (
             weights @ np.exp(self.log_density(magnitude + span * nodes[:, None])) * np.abs(span) + 1e-300
             for span in (brightest - magnitude, faintest - magnitude)
         )
-        return np.sign(above - below) * np.maximum(ndtri(np.minimum(below, above) / (below + above)), -_REACH)
+        return np.sign(above - below) * np.maximum(ndtri(np.minimum(below, above) / (below + above)), -_TAIL_SIGMAS)
 
     def passes(self, magnitude: Array, rng: np.random.Generator) -> Array:
         """Draw whether each magnitude passes the limit."""

@@ -21,6 +21,7 @@ from simulator.model.sections import IntrinsicColour
 from simulator.model.terms.reddening import MEAN, VARIANCE, Reddening
 from simulator.physics import Array
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import option
 
 DERIVED = (MEAN, VARIANCE, *FROM_REDDENING)
@@ -139,7 +140,8 @@ def _notes(model: Model, measured: MeasuredReddening, has_term: Array, uses_dust
         notes.append(f"{missing} stars have no reddening, and take the mean and scatter of similar stars' E(B−V).")
     if uses_dust_law:
         notes.append("The distance prior uses each star's E(B−V), through a smooth dust disc fitted to the sample.")
-    if others := [name for name in model.function_owners if not has_reddening_term(model, name)]:
+    if others := [name for name in model.populations_and_hosts if not has_reddening_term(model, name)]:
+        others = ["the ladder's galaxies" if name == HOSTS else name for name in others]
         notes.append(f"The stars of {', '.join(others)} are taken as unreddened.")
     return notes
 
@@ -194,7 +196,10 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
         return catalogue
     names = [name for name in catalogue.counts if has_reddening_term(model, name)]
     in_field = np.isin(catalogue["population"], [name for name in names if name in model.campaigns])
-    groups = {name: catalogue["population"] == name for name in names if name not in model.campaigns}
+    groups: dict[str, Array] = {}
+    for name in (name for name in names if name not in model.campaigns):
+        group = name if name in model.anchors else name.removesuffix(OVERTONE_SUFFIX)  # a host's modes share its dust
+        groups[group] = groups.get(group, False) | (catalogue["population"] == name)
     if in_field.any():
         groups["Milky Way"] = in_field
     columns = {key: np.zeros(len(catalogue)) for key in DERIVED}

@@ -27,7 +27,7 @@ def rule_probability(model: Model, population: str, rule: str, candidates: Stars
     """Return each candidate's selection probability under the user's function `rule`."""
     function = user_function(model, population, rule)
     visible = {key: column.copy() for key, column in candidates.items() if key not in HIDDEN}
-    parameters = {key: values[f"{population}.{key}"] for key in model.function_owners[population].functions[rule]}
+    parameters = {key: values[f"{population}.{key}"] for key in model.populations_and_hosts[population].functions[rule]}
     try:
         chances = np.asarray(function(visible, **parameters), float)
     except KeyError as error:
@@ -57,7 +57,7 @@ class Effect:
     def __init__(self, model: Model, population: str, name: str) -> None:
         self.label = f"The effect '{name}' on {population}"
         self.function = user_function(model, population, name)
-        self.parameters = {f"{population}.{key}": key for key in model.function_owners[population].effects[name]}
+        self.parameters = {f"{population}.{key}": key for key in model.populations_and_hosts[population].effects[name]}
         self.can_change = ("mW", "parallax") if population in model.campaigns else ("mW",)
         self.read: dict[str, None] = {}
 
@@ -101,7 +101,7 @@ class Effect:
 def effect_shifts(model: Model, population: str, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
     """Return the summed shifts from a population's effects. Each effect sees the stars before any shift."""
     total: Stars = {}
-    for name in model.function_owners[population].effects if len(stars["mW"]) else ():
+    for name in model.populations_and_hosts[population].effects if len(stars["mW"]) else ():
         for key, shift in Effect(model, population, name)(stars, values, rng).items():
             total[key] = total.get(key, 0.0) + shift
     return total

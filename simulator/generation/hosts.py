@@ -27,8 +27,8 @@ _IN_HOST = "in a host"  # a column that marks the stars on which the user's effe
 class HostSource:
     """Draws a ladder for each of `rows` parameter sets.
 
-    Under a limit on the Cepheids, a host's periods suit only its own distance. Its supernova then keeps its apparent
-    magnitude, on which the likelihood may condition if the hosts are limited on it or have a flat prior.
+    With a limit on the Cepheids, mocks keep each supernova's observed magnitude, so that each host stays near the
+    distance that its periods suit. The likelihood may condition on it under a "supernova" or a "flat" selection.
     """
 
     def __init__(self, model: Model, template: Catalogue, values: Values, rows: int) -> None:
@@ -43,14 +43,14 @@ class HostSource:
                 'Mocks of hosts with selection = "cepheids" need fixed Gaussian errors, so no outliers, limit or '
                 'inferred scatter. Use selection = "supernova".'
             )
-        self.limited_on = systems.limited_average
+        self.selection_average = systems.limited_average
         self.keeps_supernovae = bool(section.cuts and section.selection in ("supernova", "flat") and not section.rules)
         self.coefficients = np.broadcast_to(coefficients_at(model, values), (rows, len(systems.names)))
         fiducial = coefficients_at(model, model.values({}))
         magnitudes = systems.stacked(magnitudes_in(template))
         self.template_moduli = systems.by_calibrators.modulus(magnitudes, fiducial)
         # The limit's location and width come from the template, and no fit depends on them.
-        self.average = self.limited_on or systems.by_supernovae
+        self.average = self.selection_average or systems.by_supernovae
         self.apparent = self.average.modulus(magnitudes, fiducial)
         self.fiducial_offset = (self.coefficients - fiducial) @ self.average.columns.T
 
@@ -59,9 +59,9 @@ class HostSource:
         systems = self.systems
         hosts = len(systems.hosts)
         errors = systems.draw_errors(self.rows, rng)
-        if self.limited_on:
+        if self.selection_average:
             errors -= LN_VOLUME_PER_MAG * (
-                self.limited_on.row_covariance.sum(axis=1) - systems.shared_covariance(self.limited_on)
+                self.selection_average.row_covariance.sum(axis=1) - systems.shared_covariance(self.selection_average)
             )
         moduli = np.tile(self.template_moduli, (self.rows, 1))
         if hosts and self.section.rules:
@@ -89,7 +89,7 @@ class HostSource:
     def _draw_moduli(self, excess: Array, rng: np.random.Generator) -> Array:
         """Draw true moduli under the model's built-in selection. `excess` is the apparent minus the true modulus."""
         near, far = self.section.moduli
-        if self.limited_on:
+        if self.selection_average:
             inside_limit = (rng.standard_exponential(excess.shape) - 1) / LN_VOLUME_PER_MAG
             limit_width = np.sqrt(max(self.apparent.var() - LN_VOLUME_PER_MAG**-2, 0))
             return self.apparent.mean() - inside_limit + limit_width * rng.standard_normal(excess.shape) - excess
@@ -115,7 +115,7 @@ class HostSource:
         """
         average = self.systems.by_supernovae
         independent_variance, shared = self._split_errors(rng)
-        expected = shared - LN_VOLUME_PER_MAG * independent_variance * bool(self.limited_on)
+        expected = shared - LN_VOLUME_PER_MAG * independent_variance * bool(self.selection_average)
         accepted_errors = expected.copy()
         moduli = np.full(shared.shape, np.nan)
         for host, variance in enumerate(independent_variance):
@@ -123,7 +123,9 @@ class HostSource:
                 if not len(row := np.repeat(np.flatnonzero(np.isnan(moduli[:, host])), tries)):
                     break
                 error = expected[row, host] + np.sqrt(variance) * rng.standard_normal(len(row))
-                modulus = self._draw_moduli(error + self.fiducial_offset[row, host] if self.limited_on else error, rng)
+                modulus = self._draw_moduli(
+                    error + self.fiducial_offset[row, host] if self.selection_average else error, rng
+                )
                 passed = self._passes_rules(row, modulus, error, rng)
                 first = np.flatnonzero(passed)[np.unique(row[passed], return_index=True)[1]]
                 moduli[row[first], host] = modulus[first]

@@ -34,11 +34,11 @@ def _check_populations(model: Schema) -> None:
 
 
 def _check_term(model: Schema, term: Term) -> None:
-    for name in set(term.populations or ()) - model.function_owners.keys():
-        raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.function_owners)}")
+    for name in set(term.populations or ()) - model.populations_and_hosts.keys():
+        raise ValueError(f"{term.key}: no population '{name}'. {suggest(name, model.populations_and_hosts)}")
     if HOSTS in (term.populations or ()) and term.target != "magnitude":
         raise ValueError(f"{term.key}: the ladder's stars take only terms of the magnitude. Take {HOSTS} out of it.")
-    if not any(term in model.terms_of(name, term.target) for name in model.function_owners):
+    if not any(term in model.terms_of(name, term.target) for name in model.populations_and_hosts):
         raise ValueError(f"{term.key} applies to no population. Name some in its `populations`.")
     if dotted := [
         name for name in term.coefficients() if "." in name and name.rpartition(".")[0] not in model.populations

@@ -95,7 +95,7 @@ class Model(Schema):
         >>> "C27.edge" in cs.load_model("mw").with_rule("C27", northern, edge={"uniform": [-5, 5]}).parameters
         True
         """
-        selectable = [name for name in self.function_owners if name not in self.anchors]
+        selectable = [name for name in self.populations_and_hosts if name not in self.anchors]
         if campaign not in selectable:
             raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, selectable)}")
         return self._with_function(campaign, "rules", function, parameters)
@@ -130,14 +130,14 @@ class Model(Schema):
         >>> "C22.share" in cs.load_model("mw").with_effect("C22", blended, share={"uniform": [0, 0.3]}).parameters
         True
         """
-        if population not in (known := self.function_owners):
+        if population not in (known := self.populations_and_hosts):
             raise InputError(f"The model has no population '{population}'. {suggest(population, known)}")
         check_effect(function, priors)
         return self._with_function(population, "effects", function, priors)
 
     def _with_function(self, population: str, kind: str, function: Rule, parameters: Tables) -> "Model":
         name = name_of(function)
-        owner = self.function_owners[population]
+        owner = self.populations_and_hosts[population]
         is_new = name not in getattr(owner, kind)
         if is_new and (self.functions.get(name, function) is not function or name in owner.functions):
             raise InputError(f"The model has another rule or effect called '{name}'. Give each function its own name.")

@@ -195,7 +195,7 @@ class Schema(FileTable):
         return {**self.campaigns, **self.anchors}
 
     @property
-    def function_owners(self) -> dict[str, PopulationTable | Hosts]:
+    def populations_and_hosts(self) -> dict[str, PopulationTable | Hosts]:
         """The populations and any ladder's hosts: every table that takes terms, cuts, selection rules and effects."""
         return {**self.populations, **({HOSTS: self.ladder.hosts} if self.ladder else {})}
 
@@ -297,7 +297,7 @@ class Schema(FileTable):
         """Return a population's cuts, optionally only those on one quantity. A lower cut precedes the upper one."""
         return [
             Cut(key[:-4], 1 if key.endswith("_min") else -1, f"{population}.{key}", f"{population}.{key}_width")
-            for key in sorted(self.function_owners[population].cuts, reverse=True)
+            for key in sorted(self.populations_and_hosts[population].cuts, reverse=True)
             if quantity in (None, key[:-4])
         ]
 

@@ -47,9 +47,14 @@ def supernovae_of(catalogue: Catalogue) -> Measurements:
     return catalogue.supernovae
 
 
+def in_upper_rungs(model: Model, catalogue: Catalogue) -> np.ndarray:
+    """Mark the stars of a matched catalogue that belong to none of the model's populations, and so to its ladder."""
+    return ~np.isin(catalogue["population"], list(model.populations))
+
+
 def upper_rungs(model: Model, catalogue: Catalogue) -> Catalogue:
-    """Return the tables of a matched catalogue, with the stars that belong to none of the model's populations."""
-    return catalogue.select(~np.isin(catalogue["population"], list(model.populations)))
+    """Return the tables of a matched catalogue, with the stars of the ladder's galaxies."""
+    return catalogue.select(in_upper_rungs(model, catalogue))
 
 
 def anchored_systems(model: Model) -> list[str]:
@@ -165,11 +170,16 @@ class Systems:
         """The weighted average of each free system's other rows, such as its Cepheids."""
         return self.average(self.indicator != SUPERNOVAE, self.free)
 
+    @cached_property
+    def hosts_by_calibrators(self) -> "Average":
+        """The same average as `by_calibrators`, of the supernova hosts alone."""
+        return self.average(self.indicator != SUPERNOVAE, self.hosts)
+
     @property
     def limited_average(self) -> "Average | None":
         """The average on which the hosts are magnitude limited, or None if they are not."""
         if self.selection == "cepheids":
-            return self.by_calibrators.of_the_first(len(self.hosts))
+            return self.hosts_by_calibrators
         return self.by_supernovae if self.selection == "supernova" else None
 
     def shared_covariance(self, average: "Average") -> np.ndarray:
@@ -196,13 +206,6 @@ class Average:
     def modulus(self, magnitudes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the inverse-variance weighted distance modulus of each system's rows, as (..., systems)."""
         return magnitudes @ self.weights - coefficients @ self.columns.T
-
-    def of_the_first(self, count: int) -> "Average":
-        """Return the average restricted to the first `count` systems."""
-        first = np.s_[:count]
-        return Average(
-            self.weights[:, first], self.columns[first], self.row_covariance[:, first], self.covariance[first, first]
-        )
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class _ErrorsKey:
     catalogue: Catalogue = field(compare=False)
 
 
-def share_errors(catalogue: Catalogue) -> bool:
+def has_correlated_errors(catalogue: Catalogue) -> bool:
     """Return whether a covariance correlates the errors of any of the catalogue's stars."""
     is_published = ~np.isnan(catalogue.columns.get(COVARIANCE_ROW, np.nan))
     return bool(catalogue.correlations or (catalogue._shared_errors and is_published.any()))
@@ -73,7 +73,7 @@ def cepheid_errors(catalogue: Catalogue, scatter: float) -> Errors:
 def _cached_cepheid_errors(stars: _ErrorsKey, scatter: float) -> Errors:
     catalogue = stars.catalogue
     errors = catalogue["mW_err"]
-    if not share_errors(catalogue):
+    if not has_correlated_errors(catalogue):
         return Errors(errors**2 + scatter**2, "Cepheids")
     check_count("The number of the ladder's Cepheids, if any errors are shared,", len(errors), 1, MAX_ANCHOR_STARS)
     covariance = np.zeros((len(errors), len(errors)))

@@ -50,8 +50,8 @@ def _example_periods(model: Model, galaxy: str, modulus: float, mean: float) -> 
     ladder = ladder_section(model)
     quantiles = _quantiles(ladder.mock.stars)
     values = model.values({})
-    for cut in model.cuts_of(HOSTS):
-        limit = ladder.hosts.limits.get(galaxy, values[cut.at])
+    if cuts := model.cuts_of(HOSTS):
+        limit = ladder.hosts.limits.get(galaxy, values[cuts[0].at])
         shortest = model.candle.pivot + (limit - modulus - values["M_W"]) / values["b_W"]
         return mean - _PERIODS[1] * ndtri((1 - quantiles) * ndtr((mean - shortest) / _PERIODS[1]))
     return mean + _PERIODS[1] * ndtri(quantiles)

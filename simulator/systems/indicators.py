@@ -18,12 +18,12 @@ from simulator.model.ladder import CEPHEID_SCATTER, GROUND_OFFSET, HOSTS, Ladder
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
-from simulator.systems.errors import Errors, cepheid_errors, has_repeated_objects, share_errors, table_errors
+from simulator.systems.errors import Errors, cepheid_errors, has_correlated_errors, has_repeated_objects, table_errors
 
 STARS = "cepheids"  # the name of the indicator whose rows are the ladder's stars
 GROUND = "ground"  # a column, which is 1 for a Cepheid that was measured from the ground
 MODULUS = "modulus"  # the column in which an engine puts the true distance modulus of each row
-_NOMINAL_SCATTER = 0.1  # mag; stands for an inferred scatter in weights that only describe the data
+_NOMINAL_SCATTER = 0.1  # mag; stands for an inferred scatter in the weights of averages
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +59,15 @@ def ladder_section(model: Model) -> Ladder:
     return model.ladder
 
 
-def system_of(model: Model, name: str) -> str:
+def system_name(model: Model, name: str) -> str:
     """Return the system whose distance modulus a ladder's population, or the host of a table's row, has."""
     galaxy = name.removesuffix(OVERTONE_SUFFIX)
     return ladder_section(model).same_distance.get(galaxy, galaxy)
 
 
-def _systems_of(model: Model, names: np.ndarray) -> np.ndarray:
+def _system_names(model: Model, names: np.ndarray) -> np.ndarray:
     distinct, inverse = np.unique(names, return_inverse=True)
-    return np.array([system_of(model, name) for name in distinct.tolist()], str)[inverse]
+    return np.array([system_name(model, name) for name in distinct.tolist()], str)[inverse]
 
 
 def star_coefficients(model: Model) -> list[str]:
@@ -109,11 +109,14 @@ def _star_indicator(model: Model, stars: Catalogue) -> LadderIndicator:
         "ladder.hosts.outliers": outliers,
         "ladder.hosts.cuts": ladder.hosts.cuts,
         "a prior on ladder.cepheid_scatter": fixed_scatter is None,
-        "errors, blanks or a scatter in the hosts' [reddening]": terms,
+        "an uncertain or missing E(B−V), or reddening.scatter": terms,
     }
     non_gaussian = [key for key, is_present in departures.items() if is_present]
-    if non_gaussian and share_errors(stars):
-        raise InputError(f"The ladder's Cepheids have a covariance, so they cannot have {non_gaussian[0]}. Remove one.")
+    if non_gaussian and has_correlated_errors(stars):
+        raise InputError(
+            f"The ladder's Cepheids have a covariance, which cannot be combined with {non_gaussian[0]}. "
+            "Remove one of the two."
+        )
     return LadderIndicator(
         STARS,
         LinearPhotometry(tuple(regressors), "mW"),
@@ -121,7 +124,7 @@ def _star_indicator(model: Model, stars: Catalogue) -> LadderIndicator:
         model.cuts_of(HOSTS),
         fixed_scatter or 0.0,
         rows,
-        _systems_of(model, stars["population"]),
+        _system_names(model, stars["population"]),
         np.zeros(len(stars)),
         cepheid_errors(stars, _NOMINAL_SCATTER if fixed_scatter is None else fixed_scatter),
         not non_gaussian,
@@ -149,7 +152,7 @@ def _table_indicator(model: Model, table: IndicatorTable, data: Measurements) ->
         [],
         fixed_scatter or 0.0,
         {f"{magnitude_key(table)}_err": errors, **{REGRESSOR + name: column for name, column in regressors.items()}},
-        _systems_of(model, data["host"]),
+        _system_names(model, data["host"]),
         flow_modulus,
         table_errors(data, errors, _NOMINAL_SCATTER if fixed_scatter is None else fixed_scatter, table.label),
         fixed_scatter is not None,
@@ -163,18 +166,26 @@ def indicators_of(model: Model, ladder: Catalogue) -> dict[str, LadderIndicator]
     return {STARS: _star_indicator(model, ladder), **tables}
 
 
-def is_lone(model: Model, catalogue: Catalogue, key: str) -> np.ndarray:
-    """Mark the rows of the table `key` whose host has no other indicator, and so can calibrate nothing."""
+def lacks_calibrator(model: Model, catalogue: Catalogue, key: str) -> np.ndarray:
+    """Mark the rows of the table `key` whose host has no other indicator.
+
+    Two rows whose redshifts both put them in the Hubble flow do not calibrate each other.
+    """
+    low, high = ladder_section(model).redshifts
     tables = tables_of(catalogue)
-    names = [*catalogue.counts, *(host for other in tables if other != key for host in tables[other]["host"].tolist())]
-    measured = [system_of(model, name) for name in names]
-    return ~tables[key].in_flow & ~np.isin(_systems_of(model, tables[key]["host"]), measured)
+    systems = {name: _system_names(model, table["host"]) for name, table in tables.items()}
+    in_range = {name: (low <= table["z"]) & (table["z"] <= high) for name, table in tables.items()}
+    has_another = np.isin(systems[key], [system_name(model, name) for name in catalogue.counts])
+    for other in tables.keys() - {key}:
+        has_another |= np.isin(systems[key], systems[other][~in_range[other]])
+        has_another |= np.isin(systems[key], systems[other]) & ~in_range[key]
+    return ~tables[key].in_flow & ~has_another
 
 
-def without_lone_rows(model: Model, catalogue: Catalogue) -> Catalogue:
-    """Return the catalogue without the rows that `is_lone` marks."""
-    tables = tables_of(catalogue).items()
-    return with_tables(catalogue, {key: table.select(~is_lone(model, catalogue, key)) for key, table in tables})
+def without_uncalibrated_rows(model: Model, catalogue: Catalogue) -> Catalogue:
+    """Drop the tables' rows whose host has no other distance indicator."""
+    kept = {key: ~lacks_calibrator(model, catalogue, key) for key in tables_of(catalogue)}
+    return with_tables(catalogue, {key: table.select(kept[key]) for key, table in tables_of(catalogue).items()})
 
 
 def magnitudes_in(ladder: Catalogue) -> Stars:

@@ -40,7 +40,7 @@ class Reduction:
         self.root, inverse = root_of(self._columns.T @ weighted)
         self.projection = weighted @ inverse
         self._from_measurements = inverse.T
-        self.fitted = int(self.root.any(axis=1).sum()) + self._membership.shape[1]  # χ² loses these degrees of freedom
+        self.parameter_count = int(self.root.any(axis=1).sum()) + self._membership.shape[1]
 
     def moduli(self, magnitudes: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the free systems' best-fitting distance moduli given the coefficients, as (..., systems)."""

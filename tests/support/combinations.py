@@ -91,7 +91,7 @@ CHANGES = {name: change for factor in FACTORS for name, change in factor.items()
 KEYS = {
     FORWARD: "`[campaigns]`",
     CONDITIONAL: '`[campaigns]` and `likelihood = "conditional"`',
-    NO_FIELD: "No `[campaigns]` but clusters",
+    NO_FIELD: "No `[campaigns]`, or only clusters",
     ANCHOR: "`[anchors]`",
     LIMITED_ANCHOR: "Its `outliers` and `cuts.mW_max`",
     LADDER: "`[ladder]`",

@@ -12,7 +12,7 @@ from simulator.model.description import Model
 from simulator.model.usage import is_parallax_space, needed_functions
 from simulator.support.tasks import Progress, no_progress
 from simulator.support.threads import one_blas_thread
-from simulator.systems.at_a_fit import FittedLadder
+from simulator.systems.fitted import FittedLadder
 from validation.findings import Finding, finding
 from validation.of_fits.advice import LADDER_ADVICE, advice
 from validation.of_fits.column_trends import REDDENING, trend_axes

@@ -82,7 +82,7 @@ def _report_effects(calibration: Calibration, name: str, is_galaxy: bool, outcom
     """Report each user-defined effect as not applied: a problem if it acts on this population, else a warning."""
     model = calibration.model
     acting_here = {calibration.owner_of(name)} if is_galaxy else set(model.campaigns)
-    for owner, table in model.function_owners.items():
+    for owner, table in model.populations_and_hosts.items():
         for effect in table.effects:
             fault = f"The calibration has the effect '{effect}' on {owner}, and it is not applied to {name}."
             remedy = "Fit these stars together with the calibration's, with that effect on them too."

@@ -9,7 +9,7 @@ from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, as_pop
 from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
 from cepheid_sbi.jobs.templates import galaxies
 from cepheid_sbi.reading import for_model
-from likelihood.distances.galaxy import Galaxy, SharedErrors, sample_galaxy, with_calibration_errors
+from likelihood.distances.galaxy import Galaxy, GalaxyWideErrors, sample_galaxy, with_calibration_errors
 from simulator.catalogue import Catalogue, candle_of, with_kept
 from simulator.components.reddening import measured_reddening
 from simulator.support.errors import InputError
@@ -130,5 +130,5 @@ def measure(
         outcome.problems.append(f"The chains disagree on the modulus of {name}. Look for two groups among its stars.")
     outcome = outcome.joined(check_galaxy(model, model_name, draws, stars, name))
     labels = {} if declared.FeH else calibration.metallicity_labels(name, stars)
-    shared = SharedErrors(OH_err, EBV_err, rngs[1])
+    shared = GalaxyWideErrors(OH_err, EBV_err, rngs[1])
     return with_calibration_errors(calibration, name, model, stars, draws, labels, shared), outcome

@@ -18,7 +18,7 @@ from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import either, option
-from simulator.systems.indicators import GROUND, is_lone, ladder_section, system_of
+from simulator.systems.indicators import GROUND, lacks_calibrator, ladder_section, system_name
 
 _NEAR_A_LIMIT = 1.25  # as a factor in z
 
@@ -133,7 +133,7 @@ def _assigned_rows(catalogue: Catalogue, model: Model, key: str) -> tuple[Measur
     """
     table = tables_of(catalogue)[key]
     rows = "light curves" if key == SUPERNOVAE else f"rows of {key}"
-    host = np.where(is_lone(model, catalogue, key), "", table["host"])
+    host = np.where(lacks_calibrator(model, catalogue, key), "", table["host"])
     for name in (name for name in model.campaigns if name in host):
         raise InputError(f"{name} is a campaign of Milky Way stars, so it cannot be the host of {rows}.")
     low, high = ladder_section(model).redshifts
@@ -163,12 +163,15 @@ def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
     for key in model.ladder.indicators:
         tables[key], notes, warnings = _assigned_rows(catalogue, model, key)
         catalogue = with_notes(with_warnings(catalogue, *warnings), *notes)
+    with_stars = {system_name(model, name) for name in catalogue.counts}
+    if not any(system_name(model, host) in with_stars for table in tables.values() for host in table["host"].tolist()):
+        raise InputError(f"No supernova is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
     supernovae = tables[SUPERNOVAE]
     low, high = model.ladder.redshifts
     if not supernovae.in_flow.any():
         raise InputError(f"No supernova is in the Hubble flow, from z = {low:g} to {high:g}. See ladder.redshifts.")
     warnings = _redshift_range_warnings(supernovae["z"][supernovae.in_flow], low, high)
-    hosts = {system_of(model, host) for host in supernovae["host"].tolist()}
+    hosts = {system_name(model, host) for host in supernovae["host"].tolist()}
     tabled = [name for name in model.anchors if name in hosts and name not in model.geometric]
     if tabled and model.ladder.hosts.selection != "flat":
         warnings.append(
@@ -178,21 +181,32 @@ def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
     return with_warnings(with_tables(catalogue, tables), *warnings)
 
 
+def refuse_missing_galaxies(catalogue: Catalogue, model: Model) -> None:
+    """Refuse a ladder that has no galaxy, or that names an anchor or a galaxy's limit for which there is no star."""
+    if not model.ladder:
+        return
+    galaxies = [name.removesuffix(OVERTONE_SUFFIX) for name in galaxies_in(catalogue, model)]
+    for name in (name for name in model.ladder.anchors if name not in galaxies):
+        raise InputError(
+            f"The ladder has the anchor {name}, and the catalogue has no usable star in it. "
+            f"{suggest(name, galaxies)} Or set ladder.anchors.{name} = false in a model file."
+        )
+    for name in (name for name in model.ladder.hosts.limits if name not in galaxies):
+        raise InputError(
+            f"ladder.hosts.limits names {name}, and the catalogue has no usable star in it. "
+            f"{suggest(name, galaxies)} Or remove that limit."
+        )
+    if not galaxies:
+        raise InputError("The ladder has no galaxy of its own. Remove the supernova hosts' tables under [anchors].")
+
+
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the catalogue with the Cepheids that the model's ladder can use."""
     if not model.ladder:
         return catalogue
     catalogue = _with_ground_flags(_usable_cepheids(catalogue, model), model)
+    refuse_missing_galaxies(catalogue, model)
     galaxies = [name.removesuffix(OVERTONE_SUFFIX) for name in galaxies_in(catalogue, model)]
-    for key, names in (("anchors", model.ladder.anchors), ("hosts.limits", model.ladder.hosts.limits)):
-        for name in (name for name in names if name not in galaxies):
-            remedy = f"set ladder.anchors.{name} = false in a model file" if key == "anchors" else "remove that limit"
-            raise InputError(
-                f"The ladder has the {'anchor' if key == 'anchors' else 'limit of'} {name}, and the catalogue has no "
-                f"usable star in it. {suggest(name, galaxies)} Or {remedy}."
-            )
-    if not galaxies:
-        raise InputError("The ladder has no galaxy of its own. Remove the supernova hosts' tables under [anchors].")
     shifted = {name: other for name, other in model.ladder.same_distance.items() if name in galaxies}
     notes = (f"The {name} magnitudes are taken as shifted to the distance of {to}." for name, to in shifted.items())
     return with_notes(catalogue, *notes)

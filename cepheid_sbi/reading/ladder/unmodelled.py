@@ -7,7 +7,7 @@ import numpy as np
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.omissions.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
-from simulator.components.reddening import has_reddening_term, single_band_clause
+from simulator.components.reddening import from_pivot_of, has_reddening_term, measured_reddening, single_band_clause
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError
@@ -15,19 +15,24 @@ from simulator.support.spelling import option
 from simulator.systems.equations import upper_rungs
 from simulator.systems.indicators import GROUND, ladder_section
 
+_MIN_VARIANCE_RATIO = 2.0  # of the E(B−V) to their errors; below it, a star has more of the mean than of its own value
 _CORRECTION_ADVICE = "Correct their magnitudes for it before the fit."
 _REDDENING_ADVICE = f'To model it, list "{HOSTS}" among the `populations` of [reddening].'
 
 
-def _shared_reddening_warnings(stars: Catalogue) -> Iterator[str]:
-    """Warn of the galaxies whose stars all have one E(B−V) with an error, which the ladder takes as exact."""
-    if not {"EBV", "EBV_err"} <= stars.columns.keys():
-        return
-    uncertain = dict.fromkeys(stars["population"][stars["EBV_err"] > 0].tolist())
-    if shared := [name for name in uncertain if np.ptp(stars["EBV"][stars["population"] == name]) == 0]:
+def _shared_reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
+    """Warn of the galaxies whose stars mostly take their mean E(B−V), the error of which the ladder ignores."""
+    measured = measured_reddening(stars, from_pivot_of(stars, model), model.reddening)
+    known = {name: (stars["population"] == name) & ~np.isnan(measured.value) for name in stars.counts}
+    if shared := [
+        name
+        for name, rows in known.items()
+        if rows.any() and measured.value[rows].var() < _MIN_VARIANCE_RATIO * np.mean(measured.known_error[rows] ** 2)
+    ]:
         yield (
-            f"All the stars of {some_of(shared)} have their galaxy's E(B−V), whose error is not propagated to its "
-            "modulus. Add `leak` times that error in quadrature to the errors of the galaxy's supernovae."
+            f"The E(B−V) of the stars of {some_of(shared)} hardly vary beyond their errors, so they take their "
+            "galaxy's mean, whose error is not propagated to its modulus. Add `leak` times that error in quadrature to "
+            "the errors of the galaxy's supernovae."
         )
 
 
@@ -36,7 +41,7 @@ def _reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
     reddened = list_galaxies_with_nonzero(stars, EBV)
     if has_reddening_term(model, HOSTS):
-        yield from _shared_reddening_warnings(stars)
+        yield from _shared_reddening_warnings(stars, model)
         return
     if not definition_of(stars).is_single_band:
         if reddened and definition_of(stars).coefficient is None:

@@ -13,7 +13,7 @@ from simulator.components.distances import prepare_stars
 from simulator.components.population import field_of, photometry_of
 from simulator.model.description import Model
 from simulator.physics import Values
-from simulator.systems.at_a_fit import FittedLadder
+from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
 from validation.outcome import Json
 from validation.published.hubble import PUBLISHED_H0

@@ -95,8 +95,8 @@ def _describe_term(result: Fitted, term: Term) -> str:
             f"{term.key} × the modulus, relative to the centre, of a plane with inclination {term.plane.inclination:g}°"
             f" and line of nodes at {with_minus_signs(f'{term.plane.nodes:g}')}°{f' ({source})' if source else ''}"
         )
-    owners = [name for name in model.function_owners if term in model.terms_of(name, term.target)]
-    scope = f" of {listed(owners)}" if len(owners) < len(model.function_owners) else ""
+    owners = [name for name in model.populations_and_hosts if term in model.terms_of(name, term.target)]
+    scope = f" of {listed(owners)}" if len(owners) < len(model.populations_and_hosts) else ""
     details = [f"a scatter {name}" for name in term.scatters()]
     details += [
         f"{name} fixed at {number(result.summary, model, name)} {quantity.unit}".rstrip()

@@ -16,7 +16,7 @@ from simulator.catalogue import stars_of
 from simulator.components.distances import prepare_stars
 from simulator.components.population import group_of
 from simulator.physics import Values
-from simulator.systems.at_a_fit import FittedLadder
+from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS
 from validation.of_fits.residuals import residuals
 from validation.outcome import Json

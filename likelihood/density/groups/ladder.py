@@ -7,8 +7,8 @@ Hosts in a volume have the prior exp(K Σ μ), with K = 0.6 ln 10. Under a limit
 softness, the number that pass falls as exp(−K M) with the absolute magnitude M of what is limited, so each host adds
 K M. Both terms are linear, and leave the likelihood Gaussian in M_W, M_B, 5 log H0 and the other coefficients.
 
-An error that the hosts share changes the number that pass just as M does, so it has the same linear term. That term
-shifts the error's mean, which is taken off the magnitudes.
+Selection also shifts the mean of an error that is common to all the hosts.
+That shift is subtracted from the magnitudes.
 """
 
 from types import ModuleType
@@ -51,13 +51,18 @@ def _corrected_magnitudes(systems: Systems, ladder: Catalogue) -> np.ndarray:
     return magnitudes - LN_VOLUME_PER_MAG * systems.shared_covariance(limited) if limited else magnitudes
 
 
-def _latent_origins(systems: Systems, magnitudes: np.ndarray) -> Stars:
+def _reference_moduli(systems: Systems, magnitudes: np.ndarray) -> Stars:
     """Return the linear function of the coefficients from which each latent modulus is measured."""
-    return {"origin": magnitudes @ systems.by_calibrators.weights, "origin slopes": -systems.by_calibrators.columns}
+    return {
+        "reference": magnitudes @ systems.by_calibrators.weights,
+        "reference slopes": -systems.by_calibrators.columns,
+    }
 
 
-def _free_moduli(origins: Stars, coefficients: Array, latents: Array, xp: ModuleType) -> Array:
-    return origins["origin"] + xp.sum(origins["origin slopes"] * coefficients[..., None, :], axis=-1) + latents
+def _free_moduli(reference: Stars, coefficients: Array, latents: Array, xp: ModuleType) -> Array:
+    return (
+        reference["reference"] + xp.sum(reference["reference slopes"] * coefficients[..., None, :], axis=-1) + latents
+    )
 
 
 class LadderLikelihood:
@@ -89,7 +94,7 @@ class LadderLikelihood:
         return data
 
     def _reduced(self, systems: Systems, magnitudes: np.ndarray) -> Stars:
-        """Reduce the Gaussian part to ln L = constant + tilt · β − |measured − root β|² / 2.
+        """Reduce the Gaussian part to ln L = constant + linear · β − |measured − root β|² / 2.
 
         β holds the coefficients and any latent systems' moduli. The constant omits the value of the hosts' magnitude
         limit and the range of their moduli, which depend on no parameter.
@@ -98,16 +103,16 @@ class LadderLikelihood:
         of_latents, volume = np.split(_volume_prior_slopes(systems), [len(self.latents)])
         limited = systems.limited_average
         of_coefficients = LN_VOLUME_PER_MAG * limited.columns.sum(axis=0) if limited else np.zeros(len(systems.names))
-        tilt = np.append(of_coefficients, of_latents) + reduction.moduli_slopes @ volume
+        linear = np.append(of_coefficients, of_latents) + reduction.moduli_slopes @ volume
         errors = [indicator.errors for indicator in systems.indicators.values() if indicator.is_gaussian]
-        at_zero = reduction.moduli(magnitudes, np.zeros(len(tilt)))
+        at_zero = reduction.moduli(magnitudes, np.zeros(len(linear)))
         constant = volume @ (at_zero + reduction.moduli_covariance @ volume / 2)
         constant -= reduction.chi_squared(reduction.residuals(magnitudes)) / 2
         constant -= sum(block.log_determinant / 2 + len(block.variance) * LOG_SQRT_2PI for block in errors)
         constant += np.linalg.slogdet(reduction.moduli_covariance)[1] / 2 + len(systems.free) * LOG_SQRT_2PI
         measured = magnitudes @ reduction.projection
-        reduced = {"measured": measured, "root": reduction.root, "tilt": tilt, "constant": np.array(constant)}
-        return reduced | (_latent_origins(systems, magnitudes) if self.indicators else {})
+        reduced = {"measured": measured, "root": reduction.root, "linear": linear, "constant": np.array(constant)}
+        return reduced | (_reference_moduli(systems, magnitudes) if self.indicators else {})
 
     def log_likelihood(self, values: Values, latents: Array, data: dict[str, Stars]) -> Array:
         reduced = data[_REDUCED]
@@ -121,7 +126,7 @@ class LadderLikelihood:
             rows = with_moduli(data[_ROWS + key], moduli, coefficients, jnp)
             total += jnp.sum(rows["valid"] * mixture.log_density(self.model, indicator, values, rows))
         residuals = reduced["measured"] - jnp.sum(reduced["root"] * unknowns, axis=1)
-        return total + jnp.sum(reduced["tilt"] * unknowns) - jnp.sum(residuals**2) / 2
+        return total + jnp.sum(reduced["linear"] * unknowns) - jnp.sum(residuals**2) / 2
 
     def draw_moduli(
         self, catalogue: Catalogue, draws: Values, latents: Array, rng: np.random.Generator
@@ -132,7 +137,7 @@ class LadderLikelihood:
         magnitudes = _corrected_magnitudes(systems, ladder)
         coefficients = coefficients_at(self.model, self.model.values(draws))
         if self.indicators:
-            moduli = _free_moduli(_latent_origins(systems, magnitudes), coefficients, latents, np)
+            moduli = _free_moduli(_reference_moduli(systems, magnitudes), coefficients, latents, np)
         else:
             reduction = reduction_of(systems, False)
             covariance = reduction.moduli_covariance

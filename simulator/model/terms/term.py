@@ -21,7 +21,7 @@ SIMULATED = PERIOD | {"OH", "OH_err", "l", "b", "mW", "mW_err", "parallax", "par
 class Term(LinearTable):
     """A term that is linear in its coefficients.
 
-    A subclass defines `coefficients` and `columns`, and a field of `Model` names its table. The rest is optional.
+    A subclass defines `coefficients` and `columns`, and a field of `Schema` names its table. The rest is optional.
     The stars have the catalogue's columns, and "from_pivot": log P minus the pivot, with an overtone's period
     converted to the fundamental mode. In a magnitude term "OH" is the true metallicity, in which the columns must be
     linear. Use only arithmetic and comparisons, which both numpy and JAX support.
@@ -70,7 +70,7 @@ class Term(LinearTable):
         return {}
 
     def recovered(self, catalogue: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return the table's own columns, recovered from the derived ones that a mock holds in their place."""
+        """Reconstruct input columns, such as EBV or a label, from the derived columns that a mock stores."""
         return {}
 
     def example_columns(self, quantiles: np.ndarray) -> dict[str, np.ndarray]:

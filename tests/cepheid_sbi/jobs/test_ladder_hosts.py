@@ -90,7 +90,7 @@ def test_hosts_take_overtones_a_label_and_a_column(tables):
 def test_what_needs_independent_errors_refuses_a_covariance(tables):
     catalogue, model = proposed(*tables[:2])
     correlated = replace(catalogue, correlations={"G0": 0.1})
-    with pytest.raises(cs.InputError, match="have a covariance, so they cannot have ladder"):
+    with pytest.raises(cs.InputError, match="have a covariance, which cannot be combined with ladder"):
         cs.fit(correlated, model.replace({"ladder": {"hosts": {"outliers": ladders.BLENDS}}}))
 
 

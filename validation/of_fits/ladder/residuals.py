@@ -8,7 +8,7 @@ from scipy.special import chdtrc, ndtr
 from simulator.catalogue import tables_of
 from simulator.measurements import SUPERNOVAE
 from simulator.model.description import Model
-from simulator.systems.at_a_fit import FittedLadder
+from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
 from simulator.systems.reduction import reduction_of
 

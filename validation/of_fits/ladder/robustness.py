@@ -13,8 +13,8 @@ from simulator.measurements import SUPERNOVAE
 from simulator.model.description import Model, build_model
 from simulator.model.ladder import HOSTS, SELECTIONS, HostSelection
 from simulator.support.tasks import Chunk, ChunkRunner, stream
-from simulator.systems.equations import supernovae_of, systems_of, upper_rungs
-from simulator.systems.indicators import ladder_section, without_lone_rows
+from simulator.systems.equations import in_upper_rungs, supernovae_of, systems_of, upper_rungs
+from simulator.systems.indicators import ladder_section, without_uncalibrated_rows
 from validation.of_fits.robustness import METHOD, Robustness, correct_approximation, judge_variants
 from validation.of_fits.variants import Variant
 from validation.outcome import Json
@@ -95,12 +95,12 @@ def _other_relations(model: Model, catalogue: Catalogue) -> Iterator[Case]:
     else:
         broken = model.replace({"slope_break": {"change": {"normal": [0, 1]}}})
         yield Variant("A break at 10 days", "systematic", broken, topic=_RELATION), catalogue
-    in_ladder = ~np.isin(catalogue["population"], list(model.populations))
+    in_ladder = in_upper_rungs(model, catalogue)
     for label, (shortest, longest) in _PERIOD_CUTS.items():
         period = 10 ** catalogue["logP"]
         kept = catalogue.select(~in_ladder | ((shortest < period) & (period < longest)))
         if len(kept) < len(catalogue) and kept.counts.keys() >= set(model.geometric):
-            yield Variant(label, "systematic", model, topic=_PERIODS), without_lone_rows(model, kept)
+            yield Variant(label, "systematic", model, topic=_PERIODS), without_uncalibrated_rows(model, kept)
 
 
 def check_robustness(

@@ -8,8 +8,8 @@ from simulator.catalogue import Catalogue
 from simulator.measurements import SUPERNOVAE
 from simulator.model.description import Model
 from simulator.model.ladder import SELECTIONS
-from simulator.systems.at_a_fit import FittedLadder
 from simulator.systems.equations import Average
+from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
 from simulator.systems.reduction import reduction_of
 from validation.findings import finding
@@ -47,7 +47,7 @@ def _host_moduli(ladder: FittedLadder) -> dict[str, Json]:
     averages: dict[str, Average] = {
         key: systems.average(systems.indicator == key, systems.hosts) for key in systems.indicators
     }
-    averages["calibrators"] = systems.by_calibrators.of_the_first(len(systems.hosts))
+    averages["calibrators"] = systems.hosts_by_calibrators
     hosts: dict[str, Json] = {name: {} for name in systems.hosts}
     for kind, average in averages.items():
         moduli = average.modulus(ladder.magnitudes, ladder.coefficients)
@@ -78,7 +78,7 @@ def ladder_summary(model: Model, catalogue: Catalogue, draws: Draws) -> Json:
         "light_curves": rows.pop(SUPERNOVAE),
         "indicators": rows,
         "chi_squared": reduction.chi_squared(reduction.residuals(ladder.magnitudes, ladder.coefficients)),
-        "degrees_of_freedom": len(ladder.magnitudes) - reduction.fitted,
+        "degrees_of_freedom": len(ladder.magnitudes) - reduction.parameter_count,
         "galaxies": systems.free,
         "hosts": _host_moduli(ladder),
     }
@@ -95,8 +95,11 @@ def check_ladder(model: Model, parameters: Mapping[str, Json]) -> Outcome:
             f"The hosts are modelled {SELECTIONS[selection]}. The Hubble flow gets no further selection correction."
         ],
     )
-    if selection == "cepheids" and (hosts.outliers or hosts.cuts):
-        outcome.notes.append("The selection of hosts by their Cepheids ignores those stars' outliers and limit.")
+    if selection == "cepheids":
+        outcome.notes.append(
+            "The limit on the hosts is taken to act on the weighted mean modulus of all their indicators but the "
+            "supernovae, with fixed Gaussian errors. It ignores any outliers, magnitude limit or inferred scatter."
+        )
     if selection == "volume" and not hosts.rules:
         outcome.warnings.append(
             "A uniform-in-volume prior with no selection describes no real sample of hosts, and biases H0 low."

@@ -19,9 +19,9 @@ _MAX_STEP = 0.3  # mag
 class FittedLadder:
     """The upper rungs of a catalogue at the parameter `values`, with each free modulus at its best fit.
 
-    `systems` and `magnitudes` describe a ladder whose indicators are all Gaussian. A row that is not Gaussian has its
-    quantile residual in place of its own, so that least squares and their tests hold for it too. `measured` keeps the
-    true magnitudes, and `responsibilities` has an entry for each such indicator. Both arrays exclude `constant`.
+    `measured` holds the observed magnitudes minus `constant`. In `magnitudes`, each non-Gaussian row is replaced by
+    prediction + σ × quantile residual, so that least squares on `systems` and their tests hold for it too.
+    `responsibilities` has an entry for each non-Gaussian indicator.
     """
 
     def __init__(self, model: Model, catalogue: Catalogue, values: Values) -> None:
