@@ -89,7 +89,8 @@ def _further_sequences(model: Model, name: str, offsets: Offsets) -> Mixture | N
     return max(candidates, key=lambda fitted: fitted.log_likelihood_ratio, default=None)
 
 
-def _sequences_outcome(fitted: Mixture | None, label: str) -> Outcome:
+def _sequences_outcome(fitted: Mixture | None, label: str, trials: int = 1) -> Outcome:
+    """Return the outcome of a search for sequences, with a Bonferroni correction for `trials` such searches."""
     log_ratio, message = 0.0, ""
     if fitted:
         log_ratio = max(fitted.log_likelihood_ratio, 0.0)
@@ -98,7 +99,8 @@ def _sequences_outcome(fitted: Mixture | None, label: str) -> Outcome:
             f"The stars of {label} lie on {len(fitted.levels)} parallel sequences that span "
             f"{np.ptp(fitted.levels):.2f} mag. From the brightest to the faintest, they hold {shares} of the stars."
         )
-    return _threshold_outcome("sequences", log_ratio, _LOG_LIKELIHOOD_RATIOS, "Δln L = {:.1f}", message)
+    warns, fails = (limit + float(np.log(trials)) for limit in _LOG_LIKELIHOOD_RATIOS)
+    return _threshold_outcome("sequences", log_ratio, (warns, fails), "Δln L = {:.1f}", message)
 
 
 def _check_names(anchor: Anchor) -> list[str]:
@@ -145,10 +147,12 @@ def _check_ladder_sequences(model: Model, residuals: LadderResiduals, slope: flo
         offsets = Offsets.of_stars(measured[rows], errors[rows], stars["logP"][rows], model.candle, slope)
         if mixture_of_sequences := _further_sequences(model, name, offsets):
             mixtures[name] = mixture_of_sequences
+    # Blends sometimes line up as a sequence, and a ladder has many galaxies in which they can.
+    trials = len(stars.counts) if model.ladder and model.ladder.hosts.outliers else 1
     outcome = Outcome({})
     for name in sorted(mixtures, key=lambda name: -mixtures[name].log_likelihood_ratio):
-        outcome = outcome.joined(_sequences_outcome(mixtures[name], name))
-    return replace(outcome, findings=(outcome.findings or _sequences_outcome(None, "").findings)[:1])
+        outcome = outcome.joined(_sequences_outcome(mixtures[name], name, trials))
+    return replace(outcome, findings=(outcome.findings or _sequences_outcome(None, "", trials).findings)[:1])
 
 
 def check_ladder_galaxies(model: Model, residuals: LadderResiduals, draws: Mapping[str, np.ndarray]) -> Outcome:
