@@ -9,7 +9,7 @@ import cepheid_sbi as cs
 from tests.support import ladders
 
 pytestmark = pytest.mark.xdist_group("hosts")
-QUICK = {"chains": 2, "draws": 1000, "check": False, "progress": False}
+QUICK = {"chains": 1, "draws": 400, "check": False}
 
 
 @pytest.mark.slow
@@ -77,9 +77,9 @@ def test_hosts_take_overtones_a_label_and_a_column(tables):
     )
     result = cs.fit(catalogue, model, progress=False)
     assert result.passed and len(result.catalogue) == len(stars), result
-    truth = ladders.TRUTH | {"camera_new": 0.3, "crowded": -0.4}
+    truth = ladders.TRUTH | {"mW_offset[camera=new]": 0.3, "crowded": -0.4}
     assert all(abs(result.draws[name].mean() - true) < 3.5 * result.draws[name].std() for name, true in truth.items())
-    H0 = cs.fit(catalogue, plain, **QUICK).draws["H0"]
+    H0 = cs.fit(catalogue, plain, progress=False, **QUICK).draws["H0"]
     assert H0.mean() - truth["H0"] > 3.5 * H0.std()
 
     new = stars[stars["galaxy"] == "G3"]

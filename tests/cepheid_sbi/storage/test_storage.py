@@ -219,6 +219,13 @@ def test_files_of_format_4_open_whole():
     assert batch.supernovae["mB"].sum() == pytest.approx(expected["supernovae"]) and len(batch[1].supernovae) == 5
 
 
+def test_a_catalogue_with_a_further_indicator_opens_whole():
+    stored = cs.read_catalogue(RELEASED.with_name("4") / "indicators.ecsv")
+    spirals = stored.indicators["tully_fisher"]
+    assert list(spirals["host"]) == ["host1", "host2", "", ""] and len(stored.supernovae) == 5
+    assert spirals["logW"][0] == pytest.approx(2.57685072)
+
+
 def test_a_forward_network_of_format_2_keeps_its_numbers():
     folder, catalogue = RELEASED.with_name("2"), cs.read_catalogue(RELEASED / "catalogue.ecsv")
     posterior = cs.load_network(folder / "forward-network")._posterior
