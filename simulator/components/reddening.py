@@ -120,6 +120,8 @@ def _shrunk_columns(measured: MeasuredReddening, distance: Array, l: Array, b: A
 
 
 def _missing_reddening_error(catalogue: Catalogue, name: str) -> InputError:
+    if not np.isnan(catalogue.columns.get("EBV", np.nan)).all():
+        return InputError(f"[reddening] needs the reddening of the {name} stars, whose E(B−V) are blank. Fill them in.")
     if "colour" in catalogue.columns and not np.isnan(catalogue["colour"]).all():
         remedy = (
             "No period–colour relation is known for its colour: give one under [reddening.intrinsic_colour], or give"

@@ -77,7 +77,7 @@ def tully_fisher_table(moduli, rng, flow=200):
     return Table({"host": [*moduli, *[""] * flow], **columns})
 
 
-DUSTY_TRUTH = TRUTH | {"leak": 1.9}
+DUSTY_TRUTH = TRUTH | {"leak": 1.9, "cepheid_scatter": 0.12}
 BLENDS = {
     "share": {"normal": [0, 0.15], "low": 0, "high": 0.45, "truth": 0.05},
     "scatter": {"normal": [0, 0.5], "low": 0.05, "truth": 0.25},
@@ -96,7 +96,7 @@ def _dusty_cepheids(name, modulus, count, error, dust, limit, rng):
     errors = error * rng.lognormal(0, 0.2, size)
     blend = (rng.random(size) < 0.05) * -rng.gamma(8, 0.7 / 8, size)
     absolute = TRUTH["M_W"] + TRUTH["b_W"] * (logP - 1) + TRUTH["Z_W"] * OH + DUSTY_TRUTH["leak"] * EBV
-    mW = modulus + absolute + blend + rng.normal(0, np.hypot(errors, 0.12))
+    mW = modulus + absolute + blend + rng.normal(0, np.hypot(errors, DUSTY_TRUTH["cepheid_scatter"]))
     rows = np.flatnonzero((mW < rng.normal(limit, _SOFTNESS, size)) & (logP < 2))[:count]
     assert len(rows) == count
     columns = logP, OH, mW, errors, rng.normal(EBV, 0.03), np.full(size, 0.03)

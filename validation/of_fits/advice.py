@@ -14,7 +14,7 @@ from validation.of_fits.residuals import COLUMN
 _MAX_TRENDS = 3  # one fault causes trends along many axes, so only the strongest trends get advice
 LADDER_ADVICE = (
     "In the ladder, check that the errors include the intrinsic scatter, or set cepheid_scatter or supernova_scatter. "
-    "For blends, add [ladder.hosts.outliers], and for missing faint stars, cuts.mW_max under [ladder.hosts]. "
+    "Blends need [ladder.hosts.outliers], and missing faint stars need the right cuts.mW_max under [ladder.hosts]. "
     "For a trend with period, add a [slope_break] table; `validate robustness` shows its effect on H0."
 )
 RUWE_LIMITS = (1.4, 1.2)  # the second limit is for a sample that was already cut at the first

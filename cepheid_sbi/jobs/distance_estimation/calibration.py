@@ -72,7 +72,7 @@ class Calibration(RelationPosterior):
         return respellings([population], self.result.catalogue.counts).get(population, population)
 
     def owner_of(self, population: str) -> str:
-        """Return the name by which the calibration's terms refer to a population: "hosts" for a ladder's galaxy."""
+        """Return the name by which the calibration's model refers to a population: "hosts" for a ladder's galaxy."""
         name = self.name_for(population)
         return HOSTS if name in self.catalogue.counts and name not in self.model.populations else name
 
@@ -80,6 +80,11 @@ class Calibration(RelationPosterior):
     def magnitude_column(self) -> str:
         """The name of the calibration's column of Gaia's G, which is empty if it has none."""
         return gaia_columns(self.result.catalogue).magnitude
+
+    def _is_listed_by(self, term: Term, population: str, is_galaxy: bool) -> bool:
+        """Return whether a term's `populations` admit a population. "hosts" admits every galaxy without a table."""
+        is_like_a_host = is_galaxy and self.name_for(population) not in self.model.populations
+        return term.populations is None or (HOSTS if is_like_a_host else self.name_for(population)) in term.populations
 
     def applies(self, term: Term, population: str, *, is_galaxy: bool) -> bool:
         """Return whether a term holds for a population. One that lists `populations` holds only for those."""
@@ -93,12 +98,12 @@ class Calibration(RelationPosterior):
         is_gaia_term = (
             self.magnitude_column in term.reads and bool(field_campaigns) and field_campaigns <= set(term.populations)
         )
-        return self.owner_of(population) in term.populations or (is_gaia_term and not is_galaxy)
+        return self._is_listed_by(term, population, is_galaxy) or (is_gaia_term and not is_galaxy)
 
-    def label_terms(self, population: str) -> list[LabelOffsets]:
+    def label_terms(self, population: str, *, is_galaxy: bool = False) -> list[LabelOffsets]:
         """Return the [labels] tables that hold for a population, with their offsets at the posterior's mean."""
         terms = (term for _, term in self._fixed.term_tables if isinstance(term, LabelOffsets))
-        return [term for term in terms if term.populations is None or self.owner_of(population) in term.populations]
+        return [term for term in terms if self._is_listed_by(term, population, is_galaxy)]
 
     def metallicity_labels(self, population: str, stars: Catalogue) -> dict[str, Array]:
         """Return, for each offset of the metallicities, 1 for the stars that have its label and 0 for the others."""

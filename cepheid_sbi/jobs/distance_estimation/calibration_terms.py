@@ -107,7 +107,9 @@ def _report_confined_terms(calibration: Calibration, name: str, is_galaxy: bool,
             owners = term.populations or ()
             message = f"The calibration's [{'.'.join(path)}] is for {', '.join(owners)}, and is not applied to {name}."
             if is_galaxy and HOSTS in owners:
-                outcome.warnings.append(f"{message} If it holds there too, fit {name} together with the ladder.")
+                outcome.warnings.append(
+                    f"{message} If it holds there too, list {name} in its `populations` and fit again."
+                )
             elif is_unnamed_campaign and model.campaigns.keys() & owners:
                 outcome.warnings.append(f"{message} To apply it, give {option('population', owners[0])}")
             else:
@@ -126,7 +128,7 @@ def on_the_calibrations_scale(
     """Return the stars on the calibration's label and metallicity scales, and a report of unapplied terms."""
     outcome = Outcome({})
     has_metallicities = reads_metallicities and not np.isnan(stars["OH"]).all()
-    for term in calibration.label_terms(name):
+    for term in calibration.label_terms(name, is_galaxy=is_galaxy):
         if term.target == "magnitude" or has_metallicities:
             stars = _with_known_labels(calibration, term, name, stars, outcome)
     offsets = weighted_sum(calibration.metallicity_labels(name, stars), calibration.means)

@@ -78,6 +78,11 @@ def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
         reasons = {"of neither the fundamental mode nor the first overtone": member & is_other & ~is_overtone}
     else:
         reasons = {"not of the fundamental mode": member & is_other}
+        if (member & is_overtone).any():
+            advice = (
+                "To keep the ladder's first overtones, add [overtones], and set ladder.hosts.first_overtones = true."
+            )
+            catalogue = with_notes(catalogue, advice)
     blank = member & np.isnan(catalogue["OH"])
     if model.range_of("Z_W") == (0, 0):
         catalogue = replace(catalogue, columns={**catalogue.columns, "OH": np.where(blank, 0.0, catalogue["OH"])})

@@ -8,6 +8,7 @@ from cepheid_sbi.reading.identity import some_of
 from simulator.catalogue import Catalogue
 from simulator.components.reddening import from_pivot_of
 from simulator.model.description import Model
+from simulator.model.ladder import HOSTS
 from simulator.model.terms.labels import LabelOffsets, respelt_labels
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.term import Term
@@ -28,6 +29,20 @@ def galaxies_changed_by(term: Term, stars: Catalogue, model: Model) -> str:
     )
 
 
+def _blank_label_warnings(term: LabelOffsets, catalogue: Catalogue, model: Model) -> Iterator[str]:
+    """Warn of stars without a label, unless a blank is the only label that has no offset."""
+    owners = {name: name if name in model.populations else HOSTS for name in catalogue.counts}
+    covered = [name for name, owner in owners.items() if term.applies_to(owner, name in model.campaigns)]
+    stars = catalogue.select(np.isin(catalogue["population"], covered))
+    labels = term.labels_in(stars.columns)
+    is_blank = np.isin(labels, ["", "nan"])
+    if is_blank.any() and (references := sorted(set(labels[~is_blank].tolist()) - term.offsets.keys())):
+        yield (
+            f"{is_blank.sum()} stars of {some_of(stars['population'][is_blank])} have no {term.key}, and take no "
+            f"offset, as if they were labelled '{references[0]}'. If they are of another kind, give them a label."
+        )
+
+
 def unapplied_term_warnings(catalogue: Catalogue, model: Model) -> Iterator[str]:
     """Warn of unused tables, of terms that skip an anchor by default, and of labels that nearly match a listed one."""
     for table in ("outliers", "sky_errors") if not model.single_stars else ():
@@ -42,10 +57,18 @@ def unapplied_term_warnings(catalogue: Catalogue, model: Model) -> Iterator[str]
                 f"[{table}] applies to the Milky Way alone, though it would change {changed}. List its `populations`, "
                 "with or without those galaxies."
             )
-        if isinstance(term, LabelOffsets) and term.key in catalogue.columns:
-            labels = dict.fromkeys(term.labels_in(catalogue.columns).tolist())
-            for label, listed in respelt_labels(labels, term.offsets).items():
+        if HOSTS in (listed := term.populations or ()):
+            others = anchors.select(~np.isin(anchors["population"], listed))
+            if changed := galaxies_changed_by(term, others, model):
                 yield (
-                    f"[{table}] gives '{listed}' an offset, and the stars labelled '{label}' none. If those are one "
+                    f'[{table}] lists "{HOSTS}", which excludes the galaxies under [anchors], though it would change '
+                    f"{changed}. To apply it there, add them to its `populations`."
+                )
+        if isinstance(term, LabelOffsets) and term.key in catalogue.columns:
+            yield from _blank_label_warnings(term, catalogue, model)
+            labels = dict.fromkeys(term.labels_in(catalogue.columns).tolist())
+            for label, known in respelt_labels(labels, term.offsets).items():
+                yield (
+                    f"[{table}] gives '{known}' an offset, and the stars labelled '{label}' none. If those are one "
                     f"label, spell it one way in the table. If not, give '{label}' an offset of 0.0."
                 )

@@ -140,5 +140,5 @@ def host_residuals(ladder: Json) -> Figure:
     names = [plot_text(name) for name in np.array(list(ladder["hosts"]))[order]]
     panel.set_xticks(range(len(order)), names, rotation=90, fontsize=min(7, 350 / len(order)))
     others = "the others" if ladder.get("indicators") else "Cepheids"
-    panel.set(xlim=(-1, len(order)), ylabel=rf"$\mu$ by supernovae $-$ by {others} [mag]")
+    panel.set(xlim=(-1, len(order)), ylabel=f"$\\mu$ by supernovae\n$-$ by {others} [mag]")
     return figure

@@ -93,8 +93,9 @@ def _outliers(result: Fitted, values: Values) -> Iterator[Section]:
         count = np.sum(probabilities["outlier_probability"] > 0.5)
         text = (
             f"{count} stars are more likely than not to be outliers. No star was removed: each is down-weighted "
-            "according to its outlier probability. Every Milky Way star's probability is in distances.ecsv."
+            "according to its outlier probability."
         )
+        text += " Every Milky Way star's probability is in distances.ecsv." if result.model.campaigns else ""
         text = " ".join([text, *_describe_outlier_asymmetry(result, values, probabilities)])
         yield Section(
             "Likely outliers", text, outlier_table(probabilities, probabilities.colnames), folded=bool(count > 15)

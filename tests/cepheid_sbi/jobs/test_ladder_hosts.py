@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cepheid_sbi as cs
+from cepheid_sbi.reading import for_model
 from tests.support import ladders
 
 pytestmark = pytest.mark.xdist_group("hosts")
@@ -83,8 +84,23 @@ def test_hosts_take_overtones_a_label_and_a_column(tables):
     assert H0.mean() - truth["H0"] > 3.5 * H0.std()
 
     new = stars[stars["galaxy"] == "G3"]
-    modulus = cs.distances(result, new, progress=False).summary["parameters"]["G3.mu"]
+    new["galaxy"] = "M9"
+    modulus = cs.distances(result, new, progress=False).summary["parameters"]["M9.mu"]
     assert abs(modulus["mean"] - result.draws["G3.mu"].mean()) < modulus["sd"] < 0.2
+
+
+def test_stars_that_a_term_of_the_hosts_cannot_reach_are_refused_or_warned_of(tables):
+    stars = tables[0].copy()
+    stars["camera"] = np.where(stars["galaxy"] == "G1", "", np.resize(["old", "new"], len(stars)))
+    stars["crowding"] = np.where(stars["galaxy"] == "LMC", np.nan, 1.0)
+    catalogue, plain = proposed(stars, tables[1], keep=["camera", "crowding"])
+    crowded = {"column": "crowding", "coefficient": 0.1, "populations": ["hosts"]}
+    with pytest.raises(cs.InputError, match="crowding is blank for all the stars of LMC"):
+        for_model(catalogue, plain.replace({"terms": {"crowded": crowded}}))
+    own_table = cs.load_model(cs.propose_model(cs.read_catalogue(stars))).model_dump(exclude_none=True)["anchors"]["G0"]
+    labels = {"camera": {"offsets": {"new": 0.1}, "populations": ["hosts"]}}
+    warnings = " ".join(for_model(catalogue, plain.replace({"labels": labels, "anchors": {"G0": own_table}})).warnings)
+    assert "stars of G1 have no camera" in warnings and "though it would change G0" in warnings
 
 
 def test_what_needs_independent_errors_refuses_a_covariance(tables):
