@@ -146,6 +146,7 @@ def test_a_galaxy_and_single_stars_get_their_distances(result, table):
     assert np.median(stars["distance"].value) * np.median(near["parallax"]) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_overtones_without_labels_are_two_sequences(table):
     """The controls are the same stars without their overtones."""
     cepheids = gaia_like(600, np.random.default_rng(0), overtones=0.2)

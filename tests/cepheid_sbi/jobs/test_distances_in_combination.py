@@ -59,6 +59,7 @@ def test_a_galaxy_that_is_not_one_population_fails(calibration, table, check):
     assert not found.passed and statuses(found.summary)[check] == "failed"
 
 
+@pytest.mark.slow
 def test_labelled_overtones_and_a_few_blends_pass(calibration):
     table = with_overtones(102)
     table["mode"] = np.where(np.arange(200) < 102, "1O", "F")

@@ -72,6 +72,7 @@ def test_draws_that_fill_nothing_are_counted_and_kept():
     assert problem.simulator(theta).isnan().all(dim=1).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_a_batch_is_one_file_and_the_same_on_a_cluster(cli):
     assert cli("simulate", "--count", 2500, "--jobs", 2, "--out", "mocks.npz")[0] == 0
     stored, made = cs.load_batch("mocks.npz"), cs.simulate_many("baseline", 2500, **QUIET)

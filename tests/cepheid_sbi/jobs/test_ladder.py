@@ -268,6 +268,7 @@ def with_a_shared_zero_point(rng, error):
     return cs.read_catalogue(stars, supernovae=supernovae, covariances={"supernovae": covariance})
 
 
+@pytest.mark.slow
 def test_an_error_that_the_hosts_share_widens_H0_and_does_not_move_it():
     """Taken as each host's own error, it would raise H0 by 3σ."""
     pulls = []

@@ -57,6 +57,7 @@ def test_sampled_moduli_give_the_posterior_of_integrated_ones(tables, selection)
         assert marginal(point) == pytest.approx(integrated(point), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_hosts_take_overtones_a_label_and_a_column(tables):
     stars, rng = tables[0].copy(), np.random.default_rng(1)
     is_overtone = rng.random(len(stars)) < 0.3

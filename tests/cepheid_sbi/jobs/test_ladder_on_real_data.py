@@ -59,6 +59,7 @@ def test_the_approximate_covariance_is_not_for_quoting(linear, approximate):
     assert "not for quoting" in verdict.meaning(linear.summary)
 
 
+@pytest.mark.slow
 def test_the_milky_ways_variants_shift_it_as_in_the_paper(catalogue, linear):
     for zero_points, published in ladders.VARIANTS.values():
         model = {"extends": "ladder-linear", "ladder": {"zero_points": zero_points}}

@@ -79,6 +79,7 @@ def test_an_anchor_of_overtones_keeps_its_stars():
     assert for_model(stars, model).counts["LMC_1O"] == 69 and model.is_overtone("LMC_1O")
 
 
+@pytest.mark.slow
 def test_the_proposal_can_be_fitted_as_it_is():
     stars = cs.simulate(quick())
     assert (

@@ -120,6 +120,7 @@ def test_other_samples_get_a_table_and_a_figure_and_no_score(plain, whole, tmp_p
     assert len((tmp_path / "three/table.csv").read_text("utf-8").splitlines()) == 4
 
 
+@pytest.mark.slow
 def test_two_exact_answers_to_one_question_are_not_told_to_train():
     mock = cs.simulate(quick())
     other = quick().replace({"relation": {"M_W": {"normal": [-5.5, 0.02]}}})

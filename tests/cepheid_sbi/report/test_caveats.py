@@ -154,6 +154,7 @@ def test_the_checks_of_an_anchor_are_listed_even_if_they_are_skipped():
     assert {("geometry", ""), ("scatter", "N4258"), ("sequences", "N4258")} < skipped
 
 
+@pytest.mark.slow
 def test_reweighted_draws_have_their_geometric_distances_checked():
     result = cs.infer(cs.load_result(STORED).catalogue, STORED.parent / "network", check=False, draws=2000)
     assert result.summary["engine"] == "npe-reweighted"

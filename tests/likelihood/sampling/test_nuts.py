@@ -78,6 +78,7 @@ def test_too_few_draws_fail_and_say_so():
     assert not result.passed and "effective samples" in " ".join(result.summary["problems"])
 
 
+@pytest.mark.slow
 def test_a_sharp_inferred_cut_is_sampled_up_to_the_last_star():
     model = c27_with(cuts={"mW_min": False, "parallax_min": {"at": inferred(0.6, 1.0), "width": 0}})
     catalogue = cs.simulate(model)
