@@ -149,7 +149,7 @@ def test_a_trend_with_a_label_is_a_systematic_error_if_its_offset_is_the_main_co
     consistency = result.summary["consistency"]
     assert consistency["terms"][consistency["conflict"]]["labels"] == ["source"]
     assert status(result, "model_check") != "failed" and status(result) == "warning"
-    assert check_model(result.model, result.catalogue, result.draws, np.random.default_rng(0)).status == "failed"
+    assert check_model(result.model, result.catalogue, result.draws, np.random.default_rng(0)).status == "gross misfit"
 
 
 @pytest.mark.slow
