@@ -107,7 +107,7 @@ def test_a_saved_result_keeps_them_and_its_methods_name_them(result, tmp_path):
 def test_a_network_learns_them():
     stars = mock(200)
     model = proposed(stars)
-    network = cs.train(stars, model, simulations=20_000, progress=False)
+    network = cs.train(stars, model, simulations=30_000, epochs=8, progress=False)
     exact = cs.fit(stars, model, progress=False)
     for reweight in (False, True):
         comparison = cs.compare(exact, cs.infer(stars, network, reweight=reweight))
