@@ -24,6 +24,7 @@ from likelihood.distances.field import FieldStars
 from likelihood.distances.galaxy import Galaxy
 from simulator.catalogue import Catalogue, fingerprint, tables_of, with_kept, with_notes, with_tables
 from simulator.components.line import line_of
+from simulator.model.terms.labels import LabelOffsets
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import option
@@ -140,6 +141,8 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
         for name in term_columns
         if name not in raw.names
     ]
+    labels = (term for term in calibration.model.further_terms if isinstance(term, LabelOffsets))
+    term_columns += [name for term in labels for name in term.copied if name in raw.names]  # a mock's labels
     covariates = [*options.covariates, *calibration.model.covariates]
     options = replace(options, keep=[*options.keep, *term_columns], covariates=covariates)
     candle = calibration.model.candle
