@@ -87,6 +87,8 @@ class Case:
         problem = cs.sbi_problem(self.model, like=self.mock)
         torch.manual_seed(0)
         simulated = problem.simulator(torch.tensor([[self.mock.truth[name] for name in problem.names]] * 100)).numpy()
+        simulated = simulated[~np.isnan(simulated).all(axis=1)]  # a star far beyond a limit may leave a mock unfilled
+        assert len(simulated) > 50
         spread = simulated.std(axis=0) + 1e-4 * (1 + np.abs(simulated).mean(axis=0))
         return (problem.observation(mock).numpy()[0] - simulated.mean(axis=0)) / spread
 

@@ -17,7 +17,8 @@ from simulator.model.description import Model
 from simulator.physics import Array, Values, ln_distance_of
 from simulator.support.errors import InputError
 
-_MAX_TRIES = 1000  # for a star to pass the limit, after an effect
+_MAX_ROUNDS = 200  # of redrawing the stars that fail the limit after an effect
+_DRAWS_PER_ROUND = 10_000  # shared among those stars, since the last few rarely pass
 
 
 def draw_group(
@@ -74,7 +75,7 @@ def with_effects(
     mW = np.full(flat["row"].shape, np.nan)
     pending = np.arange(len(mW))
     trial = flat
-    for attempt in range(_MAX_TRIES):
+    for attempt in range(_MAX_ROUNDS):
         star_values = PerStar(by_catalogue, trial["row"])
         if indicator.limit is None:
             return (trial["mW"] + shifts(trial, star_values)).reshape(shape)
@@ -83,9 +84,11 @@ def with_effects(
             trial["mW"] = distribution._replace(limit=None).draw(pending.shape, rng)
         drawn = trial["mW"] + shifts(trial, star_values)
         passed = distribution.passes(drawn, rng)
-        mW[pending[passed]] = drawn[passed]
-        if not len(pending := pending[~passed]):
+        accepted, first = np.unique(pending[passed], return_index=True)
+        mW[accepted] = drawn[passed][first]
+        if not len(pending := np.flatnonzero(np.isnan(mW))):
             break
+        pending = np.repeat(pending, np.clip(_DRAWS_PER_ROUND // len(pending), 1, 2.0**attempt).astype(int))
         trial = {key: column[pending] for key, column in flat.items()}
     return mW.reshape(shape)
 
