@@ -14,10 +14,13 @@ from cepheid_sbi.reading import for_model
 from tests.support import combinations
 from tests.support.combinations import (
     ANCHOR,
+    CONDITIONAL,
     EFFECT,
     EFFECT_SHIFT,
     FORWARD,
     LADDER,
+    LIMITED_ANCHOR,
+    OVERTONES,
     REFUSED,
     UNUSED,
     model_of,
@@ -111,6 +114,10 @@ def test_every_consumer_is_right(options, tmp_path):
     assert worst(case.distance_pulls(result, case.stored_mock(tmp_path))) < LIMIT
     assert worst(case.summary_pulls(case.mock)) < LIMIT + 1
 
+    if {EFFECT, LIMITED_ANCHOR, CONDITIONAL, OVERTONES} <= set(options):  # the limit that docs/combinations.md states
+        with pytest.raises(cs.InputError, match="could fill a catalogue"):
+            case.infer(case.model)
+        return
     neural = case.infer(case.model)
     pulls = case.pulls(neural)
     assert worst(pulls.values()) < LIMIT, pulls
