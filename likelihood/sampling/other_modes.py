@@ -60,7 +60,7 @@ def _descend(potential: Potential, start: np.ndarray, known: list[Mode]) -> tupl
 
 
 def dips_along_axes(potential: Potential, mode: Mode, axes: Iterable[int]) -> Iterator[np.ndarray]:
-    """Yield the points at which the potential dips again, on the line through `mode` along each of `axes`."""
+    """Yield the further local maxima of the posterior on the line through `mode` along each of `axes`."""
     for axis in axes:
         per_sd = np.sqrt(mode.covariance[axis, axis]) * np.eye(len(mode.x))[axis]
         for line in (mode.x + sign * np.outer(_SCAN, per_sd) for sign in (1, -1)):

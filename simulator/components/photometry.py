@@ -1,4 +1,4 @@
-"""Photometry: what a row's measurements say of its distance modulus. The engines read magnitudes only through it."""
+"""Converts the measured magnitude of a star or a supernova into a distance modulus and its variance."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -119,7 +119,7 @@ class Systems:
 
     @property
     def non_gaussian(self) -> dict[str, LadderIndicator]:
-        """The indicators that prevent the free moduli from being integrated out in closed form."""
+        """The distance indicators with outliers, a magnitude limit or a variance that depends on a parameter."""
         return {key: indicator for key, indicator in self.indicators.items() if not indicator.is_gaussian}
 
     def rows_of(self, key: str) -> Stars:

@@ -1,4 +1,4 @@
-"""A ladder at fitted parameter values, in the Gaussian form that its checks, tables and figures take."""
+"""A fitted distance ladder's magnitudes, transformed to have normal residuals for its checks and figures."""
 
 from dataclasses import replace
 

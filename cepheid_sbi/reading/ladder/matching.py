@@ -65,7 +65,7 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
 
 
 def _usable_cepheids(catalogue: Catalogue, model: Model) -> Catalogue:
-    """Drop the ladder's Cepheids whose mode it does not keep, or that lack a metallicity that the model needs."""
+    """Drop the ladder's Cepheids that pulsate in a mode that the model excludes, or lack a required metallicity."""
     member = np.isin(catalogue["population"], galaxies_in(catalogue, model))
     is_overtone = np.char.endswith(catalogue["population"], OVERTONE_SUFFIX)
     is_other = is_overtone
