@@ -11,6 +11,7 @@ Number: TypeAlias = float | Array  # one number, or one for each star or catalog
 Values: TypeAlias = Mapping[str, Array]  # parameter values by name; a scalar counts as a 0-d array
 
 LN_DISTANCE_PER_MAG = 0.2 * math.log(10)
+LN_VOLUME_PER_MAG = 3 * LN_DISTANCE_PER_MAG  # d ln(volume) / d(distance modulus)
 MAS_PER_MICROARCSEC = 1e-3
 
 

@@ -1,6 +1,8 @@
+import gc
 import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it, so that e
     _cache = tempfile.TemporaryDirectory(prefix="cepheid-sbi-tests-")
     os.environ["CEPHEID_SBI_CACHE"] = os.environ.get("CEPHEID_SBI_TEST_CACHE", _cache.name)
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests themselves run in parallel
+gc.set_threshold(200_000, 30, 100)  # with torch and JAX loaded, frequent collections take 5% of the time
 
 settings.register_profile(
     "seeded", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -59,6 +62,16 @@ def cli(tmp_path, monkeypatch, capsys):
         return stopped.value.code, " ".join("".join(capsys.readouterr()).split())
 
     return run
+
+
+@pytest.fixture(scope="module")
+def shorter_chains():
+    """`fit` stops at 2,000 effective samples, a Monte Carlo error of 0.02σ, for tests whose tolerances are whole σ."""
+    from cepheid_sbi.jobs import fit
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fit, "Plan", partial(fit.Plan, min_ess=2000))
+        yield
 
 
 @pytest.fixture(scope="session")

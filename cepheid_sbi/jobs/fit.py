@@ -97,7 +97,7 @@ def sample(
     catalogue = exact.catalogue
     likelihood = exact.likelihood
     rng = job.stream("fit")
-    pointwise = exact.keeps_pointwise(plan.chains * plan.draws if plan.draws else plan.min_draws, log_likelihood)
+    pointwise = exact.keeps_pointwise(plan.chains * plan.first_draws, log_likelihood)
 
     def precompile_checks() -> None:
         point = {name: np.array([prior.median]) for name, prior in likelihood.priors.items()}

@@ -111,7 +111,7 @@ def train(
 
 
 def _default_simulations(model: Model) -> int:
-    if model.likelihood == "conditional" or (model.ladder and (model.ladder.hosts.outliers or model.ladder.hosts.cuts)):
+    if model.likelihood == "conditional" or (model.ladder and not model.ladder.hosts.is_gaussian):
         return _DEFAULT_IF_CONDITIONAL
     if has_effects(model):
         return _DEFAULT_WITH_EFFECTS

@@ -17,7 +17,7 @@ from likelihood.density.forward import Forward
 from likelihood.density.groups import anchors, gaussian, shared_errors
 from likelihood.density.groups.ladder import LadderLikelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
-from likelihood.density.structure import fixed_values, padded_length
+from likelihood.density.structure import fixed_values, padded, padded_length
 from likelihood.density.tractability import require_likelihood
 from likelihood.numerics import blocks
 from likelihood.numerics.compilation import Compiled, Tree, find_device, in_float64
@@ -148,8 +148,7 @@ class Likelihood:
         slots = np.arange(padded_length(count, bool(varies)))
         columns = stars | campaign.columns(stars)
         unread = {"l", "b"}.difference(*(term.reads for term in self.model.terms_of(name)))
-        prepared = {key: column[slots % count] for key, column in columns.items() if key not in unread}
-        prepared["valid"] *= slots < count
+        prepared = padded({key: column for key, column in columns.items() if key not in unread}, len(slots))
         if clusters.NUMBER in prepared:
             prepared[clusters.NUMBER] = np.where(slots < count, prepared[clusters.NUMBER], -slots)
         if self.sky_modes:

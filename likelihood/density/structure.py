@@ -3,6 +3,7 @@
 import numpy as np
 
 from likelihood.numerics.blocks import BLOCK, MAX_UNBLOCKED
+from simulator.catalogue import Stars
 from simulator.model.description import Model
 from simulator.model.sections import Setting
 
@@ -32,3 +33,11 @@ def padded_length(count: int, varies: bool = False) -> int:
         return 40 * 2 ** max(int(np.ceil(np.log2(count / 40))), 0)
     step = max(BLOCK if count > MAX_UNBLOCKED else _STEP, 2 ** count.bit_length() // 32)
     return count + -count % step
+
+
+def padded(columns: Stars, size: int) -> Stars:
+    """Return the columns with their rows repeated up to `size`, and a mask "valid" that is 0 for the repeats."""
+    count = len(next(iter(columns.values())))
+    slots = np.arange(size)
+    repeated = {key: column[slots % count] for key, column in columns.items()}
+    return repeated | {"valid": repeated.get("valid", 1.0) * (slots < count)}

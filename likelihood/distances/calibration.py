@@ -7,8 +7,8 @@ import numpy as np
 from simulator.catalogue import Catalogue, stars_of
 from simulator.components.population import relation_of
 from simulator.model.description import Model
-from simulator.physics import Array, Values
-from simulator.systems.equations import LN_VOLUME_PER_MAG, upper_rungs
+from simulator.physics import LN_VOLUME_PER_MAG, Array, Values
+from simulator.systems.equations import upper_rungs
 
 DRAWS = 8000
 _RANGE_QUANTILES = (0.005, 0.995)  # of the calibration's stars

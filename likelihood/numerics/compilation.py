@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from likelihood.numerics import compile_cache
-from likelihood.numerics.programs import traced_checksum
+from likelihood.numerics.programs import checksum_of
 from simulator.physics import Array, add_up
 from simulator.support.errors import InputError
 
@@ -89,28 +89,37 @@ class Compiled:
         signature = nesting, shapes, jax.dtypes.canonicalize_dtype(float)
         with self._tracing:
             if signature not in self._slots:
-                program = traced_checksum(self.function, *arguments)
-                key = compile_cache.Key(program, self.one_kernel, self.device, signature)
-                self._slots[signature] = compile_cache.slot_for(key)
+                traced = self._jitted().trace(*arguments)
+                key = compile_cache.Key(checksum_of(traced), self.one_kernel, self.device, signature)
+                slot = self._slots[signature] = compile_cache.slot_for(key)
+                slot.traced = traced if slot.code is None else None
             return self._slots[signature]
 
-    def _lower(self, arguments: Tree) -> jax.stages.Lowered:
+    def _jitted(self) -> jax.stages.Wrapped:
+        """Return a new function each time, since JAX would reuse the earlier trace of a function that it has seen."""
         if self.one_kernel:
-            return as_one_kernel(self.function).lower(*arguments)
-        return jax.jit(lambda *given: (self.function(*given), None)).lower(*arguments)
+            return as_one_kernel(self.function)
+        return jax.jit(lambda *given: (self.function(*given), None))
+
+    def _lower(self, slot: compile_cache.Slot, arguments: Tree) -> jax.stages.Lowered:
+        """Return the slot's lowered program, and release its trace."""
+        if slot.lowered is None:
+            slot.lowered = (slot.traced or self._jitted().trace(*arguments)).lower()
+        slot.traced = None
+        return slot.lowered
 
     def lower(self, *arguments: Tree) -> None:
         """Trace and lower the function ahead of the first call, unless its compiled code is already in memory."""
         slot = self._slot(arguments)
         with slot.lock:
-            if slot.code is None and slot.lowered is None:
-                slot.lowered = self._lower(arguments)
+            if slot.code is None:
+                self._lower(slot, arguments)
 
     def __call__(self, *arguments: Tree) -> Tree:
         slot = self._slot(arguments)
 
         def compile_and_run() -> Tree:
-            lowered = slot.lowered or self._lower(arguments)
+            lowered = self._lower(slot, arguments)
             slot.lowered = None
             code = lowered.compile()
             returned = jax.block_until_ready(code(*arguments))
@@ -119,7 +128,7 @@ class Compiled:
 
         with slot.lock:
             if slot.code is None:
-                slot.lowered = slot.lowered or self._lower(arguments)  # a tracing error must not count as a cache miss
+                self._lower(slot, arguments)  # an error here must not count as a cache miss
                 return compile_cache.with_disk_cache(compile_and_run)
         return slot.code(*arguments)[0]
 

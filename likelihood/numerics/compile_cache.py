@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Lowered, Traced
 
 from simulator.support.storage import cache_folder
 from simulator.support.threads import SharedSetting
@@ -39,7 +39,8 @@ class Slot:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.lowered: Lowered | None = None  # traced, and waiting to be compiled
+        self.traced: Traced | None = None  # waiting to be lowered
+        self.lowered: Lowered | None = None  # waiting to be compiled
         self.code: Compiled | None = None
 
 

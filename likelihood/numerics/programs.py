@@ -1,7 +1,6 @@
 """The cache key of compiled code: a checksum of every operation and constant in a JAX function."""
 
 import hashlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,14 +11,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 _DERIVATIVE_RULE = "jvp_jaxpr_fun"
 
 
-def traced_checksum(function: Callable[..., Any], *arguments: Any) -> str:
-    """Return a SHA-256 of every operation and constant in `function`, traced for arguments of these shapes.
+def checksum_of(traced: jax.stages.Traced) -> str:
+    """Return a SHA-256 of every operation and constant in a traced function.
 
     Any number that the function reads from its closure is a constant of the traced program, and so is included.
     """
-    # A new function each time, since JAX would return the earlier trace of a function that it has seen.
-    program, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    return _sha256(f"{_Describer().describe(program)} {jax.tree.structure(result)}".encode())
+    return _sha256(f"{_Describer().describe(traced.jaxpr)} {jax.tree.structure(traced.out_info)}".encode())
 
 
 def _sha256(content: bytes) -> str:

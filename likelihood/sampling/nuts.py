@@ -34,7 +34,7 @@ class Target(Protocol):
 
     device: jax.Device
     names: list[str]
-    judged: list[str]  # the names that need MIN_ESS effective samples
+    judged: list[str]  # the names that need the plan's effective samples
     latents: int
 
     def to_parameters(self, x: Array, constants: Tree) -> tuple[Array, Array]:
@@ -81,8 +81,14 @@ class Plan(NamedTuple):
     draws: int | None = None
     warmup: tuple[int, ...] = (50, 100, 200, 100)  # the map is learnt again between these stages
     acceptance: tuple[float, ...] = (0.85, 0.95, 0.99)  # tried in turn while there are too many divergences
-    min_draws: int = MIN_ESS  # the least total of draws over all chains, when `draws` is None
+    min_draws: int = 0  # the least total of draws over all chains, when `draws` is None
+    min_ess: int = MIN_ESS  # the effective sample size that each judged parameter needs
     searches: int = 0  # the number of searches for other modes, each from a different start
+
+    @property
+    def first_draws(self) -> int:
+        """The draws of each chain before convergence is first judged."""
+        return self.draws or int(np.ceil(max(self.min_draws, self.min_ess) / self.chains))
 
 
 class MissedMode(NamedTuple):
@@ -100,6 +106,7 @@ class Chains:
     judged: list[str]
     rows: Transitions
     acceptance: float
+    min_ess: int = MIN_ESS
     missed: list[MissedMode] = field(default_factory=list)
     r_hat: np.ndarray = field(init=False)
     ess: np.ndarray = field(init=False)
@@ -119,8 +126,8 @@ class Chains:
     @property
     def growth_needed(self) -> float:
         """The factor by which to lengthen unconverged chains. Only the effective sample size can be extrapolated."""
-        min_ess = self.ess[np.isin(self.names, self.judged)].min(initial=MIN_ESS)
-        return 1.1 * MIN_ESS / min_ess if self.r_hat.max() < MAX_R_HAT and min_ess > 0.8 * MIN_ESS else 1.4
+        ess = self.ess[np.isin(self.names, self.judged)].min(initial=self.min_ess)
+        return 1.1 * self.min_ess / ess if self.r_hat.max() < MAX_R_HAT and ess > 0.8 * self.min_ess else 1.4
 
     @property
     def converged_apart_from_divergences(self) -> bool:
@@ -131,8 +138,8 @@ class Chains:
         for name, r_hat, ess in zip(self.names, self.r_hat, self.ess, strict=True):
             if not r_hat < MAX_R_HAT:
                 problems.append(f"{name} has R-hat {r_hat:.3f}, not under {MAX_R_HAT}.")
-            if name in self.judged and not ess >= MIN_ESS:
-                problems.append(f"{name} has {ess:,.0f} effective samples, fewer than {MIN_ESS:,}.")
+            if name in self.judged and not ess >= self.min_ess:
+                problems.append(f"{name} has {ess:,.0f} effective samples, fewer than {self.min_ess:,}.")
         return problems
 
     def problems(self) -> list[str]:
@@ -346,14 +353,14 @@ class _Run:
         self._advance_chains(self.plan.warmup[-1], target=acceptance)
         blocks: list[Transitions] = []
         done = 0
-        goal = self.plan.draws or int(np.ceil(self.plan.min_draws / self.plan.chains))
+        goal = self.plan.first_draws
         while True:
             while done < goal:
                 blocks.append(self._advance_chains(min(kernel.BLOCK, goal - done))[0])
                 done += blocks[-1].x.shape[1]
                 self.progress("Sampling", done, goal)
             rows = Transitions(*(np.concatenate(part, axis=1) for part in zip(*blocks, strict=True)))
-            chains = Chains(self.sampler.target.names, self.sampler.target.judged, rows, acceptance)
+            chains = Chains(self.sampler.target.names, self.sampler.target.judged, rows, acceptance, self.plan.min_ess)
             if chains.too_divergent and not last:
                 self._learn_transport(rows.x)
                 return chains

@@ -150,8 +150,7 @@ def _notes(model: Model, measured: MeasuredReddening, has_term: Array, uses_dust
 
 def has_reddening_term(model: Model, name: str) -> bool:
     """Return whether [reddening] applies to a population, or to the ladder's galaxies if `name` is one of those."""
-    owner = name if name in model.populations else HOSTS
-    return model.reddening is not None and model.reddening.applies_to(owner, name in model.campaigns)
+    return model.reddening is not None and model.reddening.applies_to(model.owner_of(name), name in model.campaigns)
 
 
 def populations_left_reddened(catalogue: Catalogue, model: Model) -> list[str]:

@@ -15,9 +15,9 @@ from simulator.generation.effects import effect_shifts, rule_probability
 from simulator.generation.groups import with_effects
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
-from simulator.physics import Array, Values, ln_distance_of
+from simulator.physics import LN_VOLUME_PER_MAG, Array, Values, ln_distance_of
 from simulator.support.errors import InputError
-from simulator.systems.equations import LN_VOLUME_PER_MAG, coefficients_at, systems_of, with_moduli
+from simulator.systems.equations import coefficients_at, systems_of, with_moduli
 from simulator.systems.indicators import MODULUS, STARS, ladder_section, magnitudes_in
 
 _TRIES = (4, 16, 64, 256, 1024, 4096)  # candidates per round, for a host that has not yet passed the user's rules

@@ -56,6 +56,11 @@ class Hosts(WithCuts):
     def functions(self) -> dict[str, dict[str, Setting]]:
         return {**self.rules, **self.effects}
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the ladder's stars have neither outliers nor a magnitude limit."""
+        return not (self.outliers or self.cuts)
+
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
         yield from self.outliers.quantities() if self.outliers else ()
         yield from cut_quantities(self.cuts)

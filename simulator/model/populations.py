@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from simulator.model.cuts import SELECTION_VARIABLES
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import Quantity, Setting, about, is_prior
-from simulator.physics import LN_DISTANCE_PER_MAG
+from simulator.physics import LN_VOLUME_PER_MAG
 from simulator.support.errors import MAX_STARS, suggest
 
 _MAX_GEOMETRIC_ERROR = 0.2  # mag, or 10% in distance; a uniform-in-volume prior then shifts μ by 0.055 mag
@@ -221,7 +221,7 @@ class Anchor(PopulationTable):
         """The prior on μ. A uniform-in-volume prior times a measurement shifts its mean by 0.6 ln 10 σ²."""
         if not isinstance(self.modulus, float) or self.modulus_err is None:
             return self.modulus
-        shift = 3 * LN_DISTANCE_PER_MAG * self.modulus_err**2 if self.has_volume_prior else 0.0
+        shift = LN_VOLUME_PER_MAG * self.modulus_err**2 if self.has_volume_prior else 0.0
         return Prior(normal=(self.modulus + shift, self.modulus_err))
 
     @property

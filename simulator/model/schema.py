@@ -199,6 +199,10 @@ class Schema(FileTable):
         """The populations and any ladder's hosts: every table that takes terms, cuts, selection rules and effects."""
         return {**self.populations, **({HOSTS: self.ladder.hosts} if self.ladder else {})}
 
+    def owner_of(self, population: str) -> str:
+        """Return the table that describes a catalogue's population: the hosts', unless the population has its own."""
+        return population if population in self.populations else HOSTS
+
     def section_of(self, owner: str) -> str:
         """Return the model-file section that defines `owner`, which is a population or the hosts."""
         return "campaigns" if owner in self.campaigns else "anchors" if owner in self.anchors else "ladder"

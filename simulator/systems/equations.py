@@ -23,7 +23,7 @@ from simulator.components.population import relation_of
 from simulator.measurements import SUPERNOVAE, Measurements
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
-from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
+from simulator.physics import Array, Values
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.systems.indicators import (
     GROUND,
@@ -36,7 +36,6 @@ from simulator.systems.indicators import (
     with_magnitudes,
 )
 
-LN_VOLUME_PER_MAG = 3 * LN_DISTANCE_PER_MAG  # K = d ln(volume) / d(distance modulus)
 _LAYOUT_COLUMNS = ("population", "logP", "OH", "mW_err", GROUND, COVARIANCE_ROW)
 # Columns that give a row's modulus, as sign × (the entry at an index of [free moduli, coefficients]) + constant.
 _INDEX, _SIGN, _CONSTANT = "index of the modulus", "sign of the modulus", "constant of the modulus"

@@ -10,9 +10,8 @@ from simulator.measurements import SUPERNOVAE, Measurements
 from simulator.model.description import Model
 from simulator.model.indicators import IndicatorTable
 from simulator.model.ladder import HOSTS
-from simulator.physics import Values, weighted_sum
+from simulator.physics import LN_VOLUME_PER_MAG, Values, weighted_sum
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
-from simulator.systems.equations import LN_VOLUME_PER_MAG
 from simulator.systems.indicators import ladder_section, star_regressors
 
 _PERIODS = (1.4, 0.25)  # the mean and standard deviation of log P

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, MIN_ESS, Chains, MissedMode
+from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, Chains, MissedMode
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from validation.estimates import marginals
@@ -39,7 +39,7 @@ def check_convergence(run: Chains, model: Model, catalogue: Catalogue) -> Outcom
     ess = np.min([parameters[name]["ess"] for name in run.judged])
     findings = [
         finding("r_hat", r_hat < MAX_R_HAT, f"R-hat {r_hat:.3f}", f"< {MAX_R_HAT}"),
-        finding("ess", ess >= MIN_ESS, f"{ess:,.0f}", f"≥ {MIN_ESS:,}", doubtful=low_ess),
+        finding("ess", ess >= run.min_ess, f"{ess:,.0f}", f"≥ {run.min_ess:,}", doubtful=low_ess),
         finding(
             "divergences", not run.too_divergent, f"{run.rows.diverging.mean():.2%} of draws", f"< {MAX_DIVERGENT:.1%}"
         ),

@@ -5,6 +5,7 @@ Overtones have short periods and so tilt a single line. Both fits therefore have
 fraction may fall with period.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +69,8 @@ def overtone_probability(logit: float, decline: float, stars: Offsets) -> np.nda
     return expit(logit - decline * stars.period / stars.period.std())
 
 
-def _negative_log_likelihood(trial: np.ndarray, stars: Offsets) -> float:
-    """Return −ln L of one line or two.
+def _negative_log_likelihood(trial: np.ndarray, stars: Offsets) -> tuple[float, np.ndarray]:
+    """Return −ln L of one line or two, and its gradient.
 
     `trial` holds an intercept, a change of slope and a scatter. For two lines, it also holds the logit of the overtone
     fraction and that logit's decline with period.
@@ -77,14 +78,24 @@ def _negative_log_likelihood(trial: np.ndarray, stars: Offsets) -> float:
     intercept, tilt, scatter, *overtones = trial
     residual = stars.value - intercept - tilt * stars.period
     variance = stars.error**2 + scatter**2
-    density = np.exp(-(residual**2) / (2 * variance))
-    if overtones:
-        fraction = overtone_probability(overtones[0], overtones[1], stars)
-        separation = (stars.slope + tilt) * stars.shift
-        density += fraction * (np.exp(-((residual - separation) ** 2) / (2 * variance)) - density)
-    return -float(
-        np.log((1 - _OUTLIER_FRACTION) * density / np.sqrt(variance) + _OUTLIER_FRACTION / (1 + residual**2) ** 2).sum()
-    )
+    fraction = overtone_probability(overtones[0], overtones[1], stars) if overtones else np.zeros(len(residual))
+    from_lines = np.array([residual, residual - (stars.slope + tilt) * stars.shift])
+    lines = np.array([1 - fraction, fraction]) * np.exp(-(from_lines**2) / (2 * variance))
+    lines *= (1 - _OUTLIER_FRACTION) / np.sqrt(variance)
+    background = _OUTLIER_FRACTION / (1 + residual**2) ** 2
+    density = lines.sum(axis=0) + background
+    responsibilities = lines / density
+    line_scores = responsibilities * from_lines / variance
+    intercept_scores = line_scores.sum(axis=0) + 4 * residual / (1 + residual**2) * background / density
+    logit_scores = responsibilities[1] - fraction * responsibilities.sum(axis=0)
+    gradient = [
+        intercept_scores.sum(),
+        intercept_scores @ stars.period + line_scores[1] @ stars.shift,
+        scatter * np.sum((line_scores * from_lines - responsibilities) / variance),
+        logit_scores.sum(),
+        -logit_scores @ stars.period / stars.period.std(),
+    ]
+    return -float(np.log(density).sum()), -np.array(gradient[: len(trial)])
 
 
 def _log_likelihood_ratio(stars: Offsets) -> float:
@@ -92,13 +103,11 @@ def _log_likelihood_ratio(stars: Offsets) -> float:
     if len(stars.value) < _MIN_STARS or not stars.period.std() > 0:
         return 0.0
     common_bounds = [(None, None), (None, None), (0.01, None)]
-    one_line = optimize.minimize(_negative_log_likelihood, [0.0, 0.0, 0.1], (stars,), "L-BFGS-B", bounds=common_bounds)
+    search = partial(optimize.minimize, _negative_log_likelihood, args=(stars,), method="L-BFGS-B", jac=True)
+    one_line = search([0.0, 0.0, 0.1], bounds=common_bounds)
     bounds = [*common_bounds, (-12.0, 3.0), (0.0, 12.0)]
     starts = [[0.05, 0.0, 0.05, -1.5, 0.5], [0.1, -0.1 / stars.period.std(), 0.05, -2.0, 5.0]]
-    two_lines = min(
-        (optimize.minimize(_negative_log_likelihood, start, (stars,), "L-BFGS-B", bounds=bounds) for start in starts),
-        key=lambda result: result.fun,
-    )
+    two_lines = min((search(start, bounds=bounds) for start in starts), key=lambda result: result.fun)
     fraction = overtone_probability(two_lines.x[3], two_lines.x[4], stars).mean()
     return max(float(one_line.fun - two_lines.fun), 0.0) if _MIN_FRACTION < fraction < 1 - _MIN_FRACTION else 0.0
 

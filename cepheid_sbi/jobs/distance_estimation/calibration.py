@@ -12,7 +12,7 @@ from simulator.catalogue import Catalogue, definition_of
 from simulator.gaia import gaia_columns
 from simulator.magnitude import SH0ES, Magnitude
 from simulator.model.description import Model, build_model
-from simulator.model.ladder import GROUND_OFFSET, HOSTS
+from simulator.model.ladder import GROUND_OFFSET
 from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.reddening import Reddening
 from simulator.model.terms.term import Term
@@ -74,7 +74,7 @@ class Calibration(RelationPosterior):
     def owner_of(self, population: str) -> str:
         """Return the name by which the calibration's model refers to a population: "hosts" for a ladder's galaxy."""
         name = self.name_for(population)
-        return HOSTS if name in self.catalogue.counts and name not in self.model.populations else name
+        return self.model.owner_of(name) if name in self.catalogue.counts else name
 
     @cached_property
     def magnitude_column(self) -> str:
@@ -83,8 +83,8 @@ class Calibration(RelationPosterior):
 
     def _is_listed_by(self, term: Term, population: str, is_galaxy: bool) -> bool:
         """Return whether a term's `populations` admit a population. "hosts" admits every galaxy without a table."""
-        is_like_a_host = is_galaxy and self.name_for(population) not in self.model.populations
-        return term.populations is None or (HOSTS if is_like_a_host else self.name_for(population)) in term.populations
+        name = self.name_for(population)
+        return term.populations is None or (self.model.owner_of(name) if is_galaxy else name) in term.populations
 
     def applies(self, term: Term, population: str, *, is_galaxy: bool) -> bool:
         """Return whether a term holds for a population. One that lists `populations` holds only for those."""

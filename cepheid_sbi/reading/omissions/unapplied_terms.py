@@ -31,8 +31,7 @@ def galaxies_changed_by(term: Term, stars: Catalogue, model: Model) -> str:
 
 def _blank_label_warnings(term: LabelOffsets, catalogue: Catalogue, model: Model) -> Iterator[str]:
     """Warn of stars without a label, unless a blank is the only label that has no offset."""
-    owners = {name: name if name in model.populations else HOSTS for name in catalogue.counts}
-    covered = [name for name, owner in owners.items() if term.applies_to(owner, name in model.campaigns)]
+    covered = [name for name in catalogue.counts if term.applies_to(model.owner_of(name), name in model.campaigns)]
     stars = catalogue.select(np.isin(catalogue["population"], covered))
     labels = term.labels_in(stars.columns)
     is_blank = np.isin(labels, ["", "nan"])

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
+from likelihood.density.structure import padded
 from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Stars
 from simulator.components import metallicity
@@ -45,11 +46,6 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
             "and its smallest sigma_int put in. Lower scatter_in_errors, or raise the bound on sigma_int."
         )
     count = len(variances)
-    slots = np.arange(size)
-
-    def padded(columns: Stars) -> Stars:
-        return {key: column[slots % count] for key, column in columns.items()}
-
     all_errors = {key: stars[key] for key in sample.errors}
     errors = {key: column for key, column in all_errors.items() if key != f"{photometry.magnitude}_err"}
     term_columns = [key for term in model.terms_of(name) for key in term.reads if key in stars]
@@ -57,16 +53,18 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
         key: stars[key]
         for key in (photometry.magnitude, "logP", *(noisy.column for noisy in relation.noisy), *term_columns)
     }
-    prepared = padded(columns | {"variances": variances}) | {"valid": 1.0 * (slots < count)}
+    prepared = padded(columns | {"variances": variances}, size)
     if not group.is_gaussian:
-        return prepared | padded(all_errors)
+        return prepared | padded(all_errors, size)
     if not has_one_variance(group, errors) or relation.metallicity.offsets:
-        return prepared | padded(errors) | ({} if axes is None else {"axes": np.pad(axes, (0, len(slots) - count))})
+        return padded(columns | errors | {"variances": variances}, size) | (
+            {} if axes is None else {"axes": np.pad(axes, (0, size - count))}
+        )
     by_coefficient = relation.columns(stars, stars) | {_OBSERVED: photometry.observed(stars)}
     rotated = {_ROTATED + key: np.broadcast_to(column, count) for key, column in by_coefficient.items()}
     if axes is not None:
         rotated = {key: column @ axes for key, column in rotated.items()}
-    return prepared | {key: error[0] for key, error in errors.items()} | padded(rotated)
+    return prepared | {key: error[0] for key, error in errors.items()} | padded(rotated, size)
 
 
 def residuals(model: Model, name: str, values: Values, stars: Stars) -> tuple[Array, Array]:

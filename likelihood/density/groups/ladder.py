@@ -17,13 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density.groups import mixture
-from likelihood.density.structure import padded_length
+from likelihood.density.structure import padded, padded_length
 from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Catalogue, Stars
 from simulator.model.description import Model
-from simulator.physics import Array, Values
+from simulator.physics import LN_VOLUME_PER_MAG, Array, Values
 from simulator.systems.equations import (
-    LN_VOLUME_PER_MAG,
     Systems,
     coefficients_at,
     systems_of,
@@ -85,12 +84,9 @@ class LadderLikelihood:
         systems = systems_of(self.model, ladder)
         data = {_REDUCED: self._reduced(systems, _corrected_magnitudes(systems, ladder))}
         for key, indicator in self.indicators.items():
-            count = len(systems.indicators[key].system)
-            slots = np.arange(padded_length(count))
             magnitude = indicator.photometry.magnitude
             rows = systems.rows_of(key) | {magnitude: magnitudes_in(ladder)[magnitude]}
-            data[_ROWS + key] = {name: column[slots % count] for name, column in rows.items()}
-            data[_ROWS + key]["valid"] = 1.0 * (slots < count)
+            data[_ROWS + key] = padded(rows, padded_length(len(rows[magnitude])))
         return data
 
     def _reduced(self, systems: Systems, magnitudes: np.ndarray) -> Stars:

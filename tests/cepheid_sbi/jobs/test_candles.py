@@ -18,7 +18,7 @@ from validation.of_fits.reliability import slope_bias
 
 ROOT = Path(__file__).parents[3]
 TYPE_II_FILE = ROOT / "tests" / "formats" / "3" / "candle.toml"
-pytestmark = pytest.mark.xdist_group("candles")
+pytestmark = [pytest.mark.xdist_group("candles"), pytest.mark.usefixtures("shorter_chains")]
 
 
 def proposed(catalogue, **options):

@@ -9,7 +9,7 @@ import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
 from tests.support.gaia_like import TRUTH, gaia_like
 
-pytestmark = pytest.mark.xdist_group("gaia")
+pytestmark = [pytest.mark.xdist_group("gaia"), pytest.mark.usefixtures("shorter_chains")]
 
 
 def proposed(catalogue, **options):

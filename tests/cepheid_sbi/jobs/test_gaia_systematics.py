@@ -12,7 +12,7 @@ from tests.support.gaia_like import INDEX, SYSTEMATICS, TRUTH, gaia_like
 from tests.support.galaxies import clusters, galaxy
 from tests.support.models import without_gaia_terms
 
-pytestmark = pytest.mark.xdist_group("gaia systematics")
+pytestmark = [pytest.mark.xdist_group("gaia systematics"), pytest.mark.usefixtures("shorter_chains")]
 IN_THE_OFFSET = {"column": "Gmag", "adds_to": "parallax_offset"}
 PUT_IN = {
     "offset_G11": SYSTEMATICS["faint"],

@@ -17,7 +17,7 @@ from simulator.support.tasks import stream
 from tests.support import galaxies
 from tests.support.gaia_like import TRUTH, gaia_like
 
-pytestmark = pytest.mark.xdist_group("galaxies")
+pytestmark = [pytest.mark.xdist_group("galaxies"), pytest.mark.usefixtures("shorter_chains")]
 BAND = {"magnitude": "G,1.9,BP,RP"}
 PLAIN = {"sky_errors": False}
 

@@ -12,7 +12,7 @@ import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
 from tests.support.models import quick
 
-pytestmark = pytest.mark.xdist_group("magnitudes")
+pytestmark = [pytest.mark.xdist_group("magnitudes"), pytest.mark.usefixtures("shorter_chains")]
 
 
 def table():

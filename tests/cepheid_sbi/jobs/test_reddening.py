@@ -14,7 +14,7 @@ from simulator.pilot.fit import PilotFit
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like
 from tests.support.models import without_gaia_terms
 
-pytestmark = pytest.mark.xdist_group("reddening")
+pytestmark = [pytest.mark.xdist_group("reddening"), pytest.mark.usefixtures("shorter_chains")]
 LEAK = -0.25
 QUICK = {"draws": 300, "progress": False}
 

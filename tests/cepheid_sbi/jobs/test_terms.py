@@ -13,7 +13,7 @@ from tests.support.gaia_like import INDEX, TRUTH, gaia_like
 from tests.support.models import quick
 from validation.of_fits.reliability import check_sample
 
-pytestmark = pytest.mark.xdist_group("terms")
+pytestmark = [pytest.mark.xdist_group("terms"), pytest.mark.usefixtures("shorter_chains")]
 WIDE = {"normal": [0, 1]}
 QUICK = {"draws": 300, "progress": False}
 TERMS = {

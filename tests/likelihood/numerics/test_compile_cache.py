@@ -199,7 +199,7 @@ def with_other_numbers(model):
 
 @pytest.mark.slow
 def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_option():
-    from likelihood.numerics.programs import traced_checksum
+    from likelihood.numerics.programs import checksum_of
 
     models = [cs.load_model(name) for name in ("mw-chi2", "mw-conditional")] + [
         c27_with().replace({"likelihood": "linearised"})
@@ -216,7 +216,8 @@ def test_other_priors_and_fixed_values_trace_to_the_same_program_under_any_optio
 
             arguments = posterior.coordinates.constants_for(mock), posterior.likelihood.prepare(mock)
             with jax.enable_x64(True):
-                traced.append(traced_checksum(density, np.zeros(len(posterior.names) + posterior.latents), *arguments))
+                start = np.zeros(len(posterior.names) + posterior.latents)
+                traced.append(checksum_of(jax.jit(density).trace(start, *arguments)))
         assert own != model and traced[0] == traced[1]
 
 

@@ -16,7 +16,7 @@ from validation.of_fits.consistency.metallicity_parts import metallicity_parts
 from validation.of_fits.consistency.verdict import judge_consistency
 from validation.of_fits.model_check import check_model
 
-pytestmark = pytest.mark.xdist_group("consistency")
+pytestmark = [pytest.mark.xdist_group("consistency"), pytest.mark.usefixtures("shorter_chains")]
 STARS = 600
 DIPOLE = "A dipole in the parallax offset of faint stars"
 STATED_ERRORS = {"campaigns": {"MW": {"f_OH": None}}}

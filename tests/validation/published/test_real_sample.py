@@ -91,7 +91,7 @@ def test_the_three_steps_calibrate_ripepis_stars_and_the_forward_model_says_that
     reading = "--where Mode=DCEP_F --wesenheit Gmag,1.90,GBP-GRP --column parallax=plxcorr --column mW_err=0.02"
     assert cli("data", "show", samples / "ripepi2022.fit", *reading.split(), "--out", "gaia.ecsv")[0] == 0
     assert cli("model", "--from", "gaia.ecsv", "--likelihood", "forward", "--out", "forward.toml")[0] == 0
-    status, printed = cli("fit", "gaia.ecsv", "--model", "forward.toml", "--out", "forward")
+    status, printed = cli("fit", "gaia.ecsv", "--model", "forward.toml", "--draws", 500, "--out", "forward")
     assert status == 1 and "does not describe" in printed and "RX Cam" in printed and "conditional" in printed
     assert not cs.load_result("forward").passed
     assert cli("model", "--from", "gaia.ecsv", "--out", "gaia.toml")[0] == 0
