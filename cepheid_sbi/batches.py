@@ -15,11 +15,12 @@ from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import Catalogue, Stars
 from simulator.design import Sample
 from simulator.generation.mocks import Mocks
+from simulator.model.bands import Bands
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError, check_format
 
-# A batch is written in the oldest format that can hold it: 2 adds candles other than Cepheids, and 3 adds ladders.
+# A batch is written in the oldest format that can hold it: 2 adds candles other than Cepheids, and 3 ladders and bands.
 FORMAT = 3
 
 
@@ -73,7 +74,9 @@ class MockBatch:
                 self.supernovae = _broadcast_columns(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
                 for key, table in ladder.indicators.items():
                     self.indicators[key] = _broadcast_columns(table.columns, len(mocks)) | {"magnitude": stars[key]}
-                stars = _broadcast_columns(ladder.columns, len(mocks)) | {key: stars[key] for key in ("mW", "valid")}
+                stars = _broadcast_columns(ladder.columns, len(mocks)) | {
+                    key: stars[key] for key in stars if key in (*ladder.columns, "valid")
+                }
             self._stars.append(stars)
             populations.append(ladder["population"] if ladder else np.full(stars["valid"].shape[1], name))
         self.population = np.concatenate(populations)
@@ -128,6 +131,8 @@ class MockBatch:
             header |= {"format": 2, "candle": mocks.candle.model_dump()}
         if HOSTS in mocks.design and mocks.design[HOSTS].ladder:
             header["format"] = 3
+        if mocks.bands:
+            header |= {"format": 3, "bands": mocks.bands.model_dump(exclude_none=True)}
         arrays = {"header": np.array(json.dumps(header)), "count": np.array(len(self))}
         arrays |= {
             f"{group}/{name}": values
@@ -185,7 +190,8 @@ def load_batch(path: str | Path) -> MockBatch:
             {n: arrays[f"{group}/{n}"] for n in header["parameters"]} for group in ("parameters", "unfilled")
         )
         candle = Candle.model_validate(header.get("candle", CEPHEID))
-        mocks = Mocks(stars, values, np.ones(arrays["count"], bool), design, candle)
+        bands = Bands.model_validate(header["bands"]) if "bands" in header else None
+        mocks = Mocks(stars, values, np.ones(arrays["count"], bool), design, candle, bands)
         return MockBatch(mocks, unfilled, tuple(header["notes"]))
     except InputError:
         raise

@@ -10,6 +10,7 @@ import numpy as np
 from simulator.magnitude import Magnitude
 from simulator.measurements import SUPERNOVAE, Measurements
 from simulator.model.candles import CEPHEID, Candle
+from simulator.model.passbands import Passband
 from simulator.physics import Array
 from simulator.support.coded_text import Code, code_of
 from simulator.support.notebook import html_table
@@ -76,6 +77,9 @@ class Catalogue:
     indicators : dict of tables
         A ladder's further distance indicators, by the name of their table under [ladder]. Each has the columns `name`,
         `host`, `magnitude`, `magnitude_err` and `z`, and any others that the indicator reads.
+    bands : dict
+        The passband of each band, if several were read. `catalogue["K"]` and `catalogue["K_err"]` are then columns,
+        and mW is an estimate of the dereddened magnitude in the reference band.
 
     Examples
     --------
@@ -99,6 +103,7 @@ class Catalogue:
     _kept: tuple[str, ...] = field(default=(), kw_only=True)  # extra columns, which are stored unchanged
     supernovae: Measurements | None = field(default=None, kw_only=True)
     indicators: Mapping[str, Measurements] = field(default_factory=dict, kw_only=True)
+    bands: Mapping[str, Passband] = field(default_factory=dict, kw_only=True)
     _shared_errors: SharedErrors | None = field(default=None, kw_only=True)
     _candle: Candle | None = field(default=None, kw_only=True)  # None means Cepheids by default
     _conditions: tuple[str, ...] = field(default=(), kw_only=True)  # the row filters applied, such as RUWE<1.4
@@ -258,6 +263,7 @@ def join(first: Catalogue, second: Catalogue) -> Catalogue:
         notes=first.notes + second.notes,
         sources=tuple(dict.fromkeys(first.sources + second.sources)),
         hashes={**first.hashes, **second.hashes},
+        bands={**second.bands, **first.bands},
         _kept=tuple(dict.fromkeys(first._kept + second._kept)),
         _shared_errors=first._shared_errors or second._shared_errors,
         _conditions=tuple(dict.fromkeys(first._conditions + second._conditions)),

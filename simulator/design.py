@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from simulator.catalogue import Batch, Catalogue, Stars, as_batch, covariance, stars_of
+from simulator.components.bands import band_error_columns, example_band_errors
 from simulator.components.distances import local_density
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
@@ -32,8 +33,8 @@ class Sample:
 
     A campaign's mock stars draw each error independently from `errors`; an anchor's stars keep their errors row by
     row. `stars` and `error_scale` are ranges, sampled log-uniformly once for each catalogue.
-    `columns` holds the columns that further terms read, and a conditional anchor's periods. They are treated like
-    the errors, except that a star takes all of its values from one row.
+    `columns` holds the columns that further terms read, the errors of several bands, and a conditional anchor's
+    periods. They are treated like the errors, except that a star takes all of its values from one row.
     Under the conditional likelihood, mocks keep the stars of `template` and draw only their parallaxes.
     For the upper rungs of a ladder, mocks keep everything in `ladder` except the magnitudes.
     """
@@ -92,7 +93,7 @@ def _model_sample(model: Model, name: str) -> Sample:
     size = population.stars if isinstance(population, Anchor) else _ERROR_QUANTILES
     errors = {"mW_err": _quantiles(population.mW_err, size)}
     errors |= {covariate.errors: np.full(size, covariate.error) for covariate in model.covariates_of(name)}
-    columns = _example_columns(model, name, size)
+    columns = _example_columns(model, name, size) | example_band_errors(model, size)
     if isinstance(population, Campaign):
         errors["parallax_err"] = _quantiles(population.parallax_err, size)
         return Sample(stars, errors, parent=population.parent, columns=columns)
@@ -106,7 +107,7 @@ def _catalogue_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
     """Return a population's design with the catalogue's star count, errors and columns."""
     stars = stars_of(catalogue, name)
     count = len(stars["mW"])
-    columns = {key: stars[key] for key in model.copied_columns(name)}
+    columns = {key: stars[key] for key in (*model.copied_columns(name), *band_error_columns(model))}
     errors = {"mW_err": stars["mW_err"]}
     errors |= {covariate.errors: stars[covariate.errors] for covariate in model.covariates_of(name)}
     metallicity = model.metallicity_of(name)

@@ -58,6 +58,7 @@ def is_built_on_g(catalogue: Catalogue) -> bool:
 def gaia_columns(catalogue: Catalogue) -> GaiaColumns:
     """Return the columns of G and BP − RP, preferring the most complete among the stars with parallaxes."""
     names = [name for name, column in catalogue.columns.items() if column.dtype.kind == "f"]
+    names = [name for name in names if name not in catalogue.bands]
     magnitudes = names_of_g(names)
     colours = names_of_bp_rp(names)
     if definition_of(catalogue).colour == BP_RP:

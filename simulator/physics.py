@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from types import ModuleType
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -28,6 +29,12 @@ def ln_distance_of(modulus: Array) -> Array:
 def exp(x: Array) -> Array:
     """Return eˣ. The power operator handles JAX arrays without importing JAX, but is several times slower in numpy."""
     return np.exp(x) if isinstance(x, np.ndarray) else math.e**x
+
+
+def namespace_of(*arrays: Number) -> ModuleType:
+    """Return the library to compute in: JAX's numpy if any of the arrays is JAX's, and otherwise numpy."""
+    libraries = (array.__array_namespace__() for array in arrays if hasattr(array, "__array_namespace__"))
+    return next((library for library in libraries if library is not np), np)
 
 
 def cos_degrees(angle: Number) -> Number:

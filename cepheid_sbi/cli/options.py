@@ -160,6 +160,18 @@ _READING = {
         "--wesenheit", metavar="RECIPE", help="Build mW from bands, as H,0.386,V,I, or with a colour, as G,1.9,BP-RP."
     ),
     "band": click.option("--band", metavar="COLUMN", help="Take one band as mW; it needs a reddening column."),
+    "bands": click.option(
+        "--bands",
+        multiple=True,
+        metavar="A,B,...",
+        help="Fit several bands together, as V,I,K. K=Ksmag names a column, and X@1.25um or X@FILE a passband.",
+    ),
+    "computed": click.option(
+        "--computed",
+        multiple=True,
+        metavar="BAND[:CONDITION]",
+        help="A band that was computed from others, in every row or in some, as I or 'I:r_Imag!=Lit'.",
+    ),
     "magnitude": click.option(
         "--magnitude", metavar="RECIPE", help="Say what the table's own mW is, as H,0.386,V,I, or only its band."
     ),
@@ -224,7 +236,7 @@ def reading(command: Command) -> Command:
     @wraps(command)
     def gathered(**given: Any) -> object:
         chosen = {key: value for key in _READING if (value := given.pop(key))}
-        for key in chosen.keys() & {"exclude", "include", "names", "keep"}:
+        for key in chosen.keys() & {"exclude", "include", "names", "keep", "bands"}:
             chosen[key] = [name.strip() for names in chosen[key] for name in names.split(",")]
         return command(reading=chosen, **given)
 

@@ -1,6 +1,6 @@
 """Proposes a starting model file for a catalogue."""
 
-from cepheid_sbi.jobs.templates import conditional, forward, galaxies, ladder, terms
+from cepheid_sbi.jobs.templates import bands, conditional, forward, galaxies, ladder, terms
 from cepheid_sbi.reading import DataLike, read_catalogue
 from cepheid_sbi.reading.identity import with_one_spelling
 from cepheid_sbi.reading.quantities.candles import refuse_mixed_candles
@@ -42,6 +42,9 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     refuse_mixed_candles(catalogue)
     propose = _TEMPLATES[likelihood]
     tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
-    model = load_model(galaxies.with_dust_in_a_single_band(tables, catalogue))
+    if catalogue.bands:
+        model, comments = bands.with_bands(tables, comments, catalogue)
+    else:
+        model = load_model(galaxies.with_dust_in_a_single_band(tables, catalogue))
     text = to_toml(model, comments) + galaxies.review_of_dust(catalogue, model)
     return text + (terms.as_comments(catalogue, model.reddening) if model.campaigns else "")

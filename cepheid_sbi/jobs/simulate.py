@@ -77,7 +77,7 @@ def simulate(
     template = None if like is None else for_model(like, model)
     design = forecast.design(make_design(model, template, stars))
     values = mocks.at_truth(model, fit_population_parameters(model, design) | dict(truth or {}), 1, rng)
-    simulated = mocks.simulate(model, design, values, rng, count=1)
+    simulated = mocks.simulate(model, design, values, rng, count=1, covariates=bool(model.bands))
     if not simulated.filled[0]:
         counts = ", ".join(f"{stars['valid'].sum()} in {name}" for name, stars in simulated.stars.items())
         raise InputError(
@@ -89,7 +89,8 @@ def simulate(
         notes.append(f"To fit it, set scale = {model.sky_errors.scale:g} under [sky_errors].")
     if template is not None and model.likelihood == "conditional":
         catalogue = _with_template_labels(catalogue, template, model)
-        notes.append("It keeps a catalogue's Milky Way stars, with their parallaxes drawn again.")
+        redrawn = "parallaxes, metallicities and colours" if model.bands else "parallaxes"
+        notes.append(f"It keeps a catalogue's Milky Way stars, with their {redrawn} drawn again.")
     notes += [describe_dust(model.dust, catalogue["l"], catalogue["b"])] if model.dust else []
     if template is not None:
         catalogue = replace(catalogue, band=template.band, magnitude=template.magnitude)
@@ -102,4 +103,6 @@ def _with_template_labels(mock: Catalogue, template: Catalogue, model: Model) ->
     rows = np.concatenate([*(np.flatnonzero(template["population"] == name) for name in model.populations), in_ladder])
     label_columns = {key: column for key, column in template.columns.items() if column.dtype.kind != "f"}
     ordered = mock.select(np.argsort(rows))
-    return replace(ordered, columns={**ordered.columns, **label_columns}, _kept=template._kept)
+    return replace(
+        ordered, columns={**ordered.columns, **label_columns}, _kept=tuple(dict.fromkeys(template._kept + mock._kept))
+    )

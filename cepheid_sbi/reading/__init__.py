@@ -42,6 +42,8 @@ def read_catalogue(
     candle: str | Path | None = None,
     supernova_columns: Mapping[str, str | float] | None = None,
     indicators: Mapping[str, str | Path | Table] | None = None,
+    bands: str | Sequence[str] | Mapping[str, str] = (),
+    computed: str | Sequence[str] = (),
 ) -> Catalogue:
     """Read a table of stars. The format is detected from the content, and the columns from their names.
 
@@ -98,6 +100,11 @@ def read_catalogue(
     indicators : dict, optional
         The file or Table of each further distance indicator, by the name of its table under [ladder]. It has the
         columns magnitude and magnitude_err, a host or a redshift z for each row, and any that the indicator reads.
+    bands : str, sequence of str or dict, default none
+        Several bands to fit together, as in "V,I,K". Each is found by name, with its errors, and a star may lack any.
+        "K=Ksmag" names a column, "I=W+1.55*VI" a sum of columns, and "X@1.25um" or "X@filter.txt" a passband.
+    computed : str or sequence of str, default none
+        Bands that were computed from others: in every row, as "I", or in some, as "I:r_Imag!=Lit".
 
     Returns
     -------
@@ -140,6 +147,8 @@ def read_catalogue(
         candle=candle,
         supernova_columns=supernova_columns,
         indicators=indicators,
+        bands=bands,
+        computed=computed,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

@@ -15,13 +15,24 @@ from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.ladder import exclusion, indicators, supernovae
 from cepheid_sbi.reading.omissions import extinction
 from cepheid_sbi.reading.options import Options
-from cepheid_sbi.reading.quantities import candles, galaxies, kept, labels, magnitudes, positions, types, zero_point
+from cepheid_sbi.reading.quantities import (
+    bands,
+    candles,
+    galaxies,
+    kept,
+    labels,
+    magnitudes,
+    positions,
+    types,
+    zero_point,
+)
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables import files, libraries, several
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from cepheid_sbi.storage.catalogue_file import Header
 from simulator.catalogue import UNITS, Catalogue, candle_of, with_kept, with_notes, with_warnings
+from simulator.components.bands import with_default_magnitudes
 from simulator.magnitude import SH0ES
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
@@ -68,12 +79,15 @@ def interpret(
     declare_nulls(raw, options, supernova_table.raw if supernova_table else None)
     covariates = _covariates(raw, model, options)
     units, supernova_units = supernovae.split_units(options.units or {}, covariates, supernova_table)
-    reader = Columns(raw, options.columns or {}, units, covariates)
+    options = _with_default_bands(options, raw, model)
+    reader = Columns(raw, _standard_columns(options), units, covariates)
     population = labels.populations(reader, model, options.population, list(options.covariances or ()))
     stored = raw.header.details if raw.header else Catalogue({})
     columns = {"name": labels.names(reader, population), "population": population}
     # A covariance covers all the table's rows, so it is attached before any row is dropped.
     labelled = replace(stored, columns=columns, hashes={**stored.hashes, **hashes})
+    if model and model.bands:
+        labelled = replace(labelled, bands={**model.bands.passbands, **labelled.bands})
     named = covariances.attach(labelled, options.covariances or {})
     row_filters = [Condition.parse(text) for text in options.where]
     table_filters = [condition for condition in row_filters if condition.has_column_in(raw)]
@@ -100,6 +114,9 @@ def interpret(
         _conditions=tuple(dict.fromkeys((*catalogue._conditions, *map(str, row_filters)))),
         _excluded=tuple(dict.fromkeys((*catalogue._excluded, *options.exclude))),
     )
+    if catalogue.bands and (options.anchors or catalogue.correlations):
+        other = option("anchors" if options.anchors else "covariance")
+        raise InputError(f"{other} is for one Wesenheit magnitude, so it does not go with {option('bands')}.")
     catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
     if supernova_table:
         chosen = options.supernova_columns or {}
@@ -120,6 +137,41 @@ def _with_the_band_as_mW(options: Options) -> Options:
     return replace(options, columns={**(options.columns or {}), "mW": options.band})
 
 
+def _with_default_bands(options: Options, raw: RawTable, model: Model | None) -> Options:
+    """Return the options with a stored catalogue's bands, or else the model's, unless they choose the magnitude."""
+    chooses_mW = options.wesenheit or options.band or options.magnitude or "mW" in (options.columns or {})
+    if options.bands and chooses_mW:
+        raise InputError(f"{option('bands')} says what the magnitudes are. Leave out the other option that does.")
+    if not (options.bands or chooses_mW):
+        if raw.header:
+            options = replace(options, bands=list(raw.header.details.bands))
+        elif model and model.bands:
+            options = replace(options, bands=list(model.bands.filters))
+    if options.computed and not options.bands:
+        raise InputError(f"{option('computed')} is for a table that is read with {option('bands')}.")
+    return options
+
+
+def _band_errors(options: Options) -> dict[str, str]:
+    """Return the user's column or constant for each band's errors. That for "mW" serves any band that has none."""
+    names = ["mW", *(request.name for request in bands.requests_of(options.bands))] if options.bands else []
+    return {name: str(chosen) for name in names if (chosen := (options.columns or {}).get(f"{name}_err")) is not None}
+
+
+def _computed_rows(raw: RawTable, options: Options) -> list[bands.Computed]:
+    declared = (text.partition(":") for text in options.computed)
+    return [
+        (name.strip(), conditions.rows_meeting(raw, [Condition.parse(condition)] if condition else []))
+        for name, _, condition in declared
+    ]
+
+
+def _standard_columns(options: Options) -> dict[str, str | float]:
+    """Return the user's choice of columns, without those of the bands' errors."""
+    of_bands = {f"{name}_err" for name in _band_errors(options)}
+    return {key: chosen for key, chosen in (options.columns or {}).items() if key not in of_bands}
+
+
 def _with_further_columns(catalogue: Catalogue, reader: Columns, model: Model | None, options: Options) -> Catalogue:
     """Add the optional columns: those kept by default, those requested, and those that the model's terms read."""
     term_columns = [name for term in (model.further_terms if model else ()) for name in term.table_columns]
@@ -130,7 +182,10 @@ def _with_further_columns(catalogue: Catalogue, reader: Columns, model: Model | 
     ]
     with_gaia = options.photometry_alone or not np.isnan(catalogue["parallax"]).all()
     columns = kept.kept_columns(reader, options.wesenheit or options.magnitude, requested, with_gaia)
-    return with_notes(with_kept(replace(catalogue, _kept=()), columns), *reader.raw.notes)
+    if catalogue.bands:
+        columns = kept.beside_bands(columns, catalogue, with_gaia and not reader.raw.header)
+    catalogue = with_notes(with_kept(replace(catalogue, _kept=()), columns), *reader.raw.notes)
+    return with_default_magnitudes(catalogue) if catalogue.bands else catalogue
 
 
 def _filter_on_derived_columns(catalogue: Catalogue, raw: RawTable, filters: list[Condition]) -> Catalogue:
@@ -225,8 +280,9 @@ def raw_table(source: DataLike, model: Model | None, options: Options) -> tuple[
 def _could_be_catalogue(raw: RawTable, options: Options) -> bool:
     """Return whether a table has rows, magnitudes and periods."""
     try:
-        reader = Columns(raw, options.columns or {}, {}, options.covariates)
+        reader = Columns(raw, _standard_columns(options), {}, options.covariates)
         has_magnitudes = magnitudes.weights_of(raw, options.wesenheit) if options.wesenheit else reader.has("mW")
+        has_magnitudes = has_magnitudes or bands.has_any(raw, bands.requests_of(options.bands))
     except InputError:
         return False
     return bool(len(raw) and has_magnitudes and any(map(reader.has, ("logP", "period", "overtone_period"))))
@@ -290,9 +346,16 @@ def _with_measurements(
     logP = reader.log_period()
     named = replace(named, _candle=_candle(reader, logP, options, expected))
     candle = candle_of(named)
-    mW, mW_err = (
-        magnitudes.wesenheit(reader, options.wesenheit) if options.wesenheit else map(reader.numbers, ("mW", "mW_err"))
+    band_columns, passbands = bands.read_bands(
+        reader, bands.requests_of(options.bands), named.bands, _band_errors(options), _computed_rows(raw, options)
     )
+    if passbands:  # any band stands for mW, until E(B−V) has been read too
+        mW, mW_err = (np.fmin.reduce([band_columns[name + suffix] for name in passbands]) for suffix in ("", "_err"))
+        reader.origins["mW"] = "the bands"
+    elif options.wesenheit:
+        mW, mW_err = magnitudes.wesenheit(reader, options.wesenheit)
+    else:
+        mW, mW_err = map(reader.numbers, ("mW", "mW_err"))
     metallicity = reader.metallicity(candle.metallicity)
     tabulated = reader.numbers("parallax")
     parallax_err = reader.numbers("parallax_err")
@@ -315,13 +378,15 @@ def _with_measurements(
     candles.warn_of_hidden_overtones(reader, candle, mode)
     catalogue = replace(
         named,
-        columns=columns,
+        columns=columns | band_columns,
+        bands=passbands,
         sources=tuple(dict.fromkeys([*named.sources, *([zero_point.SOURCE] if options.gaia_zero_point else [])])),
         gaia_zero_point=state,
         _gaia_release=named._gaia_release or zero_point.release_of(reader),
         _overtone_periods=named._overtone_periods or reader.has_overtone_periods,
     )
-    catalogue = magnitudes.with_definition(catalogue, reader, options.magnitude or options.wesenheit, options.band)
+    if not passbands:
+        catalogue = magnitudes.with_definition(catalogue, reader, options.magnitude or options.wesenheit, options.band)
     catalogue = with_warnings(with_notes(catalogue, *raw.notes), *raw.warnings)
     return conditions.with_parallax_cuts(catalogue, limits, tabulated)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepheid_sbi.reading import clusters, real_sample
+from cepheid_sbi.reading import clusters, model_bands, real_sample
 from cepheid_sbi.reading.ladder import matching as ladder
 from cepheid_sbi.reading.ladder.unmodelled import with_ladder_warnings
 from cepheid_sbi.reading.model_galaxies import with_model_spellings
@@ -47,7 +47,7 @@ def _required_columns(model: Model, name: str) -> dict[str, str]:
     required = {
         term.column: f"leave {name} out of [covariates.{term.column}] populations" for term in model.covariates_of(name)
     }
-    derived = ("from_pivot", "OH", *(DERIVED if model.reddening else ()))
+    derived = ("from_pivot", "OH", *(DERIVED if model.models_dust else ()))
     for term in model.terms_of(name):
         required |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in derived}
     if name == HOSTS:
@@ -156,6 +156,8 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the stars that the model can use, with notes on what was left out or approximated."""
     catalogue = with_candle(catalogue, model.candle, "the model")
     ladder.refuse_a_mismatch(catalogue, model)
+    model_bands.refuse_a_mismatch(catalogue, model)
+    catalogue = model_bands.with_the_models_bands(catalogue, model) if model.bands else catalogue
     catalogue = with_model_spellings(catalogue, model)
     catalogue = real_sample.without_unmodelled_populations(_with_default_anchor_name(catalogue, model), model)
     catalogue = ladder.match(catalogue, model)
@@ -203,7 +205,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
         notes.append(describe_dust(model.dust, catalogue["l"], catalogue["b"]))
     catalogue = replace(catalogue, columns=columns, notes=tuple(dict.fromkeys((*catalogue.notes, *notes))))
     usable = drop_rows(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
-    usable = clusters.with_cluster_indices(usable, model)
+    usable = clusters.with_cluster_indices(model_bands.match(usable, model), model)
     _check_populations(usable, model)
     ladder.refuse_missing_galaxies(usable, model)
     usable = ladder.with_hosts_assigned(usable, model)

@@ -41,6 +41,8 @@ class Options:
     candle: str | Path | Candle | None = None
     supernova_columns: Mapping[str, str | float] | None = None
     indicators: Mapping[str, str | Path | Table] | None = None
+    bands: Sequence[str] = ()
+    computed: Sequence[str] = ()
     photometry_alone: bool = False  # internal: ignore parallaxes, and keep the stars that lack one
 
     @classmethod
@@ -49,10 +51,13 @@ class Options:
         known = [field.name for field in fields(cls) if field.name != "photometry_alone"]
         for key in (key for key in arguments if key not in known):
             raise InputError(f"The reader has no option '{key}'. {suggest(key, known)}")
-        for key in arguments.keys() & {"where", "exclude", "include", "covariates", "keep"}:
+        for key in arguments.keys() & {"where", "exclude", "include", "covariates", "keep", "computed"}:
             arguments[key] = [arguments[key]] if isinstance(arguments[key], str) else arguments[key]
         null = arguments.get("null", ())
         arguments["null"] = [str(value) for value in ([null] if isinstance(null, str | float | int) else null)]
-        names = arguments.get("names", ())
-        arguments["names"] = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
+        if isinstance(bands := arguments.get("bands"), Mapping):
+            arguments["bands"] = [f"{name}={column}" for name, column in bands.items()]
+        for key in ("names", "bands"):
+            items = arguments.get(key) or ()
+            arguments[key] = [item.strip() for item in (items.split(",") if isinstance(items, str) else items)]
         return cls(**arguments)

@@ -16,11 +16,13 @@ from cepheid_sbi.storage.folders import write_file
 from simulator.catalogue import UNITS, Catalogue, candle_of, kept_in
 from simulator.measurements import TEXT, Measurements
 from simulator.model.candles import CEPHEID, Candle
+from simulator.model.passbands import Passband
 from simulator.support.coded_text import Code, CodedText, code_of
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
-# A catalogue is written in the oldest format that holds it: 2 adds ladders and other candles, and 3 further indicators.
+# A catalogue is written in the oldest format that holds it: 2 adds ladders and other candles, and 3 adds further
+# indicators and several bands.
 FORMAT = 3
 HEADER_KEY = "cepheid_sbi"
 _UNCODED_WORDING = {  # how earlier releases began these sentences, which therefore must never be edited here
@@ -88,7 +90,7 @@ class Header:
 def header_of(catalogue: Catalogue) -> Json:
     is_plain = candle_of(catalogue) == CEPHEID and not (catalogue.supernovae or catalogue._shared_errors)
     details: Json = {
-        "format": 3 if catalogue.indicators else 1 if is_plain else 2,
+        "format": 3 if catalogue.indicators or catalogue.bands else 1 if is_plain else 2,
         "stars": len(catalogue),
         "correlations": {name: _pack_correlation(correlation) for name, correlation in catalogue.correlations.items()},
         "notes": list(map(str, catalogue.notes)),
@@ -110,6 +112,9 @@ def header_of(catalogue: Catalogue) -> Json:
     details |= {"overtone_periods": True} if catalogue._overtone_periods else {}
     details |= {"shared_errors": catalogue._shared_errors.name} if catalogue._shared_errors else {}
     details |= {"candle": catalogue._candle.model_dump(mode="json", exclude_none=True)} if catalogue._candle else {}
+    if catalogue.bands:
+        passbands = catalogue.bands.items()  # as a list, since the header does not keep the order of a table's keys
+        details["bands"] = [[name, one.model_dump(mode="json", exclude_defaults=True)] for name, one in passbands]
     if supernovae := catalogue.supernovae:
         details["supernovae"] = _pack_table(supernovae)
     if catalogue.indicators:
@@ -151,6 +156,7 @@ def read_header(header: Json, source: str) -> Header | None:
             indicators={
                 str(name): _unpack_table(table, "magnitude") for name, table in details.get("indicators", {}).items()
             },
+            bands={str(name): Passband(**one).of_band(name) for name, one in details.get("bands", ())},
             _shared_errors=ladder.shared_errors(details["shared_errors"]) if "shared_errors" in details else None,
             _candle=Candle.model_validate(details["candle"]) if "candle" in details else None,
         )

@@ -30,6 +30,7 @@ class Conditional(WithDistances):
         return local_density(self.model, self.name, stars)
 
     def log_stars(self, values: Values, stars: Stars) -> Array:
+        stars = stars | self.population.photometry.colour_columns(values, stars)
         return self.log_parallax(values, stars) + log_covariates(self.model, self.name, values, stars)
 
     def log_parallax(self, values: Values, stars: Stars) -> Array:

@@ -47,6 +47,11 @@ def _averages_over_errors(model: Model) -> bool:
     return model.detection_errors == "all" and not model.as_published
 
 
+def _magnitude_of(model: Model, name: str) -> str:
+    """Return the column that a campaign's cuts on magnitude are on: mW, or one of several bands."""
+    return next((cut.quantity for cut in model.magnitude_cuts(name)), "mW")
+
+
 @dataclass(frozen=True)
 class Detection:
     """The quadrature for one campaign's detection probability."""
@@ -61,14 +66,14 @@ class Detection:
         """Return a quadrature with enough nodes for these errors and for the sharpest cut that the priors allow."""
         sharpest = 0.25
         error_nodes = {}
-        for quantity in ("mW", "parallax"):
+        for quantity in (_magnitude_of(model, name), "parallax"):
             if not (cuts := model.cuts_of(name, quantity)):
                 continue
             variances = cls._variance_floor(model, name, quantity) + errors[f"{quantity}_err"] ** 2
             spread = float(np.ptp(np.log(variances)))
             error_nodes[quantity] = min(int(1.6 + 5 * spread**0.6), 16) if _averages_over_errors(model) else 1
             width = float(np.sqrt(variances.min()))
-            if quantity == "mW":
+            if quantity != "parallax":
                 sharpest = min(sharpest, width * physics.LN_DISTANCE_PER_MAG)
             else:
                 width *= max(model.range_of("f_parallax")[0], 0.1)
@@ -83,7 +88,7 @@ class Detection:
     def _variance_floor(model: Model, name: str, quantity: str) -> float:
         """Return the least variance that blurs a cut on `quantity` besides the catalogue's errors, in their units."""
         width = min(model.range_of(cut.width)[0] for cut in model.cuts_of(name, quantity))
-        if quantity == "mW":
+        if quantity != "parallax":
             return width**2 + model.range_of(f"{name}.sigma_int")[0] ** 2
         return (width / max(model.range_of("f_parallax")[0], 0.1)) ** 2
 
@@ -100,7 +105,7 @@ class Detection:
     @property
     def _depends_on_radius(self) -> bool:
         """Whether a metallicity gradient makes the probability of passing a magnitude cut vary over a shell."""
-        return bool(self.model.metallicity_of(self.name).gradient and self.model.cuts_of(self.name, "mW"))
+        return bool(self.model.metallicity_of(self.name).gradient and self.model.magnitude_cuts(self.name))
 
     @property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +125,7 @@ class Detection:
     @property
     def _selection_columns(self) -> list[str]:
         """The catalogue columns that change a star's probability of selection, through a term of the model."""
-        terms = self.model.terms_of(self.name, "magnitude") if self.model.cuts_of(self.name, "mW") else ()
+        terms = self.model.terms_of(self.name, "magnitude") if self.model.magnitude_cuts(self.name) else ()
         terms += self._population.distance.offset.terms if self.model.cuts_of(self.name, "parallax") else ()
         return [key for key in self.model.copied_columns(self.name) if any(key in term.reads for term in terms)]
 
@@ -179,11 +184,12 @@ class Detection:
 
     def _log_pass_photometry(self, values: Values, tables: Stars, star: StarColumns, modulus: Array) -> Array:
         """Return ln P(pass the magnitude and period cuts | d), averaged over errors, scatter components and radii."""
-        relation = self._population.relation
+        photometry = self._population.photometry
+        relation = photometry.relation
         period_cuts = self.model.cuts_of(self.name, "logP")
         mu = values[f"{self.name}.mu_logP"]
         sigma = values[f"{self.name}.sigma_logP"]
-        if not (magnitude_cuts := self.model.cuts_of(self.name, "mW")):
+        if not (magnitude_cuts := self.model.magnitude_cuts(self.name)):
             return log_pass_gaussian(period_cuts, values, mu, sigma**2)
         # The closed form needs a magnitude that is linear in log P, and at most three cuts.
         has_closed_form = relation.is_linear and len(magnitude_cuts) + len(period_cuts) <= 3
@@ -192,7 +198,7 @@ class Detection:
         else:
             logP, log_weights = _period_nodes(period_cuts, values, mu, sigma, relation.kinks)
             star = {**star, "logP": logP[:, None, None]}
-        error_variances, error_weights = tables["mW"][..., None]
+        error_variances, error_weights = tables[magnitude_cuts[0].quantity][..., None]
         log_pass = []
         weights = []
         for beyond_sun, share in tables["radii"] if self._depends_on_radius else [(0.0, 1.0)]:
@@ -202,7 +208,7 @@ class Detection:
                 )
                 for noisy in relation.noisy
             }
-            absolute = relation.marginal_magnitude(values, star, parents)
+            absolute = photometry.parent_magnitude(magnitude_cuts[0].quantity, values, star, parents)
             for part in self._population.scatter.components(values, star):
                 magnitude = Normal(absolute.mean + modulus, absolute.variance + part.variance + error_variances)
                 if has_closed_form:
@@ -216,11 +222,13 @@ class Detection:
 
     def _log_pass_jointly(self, values: Values, at_mean_period: Normal) -> Array:
         """Return ln P(pass the magnitude and period cuts) in closed form, for a jointly normal mW and log P."""
-        magnitude_cuts = self.model.cuts_of(self.name, "mW")
+        magnitude_cuts = self.model.magnitude_cuts(self.name)
         period_cuts = self.model.cuts_of(self.name, "logP")
         mu = values[f"{self.name}.mu_logP"]
         variance_P = values[f"{self.name}.sigma_logP"] ** 2
         per_dex = self._population.relation.line.per_dex(values)
+        if colours := self._population.photometry.colours:
+            per_dex = per_dex + colours.period_slope(magnitude_cuts[0].quantity, values)
         mean = at_mean_period.mean
         variances = at_mean_period.variance + per_dex**2 * variance_P
         if not period_cuts:

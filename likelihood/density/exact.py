@@ -24,8 +24,10 @@ from likelihood.numerics.compilation import Compiled, Tree, find_device, in_floa
 from simulator.catalogue import UNITS, Catalogue, Stars, stars_of
 from simulator.components import clusters, sky_errors
 from simulator.components.astrometry import SKY_AMPLITUDES
+from simulator.components.bands import band_columns
 from simulator.components.density import FROM_REDDENING
 from simulator.components.distances import prepare_stars
+from simulator.components.population import group_of
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
@@ -111,7 +113,8 @@ class Likelihood:
     def _needed_columns(self, name: str, stars: Stars) -> Stars:
         """Return only the columns that the model reads, since others would change the compiled code's arguments."""
         noisy = [key for term in self.model.noisy_columns(name) for key in (term.column, term.errors)]
-        needed = {*UNITS, *noisy, *self.model.copied_columns(name), *(FROM_REDDENING if self.model.reddening else ())}
+        needed = {*UNITS, *noisy, *self.model.copied_columns(name), *band_columns(self.model)}
+        needed.update(FROM_REDDENING if self.model.models_dust else ())
         if self.model.has_clusters(name):
             needed.add(clusters.NUMBER)
         return {key: column for key, column in stars.items() if key in needed}
@@ -250,8 +253,8 @@ class Likelihood:
             by_population: Tree = {
                 name: campaign.log_parallax(values, data[name]) for name, campaign in self.campaigns.items()
             }
-            for name, anchor in model.anchors.items():
-                anchor_terms = gaussian.residuals if anchor.is_gaussian else anchors.log_magnitudes
+            for name in model.anchors:
+                anchor_terms = gaussian.residuals if group_of(model, name).is_gaussian else anchors.log_magnitudes
                 by_population[name] = anchor_terms(model, name, values, data[name])
             return by_population
 
@@ -278,7 +281,7 @@ class Likelihood:
             rows = np.empty((count, len(catalogue)), np.float32)
             for name, terms in jax.tree.map(np.asarray, by_star(block, data)).items():
                 terms = jax.tree.map(itemgetter(np.s_[:count, : counts[name]]), terms)
-                if name in self.model.anchors and self.model.anchors[name].is_gaussian:
+                if name in self.model.anchors and group_of(self.model, name).is_gaussian:
                     terms = gaussian.log_leave_one_out(terms[0], terms[1], self.design[name])
                 rows[:, catalogue["population"] == name] = terms
             return rows

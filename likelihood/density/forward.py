@@ -37,7 +37,7 @@ def _interpolate_sightline(table: Array, fraction: Array) -> Array:
 class Forward(WithDistances):
     def __init__(self, model: Model, name: str, sample: Sample) -> None:
         super().__init__(model, name)
-        self.detection = Detection.sized_for(model, name, dict(sample.errors))
+        self.detection = Detection.sized_for(model, name, {**sample.errors, **sample.columns})
         self.limits = model.campaigns[name].distance
         # With a gradient, the mean metallicity depends on distance, so its density goes inside the distance integral.
         self.has_gradient = bool(model.metallicity_of(name).gradient and model.galaxy.use_positions)
@@ -54,6 +54,8 @@ class Forward(WithDistances):
     def log_stars(self, values: Values, stars: Stars) -> Array:
         model = self.model
         name = self.name
+        if not self.has_gradient:
+            stars = stars | self.population.photometry.colour_columns(values, stars)
         return (
             self._log_distance_integral(values, stars)
             + log_period(name, values, stars)
@@ -125,6 +127,7 @@ class Forward(WithDistances):
         if not self.has_gradient:
             return terms, estimate
         with_radius = stars | {"beyond_sun": density.beyond_sun(self.model.galaxy, distance, stars)}
+        with_radius |= self.population.photometry.colour_columns(values, with_radius)
         terms += log_covariates(self.model, self.name, values, with_radius)
         return terms, photometric_distance(self.population, values, with_radius)[component]
 

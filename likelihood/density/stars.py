@@ -12,6 +12,8 @@ from likelihood.numerics.quadrature import panel_rule
 from simulator.catalogue import Stars
 from simulator.components import metallicity
 from simulator.components.distances import DistanceEstimate
+from simulator.components.photometry import LOG_COLOURS
+from simulator.components.population import photometry_of
 from simulator.model.cuts import Cut
 from simulator.model.description import Model
 from simulator.physics import Array, Values
@@ -29,11 +31,11 @@ def log_period(name: str, values: Values, stars: Stars) -> Array:
 
 
 def log_covariates(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    """Return the log density of each star's measured metallicity and covariates, before selection.
+    """Return the log density of each star's measured metallicity, covariates and colours, before selection.
 
     Exactly measured values contribute too, unless the model gives them zero spread or conditions on them.
     """
-    total = jnp.zeros(())
+    total = photometry_of(model, name).colour_columns(values, stars).get(LOG_COLOURS, jnp.zeros(()))
     are_given = name in model.anchors and model.anchors[name].is_conditional
     for term in model.noisy_columns(name):
         exact_ones_count = term.measured == "exact" and model.range_of(term.sigma)[1] > 0 and not are_given

@@ -16,19 +16,22 @@ def _cuts_with_intractable_terms(model: Model, name: str) -> Iterator[str]:
     """
     integrated = PERIOD | {noisy.column for noisy in model.noisy_columns(name)}
     for term in model.terms_of(name):
-        cut_on = {"magnitude": "mW", "parallax_offset": "parallax"}.get(term.target)
+        by_target = {"magnitude": model.magnitude_cuts(name), "parallax_offset": model.cuts_of(name, "parallax")}
         allowed = {*model.copied_columns(name), *(integrated if term.target == "magnitude" else ())}
-        if cut_on and (others := set(term.reads) - allowed):
+        if others := set(term.reads) - allowed:
             yield from (
-                f"{cut.at} with {term.key}, which depends on {min(others)}" for cut in model.cuts_of(name, cut_on)
+                f"{cut.at} with {term.key}, which depends on {min(others)}" for cut in by_target.get(term.target, ())
             )
 
 
 def _intractable_in_forward(model: Model, name: str) -> Iterator[str]:
     campaign = model.campaigns[name]
+    magnitude_cuts = model.magnitude_cuts(name)
     for cut in model.cuts_of(name):
         if not cut.on.in_forward_likelihood:
             yield cut.at
+        elif cut in magnitude_cuts and cut.quantity != magnitude_cuts[0].quantity:
+            yield f"{cut.at} with a cut on another band"
         elif cut.on.kind == "distance" and (model.is_free(cut.at) or model.is_free(cut.width)):
             yield f"{cut.at} with an inferred threshold or width"
         elif cut.on.kind == "distance" and not model.galaxy.use_positions:
@@ -37,11 +40,11 @@ def _intractable_in_forward(model: Model, name: str) -> Iterator[str]:
             yield f"{cut.at} with errors that depend on brightness"
         elif cut.on.kind == "parallax" and model.sky_errors:
             yield f"{cut.at} with errors that are shared on the sky"
-        elif cut.quantity == "mW" and model.galaxy.arms and campaign.OH_gradient is not None:
+        elif cut in magnitude_cuts and model.galaxy.arms and campaign.OH_gradient is not None:
             yield f"{cut.at} with both spiral arms and a metallicity gradient"
-        elif cut.quantity == "mW" and campaign.OH_period_slope is not None:
+        elif cut in magnitude_cuts and campaign.OH_period_slope is not None:
             yield f"{cut.at} with metallicities that depend on period"
-        elif cut.quantity == "mW" and campaign.OH_gradient_break:
+        elif cut in magnitude_cuts and campaign.OH_gradient_break:
             yield f"{cut.at} with a break in the metallicity gradient"
     yield from _cuts_with_intractable_terms(model, name)
     if campaign.footprint:
@@ -83,7 +86,7 @@ def require_likelihood(model: Model) -> None:
     for name in model.campaigns if model.likelihood == "forward" else ():
         term = model.metallicity_of(name)
         unmeasured = term.measured == "exact" and model.range_of(term.sigma)[1] == 0 and model.is_free(term.mu)
-        if unmeasured and model.cuts_of(name, "mW"):
+        if unmeasured and model.magnitude_cuts(name):
             raise InputError(
                 f"With exact metallicities and no spread, {term.mu} cannot be inferred. Fix it to the stars' [O/H]."
             )

@@ -10,6 +10,7 @@ from simulator.catalogue import Stars
 from simulator.components import clusters, density, metallicity
 from simulator.components.population import Field, photometry_of
 from simulator.model.description import Model
+from simulator.model.usage import fiducial_values
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number, Values
 
 
@@ -19,14 +20,6 @@ class DistanceEstimate(NamedTuple):
     weight: Number
     mean: Array
     variance: Array
-
-
-def fiducial_values(model: Model) -> Values:
-    """Return parameter values that stay fixed during a fit: [fiducial_relation], or else the priors' medians."""
-    if (fixed := model.fiducial_relation) is None:
-        return model.without_truths().values({})
-    given = {"M_W": fixed.M_W, "b_W": fixed.b_W, "Z_W": fixed.Z_W, **fixed.terms}
-    return (model.without_truths() if model.further_terms else model).values(given)
 
 
 def fiducial_ln_distance(model: Model, name: str, stars: Stars) -> Array:
@@ -61,7 +54,7 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
         lacks_positions = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()
         galaxy = model.galaxy.model_copy(update={"use_positions": False}) if lacks_positions else model.galaxy
         local = density.prior_from_galaxy(galaxy, ln_distance, stars["l"], stars["b"])
-    if model.reddening and model.distance_density != "flat":
+    if model.models_dust and model.distance_density != "flat":
         slope, curvature = (stars.get(key, 0.0) for key in density.FROM_REDDENING)
         local = density.LocalDensity(local.slope + slope, local.curvature + curvature)
     if model.has_clusters(name):

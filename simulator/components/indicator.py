@@ -36,25 +36,38 @@ class Indicator(ABC):
 
     @property
     def limit(self) -> Cut | None:
-        """The faint limit on the magnitudes, if there is one."""
-        return next((cut for cut in self.cuts if cut.quantity == self.photometry.magnitude), None)
+        """The faint limit on the magnitudes or on one of several bands, if there is one."""
+        return next((cut for cut in self.cuts if cut.quantity == self.photometry.magnitude or cut.bands), None)
+
+    def threshold(self, values: Values, rows: Stars) -> Array:
+        """Return the threshold of the `limit` for each row."""
+        assert self.limit
+        at = values[self.limit.at]
+        return rows[THRESHOLD] + (rows[THRESHOLD] == 0) * at if THRESHOLD in rows else at
 
     def intrinsic_variance(self, values: Values, rows: StarColumns) -> Array:
         """Return the variance to add to a non-outlier's catalogue variance, in mag². It may be negative."""
         return self.scatter.components(values, rows)[0].variance + self.fixed_variance
 
+    def components(self, values: Values, rows: Stars, absolute: Normal) -> list[Component]:
+        """Return the mixture of apparent magnitudes, for absolute ones whose variance includes the stated errors."""
+        mean = absolute.mean + self.true_modulus(values, rows)
+        return [
+            Component(part.weight, absolute.variance + self.fixed_variance + part.variance, mean + part.mean)
+            for part in self.scatter.components(values, rows)
+        ]
+
     def distribution(self, values: Values, rows: Stars) -> TruncatedMixture:
         """Return the distribution of each row's measured magnitude."""
         absolute = self.photometry.absolute_magnitude(values, rows)
-        mean = absolute.mean + self.true_modulus(values, rows)
-        variance = self.photometry.error(rows) ** 2 + self.fixed_variance + absolute.variance
-        parts = [
-            Component(part.weight, variance + part.variance, mean + part.mean)
-            for part in self.scatter.components(values, rows)
-        ]
+        parts = self.components(
+            values, rows, Normal(absolute.mean, self.photometry.error(rows) ** 2 + absolute.variance)
+        )
         if (cut := self.limit) is None:
             return TruncatedMixture(parts, None)
-        at = rows[THRESHOLD] + (rows[THRESHOLD] == 0) * values[cut.at] if THRESHOLD in rows else values[cut.at]
+        at = self.threshold(values, rows)
+        if cut.bands:  # at given colours, a limit in one band is a limit on the magnitude
+            at = at + self.photometry.observed(rows) - rows[cut.quantity]
         return TruncatedMixture(parts, Limit(at, values[cut.width]))
 
     def responsibilities(self, values: Values, rows: Stars) -> Responsibilities:

@@ -6,16 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from simulator.catalogue import Stars
+from simulator.components.colours import Colours, GivenColours, Metallicity
 from simulator.components.relation import Normal, Relation
+from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Number, Values, weighted_sum
 
 REGRESSOR = "regressor of "  # the prefix of a column that `LinearPhotometry` multiplies by a coefficient
+# What the colours add to the absolute magnitude's mean and variance, and their log density. A caller that needs them
+# more than once at the same parameters puts these columns in its rows.
+EXCESS, EXCESS_VARIANCE, LOG_COLOURS = FROM_COLOURS = ("colour excess", "colour excess variance", "colour density")
 
 
 class Photometry(ABC):
-    """A measured magnitude and a model of the absolute one. Their difference estimates a distance modulus, in mag."""
+    """A measured magnitude and a model of the absolute one. Their difference estimates a distance modulus, in mag.
+
+    With `colours`, the stars have several bands, and the absolute magnitude is conditional on the measured colours.
+    """
 
     magnitude: str  # the name of the column on which a magnitude limit acts
+    colours: Colours | None
 
     def observed(self, rows: Stars) -> Array:
         return rows[self.magnitude]
@@ -24,12 +33,56 @@ class Photometry(ABC):
         return rows[f"{self.magnitude}_err"]
 
     @abstractmethod
-    def absolute_magnitude(self, values: Values, rows: Stars) -> Normal:
-        """Return the mean and variance of each row's absolute magnitude, without the intrinsic scatter."""
+    def by_relation(self, values: Values, rows: Stars) -> Normal:
+        """Return the mean and variance of each row's absolute magnitude, from its relation alone."""
+
+    @abstractmethod
+    def metallicity(self, values: Values, rows: Stars) -> Metallicity:
+        """Return what is known of each row's true metallicity before its colours are."""
 
     @abstractmethod
     def regressors(self, values: Values, rows: Stars) -> dict[str, Number]:
         """Return the derivative of the absolute magnitude with respect to each coefficient."""
+
+    def given_colours(self, values: Values, rows: Stars) -> GivenColours:
+        assert self.colours
+        return self.colours.given(self.colours.factors(values), rows, self.metallicity(values, rows))
+
+    def colour_columns(self, values: Values, rows: Stars) -> Stars:
+        """Return the columns FROM_COLOURS, or nothing for one magnitude. Rows that have them already keep them."""
+        if self.colours is None:
+            return {}
+        if EXCESS in rows:
+            return {key: rows[key] for key in FROM_COLOURS}
+        given = self.given_colours(values, rows)
+        metallicity = self.metallicity(values, rows)
+        counted = self.error(rows) ** 2 + metallicity.per_dex**2 * metallicity.variance
+        return {
+            EXCESS: given.excess.mean,
+            EXCESS_VARIANCE: given.excess.variance - counted,
+            LOG_COLOURS: given.log_density,
+        }
+
+    def absolute_magnitude(self, values: Values, rows: Stars) -> Normal:
+        """Return the mean of each row's magnitude − μ, and its variance without the stated error and the scatter."""
+        mean, variance = self.by_relation(values, rows)
+        if not (columns := self.colour_columns(values, rows)):
+            return Normal(mean, variance)
+        return Normal(mean + columns[EXCESS], variance + columns[EXCESS_VARIANCE])
+
+    def absolute_magnitude_in(self, band: str, values: Values, rows: Stars) -> Normal:
+        """Return the same for one of several bands, before any colour is known."""
+        assert self.colours
+        metallicity = self.metallicity(values, rows)
+        return self._in_band(band, values, rows, self.by_relation(values, rows), metallicity)
+
+    def _in_band(
+        self, band: str, values: Values, rows: StarColumns, reference: Normal, metallicity: Metallicity
+    ) -> Normal:
+        assert self.colours
+        excess = self.colours.band_excess(self.colours.factors(values), band, rows, metallicity)
+        counted = metallicity.per_dex**2 * metallicity.variance
+        return Normal(reference.mean + excess.mean, reference.variance + excess.variance - counted)
 
     def modulus(self, values: Values, rows: Stars) -> Normal:
         """Return each row's estimate of its distance modulus, and its variance without the intrinsic scatter."""
@@ -39,13 +92,28 @@ class Photometry(ABC):
 
 @dataclass(frozen=True)
 class StarPhotometry(Photometry):
-    """One magnitude of each pulsating star, whose true metallicity and covariates are integrated out."""
+    """The photometry of pulsating stars, whose true metallicity and covariates are integrated out."""
 
     relation: Relation
     magnitude: str = "mW"
+    colours: Colours | None = None
 
-    def absolute_magnitude(self, values: Values, rows: Stars) -> Normal:
+    def by_relation(self, values: Values, rows: Stars) -> Normal:
         return self.relation.marginal_magnitude(values, rows, self.relation.true_values(values, rows))
+
+    def _metallicity_among(self, values: Values, stars: StarColumns, uncertain: dict[str, Normal]) -> Metallicity:
+        true = {column: normal.mean for column, normal in uncertain.items()}
+        return Metallicity(*uncertain["OH"], self.relation.sensitivity(self.relation.metallicity, values, stars, true))
+
+    def metallicity(self, values: Values, rows: Stars) -> Metallicity:
+        return self._metallicity_among(values, rows, self.relation.true_values(values, rows))
+
+    def parent_magnitude(self, column: str, values: Values, stars: StarColumns, parents: dict[str, Normal]) -> Normal:
+        """Return the absolute magnitude in mW or in a band, when the noisy columns have the distributions `parents`."""
+        reference = self.relation.marginal_magnitude(values, stars, parents)
+        if column == self.magnitude:
+            return reference
+        return self._in_band(column, values, stars, reference, self._metallicity_among(values, stars, parents))
 
     def regressors(self, values: Values, rows: Stars) -> dict[str, Number]:
         return self.relation.columns(rows, self.relation.true_means(values, rows))
@@ -65,9 +133,13 @@ class LinearPhotometry(Photometry):
 
     coefficients: tuple[str, ...]
     magnitude: str
+    colours: Colours | None = None
 
-    def absolute_magnitude(self, values: Values, rows: Stars) -> Normal:
+    def by_relation(self, values: Values, rows: Stars) -> Normal:
         return Normal(weighted_sum(self.regressors(values, rows), values), np.zeros(()))
+
+    def metallicity(self, values: Values, rows: Stars) -> Metallicity:
+        return Metallicity(rows["OH"], 0.0, 0.0)
 
     def regressors(self, values: Values, rows: Stars) -> dict[str, Number]:
         return {name: rows[REGRESSOR + name] for name in self.coefficients}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from simulator.catalogue import Stars
 from simulator.components.astrometry import ParallaxOffset, parallax_error
+from simulator.components.colours import Colours
 from simulator.components.indicator import Indicator
 from simulator.components.line import Line, line_of
 from simulator.components.photometry import StarPhotometry
@@ -91,7 +92,7 @@ class Group(Population, Indicator):
 
     @property
     def is_gaussian(self) -> bool:
-        return self.scatter.outliers is None and self.limit is None
+        return not (self.scatter.outliers or self.limit or self.photometry.colours)
 
 
 def relation_of(model: Model, name: str) -> Relation:
@@ -108,9 +109,18 @@ def relation_of(model: Model, name: str) -> Relation:
     return Relation(line, as_fundamental, (metallicity,), model.terms_of(HOSTS, "magnitude"))
 
 
+def colours_of(model: Model, name: str) -> Colours | None:
+    """Return the colours of the population, or the galaxy of the ladder, that is called `name`, if it has [bands]."""
+    if model.bands is None:
+        return None
+    owner = model.owner_of(name)
+    R_V = f"{owner}.R_V" if f"{owner}.R_V" in model.settings else "R_V"
+    return Colours(model.bands, model.candle, owner, R_V, model.is_overtone(name))
+
+
 def photometry_of(model: Model, name: str) -> StarPhotometry:
     """Return the photometry of the population, or the galaxy of the ladder, that is called `name`."""
-    return StarPhotometry(relation_of(model, name))
+    return StarPhotometry(relation_of(model, name), colours=colours_of(model, name))
 
 
 def variance_terms(model: Model, name: str) -> tuple[Term, ...]:

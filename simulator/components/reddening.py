@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simulator.catalogue import Catalogue, candle_of, definition_of, stars_of, with_kept, with_notes
+from simulator.components.colours import PILOT_EBV
 from simulator.components.density import FROM_REDDENING
 from simulator.components.distances import fiducial_ln_distance
 from simulator.components.population import relation_of
@@ -26,6 +27,8 @@ from simulator.support.spelling import option
 
 DERIVED = (MEAN, VARIANCE, *FROM_REDDENING)
 _MIN_STARS_FOR_DUST_LAW = 20  # stars with a reddening
+_DUST_LAW_NOTE = "The distance prior uses each star's E(B−V), through a smooth dust disc fitted to the sample."
+_MAX_PILOT_ERROR = 0.1  # mag; of an E(B−V) from several bands, which the star's place in the strip also moves
 _DISTANCE_LIMITS = (0.01, 50.0)  # kpc; a wrong magnitude can put a star anywhere
 
 
@@ -141,7 +144,7 @@ def _notes(model: Model, measured: MeasuredReddening, has_term: Array, uses_dust
     if missing := np.sum(np.isnan(measured.value) & has_term):
         notes.append(f"{missing} stars have no reddening, and take the mean and scatter of similar stars' E(B−V).")
     if uses_dust_law:
-        notes.append("The distance prior uses each star's E(B−V), through a smooth dust disc fitted to the sample.")
+        notes.append(_DUST_LAW_NOTE)
     if others := [name for name in model.populations_and_hosts if not has_reddening_term(model, name)]:
         others = ["the ladder's galaxies" if name == HOSTS else name for name in others]
         notes.append(f"The stars of {', '.join(others)} are taken as unreddened.")
@@ -149,7 +152,9 @@ def _notes(model: Model, measured: MeasuredReddening, has_term: Array, uses_dust
 
 
 def has_reddening_term(model: Model, name: str) -> bool:
-    """Return whether [reddening] applies to a population, or to the ladder's galaxies if `name` is one of those."""
+    """Return whether the model corrects a population, or the ladder's galaxy `name`, for extinction."""
+    if model.bands:
+        return True
     return model.reddening is not None and model.reddening.applies_to(model.owner_of(name), name in model.campaigns)
 
 
@@ -189,6 +194,8 @@ def single_band_clause(catalogue: Catalogue) -> str:
 
 def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the catalogue with the columns that [reddening] reads. One dust law is fitted to all the campaigns."""
+    if model.bands:
+        return _with_reddening_from_bands(catalogue, model)
     if model.reddening is None:
         return catalogue
     measured = measured_reddening(catalogue, from_pivot_of(catalogue, model), model.reddening)
@@ -235,6 +242,26 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
     notes = _notes(model, measured, estimated, bool(uses_dust_law))
     notes += [f"Stars of {name} without an E(B−V) of their own take {EBV:g}." for name, EBV in stated.items()]
     return with_notes(with_kept(catalogue, columns), *notes)
+
+
+def _with_reddening_from_bands(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Return the catalogue with each star's pilot E(B−V), and with what that adds to the distance prior."""
+    if catalogue.truth and set(DERIVED) <= catalogue.columns.keys():  # a mock's parallaxes were drawn with these
+        return catalogue
+    reddening = catalogue[PILOT_EBV]
+    columns = {key: np.zeros(len(catalogue)) for key in DERIVED} | {MEAN: reddening}
+    in_field = np.isin(catalogue["population"], list(model.campaigns))
+    if in_field.sum() < _MIN_STARS_FOR_DUST_LAW or model.likelihood != "conditional":
+        return with_kept(catalogue, columns)
+    field = catalogue.select(in_field)
+    none = np.zeros(len(field))
+    measured = MeasuredReddening(field[PILOT_EBV], none, none + _MAX_PILOT_ERROR, none == 0)
+    shrunk = _shrunk_columns(
+        measured, _fiducial_distances(with_kept(catalogue, columns), model)[in_field], field["l"], field["b"]
+    )
+    for key in FROM_REDDENING:
+        columns[key][in_field] = shrunk[key]
+    return with_notes(with_kept(catalogue, columns), _DUST_LAW_NOTE)
 
 
 def _fiducial_distances(catalogue: Catalogue, model: Model) -> Array:

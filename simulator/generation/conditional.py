@@ -10,6 +10,7 @@ from simulator.design import Design
 from simulator.generation.draws import PerStar, as_columns, passes
 from simulator.generation.effects import effect_shifts
 from simulator.model.description import Model
+from simulator.model.usage import fiducial_values
 from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
 
 _MAX_TRIES = 20_000  # for one star to pass a cut on parallax
@@ -47,7 +48,7 @@ def redraw(
 ) -> Stars:
     """Return the template's stars with new parallaxes, as (catalogues, stars).
 
-    With `covariates`, the measured metallicities and covariates are redrawn too.
+    With `covariates`, the measured metallicities, covariates and colours are redrawn too. mW stays as it is.
     """
     population = field_of(model, name)
     shape = rows, len(template["mW"])
@@ -59,6 +60,12 @@ def redraw(
         metallicity.observe(measured, rng.standard_normal((len(measured), *shape)), stars, by_row, rng)
         for column in (noisy.column for noisy in measured):
             kept[column] = np.where(np.isnan(kept[column]), np.nan, stars[column])
+        if colours := population.photometry.colours:
+            true_metallicity = population.photometry.metallicity(by_row, stars)
+            drawn = colours.draw(by_row, fiducial_values(model), stars | {"logP": kept["logP"]}, true_metallicity, rng)
+            drawn = colours.shifted(drawn, stars["mW"] - drawn["mW"])
+            stars |= drawn
+            kept |= drawn
     sky_error = np.zeros(shape)
     if model.sky_errors and field is not None and not population.distance.in_clusters:
         sky_error = sky_errors.errors_of(model.sky_errors, field, stars, np.arange(rows)[:, None])

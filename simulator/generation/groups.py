@@ -7,13 +7,16 @@ import numpy as np
 
 from simulator.catalogue import Stars
 from simulator.components import metallicity
+from simulator.components.distances import prepare_stars
 from simulator.components.indicator import Indicator
 from simulator.components.population import Group, group_of
 from simulator.design import Sample
+from simulator.generation.bands import draw_bands, draw_selected_bands
 from simulator.generation.draws import PerStar, as_columns, draw_periods, passes
 from simulator.generation.effects import effect_shifts
 from simulator.generation.filling import fill
 from simulator.model.description import Model
+from simulator.model.usage import fiducial_values
 from simulator.physics import Array, Values, ln_distance_of
 from simulator.support.errors import InputError
 
@@ -29,22 +32,30 @@ def draw_group(
     shape = len(wanted), sample.stars[1]
     stars = {key: np.broadcast_to(column, shape) for key, column in {**sample.errors, **sample.columns}.items()}
     stars |= (
-        {"valid": np.ones(shape, bool)} if "logP" in stars else _selected_periods(group, sample, values, wanted, rng)
+        {"valid": np.ones(shape, bool)}
+        if "logP" in stars
+        else _selected_periods(model, group, sample, values, wanted, rng)
     )
     by_row = as_columns(values)
     has_effects = bool(model.anchors[name].effects)
     true_values = {"OH": stars["OH"]} if "OH" in stars else {}
     drawn = [noisy for noisy in group.relation.noisy if noisy.column not in true_values]
     true_values |= metallicity.observe(drawn, rng.standard_normal((len(drawn), *shape)), stars, by_row, rng)
-    if group.is_gaussian:
+    shifts = partial(_effect_shifts, model, group, rng)
+    if model.bands:
+        fiducial = fiducial_values(model)
+        masked = prepare_stars(model, name, stars)
+        drawn_bands = draw_selected_bands(group, values, fiducial, masked, shape, shifts if has_effects else None, rng)
+        stars |= drawn_bands | {"valid": stars["valid"] & drawn_bands["valid"]}
+    elif group.is_gaussian:
         absolute = group.relation.at(by_row, stars, true_values)
         stars["mW"] = absolute + group.distance.modulus(by_row) + _gaussian_noise(group, sample, by_row, stars, rng)
     else:
         distribution = group.distribution(by_row, stars)
         _check_variance(group, distribution.ordinary.variance)
         stars["mW"] = (distribution._replace(limit=None) if has_effects else distribution).draw(shape, rng)
-    if has_effects:
-        shifted = with_effects(group, stars, by_row, partial(_effect_shifts, model, group, rng), rng)
+    if has_effects and not model.bands:
+        shifted = with_effects(group, stars, by_row, shifts, rng)
         stars |= {"mW": np.nan_to_num(shifted), "valid": stars["valid"] & ~np.isnan(shifted)}
     if group.relation.metallicity.measured == "absent":
         del stars["OH"]
@@ -94,7 +105,7 @@ def with_effects(
 
 
 def _selected_periods(
-    group: Group, sample: Sample, values: Values, wanted: np.ndarray, rng: np.random.Generator
+    model: Model, group: Group, sample: Sample, values: Values, wanted: np.ndarray, rng: np.random.Generator
 ) -> Stars:
     """Draw the periods of stars that pass the period cuts and, for a typical error, the magnitude limit."""
     cuts = [cut for cut in group.cuts if cut.quantity == "logP"]
@@ -102,6 +113,12 @@ def _selected_periods(
 
     def is_bright_enough(logP: Array, star_values: PerStar, rng: np.random.Generator) -> Array:
         stars = typical | {noisy.column: star_values[noisy.mu] for noisy in group.relation.noisy} | {"logP": logP}
+        if (cut := group.limit) and cut.bands:
+            modulus = group.true_modulus(star_values, stars)
+            drawn = draw_bands(
+                group.photometry, group.scatter, star_values, fiducial_values(model), stars, modulus, rng
+            )
+            return passes(cut, drawn[cut.quantity], star_values, rng)
         distribution = group.distribution(star_values, stars)
         return distribution.passes(distribution._replace(limit=None).draw(logP.shape, rng), rng)
 

@@ -5,20 +5,23 @@ So s is drawn by itself, and its error n from a normal whose mean is bright: the
 The bias applies to each host's independent error. An error common to all hosts precedes selection, and is unbiased.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from simulator.catalogue import Catalogue, Stars
+from simulator.generation.bands import draw_selected_bands
 from simulator.generation.draws import PerStar, as_columns
 from simulator.generation.effects import effect_shifts, rule_probability
 from simulator.generation.groups import with_effects
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
+from simulator.model.usage import fiducial_values
 from simulator.physics import LN_VOLUME_PER_MAG, Array, Values, ln_distance_of
 from simulator.support.errors import InputError
 from simulator.systems.equations import coefficients_at, systems_of, with_moduli
-from simulator.systems.indicators import MODULUS, STARS, ladder_section, magnitudes_in
+from simulator.systems.indicators import MODULUS, STARS, ladder_section, magnitudes_in, star_measurements
 
 _TRIES = (4, 16, 64, 256, 1024, 4096)  # candidates per round, for a host that has not yet passed the user's rules
 _IN_HOST = "in a host"  # a column that marks the stars on which the user's effects act
@@ -75,13 +78,23 @@ class HostSource:
         drawn = {one.photometry.magnitude: stacked[:, systems.slices[key]] for key, one in systems.indicators.items()}
         by_row = as_columns(self.values)
         for key, indicator in systems.non_gaussian.items():
+            if indicator.photometry.colours:
+                continue
             distribution = indicator.distribution(by_row, with_moduli(systems.rows_of(key), moduli, self.coefficients))
             if self.section.effects:  # the limit acts after them
                 distribution = distribution._replace(limit=None)
             drawn[indicator.photometry.magnitude] = distribution.draw((self.rows, len(indicator.system)), rng)
         valid = np.broadcast_to(is_filled[:, None], drawn["mW"].shape)
-        if self.section.effects:
-            shifted = self._with_effects(drawn["mW"], moduli, rng)
+        if self.model.bands:
+            stars, shifts = self._stars_and_shifts(moduli, rng)
+            indicator, fiducial = systems.indicators[STARS], fiducial_values(self.model)
+            effects = shifts if self.section.effects else None
+            bands = draw_selected_bands(indicator, self.values, fiducial, stars, valid.shape, effects, rng)
+            drawn |= {key: bands[key] for key in star_measurements(self.template)}
+            valid = valid & bands["valid"]
+        elif self.section.effects:
+            stars, shifts = self._stars_and_shifts(moduli, rng)
+            shifted = with_effects(systems.indicators[STARS], stars | {"mW": drawn["mW"]}, by_row, shifts, rng)
             drawn["mW"] = np.nan_to_num(shifted)
             valid = valid & ~np.isnan(shifted)
         return drawn | {"valid": valid}, {f"{name}.mu": mu for name, mu in zip(systems.free, moduli.T, strict=True)}
@@ -141,18 +154,20 @@ class HostSource:
             passed &= rng.random(len(row)) < rule_probability(self.model, HOSTS, rule, hosts, values)
         return passed
 
-    def _with_effects(self, mW: Array, moduli: Array, rng: np.random.Generator) -> Array:
-        """Return the magnitudes `mW` of the ladder's stars after the user's effects, which act in the hosts alone."""
+    def _stars_and_shifts(
+        self, moduli: Array, rng: np.random.Generator
+    ) -> tuple[Stars, Callable[[Stars, Values], Array]]:
+        """Return the columns of the ladder's stars, and the function that applies the user's effects in the hosts."""
         indicator = self.systems.indicators[STARS]
         rows = with_moduli(self.systems.rows_of(STARS), moduli, self.coefficients)
-        visible = ["logP", "OH", "mW_err", *self.model.copied_columns(HOSTS)]
-        stars = (rows if indicator.limit else {MODULUS: rows[MODULUS]}) | {key: self.template[key] for key in visible}
-        stars |= {"mW": mW, _IN_HOST: np.isin(indicator.system, self.systems.hosts)}
-        return with_effects(indicator, stars, as_columns(self.values), partial(self._shifts, visible, rng), rng)
+        copied = ["logP", "OH", "mW_err", *self.model.copied_columns(HOSTS)]
+        stars = rows if indicator.limit or self.model.bands else {MODULUS: rows[MODULUS]}
+        stars |= {key: self.template[key] for key in copied} | {_IN_HOST: np.isin(indicator.system, self.systems.hosts)}
+        return stars, partial(self._shifts, [*copied, *star_measurements(self.template)], rng)
 
     def _shifts(self, visible: list[str], rng: np.random.Generator, stars: Stars, values: Values) -> Array:
         in_host = np.flatnonzero(stars[_IN_HOST])
-        columns = {key: stars[key][in_host] for key in (*visible, "mW")} | _distance_columns(stars[MODULUS][in_host])
+        columns = {key: stars[key][in_host] for key in visible} | _distance_columns(stars[MODULUS][in_host])
         shifts = np.zeros(len(stars["mW"]))
         host_values = PerStar(self.values, stars["row"][in_host])
         shifts[in_host] = effect_shifts(self.model, HOSTS, columns, host_values, rng).get("mW", 0.0)

@@ -50,7 +50,7 @@ class Magnitudes:
         """Return whether the magnitude is a sum of Gaussian terms that are the same everywhere in the Galaxy."""
         relation = population.relation
         is_uniform = not (relation.terms or relation.metallicity.trends or relation.metallicity.offsets)
-        return is_uniform and population.scatter.is_one_gaussian(values)
+        return is_uniform and not population.photometry.colours and population.scatter.is_one_gaussian(values)
 
     def tail_probability(self, edges: np.ndarray, errors: np.ndarray) -> Array:
         """Return, by catalogue and shell, the probability of the sum's tail in which a star could pass the cut."""

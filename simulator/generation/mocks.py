@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join
+from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join, with_kept
 from simulator.components import sky_errors
+from simulator.components.bands import band_columns, band_relations
+from simulator.components.colours import PILOT_EBV
+from simulator.components.reddening import DERIVED
 from simulator.design import Design, Sample
 from simulator.generation import conditional
 from simulator.generation.candidates import CandidateSource
@@ -14,6 +17,7 @@ from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
 from simulator.generation.groups import draw_group
 from simulator.generation.hosts import HostSource
 from simulator.generation.rejection import RejectionSource
+from simulator.model.bands import EBV, RELATION, Bands
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
@@ -25,6 +29,7 @@ from simulator.systems.indicators import with_magnitudes
 
 _STARS_PER_BATCH = 256_000  # with fewer stars, threads mostly wait for the interpreter lock
 _LADDER_SPEEDUP = 12  # a ladder's star is this many times cheaper, since only its magnitude is drawn
+_BANDS_SLOWDOWN = 16  # a star in several bands takes about this many times the memory
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Mocks:
     filled: np.ndarray
     design: Design
     candle: Candle
+    bands: Bands | None = None
 
     def __len__(self) -> int:
         return len(self.filled)
@@ -53,10 +59,19 @@ class Mocks:
         ladder = self.design[HOSTS].ladder if HOSTS in self.design else None
         truth = {name: float(value[row]) for name, value in self.values.items()}
         if ladder is None:
-            return replace(self._populations(row), truth=truth)
+            return self._with_bands(replace(self._populations(row), truth=truth))
         upper = with_magnitudes(ladder, {key: column[row] for key, column in self.stars[HOSTS].items()})
         upper = replace(upper, notes=(), warnings=(), sources=(), hashes={})
-        return replace(join(self._populations(row), upper) if len(self.stars) > 1 else upper, truth=truth)
+        whole = join(self._populations(row), upper) if len(self.stars) > 1 else upper
+        return self._with_bands(replace(whole, truth=truth))
+
+    def _with_bands(self, catalogue: Catalogue) -> Catalogue:
+        """Return the catalogue with any bands declared, and with their columns marked to be stored."""
+        if (bands := self.bands) is None:
+            return catalogue
+        keys = (*bands.columns, *bands.error_columns, PILOT_EBV, *DERIVED)
+        catalogue = with_kept(catalogue, {key: catalogue[key] for key in keys if key in catalogue.columns})
+        return replace(catalogue, bands=bands.passbands, band=bands.reference_band, magnitude=bands.reference_band)
 
     def _populations(self, row: int) -> Catalogue:
         populations = {
@@ -74,7 +89,13 @@ class Mocks:
 
 def batch_size(design: Design) -> int:
     """Return the number of catalogues to simulate at once, for speed in bounded memory."""
-    stars = sum((s.parent or s.stars[1]) / (_LADDER_SPEEDUP if s.ladder else 1) for s in design.values())
+
+    def cost_per_star(sample: Sample) -> float:
+        if PILOT_EBV in (sample.ladder.columns if sample.ladder else ()) or f"{EBV}_err" in sample.columns:
+            return _BANDS_SLOWDOWN
+        return 1 / _LADDER_SPEEDUP if sample.ladder else 1
+
+    stars = sum((sample.parent or sample.stars[1]) * cost_per_star(sample) for sample in design.values())
     return int(np.clip(_STARS_PER_BATCH // stars, 1, 1000))
 
 
@@ -83,11 +104,27 @@ def draw_from_prior(model: Model, count: int, rng: np.random.Generator) -> dict[
     return {name: prior.from_normal(scores[name]) for name, prior in model.parameters.items()}
 
 
+def _as_colours(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
+    """Return the true values with each band's coefficients, such as M[V], turned into M_W and colours."""
+    converted = dict(truth)
+    if (bands := model.bands) is None:
+        return converted
+    for key, name in RELATION.items():
+        if (own := f"{key}[{bands.reference_band}]") in converted:
+            converted[name] = converted.pop(own)
+        for band in (band for band in bands.filters if f"{key}[{band}]" in converted):
+            reference = converted.get(name, model.values({})[name])
+            converted[bands.colour_name(key, band)] = converted.pop(f"{key}[{band}]") - reference
+    for name in converted.keys() & {f"R[{band}]" for band in bands.filters}:
+        raise InputError(f"{name} follows from R_V, infrared_slope and R_factor{name[1:]}. Give those in its place.")
+    return converted
+
+
 def expand_truth(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
     """Validate the true values, and apply an unqualified name such as `sigma_int` to every campaign."""
     expanded = {}
     settings = model.settings
-    for key, value in truth.items():
+    for key, value in _as_colours(model, truth).items():
         names = [key] if key in settings else [f"{n}.{key}" for n in model.campaigns if f"{n}.{key}" in settings]
         if not names:
             raise InputError(f"The model has no parameter '{key}'. {suggest(key, settings)}")
@@ -144,9 +181,9 @@ def simulate(
         else:
             batch[name] = draw_group(model, name, sample, values, wanted, rng)
         filled &= batch[name]["valid"].sum(axis=1) >= (1 if sample.parent else wanted)
-    return Mocks(
-        batch, {name: np.asarray(value) for name, value in given.items()} | moduli, filled, design, model.candle
-    )
+    relations = {name: np.broadcast_to(value, rows) for name, value in band_relations(model, values).items()}
+    truths = {name: np.asarray(value) for name, value in given.items()} | moduli | relations
+    return Mocks(batch, truths, filled, design, model.candle, model.bands)
 
 
 def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -> np.ndarray:
@@ -179,6 +216,7 @@ def _draw_campaign(
     source = source_of_stars(model, name, sample, {**values, **scales}, rows, field)
     measured = [term.column for term in model.noisy_columns(name) if term.measured != "absent"]
     columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors, *sample.columns]
+    columns = list(dict.fromkeys([*columns, *band_columns(model)]))
     if not sample.parent:
         # Skip catalogues with a lower pass fraction: their stars would pass on noise alone, unlike any real sample.
         return fill(source.selected, wanted * (source.max_pass_fraction * MAX_CANDIDATES_PER_STAR > 1), columns, rng)

@@ -3,6 +3,8 @@
 This generator supports any model. The one in `candidates` is faster, but supports only some models.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from simulator import physics
@@ -11,12 +13,14 @@ from simulator.components import density, metallicity, scatter, sky_errors
 from simulator.components.population import field_of
 from simulator.design import Sample, brightness_factor
 from simulator.galaxy import disc
+from simulator.generation.bands import draw_bands
 from simulator.generation.candidates import draw_errors
 from simulator.generation.draws import Categorical, PerStar, draw_periods, keep
 from simulator.generation.effects import effect_shifts, with_shifts
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
+from simulator.model.usage import fiducial_values
 from simulator.physics import Values
 
 
@@ -40,6 +44,10 @@ class RejectionSource:
         self.selection = Selection(model, name, values)
         self.shells = Categorical(self.envelope.weights[None])
 
+    @cached_property
+    def _fiducial(self) -> Values:
+        return fiducial_values(self.model)
+
     def selected(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         """Propose a star for each catalogue index in `row`, and return the stars that pass every selection cut."""
         return self.select_from(self.parent(row, rng), rng)
@@ -57,7 +65,10 @@ class RejectionSource:
         stars = self._with_magnitudes(stars, rng)
         stars["parallax_err"] *= brightness_factor(self.model.campaigns[self.name].parallax_err, stars["mW"])
         stars["parallax"] = self._draw_parallaxes(stars, rng)
-        return with_shifts(stars, effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
+        shifts = effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
+        if (colours := self.population.photometry.colours) and "mW" in shifts:
+            stars = colours.shifted(stars, shifts.pop("mW"))
+        return with_shifts(stars, shifts)
 
     def _draw_positions(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         galaxy = self.model.galaxy
@@ -85,6 +96,11 @@ class RejectionSource:
         parts = self.population.scatter.components(values, stars)
         variance = np.choose(scatter.draw_component(parts, (count,), rng), [part.variance for part in parts])
         true_values = metallicity.observe(relation.noisy, others, stars, values, rng)
+        if self.model.bands:
+            masked = metallicity.with_blanks_masked(relation.metallicity, stars)
+            modulus = physics.distance_modulus(np.log(stars["distance"]))
+            photometry = self.population.photometry
+            return stars | draw_bands(photometry, self.population.scatter, values, self._fiducial, masked, modulus, rng)
         true_mW = (
             relation.at(values, stars, true_values)
             + physics.distance_modulus(np.log(stars["distance"]))

@@ -71,6 +71,7 @@ class Selection:
             derived["photometric_parallax"] = np.exp(-physics.ln_distance_of(stars["mW"] - absolute))
         if model.dust:
             derived["extinction"] = load_dust(model.dust).extinction(stars["l"], stars["b"], stars["distance"])
+        derived |= {cut.quantity: stars[cut.bands[0]] - stars[cut.bands[1]] for cut in self.late_cuts if cut.bands}
         if model.dust and (colour := model.colour):
             independent = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(parallax))
             intrinsic = colour.zero_point + colour.slope * (stars["logP"] - model.candle.pivot)

@@ -13,9 +13,11 @@ _CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance",
 
 def check_consistency(model: Schema, quantities: list[tuple[str, Quantity]]) -> None:
     _check_populations(model)
+    _check_cuts(model)
     for term in model.further_terms:
         _check_term(model, term)
     _check_settings(model, quantities)
+    _check_bands(model)
     _check_dependencies(model)
     _check_anchors_and_clusters(model)
     _check_ladder(model)
@@ -31,6 +33,52 @@ def _check_populations(model: Schema) -> None:
             raise ValueError(f"covariates.{column}: that column has another use; rename it.")
         for name in set(covariate.populations or ()) - model.populations.keys():
             raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, model.populations)}")
+
+
+def _check_cuts(model: Schema) -> None:
+    """Check that each cut is on a quantity that its table can be cut on. A galaxy takes one faint limit."""
+    for name, table in model.populations_and_hosts.items():
+        path = f"{model.section_of(name)}.{name}.cuts"
+        known = [key for key in table.known_cuts if not (model.bands and key.startswith("mW_"))]
+        sides = ("_min", "_max") if name in model.campaigns else ("_max",)
+        known += [band + side for band in (model.bands.filters if model.bands else ()) for side in sides]
+        for key in table.cuts:
+            is_on_a_colour = name in model.campaigns and key.endswith(sides) and model.bands_in(key[:-4])
+            if model.bands and key.startswith("mW_"):
+                raise ValueError(f"{path}: with [bands], cut on a band, as in {model.bands.reference_band}{key[2:]}.")
+            if key not in known and not is_on_a_colour:
+                raise ValueError(f"{path}: unknown cut '{key}'. {suggest(key, known)}")
+        if name not in model.campaigns and len(model.magnitude_cuts(name)) > 1:
+            raise ValueError(f"{path}: a galaxy takes a limit in one band only. Keep the one that loses most stars.")
+
+
+def _check_bands(model: Schema) -> None:
+    """Check that the keys for several bands come with [bands], and that no key for a single magnitude does."""
+    if (bands := model.bands) is None:
+        for name in (name for name, table in model.populations_and_hosts.items() if table.reddening):
+            raise ValueError(f"[{model.section_of(name)}.{name}.reddening] needs [bands]. Remove it.")
+        return
+    for name in bands.filters.keys() & (_CATALOGUE_COLUMNS - {"V"} | model.covariates.keys()):
+        raise ValueError(f"bands.filters.{name}: that column has another use; rename the band.")
+    if model.reddening:
+        raise ValueError("[bands] infers each star's extinction, so it takes the place of [reddening]. Remove that.")
+    if model.colour:
+        raise ValueError("with [bands], a cut on V needs V among the bands, and not a [colour] table. Remove that.")
+    if model.likelihood not in ("conditional", "forward"):
+        raise ValueError(f'the {model.likelihood} likelihood takes no [bands]. Use likelihood = "conditional".')
+    for term in (term for term in model.further_terms if term.target != "parallax_offset"):
+        for name in bands.filters.keys() & set(term.reads):
+            raise ValueError(f"{term.key} cannot depend on the fitted band {name}. Keep a copy of that column for it.")
+    if model.sky_errors and model.sky_errors.magnitude in bands.filters:
+        raise ValueError("sky_errors.magnitude cannot be a fitted band. Keep a copy of that column for it.")
+    for name, anchor in model.anchors.items():
+        if anchor.EBV is not None:
+            raise ValueError(f"anchors.{name}.EBV: with [bands], give it as `mean` under [anchors.{name}.reddening].")
+        if anchor.correlation or anchor.scatter_in_errors:
+            raise ValueError(f"anchors.{name}: [bands] takes no correlation or scatter_in_errors. Remove them.")
+    for name in model.campaigns if model.likelihood == "forward" else ():
+        if model.range_of(f"{name}.EBV_OH_slope") != (0, 0):
+            raise ValueError(f'campaigns.{name}.reddening.OH_slope needs likelihood = "conditional".')
 
 
 def _check_term(model: Schema, term: Term) -> None:
@@ -59,7 +107,7 @@ def _check_dipole(model: Schema, term: Term) -> None:
         raise ValueError(f"{term.key}: a dipole needs use_positions = true under [galaxy].")
     for name in (name for name in term.populations or () if name not in model.campaigns):
         raise ValueError(f"{term.key}: a dipole is for Milky Way stars. Take {name} out of its `populations`.")
-    if MEAN not in term.reads:
+    if MEAN not in term.reads or model.bands:
         return
     if model.reddening is None:
         raise ValueError(f"{term.key}: the column '{MEAN}' is the E(B−V) that [reddening] derives. Add that table.")
@@ -132,7 +180,9 @@ def _check_ladder(model: Schema) -> None:
         raise ValueError(f"'{HOSTS}' is reserved for the ladder's hosts; rename the population.")
     for cut in model.cuts_of(HOSTS):
         if model.is_free(cut.at) and model.range_of(cut.width)[0] == 0:
-            raise ValueError("ladder.hosts.cuts.mW_max: an inferred threshold needs a width that stays above 0.")
+            raise ValueError(
+                f"ladder.hosts.cuts.{cut.quantity}_max: an inferred threshold needs a width that stays above 0."
+            )
     if ladder.hosts.first_overtones and not model.overtones:
         raise ValueError("ladder.hosts.first_overtones needs an [overtones] table.")
     if ladder.zero_points and isinstance(model.relation.M_W, str):

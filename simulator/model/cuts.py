@@ -22,6 +22,9 @@ SELECTION_VARIABLES = {
     "photometric_parallax": SelectionVariable("mas", "photometry", needs=("fiducial_relation",)),
     "fractional_parallax_error": SelectionVariable("", "parallax"),
 }
+# With [bands], a cut may also be on a band, as in G_max, or on a colour, as in BP-RP_min.
+BAND = SelectionVariable("mag", "photometry", is_column=True, in_forward_likelihood=True)
+COLOUR = SelectionVariable("mag", "photometry")
 
 
 class Cut(NamedTuple):
@@ -31,7 +34,8 @@ class Cut(NamedTuple):
     sign: int
     at: str
     width: str
+    bands: tuple[str, ...] = ()  # the band that the quantity is, or the two whose difference it is
 
     @property
     def on(self) -> SelectionVariable:
-        return SELECTION_VARIABLES[self.quantity]
+        return (BAND, COLOUR)[len(self.bands) - 1] if self.bands else SELECTION_VARIABLES[self.quantity]

@@ -206,6 +206,21 @@ class Model(Schema):
         return build_model({key: changed(value) for key, value in self})
 
 
+def with_truths(model: Model, truths: Mapping[str, float]) -> Model:
+    """Return the model with these values, moved inside their priors' bounds, as the `truth` of free parameters."""
+    by_prior = {id(prior): truths[name] for name, prior in model.parameters.items() if name in truths}
+
+    def changed(prior: Prior) -> Prior:
+        low, high = prior.bounds
+        return (
+            prior.model_copy(update={"truth": min(max(by_prior[id(prior)], low), high)})
+            if id(prior) in by_prior
+            else prior
+        )
+
+    return model._with_priors(changed)
+
+
 def with_functions(model: Model, rules: Iterable[Rule]) -> Model:
     """Attach the user's rules and effects to a loaded model, since a model file cannot store functions."""
     return model.model_copy(update={"functions": {name_of(rule): rule for rule in rules}})
@@ -239,9 +254,23 @@ def overlay(base: Tables, changes: Tables) -> dict[str, Any]:
 def build_model(tables: Tables, source: str = "The model") -> Model:
     """Validate the tables and return the model. `source` names their origin in error messages."""
     try:
-        return Model.model_validate(tables)
+        return _with_default_colours(Model.model_validate(tables))
     except ValidationError as error:
         raise as_input_error(error, source) from None
+
+
+def _with_default_colours(model: Model) -> Model:
+    """Return the model with every default prior of its colours and dust written out, so that a result records them."""
+    if model.bands is None:
+        return model
+    bands = model.bands.with_default_colours(model.candle, model.relation.Z_W != 0)
+    lacking = [name for name, table in model.populations_and_hosts.items() if table.reddening is None]
+    if bands == model.bands and not lacking:
+        return model
+    tables = {**model._tables(), "bands": bands, "functions": model.functions}
+    for name in lacking:
+        tables[model.section_of(name)][name]["reddening"] = {}
+    return Model.model_validate(tables)
 
 
 def as_input_error(error: ValidationError, source: str) -> InputError:

@@ -6,6 +6,7 @@ from typing import ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from simulator.measurements import SUPERNOVAE
+from simulator.model.bands import PopulationReddening
 from simulator.model.indicators import IndicatorTable, StandardisedSupernovae
 from simulator.model.populations import AnchorOutliers, CutTable, WithCuts, cut_quantities
 from simulator.model.priors import FileTable, Prior
@@ -39,6 +40,7 @@ class Hosts(WithCuts):
     cuts: dict[str, CutTable] = about("mW_max is the faint limit of the Cepheids; a width of 0 is sharp", {})
     limits: dict[str, float] = about("the threshold of cuts.mW_max in galaxies that have their own [mag]", {})
     outliers: AnchorOutliers | None = None
+    reddening: PopulationReddening | None = None
 
     known_cuts: ClassVar[tuple[str, ...]] = ("mW_max",)
 

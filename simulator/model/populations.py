@@ -5,11 +5,12 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from simulator.model.cuts import SELECTION_VARIABLES
+from simulator.model.bands import PopulationReddening
+from simulator.model.cuts import BAND, SELECTION_VARIABLES
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import Quantity, Setting, about, is_prior
 from simulator.physics import LN_VOLUME_PER_MAG
-from simulator.support.errors import MAX_STARS, suggest
+from simulator.support.errors import MAX_STARS
 
 _MAX_GEOMETRIC_ERROR = 0.2  # mag, or 10% in distance; a uniform-in-volume prior then shifts μ by 0.055 mag
 
@@ -45,7 +46,7 @@ def expand_thresholds(cuts: Mapping[str, object]) -> dict[str, object]:
 def cut_quantities(cuts: Mapping[str, CutTable]) -> Iterator[tuple[str, Quantity]]:
     """Yield the threshold and the width of each cut."""
     for key, cut in sorted(cuts.items()):
-        unit = SELECTION_VARIABLES[key[:-4]].unit
+        unit = SELECTION_VARIABLES.get(key[:-4], BAND).unit
         yield key, Quantity(cut.at, unit)
         yield f"{key}_width", Quantity(cut.width, unit, low=0)
 
@@ -69,14 +70,6 @@ class WithCuts(FileTable):
     def _expand_thresholds(cls, cuts: object) -> object:
         return expand_thresholds(cuts) if isinstance(cuts, dict) else cuts
 
-    @field_validator("cuts", check_fields=False)
-    @classmethod
-    def _only_known_cuts(cls, cuts: dict[str, CutTable]) -> dict[str, CutTable]:
-        for key in cuts:
-            if key not in cls.known_cuts:
-                raise ValueError(f"unknown cut '{key}'. {suggest(key, cls.known_cuts)}")
-        return cuts
-
 
 class PopulationTable(WithCuts):
     """The keys that campaigns and anchors have in common."""
@@ -92,6 +85,7 @@ class PopulationTable(WithCuts):
     sigma_OH: Setting = about("standard deviation of [O/H]")
     OH_err: float = about("error of [O/H] for stars that have none of their own [dex]", 0.06, gt=0)
     mW_err: ErrorLaw = about("log-normal errors of mocks made without a catalogue [mag]")
+    reddening: PopulationReddening | None = None
     photometric_offset: Setting | None = about("measured minus true magnitude [mag]", None)
     cuts: dict[str, CutTable] = about("<quantity>_min or _max; a width of 0 is sharp", {})
     effects: dict[str, dict[str, Setting]] = about("Python functions that modify the stars", {})
@@ -201,7 +195,12 @@ class Anchor(PopulationTable):
     @property
     def is_gaussian(self) -> bool:
         """Whether the magnitudes are normally distributed about the relation."""
-        return self.outliers is None and "mW_max" not in self.cuts
+        return self.outliers is None and not self.has_limit
+
+    @property
+    def has_limit(self) -> bool:
+        """Whether the stars have a faint limit in magnitude."""
+        return any(not key.startswith("logP_") for key in self.cuts)
 
     @property
     def is_conditional(self) -> bool:
@@ -209,7 +208,7 @@ class Anchor(PopulationTable):
 
         A magnitude limit implies this, since it would otherwise need the true period distribution, far from normal.
         """
-        return self.conditional or "mW_max" in self.cuts
+        return self.conditional or self.has_limit
 
     @property
     def has_volume_prior(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, cast
 
 from pydantic import Field, field_validator
 
+from simulator.model.bands import Bands, PopulationReddening
 from simulator.model.candles import CEPHEID, FILES, FUNDAMENTAL_MODE, Candle, Mode, built_in
 from simulator.model.cuts import Cut
 from simulator.model.ladder import GROUND_OFFSET, HOSTS, Hosts, Ladder, LadderAnchor
@@ -105,6 +106,7 @@ class Schema(FileTable):
     overtones: Overtones | None = None
     covariates: dict[str, Covariate] = Field(default_factory=dict)
     reddening: Reddening | None = None
+    bands: Bands | None = None
     slope_break: SlopeBreak | None = None
     metallicity_slope: MetallicitySlope | None = None
     labels: dict[str, LabelOffsets] = Field(default_factory=dict)
@@ -161,6 +163,16 @@ class Schema(FileTable):
                 if key in mock_only and isinstance(quantity.setting, Prior):
                     quantity = quantity._replace(setting=quantity.setting.fiducial)
                 yield f"{name}.{key}", quantity
+        yield from self._colour_quantities()
+
+    def _colour_quantities(self) -> Iterator[tuple[str, Quantity]]:
+        """Yield the parameters of [bands], and of each population's dust."""
+        if self.bands is None:
+            return
+        yield from self.bands.quantities(self.overtones is not None)
+        for name, table in self.populations_and_hosts.items():
+            reddening = table.reddening or PopulationReddening()
+            yield from ((f"{name}.{key}", quantity) for key, quantity in reddening.quantities())
 
     def _population_quantities(self, name: str) -> Iterator[tuple[str, Quantity]]:
         population = self.populations[name]
@@ -232,6 +244,16 @@ class Schema(FileTable):
         return self.free_among(names)
 
     @property
+    def colour_parameters(self) -> list[str]:
+        """The free parameters of the stars' colours and dust, in a model with [bands]."""
+        return self.free_among(name for name, _ in self._colour_quantities())
+
+    @property
+    def models_dust(self) -> bool:
+        """Whether the model corrects its stars for extinction, through [reddening] or [bands]."""
+        return bool(self.reddening or self.bands)
+
+    @property
     def moduli(self) -> list[str]:
         """The anchors' free distance moduli."""
         return self.free_among(f"{name}.mu" for name in {**self.anchors, **self.geometric})
@@ -299,11 +321,21 @@ class Schema(FileTable):
 
     def cuts_of(self, population: str, quantity: str | None = None) -> list[Cut]:
         """Return a population's cuts, optionally only those on one quantity. A lower cut precedes the upper one."""
-        return [
-            Cut(key[:-4], 1 if key.endswith("_min") else -1, f"{population}.{key}", f"{population}.{key}_width")
-            for key in sorted(self.populations_and_hosts[population].cuts, reverse=True)
-            if quantity in (None, key[:-4])
-        ]
+        cuts = []
+        for key in sorted(self.populations_and_hosts[population].cuts, reverse=True):
+            name, sign = f"{population}.{key}", 1 if key.endswith("_min") else -1
+            if quantity in (None, key[:-4]):
+                cuts.append(Cut(key[:-4], sign, name, f"{name}_width", self.bands_in(key[:-4])))
+        return cuts
+
+    def bands_in(self, quantity: str) -> tuple[str, ...]:
+        """Return the one band that a cut's quantity is, or the two of a colour such as BP-RP, or else nothing."""
+        parts = tuple(quantity.split("-"))
+        return parts if self.bands and len(parts) <= 2 and set(parts) <= self.bands.filters.keys() else ()
+
+    def magnitude_cuts(self, population: str) -> list[Cut]:
+        """Return a population's cuts on mW or on a band."""
+        return [cut for cut in self.cuts_of(population) if cut.quantity == "mW" or len(cut.bands) == 1]
 
     @property
     def term_tables(self) -> list[tuple[tuple[str, ...], Term]]:

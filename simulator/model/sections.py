@@ -111,7 +111,9 @@ class FiducialRelation(FileTable):
     M_W: float = about("zero-point of the fixed relation for photometric parallaxes [mag]")
     b_W: float = about("[mag/dex]")
     Z_W: float = about("[mag/dex], on [Fe/H]", 0.0)
-    terms: dict[str, float] = about("the coefficients of further terms; default: their priors' medians", {})
+    terms: dict[str, float] = about(
+        "the coefficients of further terms and of colours; default: their priors' medians", {}
+    )
 
 
 class Outliers(FileTable):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from simulator.model.description import Model
 from simulator.model.priors import Prior
+from simulator.physics import Values
 
 
 def is_parallax_space(model: Model) -> bool:
@@ -34,12 +35,21 @@ def fitted_parameters(model: Model) -> dict[str, Prior]:
         ignored |= {key for key in model.settings if key.startswith(f"{name}.")}
     ignored -= {key for name in model.campaigns for key in _used_by_campaign(model, name)}
     used = {model.source_of(key) for key in model.settings if key not in ignored and key not in model.shared}
+    used.update(model.colour_parameters)
     return {key: prior for key, prior in model.parameters.items() if key in used}
 
 
 def simulated_parameters(model: Model) -> dict[str, Prior]:
     """Return the free parameters that a mock depends on, which are those that a network can learn."""
     return fitted_parameters(model) if model.likelihood == "conditional" else model.parameters
+
+
+def fiducial_values(model: Model) -> Values:
+    """Return parameter values that stay fixed during a fit: [fiducial_relation], or else the priors' medians."""
+    if (fixed := model.fiducial_relation) is None:
+        return model.without_truths().values({})
+    given = {"M_W": fixed.M_W, "b_W": fixed.b_W, "Z_W": fixed.Z_W, **fixed.terms}
+    return (model.without_truths() if model.further_terms or model.bands else model).values(given)
 
 
 def as_simulated(model: Model) -> Model:

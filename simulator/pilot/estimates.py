@@ -8,6 +8,7 @@ from simulator.catalogue import UNITS, Catalogue, Stars, catalogue_of
 from simulator.design import batch_of, make_design
 from simulator.model.candles import Candle
 from simulator.model.description import Model, build_model
+from simulator.pilot.colours import ColourFit
 from simulator.pilot.fit import PilotFit
 
 
@@ -15,7 +16,8 @@ def needs_pilot_estimates(model: Model) -> bool:
     """Return whether a search from the priors' medians could end in a false mode, such as one of outliers alone."""
     has_free_or_mixed_anchors = not all(anchor.is_gaussian and anchor.is_measured for anchor in model.anchors.values())
     has_mixed_hosts = model.ladder and not model.ladder.hosts.is_gaussian
-    return bool(model.likelihood == "conditional" or model.outliers or has_free_or_mixed_anchors or has_mixed_hosts)
+    has_mixtures = model.outliers or model.bands
+    return bool(model.likelihood == "conditional" or has_mixtures or has_free_or_mixed_anchors or has_mixed_hosts)
 
 
 def pilot_estimates(model: Model, catalogue: Catalogue) -> dict[str, float]:
@@ -23,8 +25,13 @@ def pilot_estimates(model: Model, catalogue: Catalogue) -> dict[str, float]:
     changes = {"likelihood": "conditional", "distance_density": "flat", "sky_errors": None}
     model = model.replace(changes).without_truths()
     design = make_design(model, catalogue)
+    batch = batch_of(catalogue, design)
+    estimates: dict[str, np.ndarray] = {}
     with np.errstate(all="ignore"):  # the fit's checks, and not its start, report a catalogue that defies the model
-        estimates = PilotFit(model, design, batch_of(catalogue, design), fast=True).estimates
+        if model.bands:
+            colours = ColourFit(model, design, batch)
+            batch, estimates = colours.with_columns(batch), colours.group.values
+        estimates |= PilotFit(model, design, batch, fast=True).estimates
     return {name: value.item() for name, value in estimates.items() if np.isfinite(value)}
 
 

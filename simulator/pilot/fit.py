@@ -3,7 +3,6 @@
 The fit treats each parallax as a mixture of Gaussians, after a variance-stabilising transformation.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -13,13 +12,14 @@ import numpy as np
 from simulator import physics
 from simulator.catalogue import Batch, Stars
 from simulator.components import clusters, metallicity, sky_errors
-from simulator.components.distances import DistanceEstimate, distance_given_photometry, prepare_stars
+from simulator.components.distances import DistanceEstimate, distance_given_photometry
 from simulator.components.population import field_of, population_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.schema import NoisyColumn
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, add_up
-from simulator.pilot.equations import fitted_noise, group_equations, linear_parameters
+from simulator.pilot.equations import fitted_noise, group_equations
+from simulator.pilot.populations import PopulationFit
 from simulator.pilot.scoring import ParameterGroup
 
 # Extra scatter in ln d at each step. While it is positive, the fit is far from the mode and holds the noise fixed.
@@ -45,7 +45,7 @@ class Evaluation(NamedTuple):
     log_determinant: Array  # ln det of those scores' precision, to first order in the weights and up to a constant
 
 
-class PilotFit:
+class PilotFit(PopulationFit):
     """Fisher scoring in three `blocks` of parameters.
 
     `hyperparameters` describe the distributions of the metallicities and covariates, `noise` holds the scatters and
@@ -59,23 +59,17 @@ class PilotFit:
         that only approximate a user's effect, since the network learns the remainder.
         A `refined` fit is in single precision too, and its steps after construction use the observed information.
         """
-        self.model = model
+        super().__init__(model, design, batch)
         self.observed_information = False  # until the last step, since it can be negative far from the mode
         self.dtype: type[np.float32 | np.float64] = np.float32 if fast or refined else np.float64
         steps = _FAST_TEMPERING if fast else _TEMPERING
-        size = len(next(iter(batch.values()))["valid"])
         self.fields = {name: field_of(model, name) for name in model.campaigns}
-        self.stars = {
-            name: self._shared_and_simulated_columns(name, design[name].template or {}, batch[name])
-            for name in model.campaigns
-        }
+        self.stars = {name: self.prepared[name] for name in model.campaigns}
         self.anchors = group_equations(model, design, batch)
         self.modes = self._sky_modes()
         populations = [population_of(model, name) for name in model.populations]
-        noisy_columns = [noisy for population in populations for noisy in population.relation.noisy]
         galaxies = fitted_noise(self.anchors)
         self.galaxy_noise = list(galaxies.values())
-        coefficients = linear_parameters(model)
         noise = [
             "f_parallax",
             *(
@@ -87,21 +81,11 @@ class PilotFit:
         ]
         if model.outliers:
             noise.append("outlier_share")
-        coefficients += [key for population in populations for key in population.relation.coefficients]
-        coefficients += [key for field in self.fields.values() for key in field.distance.offset.coefficients]
-        coefficients += [f"{name}.mu" for name in model.anchors]
-        column_parameters = [key for noisy in noisy_columns for key in noisy.parameters]
-        coefficients += [key for key in column_parameters if model.source_of(key) in coefficients]
-        self.hyperparameters = ParameterGroup(
-            model, [key for key in column_parameters if key not in coefficients], size
-        )
-        self.noise = ParameterGroup(model, noise, size)
-        self.linear = ParameterGroup(model, coefficients, size, len(next(iter(self.modes.values()), ())))
+        self.noise = ParameterGroup(model, noise, self.size)
+        self.linear = ParameterGroup(model, self.coefficients, self.size, len(next(iter(self.modes.values()), ())))
         self.blocks = self.hyperparameters, self.noise, self.linear
-        self._prepared = {name: prepare_stars(model, name, batch[name]) for name in model.anchors} | self.stars
         self.equations: dict[str, Equations] = {}
-        for _ in range(3 if self.hyperparameters.priors else 0):
-            self._step_hyperparameters()
+        self.fit_measurements()
         self._initialise()
         for number, tempering in enumerate(steps, 1):
             self.step(tempering > 0, tempering)
@@ -109,16 +93,11 @@ class PilotFit:
                 self._step_hyperparameters()
         self.observed_information = refined
         pairs = (
-            map(self.hyperparameters.sources.get, (noisy.sigma, noisy.error_factor or "")) for noisy in noisy_columns
+            map(self.hyperparameters.sources.get, (noisy.sigma, noisy.error_factor or ""))
+            for noisy in self.noisy_columns
         )
         # Each free population scatter, together with any free factor on its errors.
         self.scatters = [names for names in dict.fromkeys(tuple(filter(None, pair)) for pair in pairs) if names]
-
-    def _shared_and_simulated_columns(self, name: str, template: Stars, stars: Stars) -> Stars:
-        """Return a campaign's columns. Those that all catalogues share come from `template`, and stay one row."""
-        drawn = ["parallax", *(term.column for term in self.model.noisy_columns(name))]
-        drawn += [key for key in self.model.copied_columns(name) if key not in template]
-        return prepare_stars(self.model, name, template | {key: stars[key] for key in drawn if key in stars})
 
     def _sky_modes(self) -> dict[str, np.ndarray]:
         """Return each campaign's sky modes as (modes, stars), and store the variance that they omit with the stars."""
@@ -144,76 +123,22 @@ class PilotFit:
         """Each fitted parameter's estimate, as (catalogues, 1)."""
         return {name: value for block in (*self.galaxy_noise, *self.blocks) for name, value in block.values.items()}
 
-    def _step_hyperparameters(self) -> None:
-        """Take one scoring step in the parameters that describe the metallicities and the covariates."""
-        group = self.hyperparameters
-        values = self.values
-        # The score and the information of (σ², f²), keyed by a population scatter σ and its error factor f.
-        scores = defaultdict[tuple[str | None, ...], Array](lambda: np.zeros((len(group.scores), 2)))
-        precisions = defaultdict[tuple[str | None, ...], Array](lambda: np.zeros((len(group.scores), 2, 2)))
-        gradient = 0 * group.scores
-        information = 0 * group.precision
-        for name, stars in self._prepared.items():
-            for term in (term for term in self.model.noisy_columns(name) if term.measured != "absent"):
-                if not group.sources.keys() & set(term.parameters):
-                    continue
-                residual, variance = metallicity.population_residual(term, values, stars)
-                weight = np.broadcast_to(metallicity.is_known(term, stars) / variance, residual.shape)
-                slopes: dict[str, Number] = {term.mu: 1.0, **metallicity.trend_columns(term, stars)}
-                slopes |= {key: column for offset in term.offsets for key, column in offset.columns(stars).items()}
-                mean = group.stacked(slopes, residual.shape)
-                gradient += np.matvec(mean, weight * residual)
-                information += mean * weight[:, None] @ mean.mT
-                if any(pair := (group.sources.get(term.sigma), group.sources.get(term.error_factor or ""))):
-                    score, precision = self._variance_scores(name, term, values, residual, weight)
-                    scores[pair] += score
-                    precisions[pair] += precision
-        group.step(gradient, information, longest=6)
-        self._set_variances(values, scores, precisions)
-
     def _variance_scores(
         self, name: str, term: NoisyColumn, values: Values, residual: Array, weight: Array
     ) -> tuple[Array, Array]:
-        """Return the score and the information of σ² and f², where a measurement has the variance σ² + f² ε².
-
-        The parallaxes inform both, since their ratio sets how far each star's measurement is shrunk to the mean.
-        """
-        stars = self._prepared[name]
-        stated = metallicity.stated_error(term, stars) ** 2
-        variance_slopes = np.stack([weight, weight * stated], axis=1)
-        score = np.matvec(variance_slopes, weight * residual**2 - 1) / 2
-        precision = variance_slopes @ variance_slopes.mT / 2
+        """Add what the parallaxes say of σ² and f², whose ratio sets how far each measurement is shrunk to the mean."""
+        score, precision = super()._variance_scores(name, term, values, residual, weight)
         if name in self.stars and (equations := self.equations.get(name)):
+            stars = self.prepared[name]
             per_gain = (
                 equations.slopes[self.fields[name].relation.line.zero_point] * values[term.coefficient] * residual
             )
+            stated = metallicity.stated_error(term, stars) ** 2
             gains = metallicity.error_of(term, values, stars) ** 2, -stated * values[term.sigma] ** 2
             parallax_slopes = np.stack([per_gain * weight**2 * gain for gain in gains], axis=1)
             score += np.matvec(parallax_slopes, equations.score)
             precision += parallax_slopes * equations.weight[:, None] @ parallax_slopes.mT
         return score, precision
-
-    def _set_variances(
-        self,
-        values: Values,
-        scores: Mapping[tuple[str | None, ...], Array],
-        precisions: Mapping[tuple[str | None, ...], Array],
-    ) -> None:
-        """Update each population scatter σ and error factor f, jointly if that σ and f occur only together."""
-        sources = [source for pair in scores for source in pair if source]
-        for source in dict.fromkeys(sources):
-            places = [(pair, pair.index(source)) for pair in scores if source in pair]
-            score = add_up(scores[pair][:, at] for pair, at in places)
-            precision = add_up(precisions[pair][:, at, at] for pair, at in places)
-            self.hyperparameters.set_sd_posterior(
-                source, values[source][:, 0] ** 2 + score / precision, precision**-0.5
-            )
-        for spread, factor in scores:
-            if spread and factor and sources.count(spread) == sources.count(factor) == 1:
-                squares = np.hstack([values[spread], values[factor]]) ** 2
-                self.hyperparameters.set_joint_sd_posterior(
-                    (spread, factor), squares, scores[spread, factor], precisions[spread, factor]
-                )
 
     def _initialise(self) -> None:
         """Initialise each zero-point from its campaign's nearest stars, and then each unmeasured distance modulus."""

@@ -18,7 +18,9 @@ _WEAK_PRIOR = 1.0  # a prior precision that keeps the galaxy's relation finite, 
 
 def needs_pseudo_measurements(model: Model, name: str) -> bool:
     anchor = model.anchors.get(name)
-    return anchor is not None and (anchor.is_conditional or not anchor.is_gaussian or anchor.depth is not None)
+    return anchor is not None and (
+        anchor.is_conditional or anchor.depth is not None or not group_of(model, name).is_gaussian
+    )
 
 
 class PseudoMeasurements:
@@ -61,5 +63,5 @@ class PseudoMeasurements:
             variance = steps.robust_variance(residual - excess)
             weight = 1 / (variance + (residual - excess) ** 2 / 4)
             excess = excess + self._line_step(weight * (residual - excess), weight)
-        steps.start_noise(self.noise, self._group, self._observed, self._group.photometry.error(self._stars), variance)
+        steps.start_noise(self.noise, self._group, self._stars, variance)
         return excess

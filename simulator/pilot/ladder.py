@@ -45,11 +45,8 @@ class ReducedLadders:
         coefficients = fiducial + (self.measured - root @ fiducial) @ root @ np.linalg.inv(precision)
         residuals = self.reduction.residuals(self.magnitudes, coefficients)
         for key, indicator in systems.non_gaussian.items():
-            photometry = indicator.photometry
             variance = steps.robust_variance(residuals[:, systems.slices[key]])
-            steps.start_noise(
-                self.noise, indicator, photometry.observed(self._batch), photometry.error(indicator.rows), variance
-            )
+            steps.start_noise(self.noise, indicator, indicator.rows | self._batch, variance)
         return np.hstack([coefficients, self.reduction.moduli(self.magnitudes, coefficients)])
 
     def _normal_equations(self, unknowns: Array, steps_noise: bool) -> tuple[Array, Array]:
@@ -63,7 +60,8 @@ class ReducedLadders:
         information = np.tile(gaussian.root.T @ gaussian.root, (len(score), 1, 1))
         noise_scores = []
         for key, indicator in systems.non_gaussian.items():
-            distribution = partial(indicator.distribution, rows=with_moduli(systems.rows_of(key), moduli, coefficients))
+            rows = with_moduli(systems.rows_of(key) | self._batch, moduli, coefficients)
+            distribution = partial(indicator.distribution, rows=rows)
             observed = indicator.photometry.observed(self._batch)
             by_row = distribution(values).responsibilities(observed)
             columns, membership = systems.columns[systems.slices[key]], systems.membership[systems.slices[key]]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from simulator.catalogue import Stars
 from simulator.components.indicator import Indicator
 from simulator.components.mixture import TruncatedMixture
 from simulator.physics import Array, Values
@@ -25,12 +26,12 @@ def robust_variance(residual: Array) -> Array:
     return np.median(residual**2, axis=1, keepdims=True) / _MEDIAN_CHI_SQUARED + 1e-6
 
 
-def start_noise(noise: ParameterGroup, indicator: Indicator, magnitudes: Array, errors: Array, variance: Array) -> None:
+def start_noise(noise: ParameterGroup, indicator: Indicator, rows: Stars, variance: Array) -> None:
     """Start the intrinsic scatter from the residuals' `variance`, and the limit at the faintest magnitude."""
-    intrinsic = np.maximum(variance[:, 0] - np.median(errors, axis=-1) ** 2, _MIN_SCATTER**2)
+    intrinsic = np.maximum(variance[:, 0] - np.median(indicator.photometry.error(rows), axis=-1) ** 2, _MIN_SCATTER**2)
     noise.start_at({indicator.scatter.intrinsic: np.sqrt(intrinsic)})
     if indicator.limit:
-        noise.start_at({indicator.limit.at: magnitudes.max(axis=1)})
+        noise.start_at({indicator.limit.at: rows[indicator.limit.quantity].max(axis=1)})
 
 
 def noise_scores(

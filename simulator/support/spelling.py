@@ -12,7 +12,7 @@ _DICT_FLAGS |= {"faint-limit": "faint_limit", "metallicity": "metallicity", "red
 _DICT_FLAGS |= {"supernova-column": "supernova_columns", "indicator": "indicators"}
 _READER_FLAGS = (
     "column unit covariance wesenheit where exclude include population anchors encoding gaia-zero-point "
-    "null table readme names magnitude band keep supernovae supernova-column indicator"
+    "null table readme names magnitude band bands computed keep supernovae supernova-column indicator"
 )
 
 

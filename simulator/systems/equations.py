@@ -18,6 +18,7 @@ from types import ModuleType
 import numpy as np
 
 from simulator.catalogue import COVARIANCE_ROW, Catalogue, Stars, fingerprint
+from simulator.components.colours import GALAXY_EBV
 from simulator.components.photometry import REGRESSOR
 from simulator.components.population import relation_of
 from simulator.measurements import SUPERNOVAE, Measurements
@@ -220,13 +221,14 @@ def layout_of(model: Model, ladder: Catalogue) -> str:
     """Return a checksum of everything that `Systems` reads from the catalogue."""
     blank = with_magnitudes(ladder, {key: np.zeros(len(column)) for key, column in magnitudes_in(ladder).items()})
     keys = (*_LAYOUT_COLUMNS, *(key for term in model.terms_of(HOSTS) for key in term.reads))
+    keys += (GALAXY_EBV, *model.bands.error_columns) if model.bands else ()
     return fingerprint(replace(blank, columns={key: ladder[key] for key in keys if key in ladder.columns}))
 
 
 def systems_of(model: Model, ladder: Catalogue) -> Systems:
     """Return the cached `Systems` of a catalogue that holds only the upper rungs."""
     relations = (repr(relation_of(model, HOSTS + suffix)) for suffix in ("", OVERTONE_SUFFIX))
-    key = layout_of(model, ladder), repr(model.ladder), *relations, *coefficient_names(model)
+    key = layout_of(model, ladder), repr(model.ladder), repr(model.bands), *relations, *coefficient_names(model)
     return _cached_systems(_Layout(key, model, ladder))
 
 

@@ -6,10 +6,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from simulator.catalogue import Catalogue, catalogue_of, with_kept, with_tables
+from simulator.components.bands import band_relations, example_band_errors, with_model_magnitudes
+from simulator.components.colours import GALAXY_EBV, Metallicity
+from simulator.components.population import colours_of
 from simulator.measurements import SUPERNOVAE, Measurements
 from simulator.model.description import Model
 from simulator.model.indicators import IndicatorTable
 from simulator.model.ladder import HOSTS
+from simulator.model.usage import fiducial_values
 from simulator.physics import LN_VOLUME_PER_MAG, Values, weighted_sum
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.systems.indicators import ladder_section, star_regressors
@@ -51,9 +55,26 @@ def _example_periods(model: Model, galaxy: str, modulus: float, mean: float) -> 
     values = model.values({})
     if cuts := model.cuts_of(HOSTS):
         limit = ladder.hosts.limits.get(galaxy, values[cuts[0].at])
-        shortest = model.candle.pivot + (limit - modulus - values["M_W"]) / values["b_W"]
+        relations: Values = {"M[mW]": values["M_W"], "b[mW]": values["b_W"], "R[mW]": np.zeros(())}
+        relations = {**relations, **band_relations(model, values)}
+        zero_point, slope, ratio = (np.ravel(relations[f"{key}[{cuts[0].quantity}]"])[0] for key in "MbR")
+        extinction = ratio * values.get(f"{HOSTS}.mu_EBV", 0.0)
+        shortest = model.candle.pivot + (limit - modulus - extinction - zero_point) / slope
         return mean - _PERIODS[1] * ndtri((1 - quantiles) * ndtr((mean - shortest) / _PERIODS[1]))
     return mean + _PERIODS[1] * ndtri(quantiles)
+
+
+def _with_example_bands(model: Model, stars: Catalogue, values: Values) -> Catalogue:
+    """Return the stars with the model's bands, and with colours drawn at their magnitudes mW."""
+    colours = colours_of(model, HOSTS)
+    assert colours
+    stars = with_kept(stars, example_band_errors(model, len(stars)))
+    columns = dict(stars.columns)
+    metallicity = Metallicity(stars["OH"], 0.0, 0.0)
+    drawn = colours.draw(values, fiducial_values(model), columns, metallicity, np.random.default_rng(0))
+    drawn = colours.shifted(drawn, stars["mW"] - drawn["mW"])
+    stars = with_model_magnitudes(replace(stars, columns=columns | drawn, bands=colours.bands.passbands), model)
+    return with_kept(stars, {GALAXY_EBV: np.zeros(len(stars))})
 
 
 def example_ladder(model: Model) -> Catalogue:
@@ -81,6 +102,9 @@ def example_ladder(model: Model) -> Catalogue:
     for term in model.terms_of(HOSTS):
         catalogue = with_kept(catalogue, term.example_columns(rng.permutation(_quantiles(len(catalogue)))))
     mW = catalogue["mW"] + weighted_sum(star_regressors(model, catalogue), values)
+    catalogue = replace(catalogue, columns={**catalogue.columns, "mW": mW})
+    if model.bands:
+        catalogue = _with_example_bands(model, catalogue, values)
     by_host = dict(zip(hosts, moduli, strict=True))
     tables = {key: _example_table(model, table, by_host, values) for key, table in ladder.indicators.items()}
-    return with_tables(replace(catalogue, columns={**catalogue.columns, "mW": mW}), tables)
+    return with_tables(catalogue, tables)

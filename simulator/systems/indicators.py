@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simulator.catalogue import Catalogue, Stars, tables_of, with_tables
+from simulator.components.colours import GALAXY_EBV, IS_OVERTONE, PILOT_EBV
 from simulator.components.indicator import THRESHOLD, Indicator
 from simulator.components.photometry import REGRESSOR, LinearPhotometry
-from simulator.components.population import relation_of, variance_terms
+from simulator.components.population import colours_of, relation_of, variance_terms
 from simulator.components.scatter import OutlierNames, Scatter
 from simulator.measurements import SUPERNOVAE, Measurements, modulus_at_unit_H0
+from simulator.model.bands import EBV
 from simulator.model.cuts import Cut
 from simulator.model.description import Model
 from simulator.model.indicators import IndicatorTable
@@ -99,6 +101,9 @@ def _star_indicator(model: Model, stars: Catalogue) -> LadderIndicator:
     ones = defaultdict[str, Array](lambda: np.ones(()))
     terms = tuple(term for term in variance_terms(model, HOSTS) if np.any(term.variance(ones, stars.columns) != 0))
     rows |= {key: stars[key] for term in terms for key in term.reads}
+    if model.bands:
+        rows |= {key: stars[key] for key in ("logP", "OH", GALAXY_EBV, *model.bands.error_columns)}
+        rows[IS_OVERTONE] = 1.0 * np.char.endswith(stars["population"], OVERTONE_SUFFIX)
     if ladder.hosts.limits:
         galaxies = (name.removesuffix(OVERTONE_SUFFIX) for name in stars["population"].tolist())
         rows[THRESHOLD] = np.array([ladder.hosts.limits.get(name, 0.0) for name in galaxies])
@@ -107,6 +112,7 @@ def _star_indicator(model: Model, stars: Catalogue) -> LadderIndicator:
     scatter = Scatter(CEPHEID_SCATTER if fixed_scatter is None else "", outliers, terms)
     departures = {
         "ladder.hosts.outliers": outliers,
+        "[bands]": model.bands,
         "ladder.hosts.cuts": ladder.hosts.cuts,
         "a prior on ladder.cepheid_scatter": fixed_scatter is None,
         "an uncertain or missing E(B−V), or reddening.scatter": terms,
@@ -119,7 +125,7 @@ def _star_indicator(model: Model, stars: Catalogue) -> LadderIndicator:
         )
     return LadderIndicator(
         STARS,
-        LinearPhotometry(tuple(regressors), "mW"),
+        LinearPhotometry(tuple(regressors), "mW", colours_of(model, HOSTS)),
         scatter,
         model.cuts_of(HOSTS),
         fixed_scatter or 0.0,
@@ -188,17 +194,23 @@ def without_uncalibrated_rows(model: Model, catalogue: Catalogue) -> Catalogue:
     return with_tables(catalogue, {key: table.select(kept[key]) for key, table in tables_of(catalogue).items()})
 
 
+def star_measurements(ladder: Catalogue) -> list[str]:
+    """Return the columns of a ladder's stars that differ from one mock to another."""
+    return ["mW", *([*ladder.bands, EBV, PILOT_EBV] if ladder.bands else [])]
+
+
 def magnitudes_in(ladder: Catalogue) -> Stars:
     """Return the magnitudes of the stars and of each table, under their keys in a batch."""
     others = {key: table[IndicatorTable.magnitude] for key, table in ladder.indicators.items()}
-    return {"mW": ladder["mW"], "mB": tables_of(ladder)[SUPERNOVAE]["mB"], **others}
+    stars = {key: ladder[key] for key in star_measurements(ladder)}
+    return {**stars, "mB": tables_of(ladder)[SUPERNOVAE]["mB"], **others}
 
 
 def with_magnitudes(ladder: Catalogue, magnitudes: Stars) -> Catalogue:
     """Return the ladder with other magnitudes, which are keyed as `magnitudes_in` returns them."""
     return replace(
         ladder,
-        columns={**ladder.columns, "mW": magnitudes["mW"]},
+        columns={**ladder.columns, **{key: magnitudes[key] for key in star_measurements(ladder)}},
         supernovae=tables_of(ladder)[SUPERNOVAE].with_columns(mB=magnitudes["mB"]),
         indicators={key: table.with_columns(magnitude=magnitudes[key]) for key, table in ladder.indicators.items()},
     )

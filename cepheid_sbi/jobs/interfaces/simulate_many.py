@@ -48,6 +48,7 @@ def simulate_many(
     like : Catalogue, str, path, Table or DataFrame, optional
         A catalogue whose star counts and errors the mocks copy. Under the conditional likelihood the mocks keep its
         stars and redraw their parallaxes, and also their metallicities if the parameters are drawn from the prior.
+        With several bands, they always redraw their metallicities and colours.
     stars : dict, optional
         Star counts by population, or ranges of them.
     seed : int, default 0
@@ -92,7 +93,7 @@ def simulate_many(
             values = mocks.draw_from_prior(model, rows, rng)
         else:
             values = mocks.at_truth(model, {}, rows, rng) | {k: v[number * size :][:rows] for k, v in given.items()}
-        batch = mocks.simulate(model, design, values, rng, rows, covariates=given is None)
+        batch = mocks.simulate(model, design, values, rng, rows, covariates=given is None or bool(model.bands))
         columns = {f"{i}/{key}": c for i, stars in enumerate(batch.stars.values()) for key, c in stars.items()}
         return columns | {f"value/{name}": value for name, value in batch.values.items()} | {"filled": batch.filled}
 
@@ -135,5 +136,5 @@ def _assemble_batch(model: Model, design: Design, chunks: list[Chunk], seed: int
     if not filled.all():
         notes.append(f"{np.sum(~filled):,} of {len(filled):,} parameter draws could not fill a catalogue.")
     filled_values = {name: value[filled] for name, value in values.items()}
-    simulated = mocks.Mocks(stars, filled_values, filled[filled], design, model.candle)
+    simulated = mocks.Mocks(stars, filled_values, filled[filled], design, model.candle, model.bands)
     return MockBatch(simulated, {name: value[~filled] for name, value in values.items()}, tuple(notes))

@@ -66,7 +66,9 @@ def _with_reddened_hosts(tables: Json, stars: Catalogue) -> Json:
     """Extend [reddening] to the ladder's `stars` if every galaxy has an E(B−V). A single band gains that table."""
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
     is_measured = set(stars["population"][~np.isnan(EBV)].tolist()) == stars.counts.keys()
-    if not (is_measured and np.any(EBV > 0) and ("reddening" in tables or definition_of(stars).is_single_band)):
+    if stars.bands or not (
+        is_measured and np.any(EBV > 0) and ("reddening" in tables or definition_of(stars).is_single_band)
+    ):
         return tables
     reddening = tables.get("reddening", {"leak": {"normal": list(SINGLE_BAND_LEAK_PRIOR)}, "populations": []})
     populations = reddening.get("populations", list(tables.get("campaigns", ())))

@@ -50,7 +50,8 @@ def add_gaia_terms(tables: Json, catalogue: Catalogue, field_campaigns: list[str
 
     The terms require [reddening], because a colour term in the parallax offset would absorb unmodelled extinction.
     """
-    if "reddening" not in tables or np.isin(catalogue["population"], field_campaigns).sum() < _MIN_STARS_GAIA_TERMS:
+    models_dust = "reddening" in tables or catalogue.bands
+    if not models_dust or np.isin(catalogue["population"], field_campaigns).sum() < _MIN_STARS_GAIA_TERMS:
         return {}
     terms = {name: dict(table) for name, table in gaia.gaia_terms(catalogue, field_campaigns).items()}
     if bright := terms.get(gaia.BRIGHT_TERM):  # saturation in G affects cluster Cepheids too

@@ -28,10 +28,11 @@ SINGLE_BAND_LEAK_PRIOR = NormalPrior(1.5, 2.0)  # A / E(B−V) is 0.2 at 3.6 µm
 def measurable_reddening(stars: Catalogue, from_pivot: np.ndarray) -> tuple[np.ndarray, NormalPrior] | None:
     """Return each star's approximate E(B−V) and the prior on the residual extinction coefficient, `leak`.
 
-    Return None if no star has an E(B−V), or if the magnitude is an index and the stars cannot constrain `leak`.
+    Return None for several bands, if no star has an E(B−V), or if the magnitude is an index and the stars cannot
+    constrain `leak`.
     """
     reddening = measured_reddening(stars, from_pivot).value
-    if not (known := ~np.isnan(reddening)).any():
+    if stars.bands or not (known := ~np.isnan(reddening)).any():
         return None
     filled = np.where(known, reddening, np.nanmean(reddening))
     if definition_of(stars).is_single_band:  # a single band always needs the reddening term
@@ -75,7 +76,7 @@ def as_comments(catalogue: Catalogue, reddening: Reddening | None) -> str:
     brightness = _magnitude_example(catalogue)
     reddening_table = (
         []
-        if reddening
+        if reddening or catalogue.bands
         else [f"[reddening]  # needs a column of colour or E(B−V)\nleak = {{ normal = {LEAK_PRIOR['normal']} }}"]
     )
     tables = [

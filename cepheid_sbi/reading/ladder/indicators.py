@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
+from cepheid_sbi.reading.rows import are_summaries
 from cepheid_sbi.reading.tables import files, libraries
 from cepheid_sbi.reading.tables.cells import is_number
 from cepheid_sbi.reading.tables.raw import RawTable
@@ -51,6 +52,8 @@ def _measurements(key: str, raw: RawTable) -> Measurements:
         ),
         "needs a host or a positive redshift z": (columns["host"] == "") & ~(columns["z"] > 0),
         "needs a name": columns["name"] == "",
+        "must be one object, and no total or mean of the others": are_summaries(columns["name"])
+        | are_summaries(columns["host"]),
     }
     for fault, rows in faults.items():
         if rows.any():

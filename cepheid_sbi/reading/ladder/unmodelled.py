@@ -38,6 +38,8 @@ def _shared_reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
 
 def _reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
     """Yield warnings about extinction that the ladder ignores, and refuse reddened single-band magnitudes."""
+    if model.bands:
+        return
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
     reddened = list_galaxies_with_nonzero(stars, EBV)
     if has_reddening_term(model, HOSTS):

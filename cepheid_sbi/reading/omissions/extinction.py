@@ -35,7 +35,7 @@ def with_unused_extinction_warning(catalogue: Catalogue, raw: RawTable, is_state
 
     Milky Way stars count only if the user stated their band, since the verdict tests their residuals for reddening.
     """
-    if definition_of(catalogue).coefficient:
+    if definition_of(catalogue).coefficient or catalogue.bands:
         return catalogue
     at_risk = np.isnan(_reddening(catalogue)) & (
         is_stated | np.isin(catalogue["population"], extragalactic_populations(catalogue))

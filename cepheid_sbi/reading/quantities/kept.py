@@ -1,6 +1,6 @@
 """Reads the optional columns that a catalogue keeps in addition to those that every fit needs."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.quantities.magnitudes import defined_by
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.catalogue import UNITS
+from simulator.catalogue import UNITS, Catalogue
 from simulator.gaia import BP_RP, names_of_bp_rp, names_of_g
 from simulator.magnitude import band_named
 from simulator.support.errors import InputError
@@ -18,6 +18,7 @@ from simulator.support.spelling import option
 
 COLOUR = "colour"
 _COMPUTED_COLOUR = "bp_rp"
+_COPY_OF_G = "Gmag"
 _ALWAYS_KEPT = ("EBV", "EBV_err", "RUWE")
 _RESERVED = {*UNITS, "name", "population", "mode", "OH_err", "star", "valid", "row", "shell", "from_pivot", "axes"}
 _RESERVED |= {"variances", "beyond_sun", "sky_modes", "sky_variance", "density_slope", "density_curvature"}
@@ -144,6 +145,17 @@ def kept_columns(
         raw.used.add(column)
     raw.used.update(reader.stored)
     return {name: _without_impossible_errors(name, values) for name, values in kept.items() if name not in reader.extra}
+
+
+def beside_bands(kept: Mapping[str, np.ndarray], stars: Catalogue, with_gaia: bool) -> dict[str, np.ndarray]:
+    """Return the further columns with the bands that were read, and `with_gaia` with a copy of any band G.
+
+    Gaia's systematic errors depend on that copy, since mocks draw the band itself again.
+    """
+    columns = {**kept, **{key: stars[key] for name in stars.bands for key in (name, f"{name}_err")}}
+    if with_gaia and "G" in stars.bands and names_of_g(columns) == ["G"]:
+        columns[_COPY_OF_G] = stars["G"]
+    return columns
 
 
 def _without_impossible_errors(name: str, values: np.ndarray) -> np.ndarray:

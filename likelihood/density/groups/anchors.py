@@ -18,7 +18,7 @@ def log_population(model: Model, name: str, values: Values, stars: Stars) -> Arr
     covariates = log_covariates(model, name, values, stars)
     if model.anchors[name].is_conditional:
         return covariates
-    cuts = model.cuts_of(name)
+    cuts = model.cuts_of(name, "logP")
     detection = log_pass_gaussian(cuts, values, values[f"{name}.mu_logP"], values[f"{name}.sigma_logP"] ** 2)
     passed = log_pass_observed(mixture.soft_or_inferred(model, cuts), stars, values)
     return log_period(name, values, stars) + covariates + passed - detection
@@ -33,4 +33,7 @@ def log_magnitudes(model: Model, name: str, values: Values, stars: Stars) -> Arr
 
 
 def log_stars(model: Model, name: str, values: Values, stars: Stars) -> Array:
-    return log_magnitudes(model, name, values, stars) + log_population(model, name, values, stars)
+    group = group_of(model, name)
+    stars = stars | group.photometry.colour_columns(values, stars)
+    total = log_magnitudes(model, name, values, stars) + log_population(model, name, values, stars)
+    return total + mixture.log_selection_of_colours(group, values, stars)

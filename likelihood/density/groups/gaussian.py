@@ -7,6 +7,7 @@ from likelihood.density.structure import padded
 from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Stars
 from simulator.components import metallicity
+from simulator.components.bands import band_columns
 from simulator.components.population import Group, group_of
 from simulator.design import Sample
 from simulator.model.description import Model
@@ -51,7 +52,13 @@ def prepare(model: Model, name: str, stars: Stars, sample: Sample, size: int) ->
     term_columns = [key for term in model.terms_of(name) for key in term.reads if key in stars]
     columns = {
         key: stars[key]
-        for key in (photometry.magnitude, "logP", *(noisy.column for noisy in relation.noisy), *term_columns)
+        for key in (
+            photometry.magnitude,
+            "logP",
+            *(noisy.column for noisy in relation.noisy),
+            *term_columns,
+            *band_columns(model),
+        )
     }
     prepared = padded(columns | {"variances": variances}, size)
     if not group.is_gaussian:

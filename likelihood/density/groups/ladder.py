@@ -20,6 +20,7 @@ from likelihood.density.groups import mixture
 from likelihood.density.structure import padded, padded_length
 from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Catalogue, Stars
+from simulator.components.photometry import LOG_COLOURS
 from simulator.model.description import Model
 from simulator.physics import LN_VOLUME_PER_MAG, Array, Values
 from simulator.systems.equations import (
@@ -29,7 +30,7 @@ from simulator.systems.equations import (
     upper_rungs,
     with_moduli,
 )
-from simulator.systems.indicators import magnitudes_in
+from simulator.systems.indicators import STARS, magnitudes_in, star_measurements
 from simulator.systems.reduction import reduction_of
 
 # Keys of the prepared data, which begin with a space so as to differ from the populations' names.
@@ -85,7 +86,8 @@ class LadderLikelihood:
         data = {_REDUCED: self._reduced(systems, _corrected_magnitudes(systems, ladder))}
         for key, indicator in self.indicators.items():
             magnitude = indicator.photometry.magnitude
-            rows = systems.rows_of(key) | {magnitude: magnitudes_in(ladder)[magnitude]}
+            measured = star_measurements(ladder) if key == STARS else [magnitude]
+            rows = systems.rows_of(key) | {name: magnitudes_in(ladder)[name] for name in measured}
             data[_ROWS + key] = padded(rows, padded_length(len(rows[magnitude])))
         return data
 
@@ -120,7 +122,9 @@ class LadderLikelihood:
             total += jnp.sum(latents**2) / 2
         for key, indicator in self.indicators.items():
             rows = with_moduli(data[_ROWS + key], moduli, coefficients, jnp)
-            total += jnp.sum(rows["valid"] * mixture.log_density(self.model, indicator, values, rows))
+            rows |= indicator.photometry.colour_columns(values, rows)
+            by_row = mixture.log_density(self.model, indicator, values, rows) + rows.get(LOG_COLOURS, 0.0)
+            total += jnp.sum(rows["valid"] * (by_row + mixture.log_selection_of_colours(indicator, values, rows)))
         residuals = reduced["measured"] - jnp.sum(reduced["root"] * unknowns, axis=1)
         return total + jnp.sum(reduced["linear"] * unknowns) - jnp.sum(residuals**2) / 2
 

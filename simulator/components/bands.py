@@ -1,0 +1,108 @@
+"""The columns that a catalogue of several bands needs for a fit, and each band's relation from a fit's parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from simulator.catalogue import Catalogue, Stars, candle_of, stars_of, with_kept
+from simulator.components.colours import GALAXY_EBV, PILOT_EBV, Colours
+from simulator.components.population import colours_of
+from simulator.model.bands import EBV, RELATION, Bands, bands_of
+from simulator.model.description import Model
+from simulator.model.priors import Prior
+from simulator.model.usage import fiducial_values
+from simulator.physics import Array, Values
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
+
+_LEAST_ERROR = 0.001  # mag; the error of an E(B−V) that has none, which leaves its scatter to the floor
+
+
+def _with_every_measurement(catalogue: Catalogue, bands: Bands) -> Catalogue:
+    """Return the catalogue with a column and its errors for each measurement, both blank where either is."""
+    blank = np.full(len(catalogue), np.nan)
+    columns: Stars = {}
+    for key, error_key in zip(bands.columns, bands.error_columns, strict=True):
+        values, errors = (catalogue.columns.get(name, blank) for name in (key, error_key))
+        errors = np.nan_to_num(errors, nan=_LEAST_ERROR) if key == EBV else errors
+        is_blank = np.isnan(values + errors)
+        columns |= {key: np.where(is_blank, np.nan, values), error_key: np.where(is_blank, np.nan, errors)}
+    return with_kept(catalogue, columns)
+
+
+def _with_pilot_columns(catalogue: Catalogue, columns: Stars) -> Catalogue:
+    standard = {key: columns[key] for key in ("mW", "mW_err")}
+    return with_kept(replace(catalogue, columns={**catalogue.columns, **standard}), {PILOT_EBV: columns[PILOT_EBV]})
+
+
+def with_default_magnitudes(catalogue: Catalogue) -> Catalogue:
+    """Return the catalogue with mW estimated from its bands by a black body's colours, before there is a model.
+
+    A star that has no band gets a blank.
+    """
+    candle = candle_of(catalogue)
+    bands = bands_of(catalogue.bands).with_default_colours(candle, has_metallicities=False)
+    settings = {name: quantity.setting for name, quantity in bands.quantities(has_overtones=False)}
+    fiducial = {name: value.median if isinstance(value, Prior) else value for name, value in settings.items()}
+    stars = dict(_with_every_measurement(catalogue, bands).columns)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = Colours(bands, candle, "").pilot_columns(fiducial, stars)  # type: ignore[arg-type]
+    standard = {key: np.where(np.isfinite(columns["mW_err"]), columns[key], np.nan) for key in ("mW", "mW_err")}
+    reference = bands.reference_band
+    return replace(catalogue, columns={**catalogue.columns, **standard}, band=reference, magnitude=reference)
+
+
+def with_model_magnitudes(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Return a catalogue with the columns that the model's [bands] reads, and mW from its fiducial colours."""
+    if model.bands is None:
+        return catalogue
+    catalogue = _with_every_measurement(catalogue, model.bands)
+    fiducial = fiducial_values(model)
+    columns = {key: np.zeros(len(catalogue)) for key in ("mW", "mW_err", PILOT_EBV)}
+    for name in catalogue.counts:
+        colours = colours_of(model, name)
+        assert colours
+        for key, column in colours.pilot_columns(fiducial, stars_of(catalogue, name)).items():
+            columns[key][catalogue["population"] == name] = column
+    catalogue = _with_pilot_columns(catalogue, columns)
+    if model.ladder and not (catalogue.truth and GALAXY_EBV in catalogue.columns):  # a mock has its true values
+        catalogue = with_kept(catalogue, {GALAXY_EBV: _galaxy_reddenings(catalogue, model)})
+    reference = model.bands.reference_band
+    return replace(catalogue, band=reference, magnitude=reference)
+
+
+def _galaxy_reddenings(catalogue: Catalogue, model: Model) -> Array:
+    """Return the mean pilot E(B−V) of each star's galaxy in the ladder, minus the mean of all the ladder's stars."""
+    galaxies = np.array([name.removesuffix(OVERTONE_SUFFIX) for name in catalogue["population"].tolist()])
+    in_ladder = ~np.isin(catalogue["population"], list(model.populations))
+    offsets = np.zeros(len(catalogue))
+    for name in np.unique(galaxies[in_ladder]):
+        member = in_ladder & (galaxies == name)
+        offsets[member] = catalogue[PILOT_EBV][member].mean() - catalogue[PILOT_EBV][in_ladder].mean()
+    return offsets
+
+
+def band_relations(model: Model, values: Values) -> dict[str, Array]:
+    """Return M[j], b[j], Z[j] and R[j] = A / E(B−V) for each band j, or nothing for a model without [bands]."""
+    if model.bands is None:
+        return {}
+    colours = Colours(model.bands, model.candle, "")
+    by_key = {key: colours.intrinsic(key, values) + values[name] for key, name in RELATION.items()}
+    by_key["R"] = colours.ratios(values)
+    return {f"{key}[{band}]": rows[row] for row, band in enumerate(model.bands.filters) for key, rows in by_key.items()}
+
+
+def band_error_columns(model: Model) -> list[str]:
+    return model.bands.error_columns if model.bands else []
+
+
+def band_columns(model: Model) -> list[str]:
+    """Return the columns that a model's [bands] reads besides mW and mW_err: measurements, errors and pilot E(B−V)."""
+    return [*model.bands.columns, *model.bands.error_columns, PILOT_EBV] if model.bands else []
+
+
+def example_band_errors(model: Model, count: int) -> Stars:
+    """Return the errors of the bands and of E(B−V) that the model states, for mocks that have no catalogue to copy."""
+    if (bands := model.bands) is None:
+        return {}
+    errors = [*(band.error for band in bands.filters.values()), bands.EBV_error or np.nan]
+    return {key: np.full(count, error) for key, error in zip(bands.error_columns, errors, strict=True)}

@@ -1,0 +1,336 @@
+"""The colours of a star that is measured in several bands, and what they say of its magnitude.
+
+In band j, and for the measured E(B−V) with R = 1 and no other term,
+
+    m_j = μ + M + colour_j + s_j t + [R_j + (dR_j / dR_V) δR_V] E + (q_j E + p_j log P) E + noise_j,
+
+where M is the reference band's relation, and the colour is linear in log P and the true metallicity. The star's place
+in the instability strip t, its reddening E and its own δR_V are normal. The noise is wider for outliers in colour.
+A wide band's extinction depends on the star's spectrum. The small terms in q and p say so, and take a pilot E.
+
+The data are mW and the differences m_j − mW. The column mW is a pilot estimate of the dereddened magnitude in the
+reference band. It only names a point on the line of all grey shifts, so no posterior depends on how good it is.
+
+Arrays over measurements have the shape (..., measurements, stars). The measurements are the bands, and then E(B−V).
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from simulator.catalogue import Stars
+from simulator.components.line import line_of
+from simulator.components.relation import Normal
+from simulator.components.small_matrices import Factorised, dot
+from simulator.model.bands import RELATION, Bands, temperature_of
+from simulator.model.candles import Candle
+from simulator.model.passbands import USUAL_INFRARED_SLOPE, USUAL_R_V, Extinction, extinction_in, temperature_slope
+from simulator.model.terms.term import StarColumns
+from simulator.physics import Array, Number, Values, add_up, namespace_of
+
+PILOT_EBV = "pilot_EBV"  # the column of each star's pilot estimate of E(B−V), which sets the passband terms
+IS_OVERTONE = "is_overtone"  # a column, for the rows of a ladder, which mix the two modes
+GALAXY_EBV = "galaxy_EBV"  # a column: the mean pilot E(B−V) of a ladder's galaxy, minus the mean of all its stars
+_PILOT_FLOOR = (0.05, 0.2)  # mag; added to the errors of a band and of E(B−V) in the pilot estimates
+_PILOT_PRIORS = (0.04**-2, 0.0, 1.0)  # the precisions of ln T, of the grey shift and of E(B−V) there
+_LOG_2PI = math.log(2 * math.pi)
+
+
+class Metallicity(NamedTuple):
+    """The posterior of each star's true metallicity given its measurement, and dM / d metallicity."""
+
+    mean: Number
+    variance: Number
+    per_dex: Number
+
+
+def stacked(entries: Iterable[Number]) -> Array:
+    """Stack one number or array for each measurement, as (..., measurements, stars)."""
+    entries = list(entries)
+    xp = namespace_of(*entries)
+    return xp.stack(xp.broadcast_arrays(*map(xp.atleast_1d, entries)), axis=-2)  # type: ignore[no-any-return]
+
+
+def spread(column: Number) -> Array:
+    """Give a number or a per-star array an axis of length 1 for the measurements."""
+    return stacked([column])
+
+
+class Factors(NamedTuple):
+    """A population's colours as a factor model. Each array is (..., measurements, 1), or (..., 1, 1) for one number."""
+
+    means: dict[str, Array]  # the coefficient of each regressor in the measurements' means
+    mean_reddening: dict[str, Array]  # and in the mean E(B−V)
+    strip: Array  # the change for one standard deviation of ln T
+    metallicity: Array  # the change of the colours for one dex
+    dust: Array  # the change for one standard deviation of E(B−V)
+    law: Array  # the change for one standard deviation of R_V, at E(B−V) = 1
+    reddening_sd: Array
+    floor: Array  # the variance that is added to the square of each error
+    outlier_variance: Array
+    outlier_share: Array
+
+
+class Measured(NamedTuple):
+    """The measurements relative to mW, without their passband terms. Missing ones have zeros and a variance of 1."""
+
+    value: Array
+    variance: Array
+    known: Array
+
+
+class GivenColours(NamedTuple):
+    """What a star's colours say. `excess` is mW − μ − M, where M has the posterior mean metallicity."""
+
+    excess: Normal
+    reddening: Normal
+    outlier_probability: Array
+    log_density: Array  # of the colours
+    # The rest is for the pilot fit, with a first axis for the ordinary stars and the outliers where they differ.
+    residual: Array
+    weight: Array
+    loadings: list[Array]
+    squared_reddening: Array
+
+
+@dataclass(frozen=True)
+class Colours:
+    """The colours of the stars of `owner`, which is a population or the hosts. `R_V` is a parameter's name."""
+
+    bands: Bands
+    candle: Candle
+    owner: str
+    R_V: str = "R_V"
+    is_overtone: bool = False
+
+    def _by_measurement(self, of_bands: Iterable[float], of_reddening: float = 0.0) -> np.ndarray:
+        return np.array([*of_bands, of_reddening])[:, None]
+
+    @cached_property
+    def is_band(self) -> np.ndarray:
+        return self._by_measurement([1.0] * len(self.bands.filters))
+
+    @cached_property
+    def _extinction(self) -> Extinction:
+        """The fields of each band's `Extinction`, as arrays over the measurements."""
+        temperature, _ = temperature_of(self.candle)
+        by_band = [extinction_in(passband, temperature) for passband in self.bands.passbands.values()]
+        return Extinction(*np.array([*by_band, (1.0, 0.0, 0.0, 0.0, 0.0)]).T[..., None])
+
+    @cached_property
+    def _temperature_slopes(self) -> np.ndarray:
+        temperature, _ = temperature_of(self.candle)
+        return self._by_measurement(temperature_slope(band, temperature) for band in self.bands.passbands.values())
+
+    @cached_property
+    def _ratio_per_dex(self) -> Array:
+        """The change of each A / E(B−V) with log P, since stars of longer periods are cooler."""
+        return np.asarray(self._extinction.per_ln_T * temperature_of(self.candle)[1])
+
+    def _passband_terms(self, stars: StarColumns, reddening: Array) -> Array:
+        """Return the extinction beyond R E, as the dust and a longer period move a band's effective wavelength."""
+        period = self.regressors(stars, 0.0)["b"]
+        return (self._extinction.curvature * reddening + self._ratio_per_dex * period) * reddening  # type: ignore[no-any-return]
+
+    def intrinsic(self, key: str, values: Values) -> Array:
+        """Return each band's zero-point ("M"), slope ("b") or metallicity term ("Z") minus the reference band's."""
+        bands, reference = self.bands, self.bands.reference_band
+        return stacked(
+            [*(0.0 if name == reference else values[bands.colour_name(key, name)] for name in bands.filters), 0.0]
+        )
+
+    def ratios(self, values: Values) -> Array:
+        """Return A / E(B−V) in each band, at the population's mean R_V and for a small reddening."""
+        law = self._extinction
+        factors = stacked([*(values[f"R_factor[{name}]"] for name in self.bands.filters), 1.0])
+        return (  # type: ignore[no-any-return]
+            law.ratio * factors
+            + law.per_R_V * (spread(values[self.R_V]) - USUAL_R_V)
+            + law.per_infrared_slope * (spread(values["infrared_slope"]) - USUAL_INFRARED_SLOPE)
+        )
+
+    def factors(self, values: Values) -> Factors:
+        ratios = self.ratios(values)
+        colours = {key: self.intrinsic(key, values) for key in RELATION}
+        slopes = self._temperature_slopes
+        reference = slopes[list(self.bands.filters).index(self.bands.reference_band)]
+        keys = {"M": "mu_EBV", "b": "EBV_period_slope", "Z": "EBV_OH_slope"}
+        mean_reddening = {key: spread(values[f"{self.owner}.{name}"]) for key, name in keys.items()}
+        means = {key: colours[key] + ratios * mean_reddening[key] for key in RELATION}
+        means[IS_OVERTONE] = self.is_band * (slopes - reference) * spread(values["strip_1O"])
+        means[GALAXY_EBV] = ratios
+        reddening_sd = spread(values[f"{self.owner}.sigma_EBV"])
+        return Factors(
+            means,
+            mean_reddening | {GALAXY_EBV: np.ones((1, 1))},
+            strip=(slopes + self.is_band * spread(values["strip_grey"])) * spread(values["strip_scatter"]),
+            metallicity=colours["Z"],
+            dust=ratios * reddening_sd,
+            law=self._extinction.per_R_V * spread(values["R_V_scatter"]),
+            reddening_sd=reddening_sd,
+            floor=stacked(values[f"floor[{name}]"] for name in self.bands.columns) ** 2,
+            outlier_variance=spread(values["colour_outlier_scatter"]) ** 2,
+            outlier_share=spread(values["colour_outlier_share"]),
+        )
+
+    def regressors(self, stars: StarColumns, metallicity: Number) -> dict[str, Array]:
+        """Return the columns on which the mean colours depend. An overtone's period is converted to the fundamental."""
+        period = line_of(self.candle, self.is_overtone).from_pivot(stars["logP"])
+        columns: dict[str, Number] = {"M": 1.0, "Z": metallicity, **({IS_OVERTONE: 1.0} if self.is_overtone else {})}
+        columns |= {key: stars[key] for key in (IS_OVERTONE, GALAXY_EBV) if key in stars}
+        if IS_OVERTONE in stars:
+            period = period + stars[IS_OVERTONE] * (line_of(self.candle, True).from_pivot(stars["logP"]) - period)
+        return {key: spread(column) for key, column in (columns | {"b": period}).items()}
+
+    def _measured(self, stars: Stars, origin: Number, reddening: Number) -> Measured:
+        """Return the measurements relative to the magnitude `origin`, without the passband terms at `reddening`."""
+        values, errors = (
+            stacked(stars[key] for key in keys) for keys in (self.bands.columns, self.bands.error_columns)
+        )
+        xp = namespace_of(values)
+        known = ~xp.isnan(errors)
+        linear = values - self.is_band * spread(origin) - self._passband_terms(stars, spread(reddening))
+        return Measured(xp.where(known, linear, 0.0), xp.where(known, errors**2, 1.0), 1.0 * known)
+
+    def given(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> GivenColours:
+        """Integrate out each star's unknowns, and return their posterior and the log density of its colours.
+
+        The variance from δR_V is taken at the star's most probable E, and the two components are matched in moments.
+        """
+        measured = self._measured(stars, stars["mW"], stars[PILOT_EBV])
+        regressors = self.regressors(stars, metallicity.mean)
+        residual = measured.value - predicted(factors.means, regressors)
+        xp = namespace_of(residual)
+        ordinary = measured.variance + measured.known * factors.floor + xp.zeros(residual.shape)
+        variance = xp.stack([ordinary, ordinary + measured.known * factors.outlier_variance])
+        weight = measured.known / variance
+        per_dex = factors.metallicity + self.is_band * spread(metallicity.per_dex)
+        loadings = [factors.strip, per_dex * spread(metallicity.variance + 1e-12) ** 0.5, self.is_band]
+        loadings += [factors.dust, factors.law]
+        # The grey shift has a flat prior. The prior of the last unknown, δR_V E, is added once E is known.
+        matrix = Factorised(loadings, weight, (1.0, 1.0, 0.0, 1.0, 0.0))
+        projected = matrix.forward([dot(weighted, residual) for weighted in matrix.weighted])
+        *_, grey_pivot, dust_pivot, law_information = matrix.pivots
+        grey_per_dust, grey_per_law, dust_per_law = matrix.lower[3][2], *matrix.lower[4][2:]
+
+        mean_reddening = predicted(factors.mean_reddening, regressors)
+        dust, dust_variance = projected[3] / dust_pivot, 1 / dust_pivot
+        for _ in range(2):
+            squared = (mean_reddening + factors.reddening_sd * dust) ** 2 + factors.reddening_sd**2 * dust_variance
+            law_variance = squared / (1 + squared * law_information)
+            law = projected[4] * law_variance
+            dust = projected[3] / dust_pivot - dust_per_law * law
+            dust_variance = 1 / dust_pivot + dust_per_law**2 * law_variance
+        grey = projected[2] / grey_pivot - grey_per_dust * dust - grey_per_law * law
+        grey_variance = 1 / grey_pivot + grey_per_dust**2 / dust_pivot
+        grey_variance = grey_variance + (grey_per_law - grey_per_dust * dust_per_law) ** 2 * law_variance
+
+        explained = add_up(entry**2 / pivot for entry, pivot in zip(projected[:4], matrix.pivots, strict=False))
+        chi_squared = dot(weight * residual, residual) - explained - projected[4] * law
+        variances = (variance[..., row : row + 1, :] for row in range(len(self.is_band)))
+        determinant = reduce(mul, (*variances, *matrix.pivots[:4], 1 + squared * law_information))
+        log_terms = -(chi_squared + xp.log(determinant)) / 2
+        ordinary_term = log_terms[0] + xp.log(1 - factors.outlier_share)
+        outlier_term = log_terms[1] + xp.log(factors.outlier_share + 1e-300)
+        log_density = xp.logaddexp(ordinary_term, outlier_term)
+        probability = xp.exp(outlier_term - log_density)
+
+        def mixed(mean: Array, variance: Array) -> Normal:
+            gap = mean[1] - mean[0]
+            total = variance[0] + probability * (variance[1] - variance[0] + (1 - probability) * gap**2)
+            return Normal((mean[0] + probability * gap)[..., 0, :], total[..., 0, :])
+
+        return GivenColours(
+            mixed(-grey, grey_variance),
+            mixed(mean_reddening + factors.reddening_sd * dust, factors.reddening_sd**2 * dust_variance),
+            probability[..., 0, :],
+            log_density[..., 0, :] - (measured.known.sum(axis=-2) - 1) * _LOG_2PI / 2,
+            residual,
+            weight,
+            loadings,
+            squared,
+        )
+
+    def band_excess(self, factors: Factors, band: str, stars: StarColumns, metallicity: Metallicity) -> Normal:
+        """Return the distribution of a band's m − μ − M before any colour is known, without the stated error.
+
+        The passband terms are linearised about the mean reddening, and the outliers are matched in variance.
+        """
+        row = list(self.bands.filters).index(band)
+        regressors = self.regressors(stars, metallicity.mean)
+        reddening = predicted(factors.mean_reddening, regressors)
+        squared = reddening**2 + factors.reddening_sd**2
+        curvature = self._extinction.curvature
+        mean = predicted(factors.means, regressors) + self._passband_terms(stars, reddening)
+        mean = mean + curvature * factors.reddening_sd**2
+        variance = (factors.dust + 2 * curvature * reddening * factors.reddening_sd) ** 2 + factors.law**2 * squared
+        variance = variance + factors.strip**2 + factors.floor + factors.outlier_share * factors.outlier_variance
+        variance = variance + (factors.metallicity + spread(metallicity.per_dex)) ** 2 * spread(metallicity.variance)
+        return Normal(mean[..., row, :], variance[..., row, :])
+
+    def period_slope(self, band: str, values: Values) -> Array:
+        """Return the slope of a band's mean m − μ − M with the observed log P, for one set of values."""
+        factors = self.factors(values)
+        slopes = factors.means["b"] + self._ratio_per_dex * factors.mean_reddening["M"]
+        return slopes[list(self.bands.filters).index(band), 0] * line_of(self.candle, self.is_overtone).mode.stretch
+
+    def _pilot(self, fiducial: Values, stars: Stars, *measurements: Array) -> tuple[list[list[Array]], Array]:
+        """Fit ln T, a grey shift and E(B−V) to each set of measurements. Also return the grey shift's error."""
+        errors = stacked(stars[key] for key in self.bands.error_columns)
+        floor = np.where(self.is_band, *_PILOT_FLOOR)
+        weight = np.nan_to_num(1 / (errors**2 + floor**2))
+        matrix = Factorised([self._temperature_slopes, self.is_band, self.ratios(fiducial)], weight, _PILOT_PRIORS)
+        fits = [
+            matrix.solve([dot(weighted, np.nan_to_num(one)) for weighted in matrix.weighted]) for one in measurements
+        ]
+        error = np.sqrt(1 / matrix.pivots[1] + matrix.lower[2][1] ** 2 / matrix.pivots[2])
+        return [[entry[..., 0, :] for entry in fit] for fit in fits], error[..., 0, :]
+
+    def _fiducial_colours(self, fiducial: Values, stars: Stars) -> Array:
+        period = self.regressors(stars, 0.0)["b"]
+        return self.intrinsic("M", fiducial) + self.intrinsic("b", fiducial) * period
+
+    def pilot_columns(self, fiducial: Values, stars: Stars) -> Stars:
+        """Return mW, mW_err and the pilot E(B−V), by least squares with the `fiducial` colours and extinction law."""
+        reddened = self._measured(stars, 0.0, 0.0).value - self._fiducial_colours(fiducial, stars)
+        by_period = self._ratio_per_dex * self.regressors(stars, 0.0)["b"]
+        fits, error = self._pilot(fiducial, stars, reddened, by_period, np.asarray(self._extinction.curvature))
+        (_, grey, linear), (_, grey_per_reddening, tilt), (_, grey_per_square, bend) = fits
+        # This root solves (1 + tilt) E + bend E² = linear, so that the passband terms are taken at their own estimate.
+        reddening = 2 * linear / (1 + tilt + np.sqrt(np.maximum((1 + tilt) ** 2 + 4 * bend * linear, 0)))
+        grey = grey - (grey_per_reddening + grey_per_square * reddening) * reddening
+        return {"mW": grey, "mW_err": error, PILOT_EBV: reddening}
+
+    def draw(
+        self, values: Values, fiducial: Values, stars: Stars, metallicity: Metallicity, rng: np.random.Generator
+    ) -> Stars:
+        """Draw the measurements of stars that have μ + M = 0, and return them with their `pilot_columns`."""
+        factors = self.factors(values)
+        regressors = self.regressors(stars, metallicity.mean)
+        errors = stacked(stars[key] for key in self.bands.error_columns)
+        mean = predicted(factors.means, regressors) + 0 * errors
+        strip, metals, dust, law = rng.standard_normal((4, *mean[..., :1, :].shape))
+        reddening = predicted(factors.mean_reddening, regressors) + factors.reddening_sd * dust
+        per_dex = factors.metallicity + self.is_band * spread(metallicity.per_dex)
+        is_outlier = rng.random(strip.shape) < factors.outlier_share
+        noise = np.sqrt(errors**2 + factors.floor + is_outlier * factors.outlier_variance)
+        linear = mean + factors.strip * strip + per_dex * spread(metallicity.variance) ** 0.5 * metals
+        linear += factors.dust * dust + factors.law * reddening * law + noise * rng.standard_normal(mean.shape)
+        ((_, grey, pilot),), error = self._pilot(fiducial, stars, linear - self._fiducial_colours(fiducial, stars))
+        drawn = np.moveaxis(linear + self._passband_terms(stars, spread(pilot)), -2, 0)
+        pilot_columns = {"mW": grey, "mW_err": np.broadcast_to(error, grey.shape), PILOT_EBV: pilot}
+        return dict(zip(self.bands.columns, drawn, strict=True)) | pilot_columns
+
+    def shifted(self, stars: Stars, shift: Number) -> Stars:
+        """Return the stars with `shift` added to mW and to every band."""
+        return stars | {key: stars[key] + shift for key in ("mW", *self.bands.filters)}
+
+
+def predicted(coefficients: dict[str, Array], regressors: dict[str, Array]) -> Array:
+    """Return Σ coefficient × regressor, over the names that both have."""
+    return add_up(coefficients[key] * column for key, column in regressors.items() if key in coefficients)
