@@ -26,7 +26,7 @@ import numpy as np
 from simulator.catalogue import Stars
 from simulator.components.line import line_of
 from simulator.components.relation import Normal
-from simulator.components.small_matrices import Factorised, dot
+from simulator.components.small_matrices import Factorised, products
 from simulator.model.bands import RELATION, Bands, temperature_of
 from simulator.model.candles import Candle
 from simulator.model.passbands import USUAL_INFRARED_SLOPE, USUAL_R_V, Extinction, extinction_in, temperature_slope
@@ -94,7 +94,6 @@ class GivenColours(NamedTuple):
     # The rest is for the pilot fit, with a first axis for the ordinary stars and the outliers where they differ.
     residual: Array
     weight: Array
-    loadings: list[Array]
     squared_reddening: Array
 
 
@@ -197,6 +196,10 @@ class Colours:
         linear = values - self.is_band * spread(origin) - self._passband_terms(stars, spread(reddening))
         return Measured(xp.where(known, linear, 0.0), xp.where(known, errors**2, 1.0), 1.0 * known)
 
+    def loadings(self, factors: Factors) -> list[Array]:
+        """Return the change of the measurements with each unknown: strip, metallicity, grey shift, dust and δR_V E."""
+        return [factors.strip, factors.metallicity, self.is_band, factors.dust, factors.law]
+
     def given(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> GivenColours:
         """Integrate out each star's unknowns, and return their posterior and the log density of its colours.
 
@@ -209,50 +212,52 @@ class Colours:
         ordinary = measured.variance + measured.known * factors.floor + xp.zeros(residual.shape)
         variance = xp.stack([ordinary, ordinary + measured.known * factors.outlier_variance])
         weight = measured.known / variance
-        per_dex = factors.metallicity + self.is_band * spread(metallicity.per_dex)
-        loadings = [factors.strip, per_dex * spread(metallicity.variance + 1e-12) ** 0.5, self.is_band]
-        loadings += [factors.dust, factors.law]
+        metal_variance = spread(metallicity.variance + 1e-12)
         # The grey shift has a flat prior. The prior of the last unknown, δR_V E, is added once E is known.
-        matrix = Factorised(loadings, weight, (1.0, 1.0, 0.0, 1.0, 0.0))
-        projected = matrix.forward([dot(weighted, residual) for weighted in matrix.weighted])
-        *_, grey_pivot, dust_pivot, law_information = matrix.pivots
-        grey_per_dust, grey_per_law, dust_per_law = matrix.lower[3][2], *matrix.lower[4][2:]
+        loadings = self.loadings(factors)
+        matrix = Factorised.of_least_squares(loadings, weight, (1.0, 1 / metal_variance, 0.0, 1.0, 0.0))
+        projected = matrix.forward(products(loadings, weight * residual))
+        *pivots, law_information = matrix.pivots
 
+        def posterior(combination: list[Number], law_variance: Number) -> Normal:
+            """Return the posterior of a linear combination of the unknowns."""
+            terms = list(zip(matrix.forward(combination), projected, [*inverses, law_variance], strict=True))
+            return Normal(add_up(a * b * c for a, b, c in terms), add_up(a**2 * c for a, _, c in terms))
+
+        inverses = [1 / pivot for pivot in pivots]
         mean_reddening = predicted(factors.mean_reddening, regressors)
-        dust, dust_variance = projected[3] / dust_pivot, 1 / dust_pivot
+        of_dust = [0.0, 0.0, 0.0, factors.reddening_sd, 0.0]
+        dust = posterior(of_dust, 0.0)
         for _ in range(2):
-            squared = (mean_reddening + factors.reddening_sd * dust) ** 2 + factors.reddening_sd**2 * dust_variance
+            squared = (mean_reddening + dust.mean) ** 2 + dust.variance
             law_variance = squared / (1 + squared * law_information)
-            law = projected[4] * law_variance
-            dust = projected[3] / dust_pivot - dust_per_law * law
-            dust_variance = 1 / dust_pivot + dust_per_law**2 * law_variance
-        grey = projected[2] / grey_pivot - grey_per_dust * dust - grey_per_law * law
-        grey_variance = 1 / grey_pivot + grey_per_dust**2 / dust_pivot
-        grey_variance = grey_variance + (grey_per_law - grey_per_dust * dust_per_law) ** 2 * law_variance
+            dust = posterior(of_dust, law_variance)
+        # The fitted grey shift includes what the star's true metallicity adds to the reference band.
+        excess = posterior([0.0, spread(metallicity.per_dex), -1.0, 0.0, 0.0], law_variance)
 
-        explained = add_up(entry**2 / pivot for entry, pivot in zip(projected[:4], matrix.pivots, strict=False))
-        chi_squared = dot(weight * residual, residual) - explained - projected[4] * law
-        variances = (variance[..., row : row + 1, :] for row in range(len(self.is_band)))
-        determinant = reduce(mul, (*variances, *matrix.pivots[:4], 1 + squared * law_information))
-        log_terms = -(chi_squared + xp.log(determinant)) / 2
-        ordinary_term = log_terms[0] + xp.log(1 - factors.outlier_share)
-        outlier_term = log_terms[1] + xp.log(factors.outlier_share + 1e-300)
-        log_density = xp.logaddexp(ordinary_term, outlier_term)
-        probability = xp.exp(outlier_term - log_density)
+        explained = add_up(a**2 * b for a, b in zip(projected, [*inverses, law_variance], strict=True))
+        chi_squared = products([np.ones_like(self.is_band)], weight * residual**2)[0] - explained
+        variances = xp.split(variance, len(self.is_band), axis=-2)
+        determinant = reduce(mul, (*variances, *pivots, metal_variance, 1 + squared * law_information))
+        # The densities are relative to an outlier's, which is the wider, so that the exponential cannot overflow.
+        ratio = xp.exp((chi_squared[1] - chi_squared[0]) / 2) * xp.sqrt(determinant[1] / determinant[0])
+        total = (1 - factors.outlier_share) * ratio + factors.outlier_share + 1e-100
+        probability = factors.outlier_share / total
+        log_density = xp.log(total / xp.sqrt(determinant[1])) - chi_squared[1] / 2
 
-        def mixed(mean: Array, variance: Array) -> Normal:
+        def mixed(normal: Normal) -> Normal:
+            mean, variance = normal
             gap = mean[1] - mean[0]
             total = variance[0] + probability * (variance[1] - variance[0] + (1 - probability) * gap**2)
             return Normal((mean[0] + probability * gap)[..., 0, :], total[..., 0, :])
 
         return GivenColours(
-            mixed(-grey, grey_variance),
-            mixed(mean_reddening + factors.reddening_sd * dust, factors.reddening_sd**2 * dust_variance),
+            mixed(excess),
+            mixed(Normal(mean_reddening + dust.mean, dust.variance)),
             probability[..., 0, :],
             log_density[..., 0, :] - (measured.known.sum(axis=-2) - 1) * _LOG_2PI / 2,
             residual,
             weight,
-            loadings,
             squared,
         )
 
@@ -284,10 +289,9 @@ class Colours:
         errors = stacked(stars[key] for key in self.bands.error_columns)
         floor = np.where(self.is_band, *_PILOT_FLOOR)
         weight = np.nan_to_num(1 / (errors**2 + floor**2))
-        matrix = Factorised([self._temperature_slopes, self.is_band, self.ratios(fiducial)], weight, _PILOT_PRIORS)
-        fits = [
-            matrix.solve([dot(weighted, np.nan_to_num(one)) for weighted in matrix.weighted]) for one in measurements
-        ]
+        loadings = [self._temperature_slopes, self.is_band, self.ratios(fiducial)]
+        matrix = Factorised.of_least_squares(loadings, weight, _PILOT_PRIORS)
+        fits = [matrix.solve(products(loadings, weight * np.nan_to_num(one))) for one in measurements]
         error = np.sqrt(1 / matrix.pivots[1] + matrix.lower[2][1] ** 2 / matrix.pivots[2])
         return [[entry[..., 0, :] for entry in fit] for fit in fits], error[..., 0, :]
 

@@ -4,8 +4,11 @@ Each entry of a matrix or vector is an array over the stars, so the work is elem
 """
 
 from collections.abc import Sequence
+from itertools import islice
 
-from simulator.physics import Array, Number
+import numpy as np
+
+from simulator.physics import Array, Number, namespace_of
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -13,21 +16,34 @@ def dot(first: Array, second: Array) -> Array:
     return (first * second).sum(axis=-2, keepdims=True)
 
 
-class Factorised:
-    """The decomposition H = L D Lᵀ of H = Λᵀ diag(`weight`) Λ + diag(`priors`).
+def products(columns: Sequence[Array], by_star: Array) -> list[Array]:
+    """Return `dot(column, by_star)` for each of the `columns`, which are (..., measurements, 1)."""
+    xp = namespace_of(by_star, *columns)
+    matrix = xp.concatenate(xp.broadcast_arrays(*columns), axis=-1).mT
+    # The gradient of so thin a matrix product is five times slower in JAX than that of this sum.
+    product = matrix @ by_star if xp is np else (matrix[..., None] * by_star[..., None, :, :]).sum(axis=-2)
+    return list(xp.split(product, len(columns), axis=-2))
 
-    The `loadings` are the columns of Λ, each (..., measurements, stars). `pivots` is D, and `lower[i][j]` is L.
+
+class Factorised:
+    """The decomposition H = L D Lᵀ of a symmetric matrix, given the rows of its lower triangle.
+
+    `pivots` is D, and `lower[i][j]` is L.
     """
 
-    def __init__(self, loadings: Sequence[Array], weight: Array, priors: Sequence[Number]) -> None:
-        self.weighted = [weight * loading for loading in loadings]
+    def __init__(self, rows: Sequence[Sequence[Array]]) -> None:
         self.lower: list[list[Array]] = []
         self.pivots: list[Array] = []
-        for i, (weighted, prior) in enumerate(zip(self.weighted, priors, strict=True)):
-            scaled = self.forward([dot(weighted, loading) for loading in loadings[:i]])
+        for *row, diagonal in rows:
+            scaled = self.forward(row)
             self.lower.append([entry / pivot for entry, pivot in zip(scaled, self.pivots, strict=True)])
-            explained = sum(entry * factor for entry, factor in zip(scaled, self.lower[i], strict=True))
-            self.pivots.append(dot(weighted, loadings[i]) + prior - explained)
+            self.pivots.append(diagonal - sum(a * b for a, b in zip(scaled, self.lower[-1], strict=True)))
+
+    @classmethod
+    def of_least_squares(cls, loadings: Sequence[Array], weight: Array, priors: Sequence[Number]) -> "Factorised":
+        """Decompose Λᵀ diag(`weight`) Λ + diag(`priors`), whose `loadings` (..., measurements, 1) make up Λ."""
+        entries = iter(products([a * b for i, a in enumerate(loadings) for b in loadings[: i + 1]], weight))
+        return cls([[*islice(entries, i), next(entries) + prior] for i, prior in enumerate(priors)])
 
     def forward(self, vector: Sequence[Array]) -> list[Array]:
         """Return L⁻¹ `vector`."""

@@ -49,7 +49,9 @@ class _Linearised:
     with respect to the numbers of `_flattened`.
     """
 
-    def __init__(self, given: GivenColours, regressors: list[Array], metallicity: Metallicity, valid: Array) -> None:
+    def __init__(
+        self, given: GivenColours, loadings: list[Array], regressors: list[Array], metallicity: Metallicity, valid: Array
+    ) -> None:
         shape = given.weight.shape
 
         def joined(array: Array) -> Array:
@@ -61,12 +63,15 @@ class _Linearised:
         law_scale = np.sqrt(given.squared_reddening)
         scales = [np.ones((1, 1)), spread(metallicity.variance + 1e-12) ** 0.5, np.ones((1, 1)), law_scale]
         self.scales = np.concatenate([joined(scale) for scale in scales], axis=1)
-        loadings = [joined(loading) for loading in (*given.loadings[:-1], given.loadings[-1] * law_scale)]
+        strip, metals, grey, dust, law = loadings
+        metals = (metals + grey * spread(metallicity.per_dex)) * scales[1]
+        loadings = [joined(loading) for loading in (strip, metals, grey, dust, law * law_scale)]
         self.loadings = [loadings[k] for k in _LOADINGS]
         self.weight = joined(given.weight)
-        matrix = Factorised(loadings, self.weight, [float(k != _GREY) for k in range(len(loadings))])
-        self.weighted = matrix.weighted
-        self.gains = matrix.solve(matrix.weighted)  # d posterior mean of each unknown / d measurement
+        self.weighted = [self.weight * loading for loading in loadings]
+        rows = [[dot(weighted, loading) for loading in loadings[: i + 1]] for i, weighted in enumerate(self.weighted)]
+        matrix = Factorised([[*row[:-1], row[-1] + (i != _GREY)] for i, row in enumerate(rows)])
+        self.gains = matrix.solve(self.weighted)  # d posterior mean of each unknown / d measurement
         residual = joined(given.residual)
         unknowns = [dot(gain, residual) for gain in self.gains]
         self.unknowns = [unknowns[k] for k in _LOADINGS]
@@ -180,7 +185,7 @@ class ColourFit:
             stars = stars | {"mW": np.broadcast_to(stars["mW"], self._valid[name].shape)}
             given = colours.given(factors._replace(floor=factors.floor + tempering**2), stars, metallicity)
             regressors = colours.regressors(stars, metallicity.mean)
-            linearised = _Linearised(given, list(regressors.values()), metallicity, self._valid[name])
+            linearised = _Linearised(given, colours.loadings(factors), list(regressors.values()), metallicity, self._valid[name])
             yield name, linearised, factors, _flattened(colours.factors(stepped), list(regressors))
 
     def _step(self, tempering: float) -> None:
