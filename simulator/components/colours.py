@@ -84,6 +84,17 @@ class Measured(NamedTuple):
     known: Array
 
 
+class Integrated(NamedTuple):
+    """The posterior of a star's unknowns. Each array's first axis is for an ordinary star and an outlier."""
+
+    excess: Normal
+    reddening: Normal
+    chi_squared: Array
+    determinant: Array  # of the colours' covariance
+    weight: Array  # of each measurement
+    squared_reddening: Array  # the E² at which the variance from δR_V is taken
+
+
 class GivenColours(NamedTuple):
     """What a star's colours say. `excess` is mW − μ − M, where M has the posterior mean metallicity."""
 
@@ -91,10 +102,42 @@ class GivenColours(NamedTuple):
     reddening: Normal
     outlier_probability: Array
     log_density: Array  # of the colours
-    # The rest is for the pilot fit, with a first axis for the ordinary stars and the outliers where they differ.
-    residual: Array
-    weight: Array
-    squared_reddening: Array
+    residual: Array  # of each measurement, from its mean before the colours are known
+    by_component: Integrated
+
+
+def _integrate(
+    loadings: list[Array], residual: Array, variance: Array, known: Array, parent: Normal, metallicity: Metallicity
+) -> Integrated:
+    """Integrate out the unknowns of `Colours.loadings`, for normal noise. `parent` is the distribution of E(B−V)."""
+    xp = namespace_of(residual)
+    weight = known / variance
+    metal_variance = spread(metallicity.variance + 1e-12)
+    # The grey shift has a flat prior. The prior of the last unknown, δR_V E, is added once E is known.
+    matrix = Factorised.of_least_squares(loadings, weight, (1.0, 1 / metal_variance, 0.0, 1.0, 0.0))
+    projected = matrix.forward(products(loadings, weight * residual))
+    *pivots, law_information = matrix.pivots
+    # These are the means of uncorrelated combinations of the unknowns, whose variances are 1 / pivot.
+    means = [entry / pivot for entry, pivot in zip(projected, pivots, strict=False)]
+    sd = parent.variance**0.5
+    reddening = without_law = Normal(parent.mean + sd * means[3], parent.variance / pivots[3])
+    per_law = sd * matrix.lower[4][3]
+    for _ in range(2):
+        squared = reddening.mean**2 + reddening.variance
+        law_pivot = 1 / squared + law_information
+        law = projected[4] / law_pivot
+        reddening = Normal(without_law.mean - per_law * law, without_law.variance + per_law**2 / law_pivot)
+    means.append(law)
+    # The fitted grey shift includes what the star's true metallicity adds to the reference band.
+    shares = matrix.forward([0.0, spread(metallicity.per_dex), -1.0, 0.0, 0.0])[1:]
+    excess = Normal(
+        add_up(map(mul, shares, means[1:])),
+        add_up(share**2 / pivot for share, pivot in zip(shares, [*pivots[1:], law_pivot], strict=True)),
+    )
+    (total,) = products([np.ones((residual.shape[-2], 1))], weight * residual**2)
+    variances = xp.split(variance, residual.shape[-2], axis=-2)
+    determinant = reduce(mul, (*variances, *pivots, metal_variance, squared * law_pivot))
+    return Integrated(excess, reddening, total - add_up(map(mul, projected, means)), determinant, weight, squared)
 
 
 @dataclass(frozen=True)
@@ -209,56 +252,30 @@ class Colours:
         regressors = self.regressors(stars, metallicity.mean)
         residual = measured.value - predicted(factors.means, regressors)
         xp = namespace_of(residual)
-        ordinary = measured.variance + measured.known * factors.floor + xp.zeros(residual.shape)
-        variance = xp.stack([ordinary, ordinary + measured.known * factors.outlier_variance])
-        weight = measured.known / variance
-        metal_variance = spread(metallicity.variance + 1e-12)
-        # The grey shift has a flat prior. The prior of the last unknown, δR_V E, is added once E is known.
-        loadings = self.loadings(factors)
-        matrix = Factorised.of_least_squares(loadings, weight, (1.0, 1 / metal_variance, 0.0, 1.0, 0.0))
-        projected = matrix.forward(products(loadings, weight * residual))
-        *pivots, law_information = matrix.pivots
-
-        def posterior(combination: list[Number], law_variance: Number) -> Normal:
-            """Return the posterior of a linear combination of the unknowns."""
-            terms = list(zip(matrix.forward(combination), projected, [*inverses, law_variance], strict=True))
-            return Normal(add_up(a * b * c for a, b, c in terms), add_up(a**2 * c for a, _, c in terms))
-
-        inverses = [1 / pivot for pivot in pivots]
-        mean_reddening = predicted(factors.mean_reddening, regressors)
-        of_dust = [0.0, 0.0, 0.0, factors.reddening_sd, 0.0]
-        dust = posterior(of_dust, 0.0)
-        for _ in range(2):
-            squared = (mean_reddening + dust.mean) ** 2 + dust.variance
-            law_variance = squared / (1 + squared * law_information)
-            dust = posterior(of_dust, law_variance)
-        # The fitted grey shift includes what the star's true metallicity adds to the reference band.
-        excess = posterior([0.0, spread(metallicity.per_dex), -1.0, 0.0, 0.0], law_variance)
-
-        explained = add_up(a**2 * b for a, b in zip(projected, [*inverses, law_variance], strict=True))
-        chi_squared = products([np.ones_like(self.is_band)], weight * residual**2)[0] - explained
-        variances = xp.split(variance, len(self.is_band), axis=-2)
-        determinant = reduce(mul, (*variances, *pivots, metal_variance, 1 + squared * law_information))
+        variance = measured.variance + measured.known * factors.floor + xp.zeros(residual.shape)
+        mean_reddening = Normal(predicted(factors.mean_reddening, regressors), factors.reddening_sd**2)
+        variances = xp.stack([variance, variance + measured.known * factors.outlier_variance])
+        both = _integrate(self.loadings(factors), residual, variances, measured.known, mean_reddening, metallicity)
+        (chi_squared, outlier_chi_squared), (determinant, outlier_determinant) = map(xp.unstack, both[2:4])
         # The densities are relative to an outlier's, which is the wider, so that the exponential cannot overflow.
-        ratio = xp.exp((chi_squared[1] - chi_squared[0]) / 2) * xp.sqrt(determinant[1] / determinant[0])
+        ratio = xp.exp((outlier_chi_squared - chi_squared) / 2) * xp.sqrt(outlier_determinant / determinant)
         total = (1 - factors.outlier_share) * ratio + factors.outlier_share + 1e-100
         probability = factors.outlier_share / total
-        log_density = xp.log(total / xp.sqrt(determinant[1])) - chi_squared[1] / 2
+        log_density = xp.log(total / xp.sqrt(outlier_determinant)) - outlier_chi_squared / 2
 
         def mixed(normal: Normal) -> Normal:
-            mean, variance = normal
-            gap = mean[1] - mean[0]
-            total = variance[0] + probability * (variance[1] - variance[0] + (1 - probability) * gap**2)
-            return Normal((mean[0] + probability * gap)[..., 0, :], total[..., 0, :])
+            (mean, outlier_mean), (variance, outlier_variance) = map(xp.unstack, normal)
+            gap = outlier_mean - mean
+            variance = variance + probability * (outlier_variance - variance + (1 - probability) * gap**2)
+            return Normal((mean + probability * gap).squeeze(-2), variance.squeeze(-2))
 
         return GivenColours(
-            mixed(excess),
-            mixed(Normal(mean_reddening + dust.mean, dust.variance)),
-            probability[..., 0, :],
-            log_density[..., 0, :] - (measured.known.sum(axis=-2) - 1) * _LOG_2PI / 2,
+            mixed(both.excess),
+            mixed(both.reddening),
+            probability.squeeze(-2),
+            log_density.squeeze(-2) - (measured.known.sum(axis=-2) - 1) * _LOG_2PI / 2,
             residual,
-            weight,
-            squared,
+            both,
         )
 
     def band_excess(self, factors: Factors, band: str, stars: StarColumns, metallicity: Metallicity) -> Normal:
