@@ -237,7 +237,9 @@ class Colours:
         xp = namespace_of(values)
         known = ~xp.isnan(errors)
         linear = values - self.is_band * spread(origin) - self._passband_terms(stars, spread(reddening))
-        return Measured(xp.where(known, linear, 0.0), xp.where(known, errors**2, 1.0), 1.0 * known)
+        variance = xp.where(known, errors**2, 1.0)
+        ones = 1 + 0 * variance  # XLA stores a quotient, and would repeat anything else wherever it is read
+        return Measured(xp.where(known, linear, 0.0) / ones, variance / ones, known / ones)
 
     def loadings(self, factors: Factors) -> list[Array]:
         """Return the change of the measurements with each unknown: strip, metallicity, grey shift, dust and δR_V E."""
