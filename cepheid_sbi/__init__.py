@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from cepheid_sbi.jobs.run import run
     from cepheid_sbi.jobs.simulate import simulate
     from cepheid_sbi.jobs.train import train
+    from cepheid_sbi.jobs.wesenheit import wesenheit
     from cepheid_sbi.networks import Network, load_network
     from cepheid_sbi.reading import read_catalogue
     from cepheid_sbi.reading.joining import join_catalogues
@@ -44,7 +45,7 @@ __all__ = [
     "SbiProblem", "compare", "compare_on_mocks", "distances", "fetch_data", "fit", "h0", "infer", "join_catalogues",
     "load_batch", "load_model", "load_network", "load_result", "log_posterior", "propose_model", "read_catalogue",
     "reproduce", "run", "sbi_problem", "simulate", "simulate_many", "to_numpyro", "train", "validate_bias",
-    "validate_coverage", "validate_predictive", "validate_robustness", "write_catalogue",
+    "validate_coverage", "validate_predictive", "validate_robustness", "wesenheit", "write_catalogue",
 ]  # fmt: skip
 
 _NAMES_BY_MODULE = {
@@ -64,6 +65,7 @@ _NAMES_BY_MODULE = {
     "cepheid_sbi.jobs.simulate": "simulate",
     "cepheid_sbi.networks": "Network load_network",
     "cepheid_sbi.jobs.train": "train",
+    "cepheid_sbi.jobs.wesenheit": "wesenheit",
     "cepheid_sbi.jobs.run": "run",
     "cepheid_sbi.reading": "read_catalogue",
     "cepheid_sbi.jobs.reproduce": "reproduce",

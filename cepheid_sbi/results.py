@@ -52,6 +52,7 @@ class Result(Fitted):
         The draws of each parameter, with dimensions (chain, draw).
     distances : astropy.table.Table or None
         Each Milky Way star's distance in kpc and modulus in mag. The raw network and the χ² give none.
+        With several bands, it also has each star's E(B−V) and its chance of being an outlier in colour.
     model : Model
         The model that was fitted.
     catalogue : Catalogue
@@ -69,7 +70,7 @@ class Result(Fitted):
         return tables.posteriors({ENGINE_NAMES[self.summary["engine"]]: self.summary}, equation)
 
     def __repr__(self) -> str:
-        return verdict.as_text(self._table, self.summary)
+        return verdict.as_text(self._table, self.summary, tables.bands(self.summary))
 
     def _sections(self) -> Iterable[page.Section]:
         from cepheid_sbi.report.sections import result_sections  # loads matplotlib, which a fit need not wait for
@@ -85,7 +86,7 @@ class Result(Fitted):
         Parameters
         ----------
         name : str
-            "corner", "relation", "map", "residuals" or "longitude".
+            "corner", "relation", "map", "residuals", "longitude" or, for several bands, "extinction".
 
         Returns
         -------

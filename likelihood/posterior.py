@@ -1,6 +1,6 @@
 """A model's exact posterior, in the form that the sampler takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from likelihood.coordinates import Coordinates
 from likelihood.density.exact import LATENTS, SHARED_ERRORS, Data, Likelihood
 from likelihood.density.groups import shared_errors
+from likelihood.density.structure import fixed_values
 from likelihood.sampling.nuts import Chains, Plan, Problem, Sampler
 from simulator.catalogue import Catalogue, Stars
 from simulator.model.usage import fitted_parameters
@@ -15,6 +16,7 @@ from simulator.physics import Array
 from simulator.support.tasks import Progress, no_progress
 
 _APPROXIMATE_DRAWS = 4000
+_STEP = 1e-5  # of a finite difference in a fixed value
 
 Draws = dict[str, np.ndarray]
 
@@ -76,6 +78,15 @@ class ExactPosterior:
         """Return draws from the Laplace approximation, which is accurate enough for very many stars."""
         vectors, _ = self._sampler.approximate(self.problem(catalogue, data), count, rng)
         return dict(zip(self.names, vectors.T, strict=False))
+
+    def sensitivities(self, catalogue: Catalogue, data: Data, fixed: Iterable[str]) -> dict[str, dict[str, float]]:
+        """Return the derivative of each parameter's estimate with respect to each of the model's `fixed` values."""
+        fixed = [name for name in fixed if name in fixed_values(self.likelihood.model)]
+        changed = (self.likelihood.with_fixed_value_moved(data, name, _STEP) for name in fixed)
+        slopes = self._sampler.responses(self.problem(catalogue, data), changed).T / _STEP
+        return {
+            name: dict(zip(fixed, row, strict=True)) for name, row in zip(self.names, slopes.tolist(), strict=False)
+        }
 
     def without_geometry_of(
         self, anchor: str, catalogue: Catalogue, data: Data, rng: np.random.Generator

@@ -2,7 +2,10 @@
 
 import math
 import re
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
+
+from simulator.physics import Array
 
 Agreement = Literal["same", "different", "unknown"]
 
@@ -92,6 +95,12 @@ class Magnitude(NamedTuple):
             f"{self.coefficient:.2f}" if round(self.coefficient, 2) == self.coefficient else f"{self.coefficient:.6g}"
         )
         return f"{self.band} − {digits} ({' − '.join(self.colour)})"
+
+    def of(self, by_band: Mapping[str, Array]) -> Array:
+        """Return a Wesenheit index's combination of a quantity, given that quantity in each band."""
+        assert self.coefficient is not None
+        blue, red = self.colour
+        return by_band[self.band] - self.coefficient * (by_band[blue] - by_band[red])
 
     @property
     def description(self) -> str:

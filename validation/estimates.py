@@ -6,8 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from simulator.catalogue import Catalogue, definition_of
+from simulator.components.bands import band_relations
 from simulator.components.reddening import intrinsic_colour
+from simulator.model.bands import UNITS
 from simulator.model.description import Model
+from simulator.model.passbands import effective_wavelength
 from simulator.model.terms.reddening import CURVATURE, LEAK, MEAN, VARIANCE
 from validation.outcome import AT_SOLAR_IRON, Json
 
@@ -31,6 +34,9 @@ def relation_summary(
         summary[AT_SOLAR_IRON] = marginals(solar, model, replace(catalogue, truth={}), weights)["M_W"]
     if model.reddening:
         summary |= {"unreddened": True, **_preferred_coefficient(draws, model, catalogue, weights)}
+    if model.bands:
+        wavelengths = {name: effective_wavelength(passband) for name, passband in model.bands.passbands.items()}
+        summary |= {"unreddened": True, "bands": wavelengths}
     return summary
 
 
@@ -73,6 +79,15 @@ def marginals(
     summaries = {name: marginal(values, units.get(name, "mag"), weights) for name, values in draws.items()}
     for name in summaries.keys() & catalogue.truth.keys():
         summaries[name]["truth"] = catalogue.truth[name]
+    return summaries
+
+
+def band_marginals(derived: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue) -> dict[str, Json]:
+    """Summarise the `derived` draws of each band's M, b, Z and R, with their true values if the catalogue is a mock."""
+    summaries = {name: marginal(values, UNITS[name[0]]) for name, values in derived.items()}
+    if derived and catalogue.truth.keys() >= set(model.colour_parameters):
+        for name, true in band_relations(model, model.values(catalogue.truth)).items():
+            summaries.get(name, {})["truth"] = true.item()
     return summaries
 
 

@@ -32,6 +32,15 @@ CHECKS = {
         "Residual extinction",
         "Add a [reddening] table to the model file. The catalogue then needs a colour or an E(B−V) column.",
     ),
+    "colours": CheckKind(
+        "Largest offset of the mean colours", "Put every population's photometry and E(B−V) on the same scale."
+    ),
+    "computed": CheckKind(
+        "Independence of the bands", "Declare the magnitudes that were computed from other bands, or leave them out."
+    ),
+    "colour_outliers": CheckKind(
+        "Fraction of outliers in colour", "Use mean magnitudes on one photometric system in each band."
+    ),
     "overtones": CheckKind(
         "Pulsation mode labels",
         "Give each star's pulsation mode, or declare that all the stars pulsate in the fundamental mode.",

@@ -1,4 +1,4 @@
-"""The command that estimates distances from a calibrated relation."""
+"""The commands that apply a calibration: to new stars, or to a Wesenheit index."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,6 +37,7 @@ def _galaxy_option(flag: str, convert: Callable[[str], object], form: str, help:
     "[NAME=]MAG",
     "A magnitude limit: sharp if no star is fainter, otherwise with an inferred width.",
 )
+@click.option("--limit-band", metavar="BAND", help="The band of the faint limit, for a calibration in several bands.")
 @_galaxy_option(
     "--metallicity",
     _parse_value_and_error,
@@ -56,4 +57,13 @@ def distances(result: str, data: str, out: str, overwrite: bool, reading: option
     return deliver(lambda _: api.distances(result, data, **rest, **reading), out, overwrite)
 
 
-COMMANDS = [distances]
+@click.command()
+@click.argument("result", metavar="RESULT")
+@click.argument("index", metavar="BAND[,COEFFICIENT],BLUE,RED")
+@options.output("results/wesenheit")
+def wesenheit(result: str, index: str, out: str, overwrite: bool) -> int:
+    """Derive a Wesenheit relation, such as H,V,I or H,0.386,V,I, from a fit of several bands."""
+    return deliver(lambda _: api.wesenheit(result, index), out, overwrite)
+
+
+COMMANDS = [distances, wesenheit]

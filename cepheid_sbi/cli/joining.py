@@ -37,7 +37,11 @@ def _options_by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
 
 @click.command(context_settings={"ignore_unknown_options": True})
 @click.argument("words", nargs=-1, required=True, type=click.UNPROCESSED, metavar="DATA [OPTIONS] DATA [OPTIONS] ...")
-@click.option("--on", metavar="name|COLUMN", help="Match rows on the stars' names, or on a column such as source_id.")
+@click.option(
+    "--on",
+    metavar="name|position[:ARCSEC]|COLUMN",
+    help="Match rows on the stars' names, on their positions (within 1″), or on a column such as source_id.",
+)
 @options.output(None, "nowhere")
 def join(words: tuple[str, ...], on: str | None, out: str | None, overwrite: bool) -> None:
     """Stack tables, or match them star by star.

@@ -10,7 +10,7 @@ import numpy as np
 
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.summary import summary_of
-from cepheid_sbi.jobs.distance_estimation import field, galaxy, star_table
+from cepheid_sbi.jobs.distance_estimation import bands, field, galaxy, star_table
 from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, magnitude_of
 from cepheid_sbi.reading import DataLike, loading, rows
 from cepheid_sbi.reading.options import Options
@@ -47,6 +47,7 @@ def distances(
     faint_limit: float | Mapping[str, float] | None = None,
     metallicity: Metallicity | Mapping[str, Metallicity] | None = None,
     reddening: float | Mapping[str, float] | None = None,
+    limit_band: str | None = None,
     prior: str = "flat",
     seed: int = 0,
     device: str = "cpu",
@@ -60,14 +61,18 @@ def distances(
     result : Result, str or path
         The calibration, or its folder.
     data : Catalogue, str, path, Table or DataFrame
-        Stars in the calibration's magnitude. Each population but the Milky Way is one galaxy. Parallaxes are not used.
+        Stars in the calibration's magnitude, or in any of its bands. Each population but the Milky Way is one galaxy.
+        Parallaxes are not used.
     faint_limit : float or dict, optional
         The magnitude at which half of a galaxy's stars are lost: one value for all galaxies, or a dict by name. The
         limit is sharp if no star is fainter. Otherwise its width is inferred.
     metallicity : float, pair or dict, optional
         A single [Fe/H] for a galaxy, or a pair of [Fe/H] and its error, in place of the tabulated or published value.
     reddening : float or dict, optional
-        A galaxy's E(B−V), in place of the table's, for a calibration with a reddening term.
+        A galaxy's E(B−V), in place of the table's, for a calibration with a reddening term. With several bands the
+        reddening is inferred, and this is the centre of a narrow prior on its mean.
+    limit_band : str, optional
+        The band of `faint_limit`, if a galaxy has several.
     prior : {"flat", "volume"}, default "flat"
         The distance prior: flat in the distance modulus, or uniform in volume.
     seed : int, default 0
@@ -110,6 +115,8 @@ def distances(
     limits = _by_galaxy("faint-limit", faint_limit, names)
     metallicities = _by_galaxy("metallicity", metallicity, names)
     reddenings = _by_galaxy("reddening", reddening, names)
+    if limit_band and not (limits and catalogue.bands):
+        raise InputError(f"{option('limit-band')} is for {option('faint-limit')}, with a calibration in several bands.")
     galaxies = []
     fields = []
     with one_blas_thread():
@@ -121,7 +128,7 @@ def distances(
                 continue
             host = name.removesuffix(OVERTONE_SUFFIX)
             declared = galaxy.GalaxyOptions(
-                limits.get(host), _with_error(metallicities.get(host)), reddenings.get(host)
+                limits.get(host), _with_error(metallicities.get(host)), reddenings.get(host), limit_band
             )
             rngs = job.stream(f"stars of {name}"), job.stream(f"errors of {host}")
             galaxies.append(galaxy.measure(calibration, name, stars, declared, pilot_moduli[name], rngs, device))
@@ -134,6 +141,7 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
     """Read the new stars' photometry, with those columns of the table that the calibration's terms need."""
     options = replace(Options.given(**reading), photometry_alone=True)
     raw, hashes = loading.raw_table(data, None, options)
+    options = bands.with_calibrated_bands(options, raw, calibration)
     lowercase_names = {name.lower() for name in raw.names}
     term_columns = [name for name in calibration.table_columns if name.lower() in lowercase_names]
     raw.notes += [
@@ -146,7 +154,12 @@ def _read(data: DataLike, calibration: Calibration, reading: Mapping[str, Any]) 
     covariates = [*options.covariates, *calibration.model.covariates]
     options = replace(options, keep=[*options.keep, *term_columns], covariates=covariates)
     candle = calibration.model.candle
-    catalogue = with_candle(loading.interpret(raw, hashes, None, options, candle).catalogue, candle, "the calibration")
+    catalogue = with_candle(
+        loading.interpret(raw, hashes, None, options, candle, calibration.model.bands).catalogue,
+        candle,
+        "the calibration",
+    )
+    catalogue = bands.matched(catalogue, calibration)
     rows.refuse_wrong_units(catalogue, loading.describe(data))
     for term in calibration.model.further_terms:
         catalogue = with_kept(catalogue, term.recovered(catalogue.columns))

@@ -34,6 +34,7 @@ from cepheid_sbi.storage.catalogue_file import Header
 from simulator.catalogue import UNITS, Catalogue, candle_of, with_kept, with_notes, with_warnings
 from simulator.components.bands import with_default_magnitudes
 from simulator.magnitude import SH0ES
+from simulator.model.bands import Bands
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
 from simulator.model.file import load_candle
@@ -65,9 +66,17 @@ def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
 
 
 def interpret(
-    raw: RawTable, hashes: dict[str, str], model: Model | None, options: Options, expected: Candle = CEPHEID
+    raw: RawTable,
+    hashes: dict[str, str],
+    model: Model | None,
+    options: Options,
+    expected: Candle = CEPHEID,
+    known_bands: Bands | None = None,
 ) -> Loaded:
-    """Convert a raw table into a validated catalogue. `expected` is the candle to assume if there is no model."""
+    """Convert a raw table into a validated catalogue.
+
+    If there is no model, `expected` is the candle to assume, and `known_bands` has passbands that need not be given.
+    """
     options = _with_the_band_as_mW(options)
     galaxy_covariances = dict(options.covariances or {})
     supernova_covariance = galaxy_covariances.pop(supernovae.COVARIANCE, None)
@@ -86,8 +95,8 @@ def interpret(
     columns = {"name": labels.names(reader, population), "population": population}
     # A covariance covers all the table's rows, so it is attached before any row is dropped.
     labelled = replace(stored, columns=columns, hashes={**stored.hashes, **hashes})
-    if model and model.bands:
-        labelled = replace(labelled, bands={**model.bands.passbands, **labelled.bands})
+    if known_bands := model.bands if model else known_bands:
+        labelled = replace(labelled, bands={**known_bands.passbands, **labelled.bands})
     named = covariances.attach(labelled, options.covariances or {})
     row_filters = [Condition.parse(text) for text in options.where]
     table_filters = [condition for condition in row_filters if condition.has_column_in(raw)]

@@ -1,5 +1,6 @@
 """Matches a catalogue's bands to a model's [bands]."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -31,16 +32,25 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
         raise InputError(f"{name} has a covariance, which is of one magnitude, and does not go with [bands].")
 
 
+def with_synonyms_from(catalogue: Catalogue, wanted: Collection[str]) -> Catalogue:
+    """Return the catalogue with each band renamed to its synonym, such as Ks for K, if only that is among `wanted`."""
+    names = {name: _SYNONYMS.get(name, name) for name in catalogue.bands if name not in wanted}
+    names = {old: new for old, new in names.items() if new in wanted and new not in catalogue.bands}
+    keys = {old + suffix: new + suffix for old, new in names.items() for suffix in ("", "_err")}
+    return replace(
+        catalogue,
+        columns={keys.get(key, key): column for key, column in catalogue.columns.items()},
+        bands={names.get(name, name): passband for name, passband in catalogue.bands.items()},
+        _kept=tuple(keys.get(key, key) for key in catalogue._kept),
+    )
+
+
 def with_the_models_bands(catalogue: Catalogue, model: Model, owner: str = "model") -> Catalogue:
     """Return the catalogue with its bands named as in the model, and report those that either of the two lacks."""
     assert model.bands
     passbands = model.bands.passbands
-    names = {name: _SYNONYMS.get(name, name) for name in catalogue.bands.keys() - passbands.keys()}
-    names = {old: new for old, new in names.items() if new in passbands.keys() - catalogue.bands.keys()}
-    keys = {old + suffix: new + suffix for old, new in names.items() for suffix in ("", "_err")}
-    given = {names.get(name, name): passband for name, passband in catalogue.bands.items()}
-    columns = {keys.get(key, key): column for key, column in catalogue.columns.items()}
-    catalogue = replace(catalogue, columns=columns, _kept=tuple(keys.get(key, key) for key in catalogue._kept))
+    catalogue = with_synonyms_from(catalogue, passbands)
+    given = catalogue.bands
     if not given.keys() & passbands.keys():
         raise InputError(
             f"The {owner} has the bands {', '.join(passbands)}, and the stars have {', '.join(given)}. If one of those "

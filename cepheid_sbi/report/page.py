@@ -32,6 +32,7 @@ class Section:
     items: Iterable[str] = ()
     listing: str = ""
     commands: str = ""
+    file: str = ""  # the name under which the table is also saved as LaTeX and CSV
     folded: bool = False  # the table is collapsed until clicked
 
 
@@ -88,11 +89,13 @@ def fragment(summary: Json, table: tables.Table) -> str:
 
 def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
     """Write report.html, table.tex, table.csv and the figures into `folder`."""
-    (folder / "table.tex").write_text(latex.as_latex(table, summary), "utf-8")
-    (folder / "table.csv").write_text(tables.as_csv(table, verdict.caveat(summary)), "utf-8")
     drawn = [
         (section, [_saved(section, folder / "figures" / name) for name in section.figures]) for section in sections
     ]
+    saved = {"table": table} | {section.file: section.table for section, _ in drawn if section.file and section.table}
+    for name, content in saved.items():
+        (folder / f"{name}.tex").write_text(latex.as_latex(content, summary), "utf-8")
+        (folder / f"{name}.csv").write_text(tables.as_csv(content, verdict.caveat(summary)), "utf-8")
     html = _templates().get_template("page.html").render(title=title, summary=summary, table=table, sections=drawn)
     (folder / "report.html").write_text(html, "utf-8")
 
@@ -105,8 +108,8 @@ def rewrite(folder: Path, title: str, summary: Json, table: tables.Table, sectio
     )
     with tempfile.TemporaryDirectory() as scratch:
         write(Path(scratch), title, summary, table, sections)
-        for name in ("table.tex", "table.csv"):
-            write_atomically(folder / name, Path(scratch, name).read_bytes())
+        for path in (*Path(scratch).glob("*.tex"), *Path(scratch).glob("*.csv")):
+            write_atomically(folder / path.name, path.read_bytes())
         html = Path(scratch, target.name).read_text("utf-8")
     write_atomically(target, html.replace("<footer>", "".join(checks) + "<footer>").encode())
 

@@ -13,9 +13,11 @@ from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report.labels import AT_SOLAR_IRON, CEPHEID_NOTATION, Notation, with_minus_signs
 from simulator.catalogue import UNITS, Catalogue
 from simulator.magnitude import Magnitude
+from simulator.model.bands import RELATION
 from simulator.model.candles import CEPHEID
 from simulator.model.schema import SHARED
 from simulator.model.terms.reddening import CURVATURE, LEAK
+from simulator.support.formulas import factor
 from validation.outcome import Json
 
 _HEADLINE = {
@@ -37,6 +39,8 @@ _DERIVED = (
     ("preferred_coefficient", "Preferred Wesenheit coefficient", "", (*SHARED, LEAK, CURVATURE)),
 )
 _POPULATION_SUFFIXES = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth", ".f_OH")
+_POPULATION_SUFFIXES += (".mu_EBV", ".R_V")
+_OF_BANDS = re.compile(r"(M|b|Z|R|R_factor|floor)\[[\w-]+\]|strip_(grey|1O|scatter)")  # left out of the main table
 _SUMMARY_KEYS = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
 
 
@@ -112,6 +116,8 @@ def posteriors(summaries: Mapping[str, Json], equation: Equation | None = None) 
     names = [
         name for name in first if "." not in name or name.endswith(_POPULATION_SUFFIXES) or name in user_parameters
     ]
+    if "bands" in next(iter(summaries.values())).get("relation", {}):
+        names = [name for name in names if not _OF_BANDS.fullmatch(name)]
     names = [name for name in names if name not in host_moduli] or list(first)
     columns: dict[str, list[Cell]]
     columns = {label: [_estimate(s["parameters"].get(name, {})) for name in names] for label, s in summaries.items()}
@@ -131,6 +137,25 @@ def posteriors(summaries: Mapping[str, Json], equation: Equation | None = None) 
         errors = {name: Error(total) for name, total in totals.items()}
         rows = [[*row, errors.get(_SUMMARY_KEYS.get(str(row[0]), row[0]))] for row in rows]
     return Table(header, rows, _zero_point_caption(summary) if "M_W" in first else "", equation)
+
+
+def bands(summary: Json) -> list[Table]:
+    """Return the table of every band's relation and extinction, if the summary is of a fit of several bands."""
+    if not (wavelengths := summary.get("relation", {}).get("bands")):
+        return []
+    keys = {"M": "M", "b": "b", "Z": "Z", "R": "A / E(B−V)", "floor": "Error floor"}
+    rows: list[list[Cell]] = [
+        [band, at, *(_estimate(summary["parameters"].get(f"{key}[{band}]", {})) for key in keys)]
+        for band, at in sorted(wavelengths.items(), key=lambda item: item[1])
+    ]
+    notation = notation_of(summary)
+    relation = f"M + b {factor('log P', notation.pivot)} + Z {notation.metallicity}"
+    caption = f"An unreddened star's absolute magnitude is {relation}, and M is at {pivots_of(summary)}."
+    caption += " A / E(B−V) is for a small reddening. A blank is a value that the model fixes."
+    totals = summary.get("systematics", {}).get("total", {})
+    if errors := [f"±{cell_text(Error(totals[name]))} in {key}" for key, name in RELATION.items() if totals.get(name)]:
+        caption += f" All bands share a systematic error of {', '.join(errors)}."
+    return [Table(["Band", "λ [µm]", *keys.values()], rows, caption)]
 
 
 def notation_of(summary: Json) -> Notation:

@@ -10,6 +10,7 @@ from cepheid_sbi.storage import getdist_files
 from cepheid_sbi.storage.manifests import NETWORK, SUMMARY, WEIGHTS
 
 _PAGE_FILES = ("report.html", "table.tex", "table.csv")
+_WITH_FIGURE = {"extinction": ("bands.tex", "bands.csv")}  # the tables that a page has if it has that figure
 _RESULT_FILES = ("posterior.nc", "model.toml", "catalogue.ecsv", "distances.ecsv")
 # Subfolders that are derived from a result or are parts of a run, and so are removed with it.
 _SUBFOLDERS = ("nuts", "npe", "npe-reweighted", "network", "compare", "coverage", "predictive", "robustness", "h0")
@@ -55,6 +56,7 @@ def our_files(folder: Path) -> Iterator[Path]:
         without_asides = re.sub(r"<aside .*</aside>", "", page, flags=re.DOTALL)
         for name in re.findall(r'<img alt="[^"]*: ([\w-]+)"', without_asides):
             yield from (folder / "figures" / f"{name}.{kind}" for kind in ("png", "pdf"))
+            yield from (folder / file for file in _WITH_FIGURE.get(name, ()))
         if read_back:
             yield from (path for path in folder.glob("chains/*") if getdist_files.NAMES.fullmatch(path.name))
         for part in (folder / name for name in _SUBFOLDERS if not (folder / name).is_symlink()):

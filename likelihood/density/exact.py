@@ -110,6 +110,11 @@ class Likelihood:
             data |= self.ladder.prepare(catalogue)
         return jax.device_put(data, self.device)
 
+    def with_fixed_value_moved(self, data: Data, name: str, step: float) -> Data:
+        """Return prepared data in which the model's fixed value `name` is larger by `step`."""
+        values = [value + step * (key == name) for key, value in fixed_values(self.model).items()]
+        return data | {_FIXED: {"values": np.array(values)}}
+
     def _needed_columns(self, name: str, stars: Stars) -> Stars:
         """Return only the columns that the model reads, since others would change the compiled code's arguments."""
         noisy = [key for term in self.model.noisy_columns(name) for key in (term.column, term.errors)]

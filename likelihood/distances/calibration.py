@@ -28,6 +28,11 @@ class RelationPosterior:
     means: Values
     draws: Values
 
+    @property
+    def colour_draws(self) -> dict[str, Array]:
+        """Draws of the fitted intrinsic colours and extinction law, which new stars share with the calibration's."""
+        return {name: self.draws[name] for name in self.model.colour_parameters if "." not in name}
+
     def range_of(self, column: str, slope: str) -> tuple[float, float]:
         """Return the central 99% range of "OH" or "logP" among the calibration's stars.
 

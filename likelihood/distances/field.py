@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from likelihood.distances.calibration import DRAWS, RelationPosterior, volume_prior_shift
 from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.components.bands import reddening_columns, some_draws
 from simulator.components.distances import photometric_distance, prepare_stars
 from simulator.components.metallicity import measurement_weight
 from simulator.components.population import Field, field_of
@@ -17,6 +18,7 @@ from simulator.physics import LN_DISTANCE_PER_MAG, Array, distance_modulus
 
 _ONE_SIGMA = 0.841345  # Φ(1)
 _BISECTIONS = 18
+_STEP = 1e-6  # of a finite difference in a colour parameter
 
 
 class FieldStars(NamedTuple):
@@ -29,6 +31,7 @@ class FieldStars(NamedTuple):
     modulus: Array
     star_error: Array
     calibration_error: Array
+    reddenings: Stars  # with several bands, each star's E(B−V) and its chance of being an outlier in colour
 
     def moduli(self, in_volume: bool) -> tuple[Array, Array]:
         """Return each modulus and its total error, under a flat or a uniform-in-volume prior."""
@@ -68,8 +71,16 @@ def field_distances(
     per_dex = relation.sensitivity(relation.metallicity, values, columns, true)
     per_dex = per_dex * measurement_weight(relation.metallicity, values, columns)
     derivatives |= {key: -per_dex * has_label for key, has_label in metallicity_labels.items()}
+    reddenings = {}
+    if model.bands:
+        photometry = population.photometry
+        reddenings = reddening_columns(photometry, columns, some_draws(model, calibration.colour_draws))
+        at_means = photometry.absolute_magnitude(values, columns).mean
+        for key in (key for key in calibration.colour_draws if key in values):
+            moved = photometry.absolute_magnitude({**values, key: values[key] + _STEP}, columns).mean
+            derivatives[key] = (moved - at_means) / _STEP
     jacobian = np.column_stack([np.broadcast_to(column, len(stars)) for column in derivatives.values()])
     covariance = np.cov(np.broadcast_arrays(*(calibration.draws[key] for key in derivatives), np.zeros(DRAWS))[:-1])
     calibration_error = np.sqrt(np.sum(jacobian @ covariance * jacobian, axis=1))
     modulus = distance_modulus(estimates[0].mean)
-    return FieldStars(name, population, stars["name"], columns, modulus, star_error, calibration_error)
+    return FieldStars(name, population, stars["name"], columns, modulus, star_error, calibration_error, reddenings)

@@ -16,6 +16,7 @@ from likelihood.distances.calibration import DRAWS, RelationPosterior, volume_pr
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue, Stars, stars_of
+from simulator.components.bands import reddening_columns, some_draws
 from simulator.components.distances import prepare_stars
 from simulator.components.mixture import Responsibilities
 from simulator.components.population import Group, group_of
@@ -55,6 +56,7 @@ class Galaxy:
     units: dict[str, str]
     calibration_shift: Array
     metallicity_shift: Array
+    reddenings: Stars  # with several bands, each star's E(B−V) and its chance of being an outlier in colour
 
     @property
     def observed(self) -> Array:
@@ -75,23 +77,31 @@ class Galaxy:
         return moduli + in_volume * volume_prior_shift(moduli.var())
 
 
+class GalaxyPosterior(NamedTuple):
+    draws: dict[str, Array]
+    converged: bool  # whether the chains of the modulus agree
+    sensitivities: dict[str, dict[str, float]]  # of each parameter, to each of the calibration's colour parameters
+
+
 def sample_galaxy(
-    model: Model, stars: Catalogue, rng: np.random.Generator, device: str
-) -> tuple[dict[str, Array], bool]:
-    """Return posterior draws of the galaxy's parameters, and whether the chains of the modulus converged."""
+    calibration: RelationPosterior, model: Model, stars: Catalogue, rng: np.random.Generator, device: str
+) -> GalaxyPosterior:
+    """Sample the parameters of a galaxy's model, in which the calibration's parameters are fixed."""
     ((name, sample),) = make_design(model, stars).items()
     is_dense = bool(np.any(sample.correlation))
     likelihood = Likelihood(model, {name: sample if is_dense else replace(sample, stars=(0, len(stars)))}, device)
     posterior = ExactPosterior(likelihood)
     data = likelihood.prepare(stars)
+    sensitivities = posterior.sensitivities(stars, data, calibration.colour_draws) if model.bands else {}
     if len(stars) > _MAX_STARS_FOR_NUTS:
-        return posterior.approximate(stars, data, DRAWS, rng), True
+        return GalaxyPosterior(posterior.approximate(stars, data, DRAWS, rng), True, sensitivities)
     for plan in _PLANS:
         chains = posterior.sample(stars, data, plan, rng)
         if converged := chains.r_hat[chains.names.index(f"{name}.mu")] < _MAX_R_HAT:
             break
     rows = np.resize(rng.permutation(chains.rows.steps.size), DRAWS)
-    return {key: draws[rows] for key, draws in posterior.by_name(chains).items()}, bool(converged)
+    draws = {key: values[rows] for key, values in posterior.by_name(chains).items()}
+    return GalaxyPosterior(draws, bool(converged), sensitivities)
 
 
 def with_calibration_errors(
@@ -99,15 +109,16 @@ def with_calibration_errors(
     name: str,
     model: Model,
     catalogue: Catalogue,
-    draws: Mapping[str, Array],
+    posterior: GalaxyPosterior,
     metallicity_labels: Mapping[str, Array],
     shared: GalaxyWideErrors,
 ) -> Galaxy:
-    """Return the galaxy of `sample_galaxy`'s `draws`, with the calibration's errors and its `shared` ones propagated.
+    """Return the galaxy of a `posterior`, with the calibration's errors and its `shared` ones propagated.
 
     `metallicity_labels` marks the stars whose metallicities each of the calibration's offsets has corrected.
     """
     (population,) = model.anchors
+    draws = dict(posterior.draws)
     values = model.values({key: float(np.median(parameter)) for key, parameter in draws.items()})
     group = group_of(model, population)
     stars = prepare_stars(model, population, stars_of(catalogue, population))
@@ -123,6 +134,15 @@ def with_calibration_errors(
 
     calibration_shift = mean_magnitude(calibration.means) - mean_magnitude(calibration.draws) + np.zeros(DRAWS)
     per_dex = mean_magnitude(calibration.draws, 1.0) - mean_magnitude(calibration.draws)
+    if model.bands:
+        errors = {key: values - calibration.means[key] for key, values in calibration.colour_draws.items()}
+        by_colour = posterior.sensitivities[f"{population}.mu"]
+        calibration_shift += weighted_sum(by_colour, errors)
+        reddening = f"{population}.mu_EBV"
+        draws[reddening] = draws[reddening] + weighted_sum(posterior.sensitivities[reddening], errors)
+        for band in model.bands.filters.keys() - {model.bands.reference_band}:  # metals also redden the stars
+            M, Z = (model.bands.colour_name(key, band) for key in "MZ")
+            per_dex = per_dex - by_colour.get(M, 0.0) * calibration.draws[Z]
     for key, has_label in metallicity_labels.items():
         calibration_shift += per_dex * (weights @ has_label) * (calibration.draws[key] - calibration.means[key])
     OH_noise, EBV_noise = shared.rng.standard_normal((2, DRAWS))
@@ -136,4 +156,7 @@ def with_calibration_errors(
         {key.removeprefix(f"{population}."): model.units[key] for key in draws},
         calibration_shift,
         -per_dex * shared.OH * OH_noise - calibration.draws.get(LEAK, 0.0) * shared.EBV * EBV_noise,
+        reddening_columns(group.photometry, stars, some_draws(model, calibration.colour_draws | draws))
+        if model.bands
+        else {},
     )

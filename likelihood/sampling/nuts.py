@@ -199,6 +199,18 @@ class Sampler:
         blocks = np.array_split(centre + np.vstack([steps, -steps]), -(-count // kernel.BLOCK))
         return np.concatenate([self.convert(block, run.arguments)[1] for block in blocks]), mode
 
+    def responses(self, problem: Problem, other_data: Iterable[Tree]) -> np.ndarray:
+        """Return how the parameters at the mode move, to first order, when the data are each of `other_data`."""
+        run = _Run(self, problem, Plan(chains=1), np.random.default_rng(0), map, no_progress)
+        mode = Mode.near(run.evaluate, problem.start)
+        gradient = run.evaluate(mode.x)[1]
+        points = [mode.x]
+        for data in other_data:
+            run.arguments = (*run.arguments[:2], *self.place(data))
+            points.append(mode.x - mode.covariance @ (run.evaluate(mode.x)[1] - gradient))
+        vectors = np.array([self.convert(x[None], run.arguments)[1][0] for x in points])
+        return vectors[1:] - vectors[0]
+
     def sample(
         self,
         problem: Problem,

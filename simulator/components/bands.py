@@ -1,19 +1,26 @@
 """The columns that a catalogue of several bands needs for a fit, and each band's relation from a fit's parameters."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from simulator.catalogue import Catalogue, Stars, candle_of, stars_of, with_kept
 from simulator.components.colours import GALAXY_EBV, PILOT_EBV, Colours
-from simulator.components.population import colours_of
+from simulator.components.distances import prepare_stars
+from simulator.components.photometry import Photometry, StarPhotometry
+from simulator.components.population import colours_of, photometry_of
+from simulator.magnitude import Magnitude
 from simulator.model.bands import EBV, RELATION, Bands, bands_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
+from simulator.model.terms.reddening import LEAK
 from simulator.model.usage import fiducial_values
 from simulator.physics import Array, Values
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 
+COLOUR_OUTLIER = "colour_outlier_probability"  # a column of the tables of stars
+_DRAWS_FOR_STARS = 30  # the parameters add little to the error of a star's reddening
 _LEAST_ERROR = 0.001  # mag; the error of an E(B−V) that has none, which leaves its scatter to the floor
 
 
@@ -82,13 +89,65 @@ def _galaxy_reddenings(catalogue: Catalogue, model: Model) -> Array:
 
 
 def band_relations(model: Model, values: Values) -> dict[str, Array]:
-    """Return M[j], b[j], Z[j] and R[j] = A / E(B−V) for each band j, or nothing for a model without [bands]."""
+    """Return M[j], b[j], Z[j] and R[j] = A / E(B−V) for each band j, or nothing for a model without [bands].
+
+    Each has a value for each of the sets of `values`, or a single one if it depends on no parameter that varies.
+    """
     if model.bands is None:
         return {}
     colours = Colours(model.bands, model.candle, "")
     by_key = {key: colours.intrinsic(key, values) + values[name] for key, name in RELATION.items()}
     by_key["R"] = colours.ratios(values)
     return {f"{key}[{band}]": rows[row] for row, band in enumerate(model.bands.filters) for key, rows in by_key.items()}
+
+
+def inferred_band_relations(model: Model, draws: Values) -> dict[str, Array]:
+    """Return those of the `band_relations` that vary between the posterior `draws`."""
+    return {name: values for name, values in band_relations(model, model.values(draws)).items() if np.ptp(values)}
+
+
+def wesenheit_relation(model: Model, values: Values, index: Magnitude) -> tuple[Magnitude, dict[str, Array]]:
+    """Return a Wesenheit index, and its M_W, b_W, Z_W and leak at each set of `values`.
+
+    An index without a coefficient takes the one, to three decimals, that is free of reddening on average.
+    """
+    assert model.bands
+    relations = band_relations(model, values)
+    by_key = {key: {band: relations[f"{key}[{band}]"] for band in model.bands.filters} for key in (*RELATION, "R")}
+    if index.coefficient is None:
+        ratio, blue, red = (by_key["R"][band].mean() for band in (index.band, *index.colour))
+        index = index._replace(coefficient=round(float(ratio / (blue - red)), 3))
+    return index, {name: index.of(by_key[key]) for key, name in (RELATION | {"R": LEAK}).items()}
+
+
+def stars_with_colours(model: Model, catalogue: Catalogue) -> Iterator[tuple[str, StarPhotometry, Stars]]:
+    """Yield the name, the photometry and the prepared columns of each population, or nothing without [bands]."""
+    for name in catalogue.counts if model.bands else ():
+        stars = stars_of(catalogue, name)
+        yield (
+            name,
+            photometry_of(model, name),
+            prepare_stars(model, name, stars) if name in model.populations else stars,
+        )
+
+
+def reddening_columns(photometry: Photometry, stars: Stars, draws: Sequence[Values]) -> Stars:
+    """Return each star's E(B−V) and its chance of being an outlier in colour, averaged over some posterior `draws`."""
+    given = (photometry.given_colours(values, stars) for values in draws)
+    means, variances, probabilities = np.stack([(*one.reddening, one.outlier_probability) for one in given], axis=1)
+    return {
+        EBV: means.mean(axis=0),
+        f"{EBV}_err": np.sqrt(variances.mean(axis=0) + means.var(axis=0)),
+        COLOUR_OUTLIER: probabilities.mean(axis=0),
+    }
+
+
+def some_draws(model: Model, draws: Values) -> list[Values]:
+    """Return every value of the model at each of a few evenly spaced posterior `draws`."""
+    count = max(map(np.size, draws.values()))
+    draws = {name: np.broadcast_to(draws[name], count) for name in model.settings if name in draws}
+    rows = np.linspace(0, count - 1, _DRAWS_FOR_STARS).astype(int)
+    return [model.values({name: values[row] for name, values in draws.items()}) for row in rows]
 
 
 def band_error_columns(model: Model) -> list[str]:

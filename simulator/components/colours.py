@@ -106,15 +106,20 @@ class GivenColours(NamedTuple):
     by_component: Integrated
 
 
+def _precisions(metallicity: Metallicity) -> tuple[Number, ...]:
+    """Return the prior precisions of a star's place in the strip, its metallicity, its grey shift and its dust."""
+    return 1.0, 1 / spread(metallicity.variance + 1e-12), 0.0, 1.0
+
+
 def _integrate(
     loadings: list[Array], residual: Array, variance: Array, known: Array, parent: Normal, metallicity: Metallicity
 ) -> Integrated:
     """Integrate out the unknowns of `Colours.loadings`, for normal noise. `parent` is the distribution of E(B−V)."""
     xp = namespace_of(residual)
     weight = known / variance
-    metal_variance = spread(metallicity.variance + 1e-12)
-    # The grey shift has a flat prior. The prior of the last unknown, δR_V E, is added once E is known.
-    matrix = Factorised.of_least_squares(loadings, weight, (1.0, 1 / metal_variance, 0.0, 1.0, 0.0))
+    priors = _precisions(metallicity)
+    # The prior of the last unknown, δR_V E, is added once E is known.
+    matrix = Factorised.of_least_squares(loadings, weight, (*priors, 0.0))
     projected = matrix.forward(products(loadings, weight * residual))
     *pivots, law_information = matrix.pivots
     # These are the means of uncorrelated combinations of the unknowns, whose variances are 1 / pivot.
@@ -136,7 +141,7 @@ def _integrate(
     )
     (total,) = products([np.ones((residual.shape[-2], 1))], weight * residual**2)
     variances = xp.split(variance, residual.shape[-2], axis=-2)
-    determinant = reduce(mul, (*variances, *pivots, metal_variance, squared * law_pivot))
+    determinant = reduce(mul, (*variances, *pivots, squared * law_pivot)) / priors[1]
     return Integrated(excess, reddening, total - add_up(map(mul, projected, means)), determinant, weight, squared)
 
 
@@ -158,7 +163,7 @@ class Colours:
         return self._by_measurement([1.0] * len(self.bands.filters))
 
     @cached_property
-    def _extinction(self) -> Extinction:
+    def extinction(self) -> Extinction:
         """The fields of each band's `Extinction`, as arrays over the measurements."""
         temperature, _ = temperature_of(self.candle)
         by_band = [extinction_in(passband, temperature) for passband in self.bands.passbands.values()]
@@ -172,12 +177,12 @@ class Colours:
     @cached_property
     def _ratio_per_dex(self) -> Array:
         """The change of each A / E(B−V) with log P, since stars of longer periods are cooler."""
-        return np.asarray(self._extinction.per_ln_T * temperature_of(self.candle)[1])
+        return np.asarray(self.extinction.per_ln_T * temperature_of(self.candle)[1])
 
     def _passband_terms(self, stars: StarColumns, reddening: Array) -> Array:
         """Return the extinction beyond R E, as the dust and a longer period move a band's effective wavelength."""
         period = self.regressors(stars, 0.0)["b"]
-        return (self._extinction.curvature * reddening + self._ratio_per_dex * period) * reddening  # type: ignore[no-any-return]
+        return (self.extinction.curvature * reddening + self._ratio_per_dex * period) * reddening  # type: ignore[no-any-return]
 
     def intrinsic(self, key: str, values: Values) -> Array:
         """Return each band's zero-point ("M"), slope ("b") or metallicity term ("Z") minus the reference band's."""
@@ -188,7 +193,7 @@ class Colours:
 
     def ratios(self, values: Values) -> Array:
         """Return A / E(B−V) in each band, at the population's mean R_V and for a small reddening."""
-        law = self._extinction
+        law = self.extinction
         factors = stacked([*(values[f"R_factor[{name}]"] for name in self.bands.filters), 1.0])
         return (  # type: ignore[no-any-return]
             law.ratio * factors
@@ -213,7 +218,7 @@ class Colours:
             strip=(slopes + self.is_band * spread(values["strip_grey"])) * spread(values["strip_scatter"]),
             metallicity=colours["Z"],
             dust=ratios * reddening_sd,
-            law=self._extinction.per_R_V * spread(values["R_V_scatter"]),
+            law=self.extinction.per_R_V * spread(values["R_V_scatter"]),
             reddening_sd=reddening_sd,
             floor=stacked(values[f"floor[{name}]"] for name in self.bands.columns) ** 2,
             outlier_variance=spread(values["colour_outlier_scatter"]) ** 2,
@@ -280,6 +285,16 @@ class Colours:
             both,
         )
 
+    def unexplained(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> Array:
+        """Return the residuals that remain after fitting each star's unknowns, with NaN for a missing measurement."""
+        given = self.given(factors, stars, metallicity)
+        weight = given.by_component.weight[0]
+        loadings = self.loadings(factors)
+        priors = (*_precisions(metallicity), 1 / given.by_component.squared_reddening[0])
+        matrix = Factorised.of_least_squares(loadings, weight, priors)
+        fitted = add_up(map(mul, loadings, matrix.solve(products(loadings, weight * given.residual))))
+        return np.where(weight > 0, given.residual - fitted, np.nan)
+
     def band_excess(self, factors: Factors, band: str, stars: StarColumns, metallicity: Metallicity) -> Normal:
         """Return the distribution of a band's m − μ − M before any colour is known, without the stated error.
 
@@ -289,7 +304,7 @@ class Colours:
         regressors = self.regressors(stars, metallicity.mean)
         reddening = predicted(factors.mean_reddening, regressors)
         squared = reddening**2 + factors.reddening_sd**2
-        curvature = self._extinction.curvature
+        curvature = self.extinction.curvature
         mean = predicted(factors.means, regressors) + self._passband_terms(stars, reddening)
         mean = mean + curvature * factors.reddening_sd**2
         variance = (factors.dust + 2 * curvature * reddening * factors.reddening_sd) ** 2 + factors.law**2 * squared
@@ -322,7 +337,7 @@ class Colours:
         """Return mW, mW_err and the pilot E(B−V), by least squares with the `fiducial` colours and extinction law."""
         reddened = self._measured(stars, 0.0, 0.0).value - self._fiducial_colours(fiducial, stars)
         by_period = self._ratio_per_dex * self.regressors(stars, 0.0)["b"]
-        fits, error = self._pilot(fiducial, stars, reddened, by_period, np.asarray(self._extinction.curvature))
+        fits, error = self._pilot(fiducial, stars, reddened, by_period, np.asarray(self.extinction.curvature))
         (_, grey, linear), (_, grey_per_reddening, tilt), (_, grey_per_square, bend) = fits
         # This root solves (1 + tilt) E + bend E² = linear, so that the passband terms are taken at their own estimate.
         reddening = 2 * linear / (1 + tilt + np.sqrt(np.maximum((1 + tilt) ** 2 + 4 * bend * linear, 0)))

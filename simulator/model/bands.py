@@ -152,6 +152,11 @@ class PopulationReddening(FileTable):
             yield "R_V", Quantity(self.R_V, low=R_V_RANGE[0], high=R_V_RANGE[1])
 
 
+def is_band_coefficient(bands: Bands | None, name: str) -> bool:
+    """Return whether `name` is a band's zero-point, slope or metallicity term, such as M[V]."""
+    return bands is not None and name in (f"{key}[{band}]" for key in RELATION for band in bands.filters)
+
+
 def temperature_of(candle: Candle) -> tuple[float, float]:
     """Return the temperature [K] of a black body with the candle's colours at the pivot, and d ln T / d log P."""
     return _TEMPERATURES.get(candle.name, _OTHER_TEMPERATURE)

@@ -50,7 +50,12 @@ class _Linearised:
     """
 
     def __init__(
-        self, given: GivenColours, loadings: list[Array], regressors: list[Array], metallicity: Metallicity, valid: Array
+        self,
+        given: GivenColours,
+        loadings: list[Array],
+        regressors: list[Array],
+        metallicity: Metallicity,
+        valid: Array,
     ) -> None:
         shape = given.by_component.weight.shape
 
@@ -185,7 +190,9 @@ class ColourFit:
             stars = stars | {"mW": np.broadcast_to(stars["mW"], self._valid[name].shape)}
             given = colours.given(factors._replace(floor=factors.floor + tempering**2), stars, metallicity)
             regressors = colours.regressors(stars, metallicity.mean)
-            linearised = _Linearised(given, colours.loadings(factors), list(regressors.values()), metallicity, self._valid[name])
+            linearised = _Linearised(
+                given, colours.loadings(factors), list(regressors.values()), metallicity, self._valid[name]
+            )
             yield name, linearised, factors, _flattened(colours.factors(stepped), list(regressors))
 
     def _step(self, tempering: float) -> None:

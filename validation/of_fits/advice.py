@@ -46,9 +46,9 @@ def _milky_way_values(model: Model, catalogue: Catalogue, column: str) -> np.nda
 
 
 def _reddening_advice(model: Model, catalogue: Catalogue) -> str:
-    if model.reddening is None:
+    if not model.models_dust:
         return "The magnitudes have residual extinction: add a [reddening] table, with leak = { normal = [0, 0.5] }."
-    if model.reddening.curvature is None:
+    if model.reddening and model.reddening.curvature is None:
         return "For the trend with reddening, give [reddening] a curvature, or leave out the most reddened stars."
     listed = _milky_way_values(model, catalogue, "EBV")
     example = f", as in {option('where', f'EBV<{np.quantile(listed, _KEPT_FRACTION):.3g}')}" if len(listed) else ""
@@ -77,7 +77,7 @@ def _column_advice(model: Model, catalogue: Catalogue, column: str) -> str:
 
 
 def _trend_advice(model: Model, catalogue: Catalogue, kinds: list[str]) -> Iterator[str]:
-    if model.reddening is None and COLUMN + REDDENING in kinds:  # extinction causes the other trends too
+    if not model.models_dust and COLUMN + REDDENING in kinds:  # extinction causes the other trends too
         yield _reddening_advice(model, catalogue)
         return
     by_axis = _axis_advice(model)

@@ -4,6 +4,8 @@ import numpy as np
 
 from simulator.catalogue import Catalogue, Stars, kept_in
 from simulator.components import clusters
+from simulator.components.bands import band_columns
+from simulator.components.colours import GALAXY_EBV
 from simulator.components.distances import photometric_distance, prepare_stars
 from simulator.components.population import field_of
 from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening
@@ -23,6 +25,8 @@ def reddening_axis(model: Model, catalogue: Catalogue) -> Array | None:
     from_pivot = from_pivot_of(catalogue, model)
     blank = np.full(len(catalogue), np.nan)
     in_field = np.isin(catalogue["population"], list(model.campaigns))
+    if model.bands:
+        return catalogue[MEAN]
     for column in (
         measured_reddening(catalogue, from_pivot, model.reddening).value,
         catalogue.columns.get(MEAN, blank),
@@ -59,7 +63,16 @@ def trend_axes(model: Model, catalogue: Catalogue, name: str) -> dict[str, Array
     """Return the columns in which to look for trends of one campaign's residuals."""
     member = catalogue["population"] == name
     derived_by_terms = {key for term in model.further_terms for key in term.copied if key not in term.table_columns}
-    skipped = {*DERIVED, *derived_by_terms, "EBV", "EBV_err", clusters.NUMBER, "cluster"}
+    skipped = {
+        *DERIVED,
+        *derived_by_terms,
+        *band_columns(model),
+        GALAXY_EBV,
+        "EBV",
+        "EBV_err",
+        clusters.NUMBER,
+        "cluster",
+    }
     axes = {key: column[member] for key, column in kept_in(catalogue).items() if key not in skipped}
     stars = catalogue.select(member)
     axes = {

@@ -58,7 +58,7 @@ def _slope_bias_warnings(model: Model, catalogue: Catalogue, draws: Mapping[str,
 
 def _distance_proxy_warnings(model: Model, catalogue: Catalogue) -> Iterator[str]:
     """Yield a warning for each fitted term in a column, such as G, that dust ties to a star's true distance."""
-    if model.reddening:
+    if model.models_dust:
         return
     for key, term in model.terms.items():
         names = [name for name in model.campaigns if key in (other.key for other in model.terms_of(name))]

@@ -12,7 +12,14 @@ from simulator.model.priors import Prior
 from simulator.model.terms.reddening import CURVATURE_PRIOR, LEAK_PRIOR
 from validation.of_fits.advice import RUWE_LIMITS
 from validation.of_fits.consistency.halves import MIN_STARS
-from validation.of_fits.consistency.missing_terms import CURVATURE_TERM, REDDENING_TERM, campaigns_with_a_gradient
+from validation.of_fits.consistency.missing_terms import (
+    CURVATURE_TERM,
+    GREY_EXTINCTION,
+    GREY_TERM,
+    REDDENING_TERM,
+    campaigns_with_a_gradient,
+    lacks_grey_extinction,
+)
 
 Kind = Literal["part", "choice", "extreme", "systematic"]
 
@@ -100,6 +107,8 @@ def _metallicity_models(model: Model) -> Iterator[Change]:
 
 def _reddening_forms(model: Model, catalogue: Catalogue) -> Iterator[Change]:
     """Yield other forms of the reddening term. A form that drops an inferred parameter never enters the budget."""
+    if lacks_grey_extinction(model):
+        yield "With grey extinction", "systematic", GREY_EXTINCTION
     if (term := model.reddening) is None:
         return
     for key, prior in (("curvature", CURVATURE_PRIOR), ("scatter", {"uniform": [0, 0.3]})):
@@ -128,8 +137,9 @@ def choices(model: Model, catalogue: Catalogue) -> Iterator[Variant]:
     for topic, changes in by_topic.items():
         for label, kind, tables in changes:
             missing_term = CURVATURE_TERM if tables.get("reddening", {}).get("curvature") else ""
+            missing_term = GREY_TERM if tables is GREY_EXTINCTION else missing_term
             yield Variant(label, kind, model.replace(tables), topic=topic, missing_term=missing_term)
     reddening = measured_reddening(catalogue, from_pivot_of(catalogue, model)).value
-    if model.reddening is None and np.sum(in_field & ~np.isnan(reddening)) >= MIN_STARS:
+    if not model.models_dust and np.sum(in_field & ~np.isnan(reddening)) >= MIN_STARS:
         changed = model.replace({"reddening": {"leak": LEAK_PRIOR}})
         yield Variant("With a reddening term", "choice", changed, topic=REDDENING, missing_term=REDDENING_TERM)

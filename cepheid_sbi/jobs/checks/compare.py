@@ -11,6 +11,7 @@ from cepheid_sbi.report import inherited, tables
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check, Result, ResultLike, load_result
+from simulator.model.bands import is_band_coefficient
 from simulator.support.errors import InputError
 from simulator.support.tasks import stream
 from validation.on_mocks.comparison import compare_draws
@@ -92,6 +93,7 @@ def _agreement(first: Result, second: Result, seed: int) -> Outcome:
     trained = second.model.narrowed_to(second.summary.get("region", {})).for_training()
     training_priors = trained.parameters if exact_against_neural else {}
     coefficients = {*first.model.coefficients, *second.model.coefficients}
+    coefficients.update(name for name in first.draws if is_band_coefficient(first.model.bands, name))
     return compare_draws(first.draws, second.draws, stream(seed, "compare"), training_priors, coefficients)
 
 

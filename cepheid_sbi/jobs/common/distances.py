@@ -9,6 +9,7 @@ from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.reading import real_sample
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from simulator.catalogue import Catalogue
+from simulator.components.bands import reddening_columns, some_draws, stars_with_colours
 from simulator.physics import distance_modulus
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
@@ -20,7 +21,9 @@ def _sh0es_moduli(exact: ExactAnalysis, stars: Catalogue) -> np.ndarray:
     agreement = real_sample.agreement(exact.catalogue)
     is_paper_mock = bool(stars.truth) and not stars.band
     same_band = agreement == "same" or (agreement == "unknown" and (stars.band == "H" or is_paper_mock))
-    applies = (same_band and exact.model.candle.is_cepheid) & ~np.char.endswith(stars["population"], OVERTONE_SUFFIX)
+    applies = (same_band and not exact.model.bands and exact.model.candle.is_cepheid) & ~np.char.endswith(
+        stars["population"], OVERTONE_SUFFIX
+    )
     if "mode" in stars.columns:
         applies &= is_fundamental(stars)
     return np.where(applies, sh0es_modulus(dict(stars.columns)), np.nan)
@@ -51,6 +54,10 @@ def distance_table(exact: ExactAnalysis, draws: Mapping[str, np.ndarray], rng: n
         units = {key: "kpc" if key.startswith("distance") else "mag" for key in columns}
         if exact.model.outliers:  # which clusters do not have
             columns["outlier_probability"] = outlier_probability * (not exact.model.has_clusters(name))
+        if exact.model.bands:
+            ((_, photometry, prepared),) = stars_with_colours(exact.model, stars)
+            columns |= reddening_columns(photometry, prepared, some_draws(exact.model, draws))
+            units |= {"EBV": "mag", "EBV_err": "mag"}
         parts.append(Table({"name": stars["name"], "population": stars["population"], **columns}, units=units))
     return vstack(parts)
 

@@ -19,6 +19,7 @@ from cepheid_sbi.results import Result
 from likelihood.density.exact import LATENTS
 from likelihood.density.groups.gaussian import has_one_variance
 from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.components.bands import inferred_band_relations
 from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
@@ -26,14 +27,16 @@ from simulator.model.moduli import measured_moduli
 from simulator.model.usage import is_parallax_space
 from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
-from validation.estimates import marginals
+from validation.estimates import band_marginals, marginals
 from validation.findings import SAMPLER_CHECKS, Finding
+from validation.of_fits.bands import check_bands
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.consistency.verdict import covered_labels, judge_consistency, systematics_of
 from validation.of_fits.galaxies.checks import checks_not_run
 from validation.of_fits.ladder.summary import check_ladder, ladder_summary
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked, without_trends_in
 from validation.of_fits.reliability import check_distance_prior, check_sample, needs_reliability_checks
+from validation.of_fits.residuals import at_posterior_mean
 from validation.outcome import Json, Outcome
 
 
@@ -89,13 +92,16 @@ def conclude(
                 entries = {"consistency": consistency, "systematics": systematics_of(consistency)}
                 context = context | {key: entry for key, entry in entries.items() if entry}
             moduli = exact.likelihood.draw_moduli(all_draws, catalogue, rng)
-    outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue)))
+    by_band = inferred_band_relations(model, draws)
+    outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue) | band_marginals(by_band, model, catalogue)))
+    if check and is_trusted:
+        outcome = outcome.joined(check_bands(model, catalogue, at_posterior_mean(model, draws), job.stream("bands")))
     context = context | residual_summary(distances) | ladder_summary(model, catalogue, draws)
     checked = without_trends_in(
         covered_labels(context.get("consistency", {})), pending_check.result(), model, catalogue
     )
     summary = judged_summary(outcome, checked, model, catalogue, **context)
-    by_chain = {name: values.reshape(chains, -1) for name, values in (draws | moduli).items()}
+    by_chain = {name: values.reshape(chains, -1) for name, values in (draws | moduli | by_band).items()}
     return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)
 
 
@@ -135,6 +141,13 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
     for column, term in model.labels.items():
         subject = "M_W is" if term.adds_to == "magnitude" else "The metallicities are"
         yield f"{subject} on the scale of the stars whose {column} is not {' or '.join(term.offsets)}."
+    if model.bands:
+        yield (
+            "Each star's E(B−V), R_V and place in the instability strip are integrated out as normal variables. The "
+            "extinction's small non-linear terms take a least-squares E(B−V)."
+        )
+    if model.bands and model.likelihood == "forward" and model.campaigns:
+        yield "The forward model takes each star's E(B−V) as independent of its distance."
     unmodelled = [cut.at for name in model.campaigns for cut in model.cuts_of(name) if cut.on.kind == "distance"]
     if model.likelihood == "conditional" and unmodelled:
         yield f"The conditional likelihood treats {', '.join(unmodelled)} as part of the distance prior."
@@ -145,11 +158,11 @@ def _check_reddening(check: ModelCheck, model: Model, catalogue: Catalogue) -> O
     outcome = Outcome({})
     if unreddened := taken_as_unreddened(catalogue, model):
         advice = f"Give a Wesenheit index for {some_of(unreddened)}, or remove their extinction as the warning says."
-        part = "galaxies" if model.campaigns and not model.reddening else ""  # the Milky Way then has its own row
+        part = "galaxies" if model.campaigns and not model.models_dust else ""  # the Milky Way then has its own row
         outcome.findings.append(Finding("reddening", "warning", "taken as unreddened", part=part, advice=advice))
     if not model.campaigns:
         return outcome
-    if model.reddening:
+    if model.models_dust:
         return outcome if unreddened else Outcome({}, findings=[Finding("reddening", "passed", "it is modelled")])
     if definition_of(catalogue).is_single_band:
         outcome.warnings.append(

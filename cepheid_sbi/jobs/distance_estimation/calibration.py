@@ -11,7 +11,7 @@ from likelihood.distances.calibration import DRAWS, RelationPosterior
 from simulator.catalogue import Catalogue, definition_of
 from simulator.gaia import gaia_columns
 from simulator.magnitude import SH0ES, Magnitude
-from simulator.model.description import Model, build_model
+from simulator.model.description import Model, build_model, overlay
 from simulator.model.ladder import GROUND_OFFSET
 from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.reddening import Reddening
@@ -25,7 +25,7 @@ from validation.findings import finding
 from validation.of_fits.consistency.verdict import with_systematic_errors
 from validation.outcome import Json, Outcome
 
-_RELATION_TABLES = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates"}
+_RELATION_TABLES = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates", "bands"}
 
 
 def magnitude_of(catalogue: Catalogue) -> Magnitude:
@@ -50,6 +50,8 @@ class Calibration(RelationPosterior):
 
     def check_magnitude(self, stars: Catalogue) -> Outcome:
         """Raise InputError if the stars' magnitude differs from the calibration's, and warn if that is unknown."""
+        if self.model.bands:  # the stars' bands have been matched to the calibration's by name
+            return Outcome({}, findings=[finding("magnitude", True, "same", "same")])
         calibrated = magnitude_of(self.result.catalogue)
         observed = magnitude_of(stars)
         agreement = calibrated.agreement_with(observed)
@@ -117,7 +119,8 @@ class Calibration(RelationPosterior):
 
     def model_for(self, population: str, stars: Catalogue, name: str, tables: Json) -> Model:
         """Build a model of the population `name`, with the calibration's coefficients at their posterior means."""
-        all_tables = self._fixed.model_dump(include=_RELATION_TABLES, exclude_none=True) | tables
+        all_tables = self._fixed.model_dump(include=_RELATION_TABLES, exclude_none=True)
+        all_tables = overlay(all_tables, tables)
         for covariate in all_tables["covariates"].values():
             covariate["populations"] = [name]
         is_galaxy = "anchors" in tables

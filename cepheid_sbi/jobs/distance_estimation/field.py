@@ -7,6 +7,7 @@ from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibr
 from cepheid_sbi.reading.rows import drop_rows
 from likelihood.distances.field import FieldStars, field_distances
 from simulator.catalogue import Catalogue, with_kept
+from simulator.components.bands import with_model_magnitudes
 from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening, with_reddening
 from simulator.model.description import Model
 from simulator.model.terms.reddening import MEAN, VARIANCE
@@ -16,6 +17,7 @@ from simulator.support.spelling import option
 from validation.outcome import Json, Outcome
 
 _DISC_OH_SD = 0.15  # dex; the sd of [O/H] that is assumed if the calibration had no Milky Way stars
+_DISC_REDDENING = {"mean": 0.5, "scatter": 0.5}  # mag; likewise for E(B−V)
 
 
 def _model_tables(calibration: Calibration, name: str, has_positions: bool) -> Json:
@@ -47,6 +49,15 @@ def _model_tables(calibration: Calibration, name: str, has_positions: bool) -> J
             "radius": gradient_break.radius,
             "change": float(means[f"{closest}.OH_gradient_break"]),
         }
+    if model.bands:
+        names = {
+            "mean": "mu_EBV",
+            "scatter": "sigma_EBV",
+            "period_slope": "EBV_period_slope",
+            "OH_slope": "EBV_OH_slope",
+        }
+        fitted = {key: float(means[f"{closest}.{parameter}"]) for key, parameter in names.items()}
+        campaign["reddening"] = fitted if in_the_disc else _DISC_REDDENING
     placeholders = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
     placeholders |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
     galaxy = {"use_positions": has_positions, "geometry": "disc" if model.candle.thin_disc else "volume"}
@@ -72,6 +83,7 @@ def _with_relation_columns(
         raise InputError(f"The calibration has a term in {key}, and the table has no such column. Add it.")
     if needed:
         stars = drop_rows(stars, {f"no {key}": np.isnan(stars[key]) for key in needed}, lambda row: stars["name"][row])
+    stars = with_model_magnitudes(stars, model)
     reddening = measured_reddening(stars, from_pivot_of(stars, model), model.reddening).value
     if model.reddening and np.isnan(reddening).all() and MEAN not in stars.columns:
         if magnitude_of(calibration.result.catalogue).is_single_band:
@@ -99,6 +111,8 @@ def measure(calibration: Calibration, name: str, stars: Catalogue) -> tuple[Fiel
     model = calibration.model_for(name, stars, name, _model_tables(calibration, name, has_positions))
     stars = _with_relation_columns(as_population(stars, name), model, name, calibration, outcome)
     outcome.notes.extend(stars.notes)
+    if model.bands:
+        outcome.notes.append(f"The {name} stars take the calibration's error floors and distribution of E(B−V).")
     if lacking := int(np.isnan(stars["OH"]).sum()):
         place = "at their radius" if has_positions and model.campaigns[name].OH_gradient else "in the calibration"
         outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the mean value {place}.")

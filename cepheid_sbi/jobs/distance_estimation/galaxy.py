@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.data.galaxies import lookup_galaxy
+from cepheid_sbi.jobs.distance_estimation import bands
 from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, as_population, magnitude_of
 from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
 from cepheid_sbi.jobs.templates import galaxies
@@ -15,6 +16,7 @@ from simulator.components.reddening import measured_reddening
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.support.spelling import option
+from validation.of_fits.bands import check_colours, check_outlier_share
 from validation.of_fits.galaxies.checks import check_galaxy
 from validation.outcome import Json, Outcome
 
@@ -30,6 +32,7 @@ class GalaxyOptions(NamedTuple):
     faint_limit: float | None = None
     FeH: tuple[float, float | None] | None = None
     EBV: float | None = None
+    limit_band: str | None = None
 
 
 def _set_metallicity(table: Json, name: str, stars: Catalogue, declared: GalaxyOptions, outcome: Outcome) -> float:
@@ -75,17 +78,19 @@ def _set_reddening(
     return error
 
 
-def _set_limit(table: Json, name: str, stars: Catalogue, limit: float | None, outcome: Outcome) -> None:
+def _set_limit(table: Json, name: str, stars: Catalogue, declared: GalaxyOptions, outcome: Outcome) -> None:
     """Add a magnitude limit to `table`: sharp if no star is fainter, and otherwise soft with an inferred width."""
-    if limit is None:
+    if (limit := declared.faint_limit) is None:
         return
-    beyond = int(np.sum(stars["mW"] > limit))
+    column = bands.limit_band(stars, name, declared.limit_band)
+    beyond = int(np.sum(stars[column] > limit))
     if beyond > 0.8 * len(stars):
+        magnitude = column if stars.bands else "the calibration's own magnitude"
         raise InputError(
             f"{beyond} of the {len(stars)} stars of {name} are fainter than its limit, {limit:g}. Give the limit in "
-            "the calibration's own magnitude, where half the stars are lost."
+            f"{magnitude}, where half the stars are lost."
         )
-    table["cuts"] = {"mW_max": {"at": float(limit), "width": _LIMIT_WIDTH_PRIOR if beyond else 0.0}}
+    table["cuts"] = {f"{column}_max": {"at": float(limit), "width": _LIMIT_WIDTH_PRIOR if beyond else 0.0}}
     shape = f"soft, since {beyond} stars lie beyond it, and its width is inferred" if beyond else "sharp"
     outcome.notes.append(f"The limit of {name} at {limit:g} mag is {shape}.")
 
@@ -112,12 +117,18 @@ def measure(
     if declared.EBV is not None and calibration.model.reddening:
         stars = with_kept(stars, {"EBV": np.full(len(stars), declared.EBV), "EBV_err": np.full(len(stars), np.nan)})
         outcome.notes.append(f"Every star of {name} takes the E(B−V) that was given, {declared.EBV:g}.")
-    EBV_err = _set_reddening(table, name, stars, declared, calibration, outcome)
-    _set_limit(table, name, stars, declared.faint_limit, outcome)
+    tables: Json = {}
+    EBV_err = 0.0
+    if calibration.model.bands:
+        table["reddening"] = bands.galaxy_dust(calibration, name, stars, declared.EBV, outcome)
+        stars, tables["bands"] = bands.galaxy_photometry(calibration, stars)
+    else:
+        EBV_err = _set_reddening(table, name, stars, declared, calibration, outcome)
+    _set_limit(table, name, stars, declared, outcome)
     if declared.faint_limit is not None and name in stars.correlations:
         raise InputError(f"{name} has a covariance, so it cannot have a limit in magnitude. Leave one of them out.")
     model_name = NAME + (OVERTONE_SUFFIX if name.endswith(OVERTONE_SUFFIX) else "")
-    model = calibration.model_for(name, stars, model_name, {"anchors": {model_name: table}})
+    model = calibration.model_for(name, stars, model_name, tables | {"anchors": {model_name: table}})
     try:
         stars = for_model(as_population(stars, model_name), model)
     except InputError as error:
@@ -125,10 +136,16 @@ def measure(
     outcome.notes.extend(f"{name}: {note}" for note in stars.notes)
     if stars.correlations:
         outcome.notes.append(f"{name} has a covariance, so it is fitted without outliers.")
-    draws, converged = sample_galaxy(model, stars, rngs[0], device)
-    if not converged:
+    posterior = sample_galaxy(calibration, model, stars, rngs[0], device)
+    if not posterior.converged:
         outcome.problems.append(f"The chains disagree on the modulus of {name}. Look for two groups among its stars.")
-    outcome = outcome.joined(check_galaxy(model, model_name, draws, stars, name))
+    outcome = outcome.joined(check_galaxy(model, model_name, posterior.draws, stars, name))
     labels = {} if declared.FeH else calibration.metallicity_labels(name, stars)
     shared = GalaxyWideErrors(OH_err, EBV_err, rngs[1])
-    return with_calibration_errors(calibration, name, model, stars, draws, labels, shared), outcome
+    fitted = with_calibration_errors(calibration, name, model, stars, posterior, labels, shared)
+    if model.bands:
+        outcome = outcome.joined(check_outlier_share(float(fitted.values["colour_outlier_share"]), f"the {name} stars"))
+        outcome = outcome.joined(
+            check_colours(model, fitted.group.photometry, fitted.values, fitted.stars, name, rngs[0])
+        )
+    return fitted, outcome

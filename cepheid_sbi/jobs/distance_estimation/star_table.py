@@ -12,7 +12,7 @@ from validation.estimates import marginal
 from validation.outcome import Json
 
 _KPC_COLUMNS = ("distance", "distance_q16", "distance_q84")
-_MAG_COLUMNS = ("modulus", "modulus_err", "calibration_err", "residual")
+_MAG_COLUMNS = ("modulus", "modulus_err", "calibration_err", "residual", "EBV", "EBV_err")
 
 
 def parameters_of(galaxy: Galaxy, moduli: Array) -> dict[str, Json]:
@@ -54,14 +54,17 @@ def rows_of_galaxy(galaxy: Galaxy, moduli: Array) -> dict[str, Array]:
         calibration_err=galaxy.calibration_shift.std(),
         residual=galaxy.observed - galaxy.ordinary.mean,
         outlier_probability=galaxy.responsibilities.outlier_probability,
+        **galaxy.reddenings,
     )
 
 
 def rows_of_field(field: FieldStars, in_volume: bool) -> dict[str, Array]:
     modulus, error = field.moduli(in_volume)
-    return _rows(field.name, field.names, field.stars["logP"], modulus, error, calibration_err=field.calibration_error)
+    others = {"calibration_err": field.calibration_error, **field.reddenings}
+    return _rows(field.name, field.names, field.stars["logP"], modulus, error, **others)
 
 
 def table_of(parts: Sequence[dict[str, Array]]) -> Table:
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    return Table(columns, units=dict.fromkeys(_KPC_COLUMNS, "kpc") | dict.fromkeys(_MAG_COLUMNS, "mag"), copy=False)
+    units = dict.fromkeys(_KPC_COLUMNS, "kpc") | {key: "mag" for key in _MAG_COLUMNS if key in columns}
+    return Table(columns, units=units, copy=False)

@@ -22,8 +22,8 @@ def join_catalogues(sources: Sequence[Source], *, on: str | None = None) -> Cata
         Each item is a source that `read_catalogue` accepts, or a pair of a source and a dict of further arguments.
     on : str, optional
         Match rows on this column, such as "source_id", and keep the stars that are in every table. "name" takes
-        whichever column holds the names, in any spelling. By default the tables are stacked, and a star or
-        a supernova that is in several tables counts once.
+        whichever column holds the names, in any spelling. "position" matches within 1″, and "position:0.5" within
+        0.5″. By default the tables are stacked, and a star or a supernova that is in several tables counts once.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""Cross-matches tables on a key column, and merges their columns."""
+"""Cross-matches tables on a key column or by position, and merges their columns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
@@ -9,6 +9,7 @@ import numpy as np
 from cepheid_sbi.data.sh0es import star_key
 from cepheid_sbi.reading import conditions, loading, rows
 from cepheid_sbi.reading.identity import some_of
+from cepheid_sbi.reading.joining import by_position
 from cepheid_sbi.reading.joining.row_order import MatchedFile, covariances_in_matched_order
 from cepheid_sbi.reading.loading import DataLike
 from cepheid_sbi.reading.options import Options
@@ -18,6 +19,7 @@ from cepheid_sbi.reading.tables.cells import without_mark
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings
+from simulator.model.bands import bands_of
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
@@ -52,11 +54,8 @@ def _rows_by_key(raw: RawTable, column: int) -> dict[str, int]:
     return by_key
 
 
-def _inner_join(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTable, list[np.ndarray]]:
-    """Return the inner join of the tables, and the indices of each table's matched rows.
-
-    The join keeps only the first table's key column, and omits the columns that a stored catalogue leaves blank.
-    """
+def _rows_with_common_keys(raws: Sequence[RawTable], keys: Sequence[int]) -> list[np.ndarray]:
+    """Return each table's rows for the stars whose key is in all of them."""
     by_key = [_rows_by_key(raw, column) for raw, column in zip(raws, keys, strict=True)]
     common = [key for key in by_key[0] if all(key in index for index in by_key)]
     if not common:
@@ -64,27 +63,34 @@ def _inner_join(raws: Sequence[RawTable], keys: Sequence[int]) -> tuple[RawTable
             f"{raw.source} has {some_of(raw.text(key)[:2])}" for raw, key in zip(raws, keys, strict=True)
         )
         raise InputError(f"No star is in every table: {examples}. Choose another column with {option('on')}")
-    first = raws[0]
-    places = first.places[[by_key[0][key] for key in common]]
-    table = RawTable(f"{first.source} with its matches", [], [], [], places, first.place_word)
-    table.gaia_release = next(filter(None, map(release_of_whole_table, raws)), "")
-    matched_rows = [np.array([index[key] for key in common]) for index in by_key]
-    for raw, key_column, indices in zip(raws, keys, matched_rows, strict=True):
-        table.notes += raw.notes
-        table.warnings += raw.warnings
-        if len(unmatched := np.delete(raw.text(key_column), indices)):
-            table.notes.append(
+    for raw, key, index in zip(raws, keys, by_key, strict=True):
+        if len(unmatched := np.delete(raw.text(key), [index[star] for star in common])):
+            raw.notes.append(
                 f"{len(unmatched)} of the {len(raw)} rows of {raw.source} did not match: {some_of(unmatched)}."
             )
+    return [np.array([index[key] for key in common]) for index in by_key]
+
+
+def _inner_join(raws: Sequence[RawTable], matched_rows: Sequence[np.ndarray], keys: Sequence[set[int]]) -> RawTable:
+    """Return the tables' `matched_rows` side by side.
+
+    Only the first table keeps its columns `keys`. The columns that a stored catalogue leaves blank are omitted.
+    """
+    first = raws[0]
+    table = RawTable(f"{first.source} with its matches", [], [], [], first.places[matched_rows[0]], first.place_word)
+    table.gaia_release = next(filter(None, map(release_of_whole_table, raws)), "")
+    for raw, key_columns, indices in zip(raws, keys, matched_rows, strict=True):
+        table.notes += raw.notes
+        table.warnings += raw.warnings
         for column, name in enumerate(raw.names):
             is_blank = raw.header and raw.cells[column].dtype.kind == "f" and np.isnan(raw.cells[column]).all()
-            if (column != key_column or raw is first) and not is_blank:
+            if (column not in key_columns or raw is first) and not is_blank:
                 table.nulls[len(table.names)] = raw.nulls.get(column, [])
                 table.names.append(name)
                 table.cells.append(raw.cells[column][indices])
                 table.units.append(raw.units[column])
-    table.notes.append(f"{len(common)} stars are in every table.")
-    return table, matched_rows
+    table.notes.append(f"{len(table)} stars are in every table.")
+    return table
 
 
 def _is_the_same(one: object, other: object) -> bool:
@@ -108,7 +114,7 @@ def _merged_options(inputs: Sequence[tuple[DataLike, Options]]) -> Options:
 
 
 def cross_match_tables(inputs: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
-    """Cross-match the tables on the column `on`, and read the result as one catalogue."""
+    """Cross-match the tables on the column `on` or by position, and read the result as one catalogue."""
     raws = []
     hashes: dict[str, str] = {}
     deferred = []
@@ -130,24 +136,37 @@ def cross_match_tables(inputs: Sequence[tuple[DataLike, Options]], on: str) -> C
             raw.notes.append(f"Kept {passes.sum()} of the {len(raw)} rows of {raw.source}.")
             raw.keep(passes)
         raws.append(raw)
-    keys = [_key_column(raw, on, options) for raw, (_, options) in zip(raws, inputs, strict=True)]
-    table, matched_rows = _inner_join(raws, keys)
+    name_column: dict[str, str | float] = {}
+    if radius := by_position.radius_in(on):
+        vectors, columns = zip(*map(by_position.directions, raws, (options for _, options in inputs)), strict=True)
+        table = _inner_join(raws, matched_rows := by_position.matched_rows(raws, vectors, radius), columns)
+        inputs = [inputs[0], *((source, by_position.without_positions(options)) for source, options in inputs[1:])]
+        name_column = {"name": name for _, options in inputs[::-1] if (name := (options.columns or {}).get("name"))}
+    else:
+        keys = [_key_column(raw, on, options) for raw, (_, options) in zip(raws, inputs, strict=True)]
+        table = _inner_join(raws, matched_rows := _rows_with_common_keys(raws, keys), [{key} for key in keys])
+        name_column = {"name": table.label(table.names.index(raws[0].names[keys[0]]))} if on == "name" else {}
     options = _merged_options(inputs)
     files = [file._replace(rows=file.rows[indices]) for file, indices in zip(files, matched_rows, strict=True)]
     options = replace(options, covariances=covariances_in_matched_order(files, table, options))
     stored = [raw.header.details for raw in raws if raw.header]
-    name_column = {} if on != "name" else {"name": table.label(table.names.index(raws[0].names[keys[0]]))}
+    if passbands := {name: passband for details in stored for name, passband in details.bands.items()}:
+        options = replace(options, bands=[*passbands, *options.bands])
     keep = [*options.keep, *(name for details in stored for name in details._kept)]
     options = replace(options, columns={**(options.columns or {}), **name_column}, where=deferred, keep=keep)
     if candle := next((details._candle for details in stored if details._candle), None):
         chosen = options.columns or {}
         as_stored = {"OH": "OH"} if "OH" in table.names and "FeH" not in chosen else {}
         options = replace(options, candle=candle, columns={**as_stored, **chosen})
-    catalogue = loading.interpret(table, hashes, None, options).catalogue
+    catalogue = loading.interpret(
+        table, hashes, None, options, known_bands=bands_of(passbands) if passbands else None
+    ).catalogue
     catalogue = replace(catalogue, _conditions=tuple(dict.fromkeys((*applied, *catalogue._conditions))))
     rows.refuse_wrong_units(catalogue, table.source)
     for details in stored:
-        catalogue = _with_stored_header(catalogue, details, keeps_magnitude=not (options.wesenheit or options.band))
+        catalogue = _with_stored_header(
+            catalogue, details, keeps_magnitude=not (options.wesenheit or options.band or options.bands)
+        )
     return catalogue
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from cepheid_sbi.reading import loading, real_sample, rows
 from cepheid_sbi.reading.identity import extragalactic_populations, with_one_spelling
 from cepheid_sbi.reading.loading import DataLike, describe
+from cepheid_sbi.reading.model_bands import with_synonyms_from
 from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.repeats.stars import without_repeated_stars
 from cepheid_sbi.reading.repeats.supernovae import without_repeated_supernovae
 from simulator.catalogue import Catalogue, candle_of, definition_of, join, with_warnings
+from simulator.components.bands import with_default_magnitudes
 from simulator.support.coded_text import Code, code_of
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import respellings
@@ -23,6 +25,18 @@ def _check_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str]:
     """Refuse tables whose magnitude definitions differ, and return a warning for each pair that cannot be compared."""
     warnings = []
     for (first, one), (second, other) in combinations(parts, 2):
+        if bool(one.bands) != bool(other.bands):
+            raise InputError(
+                f"Of {first} and {second}, one has several bands and the other has one magnitude. Read both with "
+                f"{option('bands')}. They need not have the same bands."
+            )
+        if one.bands:
+            warnings += [
+                f"{name} has one passband in {first} and another in {second}. All the stars take the first."
+                for name, passband in one.bands.items()
+                if other.bands.get(name, passband) != passband
+            ]
+            continue
         agreement = definition_of(one).agreement_with(definition_of(other))
         if agreement == "different":
             raise InputError(
@@ -35,6 +49,16 @@ def _check_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str]:
                 f"wrong. Say what each is, as in {option('magnitude', 'H,0.386,V,I')}"
             )
     return warnings
+
+
+def _with_common_band_names(parts: Sequence[tuple[str, Catalogue]]) -> list[tuple[str, Catalogue]]:
+    """Give a band that has two names, such as K and Ks, the name that it has in the first table with it."""
+    names: list[str] = []
+    renamed = []
+    for label, part in parts:
+        renamed.append((label, part := with_synonyms_from(part, names)))
+        names += part.bands
+    return renamed
 
 
 def _with_common_spellings(parts: Sequence[tuple[str, Catalogue]]) -> list[tuple[str, Catalogue]]:
@@ -107,12 +131,13 @@ def stack_tables(inputs: Sequence[tuple[DataLike, Options]]) -> Catalogue:
         is_unique = [describe(other).endswith(label) for other, _ in inputs].count(True) == 1
         parts.append((label if is_unique else f"table {number}", part))
     warnings = _check_magnitudes(parts)
-    parts = _with_common_spellings(parts)
+    parts = _with_common_spellings(_with_common_band_names(parts))
     joined = parts[0][1]
     for label, part in parts[1:]:
         new = without_repeated_supernovae(without_repeated_stars(part, joined, label), joined, label)
         _refuse_to_mix(joined, new, label)
         joined = _concatenated(joined, new)
+    joined = with_default_magnitudes(joined) if joined.bands else joined
     notes = [note for note in joined.notes if code_of(note) != Code.NO_PARALLAXES]
     notes.append("Stacked " + ", ".join(f"{len(part):,} stars of {label}" for label, part in parts) + ".")
     joined = with_warnings(

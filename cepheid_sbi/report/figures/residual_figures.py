@@ -85,6 +85,7 @@ def parallax_residuals(catalogue: Catalogue, model: Model, values: Values, dista
     """Plot measured minus photometric parallax, in units of the total error of a star that is not an outlier."""
     stars = _columns(catalogue, model, values, distances)
     labels = _LABELS | ({"mW": "Magnitude [mag]"} if definition_of(catalogue).is_single_band else {})
+    labels |= {"mW": "Dereddened magnitude [mag]"} if model.bands else {}
     labels["OH"] = f"{model.candle.metallicity.label} [dex]"
     labels["logP"] = r"$\log P$ [days]"
     labels |= {"reddening": "Reddening [mag]"} if "reddening" in stars else {}

@@ -67,7 +67,11 @@ def sources_for(result: Fitted) -> Iterator[str]:
         yield f"{mode.source} (overtone periods)"
     if model.dust and model.dust.map != "smooth-disc":
         yield from ("Green et al. 2019 (Bayestar19)", "Marshall et al. 2006", "Green 2018 (dustmaps)")
-    if model.dust or (model.reddening and model.campaigns):
+    if model.bands:
+        yield "Gordon et al. 2023, ApJ 950, 86 (the extinction law), and Gordon 2024, JOSS 9, 7023 (dust_extinction)"
+        if any(passband.filter for passband in model.bands.passbands.values()):
+            yield "The package speclite, whose documentation gives the source of each passband"
+    if model.dust or (model.models_dust and model.campaigns):
         yield "Skowron et al. 2019 (extinctions behind the smooth dust disc)"
     if _uses_default_intrinsic_colours(result):
         yield "Trentin et al. 2024, A&A 681, A65 (the stars behind the intrinsic colours)"

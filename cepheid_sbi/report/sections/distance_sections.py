@@ -69,9 +69,9 @@ def _describe_galaxy(summary: Json, name: str) -> str:
     return " ".join(sentences)
 
 
-def outlier_table(stars: Table, keys: list[str]) -> tables.Table | None:
+def outlier_table(stars: Table, keys: list[str], column: str = "outlier_probability") -> tables.Table | None:
     """Return the stars whose outlier probability exceeds 0.5, most probable first, or None if there are none."""
-    probability = np.nan_to_num(stars["outlier_probability"])
+    probability = np.nan_to_num(stars[column])
     likely = stars[np.argsort(-probability)[: min(np.sum(probability > 0.5), _MAX_LISTED)]]
     rows = [list(row) for row in zip(*(likely[key].tolist() for key in keys), strict=True)]
     return tables.Table(keys, rows) if rows else None

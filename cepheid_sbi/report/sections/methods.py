@@ -63,6 +63,13 @@ def _describe_sample(result: Fitted) -> Iterator[str]:
         f"{model.candle.name} stars{counts}, for {magnitude}."
     )
     yield from describe_row_selection(result.catalogue)
+    if model.bands:
+        yield (
+            f"We fitted the bands {listed(list(model.bands.filters))} jointly, each with its own relation and error "
+            "floor, and marginalised over each star's reddening, R_V and place in the instability strip. The "
+            "extinction law was that of Gordon et al. (2023), integrated over each passband, with freedom in R_V, in "
+            "the infrared slope and in each band."
+        )
     terms = ["log P", *([model.candle.metallicity.scale] if model.range_of("Z_W") != (0, 0) else []), *model.covariates]
     yield f"The relation is linear in {listed(terms)}, and its zero-point is at {tables.pivots_of(result.summary)}."
     yield from (_describe_term(result, term) for term in model.further_terms)
@@ -177,7 +184,7 @@ def _describe_galaxies(result: Fitted) -> Iterator[str]:
     allowances = {
         "a depth along the line of sight": [name for name, anchor in model.anchors.items() if anchor.depth is not None],
         "an outlier fraction": [name for name, anchor in model.anchors.items() if anchor.outliers],
-        "a faint magnitude limit": [name for name, anchor in model.anchors.items() if "mW_max" in anchor.cuts],
+        "a faint magnitude limit": [name for name in model.anchors if model.magnitude_cuts(name)],
     }
     if ladder := model.ladder:
         galaxies = ["the ladder's galaxies"]

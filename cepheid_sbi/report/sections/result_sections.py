@@ -10,7 +10,14 @@ from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.figures import longitude_figures, residual_figures, star_figures
 from cepheid_sbi.report.page import Section
-from cepheid_sbi.report.sections import check_sections, citations, consistency_sections, ladder_sections, methods
+from cepheid_sbi.report.sections import (
+    band_sections,
+    check_sections,
+    citations,
+    consistency_sections,
+    ladder_sections,
+    methods,
+)
 from cepheid_sbi.report.sections.distance_sections import outlier_table
 from simulator.catalogue import stars_of
 from simulator.components.distances import prepare_stars
@@ -37,6 +44,7 @@ def _distances(result: Fitted) -> Iterator[Section]:
     if result.distances is not None:
         keys = ["name", "population", "distance", "distance_q16", "distance_q84"]
         text = "The table gives posterior medians and 68% intervals in kpc. Every star's distance is in distances.ecsv."
+        keys += ["EBV", "EBV_err"] if result.model.bands else []
         if np.isfinite(result.distances["sh0es_residual"]).any():
             keys.append("sh0es_residual")
             text += " The last column is the distance modulus minus the modulus from the SH0ES relation, in mag."
@@ -137,6 +145,7 @@ def sections_for(result: Fitted, run: Json | None = None) -> Iterator[Section]:
     summary = result.summary
     values = model.values({name: float(np.mean(draws)) for name, draws in result.draws.items()})
     yield from ladder_sections.sections_for(result, values)
+    yield from band_sections.sections_for(result)
     if run is None:
         yield check_sections.overlay({"Posterior": result})
     figures = {"relation": lambda: star_figures.relation(catalogue, model, values, result.draws)}

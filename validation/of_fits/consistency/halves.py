@@ -71,12 +71,14 @@ class SplitCoefficients:
         self._columns: dict[str, dict[str, Number]] = {
             key: {} for key in _DIFFERENCE_PRIOR_SD if key in model.settings and model.is_free(key)
         }
+        if model.bands:  # the colours do not fix the grey part of the extinction
+            self._columns[LEAK] = {}
         for name in model.campaigns:
             stars = prepare_stars(model, name, stars_of(catalogue, name))
             relation = relation_of(model, name)
             columns: dict[str, Number] = relation.as_fundamental.columns(stars["logP"])
             columns["Z_W"] = relation.true_means(values, stars)["OH"]
-            if LEAK in relation.coefficients:
+            if LEAK in relation.coefficients or model.bands:
                 columns[LEAK] = stars[MEAN]
             if name in model.single_stars:
                 columns["parallax_offset"] = 1.0

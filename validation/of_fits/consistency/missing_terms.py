@@ -20,6 +20,8 @@ from validation.outcome import AT_SOLAR_IRON
 
 REDDENING_TERM = "Reddening that is left in the magnitude"
 CURVATURE_TERM = "A curvature of the extinction"
+GREY_TERM = "An extinction that is the same in every band"
+GREY_EXTINCTION: Tables = {"terms": {"grey_extinction": {"column": MEAN, "coefficient": {"normal": [0, 0.2]}}}}
 _MIN_STARS = 10  # on each side of a step or a break, or with a label
 _MAX_LABELS = 6
 _FAINT_G = STEP_TERMS["offset_G11"]  # the G beyond which the offset may have a dipole
@@ -75,21 +77,28 @@ def _slope_terms(model: Model, field: Catalogue) -> Iterator[tuple[str, Tables]]
         yield "A slope that depends on metallicity", {"metallicity_slope": {"coefficient": _zero_mean_prior(1)}}
 
 
+def lacks_grey_extinction(model: Model) -> bool:
+    """Return whether a model of several bands has no term for an extinction that is the same in all of them."""
+    return bool(model.bands) and not any(term.column == MEAN and term.dipole is None for term in model.terms.values())
+
+
 def _dust_terms(model: Model, field: Catalogue, has_positions: bool) -> Iterator[tuple[str, Tables]]:
-    if model.reddening is None:
+    if not model.models_dust:
         if np.sum(~np.isnan(measured_reddening(field, from_pivot_of(field, model)).value)) >= 2 * _MIN_STARS:
             yield REDDENING_TERM, {"reddening": {"leak": LEAK_PRIOR}}
         return
-    if model.reddening.curvature is None:
+    if model.reddening and model.reddening.curvature is None:
         yield CURVATURE_TERM, {"reddening": {"curvature": CURVATURE_PRIOR}}
+    if lacks_grey_extinction(model):
+        yield GREY_TERM, GREY_EXTINCTION
     if has_positions and not any(term.column == MEAN and term.dipole is not None for term in model.terms.values()):
         term = {"column": MEAN, "coefficient": _zero_mean_prior(0.3)}
         yield "Dust that varies with direction", _dipole("dust_dipole", term)
 
 
 def _gaia_photometry_terms(model: Model, field: Catalogue, has_positions: bool) -> Iterator[tuple[str, Tables]]:
-    """Yield the terms in G and colour, if the model has [reddening]. Otherwise dust correlates G with distance."""
-    if not (model.single_stars and model.reddening):
+    """Yield the terms in G and colour, if the model corrects for dust, which otherwise ties G to distance."""
+    if not (model.single_stars and model.models_dust):
         return
     present = {(term.column, term.adds_to, term.shape, term.at) for term in model.terms.values() if term.dipole is None}
     for name, term in gaia_terms(field, model.single_stars).items():
