@@ -144,10 +144,11 @@ def reddening_columns(photometry: Photometry, stars: Stars, draws: Sequence[Valu
 
 def some_draws(model: Model, draws: Values) -> list[Values]:
     """Return every value of the model at each of a few evenly spaced posterior `draws`."""
-    count = max(map(np.size, draws.values()))
-    draws = {name: np.broadcast_to(draws[name], count) for name in model.settings if name in draws}
-    rows = np.linspace(0, count - 1, _DRAWS_FOR_STARS).astype(int)
-    return [model.values({name: values[row] for name, values in draws.items()}) for row in rows]
+    names = draws.keys() & model.settings.keys()
+    return [
+        model.values({name: draws[name][number * len(draws[name]) // _DRAWS_FOR_STARS] for name in names})
+        for number in range(_DRAWS_FOR_STARS)
+    ]
 
 
 def band_error_columns(model: Model) -> list[str]:

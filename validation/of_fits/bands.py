@@ -148,7 +148,7 @@ def _extinction_warnings(model: Model, catalogue: Catalogue, values: Values) -> 
 
 
 def check_bands(model: Model, catalogue: Catalogue, values: Values, rng: np.random.Generator) -> Outcome:
-    """Run every check of several bands at the posterior mean `values`. A ladder's galaxies are listed only if flawed."""
+    """Check several bands at the posterior mean `values`. A ladder's galaxies are listed only if they warn."""
     if not model.bands:
         return Outcome({})
     outcome = check_outlier_share(float(values["colour_outlier_share"]), "the stars")

@@ -38,7 +38,7 @@ def _needs_bands(bands: Bands) -> InputError:
 
 
 def matched(catalogue: Catalogue, calibration: Calibration) -> Catalogue:
-    """Return the stars with their bands named as in the calibration. Refuse one magnitude for several, or the reverse."""
+    """Return the stars with their bands named as the calibration's. Both must have several bands, or neither."""
     if (bands := calibration.model.bands) is None:
         if catalogue.bands:
             raise InputError(

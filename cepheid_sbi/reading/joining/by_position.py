@@ -66,7 +66,7 @@ def matched_rows(raws: Sequence[RawTable], vectors: Sequence[np.ndarray], radius
             nearest = tree.query(first.data)[0].min() / _ARCSEC
             raise InputError(
                 f"No star of {raws[0].source} has a single match within {radius:g}″ in {raws[number].source}. The "
-                f"nearest pair is {nearest:.3g}″ apart. Check the positions' units, or give {option('on', 'position:2')}"
+                f"nearest pair is {nearest:.3g}″ apart. Check the units, or give {option('on', 'position:2')}"
             )
         separation = np.median(pairs["v"][is_unique]) / _ARCSEC
         raws[number].notes.append(f"The matches in {raws[number].source} are a median of {separation:.2f}″ away.")

@@ -141,7 +141,8 @@ def cross_match_tables(inputs: Sequence[tuple[DataLike, Options]], on: str) -> C
         vectors, columns = zip(*map(by_position.directions, raws, (options for _, options in inputs)), strict=True)
         table = _inner_join(raws, matched_rows := by_position.matched_rows(raws, vectors, radius), columns)
         inputs = [inputs[0], *((source, by_position.without_positions(options)) for source, options in inputs[1:])]
-        name_column = {"name": name for _, options in inputs[::-1] if (name := (options.columns or {}).get("name"))}
+        named = [options.columns["name"] for _, options in inputs if options.columns and "name" in options.columns]
+        name_column = {"name": named[0]} if named else {}
     else:
         keys = [_key_column(raw, on, options) for raw, (_, options) in zip(raws, inputs, strict=True)]
         table = _inner_join(raws, matched_rows := _rows_with_common_keys(raws, keys), [{key} for key in keys])

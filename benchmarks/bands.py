@@ -1,0 +1,106 @@
+"""The figures of the guide to several bands: `python -m benchmarks.bands [GROUP ...]`.
+
+The mocks come from an independent generator, whose extinction law is not the model's.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import cepheid_sbi as cs
+from benchmarks.__main__ import forget_compilations
+from benchmarks.accuracy import proposed, short_fit
+from benchmarks.galaxies import whole_fit
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
+from cepheid_sbi.jobs.fit import sample
+from cepheid_sbi.reading import for_model
+from likelihood.sampling.nuts import Plan
+from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
+from tests.support import many_bands
+from tests.support.many_bands import BANDS, TRUTH
+
+ALL = ",".join(BANDS)
+MODULUS = 25.0
+INDICES = ("I,V,I", "I,1.55,V,I", "H,V,I", "H,0.386,V,I")
+_SHORT = Plan(chains=1, draws=300, warmup=(50, 100, 150, 40), acceptance=(0.85,))  # too short for the checks of chains
+
+
+def _by_a_fixed_index(result: cs.Result, index: str, galaxy: cs.Catalogue) -> tuple[float, float]:
+    """Return the bias and the error of a galaxy's modulus from the calibration's relation in a Wesenheit index."""
+    summary = cs.wesenheit(result, index).summary
+    coefficient = float(summary["relation"]["magnitude"].split()[2])
+    band = index[0]
+
+    def combined(by_band):
+        return by_band(band) - coefficient * (by_band("V") - by_band("I"))
+
+    M, b, Z = (combined(lambda name, key=key: result.draws[f"{key}[{name}]"])[:, None] for key in "MbZ")
+    moduli = combined(galaxy.__getitem__) - M - b * (galaxy["logP"] - 1) - Z * galaxy["OH"]
+    error = np.hypot(moduli.mean(axis=1).std(), moduli.mean(axis=0).std() / len(galaxy) ** 0.5)
+    return moduli.mean() - MODULUS, error
+
+
+def _one_mock(number: int) -> Chunk:
+    """Fit a Milky Way sample in all bands and in K alone, and measure a dusty galaxy with the first fit."""
+    rng = stream(0, "several bands", number)
+    table = many_bands.milky_way(700, rng)
+    stars = cs.read_catalogue(table, bands=ALL)
+    model = proposed(stars)
+    exact = ExactAnalysis(model, for_model(stars, model), "cpu")
+    result = sample(exact, _SHORT, Job(number, progress=False), check=False, log_likelihood=False)
+    in_K = cs.read_catalogue(table, band="Kmag")
+    alone, _ = short_fit(for_model(in_K, proposed(in_K)), proposed(in_K), rng)
+    galaxy = cs.read_catalogue(many_bands.dusty_galaxy(150, MODULUS, rng), bands="V,I,H", population="X")
+    modulus = cs.distances(result, galaxy, seed=number, progress=False).summary["parameters"]["X.mu"]
+    truths = TRUTH | {f"R[{band}]": many_bands.true_ratio(band) for band in BANDS}
+    found = {name: [result.draws[name].mean() - true, result.draws[name].std()] for name, true in truths.items()}
+    found["K alone"] = [alone["M_W"].mean() - TRUTH["M[K]"], alone["M_W"].std()]
+    found["Galaxy"] = [modulus["mean"] - MODULUS, modulus["sd"]]
+    found |= {f"Galaxy by {index}": list(_by_a_fixed_index(result, index, galaxy)) for index in INDICES}
+    return {name: np.array([pair]) for name, pair in found.items()}
+
+
+def pulls(count: int = 100, jobs: int = usable_cores()) -> None:
+    runner = Job(jobs=jobs, checkpoint="build/bands").runner("several bands")
+    print(f"{count} mocks: mean pull (spread), mean bias, and median error")
+    for name, pairs in concatenate(runner("Fitting mocks", _one_mock, count)).items():
+        bias, error = pairs.T
+        pull = bias / error
+        print(f"  {name}: {pull.mean():+.2f} ({pull.std(ddof=1):.2f}), {bias.mean():+.3f}, {np.median(error):.4f}")
+
+
+def network() -> None:
+    """Compare the raw network with NUTS on an independent mock, and test its coverage."""
+    stars = cs.read_catalogue(many_bands.milky_way(200, stream(0, "network")), bands=ALL)
+    model = proposed(stars)
+    trained = cs.train(stars, model)
+    raw, exact = cs.infer(stars, trained, reweight=False, check=False), cs.fit(stars, model, check=False)
+    for name in (name for name in TRUTH if name[0] != "Z"):
+        shift = (raw.draws[name].mean() - exact.draws[name].mean()) / exact.draws[name].std()
+        print(f"  {name}: {shift:+.2f}σ, width {raw.draws[name].std() / exact.draws[name].std() - 1:+.0%}")
+    summary = cs.validate_coverage(trained, mocks=500).summary
+    print(f"Coverage: p = {summary['diagnostics']['p_value']:.2g}", *summary["problems"], *summary["notes"])
+
+
+def speed() -> None:
+    """Time whole commands with no compiled code, and then again."""
+    tables = {count: many_bands.milky_way(count, stream(0, "speed")) for count in (900, 9000)}
+    samples = {"900 stars in one index": cs.read_catalogue(tables[900], wesenheit="Gmag,1.9,BPmag,RPmag")}
+    samples |= {f"{count} in eight bands": cs.read_catalogue(table, bands=ALL) for count, table in tables.items()}
+    for label, stars in samples.items():
+        forget_compilations()
+        with tempfile.TemporaryDirectory() as folder:
+            for run in ("first", "again")[: 1 if len(stars) > 1000 else 2]:
+                print("{}, {}: {:.0f} s, {:.2f} GB".format(label, run, *whole_fit(stars, Path(folder))), flush=True)
+
+
+GROUPS = {group.__name__: group for group in (pulls, network, speed)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - GROUPS.keys():
+        sys.exit(f"No group {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
+    for name in sys.argv[1:] or GROUPS:
+        GROUPS[name]()
