@@ -3,6 +3,7 @@
 The mocks come from an independent generator, whose extinction law is not the model's.
 """
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -10,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 import cepheid_sbi as cs
-from benchmarks.__main__ import forget_compilations
 from benchmarks.accuracy import proposed, short_fit
 from benchmarks.galaxies import whole_fit
 from cepheid_sbi.execution.runner import Job
@@ -18,6 +18,7 @@ from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
 from likelihood.sampling.nuts import Plan
+from simulator.magnitude import Magnitude
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
 from tests.support import many_bands
 from tests.support.many_bands import BANDS, TRUTH
@@ -30,15 +31,9 @@ _SHORT = Plan(chains=1, draws=300, warmup=(50, 100, 150, 40), acceptance=(0.85,)
 
 def _by_a_fixed_index(result: cs.Result, index: str, galaxy: cs.Catalogue) -> tuple[float, float]:
     """Return the bias and the error of a galaxy's modulus from the calibration's relation in a Wesenheit index."""
-    summary = cs.wesenheit(result, index).summary
-    coefficient = float(summary["relation"]["magnitude"].split()[2])
-    band = index[0]
-
-    def combined(by_band):
-        return by_band(band) - coefficient * (by_band("V") - by_band("I"))
-
-    M, b, Z = (combined(lambda name, key=key: result.draws[f"{key}[{name}]"])[:, None] for key in "MbZ")
-    moduli = combined(galaxy.__getitem__) - M - b * (galaxy["logP"] - 1) - Z * galaxy["OH"]
+    magnitude = Magnitude.parse(cs.wesenheit(result, index).summary["relation"]["magnitude"])
+    M, b, Z = (magnitude.of({band: result.draws[f"{key}[{band}]"][:, None] for band in BANDS}) for key in "MbZ")
+    moduli = magnitude.of(galaxy.columns) - M - b * (galaxy["logP"] - 1) - Z * galaxy["OH"]
     error = np.hypot(moduli.mean(axis=1).std(), moduli.mean(axis=0).std() / len(galaxy) ** 0.5)
     return moduli.mean() - MODULUS, error
 
@@ -91,8 +86,8 @@ def speed() -> None:
     samples = {"900 stars in one index": cs.read_catalogue(tables[900], wesenheit="Gmag,1.9,BPmag,RPmag")}
     samples |= {f"{count} in eight bands": cs.read_catalogue(table, bands=ALL) for count, table in tables.items()}
     for label, stars in samples.items():
-        forget_compilations()
         with tempfile.TemporaryDirectory() as folder:
+            os.environ["CEPHEID_SBI_CACHE"] = str(Path(folder, "cache"))
             for run in ("first", "again")[: 1 if len(stars) > 1000 else 2]:
                 print("{}, {}: {:.0f} s, {:.2f} GB".format(label, run, *whole_fit(stars, Path(folder))), flush=True)
 

@@ -1,10 +1,7 @@
 """Extinction in each passband as A = k E + q E², which is the source of the curvatures in `simulator.magnitude`.
 
 The star is a black body of 5,600 K, and the law is that of Gordon et al. (2023) at R_V = 3.1. E is the law's own
-E(B−V) = A(550 nm) / R_V. This script needs two packages that the project does not:
-
-    pip install speclite dust_extinction
-    python benchmarks/passbands.py
+E(B−V) = A(550 nm) / R_V. Run it with `python benchmarks/passbands.py`.
 """
 
 import numpy as np

@@ -16,7 +16,7 @@ from sbi_pipeline.bridge import as_sbi_posterior
 from sbi_pipeline.formats import FORMATS
 from sbi_pipeline.learned_summaries.summariser import LearnedSummaries
 from sbi_pipeline.misspecification import MisspecificationTest
-from sbi_pipeline.network.estimator import Estimator, Layout
+from sbi_pipeline.network.estimator import Layout, estimator_for
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from simulator.design import Sample
 from simulator.model.description import Model, Region, with_functions
@@ -206,7 +206,7 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
             ladder=None if ladder is None else catalogue_file.from_array(ladder, str(folder)),
         )
     with torch.random.fork_rng(devices=[]):
-        estimator = Estimator(Layout(**manifest["layout"]))
+        estimator = estimator_for(Layout(**manifest["layout"]))
     estimator.load_state_dict({key: torch.tensor(value) for key, value in groups["estimator"].items()})
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
     region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}

@@ -10,6 +10,7 @@ from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from sbi_pipeline.compression.colours import BandWhitening
 from sbi_pipeline.compression.conditional import JointWhitening
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.neural_posterior import NeuralPosterior
@@ -127,7 +128,7 @@ def summaries_with_whitening(summaries: AnySummaries) -> np.ndarray:
 
 class _Unpacked(NamedTuple):
     table: np.ndarray
-    whitening: Whitening | JointWhitening
+    whitening: Whitening | JointWhitening | BandWhitening
 
 
 class _PhysicalUnitsEstimator(ConditionalDensityEstimator):

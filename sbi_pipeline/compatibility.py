@@ -61,7 +61,7 @@ def check_design(model: Model, trained_for: Design, catalogue: Catalogue) -> Non
             np.allclose(np.sort(observed.magnitude_errors), np.sort(trained.magnitude_errors), rtol=1e-4)
             and np.isclose(np.mean(observed.correlation), np.mean(trained.correlation), rtol=1e-4)
             and all(
-                np.allclose(np.sort(observed.columns[key]), np.sort(column), atol=1e-6)
+                np.allclose(np.sort(observed.columns[key]), np.sort(column), atol=1e-6, equal_nan=True)
                 for key, column in trained.columns.items()
             )
         ):

@@ -32,6 +32,6 @@ def is_conditional(model: Model) -> bool:
 
 def format_for(model: Model) -> Format:
     """Return the format of a new network: the earliest that has every improvement that applies to its model."""
-    if is_conditional(model):
+    if is_conditional(model) or model.bands:
         return _FOURTH
     return _THIRD if needed_functions(model) else _SECOND

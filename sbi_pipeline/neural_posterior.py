@@ -7,12 +7,13 @@ from typing import Protocol, TypedDict
 import numpy as np
 import torch
 
+from sbi_pipeline.compression.colours import BandWhitening
 from sbi_pipeline.compression.conditional import JointWhitening
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.formats import Format, is_conditional
 from sbi_pipeline.learned_summaries.summariser import LearnedSummaries, LearnedSummariser, learn_summariser
 from sbi_pipeline.misspecification import MisspecificationTest
-from sbi_pipeline.network.estimator import Estimator
+from sbi_pipeline.network.estimator import Estimator, estimator_for
 from sbi_pipeline.network.layout import layout_for
 from sbi_pipeline.network.training import CONDITIONAL_DECAY, DECAY, Checkpoint, fit_estimator
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
@@ -52,7 +53,7 @@ class Summarised(Protocol):
     def table(self) -> np.ndarray: ...
 
     @property
-    def whitening(self) -> Whitening | JointWhitening: ...
+    def whitening(self) -> Whitening | JointWhitening | BandWhitening: ...
 
 
 class TrainingRecord(TypedDict):
@@ -162,7 +163,7 @@ def train(
     rows = training_set(summariser, design, simulations, seed, run)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        estimator = Estimator(
+        estimator = estimator_for(
             layout_for(summariser.summary_model, example, 32 if simulations <= 500_000 else 48, format.splits_topics)
         )
         loss = fit_estimator(

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sbi_pipeline.compression.colours import BandSummaries
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Summaries, model_for_summaries
 from sbi_pipeline.compression.tail_transform import TailWhitening
@@ -13,14 +14,17 @@ from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.generation.mocks import Mocks, batch_size, draw_from_prior, simulate
 from simulator.model.description import Model
+from simulator.pilot.colours import ColourFit
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
 
 _BATCHES_PER_CHUNK = 10
+_BAND_COST = 8  # batches in several bands are this much smaller, so that their arrays stay in the processor's cache
 _MAX_UNFILLED_FRACTION = 0.5
 
 
-AnySummaries = Summaries | ConditionalSummaries
+GreySummaries = Summaries | ConditionalSummaries
+AnySummaries = GreySummaries | BandSummaries
 
 
 class Summariser:
@@ -30,8 +34,21 @@ class Summariser:
         self.model = model
         self.format = format or format_for(model)
         self.summary_model = model_for_summaries(model) if self.format.describes_exact_metallicities else model
+        if model.bands:
+            self._colour_model = self.summary_model
+            self.summary_model = self.summary_model.fixed_at(
+                {name: model.parameters[name].median for name in model.colour_parameters}
+            )
 
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
+        if not self.model.bands:
+            return self.of_one_magnitude(design, batch)
+        colours = ColourFit(self._colour_model, design, batch)
+        grey = self.of_one_magnitude(design, colours.with_columns(batch))
+        return BandSummaries(colours, grey) if colours.group.priors else grey
+
+    def of_one_magnitude(self, design: Design, batch: Batch) -> GreySummaries:
+        """Summarise stars that have one magnitude, or whose bands a fit of their colours has reduced to one."""
         if is_conditional(self.model):
             return ConditionalSummaries(self.summary_model, design, batch, self.format)
         # Far from the truth, a limit on the ladder's stars can hide their distances from the pilot fit.
@@ -62,7 +79,7 @@ class Summariser:
 
 def training_set(summariser: Summariser, design: Design, count: int, seed: int, run: ChunkRunner) -> Chunk:
     """Return the arrays "targets" and "table" (the summaries), with a row for each mock that filled its catalogue."""
-    batch = max(batch_size(design), 8)
+    batch = max(batch_size(design) // (_BAND_COST if summariser.model.bands else 1), 8)
     sizes = chunk_sizes(count, batch * _BATCHES_PER_CHUNK)
     if summariser.model.likelihood == "forward" and batch > 100:
         # These summaries take so many small steps that, with fewer rows, threads would wait for the interpreter lock.

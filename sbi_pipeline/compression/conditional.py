@@ -66,6 +66,7 @@ class ConditionalSummaries:
         noise_sensitivities = profiles.centre_noise(fit) if format.refined_pilot else []
         sensitivities = profiles.finish(fit, holds_noise=format.refined_pilot)
         sensitivities += [sensitivity for sensitivity in noise_sensitivities if sensitivity.parameters[0] in priors]
+        self.linearisation = fit.linearisation
         self.residuals = {name: equations.residual for name, equations in fit.equations.items()}
         names = list(priors)
         size = len(fit.linear.scores)

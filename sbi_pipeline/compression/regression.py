@@ -12,7 +12,16 @@ from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.model.schema import NoisyColumn
-from simulator.pilot.equations import Jacobian, fitted_noise, group_equations, linear_parameters, true_column
+from simulator.pilot.equations import (
+    Jacobian,
+    Linearisation,
+    LinearRows,
+    fitted_noise,
+    group_equations,
+    linear_parameters,
+    shifts_to_rows,
+    true_column,
+)
 
 _ITERATIONS = 4
 _ROBUST_ITERATIONS = 6
@@ -26,6 +35,7 @@ class Regression:
     """
 
     def __init__(self, model: Model, design: Design, batch: Batch, robust: bool = False) -> None:
+        self.model = model
         campaign_class = RobustEquations if robust else CampaignEquations
         self.campaigns = {name: campaign_class(model, name, batch[name]) for name in model.campaigns}
         self.anchors = anchors = group_equations(model, design, batch)
@@ -79,6 +89,19 @@ class Regression:
                 rows.leverage = rows.jacobian.variance(self.covariance) * rows.weight
         for name, equations in self.campaigns.items():
             equations.update_after_step(self.rows[name], steps)
+
+    def linearisation(self) -> Linearisation:
+        """Return the equations of the last step."""
+        rows = {
+            name: LinearRows(
+                one.weight * (one.residual - one.bias),
+                one.weight,
+                one.jacobian.dense,
+                shifts_to_rows(self.model, name, one.slopes, self.anchors),
+            )
+            for name, one in self.rows.items()
+        }
+        return Linearisation(self.linear, self.covariance, rows)
 
     def drift(self, name: str) -> np.ndarray:
         """Return d estimate / d (noise parameter²), which arises because the parameter reweights the stars."""

@@ -83,6 +83,7 @@ class Summaries:
         format: Format = FORMATS[2],
     ) -> None:
         fit = Regression(model, design, batch, robust)
+        self.linearisation = fit.linearisation
         batch = {name: batch[name] for name in model.populations}
         self.residuals = {name: rows.residual / np.sqrt(rows.ordinary_variance) for name, rows in fit.rows.items()}
         self.whitening = whitening(model, batch, fit, format)

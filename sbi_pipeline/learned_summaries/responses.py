@@ -55,7 +55,7 @@ def perceptron_inputs(stars: Stars, keys: list[str]) -> Array:
         elif key in ("b", "parallax"):
             columns.append(np.arcsinh(column / (1.0 if key == "b" else 0.1)))
         else:
-            columns.append(np.log(column) if key in ("distance", "mW_err", "parallax_err") else column)
+            columns.append(np.log(column) if key in ("distance", "mW_err", "parallax_err") else np.nan_to_num(column))
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 

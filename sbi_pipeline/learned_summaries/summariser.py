@@ -25,7 +25,7 @@ from sbi_pipeline.learned_summaries.responses import (
     learn_response,
     perceptron_inputs,
 )
-from sbi_pipeline.simulations import AnySummaries, Summariser
+from sbi_pipeline.simulations import GreySummaries, Summariser
 from simulator.catalogue import Batch, Stars
 from simulator.design import Design
 from simulator.generation.mocks import batch_size
@@ -121,12 +121,12 @@ class LearnedSummariser(Summariser):
             self.summary_model.replace({"outliers": _GENERIC_OUTLIERS}) if adds_outliers else self.summary_model
         )
 
-    def __call__(self, design: Design, batch: Batch) -> AnySummaries:
+    def of_one_magnitude(self, design: Design, batch: Batch) -> GreySummaries:
         batch = dict(batch)
         for response in self.learned_summaries.responses:
             name = response.population
             batch[name] = batch[name] | response.columns_for(self.without_terms, batch[name])
-        summaries: AnySummaries
+        summaries: GreySummaries
         if is_conditional(self.model):
             summaries = ConditionalSummaries(
                 self.with_outliers, design, batch, self.format, simulated_parameters(self.summary_model)

@@ -15,6 +15,9 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 _COMPONENTS = 5
+_COLOUR_COMPONENTS = 3
+_COLOUR_WIDTH = 8
+_SELECTION_CONTEXT = 6  # the numbers to which the summaries are compressed for the colours' targets
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Layout:
     parents: list[list[int]]  # for each target, the earlier targets on which it is conditioned
     width: int
     shallow: Sequence[int] = ()  # the blocks that need no hidden layers of their own
+    colours: int = 0  # the number of further targets, for the colours of several bands
+    is_selected: bool = False  # a selection on the bands may bias those targets, so they read all the summaries
 
     @property
     def targets(self) -> int:
@@ -48,6 +53,24 @@ def _apply(nets: nn.Module, blocks: list[tuple[int, list[int]]], inputs: Tensor)
 def _compress(x: Tensor) -> Tensor:
     """Return x / √(1 + |x| / 2), which grows as a square root far out, so that no summary swamps the others."""
     return x * (1 + x.abs() / 2).rsqrt()
+
+
+def _as_mixture(outputs: Tensor) -> tuple[Tensor, ...]:
+    """Return the means, log sds and log weights in a last layer's outputs, each as (targets, components, batch)."""
+    mean, log_sd, weight = outputs.chunk(3, dim=1)
+    return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
+
+
+def _log_mixture(targets: Tensor, mean: Tensor, log_sd: Tensor, log_weight: Tensor) -> Tensor:
+    """Return the joint log density of (batch, targets), each under its own mixture."""
+    terms = log_weight - log_sd - ((targets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
+    return terms.logsumexp(1).sum(0) - len(mean) * math.log(2 * math.pi) / 2
+
+
+def _draw_mixture(normal: Tensor, uniform: Tensor, mean: Tensor, log_sd: Tensor, log_weight: Tensor) -> Tensor:
+    """Convert random numbers (targets, batch) to draws from each target's mixture."""
+    chosen = (log_weight.exp().cumsum(1)[:, :-1] < uniform[:, None]).sum(1, keepdim=True)
+    return (mean + log_sd.exp() * normal[:, None]).gather(1, chosen)[:, 0]
 
 
 class _PerTarget(nn.Module):
@@ -76,7 +99,9 @@ class Estimator(ConditionalDensityEstimator):
             else _mlp(len(columns), 2 * width, size * width)
             for i, (size, columns) in enumerate(layout.blocks)
         )
-        super().__init__(blocks, torch.Size([targets]), torch.Size([layout.columns]))
+        super().__init__(
+            blocks, torch.Size([targets + layout.colours]), torch.Size([layout.columns + 2 * layout.colours])
+        )
         self.layout = layout
         self.strengths = nn.ModuleList(_mlp(len(columns), width, count) for count, columns in layout.strengths)
         self.from_earlier = nn.Linear(2 * targets, targets * width, bias=False)
@@ -135,8 +160,7 @@ class Estimator(ConditionalDensityEstimator):
             selected, self.from_earlier.weight[units] * self.earlier[units], self._conditioning_inputs(offsets, table).T
         )
         x = self.hidden(silu(x.unflatten(0, (-1, width))), which)
-        mean, log_sd, weight = self.mixture(silu(x), which).chunk(3, dim=1)
-        return mean, log_sd.clamp(-7, 5), weight.log_softmax(1)
+        return _as_mixture(self.mixture(silu(x), which))
 
     def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
         """Return the log density (draws, batch) of targets (draws, batch, targets) given summaries (batch, columns)."""
@@ -152,8 +176,7 @@ class Estimator(ConditionalDensityEstimator):
             context = context.repeat(1, draws)
         offsets = targets - self._shift(targets, table, inputs)
         mean, log_sd, log_weight = self._mixtures(offsets, table, context, slice(0, count))
-        terms = log_weight - log_sd - ((offsets.T[:, None] - mean) * (-log_sd).exp()) ** 2 / 2
-        return terms.logsumexp(1).sum(0).reshape(draws, batch) - count * math.log(2 * math.pi) / 2
+        return _log_mixture(offsets, mean, log_sd, log_weight).reshape(draws, batch)
 
     def loss(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
         return -self.log_prob(input[None], condition)[0]
@@ -172,7 +195,65 @@ class Estimator(ConditionalDensityEstimator):
         uniform = torch.rand(count, len(table), generator=generator).to(table)
         offsets = table.new_zeros(len(table), count)
         for i in sorted(range(count), key=self.layout.linear.__contains__):
-            mean, log_sd, log_weight = (part[0] for part in self._mixtures(offsets, table, context, slice(i, i + 1)))
-            chosen = (log_weight.exp().cumsum(0)[:-1] < uniform[i]).sum(0, keepdim=True)
-            offsets[:, i] = (mean + log_sd.exp() * normal[i]).gather(0, chosen)[0]
+            one = slice(i, i + 1)
+            offsets[:, i] = _draw_mixture(normal[one], uniform[one], *self._mixtures(offsets, table, context, one))[0]
         return (offsets + self._shift(offsets, table, inputs)).unflatten(0, (draws, -1))
+
+
+class BandEstimator(Estimator):
+    """An estimator with further targets for the colours, which the pilot fit leaves nearly independent and normal.
+
+    Each has a small network of its own pilot estimate and error. Those are the table's first columns.
+    """
+
+    colour_mean: Tensor
+    colour_spread: Tensor
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        count = layout.colours
+        context = _SELECTION_CONTEXT * layout.is_selected
+        self.selection = _mlp(layout.columns + 2 * count, layout.width, context) if context else None
+        self.colour_hidden = _PerTarget(count, 2 + context, _COLOUR_WIDTH)
+        self.colour_mixture = _PerTarget(count, _COLOUR_WIDTH, 3 * _COLOUR_COMPONENTS, 0.05)
+        self.colour_mixture.bias.data[..., :_COLOUR_COMPONENTS] = torch.linspace(-0.3, 0.3, _COLOUR_COMPONENTS)
+        self.register_buffer("colour_mean", torch.zeros(2 * count))
+        self.register_buffer("colour_spread", torch.ones(2 * count))
+
+    def _split(self, table: Tensor) -> tuple[Tensor, ...]:
+        return table.tensor_split([2 * self.layout.colours], dim=-1)
+
+    def standardise_by(self, table: Tensor) -> None:
+        colours, grey = self._split(table)
+        super().standardise_by(grey)
+        self.colour_mean, self.colour_spread = colours.mean(0), colours.std(0) + 1e-3
+
+    def _colour_mixtures(self, table: Tensor) -> tuple[Tensor, ...]:
+        colours, grey = self._split(table)
+        colours = _compress((colours - self.colour_mean) / self.colour_spread)
+        inputs = colours.T.unflatten(0, (2, -1)).transpose(0, 1)
+        if self.selection:
+            context = self.selection(torch.cat([colours, _compress((grey - self.median) / self.spread)], dim=1))
+            inputs = torch.cat([inputs, context.T.expand(len(inputs), -1, -1)], dim=1)
+        return _as_mixture(self.colour_mixture(silu(self.colour_hidden(inputs, slice(None))), slice(None)))
+
+    def log_prob(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
+        grey, colours = input.tensor_split([self.layout.targets], dim=-1)
+        log_grey = super().log_prob(grey, self._split(condition)[1])
+        draws, batch = log_grey.shape
+        mixtures = (part.expand(-1, -1, batch).repeat(1, 1, draws) for part in self._colour_mixtures(condition))
+        return log_grey + _log_mixture(colours.expand(-1, batch, -1).flatten(0, 1), *mixtures).reshape(draws, batch)
+
+    def sample(
+        self, sample_shape: torch.Size, condition: Tensor, generator: torch.Generator | None = None, **_: object
+    ) -> Tensor:
+        (draws,) = sample_shape
+        grey = super().sample(sample_shape, self._split(condition)[1], generator)
+        shape = self.layout.colours, draws * len(condition)
+        numbers = (draw(shape, generator=generator).to(condition) for draw in (torch.randn, torch.rand))
+        colours = _draw_mixture(*numbers, *(part.repeat(1, 1, draws) for part in self._colour_mixtures(condition)))
+        return torch.cat([grey, colours.T.unflatten(0, (draws, -1))], dim=-1)
+
+
+def estimator_for(layout: Layout) -> Estimator:
+    return BandEstimator(layout) if layout.colours else Estimator(layout)

@@ -4,9 +4,11 @@ A real catalogue differs from the simulations in small ways, and an irrelevant i
 into noise in the posterior.
 """
 
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
+from sbi_pipeline.compression.colours import BandSummaries
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries, Topic
 from sbi_pipeline.network.estimator import Layout
@@ -71,8 +73,14 @@ def _informs_topic(topic: Topic, column: Feature) -> bool:
     return topic != "selection" and (column.topic == "level" or (topic == "scatter" and column.role == "whitening"))
 
 
-def layout_for(model: Model, summaries: Summaries | ConditionalSummaries, width: int, by_topic: bool = True) -> Layout:
+def layout_for(
+    model: Model, summaries: BandSummaries | Summaries | ConditionalSummaries, width: int, by_topic: bool = True
+) -> Layout:
     """Return the estimator's layout for a model and an example of its summaries."""
+    if isinstance(summaries, BandSummaries):
+        is_selected = any(model.cuts_of(name) or table.functions for name, table in model.populations_and_hosts.items())
+        grey = layout_for(model, summaries.grey, width, by_topic)
+        return replace(grey, colours=len(summaries.whitening.colours.priors), is_selected=is_selected)
     if isinstance(summaries, ConditionalSummaries):
         return _joint_layout(summaries, width)
     names = list(model.parameters)

@@ -20,9 +20,9 @@ from simulator.systems.equations import systems_of
 from simulator.systems.indicators import STARS
 
 # The extra error of every measurement at each step, in mag. While it is positive, the fit holds the noise fixed.
-_TEMPERING = (0.3, 0.08, *[0.0] * 7)
+_TEMPERING = (0.3, 0.08, 0.02, *[0.0] * 8)
 _DIFFERENCE_STEP = 1e-3  # in a prior's normal score
-_LONGEST_STEPS = (4.0, 1.0)  # in normal scores, while tempered and afterwards
+_LONGEST_STEPS = (6.0, 2.0)  # in normal scores, while tempered and afterwards
 _LOADINGS = (0, 1, 3, 4)  # the unknowns whose loadings depend on parameters: all but the grey shift
 _GREY = 2
 

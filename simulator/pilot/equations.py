@@ -1,14 +1,15 @@
 """Each population's contribution to the pilot fit, as equations in the linear parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from simulator.catalogue import Batch, Stars
 from simulator.components import metallicity
 from simulator.components.photometry import EXCESS, EXCESS_VARIANCE
-from simulator.components.population import Population, group_of
+from simulator.components.population import Population, group_of, relation_of
 from simulator.design import Design, Sample
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
@@ -41,6 +42,11 @@ class Jacobian:
     def information(self, weight: np.ndarray) -> np.ndarray:
         """Return the Fisher information Jᵀ diag(weight) J, as (catalogues, parameters, parameters)."""
         return self._to_parameters.T @ ((self._slopes * weight[:, None]) @ self._slopes.mT) @ self._to_parameters
+
+    @property
+    def dense(self) -> np.ndarray:
+        """J as (catalogues, parameters, stars)."""
+        return self._to_parameters.T @ self._slopes
 
     def change(self, step: np.ndarray) -> np.ndarray:
         """Return J step, the change in each star's prediction after a step in the parameters."""
@@ -78,6 +84,33 @@ class Rows:
         weighted = variance_slope * weight
         excess = self.residual * (self.residual - 2 * self.bias) * weight - 1 + self.leverage
         return np.sum(weighted * excess, axis=1) / 2, np.sum(weighted**2, axis=1) / 2
+
+
+class LinearRows(NamedTuple):
+    """One population's equations at the end of a pilot fit."""
+
+    score: Array  # (catalogues, rows)
+    weight: Array
+    design: Array  # (catalogues, unknowns, rows)
+    of_shifts: Callable[[Array], Array]  # converts shifts of the stars' magnitudes, on the last axis, to the rows'
+
+
+class Linearisation(NamedTuple):
+    """A pilot fit as linear equations in its unknowns, which are the parameters `names` and then any latents."""
+
+    names: list[str]
+    covariance: Array
+    rows: dict[str, LinearRows]
+
+
+def shifts_to_rows(
+    model: Model, name: str, slopes: Mapping[str, Number], groups: Mapping[str, object]
+) -> Callable[[Array], Array]:
+    """Return a function that converts shifts of a population's magnitudes, (catalogues, shifts, stars), to rows."""
+    if isinstance(ladder := groups.get(name), ReducedLadders):
+        return ladder.measured_shifts
+    per_magnitude = np.atleast_2d(slopes[relation_of(model, name).line.zero_point])
+    return lambda shifts: per_magnitude[:, None] * shifts
 
 
 def true_column(stars: Stars, term: NoisyColumn, mu: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

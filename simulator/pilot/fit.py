@@ -18,7 +18,7 @@ from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.schema import NoisyColumn
 from simulator.physics import LN_DISTANCE_PER_MAG, MAS_PER_MICROARCSEC, Array, Number, Values, add_up
-from simulator.pilot.equations import fitted_noise, group_equations
+from simulator.pilot.equations import Linearisation, LinearRows, fitted_noise, group_equations, shifts_to_rows
 from simulator.pilot.populations import PopulationFit
 from simulator.pilot.scoring import ParameterGroup
 
@@ -122,6 +122,21 @@ class PilotFit(PopulationFit):
     def estimates(self) -> dict[str, Array]:
         """Each fitted parameter's estimate, as (catalogues, 1)."""
         return {name: value for block in (*self.galaxy_noise, *self.blocks) for name, value in block.values.items()}
+
+    def linearisation(self) -> Linearisation:
+        """Return the equations of the last step, in the coefficients and the amplitudes of the sky's modes."""
+        linear = self.linear
+        rows = {}
+        for name, equations in self.equations.items():
+            design = np.zeros((self.size, linear.scores.shape[1], equations.score.shape[1]))
+            design[:, : len(linear.priors)] = linear.stacked(equations.slopes, equations.score.shape)
+            if name in self.modes:
+                design[:, len(linear.priors) :] = self.modes[name]
+            of_shifts = shifts_to_rows(self.model, name, equations.slopes, self.anchors)
+            rows[name] = LinearRows(equations.score, equations.weight, design, of_shifts)
+        chain = linear.chain
+        covariance = np.linalg.inv(linear.precision) * chain[:, None] * chain[..., None]
+        return Linearisation(list(linear.priors), covariance, rows)
 
     def _variance_scores(
         self, name: str, term: NoisyColumn, values: Values, residual: Array, weight: Array

@@ -11,6 +11,7 @@ from simulator.physics import Array
 from simulator.pilot import steps
 from simulator.pilot.scoring import ParameterGroup
 from simulator.systems.equations import coefficients_at, systems_of, with_moduli
+from simulator.systems.indicators import STARS
 from simulator.systems.reduction import reduction_of, root_of
 
 _STEPS = 6
@@ -35,6 +36,7 @@ class ReducedLadders:
         self.measured = self.magnitudes @ self.reduction.projection
         if systems.non_gaussian:
             self._batch = batch
+            self._weights: dict[str, Array] = {}
             self._fit_non_gaussian()
 
     def _start(self) -> Array:
@@ -68,6 +70,7 @@ class ReducedLadders:
             design = np.hstack([columns, membership])
             score += by_row.score @ design
             weight = np.broadcast_to(by_row.information, observed.shape)
+            self._weights[key] = weight
             information[:, :size] += np.stack([(weight * column) @ design for column in columns.T], axis=1)
             information[:, size:, size:] += (weight @ membership)[..., None] * np.eye(membership.shape[1])
             if steps_noise:
@@ -89,5 +92,11 @@ class ReducedLadders:
         size = len(self.systems.names)
         regression = np.linalg.solve(information[:, size:, size:], information[:, size:, :size])
         self.root, inverse = root_of(information[:, :size, :size] - information[:, :size, size:] @ regression)
-        marginal_score = score[:, :size] - np.vecmat(score[:, size:], regression)
-        self.measured = np.matvec(self.root, unknowns[:, :size]) + np.vecmat(marginal_score, inverse)
+        self._to_measured = np.concatenate([inverse, -regression @ inverse], axis=1)  # from the unknowns' scores
+        self.measured = np.matvec(self.root, unknowns[:, :size]) + np.vecmat(score, self._to_measured)
+
+    def measured_shifts(self, shifts: Array) -> Array:
+        """Return how `measured` moves with the stars' magnitudes, for `shifts` of shape (catalogues, shifts, stars)."""
+        stars = self.systems.slices[STARS]
+        design = np.hstack([self.systems.columns[stars], self.systems.membership[stars]])
+        return shifts * self._weights[STARS][:, None] @ design @ self._to_measured
