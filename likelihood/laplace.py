@@ -16,6 +16,7 @@ from likelihood.numerics.compilation import Compiled, Tree, in_float64
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.mode import laplace
 from simulator.catalogue import Catalogue, Stars, with_kept
+from simulator.components.photometry import METALLICITY_SHIFT
 from simulator.design import make_design
 from simulator.model.description import Model
 from simulator.model.terms.term import Target
@@ -127,6 +128,7 @@ class Laplace:
                 _SHIFT_COLUMNS["magnitude"]: magnitude + Z_W * true,
                 _SHIFT_COLUMNS["parallax_offset"]: parallax_offset,
                 "OH": data[name]["OH"] - measured - true,
+                METALLICITY_SHIFT: true,
             }
         log_likelihood = likelihood.log_likelihood(vector, shifted, in_blocks=False)
         return -log_prior - log_likelihood, vector[: len(self.names)]

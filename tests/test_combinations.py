@@ -74,9 +74,11 @@ class Case:
         """Yield the pulls of two galaxies' moduli, or else of the Milky Way's distances against its parallaxes."""
         galaxies = [name for name in ("M33", "host1") if name in new.counts]
         is_kept = np.isin(np.char.partition(new["population"], "_")[:, 0], galaxies or ["MW"])
-        limits = {name: self.exact.values({}).get(f"{owner}.mW_max") for name, owner in OWNERS.items()}
+        magnitude = "H" if self.exact.bands else "mW"
+        limits = {name: self.exact.values({}).get(f"{owner}.{magnitude}_max") for name, owner in OWNERS.items()}
         limits = {name: limits[name] for name in galaxies if limits[name]}
-        found = cs.distances(result, new.select(is_kept), faint_limit=limits or None, **QUIET)
+        band = "H" if limits and self.exact.bands else None
+        found = cs.distances(result, new.select(is_kept), faint_limit=limits or None, limit_band=band, **QUIET)
         for name in galaxies:
             modulus = found.summary["parameters"][f"{name}.mu"]
             yield (modulus["mean"] - new.truth[f"{name}.mu"]) / modulus["sd"]

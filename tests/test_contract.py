@@ -221,6 +221,7 @@ def test_the_detection_probability_is_the_pass_rate_across_the_prior(model):
         "slope_break",
         "metallicity_slope",
         "terms.c.adds_to=parallax_offset",
+        "bands",
     ],
 )
 def test_the_detection_probability_is_the_pass_rate_under_an_option(option):

@@ -12,6 +12,7 @@ from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Number, Values, weighted_sum
 
 REGRESSOR = "regressor of "  # the prefix of a column that `LinearPhotometry` multiplies by a coefficient
+METALLICITY_SHIFT = "true metallicity shift"  # an optional column, which adds to the metallicity that sets the colours
 # What the colours add to the absolute magnitude's mean and variance, and their log density. A caller that needs them
 # more than once at the same parameters puts these columns in its rows.
 EXCESS, EXCESS_VARIANCE, LOG_COLOURS = FROM_COLOURS = ("colour excess", "colour excess variance", "colour density")
@@ -103,7 +104,9 @@ class StarPhotometry(Photometry):
 
     def _metallicity_among(self, values: Values, stars: StarColumns, uncertain: dict[str, Normal]) -> Metallicity:
         true = {column: normal.mean for column, normal in uncertain.items()}
-        return Metallicity(*uncertain["OH"], self.relation.sensitivity(self.relation.metallicity, values, stars, true))
+        mean, variance = uncertain["OH"]
+        per_dex = self.relation.sensitivity(self.relation.metallicity, values, stars, true)
+        return Metallicity(mean + stars[METALLICITY_SHIFT] if METALLICITY_SHIFT in stars else mean, variance, per_dex)
 
     def metallicity(self, values: Values, rows: Stars) -> Metallicity:
         return self._metallicity_among(values, rows, self.relation.true_values(values, rows))

@@ -16,7 +16,7 @@ FORWARD, CONDITIONAL, NO_FIELD = "Milky Way, forward", "Milky Way, conditional",
 CLUSTERS, EFFECT, OVERTONES = "Clusters", "An effect of your own", "Overtones"
 ANCHOR, LIMITED_ANCHOR = "Anchor", "Anchor with outliers and a limit"
 LADDER, LIMITED_LADDER = "Ladder", "Ladder with outliers and a limit"
-BREAK = "A break in the slope"
+BREAK, BANDS = "A break in the slope", "Several bands"
 EFFECT_SHIFT = 0.3  # mag
 
 
@@ -55,6 +55,12 @@ _BASE = {
     "relation": {"M_W": _near(-5.9, 0.2), "b_W": _near(-3.3, 0.2), "Z_W": _near(-0.2, 0.2), "parallax_offset": 0.0}
 }
 _WITH_FIELD = {"relation": {"parallax_offset": _near(-15.0, 10.0)}, "campaigns": {"MW": _FIELD}}
+_BANDS = {
+    "filters": {"V": {"M": _near(1.6, 0.1), "b": _near(0.5, 0.1), "Z": _near(0.1, 0.1)}, "H": {}},
+    "EBV_error": 0.05,
+    **{"R_V_scatter": 0.2, "strip_scatter": 0.02, "EBV_floor": 0.01, "outliers": {"share": 0.05, "scatter": 0.1}},
+}
+_DUST = {"mean": _near(0.3, 0.05), "scatter": 0.1}
 _EVERYWHERE = {"populations": "all"}  # replaced by the names of the model's populations
 
 # Each factor's levels exclude one another, and None is a level at which the factor is off.
@@ -72,20 +78,15 @@ FACTORS = [
         LADDER: {"ladder": _LADDER},
         LIMITED_LADDER: {"ladder": _LADDER | {"hosts": _LIMITED_HOSTS, "cepheid_scatter": _near(0.08, 0.02, low=0.01)}},
     },
-    *(
-        {None: {}, name: change}
-        for name, change in {
-            CLUSTERS: {},
-            OVERTONES: {"overtones": {}},
-            "Milky Way outliers": {"outliers": {"share": _BLENDS["share"], "scatter": _near(0.6, 0.1, low=0.1)}},
-            "Sky errors": {"sky_errors": {"modes": 20}},
-            "Reddening": {"reddening": _EVERYWHERE | {"leak": _near(0.8, 0.2)}},
-            "Labels": {"labels": {"source": _EVERYWHERE | {"offsets": {"A": _near(0.2, 0.1)}}}},
-            "A term in a column": {"terms": {"c": _EVERYWHERE | {"column": "x", "coefficient": _near(0.2, 0.1)}}},
-            BREAK: {"slope_break": _EVERYWHERE | {"change": _near(0.6, 0.2), "period": 10.0}},
-            EFFECT: {},
-        }.items()
-    ),
+    {None: {}, CLUSTERS: {}},
+    {None: {}, OVERTONES: {"overtones": {}}},
+    {None: {}, "Milky Way outliers": {"outliers": {"share": _BLENDS["share"], "scatter": _near(0.6, 0.1, low=0.1)}}},
+    {None: {}, "Sky errors": {"sky_errors": {"modes": 20}}},
+    {None: {}, "Reddening": {"reddening": _EVERYWHERE | {"leak": _near(0.8, 0.2)}}, BANDS: {"bands": _BANDS}},
+    {None: {}, "Labels": {"labels": {"source": _EVERYWHERE | {"offsets": {"A": _near(0.2, 0.1)}}}}},
+    {None: {}, "A term in a column": {"terms": {"c": _EVERYWHERE | {"column": "x", "coefficient": _near(0.2, 0.1)}}}},
+    {None: {}, BREAK: {"slope_break": _EVERYWHERE | {"change": _near(0.6, 0.2), "period": 10.0}}},
+    {None: {}, EFFECT: {}},
 ]
 CHANGES = {name: change for factor in FACTORS for name, change in factor.items() if name}
 KEYS = {
@@ -101,6 +102,7 @@ KEYS = {
     "Milky Way outliers": "`[outliers]`",
     "Sky errors": "`[sky_errors]`",
     "Reddening": "`[reddening]`",
+    BANDS: "`[bands]`, in place of `[reddening]`, with each magnitude limit in one band",
     "Labels": "`[labels]`",
     "A term in a column": "`[terms]`",
     BREAK: "`[slope_break]`",
@@ -150,7 +152,23 @@ def model_of(options):
                 tables = overlay(tables, {kind: {f"{name}_1O": own | {"stars": 40, "mu_logP": 0.5}}})
         if "ladder" in tables:
             tables = overlay(tables, {"ladder": {"hosts": {"first_overtones": True}}})
+    if BANDS in options:
+        tables = _in_bands(tables)
     return cs.load_model(_with_populations(tables, _populations(tables)))
+
+
+def _in_bands(tables):
+    """The tables with dust in every population, and with each limit on mW moved to H."""
+
+    def changes(table):
+        limit = table.get("cuts", {}).get("mW_max")
+        return {"reddening": _DUST} | ({"cuts": {"mW_max": False, "H_max": limit}} if limit else {})
+
+    for kind in tables.keys() & {"campaigns", "anchors"}:
+        tables = overlay(tables, {kind: {name: changes(table) for name, table in tables[kind].items()}})
+    return overlay(
+        tables, {"ladder": {"hosts": changes(tables["ladder"].get("hosts", {}))}} if "ladder" in tables else {}
+    )
 
 
 def _populations(tables):
@@ -206,11 +224,18 @@ def covering_set():
     """Models, as lists of options, that together hold every pair of levels that combine.
 
     An effect's network learns slowly, so it is checked less closely, and the other pairs are covered without one.
+    Several bands are slow too, so they are in only as many models as their own pairs need.
     """
     possible = [levels for levels in product(*FACTORS) if _is_possible(levels)]
-    plain = _greedy_cover({levels: pairs_in(levels) for levels in possible if EFFECT not in levels})
-    with_effects = _greedy_cover({levels: set(levels) for levels in possible if EFFECT in levels})
-    return [[name for name in levels if name] for levels in (*plain, *with_effects)]
+
+    def having(*wanted):
+        return [levels for levels in possible if {EFFECT, BANDS}.intersection(levels) == set(wanted)]
+
+    plain = _greedy_cover({levels: pairs_in(levels) for levels in having()})
+    with_effects = _greedy_cover({levels: set(levels) for levels in having(EFFECT)})
+    in_bands = _greedy_cover({levels: set(levels) for levels in having(BANDS)})
+    covers = [[name for name in levels if name] for levels in (*plain, *with_effects, *in_bands)]
+    return [*covers, [CONDITIONAL, BANDS, EFFECT]]
 
 
 def manual_tables():

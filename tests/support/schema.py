@@ -41,7 +41,7 @@ _LABELS = {"offsets": {"A": inferred(0.1, 0.3), "B": inferred(-0.3, 0)}}
 _COLUMN = {"column": "x", "coefficient": inferred(0.1, 0.3), "at": 0.3}
 _BOTH = {"populations": ["C22", "N4258"]}
 _BLENDS = {"share": inferred(0.05, 0.15), "scatter": inferred(0.3, 0.7), "shift": inferred(-1, -0.5)}
-_TABLE_NAMES = {"covariates": "Q", "labels": "source", "terms": "c"}
+_TABLE_NAMES = {"covariates": "Q", "labels": "source", "terms": "c", "filters": "V"}
 
 
 def _galaxy(**keys):
@@ -52,7 +52,25 @@ def _each_of(options, example):
     return dict.fromkeys(options, example)
 
 
+_DUST = {"mean": inferred(0.3, 0.5), "scatter": inferred(0.1, 0.2), "R_V": inferred(2.5, 3.0), "period_slope": 0.2}
+_BANDS = {
+    "bands": {
+        "reference": "H",
+        "EBV_error": 0.05,
+        "filters": {
+            "V": {"filter": "bessell-V", "M": inferred(1.5, 1.7), "b": inferred(0.4, 0.6), "Z": inferred(0, 0.2)},
+            "X": {"response": [[0.7, 0.0], [0.8, 1.0], [0.9, 0.0]]},
+            "H": {"wavelength": 1.6},
+        },
+    },
+    "campaigns": {"C22": {"reddening": _DUST, "cuts": {"mW_max": False, "V_max": {"at": 10.0, "width": 0.3}}}},
+} | _galaxy(reddening=dict(_DUST), scatter_in_errors=0.0, stars=1000, cuts={"V_max": {"at": 26.5, "width": 0.2}})
+_BAND_KEYS = ["bands", "bands.reference", "bands.EBV_error"]
+_BAND_KEYS += [f"bands.filters.V.{key}" for key in ("filter", "wavelength", "response", "M", "b", "Z")]
+_BAND_KEYS += [f"{table}.reddening{key}" for table in ("campaigns.C22", "anchors.N4258") for key in ("", ".R_V")]
+
 EXAMPLES = {
+    **_each_of(_BAND_KEYS, _BANDS),
     "reddening": {"reddening": _LEAK},
     **{f"reddening.{key}": {"reddening": _WHOLE_REDDENING} for key in ("curvature", "scatter", "populations")},
     **_each_of(

@@ -47,9 +47,10 @@ def _core_width(band: Array, others: Array) -> float:
 def core_ratios(
     model: Model, photometry: Photometry, values: Values, stars: Stars, rng: np.random.Generator
 ) -> dict[str, float]:
-    """Return how closely each band follows the others, as the ratio of its core's width to that of fitted mocks.
+    """Return how closely each band follows the others, as the ratio of its core's width to that of mocks.
 
-    A band that was computed from others, for even half of the stars, has a ratio far below 1. So may its sources.
+    The mocks have only the stated errors, which independent measurements cannot beat. A band that was computed from
+    others, for even half of the stars, has a ratio far below 1. So may its sources.
     """
     assert model.bands
     assert photometry.colours
@@ -66,6 +67,7 @@ def core_ratios(
         return [_core_width(band, np.delete(magnitudes, row, axis=0)) for row, band in enumerate(magnitudes)]
 
     metallicity = photometry.metallicity(values, stars)
+    values = {**values, **{f"floor[{band}]": np.zeros(()) for band in bands}, "colour_outlier_share": np.zeros(())}
     mocks = (
         photometry.colours.draw(values, fiducial_values(model), stars, metallicity, rng) for _ in range(_CORE_MOCKS)
     )
@@ -77,7 +79,7 @@ def _check_independence(ratios: dict[str, float], label: str) -> Outcome:
     if not ratios:
         return Outcome({}, findings=[Finding("computed", "not run", "too few stars or bands")])
     suspects = [band for band, ratio in ratios.items() if ratio < _MIN_CORE_RATIO]
-    value = f"{min(ratios.values()):.2f} × the mocks' scatter"
+    value = f"{min(ratios.values()):.2f} × the least scatter"
     outcome = Outcome({}, findings=[finding("computed", True, value, f"≥ {_MIN_CORE_RATIO} ×", doubtful=suspects)])
     if suspects:
         outcome.warnings.append(
