@@ -21,7 +21,7 @@ from likelihood.sampling.nuts import Plan
 from simulator.magnitude import Magnitude
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
 from tests.support import many_bands
-from tests.support.many_bands import BANDS, TRUTH
+from tests.support.many_bands import BANDS, LAWS, TRUTH
 
 ALL = ",".join(BANDS)
 MODULUS = 25.0
@@ -41,16 +41,17 @@ def _by_a_fixed_index(result: cs.Result, index: str, galaxy: cs.Catalogue) -> tu
 def _one_mock(number: int) -> Chunk:
     """Fit a Milky Way sample in all bands and in K alone, and measure a dusty galaxy with the first fit."""
     rng = stream(0, "several bands", number)
-    table = many_bands.milky_way(700, rng)
+    law = list(LAWS)[number % len(LAWS)]
+    table = many_bands.milky_way(700, rng, law=law)
     stars = cs.read_catalogue(table, bands=ALL)
     model = proposed(stars)
     exact = ExactAnalysis(model, for_model(stars, model), "cpu")
     result = sample(exact, _SHORT, Job(number, progress=False), check=False, log_likelihood=False)
     in_K = cs.read_catalogue(table, band="Kmag")
     alone, _ = short_fit(for_model(in_K, proposed(in_K)), proposed(in_K), rng)
-    galaxy = cs.read_catalogue(many_bands.dusty_galaxy(150, MODULUS, rng), bands="V,I,H", population="X")
+    galaxy = cs.read_catalogue(many_bands.dusty_galaxy(150, MODULUS, rng, law=law), bands="V,I,H", population="X")
     modulus = cs.distances(result, galaxy, seed=number, progress=False).summary["parameters"]["X.mu"]
-    truths = TRUTH | {f"R[{band}]": many_bands.true_ratio(band) for band in BANDS}
+    truths = TRUTH | {f"R[{band}]": many_bands.true_ratio(band, law) for band in BANDS}
     found = {name: [result.draws[name].mean() - true, result.draws[name].std()] for name, true in truths.items()}
     found["K alone"] = [alone["M_W"].mean() - TRUTH["M[K]"], alone["M_W"].std()]
     found["Galaxy"] = [modulus["mean"] - MODULUS, modulus["sd"]]
@@ -60,11 +61,15 @@ def _one_mock(number: int) -> Chunk:
 
 def pulls(count: int = 100, jobs: int = usable_cores()) -> None:
     runner = Job(jobs=jobs, checkpoint="build/bands").runner("several bands")
-    print(f"{count} mocks: mean pull (spread), mean bias, and median error")
+    print(f"{count} mocks: mean pull (spread), mean bias, median error, and the mean pull under {' and '.join(LAWS)}")
     for name, pairs in concatenate(runner("Fitting mocks", _one_mock, count)).items():
         bias, error = pairs.T
         pull = bias / error
-        print(f"  {name}: {pull.mean():+.2f} ({pull.std(ddof=1):.2f}), {bias.mean():+.3f}, {np.median(error):.4f}")
+        by_law = ", ".join(f"{pull[first :: len(LAWS)].mean():+.2f}" for first in range(len(LAWS)))
+        print(
+            f"  {name}: {pull.mean():+.2f} ({pull.std(ddof=1):.2f}), {bias.mean():+.3f}, {np.median(error):.4f}", end=""
+        )
+        print(f"; {by_law}")
 
 
 def network() -> None:

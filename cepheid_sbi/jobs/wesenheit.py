@@ -69,7 +69,7 @@ def wesenheit(result: ResultLike, index: str) -> Check:
     outcome = Outcome({name: marginal(values, units[name]) for name, values in draws.items() if np.ptp(values)})
     by_band = np.ravel(Colours(model.bands, model.candle, "").extinction.curvature)
     curvature = magnitude.of(dict(zip(model.bands.filters, by_band, strict=False)))
-    outcome.notes.append(f"The index's extinction is leak × E(B−V) {curvature:+.3f} E(B−V)², since its bands are wide.")
+    outcome.notes.append(f"For a small reddening, the index's extinction is leak × E(B−V) {curvature:+.3f} E(B−V)².")
     fitted = result.summary["relation"]
     relation = {key: fitted[key] for key in fitted.keys() - {"bands", AT_SOLAR_IRON}}
     relation |= {"band": magnitude.band, "magnitude": str(magnitude)}

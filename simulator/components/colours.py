@@ -2,11 +2,13 @@
 
 In band j, and for the measured E(B−V) with R = 1 and no other term,
 
-    m_j = μ + M + colour_j + s_j t + [R_j + (dR_j / dR_V) δR_V] E + (q_j E + p_j log P) E + noise_j,
+    m_j = μ + M + colour_j + s_j t + [R_j + (dR_j / dR_V) δR_V] E + q_j(E, log P) + noise_j,
 
 where M is the reference band's relation, and the colour is linear in log P and the true metallicity. The star's place
 in the instability strip t, its reddening E and its own δR_V are normal. The noise is wider for outliers in colour.
-A wide band's extinction depends on the star's spectrum. The small terms in q and p say so, and take a pilot E.
+A wide band's extinction depends on the star's spectrum. The small passband term q says so, and takes a pilot E.
+Two inferred corrections to its curvature, a factor on q and a trend of R_V with E, take the measured E(B−V). The
+pilot E would bias them, since it depends on the star's own R_V.
 
 The data are mW and the differences m_j − mW. The column mW is a pilot estimate of the dereddened magnitude in the
 reference band. It only names a point on the line of all grey shifts, so no posterior depends on how good it is.
@@ -15,7 +17,7 @@ Arrays over measurements have the shape (..., measurements, stars). The measurem
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import mul
@@ -27,17 +29,20 @@ from simulator.catalogue import Stars
 from simulator.components.line import line_of
 from simulator.components.relation import Normal
 from simulator.components.small_matrices import Factorised, products
-from simulator.model.bands import RELATION, Bands, temperature_of
+from simulator.model.bands import EBV, RELATION, Bands, temperature_of
 from simulator.model.candles import Candle
 from simulator.model.passbands import USUAL_INFRARED_SLOPE, USUAL_R_V, Extinction, extinction_in, temperature_slope
 from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Number, Values, add_up, namespace_of
 
 PILOT_EBV = "pilot_EBV"  # the column of each star's pilot estimate of E(B−V), which sets the passband terms
+CURVED = "curved"  # the regressor of the corrections to the curvature
+_SATURATION = 0.15  # per mag; that regressor is E² / (1 + _SATURATION E), like the curvature of a wide optical band
 IS_OVERTONE = "is_overtone"  # a column, for the rows of a ladder, which mix the two modes
 GALAXY_EBV = "galaxy_EBV"  # a column: the mean pilot E(B−V) of a ladder's galaxy, minus the mean of all its stars
 _PILOT_FLOOR = (0.05, 0.2)  # mag; added to the errors of a band and of E(B−V) in the pilot estimates
 _PILOT_PRIORS = (0.04**-2, 0.0, 1.0)  # the precisions of ln T, of the grey shift and of E(B−V) there
+_PILOT_ITERATIONS = 16  # each one shrinks the error about fivefold
 _LOG_2PI = math.log(2 * math.pi)
 
 
@@ -59,6 +64,16 @@ def stacked(entries: Iterable[Number]) -> Array:
 def spread(column: Number) -> Array:
     """Give a number or a per-star array an axis of length 1 for the measurements."""
     return stacked([column])
+
+
+def _curved(reddening: Array) -> Array:
+    return reddening**2 / (1 + _SATURATION * abs(reddening))
+
+
+def _best_reddening(stars: Stars) -> Array:
+    """Return each star's measured E(B−V), or else its pilot estimate."""
+    xp = namespace_of(stars[EBV])
+    return xp.where(xp.isnan(stars[EBV]), stars[PILOT_EBV], stars[EBV])  # type: ignore[no-any-return]
 
 
 class Factors(NamedTuple):
@@ -167,22 +182,31 @@ class Colours:
         """The fields of each band's `Extinction`, as arrays over the measurements."""
         temperature, _ = temperature_of(self.candle)
         by_band = [extinction_in(passband, temperature) for passband in self.bands.passbands.values()]
-        return Extinction(*np.array([*by_band, (1.0, 0.0, 0.0, 0.0, 0.0)]).T[..., None])
+        return Extinction(*np.array([*by_band, (1.0, *[0.0] * 6)]).T[..., None])
 
     @cached_property
     def _temperature_slopes(self) -> np.ndarray:
         temperature, _ = temperature_of(self.candle)
         return self._by_measurement(temperature_slope(band, temperature) for band in self.bands.passbands.values())
 
-    @cached_property
-    def _ratio_per_dex(self) -> Array:
-        """The change of each A / E(B−V) with log P, since stars of longer periods are cooler."""
-        return np.asarray(self.extinction.per_ln_T * temperature_of(self.candle)[1])
+    def _extinction_per_ln_T(self, reddening: Array) -> Array:
+        """Return the change of each band's extinction with ln T, since a hotter star's light is bluer in the band."""
+        law = self.extinction
+        dimming = 1 + law.saturation * abs(reddening)
+        return law.per_ln_T * reddening * (1 + dimming) / (2 * dimming**2)  # type: ignore[no-any-return]
+
+    def _extinction_per_dex(self, reddening: Array) -> Array:
+        return self._extinction_per_ln_T(reddening) * temperature_of(self.candle)[1]
 
     def _passband_terms(self, stars: StarColumns, reddening: Array) -> Array:
         """Return the extinction beyond R E, as the dust and a longer period move a band's effective wavelength."""
-        period = self.regressors(stars, 0.0)["b"]
-        return (self.extinction.curvature * reddening + self._ratio_per_dex * period) * reddening  # type: ignore[no-any-return]
+        law = self.extinction
+        curved = law.curvature * reddening**2 / (1 + law.saturation * abs(reddening))
+        return curved + self._extinction_per_dex(reddening) * self.regressors(stars, 0.0)["b"]  # type: ignore[no-any-return]
+
+    def _per_R_V(self, values: Values) -> Array:
+        law = self.extinction
+        return law.older_per_R_V + (law.per_R_V - law.older_per_R_V) * spread(values["R_V_shape"])  # type: ignore[no-any-return]
 
     def intrinsic(self, key: str, values: Values) -> Array:
         """Return each band's zero-point ("M"), slope ("b") or metallicity term ("Z") minus the reference band's."""
@@ -197,7 +221,7 @@ class Colours:
         factors = stacked([*(values[f"R_factor[{name}]"] for name in self.bands.filters), 1.0])
         return (  # type: ignore[no-any-return]
             law.ratio * factors
-            + law.per_R_V * (spread(values[self.R_V]) - USUAL_R_V)
+            + self._per_R_V(values) * (spread(values[self.R_V]) - USUAL_R_V)
             + law.per_infrared_slope * (spread(values["infrared_slope"]) - USUAL_INFRARED_SLOPE)
         )
 
@@ -211,14 +235,17 @@ class Colours:
         means = {key: colours[key] + ratios * mean_reddening[key] for key in RELATION}
         means[IS_OVERTONE] = self.is_band * (slopes - reference) * spread(values["strip_1O"])
         means[GALAXY_EBV] = ratios
+        means[CURVED] = self.extinction.curvature * spread(values["curvature_factor"] - 1)
+        means[CURVED] = means[CURVED] + self._per_R_V(values) * spread(values[f"{self.owner}.R_V_slope"])
         reddening_sd = spread(values[f"{self.owner}.sigma_EBV"])
+        per_ln_T = slopes + self.is_band * spread(values["strip_grey"]) + self._extinction_per_ln_T(mean_reddening["M"])
         return Factors(
             means,
             mean_reddening | {GALAXY_EBV: np.ones((1, 1))},
-            strip=(slopes + self.is_band * spread(values["strip_grey"])) * spread(values["strip_scatter"]),
+            strip=per_ln_T * spread(values["strip_scatter"]),
             metallicity=colours["Z"],
             dust=ratios * reddening_sd,
-            law=self.extinction.per_R_V * spread(values["R_V_scatter"]),
+            law=(self._per_R_V(values) + self.extinction.curvature * spread(values["curvature_per_R_V"])) * spread(values["R_V_scatter"]),
             reddening_sd=reddening_sd,
             floor=stacked(values[f"floor[{name}]"] for name in self.bands.columns) ** 2,
             outlier_variance=spread(values["colour_outlier_scatter"]) ** 2,
@@ -233,6 +260,10 @@ class Colours:
         if IS_OVERTONE in stars:
             period = period + stars[IS_OVERTONE] * (line_of(self.candle, True).from_pivot(stars["logP"]) - period)
         return {key: spread(column) for key, column in (columns | {"b": period}).items()}
+
+    def measured_regressors(self, stars: Stars, metallicity: Number) -> dict[str, Array]:
+        """Return the `regressors` of stars whose colours are known, with that of the corrections to the curvature."""
+        return self.regressors(stars, metallicity) | {CURVED: spread(_curved(_best_reddening(stars)))}
 
     def _measured(self, stars: Stars, origin: Number, reddening: Number) -> Measured:
         """Return the measurements relative to the magnitude `origin`, without the passband terms at `reddening`."""
@@ -256,7 +287,7 @@ class Colours:
         The variance from δR_V is taken at the star's most probable E, and the two components are matched in moments.
         """
         measured = self._measured(stars, stars["mW"], stars[PILOT_EBV])
-        regressors = self.regressors(stars, metallicity.mean)
+        regressors = self.measured_regressors(stars, metallicity.mean)
         residual = measured.value - predicted(factors.means, regressors)
         xp = namespace_of(residual)
         variance = measured.variance + measured.known * factors.floor + xp.zeros(residual.shape)
@@ -304,10 +335,12 @@ class Colours:
         regressors = self.regressors(stars, metallicity.mean)
         reddening = predicted(factors.mean_reddening, regressors)
         squared = reddening**2 + factors.reddening_sd**2
-        curvature = self.extinction.curvature
-        mean = predicted(factors.means, regressors) + self._passband_terms(stars, reddening)
-        mean = mean + curvature * factors.reddening_sd**2
-        variance = (factors.dust + 2 * curvature * reddening * factors.reddening_sd) ** 2 + factors.law**2 * squared
+        lower, upper = (
+            self._passband_terms(stars, side) + factors.means[CURVED] * _curved(side)
+            for side in (reddening - factors.reddening_sd, reddening + factors.reddening_sd)
+        )
+        mean = predicted(factors.means, regressors) + (upper + lower) / 2
+        variance = (factors.dust + (upper - lower) / 2) ** 2 + factors.law**2 * squared
         variance = variance + factors.strip**2 + factors.floor + factors.outlier_share * factors.outlier_variance
         variance = variance + (factors.metallicity + spread(metallicity.per_dex)) ** 2 * spread(metallicity.variance)
         return Normal(mean[..., row, :], variance[..., row, :])
@@ -315,34 +348,33 @@ class Colours:
     def period_slope(self, band: str, values: Values) -> Array:
         """Return the slope of a band's mean m − μ − M with the observed log P, for one set of values."""
         factors = self.factors(values)
-        slopes = factors.means["b"] + self._ratio_per_dex * factors.mean_reddening["M"]
+        slopes = factors.means["b"] + self._extinction_per_dex(factors.mean_reddening["M"])
         return slopes[list(self.bands.filters).index(band), 0] * line_of(self.candle, self.is_overtone).mode.stretch
 
-    def _pilot(self, fiducial: Values, stars: Stars, *measurements: Array) -> tuple[list[list[Array]], Array]:
-        """Fit ln T, a grey shift and E(B−V) to each set of measurements. Also return the grey shift's error."""
+    def _pilot(self, fiducial: Values, stars: Stars) -> Callable[[Array], Stars]:
+        """Return a function that fits ln T, a grey shift and E(B−V) to measurements, and gives the pilot columns."""
         errors = stacked(stars[key] for key in self.bands.error_columns)
-        floor = np.where(self.is_band, *_PILOT_FLOOR)
-        weight = np.nan_to_num(1 / (errors**2 + floor**2))
+        weight = np.nan_to_num(1 / (errors**2 + np.where(self.is_band, *_PILOT_FLOOR) ** 2))
         loadings = [self._temperature_slopes, self.is_band, self.ratios(fiducial)]
         matrix = Factorised.of_least_squares(loadings, weight, _PILOT_PRIORS)
-        fits = [matrix.solve(products(loadings, weight * np.nan_to_num(one))) for one in measurements]
         error = np.sqrt(1 / matrix.pivots[1] + matrix.lower[2][1] ** 2 / matrix.pivots[2])
-        return [[entry[..., 0, :] for entry in fit] for fit in fits], error[..., 0, :]
+        colours = self.intrinsic("M", fiducial) + self.intrinsic("b", fiducial) * self.regressors(stars, 0.0)["b"]
 
-    def _fiducial_colours(self, fiducial: Values, stars: Stars) -> Array:
-        period = self.regressors(stars, 0.0)["b"]
-        return self.intrinsic("M", fiducial) + self.intrinsic("b", fiducial) * period
+        def fit(measurements: Array) -> Stars:
+            _, grey, reddening = matrix.solve(products(loadings, weight * np.nan_to_num(measurements - colours)))
+            columns = {"mW": grey, "mW_err": np.broadcast_to(error, grey.shape), PILOT_EBV: reddening}
+            return {key: column[..., 0, :] for key, column in columns.items()}
+
+        return fit
 
     def pilot_columns(self, fiducial: Values, stars: Stars) -> Stars:
         """Return mW, mW_err and the pilot E(B−V), by least squares with the `fiducial` colours and extinction law."""
-        reddened = self._measured(stars, 0.0, 0.0).value - self._fiducial_colours(fiducial, stars)
-        by_period = self._ratio_per_dex * self.regressors(stars, 0.0)["b"]
-        fits, error = self._pilot(fiducial, stars, reddened, by_period, np.asarray(self.extinction.curvature))
-        (_, grey, linear), (_, grey_per_reddening, tilt), (_, grey_per_square, bend) = fits
-        # This root solves (1 + tilt) E + bend E² = linear, so that the passband terms are taken at their own estimate.
-        reddening = 2 * linear / (1 + tilt + np.sqrt(np.maximum((1 + tilt) ** 2 + 4 * bend * linear, 0)))
-        grey = grey - (grey_per_reddening + grey_per_square * reddening) * reddening
-        return {"mW": grey, "mW_err": error, PILOT_EBV: reddening}
+        fit = self._pilot(fiducial, stars)
+        measurements = stacked(stars[key] for key in self.bands.columns)
+        columns = fit(measurements)
+        for _ in range(_PILOT_ITERATIONS):  # so that the passband terms are taken at their own estimate
+            columns = fit(measurements - self._passband_terms(stars, spread(columns[PILOT_EBV])))
+        return columns
 
     def draw(
         self, values: Values, fiducial: Values, stars: Stars, metallicity: Metallicity, rng: np.random.Generator
@@ -359,9 +391,11 @@ class Colours:
         noise = np.sqrt(errors**2 + factors.floor + is_outlier * factors.outlier_variance)
         linear = mean + factors.strip * strip + per_dex * spread(metallicity.variance) ** 0.5 * metals
         linear += factors.dust * dust + factors.law * reddening * law + noise * rng.standard_normal(mean.shape)
-        ((_, grey, pilot),), error = self._pilot(fiducial, stars, linear - self._fiducial_colours(fiducial, stars))
-        drawn = np.moveaxis(linear + self._passband_terms(stars, spread(pilot)), -2, 0)
-        pilot_columns = {"mW": grey, "mW_err": np.broadcast_to(error, grey.shape), PILOT_EBV: pilot}
+        fit = self._pilot(fiducial, stars)
+        best = _best_reddening(fit(linear) | {EBV: linear[..., -1, :]})
+        linear = linear + factors.means[CURVED] * spread(_curved(best))
+        pilot_columns = fit(linear)
+        drawn = np.moveaxis(linear + self._passband_terms(stars, spread(pilot_columns[PILOT_EBV])), -2, 0)
         return dict(zip(self.bands.columns, drawn, strict=True)) | pilot_columns
 
     def shifted(self, stars: Stars, shift: Number) -> Stars:

@@ -53,7 +53,14 @@ class Bands(FileTable):
     reference: str | None = about("the band that [relation] describes; default: the reddest", None)
     R_V: Setting = _inferred("mean of A_V / E(B−V)", normal=(3.1, 0.4), low=R_V_RANGE[0], high=R_V_RANGE[1])
     R_V_scatter: Setting = _inferred("standard deviation of R_V between stars", normal=(0.2, 0.2), low=0.02)
+    R_V_shape: Setting = _inferred(
+        "how the law changes with R_V: 0 as in Fitzpatrick (1999), 1 as in Gordon et al. (2023)", normal=(0.5, 0.5)
+    )
     infrared_slope: Setting = _inferred("α in A ∝ λ^−α, from 1 to 3 µm", normal=(1.8, 0.25))
+    curvature_factor: Setting = _inferred(
+        "factor on the curvature of each band's extinction with E(B−V), which its width causes", normal=(1.0, 0.3)
+    )
+    curvature_per_R_V: Setting = _inferred("change of that factor with a star's own R_V", normal=(0.0, 0.3))
     strip_scatter: Setting = _inferred("standard deviation of ln T at a fixed period", normal=(0.03, 0.02), low=0.003)
     strip_grey: Setting = _inferred(
         "change of every magnitude with ln T, beyond a black body's of fixed radius [mag]", normal=(0.0, 1.0)
@@ -122,7 +129,10 @@ class Bands(FileTable):
             for key in RELATION:
                 yield self.colour_name(key, name), Quantity(getattr(self.filters[name], key) or 0.0, UNITS[key])
         yield "R_V", Quantity(self.R_V, low=R_V_RANGE[0], high=R_V_RANGE[1])
+        yield "R_V_shape", Quantity(self.R_V_shape)
         yield "infrared_slope", Quantity(self.infrared_slope)
+        yield "curvature_factor", Quantity(self.curvature_factor)
+        yield "curvature_per_R_V", Quantity(self.curvature_per_R_V)
         yield from ((f"R_factor[{name}]", Quantity(band.R_factor)) for name, band in self.filters.items())
         yield "strip_grey", Quantity(self.strip_grey, "mag")
         yield "strip_1O", Quantity(self.strip_1O if has_overtones else 0.0)
@@ -142,12 +152,14 @@ class PopulationReddening(FileTable):
     period_slope: Setting = about("slope of the mean with log P [mag/dex]", 0.0)
     OH_slope: Setting = about("slope of the mean with metallicity [mag/dex]", 0.0)
     R_V: Setting | None = about("mean R_V of this population, in place of that under [bands]", None)
+    R_V_slope: Setting = about("slope of the mean R_V with E(B−V), which selection can cause too [1/mag]", 0.0)
 
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
         yield "mu_EBV", Quantity(self.mean, "mag")
         yield "EBV_period_slope", Quantity(self.period_slope, "mag/dex")
         yield "EBV_OH_slope", Quantity(self.OH_slope, "mag/dex")
         yield "sigma_EBV", Quantity(self.scatter, "mag", low=0)
+        yield "R_V_slope", Quantity(self.R_V_slope, "1/mag")
         if self.R_V is not None:
             yield "R_V", Quantity(self.R_V, low=R_V_RANGE[0], high=R_V_RANGE[1])
 

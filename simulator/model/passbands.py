@@ -14,7 +14,8 @@ USUAL_R_V = 3.1
 USUAL_INFRARED_SLOPE = 1.68  # α in A ∝ λ^−α, in the law of Gordon et al. (2023)
 WAVELENGTH_RANGE = (0.1, 30.0)  # of that law
 _POWER_LAW_RANGE = (1.0, 3.0)  # over which the infrared slope may differ from the law's
-_REDDENINGS = np.linspace(0, 2, 21)  # the E(B−V) over which a passband's extinction is fitted
+_REDDENINGS = np.array([1e-4, 1.0, 3.0])  # the E(B−V) at which a passband's extinction is matched
+_OLDER_LAW_RANGE = (0.101, 3.3)  # of the law of Fitzpatrick (1999)
 _SECOND_RADIATION_CONSTANT = 14388.0  # hc / k, in µm K
 _VEGA_TEMPERATURE = 12000.0  # the black body whose colours from B to K are nearest to Vega's
 _V_WAVELENGTH = 0.55  # where Vega and AB magnitudes agree
@@ -132,35 +133,48 @@ def temperature_slope(passband: Passband, temperature: float) -> float:
 
 
 class Extinction(NamedTuple):
-    """A passband's extinction, A = R E + `curvature` E², where E is E(B−V).
+    """A passband's extinction, A = R E + `curvature` E² / (1 + `saturation` E), where E is E(B−V).
 
-    R = `ratio` + `per_R_V` (R_V − USUAL_R_V) + `per_infrared_slope` (α − USUAL_INFRARED_SLOPE) + `per_ln_T` δ ln T.
+    R = `ratio` + dR / dR_V (R_V − USUAL_R_V) + `per_infrared_slope` (α − USUAL_INFRARED_SLOPE) + `per_ln_T` δ ln T.
+    Published laws disagree on dR / dR_V. It is `per_R_V` in that of Gordon et al. (2023), and `older_per_R_V` in that
+    of Fitzpatrick (1999). Those of Cardelli et al. (1989) and Fitzpatrick et al. (2019) lie between the two.
     """
 
     ratio: float
     per_R_V: float
+    older_per_R_V: float
     per_infrared_slope: float
     per_ln_T: float
     curvature: float
+    saturation: float
 
 
 @lru_cache(maxsize=64)
 def extinction_in(passband: Passband, temperature: float) -> Extinction:
     """Integrate the law of Gordon et al. (2023) over a passband, for a black body and a photon-counting detector."""
     from astropy import units
-    from dust_extinction.parameter_averages import G23
+    from dust_extinction.parameter_averages import F99, G23
 
     wavelength, response = _sampled(passband)
-    powers = np.column_stack([_REDDENINGS, _REDDENINGS**2])
 
-    def ratio_and_curvature(R_V: float = USUAL_R_V, steepening: float = 0.0, heating: float = 0.0) -> np.ndarray:
-        photons = response * _planck(wavelength, temperature * np.exp(heating)) / wavelength
-        law = R_V * G23(Rv=R_V)(wavelength * units.micron) * np.clip(wavelength, *_POWER_LAW_RANGE) ** -steepening
-        transmitted = 10 ** (-0.4 * np.outer(_REDDENINGS, law)) @ photons / photons.sum()
-        return np.linalg.lstsq(powers, -2.5 * np.log10(transmitted))[0]
+    def law(kind: type, R_V: float, at: np.ndarray) -> np.ndarray:
+        return np.asarray(R_V * kind(Rv=R_V)(at * units.micron))
 
-    ratio, curvature = ratio_and_curvature()
-    per_R_V = ratio_and_curvature(USUAL_R_V + 0.5)[0] - ratio_and_curvature(USUAL_R_V - 0.5)[0]
-    per_slope = (ratio_and_curvature(steepening=0.25)[0] - ratio_and_curvature(steepening=-0.25)[0]) / 0.5
-    per_ln_T = (ratio_and_curvature(heating=0.1)[0] - ratio_and_curvature(heating=-0.1)[0]) / 0.2
-    return Extinction(*map(float, (ratio, per_R_V, per_slope, per_ln_T, curvature)))
+    def per_R_V(kind: type, at: np.ndarray) -> np.ndarray:
+        return (law(kind, USUAL_R_V + 0.3, at) - law(kind, USUAL_R_V - 0.3, at)) / 0.6
+
+    def photons(heating: float = 0.0) -> np.ndarray:
+        counts = response * _planck(wavelength, temperature * np.exp(heating)) / wavelength
+        return np.asarray(counts / counts.sum())
+
+    usual = law(G23, USUAL_R_V, wavelength)
+    covered = np.clip(wavelength, *_OLDER_LAW_RANGE)  # beyond it, the older law continues as the newer one does
+    older_per_R_V = per_R_V(F99, covered) * usual / law(G23, USUAL_R_V, covered)
+    ratio, *reddened = -2.5 * np.log10(10 ** (-0.4 * np.outer(_REDDENINGS, usual)) @ photons()) / _REDDENINGS
+    curvature = saturation = 0.0
+    if len(wavelength) > 1 and reddened[0] < ratio - 1e-6:
+        slope, intercept = np.polyfit(_REDDENINGS[1:], _REDDENINGS[1:] / (np.array(reddened) - ratio), 1)
+        curvature, saturation = 1 / intercept, max(slope / intercept, 0)
+    spectra = [per_R_V(G23, wavelength), older_per_R_V, -usual * np.log(np.clip(wavelength, *_POWER_LAW_RANGE))]
+    per_ln_T = usual @ (photons(0.1) - photons(-0.1)) / 0.2
+    return Extinction(*map(float, (ratio, *(spectra @ photons()), per_ln_T, curvature, saturation)))

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from simulator.catalogue import Batch, Stars
-from simulator.components.colours import PILOT_EBV, Factors, GivenColours, Metallicity, spread
+from simulator.components.colours import (
+    PILOT_EBV,
+    Factors,
+    GivenColours,
+    Metallicity,
+    spread,
+)
 from simulator.components.photometry import Photometry
 from simulator.components.population import photometry_of
 from simulator.components.small_matrices import Factorised, dot
@@ -20,7 +26,7 @@ from simulator.systems.equations import systems_of
 from simulator.systems.indicators import STARS
 
 # The extra error of every measurement at each step, in mag. While it is positive, the fit holds the noise fixed.
-_TEMPERING = (0.3, 0.08, 0.02, *[0.0] * 8)
+_TEMPERING = (0.3, 0.08, 0.02, *[0.0] * 6)
 _DIFFERENCE_STEP = 1e-3  # in a prior's normal score
 _LONGEST_STEPS = (6.0, 2.0)  # in normal scores, while tempered and afterwards
 _LOADINGS = (0, 1, 3, 4)  # the unknowns whose loadings depend on parameters: all but the grey shift
@@ -85,12 +91,11 @@ class _Linearised:
 
     def score_and_information(self, outlier_share: Array) -> tuple[Array, Array]:
         """Return the exact score, and the Fisher information if it were known which stars are outliers."""
-        share, scores, scales, regressors = self.responsibility, self.scores, self.scales, self.regressors
+        share, scores, scales = self.responsibility, self.scores, self.scales
         count, rows, n = scores.shape
         precision = -np.einsum("kcjn,kcmn->cjmn", np.array(self.weighted), np.array(self.gains))
         precision[:, range(rows), range(rows)] += self.weight
         gains = np.stack([self.gains[k] for k in _LOADINGS], axis=1)  # P times each loading
-        overlaps = np.einsum("ckjn,cljn->ckln", gains, np.stack(self.loadings, axis=1))
         is_outlier = np.arange(n) >= n // 2
 
         def summed(first: Array, second: Array) -> Array:
@@ -103,10 +108,11 @@ class _Linearised:
             ordered = array.transpose(0, *axes)
             return ordered.reshape(count, ordered.shape[1] * ordered.shape[2], -1)
 
-        of_means = block(summed(regressors[:, :, None] * regressors[:, None], precision), (1, 3, 2, 4))
+        # A loading acts as a mean whose regressor is the fitted unknown, which the curvature's regressors resemble.
+        regressors = np.concatenate([self.regressors, scales * np.concatenate(self.unknowns, axis=1)], axis=1)
+        of_regressors = block(summed(regressors[:, :, None] * regressors[:, None], precision), (1, 3, 2, 4))
         scaled_gains = scales[:, :, None] * gains
-        of_loadings = block(summed(scales[:, :, None] * scales[:, None] * overlaps, precision), (1, 3, 2, 4))
-        of_loadings += block(summed(scaled_gains, scaled_gains), (3, 2, 1, 4))
+        of_loadings = block(summed(scaled_gains, scaled_gains), (3, 2, 1, 4))
         by_component = np.stack([share[:, 0], share[:, 0] * is_outlier], axis=1)
         mixed = np.einsum("cjmn,cin,ckmn->cikjm", precision, by_component, scaled_gains, optimize=True)
         mixed = np.concatenate([mixed[:, 0], mixed[:, 1].sum(axis=-1, keepdims=True)], axis=-1).reshape(
@@ -118,15 +124,17 @@ class _Linearised:
         of_noise = np.block([[all_stars, with_outliers], [with_outliers.mT, with_outliers.sum(axis=1, keepdims=True)]])
 
         noise_scores = (scores**2 - precision[:, range(rows), range(rows)]) / 2 @ by_component.mT
-        loading_scores = summed(scales * np.concatenate(self.unknowns, axis=1), scores) - np.matvec(scaled_gains, share)
+        linear_scores = summed(regressors, scores)
+        linear_scores[:, -len(_LOADINGS) :] -= np.matvec(scaled_gains, share)
         ordinary, outlying = np.split(share[:, 0], 2, axis=1)
         share_scores = outlying / (outlier_share + 1e-12) - ordinary / (1 - outlier_share)
-        parts = [summed(regressors, scores), loading_scores, noise_scores[..., 0], noise_scores[..., 1].sum(axis=1)]
+        parts = [linear_scores, noise_scores[..., 0], noise_scores[..., 1].sum(axis=1)]
         score = np.hstack([part.reshape(count, -1) for part in (*parts, share_scores.sum(axis=1))])
         information = np.zeros((*score.shape, score.shape[1]))
-        means = of_means.shape[1]
-        information[:, :means, :means] = of_means
+        linear = of_regressors.shape[1]
+        means = linear - of_loadings.shape[1]
         information[:, means:-1, means:-1] = np.block([[of_loadings, mixed], [mixed.mT, of_noise]])
+        information[:, :linear, :linear] += of_regressors
         information[:, -1, -1] = np.sum(share_scores**2, axis=1)
         return score, information
 
@@ -189,7 +197,7 @@ class ColourFit:
             factors = colours.factors(values)
             stars = stars | {"mW": np.broadcast_to(stars["mW"], self._valid[name].shape)}
             given = colours.given(factors._replace(floor=factors.floor + tempering**2), stars, metallicity)
-            regressors = colours.regressors(stars, metallicity.mean)
+            regressors = colours.measured_regressors(stars, metallicity.mean)
             linearised = _Linearised(
                 given, colours.loadings(factors), list(regressors.values()), metallicity, self._valid[name]
             )
@@ -206,6 +214,8 @@ class ColourFit:
             gradient += np.matvec(jacobian, score)
             information += jacobian @ of_factors @ jacobian.mT
             curvature -= np.matvec(np.moveaxis(raised + lowered - 2 * centre, 0, 1), score) / _DIFFERENCE_STEP**2
+        curvatures, axes = np.linalg.eigh(information)  # some are negative far from the mode
+        information = axes * np.abs(curvatures)[:, None] @ axes.mT
         is_free = np.array([not (tempering and _is_noise(name)) for name in group.priors])
         information = (information + np.maximum(curvature, 0)[..., None] * np.eye(len(is_free))) * np.outer(
             is_free, is_free
@@ -220,7 +230,7 @@ class ColourFit:
         columns = {
             name: sample.photometry.colour_columns(values, sample.stars) for name, sample in self._samples.items()
         }
-        return {name: stars | columns[name] for name, stars in batch.items()}
+        return {name: stars | columns.get(name, {}) for name, stars in batch.items()}
 
     def excess_slopes(self) -> dict[str, Array]:
         """Return d excess / d normal score for each population, as (catalogues, parameters, stars)."""

@@ -53,6 +53,7 @@ def _each_of(options, example):
 
 
 _DUST = {"mean": inferred(0.3, 0.5), "scatter": inferred(0.1, 0.2), "R_V": inferred(2.5, 3.0), "period_slope": 0.2}
+_DUST["R_V_slope"] = inferred(-0.2, -0.1)
 _BANDS = {
     "bands": {
         "reference": "H",

@@ -56,13 +56,14 @@ def _model_tables(calibration: Calibration, name: str, has_positions: bool) -> J
             "period_slope": "EBV_period_slope",
             "OH_slope": "EBV_OH_slope",
         }
+        names["R_V_slope"] = "R_V_slope"
         fitted = {key: float(means[f"{closest}.{parameter}"]) for key, parameter in names.items()}
         campaign["reddening"] = fitted if in_the_disc else _DISC_REDDENING
     placeholders = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
     placeholders |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
     galaxy = {"use_positions": has_positions, "geometry": "disc" if model.candle.thin_disc else "volume"}
     tables: Json = {"campaigns": {name: campaign | placeholders}, "galaxy": galaxy}
-    tables["distance_density"] = model.candle.distance_density
+    tables |= {"likelihood": "conditional", "distance_density": model.candle.distance_density}
     if model.outliers:
         tables["outliers"] = {key: float(means[f"outlier_{key}"]) for key in ("share", "scatter")}
     return tables

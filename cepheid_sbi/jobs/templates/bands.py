@@ -41,16 +41,23 @@ def _bands_table(catalogue: Catalogue) -> Json:
 
 
 def _add_campaign_dust(tables: Json, catalogue: Catalogue) -> None:
-    """Give the campaigns common trends of E(B−V), since luminous and metal-rich stars are seen through more dust."""
+    """Give the campaigns common trends in their dust, which selection causes.
+
+    Luminous and metal-rich stars are seen through more dust. Behind much of it, stars with a low R_V are found first.
+    """
     campaigns = tables.get("campaigns", {})
-    has_enough = np.isin(catalogue["population"], list(campaigns)).sum() >= _MIN_STARS_FOR_TRENDS
-    keys = ["period_slope"] * bool(has_enough)
-    keys += ["OH_slope"] * bool(
-        has_enough and tables["relation"]["Z_W"] != 0 and tables.get("likelihood") == "conditional"
-    )
+    trends = {"period_slope": ("EBV_period_slope", 0.7)}  # each key's parameter, and the width of its prior
+    if tables.get("likelihood") == "conditional":
+        trends["R_V_slope"] = "R_V_slope", 0.1
+        trends |= {"OH_slope": ("EBV_OH_slope", 0.7)} if tables["relation"]["Z_W"] != 0 else {}
+    if np.isin(catalogue["population"], list(campaigns)).sum() < _MIN_STARS_FOR_TRENDS:
+        trends = {}
     for name, campaign in campaigns.items():
         first = next(iter(campaigns))
-        campaign["reddening"] = {key: {"normal": [0, 0.7]} if name == first else f"{first}.EBV_{key}" for key in keys}
+        campaign["reddening"] = {
+            key: {"normal": [0, sd]} if name == first else f"{first}.{parameter}"
+            for key, (parameter, sd) in trends.items()
+        }
 
 
 def _add_galaxy_dust(tables: Json, usual_R_V: float) -> None:
@@ -90,7 +97,7 @@ def _with_pilot_values(model: Model, catalogue: Catalogue) -> Model:
     names = [*model.coefficients, *model.colour_parameters]
     bands = model.bands
     colours = [bands.colour_name(key, band) for band in bands.filters if band != bands.reference_band for key in "Mb"]
-    law = ["R_V", "infrared_slope", *(f"R_factor[{band}]" for band in bands.filters)]
+    law = ["R_V", "R_V_shape", "infrared_slope", *(f"R_factor[{band}]" for band in bands.filters)]
     fiducial = {name: values[name] for name in RELATION.values()} | {
         "terms": {name: values[name] for name in colours + law}
     }

@@ -89,7 +89,7 @@ class TestACalibration:
         assert statuses(found.summary)["colours"] == "passed"
         M_W, b_W = (cs.wesenheit(result, "I,1.55,V,I").summary["parameters"][name]["mean"] for name in ("M_W", "b_W"))
         by_index = np.mean(2.55 * galaxy["Imag"] - 1.55 * galaxy["Vmag"] - M_W - b_W * (galaxy["logP"] - 1))
-        assert abs(by_index - MODULUS) > LIMIT * fitted["X.mu"]["sd"]
+        assert abs(by_index - MODULUS) > LIMIT * cs.wesenheit(result, "I,1.55,V,I").summary["parameters"]["M_W"]["sd"]
         with pytest.raises(cs.InputError, match="Say which band the limit"):
             cs.distances(result, galaxy, population="X", faint_limit=24.0, **QUIET)
         with pytest.raises(cs.InputError, match="calibration is in the bands"):

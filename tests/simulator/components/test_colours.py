@@ -27,7 +27,8 @@ def test_the_extinction_is_the_laws_integral_over_the_passband(band):
         dimming = 10 ** (-0.4 * reddening * R_V * G23(Rv=R_V)(wavelength * units.AA))
         expected = -2.5 * np.log10(photons @ dimming / photons.sum())
         ratio = law.ratio + law.per_R_V * (R_V - 3.1)
-        assert ratio * reddening + law.curvature * reddening**2 == pytest.approx(expected, abs=0.03)
+        curved = law.curvature * reddening**2 / (1 + law.saturation * reddening)
+        assert ratio * reddening + curved == pytest.approx(expected, abs=0.002 if R_V == 3.1 else 0.03)
     assert band != "G" or law.curvature < -0.1
 
 
