@@ -41,7 +41,7 @@ _DERIVED = (
 _POPULATION_SUFFIXES = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth", ".f_OH")
 _POPULATION_SUFFIXES += (".mu_EBV", ".R_V")
 _OF_BANDS = re.compile(
-    r"(M|b|Z|R|R_factor|floor)\[[\w-]+\]|strip_(grey|1O|scatter)|R_V_shape|curvature_(factor|per_R_V)"
+    r"(M|b|Z|R|R_factor|curvature_factor|floor)\[[\w-]+\]|strip_(grey|1O|scatter)|R_V_shape"
 )  # left out of the main table
 _SUMMARY_KEYS = {AT_SOLAR_IRON: "M_W_at_FeH_0"}
 

@@ -42,6 +42,7 @@ IS_OVERTONE = "is_overtone"  # a column, for the rows of a ladder, which mix the
 GALAXY_EBV = "galaxy_EBV"  # a column: the mean pilot E(B−V) of a ladder's galaxy, minus the mean of all its stars
 _PILOT_FLOOR = (0.05, 0.2)  # mag; added to the errors of a band and of E(B−V) in the pilot estimates
 _PILOT_PRIORS = (0.04**-2, 0.0, 1.0)  # the precisions of ln T, of the grey shift and of E(B−V) there
+_POOR_REDDENING = 0.2  # mag; an error of E(B−V) that makes the pilot estimate the better one
 _PILOT_ITERATIONS = 16  # each one shrinks the error about fivefold
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -70,10 +71,23 @@ def _curved(reddening: Array) -> Array:
     return reddening**2 / (1 + _SATURATION * abs(reddening))
 
 
-def _best_reddening(stars: Stars) -> Array:
-    """Return each star's measured E(B−V), or else its pilot estimate."""
-    xp = namespace_of(stars[EBV])
-    return xp.where(xp.isnan(stars[EBV]), stars[PILOT_EBV], stars[EBV])  # type: ignore[no-any-return]
+def _best_reddening(stars: Stars) -> Normal:
+    """Return each star's measured E(B−V) and its variance, or the pilot estimate if that is poor or absent."""
+    error = stars[f"{EBV}_err"]
+    xp = namespace_of(error, stars[EBV])
+    is_measured = error < _POOR_REDDENING
+    return Normal(
+        xp.where(is_measured, stars[EBV], stars[PILOT_EBV]), xp.where(is_measured, error, _PILOT_FLOOR[0]) ** 2
+    )
+
+
+def _mean_square(parent: Normal, measured: Normal) -> Array:
+    """Return the posterior mean of E(B−V)², which scales the variance from a star's own R_V.
+
+    It ignores the colours where it can. They would give less weight to stars with a high R_V, and so bias the law.
+    """
+    gain = parent.variance / (parent.variance + spread(measured.variance))
+    return (parent.mean + gain * (spread(measured.mean) - parent.mean)) ** 2 + gain * spread(measured.variance) + 1e-12  # type: ignore[no-any-return]
 
 
 class Factors(NamedTuple):
@@ -99,17 +113,6 @@ class Measured(NamedTuple):
     known: Array
 
 
-class Integrated(NamedTuple):
-    """The posterior of a star's unknowns. Each array's first axis is for an ordinary star and an outlier."""
-
-    excess: Normal
-    reddening: Normal
-    chi_squared: Array
-    determinant: Array  # of the colours' covariance
-    weight: Array  # of each measurement
-    squared_reddening: Array  # the E² at which the variance from δR_V is taken
-
-
 class GivenColours(NamedTuple):
     """What a star's colours say. `excess` is mW − μ − M, where M has the posterior mean metallicity."""
 
@@ -118,46 +121,8 @@ class GivenColours(NamedTuple):
     outlier_probability: Array
     log_density: Array  # of the colours
     residual: Array  # of each measurement, from its mean before the colours are known
-    by_component: Integrated
-
-
-def _precisions(metallicity: Metallicity) -> tuple[Number, ...]:
-    """Return the prior precisions of a star's place in the strip, its metallicity, its grey shift and its dust."""
-    return 1.0, 1 / spread(metallicity.variance + 1e-12), 0.0, 1.0
-
-
-def _integrate(
-    loadings: list[Array], residual: Array, variance: Array, known: Array, parent: Normal, metallicity: Metallicity
-) -> Integrated:
-    """Integrate out the unknowns of `Colours.loadings`, for normal noise. `parent` is the distribution of E(B−V)."""
-    xp = namespace_of(residual)
-    weight = known / variance
-    priors = _precisions(metallicity)
-    # The prior of the last unknown, δR_V E, is added once E is known.
-    matrix = Factorised.of_least_squares(loadings, weight, (*priors, 0.0))
-    projected = matrix.forward(products(loadings, weight * residual))
-    *pivots, law_information = matrix.pivots
-    # These are the means of uncorrelated combinations of the unknowns, whose variances are 1 / pivot.
-    means = [entry / pivot for entry, pivot in zip(projected, pivots, strict=False)]
-    sd = parent.variance**0.5
-    reddening = without_law = Normal(parent.mean + sd * means[3], parent.variance / pivots[3])
-    per_law = sd * matrix.lower[4][3]
-    for _ in range(2):
-        squared = reddening.mean**2 + reddening.variance
-        law_pivot = 1 / squared + law_information
-        law = projected[4] / law_pivot
-        reddening = Normal(without_law.mean - per_law * law, without_law.variance + per_law**2 / law_pivot)
-    means.append(law)
-    # The fitted grey shift includes what the star's true metallicity adds to the reference band.
-    shares = matrix.forward([0.0, spread(metallicity.per_dex), -1.0, 0.0, 0.0])[1:]
-    excess = Normal(
-        add_up(map(mul, shares, means[1:])),
-        add_up(share**2 / pivot for share, pivot in zip(shares, [*pivots[1:], law_pivot], strict=True)),
-    )
-    (total,) = products([np.ones((residual.shape[-2], 1))], weight * residual**2)
-    variances = xp.split(variance, residual.shape[-2], axis=-2)
-    determinant = reduce(mul, (*variances, *pivots, squared * law_pivot)) / priors[1]
-    return Integrated(excess, reddening, total - add_up(map(mul, projected, means)), determinant, weight, squared)
+    precisions: list[Number]  # the priors of the unknowns
+    weight: Array  # of each measurement, with a first axis for an ordinary star and an outlier
 
 
 @dataclass(frozen=True)
@@ -189,14 +154,11 @@ class Colours:
         temperature, _ = temperature_of(self.candle)
         return self._by_measurement(temperature_slope(band, temperature) for band in self.bands.passbands.values())
 
-    def _extinction_per_ln_T(self, reddening: Array) -> Array:
-        """Return the change of each band's extinction with ln T, since a hotter star's light is bluer in the band."""
+    def _extinction_per_dex(self, reddening: Array) -> Array:
+        """Return the change of each band's extinction with log P, since stars of longer periods are cooler."""
         law = self.extinction
         dimming = 1 + law.saturation * abs(reddening)
-        return law.per_ln_T * reddening * (1 + dimming) / (2 * dimming**2)  # type: ignore[no-any-return]
-
-    def _extinction_per_dex(self, reddening: Array) -> Array:
-        return self._extinction_per_ln_T(reddening) * temperature_of(self.candle)[1]
+        return law.per_ln_T * temperature_of(self.candle)[1] * reddening * (1 + dimming) / (2 * dimming**2)  # type: ignore[no-any-return]
 
     def _passband_terms(self, stars: StarColumns, reddening: Array) -> Array:
         """Return the extinction beyond R E, as the dust and a longer period move a band's effective wavelength."""
@@ -235,17 +197,18 @@ class Colours:
         means = {key: colours[key] + ratios * mean_reddening[key] for key in RELATION}
         means[IS_OVERTONE] = self.is_band * (slopes - reference) * spread(values["strip_1O"])
         means[GALAXY_EBV] = ratios
-        means[CURVED] = self.extinction.curvature * spread(values["curvature_factor"] - 1)
+        by_band = stacked([*(values[f"curvature_factor[{name}]"] for name in self.bands.filters), 1.0])
+        means[CURVED] = self.extinction.curvature * (by_band - 1)
         means[CURVED] = means[CURVED] + self._per_R_V(values) * spread(values[f"{self.owner}.R_V_slope"])
         reddening_sd = spread(values[f"{self.owner}.sigma_EBV"])
-        per_ln_T = slopes + self.is_band * spread(values["strip_grey"]) + self._extinction_per_ln_T(mean_reddening["M"])
+        per_ln_T = slopes + self.is_band * spread(values["strip_grey"])
         return Factors(
             means,
             mean_reddening | {GALAXY_EBV: np.ones((1, 1))},
             strip=per_ln_T * spread(values["strip_scatter"]),
             metallicity=colours["Z"],
             dust=ratios * reddening_sd,
-            law=(self._per_R_V(values) + self.extinction.curvature * spread(values["curvature_per_R_V"])) * spread(values["R_V_scatter"]),
+            law=self._per_R_V(values) * spread(values["R_V_scatter"]),
             reddening_sd=reddening_sd,
             floor=stacked(values[f"floor[{name}]"] for name in self.bands.columns) ** 2,
             outlier_variance=spread(values["colour_outlier_scatter"]) ** 2,
@@ -263,7 +226,7 @@ class Colours:
 
     def measured_regressors(self, stars: Stars, metallicity: Number) -> dict[str, Array]:
         """Return the `regressors` of stars whose colours are known, with that of the corrections to the curvature."""
-        return self.regressors(stars, metallicity) | {CURVED: spread(_curved(_best_reddening(stars)))}
+        return self.regressors(stars, metallicity) | {CURVED: spread(_curved(_best_reddening(stars).mean))}
 
     def _measured(self, stars: Stars, origin: Number, reddening: Number) -> Measured:
         """Return the measurements relative to the magnitude `origin`, without the passband terms at `reddening`."""
@@ -284,45 +247,62 @@ class Colours:
     def given(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> GivenColours:
         """Integrate out each star's unknowns, and return their posterior and the log density of its colours.
 
-        The variance from δR_V is taken at the star's most probable E, and the two components are matched in moments.
+        The posteriors for an ordinary star and for an outlier are matched in their moments.
         """
         measured = self._measured(stars, stars["mW"], stars[PILOT_EBV])
         regressors = self.measured_regressors(stars, metallicity.mean)
         residual = measured.value - predicted(factors.means, regressors)
         xp = namespace_of(residual)
         variance = measured.variance + measured.known * factors.floor + xp.zeros(residual.shape)
-        mean_reddening = Normal(predicted(factors.mean_reddening, regressors), factors.reddening_sd**2)
-        variances = xp.stack([variance, variance + measured.known * factors.outlier_variance])
-        both = _integrate(self.loadings(factors), residual, variances, measured.known, mean_reddening, metallicity)
-        (chi_squared, outlier_chi_squared), (determinant, outlier_determinant) = map(xp.unstack, both[2:4])
+        variance = xp.stack([variance, variance + measured.known * factors.outlier_variance])
+        weight = measured.known / variance
+        parent = Normal(predicted(factors.mean_reddening, regressors), factors.reddening_sd**2)
+        prior_variances = spread(metallicity.variance + 1e-12), _mean_square(parent, _best_reddening(stars))
+        precisions = [1.0, 1 / prior_variances[0], 0.0, 1.0, 1 / prior_variances[1]]
+
+        loadings = self.loadings(factors)
+        matrix = Factorised.of_least_squares(loadings, weight, precisions)
+        projected = matrix.forward(products(loadings, weight * residual))
+        # These are the means of uncorrelated combinations of the unknowns, whose variances are 1 / pivot.
+        means = [entry / pivot for entry, pivot in zip(projected, matrix.pivots, strict=True)]
+        (sum_of_squares,) = products([np.ones_like(self.is_band)], weight * residual**2)
+        chi_squared, outlier_chi_squared = xp.unstack(sum_of_squares - add_up(map(mul, projected, means)))
+        variances = (*xp.split(variance, len(self.is_band), axis=-2), *prior_variances)
+        determinant, outlier_determinant = xp.unstack(reduce(mul, (*variances, *matrix.pivots)))
+
         # The densities are relative to an outlier's, which is the wider, so that the exponential cannot overflow.
         ratio = xp.exp((outlier_chi_squared - chi_squared) / 2) * xp.sqrt(outlier_determinant / determinant)
         total = (1 - factors.outlier_share) * ratio + factors.outlier_share + 1e-100
         probability = factors.outlier_share / total
         log_density = xp.log(total / xp.sqrt(outlier_determinant)) - outlier_chi_squared / 2
 
-        def mixed(normal: Normal) -> Normal:
-            (mean, outlier_mean), (variance, outlier_variance) = map(xp.unstack, normal)
+        def posterior(constant: Number, combination: list[Number]) -> Normal:
+            """Return the posterior of a constant plus a linear combination of the unknowns."""
+            shares = matrix.forward(combination)
+            mean, outlier_mean = xp.unstack(constant + add_up(map(mul, shares, means)))
+            terms = (share**2 / pivot for share, pivot in zip(shares, matrix.pivots, strict=True))
+            ordinary, outlier = xp.unstack(add_up(terms))
             gap = outlier_mean - mean
-            variance = variance + probability * (outlier_variance - variance + (1 - probability) * gap**2)
-            return Normal((mean + probability * gap).squeeze(-2), variance.squeeze(-2))
+            total = ordinary + probability * (outlier - ordinary + (1 - probability) * gap**2)
+            return Normal((mean + probability * gap).squeeze(-2), total.squeeze(-2))
 
         return GivenColours(
-            mixed(both.excess),
-            mixed(both.reddening),
+            # The fitted grey shift includes what the star's true metallicity adds to the reference band.
+            posterior(0.0, [0.0, spread(metallicity.per_dex), -1.0, 0.0, 0.0]),
+            posterior(parent.mean, [0.0, 0.0, 0.0, factors.reddening_sd, 0.0]),
             probability.squeeze(-2),
             log_density.squeeze(-2) - (measured.known.sum(axis=-2) - 1) * _LOG_2PI / 2,
             residual,
-            both,
+            precisions,
+            weight,
         )
 
     def unexplained(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> Array:
         """Return the residuals that remain after fitting each star's unknowns, with NaN for a missing measurement."""
         given = self.given(factors, stars, metallicity)
-        weight = given.by_component.weight[0]
+        weight = given.weight[0]
         loadings = self.loadings(factors)
-        priors = (*_precisions(metallicity), 1 / given.by_component.squared_reddening[0])
-        matrix = Factorised.of_least_squares(loadings, weight, priors)
+        matrix = Factorised.of_least_squares(loadings, weight, given.precisions)
         fitted = add_up(map(mul, loadings, matrix.solve(products(loadings, weight * given.residual))))
         return np.where(weight > 0, given.residual - fitted, np.nan)
 
@@ -392,7 +372,7 @@ class Colours:
         linear = mean + factors.strip * strip + per_dex * spread(metallicity.variance) ** 0.5 * metals
         linear += factors.dust * dust + factors.law * reddening * law + noise * rng.standard_normal(mean.shape)
         fit = self._pilot(fiducial, stars)
-        best = _best_reddening(fit(linear) | {EBV: linear[..., -1, :]})
+        best = _best_reddening(stars | fit(linear) | {EBV: linear[..., -1, :]}).mean
         linear = linear + factors.means[CURVED] * spread(_curved(best))
         pilot_columns = fit(linear)
         drawn = np.moveaxis(linear + self._passband_terms(stars, spread(pilot_columns[PILOT_EBV])), -2, 0)

@@ -18,6 +18,7 @@ COMPUTED_ERROR = 0.2  # mag; the error given to a magnitude that was computed fr
 RELATION = {"M": "M_W", "b": "b_W", "Z": "Z_W"}  # each band's coefficients, and the reference band's names for them
 UNITS = {"M": "mag", "b": "mag/dex", "Z": "mag/dex", "R": ""}
 R_V_RANGE = (2.0, 5.5)
+_OPTICAL = 1.0  # µm; the extinction in a redder band is nearly linear in E(B−V)
 _COLOUR_PRIOR_SD = {"M": 0.3, "b": 0.7, "Z": 0.3}
 # The temperature at the pivot [K], and d ln T / d log P, of the black bodies that have these candles' colours.
 _TEMPERATURES = {"Cepheid": (5300.0, -0.19), "RR Lyrae": (6600.0, -0.4)}
@@ -37,6 +38,9 @@ class Band(Passband):
     Z: Setting | None = about("slope of that colour with metallicity [mag/dex]", None)
     floor: Setting = _inferred("added in quadrature to the band's errors [mag]", normal=(0.02, 0.03), low=0.002)
     R_factor: Setting = _inferred("factor on the extinction law in this band", normal=(1.0, 0.05))
+    curvature_factor: Setting | None = about(
+        "factor on the curvature of the extinction with E(B−V), which a wide optical band has", None
+    )
     error: float = about("error of mocks made without a catalogue [mag]", 0.02, gt=0)
 
 
@@ -57,10 +61,6 @@ class Bands(FileTable):
         "how the law changes with R_V: 0 as in Fitzpatrick (1999), 1 as in Gordon et al. (2023)", normal=(0.5, 0.5)
     )
     infrared_slope: Setting = _inferred("α in A ∝ λ^−α, from 1 to 3 µm", normal=(1.8, 0.25))
-    curvature_factor: Setting = _inferred(
-        "factor on the curvature of each band's extinction with E(B−V), which its width causes", normal=(1.0, 0.3)
-    )
-    curvature_per_R_V: Setting = _inferred("change of that factor with a star's own R_V", normal=(0.0, 0.3))
     strip_scatter: Setting = _inferred("standard deviation of ln T at a fixed period", normal=(0.03, 0.02), low=0.003)
     strip_grey: Setting = _inferred(
         "change of every magnitude with ln T, beyond a black body's of fixed radius [mag]", normal=(0.0, 1.0)
@@ -105,7 +105,7 @@ class Bands(FileTable):
         return f"{key}[{band}-{self.reference_band}]"
 
     def with_default_colours(self, candle: Candle, has_metallicities: bool) -> "Bands":
-        """Return the table with its reference band stated, and a black body's prior for each colour that has none."""
+        """Return the table with its reference band stated, and the default priors that depend on the passbands."""
         temperature, cooling = temperature_of(candle)
         passbands = self.passbands
         filters = dict(self.filters)
@@ -121,6 +121,10 @@ class Bands(FileTable):
             defaults |= {} if has_metallicities else {"Z": 0.0}
             missing = {key: default for key, default in defaults.items() if getattr(filters[name], key) is None}
             filters[name] = filters[name].model_copy(update=missing)
+        for name, passband in passbands.items():
+            is_curved = not passband.wavelength and effective_wavelength(passband) < _OPTICAL
+            if is_curved and filters[name].curvature_factor is None:
+                filters[name] = filters[name].model_copy(update={"curvature_factor": Prior(normal=(1.0, 0.3))})
         return self.model_copy(update={"reference": self.reference_band, "filters": filters})
 
     def quantities(self, has_overtones: bool) -> Iterator[tuple[str, Quantity]]:
@@ -131,9 +135,9 @@ class Bands(FileTable):
         yield "R_V", Quantity(self.R_V, low=R_V_RANGE[0], high=R_V_RANGE[1])
         yield "R_V_shape", Quantity(self.R_V_shape)
         yield "infrared_slope", Quantity(self.infrared_slope)
-        yield "curvature_factor", Quantity(self.curvature_factor)
-        yield "curvature_per_R_V", Quantity(self.curvature_per_R_V)
         yield from ((f"R_factor[{name}]", Quantity(band.R_factor)) for name, band in self.filters.items())
+        for name, band in self.filters.items():
+            yield f"curvature_factor[{name}]", Quantity(1.0 if band.curvature_factor is None else band.curvature_factor)
         yield "strip_grey", Quantity(self.strip_grey, "mag")
         yield "strip_1O", Quantity(self.strip_1O if has_overtones else 0.0)
         yield "strip_scatter", Quantity(self.strip_scatter, low=0)

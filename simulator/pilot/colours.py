@@ -63,7 +63,7 @@ class _Linearised:
         metallicity: Metallicity,
         valid: Array,
     ) -> None:
-        shape = given.by_component.weight.shape
+        shape = given.weight.shape
 
         def joined(array: Array) -> Array:
             return np.concatenate(list(np.broadcast_to(array, (*shape[:2], array.shape[-2], shape[-1]))), axis=-1)
@@ -71,14 +71,14 @@ class _Linearised:
         probability = spread(given.outlier_probability)
         self.responsibility = joined(np.stack([1 - probability, probability]) * spread(valid))
         self.regressors = np.concatenate([joined(column) for column in regressors], axis=1)
-        law_scale = np.sqrt(given.by_component.squared_reddening)
+        law_scale = np.asarray(given.precisions[-1]) ** -0.5
         scales = [np.ones((1, 1)), spread(metallicity.variance + 1e-12) ** 0.5, np.ones((1, 1)), law_scale]
         self.scales = np.concatenate([joined(scale) for scale in scales], axis=1)
         strip, metals, grey, dust, law = loadings
         metals = (metals + grey * spread(metallicity.per_dex)) * scales[1]
         loadings = [joined(loading) for loading in (strip, metals, grey, dust, law * law_scale)]
         self.loadings = [loadings[k] for k in _LOADINGS]
-        self.weight = joined(given.by_component.weight)
+        self.weight = joined(given.weight)
         self.weighted = [self.weight * loading for loading in loadings]
         rows = [[dot(weighted, loading) for loading in loadings[: i + 1]] for i, weighted in enumerate(self.weighted)]
         matrix = Factorised([[*row[:-1], row[-1] + (i != _GREY)] for i, row in enumerate(rows)])

@@ -67,7 +67,9 @@ _BANDS = {
     "campaigns": {"C22": {"reddening": _DUST, "cuts": {"mW_max": False, "V_max": {"at": 10.0, "width": 0.3}}}},
 } | _galaxy(reddening=dict(_DUST), scatter_in_errors=0.0, stars=1000, cuts={"V_max": {"at": 26.5, "width": 0.2}})
 _BAND_KEYS = ["bands", "bands.reference", "bands.EBV_error"]
-_BAND_KEYS += [f"bands.filters.V.{key}" for key in ("filter", "wavelength", "response", "M", "b", "Z")]
+_BAND_KEYS += [
+    f"bands.filters.V.{key}" for key in ("filter", "wavelength", "response", "M", "b", "Z", "curvature_factor")
+]
 _BAND_KEYS += [f"{table}.reddening{key}" for table in ("campaigns.C22", "anchors.N4258") for key in ("", ".R_V")]
 
 EXAMPLES = {
