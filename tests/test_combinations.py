@@ -50,11 +50,12 @@ class Case:
         """A forward network's pilot fit ignores outliers and sky errors, which leaves it more to learn."""
         has_more_to_learn = model.likelihood == "forward" and (model.outliers or model.sky_errors)
         simulations, epochs = (4000, 3) if has_more_to_learn else (1000, 1)
+        simulations = 500 if model.bands else simulations  # each costs ten times as much
         network = cs.train(self.mock, model, simulations=simulations, epochs=epochs, **QUIET)
         return cs.infer(self.mock, network, reweight=False, check=False, draws=2000)
 
     def pulls(self, result, shift=0.0):
-        truth = self.mock.truth | {"M_W": self.mock.truth["M_W"] - shift}
+        truth = {name: true - shift * (name in ("M_W", "M[V]", "M[H]")) for name, true in self.mock.truth.items()}
         return {
             name: (draws.mean() - truth[name]) / draws.std() for name, draws in result.draws.items() if name in truth
         }

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from simulator.catalogue import Catalogue, definition_of
-from simulator.components.bands import band_relations
 from simulator.components.reddening import intrinsic_colour
 from simulator.model.bands import UNITS
 from simulator.model.description import Model
@@ -74,20 +73,12 @@ def _tangent_point(stars: Catalogue) -> float:
 def marginals(
     draws: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue, weights: np.ndarray | None = None
 ) -> dict[str, Json]:
-    """Summarise each marginal posterior. A name that is no model parameter is a marginalised modulus, in mag."""
-    units = model.units
+    """Summarise each marginal posterior. A name that is no parameter is a band's coefficient, or a modulus in mag."""
+    bands = model.bands.filters if model.bands else ()
+    units = model.units | {f"{key}[{band}]": unit for key, unit in UNITS.items() for band in bands}
     summaries = {name: marginal(values, units.get(name, "mag"), weights) for name, values in draws.items()}
     for name in summaries.keys() & catalogue.truth.keys():
         summaries[name]["truth"] = catalogue.truth[name]
-    return summaries
-
-
-def band_marginals(derived: Mapping[str, np.ndarray], model: Model, catalogue: Catalogue) -> dict[str, Json]:
-    """Summarise the `derived` draws of each band's M, b, Z and R, with their true values if the catalogue is a mock."""
-    summaries = {name: marginal(values, UNITS[name[0]]) for name, values in derived.items()}
-    if derived and catalogue.truth.keys() >= set(model.colour_parameters):
-        for name, true in band_relations(model, model.values(catalogue.truth)).items():
-            summaries.get(name, {})["truth"] = true.item()
     return summaries
 
 

@@ -71,8 +71,12 @@ def with_model_magnitudes(catalogue: Catalogue, model: Model) -> Catalogue:
         for key, column in colours.pilot_columns(fiducial, stars_of(catalogue, name)).items():
             columns[key][catalogue["population"] == name] = column
     catalogue = _with_pilot_columns(catalogue, columns)
-    if model.ladder and not (catalogue.truth and GALAXY_EBV in catalogue.columns):  # a mock has its true values
-        catalogue = with_kept(catalogue, {GALAXY_EBV: _galaxy_reddenings(catalogue, model)})
+    if model.ladder:
+        is_known = catalogue.truth and GALAXY_EBV in catalogue.columns  # a mock has its true values
+        by_galaxy = np.nan_to_num(catalogue[GALAXY_EBV]) if is_known else _galaxy_reddenings(catalogue, model)
+        catalogue = with_kept(catalogue, {GALAXY_EBV: by_galaxy})
+    elif GALAXY_EBV in catalogue.columns:  # from a ladder that these stars were once part of
+        catalogue = with_kept(catalogue, {GALAXY_EBV: np.zeros(len(catalogue))})
     reference = model.bands.reference_band
     return replace(catalogue, band=reference, magnitude=reference)
 

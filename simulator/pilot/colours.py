@@ -214,7 +214,7 @@ class ColourFit:
             gradient += np.matvec(jacobian, score)
             information += jacobian @ of_factors @ jacobian.mT
             curvature -= np.matvec(np.moveaxis(raised + lowered - 2 * centre, 0, 1), score) / _DIFFERENCE_STEP**2
-        curvatures, axes = np.linalg.eigh(information)  # some are negative far from the mode
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(information))  # some are negative far from the mode
         information = axes * np.abs(curvatures)[:, None] @ axes.mT
         is_free = np.array([not (tempering and _is_noise(name)) for name in group.priors])
         information = (information + np.maximum(curvature, 0)[..., None] * np.eye(len(is_free))) * np.outer(

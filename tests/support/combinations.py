@@ -109,6 +109,13 @@ KEYS = {
     EFFECT: "`Model.with_effect`",
 }
 
+_WITH_BANDS = [
+    [CONDITIONAL, CLUSTERS, LADDER, "Milky Way outliers", "Sky errors", "Labels", "A term in a column"],
+    [FORWARD, LIMITED_LADDER],
+    [NO_FIELD, LIMITED_ANCHOR, OVERTONES, BREAK],
+    [CONDITIONAL, ANCHOR, EFFECT],
+]
+
 NO_LIKELIHOOD = "no exact likelihood"
 # The pairs that do not combine, with words from the error or the warning that says so.
 REFUSED = {
@@ -224,18 +231,14 @@ def covering_set():
     """Models, as lists of options, that together hold every pair of levels that combine.
 
     An effect's network learns slowly, so it is checked less closely, and the other pairs are covered without one.
-    Several bands are slow too, so they are in only as many models as their own pairs need.
+    Several bands are slow too, so they meet each other option in a few small models.
     """
-    possible = [levels for levels in product(*FACTORS) if _is_possible(levels)]
-
-    def having(*wanted):
-        return [levels for levels in possible if {EFFECT, BANDS}.intersection(levels) == set(wanted)]
-
-    plain = _greedy_cover({levels: pairs_in(levels) for levels in having()})
-    with_effects = _greedy_cover({levels: set(levels) for levels in having(EFFECT)})
-    in_bands = _greedy_cover({levels: set(levels) for levels in having(BANDS)})
-    covers = [[name for name in levels if name] for levels in (*plain, *with_effects, *in_bands)]
-    return [*covers, [CONDITIONAL, BANDS, EFFECT]]
+    possible = [levels for levels in product(*FACTORS) if _is_possible(levels) and BANDS not in levels]
+    plain = _greedy_cover({levels: pairs_in(levels) for levels in possible if EFFECT not in levels})
+    with_effects = _greedy_cover({levels: set(levels) for levels in possible if EFFECT in levels})
+    assert set().union(*_WITH_BANDS) == CHANGES.keys() - {"Reddening", BANDS}
+    covers = [[name for name in levels if name] for levels in (*plain, *with_effects)]
+    return covers + [[*options, BANDS] for options in _WITH_BANDS]
 
 
 def manual_tables():

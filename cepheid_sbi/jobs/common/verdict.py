@@ -27,7 +27,7 @@ from simulator.model.moduli import measured_moduli
 from simulator.model.usage import is_parallax_space
 from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
-from validation.estimates import band_marginals, marginals
+from validation.estimates import marginals
 from validation.findings import SAMPLER_CHECKS, Finding
 from validation.of_fits.bands import check_bands
 from validation.of_fits.column_trends import reddening_axis
@@ -92,8 +92,8 @@ def conclude(
                 entries = {"consistency": consistency, "systematics": systematics_of(consistency)}
                 context = context | {key: entry for key, entry in entries.items() if entry}
             moduli = exact.likelihood.draw_moduli(all_draws, catalogue, rng)
-    by_band = inferred_band_relations(model, draws)
-    outcome = outcome.joined(Outcome(marginals(moduli, model, catalogue) | band_marginals(by_band, model, catalogue)))
+    derived = moduli | inferred_band_relations(model, draws)
+    outcome = outcome.joined(Outcome(marginals(derived, model, catalogue)))
     if check and is_trusted:
         outcome = outcome.joined(check_bands(model, catalogue, at_posterior_mean(model, draws), job.stream("bands")))
     context = context | residual_summary(distances) | ladder_summary(model, catalogue, draws)
@@ -101,7 +101,7 @@ def conclude(
         covered_labels(context.get("consistency", {})), pending_check.result(), model, catalogue
     )
     summary = judged_summary(outcome, checked, model, catalogue, **context)
-    by_chain = {name: values.reshape(chains, -1) for name, values in (draws | moduli | by_band).items()}
+    by_chain = {name: values.reshape(chains, -1) for name, values in (draws | derived).items()}
     return Result(summary, by_chain, model, catalogue, distances, statistics, by_star)
 
 
@@ -144,7 +144,12 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
     if model.bands:
         yield (
             "Each star's E(B−V), R_V and place in the instability strip are integrated out as normal variables. The "
-            "extinction's small non-linear terms take a least-squares E(B−V)."
+            "extinction's small non-linear terms take an estimate of E(B−V)."
+        )
+    if model.bands and model.likelihood == "conditional" and model.campaigns:
+        yield (
+            "The intrinsic colours are the sample's. If it is dusty and limited in an optical band, its faint stars "
+            "are bluer than others, which can flatten the optical slopes by 0.03 mag/dex."
         )
     if model.bands and model.likelihood == "forward" and model.campaigns:
         yield "The forward model takes each star's E(B−V) as independent of its distance."

@@ -75,7 +75,7 @@ class TestACalibration:
         fixed = cs.wesenheit(result, "I,1.55,V,I").summary["parameters"]
         for key, name in {"M": "M_W", "b": "b_W", "Z": "Z_W"}.items():
             assert abs(pull(fixed[name], 2.55 * TRUTH[f"{key}[I]"] - 1.55 * TRUTH[f"{key}[V]"])) < LIMIT
-        assert pull(fixed["leak"], 0) < -LIMIT
+        assert abs(pull(fixed["leak"], 2.55 * many_bands.true_ratio("I") - 1.55 * many_bands.true_ratio("V"))) < LIMIT
         assert abs(pull(cs.wesenheit(result, "I,V,I").summary["parameters"]["leak"], 0)) < 0.1
         with pytest.raises(cs.InputError, match="no band 'K'"):
             cs.wesenheit(result, "K,V,I")
