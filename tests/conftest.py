@@ -44,6 +44,11 @@ def samples(real_data):
 
 
 @pytest.fixture(scope="session")
+def more_samples(real_data):
+    return _needs(real_data.parent / "more-samples", "other people's tables in more-samples/, beside CEPHEID_SBI_DATA")
+
+
+@pytest.fixture(scope="session")
 def cases(real_data):
     return _needs(real_data.parent / "cases", "the small tables in cases/, beside CEPHEID_SBI_DATA")
 

@@ -33,8 +33,8 @@ def parse(arguments):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples(page, cli, request):
     if any(mark == "needs-data" for _, mark, _ in blocks(page)):
-        for folder in (request.getfixturevalue("real_data"), request.getfixturevalue("samples")):
-            for file in folder.iterdir():
+        for folder in map(request.getfixturevalue, ("real_data", "samples", "more_samples")):
+            for file in (file for file in folder.iterdir() if file.name != "README.md"):
                 Path(file.name).symlink_to(file.resolve())
     names = {}
     for language, mark, block in blocks(page):
