@@ -19,7 +19,6 @@ from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, chunk_sizes, concatenate, stream
 
 _BATCHES_PER_CHUNK = 10
-_BAND_COST = 8  # batches in several bands are this much smaller, so that their arrays stay in the processor's cache
 _MAX_UNFILLED_FRACTION = 0.5
 
 
@@ -79,7 +78,7 @@ class Summariser:
 
 def training_set(summariser: Summariser, design: Design, count: int, seed: int, run: ChunkRunner) -> Chunk:
     """Return the arrays "targets" and "table" (the summaries), with a row for each mock that filled its catalogue."""
-    batch = max(batch_size(design) // (_BAND_COST if summariser.model.bands else 1), 8)
+    batch = max(batch_size(design), 8)
     sizes = chunk_sizes(count, batch * _BATCHES_PER_CHUNK)
     if summariser.model.likelihood == "forward" and batch > 100:
         # These summaries take so many small steps that, with fewer rows, threads would wait for the interpreter lock.

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from simulator.physics import Array
+import numpy as np
 
 Agreement = Literal["same", "different", "unknown"]
 
@@ -96,7 +96,7 @@ class Magnitude(NamedTuple):
         )
         return f"{self.band} − {digits} ({' − '.join(self.colour)})"
 
-    def of(self, by_band: Mapping[str, Array]) -> Array:
+    def of(self, by_band: Mapping[str, np.ndarray]) -> np.ndarray:
         """Return a Wesenheit index's combination of a quantity, given that quantity in each band."""
         assert self.coefficient is not None
         blue, red = self.colour

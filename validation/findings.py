@@ -33,7 +33,7 @@ CHECKS = {
         "Add a [reddening] table to the model file. The catalogue then needs a colour or an E(B−V) column.",
     ),
     "colours": CheckKind(
-        "Largest offset of the mean colours", "Put every population's photometry and E(B−V) on the same scale."
+        "Significant offsets of the mean colours", "Put every population's photometry and E(B−V) on the same scale."
     ),
     "computed": CheckKind(
         "Independence of the bands", "Declare the magnitudes that were computed from other bands, or leave them out."

@@ -117,6 +117,8 @@ def distances(
     reddenings = _by_galaxy("reddening", reddening, names)
     if limit_band and not (limits and catalogue.bands):
         raise InputError(f"{option('limit-band')} is for {option('faint-limit')}, with a calibration in several bands.")
+    if limit_band and calibration.model.bands:
+        limit_band = calibration.model.bands.called(limit_band)
     galaxies = []
     fields = []
     with one_blas_thread():

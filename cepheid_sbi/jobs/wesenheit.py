@@ -20,7 +20,7 @@ _MAX_COEFFICIENT = 100.0
 
 
 def _parse(index: str, bands: Bands) -> Magnitude:
-    band, *colour = (part.strip() for part in index.split(","))
+    band, *colour = (bands.called(part.strip()) for part in index.split(","))
     coefficient = to_number(colour.pop(0)) if len(colour) == 3 and is_number(colour[0]) else None
     if len(colour) != 2 or colour[0] == colour[1] or not abs(coefficient or 0) < _MAX_COEFFICIENT:
         raise InputError(
@@ -56,19 +56,24 @@ def wesenheit(result: ResultLike, index: str) -> Check:
 
     Examples
     --------
-    >>> cs.wesenheit(result, "H,V,I")
-    Traceback (most recent call last):
-    simulator.support.errors.InputError: The result is of one magnitude. Fit several, read with read_catalogue's bands.
+    >>> bands = model.replace({"bands": {"filters": {"V": {}, "I": {}}}, "campaigns": {"C27": {"cuts": False}}})
+    >>> fitted = cs.fit(cs.simulate(bands), bands, chains=1, draws=50, check=False, progress=False)
+    >>> cs.wesenheit(fitted, "I,1.55,V,I").summary["relation"]["magnitude"]
+    'I − 1.55 (V − I)'
     """
     result = load_result(result)
     model = result.model
     if model.bands is None:
-        raise InputError(f"The result is of one magnitude. Fit several, read with {option('bands')}.")
-    magnitude, draws = wesenheit_relation(model, model.values(result.draws), _parse(index, model.bands))
+        raise InputError(
+            f"This result is in one magnitude. Read the catalogue with {option('bands')}, and fit it again."
+        )
+    values = model.values(result.draws)
+    magnitude, draws = wesenheit_relation(model, values, _parse(index, model.bands))
     units = {name: model.units[name] for name in RELATION.values()} | {LEAK: ""}
-    outcome = Outcome({name: marginal(values, units[name]) for name, values in draws.items() if np.ptp(values)})
-    by_band = np.ravel(Colours(model.bands, model.candle, "").extinction.curvature)
-    curvature = magnitude.of(dict(zip(model.bands.filters, by_band, strict=False)))
+    outcome = Outcome({name: marginal(drawn, units[name]) for name, drawn in draws.items() if np.ptp(drawn)})
+    usual = np.ravel(Colours(model.bands, model.candle).extinction.curvature)
+    by_band = zip(model.bands.filters, usual, strict=False)
+    curvature = magnitude.of({band: q * np.mean(values[f"curvature_factor[{band}]"]) for band, q in by_band})
     outcome.notes.append(f"For a small reddening, the index's extinction is leak × E(B−V) {curvature:+.3f} E(B−V)².")
     fitted = result.summary["relation"]
     relation = {key: fitted[key] for key in fitted.keys() - {"bands", AT_SOLAR_IRON}}

@@ -1,19 +1,19 @@
 """Matches a catalogue's bands to a model's [bands]."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.reading.rows import drop_rows
 from simulator.catalogue import Catalogue, with_notes, with_warnings
-from simulator.components.bands import with_model_magnitudes
+from simulator.components.bands import ASSUMED_EBV_ERROR, with_model_magnitudes
+from simulator.model.bands import EBV, SYNONYMS
 from simulator.model.description import Model
 from simulator.model.passbands import effective_wavelength
 from simulator.support.errors import InputError
 from simulator.support.spelling import either, option
 
-_SYNONYMS = {"K": "Ks", "Ks": "K"}
 _SAME_WAVELENGTH = 0.1  # the largest fractional difference between two passbands that count as one band
 
 
@@ -34,7 +34,7 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
 
 def with_synonyms_from(catalogue: Catalogue, wanted: Collection[str]) -> Catalogue:
     """Return the catalogue with each band renamed to its synonym, such as Ks for K, if only that is among `wanted`."""
-    names = {name: _SYNONYMS.get(name, name) for name in catalogue.bands if name not in wanted}
+    names = {name: SYNONYMS.get(name, name) for name in catalogue.bands if name not in wanted}
     names = {old: new for old, new in names.items() if new in wanted and new not in catalogue.bands}
     keys = {old + suffix: new + suffix for old, new in names.items() for suffix in ("", "_err")}
     return replace(
@@ -70,6 +70,12 @@ def with_the_models_bands(catalogue: Catalogue, model: Model, owner: str = "mode
     return drop_rows(replace(catalogue, bands=passbands), reasons, lambda row: catalogue["name"][row])
 
 
+def reddening_error_notes(catalogue: Catalogue) -> Iterator[str]:
+    values, errors = (catalogue.columns.get(key, np.nan) for key in (EBV, f"{EBV}_err"))
+    if lacking := np.sum(~np.isnan(values) & np.isnan(errors)):
+        yield f"{lacking} values of E(B−V) have no error, and take {ASSUMED_EBV_ERROR} mag."
+
+
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the stars that have every band on which their population is cut, with the columns that [bands] reads."""
     if not model.bands:
@@ -81,4 +87,4 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             reason = f"no {band}, on which its population is cut"
             reasons[reason] = reasons.get(reason, False) | ((owners == name) & np.isnan(catalogue[band]))
     usable = drop_rows(catalogue, reasons, lambda row: catalogue["name"][row]) if reasons else catalogue
-    return with_model_magnitudes(usable, model)
+    return with_model_magnitudes(with_notes(usable, *reddening_error_notes(usable)), model)

@@ -38,8 +38,16 @@ _DERIVED = (
     ("M_W_at_FeH_0", AT_SOLAR_IRON, "mag", SHARED),
     ("preferred_coefficient", "Preferred Wesenheit coefficient", "", (*SHARED, LEAK, CURVATURE)),
 )
-_POPULATION_SUFFIXES = (".mu", ".photometric_offset", ".parallax_offset", ".sigma_int", ".depth", ".f_OH")
-_POPULATION_SUFFIXES += (".mu_EBV", ".R_V")
+_POPULATION_SUFFIXES = (
+    ".mu",
+    ".photometric_offset",
+    ".parallax_offset",
+    ".sigma_int",
+    ".depth",
+    ".f_OH",
+    ".mu_EBV",
+    ".R_V",
+)
 _OF_BANDS = re.compile(
     r"(M|b|Z|R|R_factor|curvature_factor|floor)\[[\w-]+\]|strip_(grey|1O|scatter)|R_V_shape"
 )  # left out of the main table

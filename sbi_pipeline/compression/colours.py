@@ -89,7 +89,7 @@ def _joint_step(colours: ColourFit, grey: Linearisation) -> tuple[Array, Array, 
     precision = colours.group.precision.copy()
     score = 0 * colours.group.scores
     mixed = np.zeros((*grey.covariance.shape[:2], score.shape[1]))
-    for name, shifts in colours.excess_slopes().items():
+    for name, shifts in colours.offset_slopes().items():
         rows = grey.rows[name]
         columns = rows.of_shifts(shifts)
         weighted = columns * np.atleast_2d(rows.weight)[:, None]

@@ -73,7 +73,7 @@ class _Ridge:
         sample = (moments.count(stars), *moments.mean_and_sd(stars, stars["logP"]))
         values = model.values({})
         slope = relation_of(model, name).line.per_dex(values)
-        if not (cuts := model.cuts_of(name, "logP") or (slope and model.cuts_of(name, "mW"))):
+        if not (cuts := model.cuts_of(name, "logP") or (slope and model.magnitude_cuts(name))):
             return cls(*sample, cut=np.zeros(()), width=np.array(1e3), sign=0)  # a cut this soft cuts nothing
         first_cut = cuts[0]
         column = stars[first_cut.quantity]

@@ -21,7 +21,7 @@ from simulator.support.galaxy_names import OVERTONE_SUFFIX
 
 COLOUR_OUTLIER = "colour_outlier_probability"  # a column of the tables of stars
 _DRAWS_FOR_STARS = 30  # the parameters add little to the error of a star's reddening
-_LEAST_ERROR = 0.001  # mag; the error of an E(B−V) that has none, which leaves its scatter to the floor
+ASSUMED_EBV_ERROR = 0.05  # mag; for an E(B−V) that has no error
 
 
 def _with_every_measurement(catalogue: Catalogue, bands: Bands) -> Catalogue:
@@ -30,7 +30,7 @@ def _with_every_measurement(catalogue: Catalogue, bands: Bands) -> Catalogue:
     columns: Stars = {}
     for key, error_key in zip(bands.columns, bands.error_columns, strict=True):
         values, errors = (catalogue.columns.get(name, blank) for name in (key, error_key))
-        errors = np.nan_to_num(errors, nan=_LEAST_ERROR) if key == EBV else errors
+        errors = np.nan_to_num(errors, nan=ASSUMED_EBV_ERROR) if key == EBV else errors
         is_blank = np.isnan(values + errors)
         columns |= {key: np.where(is_blank, np.nan, values), error_key: np.where(is_blank, np.nan, errors)}
     return with_kept(catalogue, columns)
@@ -52,7 +52,7 @@ def with_default_magnitudes(catalogue: Catalogue) -> Catalogue:
     fiducial = {name: value.median if isinstance(value, Prior) else value for name, value in settings.items()}
     stars = dict(_with_every_measurement(catalogue, bands).columns)
     with np.errstate(divide="ignore", invalid="ignore"):
-        columns = Colours(bands, candle, "").pilot_columns(fiducial, stars)  # type: ignore[arg-type]
+        columns = Colours(bands, candle).pilot_columns(fiducial, stars)  # type: ignore[arg-type]
     standard = {key: np.where(np.isfinite(columns["mW_err"]), columns[key], np.nan) for key in ("mW", "mW_err")}
     reference = bands.reference_band
     return replace(catalogue, columns={**catalogue.columns, **standard}, band=reference, magnitude=reference)
@@ -81,14 +81,21 @@ def with_model_magnitudes(catalogue: Catalogue, model: Model) -> Catalogue:
     return replace(catalogue, band=reference, magnitude=reference)
 
 
+def measures_reddening(catalogue: Catalogue) -> np.ndarray:
+    """Mark the stars that have a colour or an E(B−V)."""
+    counts = np.sum([~np.isnan(catalogue[band]) for band in catalogue.bands], axis=0)
+    return np.asarray((counts > 1) | ~np.isnan(catalogue.columns.get(EBV, np.nan)))
+
+
 def _galaxy_reddenings(catalogue: Catalogue, model: Model) -> Array:
     """Return the mean pilot E(B−V) of each star's galaxy in the ladder, minus the mean of all the ladder's stars."""
     galaxies = np.array([name.removesuffix(OVERTONE_SUFFIX) for name in catalogue["population"].tolist()])
     in_ladder = ~np.isin(catalogue["population"], list(model.populations))
     offsets = np.zeros(len(catalogue))
-    for name in np.unique(galaxies[in_ladder]):
+    measured = in_ladder & measures_reddening(catalogue)
+    for name in np.unique(galaxies[measured]):
         member = in_ladder & (galaxies == name)
-        offsets[member] = catalogue[PILOT_EBV][member].mean() - catalogue[PILOT_EBV][in_ladder].mean()
+        offsets[member] = catalogue[PILOT_EBV][member & measured].mean() - catalogue[PILOT_EBV][measured].mean()
     return offsets
 
 
@@ -99,7 +106,7 @@ def band_relations(model: Model, values: Values) -> dict[str, Array]:
     """
     if model.bands is None:
         return {}
-    colours = Colours(model.bands, model.candle, "")
+    colours = Colours(model.bands, model.candle)
     by_key = {key: colours.intrinsic(key, values) + values[name] for key, name in RELATION.items()}
     by_key["R"] = colours.ratios(values)
     return {f"{key}[{band}]": rows[row] for row, band in enumerate(model.bands.filters) for key, rows in by_key.items()}

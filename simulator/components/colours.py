@@ -6,12 +6,12 @@ In band j, and for the measured E(B−V) with R = 1 and no other term,
 
 where M is the reference band's relation, and the colour is linear in log P and the true metallicity. The star's place
 in the instability strip t, its reddening E and its own δR_V are normal. The noise is wider for outliers in colour.
-A wide band's extinction depends on the star's spectrum. The small passband term q says so, and takes a pilot E.
-Two inferred corrections to its curvature, a factor on q and a trend of R_V with E, take the measured E(B−V). The
-pilot E would bias them, since it depends on the star's own R_V.
+The passband term q is small: a wide band's extinction depends on the star's spectrum. It is evaluated at a pilot
+estimate of E. The terms of `curvature_factor` and `R_V_slope` are evaluated at the measured E(B−V), since the pilot
+estimate depends on the star's own R_V and would bias them.
 
 The data are mW and the differences m_j − mW. The column mW is a pilot estimate of the dereddened magnitude in the
-reference band. It only names a point on the line of all grey shifts, so no posterior depends on how good it is.
+reference band. The density of the colours does not depend on mW. The distance prior does, since mW locates the star.
 
 Arrays over measurements have the shape (..., measurements, stars). The measurements are the bands, and then E(B−V).
 """
@@ -62,7 +62,7 @@ def stacked(entries: Iterable[Number]) -> Array:
     return xp.stack(xp.broadcast_arrays(*map(xp.atleast_1d, entries)), axis=-2)  # type: ignore[no-any-return]
 
 
-def spread(column: Number) -> Array:
+def as_row(column: Number) -> Array:
     """Give a number or a per-star array an axis of length 1 for the measurements."""
     return stacked([column])
 
@@ -86,8 +86,8 @@ def _mean_square(parent: Normal, measured: Normal) -> Array:
 
     It ignores the colours where it can. They would give less weight to stars with a high R_V, and so bias the law.
     """
-    gain = parent.variance / (parent.variance + spread(measured.variance))
-    return (parent.mean + gain * (spread(measured.mean) - parent.mean)) ** 2 + gain * spread(measured.variance) + 1e-12  # type: ignore[no-any-return]
+    gain = parent.variance / (parent.variance + as_row(measured.variance))
+    return (parent.mean + gain * (as_row(measured.mean) - parent.mean)) ** 2 + gain * as_row(measured.variance) + 1e-12  # type: ignore[no-any-return]
 
 
 class Factors(NamedTuple):
@@ -98,7 +98,7 @@ class Factors(NamedTuple):
     strip: Array  # the change for one standard deviation of ln T
     metallicity: Array  # the change of the colours for one dex
     dust: Array  # the change for one standard deviation of E(B−V)
-    law: Array  # the change for one standard deviation of R_V, at E(B−V) = 1
+    per_R_V_sd: Array  # the change for one standard deviation of R_V, at E(B−V) = 1
     reddening_sd: Array
     floor: Array  # the variance that is added to the square of each error
     outlier_variance: Array
@@ -113,10 +113,10 @@ class Measured(NamedTuple):
     known: Array
 
 
-class GivenColours(NamedTuple):
-    """What a star's colours say. `excess` is mW − μ − M, where M has the posterior mean metallicity."""
+class ColourPosterior(NamedTuple):
+    """What a star's colours say. `offset` is mW − μ − M, where M has the posterior mean metallicity."""
 
-    excess: Normal
+    offset: Normal
     reddening: Normal
     outlier_probability: Array
     log_density: Array  # of the colours
@@ -131,7 +131,7 @@ class Colours:
 
     bands: Bands
     candle: Candle
-    owner: str
+    owner: str = ""
     R_V: str = "R_V"
     is_overtone: bool = False
 
@@ -168,7 +168,7 @@ class Colours:
 
     def _per_R_V(self, values: Values) -> Array:
         law = self.extinction
-        return law.older_per_R_V + (law.per_R_V - law.older_per_R_V) * spread(values["R_V_shape"])  # type: ignore[no-any-return]
+        return law.older_per_R_V + (law.per_R_V - law.older_per_R_V) * as_row(values["R_V_shape"])  # type: ignore[no-any-return]
 
     def intrinsic(self, key: str, values: Values) -> Array:
         """Return each band's zero-point ("M"), slope ("b") or metallicity term ("Z") minus the reference band's."""
@@ -183,8 +183,8 @@ class Colours:
         factors = stacked([*(values[f"R_factor[{name}]"] for name in self.bands.filters), 1.0])
         return (  # type: ignore[no-any-return]
             law.ratio * factors
-            + self._per_R_V(values) * (spread(values[self.R_V]) - USUAL_R_V)
-            + law.per_infrared_slope * (spread(values["infrared_slope"]) - USUAL_INFRARED_SLOPE)
+            + self._per_R_V(values) * (as_row(values[self.R_V]) - USUAL_R_V)
+            + law.per_infrared_slope * (as_row(values["infrared_slope"]) - USUAL_INFRARED_SLOPE)
         )
 
     def factors(self, values: Values) -> Factors:
@@ -193,26 +193,26 @@ class Colours:
         slopes = self._temperature_slopes
         reference = slopes[list(self.bands.filters).index(self.bands.reference_band)]
         keys = {"M": "mu_EBV", "b": "EBV_period_slope", "Z": "EBV_OH_slope"}
-        mean_reddening = {key: spread(values[f"{self.owner}.{name}"]) for key, name in keys.items()}
+        mean_reddening = {key: as_row(values[f"{self.owner}.{name}"]) for key, name in keys.items()}
         means = {key: colours[key] + ratios * mean_reddening[key] for key in RELATION}
-        means[IS_OVERTONE] = self.is_band * (slopes - reference) * spread(values["strip_1O"])
+        means[IS_OVERTONE] = self.is_band * (slopes - reference) * as_row(values["strip_1O"])
         means[GALAXY_EBV] = ratios
         by_band = stacked([*(values[f"curvature_factor[{name}]"] for name in self.bands.filters), 1.0])
         means[CURVED] = self.extinction.curvature * (by_band - 1)
-        means[CURVED] = means[CURVED] + self._per_R_V(values) * spread(values[f"{self.owner}.R_V_slope"])
-        reddening_sd = spread(values[f"{self.owner}.sigma_EBV"])
-        per_ln_T = slopes + self.is_band * spread(values["strip_grey"])
+        means[CURVED] = means[CURVED] + self._per_R_V(values) * as_row(values[f"{self.owner}.R_V_slope"])
+        reddening_sd = as_row(values[f"{self.owner}.sigma_EBV"])
+        per_ln_T = slopes + self.is_band * as_row(values["strip_grey"])
         return Factors(
             means,
             mean_reddening | {GALAXY_EBV: np.ones((1, 1))},
-            strip=per_ln_T * spread(values["strip_scatter"]),
+            strip=per_ln_T * as_row(values["strip_scatter"]),
             metallicity=colours["Z"],
             dust=ratios * reddening_sd,
-            law=self._per_R_V(values) * spread(values["R_V_scatter"]),
+            per_R_V_sd=self._per_R_V(values) * as_row(values["R_V_scatter"]),
             reddening_sd=reddening_sd,
             floor=stacked(values[f"floor[{name}]"] for name in self.bands.columns) ** 2,
-            outlier_variance=spread(values["colour_outlier_scatter"]) ** 2,
-            outlier_share=spread(values["colour_outlier_share"]),
+            outlier_variance=as_row(values["colour_outlier_scatter"]) ** 2,
+            outlier_share=as_row(values["colour_outlier_share"]),
         )
 
     def regressors(self, stars: StarColumns, metallicity: Number) -> dict[str, Array]:
@@ -222,11 +222,11 @@ class Colours:
         columns |= {key: stars[key] for key in (IS_OVERTONE, GALAXY_EBV) if key in stars}
         if IS_OVERTONE in stars:
             period = period + stars[IS_OVERTONE] * (line_of(self.candle, True).from_pivot(stars["logP"]) - period)
-        return {key: spread(column) for key, column in (columns | {"b": period}).items()}
+        return {key: as_row(column) for key, column in (columns | {"b": period}).items()}
 
     def measured_regressors(self, stars: Stars, metallicity: Number) -> dict[str, Array]:
         """Return the `regressors` of stars whose colours are known, with that of the corrections to the curvature."""
-        return self.regressors(stars, metallicity) | {CURVED: spread(_curved(_best_reddening(stars).mean))}
+        return self.regressors(stars, metallicity) | {CURVED: as_row(_curved(_best_reddening(stars).mean))}
 
     def _measured(self, stars: Stars, origin: Number, reddening: Number) -> Measured:
         """Return the measurements relative to the magnitude `origin`, without the passband terms at `reddening`."""
@@ -235,16 +235,17 @@ class Colours:
         )
         xp = namespace_of(values)
         known = ~xp.isnan(errors)
-        linear = values - self.is_band * spread(origin) - self._passband_terms(stars, spread(reddening))
+        linear = values - self.is_band * as_row(origin) - self._passband_terms(stars, as_row(reddening))
         variance = xp.where(known, errors**2, 1.0)
-        ones = 1 + 0 * variance  # XLA stores a quotient, and would repeat anything else wherever it is read
+        # Dividing by ones makes XLA compute these arrays once, and not in each expression. A gradient is 20% faster.
+        ones = 1 + 0 * variance
         return Measured(xp.where(known, linear, 0.0) / ones, variance / ones, known / ones)
 
     def loadings(self, factors: Factors) -> list[Array]:
         """Return the change of the measurements with each unknown: strip, metallicity, grey shift, dust and δR_V E."""
-        return [factors.strip, factors.metallicity, self.is_band, factors.dust, factors.law]
+        return [factors.strip, factors.metallicity, self.is_band, factors.dust, factors.per_R_V_sd]
 
-    def given(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> GivenColours:
+    def marginalise(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> ColourPosterior:
         """Integrate out each star's unknowns, and return their posterior and the log density of its colours.
 
         The posteriors for an ordinary star and for an outlier are matched in their moments.
@@ -257,7 +258,7 @@ class Colours:
         variance = xp.stack([variance, variance + measured.known * factors.outlier_variance])
         weight = measured.known / variance
         parent = Normal(predicted(factors.mean_reddening, regressors), factors.reddening_sd**2)
-        prior_variances = spread(metallicity.variance + 1e-12), _mean_square(parent, _best_reddening(stars))
+        prior_variances = as_row(metallicity.variance + 1e-12), _mean_square(parent, _best_reddening(stars))
         precisions = [1.0, 1 / prior_variances[0], 0.0, 1.0, 1 / prior_variances[1]]
 
         loadings = self.loadings(factors)
@@ -286,9 +287,9 @@ class Colours:
             total = ordinary + probability * (outlier - ordinary + (1 - probability) * gap**2)
             return Normal((mean + probability * gap).squeeze(-2), total.squeeze(-2))
 
-        return GivenColours(
+        return ColourPosterior(
             # The fitted grey shift includes what the star's true metallicity adds to the reference band.
-            posterior(0.0, [0.0, spread(metallicity.per_dex), -1.0, 0.0, 0.0]),
+            posterior(0.0, [0.0, as_row(metallicity.per_dex), -1.0, 0.0, 0.0]),
             posterior(parent.mean, [0.0, 0.0, 0.0, factors.reddening_sd, 0.0]),
             probability.squeeze(-2),
             log_density.squeeze(-2) - (measured.known.sum(axis=-2) - 1) * _LOG_2PI / 2,
@@ -297,16 +298,16 @@ class Colours:
             weight,
         )
 
-    def unexplained(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> Array:
+    def fit_residuals(self, factors: Factors, stars: Stars, metallicity: Metallicity) -> Array:
         """Return the residuals that remain after fitting each star's unknowns, with NaN for a missing measurement."""
-        given = self.given(factors, stars, metallicity)
+        given = self.marginalise(factors, stars, metallicity)
         weight = given.weight[0]
         loadings = self.loadings(factors)
         matrix = Factorised.of_least_squares(loadings, weight, given.precisions)
         fitted = add_up(map(mul, loadings, matrix.solve(products(loadings, weight * given.residual))))
         return np.where(weight > 0, given.residual - fitted, np.nan)
 
-    def band_excess(self, factors: Factors, band: str, stars: StarColumns, metallicity: Metallicity) -> Normal:
+    def band_offset(self, factors: Factors, band: str, stars: StarColumns, metallicity: Metallicity) -> Normal:
         """Return the distribution of a band's m − μ − M before any colour is known, without the stated error.
 
         The passband terms are linearised about the mean reddening, and the outliers are matched in variance.
@@ -320,9 +321,9 @@ class Colours:
             for side in (reddening - factors.reddening_sd, reddening + factors.reddening_sd)
         )
         mean = predicted(factors.means, regressors) + (upper + lower) / 2
-        variance = (factors.dust + (upper - lower) / 2) ** 2 + factors.law**2 * squared
+        variance = (factors.dust + (upper - lower) / 2) ** 2 + factors.per_R_V_sd**2 * squared
         variance = variance + factors.strip**2 + factors.floor + factors.outlier_share * factors.outlier_variance
-        variance = variance + (factors.metallicity + spread(metallicity.per_dex)) ** 2 * spread(metallicity.variance)
+        variance = variance + (factors.metallicity + as_row(metallicity.per_dex)) ** 2 * as_row(metallicity.variance)
         return Normal(mean[..., row, :], variance[..., row, :])
 
     def period_slope(self, band: str, values: Values) -> Array:
@@ -353,7 +354,7 @@ class Colours:
         measurements = stacked(stars[key] for key in self.bands.columns)
         columns = fit(measurements)
         for _ in range(_PILOT_ITERATIONS):  # so that the passband terms are taken at their own estimate
-            columns = fit(measurements - self._passband_terms(stars, spread(columns[PILOT_EBV])))
+            columns = fit(measurements - self._passband_terms(stars, as_row(columns[PILOT_EBV])))
         return columns
 
     def draw(
@@ -366,16 +367,16 @@ class Colours:
         mean = predicted(factors.means, regressors) + 0 * errors
         strip, metals, dust, law = rng.standard_normal((4, *mean[..., :1, :].shape))
         reddening = predicted(factors.mean_reddening, regressors) + factors.reddening_sd * dust
-        per_dex = factors.metallicity + self.is_band * spread(metallicity.per_dex)
+        per_dex = factors.metallicity + self.is_band * as_row(metallicity.per_dex)
         is_outlier = rng.random(strip.shape) < factors.outlier_share
         noise = np.sqrt(errors**2 + factors.floor + is_outlier * factors.outlier_variance)
-        linear = mean + factors.strip * strip + per_dex * spread(metallicity.variance) ** 0.5 * metals
-        linear += factors.dust * dust + factors.law * reddening * law + noise * rng.standard_normal(mean.shape)
+        linear = mean + factors.strip * strip + per_dex * as_row(metallicity.variance) ** 0.5 * metals
+        linear += factors.dust * dust + factors.per_R_V_sd * reddening * law + noise * rng.standard_normal(mean.shape)
         fit = self._pilot(fiducial, stars)
         best = _best_reddening(stars | fit(linear) | {EBV: linear[..., -1, :]}).mean
-        linear = linear + factors.means[CURVED] * spread(_curved(best))
+        linear = linear + factors.means[CURVED] * as_row(_curved(best))
         pilot_columns = fit(linear)
-        drawn = np.moveaxis(linear + self._passband_terms(stars, spread(pilot_columns[PILOT_EBV])), -2, 0)
+        drawn = np.moveaxis(linear + self._passband_terms(stars, as_row(pilot_columns[PILOT_EBV])), -2, 0)
         return dict(zip(self.bands.columns, drawn, strict=True)) | pilot_columns
 
     def shifted(self, stars: Stars, shift: Number) -> Stars:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.components.colours import Colours, GivenColours, Metallicity
+from simulator.components.colours import ColourPosterior, Colours, Metallicity
 from simulator.components.relation import Normal, Relation
 from simulator.model.terms.term import StarColumns
 from simulator.physics import Array, Number, Values, weighted_sum
@@ -15,7 +15,11 @@ REGRESSOR = "regressor of "  # the prefix of a column that `LinearPhotometry` mu
 METALLICITY_SHIFT = "true metallicity shift"  # an optional column, which adds to the metallicity that sets the colours
 # What the colours add to the absolute magnitude's mean and variance, and their log density. A caller that needs them
 # more than once at the same parameters puts these columns in its rows.
-EXCESS, EXCESS_VARIANCE, LOG_COLOURS = FROM_COLOURS = ("colour excess", "colour excess variance", "colour density")
+MAGNITUDE_OFFSET, OFFSET_VARIANCE, LOG_COLOURS = FROM_COLOURS = (
+    "magnitude offset",
+    "its variance",
+    "colours' log density",
+)
 
 
 class Photometry(ABC):
@@ -45,22 +49,22 @@ class Photometry(ABC):
     def regressors(self, values: Values, rows: Stars) -> dict[str, Number]:
         """Return the derivative of the absolute magnitude with respect to each coefficient."""
 
-    def given_colours(self, values: Values, rows: Stars) -> GivenColours:
+    def given_colours(self, values: Values, rows: Stars) -> ColourPosterior:
         assert self.colours
-        return self.colours.given(self.colours.factors(values), rows, self.metallicity(values, rows))
+        return self.colours.marginalise(self.colours.factors(values), rows, self.metallicity(values, rows))
 
     def colour_columns(self, values: Values, rows: Stars) -> Stars:
         """Return the columns FROM_COLOURS, or nothing for one magnitude. Rows that have them already keep them."""
         if self.colours is None:
             return {}
-        if EXCESS in rows:
+        if MAGNITUDE_OFFSET in rows:
             return {key: rows[key] for key in FROM_COLOURS}
         given = self.given_colours(values, rows)
         metallicity = self.metallicity(values, rows)
         counted = self.error(rows) ** 2 + metallicity.per_dex**2 * metallicity.variance
         return {
-            EXCESS: given.excess.mean,
-            EXCESS_VARIANCE: given.excess.variance - counted,
+            MAGNITUDE_OFFSET: given.offset.mean,
+            OFFSET_VARIANCE: given.offset.variance - counted,
             LOG_COLOURS: given.log_density,
         }
 
@@ -69,10 +73,10 @@ class Photometry(ABC):
         mean, variance = self.by_relation(values, rows)
         if not (columns := self.colour_columns(values, rows)):
             return Normal(mean, variance)
-        return Normal(mean + columns[EXCESS], variance + columns[EXCESS_VARIANCE])
+        return Normal(mean + columns[MAGNITUDE_OFFSET], variance + columns[OFFSET_VARIANCE])
 
     def absolute_magnitude_in(self, band: str, values: Values, rows: Stars) -> Normal:
-        """Return the same for one of several bands, before any colour is known."""
+        """Return the mean and variance of the absolute magnitude in `band`, marginalised over the colours."""
         assert self.colours
         metallicity = self.metallicity(values, rows)
         return self._in_band(band, values, rows, self.by_relation(values, rows), metallicity)
@@ -81,9 +85,9 @@ class Photometry(ABC):
         self, band: str, values: Values, rows: StarColumns, reference: Normal, metallicity: Metallicity
     ) -> Normal:
         assert self.colours
-        excess = self.colours.band_excess(self.colours.factors(values), band, rows, metallicity)
+        offset = self.colours.band_offset(self.colours.factors(values), band, rows, metallicity)
         counted = metallicity.per_dex**2 * metallicity.variance
-        return Normal(reference.mean + excess.mean, reference.variance + excess.variance - counted)
+        return Normal(reference.mean + offset.mean, reference.variance + offset.variance - counted)
 
     def modulus(self, values: Values, rows: Stars) -> Normal:
         """Return each row's estimate of its distance modulus, and its variance without the intrinsic scatter."""

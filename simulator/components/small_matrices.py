@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from simulator.physics import Array, Number, namespace_of
+from simulator.physics import Array, Number, add_up, namespace_of
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -45,11 +45,11 @@ class Factorised:
         entries = iter(products([a * b for i, a in enumerate(loadings) for b in loadings[: i + 1]], weight))
         return cls([[*islice(entries, i), next(entries) + prior] for i, prior in enumerate(priors)])
 
-    def forward(self, vector: Sequence[Array]) -> list[Array]:
+    def forward(self, vector: Sequence[Number]) -> list[Array]:
         """Return L⁻¹ `vector`."""
         solved: list[Array] = []
         for entry, row in zip(vector, self.lower, strict=False):
-            solved.append(entry - sum(factor * earlier for factor, earlier in zip(row, solved, strict=True)))
+            solved.append(entry - add_up(factor * earlier for factor, earlier in zip(row, solved, strict=True)))
         return solved
 
     def solve(self, vector: Sequence[Array]) -> list[Array]:

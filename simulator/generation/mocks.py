@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,7 +30,8 @@ from simulator.systems.indicators import with_magnitudes
 
 _STARS_PER_BATCH = 256_000  # with fewer stars, threads mostly wait for the interpreter lock
 _LADDER_SPEEDUP = 12  # a ladder's star is this many times cheaper, since only its magnitude is drawn
-_BANDS_SLOWDOWN = 16  # a star in several bands takes about this many times the memory
+_BANDS_SLOWDOWN = 64  # a star in several bands takes about this many times the memory, with its summaries
+_True = TypeVar("_True", float, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -104,17 +106,19 @@ def draw_from_prior(model: Model, count: int, rng: np.random.Generator) -> dict[
     return {name: prior.from_normal(scores[name]) for name, prior in model.parameters.items()}
 
 
-def _as_colours(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
+def as_colours(model: Model, truth: Mapping[str, _True]) -> dict[str, _True]:
     """Return the true values with each band's coefficients, such as M[V], turned into M_W and colours."""
     converted = dict(truth)
     if (bands := model.bands) is None:
         return converted
-    for key, name in RELATION.items():
-        if (own := f"{key}[{bands.reference_band}]") in converted:
-            converted[name] = converted.pop(own)
-        for band in (band for band in bands.filters if f"{key}[{band}]" in converted):
-            reference = converted.get(name, model.values({})[name])
-            converted[bands.colour_name(key, band)] = converted.pop(f"{key}[{band}]") - reference
+    for key, reference in RELATION.items():
+        for band in sorted(bands.filters, key=lambda band: band != bands.reference_band):
+            name = reference if band == bands.reference_band else bands.colour_name(key, band)
+            if (own := f"{key}[{band}]") in truth and name in truth:
+                raise InputError(f"The true values of {own} and {name} are both given. Leave one out.")
+            if own in truth:
+                origin: Any = 0.0 if name == reference else converted.get(reference, model.values({})[reference])
+                converted[name] = converted.pop(own) - origin
     for name in converted.keys() & {f"R[{band}]" for band in bands.filters}:
         raise InputError(f"{name} follows from R_V, infrared_slope and R_factor{name[1:]}. Give those in its place.")
     return converted
@@ -124,7 +128,7 @@ def expand_truth(model: Model, truth: Mapping[str, float]) -> dict[str, float]:
     """Validate the true values, and apply an unqualified name such as `sigma_int` to every campaign."""
     expanded = {}
     settings = model.settings
-    for key, value in _as_colours(model, truth).items():
+    for key, value in as_colours(model, truth).items():
         names = [key] if key in settings else [f"{n}.{key}" for n in model.campaigns if f"{n}.{key}" in settings]
         if not names:
             raise InputError(f"The model has no parameter '{key}'. {suggest(key, settings)}")

@@ -14,6 +14,8 @@ from simulator.model.sections import Quantity, Setting, about
 EBV = "EBV"  # the column of measured E(B−V)
 BAND_NAME = re.compile(r"[A-Za-z][A-Za-z0-9]*")
 RESERVED = {"name", "population", "mode", "l", "b", "logP", "mW", "OH", "parallax", EBV, "RUWE", "colour", "row"}
+RESERVED |= {"valid", "distance", "extinction"}
+SYNONYMS = {"K": "Ks", "Ks": "K"}
 COMPUTED_ERROR = 0.2  # mag; the error given to a magnitude that was computed from other bands
 RELATION = {"M": "M_W", "b": "b_W", "Z": "Z_W"}  # each band's coefficients, and the reference band's names for them
 UNITS = {"M": "mag", "b": "mag/dex", "Z": "mag/dex", "R": ""}
@@ -23,6 +25,17 @@ _COLOUR_PRIOR_SD = {"M": 0.3, "b": 0.7, "Z": 0.3}
 # The temperature at the pivot [K], and d ln T / d log P, of the black bodies that have these candles' colours.
 _TEMPERATURES = {"Cepheid": (5300.0, -0.19), "RR Lyrae": (6600.0, -0.4)}
 _OTHER_TEMPERATURE = (6000.0, 0.0)
+
+
+# Each key of a population's reddening, with its parameter's name, unit and range.
+DUST_PARAMETERS = {
+    "mean": ("mu_EBV", Quantity(0.0, "mag")),
+    "period_slope": ("EBV_period_slope", Quantity(0.0, "mag/dex")),
+    "OH_slope": ("EBV_OH_slope", Quantity(0.0, "mag/dex")),
+    "scatter": ("sigma_EBV", Quantity(0.0, "mag", low=0)),
+    "R_V_slope": ("R_V_slope", Quantity(0.0, "1/mag")),
+    "R_V": ("R_V", Quantity(0.0, low=R_V_RANGE[0], high=R_V_RANGE[1])),
+}
 
 
 def _inferred(text: str, **prior: Any) -> Any:
@@ -55,7 +68,9 @@ class Bands(FileTable):
     """The [bands] table. M_W, b_W and Z_W are the relation in the `reference` band, for an unreddened star."""
 
     reference: str | None = about("the band that [relation] describes; default: the reddest", None)
-    R_V: Setting = _inferred("mean of A_V / E(B−V)", normal=(3.1, 0.4), low=R_V_RANGE[0], high=R_V_RANGE[1])
+    R_V: Setting = _inferred(
+        "mean of A_V / E(B−V), for a small reddening", normal=(3.1, 0.4), low=R_V_RANGE[0], high=R_V_RANGE[1]
+    )
     R_V_scatter: Setting = _inferred("standard deviation of R_V between stars", normal=(0.2, 0.2), low=0.02)
     R_V_shape: Setting = _inferred(
         "how the law changes with R_V: 0 as in Fitzpatrick (1999), 1 as in Gordon et al. (2023)", normal=(0.5, 0.5)
@@ -99,6 +114,10 @@ class Bands(FileTable):
     @property
     def error_columns(self) -> list[str]:
         return [f"{column}_err" for column in self.columns]
+
+    def called(self, name: str) -> str:
+        """Return the table's name for a band, such as Ks for K, or `name` itself if the table has no such band."""
+        return SYNONYMS[name] if name not in self.filters and SYNONYMS.get(name) in self.filters else name
 
     def colour_name(self, key: str, band: str) -> str:
         """Return the name of a colour's zero-point ("M"), slope ("b") or metallicity term ("Z"), as in M[V-K]."""
@@ -159,13 +178,9 @@ class PopulationReddening(FileTable):
     R_V_slope: Setting = about("slope of the mean R_V with E(B−V), which selection can cause too [1/mag]", 0.0)
 
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
-        yield "mu_EBV", Quantity(self.mean, "mag")
-        yield "EBV_period_slope", Quantity(self.period_slope, "mag/dex")
-        yield "EBV_OH_slope", Quantity(self.OH_slope, "mag/dex")
-        yield "sigma_EBV", Quantity(self.scatter, "mag", low=0)
-        yield "R_V_slope", Quantity(self.R_V_slope, "1/mag")
-        if self.R_V is not None:
-            yield "R_V", Quantity(self.R_V, low=R_V_RANGE[0], high=R_V_RANGE[1])
+        for key, (name, quantity) in DUST_PARAMETERS.items():
+            if (setting := getattr(self, key)) is not None:
+                yield name, quantity._replace(setting=setting)
 
 
 def is_band_coefficient(bands: Bands | None, name: str) -> bool:

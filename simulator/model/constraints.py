@@ -1,5 +1,7 @@
 """Consistency checks across a model's tables. Each raises a ValueError, which `build_model` reports."""
 
+import re
+
 from simulator.model.cuts import SELECTION_VARIABLES
 from simulator.model.ladder import HOSTS
 from simulator.model.schema import Schema
@@ -8,6 +10,7 @@ from simulator.model.terms.reddening import MEAN
 from simulator.model.terms.term import Term
 from simulator.support.errors import suggest
 
+_USE_A_COPY = "Copy the band's column in the table under another name, keep that copy, and name it here."
 _CATALOGUE_COLUMNS = {"name", "population", "l", "b", "OH", "valid", "distance", *SELECTION_VARIABLES}
 
 
@@ -60,6 +63,12 @@ def _check_bands(model: Schema) -> None:
         return
     for name in bands.filters.keys() & (_CATALOGUE_COLUMNS - {"V"} | model.covariates.keys()):
         raise ValueError(f"bands.filters.{name}: that column has another use; rename the band.")
+    for name in model.fiducial_relation.terms if model.fiducial_relation else ():
+        if (colour := re.fullmatch(r"[MbZ]\[\w+-(\w+)\]", name)) and colour[1] != bands.reference_band:
+            raise ValueError(
+                f"the colours, such as {name}, are relative to {colour[1]}, and the reference band is "
+                f"{bands.reference_band}. Restore it, or remove [fiducial_relation] and each band's M, b and Z."
+            )
     if model.reddening:
         raise ValueError("[bands] infers each star's extinction, so it takes the place of [reddening]. Remove that.")
     if model.colour:
@@ -68,9 +77,9 @@ def _check_bands(model: Schema) -> None:
         raise ValueError(f'the {model.likelihood} likelihood takes no [bands]. Use likelihood = "conditional".')
     for term in (term for term in model.further_terms if term.target != "parallax_offset"):
         for name in bands.filters.keys() & set(term.reads):
-            raise ValueError(f"{term.key} cannot depend on the fitted band {name}. Keep a copy of that column for it.")
+            raise ValueError(f"{term.key} cannot depend on the fitted band {name}. {_USE_A_COPY}")
     if model.sky_errors and model.sky_errors.magnitude in bands.filters:
-        raise ValueError("sky_errors.magnitude cannot be a fitted band. Keep a copy of that column for it.")
+        raise ValueError(f"sky_errors.magnitude cannot be a fitted band. {_USE_A_COPY}")
     for name, anchor in model.anchors.items():
         if anchor.EBV is not None:
             raise ValueError(f"anchors.{name}.EBV: with [bands], give it as `mean` under [anchors.{name}.reddening].")

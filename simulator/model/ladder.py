@@ -37,8 +37,8 @@ class Hosts(WithCuts):
     rules: dict[str, dict[str, Setting]] = about("Python selection functions, with their parameters", {})
     effects: dict[str, dict[str, Setting]] = about("Python functions that modify the hosts' Cepheids", {})
     first_overtones: bool = about("keep the first overtones, and treat them as [overtones] says", False)
-    cuts: dict[str, CutTable] = about("mW_max is the faint limit of the Cepheids; a width of 0 is sharp", {})
-    limits: dict[str, float] = about("the threshold of cuts.mW_max in galaxies that have their own [mag]", {})
+    cuts: dict[str, CutTable] = about("the Cepheids' faint limit, as mW_max or in a band; a width of 0 is sharp", {})
+    limits: dict[str, float] = about("the threshold of that limit in galaxies that have their own [mag]", {})
     outliers: AnchorOutliers | None = None
     reddening: PopulationReddening | None = None
 
@@ -51,7 +51,9 @@ class Hosts(WithCuts):
         if self.functions and self.selection == "cepheids":
             raise ValueError('selection = "cepheids" takes no rule or effect. Choose another, or write it as a rule.')
         if self.limits and not self.cuts:
-            raise ValueError("limits needs cuts.mW_max, which gives their width and the other galaxies' threshold.")
+            raise ValueError(
+                "limits needs a limit in `cuts`, which gives their width and the other galaxies' threshold."
+            )
         return self
 
     @property

@@ -8,10 +8,10 @@ import numpy as np
 from simulator.catalogue import Batch, Stars
 from simulator.components.colours import (
     PILOT_EBV,
+    ColourPosterior,
     Factors,
-    GivenColours,
     Metallicity,
-    spread,
+    as_row,
 )
 from simulator.components.photometry import Photometry
 from simulator.components.population import photometry_of
@@ -42,7 +42,7 @@ class _Sample(NamedTuple):
 def _flattened(factors: Factors, regressors: list[str]) -> Array:
     """Return the factors as (..., numbers): the means, the loadings, the floors, and the outliers' two parameters."""
     by_measurement = [factors.means[key] for key in regressors]
-    by_measurement += [factors.strip, factors.metallicity, factors.dust, factors.law, factors.floor]
+    by_measurement += [factors.strip, factors.metallicity, factors.dust, factors.per_R_V_sd, factors.floor]
     parts = [*by_measurement, factors.outlier_variance, factors.outlier_share]
     batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
     return np.concatenate([np.broadcast_to(part[..., 0], (*batch, part.shape[-2])) for part in parts], axis=-1)
@@ -57,7 +57,7 @@ class _Linearised:
 
     def __init__(
         self,
-        given: GivenColours,
+        given: ColourPosterior,
         loadings: list[Array],
         regressors: list[Array],
         metallicity: Metallicity,
@@ -68,14 +68,14 @@ class _Linearised:
         def joined(array: Array) -> Array:
             return np.concatenate(list(np.broadcast_to(array, (*shape[:2], array.shape[-2], shape[-1]))), axis=-1)
 
-        probability = spread(given.outlier_probability)
-        self.responsibility = joined(np.stack([1 - probability, probability]) * spread(valid))
+        probability = as_row(given.outlier_probability)
+        self.responsibility = joined(np.stack([1 - probability, probability]) * as_row(valid))
         self.regressors = np.concatenate([joined(column) for column in regressors], axis=1)
         law_scale = np.asarray(given.precisions[-1]) ** -0.5
-        scales = [np.ones((1, 1)), spread(metallicity.variance + 1e-12) ** 0.5, np.ones((1, 1)), law_scale]
+        scales = [np.ones((1, 1)), as_row(metallicity.variance + 1e-12) ** 0.5, np.ones((1, 1)), law_scale]
         self.scales = np.concatenate([joined(scale) for scale in scales], axis=1)
         strip, metals, grey, dust, law = loadings
-        metals = (metals + grey * spread(metallicity.per_dex)) * scales[1]
+        metals = (metals + grey * as_row(metallicity.per_dex)) * scales[1]
         loadings = [joined(loading) for loading in (strip, metals, grey, dust, law * law_scale)]
         self.loadings = [loadings[k] for k in _LOADINGS]
         self.weight = joined(given.weight)
@@ -138,8 +138,8 @@ class _Linearised:
         information[:, -1, -1] = np.sum(share_scores**2, axis=1)
         return score, information
 
-    def excess_slopes(self) -> Array:
-        """Return d excess / d each of the means and loadings, as (catalogues, numbers, stars)."""
+    def offset_slopes(self) -> Array:
+        """Return d magnitude offset / d each of the means and loadings, as (catalogues, numbers, stars)."""
         grey = self.gains[_GREY]
         slopes = [column[:, None] * grey for column in np.moveaxis(self.regressors, 1, 0)]
         for scale, loading, unknown in zip(np.moveaxis(self.scales, 1, 0), self.loadings, self.unknowns, strict=True):
@@ -196,7 +196,7 @@ class ColourFit:
             assert colours
             factors = colours.factors(values)
             stars = stars | {"mW": np.broadcast_to(stars["mW"], self._valid[name].shape)}
-            given = colours.given(factors._replace(floor=factors.floor + tempering**2), stars, metallicity)
+            given = colours.marginalise(factors._replace(floor=factors.floor + tempering**2), stars, metallicity)
             regressors = colours.measured_regressors(stars, metallicity.mean)
             linearised = _Linearised(
                 given, colours.loadings(factors), list(regressors.values()), metallicity, self._valid[name]
@@ -232,11 +232,11 @@ class ColourFit:
         }
         return {name: stars | columns.get(name, {}) for name, stars in batch.items()}
 
-    def excess_slopes(self) -> dict[str, Array]:
-        """Return d excess / d normal score for each population, as (catalogues, parameters, stars)."""
+    def offset_slopes(self) -> dict[str, Array]:
+        """Return d magnitude offset / d normal score for each population, as (catalogues, parameters, stars)."""
         slopes = {}
         for name, linearised, _, flattened in self._linearised():
-            by_factor = linearised.excess_slopes()
+            by_factor = linearised.offset_slopes()
             raised, lowered = np.split(flattened[1:, :, : by_factor.shape[1]], 2)
             slopes[name] = np.moveaxis(raised - lowered, 0, 1) / (2 * _DIFFERENCE_STEP) @ by_factor
         return slopes

@@ -8,7 +8,7 @@ import numpy as np
 
 from simulator.catalogue import Batch, Stars
 from simulator.components import metallicity
-from simulator.components.photometry import EXCESS, EXCESS_VARIANCE
+from simulator.components.photometry import MAGNITUDE_OFFSET, OFFSET_VARIANCE
 from simulator.components.population import Population, group_of, relation_of
 from simulator.design import Design, Sample
 from simulator.model.description import Model
@@ -132,8 +132,8 @@ class StarEquations:
         self.stars = stars
         self.scatter = population.scatter.intrinsic
         self.zero_point = relation.line.zero_point
-        self.observed = population.photometry.observed(stars) - stars.get(EXCESS, 0.0)
-        self.variance = population.photometry.error(stars) ** 2 + stars.get(EXCESS_VARIANCE, 0.0)
+        self.observed = population.photometry.observed(stars) - stars.get(MAGNITUDE_OFFSET, 0.0)
+        self.variance = population.photometry.error(stars) ** 2 + stars.get(OFFSET_VARIANCE, 0.0)
         self.column_variances: dict[str, Number] = {}  # by coefficient, the variance of its column's true values
         fiducial = model.values({})
         true: dict[str, Number] = {}

@@ -59,7 +59,7 @@ def _check_completeness(galaxy: Galaxy) -> Outcome:
     if is_incomplete:
         limit_option = option("faint-limit", f"{galaxy.name}={np.ceil(100 * hidden.at) / 100:.2f}")
         if galaxy.group.photometry.colours:  # the test is on dereddened magnitudes, and so cannot locate the limit
-            limit_option = f"{option('faint-limit', f'{galaxy.name}=MAG')} with {option('limit-band', 'V')}"
+            limit_option = f"{option('faint-limit', f'{galaxy.name}=MAG')} with {option('limit-band', 'BAND')}"
         outcome.warnings.append(
             f"{galaxy.name} is incomplete at short periods: its faint stars are missing, which makes its modulus too "
             f"small. Declare its limit, as in {limit_option}, or leave out the short periods."

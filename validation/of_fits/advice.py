@@ -14,7 +14,7 @@ from validation.of_fits.residuals import COLUMN
 _MAX_TRENDS = 3  # one fault causes trends along many axes, so only the strongest trends get advice
 LADDER_ADVICE = (
     "In the ladder, check that the errors include the intrinsic scatter, or set cepheid_scatter or supernova_scatter. "
-    "Blends need [ladder.hosts.outliers], and missing faint stars need the right cuts.mW_max under [ladder.hosts]. "
+    "Blends need [ladder.hosts.outliers], and missing faint stars need the right limit in `cuts` under [ladder.hosts]. "
     "For a trend with period, add a [slope_break] table; `validate robustness` shows its effect on H0."
 )
 RUWE_LIMITS = (1.4, 1.2)  # the second limit is for a sample that was already cut at the first
@@ -29,7 +29,7 @@ def _axis_advice(model: Model) -> dict[str, str]:
         + ("move the period of [slope_break]." if model.slope_break else "add a [slope_break] table."),
         "slope": "For the difference in slope, fit the same range of periods in every population, "
         + (f"add {' or '.join(lacking)}, " if lacking else "")
-        + "or declare a galaxy's magnitude limit as cuts.mW_max.",
+        + f"or declare a galaxy's magnitude limit as cuts.{'BAND' if model.bands else 'mW'}_max.",
         "metallicity": "For the trend with metallicity, add [labels] if the metallicities come from several sources"
         + ("." if model.metallicity_slope else ", or [metallicity_slope]."),
         "distance": "For the trend with distance, check that the parallaxes are corrected, and add a step or a slope "

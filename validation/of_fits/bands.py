@@ -19,15 +19,15 @@ _MAX_OUTLIER_SHARE = 0.3
 _MAX_OFFSET = 0.03  # mag; a population's median residual in one measurement counts if it is larger, and significant
 _MIN_SIGNIFICANCE = 4.0
 _MIN_STARS_FOR_OFFSETS = 10
-_MIN_STARS_FOR_CORES = 100
-_CORE_SHARE = 0.4  # the fraction of the stars, nearest to a regression, whose scatter is its core
-_MIN_CORE_RATIO = 0.5  # a core's width over that of mocks. The log of the ratio has an sd of 0.17 for 100 stars.
-_CORE_MOCKS = 5
-_CORE_STARS = 2000  # the most that are used
+_MIN_STARS_TO_REGRESS = 100
+_KEPT_FRACTION = 0.4  # the fraction of the stars, nearest to a regression, that least trimmed squares keeps
+_MIN_SCATTER_RATIO = 0.5  # of the trimmed rms to that of mocks; its log has an sd of 0.17 for 100 stars
+_MOCKS = 5
+_MAX_STARS_TO_REGRESS = 2000
 _MAX_FACTOR_SCORE = 3.0  # standard deviations of its prior
 
 
-def _core_width(band: Array, others: Array) -> float:
+def _trimmed_rms(band: Array, others: Array) -> float:
     """Return the scatter of the stars that best follow a band's regression on the `others`, by least trimmed squares.
 
     The regression is linear in the colours, and cubic in their first principal component.
@@ -37,17 +37,17 @@ def _core_width(band: Array, others: Array) -> float:
     redness = colours @ np.linalg.svd(colours, full_matrices=False)[2][0]
     design = np.column_stack([np.ones(len(band)), colours, redness**2, redness**3])
     target = band - others[0]
-    core = np.arange(len(band))
-    for share in np.geomspace(0.95, _CORE_SHARE**2, 24).clip(_CORE_SHARE):
-        residual = np.abs(target - design @ np.linalg.lstsq(design[core], target[core])[0])
-        core = np.argsort(residual)[: int(share * len(band))]
-    return float(np.sqrt(np.mean(residual[core] ** 2)))
+    kept = np.arange(len(band))
+    for share in np.geomspace(0.95, _KEPT_FRACTION**2, 24).clip(_KEPT_FRACTION):
+        residual = np.abs(target - design @ np.linalg.lstsq(design[kept], target[kept])[0])
+        kept = np.argsort(residual)[: int(share * len(band))]
+    return float(np.sqrt(np.mean(residual[kept] ** 2)))
 
 
-def core_ratios(
+def scatter_ratios(
     model: Model, photometry: Photometry, values: Values, stars: Stars, rng: np.random.Generator
 ) -> dict[str, float]:
-    """Return how closely each band follows the others, as the ratio of its core's width to that of mocks.
+    """Return how closely each band follows the others, as the ratio of its trimmed rms to that of mocks.
 
     The mocks have only the stated errors, which independent measurements cannot beat. A band that was computed from
     others, for even half of the stars, has a ratio far below 1. So may its sources.
@@ -56,21 +56,19 @@ def core_ratios(
     assert photometry.colours
     is_measured = {band: stars[f"{band}_err"] < COMPUTED_ERROR for band in model.bands.filters}
     bands = sorted(is_measured, key=lambda band: -is_measured[band].sum())
-    while bands and np.all([is_measured[band] for band in bands], axis=0).sum() < _MIN_STARS_FOR_CORES:
+    while bands and np.all([is_measured[band] for band in bands], axis=0).sum() < _MIN_STARS_TO_REGRESS:
         bands.pop()
     if len(bands) < 3:
         return {}
-    rows = np.flatnonzero(np.all([is_measured[band] for band in bands], axis=0))[:_CORE_STARS]
+    rows = np.flatnonzero(np.all([is_measured[band] for band in bands], axis=0))[:_MAX_STARS_TO_REGRESS]
 
     def widths(columns: Stars) -> list[float]:
         magnitudes = np.array([columns[band][rows] for band in bands])
-        return [_core_width(band, np.delete(magnitudes, row, axis=0)) for row, band in enumerate(magnitudes)]
+        return [_trimmed_rms(band, np.delete(magnitudes, row, axis=0)) for row, band in enumerate(magnitudes)]
 
     metallicity = photometry.metallicity(values, stars)
     values = {**values, **{f"floor[{band}]": np.zeros(()) for band in bands}, "colour_outlier_share": np.zeros(())}
-    mocks = (
-        photometry.colours.draw(values, fiducial_values(model), stars, metallicity, rng) for _ in range(_CORE_MOCKS)
-    )
+    mocks = (photometry.colours.draw(values, fiducial_values(model), stars, metallicity, rng) for _ in range(_MOCKS))
     ratios = np.divide(widths(stars), np.mean([widths(mock) for mock in mocks], axis=0))
     return dict(sorted(zip(bands, ratios.tolist(), strict=True), key=lambda item: item[1]))
 
@@ -78,9 +76,9 @@ def core_ratios(
 def _check_independence(ratios: dict[str, float], label: str) -> Outcome:
     if not ratios:
         return Outcome({}, findings=[Finding("computed", "not run", "too few stars or bands")])
-    suspects = [band for band, ratio in ratios.items() if ratio < _MIN_CORE_RATIO]
-    value = f"{min(ratios.values()):.2f} × the least scatter"
-    outcome = Outcome({}, findings=[finding("computed", True, value, f"≥ {_MIN_CORE_RATIO} ×", doubtful=suspects)])
+    suspects = [band for band, ratio in ratios.items() if ratio < _MIN_SCATTER_RATIO]
+    value = f"{min(ratios.values()):.2f} × the stated errors"
+    outcome = Outcome({}, findings=[finding("computed", True, value, f"≥ {_MIN_SCATTER_RATIO} ×", doubtful=suspects)])
     if suspects:
         outcome.warnings.append(
             f"In {label}, the magnitudes in {', '.join(suspects)} follow the other bands more closely than independent "
@@ -94,7 +92,7 @@ def _check_mean_colours(photometry: Photometry, values: Values, stars: Stars, la
     """Warn if one measurement of a population is offset from what its other measurements and the fit predict."""
     colours = photometry.colours
     assert colours
-    residuals = colours.unexplained(colours.factors(values), stars, photometry.metallicity(values, stars))
+    residuals = colours.fit_residuals(colours.factors(values), stars, photometry.metallicity(values, stars))
     offsets = {}
     for name, residual in zip(colours.bands.columns, residuals, strict=True):
         if len(known := residual[~np.isnan(residual)]) >= _MIN_STARS_FOR_OFFSETS:
@@ -119,7 +117,7 @@ def check_colours(
 ) -> Outcome:
     """Check the mean colours of one population, and that its bands are independent measurements."""
     outcome = _check_mean_colours(photometry, values, stars, label)
-    return outcome.joined(_check_independence(core_ratios(model, photometry, values, stars, rng), label))
+    return outcome.joined(_check_independence(scatter_ratios(model, photometry, values, stars, rng), label))
 
 
 def check_outlier_share(share: float, label: str) -> Outcome:
@@ -141,11 +139,11 @@ def _extinction_warnings(model: Model, catalogue: Catalogue, values: Values) -> 
                 f"The extinction in {band} is {values[name]:.2f} times that of any usual law. Check the band's "
                 "passband, and the scale of E(B−V)."
             )
-    if np.isnan(catalogue[EBV]).all() and model.is_free("M_W") and len(model.bands.filters) > 1:
+    if np.isnan(catalogue[EBV]).all() and model.is_free("M_W"):
         yield (
             "No star has an E(B−V), and colours cannot fix its zero. So the zero-points and the mean reddening rest "
-            "on the priors of the intrinsic colours, and the errors include that. A Wesenheit relation is hardly "
-            f"affected. Give a column of E(B−V) for some stars, with {option('column', 'EBV=NAME')}."
+            "on the priors of the dust and of the intrinsic colours, which are for Vega magnitudes. A Wesenheit "
+            f"relation is hardly affected. Give a column of E(B−V) for some stars, with {option('column', 'EBV=NAME')}."
         )
 
 

@@ -11,6 +11,7 @@ from cepheid_sbi.reading.options import Options
 from cepheid_sbi.reading.quantities import bands as band_columns
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue
+from simulator.components.bands import measures_reddening
 from simulator.model.bands import EBV, Band, Bands, ColourOutliers
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
@@ -69,12 +70,13 @@ def limit_band(stars: Catalogue, name: str, given: str | None) -> str:
 
 def galaxy_dust(calibration: Calibration, name: str, stars: Catalogue, given: float | None, outcome: Outcome) -> Json:
     """Return the table of a galaxy's reddening, whose mean has a narrow prior if the user has `given` one."""
-    table = galaxy_reddening(float(calibration.means["R_V"]))
+    own = (calibration.means.get(f"{campaign}.R_V") for campaign in calibration.model.campaigns)
+    table = galaxy_reddening(float(next(filter(None, own), calibration.means["R_V"])))
     if given is not None:
         error = _GIVEN_EBV_ERROR[0] + _GIVEN_EBV_ERROR[1] * given
         outcome.notes.append(f"The mean E(B−V) of {name} has the prior {given:g} ± {error:.2g}.")
         return table | {"mean": {"normal": [given, error]}}
-    if len(measured_bands(stars)) == 1 and np.isnan(stars.columns.get(EBV, np.nan)).all():
+    if not measures_reddening(stars).any():
         mean, sd = table["mean"]["normal"]
         outcome.warnings.append(
             f"{name} has one band, which cannot measure its reddening, so that is taken as E(B−V) = {mean} ± {sd}. "

@@ -4,11 +4,13 @@ import numpy as np
 
 from cepheid_sbi.jobs.distance_estimation.calibration import Calibration, as_population, magnitude_of
 from cepheid_sbi.jobs.distance_estimation.calibration_terms import on_the_calibrations_scale
+from cepheid_sbi.reading.model_bands import reddening_error_notes
 from cepheid_sbi.reading.rows import drop_rows
 from likelihood.distances.field import FieldStars, field_distances
 from simulator.catalogue import Catalogue, with_kept
 from simulator.components.bands import with_model_magnitudes
 from simulator.components.reddening import DERIVED, from_pivot_of, measured_reddening, with_reddening
+from simulator.model.bands import DUST_PARAMETERS
 from simulator.model.description import Model
 from simulator.model.terms.reddening import MEAN, VARIANCE
 from simulator.support.errors import InputError
@@ -50,15 +52,9 @@ def _model_tables(calibration: Calibration, name: str, has_positions: bool) -> J
             "change": float(means[f"{closest}.OH_gradient_break"]),
         }
     if model.bands:
-        names = {
-            "mean": "mu_EBV",
-            "scatter": "sigma_EBV",
-            "period_slope": "EBV_period_slope",
-            "OH_slope": "EBV_OH_slope",
-        }
-        names["R_V_slope"] = "R_V_slope"
-        fitted = {key: float(means[f"{closest}.{parameter}"]) for key, parameter in names.items()}
-        campaign["reddening"] = fitted if in_the_disc else _DISC_REDDENING
+        fitted = {key: means.get(f"{closest}.{parameter}") for key, (parameter, _) in DUST_PARAMETERS.items()}
+        fitted_dust = {key: float(value) for key, value in fitted.items() if value is not None}
+        campaign["reddening"] = fitted_dust if in_the_disc else _DISC_REDDENING
     placeholders = {"stars": 1, "distance": [0.01, 100], "mu_logP": 1.0, "sigma_logP": 0.3}
     placeholders |= {key: {"median": 0.1} for key in ("mW_err", "parallax_err")}
     galaxy = {"use_positions": has_positions, "geometry": "disc" if model.candle.thin_disc else "volume"}
@@ -84,6 +80,7 @@ def _with_relation_columns(
         raise InputError(f"The calibration has a term in {key}, and the table has no such column. Add it.")
     if needed:
         stars = drop_rows(stars, {f"no {key}": np.isnan(stars[key]) for key in needed}, lambda row: stars["name"][row])
+    outcome.notes.extend(reddening_error_notes(stars) if model.bands else ())
     stars = with_model_magnitudes(stars, model)
     reddening = measured_reddening(stars, from_pivot_of(stars, model), model.reddening).value
     if model.reddening and np.isnan(reddening).all() and MEAN not in stars.columns:
@@ -113,7 +110,10 @@ def measure(calibration: Calibration, name: str, stars: Catalogue) -> tuple[Fiel
     stars = _with_relation_columns(as_population(stars, name), model, name, calibration, outcome)
     outcome.notes.extend(stars.notes)
     if model.bands:
-        outcome.notes.append(f"The {name} stars take the calibration's error floors and distribution of E(B−V).")
+        mean, sd = (model.values({})[f"{name}.{key}"] for key in ("mu_EBV", "sigma_EBV"))
+        outcome.notes.append(
+            f"The {name} stars take the calibration's error floors, and a prior on E(B−V) of {mean:.2f} ± {sd:.2f}."
+        )
     if lacking := int(np.isnan(stars["OH"]).sum()):
         place = "at their radius" if has_positions and model.campaigns[name].OH_gradient else "in the calibration"
         outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the mean value {place}.")

@@ -106,10 +106,12 @@ def _expand_parameters(
 ) -> dict[str, np.ndarray]:
     """Validate the given parameters, and return `count` values of each under its full name."""
     given: dict[str, np.ndarray] = {}
-    for key, value in {**fit_population_parameters(model, design), **parameters}.items():
-        values = np.asarray(value, float)
+    merged = {**fit_population_parameters(model, design), **parameters}
+    arrays = {key: np.asarray(value, float) for key, value in merged.items()}
+    for key, values in arrays.items():
         if values.shape not in ((), (1,), (count,)):
             raise InputError(f"The parameter {key} has the shape {values.shape}. Give one value, or {count:,}.")
+    for key, values in mocks.as_colours(model, arrays).items():
         mocks.expand_truth(model, {key: values.min()})
         given |= dict.fromkeys(mocks.expand_truth(model, {key: values.max()}), np.broadcast_to(values, count))
     return given

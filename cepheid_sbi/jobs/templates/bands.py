@@ -5,7 +5,8 @@ import numpy as np
 from cepheid_sbi.jobs.templates.forward import rounded
 from cepheid_sbi.reading import for_model
 from simulator.catalogue import Catalogue, candle_of
-from simulator.model.bands import EBV, R_V_RANGE, RELATION
+from simulator.components.bands import ASSUMED_EBV_ERROR
+from simulator.model.bands import DUST_PARAMETERS, EBV, R_V_RANGE, RELATION
 from simulator.model.description import Model, with_truths
 from simulator.model.file import load_model
 from simulator.model.passbands import USUAL_R_V
@@ -36,7 +37,8 @@ def _bands_table(catalogue: Catalogue) -> Json:
             (filters[name]["error"],) = rounded(np.nanmedian(errors))
     if np.isnan(catalogue.columns.get(EBV, np.nan)).all():
         return {"filters": filters, "EBV_floor": 0.0}
-    errors = np.nan_to_num(catalogue.columns.get(f"{EBV}_err", np.nan), nan=0.01)
+    errors = np.broadcast_to(catalogue.columns.get(f"{EBV}_err", np.nan), len(catalogue))[~np.isnan(catalogue[EBV])]
+    errors = np.nan_to_num(errors, nan=ASSUMED_EBV_ERROR)
     return {"filters": filters, "EBV_error": rounded(np.median(errors))[0]}
 
 
@@ -46,17 +48,17 @@ def _add_campaign_dust(tables: Json, catalogue: Catalogue) -> None:
     Luminous and metal-rich stars are seen through more dust. Behind much of it, stars with a low R_V are found first.
     """
     campaigns = tables.get("campaigns", {})
-    trends = {"period_slope": ("EBV_period_slope", 0.7)}  # each key's parameter, and the width of its prior
+    trends = {"period_slope": 0.7}  # the standard deviation of each key's prior
     if tables.get("likelihood") == "conditional":
-        trends["R_V_slope"] = "R_V_slope", 0.1
-        trends |= {"OH_slope": ("EBV_OH_slope", 0.7)} if tables["relation"]["Z_W"] != 0 else {}
+        trends["R_V_slope"] = 0.1
+        trends |= {"OH_slope": 0.7} if tables["relation"]["Z_W"] != 0 else {}
     if np.isin(catalogue["population"], list(campaigns)).sum() < _MIN_STARS_FOR_TRENDS:
         trends = {}
     for name, campaign in campaigns.items():
         first = next(iter(campaigns))
         campaign["reddening"] = {
-            key: {"normal": [0, sd]} if name == first else f"{first}.{parameter}"
-            for key, (parameter, sd) in trends.items()
+            key: {"normal": [0, sd]} if name == first else f"{first}.{DUST_PARAMETERS[key][0]}"
+            for key, sd in trends.items()
         }
 
 
@@ -77,7 +79,7 @@ def _add_galaxy_dust(tables: Json, usual_R_V: float) -> None:
 
 
 def _move_magnitude_cuts(tables: Json, catalogue: Catalogue, comments: dict[str, str]) -> None:
-    """Move a forward model's cuts from mW to the band in which the stars were most probably found."""
+    """Move a forward model's cuts from mW to the band that most stars have, and to an optical one if there is a tie."""
     for name, campaign in tables.get("campaigns", {}).items():
         if (cut := campaign["cuts"].pop("mW_max", None)) is None:
             continue
@@ -86,7 +88,9 @@ def _move_magnitude_cuts(tables: Json, catalogue: Catalogue, comments: dict[str,
         band = max(candidates, key=lambda band: np.sum(~np.isnan(stars[band])))
         bright, faintest = np.nanquantile(stars[band], [0.25, 1])
         campaign["cuts"][f"{band}_max"] = cut | {"at": {"uniform": rounded(bright - 3, faintest + 2)}}
-        comments[f"campaigns.{name}.cuts.{band}_max"] = f"{comments[f'campaigns.{name}.cuts.mW_max']}, or its band"
+        comments[f"campaigns.{name}.cuts.{band}_max"] = (
+            "REVIEW: replace this cut's band and threshold by the survey's, if known"
+        )
 
 
 def _with_pilot_values(model: Model, catalogue: Catalogue) -> Model:
@@ -109,7 +113,8 @@ def with_bands(tables: Json, comments: dict[str, str], catalogue: Catalogue) -> 
     comments = comments | _COMMENTS | {"relation.M_W": "the zero-point's prior is wide enough for any band [mag]"}
     tables["bands"] = _bands_table(catalogue)
     for name, prior in candle_of(catalogue).priors:
-        tables["relation"][name] = tables["relation"][name] and {"normal": prior}
+        if tables["relation"][name] != 0:
+            tables["relation"][name] = {"normal": prior}
     _add_campaign_dust(tables, catalogue)
     _add_galaxy_dust(tables, USUAL_R_V)
     _move_magnitude_cuts(tables, catalogue, comments)

@@ -129,7 +129,8 @@ def comments_on(catalogue: Catalogue, name: str, table: Json) -> Iterator[tuple[
     """Yield (key, comment) for the keys of a galaxy's table."""
     published = lookup_galaxy(name)
     yield from ((key, "used only for mocks made without a catalogue") for key in ("mu_logP", "sigma_logP"))
-    yield "stars", "REVIEW: if this galaxy's faintest stars are missing, add cuts.mW_max = { at = MAG, width = 0.1 }"
+    cut = f"cuts.{'BAND' if catalogue.bands else 'mW'}_max = {{ at = MAG, width = 0.1 }}"
+    yield "stars", f"REVIEW: if this galaxy's faintest stars are missing, add {cut}"
     if isinstance(table["modulus"], str):
         yield "modulus", "these overtones share the distance modulus of their galaxy"
     elif published:

@@ -37,7 +37,8 @@ def directions(raw: RawTable, options: Options) -> tuple[np.ndarray, set[int]]:
     chosen = {key: column for key, column in (options.columns or {}).items() if key in _KEYS}
     units = {key: unit for key, unit in (options.units or {}).items() if key in _KEYS}
     reader = Columns(raw, chosen, units, ()).trial_copy()
-    columns = {column for key in _KEYS for column in reader.candidates(key)}
+    keys = _KEYS if reader.has("l") else ("ra", "dec")  # a column B without an L is a band
+    columns = {column for key in keys for column in reader.candidates(key)}
     l, b = np.radians(positions.galactic(reader, has_parallaxes=False))
     if np.isnan(l + b).all():
         raise InputError(f"{raw.source} has no positions to match on. Give {option('column', 'ra=NAME,dec=NAME')}")
@@ -53,7 +54,10 @@ def without_positions(options: Options) -> Options:
 
 
 def matched_rows(raws: Sequence[RawTable], vectors: Sequence[np.ndarray], radius: float) -> list[np.ndarray]:
-    """Return each table's rows for the stars that are in all. Two rows match if neither has another within `radius`."""
+    """Return each table's rows for the stars that are in all.
+
+    Two rows match if each is the other's only neighbour within `radius` arcseconds.
+    """
     known = [np.flatnonzero(~np.isnan(table).any(axis=1)) for table in vectors]
     first, *others = (KDTree(table[rows]) for table, rows in zip(vectors, known, strict=True))
     partners = np.full((len(raws), len(raws[0])), -1)

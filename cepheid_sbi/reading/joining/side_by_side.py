@@ -13,6 +13,7 @@ from cepheid_sbi.reading.joining import by_position
 from cepheid_sbi.reading.joining.row_order import MatchedFile, covariances_in_matched_order
 from cepheid_sbi.reading.loading import DataLike
 from cepheid_sbi.reading.options import Options
+from cepheid_sbi.reading.quantities.bands import requests_of
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.quantities.hints.gaia_release import release_of_whole_table
 from cepheid_sbi.reading.tables.cells import without_mark
@@ -152,7 +153,10 @@ def cross_match_tables(inputs: Sequence[tuple[DataLike, Options]], on: str) -> C
     options = replace(options, covariances=covariances_in_matched_order(files, table, options))
     stored = [raw.header.details for raw in raws if raw.header]
     if passbands := {name: passband for details in stored for name, passband in details.bands.items()}:
-        options = replace(options, bands=[*passbands, *options.bands])
+        given = {request.name for request in requests_of(options.bands)}
+        options = replace(options, bands=[*(name for name in passbands if name not in given), *options.bands])
+    if options.bands and any(not details.bands for details in stored):
+        table.warnings.append(f"A stored table has one magnitude, mW, which {option('bands')} leaves out.")
     keep = [*options.keep, *(name for details in stored for name in details._kept)]
     options = replace(options, columns={**(options.columns or {}), **name_column}, where=deferred, keep=keep)
     if candle := next((details._candle for details in stored if details._candle), None):

@@ -7,6 +7,7 @@ import numpy as np
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.omissions.unapplied_terms import galaxies_changed_by, list_galaxies_with_nonzero
 from simulator.catalogue import Catalogue, definition_of, with_notes, with_warnings
+from simulator.components.bands import measures_reddening
 from simulator.components.reddening import from_pivot_of, has_reddening_term, measured_reddening, single_band_clause
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
@@ -39,6 +40,11 @@ def _shared_reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
 def _reddening_warnings(stars: Catalogue, model: Model) -> Iterator[str]:
     """Yield warnings about extinction that the ladder ignores, and refuse reddened single-band magnitudes."""
     if model.bands:
+        if lacking := [name for name in stars.counts if name not in stars["population"][measures_reddening(stars)]]:
+            yield (
+                f"The stars of {some_of(lacking)} have one band and no E(B−V), so they take the mean reddening of the "
+                "ladder's galaxies. Any difference from it biases H0. Give them a second band, or an E(B−V)."
+            )
         return
     EBV = stars.columns.get("EBV", np.full(len(stars), np.nan))
     reddened = list_galaxies_with_nonzero(stars, EBV)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import ValidationError
 
+from cepheid_sbi.reading.quantities import magnitudes
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.cells import is_number, to_number
-from cepheid_sbi.reading.tables.names import error_names, simplify
+from cepheid_sbi.reading.tables.names import factor_to
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.gaia import names_of_g
 from simulator.magnitude import band_named, usual_name, without_padding
@@ -22,6 +23,7 @@ from simulator.support.spelling import option
 
 _LEAST_ERROR = 0.001  # mag; stands for an error that is printed as 0, or that the table lacks
 _MAX_ERROR = 9.0  # mag; 2MASS marks an upper limit with an error of 9.99
+_REDDEST_COLOUR = 4.0  # mag; a column of a sum whose median is larger holds magnitudes, and not colours
 _MAX_BANDS = 20
 _RESPONSE_POINTS = 60
 _MICRONS = {"um": 1.0, "µm": 1.0, "μm": 1.0, "micron": 1.0, "nm": 1e-3, "A": 1e-4, "Å": 1e-4}
@@ -61,7 +63,7 @@ def requests_of(items: Sequence[str]) -> list[BandRequest]:
 
 
 def _response_in(path: Path) -> tuple[tuple[float, float], ...]:
-    """Read a filter's wavelengths and response. The wavelengths are in µm, nm or Å, as their size shows."""
+    """Read a filter's wavelengths and response. Wavelengths up to 30 are in µm, below 3000 in nm, and else in Å."""
     try:
         with path.open(encoding="utf-8-sig") as file:
             lines = [line.replace(",", " ").split()[:2] for line in file.read(5_000_000).splitlines()]
@@ -107,10 +109,10 @@ def _passband(request: BandRequest, stored: Mapping[str, Passband]) -> Passband:
         ) from None
 
 
-def _column_of(raw: RawTable, band: str) -> int:
-    """Return the one column whose name says that it holds a band's magnitudes."""
+def _candidates(raw: RawTable, band: str) -> list[int]:
+    """Return the columns whose names say that they hold a band's magnitudes."""
     if band in raw.names:
-        return raw.find(band)
+        return [raw.find(band)]
     wanted = usual_name(band) if band == "K" else band
     named = (usual_name(found) if found == "K" else found for found in map(band_named, raw.names))
     matches = [
@@ -121,7 +123,11 @@ def _column_of(raw: RawTable, band: str) -> int:
     ]
     if band == "G":
         matches = [column for column in matches if raw.names[column] in names_of_g(raw.names)] or matches
-    if len(matches) == 1:
+    return matches
+
+
+def _column_of(raw: RawTable, band: str) -> int:
+    if len(matches := _candidates(raw, band)) == 1:
         return matches[0]
     found = f"could be {' or '.join(raw.names[i] for i in matches)}" if matches else "has no column"
     raise InputError(
@@ -134,20 +140,30 @@ def has_any(raw: RawTable, requests: Sequence[BandRequest]) -> bool:
     """Return whether a table has a column for any of the bands."""
     for name, column, _ in requests:
         with suppress(InputError):
-            return (raw.find(column) if column else _column_of(raw, name)) >= 0
+            if (raw.find(column) >= 0) if column else _candidates(raw, name):
+                return True
     return False
 
 
 def _error_column(raw: RawTable, column: int) -> int | None:
     """Return the column of a magnitude's errors, such as e_Kmag, K_err or KMAGERR for KMEANMAG."""
     name = raw.names[column]
-    for stems in ([name], [without_padding(name), without_padding(name) + "mag"]):
-        matches = [i for i, other in enumerate(raw.names) if simplify(other) in error_names(stems) and i != column]
-        if len(matches) > 1:  # as e_imag and e_Imag
-            matches = [i for i in matches if name in raw.names[i]]
-        if len(matches) == 1:
-            return matches[0]
-    return None
+    found = (
+        magnitudes.error_column(raw, column, stems)
+        for stems in ([name], [without_padding(name) + end for end in ("", "mag")])
+    )
+    return next((index for index in found if index is not None), None)
+
+
+def _in_magnitudes(reader: Columns, column: int, values: np.ndarray) -> np.ndarray:
+    """Convert a column's values from its stated unit, such as mmag."""
+    try:
+        return values * factor_to(reader.unit_of(column), "mag")
+    except (ValueError, TypeError, ArithmeticError):
+        raise InputError(
+            f"{reader.raw.source}: the column '{reader.raw.names[column]}' is in '{reader.unit_of(column)}', and a "
+            "band needs magnitudes. Choose another column."
+        ) from None
 
 
 def _magnitudes(reader: Columns, request: BandRequest) -> tuple[np.ndarray, np.ndarray]:
@@ -162,16 +178,20 @@ def _magnitudes(reader: Columns, request: BandRequest) -> tuple[np.ndarray, np.n
             if factor and not is_number(factor):
                 raise InputError(f"In {name}={described}, '{factor}' is not a number.")
             column = raw.find(summand.strip())
-            values = reader.without_placeholders(column, "summand", raw.numbers(column))
+            values = raw.numbers(column)
+            is_a_magnitude = np.nanmedian(np.abs(values)) > _REDDEST_COLOUR
+            values = reader.without_placeholders(column, "band" if is_a_magnitude else "colour", values)
             total += to_number(sign + (factor or "1")) * values
         reader.origins[name] = described
         return total, np.full(len(raw), np.nan)
     column = raw.find(described) if described else _column_of(raw, name)
     reader.origins[name] = raw.label(column)
-    values, errors = raw.measured(column)
+    values, errors = (_in_magnitudes(reader, column, part) for part in raw.measured(column))
     if (error_column := _error_column(raw, column)) is not None:
         reader.origins[f"{name}_err"] = raw.label(error_column)
-        errors = reader.without_placeholders(error_column, "error", raw.numbers(error_column))
+        errors = reader.without_placeholders(
+            error_column, "error", _in_magnitudes(reader, error_column, raw.numbers(error_column))
+        )
     return reader.without_placeholders(column, "band", values), errors
 
 
@@ -235,6 +255,8 @@ def read_bands(
         if not passbands[name].filter and name not in stored:
             kind = "monochromatic" if passbands[name].wavelength else "having that response, centred"
             raw.notes.append(f"{name} is taken as {kind} at {effective_wavelength(passbands[name]):.3g} µm.")
+    if "mW" in errors and errors["mW"] not in (reader.origins.get(f"{name}_err") for name in passbands):
+        raw.warnings.append(f"Every band has errors of its own, so {option('column', 'mW_err')} is not used.")
     origins = [reader.origins[name] for name in passbands]
     for origin in (origin for origin in origins if origins.count(origin) > 1):
         raise InputError(f"{raw.source}: two of the bands are the same column, {origin}. Leave one out.")

@@ -148,7 +148,7 @@ def kept_columns(
 
 
 def beside_bands(kept: Mapping[str, np.ndarray], stars: Catalogue, with_gaia: bool) -> dict[str, np.ndarray]:
-    """Return the further columns with the bands that were read, and `with_gaia` with a copy of any band G.
+    """Return the kept columns and the bands. If `with_gaia`, also copy any band G to a further column.
 
     Gaia's systematic errors depend on that copy, since mocks draw the band itself again.
     """

@@ -33,6 +33,15 @@ def weights_of(raw: RawTable, recipe: str) -> dict[int, float]:
     return weights
 
 
+def error_column(raw: RawTable, column: int, stems: list[str]) -> int | None:
+    """Return the one column whose name is that of the errors of one of `stems`, which are spellings of `column`'s."""
+    name = raw.names[column]
+    matches = [i for i, other in enumerate(raw.names) if simplify(other) in error_names(stems) and i != column]
+    if len(matches) > 1:  # as e_imag and e_Imag
+        matches = [i for i in matches if raw.names[i].endswith(name) or raw.names[i].startswith(name)]
+    return matches[0] if len(matches) == 1 else None
+
+
 def wesenheit(reader: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the Wesenheit magnitudes and their errors, in mag. The bands' errors add in quadrature.
 
@@ -52,14 +61,8 @@ def wesenheit(reader: Columns, recipe: str) -> tuple[np.ndarray, np.ndarray]:
             raw.warnings.append(
                 f"{name} is exactly 0 in {raw.listed(values == 0)}, which may stand for a blank. If so, add {remedy}"
             )
-        matches = [i for i, other in enumerate(raw.names) if simplify(other) in error_names([name])]
-        matches = (
-            [i for i in matches if raw.names[i].endswith(name) or raw.names[i].startswith(name)]
-            if len(matches) > 1
-            else matches
-        )
-        if len(matches) == 1 and "mW_err" not in reader.chosen:
-            errors = reader.without_placeholders(matches[0], "error", raw.numbers(matches[0]))
+        if (of_errors := error_column(raw, column, [name])) is not None and "mW_err" not in reader.chosen:
+            errors = reader.without_placeholders(of_errors, "error", raw.numbers(of_errors))
         variance += (weight * errors) ** 2
     reader.origins["mW"] = f"{parts[0]} − {parts[1]} ({' − '.join(parts[2:])})"
     if "mW_err" in reader.chosen or np.isnan(variance).all():

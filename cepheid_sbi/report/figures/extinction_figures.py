@@ -23,9 +23,10 @@ def extinction_law(model: Model, draws: Values) -> Figure:
     wavelengths = np.array([effective_wavelength(passband) for passband in passbands.values()])
     fitted = band_relations(model, model.values(draws))
     mean, sd = (np.array([moment(fitted[f"R[{band}]"]) for band in passbands]) for moment in (np.mean, np.std))
-    usual = np.ravel(Colours(model.bands, model.candle, "").extinction.ratio)[:-1]
+    usual = np.ravel(Colours(model.bands, model.candle).extinction.ratio)[:-1]
     figure, ((upper,), (lower,)) = style.panels(2, 1, style.COLUMN * 1.3, 4.2, sharex=True, height_ratios=(2, 1))
-    grid = np.geomspace(*np.clip([0.8 * wavelengths.min(), 1.2 * wavelengths.max()], *WAVELENGTH_RANGE), 200)
+    bluest, reddest = np.clip([0.8 * wavelengths.min(), 1.2 * wavelengths.max()], *WAVELENGTH_RANGE)
+    grid = np.geomspace(bluest, reddest, 200)
     laws = {"Gordon et al. (2023)": G23, "Fitzpatrick (1999)": F99, "Cardelli et al. (1989)": CCM89}
     for number, (label, law) in enumerate(laws.items()):
         covered = grid[(law.x_range[0] < 1 / grid) & (1 / grid < law.x_range[1])]

@@ -143,3 +143,12 @@ def test_the_networks_targets_are_nearly_normal_and_map_back_with_their_jacobian
     )
     slopes = np.array([column[1:, 0] - column[0, 0] for column in values.values()]) / 1e-5
     assert log_jacobian[0, 0] == pytest.approx(-np.linalg.slogdet(slopes)[1], abs=0.01)
+
+
+def test_a_bands_true_zero_point_means_the_same_in_one_mock_and_in_many():
+    model = cs.load_model("mock-c22").replace(
+        {"bands": {"filters": {"V": {}, "H": {}}}, "campaigns": {"C22": {"cuts": False}}}
+    )
+    truth = {"M[V]": -4.3, "M[H]": -5.7}
+    for mock in (cs.simulate(model, truth=truth), cs.simulate_many(model, 2, truth, **QUIET)[0]):
+        assert (mock.truth["M_W"], mock.truth["M[V-H]"]) == pytest.approx((-5.7, 1.4))

@@ -33,6 +33,16 @@ def test_an_unknown_band_takes_a_wavelength_or_a_filter_file(table, tmp_path):
     assert max(stars.bands["X"].response, key=lambda pair: pair[1])[0] == pytest.approx(0.8, abs=0.005)
 
 
+def test_placeholders_in_a_sum_and_errors_in_other_units_are_understood(table):
+    table["VI"] = table["Vmag"] - table["Imag"]
+    table["VI"][0], table["Imag"][1] = 9.999, -99.99
+    errors = np.array(table["e_Kmag"])
+    table["e_Kmag"] = Table.Column(1000 * errors, unit="mmag")
+    stars = cs.read_catalogue(table, bands=["V=Imag+VI", "K"])
+    assert np.flatnonzero(np.isnan(stars["V"])).tolist() == [0, 1]
+    np.testing.assert_allclose(stars["K_err"], errors)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

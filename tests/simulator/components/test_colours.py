@@ -56,4 +56,4 @@ def test_integrating_out_a_stars_unknowns_gives_the_dense_gaussian_mixture():
             excesses.append(-(WIDE**2) * grey[known] @ np.linalg.solve(covariance, residual))
         assert given.log_density[star] == pytest.approx(np.log(sum(densities)), abs=1e-3)
         assert given.outlier_probability[star] == pytest.approx(densities[1] / sum(densities), abs=1e-3)
-        assert given.excess.mean[star] == pytest.approx(np.average(excesses, weights=densities), abs=1e-4)
+        assert given.offset.mean[star] == pytest.approx(np.average(excesses, weights=densities), abs=1e-4)
