@@ -75,6 +75,10 @@ def wesenheit(result: ResultLike, index: str) -> Check:
     by_band = zip(model.bands.filters, usual, strict=False)
     curvature = magnitude.of({band: q * np.mean(values[f"curvature_factor[{band}]"]) for band, q in by_band})
     outcome.notes.append(f"For a small reddening, the index's extinction is leak × E(B−V) {curvature:+.3f} E(B−V)².")
+    if model.overtones:
+        outcome.notes.append(
+            "This is the relation of the fundamental mode. That of the first overtones is not derived."
+        )
     fitted = result.summary["relation"]
     relation = {key: fitted[key] for key in fitted.keys() - {"bands", AT_SOLAR_IRON}}
     relation |= {"band": magnitude.band, "magnitude": str(magnitude)}

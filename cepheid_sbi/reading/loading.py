@@ -156,6 +156,8 @@ def _with_default_bands(options: Options, raw: RawTable, model: Model | None) ->
             options = replace(options, bands=list(raw.header.details.bands))
         elif model and model.bands:
             options = replace(options, bands=list(model.bands.filters))
+    if raw.header and (band := (options.columns or {}).get("mW")) in raw.header.details.bands:
+        options = replace(options, columns={"mW_err": f"{band}_err", **(options.columns or {})})
     if options.computed and not options.bands:
         raise InputError(f"{option('computed')} is for a table that is read with {option('bands')}.")
     return options

@@ -61,6 +61,8 @@ def blanks(catalogue: Catalogue) -> dict[str, np.ndarray]:
         catalogue["population"], np.unique(catalogue["population"][~np.isnan(catalogue["parallax"])])
     )
     reasons = {f"no {key}": np.isnan(catalogue[key]) for key in ("logP", "mW", "mW_err")}
+    if catalogue.bands:  # mW is then blank only if every band is
+        reasons = {"no logP": reasons["no logP"], "no magnitude in any band": reasons["no mW"]}
     reasons["no population"] = catalogue["population"] == ""
     return reasons | {f"no {key}": np.isnan(catalogue[key]) & needs_parallax for key in ("parallax", "parallax_err")}
 

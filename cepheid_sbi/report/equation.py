@@ -78,7 +78,7 @@ def equation_of(summary: Json, model: Model) -> Equation:
     columns = {"M_W": "", "b_W": _period_factor(model), "Z_W": _metallicity_factor(model)}
     columns |= {covariate.name: column for column, covariate in model.covariates.items()}
     meanings = [
-        f"M is the absolute magnitude, for {magnitude_of(summary)}.",
+        f"M is the absolute magnitude{' of an unreddened star' if model.bands else ''}, for {magnitude_of(summary)}.",
         f"P is in days, and the zero-point is at {pivots_of(summary)}.",
         *_describe_overtones(summary, model),
     ]

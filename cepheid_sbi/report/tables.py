@@ -18,6 +18,7 @@ from simulator.model.candles import CEPHEID
 from simulator.model.schema import SHARED
 from simulator.model.terms.reddening import CURVATURE, LEAK
 from simulator.support.formulas import factor
+from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 
 _HEADLINE = {
@@ -159,8 +160,11 @@ def bands(summary: Json) -> list[Table]:
         for band, at in sorted(wavelengths.items(), key=lambda item: item[1])
     ]
     notation = notation_of(summary)
-    relation = f"M + b {factor('log P', notation.pivot)} + Z {notation.metallicity}"
+    scale = f"({notation.metallicity})" if " " in notation.metallicity else notation.metallicity
+    relation = f"M + b {factor('log P', notation.pivot)} + Z {scale}"
     caption = f"An unreddened star's absolute magnitude is {relation}, and M is at {pivots_of(summary)}."
+    if any(name.endswith(OVERTONE_SUFFIX) for name in summary["stars"]):
+        caption += " These are the relations of the fundamental mode."
     caption += " A / E(B−V) is for a small reddening. A blank is a value that the model fixes."
     totals = summary.get("systematics", {}).get("total", {})
     if errors := [f"±{cell_text(Error(totals[name]))} in {key}" for key, name in RELATION.items() if totals.get(name)]:

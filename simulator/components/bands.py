@@ -127,7 +127,8 @@ def wesenheit_relation(model: Model, values: Values, index: Magnitude) -> tuple[
     by_key = {key: {band: relations[f"{key}[{band}]"] for band in model.bands.filters} for key in (*RELATION, "R")}
     if index.coefficient is None:
         ratio, blue, red = (by_key["R"][band].mean() for band in (index.band, *index.colour))
-        index = index._replace(coefficient=round(float(ratio / (blue - red)), 3))
+        in_order = index.colour if blue > red else index.colour[::-1]
+        index = Magnitude(index.band, round(float(ratio / abs(blue - red)), 3), in_order)
     return index, {name: index.of(by_key[key]) for key, name in (RELATION | {"R": LEAK}).items()}
 
 

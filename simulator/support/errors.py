@@ -26,11 +26,11 @@ class InputError(ValueError):
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return a sentence that suggests the closest known word, or lists the known words if none is close."""
-    by_lower_case = {name.lower(): name for name in known}
+    names = list(dict.fromkeys(known))
+    by_lower_case = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     if nearest:
         return f"Did you mean '{by_lower_case[nearest[0]]}'?"
-    names = list(by_lower_case.values())
     return f"Choose from: {', '.join(names[:40])}{', ...' if len(names) > 40 else ''}."
 
 

@@ -99,15 +99,16 @@ def _check_mean_colours(photometry: Photometry, values: Values, stars: Stars, la
             low, median, high = np.quantile(known, [0.16, 0.5, 0.84])
             error = 1.25 * (high - low) / 2 / np.sqrt(len(known))
             offsets[name] = float(median) if abs(median) > _MIN_SIGNIFICANCE * error else 0.0
-    if not offsets:
-        return Outcome({}, findings=[Finding("colours", "not run", "too few stars")])
+    if len(offsets) < 2:
+        return Outcome({}, findings=[Finding("colours", "not run", "too few stars or bands")])
     large = [f"{offset:+.2f} mag in {name}" for name, offset in offsets.items() if abs(offset) > _MAX_OFFSET]
     value = f"{max(map(abs, offsets.values())):.3f} mag"
     outcome = Outcome({}, findings=[finding("colours", True, value, f"≤ {_MAX_OFFSET}", doubtful=large)])
     if large:
         outcome.warnings.append(
-            f"No reddening explains the colours of {label}, whose median residual is {', '.join(large)}. Its distances "
-            "may be biased by as much. Check that its photometry and E(B−V) are on the scale of the other stars'."
+            f"No reddening explains the colours of {label}, whose median residual is {', '.join(large)}. An offset in "
+            "a band may bias its distances by as much. Check that its photometry and E(B−V) are on the scale of the "
+            "other stars'."
         )
     return outcome
 
@@ -130,15 +131,18 @@ def check_outlier_share(share: float, label: str) -> Outcome:
     return Outcome({}, warnings=[warning] if is_large else [], findings=[row])
 
 
-def _extinction_warnings(model: Model, catalogue: Catalogue, values: Values) -> Iterator[str]:
+def extinction_warnings(model: Model, catalogue: Catalogue, values: Values) -> Iterator[str]:
+    """Warn if the fitted law is unlike any usual one, or if nothing measures the zero of E(B−V)."""
     assert model.bands
-    for band in model.bands.filters:
-        name = f"R_factor[{band}]"
-        if (prior := model.parameters.get(name)) and abs(prior.to_normal(values[name])) > _MAX_FACTOR_SCORE:
-            yield (
-                f"The extinction in {band} is {values[name]:.2f} times that of any usual law. Check the band's "
-                "passband, and the scale of E(B−V)."
-            )
+    keys = [f"R_factor[{band}]" for band in model.bands.filters]
+    keys += ["R_V", *(f"{name}.R_V" for name in model.populations_and_hosts)]
+    priors = {key: model.parameters[key] for key in keys if key in model.parameters}
+    if unusual := [key for key, prior in priors.items() if abs(prior.to_normal(values[key])) > _MAX_FACTOR_SCORE]:
+        fitted = ", ".join(f"{key} = {values[key]:.2f}" for key in unusual)
+        yield (
+            f"The extinction law is far from its prior, with {fitted}. "
+            "The zero-points may then be biased. Check the passbands, and that the column of E(B−V) is not A_V."
+        )
     if np.isnan(catalogue[EBV]).all() and model.is_free("M_W"):
         yield (
             "No star has an E(B−V), and colours cannot fix its zero. So the zero-points and the mean reddening rest "
@@ -149,10 +153,7 @@ def _extinction_warnings(model: Model, catalogue: Catalogue, values: Values) -> 
 
 def check_bands(model: Model, catalogue: Catalogue, values: Values, rng: np.random.Generator) -> Outcome:
     """Check several bands at the posterior mean `values`. A ladder's galaxies are listed only if they warn."""
-    if not model.bands:
-        return Outcome({})
     outcome = check_outlier_share(float(values["colour_outlier_share"]), "the stars")
-    outcome.warnings.extend(_extinction_warnings(model, catalogue, values))
     for name, photometry, stars in stars_with_colours(model, catalogue):
         checked = check_colours(model, photometry, values, stars, name, rng)
         if name in model.populations or checked.warnings:

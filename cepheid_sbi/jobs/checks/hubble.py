@@ -19,6 +19,10 @@ from validation.published import hubble
 
 def _zero_point(result: Result) -> hubble.Gaussian:
     """Return the posterior mean and sd of M_W, or raise InputError if the SH0ES ladder cannot use this result."""
+    if result.model.bands:
+        raise InputError(
+            "This result is in several bands, and the SH0ES ladder needs a fit in its own Wesenheit index."
+        )
     if result.model.ladder:
         raise InputError("This result is of a whole ladder, and has H0 among its parameters.")
     if not result.model.candle.is_cepheid:

@@ -29,7 +29,7 @@ from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
 from validation.estimates import marginals
 from validation.findings import SAMPLER_CHECKS, Finding
-from validation.of_fits.bands import check_bands
+from validation.of_fits.bands import check_bands, extinction_warnings
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.consistency.verdict import covered_labels, judge_consistency, systematics_of
 from validation.of_fits.galaxies.checks import checks_not_run
@@ -94,8 +94,10 @@ def conclude(
             moduli = exact.likelihood.draw_moduli(all_draws, catalogue, rng)
     derived = moduli | inferred_band_relations(model, draws)
     outcome = outcome.joined(Outcome(marginals(derived, model, catalogue)))
-    if check and is_trusted:
-        outcome = outcome.joined(check_bands(model, catalogue, at_posterior_mean(model, draws), job.stream("bands")))
+    if model.bands and is_trusted:
+        means = at_posterior_mean(model, draws)
+        outcome = outcome.joined(Outcome({}, warnings=list(extinction_warnings(model, catalogue, means))))
+        outcome = outcome.joined(check_bands(model, catalogue, means, job.stream("bands"))) if check else outcome
     context = context | residual_summary(distances) | ladder_summary(model, catalogue, draws)
     checked = without_trends_in(
         covered_labels(context.get("consistency", {})), pending_check.result(), model, catalogue

@@ -18,6 +18,7 @@ _KEYS = ("l", "b", "ra", "dec")  # the standard columns of a position
 _REQUEST = re.compile(r"position(?::(.*))?")
 _RADIUS = 1.0  # arcsec
 _MAX_RADIUS = 60.0
+_SAME_PERIOD = 0.02  # the relative difference that two surveys' periods of one star may have
 _ARCSEC = np.radians(1 / 3600)
 
 
@@ -84,3 +85,24 @@ def matched_rows(raws: Sequence[RawTable], vectors: Sequence[np.ndarray], radius
     for raw in (raw for raw in raws if len(raw) > is_in_all.sum()):
         raw.notes.append(f"{len(raw) - is_in_all.sum()} of the {len(raw)} rows of {raw.source} did not match.")
     return list(partners[:, is_in_all])
+
+
+def repeated_columns(raws: Sequence[RawTable], matched: Sequence[np.ndarray]) -> list[set[int]]:
+    """Return each table's columns of names and periods that the first table has too, and supplies.
+
+    Warn if the periods of matched stars differ, which shows false matches.
+    """
+    first = raws[0]
+    repeated: list[set[int]] = [set()]
+    for raw, rows in zip(raws[1:], matched[1:], strict=True):
+        reader = Columns(raw, {}, {}, ()).trial_copy()
+        by_key = {key: reader.candidates(key) for key in ("name", "period", "logP")}
+        repeated.append({i for columns in by_key.values() for i in columns if first.names.count(raw.names[i]) == 1})
+        for column in repeated[-1] - set(by_key["name"]):
+            ours, theirs = first.numbers(first.find(raw.names[column]))[matched[0]], raw.numbers(column)[rows]
+            if differing := np.sum(np.abs(ours - theirs) > _SAME_PERIOD * np.maximum(np.abs(ours), 1)):
+                raw.warnings.append(
+                    f"{differing} matched stars have another {raw.names[column]} in {raw.source}, and keep that of "
+                    f"{first.source}. They may be false matches, so try a smaller radius."
+                )
+    return repeated

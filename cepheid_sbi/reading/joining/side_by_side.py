@@ -140,7 +140,9 @@ def cross_match_tables(inputs: Sequence[tuple[DataLike, Options]], on: str) -> C
     name_column: dict[str, str | float] = {}
     if radius := by_position.radius_in(on):
         vectors, columns = zip(*map(by_position.directions, raws, (options for _, options in inputs)), strict=True)
-        table = _inner_join(raws, matched_rows := by_position.matched_rows(raws, vectors, radius), columns)
+        matched_rows = by_position.matched_rows(raws, vectors, radius)
+        repeated = by_position.repeated_columns(raws, matched_rows)
+        table = _inner_join(raws, matched_rows, list(map(set.union, columns, repeated)))
         inputs = [inputs[0], *((source, by_position.without_positions(options)) for source, options in inputs[1:])]
         named = [options.columns["name"] for _, options in inputs if options.columns and "name" in options.columns]
         name_column = {"name": named[0]} if named else {}

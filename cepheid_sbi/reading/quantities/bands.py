@@ -88,6 +88,10 @@ def _passband(request: BandRequest, stored: Mapping[str, Passband]) -> Passband:
     """Return the passband given as a wavelength, a file or a name, or else the band's stored or standard one."""
     name, _, given = request
     if not given and name not in {**STANDARD, **stored}:
+        if (band := band_named(name)) in STANDARD:
+            raise InputError(
+                f"{name} looks like a column. Give its band too, as in {option('bands', f'{band}={name}')}"
+            )
         raise InputError(
             f"{name} is no standard band. {suggest(name, STANDARD)} Or give its wavelength or a filter file, as in "
             f"{option('bands', f'{name}@1.25um')} or {option('bands', f'{name}@filter.txt')}"
@@ -105,7 +109,7 @@ def _passband(request: BandRequest, stored: Mapping[str, Passband]) -> Passband:
         return Passband(response=_response_in(Path(given))) if is_file else Passband(filter=given)
     except ValidationError as error:
         raise InputError(
-            f"The passband {name}@{given}: {error.errors()[0]['msg'].removeprefix('Value error, ')}"
+            f"The passband {name}@{given}, in µm: {error.errors()[0]['msg'].removeprefix('Value error, ')}"
         ) from None
 
 

@@ -85,6 +85,7 @@ def relation(catalogue: Catalogue, model: Model, values: Values, draws: Mapping[
     style.hold_inside(top, logP, absolute, xlim, style.span_of(absolute, 0.08)[::-1])
     style.hold_inside(bottom, logP, residual, xlim, (limit, -limit))
     kind = "band $M$" if definition_of(catalogue).is_single_band else "Wesenheit $M^W$"
+    kind = "band $M$, dereddened," if model.bands else kind
     top.set(ylabel=f"{plot_text(catalogue.band)} {kind} at {model.candle.metallicity.label} = 0 [mag]".strip())
     bottom.set(xlabel=r"$\log P$ [days]", ylabel="Residual [mag]")
     top.legend(*style.legend_of(top, bottom), loc="upper left")

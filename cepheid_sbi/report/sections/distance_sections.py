@@ -49,6 +49,13 @@ def overview(summary: Json, stars: Table) -> tables.Table:
             ]
         )
     header = ["Galaxy", "Stars", "Outliers", "Modulus", "σ stars", "σ [Fe/H]", "σ calibration", "Distance"]
+    if all(f"{name}.mu_EBV" in parameters for name in summary["galaxies"]):
+        header += ["E(B−V)", "R_V"]
+        for row, name in zip(rows, summary["galaxies"], strict=True):
+            row += [
+                tables.Estimate(*(parameters[f"{name}.{key}"][moment] for moment in ("mean", "sd")))
+                for key in ("mu_EBV", "R_V")
+            ]
     prior = _PRIORS[summary["prior"]]
     caption = f"Moduli are in mag, under a prior that is {prior}. The calibration's error is shared between galaxies."
     return tables.Table(header, rows, caption)
@@ -84,6 +91,10 @@ def _methods_sentences(summary: Json, catalogue: Catalogue, faint_limits: Mappin
     yield from methods.describe_row_selection(catalogue)
     if summary["galaxies"]:
         yield "For each galaxy we inferred a distance modulus and an intrinsic scatter, and clipped no star."
+    if measured := [band for band in catalogue.bands if not np.isnan(catalogue[band]).all()]:
+        yield f"We used the bands {methods.listed(measured)}, and marginalised over each star's reddening."
+        if summary["galaxies"]:
+            yield "We also inferred each galaxy's mean reddening, its spread, its R_V and its error floors."
     if with_outliers := [name for name in summary["galaxies"] if f"{name}.outlier_share" in summary["parameters"]]:
         yield f"We inferred an outlier fraction in {methods.listed(with_outliers)}."
     if limits := [f"{limit:g} mag in {name}" for name, limit in faint_limits.items()]:

@@ -23,6 +23,7 @@ def test_each_band_finds_its_columns_and_a_star_may_lack_any(table, tmp_path):
     cs.write_catalogue(stars, tmp_path / "stars.ecsv")
     again = cs.read_catalogue(tmp_path / "stars.ecsv")
     assert again.bands == stars.bands
+    np.testing.assert_array_equal(cs.read_catalogue(tmp_path / "stars.ecsv", band="I")["mW_err"], table["e_Imag"])
     np.testing.assert_equal(dict(again.columns), dict(stars.columns))
 
 
@@ -78,12 +79,14 @@ def test_tables_are_matched_by_position_in_either_frame_and_never_ambiguously(ta
     table["dec"][1] += 0.5 / 3600  # so that the first two stars cannot be told apart
     moved = SkyCoord(table["ra"], table["dec"] + np.where(np.arange(30) < 25, 0.3, 3) / 3600, unit="deg").galactic
     infrared = Table({"glon": moved.l.deg, "glat": moved.b.deg, "Kmag": table["Kmag"], "e_Kmag": table["e_Kmag"]})[::-1]
+    infrared["logP"] = table["logP"][::-1] + 0.3 * (np.arange(30) == 10)
     optical = table[[name for name in table.colnames if "Kmag" not in name]]
     sources = [(optical, {"bands": "V,I"}), (infrared, {"bands": "K"})]
     stars = cs.join_catalogues(sources, on="position")
     np.testing.assert_array_equal(stars["K"], table["Kmag"][2:25])
     np.testing.assert_array_equal(stars["V"], table["Vmag"][2:25])
     assert "2 rows of the Table are left out" in " ".join(stars.notes)
+    assert "1 matched stars have another logP" in " ".join(stars.warnings)
     assert len(cs.join_catalogues(sources, on="position:4")) == 28
     with pytest.raises(cs.InputError, match=r"nearest pair is 0\.2″"):
         cs.join_catalogues(sources, on="position:0.1")

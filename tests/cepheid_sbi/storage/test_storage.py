@@ -226,6 +226,16 @@ def test_a_catalogue_with_a_further_indicator_opens_whole():
     assert spirals["logW"][0] == pytest.approx(2.57685072)
 
 
+def test_a_catalogue_and_a_network_in_several_bands_open_whole():
+    folder = RELEASED.with_name("4") / "bands"
+    expected = json.loads((folder / "expected.json").read_text())
+    stars, network = cs.read_catalogue(folder / "catalogue.ecsv"), cs.load_network(folder / "network")
+    assert list(stars.bands) == list(network.model.bands.filters) == ["V", "H"]
+    x = cs.sbi_problem(network).observation(stars)
+    density = network.to_sbi().log_prob(x.new_tensor([expected["point"]]), x, norm_posterior=False)
+    assert density.item() == pytest.approx(expected["log_density"], abs=0.02)
+
+
 def test_a_forward_network_of_format_2_keeps_its_numbers():
     folder, catalogue = RELEASED.with_name("2"), cs.read_catalogue(RELEASED / "catalogue.ecsv")
     posterior = cs.load_network(folder / "forward-network")._posterior
