@@ -74,9 +74,9 @@ def pulls(count: int = 100, jobs: int = usable_cores()) -> None:
 
 def network() -> None:
     """Compare the raw network with NUTS on an independent mock, and test its coverage."""
-    stars = cs.read_catalogue(many_bands.milky_way(200, stream(0, "network")), bands=ALL)
+    stars = cs.read_catalogue(many_bands.milky_way(150, stream(0, "network")), bands=ALL)
     model = proposed(stars)
-    trained = cs.train(stars, model)
+    trained = cs.train(stars, model, checkpoint="build/bands-network")
     raw, exact = cs.infer(stars, trained, reweight=False, check=False), cs.fit(stars, model, check=False)
     for name in (name for name in TRUTH if name[0] != "Z"):
         shift = (raw.draws[name].mean() - exact.draws[name].mean()) / exact.draws[name].std()

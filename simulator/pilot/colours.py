@@ -154,14 +154,17 @@ class ColourFit:
         self.model = model
         populations = PopulationFit(model, design, batch)
         populations.fit_measurements()
-        self._other_values = populations.hyperparameters.values
+        # The colours do not depend on Z_W, and a guess at it could leave a negative variance in `with_columns`.
+        self._other_values = {**populations.hyperparameters.values, **dict.fromkeys(model.free_among(["Z_W"]), 0.0)}
         photometries: dict[str, Photometry] = {name: photometry_of(model, name) for name in model.populations}
         stars = dict(populations.prepared)
         if model.ladder and (ladder := design[HOSTS].ladder):
             indicator = systems_of(model, ladder).indicators[STARS]
             photometries[HOSTS], stars[HOSTS] = indicator.photometry, indicator.rows | batch[HOSTS]
         self._samples = {
-            name: _Sample(photometry, stars[name], photometry.metallicity(populations.values, stars[name]))
+            name: _Sample(
+                photometry, stars[name], photometry.metallicity(model.values(self._other_values), stars[name])
+            )
             for name, photometry in photometries.items()
         }
         self._valid = {name: batch[name]["valid"] for name in photometries}
