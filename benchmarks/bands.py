@@ -81,7 +81,7 @@ def network() -> None:
     for name in (name for name in TRUTH if name[0] != "Z"):
         shift = (raw.draws[name].mean() - exact.draws[name].mean()) / exact.draws[name].std()
         print(f"  {name}: {shift:+.2f}σ, width {raw.draws[name].std() / exact.draws[name].std() - 1:+.0%}")
-    summary = cs.validate_coverage(trained, mocks=500).summary
+    summary = cs.validate_coverage(network=trained, mocks=500).summary
     print(f"Coverage: p = {summary['diagnostics']['p_value']:.2g}", *summary["problems"], *summary["notes"])
 
 

@@ -155,7 +155,8 @@ class ColourFit:
         populations = PopulationFit(model, design, batch)
         populations.fit_measurements()
         # The colours do not depend on Z_W, and a guess at it could leave a negative variance in `with_columns`.
-        self._other_values = {**populations.hyperparameters.values, **dict.fromkeys(model.free_among(["Z_W"]), 0.0)}
+        self._other_values: dict[str, Array | float] = {**populations.hyperparameters.values}
+        self._other_values |= dict.fromkeys(model.free_among(["Z_W"]), 0.0)
         photometries: dict[str, Photometry] = {name: photometry_of(model, name) for name in model.populations}
         stars = dict(populations.prepared)
         if model.ladder and (ladder := design[HOSTS].ladder):

@@ -151,7 +151,7 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
     if model.bands and model.likelihood == "conditional" and model.campaigns:
         yield (
             "The intrinsic colours are the sample's. If it is dusty and limited in an optical band, its faint stars "
-            "are bluer than others, which can flatten the optical slopes by 0.03 mag/dex."
+            "are bluer than others, which can leave the zero-points too faint by 0.01 to 0.03 mag."
         )
     if model.bands and model.likelihood == "forward" and model.campaigns:
         yield "The forward model takes each star's E(B−V) as independent of its distance."
