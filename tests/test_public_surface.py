@@ -21,10 +21,15 @@ PUBLIC |= {
 NEED_DATA = ("fetch_data", "h0", "reproduce")
 
 
+def as_called(arguments):
+    """A caller cannot see the position of `**keywords`, which a new keyword-only argument moves."""
+    return {name: re.sub(r"VAR_KEYWORD \d+", "VAR_KEYWORD", text) for name, text in arguments.items()}
+
+
 def test_every_released_name_argument_command_and_flag_is_as_it_was():
     found = surface(cs, root_command)
     for name, released in RELEASED["functions"].items():
-        assert released.items() <= found["functions"][name].items(), name
+        assert as_called(released).items() <= as_called(found["functions"][name]).items(), name
         added = found["functions"][name].keys() - released.keys()
         assert all(
             re.fullmatch(r"KEYWORD_ONLY = (?!required).*|VAR_POSITIONAL.*", found["functions"][name][key])

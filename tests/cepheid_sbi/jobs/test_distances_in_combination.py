@@ -162,7 +162,7 @@ def test_a_ladders_ground_offset_is_applied(calibration):
 def test_every_table_of_a_model_has_a_stated_fate_in_distances():
     """A new table fails this until `jobs.applying` applies it or names it."""
     applied = {"candle", "relation", "shared", "overtones", "fiducial_relation", "covariates", "outliers"}
-    applied |= {"reddening", "slope_break", "metallicity_slope", "labels", "terms"}
+    applied |= {"reddening", "slope_break", "metallicity_slope", "labels", "terms", "bands"}
     applied_or_named = {"campaigns", "anchors", "ladder", "functions"}
     of_the_fit_alone = {"description", "likelihood", "distance_density", "misfit", "detection_errors", "as_published"}
     of_the_fit_alone |= {"galaxy", "dust", "colour", "sky_errors"}

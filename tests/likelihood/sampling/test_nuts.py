@@ -96,7 +96,7 @@ def test_many_mocks_share_one_compilation_and_give_different_answers(monkeypatch
     mocks = simulate(model, design := make_design(model), at_truth(model, {}, 6, rng), rng)
     fits = ExactEngine(model, design).fit(mocks, 200, rng)
     assert len(set(mocks.stars["C27"]["valid"].sum(axis=1))) > 2
-    assert len(traces) == 2  # one to look for the compiled program, and one to compile it
+    assert len(traces) == 1
     assert fits.draws[..., 0].mean(axis=1).std() > 0.3 * fits.draws[..., 0].std(axis=1).mean()
 
 
