@@ -24,6 +24,8 @@ _MAX_DRAWS = 20_000  # per chain, when the sampler chooses the number
 _SCANNED = ("M_W", "b_W", "M_B")  # the coefficients along which to scan for other modes
 _MIN_MODE_MASS = 0.001  # the fraction of the posterior mass at which another mode matters
 _GOOD_MISMATCH = 0.3  # a standard deviation of the mismatch that learning from a few hundred draws would not reduce
+_DIVERGENT_WHILE_TUNING = 0.01  # trial step sizes cause up to this fraction of divergences
+_WORSE_MAP = 1.25  # a learnt map is dropped if it lengthens the trajectories by this factor
 
 
 class Target(Protocol):
@@ -340,14 +342,29 @@ class _Run:
         ]
 
     def warm_up(self) -> None:
+        """Start from the linear map at the mode, and learn a better one between the stages.
+
+        With many parameters, the few draws can teach a worse map. The linear one is then restored, if it was sound.
+        """
         self.modes = self._find_modes()
         self._set_transport(transport.linear(self.modes[0].x, self.modes[0].covariance, self.latents))
+        linear = self.arguments
+        with_linear_map = None
+        max_steps = np.inf
         history: list[np.ndarray] = []
         stages = len(self.plan.warmup) - 1
         for stage, count in enumerate(self.plan.warmup[:-1]):
             self.progress("Warming up", stage, stages)
-            rows, mismatch = self._advance_chains(count, target=0.8, depth=5 + 2 * stage)
+            depth = 5 + 2 * stage
+            rows, mismatch = self._advance_chains(count, target=0.8, depth=depth)
             if mismatch < _GOOD_MISMATCH and not rows.diverging.any():
+                break
+            if self.arguments is linear:
+                is_sound = rows.diverging.mean() < _DIVERGENT_WHILE_TUNING and rows.steps.mean() < 2 ** (depth - 1)
+                with_linear_map = (linear, self.z, self.step_size) if is_sound else None
+                max_steps = _WORSE_MAP * rows.steps.mean()
+            elif with_linear_map and rows.steps.mean() > max_steps:
+                self.arguments, self.z, self.step_size = with_linear_map
                 break
             history = [*history[-1:], rows.x]
             self._learn_transport(np.concatenate(history, axis=1))

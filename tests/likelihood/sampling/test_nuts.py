@@ -10,7 +10,7 @@ import pytest
 import cepheid_sbi as cs
 from likelihood.coordinates import Coordinates
 from likelihood.numerics import compile_cache
-from likelihood.sampling import transport
+from likelihood.sampling import nuts, transport
 from likelihood.sampling.diagnostics import convergence
 from likelihood.sampling.nuts import Chains, Transitions
 from simulator.design import make_design
@@ -48,6 +48,31 @@ def test_the_coordinates_carry_the_prior_with_its_jacobian(model):
             )
             constants.append(log_prior - prior - np.linalg.slogdet(jacobian(x))[1])
     assert np.ptp(constants) < 1e-8
+
+
+def test_a_learnt_map_that_lengthens_the_trajectories_is_dropped(monkeypatch):
+    """Sixty strongly correlated parameters, and one skewed one that keeps the warm-up from ending early."""
+    mixing = np.eye(60) - np.linalg.qr(np.random.default_rng(0).standard_normal((60, 60)))[0] * 0.98
+
+    class Target:
+        device, latents = jax.devices("cpu")[0], 0
+        names = judged = tuple(map(str, range(61)))
+
+        def to_parameters(self, x, constants):
+            return x, x[0] - jax.numpy.exp(x[0])
+
+        def log_likelihood(self, vector, data):
+            return -jax.numpy.sum((data @ vector[1:]) ** 2) / 2
+
+    sampler = nuts.Sampler(Target())
+
+    def steps():
+        problem, plan = nuts.Problem(np.zeros(61), {}, mixing), nuts.Plan(4, 100, acceptance=(0.85,))
+        return sampler.sample(problem, plan, np.random.default_rng(0)).rows.steps.mean()
+
+    with_fallback = steps()
+    monkeypatch.setattr(nuts, "_WORSE_MAP", np.inf)
+    assert steps() > 1.25 * with_fallback
 
 
 def test_diagnostics_match_arviz_and_see_a_stray_chain():
