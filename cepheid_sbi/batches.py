@@ -70,8 +70,9 @@ class MockBatch:
         self._stars: list[Stars] = []
         populations = []
         for name, stars in mocks.stars.items():
-            if (ladder := mocks.design[name].ladder) and ladder.supernovae:
-                self.supernovae = _broadcast_columns(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
+            if ladder := mocks.design[name].ladder:
+                if ladder.supernovae:
+                    self.supernovae = _broadcast_columns(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
                 for key, table in ladder.indicators.items():
                     self.indicators[key] = _broadcast_columns(table.columns, len(mocks)) | {"magnitude": stars[key]}
                 stars = _broadcast_columns(ladder.columns, len(mocks)) | {

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.records import ENGINE_NAMES, Fitted
-from cepheid_sbi.report import page, systematics, tables, verdict
+from cepheid_sbi.report import host_moduli, page, systematics, tables, verdict
 from cepheid_sbi.report.equation import equation_of
 from cepheid_sbi.report.labels import latex_label
 from cepheid_sbi.storage import getdist_files, manifests, posterior_file, result_folder
@@ -86,7 +86,8 @@ class Result(Fitted):
         Parameters
         ----------
         name : str
-            "corner", "relation", "map", "residuals", "longitude" or, for several bands, "extinction".
+            "corner", "relation", "map", "residuals", "longitude" or, for several bands, "extinction". A ladder has
+            "H0", "ladder", "hosts", "moduli" and, with published moduli, "methods".
 
         Returns
         -------
@@ -157,6 +158,7 @@ class Result(Fitted):
         labels = {name: latex_label(name, parameters[name]["unit"], notation) for name in self.draws}
         caveat = verdict.caveat(self.summary)
         getdist_files.write(folder / "chains", self, labels, caveat)
+        host_moduli.write(folder, self)
         result_folder.write(folder, self, caveat)
 
 

@@ -76,7 +76,8 @@ class Catalogue:
         and `host`, which is empty in the Hubble flow.
     indicators : dict of tables
         A ladder's further distance indicators, by the name of their table under [ladder]. Each has the columns `name`,
-        `host`, `magnitude`, `magnitude_err` and `z`, and any others that the indicator reads.
+        `host`, `magnitude`, `magnitude_err` and `z`, and any others that the indicator reads. Published distances are
+        under "moduli", and groups of galaxies under "groups". A ladder with such tables may have no stars.
     bands : dict
         The passband of each band, if several were read. `catalogue["K"]` and `catalogue["K_err"]` are then columns,
         and mW is an estimate of the dereddened magnitude in the reference band.
@@ -113,11 +114,14 @@ class Catalogue:
     def __len__(self) -> int:
         return len(self.columns["name"])
 
+    def __bool__(self) -> bool:
+        return bool(len(self) or tables_of(self))
+
     def __getitem__(self, column: str) -> np.ndarray:
         return self.columns[column]
 
     def __repr__(self) -> str:
-        return f"Catalogue({self.counts})"
+        return f"Catalogue({self.counts or {key: len(table) for key, table in tables_of(self).items()}})"
 
     def _repr_html_(self) -> str:
         counts = ", ".join(f"{count:,} in {name}" for name, count in self.counts.items())
@@ -160,6 +164,11 @@ class Catalogue:
                 correlations[name] = np.asarray(correlation)[np.ix_(kept, kept)] if is_matrix else correlation
         columns = {key: column[rows] for key, column in self.columns.items()}
         return replace(self, columns=columns, correlations=correlations)
+
+
+def starless() -> Catalogue:
+    """Return a catalogue that has the standard columns and no stars, to hold the tables of a ladder."""
+    return Catalogue({key: np.zeros(0, str) for key in ("name", "population")} | {key: np.zeros(0) for key in UNITS})
 
 
 def candle_of(catalogue: Catalogue) -> Candle:

@@ -175,5 +175,5 @@ def batch_of(catalogue: Catalogue, design: Design) -> Batch:
     batch = as_batch(catalogue)
     if HOSTS in design and (ladder := design[HOSTS].ladder):
         magnitudes = {key: column[None] for key, column in magnitudes_in(ladder).items()}
-        batch[HOSTS] = magnitudes | {"valid": np.ones((1, len(ladder)), bool)}
+        batch[HOSTS] = magnitudes | {"valid": np.ones((1, max(len(ladder), 1)), bool)}
     return batch

@@ -5,8 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-TEXT = ("name", "host")
+TEXT = ("name", "host", "method", "anchor", "source", "group")  # the columns of text
 SUPERNOVAE = "supernovae"  # the name of the indicator whose table is `Catalogue.supernovae`
+MODULI = "moduli"  # the name of the indicator whose rows are published distance moduli
+GROUPS = "groups"  # the name of the indicator whose rows put galaxies in groups
+# Columns of published moduli: the anchor's modulus that the source assumed, the error of the method's calibration in
+# that anchor, and optionally the anchor's geometric error.
+ASSUMED_MODULUS, CALIBRATION_ERR, ANCHOR_ERR = "anchor_modulus", "calibration_err", "anchor_err"
+# Optional columns of the Hubble flow: the heliocentric redshift, the redshift with no correction for peculiar
+# velocities, and the part of the magnitude's error that is from those velocities.
+Z_HELIOCENTRIC, Z_CMB, VELOCITY_ERR = "z_helio", "z_cmb", "velocity_err"
 SPEED_OF_LIGHT = 299_792.458  # km/s
 
 
@@ -42,15 +50,34 @@ class Measurements:
         return Measurements({**self.columns, **columns}, self.correlation)
 
     def joined(self, other: "Measurements") -> "Measurements":
-        """Concatenate two tables, taking the errors of one as independent of the other's."""
-        columns = {key: np.concatenate([self[key], other[key]]) for key in self.columns}
+        """Concatenate two tables, whose errors are taken as independent. A column that one lacks is blank there."""
+        columns = {
+            key: np.concatenate([table.columns.get(key, np.full(len(table), np.nan)) for table in (self, other)])
+            for key in {**self.columns, **other.columns}
+        }
         if self.correlation is None and other.correlation is None:
             return Measurements(columns)
         zeros = np.zeros((len(self), len(other)))
         return Measurements(columns, np.block([[self.full_correlation, zeros], [zeros.T, other.full_correlation]]))
 
 
+def _expansion(z: np.ndarray, q0: float, j0: float) -> np.ndarray:
+    """Return H0 D_L / (c z) in a flat universe, where the luminosity distance D_L is to third order in z."""
+    return 1 + (1 - q0) * z / 2 - (1 - q0 - 3 * q0**2 + j0) * z**2 / 6
+
+
 def modulus_at_unit_H0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:
     """Return μ + 5 log H0, with H0 in km/s/Mpc, from a flat universe's luminosity distance to third order in z."""
-    expansion = 1 + (1 - q0) * z / 2 - (1 - q0 - 3 * q0**2 + j0) * z**2 / 6
-    return 5 * np.log10(SPEED_OF_LIGHT * z * expansion) + 25
+    return 5 * np.log10(SPEED_OF_LIGHT * z * _expansion(z, q0, j0)) + 25
+
+
+def modulus_error(z: np.ndarray, velocity_error: float) -> np.ndarray:
+    """Return the error 5 σ_v / (c z ln 10) that an error in velocity [km/s] gives a modulus, in mag."""
+    return 5 / np.log(10) * velocity_error / (SPEED_OF_LIGHT * z)
+
+
+def modulus_series_in_q0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:
+    """Return the coefficients of δ, δ² and δ³ in the modulus at the deceleration q0 + δ, as (redshifts, 3) in mag."""
+    linear = ((1 + 6 * q0) * z**2 / 6 - z / 2) / _expansion(z, q0, j0)
+    square = z**2 / 2 / _expansion(z, q0, j0)
+    return 5 / np.log(10) * np.column_stack([linear, square - linear**2 / 2, linear**3 / 3 - linear * square])

@@ -29,7 +29,9 @@ def as_called(arguments):
 def test_every_released_name_argument_command_and_flag_is_as_it_was():
     found = surface(cs, root_command)
     for name, released in RELEASED["functions"].items():
-        assert as_called(released).items() <= as_called(found["functions"][name]).items(), name
+        now = as_called(found["functions"][name])
+        for key, text in as_called(released).items():  # a required argument may gain a default
+            assert now[key] == text or (text.endswith("required") and now[key].startswith(text[:-8])), (name, key)
         added = found["functions"][name].keys() - released.keys()
         assert all(
             re.fullmatch(r"KEYWORD_ONLY = (?!required).*|VAR_POSITIONAL.*", found["functions"][name][key])

@@ -49,6 +49,10 @@ CHECKS = {
         "Consistency of the geometric distances",
         "Correct the geometric distance modulus of the discrepant galaxy, or give that modulus a wide prior.",
     ),
+    "methods": CheckKind(
+        "Agreement of the distance methods",
+        "Give the discrepant method an offset under [ladder.moduli.offsets], or name it in ladder.leave_out.",
+    ),
     "covariance": CheckKind(
         "Completeness of the ladder's covariance",
         "Download the full SH0ES covariance matrix with `cepheid-sbi data fetch`.",

@@ -14,7 +14,8 @@ from simulator.support.spelling import command_line
 
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110},
-    epilog="DATA is 'sh0es' (the real sample), 'sh0es-ladder' (the whole ladder) or a catalogue file. Exit status: "
+    epilog="DATA is 'sh0es' (the real sample), 'sh0es-ladder' (the whole ladder), 'h0dn' (the H0 Distance "
+    "Network) or a catalogue file. Exit status: "
     "0 done, 1 a check failed or the result is untrustworthy (files are still written), 2 bad input.",
 )
 @click.version_option(__version__, prog_name="cepheid-sbi")

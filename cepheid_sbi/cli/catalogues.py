@@ -141,9 +141,7 @@ def show(source: str, covariates: tuple[str, ...], out: str | None, overwrite: b
 
     catalogue, origins, unused = load(source, None, Options(covariates=covariates, **reading))
     rows.refuse_wrong_units(catalogue, source)
-    lines = [f"Read {options.counted(catalogue)}.", "", *tables.aligned(tables.columns_of(catalogue)), ""]
-    if supernovae := catalogue.supernovae:
-        lines += ["Supernovae:", *tables.aligned(tables.columns_of(api.Catalogue(supernovae.columns))), ""]
+    lines = [f"Read {options.counted(catalogue)}.", "", *tables.contents_of(catalogue)]
     lines += [f"{key} is from {origin}." for key, origin in origins.items() if key != origin]
     lines += [f"Columns that were not used: {', '.join(unused)}."] if unused else []
     click.echo("\n".join([*lines, *catalogue.notes]))

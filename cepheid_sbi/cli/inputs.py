@@ -19,6 +19,8 @@ _PATH_PARAMETERS = (
     "covariances",
     "supernovae",
     "indicators",
+    "moduli",
+    "groups",
     "candle",
 )
 
@@ -29,7 +31,7 @@ def _input_paths(parameters: Mapping[str, object]) -> Iterator[Path]:
     for key in _PATH_PARAMETERS:
         given = parameters.get(key)
         names = given.values() if isinstance(given, dict) else given if isinstance(given, tuple) else [given]
-        yield from (Path(str(name)) for name in names if name and name not in ("sh0es", "sh0es-ladder"))
+        yield from (Path(str(name)) for name in names if name and name not in ("sh0es", "sh0es-ladder", "h0dn"))
     for key in _MODEL_PARAMETERS:
         if given := parameters.get(key):
             with suppress(InputError):  # the command itself reports a bad model

@@ -15,8 +15,11 @@ def _parse_reading_options(reading: options.Given) -> options.Given:
     return reading
 
 
-def _options_by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
-    """Yield each file with the options that follow it. Options before the first file apply to every file."""
+def _options_by_file(words: Sequence[str]) -> Iterator[tuple[str | None, list[str]]]:
+    """Yield each file with the options that follow it. Options before the first file apply to every file.
+
+    If there is no file, the options name a ladder's tables, and are yielded with None.
+    """
     flags = {
         name
         for parameter in _parse_reading_options.params
@@ -31,6 +34,8 @@ def _options_by_file(words: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
             needs_value = not needs_value and word not in flags and "=" not in word
         else:
             groups.append([word])
+    if len(groups) == 1:
+        yield None, groups[0][1:]
     for file, *file_options in groups[1:]:
         yield file, [*groups[0][1:], *file_options]
 
@@ -48,12 +53,13 @@ def join(words: tuple[str, ...], on: str | None, out: str | None, overwrite: boo
 
     Each option of `data show` applies to the file before it, as in
     `data join near.csv --column mW=mh lmc.fits --population LMC --out all.ecsv`.
+    A ladder needs no stars, as in `data join --moduli trgb.csv --supernovae sn.csv --out ladder.ecsv`.
     """
     from cepheid_sbi.report import tables
     from cepheid_sbi.storage.folders import check_writable
 
     sources = [
-        (file, _parse_reading_options.main(file_options, f"data join {file}", standalone_mode=False))
+        (file, _parse_reading_options.main(file_options, f"data join {file or ''}", standalone_mode=False))
         for file, file_options in _options_by_file(words)
     ]
     if out:
@@ -61,7 +67,7 @@ def join(words: tuple[str, ...], on: str | None, out: str | None, overwrite: boo
             refuse_to_replace_an_input(out, {"data": file, **reading})
         check_writable(out, overwrite, folder=False)
     catalogue = api.join_catalogues(sources, on=on)
-    lines = [f"Joined {options.counted(catalogue)}.", "", *tables.aligned(tables.columns_of(catalogue)), ""]
+    lines = [f"Joined {options.counted(catalogue)}.", "", *tables.contents_of(catalogue)]
     click.echo("\n".join([*lines, *catalogue.notes]))
     if out:
         api.write_catalogue(catalogue, out, overwrite=overwrite)

@@ -209,8 +209,21 @@ _READING = {
         "--indicator",
         "indicators",
         kind=Pairs(str, "NAME=table.csv", True),
-        help="The table of a further distance indicator, as NAME=table.csv for a model with [ladder.NAME].",
+        help="The table of a secondary distance indicator, as sbf=sbf.csv or masers=masers.csv.",
     ),
+    "moduli": click.option(
+        "--moduli",
+        multiple=True,
+        metavar="FILE",
+        help="Published distances: host, method, anchor, modulus, modulus_err and perhaps source.",
+    ),
+    "moduli_columns": pairs_option(
+        "--moduli-column",
+        "moduli_columns",
+        kind=Pairs(str, "modulus=mu_TRGB", True),
+        help="Map a column of published distances to yours, as modulus=mu_TRGB, or to a constant, as method=trgb.",
+    ),
+    "groups": click.option("--groups", metavar="FILE", help="Galaxies in groups: host, group and depth [mag]."),
     "covariances": pairs_option(
         "--covariance",
         "covariances",
@@ -257,6 +270,10 @@ def read_if_given(data: str | None, model: "Model", reading: Given) -> "Catalogu
 
 
 def counted(catalogue: "Catalogue") -> str:
-    """Return a phrase that counts the catalogue's stars by population, and its supernova light curves."""
-    stars = ", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"
-    return f"{stars}, and {len(catalogue.supernovae)} light curves of supernovae" if catalogue.supernovae else stars
+    """Return a phrase that counts the catalogue's stars by population, and the rows of a ladder's tables."""
+    parts = (
+        [", ".join(f"{count} {name}" for name, count in catalogue.counts.items()) + " stars"] if len(catalogue) else []
+    )
+    parts += [f"{len(table)} rows of {key}" for key, table in catalogue.indicators.items()]
+    parts += [f"{len(catalogue.supernovae)} light curves of supernovae"] if catalogue.supernovae else []
+    return ", and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

@@ -17,7 +17,7 @@ from simulator.catalogue import (
     with_notes,
     with_warnings,
 )
-from simulator.measurements import Measurements, modulus_at_unit_H0
+from simulator.measurements import VELOCITY_ERR, Z_CMB, Measurements, modulus_at_unit_H0
 from simulator.support.coded_text import Code, CodedText
 from simulator.support.errors import InputError
 from simulator.support.storage import sha256
@@ -178,6 +178,8 @@ def _supernovae(y: np.ndarray, design: np.ndarray, galaxy: np.ndarray, full: np.
         "mB": y[_LIGHT_CURVES] + in_flow * modulus_at_unit_H0(table["zHD"], *_COSMOLOGY),
         "mB_err": errors,
         "z": table["zHD"],
+        Z_CMB: table["zCMB"],
+        VELOCITY_ERR: in_flow * table[pantheon.VELOCITY_ERROR],
     }
     return Measurements(columns, correlation)
 

@@ -4,7 +4,7 @@ from cepheid_sbi.jobs.templates import bands, conditional, forward, galaxies, la
 from cepheid_sbi.reading import DataLike, read_catalogue
 from cepheid_sbi.reading.identity import with_one_spelling
 from cepheid_sbi.reading.quantities.candles import refuse_mixed_candles
-from simulator.catalogue import Catalogue
+from simulator.catalogue import Catalogue, tables_of
 from simulator.model.file import load_model, to_toml
 from simulator.support.errors import InputError, suggest
 
@@ -39,9 +39,12 @@ def propose_model(data: DataLike, *, likelihood: str = "conditional") -> str:
     if likelihood not in _TEMPLATES:
         raise InputError(f"No model is proposed for the likelihood '{likelihood}'. {suggest(likelihood, _TEMPLATES)}")
     catalogue = with_one_spelling(data if isinstance(data, Catalogue) else read_catalogue(data))
-    refuse_mixed_candles(catalogue)
     propose = _TEMPLATES[likelihood]
-    tables, comments = ladder.proposal(catalogue, propose) if catalogue.supernovae else propose(catalogue)
+    if not len(catalogue):
+        tables, comments = ladder.proposal(catalogue, propose)
+        return to_toml(load_model(tables), comments)
+    refuse_mixed_candles(catalogue)
+    tables, comments = ladder.proposal(catalogue, propose) if tables_of(catalogue) else propose(catalogue)
     if catalogue.bands:
         model, comments = bands.with_bands(tables, comments, catalogue)
     else:

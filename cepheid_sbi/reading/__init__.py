@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from cepheid_sbi.reading import covariances as anchor_covariances
-from cepheid_sbi.reading import matching, rows
+from cepheid_sbi.reading import matching, real_ladder, rows
 from cepheid_sbi.reading.loading import DataLike, describe, load
 from cepheid_sbi.reading.options import Matrix, Options
 from simulator.catalogue import UNITS, Catalogue
@@ -17,7 +17,7 @@ __all__ = ["DataLike", "for_model", "read_catalogue"]
 
 
 def read_catalogue(
-    source: DataLike,
+    source: DataLike | None = None,
     *,
     columns: Mapping[str, str | float] | None = None,
     units: Mapping[str, str] | None = None,
@@ -44,13 +44,17 @@ def read_catalogue(
     indicators: Mapping[str, str | Path | Table] | None = None,
     bands: str | Sequence[str] | Mapping[str, str] = (),
     computed: str | Sequence[str] = (),
+    moduli: str | Path | Table | Sequence[str | Path | Table] | None = None,
+    moduli_columns: Mapping[str, str | float] | None = None,
+    groups: str | Path | Table | None = None,
 ) -> Catalogue:
     """Read a table of stars. The format is detected from the content, and the columns from their names.
 
     Parameters
     ----------
-    source : str, path, astropy Table, pandas DataFrame or Catalogue
-        The table to read, or "sh0es" for the real sample, or "sh0es-ladder" for the whole ladder.
+    source : str, path, astropy Table, pandas DataFrame or Catalogue, optional
+        The table to read, or "sh0es" for the real sample, "sh0es-ladder" for the whole ladder, or "h0dn" for the H0
+        Distance Network. A ladder of `moduli` and secondary indicators needs none.
     columns : dict, optional
         The table's column for each quantity, as in `{"mW": "mh"}`, or a constant, as in `{"mW_err": 0.02}`.
     units : dict, optional
@@ -98,13 +102,20 @@ def read_catalogue(
         As `columns`, for the table of supernovae: `{"mB": "Bpeak", "mB_err": 0.15}`. The keys are name, host, mB,
         mB_err, z, and the flags calibrator and flow.
     indicators : dict, optional
-        The file or Table of each further distance indicator, by the name of its table under [ladder]. It has the
-        columns magnitude and magnitude_err, a host or a redshift z for each row, and any that the indicator reads.
+        The file or Table of each further distance indicator, by the name of its table under [ladder.secondary]. It
+        has a magnitude, modulus or distance with its error, a host or a redshift z, and any columns that it reads.
     bands : str, sequence of str or dict, default none
         Several bands to fit together, as in "V,I,K". Each is found by name, with its errors, and a star may lack any.
         "K=Ksmag" names a column, "I=W+1.55*VI" a sum of columns, and "X@1.25um" or "X@filter.txt" a passband.
     computed : str or sequence of str, default none
         Bands that were computed from others: in every row, as "I", or in some, as "I:r_Imag!=Lit".
+    moduli : str, path, Table or a sequence of them, optional
+        Published distances, with the columns host, method, anchor, modulus, modulus_err and perhaps source. A row
+        whose host is its anchor gives the error that the rows of its method, anchor and source share.
+    moduli_columns : dict, optional
+        As `columns`, for the published distances: `{"modulus": "mu_TRGB", "method": "trgb", "anchor": "N4258"}`.
+    groups : str, path or Table, optional
+        Galaxies in groups, with the columns host, group and depth, which is in mag.
 
     Returns
     -------
@@ -149,6 +160,9 @@ def read_catalogue(
         indicators=indicators,
         bands=bands,
         computed=computed,
+        moduli=moduli,
+        moduli_columns=moduli_columns,
+        groups=groups,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))
@@ -174,7 +188,7 @@ def for_model(data: DataLike, model: Model, *, strict: bool = True) -> Catalogue
         anchor_covariances.refuse_indefinite(catalogue)
     else:
         catalogue = load(data, model, Options()).catalogue
-    catalogue = matching.match(catalogue, model)
+    catalogue = matching.match(real_ladder.completed_for(catalogue, model), model)
     if strict:
         rows.refuse_wrong_units(catalogue, describe(data))
         matching.refuse_impossible_stars(catalogue, model)

@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 from astropy.table import Table
 
-from cepheid_sbi.data import ladder, sh0es
+from cepheid_sbi.data import h0dn, ladder, sh0es
 from cepheid_sbi.reading import conditions, covariances, hidden_galaxies, identity, real_sample, rows
 from cepheid_sbi.reading.conditions import Condition
-from cepheid_sbi.reading.ladder import exclusion, indicators, supernovae
+from cepheid_sbi.reading.ladder import attaching, exclusion, supernovae
 from cepheid_sbi.reading.omissions import extinction
-from cepheid_sbi.reading.options import Options
+from cepheid_sbi.reading.options import Matrix, Options
 from cepheid_sbi.reading.quantities import (
     bands,
     candles,
@@ -31,7 +31,7 @@ from cepheid_sbi.reading.tables import files, libraries, several
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from cepheid_sbi.storage.catalogue_file import Header
-from simulator.catalogue import UNITS, Catalogue, candle_of, with_kept, with_notes, with_warnings
+from simulator.catalogue import UNITS, Catalogue, candle_of, starless, with_kept, with_notes, with_warnings
 from simulator.components.bands import with_default_magnitudes
 from simulator.magnitude import SH0ES
 from simulator.model.bands import Bands
@@ -59,7 +59,7 @@ class Loaded(NamedTuple):
     unused: list[str]  # the table's other columns
 
 
-def load(source: DataLike, model: Model | None, options: Options) -> Loaded:
+def load(source: DataLike | None, model: Model | None, options: Options) -> Loaded:
     """Read a source into a catalogue. The model only supplies defaults: the catalogue is not yet matched to it."""
     raw, hashes = raw_table(source, model, options)
     return interpret(raw, hashes, model, options)
@@ -81,6 +81,8 @@ def interpret(
     galaxy_covariances = dict(options.covariances or {})
     supernova_covariance = galaxy_covariances.pop(supernovae.COVARIANCE, None)
     options = replace(options, covariances=galaxy_covariances)
+    if raw.header and not (raw.header.stars or len(raw)):
+        return Loaded(_without_stars(raw.header.details, hashes, options, supernova_covariance), {}, [])
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):
         raw.warnings.append(f"{raw.source} was written with {raw.header.stars} stars and now has {len(raw)}.")
@@ -127,15 +129,22 @@ def interpret(
         other = option("anchors" if options.anchors else "covariance")
         raise InputError(f"{other} is for one Wesenheit magnitude, so it does not go with {option('bands')}.")
     catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
-    if supernova_table:
-        chosen = options.supernova_columns or {}
-        catalogue = supernovae.attach(catalogue, supernova_table, chosen, supernova_units, excluded)
-    elif has_supernovae:
-        catalogue = catalogue if options.supernovae is None else supernovae.attach_sh0es(catalogue)
-        catalogue = excluded.applied_to(catalogue)
-    catalogue = indicators.attach(catalogue, options.indicators or {})
+    catalogue = attaching.with_ladder_tables(catalogue, options, supernova_table, supernova_units, excluded)
     covariances.refuse_indefinite(catalogue)
     return Loaded(catalogue, reader.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
+
+
+def _without_stars(stored: Catalogue, hashes: dict[str, str], options: Options, covariance: Matrix | None) -> Catalogue:
+    """Return a ladder of any `stored` tables and those of the options. `covariance` is the supernovae's."""
+    catalogue = replace(stored, columns=starless().columns, hashes={**stored.hashes, **hashes})
+    if table := supernovae.raw_table(options, covariance):
+        declare_nulls(table.raw, options)
+    star_units, units = supernovae.split_units(options.units or {}, (), table)
+    attaching.refuse_options_for_stars(options, star_units, bool(stored.supernovae) or options.supernovae is not None)
+    excluded = exclusion.Excluded((), options.exclude, catalogue["name"])
+    catalogue = attaching.with_ladder_tables(catalogue, options, table, units, excluded)
+    attaching.refuse_nothing_to_read(catalogue)
+    return replace(catalogue, _excluded=tuple(dict.fromkeys((*catalogue._excluded, *options.exclude))))
 
 
 def _with_the_band_as_mW(options: Options) -> Options:
@@ -233,8 +242,10 @@ def _validate_rows(catalogue: Catalogue, raw: RawTable) -> Catalogue:
     return rows.without_repeats(usable, raw.stars is not None, raw.listed)
 
 
-def describe(source: DataLike) -> str:
+def describe(source: DataLike | None) -> str:
     """Return a source's name for messages: its path, or else its type."""
+    if source is None:
+        return "the ladder's tables"
     return str(source) if isinstance(source, str | Path) else f"the {type(source).__name__}"
 
 
@@ -257,12 +268,14 @@ def _real_sample(name: str, model: Model | None, options: Options) -> Catalogue:
     return sample.select(wanted) if wanted.any() else sample
 
 
-def raw_table(source: DataLike, model: Model | None, options: Options) -> tuple[RawTable, dict[str, str]]:
+def raw_table(source: DataLike | None, model: Model | None, options: Options) -> tuple[RawTable, dict[str, str]]:
     """Return the source's uninterpreted table, and the SHA-256 checksum of its file by file name."""
     options = _with_the_band_as_mW(options)
     if isinstance(source, str) and source in (sh0es.NAME, ladder.NAME):
         sample = _real_sample(source, model, options)
         return _from_catalogue(replace(sample, gaia_zero_point="applied", band="H", magnitude=str(SH0ES)), source), {}
+    if source is None or (isinstance(source, str) and source == h0dn.NAME):
+        return _from_catalogue(starless() if source is None else attaching.distance_network(), describe(source)), {}
     if options.include:
         raise InputError(f"{option('include')} puts stars back into '{sh0es.NAME}', and applies to no other data.")
     hashes = {}

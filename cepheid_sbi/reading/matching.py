@@ -6,6 +6,7 @@ import numpy as np
 
 from cepheid_sbi.reading import clusters, model_bands, real_sample
 from cepheid_sbi.reading.ladder import matching as ladder
+from cepheid_sbi.reading.ladder.published_moduli import without_left_out_rows
 from cepheid_sbi.reading.ladder.unmodelled import with_ladder_warnings
 from cepheid_sbi.reading.model_galaxies import with_model_spellings
 from cepheid_sbi.reading.omissions import extinction
@@ -154,8 +155,10 @@ def _metallicity_errors(
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the stars that the model can use, with notes on what was left out or approximated."""
-    catalogue = with_candle(catalogue, model.candle, "the model")
+    catalogue = without_left_out_rows(with_candle(catalogue, model.candle, "the model"), model)
     ladder.refuse_a_mismatch(catalogue, model)
+    if not model.has_stars:
+        return ladder.with_hosts_assigned(with_model_spellings(catalogue, model), model)
     model_bands.refuse_a_mismatch(catalogue, model)
     catalogue = model_bands.with_the_models_bands(catalogue, model) if model.bands else catalogue
     catalogue = with_model_spellings(catalogue, model)
@@ -170,7 +173,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
     reasons: dict[str, np.ndarray] = {}
     for name in model.populations_and_hosts:
         member = _members_of(catalogue, model, name)
-        for key, remedy in _required_columns(model, name).items():
+        for key, remedy in _required_columns(model, name).items() if member.any() else ():
             blank = np.isnan(columns.get(key, np.nan)) & member
             if blank.sum() == member.sum():
                 missing = {"l": "sky positions", "OH": "metallicities"}.get(key, f"column {key}")

@@ -41,9 +41,16 @@ class Options:
     candle: str | Path | Candle | None = None
     supernova_columns: Mapping[str, str | float] | None = None
     indicators: Mapping[str, str | Path | Table] | None = None
+    moduli: Sequence[str | Path | Table] = ()
+    moduli_columns: Mapping[str, str | float] | None = None
+    groups: str | Path | Table | None = None
     bands: Sequence[str] = ()
     computed: Sequence[str] = ()
     photometry_alone: bool = False  # internal: ignore parallaxes, and keep the stars that lack one
+
+    @property
+    def names_ladder_tables(self) -> bool:
+        return bool(self.moduli or self.indicators) or self.supernovae is not None or self.groups is not None
 
     @classmethod
     def given(cls, **arguments: Any) -> "Options":
@@ -53,6 +60,8 @@ class Options:
             raise InputError(f"The reader has no option '{key}'. {suggest(key, known)}")
         for key in arguments.keys() & {"where", "exclude", "include", "covariates", "keep", "computed"}:
             arguments[key] = [arguments[key]] if isinstance(arguments[key], str) else arguments[key]
+        if not isinstance(moduli := arguments.get("moduli", ()), list | tuple):
+            arguments["moduli"] = [] if moduli is None else [moduli]
         null = arguments.get("null", ())
         arguments["null"] = [str(value) for value in ([null] if isinstance(null, str | float | int) else null)]
         if isinstance(bands := arguments.get("bands"), Mapping):

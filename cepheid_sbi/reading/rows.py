@@ -148,6 +148,9 @@ def refuse_ambiguous_error_units(parallax: np.ndarray, errors: np.ndarray, sourc
 def refuse_wrong_units(catalogue: Catalogue, source: str) -> None:
     """Refuse a column whose typical value indicates a wrong unit or a wrong quantity."""
 
+    if not len(catalogue):
+        return
+
     def typical(key: str) -> float:
         return _typical(catalogue[key])
 

@@ -75,6 +75,11 @@ def _describe_overtones(summary: Json, model: Model) -> Iterator[str]:
 
 
 def equation_of(summary: Json, model: Model) -> Equation:
+    headline = ""
+    if model.ladder and model.is_free("H0"):
+        headline = f"H0 = {number(summary, model, 'H0')}{with_systematic(summary, 'H0')} km/s/Mpc"
+    if not model.has_stars:
+        return Equation([], [], headline)
     columns = {"M_W": "", "b_W": _period_factor(model), "Z_W": _metallicity_factor(model)}
     columns |= {covariate.name: column for column, covariate in model.covariates.items()}
     meanings = [
@@ -98,8 +103,5 @@ def equation_of(summary: Json, model: Model) -> Equation:
     if parts := summary.get("consistency", {}).get("Z_W_parts"):
         radial, local = (Estimate(parts[key]["mean"], parts[key]["sd"]) for key in ("gradient", "star_to_star"))
         meanings.append(with_minus_signs(f"Z_W is {radial} from the radial gradient, and {local} from star to star."))
-    headline = ""
-    if model.ladder and model.is_free("H0"):
-        headline = f"H0 = {number(summary, model, 'H0')}{with_systematic(summary, 'H0')} km/s/Mpc"
     summands = _summands(summary, model, columns | _term_columns(model, "magnitude"))
     return Equation(summands, meanings, headline, advice=_WHICH_TO_QUOTE if solar else "")

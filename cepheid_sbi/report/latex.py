@@ -21,7 +21,8 @@ def for_readers(table: Table) -> Table:
 def _notes(table: Table, summary: Json) -> list[str]:
     if (equation := table.equation) is None:
         return [table.caption] if table.caption else []
-    counts = summary["stars"]
+    if not (counts := summary["stars"]):
+        return ["Means and standard deviations."]
     by_population = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
     stars = f"{sum(counts.values()):,} stars" + (f" ({by_population})" if 1 < len(counts) <= 6 else "")
     return [f"{equation}.", *equation.meanings, f"Means and standard deviations, from {stars}."]

@@ -11,7 +11,7 @@ import numpy as np
 
 from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report.labels import AT_SOLAR_IRON, CEPHEID_NOTATION, Notation, with_minus_signs
-from simulator.catalogue import UNITS, Catalogue
+from simulator.catalogue import UNITS, Catalogue, tables_of
 from simulator.magnitude import Magnitude
 from simulator.model.bands import RELATION
 from simulator.model.candles import CEPHEID
@@ -91,7 +91,7 @@ class Equation(NamedTuple):
     advice: str = ""  # for the author, and not to be typeset in a paper
 
     def __str__(self) -> str:
-        return "M = " + " + ".join(self.summands)
+        return "M = " + " + ".join(self.summands) if self.summands else ""
 
 
 class Table(NamedTuple):
@@ -123,7 +123,8 @@ def posteriors(summaries: Mapping[str, Json], equation: Equation | None = None) 
     """Return a table of the relation's parameters, moduli, offsets and scatters, with a column for each result."""
     first = next(iter(summaries.values()))["parameters"]
     user_parameters = next(iter(summaries.values())).get("users_parameters", ())
-    host_moduli = {f"{name}.mu" for name in next(iter(summaries.values())).get("ladder", {}).get("hosts", ())}
+    ladder = next(iter(summaries.values())).get("ladder", {})
+    host_moduli = {f"{name}.mu" for name in ladder.get("galaxies" if ladder.get("indicators") else "hosts", ())}
     names = [
         name for name in first if "." not in name or name.endswith(_POPULATION_SUFFIXES) or name in user_parameters
     ]
@@ -227,6 +228,17 @@ def columns_of(catalogue: Catalogue) -> Table:
     return Table(["Column", "Unit", "Values", "Minimum", "Median", "Maximum"], rows)
 
 
+def contents_of(catalogue: Catalogue) -> list[str]:
+    """Return lines of text that summarise the columns of a catalogue's stars, and of each of its tables."""
+    lines = [*aligned(columns_of(catalogue)), ""] if len(catalogue) else []
+    for key, table in tables_of(catalogue).items():
+        lines += [f"{key.capitalize()}:", *aligned(columns_of(Catalogue(table.columns)))]
+        for label in (label for label in ("method", "anchor", "source", "group") if label in table.columns):
+            lines.append(f"{label.capitalize()}s: {', '.join(filter(None, dict.fromkeys(table[label]))) or 'none'}.")
+        lines.append("")
+    return lines
+
+
 def statistics(summary: Json, keys: tuple[str, ...] | None = None) -> Table:
     """Return a table of the summary statistics `keys` (by default, all) for each parameter or test quantity."""
     rows = dict(summary["parameters"])
@@ -270,7 +282,11 @@ def robustness(summary: Json) -> Table:
         rows.append([label, *worst_cells, variant["stars"], *(_estimate(shifts.get(name, {})) for name in names)])
     uncounted = [label for label, variant in summary["variants"].items() if variant["kind"] == "extreme"]
     caption = f"These models are known to be worse, and are not counted: {'; '.join(uncounted)}." if uncounted else ""
-    return Table(["Fit", "Moves most", "By σ", "Chance", "Stars", *names], rows, caption)
+    header = ["Fit", "Moves most", "By σ", "Chance", "Stars", *names]
+    if not any(variant["stars"] for variant in summary["variants"].values()):
+        for row in (header, *rows):
+            del row[4]
+    return Table(header, rows, caption)
 
 
 def budget(summary: Json) -> Table:

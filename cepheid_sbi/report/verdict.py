@@ -141,7 +141,7 @@ def _quoting_advice(summary: Json) -> str:
         return "These numbers can be quoted, with their systematic errors and any warnings below."
     if summary.get("warnings"):
         return "These numbers can be quoted, together with the warnings below."
-    return "These numbers can be quoted: the posterior was sampled well, and the model describes the stars."
+    return "These numbers can be quoted: the posterior was sampled well, and the model describes the data."
 
 
 def stored_checks(summary: Json) -> list[Json]:

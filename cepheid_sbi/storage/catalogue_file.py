@@ -71,7 +71,9 @@ def _pack_table(table: Measurements) -> Json:
 
 
 def _unpack_table(packed: Json, magnitude: str) -> Measurements:
-    keys = dict.fromkeys([*TEXT, magnitude, f"{magnitude}_err", "z", *(key for key in packed if key != "correlation")])
+    keys = dict.fromkeys(
+        ["name", "host", magnitude, f"{magnitude}_err", "z", *(key for key in packed if key != "correlation")]
+    )
     columns = {key: np.array(packed[key], str if key in TEXT else float) for key in keys}
     (count,) = {len(column) for column in columns.values()}
     if "correlation" not in packed:

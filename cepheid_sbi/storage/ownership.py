@@ -10,7 +10,10 @@ from cepheid_sbi.storage import getdist_files
 from cepheid_sbi.storage.manifests import NETWORK, SUMMARY, WEIGHTS
 
 _PAGE_FILES = ("report.html", "table.tex", "table.csv")
-_WITH_FIGURE = {"extinction": ("bands.tex", "bands.csv")}  # the tables that a page has if it has that figure
+_WITH_FIGURE = {  # the tables that a page has if it has that figure
+    "extinction": ("bands.tex", "bands.csv"),
+    "moduli": ("host-moduli.tex", "host-moduli.csv", "host-moduli.ecsv", "host-moduli-covariance.tex"),
+}
 _RESULT_FILES = ("posterior.nc", "model.toml", "catalogue.ecsv", "distances.ecsv")
 # Subfolders that are derived from a result or are parts of a run, and so are removed with it.
 _SUBFOLDERS = ("nuts", "npe", "npe-reweighted", "network", "compare", "coverage", "predictive", "robustness", "h0")

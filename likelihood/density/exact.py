@@ -208,7 +208,8 @@ class Likelihood:
             return jnp.sum(block["valid"] * log_stars(block_values, block))
 
         axes = {key: int(key == "sky_modes") for key in stars if not key.startswith(TABLE_PREFIX) and stars[key].ndim}
-        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: fixed}, axes)
+        size = blocks.BLOCK_WITH_BANDS if self.model.bands else blocks.BLOCK
+        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: fixed}, axes, size)
 
     @cached_property
     def value_and_gradient(self) -> Compiled:

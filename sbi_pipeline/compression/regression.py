@@ -51,7 +51,7 @@ class Regression:
         scatters = [f"{name}.sigma_int" for name in model.populations if name not in galaxies]
         noisy = [self.sources[key] for key in ("f_parallax", *scatters)]
         self.noise = {name: (np.zeros(size), np.ones(size)) for name in noisy if name in priors}
-        prior_mean, prior_sd = np.reshape([_gaussian_approximation(priors[name]) for name in self.linear], (-1, 2)).T
+        prior_mean, prior_sd = np.reshape([priors[name].gaussian_approximation for name in self.linear], (-1, 2)).T
         self.estimate = np.tile(prior_mean, (size, 1))
         jacobians: dict[str, Jacobian] = {}
         for _ in range(_ROBUST_ITERATIONS if robust else _ITERATIONS):
@@ -143,9 +143,3 @@ class Regression:
         derivative = 2 * value * prior.slope(centre)
         precision = 1 + information * derivative**2
         self.noise[name] = (centre + np.clip((score * derivative - centre) / precision, -1, 1), precision**-0.5)
-
-
-def _gaussian_approximation(prior: Prior) -> tuple[float, float]:
-    """Return a normal prior's mean and sd, or a uniform prior's midpoint and half-width."""
-    low, high = prior.bounds
-    return prior.normal or ((low + high) / 2, (high - low) / 2)

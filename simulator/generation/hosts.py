@@ -15,6 +15,7 @@ from simulator.generation.bands import draw_selected_bands
 from simulator.generation.draws import PerStar, as_columns
 from simulator.generation.effects import effect_shifts, rule_probability
 from simulator.generation.groups import with_effects
+from simulator.measurements import GROUPS
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.usage import fiducial_values
@@ -74,7 +75,11 @@ class HostSource:
             moduli[:, :hosts] = self.apparent - excess if self.keeps_supernovae else self._draw_moduli(excess, rng)
         is_filled = ~np.isnan(moduli).any(axis=1)
         moduli = np.where(np.isnan(moduli), self.template_moduli, moduli)
-        stacked = errors + self.coefficients @ systems.columns.T + moduli @ systems.membership.T + systems.constant
+        without_moduli = errors + self.coefficients @ systems.columns.T
+        if in_groups := systems.slices.get(GROUPS):  # each member is drawn about its group, so that its row is 0
+            members = [systems.free.index(name) for name in systems.system[in_groups]]
+            moduli[:, members] -= without_moduli[:, in_groups] + moduli @ systems.membership[in_groups].T
+        stacked = without_moduli + moduli @ systems.membership.T + systems.constant
         drawn = {one.photometry.magnitude: stacked[:, systems.slices[key]] for key, one in systems.indicators.items()}
         by_row = as_columns(self.values)
         for key, indicator in systems.non_gaussian.items():
@@ -84,7 +89,8 @@ class HostSource:
             if self.section.effects:  # the limit acts after them
                 distribution = distribution._replace(limit=None)
             drawn[indicator.photometry.magnitude] = distribution.draw((self.rows, len(indicator.system)), rng)
-        valid = np.broadcast_to(is_filled[:, None], drawn["mW"].shape)
+        # A ladder without stars keeps one column, to say whether its hosts were filled.
+        valid = np.broadcast_to(is_filled[:, None], (self.rows, max(len(self.template), 1)))
         if self.model.bands:
             stars, shifts = self._stars_and_shifts(moduli, rng)
             indicator, fiducial = systems.indicators[STARS], fiducial_values(self.model)

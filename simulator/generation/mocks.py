@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join, with_kept
+from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join, tables_of, with_kept
 from simulator.components import sky_errors
 from simulator.components.bands import band_columns, band_relations
 from simulator.components.colours import PILOT_EBV
@@ -97,7 +97,14 @@ def batch_size(design: Design) -> int:
             return _BANDS_SLOWDOWN
         return 1 / _LADDER_SPEEDUP if sample.ladder else 1
 
-    stars = sum((sample.parent or sample.stars[1]) * cost_per_star(sample) for sample in design.values())
+    def rows(sample: Sample) -> int:
+        return (
+            sample.parent
+            or sample.stars[1]
+            or sum(map(len, tables_of(sample.ladder).values() if sample.ladder else ()))
+        )
+
+    stars = sum(rows(sample) * cost_per_star(sample) for sample in design.values())
     return int(np.clip(_STARS_PER_BATCH // stars, 1, 1000))
 
 
@@ -173,7 +180,8 @@ def simulate(
     filled = np.ones(rows, bool)
     field = sky_errors.draw_field(model.sky_errors, rows, rng) if model.sky_errors else None
     for name, sample in design.items():
-        wanted = np.minimum(_log_uniform(sample.stars[0], sample.stars[1] + 1, rows, rng), sample.stars[1]).astype(int)
+        fewest, most = (max(count, 1) for count in sample.stars)  # a ladder may have no stars
+        wanted = np.minimum(_log_uniform(fewest, most + 1, rows, rng), most).astype(int)
         if sample.ladder:
             batch[name], moduli = HostSource(model, sample.ladder, values, rows).draw(rng)
         elif sample.template is not None:

@@ -2,6 +2,7 @@
 
 import re
 
+from simulator.measurements import SUPERNOVAE
 from simulator.model.cuts import SELECTION_VARIABLES
 from simulator.model.ladder import HOSTS
 from simulator.model.schema import Schema
@@ -26,9 +27,28 @@ def check_consistency(model: Schema, quantities: list[tuple[str, Quantity]]) -> 
     _check_ladder(model)
 
 
+def _describes_stars(model: Schema) -> bool:
+    """Return whether the model has a key that is for stars, or has no table that could take their place."""
+    if not (ladder := model.ladder):
+        return True
+    hosts = ladder.hosts
+    keys: list[object] = [
+        model.populations,
+        model.bands,
+        model.overtones,
+        model.covariates,
+        model.term_tables,
+        ladder.zero_points,
+    ]
+    keys += [ladder.cepheid_scatter, ladder.ground_offset, ladder.same_distance, hosts.effects, not hosts.is_gaussian]
+    return any(keys) or not (ladder.moduli or ladder.secondary)
+
+
 def _check_populations(model: Schema) -> None:
     if not (model.populations or model.ladder):
         raise ValueError("add at least one table under [campaigns] or [anchors].")
+    if not model.has_stars and _describes_stars(model):
+        raise ValueError("add a [relation] table. Only a ladder of tables, with no key for stars, needs none.")
     if both := model.campaigns.keys() & model.anchors.keys():
         raise ValueError(f"'{min(both)}' is both a campaign and an anchor; rename one.")
     for column, covariate in model.covariates.items():
@@ -192,6 +212,8 @@ def _check_ladder(model: Schema) -> None:
             raise ValueError(
                 f"ladder.hosts.cuts.{cut.quantity}_max: an inferred threshold needs a width that stays above 0."
             )
+    if SUPERNOVAE not in ladder.indicators and ladder.hosts.functions:
+        raise ValueError("the rules and effects of [ladder.hosts] are for the hosts of supernovae, and there are none.")
     if ladder.hosts.first_overtones and not model.overtones:
         raise ValueError("ladder.hosts.first_overtones needs an [overtones] table.")
     if ladder.zero_points and isinstance(model.relation.M_W, str):

@@ -169,7 +169,9 @@ def _table_lines(
     entries = {key: value for key, value in dict(node).items() if value not in (None, ())}
     if not path:
         del entries["functions"]
-    for key in (key for key in _OMITTED_IF_DEFAULT if key in fields and key not in comments):
+    if isinstance(node, Model) and not node.has_stars:  # the keys for stars would only distract
+        entries = {key: value for key, value in entries.items() if not _is_default(node, key)}
+    for key in (key for key in _OMITTED_IF_DEFAULT if key in fields and key in entries and key not in comments):
         if entries[key] == fields[key].default:
             del entries[key]
     tables = {k: v for k, v in entries.items() if isinstance(v, FileTable | dict) and not isinstance(v, _INLINE)}
@@ -184,6 +186,10 @@ def _table_lines(
     for key, value in tables.items():
         if value != {} or key not in fields:
             yield from _table_lines(value, (*path, key), comments, metallicity)
+
+
+def _is_default(table: FileTable, key: str) -> bool:
+    return bool(getattr(table, key) == type(table).model_fields[key].get_default(call_default_factory=True))
 
 
 def as_dotted_keys(changes: Tables) -> list[str]:

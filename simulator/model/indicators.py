@@ -1,14 +1,23 @@
 """The model-file tables of distance indicators: objects whose magnitudes measure the modulus of a galaxy."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 from scipy.special import ndtri
 
+from simulator.model.priors import FileTable
 from simulator.model.sections import Quantity, Setting, about
 from simulator.model.terms.linear import LinearTable
 from simulator.physics import Number
+
+Distance = Literal["luminosity", "angular", "linear"]
+
+
+def is_named(name: str, label: str) -> bool:
+    """Return whether `name` is a method's or a source's `label`, or one of its words, as "trgb" is of "TRGB_jwst"."""
+    return name.casefold() in (label.casefold(), *label.casefold().split("_"))
 
 
 class IndicatorTable(LinearTable):
@@ -49,3 +58,74 @@ class StandardisedSupernovae(IndicatorTable):
 
     def columns(self, rows: Mapping[str, Number]) -> dict[str, Number]:
         return {"M_B": 1.0}
+
+
+class Slope(FileTable):
+    coefficient: Setting = about("[mag per unit of the column]")
+    pivot: float = about("the column's value at which the absolute magnitude is M", 0.0)
+
+
+class SecondaryIndicator(IndicatorTable):
+    """An indicator that a model file defines, whose absolute magnitude is M + Σ coefficient × (column − pivot).
+
+    The keys of the Hubble flow are those of [ladder], unless this table has its own.
+    """
+
+    M: Setting = about("absolute magnitude at the pivots; 0.0 for rows that are distances already [mag]")
+    distance: Distance = about("that of a redshift: 'luminosity', 'angular', or 'linear' for c z / H0", "luminosity")
+    redshifts: tuple[float, float] | None = about("range of this indicator's Hubble flow", None)
+    velocity_correction: str | None = about("this indicator's correction for peculiar velocities", None)
+    velocity_noise: float | None = about("error of this indicator's corrected velocities [km/s]", None, ge=0)
+    slopes: dict[str, Slope] = Field(default_factory=dict)
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether the absolute magnitude is fixed, so that the indicator needs no calibrating galaxy."""
+        return isinstance(self.M, float)
+
+    def coefficients(self) -> dict[str, Quantity]:
+        slopes = {f"{self.key}_{column}": Quantity(slope.coefficient) for column, slope in self.slopes.items()}
+        return {f"M_{self.key}": Quantity(self.M, "mag"), **slopes}
+
+    def columns(self, rows: Mapping[str, Number]) -> dict[str, Number]:
+        slopes = {f"{self.key}_{column}": rows[column] - slope.pivot for column, slope in self.slopes.items()}
+        return {f"M_{self.key}": 1.0, **slopes}
+
+
+class PublishedModuli(IndicatorTable):
+    """Published distance moduli. Each row measures its host's modulus minus its anchor's, by one method."""
+
+    scatter: float = about("added in quadrature to each host's error [mag]", 0.0, ge=0)
+    all_galaxies: bool = about("also fit the galaxies that have no other indicator, which compare the methods", True)
+    offsets: dict[str, Setting] = about("by method, what its moduli have in excess of the true ones [mag]", {})
+
+    @property
+    def label(self) -> str:
+        return "published moduli"
+
+    def coefficients(self) -> dict[str, Quantity]:
+        return {f"offset_{method}": Quantity(setting, "mag") for method, setting in self.offsets.items()}
+
+    def columns(self, rows: Mapping[str, Number]) -> dict[str, Number]:
+        labels = np.ravel(rows["method"]).tolist()
+        return {f"offset_{name}": 1.0 * np.array([is_named(name, one) for one in labels]) for name in self.offsets}
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return ()
+
+
+class Groups(IndicatorTable):
+    """Galaxies in groups. Each row says that its host's modulus is its group's, to within the group's depth."""
+
+    scatter: float = about("added in quadrature to each depth [mag]", 0.0, ge=0)
+
+    @property
+    def label(self) -> str:
+        return "group memberships"
+
+    def coefficients(self) -> dict[str, Quantity]:
+        return {}
+
+    def columns(self, rows: Mapping[str, Number]) -> dict[str, Number]:
+        return {}

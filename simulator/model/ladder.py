@@ -1,26 +1,40 @@
-"""The model-file tables for the ladder's upper rungs: Cepheids in other galaxies, and supernovae."""
+"""The model-file tables for the ladder's upper rungs: the distances of other galaxies, and the Hubble flow."""
 
+import re
 from collections.abc import Iterator
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from simulator.measurements import SUPERNOVAE
+from simulator.measurements import GROUPS, MODULI, SUPERNOVAE
 from simulator.model.bands import PopulationReddening
-from simulator.model.indicators import IndicatorTable, StandardisedSupernovae
+from simulator.model.indicators import (
+    Distance,
+    Groups,
+    IndicatorTable,
+    PublishedModuli,
+    SecondaryIndicator,
+    StandardisedSupernovae,
+)
 from simulator.model.populations import AnchorOutliers, CutTable, WithCuts, cut_quantities
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import Quantity, Setting, about
+from simulator.support.galaxy_names import galaxy_key
 
 HOSTS = "hosts"  # the name of the upper rungs, wherever a population name is expected
 GROUND_OFFSET = "ground_offset"
 CEPHEID_SCATTER = "cepheid_scatter"
 USUAL_REDSHIFTS = (0.023, 0.15)  # of the Hubble flow, as in Riess et al. (2022)
+USUAL_Q0 = -0.55  # of flat ΛCDM with Ω_m = 0.3
+MAX_REDSHIFT = 0.5
+AS_TABULATED = "table"  # the velocity correction that a table's column z has already
+INDICATOR_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_RESERVED = {SUPERNOVAE, MODULI, GROUPS, HOSTS, "cepheids", "calibrators", "residual", "methods", "mW", "mB", "valid"}
 
 HostSelection = Literal["supernova", "cepheids", "flat", "volume"]
 SELECTIONS: dict[HostSelection, str] = {
     "supernova": "in a volume, with a limit on their supernovae's magnitude",
-    "cepheids": "in a volume, with a limit on the distance that their Cepheids give",
+    "cepheids": "in a volume, with a limit on the distance that their Cepheids, or their other indicators, give",
     "flat": "under a prior that is flat in each modulus",
     "volume": "in a volume, with no limit",
 }
@@ -94,17 +108,31 @@ class MockLadder(FileTable):
     mB_err: float = about("error of a supernova, including intrinsic scatter [mag]", 0.13, gt=0)
 
 
+class Flow(NamedTuple):
+    """How an indicator's rows in the Hubble flow are chosen, and how their redshifts give their distances."""
+
+    redshifts: tuple[float, float]
+    distance: Distance
+    velocity_correction: str
+    velocity_noise: float | None  # km/s; None leaves the table's errors as they are
+
+
 class Ladder(FileTable):
     """The upper rungs, which include every galaxy of the catalogue that has no table under [anchors]."""
 
     H0: Setting = about("[km/s/Mpc]")
-    M_B: Setting = about("absolute magnitude of a standardised supernova [mag]")
+    M_B: Setting | None = about("absolute magnitude of a standardised supernova [mag]", None)
     ground_offset: Setting | None = about("offset of the Cepheids whose column 'ground' is 1 [mag]", None)
-    q0: float = about("the deceleration parameter", -0.55, ge=-2, le=2)
+    q0: Setting = about("the deceleration parameter", USUAL_Q0)
     j0: float = about("the jerk", 1.0, ge=-5, le=5)
     redshifts: tuple[float, float] = about(
         "range of the Hubble flow; flow supernovae outside it are left out", USUAL_REDSHIFTS
     )
+    velocity_correction: str | None = about(
+        f"for peculiar velocities: that of the '{AS_TABULATED}', 'none', or NAME for the column z_NAME", None
+    )
+    velocity_noise: float | None = about("error of the corrected velocities in the Hubble flow [km/s]", None, ge=0)
+    leave_out: tuple[str, ...] = about("methods, sources, anchors, hosts or whole indicators to leave out", ())
     cepheid_scatter: Setting = about("added in quadrature to each Cepheid's error [mag]", 0.0)
     supernova_scatter: float = about("added in quadrature; shared by a supernova's light curves [mag]", 0.0, ge=0)
     magnitude: str | None = about("magnitude definition that the zero_points refer to", None)
@@ -112,14 +140,30 @@ class Ladder(FileTable):
     same_distance: dict[str, str] = about(
         "galaxies whose magnitudes are already shifted to another galaxy's distance", {}
     )
+    moduli: PublishedModuli | None = None
+    groups: Groups | None = None
+    secondary: dict[str, SecondaryIndicator] = Field(default_factory=dict)
     hosts: Hosts = Field(default_factory=Hosts)
     anchors: dict[str, LadderAnchor] = Field(default_factory=dict)
     mock: MockLadder = Field(default_factory=MockLadder)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not 0 < self.redshifts[0] < self.redshifts[1] <= 0.5:
-            raise ValueError("give redshifts = [low, high], with 0 < low < high ≤ 0.5.")
+        for low, high in (self.redshifts, *(self.flow_of(table).redshifts for table in self.secondary.values())):
+            if not 0 < low < high <= MAX_REDSHIFT:
+                raise ValueError(
+                    f"give redshifts = [low, high], with 0 < low < high ≤ {MAX_REDSHIFT}. Beyond that, the expansion "
+                    "of the distance in z is wrong by more than 0.006 mag."
+                )
+        if isinstance(self.q0, float) and abs(self.q0) > 2:
+            raise ValueError("q0 must be between −2 and 2.")
+        for name in self.secondary:
+            if not INDICATOR_NAME.fullmatch(name) or name in _RESERVED:
+                raise ValueError(
+                    f"'{name}' cannot name a secondary indicator. Use another name, of letters and digits."
+                )
+        if not self.indicators.keys() - {MODULI, GROUPS}:
+            raise ValueError("nothing reaches the Hubble flow. Give M_B for supernovae, or a table under `secondary`.")
         for key, scatter in [
             (CEPHEID_SCATTER, self.cepheid_scatter),
             *((k, t.scatter) for k, t in self.indicators.items()),
@@ -133,10 +177,35 @@ class Ladder(FileTable):
         return self
 
     @property
-    def indicators(self) -> dict[str, IndicatorTable]:
-        """The distance indicators other than the Cepheids, by name, starting with the supernovae."""
-        tables = {SUPERNOVAE: StandardisedSupernovae(M_B=self.M_B, scatter=self.supernova_scatter), **dict(self)}
+    def declared_indicators(self) -> dict[str, IndicatorTable]:
+        """The distance indicators other than the stars, by name, starting with any supernovae."""
+        supernovae = None if self.M_B is None else StandardisedSupernovae(M_B=self.M_B, scatter=self.supernova_scatter)
+        tables = {SUPERNOVAE: supernovae, **dict(self), **self.secondary}
         return {key: table.with_key(key) for key, table in tables.items() if isinstance(table, IndicatorTable)}
+
+    def leaves_out(self, name: str) -> bool:
+        """Return whether `leave_out` names this indicator, anchor or galaxy, in any spelling."""
+        return galaxy_key(name) in map(galaxy_key, self.leave_out)
+
+    @property
+    def indicators(self) -> dict[str, IndicatorTable]:
+        """The `declared_indicators` that are not left out."""
+        return {key: table for key, table in self.declared_indicators.items() if not self.leaves_out(key)}
+
+    @property
+    def used_anchors(self) -> dict[str, LadderAnchor]:
+        """The `anchors` that are not left out."""
+        return {name: anchor for name, anchor in self.anchors.items() if not self.leaves_out(name)}
+
+    def flow_of(self, table: IndicatorTable) -> Flow:
+        flow = Flow(self.redshifts, "luminosity", self.velocity_correction or AS_TABULATED, self.velocity_noise)
+        if not isinstance(table, SecondaryIndicator):
+            return flow
+        return flow._replace(**{key: value for key in Flow._fields if (value := getattr(table, key)) is not None})
+
+    @property
+    def infers_q0(self) -> bool:
+        return not isinstance(self.q0, float)
 
     @property
     def indicator_coefficients(self) -> dict[str, Quantity]:
@@ -155,9 +224,11 @@ class Ladder(FileTable):
 
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
         """Yield the parameters other than H0 and the indicators' coefficients. Free moduli are not among them."""
+        if self.infers_q0:
+            yield "q0", Quantity(self.q0)
         if self.ground_offset is not None:
             yield GROUND_OFFSET, Quantity(self.ground_offset, "mag")
-        for name, anchor in self.anchors.items():
+        for name, anchor in self.used_anchors.items():
             yield f"{name}.mu", Quantity(Prior(normal=(anchor.modulus, anchor.modulus_err)), "mag")
         if not isinstance(self.cepheid_scatter, float):
             yield CEPHEID_SCATTER, Quantity(self.cepheid_scatter, "mag", low=0)

@@ -72,6 +72,12 @@ class Prior(FileTable):
         """The `truth`, or the median if no truth is set."""
         return self.median if self.truth is None else self.truth
 
+    @property
+    def gaussian_approximation(self) -> tuple[float, float]:
+        """A normal prior's mean and sd, or a uniform prior's midpoint and half-width."""
+        low, high = self.bounds
+        return self.normal or ((low + high) / 2, (high - low) / 2)
+
     def in_words(self) -> str:
         limits = f"from {self.bounds[0]:g} to {self.bounds[1]:g}".replace("inf", "∞")
         if not self.normal:

@@ -13,6 +13,7 @@ from simulator.model.ladder import GROUND_OFFSET, HOSTS, Hosts, Ladder, LadderAn
 from simulator.model.populations import Anchor, Campaign, PopulationTable, cut_quantities
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import (
+    NO_RELATION,
     Colour,
     Covariate,
     Dust,
@@ -95,7 +96,7 @@ class Schema(FileTable):
         "the detection probability averages over 'all' errors, or takes their 'median'", "all"
     )
     as_published: bool = about("median errors, and the paper's pivot offset for the anchors", False)
-    relation: SharedParameters
+    relation: SharedParameters = NO_RELATION
     shared: dict[str, Setting] = about("parameters that other entries refer to by name", {})
     galaxy: Galaxy = Field(default_factory=Galaxy)
     dust: Dust | None = None
@@ -203,6 +204,11 @@ class Schema(FileTable):
             yield f"sigma_{term.column}", Quantity(self.covariates[term.column].sigma, low=0)
 
     @property
+    def has_stars(self) -> bool:
+        """Whether the model has a [relation]. Only a ladder of tables, such as published moduli, may lack one."""
+        return self.relation != NO_RELATION
+
+    @property
     def populations(self) -> dict[str, PopulationTable]:
         return {**self.campaigns, **self.anchors}
 
@@ -223,7 +229,7 @@ class Schema(FileTable):
     def geometric(self) -> dict[str, Anchor | LadderAnchor]:
         """The anchors that have a geometric distance, including those of the ladder."""
         measured = {name: anchor for name, anchor in self.anchors.items() if anchor.is_measured}
-        return {**measured, **(self.ladder.anchors if self.ladder else {})}
+        return {**measured, **(self.ladder.used_anchors if self.ladder else {})}
 
     @property
     def parameters(self) -> dict[str, Prior]:
@@ -241,6 +247,8 @@ class Schema(FileTable):
         names += [f"{name}.parallax_offset" for name in self.campaigns if self.has_clusters(name)]
         if self.ladder and self.ladder.ground_offset is not None:
             names.append(GROUND_OFFSET)
+        if self.ladder and self.ladder.infers_q0:
+            names.append("q0")
         return self.free_among(names)
 
     @property

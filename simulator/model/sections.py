@@ -45,6 +45,9 @@ class SharedParameters(FileTable):
     f_parallax: Setting = about("factor on the catalogue's parallax errors", 1.0)
 
 
+NO_RELATION = SharedParameters(M_W=0.0, b_W=0.0, Z_W=0.0, parallax_offset=0.0)  # of a ladder that has no stars
+
+
 class Arms(FileTable):
     f_arm: Setting = about("weight of the spiral arms, 0 to 1")
     sigma_arm: Setting = about("Gaussian width of an arm [kpc]")

@@ -12,14 +12,16 @@ from simulator.components.photometry import MAGNITUDE_OFFSET, OFFSET_VARIANCE
 from simulator.components.population import Population, group_of, relation_of
 from simulator.design import Design, Sample
 from simulator.model.description import Model
-from simulator.model.ladder import HOSTS
+from simulator.model.ladder import HOSTS, USUAL_Q0
 from simulator.model.schema import NoisyColumn
-from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number, Values, weighted_sum
+from simulator.physics import LN_DISTANCE_PER_MAG, Array, Number, Values, add_up, weighted_sum
 from simulator.pilot import moments
 from simulator.pilot.galaxy import PseudoMeasurements, needs_pseudo_measurements
 from simulator.pilot.ladder import ReducedLadders
 from simulator.pilot.scoring import ParameterGroup
 from simulator.systems.equations import coefficients_at
+from simulator.systems.flow import Q0_POWERS
+from simulator.systems.indicators import ladder_section
 
 
 class Jacobian:
@@ -207,7 +209,7 @@ class GalaxyEquations(AnchorEquations):
 
 
 class LadderEquations(ReducedLadders):
-    """The equations of a ladder's reduced measurements, which are linear in every coefficient but H0."""
+    """The equations of a ladder's reduced measurements, which are linear in every coefficient but H0 and q0."""
 
     def rows(self, values: Values) -> Rows:
         H0 = np.maximum(values["H0"], 1.0)
@@ -215,6 +217,9 @@ class LadderEquations(ReducedLadders):
         residual = self.measured - np.matvec(self.root, coefficients)
         slopes = dict(zip(self.systems.names, np.moveaxis(self.root, -1, 0), strict=True))
         slopes["H0"] = slopes["H0"] / (LN_DISTANCE_PER_MAG * H0)
+        if ladder_section(self.model).infers_q0:
+            change = values["q0"] - USUAL_Q0
+            slopes["q0"] = add_up(power * change ** (power - 1) * slopes.pop(key) for key, power in Q0_POWERS.items())
         ones = np.ones(residual.shape)
         return Rows(residual, ones, ones, {name: slope * ones for name, slope in slopes.items()}, {})
 

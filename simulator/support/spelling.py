@@ -9,10 +9,11 @@ from contextvars import ContextVar
 _on_command_line = ContextVar("on_command_line", default=False)
 _DICT_FLAGS = {"column": "columns", "unit": "units", "covariance": "covariances", "stars": "stars", "truth": "truth"}
 _DICT_FLAGS |= {"faint-limit": "faint_limit", "metallicity": "metallicity", "reddening": "reddening"}
-_DICT_FLAGS |= {"supernova-column": "supernova_columns", "indicator": "indicators"}
+_DICT_FLAGS |= {"supernova-column": "supernova_columns", "moduli-column": "moduli_columns", "indicator": "indicators"}
 _READER_FLAGS = (
     "column unit covariance wesenheit where exclude include population anchors encoding gaia-zero-point "
-    "null table readme names magnitude band bands computed keep supernovae supernova-column indicator"
+    "null table readme names magnitude band bands computed keep supernovae supernova-column indicator moduli "
+    "moduli-column groups"
 )
 
 

@@ -4,6 +4,7 @@
 
 An anchor's μ is a parameter, whose prior holds any geometric distance. In the Hubble flow, μ = 5 log(c z …) + 25 −
 5 log H0. Every other system is free: its μ has a flat prior, or for a supernova host the prior of [ladder.hosts].
+A published modulus measures its host's μ minus its anchor's, and a galaxy in a group has μ minus the group's near 0.
 
 So magnitudes = `columns` × coefficients + `membership` × the free moduli + `constant` + errors, in mag.
 """
@@ -17,15 +18,16 @@ from types import ModuleType
 
 import numpy as np
 
-from simulator.catalogue import COVARIANCE_ROW, Catalogue, Stars, fingerprint
+from simulator.catalogue import COVARIANCE_ROW, Catalogue, Stars, fingerprint, tables_of, with_tables
 from simulator.components.colours import GALAXY_EBV
 from simulator.components.photometry import REGRESSOR
 from simulator.components.population import relation_of
-from simulator.measurements import SUPERNOVAE, Measurements
+from simulator.measurements import GROUPS, SUPERNOVAE, VELOCITY_ERR, Z_CMB, Measurements
 from simulator.model.description import Model
-from simulator.model.ladder import HOSTS
+from simulator.model.ladder import HOSTS, USUAL_Q0, Flow
 from simulator.physics import Array, Values
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
+from simulator.systems.flow import Q0_POWERS, redshift_column
 from simulator.systems.indicators import (
     GROUND,
     MODULUS,
@@ -40,6 +42,8 @@ from simulator.systems.indicators import (
 _LAYOUT_COLUMNS = ("population", "logP", "OH", "mW_err", GROUND, COVARIANCE_ROW)
 # Columns that give a row's modulus, as sign × (the entry at an index of [free moduli, coefficients]) + constant.
 _INDEX, _SIGN, _CONSTANT = "index of the modulus", "sign of the modulus", "constant of the modulus"
+_Q0_COLUMNS = "slopes of the modulus in q0"
+_Q0_SLICE = slice(-1 - len(Q0_POWERS), -1)  # the place of an inferred q0's powers among the coefficients
 
 
 def supernovae_of(catalogue: Catalogue) -> Measurements:
@@ -59,20 +63,23 @@ def upper_rungs(model: Model, catalogue: Catalogue) -> Catalogue:
 
 def anchored_systems(model: Model) -> list[str]:
     """Return the systems whose modulus is a parameter: those under [ladder.anchors] and those under [anchors]."""
-    return [*ladder_section(model).anchors, *model.anchors]
+    return [*ladder_section(model).used_anchors, *model.anchors]
 
 
 def coefficient_names(model: Model) -> list[str]:
     """Return the names of the coefficients in which the ladder's magnitudes are linear. "H0" stands for 5 log H0."""
+    ladder = ladder_section(model)
     moduli = [f"{name}.mu" for name in anchored_systems(model)]
-    return [*star_coefficients(model), *moduli, *ladder_section(model).indicator_coefficients, "H0"]
+    powers = Q0_POWERS if ladder.infers_q0 else ()
+    return [*star_coefficients(model), *moduli, *ladder.indicator_coefficients, *powers, "H0"]
 
 
 def coefficients_at(model: Model, values: Values, xp: ModuleType = np) -> Array:
     """Return the coefficients of `coefficient_names` as (..., coefficients), in the array library `xp`."""
-    named = (
-        5 / math.log(10) * xp.log(values[name]) if name == "H0" else values[name] for name in coefficient_names(model)
-    )
+    derived = {"H0": 5 / math.log(10) * xp.log(values["H0"])}
+    if ladder_section(model).infers_q0:
+        derived |= {name: (values["q0"] - USUAL_Q0) ** power for name, power in Q0_POWERS.items()}
+    named = (derived[name] if name in derived else values[name] for name in coefficient_names(model))
     return xp.stack(xp.broadcast_arrays(*named), axis=-1)  # type: ignore[no-any-return]
 
 
@@ -83,13 +90,17 @@ def with_moduli(rows: Stars, moduli: Array, coefficients: Array, xp: ModuleType 
         of_rows = entries[..., rows[_INDEX]]
     else:  # the gradient of indexing is a scatter, which the sampler's single kernel cannot hold
         of_rows = xp.sum((rows[_INDEX][:, None] == xp.arange(len(entries))) * entries, axis=1)
-    return rows | {MODULUS: rows[_SIGN] * of_rows + rows[_CONSTANT]}
+    modulus = rows[_SIGN] * of_rows + rows[_CONSTANT]
+    if _Q0_COLUMNS in rows:
+        modulus = modulus + xp.sum(rows[_Q0_COLUMNS] * coefficients[..., None, _Q0_SLICE], axis=-1)
+    return rows | {MODULUS: modulus}
 
 
 class Systems:
     """The ladder's systems, design matrices and error covariance C, none of which depend on the magnitudes.
 
     The rows are those of each indicator in turn. `free` names the free systems, with the supernova `hosts` first.
+    A galaxy in a group has its distance prior from the group, and so is not among the `hosts`.
     """
 
     def __init__(self, model: Model, indicators: Mapping[str, LadderIndicator]) -> None:
@@ -103,19 +114,38 @@ class Systems:
         self.indicator = np.repeat(list(indicators), sizes)  # the name of each row's indicator
         self.system = np.concatenate([indicator.system for indicator in indicators.values()])
         self.in_flow = self.system == ""
+        self.reference = np.concatenate([indicator.reference for indicator in indicators.values()])
         anchored = anchored_systems(model)
-        free = [name for name in dict.fromkeys(self.system[~self.in_flow].tolist()) if name not in anchored]
-        self.hosts = [name for name in free if name in indicators[SUPERNOVAE].system]
-        self.free = self.hosts + [name for name in free if name not in self.hosts]
-        self.membership = 1.0 * (self.system[:, None] == np.array(self.free, str))
-        self.constant = np.concatenate([indicator.flow_modulus for indicator in indicators.values()])
+        named = dict.fromkeys([*self.system.tolist(), *self.reference.tolist()])
+        free = [name for name in named if name and name not in anchored]
+        is_grouping = self.indicator == GROUPS
+        grouped = {*self.system[is_grouping].tolist(), *self.reference[is_grouping].tolist()}
+        with_supernovae = set(self.system[self.indicator == SUPERNOVAE].tolist()) - grouped
+        self.hosts = [name for name in free if name in with_supernovae]
+        self.free = self.hosts + [name for name in free if name not in with_supernovae]
+        self.membership = self._signs(self.free)
+        self.constant = np.concatenate([indicator.constant for indicator in indicators.values()])
         self.variance = np.concatenate([indicator.errors.variance for indicator in indicators.values()])
-        by_name = {f"{name}.mu": 1.0 * (self.system == name) for name in anchored} | {"H0": -1.0 * self.in_flow}
+        by_name = dict(zip((f"{name}.mu" for name in anchored), self._signs(anchored).T, strict=True))
+        by_name["H0"] = -1.0 * self.in_flow
         self._modulus_columns = np.column_stack([by_name.get(name, 0.0 * self.constant) for name in self.names])
         self.columns = self._modulus_columns.copy()
         for key, indicator in indicators.items():
             for name in indicator.photometry.coefficients:
                 self.columns[self.slices[key], self.names.index(name)] = indicator.rows[REGRESSOR + name]
+        self._infers_q0 = ladder_section(model).infers_q0
+        if self._infers_q0:
+            self.columns[:, _Q0_SLICE] = np.vstack([indicator.q0_columns for indicator in indicators.values()])
+
+    def _signs(self, systems: list[str]) -> np.ndarray:
+        """Return the sign with which each system's modulus enters each row, as (rows, systems)."""
+        names = np.array(systems, str)
+        return 1.0 * (self.system[:, None] == names) - (self.reference[:, None] == names)
+
+    @property
+    def rank(self) -> int:
+        """The number of independent measurements among the rows."""
+        return sum(indicator.errors.rank for indicator in self.indicators.values())
 
     @property
     def non_gaussian(self) -> dict[str, LadderIndicator]:
@@ -130,7 +160,8 @@ class Systems:
             _SIGN: design.sum(axis=1),
             _CONSTANT: self.constant[self.slices[key]],
         }
-        return self.indicators[key].rows | lookup
+        indicator = self.indicators[key]
+        return indicator.rows | lookup | ({_Q0_COLUMNS: indicator.q0_columns} if self._infers_q0 else {})
 
     def stacked(self, magnitudes: Stars) -> np.ndarray:
         """Return the magnitudes of a batch or of `magnitudes_in` as (..., rows), minus `constant`."""
@@ -156,7 +187,9 @@ class Systems:
     def average(self, rows: np.ndarray, systems: list[str]) -> "Average":
         """Return the weighted average of the masked `rows` in each of `systems`, which is 0 where there are none."""
         weights = (rows / self.variance)[:, None] * (self.system[:, None] == np.array(systems, str))
-        weights /= weights.sum(axis=0) + 1e-300
+        return self._weighted(weights / (weights.sum(axis=0) + 1e-300))
+
+    def _weighted(self, weights: np.ndarray) -> "Average":
         row_covariance = self.times(weights)
         return Average(weights, weights.T @ self.columns, row_covariance, weights.T @ row_covariance)
 
@@ -167,8 +200,16 @@ class Systems:
 
     @cached_property
     def by_calibrators(self) -> "Average":
-        """The weighted average of each free system's other rows, such as its Cepheids."""
-        return self.average(self.indicator != SUPERNOVAE, self.free)
+        """The weighted average of each free system's other rows, such as its Cepheids.
+
+        A group, or a member of it that has no such rows, takes its least-squares modulus from all the rows.
+        """
+        average = self.average(~np.isin(self.indicator, [SUPERNOVAE, GROUPS]), self.free)
+        if (has_rows := average.weights.any(axis=0)).all():
+            return average
+        weighted = self.solve(self.membership)
+        least_squares = weighted @ np.linalg.inv(self.membership.T @ weighted)
+        return self._weighted(np.where(has_rows, average.weights, least_squares))
 
     @cached_property
     def hosts_by_calibrators(self) -> "Average":
@@ -178,6 +219,8 @@ class Systems:
     @property
     def limited_average(self) -> "Average | None":
         """The average on which the hosts are magnitude limited, or None if they are not."""
+        if not self.hosts:
+            return None
         if self.selection == "cepheids":
             return self.hosts_by_calibrators
         return self.by_supernovae if self.selection == "supernova" else None
@@ -217,12 +260,25 @@ class _Layout:
     ladder: Catalogue = field(compare=False)
 
 
+def _without_unread_velocities(table: Measurements, flow: Flow) -> Measurements:
+    """Drop the optional columns that the flow does not read, and that the ladder of a stored network may lack."""
+    unread = {Z_CMB, VELOCITY_ERR} - {redshift_column(flow.velocity_correction)}
+    unread -= set() if flow.velocity_noise is None else {VELOCITY_ERR}
+    return replace(table, columns={key: column for key, column in table.columns.items() if key not in unread})
+
+
 def layout_of(model: Model, ladder: Catalogue) -> str:
     """Return a checksum of everything that `Systems` reads from the catalogue."""
     blank = with_magnitudes(ladder, {key: np.zeros(len(column)) for key, column in magnitudes_in(ladder).items()})
     keys = (*_LAYOUT_COLUMNS, *(key for term in model.terms_of(HOSTS) for key in term.reads))
     keys += (GALAXY_EBV, *model.bands.error_columns) if model.bands else ()
-    return fingerprint(replace(blank, columns={key: ladder[key] for key in keys if key in ladder.columns}))
+    section = ladder_section(model)
+    tables = tables_of(blank)
+    for key in tables.keys() & section.indicators.keys():
+        tables[key] = _without_unread_velocities(tables[key], section.flow_of(section.indicators[key]))
+    return fingerprint(
+        replace(with_tables(blank, tables), columns={key: ladder[key] for key in keys if key in ladder.columns})
+    )
 
 
 def systems_of(model: Model, ladder: Catalogue) -> Systems:

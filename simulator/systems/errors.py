@@ -7,8 +7,10 @@ import numpy as np
 from scipy import linalg
 
 from simulator.catalogue import COVARIANCE_ROW, Catalogue, fingerprint
-from simulator.measurements import Measurements
+from simulator.measurements import CALIBRATION_ERR, VELOCITY_ERR, Measurements
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
+
+_SMALLEST_VARIANCE = 1e-10  # mag²; a smaller eigenvalue of a singular covariance is rounding error
 
 
 class Errors:
@@ -32,6 +34,11 @@ class Errors:
         return linalg.cho_solve((self.root, True), columns, check_finite=False)
 
     @property
+    def rank(self) -> int:
+        """The number of independent measurements."""
+        return self.root.shape[-1]
+
+    @property
     def log_determinant(self) -> float:
         return 2 * float(np.log(self.root if self.root.ndim == 1 else np.diag(self.root)).sum())
 
@@ -41,8 +48,29 @@ class Errors:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw errors as (count, rows). Single precision is accurate to one part in a million, and twice as fast."""
-        scores = rng.standard_normal((count, len(self.root)), np.float32)
+        scores = rng.standard_normal((count, self.rank), np.float32)
         return scores * self.root if self.root.ndim == 1 else (scores @ self._float32_root.T).astype(float)
+
+
+class SingularErrors(Errors):
+    """A covariance that may be singular, so that `root` is (rows, rank) and `solve` applies the pseudo-inverse.
+
+    The combinations of rows that have no variance are then not fitted.
+    """
+
+    def __init__(self, covariance: np.ndarray) -> None:
+        variances, axes = np.linalg.eigh(covariance)
+        is_kept = variances > _SMALLEST_VARIANCE
+        self._variances, self._axes = variances[is_kept], axes[:, is_kept]
+        self.root = self._axes * self._variances**0.5
+        self.variance = np.diag(covariance).copy()
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        return self._axes / self._variances @ (self._axes.T @ columns)
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self._variances).sum())
 
 
 @dataclass(frozen=True)
@@ -95,9 +123,35 @@ def has_repeated_objects(table: Measurements) -> bool:
     return len(np.unique(table["name"])) < len(table)
 
 
-def table_errors(table: Measurements, errors: np.ndarray, scatter: float, label: str) -> Errors:
-    """Return the covariance of a table's `errors`. The rows of one object share its intrinsic `scatter`."""
-    if table.correlation is None and not (scatter and has_repeated_objects(table)):
-        return Errors(errors**2 + scatter**2, label)
-    same_object = table["name"][:, None] == table["name"]
-    return Errors(table.full_correlation * np.outer(errors, errors) + scatter**2 * same_object, label)
+def _share(table: Measurements, *labels: str) -> np.ndarray:
+    """Return the matrix that is True for each pair of rows that agree in all of `labels`."""
+    return np.all([table[label][:, None] == table[label] for label in labels], axis=0)
+
+
+def table_errors(
+    table: Measurements, errors: np.ndarray, scatter: float, label: str, velocity: np.ndarray | None = None
+) -> Errors:
+    """Return the covariance of a table's `errors`. The rows of one object share its intrinsic `scatter`.
+
+    They also share any errors from its `velocity`, which replace those that the table has in its column VELOCITY_ERR.
+    """
+    shared, replaced = np.zeros((2, len(table)))
+    if velocity is not None:
+        shared, replaced = velocity, table.in_flow * np.nan_to_num(table.columns.get(VELOCITY_ERR, 0.0))
+    if table.correlation is None and not ((scatter or shared.any()) and has_repeated_objects(table)):
+        return Errors(errors**2 + scatter**2 + (shared**2 - replaced**2), label)
+    of_objects = (scatter**2 + np.outer(shared, shared)) * _share(table, "name")
+    return Errors(table.full_correlation * np.outer(errors, errors) + of_objects - np.diag(replaced**2), label)
+
+
+def moduli_errors(table: Measurements, scatter: float) -> Errors:
+    """Return the covariance of published moduli, without the anchors' geometric errors.
+
+    Rows of one host, method and source are one measurement, and share the smallest of their errors. Rows of one
+    method, anchor and source share the error of that calibration.
+    """
+    variance = table["magnitude_err"] ** 2
+    is_one_measurement = _share(table, "host", "method", "source")
+    smallest = np.where(is_one_measurement, variance, np.inf).min(axis=1)
+    of_hosts = is_one_measurement * (smallest + scatter**2) + np.diag(variance - smallest)
+    return SingularErrors(of_hosts + _share(table, "method", "anchor", "source") * table[CALIBRATION_ERR] ** 2)

@@ -1,21 +1,24 @@
 """A synthetic ladder built from a model's [ladder.mock], for mocks that have no catalogue to copy."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from simulator.catalogue import Catalogue, catalogue_of, with_kept, with_tables
+from simulator.catalogue import Catalogue, catalogue_of, starless, with_kept, with_tables
 from simulator.components.bands import band_relations, example_band_errors, with_model_magnitudes
 from simulator.components.colours import GALAXY_EBV, Metallicity
 from simulator.components.population import colours_of
-from simulator.measurements import SUPERNOVAE, Measurements
+from simulator.measurements import ASSUMED_MODULUS, CALIBRATION_ERR, GROUPS, SUPERNOVAE, Measurements
 from simulator.model.description import Model
-from simulator.model.indicators import IndicatorTable
+from simulator.model.indicators import IndicatorTable, PublishedModuli, SecondaryIndicator, is_named
 from simulator.model.ladder import HOSTS
 from simulator.model.usage import fiducial_values
 from simulator.physics import LN_VOLUME_PER_MAG, Values, weighted_sum
+from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
+from simulator.systems.flow import redshift_column
 from simulator.systems.indicators import ladder_section, star_regressors
 
 _PERIODS = (1.4, 0.25)  # the mean and standard deviation of log P
@@ -24,6 +27,8 @@ _ANCHORS_OH = -0.2
 _OVERTONE_SHIFT = -0.15  # in log P, which keeps a star at about the same magnitude
 _OVERTONE_STEP = 4  # one in this many stars is a first overtone, if the model keeps them
 _OH_SPREAD = 0.1  # from one host to another, and within a galaxy
+_METHOD = "trgb"
+_MODULUS_ERR, _CALIBRATION_ERR, _GROUP_DEPTH = 0.06, 0.03, 0.06  # mag
 
 
 def _quantiles(count: int) -> np.ndarray:
@@ -34,18 +39,42 @@ def _example_table(model: Model, table: IndicatorTable, hosts: dict[str, float],
     """Return an indicator's rows: one in each host at its modulus, and the others in the Hubble flow."""
     ladder = ladder_section(model)
     flow = ladder.mock.flow
+    hosts = {} if isinstance(table, SecondaryIndicator) and table.is_absolute else hosts
     count = len(hosts) + flow
     prefix = "SN" if table.key == SUPERNOVAE else f"{table.key}-"
     columns = {
         "name": np.array([f"{prefix}{number + 1}" for number in range(count)]),
         "host": np.array([*hosts, *[""] * flow]),
-        table.magnitude: np.pad(list(hosts.values()), (0, flow)),
+        table.magnitude: np.append(list(hosts.values()), np.zeros(flow)),
         f"{table.magnitude}_err": np.full(count, ladder.mock.mB_err),
-        "z": np.append(np.full(len(hosts), np.nan), np.geomspace(*ladder.redshifts, flow)),
+        "z": np.append(np.full(len(hosts), np.nan), np.geomspace(*ladder.flow_of(table).redshifts, flow)),
     }
+    columns[redshift_column(ladder.flow_of(table).velocity_correction)] = columns["z"]
     columns = table.example_columns(np.random.default_rng(0).permutation(_quantiles(count))) | columns
     columns[table.magnitude] = columns[table.magnitude] + weighted_sum(table.columns(columns), values)
     return Measurements(columns)
+
+
+def _example_moduli(model: Model, table: PublishedModuli, hosts: dict[str, float]) -> Measurements:
+    """Return each host's published modulus by the TRGB and by each method that has an offset, from every anchor."""
+    anchors = {name: anchor.modulus for name, anchor in model.geometric.items()}
+    if not anchors:
+        raise InputError("Published moduli need a galaxy with a geometric distance. Add it under [ladder.anchors].")
+    methods = [*table.offsets, *([] if any(is_named(name, _METHOD) for name in table.offsets) else [_METHOD])]
+    host, method, anchor = np.array(list(product(hosts, methods, anchors))).T
+    numbers = {"magnitude_err": _MODULUS_ERR, "z": np.nan, CALIBRATION_ERR: _CALIBRATION_ERR}
+    columns = {"name": np.char.add(np.char.add(host, " by "), method), "host": host, "method": method, "anchor": anchor}
+    columns |= {"source": np.full(len(host), ""), **{key: np.full(len(host), value) for key, value in numbers.items()}}
+    columns["magnitude"] = np.array([hosts[name] for name in host])
+    return Measurements(columns | {ASSUMED_MODULUS: np.array([anchors[name] for name in anchor])})
+
+
+def _example_group(hosts: dict[str, float]) -> Measurements:
+    """Return the rows that put the two farthest hosts in one group."""
+    members = np.array(list(hosts)[-2:])
+    cells = {"group": "group1", "magnitude": 0.0, "magnitude_err": _GROUP_DEPTH, "z": np.nan}
+    columns = {key: np.full(len(members), cell) for key, cell in cells.items()}
+    return Measurements({"name": members, "host": members, **columns})
 
 
 def _example_periods(model: Model, galaxy: str, modulus: float, mean: float) -> np.ndarray:
@@ -77,17 +106,14 @@ def _with_example_bands(model: Model, stars: Catalogue, values: Values) -> Catal
     return with_kept(stars, {GALAXY_EBV: np.zeros(len(stars))})
 
 
-def example_ladder(model: Model) -> Catalogue:
-    """Return a ladder whose hosts are uniform in volume out to the largest modulus, with one row of each table."""
+def _example_stars(model: Model, hosts: dict[str, float], values: Values) -> Catalogue:
+    """Return the stars of the anchors, and of the `hosts` at their moduli."""
     ladder = ladder_section(model)
     settings = ladder.mock
-    values = model.values({})
     rng = np.random.default_rng(0)
-    hosts = [f"host{number + 1}" for number in range(settings.hosts)]
-    moduli = ladder.hosts.moduli[1] + np.log(_quantiles(settings.hosts)) / LN_VOLUME_PER_MAG
     metallicities = _OH_SPREAD * ndtri(rng.permutation(_quantiles(settings.hosts)))
-    galaxies = {name: (anchor.modulus, _ANCHORS_PERIOD, _ANCHORS_OH) for name, anchor in ladder.anchors.items()}
-    galaxies |= {name: (mu, _PERIODS[0], OH) for name, mu, OH in zip(hosts, moduli, metallicities, strict=True)}
+    galaxies = {name: (anchor.modulus, _ANCHORS_PERIOD, _ANCHORS_OH) for name, anchor in ladder.used_anchors.items()}
+    galaxies |= {name: (mu, _PERIODS[0], OH) for (name, mu), OH in zip(hosts.items(), metallicities, strict=True)}
     scores = ndtri(_quantiles(settings.stars))
     populations = {}
     for name, (modulus, logP, OH) in galaxies.items():
@@ -103,8 +129,19 @@ def example_ladder(model: Model) -> Catalogue:
         catalogue = with_kept(catalogue, term.example_columns(rng.permutation(_quantiles(len(catalogue)))))
     mW = catalogue["mW"] + weighted_sum(star_regressors(model, catalogue), values)
     catalogue = replace(catalogue, columns={**catalogue.columns, "mW": mW})
-    if model.bands:
-        catalogue = _with_example_bands(model, catalogue, values)
-    by_host = dict(zip(hosts, moduli, strict=True))
-    tables = {key: _example_table(model, table, by_host, values) for key, table in ladder.indicators.items()}
-    return with_tables(catalogue, tables)
+    return _with_example_bands(model, catalogue, values) if model.bands else catalogue
+
+
+def example_ladder(model: Model) -> Catalogue:
+    """Return a ladder whose hosts are uniform in volume out to the largest modulus, with rows of each table."""
+    ladder = ladder_section(model)
+    values = model.values({})
+    moduli = ladder.hosts.moduli[1] + np.log(_quantiles(ladder.mock.hosts)) / LN_VOLUME_PER_MAG
+    hosts = {f"host{number}": modulus for number, modulus in enumerate(moduli, 1)}
+    tables = {}
+    for key, table in ladder.indicators.items():
+        if isinstance(table, PublishedModuli):
+            tables[key] = _example_moduli(model, table, hosts)
+        else:
+            tables[key] = _example_group(hosts) if key == GROUPS else _example_table(model, table, hosts, values)
+    return with_tables(_example_stars(model, hosts, values) if model.has_stars else starless(), tables)

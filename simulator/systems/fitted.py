@@ -42,7 +42,7 @@ class FittedLadder:
             variance = 1 / distribution._replace(parts=distribution.parts[:1]).responsibilities(magnitudes).information
             variance = np.broadcast_to(variance, magnitudes.shape)
             replaced = distribution.ordinary.mean + np.sqrt(variance) * distribution.quantile_residuals(magnitudes)
-            self.magnitudes[systems.slices[key]] = replaced - indicator.flow_modulus
+            self.magnitudes[systems.slices[key]] = replaced - indicator.constant
             indicators[key] = replace(indicator, errors=Errors(variance, key), is_gaussian=True)
         self.systems = Systems(model, indicators)
 

@@ -1,14 +1,15 @@
-"""Supernova absolute magnitudes from redshifts, and their trend with light-curve parameters, for input checks."""
+"""Rough absolute magnitudes from redshifts, and their trends and scatter, for input checks and for templates."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
-from simulator.measurements import modulus_at_unit_H0
+from simulator.measurements import Measurements, modulus_at_unit_H0, modulus_error
 
 _REDSHIFTS = (0.01, 0.3)  # where neither peculiar velocities nor the cosmology matter much
 _H0, _Q0, _J0 = 70.0, -0.55, 1.0
+_EXCESS_P_VALUE = 0.05
 
 
 class Trend(NamedTuple):
@@ -16,10 +17,24 @@ class Trend(NamedTuple):
     p_value: float  # of the F test against no trend
 
 
+def rough_absolute_magnitudes(magnitudes: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return magnitude − μ(z) for H0 = 70 km/s/Mpc."""
+    return magnitudes - modulus_at_unit_H0(z, _Q0, _J0) + 5 * np.log10(_H0)
+
+
+def has_excess_scatter(flow: Measurements, columns: list[str], velocity_noise: float) -> bool:
+    """Return whether the rows of a Hubble flow scatter about a linear relation by more than their errors."""
+    errors = np.hypot(flow["magnitude_err"], modulus_error(flow["z"], velocity_noise))
+    design = np.column_stack([np.ones(len(flow)), *(flow[name] for name in columns)]) / errors[:, None]
+    scores = rough_absolute_magnitudes(flow["magnitude"], flow["z"]) / errors
+    residuals = scores - design @ np.linalg.lstsq(design, scores)[0]
+    return bool(chdtrc(len(flow) - design.shape[1], residuals @ residuals) < _EXCESS_P_VALUE)
+
+
 def absolute_magnitudes(mB: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Return mB − μ(z) for H0 = 70 km/s/Mpc, and NaN where the redshift gives no useful distance."""
     usable = np.where((_REDSHIFTS[0] <= z) & (z <= _REDSHIFTS[1]), z, np.nan)
-    return mB - modulus_at_unit_H0(usable, _Q0, _J0) + 5 * np.log10(_H0)
+    return rough_absolute_magnitudes(mB, usable)
 
 
 def linear_trend(magnitudes: np.ndarray, regressors: np.ndarray) -> Trend:

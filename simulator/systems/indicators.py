@@ -1,6 +1,7 @@
 """The translation of a model and a catalogue into the ladder's indicators: its stars, and each table's rows."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from simulator.components.indicator import THRESHOLD, Indicator
 from simulator.components.photometry import REGRESSOR, LinearPhotometry
 from simulator.components.population import colours_of, relation_of, variance_terms
 from simulator.components.scatter import OutlierNames, Scatter
-from simulator.measurements import SUPERNOVAE, Measurements, modulus_at_unit_H0
+from simulator.measurements import ASSUMED_MODULUS, GROUPS, MODULI, SUPERNOVAE, Measurements
 from simulator.model.bands import EBV
 from simulator.model.cuts import Cut
 from simulator.model.description import Model
@@ -20,7 +21,15 @@ from simulator.model.ladder import CEPHEID_SCATTER, GROUND_OFFSET, HOSTS, Ladder
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
-from simulator.systems.errors import Errors, cepheid_errors, has_correlated_errors, has_repeated_objects, table_errors
+from simulator.systems.errors import (
+    Errors,
+    cepheid_errors,
+    has_correlated_errors,
+    has_repeated_objects,
+    moduli_errors,
+    table_errors,
+)
+from simulator.systems.flow import Q0_POWERS, flow_modulus, q0_columns, velocity_errors
 
 STARS = "cepheids"  # the name of the indicator whose rows are the ladder's stars
 GROUND = "ground"  # a column, which is 1 for a Cepheid that was measured from the ground
@@ -43,7 +52,9 @@ class LadderIndicator(Indicator):
     fixed_scatter: float
     rows: Stars  # the errors, the regressors, and the columns that the scatter and the limit read
     system: np.ndarray  # the name of each row's system, which is empty in the Hubble flow
-    flow_modulus: np.ndarray  # μ + 5 log H0 in the Hubble flow, and 0 elsewhere
+    reference: np.ndarray  # the system whose modulus each row subtracts: an anchor, a group, or none
+    constant: np.ndarray  # μ + 5 log H0 in the Hubble flow, the anchor's assumed modulus in a published one, or 0
+    q0_columns: np.ndarray  # (rows, Q0_POWERS)
     errors: Errors
     is_gaussian: bool
 
@@ -131,7 +142,9 @@ def _star_indicator(model: Model, stars: Catalogue) -> LadderIndicator:
         fixed_scatter or 0.0,
         rows,
         _system_names(model, stars["population"]),
+        np.full(len(stars), ""),
         np.zeros(len(stars)),
+        np.zeros((len(stars), len(Q0_POWERS))),
         cepheid_errors(stars, _NOMINAL_SCATTER if fixed_scatter is None else fixed_scatter),
         not non_gaussian,
     )
@@ -142,56 +155,102 @@ def magnitude_key(table: IndicatorTable) -> str:
     return table.magnitude if table.key == SUPERNOVAE else table.key
 
 
+def systems_in(model: Model, key: str, table: Measurements) -> np.ndarray:
+    """Return the system of each row of the table `key`. A published modulus or a group is never shifted elsewhere."""
+    return table["host"] if key in (MODULI, GROUPS) else _system_names(model, table["host"])
+
+
 def _table_indicator(model: Model, table: IndicatorTable, data: Measurements) -> LadderIndicator:
     ladder = ladder_section(model)
+    flow = ladder.flow_of(table)
     regressors = {name: column + np.zeros(len(data)) for name, column in table.columns(data.columns).items()}
-    errors = data[f"{table.magnitude}_err"]
-    fixed_scatter = table.scatter if isinstance(table.scatter, float) else None
-    if fixed_scatter is None and (data.correlation is not None or has_repeated_objects(data)):
-        raise InputError(f"A prior on ladder.{table.key}.scatter needs independent errors and one row for each object.")
-    flow_modulus = np.zeros(len(data))
-    flow_modulus[data.in_flow] = modulus_at_unit_H0(data["z"][data.in_flow], ladder.q0, ladder.j0)
+    stated = data[f"{table.magnitude}_err"]
+    is_fixed = not table.scatter_name
+    scatter = table.scatter if isinstance(table.scatter, float) else _NOMINAL_SCATTER
+    if not is_fixed and (data.correlation is not None or has_repeated_objects(data)):
+        raise InputError(f"A prior on the scatter of {table.key} needs independent errors and one row for each object.")
+    if table.key == MODULI:
+        errors, constant = moduli_errors(data, scatter), data[ASSUMED_MODULUS]
+    else:
+        velocity = None if flow.velocity_noise is None else velocity_errors(flow, data)
+        errors, constant = table_errors(data, stated, scatter, table.label, velocity), flow_modulus(ladder, flow, data)
+        stated = stated if velocity is None else np.sqrt(errors.variance - scatter**2)
+    references = {MODULI: "anchor", GROUPS: "group"}
     return LadderIndicator(
         table.key,
         LinearPhotometry(tuple(regressors), magnitude_key(table)),
         Scatter(table.scatter_name, None, ()),
         [],
-        fixed_scatter or 0.0,
-        {f"{magnitude_key(table)}_err": errors, **{REGRESSOR + name: column for name, column in regressors.items()}},
-        _system_names(model, data["host"]),
-        flow_modulus,
-        table_errors(data, errors, _NOMINAL_SCATTER if fixed_scatter is None else fixed_scatter, table.label),
-        fixed_scatter is not None,
+        scatter * is_fixed,
+        {f"{magnitude_key(table)}_err": stated, **{REGRESSOR + name: column for name, column in regressors.items()}},
+        systems_in(model, table.key, data),
+        data[references[table.key]] if table.key in references else np.full(len(data), ""),
+        constant,
+        q0_columns(ladder, flow, data),
+        errors,
+        is_fixed,
     )
 
 
 def indicators_of(model: Model, ladder: Catalogue) -> dict[str, LadderIndicator]:
     """Return the indicators of a catalogue that holds only the upper rungs: its stars, supernovae and any others."""
     data = tables_of(ladder)
-    tables = {key: _table_indicator(model, table, data[key]) for key, table in ladder_section(model).indicators.items()}
+    declared = ladder_section(model).indicators
+    tables = {key: _table_indicator(model, table, data[key]) for key, table in declared.items() if key in data}
     return {STARS: _star_indicator(model, ladder), **tables}
 
 
+def in_redshift_range(model: Model, key: str, table: Measurements) -> np.ndarray:
+    """Mark the rows of the table `key` whose tabulated redshift would put them in the Hubble flow."""
+    ladder = ladder_section(model)
+    low, high = ladder.flow_of(ladder.indicators[key]).redshifts
+    return (low <= table["z"]) & (table["z"] <= high)
+
+
 def lacks_calibrator(model: Model, catalogue: Catalogue, key: str) -> np.ndarray:
-    """Mark the rows of the table `key` whose host has no other indicator.
+    """Mark the rows of the table `key` whose host has no other indicator, is no anchor and is no group.
 
     Two rows whose redshifts both put them in the Hubble flow do not calibrate each other.
     """
-    low, high = ladder_section(model).redshifts
     tables = tables_of(catalogue)
-    systems = {name: _system_names(model, table["host"]) for name, table in tables.items()}
-    in_range = {name: (low <= table["z"]) & (table["z"] <= high) for name, table in tables.items()}
-    has_another = np.isin(systems[key], [system_name(model, name) for name in catalogue.counts])
+    systems = {name: systems_in(model, name, table) for name, table in tables.items()}
+    in_range = {name: in_redshift_range(model, name, table) for name, table in tables.items()}
+    groups = tables[GROUPS]["group"].tolist() if GROUPS in tables else []
+    known = [*(system_name(model, name) for name in catalogue.counts), *model.geometric, *groups]
+    has_another = np.isin(systems[key], np.array(known, str))
     for other in tables.keys() - {key}:
         has_another |= np.isin(systems[key], systems[other][~in_range[other]])
         has_another |= np.isin(systems[key], systems[other]) & ~in_range[key]
+    if key == MODULI and (moduli := ladder_section(model).moduli):
+        has_another |= moduli.all_galaxies
     return ~tables[key].in_flow & ~has_another
+
+
+def with_rows(catalogue: Catalogue, kept: Mapping[str, np.ndarray]) -> Catalogue:
+    """Return the catalogue with the masked rows of the tables in `kept`, and without any table that is left empty."""
+    tables = {key: table.select(kept[key]) if key in kept else table for key, table in tables_of(catalogue).items()}
+    return with_tables(catalogue, {key: table for key, table in tables.items() if len(table)})
 
 
 def without_uncalibrated_rows(model: Model, catalogue: Catalogue) -> Catalogue:
     """Drop the tables' rows whose host has no other distance indicator."""
-    kept = {key: ~lacks_calibrator(model, catalogue, key) for key in tables_of(catalogue)}
-    return with_tables(catalogue, {key: table.select(kept[key]) for key, table in tables_of(catalogue).items()})
+    return with_rows(catalogue, {key: ~lacks_calibrator(model, catalogue, key) for key in tables_of(catalogue)})
+
+
+def measures_H0(model: Model, catalogue: Catalogue) -> bool:
+    """Return whether an indicator in the Hubble flow has a fixed absolute magnitude, or a host of known distance."""
+    ladder = ladder_section(model)
+    tables = tables_of(catalogue)
+    known = {*(system_name(model, name) for name in catalogue.counts), *model.geometric}
+    known.update(tables[MODULI]["host"].tolist() if MODULI in tables else ())
+    members = zip(tables[GROUPS]["host"], tables[GROUPS]["group"], strict=True) if GROUPS in tables else ()
+    links = [set(pair) for pair in members]
+    hosts = {key: set(systems_in(model, key, table).tolist()) - {""} for key, table in tables.items()}
+    links += [hosts[key] for key in tables.keys() - {MODULI, GROUPS}]
+    while reached := set().union(*(link for link in links if link & known)) - known:
+        known |= reached
+    is_absolute = {key for key, table in ladder.secondary.items() if table.is_absolute}
+    return any(table.in_flow.any() and (key in is_absolute or hosts[key] & known) for key, table in tables.items())
 
 
 def star_measurements(ladder: Catalogue) -> list[str]:
@@ -203,7 +262,7 @@ def magnitudes_in(ladder: Catalogue) -> Stars:
     """Return the magnitudes of the stars and of each table, under their keys in a batch."""
     others = {key: table[IndicatorTable.magnitude] for key, table in ladder.indicators.items()}
     stars = {key: ladder[key] for key in star_measurements(ladder)}
-    return {**stars, "mB": tables_of(ladder)[SUPERNOVAE]["mB"], **others}
+    return {**stars, **({"mB": ladder.supernovae["mB"]} if ladder.supernovae else {}), **others}
 
 
 def with_magnitudes(ladder: Catalogue, magnitudes: Stars) -> Catalogue:
@@ -211,6 +270,6 @@ def with_magnitudes(ladder: Catalogue, magnitudes: Stars) -> Catalogue:
     return replace(
         ladder,
         columns={**ladder.columns, **{key: magnitudes[key] for key in star_measurements(ladder)}},
-        supernovae=tables_of(ladder)[SUPERNOVAE].with_columns(mB=magnitudes["mB"]),
+        supernovae=ladder.supernovae and ladder.supernovae.with_columns(mB=magnitudes["mB"]),
         indicators={key: table.with_columns(magnitude=magnitudes[key]) for key, table in ladder.indicators.items()},
     )

@@ -12,6 +12,10 @@ from validation.of_fits.column_trends import REDDENING
 from validation.of_fits.residuals import COLUMN
 
 _MAX_TRENDS = 3  # one fault causes trends along many axes, so only the strongest trends get advice
+NETWORK_ADVICE = (
+    "Check that each table's errors include its intrinsic scatter and, in the Hubble flow, the peculiar velocities. If "
+    "they do not, set that indicator's scatter or velocity_noise."
+)
 LADDER_ADVICE = (
     "In the ladder, check that the errors include the intrinsic scatter, or set cepheid_scatter or supernova_scatter. "
     "Blends need [ladder.hosts.outliers], and missing faint stars need the right limit in `cuts` under [ladder.hosts]. "

@@ -75,7 +75,8 @@ def check_geometry(model: Model, without: Callable[[str], tuple[Draws, float]]) 
     if p_values[worst] < MILD:
         is_shared = bool(np.count_nonzero(correlation_of(model)[anchors.index(worst)]) > 1)
         message = _conflict_message(worst, rows[worst], is_shared)
-        message += f" Check the stated modulus, and the magnitudes and metallicities of the stars in {worst}."
+        data = "magnitudes and metallicities of the stars in" if model.has_stars else "published moduli that rest on"
+        message += f" Check the stated modulus, and the {data} {worst}."
         if also_discrepant := [anchor for anchor in others if p_values[anchor] < MILD]:
             message += f" That one distance may also explain the conflict found for {', '.join(also_discrepant)}."
         (outcome.problems if fails else outcome.warnings).append(message)

@@ -14,7 +14,7 @@ from simulator.support.tasks import Progress, no_progress
 from simulator.support.threads import one_blas_thread
 from simulator.systems.fitted import FittedLadder
 from validation.findings import Finding, finding
-from validation.of_fits.advice import LADDER_ADVICE, advice
+from validation.of_fits.advice import LADDER_ADVICE, NETWORK_ADVICE, advice
 from validation.of_fits.column_trends import REDDENING, trend_axes
 from validation.of_fits.galaxies.checks import check_galaxy, check_ladder_galaxies
 from validation.of_fits.ladder.residuals import LadderResiduals
@@ -31,7 +31,7 @@ _MISFIT_PHRASES = {
     "mW": "the magnitudes are not distributed as the model predicts",
     "parallax": "the parallaxes are not distributed as the model predicts",
     "logP": "the periods are not distributed as the model predicts",
-    "tails": "stars lie further from the relation than the model allows",
+    "tails": "some residuals are larger than the model allows",
     "scatter": "the residuals are larger than the errors and the scatter allow",
     "trends": "the residuals' trends, taken together, are too large",
     "cut": "small parallaxes are missing, as if the sample had been cut on parallax or its signal-to-noise",
@@ -216,11 +216,12 @@ def _verdict(
     ]
     remedies = advice(model, catalogue, [test.kind for test in significant if test.population in model.populations])
     if any(test.population not in model.populations for test in significant):
-        remedies.append(LADDER_ADVICE)
+        remedies.append(LADDER_ADVICE if model.has_stars else NETWORK_ADVICE)
     stars = ", ".join(f"{name} ({residual:+.1f}σ)" for name, residual in worst.items())
+    furthest = "stars furthest from the relation" if model.has_stars else "rows furthest from the fit"
     message = (
         f"The model {'does not' if gross else 'may not'} describe this catalogue: {'; '.join(findings)}. "
-        f"The stars furthest from the relation are {stars}. {' '.join(remedies)}"
+        f"The {furthest} are {stars}. {' '.join(remedies)}"
     )
     return ModelCheck("gross misfit" if gross else "mild misfit", message, tests, worst, slopes)
 

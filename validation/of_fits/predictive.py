@@ -135,7 +135,11 @@ def check_predictive(
     progress: Progress = no_progress,
 ) -> Prediction:
     """Test whether posterior replicates reproduce the distributions of magnitude, parallax and period."""
-    with_hosts = model.ladder is not None and model.ladder.hosts.selection != "flat"
+    with_hosts = bool(
+        model.ladder
+        and model.ladder.hosts.selection != "flat"
+        and systems_of(model, upper_rungs(model, catalogue)).hosts
+    )
     if is_parallax_space(model) or not (model.campaigns or with_hosts):
         raise InputError(
             "A predictive check needs a forward or conditional result with a Milky Way campaign, or hosts in a volume."
@@ -148,7 +152,7 @@ def check_predictive(
     groups |= {JOINT: list(groups)} if len(groups) > 1 else {}
     marginals = Marginals(model, catalogue, groups, with_hosts)
     simulated = 0
-    wanted = int(np.clip(2_000_000 // len(catalogue), 25 * len(marginals.observed) + 100, 1000))
+    wanted = int(np.clip(2_000_000 // max(len(catalogue), 1), 25 * len(marginals.observed) + 100, 1000))
     for mocks in replicates(model, design, draws, wanted, rng, progress):
         marginals.add(mocks, wanted)
         simulated += len(mocks)

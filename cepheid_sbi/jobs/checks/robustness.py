@@ -32,8 +32,8 @@ def validate_robustness(
 ) -> Check:
     """Refit a result's catalogue in subsamples and under other modelling choices, and total a systematic error.
 
-    A ladder is fitted without each anchor and each host, under each rule for the hosts' selection, with a broken
-    slope, and with other ranges of period.
+    A ladder is fitted without each anchor, method, source, indicator and host, under each rule for the hosts'
+    selection, with a broken slope, and with other ranges of period.
 
     Parameters
     ----------
@@ -116,6 +116,7 @@ def validate_robustness(
     def sections() -> list[Section]:
         return [
             Section("Systematic errors", table=tables.budget(summary), text=outcome.systematics["rule"]),
+            *check_sections.hubble_constant_by_variant(summary),
             check_sections.robustness(summary),
         ]
 

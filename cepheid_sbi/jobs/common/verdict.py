@@ -187,7 +187,7 @@ def _check_ladder_fit(model: Model, catalogue: Catalogue, parameters: Mapping[st
     """Check a ladder's estimates, and warn if its covariance is approximate."""
     if not model.ladder:
         return Outcome({})
-    outcome = check_ladder(model, parameters)
+    outcome = check_ladder(model, catalogue, parameters)
     if has_code(catalogue.warnings, Code.APPROXIMATE_LADDER):
         outcome.findings.append(Finding("covariance", "warning", "approximate"))
     if has_code(catalogue.warnings, Code.APPROXIMATE_SUPERNOVAE):

@@ -37,6 +37,8 @@ class Calibration(RelationPosterior):
     """A result's posterior, whose draws include the systematic errors from conflicts in its sample."""
 
     def __init__(self, result: Result, rng: np.random.Generator) -> None:
+        if not result.model.has_stars:
+            raise InputError("This result is of a ladder without stars, so it has no relation to apply to other stars.")
         self.result = result
         model = result.model.without_truths()
         means = model.values({name: float(draws.mean()) for name, draws in result.draws.items()})

@@ -1,4 +1,4 @@
-"""The template of a distance-ladder model, for a catalogue with supernovae: a Milky Way template plus [ladder]."""
+"""The template of a distance-ladder model, for a catalogue with a Hubble flow: a Milky Way template plus [ladder]."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cepheid_sbi.data.galaxies import lookup_galaxy
+from cepheid_sbi.jobs.templates.indicators import with_indicators
 from cepheid_sbi.jobs.templates.terms import SINGLE_BAND_LEAK_PRIOR
 from cepheid_sbi.reading.identity import extragalactic_populations
 from cepheid_sbi.reading.real_sample import galaxies_of_the_ladder
@@ -78,6 +79,9 @@ def _with_reddened_hosts(tables: Json, stars: Catalogue) -> Json:
 def proposal(catalogue: Catalogue, milky_way_template: Callable[[Catalogue], Proposal]) -> Proposal:
     """Return the tables and comments of a ladder model, using `milky_way_template` for any Milky Way stars."""
     galaxies = extragalactic_populations(catalogue)
+    ladder, of_indicators = with_indicators(_ladder_table(catalogue, galaxies), catalogue)
+    if not len(catalogue):
+        return {"description": "Proposed from a catalogue", "ladder": ladder}, _COMMENTS | of_indicators
     milky_way = catalogue.select(~np.isin(catalogue["population"], galaxies))
     tables: Json = {"description": "Proposed from a catalogue", "relation": dict(_RELATION_WITHOUT_PARALLAXES)}
     comments: dict[str, str] = {}
@@ -86,4 +90,4 @@ def proposal(catalogue: Catalogue, milky_way_template: Callable[[Catalogue], Pro
     if np.isnan(catalogue["OH"]).all():
         tables["relation"]["Z_W"] = 0.0
     tables = _with_reddened_hosts(tables, catalogue.select(np.isin(catalogue["population"], galaxies)))
-    return tables | {"ladder": _ladder_table(catalogue, galaxies)}, comments | _COMMENTS
+    return tables | {"ladder": ladder}, comments | _COMMENTS | of_indicators

@@ -7,10 +7,10 @@ from cepheid_sbi.reading.joining.side_by_side import cross_match_tables
 from cepheid_sbi.reading.joining.stacking import stack_tables
 from cepheid_sbi.reading.loading import DataLike
 from cepheid_sbi.reading.options import Options
-from simulator.catalogue import Catalogue
+from simulator.catalogue import Catalogue, tables_of
 from simulator.support.errors import MAX_STARS, InputError, check_count
 
-Source = DataLike | tuple[DataLike, Mapping[str, Any]]
+Source = DataLike | tuple[DataLike | None, Mapping[str, Any]]
 
 
 def join_catalogues(sources: Sequence[Source], *, on: str | None = None) -> Catalogue:
@@ -20,6 +20,7 @@ def join_catalogues(sources: Sequence[Source], *, on: str | None = None) -> Cata
     ----------
     sources : sequence
         Each item is a source that `read_catalogue` accepts, or a pair of a source and a dict of further arguments.
+        The source of a pair may be None, if its arguments give a ladder's tables.
     on : str, optional
         Match rows on this column, such as "source_id", and keep the stars that are in every table. "name" takes
         whichever column holds the names, in any spelling. "position" matches within 1″, and "position:0.5" within
@@ -42,10 +43,10 @@ def join_catalogues(sources: Sequence[Source], *, on: str | None = None) -> Cata
     >>> cs.join_catalogues(parts).counts
     {'C27': 22, 'LMC': 69}
     """
-    if isinstance(sources, str) or len(sources) < 2:
-        raise InputError("Give two or more tables to join.")
-    pairs = [source if isinstance(source, tuple) else (source, {}) for source in sources]
+    pairs = [] if isinstance(sources, str) else [one if isinstance(one, tuple) else (one, {}) for one in sources]
     inputs = [(source, Options.given(**arguments)) for source, arguments in pairs]
+    if len(inputs) < 2 and (on or not any(options.names_ladder_tables for _, options in inputs)):
+        raise InputError("Give two or more tables to join.")
     catalogue = cross_match_tables(inputs, on) if on else stack_tables(inputs)
-    check_count("The number of stars", len(catalogue), 1, MAX_STARS)
+    check_count("The number of stars", len(catalogue), 0 if tables_of(catalogue) else 1, MAX_STARS)
     return catalogue

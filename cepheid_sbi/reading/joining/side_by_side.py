@@ -114,7 +114,7 @@ def _merged_options(inputs: Sequence[tuple[DataLike, Options]]) -> Options:
     return Options(**merged)
 
 
-def cross_match_tables(inputs: Sequence[tuple[DataLike, Options]], on: str) -> Catalogue:
+def cross_match_tables(inputs: Sequence[tuple[DataLike | None, Options]], on: str) -> Catalogue:
     """Cross-match the tables on the column `on` or by position, and read the result as one catalogue."""
     raws = []
     hashes: dict[str, str] = {}

@@ -24,7 +24,7 @@ from simulator.support.spelling import option
 def _check_magnitudes(parts: Sequence[tuple[str, Catalogue]]) -> list[str]:
     """Refuse tables whose magnitude definitions differ, and return a warning for each pair that cannot be compared."""
     warnings = []
-    for (first, one), (second, other) in combinations(parts, 2):
+    for (first, one), (second, other) in combinations([pair for pair in parts if len(pair[1])], 2):
         if bool(one.bands) != bool(other.bands):
             raise InputError(
                 f"Of {first} and {second}, one has several bands and the other has one magnitude. Read both with "
@@ -121,7 +121,7 @@ def _conditions(parts: Sequence[tuple[str, Catalogue]]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(labelled))
 
 
-def stack_tables(inputs: Sequence[tuple[DataLike, Options]]) -> Catalogue:
+def stack_tables(inputs: Sequence[tuple[DataLike | None, Options]]) -> Catalogue:
     """Read each table and concatenate the rows, without duplicate stars or supernovae."""
     parts = []
     for number, (source, options) in enumerate(inputs, 1):
@@ -139,7 +139,8 @@ def stack_tables(inputs: Sequence[tuple[DataLike, Options]]) -> Catalogue:
         joined = _concatenated(joined, new)
     joined = with_default_magnitudes(joined) if joined.bands else joined
     notes = [note for note in joined.notes if code_of(note) != Code.NO_PARALLAXES]
-    notes.append("Stacked " + ", ".join(f"{len(part):,} stars of {label}" for label, part in parts) + ".")
+    if counts := [f"{len(part):,} stars of {label}" for label, part in parts if len(part)]:
+        notes.append(f"Stacked {', '.join(counts)}.")
     joined = with_warnings(
         replace(joined, notes=tuple(dict.fromkeys(notes)), _conditions=_conditions(parts)), *warnings
     )

@@ -1,74 +1,77 @@
-"""Reads the tables of a ladder's further distance indicators."""
+"""Reads the tables of a ladder's secondary distance indicators, and of its groups of galaxies."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-from astropy.table import Table
 
-from cepheid_sbi.reading.rows import are_summaries
-from cepheid_sbi.reading.tables import files, libraries
+from cepheid_sbi.reading.ladder.table_columns import TableColumns, TableSource, other_redshifts
 from cepheid_sbi.reading.tables.cells import is_number
-from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.catalogue import Catalogue, with_notes, with_warnings
-from simulator.measurements import SUPERNOVAE, Measurements
+from simulator.catalogue import Catalogue
+from simulator.measurements import GROUPS, MODULI, SPEED_OF_LIGHT, SUPERNOVAE, TEXT, Measurements
 from simulator.support.errors import InputError
+from simulator.support.galaxy_names import galaxy_key
 from simulator.support.spelling import option
 
-_STANDARD = ("name", "host", "magnitude", "magnitude_err", "z")
+_MAX_DEPTH = 1.0  # mag
 
 
-def _raw_table(key: str, source: str | Path | Table) -> tuple[RawTable, dict[str, str]]:
-    """Return an indicator's uninterpreted table, and the checksum of its file by file name."""
-    if isinstance(source, Table):
-        return libraries.from_table(source, f"the table of {key}"), {}
-    if not isinstance(source, str | Path):
-        raise InputError(f"Expected a file or a Table for the indicator {key}, not a {type(source).__name__}.")
-    content = files.content_of(path := Path(source))
-    raw, *others = files.tables_in(content, path, None)
-    if others:
-        raise InputError(f"{path} holds {1 + len(others)} tables. Save that of {key} in a file of its own.")
-    return raw, {path.name: hashlib.sha256(content).hexdigest()}
+def _redshifts(table: TableColumns) -> np.ndarray:
+    if table.has("z"):
+        z = table.numbers("z")
+        table.refuse(z > 3, "needs a redshift z. For km/s, name the column velocity")
+        return z
+    return table.numbers("velocity") / SPEED_OF_LIGHT if table.has("velocity") else np.full(len(table.raw), np.nan)
 
 
-def _measurements(key: str, raw: RawTable) -> Measurements:
-    """Return the standard columns, and every other column of numbers."""
-    present = {name.lower() for name in raw.names}
-    columns = {
-        "name": np.array([f"{key}-{row + 1}" for row in range(len(raw))]),
-        "host": np.full(len(raw), ""),
-        "z": np.full(len(raw), np.nan),
-    }
-    columns |= {name: raw.text(raw.find(name)) for name in ("name", "host") if name in present}
-    columns |= {name: raw.numbers(raw.find(name)) for name in _STANDARD[2:] if name in present or name != "z"}
+def _measurements(table: TableColumns) -> Measurements:
+    """Return an indicator's standard columns, and every other column of numbers."""
+    raw = table.raw
+    numbered = np.array([f"{table.label}-{row + 1}" for row in range(len(raw))])
+    columns = {"name": table.text("name") if table.has("name") else numbered}
+    columns["host"] = table.text("host") if table.has("host") else np.full(len(raw), "")
+    measured = next(filter(table.has, ("magnitude", "modulus", "distance")), "magnitude")
+    columns["magnitude"], columns["magnitude_err"] = table.measured(measured)
+    columns["z"] = _redshifts(table)
+    redshifts = other_redshifts(raw)
     for index, name in enumerate(raw.names):
-        if name.lower() not in (*_STANDARD, "", "correlation") and any(map(is_number, raw.text(index).tolist())):
+        is_new = index not in raw.used and name.lower() not in (*columns, *TEXT, "", "correlation")
+        if is_new and any(map(is_number, raw.text(index).tolist())):
             columns[name] = raw.numbers(raw.find(name))
-    faults = {
-        "needs a magnitude and a positive magnitude_err": ~(
-            np.isfinite(columns["magnitude"]) & (columns["magnitude_err"] > 0)
-        ),
-        "needs a host or a positive redshift z": (columns["host"] == "") & ~(columns["z"] > 0),
-        "needs a name": columns["name"] == "",
-        "must be one object, and no total or mean of the others": are_summaries(columns["name"])
-        | are_summaries(columns["host"]),
-    }
-    for fault, rows in faults.items():
-        if rows.any():
-            raise InputError(f"{raw.source}, {raw.listed(rows)}: each row {fault}.")
-    return Measurements(columns)
+    table.refuse((columns["host"] == "") & ~(columns["z"] > 0), "needs a host or a positive redshift z")
+    table.refuse(columns["name"] == "", "needs a name")
+    for key in ("name", "host"):
+        table.refuse_summaries(columns[key])
+    rows = np.column_stack([columns[key].astype(str) for key in columns if table.has("name") or key != "name"])
+    table.refuse(
+        ~np.isin(np.arange(len(raw)), np.unique(rows, axis=0, return_index=True)[1]), "must differ from the rest"
+    )
+    return Measurements(columns | redshifts)
 
 
-def attach(catalogue: Catalogue, sources: Mapping[str, str | Path | Table]) -> Catalogue:
+def _with_table(catalogue: Catalogue, key: str, rows: Measurements, table: TableColumns) -> Catalogue:
+    return table.noted_in(replace(catalogue, indicators={**catalogue.indicators, key: rows}))
+
+
+def attach(catalogue: Catalogue, sources: Mapping[str, TableSource]) -> Catalogue:
     """Return the catalogue with the indicator of each source, in place of any that has the same name."""
     for key, source in sources.items():
-        if key == SUPERNOVAE:
-            raise InputError(f"Give the supernovae with {option('supernovae', 'FILE')}")
-        raw, hashes = _raw_table(key, source)
-        indicators = {**catalogue.indicators, key: _measurements(key, raw)}
-        catalogue = replace(catalogue, indicators=indicators, hashes={**catalogue.hashes, **hashes})
-        catalogue = with_notes(catalogue, f"Read {len(raw)} rows of {key} from {raw.source}.", *raw.notes)
-        catalogue = with_warnings(catalogue, *raw.warnings)
+        if key in (SUPERNOVAE, MODULI, GROUPS):
+            raise InputError(f"Give the {key} with {option(key, 'FILE')}")
+        table = TableColumns(source, key)
+        catalogue = _with_table(catalogue, key, _measurements(table), table)
     return catalogue
+
+
+def attach_groups(catalogue: Catalogue, source: TableSource) -> Catalogue:
+    """Return the catalogue with a table of galaxies, their groups, and the groups' depths in mag."""
+    table = TableColumns(source, GROUPS)
+    hosts, groups, depths = table.text("host"), table.text("group"), table.numbers("depth")
+    table.refuse((hosts == "") | (groups == ""), "needs a host and a group")
+    table.refuse(~((depths > 0) & (depths < _MAX_DEPTH)), f"needs a depth in mag, between 0 and {_MAX_DEPTH:g}")
+    table.refuse_summaries(hosts)
+    keys = np.array([galaxy_key(name) for name in hosts.tolist()])
+    table.refuse((keys[:, None] == keys).sum(axis=1) > 1, "must be another galaxy, since a galaxy has one group")
+    table.refuse(np.isin(keys, [galaxy_key(name) for name in groups.tolist()]), "must be a galaxy, and not a group")
+    columns = {"name": hosts, "host": hosts, "group": groups, "magnitude": 0 * depths, "magnitude_err": depths}
+    return _with_table(catalogue, GROUPS, Measurements(columns | {"z": np.nan * depths}), table)

@@ -6,19 +6,28 @@ import numpy as np
 
 from cepheid_sbi.data import ladder
 from cepheid_sbi.reading.identity import extragalactic_populations, renamed, respelling_note, some_of
+from cepheid_sbi.reading.ladder import published_moduli
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from cepheid_sbi.reading.rows import drop_rows
 from cepheid_sbi.reading.tables.flags import parse_flags
 from simulator.catalogue import Catalogue, definition_of, tables_of, with_kept, with_notes, with_tables, with_warnings
 from simulator.magnitude import Magnitude
-from simulator.measurements import SUPERNOVAE, Measurements
+from simulator.measurements import GROUPS, MODULI, SUPERNOVAE, Z_CMB, Z_HELIOCENTRIC, Measurements
 from simulator.model.description import Model
-from simulator.model.ladder import USUAL_REDSHIFTS
+from simulator.model.ladder import AS_TABULATED, USUAL_REDSHIFTS, Ladder
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
 from simulator.support.spelling import either, option
-from simulator.systems.indicators import GROUND, lacks_calibrator, ladder_section, system_name
+from simulator.systems.flow import redshift_column
+from simulator.systems.indicators import (
+    GROUND,
+    in_redshift_range,
+    lacks_calibrator,
+    ladder_section,
+    measures_H0,
+    system_name,
+)
 
 _NEAR_A_LIMIT = 1.25  # as a factor in z
 
@@ -30,31 +39,46 @@ def galaxies_in(catalogue: Catalogue, model: Model) -> list[str]:
     )
 
 
+def _section(key: str) -> str:
+    """Return the part of a model file that declares the indicator `key`."""
+    if key == SUPERNOVAE:
+        return "ladder.M_B"
+    return f"[ladder.{key}]" if key in Ladder.model_fields else f"[ladder.secondary.{key}]"
+
+
 def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
-    """Refuse supernovae without a ladder, a ladder without supernovae, and zero-points for another magnitude."""
+    """Refuse stars or tables that only the catalogue or only the model has, and zero-points for another magnitude."""
+    propose = either("`cepheid-sbi model --from DATA`", "propose_model")
+    tables = tables_of(catalogue)
     if catalogue.supernovae and not model.ladder:
-        propose = either("`cepheid-sbi model --from DATA`", "propose_model")
+        presets = ("ladder", "ladder-linear") if len(catalogue) else ("h0dn", "h0dn-linear")
         raise InputError(
-            f"The catalogue has supernovae, and the model has no [ladder]. Use {option('model', 'ladder')} or "
-            f"{option('model', 'ladder-linear')}, or write one with {propose}."
+            f"The catalogue has supernovae, and the model has no [ladder]. Use {option('model', presets[0])} or "
+            f"{option('model', presets[1])}, or write one with {propose}."
         )
-    if model.ladder and not catalogue.supernovae:
+    if len(catalogue) and not model.has_stars:
+        raise InputError(f"The catalogue has stars, and the model has no [relation]. Write a model with {propose}.")
+    if model.has_stars and not len(catalogue):
+        raise InputError(f"The model has a [relation], and the catalogue has no stars. Write a model with {propose}.")
+    indicators = model.ladder.indicators if model.ladder else {}
+    if SUPERNOVAE in indicators and not catalogue.supernovae:
         raise InputError(
             f"The model has a [ladder], and the catalogue has no supernovae. Read '{ladder.NAME}', join its upper "
             f"rungs with {option('anchors', ladder.NAME)}, or give your own with {option('supernovae', 'FILE')}"
         )
-    indicators = model.ladder.indicators if model.ladder else {}
-    for key in catalogue.indicators.keys() - indicators.keys():
-        raise InputError(f"The catalogue has the indicator {key}, and the model has no [ladder.{key}]. Add that table.")
+    for key in (key for key in tables if key not in indicators):
+        raise InputError(
+            f"The catalogue has the indicator {key}, and the model has no {_section(key)}. Add it, or name {key} in "
+            "ladder.leave_out."
+        )
     for key, table in indicators.items():
-        if key not in (tables := tables_of(catalogue)):
-            raise InputError(
-                f"[ladder.{key}] needs its measurements. Give them with {option('indicator', f'{key}=FILE')}"
-            )
+        if key not in tables:
+            given = option(key, "FILE") if key in (MODULI, GROUPS) else option("indicator", f"{key}=FILE")
+            raise InputError(f"{_section(key)} needs its measurements. Give them with {given}")
         for column in table.reads:
             if (blank := np.isnan(tables[key].columns.get(column, np.full(len(tables[key]), np.nan)))).any():
                 raise InputError(
-                    f"[ladder.{key}] needs a column {column}, which {some_of(tables[key]['name'][blank])} lack."
+                    f"{_section(key)} needs a column {column}, which {some_of(tables[key]['name'][blank])} lack."
                 )
     stated = model.ladder.magnitude if model.ladder and model.ladder.zero_points else None
     if stated and definition_of(catalogue).agreement_with(Magnitude.parse(stated)) == "different":
@@ -120,14 +144,22 @@ def _redshift_range_warnings(z: np.ndarray, low: float, high: float) -> list[str
     ]
 
 
-def _with_hosts_respelt(catalogue: Catalogue) -> Catalogue:
-    """Return the catalogue with each table's hosts spelt as its stars' galaxies are, or else as in the first table."""
+def _with_hosts_respelt(catalogue: Catalogue, model: Model) -> Catalogue:
+    """Return the catalogue with each table's galaxies spelt as by the stars, the model, or else the first table."""
     tables = tables_of(catalogue)
-    galaxies = [name.removesuffix(OVERTONE_SUFFIX) for name in catalogue.counts]
-    hosts = [host for table in tables.values() for host in table["host"].tolist() if host]
-    spellings = respellings(hosts, galaxies)
+    galaxies = [*(name.removesuffix(OVERTONE_SUFFIX) for name in catalogue.counts), *model.geometric]
+    columns = {
+        key: [one for one in ("host", "anchor", "group") if one in table.columns] for key, table in tables.items()
+    }
+    names = [
+        name for key, table in tables.items() for column in columns[key] for name in table[column].tolist() if name
+    ]
+    spellings = respellings(names, galaxies)
     changes = {old: new for old, new in spellings.items() if new in galaxies or len(tables) > 1}
-    respelt = {key: table.with_columns(host=renamed(table["host"], changes)) for key, table in tables.items()}
+    respelt = {
+        key: table.with_columns(**{column: renamed(table[column], changes) for column in columns[key]})
+        for key, table in tables.items()
+    }
     return with_notes(with_tables(catalogue, respelt), *([respelling_note(changes)] if changes else []))
 
 
@@ -136,46 +168,92 @@ def _assigned_rows(catalogue: Catalogue, model: Model, key: str) -> tuple[Measur
 
     A row stays in its host if that has another indicator. Otherwise it joins the Hubble flow if its z is in range.
     """
+    section = ladder_section(model)
     table = tables_of(catalogue)[key]
     rows = "light curves" if key == SUPERNOVAE else f"rows of {key}"
     host = np.where(lacks_calibrator(model, catalogue, key), "", table["host"])
     for name in (name for name in model.campaigns if name in host):
         raise InputError(f"{name} is a campaign of Milky Way stars, so it cannot be the host of {rows}.")
-    low, high = ladder_section(model).redshifts
-    is_used = (host != "") | ((low <= table["z"]) & (table["z"] <= high))
+    is_used = (host != "") | in_redshift_range(model, key, table)
+    if key in (MODULI, GROUPS):
+        note = f"Left out {np.sum(~is_used)} {rows}, whose galaxies have no other indicator: "
+        return table.select(is_used), [] if is_used.all() else [f"{note}{some_of(table['host'][~is_used])}."], []
+    low, high = section.flow_of(section.indicators[key]).redshifts
+    distances = "other distance for" if section.moduli else "Cepheids in"
     notes, warnings = [], []
     if (lacks_host := ~is_used & ~(table["z"] >= low) & ~table.in_flow).any():
         warnings.append(
-            f"{lacks_host.sum()} {rows} were left out, since the catalogue has no Cepheids in their hosts: "
+            f"{lacks_host.sum()} {rows} were left out, since the catalogue has no {distances} their hosts: "
             f"{some_of(table['host'][lacks_host])}."
         )
     if (outside := ~is_used & ~lacks_host).any():
         notes.append(
             f"Left out {outside.sum()} {rows} with z outside {low:g} to {high:g}: {some_of(table['name'][outside])}."
         )
-    if not np.any(host != ""):
+    if not np.any(host != "") and not (key in section.secondary and section.secondary[key].is_absolute):
         one = "supernova" if key == SUPERNOVAE else f"row of {key}"
-        raise InputError(f"No {one} is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
+        if not section.moduli and len(catalogue):
+            raise InputError(f"No {one} is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
+        warnings.append(f"No {one} is in a galaxy that has another distance, so that indicator says nothing of H0.")
     return table.with_columns(host=host).select(is_used), notes, warnings
+
+
+def _refuse_missing_redshifts(model: Model, key: str, table: Measurements) -> None:
+    """Refuse rows of the Hubble flow that have no redshift under the model's correction for peculiar velocities."""
+    section = ladder_section(model)
+    correction = section.flow_of(section.indicators[key]).velocity_correction
+    column = redshift_column(correction)
+    if (lacking := table.in_flow & ~(table.columns.get(column, np.zeros(len(table))) > 0)).any():
+        others = [name for name in table.columns if name.startswith("z_") and name not in (Z_HELIOCENTRIC, column)]
+        known = [AS_TABULATED, *("none" if name == Z_CMB else name.removeprefix("z_") for name in others)]
+        raise InputError(
+            f"The velocity_correction '{correction}' needs a positive redshift in the column {column}, which these "
+            f"rows of {key} lack: {some_of(table['name'][lacking])}. Add it, or choose from {', '.join(known)}."
+        )
+
+
+def _refuse_an_unlinked_ladder(catalogue: Catalogue, model: Model) -> None:
+    """Refuse a ladder that has no row in the Hubble flow, or no chain of indicators from an anchor to one."""
+    section = ladder_section(model)
+    tables = tables_of(catalogue)
+    if not any(table.in_flow.any() for table in tables.values()):
+        low, high = section.redshifts
+        one = "supernova" if SUPERNOVAE in section.indicators else "row"
+        raise InputError(f"No {one} is in the Hubble flow, from z = {low:g} to {high:g}. See ladder.redshifts.")
+    if measures_H0(model, catalogue):
+        return
+    if MODULI not in section.indicators and len(catalogue):
+        raise InputError(f"No supernova is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
+    raise InputError(
+        "No indicator of the Hubble flow has a host with a published modulus or with stars, so nothing measures H0. "
+        "Check the hosts' names, and ladder.leave_out."
+    )
 
 
 def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
     """Assign each row of the ladder's tables to a galaxy or to the Hubble flow, or else drop it."""
     if not model.ladder:
         return catalogue
-    catalogue = _with_hosts_respelt(catalogue)
+    catalogue = published_moduli.match(_with_hosts_respelt(catalogue, model), model)
     tables = {}
     for key in model.ladder.indicators:
-        tables[key], notes, warnings = _assigned_rows(catalogue, model, key)
+        table, notes, warnings = _assigned_rows(catalogue, model, key)
+        _refuse_missing_redshifts(model, key, table)
+        tables[key] = table
         catalogue = with_notes(with_warnings(catalogue, *warnings), *notes)
-    with_stars = {system_name(model, name) for name in catalogue.counts}
-    if not any(system_name(model, host) in with_stars for table in tables.values() for host in table["host"].tolist()):
-        raise InputError(f"No supernova is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
-    supernovae = tables[SUPERNOVAE]
-    low, high = model.ladder.redshifts
-    if not supernovae.in_flow.any():
-        raise InputError(f"No supernova is in the Hubble flow, from z = {low:g} to {high:g}. See ladder.redshifts.")
-    warnings = _redshift_range_warnings(supernovae["z"][supernovae.in_flow], low, high)
+    catalogue = with_tables(catalogue, tables)
+    _refuse_an_unlinked_ladder(catalogue, model)
+    for key in (key for key, table in tables.items() if not len(table)):
+        raise InputError(f"No row of {key} can be used. Check its hosts and redshifts, or name it in ladder.leave_out.")
+    for key in (key for key, table in model.ladder.secondary.items() if table.is_absolute and key in tables):
+        for name in (name for name in model.geometric if name in tables[key]["host"]):
+            raise InputError(
+                f"{name} is an anchor, so its distance among the {key} would count twice. Remove that row."
+            )
+    if not (supernovae := catalogue.supernovae):
+        return catalogue
+    in_flow = supernovae["z"][supernovae.in_flow]
+    warnings = _redshift_range_warnings(in_flow, *model.ladder.redshifts) if len(in_flow) else []
     hosts = {system_name(model, host) for host in supernovae["host"].tolist()}
     tabled = [name for name in model.anchors if name in hosts and name not in model.geometric]
     if tabled and model.ladder.hosts.selection != "flat":
@@ -183,7 +261,7 @@ def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
             f"The supernova hosts {some_of(tabled)} take the distance prior of their tables under [anchors], so their "
             "selection is not modelled. To model it, remove those tables."
         )
-    return with_warnings(with_tables(catalogue, tables), *warnings)
+    return with_warnings(catalogue, *warnings)
 
 
 def refuse_missing_galaxies(catalogue: Catalogue, model: Model) -> None:
@@ -191,7 +269,8 @@ def refuse_missing_galaxies(catalogue: Catalogue, model: Model) -> None:
     if not model.ladder:
         return
     galaxies = [name.removesuffix(OVERTONE_SUFFIX) for name in galaxies_in(catalogue, model)]
-    for name in (name for name in model.ladder.anchors if name not in galaxies):
+    has_moduli = model.ladder.moduli is not None  # an anchor may then have no stars
+    for name in (name for name in model.ladder.used_anchors if name not in galaxies and not has_moduli):
         raise InputError(
             f"The ladder has the anchor {name}, and the catalogue has no usable star in it. "
             f"{suggest(name, galaxies)} Or set ladder.anchors.{name} = false in a model file."
@@ -201,13 +280,13 @@ def refuse_missing_galaxies(catalogue: Catalogue, model: Model) -> None:
             f"ladder.hosts.limits names {name}, and the catalogue has no usable star in it. "
             f"{suggest(name, galaxies)} Or remove that limit."
         )
-    if not galaxies:
+    if not galaxies and model.has_stars and not has_moduli:
         raise InputError("The ladder has no galaxy of its own. Remove the supernova hosts' tables under [anchors].")
 
 
 def match(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the catalogue with the Cepheids that the model's ladder can use."""
-    if not model.ladder:
+    if not (model.ladder and len(catalogue)):
         return catalogue
     catalogue = _with_ground_flags(_usable_cepheids(catalogue, model), model)
     refuse_missing_galaxies(catalogue, model)

@@ -16,6 +16,7 @@ from cepheid_sbi.reading.ladder import standardisation, supernova_errors
 from cepheid_sbi.reading.ladder.exclusion import Excluded
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
 from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
+from cepheid_sbi.reading.ladder.table_columns import other_redshifts
 from cepheid_sbi.reading.options import Matrix, Options
 from cepheid_sbi.reading.repeats.supernova_names import supernova_key
 from cepheid_sbi.reading.repeats.supernovae import copied_row_warnings
@@ -26,7 +27,7 @@ from cepheid_sbi.reading.tables.delimited import NoHeader
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
-from simulator.measurements import Measurements
+from simulator.measurements import VELOCITY_ERR, Measurements
 from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.support.coded_text import Code
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
@@ -247,6 +248,7 @@ def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Exclude
     rows = rows[kept]
 
     correlation = None
+    velocities = other_redshifts(raw)
     if covariance is not None:
         if "mB_err" in reader.chosen:
             raise InputError(f"The supernovae's covariance gives their errors. Leave out {option(FLAG, 'mB_err=...')}")
@@ -259,8 +261,10 @@ def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Exclude
         errors = supernova_errors.from_a_column(reader, names[rows])
     if correlation is not None:
         np.fill_diagonal(correlation, 1)  # exactly 1, as it is when read back from a file
+    if reader.is_pantheon and "mB_err" not in reader.chosen:
+        velocities[VELOCITY_ERR] = raw.numbers(raw.find(pantheon.VELOCITY_ERROR)) * ~is_calibrator[kept]
     columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
-    supernovae = Measurements(columns, correlation)
+    supernovae = Measurements(columns | velocities, correlation)
     _refuse_wrong_rows(reader, supernovae)
     if covariance is None:  # a covariance already accounts for duplicate measurements
         supernovae = _without_copies(supernovae, raw)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cepheid_sbi.report.figures import style
@@ -55,7 +56,10 @@ def _first_rung(catalogue: Catalogue, model: Model, values: Values, ladder: Fitt
         modulus, error = measured_moduli(field, values, stars)
         parts.append(np.array([modulus, field.photometry.modulus_at_face_value(values, stars).mean, error]))
     milky_way = [_ModulusPairs("Milky Way", *np.hstack(parts))] if parts else []
-    return milky_way + [_anchor_moduli(catalogue, model, values, ladder, name) for name in model.geometric]
+    with_stars = [
+        name for name in model.geometric if name in model.anchors or name in ladder.systems.indicators[STARS].system
+    ]
+    return milky_way + [_anchor_moduli(catalogue, model, values, ladder, name) for name in with_stars]
 
 
 def _host_column(ladder: Json, kind: str, key: str) -> np.ndarray:
@@ -92,7 +96,13 @@ def rungs(catalogue: Catalogue, model: Model, values: Values, ladder: Json) -> F
         ("Cepheids" if alone else "calibrators", "supernovae"): [hosts],
         ("redshift", "supernovae" if alone else "magnitude"): _third_rung(model, values, fitted),
     }
-    figure, (tops, bottoms) = style.panels(2, 3, style.PAGE, 3.5, sharex="col", height_ratios=[2, 1])
+    if not model.has_stars:
+        del groups_by_rung["geometry", "Cepheids"]
+    if not ladder["hosts"]:
+        groups_by_rung = {
+            axes: groups for axes, groups in groups_by_rung.items() if not (groups and groups[0] is hosts)
+        }
+    figure, (tops, bottoms) = style.panels(2, len(groups_by_rung), style.PAGE, 3.5, sharex="col", height_ratios=[2, 1])
     number = 0
     for top, bottom, ((below, above), groups) in zip(tops, bottoms, groups_by_rung.items(), strict=True):
         for points in groups:
@@ -130,15 +140,65 @@ def hubble_constant(draws: np.ndarray) -> Figure:
     return figure
 
 
+def _panel_of_galaxies(names: list[str], height: float = 2.6) -> tuple[Figure, Axes]:
+    """Return a figure whose one panel has the galaxies along its x axis, and a line at zero."""
+    figure, ((panel,),) = style.panels(1, 1, style.PAGE, height)
+    panel.axhline(0, color="black", linewidth=0.7, zorder=0)
+    panel.set_xticks(range(len(names)), list(map(plot_text, names)), rotation=90, fontsize=min(7, 350 / len(names)))
+    panel.set_xlim(-1, len(names))
+    return figure, panel
+
+
 def host_residuals(ladder: Json) -> Figure:
     """Plot each host's supernova modulus minus its Cepheid modulus, from the nearest host to the farthest."""
     order = np.argsort(_host_column(ladder, "calibrators", "mean"))
     residual, error = (_host_column(ladder, "residual", key)[order] for key in ("mean", "sd"))
-    figure, ((panel,),) = style.panels(1, 1, style.PAGE, 2.6)
+    figure, panel = _panel_of_galaxies(np.array(list(ladder["hosts"]))[order].tolist())
     panel.errorbar(range(len(order)), residual, error, elinewidth=0.7, **style.points(0, len(order)))
-    panel.axhline(0, color="black", linewidth=0.7, zorder=0)
-    names = [plot_text(name) for name in np.array(list(ladder["hosts"]))[order]]
-    panel.set_xticks(range(len(order)), names, rotation=90, fontsize=min(7, 350 / len(order)))
     others = "the others" if ladder.get("indicators") else "Cepheids"
-    panel.set(xlim=(-1, len(order)), ylabel=f"$\\mu$ by supernovae\n$-$ by {others} [mag]")
+    panel.set(ylabel=f"$\\mu$ by supernovae\n$-$ by {others} [mag]")
+    return figure
+
+
+def methods_by_galaxy(galaxies: Json, methods: list[str]) -> Figure:
+    """Plot each method's modulus minus the galaxy's weighted mean, from the nearest galaxy to the farthest."""
+    blank = {"mean": np.nan, "sd": np.nan}
+    moduli, errors = (
+        np.array([[by_method.get(method, blank)[key] for by_method in galaxies.values()] for method in methods])
+        for key in ("mean", "sd")
+    )
+    mean = np.nansum(moduli / errors**2, axis=0) / np.nansum(errors**-2, axis=0)
+    order = np.argsort(mean)
+    figure, panel = _panel_of_galaxies(np.array(list(galaxies))[order].tolist(), 3.0)
+    for number, method in enumerate(methods):
+        x = np.arange(len(order)) + 0.6 * ((number + 0.5) / len(methods) - 0.5)
+        y = (moduli[number] - mean)[order]
+        marker_style = style.points(number, len(order))
+        panel.errorbar(x, y, errors[number, order], elinewidth=0.6, label=plot_text(method), **marker_style)
+    panel.set_ylabel("$\\mu$ $-$ the galaxy's mean [mag]")
+    figure.legend(loc="outside upper center", ncols=min(len(methods), 5))
+    return figure
+
+
+def correlations(covariance: np.ndarray) -> Figure:
+    """Plot the correlation matrix of the galaxies' moduli."""
+    figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 2.8)
+    sd = np.sqrt(np.diag(covariance))
+    image = panel.imshow(covariance / np.outer(sd, sd), vmin=0, vmax=1, extent=(0.5, len(sd) + 0.5, len(sd) + 0.5, 0.5))
+    figure.colorbar(image, label="Correlation of the moduli")
+    panel.set(xlabel="Row of the table", ylabel="Row of the table")
+    return figure
+
+
+def hubble_constant_by_variant(fitted: Json, variants: Json) -> Figure:
+    """Plot H0 in each variant of a robustness check. A grey band is the result's own 68% interval."""
+    figure, ((panel,),) = style.panels(1, 1, style.PAGE * 0.7, 0.16 * len(variants) + 0.7)
+    panel.axvspan(
+        fitted["mean"] - fitted["sd"], fitted["mean"] + fitted["sd"], color=style.GREY, alpha=0.25, linewidth=0
+    )
+    panel.axvline(fitted["mean"], color="black", linewidth=0.6)
+    means, sds = np.array([[one["parameters"]["H0"][key] for key in ("mean", "sd")] for one in variants.values()]).T
+    panel.errorbar(means, range(len(variants)), xerr=sds, elinewidth=0.8, **style.points(0, 1))
+    panel.set_yticks(range(len(variants)), [plot_text(label) for label in variants])
+    panel.set(xlabel=plot_label("H0", "km/s/Mpc"), ylim=(len(variants) - 0.5, -0.5))
     return figure

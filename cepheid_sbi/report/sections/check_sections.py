@@ -5,7 +5,7 @@ from functools import partial
 
 from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import tables
-from cepheid_sbi.report.figures import check_figures, posterior_figures
+from cepheid_sbi.report.figures import check_figures, ladder_figures, posterior_figures
 from cepheid_sbi.report.page import Section
 from simulator.model.description import Model
 from simulator.model.file import to_toml
@@ -96,6 +96,16 @@ def robustness(summary: Json) -> Section:
         text,
         figures={"robustness": lambda: check_figures.robustness(summary["variants"], summary["material"])},
     )
+
+
+def hubble_constant_by_variant(summary: Json) -> list[Section]:
+    """Return the section that draws H0 in each variant of a ladder, or nothing for another result."""
+    variants = {label: one for label, one in summary["variants"].items() if "H0" in one["parameters"]}
+    if not variants:
+        return []
+    figure = partial(ladder_figures.hubble_constant_by_variant, summary["parameters"]["H0"], variants)
+    text = "Each point is the mean and standard deviation of H0 in one fit. The grey band is the result's."
+    return [Section("H0 in each fit", text, figures={"H0-variants": figure})]
 
 
 def side_by_side(summary: Json) -> Section:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cepheid_sbi.records import Fitted
-from cepheid_sbi.report import tables
+from cepheid_sbi.report import host_moduli, tables
 from cepheid_sbi.report.figures import ladder_figures
 from cepheid_sbi.report.page import Section
 from simulator.physics import Values
@@ -26,14 +26,47 @@ def _budget_table(summary: Json) -> tables.Table:
 
 
 def _host_table(summary: Json) -> tables.Table:
+    hosts = summary["ladder"]["hosts"]
     kinds = ["cepheids", *summary["ladder"].get("indicators", ()), "supernovae"]
+    kinds = [kind for kind in kinds if any(kind in host for host in hosts.values())]
+    counted = {
+        kind: label for kind, label in (("cepheids", "Cepheids"), ("supernovae", "Light curves")) if kind in kinds
+    }
     rows: list[list[tables.Cell]] = []
-    for name, host in summary["ladder"]["hosts"].items():
-        counts = [host.get(kind, {}).get("count", 0) for kind in ("cepheids", "supernovae")]
+    for name, host in hosts.items():
+        counts = [host.get(kind, {}).get("count", 0) for kind in counted]
         estimates = [*map(host.get, kinds), host["residual"], summary["parameters"].get(f"{name}.mu")]
         rows.append([name, *counts, *map(_estimate, estimates)])
     by_kind = [f"By {kind.replace('_', ' ').replace('cepheids', 'Cepheids')}" for kind in kinds]
-    return tables.Table(["Host", "Cepheids", "Light curves", *by_kind, "Residual", "Fitted"], rows)
+    return tables.Table(["Host", *counted.values(), *by_kind, "Residual", "Fitted"], rows)
+
+
+def _method_sections(summary: Json) -> Iterator[Section]:
+    """Yield the comparison of the methods behind the published moduli, as a whole and galaxy by galaxy."""
+    compared = summary["diagnostics"].get("methods", {})
+    if offsets := compared.get("offsets"):
+        yield Section(
+            "Agreement of the methods",
+            "Each offset is how much larger one method's moduli are than those of all the others, in mag. Its error "
+            "includes those of the calibrations and the anchors. A method whose offset is fitted is not listed.",
+            tables.Table(
+                ["Method", "Offset", "In σ"],
+                [[label, _estimate(row), tables.Sigmas(row["significance"])] for label, row in offsets.items()],
+            ),
+        )
+    if galaxies := compared.get("galaxies"):
+        methods = list(dict.fromkeys(method for by_method in galaxies.values() for method in by_method))
+        rows: list[list[tables.Cell]] = [
+            [name, *(_estimate(by_method.get(method)) for method in methods)] for name, by_method in galaxies.items()
+        ]
+        yield Section(
+            "The methods, galaxy by galaxy",
+            "These are the moduli of the galaxies that have several methods, in mag, before any offset is removed. The "
+            "errors include that of each method's calibration, which its galaxies share, but not the anchor's.",
+            tables.Table(["Galaxy", *methods], rows),
+            {"methods": lambda: ladder_figures.methods_by_galaxy(galaxies, methods)},
+            folded=True,
+        )
 
 
 def sections_for(result: Fitted, values: Values) -> Iterator[Section]:
@@ -50,17 +83,28 @@ def sections_for(result: Fitted, values: Values) -> Iterator[Section]:
             {"H0": lambda: ladder_figures.hubble_constant(result.draws["H0"])},
         )
     yield Section(
-        "The three rungs",
+        "The three rungs" if result.model.has_stars else "The rungs",
         f"Distance moduli are evaluated at the posterior mean, where χ² is {ladder['chi_squared']:,.1f} for "
-        f"{ladder['degrees_of_freedom']:,} degrees of freedom beyond the Milky Way.",
+        f"{ladder['degrees_of_freedom']:,} degrees of freedom{' beyond the Milky Way' * result.model.has_stars}.",
         figures={"ladder": lambda: ladder_figures.rungs(result.catalogue, result.model, values, ladder)},
     )
-    yield Section(
-        "The hosts",
-        "Each residual is a host's distance modulus from its supernovae minus that from its other indicators, in mag. "
-        "If the hosts were selected on either modulus, the mean residual is not expected to be zero. Only the fitted "
-        "modulus includes the calibration's error and the selection effect.",
-        _host_table(summary),
-        {"hosts": lambda: ladder_figures.host_residuals(ladder)},
-        folded=True,
-    )
+    if ladder["hosts"]:
+        yield Section(
+            "The hosts",
+            "Each residual is a host's distance modulus from its supernovae minus that from its other indicators, in "
+            "mag. If the hosts were selected on either modulus, the mean residual is not expected to be zero. Only the "
+            "fitted modulus includes the calibration's error and the selection effect.",
+            _host_table(summary),
+            {"hosts": lambda: ladder_figures.host_residuals(ladder)},
+            folded=True,
+        )
+    yield from _method_sections(summary)
+    if moduli := host_moduli.HostModuli.of(result):
+        yield Section(
+            "The galaxies' moduli",
+            f"{host_moduli.MEANING} The files {host_moduli.STEM}* have this table and the covariance.",
+            moduli.table(),
+            {"moduli": lambda: ladder_figures.correlations(moduli.covariance)},
+            file=host_moduli.STEM,
+            folded=True,
+        )

@@ -9,8 +9,9 @@ from cepheid_sbi.report.labels import with_minus_signs
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import citations
 from simulator.catalogue import Catalogue
+from simulator.measurements import GROUPS, MODULI
 from simulator.model.description import Model
-from simulator.model.ladder import CEPHEID_SCATTER
+from simulator.model.ladder import AS_TABULATED, CEPHEID_SCATTER, Ladder
 from simulator.model.terms.of_populations import PhotometricOffset, TiltedPlane
 from simulator.model.terms.term import Term
 from simulator.model.usage import as_simulated, fitted_parameters, is_parallax_space, needed_functions
@@ -42,7 +43,7 @@ _PARAMETER_DESCRIPTIONS = {
 }
 _HOST_PRIORS = {
     "supernova": "uniform in volume, and selected on their supernovae's magnitudes",
-    "cepheids": "uniform in volume, and selected on their Cepheid distances",
+    "cepheids": "uniform in volume, and selected on their other distances",
     "volume": "uniform in volume",
     "flat": "uniform in distance modulus",
 }
@@ -55,6 +56,10 @@ def listed(words: list[str]) -> str:
 
 def _describe_sample(result: Fitted) -> Iterator[str]:
     model = result.model
+    if not model.has_stars:
+        yield f"With {citations.software(result)}, we fitted a network of distance indicators."
+        yield from describe_row_selection(result.catalogue)
+        return
     magnitude = tables.magnitude_of(result.summary)
     counts = listed([f"{result.catalogue.counts[name]:,} in {name}" for name in model.populations])
     counts = f" ({counts})" if len(model.populations) > 1 and not model.ladder else ""
@@ -197,18 +202,39 @@ def _describe_galaxies(result: Fitted) -> Iterator[str]:
     if model.ladder and model.ladder.ground_offset is not None:
         yield "We added a photometric offset to the ground-based magnitudes."
     if model.ladder and (fitted := result.summary.get("ladder")):
-        for key, rows in fitted.get("indicators", {}).items():
-            table = model.ladder.indicators[key]
+        yield from _describe_indicators(model.ladder, fitted)
+
+
+def _describe_indicators(ladder: Ladder, fitted: Json) -> Iterator[str]:
+    for key, rows in fitted.get("indicators", {}).items():
+        table = ladder.indicators[key]
+        free = f", with the coefficients {listed(list(table.coefficients()))}" if table.coefficients() else ""
+        if key == MODULI:
+            yield (
+                f"We used {rows['hosts']:,} published distance moduli, with errors shared by anchor, by calibration "
+                f"and by host as in the H0 Distance Network{free}."
+            )
+        elif key == GROUPS:
+            yield f"We tied the distances of {rows['hosts']:,} galaxies to those of their groups."
+        else:
             yield (
                 f"We added {rows['hosts']:,} {table.label} measurements in nearby galaxies and {rows['flow']:,} in the "
-                f"Hubble flow, with the coefficients {listed(list(table.coefficients()))}."
+                f"Hubble flow{free}."
             )
+    if light_curves := sum(fitted["light_curves"].values()):
         yield (
-            f"We jointly fitted {sum(fitted['light_curves'].values()):,} supernova light curves, in "
-            f"{len(fitted['hosts'])} hosts and the Hubble flow. We took the hosts as "
-            f"{_HOST_PRIORS[fitted['selection']]}. Peculiar velocities, selection on redshift and the supernovae's "
-            "standardisation were not modelled."
+            f"We jointly fitted {light_curves:,} supernova light curves, in {len(fitted['hosts'])} hosts and the "
+            f"Hubble flow. We took the hosts as {_HOST_PRIORS[fitted['selection']]}. Peculiar velocities, selection "
+            "on redshift and the supernovae's standardisation were not modelled."
         )
+    for key, table in ladder.indicators.items():
+        flow = ladder.flow_of(table)
+        if key not in (MODULI, GROUPS) and (flow.velocity_noise or flow.velocity_correction != AS_TABULATED):
+            correction = {AS_TABULATED: "as tabulated", "none": "in the CMB frame"}
+            redshifts = correction.get(flow.velocity_correction, f"corrected by {flow.velocity_correction}")
+            noise = f", with an error of {flow.velocity_noise:g} km/s" if flow.velocity_noise else ""
+            yield f"The redshifts of the {table.label} were {redshifts}{noise}."
+    yield with_minus_signs(f"The deceleration parameter was {'inferred' if ladder.infers_q0 else ladder.q0}.")
 
 
 def _describe_inference(result: Fitted) -> Iterator[str]:

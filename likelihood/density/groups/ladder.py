@@ -65,6 +65,30 @@ def _free_moduli(reference: Stars, coefficients: Array, latents: Array, xp: Modu
     )
 
 
+def reduce_ladder(systems: Systems, ladder: Catalogue) -> Stars:
+    """Reduce the Gaussian part to ln L = constant + linear · β − |measured − root β|² / 2.
+
+    β holds the coefficients and any latent systems' moduli. The constant omits the value of the hosts' magnitude
+    limit and the range of their moduli, which depend on no parameter.
+    """
+    magnitudes = _corrected_magnitudes(systems, ladder)
+    has_latents = bool(systems.non_gaussian)
+    reduction = reduction_of(systems, has_latents)
+    of_latents, volume = np.split(_volume_prior_slopes(systems), [len(systems.free) * has_latents])
+    limited = systems.limited_average
+    of_coefficients = LN_VOLUME_PER_MAG * limited.columns.sum(axis=0) if limited else np.zeros(len(systems.names))
+    linear = np.append(of_coefficients, of_latents) + reduction.moduli_slopes @ volume
+    errors = [indicator.errors for indicator in systems.indicators.values() if indicator.is_gaussian]
+    at_zero = reduction.moduli(magnitudes, np.zeros(len(linear)))
+    constant = volume @ (at_zero + reduction.moduli_covariance @ volume / 2)
+    constant -= reduction.chi_squared(reduction.residuals(magnitudes)) / 2
+    constant -= sum(block.log_determinant / 2 + block.rank * LOG_SQRT_2PI for block in errors)
+    constant += np.linalg.slogdet(reduction.moduli_covariance)[1] / 2 + len(systems.free) * LOG_SQRT_2PI
+    measured = magnitudes @ reduction.projection
+    reduced = {"measured": measured, "root": reduction.root, "linear": linear, "constant": np.array(constant)}
+    return reduced | (_reference_moduli(systems, magnitudes) if has_latents else {})
+
+
 class LadderLikelihood:
     """The likelihood of ladders that have the systems of the catalogue `ladder`.
 
@@ -83,34 +107,13 @@ class LadderLikelihood:
         """Return the Gaussian indicators' reduction, and the padded rows of each other indicator."""
         ladder = upper_rungs(self.model, catalogue)
         systems = systems_of(self.model, ladder)
-        data = {_REDUCED: self._reduced(systems, _corrected_magnitudes(systems, ladder))}
+        data = {_REDUCED: reduce_ladder(systems, ladder)}
         for key, indicator in self.indicators.items():
             magnitude = indicator.photometry.magnitude
             measured = star_measurements(ladder) if key == STARS else [magnitude]
             rows = systems.rows_of(key) | {name: magnitudes_in(ladder)[name] for name in measured}
             data[_ROWS + key] = padded(rows, padded_length(len(rows[magnitude])))
         return data
-
-    def _reduced(self, systems: Systems, magnitudes: np.ndarray) -> Stars:
-        """Reduce the Gaussian part to ln L = constant + linear · β − |measured − root β|² / 2.
-
-        β holds the coefficients and any latent systems' moduli. The constant omits the value of the hosts' magnitude
-        limit and the range of their moduli, which depend on no parameter.
-        """
-        reduction = reduction_of(systems, bool(self.indicators))
-        of_latents, volume = np.split(_volume_prior_slopes(systems), [len(self.latents)])
-        limited = systems.limited_average
-        of_coefficients = LN_VOLUME_PER_MAG * limited.columns.sum(axis=0) if limited else np.zeros(len(systems.names))
-        linear = np.append(of_coefficients, of_latents) + reduction.moduli_slopes @ volume
-        errors = [indicator.errors for indicator in systems.indicators.values() if indicator.is_gaussian]
-        at_zero = reduction.moduli(magnitudes, np.zeros(len(linear)))
-        constant = volume @ (at_zero + reduction.moduli_covariance @ volume / 2)
-        constant -= reduction.chi_squared(reduction.residuals(magnitudes)) / 2
-        constant -= sum(block.log_determinant / 2 + len(block.variance) * LOG_SQRT_2PI for block in errors)
-        constant += np.linalg.slogdet(reduction.moduli_covariance)[1] / 2 + len(systems.free) * LOG_SQRT_2PI
-        measured = magnitudes @ reduction.projection
-        reduced = {"measured": measured, "root": reduction.root, "linear": linear, "constant": np.array(constant)}
-        return reduced | (_reference_moduli(systems, magnitudes) if self.indicators else {})
 
     def log_likelihood(self, values: Values, latents: Array, data: dict[str, Stars]) -> Array:
         reduced = data[_REDUCED]

@@ -110,7 +110,7 @@ def _check_names(anchor: Anchor) -> list[str]:
 def checks_not_run(model: Model) -> list[Finding]:
     """Return a row for each check that the model's galaxies can have, marked as not run."""
     rows = [(check, name) for name, anchor in model.anchors.items() for check in _check_names(anchor)]
-    if ladder := model.ladder:
+    if (ladder := model.ladder) and model.has_stars:
         has = {"outliers": ladder.hosts.outliers, "scatter": CEPHEID_SCATTER in model.settings, "sequences": True}
         rows += [(check, HOSTS) for check in has if has[check]]
     return [Finding(check, "not run", part=part) for check, part in rows]
@@ -158,6 +158,8 @@ def _check_ladder_sequences(model: Model, residuals: LadderResiduals, slope: flo
 def check_ladder_galaxies(model: Model, residuals: LadderResiduals, draws: Mapping[str, np.ndarray]) -> Outcome:
     """Check the outlier fraction, any inferred scatter, and the sequences of the ladder's stars."""
     outcome = Outcome({})
+    if not len(residuals.fitted.catalogue):
+        return outcome
     if model.ladder and model.ladder.hosts.outliers:
         outcome = _check_outliers(residuals.fitted.responsibilities[STARS].outlier_probability, _LADDER)
     if CEPHEID_SCATTER in model.settings:

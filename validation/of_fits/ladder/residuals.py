@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from simulator.catalogue import tables_of
-from simulator.measurements import SUPERNOVAE
+from simulator.measurements import GROUPS, MODULI, SUPERNOVAE
 from simulator.model.description import Model
 from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
@@ -52,25 +52,33 @@ class LadderResiduals:
         """Return the Bonferroni-corrected p-value of the largest residual among `rows`."""
         return float(min(2 * rows.sum() * ndtr(-np.abs(self.scores[rows]).max()), 1))
 
-    def p_values(self) -> Iterator[tuple[str, str, float]]:
-        """Yield the rung, the name and the p-value of each test."""
+    def _tests_of_stars(self, by_galaxy: list[np.ndarray]) -> Iterator[tuple[str, float]]:
         systems = self.systems
         is_cepheid = systems.indicator == STARS
         from_pivot, OH = (systems.columns[:, systems.names.index(name)] for name in ("b_W", "Z_W"))
+        yield "scatter", self._test_scatter(is_cepheid, len(np.unique(systems.system[is_cepheid])))
+        yield "tails", self._test_tails(is_cepheid)
+        yield "period", self._test_trend(np.maximum(from_pivot, 0), from_pivot**2)
+        yield "metallicity", self._test_trend(OH**2, OH * from_pivot)
+        yield "slopes", self._test_trend(*(from_pivot * member for member in by_galaxy))
+
+    def p_values(self) -> Iterator[tuple[str, str, float]]:
+        """Yield the rung, the name and the p-value of each test."""
+        systems = self.systems
         by_galaxy = [systems.system == name for name in np.unique(systems.system[~systems.in_flow])]
-        yield CEPHEIDS, "scatter", self._test_scatter(is_cepheid, len(np.unique(systems.system[is_cepheid])))
-        yield CEPHEIDS, "tails", self._test_tails(is_cepheid)
-        yield CEPHEIDS, "period", self._test_trend(np.maximum(from_pivot, 0), from_pivot**2)
-        yield CEPHEIDS, "metallicity", self._test_trend(OH**2, OH * from_pivot)
-        yield CEPHEIDS, "slopes", self._test_trend(*(from_pivot * member for member in by_galaxy))
+        if len(self.fitted.catalogue):
+            yield from ((CEPHEIDS, *test) for test in self._tests_of_stars(by_galaxy))
         # The fitted magnitudes are independent of the residuals, unlike the measured magnitudes.
-        fitted = self.fitted.magnitudes - self.residuals
+        fitted = self.fitted.magnitudes - self.residuals + systems.constant * ~systems.in_flow
         for key, label in self.labels.items():
             if (rows := (systems.indicator == key) & ~systems.in_flow).any():
                 part = f"the hosts' {label}"
-                yield part, "scatter", self._test_trend(*(rows & member for member in by_galaxy))
+                # A galaxy's published moduli may disagree with each other, so each row gets a shift of its own.
+                parts = np.flatnonzero(rows)[:, None] == np.arange(len(rows)) if key == MODULI else by_galaxy
+                yield part, "scatter", self._test_trend(*(rows & member for member in parts))
                 yield part, "tails", self._test_tails(rows)
-                yield part, "distance", self._test_trend((fitted - fitted[rows].mean()) * rows)
+                if key != GROUPS:
+                    yield part, "distance", self._test_trend((fitted - fitted[rows].mean()) * rows)
             if (rows := (systems.indicator == key) & systems.in_flow).any():
                 part = FLOW if key == SUPERNOVAE else f"{FLOW}'s {label}"
                 yield part, "scatter", self._test_scatter(rows, 1)

@@ -1,11 +1,11 @@
 """The ladder's entries in a summary, such as the hosts' residuals and H0's error budget, and a check of its priors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from simulator.catalogue import Catalogue
-from simulator.measurements import SUPERNOVAE
+from simulator.catalogue import Catalogue, tables_of
+from simulator.measurements import GROUPS, MODULI, SUPERNOVAE, VELOCITY_ERR
 from simulator.model.description import Model
 from simulator.model.ladder import SELECTIONS
 from simulator.systems.equations import Average
@@ -13,10 +13,13 @@ from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
 from simulator.systems.reduction import reduction_of
 from validation.findings import finding
+from validation.of_fits.ladder.methods import check_methods
 from validation.of_fits.residuals import at_posterior_mean
 from validation.outcome import Json, Outcome
 
 RUNGS = ("Geometry to Cepheids", "Cepheids to supernovae", "Supernovae to the Hubble flow")
+NETWORK_RUNGS = ("Geometry", "Hosts' distances to the secondary indicators", "Secondary indicators to the Hubble flow")
+_EXPANSION_HOLDS = 0.3  # the redshift at which the expansion of the distance is wrong by 0.001 mag
 _MIN_DISTANCE_TO_BOUND = 4.0  # standard deviations
 
 Draws = Mapping[str, np.ndarray]
@@ -25,17 +28,23 @@ Draws = Mapping[str, np.ndarray]
 def error_budget(model: Model, draws: Draws) -> dict[str, float]:
     """Return each rung's contribution to the error of H0, in km/s/Mpc. The contributions add in quadrature.
 
-    Linear regression splits H0's variance into what the relation explains, what the coefficients of the other
+    Linear regression splits H0's variance into what the relation (and any anchors of published moduli)
+    explains, what the coefficients of the other
     indicators, such as M_B, then add, and the rest.
     """
-    indicators = model.free_among(ladder_section(model).indicator_coefficients)
-    relation = [name for name in model.coefficients if name in draws and name not in ("H0", *indicators)]
+    ladder = ladder_section(model)
+    is_a_network = bool(ladder.moduli or not model.has_stars)
+    indicators = model.free_among(ladder.indicator_coefficients)
+    relation = [name for name in model.coefficients if name in draws and name not in ("H0", "q0", *indicators)]
+    relation += model.moduli if is_a_network else []
     H0 = draws["H0"]
     unexplained = [H0.var()]
     for names in (relation, [*relation, *indicators]):
         columns = np.column_stack([np.ones(len(H0)), *(draws[name] for name in names)])
         unexplained.append(np.var(H0 - columns @ np.linalg.lstsq(columns, H0)[0]))
-    return dict(zip(RUNGS, np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(), strict=True))
+    return dict(
+        zip(NETWORK_RUNGS if is_a_network else RUNGS, np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(), strict=True)
+    )
 
 
 def _host_moduli(ladder: FittedLadder) -> dict[str, Json]:
@@ -75,26 +84,52 @@ def ladder_summary(model: Model, catalogue: Catalogue, draws: Draws) -> Json:
     summary = {
         "selection": systems.selection,
         "cepheids": rows.pop(STARS)["hosts"],
-        "light_curves": rows.pop(SUPERNOVAE),
+        "light_curves": rows.pop(SUPERNOVAE, {"hosts": 0, "flow": 0}),
         "indicators": rows,
         "chi_squared": reduction.chi_squared(reduction.residuals(ladder.magnitudes, ladder.coefficients)),
-        "degrees_of_freedom": len(ladder.magnitudes) - reduction.parameter_count,
+        "degrees_of_freedom": systems.rank - reduction.parameter_count,
         "galaxies": systems.free,
         "hosts": _host_moduli(ladder),
     }
     return {"ladder": summary | ({"budget": error_budget(model, draws)} if "H0" in draws else {})}
 
 
-def check_ladder(model: Model, parameters: Mapping[str, Json]) -> Outcome:
-    """Note the assumed selection of hosts, and fail the fit if H0 or M_B lies near a bound of its prior."""
-    hosts = ladder_section(model).hosts
-    selection = hosts.selection
-    outcome = Outcome(
-        {},
-        notes=[
+def _flow_notes(model: Model, catalogue: Catalogue) -> Iterator[str]:
+    """Yield notes on the velocities in the Hubble flow, and on the expansion of the distance in redshift."""
+    ladder = ladder_section(model)
+    farthest = 0.0
+    for key, table in tables_of(catalogue).items():
+        flow = ladder.flow_of(ladder.indicators[key])
+        farthest = max(farthest, table["z"][table.in_flow].max(initial=0.0))
+        if table.in_flow.any() and flow.velocity_noise is not None:
+            how = "replace the table's own" if VELOCITY_ERR in table.columns else "are added to the table's errors"
+            yield f"For the {key} in the Hubble flow, errors of {flow.velocity_noise:g} km/s in velocity {how}."
+    if farthest > _EXPANSION_HOLDS:
+        yield (
+            f"The Hubble flow reaches z = {farthest:.2f}. In flat ΛCDM, the distance's expansion to third order is too "
+            "small by 0.001 mag at z = 0.3, and by 0.006 mag at z = 0.5."
+        )
+
+
+def check_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, Json]) -> Outcome:
+    """Note the ladder's assumptions, compare its methods, and fail the fit if a coefficient is near a prior's bound."""
+    ladder = ladder_section(model)
+    hosts = ladder.hosts
+    selection = hosts.selection if catalogue.supernovae else None
+    outcome = Outcome({}, notes=list(_flow_notes(model, catalogue)))
+    if selection:
+        outcome.notes.append(
             f"The hosts are modelled {SELECTIONS[selection]}. The Hubble flow gets no further selection correction."
-        ],
-    )
+        )
+    if ladder.indicators.keys() & ladder.secondary:
+        outcome.notes.append(
+            "The secondary indicators other than supernovae are taken as corrected for their selection."
+        )
+    if GROUPS in ladder.indicators:
+        outcome.notes.append("A galaxy in a group has its distance prior from the group, and no selection term.")
+    means = {name: row["mean"] for name, row in parameters.items() if name in model.settings}
+    if MODULI in ladder.indicators and not hosts.effects and np.isfinite(list(means.values())).all():
+        outcome = outcome.joined(check_methods(model, FittedLadder(model, catalogue, model.values(means))))
     if selection == "cepheids":
         outcome.notes.append(
             "The limit on the hosts is taken to act on the weighted mean modulus of all their indicators but the "
@@ -106,7 +141,7 @@ def check_ladder(model: Model, parameters: Mapping[str, Json]) -> Outcome:
         )
     near_bound = [
         name
-        for name in model.free_among(["H0", "M_B"])
+        for name in model.free_among(name for name in ("H0", "M_B", "q0") if name in model.settings)
         if np.abs(np.subtract(model.range_of(name), parameters[name]["mean"])).min()
         < _MIN_DISTANCE_TO_BOUND * parameters[name]["sd"]
     ]
