@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from simulator.catalogue import Batch, Catalogue, Stars, as_batch, covariance, stars_of
+from simulator.catalogue import Batch, Catalogue, Stars, as_batch, covariance, stars_of, tables_of
 from simulator.components.bands import band_error_columns, example_band_errors
 from simulator.components.distances import local_density
 from simulator.model.description import Model
@@ -47,6 +47,11 @@ class Sample:
     template: Stars | None = None
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     ladder: Catalogue | None = None
+
+    @property
+    def most_rows(self) -> int:
+        """The most stars that a mock draws or, for a ladder without stars, the number of its tables' rows."""
+        return self.parent or self.stars[1] or sum(map(len, tables_of(self.ladder).values() if self.ladder else ()))
 
     @property
     def magnitude_errors(self) -> np.ndarray:

@@ -8,6 +8,8 @@ import pytest
 from astropy.table import Table
 
 import cepheid_sbi as cs
+from cepheid_sbi.reading import for_model
+from simulator.systems.errors import table_errors
 from tests.support import distance_networks as networks
 from tests.support import ladders
 from tests.support.distance_networks import H0, VARIANTS, model_for, named_method, short_fit
@@ -133,7 +135,7 @@ def test_an_anchor_counts_once_for_its_stars_and_for_published_moduli():
     model = cs.load_model(cs.propose_model(catalogue)).replace({"ladder": {"anchors": {"N4258": {"modulus_err": 0.2}}}})
     draws = short_fit(catalogue, model, draws=4000).draws
     assert list(model.ladder.anchors) == ["N4258"] and draws["M_B"].std() == pytest.approx(0.2, rel=0.08)
-    moduli["method"] = "cepheids"
+    moduli["method"] = "ceph"
     twice = cs.read_catalogue(catalogue, moduli=moduli)
     assert any("count twice" in text for text in short_fit(twice, model).summary["warnings"])
 
@@ -177,8 +179,6 @@ def test_the_linear_preset_is_the_distance_networks_own_least_squares():
 
 
 def test_the_preset_h0dn_has_each_cepheid_and_anchor_once(real_data):
-    from cepheid_sbi.reading import for_model
-
     model = cs.load_model("h0dn")
     for variant in (model, model.replace({"ladder": {"leave_out": ["jagb", "miras"]}})):
         catalogue = for_model("h0dn", variant)
@@ -189,8 +189,6 @@ def test_the_preset_h0dn_has_each_cepheid_and_anchor_once(real_data):
 
 
 def test_the_real_ladder_takes_any_range_and_correction_of_pantheon(real_data):
-    from cepheid_sbi.reading import for_model
-
     usual = cs.read_catalogue("sh0es-ladder", where=["population!=C22", "population!=C27"], exclude="2011fe")
     model = cs.load_model(
         {"extends": "ladder-linear", "ladder": {"redshifts": [0.01, 0.4], "velocity_correction": "none"}}
@@ -204,8 +202,6 @@ def test_the_real_ladder_takes_any_range_and_correction_of_pantheon(real_data):
 
 
 def test_the_velocity_noise_replaces_pantheons_own(real_data):
-    from simulator.systems.errors import table_errors
-
     flow = (table := cs.read_catalogue("sh0es-ladder").supernovae).select(table.in_flow)
     own, same = (table_errors(flow, flow["mB_err"], 0.0, "", velocity) for velocity in (None, flow["velocity_err"] / 2))
     np.testing.assert_allclose(own.variance - same.variance, 0.75 * flow["velocity_err"] ** 2)
@@ -247,8 +243,6 @@ def test_other_column_names_and_a_missing_calibration(tmp_path):
 
 
 def test_what_the_model_and_the_tables_disagree_on_is_refused_or_named(catalogue):
-    from cepheid_sbi.reading import for_model
-
     model = model_for(catalogue)
     refused = {
         "no geometric distance": {"anchors": {"LMC": False}},

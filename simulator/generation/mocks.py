@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join, tables_of, with_kept
+from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join, with_kept
 from simulator.components import sky_errors
 from simulator.components.bands import band_columns, band_relations
 from simulator.components.colours import PILOT_EBV
@@ -97,14 +97,7 @@ def batch_size(design: Design) -> int:
             return _BANDS_SLOWDOWN
         return 1 / _LADDER_SPEEDUP if sample.ladder else 1
 
-    def rows(sample: Sample) -> int:
-        return (
-            sample.parent
-            or sample.stars[1]
-            or sum(map(len, tables_of(sample.ladder).values() if sample.ladder else ()))
-        )
-
-    stars = sum(rows(sample) * cost_per_star(sample) for sample in design.values())
+    stars = sum(sample.most_rows * cost_per_star(sample) for sample in design.values())
     return int(np.clip(_STARS_PER_BATCH // stars, 1, 1000))
 
 

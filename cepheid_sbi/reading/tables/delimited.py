@@ -7,7 +7,7 @@ from itertools import dropwhile
 
 from cepheid_sbi.reading.tables import aligned, headerless
 from cepheid_sbi.reading.tables.cells import is_null, is_number
-from cepheid_sbi.reading.tables.names import is_known, is_unit
+from cepheid_sbi.reading.tables.names import is_alias, is_known, is_unit
 from cepheid_sbi.reading.tables.raw import RawTable, from_text_rows
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
@@ -129,14 +129,15 @@ def _read_by_given_names(all_lines: list[Line], source: str, names: Sequence[str
 def _read_with_few_numbers(all_lines: list[Line], source: str, given_names: Sequence[str]) -> RawTable:
     """Read a table with too few numbers to detect its delimiter, such as one of names and periods.
 
-    Such a table can only be cross-matched with another. Every row must have one cell for each column name.
+    Such a table lists galaxies, or is cross-matched with another. Every row must have a cell for each column name.
     """
     for delimiter in _DELIMITERS:
         rows = _split([line for line in all_lines if not _is_comment(line)], delimiter)
         names = list(given_names) or (rows.pop(0)[1] if rows else [])
         if _has_rest(given_names) and delimiter != " ":
             rows = [(number, _without_the_rest(cells, names)) for number, cells in rows]
-        if rows and len(names) > 1 and any(map(is_known, names)) and all(len(row) == len(names) for _, row in rows):
+        is_a_header = any(is_known(name) or is_alias(name, "host") for name in names)
+        if rows and len(names) > 1 and is_a_header and all(len(row) == len(names) for _, row in rows):
             return from_text_rows(source, names, rows, [""] * len(names))
     raise _no_rows(source)
 
