@@ -49,7 +49,7 @@ class Sample:
     ladder: Catalogue | None = None
 
     @property
-    def most_rows(self) -> int:
+    def max_rows(self) -> int:
         """The most stars that a mock draws or, for a ladder without stars, the number of its tables' rows."""
         return self.parent or self.stars[1] or sum(map(len, tables_of(self.ladder).values() if self.ladder else ()))
 

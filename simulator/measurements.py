@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-TEXT = ("name", "host", "method", "anchor", "source", "group")  # the columns of text
+GALAXY_COLUMNS, LABEL_COLUMNS = ("host", "anchor", "group"), ("method", "source")
+TEXT = ("name", *GALAXY_COLUMNS, *LABEL_COLUMNS)  # the columns of text
 SUPERNOVAE = "supernovae"  # the name of the indicator whose table is `Catalogue.supernovae`
 MODULI = "moduli"  # the name of the indicator whose rows are published distance moduli
 GROUPS = "groups"  # the name of the indicator whose rows put galaxies in groups
@@ -14,7 +15,7 @@ GROUPS = "groups"  # the name of the indicator whose rows put galaxies in groups
 ASSUMED_MODULUS, CALIBRATION_ERR, ANCHOR_ERR = "anchor_modulus", "calibration_err", "anchor_err"
 # Optional columns of the Hubble flow: the heliocentric redshift, the redshift with no correction for peculiar
 # velocities, and the part of the magnitude's error that is from those velocities.
-Z_HELIOCENTRIC, Z_CMB, VELOCITY_ERR = "z_helio", "z_cmb", "velocity_err"
+Z_HELIOCENTRIC, Z_CMB, VELOCITY_ERR = "z_helio", "z_cmb", "magnitude_err_from_velocity"
 SPEED_OF_LIGHT = 299_792.458  # km/s
 
 
@@ -74,6 +75,11 @@ def modulus_at_unit_H0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:
 def modulus_error(z: np.ndarray, velocity_error: float) -> np.ndarray:
     """Return the error 5 σ_v / (c z ln 10) that an error in velocity [km/s] gives a modulus, in mag."""
     return 5 / np.log(10) * velocity_error / (SPEED_OF_LIGHT * z)
+
+
+def modulus_of_distance(distance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distance modulus and its error in mag, from a distance and its error in Mpc."""
+    return 5 * np.log10(distance) + 25, 5 / np.log(10) * error / distance
 
 
 def modulus_series_in_q0(z: np.ndarray, q0: float, j0: float) -> np.ndarray:

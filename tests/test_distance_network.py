@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 
 import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
-from simulator.systems.errors import table_errors
+from simulator.measurements import modulus_at_unit_H0
+from simulator.systems.equations import systems_of
 from tests.support import distance_networks as networks
 from tests.support import ladders
 from tests.support.distance_networks import H0, VARIANTS, model_for, named_method, short_fit
@@ -48,6 +50,7 @@ def test_a_sound_network_passes_and_finds_its_galaxies(result):
 def test_the_folder_has_the_moduli_and_the_comparison_and_opens_again(result, tmp_path):
     result.save(tmp_path / "fit")
     hosts = Table.read(tmp_path / "fit/host-moduli.ecsv")
+    assert set(hosts["host"]) >= {*mock().true_moduli, "Fornax"}
     draws = [result.draws[f"{name}.mu"] for name in hosts["host"]]
     np.testing.assert_allclose([hosts[f"cov_{name}"] for name in hosts["host"]], np.cov(draws, bias=True))
     assert "Fornax" in (tmp_path / "fit/host-moduli-covariance.tex").read_text()
@@ -157,7 +160,7 @@ def test_mocks_keep_their_groups_together_and_survive_a_file(catalogue, tmp_path
 
 
 @pytest.mark.slow
-def test_a_network_agrees_with_nuts_and_is_calibrated(catalogue):
+def test_a_neural_network_agrees_with_nuts_and_is_calibrated(catalogue):
     model = model_for(catalogue, q0={"normal": [-0.55, 0.3]}, moduli={"offsets": {"jagb": {"normal": [0, 0.1]}}})
     network = cs.train(catalogue, model, simulations=10_000, **QUIET)
     raw, exact = cs.infer(catalogue, network, reweight=False, check=False), short_fit(catalogue, model, draws=5000)
@@ -196,15 +199,27 @@ def test_the_real_ladder_takes_any_range_and_correction_of_pantheon(real_data):
     wide = for_model(usual, model).supernovae
     z = wide["z"][wide.in_flow]
     assert z.min() < 0.011 and z.max() > 0.39 and len(z) > 1000 and "2011fe" not in wide["name"]
+    assert "2011by" in wide["name"]
     assert len(for_model(usual, cs.load_model("ladder-linear")).supernovae) == len(usual.supernovae)
     with pytest.raises(cs.InputError, match="choose from table, none"):
         for_model(usual, model.replace({"ladder": {"velocity_correction": "2M++"}}))
 
 
 def test_the_velocity_noise_replaces_pantheons_own(real_data):
-    flow = (table := cs.read_catalogue("sh0es-ladder").supernovae).select(table.in_flow)
-    own, same = (table_errors(flow, flow["mB_err"], 0.0, "", velocity) for velocity in (None, flow["velocity_err"] / 2))
-    np.testing.assert_allclose(own.variance - same.variance, 0.75 * flow["velocity_err"] ** 2)
+    catalogue = cs.read_catalogue("sh0es-ladder", where=["population!=C22", "population!=C27"])
+    variances = {}
+    for noise in (None, 0, 250):  # Pantheon+ has 250 km/s
+        model = cs.load_model({"extends": "ladder-linear", "ladder": {"velocity_noise": noise}})
+        systems = systems_of(model, for_model(catalogue, model))
+        variances[noise] = systems.variance[systems.in_flow]
+    assert np.all(variances[0] < variances[None])
+    assert np.median((variances[250] - variances[0]) / (variances[None] - variances[0])) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("z", "stated"), [(0.15, 0.0001), (0.3, 0.001), (0.5, 0.006)])
+def test_the_expansion_is_as_accurate_as_stated(z, stated):
+    exact = FlatLambdaCDM(1, 0.3).distmod(z).value
+    assert exact - modulus_at_unit_H0(np.array(z), -0.55, 1.0) == pytest.approx(stated, rel=0.4)
 
 
 def test_an_absent_package_is_named(monkeypatch):
@@ -240,6 +255,50 @@ def test_other_column_names_and_a_missing_calibration(tmp_path):
     catalogue = cs.read_catalogue(moduli=tmp_path / "moduli.csv", moduli_columns=chosen)
     assert catalogue.indicators["moduli"]["magnitude_err"].tolist() == [0.04, 0.05]
     assert "share no error" in catalogue.warnings[0]
+
+
+def test_a_label_for_all_rows_is_not_a_column_and_never_overwrites_one(tmp_path):
+    (tmp_path / "a.csv").write_bytes(
+        "Galaxy,TRGB,e_TRGB,source\nM101,29.08,0.04,Müller\nM66,30.2,0.05,?!\n".encode("cp850")
+    )
+    (tmp_path / "b.csv").write_text("Galaxy,TRGB,e_TRGB,method\nM101,29.1,0.04,jagb\n")
+    chosen = {"modulus": "TRGB", "method": "trgb", "anchor": "N4258"}
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    catalogue = cs.read_catalogue(moduli=paths, moduli_columns=chosen, encoding="cp850", null="source=?!")
+    moduli = catalogue.indicators["moduli"]
+    assert moduli["method"].tolist() == ["trgb", "trgb", "jagb"] and moduli["source"].tolist() == ["Müller", "", ""]
+    assert "its own column for the method" in catalogue.warnings[0]
+
+
+def test_another_distance_or_a_position_gets_no_slope_and_a_velocitys_error_is_not_in_mag():
+    network = mock()
+    sbf = network.indicators["sbf"]
+    sbf["velocity"], sbf["velocity_err"], sbf["RA"] = 3e5 * sbf["z"], 150.0, np.arange(len(sbf))
+    catalogue = network.read()
+    assert not model_for(catalogue).ladder.secondary["sbf"].slopes
+    assert list(catalogue.indicators["sbf"].columns) == ["name", "host", "magnitude", "magnitude_err", "z"]
+
+
+@pytest.mark.parametrize(("hosts", "words"), [(["M49", "NGC 4472"], "twice"), (["M49", "Virgo"], "nested")])
+def test_a_wrong_table_of_groups_is_refused(hosts, words):
+    with pytest.raises(cs.InputError, match=words):
+        cs.read_catalogue(groups=Table({"host": hosts, "group": ["Virgo"] * 2, "depth": [0.1] * 2}))
+
+
+def test_a_typo_between_two_anchors_rows_is_named():
+    network = mock()
+    network.moduli["modulus"][5] += 0.3
+    catalogue = network.read()
+    assert any("G4 by cepheids" in text for text in short_fit(catalogue, model_for(catalogue)).summary["warnings"])
+
+
+def test_leaving_out_a_galaxy_with_stars_says_what_stays():
+    stars, supernovae, _ = ladders.mock_tables(np.random.default_rng(0), hosts=5, flow=20)
+    catalogue = cs.read_catalogue(stars, supernovae=supernovae)
+    model = cs.load_model(cs.propose_model(catalogue))
+    matched = for_model(catalogue, model.replace({"ladder": {"leave_out": ["LMC"]}}))
+    assert matched.warnings == for_model(catalogue, model).warnings
+    assert any("stars of LMC stay" in note for note in matched.notes)
 
 
 def test_what_the_model_and_the_tables_disagree_on_is_refused_or_named(catalogue):

@@ -51,7 +51,8 @@ CHECKS = {
     ),
     "methods": CheckKind(
         "Agreement of the distance methods",
-        "Give the discrepant method an offset under [ladder.moduli.offsets], or name it in ladder.leave_out.",
+        "Give the discrepant method an offset under [ladder.moduli.offsets], or name it in ladder.leave_out. If it is "
+        "the stars, give the offset to the methods that differ from them.",
     ),
     "covariance": CheckKind(
         "Completeness of the ladder's covariance",

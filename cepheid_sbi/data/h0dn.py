@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from simulator.catalogue import Catalogue, split_covariance, starless, with_notes, with_tables
-from simulator.measurements import SPEED_OF_LIGHT, SUPERNOVAE, Z_CMB, Z_HELIOCENTRIC, Measurements
+from simulator.measurements import SPEED_OF_LIGHT, SUPERNOVAE, Z_CMB, Z_HELIOCENTRIC, Measurements, modulus_of_distance
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import respellings
 from simulator.support.storage import sha256
@@ -101,7 +101,7 @@ def _sbf(paths: dict[str, Path]) -> Measurements:
 def _masers(paths: dict[str, Path]) -> Measurements:
     cells = _cells(paths["masers"], 8, 1)
     distance, below, above = np.abs(cells[1:4].astype(float))
-    return _flow(cells[0], 5 * np.log10(distance) + 25, 5 / np.log(10) * (below + above) / 2 / distance, cells[6:])
+    return _flow(cells[0], *modulus_of_distance(distance, (below + above) / 2), cells[6:])
 
 
 def tables() -> Tables:

@@ -86,10 +86,10 @@ def interpret(
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
     if raw.header and raw.header.stars != len(raw):
         raw.warnings.append(f"{raw.source} was written with {raw.header.stars} stars and now has {len(raw)}.")
-    supernova_table = supernovae.raw_table(options, supernova_covariance)
-    declare_nulls(raw, options, supernova_table.raw if supernova_table else None)
+    ladder_tables = attaching.LadderTables.of(options, supernova_covariance)
+    declare_nulls([raw, *ladder_tables.raw], options)
     covariates = _covariates(raw, model, options)
-    units, supernova_units = supernovae.split_units(options.units or {}, covariates, supernova_table)
+    units, supernova_units = supernovae.split_units(options.units or {}, covariates, ladder_tables.supernovae)
     options = _with_default_bands(options, raw, model)
     reader = Columns(raw, _standard_columns(options), units, covariates)
     population = labels.populations(reader, model, options.population, list(options.covariances or ()))
@@ -129,7 +129,7 @@ def interpret(
         other = option("anchors" if options.anchors else "covariance")
         raise InputError(f"{other} is for one Wesenheit magnitude, so it does not go with {option('bands')}.")
     catalogue = real_sample.with_anchors(catalogue, options.anchors, model)
-    catalogue = attaching.with_ladder_tables(catalogue, options, supernova_table, supernova_units, excluded)
+    catalogue = attaching.with_ladder_tables(catalogue, options, ladder_tables, supernova_units, excluded)
     covariances.refuse_indefinite(catalogue)
     return Loaded(catalogue, reader.origins, [name for i, name in enumerate(raw.names) if name and i not in raw.used])
 
@@ -137,12 +137,13 @@ def interpret(
 def _without_stars(stored: Catalogue, hashes: dict[str, str], options: Options, covariance: Matrix | None) -> Catalogue:
     """Return a ladder of any `stored` tables and those of the options. `covariance` is the supernovae's."""
     catalogue = replace(stored, columns=starless().columns, hashes={**stored.hashes, **hashes})
-    if table := supernovae.raw_table(options, covariance):
-        declare_nulls(table.raw, options)
-    star_units, units = supernovae.split_units(options.units or {}, (), table)
+    tables = attaching.LadderTables.of(options, covariance)
+    if tables.raw:
+        declare_nulls(tables.raw, options)
+    star_units, units = supernovae.split_units(options.units or {}, (), tables.supernovae)
     attaching.refuse_options_for_stars(options, star_units, bool(stored.supernovae) or options.supernovae is not None)
     excluded = exclusion.Excluded((), options.exclude, catalogue["name"])
-    catalogue = attaching.with_ladder_tables(catalogue, options, table, units, excluded)
+    catalogue = attaching.with_ladder_tables(catalogue, options, tables, units, excluded)
     attaching.refuse_nothing_to_read(catalogue)
     return replace(catalogue, _excluded=tuple(dict.fromkeys((*catalogue._excluded, *options.exclude))))
 
@@ -312,17 +313,16 @@ def _could_be_catalogue(raw: RawTable, options: Options) -> bool:
     return bool(len(raw) and has_magnitudes and any(map(reader.has, ("logP", "period", "overtone_period"))))
 
 
-def declare_nulls(raw: RawTable, options: Options, supernova_table: RawTable | None = None) -> None:
-    """Register the user's null values in both tables: `VALUE` in every column, and `COLUMN=VALUE` in one."""
-    tables = [raw] if supernova_table is None else [raw, supernova_table]
+def declare_nulls(tables: list[RawTable], options: Options) -> None:
+    """Register the user's null values in all the tables: `VALUE` in every column, and `COLUMN=VALUE` in one."""
     for given in options.null:
         name, _, value = given.rpartition("=")
         with_column = [table for table in tables if not name or name.lower() in map(str.lower, table.names)]
-        for table in with_column or [raw]:
+        for table in with_column or tables[:1]:
             for column in [table.find(name)] if name else range(len(table.names)):
                 table.nulls.setdefault(column, []).append(value.strip())
     if options.null:
-        raw.notes.append(f"Taken as blanks: {', '.join(options.null)}.")
+        tables[0].notes.append(f"Taken as blanks: {', '.join(options.null)}.")
 
 
 def _covariates(raw: RawTable, model: Model | None, options: Options) -> list[str]:

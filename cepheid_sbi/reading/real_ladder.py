@@ -42,7 +42,7 @@ def completed_for(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return a real ladder with the further real data that the model needs. Any other catalogue is unchanged."""
     if not model.ladder:
         return catalogue
-    if model.campaigns and not len(catalogue) and h0dn.SOURCE in catalogue.sources:
+    if model.has_stars and not len(catalogue) and h0dn.SOURCE in catalogue.sources:
         return _with_sh0es_stars(catalogue)
     low, high = model.ladder.redshifts
     if (low < USUAL_REDSHIFTS[0] or high > USUAL_REDSHIFTS[1]) and _has_sh0es_supernovae(catalogue):

@@ -13,6 +13,7 @@ from cepheid_sbi.records import ENGINE_NAMES
 from cepheid_sbi.report.labels import AT_SOLAR_IRON, CEPHEID_NOTATION, Notation, with_minus_signs
 from simulator.catalogue import UNITS, Catalogue, tables_of
 from simulator.magnitude import Magnitude
+from simulator.measurements import TEXT
 from simulator.model.bands import RELATION
 from simulator.model.candles import CEPHEID
 from simulator.model.schema import SHARED
@@ -233,7 +234,7 @@ def contents_of(catalogue: Catalogue) -> list[str]:
     lines = [*aligned(columns_of(catalogue)), ""] if len(catalogue) else []
     for key, table in tables_of(catalogue).items():
         lines += [f"{key.capitalize()}:", *aligned(columns_of(Catalogue(table.columns)))]
-        for label in (label for label in ("method", "anchor", "source", "group") if label in table.columns):
+        for label in (label for label in TEXT if label in table.columns and label not in ("name", "host")):
             lines.append(f"{label.capitalize()}s: {', '.join(filter(None, dict.fromkeys(table[label]))) or 'none'}.")
         lines.append("")
     return lines

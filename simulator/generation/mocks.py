@@ -97,7 +97,7 @@ def batch_size(design: Design) -> int:
             return _BANDS_SLOWDOWN
         return 1 / _LADDER_SPEEDUP if sample.ladder else 1
 
-    stars = sum(sample.most_rows * cost_per_star(sample) for sample in design.values())
+    stars = sum(sample.max_rows * cost_per_star(sample) for sample in design.values())
     return int(np.clip(_STARS_PER_BATCH // stars, 1, 1000))
 
 

@@ -27,28 +27,26 @@ def check_consistency(model: Schema, quantities: list[tuple[str, Quantity]]) -> 
     _check_ladder(model)
 
 
-def _describes_stars(model: Schema) -> bool:
-    """Return whether the model has a key that is for stars, or has no table that could take their place."""
-    if not (ladder := model.ladder):
-        return True
-    hosts = ladder.hosts
-    keys: list[object] = [
-        model.populations,
-        model.bands,
-        model.overtones,
-        model.covariates,
-        model.term_tables,
-        ladder.zero_points,
-    ]
-    keys += [ladder.cepheid_scatter, ladder.ground_offset, ladder.same_distance, hosts.effects, not hosts.is_gaussian]
-    return any(keys) or not (ladder.moduli or ladder.secondary)
+def _keys_for_stars(model: Schema) -> list[str]:
+    """Return the model's keys that apply to stars alone."""
+    keys: dict[str, object] = {
+        key: getattr(model, key) for key in ("campaigns", "anchors", "bands", "overtones", "covariates")
+    }
+    keys |= {".".join(path): term for path, term in model.term_tables}
+    if ladder := model.ladder:
+        of_ladder = ("zero_points", "cepheid_scatter", "ground_offset", "same_distance")
+        keys |= {f"ladder.{key}": getattr(ladder, key) for key in of_ladder}
+        keys |= {f"ladder.hosts.{key}": getattr(ladder.hosts, key) for key in ("effects", "outliers", "cuts")}
+    return [key for key, value in keys.items() if value]
 
 
 def _check_populations(model: Schema) -> None:
     if not (model.populations or model.ladder):
         raise ValueError("add at least one table under [campaigns] or [anchors].")
-    if not model.has_stars and _describes_stars(model):
-        raise ValueError("add a [relation] table. Only a ladder of tables, with no key for stars, needs none.")
+    if not model.has_stars and (keys := _keys_for_stars(model)):
+        raise ValueError(f"{keys[0]} applies to stars, so add a [relation] table.")
+    if not model.has_stars and model.ladder and not (model.ladder.moduli or model.ladder.secondary):
+        raise ValueError("nothing gives the hosts' distances. Add a [relation] table for stars, or [ladder.moduli].")
     if both := model.campaigns.keys() & model.anchors.keys():
         raise ValueError(f"'{min(both)}' is both a campaign and an anchor; rename one.")
     for column, covariate in model.covariates.items():

@@ -71,8 +71,10 @@ class SecondaryIndicator(IndicatorTable):
     The keys of the Hubble flow are those of [ladder], unless this table has its own.
     """
 
-    M: Setting = about("absolute magnitude at the pivots; 0.0 for rows that are distances already [mag]")
-    distance: Distance = about("that of a redshift: 'luminosity', 'angular', or 'linear' for c z / H0", "luminosity")
+    M: Setting = about("absolute magnitude at the pivots; use 0.0 if the rows are distance moduli [mag]")
+    distance: Distance = about(
+        "distance measure in the flow: 'luminosity', 'angular', or 'linear' (c z / H0)", "luminosity"
+    )
     redshifts: tuple[float, float] | None = about("range of this indicator's Hubble flow", None)
     velocity_correction: str | None = about("this indicator's correction for peculiar velocities", None)
     velocity_noise: float | None = about("error of this indicator's corrected velocities [km/s]", None, ge=0)
@@ -97,7 +99,7 @@ class PublishedModuli(IndicatorTable):
 
     scatter: float = about("added in quadrature to each host's error [mag]", 0.0, ge=0)
     all_galaxies: bool = about("also fit the galaxies that have no other indicator, which compare the methods", True)
-    offsets: dict[str, Setting] = about("by method, what its moduli have in excess of the true ones [mag]", {})
+    offsets: dict[str, Setting] = about("zero-point offset of each method, published minus true [mag]", {})
 
     @property
     def label(self) -> str:

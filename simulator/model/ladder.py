@@ -129,7 +129,7 @@ class Ladder(FileTable):
         "range of the Hubble flow; flow supernovae outside it are left out", USUAL_REDSHIFTS
     )
     velocity_correction: str | None = about(
-        f"for peculiar velocities: that of the '{AS_TABULATED}', 'none', or NAME for the column z_NAME", None
+        f"the flow's redshifts: '{AS_TABULATED}' uses the column z, 'none' uses z_cmb, and NAME uses z_NAME", None
     )
     velocity_noise: float | None = about("error of the corrected velocities in the Hubble flow [km/s]", None, ge=0)
     leave_out: tuple[str, ...] = about("methods, sources, anchors, hosts or whole indicators to leave out", ())
@@ -159,9 +159,10 @@ class Ladder(FileTable):
             raise ValueError("q0 must be between −2 and 2.")
         for name in self.secondary:
             if not INDICATOR_NAME.fullmatch(name) or name in _RESERVED:
-                raise ValueError(
-                    f"'{name}' cannot name a secondary indicator. Use another name, of letters and digits."
-                )
+                reason = "it is reserved" if name in _RESERVED else "it is not a word of letters and digits"
+                raise ValueError(f"'{name}' cannot name a secondary indicator, since {reason}. Use another name.")
+        if self.M_B is None and self.supernova_scatter:
+            raise ValueError("supernova_scatter is for supernovae, so give M_B too, or remove it.")
         if not self.indicators.keys() - {MODULI, GROUPS}:
             raise ValueError("nothing reaches the Hubble flow. Give M_B for supernovae, or a table under `secondary`.")
         for key, scatter in [

@@ -135,13 +135,13 @@ def table_errors(
 
     They also share any errors from its `velocity`, which replace those that the table has in its column VELOCITY_ERR.
     """
-    shared, replaced = np.zeros((2, len(table)))
+    modelled, tabulated = np.zeros((2, len(table)))  # the errors from the velocities
     if velocity is not None:
-        shared, replaced = velocity, table.in_flow * np.nan_to_num(table.columns.get(VELOCITY_ERR, 0.0))
-    if table.correlation is None and not ((scatter or shared.any()) and has_repeated_objects(table)):
-        return Errors(errors**2 + scatter**2 + (shared**2 - replaced**2), label)
-    of_objects = (scatter**2 + np.outer(shared, shared)) * _share(table, "name")
-    return Errors(table.full_correlation * np.outer(errors, errors) + of_objects - np.diag(replaced**2), label)
+        modelled, tabulated = velocity, table.in_flow * np.nan_to_num(table.columns.get(VELOCITY_ERR, 0.0))
+    if table.correlation is None and not ((scatter or modelled.any()) and has_repeated_objects(table)):
+        return Errors(errors**2 + scatter**2 + (modelled**2 - tabulated**2), label)
+    of_objects = (scatter**2 + np.outer(modelled, modelled)) * _share(table, "name")
+    return Errors(table.full_correlation * np.outer(errors, errors) + of_objects - np.diag(tabulated**2), label)
 
 
 def moduli_errors(table: Measurements, scatter: float) -> Errors:

@@ -101,7 +101,7 @@ def short_fit(catalogue, model, seed=0, **options):
 
 def named_method(result):
     """The method that a fit's verdict names first, or None."""
-    return next(iter(result.summary["diagnostics"]["methods"]["named"]), None)
+    return next(iter(result.summary["diagnostics"]["methods"]["discrepant"]), None)
 
 
 _BASELINE = ["jagb", "miras", "B25", "SMC"]

@@ -12,7 +12,7 @@ from validation.of_fits.column_trends import REDDENING
 from validation.of_fits.residuals import COLUMN
 
 _MAX_TRENDS = 3  # one fault causes trends along many axes, so only the strongest trends get advice
-NETWORK_ADVICE = (
+STARLESS_LADDER_ADVICE = (
     "Check that each table's errors include its intrinsic scatter and, in the Hubble flow, the peculiar velocities. If "
     "they do not, set that indicator's scatter or velocity_noise."
 )

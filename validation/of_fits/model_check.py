@@ -14,7 +14,7 @@ from simulator.support.tasks import Progress, no_progress
 from simulator.support.threads import one_blas_thread
 from simulator.systems.fitted import FittedLadder
 from validation.findings import Finding, finding
-from validation.of_fits.advice import LADDER_ADVICE, NETWORK_ADVICE, advice
+from validation.of_fits.advice import LADDER_ADVICE, STARLESS_LADDER_ADVICE, advice
 from validation.of_fits.column_trends import REDDENING, trend_axes
 from validation.of_fits.galaxies.checks import check_galaxy, check_ladder_galaxies
 from validation.of_fits.ladder.residuals import LadderResiduals
@@ -216,7 +216,7 @@ def _verdict(
     ]
     remedies = advice(model, catalogue, [test.kind for test in significant if test.population in model.populations])
     if any(test.population not in model.populations for test in significant):
-        remedies.append(LADDER_ADVICE if model.has_stars else NETWORK_ADVICE)
+        remedies.append(LADDER_ADVICE if model.has_stars else STARLESS_LADDER_ADVICE)
     stars = ", ".join(f"{name} ({residual:+.1f}σ)" for name, residual in worst.items())
     furthest = "stars furthest from the relation" if model.has_stars else "rows furthest from the fit"
     message = (

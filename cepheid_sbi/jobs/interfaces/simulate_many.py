@@ -80,7 +80,7 @@ def simulate_many(
     model = load_model(model)
     job = Job(seed, jobs, scheduler, checkpoint, progress=progress)
     design = design_like(model, like, stars)
-    limit = min(MAX_SIMULATIONS, _MAX_STARS // sum(sample.most_rows for sample in design.values()))
+    limit = min(MAX_SIMULATIONS, _MAX_STARS // sum(sample.max_rows for sample in design.values()))
     check_count("The number of catalogues", count, 1, limit)
     given = None if parameters is None else _expand_parameters(model, design, parameters, count)
     size = mocks.batch_size(design)

@@ -40,6 +40,16 @@ def _anchor_of_moduli(name: str, rows: Measurements) -> Json:
     return table
 
 
+def _further_columns(table: Measurements) -> list[str]:
+    """Return the columns of numbers that are no magnitude, redshift or error, and so may enter the relation."""
+    return [
+        name
+        for name, column in table.columns.items()
+        if column.dtype.kind == "f" and name not in _STANDARD_COLUMNS
+        if not name.lower().startswith(("z_", "zcmb", "zhel", "e_")) and not name.endswith("_err")
+    ]
+
+
 def _secondary_table(key: str, table: Measurements, calibrated: set[str]) -> Json:
     """Return an indicator's table, with a slope in each further column, and a scatter if its Hubble flow needs one."""
     has_calibrator = np.array([galaxy_key(host) in calibrated for host in table["host"].tolist()])
@@ -55,12 +65,7 @@ def _secondary_table(key: str, table: Measurements, calibrated: set[str]) -> Jso
     proposed |= {"distance": "angular"} if "maser" in key.casefold() else {}
     if not has_calibrator.any() and abs(np.median(magnitudes)) < 1:
         return proposed | {"M": 0.0}
-    columns = [
-        name
-        for name, column in table.columns.items()
-        if column.dtype.kind == "f" and np.ptp(column) > 0 and name not in _STANDARD_COLUMNS
-        if not name.lower().startswith(("z_", "zcmb", "zhel", "e_")) and not name.endswith("_err")
-    ]
+    columns = [name for name in _further_columns(table) if np.ptp(table[name]) > 0]
     proposed["M"] = {"normal": [round(float(np.median(magnitudes)), 1), 3.0]}
     proposed["slopes"] = {
         name: {
@@ -97,6 +102,8 @@ def with_indicators(ladder: Json, catalogue: Catalogue) -> tuple[Json, dict[str,
         comments[f"{path}.distance"] = "REVIEW: 'luminosity' for a candle, and 'angular' for a ruler such as a maser"
         if table["M"] == 0:
             comments[f"{path}.M"] = "REVIEW: no row has a calibrating host, so the rows are taken as true distances"
+        if blank := [name for name in _further_columns(tables[key]) if np.isnan(tables[key][name]).any()]:
+            comments[f"{path}.M"] = f"REVIEW: {', '.join(blank)} got no slope, because some rows are blank"
         for column in table.get("slopes", ()):
             comments[f"{path}.slopes.{column}.coefficient"] = "REVIEW: remove this table if M has no such term"
     return ladder, comments

@@ -123,7 +123,7 @@ def cross_match_tables(inputs: Sequence[tuple[DataLike | None, Options]], on: st
     files = []
     for source, options in inputs:
         raw, checksums = loading.raw_table(source, None, options)
-        loading.declare_nulls(raw, options)
+        loading.declare_nulls([raw], options)
         hashes |= checksums
         filters = {text: conditions.Condition.parse(text) for text in options.where}
         file_filters = [

@@ -13,7 +13,7 @@ from cepheid_sbi.reading.rows import drop_rows
 from cepheid_sbi.reading.tables.flags import parse_flags
 from simulator.catalogue import Catalogue, definition_of, tables_of, with_kept, with_notes, with_tables, with_warnings
 from simulator.magnitude import Magnitude
-from simulator.measurements import GROUPS, MODULI, SUPERNOVAE, Z_CMB, Z_HELIOCENTRIC, Measurements
+from simulator.measurements import GALAXY_COLUMNS, GROUPS, MODULI, SUPERNOVAE, Z_CMB, Z_HELIOCENTRIC, Measurements
 from simulator.model.description import Model
 from simulator.model.ladder import AS_TABULATED, USUAL_REDSHIFTS, Ladder
 from simulator.support.errors import InputError, suggest
@@ -148,9 +148,7 @@ def _with_hosts_respelt(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the catalogue with each table's galaxies spelt as by the stars, the model, or else the first table."""
     tables = tables_of(catalogue)
     galaxies = [*(name.removesuffix(OVERTONE_SUFFIX) for name in catalogue.counts), *model.geometric]
-    columns = {
-        key: [one for one in ("host", "anchor", "group") if one in table.columns] for key, table in tables.items()
-    }
+    columns = {key: [one for one in GALAXY_COLUMNS if one in table.columns] for key, table in tables.items()}
     names = [
         name for key, table in tables.items() for column in columns[key] for name in table[column].tolist() if name
     ]
@@ -161,6 +159,10 @@ def _with_hosts_respelt(catalogue: Catalogue, model: Model) -> Catalogue:
         for key, table in tables.items()
     }
     return with_notes(with_tables(catalogue, respelt), *([respelling_note(changes)] if changes else []))
+
+
+def _not_beside_cepheids(row: str, catalogue: Catalogue) -> InputError:
+    return InputError(f"No {row} is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
 
 
 def _assigned_rows(catalogue: Catalogue, model: Model, key: str) -> tuple[Measurements, list[str], list[str]]:
@@ -193,7 +195,7 @@ def _assigned_rows(catalogue: Catalogue, model: Model, key: str) -> tuple[Measur
     if not np.any(host != "") and not (key in section.secondary and section.secondary[key].is_absolute):
         one = "supernova" if key == SUPERNOVAE else f"row of {key}"
         if not section.moduli and len(catalogue):
-            raise InputError(f"No {one} is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
+            raise _not_beside_cepheids(one, catalogue)
         warnings.append(f"No {one} is in a galaxy that has another distance, so that indicator says nothing of H0.")
     return table.with_columns(host=host).select(is_used), notes, warnings
 
@@ -223,7 +225,7 @@ def _refuse_an_unlinked_ladder(catalogue: Catalogue, model: Model) -> None:
     if measures_H0(model, catalogue):
         return
     if MODULI not in section.indicators and len(catalogue):
-        raise InputError(f"No supernova is in a galaxy with Cepheids. The Cepheids are in {some_of(catalogue.counts)}.")
+        raise _not_beside_cepheids("supernova", catalogue)
     raise InputError(
         "No indicator of the Hubble flow has a host with a published modulus or with stars, so nothing measures H0. "
         "Check the hosts' names, and ladder.leave_out."

@@ -13,6 +13,7 @@ from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import respellings
 
 _KEYS = ("host", "method", "anchor", "source", "modulus", "modulus_err", "distance", "distance_err", ANCHOR_ERR)
+FLAG = "moduli-column"
 _MODULI = (5.0, 45.0)  # mag; the plausible range
 _MAX_ERROR = 3.0  # mag
 
@@ -27,7 +28,10 @@ def _rows(table: TableColumns) -> Measurements:
         table.refuse(cells == "", f"needs a {key}")
     table.refuse_summaries(labels["host"])
     labels["source"] = table.text("source") if table.has("source") else np.full(count, "")
-    moduli, errors = table.measured("distance" if table.has("distance") and not table.has("modulus") else "modulus")
+    if {"modulus", "distance"} <= table.chosen.keys():
+        raise InputError("Name the published moduli's modulus or their distance, and not both.")
+    is_a_distance = "distance" in table.chosen or (table.has("distance") and not table.has("modulus"))
+    moduli, errors = table.measured("distance" if is_a_distance else "modulus")
     table.refuse(
         (moduli < _MODULI[0]) | (moduli > _MODULI[1]), "needs a modulus from {:g} to {:g} mag".format(*_MODULI)
     )
@@ -92,15 +96,18 @@ def _with_calibrations(rows: Measurements) -> tuple[Measurements, list[str]]:
     return rows.with_columns(**columns).select(~is_calibration), warnings
 
 
-def attach(catalogue: Catalogue, sources: Sequence[TableSource], chosen: Mapping[str, str | float]) -> Catalogue:
-    """Return the catalogue with the published moduli of all the `sources`, in place of any that it has."""
+def open_moduli(source: TableSource, encoding: str | None, chosen: Mapping[str, str | float]) -> TableColumns:
     for key in (key for key in chosen if key not in _KEYS):
         raise InputError(f"'{key}' is not a column of published moduli. {suggest(key, _KEYS)}")
+    return TableColumns(source, "published moduli", encoding, chosen, FLAG)
+
+
+def attach(catalogue: Catalogue, tables: Sequence[TableColumns]) -> Catalogue:
+    """Return the catalogue with the published moduli of all the `tables`, in place of any that it has."""
     if MODULI in catalogue.indicators:
         catalogue = with_notes(catalogue, "The catalogue's own published moduli were replaced.")
     rows = None
-    for source in sources:
-        table = TableColumns(source, "published moduli", chosen, "moduli-column")
+    for table in tables:
         rows = _rows(table) if rows is None else rows.joined(_rows(table))
         catalogue = table.noted_in(catalogue)
     assert rows

@@ -8,7 +8,7 @@ from cepheid_sbi.data import h0dn
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.real_sample import galaxies_of_the_ladder
 from simulator.catalogue import Catalogue, tables_of, with_notes, with_tables, with_warnings
-from simulator.measurements import ASSUMED_MODULUS, GROUPS, MODULI, Measurements
+from simulator.measurements import ASSUMED_MODULUS, GALAXY_COLUMNS, GROUPS, LABEL_COLUMNS, MODULI, Measurements
 from simulator.model.description import Model
 from simulator.model.indicators import is_named
 from simulator.support.errors import InputError, suggest
@@ -22,8 +22,8 @@ _NEGLIGIBLE_RESCALING = 5e-4  # mag
 def _named_rows(name: str, key: str, table: Measurements) -> np.ndarray:
     """Mark the rows of the table `key` whose indicator, host, anchor, group, method or source is `name`."""
     rows = np.full(len(table), galaxy_key(name) == galaxy_key(key))
-    for column in table.columns.keys() & {"host", "anchor", "group", "method", "source"}:
-        is_a_galaxy = column not in ("method", "source")
+    for column in table.columns.keys() & {*GALAXY_COLUMNS, *LABEL_COLUMNS}:
+        is_a_galaxy = column in GALAXY_COLUMNS
         labels = [
             label
             for label in set(table[column].tolist()) - {""}
@@ -31,6 +31,19 @@ def _named_rows(name: str, key: str, table: Measurements) -> np.ndarray:
         ]
         rows |= np.isin(table[column], np.array(labels, str))
     return rows
+
+
+def _with_kept_stars_named(catalogue: Catalogue, name: str) -> Catalogue:
+    """Say that the stars stay in the fit, if `name` in ladder.leave_out is their galaxy or stands for Cepheids."""
+    count = sum(count for galaxy, count in catalogue.counts.items() if galaxy_key(galaxy) == galaxy_key(name))
+    if count:
+        return with_notes(
+            catalogue, f"The {count} stars of {name} stay in the fit, since ladder.leave_out has no effect on stars."
+        )
+    if len(catalogue) and name.casefold().startswith("ceph"):
+        warning = f"ladder.leave_out names {name}, but the catalogue's {len(catalogue)} stars stay in the fit."
+        return with_warnings(catalogue, f"{warning} To do without them, fit the tables alone.")
+    return catalogue
 
 
 def without_left_out_rows(catalogue: Catalogue, model: Model) -> Catalogue:
@@ -42,13 +55,14 @@ def without_left_out_rows(catalogue: Catalogue, model: Model) -> Catalogue:
     for name in model.ladder.leave_out:
         named = {key: _named_rows(name, key, table) for key, table in tables.items()}
         kept = {key: kept[key] & ~named[key] for key in tables}
+        catalogue = _with_kept_stars_named(catalogue, name)
+        if is_an_anchor := galaxy_key(name) in map(galaxy_key, model.ladder.anchors):
+            catalogue = with_notes(catalogue, f"ladder.leave_out leaves out the geometric distance of {name}.")
         if count := sum(rows.sum() for rows in named.values()):
             catalogue = replace(catalogue, _excluded=tuple(dict.fromkeys((*catalogue._excluded, name))))
             catalogue = with_notes(catalogue, f"ladder.leave_out leaves out {name}, with {count} of the tables' rows.")
-        elif name not in catalogue._excluded and not catalogue.truth:
-            columns = (
-                table.columns.get(key, ()) for table in tables.values() for key in ("method", "source", "anchor")
-            )
+        elif not (is_an_anchor or name in catalogue._excluded or catalogue.truth):
+            columns = (table.columns.get(key, ()) for table in tables.values() for key in (*LABEL_COLUMNS, "anchor"))
             known = [*tables, *(str(label) for column in columns for label in column)]
             warning = f"ladder.leave_out names {name}, which no table has, so nothing was left out for it."
             catalogue = with_warnings(catalogue, f"{warning} {suggest(name, dict.fromkeys(known))}")
@@ -59,12 +73,12 @@ def _without_the_fitted_stars(catalogue: Catalogue) -> Catalogue:
     """Drop the published moduli that are known to come from stars in the fit, and warn of those that may."""
     moduli = catalogue.indicators[MODULI]
     by_cepheids = np.char.startswith(np.char.lower(moduli["method"]), "ceph")
-    is_known = by_cepheids & np.isin(moduli["source"], h0dn.SH0ES_PHOTOMETRY)
-    is_known &= np.isin(moduli["host"], np.array(list(galaxies_of_the_ladder(catalogue)), str))
-    if is_known.any():
-        sources = some_of(moduli["source"][is_known])
+    is_duplicate = by_cepheids & np.isin(moduli["source"], h0dn.SH0ES_PHOTOMETRY)
+    is_duplicate &= np.isin(moduli["host"], np.array(list(galaxies_of_the_ladder(catalogue)), str))
+    if is_duplicate.any():
+        sources = some_of(moduli["source"][is_duplicate])
         catalogue = with_notes(catalogue, f"Left out the Cepheid moduli of {sources}, whose stars are in the fit.")
-    has_stars = by_cepheids & ~is_known & np.isin(moduli["host"], np.array(list(catalogue.counts), str))
+    has_stars = by_cepheids & ~is_duplicate & np.isin(moduli["host"], np.array(list(catalogue.counts), str))
     is_remeasured = np.array([is_named("jwst", method) for method in moduli["method"].tolist()])
     if methods := some_of(moduli["method"][has_stars & is_remeasured]):
         catalogue = with_notes(
@@ -77,9 +91,9 @@ def _without_the_fitted_stars(catalogue: Catalogue) -> Catalogue:
             f"{some_of(moduli['method'][may_repeat])} too. If those are the same stars, they count twice. Name that "
             "method or source in ladder.leave_out.",
         )
-    if is_known.all():
+    if is_duplicate.all():
         raise InputError("All the published moduli are from stars that are in the fit. Remove [ladder.moduli].")
-    return with_rows(catalogue, {MODULI: ~is_known})
+    return with_rows(catalogue, {MODULI: ~is_duplicate})
 
 
 def _with_assumed_moduli(catalogue: Catalogue, model: Model) -> Catalogue:
@@ -94,7 +108,13 @@ def _with_assumed_moduli(catalogue: Catalogue, model: Model) -> Catalogue:
             )
         assert isinstance(anchor.modulus, float) and anchor.modulus_err
         rows = moduli["anchor"] == name
-        assumed[rows & np.isnan(assumed)] = anchor.modulus
+        if (is_unstated := rows & np.isnan(assumed)).any():
+            assumed[is_unstated] = anchor.modulus
+            catalogue = with_notes(
+                catalogue,
+                f"{is_unstated.sum()} published moduli are taken to assume the model's {anchor.modulus:g} for {name}, "
+                "so changing that value does not move them.",
+            )
         farthest = assumed[rows][np.abs(assumed[rows] - anchor.modulus).argmax()]
         if abs(difference := anchor.modulus - farthest) > _NEGLIGIBLE_RESCALING:
             is_large = abs(difference) > _MAX_RESCALING * anchor.modulus_err

@@ -1,13 +1,11 @@
 """Reads a user's table of supernovae, which has a row for each light curve."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from astropy.table import Table
 
 from cepheid_sbi.data import ladder, pantheon
 from cepheid_sbi.reading.covariances import errors_and_correlation
@@ -16,14 +14,12 @@ from cepheid_sbi.reading.ladder import standardisation, supernova_errors
 from cepheid_sbi.reading.ladder.exclusion import Excluded
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
 from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
-from cepheid_sbi.reading.ladder.table_columns import other_redshifts
+from cepheid_sbi.reading.ladder.table_columns import open_table, other_redshifts
 from cepheid_sbi.reading.options import Matrix, Options
 from cepheid_sbi.reading.repeats.supernova_names import supernova_key
 from cepheid_sbi.reading.repeats.supernovae import copied_row_warnings
 from cepheid_sbi.reading.rows import are_summaries
-from cepheid_sbi.reading.tables import files, libraries
 from cepheid_sbi.reading.tables.cells import is_null, without_mark
-from cepheid_sbi.reading.tables.delimited import NoHeader
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings, without_warning
@@ -45,22 +41,6 @@ class SupernovaTable(NamedTuple):
     covariance: Matrix | None  # over all the table's rows, in their order
 
 
-def _table_in_file(content: bytes, path: Path, options: Options) -> RawTable:
-    # The encoding may be meant for the stars' file alone, so it does not apply to Unicode.
-    is_unicode = b"\0" in content or content.decode("utf-8", "ignore").encode() == content
-    try:
-        tables = files.tables_in(content, path, None if is_unicode else options.encoding)
-    except NoHeader:
-        raise InputError(f"{path} has no header. Add a line of column names, such as name,host,mB,mB_err,z.") from None
-    if len(tables) == 1:
-        return tables[0]
-    likely = [raw for raw in tables if _could_be_supernovae(raw, options)]
-    if len(likely) != 1:
-        raise InputError(f"{path} holds {len(tables)} tables. Save the supernova table in a file of its own.")
-    likely[0].notes.append(f"Of the {len(tables)} tables in {path}, only table {likely[0].number} has supernovae.")
-    return likely[0]
-
-
 def _could_be_supernovae(raw: RawTable, options: Options) -> bool:
     try:
         reader = SupernovaColumns(raw, options.supernova_columns or {}, {})
@@ -77,16 +57,10 @@ def raw_table(options: Options, covariance: Matrix | None) -> SupernovaTable | N
             given = option(FLAG) if options.supernova_columns else f"The covariance of '{COVARIANCE}'"
             raise InputError(f"{given} describes a table of your own. Give that with {option('supernovae', 'FILE')}")
         return None
-    if isinstance(source, str | Path):
-        if not (path := Path(source)).is_file():
-            raise InputError(f"{path} is not a file. Give a table of supernovae, or '{ladder.NAME}' for the real ones.")
-        content = files.content_of(path)
-        hashes = {path.name: hashlib.sha256(content).hexdigest()}
-        return SupernovaTable(_table_in_file(content, path, options), hashes, covariance)
-    if not (isinstance(source, Table) or hasattr(source, "to_records")):
-        raise InputError(f"Expected a file, a Table or a DataFrame of supernovae, not a {type(source).__name__}.")
-    convert = libraries.from_table if isinstance(source, Table) else libraries.from_data_frame
-    return SupernovaTable(convert(source, "the supernovae's table"), {}, covariance)
+    if isinstance(source, str | Path) and not Path(source).is_file():
+        raise InputError(f"{source} is not a file. Give a table of supernovae, or '{ladder.NAME}' for the real ones.")
+    raw, hashes = open_table(source, "supernovae", options.encoding, lambda raw: _could_be_supernovae(raw, options))
+    return SupernovaTable(raw, hashes, covariance)
 
 
 def split_units(

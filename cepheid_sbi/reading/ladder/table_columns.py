@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -18,7 +18,7 @@ from cepheid_sbi.reading.tables.delimited import NoHeader
 from cepheid_sbi.reading.tables.names import error_names, factor_to, simplify, split_unit
 from cepheid_sbi.reading.tables.raw import RawTable
 from simulator.catalogue import Catalogue, with_notes, with_warnings
-from simulator.measurements import Z_CMB, Z_HELIOCENTRIC
+from simulator.measurements import Z_CMB, Z_HELIOCENTRIC, modulus_of_distance
 from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count, suggest
 from simulator.support.spelling import option
 from simulator.systems.flow import redshift_column
@@ -39,29 +39,54 @@ ALIASES = {
     "group": "group groupname | cluster",
     "depth": "depth | sigma",
 }
+_POSITIONS = ("ra", "dec", "raj2000", "dej2000", "radeg", "dedeg", "glon", "glat", "id", "pgc", "recno")
 _UNITS = {"distance": "Mpc", "velocity": "km/s", "z": ""}  # the other quantities are in mag
 
 
-def open_table(source: TableSource, label: str) -> tuple[RawTable, dict[str, str]]:
-    """Return the uninterpreted table of the indicator `label`, and the checksum of its file by file name."""
-    if isinstance(source, Table):
-        return libraries.from_table(source, f"the table of {label}"), {}
-    if hasattr(source, "to_records"):
-        return libraries.from_data_frame(source, f"the table of {label}"), {}
-    if not isinstance(source, str | Path):
-        raise InputError(f"Expected a file or a Table of {label}, not a {type(source).__name__}.")
-    if not (path := Path(source)).is_file():
-        raise InputError(f"{path} is not a file. Give the table of {label}.")
-    content = files.content_of(path)
+def _tables_in_file(path: Path, content: bytes, encoding: str | None) -> list[RawTable]:
+    # The encoding may be meant for the stars' file alone, so it does not apply to Unicode.
+    is_unicode = b"\0" in content or content.decode("utf-8", "ignore").encode() == content
     try:
-        raw, *others = files.tables_in(content, path, None)
+        return files.tables_in(content, path, None if is_unicode else encoding)
     except NoHeader:
-        raise InputError(
-            f"{path} has no header. Add a line that names its columns, such as host and modulus."
-        ) from None
+        raise InputError(f"{path} has no header. Add a line of column names, such as name,host,mB,mB_err,z.") from None
+
+
+def open_table(
+    source: TableSource, label: str, encoding: str | None, suits: Callable[[RawTable], bool] = lambda _: True
+) -> tuple[RawTable, dict[str, str]]:
+    """Return the uninterpreted table of the indicator `label`, and the checksum of its file by file name.
+
+    Of several tables in one file, exactly one must be accepted by `suits`.
+    """
+    if isinstance(source, Table) or hasattr(source, "to_records"):
+        convert = libraries.from_table if isinstance(source, Table) else libraries.from_data_frame
+        return convert(source, f"the table of {label}"), {}
+    if not isinstance(source, str | Path):
+        raise InputError(f"Expected a file, a Table or a DataFrame of {label}, not a {type(source).__name__}.")
+    if not (path := Path(source)).is_file():
+        raise InputError(f"{path} is not a file. Give a table of {label}.")
+    content = files.content_of(path)
+    tables = _tables_in_file(path, content, encoding)
+    raw, *others = tables if len(tables) == 1 else list(filter(suits, tables)) or tables
     if others:
-        raise InputError(f"{path} holds {1 + len(others)} tables. Save that of {label} in a file of its own.")
+        raise InputError(f"{path} holds {len(tables)} tables. Save the table of {label} in a file of its own.")
+    if len(tables) > 1:
+        raw.notes.append(f"Of the {len(tables)} tables in {path}, only table {raw.number} has {label}.")
     return raw, {path.name: hashlib.sha256(content).hexdigest()}
+
+
+def is_a_standard_name(name: str) -> bool:
+    """Return whether a column has the name of a distance, a redshift or a position, or of the error of one."""
+    quantities = ("magnitude", "modulus", "distance", "z", "velocity")
+    names = [*(alias for key in quantities for alias in ALIASES[key].replace("|", "").split()), *_POSITIONS]
+    return simplify(name) in {*names, *error_names(names)}
+
+
+def has_numbers(raw: RawTable, column: int) -> bool:
+    """Return whether most cells of a column that are not blank begin with a number."""
+    cells = [cell for cell in raw.text(column).tolist() if not is_null(cell)]
+    return 2 * sum(is_number(cell.split()[0]) for cell in cells) > len(cells)
 
 
 def other_redshifts(raw: RawTable) -> dict[str, np.ndarray]:
@@ -80,9 +105,14 @@ class TableColumns:
     """The columns of one indicator's table. `chosen`, from the option `flag`, names columns or gives constants."""
 
     def __init__(
-        self, source: TableSource, label: str, chosen: Mapping[str, str | float] | None = None, flag: str = ""
+        self,
+        source: TableSource,
+        label: str,
+        encoding: str | None = None,
+        chosen: Mapping[str, str | float] | None = None,
+        flag: str = "",
     ) -> None:
-        self.raw, self.hashes = open_table(source, label)
+        self.raw, self.hashes = open_table(source, label, encoding)
         self.label = label
         self.chosen = {key: str(value) for key, value in (chosen or {}).items()}
         self.flag = flag
@@ -126,10 +156,25 @@ class TableColumns:
         self.raw.used.add(column)
         return column
 
+    def _constant(self, key: str) -> np.ndarray:
+        """Return the user's one label for all the rows. A table's own column of that name takes precedence."""
+        value = self.chosen.pop(key)
+        if key == "host":
+            raise InputError(f"{self.raw.source} has no column '{value}'. {suggest(value, self.raw.names)}")
+        if self.has(key):
+            self.raw.warnings.append(f"{self.raw.source} has its own column for the {key}, so '{value}' is not used.")
+            return self.text(key)
+        self.raw.notes.append(f"{self.raw.source} has no column '{value}', so that is the {key} of every row.")
+        return np.full(len(self.raw), value)
+
     def text(self, key: str) -> np.ndarray:
         """Return a column of labels, with an empty string for a blank."""
-        if key in self.chosen and self._column(key) is None:
-            return np.full(len(self.raw), self.chosen[key])
+        if key in self.chosen:
+            column = self._column(key)
+            # In a table with the moduli under TRGB, method=trgb is the label and not that column.
+            is_numeric = column is not None and key in ("method", "anchor") and has_numbers(self.raw, column)
+            if column is None or is_numeric:
+                return self._constant(key)
         cells = self.raw.text(self._required(key)).tolist()
         return np.array(["" if is_null(cell) else without_mark(cell) for cell in cells], str)
 
@@ -165,15 +210,15 @@ class TableColumns:
             return values, errors
         self.refuse(values <= 0, "needs a positive distance")
         self.raw.notes.append(f"The distances of {self.raw.source} are in Mpc, with errors taken as normal in ln d.")
-        return 5 * np.log10(values) + 25, 5 / np.log(10) * errors / values
+        return modulus_of_distance(values, errors)
 
     def refuse(self, rows: np.ndarray, fault: str) -> None:
-        """Raise InputError if any row is masked. `fault` completes the sentence "each row ..."."""
+        """Raise InputError if any row is masked. `fault` completes the sentence "the row ..."."""
         if rows.any():
-            raise InputError(f"{self.raw.source}, {self.raw.listed(rows)}: each row {fault}.")
+            raise InputError(f"{self.raw.source}, {self.raw.listed(rows)}: the row {fault}.")
 
     def refuse_summaries(self, names: np.ndarray) -> None:
-        self.refuse(are_summaries(names), "must be one object, and no total or mean of the others")
+        self.refuse(are_summaries(names), "is a total or a mean of the others. Remove it")
 
     def noted_in(self, catalogue: Catalogue) -> Catalogue:
         """Return the catalogue with this table's checksum, and with notes of how it was read."""

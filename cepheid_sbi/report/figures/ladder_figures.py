@@ -91,17 +91,12 @@ def rungs(catalogue: Catalogue, model: Model, values: Values, ladder: Json) -> F
     hosts = _ModulusPairs("Hosts", next(moduli), next(moduli), _host_column(ladder, "residual", "sd"))
     fitted = FittedLadder(model, catalogue, values)
     alone = len(ladder_section(model).indicators) == 1
-    groups_by_rung = {
-        ("geometry", "Cepheids"): _first_rung(catalogue, model, values, fitted),
-        ("Cepheids" if alone else "calibrators", "supernovae"): [hosts],
-        ("redshift", "supernovae" if alone else "magnitude"): _third_rung(model, values, fitted),
-    }
-    if not model.has_stars:
-        del groups_by_rung["geometry", "Cepheids"]
-    if not ladder["hosts"]:
-        groups_by_rung = {
-            axes: groups for axes, groups in groups_by_rung.items() if not (groups and groups[0] is hosts)
-        }
+    groups_by_rung = {}
+    if model.has_stars:
+        groups_by_rung["geometry", "Cepheids"] = _first_rung(catalogue, model, values, fitted)
+    if ladder["hosts"]:
+        groups_by_rung["Cepheids" if alone else "calibrators", "supernovae"] = [hosts]
+    groups_by_rung["redshift", "supernovae" if alone else "magnitude"] = _third_rung(model, values, fitted)
     figure, (tops, bottoms) = style.panels(2, len(groups_by_rung), style.PAGE, 3.5, sharex="col", height_ratios=[2, 1])
     number = 0
     for top, bottom, ((below, above), groups) in zip(tops, bottoms, groups_by_rung.items(), strict=True):

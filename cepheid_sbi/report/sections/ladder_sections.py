@@ -48,7 +48,8 @@ def _method_sections(summary: Json) -> Iterator[Section]:
         yield Section(
             "Agreement of the methods",
             "Each offset is how much larger one method's moduli are than those of all the others, in mag. Its error "
-            "includes those of the calibrations and the anchors. A method whose offset is fitted is not listed.",
+            "includes those of the calibrations and the anchors. It is from least squares on the upper rungs, without "
+            "any Milky Way stars. A method whose offset is fitted is not listed.",
             tables.Table(
                 ["Method", "Offset", "In σ"],
                 [[label, _estimate(row), tables.Sigmas(row["significance"])] for label, row in offsets.items()],

@@ -224,8 +224,8 @@ def _describe_indicators(ladder: Ladder, fitted: Json) -> Iterator[str]:
     if light_curves := sum(fitted["light_curves"].values()):
         yield (
             f"We jointly fitted {light_curves:,} supernova light curves, in {len(fitted['hosts'])} hosts and the "
-            f"Hubble flow. We took the hosts as {_HOST_PRIORS[fitted['selection']]}. Peculiar velocities, selection "
-            "on redshift and the supernovae's standardisation were not modelled."
+            f"Hubble flow. We took the hosts as {_HOST_PRIORS[fitted['selection']]}. Individual peculiar "
+            "velocities, selection on redshift and the supernovae's standardisation were not modelled."
         )
     for key, table in ladder.indicators.items():
         flow = ladder.flow_of(table)

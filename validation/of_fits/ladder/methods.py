@@ -20,7 +20,8 @@ GROSS = 0.0001
 MILD = 0.01
 BY_STARS = "Cepheids, star by star"
 _MAX_OFFSET_SD = 0.3  # mag; a less precise offset could not reveal a fault
-_AS_LIKELY = 2.0  # another method explains a conflict as well as the likeliest does if its χ² is within this
+_MAX_UNFITTED = 0.5  # in errors of the row; rounding and metallicity corrections give less
+_MAX_DELTA_CHI2 = 2.0  # another method explains a conflict as well as the likeliest does if its χ² is within this
 
 
 def _rows_by_method(ladder: FittedLadder) -> dict[str, np.ndarray]:
@@ -33,15 +34,17 @@ def _rows_by_method(ladder: FittedLadder) -> dict[str, np.ndarray]:
 
 
 def families_of(methods: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return the rows of each first word that several methods share, as "trgb" for trgb_hst and trgb_jwst."""
-    members: dict[str, list[np.ndarray]] = {}
-    for label, rows in methods.items():
-        members.setdefault(label.partition("_")[0], []).append(rows)
-    return {f"all {word}": np.any(masks, axis=0) for word, masks in members.items() if len(masks) > 1}
+    """Return the rows of each word that several methods share, as "trgb" for trgb_hst and trgb_jwst."""
+    words = dict.fromkeys(word for label in methods for word in label.casefold().split("_"))
+    members = {word: [rows for label, rows in methods.items() if is_named(word, label)] for word in words}
+    return {f"all {word} methods": np.any(masks, axis=0) for word, masks in members.items() if len(masks) > 1}
 
 
 def _offsets(model: Model, ladder: FittedLadder, methods: Mapping[str, np.ndarray]) -> dict[str, Json]:
-    """Return the least-squares offset of each method from all the rest, if that alone were added to the model."""
+    """Return each method's offset from all the rest, if that alone were added to the model.
+
+    This is a score test in the upper rungs: offset = score / information, with coefficients and moduli marginalised.
+    """
     systems = ladder.systems
     reduction = reduction_of(systems, False)
     fit = least_squares(model, ladder.magnitudes @ reduction.projection, reduction.root)
@@ -72,13 +75,29 @@ def _by_galaxy(model: Model, ladder: FittedLadder, methods: Mapping[str, np.ndar
     return {name: by_method for name, by_method in galaxies.items() if len(by_method) > 1}
 
 
-def _conflict_message(named: list[str], offsets: Mapping[str, Json]) -> str:
-    worst = offsets[named[0]]
-    others = f" An offset of {' or of '.join(named[1:])} would explain that as well." if named[1:] else ""
+def _conflict_message(discrepant: list[str], offsets: Mapping[str, Json]) -> str:
+    worst = offsets[discrepant[0]]
+    others = f" An offset of {' or of '.join(discrepant[1:])} would explain that as well." if discrepant[1:] else ""
     return (
-        f"The moduli by {named[0]} differ from those by the other methods by {worst['mean']:+.3f} ± {worst['sd']:.3f} "
-        f"mag ({worst['significance']:+.1f}σ).{others}"
+        f"The moduli by {discrepant[0]} differ from those by the other methods by {worst['mean']:+.3f} ± "
+        f"{worst['sd']:.3f} mag ({worst['significance']:+.1f}σ).{others}"
     )
+
+
+def _inconsistent_rows(ladder: FittedLadder) -> list[str]:
+    """Warn of published moduli that differ in a combination to which the shared errors give no variance."""
+    systems = ladder.systems
+    rows, errors = systems.slices[MODULI], systems.indicators[MODULI].errors
+    residuals = reduction_of(systems, False).residuals(ladder.magnitudes, ladder.coefficients)[rows, None]
+    unfitted = (residuals - errors.times(errors.solve(residuals)))[:, 0]
+    scores = np.abs(unfitted) / np.sqrt(errors.variance)
+    if scores.max() < _MAX_UNFITTED:
+        return []
+    return [
+        f"The moduli of {ladder.catalogue.indicators[MODULI]['name'][scores.argmax()]} count as one measurement on "
+        f"several anchors' scales, but depart from that by {np.abs(unfitted[scores.argmax()]):.2f} mag. Check those "
+        "rows, or give each its own source."
+    ]
 
 
 def check_methods(model: Model, ladder: FittedLadder) -> Outcome:
@@ -90,8 +109,8 @@ def check_methods(model: Model, ladder: FittedLadder) -> Outcome:
     tested = {label: rows for label, rows in methods.items() if not any(is_named(name, label) for name in freed)}
     tested |= families_of(tested)
     offsets = _offsets(model, ladder, tested) if tested and len(methods) > 1 else {}
-    diagnostics: Json = {"offsets": offsets, "named": [], "galaxies": _by_galaxy(model, ladder, methods)}
-    outcome = Outcome({}, {"methods": diagnostics})
+    diagnostics: Json = {"offsets": offsets, "discrepant": [], "galaxies": _by_galaxy(model, ladder, methods)}
+    outcome = Outcome({}, {"methods": diagnostics}, warnings=_inconsistent_rows(ladder))
     if not offsets:
         outcome.findings.append(Finding("methods", "not run", "nothing to compare"))
         return outcome
@@ -100,8 +119,11 @@ def check_methods(model: Model, ladder: FittedLadder) -> Outcome:
     p_value = min(2 * len(offsets) * ndtr(-(chi_squared[worst] ** 0.5)), 1.0)
     fails = p_value < GROSS and model.misfit == "fail"
     if p_value < MILD:
-        diagnostics["named"] = [worst, *(one for one in others if chi_squared[one] > chi_squared[worst] - _AS_LIKELY)]
-        (outcome.problems if fails else outcome.warnings).append(_conflict_message(diagnostics["named"], offsets))
+        diagnostics["discrepant"] = [
+            worst,
+            *(one for one in others if chi_squared[one] > chi_squared[worst] - _MAX_DELTA_CHI2),
+        ]
+        (outcome.problems if fails else outcome.warnings).append(_conflict_message(diagnostics["discrepant"], offsets))
     value = f"p = {max(p_value, 1e-99):.1g}"
     outcome.findings.append(finding("methods", not fails, value, f"≥ {GROSS}", doubtful=p_value < MILD))
     return outcome

@@ -12,14 +12,18 @@ from simulator.systems.equations import Average
 from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
 from simulator.systems.reduction import reduction_of
-from validation.findings import finding
+from validation.findings import Finding, finding
 from validation.of_fits.ladder.methods import check_methods
 from validation.of_fits.residuals import at_posterior_mean
 from validation.outcome import Json, Outcome
 
 RUNGS = ("Geometry to Cepheids", "Cepheids to supernovae", "Supernovae to the Hubble flow")
-NETWORK_RUNGS = ("Geometry", "Hosts' distances to the secondary indicators", "Secondary indicators to the Hubble flow")
-_EXPANSION_HOLDS = 0.3  # the redshift at which the expansion of the distance is wrong by 0.001 mag
+RUNGS_WITH_MODULI = (
+    "Geometry",
+    "Hosts' distances to the secondary indicators",
+    "Secondary indicators to the Hubble flow",
+)
+_MAX_ACCURATE_REDSHIFT = 0.3  # the redshift at which the expansion of the distance is wrong by 0.001 mag
 _MIN_DISTANCE_TO_BOUND = 4.0  # standard deviations
 
 Draws = Mapping[str, np.ndarray]
@@ -28,22 +32,25 @@ Draws = Mapping[str, np.ndarray]
 def error_budget(model: Model, draws: Draws) -> dict[str, float]:
     """Return each rung's contribution to the error of H0, in km/s/Mpc. The contributions add in quadrature.
 
-    Linear regression splits H0's variance into what the relation (and any anchors of published moduli)
-    explains, what the coefficients of the other
-    indicators, such as M_B, then add, and the rest.
+    Linear regression splits H0's variance into what the relation and any anchors of published moduli explain, what the
+    coefficients of the other indicators, such as M_B, then add, and the rest.
     """
     ladder = ladder_section(model)
-    is_a_network = bool(ladder.moduli or not model.has_stars)
+    has_moduli = bool(ladder.moduli or not model.has_stars)
     indicators = model.free_among(ladder.indicator_coefficients)
     relation = [name for name in model.coefficients if name in draws and name not in ("H0", "q0", *indicators)]
-    relation += model.moduli if is_a_network else []
+    relation += model.moduli if has_moduli else []
     H0 = draws["H0"]
     unexplained = [H0.var()]
     for names in (relation, [*relation, *indicators]):
         columns = np.column_stack([np.ones(len(H0)), *(draws[name] for name in names)])
         unexplained.append(np.var(H0 - columns @ np.linalg.lstsq(columns, H0)[0]))
     return dict(
-        zip(NETWORK_RUNGS if is_a_network else RUNGS, np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(), strict=True)
+        zip(
+            RUNGS_WITH_MODULI if has_moduli else RUNGS,
+            np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(),
+            strict=True,
+        )
     )
 
 
@@ -104,7 +111,7 @@ def _flow_notes(model: Model, catalogue: Catalogue) -> Iterator[str]:
         if table.in_flow.any() and flow.velocity_noise is not None:
             how = "replace the table's own" if VELOCITY_ERR in table.columns else "are added to the table's errors"
             yield f"For the {key} in the Hubble flow, errors of {flow.velocity_noise:g} km/s in velocity {how}."
-    if farthest > _EXPANSION_HOLDS:
+    if farthest > _MAX_ACCURATE_REDSHIFT:
         yield (
             f"The Hubble flow reaches z = {farthest:.2f}. In flat ΛCDM, the distance's expansion to third order is too "
             "small by 0.001 mag at z = 0.3, and by 0.006 mag at z = 0.5."
@@ -128,7 +135,9 @@ def check_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, Js
     if GROUPS in ladder.indicators:
         outcome.notes.append("A galaxy in a group has its distance prior from the group, and no selection term.")
     means = {name: row["mean"] for name, row in parameters.items() if name in model.settings}
-    if MODULI in ladder.indicators and not hosts.effects and np.isfinite(list(means.values())).all():
+    if MODULI in ladder.indicators and hosts.effects:
+        outcome.findings.append(Finding("methods", "not run", "the hosts have an effect"))
+    elif MODULI in ladder.indicators and np.isfinite(list(means.values())).all():
         outcome = outcome.joined(check_methods(model, FittedLadder(model, catalogue, model.values(means))))
     if selection == "cepheids":
         outcome.notes.append(
@@ -141,7 +150,9 @@ def check_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, Js
         )
     near_bound = [
         name
-        for name in model.free_among(name for name in ("H0", "M_B", "q0") if name in model.settings)
+        for name in model.free_among(
+            name for name in ("H0", "M_B", *(f"M_{key}" for key in ladder.secondary), "q0") if name in model.settings
+        )
         if np.abs(np.subtract(model.range_of(name), parameters[name]["mean"])).min()
         < _MIN_DISTANCE_TO_BOUND * parameters[name]["sd"]
     ]
