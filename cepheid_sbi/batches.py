@@ -19,6 +19,7 @@ from simulator.model.bands import Bands
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError, check_format
+from simulator.systems.indicators import supernova_measurements
 
 # A batch is written in the oldest format that can hold it: 2 adds candles other than Cepheids, and 3 ladders and bands.
 FORMAT = 3
@@ -72,7 +73,8 @@ class MockBatch:
         for name, stars in mocks.stars.items():
             if ladder := mocks.design[name].ladder:
                 if ladder.supernovae:
-                    self.supernovae = _broadcast_columns(ladder.supernovae.columns, len(mocks)) | {"mB": stars["mB"]}
+                    self.supernovae = _broadcast_columns(ladder.supernovae.columns, len(mocks))
+                    self.supernovae |= {key: stars[key] for key in supernova_measurements(ladder)}
                 for key, table in ladder.indicators.items():
                     self.indicators[key] = _broadcast_columns(table.columns, len(mocks)) | {"magnitude": stars[key]}
                 stars = _broadcast_columns(ladder.columns, len(mocks)) | {

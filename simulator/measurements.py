@@ -6,7 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 GALAXY_COLUMNS, LABEL_COLUMNS = ("host", "anchor", "group"), ("method", "source")
-TEXT = ("name", *GALAXY_COLUMNS, *LABEL_COLUMNS)  # the columns of text
+# Columns of raw supernovae: the light-curve fit, whose parameters each have an error and a covariance with the others;
+# the host's log mass; and the survey. An average of several surveys has each one's weight in the column SHARE + survey.
+LIGHT_CURVE, MASS, SURVEY, SHARE = ("mB", "x1", "c"), "mass", "survey", "share of "
+COVARIANCES = {"cov_mB_x1": (0, 1), "cov_mB_c": (0, 2), "cov_x1_c": (1, 2)}
+TEXT = ("name", *GALAXY_COLUMNS, *LABEL_COLUMNS, SURVEY)  # the columns of text
 SUPERNOVAE = "supernovae"  # the name of the indicator whose table is `Catalogue.supernovae`
 MODULI = "moduli"  # the name of the indicator whose rows are published distance moduli
 GROUPS = "groups"  # the name of the indicator whose rows put galaxies in groups
@@ -40,6 +44,11 @@ class Measurements:
         return self["host"] == ""
 
     @property
+    def is_raw(self) -> bool:
+        """Whether these are supernovae that are still to be standardised."""
+        return all(key in self.columns for key in LIGHT_CURVE)
+
+    @property
     def full_correlation(self) -> np.ndarray:
         return np.eye(len(self)) if self.correlation is None else self.correlation
 
@@ -60,6 +69,14 @@ class Measurements:
             return Measurements(columns)
         zeros = np.zeros((len(self), len(other)))
         return Measurements(columns, np.block([[self.full_correlation, zeros], [zeros.T, other.full_correlation]]))
+
+
+def light_curve_covariance(table: Measurements) -> np.ndarray:
+    """Return the covariance of each raw supernova's measured mB, x1 and c, as (rows, 3, 3)."""
+    matrix = np.column_stack([table[f"{key}_err"] ** 2 for key in LIGHT_CURVE])[..., None] * np.eye(3)
+    for key, (i, j) in COVARIANCES.items():
+        matrix[:, i, j] = matrix[:, j, i] = table[key]
+    return matrix
 
 
 def _expansion(z: np.ndarray, q0: float, j0: float) -> np.ndarray:

@@ -197,13 +197,19 @@ _READING = {
         help="Join the real LMC and NGC 4258 stars, or all of the ladder beyond the Milky Way.",
     ),
     "supernovae": click.option(
-        "--supernovae", metavar="FILE", help="A ladder's supernova table: name, host, mB, mB_err and z."
+        "--supernovae", metavar="FILE", help="A ladder's supernova table: name, host, mB, mB_err and z, or raw fits."
     ),
     "supernova_columns": pairs_option(
         "--supernova-column",
         "supernova_columns",
         kind=Pairs(str, "mB=Bpeak", True),
         help="Map a supernova column to yours, as mB=Bpeak, or to a constant, as mB_err=0.15.",
+    ),
+    "supernova_where": click.option(
+        "--supernova-where",
+        multiple=True,
+        metavar="CONDITION",
+        help="Keep the light curves that meet it, as 'zHD<0.2'.",
     ),
     "indicators": pairs_option(
         "--indicator",

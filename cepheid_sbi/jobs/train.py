@@ -26,6 +26,7 @@ _DEFAULT_SIMULATIONS = 300_000
 _DEFAULT_WITH_ANCHORS = 180_000
 _DEFAULT_WITH_EFFECTS = 150_000  # user-defined effects disable most of the simulator's fast paths
 _DEFAULT_IF_CONDITIONAL = 80_000  # also for a ladder of mixtures, whose pilot fit costs as much
+_DEFAULT_WITH_LIGHT_CURVES = 40_000
 _DEFAULT_WITH_BANDS = 20_000  # the pilot fit of the colours costs ten times as much as the rest
 _MIN_SIMULATIONS = 500
 
@@ -65,7 +66,8 @@ def train(
         A model in any form that `load_model` accepts.
     simulations : int, optional
         The number of training simulations. The default is 300,000, or 180,000 with anchors, 150,000 with effects,
-        80,000 under the conditional likelihood or with outliers or a limit in a ladder, and 20,000 in several bands.
+        80,000 under the conditional likelihood or with outliers or a limit in a ladder, 40,000 with raw
+        supernovae, and 20,000 in several bands.
     epochs : int, default 5
         Passes over the simulations.
     rounds : {1, 2}, default 1
@@ -114,6 +116,8 @@ def train(
 def _default_simulations(model: Model) -> int:
     if model.bands:
         return _DEFAULT_WITH_BANDS
+    if model.ladder and model.ladder.light_curves:
+        return _DEFAULT_WITH_LIGHT_CURVES
     if model.likelihood == "conditional" or (model.ladder and not model.ladder.hosts.is_gaussian):
         return _DEFAULT_IF_CONDITIONAL
     if has_effects(model):

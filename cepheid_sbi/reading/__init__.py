@@ -47,6 +47,7 @@ def read_catalogue(
     moduli: str | Path | Table | Sequence[str | Path | Table] | None = None,
     moduli_columns: Mapping[str, str | float] | None = None,
     groups: str | Path | Table | None = None,
+    supernova_where: str | Sequence[str] = (),
 ) -> Catalogue:
     """Read a table of stars. The format is detected from the content, and the columns from their names.
 
@@ -100,7 +101,8 @@ def read_catalogue(
         "cepheid", "rr-lyrae" or a candle's TOML file. By default it is inferred from the types, or else the periods.
     supernova_columns : dict, optional
         As `columns`, for the table of supernovae: `{"mB": "Bpeak", "mB_err": 0.15}`. The keys are name, host, mB,
-        mB_err, z, and the flags calibrator and flow.
+        mB_err, z, the flags calibrator and flow, and a host's modulus and modulus_err. Raw light-curve fits also have
+        x1, c, their errors, cov_mB_x1, cov_mB_c, cov_x1_c, mass, survey and z_helio.
     indicators : dict, optional
         The file or Table of each further distance indicator, by the name of its table under [ladder.secondary]. It
         has a magnitude, modulus or distance with its error, a host or a redshift z, and any columns that it reads.
@@ -116,6 +118,8 @@ def read_catalogue(
         As `columns`, for the published distances: `{"modulus": "mu_TRGB", "method": "trgb", "anchor": "N4258"}`.
     groups : str, path or Table, optional
         Galaxies in groups, with the columns host, group and depth, which is in mag.
+    supernova_where : str or sequence of str, default none
+        As `where`, for the table of supernovae: "subtype!=Ia-SC".
 
     Returns
     -------
@@ -163,6 +167,7 @@ def read_catalogue(
         moduli=moduli,
         moduli_columns=moduli_columns,
         groups=groups,
+        supernova_where=supernova_where,
     )
     catalogue = load(source, None, options).catalogue
     rows.refuse_wrong_units(catalogue, describe(source))

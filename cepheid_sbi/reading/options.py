@@ -46,6 +46,7 @@ class Options:
     groups: str | Path | Table | None = None
     bands: Sequence[str] = ()
     computed: Sequence[str] = ()
+    supernova_where: Sequence[str] = ()
     photometry_alone: bool = False  # internal: ignore parallaxes, and keep the stars that lack one
 
     @property
@@ -58,7 +59,15 @@ class Options:
         known = [field.name for field in fields(cls) if field.name != "photometry_alone"]
         for key in (key for key in arguments if key not in known):
             raise InputError(f"The reader has no option '{key}'. {suggest(key, known)}")
-        for key in arguments.keys() & {"where", "exclude", "include", "covariates", "keep", "computed"}:
+        for key in arguments.keys() & {
+            "where",
+            "exclude",
+            "include",
+            "covariates",
+            "keep",
+            "computed",
+            "supernova_where",
+        }:
             arguments[key] = [arguments[key]] if isinstance(arguments[key], str) else arguments[key]
         if not isinstance(moduli := arguments.get("moduli", ()), list | tuple):
             arguments["moduli"] = [] if moduli is None else [moduli]

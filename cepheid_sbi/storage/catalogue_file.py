@@ -22,7 +22,7 @@ from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_format
 from validation.outcome import Json
 
 # A catalogue is written in the oldest format that holds it: 2 adds ladders and other candles, and 3 adds further
-# indicators and several bands.
+# indicators, raw supernovae and several bands.
 FORMAT = 3
 HEADER_KEY = "cepheid_sbi"
 _UNCODED_WORDING = {  # how earlier releases began these sentences, which therefore must never be edited here
@@ -91,8 +91,9 @@ class Header:
 
 def header_of(catalogue: Catalogue) -> Json:
     is_plain = candle_of(catalogue) == CEPHEID and not (catalogue.supernovae or catalogue._shared_errors)
+    has_light_curves = catalogue.supernovae and catalogue.supernovae.is_raw
     details: Json = {
-        "format": 3 if catalogue.indicators or catalogue.bands else 1 if is_plain else 2,
+        "format": 3 if catalogue.indicators or catalogue.bands or has_light_curves else 1 if is_plain else 2,
         "stars": len(catalogue),
         "correlations": {name: _pack_correlation(correlation) for name, correlation in catalogue.correlations.items()},
         "notes": list(map(str, catalogue.notes)),

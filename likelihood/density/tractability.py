@@ -67,8 +67,10 @@ def intractable_terms(model: Model) -> list[str]:
         cuts += [f"{name}.rules.{rule}" for rule in campaign.rules]
     if model.ladder:
         cuts += [f"ladder.hosts.rules.{rule}" for rule in model.ladder.hosts.rules]
+    if model.ladder and model.ladder.light_curves:
+        cuts += [f"ladder.supernovae.rules.{rule}" for rule in model.ladder.light_curves.rules]
     effects = [
-        f"the effect '{key}' on {name}" for name, owner in model.populations_and_hosts.items() for key in owner.effects
+        f"the effect '{key}' on {name}" for name, owner in model.function_owners.items() for key in owner.effects
     ]
     return [*effects, *(f"the cut {cut}" for cut in cuts)]
 

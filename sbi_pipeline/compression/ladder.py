@@ -1,10 +1,12 @@
 """The summaries of a ladder's upper rungs, from the residuals of least squares."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Literal
 
 import numpy as np
 
+from sbi_pipeline.compression import light_curves
 from simulator.measurements import SUPERNOVAE
 from simulator.physics import LN_DISTANCE_PER_MAG, Array
 from simulator.pilot.ladder import ReducedLadders
@@ -42,6 +44,15 @@ class LadderSummaries:
         for name, (score, sd) in self.ladders.noise.marginals.items():
             yield "observed", f"fitted {name}", score
             yield "weights", f"error of {name}", np.log(sd)
+        if fit := self.ladders.light_curves:
+            for name, (score, sd) in fit.group.marginals.items():
+                yield "weights", f"estimate of {name}", score
+                yield "weights", f"error of {name}", np.log(sd)
+            prediction, in_detail = self.ladders.prediction, bool(fit.light_curves.table.functions)
+            summaries = chain(
+                light_curves.limit_profiles(fit, prediction), light_curves.descriptions(fit, prediction, in_detail)
+            )
+            yield from (("weights", *summary) for summary in summaries)
         if ladder_section(self.model).hosts.functions:
             yield from (("weights", *summary) for summary in self._host_summaries(residuals))
         if ladder_section(self.model).hosts.effects:

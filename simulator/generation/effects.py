@@ -5,12 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from simulator.catalogue import Stars
+from simulator.measurements import LIGHT_CURVE, SUPERNOVAE
 from simulator.model.description import Model
 from simulator.model.schema import Rule
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError
 
 HIDDEN = ("row", "shell", "scatter", "true_mW", "beyond_sun", "valid")  # columns that no user's function sees
+
+
+def _count(objects: Stars) -> int:
+    return len(objects["mW" if "mW" in objects else "mB"])
 
 
 def user_function(model: Model, population: str, name: str) -> Rule:
@@ -27,7 +32,7 @@ def rule_probability(model: Model, population: str, rule: str, candidates: Stars
     """Return each candidate's selection probability under the user's function `rule`."""
     function = user_function(model, population, rule)
     visible = {key: column.copy() for key, column in candidates.items() if key not in HIDDEN}
-    parameters = {key: values[f"{population}.{key}"] for key in model.populations_and_hosts[population].functions[rule]}
+    parameters = {key: values[f"{population}.{key}"] for key in model.function_owners[population].functions[rule]}
     try:
         chances = np.asarray(function(visible, **parameters), float)
     except KeyError as error:
@@ -57,13 +62,15 @@ class Effect:
     def __init__(self, model: Model, population: str, name: str) -> None:
         self.label = f"The effect '{name}' on {population}"
         self.function = user_function(model, population, name)
-        self.parameters = {f"{population}.{key}": key for key in model.populations_and_hosts[population].effects[name]}
-        self.can_change = ("mW", "parallax") if population in model.campaigns else ("mW",)
+        self.parameters = {f"{population}.{key}": key for key in model.function_owners[population].effects[name]}
+        self.can_change: tuple[str, ...] = ("mW", "parallax") if population in model.campaigns else ("mW",)
+        if population == SUPERNOVAE:
+            self.can_change = LIGHT_CURVE
         self.read: dict[str, None] = {}
 
     def __call__(self, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
         """Return the shifts to add to each column. The shifts, `stars` and `values` all have one entry per star."""
-        count = len(stars["mW"])
+        count = _count(stars)
         visible = _VisibleColumns(stars)
         parameters = {key: np.full(count, values[name], float) for name, key in self.parameters.items()}
         try:
@@ -80,7 +87,7 @@ class Effect:
 
     def _validated(self, key: str, shift: object, stars: _VisibleColumns, parameters: Stars) -> Array:
         """Return the effect's shift of column `key` as one finite number per star, or raise an InputError."""
-        count = len(dict(stars)["mW"])
+        count = _count(dict(stars))
         try:
             numbers = np.asarray(shift, float)
         except (TypeError, ValueError):
@@ -93,7 +100,9 @@ class Effect:
         numbers = np.broadcast_to(numbers, count)
         for row in np.flatnonzero(~np.isfinite(numbers))[:1]:
             inputs = {name: column for name, column in stars.items() if name in stars.read} | parameters
-            where = ", ".join(f"{name} = {column[row]:.3g}" for name, column in inputs.items())
+            where = ", ".join(
+                f"{name} = {column[row]:.3g}" for name, column in inputs.items() if column.dtype.kind != "U"
+            )
             raise InputError(f"{self.label} gave {key} = {numbers[row]} at {where}. Make it finite for every star.")
         return numbers
 
@@ -101,7 +110,7 @@ class Effect:
 def effect_shifts(model: Model, population: str, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
     """Return the summed shifts from a population's effects. Each effect sees the stars before any shift."""
     total: Stars = {}
-    for name in model.populations_and_hosts[population].effects if len(stars["mW"]) else ():
+    for name in model.function_owners[population].effects if _count(stars) else ():
         for key, shift in Effect(model, population, name)(stars, values, rng).items():
             total[key] = total.get(key, 0.0) + shift
     return total

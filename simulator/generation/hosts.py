@@ -15,13 +15,14 @@ from simulator.generation.bands import draw_selected_bands
 from simulator.generation.draws import PerStar, as_columns
 from simulator.generation.effects import effect_shifts, rule_probability
 from simulator.generation.groups import with_effects
-from simulator.measurements import GROUPS
+from simulator.generation.light_curves import DrawnLightCurves, LightCurveSource
+from simulator.measurements import GROUPS, SUPERNOVAE
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.usage import fiducial_values
 from simulator.physics import LN_VOLUME_PER_MAG, Array, Values, ln_distance_of
 from simulator.support.errors import InputError
-from simulator.systems.equations import coefficients_at, systems_of, with_moduli
+from simulator.systems.equations import coefficients_at, supernovae_of, systems_of, with_moduli
 from simulator.systems.indicators import MODULUS, STARS, ladder_section, magnitudes_in, star_measurements
 
 _TRIES = (4, 16, 64, 256, 1024, 4096)  # candidates per round, for a host that has not yet passed the user's rules
@@ -42,7 +43,7 @@ class HostSource:
         self.rows = rows
         self.section = section = ladder_section(model).hosts
         self.systems = systems = systems_of(model, template)
-        if section.selection == "cepheids" and systems.non_gaussian:
+        if section.selection == "cepheids" and any(not one.light_curves for one in systems.non_gaussian.values()):
             raise InputError(
                 'Mocks of hosts with selection = "cepheids" need fixed Gaussian errors, so no outliers, limit or '
                 'inferred scatter. Use selection = "supernova".'
@@ -68,12 +69,14 @@ class HostSource:
                 self.selection_average.row_covariance.sum(axis=1) - systems.shared_covariance(self.selection_average)
             )
         moduli = np.tile(self.template_moduli, (self.rows, 1))
-        if hosts and self.section.rules:
+        light_curves = None
+        if systems.has_light_curves:
+            light_curves = self._draw_light_curves(moduli, errors, rng)
+        elif hosts and self.section.rules:
             moduli[:, :hosts], errors = self._draw_until_passed(errors, rng)
         elif hosts:
-            excess = errors @ self.average.weights + self.fiducial_offset
-            moduli[:, :hosts] = self.apparent - excess if self.keeps_supernovae else self._draw_moduli(excess, rng)
-        is_filled = ~np.isnan(moduli).any(axis=1)
+            moduli[:, :hosts] = self._host_moduli(errors, rng)
+        is_filled = ~np.isnan(moduli).any(axis=1) & (light_curves is None or light_curves.is_filled.all(axis=1))
         moduli = np.where(np.isnan(moduli), self.template_moduli, moduli)
         without_moduli = errors + self.coefficients @ systems.columns.T
         if in_groups := systems.slices.get(GROUPS):  # each member is drawn about its group, so that its row is 0
@@ -81,9 +84,10 @@ class HostSource:
             moduli[:, members] -= without_moduli[:, in_groups] + moduli @ systems.membership[in_groups].T
         stacked = without_moduli + moduli @ systems.membership.T + systems.constant
         drawn = {one.photometry.magnitude: stacked[:, systems.slices[key]] for key, one in systems.indicators.items()}
+        drawn |= {"x1": light_curves.x1, "c": light_curves.c} if light_curves else {}
         by_row = as_columns(self.values)
         for key, indicator in systems.non_gaussian.items():
-            if indicator.photometry.colours:
+            if indicator.photometry.colours or indicator.light_curves:
                 continue
             distribution = indicator.distribution(by_row, with_moduli(systems.rows_of(key), moduli, self.coefficients))
             if self.section.effects:  # the limit acts after them
@@ -104,6 +108,29 @@ class HostSource:
             drawn["mW"] = np.nan_to_num(shifted)
             valid = valid & ~np.isnan(shifted)
         return drawn | {"valid": valid}, {f"{name}.mu": mu for name, mu in zip(systems.free, moduli.T, strict=True)}
+
+    def _host_moduli(self, errors: Array, rng: np.random.Generator) -> Array:
+        excess = errors @ self.average.weights + self.fiducial_offset
+        return self.apparent - excess if self.keeps_supernovae else self._draw_moduli(excess, rng)
+
+    def _draw_light_curves(self, moduli: Array, errors: Array, rng: np.random.Generator) -> DrawnLightCurves:
+        """Draw raw supernovae. Put the hosts' moduli in `moduli`, and the excess magnitudes in `errors`."""
+        systems = self.systems
+        indicator, part, hosts = systems.indicators[SUPERNOVAE], systems.slices[SUPERNOVAE], len(systems.hosts)
+        assert indicator.light_curves
+        errors[:, part] = 0
+        if hosts:
+            moduli[:, :hosts] = self._host_moduli(errors, rng)
+        rows = with_moduli(systems.rows_of(SUPERNOVAE), moduli, self.coefficients)
+        prediction = indicator.prediction(as_columns(self.values), rows)
+        table = supernovae_of(self.template)
+        drawn = LightCurveSource(
+            self.model, indicator.light_curves, table, rows, self.values, prediction, rows[MODULUS]
+        ).draw(rng)
+        errors[:, part] = drawn.excess
+        if self.keeps_supernovae or systems.selection == "supernova":  # their apparent magnitudes are drawn already
+            moduli[:, :hosts] -= drawn.excess @ systems.by_supernovae.weights[part]
+        return drawn
 
     def _draw_moduli(self, excess: Array, rng: np.random.Generator) -> Array:
         """Draw true moduli under the model's built-in selection. `excess` is the apparent minus the true modulus."""

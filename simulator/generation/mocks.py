@@ -31,6 +31,7 @@ from simulator.systems.indicators import with_magnitudes
 _STARS_PER_BATCH = 256_000  # with fewer stars, threads mostly wait for the interpreter lock
 _LADDER_SPEEDUP = 12  # a ladder's star is this many times cheaper, since only its magnitude is drawn
 _BANDS_SLOWDOWN = 64  # a star in several bands takes about this many times the memory, with its summaries
+_LIGHT_CURVE_SLOWDOWN = 8  # likewise for a raw supernova
 _True = TypeVar("_True", float, np.ndarray)
 
 
@@ -98,6 +99,8 @@ def batch_size(design: Design) -> int:
         return 1 / _LADDER_SPEEDUP if sample.ladder else 1
 
     stars = sum(sample.max_rows * cost_per_star(sample) for sample in design.values())
+    tables = (sample.ladder.supernovae for sample in design.values() if sample.ladder)
+    stars += sum(_LIGHT_CURVE_SLOWDOWN * len(table) for table in tables if table and table.is_raw)
     return int(np.clip(_STARS_PER_BATCH // stars, 1, 1000))
 
 

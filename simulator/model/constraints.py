@@ -212,6 +212,11 @@ def _check_ladder(model: Schema) -> None:
             )
     if SUPERNOVAE not in ladder.indicators and ladder.hosts.functions:
         raise ValueError("the rules and effects of [ladder.hosts] are for the hosts of supernovae, and there are none.")
+    if ladder.light_curves and SUPERNOVAE in model.populations:
+        raise ValueError(f"'{SUPERNOVAE}' is reserved for the ladder's supernovae; rename the population.")
+    for limit in ladder.light_curves.limits.values() if ladder.light_curves else ():
+        if model.range_of(limit.width)[0] == 0:
+            raise ValueError(f"ladder.supernovae: {limit.width} must stay above 0. Use 0.05 or more.")
     if ladder.hosts.first_overtones and not model.overtones:
         raise ValueError("ladder.hosts.first_overtones needs an [overtones] table.")
     if ladder.zero_points and isinstance(model.relation.M_W, str):

@@ -73,7 +73,7 @@ class Model(Schema):
         Parameters
         ----------
         campaign : str
-            The campaign that the function applies to, or the "hosts" of a ladder.
+            The campaign that the function applies to, or the "hosts" or the raw "supernovae" of a ladder.
         function : callable
             `function(stars, **parameters)` maps a dict of the candidates' arrays to their selection probabilities.
         **parameters : float or dict
@@ -95,7 +95,7 @@ class Model(Schema):
         >>> "C27.edge" in cs.load_model("mw").with_rule("C27", northern, edge={"uniform": [-5, 5]}).parameters
         True
         """
-        selectable = [name for name in self.populations_and_hosts if name not in self.anchors]
+        selectable = [name for name in self.function_owners if name not in self.anchors]
         if campaign not in selectable:
             raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, selectable)}")
         return self._with_function(campaign, "rules", function, parameters)
@@ -106,7 +106,8 @@ class Model(Schema):
         Parameters
         ----------
         population : str
-            The campaign or anchor that the function acts on, before any selection, or the "hosts" of a ladder.
+            The campaign or anchor that the function acts on, before any selection, or a ladder's "hosts" or raw
+            "supernovae". An effect on those changes "mB", "x1" or "c".
         function : callable
             `function(stars, rng, **parameters)` returns a dict of the amounts to add to "mW", in mag, or to
             "parallax", in mas. `stars` is a dict of arrays, and each parameter has a value for each star.
@@ -130,14 +131,14 @@ class Model(Schema):
         >>> "C22.share" in cs.load_model("mw").with_effect("C22", blended, share={"uniform": [0, 0.3]}).parameters
         True
         """
-        if population not in (known := self.populations_and_hosts):
+        if population not in (known := self.function_owners):
             raise InputError(f"The model has no population '{population}'. {suggest(population, known)}")
         check_effect(function, priors)
         return self._with_function(population, "effects", function, priors)
 
     def _with_function(self, population: str, kind: str, function: Rule, parameters: Tables) -> "Model":
         name = name_of(function)
-        owner = self.populations_and_hosts[population]
+        owner = self.function_owners[population]
         is_new = name not in getattr(owner, kind)
         if is_new and (self.functions.get(name, function) is not function or name in owner.functions):
             raise InputError(f"The model has another rule or effect called '{name}'. Give each function its own name.")

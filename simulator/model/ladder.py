@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from simulator.measurements import GROUPS, MODULI, SUPERNOVAE
+from simulator.measurements import GROUPS, LIGHT_CURVE, MODULI, SUPERNOVAE
 from simulator.model.bands import PopulationReddening
 from simulator.model.indicators import (
     Distance,
@@ -19,6 +19,7 @@ from simulator.model.indicators import (
 from simulator.model.populations import AnchorOutliers, CutTable, WithCuts, cut_quantities
 from simulator.model.priors import FileTable, Prior
 from simulator.model.sections import Quantity, Setting, about
+from simulator.model.supernovae import LightCurveModel, RawSupernovae
 from simulator.support.galaxy_names import galaxy_key
 
 HOSTS = "hosts"  # the name of the upper rungs, wherever a population name is expected
@@ -29,7 +30,8 @@ USUAL_Q0 = -0.55  # of flat ΛCDM with Ω_m = 0.3
 MAX_REDSHIFT = 0.5
 AS_TABULATED = "table"  # the velocity correction that a table's column z has already
 INDICATOR_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
-_RESERVED = {SUPERNOVAE, MODULI, GROUPS, HOSTS, "cepheids", "calibrators", "residual", "methods", "mW", "mB", "valid"}
+_RESERVED = {SUPERNOVAE, MODULI, GROUPS, HOSTS, "cepheids", "calibrators", "residual", "methods", "mW", "valid"}
+_RESERVED |= set(LIGHT_CURVE)
 
 HostSelection = Literal["supernova", "cepheids", "flat", "volume"]
 SELECTIONS: dict[HostSelection, str] = {
@@ -140,6 +142,7 @@ class Ladder(FileTable):
     same_distance: dict[str, str] = about(
         "galaxies whose magnitudes are already shifted to another galaxy's distance", {}
     )
+    supernovae: LightCurveModel | None = None
     moduli: PublishedModuli | None = None
     groups: Groups | None = None
     secondary: dict[str, SecondaryIndicator] = Field(default_factory=dict)
@@ -161,8 +164,19 @@ class Ladder(FileTable):
             if not INDICATOR_NAME.fullmatch(name) or name in _RESERVED:
                 reason = "it is reserved" if name in _RESERVED else "it is not a word of letters and digits"
                 raise ValueError(f"'{name}' cannot name a secondary indicator, since {reason}. Use another name.")
-        if self.M_B is None and self.supernova_scatter:
-            raise ValueError("supernova_scatter is for supernovae, so give M_B too, or remove it.")
+        if self.M_B is None and (self.supernova_scatter or self.supernovae):
+            key = "[ladder.supernovae]" if self.supernovae else "supernova_scatter"
+            raise ValueError(f"{key} is for supernovae, so give M_B too, or remove it.")
+        if self.supernovae and self.supernova_scatter:
+            raise ValueError(
+                "supernova_scatter is for standardised supernovae. Use `scatter` under [ladder.supernovae]."
+            )
+        if self.supernovae and self.hosts.rules:
+            raise ValueError(
+                "with raw supernovae, write the hosts' rule as one on the 'supernovae' that are not in_flow."
+            )
+        if self.supernovae and self.supernovae.velocity_noise is None and self.velocity_noise is None:
+            raise ValueError("raw magnitudes have no errors from peculiar velocities, so give a velocity_noise.")
         if not self.indicators.keys() - {MODULI, GROUPS}:
             raise ValueError("nothing reaches the Hubble flow. Give M_B for supernovae, or a table under `secondary`.")
         for key, scatter in [
@@ -181,7 +195,10 @@ class Ladder(FileTable):
     def declared_indicators(self) -> dict[str, IndicatorTable]:
         """The distance indicators other than the stars, by name, starting with any supernovae."""
         supernovae = None if self.M_B is None else StandardisedSupernovae(M_B=self.M_B, scatter=self.supernova_scatter)
-        tables = {SUPERNOVAE: supernovae, **dict(self), **self.secondary}
+        if self.supernovae and self.M_B is not None:
+            supernovae = RawSupernovae(M_B=self.M_B, light_curves=self.supernovae)
+        others = {key: table for key, table in self if key != SUPERNOVAE}
+        tables = {SUPERNOVAE: supernovae, **others, **self.secondary}
         return {key: table.with_key(key) for key, table in tables.items() if isinstance(table, IndicatorTable)}
 
     def leaves_out(self, name: str) -> bool:
@@ -192,6 +209,11 @@ class Ladder(FileTable):
     def indicators(self) -> dict[str, IndicatorTable]:
         """The `declared_indicators` that are not left out."""
         return {key: table for key, table in self.declared_indicators.items() if not self.leaves_out(key)}
+
+    @property
+    def light_curves(self) -> LightCurveModel | None:
+        """The table [ladder.supernovae], unless the supernovae are standardised already or left out."""
+        return None if self.leaves_out(SUPERNOVAE) else self.supernovae
 
     @property
     def used_anchors(self) -> dict[str, LadderAnchor]:
@@ -225,6 +247,9 @@ class Ladder(FileTable):
 
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
         """Yield the parameters other than H0 and the indicators' coefficients. Free moduli are not among them."""
+        if self.light_curves:
+            yield from self.light_curves.quantities()
+            yield from self.light_curves.function_quantities()
         if self.infers_q0:
             yield "q0", Quantity(self.q0)
         if self.ground_offset is not None:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, cast
 
 from pydantic import Field, field_validator
 
+from simulator.measurements import SUPERNOVAE
 from simulator.model.bands import Bands, PopulationReddening
 from simulator.model.candles import CEPHEID, FILES, FUNDAMENTAL_MODE, Candle, Mode, built_in
 from simulator.model.cuts import Cut
@@ -27,6 +28,7 @@ from simulator.model.sections import (
     SkyErrors,
     about,
 )
+from simulator.model.supernovae import SLOPES, LightCurveModel
 from simulator.model.terms.columns import ColumnTerm
 from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.of_populations import population_terms
@@ -217,12 +219,18 @@ class Schema(FileTable):
         """The populations and any ladder's hosts: every table that takes terms, cuts, selection rules and effects."""
         return {**self.populations, **({HOSTS: self.ladder.hosts} if self.ladder else {})}
 
+    @property
+    def function_owners(self) -> dict[str, PopulationTable | Hosts | LightCurveModel]:
+        """Every table that takes selection rules and effects: the `populations_and_hosts`, and any raw supernovae."""
+        light_curves = self.ladder.light_curves if self.ladder else None
+        return {**self.populations_and_hosts, **({SUPERNOVAE: light_curves} if light_curves else {})}
+
     def owner_of(self, population: str) -> str:
         """Return the table that describes a catalogue's population: the hosts', unless the population has its own."""
         return population if population in self.populations else HOSTS
 
     def section_of(self, owner: str) -> str:
-        """Return the model-file section that defines `owner`, which is a population or the hosts."""
+        """Return the model-file section that defines `owner`, which is a population or a part of the ladder."""
         return "campaigns" if owner in self.campaigns else "anchors" if owner in self.anchors else "ladder"
 
     @property
@@ -240,6 +248,8 @@ class Schema(FileTable):
     def coefficients(self) -> list[str]:
         """The free parameters that users quote: every coefficient of the relation, the parallax offset, and H0."""
         names = ["H0", *self.ladder.indicator_coefficients] if self.ladder else []
+        if self.ladder and (light_curves := self.ladder.light_curves):
+            names += [name for name in SLOPES if getattr(light_curves, name) is not None]
         names += [*SHARED, *(covariate.name for covariate in self.covariates.values())]
         if self.overtones and self.overtones.relation == "own":
             names += [f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}"]
@@ -255,6 +265,12 @@ class Schema(FileTable):
     def colour_parameters(self) -> list[str]:
         """The free parameters of the stars' colours and dust, in a model with [bands]."""
         return self.free_among(name for name, _ in self._colour_quantities())
+
+    @property
+    def light_curve_parameters(self) -> list[str]:
+        """The free slopes, scatters, populations and limits of raw supernovae."""
+        light_curves = self.ladder.light_curves if self.ladder else None
+        return self.free_among(dict(light_curves.quantities())) if light_curves else []
 
     @property
     def models_dust(self) -> bool:

@@ -59,25 +59,25 @@ def as_simulated(model: Model) -> Model:
 
 def needed_functions(model: Model) -> list[str]:
     """Return the names of the user's selection rules and effects."""
-    return sorted({name for population in model.populations_and_hosts.values() for name in population.functions})
+    return sorted({name for population in model.function_owners.values() for name in population.functions})
 
 
 def users_parameters(model: Model) -> list[str]:
     """Return the free parameters of the user's selection rules and effects."""
     return model.free_among(
         f"{name}.{key}"
-        for name, population in model.populations_and_hosts.items()
+        for name, population in model.function_owners.items()
         for parameters in population.functions.values()
         for key in parameters
     )
 
 
 def has_effects(model: Model) -> bool:
-    return any(population.effects for population in model.populations_and_hosts.values())
+    return any(population.effects for population in model.function_owners.values())
 
 
 def without_effects(model: Model) -> Model:
-    for name, owner in model.populations_and_hosts.items():
+    for name, owner in model.function_owners.items():
         if owner.effects:
             model = model.replace({model.section_of(name): {name: {"effects": False}}})
     return model

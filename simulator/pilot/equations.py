@@ -214,8 +214,16 @@ class LadderEquations(ReducedLadders):
     def rows(self, values: Values) -> Rows:
         H0 = np.maximum(values["H0"], 1.0)
         coefficients = coefficients_at(self.model, {**values, "H0": H0}).reshape(-1, len(self.systems.names))
-        residual = self.measured - np.matvec(self.root, coefficients)
-        slopes = dict(zip(self.systems.names, np.moveaxis(self.root, -1, 0), strict=True))
+        of_coefficients, of_light_curves = np.split(self.root, [len(self.systems.names)], axis=-1)
+        residual = self.measured - np.matvec(of_coefficients, coefficients)
+        slopes = dict(zip(self.systems.names, np.moveaxis(of_coefficients, -1, 0), strict=True))
+        if self.light_curves:  # their parameters are linearised about the ladder's own fit
+            group = self.light_curves.group
+            residual = residual - np.matvec(of_light_curves, group.scores)
+            per_unit = np.moveaxis(of_light_curves / group.chain[:, None], -1, 0)
+            for (name, fitted), slope in zip(group.values.items(), per_unit, strict=True):
+                residual = residual - slope * (values[name] - fitted)
+                slopes[name] = slope
         slopes["H0"] = slopes["H0"] / (LN_DISTANCE_PER_MAG * H0)
         if ladder_section(self.model).infers_q0:
             change = values["q0"] - USUAL_Q0
@@ -244,4 +252,4 @@ def linear_parameters(model: Model) -> list[str]:
     """Return the names of the parameters for which the least-squares fit solves."""
     absent = [name for name, anchor in model.anchors.items() if anchor.metallicity == "absent"]
     metallicities = model.free_among(f"{name}.mu_OH" for name in absent if needs_pseudo_measurements(model, name))
-    return list(dict.fromkeys([*model.coefficients, *model.moduli, *metallicities]))
+    return list(dict.fromkeys([*model.coefficients, *model.moduli, *metallicities, *model.light_curve_parameters]))

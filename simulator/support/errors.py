@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 MAX_STARS = 1_000_000
 MAX_ANCHOR_STARS = 10_000  # for an anchor with a covariance matrix
+MAX_SUPERNOVAE = 200_000  # raw ones; others may need a covariance matrix
 MAX_CLUSTER_STARS = 1000
 MAX_SIMULATIONS = 20_000_000
 MAX_MOCKS = 1_000_000

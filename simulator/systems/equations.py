@@ -20,12 +20,13 @@ import numpy as np
 
 from simulator.catalogue import COVARIANCE_ROW, Catalogue, Stars, fingerprint, tables_of, with_tables
 from simulator.components.colours import GALAXY_EBV
+from simulator.components.light_curves import TILT
 from simulator.components.photometry import REGRESSOR
 from simulator.components.population import relation_of
 from simulator.measurements import GROUPS, SUPERNOVAE, VELOCITY_ERR, Z_CMB, Measurements
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS, USUAL_Q0, Flow
-from simulator.physics import Array, Values
+from simulator.physics import LN_VOLUME_PER_MAG, Array, Values
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.systems.flow import Q0_POWERS, redshift_column
 from simulator.systems.indicators import (
@@ -83,6 +84,17 @@ def coefficients_at(model: Model, values: Values, xp: ModuleType = np) -> Array:
     return xp.stack(xp.broadcast_arrays(*named), axis=-1)  # type: ignore[no-any-return]
 
 
+def with_flow_moduli(rows: Stars, coefficients: Array, xp: ModuleType = np) -> Stars:
+    """Return rows of the Hubble flow with their moduli. This is `with_moduli` without its search of every system."""
+    return _with_q0_terms(rows, rows[_CONSTANT] - coefficients[..., -1], coefficients, xp)
+
+
+def _with_q0_terms(rows: Stars, modulus: Array, coefficients: Array, xp: ModuleType) -> Stars:
+    if _Q0_COLUMNS in rows:
+        modulus = modulus + xp.sum(rows[_Q0_COLUMNS] * coefficients[..., None, _Q0_SLICE], axis=-1)
+    return rows | {MODULUS: modulus}
+
+
 def with_moduli(rows: Stars, moduli: Array, coefficients: Array, xp: ModuleType = np) -> Stars:
     """Return rows from `Systems.rows_of` with their true moduli, given the free `moduli` and the `coefficients`."""
     entries = xp.concatenate([moduli, coefficients], axis=-1)
@@ -90,10 +102,7 @@ def with_moduli(rows: Stars, moduli: Array, coefficients: Array, xp: ModuleType 
         of_rows = entries[..., rows[_INDEX]]
     else:  # the gradient of indexing is a scatter, which the sampler's single kernel cannot hold
         of_rows = xp.sum((rows[_INDEX][:, None] == xp.arange(len(entries))) * entries, axis=1)
-    modulus = rows[_SIGN] * of_rows + rows[_CONSTANT]
-    if _Q0_COLUMNS in rows:
-        modulus = modulus + xp.sum(rows[_Q0_COLUMNS] * coefficients[..., None, _Q0_SLICE], axis=-1)
-    return rows | {MODULUS: modulus}
+    return _with_q0_terms(rows, rows[_SIGN] * of_rows + rows[_CONSTANT], coefficients, xp)
 
 
 class Systems:
@@ -148,6 +157,10 @@ class Systems:
         return sum(indicator.errors.rank for indicator in self.indicators.values())
 
     @property
+    def has_light_curves(self) -> bool:
+        return any(indicator.light_curves for indicator in self.indicators.values())
+
+    @property
     def non_gaussian(self) -> dict[str, LadderIndicator]:
         """The distance indicators with outliers, a magnitude limit or a variance that depends on a parameter."""
         return {key: indicator for key, indicator in self.indicators.items() if not indicator.is_gaussian}
@@ -161,6 +174,9 @@ class Systems:
             _CONSTANT: self.constant[self.slices[key]],
         }
         indicator = self.indicators[key]
+        if indicator.light_curves:
+            is_limited = self.selection == "supernova"
+            lookup[TILT] = LN_VOLUME_PER_MAG * is_limited * self.by_supernovae.weights[self.slices[key]].sum(axis=1)
         return indicator.rows | lookup | ({_Q0_COLUMNS: indicator.q0_columns} if self._infers_q0 else {})
 
     def stacked(self, magnitudes: Stars) -> np.ndarray:

@@ -6,17 +6,26 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from simulator.catalogue import Catalogue, catalogue_of, starless, with_kept, with_tables
+from simulator.catalogue import Catalogue, Stars, catalogue_of, starless, with_kept, with_tables
 from simulator.components.bands import band_relations, example_band_errors, with_model_magnitudes
 from simulator.components.colours import GALAXY_EBV, Metallicity
 from simulator.components.population import colours_of
-from simulator.measurements import ASSUMED_MODULUS, CALIBRATION_ERR, GROUPS, SUPERNOVAE, Measurements
+from simulator.measurements import (
+    ASSUMED_MODULUS,
+    CALIBRATION_ERR,
+    GROUPS,
+    MASS,
+    SPEED_OF_LIGHT,
+    SUPERNOVAE,
+    SURVEY,
+    Measurements,
+)
 from simulator.model.description import Model
 from simulator.model.indicators import IndicatorTable, PublishedModuli, SecondaryIndicator, is_named
 from simulator.model.ladder import HOSTS
+from simulator.model.supernovae import RawSupernovae
 from simulator.model.usage import fiducial_values
 from simulator.physics import LN_VOLUME_PER_MAG, Values, weighted_sum
-from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.systems.flow import redshift_column
 from simulator.systems.indicators import ladder_section, star_regressors
@@ -35,6 +44,33 @@ def _quantiles(count: int) -> np.ndarray:
     return (np.arange(count) + 0.5) / count
 
 
+def _example_light_curves(model: Model, table: RawSupernovae, columns: Stars, values: Values) -> Stars:
+    """Return the further columns of raw supernovae, with each survey's flow reaching about as far as its limit."""
+    light_curves, count = table.light_curves, len(columns["name"])
+    scores = [np.random.default_rng(seed).permutation(ndtri(_quantiles(count))) for seed in range(3)]
+    has_others = light_curves.limit is not None or not light_curves.surveys
+    surveys = np.resize([*light_curves.surveys, *["other"] * has_others], count)
+    low, high = ladder_section(model).redshifts
+    z = columns["z"].copy()
+    for name, limit in light_curves.limits.items():
+        reach = values["H0"] / SPEED_OF_LIGHT * 10 ** ((values[limit.at] - values["M_B"]) / 5 - 5)
+        member = surveys == (name or "other")
+        z[member] = low * (z[member] / low) ** (np.log(np.clip(reach, 1.1 * low, high) / low) / np.log(high / low))
+    unit = 0.15 if light_curves.stretch_pivot else 1.0  # of a stretch factor, or of SALT's x1
+    errors = {"mB_err": 0.04, "x1_err": 0.15 * unit, "c_err": 0.03, "cov_mB_x1": 0.0, "cov_mB_c": 6e-4, "cov_x1_c": 0.0}
+    fits = {"x1": light_curves.stretch_pivot + unit * scores[0], "c": 0.07 * scores[1]}
+    for key, column in fits.items():
+        if (ends := light_curves.ranges(f"{key}_range", surveys)) is not None:
+            fits[key] = np.clip(column, *ends)
+    return {
+        "z": z,
+        SURVEY: surveys,
+        MASS: 10 + 0.8 * scores[2],
+        **fits,
+        **{key: np.full(count, error) for key, error in errors.items()},
+    }
+
+
 def _example_table(model: Model, table: IndicatorTable, hosts: dict[str, float], values: Values) -> Measurements:
     """Return an indicator's rows: one in each host at its modulus, and the others in the Hubble flow."""
     ladder = ladder_section(model)
@@ -49,6 +85,8 @@ def _example_table(model: Model, table: IndicatorTable, hosts: dict[str, float],
         f"{table.magnitude}_err": np.full(count, ladder.mock.mB_err),
         "z": np.append(np.full(len(hosts), np.nan), np.geomspace(*ladder.flow_of(table).redshifts, flow)),
     }
+    if isinstance(table, RawSupernovae):
+        columns |= _example_light_curves(model, table, columns, values)
     columns[redshift_column(ladder.flow_of(table).velocity_correction)] = columns["z"]
     columns = table.example_columns(np.random.default_rng(0).permutation(_quantiles(count))) | columns
     columns[table.magnitude] = columns[table.magnitude] + weighted_sum(table.columns(columns), values)
@@ -57,9 +95,7 @@ def _example_table(model: Model, table: IndicatorTable, hosts: dict[str, float],
 
 def _example_moduli(model: Model, table: PublishedModuli, hosts: dict[str, float]) -> Measurements:
     """Return each host's published modulus by the TRGB and by each method that has an offset, from every anchor."""
-    anchors = {name: anchor.modulus for name, anchor in model.geometric.items()}
-    if not anchors:
-        raise InputError("Published moduli need a galaxy with a geometric distance. Add it under [ladder.anchors].")
+    anchors = {name: anchor.modulus for name, anchor in model.geometric.items()} or {"": 0.0}
     methods = [*table.offsets, *([] if any(is_named(name, _METHOD) for name in table.offsets) else [_METHOD])]
     host, method, anchor = np.array(list(product(hosts, methods, anchors))).T
     numbers = {"magnitude_err": _MODULUS_ERR, "z": np.nan, CALIBRATION_ERR: _CALIBRATION_ERR}

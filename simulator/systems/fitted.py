@@ -21,7 +21,7 @@ class FittedLadder:
 
     `measured` holds the observed magnitudes minus `constant`. In `magnitudes`, each non-Gaussian row is replaced by
     prediction + σ × quantile residual, so that least squares on `systems` and their tests hold for it too.
-    `responsibilities` has an entry for each non-Gaussian indicator.
+    Raw supernovae are standardised in both. `responsibilities` has an entry for each non-Gaussian indicator.
     """
 
     def __init__(self, model: Model, catalogue: Catalogue, values: Values) -> None:
@@ -34,7 +34,7 @@ class FittedLadder:
             return
         self._rows = {key: systems.rows_of(key) | observed for key in systems.non_gaussian}
         moduli = self._fit_moduli(values)
-        self.magnitudes = self.measured.copy()
+        self.measured, self.magnitudes = self.measured.copy(), self.measured.copy()
         indicators = dict(systems.indicators)
         for key, indicator in systems.non_gaussian.items():
             distribution = indicator.distribution(values, with_moduli(self._rows[key], moduli, self.coefficients))
@@ -42,7 +42,9 @@ class FittedLadder:
             variance = 1 / distribution._replace(parts=distribution.parts[:1]).responsibilities(magnitudes).information
             variance = np.broadcast_to(variance, magnitudes.shape)
             replaced = distribution.ordinary.mean + np.sqrt(variance) * distribution.quantile_residuals(magnitudes)
-            self.magnitudes[systems.slices[key]] = replaced - indicator.constant
+            standardisation = indicator.standardisation(values, self._rows[key])
+            self.magnitudes[systems.slices[key]] = replaced - indicator.constant - standardisation
+            self.measured[systems.slices[key]] -= standardisation
             indicators[key] = replace(indicator, errors=Errors(variance, key), is_gaussian=True)
         self.systems = Systems(model, indicators)
 

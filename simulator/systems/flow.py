@@ -25,7 +25,8 @@ def redshift_column(correction: str) -> str:
     return {AS_TABULATED: "z", "none": Z_CMB}.get(name, f"z_{name}")
 
 
-def _redshifts(flow: Flow, table: Measurements) -> np.ndarray:
+def flow_redshifts(flow: Flow, table: Measurements) -> np.ndarray:
+    """Return the redshifts of the rows in the Hubble flow, under its velocity correction."""
     return table[redshift_column(flow.velocity_correction)][table.in_flow]
 
 
@@ -34,7 +35,7 @@ def flow_modulus(ladder: Ladder, flow: Flow, table: Measurements) -> np.ndarray:
     modulus = np.zeros(len(table))
     if not table.in_flow.any():
         return modulus
-    z = _redshifts(flow, table)
+    z = flow_redshifts(flow, table)
     luminosity = modulus_at_unit_H0(z, ladder.q0 if isinstance(ladder.q0, float) else USUAL_Q0, ladder.j0)
     if flow.distance == "linear":
         modulus[table.in_flow] = 5 * np.log10(SPEED_OF_LIGHT * z) + 25
@@ -50,7 +51,7 @@ def q0_columns(ladder: Ladder, flow: Flow, table: Measurements) -> np.ndarray:
     """Return the columns that the Q0_POWERS multiply in each row's modulus, as (rows, powers) in mag."""
     columns = np.zeros((len(table), len(Q0_POWERS)))
     if table.in_flow.any() and flow.distance != "linear":
-        columns[table.in_flow] = modulus_series_in_q0(_redshifts(flow, table), USUAL_Q0, ladder.j0)
+        columns[table.in_flow] = modulus_series_in_q0(flow_redshifts(flow, table), USUAL_Q0, ladder.j0)
     return columns
 
 
@@ -58,5 +59,5 @@ def velocity_errors(flow: Flow, table: Measurements) -> np.ndarray:
     """Return the error that the velocity noise gives each row's modulus, in mag."""
     errors = np.zeros(len(table))
     if table.in_flow.any() and flow.velocity_noise:
-        errors[table.in_flow] = modulus_error(_redshifts(flow, table), flow.velocity_noise)
+        errors[table.in_flow] = modulus_error(flow_redshifts(flow, table), flow.velocity_noise)
     return errors

@@ -9,16 +9,19 @@ import numpy as np
 from simulator.catalogue import Catalogue, Stars, tables_of, with_tables
 from simulator.components.colours import GALAXY_EBV, IS_OVERTONE, PILOT_EBV
 from simulator.components.indicator import THRESHOLD, Indicator
+from simulator.components.light_curves import LightCurves
+from simulator.components.mixture import TruncatedMixture
 from simulator.components.photometry import REGRESSOR, LinearPhotometry
 from simulator.components.population import colours_of, relation_of, variance_terms
 from simulator.components.scatter import OutlierNames, Scatter
-from simulator.measurements import ASSUMED_MODULUS, GROUPS, MODULI, SUPERNOVAE, Measurements
+from simulator.measurements import ASSUMED_MODULUS, GROUPS, LIGHT_CURVE, MODULI, SUPERNOVAE, Measurements
 from simulator.model.bands import EBV
 from simulator.model.cuts import Cut
 from simulator.model.description import Model
 from simulator.model.indicators import IndicatorTable
 from simulator.model.ladder import CEPHEID_SCATTER, GROUND_OFFSET, HOSTS, Ladder
-from simulator.physics import Array, Values
+from simulator.model.supernovae import RawSupernovae
+from simulator.physics import Array, Number, Values
 from simulator.support.errors import InputError
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from simulator.systems.errors import (
@@ -29,7 +32,7 @@ from simulator.systems.errors import (
     moduli_errors,
     table_errors,
 )
-from simulator.systems.flow import Q0_POWERS, flow_modulus, q0_columns, velocity_errors
+from simulator.systems.flow import Q0_POWERS, flow_modulus, flow_redshifts, q0_columns, velocity_errors
 
 STARS = "cepheids"  # the name of the indicator whose rows are the ladder's stars
 GROUND = "ground"  # a column, which is 1 for a Cepheid that was measured from the ground
@@ -57,6 +60,24 @@ class LadderIndicator(Indicator):
     q0_columns: np.ndarray  # (rows, Q0_POWERS)
     errors: Errors
     is_gaussian: bool
+    light_curves: LightCurves | None = None  # the distribution of raw supernovae, which replaces `scatter` and `cuts`
+
+    def prediction(self, values: Values, rows: Stars) -> Array:
+        """Return each row's modulus plus its terms whose regressors are exactly known."""
+        return self.photometry.by_relation(values, rows).mean + rows[MODULUS]
+
+    def standardisation(self, values: Values, rows: Stars) -> Number:
+        """Return what a raw supernova's stretch and colour add to its `prediction`, in mag."""
+        if self.light_curves is None:
+            return 0.0
+        return self.light_curves.standardisation(self.light_curves.parameters(values, rows), rows)[0]
+
+    def distribution(self, values: Values, rows: Stars) -> TruncatedMixture:
+        if self.light_curves is None:
+            return super().distribution(values, rows)
+        return self.light_curves.distribution(
+            self.light_curves.parameters(values, rows), rows, self.prediction(values, rows)
+        )
 
     def true_modulus(self, values: Values, rows: Stars) -> Array:
         return rows[MODULUS]
@@ -192,11 +213,27 @@ def _table_indicator(model: Model, table: IndicatorTable, data: Measurements) ->
     )
 
 
+def _raw_supernovae(model: Model, table: RawSupernovae, data: Measurements) -> LadderIndicator:
+    flow = ladder_section(model).flow_of(table)
+    light_curves, rows = LightCurves.of(
+        table.light_curves, data, flow_redshifts(flow, data), flow.velocity_noise or 0.0
+    )
+    linear = _table_indicator(model, table, data)
+    errors = Errors(linear.errors.variance + _NOMINAL_SCATTER**2, table.label)
+    return replace(linear, rows=linear.rows | rows, errors=errors, is_gaussian=False, light_curves=light_curves)
+
+
 def indicators_of(model: Model, ladder: Catalogue) -> dict[str, LadderIndicator]:
     """Return the indicators of a catalogue that holds only the upper rungs: its stars, supernovae and any others."""
     data = tables_of(ladder)
     declared = ladder_section(model).indicators
-    tables = {key: _table_indicator(model, table, data[key]) for key, table in declared.items() if key in data}
+    tables = {
+        key: _raw_supernovae(model, table, data[key])
+        if isinstance(table, RawSupernovae)
+        else _table_indicator(model, table, data[key])
+        for key, table in declared.items()
+        if key in data
+    }
     return {STARS: _star_indicator(model, ladder), **tables}
 
 
@@ -258,18 +295,25 @@ def star_measurements(ladder: Catalogue) -> list[str]:
     return ["mW", *([*ladder.bands, EBV, PILOT_EBV] if ladder.bands else [])]
 
 
+def supernova_measurements(ladder: Catalogue) -> tuple[str, ...]:
+    """Return the columns of a ladder's supernovae that differ from one mock to another."""
+    return () if ladder.supernovae is None else LIGHT_CURVE if ladder.supernovae.is_raw else ("mB",)
+
+
 def magnitudes_in(ladder: Catalogue) -> Stars:
     """Return the magnitudes of the stars and of each table, under their keys in a batch."""
     others = {key: table[IndicatorTable.magnitude] for key, table in ladder.indicators.items()}
     stars = {key: ladder[key] for key in star_measurements(ladder)}
-    return {**stars, **({"mB": ladder.supernovae["mB"]} if ladder.supernovae else {}), **others}
+    supernovae = {key: ladder.supernovae[key] for key in supernova_measurements(ladder) if ladder.supernovae}
+    return {**stars, **supernovae, **others}
 
 
 def with_magnitudes(ladder: Catalogue, magnitudes: Stars) -> Catalogue:
     """Return the ladder with other magnitudes, which are keyed as `magnitudes_in` returns them."""
+    of_supernovae = {key: magnitudes[key] for key in supernova_measurements(ladder) if ladder.supernovae}
     return replace(
         ladder,
         columns={**ladder.columns, **{key: magnitudes[key] for key in star_measurements(ladder)}},
-        supernovae=ladder.supernovae and ladder.supernovae.with_columns(mB=magnitudes["mB"]),
+        supernovae=ladder.supernovae and ladder.supernovae.with_columns(**of_supernovae),
         indicators={key: table.with_columns(magnitude=magnitudes[key]) for key, table in ladder.indicators.items()},
     )

@@ -89,7 +89,7 @@ def with_indicators(ladder: Json, catalogue: Catalogue) -> tuple[Json, dict[str,
     ladder |= {key: {} for key in (MODULI, GROUPS) if key in tables}
     known = {galaxy_key(name) for name in ladder["anchors"]}
     for name in dict.fromkeys(tables[MODULI]["anchor"].tolist()) if MODULI in tables else ():
-        if galaxy_key(name) not in known:
+        if name and galaxy_key(name) not in known:
             ladder["anchors"][name] = _anchor_of_moduli(name, tables[MODULI].select(tables[MODULI]["anchor"] == name))
             comments[f"ladder.anchors.{name}.modulus_err"] = "REVIEW: the geometric error, which its moduli share [mag]"
     primary = [*catalogue.counts, *(host for key in tables.keys() & {MODULI, GROUPS} for host in tables[key]["host"])]

@@ -7,6 +7,7 @@ import numpy as np
 
 from cepheid_sbi.data.galaxies import lookup_galaxy
 from cepheid_sbi.jobs.templates.indicators import with_indicators
+from cepheid_sbi.jobs.templates.supernovae import with_light_curves
 from cepheid_sbi.jobs.templates.terms import SINGLE_BAND_LEAK_PRIOR
 from cepheid_sbi.reading.identity import extragalactic_populations
 from cepheid_sbi.reading.real_sample import galaxies_of_the_ladder
@@ -80,6 +81,9 @@ def proposal(catalogue: Catalogue, milky_way_template: Callable[[Catalogue], Pro
     """Return the tables and comments of a ladder model, using `milky_way_template` for any Milky Way stars."""
     galaxies = extragalactic_populations(catalogue)
     ladder, of_indicators = with_indicators(_ladder_table(catalogue, galaxies), catalogue)
+    if catalogue.supernovae and catalogue.supernovae.is_raw:
+        ladder, of_supernovae = with_light_curves(ladder, catalogue.supernovae)
+        of_indicators |= of_supernovae | {"ladder.supernova_scatter": "for standardised supernovae alone"}
     if not len(catalogue):
         return {"description": "Proposed from a catalogue", "ladder": ladder}, _COMMENTS | of_indicators
     milky_way = catalogue.select(~np.isin(catalogue["population"], galaxies))

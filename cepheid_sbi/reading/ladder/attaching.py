@@ -15,7 +15,7 @@ from simulator.measurements import GROUPS
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
 
-_FOR_TABLES = {"supernovae", "supernova_columns", "indicators", "moduli", "moduli_columns", "groups"}
+_FOR_TABLES = {"supernovae", "supernova_columns", "supernova_where", "indicators", "moduli", "moduli_columns", "groups"}
 _FOR_STARS_OR_TABLES = {"exclude", "units", "null", "encoding", "covariances", "photometry_alone"}
 _FLAGS = {"columns": "column", "covariates": "covariate"}
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cepheid_sbi.data import ladder
 from cepheid_sbi.reading.identity import extragalactic_populations, renamed, respelling_note, some_of
-from cepheid_sbi.reading.ladder import published_moduli
+from cepheid_sbi.reading.ladder import published_moduli, raw_supernovae
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from cepheid_sbi.reading.rows import drop_rows
@@ -60,6 +60,7 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
         raise InputError(f"The catalogue has stars, and the model has no [relation]. Write a model with {propose}.")
     if model.has_stars and not len(catalogue):
         raise InputError(f"The model has a [relation], and the catalogue has no stars. Write a model with {propose}.")
+    raw_supernovae.refuse_a_mismatch(catalogue, model)
     indicators = model.ladder.indicators if model.ladder else {}
     if SUPERNOVAE in indicators and not catalogue.supernovae:
         raise InputError(
@@ -236,7 +237,7 @@ def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
     """Assign each row of the ladder's tables to a galaxy or to the Hubble flow, or else drop it."""
     if not model.ladder:
         return catalogue
-    catalogue = published_moduli.match(_with_hosts_respelt(catalogue, model), model)
+    catalogue = published_moduli.match(_with_hosts_respelt(raw_supernovae.within_cuts(catalogue, model), model), model)
     tables = {}
     for key in model.ladder.indicators:
         table, notes, warnings = _assigned_rows(catalogue, model, key)
@@ -263,7 +264,7 @@ def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
             f"The supernova hosts {some_of(tabled)} take the distance prior of their tables under [anchors], so their "
             "selection is not modelled. To model it, remove those tables."
         )
-    return with_warnings(catalogue, *warnings)
+    return raw_supernovae.checked(with_warnings(catalogue, *warnings), model)
 
 
 def refuse_missing_galaxies(catalogue: Catalogue, model: Model) -> None:

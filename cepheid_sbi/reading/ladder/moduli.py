@@ -1,11 +1,11 @@
 """Reads tables of published distance moduli, each by one method and calibrated in one anchor."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from cepheid_sbi.reading.identity import renamed, some_of
+from cepheid_sbi.reading.ladder.calibrator_moduli import with_moduli_replaced
 from cepheid_sbi.reading.ladder.table_columns import TableColumns, TableSource
 from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.measurements import ANCHOR_ERR, ASSUMED_MODULUS, CALIBRATION_ERR, MODULI, Measurements
@@ -104,7 +104,7 @@ def open_moduli(source: TableSource, encoding: str | None, chosen: Mapping[str, 
 
 def attach(catalogue: Catalogue, tables: Sequence[TableColumns]) -> Catalogue:
     """Return the catalogue with the published moduli of all the `tables`, in place of any that it has."""
-    if MODULI in catalogue.indicators:
+    if MODULI in catalogue.indicators and np.any(catalogue.indicators[MODULI]["anchor"] != ""):
         catalogue = with_notes(catalogue, "The catalogue's own published moduli were replaced.")
     rows = None
     for table in tables:
@@ -113,5 +113,5 @@ def attach(catalogue: Catalogue, tables: Sequence[TableColumns]) -> Catalogue:
     assert rows
     rows, of_copies = _without_copies(_with_one_spelling(rows))
     rows, of_calibrations = _with_calibrations(rows)
-    catalogue = replace(catalogue, indicators={**catalogue.indicators, MODULI: rows})
+    catalogue = with_moduli_replaced(catalogue, rows, anchored=True)
     return with_warnings(catalogue, *of_copies, *of_calibrations)

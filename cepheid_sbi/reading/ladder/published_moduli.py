@@ -6,6 +6,7 @@ import numpy as np
 
 from cepheid_sbi.data import h0dn
 from cepheid_sbi.reading.identity import some_of
+from cepheid_sbi.reading.ladder.calibrator_moduli import METHOD
 from cepheid_sbi.reading.real_sample import galaxies_of_the_ladder
 from simulator.catalogue import Catalogue, tables_of, with_notes, with_tables, with_warnings
 from simulator.measurements import ASSUMED_MODULUS, GALAXY_COLUMNS, GROUPS, LABEL_COLUMNS, MODULI, Measurements
@@ -78,6 +79,7 @@ def _without_the_fitted_stars(catalogue: Catalogue) -> Catalogue:
     if is_duplicate.any():
         sources = some_of(moduli["source"][is_duplicate])
         catalogue = with_notes(catalogue, f"Left out the Cepheid moduli of {sources}, whose stars are in the fit.")
+    by_cepheids |= moduli["anchor"] == ""  # a table of supernovae does not say how its hosts were measured
     has_stars = by_cepheids & ~is_duplicate & np.isin(moduli["host"], np.array(list(catalogue.counts), str))
     is_remeasured = np.array([is_named("jwst", method) for method in moduli["method"].tolist()])
     if methods := some_of(moduli["method"][has_stars & is_remeasured]):
@@ -100,7 +102,7 @@ def _with_assumed_moduli(catalogue: Catalogue, model: Model) -> Catalogue:
     """Check the anchors of the published moduli. A row without its anchor's modulus is taken to assume the model's."""
     moduli = catalogue.indicators[MODULI]
     assumed = moduli[ASSUMED_MODULUS].copy()
-    for name in dict.fromkeys(moduli["anchor"].tolist()):
+    for name in filter(None, dict.fromkeys(moduli["anchor"].tolist())):
         if (anchor := model.geometric.get(name)) is None:
             raise InputError(
                 f"Some published moduli have the anchor {name}, and the model has no geometric distance for it. Add "
@@ -145,4 +147,12 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
         return catalogue
     catalogue = _with_assumed_moduli(_without_the_fitted_stars(catalogue), model)
     _refuse_unmatched_offsets(catalogue.indicators[MODULI], model)
+    table = ladder_section(model).moduli
+    has_shared_error = table and METHOD in table.offsets
+    if METHOD in catalogue.indicators[MODULI]["method"] and not (has_shared_error or catalogue.truth):
+        return with_warnings(
+            catalogue,
+            "The hosts' moduli in the table of supernovae are taken as independent, so H0's error leaves out that of "
+            f"their calibration. Add it as ladder.moduli.offsets.{METHOD} = {{ normal = [0, 0.025] }}, or give 0.0.",
+        )
     return catalogue

@@ -1,8 +1,8 @@
-"""Checks that a table's mB is a supernova's apparent magnitude, and that it has been standardised."""
+"""Checks that a table's mB is a supernova's apparent magnitude, and finds whether it is raw or standardised."""
 
 import numpy as np
 
-from cepheid_sbi.reading.ladder.supernova_columns import FLAG, SupernovaColumns
+from cepheid_sbi.reading.ladder.supernova_columns import ALIASES, FLAG, OF_RAW_FITS, SupernovaColumns
 from cepheid_sbi.reading.tables.cells import is_number, to_number
 from cepheid_sbi.reading.tables.names import error_names, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
@@ -10,9 +10,7 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import option
 from simulator.systems.hubble_diagram import absolute_magnitudes, linear_trend
 
-# Column names as normalised by `simplify`.
-_STRETCH = ("x1", "salt2x1", "salt3x1", "st", "s", "sbv", "stretch", "dm15", "dm15b", "deltam15")
-_COLOUR = ("c", "salt2c", "salt3c", "bv", "bmaxvmax", "colour", "color")
+_STRETCH_AND_COLOUR = f"{ALIASES['x1']} {ALIASES['c']}".replace("|", "").split()
 _ABSOLUTE_MAGNITUDES = (-22.0, -14.0)  # wide enough for standardised supernovae of any type, in any band
 _PLACEHOLDER = 9  # no stretch or colour is as large
 # Stretch and colour explain about 0.3 mag of raw magnitudes, and under 0.03 mag of standardised ones.
@@ -21,7 +19,7 @@ _SIGNIFICANCE = 1e-3
 
 
 def _light_curve_parameters(raw: RawTable) -> list[int]:
-    return [column for column, name in enumerate(raw.names) if simplify(name) in (*_STRETCH, *_COLOUR)]
+    return [column for column, name in enumerate(raw.names) if simplify(name) in _STRETCH_AND_COLOUR]
 
 
 def _numbers(raw: RawTable, column: int) -> np.ndarray:
@@ -32,13 +30,7 @@ def _numbers(raw: RawTable, column: int) -> np.ndarray:
 
 def no_magnitude(reader: SupernovaColumns, reason: str = "") -> InputError:
     """Return the error for a table without a column that is known to be mB."""
-    advice = f". {reason}" if reason else "."
-    if parameters := [reader.raw.names[column] for column in _light_curve_parameters(reader.raw)]:
-        advice += (
-            f" The table holds light-curve fits ({', '.join(parameters)}), and mB must be standardised for stretch and "
-            "colour: a raw peak magnitude will not do."
-        )
-    return reader.missing("mB", advice)
+    return reader.missing("mB", f". {reason}" if reason else ".")
 
 
 def refuse_other_quantities(reader: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
@@ -57,24 +49,42 @@ def refuse_other_quantities(reader: SupernovaColumns, mB: np.ndarray, z: np.ndar
         raise no_magnitude(reader, f"'{origin}' may be the host's log mass.")
 
 
-def check_standardised(reader: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> None:
-    """Refuse magnitudes that still depend on stretch and colour, and warn of those that may."""
+def is_raw(reader: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> bool:
+    """Return whether the magnitudes are raw: the user named a stretch or a colour, or the Hubble residuals follow them.
+
+    Warn of magnitudes that are taken as standardised, and may not be.
+    """
     raw = reader.raw
-    if not (parameters := _light_curve_parameters(raw)):
-        return
-    names = " and ".join(raw.names[column] for column in parameters)
-    trend = linear_trend(absolute_magnitudes(mB, z), np.column_stack([_numbers(raw, column) for column in parameters]))
-    remedy = (
-        "mB must be standardised for stretch and colour, as mB + α x1 − β c is. Add such a column, call it m_b_corr"
-        f" or name it with {option(FLAG, 'mB=NAME')}, and include the intrinsic scatter in its error."
-    )
-    if trend.rms > _LARGEST_TREND and trend.p_value < _SIGNIFICANCE:
+    origin = reader.origins["mB"]
+    is_named_raw = any(reader.chosen.get(key) for key in ("x1", "c"))
+    if is_named_raw and reader.is_named_standardised:
         raise InputError(
-            f"{raw.source}: {reader.origins['mB']} is a raw magnitude, since its Hubble residuals vary with {names} by "
-            f"{trend.rms:.2f} mag rms. {remedy}"
+            f"{origin} is standardised already, so it needs no stretch or colour. To standardise the supernovae in the "
+            f"fit, name their raw magnitude with {option(FLAG, 'mB=NAME')}"
         )
-    if not (reader.is_named_standardised or "mB" in reader.chosen):
-        raw.warnings.append(
-            f"{reader.origins['mB']} stands beside {names} in {raw.source}, so it may be the raw magnitude of a "
-            f"light-curve fit, and then H0 is wrong. {remedy}"
+    if is_named_raw:
+        return True
+    if parameters := _light_curve_parameters(raw):
+        regressors = np.column_stack([_numbers(raw, column) for column in parameters])
+        trend = linear_trend(absolute_magnitudes(mB, z), regressors)
+        names = " and ".join(raw.names[column] for column in parameters)
+        if trend.rms > _LARGEST_TREND and trend.p_value < _SIGNIFICANCE:
+            finding = (
+                f"{origin} is a raw magnitude, since its Hubble residuals vary with {names} by {trend.rms:.2f} mag rms."
+            )
+            if reader.is_named_standardised:
+                raise InputError(f"{raw.source}: {finding} Give that column another name, such as mB.")
+            raw.notes.append(finding)
+            return True
+        if not (reader.is_named_standardised or "mB" in reader.chosen):
+            raw.warnings.append(
+                f"{origin} stands beside {names} in {raw.source}, so it may be the raw magnitude of a light-curve fit, "
+                f"and then H0 is wrong. If it is raw, say {option(FLAG, f'x1={raw.names[parameters[0]]}')}. If it is "
+                f"standardised, say {option(FLAG, f'mB={origin}')}"
+            )
+    for key in (key for key in OF_RAW_FITS if reader.chosen.get(key)):
+        raise InputError(
+            f"{key} is for raw light-curve fits, and {origin} is taken as standardised. If it is raw, name the stretch "
+            f"too, with {option(FLAG, 'x1=NAME')}"
         )
+    return False

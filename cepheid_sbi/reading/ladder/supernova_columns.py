@@ -1,10 +1,11 @@
-"""Identifies the name, host, magnitude, error and redshift columns of a supernova table."""
+"""Identifies the columns of a supernova table."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from cepheid_sbi.data import pantheon
+from cepheid_sbi.reading.conditions import Condition, rows_meeting
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.flags import parse_flags
 from cepheid_sbi.reading.tables.names import error_names, factor_to, simplify
@@ -22,15 +23,35 @@ _MOST_LIGHT_CURVES = 4  # per supernova, on average over a table
 ALIASES = {
     "name": f"name sn supernova cid | snid snname iauname | {_VAGUE_NAMES}",
     "host": "host galaxy hostgalaxy population | hostname gal",
-    "mB": f"{STANDARDISED} | mb mb0 mag | m",
+    "mB": f"{STANDARDISED} | mb mb0 mag | mmax bmax | m",
     "z": "zhd | z zcmb redshift",
     "calibrator": "iscalibrator",
     "flow": "usedinsh0eshf",
+    "x1": "x1 salt2x1 salt3x1 | st sbv stretch | s dm15 dm15b deltam15",
+    "c": "c salt2c salt3c | bv bmaxvmax colour color",
+    "cov_mB_x1": "covmbx1 covx1mb covms covmst",
+    "cov_mB_c": "covmbc covcmb covmc covbvm",
+    "cov_x1_c": "covx1c covcx1 covsc covbvs",
+    "mass": "mass hostlogmass logmass hostmass logmstar logm | m",
+    "survey": "survey idsurvey | sample",
+    "z_helio": "zhel zhelio",
+    "modulus": "hostmodulus muhost hostmu | modulus | dist mu",
 }
-KEYS = ("name", "host", "mB", "mB_err", "z", "calibrator", "flow")
+KEYS = (*ALIASES, "mB_err", "x1_err", "c_err", "modulus_err")
+OF_RAW_FITS = ("x1", "x1_err", "c", "c_err", "cov_mB_x1", "cov_mB_c", "cov_x1_c", "mass", "survey", "z_helio")
 UNITS = {"mB": "mag", "mB_err": "mag", "z": ""}
 _MAGNITUDES = ALIASES["mB"].replace("|", "").split()
-_PLACEHOLDERS = {"mB": "band", "z": "error"}  # the stellar quantity whose placeholder rules apply to each
+_PLACEHOLDERS = {
+    "mB": "band",
+    "z": "error",
+    "x1": "colour",
+    "c": "colour",
+    "modulus": "band",
+}  # the stellar quantity whose placeholder rules apply to each
+
+
+def is_a_condition(text: str) -> bool:
+    return any(sign in text for sign in "<=>")
 
 
 def _could_be_names(cells: list[str]) -> bool:
@@ -49,12 +70,19 @@ class SupernovaColumns(Columns):
         super().__init__(raw, chosen, units, list(ALIASES))
 
     def is_constant(self, key: str) -> bool:
-        return self.chosen.get(key) == "" or (key not in ("name", "host") and super().is_constant(key))
+        value = self.chosen.get(key)
+        is_a_label = key in ("survey", "calibrator") and value and value.lower() not in map(str.lower, self.raw.names)
+        if is_a_label and (key == "survey" or is_a_condition(str(value))):
+            return True
+        return value == "" or (key not in ("name", "host") and super().is_constant(key))
 
     def candidates(self, key: str) -> list[int]:
         if key in self.chosen:
             return super().candidates(key)
-        tiers = self._error_tiers() if key == "mB_err" else [set(tier.split()) for tier in ALIASES[key].split("|")]
+        if (value := key.removesuffix("_err")) in ("x1", "c", "modulus") and value != key:
+            tiers = [error_names([self.raw.names[column] for column in self.candidates(value)]), error_names([value])]
+        else:
+            tiers = self._error_tiers() if key == "mB_err" else [set(tier.split()) for tier in ALIASES[key].split("|")]
         unassigned = {i: simplify(name) for i, name in enumerate(self.raw.names) if i not in self.taken}
         by_tier = ([i for i, name in unassigned.items() if name in tier and self._fits(key, i)] for tier in tiers)
         return next(filter(None, by_tier), [])
@@ -71,6 +99,8 @@ class SupernovaColumns(Columns):
 
         For example, SNANA's mBERR beside a standardised magnitude is the raw magnitude's error.
         """
+        if key == "mass" and column == self.sources.get("mB"):
+            return False
         if key == "name" and simplify(self.raw.names[column]) in _VAGUE_NAMES.split(" | "):
             return _could_be_names(self.raw.text(column).tolist())
         return not (key == "mB_err" and self.raw.names[column].lower() == "mberr" and self.is_named_standardised)
@@ -80,11 +110,14 @@ class SupernovaColumns(Columns):
         return simplify(self.origins.get("mB", "")) in STANDARDISED.split()
 
     @property
+    def has_pantheon_terms(self) -> bool:
+        """Whether the table has the terms of Pantheon+'s errors."""
+        return {term.lower() for term in pantheon.ERROR_TERMS} <= set(map(str.lower, self.raw.names))
+
+    @property
     def is_pantheon(self) -> bool:
-        """Whether the magnitude is Pantheon+'s, and the table has the terms of its error."""
-        names = [name.lower() for name in self.raw.names]
-        has_terms = all(term.lower() in names for term in pantheon.ERROR_TERMS)
-        return has_terms and self.origins.get("mB", "").lower() == pantheon.MAGNITUDE
+        """Whether the magnitude is Pantheon+'s standardised one, and the table has the terms of its error."""
+        return self.has_pantheon_terms and self.origins.get("mB", "").lower() == pantheon.MAGNITUDE
 
     def column_for(self, key: str) -> int:
         if len(columns := self.candidates(key)) > 1:
@@ -104,7 +137,7 @@ class SupernovaColumns(Columns):
 
     def without_placeholders(self, column: int, kind: str, numbers: np.ndarray, factor: float = 1.0) -> np.ndarray:
         """Return a column in standard units, with NaN for placeholders. `kind` is the quantity's key, or "error"."""
-        key = "mB_err" if kind == "error" else kind
+        key = "mB_err" if kind == "error" and column in (self.sources.get("mB"), self.sources.get("mB_err")) else kind
         factor = self._factor(key, column) if key in UNITS else 1.0
         return factor * super().without_placeholders(column, _PLACEHOLDERS.get(kind, kind), numbers, factor)
 
@@ -129,5 +162,7 @@ class SupernovaColumns(Columns):
             return None
         if (cells := self.text(key)) is None:
             self.origins[key] = self.chosen[key]
+            if is_a_condition(self.chosen[key]):
+                return rows_meeting(self.raw, [Condition.parse(self.chosen[key])])
             cells = np.full(len(self.raw), self.chosen[key])
         return parse_flags(cells, key, self.raw.where)

@@ -37,7 +37,7 @@ def from_pantheon_terms(
     return split_covariance(pantheon.statistical_covariance(names, terms, in_flow))
 
 
-def from_a_column(reader: SupernovaColumns, names: np.ndarray) -> np.ndarray:
+def from_a_column(reader: SupernovaColumns) -> np.ndarray:
     """Return independent magnitude errors, from a column, a constant or the "value ± error" cells of the magnitudes."""
     raw = reader.raw
     errors = reader.numbers("mB_err")
@@ -59,10 +59,14 @@ def from_a_column(reader: SupernovaColumns, names: np.ndarray) -> np.ndarray:
             f"{origin} is the error of the raw magnitude, and not of {reader.origins['mB']}, so H0's error is too "
             f"small. Name the standardised magnitude's with {option(FLAG, 'mB_err=NAME')}"
         )
+    return errors
+
+
+def warn_of_independent_light_curves(reader: SupernovaColumns, names: np.ndarray) -> None:
+    """Warn if standardised light curves of one supernova have no covariance."""
     if repeats := len(names) - len(set(names.tolist())):
-        raw.warnings.append(
+        reader.raw.warnings.append(
             f"{repeats} rows are further light curves of supernovae that the table already lists. Light curves of one "
             "supernova are correlated only through the model's supernova_scatter. If their errors include the "
             "intrinsic scatter, give their covariance, or H0's error is too small."
         )
-    return errors

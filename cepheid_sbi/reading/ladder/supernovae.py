@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cepheid_sbi.data import ladder, pantheon
+from cepheid_sbi.reading.conditions import Condition, rows_meeting
 from cepheid_sbi.reading.covariances import errors_and_correlation
 from cepheid_sbi.reading.identity import some_of
-from cepheid_sbi.reading.ladder import standardisation, supernova_errors
+from cepheid_sbi.reading.ladder import calibrator_moduli, light_curves, standardisation, supernova_errors
 from cepheid_sbi.reading.ladder.exclusion import Excluded
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
 from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
@@ -26,7 +27,7 @@ from simulator.catalogue import Catalogue, with_notes, with_warnings, without_wa
 from simulator.measurements import VELOCITY_ERR, Measurements
 from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.support.coded_text import Code
-from simulator.support.errors import MAX_ANCHOR_STARS, InputError, check_count
+from simulator.support.errors import MAX_ANCHOR_STARS, MAX_SUPERNOVAE, InputError, check_count
 from simulator.support.spelling import option
 
 __all__ = ["COVARIANCE", "attach", "attach_sh0es", "raw_table", "split_units"]
@@ -39,6 +40,7 @@ class SupernovaTable(NamedTuple):
     raw: RawTable
     hashes: dict[str, str]
     covariance: Matrix | None  # over all the table's rows, in their order
+    conditions: list[Condition]
 
 
 def _could_be_supernovae(raw: RawTable, options: Options) -> bool:
@@ -53,14 +55,15 @@ def raw_table(options: Options, covariance: Matrix | None) -> SupernovaTable | N
     """Return the user's uninterpreted supernova table, or None if the options name no such table."""
     source = options.supernovae
     if source is None or (isinstance(source, str) and source == ladder.NAME):
-        if options.supernova_columns or covariance is not None:
-            given = option(FLAG) if options.supernova_columns else f"The covariance of '{COVARIANCE}'"
+        flags = {FLAG: options.supernova_columns, "supernova-where": options.supernova_where}
+        if any(flags.values()) or covariance is not None:
+            given = next((option(flag) for flag in flags if flags[flag]), f"The covariance of '{COVARIANCE}'")
             raise InputError(f"{given} describes a table of your own. Give that with {option('supernovae', 'FILE')}")
         return None
     if isinstance(source, str | Path) and not Path(source).is_file():
         raise InputError(f"{source} is not a file. Give a table of supernovae, or '{ladder.NAME}' for the real ones.")
     raw, hashes = open_table(source, "supernovae", options.encoding, lambda raw: _could_be_supernovae(raw, options))
-    return SupernovaTable(raw, hashes, covariance)
+    return SupernovaTable(raw, hashes, covariance, [Condition.parse(text) for text in options.supernova_where])
 
 
 def split_units(
@@ -84,7 +87,7 @@ def _names(reader: SupernovaColumns) -> np.ndarray:
     names = []
     first_spelling: dict[str, str] = {}
     for number, cell in enumerate(written, 1):
-        name = without_mark(pantheon.plain_name(cell) if reader.is_pantheon else cell)
+        name = without_mark(pantheon.plain_name(cell) if reader.has_pantheon_terms else cell)
         names.append(f"SN-{number}" if is_null(cell) else first_spelling.setdefault(supernova_key(cell), name))
     respelt = {
         cell: name
@@ -97,14 +100,21 @@ def _names(reader: SupernovaColumns) -> np.ndarray:
     return np.array(names, str)
 
 
-def _hosts(reader: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | None) -> np.ndarray:
-    """Return each light curve's host. A flagged calibrator that lacks one gets the host that SH0ES gives it."""
+def _hosts(
+    reader: SupernovaColumns, names: np.ndarray, is_flagged: np.ndarray | None, has_modulus: np.ndarray
+) -> np.ndarray:
+    """Return each light curve's host.
+
+    A calibrator that lacks one gets a host of its own if the row has a modulus, and otherwise the one that SH0ES has.
+    """
     raw = reader.raw
-    if not reader.has("host") and is_flagged is None:
+    if not reader.has("host") and is_flagged is None and not has_modulus.any():
         raise reader.missing("host", f". If all are in the Hubble flow, say {option(FLAG, 'calibrator=0')}")
     cells = reader.text("host")
     written = [""] * len(raw) if cells is None else cells.tolist()
     hosts = ["" if is_null(cell) else without_mark(cell) for cell in written]
+    for row in np.flatnonzero(has_modulus):
+        hosts[row] = hosts[row] or f"host of {names[row]}"
     if is_flagged is None or not (lacking := [row for row in np.flatnonzero(is_flagged).tolist() if not hosts[row]]):
         return np.array(hosts, str)
     known = {supernova_key(name): host for name, host in ladder.calibrator_hosts().items()}
@@ -191,11 +201,40 @@ def _without_copies(supernovae: Measurements, raw: RawTable) -> Measurements:
     return supernovae.select(~is_copy)
 
 
-def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Excluded) -> Measurements:
-    """Parse, select and validate the table's light curves, with their errors and correlations."""
+def _errors(
+    reader: SupernovaColumns,
+    table: SupernovaTable,
+    names: np.ndarray,
+    rows: np.ndarray,
+    count: int,
+    in_flow: np.ndarray,
+) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """Return the error columns and the correlations of standardised magnitudes, which are `rows` of `count`."""
+    correlation = None
+    if table.covariance is not None:
+        if "mB_err" in reader.chosen:
+            raise InputError(f"The supernovae's covariance gives their errors. Leave out {option(FLAG, 'mB_err=...')}")
+        errors, correlation = errors_and_correlation(table.covariance, count, "the supernovae")
+        errors, correlation = errors[rows], correlation[np.ix_(rows, rows)]
+        reader.origins["mB_err"] = "the diagonal of their covariance"
+    elif reader.is_pantheon and "mB_err" not in reader.chosen:
+        errors, correlation = supernova_errors.from_pantheon_terms(reader, names, in_flow)
+    else:
+        errors = supernova_errors.from_a_column(reader)
+        supernova_errors.warn_of_independent_light_curves(reader, names)
+    if correlation is not None:
+        np.fill_diagonal(correlation, 1)  # exactly 1, as it is when read back from a file
+    columns = {"mB_err": errors}
+    if reader.is_pantheon and "mB_err" not in reader.chosen:
+        columns[VELOCITY_ERR] = reader.raw.numbers(reader.raw.find(pantheon.VELOCITY_ERROR)) * in_flow
+    return columns, correlation
+
+
+def _read(reader: SupernovaColumns, table: SupernovaTable, excluded: Excluded) -> Measurements:
+    """Parse, select and validate the table's light curves, with their errors and any moduli of their hosts."""
     raw = reader.raw
     count = len(raw)
-    check_count(f"The number of supernovae in {raw.source}", count, 1, MAX_ANCHOR_STARS)
+    check_count(f"The number of supernovae in {raw.source}", count, 1, MAX_SUPERNOVAE)
     if not reader.candidates("mB"):
         raise standardisation.no_magnitude(reader)
     reader.column_for("mB")
@@ -205,42 +244,43 @@ def _read(reader: SupernovaColumns, covariance: Matrix | None, excluded: Exclude
     is_summary = are_summaries(names)
     if is_summary.any():
         raw.notes.append(f"Left out {raw.listed(is_summary)} of {raw.source}: a summary of the other rows.")
-    rows = np.flatnonzero(~is_excluded & ~is_summary)
+    is_wanted = rows_meeting(raw, table.conditions)
+    if table.conditions:
+        raw.notes.append(f"Kept the {is_wanted.sum()} light curves where {' and '.join(map(str, table.conditions))}.")
+    rows = np.flatnonzero(~is_excluded & ~is_summary & is_wanted)
     raw.keep(rows)  # before any cell is parsed, so that a damaged row can be excluded
 
     mB = reader.numbers("mB")
     z = _redshifts(reader)
     standardisation.refuse_other_quantities(reader, mB, z)
-    standardisation.check_standardised(reader, mB, z)
+    is_raw = standardisation.is_raw(reader, mB, z)
     is_flagged = reader.flag("calibrator")
-    hosts = _hosts(reader, names[rows], is_flagged)
-    is_calibrator = (hosts != "") & ~(z >= USUAL_REDSHIFTS[0])
+    modulus = calibrator_moduli.moduli_of_hosts(reader, is_raw, is_flagged)
+    hosts = _hosts(reader, names[rows], is_flagged, modulus > 0)
+    is_calibrator = ((hosts != "") & ~(z >= USUAL_REDSHIFTS[0])) | (modulus > 0)
     if is_flagged is not None:
         is_calibrator |= is_flagged
     kept = _in_the_sample(reader, is_calibrator)
     raw.keep(kept)
     rows = rows[kept]
 
-    correlation = None
-    velocities = other_redshifts(raw)
-    if covariance is not None:
-        if "mB_err" in reader.chosen:
-            raise InputError(f"The supernovae's covariance gives their errors. Leave out {option(FLAG, 'mB_err=...')}")
-        errors, correlation = errors_and_correlation(covariance, count, "the supernovae")
-        errors, correlation = errors[rows], correlation[np.ix_(rows, rows)]
-        reader.origins["mB_err"] = "the diagonal of their covariance"
-    elif reader.is_pantheon and "mB_err" not in reader.chosen:
-        errors, correlation = supernova_errors.from_pantheon_terms(reader, names[rows], ~is_calibrator[kept])
+    if not is_raw:
+        check_count(f"The number of standardised supernovae in {raw.source}", count, 1, MAX_ANCHOR_STARS)
+        errors, correlation = _errors(reader, table, names[rows], rows, count, ~is_calibrator[kept])
+    elif table.covariance is None:
+        errors, correlation = {"mB_err": supernova_errors.from_a_column(reader)}, None
     else:
-        errors = supernova_errors.from_a_column(reader, names[rows])
-    if correlation is not None:
-        np.fill_diagonal(correlation, 1)  # exactly 1, as it is when read back from a file
-    if reader.is_pantheon and "mB_err" not in reader.chosen:
-        velocities[VELOCITY_ERR] = raw.numbers(raw.find(pantheon.VELOCITY_ERROR)) * ~is_calibrator[kept]
-    columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors, "z": z[kept]}
-    supernovae = Measurements(columns | velocities, correlation)
+        raise InputError(
+            "A covariance of the supernovae is for standardised magnitudes, and these are raw. Leave it out."
+        )
+    columns = {"name": names[rows], "host": hosts[kept], "mB": mB[kept], "mB_err": errors["mB_err"], "z": z[kept]}
+    modulus_err = reader.numbers("modulus_err") if np.any(modulus > 0) else modulus[kept]
+    columns |= other_redshifts(raw) | errors | {"modulus": modulus[kept], "modulus_err": modulus_err}
+    supernovae = Measurements(columns, correlation)
     _refuse_wrong_rows(reader, supernovae)
-    if covariance is None:  # a covariance already accounts for duplicate measurements
+    if is_raw:
+        supernovae = light_curves.with_light_curves(supernovae, reader)
+    if table.covariance is None:  # a covariance already accounts for duplicate measurements
         supernovae = _without_copies(supernovae, raw)
     raw.warnings += copied_row_warnings(supernovae, raw.source)
     return supernovae
@@ -250,6 +290,7 @@ def _with_supernovae(catalogue: Catalogue, supernovae: Measurements | None, sour
     if catalogue.supernovae:
         catalogue = without_warning(catalogue, Code.APPROXIMATE_SUPERNOVAE)
         catalogue = with_notes(catalogue, "The catalogue's own supernovae were replaced.")
+        catalogue = calibrator_moduli.with_moduli_replaced(catalogue, None, anchored=False)
     return replace(catalogue, supernovae=supernovae, sources=tuple(dict.fromkeys((*catalogue.sources, *sources))))
 
 
@@ -270,11 +311,15 @@ def attach(
     raw = table.raw
     rows = len(raw)
     reader = SupernovaColumns(raw, chosen, units)
-    supernovae = _read(reader, table.covariance, excluded)
-    sources = (pantheon.SOURCE, ladder.ROWS_SOURCE) if reader.is_pantheon else ()
+    supernovae, moduli = calibrator_moduli.split(_read(reader, table, excluded), reader)
+    notes = [f"Read {len(supernovae)} of the {rows} light curves in {raw.source}."]
+    if supernovae.is_raw:
+        supernovae = light_curves.averaged(supernovae, raw)
+    sources = (pantheon.SOURCE, ladder.ROWS_SOURCE) if reader.has_pantheon_terms else ()
     catalogue = replace(_with_supernovae(catalogue, supernovae, sources), hashes={**catalogue.hashes, **table.hashes})
     origins = [f"{key} is from {reader.origins[key]}" for key in KEYS if reader.origins.get(key)]
-    notes = [f"Read {len(supernovae)} of the {rows} light curves in {raw.source}."]
+    if moduli:
+        catalogue = calibrator_moduli.with_moduli_replaced(catalogue, moduli, anchored=False)
     notes.append(f"Of these supernovae, {'; '.join(origins)}.")
     if unused := [name for column, name in enumerate(raw.names) if name and column not in raw.used]:
         notes.append(f"The supernovae's columns that were not used: {', '.join(unused[:100])}.")

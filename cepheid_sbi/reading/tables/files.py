@@ -17,6 +17,7 @@ from simulator.support.spelling import option
 
 _COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _READMES = ("ReadMe", "ReadMe.txt", "README", "README.txt", "readme", "readme.txt", "Readme", "Readme.txt")
+_SNANA_HEADER = re.compile(r"^ *VARNAMES: ", re.MULTILINE)
 _MAX_BYTES = 2**31
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -99,12 +100,20 @@ def _is_ipac(text: str) -> bool:
     )
 
 
+def _without_snana_keys(text: str) -> str:
+    """Return the header and the rows of an SNANA FITRES file, without their keys. Every other line becomes blank."""
+    parts = (line.strip().partition(":") for line in text.split("\n"))
+    return "\n".join(rest.strip() if key in ("VARNAMES", "SN") else "" for key, _, rest in parts)
+
+
 def _from_text(text: str, path: Path, readme: str | Path | None, names: Sequence[str]) -> list[RawTable]:
     source = str(path)
     if text.count("\n") > 3 * MAX_STARS:
         raise InputError(f"{source} has more than {MAX_STARS:,} rows. Keep only the Cepheids.")
     if text.lstrip().startswith("# %ECSV"):
         return [libraries.read_ascii(text, "ecsv", source)]
+    if _SNANA_HEADER.search(text):
+        return [read_delimited(_without_snana_keys(text), source, names)]
     if cds.has_description(text) and not readme:
         return [cds.read_with_description(text, source)]
     if (raw := _read_by_readme(text, path, readme)) is not None:
