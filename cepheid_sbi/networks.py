@@ -73,11 +73,14 @@ class Network:
     def __repr__(self) -> str:
         summary = self.summary
         stars = ", ".join(
-            f"{low}{f' to {high}' if high > low else ''} {name}" for name, (low, high) in summary["stars"].items()
+            f"{low}{f' to {high}' if high > low else ''} {name}"
+            for name, (low, high) in summary["stars"].items()
+            if high
         )
+        simulated = f"{stars} stars" if stars else "a ladder"
         return "\n".join(
             [
-                f"A network trained on {summary['training']['simulations']:,} simulations of {stars} stars.",
+                f"A network trained on {summary['training']['simulations']:,} simulations of {simulated}.",
                 *summary["notes"],
             ]
         )

@@ -297,7 +297,7 @@ def split_covariance(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def fingerprint(catalogue: Catalogue) -> str:
     """Return a SHA-256 hash of the catalogue's data that does not depend on the source file."""
     digest = hashlib.sha256()
-    tables = tables_of(catalogue).values()
+    tables = [table for _, table in sorted(tables_of(catalogue).items())]  # a file does not keep their order
     all_columns = [catalogue.columns, *(table.columns for table in tables)]
     for key, column in [item for columns in all_columns for item in sorted(columns.items())]:
         numbers = column.dtype.kind == "f"

@@ -11,7 +11,7 @@ from astropy.table import Table
 import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
 from simulator.measurements import modulus_at_unit_H0
-from simulator.systems.equations import systems_of
+from simulator.systems.equations import layout_of, systems_of
 from tests.support import distance_networks as networks
 from tests.support import ladders
 from tests.support.distance_networks import H0, VARIANTS, model_for, named_method, short_fit
@@ -240,6 +240,7 @@ CALIBRATION = "N4258,trgb,N4258,29.4,0.03\n"
         (HEADER + "M101,trgb,N4258,29.1,0\n", "positive modulus_err"),
         (HEADER + "M101,trgb,N4258,48,0.04\n", "from 5 to 45"),
         (HEADER + "M101,trgb,N4258,29.1,0.04\nNGC 5457,TRGB,M106,29.2,0.04\n", "two different rows"),
+        ("source," + HEADER + "A," + CALIBRATION + "B,M101,trgb,N4258,29.1,0.04\n", "calibrates no other row"),
         (HEADER + CALIBRATION, "the host is the anchor"),
     ],
 )
@@ -283,6 +284,41 @@ def test_another_distance_or_a_position_gets_no_slope_and_a_velocitys_error_is_n
 def test_a_wrong_table_of_groups_is_refused(hosts, words):
     with pytest.raises(cs.InputError, match=words):
         cs.read_catalogue(groups=Table({"host": hosts, "group": ["Virgo"] * 2, "depth": [0.1] * 2}))
+
+
+def test_an_indicator_is_taken_as_true_distances_only_with_what_that_assumes():
+    network = mock()
+    tables = {"sbf": network.indicators["sbf"], "mcp": network.indicators["masers"]}
+    tables["sbf"]["magnitude"] -= networks.M_SBF
+    tables["sbf"]["host"] = [host and f"unknown {host}" for host in tables["sbf"]["host"]]
+    catalogue = cs.read_catalogue(moduli=network.moduli, indicators=tables)
+    model = cs.load_model(cs.propose_model(catalogue))
+    assert not model.ladder.secondary["sbf"].is_absolute
+    warnings = " ".join(for_model(catalogue, model.replace({"ladder": {"secondary": {"sbf": {"M": 0.0}}}})).warnings)
+    assert "mcp are taken as luminosity" in warnings and "M_sbf is fixed" in warnings and "M_mcp" not in warnings
+
+
+def test_the_unit_of_a_slopes_column_does_not_matter():
+    found = []
+    for unit in (1.0, 1e5):
+        network = mock()
+        network.indicators["sbf"]["extra"] = unit * np.random.default_rng(0).standard_normal(72)
+        catalogue = network.read()
+        found.append(short_fit(catalogue, model_for(catalogue), draws=2000).draws["H0"])
+    assert abs(found[0].mean() - found[1].mean()) < 0.15 * found[0].std()
+    assert found[1].std() == pytest.approx(found[0].std(), rel=0.1)
+
+
+def test_a_file_keeps_the_layout_for_which_a_neural_network_is_trained(catalogue, tmp_path):
+    model = model_for(catalogue)
+    cs.write_catalogue(matched := for_model(catalogue, model), tmp_path / "ladder.ecsv")
+    assert layout_of(model, cs.read_catalogue(tmp_path / "ladder.ecsv")) == layout_of(model, matched)
+
+
+def test_the_milky_ways_own_row_may_have_a_modulus_of_zero():
+    rows = [("MW", "trgb", "MW", 0.0, 0.03), ("M101", "trgb", "MW", 29.1, 0.04)]
+    catalogue = cs.read_catalogue(moduli=Table(rows=rows, names=HEADER.strip().split(",")))
+    assert catalogue.indicators["moduli"]["calibration_err"].tolist() == [0.03] and not catalogue.warnings
 
 
 def test_a_typo_between_two_anchors_rows_is_named():

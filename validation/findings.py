@@ -59,8 +59,8 @@ CHECKS = {
         "Download the full SH0ES covariance matrix with `cepheid-sbi data fetch`.",
     ),
     "bounds": CheckKind(
-        "Prior bounds of H0 and M_B",
-        "Check the supernovae's magnitudes and redshifts, or widen the priors of H0 and M_B.",
+        "Prior bounds in the ladder",
+        "Check the magnitudes and the redshifts, or widen the prior that is named.",
     ),
     "outliers": CheckKind("Outlier fraction", _LABEL_THE_STARS),
     "scatter": CheckKind("Intrinsic scatter", _LABEL_THE_STARS),

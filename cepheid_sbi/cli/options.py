@@ -35,13 +35,22 @@ class Pairs(click.ParamType):
             self.fail(f"'{value}' is not of the form {self.example}", param, ctx)
 
 
-def pairs_option(*names: str, kind: Pairs, help: str) -> Decorator:
+def pairs_option(*names: str, kind: Pairs, help: str, once_each: bool = False) -> Decorator:
     """Return a repeatable option whose pairs are merged into a dict, or are None if the option is absent."""
 
     def merge(ctx: click.Context, param: click.Parameter, given: list[list[tuple[str, object]]]) -> Given | None:
+        keys = [name for pairs in given for name, _ in pairs]
+        for name in (name for name in keys if once_each and keys.count(name) > 1):
+            raise click.BadParameter(f"{name} is given twice. Put its rows in one file.")
         return {name: value for pairs in given for name, value in pairs} if given else None
 
     return click.option(*names, type=kind, multiple=True, callback=merge, help=help)
+
+
+def _one_file(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> str | None:
+    if len(given) > 1:
+        raise click.BadParameter("it is given twice. Put the rows in one file.")
+    return next(iter(given), None)
 
 
 def span(convert: Callable[[str], _Number]) -> Callable[[str], tuple[_Number, _Number]]:
@@ -210,6 +219,7 @@ _READING = {
         "indicators",
         kind=Pairs(str, "NAME=table.csv", True),
         help="The table of a secondary distance indicator, as sbf=sbf.csv or masers=masers.csv.",
+        once_each=True,
     ),
     "moduli": click.option(
         "--moduli",
@@ -223,7 +233,13 @@ _READING = {
         kind=Pairs(str, "modulus=mu_TRGB", True),
         help="Map a column of published distances to yours, as modulus=mu_TRGB, or to a constant, as method=trgb.",
     ),
-    "groups": click.option("--groups", metavar="FILE", help="Galaxies in groups: host, group and depth [mag]."),
+    "groups": click.option(
+        "--groups",
+        multiple=True,
+        callback=_one_file,
+        metavar="FILE",
+        help="Galaxies in groups: host, group and depth [mag].",
+    ),
     "covariances": pairs_option(
         "--covariance",
         "covariances",

@@ -72,8 +72,8 @@ class SecondaryIndicator(IndicatorTable):
     """
 
     M: Setting = about("absolute magnitude at the pivots; use 0.0 if the rows are distance moduli [mag]")
-    distance: Distance = about(
-        "distance measure in the flow: 'luminosity', 'angular', or 'linear' (c z / H0)", "luminosity"
+    distance: Distance | None = about(
+        "distance measure in the flow: 'luminosity', the default; 'angular'; or 'linear' (c z / H0)", None
     )
     redshifts: tuple[float, float] | None = about("range of this indicator's Hubble flow", None)
     velocity_correction: str | None = about("this indicator's correction for peculiar velocities", None)

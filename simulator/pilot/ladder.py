@@ -91,7 +91,8 @@ class ReducedLadders:
         score, information = self._normal_equations(unknowns, steps_noise=False)
         size = len(self.systems.names)
         regression = np.linalg.solve(information[:, size:, size:], information[:, size:, :size])
-        self.root, inverse = root_of(information[:, :size, :size] - information[:, :size, size:] @ regression)
+        marginal = information[:, :size, :size] - information[:, :size, size:] @ regression
+        self.root, inverse = root_of(marginal, np.diagonal(information, axis1=1, axis2=2)[:, :size])
         self._to_measured = np.concatenate([inverse, -regression @ inverse], axis=1)  # from the unknowns' scores
         self.measured = np.matvec(self.root, unknowns[:, :size]) + np.vecmat(score, self._to_measured)
 

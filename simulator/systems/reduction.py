@@ -9,15 +9,18 @@ import numpy as np
 
 from simulator.systems.equations import Systems
 
-_RANK_TOLERANCE = 1e-9  # a direction is unconstrained below this fraction of the largest precision
+_RANK_TOLERANCE = 1e-9  # a direction is unconstrained below this scaled precision
 
 
-def root_of(precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return R with Rᵀ R = `precision`, and the pseudo-inverse of R. Unconstrained directions are rows of zeros."""
-    eigenvalues, eigenvectors = np.linalg.eigh(precision)
-    is_measured = eigenvalues > _RANK_TOLERANCE * eigenvalues.max(axis=-1, keepdims=True)
-    inverse = eigenvectors * np.where(is_measured, eigenvalues, np.inf)[..., None, :] ** -0.5
-    return (inverse * eigenvalues[..., None, :]).mT, inverse
+def root_of(precision: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R with Rᵀ R = `precision`, and a generalised inverse of R. Unconstrained directions are rows of zeros.
+
+    `scale` is each unknown's precision if all the others were known, so that the rank does not depend on their units.
+    """
+    unit = np.where(scale > 0, scale, 1.0)[..., None] ** 0.5
+    eigenvalues, eigenvectors = np.linalg.eigh(precision / unit / unit.mT)
+    inverse = eigenvectors * np.where(eigenvalues > _RANK_TOLERANCE, eigenvalues, np.inf)[..., None, :] ** -0.5
+    return (inverse * unit * eigenvalues[..., None, :]).mT, inverse / unit
 
 
 class Reduction:
@@ -37,7 +40,7 @@ class Reduction:
         self._to_moduli = by_modulus @ self.moduli_covariance
         self.moduli_slopes = -self._columns.T @ self._to_moduli  # (coefficients, systems)
         weighted = by_coefficient + by_modulus @ self.moduli_slopes.T
-        self.root, inverse = root_of(self._columns.T @ weighted)
+        self.root, inverse = root_of(self._columns.T @ weighted, np.sum(self._columns * by_coefficient, axis=0))
         self.projection = weighted @ inverse
         self._from_measurements = inverse.T
         self.parameter_count = int(self.root.any(axis=1).sum()) + self._membership.shape[1]

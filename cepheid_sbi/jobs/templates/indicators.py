@@ -6,6 +6,7 @@ import numpy as np
 
 from cepheid_sbi.data.galaxies import lookup_galaxy
 from cepheid_sbi.jobs.templates.forward import rounded
+from cepheid_sbi.reading.ladder.moduli import MILKY_WAY
 from simulator.catalogue import Catalogue, tables_of
 from simulator.measurements import ANCHOR_ERR, ASSUMED_MODULUS, GROUPS, MODULI, VELOCITY_ERR, Measurements
 from simulator.model.ladder import MAX_REDSHIFT, Ladder
@@ -14,7 +15,6 @@ from simulator.support.galaxy_names import galaxy_key
 from simulator.systems.hubble_diagram import has_excess_scatter, rough_absolute_magnitudes
 from validation.outcome import Json
 
-_MILKY_WAY = {"mw", "milkyway"}
 _MILKY_WAY_ERR = 0.02  # mag; of the parallaxes' distance scale, as in the H0 Distance Network
 _VELOCITY_NOISE = 240.0  # km/s; likewise
 _NEAREST_FLOW = 0.004  # a redshift at which that noise is a fifth of the velocity
@@ -28,7 +28,7 @@ def _anchor_of_moduli(name: str, rows: Measurements) -> Json:
     table: Json = (
         {key: getattr(published, key) for key in ("modulus", "modulus_err", "shared_err")} if published else {}
     )
-    if galaxy_key(name) in _MILKY_WAY:
+    if galaxy_key(name) in MILKY_WAY:
         table = {"modulus": 0.0, "modulus_err": _MILKY_WAY_ERR}  # only its difference from the assumed one counts
     table |= {"modulus": float(np.median(assumed))} if len(assumed) else {}
     table |= {"modulus_err": float(errors.max()), "shared_err": None} if len(errors) else {}
@@ -63,18 +63,20 @@ def _secondary_table(key: str, table: Measurements, calibrated: set[str]) -> Jso
     ]
     proposed: Json = {"redshifts": redshifts, "velocity_noise": _VELOCITY_NOISE}
     proposed |= {"distance": "angular"} if "maser" in key.casefold() else {}
-    if not has_calibrator.any() and abs(np.median(magnitudes)) < 1:
+    is_meant_to_calibrate = has_calibrator | ~(table["z"] >= _NEAREST_FLOW)
+    if not is_meant_to_calibrate.any() and abs(np.median(magnitudes)) < 1:
         return proposed | {"M": 0.0}
-    columns = [name for name in _further_columns(table) if np.ptp(table[name]) > 0]
+    columns = [name for name in _further_columns(table) if np.nanstd(table[name]) > 0]
     proposed["M"] = {"normal": [round(float(np.median(magnitudes)), 1), 3.0]}
     proposed["slopes"] = {
         name: {
-            "coefficient": {"normal": [0.0, *rounded(5 / table[name].std())]},
-            "pivot": rounded(np.median(flow[name]))[0],
+            "coefficient": {"normal": [0.0, *rounded(5 / np.nanstd(table[name]))]},
+            "pivot": rounded(np.nanmedian(table[name] if np.isnan(flow[name]).all() else flow[name]))[0],
         }
         for name in columns
     }
-    if has_excess_scatter(flow, columns, _VELOCITY_NOISE):
+    is_complete = np.all([~np.isnan(flow[name]) for name in ("z", *columns)], axis=0)
+    if has_excess_scatter(flow.select(is_complete), columns, _VELOCITY_NOISE):
         proposed["scatter"] = {"normal": [0.2, 0.3], "low": 0.01}
     return proposed
 
@@ -102,8 +104,6 @@ def with_indicators(ladder: Json, catalogue: Catalogue) -> tuple[Json, dict[str,
         comments[f"{path}.distance"] = "REVIEW: 'luminosity' for a candle, and 'angular' for a ruler such as a maser"
         if table["M"] == 0:
             comments[f"{path}.M"] = "REVIEW: no row has a calibrating host, so the rows are taken as true distances"
-        if blank := [name for name in _further_columns(tables[key]) if np.isnan(tables[key][name]).any()]:
-            comments[f"{path}.M"] = f"REVIEW: {', '.join(blank)} got no slope, because some rows are blank"
         for column in table.get("slopes", ()):
             comments[f"{path}.slopes.{column}.coefficient"] = "REVIEW: remove this table if M has no such term"
     return ladder, comments

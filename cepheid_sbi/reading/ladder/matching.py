@@ -1,5 +1,6 @@
 """Matches a ladder's galaxies to a model, and assigns each row of its tables to a host or to the Hubble flow."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +12,12 @@ from cepheid_sbi.reading.quantities.modes import is_fundamental
 from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from cepheid_sbi.reading.rows import drop_rows
 from cepheid_sbi.reading.tables.flags import parse_flags
+from cepheid_sbi.reading.tables.names import error_names, simplify
 from simulator.catalogue import Catalogue, definition_of, tables_of, with_kept, with_notes, with_tables, with_warnings
 from simulator.magnitude import Magnitude
 from simulator.measurements import GALAXY_COLUMNS, GROUPS, MODULI, SUPERNOVAE, Z_CMB, Z_HELIOCENTRIC, Measurements
 from simulator.model.description import Model
+from simulator.model.indicators import SecondaryIndicator
 from simulator.model.ladder import AS_TABULATED, USUAL_REDSHIFTS, Ladder
 from simulator.support.errors import InputError, suggest
 from simulator.support.galaxy_names import OVERTONE_SUFFIX, respellings
@@ -29,6 +32,7 @@ from simulator.systems.indicators import (
     system_name,
 )
 
+_NEEDS_A_ZERO_POINT = 0.025  # mag; no indicator is calibrated much better than this
 _NEAR_A_LIMIT = 1.25  # as a factor in z
 
 
@@ -74,11 +78,13 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
     for key, table in indicators.items():
         if key not in tables:
             given = option(key, "FILE") if key in (MODULI, GROUPS) else option("indicator", f"{key}=FILE")
-            raise InputError(f"{_section(key)} needs its measurements. Give them with {given}")
+            left_out = ", or leave fewer out under ladder.leave_out" * bool(model.ladder and model.ladder.leave_out)
+            raise InputError(f"{_section(key)} needs its measurements. Give them with {given}{left_out}")
         for column in table.reads:
             if (blank := np.isnan(tables[key].columns.get(column, np.full(len(tables[key]), np.nan)))).any():
                 raise InputError(
-                    f"{_section(key)} needs a column {column}, which {some_of(tables[key]['name'][blank])} lack."
+                    f"{_section(key)} needs a column {column}, which {some_of(tables[key]['name'][blank])} lack. "
+                    "Remove those rows, or that slope."
                 )
     stated = model.ladder.magnitude if model.ladder and model.ladder.zero_points else None
     if stated and definition_of(catalogue).agreement_with(Magnitude.parse(stated)) == "different":
@@ -232,6 +238,25 @@ def _refuse_an_unlinked_ladder(catalogue: Catalogue, model: Model) -> None:
     )
 
 
+def _secondary_warnings(key: str, table: SecondaryIndicator, rows: Measurements) -> Iterator[str]:
+    """Yield warnings on what a secondary indicator's table in the model assumes without saying so."""
+    if table.is_absolute and table.distance is None:
+        yield (
+            f"The rows of {key} are taken as luminosity distances. If they are from a ruler, such as masers, H0 is too "
+            f"high by {2 * np.nanmedian(rows['z']):.0%}. Say which by `distance` under {_section(key)}."
+        )
+    if table.is_absolute and (error := np.sum(rows["magnitude_err"] ** -2.0) ** -0.5) < _NEEDS_A_ZERO_POINT:
+        yield (
+            f"M_{key} is fixed, so its rows measure H0 to {error:.3f} mag with no error of calibration, and without "
+            "any anchor. Give M a normal prior with that error, or a wide one if other galaxies calibrate the indicator."
+        )
+    for column in (column for column in table.slopes if error_names([column]) & set(map(simplify, rows.columns))):
+        yield (
+            f"The errors of {column} in {key} are not used, so its slope may be too shallow. Add slope × error to the "
+            "magnitude's error in quadrature."
+        )
+
+
 def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
     """Assign each row of the ladder's tables to a galaxy or to the Hubble flow, or else drop it."""
     if not model.ladder:
@@ -247,6 +272,8 @@ def with_hosts_assigned(catalogue: Catalogue, model: Model) -> Catalogue:
     _refuse_an_unlinked_ladder(catalogue, model)
     for key in (key for key, table in tables.items() if not len(table)):
         raise InputError(f"No row of {key} can be used. Check its hosts and redshifts, or name it in ladder.leave_out.")
+    for key in (key for key in model.ladder.secondary if key in tables):
+        catalogue = with_warnings(catalogue, *_secondary_warnings(key, model.ladder.secondary[key], tables[key]))
     for key in (key for key, table in model.ladder.secondary.items() if table.is_absolute and key in tables):
         for name in (name for name in model.geometric if name in tables[key]["host"]):
             raise InputError(

@@ -10,10 +10,11 @@ from cepheid_sbi.reading.ladder.table_columns import TableColumns, TableSource
 from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.measurements import ANCHOR_ERR, ASSUMED_MODULUS, CALIBRATION_ERR, MODULI, Measurements
 from simulator.support.errors import InputError, suggest
-from simulator.support.galaxy_names import respellings
+from simulator.support.galaxy_names import galaxy_key, respellings
 
 _KEYS = ("host", "method", "anchor", "source", "modulus", "modulus_err", "distance", "distance_err", ANCHOR_ERR)
 FLAG = "moduli-column"
+MILKY_WAY = {"mw", "milkyway"}  # the anchor that stands for parallaxes, whose modulus is arbitrary
 _MODULI = (5.0, 45.0)  # mag; the plausible range
 _MAX_ERROR = 3.0  # mag
 
@@ -31,10 +32,10 @@ def _rows(table: TableColumns) -> Measurements:
     if {"modulus", "distance"} <= table.chosen.keys():
         raise InputError("Name the published moduli's modulus or their distance, and not both.")
     is_a_distance = "distance" in table.chosen or (table.has("distance") and not table.has("modulus"))
-    moduli, errors = table.measured("distance" if is_a_distance else "modulus")
-    table.refuse(
-        (moduli < _MODULI[0]) | (moduli > _MODULI[1]), "needs a modulus from {:g} to {:g} mag".format(*_MODULI)
-    )
+    is_parallaxes = np.array([galaxy_key(host) in MILKY_WAY for host in labels["host"].tolist()])
+    moduli, errors = table.measured("distance" if is_a_distance else "modulus", may_be_zero=is_parallaxes)
+    is_implausible = ((moduli < _MODULI[0]) & ~is_parallaxes) | (moduli > _MODULI[1])
+    table.refuse(is_implausible, "needs a modulus from {:g} to {:g} mag".format(*_MODULI))
     table.refuse(errors > _MAX_ERROR, f"needs an error of at most {_MAX_ERROR:g} mag")
     geometric = table.numbers(ANCHOR_ERR) if table.has(ANCHOR_ERR) else np.full(count, np.nan)
     table.refuse(geometric <= 0, f"needs a positive or a blank {ANCHOR_ERR}")
@@ -81,13 +82,20 @@ def _with_calibrations(rows: Measurements) -> tuple[Measurements, list[str]]:
         raise InputError("In every row of the published moduli the host is the anchor. Add the other galaxies.")
     columns = {ASSUMED_MODULUS: np.full(len(rows), np.nan), CALIBRATION_ERR: np.zeros(len(rows))}
     columns[ANCHOR_ERR] = rows[ANCHOR_ERR].copy()
+    warnings = []
     for row in np.flatnonzero(is_calibration):
         calibrated = labels == labels[row]
+        is_alike = (rows["method"] == rows["method"][row]) & (rows["anchor"] == rows["anchor"][row])
+        uncalibrated = is_alike & ~np.isin(labels, labels[is_calibration])
+        if uncalibrated.any() and not np.any(calibrated & ~is_calibration):
+            raise InputError(
+                f"The anchor's row for {labels[row]} calibrates no other row, and {some_of(labels[uncalibrated])} has "
+                "no such row. Give it the source of the rows that it calibrates, or remove it."
+            )
         columns[ASSUMED_MODULUS][calibrated] = rows["magnitude"][row]
         columns[CALIBRATION_ERR][calibrated] = rows["magnitude_err"][row]
         columns[ANCHOR_ERR][calibrated & np.isnan(rows[ANCHOR_ERR])] = rows[ANCHOR_ERR][row]
     columns["name"] = np.char.add(np.char.add(rows["host"], " by "), rows["method"])
-    warnings = []
     if lacking := some_of(labels[columns[CALIBRATION_ERR] == 0]):
         warnings.append(
             f"The published moduli have no row whose host is the anchor for {lacking}. Their hosts then share no error "

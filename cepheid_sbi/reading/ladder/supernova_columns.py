@@ -23,7 +23,7 @@ ALIASES = {
     "name": f"name sn supernova cid | snid snname iauname | {_VAGUE_NAMES}",
     "host": "host galaxy hostgalaxy population | hostname gal",
     "mB": f"{STANDARDISED} | mb mb0 mag | m",
-    "z": "zhd | z zcmb redshift",
+    "z": "zhd | z redshift | zcmb",
     "calibrator": "iscalibrator",
     "flow": "usedinsh0eshf",
 }

@@ -98,6 +98,7 @@ def other_redshifts(raw: RawTable) -> dict[str, np.ndarray]:
             if all(is_number(cell) or is_null(cell) for cell in cells):
                 key = Z_CMB if match[2] else redshift_column(match[1])
                 found[key] = np.array([to_number(cell) if is_number(cell) else np.nan for cell in cells])
+                raw.used.add(column)
     return {key: column for key, column in found.items() if key not in ("z", Z_HELIOCENTRIC)}
 
 
@@ -202,9 +203,14 @@ class TableColumns:
         kind = "band" if key in ("modulus", "magnitude") else "error"
         return np.where(is_placeholder(kind, numbers) & (value not in _UNITS), np.nan, factor * numbers)
 
-    def measured(self, key: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values and errors of `key` in mag. A "distance" in Mpc becomes a distance modulus."""
+    def measured(self, key: str, may_be_zero: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and errors of `key` in mag. A "distance" in Mpc becomes a distance modulus.
+
+        A modulus of 0 is a placeholder, except in the rows `may_be_zero`.
+        """
         values, errors = self.numbers(key), self.numbers(f"{key}_err")
+        if key == "modulus":
+            values = np.where(may_be_zero & np.isnan(values), 0.0, values)
         self.refuse(~(np.isfinite(values + errors) & (errors > 0)), f"needs a {key} and a positive {key}_err")
         if key != "distance":
             return values, errors

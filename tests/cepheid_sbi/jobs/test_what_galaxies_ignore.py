@@ -89,11 +89,12 @@ def test_a_term_that_would_change_the_hosts_and_does_not_is_named(tables, change
 
 
 @pytest.mark.parametrize("preset", ["ladder", "ladder-linear"])
-def test_a_range_of_redshifts_wider_than_the_catalogues_is_warned_of(real_data, preset):
+def test_a_range_of_redshifts_wider_than_the_real_ladders_is_filled_from_pantheon(real_data, preset):
     catalogue = cs.read_catalogue("sh0es-ladder")
     assert warnings_of(catalogue, model=preset) == " ".join(catalogue.warnings)
     for redshifts, is_wider in (([0.01, 0.5], True), ([0.02, 0.15], True), ([0.023, 0.16], True), ([0.03, 0.1], False)):
-        assert ("cut already" in warnings_of(catalogue, {"ladder": {"redshifts": redshifts}}, preset)) == is_wider
+        warnings = warnings_of(catalogue, {"ladder": {"redshifts": redshifts}}, preset)
+        assert "cut already" not in warnings and ("Pantheon+" in warnings) == is_wider
 
 
 def test_a_wider_range_that_the_catalogue_fills_is_accepted(tables):

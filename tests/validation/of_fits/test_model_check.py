@@ -38,7 +38,7 @@ def test_false_alarms_come_no_more_often_than_stated(likelihood):
 @pytest.mark.parametrize(
     ("by", "finding"),
     [
-        (lambda stars: 1.2 * (np.arange(len(stars)) == 250), "further from the relation"),
+        (lambda stars: 1.2 * (np.arange(len(stars)) == 250), "larger than the model allows"),
         (lambda stars: 0.1 * np.sin(np.radians(stars["l"])), "trend with position"),
         (lambda stars: 0.6 * (stars["OH"] - 0.15), "trend with metallicity"),
         (lambda stars: 0.12 * np.cos(8 * (stars["logP"] - 0.75)), "trend with period"),

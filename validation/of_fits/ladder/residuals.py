@@ -60,7 +60,9 @@ class LadderResiduals:
         yield "tails", self._test_tails(is_cepheid)
         yield "period", self._test_trend(np.maximum(from_pivot, 0), from_pivot**2)
         yield "metallicity", self._test_trend(OH**2, OH * from_pivot)
-        yield "slopes", self._test_trend(*(from_pivot * member for member in by_galaxy))
+        # About each galaxy's own mean period, a slope cannot absorb a conflict between its indicators.
+        weights = [member * is_cepheid / systems.variance for member in by_galaxy if np.any(member & is_cepheid)]
+        yield "slopes", self._test_trend(*((from_pivot - np.average(from_pivot, weights=w)) * (w > 0) for w in weights))
 
     def p_values(self) -> Iterator[tuple[str, str, float]]:
         """Yield the rung, the name and the p-value of each test."""
