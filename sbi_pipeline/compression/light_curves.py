@@ -19,16 +19,11 @@ def _standardised(column: Array) -> Array:
 
 def limit_profiles(fit: LightCurveScoring, prediction: Array) -> NamedSummaries:
     """Yield the change of the log-likelihood as each inferred limit moves, since its posterior is often one-sided."""
-    light_curves, rows = fit.light_curves, fit.part(True)
+    light_curves, rows = fit.light_curves, fit.flow.rows
     if not (names := [name for name in light_curves.sources.get("limit", ()) if name in fit.group.sources]):
         return
-    p = light_curves.parameters(fit.values, rows)
-    at_fit, *shifted = (
-        light_curves.log_likelihood(
-            p._replace(limit=p.limit + shift), rows, prediction[:, fit.in_flow], True, is_pilot=True
-        )
-        for shift in (0.0, *_LIMIT_SHIFTS)
-    )
+    log_likelihood = fit.flow.log_likelihood(fit.values, prediction[:, fit.in_flow])
+    at_fit, *shifted = (log_likelihood(limit=shift) for shift in (0.0, *_LIMIT_SHIFTS))
     for name in names:
         for shift, moved in zip(_LIMIT_SHIFTS, shifted, strict=True):
             yield f"{name} moved by {shift}", np.arcsinh((moved - at_fit) @ light_curves.weight_of(name, rows))

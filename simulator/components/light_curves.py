@@ -7,7 +7,7 @@ quadratic term is expanded to second order about the true stretch's conditional 
 Every magnitude here is measured from the linear prediction: μ + M_B + the terms in host mass and survey.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
@@ -32,6 +32,11 @@ _FAR_LIMIT = 60.0  # mag; the limit of a row that has none
 _LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 _MIN_TAU = 1e-3  # mag; keeps the exponential's formulas finite where there is no dust
 _COLOUR_NODES = 12
+
+
+def is_categorical(column: str) -> bool:
+    """Return whether a column says which population, limit or cut a row has."""
+    return column.startswith(_WEIGHT) or column.endswith(("_min", "_max")) or column in (TILT, _UNLIMITED)
 
 
 class Maths(NamedTuple):
@@ -80,6 +85,9 @@ class Parameters(NamedTuple):
     tau_c: Array
     limit: Array
     limit_width: Array
+
+    def shifted(self, shifts: Mapping[str, float]) -> "Parameters":
+        return self._replace(**{field: getattr(self, field) + shift for field, shift in shifts.items()})
 
     @property
     def tau(self) -> Array:
@@ -213,7 +221,14 @@ class LightCurves:
         ]
         return TruncatedMixture(parts, Limit(p.limit, p.limit_width) if self.table.limits else None)
 
-    def _log_density(self, p: Parameters, rows: Stars, magnitude: Array, maths: Maths) -> Array:
+    def log_density(self, p: Parameters, rows: Stars, prediction: Array, in_flow: bool, maths: Maths = NUMPY) -> Array:
+        """Return ln p(mB, x1, c, passed the limit) for rows that are all in the flow or all calibrators."""
+        total = self._log_parent_density(p, rows, rows["mB"] - prediction, maths)
+        if in_flow and self.table.limits:
+            return total + maths.log_cdf((p.limit - rows["mB"]) / p.limit_width)
+        return total
+
+    def _log_parent_density(self, p: Parameters, rows: Stars, magnitude: Array, maths: Maths) -> Array:
         """Return ln p(mB, x1, c) before selection, or ln p(mB | x1, c) for a model without a population."""
         weights, greys = self.grey_scatter(p, rows)
         if not self.table.population:
@@ -275,18 +290,16 @@ class LightCurves:
         peak = xp.maximum(log_terms[0], log_terms[-1])  # the kernel is monotonic in colour, or nearly so
         return peak + maths.log(xp.sum(weights * maths.exp(log_terms - peak), axis=0) / xp.sum(weights, axis=0))
 
-    def _log_selection(
-        self, p: Parameters, rows: Stars, headroom: Array | None, maths: Maths, is_pilot: bool
+    def log_selection(
+        self, p: Parameters, rows: Stars, prediction: Array, in_flow: bool, maths: Maths = NUMPY
     ) -> Number:
-        """Return ln P(selected) in the flow, where the limit is `headroom` fainter than the linear prediction.
-
-        For calibrators `headroom` is None, and the mean of exp(−tilt × magnitude) takes the place of the limit.
-        """
+        """Return ln P(selected) in the flow. For calibrators, the mean of exp(−tilt × magnitude) replaces the limit."""
         weights, greys = self.grey_scatter(p, rows)
-        has_kernel = headroom is None or bool(self.table.limits)
+        has_kernel = not in_flow or bool(self.table.limits)
+        headroom = p.limit - prediction
 
         def log_kernel(mean: Array, variance: Array, tail: Array | None = None) -> Array:
-            if headroom is None:
+            if not in_flow:
                 terms = [rows[TILT] * (rows[TILT] * (variance + grey) / 2 - mean) for grey in greys]
                 return maths.log_sum(weights, terms) - (0.0 if tail is None else maths.log(1 + rows[TILT] * tail))
             sds = [(variance + grey + p.limit_width**2) ** 0.5 for grey in greys]
@@ -295,7 +308,7 @@ class LightCurves:
             return maths.log_sum(weights, [maths.log_cdf_with_tail(headroom - mean, sd, tail) for sd in sds])
 
         def log_given_stretch(given: _GivenStretch) -> Array:
-            if "c_min" in rows and not is_pilot:
+            if "c_min" in rows:
                 return self._over_colours(p, rows, given, log_kernel, maths)
             tail = (p.beta_dust**2 + _MIN_TAU) ** 0.5 * p.tau
             return log_kernel(given.magnitude, given.magnitude_variance, tail)
@@ -310,21 +323,19 @@ class LightCurves:
             total += high + maths.log(1 + 1e-12 - maths.exp(maths.xp.minimum(low - high, 0)))
         if not has_kernel:
             return total
-        if self.table.quadratic is None or is_pilot:
+        if self.table.quadratic is None:
             return total + log_given_stretch(given)
         # The quadratic skews the magnitudes, so the stretch gets three Gauss–Hermite nodes.
         nodes = [self._given_stretch(p, rows, offset + sign * (3 * spread) ** 0.5) for sign in (-1, 0, 1)]
         return total + maths.log_sum([1 / 6, 2 / 3, 1 / 6], list(map(log_given_stretch, nodes)))
 
     def log_likelihood(
-        self, p: Parameters, rows: Stars, prediction: Array, in_flow: bool, maths: Maths = NUMPY, is_pilot: bool = False
+        self, p: Parameters, rows: Stars, prediction: Array, in_flow: bool, maths: Maths = NUMPY
     ) -> Array:
         """Return each row's ln p(mB, x1, c | selected), for rows that are all in the flow or all calibrators.
 
         A calibrator's omits the factor exp(tilt × prediction) of its host's selection, which is linear in the
-        coefficients. For speed, `is_pilot` takes the cut on colour as independent of the limit.
+        coefficients.
         """
-        total = self._log_density(p, rows, rows["mB"] - prediction, maths)
-        if in_flow and self.table.limits:
-            total += maths.log_cdf((p.limit - rows["mB"]) / p.limit_width)
-        return total - self._log_selection(p, rows, p.limit - prediction if in_flow else None, maths, is_pilot)
+        density = self.log_density(p, rows, prediction, in_flow, maths)
+        return density - self.log_selection(p, rows, prediction, in_flow, maths)

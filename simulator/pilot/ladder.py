@@ -120,7 +120,8 @@ class ReducedLadders:
         score, information = self._normal_equations(unknowns, steps_noise=False)
         kept, moduli = np.r_[:size, count : score.shape[1]], slice(size, count)
         regression = np.linalg.solve(information[:, moduli, moduli], information[:, moduli][..., kept])
-        self.root, inverse = root_of(information[:, kept][..., kept] - information[:, kept][..., moduli] @ regression)
+        marginal = information[:, kept][..., kept] - information[:, kept][..., moduli] @ regression
+        self.root, inverse = root_of(marginal, information[:, kept, kept])
         self._to_measured = np.empty((*score.shape, len(kept)))  # from the unknowns' scores
         self._to_measured[:, kept], self._to_measured[:, moduli] = inverse, -regression @ inverse
         self.measured = np.matvec(self.root, np.hstack([unknowns[:, :size], group.scores]))

@@ -1,11 +1,12 @@
 """The scores and information of raw supernovae, with which the pilot fit finds their slopes, populations and limits."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.components.light_curves import Parameters
+from simulator.components.light_curves import TILT, LightCurves, is_categorical
 from simulator.measurements import LIGHT_CURVE, MASS, SUPERNOVAE, Measurements
 from simulator.model.description import Model
 from simulator.model.supernovae import CALIBRATORS, FLOW, SCATTER
@@ -14,6 +15,8 @@ from simulator.pilot.scoring import ParameterGroup
 from simulator.systems.equations import Systems
 
 _DIFFERENCE_STEP = 1e-5
+_DISTANCE = "modulus at unit H0"
+_BIN_WIDTH = 0.4  # mag
 _USUAL_TAU = 0.7  # in standard deviations of the measured colours
 _LIMIT_QUANTILE = 0.9  # of a survey's magnitudes, at which the search for its limit starts
 
@@ -28,6 +31,41 @@ class Scores(NamedTuple):
     information: Array
 
 
+class SupernovaRows:
+    """The Hubble flow or the calibrators of a batch, with their approximate log-likelihood.
+
+    The probability of selection is the costly part, and is smooth in distance. So it is evaluated once for each bin
+    of rows that have the same selection and similar distances, at the bin's mean columns.
+    """
+
+    def __init__(self, light_curves: LightCurves, rows: Stars, member: np.ndarray, in_flow: bool) -> None:
+        self.light_curves = light_curves
+        self.in_flow = in_flow
+        self.rows = {key: np.ascontiguousarray(column[..., member]) for key, column in rows.items()}
+        self._bins, self._binned = np.arange(member.sum()), self.rows
+        if light_curves.table.population:
+            fixed = {key: column for key, column in self.rows.items() if key not in LIGHT_CURVE}
+            kinds = [np.round(column, 1) for key, column in fixed.items() if is_categorical(key)]
+            labels = np.column_stack([*kinds, np.floor(fixed[_DISTANCE] / _BIN_WIDTH)])
+            self._bins = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+            members = self._bins[:, None] == np.arange(self._bins.max(initial=-1) + 1)
+            self._averaging = members / members.sum(axis=0)
+            self._binned = {key: column @ self._averaging for key, column in fixed.items()}
+
+    def log_likelihood(self, values: Values, prediction: Array) -> Callable[..., Array]:
+        """Return each row's log-likelihood, as a function of shifts in the `prediction` and in fields of `Parameters`."""
+        light_curves, in_flow = self.light_curves, self.in_flow
+        of_rows, of_bins = (light_curves.parameters(values, rows) for rows in (self.rows, self._binned))
+        binned = prediction if self._binned is self.rows else prediction @ self._averaging
+
+        def shifted(by: float = 0.0, **fields: float) -> Array:
+            density = light_curves.log_density(of_rows.shifted(fields), self.rows, prediction + by, in_flow)
+            selection = light_curves.log_selection(of_bins.shifted(fields), self._binned, binned + by, in_flow)
+            return density - np.broadcast_to(selection, binned.shape)[:, self._bins]
+
+        return shifted
+
+
 class LightCurveScoring:
     """The parameters of [ladder.supernovae] for a batch, in `group`. They start from moments of the data.
 
@@ -39,8 +77,12 @@ class LightCurveScoring:
         assert indicator.light_curves
         self.model = model
         self.light_curves = indicator.light_curves
-        self.rows = systems.rows_of(SUPERNOVAE) | {key: batch[key] for key in LIGHT_CURVE}
+        self.rows = indicator.rows | {key: batch[key] for key in LIGHT_CURVE}
+        self.rows |= {TILT: systems.rows_of(SUPERNOVAE)[TILT], _DISTANCE: indicator.constant}
         self.in_flow = table.in_flow
+        self.calibrators, self.flow = (
+            SupernovaRows(self.light_curves, self.rows, self.in_flow == kind, kind) for kind in (False, True)
+        )
         self.masses = table[MASS]
         self.group = ParameterGroup(model, dict(self.light_curves.table.quantities()), len(residuals))
         self._start(residuals)
@@ -74,10 +116,6 @@ class LightCurveScoring:
         """What each supernova's stretch and colour add to its magnitude, at the present parameters."""
         return self.light_curves.standardisation(self.light_curves.parameters(self.values, self.rows), self.rows)[0]
 
-    def part(self, in_flow: bool) -> Stars:
-        """Return the rows of the Hubble flow, or those of the calibrators."""
-        return {key: np.ascontiguousarray(column[..., self.in_flow == in_flow]) for key, column in self.rows.items()}
-
     def _by_parameter(self, by_field: dict[str, Array], rows: Stars, shape: tuple[int, ...]) -> Array:
         """Convert derivatives by field of `Parameters` to those in normal scores: (catalogues, parameters, rows)."""
         by_name: dict[str, Array] = {}
@@ -86,31 +124,31 @@ class LightCurveScoring:
                 by_name[name] = by_name.get(name, 0.0) + slope * self.light_curves.weight_of(name, rows)
         return self.group.stacked(by_name, shape) * self.group.chain[..., None]
 
-    def _scores_of_part(self, prediction: Array, in_flow: bool) -> Scores:
+    def _scores_of(self, part: SupernovaRows, prediction: Array) -> Scores:
         """Differentiate by finite differences. The information is the outer product of the rows' scores.
 
         A host has too few supernovae for that, so their part that acts through the mean has the expected information.
         """
-        light_curves, rows, shape = self.light_curves, self.part(in_flow), prediction.shape
-        p = light_curves.parameters(self.values, rows)
-        free = [field for field, names in light_curves.sources.items() if self.group.sources.keys() & set(names)]
-        stepped = {field: p._replace(**{field: getattr(p, field) + _DIFFERENCE_STEP}) for field in free}
-
-        def log_likelihood(p: Parameters, shift: float = 0.0) -> Array:
-            return light_curves.log_likelihood(p, rows, prediction + shift, in_flow, is_pilot=True)
-
-        at_present = log_likelihood(p)
-        of_prediction = (log_likelihood(p, _DIFFERENCE_STEP) - at_present) / _DIFFERENCE_STEP
-        by_field = {field: (log_likelihood(one) - at_present) / _DIFFERENCE_STEP for field, one in stepped.items()}
+        light_curves, rows, shape = self.light_curves, part.rows, prediction.shape
+        steps = {
+            field: {field: _DIFFERENCE_STEP}
+            for field, names in light_curves.sources.items()
+            if self.group.sources.keys() & set(names)
+        }
+        log_likelihood = part.log_likelihood(self.values, prediction)
+        at_present = log_likelihood()
+        of_prediction = (log_likelihood(_DIFFERENCE_STEP) - at_present) / _DIFFERENCE_STEP
+        by_field = {field: (log_likelihood(**step) - at_present) / _DIFFERENCE_STEP for field, step in steps.items()}
         scores = self._by_parameter(by_field, rows, shape)
-        if in_flow:
+        if part.in_flow:
             cross = scores * of_prediction[:, None]
             return Scores(of_prediction, of_prediction**2, cross, scores.sum(axis=-1), scores @ scores.mT)
+        p = light_curves.parameters(self.values, rows)
         mean, variance = light_curves.standardisation(p, rows)
         weight = np.broadcast_to(1 / (variance + light_curves.grey_scatter(p, rows)[1][0]), shape)
         by_field = {
-            field: (light_curves.standardisation(one, rows)[0] - mean) / _DIFFERENCE_STEP
-            for field, one in stepped.items()
+            field: (light_curves.standardisation(p.shifted(step), rows)[0] - mean) / _DIFFERENCE_STEP
+            for field, step in steps.items()
         }
         slopes = self._by_parameter(by_field, rows, shape)
         rest = scores - slopes * of_prediction[:, None]
@@ -119,7 +157,9 @@ class LightCurveScoring:
 
     def scores(self, prediction: Array) -> Scores:
         """Return the scores at the present parameters, given each supernova's linear `prediction`."""
-        parts = [self._scores_of_part(prediction[:, self.in_flow == in_flow], in_flow) for in_flow in (False, True)]
+        parts = [
+            self._scores_of(part, prediction[:, self.in_flow == part.in_flow]) for part in (self.calibrators, self.flow)
+        ]
         order = np.argsort(np.argsort(self.in_flow, kind="stable"))
         of_prediction, weight, cross = (
             np.concatenate([part[i] for part in parts], axis=-1)[..., order] for i in range(3)

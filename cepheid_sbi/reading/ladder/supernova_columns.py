@@ -24,7 +24,7 @@ ALIASES = {
     "name": f"name sn supernova cid | snid snname iauname | {_VAGUE_NAMES}",
     "host": "host galaxy hostgalaxy population | hostname gal",
     "mB": f"{STANDARDISED} | mb mb0 mag | mmax bmax | m",
-    "z": "zhd | z zcmb redshift",
+    "z": "zhd | z redshift | zcmb",
     "calibrator": "iscalibrator",
     "flow": "usedinsh0eshf",
     "x1": "x1 salt2x1 salt3x1 | st sbv stretch | s dm15 dm15b deltam15",
@@ -41,13 +41,8 @@ KEYS = (*ALIASES, "mB_err", "x1_err", "c_err", "modulus_err")
 OF_RAW_FITS = ("x1", "x1_err", "c", "c_err", "cov_mB_x1", "cov_mB_c", "cov_x1_c", "mass", "survey", "z_helio")
 UNITS = {"mB": "mag", "mB_err": "mag", "z": ""}
 _MAGNITUDES = ALIASES["mB"].replace("|", "").split()
-_PLACEHOLDERS = {
-    "mB": "band",
-    "z": "error",
-    "x1": "colour",
-    "c": "colour",
-    "modulus": "band",
-}  # the stellar quantity whose placeholder rules apply to each
+# The stellar quantity whose placeholder rules apply to each.
+_PLACEHOLDERS = {"mB": "band", "z": "error", "x1": "colour", "c": "colour", "modulus": "band"}
 
 
 def is_a_condition(text: str) -> bool:
