@@ -15,7 +15,7 @@ from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
 from likelihood.density.groups import anchors, gaussian, shared_errors
-from likelihood.density.groups.ladder import RAW_FLOW, LadderLikelihood
+from likelihood.density.groups.ladder import LadderLikelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
 from likelihood.density.structure import fixed_values, padded, padded_length
 from likelihood.density.tractability import require_likelihood
@@ -195,8 +195,8 @@ class Likelihood:
             total += shared_errors.log_coupling(model, values, data[SHARED_ERRORS])
         if self.ladder:
             total += self.ladder.log_likelihood(values, vector[len(self.priors) + self.sky_modes :], data)
-            if RAW_FLOW in data:
-                total += summed(self.ladder.log_raw_flow, RAW_FLOW)
+            if raw := self.ladder.raw_supernovae:
+                total += add_up(summed(term, key) for key, term in raw.terms_of_flow(data).items())
         for name, campaign in self.campaigns.items():
             total += summed(campaign.log_stars, name)
             total -= jnp.sum(data[name]["valid"]) * campaign.log_detection_probability(values, data[name])

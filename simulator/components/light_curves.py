@@ -27,6 +27,7 @@ from simulator.support.quadrature import gauss_legendre
 TILT = "tilt"  # a column of calibrators: the hosts' limit weights a supernova by exp(−tilt × magnitude)
 _WEIGHT = "weight of "  # the prefix of a column that marks the rows to which a parameter applies
 _PER_VELOCITY = "modulus per velocity"  # mag per km/s
+ERRORS = ("mB_err", "x1_err", "c_err", _PER_VELOCITY)  # the columns that enter as squares
 _UNLIMITED = "has no limit"
 _FAR_LIMIT = 60.0  # mag; the limit of a row that has none
 _LOG_SQRT_2PI = np.log(2 * np.pi) / 2
@@ -293,7 +294,10 @@ class LightCurves:
     def log_selection(
         self, p: Parameters, rows: Stars, prediction: Array, in_flow: bool, maths: Maths = NUMPY
     ) -> Number:
-        """Return ln P(selected) in the flow. For calibrators, the mean of exp(−tilt × magnitude) replaces the limit."""
+        """Return ln P(selected) in the flow. For calibrators, the mean of exp(−tilt × magnitude) replaces the limit.
+
+        The rest of their hosts' selection, exp(tilt × prediction), is linear in the coefficients and is left out.
+        """
         weights, greys = self.grey_scatter(p, rows)
         has_kernel = not in_flow or bool(self.table.limits)
         headroom = p.limit - prediction
@@ -328,14 +332,3 @@ class LightCurves:
         # The quadratic skews the magnitudes, so the stretch gets three Gauss–Hermite nodes.
         nodes = [self._given_stretch(p, rows, offset + sign * (3 * spread) ** 0.5) for sign in (-1, 0, 1)]
         return total + maths.log_sum([1 / 6, 2 / 3, 1 / 6], list(map(log_given_stretch, nodes)))
-
-    def log_likelihood(
-        self, p: Parameters, rows: Stars, prediction: Array, in_flow: bool, maths: Maths = NUMPY
-    ) -> Array:
-        """Return each row's ln p(mB, x1, c | selected), for rows that are all in the flow or all calibrators.
-
-        A calibrator's omits the factor exp(tilt × prediction) of its host's selection, which is linear in the
-        coefficients.
-        """
-        density = self.log_density(p, rows, prediction, in_flow, maths)
-        return density - self.log_selection(p, rows, prediction, in_flow, maths)

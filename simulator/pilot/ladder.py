@@ -1,4 +1,4 @@
-"""The pilot fit's treatment of a ladder's upper rungs, which ignores how the hosts were selected."""
+"""The pilot fit of a ladder's upper rungs, which ignores the hosts' selection unless the supernovae are raw."""
 
 from functools import partial
 
@@ -16,8 +16,9 @@ from simulator.systems.equations import coefficients_at, supernovae_of, systems_
 from simulator.systems.indicators import STARS
 from simulator.systems.reduction import reduction_of, root_of
 
-_STEPS = 6
-_LIGHT_CURVE_STEPS = 7
+_STEPS = (1.0,) * 6
+# The fraction of each step that is taken with raw supernovae. Full ones would oscillate in the outliers' parameters.
+_LIGHT_CURVE_STEPS = (1.0, 1.0, 1.0, 0.7, 0.6, 0.5)
 _DAMPING = 1.0  # a precision that holds the directions which the ladder alone leaves free, and is a normal score's
 
 
@@ -110,11 +111,11 @@ class ReducedLadders:
         unknowns = self._start()
         size, count = len(self.systems.names), unknowns.shape[1]
         group = self.light_curves.group if self.light_curves else ParameterGroup(self.model, (), len(unknowns))
-        for _ in range(_LIGHT_CURVE_STEPS if self.light_curves else _STEPS):
+        for fraction in _LIGHT_CURVE_STEPS if self.light_curves else _STEPS:
             score, information = self._normal_equations(unknowns, steps_noise=True)
             score[:, count:] -= group.scores  # their priors are standard normal
             step = np.linalg.solve(information + _DAMPING * np.eye(score.shape[1]), score[..., None])[..., 0]
-            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1) / fraction
             unknowns = unknowns + step[:, :count]
             group.scores = np.clip(group.scores + step[:, count:], -6, 6)
         score, information = self._normal_equations(unknowns, steps_noise=False)

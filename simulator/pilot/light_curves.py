@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.components.light_curves import TILT, LightCurves, is_categorical
+from simulator.components.light_curves import TILT
 from simulator.measurements import LIGHT_CURVE, MASS, SUPERNOVAE, Measurements
 from simulator.model.description import Model
 from simulator.model.supernovae import CALIBRATORS, FLOW, SCATTER
 from simulator.physics import Array, Values
 from simulator.pilot.scoring import ParameterGroup
 from simulator.systems.equations import Systems
+from simulator.systems.raw_supernovae import light_curves_of, raw_rows
 
 _DIFFERENCE_STEP = 1e-5
-_DISTANCE = "modulus at unit H0"
-_BIN_WIDTH = 0.4  # mag
+_COARSENING = 4
 _USUAL_TAU = 0.7  # in standard deviations of the measured colours
 _LIMIT_QUANTILE = 0.9  # of a survey's magnitudes, at which the search for its limit starts
 
@@ -32,36 +32,27 @@ class Scores(NamedTuple):
 
 
 class SupernovaRows:
-    """The Hubble flow or the calibrators of a batch, with their approximate log-likelihood.
+    """The Hubble flow or the calibrators of a batch, with their log-likelihood."""
 
-    The probability of selection is the costly part, and is smooth in distance. So it is evaluated once for each bin
-    of rows that have the same selection and similar distances, at the bin's mean columns.
-    """
-
-    def __init__(self, light_curves: LightCurves, rows: Stars, member: np.ndarray, in_flow: bool) -> None:
-        self.light_curves = light_curves
+    def __init__(self, systems: Systems, batch: Stars, in_flow: bool) -> None:
+        self.light_curves = light_curves_of(systems)
         self.in_flow = in_flow
-        self.rows = {key: np.ascontiguousarray(column[..., member]) for key, column in rows.items()}
-        self._bins, self._binned = np.arange(member.sum()), self.rows
-        if light_curves.table.population:
-            fixed = {key: column for key, column in self.rows.items() if key not in LIGHT_CURVE}
-            kinds = [np.round(column, 1) for key, column in fixed.items() if is_categorical(key)]
-            labels = np.column_stack([*kinds, np.floor(fixed[_DISTANCE] / _BIN_WIDTH)])
-            self._bins = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
-            members = self._bins[:, None] == np.arange(self._bins.max(initial=-1) + 1)
-            self._averaging = members / members.sum(axis=0)
-            self._binned = {key: column @ self._averaging for key, column in fixed.items()}
+        member, rows, self.bins = raw_rows(systems, in_flow, _COARSENING)
+        measured = {key: np.ascontiguousarray(batch[key][:, member]) for key in LIGHT_CURVE}
+        self.rows = rows | measured
+        self.binned = self.bins.rows | {key: self.bins.mean(column) for key, column in measured.items()}
 
     def log_likelihood(self, values: Values, prediction: Array) -> Callable[..., Array]:
-        """Return each row's log-likelihood, as a function of shifts in the `prediction` and in fields of `Parameters`."""
+        """Return each row's log-likelihood, as a function of shifts in the `prediction` and in `Parameters`."""
         light_curves, in_flow = self.light_curves, self.in_flow
-        of_rows, of_bins = (light_curves.parameters(values, rows) for rows in (self.rows, self._binned))
-        binned = prediction if self._binned is self.rows else prediction @ self._averaging
+        of_rows, of_bins = (light_curves.parameters(values, rows) for rows in (self.rows, self.binned))
+        binned = self.bins.mean(prediction)
 
         def shifted(by: float = 0.0, **fields: float) -> Array:
             density = light_curves.log_density(of_rows.shifted(fields), self.rows, prediction + by, in_flow)
-            selection = light_curves.log_selection(of_bins.shifted(fields), self._binned, binned + by, in_flow)
-            return density - np.broadcast_to(selection, binned.shape)[:, self._bins]
+            selection = light_curves.log_selection(of_bins.shifted(fields), self.binned, binned + by, in_flow)
+            density += self.rows[TILT] * (prediction + by)  # the hosts' volume, and the linear part of their limit
+            return density - np.broadcast_to(selection, binned.shape)[:, self.bins.index]
 
         return shifted
 
@@ -73,16 +64,11 @@ class LightCurveScoring:
     """
 
     def __init__(self, model: Model, systems: Systems, table: Measurements, batch: Stars, residuals: Array) -> None:
-        indicator = systems.indicators[SUPERNOVAE]
-        assert indicator.light_curves
         self.model = model
-        self.light_curves = indicator.light_curves
-        self.rows = indicator.rows | {key: batch[key] for key in LIGHT_CURVE}
-        self.rows |= {TILT: systems.rows_of(SUPERNOVAE)[TILT], _DISTANCE: indicator.constant}
+        self.light_curves = light_curves_of(systems)
+        self.rows = systems.indicators[SUPERNOVAE].rows | {key: batch[key] for key in LIGHT_CURVE}
         self.in_flow = table.in_flow
-        self.calibrators, self.flow = (
-            SupernovaRows(self.light_curves, self.rows, self.in_flow == kind, kind) for kind in (False, True)
-        )
+        self.calibrators, self.flow = (SupernovaRows(systems, batch, in_flow) for in_flow in (False, True))
         self.masses = table[MASS]
         self.group = ParameterGroup(model, dict(self.light_curves.table.quantities()), len(residuals))
         self._start(residuals)

@@ -249,7 +249,7 @@ def _secondary_warnings(key: str, table: SecondaryIndicator, rows: Measurements)
     if table.is_absolute and (error := np.sum(rows["magnitude_err"] ** -2.0) ** -0.5) < _NEEDS_A_ZERO_POINT:
         yield (
             f"M_{key} is fixed, so its rows measure H0 to {error:.3f} mag with no error of calibration, and without "
-            "any anchor. Give M a normal prior with that error, or a wide one if other galaxies calibrate the indicator."
+            "any anchor. Give M a normal prior with that error, or a wide one if other galaxies calibrate it."
         )
     for column in (column for column in table.slopes if error_names([column]) & set(map(simplify, rows.columns))):
         yield (

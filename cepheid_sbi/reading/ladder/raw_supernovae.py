@@ -21,8 +21,8 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
         return
     if supernovae.is_raw and (is_standardised := np.isnan(supernovae["x1"])).any():
         raise InputError(
-            f"The catalogue mixes raw and standardised supernovae, such as {some_of(supernovae['name'][is_standardised])}. "
-            "Give one kind alone."
+            "The catalogue has raw supernovae, and standardised ones too: "
+            f"{some_of(supernovae['name'][is_standardised])}. Give one kind alone."
         )
     if supernovae.is_raw and not model.ladder.supernovae:
         propose = either("`cepheid-sbi model --from DATA`", "propose_model")
@@ -33,7 +33,8 @@ def refuse_a_mismatch(catalogue: Catalogue, model: Model) -> None:
     if model.ladder.supernovae and not supernovae.is_raw:
         raise InputError(
             "The supernovae are standardised already, and may be corrected for selection, so [ladder.supernovae] would "
-            f"correct them twice. Remove that table, or read the raw magnitudes, as with {option('supernova-column', 'mB=mB')}"
+            f"correct them twice. Remove that table, or read the raw magnitudes, as with "
+            f"{option('supernova-column', 'mB=mB')}"
         )
 
 

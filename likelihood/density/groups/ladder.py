@@ -17,13 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density.groups import mixture
+from likelihood.density.groups.raw_supernovae import RawSupernovaLikelihood
 from likelihood.density.structure import padded, padded_length
-from likelihood.numerics.elementary import exp, log
-from likelihood.numerics.normal import LOG_SQRT_2PI, log_cdf
+from likelihood.numerics.normal import LOG_SQRT_2PI
 from simulator.catalogue import Catalogue, Stars
-from simulator.components.light_curves import Maths
 from simulator.components.photometry import LOG_COLOURS
-from simulator.measurements import LIGHT_CURVE, SUPERNOVAE
 from simulator.model.description import Model
 from simulator.physics import LN_VOLUME_PER_MAG, Array, Values
 from simulator.systems.equations import (
@@ -31,7 +29,6 @@ from simulator.systems.equations import (
     coefficients_at,
     systems_of,
     upper_rungs,
-    with_flow_moduli,
     with_moduli,
 )
 from simulator.systems.indicators import STARS, magnitudes_in, star_measurements
@@ -40,8 +37,6 @@ from simulator.systems.reduction import reduction_of
 # Keys of the prepared data, which begin with a space so as to differ from the populations' names.
 _REDUCED = " ladder"
 _ROWS = " rows of "
-RAW_FLOW = " raw supernovae in the Hubble flow"
-_JAX = Maths(jnp, exp, log, log_cdf)
 
 
 def _volume_prior_slopes(systems: Systems) -> np.ndarray:
@@ -106,8 +101,10 @@ class LadderLikelihood:
     def __init__(self, model: Model, ladder: Catalogue) -> None:
         self.model = model
         systems = systems_of(model, ladder)
-        self.indicators = systems.non_gaussian
-        self.latents = systems.free if self.indicators else []
+        self.indicators = {key: one for key, one in systems.non_gaussian.items() if not one.light_curves}
+        self.raw_supernovae = RawSupernovaLikelihood(model, systems) if systems.has_light_curves else None
+        self.has_latents = bool(systems.non_gaussian)
+        self.latents = systems.free if self.has_latents else []
 
     def prepare(self, catalogue: Catalogue) -> dict[str, Stars]:
         """Return the Gaussian indicators' reduction, and the padded rows of each other indicator."""
@@ -116,47 +113,24 @@ class LadderLikelihood:
         data = {_REDUCED: reduce_ladder(systems, ladder)}
         for key, indicator in self.indicators.items():
             magnitude = indicator.photometry.magnitude
-            measured = (
-                star_measurements(ladder) if key == STARS else LIGHT_CURVE if indicator.light_curves else [magnitude]
-            )
+            measured = star_measurements(ladder) if key == STARS else [magnitude]
             rows = systems.rows_of(key) | {name: magnitudes_in(ladder)[name] for name in measured}
-            in_flow = indicator.system == ""
-            parts = (
-                {RAW_FLOW: in_flow, _ROWS + key: ~in_flow} if indicator.light_curves else {_ROWS + key: in_flow | True}
-            )
-            for name, member in parts.items():
-                if count := int(member.sum()):
-                    data[name] = padded({one: column[member] for one, column in rows.items()}, padded_length(count))
-        return data
-
-    def _log_light_curves(self, values: Values, rows: Stars, in_flow: bool) -> Array:
-        indicator = self.indicators[SUPERNOVAE]
-        assert indicator.light_curves
-        parameters = indicator.light_curves.parameters(values, rows)
-        return indicator.light_curves.log_likelihood(
-            parameters, rows, indicator.prediction(values, rows), in_flow, _JAX
-        )
-
-    def log_raw_flow(self, values: Values, rows: Stars) -> Array:
-        """Return the log-likelihood of each of the rows RAW_FLOW, which no latent affects."""
-        return self._log_light_curves(
-            values, with_flow_moduli(rows, coefficients_at(self.model, values, jnp), jnp), True
-        )
+            data[_ROWS + key] = padded(rows, padded_length(len(rows[magnitude])))
+        return data | (self.raw_supernovae.prepare(systems, ladder) if self.raw_supernovae else {})
 
     def log_likelihood(self, values: Values, latents: Array, data: dict[str, Stars]) -> Array:
-        """Return the log-likelihood of everything but the rows RAW_FLOW."""
+        """Return the log-likelihood of everything but any raw supernovae in the Hubble flow."""
         reduced = data[_REDUCED]
         unknowns = coefficients = coefficients_at(self.model, values, jnp)
         total = reduced["constant"]
-        if self.indicators:
+        if self.has_latents:
             moduli = _free_moduli(reduced, coefficients, latents, jnp)
             unknowns = jnp.concatenate([coefficients, moduli])
             total += jnp.sum(latents**2) / 2
-        for key, indicator in ((key, one) for key, one in self.indicators.items() if _ROWS + key in data):
+        if self.raw_supernovae:
+            total += self.raw_supernovae.log_of_calibrators(values, data, moduli, coefficients)
+        for key, indicator in self.indicators.items():
             rows = with_moduli(data[_ROWS + key], moduli, coefficients, jnp)
-            if indicator.light_curves:
-                total += jnp.sum(rows["valid"] * self._log_light_curves(values, rows, False))
-                continue
             rows |= indicator.photometry.colour_columns(values, rows)
             by_row = mixture.log_density(self.model, indicator, values, rows) + rows.get(LOG_COLOURS, 0.0)
             total += jnp.sum(rows["valid"] * (by_row + mixture.log_selection_of_colours(indicator, values, rows)))
@@ -171,7 +145,7 @@ class LadderLikelihood:
         systems = systems_of(self.model, ladder)
         magnitudes = _corrected_magnitudes(systems, ladder)
         coefficients = coefficients_at(self.model, self.model.values(draws))
-        if self.indicators:
+        if self.has_latents:
             moduli = _free_moduli(_reference_moduli(systems, magnitudes), coefficients, latents, np)
         else:
             reduction = reduction_of(systems, False)
