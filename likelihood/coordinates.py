@@ -10,6 +10,7 @@ from simulator import physics
 from simulator.catalogue import Catalogue, Stars, stars_of
 from simulator.model.description import Model
 from simulator.model.priors import Prior
+from simulator.model.supernovae import CALIBRATORS, FLOW
 from simulator.physics import Array
 from simulator.pilot.estimates import needs_pilot_estimates, pilot_estimates
 
@@ -42,6 +43,13 @@ class Coordinates:
             if anchor.is_conditional and anchor.metallicity == "absent"
             if set(keys := (f"{name}.mu", "M_W", "Z_W", f"{name}.mu_OH")) <= priors.keys()
             if not np.isfinite(priors[f"{name}.mu"].bounds).any()
+        ]
+        # Likewise, supernovae fix their mean colour, mu_c + tau_c.
+        self.colour_sums = [
+            [self.names.index(key) for key in keys]
+            for name in (FLOW, CALIBRATORS)
+            if set(keys := (f"{name}.mu_c", f"{name}.tau_c")) <= priors.keys()
+            if not np.isfinite(priors[f"{name}.mu_c"].bounds).any()
         ]
         self.mean = np.array([prior.normal[0] if prior.normal else 0.0 for prior in priors.values()])
         self.unit = np.array([prior.normal[1] if prior.normal else 1.0 for prior in priors.values()])
@@ -102,17 +110,18 @@ class Coordinates:
         vector, log_jacobian = self._link(x + jnp.log(physics.period_ridge(mu, *moments)) @ is_sigma, constants)
         return jnp.where(is_mu.any(axis=0), mu @ is_mu, vector), log_jacobian + jnp.log(growth + 1 / growth) @ is_mu
 
-    def _absolute_magnitudes(self, vector: Array) -> Array:
-        """Return a vector with M_W + Z_W [O/H] at the index of each modulus in `magnitude_sums`, and zero elsewhere."""
+    def _other_summands(self, vector: Array) -> Array:
+        """Return the rest of each of the `magnitude_sums` and `colour_sums`, at the index of its first parameter."""
         basis = np.eye(len(self.names))
         parts = [(vector[M_W] + vector[Z_W] * vector[OH]) * basis[mu] for mu, M_W, Z_W, OH in self.magnitude_sums]
+        parts += [vector[tau] * basis[mu] for mu, tau in self.colour_sums]
         return sum(parts, np.zeros(len(basis)))
 
     def to_parameters(self, x: Array, constants: Stars) -> tuple[Array, Array]:
         """Return the parameter vector at x, and the log prior density of x up to a constant."""
         vector, log_jacobian = (self._link_along_ridges if self.ridges else self._link)(x, constants)
-        if self.magnitude_sums:
-            vector -= self._absolute_magnitudes(vector)
+        if self.magnitude_sums or self.colour_sums:
+            vector -= self._other_summands(vector)
         vector /= constants["ones"]  # XLA would otherwise recompute the map wherever a parameter is read
         return vector, jnp.sum(log_jacobian - constants["precision"] * (vector - constants["mean"]) ** 2 / 2)
 
@@ -134,7 +143,7 @@ class Coordinates:
         with np.errstate(divide="ignore", invalid="ignore"):
             two_sided = logit(np.clip(above / (above + below), 0.02, 0.98))
         one_sided = np.log(np.maximum(np.where(self.has_low, above, below), 0.01))
-        linear = (value + self._absolute_magnitudes(value) - constants["centre"]) / self.unit
+        linear = (value + self._other_summands(value) - constants["centre"]) / self.unit
         x = np.where(self.has_low & self.has_high, two_sided, np.where(self.has_low | self.has_high, one_sided, linear))
         x[[self.names.index(f"{name}.sigma_logP") for name in self.ridges]] = 0  # on the ridge
         return x

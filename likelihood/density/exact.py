@@ -196,7 +196,7 @@ class Likelihood:
         if self.ladder:
             total += self.ladder.log_likelihood(values, vector[len(self.priors) + self.sky_modes :], data)
             if raw := self.ladder.raw_supernovae:
-                total += add_up(summed(term, key) for key, term in raw.terms_of_flow(data).items())
+                total += add_up(summed(term, key) for key, term in raw.other_terms(data).items())
         for name, campaign in self.campaigns.items():
             total += summed(campaign.log_stars, name)
             total -= jnp.sum(data[name]["valid"]) * campaign.log_detection_probability(values, data[name])

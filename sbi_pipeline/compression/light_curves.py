@@ -26,7 +26,7 @@ def limit_profiles(fit: LightCurveScoring, prediction: Array) -> NamedSummaries:
     at_fit, *shifted = (log_likelihood(limit=shift) for shift in (0.0, *_LIMIT_SHIFTS))
     for name in names:
         for shift, moved in zip(_LIMIT_SHIFTS, shifted, strict=True):
-            yield f"{name} moved by {shift}", np.arcsinh((moved - at_fit) @ light_curves.weight_of(name, rows))
+            yield f"{name} moved by {shift}", np.arcsinh((moved - at_fit) @ light_curves.weight_of("limit", name, rows))
 
 
 def descriptions(fit: LightCurveScoring, prediction: Array, in_detail: bool) -> NamedSummaries:

@@ -20,7 +20,7 @@ from simulator.catalogue import Stars
 from simulator.components.mixture import Limit, TruncatedMixture
 from simulator.components.scatter import Component
 from simulator.measurements import SUPERNOVAE, Measurements, modulus_error
-from simulator.model.supernovae import CALIBRATORS, FLOW, SCATTER, VELOCITY_NOISE, LightCurveModel
+from simulator.model.supernovae import CALIBRATORS, FLOW, SCATTER, SLOPES, VELOCITY_NOISE, LightCurveModel
 from simulator.physics import Array, Number, Values, add_up
 from simulator.support.quadrature import gauss_legendre
 
@@ -73,7 +73,7 @@ class Parameters(NamedTuple):
 
     alpha: Array
     beta: Array
-    beta_dust: Array
+    delta_beta: Array
     quadratic: Array
     scatter: Array
     velocity_noise: Array
@@ -84,11 +84,27 @@ class Parameters(NamedTuple):
     mu_c: Array
     sigma_c: Array
     tau_c: Array
+    flow_sigma_c: Array  # those of the flow, for the calibrators too
+    flow_tau_c: Array
     limit: Array
     limit_width: Array
 
     def shifted(self, shifts: Mapping[str, float]) -> "Parameters":
         return self._replace(**{field: getattr(self, field) + shift for field, shift in shifts.items()})
+
+    @property
+    def beta_intrinsic(self) -> Array:
+        """The slope in the intrinsic colour. `beta` is the mean of this and `beta_dust`, weighted by variance."""
+        return self.beta - self.delta_beta * self.flow_tau_c**2 / (self.flow_sigma_c**2 + self.flow_tau_c**2 + 1e-12)
+
+    @property
+    def beta_dust(self) -> Array:
+        return self.beta_intrinsic + self.delta_beta
+
+    @property
+    def dust_offset(self) -> Array:
+        """The constant that makes M_B the magnitude at zero colour for the flow's mean reddening, as is customary."""
+        return -self.delta_beta * self.flow_tau_c
 
     @property
     def tau(self) -> Array:
@@ -123,8 +139,8 @@ class LightCurves:
     ) -> tuple["LightCurves", Stars]:
         """Return the distribution, and the columns that it reads besides the measured ones. `z` is that of the flow."""
         declared = dict(table.quantities())
-        names = {key: key for key in ("alpha", "beta", "quadratic")}
-        names |= {"beta_dust": "beta_dust" if "beta_dust" in declared else "beta"}
+        names = {key: key for key in SLOPES}
+        names |= {f"flow_{key}": f"{FLOW}.{key}" for key in ("sigma_c", "tau_c") if "delta_beta" in declared}
         names |= {"scatter": SCATTER, "velocity_noise": VELOCITY_NOISE}
         names |= {key: f"{SUPERNOVAE}.{key}" for key in ("outlier_share", "outlier_scatter")}
         sources = {field: [name] for field, name in names.items() if name in declared}
@@ -150,14 +166,14 @@ class LightCurves:
         return cls(table, sources, velocity_noise), rows
 
     @staticmethod
-    def weight_of(name: str, rows: Stars) -> Number:
-        """Return 1 for each row to which the parameter `name` applies, and 0 for the others."""
-        return rows.get(_WEIGHT + name, 1.0)
+    def weight_of(field: str, name: str, rows: Stars) -> Number:
+        """Return 1 for each row whose `field` is the parameter `name`, and 0 for the others."""
+        return 1.0 if field.startswith("flow_") else rows.get(_WEIGHT + name, 1.0)
 
     def parameters(self, values: Values, rows: Stars) -> Parameters:
         fields = dict.fromkeys(Parameters._fields, np.zeros(())) | {"velocity_noise": np.array(self.velocity_noise)}
         for field, names in self.sources.items():
-            fields[field] = add_up(values[name] * self.weight_of(name, rows) for name in names)
+            fields[field] = add_up(values[name] * self.weight_of(field, name, rows) for name in names)
         fields["limit"] = fields["limit"] + _FAR_LIMIT * rows[_UNLIMITED]
         fields["limit_width"] = fields["limit_width"] + rows[_UNLIMITED]
         return Parameters(**fields)
@@ -178,12 +194,14 @@ class LightCurves:
         slope = 2 * p.quadratic * true - p.alpha
         with_stretch = slope * p.sigma_x1**2 + rows["cov_mB_x1"]
         of_stretch = p.quadratic * (true**2 + true_variance) - p.alpha * true + rows["cov_mB_x1"] * offset / total
-        intrinsic = (slope * p.sigma_x1) ** 2 + 2 * (p.quadratic * true_variance) ** 2 + (p.beta * p.sigma_c) ** 2
+        intrinsic = (
+            (slope * p.sigma_x1) ** 2 + 2 * (p.quadratic * true_variance) ** 2 + (p.beta_intrinsic * p.sigma_c) ** 2
+        )
         return _GivenStretch(
-            of_stretch + p.beta * p.mu_c,
+            of_stretch + p.beta_intrinsic * p.mu_c + p.dust_offset,
             p.mu_c + rows["cov_x1_c"] * offset / total,
             intrinsic + rows["mB_err"] ** 2 - with_stretch**2 * explained,
-            p.beta * p.sigma_c**2 + rows["cov_mB_c"] - with_stretch * rows["cov_x1_c"] * explained,
+            p.beta_intrinsic * p.sigma_c**2 + rows["cov_mB_c"] - with_stretch * rows["cov_x1_c"] * explained,
             p.sigma_c**2 + rows["c_err"] ** 2 - rows["cov_x1_c"] ** 2 * explained,
         )
 
@@ -209,9 +227,13 @@ class LightCurves:
             return self._given_colour(p, given, rows["c"] - given.colour, maths)[1:]
         stretch = rows["x1"] - self.table.stretch_pivot
         slope = 2 * p.quadratic * stretch - p.alpha
-        variance = rows["mB_err"] ** 2 + (slope * rows["x1_err"]) ** 2 + (p.beta * rows["c_err"]) ** 2
-        variance += 2 * (slope * p.beta * rows["cov_x1_c"] - slope * rows["cov_mB_x1"] - p.beta * rows["cov_mB_c"])
-        return (p.quadratic * stretch - p.alpha) * stretch + p.beta * rows["c"], variance
+        variance = rows["mB_err"] ** 2 + (slope * rows["x1_err"]) ** 2 + (p.beta_intrinsic * rows["c_err"]) ** 2
+        variance += 2 * (
+            slope * p.beta_intrinsic * rows["cov_x1_c"]
+            - slope * rows["cov_mB_x1"]
+            - p.beta_intrinsic * rows["cov_mB_c"]
+        )
+        return (p.quadratic * stretch - p.alpha) * stretch + p.beta_intrinsic * rows["c"], variance
 
     def distribution(self, p: Parameters, rows: Stars, prediction: Array) -> TruncatedMixture:
         """Return the distribution of the magnitude at the measured stretch and colour, with a normal reddening."""
@@ -291,25 +313,24 @@ class LightCurves:
         peak = xp.maximum(log_terms[0], log_terms[-1])  # the kernel is monotonic in colour, or nearly so
         return peak + maths.log(xp.sum(weights * maths.exp(log_terms - peak), axis=0) / xp.sum(weights, axis=0))
 
-    def log_selection(
-        self, p: Parameters, rows: Stars, prediction: Array, in_flow: bool, maths: Maths = NUMPY
-    ) -> Number:
-        """Return ln P(selected) in the flow. For calibrators, the mean of exp(−tilt × magnitude) replaces the limit.
+    def log_selection(self, p: Parameters, rows: Stars, prediction: Array, maths: Maths = NUMPY) -> Array:
+        """Return ln of the population's mean of P(passing the cuts and the limit) × exp(−tilt × magnitude).
 
-        The rest of their hosts' selection, exp(tilt × prediction), is linear in the coefficients and is left out.
+        The flow has no tilt, and a calibrator has no limit. The rest of a host's selection, exp(tilt × prediction), is
+        linear in the coefficients and is left out.
         """
         weights, greys = self.grey_scatter(p, rows)
-        has_kernel = not in_flow or bool(self.table.limits)
-        headroom = p.limit - prediction
+        headroom, tilt = p.limit - prediction, rows[TILT]
 
         def log_kernel(mean: Array, variance: Array, tail: Array | None = None) -> Array:
-            if not in_flow:
-                terms = [rows[TILT] * (rows[TILT] * (variance + grey) / 2 - mean) for grey in greys]
-                return maths.log_sum(weights, terms) - (0.0 if tail is None else maths.log(1 + rows[TILT] * tail))
-            sds = [(variance + grey + p.limit_width**2) ** 0.5 for grey in greys]
-            if tail is None:
-                return maths.log_sum(weights, [maths.log_cdf((headroom - mean) / sd) for sd in sds])
-            return maths.log_sum(weights, [maths.log_cdf_with_tail(headroom - mean, sd, tail) for sd in sds])
+            """Average over a normal magnitude, plus any exponential of mean `tail`."""
+            terms = [tilt * (tilt * (variance + grey) / 2 - mean) for grey in greys]
+            for number, grey in enumerate(greys) if self.table.limits else ():
+                sd = (variance + grey + p.limit_width**2) ** 0.5
+                margin = headroom - mean
+                passing = maths.log_cdf(margin / sd) if tail is None else maths.log_cdf_with_tail(margin, sd, tail)
+                terms[number] = terms[number] + passing
+            return maths.log_sum(weights, terms) - (0.0 if tail is None else maths.log(1 + tilt * tail))
 
         def log_given_stretch(given: _GivenStretch) -> Array:
             if "c_min" in rows:
@@ -318,15 +339,13 @@ class LightCurves:
             return log_kernel(given.magnitude, given.magnitude_variance, tail)
 
         if not self.table.population:
-            return log_kernel(*self.standardisation(p, rows, maths)) if has_kernel else 0.0
+            return log_kernel(*self.standardisation(p, rows, maths))
         total, offset, spread = self._within_stretch_cut(p, rows, maths)
         given = self._given_stretch(p, rows, offset, spread)
         if "c_min" in rows:
             sd = given.colour_variance**0.5
             low, high = (maths.log_cdf_with_tail(rows[key] - given.colour, sd, p.tau) for key in ("c_min", "c_max"))
-            total += high + maths.log(1 + 1e-12 - maths.exp(maths.xp.minimum(low - high, 0)))
-        if not has_kernel:
-            return total
+            total = total + high + maths.log(1 + 1e-12 - maths.exp(maths.xp.minimum(low - high, 0)))
         if self.table.quadratic is None:
             return total + log_given_stretch(given)
         # The quadratic skews the magnitudes, so the stretch gets three Gauss–Hermite nodes.

@@ -25,7 +25,9 @@ class SelectionBins:
         count = len(rows["mB_err"])
         self.index = np.arange(count)
         if is_binned and count:
-            is_unusual = np.any([rows[key] > coarsening * factor * np.median(rows[key]) for key, factor in _UNUSUAL.items()], axis=0)
+            is_unusual = np.any(
+                [rows[key] > coarsening * factor * np.median(rows[key]) for key, factor in _UNUSUAL.items()], axis=0
+            )
             labels = [np.round(column, 1) for key, column in rows.items() if is_categorical(key)]
             kind = np.unique([*labels, is_unusual * (1 + self.index)], axis=1, return_inverse=True)[1].ravel()
             order = np.lexsort((kind, kind) if distance is None else (-distance, kind))

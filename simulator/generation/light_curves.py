@@ -88,9 +88,9 @@ class LightCurveSource:
         p, rows = self.parameters, self.rows
         stretch = p.mu_x1 - self.light_curves.table.stretch_pivot
         slope = 2 * p.quadratic * stretch - p.alpha
-        beyond_limit = self.prediction + (p.quadratic * stretch - p.alpha) * stretch + p.beta * p.mu_c - p.limit
-        beyond_limit = np.where(self.table.in_flow, beyond_limit, 0.0)
-        normal = (p.beta * p.sigma_c) ** 2 + rows["mB_err"] ** 2 + p.limit_width**2 * self.table.in_flow
+        beyond_limit = self.prediction + (p.quadratic * stretch - p.alpha) * stretch + p.beta_intrinsic * p.mu_c
+        beyond_limit = np.where(self.table.in_flow, beyond_limit + p.dust_offset - p.limit, 0.0)
+        normal = (p.beta_intrinsic * p.sigma_c) ** 2 + rows["mB_err"] ** 2 + p.limit_width**2 * self.table.in_flow
         steepest = 0.4 / (np.maximum(-p.quadratic * p.sigma_x1**2, -p.beta_dust * p.tau).clip(0) + 1e-9)
         weights, greys = self.light_curves.grey_scatter(p, rows)
         tilts, log_bounds = [], []
@@ -143,10 +143,10 @@ class LightCurveSource:
         centre = p.mu_x1 - self.light_curves.table.stretch_pivot
         variance = p.sigma_x1**2 / (1 + 2 * t * p.quadratic * p.sigma_x1**2)
         stretch = centre - t * (2 * p.quadratic * centre - p.alpha) * variance + variance**0.5 * normal[0]
-        intrinsic = p.mu_c - t * p.beta * p.sigma_c**2 + p.sigma_c * normal[1]
+        intrinsic = p.mu_c - t * p.beta_intrinsic * p.sigma_c**2 + p.sigma_c * normal[1]
         reddening = p.tau / (1 + t * p.beta_dust * p.tau) * rng.standard_exponential(count)
-        magnitude = (p.quadratic * stretch - p.alpha) * stretch + p.beta * intrinsic + p.beta_dust * reddening
-        magnitude += grey**0.5 * normal[2] - t * grey
+        magnitude = (p.quadratic * stretch - p.alpha) * stretch + p.beta_intrinsic * intrinsic + p.beta_dust * reddening
+        magnitude += p.dust_offset + grey**0.5 * normal[2] - t * grey
         true = np.array([magnitude, stretch + self.light_curves.table.stretch_pivot, intrinsic + reddening])
         roots = self._error_roots[row]
         measured = true + np.matvec(roots, normal[3:6].T - t[:, None] * roots[:, 0]).T

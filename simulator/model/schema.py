@@ -28,7 +28,7 @@ from simulator.model.sections import (
     SkyErrors,
     about,
 )
-from simulator.model.supernovae import SLOPES, LightCurveModel
+from simulator.model.supernovae import LightCurveModel
 from simulator.model.terms.columns import ColumnTerm
 from simulator.model.terms.labels import LabelOffsets
 from simulator.model.terms.of_populations import population_terms
@@ -249,7 +249,7 @@ class Schema(FileTable):
         """The free parameters that users quote: every coefficient of the relation, the parallax offset, and H0."""
         names = ["H0", *self.ladder.indicator_coefficients] if self.ladder else []
         if self.ladder and (light_curves := self.ladder.light_curves):
-            names += [name for name in SLOPES if getattr(light_curves, name) is not None]
+            names += [name for name in ("alpha", "beta", "quadratic") if getattr(light_curves, name) is not None]
         names += [*SHARED, *(covariate.name for covariate in self.covariates.values())]
         if self.overtones and self.overtones.relation == "own":
             names += [f"M_W{OVERTONE_SUFFIX}", f"b_W{OVERTONE_SUFFIX}"]

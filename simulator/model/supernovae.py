@@ -14,7 +14,7 @@ from simulator.physics import Number
 
 FLOW, CALIBRATORS = "flow", "calibrators"  # the prefixes of the two populations' parameters
 SCATTER, VELOCITY_NOISE = f"{SUPERNOVAE}.scatter", f"{SUPERNOVAE}.velocity_noise"
-SLOPES = ("alpha", "beta", "beta_dust", "quadratic")
+SLOPES = ("alpha", "beta", "delta_beta", "quadratic")
 Range = tuple[float, float]
 
 
@@ -77,15 +77,16 @@ class Limit(NamedTuple):
 
 
 class LightCurveModel(Selection):
-    """mB = μ + M_B − alpha x + quadratic x² + beta c + beta_dust E + terms in host mass + a survey's offset + noise.
+    """mB = μ + M_B − alpha x + quadratic x² + beta c + delta_beta (E − τ − f c) + host mass + survey + noise.
 
-    x is the true stretch minus its pivot, c the intrinsic colour and E the reddening. Without a `population`, the
-    measured stretch and colour stand for the true ones.
+    x is the true stretch minus its pivot, c the true colour, and E the part of c that is from dust. In the flow, τ is
+    the mean of E, and f its fraction of the variance of c. Without a `population`, the measured stretch and colour
+    stand for the true ones.
     """
 
     alpha: Setting = about("slope in stretch; broad light curves are bright [mag]")
-    beta: Setting = about("slope in colour")
-    beta_dust: Setting | None = about("slope in the part of the colour that is from dust; default: beta", None)
+    beta: Setting = about("mean slope in the true colour")
+    delta_beta: Setting | None = about("the slope in the reddening by dust, minus that in the intrinsic colour", None)
     quadratic: Setting | None = about("coefficient of the squared stretch [mag]", None)
     stretch_pivot: float = about("0 for SALT's x1, and 1 for a stretch factor", 0.0)
     mass_step: Setting | None = about("how much brighter supernovae are in hosts above the pivot [mag]", None)
@@ -102,7 +103,7 @@ class LightCurveModel(Selection):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        for key in ("beta_dust", "calibrators", "rules", "effects") if self.population is None else ():
+        for key in ("delta_beta", "calibrators", "rules", "effects") if self.population is None else ():
             if getattr(self, key) not in (None, {}):
                 raise ValueError(f"{key} needs the table `population`, of the true stretches and colours.")
         selections: list[Selection] = [self, *self.surveys.values()]
@@ -140,7 +141,7 @@ class LightCurveModel(Selection):
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
         """Yield the parameters in which the magnitudes are not linear with known regressors."""
         for key in (key for key in SLOPES if getattr(self, key) is not None):
-            yield key, Quantity(getattr(self, key), "" if key.startswith("beta") else "mag")
+            yield key, Quantity(getattr(self, key), "" if key.endswith("beta") else "mag")
         yield SCATTER, Quantity(self.scatter, "mag", low=0)
         if self.velocity_noise is not None:
             yield VELOCITY_NOISE, Quantity(self.velocity_noise, "km/s", low=0)

@@ -50,7 +50,7 @@ class SupernovaRows:
 
         def shifted(by: float = 0.0, **fields: float) -> Array:
             density = light_curves.log_density(of_rows.shifted(fields), self.rows, prediction + by, in_flow)
-            selection = light_curves.log_selection(of_bins.shifted(fields), self.binned, binned + by, in_flow)
+            selection = light_curves.log_selection(of_bins.shifted(fields), self.binned, binned + by)
             density += self.rows[TILT] * (prediction + by)  # the hosts' volume, and the linear part of their limit
             return density - np.broadcast_to(selection, binned.shape)[:, self.bins.index]
 
@@ -80,7 +80,7 @@ class LightCurveScoring:
             regressors @ regressors.mT + 1e-6 * np.eye(2), np.matvec(regressors, residuals)[..., None]
         )[..., 0]
         scatter = 1.2 * np.median(np.abs(residuals - np.vecmat(slopes, regressors)), axis=1)
-        guess = {"alpha": -slopes[:, 0], "beta": slopes[:, 1], "beta_dust": slopes[:, 1], SCATTER: scatter}
+        guess = {"alpha": -slopes[:, 0], "beta": slopes[:, 1], SCATTER: scatter}
         for prefix, member in ((FLOW, self.in_flow), (CALIBRATORS, ~self.in_flow)):
             if member.sum() > 2:
                 x1, c = (rows[key][:, member] for key in ("x1", "c"))
@@ -89,7 +89,7 @@ class LightCurveScoring:
                 moments |= {"sigma_c": c.std(axis=1) / 2, "tau_c": tau}
                 guess |= {f"{prefix}.{key}": value for key, value in moments.items()}
         for name in self.light_curves.sources.get("limit", ()):
-            if (member := np.asarray(self.light_curves.weight_of(name, rows)) > 0).any():
+            if (member := np.asarray(self.light_curves.weight_of("limit", name, rows)) > 0).any():
                 guess[name] = np.quantile(rows["mB"][:, member], _LIMIT_QUANTILE, axis=1)
         self.group.start_at(guess)
 
@@ -107,7 +107,7 @@ class LightCurveScoring:
         by_name: dict[str, Array] = {}
         for field, slope in by_field.items():
             for name in self.light_curves.sources[field]:
-                by_name[name] = by_name.get(name, 0.0) + slope * self.light_curves.weight_of(name, rows)
+                by_name[name] = by_name.get(name, 0.0) + slope * self.light_curves.weight_of(field, name, rows)
         return self.group.stacked(by_name, shape) * self.group.chain[..., None]
 
     def _scores_of(self, part: SupernovaRows, prediction: Array) -> Scores:

@@ -7,7 +7,7 @@ from astropy.table import Table
 import cepheid_sbi as cs
 
 LIGHT = 299792.458
-TRUTH = {"H0": 70.0, "M_B": -19.35, "alpha": 0.14, "beta": 2.5, "beta_dust": 3.4, "mass_step": 0.05}
+TRUTH = {"H0": 70.0, "M_B": -19.26, "alpha": 0.14, "beta": 3.2, "delta_beta": 1.0, "mass_step": 0.05}
 TRUTH |= {"supernovae.scatter": 0.1, "supernovae.velocity_noise": 250.0, "limit": 17.8, "limit_width": 0.25}
 TRUTH |= {"flow.mu_x1": 0.0, "flow.sigma_x1": 1.0, "flow.mu_c": -0.07, "flow.sigma_c": 0.05, "flow.tau_c": 0.1}
 TRUTH |= {"calibrators.mu_x1": 0.3, "calibrators.mu_c": -0.07, "calibrators.tau_c": 0.12}
@@ -24,7 +24,10 @@ def light_curve_fits(modulus, population, rng, truth=TRUTH, errors=None):
     x1, intrinsic = rng.normal(true("mu_x1"), true("sigma_x1"), count), rng.normal(true("mu_c"), true("sigma_c"), count)
     dust, mass = rng.exponential(true("tau_c"), count), rng.normal(10.1, 0.7, count)
     mB = modulus + truth["M_B"] - truth["alpha"] * x1 + truth.get("quadratic", 0) * x1**2
-    mB += truth["beta"] * intrinsic + truth["beta_dust"] * dust - truth["mass_step"] * ((mass > 10) - 0.5)
+    dusty_share = truth["flow.tau_c"] ** 2 / (truth["flow.tau_c"] ** 2 + truth["flow.sigma_c"] ** 2)
+    beta_intrinsic = truth["beta"] - dusty_share * truth["delta_beta"]  # 2.4, and 3.4 for the dust
+    mB += beta_intrinsic * intrinsic + (beta_intrinsic + truth["delta_beta"]) * dust
+    mB -= truth["delta_beta"] * truth["flow.tau_c"] + truth["mass_step"] * ((mass > 10) - 0.5)
     mB += rng.normal(0, truth["supernovae.scatter"], count)
     is_outlier = rng.random(count) < truth.get("supernovae.outlier_share", 0)
     mB += is_outlier * rng.normal(0, truth.get("supernovae.outlier_scatter", 0), count)

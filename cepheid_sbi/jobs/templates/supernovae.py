@@ -16,7 +16,6 @@ _H0 = (73.0, [60.0, 88.0])  # km/s/Mpc; the value in mocks, and the range of a n
 _M_B_TRAINING = 0.6  # mag; half of that range for M_B
 _PATH = "ladder.supernovae"
 _COMMENTS = {
-    f"{_PATH}.beta_dust": "slope in the part of the colour that is from dust; remove it for one slope, beta",
     f"{_PATH}.limit": "REVIEW: raw magnitude at which half of the Hubble flow is lost; a number if you know it [mag]",
     f"{_PATH}.x1_range": "REVIEW: the cut that was made on the stretch; supernovae outside it are left out",
     f"{_PATH}.c_range": "REVIEW: the cut that was made on the colour; supernovae outside it are left out [mag]",
@@ -37,7 +36,7 @@ def _selection(supernovae: Measurements, flow: Measurements, is_salt: bool) -> J
     if len(rest := flow["mB"][~np.isin(flow[SURVEY], np.array(large, str))]):
         table["limit"] = _limit(rest)
     if len(flow):
-        table["limit_width"] = {"normal": [0.3, 0.3], "low": 0.05}
+        table["limit_width"] = {"normal": [0.3, 0.3], "low": 0.15}
     for key, (tight, usual) in _SALT_CUTS.items() if is_salt else ():
         end = tight if np.abs(flow[key] if len(flow) else supernovae[key]).max() <= tight else usual
         table[f"{key}_range"] = [-end, end]
@@ -59,8 +58,8 @@ def with_light_curves(ladder: Json, supernovae: Measurements) -> tuple[Json, dic
     }
     table: Json = {
         "alpha": {"normal": [0.14, 0.1] if is_salt else [0.0, 2.0]},
-        "beta": {"normal": [3.0, 1.0]},
-        "beta_dust": {"normal": [3.0, 1.0], "low": 0.5},
+        "beta": {"normal": [3.0, 0.7]},
+        "delta_beta": {"normal": [0.5, 0.7]},
         "quadratic": None if is_salt else {"normal": [0.0, 2.0]},
         "stretch_pivot": 0.0 if is_salt else 1.0,
         "mass_step": None if np.isnan(supernovae[MASS]).all() else {"normal": [0.0, 0.1]},

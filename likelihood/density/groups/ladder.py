@@ -119,7 +119,7 @@ class LadderLikelihood:
         return data | (self.raw_supernovae.prepare(systems, ladder) if self.raw_supernovae else {})
 
     def log_likelihood(self, values: Values, latents: Array, data: dict[str, Stars]) -> Array:
-        """Return the log-likelihood of everything but any raw supernovae in the Hubble flow."""
+        """Return the log-likelihood of everything but the `other_terms` of any raw supernovae."""
         reduced = data[_REDUCED]
         unknowns = coefficients = coefficients_at(self.model, values, jnp)
         total = reduced["constant"]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 
 from likelihood.density.structure import padded, padded_length
 from likelihood.numerics.blocks import MAX_UNBLOCKED
@@ -18,9 +19,7 @@ from simulator.systems.equations import Systems, coefficients_at, supernovae_of,
 from simulator.systems.raw_supernovae import light_curves_of, raw_rows
 
 _JAX = Maths(jnp, exp, log, log_cdf)
-# Keys of the prepared data, for the rows and for their bins.
-_FLOW = " raw supernovae in the flow", " bins of the flow"
-_CALIBRATORS = " raw calibrators", " bins of the calibrators"
+_FLOW, _CALIBRATORS, _BINS = " raw flow", " raw calibrators", " bins of raw supernovae"  # keys of the prepared data
 
 
 class RawSupernovaLikelihood:
@@ -31,46 +30,40 @@ class RawSupernovaLikelihood:
 
     def prepare(self, systems: Systems, ladder: Catalogue) -> dict[str, Stars]:
         """Return the padded rows and bins. A bin's entry in "valid" is its number of rows."""
-        data = {}
-        for (of_rows, of_bins), in_flow in ((_FLOW, True), (_CALIBRATORS, False)):
+        data, binned = {}, []
+        for key, in_flow in ((_FLOW, True), (_CALIBRATORS, False)):
             member, rows, bins = raw_rows(systems, in_flow)
-            if not member.any():
-                continue
-            measured = {key: supernovae_of(ladder)[key][member] for key in LIGHT_CURVE}
-            data[of_rows] = padded(rows | measured, padded_length(int(member.sum())))
-            binned = bins.rows | {key: bins.mean(column) for key, column in measured.items()}
-            count = len(bins.counts)
-            size = padded_length(count) if count > MAX_UNBLOCKED - VECTOR else count + -count % VECTOR
-            data[of_bins] = padded(binned | {"valid": 1.0 * bins.counts}, size)
-        return data
+            if member.any():
+                measured = {name: supernovae_of(ladder)[name][member] for name in LIGHT_CURVE}
+                data[key] = padded(rows | measured, padded_length(int(member.sum())))
+                binned.append(bins.rows | {name: bins.mean(column) for name, column in measured.items()})
+                binned[-1]["valid"] = 1.0 * bins.counts
+        together = {name: np.concatenate([part[name] for part in binned]) for name in binned[0]}
+        count = len(together["valid"])
+        size = padded_length(count) if count > MAX_UNBLOCKED - VECTOR else count + -count % VECTOR
+        return data | {_BINS: padded(together, size)}
 
     def _log_density(self, values: Values, rows: Stars, in_flow: bool) -> Array:
         parameters = self.light_curves.parameters(values, rows)
         return self.light_curves.log_density(parameters, rows, self.indicator.prediction(values, rows), in_flow, _JAX)
 
-    def _log_selection(self, values: Values, bins: Stars, prediction: Array, in_flow: bool) -> Number:
-        parameters = self.light_curves.parameters(values, bins)
-        return self.light_curves.log_selection(parameters, bins, prediction, in_flow, _JAX)
-
     def log_of_calibrators(self, values: Values, data: dict[str, Stars], moduli: Array, coefficients: Array) -> Number:
-        if _CALIBRATORS[0] not in data:
+        """Return the sum of the calibrators' log densities."""
+        if (rows := data.get(_CALIBRATORS)) is None:
             return 0.0
-        rows, bins = (data[key] for key in _CALIBRATORS)
-        density = self._log_density(values, with_moduli(rows, moduli, coefficients, jnp), False)
-        selection = self._log_selection(values, bins, jnp.zeros(()), False)
-        return jnp.sum(rows["valid"] * density) - jnp.sum(bins["valid"] * selection)
+        return jnp.sum(rows["valid"] * self._log_density(values, with_moduli(rows, moduli, coefficients, jnp), False))
 
-    def terms_of_flow(self, data: dict[str, Stars]) -> dict[str, Callable[[Values, Stars], Array]]:
-        """Return the function to sum over each of the flow's entries in `data`. No latent affects them."""
+    def other_terms(self, data: dict[str, Stars]) -> dict[str, Callable[[Values, Stars], Array]]:
+        """Return the functions to sum over the flow's rows and over the bins, by key of `data`. No latent enters."""
 
         def placed(values: Values, rows: Stars) -> Stars:
             return with_flow_moduli(rows, coefficients_at(self.model, values, jnp), jnp)
 
-        def of_rows(values: Values, rows: Stars) -> Array:
+        def of_flow(values: Values, rows: Stars) -> Array:
             return self._log_density(values, placed(values, rows), True)
 
         def of_bins(values: Values, bins: Stars) -> Array:
-            prediction = self.indicator.prediction(values, placed(values, bins))
-            return -jnp.asarray(self._log_selection(values, bins, prediction, True))
+            prediction = self.indicator.prediction(values, placed(values, bins))  # unused for calibrators
+            return -self.light_curves.log_selection(self.light_curves.parameters(values, bins), bins, prediction, _JAX)
 
-        return {key: term for key, term in zip(_FLOW, (of_rows, of_bins), strict=True) if key in data}
+        return {key: term for key, term in ((_FLOW, of_flow), (_BINS, of_bins)) if key in data}
