@@ -16,6 +16,7 @@ from simulator.physics import Array
 from simulator.support.tasks import Progress, no_progress
 
 _APPROXIMATE_DRAWS = 4000
+_ACCEPTANCE_WITH_LIGHT_CURVES = 0.92  # larger steps diverge where the supernovae have little dust
 _STEP = 1e-5  # of a finite difference in a fixed value
 
 Draws = dict[str, np.ndarray]
@@ -54,6 +55,9 @@ class ExactPosterior:
         while_compiling: Callable[[], object] = lambda: None,
     ) -> Chains:
         """Sample the posterior with NUTS. `while_compiling` runs on a spare core while the sampler compiles."""
+        if self.likelihood.ladder and self.likelihood.ladder.raw_supernovae:
+            acceptance = (max(rate, _ACCEPTANCE_WITH_LIGHT_CURVES) for rate in plan.acceptance)
+            plan = plan._replace(acceptance=tuple(dict.fromkeys(acceptance)))
         return self._sampler.sample(self.problem(catalogue, data), plan, rng, progress, while_compiling)
 
     def problem(

@@ -16,6 +16,11 @@ STARLESS_LADDER_ADVICE = (
     "Check that each table's errors include its intrinsic scatter and, in the Hubble flow, the peculiar velocities. If "
     "they do not, set that indicator's scatter or velocity_noise."
 )
+RAW_SUPERNOVA_ADVICE = (
+    "Under [ladder.supernovae], a trend with distance needs the right limit for each survey, and large residuals need "
+    "`outliers`. A trend with stretch, colour, host mass or survey needs quadratic, delta_beta, mass_step or an "
+    "offset, and calibrators that differ need their own population."
+)
 LADDER_ADVICE = (
     "In the ladder, check that the errors include the intrinsic scatter, or set cepheid_scatter or supernova_scatter. "
     "Blends need [ladder.hosts.outliers], and missing faint stars need the right limit in `cuts` under [ladder.hosts]. "

@@ -14,10 +14,11 @@ from simulator.support.tasks import Progress, no_progress
 from simulator.support.threads import one_blas_thread
 from simulator.systems.fitted import FittedLadder
 from validation.findings import Finding, finding
-from validation.of_fits.advice import LADDER_ADVICE, STARLESS_LADDER_ADVICE, advice
+from validation.of_fits.advice import LADDER_ADVICE, RAW_SUPERNOVA_ADVICE, STARLESS_LADDER_ADVICE, advice
 from validation.of_fits.column_trends import REDDENING, trend_axes
 from validation.of_fits.galaxies.checks import check_galaxy, check_ladder_galaxies
-from validation.of_fits.ladder.residuals import LadderResiduals
+from validation.of_fits.ladder.light_curves import population_tests
+from validation.of_fits.ladder.residuals import FLOW, RAW_SUPERNOVAE, LadderResiduals
 from validation.of_fits.predictive import Marginals, replicates
 from validation.of_fits.residuals import COLUMN, Residuals, at_posterior_mean
 from validation.of_fits.sequences import Sequences
@@ -37,6 +38,10 @@ _MISFIT_PHRASES = {
     "cut": "small parallaxes are missing, as if the sample had been cut on parallax or its signal-to-noise",
     "sequences": "the stars lie on two parallel sequences",
     "slopes": "the galaxies' slopes differ",
+    "colour selection": "the colours change with redshift, unlike the model's",
+    "supernova selection": "most draws from the posterior let too few through the cuts",
+    "calibrators' colours": "the calibrators' colours differ from the model's",
+    "calibrators' stretches": "the calibrators' stretches differ from the model's",
     **{axis: f"the residuals trend with {axis}" for axis in ("distance", "period", "metallicity", "position")},
 }
 _MAX_NAMED = 5
@@ -140,6 +145,9 @@ def _check_populations_and_ladder(
         furthest = check.worst_stars | _largest_residuals(ladder.names, ladder.scores)
         worst = _largest_residuals(np.array(list(furthest)), np.array(list(furthest.values())))
         check = replace(check, tests=check.tests + [Test(*test) for test in ladder.p_values()], worst_stars=worst)
+    if ladder and ladder.light_curves and ladder.light_curves.population:
+        of_populations = population_tests(model, ladder.fitted.catalogue, draws, rng)
+        check = replace(check, tests=check.tests + [Test(RAW_SUPERNOVAE, *test) for test in of_populations])
     if not check.tests:
         return not_checked("the ladder's tests do not allow for an effect on its hosts")
     return _verdict(model, catalogue, check.tests, check.worst_stars, check.slopes)
@@ -215,7 +223,11 @@ def _verdict(
         for t in significant[:_MAX_NAMED]
     ]
     remedies = advice(model, catalogue, [test.kind for test in significant if test.population in model.populations])
-    if any(test.population not in model.populations for test in significant):
+    of_ladder = {test.population for test in significant} - model.populations.keys()
+    if model.ladder and model.ladder.light_curves and of_ladder & {FLOW, RAW_SUPERNOVAE}:
+        remedies.append(RAW_SUPERNOVA_ADVICE)
+        of_ladder -= {FLOW, RAW_SUPERNOVAE}
+    if of_ladder:
         remedies.append(LADDER_ADVICE if model.has_stars else STARLESS_LADDER_ADVICE)
     stars = ", ".join(f"{name} ({residual:+.1f}σ)" for name, residual in worst.items())
     furthest = "stars furthest from the relation" if model.has_stars else "rows furthest from the fit"

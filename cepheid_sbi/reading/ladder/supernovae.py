@@ -317,10 +317,14 @@ def attach(
         supernovae = light_curves.averaged(supernovae, raw)
     sources = (pantheon.SOURCE, ladder.ROWS_SOURCE) if reader.has_pantheon_terms else ()
     catalogue = replace(_with_supernovae(catalogue, supernovae, sources), hashes={**catalogue.hashes, **table.hashes})
-    origins = [f"{key} is from {reader.origins[key]}" for key in KEYS if reader.origins.get(key)]
+    origins = [
+        f"{key} is from {reader.origins[key]}"
+        for key in KEYS
+        if reader.origins.get(key) and (key != reader.origins[key] or not supernovae.is_raw)
+    ]
     if moduli:
         catalogue = calibrator_moduli.with_moduli_replaced(catalogue, moduli, anchored=False)
-    notes.append(f"Of these supernovae, {'; '.join(origins)}.")
+    notes += [f"Of these supernovae, {'; '.join(origins)}."] if origins else []
     if unused := [name for column, name in enumerate(raw.names) if name and column not in raw.used]:
         notes.append(f"The supernovae's columns that were not used: {', '.join(unused[:100])}.")
     return with_warnings(with_notes(catalogue, *notes, *raw.notes), *raw.warnings)

@@ -6,6 +6,7 @@ from cepheid_sbi.records import Fitted
 from cepheid_sbi.report import host_moduli, tables
 from cepheid_sbi.report.figures import ladder_figures
 from cepheid_sbi.report.page import Section
+from cepheid_sbi.report.sections import supernova_sections
 from simulator.physics import Values
 from validation.outcome import Json
 
@@ -99,6 +100,7 @@ def sections_for(result: Fitted, values: Values) -> Iterator[Section]:
             {"hosts": lambda: ladder_figures.host_residuals(ladder)},
             folded=True,
         )
+    yield from supernova_sections.sections_for(result, values)
     yield from _method_sections(summary)
     if moduli := host_moduli.HostModuli.of(result):
         yield Section(

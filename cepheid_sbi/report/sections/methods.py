@@ -12,6 +12,7 @@ from simulator.catalogue import Catalogue
 from simulator.measurements import GROUPS, MODULI
 from simulator.model.description import Model
 from simulator.model.ladder import AS_TABULATED, CEPHEID_SCATTER, Ladder
+from simulator.model.supernovae import LightCurveModel
 from simulator.model.terms.of_populations import PhotometricOffset, TiltedPlane
 from simulator.model.terms.term import Term
 from simulator.model.usage import as_simulated, fitted_parameters, is_parallax_space, needed_functions
@@ -222,11 +223,15 @@ def _describe_indicators(ladder: Ladder, fitted: Json) -> Iterator[str]:
                 f"Hubble flow{free}."
             )
     if light_curves := sum(fitted["light_curves"].values()):
+        rows, unmodelled = "supernova light curves", ", selection on redshift and the supernovae's standardisation"
+        if ladder.light_curves:
+            rows, unmodelled = "supernovae", " and selection on redshift"
         yield (
-            f"We jointly fitted {light_curves:,} supernova light curves, in {len(fitted['hosts'])} hosts and the "
-            f"Hubble flow. We took the hosts as {_HOST_PRIORS[fitted['selection']]}. Individual peculiar "
-            "velocities, selection on redshift and the supernovae's standardisation were not modelled."
+            f"We jointly fitted {light_curves:,} {rows}, in {len(fitted['hosts'])} hosts and the Hubble flow. We took "
+            f"the hosts as {_HOST_PRIORS[fitted['selection']]}. Individual peculiar velocities{unmodelled} were not "
+            "modelled."
         )
+    yield from _describe_light_curves(ladder.light_curves) if ladder.light_curves else ()
     for key, table in ladder.indicators.items():
         flow = ladder.flow_of(table)
         if key not in (MODULI, GROUPS) and (flow.velocity_noise or flow.velocity_correction != AS_TABULATED):
@@ -235,6 +240,32 @@ def _describe_indicators(ladder: Ladder, fitted: Json) -> Iterator[str]:
             noise = f", with an error of {flow.velocity_noise:g} km/s" if flow.velocity_noise else ""
             yield f"The redshifts of the {table.label} were {redshifts}{noise}."
     yield with_minus_signs(f"The deceleration parameter was {'inferred' if ladder.infers_q0 else ladder.q0}.")
+
+
+def _describe_light_curves(table: LightCurveModel) -> Iterator[str]:
+    """Yield the sentences of a paper's methods on how the supernovae were standardised and selected."""
+    terms = {
+        "stretch": True,
+        "its square": table.quadratic is not None,
+        "colour": True,
+        "a step in host mass": table.mass_step is not None,
+        "a slope in host mass": table.mass_slope is not None,
+        "offsets between surveys": any(survey.offset is not None for survey in table.surveys.values()),
+    }
+    outliers = ", and allowed for outliers" * bool(table.outliers)
+    present = listed([term for term, is_present in terms.items() if is_present])
+    yield f"We standardised the supernovae within the fit, for {present}{outliers}."
+    if table.population:
+        slope = ", with a slope of its own" * (table.delta_beta is not None)
+        own = " The calibrators had a population of their own." * bool(table.calibrators)
+        yield (
+            "Their true stretches and intrinsic colours were Gaussian, and dust added an exponential "
+            f"reddening{slope}.{own}"
+        )
+    else:
+        yield "Their measured stretches and colours were taken as the regressors."
+    if table.limits:
+        yield "We modelled the selection of the Hubble flow, at each redshift, by a soft limit on the raw magnitude."
 
 
 def _describe_inference(result: Fitted) -> Iterator[str]:

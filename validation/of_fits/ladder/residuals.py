@@ -8,12 +8,16 @@ from scipy.special import chdtrc, ndtr
 from simulator.catalogue import tables_of
 from simulator.measurements import GROUPS, MODULI, SUPERNOVAE
 from simulator.model.description import Model
+from simulator.model.supernovae import LightCurveModel
+from simulator.systems.equations import supernovae_of
 from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
 from simulator.systems.reduction import reduction_of
+from validation.of_fits.ladder.light_curves import trend_columns
 
 CEPHEIDS = "the ladder's Cepheids"
 FLOW = "the Hubble flow"
+RAW_SUPERNOVAE = "the supernovae"
 _MIN_UNABSORBED = 1e-6  # a trend is dropped if the fitted terms leave a smaller fraction of its information
 
 
@@ -25,6 +29,7 @@ class LadderResiduals:
 
     def __init__(self, model: Model, fitted: FittedLadder) -> None:
         self.labels = {key: table.label for key, table in ladder_section(model).indicators.items()}
+        self.light_curves = ladder_section(model).light_curves
         self.fitted = fitted
         self.systems = systems = fitted.systems
         self.reduction = reduction_of(systems, False)
@@ -64,6 +69,12 @@ class LadderResiduals:
         weights = [member * is_cepheid / systems.variance for member in by_galaxy if np.any(member & is_cepheid)]
         yield "slopes", self._test_trend(*((from_pivot - np.average(from_pivot, weights=w)) * (w > 0) for w in weights))
 
+    def _tests_of_standardisation(self, table: LightCurveModel) -> Iterator[tuple[str, float]]:
+        for name, columns in trend_columns(table, supernovae_of(self.fitted.catalogue)):
+            of_all_rows = np.zeros((len(columns), len(self.residuals)))
+            of_all_rows[:, self.systems.slices[SUPERNOVAE]] = columns
+            yield name, self._test_trend(*of_all_rows)
+
     def p_values(self) -> Iterator[tuple[str, str, float]]:
         """Yield the rung, the name and the p-value of each test."""
         systems = self.systems
@@ -73,6 +84,10 @@ class LadderResiduals:
         # The fitted magnitudes are independent of the residuals, unlike the measured magnitudes.
         fitted = self.fitted.magnitudes - self.residuals + systems.constant * ~systems.in_flow
         for key, label in self.labels.items():
+            if key == SUPERNOVAE and self.light_curves:
+                if self.light_curves.functions:  # the residuals allow for no rule or effect
+                    continue
+                yield from ((RAW_SUPERNOVAE, *test) for test in self._tests_of_standardisation(self.light_curves))
             if (rows := (systems.indicator == key) & ~systems.in_flow).any():
                 part = f"the hosts' {label}"
                 # A galaxy's published moduli may disagree with each other, so each row gets a shift of its own.

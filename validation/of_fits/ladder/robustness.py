@@ -24,6 +24,7 @@ from validation.of_fits.variants import Variant
 from validation.outcome import Json
 
 SELECTION = "The hosts' selection"
+_STANDARDISATION = "The supernovae's standardisation"
 _RELATION = "A broken slope"
 _PERIODS = "The range of periods"
 _SELECTION_LABELS: dict[HostSelection, str] = {
@@ -124,6 +125,27 @@ def _other_selections(model: Model, catalogue: Catalogue) -> Iterator[Case]:
             yield Variant(label, "systematic", changed, topic=SELECTION), catalogue
 
 
+def _other_standardisations(model: Model, catalogue: Catalogue) -> Iterator[Case]:
+    """Yield the cases that change one term or population of raw supernovae, and one that ignores their limits."""
+    if not (table := ladder_section(model).light_curves):
+        return
+
+    def changed(**keys: object) -> Model:
+        return model.replace({"ladder": {"supernovae": keys}})
+
+    if table.delta_beta is not None:
+        yield Variant("One slope in colour", "systematic", changed(delta_beta=0.0), topic=_STANDARDISATION), catalogue
+    if table.calibrators:
+        yield (
+            Variant("Calibrators like the flow", "systematic", changed(calibrators=None), topic=_STANDARDISATION),
+            catalogue,
+        )
+    if table.limits:
+        unlimited = {"limit": None, "limit_width": None}
+        without = changed(**unlimited, surveys=dict.fromkeys(table.surveys, unlimited))
+        yield Variant("A flow without limits", "extreme", without), catalogue
+
+
 def _other_relations(model: Model, catalogue: Catalogue) -> Iterator[Case]:
     """Yield the cases that add or remove a break in the slope, or restrict the ladder's range of periods."""
     if not model.has_stars:
@@ -176,6 +198,7 @@ def check_robustness(
         *_without_anchors(model, catalogue),
         *_calibrated([*_without_methods(model, catalogue), *_without_indicators(model, catalogue)]),
         *_other_selections(model, catalogue),
+        *_other_standardisations(model, catalogue),
         *_other_relations(model, catalogue),
         *_without_hosts(model, catalogue),
     ]

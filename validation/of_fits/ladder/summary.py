@@ -8,6 +8,7 @@ from simulator.catalogue import Catalogue, tables_of
 from simulator.measurements import GROUPS, MODULI, SUPERNOVAE, VELOCITY_ERR
 from simulator.model.description import Model
 from simulator.model.ladder import SELECTIONS
+from simulator.model.supernovae import LightCurveModel
 from simulator.systems.equations import Average
 from simulator.systems.fitted import FittedLadder
 from simulator.systems.indicators import STARS, ladder_section
@@ -23,6 +24,7 @@ RUNGS_WITH_MODULI = (
     "Hosts' distances to the secondary indicators",
     "Secondary indicators to the Hubble flow",
 )
+SELECTION, STANDARDISATION = "The flow's limits", "The supernovae's standardisation and populations"
 _MAX_ACCURATE_REDSHIFT = 0.3  # the redshift at which the expansion of the distance is wrong by 0.001 mag
 _MIN_DISTANCE_TO_BOUND = 4.0  # standard deviations
 
@@ -34,6 +36,7 @@ def error_budget(model: Model, draws: Draws) -> dict[str, float]:
 
     Linear regression splits H0's variance into what the relation and any anchors of published moduli explain, what the
     coefficients of the other indicators, such as M_B, then add, and the rest.
+    The limits and the standardisation of raw supernovae come between the first two.
     """
     ladder = ladder_section(model)
     has_moduli = bool(ladder.moduli or not model.has_stars)
@@ -41,17 +44,21 @@ def error_budget(model: Model, draws: Draws) -> dict[str, float]:
     relation = [name for name in model.coefficients if name in draws and name not in ("H0", "q0", *indicators)]
     relation += model.moduli if has_moduli else []
     H0 = draws["H0"]
-    unexplained = [H0.var()]
-    for names in (relation, [*relation, *indicators]):
-        columns = np.column_stack([np.ones(len(H0)), *(draws[name] for name in names)])
-        unexplained.append(np.var(H0 - columns @ np.linalg.lstsq(columns, H0)[0]))
-    return dict(
-        zip(
-            RUNGS_WITH_MODULI if has_moduli else RUNGS,
-            np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(),
-            strict=True,
-        )
-    )
+    rungs = RUNGS_WITH_MODULI if has_moduli else RUNGS
+    lines = {rungs[0]: [name for name in relation if name not in model.light_curve_parameters]}
+    if ladder.light_curves:
+        limits = model.free_among(name for limit in ladder.light_curves.limits.values() for name in limit)
+        terms = [name for name in indicators if name != "M_B" and name in ladder.indicators[SUPERNOVAE].coefficients()]
+        of_standardisation = [*terms, *(name for name in model.light_curve_parameters if name not in limits)]
+        lines |= {line: names for line, names in ((SELECTION, limits), (STANDARDISATION, of_standardisation)) if names}
+    lines[rungs[1]] = indicators
+    unexplained, regressors = [H0.var()], {"": np.ones(len(H0))}
+    for names in lines.values():
+        regressors |= {name: draws[name] for name in names}
+        columns = np.column_stack(list(regressors.values()))
+        fitted = len(regressors) - 1 if ladder.light_curves else 0  # so many regressors explain some variance by chance
+        unexplained.append(np.var(H0 - columns @ np.linalg.lstsq(columns, H0)[0], ddof=min(fitted, len(H0) - 1)))
+    return dict(zip([*lines, rungs[2]], np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(), strict=True))
 
 
 def _host_moduli(ladder: FittedLadder) -> dict[str, Json]:
@@ -108,7 +115,8 @@ def _flow_notes(model: Model, catalogue: Catalogue) -> Iterator[str]:
     for key, table in tables_of(catalogue).items():
         flow = ladder.flow_of(ladder.indicators[key])
         farthest = max(farthest, table["z"][table.in_flow].max(initial=0.0))
-        if table.in_flow.any() and flow.velocity_noise is not None:
+        has_own_noise = key == SUPERNOVAE and ladder.light_curves and ladder.light_curves.velocity_noise is not None
+        if table.in_flow.any() and flow.velocity_noise is not None and not has_own_noise:
             how = "replace the table's own" if VELOCITY_ERR in table.columns else "are added to the table's errors"
             yield f"For the {key} in the Hubble flow, errors of {flow.velocity_noise:g} km/s in velocity {how}."
     if farthest > _MAX_ACCURATE_REDSHIFT:
@@ -118,6 +126,29 @@ def _flow_notes(model: Model, catalogue: Catalogue) -> Iterator[str]:
         )
 
 
+def _light_curve_caveats(table: LightCurveModel) -> Outcome:
+    """Return the approximations that a model of raw supernovae makes."""
+    outcome = Outcome({})
+    if table.population:
+        outcome.notes.append(
+            "The supernovae's probability of selection is evaluated in narrow bins of redshift, and the hosts' masses "
+            "are taken as exact."
+        )
+    else:
+        outcome.warnings.append(
+            "The measured stretches and colours stand for the true ones, so their errors make alpha and beta too "
+            "shallow. Add [ladder.supernovae.population] to allow for that."
+        )
+    if not (table.limits or table.rules):
+        outcome.warnings.append(
+            "The raw supernovae have no limit, so H0 is too high if the Hubble flow lost its faintest. Give `limit` a "
+            "prior under [ladder.supernovae], unless the flow is complete."
+        )
+    if table.functions:
+        outcome.notes.append("The supernovae's residuals are not tested, since they have a rule or an effect.")
+    return outcome
+
+
 def check_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, Json]) -> Outcome:
     """Note the ladder's assumptions, compare its methods, and fail the fit if a coefficient is near a prior's bound."""
     ladder = ladder_section(model)
@@ -125,9 +156,11 @@ def check_ladder(model: Model, catalogue: Catalogue, parameters: Mapping[str, Js
     selection = hosts.selection if catalogue.supernovae else None
     outcome = Outcome({}, notes=list(_flow_notes(model, catalogue)))
     if selection:
-        outcome.notes.append(
-            f"The hosts are modelled {SELECTIONS[selection]}. The Hubble flow gets no further selection correction."
-        )
+        is_limited = ladder.light_curves and (ladder.light_curves.limits or ladder.light_curves.rules)
+        of_flow = "has a selection of its own" if is_limited else "gets no further selection correction"
+        outcome.notes.append(f"The hosts are modelled {SELECTIONS[selection]}. The Hubble flow {of_flow}.")
+    if ladder.light_curves:
+        outcome = outcome.joined(_light_curve_caveats(ladder.light_curves))
     if ladder.indicators.keys() & ladder.secondary:
         outcome.notes.append(
             "The secondary indicators other than supernovae are taken as corrected for their selection."
