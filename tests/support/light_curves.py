@@ -5,6 +5,10 @@ from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 
 import cepheid_sbi as cs
+from cepheid_sbi.reading import for_model
+from simulator.design import make_design
+from simulator.support.tasks import stream
+from validation.engines import ExactEngine
 
 LIGHT = 299792.458
 TRUTH = {"H0": 70.0, "M_B": -19.26, "alpha": 0.14, "beta": 3.2, "delta_beta": 1.0, "mass_step": 0.05}
@@ -78,3 +82,49 @@ def model_for(catalogue, **supernovae):
     """The proposed model, in which the hosts' moduli share no error, with any other keys of [ladder.supernovae]."""
     changes = {"moduli": {"offsets": {"table": 0.0}}, "supernovae": supernovae}
     return cs.load_model(cs.propose_model(catalogue)).replace({"ladder": changes})
+
+
+def misses_red(supernovae, steepness):
+    """A rule under which red supernovae are less often followed up."""
+    return np.exp(-steepness * np.maximum(supernovae["c"] + 0.05, 0))
+
+
+def pulls(count, changes, names=("H0", "alpha", "beta")):
+    """The pulls of `count` mocks under the model that is proposed for the first, with `changes` to its supernovae."""
+    model = model_for(catalogue(), **changes)
+    matched = [for_model(catalogue(stream(0, "raw supernovae", number)), model) for number in range(count)]
+    engine = ExactEngine(model, make_design(model, matched[0]), "cpu")
+    found = []
+    for number, mock in enumerate(matched):
+        rng = stream(0, "raw supernovae's chains", number)
+        draws = engine.fit_one(mock, engine.likelihood.prepare(mock), 200, rng)[0][
+            :, list(map(engine.names.index, names))
+        ]
+        found.append((draws.mean(axis=0) - [TRUTH[name] for name in names]) / draws.std(axis=0))
+    return dict(zip(names, np.transpose(found), strict=True))
+
+
+_WIDE = {"alpha": [-5, 5], "quadratic": [-5, 5], "beta": [0, 6], "mass_slope": [-1, 1], "scatter": [0, 1]}
+CSP_LEFT_OUT = ["CSP14abk", "PTF13dyt", "PTF13dym", "PTF14yw", "PS1-13eao", "SN2007so", "SN2008bd"]
+CSP_ASSUMPTIONS = {
+    "ladder": {
+        "H0": {"uniform": [40, 110]},
+        "M_B": {"uniform": [-21, -17.5]},
+        "redshifts": [0.002, 0.15],
+        "q0": -0.53,
+        "hosts": {"selection": "flat"},
+        "moduli": {"offsets": {"table": 0.0}},
+        "supernovae": {"stretch_pivot": 1.0, "velocity_noise": {"uniform": [0, 1000]}}
+        | {key: {"uniform": ends} for key, ends in _WIDE.items()},
+    }
+}
+
+
+def csp(folder):
+    """The supernovae of Uddin et al. (arXiv:2308.01875), without those that they leave out."""
+    return cs.read_catalogue(supernovae=folder / "csp_B_cepheids.csv", exclude=CSP_LEFT_OUT)
+
+
+def snana_simulation(folder):
+    columns = {"modulus": "SIM_DLMAG", "modulus_err": 0.01, "calibrator": "SIM_ZCMB<0.015"}
+    return cs.read_catalogue(supernovae=folder / "SIM_0001.FITRES.gz", supernova_columns=columns)

@@ -145,8 +145,8 @@ def averaged(table: Measurements, raw: RawTable) -> Measurements:
     is_known = ~np.isnan(table[MASS])
     with np.errstate(invalid="ignore"):
         columns[MASS] = np.bincount(supernova, np.nan_to_num(table[MASS])) / np.bincount(supernova, is_known)
-    if np.any(table[SURVEY] != heaviest[SURVEY][supernova]):
-        surveys = dict.fromkeys(table[SURVEY].tolist())
-        columns |= {SHARE + name: np.bincount(supernova, weight * (table[SURVEY] == name)) for name in surveys}
+    is_mixed = np.isin(supernova, supernova[table[SURVEY] != heaviest[SURVEY][supernova]])
+    for name in dict.fromkeys(table[SURVEY][is_mixed].tolist()):
+        columns[SHARE + name] = np.bincount(supernova, weight * (table[SURVEY] == name))
     raw.notes.append(f"The {len(table)} light curves are of {len(numbers)} supernovae, and each one's were averaged.")
     return heaviest.with_columns(**columns)

@@ -35,7 +35,7 @@ ALIASES = {
     "mass": "mass hostlogmass logmass hostmass logmstar logm | m",
     "survey": "survey idsurvey | sample",
     "z_helio": "zhel zhelio",
-    "modulus": "hostmodulus muhost hostmu | modulus | dist mu",
+    "modulus": "hostmodulus muhost hostmu | modulus | dist",
 }
 KEYS = (*ALIASES, "mB_err", "x1_err", "c_err", "modulus_err")
 OF_RAW_FITS = ("x1", "x1_err", "c", "c_err", "cov_mB_x1", "cov_mB_c", "cov_x1_c", "mass", "survey", "z_helio")
