@@ -28,7 +28,7 @@ TILT = "tilt"  # a column of calibrators: the hosts' limit weights a supernova b
 _WEIGHT = "weight of "  # the prefix of a column that marks the rows to which a parameter applies
 _PER_VELOCITY = "modulus per velocity"  # mag per km/s
 ERRORS = ("mB_err", "x1_err", "c_err", _PER_VELOCITY)  # the columns that enter as squares
-_UNLIMITED = "has no limit"
+UNLIMITED = "has no limit"
 _FAR_LIMIT = 60.0  # mag; the limit of a row that has none
 _LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 _MIN_TAU = 1e-3  # mag; keeps the exponential's formulas finite where there is no dust
@@ -37,7 +37,7 @@ _COLOUR_NODES = 12
 
 def is_categorical(column: str) -> bool:
     """Return whether a column says which population, limit or cut a row has."""
-    return column.startswith(_WEIGHT) or column.endswith(("_min", "_max")) or column in (TILT, _UNLIMITED)
+    return column.startswith(_WEIGHT) or column.endswith(("_min", "_max")) or column in (TILT, UNLIMITED)
 
 
 class Maths(NamedTuple):
@@ -156,7 +156,7 @@ class LightCurves:
             for field, name in zip(("limit", "limit_width"), limit, strict=True):
                 sources[field] = list(dict.fromkeys([*sources.get(field, ()), name]))
                 weights[name] = weights.get(name, False) | member
-        rows = {_WEIGHT + name: 1.0 * member for name, member in weights.items()} | {_UNLIMITED: 1.0 * ~has_limit}
+        rows = {_WEIGHT + name: 1.0 * member for name, member in weights.items()} | {UNLIMITED: 1.0 * ~has_limit}
         rows |= {key: data[key] for key in ("mB_err", "x1_err", "c_err", "cov_mB_x1", "cov_mB_c", "cov_x1_c")}
         rows[_PER_VELOCITY] = np.zeros(len(data))
         rows[_PER_VELOCITY][data.in_flow] = modulus_error(z, 1.0)
@@ -174,8 +174,8 @@ class LightCurves:
         fields = dict.fromkeys(Parameters._fields, np.zeros(())) | {"velocity_noise": np.array(self.velocity_noise)}
         for field, names in self.sources.items():
             fields[field] = add_up(values[name] * self.weight_of(field, name, rows) for name in names)
-        fields["limit"] = fields["limit"] + _FAR_LIMIT * rows[_UNLIMITED]
-        fields["limit_width"] = fields["limit_width"] + rows[_UNLIMITED]
+        fields["limit"] = fields["limit"] + _FAR_LIMIT * rows[UNLIMITED]
+        fields["limit_width"] = fields["limit_width"] + rows[UNLIMITED]
         return Parameters(**fields)
 
     def grey_scatter(self, p: Parameters, rows: Stars) -> tuple[list[Number], list[Array]]:

@@ -67,6 +67,7 @@ class Survey(Selection):
     """One survey's offset, and those keys of its selection that differ from [ladder.supernovae]."""
 
     offset: Setting | None = about("photometric offset, measured minus true [mag]", None)
+    complete: bool | None = about("true if the survey has no limit within the Hubble flow", None)
 
 
 class Limit(NamedTuple):
@@ -112,6 +113,8 @@ class LightCurveModel(Selection):
                 raise ValueError("a limit needs a limit_width, such as 0.3.")
         if self.limit_width is not None and "limit_width" not in (limit.width for limit in self.limits.values()):
             raise ValueError("no limit uses limit_width. Give a limit, or remove that key.")
+        for name in (name for name, one in self.surveys.items() if one.complete and one.limit is not None):
+            raise ValueError(f"surveys.{name} is complete, so it takes no limit. Remove one of the two.")
         for name in (name for name, one in self.surveys.items() if one.limit_width is not None):
             if name not in self.limits:
                 raise ValueError(f"surveys.{name} has a limit_width and no limit. Give it one, or remove that key.")
@@ -126,7 +129,7 @@ class LightCurveModel(Selection):
         """The limit of each survey that is named and has one. The key "" has that of all other surveys."""
         limits = {} if self.limit is None else {"": Limit("limit", "limit_width")}
         for name, survey in self.surveys.items():
-            if survey.limit is not None or self.limit is not None:
+            if not survey.complete and (survey.limit is not None or self.limit is not None):
                 at = "limit" if survey.limit is None else f"limit_{name}"
                 limits[name] = Limit(at, "limit_width" if survey.limit_width is None else f"limit_width_{name}")
         return limits
