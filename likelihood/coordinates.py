@@ -46,9 +46,9 @@ class Coordinates:
         ]
         # Likewise, supernovae fix their mean colour, mu_c + tau_c.
         self.colour_sums = [
-            [self.names.index(key) for key in keys]
+            [self.names.index(key) for key in pair]
             for name in (FLOW, CALIBRATORS)
-            if set(keys := (f"{name}.mu_c", f"{name}.tau_c")) <= priors.keys()
+            if set(pair := (f"{name}.mu_c", f"{name}.tau_c")) <= priors.keys()
             if not np.isfinite(priors[f"{name}.mu_c"].bounds).any()
         ]
         self.mean = np.array([prior.normal[0] if prior.normal else 0.0 for prior in priors.values()])

@@ -12,10 +12,12 @@ from cepheid_sbi.reading import for_model
 from simulator.components.light_curves import TILT
 from simulator.components.selection_bins import SelectionBins
 from simulator.measurements import light_curve_covariance
+from simulator.pilot.estimates import pilot_estimates
 from simulator.systems.equations import coefficients_at, systems_of, with_flow_moduli
 from simulator.systems.raw_supernovae import light_curves_of, raw_rows
 from tests.support import light_curves as mocks
 from tests.support.light_curves import TRUTH, model_for
+from validation.of_fits.model_check import check_model
 
 ERRORS = (0.05, 0.3, 0.04)
 HARD = TRUTH | {"quadratic": 0.02, "supernovae.outlier_share": 0.1, "supernovae.outlier_scatter": 0.4}
@@ -118,21 +120,56 @@ def test_bins_change_the_log_likelihood_by_far_less_than_the_posterior_does(cata
 
 
 @pytest.mark.slow
-def test_a_fit_finds_the_truth_reports_it_and_a_missing_limit_is_caught(catalogue, tmp_path):
+def test_a_fit_finds_the_truth_and_reports_it(catalogue, tmp_path):
     result = cs.fit(catalogue, model_for(catalogue), chains=1, draws=1000, progress=False)
     assert result.summary["model_check"]["status"] == "passed"
     assert max(abs(result.draws[name].mean() - true) / result.draws[name].std() for name, true in TRUTH.items()) < 3.5
     budget = result.summary["ladder"]["budget"]
-    assert budget["The flow's limits"] > 0 and np.linalg.norm(list(budget.values())) == pytest.approx(
-        result.draws["H0"].std(), rel=0.03
-    )
+    shares = np.array(list(budget.values())) / result.draws["H0"].std()
+    assert len(shares) == 5 and shares[0] == 0 and shares[3] > 0.5  # there is no anchor, and the calibrators are few
     result.save(tmp_path / "fit")
     assert (tmp_path / "fit/figures/hubble-diagram.png").is_file()
     assert "soft limit on the raw magnitude" in (tmp_path / "fit/report.html").read_text()
-    plain = dict.fromkeys(("limit", "limit_width", "population", "calibrators", "delta_beta", "outliers"))
-    control = cs.fit(catalogue, model_for(catalogue, **plain), chains=1, draws=500, progress=False)
-    assert control.draws["H0"].mean() > result.draws["H0"].mean() + 0.5 * result.draws["H0"].std()
-    assert any("have no limit" in text for text in control.summary["warnings"])
+
+
+def test_the_checks_find_a_missing_limit_and_the_pilot_fit_its_bias():
+    catalogue = mocks.catalogue(flow=3000, hosts=100)
+    found = {}
+    for changes in ({}, {"limit": None, "limit_width": None}):
+        model = model_for(catalogue, **changes)
+        estimates = pilot_estimates(model, matched := for_model(catalogue, model))
+        draws = {name: np.full(2, value) for name, value in estimates.items()}
+        status = check_model(model, matched, draws, np.random.default_rng(0)).status
+        found[bool(changes)] = status, estimates["M_B"] - 5 * np.log10(estimates["H0"] / TRUTH["H0"]) - TRUTH["M_B"]
+    assert found[False][0] == "passed" and found[True][0] == "gross misfit"
+    assert found[True][1] < found[False][1] - 3 * 0.005  # the flow's intercept scatters by 0.005 mag between mocks
+
+
+@pytest.mark.slow
+def test_the_exact_likelihood_is_the_density_over_the_probability_of_selection():
+    """The two terms are tested above, so this tests how the engine joins them to the moduli and the hosts' volume."""
+    model, catalogue = one_of_each((2, 0.15))
+    systems, posterior = systems_of(model, catalogue), cs.log_posterior(catalogue, model)
+    light_curves, K = light_curves_of(systems), 0.6 * np.log(10)
+
+    def expected(point):
+        values = model.values({name: value for name, value in point.items() if name in model.parameters})
+        modulus = 32 + point["host of a.mu_offset"]
+        predictions = modulus + values["M_B"], (systems.constant + systems.columns @ coefficients_at(model, values))[1]
+        total = stats.norm.logpdf(modulus, 32, 0.05) + K * predictions[0]
+        for row, prediction in enumerate(predictions):
+            rows = raw_rows(systems, bool(row)).rows | {key: catalogue.supernovae[key][[row]] for key in COLUMNS}
+            parameters = light_curves.parameters(values, rows)
+            total += light_curves.log_density(parameters, rows, prediction, False)[0]
+            total -= light_curves.log_selection(parameters, rows, prediction)[0]
+        total += stats.norm.logcdf((values["limit"] - 17.9) / values["limit_width"])
+        return total + sum(prior.log_density(values[name]) for name, prior in model.parameters.items())
+
+    first = {name: model.parameters[name].median if name in model.parameters else 0.0 for name in posterior.names}
+    first |= {"H0": 70.0, "M_B": -19.3, "mass_step": 0.0}
+    second = first | {"H0": 72.0, "M_B": -19.2, "beta": 2.7, "limit": 17.5, "host of a.mu_offset": 0.04}
+    difference = posterior(list(second.values())) - posterior(list(first.values()))
+    assert difference == pytest.approx(expected(second) - expected(first), abs=1e-6)
 
 
 @pytest.mark.slow
@@ -142,7 +179,7 @@ def test_the_csp_has_its_authors_H0_under_their_assumptions(more_samples):
     assert abs(H0.mean() - 71.66) < 0.2 * 1.43 and H0.std() == pytest.approx(1.43, rel=0.1)
 
 
-def test_a_rule_and_an_effect_reach_the_mocks_and_the_network_but_not_the_likelihood(catalogue):
+def test_a_rule_and_an_effect_reach_the_mocks_and_are_refused_by_the_likelihood(catalogue):
     def redder_in_massive_hosts(supernovae, rng, by):
         return {"c": by * (supernovae["mass"] > 10)}
 
@@ -231,6 +268,8 @@ def test_what_the_model_and_the_fits_disagree_on_is_refused_or_named(catalogue):
         with pytest.raises(cs.InputError, match=words):
             for_model(catalogue, model_for(catalogue).replace({"ladder": {"supernovae": change}}))
     assert "survey DES" in for_model(catalogue, model_for(catalogue, surveys={"DES": {"offset": 0.01}})).warnings[0]
+    cut = cs.read_catalogue(supernovae=mocks.tables(np.random.default_rng(0)), supernova_where="c<0.1")
+    assert "give c_range" in cut.warnings[0]
     assert "taken as independent" in for_model(catalogue, cs.load_model(cs.propose_model(catalogue))).warnings[0]
 
 

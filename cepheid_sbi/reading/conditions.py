@@ -37,10 +37,10 @@ class Condition(NamedTuple):
     value: str
 
     @classmethod
-    def parse(cls, text: str) -> "Condition":
+    def parse(cls, text: str, flag: str = "where") -> "Condition":
         if not (match := re.fullmatch(rf"\s*(.+?)\s*({'|'.join(_OPERATORS)})\s*(.*?)\s*", text)):
             raise InputError(
-                f"{option('where')} takes a column, one of {' '.join(_OPERATORS)}, and a value, not '{text}'."
+                f"{option(flag)} takes a column, one of {' '.join(_OPERATORS)}, and a value, not '{text}'."
             )
         return cls(*match.groups())
 
@@ -53,7 +53,7 @@ class Condition(NamedTuple):
         return self.column.lower() in names or self.column.lower().rpartition("#")[0] in names
 
 
-def rows_meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
+def rows_meeting(raw: RawTable, conditions: Sequence[Condition], flag: str = "where") -> np.ndarray:
     """Return the mask of the rows that meet every condition. A blank number meets no condition."""
     kept = np.ones(len(raw), bool)
     for condition in conditions:
@@ -71,10 +71,10 @@ def rows_meeting(raw: RawTable, conditions: Sequence[Condition]) -> np.ndarray:
             numbers = raw.numbers(column)
             kept &= test(numbers, to_number(value)) & ~np.isnan(numbers)
         else:
-            raise InputError(f"{option('where', str(condition))} needs a number after {condition.test}.")
+            raise InputError(f"{option(flag, str(condition))} needs a number after {condition.test}.")
         if not kept.any():
             raise InputError(
-                f"No row of {raw.source} is left after {option('where', str(condition))}. "
+                f"No row of {raw.source} is left after {option(flag, str(condition))}. "
                 f"{suggest(value, np.unique(text))}"
             )
     return kept

@@ -19,12 +19,14 @@ from scipy.special import log_ndtr
 from simulator.catalogue import Stars
 from simulator.components.mixture import Limit, TruncatedMixture
 from simulator.components.scatter import Component
-from simulator.measurements import SUPERNOVAE, Measurements, modulus_error
+from simulator.measurements import COVARIANCES, SUPERNOVAE, Measurements, modulus_error
 from simulator.model.supernovae import CALIBRATORS, FLOW, SCATTER, SLOPES, VELOCITY_NOISE, LightCurveModel
 from simulator.physics import Array, Number, Values, add_up
 from simulator.support.quadrature import gauss_legendre
 
-TILT = "tilt"  # a column of calibrators: the hosts' limit weights a supernova by exp(−tilt × magnitude)
+# Hosts in a volume that are limited in magnitude weight a calibrator by exp(−t × magnitude), an exponential tilting.
+# This column holds t, which is 0.6 ln 10 times the supernova's weight in its host, and 0 in the Hubble flow.
+TILT = "tilt"
 _WEIGHT = "weight of "  # the prefix of a column that marks the rows to which a parameter applies
 _PER_VELOCITY = "modulus per velocity"  # mag per km/s
 ERRORS = ("mB_err", "x1_err", "c_err", _PER_VELOCITY)  # the columns that enter as squares
@@ -32,6 +34,7 @@ UNLIMITED = "has no limit"
 _FAR_LIMIT = 60.0  # mag; the limit of a row that has none
 _LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 _MIN_TAU = 1e-3  # mag; keeps the exponential's formulas finite where there is no dust
+_MIN_DUST_SLOPE = 0.01  # the closed form of the selection needs dust that dims
 _COLOUR_NODES = 12
 
 
@@ -149,15 +152,14 @@ class LightCurves:
             sources[key] = [name for name in (f"{FLOW}.{key}", f"{CALIBRATORS}.{key}") if name in declared]
             if len(sources[key]) > 1:
                 weights |= zip(sources[key], (data.in_flow, ~data.in_flow), strict=True)
-        surveys = np.where(np.isin(data["survey"], list(table.surveys)), data["survey"], "")
         has_limit = np.zeros(len(data), bool)
-        for survey, limit in table.limits.items():
-            has_limit |= (member := data.in_flow & (surveys == survey))
+        for limit, member in table.rows_by_limit(data):
+            has_limit |= member
             for field, name in zip(("limit", "limit_width"), limit, strict=True):
                 sources[field] = list(dict.fromkeys([*sources.get(field, ()), name]))
                 weights[name] = weights.get(name, False) | member
         rows = {_WEIGHT + name: 1.0 * member for name, member in weights.items()} | {UNLIMITED: 1.0 * ~has_limit}
-        rows |= {key: data[key] for key in ("mB_err", "x1_err", "c_err", "cov_mB_x1", "cov_mB_c", "cov_x1_c")}
+        rows |= {key: data[key] for key in ("mB_err", "x1_err", "c_err", *COVARIANCES)}
         rows[_PER_VELOCITY] = np.zeros(len(data))
         rows[_PER_VELOCITY][data.in_flow] = modulus_error(z, 1.0)
         for key in ("x1", "c"):
@@ -185,14 +187,18 @@ class LightCurves:
             return [1.0], [core]
         return [1 - p.outlier_share, p.outlier_share], [core, core + p.outlier_scatter**2]
 
-    def _given_stretch(self, p: Parameters, rows: Stars, offset: Array, spread: Number = 0.0) -> _GivenStretch:
-        """Condition on a measured stretch of mu_x1 + `offset`, or on a normal one with the variance `spread`."""
+    def _given_stretch(self, p: Parameters, rows: Stars, offset: Array, offset_variance: Number = 0.0) -> _GivenStretch:
+        """Condition on a measured stretch of mu_x1 + `offset`, or on a normal one with that mean and `offset_variance`.
+
+        With V the variance of the measured stretch, a variable y gains Cov(y, x1) offset / V in its mean, and loses
+        Cov(y, x1)² (1 − offset_variance / V) / V of its variance.
+        """
         total = p.sigma_x1**2 + rows["x1_err"] ** 2
-        explained = (1 - spread / total) / total
+        explained = (1 - offset_variance / total) / total
         true = p.mu_x1 - self.table.stretch_pivot + p.sigma_x1**2 * offset / total
         true_variance = p.sigma_x1**2 * (1 - p.sigma_x1**2 * explained)
         slope = 2 * p.quadratic * true - p.alpha
-        with_stretch = slope * p.sigma_x1**2 + rows["cov_mB_x1"]
+        cov_with_stretch = slope * p.sigma_x1**2 + rows["cov_mB_x1"]
         of_stretch = p.quadratic * (true**2 + true_variance) - p.alpha * true + rows["cov_mB_x1"] * offset / total
         intrinsic = (
             (slope * p.sigma_x1) ** 2 + 2 * (p.quadratic * true_variance) ** 2 + (p.beta_intrinsic * p.sigma_c) ** 2
@@ -200,25 +206,31 @@ class LightCurves:
         return _GivenStretch(
             of_stretch + p.beta_intrinsic * p.mu_c + p.dust_offset,
             p.mu_c + rows["cov_x1_c"] * offset / total,
-            intrinsic + rows["mB_err"] ** 2 - with_stretch**2 * explained,
-            p.beta_intrinsic * p.sigma_c**2 + rows["cov_mB_c"] - with_stretch * rows["cov_x1_c"] * explained,
+            intrinsic + rows["mB_err"] ** 2 - cov_with_stretch**2 * explained,
+            p.beta_intrinsic * p.sigma_c**2 + rows["cov_mB_c"] - cov_with_stretch * rows["cov_x1_c"] * explained,
             p.sigma_c**2 + rows["c_err"] ** 2 - rows["cov_x1_c"] ** 2 * explained,
         )
 
     @staticmethod
-    def _given_colour(p: Parameters, given: _GivenStretch, excess: Array, maths: Maths) -> tuple[Array, Array, Array]:
-        """Return ln p(c) for c = given.colour + `excess`, and the mean and variance of the magnitude at that colour."""
+    def _given_colour(
+        p: Parameters, given: _GivenStretch, colour_residual: Array, maths: Maths
+    ) -> tuple[Array, Array, Array]:
+        """Return ln p(c), and the mean and variance of the magnitude at that colour.
+
+        With r = `colour_residual` = c − given.colour and s² = given.colour_variance, the density is
+        p(c) = exp(s² / 2τ² − r / τ) Φ(r / s − s / τ) / τ, and the reddening is N(r − s² / τ, s²) truncated at 0.
+        """
         sd = given.colour_variance**0.5
         slope = given.covariance / given.colour_variance
-        score = excess / sd - sd / p.tau  # E is sd × (score + a standard normal), truncated at 0
+        score = colour_residual / sd - sd / p.tau  # E is sd × (score + a standard normal), truncated at 0
         log_mass = maths.log_cdf(score)
         hazard = maths.exp(-(score**2) / 2 - _LOG_SQRT_2PI - log_mass)
         per_reddening = (p.beta_dust - slope) * sd
-        mean = given.magnitude + slope * excess + per_reddening * (score + hazard)
+        mean = given.magnitude + slope * colour_residual + per_reddening * (score + hazard)
         variance = (
             given.magnitude_variance - slope * given.covariance + per_reddening**2 * (1 - hazard * (score + hazard))
         )
-        return log_mass + ((sd / p.tau) ** 2 / 2 - maths.log(p.tau)) - excess / p.tau, mean, variance
+        return log_mass + ((sd / p.tau) ** 2 / 2 - maths.log(p.tau)) - colour_residual / p.tau, mean, variance
 
     def standardisation(self, p: Parameters, rows: Stars, maths: Maths = NUMPY) -> tuple[Array, Array]:
         """Return the magnitude's mean at the measured stretch and colour, and its variance without the grey scatter."""
@@ -252,25 +264,31 @@ class LightCurves:
         return total
 
     def _log_parent_density(self, p: Parameters, rows: Stars, magnitude: Array, maths: Maths) -> Array:
-        """Return ln p(mB, x1, c) before selection, or ln p(mB | x1, c) for a model without a population."""
+        """Return ln p(mB, x1, c) before selection, or ln p(mB | x1, c) for a model without a population.
+
+        The magnitude is linear in the reddening, so the integral over its truncated normal is a normal density times
+        the probability that the reddening is positive given the magnitude too.
+        """
         weights, greys = self.grey_scatter(p, rows)
         if not self.table.population:
             mean, variance = self.standardisation(p, rows, maths)
             return maths.log_sum(weights, [maths.log_normal(magnitude - mean, variance + grey) for grey in greys])
         given = self._given_stretch(p, rows, rows["x1"] - p.mu_x1)
-        excess = rows["c"] - given.colour
+        colour_residual = rows["c"] - given.colour
         slope = given.covariance / given.colour_variance
         per_reddening = p.beta_dust - slope
-        reddening = excess - given.colour_variance / p.tau  # the centre of E's truncated normal, given the colour
-        residual = magnitude - given.magnitude - slope * excess - per_reddening * reddening
+        reddening = (
+            colour_residual - given.colour_variance / p.tau
+        )  # the centre of E's truncated normal, given the colour
+        residual = magnitude - given.magnitude - slope * colour_residual - per_reddening * reddening
         terms = []
         for grey in greys:
             at_fixed_reddening = given.magnitude_variance - slope * given.covariance + grey
             variance = at_fixed_reddening + per_reddening**2 * given.colour_variance
             updated = reddening + per_reddening * given.colour_variance * residual / variance
-            is_positive = maths.log_cdf(updated / (given.colour_variance * at_fixed_reddening / variance) ** 0.5)
-            terms.append(maths.log_normal(residual, variance) + is_positive)
-        of_colour = (given.colour_variance / (2 * p.tau) - excess) / p.tau - maths.log(p.tau)
+            log_p_positive = maths.log_cdf(updated / (given.colour_variance * at_fixed_reddening / variance) ** 0.5)
+            terms.append(maths.log_normal(residual, variance) + log_p_positive)
+        of_colour = (given.colour_variance / (2 * p.tau) - colour_residual) / p.tau - maths.log(p.tau)
         of_stretch = maths.log_normal(rows["x1"] - p.mu_x1, p.sigma_x1**2 + rows["x1_err"] ** 2)
         return of_stretch + of_colour + maths.log_sum(weights, terms)
 
@@ -335,13 +353,13 @@ class LightCurves:
         def log_given_stretch(given: _GivenStretch) -> Array:
             if "c_min" in rows:
                 return self._over_colours(p, rows, given, log_kernel, maths)
-            tail = (p.beta_dust**2 + _MIN_TAU) ** 0.5 * p.tau
+            tail = maths.xp.maximum(p.beta_dust, _MIN_DUST_SLOPE) * p.tau
             return log_kernel(given.magnitude, given.magnitude_variance, tail)
 
         if not self.table.population:
             return log_kernel(*self.standardisation(p, rows, maths))
-        total, offset, spread = self._within_stretch_cut(p, rows, maths)
-        given = self._given_stretch(p, rows, offset, spread)
+        total, offset, offset_variance = self._within_stretch_cut(p, rows, maths)
+        given = self._given_stretch(p, rows, offset, offset_variance)
         if "c_min" in rows:
             sd = given.colour_variance**0.5
             low, high = (maths.log_cdf_with_tail(rows[key] - given.colour, sd, p.tau) for key in ("c_min", "c_max"))
@@ -349,5 +367,5 @@ class LightCurves:
         if self.table.quadratic is None:
             return total + log_given_stretch(given)
         # The quadratic skews the magnitudes, so the stretch gets three Gauss–Hermite nodes.
-        nodes = [self._given_stretch(p, rows, offset + sign * (3 * spread) ** 0.5) for sign in (-1, 0, 1)]
+        nodes = [self._given_stretch(p, rows, offset + sign * (3 * offset_variance) ** 0.5) for sign in (-1, 0, 1)]
         return total + maths.log_sum([1 / 6, 2 / 3, 1 / 6], list(map(log_given_stretch, nodes)))

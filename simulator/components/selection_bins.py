@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from simulator.catalogue import Stars
-from simulator.components.light_curves import ERRORS, UNLIMITED, is_categorical
+from simulator.components.light_curves import ERRORS, TILT, UNLIMITED, is_categorical
 
 _UNUSUAL = {"mB_err": 2.5, "c_err": 2.0, "x1_err": 5.0}  # a row with this many times the median error is its own bin
 _MAX_SPAN = 0.15  # mag; of the distance moduli in a bin
@@ -41,7 +41,9 @@ class SelectionBins:
             is_unusual = np.any(
                 [rows[key] > coarsening * factor * np.median(rows[key]) for key, factor in _UNUSUAL.items()], axis=0
             )
-            labels = [np.round(column, 1) for key, column in rows.items() if is_categorical(key)]
+            labels = [
+                np.round(column, 1) if key == TILT else column for key, column in rows.items() if is_categorical(key)
+            ]
             kind = np.unique([*labels, is_unusual * (1 + self.index)], axis=1, return_inverse=True)[1].ravel()
             distance = np.zeros(count) if distance is None else distance * (1 - rows[UNLIMITED])
             most_rows = coarsening * np.ceil(count**0.5 / _BINS_PER_ROOT)

@@ -114,7 +114,7 @@ class HostSource:
         return self.apparent - excess if self.keeps_supernovae else self._draw_moduli(excess, rng)
 
     def _draw_light_curves(self, moduli: Array, errors: Array, rng: np.random.Generator) -> DrawnLightCurves:
-        """Draw raw supernovae. Put the hosts' moduli in `moduli`, and the excess magnitudes in `errors`."""
+        """Draw raw supernovae. Put the hosts' moduli in `moduli`, and the magnitudes' residuals in `errors`."""
         systems = self.systems
         indicator, part, hosts = systems.indicators[SUPERNOVAE], systems.slices[SUPERNOVAE], len(systems.hosts)
         assert indicator.light_curves
@@ -127,9 +127,9 @@ class HostSource:
         drawn = LightCurveSource(
             self.model, indicator.light_curves, table, rows, self.values, prediction, rows[MODULUS]
         ).draw(rng)
-        errors[:, part] = drawn.excess
+        errors[:, part] = drawn.magnitude_residual
         if self.keeps_supernovae or systems.selection == "supernova":  # their apparent magnitudes are drawn already
-            moduli[:, :hosts] -= drawn.excess @ systems.by_supernovae.weights[part]
+            moduli[:, :hosts] -= drawn.magnitude_residual @ systems.by_supernovae.weights[part]
         return drawn
 
     def _draw_moduli(self, excess: Array, rng: np.random.Generator) -> Array:

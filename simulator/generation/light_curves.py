@@ -24,9 +24,9 @@ _MAX_BRIGHTENING = 1.0  # mag; the hosts' limit favours an effect up to this siz
 
 
 class DrawnLightCurves(NamedTuple):
-    """Each array is (catalogues, supernovae). `excess` is the magnitude minus its linear prediction."""
+    """Each array is (catalogues, supernovae). `magnitude_residual` is the magnitude minus its linear prediction."""
 
-    excess: Array
+    magnitude_residual: Array
     x1: Array
     c: Array
     is_filled: Array  # false where no candidate passed
@@ -42,7 +42,7 @@ class LightCurveSource:
     """Draws the supernovae of a batch of ladders.
 
     `prediction` and `modulus` are (catalogues, supernovae). Where the hosts' limit acts, they are the values that a
-    calibrator with no excess would have, since its apparent magnitude is drawn first.
+    calibrator with no residual would have, since its apparent magnitude is drawn first.
     """
 
     def __init__(
@@ -78,10 +78,9 @@ class LightCurveSource:
             Component(weight / sum(weights), part.variance, part.mean - tilt * part.variance)
             for weight, part in zip(weights, parts, strict=True)
         ]
-        excess = distribution._replace(parts=tilted, limit=limit).draw(shape, rng) - self.prediction
-        return DrawnLightCurves(
-            excess, *(np.broadcast_to(rows[key], shape) for key in ("x1", "c")), np.ones(shape, bool)
-        )
+        magnitude_residual = distribution._replace(parts=tilted, limit=limit).draw(shape, rng) - self.prediction
+        x1, c = (np.broadcast_to(rows[key], shape) for key in ("x1", "c"))
+        return DrawnLightCurves(magnitude_residual, x1, c, np.ones(shape, bool))
 
     def _tilts(self) -> tuple[list[Component], list[Array]]:
         """Return the grey scatter's components, weighted by their bounds on P(pass), and the tilt of each."""
@@ -90,16 +89,19 @@ class LightCurveSource:
         slope = 2 * p.quadratic * stretch - p.alpha
         beyond_limit = self.prediction + (p.quadratic * stretch - p.alpha) * stretch + p.beta_intrinsic * p.mu_c
         beyond_limit = np.where(self.table.in_flow, beyond_limit + p.dust_offset - p.limit, 0.0)
-        normal = (p.beta_intrinsic * p.sigma_c) ** 2 + rows["mB_err"] ** 2 + p.limit_width**2 * self.table.in_flow
-        steepest = 0.4 / (np.maximum(-p.quadratic * p.sigma_x1**2, -p.beta_dust * p.tau).clip(0) + 1e-9)
+        gaussian_variance = (
+            (p.beta_intrinsic * p.sigma_c) ** 2 + rows["mB_err"] ** 2 + p.limit_width**2 * self.table.in_flow
+        )
+        # A negative quadratic or dust slope would make the tilted density improper at 0.5 or 1 in place of this 0.4.
+        max_tilt = 0.4 / (np.maximum(-p.quadratic * p.sigma_x1**2, -p.beta_dust * p.tau).clip(0) + 1e-9)
         weights, greys = self.light_curves.grey_scatter(p, rows)
         tilts, log_bounds = [], []
         for grey in greys:
-            of_limit = np.maximum(beyond_limit, 0) / (normal + grey + (slope * p.sigma_x1) ** 2)
+            of_limit = np.maximum(beyond_limit, 0) / (gaussian_variance + grey + (slope * p.sigma_x1) ** 2)
             # An effect moves a supernova before the limit acts, so its candidates cannot be tilted towards that.
-            tilts.append(t := np.minimum(rows[TILT] + of_limit * (not self.light_curves.table.effects), steepest))
+            tilts.append(t := np.minimum(rows[TILT] + of_limit * (not self.light_curves.table.effects), max_tilt))
             narrowing = 1 + 2 * t * p.quadratic * p.sigma_x1**2
-            variance = normal + grey + (slope * p.sigma_x1) ** 2 / narrowing
+            variance = gaussian_variance + grey + (slope * p.sigma_x1) ** 2 / narrowing
             log_bounds.append(
                 t**2 * variance / 2 - t * beyond_limit - np.log(narrowing**0.5 * (1 + t * p.beta_dust * p.tau))
             )
@@ -128,7 +130,7 @@ class LightCurveSource:
         return DrawnLightCurves(drawn[0], drawn[1], drawn[2], is_filled)
 
     def _candidates(self, mock: Array, row: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw a candidate for each catalogue and row. Return its excess, stretch and colour, and whether it passed."""
+        """Draw a candidate for each `mock` and `row`. Return its residual, stretch and colour, and whether it passed."""
         count = len(row)
         p = Parameters(*(_pick(field, mock, row) for field in self.parameters))
         parts = [
@@ -179,9 +181,9 @@ class LightCurveSource:
 
     def _visible(self, mock: Array, row: Array, measured: Array, true: Array, reddening: Array) -> Stars:
         """Return the columns that a user's rule or effect may read."""
-        nearer = measured[0] * (self.rows[TILT][row] > 0)
-        modulus = self.modulus[mock, row] - nearer
+        modulus_shift = measured[0] * (self.rows[TILT][row] > 0)
+        modulus = self.modulus[mock, row] - modulus_shift
         columns = {key: self.table[key][row] for key in ("z", MASS, SURVEY, *(f"{key}_err" for key in LIGHT_CURVE))}
-        columns |= {"mB": self.prediction[mock, row] - nearer + measured[0], "x1": measured[1], "c": measured[2]}
+        columns |= {"mB": self.prediction[mock, row] - modulus_shift + measured[0], "x1": measured[1], "c": measured[2]}
         columns |= {"true_x1": true[1], "true_c": true[2], "reddening": reddening, "in_flow": self.table.in_flow[row]}
         return columns | {"modulus": modulus, "distance": np.exp(ln_distance_of(modulus))}

@@ -107,7 +107,7 @@ class MockLadder(FileTable):
     stars: int = about("Cepheids in each galaxy", 60, ge=2, le=3000)
     flow: int = about("supernovae in the Hubble flow", 277, ge=1, le=5000)
     mW_err: float = about("error of a Cepheid, including intrinsic scatter [mag]", 0.3, gt=0)
-    mB_err: float = about("error of a supernova, including intrinsic scatter [mag]", 0.13, gt=0)
+    mB_err: float = about("error of a standardised supernova, including intrinsic scatter [mag]", 0.13, gt=0)
 
 
 class Flow(NamedTuple):
@@ -173,7 +173,7 @@ class Ladder(FileTable):
             )
         if self.supernovae and self.hosts.rules:
             raise ValueError(
-                "with raw supernovae, write the hosts' rule as one on the 'supernovae' that are not in_flow."
+                "a rule on the hosts is not supported with raw supernovae. Remove it, or standardise them."
             )
         if self.supernovae and self.supernovae.velocity_noise is None and self.velocity_noise is None:
             raise ValueError("raw magnitudes have no errors from peculiar velocities, so give a velocity_noise.")

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from simulator.measurements import MASS, SHARE, SUPERNOVAE, SURVEY
+from simulator.measurements import MASS, SHARE, SUPERNOVAE, SURVEY, Measurements
 from simulator.model.indicators import StandardisedSupernovae
 from simulator.model.priors import FileTable
 from simulator.model.sections import Quantity, Setting, about
@@ -18,8 +18,8 @@ SLOPES = ("alpha", "beta", "delta_beta", "quadratic")
 Range = tuple[float, float]
 
 
-class CalibratorPopulation(FileTable):
-    """The keys of [ladder.supernovae.population] in which the calibrators differ from the Hubble flow."""
+class PartialPopulation(FileTable):
+    """Some keys of a population, such as those in which the calibrators differ from the Hubble flow."""
 
     mu_x1: Setting | None = about("mean of the true stretches", None)
     sigma_x1: Setting | None = about("their standard deviation", None)
@@ -34,7 +34,7 @@ class CalibratorPopulation(FileTable):
                 yield key, Quantity(setting, "mag" if key.endswith("_c") else "", low)
 
 
-class SupernovaPopulation(CalibratorPopulation):
+class SupernovaPopulation(PartialPopulation):
     """The true stretches and colours before selection. Both are normal, and dust adds an exponential to the colour."""
 
     @model_validator(mode="after")
@@ -70,7 +70,7 @@ class Survey(Selection):
     complete: bool | None = about("true if the survey has no limit within the Hubble flow", None)
 
 
-class Limit(NamedTuple):
+class LimitNames(NamedTuple):
     """The names of a limit's two parameters."""
 
     at: str
@@ -91,13 +91,13 @@ class LightCurveModel(Selection):
     quadratic: Setting | None = about("coefficient of the squared stretch [mag]", None)
     stretch_pivot: float = about("0 for SALT's x1, and 1 for a stretch factor", 0.0)
     mass_step: Setting | None = about("how much brighter supernovae are in hosts above the pivot [mag]", None)
-    mass_slope: Setting | None = about("[mag/dex]", None)
+    mass_slope: Setting | None = about("slope of the magnitude with log host mass [mag/dex]", None)
     mass_pivot: float = about("log of a host's stellar mass [solar masses]", 10.0)
     scatter: Setting = about("intrinsic scatter [mag]")
     velocity_noise: Setting | None = about("in the Hubble flow; default: ladder.velocity_noise [km/s]", None)
     outliers: SupernovaOutliers | None = None
     population: SupernovaPopulation | None = None
-    calibrators: CalibratorPopulation | None = None
+    calibrators: PartialPopulation | None = None
     surveys: dict[str, Survey] = Field(default_factory=dict)
     rules: dict[str, dict[str, Setting]] = about("Python selection functions, with their parameters", {})
     effects: dict[str, dict[str, Setting]] = about("Python functions that modify the supernovae", {})
@@ -125,14 +125,19 @@ class LightCurveModel(Selection):
         return {**self.rules, **self.effects}
 
     @property
-    def limits(self) -> dict[str, Limit]:
+    def limits(self) -> dict[str, LimitNames]:
         """The limit of each survey that is named and has one. The key "" has that of all other surveys."""
-        limits = {} if self.limit is None else {"": Limit("limit", "limit_width")}
+        limits = {} if self.limit is None else {"": LimitNames("limit", "limit_width")}
         for name, survey in self.surveys.items():
             if not survey.complete and (survey.limit is not None or self.limit is not None):
                 at = "limit" if survey.limit is None else f"limit_{name}"
-                limits[name] = Limit(at, "limit_width" if survey.limit_width is None else f"limit_width_{name}")
+                limits[name] = LimitNames(at, "limit_width" if survey.limit_width is None else f"limit_width_{name}")
         return limits
+
+    def rows_by_limit(self, supernovae: Measurements) -> Iterator[tuple[LimitNames, np.ndarray]]:
+        """Yield each of the `limits`, with the mask of the supernovae in the Hubble flow that it acts on."""
+        surveys = np.where(np.isin(supernovae[SURVEY], list(self.surveys)), supernovae[SURVEY], "")
+        yield from ((limit, supernovae.in_flow & (surveys == survey)) for survey, limit in self.limits.items())
 
     def ranges(self, key: str, surveys: np.ndarray) -> np.ndarray | None:
         """Return the cut `key` of each row's survey as (2, rows), or None if no survey has one."""

@@ -15,9 +15,11 @@ from simulator.pilot.fit import PilotFit
 def needs_pilot_estimates(model: Model) -> bool:
     """Return whether a search from the priors' medians could end in a false mode, such as one of outliers alone."""
     has_free_or_mixed_anchors = not all(anchor.is_gaussian and anchor.is_measured for anchor in model.anchors.values())
-    has_mixed_hosts = model.ladder and (model.ladder.light_curves or not model.ladder.hosts.is_gaussian)
+    has_non_gaussian_ladder = model.ladder and (model.ladder.light_curves or not model.ladder.hosts.is_gaussian)
     has_mixtures = model.outliers or model.bands
-    return bool(model.likelihood == "conditional" or has_mixtures or has_free_or_mixed_anchors or has_mixed_hosts)
+    return bool(
+        model.likelihood == "conditional" or has_mixtures or has_free_or_mixed_anchors or has_non_gaussian_ladder
+    )
 
 
 def pilot_estimates(model: Model, catalogue: Catalogue) -> dict[str, float]:

@@ -19,7 +19,7 @@ from simulator.systems.reduction import reduction_of, root_of
 _STEPS = (1.0,) * 6
 # The fraction of each step that is taken with raw supernovae. Full ones would oscillate in the outliers' parameters.
 _LIGHT_CURVE_STEPS = (1.0, 1.0, 1.0, 0.7, 0.6, 0.5)
-_DAMPING = 1.0  # a precision that holds the directions which the ladder alone leaves free, and is a normal score's
+_DAMPING = 1.0  # a ridge for the directions that the ladder leaves free; it is also a normal score's prior precision
 
 
 class ReducedLadders:

@@ -39,7 +39,7 @@ _MISFIT_PHRASES = {
     "sequences": "the stars lie on two parallel sequences",
     "slopes": "the galaxies' slopes differ",
     "colour selection": "the colours change with redshift, unlike the model's",
-    "supernova selection": "most draws from the posterior let too few through the cuts",
+    "supernova selection": "almost no simulated supernova passes the limit and the cuts",
     "calibrators' colours": "the calibrators' colours differ from the model's",
     "calibrators' stretches": "the calibrators' stretches differ from the model's",
     **{axis: f"the residuals trend with {axis}" for axis in ("distance", "period", "metallicity", "position")},

@@ -25,6 +25,8 @@ def moduli_of_hosts(reader: SupernovaColumns, is_raw: bool, is_flagged: np.ndarr
     blank = np.full(len(reader.raw), np.nan)
     is_named = bool(reader.chosen.get("modulus"))
     if not (is_named or (is_raw and reader.has("modulus"))):
+        if reader.chosen.get("modulus_err"):
+            raise InputError(f"modulus_err needs the hosts' moduli. Name them with {option(FLAG, 'modulus=NAME')}")
         return blank
     used = set(reader.raw.used)
     moduli = reader.numbers("modulus")

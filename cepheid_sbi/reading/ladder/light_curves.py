@@ -1,8 +1,11 @@
 """Reads the stretches, colours, covariances, host masses and surveys of raw light-curve fits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import chdtrc
 
+from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, SupernovaColumns
 from cepheid_sbi.reading.tables.cells import is_null
@@ -71,6 +74,17 @@ def _with_valid_covariances(table: Measurements, raw: RawTable) -> Measurements:
     return table.with_columns(**{key: factor * table[key] for key in COVARIANCES})
 
 
+def _surveys(reader: SupernovaColumns) -> np.ndarray:
+    """Return each light curve's survey, with one case for each."""
+    if (cells := reader.text(SURVEY)) is None:
+        if label := reader.chosen.get(SURVEY, ""):
+            reader.raw.notes.append(f"The table has no column '{label}', so that is the survey of every supernova.")
+        return np.full(len(reader.raw), label)
+    first: dict[str, str] = {}
+    labels = ("" if is_null(cell) else cell.removesuffix(".0") for cell in cells.tolist())
+    return np.array([first.setdefault(label.casefold(), label) for label in labels], str)
+
+
 def with_light_curves(table: Measurements, reader: SupernovaColumns) -> Measurements:
     """Return the supernovae with the further columns of their light-curve fits."""
     raw = reader.raw
@@ -86,33 +100,41 @@ def with_light_curves(table: Measurements, reader: SupernovaColumns) -> Measurem
             f"{option(FLAG, 'mass=NAME')}, or none with {option(FLAG, 'mass=')}"
         )
     columns[MASS] = np.where((_MASSES[0] < mass) & (mass < _MASSES[1]), mass, np.nan)
-    if (surveys := reader.text(SURVEY)) is None:
-        surveys = np.full(len(raw), reader.chosen.get(SURVEY, ""))
-    columns[SURVEY] = np.array(["" if is_null(cell) else cell.removesuffix(".0") for cell in surveys.tolist()], str)
+    columns[SURVEY] = _surveys(reader)
     if reader.has(Z_HELIOCENTRIC):
         columns[Z_HELIOCENTRIC] = reader.numbers(Z_HELIOCENTRIC)
     return _with_valid_covariances(table.with_columns(**columns), raw)
 
 
-def _with_namesakes_apart(table: Measurements, raw: RawTable) -> Measurements:
+def warn_of_cuts(conditions: Sequence[Condition], reader: SupernovaColumns) -> None:
+    """Warn of the user's conditions on the magnitude, stretch or colour, which the model must know of."""
+    for key, remedy in {"mB": "a limit", "x1": "x1_range", "c": "c_range"}.items():
+        for condition in (one for one in conditions if reader.raw.find(one.column) == reader.sources.get(key)):
+            reader.raw.warnings.append(
+                f"{condition} is a selection, which biases H0 unless the model has it. Read the table without that "
+                f"condition, and give {remedy} under [ladder.supernovae]."
+            )
+
+
+def with_namesakes_apart(names: np.ndarray, z_of_rows: np.ndarray, raw: RawTable) -> np.ndarray:
     """Rename the rows whose redshift shows that they are not the first supernova of their name, as in simulations."""
-    names = table["name"].tolist()
     redshifts: dict[str, list[float]] = {}
     renamed = []
-    for name, z in zip(names, table["z"].tolist(), strict=True):
+    for name, z in zip(names.tolist(), z_of_rows.tolist(), strict=True):
         known = redshifts.setdefault(name, [])
         number = next((number for number, other in enumerate(known) if not abs(z - other) > _SAME_REDSHIFT), len(known))
         known += [z] * (number == len(known))
         renamed.append(f"{name} ({number + 1})" if number else name)
     if changed := [new for old, new in zip(names, renamed, strict=True) if new != old]:
         raw.notes.append(f"{len(changed)} rows have another supernova's name but not its redshift: {some_of(changed)}.")
-    return table.with_columns(name=np.array(renamed, str))
+    return np.array(renamed, str)
 
 
-def _warn_of_discordant_light_curves(table: Measurements, supernova: np.ndarray, raw: RawTable) -> None:
+def _warn_of_discordant_light_curves(
+    table: Measurements, supernova: np.ndarray, weight: np.ndarray, raw: RawTable
+) -> None:
     """Name the supernovae whose light curves give colour-corrected magnitudes that differ beyond their errors."""
     corrected = table["mB"] - _NOMINAL_BETA * table["c"]
-    weight = 1 / (table["mB_err"] ** 2 + (_NOMINAL_BETA * table["c_err"]) ** 2)
     mean = np.bincount(supernova, weight * corrected) / np.bincount(supernova, weight)
     freedom = np.bincount(supernova) - 1
     p_values = chdtrc(np.maximum(freedom, 1), np.bincount(supernova, weight * (corrected - mean[supernova]) ** 2))
@@ -129,17 +151,16 @@ def averaged(table: Measurements, raw: RawTable) -> Measurements:
     The light curves share the supernova's true values, so their mean measures those too. Its other columns are those
     of the light curve with the most weight.
     """
-    table = _with_namesakes_apart(table, raw)
     numbers: dict[str, int] = {}
     supernova = np.array([numbers.setdefault(name, len(numbers)) for name in table["name"].tolist()])
     if len(numbers) == len(table):
         return table
-    _warn_of_discordant_light_curves(table, supernova, raw)
     weight = 1 / (table["mB_err"] ** 2 + (_NOMINAL_BETA * table["c_err"]) ** 2)
+    _warn_of_discordant_light_curves(table, supernova, weight, raw)
     weight /= np.bincount(supernova, weight)[supernova]
     order = np.lexsort((-weight, table.in_flow, supernova))
     heaviest = table.select(order[np.unique(supernova[order], return_index=True)[1]])
-    columns = {key: np.bincount(supernova, weight * table[key]) for key in LIGHT_CURVE}
+    columns: dict[str, np.ndarray] = {key: np.bincount(supernova, weight * table[key]) for key in LIGHT_CURVE}
     columns |= {f"{key}_err": np.bincount(supernova, (weight * table[f"{key}_err"]) ** 2) ** 0.5 for key in LIGHT_CURVE}
     columns |= {key: np.bincount(supernova, weight**2 * table[key]) for key in COVARIANCES}
     is_known = ~np.isnan(table[MASS])
@@ -148,5 +169,5 @@ def averaged(table: Measurements, raw: RawTable) -> Measurements:
     is_mixed = np.isin(supernova, supernova[table[SURVEY] != heaviest[SURVEY][supernova]])
     for name in dict.fromkeys(table[SURVEY][is_mixed].tolist()):
         columns[SHARE + name] = np.bincount(supernova, weight * (table[SURVEY] == name))
-    raw.notes.append(f"The {len(table)} light curves are of {len(numbers)} supernovae, and each one's were averaged.")
+    raw.notes.append(f"Averaged {len(table)} light curves into {len(numbers)} supernovae.")
     return heaviest.with_columns(**columns)

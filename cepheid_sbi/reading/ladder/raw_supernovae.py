@@ -56,10 +56,9 @@ def within_cuts(catalogue: Catalogue, model: Model) -> Catalogue:
 
 
 def _refuse_supernovae_beyond_limits(supernovae: Measurements, table: LightCurveModel, model: Model) -> None:
-    surveys = np.where(np.isin(supernovae[SURVEY], list(table.surveys)), supernovae[SURVEY], "")
-    for survey, limit in table.limits.items():
+    for limit, member in table.rows_by_limit(supernovae):
         faintest = model.range_of(limit.at)[1] + _MAX_WIDTHS * model.range_of(limit.width)[1]
-        if (beyond := supernovae.in_flow & (surveys == survey) & (supernovae["mB"] > faintest)).any():
+        if (beyond := member & (supernovae["mB"] > faintest)).any():
             raise InputError(
                 f"{some_of(supernovae['name'][beyond])} are too faint to have passed {limit.at} under "
                 "[ladder.supernovae]. Change that limit or its width, or lower the top of ladder.redshifts."
@@ -80,12 +79,12 @@ def checked(catalogue: Catalogue, model: Model) -> Catalogue:
         if unknown.any():
             listed = some_of(supernovae["name"][unknown])
             catalogue = with_notes(
-                catalogue, f"{unknown.sum()} hosts have no mass, and are put at its pivot: {listed}."
+                catalogue, f"{unknown.sum()} hosts have no mass, and are given mass_pivot: {listed}."
             )
     for name in (name for name in table.surveys if not share_of(name, supernovae.columns).any()):
         known = suggest(name, np.unique(supernovae[SURVEY]))
         catalogue = with_warnings(
-            catalogue, f"No usable supernova is from the survey {name}, so its table has no effect. {known}"
+            catalogue, f"No usable supernova is from the survey {name}, so surveys.{name} has no effect. {known}"
         )
     stretch = supernovae["x1"]
     if len(stretch) > 10 and abs(stretch.mean() - table.stretch_pivot) > _MAX_FROM_PIVOT * stretch.std():

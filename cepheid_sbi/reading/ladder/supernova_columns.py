@@ -10,11 +10,11 @@ from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.tables.flags import parse_flags
 from cepheid_sbi.reading.tables.names import error_names, factor_to, simplify
 from cepheid_sbi.reading.tables.raw import RawTable
-from simulator.measurements import SPEED_OF_LIGHT
+from simulator.measurements import COVARIANCES, MASS, SPEED_OF_LIGHT, SURVEY, Z_HELIOCENTRIC
 from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
 
-FLAG = "supernova-column"
+FLAG, WHERE = "supernova-column", "supernova-where"
 # Column names as normalised by `simplify`. Names after a bar count only if the table has none of those before it.
 STANDARDISED = "mbcorr mbcorrected mbstd mbstandardised mbstandardized"
 # These columns may hold the supernovae's names, but also types, flags or row numbers. The first that fits is taken.
@@ -38,7 +38,7 @@ ALIASES = {
     "modulus": "hostmodulus muhost hostmu | modulus | dist",
 }
 KEYS = (*ALIASES, "mB_err", "x1_err", "c_err", "modulus_err")
-OF_RAW_FITS = ("x1", "x1_err", "c", "c_err", "cov_mB_x1", "cov_mB_c", "cov_x1_c", "mass", "survey", "z_helio")
+OF_RAW_FITS = ("x1", "x1_err", "c", "c_err", *COVARIANCES, MASS, SURVEY, Z_HELIOCENTRIC)
 UNITS = {"mB": "mag", "mB_err": "mag", "z": ""}
 _MAGNITUDES = ALIASES["mB"].replace("|", "").split()
 # The stellar quantity whose placeholder rules apply to each.
@@ -158,6 +158,6 @@ class SupernovaColumns(Columns):
         if (cells := self.text(key)) is None:
             self.origins[key] = self.chosen[key]
             if is_a_condition(self.chosen[key]):
-                return rows_meeting(self.raw, [Condition.parse(self.chosen[key])])
+                return rows_meeting(self.raw, [Condition.parse(self.chosen[key], FLAG)], FLAG)
             cells = np.full(len(self.raw), self.chosen[key])
         return parse_flags(cells, key, self.raw.where)

@@ -13,7 +13,7 @@ from cepheid_sbi.reading.covariances import errors_and_correlation
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.ladder import calibrator_moduli, light_curves, standardisation, supernova_errors
 from cepheid_sbi.reading.ladder.exclusion import Excluded
-from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, SupernovaColumns
+from cepheid_sbi.reading.ladder.supernova_columns import FLAG, KEYS, UNITS, WHERE, SupernovaColumns
 from cepheid_sbi.reading.ladder.supernova_errors import COVARIANCE
 from cepheid_sbi.reading.ladder.table_columns import open_table, other_redshifts
 from cepheid_sbi.reading.options import Matrix, Options
@@ -55,7 +55,7 @@ def raw_table(options: Options, covariance: Matrix | None) -> SupernovaTable | N
     """Return the user's uninterpreted supernova table, or None if the options name no such table."""
     source = options.supernovae
     if source is None or (isinstance(source, str) and source == ladder.NAME):
-        flags = {FLAG: options.supernova_columns, "supernova-where": options.supernova_where}
+        flags = {FLAG: options.supernova_columns, WHERE: options.supernova_where}
         if any(flags.values()) or covariance is not None:
             given = next((option(flag) for flag in flags if flags[flag]), f"The covariance of '{COVARIANCE}'")
             raise InputError(f"{given} describes a table of your own. Give that with {option('supernovae', 'FILE')}")
@@ -63,7 +63,7 @@ def raw_table(options: Options, covariance: Matrix | None) -> SupernovaTable | N
     if isinstance(source, str | Path) and not Path(source).is_file():
         raise InputError(f"{source} is not a file. Give a table of supernovae, or '{ladder.NAME}' for the real ones.")
     raw, hashes = open_table(source, "supernovae", options.encoding, lambda raw: _could_be_supernovae(raw, options))
-    return SupernovaTable(raw, hashes, covariance, [Condition.parse(text) for text in options.supernova_where])
+    return SupernovaTable(raw, hashes, covariance, [Condition.parse(text, WHERE) for text in options.supernova_where])
 
 
 def split_units(
@@ -113,7 +113,7 @@ def _hosts(
     cells = reader.text("host")
     written = [""] * len(raw) if cells is None else cells.tolist()
     hosts = ["" if is_null(cell) else without_mark(cell) for cell in written]
-    for row in np.flatnonzero(has_modulus):
+    for row in np.flatnonzero(has_modulus).tolist():
         hosts[row] = hosts[row] or f"host of {names[row]}"
     if is_flagged is None or not (lacking := [row for row in np.flatnonzero(is_flagged).tolist() if not hosts[row]]):
         return np.array(hosts, str)
@@ -244,7 +244,7 @@ def _read(reader: SupernovaColumns, table: SupernovaTable, excluded: Excluded) -
     is_summary = are_summaries(names)
     if is_summary.any():
         raw.notes.append(f"Left out {raw.listed(is_summary)} of {raw.source}: a summary of the other rows.")
-    is_wanted = rows_meeting(raw, table.conditions)
+    is_wanted = rows_meeting(raw, table.conditions, WHERE)
     if table.conditions:
         raw.notes.append(f"Kept the {is_wanted.sum()} light curves where {' and '.join(map(str, table.conditions))}.")
     rows = np.flatnonzero(~is_excluded & ~is_summary & is_wanted)
@@ -256,6 +256,10 @@ def _read(reader: SupernovaColumns, table: SupernovaTable, excluded: Excluded) -
     is_raw = standardisation.is_raw(reader, mB, z)
     is_flagged = reader.flag("calibrator")
     modulus = calibrator_moduli.moduli_of_hosts(reader, is_raw, is_flagged)
+    if is_raw:
+        names = names.astype(object)
+        names[rows] = raw.stars = light_curves.with_namesakes_apart(names[rows], z, raw)
+        names = names.astype(str)
     hosts = _hosts(reader, names[rows], is_flagged, modulus > 0)
     is_calibrator = ((hosts != "") & ~(z >= USUAL_REDSHIFTS[0])) | (modulus > 0)
     if is_flagged is not None:
@@ -280,6 +284,7 @@ def _read(reader: SupernovaColumns, table: SupernovaTable, excluded: Excluded) -
     _refuse_wrong_rows(reader, supernovae)
     if is_raw:
         supernovae = light_curves.with_light_curves(supernovae, reader)
+        light_curves.warn_of_cuts(table.conditions, reader)
     if table.covariance is None:  # a covariance already accounts for duplicate measurements
         supernovae = _without_copies(supernovae, raw)
     raw.warnings += copied_row_warnings(supernovae, raw.source)

@@ -24,7 +24,8 @@ RUNGS_WITH_MODULI = (
     "Hosts' distances to the secondary indicators",
     "Secondary indicators to the Hubble flow",
 )
-SELECTION, STANDARDISATION = "The flow's limits", "The supernovae's standardisation and populations"
+MALMQUIST = "Magnitude limits of the Hubble flow (Malmquist bias)"
+STANDARDISATION = "The supernovae's standardisation and populations"
 _MAX_ACCURATE_REDSHIFT = 0.3  # the redshift at which the expansion of the distance is wrong by 0.001 mag
 _MIN_DISTANCE_TO_BOUND = 4.0  # standard deviations
 
@@ -50,7 +51,7 @@ def error_budget(model: Model, draws: Draws) -> dict[str, float]:
         limits = model.free_among(name for limit in ladder.light_curves.limits.values() for name in limit)
         terms = [name for name in indicators if name != "M_B" and name in ladder.indicators[SUPERNOVAE].coefficients()]
         of_standardisation = [*terms, *(name for name in model.light_curve_parameters if name not in limits)]
-        lines |= {line: names for line, names in ((SELECTION, limits), (STANDARDISATION, of_standardisation)) if names}
+        lines |= {line: names for line, names in ((MALMQUIST, limits), (STANDARDISATION, of_standardisation)) if names}
     lines[rungs[1]] = indicators
     unexplained, regressors = [H0.var()], {"": np.ones(len(H0))}
     for names in lines.values():
@@ -58,7 +59,7 @@ def error_budget(model: Model, draws: Draws) -> dict[str, float]:
         columns = np.column_stack(list(regressors.values()))
         fitted = len(regressors) - 1 if ladder.light_curves else 0  # so many regressors explain some variance by chance
         unexplained.append(np.var(H0 - columns @ np.linalg.lstsq(columns, H0)[0], ddof=min(fitted, len(H0) - 1)))
-    return dict(zip([*lines, rungs[2]], np.sqrt(np.abs(np.diff([*unexplained, 0]))).tolist(), strict=True))
+    return dict(zip([*lines, rungs[2]], np.sqrt(np.maximum(-np.diff([*unexplained, 0]), 0)).tolist(), strict=True))
 
 
 def _host_moduli(ladder: FittedLadder) -> dict[str, Json]:
@@ -116,7 +117,9 @@ def _flow_notes(model: Model, catalogue: Catalogue) -> Iterator[str]:
         flow = ladder.flow_of(ladder.indicators[key])
         farthest = max(farthest, table["z"][table.in_flow].max(initial=0.0))
         has_own_noise = key == SUPERNOVAE and ladder.light_curves and ladder.light_curves.velocity_noise is not None
-        if table.in_flow.any() and flow.velocity_noise is not None and not has_own_noise:
+        if flow.velocity_noise is not None and has_own_noise:
+            yield "ladder.velocity_noise is not used for the supernovae, which have their own."
+        elif table.in_flow.any() and flow.velocity_noise is not None:
             how = "replace the table's own" if VELOCITY_ERR in table.columns else "are added to the table's errors"
             yield f"For the {key} in the Hubble flow, errors of {flow.velocity_noise:g} km/s in velocity {how}."
     if farthest > _MAX_ACCURATE_REDSHIFT:
