@@ -222,6 +222,23 @@ def test_light_curves_of_one_supernova_are_averaged_with_their_surveys():
     np.testing.assert_allclose(light_curve_covariance(supernovae)[44], single / 2)
 
 
+def test_two_surveys_files_join_unless_they_are_of_different_kinds(cli):
+    first, second = (
+        mocks.tables(np.random.default_rng(seed), hosts=hosts, flow=60) for seed, hosts in ((0, 5), (1, 0))
+    )
+    first["survey"], second["survey"], second["name"] = "A", "B", [f"other{row}" for row in range(60)]
+    second["x1"] = 1 + 0.15 * second["x1"]
+    for name, table in (("a", first), ("b", second)):
+        cs.write_catalogue(
+            cs.read_catalogue(supernovae=table, supernova_columns={"calibrator": "mB<14"}), f"{name}.ecsv"
+        )
+    assert cli("data", "join", "a.ecsv", "b.ecsv", "--out", "both.ecsv")[0] == 0
+    both = cs.read_catalogue("both.ecsv")
+    assert len(both.supernovae) == 125
+    with pytest.raises(cs.InputError, match="'B' has a stretch factor"):
+        for_model(both, model_for(both))
+
+
 FITRES = """DOCUMENTATION:
   PURPOSE: a test
 DOCUMENTATION_END:
@@ -277,12 +294,14 @@ def test_what_the_model_and_the_fits_disagree_on_is_refused_or_named(catalogue):
     ("column", "row", "cell", "words"),
     [
         ("c_err", 3, -9, "row 4.*c_err is blank"),
+        ("z_helio", 20, 0.0, "heliocentric"),
         ("modulus", 0, 12.0, "absolute magnitude"),
         ("modulus_err", 1, np.nan, "no error"),
     ],
 )
 def test_a_wrong_row_of_fits_is_refused(column, row, cell, words):
     table = mocks.tables(np.random.default_rng(0), hosts=5, flow=40)
+    table["z_helio"] = table["z"].copy()
     table[column][row] = cell
     with pytest.raises(cs.InputError, match=words):
         cs.read_catalogue(supernovae=table)

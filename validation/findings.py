@@ -26,7 +26,7 @@ CHECKS = {
     ),
     "model_check": CheckKind(
         "Goodness of fit",
-        "Inspect the residuals and the stars furthest from the relation. Check the selection cuts and pulsation modes.",
+        "Inspect the residuals and the rows furthest from the fit. Check the selection cuts and any pulsation modes.",
     ),
     "reddening": CheckKind(
         "Residual extinction",

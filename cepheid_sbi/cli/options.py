@@ -53,6 +53,13 @@ def _one_file(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]
     return next(iter(given), None)
 
 
+def _last_file(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> str | None:
+    if len(given) > 1:
+        remedy = "To use several, save each with `data join --out`, and join those."
+        click.echo(f"Warning: {param.opts[0]} takes one file, so only {given[-1]} is read. {remedy}", err=True)
+    return given[-1] if given else None
+
+
 def span(convert: Callable[[str], _Number]) -> Callable[[str], tuple[_Number, _Number]]:
     """Return a parser of `LOW:HIGH` into (low, high). A single number gives both ends."""
 
@@ -206,7 +213,11 @@ _READING = {
         help="Join the real LMC and NGC 4258 stars, or all of the ladder beyond the Milky Way.",
     ),
     "supernovae": click.option(
-        "--supernovae", metavar="FILE", help="A ladder's supernova table: name, host, mB, mB_err and z, or raw fits."
+        "--supernovae",
+        multiple=True,
+        callback=_last_file,
+        metavar="FILE",
+        help="A ladder's supernova table: name, host, mB, mB_err and z, or raw fits.",
     ),
     "supernova_columns": pairs_option(
         "--supernova-column",

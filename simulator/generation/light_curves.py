@@ -130,7 +130,7 @@ class LightCurveSource:
         return DrawnLightCurves(drawn[0], drawn[1], drawn[2], is_filled)
 
     def _candidates(self, mock: Array, row: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Draw a candidate for each `mock` and `row`. Return its residual, stretch and colour, and whether it passed."""
+        """Draw a candidate for each `mock` and `row`. Return its three measurements, and whether it passed."""
         count = len(row)
         p = Parameters(*(_pick(field, mock, row) for field in self.parameters))
         parts = [

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cepheid_sbi.jobs.templates.forward import rounded
+from cepheid_sbi.reading.ladder.raw_supernovae import is_a_stretch_factor
 from simulator.measurements import MASS, SURVEY, Measurements
 from simulator.model.ladder import USUAL_REDSHIFTS
 from simulator.systems.hubble_diagram import rough_absolute_magnitudes
@@ -46,8 +47,7 @@ def _selection(supernovae: Measurements, flow: Measurements, is_salt: bool) -> J
 def with_light_curves(ladder: Json, supernovae: Measurements) -> tuple[Json, dict[str, str]]:
     """Return a [ladder] table that standardises and selects raw `supernovae`, and the comments on the new keys."""
     flow = supernovae.select((USUAL_REDSHIFTS[0] <= supernovae["z"]) & (supernovae["z"] <= USUAL_REDSHIFTS[1]))
-    centre, spread = np.median(supernovae["x1"]), supernovae["x1"].std()
-    is_salt = not (centre > 0.6 and spread < 0.45)  # a stretch factor and Δm15 are both near 1
+    is_salt = not is_a_stretch_factor(supernovae["x1"])
     unit = 1.0 if is_salt else 0.15
     population = {
         "mu_x1": {"normal": [0.0 if is_salt else 1.0, unit / 2]},

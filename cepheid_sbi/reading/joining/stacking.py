@@ -92,6 +92,8 @@ def _refuse_to_mix(first: Catalogue, second: Catalogue, label: str) -> None:
 
 def _concatenated(first: Catalogue, second: Catalogue) -> Catalogue:
     """Return the rows of both catalogues, with their headers merged."""
+    if first.supernovae and second.supernovae and first.supernovae.is_raw != second.supernovae.is_raw:
+        raise InputError("One table has raw supernovae, and another has standardised ones. Give one kind alone.")
     for key in first.indicators.keys() & second.indicators.keys():
         raise InputError(f"Two of the tables have the indicator {key}. Put all its rows in one file, and give it once.")
     best_described = max(first, second, key=lambda part: (bool(part.magnitude), bool(part.band)))

@@ -27,6 +27,7 @@ from simulator.support.spelling import option
 _MASSES = (5.0, 13.5)  # log of solar masses; tables mark an unknown mass by a number outside this range
 _MAX_CORRELATION = 0.99  # of the errors, in any direction
 _SAME_REDSHIFT = 0.005
+_MAX_FRAME_SHIFT = 0.015  # in z; a cluster's galaxies move by up to this much
 _NOMINAL_BETA = 3.0
 _DISCORDANT = 1e-3  # the Bonferroni-corrected p-value below which a supernova's light curves are named
 
@@ -74,6 +75,17 @@ def _with_valid_covariances(table: Measurements, raw: RawTable) -> Measurements:
     return table.with_columns(**{key: factor * table[key] for key in COVARIANCES})
 
 
+def _heliocentric_redshifts(reader: SupernovaColumns, z: np.ndarray) -> np.ndarray:
+    """Return the heliocentric redshifts, which differ from `z` by no more than a peculiar velocity."""
+    observed = reader.numbers(Z_HELIOCENTRIC)
+    for row in np.flatnonzero(np.abs(observed - z) > _MAX_FRAME_SHIFT * (1 + z))[:1]:
+        raise InputError(
+            f"{reader.raw.where(row)}: the heliocentric redshift {observed[row]:g} is far from z = {z[row]:g}. Correct "
+            f"it, leave it blank, or do without that column with {option(FLAG, 'z_helio=')}"
+        )
+    return observed
+
+
 def _surveys(reader: SupernovaColumns) -> np.ndarray:
     """Return each light curve's survey, with one case for each."""
     if (cells := reader.text(SURVEY)) is None:
@@ -102,7 +114,7 @@ def with_light_curves(table: Measurements, reader: SupernovaColumns) -> Measurem
     columns[MASS] = np.where((_MASSES[0] < mass) & (mass < _MASSES[1]), mass, np.nan)
     columns[SURVEY] = _surveys(reader)
     if reader.has(Z_HELIOCENTRIC):
-        columns[Z_HELIOCENTRIC] = reader.numbers(Z_HELIOCENTRIC)
+        columns[Z_HELIOCENTRIC] = _heliocentric_redshifts(reader, table["z"])
     return _with_valid_covariances(table.with_columns(**columns), raw)
 
 

@@ -64,7 +64,7 @@ def without_left_out_rows(catalogue: Catalogue, model: Model) -> Catalogue:
             catalogue = with_notes(catalogue, f"ladder.leave_out leaves out {name}, with {count} of the tables' rows.")
         elif not (is_an_anchor or name in catalogue._excluded or catalogue.truth):
             columns = (table.columns.get(key, ()) for table in tables.values() for key in (*LABEL_COLUMNS, "anchor"))
-            known = [*tables, *(str(label) for column in columns for label in column)]
+            known = [*tables, *(str(label) for column in columns for label in column if label)]
             warning = f"ladder.leave_out names {name}, which no table has, so nothing was left out for it."
             catalogue = with_warnings(catalogue, f"{warning} {suggest(name, dict.fromkeys(known))}")
     return with_rows(catalogue, kept)
@@ -98,6 +98,19 @@ def _without_the_fitted_stars(catalogue: Catalogue) -> Catalogue:
     return with_rows(catalogue, {MODULI: ~is_duplicate})
 
 
+def _without_moduli_given_twice(catalogue: Catalogue) -> Catalogue:
+    """Drop the moduli from a table of supernovae whose hosts have published ones, which are likely their source."""
+    moduli = catalogue.indicators[MODULI]
+    has_anchor = moduli["anchor"] != ""
+    if not (is_twice := ~has_anchor & np.isin(moduli["host"], moduli["host"][has_anchor])).any():
+        return catalogue
+    warning = (
+        f"The moduli of {some_of(moduli['host'][is_twice])} in the table of supernovae were left out, since those "
+        "hosts have published moduli, and one measurement could count twice."
+    )
+    return with_rows(with_warnings(catalogue, warning), {MODULI: ~is_twice})
+
+
 def _with_assumed_moduli(catalogue: Catalogue, model: Model) -> Catalogue:
     """Check the anchors of the published moduli. A row without its anchor's modulus is taken to assume the model's."""
     moduli = catalogue.indicators[MODULI]
@@ -106,7 +119,7 @@ def _with_assumed_moduli(catalogue: Catalogue, model: Model) -> Catalogue:
         if (anchor := model.geometric.get(name)) is None:
             raise InputError(
                 f"Some published moduli have the anchor {name}, and the model has no geometric distance for it. Add "
-                f"its modulus and modulus_err under [ladder.anchors.{name}], or name it in ladder.leave_out."
+                f'its modulus and modulus_err under [ladder.anchors."{name}"], or name it in ladder.leave_out.'
             )
         assert isinstance(anchor.modulus, float) and anchor.modulus_err
         rows = moduli["anchor"] == name
@@ -145,7 +158,7 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             raise InputError(f"{name} has a modulus of its own in the model. Take it out of the table of groups.")
     if MODULI not in catalogue.indicators:
         return catalogue
-    catalogue = _with_assumed_moduli(_without_the_fitted_stars(catalogue), model)
+    catalogue = _with_assumed_moduli(_without_the_fitted_stars(_without_moduli_given_twice(catalogue)), model)
     _refuse_unmatched_offsets(catalogue.indicators[MODULI], model)
     table = ladder_section(model).moduli
     has_shared_error = table and METHOD in table.offsets

@@ -12,6 +12,7 @@ from simulator.support.spelling import either, option
 from simulator.systems.indicators import ladder_section, with_rows
 
 _MAX_WIDTHS = 6.0  # a supernova that is further beyond a limit is impossible
+_FEWEST = 15  # supernovae whose stretches show which fitter gave them
 _MAX_FROM_PIVOT = 3.0  # in standard deviations of the stretches
 
 
@@ -65,11 +66,29 @@ def _refuse_supernovae_beyond_limits(supernovae: Measurements, table: LightCurve
             )
 
 
+def is_a_stretch_factor(stretches: np.ndarray) -> bool:
+    """Return whether stretches are near 1, as a stretch factor and Δm15 are, and so are not SALT's x1."""
+    return bool(np.median(stretches) > 0.6 and stretches.std() < 0.45)
+
+
+def _refuse_mixed_stretches(supernovae: Measurements) -> None:
+    names, counts = np.unique(supernovae[SURVEY], return_counts=True)
+    by_kind = {
+        is_a_stretch_factor(supernovae["x1"][supernovae[SURVEY] == name]): name for name in names[counts >= _FEWEST]
+    }
+    if len(by_kind) > 1:
+        raise InputError(
+            f"The survey '{by_kind[True]}' has a stretch factor near 1, and '{by_kind[False]}' has SALT's x1. One "
+            "relation cannot standardise both, so fit all the light curves with one fitter."
+        )
+
+
 def checked(catalogue: Catalogue, model: Model) -> Catalogue:
     """Return the matched catalogue with notes and warnings on what [ladder.supernovae] needs and does not find."""
     if not ((table := ladder_section(model).light_curves) and (supernovae := catalogue.supernovae)):
         return catalogue
     _refuse_supernovae_beyond_limits(supernovae, table, model)
+    _refuse_mixed_stretches(supernovae)
     if table.mass_step is not None or table.mass_slope is not None:
         if (unknown := np.isnan(supernovae[MASS])).all():
             raise InputError(
@@ -87,7 +106,7 @@ def checked(catalogue: Catalogue, model: Model) -> Catalogue:
             catalogue, f"No usable supernova is from the survey {name}, so surveys.{name} has no effect. {known}"
         )
     stretch = supernovae["x1"]
-    if len(stretch) > 10 and abs(stretch.mean() - table.stretch_pivot) > _MAX_FROM_PIVOT * stretch.std():
+    if len(stretch) >= _FEWEST and abs(stretch.mean() - table.stretch_pivot) > _MAX_FROM_PIVOT * stretch.std():
         catalogue = with_warnings(
             catalogue,
             f"The stretches are near {stretch.mean():.2f}, and stretch_pivot is {table.stretch_pivot:g}, so the priors "

@@ -39,10 +39,10 @@ ALIASES = {
 }
 KEYS = (*ALIASES, "mB_err", "x1_err", "c_err", "modulus_err")
 OF_RAW_FITS = ("x1", "x1_err", "c", "c_err", *COVARIANCES, MASS, SURVEY, Z_HELIOCENTRIC)
-UNITS = {"mB": "mag", "mB_err": "mag", "z": ""}
+UNITS = {"mB": "mag", "mB_err": "mag", "z": "", "z_helio": ""}
 _MAGNITUDES = ALIASES["mB"].replace("|", "").split()
 # The stellar quantity whose placeholder rules apply to each.
-_PLACEHOLDERS = {"mB": "band", "z": "error", "x1": "colour", "c": "colour", "modulus": "band"}
+_PLACEHOLDERS = {"mB": "band", "z": "error", "z_helio": "error", "x1": "colour", "c": "colour", "modulus": "band"}
 
 
 def is_a_condition(text: str) -> bool:
@@ -144,7 +144,7 @@ class SupernovaColumns(Columns):
         try:
             return factor_to(unit, UNITS[key])
         except (ValueError, TypeError, ArithmeticError):
-            if key == "z" and unit.strip("[]() ") in ("km/s", "km / s", "km.s-1", "km s-1"):
+            if key in ("z", "z_helio") and unit.strip("[]() ") in ("km/s", "km / s", "km.s-1", "km s-1"):
                 return 1 / SPEED_OF_LIGHT
             raise InputError(
                 f"{self.raw.source}: the column '{self.raw.names[column]}' is in '{unit}', which does not suit the "

@@ -164,6 +164,8 @@ def copies_without_positions(stars: Catalogue) -> np.ndarray:
 
 def without_repeated_stars(part: Catalogue, earlier: Catalogue, label: str) -> Catalogue:
     """Remove from `part` the stars that `earlier` has, and rename other stars whose names clash."""
+    if not len(part):
+        return part
     is_repeat = _by_measurements(part, earlier)
     are_mocks = bool(part.truth or earlier.truth)  # independent mocks share names, and may share positions and periods
     if not are_mocks:
