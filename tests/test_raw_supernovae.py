@@ -230,7 +230,8 @@ def test_two_surveys_files_join_unless_they_are_of_different_kinds(cli):
     second["x1"] = 1 + 0.15 * second["x1"]
     for name, table in (("a", first), ("b", second)):
         cs.write_catalogue(
-            cs.read_catalogue(supernovae=table, supernova_columns={"calibrator": "mB<14"}), f"{name}.ecsv"
+            cs.read_catalogue(supernovae=table, supernova_columns={} if name == "a" else {"calibrator": 0}),
+            f"{name}.ecsv",
         )
     assert cli("data", "join", "a.ecsv", "b.ecsv", "--out", "both.ecsv")[0] == 0
     both = cs.read_catalogue("both.ecsv")
