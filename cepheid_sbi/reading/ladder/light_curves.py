@@ -36,8 +36,11 @@ def _required(reader: SupernovaColumns, key: str, names: np.ndarray) -> np.ndarr
     """Return a stretch, a colour or an error of one, which every row must have."""
     values = reader.numbers(key)
     if key not in reader.origins:
-        constant = f". If there is none, give a constant, as in {option(FLAG, f'{key}=0')}" * key.endswith("_err")
-        raise reader.missing(key, constant)
+        constant = f", or give a constant, as in {option(FLAG, f'{key}=0')}" * key.endswith("_err")
+        reason = (
+            f"{reader.origins['mB']} is a raw magnitude, so it must be standardised, and the fit needs {key} for that."
+        )
+        raise reader.missing(key, f"{constant}. {reason}")
     for row in np.flatnonzero(~np.isfinite(values) | (key.endswith("_err") & (values < 0)))[:1]:
         raise InputError(
             f"{reader.raw.where(row)}: the supernova's {key} is blank or a placeholder. Correct it, or leave the "

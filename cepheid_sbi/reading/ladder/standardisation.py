@@ -73,13 +73,13 @@ def is_raw(reader: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> bool:
                 f"{origin} is a raw magnitude, since its Hubble residuals vary with {names} by {trend.rms:.2f} mag rms."
             )
             if reader.is_named_standardised:
-                raise InputError(f"{raw.source}: {finding} Give that column another name, such as mB.")
+                raise InputError(f"{raw.source}: {finding} It must be standardised, so rename it mB.")
             raw.notes.append(finding)
             return True
         if not (reader.is_named_standardised or "mB" in reader.chosen):
             raw.warnings.append(
                 f"{origin} stands beside {names} in {raw.source}, so it may be the raw magnitude of a light-curve fit, "
-                f"and then H0 is wrong. If it is raw, say {option(FLAG, f'x1={raw.names[parameters[0]]}')}. If it is "
+                f"which must be standardised. If it is raw, say {option(FLAG, f'x1={raw.names[parameters[0]]}')}. If it is "
                 f"standardised, say {option(FLAG, f'mB={origin}')}"
             )
     for key in (key for key in OF_RAW_FITS if reader.chosen.get(key)):

@@ -24,7 +24,7 @@ ALIASES = {
     "name": f"name sn supernova cid | snid snname iauname | {_VAGUE_NAMES}",
     "host": "host galaxy hostgalaxy population | hostname gal",
     "mB": f"{STANDARDISED} | mb mb0 mag | mmax bmax | m",
-    "z": "zhd | z redshift | zcmb",
+    "z": "zhd | z zcmb redshift",
     "calibrator": "iscalibrator",
     "flow": "usedinsh0eshf",
     "x1": "x1 salt2x1 salt3x1 | st sbv stretch | s dm15 dm15b deltam15",
@@ -37,7 +37,8 @@ ALIASES = {
     "z_helio": "zhel zhelio",
     "modulus": "hostmodulus muhost hostmu | modulus | dist",
 }
-KEYS = (*ALIASES, "mB_err", "x1_err", "c_err", "modulus_err")
+_WITH_ERRORS = ("mB", "x1", "c", "modulus")
+KEYS = tuple(name for key in ALIASES for name in ([key, f"{key}_err"] if key in _WITH_ERRORS else [key]))
 OF_RAW_FITS = ("x1", "x1_err", "c", "c_err", *COVARIANCES, MASS, SURVEY, Z_HELIOCENTRIC)
 UNITS = {"mB": "mag", "mB_err": "mag", "z": "", "z_helio": ""}
 _MAGNITUDES = ALIASES["mB"].replace("|", "").split()
@@ -74,7 +75,7 @@ class SupernovaColumns(Columns):
     def candidates(self, key: str) -> list[int]:
         if key in self.chosen:
             return super().candidates(key)
-        if (value := key.removesuffix("_err")) in ("x1", "c", "modulus") and value != key:
+        if (value := key.removesuffix("_err")) in _WITH_ERRORS and key not in (value, "mB_err"):
             tiers = [error_names([self.raw.names[column] for column in self.candidates(value)]), error_names([value])]
         else:
             tiers = self._error_tiers() if key == "mB_err" else [set(tier.split()) for tier in ALIASES[key].split("|")]

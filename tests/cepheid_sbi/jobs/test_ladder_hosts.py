@@ -113,7 +113,7 @@ def test_what_needs_independent_errors_refuses_a_covariance(tables):
 
 @pytest.mark.parametrize(
     ("column", "value", "said"),
-    [("magnitude", np.nan, "row 31: each row needs a magnitude"), ("z", -0.1, "row 31: each row needs a host")],
+    [("magnitude", np.nan, "row 31: the row needs a magnitude"), ("z", -0.1, "row 31: the row needs a host")],
 )
 def test_a_bad_row_of_an_indicator_is_named(tables, column, value, said):
     spirals = ladders.tully_fisher_table(tables[2], np.random.default_rng(0))

@@ -206,7 +206,7 @@ def test_pantheons_supernovae_are_excluded_in_any_spelling(real_data, name):
 def test_copies_under_other_names_are_warned_of():
     copied = table()[[*range(20), *range(5, 15)]]
     copied["name"] = [f"x{row}" for row in range(30)]
-    assert "10 supernovae of the supernovae's table have exactly the redshift" in " ".join(read(copied).warnings)
+    assert "10 supernovae of the table of supernovae have exactly the redshift" in " ".join(read(copied).warnings)
 
 
 @pytest.mark.parametrize("column", ["Object", "ID", "SN Ia"])
