@@ -79,8 +79,8 @@ def is_raw(reader: SupernovaColumns, mB: np.ndarray, z: np.ndarray) -> bool:
         if not (reader.is_named_standardised or "mB" in reader.chosen):
             raw.warnings.append(
                 f"{origin} stands beside {names} in {raw.source}, so it may be the raw magnitude of a light-curve fit, "
-                f"which must be standardised. If it is raw, say {option(FLAG, f'x1={raw.names[parameters[0]]}')}. If it is "
-                f"standardised, say {option(FLAG, f'mB={origin}')}"
+                f"which must be standardised. If it is raw, say {option(FLAG, f'x1={raw.names[parameters[0]]}')}. If "
+                f"it is standardised, say {option(FLAG, f'mB={origin}')}"
             )
     for key in (key for key in OF_RAW_FITS if reader.chosen.get(key)):
         raise InputError(
