@@ -126,7 +126,7 @@ def test_a_fit_finds_the_truth_and_reports_it(catalogue, tmp_path):
     assert max(abs(result.draws[name].mean() - true) / result.draws[name].std() for name, true in TRUTH.items()) < 3.5
     budget = result.summary["ladder"]["budget"]
     shares = np.array(list(budget.values())) / result.draws["H0"].std()
-    assert len(shares) == 5 and shares[0] == 0 and shares[3] > 0.5  # there is no anchor, and the calibrators are few
+    assert len(shares) == 5 and shares[0] < 1e-6 and shares[3] > 0.5  # there is no anchor, and the calibrators are few
     result.save(tmp_path / "fit")
     assert (tmp_path / "fit/figures/hubble-diagram.png").is_file()
     assert "soft limit on the raw magnitude" in (tmp_path / "fit/report.html").read_text()

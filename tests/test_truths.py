@@ -56,7 +56,7 @@ def test_a_likelihood_infers_every_free_value_that_it_reads_and_is_prepared_with
     values = likelihood.values
     monkeypatch.setattr(likelihood, "values", lambda *given: Recording(values(*given), read))
     with jax.enable_x64(True):
-        jax.eval_shape(likelihood.log_likelihood, np.zeros(len(likelihood.priors)), data)
+        jax.eval_shape(likelihood.log_likelihood, np.zeros(len(likelihood.priors) + len(likelihood.latents)), data)
     assert {model.source_of(key) for key in read if model.is_free(key)} == likelihood.priors.keys()
 
 
