@@ -15,7 +15,7 @@ from sbi_pipeline.learned_summaries.summariser import LearnedSummaries, LearnedS
 from sbi_pipeline.misspecification import MisspecificationTest
 from sbi_pipeline.network.estimator import Estimator, estimator_for
 from sbi_pipeline.network.layout import layout_for
-from sbi_pipeline.network.training import CONDITIONAL_DECAY, DECAY, Checkpoint, fit_estimator
+from sbi_pipeline.network.training import CONDITIONAL_DECAY, DECAY, LIGHT_CURVE_DECAY, Checkpoint, Decay, fit_estimator
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
 from simulator.catalogue import Batch
 from simulator.design import Design
@@ -129,6 +129,12 @@ class NeuralPosterior:
         return log_target_density + summaries.whitening.from_targets(targets)[1]
 
 
+def _decay_for(model: Model) -> Decay:
+    if model.light_curve_parameters:
+        return LIGHT_CURVE_DECAY
+    return CONDITIONAL_DECAY if is_conditional(model) else DECAY
+
+
 def train(
     model: Model,
     design: Design,
@@ -175,7 +181,7 @@ def train(
             device=device,
             checkpoint=checkpoint or Checkpoint(),
             progress=progress,
-            decay=CONDITIONAL_DECAY if is_conditional(model) else DECAY,
+            decay=_decay_for(model),
         )
     unfilled = simulations - len(rows["table"])
     record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)

@@ -88,11 +88,12 @@ def layout_for(
     others = [i for i in range(len(names)) if i not in linear]
     owners = [next((p for p in model.populations if name.startswith(f"{p}.")), "") for name in names]
     topics = [_topic_of(model, owner, name) for owner, name in zip(owners, names, strict=True)]
+    not_gaussian = {*summaries.scatters, *model.light_curve_parameters}
     whitening_columns = [
         Feature(
             owner,
             name,
-            "weights" if name in summaries.scatters or (i in linear and prior.uniform) else "whitening",
+            "weights" if name in not_gaussian or (i in linear and prior.uniform) else "whitening",
             topic=topics[i],
         )
         for i, (owner, (name, prior)) in enumerate(zip(owners, model.parameters.items(), strict=True))

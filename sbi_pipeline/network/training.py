@@ -18,9 +18,18 @@ from simulator.support.tasks import Chunk, Progress, stream
 _LEARNING_RATE = 0.025
 _WARM_UP_STEPS = 20
 _LARGEST_GRADIENT = 5.0
-DECAY = 0.02
-CONDITIONAL_DECAY = 0.15  # conditional networks have fewer simulations, and would overfit them
-_LINEAR_DECAY = 0.4  # the pilot fit leaves the linear targets nearly N(0, 1), so their gradients are mostly noise
+
+
+class Decay(NamedTuple):
+    """The weight decay of the whole estimator, and the further decay of its linear targets."""
+
+    of_all: float = 0.02
+    of_linear: float = 0.4  # the pilot fit leaves those targets nearly N(0, 1), so their gradients are mostly noise
+
+
+DECAY = Decay()
+CONDITIONAL_DECAY = Decay(0.15)  # conditional networks have fewer simulations, and would overfit them
+LIGHT_CURVE_DECAY = Decay(0.15, 0.0)  # the linear targets include the supernovae's, which are far from normal
 
 
 class Checkpoint(NamedTuple):
@@ -37,11 +46,11 @@ def _one_epoch(
     batches: Tensor,
     epoch: int,
     epochs: int,
-    decay: float,
+    decay: Decay,
     progress: Progress,
 ) -> None:
     weights = list(estimator.parameters())
-    optimiser = Soap(weights, decay)  # restarted each epoch, so that a checkpoint needs only the weights
+    optimiser = Soap(weights, decay.of_all)  # restarted each epoch, so that a checkpoint needs only the weights
     for step, rows in enumerate(batches):
         done = epoch * len(batches) + step + 1
         total = epochs * len(batches)
@@ -51,7 +60,7 @@ def _one_epoch(
         if (norm := float(torch.nn.utils.get_total_norm(gradients, error_if_nonfinite=True))) > _LARGEST_GRADIENT:
             gradients = tuple(gradient * (_LARGEST_GRADIENT / norm) for gradient in gradients)
         optimiser.step(gradients, _LEARNING_RATE * schedule)
-        estimator.shrink_linear(1 - _LINEAR_DECAY * _LEARNING_RATE * schedule)
+        estimator.shrink_linear(1 - decay.of_linear * _LEARNING_RATE * schedule)
         progress("Training", done, total)
 
 
@@ -65,7 +74,7 @@ def fit_estimator(
     device: str,
     checkpoint: Checkpoint,
     progress: Progress,
-    decay: float = DECAY,
+    decay: Decay = DECAY,
 ) -> float:
     """Train the estimator in place, with a cosine learning rate and seeded batches, and return the validation loss."""
     if not (np.isfinite(targets).all() and np.isfinite(table).all()):
