@@ -87,17 +87,27 @@ def network() -> None:
 
 def speed() -> None:
     """Time whole commands with no compiled code, and then again."""
-    tables = {count: many_bands.milky_way(count, stream(0, "speed")) for count in (900, 9000)}
-    samples = {"900 stars in one index": cs.read_catalogue(tables[900], wesenheit="Gmag,1.9,BPmag,RPmag")}
-    samples |= {f"{count} in eight bands": cs.read_catalogue(table, bands=ALL) for count, table in tables.items()}
+    table = many_bands.milky_way(900, stream(0, "speed"))
+    samples = {"900 stars in one index": cs.read_catalogue(table, wesenheit="Gmag,1.9,BPmag,RPmag")}
+    samples["900 in eight bands"] = cs.read_catalogue(table, bands=ALL)
     for label, stars in samples.items():
         with tempfile.TemporaryDirectory() as folder:
             os.environ["CEPHEID_SBI_CACHE"] = str(Path(folder, "cache"))
-            for run in ("first", "again")[: 1 if len(stars) > 1000 else 2]:
+            for run in ("first", "again"):
                 print("{}, {}: {:.0f} s, {:.2f} GB".format(label, run, *whole_fit(stars, Path(folder))), flush=True)
 
 
-GROUPS = {group.__name__: group for group in (pulls, network, speed)}
+def scale() -> None:
+    """Time whole commands on 900 and 9,000 stars, with chains of one length."""
+    for count in (900, 9000):
+        stars = cs.read_catalogue(many_bands.milky_way(count, stream(0, "speed")), bands=ALL)
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ["CEPHEID_SBI_CACHE"] = str(Path(folder, "cache"))
+            seconds, memory = whole_fit(stars, Path(folder), "--chains", "2", "--draws", "100")
+            print(f"{count} in eight bands: {seconds:.0f} s, {memory:.2f} GB", flush=True)
+
+
+GROUPS = {group.__name__: group for group in (pulls, network, speed, scale)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - GROUPS.keys():
