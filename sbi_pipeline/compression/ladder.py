@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 
 from sbi_pipeline.compression import light_curves
+from sbi_pipeline.compression.light_curves import NamedSummaries
 from simulator.measurements import SUPERNOVAE
 from simulator.physics import LN_DISTANCE_PER_MAG, Array
 from simulator.pilot.ladder import ReducedLadders
 from simulator.systems.equations import coefficients_at
 from simulator.systems.indicators import STARS, ladder_section
 
-NamedSummaries = Iterator[tuple[str, Array]]
 Role = Literal["observed", "weights"]
 
 _QUANTILES = (0.0, 0.1, 0.5, 0.9, 1.0)

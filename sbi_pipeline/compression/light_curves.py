@@ -1,4 +1,4 @@
-"""The summaries of raw supernovae: the pilot's estimates, and what its Gaussian approximation and its model miss."""
+"""The network's summary statistics of supernova light-curve fits, beyond the estimates of their parameters."""
 
 from collections.abc import Iterator
 
@@ -53,8 +53,8 @@ def descriptions(fit: LightCurveScoring, prediction: Array, in_detail: bool) -> 
                     yield f"trend of {key}² with {axis} in the {label}", np.mean(scores[key] ** 2 * along, axis=1)
             if in_detail or key != "x1":  # real stretches are skewed, unlike any mock's
                 yield f"skew of {key} of the {label}", np.mean(np.clip(scores[key], -4, 4) ** 3, axis=1)
-            for level, at in zip(_QUANTILES, np.quantile(scores[key], _QUANTILES, axis=1), strict=True):
-                if in_detail and label == "flow":
+            if in_detail and label == "flow":
+                for level, at in zip(_QUANTILES, np.quantile(scores[key], _QUANTILES, axis=1), strict=True):
                     yield f"quantile {level} of {key} of the {label}", at
         yield (
             f"tails of the residuals of the {label}",

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from simulator.catalogue import Stars
-from simulator.components.mixture import Limit, TruncatedMixture
+from simulator.components.mixture import LOG_SQRT_2PI, Limit, TruncatedMixture
 from simulator.components.scatter import Component
 from simulator.measurements import COVARIANCES, SUPERNOVAE, Measurements, modulus_error
 from simulator.model.supernovae import CALIBRATORS, FLOW, SCATTER, SLOPES, VELOCITY_NOISE, LightCurveModel
@@ -32,7 +32,6 @@ _PER_VELOCITY = "modulus per velocity"  # mag per km/s
 ERRORS = ("mB_err", "x1_err", "c_err", _PER_VELOCITY)  # the columns that enter as squares
 UNLIMITED = "has no limit"
 _FAR_LIMIT = 60.0  # mag; the limit of a row that has none
-_LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 _MIN_TAU = 1e-3  # mag; keeps the exponential's formulas finite where there is no dust
 _MIN_DUST_SLOPE = 0.01  # the closed form of the selection needs dust that dims
 _COLOUR_NODES = 12
@@ -52,7 +51,7 @@ class Maths(NamedTuple):
     log_cdf: Callable[[Array], Array]
 
     def log_normal(self, residual: Array, variance: Array) -> Array:
-        return -(residual**2 / variance + self.log(variance)) / 2 - _LOG_SQRT_2PI
+        return -(residual**2 / variance + self.log(variance)) / 2 - LOG_SQRT_2PI
 
     def log_sum(self, weights: list[Number], log_terms: list[Array]) -> Array:
         """Return ln Σ weight × exp(term), for weights that sum to one."""
@@ -72,7 +71,7 @@ NUMPY = Maths(np, np.exp, np.log, log_ndtr)
 
 
 class Parameters(NamedTuple):
-    """The value of each parameter for each row. Their meanings are those of the keys of [ladder.supernovae]."""
+    """Each supernova's slopes, scatter, population and magnitude limit, as [ladder.supernovae] defines them."""
 
     alpha: Array
     beta: Array
@@ -224,7 +223,7 @@ class LightCurves:
         slope = given.covariance / given.colour_variance
         score = colour_residual / sd - sd / p.tau  # E is sd × (score + a standard normal), truncated at 0
         log_mass = maths.log_cdf(score)
-        hazard = maths.exp(-(score**2) / 2 - _LOG_SQRT_2PI - log_mass)
+        hazard = maths.exp(-(score**2) / 2 - LOG_SQRT_2PI - log_mass)
         per_reddening = (p.beta_dust - slope) * sd
         mean = given.magnitude + slope * colour_residual + per_reddening * (score + hazard)
         variance = (
@@ -299,7 +298,7 @@ class LightCurves:
             return 0.0, 0 * variance, variance
         low, high = ((rows[key] - p.mu_x1) / variance**0.5 for key in ("x1_min", "x1_max"))
         mass = maths.exp(maths.log_cdf(high)) - maths.exp(maths.log_cdf(low)) + 1e-9
-        at_low, at_high = (maths.exp(-(end**2) / 2 - _LOG_SQRT_2PI) / mass for end in (low, high))
+        at_low, at_high = (maths.exp(-(end**2) / 2 - LOG_SQRT_2PI) / mass for end in (low, high))
         mean = at_low - at_high
         retained = maths.xp.maximum(1 + low * at_low - high * at_high - mean**2, 1e-6)
         return maths.log(mass), mean * variance**0.5, retained * variance
@@ -317,7 +316,7 @@ class LightCurves:
         The nodes are spaced as sinh, so that they cover both the intrinsic colours and the long red tail.
         """
         xp, sd = maths.xp, given.colour_variance**0.5
-        low, high = (rows.get(key, end) - given.colour for key, end in (("c_min", -100.0), ("c_max", 100.0)))
+        low, high = rows["c_min"] - given.colour, rows["c_max"] - given.colour
         ends = (
             xp.maximum(low, xp.minimum(-4.5 * sd, high - 2 * sd)),
             xp.minimum(high, xp.maximum(4 * sd + 10 * p.tau, low + sd)),

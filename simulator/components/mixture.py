@@ -10,7 +10,7 @@ from simulator.components.scatter import Component, draw_component
 from simulator.physics import Array, Number
 from simulator.support.quadrature import gauss_legendre
 
-_LOG_SQRT_2PI = np.log(2 * np.pi) / 2
+LOG_SQRT_2PI = np.log(2 * np.pi) / 2
 _MIN_WIDTH = 1e-6  # mag; the width given to a sharp limit
 _TAIL_SIGMAS = 8.0  # standard deviations, beyond which a tail is left out of an integral
 _NODES = 96
@@ -70,7 +70,7 @@ class TruncatedMixture(NamedTuple):
         return [
             _log_weight(part)
             - ((magnitude - part.mean) ** 2 / part.variance + np.log(part.variance)) / 2
-            - _LOG_SQRT_2PI
+            - LOG_SQRT_2PI
             for part in self.parts
         ]
 
@@ -96,7 +96,7 @@ class TruncatedMixture(NamedTuple):
             log_detection = _log_sum_exp(passing)
             for number, part in enumerate(parts):
                 margin, total_sd = _standardised_margin(part, self.limit)
-                hazard = np.exp(-(margin**2) / 2 - _LOG_SQRT_2PI - log_ndtr(margin))
+                hazard = np.exp(-(margin**2) / 2 - LOG_SQRT_2PI - log_ndtr(margin))
                 score = score + np.exp(passing[number] - log_detection) * hazard / total_sd
                 retained[number] = np.maximum(1 - hazard * (hazard + margin) * part.variance / total_sd**2, 1e-3)
         information = sum(

@@ -16,7 +16,7 @@ _BINS_PER_ROOT = 3.0  # N rows get about this many times √N bins, so that the 
 
 
 def _neighbours(kind: np.ndarray, distance: np.ndarray, most_rows: float, max_span: float) -> np.ndarray:
-    """Return each row's bin. Rows of one kind fill the bins from the farthest, and all at one distance share one."""
+    """Return the index of each supernova's bin, which holds supernovae of the same `kind` at similar distances."""
     index = np.empty(len(kind), int)
     number, first, filled = -1, None, 0
     for row in np.lexsort((-distance, kind)).tolist():

@@ -268,7 +268,7 @@ class Schema(FileTable):
 
     @property
     def light_curve_parameters(self) -> list[str]:
-        """The free slopes, scatters, populations and limits of raw supernovae."""
+        """The names of the inferred slopes, scatters, population terms and limits of unstandardised supernovae."""
         light_curves = self.ladder.light_curves if self.ladder else None
         return self.free_among(dict(light_curves.quantities())) if light_curves else []
 

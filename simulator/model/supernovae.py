@@ -147,7 +147,7 @@ class LightCurveModel(Selection):
         return np.array([named.get(name, getattr(self, key) or (-100.0, 100.0)) for name in surveys.tolist()]).T
 
     def quantities(self) -> Iterator[tuple[str, Quantity]]:
-        """Yield the parameters in which the magnitudes are not linear with known regressors."""
+        """Yield the name and quantity of each of the supernovae's slopes, scatters, population terms and limits."""
         for key in (key for key in SLOPES if getattr(self, key) is not None):
             yield key, Quantity(getattr(self, key), "" if key.endswith("beta") else "mag")
         yield SCATTER, Quantity(self.scatter, "mag", low=0)

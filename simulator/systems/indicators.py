@@ -296,7 +296,7 @@ def star_measurements(ladder: Catalogue) -> list[str]:
 
 
 def supernova_measurements(ladder: Catalogue) -> tuple[str, ...]:
-    """Return the columns of a ladder's supernovae that differ from one mock to another."""
+    """Return the names of the supernova columns that are simulated: mB, and also x1 and c if unstandardised."""
     return () if ladder.supernovae is None else LIGHT_CURVE if ladder.supernovae.is_raw else ("mB",)
 
 

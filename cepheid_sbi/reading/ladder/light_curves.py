@@ -132,7 +132,7 @@ def warn_of_cuts(conditions: Sequence[Condition], reader: SupernovaColumns) -> N
 
 
 def with_namesakes_apart(names: np.ndarray, z_of_rows: np.ndarray, raw: RawTable) -> np.ndarray:
-    """Rename the rows whose redshift shows that they are not the first supernova of their name, as in simulations."""
+    """Return the supernovae's names, made distinct where rows share a name but differ in redshift."""
     redshifts: dict[str, list[float]] = {}
     renamed = []
     for name, z in zip(names.tolist(), z_of_rows.tolist(), strict=True):

@@ -111,7 +111,7 @@ def open_moduli(source: TableSource, encoding: str | None, chosen: Mapping[str, 
 
 
 def attach(catalogue: Catalogue, tables: Sequence[TableColumns]) -> Catalogue:
-    """Return the catalogue with the published moduli of all the `tables`, in place of any that it has."""
+    """Return the catalogue with the distance moduli in `tables`, which replace its earlier ones that name an anchor."""
     if MODULI in catalogue.indicators and np.any(catalogue.indicators[MODULI]["anchor"] != ""):
         catalogue = with_notes(catalogue, "The catalogue's own published moduli were replaced.")
     rows = None
