@@ -21,7 +21,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
-from likelihood.laplace import Laplace
+from likelihood.laplace import Laplace, ShiftedPotential
 from likelihood.sampling.nuts import Plan
 from simulator.model.description import Model
 from simulator.support.tasks import Chunk, concatenate, stream, usable_cores
@@ -48,7 +48,7 @@ def _trentin(folder: str) -> tuple[cs.Catalogue, dict[str, float]]:
     file, columns, _ = TRENTIN
     stars = cs.read_catalogue(Path(folder, file), columns=columns, wesenheit="Gmag,1.90,BPmag,RPmag")
     stars = for_model(stars, model := proposed(stars))
-    return stars, {name: float(value) for name, value in Laplace(model, stars).values.items()}
+    return stars, {name: float(value) for name, value in Laplace(ShiftedPotential(model, stars)).values.items()}
 
 
 def like_trentin(folder: str, rng: np.random.Generator, flaws: Mapping[str, float] | None, keep: list[str]) -> Mock:

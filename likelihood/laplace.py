@@ -75,51 +75,34 @@ def _with_shift_terms(model: Model) -> Model:
     return model.replace({"terms": terms})
 
 
-class Laplace:
-    """The Laplace approximation for a model that has Milky Way stars and the conditional likelihood.
+class ShiftedPotential:
+    """Minus the log posterior, as a function of the sampler's coordinates and of shifts to each Milky Way star.
 
-    `mean` and `covariance` refer to the parameters `names`, and `values` holds every model value at the mean. The mode
-    search starts from any `known` values. Stars that the mask `counted` leaves out still shape the distance prior.
+    The model has the conditional likelihood. Stars that the mask `counted` leaves out still shape the distance prior.
     """
 
     def __init__(
-        self,
-        model: Model,
-        catalogue: Catalogue,
-        device: str = "cpu",
-        known: Mapping[str, float] | None = None,
-        counted: np.ndarray | None = None,
+        self, model: Model, catalogue: Catalogue, device: str = "cpu", counted: np.ndarray | None = None
     ) -> None:
         self.model = model.without_truths()
         model = _with_shift_terms(model)
-        catalogue = with_kept(catalogue, dict.fromkeys(_SHIFT_COLUMNS.values(), np.zeros(len(catalogue))))
-        likelihood = Likelihood(model, make_design(model, catalogue), device)
-        self._posterior = ExactPosterior(likelihood)
+        self.catalogue = with_kept(catalogue, dict.fromkeys(_SHIFT_COLUMNS.values(), np.zeros(len(catalogue))))
+        likelihood = Likelihood(model, make_design(model, self.catalogue), device)
+        self.posterior = ExactPosterior(likelihood)
         self.device = likelihood.device
-        self.names = self._posterior.names
-        start, constants, data = self._posterior.problem(catalogue, likelihood.prepare(catalogue, counted), known)
-        self._arguments = constants, data
-        self._counts = catalogue.counts
+        self.data = likelihood.prepare(self.catalogue, counted)
+        self._constants = self.posterior.coordinates.constants_for(self.catalogue)
         self._slots: dict[str, slice] = {}  # each campaign's positions among all the padded stars
         stars = 0
         for name in model.campaigns:
-            self._slots[name] = slice(stars, stars := stars + len(data[name]["valid"]))
-        self._no_shifts = np.zeros((len(_TARGETS), stars))
+            self._slots[name] = slice(stars, stars := stars + len(self.data[name]["valid"]))
+        self.no_shifts = np.zeros((len(_TARGETS), stars))
         self._compiled = Compiled(jax.value_and_grad(self._potential, (0, 1), has_aux=True), self.device)
-
-        self._x, self._covariance = laplace(lambda x: self._evaluate(x, self._no_shifts)[:2], start)
-        _, self._gradient, self._shift_gradient, _ = self._evaluate(self._x, self._no_shifts)
-        self._jacobian = self._jacobian_at(self._x)
-        self.converged = bool(self._gradient @ self._covariance @ self._gradient < _MODE_TOLERANCE)
-        remaining_step = _remaining_step(self._covariance, self._gradient)
-        self.mean = self._evaluate(self._x + remaining_step, self._no_shifts)[3]
-        self.covariance = self._jacobian @ self._covariance @ self._jacobian.T
-        self.values = self.model.values(dict(zip(self.names, self.mean.tolist(), strict=True)))
 
     def _potential(self, x: Array, shifts: Array, constants: Stars, data: Data) -> tuple[Array, Array]:
         """Return minus the log posterior at the coordinates `x`, and the named parameters there."""
-        likelihood = self._posterior.likelihood
-        vector, log_prior = self._posterior.to_parameters(x, constants)
+        likelihood = self.posterior.likelihood
+        vector, log_prior = self.posterior.to_parameters(x, constants)
         Z_W = likelihood.values(vector, data)["Z_W"]
         shifted = dict(data)
         for name, slots in self._slots.items():
@@ -131,26 +114,51 @@ class Laplace:
                 METALLICITY_SHIFT: true,
             }
         log_likelihood = likelihood.log_likelihood(vector, shifted, in_blocks=False)
-        return -log_prior - log_likelihood, vector[: len(self.names)]
+        return -log_prior - log_likelihood, vector[: len(self.posterior.names)]
 
     @in_float64
-    def _evaluate(self, x: np.ndarray, shifts: np.ndarray) -> Tree:
+    def __call__(self, x: np.ndarray, shifts: np.ndarray) -> Tree:
         """Return the potential, its gradients in `x` and in the flattened `shifts`, and the named parameters."""
-        (potential, parameters), (gradient, shift_gradient) = self._compiled(x, shifts, *self._arguments)
+        (potential, parameters), (gradient, shift_gradient) = self._compiled(x, shifts, self._constants, self.data)
         return float(potential), np.asarray(gradient), np.asarray(shift_gradient).ravel(), np.asarray(parameters)
+
+    def compile(self) -> None:
+        self(np.zeros(len(self.posterior.names) + self.posterior.latents), self.no_shifts)
+
+    def shifts_of(self, column: AddedColumn) -> np.ndarray:
+        """Return an added column as shifts of shape (targets, padded stars)."""
+        shifts = self.no_shifts.copy()
+        for (name, target), amounts in column.items():
+            shifts[_TARGETS.index(target), self._slots[name]][: self.catalogue.counts[name]] = amounts
+        return shifts
+
+
+class Laplace:
+    """The Laplace approximation of a `ShiftedPotential`. The search for the mode starts from any `known` values.
+
+    `mean` and `covariance` refer to the parameters `names`, and `values` holds every model value at the mean.
+    """
+
+    def __init__(self, potential: ShiftedPotential, known: Mapping[str, float] | None = None) -> None:
+        self.model = potential.model
+        self.names = potential.posterior.names
+        self._potential = potential
+        self._no_shifts = potential.no_shifts
+        start = potential.posterior.problem(potential.catalogue, potential.data, known).start
+        self._x, self._covariance = laplace(lambda x: self._potential(x, self._no_shifts)[:2], start)
+        _, self._gradient, self._shift_gradient, _ = self._potential(self._x, self._no_shifts)
+        self._jacobian = self._jacobian_at(self._x)
+        self.converged = bool(self._gradient @ self._covariance @ self._gradient < _MODE_TOLERANCE)
+        remaining_step = _remaining_step(self._covariance, self._gradient)
+        self.mean = self._potential(self._x + remaining_step, self._no_shifts)[3]
+        self.covariance = self._jacobian @ self._covariance @ self._jacobian.T
+        self.values = self.model.values(dict(zip(self.names, self.mean.tolist(), strict=True)))
 
     def _jacobian_at(self, x: np.ndarray) -> np.ndarray:
         """Return the derivatives of the named parameters with respect to the coordinates, by finite differences."""
         steps = _STEP * np.eye(len(self.names), len(x))  # the latents come last, and move no named parameter
-        centre, *moved = (self._evaluate(point, self._no_shifts)[3] for point in (x, *(x + steps)))
+        centre, *moved = (self._potential(point, self._no_shifts)[3] for point in (x, *(x + steps)))
         return (np.array(moved) - centre).T @ steps / _STEP**2
-
-    def _shift_array(self, column: AddedColumn) -> np.ndarray:
-        """Return an added column as shifts of shape (targets, padded stars)."""
-        shifts = self._no_shifts.copy()
-        for (name, target), amounts in column.items():
-            shifts[_TARGETS.index(target), self._slots[name]][: self._counts[name]] = amounts
-        return shifts
 
     def refitted(
         self, columns: Sequence[AddedColumn], start: Number = 0.0
@@ -160,12 +168,12 @@ class Laplace:
         The new coefficients start at `start`. Return the expansion about the mode, and the mean and
         covariance of the named parameters at the mode.
         """
-        shifts = np.array([self._shift_array(column) for column in columns])
+        shifts = np.array([self._potential.shifts_of(column) for column in columns])
         size = len(self._x)
 
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             added = point[size:]
-            potential, gradient, shift_gradient, parameters = self._evaluate(
+            potential, gradient, shift_gradient, parameters = self._potential(
                 point[:size], np.tensordot(added, shifts, 1)
             )
             added_gradient = shifts.reshape(len(added), -1) @ shift_gradient + added
@@ -188,11 +196,13 @@ class Laplace:
         """Expand the log posterior in a new coefficient for each of `columns`, at the cost of one gradient each."""
         if not columns:
             return AddedTerms(np.zeros(0), np.zeros((0, 0)), np.zeros((len(self.names), 0)))
-        design = sparse.vstack([sparse.csr_array(self._shift_array(column).reshape(1, -1)) for column in columns])
+        design = sparse.vstack(
+            [sparse.csr_array(self._potential.shifts_of(column).reshape(1, -1)) for column in columns]
+        )
         cross_hessian = np.empty((len(self._x), len(columns)))
         curvature = np.empty((len(columns), len(columns)))
         for number, column in enumerate(columns):
-            _, gradient, shift_gradient, _ = self._evaluate(self._x, _STEP * self._shift_array(column))
+            _, gradient, shift_gradient, _ = self._potential(self._x, _STEP * self._potential.shifts_of(column))
             cross_hessian[:, number] = (gradient - self._gradient) / _STEP
             curvature[number] = design @ (shift_gradient - self._shift_gradient) / _STEP
         response = -self._covariance @ cross_hessian

@@ -8,6 +8,7 @@ from sbi_pipeline.compression.colours import BandSummaries
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Summaries, model_for_summaries
 from sbi_pipeline.compression.tail_transform import TailWhitening
+from sbi_pipeline.compression.truncated import TruncatedWhitening
 from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.formats import Format, format_for, is_conditional
 from simulator.catalogue import Batch
@@ -28,6 +29,8 @@ AnySummaries = GreySummaries | BandSummaries
 
 class Summariser:
     """Computes the summaries and the targets of a model's catalogues, as networks of one format read them."""
+
+    has_learned_summaries = False
 
     def __init__(self, model: Model, format: Format | None = None) -> None:
         self.model = model
@@ -50,9 +53,15 @@ class Summariser:
         """Summarise stars that have one magnitude, or whose bands a fit of their colours has reduced to one."""
         if is_conditional(self.model):
             return ConditionalSummaries(self.summary_model, design, batch, self.format)
-        # Far from the truth, a limit on the ladder's stars can hide their distances from the pilot fit.
-        whitening = TailWhitening if self.model.ladder and self.model.ladder.hosts.cuts else Whitening
-        return Summaries(self.summary_model, design, batch, whitening, format=self.format)
+        return Summaries(self.summary_model, design, batch, self.whitening_kind, format=self.format)
+
+    @property
+    def whitening_kind(self) -> type[Whitening]:
+        if self.model.light_curve_parameters:  # many of them lie near their priors' bounds
+            return TruncatedWhitening
+        ladder = self.model.ladder
+        # A user's function, or a limit on the ladder's stars, can leave the pilot fit far from the truth.
+        return TailWhitening if self.has_learned_summaries or (ladder and ladder.hosts.cuts) else Whitening
 
     def mocks(self, design: Design, count: int, rng: np.random.Generator) -> Mocks:
         """Simulate `count` draws from the prior, and return the mocks in which enough stars passed the cuts."""

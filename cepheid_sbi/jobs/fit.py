@@ -107,6 +107,8 @@ def sample(
             exact.pointwise(point, 1)
         if needs_reliability_checks(model):
             likelihood.evaluate(point, exact.data)
+        if check and exact.consistency.applies:
+            exact.consistency.potential.compile()
 
     run = exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, precompile_checks)
     all_draws = exact.posterior.by_name(run)

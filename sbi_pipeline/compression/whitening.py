@@ -147,6 +147,8 @@ def _pilot_shifts(
 class Whitening:
     """For each catalogue of a batch, an invertible map between parameters and targets."""
 
+    STATE: tuple[str, ...] = ("centre", "scale", "factor", "drift")  # the arrays that define the map
+
     def __init__(self, model: Model, batch: Batch, fit: Regression, format: Format) -> None:
         self.priors = model.parameters
         self.names = list(model.parameters)
@@ -190,6 +192,7 @@ class Whitening:
                 centre,
                 (errors[:, i] / self.priors[name].slope(centre) if self.priors[name].normal else scale),
             )
+        self.estimate, self.errors = estimate, errors
         unknown = np.zeros(len(errors)), np.ones(len(errors))
         self.centre, self.scale = np.transpose([scores.get(name, unknown) for name in self.names], (1, 2, 0))
         self.linear = [self.names.index(name) for name in fit.linear]
@@ -201,17 +204,16 @@ class Whitening:
         """Return the numbers that define each catalogue's map, as (catalogues, numbers)."""
         size = len(self.centre)
         ridges = [np.broadcast_to(getattr(ridge, key), size) for ridge in self.ridges.values() for key in _RIDGE_STATE]
-        arrays = (self.centre, self.scale, self.factor, self.drift, *ridges)
+        arrays = (*(getattr(self, key) for key in self.STATE), *ridges)
         return np.hstack([array.reshape(size, -1) for array in arrays])
 
     def with_state(self, state: np.ndarray) -> "Whitening":
-        shapes = [array.shape[1:] for array in (self.centre, self.scale, self.factor, self.drift)]
+        shapes = [getattr(self, key).shape[1:] for key in self.STATE]
         *arrays, rest = np.split(state, np.cumsum([np.prod(shape, dtype=int) for shape in shapes]), axis=1)
         other = copy.copy(self)
         columns = iter(rest.T)
-        other.centre, other.scale, other.factor, other.drift = (
-            array.reshape(len(state), *shape) for array, shape in zip(arrays, shapes, strict=True)
-        )
+        for key, array, shape in zip(self.STATE, arrays, shapes, strict=True):
+            setattr(other, key, array.reshape(len(state), *shape))
         other.ridges = {
             pair: replace(ridge, **{key: next(columns) for key in _RIDGE_STATE}) for pair, ridge in self.ridges.items()
         }
@@ -230,14 +232,22 @@ class Whitening:
             centre[..., i], scale[..., i] = self._sigma_score_on_ridge(mu, sigma, scores[..., self.names.index(mu)])
         return centre, scale
 
+    def _linear_targets(self, offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return the linear parameters' targets, given every parameter's offset and the other parameters' targets."""
+        return np.matvec(np.linalg.inv(self.factor), offsets[..., self.linear] - np.matvec(self.drift, targets))
+
+    def _linear_offsets(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the linear parameters' offsets, and log |d offsets / d targets|."""
+        offsets = np.matvec(self.factor, targets[..., self.linear]) + np.matvec(self.drift, targets)
+        return offsets, np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(axis=-1)
+
     def to_targets(self, values: Values) -> np.ndarray:
         """Map parameters (..., catalogues) to targets (..., catalogues, parameters)."""
         scores = np.stack([prior.to_normal(values[name]) for name, prior in self.priors.items()], axis=-1)
         centre, scale = self._centres_and_scales(scores)
         offsets = (scores - centre) / scale
         targets = CORE * np.arcsinh(offsets / CORE)
-        linear = offsets[..., self.linear] - np.matvec(self.drift, targets)
-        targets[..., self.linear] = np.matvec(np.linalg.inv(self.factor), linear)
+        targets[..., self.linear] = self._linear_targets(offsets, targets)
         return targets
 
     def from_targets(self, targets: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -245,10 +255,10 @@ class Whitening:
         compressed = np.clip(targets.astype(float) / CORE, -30, 30)
         compressed[..., self.linear] = 0
         offsets = CORE * np.sinh(compressed)
-        offsets[..., self.linear] = np.matvec(self.factor, targets[..., self.linear]) + np.matvec(self.drift, targets)
+        offsets[..., self.linear], log_determinant = self._linear_offsets(targets)
         centre, scale = self._centres_and_scales(self.centre + self.scale * offsets)
         scores = centre + scale * offsets
         values = {name: prior.from_normal(scores[..., i]) for i, (name, prior) in enumerate(self.priors.items())}
         log_jacobian = np.sum(scores**2 / 2 + np.log(2 * np.pi) / 2 - np.log(scale * np.cosh(compressed)), axis=-1)
         log_jacobian += sum(prior.log_density(values[name]) for name, prior in self.priors.items())
-        return values, log_jacobian - np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(axis=-1)
+        return values, log_jacobian - log_determinant

@@ -14,7 +14,7 @@ import numpy as np
 
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Feature, Summaries
-from sbi_pipeline.compression.tail_transform import LARGEST_SUMMARY, TailWhitening
+from sbi_pipeline.compression.tail_transform import LARGEST_SUMMARY
 from sbi_pipeline.formats import Format, is_conditional
 from sbi_pipeline.learned_summaries.perceptron import Perceptron
 from sbi_pipeline.learned_summaries.responses import (
@@ -110,6 +110,8 @@ def _with_terms(model: Model, responses: list[Response]) -> Model:
 
 
 class LearnedSummariser(Summariser):
+    has_learned_summaries = True
+
     def __init__(self, model: Model, learned_summaries: LearnedSummaries, format: Format | None = None) -> None:
         super().__init__(model, format)
         self.learned_summaries = learned_summaries
@@ -132,7 +134,7 @@ class LearnedSummariser(Summariser):
                 self.with_outliers, design, batch, self.format, simulated_parameters(self.summary_model)
             )
         else:
-            summaries = Summaries(self.summary_model, design, batch, TailWhitening, self.is_robust, self.format)
+            summaries = Summaries(self.summary_model, design, batch, self.whitening_kind, self.is_robust, self.format)
         features = dict(self._features(batch, summaries.residuals))
         summaries.features += features
         table = np.column_stack([summaries.table, *features.values()])

@@ -38,6 +38,12 @@ class Layout:
     def targets(self) -> int:
         return sum(size for size, _ in self.blocks)
 
+    @property
+    def sampling_order(self) -> list[int]:
+        """The targets in an order in which each follows its parents."""
+        others = [i for i in range(self.targets) if i not in self.linear]
+        return others + sorted(self.linear, key=lambda i: len(set(self.parents[i]) & set(self.linear)))
+
 
 def _mlp(inputs: int, width: int, outputs: int) -> nn.Module:
     return nn.Sequential(
@@ -194,7 +200,7 @@ class Estimator(ConditionalDensityEstimator):
         normal = torch.randn(count, len(table), generator=generator).to(table)
         uniform = torch.rand(count, len(table), generator=generator).to(table)
         offsets = table.new_zeros(len(table), count)
-        for i in sorted(range(count), key=self.layout.linear.__contains__):
+        for i in self.layout.sampling_order:
             one = slice(i, i + 1)
             offsets[:, i] = _draw_mixture(normal[one], uniform[one], *self._mixtures(offsets, table, context, one))[0]
         return (offsets + self._shift(offsets, table, inputs)).unflatten(0, (draws, -1))

@@ -126,7 +126,8 @@ def layout_for(
     def parents(i: int) -> list[int]:
         if i in linear:
             relevant = [j for j in others if names[j] in affect_pilot or owners[j] == owners[i]]
-            return relevant + [j for j in linear if j < i]
+            earlier = linear[: linear.index(i)] if model.light_curve_parameters else [j for j in linear if j < i]
+            return relevant + earlier
         return [j for j in others if j < i and owners[j] in ("", owners[i])]
 
     runs = [(block, len(list(run))) for block, run in groupby(map(block_key, range(len(names))))]

@@ -249,7 +249,9 @@ def fitted_noise(equations: Mapping[str, AnchorEquations | LadderEquations]) -> 
 
 
 def linear_parameters(model: Model) -> list[str]:
-    """Return the names of the parameters for which the least-squares fit solves."""
+    """Return the names of the parameters for which the least-squares fit solves, in the order of their whitening."""
+    # The least normal parameters come first, so that a network conditions the others on them.
+    light_curves = sorted(model.light_curve_parameters, key=lambda name: np.isinf(model.parameters[name].bounds).all())
     absent = [name for name, anchor in model.anchors.items() if anchor.metallicity == "absent"]
     metallicities = model.free_among(f"{name}.mu_OH" for name in absent if needs_pseudo_measurements(model, name))
-    return list(dict.fromkeys([*model.coefficients, *model.moduli, *metallicities, *model.light_curve_parameters]))
+    return list(dict.fromkeys([*light_curves, *model.coefficients, *model.moduli, *metallicities]))

@@ -18,7 +18,8 @@ from simulator.systems.reduction import reduction_of, root_of
 
 _STEPS = (1.0,) * 6
 # The fraction of each step that is taken with raw supernovae. Full ones would oscillate in the outliers' parameters.
-_LIGHT_CURVE_STEPS = (1.0, 1.0, 1.0, 0.7, 0.6, 0.5)
+_LIGHT_CURVE_STEPS = (1.0, 1.0, 0.8, 0.7, 0.6, 0.5, 0.4)
+_LONGEST_LIGHT_CURVE_STEP = 2.0  # in normal scores or magnitudes; without raw supernovae it is 1
 _DAMPING = 1.0  # a ridge for the directions that the ladder leaves free; it is also a normal score's prior precision
 
 
@@ -111,11 +112,12 @@ class ReducedLadders:
         unknowns = self._start()
         size, count = len(self.systems.names), unknowns.shape[1]
         group = self.light_curves.group if self.light_curves else ParameterGroup(self.model, (), len(unknowns))
-        for fraction in _LIGHT_CURVE_STEPS if self.light_curves else _STEPS:
+        fractions, longest = (_LIGHT_CURVE_STEPS, _LONGEST_LIGHT_CURVE_STEP) if self.light_curves else (_STEPS, 1.0)
+        for fraction in fractions:
             score, information = self._normal_equations(unknowns, steps_noise=True)
             score[:, count:] -= group.scores  # their priors are standard normal
             step = np.linalg.solve(information + _DAMPING * np.eye(score.shape[1]), score[..., None])[..., 0]
-            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1) / fraction
+            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / longest, 1) / fraction
             unknowns = unknowns + step[:, :count]
             group.scores = np.clip(group.scores + step[:, count:], -6, 6)
         score, information = self._normal_equations(unknowns, steps_noise=False)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from likelihood.laplace import Laplace
+from likelihood.laplace import Laplace, ShiftedPotential
 from simulator.catalogue import Catalogue, stars_of
 from simulator.components.reddening import with_reddening
 from simulator.model.description import Model
@@ -179,7 +179,9 @@ def check_robustness(
 
     def fit(number: int) -> Chunk:
         variant = variants[number]
-        laplace = Laplace(variant.model, with_reddening(catalogue, variant.model), device, means, variant.counted)
+        laplace = Laplace(
+            ShiftedPotential(variant.model, with_reddening(catalogue, variant.model), device, variant.counted), means
+        )
         sd = np.sqrt(np.diag(laplace.covariance))
         return {
             "names": np.array(laplace.names),

@@ -24,7 +24,6 @@ from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.moduli import measured_moduli
-from simulator.model.usage import is_parallax_space
 from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
 from validation.estimates import marginals
@@ -86,7 +85,7 @@ def conclude(
             distances = distance_table(exact, all_draws, rng)
             by_star = exact.pointwise(all_draws, chains) if pointwise else None
             outcome = outcome.joined(exact.check_geometry(rng))
-            if check and not is_parallax_space(model) and exact.consistency.applies:
+            if check and exact.consistency.applies:
                 consistency = exact.consistency.measure(outcome.parameters, context["relation"], job.show)
                 outcome = outcome.joined(judge_consistency(consistency, model))
                 entries = {"consistency": consistency, "systematics": systematics_of(consistency)}

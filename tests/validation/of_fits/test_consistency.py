@@ -8,7 +8,7 @@ import pytest
 
 import cepheid_sbi as cs
 from cepheid_sbi.reading import for_model
-from likelihood.laplace import Laplace
+from likelihood.laplace import Laplace, ShiftedPotential
 from tests.support.gaia_like import INDEX, TRUTH, gaia_like
 from validation.of_fits.consistency.alternatives import Alternatives, estimates_of
 from validation.of_fits.consistency.conflicts import ConsistencyTest
@@ -34,7 +34,7 @@ def matched(stars, changes=None):
 
 
 def measured(model, stars):
-    return ConsistencyTest(model, stars).measure(estimates_of(Laplace(model, stars)), {})
+    return ConsistencyTest(model, stars).measure(estimates_of(Laplace(ShiftedPotential(model, stars))), {})
 
 
 def status(made, name="consistency"):
@@ -45,7 +45,7 @@ def rms_of_the_halves(seeds, **flaws):
     squares = []
     for seed in seeds:
         model, stars = matched(mock(seed, **flaws))
-        alternatives = Alternatives(Laplace(model, stars), stars)
+        alternatives = Alternatives(Laplace(ShiftedPotential(model, stars)), stars)
         halves = (half.label for split in alternatives.splits for half in split.halves)
         squares.append(np.mean([alternatives.fit(label).significance[:4] ** 2 for label in halves]))
     return np.sqrt(np.mean(squares))
@@ -70,10 +70,10 @@ def test_the_halves_of_sound_samples_shift_by_what_chance_gives():
 def test_a_missing_term_moves_the_coefficients_as_a_fit_with_it_does(count, flaws, label):
     """The last has enough stars for the likelihood to be summed in blocks."""
     model, stars = matched(mock(0, count, **flaws))
-    alternatives = Alternatives(Laplace(model, stars), stars)
+    alternatives = Alternatives(Laplace(ShiftedPotential(model, stars)), stars)
     (term,) = (term for term in alternatives.missing if term.label == label)
     with_it = model.replace(term.changes)
-    refitted = estimates_of(Laplace(with_it, for_model(stars, with_it)))
+    refitted = estimates_of(Laplace(ShiftedPotential(with_it, for_model(stars, with_it))))
     before = alternatives.estimates
     shifts = np.array([(refitted[name]["mean"] - own["mean"]) / own["sd"] for name, own in before.items()])
     predicted = alternatives.fit(label).shift / [own["sd"] for own in before.values()]
@@ -90,7 +90,7 @@ def result():
 def test_a_conflict_becomes_a_systematic_error_that_holds_the_truth(result):
     """The same mock without the flaw shows the bias apart from the noise."""
     Z_W = result.draws["Z_W"].mean()
-    bias = Z_W - estimates_of(Laplace(*matched(mock(0, faint_dipole=0))))["Z_W"]["mean"]
+    bias = Z_W - estimates_of(Laplace(ShiftedPotential(*matched(mock(0, faint_dipole=0)))))["Z_W"]["mean"]
     errors = result.summary["consistency"]["errors"]["Z_W"]
     assert 2 * errors["statistical"] < abs(bias) < 2 * errors["total"] and abs(Z_W - TRUTH["Z_W"]) < 2 * errors["total"]
     assert result.passed and status(result) == "warning" and "with their systematic errors" in repr(result)
@@ -172,7 +172,7 @@ def test_a_trend_across_the_galaxy_goes_into_the_gradients_part_of_the_metallici
     for per_kpc in (0.0, 0.03):
         table["Gmag"] += per_kpc * beyond_sun
         model, stars = matched(cs.read_catalogue(table, **INDEX), STATED_ERRORS)
-        parts.append(metallicity_parts(fit := Laplace(model, stars), stars))
+        parts.append(metallicity_parts(fit := Laplace(ShiftedPotential(model, stars)), stars))
     gradient, star_to_star = (parts[1][key]["mean"] - parts[0][key]["mean"] for key in ("gradient", "star_to_star"))
     assert gradient == pytest.approx(0.03 / fit.values["MW.OH_gradient"], abs=0.1) and abs(star_to_star) < 0.1
 

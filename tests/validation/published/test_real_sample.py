@@ -13,7 +13,7 @@ from cepheid_sbi.data import downloads, sh0es
 from cepheid_sbi.jobs import reproduce as reproduction
 from cepheid_sbi.jobs.fit import sample
 from cepheid_sbi.reading import for_model
-from likelihood.laplace import Laplace
+from likelihood.laplace import Laplace, ShiftedPotential
 from simulator.catalogue import fingerprint
 from tests.support.models import without_gaia_terms
 from validation.of_fits.consistency.alternatives import estimates_of
@@ -101,7 +101,7 @@ def test_the_three_steps_calibrate_ripepis_stars_and_the_forward_model_says_that
     assert abs(at_solar_iron.mean() + 5.988) < 2 * at_solar_iron.std()  # Ripepi et al. 2022
     # The terms for Gaia's systematic errors double that error, so the precision is tested without them.
     stars = for_model("gaia.ecsv", model := without_gaia_terms(cs.load_model("gaia.toml")))
-    plain = estimates_of(Laplace(model, stars))["M_W_at_FeH_0"]
+    plain = estimates_of(Laplace(ShiftedPotential(model, stars)))["M_W_at_FeH_0"]
     assert abs(plain["mean"] + 5.988) < 2 * plain["sd"] < 0.1
     assert "RX Cam" in Path("gaia/report.html").read_text("utf-8").partition("Likely outliers")[2].partition("<h2")[0]
 

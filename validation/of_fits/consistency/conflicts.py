@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from likelihood.density.tractability import intractable_terms
-from likelihood.laplace import Laplace
+from likelihood.laplace import Laplace, ShiftedPotential
 from simulator.catalogue import Catalogue
 from simulator.components.reddening import with_reddening
 from simulator.model.description import Model
 from simulator.model.file import as_dotted_keys
+from simulator.model.usage import is_parallax_space
 from simulator.support.tasks import Progress, no_progress
 from validation.of_fits.consistency.alternatives import Alternatives, JointFit
 from validation.of_fits.consistency.metallicity_parts import metallicity_parts
@@ -139,15 +140,23 @@ class ConsistencyTest:
     @property
     def applies(self) -> bool:
         """Whether the model has Milky Way stars, and an exact likelihood for any subsample of them."""
-        return bool(self.model.campaigns) and not intractable_terms(self.conditional)
+        has_a_density = bool(self.model.campaigns) and not is_parallax_space(self.model)
+        return has_a_density and not intractable_terms(self.conditional)
+
+    @cached_property
+    def _fitted_catalogue(self) -> Catalogue:
+        is_conditional = self.model.likelihood == "conditional"
+        return self.catalogue if is_conditional else with_reddening(self.catalogue, self.conditional)
+
+    @cached_property
+    def potential(self) -> ShiftedPotential:
+        return ShiftedPotential(self.conditional, self._fitted_catalogue, self.device)
 
     def _fit(self, parameters: Mapping[str, Json]) -> None:
-        is_conditional = self.model.likelihood == "conditional"
-        catalogue = self.catalogue if is_conditional else with_reddening(self.catalogue, self.conditional)
-        fit = Laplace(self.conditional, catalogue, self.device, {name: row["mean"] for name, row in parameters.items()})
+        fit = Laplace(self.potential, {name: row["mean"] for name, row in parameters.items()})
         if fit.converged:
-            self._alternatives = Alternatives(fit, catalogue)
-            self._metallicity_parts = metallicity_parts(fit, catalogue)
+            self._alternatives = Alternatives(fit, self._fitted_catalogue)
+            self._metallicity_parts = metallicity_parts(fit, self._fitted_catalogue)
 
     def measure(self, parameters: Mapping[str, Json], relation: Json, progress: Progress = no_progress) -> Json:
         """Return the shifts of the halves and the missing terms, and the systematic errors that follow.
