@@ -125,8 +125,8 @@ class Coordinates:
         vector /= constants["ones"]  # XLA would otherwise recompute the map wherever a parameter is read
         return vector, jnp.sum(log_jacobian - constants["precision"] * (vector - constants["mean"]) ** 2 / 2)
 
-    def start(self, catalogue: Catalogue, constants: Stars, known: Mapping[str, float] | None = None) -> np.ndarray:
-        """Return the x at which the mode search starts: `known` values, else pilot estimates, else prior medians."""
+    def guess(self, catalogue: Catalogue, known: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Return a value of each parameter: the `known` one, else a pilot estimate, else its prior's median."""
         guess = {name: prior.median for name, prior in self.priors.items()}
         for name in self.model.populations:
             stars = stars_of(catalogue, name)
@@ -135,7 +135,11 @@ class Coordinates:
                 guess[f"{name}.sigma_{column}"] = float(np.nanstd(stars[column]))
         if needs_pilot_estimates(self.model) and not self.priors.keys() <= (known or {}).keys():
             guess |= pilot_estimates(self.model, catalogue)
-        guess |= known or {}
+        return guess | dict(known or {})
+
+    def start(self, catalogue: Catalogue, constants: Stars, known: Mapping[str, float] | None = None) -> np.ndarray:
+        """Return the x of the `guess`, at which the mode search starts."""
+        guess = self.guess(catalogue, known)
         guess |= {f"{name}.mu_logP": 0.0 for name in self.ridges}  # measured from the sample's mean
         value = np.array([guess[name] for name in self.names])
         above = value - constants["low"]

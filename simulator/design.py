@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from simulator.catalogue import Batch, Catalogue, Stars, as_batch, covariance, stars_of, tables_of
-from simulator.components.bands import band_error_columns, example_band_errors
+from simulator.components.bands import band_columns, band_error_columns, example_band_errors
 from simulator.components.distances import local_density
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.populations import Anchor, Campaign, ErrorLaw, ParallaxErrorLaw
 from simulator.model.terms.reddening import MEAN
-from simulator.physics import Array, Number
+from simulator.physics import Array, Number, Values
 from simulator.support.errors import MAX_ANCHOR_STARS, MAX_STARS, InputError, check_count, suggest
 from simulator.support.spelling import option
 from simulator.systems.equations import upper_rungs
@@ -74,6 +74,18 @@ def brightness_factor(law: ParallaxErrorLaw, mW: Array) -> Number:
     return 10 ** (law.slope * np.clip(mW - law.knee, 0, 20)) if law.slope else 1.0
 
 
+def with_unit_error_scale(values: Values, sample: Sample) -> Values:
+    """Return the values with the factors on the errors that a generator of stars reads, each set to one."""
+    return {**values, **{f"{key} scale": np.ones(()) for key in sample.errors}}
+
+
+def catalogued_columns(model: Model, name: str, sample: Sample) -> list[str]:
+    """Return the columns of a campaign's mock catalogue."""
+    measured = [term.column for term in model.noisy_columns(name) if term.measured != "absent"]
+    columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors, *sample.columns, *band_columns(model)]
+    return list(dict.fromkeys(columns))
+
+
 def _quantiles(law: ErrorLaw, count: int) -> np.ndarray:
     """Return `count` evenly spaced quantiles of a log-normal error distribution."""
     return law.median * np.exp(law.spread * ndtri((np.arange(count) + 0.5) / count))
@@ -91,7 +103,7 @@ def _example_columns(model: Model, name: str, count: int) -> Stars:
     return {key: columns[key] for key in model.copied_columns(name)}
 
 
-def _model_sample(model: Model, name: str) -> Sample:
+def model_sample(model: Model, name: str) -> Sample:
     """Return a population's design as the model file specifies it."""
     population = model.populations[name]
     stars = population.stars, population.stars
@@ -167,7 +179,7 @@ def make_design(
         model = model.replace({"anchors": counts}) if counts else model
     design = {}
     for name in model.populations:
-        sample = _model_sample(model, name) if catalogue is None else _catalogue_sample(model, name, catalogue)
+        sample = model_sample(model, name) if catalogue is None else _catalogue_sample(model, name, catalogue)
         design[name] = replace(sample, error_scale=error_scale) if name in model.campaigns else sample
     if model.ladder:
         ladder = example_ladder(model) if catalogue is None else upper_rungs(model, catalogue)

@@ -8,6 +8,8 @@ import numpy as np
 from likelihood import importance
 from likelihood.density.exact import Data, Likelihood
 from likelihood.density.tractability import require_likelihood
+from likelihood.emulation.emulator import Emulator, ruled_campaigns
+from likelihood.emulation.simulated import RuledCampaign
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue
@@ -21,7 +23,8 @@ if TYPE_CHECKING:
     from sbi_pipeline.neural_posterior import NeuralPosterior
 
 _MIN_EFFICIENCY = 0.2  # a mock with a lower importance-sampling efficiency is refitted by NUTS
-_CACHED = ("likelihood", "_posterior", "_importance_sampler")
+_CACHED = ("likelihood", "_posterior", "_importance_sampler", "_ruled_campaigns")
+_SIMULATED_PER_STAR = 200  # for an emulator, whose noise then widens the pulls by 0.25%
 
 
 class Fits(NamedTuple):
@@ -69,6 +72,16 @@ class ExactEngine:
     def _importance_sampler(self) -> importance.ImportanceSampler:
         return importance.ImportanceSampler(self.likelihood)
 
+    @cached_property
+    def _ruled_campaigns(self) -> list[RuledCampaign]:
+        return ruled_campaigns(self._posterior)
+
+    def prepare(self, catalogue: Catalogue, rng: np.random.Generator) -> Data:
+        """Return a catalogue's prepared data, with an emulator of its own if the model has rules."""
+        if not self._ruled_campaigns:
+            return self.likelihood.prepare(catalogue)
+        return Emulator(self._posterior, self._ruled_campaigns, catalogue, rng, _SIMULATED_PER_STAR).data
+
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
         fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
         if self.by_importance:
@@ -76,9 +89,11 @@ class ExactEngine:
             fits = Fits(draws, efficiency < _MIN_EFFICIENCY)
         for row, mock_rng in zip(np.flatnonzero(fits.failed).tolist(), rng.spawn(len(mocks)), strict=False):
             catalogue = mocks.catalogue(row)
-            draws, failed = self.fit_one(catalogue, self.likelihood.prepare(catalogue), count, mock_rng)
-            fits.draws[row] = draws
-            fits.failed[row] = failed
+            try:
+                data = self.prepare(catalogue, mock_rng)
+            except InputError:  # the rules exclude one of the mock's stars, or nearly every simulated star
+                continue
+            fits.draws[row], fits.failed[row] = self.fit_one(catalogue, data, count, mock_rng)
         return fits
 
     def fit_one(

@@ -93,6 +93,10 @@ CHECKS = {
         "Precision of the zero-point",
         "Add nearby stars, whose parallaxes separate the zero-point from the parallax offset.",
     ),
+    "emulator": CheckKind(
+        "Error of the emulated selection",
+        "Declare the main cuts under `cuts`, narrow the priors of the rule's parameters, or use `train` and `infer`.",
+    ),
     "alarm": CheckKind(
         "Misspecification test",
         "Check that the catalogue's units, populations and cuts match those that the network was trained on.",

@@ -80,7 +80,7 @@ def fit(
     check_count("The number of chains", chains, 1, 256)
     check_count("The number of draws", 1000 if draws is None else draws, 10, MAX_DRAWS)
     return sample(
-        ExactAnalysis(model, for_model(data, model), device),
+        ExactAnalysis(model, for_model(data, model), job),
         Plan(chains, draws, searches=MODE_SEARCHES),
         job,
         check,

@@ -91,7 +91,7 @@ def infer(
         raise InputError(network_draws.why_outside_region)
     if reweight and not network_draws.why_not_reweighted:
         return network_draws.reweighted(
-            ExactAnalysis(network_draws.model, network_draws.catalogue, device), check, log_likelihood, effective or 0
+            ExactAnalysis(network_draws.model, network_draws.catalogue, job), check, log_likelihood, effective or 0
         )
     return network_draws.raw(check, [f"Not reweighted: {network_draws.why_not_reweighted}."] if reweight else [])
 

@@ -32,9 +32,7 @@ def _fit_or_load(preset: str, as_published: bool, job: Job) -> Result:
     saved = Path(job.checkpoint, job_key(model, fingerprint(catalogue), job.seed)) if job.checkpoint else None
     if saved and (saved / manifests.SUMMARY).exists():
         return load_result(saved)
-    result = sample(
-        ExactAnalysis(model, catalogue, job.device), Plan(), replace(job, progress=False), log_likelihood=False
-    )
+    result = sample(ExactAnalysis(model, catalogue, job), Plan(), replace(job, progress=False), log_likelihood=False)
     if saved:
         with folders.staged(saved, overwrite=False) as folder:
             result_folder.write(folder, result)

@@ -113,7 +113,7 @@ def run(
         )
     find_device(device)
     catalogue = for_model(simulate(model, seed=seed) if data is None else data, model)
-    exact = None if intractable_terms(model) else ExactAnalysis(model, catalogue, device)
+    exact = None if intractable_terms(model) else ExactAnalysis(model, catalogue, job)
     design = make_design(model, catalogue)
     if rounds is None:
         rounds = 2 if exact and not catalogue.truth and model.likelihood == "forward" else 1

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from likelihood.density import rules
 from likelihood.density.campaign import TABLE_PREFIX, CampaignLikelihood, WithDistances
 from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
@@ -32,7 +33,7 @@ from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
 from simulator.model.moduli import share_errors
-from simulator.model.usage import fitted_parameters, is_parallax_space
+from simulator.model.usage import emulated_campaigns, fitted_parameters, is_parallax_space, rule_parameters
 from simulator.physics import Array, Values, add_up
 from simulator.support.tasks import working_threads
 
@@ -79,6 +80,7 @@ class Likelihood:
         self.latents = [f"sky_{number + 1}" for number in range(self.sky_modes)]
         self.latents += [f"{name}.mu_offset" for name in self.ladder.latents] if self.ladder else []
         self.campaigns = {name: _campaign_likelihood(self.model, name, design[name]) for name in model.campaigns}
+        self.rule_parameters = {name: rule_parameters(model)[name] for name in emulated_campaigns(model)}
         self.with_distances = {
             name: campaign for name, campaign in self.campaigns.items() if isinstance(campaign, WithDistances)
         }
@@ -88,6 +90,7 @@ class Likelihood:
         """Return a catalogue as padded arrays on the device.
 
         Campaign stars that the mask `counted` leaves out add no term to the likelihood, but shape the distance prior.
+        A campaign with rules also needs the nodes that `likelihood.emulation` adds.
         """
         model = self.model
         data = {}
@@ -114,6 +117,15 @@ class Likelihood:
         """Return prepared data in which the model's fixed value `name` is larger by `step`."""
         values = [value + step * (key == name) for key, value in fixed_values(self.model).items()]
         return data | {_FIXED: {"values": np.array(values)}}
+
+    def fixed_part(self, data: Data) -> Data:
+        """Return the part of the prepared data that `values` reads."""
+        return {_FIXED: data[_FIXED]}
+
+    def star_columns(self, name: str, stars: Stars) -> Stars:
+        """Return the arrays that a campaign's `log_stars` reads for simulated stars, which have no sky errors."""
+        stars = prepare_stars(self.model, name, self._needed_columns(name, stars))
+        return stars | self.campaigns[name].columns(stars)
 
     def _needed_columns(self, name: str, stars: Stars) -> Stars:
         """Return only the columns that the model reads, since others would change the compiled code's arguments."""
@@ -199,7 +211,13 @@ class Likelihood:
                 total += add_up(summed(term, key) for key, term in raw.other_terms(data).items())
         for name, campaign in self.campaigns.items():
             total += summed(campaign.log_stars, name)
-            total -= jnp.sum(data[name]["valid"]) * campaign.log_detection_probability(values, data[name])
+            count = jnp.sum(data[name]["valid"])
+            if name in self.rule_parameters:
+                total += rules.log_selection(
+                    campaign, self.rule_parameters[name], values, count, data[rules.nodes_key(name)]
+                )
+            else:
+                total -= count * campaign.log_detection_probability(values, data[name])
         return total
 
     def _summed_in_blocks(

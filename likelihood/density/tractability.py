@@ -2,11 +2,18 @@
 
 from collections.abc import Iterator
 
+from simulator.design import catalogued_columns, model_sample
+from simulator.generation.rules import RuleTrial
+from simulator.model.cuts import PARALLAX_VARIABLES, SELECTION_VARIABLES
 from simulator.model.description import Model
 from simulator.model.terms.term import PERIOD
-from simulator.model.usage import fitted_parameters, is_parallax_space
+from simulator.model.usage import emulated_campaigns, fitted_parameters, is_parallax_space, rule_parameters
 from simulator.support.errors import InputError
 from simulator.support.spelling import either
+
+MAX_RULE_PARAMETERS = 2  # a rule is tabulated on a grid of its parameters
+_OF_TRUE_DISTANCE = {"distance", *(key for key, one in SELECTION_VARIABLES.items() if one.kind == "distance")}
+_OBSERVABLE = SELECTION_VARIABLES.keys() - _OF_TRUE_DISTANCE
 
 
 def _cuts_with_intractable_terms(model: Model, name: str) -> Iterator[str]:
@@ -59,12 +66,51 @@ def _intractable_in_conditional(model: Model, name: str) -> Iterator[str]:
         yield f"{cuts[0]} combined with two other cuts on the parallax"
 
 
+def _why_intractable_in_forward(model: Model, name: str, trial: RuleTrial) -> str:
+    catalogued = {*catalogued_columns(model, name, model_sample(model, name)), "OH_err", *_OBSERVABLE}
+    free = rule_parameters(model)[name]
+    sharp_cuts = [cut.at for cut in model.cuts_of(name) if model.is_free(cut.at) and model.range_of(cut.width)[1] == 0]
+    if hidden := [key for key in trial.reads if key not in catalogued]:
+        return f", which reads {hidden[0]}, and that is not a catalogued column"
+    if copied := [term.key for term in model.terms_of(name) if term.copied]:
+        return f" with {copied[0]}, whose column has no distribution before selection"
+    if {"l", "b"} & set(trial.reads) and not model.galaxy.use_positions:
+        return " without sky positions"
+    if PARALLAX_VARIABLES & set(trial.reads) and model.sky_errors:
+        return ", which reads the parallax, with errors that are shared on the sky"
+    if model.has_clusters(name):
+        return " on clusters"
+    if sharp_cuts:
+        return f" with the sharp inferred cut {sharp_cuts[0]}, which needs a width"
+    if len(free) > MAX_RULE_PARAMETERS:
+        return f", since the rules of a campaign may have only {MAX_RULE_PARAMETERS} free parameters"
+    if steps := list(filter(trial.jumps_with, free)):
+        return f", which is a step function of {steps[0]} and needs a soft edge"
+    return ""
+
+
+def _why_intractable(model: Model, name: str, rule: str) -> str:
+    """Return the words that follow a rule's name to say why it has no likelihood, or an empty string if it has one."""
+    if rule not in model.functions:
+        return ", whose Python function is not loaded"
+    trial = RuleTrial(model, name, rule)
+    if trial.error:
+        return f", which raised an error on trial stars ({trial.error})"
+    if model.likelihood == "forward":
+        return _why_intractable_in_forward(model, name, trial)
+    # The conditional likelihood takes every column but the parallax as given, so any other selection cancels.
+    if uncancelled := [key for key in trial.reads if key in PARALLAX_VARIABLES | _OF_TRUE_DISTANCE]:
+        return f", which reads {uncancelled[0]} under the conditional likelihood"
+    free = rule_parameters(model)[name]
+    return f", since the conditional likelihood cannot infer {free[0]}" if free else ""
+
+
 def intractable_terms(model: Model) -> list[str]:
     """List the user-defined effects and the cuts that leave a model without an exact likelihood."""
     cuts: list[str] = []
     for name, campaign in {} if is_parallax_space(model) else model.campaigns.items():
         cuts += (_intractable_in_forward if model.likelihood == "forward" else _intractable_in_conditional)(model, name)
-        cuts += [f"{name}.rules.{rule}" for rule in campaign.rules]
+        cuts += [f"{name}.rules.{rule}{why}" for rule in campaign.rules if (why := _why_intractable(model, name, rule))]
     if model.ladder:
         cuts += [f"ladder.hosts.rules.{rule}" for rule in model.ladder.hosts.rules]
     if model.ladder and model.ladder.light_curves:
@@ -73,6 +119,17 @@ def intractable_terms(model: Model) -> list[str]:
         f"the effect '{key}' on {name}" for name, owner in model.function_owners.items() for key in owner.effects
     ]
     return [*effects, *(f"the cut {cut}" for cut in cuts)]
+
+
+def why_no_pointwise(model: Model) -> str:
+    """Return the reason that a model gives no density of each star's parallax, or an empty string if it gives one."""
+    if model.ladder:
+        return "a ladder has no log-likelihood by star"
+    for name, campaign in model.campaigns.items() if emulated_campaigns(model) else ():
+        for rule in campaign.rules:
+            if rule not in model.functions or PARALLAX_VARIABLES & set(RuleTrial(model, name, rule).reads):
+                return "a rule that may read the parallax leaves no log-likelihood by star"
+    return ""
 
 
 def require_likelihood(model: Model) -> None:

@@ -39,7 +39,7 @@ def rule_probability(model: Model, population: str, rule: str, candidates: Stars
         raise InputError(
             f"The rule '{rule}' asked for {error}. The available columns are {', '.join(visible)}."
         ) from error
-    if chances.shape not in ((), candidates["distance"].shape) or not np.all((chances >= 0) & (chances <= 1)):
+    if chances.shape not in ((), (_count(candidates),)) or not np.all((chances >= 0) & (chances <= 1)):
         raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
     return chances
 

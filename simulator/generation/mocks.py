@@ -8,10 +8,10 @@ import numpy as np
 
 from simulator.catalogue import Batch, Catalogue, Stars, catalogue_of, join, with_kept
 from simulator.components import sky_errors
-from simulator.components.bands import band_columns, band_relations
+from simulator.components.bands import band_relations
 from simulator.components.colours import PILOT_EBV
 from simulator.components.reddening import DERIVED
-from simulator.design import Design, Sample
+from simulator.design import Design, Sample, catalogued_columns
 from simulator.generation import conditional
 from simulator.generation.candidates import CandidateSource
 from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
@@ -222,9 +222,7 @@ def _draw_campaign(
         f"{key} scale": _log_uniform(low, high, rows, rng) if low < high else np.array(low) for key in sample.errors
     }
     source = source_of_stars(model, name, sample, {**values, **scales}, rows, field)
-    measured = [term.column for term in model.noisy_columns(name) if term.measured != "absent"]
-    columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors, *sample.columns]
-    columns = list(dict.fromkeys([*columns, *band_columns(model)]))
+    columns = catalogued_columns(model, name, sample)
     if not sample.parent:
         # Skip catalogues with a lower pass fraction: their stars would pass on noise alone, unlike any real sample.
         return fill(source.selected, wanted * (source.max_pass_fraction * MAX_CANDIDATES_PER_STAR > 1), columns, rng)

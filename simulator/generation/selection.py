@@ -24,6 +24,17 @@ def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.
     return inside
 
 
+def observable_variables(model: Model, stars: Stars) -> Stars:
+    """Return the selection variables that are not catalogue columns, but follow from them."""
+    with np.errstate(divide="ignore"):
+        derived = {"fractional_parallax_error": stars["parallax_err"] / np.maximum(stars["parallax"], 0)}
+    if relation := model.fiducial_relation:
+        absolute = line_of(model.candle).at({"M_W": relation.M_W, "b_W": relation.b_W}, stars["logP"])
+        absolute += relation.Z_W * np.nan_to_num(stars.get("OH", np.nan) - model.candle.metallicity.above_FeH)
+        derived["photometric_parallax"] = np.exp(-physics.ln_distance_of(stars["mW"] - absolute))
+    return derived
+
+
 class Selection:
     """Applies a campaign's selection, skipping the cuts in `passed`, which every candidate was drawn to pass."""
 
@@ -61,19 +72,13 @@ class Selection:
 
     def _derived_variables(self, stars: Stars, rng: np.random.Generator) -> Stars:
         """Return the selection variables that are not catalogue columns."""
-        parallax = stars["parallax"]
         model = self.model
-        with np.errstate(divide="ignore"):
-            derived = {"fractional_parallax_error": stars["parallax_err"] / np.maximum(parallax, 0)}
-        if relation := model.fiducial_relation:
-            absolute = line_of(model.candle).at({"M_W": relation.M_W, "b_W": relation.b_W}, stars["logP"])
-            absolute += relation.Z_W * np.nan_to_num(stars["OH"] - model.candle.metallicity.above_FeH)
-            derived["photometric_parallax"] = np.exp(-physics.ln_distance_of(stars["mW"] - absolute))
+        derived = observable_variables(model, stars)
         if model.dust:
             derived["extinction"] = load_dust(model.dust).extinction(stars["l"], stars["b"], stars["distance"])
         derived |= {cut.quantity: stars[cut.bands[0]] - stars[cut.bands[1]] for cut in self.late_cuts if cut.bands}
         if model.dust and (colour := model.colour):
-            independent = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(parallax))
+            independent = np.sqrt(1 - colour.correlation**2) * rng.standard_normal(len(stars["mW"]))
             intrinsic = colour.zero_point + colour.slope * (stars["logP"] - model.candle.pivot)
             intrinsic += colour.scatter * (colour.correlation * stars["scatter"] + independent)
             derived["V"] = stars["true_mW"] + intrinsic + colour.extinction_ratio * derived["extinction"]

@@ -22,6 +22,7 @@ SELECTION_VARIABLES = {
     "photometric_parallax": SelectionVariable("mas", "photometry", needs=("fiducial_relation",)),
     "fractional_parallax_error": SelectionVariable("", "parallax"),
 }
+PARALLAX_VARIABLES = {key for key, variable in SELECTION_VARIABLES.items() if variable.kind == "parallax"}
 # With [bands], a cut may also be on a band, as in G_max, or on a colour, as in BP-RP_min.
 BAND = SelectionVariable("mag", "photometry", is_column=True, in_forward_likelihood=True)
 COLOUR = SelectionVariable("mag", "photometry")

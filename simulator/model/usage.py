@@ -81,3 +81,23 @@ def without_effects(model: Model) -> Model:
         if owner.effects:
             model = model.replace({model.section_of(name): {name: {"effects": False}}})
     return model
+
+
+def without_rules(model: Model) -> Model:
+    """Return the model without its campaigns' selection rules."""
+    ruled = {name: {"rules": False} for name, campaign in model.campaigns.items() if campaign.rules}
+    return model.replace({"campaigns": ruled}) if ruled else model
+
+
+def rule_parameters(model: Model) -> dict[str, list[str]]:
+    """Return the free parameters of the rules of each campaign that has any rule."""
+    return {
+        name: model.free_among(f"{name}.{key}" for parameters in campaign.rules.values() for key in parameters)
+        for name, campaign in model.campaigns.items()
+        if campaign.rules
+    }
+
+
+def emulated_campaigns(model: Model) -> list[str]:
+    """Return the campaigns whose detection probability the exact likelihood must estimate from simulations."""
+    return list(rule_parameters(model)) if model.likelihood == "forward" else []

@@ -158,9 +158,7 @@ def compare_on_mocks(
         reference = dict(zip(names, fits.draws[0].T, strict=True))
         drawn = posterior.sample(summaries, 2 * _DRAWS, rng)
         neural = {name: value[:, 0] for name, value in drawn.items()}
-        log_posterior = marginal_log_posterior(
-            exact.likelihood, exact.likelihood.prepare(mock.catalogue(0)), neural, rng
-        )[0]
+        log_posterior = marginal_log_posterior(exact.likelihood, exact.prepare(mock.catalogue(0), rng), neural, rng)[0]
         has_draws = np.isfinite(fits.draws).all()
         return {
             "measures": np.array([[_measures(reference[name], neural[name]) for name in names]]),

@@ -10,7 +10,7 @@ from likelihood.density.tractability import intractable_terms
 from sbi_pipeline.compression.regression import Regression
 from simulator.generation.mocks import Mocks
 from simulator.model.priors import Prior
-from simulator.model.usage import fitted_parameters, has_effects, without_effects
+from simulator.model.usage import emulated_campaigns, fitted_parameters, has_effects, without_effects
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner
 from validation.engines import Engine, ExactEngine
@@ -65,7 +65,7 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
     plain = without_effects(model)  # any function of the data and the parameters has uniform ranks
     exact = (
         None
-        if intractable_terms(plain) or not fitted_parameters(plain)
+        if intractable_terms(plain) or emulated_campaigns(plain) or not fitted_parameters(plain)
         else ExactEngine(plain, mock_set.design, device)
     )
 
@@ -105,7 +105,9 @@ def check_coverage(mock_set: MockSet, engine: Engine, run: ChunkRunner, device: 
             f"There are too few mocks to reject these deliberately wrong control posteriors: {', '.join(missed)}."
         )
     if exact is None:
-        notes.append("The model has no exact likelihood, so the rank test uses a least-squares log-likelihood.")
+        notes.append(
+            "The model has no likelihood in closed form, so the rank test uses a least-squares log-likelihood."
+        )
     elif has_effects(model):
         notes.append("The rank test uses the log-likelihood of the model without its user-defined effects.")
     diagnostics = {"p_value": verdict.p_value, "controls": controls, **tally.diagnostics}

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.report import tables
 from cepheid_sbi.results import Result
+from likelihood.density.tractability import intractable_terms, why_no_pointwise
 from likelihood.marginal import marginal_log_posterior
 from simulator.catalogue import Catalogue
 from simulator.model.usage import is_parallax_space
@@ -44,8 +46,11 @@ def _why_no_scores(results: Mapping[str, Result]) -> str:
         label for label, result in results.items() if is_parallax_space(result.model) and result.model.campaigns
     ]:
         return f"the {results[simple[0]].model.likelihood} likelihood of {simple[0]} is not a probability of the data"
-    if any(result.model.ladder for result in results.values()):
-        return "a ladder has no log-likelihood by star"
+    for result in results.values():
+        if result._log_likelihood is None and (reason := why_no_pointwise(result.model)):
+            return reason
+        if result._log_likelihood is None and intractable_terms(result.model):
+            return "a model's likelihood needs a Python function that is not loaded"
     if len({frozenset(result.model.anchors) for result in results.values()}) > 1:
         return "the models have different anchors"
     return ""
@@ -62,7 +67,7 @@ def _leave_one_out_scores(result: Result, seed: int) -> np.ndarray:
     if (stored := result._log_likelihood) is not None and stored.name != "stars":
         pointwise = stored.values.reshape(-1, stars)[::step]
     else:
-        exact = ExactAnalysis(result.model, result.catalogue, "cpu")
+        exact = ExactAnalysis(result.model, result.catalogue, Job(seed, progress=False))
         draws = {name: values[::step] for name, values in result.draws.items()}
         _, with_latents = marginal_log_posterior(exact.likelihood, exact.data, draws, stream(seed, "scores"))
         pointwise = exact.pointwise(with_latents, 1).values[0]

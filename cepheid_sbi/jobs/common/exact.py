@@ -1,12 +1,14 @@
 """One catalogue's exact likelihood, built and compiled once and shared between the engines."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
+from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.records import Pointwise
 from likelihood.density.exact import Likelihood
+from likelihood.density.tractability import why_no_pointwise
+from likelihood.emulation.emulator import Emulator, ruled_campaigns
 from likelihood.posterior import ExactPosterior
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
@@ -14,6 +16,7 @@ from simulator.model.description import Model
 from simulator.model.usage import is_parallax_space
 from simulator.support.errors import InputError
 from simulator.support.spelling import option
+from simulator.support.threads import one_blas_thread
 from validation.of_fits.consistency.conflicts import ConsistencyTest
 from validation.of_fits.geometry import check_geometry
 from validation.outcome import Outcome
@@ -24,17 +27,20 @@ _MAX_POINTWISE_VALUES = 5_000_000  # draws × stars, at 4 bytes each, that are k
 class ExactAnalysis:
     """A model's exact likelihood for one catalogue, with its prepared data, posterior and consistency test."""
 
-    def __init__(self, model: Model, catalogue: Catalogue, device: str) -> None:
+    def __init__(self, model: Model, catalogue: Catalogue, job: Job) -> None:
         self.model = model
         self.catalogue = catalogue
-        self.likelihood = Likelihood(model, make_design(model, catalogue), device)
-        self.data = self.likelihood.prepare(catalogue)
-        self.consistency = ConsistencyTest(model, catalogue, device)
+        self.likelihood = Likelihood(model, make_design(model, catalogue), job.device)
+        self.posterior = ExactPosterior(self.likelihood)
+        self.emulator = None
+        if campaigns := ruled_campaigns(self.posterior):
+            with one_blas_thread():
+                self.emulator = Emulator(
+                    self.posterior, campaigns, catalogue, job.stream("emulator"), progress=job.show
+                )
+        self.data = self.emulator.data if self.emulator else self.likelihood.prepare(catalogue)
+        self.consistency = ConsistencyTest(model, catalogue, job.device)
         self._geometry: Outcome | None = None
-
-    @cached_property
-    def posterior(self) -> ExactPosterior:
-        return ExactPosterior(self.likelihood)
 
     def check_geometry(self, rng: np.random.Generator) -> Outcome:
         """Check each geometric distance against the other data. The check uses no engine's draws, so it is cached."""
@@ -49,9 +55,10 @@ class ExactAnalysis:
 
         With `wanted` None, keep it only if it is small and is a normalised density of the data.
         """
-        if self.model.ladder and wanted:
-            raise InputError(f"A ladder has no log-likelihood by star. Leave out {option('log-likelihood')}")
-        if wanted is not None or self.model.ladder:
+        reason = why_no_pointwise(self.model)
+        if reason and wanted:
+            raise InputError(f"{reason[0].upper()}{reason[1:]}. Leave out {option('log-likelihood')}")
+        if wanted is not None or reason:
             return bool(wanted)
         is_a_density = not (is_parallax_space(self.model) and self.model.campaigns)
         return is_a_density and draws * len(self.catalogue) <= _MAX_POINTWISE_VALUES

@@ -24,6 +24,7 @@ from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
 from simulator.model.moduli import measured_moduli
+from simulator.model.usage import rule_parameters
 from simulator.support.coded_text import Code, has_code
 from simulator.support.spelling import either, option
 from validation.estimates import marginals
@@ -31,6 +32,7 @@ from validation.findings import SAMPLER_CHECKS, Finding
 from validation.of_fits.bands import check_bands, extinction_warnings
 from validation.of_fits.column_trends import reddening_axis
 from validation.of_fits.consistency.verdict import covered_labels, judge_consistency, systematics_of
+from validation.of_fits.emulator import check_emulator
 from validation.of_fits.galaxies.checks import checks_not_run
 from validation.of_fits.ladder.summary import check_ladder, ladder_summary
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked, without_trends_in
@@ -82,6 +84,7 @@ def conclude(
         if is_trusted and needs_reliability_checks(model):
             outcome = outcome.joined(check_sample(model, catalogue, all_draws))
         if exact:
+            outcome = outcome.joined(check_emulator(exact.emulator, draws)) if exact.emulator else outcome
             distances = distance_table(exact, all_draws, rng)
             by_star = exact.pointwise(all_draws, chains) if pointwise else None
             outcome = outcome.joined(exact.check_geometry(rng))
@@ -154,6 +157,8 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
         )
     if model.bands and model.likelihood == "forward" and model.campaigns:
         yield "The forward model takes each star's E(B−V) as independent of its distance."
+    if model.likelihood == "conditional" and (ruled := list(rule_parameters(model))):
+        yield f"The conditional likelihood needs the rules of {', '.join(ruled)} only if they read the parallax."
     unmodelled = [cut.at for name in model.campaigns for cut in model.cuts_of(name) if cut.on.kind == "distance"]
     if model.likelihood == "conditional" and unmodelled:
         yield f"The conditional likelihood treats {', '.join(unmodelled)} as part of the distance prior."

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from numpyro import distributions
 from scipy.special import ndtri
 
+from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.interfaces.inputs import read_and_warn
 from cepheid_sbi.reading import DataLike
@@ -20,6 +21,7 @@ from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.priors import Prior
+from simulator.model.usage import emulated_campaigns
 from simulator.physics import Array, Number
 from simulator.support.errors import InputError
 
@@ -44,7 +46,7 @@ class LogPosterior:
     """
 
     def __init__(self, model: Model, catalogue: Catalogue) -> None:
-        self._exact = ExactAnalysis(model, catalogue, "cpu")
+        self._exact = ExactAnalysis(model, catalogue, Job(progress=False))
         likelihood = self._exact.likelihood
         self._priors = likelihood.priors | dict.fromkeys(likelihood.latents, Prior(normal=(0, 1)))
         self.names = list(self._priors)
@@ -194,6 +196,11 @@ def log_posterior(data: DataLike, model: ModelLike = "baseline") -> LogPosterior
     """
     model = load_model(model)
     require_likelihood(model)
+    for name in emulated_campaigns(model):
+        raise InputError(
+            f"The detection probability under the rules of {name} is emulated only near the posterior, so its density "
+            "is not safe for another sampler. Use fit, which checks the emulator."
+        )
     return LogPosterior(model, read_and_warn(data, model))
 
 

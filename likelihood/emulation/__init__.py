@@ -1,0 +1,1 @@
+"""The detection probability under a user's selection rule, estimated from simulations and emulated for the sampler."""
