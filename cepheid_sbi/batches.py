@@ -21,7 +21,8 @@ from simulator.model.ladder import HOSTS
 from simulator.support.errors import InputError, check_format
 from simulator.systems.indicators import supernova_measurements
 
-# A batch is written in the oldest format that can hold it: 2 adds candles other than Cepheids, and 3 ladders and bands.
+# A batch is written in the oldest format that can hold it: 2 adds candles other than Cepheids, and 3 adds ladders,
+# bands and the columns of effects.
 FORMAT = 3
 
 
@@ -134,6 +135,8 @@ class MockBatch:
             header |= {"format": 2, "candle": mocks.candle.model_dump()}
         if HOSTS in mocks.design and mocks.design[HOSTS].ladder:
             header["format"] = 3
+        if mocks.added_columns:
+            header |= {"format": 3, "added_columns": mocks.added_columns}
         if mocks.bands:
             header |= {"format": 3, "bands": mocks.bands.model_dump(exclude_none=True)}
         arrays = {"header": np.array(json.dumps(header)), "count": np.array(len(self))}
@@ -194,7 +197,9 @@ def load_batch(path: str | Path) -> MockBatch:
         )
         candle = Candle.model_validate(header.get("candle", CEPHEID))
         bands = Bands.model_validate(header["bands"]) if "bands" in header else None
-        mocks = Mocks(stars, values, np.ones(arrays["count"], bool), design, candle, bands)
+        mocks = Mocks(
+            stars, values, np.ones(arrays["count"], bool), design, candle, bands, tuple(header.get("added_columns", ()))
+        )
         return MockBatch(mocks, unfilled, tuple(header["notes"]))
     except InputError:
         raise

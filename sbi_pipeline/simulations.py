@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sbi_pipeline.compression.added_columns import added_column_features
 from sbi_pipeline.compression.colours import BandSummaries
 from sbi_pipeline.compression.conditional import ConditionalSummaries
 from sbi_pipeline.compression.summaries import Summaries, model_for_summaries
@@ -43,11 +44,12 @@ class Summariser:
             )
 
     def __call__(self, design: Design, batch: Batch) -> AnySummaries:
-        if not self.model.bands:
-            return self.of_one_magnitude(design, batch)
-        colours = ColourFit(self._colour_model, design, batch)
-        grey = self.of_one_magnitude(design, colours.with_columns(batch))
-        return BandSummaries(colours, grey) if colours.group.priors else grey
+        colours = ColourFit(self._colour_model, design, batch) if self.model.bands else None
+        grey = self.of_one_magnitude(design, colours.with_columns(batch) if colours else batch)
+        if features := dict(added_column_features(self.model, batch, grey.residuals)):
+            grey.features += features
+            grey.table = np.column_stack([grey.table, *features.values()]).astype(np.float32)
+        return BandSummaries(colours, grey) if colours and colours.group.priors else grey
 
     def of_one_magnitude(self, design: Design, batch: Batch) -> GreySummaries:
         """Summarise stars that have one magnitude, or whose bands a fit of their colours has reduced to one."""

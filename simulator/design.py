@@ -47,6 +47,7 @@ class Sample:
     template: Stars | None = None
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     ladder: Catalogue | None = None
+    has_observed_errors: bool = False  # a campaign's errors are a catalogue's, which any effect has already changed
 
     @property
     def max_rows(self) -> int:
@@ -83,7 +84,7 @@ def catalogued_columns(model: Model, name: str, sample: Sample) -> list[str]:
     """Return the columns of a campaign's mock catalogue."""
     measured = [term.column for term in model.noisy_columns(name) if term.measured != "absent"]
     columns = ["l", "b", "logP", "mW", "parallax", *measured, *sample.errors, *sample.columns, *band_columns(model)]
-    return list(dict.fromkeys(columns))
+    return list(dict.fromkeys([*columns, *model.added_columns(name)]))
 
 
 def _quantiles(law: ErrorLaw, count: int) -> np.ndarray:
@@ -136,7 +137,8 @@ def _catalogue_sample(model: Model, name: str, catalogue: Catalogue) -> Sample:
         errors["parallax_err"] = stars["parallax_err"] / factor
         if model.likelihood == "conditional":
             return Sample((count, count), errors, template=stars | local_density(model, name, stars), columns=columns)
-    elif model.anchors[name].is_conditional:
+        return Sample((count, count), errors, columns=columns, has_observed_errors=True)
+    if model.anchors[name].is_conditional:
         columns |= {key: stars[key] for key in ("logP", *(["OH"] if metallicity.measured == "exact" else []))}
     return Sample((count, count), errors, correlation=catalogue.correlations.get(name, 0.0), columns=columns)
 

@@ -12,6 +12,7 @@ from simulator.forecast import Forecast
 from simulator.galaxy.dust import describe_dust
 from simulator.generation import mocks
 from simulator.generation.conditional import fit_population_parameters
+from simulator.generation.trials import before_effects, notes_on_errors
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import InputError
@@ -75,7 +76,9 @@ def simulate(
     model = forecast.model(load_model(model))
     rng = stream(seed, "mock")
     template = None if like is None else for_model(like, model)
-    design = forecast.design(make_design(model, template, stars))
+    design = make_design(model, template, stars)
+    error_notes = notes_on_errors(model, design)
+    design = forecast.design(before_effects(model, design))
     values = mocks.at_truth(model, fit_population_parameters(model, design) | dict(truth or {}), 1, rng)
     simulated = mocks.simulate(model, design, values, rng, count=1, covariates=bool(model.bands))
     if not simulated.filled[0]:
@@ -84,7 +87,7 @@ def simulate(
             f"At this truth almost no star passes the cuts (found {counts}). Change {option('truth')} or the cuts."
         )
     catalogue = simulated.catalogue(0)
-    notes = [f"A mock catalogue, made with seed {seed}.", *forecast.notes]
+    notes = [f"A mock catalogue, made with seed {seed}.", *forecast.notes, *error_notes]
     if model.sky_errors and sky_scale != 1:
         notes.append(f"To fit it, set scale = {model.sky_errors.scale:g} under [sky_errors].")
     if template is not None and model.likelihood == "conditional":

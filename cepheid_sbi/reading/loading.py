@@ -196,6 +196,7 @@ def _standard_columns(options: Options) -> dict[str, str | float]:
 def _with_further_columns(catalogue: Catalogue, reader: Columns, model: Model | None, options: Options) -> Catalogue:
     """Add the optional columns: those kept by default, those requested, and those that the model's terms read."""
     term_columns = [name for term in (model.further_terms if model else ()) for name in term.table_columns]
+    term_columns += model.added_columns() if model else []
     term_columns += model.sky_errors.columns if model and model.sky_errors else []
     requested = [
         *options.keep,

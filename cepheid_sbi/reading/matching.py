@@ -53,6 +53,7 @@ def _required_columns(model: Model, name: str) -> dict[str, str]:
         required |= {key: f"leave out the term '{term.key}'" for key in term.reads if key not in derived}
     if name == HOSTS:
         return required
+    required |= dict.fromkeys(model.added_columns(name), "leave it out of the effect that adds it")
     metallicity = model.metallicity_of(name)
     if metallicity.measured != "absent" and (is_parallax_space(model) or not metallicity.gradient):
         required["OH"] = f'set metallicity = "absent" under {table} in the model file'
@@ -130,6 +131,8 @@ def _with_derived_columns(catalogue: Catalogue, model: Model) -> Catalogue:
         catalogue = with_kept(catalogue, term.derived(catalogue.columns))
         if text := [key for key in term.reads if key in catalogue.columns and catalogue[key].dtype.kind != "f"]:
             raise InputError(f"The term '{term.key}' needs numbers, and the column '{text[0]}' holds text.")
+    for key in (key for key in model.added_columns() if key in catalogue.columns and catalogue[key].dtype.kind != "f"):
+        raise InputError(f"An effect adds the column '{key}' as numbers, and the catalogue's holds text.")
     column = model.sky_errors.magnitude if model.sky_errors else None
     if column and column in catalogue.columns and catalogue[column].dtype.kind != "f":
         raise InputError(f"sky_errors.magnitude needs numbers, and the column '{column}' holds text.")
@@ -177,7 +180,11 @@ def match(catalogue: Catalogue, model: Model) -> Catalogue:
             blank = np.isnan(columns.get(key, np.nan)) & member
             if blank.sum() == member.sum():
                 missing = {"l": "sky positions", "OH": "metallicities"}.get(key, f"column {key}")
-                flag = option("keep", key) if key in model.copied_columns(name) else option("column")
+                flag = (
+                    option("keep", key)
+                    if key in (*model.copied_columns(name), *model.added_columns())
+                    else option("column")
+                )
                 if key.endswith(".tilt_modulus"):
                     missing = "sky positions"
                     flag = option("column")

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from simulator.design import catalogued_columns, model_sample
-from simulator.generation.rules import RuleTrial
-from simulator.model.cuts import PARALLAX_VARIABLES, SELECTION_VARIABLES
+from simulator.generation.trials import RuleTrial
+from simulator.model.cuts import PARALLAX_VARIABLES, SELECTION_VARIABLES, TRUE_VARIABLES
 from simulator.model.description import Model
 from simulator.model.terms.term import PERIOD
 from simulator.model.usage import emulated_campaigns, fitted_parameters, is_parallax_space, rule_parameters
@@ -12,8 +12,7 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import either
 
 MAX_RULE_PARAMETERS = 2  # a rule is tabulated on a grid of its parameters
-_OF_TRUE_DISTANCE = {"distance", *(key for key, one in SELECTION_VARIABLES.items() if one.kind == "distance")}
-_OBSERVABLE = SELECTION_VARIABLES.keys() - _OF_TRUE_DISTANCE
+_OBSERVABLE = SELECTION_VARIABLES.keys() - TRUE_VARIABLES
 
 
 def _cuts_with_intractable_terms(model: Model, name: str) -> Iterator[str]:
@@ -99,7 +98,7 @@ def _why_intractable(model: Model, name: str, rule: str) -> str:
     if model.likelihood == "forward":
         return _why_intractable_in_forward(model, name, trial)
     # The conditional likelihood takes every column but the parallax as given, so any other selection cancels.
-    if uncancelled := [key for key in trial.reads if key in PARALLAX_VARIABLES | _OF_TRUE_DISTANCE]:
+    if uncancelled := [key for key in trial.reads if key in PARALLAX_VARIABLES | TRUE_VARIABLES]:
         return f", which reads {uncancelled[0]} under the conditional likelihood"
     free = rule_parameters(model)[name]
     return f", since the conditional likelihood cannot infer {free[0]}" if free else ""

@@ -203,7 +203,9 @@ def _learn_embeddings(summariser: LearnedSummariser, design: Design, count: int,
                 if response.population == name
                 for key in response.inputs
             ]
-            inputs[name] = [key for key in dict.fromkeys([*_COLUMNS, *effect_inputs]) if key in stars]
+            inputs[name] = [
+                key for key in dict.fromkeys([*_COLUMNS, *effect_inputs, *model.added_columns(name)]) if key in stars
+            ]
             chosen = _choose_stars(stars, _EMBEDDING_STARS * size // count + 1, rng)
             columns = {key: stars[key][chosen] for key in inputs[name]}
             chunk[f"x {name}"] = _star_inputs(columns, summaries.residuals[name][chosen], inputs[name])

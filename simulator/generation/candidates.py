@@ -1,5 +1,7 @@
 """The fast generator of a campaign's stars, which orders its draws to spend least on stars that fail the cuts."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -15,15 +17,13 @@ from simulator.generation.draws import (
     noise_given_margin,
     per_star,
 )
-from simulator.generation.effects import effect_shifts, with_shifts
+from simulator.generation.effects import changed_columns
 from simulator.generation.magnitudes import Magnitudes
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
 from simulator.physics import Array, Values
 from simulator.support.errors import InputError
-
-_TRIAL_STARS = 200
 
 
 def draw_errors(sample: Sample, key: str, values: Values, row: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -37,10 +37,19 @@ class CandidateSource:
 
     With `shortcuts`, the period and magnitude are drawn conditional on passing their first cuts, and pairs of distance
     and noise that are sure to fail a cut are never drawn. Neither shortcut changes the distribution of the selected
-    stars. A quantity that a user's effect changes gets no shortcut.
+    stars. A quantity that is among those `changed` by a user's effect gets no shortcut.
     """
 
-    def __init__(self, model: Model, name: str, sample: Sample, values: Values, rows: int, shortcuts: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        name: str,
+        sample: Sample,
+        values: Values,
+        rows: int,
+        shortcuts: bool,
+        changed: Collection[str] = (),
+    ) -> None:
         self.model = model
         self.name = name
         self.sample = sample
@@ -49,11 +58,13 @@ class CandidateSource:
         population = field_of(model, name)
         self.offset = population.distance.offset
         self.envelope = Envelope(model.galaxy, self.campaign.distance)
-        self.period_cut = next(iter(model.cuts_of(name, "logP")), None) if shortcuts else None
-        self.changed = self._changed_by_effects(rows) if shortcuts and self.campaign.effects else {"mW", "parallax"}
-        allows_shortcut = {
-            key: shortcuts and not (self.campaign.effects and key in self.changed) for key in ("mW", "parallax")
+        self.changed = {
+            *changed,
+            *(key.removesuffix("_err") for key in changed),
+            *(["true_mW"] if "mW" in changed else []),
         }
+        allows_shortcut = {key: shortcuts and key not in self.changed for key in ("logP", "mW", "parallax")}
+        self.period_cut = next(iter(model.cuts_of(name, "logP")), None) if allows_shortcut["logP"] else None
         self.magnitude_cut = next(iter(model.cuts_of(name, "mW")), None) if allows_shortcut["mW"] else None
         bounded_errors = allows_shortcut["parallax"] and not self.campaign.parallax_err.slope
         lower_limits = [cut for cut in model.cuts_of(name, "parallax") if cut.sign > 0 and bounded_errors]
@@ -80,18 +91,11 @@ class CandidateSource:
         has_plain_parallaxes = not (population.distance.offset.terms or population.distance.in_clusters)
         return ignores_the_sky and has_plain_parallaxes and Magnitudes.can_draw(population, values)
 
-    def _changed_by_effects(self, rows: int) -> set[str]:
-        """Return the columns that the user's effects change, by calling the effects on a few trial stars."""
-        trial = CandidateSource(self.model, self.name, self.sample, self.values, rows, shortcuts=False)
-        rng = np.random.default_rng(0)
-        stars = trial._draw_astrometry(trial._draw_photometry(np.arange(_TRIAL_STARS) % rows, rng), rng)
-        return set(effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
-
     def _apply_effects(self, stars: Stars, rng: np.random.Generator) -> Stars:
-        shifts = effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
-        if not shifts.keys() <= self.changed:
+        changed = changed_columns(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
+        if not changed.keys() <= self.changed:
             raise InputError(f"The effects on {self.name} must return the same keys every time. Give 0 for no change.")
-        return with_shifts(stars, shifts)
+        return stars | changed
 
     def _parallax_tail_probability(self) -> Array:
         """Return, by catalogue and shell, the probability of the noise tail in which a star could pass the cut."""

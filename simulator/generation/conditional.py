@@ -8,10 +8,13 @@ from simulator.components.distances import distance_given_photometry, prepare_st
 from simulator.components.population import field_of
 from simulator.design import Design
 from simulator.generation.draws import PerStar, as_columns, passes
-from simulator.generation.effects import effect_shifts
+from simulator.generation.effects import changed_columns, rule_probability
+from simulator.generation.selection import observable_variables, parallax_variables
+from simulator.generation.trials import RuleTrial
+from simulator.model.cuts import PARALLAX_VARIABLES, TRUE_VARIABLES
 from simulator.model.description import Model
 from simulator.model.usage import fiducial_values
-from simulator.physics import LN_DISTANCE_PER_MAG, Array, Values
+from simulator.physics import LN_DISTANCE_PER_MAG, Values
 
 _MAX_TRIES = 20_000  # for one star to pass a cut on parallax
 _TRIES_AT_ONCE = 200_000
@@ -78,11 +81,13 @@ def redraw(
     }
     parts = distance_given_photometry(population, by_row, stars)
     columns |= {f"{key} {k}": value for k, part in enumerate(parts) for key, value in part._asdict().items()}
-    if model.campaigns[name].effects:
-        columns |= {_VISIBLE + key: column for key, column in kept.items()}
+    if model.campaigns[name].functions:
+        columns |= {_VISIBLE + key: column for key, column in kept.items() if key not in model.added_columns(name)}
         columns |= {key: template[key] for key in ("density_slope", "density_curvature")}
     flat = {key: np.broadcast_to(column, shape).ravel() for key, column in columns.items()}
-    parallax = _draw_until_passed(model, name, flat, len(parts), values, rng).reshape(shape)
+    drawn = _draw_until_passed(model, name, flat, len(parts), values, rng)
+    kept |= {key: column.reshape(shape) for key, column in drawn.items()}
+    parallax = kept["parallax"]
     if population.distance.in_clusters and clusters.NUMBER in template:
         _, first, cluster = np.unique(template[clusters.NUMBER], return_index=True, return_inverse=True)
         parallax = parallax[:, first[cluster]]
@@ -91,8 +96,8 @@ def redraw(
 
 def _draw_parallaxes(
     model: Model, name: str, stars: Stars, components: int, values: Values, rng: np.random.Generator
-) -> Array:
-    """Draw one measured parallax for each star given its photometry, with the user's effects and without cuts."""
+) -> Stars:
+    """Draw each star's parallax given its photometry, and any other columns that effects change. No cut is applied."""
     count = len(stars["row"])
     indices = range(components)
     parts = [scatter.Component(stars[f"weight {k}"], stars[f"variance {k}"]) for k in indices]
@@ -101,37 +106,44 @@ def _draw_parallaxes(
     true_parallax = np.exp(-(mean + np.sqrt(variance) * rng.standard_normal(count)))
     parallax = true_parallax + stars["zero"] + stars["error"] * rng.standard_normal(count)
     if not model.campaigns[name].effects:
-        return parallax
-    shifts = _draw_effects(model, name, stars, parallax, PerStar(values, stars["row"]), rng)
+        return {"parallax": parallax}
+    visible = _visible(stars) | {"parallax": parallax}
+    changed = {"parallax": parallax} | _draw_effects(model, name, stars, visible, PerStar(values, stars["row"]), rng)
     # The observed magnitude is fixed, so a star that an effect has made fainter must be nearer.
-    fractional_change = np.expm1(LN_DISTANCE_PER_MAG * shifts.get("mW", 0.0))
-    return parallax + fractional_change * true_parallax + shifts.get("parallax", 0.0)
+    shift = changed.pop("mW", visible["mW"]) - visible["mW"]
+    changed |= {band: changed[band] - shift for band in changed.keys() & (model.bands.filters if model.bands else {})}
+    changed.pop("mW_err", None)
+    return changed | {"parallax": changed["parallax"] + np.expm1(LN_DISTANCE_PER_MAG * shift) * true_parallax}
+
+
+def _visible(stars: Stars) -> Stars:
+    """Return the columns that the user's functions may read."""
+    return {key.removeprefix(_VISIBLE): column for key, column in stars.items() if key.startswith(_VISIBLE)}
 
 
 def _draw_effects(
-    model: Model, name: str, stars: Stars, parallax: Array, values: Values, rng: np.random.Generator
+    model: Model, name: str, stars: Stars, visible: Stars, values: Values, rng: np.random.Generator
 ) -> Stars:
-    """Draw the shifts from the user's effects, conditional on each star's observed magnitude.
+    """Draw the columns that the user's effects change, conditional on each star's observed magnitude.
 
     A random magnitude shift is more probable if it puts the star where the distance prior is higher. A few Metropolis
     steps, with the effects as proposals, apply that weight.
     """
-    visible = {key.removeprefix(_VISIBLE): column for key, column in stars.items() if key.startswith(_VISIBLE)}
-    visible["parallax"] = parallax
-    draws = [effect_shifts(model, name, visible, values, rng)]
+    count = len(visible["mW"])
+    draws = [changed_columns(model, name, visible, values, rng)]
     while "mW" in draws[0] and len(draws) < _METROPOLIS_STEPS:
-        draws.append(effect_shifts(model, name, visible, values, rng))
-        if len(draws) == 2 and len(parallax) > _ENOUGH_STARS and np.array_equal(draws[0]["mW"], draws[1]["mW"]):
+        draws.append(changed_columns(model, name, visible, values, rng))
+        if len(draws) == 2 and count > _ENOUGH_STARS and np.array_equal(draws[0]["mW"], draws[1]["mW"]):
             return draws[0]
     if len(draws) == 1:
         return draws[0]
     ln_distance_shift = -LN_DISTANCE_PER_MAG * np.array([draw["mW"] for draw in draws])
     ln_distance_shift -= np.sort(ln_distance_shift, axis=0)[len(draws) // 2]  # relative to the star's median shift
     log_density = ln_distance_shift * (stars["density_slope"] - stars["density_curvature"] * ln_distance_shift / 2)
-    chosen = np.zeros(len(parallax), int)
+    chosen = np.zeros(count, int)
     current = log_density[0]
     for number, proposed in enumerate(log_density[1:], 1):
-        is_accepted = proposed - current > -rng.standard_exponential(len(parallax))
+        is_accepted = proposed - current > -rng.standard_exponential(count)
         chosen[is_accepted] = number
         current = np.where(is_accepted, proposed, current)
     return {key: np.choose(chosen, [draw[key] for draw in draws]) for key in draws[0]}
@@ -139,26 +151,36 @@ def _draw_effects(
 
 def _draw_until_passed(
     model: Model, name: str, stars: Stars, components: int, values: Values, rng: np.random.Generator
-) -> np.ndarray:
-    """Return each star's first parallax draw that passes the parallax cuts, or NaN if no draw passes."""
-    if not (cuts := [cut for cut in model.cuts_of(name) if cut.on.kind == "parallax"]):
+) -> Stars:
+    """Return each star's first draw that passes the cuts and rules on its parallax. That is NaN if no draw passes."""
+    cuts = [cut for cut in model.cuts_of(name) if cut.on.kind == "parallax"]
+    if not ((rules := _rules_that_do_not_cancel(model, name)) or cuts):
         return _draw_parallaxes(model, name, stars, components, values, rng)
-    accepted = np.full(len(stars["row"]), np.nan)
+    accepted = {"parallax": np.full(len(stars["row"]), np.nan)}
     tried = 0
-    while len(pending := np.flatnonzero(np.isnan(accepted))) and tried < _MAX_TRIES:
+    while len(pending := np.flatnonzero(np.isnan(accepted["parallax"]))) and tried < _MAX_TRIES:
         repeats = int(np.clip(_TRIES_AT_ONCE // len(pending), 1, tried + 1))
         indices = np.repeat(pending, repeats)
         trial = {key: column[indices] for key, column in stars.items()}
-        parallax = _draw_parallaxes(model, name, trial, components, values, rng)
-        with np.errstate(divide="ignore"):
-            quantities = {
-                "parallax": parallax,
-                "fractional_parallax_error": trial["parallax_err"] / np.maximum(parallax, 0),
-            }
-        passed = np.all(
-            [passes(cut, quantities[cut.quantity], PerStar(values, trial["row"]), rng) for cut in cuts], axis=0
-        )
-        accepted[indices[passed]] = parallax[passed]
+        star_values = PerStar(values, trial["row"])
+        drawn = _draw_parallaxes(model, name, trial, components, values, rng)
+        observed = _visible(trial) | drawn | {"parallax_err": trial["parallax_err"]}
+        observed |= observable_variables(model, observed) if rules else parallax_variables(observed)
+        passed = np.ones(len(indices), bool)
+        for cut in cuts:
+            passed &= passes(cut, observed[cut.quantity], star_values, rng)
+        for rule in rules:
+            passed &= rng.random(len(indices)) < rule_probability(model, name, rule, observed, star_values)
+        for key, column in drawn.items():
+            accepted.setdefault(key, np.zeros(len(stars["row"])))[indices[passed]] = column[passed]
         # Give up sooner if many stars still fail after many tries: no catalogue will fill at such parameters.
         tried += repeats if tried < 100 else max(repeats, len(pending) // 100)
     return accepted
+
+
+def _rules_that_do_not_cancel(model: Model, name: str) -> list[str]:
+    """Return the rules that read anything that is drawn again together with a star's parallax."""
+    campaign = model.campaigns[name]
+    redrawn = {*PARALLAX_VARIABLES, *TRUE_VARIABLES, *model.added_columns(name)}
+    trials = {rule: RuleTrial(model, name, rule) for rule in campaign.rules}
+    return [rule for rule, trial in trials.items() if trial.error or redrawn.intersection(trial.reads)]

@@ -1,16 +1,19 @@
 """Calling the user's selection rules and effects, and validating what they return."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from simulator.catalogue import Stars
+from simulator.components.population import colours_of
 from simulator.measurements import LIGHT_CURVE, SUPERNOVAE
 from simulator.model.description import Model
 from simulator.model.schema import Rule
-from simulator.physics import Array, Values
+from simulator.model.usage import fiducial_values
+from simulator.physics import Array, Number, Values
 from simulator.support.errors import InputError
 
+Effects = Callable[[Stars, Values], Stars]  # returns the columns that the user's effects change
 HIDDEN = ("row", "shell", "scatter", "true_mW", "beyond_sun", "valid")  # columns that no user's function sees
 
 
@@ -56,6 +59,26 @@ class _VisibleColumns(dict[str, Array]):
         return super().__getitem__(key)
 
 
+def changeable_columns(model: Model, population: str) -> list[str]:
+    """Return the columns that an effect may change: those that a population's mocks draw, and those that it adds."""
+    if population == SUPERNOVAE:
+        return list(LIGHT_CURVE)
+    magnitudes = ["mW", *(model.bands.filters if model.bands else ())]
+    if population not in model.populations:
+        return magnitudes
+    anchor = model.anchors.get(population)
+    keeps_stars = anchor.is_conditional if anchor else model.likelihood == "conditional"
+    kinds = ("noisy",) if anchor and keeps_stars else ("noisy", "exact")
+    measured = [noisy for noisy in model.noisy_columns(population) if noisy.measured in kinds]
+    columns = [*magnitudes, *([] if anchor else ["parallax"]), *(noisy.column for noisy in measured)]
+    if not (keeps_stars or (anchor and anchor.cuts)):  # an anchor's periods are drawn after their cuts
+        columns.append("logP")
+    if not (anchor or keeps_stars):
+        columns += [f"{key}_err" for key in magnitudes[bool(model.bands) :]]  # with bands, mW is derived from them
+        columns += ["parallax_err", *(noisy.errors for noisy in measured if noisy.measured == "noisy")]
+    return [*columns, *model.added_columns(population)]
+
+
 class Effect:
     """A user's effect on one population. `read` collects the columns that the effect has read."""
 
@@ -63,9 +86,7 @@ class Effect:
         self.label = f"The effect '{name}' on {population}"
         self.function = user_function(model, population, name)
         self.parameters = {f"{population}.{key}": key for key in model.function_owners[population].effects[name]}
-        self.can_change: tuple[str, ...] = ("mW", "parallax") if population in model.campaigns else ("mW",)
-        if population == SUPERNOVAE:
-            self.can_change = LIGHT_CURVE
+        self.can_change = changeable_columns(model, population)
         self.read: dict[str, None] = {}
 
     def __call__(self, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
@@ -80,9 +101,17 @@ class Effect:
             hint = f" Its stars have the columns {', '.join(visible)}." if is_missing_column else ""
             raise InputError(f"{self.label} raised {type(error).__name__}: {error}.{hint}") from error
         self.read |= visible.read
-        if not isinstance(returned, Mapping) or not returned or not set(returned) <= set(self.can_change):
-            got = f"the keys {list(returned)}" if isinstance(returned, Mapping) else f"a {type(returned).__name__}"
-            raise InputError(f"{self.label} must return a dict of {' or '.join(self.can_change)}. It gave {got}.")
+        if not isinstance(returned, Mapping) or not returned:
+            raise InputError(
+                f"{self.label} must return a dict of any of {', '.join(self.can_change)}. It gave {returned!r:.40}."
+            )
+        for key in (key for key in returned if key not in self.can_change):
+            why = (
+                "Mocks keep that column as it is given. For noise beyond the stated errors, add it to the measurement."
+                if key in visible
+                else f"To make a new column, pass adds=['{key}'] to with_effect."
+            )
+            raise InputError(f"{self.label} gave '{key}', but may change only {', '.join(self.can_change)}. {why}")
         return {key: self._validated(key, shift, visible, parameters) for key, shift in returned.items()}
 
     def _validated(self, key: str, shift: object, stars: _VisibleColumns, parameters: Stars) -> Array:
@@ -116,9 +145,36 @@ def effect_shifts(model: Model, population: str, stars: Stars, values: Values, r
     return total
 
 
-def with_shifts(stars: Stars, shifts: Stars) -> Stars:
-    """Return the stars with `shifts` added. A shift of the measured magnitude also moves the true magnitude."""
-    changed = {key: stars[key] + shift for key, shift in shifts.items()}
-    if "mW" in shifts and "true_mW" in stars:
-        changed["true_mW"] = stars["true_mW"] + shifts["mW"]
-    return stars | changed
+def _error_factor(model: Model, population: str, column: str, values: Values) -> Number:
+    """Return the model's factor on the stated errors of a measured column."""
+    factors = {noisy.column: noisy.error_factor for noisy in model.noisy_columns(population)}
+    factor = (factors | {"parallax": "f_parallax"}).get(column)
+    return values[factor] if factor else 1.0
+
+
+def changed_columns(model: Model, population: str, stars: Stars, values: Values, rng: np.random.Generator) -> Stars:
+    """Return the new values of the columns that a population's effects change or add.
+
+    A larger error also adds the noise that it describes. A shift of mW moves every band, and the true magnitude.
+    """
+    shifts = effect_shifts(model, population, stars, values, rng)
+    added = model.added_columns(population)
+    for key in (key for key in added if key not in shifts and _count(stars)):
+        raise InputError(f"No effect on {population} returned the column '{key}'. Return it, or leave it out of adds.")
+    grey = shifts.pop("mW", None)
+    changed = {key: np.zeros(_count(stars)) for key in added}
+    changed |= {key: shift if key in added else stars[key] + shift for key, shift in shifts.items()}
+    for error in (key for key in shifts if key.endswith("_err") and key not in added):
+        if np.any(shifts[error] < 0):
+            raise InputError(
+                f"An effect on {population} lowered {error}. Give the model the least error, and let effects raise it."
+            )
+        column = error.removesuffix("_err")
+        sd = _error_factor(model, population, column, values) * np.sqrt(changed[error] ** 2 - stars[error] ** 2)
+        changed[column] = changed.get(column, stars[column]) + sd * rng.standard_normal(len(sd))
+    bands = list(model.bands.filters) if model.bands else []
+    if (colours := colours_of(model, population)) and changed.keys() & set(bands):
+        changed |= colours.pilot_columns(fiducial_values(model), stars | changed)
+    if grey is not None:
+        changed |= {key: changed.get(key, stars[key]) + grey for key in ("mW", "true_mW", *bands) if key in stars}
+    return changed

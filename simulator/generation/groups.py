@@ -1,6 +1,5 @@
 """Mock stars of a group that shares a distance, such as a galaxy. Each row of the group's design is one star."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,15 +12,12 @@ from simulator.components.population import Group, group_of
 from simulator.design import Sample
 from simulator.generation.bands import draw_bands, draw_selected_bands
 from simulator.generation.draws import PerStar, as_columns, draw_periods, passes
-from simulator.generation.effects import effect_shifts
-from simulator.generation.filling import fill
+from simulator.generation.effects import Effects, changed_columns
+from simulator.generation.filling import fill, redraw_until_passed
 from simulator.model.description import Model
 from simulator.model.usage import fiducial_values
 from simulator.physics import Array, Values, ln_distance_of
 from simulator.support.errors import InputError
-
-_MAX_ROUNDS = 200  # of redrawing the stars that fail the limit after an effect
-_DRAWS_PER_ROUND = 10_000  # shared among those stars, since the last few rarely pass
 
 
 def draw_group(
@@ -41,11 +37,11 @@ def draw_group(
     true_values = {"OH": stars["OH"]} if "OH" in stars else {}
     drawn = [noisy for noisy in group.relation.noisy if noisy.column not in true_values]
     true_values |= metallicity.observe(drawn, rng.standard_normal((len(drawn), *shape)), stars, by_row, rng)
-    shifts = partial(_effect_shifts, model, group, rng)
+    effects = partial(_changed_columns, model, group, rng)
     if model.bands:
         fiducial = fiducial_values(model)
         masked = prepare_stars(model, name, stars)
-        drawn_bands = draw_selected_bands(group, values, fiducial, masked, shape, shifts if has_effects else None, rng)
+        drawn_bands = draw_selected_bands(group, values, fiducial, masked, shape, effects if has_effects else None, rng)
         stars |= drawn_bands | {"valid": stars["valid"] & drawn_bands["valid"]}
     elif group.is_gaussian:
         absolute = group.relation.at(by_row, stars, true_values)
@@ -55,53 +51,40 @@ def draw_group(
         _check_variance(group, distribution.ordinary.variance)
         stars["mW"] = (distribution._replace(limit=None) if has_effects else distribution).draw(shape, rng)
     if has_effects and not model.bands:
-        shifted = with_effects(group, stars, by_row, shifts, rng)
-        stars |= {"mW": np.nan_to_num(shifted), "valid": stars["valid"] & ~np.isnan(shifted)}
+        changed = with_effects(group, stars, by_row, effects, rng)
+        stars |= changed | {"valid": stars["valid"] & changed["valid"]}
     if group.relation.metallicity.measured == "absent":
         del stars["OH"]
     return stars
 
 
-def _effect_shifts(model: Model, group: Group, rng: np.random.Generator, stars: Stars, values: Values) -> Array:
+def _changed_columns(model: Model, group: Group, rng: np.random.Generator, stars: Stars, values: Values) -> Stars:
     if model.likelihood != "conditional":
         stars = stars | {"distance": np.exp(ln_distance_of(values[group.distance.name]))}
-    return effect_shifts(model, group.name, stars, values, rng)["mW"]
+    return changed_columns(model, group.name, stars, values, rng)
 
 
 def with_effects(
-    indicator: Indicator,
-    stars: Stars,
-    values: Values,
-    shifts: Callable[[Stars, Values], Array],
-    rng: np.random.Generator,
-) -> Array:
-    """Return the stars' magnitudes plus their `shifts`, as (catalogues, stars).
+    indicator: Indicator, stars: Stars, values: Values, effects: Effects, rng: np.random.Generator
+) -> Stars:
+    """Return mW and the other columns that the `effects` change, as (catalogues, stars).
 
-    A star that then fails the magnitude limit is redrawn, and is NaN if it never passes.
+    A star that then fails the magnitude limit is redrawn, and "valid" is false if it never passes.
     """
     shape = stars["mW"].shape
-    flat = {key: np.broadcast_to(column, shape).ravel() for key, column in stars.items()}
-    flat["row"] = np.repeat(np.arange(shape[0]), shape[1])
     by_catalogue = {key: np.broadcast_to(value, (shape[0], 1))[:, 0] for key, value in values.items()}
-    mW = np.full(flat["row"].shape, np.nan)
-    pending = np.arange(len(mW))
-    trial = flat
-    for attempt in range(_MAX_ROUNDS):
+
+    def draw(trial: Stars, is_first: bool) -> tuple[Stars, np.ndarray]:
         star_values = PerStar(by_catalogue, trial["row"])
         if indicator.limit is None:
-            return (trial["mW"] + shifts(trial, star_values)).reshape(shape)
+            return {"mW": trial["mW"]} | effects(trial, star_values), np.ones(len(trial["row"]), bool)
         distribution = indicator.distribution(star_values, trial)
-        if attempt:
-            trial["mW"] = distribution._replace(limit=None).draw(pending.shape, rng)
-        drawn = trial["mW"] + shifts(trial, star_values)
-        passed = distribution.passes(drawn, rng)
-        accepted, first = np.unique(pending[passed], return_index=True)
-        mW[accepted] = drawn[passed][first]
-        if not len(pending := np.flatnonzero(np.isnan(mW))):
-            break
-        pending = np.repeat(pending, np.clip(_DRAWS_PER_ROUND // len(pending), 1, 2.0**attempt).astype(int))
-        trial = {key: column[pending] for key, column in flat.items()}
-    return mW.reshape(shape)
+        if not is_first:
+            trial["mW"] = distribution._replace(limit=None).draw(trial["row"].shape, rng)
+        drawn = {"mW": trial["mW"]} | effects(trial, star_values)
+        return drawn, distribution.passes(drawn["mW"], rng)
+
+    return redraw_until_passed(draw, stars, shape)
 
 
 def _selected_periods(

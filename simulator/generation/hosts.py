@@ -5,7 +5,6 @@ So s is drawn by itself, and its error n from a normal whose mean is bright: the
 The bias applies to each host's independent error. An error common to all hosts precedes selection, and is unbiased.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from simulator.catalogue import Catalogue, Stars
 from simulator.generation.bands import draw_selected_bands
 from simulator.generation.draws import PerStar, as_columns
-from simulator.generation.effects import effect_shifts, rule_probability
+from simulator.generation.effects import Effects, changed_columns, rule_probability
 from simulator.generation.groups import with_effects
 from simulator.generation.light_curves import DrawnLightCurves, LightCurveSource
 from simulator.measurements import GROUPS, SUPERNOVAE
@@ -96,17 +95,16 @@ class HostSource:
         # A ladder without stars keeps one column, to say whether its hosts were filled.
         valid = np.broadcast_to(is_filled[:, None], (self.rows, max(len(self.template), 1)))
         if self.model.bands:
-            stars, shifts = self._stars_and_shifts(moduli, rng)
+            stars, effects = self._stars_and_effects(moduli, rng)
             indicator, fiducial = systems.indicators[STARS], fiducial_values(self.model)
-            effects = shifts if self.section.effects else None
-            bands = draw_selected_bands(indicator, self.values, fiducial, stars, valid.shape, effects, rng)
+            applied = effects if self.section.effects else None
+            bands = draw_selected_bands(indicator, self.values, fiducial, stars, valid.shape, applied, rng)
             drawn |= {key: bands[key] for key in star_measurements(self.template)}
             valid = valid & bands["valid"]
         elif self.section.effects:
-            stars, shifts = self._stars_and_shifts(moduli, rng)
-            shifted = with_effects(systems.indicators[STARS], stars | {"mW": drawn["mW"]}, by_row, shifts, rng)
-            drawn["mW"] = np.nan_to_num(shifted)
-            valid = valid & ~np.isnan(shifted)
+            stars, effects = self._stars_and_effects(moduli, rng)
+            changed = with_effects(systems.indicators[STARS], stars | {"mW": drawn["mW"]}, by_row, effects, rng)
+            drawn["mW"], valid = changed["mW"], valid & changed["valid"]
         return drawn | {"valid": valid}, {f"{name}.mu": mu for name, mu in zip(systems.free, moduli.T, strict=True)}
 
     def _host_moduli(self, errors: Array, rng: np.random.Generator) -> Array:
@@ -187,24 +185,25 @@ class HostSource:
             passed &= rng.random(len(row)) < rule_probability(self.model, HOSTS, rule, hosts, values)
         return passed
 
-    def _stars_and_shifts(
-        self, moduli: Array, rng: np.random.Generator
-    ) -> tuple[Stars, Callable[[Stars, Values], Array]]:
+    def _stars_and_effects(self, moduli: Array, rng: np.random.Generator) -> tuple[Stars, Effects]:
         """Return the columns of the ladder's stars, and the function that applies the user's effects in the hosts."""
         indicator = self.systems.indicators[STARS]
         rows = with_moduli(self.systems.rows_of(STARS), moduli, self.coefficients)
         copied = ["logP", "OH", "mW_err", *self.model.copied_columns(HOSTS)]
         stars = rows if indicator.limit or self.model.bands else {MODULUS: rows[MODULUS]}
         stars |= {key: self.template[key] for key in copied} | {_IN_HOST: np.isin(indicator.system, self.systems.hosts)}
-        return stars, partial(self._shifts, [*copied, *star_measurements(self.template)], rng)
+        return stars, partial(self._changed_columns, [*copied, *star_measurements(self.template)], rng)
 
-    def _shifts(self, visible: list[str], rng: np.random.Generator, stars: Stars, values: Values) -> Array:
-        in_host = np.flatnonzero(stars[_IN_HOST])
+    def _changed_columns(self, visible: list[str], rng: np.random.Generator, stars: Stars, values: Values) -> Stars:
+        in_host = stars[_IN_HOST]
         columns = {key: stars[key][in_host] for key in visible} | _distance_columns(stars[MODULUS][in_host])
-        shifts = np.zeros(len(stars["mW"]))
-        host_values = PerStar(self.values, stars["row"][in_host])
-        shifts[in_host] = effect_shifts(self.model, HOSTS, columns, host_values, rng).get("mW", 0.0)
-        return shifts
+        changed = {}
+        for key, column in changed_columns(
+            self.model, HOSTS, columns, PerStar(self.values, stars["row"][in_host]), rng
+        ).items():
+            changed[key] = stars[key].copy()
+            changed[key][in_host] = column
+        return changed
 
 
 def _distance_columns(modulus: Array) -> Stars:

@@ -18,6 +18,7 @@ from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
 from simulator.generation.groups import draw_group
 from simulator.generation.hosts import HostSource
 from simulator.generation.rejection import RejectionSource
+from simulator.generation.trials import before_effects, columns_of_effects
 from simulator.model.bands import EBV, RELATION, Bands
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
@@ -45,6 +46,7 @@ class Mocks:
     design: Design
     candle: Candle
     bands: Bands | None = None
+    added_columns: tuple[str, ...] = ()  # by the user's effects
 
     def __len__(self) -> int:
         return len(self.filled)
@@ -87,7 +89,9 @@ class Mocks:
             dict.fromkeys(key for sample in self.design.values() for key in sample.columns if key not in SIMULATED)
         )
         candle = None if self.candle == CEPHEID else self.candle
-        return replace(catalogue_of(populations), correlations=correlations, _kept=copied, _candle=candle)
+        return replace(
+            catalogue_of(populations), correlations=correlations, _kept=copied + self.added_columns, _candle=candle
+        )
 
 
 def batch_size(design: Design) -> int:
@@ -171,6 +175,7 @@ def simulate(
     """
     rows = count or len(next(iter(given.values())))
     values = model.values(given)
+    design = before_effects(model, design)
     batch = {}
     moduli: dict[str, Array] = {}
     filled = np.ones(rows, bool)
@@ -191,7 +196,7 @@ def simulate(
         filled &= batch[name]["valid"].sum(axis=1) >= (1 if sample.parent else wanted)
     relations = {name: np.broadcast_to(value, rows) for name, value in band_relations(model, values).items()}
     truths = {name: np.asarray(value) for name, value in given.items()} | moduli | relations
-    return Mocks(batch, truths, filled, design, model.candle, model.bands)
+    return Mocks(batch, truths, filled, design, model.candle, model.bands, tuple(model.added_columns()))
 
 
 def _log_uniform(low: float, high: float, rows: int, rng: np.random.Generator) -> np.ndarray:
@@ -203,7 +208,9 @@ def source_of_stars(
 ) -> CandidateSource | RejectionSource:
     """Return the fast generator if it supports the campaign, or else the general rejection sampler."""
     if CandidateSource.can_draw(model, name, values):
-        return CandidateSource(model, name, sample, values, rows, shortcuts=not sample.parent)
+        return CandidateSource(
+            model, name, sample, values, rows, not sample.parent, columns_of_effects(model, name, sample)
+        )
     return RejectionSource(model, name, sample, values, field)
 
 

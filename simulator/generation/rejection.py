@@ -16,12 +16,14 @@ from simulator.galaxy import disc
 from simulator.generation.bands import draw_bands
 from simulator.generation.candidates import draw_errors
 from simulator.generation.draws import Categorical, PerStar, draw_periods, keep
-from simulator.generation.effects import effect_shifts, with_shifts
+from simulator.generation.effects import changed_columns, effect_shifts
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
 from simulator.model.usage import fiducial_values
 from simulator.physics import Values
+
+_TRIAL_CANDIDATES = 400
 
 
 class RejectionSource:
@@ -57,6 +59,17 @@ class RejectionSource:
 
     def parent(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         """Propose a star for each catalogue index in `row`, and return a sample of the population before selection."""
+        stars = self._before_effects(row, rng)
+        return stars | changed_columns(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
+
+    def columns_of_effects(self) -> set[str]:
+        """Return the columns that the user's effects return, by calling them on a few stars of the first catalogue."""
+        rng = np.random.default_rng(0)
+        stars = self._before_effects(np.zeros(_TRIAL_CANDIDATES, int), rng)
+        stars.setdefault("OH_err", np.full(len(stars["row"]), self.model.campaigns[self.name].OH_err))
+        return set(effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
+
+    def _before_effects(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         stars = self._draw_positions(row, rng)
         stars |= {key: draw_errors(self.sample, key, self.values, stars["row"], rng) for key in self.sample.errors}
         if columns := self.sample.columns:
@@ -65,10 +78,7 @@ class RejectionSource:
         stars = self._with_magnitudes(stars, rng)
         stars["parallax_err"] *= brightness_factor(self.model.campaigns[self.name].parallax_err, stars["mW"])
         stars["parallax"] = self._draw_parallaxes(stars, rng)
-        shifts = effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
-        if (colours := self.population.photometry.colours) and "mW" in shifts:
-            stars = colours.shifted(stars, shifts.pop("mW"))
-        return with_shifts(stars, shifts)
+        return stars
 
     def _draw_positions(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         galaxy = self.model.galaxy

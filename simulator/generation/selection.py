@@ -24,10 +24,14 @@ def in_footprint(boxes: tuple[SkyBox, ...], l: np.ndarray, b: np.ndarray) -> np.
     return inside
 
 
+def parallax_variables(stars: Stars) -> Stars:
+    with np.errstate(divide="ignore"):
+        return {"fractional_parallax_error": stars["parallax_err"] / np.maximum(stars["parallax"], 0)}
+
+
 def observable_variables(model: Model, stars: Stars) -> Stars:
     """Return the selection variables that are not catalogue columns, but follow from them."""
-    with np.errstate(divide="ignore"):
-        derived = {"fractional_parallax_error": stars["parallax_err"] / np.maximum(stars["parallax"], 0)}
+    derived = parallax_variables(stars)
     if relation := model.fiducial_relation:
         absolute = line_of(model.candle).at({"M_W": relation.M_W, "b_W": relation.b_W}, stars["logP"])
         absolute += relation.Z_W * np.nan_to_num(stars.get("OH", np.nan) - model.candle.metallicity.above_FeH)

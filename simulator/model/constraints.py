@@ -3,6 +3,7 @@
 import re
 
 from simulator.measurements import SUPERNOVAE
+from simulator.model.bands import RESERVED
 from simulator.model.cuts import SELECTION_VARIABLES
 from simulator.model.ladder import HOSTS
 from simulator.model.schema import Schema
@@ -22,6 +23,7 @@ def check_consistency(model: Schema, quantities: list[tuple[str, Quantity]]) -> 
         _check_term(model, term)
     _check_settings(model, quantities)
     _check_bands(model)
+    _check_added_columns(model)
     _check_dependencies(model)
     _check_anchors_and_clusters(model)
     _check_ladder(model)
@@ -54,6 +56,17 @@ def _check_populations(model: Schema) -> None:
             raise ValueError(f"covariates.{column}: that column has another use; rename it.")
         for name in set(covariate.populations or ()) - model.populations.keys():
             raise ValueError(f"covariates.{column}: no population '{name}'. {suggest(name, model.populations)}")
+
+
+def _check_added_columns(model: Schema) -> None:
+    bands = model.bands.columns if model.bands else []
+    for name, table in model.populations.items():
+        path = f"{model.section_of(name)}.{name}.added_columns"
+        taken = {*_CATALOGUE_COLUMNS, *RESERVED, *bands, *model.covariates, *model.copied_columns(name)}
+        if table.added_columns and not table.effects:
+            raise ValueError(f"{path}: only an effect can add a column. Add one, or remove that key.")
+        for column in (column for column in table.added_columns if column.removesuffix("_err") in taken):
+            raise ValueError(f"{path}: '{column}' has another use in a catalogue; choose another name.")
 
 
 def _check_cuts(model: Schema) -> None:

@@ -1,6 +1,6 @@
 """The model: one frozen description that the simulator, the likelihood and the network all read."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from pydantic import ValidationError, model_validator
@@ -100,7 +100,9 @@ class Model(Schema):
             raise InputError(f"The model has no campaign '{campaign}'. {suggest(campaign, selectable)}")
         return self._with_function(campaign, "rules", function, parameters)
 
-    def with_effect(self, population: str, function: Rule, /, **priors: float | str | Tables) -> "Model":
+    def with_effect(
+        self, population: str, function: Rule, /, *, adds: Sequence[str] = (), **priors: float | str | Tables
+    ) -> "Model":
         """Return a copy of the model with physics of your own. The copy has no likelihood, so use `train` and `infer`.
 
         Parameters
@@ -109,9 +111,11 @@ class Model(Schema):
             The campaign or anchor that the function acts on, before any selection, or a ladder's "hosts" or raw
             "supernovae". An effect on those changes "mB", "x1" or "c".
         function : callable
-            `function(stars, rng, **parameters)` returns a dict of the amounts to add to "mW", in mag, or to
-            "parallax", in mas. `stars` is a dict of arrays, and each parameter has a value for each star.
-            Take any random numbers from `rng`, a numpy Generator.
+            `function(stars, rng, **parameters)` returns a dict of the amounts to add to any of the catalogue's columns
+            that mocks draw, such as "mW", "parallax", "parallax_err", "OH", "logP" or a band. `stars` is a dict of
+            arrays, and each parameter has a value for each star. Take any random numbers from `rng`, a numpy Generator.
+        adds : list of str, default none
+            The new columns that the function also returns. Rules and the network see them, so real data needs them too.
         **priors : float or dict
             Each is a number, or a prior such as `{"uniform": [0, 1]}`, which is then inferred as POPULATION.name.
 
@@ -133,8 +137,16 @@ class Model(Schema):
         """
         if population not in (known := self.function_owners):
             raise InputError(f"The model has no population '{population}'. {suggest(population, known)}")
+        if not isinstance(adds, list | tuple):  # a parameter may be called adds too
+            priors, adds = {**priors, "adds": adds}, ()  # type: ignore[dict-item]
         check_effect(function, priors)
-        return self._with_function(population, "effects", function, priors)
+        changed = self._with_function(population, "effects", function, priors)
+        if not adds:
+            return changed
+        if population not in self.populations:
+            raise InputError(f"An effect can add columns to a campaign or an anchor, but not to the {population}.")
+        columns = list(dict.fromkeys([*self.populations[population].added_columns, *adds]))
+        return changed.replace({self.section_of(population): {population: {"added_columns": columns}}})
 
     def _with_function(self, population: str, kind: str, function: Rule, parameters: Tables) -> "Model":
         name = name_of(function)

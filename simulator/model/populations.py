@@ -89,6 +89,7 @@ class PopulationTable(WithCuts):
     photometric_offset: Setting | None = about("measured minus true magnitude [mag]", None)
     cuts: dict[str, CutTable] = about("<quantity>_min or _max; a width of 0 is sharp", {})
     effects: dict[str, dict[str, Setting]] = about("Python functions that modify the stars", {})
+    added_columns: tuple[str, ...] = about("columns that those functions add to the catalogue", ())
 
     @property
     def functions(self) -> dict[str, dict[str, Setting]]:

@@ -395,6 +395,11 @@ class Schema(FileTable):
             copied += [column for column in self.sky_errors.columns if column not in SIMULATED]
         return [column for column in dict.fromkeys(copied) if column not in self.covariates]
 
+    def added_columns(self, name: str | None = None) -> list[str]:
+        """Return the columns that the user's effects add to one population, or by default to any."""
+        tables = [table for key, table in self.populations.items() if name in (None, key)]
+        return list(dict.fromkeys(column for table in tables for column in table.added_columns))
+
     def _noisy_column(self, name: str, column: str, coefficient: str, error: float, measured: str) -> NoisyColumn:
         return NoisyColumn(column, coefficient, f"{name}.mu_{column}", f"{name}.sigma_{column}", error, measured)
 

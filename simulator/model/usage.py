@@ -79,7 +79,8 @@ def has_effects(model: Model) -> bool:
 def without_effects(model: Model) -> Model:
     for name, owner in model.function_owners.items():
         if owner.effects:
-            model = model.replace({model.section_of(name): {name: {"effects": False}}})
+            no_columns = {"added_columns": False} if name in model.populations else {}
+            model = model.replace({model.section_of(name): {name: {"effects": False} | no_columns}})
     return model
 
 

@@ -15,6 +15,7 @@ from sbi_pipeline.compatibility import check_counts
 from simulator.design import Design, StarCounts, with_counts
 from simulator.forecast import Forecast
 from simulator.generation.mocks import expand_truth
+from simulator.generation.trials import before_effects
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import needed_functions, without_effects
@@ -245,7 +246,9 @@ def validate_bias(
     if forecast.notes and network is not None:
         raise InputError("A network is valid only for the errors that it was trained with. Leave it out of a forecast.")
     fitted = forecast.model_for_fit(load_model(fit_model or without_effects(survey.model)))
-    survey = survey._replace(model=forecast.model(survey.model), design=forecast.design(survey.design))
+    survey = survey._replace(
+        model=forecast.model(survey.model), design=forecast.design(before_effects(survey.model, survey.design))
+    )
     mock_set = MockSet(survey.model, survey.design, mocks, seed, expand_truth(survey.model, truth or {}))
     method = method or (fitted.likelihood if network is None else "npe")
     fitter: Engine

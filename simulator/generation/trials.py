@@ -1,11 +1,12 @@
-"""Trying a user's selection rule on a few simulated stars, to learn which columns and parameters it depends on."""
+"""Trying a user's rules and effects on a few simulated stars, to learn which columns they read and change."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.design import model_sample, with_unit_error_scale
+from simulator.design import Design, Sample, model_sample, with_unit_error_scale
 from simulator.generation.effects import HIDDEN, user_function
 from simulator.generation.rejection import RejectionSource
 from simulator.model.description import Model
@@ -65,3 +66,47 @@ class RuleTrial:
         trials = self._model.parameters[parameter].from_normal(np.linspace(-2.5, 2.5, _TRIAL_VALUES))
         probabilities = [self._probabilities({parameter: value}) for value in trials]
         return bool(np.abs(np.diff(probabilities, axis=0)).max() > _MAX_JUMP)
+
+
+def columns_of_effects(model: Model, name: str, sample: Sample) -> set[str]:
+    """Return the columns that a campaign's effects change or add."""
+    if not model.campaigns[name].effects:
+        return set()
+    values = with_unit_error_scale(model.values({}), sample)
+    return RejectionSource(model, name, sample, values, None).columns_of_effects()
+
+
+def _changed_errors(model: Model, name: str, sample: Sample) -> list[str]:
+    if name not in model.campaigns or sample.template is not None:
+        return []
+    changed = columns_of_effects(model, name, sample).difference(model.added_columns(name))
+    return sorted(key for key in changed if key.endswith("_err"))
+
+
+def before_effects(model: Model, design: Design) -> Design:
+    """Return the design with the model's own values for each error that an effect changes.
+
+    A real catalogue's errors already include the effect, which mocks that copied them would apply twice.
+    """
+    design = dict(design)
+    for name, sample in design.items():
+        if not (keys := _changed_errors(model, name, sample)):
+            continue
+        stated = model_sample(model, name)
+        errors, columns = dict(sample.errors), dict(sample.columns)
+        for key in (key for key in keys if sample.has_observed_errors or key not in errors | columns):
+            if key in columns:
+                columns[key] = np.resize(stated.columns[key], len(columns[key]))
+            else:
+                errors[key] = stated.errors.get(key, np.array([model.campaigns[name].OH_err]))
+        design[name] = replace(sample, errors=errors, columns=columns, has_observed_errors=False)
+    return design
+
+
+def notes_on_errors(model: Model, design: Design) -> list[str]:
+    """Return a note for each campaign whose mocks cannot copy all of a catalogue's errors."""
+    return [
+        f"An effect changes {', '.join(keys)} in {name}, so mocks start from the model's errors, not the catalogue's."
+        for name, sample in design.items()
+        if sample.has_observed_errors and (keys := _changed_errors(model, name, sample))
+    ]
