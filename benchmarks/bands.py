@@ -4,7 +4,6 @@ The mocks come from an independent generator, whose extinction law is not the mo
 """
 
 import os
-import sys
 import tempfile
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import numpy as np
 import cepheid_sbi as cs
 from benchmarks.accuracy import proposed, short_fit
 from benchmarks.galaxies import whole_fit
+from benchmarks.groups import run_groups
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.fit import sample
@@ -107,10 +107,5 @@ def scale() -> None:
             print(f"{count} in eight bands: {seconds:.0f} s, {memory:.2f} GB", flush=True)
 
 
-GROUPS = {group.__name__: group for group in (pulls, network, speed, scale)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - GROUPS.keys():
-        sys.exit(f"No group {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
-    for name in sys.argv[1:] or GROUPS:
-        GROUPS[name]()
+    run_groups(pulls, network, speed, scale)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 import cepheid_sbi as cs
+from benchmarks.groups import run_groups
 from simulator.support.tasks import stream
 from tests.support import distance_networks as networks
 from tests.support.distance_networks import METHODS, VARIANTS, model_for, named_method, short_fit
@@ -116,10 +117,5 @@ def speed() -> None:
                 print(f"{command}, {run}: {time.perf_counter() - start:.1f} s, status {done.returncode}", flush=True)
 
 
-GROUPS = {group.__name__: group for group in (variants, real, pulls, methods, network, speed)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - GROUPS.keys():
-        sys.exit(f"No group {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
-    for name in sys.argv[1:] or GROUPS:
-        GROUPS[name]()
+    run_groups(variants, real, pulls, methods, network, speed)

@@ -12,6 +12,7 @@ import numpy as np
 
 import cepheid_sbi as cs
 from benchmarks.accuracy import Mock, proposed, study
+from benchmarks.groups import run_groups
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.reading import for_model
 from likelihood.density.exact import Likelihood
@@ -192,10 +193,5 @@ def speed() -> None:
             print(f"{label}: reading takes {read - start:.1f} s, and reading and distances {ratio:.1f} times that")
 
 
-GROUPS = {group.__name__: group for group in (pulls, sequences, joint, conflicts, clusters, twice, scale, speed)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - GROUPS.keys():
-        sys.exit(f"No group {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
-    for name in sys.argv[1:] or GROUPS:
-        GROUPS[name]()
+    run_groups(pulls, sequences, joint, conflicts, clusters, twice, scale, speed)

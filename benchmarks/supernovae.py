@@ -11,6 +11,7 @@ import numpy as np
 
 import cepheid_sbi as cs
 from benchmarks.galaxies import whole_fit
+from benchmarks.groups import run_groups
 from cepheid_sbi.data.downloads import data_folder
 from simulator.support.tasks import stream
 from tests.support import light_curves as mocks
@@ -134,10 +135,5 @@ def scale() -> None:
             print(f"{count}: {seconds:.0f} s, {memory:.2f} GB, H0 = {H0.mean():.2f} ± {H0.std():.2f}", flush=True)
 
 
-GROUPS = {group.__name__: group for group in (pulls, sh0es, csp, simulated, network, rule, speed, scale)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - GROUPS.keys():
-        sys.exit(f"No group {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
-    for name in sys.argv[1:] or GROUPS:
-        GROUPS[name]()
+    run_groups(pulls, sh0es, csp, simulated, network, rule, speed, scale)

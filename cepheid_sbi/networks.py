@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import safetensors.numpy
@@ -16,14 +17,23 @@ from sbi_pipeline.bridge import as_sbi_posterior
 from sbi_pipeline.formats import FORMATS
 from sbi_pipeline.learned_summaries.summariser import LearnedSummaries
 from sbi_pipeline.misspecification import MisspecificationTest
-from sbi_pipeline.network.estimator import Layout, estimator_for
+from sbi_pipeline.network.estimator import Estimator, Layout, estimator_for
+from sbi_pipeline.network.losses import training_warnings
+from sbi_pipeline.network.sbi_estimators import SbiEstimator
+from sbi_pipeline.network.standardised import seeded_torch
 from sbi_pipeline.neural_posterior import NeuralPosterior
+from simulator.catalogue import as_note
 from simulator.design import Sample
 from simulator.model.description import Model, Region, with_functions
 from simulator.model.file import load_model, to_toml
 from simulator.model.schema import Rule
 from simulator.model.usage import needed_functions
+from simulator.support.errors import InputError
+from simulator.support.notebook import html_image, html_table
 from validation.outcome import Json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +45,8 @@ class Network:
     model : Model
         The model that the network was trained on.
     summary : dict
-        The network's star counts, its training record, the names of its rules and effects, and notes.
+        The network's star counts, its training record with the loss curves, the names of its rules and effects, notes,
+        and warnings of over- or undertraining.
 
     Examples
     --------
@@ -53,6 +64,7 @@ class Network:
         posterior = self._posterior
         narrowed = {name: p.training for name, p in self.model.parameters.items() if p.training}
         notes = [f"The training prior narrows {name} to [{low:g}, {high:g}]." for name, (low, high) in narrowed.items()]
+        notes += posterior.record.get("notes", [])
         if self._region:
             ranges = "; ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in self._region.items())
             notes.append(f"The network's second round was for one catalogue, and it knows only this region: {ranges}.")
@@ -61,16 +73,18 @@ class Network:
                 f"{unfilled:,} of {posterior.record['simulations']:,} training simulations could not fill a catalogue, "
                 "so the network's prior lacks the points where almost no star passes the cuts."
             )
+        curves = posterior.record.get("losses")
         return {
             "format": posterior.format.number,
             "stars": {name: list(sample.stars) for name, sample in posterior.design.items()},
             "training": posterior.record,
             "needs_functions": needed_functions(self.model),
             "notes": notes,
+            "warnings": list(training_warnings(curves, len(posterior.priors))) if curves else [],
             **({"region": {name: list(ends) for name, ends in self._region.items()}} if self._region else {}),
         }
 
-    def __repr__(self) -> str:
+    def _description(self) -> list[str]:
         summary = self.summary
         stars = ", ".join(
             f"{low}{f' to {high}' if high > low else ''} {name}"
@@ -78,12 +92,55 @@ class Network:
             if high
         )
         simulated = f"{stars} stars" if stars else "a ladder"
-        return "\n".join(
-            [
-                f"A network trained on {summary['training']['simulations']:,} simulations of {simulated}.",
-                *summary["notes"],
-            ]
-        )
+        estimator = self._posterior.estimator
+        kind = f" (sbi's {estimator.arguments['name']})" if isinstance(estimator, SbiEstimator) else ""
+        return [
+            f"A network{kind} trained on {summary['training']['simulations']:,} simulations of {simulated}.",
+            *map(as_note, summary["warnings"]),
+            *summary["notes"],
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._description())
+
+    def _repr_html_(self) -> str:
+        units = self.model.units
+        rows = [[name, units[name], prior.in_words()] for name, prior in self._posterior.priors.items()]
+        table = html_table(" ".join(self._description()), ["Parameter", "Unit", "Training prior"], rows)
+        return table + (html_image(self._loss_png(), "The loss curves") if "losses" in self._posterior.record else "")
+
+    def _loss_png(self) -> bytes:
+        return self.figure("loss")._repr_png_()  # type: ignore[attr-defined, no-any-return]
+
+    def figure(self, name: str) -> "Figure":
+        """Draw the loss on the training simulations and on held-out ones, against the epoch.
+
+        Parameters
+        ----------
+        name : {"loss"}
+            The figure to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If there is no such figure, or the network is from a release that kept no loss curves.
+
+        Examples
+        --------
+        >>> network.figure("loss").savefig("loss.pdf")
+        """
+        from cepheid_sbi.report.figures import check_figures, style
+
+        if name != "loss":
+            raise InputError(f"There is no figure '{name}'. Choose from: loss.")
+        if not (curves := self._posterior.record.get("losses")):
+            raise InputError("This network is from a release that kept no loss curves. Train it again to see them.")
+        with style.journal_style():
+            return check_figures.losses(curves)
 
     def to_sbi(self) -> DirectPosterior:
         """Return the raw network as a posterior of the sbi package, for use with sbi's diagnostics and plots.
@@ -140,7 +197,11 @@ class Network:
                     "error_scale": sample.error_scale,
                 }
             )
-        details: Json = {"model": to_toml(self.model), "design": design, "layout": asdict(posterior.estimator.layout)}
+        details: Json = {"model": to_toml(self.model), "design": design}
+        if isinstance(posterior.estimator, SbiEstimator):
+            details["sbi_estimator"] = posterior.estimator.arguments
+        else:
+            details["layout"] = asdict(cast(Estimator, posterior.estimator).layout)
         if posterior.learned_summaries:
             details["stand_ins"], summary_weights = posterior.learned_summaries.stored()
             arrays |= summary_weights
@@ -148,6 +209,9 @@ class Network:
             (folder / manifests.WEIGHTS).write_bytes(
                 safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in arrays.items()})
             )
+            if "losses" in posterior.record:
+                (folder / manifests.LOSS_FIGURE).write_bytes(self._loss_png())
+                details["figures"] = [manifests.LOSS_FIGURE]
             manifests.write(
                 folder / manifests.NETWORK,
                 self.summary | details | {"versions": manifests.versions()},
@@ -208,8 +272,9 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
             columns=dict(sorted(groups.get(f"columns {i}", {}).items())),
             ladder=None if ladder is None else catalogue_file.from_array(ladder, str(folder)),
         )
-    with torch.random.fork_rng(devices=[]):
-        estimator = estimator_for(Layout(**manifest["layout"]))
+    with seeded_torch(0):
+        arguments = manifest.get("sbi_estimator")
+        estimator = SbiEstimator(**arguments) if arguments else estimator_for(Layout(**manifest["layout"]))
     estimator.load_state_dict({key: torch.tensor(value) for key, value in groups["estimator"].items()})
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
     region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}

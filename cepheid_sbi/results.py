@@ -1,8 +1,8 @@
-"""The public Result, Check and Distances classes, with their display, saving and loading."""
+"""The public Result, Check, Distances and Forecast classes, with their display, saving and loading."""
 
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -188,6 +188,7 @@ class Check:
     _table: tables.Table
     _sections: Callable[[], Iterable[page.Section]] = tuple
     _parts: Mapping[str, Output] = field(default_factory=dict)
+    _further_tables: Sequence[tables.Table] = ()  # for the terminal
 
     @property
     def passed(self) -> bool:
@@ -203,7 +204,7 @@ class Check:
 
     def __repr__(self) -> str:
         budget = [tables.budget(self.summary)] if self._is_robustness_check else []
-        return verdict.as_text(self._table, self.summary, budget)
+        return verdict.as_text(self._table, self.summary, [*budget, *self._further_tables])
 
     def _repr_html_(self) -> str:
         return page.fragment(self.summary, self._table)
@@ -285,7 +286,31 @@ class Distances(Check):
     draws: dict[str, np.ndarray]
 
     def _write_tables(self, folder: Path) -> list[str]:
-        return [result_folder.write_distances(folder, self.stars, verdict.caveat(self.summary))]
+        return [result_folder.write_stars(folder / "distances.ecsv", self.stars, verdict.caveat(self.summary))]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast(Check):
+    """The errors that `forecast` predicts. They print, draw and save like any Check.
+
+    Attributes
+    ----------
+    candidates : astropy.table.Table or None
+        The candidates from the best to the worst. `error` is the chosen parameter's, with a star and those above it.
+        `distance` and `parallax_err` are those that were assumed, before any scaling.
+
+    Examples
+    --------
+    >>> cs.forecast(result, parallax_scale=0.5).candidates is None
+    True
+    """
+
+    candidates: Table | None
+
+    def _write_tables(self, folder: Path) -> list[str]:
+        if self.candidates is None:
+            return []
+        return [result_folder.write_stars(folder / "candidates.ecsv", self.candidates, verdict.caveat(self.summary))]
 
 
 def _add_robustness_to_saved_result(check: Json, folder: Path) -> None:

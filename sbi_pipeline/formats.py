@@ -30,8 +30,8 @@ def is_conditional(model: Model) -> bool:
     return model.likelihood == "conditional" and bool(model.campaigns)
 
 
-def format_for(model: Model) -> Format:
+def format_for(model: Model, sbi_estimator: str | None = None) -> Format:
     """Return the format of a new network: the earliest that has every improvement that applies to its model."""
-    if is_conditional(model) or model.bands:
+    if is_conditional(model) or model.bands or model.added_columns() or model.light_curve_parameters or sbi_estimator:
         return _FOURTH
     return _THIRD if needed_functions(model) else _SECOND

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, TypedDict
+from typing import NotRequired, Protocol, TypedDict
 
 import numpy as np
 import torch
@@ -13,12 +13,22 @@ from sbi_pipeline.compression.whitening import Whitening
 from sbi_pipeline.formats import Format, is_conditional
 from sbi_pipeline.learned_summaries.summariser import LearnedSummaries, LearnedSummariser, learn_summariser
 from sbi_pipeline.misspecification import MisspecificationTest
-from sbi_pipeline.network.estimator import Estimator, estimator_for
+from sbi_pipeline.network.estimator import estimator_for
 from sbi_pipeline.network.layout import layout_for
-from sbi_pipeline.network.training import CONDITIONAL_DECAY, DECAY, LIGHT_CURVE_DECAY, Checkpoint, Decay, fit_estimator
+from sbi_pipeline.network.sbi_estimators import SbiEstimator
+from sbi_pipeline.network.standardised import StandardisedEstimator, seeded_torch
+from sbi_pipeline.network.training import (
+    CONDITIONAL_DECAY,
+    DECAY,
+    LEARNING_RATE,
+    SBI_LEARNING_RATE,
+    Checkpoint,
+    fit_estimator,
+)
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
 from simulator.catalogue import Batch
 from simulator.design import Design
+from simulator.generation.trials import before_effects, notes_on_errors
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.model.usage import needed_functions, simulated_parameters
@@ -41,7 +51,7 @@ def find_device(name: str) -> str:
     return device
 
 
-def _monitored_columns(summaries: AnySummaries, table: np.ndarray) -> np.ndarray:
+def monitored_columns(summaries: AnySummaries, table: np.ndarray) -> np.ndarray:
     """Return the columns of `table` that the misspecification test monitors."""
     return table[:, -len(summaries.features) :][:, [feature.role == "observed" for feature in summaries.features]]
 
@@ -62,6 +72,8 @@ class TrainingRecord(TypedDict):
     epochs: int
     seed: int
     validation_loss: float
+    losses: NotRequired[dict[str, list[float]]]  # the loss curves, which earlier releases did not keep
+    notes: NotRequired[list[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +85,7 @@ class NeuralPosterior:
 
     model: Model
     design: Design
-    estimator: Estimator
+    estimator: StandardisedEstimator
     misspecification_test: MisspecificationTest
     record: TrainingRecord
     format: Format
@@ -101,11 +113,11 @@ class NeuralPosterior:
         """Return one catalogue's p-value in the misspecification test, and descriptions of the summaries that fail."""
         names = [f"{f.population} {f.name}".strip() for f in summaries.features if f.role == "observed"]
         return float(self.misfit_p_values(summaries)[0]), self.misspecification_test.culprits(
-            _monitored_columns(summaries, summaries.table), names
+            monitored_columns(summaries, summaries.table), names
         )
 
     def misfit_p_values(self, summaries: AnySummaries) -> np.ndarray:
-        return self.misspecification_test.p_values(_monitored_columns(summaries, summaries.table))
+        return self.misspecification_test.p_values(monitored_columns(summaries, summaries.table))
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, dtype=torch.float32, device=self.estimator.median.device)
@@ -129,10 +141,26 @@ class NeuralPosterior:
         return log_target_density + summaries.whitening.from_targets(targets)[1]
 
 
-def _decay_for(model: Model) -> Decay:
-    if model.light_curve_parameters:
-        return LIGHT_CURVE_DECAY
-    return CONDITIONAL_DECAY if is_conditional(model) else DECAY
+def summariser_for(
+    model: Model, design: Design, format: Format, simulations: int, seed: int, progress: Progress
+) -> Summariser:
+    """Return a model's summariser, after learning the summaries of any rules and effects."""
+    if not (format.learned_summaries and needed_functions(model)):
+        return Summariser(model, format)
+    progress("Learning summaries for your functions", 0, 1)
+    with one_blas_thread():
+        summariser = learn_summariser(model, design, simulations, seed)
+    progress("Learning summaries for your functions", 1, 1)
+    return summariser
+
+
+def misspecification_test_for(
+    model: Model, example: AnySummaries, table: np.ndarray, seed: int
+) -> MisspecificationTest:
+    """Fit the misspecification test to a `table` of simulated summaries, with a group for each population."""
+    owners = [feature.population for feature in example.features if feature.role == "observed"]
+    groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations_and_hosts]
+    return MisspecificationTest.learn(monitored_columns(example, table[:100_000]), groups, seed)
 
 
 def train(
@@ -148,6 +176,7 @@ def train(
     progress: Progress = no_progress,
     format: Format,
     misspecification_test: MisspecificationTest | None = None,
+    sbi_estimator: str | None = None,
 ) -> NeuralPosterior:
     """Simulate a training set and train a neural posterior on it.
 
@@ -157,37 +186,40 @@ def train(
     device = find_device(device)
     if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
-    summariser = Summariser(model, format)
-    learned_summaries = None
-    if format.learned_summaries and needed_functions(model):
-        progress("Learning summaries for your functions", 0, 1)
-        with one_blas_thread():
-            summariser = learned_summariser = learn_summariser(model, design, simulations, seed)
-        progress("Learning summaries for your functions", 1, 1)
-        learned_summaries = learned_summariser.learned_summaries
+    notes = notes_on_errors(model, design)
+    design = before_effects(model, design)
+    summariser = summariser_for(model, design, format, simulations, seed, progress)
     example = summariser.example(design)
     rows = training_set(summariser, design, simulations, seed, run)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        estimator = estimator_for(
-            layout_for(summariser.summary_model, example, 32 if simulations <= 500_000 else 48, format.splits_topics)
-        )
-        loss = fit_estimator(
-            estimator,
-            rows["targets"],
-            rows["table"],
-            epochs=epochs,
-            seed=seed,
-            device=device,
-            checkpoint=checkpoint or Checkpoint(),
-            progress=progress,
-            decay=_decay_for(model),
-        )
-    unfilled = simulations - len(rows["table"])
-    record = TrainingRecord(simulations=simulations, unfilled=unfilled, epochs=epochs, seed=seed, validation_loss=loss)
-    owners = [feature.population for feature in example.features if feature.role == "observed"]
-    groups = [[i for i, owner in enumerate(owners) if owner in ("", name)] for name in model.populations_and_hosts]
-    misspecification_test = misspecification_test or MisspecificationTest.learn(
-        _monitored_columns(example, rows["table"][:100_000]), groups, seed
+    estimator: StandardisedEstimator
+    with seeded_torch(seed):
+        if sbi_estimator:
+            estimator = SbiEstimator(sbi_estimator, rows["targets"].shape[1], rows["table"].shape[1])
+        else:
+            width = 32 if simulations <= 500_000 else 48
+            estimator = estimator_for(layout_for(summariser.summary_model, example, width, format.splits_topics))
+    loss, curves = fit_estimator(
+        estimator,
+        rows["targets"],
+        rows["table"],
+        epochs=epochs,
+        seed=seed,
+        device=device,
+        checkpoint=checkpoint or Checkpoint(),
+        progress=progress,
+        decay=CONDITIONAL_DECAY if is_conditional(model) or sbi_estimator else DECAY,
+        learning_rate=SBI_LEARNING_RATE if sbi_estimator else LEARNING_RATE,
     )
+    unfilled = simulations - len(rows["table"])
+    record = TrainingRecord(
+        simulations=simulations,
+        unfilled=unfilled,
+        epochs=epochs,
+        seed=seed,
+        validation_loss=loss,
+        losses=curves,
+        notes=notes,
+    )
+    misspecification_test = misspecification_test or misspecification_test_for(model, example, rows["table"], seed)
+    learned_summaries = summariser.learned_summaries if isinstance(summariser, LearnedSummariser) else None
     return NeuralPosterior(model, design, estimator.eval(), misspecification_test, record, format, learned_summaries)

@@ -4,12 +4,25 @@ from dataclasses import dataclass, replace
 
 from simulator.design import Design, Sample
 from simulator.model.description import Model
-from simulator.support.errors import InputError
+from simulator.support.errors import InputError, suggest
 from simulator.support.spelling import option
+
+_GAIA_SCALES = {"DR3": 1.0, "DR4": 0.749, "DR5": 0.527}
+GAIA_SOURCE = (
+    "Gaia's parallax errors scale as 1 : 0.749 : 0.527 from DR3 to DR4 and DR5, by ESA's science performance model "
+    "(cosmos.esa.int/web/gaia/science-performance)."
+)
+
+
+def gaia_scale(release: str, present: str) -> float:
+    """Return the factor on parallax errors from the `present` Gaia release, by default DR3, to another."""
+    if release.upper() not in _GAIA_SCALES:
+        raise InputError(f"There is no forecast for the Gaia release '{release}'. {suggest(release, _GAIA_SCALES)}")
+    return _GAIA_SCALES[release.upper()] / _GAIA_SCALES[present or "DR3"]
 
 
 @dataclass(frozen=True)
-class Forecast:
+class ErrorScales:
     """Scale factors on the independent parallax errors and on the spatially correlated ones."""
 
     parallax_scale: float
@@ -24,7 +37,7 @@ class Forecast:
     def notes(self) -> list[str]:
         if self.parallax_scale == self.sky_scale == 1:
             return []
-        factors = f"{self.parallax_scale:g} times as large, and any pattern on the sky {self.sky_scale:g} times"
+        factors = f"{self.parallax_scale:.3g} times as large, and any pattern on the sky {self.sky_scale:g} times"
         return [f"A forecast, with parallax errors {factors}."]
 
     def model_for_fit(self, model: Model) -> Model:

@@ -133,6 +133,8 @@ CHECKS = {
     "mock_fits": CheckKind(
         "Convergence of the mocks' fits", "Simulate one mock, run `fit` on it, and read which convergence check fails."
     ),
+    "odds": CheckKind("Calibration of the Bayes factor", "Use more simulations."),
+    "training": CheckKind("Length of the training", "Look at the network's loss curves, and follow its warning."),
     "published": CheckKind(
         "Agreement with the paper's table",
         "Fetch the data again. If the result still differs from the paper's, report the difference.",

@@ -123,6 +123,12 @@ def robustness(result: str, out: str | None, overwrite: bool, **rest: Any) -> in
 @click.command()
 @click.argument("results", nargs=-1, metavar="[DIR DIR ...]")
 @_network_option
+@options.pairs_option(
+    "--pair",
+    "pairs",
+    kind=options.Pairs(str, "M_W=M_K"),
+    help="Compare a parameter of the first result with another of the second.",
+)
 @click.option("--mocks", default=50, help="With --network: the number of mocks.")
 @options.together(
     options.truth,
@@ -133,18 +139,28 @@ def robustness(result: str, out: str | None, overwrite: bool, **rest: Any) -> in
     options.device,
 )
 def compare(
-    results: tuple[str, ...], network: str | None, seed: int, out: str | None, overwrite: bool, **rest: Any
+    results: tuple[str, ...],
+    network: str | None,
+    pairs: options.Given | None,
+    seed: int,
+    out: str | None,
+    overwrite: bool,
+    **rest: Any,
 ) -> int:
     """Compare results across models, bands or engines, or compare a network with NUTS on mocks."""
     if results if network else len(results) < 2:
         raise click.UsageError("Give two or more result folders, or --network DIR.")
+    if network and pairs:
+        raise click.UsageError("--pair is for two result folders.")
     if network:
         return deliver(
             lambda checkpoint: api.compare_on_mocks(network, seed=seed, checkpoint=checkpoint, **rest),
             out or "results/compare",
             overwrite,
         )
-    return _deliver_check(lambda _: api.compare(*results, seed=seed), results[-1], "compare", out, overwrite)
+    return _deliver_check(
+        lambda _: api.compare(*results, pairs=pairs, seed=seed), results[-1], "compare", out, overwrite
+    )
 
 
 @click.command()
@@ -167,4 +183,37 @@ def reproduce(rows: tuple[str, ...], out: str, overwrite: bool, **rest: Any) -> 
     return deliver(lambda checkpoint: api.reproduce(rows, checkpoint=checkpoint, **rest), out, overwrite)
 
 
-COMMANDS = [validate, compare, h0, reproduce]
+@click.command()
+@click.argument("result", metavar="RESULT")
+@click.option("--candidates", metavar="TABLE", help="Stars to rank: a position, a period, and a distance or mW.")
+@click.option("--parameter", help="Rank the candidates by this parameter's error. [default: H0, or else M_W]")
+@click.option(
+    "--gaia", type=click.Choice(["DR4", "DR5"], case_sensitive=False), help="Scale the parallax errors to this release."
+)
+@options.forecast
+@click.option("--population", metavar="NAME", help="The campaign that the candidates join. [default: the largest]")
+@options.together(options.columns, options.units, options.output(None, "RESULT/forecast"))
+def forecast(result: str, out: str | None, overwrite: bool, **rest: Any) -> int:
+    """Forecast a result's errors for a later Gaia release or more stars, and rank candidate stars."""
+    return _deliver_check(lambda _: api.forecast(result, **rest), result, "forecast", out, overwrite)
+
+
+@click.command("bayes-factor")
+@click.argument("data")
+@click.argument("first", metavar="MODEL")
+@click.argument("second", metavar="MODEL")
+@click.option("--simulations", type=int, help="Mocks of both models together. [default: as for `train`]")
+@options.together(options.seed, options.output("results/bayes-factor"), options.workers, options.reading)
+def bayes_factor(
+    data: str, first: str, second: str, out: str, overwrite: bool, reading: options.Given, **rest: Any
+) -> int:
+    """Estimate the Bayes factor between two models from simulations. A positive ln B favours the first."""
+
+    def work(checkpoint: Path) -> "api.Check":
+        stars = options.read(data, api.load_model(first), reading)
+        return api.bayes_factor(stars, first, second, checkpoint=checkpoint, **rest)
+
+    return deliver(work, out, overwrite)
+
+
+COMMANDS = [validate, compare, bayes_factor, forecast, h0, reproduce]

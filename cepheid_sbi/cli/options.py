@@ -276,6 +276,9 @@ _READING = {
 }
 
 
+columns, units = _READING["columns"], _READING["units"]
+
+
 def reading(command: Command) -> Command:
     """Add the options for reading a catalogue, which the command receives as the one dict `reading`."""
 

@@ -69,6 +69,9 @@ def fit(
     metavar="LOW:HIGH",
     help="Train over this range of factors on the errors.",
 )
+@click.option(
+    "--estimator", type=click.Choice(["mdn", "maf", "nsf"]), help="One of sbi's estimators, in place of ours."
+)
 @options.together(options.seed, options.output("results/network"), options.workers, options.device)
 @options.reading
 def train(

@@ -192,6 +192,9 @@ class NetworkDraws:
             )
         outcome.parameters.update({name: row | {"ess": len(self.log_density)} for name, row in self.parameters.items()})
         outcome.findings.append(Finding("weights", "not run"))
+        if "losses" in self.network.summary["training"]:  # reweighting corrects for the training, and checks itself
+            outcome.warnings.extend(of_training := self.network.summary["warnings"])
+            outcome.findings.append(finding("training", True, "", "", doubtful=of_training))
         context = {"engine": "npe", "relation": relation_summary(self.draws, model, catalogue), **self.context}
         sampled = Sampled(
             self.draws, outcome, context, {"lp": self.log_density[None]}, is_trusted=not self.misfit_features

@@ -8,7 +8,7 @@ import numpy as np
 from cepheid_sbi.reading import DataLike, for_model
 from simulator.catalogue import Catalogue
 from simulator.design import Design, StarCounts, make_design
-from simulator.forecast import Forecast
+from simulator.forecast import ErrorScales
 from simulator.galaxy.dust import describe_dust
 from simulator.generation import mocks
 from simulator.generation.conditional import fit_population_parameters
@@ -72,7 +72,7 @@ def simulate(
     >>> mock.counts, mock.truth["M_W"]
     ({'C22': 100, 'C27': 22}, -6.0)
     """
-    forecast = Forecast(parallax_scale, sky_scale)
+    forecast = ErrorScales(parallax_scale, sky_scale)
     model = forecast.model(load_model(model))
     rng = stream(seed, "mock")
     template = None if like is None else for_model(like, model)

@@ -11,6 +11,7 @@ from cepheid_sbi.reading import DataLike, for_model
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.formats import format_for
 from sbi_pipeline.misspecification import MisspecificationTest
+from sbi_pipeline.network.sbi_estimators import SBI_ESTIMATORS
 from sbi_pipeline.network.training import Checkpoint
 from sbi_pipeline.neural_posterior import NeuralPosterior
 from sbi_pipeline.rounds import FIRST_ROUND_SHARE, truncation_region
@@ -28,7 +29,7 @@ _DEFAULT_WITH_EFFECTS = 150_000  # user-defined effects disable most of the simu
 _DEFAULT_IF_CONDITIONAL = 80_000  # also for a ladder of mixtures, whose pilot fit costs as much
 _DEFAULT_WITH_LIGHT_CURVES = 40_000
 _DEFAULT_WITH_BANDS = 20_000  # the pilot fit of the colours costs ten times as much as the rest
-_MIN_SIMULATIONS = 500
+MIN_SIMULATIONS = 500
 
 
 class Budget(NamedTuple):
@@ -37,6 +38,7 @@ class Budget(NamedTuple):
     simulations: int | None
     epochs: int
     rounds: int
+    sbi_estimator: str | None = None
 
 
 def train(
@@ -46,6 +48,7 @@ def train(
     simulations: int | None = None,
     epochs: int = 5,
     rounds: int = 1,
+    estimator: str | None = None,
     stars: StarCounts | None = None,
     error_scale: tuple[float, float] = (1.0, 1.0),
     seed: int = 0,
@@ -73,6 +76,8 @@ def train(
     rounds : {1, 2}, default 1
         With 2, a pilot network locates the catalogue's posterior, and the final network is trained on the prior
         truncated to that region. That network is more accurate for the same time, and refuses catalogues outside it.
+    estimator : {"mdn", "maf", "nsf"}, optional
+        Train one of sbi's density estimators on the same summaries and targets, in place of this package's own.
     stars : dict, optional
         Counts by population. A range, as in `{"C22": (10, 500)}`, makes one network serve many catalogues.
     error_scale : (float, float), default (1, 1)
@@ -109,11 +114,15 @@ def train(
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
     catalogue = None if data is None else for_model(data, model)
     return train_for(
-        model, make_design(model, catalogue, stars, error_scale), catalogue, Budget(simulations, epochs, rounds), job
+        model,
+        make_design(model, catalogue, stars, error_scale),
+        catalogue,
+        Budget(simulations, epochs, rounds, estimator),
+        job,
     )
 
 
-def _default_simulations(model: Model) -> int:
+def default_simulations(model: Model) -> int:
     if model.bands:
         return _DEFAULT_WITH_BANDS
     if model.ladder and model.ladder.light_curves:
@@ -128,10 +137,12 @@ def _default_simulations(model: Model) -> int:
 def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget: Budget, job: Job) -> Network:
     """Train a network for a survey design. A second round truncates the prior around the posterior of `catalogue`."""
     is_conditional = model.likelihood == "conditional"
-    (simulations, epochs, rounds) = budget
+    simulations, epochs, rounds, sbi_estimator = budget
+    if sbi_estimator not in (None, *SBI_ESTIMATORS):
+        raise InputError(f"There is no estimator {sbi_estimator!r}. Choose from {', '.join(SBI_ESTIMATORS)}.")
     if simulations is None:
-        simulations = _default_simulations(model)
-    check_count("The number of simulations", simulations, _MIN_SIMULATIONS, MAX_SIMULATIONS)
+        simulations = default_simulations(model)
+    check_count("The number of simulations", simulations, MIN_SIMULATIONS, MAX_SIMULATIONS)
     check_count("The number of epochs", epochs, 1, 10_000)
     check_count("The number of rounds", rounds, 1, 2)
     if catalogue is None and (is_conditional or rounds == 2):
@@ -145,10 +156,10 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
             'A forward network needs a metallicity for every star. Drop the stars with none, or use "conditional".'
         )
     if rounds == 1 or catalogue is None:
-        return Network(model, _train_round(model, design, simulations, epochs, job))
-    pilot_simulations = max(int(FIRST_ROUND_SHARE * simulations), _MIN_SIMULATIONS)
+        return Network(model, _train_round(model, design, simulations, epochs, sbi_estimator, job))
+    pilot_simulations = max(int(FIRST_ROUND_SHARE * simulations), MIN_SIMULATIONS)
     region = {}
-    pilot = _train_round(model, design, pilot_simulations, epochs, job)
+    pilot = _train_round(model, design, pilot_simulations, epochs, sbi_estimator, job)
     observed = make_design(model, catalogue)
     summaries = pilot.summarise(batch_of(catalogue, observed), observed)
     if not pilot.misfit(summaries)[1]:  # the pilot's draws are meaningless if the misspecification test fails
@@ -158,8 +169,9 @@ def train_for(model: Model, design: Design, catalogue: Catalogue | None, budget:
     final = _train_round(
         model.narrowed_to(region),
         design,
-        max(simulations - pilot_simulations, _MIN_SIMULATIONS),
+        max(simulations - pilot_simulations, MIN_SIMULATIONS),
         epochs,
+        sbi_estimator,
         job,
         pilot.misspecification_test,
     )
@@ -171,11 +183,12 @@ def _train_round(
     design: Design,
     simulations: int,
     epochs: int,
+    sbi_estimator: str | None,
     job: Job,
     misspecification_test: MisspecificationTest | None = None,
 ) -> NeuralPosterior:
-    format = format_for(model)
-    runner = job.runner("train", model, design, simulations, job.seed, format.number)
+    format = format_for(model, sbi_estimator)
+    runner = job.runner("train", model, design, simulations, job.seed, format.number, *filter(None, [sbi_estimator]))
     checkpoint_key = f"training-{epochs}"
     return neural_posterior.train(
         model,
@@ -189,4 +202,5 @@ def _train_round(
         progress=job.show,
         format=format,
         misspecification_test=misspecification_test,
+        sbi_estimator=sbi_estimator,
     )

@@ -18,6 +18,7 @@ FORMAT = 1  # of results and checks
 SUMMARY = "summary.json"
 NETWORK = "network.json"
 WEIGHTS = "weights.safetensors"
+LOSS_FIGURE = "loss.png"
 
 
 def versions() -> dict[str, str]:

@@ -7,16 +7,28 @@ from contextlib import suppress
 from pathlib import Path
 
 from cepheid_sbi.storage import getdist_files
-from cepheid_sbi.storage.manifests import NETWORK, SUMMARY, WEIGHTS
+from cepheid_sbi.storage.manifests import LOSS_FIGURE, NETWORK, SUMMARY, WEIGHTS
 
 _PAGE_FILES = ("report.html", "table.tex", "table.csv")
 _WITH_FIGURE = {  # the tables that a page has if it has that figure
     "extinction": ("bands.tex", "bands.csv"),
+    "forecast": ("candidates.ecsv",),
     "moduli": ("host-moduli.tex", "host-moduli.csv", "host-moduli.ecsv", "host-moduli-covariance.tex"),
 }
 _RESULT_FILES = ("posterior.nc", "model.toml", "catalogue.ecsv", "distances.ecsv")
 # Subfolders that are derived from a result or are parts of a run, and so are removed with it.
-_SUBFOLDERS = ("nuts", "npe", "npe-reweighted", "network", "compare", "coverage", "predictive", "robustness", "h0")
+_SUBFOLDERS = (
+    "nuts",
+    "npe",
+    "npe-reweighted",
+    "network",
+    "compare",
+    "coverage",
+    "predictive",
+    "robustness",
+    "h0",
+    "forecast",
+)
 _JOB = re.compile(r"[0-9a-f]{16}")
 _CHUNK = re.compile(r"\.?(chunk|training)-\d+\.npz(\.[0-9a-f]{32}\.tmp)?")
 
@@ -67,6 +79,8 @@ def our_files(folder: Path) -> Iterator[Path]:
                 yield from our_files(part)
     elif _is_network(folder):
         yield from (folder / NETWORK, folder / WEIGHTS)
+        if LOSS_FIGURE in str(_manifest(folder / NETWORK).get("figures")):
+            yield folder / LOSS_FIGURE
 
 
 def checkpoint_files(folder: Path) -> Iterator[Path]:

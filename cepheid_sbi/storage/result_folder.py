@@ -24,16 +24,15 @@ def write(folder: Path, fitted: Fitted, caveat: str = "") -> None:
     (folder / "model.toml").write_text(to_toml(fitted.model), "utf-8")
     write_catalogue(fitted.catalogue, folder / "catalogue.ecsv")
     if fitted.distances is not None:
-        write_distances(folder, fitted.distances, caveat)
+        write_stars(folder / "distances.ecsv", fitted.distances, caveat)
     write_summary(folder, fitted)
 
 
-def write_distances(folder: Path, distances: Table, caveat: str = "") -> str:
-    """Write the stars' distances, with any `caveat` as "verdict" in the header, and return the file's name."""
-    units = {key: str(distances[key].unit or "") for key in distances.colnames}
-    path = folder / "distances.ecsv"
+def write_stars(path: Path, stars: Table, caveat: str = "") -> str:
+    """Write a table of stars, with any `caveat` as "verdict" in the header, and return the file's name."""
+    units = {key: str(stars[key].unit or "") for key in stars.colnames}
     header = {"verdict": caveat} if caveat else {}
-    path.write_bytes(as_ecsv({key: distances[key].value for key in units}, units, header))
+    path.write_bytes(as_ecsv({key: stars[key].value for key in units}, units, header))
     return path.name
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from likelihood.density.campaign import TABLE_PREFIX, CampaignLikelihood
 from likelihood.numerics.normal import log_sum
 from simulator.catalogue import Stars
-from simulator.physics import Array, Values
+from simulator.physics import Array, Number, Values
 
 LOG_WEIGHT = "log weight"  # the column of the nodes that holds ln w_k
 RULE = TABLE_PREFIX + "rule"  # on a grid of φ: R at each node, and then Σ_i ln R(x_i)
@@ -39,7 +39,7 @@ def _interpolated(table: Array, axes: Array, parameters: list[Array]) -> Array:
     return table
 
 
-def log_selection(campaign: CampaignLikelihood, free: list[str], values: Values, count: Array, nodes: Stars) -> Array:
+def log_selection(campaign: CampaignLikelihood, free: list[str], values: Values, count: Number, nodes: Stars) -> Array:
     """Return Σ ln R − N ln Z for `count` stars. `free` names the rules' free parameters."""
     rule = _interpolated(nodes[RULE], nodes[AXES], [values[name] for name in free])
     weights = nodes["valid"] * jnp.maximum(rule[:-1], 1e-100)

@@ -48,7 +48,7 @@ def _grid(campaign: RuledCampaign, vectors: np.ndarray) -> tuple[np.ndarray, np.
         values = vectors[:, campaign.names.index(name)]
         centre, scale = np.median(values), values.std() + 1e-12
         ends = np.arcsinh((campaign.likelihood.priors[name].from_normal(np.array([-6.0, 6.0])) - centre) / scale)
-        positions, step = np.linspace(*ends, _GRID_POINTS[len(campaign.free)], retstep=True)
+        positions, step = np.linspace(ends[0], ends[1], _GRID_POINTS[len(campaign.free)], retstep=True)
         axes.append([centre, scale, ends[0], step])
         ticks.append(centre + scale * np.sinh(positions))
     points = np.tile(vectors[0], (*map(len, ticks), 1))

@@ -146,9 +146,9 @@ class RuledCampaign:
                 stars = {key: drawn[key] for key in self.columns}
                 envelope = self.probabilities(extremes, stars).max(axis=0)
                 kept = rng.random(len(envelope)) < envelope
-                tried = min(np.searchsorted(np.cumsum(kept), count - selected) + 1, len(kept))
+                tried = min(int(np.searchsorted(np.cumsum(kept), count - selected)) + 1, len(kept))
                 kept[tried:] = False
-                selected, candidates = selected + int(kept.sum()), candidates + int(tried)
+                selected, candidates = selected + int(kept.sum()), candidates + tried
                 yield keep(stars | {"envelope": envelope}, kept)
                 if selected >= count:
                     break

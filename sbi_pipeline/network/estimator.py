@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 import torch
-from sbi.neural_nets.estimators import ConditionalDensityEstimator
 from torch import Tensor, nn
 from torch.nn.functional import silu
+
+from sbi_pipeline.network.standardised import StandardisedEstimator, compress
 
 _COMPONENTS = 5
 _COLOUR_COMPONENTS = 3
@@ -56,11 +57,6 @@ def _apply(nets: nn.Module, blocks: list[tuple[int, list[int]]], inputs: Tensor)
     return torch.cat([net(inputs[:, columns]).T for net, (_, columns) in zip(nets.children(), blocks, strict=True)])
 
 
-def _compress(x: Tensor) -> Tensor:
-    """Return x / √(1 + |x| / 2), which grows as a square root far out, so that no summary swamps the others."""
-    return x * (1 + x.abs() / 2).rsqrt()
-
-
 def _as_mixture(outputs: Tensor) -> tuple[Tensor, ...]:
     """Return the means, log sds and log weights in a last layer's outputs, each as (targets, components, batch)."""
     mean, log_sd, weight = outputs.chunk(3, dim=1)
@@ -91,9 +87,7 @@ class _PerTarget(nn.Module):
         return torch.baddbmm(self.bias[which].mT, self.weight[which].mT, x)
 
 
-class Estimator(ConditionalDensityEstimator):
-    median: Tensor
-    spread: Tensor
+class Estimator(StandardisedEstimator):
     earlier: Tensor
 
     def __init__(self, layout: Layout) -> None:
@@ -105,24 +99,15 @@ class Estimator(ConditionalDensityEstimator):
             else _mlp(len(columns), 2 * width, size * width)
             for i, (size, columns) in enumerate(layout.blocks)
         )
-        super().__init__(
-            blocks, torch.Size([targets + layout.colours]), torch.Size([layout.columns + 2 * layout.colours])
-        )
+        super().__init__(blocks, targets + layout.colours, layout.columns + 2 * layout.colours, layout.columns)
         self.layout = layout
         self.strengths = nn.ModuleList(_mlp(len(columns), width, count) for count, columns in layout.strengths)
         self.from_earlier = nn.Linear(2 * targets, targets * width, bias=False)
         self.hidden = _PerTarget(targets, width, width)
         self.mixture = _PerTarget(targets, width, 3 * _COMPONENTS, 0.05)
         self.mixture.bias.data[..., :_COMPONENTS] = torch.linspace(-1, 1, _COMPONENTS)
-        self.register_buffer("median", torch.zeros(layout.columns))
-        self.register_buffer("spread", torch.ones(layout.columns))
         mask = torch.tensor([[float(i in parents) for i in range(targets)] for parents in layout.parents])
         self.register_buffer("earlier", mask.repeat_interleave(width, 0).repeat(1, 2), persistent=False)
-
-    def standardise_by(self, table: Tensor) -> None:
-        """Set each summary's median and spread (half its central 68% interval) from the training table."""
-        low, self.median, high = torch.quantile(table[:50_000], torch.tensor([0.16, 0.5, 0.84]), dim=0)
-        self.spread = torch.where(high - low > 1e-6, (high - low) / 2, 1.0)
 
     @torch.no_grad()
     def shrink_linear(self, factor: float) -> None:
@@ -137,7 +122,7 @@ class Estimator(ConditionalDensityEstimator):
 
     def _read(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Return the standardised summaries, and the targets' context vectors as (targets × width, batch)."""
-        inputs = _compress((table - self.median) / self.spread)
+        inputs = self.standardised(table)
         return inputs, _apply(self.net, self.layout.blocks, inputs)
 
     def _conditioning_inputs(self, offsets: Tensor, table: Tensor) -> Tensor:
@@ -183,9 +168,6 @@ class Estimator(ConditionalDensityEstimator):
         offsets = targets - self._shift(targets, table, inputs)
         mean, log_sd, log_weight = self._mixtures(offsets, table, context, slice(0, count))
         return _log_mixture(offsets, mean, log_sd, log_weight).reshape(draws, batch)
-
-    def loss(self, input: Tensor, condition: Tensor, **_: object) -> Tensor:
-        return -self.log_prob(input[None], condition)[0]
 
     def sample(
         self, sample_shape: torch.Size, condition: Tensor, generator: torch.Generator | None = None, **_: object
@@ -236,10 +218,10 @@ class BandEstimator(Estimator):
 
     def _colour_mixtures(self, table: Tensor) -> tuple[Tensor, ...]:
         colours, grey = self._split(table)
-        colours = _compress((colours - self.colour_mean) / self.colour_spread)
+        colours = compress((colours - self.colour_mean) / self.colour_spread)
         inputs = colours.T.unflatten(0, (2, -1)).transpose(0, 1)
         if self.selection:
-            context = self.selection(torch.cat([colours, _compress((grey - self.median) / self.spread)], dim=1))
+            context = self.selection(torch.cat([colours, self.standardised(grey)], dim=1))
             inputs = torch.cat([inputs, context.T.expand(len(inputs), -1, -1)], dim=1)
         return _as_mixture(self.colour_mixture(silu(self.colour_hidden(inputs, slice(None))), slice(None)))
 

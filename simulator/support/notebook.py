@@ -1,5 +1,6 @@
-"""HTML tables for display in notebooks."""
+"""HTML tables and images for display in notebooks."""
 
+import base64
 from collections.abc import Iterable
 from html import escape
 
@@ -14,3 +15,7 @@ def html_table(caption: str, header: Iterable[str], rows: Iterable[Iterable[obje
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(caption)}</p>'
         f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table></div>"
     )
+
+
+def html_image(png: bytes, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'

@@ -28,3 +28,14 @@ def companions(stars, rng, share, wobble):
     has_one = rng.random(len(share)) < share
     light = rng.uniform(0, 0.4, len(share))
     return {"mW": -light * has_one, "parallax": has_one * rng.normal(0, wobble / stars["distance"])}
+
+
+def noisy_when_bright(stars, rng, inflation):
+    """Stars brighter than mW = 5 have larger parallax errors."""
+    return {"parallax_err": inflation * stars["parallax_err"] * (stars["mW"] < 5)}
+
+
+def flagged_binaries(stars, rng, share):
+    """A binary is brighter, and usually has a high astrometric noise."""
+    is_binary = rng.random(len(share)) < share
+    return {"mW": -0.3 * is_binary, "noise": rng.normal(1 + is_binary, 0.2)}

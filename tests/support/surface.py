@@ -7,7 +7,7 @@ MEMBERS = {
     "Catalogue": "select",
     "Result": "save to_arviz figure",
     "Check": "save figure",
-    "Network": "save to_sbi",
+    "Network": "save to_sbi figure",
     "MockBatch": "save",
     "SbiProblem": "simulator observation",
     "LogPosterior": "log_likelihood gradient prior_transform",

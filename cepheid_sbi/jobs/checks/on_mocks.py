@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from cepheid_sbi.execution.runner import Job, Runner
 from cepheid_sbi.jobs.common.summary import summary_of
@@ -13,7 +13,7 @@ from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check
 from sbi_pipeline.compatibility import check_counts
 from simulator.design import Design, StarCounts, with_counts
-from simulator.forecast import Forecast
+from simulator.forecast import ErrorScales
 from simulator.generation.mocks import expand_truth
 from simulator.generation.trials import before_effects
 from simulator.model.description import Model
@@ -27,15 +27,23 @@ from validation.on_mocks.mock_sets import MockSet
 from validation.outcome import Json, Outcome
 
 if TYPE_CHECKING:  # networks load torch, which a check of NUTS does without
+    from cepheid_sbi.jobs.interfaces.posteriors import UsersPosterior
+    from cepheid_sbi.jobs.interfaces.sbi_problem import SbiProblem
     from cepheid_sbi.networks import Network, NetworkLike
+
+    MockSource = ModelLike | Network | SbiProblem
+
+
+USERS = "user"  # the name of the engine or method that is a user's own posterior
 
 
 class Survey(NamedTuple):
-    """The model and design that generate the mocks, and optionally a network to test on them."""
+    """The model and design that generate the mocks, and optionally a network or a user's posterior to test."""
 
     model: Model
     design: Design
     network: "Network | None"
+    users_engine: Engine | None = None
 
     @property
     def neural_engine(self) -> NeuralEngine:
@@ -51,10 +59,43 @@ class Survey(NamedTuple):
         return job.runner(what, mocks.model, mocks.design, mocks.count, mocks.seed, mocks.truth, arrays, others)
 
 
+def _survey_for_posterior(
+    source: "MockSource | None",
+    posterior: "UsersPosterior | None",
+    like: DataLike | None,
+    stars: StarCounts | None,
+    job: Job,
+) -> Survey:
+    """Build the survey of an SbiProblem, or of the problem that `sbi_problem` makes of the `source`."""
+    from cepheid_sbi.jobs.interfaces.posteriors import UsersEngine
+    from cepheid_sbi.jobs.interfaces.sbi_problem import SbiProblem, sbi_problem
+
+    if source is None or posterior is None:
+        raise InputError("Give the model or the SbiProblem first, and your own posterior as posterior=.")
+    if job.checkpoint:
+        raise InputError("A checkpoint cannot tell your posterior from another. Leave out checkpoint=.")
+    if isinstance(source, SbiProblem) and (like is not None or stars):
+        raise InputError("An SbiProblem brings its own design. Leave out like= and stars=.")
+    problem = source if isinstance(source, SbiProblem) else sbi_problem(source, like=like, stars=stars)
+    return Survey(problem._model, problem._design, None, UsersEngine(posterior, problem))
+
+
 def _survey(
-    model: ModelLike | None, network: "NetworkLike | None", like: DataLike | None, stars: StarCounts | None, job: Job
+    model: "MockSource | None",
+    network: "NetworkLike | None",
+    like: DataLike | None,
+    stars: StarCounts | None,
+    job: Job,
+    posterior: "UsersPosterior | None" = None,
 ) -> Survey:
     """Build the survey from the arguments. `model` and `like` override a network's model and design."""
+    if posterior is not None and network is not None:
+        raise InputError("Give either network= or posterior=, not both.")
+    if posterior is None and network is None and hasattr(model, "to_sbi"):  # a Network, whose class needs torch
+        model, network = None, cast("Network", model)
+    if posterior is not None or hasattr(model, "observation"):
+        return _survey_for_posterior(model, posterior, like, stars, job)
+    model = cast(ModelLike | None, model)
     if network is None:
         model = load_model(model or "baseline")
         return Survey(model, design_like(model, like, stars), None)
@@ -82,10 +123,11 @@ def _summary(outcome: Outcome, mocks: MockSet, **context: object) -> Json:
 
 
 def validate_coverage(
-    model: ModelLike | None = None,
+    model: "MockSource | None" = None,
     *,
     engine: str | None = None,
     network: "NetworkLike | None" = None,
+    posterior: "UsersPosterior | None" = None,
     mocks: int = 200,
     fit_model: ModelLike | None = None,
     like: DataLike | None = None,
@@ -101,12 +143,15 @@ def validate_coverage(
 
     Parameters
     ----------
-    model : Model, str, path or dict, optional
+    model : Model, str, path, dict, Network or SbiProblem, optional
         The model that generates the mocks. The default is the network's, or else "baseline".
     engine : {"nuts", "npe"}, optional
         The default is "npe" with a network, and else "nuts".
     network : Network, str or path, optional
         A network from `train`, which supplies the model and the survey design.
+    posterior : sbi posterior or callable, optional
+        Your own posterior, to test in place of ours. One of sbi's is given the summaries of the SbiProblem `model`. A
+        function `posterior(catalogue, count)` returns `count` draws, as a dict by parameter or in the problem's order.
     mocks : int, default 200
         The number of mock catalogues to fit.
     fit_model : Model, str, path or dict, optional
@@ -144,10 +189,12 @@ def validate_coverage(
     True
     """
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
-    engine = engine or ("nuts" if network is None else "npe")
-    if engine not in ("nuts", "npe"):
+    if engine and engine not in ("nuts", "npe"):
         raise InputError(f"There is no engine '{engine}'. {suggest(engine, ['nuts', 'npe'])}")
-    survey = _survey(model, network, like, stars, job)
+    if posterior is not None and (engine or fit_model):
+        raise InputError("Your own posterior takes the place of an engine. Leave out engine= and fit_model=.")
+    survey = _survey(model, network, like, stars, job, posterior)
+    engine = engine or (USERS if survey.users_engine else "nuts" if survey.network is None else "npe")
     return coverage_of(survey, engine, load_model(fit_model or survey.model), mocks, job)
 
 
@@ -159,21 +206,24 @@ def coverage_of(survey: Survey, engine: str, fitted: Model, mocks: int, job: Job
     design = survey.design
     fitted = fitted.for_training()
     mock_set = MockSet(model.for_training(), design, mocks, job.seed)
-    fitter: Engine = survey.neural_engine if engine == "npe" else ExactEngine(fitted, design, job.device, thin=3)
+    fitter = survey.users_engine or (
+        survey.neural_engine if engine == "npe" else ExactEngine(fitted, design, job.device, thin=3)
+    )
     outcome = check_coverage(mock_set, fitter, survey.runner(job, "coverage", mock_set, engine, fitted), job.device)
     outcome.notes.extend(
         f"The mocks' prior narrows {n} to {list(p.training)}." for n, p in model.parameters.items() if p.training
     )
     summary = _summary(outcome, mock_set, check="coverage", engine=engine)
-    title = f"Coverage of {engine.upper()}"
+    title = f"Coverage of {'your posterior' if engine == USERS else engine.upper()}"
     return Check(summary, title, tables.statistics(summary), lambda: check_sections.coverage(outcome, model))
 
 
 def validate_bias(
-    model: ModelLike | None = None,
+    model: "MockSource | None" = None,
     *,
     method: str | None = None,
     network: "NetworkLike | None" = None,
+    posterior: "UsersPosterior | None" = None,
     mocks: int = 200,
     truth: Mapping[str, float] | None = None,
     fit_model: ModelLike | None = None,
@@ -192,12 +242,15 @@ def validate_bias(
 
     Parameters
     ----------
-    model : Model, str, path or dict, optional
+    model : Model, str, path, dict, Network or SbiProblem, optional
         The model that generates the mocks. The default is the network's, or else "baseline".
     method : {"forward", "conditional", "chi2", "linearised", "npe"}, optional
         The default is "npe" with a network, and else the model's likelihood.
     network : Network, str or path, optional
         A network from `train`, which supplies the model and the survey design.
+    posterior : sbi posterior or callable, optional
+        Your own posterior, to test in place of ours. One of sbi's is given the summaries of the SbiProblem `model`. A
+        function `posterior(catalogue, count)` returns `count` draws, as a dict by parameter or in the problem's order.
     mocks : int, default 200
         The number of mock catalogues to fit.
     truth : dict, optional
@@ -241,18 +294,22 @@ def validate_bias(
     False
     """
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
-    survey = _survey(model, network, like, stars, job)
-    forecast = Forecast(parallax_scale, sky_scale)
-    if forecast.notes and network is not None:
+    if posterior is not None and (method or fit_model):
+        raise InputError("Your own posterior takes the place of a method. Leave out method= and fit_model=.")
+    survey = _survey(model, network, like, stars, job, posterior)
+    forecast = ErrorScales(parallax_scale, sky_scale)
+    if forecast.notes and (survey.network or survey.users_engine):
         raise InputError("A network is valid only for the errors that it was trained with. Leave it out of a forecast.")
     fitted = forecast.model_for_fit(load_model(fit_model or without_effects(survey.model)))
     survey = survey._replace(
         model=forecast.model(survey.model), design=forecast.design(before_effects(survey.model, survey.design))
     )
     mock_set = MockSet(survey.model, survey.design, mocks, seed, expand_truth(survey.model, truth or {}))
-    method = method or (fitted.likelihood if network is None else "npe")
+    method = method or (USERS if survey.users_engine else fitted.likelihood if survey.network is None else "npe")
     fitter: Engine
-    if method == "npe":
+    if survey.users_engine:
+        fitter, sampler, fitted = survey.users_engine, USERS, survey.model
+    elif method == "npe":
         fitter = survey.neural_engine
         sampler = "network"
         fitted = survey.network.model if survey.network else fitted

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from cepheid_sbi.jobs.interfaces.inputs import read_and_warn
+from cepheid_sbi.jobs.interfaces.inputs import Catalogues, each_catalogue, read_and_warn
 from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.networks import Network, load_network
 from cepheid_sbi.reading import DataLike
@@ -94,18 +94,18 @@ class SbiProblem:
                 x[start : start + size][mocks.filled] = self._summaries(mocks.only_filled().stars, self._design)
         return bridge.as_tensor(x)
 
-    def observation(self, data: DataLike) -> Tensor:
-        """Summarise a catalogue as the simulator does.
+    def observation(self, data: DataLike | Catalogues) -> Tensor:
+        """Summarise a catalogue, or a batch of them, as the simulator does.
 
         Parameters
         ----------
-        data : Catalogue, str, path, Table or DataFrame
-            The stars, or "sh0es" for the real sample.
+        data : Catalogue, str, path, Table, DataFrame, MockBatch or list
+            The stars, or "sh0es" for the real sample. A batch from `simulate_many`, or a list, gives a row for each.
 
         Returns
         -------
         tensor
-            Summary statistics of shape (1, summaries).
+            Summary statistics of shape (catalogues, summaries).
 
         Raises
         ------
@@ -117,10 +117,13 @@ class SbiProblem:
         >>> cs.sbi_problem(model).observation(cs.simulate(model)).ndim
         2
         """
-        catalogue = read_and_warn(data, self._model)
-        check_design(self._model, self._design, catalogue)
-        design = make_design(self._model, catalogue)
-        return bridge.as_tensor(self._summaries(batch_of(catalogue, design), design))
+        rows = []
+        for given in each_catalogue(data):
+            catalogue = read_and_warn(given, self._model)
+            check_design(self._model, self._design, catalogue)
+            design = make_design(self._model, catalogue)
+            rows.append(self._summaries(batch_of(catalogue, design), design))
+        return bridge.as_tensor(np.vstack(rows))
 
 
 def sbi_problem(

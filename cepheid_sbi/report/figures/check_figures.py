@@ -157,3 +157,34 @@ def side_by_side(results: Mapping[str, Json], names: Mapping[str, str]) -> Figur
     axes[0].set_yticks(range(len(results)), [plot_text(label) for label in results])
     axes[0].set_ylim(len(results) - 0.5, -0.5)
     return figure
+
+
+def forecast(name: str, unit: str, present: float, best: np.ndarray, at_random: np.ndarray) -> Figure:
+    """Plot a parameter's error against the number of stars added, best first and in a random order."""
+    figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 2.6)
+    for index, (label, errors) in enumerate({"Best first": best, "In a random order": at_random}.items()):
+        panel.plot(errors, label=label, **style.line(index))
+    panel.axhline(present, color="black", linestyle=":", linewidth=0.8)
+    panel.set(xlabel="Candidates added", ylabel=f"Error of {plot_label(name, unit)}", xlim=(0, len(best) - 1))
+    panel.legend()
+    return figure
+
+
+def losses(curves: Mapping[str, list[float]]) -> Figure:
+    """Plot a network's loss on its training simulations and on those held out, against the epoch."""
+    figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 2.6)
+    for index, key in enumerate(("training", "validation")):
+        panel.plot(curves["epoch"], curves[key], label=key.capitalize(), **style.line(index))
+    panel.set(xlabel="Epoch", ylabel="Loss, −ln q(targets | summaries)", xlim=(0, curves["epoch"][-1]))
+    panel.legend()
+    return figure
+
+
+def odds(bins: list[Json], limit: float) -> Figure:
+    """Plot the log odds of two models among held-out mocks, in bins of the estimated log Bayes factor."""
+    figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 3.0)
+    panel.plot([-limit, limit], [-limit, limit], color=style.GREY, linewidth=0.8)
+    estimated, observed, error = ([row[key] for row in bins] for key in ("estimated", "observed", "error"))
+    panel.errorbar(estimated, observed, error, elinewidth=0.9, **style.points(0, 1))
+    panel.set(xlabel="Estimated ln B", ylabel="ln (mocks of the first model / of the second)")
+    return figure

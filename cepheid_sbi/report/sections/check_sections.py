@@ -10,6 +10,7 @@ from cepheid_sbi.report.page import Section
 from simulator.model.description import Model
 from simulator.model.file import to_toml
 from validation.of_fits.predictive import Prediction
+from validation.on_mocks.odds import LIMIT
 from validation.outcome import Json, MockOutcome
 
 
@@ -115,4 +116,14 @@ def side_by_side(summary: Json) -> Section:
         "Side by side",
         "Points and error bars show each result's posterior mean and standard deviation.",
         figures=figures,
+    )
+
+
+def odds(summary: Json) -> Section:
+    diagnostics = summary["diagnostics"]
+    return Section(
+        "Calibration",
+        "Mocks of both models that the classifier never saw are binned by their estimated ln B. If the estimates are "
+        f"calibrated, the points lie on the line. Their sign names the right model for {diagnostics['accuracy']:.0%}.",
+        figures={"odds": lambda: check_figures.odds(diagnostics["calibration"], LIMIT)},
     )

@@ -1,0 +1,28 @@
+"""The loss curves of a training, and what they say of its length."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+# In nats for each parameter. A Kullback–Leibler divergence of 0.02 is that of a shift by 0.2σ.
+_MAX_GAP = 0.04  # about half of the gap between the two curves is a loss of accuracy
+_MAX_LATE_FALL = 0.02
+_LATE = 0.7  # the fraction of the training after which the validation loss should be nearly flat
+
+
+def training_warnings(curves: Mapping[str, Sequence[float]], parameters: int) -> Iterator[str]:
+    """Yield a warning if the network has overfitted its simulations, or else if it was still improving quickly."""
+    epoch, training, validation = (np.array(curves[key]) for key in ("epoch", "training", "validation"))
+    # The two sets differ by chance before any training, so only the growth of the gap counts.
+    gap = (validation - training)[-1] - (validation - training)[0]
+    fall = np.interp(_LATE * epoch[-1], epoch, validation) - validation[-1]
+    if gap > _MAX_GAP * parameters:
+        yield (
+            f"The network is overtrained: its loss is {gap:.2f} lower on its training simulations than on others, so "
+            "its posteriors may be too narrow. Train on more simulations, or for fewer epochs."
+        )
+    elif fall > _MAX_LATE_FALL * parameters:
+        yield (
+            f"The network is undertrained: its validation loss fell by {fall:.2f} in the last {1 - _LATE:.0%} of the "
+            "training, so its posteriors may be too wide. Train for more epochs, or on more simulations."
+        )
