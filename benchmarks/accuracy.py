@@ -1,12 +1,12 @@
 """The accuracy figures of the manual: `python -m benchmarks.accuracy [GROUP ...]`. Each group takes minutes."""
 
-import sys
 from collections import Counter
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 import cepheid_sbi as cs
+from benchmarks.groups import run_groups
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.reading import for_model
 from simulator.design import make_design
@@ -135,13 +135,5 @@ def false_alarms() -> None:
         study(f"mw, {sum(stars.values())} stars", make, 500)
 
 
-GROUPS = {
-    group.__name__: group
-    for group in (gaia, overtones, densities, reddening, reddening_ignored, breaks, literal_cuts, false_alarms)
-}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - GROUPS.keys():
-        sys.exit(f"No group {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
-    for name in sys.argv[1:] or GROUPS:
-        GROUPS[name]()
+    run_groups(gaia, overtones, densities, reddening, reddening_ignored, breaks, literal_cuts, false_alarms)

@@ -58,9 +58,8 @@ def rules() -> None:
                 )
                 print(f"{stars} stars, {run}: {of_rules:.1f} s against {of_cuts:.1f} s", flush=True)
             ignored = cs.fit(mock, ruled.uncut(stars), check=False, **QUIET)
-        print(
-            f"  Coefficients {_against(exact.draws, emulated.draws)}; all {_against(exact.draws, emulated.draws, exact.draws)}"
-        )
+        print(f"  The coefficients: {_against(exact.draws, emulated.draws)}")
+        print(f"  All the parameters: {_against(exact.draws, emulated.draws, exact.draws)}")
         print(
             f"  Ignoring the rules: {_against(exact.draws, ignored.draws)}", emulated.summary["diagnostics"]["emulator"]
         )
@@ -147,9 +146,10 @@ def evidence() -> None:
         check, seconds = _timed(cs.bayes_factor, mocks, plain.with_effect("C27", function, **priors), plain, **QUIET)
         exact = _log_evidences(built_in, mocks) - _log_evidences(plain, mocks)
         errors = np.array([row["log_bayes_factor"] for row in check.summary["catalogues"]] - exact)[np.abs(exact) < 3]
+        within = f"{np.mean(np.abs(errors) < 0.5):.0%} of {len(errors)} within 0.5"
         print(
-            f"{label}: {np.mean(np.abs(errors) < 0.5):.0%} of {len(errors)} within 0.5, rms {np.mean(errors**2) ** 0.5:.2f}, "
-            f"in {seconds:.0f} s. The exact values have an sd of {exact[np.abs(exact) < 3].std():.2f}.",
+            f"{label}: {within}, rms {np.mean(errors**2) ** 0.5:.2f}, in {seconds:.0f} s.",
+            f"The exact values have an sd of {exact[np.abs(exact) < 3].std():.2f}.",
             *check.summary["problems"],
             flush=True,
         )

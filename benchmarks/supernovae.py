@@ -85,7 +85,7 @@ def simulated() -> None:
 def _check_network(catalogue: cs.Catalogue, model: cs.Model) -> cs.Network:
     start = time.perf_counter()
     trained = cs.train(catalogue, model, progress=False)
-    print(f"Trained in {time.perf_counter() - start:.0f} s", flush=True)
+    print(f"Trained in {time.perf_counter() - start:.0f} s", *trained.summary["warnings"], flush=True)
     summary = cs.validate_coverage(network=trained, mocks=500, progress=False).summary
     print(f"  Coverage: p = {summary['diagnostics']['p_value']:.2g}", *summary["problems"], flush=True)
     return trained

@@ -5,9 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 # In nats for each parameter. A Kullback–Leibler divergence of 0.02 is that of a shift by 0.2σ.
-_MAX_GAP = 0.04  # about half of the gap between the two curves is a loss of accuracy
-_MAX_LATE_FALL = 0.02
-_LATE = 0.7  # the fraction of the training after which the validation loss should be nearly flat
+_MAX_GAP = 0.05  # about half of the gap between the two curves is a loss of accuracy
+_MAX_FALL = 0.05  # after the first quarter; the cooling of the learning rate alone gives 0.02 to 0.04
 
 
 def training_warnings(curves: Mapping[str, Sequence[float]], parameters: int) -> Iterator[str]:
@@ -15,14 +14,14 @@ def training_warnings(curves: Mapping[str, Sequence[float]], parameters: int) ->
     epoch, training, validation = (np.array(curves[key]) for key in ("epoch", "training", "validation"))
     # The two sets differ by chance before any training, so only the growth of the gap counts.
     gap = (validation - training)[-1] - (validation - training)[0]
-    fall = np.interp(_LATE * epoch[-1], epoch, validation) - validation[-1]
+    fall = np.interp(epoch[-1] / 4, epoch, validation) - validation[-1]
     if gap > _MAX_GAP * parameters:
         yield (
             f"The network is overtrained: its loss is {gap:.2f} lower on its training simulations than on others, so "
             "its posteriors may be too narrow. Train on more simulations, or for fewer epochs."
         )
-    elif fall > _MAX_LATE_FALL * parameters:
+    elif fall > _MAX_FALL * parameters:
         yield (
-            f"The network is undertrained: its validation loss fell by {fall:.2f} in the last {1 - _LATE:.0%} of the "
+            f"The network is undertrained: its validation loss fell by {fall:.2f} after the first quarter of the "
             "training, so its posteriors may be too wide. Train for more epochs, or on more simulations."
         )
