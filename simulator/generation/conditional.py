@@ -111,7 +111,9 @@ def _draw_parallaxes(
     changed = {"parallax": parallax} | _draw_effects(model, name, stars, visible, PerStar(values, stars["row"]), rng)
     # The observed magnitude is fixed, so a star that an effect has made fainter must be nearer.
     shift = changed.pop("mW", visible["mW"]) - visible["mW"]
-    changed |= {band: changed[band] - shift for band in changed.keys() & (model.bands.filters if model.bands else {})}
+    bands = model.bands.filters if model.bands else {}
+    if changed.keys() & bands:
+        changed |= {band: changed.get(band, visible[band]) - shift for band in bands}
     changed.pop("mW_err", None)
     return changed | {"parallax": changed["parallax"] + np.expm1(LN_DISTANCE_PER_MAG * shift) * true_parallax}
 

@@ -138,5 +138,7 @@ def _assemble_batch(model: Model, design: Design, chunks: list[Chunk], seed: int
     if not filled.all():
         notes.append(f"{np.sum(~filled):,} of {len(filled):,} parameter draws could not fill a catalogue.")
     filled_values = {name: value[filled] for name, value in values.items()}
-    simulated = mocks.Mocks(stars, filled_values, filled[filled], design, model.candle, model.bands)
+    simulated = mocks.Mocks(
+        stars, filled_values, filled[filled], design, model.candle, model.bands, tuple(model.added_columns())
+    )
     return MockBatch(simulated, {name: value[~filled] for name, value in values.items()}, tuple(notes))

@@ -65,8 +65,8 @@ def test_an_effect_on_a_galaxy_comes_before_its_limit():
     [
         (lambda stars: {"mW": np.zeros(3)}, r"gave mW the shape \(3,\)"),
         (lambda stars: {"mW": np.where(stars["b"] > 0, np.nan, 0)}, "gave mW = nan at b = "),
-        (lambda stars: stars["mW"], "must return a dict of mW or parallax"),
-        (lambda stars: {"logP": 0.1}, r"gave the keys \['logP'\]"),
+        (lambda stars: stars["mW"], "must return a dict of any of mW, parallax"),
+        (lambda stars: {"logP": 0.1}, "gave 'logP', but may change only.*Mocks keep that column"),
         (lambda stars: {"mW": "bright"}, "other than numbers"),
         (lambda stars: 1 / 0, "raised ZeroDivisionError"),
         (lambda stars: {"mW": stars["distance"]}, "Its stars have the columns"),
