@@ -175,6 +175,10 @@ ELSEWHERE = {
     **_each_of(
         ("campaigns.C22.effects", "anchors.N4258.effects"), "test_an_effect_makes_the_mocks_of_the_built_in_term"
     ),
+    **_each_of(
+        ("campaigns.C22.added_columns", "anchors.N4258.added_columns"),
+        "test_a_rule_sees_an_added_column_and_files_keep_it",
+    ),
     "campaigns.C22.clusters": "test_a_clusters_parallax_counts_once",
     "anchors.N4258.shared_err": "test_the_clouds_share_an_error_in_mocks_and_in_the_posterior",
     "candle": "test_another_candle_is_the_same_in_the_simulator_and_the_likelihood",
