@@ -111,7 +111,7 @@ class Coordinates:
         return jnp.where(is_mu.any(axis=0), mu @ is_mu, vector), log_jacobian + jnp.log(growth + 1 / growth) @ is_mu
 
     def _other_summands(self, vector: Array) -> Array:
-        """Return the rest of each of the `magnitude_sums` and `colour_sums`, at the index of its first parameter."""
+        """Return what each coordinate that is a sum adds to its parameter: M_W + Z_W [O/H] to μ, and tau_c to mu_c."""
         basis = np.eye(len(self.names))
         parts = [(vector[M_W] + vector[Z_W] * vector[OH]) * basis[mu] for mu, M_W, Z_W, OH in self.magnitude_sums]
         parts += [vector[tau] * basis[mu] for mu, tau in self.colour_sums]

@@ -315,3 +315,8 @@ def test_the_stored_raw_ladder_opens_with_its_numbers():
     posterior = cs.log_posterior(catalogue, model)
     point = [model.parameters[name].median if name in model.parameters else 0.0 for name in posterior.names]
     assert posterior(point) == pytest.approx(float((folder / "log-posterior.txt").read_text()), abs=1e-6)
+
+
+def test_a_mock_of_a_catalogue_names_a_survey_that_the_catalogue_lacks(catalogue):
+    model = model_for(catalogue, surveys={"ZTF": {"limit": 18.0}})
+    assert "surveys.ZTF has no effect" in " ".join(cs.simulate(model, like=catalogue).notes)

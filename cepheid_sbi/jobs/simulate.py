@@ -96,6 +96,7 @@ def simulate(
         notes.append(f"It keeps a catalogue's Milky Way stars, with their {redrawn} drawn again.")
     notes += [describe_dust(model.dust, catalogue["l"], catalogue["b"])] if model.dust else []
     if template is not None:
+        notes += [f"Of the catalogue that it copies: {warning}" for warning in template.warnings]
         catalogue = replace(catalogue, band=template.band, magnitude=template.magnitude)
     return replace(catalogue, notes=tuple(notes))
 

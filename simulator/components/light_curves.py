@@ -168,7 +168,7 @@ class LightCurves:
 
     @staticmethod
     def weight_of(field: str, name: str, rows: Stars) -> Number:
-        """Return 1 for each row whose `field` is the parameter `name`, and 0 for the others."""
+        """Return 1 for each supernova that takes this `field` of `Parameters` from the parameter `name`, else 0."""
         return 1.0 if field.startswith("flow_") else rows.get(_WEIGHT + name, 1.0)
 
     def parameters(self, values: Values, rows: Stars) -> Parameters:

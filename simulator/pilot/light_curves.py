@@ -22,7 +22,7 @@ _LIMIT_QUANTILE = 0.9  # of a survey's magnitudes, at which the search for its l
 
 
 class Scores(NamedTuple):
-    """Each row's derivatives in its linear prediction, and those of the catalogue in the parameters' normal scores."""
+    """The log-likelihood's gradient and information, in each row's prediction and in the priors' normal scores."""
 
     of_prediction: Array  # (catalogues, rows)
     weight: Array  # the information about the prediction

@@ -30,7 +30,7 @@ def _limit(magnitudes: np.ndarray) -> Json:
 
 
 def _selection(supernovae: Measurements, flow: Measurements, is_salt: bool) -> Json:
-    """Return a limit for each large survey and one for the rest, and the tightest customary cuts that the fits suit."""
+    """Return a limit for each large survey and one for the rest, with the tightest usual cuts that the flow passes."""
     names, counts = np.unique(flow[SURVEY], return_counts=True)
     large = [name for name in names[counts >= _FEWEST_FOR_A_LIMIT].tolist() if name and len(names) > 1]
     table: Json = {"surveys": {name: {"limit": _limit(flow["mB"][flow[SURVEY] == name])} for name in large}}

@@ -74,7 +74,7 @@ def split(supernovae: Measurements, reader: SupernovaColumns) -> tuple[Measureme
 
 
 def with_moduli_replaced(catalogue: Catalogue, rows: Measurements | None, anchored: bool) -> Catalogue:
-    """Return the catalogue with `rows` in place of its published moduli that have an anchor, or that have none."""
+    """Replace the published moduli that rest on an anchor with `rows` if `anchored`, and otherwise the other moduli."""
     others = dict(catalogue.indicators)
     old = others.pop(MODULI, None)
     kept = old and old.select((old["anchor"] != "") != anchored)

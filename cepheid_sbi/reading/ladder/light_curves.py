@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 from cepheid_sbi.reading.conditions import Condition
 from cepheid_sbi.reading.identity import some_of
 from cepheid_sbi.reading.ladder.supernova_columns import FLAG, SupernovaColumns
+from cepheid_sbi.reading.repeats.supernovae import SAME_REDSHIFT
 from cepheid_sbi.reading.tables.cells import is_null
 from cepheid_sbi.reading.tables.names import simplify
 from cepheid_sbi.reading.tables.raw import RawTable
@@ -26,7 +27,6 @@ from simulator.support.spelling import option
 
 _MASSES = (5.0, 13.5)  # log of solar masses; tables mark an unknown mass by a number outside this range
 _MAX_CORRELATION = 0.99  # of the errors, in any direction
-_SAME_REDSHIFT = 0.005
 _MAX_FRAME_SHIFT = 0.015  # in z; a cluster's galaxies move by up to this much
 _NOMINAL_BETA = 3.0
 _DISCORDANT = 1e-3  # the Bonferroni-corrected p-value below which a supernova's light curves are named
@@ -90,7 +90,7 @@ def _heliocentric_redshifts(reader: SupernovaColumns, z: np.ndarray) -> np.ndarr
 
 
 def _surveys(reader: SupernovaColumns) -> np.ndarray:
-    """Return each light curve's survey, with one case for each."""
+    """Return each light curve's survey. Names that differ only in capitals take their first spelling."""
     if (cells := reader.text(SURVEY)) is None:
         if label := reader.chosen.get(SURVEY, ""):
             reader.raw.notes.append(f"The table has no column '{label}', so that is the survey of every supernova.")
@@ -137,7 +137,7 @@ def with_namesakes_apart(names: np.ndarray, z_of_rows: np.ndarray, raw: RawTable
     renamed = []
     for name, z in zip(names.tolist(), z_of_rows.tolist(), strict=True):
         known = redshifts.setdefault(name, [])
-        number = next((number for number, other in enumerate(known) if not abs(z - other) > _SAME_REDSHIFT), len(known))
+        number = next((number for number, other in enumerate(known) if not abs(z - other) > SAME_REDSHIFT), len(known))
         known += [z] * (number == len(known))
         renamed.append(f"{name} ({number + 1})" if number else name)
     if changed := [new for old, new in zip(names, renamed, strict=True) if new != old]:

@@ -209,7 +209,7 @@ def _errors(
     count: int,
     in_flow: np.ndarray,
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    """Return the error columns and the correlations of standardised magnitudes, which are `rows` of `count`."""
+    """Return the magnitudes' error columns and correlations, for the kept `rows` of a table of `count` rows."""
     correlation = None
     if table.covariance is not None:
         if "mB_err" in reader.chosen:

@@ -14,7 +14,7 @@ from simulator.support.coded_text import Code
 from simulator.support.galaxy_names import galaxy_key
 from simulator.support.spelling import option
 
-_SAME_REDSHIFT = 0.005  # allows for another frame, or another correction for peculiar velocity
+SAME_REDSHIFT = 0.005  # allows for another frame, or another correction for peculiar velocity
 _SAME_MAGNITUDE = 0.6  # allows for another survey's light curve, or another standardisation
 _WINDOW = (0.002, 0.1)  # in z, and in mag
 _ROUNDING = 6e-4  # mag
@@ -47,7 +47,7 @@ def _by_name(new: Measurements, old: Measurements) -> np.ndarray:
         np.array(list(map(galaxy_key, names.tolist()))) for names in (new["host"], old["host"][counterpart])
     )
     has_another_host = (hosts != "") & (old_hosts != "") & (hosts != old_hosts)
-    data_agree = is_namesake & ~has_another_host & ~(np.abs(new["z"] - old["z"][counterpart]) > _SAME_REDSHIFT)
+    data_agree = is_namesake & ~has_another_host & ~(np.abs(new["z"] - old["z"][counterpart]) > SAME_REDSHIFT)
     data_agree &= np.abs(new["mB"] - old["mB"][counterpart]) < _SAME_MAGNITUDE
     names_identify = 2 * data_agree.sum() >= is_namesake.sum()
     return is_certain | (data_agree & names_identify)

@@ -56,7 +56,7 @@ def _plot_residuals(panel: Axes, x: np.ndarray, residual: np.ndarray) -> None:
 
 
 def hubble_diagram(supernovae: Standardised) -> Figure:
-    """Plot the flow's standardised moduli against redshift, and their residuals before and after the limit's bias."""
+    """Plot the Hubble flow's moduli against redshift, and their residuals with and without the selection bias."""
     flow = supernovae.table.in_flow
     z, modulus, residual, bias = (column[flow] for column in (supernovae.table["z"], *supernovae[1:]))
     figure, ((top,), (bottom,)) = style.panels(2, 1, style.PAGE * 0.7, 4.0, sharex="col", height_ratios=[3, 2])

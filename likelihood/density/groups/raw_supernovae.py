@@ -54,7 +54,7 @@ class RawSupernovaLikelihood:
         return jnp.sum(rows["valid"] * self._log_density(values, with_moduli(rows, moduli, coefficients, jnp), False))
 
     def other_terms(self, data: dict[str, Stars]) -> dict[str, Callable[[Values, Stars], Array]]:
-        """Return the functions to sum over the flow's rows and over the bins, by key of `data`. No latent enters."""
+        """Return the Hubble flow's log density and the bins' −ln P(selected), as functions by their key in `data`."""
 
         def placed(values: Values, rows: Stars) -> Stars:
             return with_flow_moduli(rows, coefficients_at(self.model, values, jnp), jnp)
