@@ -14,7 +14,7 @@ from sbi.inference.posteriors import DirectPosterior
 from cepheid_sbi.storage import catalogue_file, folders, manifests
 from sbi_pipeline import neural_posterior
 from sbi_pipeline.bridge import as_sbi_posterior
-from sbi_pipeline.formats import FORMATS
+from sbi_pipeline.formats import FORMATS, format_for
 from sbi_pipeline.learned_summaries.summariser import LearnedSummaries
 from sbi_pipeline.misspecification import MisspecificationTest
 from sbi_pipeline.network.estimator import Estimator, Layout, estimator_for
@@ -277,6 +277,8 @@ def load_network(folder: NetworkLike, *, rules: Iterable[Rule] = (), device: str
         estimator = SbiEstimator(**arguments) if arguments else estimator_for(Layout(**manifest["layout"]))
     estimator.load_state_dict({key: torch.tensor(value) for key, value in groups["estimator"].items()})
     model = with_functions(load_model(tomllib.loads(manifest["model"])), rules)
+    if model.light_curve_parameters and manifest["format"] < format_for(model).number:
+        raise InputError(f"{folder} is a network of raw supernovae in a format that no release had. Train it again.")
     region = {name: (float(low), float(high)) for name, (low, high) in manifest.get("region", {}).items()}
     training_model = model.narrowed_to(region).for_training()
     misspecification_test = MisspecificationTest(**groups["alarm"])

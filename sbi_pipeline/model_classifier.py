@@ -20,7 +20,7 @@ from sbi_pipeline.neural_posterior import misspecification_test_for, monitored_c
 from simulator.catalogue import Batch
 from simulator.design import Design
 from simulator.generation.mocks import batch_size
-from simulator.generation.trials import before_effects
+from simulator.generation.unaffected_errors import with_unaffected_errors
 from simulator.model.description import Model
 from simulator.support.errors import InputError
 from simulator.support.tasks import Chunk, ChunkRunner, Progress, chunk_sizes, concatenate, stream
@@ -31,6 +31,7 @@ _EPOCHS = 4
 _DECAY = Decay(0.3)
 _HELD_OUT = 0.1  # of the simulations, for the test of calibration
 _BATCHES_PER_CHUNK = 5
+_EXTREME = 1e4  # a summary that is not finite takes this value, which the misspecification test rejects
 
 
 class _Classifier(StandardisedEstimator):
@@ -74,7 +75,7 @@ class ModelClassifier:
         progress: Progress,
     ) -> None:
         models = [model.for_training() for model in models]
-        self.designs = [before_effects(model, design) for model, design in zip(models, designs, strict=True)]
+        self.designs = [with_unaffected_errors(model, design) for model, design in zip(models, designs, strict=True)]
         self.summarisers = [
             summariser_for(model, design, format_for(model), simulations, seed, progress)
             for model, design in zip(models, self.designs, strict=True)
@@ -124,7 +125,7 @@ class ModelClassifier:
     def _table(self, designs: Sequence[Design], batch: Batch) -> np.ndarray:
         with np.errstate(all="ignore"):  # one model's pilot fit may fail on the other's mocks, which tells them apart
             tables = [one(design, batch).table for one, design in zip(self.summarisers, designs, strict=True)]
-        return np.nan_to_num(np.hstack(tables)).clip(-1e4, 1e4)
+        return np.nan_to_num(np.hstack(tables), nan=_EXTREME).clip(-_EXTREME, _EXTREME)
 
     def _own_columns(self, table: np.ndarray, number: int) -> np.ndarray:
         return np.hsplit(table, [self._examples[0].table.shape[1]])[number]

@@ -28,7 +28,7 @@ from sbi_pipeline.network.training import (
 from sbi_pipeline.simulations import AnySummaries, Summariser, training_set
 from simulator.catalogue import Batch
 from simulator.design import Design
-from simulator.generation.trials import before_effects, notes_on_errors
+from simulator.generation.unaffected_errors import notes_on_errors, with_unaffected_errors
 from simulator.model.description import Model
 from simulator.model.priors import Prior
 from simulator.model.usage import needed_functions, simulated_parameters
@@ -187,7 +187,7 @@ def train(
     if not simulated_parameters(model):
         raise InputError("The model has no free parameter. Give at least one a prior.")
     notes = notes_on_errors(model, design)
-    design = before_effects(model, design)
+    design = with_unaffected_errors(model, design)
     summariser = summariser_for(model, design, format, simulations, seed, progress)
     example = summariser.example(design)
     rows = training_set(summariser, design, simulations, seed, run)

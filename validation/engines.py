@@ -8,8 +8,8 @@ import numpy as np
 from likelihood import importance
 from likelihood.density.exact import Data, Likelihood
 from likelihood.density.tractability import require_likelihood
-from likelihood.emulation.emulator import Emulator, ruled_campaigns
-from likelihood.emulation.simulated import RuledCampaign
+from likelihood.emulation.emulator import Emulator, campaigns_to_emulate
+from likelihood.emulation.simulated import EmulatedCampaign, EmulationError
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
 from simulator.catalogue import Catalogue
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from sbi_pipeline.neural_posterior import NeuralPosterior
 
 _MIN_EFFICIENCY = 0.2  # a mock with a lower importance-sampling efficiency is refitted by NUTS
-_CACHED = ("likelihood", "_posterior", "_importance_sampler", "_ruled_campaigns")
+_CACHED = ("likelihood", "_posterior", "_importance_sampler", "_campaigns_to_emulate")
 _SIMULATED_PER_STAR = 200  # for an emulator, whose noise then widens the pulls by 0.25%
 
 
@@ -73,14 +73,14 @@ class ExactEngine:
         return importance.ImportanceSampler(self.likelihood)
 
     @cached_property
-    def _ruled_campaigns(self) -> list[RuledCampaign]:
-        return ruled_campaigns(self._posterior)
+    def _campaigns_to_emulate(self) -> list[EmulatedCampaign]:
+        return campaigns_to_emulate(self._posterior)
 
     def prepare(self, catalogue: Catalogue, rng: np.random.Generator) -> Data:
         """Return a catalogue's prepared data, with an emulator of its own if the model has rules."""
-        if not self._ruled_campaigns:
+        if not self._campaigns_to_emulate:
             return self.likelihood.prepare(catalogue)
-        return Emulator(self._posterior, self._ruled_campaigns, catalogue, rng, _SIMULATED_PER_STAR).data
+        return Emulator(self._posterior, self._campaigns_to_emulate, catalogue, rng, _SIMULATED_PER_STAR).data
 
     def fit(self, mocks: Mocks, count: int, rng: np.random.Generator) -> Fits:
         fits = Fits(np.full((len(mocks), count, len(self.names)), np.nan), np.ones(len(mocks), bool))
@@ -91,7 +91,7 @@ class ExactEngine:
             catalogue = mocks.catalogue(row)
             try:
                 data = self.prepare(catalogue, mock_rng)
-            except InputError:  # the rules exclude one of the mock's stars, or nearly every simulated star
+            except EmulationError:  # counted as a failed fit
                 continue
             fits.draws[row], fits.failed[row] = self.fit_one(catalogue, data, count, mock_rng)
         return fits

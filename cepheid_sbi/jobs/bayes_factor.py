@@ -13,18 +13,16 @@ from cepheid_sbi.report import tables
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check
 from sbi_pipeline.compatibility import check_design
-from sbi_pipeline.misspecification import FALSE_ALARM_RATE
 from sbi_pipeline.model_classifier import Classified, ModelClassifier
-from simulator.catalogue import Batch, Catalogue
+from simulator.catalogue import UNITS, Batch, Catalogue
 from simulator.design import Design, batch_of, make_design
-from simulator.generation.trials import notes_on_errors
+from simulator.generation.unaffected_errors import notes_on_errors
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import is_parallax_space
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
-from validation.findings import finding
-from validation.on_mocks.odds import LIMIT, check_odds
-from validation.outcome import Json, Outcome
+from validation.on_mocks.odds import LIMIT, check_odds, check_resemblance
+from validation.outcome import Json
 
 _ORDINALS = ("first", "second")
 _INCONCLUSIVE_BELOW = 1.0  # in |ln B|
@@ -96,16 +94,17 @@ def bayes_factor(
     all_designs = [[make_design(*pair) for pair in zip(models, matched, strict=True)] for matched in catalogues]
     designs = all_designs[0]
     for matched in catalogues[1:]:
-        check_design(models[0], designs[0], matched[0])
+        for model, design, catalogue in zip(models, designs, matched, strict=True):
+            check_design(model, design, catalogue)
     runner = job.runner("bayes factor", models, designs, simulations, seed)
     classifier = ModelClassifier(models, designs, simulations, seed, runner, job.show)
     rows = [
-        _row(classifier.classify(own, _batch(matched, own)))
-        for matched, own in zip(catalogues, all_designs, strict=True)
+        _row(classifier.classify(pair, _batch(matched, pair)))
+        for matched, pair in zip(catalogues, all_designs, strict=True)
     ]
-    outcome = check_odds(classifier.held_out).joined(_check_resemblance(rows))
+    outcome = check_odds(classifier.held_out).joined(check_resemblance(np.array([row["p_values"] for row in rows])))
     outcome.notes.append(_METHOD)
-    outcome.warnings.extend(warning for matched in catalogues[0] for warning in matched.warnings)
+    outcome.warnings.extend(warning for matched in catalogues for one in matched for warning in one.warnings)
     for ordinal, model, design, unfilled in zip(_ORDINALS, models, designs, classifier.unfilled, strict=True):
         outcome.notes.extend(notes_on_errors(model, design))
         if narrowed := [name for name, prior in model.parameters.items() if prior.training]:
@@ -144,6 +143,8 @@ def _matched(data: DataLike, models: list[Model]) -> list[Catalogue]:
             f"The first model uses the stars {first.counts}, and the second {second.counts}. A Bayes factor compares "
             "models of the same stars, so leave out those that only one describes."
         )
+    for key in (key for key in UNITS if not np.allclose(first[key], second[key], equal_nan=True)):
+        raise InputError(f"The two models derive different values of {key}. Give them the same bands and candle.")
     return matched
 
 
@@ -157,24 +158,6 @@ def _row(classified: Classified) -> Json:
     value = float(classified.log_bayes_factor[0])
     row = {"log_bayes_factor": np.clip(value, -LIMIT, LIMIT), "sd": classified.sd[0], "is_bound": abs(value) > LIMIT}
     return row | {"p_values": classified.p_values[0].tolist()}
-
-
-def _check_resemblance(rows: list[Json]) -> Outcome:
-    """Check that each catalogue is like the mocks of at least one model. Among many, a few fail by chance."""
-    p_values = np.array([max(row["p_values"]) for row in rows])
-    unlike = np.flatnonzero(p_values <= FALSE_ALARM_RATE) + 1
-    fails = len(unlike) == len(rows)
-    outcome = Outcome(
-        {},
-        findings=[
-            finding("alarm", not fails, f"p = {p_values.min():.1g}", f"> {FALSE_ALARM_RATE}", doubtful=len(unlike))
-        ],
-    )
-    if len(unlike):
-        (outcome.problems if fails else outcome.warnings).append(
-            f"Catalogue {', '.join(map(str, unlike[:20]))} is unlike both models' mocks, so its ln B means nothing."
-        )
-    return outcome
 
 
 def _in_words(row: Json) -> str:

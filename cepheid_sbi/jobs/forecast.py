@@ -26,6 +26,8 @@ from validation.outcome import Outcome
 
 _RANDOM_ORDERS = 10
 _MAX_EXTRAPOLATION = 0.5  # mag beyond the faintest fitted star
+_PERIOD_MARGIN = 0.1  # dex beyond the fitted periods
+_MAX_FISHER_EXCESS = 2.5  # the information over the posterior's precision, in the direction where that is largest
 _METHOD = (
     "The errors are statistical. They come from the result's posterior, with the Fisher information of its "
     "parallaxes changed at the fitted values. Anchors, priors and any ladder stay as they are. No new cut on parallax "
@@ -117,6 +119,12 @@ def forecast(
     outcome = Outcome(parameters, notes=[*scales.notes, *([GAIA_SOURCE] if gaia else []), _METHOD])
     if model.sky_errors and gaia and sky_scale == 1:
         outcome.notes.append(f"The pattern of errors on the sky stays as it is. Scale it with {option('sky-scale')}.")
+    outcome.diagnostics["fisher_over_posterior"] = errors.largest_share
+    if errors.largest_share > _MAX_FISHER_EXCESS:
+        outcome.warnings.append(
+            f"The Fisher information would make a combination of the parameters {errors.largest_share**0.5:.1f} times "
+            "as precise as the result has it, and was scaled down to match. Confirm the forecast with `validate bias`."
+        )
     if read:
         outcome.notes.extend(_notes_on(read))
         outcome.warnings.extend([*read.stars.warnings, *_extrapolations(errors)])
@@ -201,6 +209,14 @@ def _notes_on(read: Candidates) -> Iterator[str]:
 
 def _extrapolations(errors: ErrorForecast) -> Iterator[str]:
     for name, (stars, _) in errors.candidates.items():
+        fitted = errors.fitted[name]["logP"]
+        if outside := int(
+            np.sum(np.abs(stars["logP"] - np.clip(stars["logP"], fitted.min(), fitted.max())) > _PERIOD_MARGIN)
+        ):
+            yield (
+                f"{outside} candidates have periods outside those of the fitted {name} stars. The forecast extends the "
+                "relation to them, and does not apply the campaign's cuts."
+            )
         if fainter := int(np.sum(stars["mW"] > errors.fitted[name]["mW"].max() + _MAX_EXTRAPOLATION)):
             yield (
                 f"{fainter} candidates are fainter than every fitted {name} star, whose errors may be too small for "

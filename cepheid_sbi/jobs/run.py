@@ -6,7 +6,8 @@ from pathlib import Path
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.jobs import fit, infer
 from cepheid_sbi.jobs.checks.compare import compare
-from cepheid_sbi.jobs.checks.on_mocks import Survey, coverage_of
+from cepheid_sbi.jobs.checks.on_mocks import coverage_of
+from cepheid_sbi.jobs.checks.survey import Survey
 from cepheid_sbi.jobs.common.exact import ExactAnalysis
 from cepheid_sbi.jobs.common.summary import provenance, summary_of
 from cepheid_sbi.jobs.simulate import simulate

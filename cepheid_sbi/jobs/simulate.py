@@ -12,7 +12,7 @@ from simulator.forecast import ErrorScales
 from simulator.galaxy.dust import describe_dust
 from simulator.generation import mocks
 from simulator.generation.conditional import fit_population_parameters
-from simulator.generation.trials import before_effects, notes_on_errors
+from simulator.generation.unaffected_errors import notes_on_errors, with_unaffected_errors
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import InputError
@@ -72,13 +72,13 @@ def simulate(
     >>> mock.counts, mock.truth["M_W"]
     ({'C22': 100, 'C27': 22}, -6.0)
     """
-    forecast = ErrorScales(parallax_scale, sky_scale)
-    model = forecast.model(load_model(model))
+    scales = ErrorScales(parallax_scale, sky_scale)
+    model = scales.model(load_model(model))
     rng = stream(seed, "mock")
     template = None if like is None else for_model(like, model)
     design = make_design(model, template, stars)
     error_notes = notes_on_errors(model, design)
-    design = forecast.design(before_effects(model, design))
+    design = scales.design(with_unaffected_errors(model, design))
     values = mocks.at_truth(model, fit_population_parameters(model, design) | dict(truth or {}), 1, rng)
     simulated = mocks.simulate(model, design, values, rng, count=1, covariates=bool(model.bands))
     if not simulated.filled[0]:
@@ -87,7 +87,7 @@ def simulate(
             f"At this truth almost no star passes the cuts (found {counts}). Change {option('truth')} or the cuts."
         )
     catalogue = simulated.catalogue(0)
-    notes = [f"A mock catalogue, made with seed {seed}.", *forecast.notes, *error_notes]
+    notes = [f"A mock catalogue, made with seed {seed}.", *scales.notes, *error_notes]
     if model.sky_errors and sky_scale != 1:
         notes.append(f"To fit it, set scale = {model.sky_errors.scale:g} under [sky_errors].")
     if template is not None and model.likelihood == "conditional":

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from simulator.design import catalogued_columns, model_sample
 from simulator.generation.trials import RuleTrial
-from simulator.model.cuts import PARALLAX_VARIABLES, SELECTION_VARIABLES, TRUE_VARIABLES
+from simulator.model.cuts import LATENT_VARIABLES, PARALLAX_VARIABLES, SELECTION_VARIABLES
 from simulator.model.description import Model
 from simulator.model.terms.term import PERIOD
 from simulator.model.usage import emulated_campaigns, fitted_parameters, is_parallax_space, rule_parameters
@@ -12,7 +12,7 @@ from simulator.support.errors import InputError
 from simulator.support.spelling import either
 
 MAX_RULE_PARAMETERS = 2  # a rule is tabulated on a grid of its parameters
-_OBSERVABLE = SELECTION_VARIABLES.keys() - TRUE_VARIABLES
+_OBSERVABLE = SELECTION_VARIABLES.keys() - LATENT_VARIABLES
 
 
 def _cuts_with_intractable_terms(model: Model, name: str) -> Iterator[str]:
@@ -70,7 +70,7 @@ def _why_intractable_in_forward(model: Model, name: str, trial: RuleTrial) -> st
     free = rule_parameters(model)[name]
     sharp_cuts = [cut.at for cut in model.cuts_of(name) if model.is_free(cut.at) and model.range_of(cut.width)[1] == 0]
     if hidden := [key for key in trial.reads if key not in catalogued]:
-        return f", which reads {hidden[0]}, and that is not a catalogued column"
+        return f", which reads the uncatalogued {hidden[0]}"
     if copied := [term.key for term in model.terms_of(name) if term.copied]:
         return f" with {copied[0]}, whose column has no distribution before selection"
     if {"l", "b"} & set(trial.reads) and not model.galaxy.use_positions:
@@ -98,7 +98,7 @@ def _why_intractable(model: Model, name: str, rule: str) -> str:
     if model.likelihood == "forward":
         return _why_intractable_in_forward(model, name, trial)
     # The conditional likelihood takes every column but the parallax as given, so any other selection cancels.
-    if uncancelled := [key for key in trial.reads if key in PARALLAX_VARIABLES | TRUE_VARIABLES]:
+    if uncancelled := [key for key in trial.reads if key in PARALLAX_VARIABLES | LATENT_VARIABLES]:
         return f", which reads {uncancelled[0]} under the conditional likelihood"
     free = rule_parameters(model)[name]
     return f", since the conditional likelihood cannot infer {free[0]}" if free else ""
@@ -107,9 +107,10 @@ def _why_intractable(model: Model, name: str, rule: str) -> str:
 def intractable_terms(model: Model) -> list[str]:
     """List the user-defined effects and the cuts that leave a model without an exact likelihood."""
     cuts: list[str] = []
+    rules: list[str] = []
     for name, campaign in {} if is_parallax_space(model) else model.campaigns.items():
         cuts += (_intractable_in_forward if model.likelihood == "forward" else _intractable_in_conditional)(model, name)
-        cuts += [f"{name}.rules.{rule}{why}" for rule in campaign.rules if (why := _why_intractable(model, name, rule))]
+        rules += [f"'{rule}' on {name}{why}" for rule in campaign.rules if (why := _why_intractable(model, name, rule))]
     if model.ladder:
         cuts += [f"ladder.hosts.rules.{rule}" for rule in model.ladder.hosts.rules]
     if model.ladder and model.ladder.light_curves:
@@ -117,7 +118,7 @@ def intractable_terms(model: Model) -> list[str]:
     effects = [
         f"the effect '{key}' on {name}" for name, owner in model.function_owners.items() for key in owner.effects
     ]
-    return [*effects, *(f"the cut {cut}" for cut in cuts)]
+    return [*effects, *(f"the cut {cut}" for cut in cuts), *(f"the rule {rule}" for rule in rules)]
 
 
 def why_no_pointwise(model: Model) -> str:

@@ -1,4 +1,4 @@
-"""Builds the emulator of each ruled campaign's detection probability for one catalogue, and measures its error.
+"""Builds the emulator of each campaign's detection probability for one catalogue, and measures its error.
 
 1. Fisher scoring finds the parameters at which to simulate.
 2. A rough emulator serves a short run of NUTS, with the campaign's likelihood tempered to reach beyond the posterior.
@@ -14,9 +14,9 @@ from scipy.special import logsumexp, softmax
 
 from likelihood.density.exact import Data
 from likelihood.density.rules import log_selection, nodes_key
-from likelihood.emulation.nodes import NODES, calibrated, choose_nodes, prepare_nodes
+from likelihood.emulation.nodes import NODES, choose_nodes, prepare_nodes, reweighted_to_match
 from likelihood.emulation.proposal import Proposal
-from likelihood.emulation.simulated import RuledCampaign, Simulated
+from likelihood.emulation.simulated import EmulatedCampaign, WeightedStars
 from likelihood.numerics.compilation import Compiled, in_float64
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import Plan
@@ -27,9 +27,9 @@ from simulator.support.tasks import Progress, no_progress, working_threads
 
 SIMULATED_PER_STAR = 1000  # the noise then moves an estimate by 0.03σ
 _MAX_SIMULATED = 2_000_000
-_BLOCK = 32_768  # stars; a block holds the curvature of ln Z, and all the blocks together its gradient
+_BLOCK = 32_768  # stars; the nodes are chosen from one block
 _ROUGH_BLOCK = 4096
-_GRADIENT_VECTORS = 24
+_MATCHED_VECTORS = 24  # at which that block is reweighted to give the ln Z of all the blocks
 _TEMPERING = 0.5  # the power of the likelihood in the short run
 _SHORT_RUN = Plan(chains=2, draws=NODES, warmup=(50, 100, 30), acceptance=(0.85,))
 _CHECKED_DRAWS = 256
@@ -50,20 +50,20 @@ class EmulatorError(NamedTuple):
 class _Reference(NamedTuple):
     """A block of stars that the nodes were not chosen from, and the number of stars that were simulated in all."""
 
-    held_out: Simulated
+    held_out: WeightedStars
     simulated: int
 
 
 class Emulator:
     """A catalogue's prepared `data`, with the nodes of each campaign that has rules.
 
-    `campaigns` comes from `ruled_campaigns`, and holds compiled code that many catalogues can share.
+    `campaigns` comes from `campaigns_to_emulate`, and holds compiled code that many catalogues can share.
     """
 
     def __init__(
         self,
         posterior: ExactPosterior,
-        campaigns: list[RuledCampaign],
+        campaigns: list[EmulatedCampaign],
         catalogue: Catalogue,
         rng: np.random.Generator,
         per_star: int = SIMULATED_PER_STAR,
@@ -102,35 +102,36 @@ class Emulator:
         progress(label, steps, steps)
 
     @in_float64
-    def _set_nodes(self, campaign: RuledCampaign, stars: Simulated, vectors: np.ndarray, power: float) -> None:
+    def _set_nodes(self, campaign: EmulatedCampaign, stars: WeightedStars, vectors: np.ndarray, power: float) -> None:
         """Put a campaign's nodes in `data`, and raise its likelihood to `power`."""
         name, plain = campaign.name, self._without_nodes
         nodes = prepare_nodes(
             campaign, choose_nodes(campaign, stars, vectors, plain), self.observed[name], vectors, power
         )
+        # "valid" weights each star's term, and its sum is the N that multiplies ln Z.
         tempered = plain[name] | {"valid": power * np.asarray(plain[name]["valid"])}
         self.data = self.data | jax.device_put({name: tempered, nodes_key(name): nodes}, self.device)
 
     def _precise_block(
-        self, campaign: RuledCampaign, centre: np.ndarray, vectors: np.ndarray, count: int, rng: np.random.Generator
-    ) -> Simulated:
+        self, campaign: EmulatedCampaign, centre: np.ndarray, vectors: np.ndarray, count: int, rng: np.random.Generator
+    ) -> WeightedStars:
         """Simulate `count` stars, and return one block of them that is reweighted to share the gradient of them all."""
-        data, few = self._without_nodes, vectors[:_GRADIENT_VECTORS]
+        data, few = self._without_nodes, vectors[:_MATCHED_VECTORS]
         blocks = max(round(count / _BLOCK), 2)
 
-        def block(number: int, block_rng: np.random.Generator) -> tuple[Simulated | None, int, np.ndarray]:
+        def block(number: int, block_rng: np.random.Generator) -> tuple[WeightedStars | None, int, np.ndarray]:
             stars = campaign.simulate(centre, vectors, min(_BLOCK, count // 2), data, block_rng)
-            return stars if number < 2 else None, len(stars), campaign.terms(few, stars, data)[1]
+            return stars if number < 2 else None, len(stars), campaign.shares_and_log_Z(few, stars, data)[1]
 
         with ThreadPoolExecutor(working_threads()) as pool:
             kept, sizes, log_Z = zip(*pool.map(block, range(blocks), rng.spawn(blocks)), strict=True)
         mean = logsumexp(log_Z, axis=0) - np.log(blocks)
-        used, held_out = (calibrated(campaign, stars, few, mean, data) for stars in kept[:2])
+        used, held_out = (reweighted_to_match(campaign, stars, few, mean, data) for stars in kept[:2])
         self._references[campaign.name] = _Reference(held_out, sum(sizes))
         return used
 
     @in_float64
-    def _emulated(self, campaign: RuledCampaign, vectors: np.ndarray) -> np.ndarray:
+    def _emulated(self, campaign: EmulatedCampaign, vectors: np.ndarray) -> np.ndarray:
         """Return the sampler's Σ ln R − N ln Z at each of `vectors`."""
         likelihood, count = self.likelihood, len(self.observed[campaign.name]["mW"])
 
@@ -152,8 +153,8 @@ class Emulator:
             held_out, simulated = self._references[campaign.name]
             observed = self.observed[campaign.name]
             count = len(observed["mW"])
-            shares, log_Z = campaign.terms(vectors, held_out, self._without_nodes)
-            log_rules = np.log(campaign.probabilities(vectors, observed) + 1e-300).sum(axis=1)
+            shares, log_Z = campaign.shares_and_log_Z(vectors, held_out, self._without_nodes)
+            log_rules = campaign.log_probabilities(vectors, observed).sum(axis=1)
             weights = softmax(log_rules - count * log_Z - self._emulated(campaign, vectors))
             shift = np.abs(weights @ (vectors - vectors.mean(axis=0)) / (vectors.std(axis=0) + 1e-300)).max()
             effective = np.median(1 / np.sum(shares**2, axis=1)) * simulated / len(held_out)
@@ -161,6 +162,6 @@ class Emulator:
         return errors
 
 
-def ruled_campaigns(posterior: ExactPosterior) -> list[RuledCampaign]:
+def campaigns_to_emulate(posterior: ExactPosterior) -> list[EmulatedCampaign]:
     """Return the campaigns whose detection probability must be emulated."""
-    return [RuledCampaign(posterior.likelihood, name) for name in posterior.likelihood.rule_parameters]
+    return [EmulatedCampaign(posterior.likelihood, name) for name in posterior.likelihood.rule_parameters]

@@ -10,29 +10,28 @@ from scipy.optimize import nnls
 from likelihood.density.exact import Data
 from likelihood.density.rules import AXES, LOG_WEIGHT, RULE
 from likelihood.density.structure import padded
-from likelihood.emulation.simulated import RuledCampaign, Simulated
+from likelihood.emulation.simulated import EmulatedCampaign, WeightedStars
 from simulator.catalogue import Stars
 
 NODES = 192
 _POOL = 2048  # stars, among which the nodes are chosen
 _GRID_POINTS = {1: 129, 2: 49}  # along each axis, by the number of the rules' free parameters
 _RIDGE = 1e-10
-_MIN_LOG_PROBABILITY = -70.0
 
 
-def calibrated(
-    campaign: RuledCampaign, stars: Simulated, vectors: np.ndarray, log_Z: np.ndarray, data: Data
-) -> Simulated:
+def reweighted_to_match(
+    campaign: EmulatedCampaign, stars: WeightedStars, vectors: np.ndarray, log_Z: np.ndarray, data: Data
+) -> WeightedStars:
     """Return the stars with the least change to their weights that gives the values `log_Z` at `vectors`."""
-    shares, present = campaign.terms(vectors, stars, data)
+    shares, present = campaign.shares_and_log_Z(vectors, stars, data)
     gram = shares @ shares.T
     multipliers = np.linalg.solve(gram + _RIDGE * np.diag(np.diag(gram)), np.expm1(log_Z - present))
     return stars.subset(np.arange(len(stars)), np.maximum(1 + multipliers @ shares, 0.01))
 
 
-def choose_nodes(campaign: RuledCampaign, stars: Simulated, vectors: np.ndarray, data: Data) -> Simulated:
+def choose_nodes(campaign: EmulatedCampaign, stars: WeightedStars, vectors: np.ndarray, data: Data) -> WeightedStars:
     """Return at most one star for each of `vectors`, weighted so as to give the same Z there as all the `stars`."""
-    shares, _ = campaign.terms(vectors, stars, data)
+    shares, _ = campaign.shares_and_log_Z(vectors, stars, data)
     # The pool is a systematic sample that favours the stars that matter most at any of the vectors.
     importance = np.cumsum(shares.max(axis=0))
     pool = np.unique(np.searchsorted(importance, (np.arange(_POOL) + 0.5) / _POOL * importance[-1]))
@@ -41,7 +40,7 @@ def choose_nodes(campaign: RuledCampaign, stars: Simulated, vectors: np.ndarray,
     return stars.subset(pool[factors > 0], factors[factors > 0])
 
 
-def _grid(campaign: RuledCampaign, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _grid(campaign: EmulatedCampaign, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the AXES of a grid over the rules' priors that is finest among `vectors`, and a vector for each point."""
     axes, ticks = [], []
     for name in campaign.free:
@@ -58,13 +57,13 @@ def _grid(campaign: RuledCampaign, vectors: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def prepare_nodes(
-    campaign: RuledCampaign, nodes: Simulated, observed: Stars, vectors: np.ndarray, power: float
+    campaign: EmulatedCampaign, nodes: WeightedStars, observed: Stars, vectors: np.ndarray, power: float
 ) -> Stars:
     """Return the arrays that `density.rules` reads. The `observed` stars' likelihood is raised to a `power`."""
     stars = padded(nodes.stars | {LOG_WEIGHT: nodes.log_weights}, NODES)
     axes, points = _grid(campaign, vectors)
     flat = points.reshape(-1, points.shape[-1])
-    log_observed = np.log(campaign.probabilities(flat, observed) + np.exp(_MIN_LOG_PROBABILITY)).sum(axis=1)
+    log_observed = campaign.log_probabilities(flat, observed).sum(axis=1)
     table = np.column_stack([campaign.probabilities(flat, stars), power * log_observed])
     columns = campaign.likelihood.star_columns(campaign.name, stars) | {
         key: stars[key] for key in (LOG_WEIGHT, "valid")

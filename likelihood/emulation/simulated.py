@@ -33,9 +33,14 @@ _VECTORS_PER_CALL = 8
 _CANDIDATES_PER_DRAW = 30_000
 _MAX_CANDIDATES_PER_STAR = 300
 _MIN_STARS = 50
+_LEAST_PROBABILITY = 1e-30
 
 
-class Simulated(NamedTuple):
+class EmulationError(InputError):
+    """The rules exclude one of a catalogue's stars, or nearly every simulated star."""
+
+
+class WeightedStars(NamedTuple):
     """Selected stars, with the ln w_j for which Z(θ, φ) ≈ Σ_j w_j p(x_j | θ) R(x_j; φ)."""
 
     stars: Stars
@@ -44,14 +49,14 @@ class Simulated(NamedTuple):
     def __len__(self) -> int:
         return len(self.log_weights)
 
-    def subset(self, rows: np.ndarray, factors: Array) -> "Simulated":
+    def subset(self, rows: np.ndarray, factors: Array) -> "WeightedStars":
         """Return the stars `rows`, with their weights multiplied by `factors`."""
-        return Simulated(
+        return WeightedStars(
             {k: column[rows] for k, column in self.stars.items()}, self.log_weights[rows] + np.log(factors)
         )
 
 
-class RuledCampaign:
+class EmulatedCampaign:
     """Evaluates and simulates the stars of a campaign that has rules. A `vector` is in the likelihood's order."""
 
     def __init__(self, likelihood: Likelihood, name: str) -> None:
@@ -103,7 +108,12 @@ class RuledCampaign:
                 probability *= rule_probability(self.model, self.name, rule, visible, self.model.values(by_star))
         return product[row.ravel()]
 
-    def terms(self, vectors: np.ndarray, simulated: Simulated, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    def log_probabilities(self, vectors: np.ndarray, stars: Stars) -> np.ndarray:
+        return np.log(self.probabilities(vectors, stars) + _LEAST_PROBABILITY)
+
+    def shares_and_log_Z(
+        self, vectors: np.ndarray, simulated: WeightedStars, data: Data
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return each star's share of Z as (vectors, stars), and ln Z for each vector."""
         log_terms = self.log_densities(vectors, simulated.stars, data) + simulated.log_weights
         peak = log_terms.max(axis=1, keepdims=True)
@@ -131,7 +141,7 @@ class RuledCampaign:
     @in_float64
     def simulate(
         self, centre: np.ndarray, vectors: np.ndarray, count: int, data: Data, rng: np.random.Generator
-    ) -> Simulated:
+    ) -> WeightedStars:
         """Simulate about `count` stars at `centre`, under a selection that is loose enough for each of `vectors`."""
         proposal = self._with_loosest_cuts(centre, vectors)
         extremes = self._extremes(vectors)
@@ -155,9 +165,9 @@ class RuledCampaign:
 
         stars = concatenate(draws())
         if selected < _MIN_STARS:
-            raise InputError(
+            raise EmulationError(
                 f"Only {selected} of {candidates:,} simulated {self.name} stars passed its rules, too few to estimate "
                 "the detection probability. Narrow its distance range, or declare its main cuts under `cuts`."
             )
         log_weights = float(self._log_cuts(proposal, data)) - np.log(candidates * stars.pop("envelope"))
-        return Simulated(stars, log_weights - self.log_densities(proposal[None], stars, data)[0])
+        return WeightedStars(stars, log_weights - self.log_densities(proposal[None], stars, data)[0])

@@ -27,6 +27,8 @@ def _normal_score(log_below: Array, log_above: Array) -> Array:
 
 
 class TruncatedWhitening(TailWhitening):
+    """A whitening whose linear targets are standard normal if the posterior is the truncated pilot fit."""
+
     STATE = (*TailWhitening.STATE, "estimate", "errors")
 
     def _conditional(self, row: int, standard: np.ndarray, targets: np.ndarray) -> tuple[Array, Array, Array, Array]:

@@ -12,12 +12,12 @@ _MAX_FALL = 0.05  # after the first quarter; the cooling of the learning rate al
 def training_warnings(curves: Mapping[str, Sequence[float]], parameters: int) -> Iterator[str]:
     """Yield a warning if the network has overfitted its simulations, or else if it was still improving quickly."""
     epoch, training, validation = (np.array(curves[key]) for key in ("epoch", "training", "validation"))
-    # The two sets differ by chance before any training, so only the growth of the gap counts.
+    # The two sets differ by chance, so only the gap's growth since the first point counts.
     gap = (validation - training)[-1] - (validation - training)[0]
     fall = np.interp(epoch[-1] / 4, epoch, validation) - validation[-1]
     if gap > _MAX_GAP * parameters:
         yield (
-            f"The network is overtrained: its loss is {gap:.2f} lower on its training simulations than on others, so "
+            f"The network is overtrained: its loss fell by {gap:.2f} more on its own simulations than on others, so "
             "its posteriors may be too narrow. Train on more simulations, or for fewer epochs."
         )
     elif fall > _MAX_FALL * parameters:

@@ -11,10 +11,11 @@ from simulator.generation.draws import PerStar, as_columns, passes
 from simulator.generation.effects import changed_columns, rule_probability
 from simulator.generation.selection import observable_variables, parallax_variables
 from simulator.generation.trials import RuleTrial
-from simulator.model.cuts import PARALLAX_VARIABLES, TRUE_VARIABLES
+from simulator.model.cuts import LATENT_VARIABLES, PARALLAX_VARIABLES
 from simulator.model.description import Model
 from simulator.model.usage import fiducial_values
 from simulator.physics import LN_DISTANCE_PER_MAG, Values
+from simulator.support.errors import InputError
 
 _MAX_TRIES = 20_000  # for one star to pass a cut on parallax
 _TRIES_AT_ONCE = 200_000
@@ -156,7 +157,12 @@ def _draw_until_passed(
 ) -> Stars:
     """Return each star's first draw that passes the cuts and rules on its parallax. That is NaN if no draw passes."""
     cuts = [cut for cut in model.cuts_of(name) if cut.on.kind == "parallax"]
-    if not ((rules := _rules_that_do_not_cancel(model, name)) or cuts):
+    trials = {rule: RuleTrial(model, name, rule) for rule in model.campaigns[name].rules}
+    redrawn = {*PARALLAX_VARIABLES, *LATENT_VARIABLES, *model.added_columns(name)}
+    rules = [
+        rule for rule, trial in trials.items() if trial.error or redrawn.intersection(trial.reads)
+    ]  # others cancel
+    if not (trials or cuts):
         return _draw_parallaxes(model, name, stars, components, values, rng)
     accepted = {"parallax": np.full(len(stars["row"]), np.nan)}
     tried = 0
@@ -166,6 +172,14 @@ def _draw_until_passed(
         trial = {key: column[indices] for key, column in stars.items()}
         star_values = PerStar(values, trial["row"])
         drawn = _draw_parallaxes(model, name, trial, components, values, rng)
+        if unselectable := [
+            (rule, key) for rule in trials for key in trials[rule].reads if key in drawn.keys() - redrawn
+        ]:
+            rule, key = unselectable[0]
+            raise InputError(
+                f"The rule '{rule}' reads {key}, which an effect changes. Conditional mocks cannot select on that "
+                'column, so use likelihood = "forward".'
+            )
         observed = _visible(trial) | drawn | {"parallax_err": trial["parallax_err"]}
         observed |= observable_variables(model, observed) if rules else parallax_variables(observed)
         passed = np.ones(len(indices), bool)
@@ -178,11 +192,3 @@ def _draw_until_passed(
         # Give up sooner if many stars still fail after many tries: no catalogue will fill at such parameters.
         tried += repeats if tried < 100 else max(repeats, len(pending) // 100)
     return accepted
-
-
-def _rules_that_do_not_cancel(model: Model, name: str) -> list[str]:
-    """Return the rules that read anything that is drawn again together with a star's parallax."""
-    campaign = model.campaigns[name]
-    redrawn = {*PARALLAX_VARIABLES, *TRUE_VARIABLES, *model.added_columns(name)}
-    trials = {rule: RuleTrial(model, name, rule) for rule in campaign.rules}
-    return [rule for rule, trial in trials.items() if trial.error or redrawn.intersection(trial.reads)]

@@ -42,6 +42,8 @@ def rule_probability(model: Model, population: str, rule: str, candidates: Stars
         raise InputError(
             f"The rule '{rule}' asked for {error}. The available columns are {', '.join(visible)}."
         ) from error
+    except Exception as error:
+        raise InputError(f"The rule '{rule}' raised {type(error).__name__}: {error}") from error
     if chances.shape not in ((), (_count(candidates),)) or not np.all((chances >= 0) & (chances <= 1)):
         raise InputError(f"The rule '{rule}' must return one probability between 0 and 1 for each star.")
     return chances

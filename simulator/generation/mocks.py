@@ -18,7 +18,8 @@ from simulator.generation.filling import MAX_CANDIDATES_PER_STAR, fill
 from simulator.generation.groups import draw_group
 from simulator.generation.hosts import HostSource
 from simulator.generation.rejection import RejectionSource
-from simulator.generation.trials import before_effects, columns_of_effects
+from simulator.generation.trials import columns_of_effects
+from simulator.generation.unaffected_errors import with_unaffected_errors
 from simulator.model.bands import EBV, RELATION, Bands
 from simulator.model.candles import CEPHEID, Candle
 from simulator.model.description import Model
@@ -175,7 +176,7 @@ def simulate(
     """
     rows = count or len(next(iter(given.values())))
     values = model.values(given)
-    design = before_effects(model, design)
+    design = with_unaffected_errors(model, design)
     batch = {}
     moduli: dict[str, Array] = {}
     filled = np.ones(rows, bool)

@@ -16,14 +16,14 @@ from simulator.galaxy import disc
 from simulator.generation.bands import draw_bands
 from simulator.generation.candidates import draw_errors
 from simulator.generation.draws import Categorical, PerStar, draw_periods, keep
-from simulator.generation.effects import changed_columns, effect_shifts
+from simulator.generation.effects import changed_columns
 from simulator.generation.positions import Envelope
 from simulator.generation.selection import Selection
 from simulator.model.description import Model
 from simulator.model.usage import fiducial_values
 from simulator.physics import Values
 
-_TRIAL_CANDIDATES = 400
+_TRIAL_CANDIDATES = 1000
 
 
 class RejectionSource:
@@ -62,12 +62,9 @@ class RejectionSource:
         stars = self._before_effects(row, rng)
         return stars | changed_columns(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng)
 
-    def columns_of_effects(self) -> set[str]:
-        """Return the columns that the user's effects return, by calling them on a few stars of the first catalogue."""
-        rng = np.random.default_rng(0)
-        stars = self._before_effects(np.zeros(_TRIAL_CANDIDATES, int), rng)
-        stars.setdefault("OH_err", np.full(len(stars["row"]), self.model.campaigns[self.name].OH_err))
-        return set(effect_shifts(self.model, self.name, stars, PerStar(self.values, stars["row"]), rng))
+    def trial_stars(self) -> Stars:
+        """Return the same few hundred stars of the first catalogue every time, before any effect or selection."""
+        return self._before_effects(np.zeros(_TRIAL_CANDIDATES, int), np.random.default_rng(0))
 
     def _before_effects(self, row: np.ndarray, rng: np.random.Generator) -> Stars:
         stars = self._draw_positions(row, rng)

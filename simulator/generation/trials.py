@@ -1,40 +1,40 @@
 """Trying a user's rules and effects on a few simulated stars, to learn which columns they read and change."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+import copy
+from collections import UserDict
+from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.design import Design, Sample, model_sample, with_unit_error_scale
-from simulator.generation.effects import HIDDEN, user_function
+from simulator.design import Sample, model_sample, with_unit_error_scale
+from simulator.generation.effects import HIDDEN, effect_shifts, user_function
 from simulator.generation.rejection import RejectionSource
+from simulator.generation.selection import observable_variables
 from simulator.model.description import Model
 from simulator.model.usage import without_effects
 from simulator.physics import Array
 
-_TRIAL_CANDIDATES = 1000
 _TRIAL_STARS = 256
-_TRIAL_VALUES = 257  # of each free parameter
-_MAX_JUMP = 0.5  # in probability, between two neighbouring trial values
+_TRIAL_VALUES = 129  # of each free parameter
+_REFINEMENT = 32
+_SMALLEST_JUMP = 0.01  # in probability
 
 
-class _AnyColumn(Mapping[str, Array]):
-    """Trial stars that have every column that is asked for, and record which were `read`."""
+class _AnyColumn(UserDict[str, Array]):
+    """Trial stars that have every column that is asked for, and record which were `read`, even in a copy."""
 
     def __init__(self, stars: Stars) -> None:
-        self._stars = stars
+        super().__init__(stars)
         self.read: dict[str, None] = {}
 
     def __getitem__(self, key: str) -> Array:
         self.read[key] = None
-        return self._stars[key].copy() if key in self._stars else np.ones(len(self._stars["mW"]))
+        return self.data[key].copy() if key in self.data else np.ones(len(self.data["mW"]))
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._stars)
-
-    def __len__(self) -> int:
-        return len(self._stars)
+    def copy(self) -> Self:
+        return copy.copy(self)
 
 
 class RuleTrial:
@@ -46,9 +46,11 @@ class RuleTrial:
         self._keys = {key: f"{name}.{key}" for key in model.campaigns[name].rules[rule]}
         sample = model_sample(model, name)
         source = RejectionSource(model, name, sample, with_unit_error_scale(model.values({}), sample), None)
-        parent = source.parent(np.zeros(_TRIAL_CANDIDATES, int), np.random.default_rng(0))
-        nearest = np.argsort(parent["distance"])[np.geomspace(1, len(parent["row"]), _TRIAL_STARS).astype(int) - 1]
-        self._stars = _AnyColumn({key: column[nearest] for key, column in parent.items() if key not in HIDDEN})
+        parent = source.trial_stars()
+        parent |= observable_variables(model, parent)
+        # Nearby stars are rare, and are those that most rules keep.
+        rows = np.argsort(parent["distance"])[np.geomspace(1, len(parent["row"]), _TRIAL_STARS).astype(int) - 1]
+        self._stars = _AnyColumn({key: column[rows] for key, column in parent.items() if key not in HIDDEN})
         self.error = ""
         try:
             self._probabilities({})
@@ -59,13 +61,22 @@ class RuleTrial:
     def _probabilities(self, given: Mapping[str, float]) -> Array:
         values = self._model.values(given)
         with np.errstate(all="ignore"):
-            return np.asarray(self._function(self._stars, **{k: values[name] for k, name in self._keys.items()}), float)
+            return np.asarray(
+                self._function(self._stars.copy(), **{k: values[name] for k, name in self._keys.items()}), float
+            )
 
     def jumps_with(self, parameter: str) -> bool:
-        """Return whether any star's probability is a step function of a free parameter."""
+        """Return whether any star's probability has a step in a free parameter, which a finer grid does not resolve."""
         trials = self._model.parameters[parameter].from_normal(np.linspace(-2.5, 2.5, _TRIAL_VALUES))
-        probabilities = [self._probabilities({parameter: value}) for value in trials]
-        return bool(np.abs(np.diff(probabilities, axis=0)).max() > _MAX_JUMP)
+        changes = self._changes(parameter, trials)
+        start = changes.argmax()
+        finer = self._changes(parameter, np.linspace(trials[start], trials[start + 1], _REFINEMENT + 1))
+        return bool(finer.max() > max(changes.max() / 2, _SMALLEST_JUMP))
+
+    def _changes(self, parameter: str, trials: np.ndarray) -> np.ndarray:
+        """Return the largest change of any star's probability between each two neighbouring values."""
+        probabilities = np.array([np.atleast_1d(self._probabilities({parameter: value})) for value in trials])
+        return np.abs(np.diff(probabilities, axis=0)).max(axis=1)
 
 
 def columns_of_effects(model: Model, name: str, sample: Sample) -> set[str]:
@@ -73,40 +84,6 @@ def columns_of_effects(model: Model, name: str, sample: Sample) -> set[str]:
     if not model.campaigns[name].effects:
         return set()
     values = with_unit_error_scale(model.values({}), sample)
-    return RejectionSource(model, name, sample, values, None).columns_of_effects()
-
-
-def _changed_errors(model: Model, name: str, sample: Sample) -> list[str]:
-    if name not in model.campaigns or sample.template is not None:
-        return []
-    changed = columns_of_effects(model, name, sample).difference(model.added_columns(name))
-    return sorted(key for key in changed if key.endswith("_err"))
-
-
-def before_effects(model: Model, design: Design) -> Design:
-    """Return the design with the model's own values for each error that an effect changes.
-
-    A real catalogue's errors already include the effect, which mocks that copied them would apply twice.
-    """
-    design = dict(design)
-    for name, sample in design.items():
-        if not (keys := _changed_errors(model, name, sample)):
-            continue
-        stated = model_sample(model, name)
-        errors, columns = dict(sample.errors), dict(sample.columns)
-        for key in (key for key in keys if sample.has_observed_errors or key not in errors | columns):
-            if key in columns:
-                columns[key] = np.resize(stated.columns[key], len(columns[key]))
-            else:
-                errors[key] = stated.errors.get(key, np.array([model.campaigns[name].OH_err]))
-        design[name] = replace(sample, errors=errors, columns=columns, has_observed_errors=False)
-    return design
-
-
-def notes_on_errors(model: Model, design: Design) -> list[str]:
-    """Return a note for each campaign whose mocks cannot copy all of a catalogue's errors."""
-    return [
-        f"An effect changes {', '.join(keys)} in {name}, so mocks start from the model's errors, not the catalogue's."
-        for name, sample in design.items()
-        if sample.has_observed_errors and (keys := _changed_errors(model, name, sample))
-    ]
+    stars = RejectionSource(model, name, sample, values, None).trial_stars()
+    stars.setdefault("OH_err", np.full(len(stars["row"]), model.campaigns[name].OH_err))
+    return set(effect_shifts(model, name, stars, values, np.random.default_rng(0)))

@@ -23,7 +23,7 @@ SELECTION_VARIABLES = {
     "fractional_parallax_error": SelectionVariable("", "parallax"),
 }
 PARALLAX_VARIABLES = {key for key, variable in SELECTION_VARIABLES.items() if variable.kind == "parallax"}
-TRUE_VARIABLES = {"distance", *(key for key, variable in SELECTION_VARIABLES.items() if variable.kind == "distance")}
+LATENT_VARIABLES = {"distance", *(key for key, variable in SELECTION_VARIABLES.items() if variable.kind == "distance")}
 # With [bands], a cut may also be on a band, as in G_max, or on a colour, as in BP-RP_min.
 BAND = SelectionVariable("mag", "photometry", is_column=True, in_forward_likelihood=True)
 COLOUR = SelectionVariable("mag", "photometry")

@@ -1,5 +1,6 @@
 """The model: one frozen description that the simulator, the likelihood and the network all read."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -137,8 +138,9 @@ class Model(Schema):
         """
         if population not in (known := self.function_owners):
             raise InputError(f"The model has no population '{population}'. {suggest(population, known)}")
-        if not isinstance(adds, list | tuple):  # a parameter may be called adds too
-            priors, adds = {**priors, "adds": adds}, ()  # type: ignore[dict-item]
+        if adds != () and callable(function) and "adds" in inspect.signature(function).parameters:
+            priors, adds = {**priors, "adds": adds}, ()  # type: ignore[dict-item]  # it is the function's own parameter
+        adds = [adds] if isinstance(adds, str) else adds
         check_effect(function, priors)
         changed = self._with_function(population, "effects", function, priors)
         if not adds:

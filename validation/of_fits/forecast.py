@@ -59,8 +59,8 @@ class ErrorForecast:
         }
         self._sky = self._sky_modes()
         correlation = np.atleast_2d(np.corrcoef(list(draws.values())))
-        self._to_calibrated, rest = self._calibration(correlation, self._information(_AS_FITTED, np.eye(len(draws))))
-        precision = self._information(scales, self._to_calibrated)
+        self._shrinkage, rest = self._split_precision(correlation, self._information(_AS_FITTED, np.eye(len(draws))))
+        precision = self._information(scales, self._shrinkage)
         precision[: len(rest), : len(rest)] += rest
         self.covariance = np.linalg.inv(precision)  # in posterior sds, with the sky's amplitudes last
         self._candidate_rows = np.concatenate([np.zeros((0, 2, len(precision))), *self._rows_of_candidates(scales)])
@@ -80,22 +80,22 @@ class ErrorForecast:
             modes |= zip(single, zip(np.split(shapes.T, ends), np.split(variance, ends), strict=True), strict=True)
         return modes
 
-    def _rows(self, name: str, stars: Stars, is_candidate: bool, scales: ErrorScales, to_calibrated: Array) -> Array:
+    def _rows(self, name: str, stars: Stars, is_candidate: bool, scales: ErrorScales, shrinkage: Array) -> Array:
         """Return the rows, as (stars, parameters + modes), whose outer products are the stars' information."""
         modes, sky_variance = self._sky[name, is_candidate]
         factor = scales.parallax_scale * (1.0 if self.model.has_clusters(name) else self.values["f_parallax"])
         variance = (factor * stars["parallax_err"]) ** 2 + scales.sky_scale**2 * sky_variance
         response = sensitivity(self.model, name, stars, self.means, self.sds)
-        gradient = np.hstack([response.gradient @ to_calibrated, scales.sky_scale * modes])
+        gradient = np.hstack([response.gradient @ shrinkage, scales.sky_scale * modes])
         return response.root_information(variance)[:, None] * gradient
 
-    def _information(self, scales: ErrorScales, to_calibrated: Array) -> Array:
+    def _information(self, scales: ErrorScales, shrinkage: Array) -> Array:
         """Return the fitted stars' information, with the standard normal prior of the sky's amplitudes."""
-        rows = np.vstack([self._rows(name, stars, False, scales, to_calibrated) for name, stars in self.fitted.items()])
+        rows = np.vstack([self._rows(name, stars, False, scales, shrinkage) for name, stars in self.fitted.items()])
         size = len(self.sds)
         return rows.T @ rows + block_diag(np.zeros((size, size)), np.eye(rows.shape[1] - size))
 
-    def _calibration(self, correlation: Array, information: Array) -> tuple[Array, Array]:
+    def _split_precision(self, correlation: Array, information: Array) -> tuple[Array, Array]:
         """Return a map that shrinks the gradients, and the precision that the parallaxes do not account for.
 
         The Fisher information takes the noise parameters as known, so it can exceed the posterior's whole precision in
@@ -106,15 +106,17 @@ class ErrorForecast:
         marginal = of_parameters - mixed @ np.linalg.solve(of_sky, mixed.T)
         root = np.linalg.cholesky(correlation + 1e-10 * np.eye(size))
         shares, axes = np.linalg.eigh(root.T @ marginal @ root)
-        inverse = axes.T @ np.linalg.inv(root)
-        return root @ axes / np.maximum(shares, 1) ** 0.5 @ inverse, inverse.T * np.maximum(1 - shares, 0) @ inverse
+        self.largest_share = float(shares.max())
+        # Along these axes the posterior's precision is 1, of which the parallaxes give the `shares`.
+        from_axes, to_axes = root @ axes, axes.T @ np.linalg.inv(root)
+        shrinkage = (from_axes / np.maximum(shares, 1) ** 0.5) @ to_axes
+        return shrinkage, (to_axes.T * np.maximum(1 - shares, 0)) @ to_axes
 
     def _rows_of_candidates(self, scales: ErrorScales) -> Iterator[Array]:
         """Yield each campaign's candidates as (candidates, 2, columns): two rows that average over the metallicity."""
         for name, pair in self.candidates.items():
             yield (
-                np.stack([self._rows(name, stars, True, scales, self._to_calibrated) for stars in pair], axis=1)
-                / 2**0.5
+                np.stack([self._rows(name, stars, True, scales, self._shrinkage) for stars in pair], axis=1) / 2**0.5
             )
 
     def _errors(self, covariance: Array) -> np.ndarray:

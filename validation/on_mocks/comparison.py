@@ -153,18 +153,20 @@ def compare_on_mocks(
     judged = posterior.model.verdict_parameters(exact.names)
 
     def measure_one(mock: Mocks, rng: np.random.Generator) -> Chunk:
-        fits = exact.fit(mock, _DRAWS, rng)
+        catalogue = mock.catalogue(0)
+        data = exact.prepare(catalogue, rng)
+        draws, failed = exact.fit_one(catalogue, data, _DRAWS, rng.spawn(1)[0])
         summaries = posterior.summarise(mock.stars, mock.design)
-        reference = dict(zip(names, fits.draws[0].T, strict=True))
+        reference = dict(zip(names, draws.T, strict=True))
         drawn = posterior.sample(summaries, 2 * _DRAWS, rng)
         neural = {name: value[:, 0] for name, value in drawn.items()}
-        log_posterior = marginal_log_posterior(exact.likelihood, exact.prepare(mock.catalogue(0), rng), neural, rng)[0]
-        has_draws = np.isfinite(fits.draws).all()
+        log_posterior = marginal_log_posterior(exact.likelihood, data, neural, rng)[0]
+        has_draws = np.isfinite(draws).all()
         return {
             "measures": np.array([[_measures(reference[name], neural[name]) for name in names]]),
             "c2st": np.array([_c2st(reference, neural, judged, rng) if has_draws else np.nan]),
             "efficiency": np.array([reweight(posterior.log_density(summaries, drawn)[:, 0], log_posterior).efficiency]),
-            "failed": fits.failed,
+            "failed": np.array([failed]),
         }
 
     measured = mock_set.measure(

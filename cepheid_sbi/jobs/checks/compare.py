@@ -79,10 +79,10 @@ def compare(
     """
     if more and (pairs or not isinstance(other, ResultLike)):
         raise InputError("Names can be paired, or your own posterior compared, only with one reference. Give two.")
+    if problem is not None and isinstance(other, ResultLike | Mapping):
+        raise InputError("problem= is for one of sbi's posteriors or a function. Leave it out.")
     if not isinstance(other, ResultLike):
         return _compare_with_users(load_result(reference), other, problem, pairs or {}, seed)
-    if problem is not None:
-        raise InputError("problem= is for a posterior of your own. Leave it out.")
     given = (reference, other, *more)
     results = list(map(load_result, given))
     if len({(fit.model.candle.name, fit.model.candle.pivot, fit.model.candle.metallicity) for fit in results}) > 1:

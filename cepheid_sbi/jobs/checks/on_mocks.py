@@ -2,120 +2,41 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING
 
-from cepheid_sbi.execution.runner import Job, Runner
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.checks.survey import Survey, survey_of
 from cepheid_sbi.jobs.common.summary import summary_of
-from cepheid_sbi.jobs.simulate import design_like
 from cepheid_sbi.reading import DataLike
 from cepheid_sbi.report import tables
 from cepheid_sbi.report.sections import check_sections
 from cepheid_sbi.results import Check
-from sbi_pipeline.compatibility import check_counts
-from simulator.design import Design, StarCounts, with_counts
+from simulator.design import StarCounts
 from simulator.forecast import ErrorScales
 from simulator.generation.mocks import expand_truth
-from simulator.generation.trials import before_effects
+from simulator.generation.unaffected_errors import notes_on_errors, with_unaffected_errors
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import needed_functions, without_effects
 from simulator.support.errors import InputError, suggest
-from simulator.support.spelling import either
-from validation.engines import Engine, ExactEngine, NeuralEngine
+from validation.engines import Engine, ExactEngine
 from validation.on_mocks.bias import check_bias, with_likelihood
 from validation.on_mocks.mock_sets import MockSet
 from validation.outcome import Json, Outcome
 
 if TYPE_CHECKING:  # networks load torch, which a check of NUTS does without
+    from cepheid_sbi.jobs.checks.survey import MockSource
     from cepheid_sbi.jobs.interfaces.posteriors import UsersPosterior
-    from cepheid_sbi.jobs.interfaces.sbi_problem import SbiProblem
-    from cepheid_sbi.networks import Network, NetworkLike
-
-    MockSource = ModelLike | Network | SbiProblem
+    from cepheid_sbi.networks import NetworkLike
 
 
 USERS = "user"  # the name of the engine or method that is a user's own posterior
 
 
-class Survey(NamedTuple):
-    """The model and design that generate the mocks, and optionally a network or a user's posterior to test."""
-
-    model: Model
-    design: Design
-    network: "Network | None"
-    users_engine: Engine | None = None
-
-    @property
-    def neural_engine(self) -> NeuralEngine:
-        if self.network is None:
-            remedy = either("--network DIR. Make one with `cepheid-sbi train`", "network=. Make one with train")
-            raise InputError(f"The npe engine needs {remedy}.")
-        return NeuralEngine(self.network._posterior)
-
-    def runner(self, job: Job, what: str, mocks: MockSet, *others: object) -> Runner:
-        """Return a runner whose checkpoint key covers the mocks, the network's weights and `others`."""
-        weights = self.network._posterior.estimator.state_dict().values() if self.network else ()
-        arrays = [value.cpu().numpy() for value in weights]
-        return job.runner(what, mocks.model, mocks.design, mocks.count, mocks.seed, mocks.truth, arrays, others)
-
-
-def _survey_for_posterior(
-    source: "MockSource | None",
-    posterior: "UsersPosterior | None",
-    like: DataLike | None,
-    stars: StarCounts | None,
-    job: Job,
-) -> Survey:
-    """Build the survey of an SbiProblem, or of the problem that `sbi_problem` makes of the `source`."""
-    from cepheid_sbi.jobs.interfaces.posteriors import UsersEngine
-    from cepheid_sbi.jobs.interfaces.sbi_problem import SbiProblem, sbi_problem
-
-    if source is None or posterior is None:
-        raise InputError("Give the model or the SbiProblem first, and your own posterior as posterior=.")
-    if job.checkpoint:
-        raise InputError("A checkpoint cannot tell your posterior from another. Leave out checkpoint=.")
-    if isinstance(source, SbiProblem) and (like is not None or stars):
-        raise InputError("An SbiProblem brings its own design. Leave out like= and stars=.")
-    problem = source if isinstance(source, SbiProblem) else sbi_problem(source, like=like, stars=stars)
-    return Survey(problem._model, problem._design, None, UsersEngine(posterior, problem))
-
-
-def _survey(
-    model: "MockSource | None",
-    network: "NetworkLike | None",
-    like: DataLike | None,
-    stars: StarCounts | None,
-    job: Job,
-    posterior: "UsersPosterior | None" = None,
-) -> Survey:
-    """Build the survey from the arguments. `model` and `like` override a network's model and design."""
-    if posterior is not None and network is not None:
-        raise InputError("Give either network= or posterior=, not both.")
-    if posterior is None and network is None and hasattr(model, "to_sbi"):  # a Network, whose class needs torch
-        model, network = None, cast("Network", model)
-    if posterior is not None or hasattr(model, "observation"):
-        return _survey_for_posterior(model, posterior, like, stars, job)
-    model = cast(ModelLike | None, model)
-    if network is None:
-        model = load_model(model or "baseline")
-        return Survey(model, design_like(model, like, stars), None)
-    from cepheid_sbi.networks import load_network
-
-    network = load_network(network, device=job.device)
-    model = load_model(model or network.model)
-    model = model.narrowed_to(network._region) if model == network.model else model
-    if list(model.populations) != list(network.model.populations):
-        raise InputError(
-            f"The network is for another design: its populations are {', '.join(network.model.populations)}."
-        )
-    design = with_counts(model, network._posterior.design, stars) if like is None else design_like(model, like, stars)
-    check_counts(network._posterior.design, {name: sample.stars for name, sample in design.items()})
-    return Survey(model, design, network)
-
-
 def _summary(outcome: Outcome, mocks: MockSet, **context: object) -> Json:
     model = mocks.model
     outcome.notes.extend([f"The mocks' dust is '{model.dust.map}'."] if model.dust else [])
+    outcome.notes.extend(notes_on_errors(model, mocks.design))
     stars = {name: s.stars[0] if len(set(s.stars)) == 1 else s.stars for name, s in mocks.design.items()}
     if mocks.truth is not None:
         context["truth"] = {name: prior.fiducial for name, prior in model.parameters.items()} | dict(mocks.truth)
@@ -193,7 +114,7 @@ def validate_coverage(
         raise InputError(f"There is no engine '{engine}'. {suggest(engine, ['nuts', 'npe'])}")
     if posterior is not None and (engine or fit_model):
         raise InputError("Your own posterior takes the place of an engine. Leave out engine= and fit_model=.")
-    survey = _survey(model, network, like, stars, job, posterior)
+    survey = survey_of(model, network, like, stars, job, posterior)
     engine = engine or (USERS if survey.users_engine else "nuts" if survey.network is None else "npe")
     return coverage_of(survey, engine, load_model(fit_model or survey.model), mocks, job)
 
@@ -296,13 +217,14 @@ def validate_bias(
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
     if posterior is not None and (method or fit_model):
         raise InputError("Your own posterior takes the place of a method. Leave out method= and fit_model=.")
-    survey = _survey(model, network, like, stars, job, posterior)
-    forecast = ErrorScales(parallax_scale, sky_scale)
-    if forecast.notes and (survey.network or survey.users_engine):
-        raise InputError("A network is valid only for the errors that it was trained with. Leave it out of a forecast.")
-    fitted = forecast.model_for_fit(load_model(fit_model or without_effects(survey.model)))
+    survey = survey_of(model, network, like, stars, job, posterior)
+    scales = ErrorScales(parallax_scale, sky_scale)
+    if scales.notes and (survey.network or survey.users_engine):
+        raise InputError("A network or a posterior of your own is for its own errors. Leave it out of a forecast.")
+    fitted = scales.model_for_fit(load_model(fit_model or without_effects(survey.model)))
+    error_notes = notes_on_errors(survey.model, survey.design)
     survey = survey._replace(
-        model=forecast.model(survey.model), design=forecast.design(before_effects(survey.model, survey.design))
+        model=scales.model(survey.model), design=scales.design(with_unaffected_errors(survey.model, survey.design))
     )
     mock_set = MockSet(survey.model, survey.design, mocks, seed, expand_truth(survey.model, truth or {}))
     method = method or (USERS if survey.users_engine else fitted.likelihood if survey.network is None else "npe")
@@ -318,7 +240,7 @@ def validate_bias(
         fitter = exact = ExactEngine(fitted, survey.design, device, shortcut=True)
         sampler = "importance" if exact.by_importance else "nuts"
     outcome = check_bias(mock_set, fitter, fitted, survey.runner(job, "bias", mock_set, method, fitted))
-    outcome.notes.extend(forecast.notes)
+    outcome.notes.extend([*scales.notes, *error_notes])
     if ignored := [name for name in needed_functions(survey.model) if name not in needed_functions(fitted)]:
         outcome.notes.append(f"The mocks have {', '.join(ignored)}, which the fit ignores.")
     summary = _summary(outcome, mock_set, check="bias", method=method, sampler=sampler)
@@ -383,7 +305,7 @@ def compare_on_mocks(
     from validation.on_mocks import comparison  # loads torch
 
     job = Job(seed, jobs, scheduler, checkpoint, device, progress)
-    survey = _survey(None, network, None, stars, job)
+    survey = survey_of(None, network, None, stars, job)
     true_values = None if truth is None else expand_truth(survey.model, truth)
     mock_set = MockSet(survey.model.for_training(), survey.design, mocks, seed, true_values)
     runner = survey.runner(job, "compare", mock_set)

@@ -8,7 +8,7 @@ from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.records import Pointwise
 from likelihood.density.exact import Likelihood
 from likelihood.density.tractability import why_no_pointwise
-from likelihood.emulation.emulator import Emulator, ruled_campaigns
+from likelihood.emulation.emulator import Emulator, campaigns_to_emulate
 from likelihood.posterior import ExactPosterior
 from simulator.catalogue import Catalogue
 from simulator.design import make_design
@@ -33,7 +33,7 @@ class ExactAnalysis:
         self.likelihood = Likelihood(model, make_design(model, catalogue), job.device)
         self.posterior = ExactPosterior(self.likelihood)
         self.emulator = None
-        if campaigns := ruled_campaigns(self.posterior):
+        if campaigns := campaigns_to_emulate(self.posterior):
             with one_blas_thread():
                 self.emulator = Emulator(
                     self.posterior, campaigns, catalogue, job.stream("emulator"), progress=job.show

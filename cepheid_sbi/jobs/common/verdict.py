@@ -158,7 +158,7 @@ def _approximations(model: Model, catalogue: Catalogue) -> Iterator[str]:
     if model.bands and model.likelihood == "forward" and model.campaigns:
         yield "The forward model takes each star's E(B−V) as independent of its distance."
     if model.likelihood == "conditional" and (ruled := list(rule_parameters(model))):
-        yield f"The conditional likelihood needs the rules of {', '.join(ruled)} only if they read the parallax."
+        yield f"A rule of {', '.join(ruled)} on the given columns cancels in the conditional likelihood."
     unmodelled = [cut.at for name in model.campaigns for cut in model.cuts_of(name) if cut.on.kind == "distance"]
     if model.likelihood == "conditional" and unmodelled:
         yield f"The conditional likelihood treats {', '.join(unmodelled)} as part of the distance prior."

@@ -1,5 +1,6 @@
 """The inference problem in the form that the sbi package takes: a prior, a simulator and an observation."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from sbi_pipeline.simulations import Summariser
 from simulator.catalogue import Batch
 from simulator.design import Design, StarCounts, batch_of, make_design
 from simulator.generation.mocks import batch_size, simulate
+from simulator.generation.unaffected_errors import notes_on_errors
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.model.usage import simulated_parameters
@@ -164,4 +166,7 @@ def sbi_problem(
     model = load_model(source).for_training()
     if model.likelihood == "conditional" and like is None:
         raise InputError("A conditional model simulates the parallaxes of given stars. Pass their catalogue as like=.")
-    return SbiProblem(model, design_like(model, like, stars), None)
+    design = design_like(model, like, stars)
+    for note in notes_on_errors(model, design):
+        warnings.warn(note, stacklevel=2)
+    return SbiProblem(model, design, None)

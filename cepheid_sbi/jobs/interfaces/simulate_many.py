@@ -13,6 +13,7 @@ from cepheid_sbi.reading import DataLike
 from simulator.design import Design, StarCounts
 from simulator.generation import mocks
 from simulator.generation.conditional import fit_population_parameters
+from simulator.generation.unaffected_errors import notes_on_errors
 from simulator.model.description import Model
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_SIMULATIONS, InputError, check_count
@@ -135,6 +136,7 @@ def _assemble_batch(model: Model, design: Design, chunks: list[Chunk], seed: int
     notes = [f"Mock catalogues, made with seed {seed}."]
     if model.dust:
         notes.append(f"Their dust is '{model.dust.map}'.")
+    notes += notes_on_errors(model, design)
     if not filled.all():
         notes.append(f"{np.sum(~filled):,} of {len(filled):,} parameter draws could not fill a catalogue.")
     filled_values = {name: value[filled] for name, value in values.items()}

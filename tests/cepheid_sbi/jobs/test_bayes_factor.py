@@ -31,7 +31,7 @@ def test_the_bayes_factor_is_the_savage_dickey_ratio_and_a_strange_catalogue_is_
 
 def test_the_calibration_passes_exact_odds_and_fails_overconfident_ones():
     x = np.random.default_rng(0).normal([[1], [-1]], 1, (2, 10_000))  # so that ln B = 2 x
-    assert not check_odds(2 * x).problems and check_odds(3 * x).problems
+    assert not check_odds(2 * x).problems and check_odds(3 * x).problems and check_odds(-9 * np.sign(x)).problems
 
 
 def test_models_of_different_data_are_refused():

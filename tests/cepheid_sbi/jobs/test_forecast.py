@@ -30,6 +30,16 @@ def test_an_unchanged_survey_has_the_results_errors_and_later_releases_have_smal
     assert np.all((dr5 < dr4) & (dr4 < errors(cs.forecast(result))) & (errors(cs.forecast(result)) < worse))
 
 
+def test_one_candidate_adds_the_information_of_its_parallax():
+    """With M_W alone free, that is 1 / (σ_int² + (Z_W σ_OH)² + σ_m² + (2.17 σ_ϖ / ϖ)²)."""
+    fixed = {"relation": {"b_W": -3.3, "Z_W": 0.0, "parallax_offset": 0.0}, "campaigns": {"C27": {"sigma_int": 0.1}}}
+    model = quick().replace(fixed)
+    result = cs.fit(mock := cs.simulate(model), model, check=False, **QUIET)
+    row = cs.forecast(result, Table(TABLE | {"parallax_err": [0.1, 0.1]})[:1]).summary["parameters"]["M_W"]
+    variance = 0.1**2 + np.median(mock["mW_err"]) ** 2 + (5 / np.log(10) * 0.1 * 0.4) ** 2
+    assert row["sd_with_candidates"] ** -2 - row["sd"] ** -2 == pytest.approx(1 / variance, 0.06)  # 3 × that of sd²
+
+
 @pytest.mark.slow
 def test_the_forecast_is_that_of_full_fits_and_the_best_candidates_beat_the_worst():
     sample, model, whole, table = forecasts.sample_and_candidates(150, 300)

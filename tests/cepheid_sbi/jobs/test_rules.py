@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import cepheid_sbi as cs
 from cepheid_sbi.jobs.common import exact
 from likelihood.density.exact import Likelihood
-from likelihood.emulation.emulator import Emulator, ruled_campaigns
+from likelihood.emulation.emulator import Emulator, campaigns_to_emulate
 from likelihood.posterior import ExactPosterior
 from simulator.design import make_design
 from tests.support import rules
@@ -46,7 +46,7 @@ def test_the_emulated_likelihood_has_the_built_in_value_with_two_free_parameters
     ruled = rules.as_rules(200).with_rule("C22", rules.bright, limit=FREE, width=width)
     plain, likelihood = (Likelihood(model, make_design(model, mock)) for model in (built_in, ruled))
     posterior = ExactPosterior(likelihood)
-    emulator = Emulator(posterior, ruled_campaigns(posterior), mock, np.random.default_rng(0))
+    emulator = Emulator(posterior, campaigns_to_emulate(posterior), mock, np.random.default_rng(0))
     draws = posterior.approximate(mock, emulator.data, 100, np.random.default_rng(0))
     renamed = draws | {"C22.mW_max": draws["C22.limit"], "C22.mW_max_width": draws["C22.width"]}
     difference = likelihood.evaluate(draws, emulator.data) - plain.evaluate(renamed, plain.prepare(mock))
@@ -68,6 +68,10 @@ def step(stars, limit):
     return stars["mW"] < limit
 
 
+def half_step(stars, limit):
+    return np.where(stars.copy()["fractional_parallax_error"] < limit, 1, 0.8)
+
+
 def three(stars, a, b, c):
     return ndtr((a + b + c - stars["mW"]) / 2)
 
@@ -75,8 +79,9 @@ def three(stars, a, b, c):
 @pytest.mark.parametrize(
     ("function", "parameters", "changes", "said"),
     [
-        (far, {}, {}, "reads distance, and that is not a catalogued column"),
+        (far, {}, {}, "the rule 'far' on C27, which reads the uncatalogued distance"),
         (step, {"limit": {"uniform": [3, 6]}}, {}, "a step function of C27.limit"),
+        (half_step, {"limit": {"uniform": [0.01, 0.1]}}, {}, "a step function of C27.limit"),
         (three, dict.fromkeys("abc", FREE), {}, "only 2 free parameters"),
         (rules.completeness, {"depth": 7.0}, {"galaxy": {"use_positions": False}}, "without sky positions"),
         (rules.near, {}, CONDITIONAL, "reads parallax under the conditional likelihood"),
@@ -107,3 +112,14 @@ def test_conditional_mocks_obey_a_rule_on_the_parallax():
     like = like.select(like["parallax"] > 0.5)
     assert cs.simulate(model, like=like)["parallax"].min() < 0.5
     assert cs.simulate(model.with_rule("C27", high), like=like)["parallax"].min() > 1 / 1.9
+
+
+def test_conditional_mocks_refuse_a_rule_on_a_column_that_an_effect_changes():
+    model = quick().replace(CONDITIONAL)
+    changed = model.with_effect("C27", lambda stars, rng: {"OH": 0.1}).with_rule("C27", metal_rich)
+    with pytest.raises(cs.InputError, match="reads OH, which an effect changes"):
+        cs.simulate(changed, like=cs.simulate(model))
+
+
+def metal_rich(stars):
+    return stars["OH"] > 0

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from cepheid_sbi.reading import for_model
 from sbi_pipeline.simulations import Summariser
@@ -9,7 +10,7 @@ from simulator.design import make_design
 from tests.support import light_curves
 
 
-def test_the_map_is_invertible_and_its_jacobian_is_that_of_finite_differences():
+def test_the_map_is_a_truncated_normal_with_the_jacobian_of_finite_differences():
     catalogue = light_curves.catalogue(flow=100)
     model = light_curves.model_for(catalogue).for_training()
     whitening = Summariser(model).example(make_design(model, for_model(catalogue, model))).whitening
@@ -20,3 +21,7 @@ def test_the_map_is_invertible_and_its_jacobian_is_that_of_finite_differences():
     assert whitening.to_targets(values) == pytest.approx(targets, abs=1e-7)
     points = np.hstack(list(values.values()))
     assert -np.linalg.slogdet((points[1:] - points[0]) / 1e-6)[1] == pytest.approx(log_jacobian[0, 0], abs=1e-3)
+    first = whitening.names[whitening.linear[0]]
+    mean, sd = whitening.estimate[0, 0], whitening.errors[0, 0]
+    truncated = stats.truncnorm(*(np.array(model.parameters[first].bounds) - mean) / sd, mean, sd)
+    assert truncated.cdf(values[first][0, 0]) == pytest.approx(stats.norm.cdf(targets[0, 0, whitening.linear[0]]))
