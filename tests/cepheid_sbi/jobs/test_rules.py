@@ -33,7 +33,10 @@ def test_cuts_written_as_rules_give_the_built_in_posterior_and_ignoring_them_doe
     # The emulator's noise is 0.035σ, and that of each chain 0.02σ.
     compared = cs.compare(built_in, ruled, pairs={"C22.mW_max": "C22.limit"}).summary["parameters"]
     assert "C22.mW_max" in compared
-    assert all(abs(row["shift"]) < 0.18 and abs(row["width_ratio"] - 1) < 0.1 for row in compared.values())
+    assert all(abs(row["shift"]) < 0.18 for row in compared.values())
+    for name, row in built_in.summary["parameters"].items():  # mu_logP has a tail to −14σ, which makes its sd noisy
+        other = ruled.summary["parameters"][name.replace("mW_max", "limit")]
+        assert other["q84"] - other["q16"] == pytest.approx(row["q84"] - row["q16"], 0.1), name
     assert abs(cs.compare(built_in, ignored).summary["parameters"]["M_W"]["shift"]) > 0.5
     assert ruled._log_likelihood is None  # a rule reads the parallax
 
