@@ -37,8 +37,9 @@ class ErrorScales:
     def notes(self) -> list[str]:
         if self.parallax_scale == self.sky_scale == 1:
             return []
-        factors = f"{self.parallax_scale:.3g} times as large, and any pattern on the sky {self.sky_scale:g} times"
-        return [f"A forecast, with parallax errors {factors}."]
+        sky = "unchanged" if self.sky_scale == 1 else f"{self.sky_scale:g} times"
+        factor = f"{self.parallax_scale:.3g} times as large"
+        return [f"A forecast, with parallax errors {factor}, and any pattern on the sky {sky}."]
 
     def model_for_fit(self, model: Model) -> Model:
         """Return the model with its sky errors rescaled, or unchanged if it has none."""

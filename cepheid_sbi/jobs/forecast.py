@@ -9,6 +9,7 @@ from cepheid_sbi.data.sh0es import star_key
 from cepheid_sbi.jobs.common.summary import summary_of
 from cepheid_sbi.reading import DataLike
 from cepheid_sbi.reading.candidates import Candidates, read_candidates
+from cepheid_sbi.reading.repeats.stars import same_in_the_milky_way
 from cepheid_sbi.report import inherited
 from cepheid_sbi.report.page import Section
 from cepheid_sbi.report.sections import forecast_sections
@@ -25,6 +26,7 @@ from validation.of_fits.forecast import ErrorForecast, Ranking
 from validation.outcome import Outcome
 
 _RANDOM_ORDERS = 10
+_MAX_SCALE = 2.0  # beyond it, the draws' noise hides the little that the priors and anchors then add
 _MAX_EXTRAPOLATION = 0.5  # mag beyond the faintest fitted star
 _PERIOD_MARGIN = 0.1  # dex beyond the fitted periods
 _MAX_FISHER_EXCESS = 2.5  # the information over the posterior's precision, in the direction where that is largest
@@ -61,7 +63,7 @@ def forecast(
     gaia : {"DR4", "DR5"}, optional
         Scale the parallax errors to this Gaia release.
     parallax_scale, sky_scale : float, default 1
-        Factors on the parallax errors, in place of `gaia`, and on their pattern on the sky.
+        Factors on the parallax errors, in place of `gaia`, and on their pattern on the sky. Each is at most 2.
     population : str, optional
         The campaign that the candidates would join. The default is the largest.
     columns : dict, optional
@@ -92,8 +94,13 @@ def forecast(
     if gaia and parallax_scale != 1:
         raise InputError(f"Give either {option('gaia')} or {option('parallax-scale')}, not both.")
     scales = ErrorScales(gaia_scale(gaia, result.catalogue._gaia_release) if gaia else parallax_scale, sky_scale)
+    if max(scales.parallax_scale, scales.sky_scale) > _MAX_SCALE:
+        raise InputError(
+            f"A forecast can enlarge the errors by a factor of at most {_MAX_SCALE:g}. For more, fit mocks with "
+            f"`validate bias` and {option('parallax-scale')}."
+        )
     scales.model(model)  # refuses a sky scale without [sky_errors]
-    draws = {name: values for name, values in result.draws.items() if name in model.parameters}
+    draws = _draws(result)
     parameter = parameter or next((name for name in ("H0", "M_W") if name in draws), next(iter(draws)))
     if parameter not in draws:
         raise InputError(f"The result has no free parameter '{parameter}'. {suggest(parameter, draws)}")
@@ -127,7 +134,9 @@ def forecast(
         )
     if read:
         outcome.notes.extend(_notes_on(read))
-        outcome.warnings.extend([*read.stars.warnings, *_extrapolations(errors)])
+        outcome.warnings.extend(
+            [*read.stars.warnings, *_extrapolations(errors), *_blind_ranking(model, read, parameter)]
+        )
     summary = summary_of(
         outcome.joined(inherited.from_fits({"The result": result.summary}, must_pass=True)),
         check="forecast",
@@ -171,6 +180,16 @@ def _refuse_unsuitable(model: Model) -> None:
         )
 
 
+def _draws(result: Result) -> dict[str, np.ndarray]:
+    """Return the free parameters' draws, with exactly the stated errors, which resampled draws only approximate."""
+    stated = result.summary["parameters"]
+    return {
+        name: values.mean() + (values - values.mean()) * stated[name]["sd"] / values.std()
+        for name, values in result.draws.items()
+        if name in result.model.parameters
+    }
+
+
 def _campaign(result: Result, requested: str | None) -> str:
     """Return the campaign that the candidates join."""
     model = result.model
@@ -184,14 +203,16 @@ def _campaign(result: Result, requested: str | None) -> str:
 def _new_stars(result: Result, read: Candidates) -> Candidates:
     """Return the candidates without those that the result has already, grouped by campaign."""
     stars = read.stars
+    is_fitted = same_in_the_milky_way(stars, result.catalogue)
     if "name" in read.origins:
-        fitted = set(map(star_key, result.catalogue["name"]))
-        is_fitted = np.array([star_key(name) in fitted for name in stars["name"]])
-        if is_fitted.all():
-            raise InputError("Every candidate has the name of a star that the result has already. Give other stars.")
-        if is_fitted.any():
-            note = f"Left out {is_fitted.sum()} candidates that the result has, such as {stars['name'][is_fitted][0]}."
-            stars = with_notes(stars.select(~is_fitted), note)
+        is_fitted |= np.isin(list(map(star_key, stars["name"])), list(map(star_key, result.catalogue["name"])))
+    if is_fitted.all():
+        raise InputError(
+            "Every candidate has the name, or the position and period, of a fitted star. Give other stars."
+        )
+    if is_fitted.any():
+        note = f"Left out {is_fitted.sum()} candidates that the result has, such as {stars['name'][is_fitted][0]}."
+        stars = with_notes(stars.select(~is_fitted), note)
     return read._replace(stars=stars.select(np.argsort(stars["population"], kind="stable")))
 
 
@@ -222,6 +243,18 @@ def _extrapolations(errors: ErrorForecast) -> Iterator[str]:
                 f"{fainter} candidates are fainter than every fitted {name} star, whose errors may be too small for "
                 "them. Give their own in a column parallax_err."
             )
+
+
+def _blind_ranking(model: Model, read: Candidates, parameter: str) -> Iterator[str]:
+    """Warn if the candidates lack the column of which `parameter` is the coefficient."""
+    columns = {column for column, covariate in model.covariates.items() if covariate.name == parameter}
+    for name in read.stars.counts:
+        columns.update(*(term.copied[:1] for term in model.terms_of(name) if parameter in term.coefficients()))
+    for column in sorted(columns - read.origins.keys()):
+        yield (
+            f"The candidates have no column '{column}', so each takes that of a fitted star, and their ranking by "
+            f"{parameter} means little. Add that column."
+        )
 
 
 def _ranked_table(candidates: Catalogue, errors: ErrorForecast, ranking: Ranking, column: int) -> Table:

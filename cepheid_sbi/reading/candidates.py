@@ -12,13 +12,14 @@ from cepheid_sbi.reading.quantities import labels, positions, types
 from cepheid_sbi.reading.quantities.columns import Columns
 from cepheid_sbi.reading.quantities.modes import split_by_mode
 from cepheid_sbi.reading.tables.names import factor_to
-from simulator.catalogue import Catalogue, with_notes
+from simulator.catalogue import Catalogue, with_notes, with_warnings
 from simulator.model.description import Model
 from simulator.physics import ln_distance_of
 from simulator.support.errors import MAX_STARS, InputError, check_count
 from simulator.support.spelling import option
 
-_FARTHEST = 200.0  # kpc
+_NEAREST = 0.05  # kpc; Polaris is at 0.13
+_FARTHEST = 200.0
 _LOG_PERIODS = (-1.5, 2.5)
 
 
@@ -49,10 +50,15 @@ def _distances(reader: Columns, mW: np.ndarray) -> np.ndarray:
     distance = np.where(np.isnan(distance), np.exp(ln_distance_of(reader.numbers("modulus"))), distance)
     parallax = reader.numbers("parallax")
     distance = np.where(np.isnan(distance) & np.isnan(mW), 1 / np.where(parallax > 0, parallax, np.nan), distance)
-    for row in np.flatnonzero((distance <= 0) | (distance > _FARTHEST))[:1]:
+    for row in np.flatnonzero(distance > _FARTHEST)[:1]:
         raise InputError(
             f"{reader.raw.where(row)}: a distance of {distance[row]:g} kpc is not in the Milky Way. If the table is in "
             f"parsecs, say {option('unit', 'distance=pc')}"
+        )
+    for row in np.flatnonzero(distance < _NEAREST)[:1]:
+        raise InputError(
+            f"{reader.raw.where(row)}: a distance of {distance[row]:g} kpc is too near for a pulsating star. Leave an "
+            f"unknown distance blank. If the parallaxes are in µas, say {option('unit', 'parallax=uas')}"
         )
     return distance
 
@@ -63,7 +69,7 @@ def read_candidates(
     """Read the candidates as stars of `campaign`, or of its overtones. Incomplete rows are left out, with a note."""
     raw, hashes = raw_table(source, None, Options())
     check_count(f"The number of rows in {raw.source}", len(raw), 1, MAX_STARS)
-    copied = [key for key in model.copied_columns(campaign) if key in raw.names or key in columns]
+    copied = [key for key in (*model.copied_columns(campaign), *model.covariates) if key in (*raw.names, *columns)]
     reader = Columns(raw, columns, units, ["distance", "modulus", *copied])
     population = np.full(len(raw), campaign)
     stars = {"name": labels.names(reader, population), "population": population, "logP": reader.log_period()}
@@ -95,6 +101,10 @@ def read_candidates(
     catalogue = rows.drop_rows(
         catalogue, {reason: pair[0] for reason, pair in blanks.items()}, lambda row: stars["name"][row]
     )
+    if copies := len(catalogue) - len({*zip(*(catalogue[key].tolist() for key in ("l", "b", "logP")), strict=True)}):
+        catalogue = with_warnings(
+            catalogue, f"{copies} candidates have the position and period of earlier ones. Each counts as another star."
+        )
     if "mode" in stars:
         catalogue = split_by_mode(catalogue, [name for name in model.campaigns if model.is_overtone(name)])
     if unused := [name for column, name in enumerate(raw.names) if name and column not in raw.used]:

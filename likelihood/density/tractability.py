@@ -71,6 +71,8 @@ def _why_intractable_in_forward(model: Model, name: str, trial: RuleTrial) -> st
     sharp_cuts = [cut.at for cut in model.cuts_of(name) if model.is_free(cut.at) and model.range_of(cut.width)[1] == 0]
     if hidden := [key for key in trial.reads if key not in catalogued]:
         return f", which reads the uncatalogued {hidden[0]}"
+    if not trial.is_function_of_each_star():
+        return ", which is random or depends on the other stars, and must return each star's own probability"
     if copied := [term.key for term in model.terms_of(name) if term.copied]:
         return f" with {copied[0]}, whose column has no distribution before selection"
     if {"l", "b"} & set(trial.reads) and not model.galaxy.use_positions:
@@ -91,7 +93,7 @@ def _why_intractable_in_forward(model: Model, name: str, trial: RuleTrial) -> st
 def _why_intractable(model: Model, name: str, rule: str) -> str:
     """Return the words that follow a rule's name to say why it has no likelihood, or an empty string if it has one."""
     if rule not in model.functions:
-        return ", whose Python function is not loaded"
+        return f", whose Python function is not loaded (pass rules=[{rule}] to load_result or load_network)"
     trial = RuleTrial(model, name, rule)
     if trial.error:
         return f", which raised an error on trial stars ({trial.error})"

@@ -58,12 +58,18 @@ class RuleTrial:
             self.error = f"{type(error).__name__}: {error}"
         self.reads = list(self._stars.read)
 
-    def _probabilities(self, given: Mapping[str, float]) -> Array:
+    def _probabilities(self, given: Mapping[str, float], rows: slice = slice(None)) -> Array:
         values = self._model.values(given)
+        stars = self._stars.copy()
+        stars.update({key: column[rows] for key, column in dict(stars).items()})
         with np.errstate(all="ignore"):
-            return np.asarray(
-                self._function(self._stars.copy(), **{k: values[name] for k, name in self._keys.items()}), float
-            )
+            return np.asarray(self._function(stars, **{k: values[name] for k, name in self._keys.items()}), float)
+
+    def is_function_of_each_star(self) -> bool:
+        """Return whether the rule gives half of the stars the same probabilities with and without the other half."""
+        half = slice(_TRIAL_STARS // 2)
+        together = np.broadcast_to(self._probabilities({}), _TRIAL_STARS)[half]
+        return np.allclose(self._probabilities({}, half), together, equal_nan=True)
 
     def jumps_with(self, parameter: str) -> bool:
         """Return whether any star's probability has a step in a free parameter, which a finer grid does not resolve."""

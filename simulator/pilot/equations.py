@@ -79,7 +79,8 @@ class Rows:
 
     @property
     def ordinary_variance(self) -> np.ndarray:
-        return self.variance - self.outlier_variance
+        # The floor guards against rounding, in a mock whose outliers' variance dwarfs the rest.
+        return np.maximum(self.variance - self.outlier_variance, 1e-12 * self.variance)
 
     def score(self, variance_slope: Number, weight: Array) -> tuple[np.ndarray, np.ndarray]:
         """Return the restricted-likelihood (REML) score and information of a variance parameter, at trial weights."""

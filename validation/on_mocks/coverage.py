@@ -40,10 +40,12 @@ def _log_likelihoods(mocks: Mocks, given: Chunk, mock_set: MockSet, exact: Exact
     """
     values = {name: np.nan_to_num(value) for name, value in given.items()}
     shape = next(iter(values.values())).shape
-    truths = {
-        name: np.broadcast_to(np.reshape(v, (-1, 1)), shape) for name, v in mock_set.model.values(mocks.values).items()
-    }
-    values = truths | values
+    model = mock_set.model
+    # A parameter that the posterior omits is held at its prior's median, since its truth would favour the other truths.
+    medians = model.without_truths().values({})
+    held = {name: value for name, value in mocks.values.items() if name not in model.parameters}
+    held |= {name: medians[name] for name in model.parameters}
+    values = {name: np.broadcast_to(np.reshape(v, (-1, 1)), shape) for name, v in model.values(held).items()} | values
     if exact:
         likelihood = exact.likelihood
         rows = ({name: value[row] for name, value in values.items()} for row in range(len(mocks)))

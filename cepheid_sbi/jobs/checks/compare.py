@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _Value = TypeVar("_Value")
 _USERS_DRAWS = 4000
+_FEWEST_DRAWS = 100
 _EXACT_DISAGREEMENT_ADVICE = (
     "Both are exact, so their priors, likelihoods or cuts differ. Quote the shift as a systematic error."
 )
@@ -133,8 +134,10 @@ def _compare_with_users(
     else:
         problem = problem or sbi_problem(reference.model, like=reference.catalogue)
         draws = posteriors.draw(other, problem, reference.catalogue, _USERS_DRAWS, rng)
-    for name in (name for name, values in draws.items() if not (len(values) > 1 and np.isfinite(values).all())):
-        raise InputError(f"Your posterior's draws of {name} must be many finite numbers.")
+    for name in (
+        name for name, values in draws.items() if not (len(values) >= _FEWEST_DRAWS and np.isfinite(values).all())
+    ):
+        raise InputError(f"Your posterior's draws of {name} must be at least {_FEWEST_DRAWS} finite numbers.")
     outcome = _check_pairs(pairs, reference.draws, draws)
     draws = _paired(draws, pairs)
     if unmatched := [name for name in draws if name not in reference.draws]:

@@ -35,11 +35,18 @@ def draws_by_name(returned: Any, names: list[str], count: int | None = None) -> 
     except (TypeError, ValueError):
         draws = {}
     shapes = {values.shape for values in draws.values()}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape[0] != (count or shape[0]):
+    if len(shapes) != 1 or len(shape := min(shapes)) != 1 or shape[0] != (count or shape[0]):
         given = getattr(returned, "shape", None) or type(returned).__name__
+        given = (
+            f"the shapes {', '.join(map(str, sorted(shapes)))}" if isinstance(returned, Mapping) and draws else given
+        )
         raise InputError(
             f"The posterior must give {count or 'its'} draws as a dict of arrays by parameter, or as an array with a "
             f"column for each of {', '.join(names)}. It gave {given}."
+        )
+    for name in (name for name, values in draws.items() if len(values) > 1 and np.ptp(values) == 0):
+        raise InputError(
+            f"The posterior's draws of {name} are all equal. Leave out a parameter that it does not infer."
         )
     return draws
 

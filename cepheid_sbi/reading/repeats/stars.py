@@ -102,6 +102,13 @@ def _by_position(part: Catalogue, earlier: Catalogue) -> np.ndarray:
     return is_repeat
 
 
+def same_in_the_milky_way(part: Catalogue, earlier: Catalogue) -> np.ndarray:
+    """Mark the Milky Way stars of `part` that have the position and period of a star of `earlier`."""
+    old = _match_coordinates(earlier)
+    old = old[np.isfinite(old).all(axis=1)]
+    return _cross_matched(_match_coordinates(part), old, _IN_THE_MILKY_WAY) if len(old) else np.zeros(len(part), bool)
+
+
 def _identical(part: Catalogue, earlier: Catalogue, key: str) -> np.ndarray:
     """Mark the stars whose log P and column `key` equal those of a star of `earlier`."""
     new, old = (np.column_stack([stars["logP"], stars[key]]) for stars in (part, earlier))

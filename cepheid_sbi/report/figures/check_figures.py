@@ -164,7 +164,7 @@ def forecast(name: str, unit: str, present: float, best: np.ndarray, at_random: 
     figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 2.6)
     for index, (label, errors) in enumerate({"Best first": best, "In a random order": at_random}.items()):
         panel.plot(errors, label=label, **style.line(index))
-    panel.axhline(present, color="black", linestyle=":", linewidth=0.8)
+    panel.axhline(present, color="black", linestyle=":", linewidth=0.8, label="The result")
     panel.set(xlabel="Candidates added", ylabel=f"Error of {plot_label(name, unit)}", xlim=(0, len(best) - 1))
     panel.legend()
     return figure

@@ -14,7 +14,7 @@ _SHOWN = 100  # candidates, on the page
 def errors(summary: Json) -> tables.Table:
     """Return a table of each parameter's present error and its forecasts."""
     titles = {"sd": "Error now", "forecast_sd": "Forecast"}
-    titles |= {"sd_with_candidates": f"With {summary['candidates']:,} candidates"} if summary["candidates"] else {}
+    titles |= {"sd_with_candidates": f"With candidates ({summary['candidates']:,})"} if summary["candidates"] else {}
     rows: list[list[tables.Cell]] = [
         [name, row["unit"], *(tables.Error(row[key]) for key in titles)] for name, row in summary["parameters"].items()
     ]

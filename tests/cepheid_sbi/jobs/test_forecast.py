@@ -74,6 +74,8 @@ def test_a_distance_may_be_given_in_any_form(result):
     ("changes", "options", "said"),
     [
         ({"distance": [400, 1900]}, {}, "400 kpc is not in the Milky Way"),
+        ({"distance": [0.0004, 0.0019]}, {}, "too near.*µas"),
+        ({}, {"parallax_scale": 10}, "at most 2"),
         ({"distance": [np.nan, np.nan]}, {}, "has no distance, modulus, mW or parallax"),
         ({}, {"parameter": "MW"}, "no free parameter 'MW'"),
         ({}, {"gaia": "DR4", "parallax_scale": 0.5}, "not both"),
@@ -84,6 +86,25 @@ def test_a_distance_may_be_given_in_any_form(result):
 def test_bad_input_gets_a_clear_error(result, changes, options, said):
     with pytest.raises(cs.InputError, match=said):
         cs.forecast(result, Table(TABLE | changes), **options)
+
+
+def test_a_fitted_star_under_another_name_is_left_out_and_a_repeated_candidate_is_warned_of(result):
+    table = Table(TABLE)[[0, 0, 1]]
+    table["name"] = ["one", "two", "old"]
+    fitted = result.catalogue
+    table["l"][2], table["b"][2], table["period"][2] = fitted["l"][0], fitted["b"][0], 10 ** fitted["logP"][0]
+    forecast = cs.forecast(result, table)
+    assert sorted(forecast.candidates["name"]) == ["one", "two"]
+    assert any("position and period of earlier ones" in warning for warning in forecast.summary["warnings"])
+
+
+def test_a_ranking_by_a_coefficient_needs_its_column():
+    model = quick().replace({"reddening": {"leak": {"normal": [0, 0.5]}}})
+    result = cs.fit(cs.simulate(model), model, check=False, **QUIET)
+    blind = cs.forecast(result, Table(TABLE), parameter="leak")
+    assert any("no column 'reddening'" in warning for warning in blind.summary["warnings"])
+    seeing = cs.forecast(result, Table(TABLE | {"distance": [1, 1], "reddening": [0.5, 3]}), parameter="leak")
+    assert seeing.candidates["name"][0] == "far" and "no column" not in str(seeing)
 
 
 def test_the_command_writes_the_ranking_beside_the_result_and_can_be_repeated(result, cli, tmp_path):

@@ -108,3 +108,25 @@ def test_loss_curves_are_stored_drawn_and_judged(network, result, tmp_path):
     assert "overtrained" in repr(overtrained)
     assert "overtrained" in " ".join(cs.infer(result.catalogue, overtrained, reweight=False).summary["warnings"])
     assert "undertrained" in repr(cs.train(None, "mw", simulations=2000, epochs=1, **QUIET))
+
+
+@pytest.mark.slow
+def test_coverage_passes_the_marginal_posterior_of_one_parameter(network):
+    sample = sampler(network)
+    check = cs.validate_coverage(
+        quick(), posterior=lambda catalogue, count: {"M_W": sample(catalogue, count)[:, 0]}, mocks=200, **QUIET
+    )
+    assert check.passed
+
+
+@pytest.mark.parametrize(
+    ("draws", "said"),
+    [
+        ({"M_W": np.ones(500)}, "all equal"),
+        ({"M_W": np.arange(5.0)}, "at least 100"),
+        ({"M_W": np.ones(500), "b_W": np.ones(400)}, r"the shapes \(400,\), \(500,\)"),
+    ],
+)
+def test_draws_that_cannot_be_compared_are_refused(result, draws, said):
+    with pytest.raises(cs.InputError, match=said):
+        cs.compare(result, draws)

@@ -75,6 +75,10 @@ def half_step(stars, limit):
     return np.where(stars.copy()["fractional_parallax_error"] < limit, 1, 0.8)
 
 
+def brighter_half(stars):
+    return stars["mW"] < np.median(stars["mW"])
+
+
 def three(stars, a, b, c):
     return ndtr((a + b + c - stars["mW"]) / 2)
 
@@ -85,6 +89,7 @@ def three(stars, a, b, c):
         (far, {}, {}, "the rule 'far' on C27, which reads the uncatalogued distance"),
         (step, {"limit": {"uniform": [3, 6]}}, {}, "a step function of C27.limit"),
         (half_step, {"limit": {"uniform": [0.01, 0.1]}}, {}, "a step function of C27.limit"),
+        (brighter_half, {}, {}, "depends on the other stars"),
         (three, dict.fromkeys("abc", FREE), {}, "only 2 free parameters"),
         (rules.completeness, {"depth": 7.0}, {"galaxy": {"use_positions": False}}, "without sky positions"),
         (rules.near, {}, CONDITIONAL, "reads parallax under the conditional likelihood"),
