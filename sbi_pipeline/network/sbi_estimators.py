@@ -1,7 +1,5 @@
 """The sbi package's density estimators, on this package's summaries and targets."""
 
-import warnings
-
 import torch
 from sbi.neural_nets import posterior_nn
 from torch import Tensor
@@ -26,6 +24,5 @@ class SbiEstimator(StandardisedEstimator):
     def sample(
         self, sample_shape: torch.Size, condition: Tensor, generator: torch.Generator | None = None, **_: object
     ) -> Tensor:
-        with seeded_torch(int(torch.randint(2**62, (), generator=generator))), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "torch.triangular_solve")  # called by nflows
+        with seeded_torch(int(torch.randint(2**62, (), generator=generator))):
             return self.net.sample(sample_shape, self.standardised(condition))

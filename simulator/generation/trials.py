@@ -61,7 +61,7 @@ class RuleTrial:
     def _probabilities(self, given: Mapping[str, float], rows: slice = slice(None)) -> Array:
         values = self._model.values(given)
         stars = self._stars.copy()
-        stars.update({key: column[rows] for key, column in dict(stars).items()})
+        stars.data = {key: column[rows] for key, column in stars.data.items()}
         with np.errstate(all="ignore"):
             return np.asarray(self._function(stars, **{k: values[name] for k, name in self._keys.items()}), float)
 

@@ -195,7 +195,7 @@ def test_a_rule_is_recorded_but_never_stored(tmp_path):
         cs.validate_bias(network=whole, mocks=200, truth=truth, progress=False) for truth in ({}, {"f_parallax": 4.0})
     )
     assert right.passed and not right.summary["inconclusive"] and not wrong.passed
-    with pytest.raises(cs.InputError, match=r"C27\.rules\.bright.*train"):
+    with pytest.raises(cs.InputError, match=r"the rule 'bright' on C27.*train"):
         cs.fit(catalogue, model)
 
 

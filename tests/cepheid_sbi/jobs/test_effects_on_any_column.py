@@ -81,6 +81,19 @@ def test_a_rule_sees_an_added_column_and_files_keep_it(tmp_path):
     assert np.array_equal(cs.read_catalogue(tmp_path / "mock.ecsv")["noise"], mock["noise"])
 
 
+def test_training_survives_mocks_that_the_pilot_fit_misses_by_far():
+    """In a few of these mocks, the pilot fit's outliers have 10¹⁸ times the variance of the other stars."""
+    uncut = cs.load_model("mw").replace({"campaigns": {"C27": False, "C22": {"cuts": False}}})
+
+    def binaries(stars, rng, share):
+        is_binary = rng.random(len(share)) < share
+        return {"mW": -0.3 * is_binary, "parallax_err": 0.02 * is_binary, "noise": rng.normal(1 + is_binary, 0.3)}
+
+    model = uncut.with_effect("C22", binaries, adds=["noise"], share={"uniform": [0, 0.5]})
+    network = cs.train(None, model, simulations=2000, epochs=1, progress=False)
+    assert np.isfinite(cs.infer(cs.simulate(model), network).draws["M_W"]).all()
+
+
 @pytest.mark.slow
 def test_the_network_learns_from_an_added_column(tmp_path):
     """With 22 stars the flags give a share to 0.09, against the prior's 0.29. Without them it trades with M_W."""

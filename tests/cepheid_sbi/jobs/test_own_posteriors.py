@@ -74,7 +74,7 @@ def test_compare_takes_a_posterior_a_function_or_draws_under_other_names(network
     ("posterior", "said"),
     [
         (lambda catalogue, count: np.zeros((count, 2)), "a column for each of M_W"),
-        (lambda catalogue, count: {"MW": np.zeros(count)}, "'MW', which the model lacks"),
+        (lambda catalogue, count: {"MW": np.arange(count)}, "'MW', which the model lacks"),
         (lambda catalogue, count: {"M_W": np.zeros(3)}, "must give 200 draws"),
         ("a name", "not a str"),
     ],
