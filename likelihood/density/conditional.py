@@ -10,6 +10,7 @@ import numpy as np
 
 from likelihood.density.campaign import Integrand, WithDistances
 from likelihood.density.cuts import log_pass_gaussian, log_pass_observed
+from likelihood.density.parallax_cut import log_pass_one_cut
 from likelihood.density.stars import NO_LIMITS, log_covariates, log_product, nodes_across_cuts, peak, window
 from likelihood.numerics.elementary import exp, log
 from likelihood.numerics.normal import LOG_SQRT_2PI, log_mixture, log_normal, log_sum
@@ -46,8 +47,12 @@ class Conditional(WithDistances):
         cuts, values = self._parallax_cuts(values, stars)
         if not cuts:
             return total * clusters.parallax_weight(stars)
+        zero_point = stars["parallax"] - parallax
         log_pass = [
-            _log_pass_probability(part, cuts, values, stars["parallax"] - parallax, error) for part in estimates
+            log_pass_one_cut(part, cuts[0], values, zero_point, error, is_wide=i > 0)
+            if len(cuts) == 1
+            else _log_pass_probability(part, cuts, values, zero_point, error)
+            for i, part in enumerate(estimates)
         ]
         return total + log_pass_observed(cuts, stars, values) - log_mixture(log_pass, weights)
 

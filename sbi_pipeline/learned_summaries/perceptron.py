@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 
+from sbi_pipeline.network.threads import one_torch_thread
 from simulator.physics import Array
 
 _WIDTH = 24
@@ -70,6 +71,7 @@ def _standardised(inputs: Array, centre: Array, scale: Array) -> Array:
     return standard
 
 
+@one_torch_thread()
 def _fit_by_lbfgs(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> None:
     optimiser = torch.optim.LBFGS(
         network.parameters(), max_iter=_LBFGS_ITERATIONS, history_size=20, line_search_fn="strong_wolfe"
@@ -88,6 +90,7 @@ def _fit_by_lbfgs(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) ->
     optimiser.step(loss)
 
 
+@one_torch_thread()
 def _fit_by_adam(network: torch.nn.Module, x: torch.Tensor, y: torch.Tensor) -> None:
     optimiser = torch.optim.AdamW(network.parameters(), 0.01)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _ADAM_STEPS)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sbi_pipeline.network.soap import Soap
 from sbi_pipeline.network.standardised import StandardisedEstimator
+from sbi_pipeline.network.threads import one_torch_thread
 from simulator.support.tasks import Chunk, Progress, stream
 
 LEARNING_RATE = 0.025
@@ -73,6 +74,7 @@ def _one_epoch(
         progress("Training", done, total)
 
 
+@one_torch_thread()
 def fit_estimator(
     estimator: StandardisedEstimator,
     targets: np.ndarray,

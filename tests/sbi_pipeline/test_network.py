@@ -82,10 +82,28 @@ def test_pareto_k_is_arvizs(width):
     x = np.random.default_rng(0).standard_normal(20_000)
     ours = reweight(stats.norm.logpdf(x), stats.norm.logpdf(x, 0, width)).pareto_k
     with warnings.catch_warnings(action="ignore"):
-        from arviz import psislw
+        try:
+            from arviz import psislw
+        except ImportError:  # from ArviZ 1, which takes the negatives of the log weights
+            from arviz_stats.base import array_stats
+
+            def psislw(log_weights):
+                return array_stats.psislw(-log_weights)
 
         theirs = psislw(stats.norm.logpdf(x, 0, width) - stats.norm.logpdf(x))[1]
     assert ours == pytest.approx(float(theirs), abs=0.03)  # ArviZ's prior pulls it by up to 10 / 424 towards 0.5
+
+
+def test_training_uses_one_thread_and_restores_the_callers(monkeypatch):
+    before, during = torch.get_num_threads(), set()
+    loss = Estimator.loss
+    monkeypatch.setattr(Estimator, "loss", lambda *given: during.add(torch.get_num_threads()) or loss(*given))
+    torch.set_num_threads(3)
+    try:
+        cs.train(None, quick(), simulations=1000, epochs=1, progress=False)
+        assert during == {1} and torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(before)
 
 
 def test_the_estimators_density_is_torchs_mixture():

@@ -79,11 +79,10 @@ def test_arviz_gives_loo_and_bfmi_from_memory_and_from_the_file(result, saved):
         import arviz
 
         for data in (cs.load_result(saved).to_arviz(), arviz.from_netcdf(saved / "posterior.nc")):
-            assert 1 < arviz.loo(data).p_loo < 8  # five parameters
-            assert (
-                np.all(arviz.bfmi(data) > 0.5)
-                and data.observed_data["parallax"].sel(star="#1") == result.catalogue["parallax"][0]
-            )
+            loo, bfmi = arviz.loo(data), arviz.bfmi(data)
+            effective, bfmi = (loo.p_loo, bfmi) if arviz.__version__ < "1" else (loo.p, bfmi["energy"])
+            assert 1 < effective < 8 and np.all(bfmi > 0.5)  # five parameters
+            assert data.observed_data["parallax"].sel(star="#1") == result.catalogue["parallax"][0]
             assert list(data.log_likelihood) == ["parallax"]
 
 
