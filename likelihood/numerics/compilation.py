@@ -1,9 +1,10 @@
 """The device, precision and compiler settings with which JAX runs the likelihood."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import jax
@@ -50,6 +51,17 @@ def find_device(name: str) -> jax.Device:
         raise InputError(f"JAX has no device '{name}' here. It has: {present}.") from None
 
 
+@cache
+def _knows_cpu_options() -> bool:
+    """Return whether this version of XLA has the settings of a single kernel. Without them, plain code is as right."""
+    try:
+        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError as error:
+        warnings.warn(f"This version of JAX will sample more slowly, since XLA lacks a setting: {error}", stacklevel=1)
+        return False
+    return True
+
+
 def as_one_kernel(function: Callable[..., Tree]) -> jax.stages.Wrapped:
     """Compile `function` into a single CPU kernel, as XLA does small loops. The kernel returns (result, by-product).
 
@@ -79,7 +91,7 @@ class Compiled:
     def __init__(self, function: Callable[..., Tree], device: jax.Device, *, one_kernel: bool = True) -> None:
         self.function = function
         self.device = device
-        self.one_kernel = one_kernel and device.platform == "cpu"
+        self.one_kernel = one_kernel and device.platform == "cpu" and _knows_cpu_options()
         self._slots: dict[object, compile_cache.Slot] = {}  # by the arguments' nesting, shapes and types
         self._tracing = threading.Lock()
 

@@ -27,20 +27,24 @@ class _Describer:
     """Writes a traced program as text. JAX's own printer is slower, and leaves out the values of constant arrays."""
 
     def __init__(self) -> None:
-        self._checksums: dict[int, str] = {}  # of inner programs, which are called many times
+        # Inner programs are called many times. Each is kept beside its checksum, so that its id is not reused.
+        self._checksums: dict[int, tuple[str, Jaxpr]] = {}
 
     def describe(self, node: object) -> str:
+        if isinstance(node, ClosedJaxpr):  # first, since in newer versions of JAX every Jaxpr is closed
+            return f"{self._checksum(node.jaxpr)} {self.describe(tuple(map(np.asarray, node.consts)))}"
         if isinstance(node, Jaxpr):
-            if id(node) not in self._checksums:
-                self._checksums[id(node)] = _sha256(self._operations(node).encode())
-            return self._checksums[id(node)]
-        if isinstance(node, ClosedJaxpr):
-            return self.describe((node.jaxpr, *map(np.asarray, node.consts)))
+            return self._checksum(node)
         if isinstance(node, tuple | list):
             return f"({', '.join(map(self.describe, node))})"
         if isinstance(node, np.ndarray):
             return f"{node.dtype}{node.shape} {_sha256(node.tobytes())}"
         return repr(node)
+
+    def _checksum(self, program: Jaxpr) -> str:
+        if id(program) not in self._checksums:
+            self._checksums[id(program)] = (_sha256(self._operations(program).encode()), program)
+        return self._checksums[id(program)][0]
 
     def _operations(self, program: Jaxpr) -> str:
         numbers: dict[object, int] = {}

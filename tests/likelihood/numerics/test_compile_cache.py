@@ -13,7 +13,7 @@ import cepheid_sbi as cs
 from likelihood.density import exact
 from likelihood.density.exact import Likelihood
 from likelihood.density.tractability import intractable_terms
-from likelihood.numerics import blocks, compile_cache
+from likelihood.numerics import blocks, compilation, compile_cache
 from likelihood.posterior import ExactPosterior
 from simulator.components import astrometry
 from simulator.design import make_design
@@ -127,6 +127,16 @@ def test_altered_code_does_not_outlive_its_process(compilations, monkeypatch):
     clean = density_as_in_a_new_process()
     monkeypatch.setenv(compile_cache.SWITCH, "off")
     assert altered != clean == density_as_in_a_new_process()
+
+
+def test_a_setting_that_xla_has_lost_gives_plain_code_and_a_warning(compilations, monkeypatch):
+    device = compilation.find_device("cpu")
+    assert compilation.Compiled(jax.numpy.square, device).one_kernel
+    monkeypatch.setitem(compilation._CPU_OPTIONS, "xla_cpu_no_such_setting", True)
+    monkeypatch.setattr(compilation, "_knows_cpu_options", compilation._knows_cpu_options.__wrapped__)
+    with pytest.warns(UserWarning, match="more slowly.*xla_cpu_no_such_setting"):
+        square = compilation.Compiled(jax.numpy.square, device)
+    assert not square.one_kernel and square(3.0) == 9
 
 
 def test_code_that_loads_and_cannot_run_is_a_miss(compilations, monkeypatch):
