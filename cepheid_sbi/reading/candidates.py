@@ -98,9 +98,9 @@ def read_candidates(
                 f"Give {option('column', remedy)}"
             )
     catalogue = Catalogue(stars, notes=tuple(raw.notes), warnings=tuple(raw.warnings), hashes=hashes)
-    catalogue = rows.drop_rows(
-        catalogue, {reason: pair[0] for reason, pair in blanks.items()}, lambda row: stars["name"][row]
-    )
+    reasons = {reason: pair[0] for reason, pair in blanks.items()}
+    reasons["a summary of the other rows"] = rows.are_summaries(stars["name"])
+    catalogue = rows.drop_rows(catalogue, reasons, lambda row: stars["name"][row])
     if copies := len(catalogue) - len({*zip(*(catalogue[key].tolist() for key in ("l", "b", "logP")), strict=True)}):
         catalogue = with_warnings(
             catalogue, f"{copies} candidates have the position and period of earlier ones. Each counts as another star."

@@ -18,7 +18,7 @@ from simulator.model.cuts import Cut
 from simulator.physics import Array, Values
 
 # The number of nodes, and the ratio of photometric spread to noise up to which the nodes are in ln d.
-_NARROW = (11, 1.0)
+_NARROW = (9, 1.0)
 _WIDE = (21, 1.5)
 _FARTHEST_EDGE = 100.0  # standard deviations; beyond it, the truncated normal's variance would lose its precision
 

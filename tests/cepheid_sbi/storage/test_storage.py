@@ -235,6 +235,13 @@ def test_a_catalogue_and_a_network_in_several_bands_open_whole():
     assert density.item() == pytest.approx(expected["log_density"], abs=0.02)
 
 
+def test_a_network_with_sbis_estimator_and_an_added_column_opens_whole():
+    folder = RELEASED.with_name("4") / "sbi-estimator"
+    draws = cs.infer(folder / "catalogue.ecsv", folder / "network").draws
+    for name, (mean, sd) in json.loads((folder / "expected.json").read_text()).items():
+        assert (draws[name].mean(), draws[name].std()) == pytest.approx((mean, sd), abs=0.04 * sd)  # 20,000 draws
+
+
 def test_a_forward_network_of_format_2_keeps_its_numbers():
     folder, catalogue = RELEASED.with_name("2"), cs.read_catalogue(RELEASED / "catalogue.ecsv")
     posterior = cs.load_network(folder / "forward-network")._posterior
