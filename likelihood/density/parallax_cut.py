@@ -2,7 +2,7 @@
 
 The measured parallax is exp(−ln d) + σ ε, where ln d and ε are both normal. The integral over either one is a normal
 distribution function. It is taken over the one that spreads the parallax more, which leaves a smooth integral over the
-other for a few Gauss–Hermite nodes.
+other for a few Gauss–Hermite nodes. With the panels that several cuts need, a gradient takes 2.5 to 4 times as long.
 """
 
 import jax
