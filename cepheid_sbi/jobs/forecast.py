@@ -106,13 +106,10 @@ def forecast(
         raise InputError(f"The result has no free parameter '{parameter}'. {suggest(parameter, draws)}")
     if candidates is None and (population or columns or units):
         raise InputError("Options for reading the candidates were given, but no candidates.")
-    read = (
-        None
-        if candidates is None
-        else _new_stars(
-            result, read_candidates(candidates, model, _campaign(result, population), columns or {}, units or {})
-        )
-    )
+    read = None
+    if candidates is not None:
+        campaign = _campaign(result, population)
+        read = _new_stars(result, read_candidates(candidates, model, campaign, columns or {}, units or {}))
     given = {name: stars_of(read.stars, name) for name in read.stars.counts} if read else {}
     errors = ErrorForecast(model, result.catalogue, draws, scales, given)
     ranking = errors.ranked(parameter)
@@ -181,7 +178,7 @@ def _refuse_unsuitable(model: Model) -> None:
 
 
 def _draws(result: Result) -> dict[str, np.ndarray]:
-    """Return the free parameters' draws, with exactly the stated errors, which resampled draws only approximate."""
+    """Return the free parameters' posterior draws, rescaled to the standard deviations in the result's summary."""
     stated = result.summary["parameters"]
     return {
         name: values.mean() + (values - values.mean()) * stated[name]["sd"] / values.std()

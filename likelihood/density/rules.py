@@ -40,7 +40,10 @@ def _interpolated(table: Array, axes: Array, parameters: list[Array]) -> Array:
 
 
 def log_selection(campaign: CampaignLikelihood, free: list[str], values: Values, count: Number, nodes: Stars) -> Array:
-    """Return Σ ln R − N ln Z for `count` stars. `free` names the rules' free parameters."""
+    """Return the log-likelihood's selection term, Σ ln R − N ln Z, for a catalogue of N = `count` stars.
+
+    R is a star's probability under the user's rules, Z is the detection probability, and `free` names R's parameters.
+    """
     rule = _interpolated(nodes[RULE], nodes[AXES], [values[name] for name in free])
     weights = nodes["valid"] * jnp.maximum(rule[:-1], 1e-100)
     return rule[-1] - count * log_sum(campaign.log_stars(values, nodes) + nodes[LOG_WEIGHT], weights)

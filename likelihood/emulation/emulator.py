@@ -103,7 +103,7 @@ class Emulator:
 
     @in_float64
     def _set_nodes(self, campaign: EmulatedCampaign, stars: WeightedStars, vectors: np.ndarray, power: float) -> None:
-        """Put a campaign's nodes in `data`, and raise its likelihood to `power`."""
+        """Add a campaign's quadrature nodes to `data`, and temper the campaign's likelihood by the exponent `power`."""
         name, plain = campaign.name, self._without_nodes
         nodes = prepare_nodes(
             campaign, choose_nodes(campaign, stars, vectors, plain), self.observed[name], vectors, power
@@ -115,7 +115,7 @@ class Emulator:
     def _precise_block(
         self, campaign: EmulatedCampaign, centre: np.ndarray, vectors: np.ndarray, count: int, rng: np.random.Generator
     ) -> WeightedStars:
-        """Simulate `count` stars, and return one block of them that is reweighted to share the gradient of them all."""
+        """Simulate `count` stars, and return a subset that is reweighted to give the same detection probability."""
         data, few = self._without_nodes, vectors[:_MATCHED_VECTORS]
         blocks = max(round(count / _BLOCK), 2)
 
@@ -132,7 +132,7 @@ class Emulator:
 
     @in_float64
     def _emulated(self, campaign: EmulatedCampaign, vectors: np.ndarray) -> np.ndarray:
-        """Return the sampler's Σ ln R − N ln Z at each of `vectors`."""
+        """Return the log-likelihood's emulated selection term at each of the parameter `vectors`."""
         likelihood, count = self.likelihood, len(self.observed[campaign.name]["mW"])
 
         def over_vectors(vectors: Array, data: Data) -> Array:
@@ -145,7 +145,10 @@ class Emulator:
         return np.asarray(Compiled(over_vectors, self.device)(vectors, self.data))
 
     def errors(self, draws: Values) -> dict[str, EmulatorError]:
-        """Return each campaign's error, measured at some of the posterior `draws` with the user's own functions."""
+        """Return, for each campaign, how far the emulated detection probability can shift the posterior means.
+
+        The shift is measured by reweighting some posterior `draws` with the user's rules and held-out simulated stars.
+        """
         vectors = np.column_stack([draws[name] for name in self.likelihood.priors])
         vectors = vectors[np.linspace(0, len(vectors) - 1, _CHECKED_DRAWS).astype(int)]
         errors = {}

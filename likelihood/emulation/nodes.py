@@ -22,7 +22,7 @@ _RIDGE = 1e-10
 def reweighted_to_match(
     campaign: EmulatedCampaign, stars: WeightedStars, vectors: np.ndarray, log_Z: np.ndarray, data: Data
 ) -> WeightedStars:
-    """Return the stars with the least change to their weights that gives the values `log_Z` at `vectors`."""
+    """Minimally reweight simulated stars, so that their log detection probability at `vectors` is `log_Z`."""
     shares, present = campaign.shares_and_log_Z(vectors, stars, data)
     gram = shares @ shares.T
     multipliers = np.linalg.solve(gram + _RIDGE * np.diag(np.diag(gram)), np.expm1(log_Z - present))
@@ -30,7 +30,7 @@ def reweighted_to_match(
 
 
 def choose_nodes(campaign: EmulatedCampaign, stars: WeightedStars, vectors: np.ndarray, data: Data) -> WeightedStars:
-    """Return at most one star for each of `vectors`, weighted so as to give the same Z there as all the `stars`."""
+    """Return a few weighted stars that give the detection probability of all `stars` at the parameter `vectors`."""
     shares, _ = campaign.shares_and_log_Z(vectors, stars, data)
     # The pool is a systematic sample that favours the stars that matter most at any of the vectors.
     importance = np.cumsum(shares.max(axis=0))

@@ -46,7 +46,7 @@ class Proposal:
         return self._vectors(self.normal_scores[None])[0]
 
     def with_wider_tails(self) -> np.ndarray:
-        """Return the centre with each inferred spread made larger, so that no importance weight can be very large."""
+        """Return the best-fitting parameters with larger scatters, which keeps the importance weights bounded."""
         campaign, vector = self.campaign, self.centre
         keys = [
             "sigma_int",
@@ -61,7 +61,7 @@ class Proposal:
         return np.column_stack([prior.from_normal(column) for prior, column in zip(self.priors, scores.T, strict=True)])
 
     def draws(self, count: int, inflation: float, rng: np.random.Generator) -> np.ndarray:
-        """Return parameter vectors from the approximation, with its widths multiplied by `inflation`."""
+        """Draw parameter vectors from the normal approximation to the posterior, widened by the factor `inflation`."""
         scores = rng.multivariate_normal(self.normal_scores, inflation**2 * self.covariance, count)
         return self._vectors(np.clip(scores, -5, 5))
 

@@ -57,7 +57,10 @@ class WeightedStars(NamedTuple):
 
 
 class EmulatedCampaign:
-    """Evaluates and simulates the stars of a campaign that has rules. A `vector` is in the likelihood's order."""
+    """Simulates a campaign's stars and evaluates their density, to estimate the effect of a user's selection rules.
+
+    A `vector` holds one value of each free parameter, in the order of `likelihood.priors`.
+    """
 
     def __init__(self, likelihood: Likelihood, name: str) -> None:
         self.likelihood = likelihood
@@ -114,7 +117,7 @@ class EmulatedCampaign:
     def shares_and_log_Z(
         self, vectors: np.ndarray, simulated: WeightedStars, data: Data
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return each star's share of Z as (vectors, stars), and ln Z for each vector."""
+        """Return each simulated star's share of the detection probability Z, as (vectors, stars), and each ln Z."""
         log_terms = self.log_densities(vectors, simulated.stars, data) + simulated.log_weights
         peak = log_terms.max(axis=1, keepdims=True)
         terms = np.exp(log_terms - peak) * self.probabilities(vectors, simulated.stars) + 1e-300
@@ -122,7 +125,7 @@ class EmulatedCampaign:
         return terms / total, (peak + np.log(total))[:, 0]
 
     def _with_loosest_cuts(self, centre: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Return `centre` with each inferred built-in cut as loose as in any of `vectors`."""
+        """Return the parameters `centre`, with each cut's threshold and width at their loosest among `vectors`."""
         proposal = centre.copy()
         for cut in self.model.cuts_of(self.name):
             for key, direction in ((cut.at, -cut.sign), (cut.width, 1)):
@@ -132,7 +135,7 @@ class EmulatedCampaign:
         return proposal
 
     def _extremes(self, vectors: np.ndarray) -> np.ndarray:
-        """Return the vectors that are extreme in each of the rules' parameters, and in their sum and difference."""
+        """Return the parameter vectors at which the rules' parameters, their sum or their difference are extreme."""
         free = vectors[:, list(map(self.names.index, self.free))]
         scaled = free / (free.std(axis=0) + 1e-300)
         directions = np.column_stack([scaled, scaled.sum(axis=1), np.diff(scaled, axis=1)])

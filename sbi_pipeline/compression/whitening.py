@@ -233,11 +233,15 @@ class Whitening:
         return centre, scale
 
     def _linear_targets(self, offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Return the linear parameters' targets, given every parameter's offset and the other parameters' targets."""
+        """Decorrelate the linear parameters, which gives the values that the network is trained to predict.
+
+        `offsets` are all the parameters' standardised deviations from the pilot fit, and `targets` has the training
+        values of the other parameters.
+        """
         return np.matvec(np.linalg.inv(self.factor), offsets[..., self.linear] - np.matvec(self.drift, targets))
 
     def _linear_offsets(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the linear parameters' offsets, and log |d offsets / d targets|."""
+        """Invert `_linear_targets`: return the standardised deviations from the pilot fit, and the log Jacobian."""
         offsets = np.matvec(self.factor, targets[..., self.linear]) + np.matvec(self.drift, targets)
         return offsets, np.log(np.diagonal(self.factor, axis1=1, axis2=2)).sum(axis=-1)
 

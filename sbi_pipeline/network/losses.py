@@ -1,4 +1,4 @@
-"""The loss curves of a training, and what they say of its length."""
+"""Detects overtraining and undertraining of a network from its loss curves."""
 
 from collections.abc import Iterator, Mapping, Sequence
 

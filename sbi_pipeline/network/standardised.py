@@ -1,4 +1,4 @@
-"""What every trained network shares: standardised summaries, and seeded use of torch's global generator."""
+"""The base class of the neural networks, which standardises their inputs, and the seeding of torch's random numbers."""
 
 import threading
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Training on one thread. The networks are too small to gain from more, which spin when other jobs hold the cores."""
+"""Limits torch to one thread in training. More do not speed up small networks, and they busy-wait on shared cores."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ _restoring_default = SharedSetting(_restoring_threads)
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:
-    """Run torch on one thread, and then restore the caller's count, and the default that new threads take."""
+    """Run torch on one thread, then restore its number of threads for the caller and for threads started later."""
     with _restoring_default(), _restoring_threads():
         torch.set_num_threads(1)
         yield

@@ -1,4 +1,4 @@
-"""The calibration of Bayes factors: among the mocks with an estimate of ln B, the models' log odds must be ln B."""
+"""Tests the calibration of Bayes factors: of the mocks given a factor B, B times as many must be the first model's."""
 
 from itertools import pairwise
 

@@ -102,7 +102,7 @@ def compare(
 
 
 def _paired(by_name: Mapping[str, _Value], pairs: Mapping[str, str]) -> dict[str, _Value]:
-    """Return the entries of the second posterior under the reference's names."""
+    """Rename the parameters in `by_name` to the reference posterior's names, which are the keys of `pairs`."""
     unpaired = {name: value for name, value in by_name.items() if name not in {*pairs, *pairs.values()}}
     return unpaired | {ours: by_name[theirs] for ours, theirs in pairs.items() if theirs in by_name}
 

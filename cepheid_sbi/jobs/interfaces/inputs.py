@@ -13,7 +13,7 @@ Catalogues = MockBatch | list[DataLike] | tuple[DataLike, ...]
 
 
 def each_catalogue(data: DataLike | Catalogues) -> list[DataLike]:
-    """Return the catalogues of a batch or a list, or else the one catalogue."""
+    """Return `data` as a list of catalogues, whether it is a batch of mocks, a list or a single catalogue."""
     catalogues: list[DataLike] = list(data) if isinstance(data, MockBatch | list | tuple) else [data]
     if not catalogues:
         raise InputError("The list of catalogues is empty.")

@@ -36,10 +36,10 @@ def draws_by_name(returned: Any, names: list[str], count: int | None = None) -> 
         draws = {}
     shapes = {values.shape for values in draws.values()}
     if len(shapes) != 1 or len(shape := min(shapes)) != 1 or shape[0] != (count or shape[0]):
-        given = getattr(returned, "shape", None) or type(returned).__name__
-        given = (
-            f"the shapes {', '.join(map(str, sorted(shapes)))}" if isinstance(returned, Mapping) and draws else given
-        )
+        if isinstance(returned, Mapping) and draws:
+            given = f"the shapes {', '.join(map(str, sorted(shapes)))}"
+        else:
+            given = getattr(returned, "shape", None) or type(returned).__name__
         raise InputError(
             f"The posterior must give {count or 'its'} draws as a dict of arrays by parameter, or as an array with a "
             f"column for each of {', '.join(names)}. It gave {given}."

@@ -97,7 +97,7 @@ class SbiProblem:
         return bridge.as_tensor(x)
 
     def observation(self, data: DataLike | Catalogues) -> Tensor:
-        """Summarise a catalogue, or a batch of them, as the simulator does.
+        """Compute the summary statistics of one or more catalogues, in the form that `simulator` returns.
 
         Parameters
         ----------

@@ -30,7 +30,10 @@ def _limit(magnitudes: np.ndarray) -> Json:
 
 
 def _selection(supernovae: Measurements, flow: Measurements, is_salt: bool) -> Json:
-    """Return a limit for each large survey and one for the rest, with the tightest usual cuts that the flow passes."""
+    """Propose the supernovae's selection: magnitude limits by survey, and cuts on stretch and colour.
+
+    Small surveys share one limit. The cuts are the tightest customary ones that the Hubble-flow supernovae pass.
+    """
     names, counts = np.unique(flow[SURVEY], return_counts=True)
     large = [name for name in names[counts >= _FEWEST_FOR_A_LIMIT].tolist() if name and len(names) > 1]
     table: Json = {"surveys": {name: {"limit": _limit(flow["mB"][flow[SURVEY] == name])} for name in large}}

@@ -181,7 +181,7 @@ def losses(curves: Mapping[str, list[float]]) -> Figure:
 
 
 def odds(bins: list[Json], limit: float) -> Figure:
-    """Plot the log odds of two models among held-out mocks, in bins of the estimated log Bayes factor."""
+    """Plot the Bayes factor's calibration: the log ratio of the two models' mock counts, against estimated ln B."""
     figure, ((panel,),) = style.panels(1, 1, style.COLUMN, 3.0)
     panel.plot([-limit, limit], [-limit, limit], color=style.GREY, linewidth=0.8)
     estimated, observed, error = ([row[key] for row in bins] for key in ("estimated", "observed", "error"))
