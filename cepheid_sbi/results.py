@@ -147,9 +147,12 @@ class Result(Fitted):
         --------
         >>> result.save("mine")
         """
+        self._save(out, overwrite, page.in_turn)
+
+    def _save(self, out: str | Path, overwrite: bool, run: page.TaskRunner) -> None:
         with staged(out, overwrite) as folder:
             self._write_data_files(folder)
-            page.write(folder, tables.title_of(self.summary), self.summary, self._table, self._sections())
+            page.write(folder, tables.title_of(self.summary), self.summary, self._table, self._sections(), run)
 
     def _write_data_files(self, folder: Path) -> None:
         """Write the result's data files, but not the report page, its tables or its figures."""

@@ -7,6 +7,7 @@ import warnings
 import click
 
 from cepheid_sbi.cli import catalogues, checks, distances, posteriors
+from cepheid_sbi.cli.garbage import rare_garbage_collection
 from cepheid_sbi.version import __version__
 from simulator.support.errors import InputError
 from simulator.support.spelling import command_line
@@ -32,7 +33,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
-        with command_line():
+        with command_line(), rare_garbage_collection():
             status = cli(standalone_mode=False)
     except click.ClickException as error:
         error.show()

@@ -8,13 +8,17 @@ import io
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
+from multiprocessing import get_context
 from typing import TYPE_CHECKING
+
+from cepheid_sbi.cli.garbage import rare_garbage_collection
 
 if TYPE_CHECKING:
     from cepheid_sbi.cli.output import Save
+    from cepheid_sbi.report.page import Task
     from cepheid_sbi.results import Output
 
 _NEEDED_TO_SAVE = (
@@ -43,6 +47,27 @@ def background_writer() -> Iterator["Save"]:
             process.kill()
 
 
+def _on_all_cores(tasks: Sequence["Task"]) -> None:
+    """Share the tasks among forks of this process, since matplotlib holds the interpreter lock.
+
+    Forking is safe here, because the writer runs no threads and never loads JAX.
+    """
+    from cepheid_sbi.report.page import in_turn
+    from simulator.support.tasks import working_threads
+
+    count = working_threads() if sys.platform == "linux" else 1
+    forks = [get_context("fork").Process(target=in_turn, args=(tasks[first::count],)) for first in range(1, count)]
+    for fork in forks:
+        fork.start()
+    try:
+        in_turn(tasks[::count])
+    finally:
+        for fork in forks:
+            fork.join()
+    if any(fork.exitcode for fork in forks):
+        raise ChildProcessError("A figure could not be drawn.")
+
+
 def _serve() -> None:
     """Load the libraries that saving needs, then save the one result that arrives on standard input."""
     for module in _NEEDED_TO_SAVE:
@@ -57,10 +82,11 @@ def _serve() -> None:
             figure.savefig(io.BytesIO(), format=kind)
     page.load_templates()
     result, out, overwrite = pickle.load(sys.stdin.buffer)
-    result.save(out, overwrite=overwrite)
+    result._save(out, overwrite, _on_all_cores)
     sys.stdout.buffer.write(_SAVED)
     sys.stdout.buffer.flush()
 
 
 if __name__ == "__main__":
-    _serve()
+    with rare_garbage_collection():
+        _serve()

@@ -4,9 +4,9 @@ import base64
 import re
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DPI = 200
+
+Task = Callable[[], None]  # leaves its work in files
+TaskRunner = Callable[[Sequence[Task]], None]
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,8 @@ def draw(section: Section, name: str) -> "Figure":
         return section.figures[name]()
 
 
-def _saved(section: Section, stem: Path) -> _Picture:
-    """Save a section's figure as PNG and PDF at `stem`, and return the PNG for embedding in the page."""
+def _save_figure(section: Section, stem: Path) -> None:
+    """Save a section's figure as PNG and PDF at `stem`."""
     from cepheid_sbi.report.figures.style import journal_style
 
     stem.parent.mkdir(exist_ok=True)
@@ -60,9 +63,18 @@ def _saved(section: Section, stem: Path) -> _Picture:
         figure.savefig(stem.with_suffix(".png"), dpi=_DPI, pil_kwargs={"compress_level": 3})
         figure.set_layout_engine("none")  # the first save has already computed the layout
         figure.savefig(stem.with_suffix(".pdf"), dpi=_DPI)
+
+
+def _picture(stem: Path) -> _Picture:
+    """Return the saved PNG at `stem`, for embedding in the page."""
     png = stem.with_suffix(".png").read_bytes()
     pixel_width = int.from_bytes(png[16:20])  # from the PNG header
     return _Picture(stem.name, base64.b64encode(png).decode(), round(130 * pixel_width / _DPI))
+
+
+def in_turn(tasks: Sequence[Task]) -> None:
+    for task in tasks:
+        task()
 
 
 @cache
@@ -87,11 +99,18 @@ def fragment(summary: Json, table: tables.Table) -> str:
     return _templates().get_template("verdict.html").render(summary=summary, table=table)
 
 
-def write(folder: Path, title: str, summary: Json, table: tables.Table, sections: Iterable[Section]) -> None:
-    """Write report.html, table.tex, table.csv and the figures into `folder`."""
-    drawn = [
-        (section, [_saved(section, folder / "figures" / name) for name in section.figures]) for section in sections
-    ]
+def write(
+    folder: Path,
+    title: str,
+    summary: Json,
+    table: tables.Table,
+    sections: Iterable[Section],
+    run: TaskRunner = in_turn,
+) -> None:
+    """Write report.html, table.tex, table.csv and the figures into `folder`. `run` is given a task for each figure."""
+    stems = [(section, [folder / "figures" / name for name in section.figures]) for section in sections]
+    run([partial(_save_figure, section, stem) for section, paths in stems for stem in paths])
+    drawn = [(section, [_picture(stem) for stem in paths]) for section, paths in stems]
     saved = {"table": table} | {section.file: section.table for section, _ in drawn if section.file and section.table}
     for name, content in saved.items():
         (folder / f"{name}.tex").write_text(latex.as_latex(content, summary), "utf-8")

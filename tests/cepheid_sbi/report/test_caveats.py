@@ -28,7 +28,8 @@ UNQUOTABLE = "not for quoting"
 
 @pytest.fixture(autouse=True)
 def without_figures(monkeypatch):
-    monkeypatch.setattr(page, "_saved", lambda _, stem: page._Picture(stem.name, "", 1))
+    monkeypatch.setattr(page, "_save_figure", lambda section, stem: None)
+    monkeypatch.setattr(page, "_picture", lambda stem: page._Picture(stem.name, "", 1))
 
 
 @pytest.fixture(scope="module")
