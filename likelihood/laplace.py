@@ -4,7 +4,7 @@ One compiled gradient serves every added term, because it is taken with respect 
 absolute magnitude, parallax offset and metallicity. A term is then only a column of such shifts.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple, get_args
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from likelihood.density.exact import Data, Likelihood
+from likelihood.numerics.blocks import MAX_UNBLOCKED
 from likelihood.numerics.compilation import Compiled, Tree, in_float64
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.mode import laplace
@@ -122,6 +123,12 @@ class ShiftedPotential:
         (potential, parameters), (gradient, shift_gradient) = self._compiled(x, shifts, self._constants, self.data)
         return float(potential), np.asarray(gradient), np.asarray(shift_gradient).ravel(), np.asarray(parameters)
 
+    def map(self, function: Callable[[Tree], Tree], items: Iterable[Tree]) -> Iterable[Tree]:
+        """Apply a function that evaluates this potential to each item, on threads if the stars are many."""
+        if self.no_shifts.shape[1] <= MAX_UNBLOCKED:
+            return map(function, items)
+        return self.posterior.likelihood.map_on_threads(function, ((item,) for item in items))
+
     def compile(self) -> None:
         self(np.zeros(len(self.posterior.names) + self.posterior.latents), self.no_shifts)
 
@@ -145,7 +152,7 @@ class Laplace:
         self._potential = potential
         self._no_shifts = potential.no_shifts
         start = potential.posterior.problem(potential.catalogue, potential.data, known).start
-        self._x, self._covariance = laplace(lambda x: self._potential(x, self._no_shifts)[:2], start)
+        self._x, self._covariance = laplace(lambda x: self._potential(x, self._no_shifts)[:2], start, potential.map)
         _, self._gradient, self._shift_gradient, _ = self._potential(self._x, self._no_shifts)
         self._jacobian = self._jacobian_at(self._x)
         self.converged = bool(self._gradient @ self._covariance @ self._gradient < _MODE_TOLERANCE)
@@ -184,7 +191,7 @@ class Laplace:
         point = min(
             point, np.pad(self._x, (0, len(columns))), key=lambda point: np.nan_to_num(evaluate(point)[0], nan=np.inf)
         )
-        mode, covariance = laplace(lambda point: evaluate(point)[:2], point)
+        mode, covariance = laplace(lambda point: evaluate(point)[:2], point, self._potential.map)
         mode = mode + _remaining_step(covariance, evaluate(mode)[1])
         precision = np.linalg.inv(covariance[size:, size:])
         jacobian = self._jacobian_at(mode[:size])
@@ -199,12 +206,12 @@ class Laplace:
         design = sparse.vstack(
             [sparse.csr_array(self._potential.shifts_of(column).reshape(1, -1)) for column in columns]
         )
-        cross_hessian = np.empty((len(self._x), len(columns)))
-        curvature = np.empty((len(columns), len(columns)))
-        for number, column in enumerate(columns):
+
+        def derivatives(column: AddedColumn) -> tuple[np.ndarray, np.ndarray]:
             _, gradient, shift_gradient, _ = self._potential(self._x, _STEP * self._potential.shifts_of(column))
-            cross_hessian[:, number] = (gradient - self._gradient) / _STEP
-            curvature[number] = design @ (shift_gradient - self._shift_gradient) / _STEP
+            return (gradient - self._gradient) / _STEP, design @ (shift_gradient - self._shift_gradient) / _STEP
+
+        cross_hessian, curvature = map(np.column_stack, zip(*self._potential.map(derivatives, columns), strict=True))
         response = -self._covariance @ cross_hessian
         score = -(design @ self._shift_gradient) - self._gradient @ response
         return AddedTerms(score, (curvature + curvature.T) / 2 + cross_hessian.T @ response, self._jacobian @ response)

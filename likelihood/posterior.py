@@ -32,7 +32,7 @@ class ExactPosterior:
         self.coordinates = Coordinates(likelihood.model, likelihood.priors)
         self.names = list(likelihood.priors)
         self.judged = likelihood.model.verdict_parameters(self.names)
-        self._sampler = Sampler(self)
+        self.sampler = Sampler(self)
 
     def to_parameters(self, x: Array, constants: Stars) -> tuple[Array, Array]:
         """Return the parameter vector at x, and the log prior density of x. The latents are standard normal."""
@@ -55,10 +55,20 @@ class ExactPosterior:
         while_compiling: Callable[[], object] = lambda: None,
     ) -> Chains:
         """Sample the posterior with NUTS. `while_compiling` runs on a spare core while the sampler compiles."""
+        return self.sample_problem(self.problem(catalogue, data), plan, rng, progress, while_compiling)
+
+    def sample_problem(
+        self,
+        problem: Problem,
+        plan: Plan,
+        rng: np.random.Generator,
+        progress: Progress = no_progress,
+        while_compiling: Callable[[], object] = lambda: None,
+    ) -> Chains:
         if self.likelihood.ladder and self.likelihood.ladder.raw_supernovae:
             acceptance = (max(rate, _ACCEPTANCE_WITH_LIGHT_CURVES) for rate in plan.acceptance)
             plan = plan._replace(acceptance=tuple(dict.fromkeys(acceptance)))
-        return self._sampler.sample(self.problem(catalogue, data), plan, rng, progress, while_compiling)
+        return self.sampler.sample(problem, plan, rng, progress, while_compiling)
 
     def problem(
         self,
@@ -80,14 +90,14 @@ class ExactPosterior:
 
     def approximate(self, catalogue: Catalogue, data: Data, count: int, rng: np.random.Generator) -> Draws:
         """Return draws from the Laplace approximation, which is accurate enough for very many stars."""
-        vectors, _ = self._sampler.approximate(self.problem(catalogue, data), count, rng)
+        vectors, _ = self.sampler.approximate(self.problem(catalogue, data), count, rng)
         return dict(zip(self.names, vectors.T, strict=False))
 
     def sensitivities(self, catalogue: Catalogue, data: Data, fixed: Iterable[str]) -> dict[str, dict[str, float]]:
         """Return the derivative of each parameter's estimate with respect to each of the model's `fixed` values."""
         fixed = [name for name in fixed if name in fixed_values(self.likelihood.model)]
         changed = (self.likelihood.with_fixed_value_moved(data, name, _STEP) for name in fixed)
-        slopes = self._sampler.responses(self.problem(catalogue, data), changed).T / _STEP
+        slopes = self.sampler.responses(self.problem(catalogue, data), changed).T / _STEP
         return {
             name: dict(zip(fixed, row, strict=True)) for name, row in zip(self.names, slopes.tolist(), strict=False)
         }
@@ -103,5 +113,5 @@ class ExactPosterior:
         if SHARED_ERRORS in data:
             data = data | {SHARED_ERRORS: shared_errors.prepare(freed)}
         problem = self.problem(catalogue, data, coordinates=Coordinates(freed, fitted_parameters(freed)))
-        vectors, mode = self._sampler.approximate(problem, _APPROXIMATE_DRAWS, rng)
+        vectors, mode = self.sampler.approximate(problem, _APPROXIMATE_DRAWS, rng)
         return dict(zip(self.names, vectors.T, strict=False)), mode.log_mass

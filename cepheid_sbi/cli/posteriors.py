@@ -41,6 +41,11 @@ def run(
 @options.model()
 @click.option("--chains", default=4, help="Number of chains.")
 @click.option("--draws", type=int, help="Draws per chain. [default: until converged]")
+@click.option(
+    "--subsample/--no-subsample",
+    default=True,
+    help="Sample a very large catalogue through a subsample, which is checked against all the stars.",
+)
 @options.together(options.check, options.log_likelihood, options.seed, options.output("results/fit"), options.device)
 @options.reading
 def fit(

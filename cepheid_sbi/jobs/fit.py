@@ -9,12 +9,15 @@ from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
 from likelihood.density.tractability import require_likelihood
 from likelihood.sampling.nuts import Plan
+from likelihood.subsampling import SubsampledPosterior, subsample_sizes
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
 from simulator.support.threads import one_blas_thread
 from validation.estimates import relation_summary
 from validation.of_fits.convergence import check_convergence
 from validation.of_fits.reliability import needs_reliability_checks
+from validation.of_fits.subsample import check_subsample
+from validation.outcome import Outcome
 
 MODE_SEARCHES = 8
 
@@ -27,6 +30,7 @@ def fit(
     draws: int | None = None,
     check: bool = True,
     log_likelihood: bool | None = None,
+    subsample: bool = True,
     seed: int = 0,
     device: str = "cpu",
     progress: bool = True,
@@ -50,6 +54,9 @@ def fit(
     log_likelihood : bool, optional
         Keep the pointwise log-likelihood for ArviZ's `loo`: the log density of each star's parallax, or of an anchor
         star's magnitude, at each draw. By default it is kept if it takes under 20 MB.
+    subsample : bool, default True
+        With more than about 17,000 Milky Way stars, sample a weighted subsample, and check the draws against all the
+        stars. If that check fails, or with False, NUTS samples all the stars, which takes much longer.
     seed : int, default 0
         The same seed gives the same answer.
     device : str, default "cpu"
@@ -85,12 +92,18 @@ def fit(
         job,
         check,
         log_likelihood,
+        subsample,
     )
 
 
 @one_blas_thread()
 def sample(
-    exact: ExactAnalysis, plan: Plan, job: Job, check: bool = True, log_likelihood: bool | None = None
+    exact: ExactAnalysis,
+    plan: Plan,
+    job: Job,
+    check: bool = True,
+    log_likelihood: bool | None = None,
+    subsample: bool = True,
 ) -> Result:
     """Run NUTS on a prepared likelihood according to `plan`, and return the checked result."""
     model = exact.model
@@ -110,7 +123,20 @@ def sample(
         if check and exact.consistency.applies:
             exact.consistency.potential.compile()
 
-    run = exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, precompile_checks)
+    sizes = subsample_sizes(likelihood, catalogue)
+    subsampled = None
+    if sizes and subsample:
+        subsampled = SubsampledPosterior(exact.posterior, catalogue, exact.data, sizes).sample(plan, rng, job.show)
+    if subsampled:
+        run = subsampled.chains
+        exact.selections = subsampled.selections
+    else:
+        run = exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, precompile_checks)
+    outcome = check_convergence(run, model, catalogue)
+    if sizes:
+        outcome = outcome.joined(
+            check_subsample(subsampled) if subsample else Outcome({}, {"subsample_declined": True})
+        )
     all_draws = exact.posterior.by_name(run)
     rows = run.rows
     log_prior = likelihood.log_prior(all_draws) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2
@@ -118,5 +144,5 @@ def sample(
     statistics["lp"] = rows.log_likelihood + log_prior.reshape(plan.chains, -1)
     relation = relation_summary({name: all_draws[name] for name in run.names}, model, catalogue)
     context = {"engine": "nuts", "seed": job.seed, "relation": relation}
-    sampled = Sampled(all_draws, check_convergence(run, model, catalogue), context, statistics, exact)
+    sampled = Sampled(all_draws, outcome, context, statistics, exact)
     return conclude(sampled, model, catalogue, likelihood.design, job, rng, check=check, pointwise=pointwise)

@@ -39,6 +39,7 @@ def _needs_positions(model: Model, name: str) -> bool:
         for_prior = in_a_disc or bool(model.cuts_of(name, "extinction"))
     else:
         for_prior = in_a_disc and not is_parallax_space(model)
+    for_prior |= model.distance_density == "fitted"
     return model.galaxy.use_positions and bool(for_prior or model.sky_errors or model.metallicity_of(name).gradient)
 
 

@@ -57,6 +57,16 @@ class CampaignLikelihood(ABC):
         return 0.0
 
 
+def _position_of(cumulative: Array, masses: Array) -> Array:
+    """Return the fractional number of cells that hold the mass `cumulative`, for `masses` of shape (cells, stars)."""
+
+    def add_cell(state: tuple[Array, Array], mass: Array) -> tuple[tuple[Array, Array], None]:
+        remaining, position = state
+        return (remaining - mass, position + jnp.clip(remaining / (mass + 1e-300), 0, 1)), None
+
+    return jax.lax.scan(add_cell, (cumulative, jnp.zeros_like(cumulative)), masses)[0][1]
+
+
 class WithDistances(CampaignLikelihood):
     """A likelihood that integrates over each star's distance."""
 
@@ -73,7 +83,7 @@ class WithDistances(CampaignLikelihood):
         below = jnp.zeros(())
         ln_distance = jnp.zeros(())
         for part, mass in zip(parts, masses, strict=True):
-            position = jnp.clip((uniform - below - jnp.cumsum(mass, axis=0) + mass) / (mass + 1e-300), 0, 1).sum(axis=0)
+            position = _position_of(uniform - below, mass)
             first, second = part.ln_distance[:2]
             ln_distance = jnp.where(uniform >= below, first + (position - 0.5) * (second - first), ln_distance)
             below += mass.sum(axis=0)

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from likelihood.density import rules
-from likelihood.density.campaign import TABLE_PREFIX, CampaignLikelihood, WithDistances
+from likelihood.density.campaign import CampaignLikelihood, WithDistances
 from likelihood.density.conditional import Conditional
 from likelihood.density.detection import Detection
 from likelihood.density.forward import Forward
 from likelihood.density.groups import anchors, gaussian, shared_errors
 from likelihood.density.groups.ladder import LadderLikelihood
 from likelihood.density.parallax_space import ChiSquared, Linearised
-from likelihood.density.structure import fixed_values, padded, padded_length
+from likelihood.density.structure import fixed_values, padded, padded_length, star_axes
+from likelihood.density.subsample import CORRECTION
 from likelihood.density.tractability import require_likelihood
 from likelihood.numerics import blocks
 from likelihood.numerics.compilation import Compiled, Tree, find_device, in_float64
@@ -27,7 +28,7 @@ from simulator.components import clusters, sky_errors
 from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.components.bands import band_columns
 from simulator.components.density import FROM_REDDENING
-from simulator.components.distances import prepare_stars
+from simulator.components.distances import fiducial_ln_distance, prepare_stars
 from simulator.components.population import group_of
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
@@ -37,12 +38,13 @@ from simulator.model.usage import emulated_campaigns, fitted_parameters, is_para
 from simulator.physics import Array, Values, add_up
 from simulator.support.tasks import working_threads
 
-Data = dict[str, Stars]
+Data = dict[str, Tree]  # Stars by population, and the entries below
 _Result = TypeVar("_Result")
 # Keys of Data, besides the populations' names.
 _FIXED = ""  # the model's fixed values
 SHARED_ERRORS = " shared errors"  # the errors that geometric distances share
 LATENTS = "latent parameters"  # the key in a set of draws of the array (draws, latents)
+_QUANTILE = " quantile"  # the column of the quantile at which each star's distance is drawn
 _BLOCK = 250  # parameter sets in one compiled call
 
 
@@ -155,7 +157,12 @@ class Likelihood:
         member = np.isin(catalogue["population"], self.model.single_stars)
         modes = np.zeros((len(catalogue), self.sky_modes))
         variance = np.zeros(len(catalogue))
-        stars = {key: catalogue[key][member] for key in self.model.sky_errors.columns}
+        photometric = np.zeros(len(catalogue))
+        for name in self.model.single_stars:
+            ln_distance = fiducial_ln_distance(self.model, name, stars_of(catalogue, name))
+            photometric[catalogue["population"] == name] = np.exp(-np.clip(ln_distance, -9, 9))
+        stars = {key: catalogue[key][member] for key in (*self.model.sky_errors.columns, "parallax_err")}
+        stars[sky_errors.PHOTOMETRIC_PARALLAX] = photometric[member]
         modes.T[:, member], variance[member] = sky_errors.strongest_modes(self.model.sky_errors, stars)
         return {"sky_modes": modes, "sky_variance": variance}
 
@@ -218,7 +225,7 @@ class Likelihood:
                 )
             else:
                 total -= count * campaign.log_detection_probability(values, data[name])
-        return total
+        return total + data[CORRECTION](vector) if CORRECTION in data else total
 
     def _summed_in_blocks(
         self, log_stars: Callable[[Values, Stars], Array], vector: Array, stars: Stars, fixed: Array
@@ -227,9 +234,8 @@ class Likelihood:
             block_values = self.values(vector, {_FIXED: {"values": block[_FIXED]}})
             return jnp.sum(block["valid"] * log_stars(block_values, block))
 
-        axes = {key: int(key == "sky_modes") for key in stars if not key.startswith(TABLE_PREFIX) and stars[key].ndim}
         size = blocks.BLOCK_WITH_BANDS if self.model.bands else blocks.BLOCK
-        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: fixed}, axes, size)
+        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: fixed}, star_axes(stars), size)
 
     @cached_property
     def value_and_gradient(self) -> Compiled:
@@ -246,7 +252,7 @@ class Likelihood:
             block = vectors[start : start + size]
             yield np.pad(block, ((0, size - len(block)), (0, 0)), mode="edge"), len(block)
 
-    def _map_on_threads(self, work: Callable[..., _Result], blocks: Iterable[Tree]) -> list[_Result]:
+    def map_on_threads(self, work: Callable[..., _Result], blocks: Iterable[Tree]) -> list[_Result]:
         """Return `work(*block)` for each block. Each thread enables double precision for itself."""
         task = partial(in_float64(lambda _, block: work(*block)), self)
         with ThreadPoolExecutor(working_threads()) as pool:
@@ -260,9 +266,7 @@ class Likelihood:
         """Return the log-likelihood at each of `draws`."""
         totals = self._block_log_likelihoods
         blocks = self._padded_blocks(draws)
-        return np.concatenate(
-            self._map_on_threads(lambda block, count: np.asarray(totals(block, data))[:count], blocks)
-        )
+        return np.concatenate(self.map_on_threads(lambda block, count: np.asarray(totals(block, data))[:count], blocks))
 
     def log_prior(self, draws: Values) -> np.ndarray:
         return np.sum([prior.log_density(draws[name]) for name, prior in self.priors.items()], axis=0)
@@ -312,7 +316,7 @@ class Likelihood:
                 rows[:, catalogue["population"] == name] = terms
             return rows
 
-        return np.concatenate(self._map_on_threads(evaluate_block, self._padded_blocks(draws)))
+        return np.concatenate(self.map_on_threads(evaluate_block, self._padded_blocks(draws)))
 
     @in_float64
     def detection_probability(self, name: str, given: Values) -> float:
@@ -331,10 +335,16 @@ class Likelihood:
     def _draw_ln_distances(self) -> Compiled:
         def draw(vector: Array, uniforms: Values, data: Data) -> Tree:
             values = self.values(vector, data)
-            return {
-                name: campaign.draw_ln_distances(values, data[name], uniforms[name])
-                for name, campaign in self.with_distances.items()
-            }
+
+            def of_campaign(name: str) -> Tree:
+                stars = data[name] | {_QUANTILE: uniforms[name]}
+                return blocks.map_in_blocks(
+                    lambda block: self.with_distances[name].draw_ln_distances(values, block, block[_QUANTILE]),
+                    stars,
+                    star_axes(stars),
+                )
+
+            return {name: of_campaign(name) for name in self.with_distances}
 
         def over_block(vectors: Array, uniforms: Values, data: Data) -> Tree:
             return jax.lax.map(lambda row: draw(row[0], row[1], data), (vectors, uniforms))
@@ -353,19 +363,25 @@ class Likelihood:
         """Draw one distance for each parameter draw and star, in each campaign."""
         valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.with_distances}
         draw = self._draw_ln_distances
-        distances = {}
         size = _BLOCK // 10
 
-        def evaluate_block(block: np.ndarray, count: int, uniforms: Values) -> Tree:
-            return jax.tree.map(lambda rows: np.asarray(rows)[:count], draw(block, uniforms, data))
+        def evaluate_block(block: np.ndarray, count: int, uniforms: Values) -> dict[str, tuple[Array, Array]]:
+            """Return the block's distances and its sum of the outlier probabilities, by campaign."""
+            drawn = jax.tree.map(lambda rows: np.asarray(rows)[:count], draw(block, uniforms, data))
+            return {
+                name: (np.exp(ln_distances[:, valid[name]]), p_outlier.sum(axis=0)[valid[name]])
+                for name, (ln_distances, p_outlier) in drawn.items()
+            }
 
         def uniforms() -> Values:
             return {name: rng.random((size, len(slots))) for name, slots in valid.items()}
 
-        drawn = self._map_on_threads(
+        drawn = self.map_on_threads(
             evaluate_block, ((*block, uniforms()) for block in self._padded_blocks(draws, size))
         )
-        for name, slots in valid.items():
-            ln_distances, p_outlier = (np.concatenate([rows[name][i][:, slots] for rows in drawn]) for i in (0, 1))
-            distances[name] = Distances(np.exp(ln_distances), p_outlier.mean(axis=0))
+        distances = {}
+        for name in valid:
+            by_block, sums = zip(*(block.pop(name) for block in drawn), strict=True)
+            rows = np.concatenate(by_block)
+            distances[name] = Distances(rows, np.sum(sums, axis=0) / len(rows))
         return distances

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from likelihood.density.campaign import TABLE_PREFIX
 from likelihood.numerics.blocks import BLOCK, MAX_UNBLOCKED
 from simulator.catalogue import Stars
 from simulator.model.description import Model
@@ -41,3 +42,8 @@ def padded(columns: Stars, size: int) -> Stars:
     slots = np.arange(size)
     repeated = {key: column[slots % count] for key, column in columns.items()}
     return repeated | {"valid": repeated.get("valid", 1.0) * (slots < count)}
+
+
+def star_axes(stars: Stars) -> dict[str, int]:
+    """Return the axis that runs over the stars, for each of a population's prepared arrays that has one."""
+    return {key: int(key == "sky_modes") for key in stars if not key.startswith(TABLE_PREFIX) and stars[key].ndim}

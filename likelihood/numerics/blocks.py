@@ -14,6 +14,21 @@ BLOCK_WITH_BANDS = 64  # a divisor of that, since each star then has many more n
 MAX_UNBLOCKED = 1024  # the most stars that are summed without blocks
 
 
+def _block(columns: Stars, axes: dict[str, int], number: Array, size: int) -> Stars:
+    """Return the columns with only one block of `size` stars. `axes` gives the star axis of each per-star column."""
+    sliced = {key: jax.lax.dynamic_slice_in_dim(columns[key], number * size, size, axis) for key, axis in axes.items()}
+    return columns | sliced
+
+
+def map_in_blocks(function: Callable[[Stars], Tree], columns: Stars, axes: dict[str, int]) -> Tree:
+    """Return `function(columns)`, whose arrays have one entry for each star. Many stars are taken a block at a time."""
+    stars = len(columns["valid"])
+    if stars <= MAX_UNBLOCKED:
+        return function(columns)
+    by_block = jax.lax.map(lambda number: function(_block(columns, axes, number, BLOCK)), jnp.arange(stars // BLOCK))
+    return jax.tree.map(jnp.ravel, by_block)
+
+
 def sum_in_blocks(
     term: Callable[[Array, Stars], Array], vector: Array, columns: Stars, axes: dict[str, int], size: int
 ) -> Array:
@@ -25,8 +40,7 @@ def sum_in_blocks(
 
     def summed(function: Callable[[Array, Stars], Tree], vector: Array, columns: Stars, zero: Tree) -> Tree:
         def add(number: Array, total: Array) -> Array:
-            block = {k: jax.lax.dynamic_slice_in_dim(columns[k], number * size, size, axis) for k, axis in axes.items()}
-            return jax.tree.map(jnp.add, total, function(vector, columns | block))
+            return jax.tree.map(jnp.add, total, function(vector, _block(columns, axes, number, size)))
 
         return jax.lax.fori_loop(0, count, add, zero)
 

@@ -12,6 +12,7 @@ from scipy.special import softmax
 from likelihood.numerics.compilation import Compiled, Tree, in_float64
 from likelihood.sampling import kernel, transport
 from likelihood.sampling.diagnostics import convergence
+from likelihood.sampling.mode import Mapper
 from likelihood.sampling.other_modes import Mode, dips_along_axes, search_for_modes
 from simulator.physics import Array
 from simulator.support.errors import InputError
@@ -22,7 +23,7 @@ MIN_ESS = 5000
 MAX_DIVERGENT = 0.001
 _MAX_DRAWS = 20_000  # per chain, when the sampler chooses the number
 _SCANNED = ("M_W", "b_W", "M_B")  # the coefficients along which to scan for other modes
-_MIN_MODE_MASS = 0.001  # the fraction of the posterior mass at which another mode matters
+MIN_MODE_MASS = 0.001  # the fraction of the posterior mass at which another mode matters
 _GOOD_MISMATCH = 0.3  # a standard deviation of the mismatch that learning from a few hundred draws would not reduce
 _DIVERGENT_WHILE_TUNING = 0.01  # trial step sizes cause up to this fraction of divergences
 _WORSE_MAP = 1.25  # a learnt map is dropped if it lengthens the trajectories by this factor
@@ -192,14 +193,28 @@ class Sampler:
         """Put arrays on the sampler's device."""
         return jax.device_put(arguments, self.device)
 
+    def modes(self, problem: Problem, searches: int, rng: np.random.Generator) -> list[Mode]:
+        """Return the mode nearest the start and any that the `searches` find, by decreasing mass."""
+        with ThreadPoolExecutor(usable_cores()) as pool:
+            run = _Run(self, problem, Plan(chains=1, searches=searches), rng.spawn(1)[0], map, no_progress)
+            return run.find_modes(pool.map)
+
+    def at_coordinates(self, problem: Problem, x: np.ndarray) -> np.ndarray:
+        """Return the parameter vector of each row of x."""
+        arguments = self.place(self.identity(x.shape[1]), problem.constants)
+        blocks = np.array_split(x, -(-len(x) // kernel.BLOCK))
+        return np.concatenate([self.convert(block, arguments)[1] for block in blocks])
+
+    def identity(self, size: int) -> transport.Transport:
+        return transport.linear(np.zeros(size), np.eye(size), self.target.latents)
+
     def approximate(self, problem: Problem, count: int, rng: np.random.Generator) -> tuple[np.ndarray, Mode]:
         """Return antithetic draws from the Laplace approximation at the mode nearest the start, and that mode."""
         run = _Run(self, problem, Plan(chains=1), rng, map, no_progress)
         mode = Mode.near(run.evaluate, problem.start)
         centre = mode.x - mode.covariance @ run.evaluate(mode.x)[1]  # the search stops a little short
         steps = rng.standard_normal((count // 2, len(centre))) @ np.linalg.cholesky(mode.covariance).T
-        blocks = np.array_split(centre + np.vstack([steps, -steps]), -(-count // kernel.BLOCK))
-        return np.concatenate([self.convert(block, run.arguments)[1] for block in blocks]), mode
+        return self.at_coordinates(problem, centre + np.vstack([steps, -steps])), mode
 
     def responses(self, problem: Problem, other_data: Iterable[Tree]) -> np.ndarray:
         """Return how the parameters at the mode move, to first order, when the data are each of `other_data`."""
@@ -210,7 +225,7 @@ class Sampler:
         for data in other_data:
             run.arguments = (*run.arguments[:2], *self.place(data))
             points.append(mode.x - mode.covariance @ (run.evaluate(mode.x)[1] - gradient))
-        vectors = np.array([self.convert(x[None], run.arguments)[1][0] for x in points])
+        vectors = self.at_coordinates(problem, np.array(points))
         return vectors[1:] - vectors[0]
 
     def sample(
@@ -246,7 +261,7 @@ class _Run:
         problem: Problem,
         plan: Plan,
         rng: np.random.Generator,
-        mapper: Callable[..., Iterable[Tree]],
+        mapper: Mapper,
         progress: Progress,
     ) -> None:
         self.sampler = sampler
@@ -254,12 +269,12 @@ class _Run:
         self.rng = rng
         self.map = mapper
         self.progress = progress
+        self.problem = problem
         self.start = problem.start
         size = len(problem.start)
         self.latents = sampler.target.latents
         self.no_noise = kernel.Noise.none(size)
-        self.identity = transport.linear(np.zeros(size), np.eye(size), self.latents)
-        self.arguments = sampler.place(self.identity, problem.constants, problem.data)
+        self.arguments = sampler.place(sampler.identity(size), problem.constants, problem.data)
         self.z = 0.5 * rng.standard_normal((plan.chains, size))
         self.step_size = 0.3
 
@@ -312,10 +327,10 @@ class _Run:
         mismatch = np.std([trace.potentials - np.sum(trace.positions**2, axis=1) / 2 for trace in traces])
         return Transitions(*map(np.array, zip(*by_chain, strict=True))), float(mismatch)
 
-    def _find_modes(self) -> list[Mode]:
+    def find_modes(self, mapper: Mapper = map) -> list[Mode]:
         """Return the modes by decreasing mass. Most searches start about as far apart as the priors are wide."""
         self.progress("Finding the mode", 0, 2)
-        first = Mode.near(self.evaluate, self.start)
+        first = Mode.near(self.evaluate, self.start, mapper)
         if not self.plan.searches:
             return [first]
         self.progress("Finding the mode", 1, 2)
@@ -334,11 +349,10 @@ class _Run:
         low = x.min(axis=0) - x.std(axis=0)
         high = x.max(axis=0) + x.std(axis=0)
         shares = softmax([mode.log_mass for mode in self.modes])
-        arguments = self.sampler.place(self.identity, self.arguments[1])
         return [
-            MissedMode(self.sampler.convert(mode.x[None], arguments)[1][0], float(share))
+            MissedMode(self.sampler.at_coordinates(self.problem, mode.x[None])[0], float(share))
             for mode, share in zip(self.modes, shares, strict=True)
-            if share > _MIN_MODE_MASS and np.any((mode.x < low) | (mode.x > high))
+            if share > MIN_MODE_MASS and np.any((mode.x < low) | (mode.x > high))
         ]
 
     def warm_up(self) -> None:
@@ -346,7 +360,7 @@ class _Run:
 
         With many parameters, the few draws can teach a worse map. The linear one is then restored, if it was sound.
         """
-        self.modes = self._find_modes()
+        self.modes = self.find_modes()
         self._set_transport(transport.linear(self.modes[0].x, self.modes[0].covariance, self.latents))
         linear = self.arguments
         with_linear_map = None

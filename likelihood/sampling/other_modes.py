@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from likelihood.sampling.mode import Potential, laplace
+from likelihood.sampling.mode import Mapper, Potential, laplace
 
 _SAME_MODE = 4.0  # standard deviations from a known mode, within which a search has found nothing new
 _NEGLIGIBLE = 30.0  # in log density, below the best mode; no width makes up for so low a peak
@@ -20,9 +20,9 @@ class Mode(NamedTuple):
     potential: float
 
     @classmethod
-    def near(cls, potential: Potential, start: np.ndarray) -> "Mode":
+    def near(cls, potential: Potential, start: np.ndarray, mapper: Mapper = map) -> "Mode":
         """Return the mode that Newton's method reaches from `start`."""
-        x, covariance = laplace(potential, start)
+        x, covariance = laplace(potential, start, mapper)
         return cls(x, covariance, potential(x)[0])
 
     @property

@@ -1,6 +1,7 @@
 """The number density of Cepheids ϱ(d, Ω), up to a constant, and the distance prior. Distances are in kpc."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -71,22 +72,24 @@ def _clipped(slope: np.ndarray, curvature: np.ndarray) -> LocalDensity:
     return LocalDensity(np.clip(slope, -_MAX_SLOPE, _MAX_SLOPE), np.clip(curvature, 0, _MAX_CURVATURE))
 
 
-def prior_from_galaxy(galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndarray) -> LocalDensity:
-    """Return the local distance prior from the Galaxy model: the parabola that best fits ln(d³ ϱ) along each sightline.
-
-    Without positions, ϱ is averaged over the sky.
-    """
+def prior_from_profile(log_profile: Callable[[np.ndarray], np.ndarray], ln_distance: np.ndarray) -> LocalDensity:
+    """Return the parabola that best fits ln(d³ ϱ) about each star's ln d. `log_profile` maps ln d to ln ϱ."""
     steps, weights = np.polynomial.hermite_e.hermegauss(7)
-    if galaxy.use_positions and galaxy.geometry == "disc":
-        profile = log_density(galaxy, np.exp(ln_distance + _SMOOTHING * steps[:, None]), sightlines(l, b))
-    else:
-        grid = np.linspace(ln_distance.min() - 1, ln_distance.max() + 1, 100)
-        averaged = [np.log(sky_quadrature(galaxy, math.exp(node))[2].sum() + 1e-300) for node in grid]
-        profile = np.interp(ln_distance + _SMOOTHING * steps[:, None], grid, averaged)
+    profile = np.array([log_profile(ln_distance + _SMOOTHING * step) for step in steps])
     slope, curvature = (
         np.array([steps / _SMOOTHING, (1 - steps**2) / _SMOOTHING**2]) * weights / weights.sum() @ profile
     )
     return _clipped(3 + slope, curvature)
+
+
+def prior_from_galaxy(galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndarray) -> LocalDensity:
+    """Return the local distance prior from the Galaxy model, along each sightline or else averaged over the sky."""
+    if galaxy.use_positions and galaxy.geometry == "disc":
+        sight = sightlines(l, b)
+        return prior_from_profile(lambda at: log_density(galaxy, np.exp(at), sight), ln_distance)
+    grid = np.linspace(ln_distance.min() - 1, ln_distance.max() + 1, 100)
+    averaged = [np.log(sky_quadrature(galaxy, math.exp(node))[2].sum() + 1e-300) for node in grid]
+    return prior_from_profile(lambda at: np.interp(at, grid, averaged), ln_distance)
 
 
 def prior_from_sample(ln_distance: np.ndarray, logP: np.ndarray) -> LocalDensity:

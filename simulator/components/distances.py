@@ -7,7 +7,7 @@ import numpy as np
 
 from simulator import physics
 from simulator.catalogue import Stars
-from simulator.components import clusters, density, metallicity
+from simulator.components import clusters, density, fitted_prior, metallicity
 from simulator.components.population import Field, photometry_of
 from simulator.model.description import Model
 from simulator.model.usage import fiducial_values
@@ -44,13 +44,38 @@ def prepare_stars(model: Model, name: str, stars: Stars) -> Stars:
     }
 
 
-def local_density(model: Model, name: str, stars: Stars) -> Stars:
-    """Return the distance prior's columns "density_slope" and "density_curvature", as `distance_density` selects."""
+def _fitted_prior(model: Model, name: str, stars: Stars, complete: float) -> tuple[density.LocalDensity, Stars]:
+    """Return a campaign's fitted distance prior, and the columns for a noisy metallicity's change with distance."""
+    noisy = model.metallicity_of(name)
+    prepared = prepare_stars(model, name, stars)
+    measured = np.where(metallicity.is_known(noisy, prepared), prepared[noisy.column], np.nan)
+    ln_distance = fiducial_ln_distance(model, name, stars)
+    per_dex = LN_DISTANCE_PER_MAG * fiducial_values(model)[noisy.coefficient]
+    with_metallicity = ln_distance - per_dex * np.nan_to_num(measured)
+    local = fitted_prior.distance_prior(model.galaxy, with_metallicity, stars["l"], stars["b"], measured, complete)
+    if noisy.measured != "noisy":
+        return local, {}
+    regressors = [*metallicity.trend_columns(noisy, prepared).values()]
+    regressors += [column for term in noisy.offsets for column in term.columns(prepared).values()]
+    columns = fitted_prior.metallicity_prior(
+        ln_distance, measured, metallicity.stated_error(noisy, prepared), regressors
+    )
+    return local, dict(zip(metallicity.local_columns(noisy), columns, strict=True))
+
+
+def local_density(model: Model, name: str, stars: Stars, complete: float = fitted_prior.COMPLETE_FRACTION) -> Stars:
+    """Return the distance prior's columns "density_slope" and "density_curvature", as `distance_density` selects.
+
+    A fitted prior takes the nearest fraction `complete` of the stars as complete, and adds the metallicity's columns.
+    """
     ln_distance = fiducial_ln_distance(model, name, stars)
     local = density.LocalDensity(*np.zeros((2, len(ln_distance))))
+    of_metallicity: Stars = {}
     if model.distance_density == "sample":
         local = density.prior_from_sample(ln_distance, stars["logP"])
-    elif model.distance_density == "galaxy":
+    elif model.distance_density == "fitted" and not model.has_clusters(name):
+        local, of_metallicity = _fitted_prior(model, name, stars, complete)
+    elif model.distance_density != "flat":
         lacks_positions = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()
         galaxy = model.galaxy.model_copy(update={"use_positions": False}) if lacks_positions else model.galaxy
         local = density.prior_from_galaxy(galaxy, ln_distance, stars["l"], stars["b"])
@@ -59,7 +84,7 @@ def local_density(model: Model, name: str, stars: Stars) -> Stars:
         local = density.LocalDensity(local.slope + slope, local.curvature + curvature)
     if model.has_clusters(name):
         local = density.LocalDensity(*(np.asarray(clusters.averaged(column, stars)) for column in local))
-    return {"density_slope": local.slope, "density_curvature": local.curvature}
+    return {"density_slope": local.slope, "density_curvature": local.curvature} | of_metallicity
 
 
 def photometric_distance(population: Field, values: Values, stars: Stars) -> list[DistanceEstimate]:

@@ -2,7 +2,8 @@
 
 Covariates follow the same model, so each function takes a `noisy` column. The true values are normal,
 X ~ N(μ + g (R − R_sun) + t (log P − pivot), σ²), and a noisy measurement is N(X + any offsets, ε²), where ε is a
-factor times the stated error. The gradient g may change at one radius. Arrays hold one entry per star.
+factor times the stated error. The gradient g may change at one radius. A fitted prior lets
+μ and σ change with photometric distance. Arrays hold one entry per star.
 """
 
 from collections.abc import Iterable, Sequence
@@ -28,9 +29,22 @@ def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
     return columns
 
 
+def local_columns(noisy: NoisyColumn) -> tuple[str, str]:
+    """Return the names of a fitted prior's columns: the offset of the mean, and the factor on σ, at each star."""
+    return f"density_{noisy.column}_offset", f"density_{noisy.column}_factor"
+
+
 def parent_mean(noisy: NoisyColumn, values: Values, stars: StarColumns) -> Array:
-    """Return the population mean of the true value at each star: μ + g (R − R_sun) + t (log P − pivot)."""
-    return values[noisy.mu] + weighted_sum(trend_columns(noisy, stars), values) if noisy.trends else values[noisy.mu]
+    """Return the population mean of the true value at each star: μ + g (R − R_sun) + t (log P − pivot) + any offset."""
+    mean = values[noisy.mu] + weighted_sum(trend_columns(noisy, stars), values) if noisy.trends else values[noisy.mu]
+    offset, _ = local_columns(noisy)
+    return mean + stars[offset] if offset in stars else mean
+
+
+def parent_sd(noisy: NoisyColumn, values: Values, stars: StarColumns) -> Array:
+    """Return the population standard deviation of the true value at each star: σ, times any fitted factor."""
+    _, factor = local_columns(noisy)
+    return values[noisy.sigma] * stars[factor] if factor in stars else values[noisy.sigma]
 
 
 def measurement_offset(noisy: NoisyColumn, values: Values, stars: Stars) -> Number:
@@ -74,7 +88,7 @@ def measurement_weight(noisy: NoisyColumn, values: Values, stars: Stars) -> Numb
     """Return σ² / (σ² + ε²), the weight of a star's measurement in shrinkage towards the population mean."""
     if noisy.measured != "noisy":
         return is_known(noisy, stars)
-    variance = values[noisy.sigma] ** 2
+    variance = parent_sd(noisy, values, stars) ** 2
     return is_known(noisy, stars) * variance / (variance + error_of(noisy, values, stars) ** 2)
 
 
@@ -82,7 +96,7 @@ def true_value(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array,
     """Return the posterior mean and variance of each star's true value, given its measurement."""
     gain = measurement_weight(noisy, values, stars)
     mean = (1 - gain) * parent_mean(noisy, values, stars) + gain * without_offsets(noisy, values, stars)
-    return mean, (1 - gain) * values[noisy.sigma] ** 2
+    return mean, (1 - gain) * parent_sd(noisy, values, stars) ** 2
 
 
 def face_value(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
@@ -97,7 +111,7 @@ def face_value(noisy: NoisyColumn, values: Values, stars: Stars) -> Array:
 def population_residual(noisy: NoisyColumn, values: Values, stars: Stars) -> tuple[Array, Array]:
     """Return each measurement's residual from the population mean, and the residual's variance σ² + ε²."""
     difference = without_offsets(noisy, values, stars) - parent_mean(noisy, values, stars)
-    return difference, values[noisy.sigma] ** 2 + error_of(noisy, values, stars) ** 2
+    return difference, parent_sd(noisy, values, stars) ** 2 + error_of(noisy, values, stars) ** 2
 
 
 def observe(
@@ -106,7 +120,9 @@ def observe(
     """Add simulated measurements to `stars` and return the true values, whose standard scores are `scores`."""
     true_values = {}
     for noisy, score in zip(columns, scores, strict=True):
-        measured = true_values[noisy.column] = parent_mean(noisy, values, stars) + values[noisy.sigma] * score
+        measured = true_values[noisy.column] = (
+            parent_mean(noisy, values, stars) + parent_sd(noisy, values, stars) * score
+        )
         if noisy.offsets:
             measured = measured + measurement_offset(noisy, values, stars)
         if noisy.measured == "noisy":

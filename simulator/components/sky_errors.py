@@ -15,12 +15,15 @@ from simulator.catalogue import Stars
 from simulator.model.sections import SkyErrors
 from simulator.physics import MAS_PER_MICROARCSEC, add_up
 
+PHOTOMETRIC_PARALLAX = "photometric parallax"  # an optional column, in mas
 _NORTHERN_EDGES = [3, 7, 12, 20, 35, 55, 90]
 _NORTHERN_CELLS = [120, 120, 120, 45, 24, 16, 6]
 _EDGES = np.array([*(-edge for edge in _NORTHERN_EDGES[::-1]), 0, *_NORTHERN_EDGES])  # in b [deg]
 _CELLS = np.array(_NORTHERN_CELLS[::-1] + _NORTHERN_CELLS)  # in each band of latitude
 _SEPARATION_IN_CELL = 1.5  # deg, the typical separation
 _MAGNITUDES = (3.0, 19.0)  # outside this range of G, the pattern no longer changes
+_MANY_STARS = 3000  # up to which 40 eigenmodes alone give the errors of the zero-point and the offset to 2%
+_PHOTOMETRIC_ERROR = 0.04  # a typical fractional error of a photometric parallax; it only weights the stars
 _DENSE_FACTOR = 5  # with at most this many stars per mode, the whole covariance is diagonalised
 
 
@@ -87,39 +90,75 @@ def unshared_variance(sky: SkyErrors) -> np.ndarray:
     return covariance_at(sky, 0.0) - covariance_at(sky, _SEPARATION_IN_CELL)
 
 
-def _modes_of_cells(sky: SkyErrors, cells: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    """Return the leading eigenmodes as (modes, stars), for a pattern that all the stars of a cell share."""
-    weights = np.sqrt(np.bincount(cell))
-    variances, patterns = np.linalg.eigh(_cell_covariance(sky, cells) * np.outer(weights, weights))
-    return (patterns * np.sqrt(np.maximum(variances, 0)) / weights[:, None]).T[::-1][: sky.modes][:, cell]
+class _StarCovariance:
+    """The covariance of the stars' shared errors in mas², in a form whose cost is linear in the stars."""
+
+    def __init__(self, sky: SkyErrors, stars: Stars) -> None:
+        cells, self.cell = np.unique(cell_of(stars["l"], stars["b"]), return_inverse=True)
+        self.of_cells = _cell_covariance(sky, cells)
+        self.basis = _basis(sky, stars)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        by_cell = np.array([np.bincount(self.cell, weight * vector.ravel()) for weight in self.basis.T])
+        return np.einsum("ps,sp->s", (by_cell @ self.of_cells)[:, self.cell], self.basis)
 
 
-def _modes_of_stars(sky: SkyErrors, cells: np.ndarray, cell: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Return the leading eigenmodes as (modes, stars), by Lanczos iteration whose cost is linear in the stars."""
+def _modes_of_cells(covariance: _StarCovariance, count: int) -> np.ndarray:
+    """Return `count` leading eigenmodes as (modes, stars), for a pattern that all the stars of a cell share."""
+    weights = np.sqrt(np.bincount(covariance.cell))
+    variances, patterns = np.linalg.eigh(covariance.of_cells * np.outer(weights, weights))
+    return (patterns * np.sqrt(np.maximum(variances, 0)) / weights[:, None]).T[::-1][:count][:, covariance.cell]
+
+
+def _modes_of_stars(covariance: _StarCovariance, count: int) -> np.ndarray:
+    """Return `count` leading eigenmodes as (modes, stars), by Lanczos iteration."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
-    cell_covariance = _cell_covariance(sky, cells)
-    count = len(cell)
-
-    def times_covariance(vector: np.ndarray) -> np.ndarray:
-        by_cell = np.array([np.bincount(cell, weight * vector.ravel(), len(cells)) for weight in basis.T])
-        return np.einsum("ps,sp->s", (by_cell @ cell_covariance)[:, cell], basis)
-
-    if count <= _DENSE_FACTOR * sky.modes:
-        variances, patterns = np.linalg.eigh(cell_covariance[np.ix_(cell, cell)] * (basis @ basis.T))
+    cell = covariance.cell
+    if len(cell) <= _DENSE_FACTOR * count:
+        dense = covariance.of_cells[np.ix_(cell, cell)] * (covariance.basis @ covariance.basis.T)
+        variances, patterns = np.linalg.eigh(dense)
     else:
-        covariance = LinearOperator((count, count), times_covariance, dtype=float)
-        start = np.random.default_rng(0).standard_normal(count)  # fixed, so that the same stars get the same modes
-        variances, patterns = eigsh(covariance, sky.modes, v0=start, tol=1e-8)
-    return (patterns * np.sqrt(np.maximum(variances, 0))).T[::-1][: sky.modes]
+        operator = LinearOperator((len(cell), len(cell)), covariance.times, dtype=float)
+        start = np.random.default_rng(0).standard_normal(len(cell))  # fixed, so that the same stars get the same modes
+        variances, patterns = eigsh(operator, count, v0=start, tol=1e-8)
+    return (patterns * np.sqrt(np.maximum(variances, 0))).T[::-1][:count]
+
+
+def _with_modes_of_calibration(
+    covariance: _StarCovariance, modes: np.ndarray, parallax: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """Add the two patterns of the remaining covariance that would move the parallax offset and the zero-point.
+
+    The remainder is treated as independent noise, which many stars would wrongly average away. Each pattern is the
+    remainder's covariance with a generalised least-squares estimate, so that the estimate keeps its whole variance.
+    The `parallax` is photometric, since a measured one would carry the sky's errors into the patterns and bias the fit.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    noise = errors**2 + (_PHOTOMETRIC_ERROR * parallax) ** 2
+    total = LinearOperator((len(noise), len(noise)), lambda vector: covariance.times(vector) + noise * vector)
+    preconditioner = LinearOperator(total.shape, lambda vector: vector / noise)
+    for regressor in (np.ones(len(noise)), parallax):
+        estimator, _ = cg(total, regressor, M=preconditioner, rtol=1e-6)
+        shared = covariance.times(estimator)
+        remainder = shared - (modes @ estimator) @ modes
+        if estimator @ remainder > 1e-9 * (estimator @ shared):  # else the modes span the sample's cells already
+            modes = np.vstack([modes, remainder / np.sqrt(estimator @ remainder)])
+    return modes
 
 
 def strongest_modes(sky: SkyErrors, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
-    """Return the covariance's leading eigenmodes as (modes, stars) in mas, and each star's remaining variance."""
-    cells, cell = np.unique(cell_of(stars["l"], stars["b"]), return_inverse=True)
-    if sky.magnitude:
-        modes = _modes_of_stars(sky, cells, cell, _basis(sky, stars))
+    """Return the covariance's leading eigenmodes as (modes, stars) in mas, and each star's remaining variance.
+
+    For very many stars with a PHOTOMETRIC_PARALLAX, the last two modes are those that move the calibration most.
+    """
+    covariance = _StarCovariance(sky, stars)
+    leading_modes = _modes_of_stars if sky.magnitude else _modes_of_cells
+    if len(stars["l"]) > _MANY_STARS and PHOTOMETRIC_PARALLAX in stars and sky.modes > 2:
+        modes = leading_modes(covariance, sky.modes - 2)
+        modes = _with_modes_of_calibration(covariance, modes, stars[PHOTOMETRIC_PARALLAX], stars["parallax_err"])
     else:
-        modes = _modes_of_cells(sky, cells, cell)
+        modes = leading_modes(covariance, sky.modes)
     modes = np.pad(modes, ((0, sky.modes - len(modes)), (0, 0)))
     return modes, np.maximum(covariance_at(sky, 0.0) - np.sum(modes**2, axis=0), 0)

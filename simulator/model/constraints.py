@@ -182,6 +182,8 @@ def _check_dependencies(model: Schema) -> None:
         raise ValueError(f"a [ladder] needs Cepheids, but the candle is {model.candle.name}.")
     if model.sky_errors and not model.galaxy.use_positions:
         raise ValueError("[sky_errors] needs use_positions = true under [galaxy].")
+    if model.distance_density == "fitted" and not model.galaxy.use_positions:
+        raise ValueError('distance_density = "fitted" needs use_positions = true under [galaxy].')
     if model.sky_errors and model.sky_errors.magnitude in ("parallax", "OH", *model.covariates):
         raise ValueError("sky_errors.magnitude must be a column of magnitudes, such as Gaia's G.")
     for name in model.campaigns if not model.galaxy.use_positions else ():

@@ -43,7 +43,7 @@ from simulator.support.galaxy_names import OVERTONE_SUFFIX
 SHARED = ("M_W", "b_W", "Z_W", "parallax_offset")
 Rule = Callable[..., Any]  # a user's function: a selection rule, or an effect
 LikelihoodName = Literal["forward", "conditional", "chi2", "linearised"]
-DensityName = Literal["sample", "galaxy", "flat"]
+DensityName = Literal["sample", "galaxy", "fitted", "flat"]
 
 
 class NoisyColumn(NamedTuple):
@@ -90,7 +90,7 @@ class Schema(FileTable):
     description: str = ""
     likelihood: LikelihoodName = about("'forward', 'conditional', 'chi2' or 'linearised'", "forward")
     distance_density: DensityName = about(
-        "distance prior of the conditional likelihood: from the 'sample', from the 'galaxy', or 'flat' in ln d",
+        "the conditional likelihood's distance prior: from the 'sample' or the 'galaxy', 'fitted', or 'flat' in ln d",
         "sample",
     )
     misfit: Literal["fail", "warn"] = about("'warn' lets a fit pass even if the model check fails", "fail")

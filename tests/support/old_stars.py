@@ -27,6 +27,14 @@ def places(count, reach, rng):
     return distance[kept], l[kept], b[kept], in_halo[kept]
 
 
+def _shared_in_patches(l, b, rng):
+    """The same covariance between patches of 3.4 degrees, since that of very many stars cannot be factorised."""
+    b = (np.floor(b / 0.06) + 0.5) * 0.06
+    step = 0.06 / np.maximum(np.cos(b), 0.02)
+    patches, patch = np.unique([(np.floor(l / step) + 0.5) * step, b], axis=1, return_inverse=True)
+    return shared_errors(*patches, rng)[patch]
+
+
 def _observed(count, truth, place, logP, from_pivot, FeH, above_pivot, V, limit, rng):
     distance, l, b, _ = place
     own, modulus = rng.normal(0, 0.06, len(l)), 5 * np.log10(distance) + 10
@@ -36,7 +44,7 @@ def _observed(count, truth, place, logP, from_pivot, FeH, above_pivot, V, limit,
     assert len(rows) == count
     error = 0.016 * rng.lognormal(0, 0.2, count) * 10 ** (0.17 * np.maximum(V[rows] - 13.5, 0))
     parallax = 1 / distance[rows] - truth["parallax_offset"] / 1000
-    parallax += shared_errors(l[rows], b[rows], rng) if count <= 4000 else 0  # more would take minutes
+    parallax += shared_errors(l[rows], b[rows], rng) if count <= 4000 else _shared_in_patches(l[rows], b[rows], rng)
     columns = {"l": np.degrees(l[rows]), "b": np.degrees(b[rows]), "period": 10 ** logP[rows]}
     columns |= {"mW": rng.normal(mW[rows], 0.02), "mW_err": np.full(count, 0.02)}
     columns |= {"FeH": rng.normal(FeH[rows], 0.15), "FeH_err": np.full(count, 0.15)}

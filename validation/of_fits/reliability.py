@@ -5,8 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
+from likelihood.density.structure import padded
+from likelihood.density.subsample import Selection
+from likelihood.subsampling import subsample_of
 from simulator.catalogue import Catalogue, stars_of
-from simulator.components.distances import fiducial_ln_distance
+from simulator.components.distances import fiducial_ln_distance, local_density
+from simulator.components.fitted_prior import MIN_STARS_TO_FIT
 from simulator.components.reddening import from_pivot_of
 from simulator.model.description import Model
 from validation.findings import finding
@@ -15,14 +19,26 @@ from validation.outcome import Outcome
 # The shifts, in σ, above which a bias gives a warning and another distance prior gives a failure.
 WARNING_SHIFT = 1.0
 FAILURE_SHIFT = 2.0
+_LESS_COMPLETE = 0.03  # the fraction of the stars that the alternative to a fitted prior takes as complete
 _MAX_DRAWS = 2000
 _MIN_STARS = 30
 _MAX_DISTANCE_CORRELATION = 0.5  # a column's correlation with ln d; that of G is about 0.9
 _MAX_ZERO_POINT_SD = 0.25  # mag; a zero-point this uncertain calibrates nothing
 
 
-def with_other_distance_prior(model: Model) -> Model:
-    return model.replace({"distance_density": "galaxy" if model.distance_density == "sample" else "sample"})
+def _with_other_distance_prior(model: Model, data: Data, catalogue: Catalogue) -> tuple[Data, str]:
+    """Return a likelihood's prepared data under another distance prior, and a phrase that says which."""
+    if model.distance_density == "fitted":
+        other = model
+        phrase = f"If the fitted distance prior takes only the nearest {_LESS_COMPLETE:.0%} of the stars as complete"
+    else:
+        other = model.replace({"distance_density": "galaxy" if model.distance_density == "sample" else "sample"})
+        phrase = f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}"'
+    changed = dict(data)
+    for name in model.campaigns:
+        columns = local_density(other, name, stars_of(catalogue, name), _LESS_COMPLETE)
+        changed[name] = data[name] | padded(columns, len(data[name]["valid"]))
+    return changed, phrase
 
 
 def slope_bias(model: Model, catalogue: Catalogue, Z_W: float) -> float:
@@ -96,17 +112,22 @@ def check_sample(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndar
 
 
 def check_distance_prior(
-    likelihood: Likelihood, data: Data, catalogue: Catalogue, draws: Mapping[str, np.ndarray]
+    likelihood: Likelihood,
+    data: Data,
+    catalogue: Catalogue,
+    draws: Mapping[str, np.ndarray],
+    selections: dict[str, Selection],
 ) -> Outcome:
     """Check how far another distance prior would move the coefficients.
 
-    To first order, a parameter moves by its covariance with the change in the log-likelihood.
+    To first order, a parameter moves by its covariance with the change in the log-likelihood. That change is summed
+    over the weighted `selections` of any campaigns that were subsampled.
     """
     model = likelihood.model
-    other = with_other_distance_prior(likelihood.model)
     draws = {name: values[:: -(-len(values) // _MAX_DRAWS)] for name, values in draws.items()}
-    other_data = Likelihood(other, likelihood.design, likelihood.device.platform).prepare(catalogue)
-    change = likelihood.evaluate(draws, other_data) - likelihood.evaluate(draws, data)
+    other_data, phrase = _with_other_distance_prior(model, data, catalogue)
+    before, after = (likelihood.evaluate(draws, subsample_of(each, selections)) for each in (data, other_data))
+    change = after - before
     shifts = {
         name: float(np.cov(draws[name], change)[0, 1] / draws[name].std())
         for name in model.verdict_parameters(list(likelihood.priors))
@@ -114,13 +135,15 @@ def check_distance_prior(
     outcome = Outcome({}, {"density_shifts": shifts})
     worst = max(shifts, key=lambda name: abs(shifts[name]))
     description = (
-        f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}", the largest '
-        f"shift is in {worst}: {shifts[worst] * draws[worst].std():+.2g} {model.units[worst]} ({shifts[worst]:+.1f}σ)."
+        f"{phrase}, the largest shift is in {worst}: "
+        f"{shifts[worst] * draws[worst].std():+.2g} {model.units[worst]} ({shifts[worst]:+.1f}σ)."
     )
+    remedy = "Quote this shift as a systematic error"
+    if model.distance_density != "fitted" and len(catalogue) >= MIN_STARS_TO_FIT:
+        remedy = 'Set distance_density = "fitted", or quote this shift as a systematic error'
     if abs(shifts[worst]) > WARNING_SHIFT:
         (outcome.problems if abs(shifts[worst]) > FAILURE_SHIFT else outcome.warnings).append(
-            f"The answer depends on the distance prior. {description} That happens when the scatter is large, or the "
-            "sample is deep or very large. Quote this shift as a systematic error, or use a band with less scatter."
+            f"The answer depends on the distance prior. {description} {remedy}."
         )
     else:
         outcome.notes.append(description)

@@ -70,7 +70,9 @@ def _prior_variants(model: Model) -> Iterator[Variant]:
     """Yield the variants with another distance prior, or another prior on the parallax offset."""
     for density in (density for density in _DISTANCE_PRIORS if density != model.distance_density):
         variant = Variant(f"With {_DISTANCE_PRIORS[density]}", "choice", model.replace({"distance_density": density}))
-        yield variant._replace(kind="extreme") if density == "flat" else variant._replace(topic=_DISTANCE_PRIOR)
+        # The sample's density takes a magnitude limit for a fall in density, which a fitted prior exists to avoid.
+        is_extreme = density == "flat" or (density, model.distance_density) == ("sample", "fitted")
+        yield variant._replace(kind="extreme") if is_extreme else variant._replace(topic=_DISTANCE_PRIOR)
     current = model.settings[model.source_of("parallax_offset")]
     for width in (20.0, 100.0):
         if not (isinstance(current, Prior) and current.normal == (0, width)):

@@ -80,7 +80,9 @@ def conclude(
     with ThreadPoolExecutor(1) as background:
         pending_check = background.submit(copy_context().run, model_check)
         if exact and needs_reliability_checks(model):
-            outcome = outcome.joined(check_distance_prior(exact.likelihood, exact.data, catalogue, all_draws))
+            outcome = outcome.joined(
+                check_distance_prior(exact.likelihood, exact.data, catalogue, all_draws, exact.selections)
+            )
         if is_trusted and needs_reliability_checks(model):
             outcome = outcome.joined(check_sample(model, catalogue, all_draws))
         if exact:

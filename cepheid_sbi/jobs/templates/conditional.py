@@ -13,6 +13,7 @@ from cepheid_sbi.reading.quantities.spellings import FIRST_OVERTONE
 from simulator import physics
 from simulator.catalogue import Catalogue, candle_of, stars_of
 from simulator.components import density, metallicity
+from simulator.components.fitted_prior import MIN_STARS_TO_FIT
 from simulator.components.line import line_of
 from simulator.components.reddening import measured_reddening
 from simulator.model.schema import SHARED
@@ -33,8 +34,8 @@ _MAX_WITHOUT_POSITION = 0.1  # up to this fraction, stars without a position are
 _COMMENTS = {
     "likelihood": "models each parallax given the star's photometry, so selection on anything but parallax cancels",
     "distance_density": (
-        "REVIEW: the distance prior: from the 'sample', from the 'galaxy' model, or 'flat' in ln d; "
-        "the fit tests the sensitivity to this choice"
+        "REVIEW: the distance prior: from the 'sample', from the 'galaxy' model, 'fitted' to a large sample, or "
+        "'flat' in ln d; the fit tests the sensitivity to this choice"
     ),
     "relation.M_W": (
         "REVIEW: the zero-point's prior is wide enough for any band; "
@@ -91,7 +92,8 @@ def proposal(catalogue: Catalogue) -> tuple[Json, dict[str, str]]:
     has_positions = np.isnan(stars["l"] + stars["b"]).mean() <= _MAX_WITHOUT_POSITION
     in_the_disc = bool(has_positions) and candle.thin_disc
     tables["likelihood"] = "conditional"
-    tables["distance_density"] = candle.distance_density
+    is_large = bool(field_campaigns and has_positions) and len(stars) >= MIN_STARS_TO_FIT
+    tables["distance_density"] = "fitted" if is_large and not candle.thin_disc else candle.distance_density
     tables["galaxy"] |= {"use_positions": bool(has_positions), "warp": {} if in_the_disc else None}
     tables |= _relation_tables(stars, has_modes, catalogue)
     if not forward.measures_metallicity(catalogue):

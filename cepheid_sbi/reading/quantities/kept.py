@@ -22,6 +22,7 @@ _COPY_OF_G = "Gmag"
 _ALWAYS_KEPT = ("EBV", "EBV_err", "RUWE")
 _RESERVED = {*UNITS, "name", "population", "mode", "OH_err", "star", "valid", "row", "shell", "from_pivot", "axes"}
 _RESERVED |= {"variances", "beyond_sun", "sky_modes", "sky_variance", "density_slope", "density_curvature"}
+_RESERVED |= {"density_OH_offset", "density_OH_factor"}
 _LARGEST_NUMBER = 1e15  # beyond this a whole number is an identifier, which a float would not hold
 
 

@@ -33,6 +33,10 @@ _TARGETS = {"magnitude": "the magnitudes", "parallax_offset": "the parallax offs
 _DISTANCE_PRIORS = {
     "sample": "estimated from the sample's photometric distances",
     "galaxy": "taken from a model of the Galactic disc",
+    "fitted": (
+        "an axisymmetric density fitted to the star counts together with the sample's completeness, and the mean and "
+        "spread of any noisy metallicities were fitted as functions of distance"
+    ),
     "flat": "flat in ln d",
 }
 _PARAMETER_DESCRIPTIONS = {
@@ -283,6 +287,11 @@ def _describe_inference(result: Fitted) -> Iterator[str]:
     if summary["engine"] == "nuts":
         chains, draws = (summary["diagnostics"][key] for key in ("chains", "draws"))
         yield f"We sampled the posterior with NUTS (Hoffman & Gelman 2014), in {chains} chains of {draws:,} draws."
+        if subsample := summary["diagnostics"].get("subsample"):
+            yield (
+                f"The chains used a weighted subsample of {subsample['stars']:,} stars with a quadratic control "
+                "variate, and we checked their draws against the likelihood of all the stars."
+            )
     else:
         reweighted = ", and reweighted its draws by the exact likelihood" * (summary["engine"] == "npe-reweighted")
         yield f"We estimated the posterior with a neural network trained on simulations{reweighted}."
@@ -315,6 +324,8 @@ def _commands(result: Fitted, in_a_run: bool) -> Iterator[str]:
         yield command(f"run {folder}/catalogue.ecsv", model=f"{folder}/model.toml", seed=seed, out="again")
     elif summary["engine"] == "nuts":
         sampling = {key: summary["diagnostics"][key] for key in ("chains", "draws")}
+        if summary["diagnostics"].get("subsample_declined"):
+            sampling["no-subsample"] = ""
         yield command("fit catalogue.ecsv", model="model.toml", **sampling, seed=seed, out="again")
     else:
         yield command("train catalogue.ecsv", model="model.toml", rounds=1 + bool(summary.get("region")), out="trained")
