@@ -53,20 +53,37 @@ def sequences() -> None:
             print(f"{count} {label}, {share:.0%} of them overtones: found in {found} of {mocks}", flush=True)
 
 
+def _many(count: int, number: int = 0) -> cs.Catalogue:
+    return cs.read_catalogue(rr_lyrae(count, stream(0, "many", number), limit=15.0, tries=120))
+
+
+def _converged_fit(stars: cs.Catalogue, *options: str) -> cs.Result:
+    """Run the command `fit` with the proposed model, and print its cost, its pulls and its verdict."""
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, memory = whole_fit(stars, Path(folder), *options)
+        result = cs.load_result(Path(folder, "fit"))
+    steps = result.summary["diagnostics"]["leapfrog_steps"]
+    print(f"{len(stars):,} stars {' '.join(options)}: {seconds:.0f} s, {memory:.2f} GB, {steps:.1f} steps a draw")
+    print(*(f"{k} {(result.draws[k].mean() - at) / result.draws[k].std():+.1f}σ" for k, at in RR_LYRAE.items()))
+    print(*(f"{row['name']}: {row['status']} ({row['value']})" for row in result.summary["checks"]), sep=", ")
+    return result
+
+
 def scale() -> None:
-    """The same short run at each size."""
-    for count in (20_000, 200_000):
-        stars = cs.read_catalogue(rr_lyrae(count, stream(0, "many"), limit=15.0, tries=120))
-        with tempfile.TemporaryDirectory() as folder:
-            seconds, memory = whole_fit(stars, Path(folder), "--chains=2", "--draws=100")
-            result = cs.load_result(Path(folder, "fit"))
-        steps = result.summary["diagnostics"]["leapfrog_steps"]
-        print(f"{count:,} stars: {seconds:.0f} s, {memory:.2f} GB, {steps:.1f} steps a draw", flush=True)
-        print(*(f"{k} {(result.draws[k].mean() - at) / result.draws[k].std():+.1f}σ" for k, at in RR_LYRAE.items()))
-        print(*(f"{row['name']}: {row['status']}" for row in result.summary["checks"]), sep=", ", flush=True)
+    for number in range(3):
+        _converged_fit(_many(200_000, number))
 
 
-GROUPS: dict[str, Callable[[], None]] = {group.__name__: group for group in (pulls, run, sequences, scale)}
+def subsample() -> None:
+    """Compare a fit through a subsample with NUTS on all the stars."""
+    stars = _many(20_000)
+    quick, whole = (_converged_fit(stars, option).draws for option in ("--subsample", "--no-subsample"))
+    for name, draws in whole.items():
+        shift = (quick[name].mean() - draws.mean()) / draws.std()
+        print(f"  {name}: {shift:+.3f}σ, {quick[name].std() / draws.std() - 1:+.1%}")
+
+
+GROUPS: dict[str, Callable[[], None]] = {group.__name__: group for group in (pulls, run, sequences, scale, subsample)}
 
 if __name__ == "__main__":
     if sys.argv[1:] not in [[name] for name in GROUPS]:

@@ -114,7 +114,7 @@ class ShiftedPotential:
                 "OH": data[name]["OH"] - measured - true,
                 METALLICITY_SHIFT: true,
             }
-        log_likelihood = likelihood.log_likelihood(vector, shifted, in_blocks=False)
+        log_likelihood = likelihood.log_likelihood(vector, shifted, (*_SHIFT_COLUMNS.values(), "OH", METALLICITY_SHIFT))
         return -log_prior - log_likelihood, vector[: len(self.posterior.names)]
 
     @in_float64

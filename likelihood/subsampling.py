@@ -5,6 +5,7 @@ difference of the two. With many stars that difference is nearly quadratic, even
 Gaussian (Bardenet, Doucet & Holmes 2017). The draws are then checked against the likelihood of all the stars.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ from scipy.linalg import null_space
 from scipy.special import softmax
 
 from likelihood.density.exact import Data, Likelihood
-from likelihood.density.structure import padded_length
+from likelihood.density.structure import padded_length, star_axes
 from likelihood.density.subsample import CORRECTION, Quadratic, Selection, calibrated_weights
-from likelihood.numerics.blocks import MAX_UNBLOCKED
+from likelihood.numerics.blocks import MAX_UNBLOCKED, map_in_blocks
 from likelihood.numerics.compilation import Compiled
 from likelihood.posterior import ExactPosterior
 from likelihood.sampling.nuts import MIN_MODE_MASS, Chains, Plan
@@ -149,11 +150,12 @@ class SubsampledPosterior:
     def _log_stars_by_campaign(self, vector: Array, data: Data) -> Stars:
         """Return each star's term in the log-likelihood, for the campaigns that are subsampled."""
         values = self.likelihood.values(vector, data)
-        campaigns = {name: self.likelihood.campaigns[name] for name in self.sizes}
-        return {
-            name: campaign.log_stars(values, data[name]) - campaign.log_detection_probability(values, data[name])
-            for name, campaign in campaigns.items()
-        }
+        terms = {}
+        for name in self.sizes:
+            campaign = self.likelihood.campaigns[name]
+            by_star = map_in_blocks(partial(campaign.log_stars, values), data[name], star_axes(data[name]))
+            terms[name] = by_star - campaign.log_detection_probability(values, data[name])
+        return terms
 
     def _slopes_along(self, vector: Array, direction: Array, data: Data) -> Array:
         """Return the derivative of each star's term along a direction in the parameters."""

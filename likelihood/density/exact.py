@@ -1,6 +1,6 @@
 """The likelihood of a whole catalogue. Its data are arguments, so one compilation serves many catalogues."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from operator import itemgetter
@@ -195,18 +195,19 @@ class Likelihood:
         named = np.column_stack([draws[name] for name in self.priors]).astype(float)
         return np.hstack([named, draws.get(LATENTS, np.zeros((len(named), len(self.latents))))])
 
-    def log_likelihood(self, vector: Array, data: Data, in_blocks: bool = True) -> Array:
+    def log_likelihood(self, vector: Array, data: Data, differentiated: Collection[str] = ()) -> Array:
         """Return the catalogue's log-likelihood at one parameter vector, in a form that JAX can trace.
 
-        A sum `in_blocks` is faster for many stars, but can be differentiated only with respect to `vector`.
+        It can be differentiated only with respect to `vector` and to the campaigns' columns `differentiated`.
         """
         model = self.model
         values = self.values(vector, data)
 
         def summed(log_stars: Callable[[Values, Stars], Array], name: str) -> Array:
             stars = data[name]
-            if in_blocks and len(stars["valid"]) > blocks.MAX_UNBLOCKED and _FIXED in data and "axes" not in stars:
-                return self._summed_in_blocks(log_stars, vector, stars, data[_FIXED]["values"])
+            if len(stars["valid"]) > blocks.MAX_UNBLOCKED and _FIXED in data and "axes" not in stars:
+                varied = differentiated if name in self.campaigns else ()
+                return self._summed_in_blocks(log_stars, vector, stars, data[_FIXED]["values"], varied)
             return jnp.sum(stars["valid"] * log_stars(values, stars))
 
         total = add_up(summed(partial(anchors.log_stars, model, name), name) for name in model.anchors)
@@ -228,14 +229,19 @@ class Likelihood:
         return total + data[CORRECTION](vector) if CORRECTION in data else total
 
     def _summed_in_blocks(
-        self, log_stars: Callable[[Values, Stars], Array], vector: Array, stars: Stars, fixed: Array
+        self,
+        log_stars: Callable[[Values, Stars], Array],
+        vector: Array,
+        stars: Stars,
+        fixed: Array,
+        differentiated: Collection[str],
     ) -> Array:
         def term(vector: Array, block: Stars) -> Array:
             block_values = self.values(vector, {_FIXED: {"values": block[_FIXED]}})
             return jnp.sum(block["valid"] * log_stars(block_values, block))
 
         size = blocks.BLOCK_WITH_BANDS if self.model.bands else blocks.BLOCK
-        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: fixed}, star_axes(stars), size)
+        return blocks.sum_in_blocks(term, vector, stars | {_FIXED: fixed}, star_axes(stars), size, differentiated)
 
     @cached_property
     def value_and_gradient(self) -> Compiled:

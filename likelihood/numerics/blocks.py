@@ -1,9 +1,10 @@
 """Sums over many stars, a block at a time, so that the work stays in the processor's cache."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from likelihood.numerics.compilation import Tree
 from simulator.catalogue import Stars
@@ -30,27 +31,38 @@ def map_in_blocks(function: Callable[[Stars], Tree], columns: Stars, axes: dict[
 
 
 def sum_in_blocks(
-    term: Callable[[Array, Stars], Array], vector: Array, columns: Stars, axes: dict[str, int], size: int
+    term: Callable[[Array, Stars], Array],
+    vector: Array,
+    columns: Stars,
+    axes: dict[str, int],
+    size: int,
+    differentiated: Collection[str] = (),
 ) -> Array:
-    """Return Σ term(vector, block), differentiable in `vector`. `axes` gives the star axis of each per-star column.
+    """Return Σ term(vector, block), which is differentiable only in `vector` and in the columns `differentiated`.
 
     Each block's gradient is taken while its `size` stars are in cache. JAX would keep them all for one backward pass.
     """
-    count = columns["valid"].shape[0] // size
-
-    def summed(function: Callable[[Array, Stars], Tree], vector: Array, columns: Stars, zero: Tree) -> Tree:
-        def add(number: Array, total: Array) -> Array:
-            return jax.tree.map(jnp.add, total, function(vector, _block(columns, axes, number, size)))
-
-        return jax.lax.fori_loop(0, count, add, zero)
+    numbers = np.arange(columns["valid"].shape[0] // size)
 
     @jax.custom_jvp
     def total(vector: Array, columns: Stars) -> Array:
-        return summed(term, vector, columns, jnp.zeros(()))
+        def add(number: Array, value: Array) -> Array:
+            return value + term(vector, _block(columns, axes, number, size))
+
+        return jax.lax.fori_loop(0, len(numbers), add, jnp.zeros(()))
 
     @total.defjvp
     def _(primals: tuple[Array, Stars], tangents: tuple[Array, Stars]) -> tuple[Array, Array]:
-        value, gradient = summed(jax.value_and_grad(term), *primals, (jnp.zeros(()), jnp.zeros_like(primals[0])))
-        return value, jnp.sum(gradient * tangents[0])
+        vector, columns = primals
+
+        def add(sums: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Stars]:
+            block = _block(columns, axes, number, size)
+            with_gradients = jax.value_and_grad(lambda vector, varied: term(vector, block | varied), (0, 1))
+            value, (gradient, by_star) = with_gradients(vector, {key: block[key] for key in differentiated})
+            return (sums[0] + value, sums[1] + gradient), by_star
+
+        (value, gradient), by_star = jax.lax.scan(add, (jnp.zeros(()), jnp.zeros_like(vector)), numbers)
+        of_columns = sum(jnp.sum(by_star[key].ravel() * tangents[1][key]) for key in differentiated)
+        return value, jnp.sum(gradient * tangents[0]) + of_columns
 
     return total(vector, columns)

@@ -12,7 +12,8 @@ from functools import cache
 import numpy as np
 
 from simulator.catalogue import Stars
-from simulator.model.sections import SkyErrors
+from simulator.components import density
+from simulator.model.sections import Galaxy, SkyErrors
 from simulator.physics import MAS_PER_MICROARCSEC, add_up
 
 PHOTOMETRIC_PARALLAX = "photometric parallax"  # an optional column, in mas
@@ -23,6 +24,7 @@ _CELLS = np.array(_NORTHERN_CELLS[::-1] + _NORTHERN_CELLS)  # in each band of la
 _SEPARATION_IN_CELL = 1.5  # deg, the typical separation
 _MAGNITUDES = (3.0, 19.0)  # outside this range of G, the pattern no longer changes
 _MANY_STARS = 3000  # up to which 40 eigenmodes alone give the errors of the zero-point and the offset to 2%
+_CALIBRATION_MODES = 6
 _PHOTOMETRIC_ERROR = 0.04  # a typical fractional error of a photometric parallax; it only weights the stars
 _DENSE_FACTOR = 5  # with at most this many stars per mode, the whole covariance is diagonalised
 
@@ -125,21 +127,22 @@ def _modes_of_stars(covariance: _StarCovariance, count: int) -> np.ndarray:
     return (patterns * np.sqrt(np.maximum(variances, 0))).T[::-1][:count]
 
 
-def _with_modes_of_calibration(
-    covariance: _StarCovariance, modes: np.ndarray, parallax: np.ndarray, errors: np.ndarray
-) -> np.ndarray:
-    """Add the two patterns of the remaining covariance that would move the parallax offset and the zero-point.
+def _with_modes_of_calibration(covariance: _StarCovariance, modes: np.ndarray, stars: Stars) -> np.ndarray:
+    """Add the patterns of the remaining covariance that would move the parallax offset and the zero-point.
 
     The remainder is treated as independent noise, which many stars would wrongly average away. Each pattern is the
     remainder's covariance with a generalised least-squares estimate, so that the estimate keeps its whole variance.
-    The `parallax` is photometric, since a measured one would carry the sky's errors into the patterns and bias the fit.
+    The differences between halves in Galactocentric radius and in longitude get patterns too, since a fit tests them.
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
-    noise = errors**2 + (_PHOTOMETRIC_ERROR * parallax) ** 2
+    parallax = stars[PHOTOMETRIC_PARALLAX]  # a measured one would carry the sky's errors into the patterns
+    radius = density.beyond_sun(Galaxy(), 1 / parallax, density.sightlines(stars["l"], stars["b"]))
+    halves = [np.sign(column - np.median(column)) for column in (radius, np.sin(np.radians(stars["l"])))]
+    noise = stars["parallax_err"] ** 2 + (_PHOTOMETRIC_ERROR * parallax) ** 2
     total = LinearOperator((len(noise), len(noise)), lambda vector: covariance.times(vector) + noise * vector)
     preconditioner = LinearOperator(total.shape, lambda vector: vector / noise)
-    for regressor in (np.ones(len(noise)), parallax):
+    for regressor in (side * column for side in (1.0, *halves) for column in (np.ones(len(noise)), parallax)):
         estimator, _ = cg(total, regressor, M=preconditioner, rtol=1e-6)
         shared = covariance.times(estimator)
         remainder = shared - (modes @ estimator) @ modes
@@ -151,13 +154,12 @@ def _with_modes_of_calibration(
 def strongest_modes(sky: SkyErrors, stars: Stars) -> tuple[np.ndarray, np.ndarray]:
     """Return the covariance's leading eigenmodes as (modes, stars) in mas, and each star's remaining variance.
 
-    For very many stars with a PHOTOMETRIC_PARALLAX, the last two modes are those that move the calibration most.
+    For very many stars with a PHOTOMETRIC_PARALLAX, the last six modes are those that move the calibration most.
     """
     covariance = _StarCovariance(sky, stars)
     leading_modes = _modes_of_stars if sky.magnitude else _modes_of_cells
-    if len(stars["l"]) > _MANY_STARS and PHOTOMETRIC_PARALLAX in stars and sky.modes > 2:
-        modes = leading_modes(covariance, sky.modes - 2)
-        modes = _with_modes_of_calibration(covariance, modes, stars[PHOTOMETRIC_PARALLAX], stars["parallax_err"])
+    if len(stars["l"]) > _MANY_STARS and PHOTOMETRIC_PARALLAX in stars and sky.modes > _CALIBRATION_MODES:
+        modes = _with_modes_of_calibration(covariance, leading_modes(covariance, sky.modes - _CALIBRATION_MODES), stars)
     else:
         modes = leading_modes(covariance, sky.modes)
     modes = np.pad(modes, ((0, sky.modes - len(modes)), (0, 0)))

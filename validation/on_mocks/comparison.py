@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import jensenshannon
 from scipy.special import bdtrc
 
+from likelihood.emulation.simulated import EmulationError
 from likelihood.marginal import marginal_log_posterior
 from sbi_pipeline.diagnostics import classifier_accuracy
 from sbi_pipeline.neural_posterior import NeuralPosterior
@@ -154,7 +155,11 @@ def compare_on_mocks(
 
     def measure_one(mock: Mocks, rng: np.random.Generator) -> Chunk:
         catalogue = mock.catalogue(0)
-        data = exact.prepare(catalogue, rng)
+        try:
+            data = exact.prepare(catalogue, rng)
+        except EmulationError:  # counted as a failed fit
+            unknown = dict.fromkeys(("c2st", "efficiency"), np.array([np.nan]))
+            return unknown | {"measures": np.full((1, len(names), len(MEASURES)), np.nan), "failed": np.array([True])}
         draws, failed = exact.fit_one(catalogue, data, _DRAWS, rng.spawn(1)[0])
         summaries = posterior.summarise(mock.stars, mock.design)
         reference = dict(zip(names, draws.T, strict=True))

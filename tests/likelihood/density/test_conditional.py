@@ -107,6 +107,29 @@ def test_the_skys_modes_and_its_draws_decorrelate_with_magnitude(count):
         assert np.linalg.norm(ours - expected) < 0.15 * np.linalg.norm(expected) < np.linalg.norm(ours - on_the_sky)
 
 
+def test_the_skys_modes_give_the_errors_of_very_many_stars_where_eigenmodes_alone_do_not():
+    sky, rng, count = SkyErrors(), np.random.default_rng(0), 100_000
+    stars = {"l": rng.normal(0, 70, count) % 360, "b": np.degrees(np.arcsin(rng.uniform(-1, 1, count)))}
+    parallax = rng.lognormal(-1.5 + np.abs(stars["b"]) / 200, 0.4)
+    stars["parallax_err"] = np.full(count, 0.02)
+    cell = sky_errors.cell_of(stars["l"], stars["b"])
+    fields = sky_errors.draw_field(sky, 2000, rng)[:, 0]
+
+    def true_over_stated(stars):
+        """The errors of a least-squares offset and scale of the parallaxes, with the modes' amplitudes marginalised."""
+        modes, rest = sky_errors.strongest_modes(sky, stars)
+        design, noise = np.vstack([np.ones(count), parallax, modes]), 0.02**2 + (0.03 * parallax) ** 2
+        covariance = np.linalg.inv(design / (noise + rest) @ design.T + np.diag([0, 0, *np.ones(sky.modes)]))
+        estimators = covariance[:2] @ design / (noise + rest)
+        from_sky = np.var(fields @ np.array([np.bincount(cell, row, fields.shape[1]) for row in estimators]).T, axis=0)
+        return np.sqrt(
+            (from_sky + estimators**2 @ (noise + sky_errors.unshared_variance(sky))) / np.diag(covariance)[:2]
+        )
+
+    assert true_over_stated(stars | {sky_errors.PHOTOMETRIC_PARALLAX: parallax}) == pytest.approx([1, 1], abs=0.06)
+    assert true_over_stated(stars).max() > 1.5
+
+
 def test_values_and_gradients_are_finite_at_the_corners_of_the_prior():
     cuts = {"parallax_min": {"at": inferred(0.05, 0.3), "width": 0.02}, "fractional_parallax_error_max": {"at": 0.2}}
     model, rng = model_with(cuts, relation={"parallax_offset": inferred(-300, 300)}), np.random.default_rng(0)
