@@ -7,12 +7,14 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 
 import emcee
 import numpy as np
 from scipy import linalg
 
 import cepheid_sbi as cs
+from benchmarks.galaxies import whole_fit
 from cepheid_sbi.data.downloads import data_folder
 from tests.support import ladders
 from validation.findings import SAMPLER_CHECKS
@@ -136,7 +138,17 @@ def speed() -> None:
         print(f"  {rate:.0f} effective samples of H0 a second, {rate / baseline:.0f} × emcee's {baseline:.2f}")
 
 
-GROUPS: dict[str, Callable[[], None]] = {group.__name__: group for group in (real, pulls, dusty, network, speed)}
+def memory() -> None:
+    """A ladder with nearly 10,000 supernovae and no covariance matrix."""
+    catalogue = ladders.mock(np.random.default_rng(0), flow=9900)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, gigabytes = whole_fit(catalogue, Path(folder))
+    print(f"{len(catalogue.supernovae):,} supernovae: {seconds:.0f} s, {gigabytes:.2f} GB")
+
+
+GROUPS: dict[str, Callable[[], None]] = {
+    group.__name__: group for group in (real, pulls, dusty, network, speed, memory)
+}
 
 if __name__ == "__main__":
     if sys.argv[1:] not in [[name] for name in GROUPS]:

@@ -35,6 +35,9 @@ OPTIONS["conditional, with outliers, a gradient and errors on the sky"] = _AS_FO
 OPTIONS["the same, with a cut on signal-to-noise"] = _AS_FOR_GAIA.replace(
     {"campaigns": dict.fromkeys(_MW.campaigns, _SIGNAL_TO_NOISE)}
 )
+OPTIONS["mw-conditional, with a cut on signal-to-noise"] = cs.load_model("mw-conditional").replace(
+    {"campaigns": dict.fromkeys(_MW.campaigns, _SIGNAL_TO_NOISE)}
+)
 
 
 def _seconds(work: Callable[[], Any], repeats: int = 1) -> float:

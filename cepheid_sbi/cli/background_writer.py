@@ -1,4 +1,4 @@
-"""A second process that saves a result. Without that process, a whole `fit sh0es` takes 16% to 24% longer.
+"""A second process that saves a result. Without that process, a whole `fit sh0es` takes 18% longer.
 
 The plotting and file libraries take seconds to load. The background writer loads them on another core while the fit
 is still importing and compiling, then waits for the result on its standard input.

@@ -45,6 +45,7 @@ _FIXED = ""  # the model's fixed values
 SHARED_ERRORS = " shared errors"  # the errors that geometric distances share
 LATENTS = "latent parameters"  # the key in a set of draws of the array (draws, latents)
 _QUANTILE = " quantile"  # the column of the quantile at which each star's distance is drawn
+_DISTANCES_AT_ONCE = 1_000_000
 _BLOCK = 250  # parameter sets in one compiled call
 
 
@@ -369,21 +370,19 @@ class Likelihood:
         """Draw one distance for each parameter draw and star, in each campaign."""
         valid = {name: np.asarray(data[name]["valid"]) > 0 for name in self.with_distances}
         draw = self._draw_ln_distances
-        size = _BLOCK // 10
+        size = int(np.clip(_DISTANCES_AT_ONCE // sum(map(len, valid.values())), 1, _BLOCK // 10))
 
-        def evaluate_block(block: np.ndarray, count: int, uniforms: Values) -> dict[str, tuple[Array, Array]]:
+        def evaluate_block(block: np.ndarray, count: int, rng: np.random.Generator) -> dict[str, tuple[Array, Array]]:
             """Return the block's distances and its sum of the outlier probabilities, by campaign."""
+            uniforms = {name: rng.random((size, len(slots))) for name, slots in valid.items()}
             drawn = jax.tree.map(lambda rows: np.asarray(rows)[:count], draw(block, uniforms, data))
             return {
                 name: (np.exp(ln_distances[:, valid[name]]), p_outlier.sum(axis=0)[valid[name]])
                 for name, (ln_distances, p_outlier) in drawn.items()
             }
 
-        def uniforms() -> Values:
-            return {name: rng.random((size, len(slots))) for name, slots in valid.items()}
-
         drawn = self.map_on_threads(
-            evaluate_block, ((*block, uniforms()) for block in self._padded_blocks(draws, size))
+            evaluate_block, ((*block, *rng.spawn(1)) for block in self._padded_blocks(draws, size))
         )
         distances = {}
         for name in valid:

@@ -1,6 +1,6 @@
 """Fast exp and log for float64, in a few vector instructions each.
 
-These two functions dominate the cost of a gradient: with XLA's versions, a whole `fit` of 900 Gaia stars takes 54%
+These two functions dominate the cost of a gradient: with XLA's versions, a whole `fit` of 900 Gaia stars takes 42%
 longer. XLA's log calls the C library for each element, and XLA's exp takes twice as long as this one.
 Both functions end in a division, since XLA repeats cheaper arithmetic wherever the result is read.
 A scalar uses XLA's version, which is as quick and far less to compile.

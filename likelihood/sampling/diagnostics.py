@@ -1,7 +1,6 @@
 """Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021).
 
-A test compares both with ArviZ's. They are written here because importing ArviZ takes 1.6 s and numpyro 0.3 s,
-where a whole fit takes 2 s.
+A test compares both with ArviZ's. They are written here because importing ArviZ makes a whole `fit sh0es` 13% longer.
 """
 
 import numpy as np

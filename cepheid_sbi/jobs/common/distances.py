@@ -10,7 +10,7 @@ from cepheid_sbi.reading import real_sample
 from cepheid_sbi.reading.quantities.modes import is_fundamental
 from simulator.catalogue import Catalogue
 from simulator.components.bands import reddening_columns, some_draws, stars_with_colours
-from simulator.physics import distance_modulus
+from simulator.physics import LN_DISTANCE_PER_MAG, distance_modulus
 from simulator.support.galaxy_names import OVERTONE_SUFFIX
 from validation.outcome import Json
 from validation.published.paper import sh0es_modulus
@@ -46,10 +46,11 @@ def distance_table(exact: ExactAnalysis, draws: Mapping[str, np.ndarray], rng: n
         {k: v[rows] for k, v in draws.items()}, data, rng
     ).items():
         stars = catalogue.select(catalogue["population"] == name)
-        modulus = distance_modulus(np.log(distance))
         (low, median, high) = np.quantile(distance, [0.16, 0.5, 0.84], axis=0)
         columns = {"distance": median, "distance_q16": low, "distance_q84": high}
-        columns |= {"modulus": modulus.mean(axis=0), "modulus_err": modulus.std(axis=0)}
+        ln_distance = np.log(distance, out=distance)  # in place, since the draws of very many stars fill the memory
+        columns["modulus"] = distance_modulus(ln_distance.mean(axis=0))
+        columns["modulus_err"] = ln_distance.std(axis=0) / LN_DISTANCE_PER_MAG
         columns["sh0es_residual"] = columns["modulus"] - _sh0es_moduli(exact, stars)
         units = {key: "kpc" if key.startswith("distance") else "mag" for key in columns}
         if exact.model.outliers:  # which clusters do not have
