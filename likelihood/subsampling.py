@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from likelihood.density.exact import Data, Likelihood
 from likelihood.density.structure import padded_length, star_axes
-from likelihood.density.subsample import CORRECTION, Quadratic, Selection, calibrated_weights
+from likelihood.density.subsample import CORRECTION, Quadratic, Subsample, regression_weights
 from likelihood.numerics.blocks import MAX_UNBLOCKED, map_in_blocks
 from likelihood.numerics.compilation import Compiled
 from likelihood.posterior import ExactPosterior
@@ -26,17 +26,22 @@ from simulator.catalogue import Catalogue, Stars
 from simulator.physics import Array
 from simulator.support.tasks import Progress, no_progress
 
-SUBSAMPLE = 4096  # stars, shared among the campaigns
+SUBSAMPLE_STARS = 4096  # stars, shared among the campaigns
 MIN_SAVING = 4  # the factor by which a subsample must be smaller than the catalogue
 # The limits on what the likelihood of all the stars may change.
 MAX_SHIFT = 0.1  # of any mean, in σ
 MAX_WIDTH_CHANGE = 0.05  # of any standard deviation, as a fraction
 MAX_LOG_WEIGHT_SD = 0.5  # beyond it, the checked draws are too few to measure the other two
 _CHECKED_DRAWS = 200
-_INFLUENCE_DRAWS = 30
+_INFLUENCE_DRAWS = 30  # over which each star's influence is measured
+_SPARE_POINTS = 30
 _ATTEMPTS = 2
-_NARROWING = 0.5  # of the Laplace draws, which would otherwise leave a curved posterior
+_LAPLACE_SCALE = 0.5  # shrinks the first points towards the mode, since full Laplace draws miss a curved posterior
 _PILOT = Plan(chains=2, draws=200, warmup=(50, 100, 50), acceptance=(0.85,))  # finds the posterior's tails
+
+
+class SubsampleError(Exception):
+    """No subsample can replace the catalogue. The message is a clause that says why."""
 
 
 class Discrepancy(NamedTuple):
@@ -64,11 +69,11 @@ class Discrepancy(NamedTuple):
         )
 
 
-class Subsampled(NamedTuple):
+class CheckedChains(NamedTuple):
     """Chains that sampled a subsample, with its stars by campaign and the chains' check against all the stars."""
 
     chains: Chains
-    selections: dict[str, Selection]
+    subsamples: dict[str, Subsample]
     discrepancy: Discrepancy
 
 
@@ -82,16 +87,16 @@ def subsample_sizes(likelihood: Likelihood, catalogue: Catalogue) -> dict[str, i
         for name in likelihood.campaigns
         if not (likelihood.model.has_clusters(name) or name in likelihood.rule_parameters)
     }
-    shares = {name: SUBSAMPLE * count // sum(counts.values()) for name, count in counts.items()}
+    shares = {name: SUBSAMPLE_STARS * count // sum(counts.values()) for name, count in counts.items()}
     sizes = {name: padded_length(max(share, MAX_UNBLOCKED // 2)) for name, share in shares.items()}
     sizes = {name: size for name, size in sizes.items() if 2 * size <= counts[name]}
     kept = len(catalogue) - sum(counts[name] - size for name, size in sizes.items())
     return sizes if MIN_SAVING * kept <= len(catalogue) else {}
 
 
-def subsample_of(data: Data, selections: dict[str, Selection]) -> Data:
+def with_subsamples(data: Data, subsamples: dict[str, Subsample]) -> Data:
     """Return a likelihood's prepared data with only the selected stars of each large campaign."""
-    return data | {name: selection.of(data[name]) for name, selection in selections.items()}
+    return data | {name: subsample.of(data[name]) for name, subsample in subsamples.items()}
 
 
 class SubsampledPosterior:
@@ -107,21 +112,21 @@ class SubsampledPosterior:
         self._log_stars = Compiled(self._log_stars_by_campaign, self.likelihood.device)
         self._slopes = Compiled(self._slopes_along, self.likelihood.device)
 
-    def sample(self, plan: Plan, rng: np.random.Generator, progress: Progress = no_progress) -> Subsampled | None:
-        """Return checked chains, or None if the posterior has several modes or no attempt passes its check."""
+    def sample(self, plan: Plan, rng: np.random.Generator, progress: Progress = no_progress) -> CheckedChains:
+        """Return chains that have passed their check against all the stars, or else raise a SubsampleError."""
         progress("Finding the mode of all the stars", 0, 1)
         mode, *others = self._modes(plan.searches, rng)
         progress("Finding the mode of all the stars", 1, 1)
         if any(
             other.log_mass > mode.log_mass + np.log(MIN_MODE_MASS) and not mode.contains(other.x) for other in others
         ):
-            return None
-        count = 2 * len(mode.x) + _INFLUENCE_DRAWS  # the points to which a subsample is fitted
-        steps = _NARROWING * rng.standard_normal((count, len(mode.x))) @ np.linalg.cholesky(mode.covariance).T
+            raise SubsampleError("the posterior has several modes")
+        count = 2 * len(mode.x) + _SPARE_POINTS  # the points at which a subsample is fitted to all the stars
+        steps = _LAPLACE_SCALE * rng.standard_normal((count, len(mode.x))) @ np.linalg.cholesky(mode.covariance).T
         vectors = self.posterior.sampler.at_coordinates(self.problem, mode.x + steps)
         for stage in (_PILOT, *[plan._replace(searches=0)] * _ATTEMPTS):
-            selections = self._select(vectors[:_INFLUENCE_DRAWS], rng)
-            data = self._fitted_to_all_stars(selections, vectors[:count], progress)
+            subsamples = self._draw_subsamples(vectors[:_INFLUENCE_DRAWS], rng)
+            data = self._fitted_to_all_stars(subsamples, vectors[:count], progress)
             chains = self.posterior.sample_problem(self.problem._replace(start=mode.x, data=data), stage, rng, progress)
             drawn = chains.rows.vectors.reshape(-1, len(mode.x))
             rows = np.resize(rng.permutation(len(drawn)), max(_CHECKED_DRAWS, count))
@@ -132,17 +137,17 @@ class SubsampledPosterior:
                 log_weights = log_likelihood - chains.rows.log_likelihood.ravel()[rows]
                 discrepancy = Discrepancy.of(drawn[rows, : len(chains.names)], log_weights)
                 if discrepancy.is_negligible:
-                    return Subsampled(chains, selections, discrepancy)
-        return None
+                    return CheckedChains(chains, subsamples, discrepancy)
+        raise SubsampleError("the draws from a subsample did not agree with the likelihood of all the stars")
 
     def _modes(self, searches: int, rng: np.random.Generator) -> list[Mode]:
         """Return the modes by decreasing mass. They are sought in a random subsample, and refined on all the stars."""
         sampler = self.posterior.sampler
         random = {
-            name: Selection(rng.choice(self.catalogue.counts[name], size, replace=False), np.ones(size))
+            name: Subsample(rng.choice(self.catalogue.counts[name], size, replace=False), np.ones(size))
             for name, size in self.sizes.items()
         }
-        data = subsample_of(self.data, random) | {CORRECTION: Quadratic.zero(len(self.problem.start))}
+        data = with_subsamples(self.data, random) | {CORRECTION: Quadratic.zero(len(self.problem.start))}
         candidates = sampler.modes(self.problem._replace(data=data), searches, rng)
         modes = [sampler.modes(self.problem._replace(start=candidate.x), 0, rng)[0] for candidate in candidates]
         return sorted(modes, key=lambda mode: -mode.log_mass)
@@ -162,14 +167,14 @@ class SubsampledPosterior:
         slopes = jax.jvp(lambda moved: self._log_stars_by_campaign(moved, data), (vector,), (direction,))[1]
         return jnp.concatenate([slopes[name] for name in self.sizes])
 
-    def _select(self, vectors: np.ndarray, rng: np.random.Generator) -> dict[str, Selection]:
+    def _draw_subsamples(self, vectors: np.ndarray, rng: np.random.Generator) -> dict[str, Subsample]:
         """Draw stars in proportion to their influence: the standard deviation of their term over `vectors`."""
         terms = self.likelihood.map_on_threads(self._log_stars, ((vector, self.data) for vector in vectors))
-        selections = {}
+        subsamples = {}
         for name, size in self.sizes.items():
             influence = np.std([term[name] for term in terms], axis=0)[: self.catalogue.counts[name]]
-            selections[name] = Selection.in_proportion_to(influence, size, rng)
-        return selections
+            subsamples[name] = Subsample.in_proportion_to(influence, size, rng)
+        return subsamples
 
     def _evaluate(
         self, vectors: np.ndarray, data: Data, progress: Progress = no_progress
@@ -182,34 +187,34 @@ class SubsampledPosterior:
         values, gradients = zip(*rows, strict=True)
         return np.array(values), np.array(gradients)
 
-    def _calibrated(
-        self, selections: dict[str, Selection], vectors: np.ndarray, gradients: np.ndarray
-    ) -> dict[str, Selection]:
+    def _reweighted(
+        self, subsamples: dict[str, Subsample], vectors: np.ndarray, gradients: np.ndarray
+    ) -> dict[str, Subsample]:
         """Adjust the weights to match the part of all the stars' `gradients` that is not linear in the parameters.
 
         No quadratic can supply that part. It is large for a parameter that few stars measure, such as a small
         fraction of outliers.
         """
-        subsample = subsample_of(self.data, selections)
+        subsample = with_subsamples(self.data, subsamples)
         directions = np.diag(vectors.std(axis=0))[: len(self.posterior.names)]
         calls = ((vector, direction, subsample) for vector in vectors for direction in directions)
         slopes = np.reshape(self.likelihood.map_on_threads(self._slopes, calls), (len(vectors), -1))
         shortfall = (gradients - self._evaluate(vectors, subsample)[1]) @ directions.T
         linear = np.column_stack([np.ones(len(vectors)), vectors - vectors.mean(axis=0)])
         not_linear = null_space((linear / np.linalg.norm(linear, axis=0)).T).T
-        weights = np.concatenate([selection.weights for selection in selections.values()])
-        weights = calibrated_weights(
+        weights = np.concatenate([subsample.weights for subsample in subsamples.values()])
+        weights = regression_weights(
             weights, (not_linear @ slopes).reshape(-1, len(weights)), (not_linear @ shortfall).ravel()
         )
         by_campaign = np.split(weights, np.cumsum(list(self.sizes.values()))[:-1])
         return {
-            name: Selection(selections[name].rows, part) for name, part in zip(self.sizes, by_campaign, strict=True)
+            name: Subsample(subsamples[name].rows, part) for name, part in zip(self.sizes, by_campaign, strict=True)
         }
 
-    def _fitted_to_all_stars(self, selections: dict[str, Selection], vectors: np.ndarray, progress: Progress) -> Data:
+    def _fitted_to_all_stars(self, subsamples: dict[str, Subsample], vectors: np.ndarray, progress: Progress) -> Data:
         """Return the data of a weighted subsample and its quadratic, fitted to all the stars at `vectors`."""
         values, gradients = self._evaluate(vectors, self.data, progress)
-        subsample = subsample_of(self.data, self._calibrated(selections, vectors, gradients))
+        subsample = with_subsamples(self.data, self._reweighted(subsamples, vectors, gradients))
         subsample_values, subsample_gradients = self._evaluate(vectors, subsample)
         correction = Quadratic.through(vectors, values - subsample_values, gradients - subsample_gradients)
         return subsample | {CORRECTION: correction}

@@ -24,7 +24,6 @@ CHECKS = {
     "modes": CheckKind(
         "Search for other posterior modes", "Check whether the sample mixes two kinds of star, or narrow the priors."
     ),
-    "subsample": CheckKind("Error of the subsample", "Sample all the stars, with `--no-subsample`."),
     "model_check": CheckKind(
         "Goodness of fit",
         "Inspect the residuals and the rows furthest from the fit. Check the selection cuts and any pulsation modes.",

@@ -8,15 +8,15 @@ from cepheid_sbi.jobs.common.verdict import Sampled, conclude
 from cepheid_sbi.reading import DataLike, for_model
 from cepheid_sbi.results import Result
 from likelihood.density.tractability import require_likelihood
-from likelihood.sampling.nuts import Plan
-from likelihood.subsampling import SubsampledPosterior, subsample_sizes
+from likelihood.sampling.nuts import Chains, Plan
+from likelihood.subsampling import SubsampledPosterior, SubsampleError, subsample_sizes
 from simulator.model.file import ModelLike, load_model
 from simulator.support.errors import MAX_DRAWS, check_count
 from simulator.support.threads import one_blas_thread
 from validation.estimates import relation_summary
 from validation.of_fits.convergence import check_convergence
 from validation.of_fits.reliability import needs_reliability_checks
-from validation.of_fits.subsample import check_subsample
+from validation.of_fits.subsample import describe_subsample
 from validation.outcome import Outcome
 
 MODE_SEARCHES = 8
@@ -96,6 +96,22 @@ def fit(
     )
 
 
+def _through_subsample(
+    exact: ExactAnalysis, plan: Plan, rng: np.random.Generator, job: Job, is_allowed: bool
+) -> tuple[Chains | None, Outcome]:
+    """Return chains from a subsample, or None if NUTS must sample all the stars, with what the result says of that."""
+    if not (sizes := subsample_sizes(exact.likelihood, exact.catalogue)):
+        return None, Outcome({})
+    if not is_allowed:
+        return None, Outcome({}, {"subsample_declined": True})
+    try:
+        checked = SubsampledPosterior(exact.posterior, exact.catalogue, exact.data, sizes).sample(plan, rng, job.show)
+    except SubsampleError as reason:
+        return None, Outcome({}, notes=[f"NUTS sampled all the stars, since {reason}."])
+    exact.subsamples = checked.subsamples
+    return checked.chains, describe_subsample(checked)
+
+
 @one_blas_thread()
 def sample(
     exact: ExactAnalysis,
@@ -123,20 +139,9 @@ def sample(
         if check and exact.consistency.applies:
             exact.consistency.potential.compile()
 
-    sizes = subsample_sizes(likelihood, catalogue)
-    subsampled = None
-    if sizes and subsample:
-        subsampled = SubsampledPosterior(exact.posterior, catalogue, exact.data, sizes).sample(plan, rng, job.show)
-    if subsampled:
-        run = subsampled.chains
-        exact.selections = subsampled.selections
-    else:
-        run = exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, precompile_checks)
-    outcome = check_convergence(run, model, catalogue)
-    if sizes:
-        outcome = outcome.joined(
-            check_subsample(subsampled) if subsample else Outcome({}, {"subsample_declined": True})
-        )
+    run, of_subsample = _through_subsample(exact, plan, rng, job, subsample)
+    run = run or exact.posterior.sample(catalogue, exact.data, plan, rng, job.show, precompile_checks)
+    outcome = check_convergence(run, model, catalogue).joined(of_subsample)
     all_draws = exact.posterior.by_name(run)
     rows = run.rows
     log_prior = likelihood.log_prior(all_draws) - np.sum(rows.vectors[..., len(run.names) :] ** 2, axis=-1).ravel() / 2

@@ -63,7 +63,8 @@ def _required_columns(model: Model, name: str) -> dict[str, str]:
         if model.sky_errors and model.sky_errors.magnitude and name in model.single_stars:
             required[model.sky_errors.magnitude] = "leave out magnitude and decorrelation under [sky_errors]"
         if _needs_positions(model, name):
-            required |= dict.fromkeys("lb", "set use_positions = false under [galaxy] in the model file")
+            also = ", and choose another distance_density," if model.distance_density == "fitted" else ""
+            required |= dict.fromkeys("lb", f"set use_positions = false under [galaxy]{also} in the model file")
     return required
 
 

@@ -2,7 +2,7 @@
 
 The measured parallax is exp(−ln d) + σ ε, where ln d and ε are both normal. The integral over either one is a normal
 distribution function. It is taken over the one that spreads the parallax more, which leaves a smooth integral over the
-other for a few Gauss–Hermite nodes. With the panels that several cuts need, a gradient takes 2.5 to 4 times as long.
+other for a few Gauss–Hermite nodes. The composite quadrature that several cuts need takes 2.5 to 4 times as long.
 """
 
 import jax
@@ -26,9 +26,11 @@ _FARTHEST_EDGE = 100.0  # standard deviations; beyond it, the truncated normal's
 def _placement(
     estimate: DistanceEstimate, sign: float, threshold: Array, noise: Array, max_ratio: float
 ) -> tuple[Array, Array, Array]:
-    """Return whether the nodes are in ln d, and that variable's mean and sd, in its own units, for a star that passes.
+    """Return whether the nodes are in ln d or in ε, and the mean and sd of that standard score for a star that passes.
 
-    They follow from a truncated normal, with the cut's edge taken as straight at its most probable point.
+    In the plane of the two standard scores, the cut is taken as a straight line at the distance `edge` from the origin.
+    Across that line the scores are a truncated normal, whose mean is the inverse Mills ratio φ(edge) / Φ(−edge).
+    `cosine` projects that direction on the axis of the nodes.
     """
     ln_distance = peak(estimate, threshold, noise, NO_LIMITS)[0]
     parallax, spread = exp(-ln_distance), jnp.sqrt(estimate.variance)

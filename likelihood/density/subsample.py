@@ -10,18 +10,18 @@ from simulator.catalogue import Stars
 from simulator.physics import Array
 
 CORRECTION = " correction"  # the key of a `Quadratic` in a likelihood's data
-_CALIBRATION_TOLERANCE = 0.02  # in the log-likelihood per σ
-_REACH = 30.0  # in units of `Quadratic.scale`; the quadratic is held beyond it, so that it cannot make a distant mode
+_RIDGE = 0.02  # in the log-likelihood per σ
+_MAX_DEVIATION = 30.0  # in `Quadratic.scale`; parameters are clipped there, so that the quadratic makes no distant mode
 
 
-class Selection(NamedTuple):
+class Subsample(NamedTuple):
     """The rows of a subsample, and the number of the campaign's stars that each stands for."""
 
     rows: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def in_proportion_to(cls, importance: np.ndarray, size: int, rng: np.random.Generator) -> "Selection":
+    def in_proportion_to(cls, importance: np.ndarray, size: int, rng: np.random.Generator) -> "Subsample":
         """Draw `size` different stars by systematic sampling, with probabilities proportional to `importance`.
 
         A star whose probability would exceed one is always taken. The weights are the inverse probabilities.
@@ -41,7 +41,7 @@ class Selection(NamedTuple):
         return stars | taken | {"valid": self.weights}
 
 
-def calibrated_weights(weights: np.ndarray, terms: np.ndarray, shortfall: np.ndarray) -> np.ndarray:
+def regression_weights(weights: np.ndarray, terms: np.ndarray, shortfall: np.ndarray) -> np.ndarray:
     """Return the weights nearest to `weights` that add `shortfall` to the weighted sums of `terms` (sums, stars).
 
     This is the regression estimator of survey sampling, with a ridge. A star that was certain to be taken keeps its
@@ -49,9 +49,9 @@ def calibrated_weights(weights: np.ndarray, terms: np.ndarray, shortfall: np.nda
     """
     from sklearn.linear_model import Ridge  # takes a second to import
 
-    freedom = np.sqrt(weights * (weights - 1))  # the standard deviation that sampling gives a star's contribution
-    ridge = Ridge(_CALIBRATION_TOLERANCE**2, fit_intercept=False, copy_X=False)
-    return weights + freedom * ridge.fit(terms * freedom, shortfall).coef_
+    sampling_sd = np.sqrt(weights * (weights - 1))  # the standard deviation that sampling gives a star's contribution
+    ridge = Ridge(_RIDGE**2, fit_intercept=False, copy_X=False)
+    return weights + sampling_sd * ridge.fit(terms * sampling_sd, shortfall).coef_
 
 
 class Quadratic(NamedTuple):
@@ -84,5 +84,5 @@ class Quadratic(NamedTuple):
         return cls(centre, scale, np.array([constant]), gradient, hessian)
 
     def __call__(self, vector: Array) -> Array:
-        u = jnp.clip((vector - self.centre) / self.scale, -_REACH, _REACH)
+        u = jnp.clip((vector - self.centre) / self.scale, -_MAX_DEVIATION, _MAX_DEVIATION)
         return self.constant[0] + jnp.sum(u * (self.gradient + jnp.sum(self.hessian * u, axis=1) / 2))

@@ -17,6 +17,8 @@ def _restoring_threads() -> Iterator[None]:
         torch.set_num_threads(count)
 
 
+# Torch keeps a count for each thread, and a default for new threads, and sets both at once. Each caller restores its
+# own count, and the last to leave restores the default.
 _restoring_default = SharedSetting(_restoring_threads)
 
 

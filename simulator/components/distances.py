@@ -44,6 +44,11 @@ def prepare_stars(model: Model, name: str, stars: Stars) -> Stars:
     }
 
 
+def has_fitted_prior(model: Model, name: str, count: int) -> bool:
+    """Return whether a campaign of `count` stars gets the fitted prior. Clusters and few stars get the Galaxy's."""
+    return model.distance_density == "fitted" and count >= fitted_prior.MIN_STARS and not model.has_clusters(name)
+
+
 def _fitted_prior(model: Model, name: str, stars: Stars, complete: float) -> tuple[density.LocalDensity, Stars]:
     """Return a campaign's fitted distance prior, and the columns for a noisy metallicity's change with distance."""
     noisy = model.metallicity_of(name)
@@ -51,8 +56,10 @@ def _fitted_prior(model: Model, name: str, stars: Stars, complete: float) -> tup
     measured = np.where(metallicity.is_known(noisy, prepared), prepared[noisy.column], np.nan)
     ln_distance = fiducial_ln_distance(model, name, stars)
     per_dex = LN_DISTANCE_PER_MAG * fiducial_values(model)[noisy.coefficient]
-    with_metallicity = ln_distance - per_dex * np.nan_to_num(measured)
-    local = fitted_prior.distance_prior(model.galaxy, with_metallicity, stars["l"], stars["b"], measured, complete)
+    ln_distance_at_measured = ln_distance - per_dex * np.nan_to_num(measured)
+    local = fitted_prior.distance_prior(
+        model.galaxy, ln_distance_at_measured, stars["l"], stars["b"], measured, complete
+    )
     if noisy.measured != "noisy":
         return local, {}
     regressors = [*metallicity.trend_columns(noisy, prepared).values()]
@@ -73,7 +80,7 @@ def local_density(model: Model, name: str, stars: Stars, complete: float = fitte
     of_metallicity: Stars = {}
     if model.distance_density == "sample":
         local = density.prior_from_sample(ln_distance, stars["logP"])
-    elif model.distance_density == "fitted" and not model.has_clusters(name):
+    elif has_fitted_prior(model, name, len(ln_distance)):
         local, of_metallicity = _fitted_prior(model, name, stars, complete)
     elif model.distance_density != "flat":
         lacks_positions = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()

@@ -14,6 +14,7 @@ from simulator.model.sections import Galaxy
 from simulator.physics import Number
 
 MIN_STARS_TO_FIT = 5000  # from which this prior is proposed; with fewer, a uniform one biases old stars by under 0.5σ
+MIN_STARS = 300  # in a campaign; fewer would give a prior that is mostly noise
 COMPLETE_FRACTION = 0.15  # of the stars at each latitude, the nearest, for which S is constant
 _COMPLETENESS_KNOTS = (0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 1.0)  # quantiles of ln d, beyond that fraction
 _KNOTS = (0.0, 0.02, 0.1, 0.3, 0.6, 1.0)  # quantiles of R, of |z|, and for the metallicity of ln d
@@ -21,7 +22,7 @@ _SKY_BINS = 10  # in |b|, and again in |l|
 _DISTANCE_BINS = 40
 _STEP_SD = 4.0  # the prior's standard deviation on the change of ln ϱ from one knot to the next
 _UNCONSTRAINED = 10.0  # the factor by which the priors on S and on each sky cell's normalisation are wider
-_STARS_PER_CLASS = 5000  # the fewest in each class of metallicity
+_STARS_PER_CLASS = 5000  # of metallicity
 _MAX_CLASSES = 4
 _PRIOR_STARS = 10.0  # pseudo-counts that shrink the metallicities' trends with distance towards none
 _MIN_SPREAD = 0.3  # of the true metallicities at one distance, as a fraction of the whole sample's
@@ -105,6 +106,8 @@ def distance_prior(
         prior[:] = _prior_of_one_class(galaxy, ln_distance, l, b, complete)
     if class_count >= 2:
         classes = _equal_bins(metallicity[is_known], class_count)
+        sizes = np.bincount(classes)
+        classes[sizes[classes] < MIN_STARS] = sizes.argmax()  # tied values can leave a class nearly empty
         for rows in (np.flatnonzero(is_known)[classes == number] for number in np.unique(classes)):
             prior[:, rows] = _prior_of_one_class(galaxy, ln_distance[rows], l[rows], b[rows], complete)
     return density.LocalDensity(*prior)

@@ -74,7 +74,7 @@ def with_blanks_masked(noisy: NoisyColumn, stars: Stars) -> Stars:
         return stars | {noisy.column: np.zeros_like(stars["logP"])}
     if not noisy.gradient:
         return stars
-    is_measured = ~np.isnan(stars[noisy.column])
+    is_measured = ~np.isnan(stars[noisy.column]) & (is_known(noisy, stars) > 0)  # they may have been masked already
     filled = {key: np.where(is_measured, stars[key], 1.0) for key in (noisy.column, noisy.errors) if key in stars}
     return stars | filled | {f"{noisy.column}_known": 1.0 * is_measured}
 

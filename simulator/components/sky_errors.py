@@ -143,7 +143,7 @@ def _with_modes_of_calibration(covariance: _StarCovariance, modes: np.ndarray, s
     total = LinearOperator((len(noise), len(noise)), lambda vector: covariance.times(vector) + noise * vector)
     preconditioner = LinearOperator(total.shape, lambda vector: vector / noise)
     for regressor in (side * column for side in (1.0, *halves) for column in (np.ones(len(noise)), parallax)):
-        estimator, _ = cg(total, regressor, M=preconditioner, rtol=1e-6)
+        estimator, _ = cg(total, regressor, M=preconditioner, rtol=1e-6)  # any estimator gives a valid mode
         shared = covariance.times(estimator)
         remainder = shared - (modes @ estimator) @ modes
         if estimator @ remainder > 1e-9 * (estimator @ shared):  # else the modes span the sample's cells already

@@ -32,7 +32,8 @@ def fit_population_parameters(model: Model, design: Design) -> dict[str, float]:
             for term in (term for term in model.noisy_columns(name) if term.measured != "absent"):
                 trends = metallicity.trend_columns(term, prepare_stars(model, name, stars))
                 errors = metallicity.error_of(term, model.values({}), stars)
-                fitted = metallicity.fit_population(stars[term.column], errors, list(trends.values()))
+                offset = stars.get(metallicity.local_columns(term)[0], 0.0)
+                fitted = metallicity.fit_population(stars[term.column] - offset, errors, list(trends.values()))
                 for key, value in zip((term.mu, *trends, term.sigma), fitted, strict=True):
                     if model.is_free(key):
                         estimates[model.source_of(key)] = float(np.clip(value, *model.range_of(key)))

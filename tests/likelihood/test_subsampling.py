@@ -3,30 +3,30 @@ import pytest
 
 import cepheid_sbi as cs
 from likelihood import subsampling
-from likelihood.density.subsample import Quadratic, Selection, calibrated_weights
+from likelihood.density.subsample import Quadratic, Subsample, regression_weights
 from likelihood.numerics.compilation import float64_settings
 from likelihood.subsampling import Discrepancy
 from tests.support.old_stars import rr_lyrae
 
 
-def test_a_selection_has_different_stars_and_unbiased_sums_and_always_holds_the_most_important():
+def test_a_subsample_has_different_stars_and_unbiased_sums_and_always_holds_the_most_important():
     rng = np.random.default_rng(0)
     importance = np.append(rng.lognormal(0, 1, 2000), 1e4)
     terms = rng.normal(1, 1, len(importance))
-    selections = [Selection.in_proportion_to(importance, 200, rng) for _ in range(2000)]
-    assert all(len(set(rows)) == 200 and weights[rows == 2000] == [1] for rows, weights in selections)
-    sums = [weights @ terms[rows] for rows, weights in selections]
+    subsamples = [Subsample.in_proportion_to(importance, 200, rng) for _ in range(2000)]
+    assert all(len(set(rows)) == 200 and weights[rows == 2000] == [1] for rows, weights in subsamples)
+    sums = [weights @ terms[rows] for rows, weights in subsamples]
     assert abs(np.mean(sums) - terms.sum()) < 4 * np.std(sums) / 2000**0.5
 
 
-def test_calibrated_weights_make_up_a_shortfall_and_leave_a_certain_star_alone():
+def test_regression_weights_make_up_a_shortfall_and_leave_a_certain_star_alone():
     rng = np.random.default_rng(0)
     weights, terms, shortfall = (
         np.append(1.0, rng.uniform(5, 50, 300)),
         rng.normal(size=(20, 301)),
         rng.normal(0, 9, 20),
     )
-    calibrated = calibrated_weights(weights, terms, shortfall)
+    calibrated = regression_weights(weights, terms, shortfall)
     np.testing.assert_allclose(terms @ (calibrated - weights), shortfall, atol=1e-4)
     assert calibrated[0] == 1
 
@@ -55,7 +55,7 @@ def test_the_check_measures_a_shift_and_a_change_of_width():
 def test_a_subsample_gives_the_posterior_of_all_the_stars_and_a_spoilt_one_is_not_used(monkeypatch, shorter_chains):
     stars = cs.read_catalogue(rr_lyrae(4000, np.random.default_rng(0), overtones=0))
     model = cs.load_model(cs.propose_model(stars)).replace({"sky_errors": {"modes": 4}})
-    monkeypatch.setattr(subsampling, "SUBSAMPLE", 640)
+    monkeypatch.setattr(subsampling, "SUBSAMPLE_STARS", 640)
     quick = cs.fit(stars, model, check=False, progress=False).summary
     assert quick["diagnostics"]["subsample"]["stars"] == 640
     monkeypatch.setattr(Quadratic, "through", lambda vectors, *_: Quadratic.zero(vectors.shape[1]))

@@ -6,8 +6,8 @@ import numpy as np
 
 from likelihood.density.exact import Data, Likelihood
 from likelihood.density.structure import padded
-from likelihood.density.subsample import Selection
-from likelihood.subsampling import subsample_of
+from likelihood.density.subsample import Subsample
+from likelihood.subsampling import with_subsamples
 from simulator.catalogue import Catalogue, stars_of
 from simulator.components.distances import fiducial_ln_distance, local_density
 from simulator.components.fitted_prior import MIN_STARS_TO_FIT
@@ -19,7 +19,7 @@ from validation.outcome import Outcome
 # The shifts, in σ, above which a bias gives a warning and another distance prior gives a failure.
 WARNING_SHIFT = 1.0
 FAILURE_SHIFT = 2.0
-_LESS_COMPLETE = 0.03  # the fraction of the stars that the alternative to a fitted prior takes as complete
+_OTHER_COMPLETE_FRACTION = 0.03  # the fraction of the stars that the alternative to a fitted prior takes as complete
 _MAX_DRAWS = 2000
 _MIN_STARS = 30
 _MAX_DISTANCE_CORRELATION = 0.5  # a column's correlation with ln d; that of G is about 0.9
@@ -30,13 +30,13 @@ def _with_other_distance_prior(model: Model, data: Data, catalogue: Catalogue) -
     """Return a likelihood's prepared data under another distance prior, and a phrase that says which."""
     if model.distance_density == "fitted":
         other = model
-        phrase = f"If the fitted distance prior takes only the nearest {_LESS_COMPLETE:.0%} of the stars as complete"
+        phrase = f"If the fitted prior takes only the nearest {_OTHER_COMPLETE_FRACTION:.0%} of the stars as complete"
     else:
         other = model.replace({"distance_density": "galaxy" if model.distance_density == "sample" else "sample"})
         phrase = f'With distance_density = "{other.distance_density}" in place of "{model.distance_density}"'
     changed = dict(data)
     for name in model.campaigns:
-        columns = local_density(other, name, stars_of(catalogue, name), _LESS_COMPLETE)
+        columns = local_density(other, name, stars_of(catalogue, name), _OTHER_COMPLETE_FRACTION)
         changed[name] = data[name] | padded(columns, len(data[name]["valid"]))
     return changed, phrase
 
@@ -116,17 +116,17 @@ def check_distance_prior(
     data: Data,
     catalogue: Catalogue,
     draws: Mapping[str, np.ndarray],
-    selections: dict[str, Selection],
+    subsamples: dict[str, Subsample],
 ) -> Outcome:
     """Check how far another distance prior would move the coefficients.
 
     To first order, a parameter moves by its covariance with the change in the log-likelihood. That change is summed
-    over the weighted `selections` of any campaigns that were subsampled.
+    over the weighted `subsamples` of any campaigns that were subsampled.
     """
     model = likelihood.model
     draws = {name: values[:: -(-len(values) // _MAX_DRAWS)] for name, values in draws.items()}
     other_data, phrase = _with_other_distance_prior(model, data, catalogue)
-    before, after = (likelihood.evaluate(draws, subsample_of(each, selections)) for each in (data, other_data))
+    before, after = (likelihood.evaluate(draws, with_subsamples(each, subsamples)) for each in (data, other_data))
     change = after - before
     shifts = {
         name: float(np.cov(draws[name], change)[0, 1] / draws[name].std())
@@ -139,7 +139,8 @@ def check_distance_prior(
         f"{shifts[worst] * draws[worst].std():+.2g} {model.units[worst]} ({shifts[worst]:+.1f}σ)."
     )
     remedy = "Quote this shift as a systematic error"
-    if model.distance_density != "fitted" and len(catalogue) >= MIN_STARS_TO_FIT:
+    single_stars = sum(catalogue.counts[name] for name in model.single_stars)
+    if model.distance_density != "fitted" and model.galaxy.use_positions and single_stars >= MIN_STARS_TO_FIT:
         remedy = 'Set distance_density = "fitted", or quote this shift as a systematic error'
     if abs(shifts[worst]) > WARNING_SHIFT:
         (outcome.problems if abs(shifts[worst]) > FAILURE_SHIFT else outcome.warnings).append(

@@ -7,7 +7,7 @@ import numpy as np
 from cepheid_sbi.execution.runner import Job
 from cepheid_sbi.records import Pointwise
 from likelihood.density.exact import Likelihood
-from likelihood.density.subsample import Selection
+from likelihood.density.subsample import Subsample
 from likelihood.density.tractability import why_no_pointwise
 from likelihood.emulation.emulator import Emulator, campaigns_to_emulate
 from likelihood.posterior import ExactPosterior
@@ -41,7 +41,7 @@ class ExactAnalysis:
                 )
         self.data = self.emulator.data if self.emulator else self.likelihood.prepare(catalogue)
         self.consistency = ConsistencyTest(model, catalogue, job.device)
-        self.selections: dict[str, Selection] = {}  # the subsample of each large campaign, if NUTS has used one
+        self.subsamples: dict[str, Subsample] = {}  # the subsample of each large campaign, if NUTS has used one
         self._geometry: Outcome | None = None
 
     def check_geometry(self, rng: np.random.Generator) -> Outcome:

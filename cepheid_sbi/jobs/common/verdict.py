@@ -19,7 +19,9 @@ from cepheid_sbi.results import Result
 from likelihood.density.exact import LATENTS
 from likelihood.density.groups.gaussian import has_one_variance
 from simulator.catalogue import Catalogue, definition_of, stars_of
+from simulator.components import fitted_prior
 from simulator.components.bands import inferred_band_relations
+from simulator.components.distances import has_fitted_prior
 from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
@@ -81,7 +83,7 @@ def conclude(
         pending_check = background.submit(copy_context().run, model_check)
         if exact and needs_reliability_checks(model):
             outcome = outcome.joined(
-                check_distance_prior(exact.likelihood, exact.data, catalogue, all_draws, exact.selections)
+                check_distance_prior(exact.likelihood, exact.data, catalogue, all_draws, exact.subsamples)
             )
         if is_trusted and needs_reliability_checks(model):
             outcome = outcome.joined(check_sample(model, catalogue, all_draws))
@@ -202,6 +204,18 @@ def _check_ladder_fit(model: Model, catalogue: Catalogue, parameters: Mapping[st
     return outcome
 
 
+def _check_fitted_prior(model: Model, catalogue: Catalogue) -> Outcome:
+    """Name the campaigns that cannot have the fitted distance prior, in a warning if no campaign can."""
+    without = [name for name in model.campaigns if not has_fitted_prior(model, name, catalogue.counts[name])]
+    if not (without and model.distance_density == "fitted"):
+        return Outcome({})
+    message = (
+        f'The distance prior of {", ".join(without)} is "galaxy", since a fitted one needs {fitted_prior.MIN_STARS} '
+        "single stars in a campaign."
+    )
+    return Outcome({}, warnings=[message]) if len(without) == len(model.campaigns) else Outcome({}, notes=[message])
+
+
 def _check_pulsation_modes(catalogue: Catalogue) -> Outcome:
     """Warn if the catalogue gives no pulsation modes, and so may hide overtones."""
     modes_unknown = has_code(catalogue.warnings, Code.UNKNOWN_MODES)
@@ -216,6 +230,7 @@ def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue:
     outcome = outcome.joined(check.galaxy_checks)
     outcome = outcome.joined(_check_reddening(check, model, catalogue))
     outcome = outcome.joined(_check_pulsation_modes(catalogue))
+    outcome = outcome.joined(_check_fitted_prior(model, catalogue))
     outcome = outcome.joined(_check_ladder_fit(model, catalogue, outcome.parameters))
     fails = check.status == "gross misfit" and model.misfit == "fail"
     misfit_messages = [check.message] if check.message else []

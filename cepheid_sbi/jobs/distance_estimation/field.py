@@ -114,6 +114,11 @@ def measure(calibration: Calibration, name: str, stars: Catalogue) -> tuple[Fiel
         outcome.notes.append(
             f"The {name} stars take the calibration's error floors, and a prior on E(B−V) of {mean:.2f} ± {sd:.2f}."
         )
+    if calibration.model.distance_density == "fitted":
+        outcome.notes.append(
+            "The calibration's fitted prior describes its own stars, so the new ones take the candle's usual distance "
+            "prior, and metallicities with no trend in distance."
+        )
     if lacking := int(np.isnan(stars["OH"]).sum()):
         place = "at their radius" if has_positions and model.campaigns[name].OH_gradient else "in the calibration"
         outcome.notes.append(f"{lacking} {name} stars have no metallicity, and take the mean value {place}.")

@@ -3,6 +3,8 @@ import pytest
 from scipy.special import expit
 
 import cepheid_sbi as cs
+from cepheid_sbi.reading import for_model
+from likelihood.density.exact import Likelihood
 from simulator.components import density, fitted_prior
 from simulator.design import make_design
 from simulator.generation.conditional import redraw
@@ -73,6 +75,18 @@ def test_it_is_proposed_for_many_old_stars_and_mocks_keep_their_metallicities_tr
 
     error = 0.45 * (1 / 1000 + 1 / 4000) ** 0.5
     assert abs(redrawn("fitted") - near_minus_far(many)) < 3 * error < near_minus_far(many) - redrawn("galaxy")
+
+
+def test_the_likelihood_and_the_mocks_have_one_prior_in_which_blank_metallicities_play_no_part():
+    table = rr_lyrae(600, np.random.default_rng(0), overtones=0)
+    table["FeH"][::3] = np.nan
+    stars = cs.read_catalogue(table)
+    model = cs.load_model(cs.propose_model(stars)).replace({"distance_density": "fitted"})
+    design = make_design(model, stars := for_model(stars, model))
+    prepared, template = Likelihood(model, design).prepare(stars)["MW"], design["MW"].template
+    assert len(stars) == 600 and np.std(template["density_OH_offset"]) > 0
+    for key in ("density_slope", "density_OH_offset", "density_OH_factor"):
+        np.testing.assert_allclose(np.asarray(prepared[key])[:600], template[key], atol=1e-6)
 
 
 def test_it_needs_positions():
