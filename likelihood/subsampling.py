@@ -99,6 +99,10 @@ def with_subsamples(data: Data, subsamples: dict[str, Subsample]) -> Data:
     return data | {name: subsample.of(data[name]) for name, subsample in subsamples.items()}
 
 
+def _as_pilot(progress: Progress) -> Progress:
+    return lambda label, done, total: progress(f"Pilot run: {label.lower()}", done, total)
+
+
 class SubsampledPosterior:
     """The posterior of one large catalogue, sampled through subsamples of the `sizes` given for its campaigns."""
 
@@ -127,7 +131,8 @@ class SubsampledPosterior:
         for stage in (_PILOT, *[plan._replace(searches=0)] * _ATTEMPTS):
             subsamples = self._draw_subsamples(vectors[:_INFLUENCE_DRAWS], rng)
             data = self._fitted_to_all_stars(subsamples, vectors[:count], progress)
-            chains = self.posterior.sample_problem(self.problem._replace(start=mode.x, data=data), stage, rng, progress)
+            shown = _as_pilot(progress) if stage is _PILOT else progress
+            chains = self.posterior.sample_problem(self.problem._replace(start=mode.x, data=data), stage, rng, shown)
             drawn = chains.rows.vectors.reshape(-1, len(mode.x))
             rows = np.resize(rng.permutation(len(drawn)), max(_CHECKED_DRAWS, count))
             if len(drawn) >= count:  # a very short run cannot improve on the last points

@@ -9,17 +9,19 @@ from likelihood.density.structure import padded
 from likelihood.density.subsample import Subsample
 from likelihood.subsampling import with_subsamples
 from simulator.catalogue import Catalogue, stars_of
-from simulator.components.distances import fiducial_ln_distance, local_density
-from simulator.components.fitted_prior import MIN_STARS_TO_FIT
+from simulator.components.distances import fiducial_ln_distance, has_fitted_prior, local_density
+from simulator.components.fitted_prior import MIN_STARS, MIN_STARS_TO_FIT
 from simulator.components.reddening import from_pivot_of
 from simulator.model.description import Model
+from simulator.model.usage import fiducial_values
 from validation.findings import finding
-from validation.outcome import Outcome
+from validation.outcome import Json, Outcome
 
 # The shifts, in σ, above which a bias gives a warning and another distance prior gives a failure.
 WARNING_SHIFT = 1.0
 FAILURE_SHIFT = 2.0
 _OTHER_COMPLETE_FRACTION = 0.03  # the fraction of the stars that the alternative to a fitted prior takes as complete
+_MAX_FIDUCIAL_ERROR = 0.1  # mag; in a fitted prior, that moves the zero-point by about 0.001
 _MAX_DRAWS = 2000
 _MIN_STARS = 30
 _MAX_DISTANCE_CORRELATION = 0.5  # a column's correlation with ln d; that of G is about 0.9
@@ -107,6 +109,31 @@ def check_sample(model: Model, catalogue: Catalogue, draws: Mapping[str, np.ndar
         outcome.problems.append(
             f"The sample is too faint or too small to calibrate the relation: M_W is known only to {width:.2f} mag. "
             "Add nearby stars, whose parallaxes separate the zero-point from the parallax offset."
+        )
+    return outcome
+
+
+def check_fitted_prior(model: Model, catalogue: Catalogue, parameters: Mapping[str, Json]) -> Outcome:
+    """Say where a fitted distance prior was asked for and not used, or was fitted at the wrong distances."""
+    outcome = Outcome({})
+    if model.distance_density != "fitted":
+        return outcome
+    if not needs_reliability_checks(model):
+        outcome.warnings.append('distance_density = "fitted" is used only by the Milky Way\'s conditional likelihood.')
+        return outcome
+    without = [name for name in model.campaigns if not has_fitted_prior(model, name, catalogue.counts[name])]
+    is_used = len(without) < len(model.campaigns)
+    if without:
+        (outcome.notes if is_used else outcome.warnings).append(
+            f'The distance prior of {", ".join(without)} is "galaxy", since a fitted one needs {MIN_STARS} single '
+            "stars in a campaign."
+        )
+    fiducial = fiducial_values(model)["M_W"]
+    zero_point = parameters.get(model.source_of("M_W"), {"mean": fiducial, "sd": 0.0})
+    if is_used and abs(zero_point["mean"] - fiducial) > _MAX_FIDUCIAL_ERROR + 2 * zero_point["sd"]:
+        outcome.warnings.append(
+            f"The distance prior was fitted with the stars placed by M_W = {fiducial:.2f}, far from the result. Set "
+            f"M_W = {zero_point['mean']:.2f} under [fiducial_relation], and fit again."
         )
     return outcome
 

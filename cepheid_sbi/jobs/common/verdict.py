@@ -19,9 +19,7 @@ from cepheid_sbi.results import Result
 from likelihood.density.exact import LATENTS
 from likelihood.density.groups.gaussian import has_one_variance
 from simulator.catalogue import Catalogue, definition_of, stars_of
-from simulator.components import fitted_prior
 from simulator.components.bands import inferred_band_relations
-from simulator.components.distances import has_fitted_prior
 from simulator.components.population import group_of
 from simulator.design import Design
 from simulator.model.description import Model
@@ -38,7 +36,12 @@ from validation.of_fits.emulator import check_emulator
 from validation.of_fits.galaxies.checks import checks_not_run
 from validation.of_fits.ladder.summary import check_ladder, ladder_summary
 from validation.of_fits.model_check import ModelCheck, check_model, not_checked, without_trends_in
-from validation.of_fits.reliability import check_distance_prior, check_sample, needs_reliability_checks
+from validation.of_fits.reliability import (
+    check_distance_prior,
+    check_fitted_prior,
+    check_sample,
+    needs_reliability_checks,
+)
 from validation.of_fits.residuals import at_posterior_mean
 from validation.outcome import Json, Outcome
 
@@ -204,18 +207,6 @@ def _check_ladder_fit(model: Model, catalogue: Catalogue, parameters: Mapping[st
     return outcome
 
 
-def _check_fitted_prior(model: Model, catalogue: Catalogue) -> Outcome:
-    """Name the campaigns that cannot have the fitted distance prior, in a warning if no campaign can."""
-    without = [name for name in model.campaigns if not has_fitted_prior(model, name, catalogue.counts[name])]
-    if not (without and model.distance_density == "fitted"):
-        return Outcome({})
-    message = (
-        f'The distance prior of {", ".join(without)} is "galaxy", since a fitted one needs {fitted_prior.MIN_STARS} '
-        "single stars in a campaign."
-    )
-    return Outcome({}, warnings=[message]) if len(without) == len(model.campaigns) else Outcome({}, notes=[message])
-
-
 def _check_pulsation_modes(catalogue: Catalogue) -> Outcome:
     """Warn if the catalogue gives no pulsation modes, and so may hide overtones."""
     modes_unknown = has_code(catalogue.warnings, Code.UNKNOWN_MODES)
@@ -230,7 +221,7 @@ def judged_summary(outcome: Outcome, check: ModelCheck, model: Model, catalogue:
     outcome = outcome.joined(check.galaxy_checks)
     outcome = outcome.joined(_check_reddening(check, model, catalogue))
     outcome = outcome.joined(_check_pulsation_modes(catalogue))
-    outcome = outcome.joined(_check_fitted_prior(model, catalogue))
+    outcome = outcome.joined(check_fitted_prior(model, catalogue, outcome.parameters))
     outcome = outcome.joined(_check_ladder_fit(model, catalogue, outcome.parameters))
     fails = check.status == "gross misfit" and model.misfit == "fail"
     misfit_messages = [check.message] if check.message else []

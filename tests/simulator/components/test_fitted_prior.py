@@ -10,6 +10,7 @@ from simulator.design import make_design
 from simulator.generation.conditional import redraw
 from simulator.model.sections import Galaxy
 from tests.support.old_stars import rr_lyrae
+from validation.of_fits.reliability import check_fitted_prior
 
 
 def disc_to_a_limit(count, rng):
@@ -87,6 +88,18 @@ def test_the_likelihood_and_the_mocks_have_one_prior_in_which_blank_metallicitie
     assert len(stars) == 600 and np.std(template["density_OH_offset"]) > 0
     for key in ("density_slope", "density_OH_offset", "density_OH_factor"):
         np.testing.assert_allclose(np.asarray(prepared[key])[:600], template[key], atol=1e-6)
+
+
+def test_a_result_warns_if_the_prior_was_not_used_or_the_stars_were_misplaced(many):
+    model = cs.load_model(cs.propose_model(many))
+
+    def warnings(model, stars=many, M_W=-0.37):
+        return " ".join(check_fitted_prior(model, stars, {"M_W": {"mean": M_W, "sd": 0.01}}).warnings)
+
+    assert not warnings(model)
+    assert "Set M_W = -0.70" in warnings(model, M_W=-0.7)
+    assert "needs 300 single stars" in warnings(model, many.select(np.arange(len(many)) < 100))
+    assert "only by" in warnings(cs.load_model("mock-gaia").replace({"distance_density": "fitted"}))
 
 
 def test_it_needs_positions():
