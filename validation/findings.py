@@ -163,5 +163,8 @@ class Finding(NamedTuple):
 
 
 def finding(name: str, passed: object, value: str, limit: str, *, doubtful: object = False) -> Finding:
-    """Return a finding that is a failure unless `passed`, and otherwise a warning if `doubtful`."""
+    """Return a finding that is a failure unless `passed`, and otherwise a warning if `doubtful`.
+
+    For a warning or a failure, `limit` must be one that `value` has crossed.
+    """
     return Finding(name, "failed" if not passed else "warning" if doubtful else "passed", value, limit)

@@ -104,4 +104,5 @@ def equation_of(summary: Json, model: Model) -> Equation:
         radial, local = (Estimate(parts[key]["mean"], parts[key]["sd"]) for key in ("gradient", "star_to_star"))
         meanings.append(with_minus_signs(f"Z_W is {radial} from the radial gradient, and {local} from star to star."))
     summands = _summands(summary, model, columns | _term_columns(model, "magnitude"))
-    return Equation(summands, meanings, headline, advice=_WHICH_TO_QUOTE if solar else "")
+    has_a_choice = solar and summary["passed"] and not headline and model.range_of("Z_W") != (0, 0)
+    return Equation(summands, meanings, headline, advice=_WHICH_TO_QUOTE if has_a_choice else "")

@@ -6,7 +6,7 @@ from likelihood.sampling.nuts import MAX_DIVERGENT, MAX_R_HAT, Chains, MissedMod
 from simulator.catalogue import Catalogue
 from simulator.model.description import Model
 from validation.estimates import marginals
-from validation.findings import finding
+from validation.findings import Finding, finding
 from validation.outcome import Json, Outcome
 
 _LOW_ESS = 400  # for a parameter that does not decide the verdict
@@ -37,9 +37,13 @@ def check_convergence(run: Chains, model: Model, catalogue: Catalogue) -> Outcom
     )
     r_hat = run.r_hat.max()
     ess = np.min([parameters[name]["ess"] for name in run.judged])
+    of_ess = finding("ess", ess >= run.min_ess, f"{ess:,.0f}", f"≥ {run.min_ess:,}")
+    if low_ess and of_ess.status == "passed":
+        lowest = min(low_ess, key=lambda name: parameters[name]["ess"])
+        of_ess = Finding("ess", "warning", f"{parameters[lowest]['ess']:,.0f} for {lowest}", f"≥ {_LOW_ESS}")
     findings = [
         finding("r_hat", r_hat < MAX_R_HAT, f"R-hat {r_hat:.3f}", f"< {MAX_R_HAT}"),
-        finding("ess", ess >= run.min_ess, f"{ess:,.0f}", f"≥ {run.min_ess:,}", doubtful=low_ess),
+        of_ess,
         finding(
             "divergences", not run.too_divergent, f"{run.rows.diverging.mean():.2%} of draws", f"< {MAX_DIVERGENT:.1%}"
         ),

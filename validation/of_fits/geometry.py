@@ -80,6 +80,7 @@ def check_geometry(model: Model, without: Callable[[str], tuple[Draws, float]]) 
         if also_discrepant := [anchor for anchor in others if p_values[anchor] < MILD]:
             message += f" That one distance may also explain the conflict found for {', '.join(also_discrepant)}."
         (outcome.problems if fails else outcome.warnings).append(message)
-    value = f"{abs(rows[worst]['significance']):.1f}σ, p = {np.clip(p_values[worst], 1e-99, 1):.1g}"
-    outcome.findings.append(finding("geometry", not fails, value, f"≥ {GROSS}", doubtful=p_values[worst] < MILD))
+    value = f"{abs(rows[worst]['significance']):.1f}σ, p = {np.clip(p_values[worst], 1e-99, 1):.2g}"
+    limit = f"p ≥ {GROSS if fails else MILD}"
+    outcome.findings.append(finding("geometry", not fails, value, limit, doubtful=p_values[worst] < MILD))
     return outcome

@@ -72,9 +72,9 @@ class ModelCheck:
     def finding(self, may_fail: bool = True) -> Finding:
         if self.status == "not checked":
             return Finding("model_check", "not run")
-        value = f"p = {max(self.p_value, 1e-99):.1g}" if self.tests else "too few mocks"
+        value = f"p = {max(self.p_value, 1e-99):.2g}" if self.tests else "too few mocks"
         passed = self.status != "gross misfit" or not may_fail
-        return finding("model_check", passed, value, f"≥ {GROSS}", doubtful=self.status != "passed")
+        return finding("model_check", passed, value, f"≥ {MILD if passed else GROSS}", doubtful=self.status != "passed")
 
     def reddening_finding(self, may_fail: bool) -> Finding:
         """Return the finding of the test for a trend of the residuals with reddening."""
@@ -82,7 +82,8 @@ class ModelCheck:
             return Finding("reddening", "not run")
         p_value = min(min(p_values) * len(self.tests), 1.0)
         passed = p_value >= GROSS or not may_fail
-        return finding("reddening", passed, f"p = {max(p_value, 1e-99):.1g}", f"≥ {GROSS}", doubtful=p_value < MILD)
+        limit = f"≥ {MILD if passed else GROSS}"
+        return finding("reddening", passed, f"p = {max(p_value, 1e-99):.2g}", limit, doubtful=p_value < MILD)
 
     def as_json(self) -> Json:
         details: Json = {"p_value": self.p_value, "worst_stars": self.worst_stars} if self.tests else {}

@@ -176,9 +176,7 @@ def check_distance_prior(
     else:
         outcome.notes.append(description)
     shift = abs(shifts[worst])
-    outcome.findings.append(
-        finding(
-            "density", shift <= FAILURE_SHIFT, f"{shift:.1f}σ", f"≤ {FAILURE_SHIFT:g}σ", doubtful=shift > WARNING_SHIFT
-        )
-    )
+    passed = shift <= FAILURE_SHIFT
+    limit = f"≤ {WARNING_SHIFT if passed else FAILURE_SHIFT:g}σ"
+    outcome.findings.append(finding("density", passed, f"{shift:.1f}σ", limit, doubtful=shift > WARNING_SHIFT))
     return outcome

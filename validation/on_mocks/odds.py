@@ -36,7 +36,10 @@ def check_odds(log_bayes_factors: np.ndarray) -> Outcome:
     accuracy = (np.mean(log_bayes_factors[0] > 0) + np.mean(log_bayes_factors[1] < 0)) / 2
     outcome = Outcome({}, {"calibration": bins, "accuracy": accuracy, "mocks": log_bayes_factors.size})
     value = f"{max(excess, 0):.2f} in ln B"
-    outcome.findings.append(finding("odds", excess <= MAX_ERROR, value, f"≤ {MAX_ERROR}", doubtful=is_weak))
+    limit = f"≤ {MAX_ERROR}"
+    if is_weak and excess <= MAX_ERROR:
+        value, limit = f"{log_bayes_factors.size} mocks", f"≥ {_ENOUGH_MOCKS}"
+    outcome.findings.append(finding("odds", excess <= MAX_ERROR, value, limit, doubtful=is_weak))
     if is_weak:
         outcome.warnings.append(
             f"{log_bayes_factors.size} held-out mocks are too few to calibrate ln B. Use more simulations."

@@ -123,7 +123,9 @@ def judge_consistency(consistency: Json, model: Model) -> Outcome:
             "still counts towards the systematic error."
         )
     value = f"total error {consistency['inflation']['factor']:.1f} × statistical"
-    outcome.findings.append(
-        finding("consistency", not outcome.problems, value, f"≤ {GROSS:g} ×", doubtful=outcome.warnings)
-    )
+    limit = f"≤ {GROSS:g} ×"
+    if conflict and outcome.warnings and not is_gross(consistency):
+        value = f"p = {max(conflict['p_value'] * tests, 1e-99):.2g}"
+        limit = f"≥ {SIGNIFICANT}"
+    outcome.findings.append(finding("consistency", not outcome.problems, value, limit, doubtful=outcome.warnings))
     return outcome

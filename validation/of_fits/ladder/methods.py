@@ -124,6 +124,8 @@ def check_methods(model: Model, ladder: FittedLadder) -> Outcome:
             *(one for one in others if chi_squared[one] > chi_squared[worst] - _MAX_DELTA_CHI2),
         ]
         (outcome.problems if fails else outcome.warnings).append(_conflict_message(diagnostics["discrepant"], offsets))
-    value = f"p = {max(p_value, 1e-99):.1g}"
-    outcome.findings.append(finding("methods", not fails, value, f"≥ {GROSS}", doubtful=p_value < MILD))
+    value = f"p = {max(p_value, 1e-99):.2g}"
+    outcome.findings.append(
+        finding("methods", not fails, value, f"≥ {GROSS if fails else MILD}", doubtful=p_value < MILD)
+    )
     return outcome
