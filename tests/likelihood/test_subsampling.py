@@ -1,12 +1,17 @@
 import numpy as np
 import pytest
+from numpyro.diagnostics import effective_sample_size
 
 import cepheid_sbi as cs
+from cepheid_sbi.execution.runner import Job
+from cepheid_sbi.jobs.common.exact import ExactAnalysis
+from cepheid_sbi.reading import for_model
 from likelihood import subsampling
 from likelihood.density.subsample import Quadratic, Subsample, regression_weights
 from likelihood.numerics.compilation import float64_settings
 from likelihood.subsampling import Discrepancy
 from tests.support.old_stars import rr_lyrae
+from validation.of_fits.reliability import check_distance_prior
 
 
 def test_a_subsample_has_different_stars_and_unbiased_sums_and_always_holds_the_most_important():
@@ -56,15 +61,37 @@ def test_a_subsample_gives_the_posterior_of_all_the_stars_and_a_spoilt_one_is_no
     stars = cs.read_catalogue(rr_lyrae(4000, np.random.default_rng(0), overtones=0))
     model = cs.load_model(cs.propose_model(stars)).replace({"sky_errors": {"modes": 4}})
     monkeypatch.setattr(subsampling, "SUBSAMPLE_STARS", 640)
-    quick = cs.fit(stars, model, check=False, progress=False).summary
-    assert quick["diagnostics"]["subsample"]["stars"] == 640
+    quick = cs.fit(stars, model, check=False, progress=False)
+    assert quick.summary["diagnostics"]["subsample"]["stars"] == 640
     monkeypatch.setattr(Quadratic, "through", lambda vectors, *_: Quadratic.zero(vectors.shape[1]))
     monkeypatch.setattr(subsampling, "_ATTEMPTS", 1)
-    whole = cs.fit(stars, model, check=False, progress=False).summary
-    assert "subsample" not in whole["diagnostics"] and any("sampled all the stars" in note for note in whole["notes"])
+    whole = cs.fit(stars, model, check=False, progress=False)
+    assert "subsample" not in whole.summary["diagnostics"] and "sampled all the stars" in " ".join(
+        whole.summary["notes"]
+    )
     for name in ("M_W", "b_W", "Z_W", "parallax_offset"):
-        ours, exact = quick["parameters"][name], whole["parameters"][name]
-        error = (1 / ours["ess"] + 1 / exact["ess"]) ** 0.5  # of a mean in σ, and about that of a ratio of widths
-        assert abs(ours["mean"] - exact["mean"]) < 4 * error * exact["sd"]
-        assert ours["sd"] / exact["sd"] == pytest.approx(1, abs=4 * error)
-    assert quick["diagnostics"]["density_shifts"] == pytest.approx(whole["diagnostics"]["density_shifts"], abs=0.1)
+        ours, exact = (result.draws[name].reshape(4, -1) for result in (quick, whole))
+        for moment in (lambda draws: draws, lambda draws: (draws - draws.mean()) ** 2):
+            # NUTS gives far fewer effective samples of a square than of the parameter itself.
+            error = np.hypot(
+                *(moment(draws).std() / effective_sample_size(moment(draws)) ** 0.5 for draws in (ours, exact))
+            )
+            assert abs(moment(ours).mean() - moment(exact).mean()) < 4 * error
+
+
+@pytest.mark.slow
+def test_a_weighted_subsample_gives_the_shift_under_another_distance_prior_and_an_unweighted_one_does_not():
+    rng = np.random.default_rng(0)
+    stars = cs.read_catalogue(rr_lyrae(2000, rng, overtones=0))
+    model = cs.load_model(cs.propose_model(stars)).replace({"sky_errors": False, "outliers": False})
+    exact = ExactAnalysis(model, stars := for_model(stars, model), Job(0))
+    draws = exact.posterior.approximate(stars, exact.data, 250, rng)
+
+    def shift(**subsamples):
+        outcome = check_distance_prior(exact.likelihood, exact.data, stars, draws, subsamples)
+        return outcome.diagnostics["density_shifts"]["M_W"]
+
+    subsamples = [Subsample.in_proportion_to(np.abs(stars["parallax"]), 320, rng) for _ in range(20)]
+    shifts = [shift(MW=subsample) for subsample in subsamples]
+    unweighted = np.mean([shift(MW=subsample._replace(weights=np.ones(320))) for subsample in subsamples])
+    assert abs(np.mean(shifts) - shift()) < 4 * np.std(shifts) / 20**0.5 < abs(unweighted - shift())

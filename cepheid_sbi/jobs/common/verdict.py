@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,8 @@ from validation.of_fits.reliability import (
 from validation.of_fits.residuals import at_posterior_mean
 from validation.outcome import Json, Outcome
 
+_MAX_STARS_CHECKED_IN_BACKGROUND = 50_000  # the memory that another thread frees is not reused by the later checks
+
 
 class Sampled(NamedTuple):
     """An engine's output before the shared checks: its draws, its diagnostics, and its entries for the summary."""
@@ -75,6 +78,7 @@ def conclude(
     distances = by_star = None
     moduli = {}
 
+    @cache
     def model_check() -> ModelCheck:
         if not is_trusted:
             return not_checked("the network's draws cannot be trusted")
@@ -82,6 +86,8 @@ def conclude(
             return not_checked(f"{either('--no-check', 'check=False')} skipped it")
         return check_model(model, catalogue, draws, job.stream("model check"), job.show, design)
 
+    if len(catalogue) > _MAX_STARS_CHECKED_IN_BACKGROUND:
+        model_check()
     with ThreadPoolExecutor(1) as background:
         pending_check = background.submit(copy_context().run, model_check)
         if exact and needs_reliability_checks(model):
