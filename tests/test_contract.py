@@ -59,11 +59,11 @@ def scores(made_with, fitted_with, stars=8000, errors=None):
     steps = np.diag([1e-3 * min(likelihood.priors[name].slope(0.0), 10) for name in names])
     points = np.array([catalogue.truth[name] for name in names]) + np.vstack([0 * steps[:1], steps, -steps])
     draws = dict(zip(names, points.T, strict=True))
-    if field is not None:
-        sky = made_with.sky_errors
-        placed = {key: catalogue[key][np.isfinite(catalogue["l"])] for key in sky.columns}
-        modes = sky_errors.strongest_modes(sky, placed)[0]
-        amplitudes = np.linalg.lstsq(modes.T, sky_errors.errors_of(sky, field, placed, 0))[0]
+    if likelihood.sky_modes:
+        sky, is_placed = made_with.sky_errors, np.isfinite(catalogue["l"])
+        placed = {key: catalogue[key][is_placed] for key in sky.columns}
+        modes = likelihood._sky_columns(catalogue)["sky_modes"][is_placed]
+        amplitudes = np.linalg.lstsq(modes, sky_errors.errors_of(sky, field, placed, 0))[0]
         draws[LATENTS] = np.tile(amplitudes, (len(points), 1))
     values = likelihood.evaluate(draws, likelihood.prepare(catalogue))
     up, down = np.split(values[1:] - values[0], 2)
@@ -153,8 +153,7 @@ def test_the_score_exposes_an_option_that_the_fit_lacks(option):
     made = schema.BASE.replace(OPTIONS[option])
     fitted = {key: value for key, value in OPTIONS[option].items() if key == "campaigns" and "gradient" not in option}
     fitted = schema.BASE.replace(fitted)
-    with patch.object(sky_errors, "strongest_modes", return_value=(np.zeros((1, 8000)), None)):
-        assert worst(scores(made, fitted)) > LIMIT
+    assert worst(scores(made, fitted)) > LIMIT
 
 
 @pytest.mark.parametrize("option", ["anchors.N4258.outliers", "anchors.N4258.cuts.mW_max", "anchors.N4258.depth"])
