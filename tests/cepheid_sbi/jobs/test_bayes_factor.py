@@ -17,7 +17,7 @@ FIXED = quick().replace({"relation": {"parallax_offset": 0.0}})
 def test_the_bayes_factor_is_the_savage_dickey_ratio_and_a_strange_catalogue_is_named(tmp_path):
     mocks = [cs.simulate(WIDE, truth={"parallax_offset": offset}) for offset in (0, 50, 250)]
     strange = cs.Catalogue({**mocks[0].columns, "parallax": mocks[0]["parallax"][::-1]})
-    check = cs.bayes_factor([*mocks, strange], WIDE, FIXED, simulations=60_000, **QUIET)
+    check = cs.bayes_factor([*mocks, strange], WIDE, FIXED, simulations=200_000, **QUIET)
     rows = check.summary["catalogues"]
     for mock, row in zip(mocks[:2], rows, strict=False):
         offset = cs.fit(mock, WIDE, check=False, **QUIET).draws["parallax_offset"]
