@@ -1,4 +1,4 @@
-"""How much longer a whole command takes without each trick for speed: `python -m benchmarks.tricks [NAME ...]`."""
+"""Times the command `fit` with and without each optimisation: `python -m benchmarks.tricks [NAME ...]`."""
 
 import os
 import shutil

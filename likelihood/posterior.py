@@ -55,20 +55,14 @@ class ExactPosterior:
         while_compiling: Callable[[], object] = lambda: None,
     ) -> Chains:
         """Sample the posterior with NUTS. `while_compiling` runs on a spare core while the sampler compiles."""
-        return self.sample_problem(self.problem(catalogue, data), plan, rng, progress, while_compiling)
+        return self.sampler.sample(self.problem(catalogue, data), self.adapted(plan), rng, progress, while_compiling)
 
-    def sample_problem(
-        self,
-        problem: Problem,
-        plan: Plan,
-        rng: np.random.Generator,
-        progress: Progress = no_progress,
-        while_compiling: Callable[[], object] = lambda: None,
-    ) -> Chains:
-        if self.likelihood.ladder and self.likelihood.ladder.raw_supernovae:
-            acceptance = (max(rate, _ACCEPTANCE_WITH_LIGHT_CURVES) for rate in plan.acceptance)
-            plan = plan._replace(acceptance=tuple(dict.fromkeys(acceptance)))
-        return self.sampler.sample(problem, plan, rng, progress, while_compiling)
+    def adapted(self, plan: Plan) -> Plan:
+        """Return the sampler's settings for this model. Raw supernovae need a higher target acceptance rate."""
+        if not (self.likelihood.ladder and self.likelihood.ladder.raw_supernovae):
+            return plan
+        acceptance = (max(rate, _ACCEPTANCE_WITH_LIGHT_CURVES) for rate in plan.acceptance)
+        return plan._replace(acceptance=tuple(dict.fromkeys(acceptance)))
 
     def problem(
         self,

@@ -2,7 +2,7 @@
 
 The log-likelihood of all the stars is replaced by that of a weighted subsample, plus a quadratic fitted to the
 difference of the two. With many stars that difference is nearly quadratic, even where the posterior is far from
-Gaussian (Bardenet, Doucet & Holmes 2017). The draws are then checked against the likelihood of all the stars.
+Gaussian. The draws are then checked against the likelihood of all the stars.
 """
 
 from functools import partial
@@ -34,14 +34,14 @@ MAX_WIDTH_CHANGE = 0.05  # of any standard deviation, as a fraction
 MAX_LOG_WEIGHT_SD = 0.5  # beyond it, the checked draws are too few to measure the other two
 _CHECKED_DRAWS = 200
 _INFLUENCE_DRAWS = 30  # over which each star's influence is measured
-_SPARE_POINTS = 30
+_SPARE_POINTS = 30  # fitted points, beyond two for each parameter
 _ATTEMPTS = 2
 _LAPLACE_SCALE = 0.5  # shrinks the first points towards the mode, since full Laplace draws miss a curved posterior
 _PILOT = Plan(chains=2, draws=200, warmup=(50, 100, 50), acceptance=(0.85,))  # finds the posterior's tails
 
 
 class SubsampleError(Exception):
-    """No subsample can replace the catalogue. The message is a clause that says why."""
+    """Raised if no subsample of the stars reproduces the full posterior. The message gives the reason, for a note."""
 
 
 class Discrepancy(NamedTuple):
@@ -70,7 +70,7 @@ class Discrepancy(NamedTuple):
 
 
 class CheckedChains(NamedTuple):
-    """Chains that sampled a subsample, with its stars by campaign and the chains' check against all the stars."""
+    """NUTS chains from a subsample, the subsample by campaign, and the chains' error against the full likelihood."""
 
     chains: Chains
     subsamples: dict[str, Subsample]
@@ -104,7 +104,7 @@ def _as_pilot(progress: Progress) -> Progress:
 
 
 class SubsampledPosterior:
-    """The posterior of one large catalogue, sampled through subsamples of the `sizes` given for its campaigns."""
+    """Samples a large catalogue's posterior from a subsample, with `sizes[name]` stars of each Milky Way campaign."""
 
     def __init__(self, posterior: ExactPosterior, catalogue: Catalogue, data: Data, sizes: dict[str, int]) -> None:
         self.likelihood = posterior.likelihood
@@ -117,7 +117,7 @@ class SubsampledPosterior:
         self._slopes = Compiled(self._slopes_along, self.likelihood.device)
 
     def sample(self, plan: Plan, rng: np.random.Generator, progress: Progress = no_progress) -> CheckedChains:
-        """Return chains that have passed their check against all the stars, or else raise a SubsampleError."""
+        """Run NUTS on a subsample, and return chains that agree with the full likelihood, or raise SubsampleError."""
         progress("Finding the mode of all the stars", 0, 1)
         mode, *others = self._modes(plan.searches, rng)
         progress("Finding the mode of all the stars", 1, 1)
@@ -132,7 +132,8 @@ class SubsampledPosterior:
             subsamples = self._draw_subsamples(vectors[:_INFLUENCE_DRAWS], rng)
             data = self._fitted_to_all_stars(subsamples, vectors[:count], progress)
             shown = _as_pilot(progress) if stage is _PILOT else progress
-            chains = self.posterior.sample_problem(self.problem._replace(start=mode.x, data=data), stage, rng, shown)
+            problem = self.problem._replace(start=mode.x, data=data)
+            chains = self.posterior.sampler.sample(problem, self.posterior.adapted(stage), rng, shown)
             drawn = chains.rows.vectors.reshape(-1, len(mode.x))
             rows = np.resize(rng.permutation(len(drawn)), max(_CHECKED_DRAWS, count))
             if len(drawn) >= count:  # a very short run cannot improve on the last points
@@ -184,7 +185,7 @@ class SubsampledPosterior:
     def _evaluate(
         self, vectors: np.ndarray, data: Data, progress: Progress = no_progress
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log-likelihood and its gradient at each of `vectors`."""
+        """Return the log-likelihood of `data` and its gradient, for each parameter vector in the rows of `vectors`."""
         rows = []
         for part in np.array_split(vectors, 10):
             rows += self.likelihood.map_on_threads(self.likelihood.value_and_gradient, ((row, data) for row in part))

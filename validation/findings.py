@@ -163,7 +163,7 @@ class Finding(NamedTuple):
 
 
 def finding(name: str, passed: object, value: str, limit: str, *, doubtful: object = False) -> Finding:
-    """Return a finding that is a failure unless `passed`, and otherwise a warning if `doubtful`.
+    """Return one check's row in the verdict: failed unless `passed`, else a warning if `doubtful`, else passed.
 
     For a warning or a failure, `limit` must be one that `value` has crossed.
     """

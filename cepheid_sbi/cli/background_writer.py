@@ -48,7 +48,7 @@ def background_writer() -> Iterator["Save"]:
 
 
 def _on_all_cores(tasks: Sequence["Task"]) -> None:
-    """Share the tasks among forks of this process, since matplotlib holds the interpreter lock.
+    """Draw a report's figures in parallel processes, one task each. Matplotlib gains nothing from threads.
 
     Forking is safe here, because the writer runs no threads and never loads JAX.
     """

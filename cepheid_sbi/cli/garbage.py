@@ -10,7 +10,7 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 
 @contextmanager
 def rare_garbage_collection() -> Iterator[None]:
-    """Collect garbage rarely, and not at the exit. Importing and tracing make millions of objects, which all stay."""
+    """Speed up a command by running Python's garbage collector less often, since few of its objects are ever freed."""
     atexit.register(gc.freeze)
     thresholds = gc.get_threshold()
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)

@@ -99,7 +99,7 @@ def fit(
 def _through_subsample(
     exact: ExactAnalysis, plan: Plan, rng: np.random.Generator, job: Job, is_allowed: bool
 ) -> tuple[Chains | None, Outcome]:
-    """Return chains from a subsample, or None if NUTS must sample all the stars, with what the result says of that."""
+    """Run NUTS on a subsample of a large catalogue. Return the chains, or None if no subsample is used, and notes."""
     if not (sizes := subsample_sizes(exact.likelihood, exact.catalogue)):
         return None, Outcome({})
     if not is_allowed:

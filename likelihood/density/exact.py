@@ -28,8 +28,9 @@ from simulator.components import clusters, sky_errors
 from simulator.components.astrometry import SKY_AMPLITUDES
 from simulator.components.bands import band_columns
 from simulator.components.density import FROM_REDDENING
-from simulator.components.distances import fiducial_ln_distance, prepare_stars
+from simulator.components.distances import prepare_stars
 from simulator.components.population import group_of
+from simulator.components.reddening import fiducial_distances
 from simulator.design import Design, Sample, make_design
 from simulator.model.description import Model
 from simulator.model.ladder import HOSTS
@@ -158,12 +159,8 @@ class Likelihood:
         member = np.isin(catalogue["population"], self.model.single_stars)
         modes = np.zeros((len(catalogue), self.sky_modes))
         variance = np.zeros(len(catalogue))
-        photometric = np.zeros(len(catalogue))
-        for name in self.model.single_stars:
-            ln_distance = fiducial_ln_distance(self.model, name, stars_of(catalogue, name))
-            photometric[catalogue["population"] == name] = np.exp(-np.clip(ln_distance, -9, 9))
         stars = {key: catalogue[key][member] for key in (*self.model.sky_errors.columns, "parallax_err")}
-        stars[sky_errors.PHOTOMETRIC_PARALLAX] = photometric[member]
+        stars[sky_errors.PHOTOMETRIC_PARALLAX] = 1 / fiducial_distances(catalogue, self.model)[member]
         modes.T[:, member], variance[member] = sky_errors.strongest_modes(self.model.sky_errors, stars)
         return {"sky_modes": modes, "sky_variance": variance}
 

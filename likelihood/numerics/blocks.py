@@ -16,13 +16,13 @@ MAX_UNBLOCKED = 1024  # the most stars that are summed without blocks
 
 
 def _block(columns: Stars, axes: dict[str, int], number: Array, size: int) -> Stars:
-    """Return the columns with only one block of `size` stars. `axes` gives the star axis of each per-star column."""
+    """Return the data of the `number`-th group of `size` stars. `axes` says along which axis each array has stars."""
     sliced = {key: jax.lax.dynamic_slice_in_dim(columns[key], number * size, size, axis) for key, axis in axes.items()}
     return columns | sliced
 
 
 def map_in_blocks(function: Callable[[Stars], Tree], columns: Stars, axes: dict[str, int]) -> Tree:
-    """Return `function(columns)`, whose arrays have one entry for each star. Many stars are taken a block at a time."""
+    """Apply a per-star `function` to the stars' `columns`. A large catalogue is taken in blocks, to save memory."""
     stars = len(columns["valid"])
     if stars <= MAX_UNBLOCKED:
         return function(columns)

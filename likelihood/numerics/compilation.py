@@ -53,7 +53,7 @@ def find_device(name: str) -> jax.Device:
 
 @cache
 def _knows_cpu_options() -> bool:
-    """Return whether XLA accepts _CPU_OPTIONS, and warn if not. Code compiled without them is slower, but correct."""
+    """Return whether JAX's compiler accepts our settings for speed, and warn if not. They do not affect accuracy."""
     try:
         jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError as error:

@@ -49,12 +49,13 @@ def has_fitted_prior(model: Model, name: str, count: int) -> bool:
     return model.distance_density == "fitted" and count >= fitted_prior.MIN_STARS and not model.has_clusters(name)
 
 
-def _fitted_prior(model: Model, name: str, stars: Stars, complete: float) -> tuple[density.LocalDensity, Stars]:
+def _fitted_prior(
+    model: Model, name: str, stars: Stars, ln_distance: np.ndarray, complete: float
+) -> tuple[density.LocalDensity, Stars]:
     """Return a campaign's fitted distance prior, and the columns for a noisy metallicity's change with distance."""
     noisy = model.metallicity_of(name)
     prepared = prepare_stars(model, name, stars)
     measured = np.where(metallicity.is_known(noisy, prepared), prepared[noisy.column], np.nan)
-    ln_distance = fiducial_ln_distance(model, name, stars)
     per_dex = LN_DISTANCE_PER_MAG * fiducial_values(model)[noisy.coefficient]
     ln_distance_at_measured = ln_distance - per_dex * np.nan_to_num(measured)
     local = fitted_prior.distance_prior(
@@ -81,7 +82,7 @@ def local_density(model: Model, name: str, stars: Stars, complete: float = fitte
     if model.distance_density == "sample":
         local = density.prior_from_sample(ln_distance, stars["logP"])
     elif has_fitted_prior(model, name, len(ln_distance)):
-        local, of_metallicity = _fitted_prior(model, name, stars, complete)
+        local, of_metallicity = _fitted_prior(model, name, stars, ln_distance, complete)
     elif model.distance_density != "flat":
         lacks_positions = model.has_clusters(name) and np.isnan(stars["l"] + stars["b"]).any()
         galaxy = model.galaxy.model_copy(update={"use_positions": False}) if lacks_positions else model.galaxy

@@ -41,7 +41,7 @@ def _equal_bins(x: np.ndarray, count: int) -> np.ndarray:
 def _cylindrical(
     galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return R − R_sun and |z| in kpc."""
+    """Return the Galactocentric radius minus the Sun's, and the height above or below the plane, in kpc."""
     sight = density.sightlines(l, b)
     distance = np.exp(ln_distance)
     return density.beyond_sun(galaxy, distance, sight), np.abs(distance * sight["sin_b"])
@@ -50,7 +50,7 @@ def _cylindrical(
 def _prior_of_one_class(
     galaxy: Galaxy, ln_distance: np.ndarray, l: np.ndarray, b: np.ndarray, complete: float
 ) -> density.LocalDensity:
-    """Fit ϱ and S to the counts in cells of sky and distance by Poisson regression, and return ϱ's local prior."""
+    """Fit the Galaxy's density and the completeness to binned star counts, and return each star's distance prior."""
     from sklearn.linear_model import PoissonRegressor  # takes a second to import
 
     l = np.abs((l + 180) % 360 - 180)
@@ -58,7 +58,7 @@ def _prior_of_one_class(
     knots = [np.quantile(coordinate, _KNOTS) for coordinate in _cylindrical(galaxy, ln_distance, l, b)]
 
     def density_basis(ln_distance: np.ndarray, l: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
-        """Return the bases in R and in |z|, each with a constant. Their outer product is the basis of ln ϱ."""
+        """Return basis functions of Galactocentric radius and of height, whose products span the log density."""
         ramps = map(_ramps, _cylindrical(galaxy, ln_distance, l, b), knots)
         return [np.insert(basis, 0, 1.0, axis=-1) for basis in ramps]
 
@@ -116,9 +116,10 @@ def distance_prior(
 def metallicity_prior(
     ln_distance: np.ndarray, measured: np.ndarray, errors: Number, regressors: Sequence[Number]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the offset of the true metallicities' mean at each star's distance, and the factor on their spread.
+    """Fit how the mean and the spread of the true metallicities change with distance.
 
-    The offsets average to zero and the squared factors to one. They are fitted beside the model's own `regressors`.
+    Return each star's offset from the sample's mean metallicity in dex, and its factor on the sample's spread. The
+    offsets average to zero and the squared factors to one. Trends with the other `regressors` are fitted and left out.
     """
     is_known = ~np.isnan(measured)
     basis = _ramps(ln_distance, np.quantile(ln_distance, _KNOTS))

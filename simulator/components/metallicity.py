@@ -30,7 +30,7 @@ def trend_columns(noisy: NoisyColumn, stars: StarColumns) -> dict[str, Number]:
 
 
 def local_columns(noisy: NoisyColumn) -> tuple[str, str]:
-    """Return the names of a fitted prior's columns: the offset of the mean, and the factor on σ, at each star."""
+    """Return the names of the two columns that make the population's mean and spread depend on a star's distance."""
     return f"density_{noisy.column}_offset", f"density_{noisy.column}_factor"
 
 

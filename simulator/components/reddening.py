@@ -233,7 +233,7 @@ def with_reddening(catalogue: Catalogue, model: Model) -> Catalogue:
         stated |= {} if EBV is None else {name: EBV}
     uses_dust_law = np.sum(in_field & ~np.isnan(measured.value)) >= _MIN_STARS_FOR_DUST_LAW
     if uses_dust_law:
-        distance = _fiducial_distances(with_kept(catalogue, columns), model)
+        distance = fiducial_distances(with_kept(catalogue, columns), model)
         field_reddening = MeasuredReddening(*(column[in_field] for column in measured))
         fill(
             in_field,
@@ -257,14 +257,14 @@ def _with_reddening_from_bands(catalogue: Catalogue, model: Model) -> Catalogue:
     none = np.zeros(len(field))
     measured = MeasuredReddening(field[PILOT_EBV], none, none + _MAX_PILOT_ERROR, none == 0)
     shrunk = _shrunk_columns(
-        measured, _fiducial_distances(with_kept(catalogue, columns), model)[in_field], field["l"], field["b"]
+        measured, fiducial_distances(with_kept(catalogue, columns), model)[in_field], field["l"], field["b"]
     )
     for key in FROM_REDDENING:
         columns[key][in_field] = shrunk[key]
     return with_notes(with_kept(catalogue, columns), _DUST_LAW_NOTE)
 
 
-def _fiducial_distances(catalogue: Catalogue, model: Model) -> Array:
+def fiducial_distances(catalogue: Catalogue, model: Model) -> Array:
     """Return each campaign star's distance in kpc from the fiducial relation, and 1 for all other stars."""
     distance = np.ones(len(catalogue))
     for name in model.campaigns:

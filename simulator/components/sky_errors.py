@@ -93,7 +93,7 @@ def unshared_variance(sky: SkyErrors) -> np.ndarray:
 
 
 class _StarCovariance:
-    """The covariance of the stars' shared errors in mas², in a form whose cost is linear in the stars."""
+    """The covariance of Gaia's correlated parallax errors in mas², which multiplies vectors without being stored."""
 
     def __init__(self, sky: SkyErrors, stars: Stars) -> None:
         cells, self.cell = np.unique(cell_of(stars["l"], stars["b"]), return_inverse=True)
